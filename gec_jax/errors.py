@@ -1,0 +1,20 @@
+"""The one exception that bad input raises."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A mistake in a setting or a file. The message names the cause and what to do about it."""
+
+
+def flag(setting: str) -> str:
+    """The command-line spelling of a setting, which every message uses."""
+    return "--" + setting.replace("_", "-")
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence with the nearest known name, or with all of them when none is near."""
+    choices = list(known)
+    nearest = difflib.get_close_matches(name, choices, n=1)
+    return f"Did you mean {nearest[0]}?" if nearest else f"Choose from {', '.join(choices)}."

@@ -1,0 +1,1 @@
+"""From placements and patterns to figures with standard errors."""

@@ -1,0 +1,1 @@
+"""Windows, node processes, real places, and who is near whom."""

@@ -1,0 +1,1 @@
+"""Random node patterns, each with its closed-form K beside its sampler."""

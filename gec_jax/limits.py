@@ -1,0 +1,10 @@
+"""Sizes past which input is refused. docs/files.md lists them."""
+
+MAX_NODES = 2_000_000
+MAX_USERS = 5_000_000
+MAX_ITEMS = 1_000_000
+MAX_NODE_ITEMS = 1_000_000_000
+MAX_LINKS = 200_000_000
+MAX_REALIZATIONS = 10_000_000
+MAX_FILE_BYTES = 2 * 1024**3
+MAX_JSON_DEPTH = 64

@@ -1,0 +1,1 @@
+"""Realizations: one, many, and across devices."""
