@@ -1,0 +1,97 @@
+"""The items and how often each is requested, free of JAX."""
+
+import logging
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float64
+from numpy.typing import ArrayLike
+
+from gec_jax import limits
+from gec_jax.errors import InputError
+
+_log = logging.getLogger("gec_jax")
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """Items, most popular first. `popularity` is a share of all requests, so a cut one sums to under 1."""
+
+    names: Sequence[str]
+    popularity: Float64[np.ndarray, " items"]
+
+    def __len__(self) -> int:
+        return len(self.popularity)
+
+
+def check_items(items: int) -> None:
+    """Refuse a catalogue size that is not a whole number within the limit."""
+    if isinstance(items, bool) or not isinstance(items, numbers.Integral) or items < 1:
+        raise InputError(f"--items must be a whole number of at least 1, not {items!r}.")
+    if items > limits.MAX_ITEMS:
+        raise InputError(f"--items is {items:,}, above the limit of {limits.MAX_ITEMS:,}. Lower it.")
+
+
+def zipf_catalogue(items: int, exponent: float) -> Catalogue:
+    """Popularity proportional to rank^(-exponent). The names are the ranks, from 1."""
+    check_items(items)
+    if not isinstance(exponent, numbers.Real) or not 0 <= exponent < np.inf:
+        raise InputError(f"--zipf must be a finite number of at least 0, not {exponent!r}.")
+    weights = np.arange(1.0, items + 1) ** -float(exponent)
+    return Catalogue(_ranks(items), weights / weights.sum())
+
+
+def counted_catalogue(
+    counts: ArrayLike, names: Sequence[str] | None = None, items: int | None = None
+) -> Catalogue:
+    """Popularity proportional to `counts`, with ties in their given order.
+
+    `items` keeps that many of the most popular, and requests for the rest count as misses. Without `names`,
+    items are named by rank, from 1.
+    """
+    if items is not None:
+        check_items(items)
+    weights = _checked_counts(counts)
+    if names is not None and len(names) != len(weights):
+        raise InputError(f"--popularity has {len(weights):,} counts but {len(names):,} names. Give one each.")
+    if items is None and len(weights) > limits.MAX_ITEMS:
+        raise InputError(
+            f"--popularity has {len(weights):,} items, above the limit of {limits.MAX_ITEMS:,}. "
+            "Keep the most popular with --items."
+        )
+    order = np.argsort(-weights, kind="stable")[:items]
+    weights = np.ldexp(weights, -np.frexp(weights.max())[1])  # Exact, and keeps the sum finite.
+    popularity = weights[order] / weights.sum()
+    if len(order) < len(weights):
+        _log.info(
+            f"Kept the {len(order):,} most popular of {len(weights):,} items. They draw "
+            f"{popularity.sum():.2%} of the requests, and the rest count as misses."
+        )
+    elif items is not None and items > len(weights):
+        _log.info(f"--items is {items:,} but --popularity has only {len(weights):,}, so all are kept.")
+    return Catalogue(_ranks(len(order)) if names is None else tuple(str(names[i]) for i in order), popularity)
+
+
+def _ranks(items: int) -> tuple[str, ...]:
+    return tuple(map(str, range(1, items + 1)))
+
+
+def _checked_counts(counts: ArrayLike) -> Float64[np.ndarray, " items"]:
+    try:
+        weights = np.asarray(counts, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError("--popularity must be a file or a list of numbers, one for each item.") from None
+    if weights.ndim != 1 or not weights.size:
+        raise InputError(
+            f"--popularity needs one count for each item, not an array of shape {weights.shape}."
+        )
+    bad = np.flatnonzero(~np.isfinite(weights) | (weights < 0))
+    if bad.size:
+        raise InputError(
+            f"--popularity: count {bad[0] + 1} is {weights[bad[0]]}. Counts must be finite and at least 0."
+        )
+    if not weights.any():
+        raise InputError("--popularity: every count is 0. At least one item must be requested.")
+    return weights

@@ -1,0 +1,70 @@
+"""Real positions on the Earth or on a plane, in float64 and free of JAX."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float64
+
+_EQUATORIAL_RADIUS_KM = 6378.137
+_FLATTENING = 1 / 298.257223563
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Sites or users: (longitude, latitude) on WGS84 if `degrees`, else (x, y) in km, not centred."""
+
+    coordinates: Float64[np.ndarray, "n 2"]
+    degrees: bool
+    ids: Sequence[str]
+    weights: Float64[np.ndarray, " n"] | None = None
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    def cartesian(self) -> Float64[np.ndarray, "n 3"]:
+        """Positions in km: earth-centred for degrees, else (x, y, 0).
+
+        A chord of length d is shorter than the geodesic by the fraction (d / R)² / 24, which is 1e-5 at
+        100 km, wherever on Earth it lies.
+        """
+        if not self.degrees:
+            return np.column_stack([self.coordinates, np.zeros(len(self))])
+        up = self._up()
+        eccentricity_squared = _FLATTENING * (2 - _FLATTENING)
+        normal_radius = _EQUATORIAL_RADIUS_KM / np.sqrt(1 - eccentricity_squared * up[:, 2:] ** 2)
+        return normal_radius * up * np.array([1, 1, 1 - eccentricity_squared])
+
+    def tangent_axes(self) -> Float64[np.ndarray, "n 2 3"]:
+        """Unit vectors east and north at each place, in the frame of `cartesian`."""
+        if not self.degrees:
+            return np.tile(np.eye(2, 3), (len(self), 1, 1))
+        longitude = np.radians(self.coordinates[:, 0])
+        east = np.column_stack([-np.sin(longitude), np.cos(longitude), np.zeros(len(self))])
+        return np.stack([east, np.cross(self._up(), east)], axis=1)
+
+    def planar(self, about: "Places | None" = None) -> Float64[np.ndarray, "n 2"]:
+        """Map positions in km: unchanged on a plane, else azimuthal equidistant about the middle of `about`.
+
+        Lengths at a distance d from that middle stretch by up to (d / R)² / 6, which is 0.1% at 500 km, so
+        distances between places come from `cartesian`.
+        """
+        if not self.degrees:
+            return self.coordinates
+        from pyproj import Geod
+
+        centre = np.tile((self if about is None else about)._middle(), (len(self), 1))
+        # Lists, because pyproj mistakes an array of one element for a scalar.
+        azimuth, _, metres = Geod(ellps="WGS84").inv(*centre.T.tolist(), *self.coordinates.T.tolist())
+        angle = np.radians(azimuth)
+        return np.column_stack([np.sin(angle), np.cos(angle)]) * np.asarray(metres)[:, None] / 1000
+
+    def _up(self) -> Float64[np.ndarray, "n 3"]:
+        longitude, latitude = np.radians(self.coordinates).T
+        across = np.cos(latitude)
+        return np.column_stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)])
+
+    def _middle(self) -> Float64[np.ndarray, " 2"]:
+        """The median direction, which neither the date line nor a few far places can move."""
+        x, y, z = np.median(self._up(), axis=0)
+        return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])

@@ -1,0 +1,35 @@
+"""Users' text, made safe for terminals, messages and plots."""
+
+import unicodedata
+from collections.abc import Iterable
+
+# Controls, invisible formatting such as right-to-left overrides, lone surrogates, and line breaks.
+_HIDDEN = {"Cc", "Cf", "Cs", "Zl", "Zp"}
+_JOINERS = "\u200c\u200d"  # Ordinary spelling in Persian, Indic scripts and emoji.
+_QUOTED_LENGTH = 60
+
+
+def printable(text: object) -> str:
+    """The text with control and escape codes spelt out, such as `\\x1b`."""
+    return "".join(
+        ascii(letter)[1:-1] if unicodedata.category(letter) in _HIDDEN and letter not in _JOINERS else letter
+        for letter in str(text)
+    )
+
+
+def plot_text(text: object) -> str:
+    """The text as matplotlib must be given it to draw it literally, without mathtext."""
+    return printable(text).replace("$", r"\$")
+
+
+def quoted(text: object) -> str:
+    """A cell or a name as messages show it: printable, in quotes and of bounded length."""
+    whole = str(text)
+    return f"'{printable(whole[:_QUOTED_LENGTH])}{'...' if len(whole) > _QUOTED_LENGTH else ''}'"
+
+
+def listing(entries: Iterable[object], most: int = 20) -> str:
+    """The first entries, separated by commas, and how many more there are."""
+    every = list(entries)
+    rest = f" and {len(every) - most:,} more" if len(every) > most else ""
+    return ", ".join(map(str, every[:most])) + rest
