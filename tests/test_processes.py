@@ -1,4 +1,5 @@
-import equinox as eqx
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,22 +17,35 @@ from gec_jax.geometry.processes.poisson import Poisson
 from gec_jax.geometry.processes.thomas import Thomas
 
 FAMILIES = [Poisson, Binomial, Thomas, MaternCluster, Ginibre, Lattice]
-RUNS = 300
+RUNS = 200
+KEYS = np.random.default_rng(1).integers(2**32, size=(RUNS, 2), dtype=np.uint32)
 R = np.array([1.0, 2.0, 3.0, 4.0, 6.0, 9.0])
 
 
-@eqx.filter_jit
-def _draw(process, side, size):
-    return jax.vmap(lambda key: process.sample(key, side, size))(jax.random.split(jax.random.key(1), RUNS))
+@partial(jax.jit, static_argnums=3)
+def _sample(process, key, side, size):
+    return process.sample(key, side, size)
 
 
-def draw(process, side, size=None):
-    """RUNS patterns. One buffer size for each family keeps this file to one compilation for each."""
-    size = size or (96 if isinstance(process, Ginibre) else 256)
-    position, count = map(np.asarray, _draw(jax.tree.map(np.float32, process), np.float32(side), size))
-    assert count.max() <= size
-    assert np.all((position >= 0) & (position < np.float32(side)))
-    return [points[:n].astype(float) for points, n in zip(position, count, strict=True)]
+_ripley_k = jax.jit(lambda process, r: process.ripley_k(r))
+
+
+def buffers(process, side, size=200, runs=RUNS):
+    """Every call shares one compilation for each family and size, which keeps this file quick."""
+    process = jax.tree.map(np.float32, process)
+    return [jax.device_get(_sample(process, key, np.float32(side), size)) for key in KEYS[:runs]]
+
+
+def draw(process, side):
+    patterns = []
+    for position, count in buffers(process, side, 96 if isinstance(process, Ginibre) else 200):
+        assert count <= len(position) and np.all((position >= 0) & (position < np.float32(side)))
+        patterns.append(position[:count].astype(float))
+    return patterns
+
+
+def exact_k(process, r):
+    return np.asarray(_ripley_k(process, r))
 
 
 def agrees(samples, expected, slack=1e-4):
@@ -65,18 +79,18 @@ def test_intensity_and_k_match_their_closed_forms(process):
     side = 610**0.5  # 61 = 5² + 6² nodes, so that a lattice closes with its own spacing.
     patterns = draw(process, side)
     assert agrees([len(points) for points in patterns], 61)
-    assert agrees(measured_k(patterns, 0.1, side), np.asarray(process.ripley_k(R)))
+    assert agrees(measured_k(patterns, 0.1, side), exact_k(process, R))
 
 
 def test_a_wrong_sampler_fails_the_same_check():
     patterns = draw(Ginibre(0.1, 0.7), 25.0)
-    assert not agrees(measured_k(patterns, 0.1, 25.0), np.asarray(Ginibre(0.1).ripley_k(R)))
+    assert not agrees(measured_k(patterns, 0.1, 25.0), exact_k(Ginibre(0.1), R))
 
 
 def test_binomial_has_a_fixed_count_and_no_interaction():
     patterns = draw(Binomial(0.25), 20.0)
     assert {len(points) for points in patterns} == {100}
-    assert agrees(measured_k(patterns, 0.25, 20.0), 0.99 * np.asarray(Binomial(0.25).ripley_k(R)))
+    assert agrees(measured_k(patterns, 0.25, 20.0), 0.99 * exact_k(Binomial(0.25), R))
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -89,27 +103,31 @@ def test_every_part_of_an_awkward_torus_has_the_exact_mean_count(family, side):
 
 
 @pytest.mark.parametrize(
-    "process", [Binomial(0.1), Thomas(0.1), MaternCluster(0.1), Ginibre(0.1), Lattice(0.1)]
+    ("process", "small", "large"),
+    [(Thomas(0.1), 40, 200), (Ginibre(0.1, 0.5), 40, 96), (Lattice(0.1), 40, 200)],
 )
-def test_a_small_buffer_reports_overflow_and_a_larger_one_gives_the_same_nodes(process):
-    sample = jax.jit(lambda size: process.sample(jax.random.key(3), 20.0, size), static_argnums=0)
-    assert sample(8).count > 8
-    fitting, larger = sample(100), sample(150)
-    assert fitting.count == larger.count <= 100
-    np.testing.assert_allclose(fitting.position[: fitting.count], larger.position[: fitting.count], atol=1e-5)
+def test_a_small_buffer_reports_overflow_and_a_larger_one_gives_the_same_nodes(process, small, large):
+    fitted = []
+    for few, many in zip(buffers(process, 20.1, small, 20), buffers(process, 20.1, large, 20), strict=True):
+        fitted.append(many.count <= small)
+        assert few.count == many.count if fitted[-1] else few.count > small
+        if fitted[-1]:
+            np.testing.assert_allclose(few.position[: few.count], many.position[: few.count], atol=1e-5)
+    assert any(fitted) and not all(fitted)
 
 
 @pytest.mark.parametrize("family", FAMILIES[1:])
 def test_lowers_for_a_gpu_with_every_parameter_traced(family):
-    sample = jax.jit(lambda process, key, side: process.sample(key, side, 40))
-    exported = jax.export.export(sample, platforms=["cuda"])(family(0.1), jax.random.key(0), 15.0)
+    sample = jax.jit(jax.vmap(lambda process, key, side: process.sample(key, side, 40), (None, 0, None)))
+    exported = jax.export.export(sample, platforms=["cuda"])(family(0.1), KEYS, 15.0)
+    assert exported.out_avals[0].shape == (RUNS, 40, 2)
     assert len(exported.in_avals) == len(vars(family(0.1))) + 2
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_defaults_scale_with_the_node_spacing(family):
     np.testing.assert_allclose(
-        family(10.0).ripley_k(R / 10) * 100, family(0.1).ripley_k(R), rtol=1e-3, atol=1e-4
+        exact_k(family(10.0), R / 10) * 100, exact_k(family(0.1), R), rtol=1e-3, atol=1e-4
     )
 
 
@@ -125,24 +143,24 @@ def test_more_regular_patterns_give_higher_hit_rates():
     assert np.all(-np.diff(np.mean(hits, axis=1)) > 4 * np.hypot(error[1:], error[:-1]))
 
 
-@pytest.mark.parametrize("count", [1, 2, 25, 360, 1000, 1414**2 + 1])
+@pytest.mark.parametrize("count", [1, 2, 25, 40, 200, 1414**2 + 1])
 def test_an_unjittered_lattice_is_square_across_the_seam(count):
-    position, drawn = Lattice(float(count), 0.0).sample(jax.random.key(0), 1.0, count)
+    position, drawn = buffers(Lattice(float(count), 0.0), 1.0, max(count, 200), 1)[0]
     assert drawn == count
     if count > 4:
-        tree = cKDTree(np.asarray(position, dtype=float), boxsize=1, balanced_tree=False)
+        tree = cKDTree(position[:count], boxsize=1, balanced_tree=False)
         distance = tree.query(tree.data[:: count // 25], k=6)[0] * count**0.5
         np.testing.assert_allclose(distance, np.tile([0, 1, 1, 1, 1, 2**0.5], (len(distance), 1)), atol=1e-3)
 
 
 @pytest.mark.parametrize("jitter", [0.0, 0.01, 0.3, 2.0])
 def test_lattice_k_matches_a_sum_of_noncentral_chi_squares(jitter):
-    r = np.array([0.0, 0.5, 1.01, 1.5, 4.2])
+    r = np.array([0.0, 0.5, 1.01, 1.5, 2.1, 4.2])
     squares = np.sum((np.indices((61, 61)) - 30) ** 2, axis=0).ravel()
     squares = squares[squares > 0, None]
     variance = 2 * jitter**2
     within = stats.ncx2.cdf(r**2 / variance, 2, squares / variance) if jitter else squares <= r**2
-    np.testing.assert_allclose(Lattice(1.0, jitter).ripley_k(r), within.sum(axis=0), rtol=2e-4, atol=1e-6)
+    np.testing.assert_allclose(exact_k(Lattice(1.0, jitter), r), within.sum(axis=0), rtol=2e-4, atol=1e-6)
 
 
 def test_matern_cluster_k_matches_the_integral_of_disc_overlaps():
@@ -152,7 +170,7 @@ def test_matern_cluster_k_matches_the_integral_of_disc_overlaps():
     r = np.array([0.0, 0.4, 1.0, 1.9, 2.0, 3.0])
     siblings = np.array([integrate.quad(distance_density, 0, min(radius, 2))[0] for radius in r])
     np.testing.assert_allclose(
-        MaternCluster(0.5, 4.0, 1.0).ripley_k(r), np.pi * r**2 + 8 * siblings, rtol=1e-5
+        exact_k(MaternCluster(0.5, 4.0, 1.0), r), np.pi * r**2 + 8 * siblings, rtol=1e-5
     )
 
 

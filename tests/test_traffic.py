@@ -14,13 +14,13 @@ from gec_jax.demand.traffic import MAX_PIXELS, TrafficField, fit_grid
 from gec_jax.errors import InputError
 
 TILTS = ["none", "exponential", "two-level", "zipf"]
-KEYS = 200
+KEYS = np.random.default_rng(0).integers(2**32, size=(200, 2), dtype=np.uint32)
 tilted = jax.jit(local_popularity, static_argnums=0)
 
 
 @partial(jax.jit, static_argnums=1)
 def _maps(field, pixels):
-    return jax.vmap(lambda key: field.sample(key, pixels))(jax.random.split(jax.random.key(0), KEYS))
+    return jax.vmap(lambda key: field.sample(key, pixels))(KEYS)
 
 
 def maps(field, pixels):
@@ -51,20 +51,21 @@ def test_mean_variance_and_variogram_match_the_parameters(field, pixels):
 
 
 def test_relative_traffic_reads_the_repeating_map_and_has_mean_one():
-    field, key = TrafficField.rural(), jax.random.key(2)
-    position = jnp.array([[0.1, 0.7], [8.1, -7.3], [3.2, 7.9]])
-    density = np.exp(np.asarray(field.sample(key, 16), dtype=float))[[0, 0, 6], [1, 1, 15]]
+    field = TrafficField.rural()
+    users = np.vstack(
+        [[[0.1, 0.7], [24.1, -23.3], [3.2, 23.9]], np.random.default_rng(0).random((500, 2)) * 24]
+    )
+    traffic = np.asarray(jax.jit(jax.vmap(lambda key: field.relative_traffic(key, users, 48)))(KEYS))
+    density = np.exp(maps(field, 48)[:, [0, 0, 6], [1, 1, 47]])
     mean = stats.lognorm(field.log_sd, scale=np.exp(field.log_mean)).mean()
-    np.testing.assert_allclose(field.relative_traffic(key, position, 16), density / mean, rtol=1e-4)
-    users = jax.random.uniform(key, (500, 2)) * 8
-    traffic = jax.jit(jax.vmap(lambda key: field.relative_traffic(key, users, 16)))
-    assert_mean(np.mean(traffic(jax.random.split(key, KEYS)), axis=1), 1)
+    np.testing.assert_allclose(traffic[:, :3], density / mean, rtol=1e-4)
+    assert_mean(traffic.mean(axis=1), 1)
 
 
 def test_a_narrow_torus_keeps_the_variance_and_reports_its_correlation_error(caplog):
-    field, pixels = fit_grid(TrafficField.rural(0.1), 1.2, torus=True)
+    field, pixels = fit_grid(TrafficField.rural(0.025), 1.2, torus=True)
     assert "correlations are off" in caplog.text
-    lag = np.minimum(np.arange(pixels), pixels - np.arange(pixels)) * 0.1
+    lag = np.minimum(np.arange(pixels), pixels - np.arange(pixels)) * 0.025
     wanted = np.exp(-3 * np.hypot(*np.meshgrid(lag, lag)) / field.correlation_range)
     drawn = np.fft.ifft2(np.fft.fft2(wanted).real.clip(0)).real
     assert field.correlation_error(pixels) == pytest.approx(

@@ -117,7 +117,7 @@ def fit_grid(field: TrafficField, extent: float, *, torus: bool) -> TrafficGrid:
         log.info("Traffic pixels are %.4g km, not %.4g, to fit the side exactly.", field.pixel, pixel)
     if copies > 1:
         log.info("The traffic map repeats every %.4g km.", pixels * field.pixel)
-    error = float(field.correlation_error(pixels))
+    error = float(jax.jit(TrafficField.correlation_error, static_argnums=1)(field, pixels))
     if error > _NOTED_ERROR:
         log.warning(
             "The window is narrow for a traffic range of %.4g km, so correlations are off by up to %.2g. "

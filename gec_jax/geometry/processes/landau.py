@@ -15,6 +15,8 @@ _BLOCK = 32
 _COMB = 256
 
 
+# Under `vmap` patterns are drawn in turn, because each needs 16 · size² bytes.
+@jax.custom_batching.sequential_vmap
 def sample_levels(
     key: PRNGKeyArray, modes: Int[Array, " size"], total: Int[Array, ""]
 ) -> Float[Array, "size 2"]:
@@ -33,8 +35,7 @@ def sample_levels(
         rows = block * _BLOCK + jnp.arange(_BLOCK)
 
         def vanish_on(other: Array, panel: Array) -> Array:
-            at_points = jnp.matmul(panel, values[other].T, precision="highest")
-            return panel - jnp.matmul(at_points, cardinals[other], precision="highest")
+            return panel - _product(_product(panel, values[other].T), cardinals[other])
 
         def draw_point(panel: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
             own = row % _BLOCK
@@ -44,7 +45,8 @@ def sample_levels(
             return (panel - jnp.outer(at_point, cardinal)).at[own].set(cardinal), (point, value)
 
         panel = jax.lax.fori_loop(0, block, vanish_on, (rows[:, None] == index[None, :]).astype(complex))
-        panel, (points, value) = jax.lax.scan(draw_point, panel, rows)
+        panel, drawn = jax.lax.scan(draw_point, panel, rows)
+        points, value = drawn
         return (values.at[block].set(value), cardinals.at[block].set(panel)), points
 
     empty = jnp.zeros((blocks, _BLOCK, len(modes)), complex)
@@ -97,6 +99,15 @@ def _draw_along(
 def _choose(key: PRNGKeyArray, weight: Float[Array, " options"]) -> Int[Array, ""]:
     """An index drawn by weight. Rounding changes the winner of this race far less often than a search's."""
     return jax.random.categorical(key, jnp.log(weight))
+
+
+def _product(left: Complex[Array, "m k"], right: Complex[Array, "k n"]) -> Complex[Array, "m n"]:
+    """left @ right as one real product, which XLA runs twice as fast as a complex one on a CPU."""
+    m, n = left.shape[0], right.shape[1]
+    parts = jnp.matmul(
+        jnp.vstack([left.real, left.imag]), jnp.hstack([right.real, right.imag]), precision="highest"
+    )
+    return jax.lax.complex(parts[:m, :n] - parts[m:, n:], parts[:m, n:] + parts[m:, :n])
 
 
 def _power(value: Array) -> Array:
