@@ -96,7 +96,7 @@ def _equal_area(degrees: Points, width: float, south: float, north: float) -> tu
     scale = np.cos(np.radians([south, north])) / np.cos(np.radians(middle))
     if np.abs(scale - 1).max() > _NOTED_STRETCH:
         log.warning(
-            "The window spans latitudes %.4g to %.4g, so distances near its edges are off by about %.0f%%. "
+            "The window spans latitudes %.4g to %.4g, so distances near its edges are off by %.0f%% or more. "
             "Cut out a smaller part with --bbox.",
             south,
             north,

@@ -1,6 +1,5 @@
 """`gec stats`: whether sites are spread at random, clustered or regular."""
 
-import logging
 import math
 from collections.abc import Sequence
 
@@ -15,8 +14,6 @@ from gec_jax.geometry.places import Places
 
 _DEFAULT_STEPS = 25
 _DEFAULT_SPACINGS = 5  # About 80 neighbours of a site in a random pattern.
-
-log = logging.getLogger("gec_jax")
 
 
 def describe(
@@ -42,8 +39,6 @@ def describe(
     points, rectangle, bounds = observed
     distances = _default_distances(observed) if r is None else np.atleast_1d(np.asarray(r, dtype=float))
     curves = pattern_curves(points, rectangle, distances)
-    if repeats := len(points) - len(np.unique(points, axis=0)):
-        log.info("%d sites stand exactly where another does, which counts as clustering.", repeats)
     test = None
     if envelopes:
         rng = np.random.default_rng(seed)

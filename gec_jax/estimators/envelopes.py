@@ -51,16 +51,15 @@ def random_envelopes(
 ) -> Envelopes:
     """Compare the L function of a pattern of `count` points with those of uniform patterns of as many.
 
-    The test is the maximum absolute deviation test: T = max_r |L(r) − mean L(r)|, ranked among the
-    simulated T. The mean includes the observed curve, which makes the level exact. A rejected pattern is
-    clustered if L is too high where it deviates most, and regular if it is too low.
+    The test is the maximum absolute deviation test: T = max_r |L(r) − r|, ranked among the simulated T.
+    A rejected pattern is clustered if L is too high where it deviates most, and regular if it is too low.
     """
     check_simulations(simulations)
     uniform = (window.corner + rng.random((count, 2)) * window.sides for _ in range(simulations))
     runs = [pattern_curves(points, window, r) for points in uniform]
     curves = {name: np.array([run[name] for run in runs]) for name in runs[0]}
 
-    centre = (observed_l + curves["l"].sum(axis=0)) / (simulations + 1)
+    centre = np.asarray(r, dtype=float)
     simulated = np.sort(np.abs(curves["l"] - centre).max(axis=1))
     deviation = max(observed_l - centre, key=abs)
     p_value = (1 + int(np.count_nonzero(simulated >= abs(deviation)))) / (simulations + 1)

@@ -71,7 +71,7 @@ class PatternStats:
     def summary(self) -> str:
         """One line on the sites and their window, and a second with the verdict if there is one."""
         width, height = self.rectangle.sides
-        text = f"{len(self.points):,} sites in {width:.4g} × {height:.4g} km, {self.intensity:.4g} per km²"
+        text = f"{len(self.points):,} sites in {width:,.5g} × {height:,.5g} km, {self.intensity:.4g} per km²"
         if not (test := self.envelopes):
             return text
         finding = "Consistent with Poisson" if test.verdict == "poisson" else test.verdict.capitalize()

@@ -54,9 +54,9 @@ def second_order(points: Points, window: Rectangle, r: Distances) -> SecondOrder
 
 
 def empty_space(points: Points, window: Rectangle, r: Distances) -> Curve:
-    """F(r), the share of places with a point within r, on a grid of places with border correction."""
+    """F(r), the share of places with a point within r, from evenly spread places with border correction."""
     points, r = _checked(points, window, r)
-    probes = _grid(window, 0, _EMPTY_SPACE_PROBES)
+    probes = _probes(window, 0, _EMPTY_SPACE_PROBES)
     return _border_corrected(window.tree(points).query(probes)[0], window.margin(probes), r)
 
 
@@ -68,7 +68,7 @@ def nearest_neighbour(points: Points, window: Rectangle, r: Distances) -> Curve:
 
 
 def count_variance(points: Points, window: Rectangle, r: Distances) -> Curve:
-    """The variance of the number of points in a disc of radius r, over a grid of discs inside the window.
+    """The variance of the number of points in a disc of radius r, over evenly spread discs in the window.
 
     Counts are compared with their own mean, so a disc that fills a share s of the window reads low by
     about that share. A Poisson pattern has intensity · πr².
@@ -77,7 +77,7 @@ def count_variance(points: Points, window: Rectangle, r: Distances) -> Curve:
     tree = window.tree(points)
     variance = np.full(len(r), np.nan)
     for index in np.flatnonzero(2 * r < window.sides.min()):
-        centres = _grid(window, 0 if window.torus else r[index], _DISC_PROBES)
+        centres = _probes(window, 0 if window.torus else r[index], _DISC_PROBES)
         variance[index] = tree.query_ball_point(centres, r[index], return_length=True).var()
     return variance
 
@@ -126,12 +126,14 @@ def _checked(points: Points, window: Rectangle, r: Distances) -> tuple[Points, C
     return points, r
 
 
-def _grid(window: Rectangle, inset: float, about: int) -> Points:
-    """Roughly `about` evenly spread places that are at least `inset` km from every edge."""
-    sides = window.sides - 2 * inset
-    cells = np.clip(np.round(sides * math.sqrt(about / sides.prod())), 1, about).astype(int)
-    unit = (np.indices(tuple(cells)).reshape(2, -1).T + 0.5) / cells
-    return window.corner + inset + unit * sides
+def _probes(window: Rectangle, inset: float, count: int) -> Points:
+    """Evenly spread places at least `inset` km from every edge.
+
+    A golden-ratio lattice has no rows that could fall in step with gridded sites or with the border.
+    """
+    index = np.arange(count) + 0.5
+    unit = np.column_stack([index / count, index * (math.sqrt(5) - 1) / 2 % 1])
+    return window.corner + inset + unit * (window.sides - 2 * inset)
 
 
 def _border_corrected(distance: np.ndarray, margin: np.ndarray, r: Curve) -> Curve:

@@ -12,7 +12,7 @@ from gec_jax.geometry.processes.base import NodeProcess, Pattern
 from gec_jax.geometry.processes.landau import sample_levels
 from gec_jax.geometry.processes.sampling import round_at_random, wrap
 
-MAX_GINIBRE_NODES = 3_000  # Time grows with the cube of the count, and memory with its square.
+MAX_GINIBRE_NODES = 2_000  # Time grows with the cube of the count, and memory with its square.
 _MAX_MODES = 10_000_000  # Past this, float32 no longer resolves the waves' phases.
 
 
@@ -24,6 +24,8 @@ class Ginibre(NodeProcess):
     On a torus it is the determinantal process of the lowest Landau level: of N = density · side²/β
     orthogonal waves each is kept with probability β, and gives one node. The pair correlation is the
     plane's, up to the Gaussian tail that reaches around the torus.
+
+    Rounding depends on `size`, so now and then a larger buffer gives another, equally valid, pattern.
     """
 
     repulsion: float

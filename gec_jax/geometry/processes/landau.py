@@ -35,7 +35,10 @@ def sample_levels(
         rows = block * _BLOCK + jnp.arange(_BLOCK)
 
         def vanish_on(other: Array, panel: Array) -> Array:
-            return panel - _product(_product(panel, values[other].T), cardinals[other])
+            parts = jnp.matmul(panel, values[other].T, precision="highest").reshape(2, _BLOCK, 2, _BLOCK)
+            real, imag = parts[0, :, 0] - parts[1, :, 1], parts[0, :, 1] + parts[1, :, 0]
+            at_points = jnp.block([[real, -imag], [imag, real]])
+            return panel - jnp.matmul(at_points, cardinals[other], precision="highest")
 
         def draw_point(panel: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
             own = row % _BLOCK
@@ -44,12 +47,13 @@ def sample_levels(
             cardinal = panel[own] / jnp.where(at_point[own] == 0, 1, at_point[own])
             return (panel - jnp.outer(at_point, cardinal)).at[own].set(cardinal), (point, value)
 
-        panel = jax.lax.fori_loop(0, block, vanish_on, (rows[:, None] == index[None, :]).astype(complex))
+        own_waves = _stacked((rows[:, None] == index[None, :]).astype(complex))
+        panel = jax.lax.complex(*jnp.split(jax.lax.fori_loop(0, block, vanish_on, own_waves), 2))
         panel, drawn = jax.lax.scan(draw_point, panel, rows)
         points, value = drawn
-        return (values.at[block].set(value), cardinals.at[block].set(panel)), points
+        return (values.at[block].set(_stacked(value)), cardinals.at[block].set(_stacked(panel))), points
 
-    empty = jnp.zeros((blocks, _BLOCK, len(modes)), complex)
+    empty = jnp.zeros((blocks, 2 * _BLOCK, len(modes)))
     _, points = jax.lax.scan(draw_block, (empty, empty), jnp.arange(blocks))
     return points.reshape(-1, 2)[:size]
 
@@ -101,13 +105,9 @@ def _choose(key: PRNGKeyArray, weight: Float[Array, " options"]) -> Int[Array, "
     return jax.random.categorical(key, jnp.log(weight))
 
 
-def _product(left: Complex[Array, "m k"], right: Complex[Array, "k n"]) -> Complex[Array, "m n"]:
-    """left @ right as one real product, which XLA runs twice as fast as a complex one on a CPU."""
-    m, n = left.shape[0], right.shape[1]
-    parts = jnp.matmul(
-        jnp.vstack([left.real, left.imag]), jnp.hstack([right.real, right.imag]), precision="highest"
-    )
-    return jax.lax.complex(parts[:m, :n] - parts[m:, n:], parts[:m, n:] + parts[m:, :n])
+def _stacked(matrix: Complex[Array, "rows columns"]) -> Float[Array, "2*rows columns"]:
+    """Real parts above imaginary parts: on a CPU, XLA multiplies real matrices twice as fast."""
+    return jnp.vstack([matrix.real, matrix.imag])
 
 
 def _power(value: Array) -> Array:
