@@ -73,14 +73,21 @@ def find_axes(table: Table, given: list[tuple[str | None, str]], flag: str) -> A
             return Axes(east[0], north[0], pair[0] == "lon")
         if east and north:
             raise InputError(
-                f"{table.name}: several columns could be the coordinates: {table.labels(sorted(east + north))}. "
-                f"Choose with {flag} {pair[0]}=A,{pair[1]}=B, by name or by number from 1."
+                f"{table.name}: several columns could be the coordinates: "
+                f"{table.labels(sorted(east + north))}. Choose with {flag} {pair[0]}=A,{pair[1]}=B, "
+                "by name or by number from 1."
             )
     numeric = [i for i in range(len(table.header)) if table.is_numeric(i)]
     if len(numeric) == 2 and not any(table.header[i] for i in numeric):
         return Axes(numeric[0], numeric[1], None)
+    if len(table.header) == 1:
+        raise InputError(
+            f"{table.name}: no separator splits rows such as {quoted(table.sample[0][0])} into even columns. "
+            "Save it as CSV with a column for each coordinate."
+        )
+    cause = "no columns are named as coordinates" if any(table.header) else "there is no header"
     raise InputError(
-        f"{table.name}: {'no columns are named as coordinates' if any(table.header) else 'there is no header'}. "
+        f"{table.name}: {cause}. "
         f"The columns are {table.labels()}. Choose two with {flag} lat=A,lon=B for degrees or {flag} x=A,y=B "
         "for a plane, by name or by number from 1."
     )
@@ -107,7 +114,8 @@ def settle_unit(table: Table, axes: Axes, unit: str | None, flag: str) -> str:
         first, second = axes.east + 1, axes.north + 1
         raise InputError(
             f"{table.name}: no header says whether {columns} are degrees or lengths. Give {flag} "
-            f"lat={first},lon={second} or lon={first},lat={second} for degrees, or x={first},y={second} for a plane."
+            f"lat={first},lon={second} or lon={first},lat={second} for degrees, "
+            f"or x={first},y={second} for a plane."
         )
     return units[0] if units else "km"
 

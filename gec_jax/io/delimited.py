@@ -2,24 +2,25 @@
 
 import csv
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
 
 from gec_jax.errors import InputError
-from gec_jax.io.numerals import is_number
+from gec_jax.io.header import Vocabulary, is_comment
+from gec_jax.io.separators import BLANKS, SEPARATORS, find_separator
 from gec_jax.io.text import quoted
 
 Row = tuple[int, list[str]]
 """A line number and the cells that start on that line."""
 
 SAMPLE_ROWS = 300
-_NO_SEPARATOR = "\0"  # Text files hold none, so each line stays one cell.
 
 
-def delimited_rows(lines: Iterator[str], name: str) -> tuple[str, Iterator[Row]]:
-    """The separator and a stream of rows. `name` starts every message."""
+def delimited_rows(
+    lines: Iterator[str], name: str, vocabulary: Vocabulary, may_be_list: bool
+) -> tuple[str, Iterator[Row]]:
+    """The separator and a stream of rows. `may_be_list` allows for one name, spaces and all, a line."""
     sample: list[str] = []
     size = 0
     for line in islice(lines, 10 * SAMPLE_ROWS):
@@ -29,21 +30,24 @@ def delimited_rows(lines: Iterator[str], name: str) -> tuple[str, Iterator[Row]]
     if sample and (declared := re.fullmatch(r'"?sep=([^"\n])"?[,;\t]*\s*', sample[0], re.IGNORECASE)):
         separator, sample[0] = declared[1], "\n"
     else:
-        separator = _separator(sample)
+        trials = {separator: _trial(sample, separator) for separator in SEPARATORS}
+        separator = find_separator(trials, vocabulary, may_be_list)
     return separator, _split(chain(sample, lines), separator, name)
 
 
 def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[Row]:
     lines, number = iter(lines), 0
-    plain = None if separator == " " else separator
+    plain = None if separator == BLANKS else separator
     for line in lines:
         number += 1
         if '"' not in line:
-            yield number, line.split(plain)
+            # Bare split() would also cut at the no-break spaces between thousands.
+            yield number, line.split(plain) if plain or line.isascii() else re.findall(r"[^ \t\n]+", line)
             continue
-        # Padding around a closing quote is not CSV, but people type it.
-        first = line.lstrip() if plain is None else line
-        reader = csv.reader(chain([first], lines), delimiter=separator, skipinitialspace=True, strict=True)
+        first = line.strip(" ") if plain is None else line
+        reader = csv.reader(
+            chain([first], lines), delimiter=separator[0], skipinitialspace=separator != " ", strict=True
+        )
         try:
             cells = next(reader)
         except csv.Error as error:
@@ -53,13 +57,15 @@ def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[Row]:
                     "too long. Close the quote, and double any quote inside a field."
                 ) from None
             cells = _loosely_quoted(line, separator)
+        if plain is None and line.rstrip("\n").endswith(" ") and not cells[-1]:
+            cells.pop()
         yield number, cells
         number += reader.line_num - 1
 
 
 def _loosely_quoted(line: str, separator: str) -> list[str]:
     """A line that is not CSV: spaces follow a closing quote, or quotes are part of a name."""
-    if separator == " ":
+    if " " in separator:
         return [inner or bare for inner, bare in re.findall(r'"([^"]*)"(?!\S)|(\S+)', line)]
     gap = re.escape(separator)
     fields = re.findall(rf'(?:^|{gap})(?: *+"((?:[^"]|"")*+)" *+(?={gap}|$)|([^{gap}]*))', line.rstrip("\n"))
@@ -71,44 +77,5 @@ def _trial(sample: list[str], separator: str) -> list[list[str]]:
     with suppress(InputError):  # The sample may end inside a quoted field.
         for _, cells in islice(_split(sample, separator, ""), 2 * SAMPLE_ROWS):
             if "".join(cells).strip():
-                rows.append(cells)
-    return [cells for cells in rows if not cells[0].startswith("#")] or rows
-
-
-def _evenness(rows: list[list[str]]) -> float:
-    """How much the rows look like a table: the share that are split, and split alike, below any title."""
-    title = next((index for index, cells in enumerate(rows[:30]) if len(cells) > 1), 0)
-    # One split row under several whole ones is a name with a comma in a list, not a table under a title.
-    body = rows[title:] if len(rows) - title > max(1, title / 2) else rows
-    widths = Counter(len(cells) for cells in body if len(cells) > 1)
-    if not widths:
-        return 0.0
-    return (widths.total() + max(widths.values())) / (2 * len(body)) - 0.001 * min(title, 1)
-
-
-def _separator(sample: list[str]) -> str:
-    trials = {separator: _trial(sample, separator) for separator in "\t;|, "}
-    scores = {separator: _evenness(rows) for separator, rows in trials.items()}
-    words = trials[" "]
-    lower = words[len(words) // 2 :]
-    has_numbers = any(all(map(is_number, column)) for column in zip(*lower, strict=False))
-    with_commas = [word for cells in words[min(len(words) // 2, 5) :] for word in cells if "," in word]
-    only_in_numbers = all(is_number(word) and not word.endswith(",") for word in with_commas)
-    if only_in_numbers and not any(_is_header(cells) for cells in trials[","][:30] if len(cells) > 1):
-        if max(scores[other] for other in "\t;| ") > 0.8 and (has_numbers or scores[" "] <= 0.8):
-            scores[","] = 0
-        elif all(len(cells) == 1 for cells in lower) and any("," not in cells[0] for cells in lower):
-            scores[","] = 0
-    best = max(
-        "\t;|,", key=lambda separator: scores[separator] - 0.15 * (separator == "," and only_in_numbers)
-    )
-    if scores[best] > 0.7:
-        return best
-    if scores[" "] > 0.8 and has_numbers:
-        return " "
-    return best if scores[best] > 0.5 else _NO_SEPARATOR
-
-
-def _is_header(cells: list[str]) -> bool:
-    """Whether commas separate words here with no space after them, as in a header and not in prose."""
-    return all(cell[:1].isalpha() or not cell.strip() for cell in cells)
+                rows.append([cell.strip() for cell in cells])
+    return [cells for cells in rows if not is_comment(cells)] or rows

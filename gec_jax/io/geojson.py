@@ -17,7 +17,7 @@ _log = logging.getLogger("gec_jax")
 
 def geojson_table(source: Source) -> Table:
     """One row for each point. A feature without a geometry has empty coordinates."""
-    document = source.json()
+    document = source.json(strict=False)
     points = list(_points(document, source.name))
     if not points:
         raise InputError(f"{source.name} has no features. Give a file with at least one point.")
@@ -33,9 +33,7 @@ def geojson_table(source: Source) -> Table:
 
     sample = [cells(position, properties) for _, position, properties in points[:SAMPLE_ROWS]]
     rows = ((number, cells(position, properties)) for number, position, properties in points)
-    return Table(
-        source.name, ["geometry longitude", "geometry latitude", *keys], sample, rows, None, "feature"
-    )
+    return Table(source.name, ["coordinates[0]", "coordinates[1]", *keys], sample, rows, None, "feature")
 
 
 def _points(document: Any, name: str) -> Iterator[tuple[int, list[Any], dict[str, Any]]]:

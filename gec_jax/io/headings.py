@@ -88,7 +88,8 @@ def is_weight(name: str) -> bool:
 
 def is_count(name: str) -> bool:
     parts = words(name)
-    return not _COUNTS.isdisjoint(parts) and (_ORDER | _DETAILS | {"id"}).isdisjoint(parts[-1:])
+    subject = parts[: parts.index("per")] if "per" in parts else parts
+    return not _COUNTS.isdisjoint(subject) and (_ORDER | _DETAILS | {"id"}).isdisjoint(subject[-1:])
 
 
 def is_item(name: str) -> bool:
@@ -101,6 +102,10 @@ def is_item(name: str) -> bool:
 def is_order(name: str) -> bool:
     """Whether a column only orders the rows, as a rank or a time does."""
     return not _ORDER.isdisjoint(words(name))
+
+
+def is_total(name: str) -> bool:
+    return words(name) in (("total",), ("totals",), ("sum",), ("grand", "total"))
 
 
 def is_detail(name: str) -> bool:

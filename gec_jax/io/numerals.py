@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -12,6 +12,9 @@ from gec_jax.errors import InputError
 
 Complaint = Callable[[int, str], str]
 """Makes the message about the cell at an index, given what is wrong with it."""
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "\\n"})
+"""What programs write, in any case, where a number is not known."""
 
 _log = logging.getLogger("gec_jax")
 _TIDY = str.maketrans("−–\u00a0\u202f\u2009’′″”º˚", "--   ''\"\"°°")
@@ -48,9 +51,17 @@ def is_number(cell: str) -> bool:
     return bool(re.search("[°º]|[.,][0-9]+ ?[NSEW]$", text)) and not math.isnan(_angle(text, "NSEW"))
 
 
+def mostly_numbers(cells: Iterable[str]) -> bool:
+    """Whether at least half of the filled cells are numbers."""
+    filled = [cell for cell in cells if cell]
+    return 2 * sum(map(is_number, filled)) >= len(filled) > 0
+
+
 def parse_degrees(cells: Sequence[str], hemispheres: str, complain: Complaint) -> np.ndarray:
     """Angles such as -37.8, -37,8, 37.8 S or 37°48'S. No angle reaches 1000, so any mark is a decimal one."""
-    values = np.array([_angle(cell, hemispheres) for cell in cells])
+    values = _plain(cells)
+    if values is None:
+        values = np.array([_angle(cell, hemispheres) for cell in cells])
     _check_finite(values, complain, "is not an angle in degrees. Write it like -37.815.")
     return values
 
@@ -65,7 +76,11 @@ def parse_numbers(
     """
     if counts and all(cell.endswith("%") for cell in cells):
         cells = [cell[:-1].rstrip() for cell in cells]
-    point, comma = (np.array([_number(cell, mark) for cell in cells]) for mark in ".,")
+    point = _plain(cells)
+    if point is None or (not any(_only_point(cell) for cell in cells[:100]) and "." in "".join(cells)):
+        point, comma = (np.array([_number(cell, mark) for cell in cells]) for mark in ".,")
+    else:
+        comma = point
     _check_finite(np.fmax(point, comma), complain, "is not a finite number. Correct it or remove the row.")
     if counts and (negative := np.flatnonzero(np.fmax(point, comma) < 0)).size:
         raise InputError(complain(int(negative[0]), "is negative. Give a number of at least 0."))
@@ -77,31 +92,37 @@ def parse_numbers(
     if not differing.size:
         return point
     index = int(differing[0])
-    mark = "." if "." in cells[index] else ","
-    as_decimal, as_thousands = (point, comma) if mark == "." else (comma, point)
-    if mark == decimal == ".":
-        if not counts or differing.size == len(cells):
-            return point
-        values = None
-    elif counts:
-        values = as_thousands
-    elif decimal is None:
-        values = point if mark == "." else None
-    else:
-        values = point if mark == "." or decimal == "." else comma
-    doubt = f"could be {as_decimal[index]:g} or {as_thousands[index]:.0f}"
-    remedy = "Save the file with decimal points and no thousands separators"
-    if values is None:
-        raise InputError(complain(index, f"{doubt}. {remedy}, and a fourth decimal if it is a fraction."))
+    is_point = "." in cells[index]
+    as_fraction, as_thousands = (point, comma) if is_point else (comma, point)
+    if is_point and decimal != "," and (not counts or differing.size == len(cells)):
+        return as_fraction  # Counts that all have the mark give the same shares in either reading.
+    doubt = f"could be {as_fraction[index]:g} or {as_thousands[index]:.0f}"
+    remedy = "Write thousands with no separator, and fractions with a point and four decimals"
+    if (is_point and counts and decimal != ",") or not (counts or decimal):
+        raise InputError(complain(index, f"{doubt}. {remedy}."))
+    values = as_thousands if counts or (not is_point and decimal == ".") else as_fraction
     _log.warning(complain(index, f"{doubt}, and was read as {values[index]:g}. {remedy} if that is wrong."))
     return values
 
 
-def _angle(cell: str, hemispheres: str) -> float:
-    if "_" not in cell:
+def _plain(cells: Sequence[str]) -> np.ndarray | None:
+    """The values of cells that are all written as programs write them, several times faster."""
+    if re.fullmatch(r"[0-9.eE+-]*", "".join(cells)):
         with suppress(ValueError):
-            return float(cell.replace(",", "."))
-    match = _ANGLE.fullmatch(cell.translate(_TIDY).replace(",", "."))
+            return np.fromiter(map(float, cells), np.float64, len(cells))
+    return None
+
+
+def _only_point(cell: str) -> bool:
+    return math.isnan(_number(cell, ","))
+
+
+def _angle(cell: str, hemispheres: str) -> float:
+    text = (cell if cell.isascii() else cell.translate(_TIDY)).replace(",", ".")
+    if "_" not in text:
+        with suppress(ValueError):
+            return float(text)
+    match = _ANGLE.fullmatch(text)
     if match is None:
         return math.nan
     before, sign, degrees, minutes, seconds, after = match.groups("")

@@ -10,17 +10,18 @@ import numpy as np
 from gec_jax.errors import InputError
 from gec_jax.geometry.places import Places
 from gec_jax.io import coordinates, headings
+from gec_jax.io.bounding_box import checked_box, inside_box
 from gec_jax.io.coordinates import Axes
 from gec_jax.io.geojson import geojson_table
-from gec_jax.io.numerals import parse_numbers
+from gec_jax.io.header import Vocabulary
+from gec_jax.io.numerals import MISSING, parse_numbers
 from gec_jax.io.source import FilePath, open_source
 from gec_jax.io.table import Table, read_table
-from gec_jax.io.text import listing, quoted
+from gec_jax.io.text import Tally, listing
 
 Columns = str | Sequence[str | int] | None
 
 _log = logging.getLogger("gec_jax")
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "\\n"}
 _BATCH_ROWS = 200_000  # Rows outside the box are dropped batch by batch, so a world file fits in memory.
 
 
@@ -52,16 +53,14 @@ def read_places(
     """Read a file of sites or of users, and note what was taken from it."""
     flag = f"--{kind.noun}-columns"
     coordinates.check_unit(unit)
-    given, box = coordinates.split_columns(columns, flag), _checked_box(bbox)
-    named = {headings.words(name) for _, name in given if not name.isdigit()}
+    given, box = coordinates.split_columns(columns, flag), checked_box(bbox)
+    vocabulary = Vocabulary(lambda name: bool(headings.axis(name)), [name for _, name in given])
     with open_source(path, f"--{kind.noun}s") as source:
         if source.is_json():
             table = geojson_table(source)
             axes = coordinates.find_axes(table, given, flag) if given else Axes(0, 1, True)
         else:
-            table = read_table(
-                source, lambda name: bool(headings.axis(name)) or headings.words(name) in named
-            )
+            table = read_table(source, vocabulary)
             axes = coordinates.find_axes(table, given, flag)
         settled = coordinates.settle_unit(table, axes, unit, flag)
         degrees = settled == "degrees"
@@ -75,9 +74,9 @@ def read_places(
     width, height = np.ptp(places.planar(), axis=0)
     weighting = f"weights from column {table.label(weight_columns[0])}" if weight_columns else "equal weights"
     _log.info(
-        f"{table.name}: {len(places):,} {kind.noun}s over {width:,.2f} by {height:,.2f} km; {east} from column "
-        f"{table.label(axes.east)} and {north} from {table.label(axes.north)}, in {settled}; "
-        f"{weighting if kind.weighted else id_source}."
+        f"{table.name}: {len(places):,} {kind.noun}s over {width:,.2f} by {height:,.2f} km; "
+        f"{east} from column {table.label(axes.east)} and {north} from {table.label(axes.north)}, "
+        f"in {settled}; {weighting if kind.weighted else id_source}."
     )
     if degrees and (zeros := np.flatnonzero(~kept.positions.any(axis=1))).size and max(width, height) > 500:
         _log.warning(
@@ -89,46 +88,14 @@ def read_places(
     return places
 
 
-def _checked_box(bbox: Sequence[float] | None) -> np.ndarray | None:
-    if bbox is None:
-        return None
-    try:
-        box = np.asarray(bbox.split(",") if isinstance(bbox, str) else bbox, dtype=np.float64)
-    except (TypeError, ValueError, OverflowError):
-        box = np.zeros(0)
-    if box.shape != (4,) or not np.isfinite(box).all() or box[2] > box[3]:
-        raise InputError(
-            f"--bbox cannot be {quoted(bbox)}. Give four finite numbers, west,east,south,north, with south "
-            "not above north."
-        )
-    return box
-
-
-def _inside(positions: np.ndarray, box: np.ndarray | None, degrees: bool | None) -> np.ndarray:
-    if box is None:
-        return np.ones(len(positions), dtype=bool)
-    (west, east, south, north), (x, y) = box, positions.T
-    if degrees and (max(-south, north) > 90 or min(west, east) < -180 or max(west, east) > 360):
-        raise InputError(
-            "--bbox is not in degrees, as the file is. Give west,east,south,north: longitudes first."
-        )
-    if not degrees and west > east:
-        raise InputError(f"--bbox has X0 = {west:g} above X1 = {east:g}. Give X0,X1,Y0,Y1.")
-    if degrees:
-        across = (east - west >= 360) | ((x - west) % 360 <= (east - west) % 360)
-    else:
-        across = (west <= x) & (x <= east)
-    return across & (south <= y) & (y <= north)
-
-
 def _located(table: Table, axes: Axes, extras: list[int]) -> Iterator[tuple]:
     """Line, row number, east, north and the extra cells of each row that has coordinates."""
-    missing, number = [], 0
+    missing, number = Tally(), 0
     columns = [axes.east, axes.north, *extras]
     for number, (line, row) in enumerate(table.rows, 1):
         cells = [row[column].strip() for column in columns]
-        if cells[0].lower() in _MISSING and cells[1].lower() in _MISSING:
-            missing.append(line)
+        if cells[0].lower() in MISSING and cells[1].lower() in MISSING:
+            missing.add(line)
         else:
             yield line, number, *cells
     if len(missing) == number:
@@ -139,7 +106,7 @@ def _located(table: Table, axes: Axes, extras: list[int]) -> Iterator[tuple]:
     if missing:
         _log.warning(
             f"{table.name}: left out {len(missing):,} of {number:,} rows, which have no coordinates: "
-            f"{table.row_word} {listing(missing, 5)}."
+            f"{table.row_word} {missing}."
         )
 
 
@@ -152,7 +119,7 @@ def _keep(table: Table, axes: Axes, box: np.ndarray | None, extras: list[int], k
         positions = coordinates.parse_coordinates(
             table, axes, bool(axes.degrees), lines, (east, north), f"--{kind.noun}-columns"
         )
-        inside = np.flatnonzero(_inside(positions, box, axes.degrees)).tolist()
+        inside = np.flatnonzero(inside_box(positions, box, axes.degrees)).tolist()
         total += len(batch)
         parts.append(positions[inside])
         corners += [positions.min(axis=0), positions.max(axis=0)]
@@ -160,7 +127,8 @@ def _keep(table: Table, axes: Axes, box: np.ndarray | None, extras: list[int], k
             column.extend(values[i] for i in inside)
         if len(kept[0]) > kind.most:
             raise InputError(
-                f"{table.name} has more than the limit of {kind.most:,} {kind.noun}s. Cut out a part with --bbox."
+                f"{table.name} has more than the limit of {kind.most:,} {kind.noun}s. "
+                "Cut out a part with --bbox."
             )
     if not kept[0]:
         (x0, y0), (x1, y1) = np.min(corners, axis=0), np.max(corners, axis=0)
@@ -200,8 +168,7 @@ def _ids(table: Table, kept: _Kept, columns: list[int], *, required: bool) -> tu
 def _weight_columns(table: Table, axes: Axes, wanted: str | int | None) -> list[int]:
     """The column of weights, in a list that is empty if there is none."""
     if wanted is not None:
-        unweighted = wanted == "none" and wanted not in table.header
-        return [] if unweighted else [table.column(wanted, "--weight-column")]
+        return [] if table.means_none(wanted) else [table.column(wanted, "--weight-column")]
     others = [i for i in range(len(table.header)) if i not in axes[:2]]
     found = [i for i in others if headings.words(table.header[i]) in (("weight",), ("weights",))] or [
         i for i in others if headings.is_weight(table.header[i]) and table.is_numeric(i)

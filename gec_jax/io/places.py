@@ -106,8 +106,8 @@ def check_range(sites: Places, users: Places | None, range_km: float) -> None:
             )
     if users is not None and (gap := tree.query(users.cartesian())[0].min()) > range_km:
         _log.warning(
-            f"No user is within --range {range_km:g} of a site: the nearest is {gap:,.4g} km away. Check that "
-            f"both files cover one area, with columns in the right order, and check the units: {hint}"
+            f"No user is within --range {range_km:g} of a site: the nearest is {gap:,.4g} km away. "
+            f"Check that both files cover one area, the order of their columns, and the units: {hint}"
         )
 
 

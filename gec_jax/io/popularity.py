@@ -12,14 +12,15 @@ from gec_jax import limits
 from gec_jax.demand.catalogue import Catalogue, check_items, counted_catalogue
 from gec_jax.errors import InputError
 from gec_jax.io import headings
+from gec_jax.io.header import Vocabulary
 from gec_jax.io.numerals import parse_numbers
+from gec_jax.io.popularity_columns import choose_columns, doubt
 from gec_jax.io.source import FilePath, open_source
 from gec_jax.io.table import Table, read_table
-from gec_jax.io.text import listing, quoted
+from gec_jax.io.text import Tally, quoted
 
 _log = logging.getLogger("gec_jax")
 _BATCH_ROWS = 200_000
-_TOTALS = {("total",), ("totals",), ("sum",), ("grand", "total")}
 
 
 def read_popularity(
@@ -36,14 +37,13 @@ def read_popularity(
     """
     if items is not None:
         check_items(items)
-    given = {headings.words(str(name)) for name in (item_column, count_column) if name is not None}
-
-    def is_known(name: str) -> bool:
-        return headings.is_item(name) or headings.is_count(name) or headings.words(name) in given
-
+    vocabulary = Vocabulary(
+        lambda name: headings.is_item(name) or headings.is_count(name), (item_column, count_column)
+    )
     with open_source(path, "--popularity") as source:
-        table = read_table(source, is_known)
-        item, count = _choose_columns(table, item_column, count_column)
+        may_be_list = count_column in (None, "none") and str(item_column) != "2"
+        table = read_table(source, vocabulary, may_be_list=may_be_list)
+        item, count = choose_columns(table, item_column, count_column)
         if count is not None:
             names, counts = _add_counts(table, item, count)
             how = f"counts from column {table.label(count)}"
@@ -58,72 +58,12 @@ def read_popularity(
     return counted_catalogue(counts, None if item is None else names, items)
 
 
-def _choose_columns(
-    table: Table, item_column: str | int | None, count_column: str | int | None
-) -> tuple[int | None, int | None]:
-    """The item column, None if ranks name the items, and the count column, None in a log."""
-    header = table.header
-    is_log = count_column == "none" and count_column not in header
-    item = None if item_column is None else table.column(item_column, "--item-column")
-    count = None if count_column is None or is_log else table.column(count_column, "--count-column")
-    if item is not None and item == count:
-        raise InputError(f"--item-column and --count-column are both {table.label(item)}. Give two columns.")
-    free = [i for i in range(len(header)) if i not in (item, count) and any(row[i] for row in table.sample)]
-    if count is None and not is_log:
-        named = [
-            i
-            for i in free
-            if headings.is_count(header[i]) and (table.is_numeric(i) or _only_counts(header, i))
-        ]
-        if len(named) > 1:
-            raise _doubt(table, "count", named)
-        count = next(iter(named), None)
-    free = [i for i in free if i != count]
-    if len(header) > 1:  # A first column without a name, beside named ones, numbers the rows.
-        free = [
-            i
-            for i in free
-            if not headings.is_order(header[i])
-            and (header[i] or i or not any(header) or not table.is_numeric(i))
-        ]
-    numeric = [i for i in free if table.is_numeric(i)]
-    if item is None:
-        text = [i for i in free if i not in numeric]
-        found = [i for i in free if headings.is_item(header[i])] or (
-            text if len(free) == 2 and count is None and len(text) == 1 else free
-        )
-        if len(found) > 1 or (not found and count is None):
-            raise _doubt(table, "item", found or list(range(len(header))))
-        item = next(iter(found), None)
-    possible = [i for i in numeric if i != item and not headings.is_detail(header[i])]
-    if count is None and not is_log and possible and item is not None:
-        repeats = len({row[item] for row in table.sample}) < len(table.sample)
-        if len(possible) == 1 and len(free) <= 2 and not repeats and item_column is None:
-            count = possible[0]
-        elif item_column is None:
-            raise _doubt(table, "count", possible)
-    return item, count
-
-
-def _only_counts(header: list[str], column: int) -> bool:
-    """Whether text under this name is a bad count, unlike that in a bare list headed `requests`."""
-    return len(header) > 1 and headings.words(header[column]) in (("count",), ("views",), ("hits",))
-
-
-def _doubt(table: Table, role: str, columns: list[int]) -> InputError:
-    otherwise = ", or give --count-column none if each row is one request" if role == "count" else ""
-    return InputError(
-        f"{table.name}: cannot tell which column is the {role}. It could be {table.labels(columns)}. "
-        f"Choose with --{role}-column, by name or by number from 1{otherwise}."
-    )
-
-
 def _doubt_single_requests(table: Table, item: int) -> None:
     """No item twice is more likely a table of counts that was misread than a log."""
     columns = range(len(table.header))
     numeric = [i for i in columns if table.is_numeric(i) and (i != item or len(columns) == 1)]
     if possible := [i for i in numeric if not headings.is_order(table.header[i])]:
-        raise _doubt(table, "count", possible)
+        raise doubt(table, "count", possible)
     _log.warning(
         f"{table.name}: no item comes twice, so all are equally popular. The first is "
         f"{quoted(table.sample[0][item])}. If the rows hold counts, separate them with commas or tabs."
@@ -131,14 +71,14 @@ def _doubt_single_requests(table: Table, item: int) -> None:
 
 
 def _count_requests(table: Table, item: int) -> tuple[list[str], np.ndarray]:
-    blank: list[int] = []
+    blank = Tally()
 
     def requests() -> Iterator[str]:
         for line, cells in table.rows:
             if name := cells[item].strip():
                 yield name
             else:
-                blank.append(line)
+                blank.add(line)
 
     counts: Counter[str] = Counter()
     stream = requests()
@@ -148,7 +88,7 @@ def _count_requests(table: Table, item: int) -> tuple[list[str], np.ndarray]:
     if not counts:
         raise InputError(f"{table.name}: column {table.label(item)} is empty. Give --item-column another.")
     if blank:
-        _log.warning(f"{table.name}: left out {len(blank):,} rows without an item: line {listing(blank, 5)}.")
+        _log.warning(f"{table.name}: left out {len(blank):,} rows without an item: line {blank}.")
     return list(counts), np.fromiter(counts.values(), np.float64)
 
 
@@ -182,7 +122,7 @@ def _add_counts(table: Table, item: int | None, count: int) -> tuple[list[str], 
         raise InputError(
             f"{table.name}: every count in column {table.label(count)} is 0. One must be above 0."
         )
-    if len(names) > 2 and headings.words(names[-1]) in _TOTALS and np.isclose(counts[-1], counts[:-1].sum()):
+    if len(names) > 2 and headings.is_total(names[-1]) and np.isclose(counts[-1], counts[:-1].sum()):
         _log.warning(
             f"{table.name}: left out the last row, {quoted(names[-1])}, which is the sum of the others."
         )

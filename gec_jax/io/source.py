@@ -1,11 +1,9 @@
 """The one place that opens input files: unpacking, size limits and text encodings."""
 
 import bz2
-import codecs
 import gzip
 import io
 import json
-import logging
 import lzma
 import math
 import os
@@ -16,27 +14,21 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import IO, Any, NoReturn
+from typing import IO, Any
 
 import numpy as np
 
 from gec_jax import limits
 from gec_jax.errors import InputError
+from gec_jax.io.decoding import find_encoding
 from gec_jax.io.text import printable, quoted
 
 FilePath = str | os.PathLike[str]
 
-_log = logging.getLogger("gec_jax")
 _CHUNK = 2**20
 _PACKED: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ": lzma.open}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _JSON_STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
 
@@ -47,6 +39,7 @@ class Source:
 
     name: str
     stream: IO[bytes]
+    cleanup: ExitStack
 
     def head(self, size: int = 4096) -> bytes:
         self.stream.seek(0)
@@ -56,76 +49,52 @@ class Source:
 
     def is_json(self) -> bool:
         start = self.head().replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-        return re.match(rb'\{\s*["}]|\[\s*[\[{]', start) is not None
+        return re.match(rb'(?:(?://|```).*\s*)*+(?:\{\s*["}]|\[\s*(?:\{|\[\s*[-\d\[]))', start) is not None
 
     def lines(self) -> IO[str]:
         """The text as a stream of lines with any ending."""
-        encoding = self._encoding(limits.MAX_FILE_BYTES, limits.MAX_LINE_BYTES)
-        return io.TextIOWrapper(self.stream, encoding)
+        encoding = self._encoding(is_table=True)
+        return self.cleanup.enter_context(io.TextIOWrapper(self.stream, encoding, "backslashreplace"))
 
     def text(self) -> str:
         """The whole text, for formats that cannot be streamed."""
-        encoding = self._encoding(limits.MAX_DOCUMENT_BYTES, math.inf)
-        return self.stream.read().decode(encoding).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        encoding = self._encoding(is_table=False)
+        text = self.stream.read().decode(encoding, "backslashreplace")
+        return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
-    def json(self) -> Any:
-        """The parsed document, with finite numbers only."""
+    def json(self, *, strict: bool) -> Any:
+        """The parsed document. Unless `strict`, it may hold NaN and repeated keys, as GeoJSON often does."""
         text = self.text()
-        bare = np.frombuffer(re.sub(r"[^\[\]{}]+", "", _JSON_STRING.sub("", text)).encode(), np.uint8)
-        steps = np.where((bare == ord("[")) | (bare == ord("{")), np.int8(1), np.int8(-1))
-        if steps.cumsum(dtype=np.int32).max(initial=0) > limits.MAX_JSON_DEPTH:
+        if _depth(text) > limits.MAX_JSON_DEPTH:
             raise InputError(
                 f"{self.name} nests deeper than the limit of {limits.MAX_JSON_DEPTH}. Flatten it."
             )
+        finite = partial(_finite, text)
+        checks: dict[str, Any] = {
+            "parse_float": finite,
+            "parse_constant": finite,
+            "object_pairs_hook": _unique,
+        }
         try:
-            return json.loads(
-                text, parse_float=_finite, parse_constant=_finite, parse_int=_whole, object_pairs_hook=_unique
-            )
+            return json.loads(text, parse_int=partial(_whole, text), **(checks if strict else {}))
         except json.JSONDecodeError as error:
             raise InputError(
-                f"{self.name}, line {error.lineno}, column {error.colno}: not valid JSON "
-                f"({error.msg}: {quoted(text[error.pos : error.pos + 20])}). Correct it or export it again."
+                f"{self.name}, line {error.lineno}, column {error.colno}: not valid JSON at "
+                f"{quoted(text[error.pos : error.pos + 20])} ({error.msg}). Correct it or export it again."
             ) from None
         except ValueError as error:
             raise InputError(f"{self.name}: {error}") from None
 
-    def _encoding(self, most_bytes: int, longest_line: float) -> str:
-        """Go through the file once, for its size and for an encoding in which all of it is valid."""
-        head = self.head()
-        marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if marked is None and abs(even - odd) > len(head) / 8:
-            marked = "utf-16-be" if even > odd else "utf-16-le"
-        for encoding in [marked] if marked else ["utf-8", "cp1252", "latin-1"]:
-            try:
-                self._scan(encoding, most_bytes, longest_line)
-            except UnicodeError:
-                continue
-            if not marked and encoding != "utf-8":
-                _log.info(
-                    f"{self.name} is not UTF-8: read as {encoding}. If names look wrong, save it as UTF-8."
-                )
-            return encoding
-        raise InputError(
-            f"{self.name} starts as {marked} text but is damaged or cut short. Save it as UTF-8."
-        )
+    def _encoding(self, *, is_table: bool) -> str:
+        def chunks() -> Iterator[bytes]:
+            self.stream.seek(0)
+            return _chunks(
+                self.stream, self.name, limits.MAX_FILE_BYTES if is_table else limits.MAX_DOCUMENT_BYTES
+            )
 
-    def _scan(self, encoding: str, most_bytes: int, longest_line: float) -> None:
-        decoder = codecs.getincrementaldecoder(encoding)()
-        unbroken = 0
+        encoding = find_encoding(chunks, self.name, is_table=is_table)
         self.stream.seek(0)
-        for chunk in _chunks(self.stream, self.name, most_bytes):
-            text = decoder.decode(chunk)
-            if "\0" in text:
-                raise InputError(f"{self.name} holds binary data, not text. Save it as CSV, XLSX or JSON.")
-            unbroken = 0 if "\n" in text or "\r" in text else unbroken + len(chunk)
-            if unbroken >= longest_line:
-                raise InputError(
-                    f"{self.name} has a line above the limit of {longest_line / 2**20:g} MiB. "
-                    "Put each row on a line of its own."
-                )
-        decoder.decode(b"", final=True)
-        self.stream.seek(0)
+        return encoding
 
 
 def as_path(path: FilePath, flag: str) -> Path:
@@ -159,11 +128,11 @@ def open_source(path: FilePath, flag: str) -> Iterator[Source]:
             if not stream.seekable():
                 pipe, stream = stream, stack.enter_context(tempfile.TemporaryFile())
                 stream.writelines(_chunks(pipe, name, limits.MAX_FILE_BYTES))
-            head = Source(name, stream).head()
+            head = Source(name, stream, stack).head()
             for magic, unpack in _PACKED.items():
                 if re.match(magic, head):
                     stream = stack.enter_context(unpack(stream))
-            yield Source(name, stream)
+            yield Source(name, stream, stack)
     except (OSError, *_DAMAGE) as error:
         if reason := getattr(error, "strerror", None):
             raise InputError(f"{name} cannot be read: {reason}. Check the path.") from None
@@ -179,7 +148,7 @@ def read_text(path: FilePath, flag: str) -> str:
 def read_json(path: FilePath, flag: str) -> Any:
     """A JSON document within the size and nesting limits, without NaN, infinities or repeated keys."""
     with open_source(path, flag) as source:
-        return source.json()
+        return source.json(strict=True)
 
 
 def _chunks(stream: IO[bytes], name: str, most_bytes: int) -> Iterator[bytes]:
@@ -190,17 +159,23 @@ def _chunks(stream: IO[bytes], name: str, most_bytes: int) -> Iterator[bytes]:
         yield chunk
 
 
-def _refuse_number(text: str) -> NoReturn:
-    raise ValueError(f"{quoted(text)} is not a finite number. Replace it with one.")
+def _depth(text: str) -> int:
+    """How deep brackets nest, found without the recursion that a parser would overflow."""
+    brackets = np.frombuffer(re.sub(r"[^\[\]{}]+", "", _JSON_STRING.sub("", text)).encode(), np.uint8)
+    steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
+    return int(steps.cumsum(dtype=np.int32).max(initial=0))
 
 
-def _finite(text: str) -> float:
-    return value if math.isfinite(value := float(text)) else _refuse_number(text)
+def _finite(document: str, number: str) -> float:
+    if not math.isfinite(value := float(number)):
+        position = _JSON_STRING.sub(lambda string: " " * len(string[0]), document).find(number)
+        raise json.JSONDecodeError("Expecting a finite number", document, position)
+    return value
 
 
-def _whole(text: str) -> int:
-    _finite(text)
-    return int(text)
+def _whole(document: str, number: str) -> int:
+    _finite(document, number)
+    return int(number)
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -2,22 +2,22 @@
 
 import logging
 import re
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
 from gec_jax import limits
 from gec_jax.errors import InputError, suggestion
 from gec_jax.io.delimited import SAMPLE_ROWS, Row, delimited_rows
-from gec_jax.io.headings import words
-from gec_jax.io.numerals import is_number
+from gec_jax.io.header import Vocabulary, find_start, is_comment, usual_width
+from gec_jax.io.headings import is_total, words
+from gec_jax.io.numerals import mostly_numbers
+from gec_jax.io.separators import BLANKS
 from gec_jax.io.source import Source
-from gec_jax.io.text import listing, quoted
+from gec_jax.io.text import Tally, listing, quoted
 from gec_jax.io.workbook import workbook_rows
 
 _log = logging.getLogger("gec_jax")
-_TITLE_ROWS = 50
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,11 @@ class Table:
         return f"{self.name}, {self.row_word} {line}, column {self.label(column)}: {quoted(value)} {problem}"
 
     def is_numeric(self, column: int) -> bool:
-        return _mostly_numbers([cells[column] for cells in self.sample])
+        return mostly_numbers(cells[column] for cells in self.sample)
+
+    def means_none(self, wanted: str | int | None) -> bool:
+        """Whether a flag asks for no column at all."""
+        return wanted == "none" and wanted not in self.header
 
     def column(self, wanted: str | int, flag: str) -> int:
         """The index of the column that a flag gives by name, in any case, or by number from 1."""
@@ -67,137 +71,105 @@ class Table:
         )
 
 
-def read_table(source: Source, is_known: Callable[[str], bool]) -> Table:
-    """Find the header, helped by the column names that `is_known` expects, and stream the rows below it."""
-    if source.head(4) == b"PK\x03\x04":
-        separator, rows = "", workbook_rows(source, is_known)
-    elif source.head(4) == b"\xd0\xcf\x11\xe0":
-        raise InputError(f"{source.name} is an old or a locked Excel file. Save it as plain XLSX or CSV.")
-    elif source.is_json():
-        raise InputError(f"{source.name} is JSON, not a table. Save it as CSV or XLSX.")
-    else:
-        separator, rows = delimited_rows(source.lines(), source.name)
-    top = list(islice(_trimmed(rows, source.name), SAMPLE_ROWS))
+def read_table(source: Source, vocabulary: Vocabulary, *, may_be_list: bool = False) -> Table:
+    """Find the header, helped by the column names that the reader expects, and stream the rows below it."""
+    separator, rows = _raw_rows(source, vocabulary, may_be_list)
+    raw = list(islice((row for row in rows if _trimmed(row[1])), SAMPLE_ROWS))
+    top = [_trimmed(cells) for _, cells in raw]
     if not top:
         raise InputError(f"{source.name} is empty. Give a file with at least one row.")
-    if separator == " ":
-        top = [
-            (line, cells[1:] if cells[0] == "#" and _fits(cells[1:], top) else cells) for line, cells in top
-        ]
-    start, has_header = _first_row([cells for _, cells in top], is_known)
+    if max(map(len, top)) > limits.MAX_COLUMNS:
+        raise InputError(f"{source.name} has over {limits.MAX_COLUMNS:,} columns, the limit. Remove some.")
+    if separator == BLANKS:  # NumPy writes a header as a comment.
+        top = [cells[1:] if cells[0] == "#" and len(cells) == len(top[-1]) + 1 else cells for cells in top]
+    start, has_header = find_start(top, vocabulary)
     if start:
-        _log.info(
-            f"{source.name}: skipped the title above line {top[start][0]}, {quoted(' '.join(top[0][1]))}."
-        )
-    header, body = top[start][1] if has_header else [], top[start + has_header :]
-    if not body:
-        raise InputError(f"{source.name} has a header but no rows. Give a file with at least one row.")
-    if header and all(len(c) == len(header) + 1 and c[0] == str(i) for i, (_, c) in enumerate(body, 1)):
-        header = ["", *header] if separator in " \t" else header  # R writes no name over its row numbers.
-    width = len(header) or _usual_width([cells for _, cells in body])
-    if separator == "":  # A cell beside the table cannot have shifted the others, as a stray separator does.
-        width = max(width, *(len(cells) for _, cells in body))
+        _log.info(f"{source.name}: skipped the title {quoted(' '.join(top[0]))}, above line {raw[start][0]}.")
+    header, body = top[start] if has_header else [], top[start + has_header :]
+    if separator in (BLANKS, "\t") and _has_unnamed_row_numbers(header, body):
+        header = ["", *header]
+    width = len(header) or usual_width(body)
+    if (
+        separator is None
+    ):  # A cell beside the table cannot have shifted the others, as a stray separator does.
+        width = max([width, *map(len, body)])
     names = [name.lstrip("# ") or name for name in header] + [""] * (width - len(header))
-    sample = [(cells + [""] * width)[:width] for _, cells in body]
-    regular = _regular(chain(body, rows), header, width, source.name)
-    return Table(source.name, names, sample, regular, {";": ",", ",": "."}.get(separator))
+    leads_with_numbers = width > 1 and mostly_numbers(cells[0] for cells in body)
+    regular = _regular(
+        chain(raw[start + has_header :], rows), header, width, source.name, leads_with_numbers, separator
+    )
+    first = list(islice(regular, SAMPLE_ROWS))
+    if not first:
+        raise InputError(f"{source.name} has a header but no rows. Give a file with at least one row.")
+    sample = [[cell.strip() for cell in cells] for _, cells in first]
+    return Table(source.name, names, sample, chain(first, regular), {";": ",", ",": "."}.get(separator or ""))
 
 
-def _trimmed(rows: Iterator[Row], name: str) -> Iterator[Row]:
-    for line, cells in rows:
-        stripped = [cell.strip() for cell in cells]
-        while stripped and stripped[-1] in ("", "\x1a"):
-            stripped.pop()
-        if len(stripped) > limits.MAX_COLUMNS:
-            raise InputError(
-                f"{name}, line {line} has more than the limit of {limits.MAX_COLUMNS:,} columns. "
-                "Put each row on a line of its own."
-            )
-        if stripped:
-            yield line, stripped
+def _raw_rows(source: Source, vocabulary: Vocabulary, may_be_list: bool) -> tuple[str | None, Iterator[Row]]:
+    """The separator, which a workbook lacks, and every row."""
+    if source.head(4) == b"PK\x03\x04":
+        return None, workbook_rows(source, vocabulary.knows)
+    if source.head(4) == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{source.name} is an old or a locked Excel file. Save it as plain XLSX or CSV.")
+    if source.is_json():
+        raise InputError(f"{source.name} is JSON, not a table. Save it as CSV or XLSX.")
+    return delimited_rows(source.lines(), source.name, vocabulary, may_be_list)
 
 
-def _regular(rows: Iterator[Row], header: list[str], width: int, name: str) -> Iterator[Row]:
-    """Rows of one width, without empty ones, comments, or the header again where files were joined."""
-    skipped = []
-    first = header[0] if len(header) > 1 else None
+def _has_unnamed_row_numbers(header: list[str], body: list[list[str]]) -> bool:
+    """As in tables that R writes."""
+    return bool(header) and all(
+        len(cells) == len(header) + 1 and cells[0] == str(number) for number, cells in enumerate(body, 1)
+    )
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    stripped = [cell.strip() for cell in cells]
+    while stripped and stripped[-1] in ("", "\x1a"):  # DOS programs end a file with that code.
+        stripped.pop()
+    return stripped
+
+
+def _regular(
+    rows: Iterator[Row],
+    header: list[str],
+    width: int,
+    name: str,
+    leads_with_numbers: bool,
+    separator: str | None,
+) -> Iterator[Row]:
+    """Rows of one width, without empty ones, comments, totals or the headers of files that were joined."""
+    skipped, short = Tally(), Tally()
+    heading = header[0] if len(header) > 1 else None
+    suspect = "#\ufeff\x1a" + ("TtSsGg" if leads_with_numbers else "")
     for row in rows:
-        line, cells = row
-        lead = cells[0].strip() if cells else ""
-        if len(cells) == width and lead and lead != first and lead[0] not in "\ufeff\x1a#":
+        line, raw = row
+        lead = raw[0].strip() if raw else ""
+        if len(raw) == width and lead and lead != heading and lead[0] not in suspect and lead != "-":
             yield row
             continue
-        for _, cells in _trimmed(iter([row]), name):
-            again = first is not None and [cells[0].lstrip("\ufeff"), *cells[1:]] == header
-            if again or (
-                width > 1
-                and lead.startswith("#")
-                and (len(cells) == 1 or lead[:2] in ("#", "# "))
-                and len(cells) != width
-            ):
-                skipped.append(line)
-            elif len(cells) > width:
-                raise InputError(
-                    f"{name}, line {line} has {len(cells)} cells but the table has {width}: "
-                    f"{listing(map(quoted, cells), 8)}. Put quotes around names and numbers that contain the "
-                    "separator, such as decimal commas, and give every column a name."
-                )
-            else:
-                yield line, cells + [""] * (width - len(cells))
-    if skipped:
-        _log.info(f"{name}: skipped comments or repeated headers on lines {listing(skipped, 5)}.")
-
-
-def _mostly_numbers(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell]
-    return 2 * sum(map(is_number, filled)) >= len(filled) > 0
-
-
-def _usual_width(rows: list[list[str]]) -> int:
-    """The greatest width that is common, since empty cells at the end shorten a row."""
-    widths = Counter(map(len, rows))
-    return max(width for width, count in widths.items() if 4 * count >= max(widths.values()))
-
-
-def _fits(cells: list[str], rows: list[Row]) -> bool:
-    return len(cells) == len(rows[-1][1])
-
-
-def _first_row(rows: list[list[str]], is_known: Callable[[str], bool]) -> tuple[int, bool]:
-    """Where the table starts below any title, and whether that row is a header."""
-    lower = rows[len(rows) // 2 :]
-    width = _usual_width(lower)
-    numeric = [i for i in range(width) if _mostly_numbers([cells[i] for cells in lower if i < len(cells)])]
-    seen = Counter(cell for cells in rows for cell in cells)
-    wide, named = [], []
-    for index, cells in enumerate(rows[:_TITLE_ROWS]):
-        numbers = [i < len(cells) and is_number(cells[i]) for i in numeric]
-        if len(cells) < min(2, width):
+        if not (cells := _trimmed(raw)):
             continue
-        known = sum(is_known(cell) and not is_number(cell) for cell in cells)
-        if numbers and all(numbers):
-            # Years can head columns of numbers, but then the name beside them is not like those below it.
-            if known and len(numeric) > 1 and all(re.fullmatch(r"(19|20)\d\d", cells[i]) for i in numeric):
-                return index, True
-            wide.append(index)
-            break
-        if not numeric:  # Rows look like headers here, so a name must be short and must not come again.
-            known = sum(is_known(c) and seen[c] == 1 and _is_bare(c, index == 0) for c in cells if index < 6)
-        if known and 2 * sum(map(is_number, cells)) < len(cells):
-            named.append((len(cells) >= width, known, -index))
-        if not cells[0].startswith("#") or any(numbers):
-            wide.append(index)
-    if named:
-        return -max(named)[2], True
-    start = next((index for index in wide if 2 * len(rows[index]) > width), wide[0] if wide else 0)
-    over_numbers = [rows[start][i] for i in numeric if i < len(rows[start])]
-    return start, any(over_numbers) and not any(map(is_number, over_numbers))
-
-
-def _is_bare(name: str, is_first: bool) -> bool:
-    """Whether text reads as `url` or `Item name` do, and not as `Main Page` or `/video` do."""
-    parts = words(name)
-    single = (
-        len(parts) == 1 or parts[-1:] in (("id",), ("name",)) or (is_first and "_" in name and name.islower())
-    )
-    return single and name[0].isalpha()
+        cells[0] = cells[0].lstrip("\ufeff")
+        is_remark = is_comment(cells) if len(cells) > 1 else cells[0].startswith("#")
+        if (
+            (heading is not None and cells == header)
+            or (is_remark and width > 1 and not mostly_numbers(cells[1:2]))
+            or (leads_with_numbers and (is_total(cells[0]) or not "".join(cells).strip("-")))
+        ):
+            skipped.add(line)
+            continue
+        if len(cells) > width or (len(cells) < width and separator == BLANKS):
+            raise InputError(
+                f"{name}, line {line} has {len(cells)} cells but the table has {width}: "
+                f"{listing(map(quoted, cells), 8)}. Put quotes around names and numbers that contain the "
+                "separator, such as decimal commas, "
+                "give every column a name, and leave no cell out."
+            )
+        if len(raw) < width and separator:
+            short.add(line)
+        yield line, cells + [""] * (width - len(cells))
+    if skipped:
+        _log.warning(f"{name}: skipped a comment, a total or a repeated header on line {skipped}.")
+    if short:
+        _log.warning(f"{name}: fewer than {width} cells on line {short}. Check for a cut or a shift.")

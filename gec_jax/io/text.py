@@ -33,3 +33,22 @@ def listing(entries: Iterable[object], most: int = 20) -> str:
     every = list(entries)
     rest = f" and {len(every) - most:,} more" if len(every) > most else ""
     return ", ".join(map(str, every[:most])) + rest
+
+
+class Tally:
+    """A count of lines that remembers only the first few, for a message about any number of them."""
+
+    def __init__(self) -> None:
+        self._first: list[int] = []
+        self._count = 0
+
+    def add(self, line: int) -> None:
+        self._count += 1
+        if len(self._first) < 5:
+            self._first.append(line)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __str__(self) -> str:
+        return listing(self._first) + (f" and {self._count - 5:,} more" if self._count > 5 else "")
