@@ -1,0 +1,117 @@
+"""The `gec` command: one subcommand for each function of the Python API, with a flag for each setting."""
+
+import json
+import sys
+from typing import Any
+
+import click
+
+import gec_jax
+from gec_jax.cli.environment import configure_jax
+from gec_jax.cli.terminal import Terminal
+from gec_jax.commands.comparison import Comparison, PolicySize
+from gec_jax.errors import InputError, flag
+from gec_jax.settings import table
+from gec_jax.settings.kinds import Choice, Several, Switch
+
+_EXIT_INPUT, _EXIT_INTERRUPTED = 2, 130
+_COMPARISON_WIDTHS = [13, 10, 17, 14, 6, 12]
+_REQUIRES_OUT = ("tune", "place")
+_SECTIONS = {
+    "Random nodes": table.RANDOM_NODES,
+    "Real sites": table.SITES,
+    "Demand": table.DEMAND,
+    "Effort": table.EFFORT,
+}
+_EXAMPLES = {
+    "compare": "gec compare --hit 0.7 --policies independent,hec,gec --plot sizes.png",
+    "simulate": "gec simulate --policy gec --mark-mean 1.2",
+    "tune": "gec tune --hit 0.7 --objective mean --out tuned.json",
+    "place": "gec place --sites sites.csv --range 0.15 --policy best-response --capacity 20 --out placement.csv",
+    "stats": "gec stats --sites sites.csv --plot pattern.png",
+    "sweep": "gec sweep study.toml --out study",
+    "paper": "gec paper --out figures",
+}
+
+
+class _SectionedCommand(click.Command):
+    """Lists a command's own flags first, and the shared ones under headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Options": [], **{title: [] for title in _SECTIONS}}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                title = next((title for title, names in _SECTIONS.items() if parameter.name in names), "Options")
+                sections[title].append(record)
+        for title, records in sections.items():
+            if records:
+                with formatter.section(title):
+                    formatter.write_dl(records)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(gec_jax.__version__, prog_name="gec")
+def main() -> None:
+    """How large must each wireless cache be to reach a hit rate? Start with `gec compare`."""
+
+
+def _parameter(name: str, setting: table.Setting) -> click.Parameter:
+    """Values stay text here. The API checks them, so that both ways in give the same messages."""
+    kind, default = setting.kind, setting.default
+    if name == "study":
+        return click.Argument([name], metavar="STUDY.toml")
+    if isinstance(kind, Switch):
+        return click.Option([flag(name)], is_flag=True, help=setting.help)
+    choice = kind.each if isinstance(kind, Several) else kind
+    text = setting.help + (f" Choose from {', '.join(choice.names)}." if isinstance(choice, Choice) else "")
+    if default not in (None, ()):
+        shown = ", ".join(default) if isinstance(default, tuple) else f"{default:g}" if isinstance(default, float) else default
+        text += f" [default: {shown}]"
+    return click.Option([flag(name)], metavar=kind.metavar, help=text)
+
+
+def _run(command: str, as_json: bool, settings: dict[str, Any]) -> None:
+    configure_jax()
+    terminal = Terminal()
+
+    def show_row(row: PolicySize) -> None:
+        if as_json:
+            terminal.note(f"{row.policy}: {row.cells()[1]} slots")
+        else:
+            terminal.stream_row(Comparison.HEADER, _COMPARISON_WIDTHS, row.cells())
+
+    hooks = {"on_row": show_row} if command == "compare" else {}
+    try:
+        if command in _REQUIRES_OUT and settings["out"] is None:
+            raise InputError(f"{command} needs --out. {table.COMMANDS[command]['out'].help}")
+        with terminal.running() as progress:
+            result = getattr(gec_jax, command)(**settings, **hooks, progress=progress)
+    except InputError as error:
+        terminal.note(f"Error: {error}")
+        sys.exit(_EXIT_INPUT)
+    except KeyboardInterrupt:
+        terminal.note("Interrupted.")
+        sys.exit(_EXIT_INTERRUPTED)
+    if as_json:
+        click.echo(json.dumps(result.to_dict(), allow_nan=False))
+    else:
+        terminal.show(result)
+    sys.exit(result.exit_status)
+
+
+def _command(name: str) -> click.Command:
+    parameters = [_parameter(*entry) for entry in table.COMMANDS[name].items()]
+    as_json = click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object in place of the table.")
+    summary = getattr(gec_jax, name).__doc__.split("\n")[0]
+    return _SectionedCommand(
+        name,
+        callback=lambda as_json, **settings: _run(name, as_json, settings),
+        params=[*parameters, as_json],
+        help=f"{summary}\n\n\b\nExample: {_EXAMPLES[name]}",
+        short_help=summary,
+    )
+
+
+for _name in table.COMMANDS:
+    if hasattr(gec_jax, _name):
+        main.add_command(_command(_name))

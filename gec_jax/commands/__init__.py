@@ -1,0 +1,1 @@
+"""What each command does once its settings and files have been checked."""

@@ -1,0 +1,124 @@
+"""Checked settings with their files read: everything that can be refused without JAX."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gec_jax import limits
+from gec_jax.demand.catalogue import Catalogue, counted_catalogue, zipf_catalogue
+from gec_jax.errors import InputError, flag
+from gec_jax.geometry.places import Places
+from gec_jax.io.output import check_writable
+from gec_jax.io.places import check_range, places_from_array, read_sites, read_users
+from gec_jax.io.popularity import read_popularity
+from gec_jax.io.text import printable
+from gec_jax.settings.checks import Settings, check_settings
+
+_DEFAULT_ITEMS = 100
+_FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+_INPUT_FILES = ("sites", "users", "popularity", "params")
+_log = logging.getLogger("gec_jax")
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    settings: Settings
+    catalogue: Catalogue
+    sites: Places | None
+    users: Places | None
+    # Called with what is being done, how much of it is done, and how much there is.
+    progress: Callable[[str, int, int], None] | None = None
+
+
+def prepare(command: str, values: Mapping[str, Any], progress: Callable | None = None) -> Request:
+    """Check the settings of a command that works on one scenario, and read its files."""
+    settings = check_settings(command, values)
+    _check_outputs(settings)
+    if settings.sites is None:
+        _check_size(settings.density * settings.side**2, 1, "--side or --density")
+    sites, users, catalogue = _sites(settings), _users(settings), _catalogue(settings)
+    if sites is None:
+        _check_size(settings.density * settings.side**2, len(catalogue), "--side or --density")
+        _check_window(settings, users)
+    else:
+        _check_size(len(sites), len(catalogue), "the number of sites with --bbox")
+        if command != "stats" or settings.policy is not None:
+            check_range(sites, users, settings.range)
+    return Request(settings, catalogue, sites, users, progress)
+
+
+def _check_outputs(settings: Settings) -> None:
+    taken = {path.resolve(): name for name, path in settings.among(_INPUT_FILES).items() if isinstance(path, Path)}
+    for name, path in settings.among(["out", "plot"]).items():
+        if name == "plot" and path.suffix.lower() not in _FIGURE_SUFFIXES:
+            raise InputError(f"--plot {printable(str(path))} must end in {', '.join(_FIGURE_SUFFIXES)}.")
+        check_writable(path, flag(name))
+        if (other := taken.setdefault(path.resolve(), name)) != name:
+            raise InputError(f"{flag(name)} would overwrite the file of {flag(other)}. Choose another name.")
+
+
+def _check_size(nodes: float, items: int, remedy: str) -> None:
+    if nodes > limits.MAX_NODES:
+        raise InputError(f"That is {nodes:,.0f} nodes, and the limit is {limits.MAX_NODES:,}. Lower {remedy}.")
+    if nodes * items > limits.MAX_NODE_ITEMS:
+        raise InputError(
+            f"{nodes:,.0f} nodes × {items:,} items is past the limit of {limits.MAX_NODE_ITEMS:,}. "
+            f"Lower --items, or {remedy}."
+        )
+
+
+def _check_window(settings: Settings, users: Places | None) -> None:
+    side = settings.side
+    if settings.range > (side / 2 if settings.edge == "torus" else side / 3):
+        effect = "wraps round onto itself" if settings.edge == "torus" else "reaches past the edge"
+        _log.warning(f"At --range {settings.range:g} km a user's disc {effect} of this window. Raise --side.")
+    if users is None:
+        return
+    if users.degrees:
+        raise InputError("--users is in degrees, but random nodes have no place on Earth. Add --sites.")
+    outside = np.flatnonzero(np.any((users.coordinates < 0) | (users.coordinates > side), axis=1))
+    if outside.size:
+        x, y = users.coordinates[outside[0]]
+        raise InputError(
+            f"--users: {outside.size:,} lie outside the square from 0 to {side:g} km, the first at "
+            f"({x:g}, {y:g}). Check --unit and --side, or add --sites."
+        )
+
+
+def _sites(settings: Settings) -> Places | None:
+    if not isinstance(settings.sites, Path):
+        return _from_array(settings, "sites", "site_columns", "id_column", "merge_coincident", "bbox", "unit")
+    options = settings.among(["unit", "id_column", "bbox", "merge_coincident"])
+    return read_sites(settings.sites, columns=settings.site_columns, **options)
+
+
+def _users(settings: Settings) -> Places | None:
+    if not isinstance(settings.users, Path):
+        return _from_array(settings, "users", "user_columns", "weight_column", "bbox", "unit")
+    options = settings.among(["unit", "weight_column", "bbox"])
+    return read_users(settings.users, columns=settings.user_columns, **options)
+
+
+def _from_array(settings: Settings, name: str, *file_options: str) -> Places | None:
+    if name not in settings.given:
+        return None
+    _refuse_file_options(settings, name, *file_options)
+    return places_from_array(settings.given[name], flag=flag(name))
+
+
+def _refuse_file_options(settings: Settings, name: str, *file_options: str) -> None:
+    for option in settings.among(file_options):
+        raise InputError(f"{flag(option)} applies to files, but {flag(name)} is an array. Leave it out.")
+
+
+def _catalogue(settings: Settings) -> Catalogue:
+    if settings.popularity is None:
+        return zipf_catalogue(settings.items or _DEFAULT_ITEMS, settings.zipf)
+    if isinstance(settings.popularity, Path):
+        return read_popularity(settings.popularity, **settings.among(["items", "item_column", "count_column"]))
+    _refuse_file_options(settings, "popularity", "item_column", "count_column")
+    return counted_catalogue(settings.popularity, items=settings.items)

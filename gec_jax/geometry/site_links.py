@@ -1,0 +1,44 @@
+"""Near pairs among real places, found once on the host in float64."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.spatial import cKDTree
+
+from gec_jax.errors import InputError
+from gec_jax.geometry.links import Links
+from gec_jax.limits import MAX_LINKS
+
+
+def site_links(sites: cKDTree, radius: float, points: cKDTree | None = None, *, remedy: str) -> Links:
+    """Link each point to the sites within `radius` km; without `points`, each site to the other sites.
+
+    `remedy` ends the error that is raised when the pairs would not fit in memory.
+    """
+    rows = sites if points is None else points
+    # A pair at exactly the radius is in range, whatever rounding did to its coordinates.
+    padded_radius = radius * (1 + 1e-9) + 8 * np.finfo(float).eps * np.abs(sites.data).max()
+    if rows.n * sites.n > MAX_LINKS and (total := rows.count_neighbors(sites, padded_radius)) > MAX_LINKS:
+        raise InputError(
+            f"{total:,} pairs lie within {radius:.4g} km of each other, and the limit is {MAX_LINKS:,}. {remedy}"
+        )
+    pairs = rows.sparse_distance_matrix(sites, padded_radius, output_type="ndarray")
+    distance = np.minimum(pairs["v"], radius)
+    if points is None:
+        others = pairs["i"] != pairs["j"]
+        pairs, distance = pairs[others], distance[others]
+    table = coo_array((distance, (pairs["i"], pairs["j"])), shape=(rows.n, sites.n)).tocsr()
+    starts = table.indptr.astype(np.int32)
+    columns = (starts[:-1], np.diff(starts), _padded(table.indices.astype(np.int32), 0), _padded(table.data, np.inf))
+    return Links._make(columns)
+
+
+def link_rows(links: Links) -> NDArray[np.intp]:
+    """The row of each entry of a table that `site_links` made, without the padding at its end."""
+    return np.repeat(np.arange(len(links.count)), links.count)
+
+
+def _padded(values: NDArray, filler: float) -> NDArray:
+    """Sizes are powers of two, so that a slightly different radius needs no new compilation."""
+    size = max(1 << 14, 1 << (len(values) - 1).bit_length())
+    return np.pad(values, (0, size - len(values)), constant_values=filler)

@@ -1,0 +1,8 @@
+"""Placement policies: (key, network) -> which node stores what."""
+
+from gec_jax.policies.gec import GEC
+from gec_jax.policies.independent import Bernoulli, Independent
+from gec_jax.policies.matern import HEC, MaternI
+from gec_jax.policies.most_popular import MostPopular
+
+__all__ = ["GEC", "HEC", "Bernoulli", "Independent", "MaternI", "MostPopular"]

@@ -1,0 +1,88 @@
+"""γ-exclusion caching."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from gec_jax.marks.base import MarkFamily
+from gec_jax.marks.gamma import Gamma
+from gec_jax.marks.noise import uniform_pair
+from gec_jax.network import Neighbourhood, Network, Survey
+from gec_jax.policies.base import Policy
+from gec_jax.policies.independent import best_marginals
+from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
+from gec_jax.policies.radii import radii_keeping
+from gec_jax.policies.retention import retention_probability
+from gec_jax.registry import mark_family
+from gec_jax.theory.intensity import gec_intensity
+from gec_jax.theory.truncation import thinning_neighbourhood
+
+# The paper's recipe: an item's mean mark is this share of its HEC radius.
+_RECIPE_SHARE = 0.7
+_INTENSITY_BATCH = 128
+
+
+class GEC(Policy):
+    """Soft exclusion with random marks.
+
+    For each item, every node draws a mark m (mean `mark_mean` km, variance `mark_mean × mark_scale`) and a
+    uniform weight. Each node of no greater weight, r km away with mark n, deletes it with probability
+    exp(−`decay` · max(0, r − m − n)), and a survivor stores the item with probability `p0`. `mark_mean`,
+    `mark_scale` and `p0` are each one value for all items or one for each; `marks` names the family.
+    """
+
+    mark_mean: ArrayLike
+    mark_scale: ArrayLike = 1.0
+    decay: ArrayLike = 10.0
+    p0: ArrayLike = 1.0
+    marks: MarkFamily = eqx.field(default=Gamma(), converter=mark_family)
+
+    coordination: ClassVar[str] = "one exchange"
+
+    def draw(
+        self, key: PRNGKeyArray, nodes: int, mean: Float[Array, " items"], scale: Float[Array, " items"]
+    ) -> tuple[Array, Array, Array]:
+        """The marks, weights and retention coins of some items, each (nodes, items)."""
+        mark_key, weight_key = jax.random.split(key)
+        weights, coins = uniform_pair(weight_key, (nodes, mean.shape[0]))
+        return self.marks.sample(mark_key, mean, scale, nodes), weights, coins
+
+    def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+        nodes, items = network.shape
+
+        def thin(key: PRNGKeyArray, mean: Array, scale: Array, p0: Array) -> Array:
+            marks, weights, coins = self.draw(key, nodes, mean, scale)
+            return coins < p0[None, :] * retention_probability(network, marks, weights, self.decay)
+
+        return map_item_blocks(thin, key, *(per_item(values, items) for values in self._per_item()))
+
+    def neighbourhood(self, survey: Survey) -> Neighbourhood:
+        mean, scale, p0 = (per_item_on_host(values, survey.items) for values in self._per_item())
+        return thinning_neighbourhood(survey, self.marks, mean, scale, np.asarray(self.decay, float).item(), p0)
+
+    @classmethod
+    def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "GEC":
+        """The paper's recipe: mean marks of 0.7 times the HEC radii for that budget."""
+        radius, cached = radii_keeping(survey, best_marginals(survey, budget), by_weight=True)
+        return cls(_RECIPE_SHARE * radius, **{**options, "p0": options.get("p0", 1.0) * cached})
+
+    def mean_cache(self, survey: Survey) -> float | None:
+        if survey.poisson_density is None:
+            return None
+        mean, scale, p0 = (per_item_on_host(values, survey.items) for values in self._per_item())
+        intensity = _intensity_by_item(survey.poisson_density, mean, scale, self.decay, self.marks)
+        return float(p0 @ np.asarray(intensity) / survey.poisson_density)
+
+    def _per_item(self) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
+        return self.mark_mean, self.mark_scale, self.p0
+
+
+@jax.jit
+def _intensity_by_item(density: float, mean: Array, scale: Array, decay: ArrayLike, marks: MarkFamily) -> Array:
+    def one_item(item: tuple[Array, Array]) -> Array:
+        return gec_intensity(density, *item, decay, marks=marks)
+
+    return jax.lax.map(one_item, (mean, scale), batch_size=_INTENSITY_BATCH)

@@ -1,0 +1,113 @@
+"""Hard exclusion: the two Matérn rules."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from gec_jax.geometry.links import Links, fold_links, rows_at
+from gec_jax.marks.gamma import Gamma
+from gec_jax.marks.noise import uniform_pair
+from gec_jax.network import Neighbourhood, Network, Survey
+from gec_jax.policies.base import Policy
+from gec_jax.policies.independent import best_marginals
+from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
+from gec_jax.policies.radii import radii_keeping
+from gec_jax.theory.intensity import matern1_intensity, matern2_intensity
+from gec_jax.theory.truncation import thinning_neighbourhood
+
+
+def has_lowest_weight(
+    neighbours: Links, weights: Float[Array, "nodes items"], radius: Float[Array, " items"]
+) -> Bool[Array, "nodes items"]:
+    """Matérn II: no other node within `radius` km has a weight as low. Radius 0 excludes nobody."""
+    limit = jnp.where(radius > 0, radius, -1)[None, :]
+
+    def step(lowest: Array, own: Any, other: Array, distance: Array) -> Array:
+        rival = rows_at(weights, other)
+        return jnp.where((distance[:, None] <= limit) & (rival < lowest), rival, lowest)
+
+    return weights < fold_links(neighbours, step, jnp.full_like(weights, jnp.inf))
+
+
+class HEC(Policy):
+    """Hard exclusion caching (Matérn II).
+
+    For each item, nodes draw uniform weights. A node stores the item with probability `p0` if it has the lowest
+    weight within `radius` km. Each parameter is one value for all items or one for each.
+    """
+
+    radius: ArrayLike
+    p0: ArrayLike = 1.0
+
+    coordination: ClassVar[str] = "one exchange"
+
+    def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+        nodes, items = network.shape
+
+        def thin(key: PRNGKeyArray, radius: Array, p0: Array) -> Array:
+            weights, coins = uniform_pair(key, (nodes, radius.shape[0]))
+            return has_lowest_weight(network.neighbours, weights, radius) & (coins < p0[None, :])
+
+        return map_item_blocks(thin, key, per_item(self.radius, items), per_item(self.p0, items))
+
+    def neighbourhood(self, survey: Survey) -> Neighbourhood:
+        radius, p0 = (per_item_on_host(values, survey.items) for values in (self.radius, self.p0))
+        return thinning_neighbourhood(survey, Gamma(), radius / 2, np.zeros_like(radius), np.inf, p0)
+
+    @classmethod
+    def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "HEC":
+        """The radii whose retention equals the best independent marginals."""
+        return cls(*radii_keeping(survey, best_marginals(survey, budget), by_weight=True))
+
+    def mean_cache(self, survey: Survey) -> float | None:
+        return _poisson_mean_cache(matern2_intensity, self, survey)
+
+
+class MaternI(Policy):
+    """Matérn I: a node stores an item with probability `p0` if no other node is within `radius` km."""
+
+    radius: ArrayLike
+    p0: ArrayLike = 1.0
+
+    coordination: ClassVar[str] = "one exchange"
+
+    def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+        nodes, items = network.shape
+        nearest = fold_links(
+            network.neighbours,
+            lambda least, own, other, distance: jnp.minimum(least, distance),
+            jnp.full(nodes, jnp.inf, float),
+        )
+
+        def thin(key: PRNGKeyArray, radius: Array, p0: Array) -> Array:
+            alone = nearest[:, None] > jnp.where(radius > 0, radius, -1)[None, :]
+            return alone & (jax.random.uniform(key, alone.shape) < p0[None, :])
+
+        return map_item_blocks(thin, key, per_item(self.radius, items), per_item(self.p0, items))
+
+    def neighbourhood(self, survey: Survey) -> Neighbourhood:
+        radius, p0 = (per_item_on_host(values, survey.items) for values in (self.radius, self.p0))
+        reach = min(float(radius.max()), survey.diameter)
+        if survey.true_reach >= min(reach, survey.diameter):
+            return Neighbourhood(reach)
+        inside, outside = survey.neighbours_within(np.array([survey.true_reach, radius.max()]))
+        missed = p0 * (radius > survey.true_reach) * min(1.0, outside - inside)
+        return Neighbourhood(reach, float(missed.sum()), min(1.0, missed @ survey.popularity * survey.copy_gain))
+
+    @classmethod
+    def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "MaternI":
+        """The radii whose retention equals the best independent marginals."""
+        return cls(*radii_keeping(survey, best_marginals(survey, budget), by_weight=False))
+
+    def mean_cache(self, survey: Survey) -> float | None:
+        return _poisson_mean_cache(matern1_intensity, self, survey)
+
+
+def _poisson_mean_cache(intensity: Any, policy: HEC | MaternI, survey: Survey) -> float | None:
+    if survey.poisson_density is None:
+        return None
+    radius, p0 = (per_item_on_host(values, survey.items) for values in (policy.radius, policy.p0))
+    return float(p0 @ np.asarray(jax.jit(intensity)(survey.poisson_density, radius)) / survey.poisson_density)

@@ -1,0 +1,61 @@
+"""The exact GEC rule on given marks and weights."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from gec_jax.geometry.links import fold_links, rows_at
+from gec_jax.network import Network
+
+_SQUARINGS = 3
+# The factors of exp(−decay · gap / 2^_SQUARINGS) stay within float32 up to this decay × reach.
+_FACTORED_LIMIT = 100 * 2**_SQUARINGS
+
+
+def retention_probability(
+    network: Network, marks: Float[Array, "nodes items"], weights: Float[Array, "nodes items"], decay: ArrayLike
+) -> Float[Array, "nodes items"]:
+    """∏_y [1 − 1{v ≥ u_y} f(r, m, n_y)], with f(r, m, n) = exp(−decay · max(0, r − m − n)).
+
+    The node has mark m and weight v; each neighbour y is r km away, with mark n_y and weight u_y. An infinite
+    `decay` is the hard limit, in which two marks of 0 never conflict.
+    """
+    decay = jnp.asarray(decay, marks.dtype)
+    reach = network.reach
+
+    def product(values: Array, spared: Callable[[Array, Array, Array], Array]) -> Array:
+        def step(kept: Array, own: tuple[Array, Array], other: Array, distance: Array) -> Array:
+            own_value, own_weight = own
+            chance = spared(own_value, rows_at(values, other), distance[:, None])
+            return jnp.where(rows_at(weights, other) <= own_weight, kept * chance, kept)
+
+        return fold_links(network.neighbours, step, jnp.ones_like(values), (values, weights))
+
+    def hard() -> Array:
+        def spared(own: Array, other: Array, distance: Array) -> Array:
+            return (own + other < jnp.maximum(distance, jnp.finfo(own.dtype).tiny)).astype(own.dtype)
+
+        return product(marks, spared)
+
+    def direct() -> Array:
+        return product(marks, lambda own, other, distance: 1 - jnp.exp(decay * jnp.minimum(own + other - distance, 0)))
+
+    def factored() -> Array:
+        # A root of f splits into a factor for each mark and one for the link, which takes the exponential
+        # out of the inner loop. Squaring restores f.
+        rate = decay / 2**_SQUARINGS
+
+        def spared(own: Array, other: Array, distance: Array) -> Array:
+            deletion = own * jnp.exp(rate * (reach / 2 - distance)) * other
+            for _ in range(_SQUARINGS):
+                deletion = deletion * deletion
+            return jnp.where(deletion < 1, 1 - deletion, 0)
+
+        # A mark as long as the reach already conflicts with every neighbour.
+        cap = reach + 1 / (rate * 100)
+        return product(jnp.exp(rate * (jnp.minimum(marks, cap) - reach / 4)), spared)
+
+    method = jnp.where(jnp.isinf(decay), 0, jnp.where(decay * reach > _FACTORED_LIMIT, 1, 2))
+    return lax.switch(method, (hard, direct, factored))

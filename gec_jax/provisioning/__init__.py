@@ -1,0 +1,1 @@
+"""How large caches must be."""

@@ -1,0 +1,132 @@
+"""Kinds of value. Each takes what was typed or passed, and returns it clean or raises `InputError`."""
+
+import math
+import numbers
+import os
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+from gec_jax.errors import InputError, suggestion
+
+
+class Kind(Protocol):
+    @property
+    def metavar(self) -> str: ...
+
+    def clean(self, flag: str, value: Any) -> Any: ...
+
+
+def shown(value: Any) -> str:
+    """A value for a message: numbers read the same typed or passed, and text is quoted, escaped and short."""
+    try:
+        return f"{float(value):.10g}" if not isinstance(value, bool) else str(value)
+    except (TypeError, ValueError, OverflowError):
+        text = repr(value)
+        return text if len(text) <= 60 else text[:57] + "..."
+
+
+@dataclass(frozen=True)
+class Number:
+    """A number between `low` and `high`, or with `above`, strictly above `low`."""
+
+    low: float = 0.0
+    high: float = 1e9
+    above: bool = False
+    whole: bool = False
+    infinite: bool = False
+
+    @property
+    def metavar(self) -> str:
+        return "N" if self.whole else "X"
+
+    def clean(self, flag: str, value: Any) -> float | int:
+        number = _as_float(value)
+        if self.infinite and number == math.inf:
+            return number
+        inside = self.low <= number <= self.high and not (self.above and number == self.low)
+        if not inside or (self.whole and not number.is_integer()):
+            lower = f"above {self.low:g} and at most" if self.above else f"from {self.low:g} to"
+            upper = f"{self.high:,.0f}" if self.high >= 1 else f"{self.high:g}"
+            kind = "a whole number" if self.whole else "a number"
+            raise InputError(
+                f"{flag} is {shown(value)}. Give {kind} {lower} {upper}{', or inf' if self.infinite else ''}."
+            )
+        return int(number) if self.whole else number
+
+
+def _as_float(value: Any) -> float:
+    scalar = isinstance(value, str | numbers.Real) or getattr(value, "shape", None) == ()
+    try:
+        return float(value) if scalar and not isinstance(value, bool) else math.nan
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One of some `names`; with `objects`, Python callers may pass an object in place of a name."""
+
+    names: Collection[str]
+    objects: bool = False
+    metavar: str = "NAME"
+
+    def clean(self, flag: str, value: Any) -> Any:
+        if isinstance(value, str) and value in self.names:
+            return value
+        if self.objects and not isinstance(value, str | numbers.Number | Iterable):
+            return value
+        raise InputError(f"{flag} {shown(value)} is not known. {suggestion(str(value), self.names)}")
+
+
+@dataclass(frozen=True)
+class Several:
+    """A list, typed with commas, of exactly `length` values or of any number but none."""
+
+    each: Kind
+    metavar: str
+    length: int | None = None
+
+    def clean(self, flag: str, value: Any) -> tuple:
+        if isinstance(value, str):
+            value = [part.strip() for part in value.split(",") if part.strip()]
+        values = list(value) if isinstance(value, Iterable) and getattr(value, "shape", None) != () else [value]
+        if not values or (self.length is not None and len(values) != self.length):
+            raise InputError(f"{flag} has {len(values)} values. Give {self.metavar}.")
+        return tuple(self.each.clean(flag, part) for part in values)
+
+
+@dataclass(frozen=True)
+class File:
+    """A path; with `arrays`, Python callers may pass the numbers themselves."""
+
+    arrays: bool = False
+    metavar: str = "FILE"
+
+    def clean(self, flag: str, value: Any) -> Any:
+        if isinstance(value, str | os.PathLike) and os.fspath(value) and "\0" not in str(value):
+            return Path(value)
+        if self.arrays and isinstance(value, Iterable) and not isinstance(value, str | bytes):
+            return value
+        raise InputError(f"{flag} is {shown(value)}. Give a path{' or an array' if self.arrays else ''}.")
+
+
+@dataclass(frozen=True)
+class Text:
+    metavar: str = "TEXT"
+
+    def clean(self, flag: str, value: Any) -> str:
+        if isinstance(value, bool) or not isinstance(value, str | int) or value == "":
+            raise InputError(f"{flag} is {shown(value)}. Give {self.metavar} as text.")
+        return str(value)
+
+
+@dataclass(frozen=True)
+class Switch:
+    metavar: str = ""
+
+    def clean(self, flag: str, value: Any) -> bool:
+        if not isinstance(value, bool):
+            raise InputError(f"{flag} is {shown(value)}. Give true or false.")
+        return value

@@ -1,0 +1,72 @@
+"""Spreading a chunk of realizations over every device of every host."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+AXIS = "realizations"
+_CPU_CHUNK = 4
+_CPU_CHUNK_BYTES = 256 << 20
+_ACCELERATOR_CHUNK = 64
+
+
+def mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (AXIS,))
+
+
+def realizations_per_device(bytes_each: float) -> int:
+    """How many realizations a device takes at a time: a power of two that leaves most of its memory free."""
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        most, memory = _CPU_CHUNK, _CPU_CHUNK_BYTES
+    else:
+        most, memory = _ACCELERATOR_CHUNK, (device.memory_stats() or {}).get("bytes_limit", 4 << 30) // 4
+    return 1 << int(np.log2(np.clip(memory / bytes_each, 1, most)))
+
+
+def map_realizations(function: Callable[[Any], Any], batch: Any) -> Any:
+    """Apply `function` along the leading axis: vmapped on an accelerator, in turn on a CPU to stay in its cache."""
+    return lax.map(function, batch) if jax.default_backend() == "cpu" else jax.vmap(function)(batch)
+
+
+@functools.cache
+def sharded(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Compile `function(shared, batch)` so that each device gets all of `shared` and its part of `batch`.
+
+    The results are split along their leading axis like `batch`. Collectives may use the axis name `AXIS`.
+    """
+    specs = (PartitionSpec(), PartitionSpec(AXIS))
+    mapped = jax.shard_map(function, mesh=mesh(), in_specs=specs, out_specs=specs[1], check_vma=False)
+    # XLA stops at 256-bit vectors unless asked; processors without wider ones ignore this.
+    options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
+    return jax.jit(mapped, compiler_options=options)
+
+
+def replicate(tree: Any) -> Any:
+    """Put a pytree on every device. Python numbers become floats, so that 3 and 3.5 share a compilation."""
+    return jax.tree.map(lambda leaf: _put(leaf, PartitionSpec()), tree)
+
+
+def split(array: np.ndarray) -> jax.Array:
+    """Deal the leading axis of an array out to the devices."""
+    return _put(array, PartitionSpec(AXIS))
+
+
+def fetch(tree: Any) -> Any:
+    """Bring a pytree of results to every host as NumPy arrays."""
+    if jax.process_count() > 1:
+        return multihost_utils.process_allgather(tree, tiled=True)
+    return jax.device_get(tree)
+
+
+def _put(leaf: Any, spec: PartitionSpec) -> jax.Array:
+    array = np.asarray(leaf, float if isinstance(leaf, int) and not isinstance(leaf, bool) else None)
+    array = array.astype(jnp.result_type(array), copy=False)
+    return jax.make_array_from_callback(array.shape, NamedSharding(mesh(), spec), lambda index: array[index])

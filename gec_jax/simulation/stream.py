@@ -1,0 +1,130 @@
+"""Numbered realizations, drawn and measured a chunk at a time."""
+
+import collections
+import enum
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+from numpy.typing import NDArray
+
+from gec_jax.simulation import devices
+from gec_jax.simulation.layout import Layout, Realization
+from gec_jax.simulation.scenario import Scenario
+
+_BANK_BYTES = 384 << 20
+
+
+class Purpose(enum.IntEnum):
+    """Each purpose has its own realizations, so that nothing is scored on what it was chosen on."""
+
+    SCORE = 0
+    SEARCH = 1
+    TUNE = 2
+    CALIBRATE = 3
+    # The same for every seed, so that a policy sized on them is the same policy under every seed.
+    SURVEY = 4
+
+
+class Needs(NamedTuple):
+    """What a measure needs of each realization: neighbours within `reach` km, and sample users."""
+
+    reach: float = 0.0
+    users_per_disc: int = 0
+
+
+def realization_keys(seed: Array, purpose: Array, number: Array) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+    """The keys for nodes and for the policy. Neither the chunk nor the device enters into them."""
+    key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), purpose), number)
+    layout_key, policy_key = jax.random.split(key)
+    return layout_key, policy_key
+
+
+def draw_chunk(shared: tuple[Layout, Array], numbers: Array) -> Realization:
+    layout, (seed, purpose) = shared
+    return devices.map_realizations(lambda number: layout.draw(realization_keys(seed, purpose, number)[0]), numbers)
+
+
+def measure_chunk(shared: tuple[Callable, Array, Array], batch: tuple[Array, Realization]) -> dict[str, Array]:
+    measure, reach, (seed, purpose) = shared
+
+    def one(numbered: tuple[Array, Realization]) -> dict[str, Array]:
+        number, drawn = numbered
+        network = drawn.network._replace(neighbours=drawn.network.neighbours.within(reach), reach=reach)
+        key = realization_keys(seed, purpose, number)[1]
+        return {**measure(key, drawn._replace(network=network)), "controls": drawn.controls}
+
+    return devices.map_realizations(one, batch)
+
+
+class Streams:
+    """The realizations of one scenario and seed.
+
+    With `share`, drawn networks are kept in a bank of bounded size, and neighbour lists are built to the top of
+    their reach's class, so that one structure serves many policies and budgets.
+    """
+
+    def __init__(self, scenario: Scenario, seed: int, popularity: NDArray, *, share: bool = False) -> None:
+        self._scenario, self._seed, self._popularity, self._share = scenario, seed, popularity, share
+        self._bank: collections.OrderedDict[tuple, Realization] = collections.OrderedDict()
+
+    def measure(
+        self, measure: Callable, needs: Needs, purpose: Purpose, first: int, stop: int
+    ) -> Iterator[dict[str, NDArray]]:
+        """Yield batches of `measure(key, realization)` for realizations `first` to `stop`, in order.
+
+        `measure` is a pytree. If a buffer fills, it is regrown and the same realizations are drawn again.
+        """
+        built = needs._replace(reach=self._scenario.reach_class(needs.reach)) if self._share else needs
+        seed = 0 if purpose is Purpose.SURVEY else self._seed
+        stream = devices.replicate(np.array([seed, purpose], np.uint32))
+        shared = (*devices.replicate((measure, needs.reach)), stream)
+        while first < stop:
+            layout = self._scenario.layout(*built, self._popularity)
+            size = jax.device_count() * devices.realizations_per_device(self._bytes_each(layout))
+            for start, (needed, samples) in _one_ahead(self._dispatch(layout, built, shared, purpose, size, first, stop)):
+                wanted = slice(first - start, stop - start)
+                needed, samples = jax.tree.map(lambda array, wanted=wanted: array[wanted], devices.fetch((needed, samples)))
+                if shortfall := layout.shortfall(needed):
+                    self._scenario.grow(*built, shortfall)
+                    break
+                first = start + size
+                yield samples
+
+    def _dispatch(
+        self, layout: Layout, built: Needs, shared: tuple, purpose: Purpose, size: int, first: int, stop: int
+    ) -> Iterator[tuple[int, Any]]:
+        on_devices = None
+        for start in range(first - first % size, stop, size):
+            numbers = devices.split(np.arange(start, start + size, dtype=np.uint32))
+            name = (purpose, built, layout.room, start)
+            drawn = self._bank.pop(name, None)
+            if drawn is None:
+                on_devices = on_devices or devices.replicate(layout)
+                drawn = devices.sharded(draw_chunk)((on_devices, shared[-1]), numbers)
+            if self._share:
+                self._deposit(name, drawn)
+            yield start, (drawn.needed, devices.sharded(measure_chunk)(shared, (numbers, drawn)))
+
+    def _deposit(self, name: tuple, drawn: Realization) -> None:
+        self._bank[name] = drawn
+        while sum(leaf.nbytes for leaf in jax.tree.leaves(list(self._bank.values()))) > _BANK_BYTES:
+            self._bank.popitem(last=False)
+
+    def _bytes_each(self, layout: Layout) -> float:
+        """A rough working set: the links, and a few arrays of nodes × items."""
+        room = dict(layout.room)
+        links = room.get("nodes", 0) * room.get("neighbour slots", 0)
+        fixed = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(layout))
+        return fixed + 16 * links + 32 * max(self._scenario.nodes, 2048) * len(self._popularity)
+
+
+def _one_ahead(chunks: Iterator[Any]) -> Iterator[Any]:
+    """Start each chunk before the one before it is read, so that the devices never wait for the host."""
+    waiting = next(chunks)
+    for chunk in chunks:
+        yield waiting
+        waiting = chunk
+    yield waiting

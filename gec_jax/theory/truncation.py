@@ -1,0 +1,142 @@
+"""How far a neighbour list must reach when marks are unbounded, and a bound on what it misses. NumPy."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gec_jax.limits import MAX_NODES
+from gec_jax.marks.base import MarkFamily
+from gec_jax.network import Neighbourhood, Survey
+
+# Marks are cut into bands at these probabilities of being exceeded, and each is rounded to the safe end of its band.
+_LEVELS = np.concatenate([np.arange(15, 4, -1) / 16, 2 ** -np.arange(2, 20, 0.5), 2 ** -np.arange(20.0, 48, 3)])
+_BAND_PROBABILITY = -np.diff(_LEVELS, prepend=1)
+# The chance that any node at all has a mark beyond the last band.
+_BEYOND_BANDS = _LEVELS[-1] * MAX_NODES
+# Items whose mean and scale agree to this ratio are bounded together.
+_GROUP_RATIO = 1.05
+# The soft kernel is followed until it has fallen to exp(-_SOFT_TAIL).
+_SOFT_TAIL = 40.0
+_RINGS_PER_DOUBLING = 16
+_DOUBLINGS = 12
+
+
+class _Groups(NamedTuple):
+    """Groups of like items: the ends of each band of marks, and p0 summed plainly and by popularity."""
+
+    low: NDArray
+    high: NDArray
+    amounts: NDArray
+
+
+def thinning_neighbourhood(
+    survey: Survey, family: MarkFamily, mean: NDArray, scale: NDArray, decay: float, p0: NDArray
+) -> Neighbourhood:
+    """The shortest reach at which GEC thinning stays within the survey's tolerance, with its bounds."""
+    cached = p0 > 0
+    if not cached.any():
+        return Neighbourhood(0.0)
+    groups = _group(family, mean[cached], scale[cached], np.stack([p0, p0 * survey.popularity])[:, cached])
+    full_reach = 2 * groups.high.max() + _SOFT_TAIL / decay
+    if full_reach == 0:
+        return Neighbourhood(0.0)
+    rings = _rings(min(full_reach, survey.diameter) or full_reach)
+    within = survey.neighbours_within(rings)
+    bounded = np.isinf(decay) and not np.any(scale[cached] * mean[cached])
+    if survey.poisson_density is None:
+        missed = _missed_among_any(groups, decay, rings, within, survey, full_reach)
+    else:
+        missed = _missed_among_poisson(groups, decay, survey.poisson_density)
+
+    def at(reach: float) -> Neighbourhood:
+        if bounded and full_reach <= min(reach, survey.true_reach):
+            return Neighbourhood(reach)
+        if survey.diameter <= min(reach, survey.true_reach):
+            return Neighbourhood(reach)
+        deletions, requests = missed(min(reach, survey.true_reach)) + _BEYOND_BANDS * groups.amounts.sum(axis=1)
+        return Neighbourhood(reach, float(deletions), min(1.0, float(requests * survey.copy_gain)))
+
+    rough_cache = np.sum(p0 / (1 + np.interp(2 * mean, rings, within)))
+
+    def suffices(reach: float) -> bool:
+        bounds = at(reach)
+        return bounds.hit_bias <= survey.tolerance and bounds.missed_deletions <= survey.tolerance * rough_cache
+
+    low, high = 0.0, min(full_reach, survey.diameter)
+    if not suffices(high):
+        return at(high)
+    exact = high
+    while high - low > 0.01 * high and high > rings[1]:
+        middle = (low + high) / 2
+        low, high = (low, middle) if suffices(middle) else (middle, high)
+    # A hard core is kept whole unless a few rare items would make that far dearer.
+    return at(exact if bounded and exact < max(2 * high, 10 * survey.spacing) else high)
+
+
+def _group(family: MarkFamily, mean: NDArray, scale: NDArray, amounts: NDArray) -> _Groups:
+    parameters = np.stack([mean, scale], axis=1)
+    cells = np.floor(np.log(np.maximum(parameters, 1e-30)) / np.log(_GROUP_RATIO))
+    group = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(group, kind="stable")
+    first = np.flatnonzero(np.diff(group[order], prepend=-1))
+    ends = np.stack([pick.reduceat(parameters[order], first) for pick in (np.minimum, np.maximum)])
+    means, scales = np.broadcast_arrays(ends[:, None, :, :1], ends[None, :, :, 1:])
+    random = (means > 0) & (scales > 0)
+    quantiles = family.exceeded_with(_LEVELS, np.where(random, means, 1), np.where(random, scales, 1))
+    corners = np.where(random, quantiles, means)
+    least = np.where(random, 0, means).min(axis=(0, 1))
+    low = np.concatenate([least, corners.min(axis=(0, 1))[:, :-1]], axis=1)
+    return _Groups(low, corners.max(axis=(0, 1)), np.add.reduceat(amounts[:, order], first, axis=1))
+
+
+def _rings(outermost: float) -> NDArray:
+    """Radii on one fixed ladder, so that a survey can remember its counts."""
+    top = np.ceil(np.log2(outermost)) * _RINGS_PER_DOUBLING
+    steps = np.arange(top - _DOUBLINGS * _RINGS_PER_DOUBLING, top + 1)
+    return np.concatenate([[0.0], 2 ** (steps / _RINGS_PER_DOUBLING)])
+
+
+def _missed_among_poisson(groups: _Groups, decay: float, density: float) -> Callable[[float], NDArray]:
+    """A node with `near` rivals within reach and `far` beyond is kept wrongly with chance φ(near) − φ(near + far)."""
+    low, high = (marks[:, :, None] + marks[:, None, :] for marks in (groups.low, groups.high))
+    whole = _area_beyond(low, 0.0, decay) @ _BAND_PROBABILITY
+
+    def survival(rivals: NDArray) -> NDArray:
+        rivals = np.maximum(rivals, 1e-300)
+        return -np.expm1(-rivals) / rivals
+
+    def missed(reach: float) -> NDArray:
+        near = density * (whole - _area_beyond(low, reach, decay) @ _BAND_PROBABILITY)
+        far = density * (_area_beyond(high, reach, decay) @ _BAND_PROBABILITY)
+        return groups.amounts @ ((survival(near) - survival(near + far)) @ _BAND_PROBABILITY)
+
+    return missed
+
+
+def _area_beyond(conflict: NDArray, reach: float, decay: float) -> NDArray:
+    """∫ f(r) 2πr dr from `reach` outwards, where f is 1 up to `conflict` and then falls as exp(−decay · gap)."""
+    edge = np.maximum(conflict, reach)
+    hard = np.pi * (edge**2 - reach**2)
+    if np.isinf(decay):
+        return hard
+    return hard + 2 * np.pi / decay * (edge + 1 / decay) * np.exp(-np.minimum(decay * (edge - conflict), 100))
+
+
+def _missed_among_any(
+    groups: _Groups, decay: float, rings: NDArray, within: NDArray, survey: Survey, full_reach: float
+) -> Callable[[float], NDArray]:
+    """A union bound: each pair beyond reach has the lower weight half the time, and then deletes with chance f."""
+    if survey.true_reach < survey.diameter < full_reach:
+        # The torus stands for the plane, which has pairs beyond the window's diameter.
+        rings = _rings(full_reach)
+        within = survey.neighbours_within(rings)
+    conflict = groups.high[:, :, None] + groups.high[:, None, :]
+    ring = np.minimum(np.searchsorted(rings, conflict), len(rings) - 1).ravel()
+    chance = np.outer(_BAND_PROBABILITY, _BAND_PROBABILITY)
+    by_ring = [np.bincount(ring, np.multiply.outer(amount, chance).ravel(), len(rings)) for amount in groups.amounts]
+    gap = rings[None, :-1] - rings[:, None]
+    kernel = (gap < 0).astype(float) if np.isinf(decay) else np.exp(-decay * np.maximum(gap, 0))
+    deletions = np.stack(by_ring) @ kernel * np.diff(within) / 2
+    return lambda reach: np.minimum(deletions[:, rings[1:] > reach].sum(axis=1), groups.amounts.sum(axis=1))
