@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gec_jax.api import compare, simulate
+from gec_jax.api import compare, paper, place, simulate, stats, sweep, tune
 from gec_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -12,7 +12,20 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-__all__ = ["InputError", "Neighbourhood", "Network", "Policy", "Survey", "compare", "simulate"]
+__all__ = [
+    "InputError",
+    "Neighbourhood",
+    "Network",
+    "Policy",
+    "Survey",
+    "compare",
+    "paper",
+    "place",
+    "simulate",
+    "stats",
+    "sweep",
+    "tune",
+]
 
 # These need JAX or Matplotlib, which take seconds to import, so they are loaded on first use.
 _LAZY = {

@@ -9,10 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 from gec_jax.commands.request import prepare
 from gec_jax.registry import load
+from gec_jax.settings.checks import check_settings
 
 if TYPE_CHECKING:
     from gec_jax.commands.comparison import Comparison, PolicySize
+    from gec_jax.commands.paper import PaperFigures
+    from gec_jax.commands.place import Placement
     from gec_jax.commands.simulate import Simulation
+    from gec_jax.commands.stats import PatternStats
+    from gec_jax.commands.sweep import Sweep
+    from gec_jax.commands.tune import Tuning
 
 Progress = Callable[[str, int, int], None]
 
@@ -35,3 +41,42 @@ def simulate(policy: Any = None, *, progress: Progress | None = None, **settings
     """
     request = prepare("simulate", {"policy": policy, **settings}, progress)
     return load("commands.simulate:run")(request)
+
+
+def tune(policy: Any = None, *, optimizer: Any = None, progress: Progress | None = None, **settings: Any) -> "Tuning":
+    """Fit a policy's parameters by gradient descent.
+
+    Give `hit` or `capacity`. `optimizer` is any Optax optimiser. The parameters are saved if `out` is given.
+    """
+    request = prepare("tune", {"policy": policy, **settings}, progress)
+    return load("commands.tune:run")(request, optimizer)
+
+
+def place(policy: Any = None, *, progress: Progress | None = None, **settings: Any) -> "Placement":
+    """Decide which site stores which item.
+
+    `policy` is as for `simulate`. The placement is saved if `out` is given.
+    """
+    request = prepare("place", {"policy": policy, **settings}, progress)
+    return load("commands.place:run")(request)
+
+
+def stats(*, progress: Progress | None = None, **settings: Any) -> "PatternStats":
+    """Describe a pattern of nodes: random, clustered or regular.
+
+    The pattern is `sites`, or else simulated. With a `policy`, it is the nodes that store an item.
+    """
+    return load("commands.stats:run")(prepare("stats", settings, progress))
+
+
+def sweep(study: Any, *, progress: Progress | None = None, **settings: Any) -> "Sweep":
+    """Simulate every combination in a study file, and finish what an earlier run left.
+
+    `out` is the folder of results. Other settings apply to every point.
+    """
+    return load("commands.sweep:run")(check_settings("sweep", {"study": study, **settings}), progress)
+
+
+def paper(*, progress: Progress | None = None, **settings: Any) -> "PaperFigures":
+    """Redraw the paper's figures in the folder `out`, with the numbers behind each."""
+    return load("commands.paper:run")(check_settings("paper", settings), progress)

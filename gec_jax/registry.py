@@ -39,10 +39,13 @@ POLICIES = {
     "matern1": Entry("policies.matern:MaternI", uniform_size="radius"),
     "hec": Entry("policies.matern:HEC", uniform_size="radius"),
     "gec": Entry("policies.gec:GEC", ("marks", "mark_scale", "decay", "p0"), uniform_size="mark_mean"),
+    "capped-gec": Entry("policies.capped_gec:CappedGEC", capped=True, provision="tuning.provision:size_capped_gec"),
+    "best-response": Entry("policies.best_response:BestResponse", capped=True),
+    "pipage": Entry("policies.pipage:Pipage", capped=True),
 }
 
 # Rows of `compare` beyond the policies themselves, and the rows that it shows unless told otherwise.
-TUNED_POLICIES: dict[str, Entry] = {}
+TUNED_POLICIES = {"gec-tuned": Entry("policies.gec:GEC", provision="tuning.provision:size_tuned_gec")}
 COMPARED_BY_DEFAULT = ("most-popular", "independent", "bernoulli", "matern1", "hec", "gec")
 
 # The policies whose parameters `tune` can fit.
@@ -50,6 +53,10 @@ TUNABLE = ("gec", "hec", "capped-gec")
 
 MARKS = {
     "gamma": Entry("marks.gamma:Gamma"),
+    "fixed": Entry("marks.fixed:Fixed"),
+    "lognormal": Entry("marks.lognormal:Lognormal"),
+    "weibull": Entry("marks.weibull:Weibull"),
+    "uniform": Entry("marks.uniform:Uniform"),
 }
 
 PROCESSES = {

@@ -35,9 +35,7 @@ def dense_pairs(points, window):
         offset = np.minimum(offset, window.sides - offset)
     distance = np.hypot(*offset.T)
     np.fill_diagonal(distance, np.inf)
-    return distance, np.ones_like(distance) if window.torus else window.area / (window.sides - offset).prod(
-        axis=2
-    )
+    return distance, np.ones_like(distance) if window.torus else window.area / (window.sides - offset).prod(axis=2)
 
 
 def dense_k(points, window, r):
@@ -63,9 +61,7 @@ def test_batches_are_bounded_and_lose_no_pair(monkeypatch):
     monkeypatch.setattr(pairs, "_PAIRS_AT_ONCE", 1000)
     points = np.vstack([uniform(0, 100), uniform(1, 200, Rectangle(0, 0.1, 105, 105.1))])
     assert max(len(batch.first) for batch in pairs.close_pairs(points, WINDOW, 3)) <= 1000 + len(points)
-    np.testing.assert_allclose(
-        patterns.ripley_k(points, WINDOW, [0.05, 3]), dense_k(points, WINDOW, [0.05, 3])
-    )
+    np.testing.assert_allclose(patterns.ripley_k(points, WINDOW, [0.05, 3]), dense_k(points, WINDOW, [0.05, 3]))
     monkeypatch.setattr(pairs, "MAX_PAIRS", 10_000)
     with pytest.raises(InputError, match="Lower --r"):
         patterns.ripley_k(points, WINDOW, [3])
@@ -127,9 +123,7 @@ def test_content_association_is_zero_inside_a_hard_core():
 
 def test_verdicts_tell_the_three_kinds_apart():
     rng = np.random.default_rng(0)
-    clustered = np.repeat(uniform(0, 20, Rectangle(-6, 12, 101, 109)), 5, axis=0) + rng.uniform(
-        -0.5, 0.5, (100, 2)
-    )
+    clustered = np.repeat(uniform(0, 20, Rectangle(-6, 12, 101, 109)), 5, axis=0) + rng.uniform(-0.5, 0.5, (100, 2))
     regular = WINDOW.corner + np.indices((14, 7)).reshape(2, -1).T * 1.42 + rng.uniform(0.5, 0.9, (98, 2))
     for points, verdict in [(clustered, "clustered"), (regular, "regular"), (uniform(1, 100), "poisson")]:
         result = describe(places(points), window=WINDOW[:4], envelopes=19)

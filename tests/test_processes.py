@@ -127,9 +127,7 @@ def test_lowers_for_a_gpu_with_every_parameter_traced(family):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_defaults_scale_with_the_node_spacing(family):
-    np.testing.assert_allclose(
-        exact_k(family(10.0), R / 10) * 100, exact_k(family(0.1), R), rtol=1e-3, atol=1e-4
-    )
+    np.testing.assert_allclose(exact_k(family(10.0), R / 10) * 100, exact_k(family(0.1), R), rtol=1e-3, atol=1e-4)
 
 
 def test_more_regular_patterns_give_higher_hit_rates():
@@ -137,9 +135,7 @@ def test_more_regular_patterns_give_higher_hit_rates():
     hits = []
     for family in (Lattice, Ginibre, Poisson, Thomas):
         trees = [cKDTree(points, boxsize=25) for points in draw(family(0.1), 25.0)]
-        hits.append(
-            [np.mean(1 - 0.6 ** tree.query_ball_point(users, 3, return_length=True)) for tree in trees]
-        )
+        hits.append([np.mean(1 - 0.6 ** tree.query_ball_point(users, 3, return_length=True)) for tree in trees])
     error = np.std(hits, axis=1) / np.sqrt(RUNS)
     assert np.all(-np.diff(np.mean(hits, axis=1)) > 4 * np.hypot(error[1:], error[:-1]))
 
@@ -170,9 +166,7 @@ def test_matern_cluster_k_matches_the_integral_of_disc_overlaps():
 
     r = np.array([0.0, 0.4, 1.0, 1.9, 2.0, 3.0])
     siblings = np.array([integrate.quad(distance_density, 0, min(radius, 2))[0] for radius in r])
-    np.testing.assert_allclose(
-        exact_k(MaternCluster(0.5, 4.0, 1.0), r), np.pi * r**2 + 8 * siblings, rtol=1e-5
-    )
+    np.testing.assert_allclose(exact_k(MaternCluster(0.5, 4.0, 1.0), r), np.pi * r**2 + 8 * siblings, rtol=1e-5)
 
 
 def test_ginibre_keeps_its_long_range_order_through_a_long_elimination():

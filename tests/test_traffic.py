@@ -52,9 +52,7 @@ def test_mean_variance_and_variogram_match_the_parameters(field, pixels):
 
 def test_relative_traffic_reads_the_repeating_map_and_has_mean_one():
     field = TrafficField.rural()
-    users = np.vstack(
-        [[[0.1, 0.7], [24.1, -23.3], [3.2, 23.9]], np.random.default_rng(0).random((500, 2)) * 24]
-    )
+    users = np.vstack([[[0.1, 0.7], [24.1, -23.3], [3.2, 23.9]], np.random.default_rng(0).random((500, 2)) * 24])
     traffic = np.asarray(jax.jit(jax.vmap(lambda key: field.relative_traffic(key, users, 48)))(KEYS))
     density = np.exp(maps(field, 48)[:, [0, 0, 6], [1, 1, 47]])
     mean = stats.lognorm(field.log_sd, scale=np.exp(field.log_mean)).mean()
@@ -68,16 +66,12 @@ def test_a_narrow_torus_keeps_the_variance_and_reports_its_correlation_error(cap
     lag = np.minimum(np.arange(pixels), pixels - np.arange(pixels)) * 0.025
     wanted = np.exp(-3 * np.hypot(*np.meshgrid(lag, lag)) / field.correlation_range)
     drawn = np.fft.ifft2(np.fft.fft2(wanted).real.clip(0)).real
-    assert field.correlation_error(pixels) == pytest.approx(
-        np.abs(drawn / drawn[0, 0] - wanted).max(), rel=0.01
-    )
+    assert field.correlation_error(pixels) == pytest.approx(np.abs(drawn / drawn[0, 0] - wanted).max(), rel=0.01)
     assert_mean(np.mean((maps(field, pixels) - field.log_mean) ** 2, axis=(1, 2)), field.log_sd**2)
     assert TrafficField.rural().correlation_error(48) < 1e-5
 
 
-@pytest.mark.parametrize(
-    ("side", "pixels", "copies"), [(100, 200, 1), (10.2, 20, 1), (0.1, 1, 1), (1000, 286, 7)]
-)
+@pytest.mark.parametrize(("side", "pixels", "copies"), [(100, 200, 1), (10.2, 20, 1), (0.1, 1, 1), (1000, 286, 7)])
 def test_the_grid_closes_on_a_torus(side, pixels, copies):
     grid = fit_grid(TrafficField.urban(), side, torus=True)
     assert grid.pixels == pixels
@@ -126,9 +120,7 @@ def test_the_two_level_weight_follows_from_the_spread_of_traffic():
     traffic = np.exp(maps(field, 48) - field.log_mean - field.log_sd**2 / 2).reshape(20, -1)
     rows = [tilted("two-level", np.array([0.5, 0.5]), part, np.ones_like(part))[0] for part in traffic]
     half = field.log_sd / 2
-    assert_mean(
-        [first / second for first, second in np.array(rows)], stats.norm.cdf(half) / stats.norm.sf(half)
-    )
+    assert_mean([first / second for first, second in np.array(rows)], stats.norm.cdf(half) / stats.norm.sf(half))
 
 
 def test_the_exponential_tilt_stays_exact_for_a_large_catalogue():

@@ -65,7 +65,13 @@ def _parameter(name: str, setting: table.Setting) -> click.Parameter:
     choice = kind.each if isinstance(kind, Several) else kind
     text = setting.help + (f" Choose from {', '.join(choice.names)}." if isinstance(choice, Choice) else "")
     if default not in (None, ()):
-        shown = ", ".join(default) if isinstance(default, tuple) else f"{default:g}" if isinstance(default, float) else default
+        shown = (
+            ", ".join(default)
+            if isinstance(default, tuple)
+            else f"{default:g}"
+            if isinstance(default, float)
+            else default
+        )
         text += f" [default: {shown}]"
     return click.Option([flag(name)], metavar=kind.metavar, help=text)
 
@@ -113,5 +119,4 @@ def _command(name: str) -> click.Command:
 
 
 for _name in table.COMMANDS:
-    if hasattr(gec_jax, _name):
-        main.add_command(_command(_name))
+    main.add_command(_command(_name))

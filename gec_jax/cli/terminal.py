@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from rich import box
 from rich.console import Console
@@ -37,7 +37,7 @@ class Terminal(logging.Handler):
         )
         self._task = self._bar.add_task("starting", total=None)
         self._streamed_rows = 0
-        self._widths: list[int] = []
+        self._widths: Sequence[int | None] = []
 
     @contextlib.contextmanager
     def running(self) -> Iterator[Callable[[str, int, int], None]]:

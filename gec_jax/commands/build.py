@@ -59,6 +59,8 @@ def effort_of(settings: Settings) -> Effort:
 def build_policy(request: Request, simulator: Simulator) -> tuple[str, Policy]:
     """The policy that --policy or --params describes, and its name."""
     settings = request.settings
+    if request.saved is not None:
+        return registry.load("tuning.saved:restore_policy")(request.saved)
     chosen = settings.policy
     if isinstance(chosen, Policy):
         return policy_name(type(chosen)), chosen

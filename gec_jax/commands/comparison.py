@@ -67,7 +67,9 @@ class Comparison(Result):
         if any(row.also for row in self.policies):
             remarks.append("Sizes joined by 'or' cannot be told apart; a smaller --precision may settle them.")
         if self.limit is None:
-            remarks.append("No policy can reach that hit rate: too few requests have a node in range or an item on offer.")
+            remarks.append(
+                "No policy can reach that hit rate: too few requests have a node in range or an item on offer."
+            )
         elif any(row.slots is None for row in self.policies):
             remarks.append("'none': the policy cannot reach that hit rate, and its row shows its best.")
         return remarks

@@ -16,6 +16,7 @@ from gec_jax.io.output import check_writable
 from gec_jax.io.places import check_range, places_from_array, read_sites, read_users
 from gec_jax.io.popularity import read_popularity
 from gec_jax.io.text import printable
+from gec_jax.registry import load
 from gec_jax.settings.checks import Settings, check_settings
 
 _DEFAULT_ITEMS = 100
@@ -32,6 +33,8 @@ class Request:
     users: Places | None
     # Called with what is being done, how much of it is done, and how much there is.
     progress: Callable[[str, int, int], None] | None = None
+    # The contents of --params.
+    saved: Any = None
 
 
 def prepare(command: str, values: Mapping[str, Any], progress: Callable | None = None) -> Request:
@@ -48,7 +51,10 @@ def prepare(command: str, values: Mapping[str, Any], progress: Callable | None =
         _check_size(len(sites), len(catalogue), "the number of sites with --bbox")
         if command != "stats" or settings.policy is not None:
             check_range(sites, users, settings.range)
-    return Request(settings, catalogue, sites, users, progress)
+    saved = None
+    if "params" in settings.given:
+        saved = load("io.parameters:read_parameters")(settings.params, len(catalogue))
+    return Request(settings, catalogue, sites, users, progress, saved)
 
 
 def _check_outputs(settings: Settings) -> None:

@@ -43,9 +43,7 @@ def zipf_catalogue(items: int, exponent: float) -> Catalogue:
     return Catalogue(_ranks(items), weights / weights.sum())
 
 
-def counted_catalogue(
-    counts: ArrayLike, names: Sequence[str] | None = None, items: int | None = None
-) -> Catalogue:
+def counted_catalogue(counts: ArrayLike, names: Sequence[str] | None = None, items: int | None = None) -> Catalogue:
     """Popularity proportional to `counts`, with ties in their given order.
 
     `items` keeps that many of the most popular, and requests for the rest count as misses. Without `names`,
@@ -84,9 +82,7 @@ def _checked_counts(counts: ArrayLike) -> Float64[np.ndarray, " items"]:
     except (TypeError, ValueError, OverflowError):
         raise InputError("--popularity must be a file or a list of numbers, one for each item.") from None
     if weights.ndim != 1 or not weights.size:
-        raise InputError(
-            f"--popularity needs one count for each item, not an array of shape {weights.shape}."
-        )
+        raise InputError(f"--popularity needs one count for each item, not an array of shape {weights.shape}.")
     bad = np.flatnonzero(~np.isfinite(weights) | (weights < 0))
     if bad.size:
         raise InputError(

@@ -41,7 +41,7 @@ class CoveredArea(eqx.Module):
         angle = 2 * jnp.pi * turn
         point = (self.range * jnp.sqrt(radius))[:, None] * jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=1)
 
-        count = self.overlaps.count[anchor]
+        count = self.overlaps.length[anchor]
         start = jnp.cumsum(count) - count
         user = jnp.repeat(jnp.arange(users), count, total_repeat_length=links)
         entry = jnp.arange(links)
@@ -49,7 +49,7 @@ class CoveredArea(eqx.Module):
         distance = jnp.linalg.norm(rows_at(self.offset, source) - point[user], axis=1)
         in_range = (distance <= self.range) & (entry < count.sum())
         heard = jax.ops.segment_sum(in_range.astype(jnp.int32), user, users)
-        coverage = Links(start, count, rows_at(self.overlaps.index, source), jnp.where(in_range, distance, jnp.inf))
+        coverage = Links(start, count, rows_at(self.overlaps.node, source), jnp.where(in_range, distance, jnp.inf))
         weight = jnp.where(heard > 0, 1 / (self.chance[anchor] * heard.astype(level.dtype)), 0)
         position = self.position[anchor] + point
         return Users(position, weight / weight.sum(), coverage, heard, popularity[None, :]), count.sum()
@@ -57,11 +57,11 @@ class CoveredArea(eqx.Module):
     @property
     def discs(self) -> float:
         """Roughly how many separate discs would have the same area."""
-        return float(np.sum(1 / np.sqrt(self.overlaps.count)))
+        return float(np.sum(1 / np.sqrt(self.overlaps.length)))
 
     def links_for(self, users: int) -> int:
         """Entries that nearly every sample of that many users fits into."""
-        count = np.asarray(self.overlaps.count)
+        count = np.asarray(self.overlaps.length)
         return math.ceil(1.1 * users * (np.asarray(self.chance) @ count) + 4 * count.max())
 
 
@@ -69,7 +69,7 @@ def covered_area(sites: cKDTree, axes: NDArray, position: NDArray, range_km: flo
     """Prepare the sampler. `axes` (sites, 2, 3) holds the unit vectors east and north at each site."""
     overlaps = site_links(sites, 2 * range_km, sites, remedy="Lower --range, or pass --merge-coincident or --bbox.")
     row = link_rows(overlaps)
-    chord = sites.data[np.asarray(overlaps.index)[: len(row)]] - sites.data[row]
+    chord = sites.data[np.asarray(overlaps.node)[: len(row)]] - sites.data[row]
     offset = np.stack([np.einsum("lk,lk->l", axes[row, axis], chord) for axis in range(2)], axis=1)
     crowd = np.bincount(row, np.asarray(overlaps.distance)[: len(row)] <= range_km)
     chance = 1 / crowd / np.sum(1 / crowd)

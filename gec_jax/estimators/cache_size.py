@@ -52,7 +52,7 @@ class CacheSizes:
 
 def cache_sizes(moments: Moments) -> CacheSizes:
     mean, square = moments.ratio("stored", "nodes"), moments.ratio("stored_squared", "nodes")
-    sd = np.sqrt(max(0.0, square.value - mean.value**2))
+    sd = np.sqrt(np.maximum(0.0, square.value - mean.value**2))
     sd_se = mean.se
     if sd > 0:
         linearised = moments.mean("stored_squared", stored=2 * mean.value, nodes=square.value - 2 * mean.value**2)

@@ -68,9 +68,7 @@ class Pairs(NamedTuple):
 def close_pairs(points: Points, window: Rectangle, within: float) -> Iterator[Pairs]:
     """Every pair at most `within` km apart, once, in batches that bound the memory used."""
     if not 0 <= within < window.reach:
-        raise InputError(
-            f"--r {within:g} does not fit this window. Give distances below {window.reach:.6g} km."
-        )
+        raise InputError(f"--r {within:g} does not fit this window. Give distances below {window.reach:.6g} km.")
     tree = window.tree(points)
     search = within * (1 + 1e-12)  # The tree compares squares, which could lose a pair at exactly `within`.
     if tree.n**2 > 2 * MAX_PAIRS and tree.count_neighbors(tree, search) > 2 * MAX_PAIRS:
@@ -85,9 +83,7 @@ def close_pairs(points: Points, window: Rectangle, within: float) -> Iterator[Pa
         if window.torus:
             weight = np.ones(len(keep))
         else:
-            weight = window.area / (
-                (width - abs(x[first] - x[second])) * (height - abs(y[first] - y[second]))
-            )
+            weight = window.area / ((width - abs(x[first] - x[second])) * (height - abs(y[first] - y[second])))
         yield Pairs(first, second, distance[keep], weight)
 
 

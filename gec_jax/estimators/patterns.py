@@ -94,9 +94,7 @@ def content_association(
     points, r = _checked(points, window, r)
     stored = np.asarray(placement, dtype=bool)
     if stored.ndim != 2 or len(stored) != len(points):
-        raise InputError(
-            f"The placement has shape {stored.shape}. Give one row for each of {len(points)} nodes."
-        )
+        raise InputError(f"The placement has shape {stored.shape}. Give one row for each of {len(points)} nodes.")
     if np.any(np.diff(r) <= 0):
         raise InputError("--r gives the outer edges of rings here. List the distances in increasing order.")
     packed = np.packbits(np.pad(stored, ((0, 0), (0, -stored.shape[1] % 64))), axis=1)

@@ -19,13 +19,13 @@ _ACCELERATOR_TILE_ROWS = 8192
 class Links(NamedTuple):
     """For each row (a node or a user), the nodes near it, in compressed sparse rows.
 
-    Row r is linked to `index[start[r] : start[r] + count[r]]`, at the same entries of `distance` (km).
+    Row r is linked to `node[start[r] : start[r] + length[r]]`, at the same entries of `distance` (km).
     An infinite distance marks an entry that is not a link.
     """
 
     start: Int[Array, " rows"]
-    count: Int[Array, " rows"]
-    index: Int[Array, " links"]
+    length: Int[Array, " rows"]
+    node: Int[Array, " links"]
     distance: Float[Array, " links"]
 
     def within(self, reach: ArrayLike) -> "Links":
@@ -33,10 +33,10 @@ class Links(NamedTuple):
         return self._replace(distance=jnp.where(self.distance <= reach, self.distance, jnp.inf))
 
     def slots(self, slot: Int[Array, " slots"]) -> tuple[Int[Array, "slots rows"], Float[Array, "slots rows"]]:
-        """Index and distance of each row's `slot`-th links; the distance is infinite where it has none."""
+        """Node and distance of each row's `slot`-th links; the distance is infinite where it has none."""
         entry = self.start[None, :] + slot[:, None]
-        exists = slot[:, None] < self.count[None, :]
-        return rows_at(self.index, entry), jnp.where(exists, rows_at(self.distance, entry), jnp.inf)
+        exists = slot[:, None] < self.length[None, :]
+        return rows_at(self.node, entry), jnp.where(exists, rows_at(self.distance, entry), jnp.inf)
 
 
 def rows_at(array: Array, index: Array) -> Array:
@@ -57,7 +57,7 @@ def fold_links(links: Links, step: Callable[[Any, Any, Array, Array], Any], init
 
     def fold_tile(tile: tuple[Array, Array, Any, Any]) -> Any:
         start, count, first_value, tile_own = tile
-        tile_links = links._replace(start=start, count=count)
+        tile_links = links._replace(start=start, length=count)
 
         def one_pass(number: Array, value: Any) -> Any:
             other, distance = tile_links.slots(number * _SLOTS_PER_PASS + jnp.arange(_SLOTS_PER_PASS))
@@ -68,9 +68,9 @@ def fold_links(links: Links, step: Callable[[Any, Any, Array, Array], Any], init
         passes = (count.max() + _SLOTS_PER_PASS - 1) // _SLOTS_PER_PASS
         return lax.fori_loop(jnp.zeros_like(passes), passes, one_pass, first_value)
 
-    width = sum(leaf.size for leaf in jax.tree.leaves(initial)) // links.count.shape[0]
+    width = sum(leaf.size for leaf in jax.tree.leaves(initial)) // links.length.shape[0]
     tile_rows = _WIDE_TILE_ROWS if width > _NARROW else _NARROW_TILE_ROWS
-    return map_tiles(fold_tile, (links.start, links.count, initial, own), tile_rows)
+    return map_tiles(fold_tile, (links.start, links.length, initial, own), tile_rows)
 
 
 def map_tiles(function: Callable[[Any], Any], rows: Any, tile_rows: int) -> Any:

@@ -35,7 +35,7 @@ def site_links(sites: cKDTree, radius: float, points: cKDTree | None = None, *, 
 
 def link_rows(links: Links) -> NDArray[np.intp]:
     """The row of each entry of a table that `site_links` made, without the padding at its end."""
-    return np.repeat(np.arange(len(links.count)), links.count)
+    return np.repeat(np.arange(len(links.length)), links.length)
 
 
 def _padded(values: NDArray, filler: float) -> NDArray:

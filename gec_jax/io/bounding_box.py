@@ -30,12 +30,10 @@ def inside_box(positions: np.ndarray, box: np.ndarray | None, degrees: bool | No
         return np.ones(len(positions), dtype=bool)
     (west, east, south, north), (x, y) = box, positions.T
     if degrees and (max(-south, north) > 90 or min(west, east) < -180 or max(west, east) > 360):
-        raise InputError(
-            "--bbox is not in degrees, as the file is. Give west,east,south,north: longitudes first."
-        )
+        raise InputError("--bbox is not in degrees, as the file is. Give west,east,south,north: longitudes first.")
     if not degrees and west > east:
         raise InputError(f"--bbox has X0 = {west:g} above X1 = {east:g}. Give X0,X1,Y0,Y1.")
-    if degrees:
+    if degrees:  # noqa: SIM108
         across = (east - west >= 360) | ((x - west) % 360 <= (east - west) % 360)
     else:
         across = (west <= x) & (x <= east)

@@ -132,9 +132,7 @@ def parse_coordinates(
     both, count = cells[0] + cells[1], len(lines)
 
     def complain(index: int, problem: str) -> str:
-        return table.complaint(
-            lines[index % count], (axes.east, axes.north)[index // count], both[index], problem
-        )
+        return table.complaint(lines[index % count], (axes.east, axes.north)[index // count], both[index], problem)
 
     if degrees:
         east = parse_degrees(cells[0], "EW", complain)
@@ -146,9 +144,7 @@ def parse_coordinates(
         bad = np.flatnonzero(np.abs(values) > FARTHEST)
     if bad.size:
         index = int(bad[0])
-        raise InputError(
-            complain(index, _out_of_range(table, axes, degrees, index >= count, values[index], flag))
-        )
+        raise InputError(complain(index, _out_of_range(table, axes, degrees, index >= count, values[index], flag)))
     return np.ascontiguousarray(values.reshape(2, count).T)
 
 

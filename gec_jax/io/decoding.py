@@ -37,9 +37,7 @@ def find_encoding(chunks: Callable[[], Iterator[bytes]], name: str, *, is_table:
     if valid > invalid or encoding == "utf-8-sig":
         _log.warning(f"{name} has {invalid:,} bytes that are not UTF-8. They are read as text such as \\xe9.")
         return encoding
-    _log.warning(
-        f"{name} is not UTF-8, so it is read as Windows-1252. If names look wrong, save it as UTF-8."
-    )
+    _log.warning(f"{name} is not UTF-8, so it is read as Windows-1252. If names look wrong, save it as UTF-8.")
     return "cp1252"
 
 
@@ -67,9 +65,7 @@ def _scan(chunks: Iterator[bytes], encoding: str, name: str, is_table: bool) -> 
                 "MiB. Put each row on a line of its own."
             )
         if lines > limits.MAX_LINES:
-            raise InputError(
-                f"{name} has more than the limit of {limits.MAX_LINES:,} lines. Give a part of it."
-            )
+            raise InputError(f"{name} has more than the limit of {limits.MAX_LINES:,} lines. Give a part of it.")
     return beyond_ascii - invalid, invalid + len(decoder.decode(b"", final=True))
 
 

@@ -10,9 +10,7 @@ def _set(names: str) -> frozenset[str]:
 
 
 AXES = {
-    "lat": _set(
-        "lat lats latitude latitudes lattitude latitud latitudine breite breitengrad 纬度 緯度 широта"
-    ),
+    "lat": _set("lat lats latitude latitudes lattitude latitud latitudine breite breitengrad 纬度 緯度 широта"),
     "lon": _set(
         "lon lons lng long longitude longitudes longtitude longitud longitudine lange laenge langengrad "
         "laengengrad 经度 経度 долгота"

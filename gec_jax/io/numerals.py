@@ -28,9 +28,7 @@ _ANGLE = re.compile(
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
-    return re.compile(
-        rf"[+-]?(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.ASCII
-    )
+    return re.compile(rf"[+-]?(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
@@ -66,9 +64,7 @@ def parse_degrees(cells: Sequence[str], hemispheres: str, complain: Complaint) -
     return values
 
 
-def parse_numbers(
-    cells: Sequence[str], complain: Complaint, *, decimal: str | None, counts: bool
-) -> np.ndarray:
+def parse_numbers(cells: Sequence[str], complain: Complaint, *, decimal: str | None, counts: bool) -> np.ndarray:
     """Finite numbers that share one decimal mark.
 
     Any cell that can be read in only one way settles the mark. If none does, as with 1,234 and 987, the

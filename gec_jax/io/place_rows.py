@@ -127,8 +127,7 @@ def _keep(table: Table, axes: Axes, box: np.ndarray | None, extras: list[int], k
             column.extend(values[i] for i in inside)
         if len(kept[0]) > kind.most:
             raise InputError(
-                f"{table.name} has more than the limit of {kind.most:,} {kind.noun}s. "
-                "Cut out a part with --bbox."
+                f"{table.name} has more than the limit of {kind.most:,} {kind.noun}s. Cut out a part with --bbox."
             )
     if not kept[0]:
         (x0, y0), (x1, y1) = np.min(corners, axis=0), np.max(corners, axis=0)
@@ -191,7 +190,5 @@ def _weights(table: Table, kept: _Kept, column: int) -> np.ndarray:
 
     weights = parse_numbers(cells, complain, decimal=table.decimal, counts=True)
     if not weights.any():
-        raise InputError(
-            f"{table.name}: every weight in column {table.label(column)} is 0. One must be above 0."
-        )
+        raise InputError(f"{table.name}: every weight in column {table.label(column)} is 0. One must be above 0.")
     return weights

@@ -34,9 +34,7 @@ def read_sites(
         summary = f"{len(sites):,} sites stand at {len(first):,} distinct places"
         if merge_coincident:
             _log.info(f"{summary}. Kept the first at each.")
-            return replace(
-                sites, coordinates=sites.coordinates[first], ids=tuple(sites.ids[i] for i in first)
-            )
+            return replace(sites, coordinates=sites.coordinates[first], ids=tuple(sites.ids[i] for i in first))
         _log.info(f"{summary}. Each is a cache of its own; --merge-coincident keeps one at each place.")
     return sites
 

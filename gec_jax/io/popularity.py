@@ -37,9 +37,7 @@ def read_popularity(
     """
     if items is not None:
         check_items(items)
-    vocabulary = Vocabulary(
-        lambda name: headings.is_item(name) or headings.is_count(name), (item_column, count_column)
-    )
+    vocabulary = Vocabulary(lambda name: headings.is_item(name) or headings.is_count(name), (item_column, count_column))
     with open_source(path, "--popularity") as source:
         may_be_list = count_column in (None, "none") and str(item_column) != "2"
         table = read_table(source, vocabulary, may_be_list=may_be_list)
@@ -115,17 +113,11 @@ def _add_counts(table: Table, item: int | None, count: int) -> tuple[list[str], 
         return table.complaint(first_lines[index], count, texts[index], problem)
 
     values = parse_numbers(texts, complain, decimal=table.decimal, counts=True)
-    counts = np.bincount(
-        np.asarray(row_items, dtype=np.intp), values[np.asarray(row_spellings, dtype=np.intp)]
-    )
+    counts = np.bincount(np.asarray(row_items, dtype=np.intp), values[np.asarray(row_spellings, dtype=np.intp)])
     if not counts.any():
-        raise InputError(
-            f"{table.name}: every count in column {table.label(count)} is 0. One must be above 0."
-        )
+        raise InputError(f"{table.name}: every count in column {table.label(count)} is 0. One must be above 0.")
     if len(names) > 2 and headings.is_total(names[-1]) and np.isclose(counts[-1], counts[:-1].sum()):
-        _log.warning(
-            f"{table.name}: left out the last row, {quoted(names[-1])}, which is the sum of the others."
-        )
+        _log.warning(f"{table.name}: left out the last row, {quoted(names[-1])}, which is the sum of the others.")
         return names[:-1], counts[:-1]
     return names, counts
 

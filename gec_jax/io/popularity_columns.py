@@ -21,9 +21,7 @@ def choose_columns(
         return item, count
     free = [i for i in free if i != count and _may_be_item_or_count(table, i)]
     item = _item(table, free, has_count=count is not None)
-    possible = [
-        i for i in free if i != item and table.is_numeric(i) and not headings.is_detail(table.header[i])
-    ]
+    possible = [i for i in free if i != item and table.is_numeric(i) and not headings.is_detail(table.header[i])]
     if count is not None or is_log or item is None or not possible:
         return item, count
     # Names that come once, each with one number, are counts. With repeats the number could be a time.

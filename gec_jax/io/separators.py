@@ -67,9 +67,7 @@ def _known_names(rows: list[list[str]], vocabulary: Vocabulary, separator: str) 
 
 
 def _is_column_word(word: str, is_sure: bool) -> bool:
-    return is_sure or (
-        word.isidentifier() and (is_order(word) or is_detail(word) or id_rank(word) is not None)
-    )
+    return is_sure or (word.isidentifier() and (is_order(word) or is_detail(word) or id_rank(word) is not None))
 
 
 def _spaces_separate(rows: list[list[str]], may_be_list: bool) -> bool:
@@ -85,8 +83,7 @@ def _spaces_separate(rows: list[list[str]], may_be_list: bool) -> bool:
 def _commas_are_in_numbers(words: list[list[str]], cells: list[list[str]], spaces_score: float) -> bool:
     """Whether lines are like `1,5 2,5`, or like `1,234` in a single column."""
     if any(
-        len(row) > 1 and all(cell[:1].isalpha() for cell in row) and len(row) == len(cells[-1])
-        for row in cells[:30]
+        len(row) > 1 and all(cell[:1].isalpha() for cell in row) and len(row) == len(cells[-1]) for row in cells[:30]
     ):
         return False
     lower = words[len(words) // 2 :]

@@ -66,9 +66,7 @@ class Source:
         """The parsed document. Unless `strict`, it may hold NaN and repeated keys, as GeoJSON often does."""
         text = self.text()
         if _depth(text) > limits.MAX_JSON_DEPTH:
-            raise InputError(
-                f"{self.name} nests deeper than the limit of {limits.MAX_JSON_DEPTH}. Flatten it."
-            )
+            raise InputError(f"{self.name} nests deeper than the limit of {limits.MAX_JSON_DEPTH}. Flatten it.")
         finite = partial(_finite, text)
         checks: dict[str, Any] = {
             "parse_float": finite,
@@ -88,9 +86,7 @@ class Source:
     def _encoding(self, *, is_table: bool) -> str:
         def chunks() -> Iterator[bytes]:
             self.stream.seek(0)
-            return _chunks(
-                self.stream, self.name, limits.MAX_FILE_BYTES if is_table else limits.MAX_DOCUMENT_BYTES
-            )
+            return _chunks(self.stream, self.name, limits.MAX_FILE_BYTES if is_table else limits.MAX_DOCUMENT_BYTES)
 
         encoding = find_encoding(chunks, self.name, is_table=is_table)
         self.stream.seek(0)

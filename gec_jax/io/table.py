@@ -89,9 +89,7 @@ def read_table(source: Source, vocabulary: Vocabulary, *, may_be_list: bool = Fa
     if separator in (BLANKS, "\t") and _has_unnamed_row_numbers(header, body):
         header = ["", *header]
     width = len(header) or usual_width(body)
-    if (
-        separator is None
-    ):  # A cell beside the table cannot have shifted the others, as a stray separator does.
+    if separator is None:  # A cell beside the table cannot have shifted the others, as a stray separator does.
         width = max([width, *map(len, body)])
     names = [name.lstrip("# ") or name for name in header] + [""] * (width - len(header))
     leads_with_numbers = width > 1 and mostly_numbers(cells[0] for cells in body)

@@ -68,6 +68,5 @@ def _refusing_damage(source: Source) -> Iterator[None]:
         raise
     except Exception as error:  # openpyxl passes on whatever its ZIP and XML parsers raise.
         raise InputError(
-            f"{source.name} is not a readable XLSX workbook ({printable(error)[:200]}). "
-            "Save it again, or as CSV."
+            f"{source.name} is not a readable XLSX workbook ({printable(error)[:200]}). Save it again, or as CSV."
         ) from None

@@ -95,7 +95,7 @@ class MaternI(Policy):
             return Neighbourhood(reach)
         inside, outside = survey.neighbours_within(np.array([survey.true_reach, radius.max()]))
         missed = p0 * (radius > survey.true_reach) * min(1.0, outside - inside)
-        return Neighbourhood(reach, float(missed.sum()), min(1.0, missed @ survey.popularity * survey.copy_gain))
+        return Neighbourhood(reach, float(missed.sum()), min(1.0, float(missed @ survey.popularity) * survey.copy_gain))
 
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "MaternI":

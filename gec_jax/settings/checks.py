@@ -84,7 +84,9 @@ def _check_scenario(settings: Settings) -> None:
         raise InputError(f"{name} has no effect under uniform traffic. Add --traffic urban or --traffic rural.")
     if settings.sites is None:
         others = {option for entry in registry.PROCESSES.values() for option in entry.options}
-        _refuse(settings, sorted(others - set(registry.PROCESSES[settings.nodes].options)), f"to --nodes {settings.nodes}")
+        _refuse(
+            settings, sorted(others - set(registry.PROCESSES[settings.nodes].options)), f"to --nodes {settings.nodes}"
+        )
     if settings.given.get("marks") == "fixed" and settings.mark_scale:
         _refuse(settings, ["mark_scale"], "to --marks fixed")
 
@@ -129,7 +131,9 @@ def _check_comparison(settings: Settings) -> None:
 
 def _check_tuning(settings: Settings) -> None:
     if len(settings.among(["hit", "capacity"])) != 1:
-        raise InputError("Give either --hit, for the least cache that reaches it, or --capacity, for the best hit rate.")
+        raise InputError(
+            "Give either --hit, for the least cache that reaches it, or --capacity, for the best hit rate."
+        )
     goal = "hit" if settings.capacity is None else "capacity"
     allowed = ("mean", "p95") if goal == "hit" else ("hit", "gain")
     if settings.objective not in (None, *allowed):

@@ -30,7 +30,8 @@ class Realization(NamedTuple):
 class Layout(eqx.Module):
     """A sampler of realizations whose buffers have fixed sizes."""
 
-    room: eqx.AbstractVar[tuple[tuple[str, int], ...]]
+    # The size of each buffer, by name.
+    room: tuple[tuple[str, int], ...] = eqx.field(static=True, kw_only=True)
 
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray) -> Realization:

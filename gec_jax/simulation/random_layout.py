@@ -54,7 +54,6 @@ class RandomLayout(Layout):
     # Users a side for scoring, and for the policy's own sample (0 for none).
     scoring_users: int = eqx.field(static=True)
     fitting_users: int = eqx.field(static=True)
-    room: tuple[tuple[str, int], ...] = eqx.field(static=True)
 
     def draw(self, key: PRNGKeyArray) -> Realization:
         node_key, traffic_key, scoring_key, fitting_key = jax.random.split(key, 4)
@@ -75,7 +74,7 @@ class RandomLayout(Layout):
             else:
                 points, weight = self.listed_users
             links = search("coverage", self.coverage_cells, self.range, points)
-            uniform = Users(points, weight, links, links.count, self.demand.popularity[None, :])
+            uniform = Users(points, weight, links, links.length, self.demand.popularity[None, :])
             return self.demand.shape(traffic_key, uniform)
 
         scoring = users(scoring_key, self.scoring_users)

@@ -97,13 +97,13 @@ class RandomScenario(Scenario):
             reach,
             self.demand,
             popularity,  # type: ignore[arg-type]
-            self._users,  # type: ignore[arg-type]
+            self._users,
             self._known_means(scoring**2 if self._users is None else users),
             neighbour_cells,
             coverage_cells,
             scoring,
             fitting,
-            tuple(sizes.items()),
+            room=tuple(sizes.items()),
         )
 
     def neighbours_within(self, radii: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -134,7 +134,9 @@ class RandomScenario(Scenario):
 
     def _crowd(self, mean: float, radius: float, most: int) -> float:
         """A count of nodes that is seldom exceeded anywhere in the window; clustering widens it."""
-        clustering = max(0.0, self.neighbours_within(np.array([radius]))[0] - self.process.density * math.pi * radius**2)
+        clustering = max(
+            0.0, self.neighbours_within(np.array([radius]))[0] - self.process.density * math.pi * radius**2
+        )
         deviations = math.sqrt(2 * math.log(max(self._rows, 1000))) + 1
         return min(most, mean + deviations * math.sqrt(mean * (1 + clustering)) + 4 * (1 + clustering))
 

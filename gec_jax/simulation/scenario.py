@@ -41,7 +41,9 @@ class Scenario(abc.ABC):
     def layout(self, reach: float, users_per_disc: int, popularity: NDArray, *, headroom: float = 1.0) -> Layout:
         """A sampler whose neighbour lists hold every pair within `reach`, telling policies of `popularity`."""
         grown = self._grown.get((self.reach_class(reach), users_per_disc), {})
-        return self._layout(reach, users_per_disc, popularity, lambda name, size: max(size, grown.get(name, 0)) * headroom)
+        return self._layout(
+            reach, users_per_disc, popularity, lambda name, size: max(size, grown.get(name, 0)) * headroom
+        )
 
     def grow(self, reach: float, users_per_disc: int, shortfall: dict[str, int]) -> None:
         """Give later layouts of this kind more room than the buffers that were too small needed."""

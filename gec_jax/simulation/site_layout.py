@@ -21,7 +21,6 @@ class SiteLayout(Layout):
     # Users drawn from a covered area for scoring, and for the policy's own sample (0 for none).
     scoring_users: int = eqx.field(static=True)
     fitting_users: int = eqx.field(static=True)
-    room: tuple[tuple[str, int], ...] = eqx.field(static=True)
 
     def draw(self, key: PRNGKeyArray) -> Realization:
         traffic_key, scoring_key, fitting_key = jax.random.split(key, 3)

@@ -48,14 +48,14 @@ class SiteScenario(Scenario):
         network = Network._make((self._position, present, self._neighbours(reach), reach, popularity, None))
         area = self._audience
         if isinstance(area, Users):
-            return SiteLayout(network, area, self.demand, 1, int(users_per_disc > 0), ())
+            return SiteLayout(network, area, self.demand, 1, int(users_per_disc > 0), room=())
         scoring, fitting = (
             bucket(min(_MOST_SAMPLED_USERS, max(_LEAST_USERS, per_disc * area.discs)), 256) if per_disc else 0
             for per_disc in (1, users_per_disc)
         )
         counts = {"scoring links": scoring, "fitting links": fitting}
         sizes = tuple((name, bucket(room(name, area.links_for(n)), 1024)) for name, n in counts.items() if n)
-        return SiteLayout(network, area, self.demand, scoring, fitting, sizes)
+        return SiteLayout(network, area, self.demand, scoring, fitting, room=sizes)
 
     def neighbours_within(self, radii: NDArray[np.float64]) -> NDArray[np.float64]:
         new = np.array(sorted(set(radii.tolist()) - self._counted.keys()))
@@ -90,10 +90,10 @@ class SiteScenario(Scenario):
         weight = weight / weight.sum()
         links = site_links(self._tree, self.range, tree, remedy="Lower --range, or pass --bbox.")
         rows = link_rows(links)
-        served = np.bincount(np.asarray(links.index)[: len(rows)], weight[rows], 1)
+        served = np.bincount(np.asarray(links.node)[: len(rows)], weight[rows], 1)
         self.copy_gain = float(served.max() * self.nodes)
         position = users.planar(self.sites)[order] - self.origin
-        return Users._make((position, weight, links, links.count, self.catalogue.popularity[None, :]))
+        return Users._make((position, weight, links, links.length, self.catalogue.popularity[None, :]))
 
 
 def _in_spatial_order(places: Places) -> tuple[NDArray[np.intp], cKDTree]:

@@ -84,9 +84,13 @@ class Streams:
         while first < stop:
             layout = self._scenario.layout(*built, self._popularity)
             size = jax.device_count() * devices.realizations_per_device(self._bytes_each(layout))
-            for start, (needed, samples) in _one_ahead(self._dispatch(layout, built, shared, purpose, size, first, stop)):
+            for start, (needed, samples) in _one_ahead(
+                self._dispatch(layout, built, shared, purpose, size, first, stop)
+            ):
                 wanted = slice(first - start, stop - start)
-                needed, samples = jax.tree.map(lambda array, wanted=wanted: array[wanted], devices.fetch((needed, samples)))
+                needed, samples = jax.tree.map(
+                    lambda array, wanted=wanted: array[wanted], devices.fetch((needed, samples))
+                )
                 if shortfall := layout.shortfall(needed):
                     self._scenario.grow(*built, shortfall)
                     break

@@ -18,12 +18,12 @@ def survival(rivals: ArrayLike) -> Array:
 
 def matern1_intensity(density: ArrayLike, radius: ArrayLike) -> Array:
     """λ exp(−λπδ²), where every node within `radius` δ of another is deleted."""
-    return density * jnp.exp(-density * jnp.pi * jnp.square(radius))
+    return jnp.exp(-jnp.pi * jnp.square(radius) * density) * density
 
 
 def matern2_intensity(density: ArrayLike, radius: ArrayLike) -> Array:
     """λ φ(λπδ²), where a node within `radius` δ of one with a lower weight is deleted."""
-    return density * survival(density * jnp.pi * jnp.square(radius))
+    return survival(jnp.pi * jnp.square(radius) * density) * density
 
 
 def gec_intensity(

@@ -195,9 +195,7 @@ def test_weights(write):
         read_users(write("x,y,weight\n0,0,-1\n"))
 
 
-@pytest.mark.parametrize(
-    "array", [[], [1, 2], [[1, 2, 3]], [[1, np.nan]], [[1], [1, 2]], [[1j, 2]], "ab", None]
-)
+@pytest.mark.parametrize("array", [[], [1, 2], [[1, 2, 3]], [[1, np.nan]], [[1], [1, 2]], [[1j, 2]], "ab", None])
 def test_bad_arrays_are_refused(array):
     with pytest.raises(InputError, match="--sites"):
         places_from_array(array, flag="--sites")

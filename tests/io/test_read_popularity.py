@@ -126,9 +126,7 @@ def test_bad_counts_are_refused(counts):
         counted_catalogue(counts)
 
 
-@pytest.mark.parametrize(
-    ("items", "exponent"), [(0, 1), (2.5, 1), (10**9, 1), (3, -1), (3, np.nan), (3, "a")]
-)
+@pytest.mark.parametrize(("items", "exponent"), [(0, 1), (2.5, 1), (10**9, 1), (3, -1), (3, np.nan), (3, "a")])
 def test_bad_zipf_laws_are_refused(items, exponent):
     with pytest.raises(InputError, match=r"--items|--zipf"):
         zipf_catalogue(items, exponent)

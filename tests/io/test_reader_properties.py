@@ -66,9 +66,7 @@ def coordinates(limit):
 
 
 @seeded
-@given(
-    st.dictionaries(names, st.tuples(coordinates(180), coordinates(90)), min_size=1), dialects, st.booleans()
-)
+@given(st.dictionaries(names, st.tuples(coordinates(180), coordinates(90)), min_size=1), dialects, st.booleans())
 def test_sites_read_back(write, sites, dialect, degrees):
     header, scale = (["id", "lon", "lat"], 1) if degrees else (["id", "easting", "northing"], 40_000)
     rows = [(name, x * scale, y * scale) for name, (x, y) in sites.items()]

@@ -24,9 +24,7 @@ def test_formulas_are_escaped(tmp_path, cell):
     assert reread(tmp_path, cell) == "'" + cell
 
 
-@pytest.mark.parametrize(
-    "cell", ["-", "NA", "007", "-5", "'tis", 'a,"b"', "a\rb", "é=", -1.5, np.float64(-2.5)]
-)
+@pytest.mark.parametrize("cell", ["-", "NA", "007", "-5", "'tis", 'a,"b"', "a\rb", "é=", -1.5, np.float64(-2.5)])
 def test_ordinary_cells_are_unchanged(tmp_path, cell):
     assert reread(tmp_path, cell) == str(cell)
 

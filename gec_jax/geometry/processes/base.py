@@ -16,7 +16,7 @@ class Pattern(NamedTuple):
     """
 
     position: Float[Array, "nodes 2"]
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]
 
 
 class NodeProcess(eqx.Module):

@@ -29,9 +29,7 @@ class ClusterProcess(NodeProcess):
     # The default `cluster_radius`, in node spacings 1/√density.
     default_radius: ClassVar[float]
 
-    def __init__(
-        self, density: float, cluster_size: float | None = None, cluster_radius: float | None = None
-    ) -> None:
+    def __init__(self, density: float, cluster_size: float | None = None, cluster_radius: float | None = None) -> None:
         self.density = density
         self.cluster_size = DEFAULT_CLUSTER_SIZE if cluster_size is None else cluster_size
         self.cluster_radius = self.default_radius / density**0.5 if cluster_radius is None else cluster_radius

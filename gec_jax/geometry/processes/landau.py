@@ -17,9 +17,7 @@ _COMB = 256
 
 # Under `vmap` patterns are drawn in turn, because each needs 16 · size² bytes.
 @jax.custom_batching.sequential_vmap
-def sample_levels(
-    key: PRNGKeyArray, modes: Int[Array, " size"], total: Int[Array, ""]
-) -> Float[Array, "size 2"]:
+def sample_levels(key: PRNGKeyArray, modes: Int[Array, " size"], total: Int[Array, ""]) -> Float[Array, "size 2"]:
     """One point for each of the distinct `modes` below `total`, then finite padding for the others."""
     order_key, point_key = jax.random.split(key)
     size = len(modes)
