@@ -16,7 +16,10 @@ def uniform_pair(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "2 *
     """
     position = jnp.arange(math.prod(shape), dtype=jnp.uint32)
     counters = jnp.stack([jnp.zeros_like(position), position])
-    words = threefry_2x32(jax.random.bits(key, (2,), jnp.uint32), counters).reshape(2, *shape)
+    secret = jax.random.key_data(key)
+    if secret.shape != (2,):
+        secret = jax.random.bits(key, (2,), jnp.uint32)
+    words = threefry_2x32(secret, counters).reshape(2, *shape)
     dtype = jnp.result_type(float)
     bits = min(32, jnp.finfo(dtype).nmant)
     return ((words >> (32 - bits)).astype(dtype) + 0.5) * 2.0**-bits

@@ -11,6 +11,8 @@ from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from gec_jax.simulation.compiling import compiler_options
+
 AXIS = "realizations"
 _CPU_CHUNK = 4
 _CPU_CHUNK_BYTES = 256 << 20
@@ -37,16 +39,15 @@ def map_realizations(function: Callable[[Any], Any], batch: Any) -> Any:
 
 
 @functools.cache
-def sharded(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def sharded(function: Callable[[Any, Any], Any], *, quick: bool = False) -> Callable[[Any, Any], Any]:
     """Compile `function(shared, batch)` so that each device gets all of `shared` and its part of `batch`.
 
     The results are split along their leading axis like `batch`. Collectives may use the axis name `AXIS`.
+    `quick` is as for `compiler_options`.
     """
     specs = (PartitionSpec(), PartitionSpec(AXIS))
     mapped = jax.shard_map(function, mesh=mesh(), in_specs=specs, out_specs=specs[1], check_vma=False)
-    # XLA stops at 256-bit vectors unless asked; processors without wider ones ignore this.
-    options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
-    return jax.jit(mapped, compiler_options=options)
+    return jax.jit(mapped, compiler_options=compiler_options(quick=quick))
 
 
 def replicate(tree: Any) -> Any:

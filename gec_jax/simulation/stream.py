@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import NDArray
@@ -37,9 +38,8 @@ class Needs(NamedTuple):
 
 def realization_keys(seed: Array, purpose: Array, number: Array) -> tuple[PRNGKeyArray, PRNGKeyArray]:
     """The keys for nodes and for the policy. Neither the chunk nor the device enters into them."""
-    key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), purpose), number)
-    layout_key, policy_key = jax.random.split(key)
-    return layout_key, policy_key
+    stream = jax.random.wrap_key_data(jnp.array([purpose, seed], jnp.uint32), impl="threefry2x32")
+    return jax.random.fold_in(stream, 2 * number), jax.random.fold_in(stream, 2 * number + 1)
 
 
 def draw_chunk(shared: tuple[Layout, Array], numbers: Array) -> Realization:
@@ -107,7 +107,7 @@ class Streams:
             drawn = self._bank.pop(name, None)
             if drawn is None:
                 on_devices = on_devices or devices.replicate(layout)
-                drawn = devices.sharded(draw_chunk)((on_devices, shared[-1]), numbers)
+                drawn = devices.sharded(draw_chunk, quick=True)((on_devices, shared[-1]), numbers)
             if self._share:
                 self._deposit(name, drawn)
             yield start, (drawn.needed, devices.sharded(measure_chunk)(shared, (numbers, drawn)))

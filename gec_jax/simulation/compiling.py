@@ -1,0 +1,27 @@
+"""Options for XLA's CPU compiler. They are passed to each `jit`, so no global setting changes."""
+
+import functools
+from typing import Any
+
+import jax
+
+# XLA stops at 256-bit vectors unless asked; processors without wider ones ignore this.
+_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
+_OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
+
+
+def compiler_options(*, quick: bool = False) -> dict[str, Any] | None:
+    """With `quick`, compiling takes half the time. Searches and sorts then run as fast, but thinning does not."""
+    if jax.default_backend() != "cpu":
+        return None
+    return dict(filter(_is_known, [_WIDE_VECTORS, _OLDER_EMITTERS] if quick else [_WIDE_VECTORS]))
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    """XLA refuses an option that it has retired."""
+    try:
+        jax.jit(lambda value: value, compiler_options=dict([option])).lower(0.0).compile()
+    except (jax.errors.JaxRuntimeError, TypeError, ValueError):
+        return False
+    return True
