@@ -11,12 +11,14 @@ from gec_jax.commands.build import build_policy, build_simulator, effort_of, war
 from gec_jax.commands.request import Request
 from gec_jax.policies.base import Policy
 from gec_jax.results import Result, plain, with_error
+from gec_jax.simulation.hops import multi_hop_for
 from gec_jax.simulation.simulator import Evaluation, Simulator
 
 _EXTRA_LABELS = {
     "hit_uncut": "hit rate before the cut",
     "over_capacity": "share of nodes over capacity",
-    "gain": "multi-hop gain",
+    "gain": "multi-hop gain (km^path loss)",
+    "gain_share": "share of the path's cost saved",
 }
 _ARRAYS = ("item_hit", "item_hit_se", "overflow", "overflow_se")
 
@@ -97,7 +99,10 @@ def run(request: Request) -> Simulation:
 def score(request: Request, simulator: Simulator, name: str, policy: Policy) -> Simulation:
     """Evaluate a policy by its exact rule, with the effort and the extra figures that the request asks for."""
     settings = request.settings
-    evaluation = simulator.evaluate(policy, effort_of(settings), label=name, **settings.among(["cut_to"]))
+    measures = settings.among(["cut_to"])
+    if "hops" in settings.given:
+        measures["multi_hop"] = multi_hop_for(simulator.scenario, settings.hops, settings.path_loss)
+    evaluation = simulator.evaluate(policy, effort_of(settings), label=name, **measures)
     warn_of_truncation(name, evaluation, simulator)
     cache, moments = evaluation.cache, evaluation.moments
     item_hit = moments.mean("item_hit")
@@ -130,6 +135,9 @@ def _extras(request: Request, evaluation: Evaluation) -> dict[str, float]:
     settings, cache, extras = request.settings, evaluation.cache, {}
     if "cut_to" in settings.given:
         extras["hit_uncut"], extras["hit_uncut_se"] = map(float, evaluation.moments.mean("hit_uncut"))
+    if "hops" in settings.given:
+        for name in ("gain", "gain_share"):
+            extras[name], extras[f"{name}_se"] = map(float, evaluation.moments.mean(name))
     if settings.capacity is not None and not evaluation.policy.capped:
         slots = min(int(settings.capacity), len(request.catalogue))
         extras["over_capacity"], extras["over_capacity_se"] = cache.overflow[slots], cache.overflow_se[slots]

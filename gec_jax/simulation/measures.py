@@ -4,16 +4,22 @@ import abc
 from typing import ClassVar
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 from numpy.typing import NDArray
 
 from gec_jax.errors import InputError
 from gec_jax.estimators import cache_size
 from gec_jax.estimators.hit_rate import best_conceivable_hit_rate, found_items, hit_rates
+from gec_jax.estimators.multi_hop import MultiHop
 from gec_jax.network import Network
 from gec_jax.policies.base import Policy
 from gec_jax.policies.most_popular import keep_most_popular
 from gec_jax.simulation.layout import Realization
+
+# Far from the small numbers that a policy may fold into the same key.
+_PATHS_STREAM = 2**31 - 1
 
 
 class Measure(eqx.Module):
@@ -31,10 +37,14 @@ class Measure(eqx.Module):
 
 
 class Score(Measure):
-    """A policy's hit rates and cache sizes. With `cut_to`, nodes first drop what does not fit that many slots."""
+    """A policy's hit rates and cache sizes, and with `multi_hop` its gain.
+
+    With `cut_to`, nodes first drop what does not fit that many slots.
+    """
 
     policy: Policy
     cut_to: ArrayLike | None = None
+    multi_hop: MultiHop | None = None
 
     bases: ClassVar[tuple[str, ...]] = cache_size.BASES
 
@@ -46,6 +56,10 @@ class Score(Measure):
             results["hit_uncut"] = hit_rates(found_items(placement, users), users)[0]
             placement = keep_most_popular(placement, network.popularity, self.cut_to)
         results["hit"], results["item_hit"] = hit_rates(found_items(placement, users), users)
+        if self.multi_hop is not None:
+            paths = self.multi_hop.paths(jax.random.fold_in(key, _PATHS_STREAM), network, users)
+            results["gain"], cost = paths.gain(placement), paths.cost.sum()
+            results["gain_share"] = results["gain"] / jnp.where(cost > 0, cost, 1)
         return results | cache_size.count_sizes(placement, realization.scored)
 
     def on_host(self, samples: dict[str, NDArray]) -> dict[str, NDArray]:
