@@ -1,0 +1,82 @@
+"""A central planner: the concave relaxation, rounded by pipage."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from gec_jax.demand.users import Users
+from gec_jax.geometry.links import Links, rows_at
+from gec_jax.geometry.reverse_links import reverse_links
+from gec_jax.network import Network
+from gec_jax.policies.fitted import FittedPolicy, as_count, expected_gain, sum_in_range
+from gec_jax.policies.levels import highest
+from gec_jax.policies.relaxation import Relaxation, relax
+from gec_jax.policies.turns import add_at_users, take_turns
+
+
+class Pipage(FittedPolicy):
+    """Maximise L(z) = Σ_ui w_u p_ui min(1, Σ_x z_xi) with `capacity` slots a node, and round z by pipage.
+
+    The solver stops at a relative duality `gap`, or after `steps`. With g the gap that it reached, the hit rate
+    on `network.users` is at least (1 − 1/e)(1 − g) times that of the best placement.
+    """
+
+    gap: ArrayLike = 0.005
+    steps: ArrayLike = 2000
+
+    coordination: ClassVar[str] = "central planner"
+    users_per_disc: ClassVar[int] = 32
+    most_cells: ClassVar[int] = 80_000_000
+
+    def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+        return self.solve(key, network)[0]
+
+    def solve(self, key: PRNGKeyArray, network: Network) -> tuple[Bool[Array, "nodes items"], Relaxation]:
+        """The placement, and the relaxation that it was rounded from, with its `value`, `bound` and `gap`."""
+        users, slots = self.users(network), self.slots(network)
+        served = reverse_links(users.coverage, network.shape[0])
+        relaxation = relax(users, served, slots, self.gap, self.steps)
+        return round_by_pipage(key, relaxation.share, users, served, slots), relaxation
+
+
+class _Rounding(NamedTuple):
+    stored: Bool[Array, "nodes items"]
+    # Over each user's nodes: how many shares are 1, and Σ log(1 − z) of the others.
+    copies: Int[Array, "users items"]
+    log_miss: Float[Array, "users items"]
+
+
+def round_by_pipage(
+    key: PRNGKeyArray, share: Float[Array, "nodes items"], users: Users, served: Links, slots: ArrayLike
+) -> Bool[Array, "nodes items"]:
+    """A whole placement whose hit rate is at least F(z) = Σ_ui w_u p_ui (1 − Π_x (1 − z_xi)) ≥ (1 − 1/e) L(z).
+
+    A pipage step moves share between two fractional items of one node, the way that F rises, until one is whole.
+    F is linear in one node's shares, so the slopes stay as they are. Moving from the lowest slope to the highest
+    therefore ends with the steepest fractional items stored, and all of a node's steps are taken at once.
+    """
+    nodes = share.shape[0]
+
+    def parts(share: Array) -> tuple[Array, Array]:
+        return as_count(share >= 1, nodes), jnp.log1p(-jnp.where(share < 1, share, 0))
+
+    def move(state: _Rounding, node: Array, links: Links) -> _Rounding:
+        own_share = rows_at(share, node)
+        whole, log_miss = parts(own_share)
+
+        def missed_elsewhere(user: Array, own: Array) -> Array:
+            return jnp.where(rows_at(state.copies, user) == 0, jnp.exp(rows_at(state.log_miss, user) - own), 0)
+
+        slope = jnp.maximum(expected_gain(users, links, missed_elsewhere, log_miss), jnp.finfo(share.dtype).tiny)
+        stored = highest(jnp.where(own_share >= 1, jnp.inf, jnp.where(own_share > 0, slope, 0)), slots)
+        return _Rounding(
+            state.stored.at[node].set(stored, mode="drop"),
+            add_at_users(state.copies, links, as_count(stored, nodes) - whole),
+            add_at_users(state.log_miss, links, -log_miss),
+        )
+
+    first = _Rounding(jnp.zeros(share.shape, bool), *(sum_in_range(users.coverage, part) for part in parts(share)))
+    order = jax.random.permutation(key, nodes).astype(jnp.int32)
+    return take_turns(served, len(first.copies), order, nodes, move, first).stored

@@ -1,0 +1,82 @@
+"""Nodes that take turns, as many at once as share no user."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Int
+
+from gec_jax.geometry.links import Links, rows_at
+
+_CPU_WINDOW = 16
+_ACCELERATOR_WINDOW = 512
+_SLOTS_PER_PASS = 12
+
+
+def take_turns(
+    served: Links, users: int, queue: Int[Array, " nodes"], waiting: ArrayLike, move: Callable[..., Any], state: Any
+) -> Any:
+    """Let the first `waiting` nodes of `queue` move once each, with the result of moving one after another.
+
+    Of the nodes at the head of the queue, all move at once that share no user with one ahead of them. `served`
+    links each of the nodes to its users, of which there are `users`. `move(state, node, links)` returns the next
+    state, given the movers and their rows of `served`. Idle places have a `node` past the last and no links.
+    """
+    nodes = queue.shape[0]
+    window = min(nodes, _CPU_WINDOW if jax.default_backend() == "cpu" else _ACCELERATOR_WINDOW)
+    lane = jnp.arange(window, dtype=jnp.int32)
+
+    def turn(carry: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
+        done, queue, claim, state = carry
+        node = lax.dynamic_slice_in_dim(queue, done, window)
+        queued = done + lane < waiting
+        links = served._replace(
+            start=rows_at(served.start, node), length=jnp.where(queued, rows_at(served.length, node), 0)
+        )
+
+        def stake(claim: Array, user: Array, real: Array) -> Array:
+            return claim.at[jnp.where(real, user, users)].min(lane[None, :], mode="drop")
+
+        def check(first: Array, user: Array, real: Array) -> Array:
+            return first & jnp.all(~real | (rows_at(claim, user) == lane[None, :]), axis=0)
+
+        def release(claim: Array, user: Array, real: Array) -> Array:
+            return claim.at[user].set(window)
+
+        claim = visit(links, stake, claim)
+        moves = visit(links, check, queued)
+        state = move(state, jnp.where(moves, node, nodes), only(links, moves))
+        # Those that had to wait keep their order, behind those that are done.
+        moved = jnp.cumsum(moves, dtype=jnp.int32)
+        place = done + jnp.where(moves, moved - 1, moved[-1] + lane - moved)
+        return done + moved[-1], queue.at[place].set(node), visit(links, release, claim), state
+
+    first = (jnp.zeros((), jnp.int32), jnp.pad(queue, (0, window)), jnp.full(users, window, jnp.int32), state)
+    return lax.while_loop(lambda carry: carry[0] < waiting, turn, first)[-1]
+
+
+def only(links: Links, rows: Array) -> Links:
+    """The table without the links of any but these rows."""
+    return links._replace(length=jnp.where(rows, links.length, 0))
+
+
+def visit(links: Links, step: Callable[[Any, Array, Array], Any], value: Any) -> Any:
+    """Fold `step(value, user, real)` over a few rows without gaps; `user` and `real` are (slots, rows)."""
+
+    def one_pass(number: Array, value: Any) -> Any:
+        slot = (number * _SLOTS_PER_PASS + jnp.arange(_SLOTS_PER_PASS, dtype=jnp.int32))[:, None]
+        return step(value, rows_at(links.node, links.start[None, :] + slot), slot < links.length[None, :])
+
+    passes = -(-links.length.max() // _SLOTS_PER_PASS)
+    return lax.fori_loop(jnp.zeros_like(passes), passes, one_pass, value)
+
+
+def add_at_users(totals: Array, links: Links, change: Array) -> Array:
+    """Add each row of `change` (rows, items) to `totals` (users, items) at every user of that row."""
+
+    def add(totals: Array, user: Array, real: Array) -> Array:
+        return totals.at[jnp.where(real, user, len(totals))].add(change[None], mode="drop")
+
+    return visit(links, add, totals)
