@@ -4,15 +4,15 @@ import os
 
 from platformdirs import user_cache_path
 
-_MOST_CPU_DEVICES = 32
+from gec_jax.cores import is_count_chosen, usable_cores
+
 _CACHE_BYTES = 1 << 30
 
 
 def configure_jax() -> None:
     """Give JAX a CPU device for each core and a compilation cache, unless the user has chosen otherwise."""
-    if "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(min(cores, _MOST_CPU_DEVICES)))
+    if not is_count_chosen():
+        os.environ["JAX_NUM_CPU_DEVICES"] = str(usable_cores())
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         try:
             folder = user_cache_path("gec_jax", appauthor=False, ensure_exists=True)

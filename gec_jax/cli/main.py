@@ -1,13 +1,16 @@
 """The `gec` command: one subcommand for each function of the Python API, with a flag for each setting."""
 
 import json
+import logging
 import sys
+from functools import partial
 from typing import Any
 
 import click
 
 import gec_jax
 from gec_jax.cli.environment import configure_jax
+from gec_jax.cli.hosts import join, membership
 from gec_jax.cli.terminal import Terminal
 from gec_jax.commands.comparison import Comparison, PolicySize
 from gec_jax.errors import InputError, flag
@@ -79,18 +82,19 @@ def _parameter(name: str, setting: table.Setting) -> click.Parameter:
 def _run(command: str, as_json: bool, settings: dict[str, Any]) -> None:
     configure_jax()
     terminal = Terminal()
-
-    def show_row(row: PolicySize) -> None:
-        if as_json:
-            terminal.note(f"{row.policy}: {row.cells()[1]} slots")
-        else:
-            terminal.stream_row(Comparison.HEADER, _COMPARISON_WIDTHS, row.cells())
-
-    hooks = {"on_row": show_row} if command == "compare" else {}
     try:
         if command in _REQUIRES_OUT and settings["out"] is None:
             raise InputError(f"{command} needs --out. {table.COMMANDS[command]['out'].help}")
+        member = membership()
+        if member is not None and member.number > 0:
+            # Only the first process prints. An error may be this one's alone, so that is still shown.
+            logging.getLogger("gec_jax").addHandler(logging.NullHandler())
+            join(member, command, settings)
+            sys.exit(getattr(gec_jax, command)(**settings).exit_status)
+        hooks = {"on_row": partial(_show_row, terminal, as_json)} if command == "compare" else {}
         with terminal.running() as progress:
+            if member is not None:
+                join(member, command, settings)
             result = getattr(gec_jax, command)(**settings, **hooks, progress=progress)
     except InputError as error:
         terminal.note(f"Error: {error}")
@@ -103,6 +107,13 @@ def _run(command: str, as_json: bool, settings: dict[str, Any]) -> None:
     else:
         terminal.show(result)
     sys.exit(result.exit_status)
+
+
+def _show_row(terminal: Terminal, as_json: bool, row: PolicySize) -> None:
+    if as_json:
+        terminal.note(f"{row.policy}: {row.cells()[1]} slots")
+    else:
+        terminal.stream_row(Comparison.HEADER, _COMPARISON_WIDTHS, row.cells())
 
 
 def _command(name: str) -> click.Command:

@@ -1,4 +1,4 @@
-"""Files that are written whole or not at all."""
+"""Files that are written whole or not at all, and by only the first process of a run."""
 
 import csv
 import errno
@@ -14,27 +14,37 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from gec_jax import hosts
 from gec_jax.errors import InputError
 from gec_jax.io.source import FilePath, as_path
 from gec_jax.io.text import printable
 
+_DRAFT = ".gec-{}.part"
 # Leading apostrophes count too, so that the escape can be undone.
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|[\s\x00-\x1f\ufeff]*[=+\-@＝＋－＠])")
 _HARMLESS = re.compile(r"-+|[+-](?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 
 
 def check_writable(path: FilePath, flag: str) -> None:
-    """Refuse, before a run, a path that `whole_file` could not write. Leaves nothing behind."""
-    with _refusing(path, flag):
-        draft = _draft_beside(_target(path, flag))
-        draft.touch(exist_ok=False)
-        draft.unlink()
+    """Refuse, before a run, a path that `whole_file` could not write. Every process must call this."""
+
+    def try_a_draft() -> None:
+        with writing(path, flag):
+            draft = _draft_beside(_target(path, flag))
+            draft.touch(exist_ok=False)
+            draft.unlink()
+
+    hosts.on_first(try_a_draft)
 
 
 @contextmanager
 def whole_file(path: FilePath) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` only once the block has ended without an error."""
-    with _refusing(path, "Output"):
+    if not hosts.is_first():
+        with Path(os.devnull).open("wb") as nowhere:
+            yield nowhere
+        return
+    with writing(path, "Output"):
         target = _target(path, "Output")
         draft = _draft_beside(target)
         try:
@@ -71,6 +81,12 @@ def write_json(path: FilePath, obj: Any) -> None:
         file.write(text.encode() + b"\n")
 
 
+def remove_drafts(folder: Path) -> None:
+    """Remove what writers that were killed left in a folder."""
+    for draft in folder.glob(_DRAFT.format("*")):
+        draft.unlink(missing_ok=True)
+
+
 def _inert(cell: Any) -> Any:
     if isinstance(cell, str) and _FORMULA.match(cell) and not _HARMLESS.fullmatch(cell):
         return "'" + cell
@@ -95,11 +111,12 @@ def _target(path: FilePath, flag: str) -> Path:
 
 
 def _draft_beside(target: Path) -> Path:
-    return target.with_name(f".gec-{secrets.token_hex(8)}.part")
+    return target.with_name(_DRAFT.format(secrets.token_hex(8)))
 
 
 @contextmanager
-def _refusing(path: FilePath, flag: str) -> Iterator[None]:
+def writing(path: FilePath, flag: str) -> Iterator[None]:
+    """Turn a failure to write `path` into an `InputError`."""
     try:
         yield
     except OSError as error:

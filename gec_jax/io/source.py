@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import hashlib
 import io
 import json
 import lzma
@@ -139,6 +140,17 @@ def read_text(path: FilePath, flag: str) -> str:
     """The text of a file in any supported encoding, with plain line endings."""
     with open_source(path, flag) as source:
         return source.text()
+
+
+def file_digest(path: FilePath, flag: str) -> str:
+    """The SHA-256 of a file's unpacked bytes. A pipe is refused, since nothing would be left to read."""
+    if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):  # noqa: PTH110, PTH112, PTH113
+        raise InputError(f"{flag} {printable(path)} is not an ordinary file, and is needed again. Save it as one.")
+    digest = hashlib.sha256()
+    with open_source(path, flag) as source:
+        for chunk in _chunks(source.stream, source.name, limits.MAX_FILE_BYTES):
+            digest.update(chunk)
+    return digest.hexdigest()
 
 
 def read_json(path: FilePath, flag: str) -> Any:

@@ -25,12 +25,18 @@ def mesh() -> Mesh:
 
 def realizations_per_device(bytes_each: float) -> int:
     """How many realizations a device takes at a time: a power of two that leaves most of its memory free."""
-    device = jax.local_devices()[0]
-    if device.platform == "cpu":
+    if jax.default_backend() == "cpu":
         most, memory = _CPU_CHUNK, _CPU_CHUNK_BYTES
     else:
-        most, memory = _ACCELERATOR_CHUNK, (device.memory_stats() or {}).get("bytes_limit", 4 << 30) // 4
+        most, memory = _ACCELERATOR_CHUNK, _least_memory() // 4
     return 1 << int(np.log2(np.clip(memory / bytes_each, 1, most)))
+
+
+@functools.cache
+def _least_memory() -> int:
+    """Bytes on the smallest device of any host, since all must take chunks of one size."""
+    local = min((device.memory_stats() or {}).get("bytes_limit", 4 << 30) for device in jax.local_devices())
+    return min(map(int, exchange(str(local).encode())))
 
 
 def map_realizations(function: Callable[[Any], Any], batch: Any) -> Any:
@@ -65,6 +71,16 @@ def fetch(tree: Any) -> Any:
     if jax.process_count() > 1:
         return multihost_utils.process_allgather(tree, tiled=True)
     return jax.device_get(tree)
+
+
+def exchange(message: bytes) -> list[bytes]:
+    """Each process's message, in the order of the processes. They need not have equally many devices."""
+    rows = (jax.device_count(), 1)
+    lengths = fetch(split(np.full(rows, len(message), np.int32)))[:, 0]
+    width = max(1024, 1 << int(lengths.max()).bit_length())
+    padded = fetch(split(np.tile(np.frombuffer(message.ljust(width), np.uint8), rows)))
+    row_of = {device.process_index: row for row, device in enumerate(jax.devices())}
+    return [padded[row, : lengths[row]].tobytes() for _, row in sorted(row_of.items())]
 
 
 def _put(leaf: Any, spec: PartitionSpec) -> jax.Array:

@@ -1,0 +1,1 @@
+"""Grids of settings and the tables that they give. Free of JAX and of files."""
