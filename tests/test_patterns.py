@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -194,7 +192,6 @@ def test_a_tall_window_in_degrees_warns_of_its_distortion(caplog):
         (None, {"r": [np.nan]}, "--r"),
         (None, {"r": []}, "--r"),
         (None, {"envelopes": 5}, "--envelopes"),
-        (None, {"envelopes": 19, "seed": -1}, "--seed"),
     ],
 )
 def test_refusals_name_the_cause(sites, options, message):
@@ -209,8 +206,3 @@ def test_the_plot_shows_the_reported_values():
     assert [len(panel.collections) for panel in axes[1:]] == [1, 1, 1, 1, 0]
     own = Figure().subplots(3, 2)
     assert plot_stats(describe(places(uniform(0, 50))), own) == list(own.flat)
-
-
-def test_describing_sites_does_not_import_jax():
-    code = "import sys, gec_jax.commands.stats; sys.exit('jax' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -65,10 +65,16 @@ class Pairs(NamedTuple):
     weight: Float[np.ndarray, " pairs"]
 
 
+def check_distance(window: Rectangle, r: float) -> None:
+    if not 0 <= r < window.reach:
+        raise InputError(f"--r {r:g} does not fit this window. Give distances below {window.reach:.6g} km.")
+
+
 def close_pairs(points: Points, window: Rectangle, within: float) -> Iterator[Pairs]:
     """Every pair at most `within` km apart, once, in batches that bound the memory used."""
-    if not 0 <= within < window.reach:
-        raise InputError(f"--r {within:g} does not fit this window. Give distances below {window.reach:.6g} km.")
+    check_distance(window, within)
+    if len(points) < 2:
+        return
     tree = window.tree(points)
     search = within * (1 + 1e-12)  # The tree compares squares, which could lose a pair at exactly `within`.
     if tree.n**2 > 2 * MAX_PAIRS and tree.count_neighbors(tree, search) > 2 * MAX_PAIRS:

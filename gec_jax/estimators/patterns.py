@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from gec_jax.errors import InputError
-from gec_jax.estimators.pairs import Points, Rectangle, close_pairs
+from gec_jax.estimators import pattern_sums as sums
+from gec_jax.estimators.pairs import Points, Rectangle
 
 Distances = Sequence[float] | Float[np.ndarray, " r"]
 Curve = Float[np.ndarray, " r"]
@@ -33,11 +34,7 @@ class SecondOrder(NamedTuple):
 def ripley_k(points: Points, window: Rectangle, r: Distances) -> Curve:
     """K(r) = |W| / (n(n − 1)) · Σ_{i ≠ j} 1{d_ij ≤ r} |W| / |W ∩ (W + x_i − x_j)|: translation correction."""
     points, r = _checked(points, window, r)
-    edges, original_order = np.unique(r, return_inverse=True)
-    sums = np.zeros(len(edges))
-    for pairs in close_pairs(points, window, edges[-1]):
-        sums += np.bincount(np.searchsorted(edges, pairs.distance), pairs.weight, len(edges))
-    return 2 * window.area / (len(points) * (len(points) - 1)) * np.cumsum(sums)[original_order]
+    return window.area / (len(points) * (len(points) - 1)) * sums.pairs_within(points, window, r)
 
 
 def second_order(points: Points, window: Rectangle, r: Distances) -> SecondOrder:
@@ -47,24 +44,32 @@ def second_order(points: Points, window: Rectangle, r: Distances) -> SecondOrder
     0.15 node spacings, but at most r/2 and half the way from r to the window's reach.
     """
     points, r = _checked(points, window, r)
-    half = np.minimum(_RING * math.sqrt(window.area / len(points)), np.minimum(r, window.reach - r) / 2)
-    half = np.maximum(half, 0)
-    k, inner, outer = ripley_k(points, window, np.concatenate([r, r - half, r + half])).reshape(3, -1)
-    return SecondOrder(k, np.sqrt(k / np.pi), _ratio(outer - inner, 4 * np.pi * r * half))
+    rings = rings_around(r, window, len(points))
+    return from_rings(rings, ripley_k(points, window, rings.ravel()).reshape(3, -1))
+
+
+def rings_around(r: Curve, window: Rectangle, count: float) -> Float[np.ndarray, "3 r"]:
+    """The distances r, r − h and r + h at which `second_order` needs K, for a pattern of `count` points."""
+    half = np.maximum(np.minimum(_RING * math.sqrt(window.area / count), np.minimum(r, window.reach - r) / 2), 0)
+    return np.stack([r, r - half, r + half])
+
+
+def from_rings(rings: Float[np.ndarray, "3 r"], k: Float[np.ndarray, "3 r"]) -> SecondOrder:
+    """The statistics that follow from K at `rings_around`."""
+    ring_area = np.pi * (rings[2] ** 2 - rings[1] ** 2)
+    return SecondOrder(k[0], np.sqrt(k[0] / np.pi), ratio(k[2] - k[1], ring_area))
 
 
 def empty_space(points: Points, window: Rectangle, r: Distances) -> Curve:
     """F(r), the share of places with a point within r, from evenly spread places with border correction."""
     points, r = _checked(points, window, r)
-    probes = _probes(window, 0, _EMPTY_SPACE_PROBES)
-    return _border_corrected(window.tree(points).query(probes)[0], window.margin(probes), r)
+    return ratio(*sums.covered_places(points, window, r, _EMPTY_SPACE_PROBES))
 
 
 def nearest_neighbour(points: Points, window: Rectangle, r: Distances) -> Curve:
     """G(r), the share of points with another point within r, with border correction."""
     points, r = _checked(points, window, r)
-    tree = window.tree(points)
-    return _border_corrected(tree.query(tree.data, k=2)[0][:, 1], window.margin(points), r)
+    return ratio(*sums.points_with_neighbour(points, window, r))
 
 
 def count_variance(points: Points, window: Rectangle, r: Distances) -> Curve:
@@ -74,12 +79,8 @@ def count_variance(points: Points, window: Rectangle, r: Distances) -> Curve:
     about that share. A Poisson pattern has intensity · πr².
     """
     points, r = _checked(points, window, r)
-    tree = window.tree(points)
-    variance = np.full(len(r), np.nan)
-    for index in np.flatnonzero(2 * r < window.sides.min()):
-        centres = _probes(window, 0 if window.torus else r[index], _DISC_PROBES)
-        variance[index] = tree.query_ball_point(centres, r[index], return_length=True).var()
-    return variance
+    mean, square = sums.disc_moments(points, window, r, _DISC_PROBES)
+    return square - mean**2
 
 
 def content_association(
@@ -97,18 +98,18 @@ def content_association(
         raise InputError(f"The placement has shape {stored.shape}. Give one row for each of {len(points)} nodes.")
     if np.any(np.diff(r) <= 0):
         raise InputError("--r gives the outer edges of rings here. List the distances in increasing order.")
-    packed = np.packbits(np.pad(stored, ((0, 0), (0, -stored.shape[1] % 64))), axis=1)
-    words = np.ascontiguousarray(packed).view(np.uint64).T
-    shared, weight = np.zeros((2, len(r)))
-    for pairs in close_pairs(points, window, r[-1]):
-        ring = np.searchsorted(r, pairs.distance)
-        common = np.zeros(len(ring))
-        for word in words:
-            common += np.bitwise_count(word[pairs.first] & word[pairs.second])
-        shared += np.bincount(ring, pairs.weight * common, len(r))
-        weight += np.bincount(ring, pairs.weight, len(r))
-    copies = stored.sum(axis=0)
-    return _ratio(shared, weight * np.sum(copies * (copies - 1)) / (len(points) * (len(points) - 1)))
+    return association_from(sums.shared_items(points, window, r, stored))
+
+
+def association_from(shared: Float[np.ndarray, "2 rings"]) -> Curve:
+    """The association in each ring, from `pattern_sums.shared_items`."""
+    per_pair = ratio(*shared)
+    return ratio(per_pair[:-1], per_pair[-1])
+
+
+def ratio(top: np.ndarray, bottom: np.ndarray | float) -> np.ndarray:
+    """`top / bottom`, and NaN where there is nothing to divide by."""
+    return np.divide(top, bottom, out=np.full(np.shape(top), np.nan), where=np.greater(bottom, 0))
 
 
 def _checked(points: Points, window: Rectangle, r: Distances) -> tuple[Points, Curve]:
@@ -122,23 +123,3 @@ def _checked(points: Points, window: Rectangle, r: Distances) -> tuple[Points, C
     if r.ndim != 1 or len(r) == 0 or not np.all(np.isfinite(r) & (r >= 0)):
         raise InputError(f"--r is {r.tolist()}. Give one or more finite distances in km, none negative.")
     return points, r
-
-
-def _probes(window: Rectangle, inset: float, count: int) -> Points:
-    """Evenly spread places at least `inset` km from every edge.
-
-    A golden-ratio lattice has no rows that could fall in step with gridded sites or with the border.
-    """
-    index = np.arange(count) + 0.5
-    unit = np.column_stack([index / count, index * (math.sqrt(5) - 1) / 2 % 1])
-    return window.corner + inset + unit * (window.sides - 2 * inset)
-
-
-def _border_corrected(distance: np.ndarray, margin: np.ndarray, r: Curve) -> Curve:
-    """The reduced-sample estimate: at each r, only places at least r from the edge count."""
-    seen = [np.count_nonzero((distance <= radius) & (margin >= radius)) for radius in r]
-    return _ratio(np.array(seen), np.array([np.count_nonzero(margin >= radius) for radius in r]))
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> Curve:
-    return np.divide(top, bottom, out=np.full(len(top), np.nan), where=bottom > 0)

@@ -76,6 +76,17 @@ class CountingBound(Measure):
         return {"hit": best_conceivable_hit_rate(realization.users, self.slots)}
 
 
+class Snapshot(eqx.Module):
+    """The nodes themselves, and with a `policy` what each one stores."""
+
+    policy: Policy | None = None
+
+    def __call__(self, key: PRNGKeyArray, realization: Realization) -> dict[str, Array]:
+        network = realization.network
+        stored = {} if self.policy is None else {"placement": checked_placement(self.policy, key, network)}
+        return {"position": network.position, "present": network.present, **stored}
+
+
 def checked_placement(policy: Policy, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
     """`policy.place`, with a clear error when a policy of the user's returns something else."""
     placement = policy.place(key, network)

@@ -1,0 +1,128 @@
+"""`gec stats` for patterns that must be simulated: random nodes, and the nodes that a policy gives an item."""
+
+import logging
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from gec_jax.commands.build import build_policy, build_simulator
+from gec_jax.commands.pattern_stats import PooledStats
+from gec_jax.commands.request import Request
+from gec_jax.commands.site_window import observe
+from gec_jax.commands.stats import against_poisson, distances_for, has_policy
+from gec_jax.errors import InputError
+from gec_jax.estimators.pairs import Points, Rectangle
+from gec_jax.estimators.pattern_pool import PatternPool
+from gec_jax.estimators.patterns import Curve
+from gec_jax.limits import MAX_REALIZATIONS
+from gec_jax.policies.base import Policy
+from gec_jax.policies.items import per_item_on_host
+from gec_jax.policies.matern import HEC, MaternI
+from gec_jax.simulation.measures import Snapshot
+from gec_jax.simulation.simulator import Simulator
+from gec_jax.simulation.stream import Needs, Purpose
+from gec_jax.theory.second_order import matern1_second_order, matern2_second_order
+
+_REALIZATIONS = 32
+_SECOND_ORDER: dict[type, Any] = {HEC: matern2_second_order, MaternI: matern1_second_order}
+_log = logging.getLogger("gec_jax")
+
+
+class _Frame(NamedTuple):
+    """Where patterns are observed. `sites` are the real nodes, in the order of the network's rows."""
+
+    rectangle: Rectangle
+    bounds: tuple[float, float, float, float]
+    nodes: float
+    sites: Points | None = None
+
+
+def pool_patterns(request: Request, envelopes: int) -> PooledStats:
+    settings = request.settings
+    simulator = build_simulator(request)
+    frame = _frame(request, simulator.scenario)
+    r = distances_for(settings.r, frame.rectangle, frame.nodes)
+    item, policy, needs, thinning = settings.given.get("item", 1), None, Needs(), {}
+    if has_policy(request):
+        name, policy = build_policy(request, simulator)
+        reach, missed, _ = policy.neighbourhood(simulator.survey)
+        needs = Needs(min(float(reach), simulator.scenario.diameter), policy.users_per_disc)
+        thinning = {"policy": name, "item": item, "missed_deletions": float(missed)}
+
+    pool = PatternPool(frame.rectangle, r, frame.nodes, fixed=frame.sites is not None)
+    target = settings.realizations or _REALIZATIONS
+    while pool.count < target:
+        for nodes, placement in _snapshots(simulator, policy, needs, frame, pool.count, target):
+            points = nodes if placement is None else nodes[placement[:, item - 1]]
+            if pool.count == 0:
+                first = points
+            pool.add(points, nodes, placement)
+            simulator.progress("patterns", pool.count, target)
+        if "precision" in settings.given:
+            target = _enough_for(pool, settings.precision)
+
+    if envelopes and len(first) < 2:
+        _log.warning("The first realization has fewer than two nodes to describe, so there are no envelopes.")
+        envelopes = 0
+    estimates = pool.estimates()
+    figures: dict[str, Any] = {name: estimate.value for name, estimate in estimates.items()}
+    figures |= {f"{name}_se": estimate.se for name, estimate in estimates.items()}
+    return PooledStats(
+        points=first,
+        rectangle=frame.rectangle,
+        window=frame.bounds,
+        degrees=request.sites is not None and request.sites.degrees,
+        r=r,
+        envelopes=against_poisson(first, frame.rectangle, r, envelopes, settings.seed),
+        realizations=pool.count,
+        k_exact=None if request.sites is not None else _exact_k(simulator, policy, item, r),
+        **figures | thinning,
+    )
+
+
+def _frame(request: Request, scenario: Any) -> _Frame:
+    if request.sites is not None:
+        points, rectangle, bounds = observe(request.sites, request.settings.window)
+        return _Frame(rectangle, bounds, len(points), points[scenario.site_order])
+    window = scenario.window
+    bounds = (window.margin, window.side - window.margin) * 2
+    return _Frame(Rectangle(*bounds, torus=window.periodic), bounds, scenario.process.density * window.scored_side**2)
+
+
+def _snapshots(
+    simulator: Simulator, policy: Policy | None, needs: Needs, frame: _Frame, first: int, stop: int
+) -> Iterator[tuple[Points, NDArray | None]]:
+    """The nodes in the frame and what they store, in each of the realizations that `simulate` scores."""
+    for batch in simulator.streams.measure(Snapshot(policy), needs, Purpose.SCORE, first, stop):
+        for number, present in enumerate(batch["present"]):
+            nodes = batch["position"][number].astype(float) if frame.sites is None else frame.sites
+            inside = present & (frame.rectangle.margin(nodes) >= 0)
+            yield nodes[inside], None if policy is None else batch["placement"][number][inside]
+
+
+def _enough_for(pool: PatternPool, precision: float) -> int:
+    """The realizations that should bring F's standard error to `precision` at every distance."""
+    se = np.nan_to_num(pool.estimates()["f"].se).max()
+    if se <= precision:
+        return pool.count
+    predicted = math.ceil(1.1 * pool.count * (se / precision) ** 2)
+    if predicted > MAX_REALIZATIONS:
+        raise InputError(
+            f"--precision {precision:g} needs about {predicted:.2g} realizations, and the limit is "
+            f"{MAX_REALIZATIONS:,}. Raise --precision or --side."
+        )
+    return predicted
+
+
+def _exact_k(simulator: Simulator, policy: Any, item: int, r: Curve) -> Curve | None:
+    scenario: Any = simulator.scenario
+    if policy is None:
+        return np.asarray(jax.jit(type(scenario.process).ripley_k)(scenario.process, r), float)
+    if type(policy) not in _SECOND_ORDER or scenario.poisson_density is None:
+        return None
+    radius = per_item_on_host(policy.radius, simulator.survey.items)[item - 1]
+    return np.asarray(jax.jit(_SECOND_ORDER[type(policy)])(scenario.poisson_density, radius, r).k, float)
