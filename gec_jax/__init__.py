@@ -3,10 +3,14 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gec_jax.api import compare, paper, place, simulate, stats, sweep, tune
+from gec_jax.api import compare, paper, place, sampler, simulate, stats, sweep, tune
+from gec_jax.cores import use_all_cores
 from gec_jax.errors import InputError
 
 if TYPE_CHECKING:
+    from gec_jax.estimators.hit_rate import hit_rate
+    from gec_jax.geometry.links import fold_links
+    from gec_jax.marks.base import MarkFamily
     from gec_jax.network import Neighbourhood, Network, Survey
     from gec_jax.policies.base import Policy
 
@@ -14,27 +18,35 @@ __version__ = "0.1.0"
 
 __all__ = [
     "InputError",
+    "MarkFamily",
     "Neighbourhood",
     "Network",
     "Policy",
     "Survey",
     "compare",
+    "fold_links",
+    "hit_rate",
     "paper",
     "place",
+    "sampler",
     "simulate",
     "stats",
     "sweep",
     "tune",
+    "use_all_cores",
 ]
 
 # These need JAX or Matplotlib, which take seconds to import, so they are loaded on first use.
 _LAZY = {
+    "MarkFamily": "marks.base",
     "Neighbourhood": "network",
     "Network": "network",
     "Policy": "policies.base",
     "Survey": "network",
+    "fold_links": "geometry.links",
+    "hit_rate": "estimators.hit_rate",
 }
-_SUBPACKAGES = ("plots", "policies", "theory")
+_SUBPACKAGES = ("plots", "policies", "theory", "tuning")
 
 
 def __getattr__(name: str) -> Any:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from gec_jax.commands.comparison import Comparison, PolicySize
     from gec_jax.commands.paper import PaperFigures
     from gec_jax.commands.place import Placement
+    from gec_jax.commands.sampler import Sampler
     from gec_jax.commands.simulate import Simulation
     from gec_jax.commands.stats import PatternStats
     from gec_jax.commands.sweep import Sweep
@@ -72,11 +73,20 @@ def stats(*, progress: Progress | None = None, **settings: Any) -> "PatternStats
 def sweep(study: Any, *, progress: Progress | None = None, **settings: Any) -> "Sweep":
     """Simulate every combination in a study file, and finish what an earlier run left.
 
-    `out` is the folder of results. Other settings apply to every point.
+    `out` is the folder of results. Other settings replace the study's own at every point.
     """
     return load("commands.sweep:run")(check_settings("sweep", {"study": study, **settings}), progress)
 
 
+# The figures live in gec_jax.figures: a subpackage named paper would shadow this function.
 def paper(*, progress: Progress | None = None, **settings: Any) -> "PaperFigures":
     """Redraw the paper's figures in the folder `out`, with the numbers behind each."""
     return load("commands.paper:run")(check_settings("paper", settings), progress)
+
+
+def sampler(policy: Any = None, **settings: Any) -> "Sampler":
+    """A pure function from a key to one realization of the scenario, for your own `jit`, `vmap` and `grad`.
+
+    Its neighbour lists reach as far as `policy`, which is as for `simulate`, needs; without one they are empty.
+    """
+    return load("commands.sampler:run")(prepare("sampler", {"policy": policy, **settings}))

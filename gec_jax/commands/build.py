@@ -49,7 +49,9 @@ def build_simulator(request: Request, *, share: bool = False) -> Simulator:
     settings = request.settings
     tolerance = settings.given.get("truncation", min(settings.truncation, settings.given.get("precision", 1) / 10))
     scenario = build_scenario(request)
-    return Simulator(scenario, settings.seed, tolerance=tolerance, share=share, progress=request.progress)
+    return Simulator(
+        scenario, settings.given.get("seed", 0), tolerance=tolerance, share=share, progress=request.progress
+    )
 
 
 def effort_of(settings: Settings) -> Effort:

@@ -64,6 +64,8 @@ class Comparison(Result):
         remarks = [f"Slots per node for hit rate {self.target:g}; ± is one standard error."]
         if not all(row.capped for row in self.policies):
             remarks.append(f"Without a cap, the slots hold everything at {100 * self.quantile:g}% of the nodes.")
+        if self.limit and any(row.slots is not None and row.slots < self.limit for row in self.policies):
+            remarks.append("A size under the limit relies on the other nodes holding far more. Raise --quantile.")
         if any(row.also for row in self.policies):
             remarks.append("Sizes joined by 'or' cannot be told apart; a smaller --precision may settle them.")
         if self.limit is None:

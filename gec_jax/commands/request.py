@@ -40,7 +40,7 @@ class Request:
 def prepare(command: str, values: Mapping[str, Any], progress: Callable | None = None) -> Request:
     """Check the settings of a command that works on one scenario, and read its files."""
     settings = check_settings(command, values)
-    _check_outputs(settings)
+    check_outputs(settings)
     if settings.sites is None:
         _check_size(settings.density * settings.side**2, 1, "--side or --density")
     sites, users, catalogue = _sites(settings), _users(settings), _catalogue(settings)
@@ -57,7 +57,7 @@ def prepare(command: str, values: Mapping[str, Any], progress: Callable | None =
     return Request(settings, catalogue, sites, users, progress, saved)
 
 
-def _check_outputs(settings: Settings) -> None:
+def check_outputs(settings: Settings) -> None:
     taken = {path.resolve(): name for name, path in settings.among(_INPUT_FILES).items() if isinstance(path, Path)}
     for name, path in settings.among(["out", "plot"]).items():
         if name == "plot" and path.suffix.lower() not in _FIGURE_SUFFIXES:

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from gec_jax import hosts
-from gec_jax.commands.request import _check_outputs
+from gec_jax.commands.request import check_outputs
 from gec_jax.commands.sweep_points import PointRunner, environment
 from gec_jax.errors import InputError
 from gec_jax.io.study import Study, read_study
@@ -34,9 +34,9 @@ def run(settings: Settings, progress: Callable[[str, int, int], None] | None = N
         hosts.check_same(list(points), "the study or its files")
         folder, figure = SweepFolder(settings.out), Settings("sweep", settings.among(["plot"]))
         if figure.given and figure.plot.parent != settings.out:  # That folder may not exist yet.
-            _check_outputs(figure)
+            check_outputs(figure)
         outcomes = hosts.on_first(lambda: _resume(folder, study, cleanup))
-        _check_outputs(figure)
+        check_outputs(figure)
         missing = [point for key, point in points.items() if key not in outcomes]
         described = {name: list(map(cell, values)) for name, values in study.axes.items()}
         hosts.on_first(partial(folder.describe, described, environment() if missing else None))

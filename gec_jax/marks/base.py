@@ -13,6 +13,9 @@ from scipy import special
 
 from gec_jax.marks.noise import uniform_pair
 
+# Beyond this variance / mean², all but one mark in millions is as good as zero.
+MOST_RELATIVE_VARIANCE = 1e12
+
 
 class MarkFamily(eqx.Module):
     """Non-negative marks with a given `mean` (km) and variance `mean × scale`; scale 0 is fixed marks."""
@@ -41,13 +44,20 @@ class MarkFamily(eqx.Module):
         normal = np.linspace(-6.4, 6.4, 33)
         # The tanh-sinh rule crowds its points at 0 and 1, where small gamma shapes have all their structure.
         step = np.linspace(-3, 3, 49)
-        uniform = np.clip(special.expit(np.pi * np.sinh(step)), 1e-15, 1)
+        uniform = special.expit(np.pi * np.sinh(step))
         weights = np.outer(np.exp(-(normal**2) / 2), uniform * (1 - uniform) * np.cosh(step)).ravel()
+        inside = np.minimum(uniform, 1 - jnp.finfo(jnp.result_type(float)).eps)
         mean, scale = jnp.broadcast_arrays(jnp.asarray(mean, float)[..., None], jnp.asarray(scale, float)[..., None])
         shape = (1,) * (mean.ndim - 1) + (-1,)
-        noise = (jnp.asarray(grid.reshape(shape)) for grid in np.meshgrid(normal, uniform, indexing="ij"))
+        noise = (jnp.asarray(grid.reshape(shape)) for grid in np.meshgrid(normal, inside, indexing="ij"))
         marks = self.from_noise(next(noise), next(noise), mean, scale)
         return marks, jnp.asarray(weights.reshape(shape) / weights.sum())
+
+
+def relative_variance(mean: Array, scale: Array) -> Array:
+    """variance / mean², finite and with a finite gradient where the mean is zero."""
+    floor = jnp.maximum(scale / MOST_RELATIVE_VARIANCE, 1e-15)
+    return scale / jnp.maximum(mean, floor)
 
 
 def safe_sqrt(value: Array) -> Array:

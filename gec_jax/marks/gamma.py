@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from gec_jax.marks.base import MarkFamily, safe_sqrt
+from gec_jax.marks.series import chebyshev_series
 
 _MAX_SCORE = 6.5
 _SCORE_TERMS = 32
@@ -54,17 +55,9 @@ def _standard_log_quantile_jvp(primals: tuple[Array, Array], tangents: tuple[Arr
 
 
 def _series(coefficients: NDArray, score: Array, spread: Array) -> Array:
-    """Clenshaw's recurrence, first over the spread (once for each item) and then over the score."""
+    """Summed first over the spread (once for each item) and then over the score."""
     table = jnp.asarray(coefficients, spread.dtype).reshape(*coefficients.shape, *(1,) * spread.ndim)
-    return _clenshaw(_clenshaw(table, 2 * spread[None] - 1), score)
-
-
-def _clenshaw(coefficients: Array, x: Array) -> Array:
-    newer, older = coefficients[-1], jnp.zeros_like(coefficients[-1])
-    twice = 2 * x
-    for term in range(coefficients.shape[0] - 2, 0, -1):
-        newer, older = twice * newer + (coefficients[term] - older), newer
-    return x * newer + (coefficients[0] - older)
+    return chebyshev_series(chebyshev_series(table, 2 * spread[None] - 1), score)
 
 
 @functools.cache

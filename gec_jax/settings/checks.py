@@ -6,7 +6,7 @@ from typing import Any
 from gec_jax import registry
 from gec_jax.errors import InputError, flag, suggestion
 from gec_jax.settings.kinds import shown
-from gec_jax.settings.table import COMMANDS, MARKS, POLICY, RANDOM_NODES
+from gec_jax.settings.table import FUNCTIONS, MARKS, POLICY, RANDOM_NODES
 
 _NEEDS = {
     "site_columns": ("sites",),
@@ -33,9 +33,9 @@ class Settings:
         self.command, self.given = command, given
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in COMMANDS[self.command]:
+        if name.startswith("_") or name not in FUNCTIONS[self.command]:
             raise AttributeError(name)
-        return self.given.get(name, COMMANDS[self.command][name].default)
+        return self.given.get(name, FUNCTIONS[self.command][name].default)
 
     def among(self, names: Iterable[str]) -> dict[str, Any]:
         """Those of `names` that the user set, with their values."""
@@ -44,7 +44,7 @@ class Settings:
 
 def clean_values(command: str, values: Mapping[str, Any]) -> dict[str, Any]:
     """Check each setting by itself. None, and a switch that is off, count as not given."""
-    table = COMMANDS[command]
+    table = FUNCTIONS[command]
     for name in values:
         if name not in table:
             raise InputError(f"{command} has no setting {shown(name)}. {suggestion(name, table)}")
@@ -56,10 +56,10 @@ def check_settings(command: str, values: Mapping[str, Any]) -> Settings:
     settings = Settings(command, clean_values(command, values))
     for name in _REQUIRED.get(command, ()):
         if name not in settings.given:
-            raise InputError(f"{command} needs {flag(name)}. {COMMANDS[command][name].help}")
+            raise InputError(f"{command} needs {flag(name)}. {FUNCTIONS[command][name].help}")
     if command not in ("sweep", "paper"):
         _check_scenario(settings)
-    if command in ("simulate", "place") or (command == "stats" and settings.among(POLICY)):
+    if command in ("simulate", "place") or (command in ("stats", "sampler") and settings.among(POLICY)):
         _check_policy(settings)
     if command == "compare":
         _check_comparison(settings)

@@ -94,6 +94,7 @@ _MULTI_HOP = {
 }
 _PLOT = {"plot": Setting(File(), None, "Draw a figure: a .png, .pdf or .svg file.")}
 _QUANTILE = {"quantile": Setting(_SHARE, 0.95, "Share of the nodes whose items must fit the cache.")}
+_HEADROOM = Setting(Number(1, 1000), 1.25, "Factor on the usual size of each buffer.")
 _OUT_FOLDER = {"out": Setting(File(metavar="DIR"), None, "Folder to write to.")}
 
 SCENARIO = {**RANDOM_NODES, **SITES, **DEMAND}
@@ -166,6 +167,9 @@ COMMANDS: dict[str, dict[str, Setting]] = {
         **SCENARIO,
         **EFFORT,
     },
-    "sweep": {"study": Setting(File(), None, "TOML file of settings."), **_OUT_FOLDER, **SCENARIO, **EFFORT},
+    "sweep": {"study": Setting(File(), None, "TOML file of settings."), **_OUT_FOLDER, **_PLOT, **SCENARIO, **EFFORT},
     "paper": {**_OUT_FOLDER, **EFFORT},
 }
+
+# Functions of the Python API that take settings but are no command.
+FUNCTIONS = {**COMMANDS, "sampler": {**POLICY, **SCENARIO, "truncation": EFFORT["truncation"], "headroom": _HEADROOM}}

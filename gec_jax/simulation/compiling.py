@@ -11,7 +11,7 @@ _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
 
 
 def compiler_options(*, quick: bool = False) -> dict[str, Any] | None:
-    """With `quick`, compiling takes half the time. Searches and sorts then run as fast, but thinning does not."""
+    """With `quick`, compiling takes half the time. The result can take up to three times as long to run."""
     if jax.default_backend() != "cpu":
         return None
     return dict(filter(_is_known, [_WIDE_VECTORS, _OLDER_EMITTERS] if quick else [_WIDE_VECTORS]))

@@ -6,6 +6,7 @@ import math
 import jax
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 from scipy.spatial import cKDTree
 
 from gec_jax.demand.catalogue import Catalogue
@@ -23,6 +24,8 @@ from gec_jax.simulation.scenario import Room, Scenario
 
 _GUARD_SPACINGS = 8
 _SURVEYED_NODES = 4096
+# How often a realization may fill a buffer, which costs a new compilation.
+_OVERFLOW_CHANCE = 1e-5
 # With fewer nodes or covered users than this, controls are too skewed for a regression's standard error.
 _LEAST_EVENTS = 30
 _REMEDY = {
@@ -68,7 +71,7 @@ class RandomScenario(Scenario):
         if isinstance(process, Poisson):
             self.poisson_density, self.poisson_heard = process.density, self._heard
 
-    def _layout(self, reach: float, users_per_disc: int, popularity: NDArray, room: Room) -> Layout:
+    def _layout(self, reach: float, sized_for: float, users_per_disc: int, popularity: NDArray, room: Room) -> Layout:
         sizes = {"nodes": bucket(room("nodes", self._rows), 64)}
         scoring = self._users_per_side(2 * min(1, 8 / self._disc_nodes(self.range)))
         fitting = self._users_per_side(min(32, users_per_disc / self._disc_nodes(self.range))) if users_per_disc else 0
@@ -89,7 +92,7 @@ class RandomScenario(Scenario):
             return cells
 
         coverage_cells = size_search("coverage", self.reach_class(self.range, least_neighbours=4), users)
-        neighbour_cells = size_search("neighbour", self.reach_class(reach), sizes["nodes"]) if reach else 0
+        neighbour_cells = size_search("neighbour", sized_for, sizes["nodes"]) if reach else 0
         return RandomLayout(
             self.process,
             self.window,
@@ -137,8 +140,8 @@ class RandomScenario(Scenario):
         clustering = max(
             0.0, self.neighbours_within(np.array([radius]))[0] - self.process.density * math.pi * radius**2
         )
-        deviations = math.sqrt(2 * math.log(max(self._rows, 1000))) + 1
-        return min(most, mean + deviations * math.sqrt(mean * (1 + clustering)) + 4 * (1 + clustering))
+        clump = 1 + clustering
+        return min(most, clump * (1 + special.pdtrik(1 - _OVERFLOW_CHANCE / max(self._rows, 1000), mean / clump)))
 
     def _known_means(self, users: int) -> KnownMeans | None:
         if self._scored_nodes < _LEAST_EVENTS:

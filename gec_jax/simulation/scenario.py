@@ -15,6 +15,7 @@ from gec_jax.simulation.layout import Layout
 Room = Callable[[str, float], float]
 
 _GROWTH = 1.25
+_SMALL_NETWORK = 4096
 
 
 class Scenario(abc.ABC):
@@ -38,27 +39,42 @@ class Scenario(abc.ABC):
         self.demand = demand
         self._grown: dict[tuple[float, int], dict[str, int]] = {}
 
-    def layout(self, reach: float, users_per_disc: int, popularity: NDArray, *, headroom: float = 1.0) -> Layout:
-        """A sampler whose neighbour lists hold every pair within `reach`, telling policies of `popularity`."""
-        grown = self._grown.get((self.reach_class(reach), users_per_disc), {})
-        return self._layout(
-            reach, users_per_disc, popularity, lambda name, size: max(size, grown.get(name, 0)) * headroom
-        )
+    def layout(
+        self, reach: float, users_per_disc: int, popularity: NDArray, *, headroom: float = 1.0, coarse: bool = False
+    ) -> Layout:
+        """A sampler whose neighbour lists hold every pair within `reach`, telling policies of `popularity`.
 
-    def grow(self, reach: float, users_per_disc: int, shortfall: dict[str, int]) -> None:
+        With `coarse`, a small network gets roomier buffers, so that a search over reaches seldom compiles.
+        """
+        sized_for = self._buffer_reach(reach, coarse)
+        grown = self._grown.get((sized_for, users_per_disc), {})
+
+        def room(name: str, size: float) -> float:
+            return max(size, grown.get(name, 0)) * headroom
+
+        return self._layout(reach, sized_for, users_per_disc, popularity, room)
+
+    def grow(self, reach: float, users_per_disc: int, shortfall: dict[str, int], *, coarse: bool = False) -> None:
         """Give later layouts of this kind more room than the buffers that were too small needed."""
-        grown = self._grown.setdefault((self.reach_class(reach), users_per_disc), {})
+        grown = self._grown.setdefault((self._buffer_reach(reach, coarse), users_per_disc), {})
         grown.update({name: math.ceil(size * _GROWTH) for name, size in shortfall.items()})
 
-    def reach_class(self, reach: float, least_neighbours: int = 16) -> float:
-        """The next radius up on a ladder whose discs double in area. Reaches on one rung share a compilation."""
+    def reach_class(self, reach: float, least_neighbours: int = 16, area_step: int = 2) -> float:
+        """The next radius up on a ladder of growing discs. Reaches on one rung share a compilation."""
         if reach == 0:
             return 0.0
         smallest = self.spacing * math.sqrt(least_neighbours / math.pi)
-        return smallest * 2 ** (max(0, math.ceil(2 * math.log2(reach / smallest) - 1e-9)) / 2)
+        return smallest * area_step ** (max(0, math.ceil(2 * math.log(reach / smallest, area_step) - 1e-9)) / 2)
+
+    def _buffer_reach(self, reach: float, coarse: bool) -> float:
+        if coarse and self.nodes <= _SMALL_NETWORK:
+            return self.reach_class(reach, least_neighbours=128, area_step=4)
+        return self.reach_class(reach)
 
     @abc.abstractmethod
-    def _layout(self, reach: float, users_per_disc: int, popularity: NDArray, room: Room) -> Layout: ...
+    def _layout(
+        self, reach: float, sized_for: float, users_per_disc: int, popularity: NDArray, room: Room
+    ) -> Layout: ...
 
     @abc.abstractmethod
     def neighbours_within(self, radii: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -43,7 +43,7 @@ class SiteScenario(Scenario):
         self._neighbours = functools.lru_cache(maxsize=2)(self._find_neighbours)
         self._audience = self._covered_area() if users is None else self._listed_users(users)
 
-    def _layout(self, reach: float, users_per_disc: int, popularity: NDArray, room: Room) -> Layout:
+    def _layout(self, reach: float, sized_for: float, users_per_disc: int, popularity: NDArray, room: Room) -> Layout:
         present = np.ones(len(self.sites), bool)
         network = Network._make((self._position, present, self._neighbours(reach), reach, popularity, None))
         area = self._audience

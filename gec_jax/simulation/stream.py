@@ -82,7 +82,7 @@ class Streams:
         stream = devices.replicate(np.array([seed, purpose], np.uint32))
         shared = (*devices.replicate((measure, needs.reach)), stream)
         while first < stop:
-            layout = self._scenario.layout(*built, self._popularity)
+            layout = self._scenario.layout(*built, self._popularity, coarse=self._share)
             size = jax.device_count() * devices.realizations_per_device(self._bytes_each(layout))
             for start, (needed, samples) in _one_ahead(
                 self._dispatch(layout, built, shared, purpose, size, first, stop)
@@ -92,7 +92,7 @@ class Streams:
                     lambda array, wanted=wanted: array[wanted], devices.fetch((needed, samples))
                 )
                 if shortfall := layout.shortfall(needed):
-                    self._scenario.grow(*built, shortfall)
+                    self._scenario.grow(*built, shortfall, coarse=self._share)
                     break
                 first = start + size
                 yield samples
@@ -100,14 +100,15 @@ class Streams:
     def _dispatch(
         self, layout: Layout, built: Needs, shared: tuple, purpose: Purpose, size: int, first: int, stop: int
     ) -> Iterator[tuple[int, Any]]:
-        on_devices = None
+        # Only a long run of neighbour searches repays the slower compiler.
+        on_devices, quick = None, self._share or not built.reach
         for start in range(first - first % size, stop, size):
             numbers = devices.split(np.arange(start, start + size, dtype=np.uint32))
             name = (purpose, built, layout.room, start)
             drawn = self._bank.pop(name, None)
             if drawn is None:
                 on_devices = on_devices or devices.replicate(layout)
-                drawn = devices.sharded(draw_chunk, quick=True)((on_devices, shared[-1]), numbers)
+                drawn = devices.sharded(draw_chunk, quick=quick)((on_devices, shared[-1]), numbers)
             if self._share:
                 self._deposit(name, drawn)
             yield start, (drawn.needed, devices.sharded(measure_chunk)(shared, (numbers, drawn)))
