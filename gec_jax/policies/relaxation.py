@@ -81,7 +81,7 @@ def relax(users: Users, served: Links, slots: ArrayLike, gap: ArrayLike, steps: 
     earned = income(price)
     first = Relaxation(share, price, jnp.zeros((), load.dtype), dual(price, earned))
     carry = (0, (share, jnp.zeros_like(price), price, earned), first)
-    return lax.while_loop(lambda carry: (carry[0] < steps) & (carry[2].gap > gap), check, carry)[2]
+    return lax.while_loop(lambda carry: jnp.less(carry[0], steps) & (carry[2].gap > gap), check, carry)[2]
 
 
 def _ascend(share: Array, slope: Array, stiffness: Array, slots: ArrayLike) -> Array:
