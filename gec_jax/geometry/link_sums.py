@@ -1,0 +1,95 @@
+"""A sum over links that `jax.grad` can pass through, at a cost that follows the number of links."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from gec_jax.geometry.links import Links, rows_at
+
+_CPU_CHUNK = 512
+_ACCELERATOR_CHUNK = 1 << 16
+
+Term = Callable[[Any, Any, Any, Array], Array]
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def sum_over_links(term: Term, links: Links, own: Any, other: Any, shared: Any) -> Array:
+    """For each row, the sum over its links of `term(own[row], other[node], shared, distance)`.
+
+    `own` and `other` are pytrees of floats with a leading entry for each row and for each node. `term` gets a
+    chunk of links at a time, with distances (links, 1) in km, and returns (links, width). It may close over no
+    traced value: pass those in `shared`. Gradients reach `own`, `other` and `shared`, but not the distances.
+
+    Links are taken in flat chunks, so that one long row slows no other. Nothing is kept for the backward pass,
+    which visits them again.
+    """
+    one_link = _at(own, jnp.zeros(1, int)), _at(other, jnp.zeros(1, int)), shared, links.distance[:1, None]
+    result = jax.eval_shape(term, *one_link)
+
+    def add(total: Array, row: Array, node: Array, distance: Array, real: Array) -> Array:
+        values = term(_at(own, row), _at(other, node), shared, distance)
+        return _add_at(total, row, jnp.where(real, values, 0))
+
+    return _visit(links, add, jnp.zeros((links.length.shape[0], result.shape[1]), result.dtype))
+
+
+def _forward(term: Term, *inputs: Any) -> tuple[Array, tuple]:
+    return sum_over_links(term, *inputs), inputs
+
+
+def _backward(term: Term, inputs: tuple, cotangent: Array) -> tuple:
+    links, own, other, shared = inputs
+
+    def add(totals: tuple, row: Array, node: Array, distance: Array, real: Array) -> tuple:
+        _, pull_back = jax.vjp(lambda *parts: term(*parts, distance), _at(own, row), _at(other, node), shared)
+        by_own, by_other, by_shared = pull_back(jnp.where(real, rows_at(cotangent, row), 0))
+        return (
+            _add_at(totals[0], row, by_own),
+            _add_at(totals[1], node, by_other),
+            jax.tree.map(jnp.add, totals[2], by_shared),
+        )
+
+    return None, *_visit(links, add, jax.tree.map(jnp.zeros_like, (own, other, shared)))
+
+
+sum_over_links.defvjp(_forward, _backward)
+
+
+def _visit(links: Links, step: Callable[..., Any], initial: Any) -> Any:
+    """Fold `step(value, row, node, distance, real)` over chunks of the links that are not struck out."""
+    table = links.distance.shape[0]
+    size = min(table, _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK)
+    live = jnp.isfinite(links.distance)
+    live_before = jnp.pad(jnp.cumsum(live, dtype=jnp.int32), (1, 0))
+    place = jnp.where(live, live_before[:-1], table)
+    live_entry = jnp.zeros(table, jnp.int32).at[place].set(jnp.arange(table, dtype=jnp.int32), mode="drop")
+    last = rows_at(live_before, links.start + links.length)
+    ends = jnp.cumsum(last - rows_at(live_before, links.start), dtype=jnp.int32)
+
+    def chunk(first: Array) -> tuple[Array, ...]:
+        link = first + jnp.arange(size, dtype=jnp.int32)
+        row = jnp.minimum(jnp.searchsorted(ends, link, side="right"), ends.shape[0] - 1)
+        entry, real = rows_at(live_entry, link + rows_at(last - ends, row)), link < ends[-1]
+        distance = jnp.where(real, rows_at(links.distance, entry), 0)
+        return row, rows_at(links.node, entry), distance[:, None], real[:, None]
+
+    # Each chunk's indices are carried into its turn, or XLA would work them out again for every column.
+    def turn(state: tuple) -> tuple:
+        first, indices, value = state
+        return first + size, chunk(first + size), step(value, *indices)
+
+    start = jnp.zeros((), jnp.int32)
+    return lax.while_loop(lambda state: state[0] < ends[-1], turn, (start, chunk(start), initial))[2]
+
+
+def _at(tree: Any, index: Array) -> Any:
+    return jax.tree.map(lambda array: rows_at(array, index), tree)
+
+
+def _add_at(totals: Any, index: Array, values: Any) -> Any:
+    return jax.tree.map(lambda total, value: total.at[index].add(value, mode="clip"), totals, values)

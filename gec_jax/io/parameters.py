@@ -1,0 +1,118 @@
+"""The file of tuned parameters that `gec tune` writes and `--params` reads. Free of JAX."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gec_jax import limits, registry
+from gec_jax.errors import InputError, suggestion
+from gec_jax.io.output import write_json
+from gec_jax.io.source import FilePath, read_json
+from gec_jax.io.text import printable, quoted
+from gec_jax.settings.kinds import Number
+
+_FORMAT = "gec-parameters"
+_VERSION = 1
+_AGAIN = "Correct it, or run `gec tune` again."
+
+
+class Saved(NamedTuple):
+    """A policy by its name on the command line, and its parameters for a catalogue of that many `items`."""
+
+    policy: str
+    items: int
+    parameters: dict[str, Any]
+
+
+class _Field(NamedTuple):
+    """A number of that `kind`; or with `per_item`, one for all items or a list; or a list of that `length`."""
+
+    kind: Number
+    per_item: bool = False
+    length: int | None = None
+
+
+_LENGTHS = _Field(Number(0, 1e7), per_item=True)
+_P0 = _Field(Number(0, 1), per_item=True)
+# None stands for the name of a mark family.
+FIELDS: dict[str, dict[str, _Field | None]] = {
+    "gec": {
+        "marks": None,
+        "mark_mean": _LENGTHS,
+        "mark_scale": _LENGTHS,
+        "decay": _Field(Number(0, 1e12, above=True, infinite=True)),
+        "p0": _P0,
+    },
+    "hec": {"radius": _LENGTHS, "p0": _P0},
+}
+
+
+def write_parameters(path: FilePath, saved: Saved, tuning: dict[str, Any]) -> None:
+    """`tuning` says how the parameters came about. It is for people, and nothing depends on it."""
+    parameters = {name: "inf" if np.ndim(v) == 0 and v == math.inf else v for name, v in saved.parameters.items()}
+    head = {"format": _FORMAT, "version": _VERSION, "policy": saved.policy, "items": saved.items}
+    write_json(path, head | {"tuning": tuning, "parameters": parameters})
+
+
+def read_parameters(path: FilePath, items: int) -> Saved:
+    """The checked contents of a parameter file, which must be for a catalogue of `items` items."""
+    name, document = f"--params {printable(path)}", read_json(path, "--params")
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise InputError(f'{name} is not a parameter file: it lacks "format": "{_FORMAT}". Give one from `gec tune`.')
+    version = _number(f"{name}: version", document.get("version"), Number(1, 1e9, whole=True))
+    if version > _VERSION:
+        raise InputError(
+            f"{name} is in format version {version}, which is newer than this gec_jax reads ({_VERSION}). "
+            "Upgrade gec_jax, or run `gec tune` again."
+        )
+    _check_keys(name, {"tuning": {}} | document, ["format", "version", "policy", "items", "tuning", "parameters"])
+    if not isinstance(document.get("tuning", {}), dict):
+        raise InputError(f"{name}: tuning must be an object. Correct it or leave it out.")
+    policy = _name(f"{name}: policy", document["policy"], FIELDS)
+    tuned_for = _number(f"{name}: items", document["items"], Number(1, limits.MAX_ITEMS, whole=True))
+    if tuned_for != items:
+        raise InputError(
+            f"{name} was tuned for a catalogue of {tuned_for:,} items, but this one has {items:,}, and parameters "
+            f"belong to items by rank. Give --items {tuned_for}, or tune again for this catalogue."
+        )
+    given = document["parameters"]
+    _check_keys(f"{name}: parameters", given, list(FIELDS[policy]))
+    return Saved(
+        policy, items, {key: _value(f"{name}: {key}", given[key], FIELDS[policy][key], items) for key in given}
+    )
+
+
+def _check_keys(where: str, given: Any, known: list[str]) -> None:
+    if not isinstance(given, dict):
+        raise InputError(f"{where} must be an object with {', '.join(known)}. {_AGAIN}")
+    for key in given:
+        if key not in known:
+            raise InputError(f"{where} has an unknown field {quoted(key)}. {suggestion(key, known)}")
+    for key in known:
+        if key not in given:
+            raise InputError(f"{where} lacks the field {key}. {_AGAIN}")
+
+
+def _value(where: str, value: Any, field: _Field | None, items: int) -> Any:
+    if field is None:
+        return _name(where, value, registry.MARKS)
+    length = items if field.per_item and isinstance(value, list) else field.length
+    if length is None:
+        return _number(where, value, field.kind)
+    if not isinstance(value, list) or len(value) != length:
+        found = f"has {len(value):,} values" if isinstance(value, list) else "is not a list"
+        raise InputError(f"{where} {found}, and needs {length:,} numbers. {_AGAIN}")
+    return np.array([_number(f"{where}, value {place}", each, field.kind) for place, each in enumerate(value, 1)])
+
+
+def _number(where: str, value: Any, kind: Number) -> Any:
+    if not isinstance(value, int | float) and not (kind.infinite and value == "inf"):
+        raise InputError(f"{where} is {'missing' if value is None else quoted(value)}, and must be a number. {_AGAIN}")
+    return kind.clean(where, value)
+
+
+def _name(where: str, value: Any, known: dict[str, Any]) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{where} {quoted(value)} is not known. {suggestion(str(value), known)}")
+    return value

@@ -1,0 +1,18 @@
+"""Smoothed rules and expected figures, from which a loss can be written and passed to `jax.grad`."""
+
+from gec_jax.tuning.expectations import (
+    cache_size_distribution,
+    cache_size_quantile,
+    expected_cache_size,
+    expected_hit_rate,
+)
+from gec_jax.tuning.smoothing import smoothed_placement, smoothed_retention
+
+__all__ = [
+    "cache_size_distribution",
+    "cache_size_quantile",
+    "expected_cache_size",
+    "expected_hit_rate",
+    "smoothed_placement",
+    "smoothed_retention",
+]

@@ -1,0 +1,136 @@
+"""Projected gradient descent on fresh realizations, with a multiplier that holds the constraint."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gec_jax.network import Survey
+from gec_jax.provisioning.solver import least_budget
+from gec_jax.tuning.batches import Batches, Query
+from gec_jax.tuning.space import Point, Space
+from gec_jax.tuning.updates import Updates
+
+_LAST_HEAT = 0.15
+_STAGE_STEPS = 25
+_CHECKS = 6
+_CHECK_BATCHES = 4
+# The logarithm of the price follows the relative shortfall of cache: at once, and by its running sum.
+_PROPORTIONAL, _INTEGRAL, _MEMORY = 2.0, 0.15, 0.7
+_LARGEST_GAP, _LARGEST_LOG_PRICE = 0.2, 8.0
+# An earlier point beats the latest only by this many standard errors.
+_CLEAR = 2
+
+
+class Target(NamedTuple):
+    """The least cost that reaches `hit`, or else the most worth within `capacity`."""
+
+    hit: float | None = None
+    capacity: float | None = None
+
+
+class Descent:
+    """Minimises cost − price × worth, and steers the price until the target is met.
+
+    `history` has a row for each step: the smoothed cost and worth on its batch. The first few batches are never
+    stepped on; points are compared on them by the exact rule, and `best` may be called at any moment.
+    """
+
+    def __init__(self, space: Space, survey: Survey, batches: Batches, target: Target, budget: float) -> None:
+        self.history: list[NDArray[np.float64]] = []
+        self._space, self._survey, self._batches, self._target = space, survey, batches, target
+        self._budget = budget
+        self._checked: list[tuple[Point, NDArray]] = []
+        # A typical cost, the worth that one more item per node buys, and the price relative to that.
+        self._cost, self._slope, self._log_price = 1.0, 1.0, 0.0
+
+    def run(self, steps: int, optimizer: Any, progress: Callable[[int], None]) -> None:
+        progress(0)
+        point = self._leave()
+        updates, gap, reach, visited = Updates(optimizer, point, steps), 0.0, 0.0, []
+        for step in range(steps):
+            heat = _LAST_HEAT ** min(1, 1.3 * step / steps)
+            if step % _STAGE_STEPS == 0 or step == _STAGE_STEPS // 2:
+                reach = 1.1 * self._space.reach(self._survey, point, heat)
+                self._batches.make_room(reach)
+            query = Query(point, self._weights(self._log_price + _PROPORTIONAL * gap), heat, reach)
+            batch = self._batches.draw(_CHECK_BATCHES + step)
+            gradient, figures = self._batches.gradient(query, batch)
+            self.history.append(figures.mean(axis=0))
+            value = float(query.weights @ self.history[-1])
+            point = self._space.clip(updates.apply(step, query, gradient, value, self._batches, batch))
+            shortfall = np.clip(self._gap(self.history[-1]), -_LARGEST_GAP, _LARGEST_GAP)
+            gap = _MEMORY * gap + (1 - _MEMORY) * shortfall
+            self._log_price = np.clip(self._log_price + _INTEGRAL * shortfall, -_LARGEST_LOG_PRICE, _LARGEST_LOG_PRICE)
+            visited.append(point)
+            if len(visited) >= min(steps / _CHECKS, 4 * _STAGE_STEPS) or step == steps - 1:
+                # The mean of the latest points has less of the gradient's noise than any one of them.
+                self._check({name: np.mean([each[name] for each in visited], axis=0) for name in point})
+                visited = []
+            progress(step + 1)
+
+    def best(self) -> Point:
+        """The latest point that was checked, unless another is clearly better."""
+        if not self._checked:
+            return self._space.starts(self._survey, self._budget)[0]
+        weights = self._weights(self._log_price)
+        losses = np.array([figures @ weights + self._gap(figures.mean(axis=0)) ** 2 for _, figures in self._checked])
+        behind = losses - losses[-1]
+        doubtful = behind.mean(axis=1) + _CLEAR * behind.std(axis=1, ddof=1) / math.sqrt(behind.shape[1])
+        return self._checked[-1 - np.argmin(doubtful[::-1])][0]
+
+    def curves(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Each step's cost and worth, and its loss in items per node at the latest price."""
+        cost, worth = np.reshape(self.history, (-1, 2)).T
+        return cost, worth, cost - math.exp(self._log_price) / self._slope * worth
+
+    def _leave(self) -> Point:
+        """Size the untuned policy for the target, and take the first price from its slope."""
+        survey, (hit, capacity) = self._survey, self._target
+        self._batches.make_room(max(self._space.reach(survey, p, 1) for p in self._space.starts(survey, self._budget)))
+        known: dict[float, NDArray] = {}
+
+        def figures_at(budget: float) -> NDArray:
+            if budget not in known:
+                known[budget] = self._exactly(self._space.starts(survey, budget)[0]).mean(axis=0)
+            return known[budget]
+
+        if hit is not None or not self._space.capped:
+            which, wanted = (1, hit) if hit is not None else (0, capacity or 0)
+            search = {"start": self._budget, "most": survey.items, "elasticity": 1 - 0.4 * which}
+            found = least_budget(lambda b: figures_at(b)[which], 0.985 * wanted, slack=0.03 * wanted, **search)
+            self._budget = found.budget or survey.items
+        cost, worth = figures_at(self._budget)
+        self._cost = max(cost, 1e-9)
+        self._slope = max(worth, 1e-9) / self._cost
+        if not self._space.capped:
+            less_cost, less_worth = figures_at(0.85 * self._budget)
+            slope = (worth - less_worth) / (cost - less_cost) if cost > less_cost else self._slope
+            self._slope = float(np.clip(slope, 0.01 * self._slope, 2 * self._slope))
+        first, *rivals = self._space.starts(survey, self._budget)
+        for point in (*rivals, first):
+            self._check(point)
+        return first
+
+    def _check(self, point: Point) -> None:
+        self._checked.append((point, self._exactly(point)))
+
+    def _exactly(self, point: Point) -> NDArray[np.float64]:
+        reach = self._space.reach(self._survey, point, 0)
+        self._batches.make_room(reach)
+        query = Query(point, np.zeros(2), 0.0, reach)
+        return np.concatenate([self._batches.gradient(query, self._batches.draw(n))[1] for n in range(_CHECK_BATCHES)])
+
+    def _weights(self, log_price: float) -> NDArray[np.float64]:
+        """Of cost and worth, scaled so that the loss is of order 1 at any price."""
+        price = math.exp(log_price)
+        return np.array([0 if self._space.capped else 1, -price / self._slope]) / (self._cost * math.sqrt(price))
+
+    def _gap(self, figures: NDArray) -> float:
+        """By what share the caches must grow to meet the target."""
+        (cost, worth), (hit, capacity) = figures, self._target
+        if self._space.capped:
+            return 0.0
+        return ((hit - worth) / self._slope if hit is not None else capacity - cost) / self._cost

@@ -1,0 +1,99 @@
+"""Hit rate and cache size when every node tosses an independent coin for every item.
+
+That is how GEC's nodes decide once marks and weights are drawn, so these are exact expectations over the coins.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtr
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from gec_jax.demand.users import Users
+from gec_jax.estimators.hit_rate import hit_rates
+from gec_jax.geometry.link_sums import sum_over_links
+
+_BISECTIONS = 16
+
+
+def expected_hit_rate(stored: Float[Array, "nodes items"], users: Users) -> Float[Array, ""]:
+    """Σ_u w_u Σ_i p_ui (1 − ∏_x (1 − `stored`_xi)), over the nodes x in range of user u."""
+    absent = 1 - stored
+    # The floor is hidden from the gradient, which at a probability of 1 is then still the other nodes' product.
+    absent += lax.stop_gradient(jnp.maximum(absent, jnp.finfo(absent.dtype).eps ** 2) - absent)
+    missed = jnp.exp(sum_over_links(_of_node, users.coverage, (), jnp.log(absent), ()))
+    return hit_rates(1 - missed, users)[0]
+
+
+def expected_cache_size(stored: Float[Array, "nodes items"], scored: Bool[Array, " nodes"]) -> Float[Array, ""]:
+    """The mean of Σ_i `stored`_xi over the `scored` nodes, in items; 0 if there are none."""
+    return jnp.sum(_shares(scored, stored) * stored.sum(axis=1))
+
+
+def cache_size_distribution(
+    stored: Float[Array, "nodes items"], scored: Bool[Array, " nodes"]
+) -> Float[Array, " items+1"]:
+    """The probability that a `scored` node holds 0, 1, ... items: a mixture of Poisson binomials.
+
+    It is exact, in time nodes × items². Without a scored node, every entry is 0.
+    """
+    nodes, items = stored.shape
+
+    def toss(sizes: Array, chance: Array) -> tuple[Array, None]:
+        return sizes + chance[:, None] * (jnp.roll(sizes, 1, axis=1) - sizes), None
+
+    @jax.checkpoint
+    def of_nodes(total: Array, tile: tuple[Array, Array]) -> tuple[Array, None]:
+        chances, shares = tile
+        empty = jnp.zeros((shares.shape[0], items + 1), stored.dtype).at[:, 0].set(shares)
+        return total + lax.scan(toss, empty, chances.T)[0].sum(axis=0), None
+
+    # A few nodes at a time, since the backward pass keeps items² numbers for each.
+    rows = max(1, min(nodes, (1 << 22) // items**2))
+    padding = (0, -nodes % rows)
+    tiles = jnp.pad(stored, (padding, (0, 0))).reshape(-1, rows, items)
+    shares = jnp.pad(_shares(scored, stored), padding).reshape(-1, rows)
+    return lax.scan(of_nodes, jnp.zeros(items + 1, stored.dtype), (tiles, shares))[0]
+
+
+def cache_size_quantile(
+    stored: Float[Array, "nodes items"],
+    scored: Bool[Array, " nodes"],
+    level: ArrayLike,
+    *,
+    blur: ArrayLike = 0.5,
+    copies: ArrayLike = 1.0,
+) -> Float[Array, ""]:
+    """The size q, in items, with mean_x Φ((q − μ_x) / σ_x) = `level`: a smooth stand-in for that quantile.
+
+    Node x holds μ_x = Σ_i n_i p_xi items on average, with variance σ_x² = Σ_i n_i p_xi (1 − p_xi) + `blur`².
+    Column i stands for n_i = `copies` like items. It is 0 if no node is scored.
+    """
+    counted = stored * jnp.broadcast_to(jnp.asarray(copies, stored.dtype), stored.shape[1:])[None, :]
+    mean, share = counted.sum(axis=1), _shares(scored, stored)
+    sd = jnp.sqrt(jnp.sum(counted * (1 - stored), axis=1) + jnp.square(blur))
+
+    def excess(size: Array) -> Array:
+        return jnp.sum(share * ndtr((size - mean) / sd)) - level
+
+    def newton(size: Array) -> Array:
+        value, slope = jax.value_and_grad(excess)(size)
+        return size - value / lax.stop_gradient(jnp.maximum(slope, 1e-6 / sd.max()))
+
+    def halve(_: Array, bracket: Array) -> Array:
+        middle = bracket.mean()
+        return lax.stop_gradient(jnp.where(excess(middle) < 0, bracket.at[0].set(middle), bracket.at[1].set(middle)))
+
+    widest = lax.stop_gradient(jnp.stack([jnp.min(mean - 6 * sd), jnp.max(mean + 6 * sd)]))
+    near = lax.stop_gradient(newton(lax.fori_loop(0, _BISECTIONS, halve, widest).mean()))
+    # A Newton step from the root has the root's implicit gradient.
+    return jnp.where(scored.any(), newton(near), 0)
+
+
+def _of_node(own: tuple, node: Array, shared: tuple, distance: Array) -> Array:
+    return node
+
+
+def _shares(scored: Array, like: Array) -> Array:
+    counted = scored.astype(like.dtype)
+    return counted / jnp.maximum(counted.sum(), 1)

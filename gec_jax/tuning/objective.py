@@ -1,0 +1,68 @@
+"""What a point costs and what it is worth, on one realization."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from gec_jax.demand.users import Users
+from gec_jax.estimators.multi_hop import MultiHop
+from gec_jax.geometry.links import rows_at
+from gec_jax.simulation.layout import Realization
+from gec_jax.tuning.expectations import cache_size_quantile, expected_cache_size, expected_hit_rate
+from gec_jax.tuning.space import Point, Space
+
+
+class Objective(eqx.Module):
+    """The cost is the mean cache size, or its `quantile`. The worth is the hit rate, or the `multi_hop` gain.
+
+    `covered` is the true share of requests with a node in range. Only those are sampled, at most `users` of
+    them, which takes the luck of a small network's coverage out of its hit rate.
+    """
+
+    space: Space
+    covered: float
+    quantile: float | None
+    multi_hop: MultiHop | None
+    users: int = eqx.field(static=True)
+
+    def __call__(self, point: Point, key: PRNGKeyArray, drawn: Realization, heat: Array) -> Float[Array, "2"]:
+        """The cost and the worth."""
+        classes = self.space.classes
+        policy_key, user_key, path_key = jax.random.split(key, 3)
+        network = drawn.network._replace(popularity=classes.total(drawn.network.popularity[None, :])[0])
+        stored = self.space.stored(point, policy_key, network, heat)
+        served = drawn.users.weight if self.multi_hop else jnp.where(drawn.users.heard > 0, drawn.users.weight, 0)
+        users = _sample_users(user_key, drawn.users, served, self.users)
+        users = users._replace(popularity=classes.total(users.popularity))
+        if self.multi_hop is None:
+            worth = self.covered * expected_hit_rate(stored, users)
+        else:
+            worth = self.multi_hop.paths(path_key, network, users).gain(stored)
+        return jnp.stack([self._cost(stored, drawn.scored), worth])
+
+    def _cost(self, stored: Array, scored: Array) -> Array:
+        copies = self.space.classes.copies
+        counted = stored * copies[None, :]
+        if self.quantile is None:
+            return expected_cache_size(counted, scored)
+        # Under a hard rule the coins add no spread, and without blur one node alone would carry the gradient.
+        spread = jnp.nan_to_num(jnp.std(lax.stop_gradient(counted.sum(axis=1)), where=scored))
+        return cache_size_quantile(stored, scored, self.quantile, blur=0.5 + 0.15 * spread, copies=copies)
+
+
+def _sample_users(key: PRNGKeyArray, users: Users, weight: Array, count: int) -> Users:
+    """The users under a new `weight`, or a stratified sample of `count` in proportion to it."""
+    share = weight / jnp.maximum(weight.sum(), jnp.finfo(weight.dtype).tiny)
+    if share.shape[0] <= count:
+        return users._replace(weight=share)
+    total = jnp.cumsum(share)
+    level = (jnp.arange(count, dtype=share.dtype) + jax.random.uniform(key, (count,), share.dtype)) / count
+    chosen = jnp.searchsorted(total, level * total[-1])
+    position, start, length, heard = (
+        rows_at(array, chosen) for array in (users.position, users.coverage.start, users.coverage.length, users.heard)
+    )
+    popularity = users.popularity if users.popularity.shape[0] == 1 else rows_at(users.popularity, chosen)
+    coverage = users.coverage._replace(start=start, length=length)
+    return Users(position, jnp.full(count, total[-1] / count), coverage, heard, popularity)

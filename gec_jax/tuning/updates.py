@@ -1,0 +1,53 @@
+"""One update by an Optax optimiser."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from gec_jax.errors import InputError
+from gec_jax.simulation import devices
+from gec_jax.tuning.batches import Batch, Batches, Query, loss
+from gec_jax.tuning.space import Point
+
+_LEARNING_RATE = 0.03
+_ADAM = optax.adam(1.0, b1=0.8, b2=0.98, eps=1e-12)
+
+
+class Updates:
+    """The state of `optimizer`. Without one, it is Adam with a rate that falls to zero over the `steps`."""
+
+    def __init__(self, optimizer: Any, point: Point, steps: int) -> None:
+        self._scheduled, self._steps = optimizer is None, steps
+        self._optimizer = _ADAM if optimizer is None else optimizer
+        self._state = jax.device_get(jax.jit(self._optimizer.init)(point))
+
+    def apply(self, step: int, query: Query, gradient: Point, value: float, batches: Batches, batch: Batch) -> Point:
+        """The next point, given the `gradient` and the `value` of the loss at `query` on `batch`."""
+        inputs = (self._state, query, gradient, value, batches.fixed, batch)
+        change, self._state = jax.device_get(_update(self._optimizer, batches.size, *inputs))
+        rate = _LEARNING_RATE * min(1, 0.2 + step / 10) * (1 - step / self._steps) if self._scheduled else 1
+        point = {name: query.point[name] + rate * change[name].astype(float) for name in change}
+        if not all(np.isfinite(values).all() for values in point.values()):
+            raise InputError(f"The optimizer gave parameters that are not finite at step {step + 1}. Lower its rate.")
+        return point
+
+
+def check_optimizer(optimizer: Any) -> None:
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise InputError(f"optimizer is {optimizer!r:.60}. Give an Optax optimiser, such as optax.adam(0.02).")
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _update(
+    optimizer: Any, size: int, state: Any, query: Query, gradient: Point, value: float, fixed: Any, batch: Batch
+) -> tuple[Point, Any]:
+    def loss_at(point: Point) -> jax.Array:
+        """Traced only by an optimiser that searches along a line."""
+        moved = query._replace(point=point)
+        return devices.map_realizations(lambda one: loss(fixed, moved, one)[0], batch)[:size].mean()
+
+    update = optax.with_extra_args_support(optimizer).update
+    return update(gradient, state, query.point, value=value, grad=gradient, value_fn=loss_at)
