@@ -1,0 +1,104 @@
+import json
+import math
+import subprocess
+import sys
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize
+
+import gec_jax
+from gec_jax import theory
+from gec_jax.provisioning.solver import least_budget
+
+HEARD = 0.1 * np.pi * 9
+SMALL = {"side": 50, "items": 12, "zipf": 0.7}
+quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
+
+
+def test_the_default_scenario_from_the_command_line(tmp_path):
+    flags = ["--policies", "most-popular,independent,bernoulli,hec,gec", "--plot", "sizes.png", "--json"]
+    run = subprocess.run([sys.executable, "-m", "gec_jax", "compare", *flags], cwd=tmp_path, capture_output=True)
+    assert run.returncode == 0, run.stderr
+    answer = json.loads(run.stdout)
+    slots = [row["slots"] for row in answer["policies"]]
+    assert (answer["target"], answer["limit"], slots[:2]) == (0.7, 29, [73, 43])
+    assert slots[2:] == pytest.approx([51, 59, 62], abs=2)
+    assert all(row["hit"] >= 0.7 - 1e-6 for row in answer["policies"])
+    assert (tmp_path / "sizes.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_sizes_that_cannot_be_told_apart_are_both_named():
+    popularity = oracle.zipf(12, 0.7)
+    edge = theory.independent_hit_rate(popularity, theory.independent_marginals(popularity, 4, HEARD), HEARD)
+    unclear, clear = (gec_jax.compare(hit=hit, policies=["independent"], **SMALL) for hit in (edge, edge - 0.02))
+    assert {unclear["independent"].slots, unclear["independent"].also} == {4, 5}
+    assert "cannot be told apart" in repr(unclear)
+    assert (clear["independent"].slots, clear["independent"].also) == (4, None)
+
+
+def test_a_target_beyond_the_covered_share_has_no_size():
+    answer = gec_jax.compare(hit=0.96, policies=["independent"], **SMALL)
+    assert (answer.limit, answer.to_dict()["policies"][0]["slots"]) == (None, None)
+    assert answer["independent"].hit == pytest.approx(1 - math.exp(-HEARD), abs=1e-4)
+
+
+class AtRandom(gec_jax.Policy):
+    capacity: float
+    capped: ClassVar[bool] = True
+
+    def place(self, key, network):
+        return jnp.argsort(jax.random.uniform(key, network.shape), axis=1) < self.capacity
+
+    @classmethod
+    def from_budget(cls, survey, budget):
+        return cls(budget)
+
+
+def test_a_users_own_policy_is_sized_like_any_other():
+    answer = gec_jax.compare(hit=0.65, policies=[AtRandom], **SMALL)
+    assert answer["AtRandom"].slots == math.ceil(-12 * math.log(0.35) / HEARD)
+
+
+def test_a_policy_that_returns_the_wrong_thing_is_named():
+    class Numbers(gec_jax.Policy):
+        def place(self, key, network):
+            return jnp.ones(network.shape)
+
+    with pytest.raises(gec_jax.InputError, match=r"Numbers\.place returned float32"):
+        gec_jax.simulate(Numbers(), **SMALL)
+
+
+@quick
+@given(answer=st.floats(0.01, 120), start=st.floats(0.01, 100), power=st.floats(0.2, 3))
+def test_the_solver_finds_the_least_budget(answer, start, power):
+    whole = least_budget(lambda budget: budget**power, answer**power, start=start, most=100, slack=None).budget
+    assert whole == (math.ceil(answer) if answer <= 100 else None)
+    found = least_budget(lambda budget: (budget / answer) ** power, 1, start=start, most=200, slack=1e-3).budget
+    assert 1 <= (found / answer) ** power <= 1.003
+
+
+@settings(quick, max_examples=15)
+@given(exponent=st.floats(0, 2), capacity=st.floats(0.1, 7.9), heard=st.floats(0.2, 20))
+def test_no_optimiser_beats_the_independent_marginals(exponent, capacity, heard):
+    popularity = oracle.zipf(8, exponent)
+    marginals = theory.independent_marginals(popularity, capacity, heard)
+    rival = optimize.minimize(
+        lambda shares: popularity @ np.exp(-heard * shares),
+        np.full(8, capacity / 8),
+        bounds=[(0, 1)] * 8,
+        constraints={"type": "eq", "fun": lambda shares: shares.sum() - capacity},
+    )
+    assert marginals.sum() == pytest.approx(capacity) and np.all((marginals >= 0) & (marginals <= 1))
+    assert theory.independent_hit_rate(popularity, marginals, heard) >= 1 - rival.fun - 1e-7
+
+
+def test_the_counting_bound_has_its_known_values():
+    bounds = [theory.counting_bound(oracle.zipf(100, 0.1), slots, HEARD) for slots in (28, 29)]
+    assert bounds == pytest.approx([0.6974, 0.7098], abs=5e-5)
