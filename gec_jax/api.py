@@ -14,7 +14,7 @@ from gec_jax.settings.checks import check_settings
 if TYPE_CHECKING:
     from gec_jax.commands.comparison import Comparison, PolicySize
     from gec_jax.commands.paper import PaperFigures
-    from gec_jax.commands.place import Placement
+    from gec_jax.commands.placement import Placement
     from gec_jax.commands.sampler import Sampler
     from gec_jax.commands.simulate import Simulation
     from gec_jax.commands.stats import PatternStats
@@ -78,7 +78,6 @@ def sweep(study: Any, *, progress: Progress | None = None, **settings: Any) -> "
     return load("commands.sweep:run")(check_settings("sweep", {"study": study, **settings}), progress)
 
 
-# The figures live in gec_jax.figures: a subpackage named paper would shadow this function.
 def paper(*, progress: Progress | None = None, **settings: Any) -> "PaperFigures":
     """Redraw the paper's figures in the folder `out`, with the numbers behind each."""
     return load("commands.paper:run")(check_settings("paper", settings), progress)

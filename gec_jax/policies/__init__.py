@@ -1,8 +1,10 @@
 """Placement policies: (key, network) -> which node stores what."""
 
+from gec_jax.policies.best_response import BestResponse
 from gec_jax.policies.gec import GEC
 from gec_jax.policies.independent import Bernoulli, Independent
 from gec_jax.policies.matern import HEC, MaternI
 from gec_jax.policies.most_popular import MostPopular
+from gec_jax.policies.pipage import Pipage
 
-__all__ = ["GEC", "HEC", "Bernoulli", "Independent", "MaternI", "MostPopular"]
+__all__ = ["GEC", "HEC", "Bernoulli", "BestResponse", "Independent", "MaternI", "MostPopular", "Pipage"]

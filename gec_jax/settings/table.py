@@ -143,6 +143,7 @@ COMMANDS: dict[str, dict[str, Setting]] = {
             "Parameters that have one value for all items.",
         ),
         "steps": Setting(Number(1, 1e6, whole=True), None, "Gradient steps."),
+        "batch": Setting(Number(2, 4096, whole=True), None, "Realizations for each step. Raise it for many devices."),
         **_MULTI_HOP,
         **_PLOT,
         **SCENARIO,
@@ -164,8 +165,13 @@ COMMANDS: dict[str, dict[str, Setting]] = {
         "envelopes": Setting(Number(0, 9999, whole=True), None, "Poisson patterns to compare with; --plot uses 99."),
         **_PLOT,
         **POLICY,
+        "item": Setting(
+            Number(1, limits.MAX_ITEMS, whole=True), 1, "With a policy: describe the nodes that store this rank's item."
+        ),
         **SCENARIO,
         **EFFORT,
+        "realizations": EFFORT["realizations"]._replace(help="Simulated patterns to pool; 32 unless given."),
+        "precision": Setting(Number(1e-6, 1), None, "Or run until F's standard error is this small at every distance."),
     },
     "sweep": {"study": Setting(File(), None, "TOML file of settings."), **_OUT_FOLDER, **_PLOT, **SCENARIO, **EFFORT},
     "paper": {**_OUT_FOLDER, **EFFORT},

@@ -24,7 +24,10 @@ _MOST_SAMPLED_USERS = 1 << 18
 
 
 class SiteScenario(Scenario):
-    """Nodes from a file. Rows are put in spatial order: row r is site `site_order[r]` of the file."""
+    """Nodes from a file. Rows are put in spatial order: row r is site `site_order[r]` of the file.
+
+    Listed users are ordered likewise, by `user_order`.
+    """
 
     def __init__(
         self, sites: Places, range_km: float, catalogue: Catalogue, demand: Demand, users: Places | None = None
@@ -86,6 +89,7 @@ class SiteScenario(Scenario):
 
     def _listed_users(self, users: Places) -> Users:
         order, tree = _in_spatial_order(users)
+        self.user_order = order
         weight = np.ones(len(users)) if users.weights is None else users.weights[order]
         weight = weight / weight.sum()
         links = site_links(self._tree, self.range, tree, remedy="Lower --range, or pass --bbox.")

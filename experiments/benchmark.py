@@ -1,0 +1,119 @@
+"""Speed and memory on whatever device JAX finds, as ratios within one run. Compilation is left out.
+
+python experiments/benchmark.py [speed] [floor] [gradient] [growth]
+"""
+
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from baseline import Case, simulate
+from rich.console import Console
+from rich.table import Table
+
+import gec_jax
+from gec_jax.marks.noise import uniform_pair
+from gec_jax.policies import GEC
+
+CASES = {
+    "default, mark mean 1.2": Case(),
+    "range 10, mark mean 5.2": Case(mark_mean=5.2, range=10.0),
+    "density 0.4, side 50": Case(density=0.4, side=50.0),
+    "500 items": Case(items=500),
+    "mark scale 0.1": Case(mark_scale=0.1),
+    "decay 1": Case(decay=1.0),
+}
+# Side in km, items and realizations.
+GROWTH = [(100.0, 100, 512), (100.0, 100, 5120), (316.2, 100, 64), (1000.0, 100, 8), (100.0, 1000, 64)]
+
+
+def timed(work: Callable[[], Any], repeats: int = 2) -> tuple[float, Any]:
+    """The best time of some repeats, after one call that compiles, and the result."""
+    result, seconds = jax.block_until_ready(work()), []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        jax.block_until_ready(work())
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+def product(case: Case, realizations: int) -> tuple[float, float]:
+    result = gec_jax.simulate("gec", **case._asdict(), realizations=realizations)
+    return result.hit, result.hit_se
+
+
+def speed() -> Table:
+    table = Table("case", "hit rate", "baseline's", "a second", "baseline's", "ratio", "to the same error")
+    for name, case in CASES.items():
+        seconds, (hit, se) = timed(lambda case=case: product(case, 256))
+        base_seconds, (base_hit, base_se) = timed(lambda case=case: simulate(case, 256), repeats=1)
+        ratio = base_seconds / seconds
+        hits = f"{hit:.4f} ± {se:.4f}", f"{base_hit:.4f} ± {base_se:.4f}"
+        rates = f"{256 / seconds:.0f}", f"{256 / base_seconds:.0f}"
+        table.add_row(name, *hits, *rates, f"{ratio:.1f}", f"{ratio * (base_se / se) ** 2:.1f}")
+    return table
+
+
+def floor() -> Table:
+    """GEC needs four uniforms for each node and item: two for the mark, a weight and a coin."""
+    keys = jax.random.split(jax.random.key(0), (jax.local_device_count(), 256))
+    draw = jax.pmap(lambda keys: jax.lax.map(lambda key: uniform_pair(key, (2000, 100)).sum(), keys))
+    seconds = timed(lambda: draw(keys))[0] / keys.size
+    whole = timed(lambda: product(Case(), 256))[0] / 256
+    table = Table("random numbers, ms", "whole realization, ms", "ratio")
+    table.add_row(f"{1e3 * seconds:.2f}", f"{1e3 * whole:.2f}", f"{whole / seconds:.1f}")
+    return table
+
+
+def gradient() -> Table:
+    policy = GEC(jnp.full(100, 1.2), jnp.ones(100), jnp.array(10.0), jnp.ones(100))
+    drawn = gec_jax.sampler(policy).sample(jax.random.key(0))
+
+    def smoothed_hit(policy: GEC, drawn: Any) -> jax.Array:
+        stored = gec_jax.tuning.smoothed_retention(jax.random.key(1), policy, drawn.network, 0.1)
+        return gec_jax.tuning.expected_hit_rate(stored, drawn.users)
+
+    forward, both = (
+        timed(lambda step=step: step(policy, drawn), repeats=10)[0]
+        for step in (jax.jit(smoothed_hit), jax.jit(jax.value_and_grad(smoothed_hit)))
+    )
+    table = Table("smoothed forward pass, ms", "with its gradient, ms", "ratio")
+    table.add_row(f"{1e3 * forward:.1f}", f"{1e3 * both:.1f}", f"{both / forward:.1f}")
+    return table
+
+
+def grown(side: float, items: int, realizations: int) -> tuple[float, float]:
+    """Seconds a realization and peak GB. Run it in a process of its own."""
+    gec_jax.use_all_cores()
+    seconds = timed(lambda: product(Case(side=side, items=items), realizations), repeats=1)[0]
+    on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return seconds / realizations, (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", on_host) / 1e9
+
+
+def growth() -> Table:
+    table = Table("nodes", "items", "realizations", "time a realization, relative", "peak memory, GB")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        results = list(pool.map(grown, *zip(*GROWTH, strict=True)))
+    for (side, items, realizations), (seconds, peak) in zip(GROWTH, results, strict=True):
+        sizes = (f"{count:,.0f}" for count in (round(0.1 * side**2, -2), items, realizations))
+        table.add_row(*sizes, f"{seconds / results[0][0]:.1f}", f"{peak:.2f}")
+    return table
+
+
+if __name__ == "__main__":
+    gec_jax.use_all_cores()
+    console = Console(width=130)
+    # Growth comes first: its processes need an accelerator's memory before this one takes it.
+    parts = {part.__name__: part for part in (growth, speed, floor, gradient)}
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"There is no part {unknown.pop()}. Choose from {', '.join(parts)}.")
+    for name, part in parts.items():
+        if name in (sys.argv[1:] or parts):
+            console.print(name, part())
+    console.print(f"jax {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}")
