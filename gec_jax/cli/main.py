@@ -1,5 +1,6 @@
 """The `gec` command: one subcommand for each function of the Python API, with a flag for each setting."""
 
+import io
 import json
 import logging
 import sys
@@ -81,6 +82,8 @@ def _parameter(name: str, setting: table.Setting) -> click.Parameter:
 
 def _run(command: str, as_json: bool, settings: dict[str, Any]) -> None:
     configure_jax()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A code page without ± must not cost a finished run its table.
+        sys.stdout.reconfigure(errors="backslashreplace")
     terminal = Terminal()
     try:
         if command in _REQUIRES_OUT and settings["out"] is None:

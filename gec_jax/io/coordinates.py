@@ -18,6 +18,7 @@ FARTHEST = 1e12  # Squared distances stay finite in float32.
 
 _log = logging.getLogger("gec_jax")
 _PAIRS = (("lon", "lat"), ("x", "y"))
+_WHOLE_POSITION = re.compile(r"(?:POINT ?)?[(\[]? ?-?\d+\.\d+(?:, ?| )-?\d+\.\d+ ?[)\]]?", re.IGNORECASE)
 
 
 class Axes(NamedTuple):
@@ -80,6 +81,12 @@ def find_axes(table: Table, given: list[tuple[str | None, str]], flag: str) -> A
     numeric = [i for i in range(len(table.header)) if table.is_numeric(i)]
     if len(numeric) == 2 and not any(table.header[i] for i in numeric):
         return Axes(numeric[0], numeric[1], None)
+    for column, cell in enumerate(table.sample[-1]):
+        if _WHOLE_POSITION.fullmatch(cell):
+            raise InputError(
+                f"{table.name}: column {table.label(column)} holds both coordinates, as in {quoted(cell)}. "
+                "Split it into a column for each, or export the file as GeoJSON."
+            )
     if len(table.header) == 1:
         raise InputError(
             f"{table.name}: no separator splits rows such as {quoted(table.sample[0][0])} into even columns. "

@@ -25,6 +25,9 @@ _UNITS = {
 }
 _DEGREES = _set("deg degree degrees dd wgs 4326 gps")
 _FILLER = _DEGREES.union(_set("84 dec decimal coord coordinate pos position in"), *_UNITS.values())
+_FUSED = re.compile(
+    r"(?:[xy]|(site|station|cell|geo|gps|dec|decimal))?(latitude|longitude|lat|long|lon|lng)(dd|dec|deg|wgs)?"
+)
 _SITES = _set("site station node antenna ant tower bs cell user")
 _WEIGHTS = _set("weight weights w demand requests traffic load population pop users count subscribers")
 _COUNTS = _set(
@@ -49,7 +52,7 @@ def words(name: str) -> tuple[str, ...]:
 
 def axis(name: str) -> tuple[str, bool] | None:
     """Which of lat, lon, x and y a name means, and whether it says nothing else, unlike `lat_error`."""
-    parts = set(words(name))
+    parts = {part for word in words(name) for part in _unfused(word)}
     for kind, names in AXES.items():
         if parts & names and len(parts) <= 6:
             if kind == "lat" and parts & AXES["lon"]:
@@ -59,6 +62,12 @@ def axis(name: str) -> tuple[str, bool] | None:
                 return {"x": "lon", "y": "lat"}[kind], False
             return kind, plain
     return None
+
+
+def _unfused(word: str) -> tuple[str, ...]:
+    """`sitelat` as site and lat, and `LONDEC` as lon and dec."""
+    fused = _FUSED.fullmatch(word)
+    return tuple(filter(None, fused.groups())) if fused else (word,)
 
 
 def stated_unit(name: str) -> str | None:

@@ -60,7 +60,7 @@ def parse_degrees(cells: Sequence[str], hemispheres: str, complain: Complaint) -
     values = _plain(cells)
     if values is None:
         values = np.array([_angle(cell, hemispheres) for cell in cells])
-    _check_finite(values, complain, "is not an angle in degrees. Write it like -37.815.")
+    _check_finite(values, complain, "is not an angle in degrees. Write it like -37.815, or remove the row.")
     return values
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from gec_jax.errors import InputError
 from gec_jax.geometry.places import Places
 from gec_jax.io import coordinates, headings
+from gec_jax.io.angle_parts import join_angle_parts
 from gec_jax.io.bounding_box import checked_box, inside_box
 from gec_jax.io.coordinates import Axes
 from gec_jax.io.geojson import geojson_table
@@ -60,7 +61,7 @@ def read_places(
             table = geojson_table(source)
             axes = coordinates.find_axes(table, given, flag) if given else Axes(0, 1, True)
         else:
-            table = read_table(source, vocabulary)
+            table = join_angle_parts(read_table(source, vocabulary))
             axes = coordinates.find_axes(table, given, flag)
         settled = coordinates.settle_unit(table, axes, unit, flag)
         degrees = settled == "degrees"
