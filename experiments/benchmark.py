@@ -76,7 +76,7 @@ def gradient() -> Table:
     drawn = gec_jax.sampler(policy).sample(jax.random.key(0))
 
     def smoothed_hit(policy: GEC, drawn: Any) -> jax.Array:
-        stored = gec_jax.tuning.smoothed_retention(jax.random.key(1), policy, drawn.network, 0.1)
+        stored = gec_jax.tuning.smoothed_placement(policy, jax.random.key(1), drawn.network, 0.1)
         return gec_jax.tuning.expected_hit_rate(stored, drawn.users)
 
     forward, both = (
