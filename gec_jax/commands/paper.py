@@ -115,4 +115,4 @@ def _cell(value: Any) -> Any:
     """Seven figures are all that float32 holds, and what is undefined stays empty."""
     if not isinstance(value, float):
         return value
-    return float(f"{value:.7g}") if math.isfinite(value) else None
+    return round(float(f"{value:.7g}"), 8) if math.isfinite(value) else None

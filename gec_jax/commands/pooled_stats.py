@@ -46,7 +46,7 @@ def pool_patterns(request: Request, envelopes: int) -> PooledStats:
     simulator = build_simulator(request)
     frame = _frame(request, simulator.scenario)
     r = distances_for(settings.r, frame.rectangle, frame.nodes)
-    item, policy, needs, thinning = settings.given.get("item", 1), None, Needs(), {}
+    item, policy, needs, thinning = settings.item, None, Needs(), {}
     if has_policy(request):
         name, policy = build_policy(request, simulator)
         reach, missed, _ = policy.neighbourhood(simulator.survey)

@@ -13,7 +13,7 @@ from gec_jax import theory
 from gec_jax.api import stats
 from gec_jax.paper_figures.drawing import DENSITY, Drawing, Job, Rows, rows_of
 from gec_jax.plots.style import new_axes, policy_style
-from gec_jax.policies import GEC, HEC, Bernoulli
+from gec_jax.policies import GEC, HEC, Independent
 
 _RADIUS = 3.0
 _DISTANCES = np.linspace(0, 7, 29)
@@ -27,7 +27,7 @@ def draw(job: Job) -> Drawing:
     mark = brentq(lambda mean: float(gec_intensity(DENSITY, mean)) - intensity, 0.0, _RADIUS, xtol=1e-5)
     kept = intensity / DENSITY
     cases = {
-        "independent": (Bernoulli(kept), "exact", jax.jit(theory.poisson_contact)(DENSITY, r, kept)),
+        "independent": (Independent(kept), "exact", jax.jit(theory.poisson_contact)(DENSITY, r, kept)),
         "hec": (HEC(_RADIUS), "approximate", jax.jit(theory.approximate_matern2_contact)(DENSITY, _RADIUS, r)),
         "gec": (GEC(mark), "approximate", jax.jit(theory.approximate_gec_contact)(DENSITY, mark, r)),
     }

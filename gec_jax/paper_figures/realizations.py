@@ -29,24 +29,24 @@ def draw(job: Job) -> Drawing:
     *thinned, shares = jax.device_get(_thin(policy_key, network))
     nodes, marks, weights, kept = (np.asarray(values)[present] for values in (network.position, *thinned))
 
-    grid = new_axes(2, 3, size=(12.0, 8.6))
+    grid = new_axes(2, 3, size=(12.6, 8.6))
     first, second, third = grid[0]
     first.scatter(*nodes.T, s=14, color="black")
     first.set_title(f"1. {len(nodes)} Poisson nodes on a torus")
     _circles(second, nodes, marks[:, -1], edgecolors="0.6", facecolors="none")
     dots = second.scatter(*nodes.T, s=22, c=weights[:, -1], cmap="cividis", vmin=0, vmax=1, zorder=3)
     second.figure.colorbar(dots, second.inset_axes((1.02, 0, 0.04, 1)), label="weight")
-    second.set_title(f"2. Weights, and marks of mean {_POLICY.mark_mean:g} km")
+    second.set_title(f"2. Weights, and marks of\nmean {_POLICY.mark_mean:g} km and scale {_SCALES[-1]:g} km")
     _circles(third, nodes[~kept[:, -1]], marks[~kept[:, -1], -1], edgecolors="0.8", facecolors="none")
     _survivors(third, nodes, marks[:, -1], kept[:, -1])
-    third.set_title("3. Where marks meet, the higher weight goes")
+    third.set_title("3. Where marks meet,\nthe higher weight is deleted")
     third.legend(loc="upper right", framealpha=0.95)
 
     rows = []
     for column, (panel, scale) in enumerate(zip(grid[1], _SCALES, strict=True)):
         mark, stays = marks[:, column], kept[:, column]
         _survivors(panel, nodes, mark, stays)
-        panel.set_title(f"Mark scale {scale:g} km: {stays.sum()} kept\n(exactly {shares[column]:.1%} on the plane)")
+        panel.set_title(f"Mark scale {scale:g} km: {stays.sum()} kept\n({shares[column]:.1%} of nodes on average)")
         x, y = nodes.T
         rows += rows_of(
             mark_scale_km=scale, x_km=x, y_km=y, mark_km=mark, weight=weights[:, column], retained=stays.astype(int)

@@ -24,7 +24,9 @@ def draw(job: Job) -> Drawing:
     for policy, decay, kept in curves:
         label = policy if decay is None else f"{policy}, decay {decay:g} per km"
         width = 2.0 if decay is None else _DECAYS[decay]
-        axes.plot(distance, kept, **{**policy_style(policy), "marker": ""}, linewidth=width, label=label)
+        # Broken lines go on top, where the solid ones show through their gaps.
+        style = {**policy_style(policy), "marker": "", "zorder": 3 if decay is None else 2}
+        axes.plot(distance, kept, **style, linewidth=width, label=label)
         rows += rows_of(policy=policy, decay_per_km=decay, distance_km=distance, retention=kept)
     axes.set(
         title=f"Surviving one node of lower weight, when both marks are {_MARK:g} km",

@@ -13,14 +13,14 @@ _MAPS = {"urban": TrafficField.urban(), "rural": TrafficField.rural(), "urban cl
 
 
 def draw(job: Job) -> Drawing:
-    panels, rows = new_axes(1, len(_MAPS), size=(14.0, 4.2)), []
+    panels, rows = new_axes(1, len(_MAPS), size=(14.0, 4.0)), []
     sample = jax.jit(TrafficField.sample, static_argnums=2)
     keys = jax.random.split(jax.random.key(np.uint32(job.seed)), len(_MAPS))
     for panel, key, (name, field) in zip(panels, keys, _MAPS.items(), strict=True):
         log_traffic, side = np.asarray(sample(field, key, _PIXELS)), _PIXELS * field.pixel
         image = panel.imshow(log_traffic.T, origin="lower", extent=(0, side, 0, side), interpolation="nearest")
         panel.figure.colorbar(image, label="ln of traffic in kB/km²")
-        title = f"{name.capitalize()}: range {field.correlation_range:g} km, pixel {field.pixel:g} km"
+        title = f"{name.capitalize()}\nrange {field.correlation_range:g} km, pixel {field.pixel:g} km"
         panel.set_title(title, fontsize="medium")
         panel.set(xlabel="x (km)", ylabel="y (km)")
         x, y = (np.indices(log_traffic.shape) + 0.5) * field.pixel

@@ -1,6 +1,7 @@
 """The path-loss weights of the multi-hop gain, for Poisson nodes."""
 
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
@@ -16,6 +17,7 @@ def poisson_hop_costs(density: ArrayLike, path_loss: ArrayLike, hops: int) -> Fl
     """
     half = jnp.asarray(path_loss, float) / 2
     k, j = jnp.arange(1.0, hops + 1), jnp.arange(1.0, _TERMS)
-    binomial = jnp.cumprod((half + 1 - j) / j)
+    # A scan, because the gradient of a long cumprod takes seconds to compile.
+    binomial = lax.scan(lambda last, step: (last * step,) * 2, jnp.ones_like(half), (half + 1 - j) / j)[1]
     chord = 1 + jnp.sum(binomial[None, :] ** 2 * k[:, None] / (k[:, None] + j[None, :]), axis=1)
     return jnp.exp(gammaln(1 + half) - half * jnp.log(jnp.pi * density)) * jnp.cumprod(1 + half / k) * chord
