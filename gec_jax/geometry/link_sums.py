@@ -11,8 +11,9 @@ from jaxtyping import Array
 
 from gec_jax.geometry.links import Links, rows_at
 
-_CPU_CHUNK = 512
-_ACCELERATOR_CHUNK = 1 << 16
+# Links × columns in a chunk.
+_CPU_CHUNK = 1 << 16
+_ACCELERATOR_CHUNK = 1 << 23
 
 Term = Callable[[Any, Any, Any, Array], Array]
 
@@ -35,7 +36,7 @@ def sum_over_links(term: Term, links: Links, own: Any, other: Any, shared: Any) 
         values = term(_at(own, row), _at(other, node), shared, distance)
         return _add_at(total, row, jnp.where(real, values, 0))
 
-    return _visit(links, add, jnp.zeros((links.length.shape[0], result.shape[1]), result.dtype))
+    return _visit(links, result.shape[1], add, jnp.zeros((links.length.shape[0], result.shape[1]), result.dtype))
 
 
 def _forward(term: Term, *inputs: Any) -> tuple[Array, tuple]:
@@ -54,16 +55,16 @@ def _backward(term: Term, inputs: tuple, cotangent: Array) -> tuple:
             jax.tree.map(jnp.add, totals[2], by_shared),
         )
 
-    return None, *_visit(links, add, jax.tree.map(jnp.zeros_like, (own, other, shared)))
+    return None, *_visit(links, cotangent.shape[1], add, jax.tree.map(jnp.zeros_like, (own, other, shared)))
 
 
 sum_over_links.defvjp(_forward, _backward)
 
 
-def _visit(links: Links, step: Callable[..., Any], initial: Any) -> Any:
+def _visit(links: Links, width: int, step: Callable[..., Any], initial: Any) -> Any:
     """Fold `step(value, row, node, distance, real)` over chunks of the links that are not struck out."""
     table = links.distance.shape[0]
-    size = min(table, _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK)
+    size = min(table, 1 + (_CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK) // max(width, 64))
     live = jnp.isfinite(links.distance)
     live_before = jnp.pad(jnp.cumsum(live, dtype=jnp.int32), (1, 0))
     place = jnp.where(live, live_before[:-1], table)

@@ -35,6 +35,7 @@ class _Field(NamedTuple):
 
 _LENGTHS = _Field(Number(0, 1e7), per_item=True)
 _P0 = _Field(Number(0, 1), per_item=True)
+_SCORE = Number(-1e12, 1e12)
 # None stands for the name of a mark family.
 FIELDS: dict[str, dict[str, _Field | None]] = {
     "gec": {
@@ -45,6 +46,14 @@ FIELDS: dict[str, dict[str, _Field | None]] = {
         "p0": _P0,
     },
     "hec": {"radius": _LENGTHS, "p0": _P0},
+    "capped-gec": {
+        "capacity": _Field(Number(0, 1e9, whole=True)),
+        "reach": _Field(Number(0, 1e7, above=True)),
+        "bias": _Field(_SCORE, per_item=True),
+        "prior": _Field(_SCORE, per_item=True),
+        "keenness": _Field(_SCORE),
+        **dict.fromkeys(("overlap", "theirs", "mine", "offset"), _Field(_SCORE, length=4)),
+    },
 }
 
 

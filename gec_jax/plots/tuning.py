@@ -50,6 +50,12 @@ def _draw_parameters(left: Axes, right: Axes, tuning: Any, colour: str) -> None:
         axes.plot(rank, np.broadcast_to(values, rank.shape), ".", markersize=4, **{"color": colour, **style})
         axes.set(xlabel="item rank", xscale="log" if tuning.items > _LOGARITHMIC_ITEMS else "linear")
 
+    if rule.capped:
+        draw(left, rule.bias)
+        left.set(title="Bias of the score", ylabel="bias")
+        draw(right, rule.prior)
+        right.set(title="Prior that a neighbour stores the item", ylabel="log-odds")
+        return
     # The marks of an item that is stored nowhere mean nothing.
     cached = np.where(np.asarray(rule.p0) > 0, 1, np.nan)
     if tuning.policy == "hec":

@@ -4,8 +4,10 @@ import functools
 import logging
 import math
 from collections.abc import Callable
+from typing import Any
 
 from gec_jax.errors import InputError
+from gec_jax.estimators.multi_hop import MultiHop
 from gec_jax.policies.base import Policy
 from gec_jax.provisioning.limit import ROUNDING
 from gec_jax.provisioning.solver import least_budget
@@ -78,5 +80,25 @@ def meet_capacity(simulator: Simulator, policy_at: Callable[[float], Policy], ca
     return policy_at(stretch)
 
 
-def _evaluate(simulator: Simulator, policy: Policy, effort: Effort) -> Evaluation:
-    return simulator.evaluate(policy, effort, Purpose.CALIBRATE, label="calibrating")
+def least_slots(
+    simulator: Simulator, policy_at: Callable[[float], Policy], hit: float, effort: Effort, *, start: float
+) -> int:
+    """The fewest slots with which a capped policy reaches `hit`; all the items if none do."""
+    items = simulator.survey.items
+
+    def hit_at(slots: float) -> float:
+        return _evaluate(simulator, policy_at(int(slots)), effort).hit
+
+    return int(least_budget(hit_at, hit - ROUNDING, start=start, most=items, slack=None).budget or items)
+
+
+def first_is_better(simulator: Simulator, first: Policy, second: Policy, multi_hop: MultiHop | None) -> bool:
+    """By hit rate, or by the `multi_hop` gain, on the same realizations."""
+    extras = {} if multi_hop is None else {"multi_hop": multi_hop}
+    results = [_evaluate(simulator, each, Effort(_FIRST_REALIZATIONS), **extras) for each in (first, second)]
+    worth = [result.moments.mean("gain" if extras else "hit").value for result in results]
+    return bool(worth[0] >= worth[1])
+
+
+def _evaluate(simulator: Simulator, policy: Policy, effort: Effort, **extras: Any) -> Evaluation:
+    return simulator.evaluate(policy, effort, Purpose.CALIBRATE, label="calibrating", **extras)

@@ -97,7 +97,7 @@ class Descent:
                 known[budget] = self._exactly(self._space.starts(survey, budget)[0]).mean(axis=0)
             return known[budget]
 
-        if hit is not None or not self._space.capped:
+        if not self._space.capped:
             which, wanted = (1, hit) if hit is not None else (0, capacity or 0)
             search = {"start": self._budget, "most": survey.items, "elasticity": 1 - 0.4 * which}
             found = least_budget(lambda b: figures_at(b)[which], 0.985 * wanted, slack=0.03 * wanted, **search)

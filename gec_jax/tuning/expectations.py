@@ -12,8 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from gec_jax.demand.users import Users
 from gec_jax.estimators.hit_rate import hit_rates
 from gec_jax.geometry.link_sums import sum_over_links
-
-_BISECTIONS = 16
+from gec_jax.tuning.roots import rising_root
 
 
 def expected_hit_rate(stored: Float[Array, "nodes items"], users: Users) -> Float[Array, ""]:
@@ -76,18 +75,8 @@ def cache_size_quantile(
     def excess(size: Array) -> Array:
         return jnp.sum(share * ndtr((size - mean) / sd)) - level
 
-    def newton(size: Array) -> Array:
-        value, slope = jax.value_and_grad(excess)(size)
-        return size - value / lax.stop_gradient(jnp.maximum(slope, 1e-6 / sd.max()))
-
-    def halve(_: Array, bracket: Array) -> Array:
-        middle = bracket.mean()
-        return lax.stop_gradient(jnp.where(excess(middle) < 0, bracket.at[0].set(middle), bracket.at[1].set(middle)))
-
-    widest = lax.stop_gradient(jnp.stack([jnp.min(mean - 6 * sd), jnp.max(mean + 6 * sd)]))
-    near = lax.stop_gradient(newton(lax.fori_loop(0, _BISECTIONS, halve, widest).mean()))
-    # A Newton step from the root has the root's implicit gradient.
-    return jnp.where(scored.any(), newton(near), 0)
+    size = rising_root(excess, jnp.min(mean - 6 * sd), jnp.max(mean + 6 * sd), 1e-6 / sd.max())
+    return jnp.where(scored.any(), size, 0)
 
 
 def _of_node(own: tuple, node: Array, shared: tuple, distance: Array) -> Array:

@@ -1,5 +1,6 @@
 """The exclusion rules with their kinks and steps rounded off. At temperature 0 each is its exact rule."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
@@ -8,12 +9,16 @@ from gec_jax.geometry.link_sums import sum_over_links
 from gec_jax.marks.noise import uniform_pair
 from gec_jax.network import Network
 from gec_jax.policies.base import Policy
+from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.policies.gec import GEC
 from gec_jax.policies.items import map_item_blocks, per_item
 from gec_jax.policies.matern import HEC
+from gec_jax.tuning.roots import rising_root
 
 # A length in km that stands in for zero as a divisor. Its inverse square still fits float32.
 _NEXT_TO_NOTHING = 1e-15
+# The logistic function of this is 1 to within rounding.
+_SATURATED = 40.0
 
 
 def smoothed_placement(
@@ -22,7 +27,8 @@ def smoothed_placement(
     """The probability that each node stores each item, given the marks and weights that `policy.place` draws.
 
     It is differentiable in the policy's parameters. `GEC` and `HEC` give p0 × `smoothed_retention`, with
-    `temperature` in km. Rows of padding hold 0.
+    `temperature` in km. `CappedGEC` gives a soft choice of its best items, with `temperature` in units of score.
+    Rows of padding hold 0.
     """
     nodes, items = network.shape
 
@@ -41,6 +47,10 @@ def smoothed_placement(
         stored = map_item_blocks(gec, key, *(per_item(values, items) for values in parameters))
     elif isinstance(policy, HEC):
         stored = map_item_blocks(hec, key, per_item(policy.radius, items), per_item(policy.p0, items))
+    elif isinstance(policy, CappedGEC):
+        warm = jnp.asarray(temperature) > 0
+        soft = soft_highest(policy.scores(key, network), policy.capacity, jnp.where(warm, temperature, 1))
+        stored = jnp.where(warm, soft, policy.place(key, network))
     else:
         raise InputError(f"{type(policy).__name__} has no smoothed rule. Give a GEC, an HEC or a CappedGEC.")
     return jnp.where(network.present[:, None], stored, 0)
@@ -67,6 +77,20 @@ def smoothed_retention(
     least_distance = jnp.where(width > 0, 0, 100 * _NEXT_TO_NOTHING)
     shared = (rate, temperature, 0.25 / jnp.maximum(temperature, _NEXT_TO_NOTHING), least_distance)
     return jnp.exp(sum_over_links(_log_spared, network.neighbours, (marks, weights), (marks, weights), shared))
+
+
+def soft_highest(
+    scores: Float[Array, "nodes items"], slots: ArrayLike, temperature: ArrayLike, copies: ArrayLike = 1.0
+) -> Float[Array, "nodes items"]:
+    """σ((score − θ) / `temperature`), with each node's θ such that its row, counting `copies`, sums to `slots`."""
+    heated = scores / temperature
+    copies = per_item(copies, scores.shape[1])[None, :]
+
+    def room(threshold: Array) -> Array:
+        return slots - jnp.sum(copies * jax.nn.sigmoid(heated - threshold[:, None]), axis=1)
+
+    threshold = rising_root(room, heated.min(axis=1) - _SATURATED, heated.max(axis=1) + _SATURATED, 1e-6)
+    return jax.nn.sigmoid(heated - threshold[:, None])
 
 
 def _log_spared(own: tuple[Array, Array], other: tuple[Array, Array], shared: tuple, distance: Array) -> Array:

@@ -1,0 +1,101 @@
+"""GEC's one exchange of weights, followed by a hard cap."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from scipy import special
+
+from gec_jax.geometry.link_sums import sum_over_links
+from gec_jax.network import Neighbourhood, Network, Survey
+from gec_jax.policies.base import Policy
+from gec_jax.policies.independent import best_marginals
+from gec_jax.policies.items import per_item
+from gec_jax.policies.levels import highest
+
+# Nodes share users up to twice the range apart, but hardly any beyond this.
+_REACH_IN_RANGES = 1.6
+_STEEPNESS = 0.3
+# Beyond this many neighbours, more add cost and little else.
+_MOST_NEIGHBOURS = 256
+# Items rarer than this share of the most popular all count as that rare.
+_RAREST = 1e-12
+
+
+class CappedGEC(Policy):
+    """Each node sends its neighbours one random weight z for each item, and stores its `capacity` best by
+
+        bias_i + keenness · z_xi − Σ_y overlap(t) · σ(theirs(t) · z_yi − mine(t) · z_xi + offset(t) + prior_i)
+
+    over the nodes y within `reach` km, where t = distance / `reach`. The logistic function σ is the node's guess
+    that y stores the item, and the score is about the logarithm of what its own copy would add. Each function
+    of t is a cubic, given by its four Bernstein coefficients. `bias` and `prior` are one value or one for each item.
+    """
+
+    capacity: ArrayLike
+    reach: ArrayLike
+    bias: ArrayLike
+    prior: ArrayLike = 0.0
+    keenness: ArrayLike = 0.0
+    overlap: Any = (1.0, 0.2, 0.04, 0.01)
+    theirs: Any = (10.0, 5.0, 3.0, 1.5)
+    mine: Any = (10.0, 5.5, 1.5, 0.4)
+    offset: Any = (-1.0, 0.3, 0.3, -1.5)
+
+    capped: ClassVar[bool] = True
+    coordination: ClassVar[str] = "one exchange"
+
+    def scores(self, key: PRNGKeyArray, network: Network) -> Float[Array, "nodes items"]:
+        """Differentiable in every parameter but `capacity` and `reach`."""
+        nodes, items = network.shape
+        weights = _spread_weights(key, nodes, items)
+        cubics = [jnp.asarray(cubic, float) for cubic in (self.overlap, self.theirs, self.mine, self.offset)]
+        shared = (jnp.asarray(self.reach, float), per_item(self.prior, items), cubics)
+        rivalry = sum_over_links(_rivalry, network.neighbours.within(self.reach), weights, weights, shared)
+        return per_item(self.bias, items)[None, :] + self.keenness * weights - rivalry
+
+    def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+        scores = self.scores(key, network)
+        return highest(scores - scores.min(axis=1, keepdims=True), self.capacity)
+
+    def neighbourhood(self, survey: Survey) -> Neighbourhood:
+        return Neighbourhood(np.asarray(self.reach, float).item())
+
+    @classmethod
+    def from_budget(cls, survey: Survey, budget: float, *, horizon: float | None = None, **options: Any) -> "CappedGEC":
+        """Round values near those that tuning finds. `horizon` (km) stands in for the range, if given."""
+        radii = _REACH_IN_RANGES * (horizon or survey.range) * 2 ** (-np.arange(24) / 4)
+        reach = radii[survey.neighbours_within(radii) <= _MOST_NEIGHBOURS].max(initial=radii[-1])
+        log_popularity = np.log(np.maximum(survey.popularity / survey.popularity.max(), _RAREST))
+        marginals = best_marginals(survey, budget) + 1e-300
+        typical_share, typical_log = (np.average(values, weights=marginals) for values in (marginals, log_popularity))
+        prior = special.logit(np.clip(typical_share, 1e-4, 0.5)) + np.clip(log_popularity - typical_log, -4, 1.5)
+        untuned = cls(budget, float(reach), _STEEPNESS * log_popularity, prior, **options)
+        return jax.tree.map(np.asarray, untuned, is_leaf=lambda field: isinstance(field, tuple))
+
+
+def _rivalry(own: Array, other: Array, shared: tuple, distance: Array) -> Array:
+    reach, prior, cubics = shared
+    t = distance / reach
+    basis = ((1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3)
+    overlap, theirs, mine, offset = (sum(c * b for c, b in zip(cubic, basis, strict=True)) for cubic in cubics)
+    return overlap * jax.nn.sigmoid(theirs * other - mine * own + offset + prior[None, :])
+
+
+def _spread_weights(key: PRNGKeyArray, nodes: int, items: int) -> Float[Array, "nodes items"]:
+    """Logistic weights logit(frac(a + i · k / P)), with P a prime above the number of items.
+
+    Each node draws only a and k. Its weights are then evenly spread, so that it never wants too many items or
+    too few, and those of two nodes for one item are independent.
+    """
+    prime = next(
+        n for n in range(max(items, 100) + 1, 2 * items + 102) if all(n % d for d in range(2, math.isqrt(n) + 1))
+    )
+    start, choice = jax.random.bits(key, (nodes, 2), jnp.uint32).T
+    stride = (1 + choice % (prime - 1)) * jnp.uint32(2**32 // prime)
+    turn = start[:, None] + stride[:, None] * jnp.arange(items, dtype=jnp.uint32)[None, :]
+    uniform = ((turn >> 9).astype(float) + 0.5) * 2.0**-23
+    return jnp.log(uniform / (1 - uniform))

@@ -1,0 +1,74 @@
+"""The parameters of capped GEC."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from gec_jax.network import Network, Survey
+from gec_jax.policies.capped_gec import CappedGEC
+from gec_jax.tuning.classes import ItemClasses
+from gec_jax.tuning.smoothing import soft_highest
+from gec_jax.tuning.space import Point, Space
+
+_TEMPERATURE = 0.05  # At heat 1, in units of score.
+# Scores this close count as tied in a check, where a class of items may have to be split.
+_COLDEST = 1e-4
+# Each item's own corrections have the noisiest gradients, so they move slowest.
+_BIAS_UNIT, _PRIOR_UNIT, _KEENNESS_UNIT, _OFFSET_UNIT = 0.05, 1.0, 0.02, 3.0
+_FARTHEST = 20.0
+
+
+class CappedSpace(Space):
+    """Corrections to the `untuned` policy, whose `bias` and `prior` are given for each class; 0 is no change.
+
+    Scaling every score changes no choice, so the sum of `overlap` is held.
+    """
+
+    untuned: CappedGEC
+
+    capped: ClassVar[bool] = True
+
+    def stored(self, point: Point, key: PRNGKeyArray, network: Network, heat: Array) -> Array:
+        scores = self._by_class(point, jnp).scores(key, network)
+        return soft_highest(scores, self.untuned.capacity, heat * _TEMPERATURE + _COLDEST, self.classes.copies)
+
+    def starts(self, survey: Survey, budget: float) -> list[Point]:
+        classes = len(self.classes.copies)
+        sizes = {"steepness": (), "keenness": (), "bias": classes, "prior": classes}
+        return [{name: np.zeros(sizes.get(name, 4)) for name in (*sizes, "overlap", "theirs", "mine", "offset")}]
+
+    def clip(self, point: Point) -> Point:
+        return {
+            name: np.clip(value, -_FARTHEST, _FARTHEST if name != "steepness" else 4) for name, value in point.items()
+        }
+
+    def reach(self, survey: Survey, point: Point, heat: float) -> float:
+        return self.untuned.neighbourhood(survey).reach
+
+    def policy(self, point: Point, stretch: float = 1.0) -> CappedGEC:
+        fields = vars(self._by_class(point, np))
+        by_item = {name: self.classes.for_items(fields[name]) for name in ("bias", "prior")}
+        return CappedGEC(**fields | by_item | {"capacity": round(stretch * float(fields["capacity"]))})
+
+    def _by_class(self, point: Point, xp: Any) -> CappedGEC:
+        """`xp` is NumPy on the host and `jax.numpy` under `jit`."""
+        start: Any = self.untuned
+        overlap = start.overlap * xp.exp(point["overlap"])
+        return CappedGEC(
+            start.capacity,
+            start.reach,
+            start.bias * xp.exp(point["steepness"]) + _BIAS_UNIT * point["bias"],
+            start.prior + _PRIOR_UNIT * point["prior"],
+            start.keenness + _KEENNESS_UNIT * point["keenness"],
+            overlap * (start.overlap.sum() / overlap.sum()),
+            start.theirs * xp.exp(point["theirs"]),
+            start.mine * xp.exp(point["mine"]),
+            start.offset + _OFFSET_UNIT * point["offset"],
+        )
+
+
+def capped_space(untuned: CappedGEC, classes: ItemClasses) -> CappedSpace:
+    fields = vars(untuned)
+    return CappedSpace(classes, CappedGEC(**fields | {name: classes.mean(fields[name]) for name in ("bias", "prior")}))
