@@ -56,9 +56,9 @@ def plot_placement(placement: Any, axes: Axes | None = None) -> Axes:
 
 def _frame(places: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     low, high = np.quantile(places, 0.02, axis=0, method="lower"), np.quantile(places, 0.98, axis=0, method="higher")
-    margin = _FAR * (high - low).max()
-    if np.all((places >= low - margin) & (places <= high + margin)) or margin == 0:
-        margin = np.inf
+    width = (high - low).max()
+    has_outliers = width > 0 and np.any((places < low - _FAR * width) | (places > high + _FAR * width))
+    margin = width / 2 if has_outliers else np.inf
     return low - margin, high + margin
 
 
