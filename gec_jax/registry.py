@@ -46,7 +46,16 @@ POLICIES = {
 
 # Rows of `compare` beyond the policies themselves, and the rows that it shows unless told otherwise.
 TUNED_POLICIES = {"gec-tuned": Entry("policies.gec:GEC", provision="tuning.provision:size_tuned_gec")}
-COMPARED_BY_DEFAULT = ("most-popular", "independent", "bernoulli", "hec", "gec", "best-response")
+COMPARED_BY_DEFAULT = (
+    "most-popular",
+    "independent",
+    "bernoulli",
+    "hec",
+    "gec",
+    "gec-tuned",
+    "capped-gec",
+    "best-response",
+)
 
 # The policies whose parameters `tune` can fit.
 TUNABLE = ("gec", "hec", "capped-gec")

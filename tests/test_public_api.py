@@ -1,0 +1,37 @@
+import re
+import subprocess
+import sys
+from importlib import metadata
+from pathlib import Path
+
+import public_api
+import pytest
+from click.testing import CliRunner
+
+import gec_jax
+from gec_jax.cli.main import main
+
+
+def test_no_public_name_signature_or_flag_has_gone():
+    assert public_api.recorded() - set(public_api.describe()) == set()
+
+
+def test_nothing_became_public_by_accident():
+    assert set(public_api.describe()) - public_api.recorded() == set(), "If intended, run tests/public_api.py."
+
+
+def test_every_export_is_in_the_manual():
+    manual = "".join(page.read_text("utf-8") for page in (Path(__file__).parents[1] / "docs").glob("*.md"))
+    modules = gec_jax, gec_jax.plots, gec_jax.policies, gec_jax.theory, gec_jax.tuning
+    assert [name for module in modules for name in module.__all__ if not re.search(rf"[`.]{name}\b", manual)] == []
+
+
+def test_the_version_is_the_installed_one():
+    assert CliRunner().invoke(main, ["--version"]).output == f"gec, version {metadata.version('gec-jax')}\n"
+
+
+@pytest.mark.parametrize("command", main.commands)
+def test_help_does_not_wait_for_jax(command):
+    run = subprocess.run([sys.executable, "-X", "importtime", "-m", "gec_jax", command, "-h"], capture_output=True)
+    assert run.returncode == 0 and f"Example: gec {command}".encode() in run.stdout
+    assert re.search(rb"\| +click$", run.stderr, re.MULTILINE) and not re.search(rb"\| +jax$", run.stderr, re.MULTILINE)
