@@ -1,5 +1,6 @@
 """Joining the other processes of a run, when the environment asks for that. Nothing is probed."""
 
+import inspect
 import logging
 import os
 import re
@@ -19,8 +20,8 @@ from gec_jax.sweeps.points import INPUTS
 _VARIABLES = _COUNT, _NUMBER, _COORDINATOR = "GEC_PROCESSES", "GEC_PROCESS_ID", "GEC_COORDINATOR"
 _SLURM = ("SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
 _MOST_PROCESSES = 100_000
-# How long a process that has ended waits for the others, before it takes them down with it.
-_PARTING_SECONDS = 60
+# How long a process that has ended waits for the others, before it takes them down with it. JAX 0.7 fixes it at 300.
+_NEWER_OPTIONS: dict[str, Any] = {"shutdown_timeout_seconds": 60}
 _log = logging.getLogger("gec_jax")
 
 
@@ -66,6 +67,7 @@ def join(member: Membership, command: str, values: dict[str, Any]) -> None:
     os.environ.setdefault("JAX_ENABLE_PREEMPTION_SERVICE", "false")
     import jax
 
+    accepted = inspect.signature(jax.distributed.initialize).parameters
     is_local = re.match(r"(localhost|127\.[0-9.]+|\[::1\]):", member.coordinator or "")
     jax.distributed.initialize(
         member.coordinator,
@@ -73,7 +75,7 @@ def join(member: Membership, command: str, values: dict[str, Any]) -> None:
         member.number,
         cluster_detection_method="slurm" if member.coordinator is None else "deactivate",
         coordinator_bind_address=member.coordinator if is_local else None,
-        shutdown_timeout_seconds=_PARTING_SECONDS,
+        **{name: value for name, value in _NEWER_OPTIONS.items() if name in accepted},
     )
     hosts.check_same([gec_jax.__version__, jax.__version__, jax.config.values["jax_enable_x64"]], "versions or floats")
     question = {name: _comparable(name, value) for name, value in given.items()}

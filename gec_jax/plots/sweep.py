@@ -72,10 +72,14 @@ def _styles(lines: list[tuple]) -> list[dict[str, Any]]:
 
 def _draw(axes: Axes, line: list[dict[str, Any]], x: str, y: str, is_numeric: bool, style: dict[str, Any]) -> None:
     if line[0].get(x) is None:  # The setting does not apply, so the figure holds for all of its values.
-        axes.axhline(line[0][y], **{**style, "marker": ""})
+        level, error = line[0][y], line[0].get(f"{y}_se") or 0
+        axes.axhline(level, **{**style, "marker": ""})
+        axes.axhspan(level - error, level + error, color=style["color"], alpha=0.15, linewidth=0)
         return
     if is_numeric:
         line = sorted(line, key=lambda row: row[x])
+    else:
+        style["linestyle"] = ""
     across = [row[x] if is_numeric else plot_text(row[x]) for row in line]
     errors = [row.get(f"{y}_se") or 0 for row in line]
-    axes.errorbar(across, [row[y] for row in line], errors, **style | ({} if is_numeric else {"linestyle": ""}))
+    axes.errorbar(across, [row[y] for row in line], errors, **style)

@@ -79,3 +79,10 @@ def test_text_stays_text():
     for text in ["$x^$", r"\$a$ $b$", r"$\\$"]:
         assert not is_math_text(plot_text(text))
         assert plot_text(text).replace(r"\$", "$") == text
+
+
+def test_only_the_first_process_writes(tmp_path, monkeypatch):
+    monkeypatch.setattr("gec_jax.hosts.is_first", lambda: False)
+    write_json(tmp_path / "out.json", [1])
+    write_csv(tmp_path / "absent/out.csv", ["a"], [[1]])
+    assert not list(tmp_path.iterdir())
