@@ -16,6 +16,7 @@ from scipy import optimize
 import gec_jax
 from gec_jax import theory
 from gec_jax.provisioning.solver import least_budget
+from gec_jax.settings.table import COMMANDS
 
 HEARD = 0.1 * np.pi * 9
 SMALL = {"side": 50, "items": 12, "zipf": 0.7}
@@ -47,6 +48,16 @@ def test_a_target_beyond_the_covered_share_has_no_size():
     answer = gec_jax.compare(hit=0.96, policies=["independent"], **SMALL)
     assert (answer.limit, answer.to_dict()["policies"][0]["slots"]) == (None, None)
     assert answer["independent"].hit == pytest.approx(1 - math.exp(-HEARD), abs=1e-4)
+
+
+def test_a_default_policy_past_a_limit_is_left_out_but_a_named_one_is_refused(monkeypatch, caplog):
+    monkeypatch.setattr("gec_jax.simulation.random_scenario.MAX_LINKS", 30_000)
+    defaults = COMMANDS["compare"]["policies"]._replace(default=("independent", "hec"))
+    monkeypatch.setitem(COMMANDS["compare"], "policies", defaults)
+    assert [row.policy for row in gec_jax.compare(**SMALL).policies] == ["independent"]
+    assert "hec is left out" in caplog.text
+    with pytest.raises(gec_jax.InputError, match="the limit is 30,000"):
+        gec_jax.compare(policies=["independent", "hec"], **SMALL)
 
 
 class AtRandom(gec_jax.Policy):

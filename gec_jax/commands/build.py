@@ -19,7 +19,7 @@ from gec_jax.simulation.simulator import Effort, Evaluation, Simulator
 from gec_jax.simulation.site_scenario import SiteScenario
 
 # Truncation is worth a warning once its bound is this many times the tolerance.
-_NOTABLE = 2
+_NOTABLE = 5
 _log = logging.getLogger("gec_jax")
 
 

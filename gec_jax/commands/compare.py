@@ -1,5 +1,6 @@
 """`gec compare`: how large each cache must be under each policy."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ from gec_jax import registry
 from gec_jax.commands.build import build_simulator, effort_of, policy_class, policy_name, warn_of_truncation
 from gec_jax.commands.comparison import Comparison, PolicySize
 from gec_jax.commands.request import Request
+from gec_jax.errors import InputError
 from gec_jax.provisioning.curves import size_curve
 from gec_jax.provisioning.limit import slot_limit
 from gec_jax.provisioning.search import Goal, Sizing, smallest_cache
@@ -14,6 +16,7 @@ from gec_jax.settings.checks import Settings
 from gec_jax.simulation.simulator import Simulator
 
 _ENTRIES = {**registry.POLICIES, **registry.TUNED_POLICIES}
+_log = logging.getLogger("gec_jax")
 
 
 def run(request: Request, on_row: Callable[[PolicySize], None] | None = None) -> Comparison:
@@ -23,9 +26,16 @@ def run(request: Request, on_row: Callable[[PolicySize], None] | None = None) ->
     goal = Goal(settings.hit, settings.quantile, effort_of(settings), slot_limit(simulator, settings.hit))
     rows = []
     for name, policy in zip(names, settings.policies, strict=True):
-        sizing = _size(simulator, settings, goal, name, policy)
+        try:
+            sizing = _size(simulator, settings, goal, name, policy)
+            curve = size_curve(simulator, sizing, label=name) if settings.among(["curves", "plot"]) else None
+        except InputError as refusal:
+            # A policy that the user did not name, and that is past a limit, should not cost them the others.
+            if "policies" in settings.given or not rows:
+                raise
+            _log.warning(f"{name} is left out. {refusal}")
+            continue
         warn_of_truncation(name, sizing.evaluation, simulator)
-        curve = size_curve(simulator, sizing, label=name) if settings.among(["curves", "plot"]) else None
         rows.append(_row(name, sizing, curve and [point._asdict() for point in curve]))
         if on_row is not None:
             on_row(rows[-1])

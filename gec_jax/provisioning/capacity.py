@@ -7,14 +7,14 @@ from typing import Any
 from gec_jax.errors import InputError
 from gec_jax.policies.base import Policy
 from gec_jax.provisioning.solver import least_budget
-from gec_jax.simulation.simulator import Effort, Simulator
+from gec_jax.simulation.simulator import Simulator
 from gec_jax.simulation.stream import Purpose
 
 # How near the mean cache comes to the capacity, by closed form and by simulation.
 _EXACT_SLACK = 2e-4
 _SIMULATED_SLACK = 4e-3
 _NOTABLE_MISS = 0.01
-_SIZING_EFFORT = Effort(realizations=32)
+_SIZING_REALIZATIONS = 32
 _log = logging.getLogger("gec_jax")
 
 
@@ -39,7 +39,8 @@ def policy_with_capacity(simulator: Simulator, kind: type[Policy], capacity: flo
     def mean_cache(budget: float) -> float:
         if exact:
             return policy_at(budget).mean_cache(survey) or 0.0
-        return simulator.evaluate(policy_at(budget), _SIZING_EFFORT, Purpose.SURVEY, label="sizing").cache.mean
+        effort = simulator.few(_SIZING_REALIZATIONS)
+        return simulator.evaluate(policy_at(budget), effort, Purpose.SURVEY, label="sizing").cache.mean
 
     slack = capacity * (_EXACT_SLACK if exact else _SIMULATED_SLACK)
     means = least_budget(

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from gec_jax.provisioning.search import SEARCH_REALIZATIONS, Sizing
-from gec_jax.simulation.simulator import Effort, Evaluation, Simulator
+from gec_jax.simulation.simulator import Evaluation, Simulator
 from gec_jax.simulation.stream import Purpose
 
 _MULTIPLES = (0.25, 0.45, 0.7, 1.0, 1.3, 1.7, 2.2, 3.0)
@@ -33,7 +33,7 @@ def size_curve(simulator: Simulator, sizing: Sizing, *, label: str) -> list[Curv
     budgets = {min(simulator.survey.items, sizing.budget * multiple) for multiple in _MULTIPLES}
     if sizing.evaluation.policy.capped:
         budgets = {max(1, round(budget)) for budget in budgets}
-    effort = Effort(SEARCH_REALIZATIONS)
+    effort = simulator.few(SEARCH_REALIZATIONS)
     return [
         curve_point(
             sizing.evaluation

@@ -55,7 +55,7 @@ def smallest_cache(
 
     @functools.cache
     def evaluate(purpose: Purpose, budget: float) -> Evaluation:
-        searching = Effort(min(SEARCH_REALIZATIONS, goal.effort.realizations or SEARCH_REALIZATIONS))
+        searching = simulator.few(min(SEARCH_REALIZATIONS, goal.effort.realizations or SEARCH_REALIZATIONS))
         effort = goal.effort if purpose is Purpose.SCORE else searching
         return simulator.evaluate(policy_at(int(budget) if capped else budget), effort, purpose, label=label)
 

@@ -24,6 +24,8 @@ Progress = Callable[[str, int, int], None]
 
 _FIRST_LOOK = 32
 _LOOK_MULTIPLE = 16
+_FEWEST = 4
+_SMALL_NETWORK = 1500
 
 
 class Effort(NamedTuple):
@@ -71,6 +73,10 @@ class Simulator:
     @functools.cached_property
     def streams(self) -> Streams:
         return Streams(self.scenario, self.seed, self.survey.popularity, share=self._share)
+
+    def few(self, most: int) -> Effort:
+        """That many realizations for a rough look, or fewer of a large network, where each tells more."""
+        return Effort(min(most, max(_FEWEST, math.ceil(most * _SMALL_NETWORK / self.scenario.nodes))))
 
     def evaluate(
         self, policy: Policy, effort: Effort, purpose: Purpose = Purpose.SCORE, *, label: str = "", **extras: Any
