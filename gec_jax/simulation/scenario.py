@@ -67,9 +67,10 @@ class Scenario(abc.ABC):
         return smallest * area_step ** (max(0, math.ceil(2 * math.log(reach / smallest, area_step) - 1e-9)) / 2)
 
     def _buffer_reach(self, reach: float, coarse: bool) -> float:
-        if coarse and self.nodes <= _SMALL_NETWORK:
-            return self.reach_class(reach, least_neighbours=128, area_step=4)
-        return self.reach_class(reach)
+        """A small network spends longer compiling than running, so its sizes take longer steps."""
+        if self.nodes > _SMALL_NETWORK:
+            return self.reach_class(reach)
+        return self.reach_class(reach, least_neighbours=128 if coarse else 16, area_step=4)
 
     @abc.abstractmethod
     def _layout(
