@@ -74,7 +74,7 @@ class CappedGEC(Policy):
         typical_share, typical_log = (np.average(values, weights=marginals) for values in (marginals, log_popularity))
         prior = special.logit(np.clip(typical_share, 1e-4, 0.5)) + np.clip(log_popularity - typical_log, -4, 1.5)
         untuned = cls(budget, float(reach), _STEEPNESS * log_popularity, prior, **options)
-        return jax.tree.map(np.asarray, untuned, is_leaf=lambda field: isinstance(field, tuple))
+        return cls(**{name: np.asarray(value, float) for name, value in vars(untuned).items()})
 
 
 def _rivalry(own: Array, other: Array, shared: tuple, distance: Array) -> Array:

@@ -23,6 +23,11 @@ _CACHE_ERROR, _CACHE_MISS = 2e-3, 0.01
 _log = logging.getLogger("gec_jax")
 
 
+def finer(effort: Effort) -> Effort:
+    """The effort of a calibration, given that of the score."""
+    return Effort(effort.realizations and max(_FIRST_REALIZATIONS, effort.realizations), _FINER * effort.precision)
+
+
 def meet_hit(simulator: Simulator, policy_at: Callable[[float], Policy], hit: float, effort: Effort) -> Policy:
     """`policy_at` the stretch whose hit rate is `hit`.
 
@@ -39,8 +44,7 @@ def meet_hit(simulator: Simulator, policy_at: Callable[[float], Policy], hit: fl
         return least_budget(lambda stretch: roughly(stretch) + offset, hit - max(slack / 2, ROUNDING), **search).budget
 
     near = solve(0.0, 1.0, 0.02 * hit) or MOST_STRETCH
-    finer = Effort(effort.realizations and max(_FIRST_REALIZATIONS, effort.realizations), _FINER * effort.precision)
-    anchor = _evaluate(simulator, policy_at(near), finer)
+    anchor = _evaluate(simulator, policy_at(near), finer(effort))
     offset = anchor.hit - roughly(near)
     stretch = solve(offset, near, slack) or MOST_STRETCH
     reached = roughly(stretch) + offset

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import NDArray
 
 
@@ -23,7 +23,7 @@ class ItemClasses(eqx.Module):
         """Means over each class, in NumPy."""
         return np.bincount(self.member, values) / self.copies
 
-    def for_items(self, values: NDArray) -> NDArray[np.float64]:
+    def for_items(self, values: ArrayLike) -> NDArray[np.float64]:
         """Each item's value, from one for each class or one for all."""
         return np.broadcast_to(np.asarray(values, float), self.copies.shape)[self.member]
 

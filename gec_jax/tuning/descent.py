@@ -19,7 +19,7 @@ _CHECKS = 6
 _CHECK_BATCHES = 4
 # The logarithm of the price follows the relative shortfall of cache: at once, and by its running sum.
 _PROPORTIONAL, _INTEGRAL, _MEMORY = 2.0, 0.15, 0.7
-_LARGEST_GAP, _LARGEST_LOG_PRICE = 0.2, 8.0
+_STRAYED, _LARGEST_GAP, _LARGEST_LOG_PRICE = 0.05, 0.2, 8.0
 # An earlier point beats the latest only by this many standard errors.
 _CLEAR = 2
 
@@ -41,7 +41,8 @@ class Descent:
     def __init__(self, space: Space, survey: Survey, batches: Batches, target: Target, budget: float) -> None:
         self.history: list[NDArray[np.float64]] = []
         self._space, self._survey, self._batches, self._target = space, survey, batches, target
-        self._budget = budget
+        # The mean cache of the untuned policy from which the descent leaves.
+        self.budget = budget
         self._checked: list[tuple[Point, NDArray]] = []
         # A typical cost, the worth that one more item per node buys, and the price relative to that.
         self._cost, self._slope, self._log_price = 1.0, 1.0, 0.0
@@ -74,12 +75,19 @@ class Descent:
     def best(self) -> Point:
         """The latest point that was checked, unless another is clearly better."""
         if not self._checked:
-            return self._space.starts(self._survey, self._budget)[0]
-        weights = self._weights(self._log_price)
-        losses = np.array([figures @ weights + self._gap(figures.mean(axis=0)) ** 2 for _, figures in self._checked])
-        behind = losses - losses[-1]
-        doubtful = behind.mean(axis=1) + _CLEAR * behind.std(axis=1, ddof=1) / math.sqrt(behind.shape[1])
-        return self._checked[-1 - np.argmin(doubtful[::-1])][0]
+            return self._space.starts(self._survey, self.budget)[0]
+        losses = np.array([self.merit(figures) for _, figures in self._checked])
+        least = int(np.argmin(losses.mean(axis=1)))
+        lead = losses[-1] - losses[least]
+        return self._checked[least if lead.mean() > _CLEAR * lead.std(ddof=1) / math.sqrt(len(lead)) else -1][0]
+
+    def merit(self, figures: NDArray) -> NDArray[np.float64]:
+        """The loss for each row of cost and worth, with a penalty for missing the target.
+
+        The latest price means nothing if the descent has strayed from the target, and the first is used then.
+        """
+        settled = abs(self._gap(self._checked[-1][1].mean(axis=0))) < _STRAYED
+        return figures @ self._weights(self._log_price if settled else 0) + self._gap(figures.mean(axis=0)) ** 2
 
     def curves(self) -> tuple[NDArray, NDArray, NDArray]:
         """Each step's cost and worth, and its loss in items per node at the latest price."""
@@ -89,7 +97,7 @@ class Descent:
     def _leave(self) -> Point:
         """Size the untuned policy for the target, and take the first price from its slope."""
         survey, (hit, capacity) = self._survey, self._target
-        self._batches.make_room(max(self._space.reach(survey, p, 1) for p in self._space.starts(survey, self._budget)))
+        self._batches.make_room(max(self._space.reach(survey, p, 1) for p in self._space.starts(survey, self.budget)))
         known: dict[float, NDArray] = {}
 
         def figures_at(budget: float) -> NDArray:
@@ -99,17 +107,17 @@ class Descent:
 
         if not self._space.capped:
             which, wanted = (1, hit) if hit is not None else (0, capacity or 0)
-            search = {"start": self._budget, "most": survey.items, "elasticity": 1 - 0.4 * which}
+            search = {"start": self.budget, "most": survey.items, "elasticity": 1 - 0.4 * which}
             found = least_budget(lambda b: figures_at(b)[which], 0.985 * wanted, slack=0.03 * wanted, **search)
-            self._budget = found.budget or survey.items
-        cost, worth = figures_at(self._budget)
+            self.budget = found.budget or survey.items
+        cost, worth = figures_at(self.budget)
         self._cost = max(cost, 1e-9)
         self._slope = max(worth, 1e-9) / self._cost
         if not self._space.capped:
-            less_cost, less_worth = figures_at(0.85 * self._budget)
+            less_cost, less_worth = figures_at(0.85 * self.budget)
             slope = (worth - less_worth) / (cost - less_cost) if cost > less_cost else self._slope
             self._slope = float(np.clip(slope, 0.01 * self._slope, 2 * self._slope))
-        first, *rivals = self._space.starts(survey, self._budget)
+        first, *rivals = self._space.starts(survey, self.budget)
         for point in (*rivals, first):
             self._check(point)
         return first

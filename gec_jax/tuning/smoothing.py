@@ -83,7 +83,7 @@ def soft_highest(
     scores: Float[Array, "nodes items"], slots: ArrayLike, temperature: ArrayLike, copies: ArrayLike = 1.0
 ) -> Float[Array, "nodes items"]:
     """σ((score − θ) / `temperature`), with each node's θ such that its row, counting `copies`, sums to `slots`."""
-    heated = scores / temperature
+    heated = scores / jnp.asarray(temperature)
     copies = per_item(copies, scores.shape[1])[None, :]
 
     def room(threshold: Array) -> Array:

@@ -105,7 +105,9 @@ class Tuner:
             policy_at = self.with_slots()
             if hit is None:
                 return policy_at(self.budget)
-            return policy_at(calibration.least_slots(simulator, policy_at, hit, effort, start=self.budget))
+            return policy_at(
+                calibration.least_slots(simulator, policy_at, hit, calibration.finer(effort), start=self.budget)
+            )
         if hit is not None:
             return calibration.meet_hit(simulator, self.stretched(), hit, effort)
         return calibration.meet_capacity(simulator, self.stretched(), capacity) if capacity else self.best()

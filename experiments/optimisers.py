@@ -1,0 +1,115 @@
+"""Gradient descent beside the paper's recipe and two derivative-free searches that get the same time.
+
+The searches leave from the descent's first point and use its parameters, its batches and its final loss, by the
+exact rule and without a backward pass. Compilation is timed for nobody. Each result is calibrated to the target
+and scored on other realizations.
+"""
+
+import itertools
+import time
+
+import cma
+import numpy as np
+from scipy import optimize
+
+import gec_jax
+from gec_jax.commands.build import build_simulator
+from gec_jax.commands.request import prepare
+from gec_jax.simulation import devices
+from gec_jax.simulation.simulator import Effort
+from gec_jax.tuning.batches import Query, loss
+from gec_jax.tuning.calibration import meet_hit
+from gec_jax.tuning.descent import Target
+from gec_jax.tuning.tuner import DEFAULT_STEPS, Tuner
+
+HIT = 0.7
+PROBLEMS = [("mean", {"zipf": 0.8}), ("p95", {"zipf": 0.1})]
+EFFORT = Effort(realizations=128)
+
+
+def figures_chunk(shared, batch):
+    return devices.map_realizations(lambda one: loss(*shared, one)[1], batch)
+
+
+class Search:
+    """The loss as a function of a flat vector, and a clock."""
+
+    def __init__(self, tuner, survey, seconds):
+        self.tuner, self.survey = tuner, survey
+        self.first = tuner.space.starts(survey, tuner.descent.budget)[0]
+        self.sizes = [np.size(value) for value in self.first.values()]
+        self.loss(np.zeros(sum(self.sizes)), tuner.batches.draw(0))
+        self.end = time.process_time() + seconds
+
+    def point(self, change):
+        parts = zip(self.first.items(), np.split(change, np.cumsum(self.sizes)[:-1]), strict=True)
+        return self.tuner.space.clip({name: value + part.reshape(value.shape) for (name, value), part in parts})
+
+    def loss(self, change, batch):
+        point, batches = self.point(change), self.tuner.batches
+        query = Query(point, np.zeros(2), 0.0, self.tuner.space.reach(self.survey, point, 0))
+        figures = devices.fetch(devices.sharded(figures_chunk)((batches.fixed, devices.replicate(query)), batch))
+        return float(self.tuner.descent.merit(figures[: batches.size]).mean())
+
+    def by_cma(self):
+        """Every parameter, with a diagonal covariance and a fresh batch for each generation."""
+        strategy = cma.CMAEvolutionStrategy(
+            np.zeros(sum(self.sizes)), 0.1, {"CMA_diagonal": True, "seed": 1, "verbose": -9}
+        )
+        for number in itertools.count():
+            batch, tried = self.tuner.batches.draw(number), strategy.ask()
+            strategy.tell(tried, [self.loss(change, batch) for change in tried])
+            if time.process_time() > self.end:
+                break
+        return self.point(strategy.mean)
+
+    def by_nelder_mead(self):
+        """One shift for all items in each of the four parameters, on four fixed batches."""
+        fixed, count = [self.tuner.batches.draw(number) for number in range(4)], len(self.sizes)
+
+        def stop(intermediate_result):
+            if time.process_time() > self.end:
+                raise StopIteration
+
+        found = optimize.minimize(
+            lambda shifts: np.mean([self.loss(np.repeat(shifts, self.sizes), batch) for batch in fixed]),
+            np.zeros(count),
+            method="Nelder-Mead",
+            callback=stop,
+            options={"initial_simplex": np.vstack([np.zeros(count), -0.2 * np.eye(count)])},
+        )
+        return self.point(np.repeat(found.x, self.sizes))
+
+
+def report(name, simulator, policy_at):
+    result = simulator.evaluate(meet_hit(simulator, policy_at, HIT, EFFORT), EFFORT)
+    cache = result.cache
+    print(
+        f"  {name:12} hit {result.hit:.4f} ± {result.hit_se:.4f}  mean {cache.mean:.2f} ± {cache.mean_se:.2f}"
+        f"  p95 {cache.quantile(0.95)} ± {cache.quantile_se(0.95):g}",
+        flush=True,
+    )
+
+
+def solve(objective, scenario):
+    simulator = build_simulator(prepare("tune", {"hit": HIT, **scenario}), share=True)
+    survey = simulator.survey
+    for steps in (1, DEFAULT_STEPS):
+        tuner = Tuner(simulator, "gec", Target(hit=HIT), quantile=0.95 if objective == "p95" else None)
+        began = time.process_time()
+        tuner.descend(steps, label="")
+        seconds = time.process_time() - began
+    print(f"least {objective} for hit rate {HIT} at Zipf {scenario['zipf']}, in {seconds:.1f} s of processor time each")
+    report(
+        "recipe", simulator, lambda s: gec_jax.policies.GEC.from_budget(survey, min(survey.items, 2 * s * tuner.budget))
+    )
+    points = {"first point": tuner.space.starts(survey, tuner.descent.budget)[0], "gradient": tuner.descent.best()}
+    points["CMA-ES"] = Search(tuner, survey, seconds).by_cma()
+    points["Nelder-Mead"] = Search(tuner, survey, seconds).by_nelder_mead()
+    for name, point in points.items():
+        report(name, simulator, lambda stretch, point=point: tuner.space.policy(point, stretch))
+
+
+if __name__ == "__main__":
+    for problem in PROBLEMS:
+        solve(*problem)
