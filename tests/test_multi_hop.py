@@ -103,3 +103,5 @@ def test_real_sites_have_their_own_link_costs():
     assert (result.extras["gain"], result.extras["gain_share"]) == pytest.approx(((1 + 9) / 4, 1 / 4))
     with pytest.raises(gec_jax.InputError, match="Lower --hops"):
         gec_jax.simulate("most-popular", capacity=1, hops=3, **scenario)
+    with pytest.raises(gec_jax.InputError, match="--path-loss 8"):
+        gec_jax.simulate("most-popular", capacity=1, hops=1, path_loss=8, sites=[[0, 0], [1e5, 0]])

@@ -53,7 +53,8 @@ def pool_patterns(request: Request, envelopes: int) -> PooledStats:
         needs = Needs(min(float(reach), simulator.scenario.diameter), policy.users_per_disc)
         thinning = {"policy": name, "item": item, "missed_deletions": float(missed)}
 
-    pool = PatternPool(frame.rectangle, r, frame.nodes, fixed=frame.sites is not None)
+    fixed = frame.sites is not None or settings.nodes == "binomial"
+    pool = PatternPool(frame.rectangle, r, frame.nodes, fixed_count=simulator.scenario.nodes if fixed else math.inf)
     target = settings.realizations or _REALIZATIONS
     while pool.count < target:
         for nodes, placement in _snapshots(simulator, policy, needs, frame, pool.count, target):

@@ -4,6 +4,8 @@ Sums are pooled before they are divided. A mean of each realization's own K woul
 and undefined whenever thinning leaves fewer than two.
 """
 
+import math
+
 import numpy as np
 from jaxtyping import Bool
 
@@ -22,14 +24,14 @@ _DISC_PROBES = 1024
 class PatternPool:
     """Statistics at the distances `r` (km) of patterns in one `window`, which has about `nodes` nodes.
 
-    With `fixed`, the nodes are the same every time. K is then scaled so that keeping them all gives their own K.
+    If every realization has the same `fixed_count` n of nodes, K is normalised by n(n − 1), as for one pattern.
     """
 
-    def __init__(self, window: Rectangle, r: Curve, nodes: float, *, fixed: bool = False) -> None:
+    def __init__(self, window: Rectangle, r: Curve, nodes: float, *, fixed_count: float = math.inf) -> None:
         self.window, self.count = window, 0
         self._r, self._order = np.unique(r, return_inverse=True)
         self._rings = rings_around(self._r, window, nodes)
-        self._distinct_pairs = 1 - 1 / nodes if fixed else 1.0
+        self._distinct_pairs = 1 - 1 / fixed_count
         self._groups: dict[str, np.ndarray] = {}
 
     def add(self, points: Points, nodes: Points, placement: Bool[np.ndarray, "nodes items"] | None = None) -> None:

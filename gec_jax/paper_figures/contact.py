@@ -16,6 +16,7 @@ from gec_jax.plots.style import new_axes, policy_style
 from gec_jax.policies import GEC, HEC, Independent
 
 _RADIUS = 3.0
+_REALIZATIONS = 256
 _DISTANCES = np.linspace(0, 7, 29)
 # The left panel shows this many km on each side of a user at the window's centre.
 _VIEW = 12.0
@@ -31,11 +32,12 @@ def draw(job: Job) -> Drawing:
         "hec": (HEC(_RADIUS), "approximate", jax.jit(theory.approximate_matern2_contact)(DENSITY, _RADIUS, r)),
         "gec": (GEC(mark), "approximate", jax.jit(theory.approximate_gec_contact)(DENSITY, mark, r)),
     }
+    effort = job.effort if "precision" in job.effort else {"realizations": _REALIZATIONS, **job.effort}
     picture, curves, errors = new_axes(1, 3, size=(14.0, 4.7))
-    rows: list[Any] = []
+    rows: Rows = []
     for name, (policy, kind, values) in cases.items():
         pooled: Any = stats(
-            policy=policy, density=DENSITY, items=1, r=r, seed=job.seed, progress=job.progress, **job.effort
+            policy=policy, density=DENSITY, items=1, r=r, seed=job.seed, progress=job.progress, **effort
         )
         style, formula = policy_style(name), np.asarray(values)
         curves.plot(r, formula, **{**style, "marker": ""}, label=f"{name}, {kind} formula")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gec_jax.api import sampler
 from gec_jax.network import Network
-from gec_jax.paper_figures.drawing import DENSITY, Drawing, Job, rows_of
+from gec_jax.paper_figures.drawing import DENSITY, Drawing, Job, Rows, rows_of
 from gec_jax.plots.style import new_axes, policy_style
 from gec_jax.policies.gec import GEC
 from gec_jax.policies.retention import retention_probability
@@ -42,7 +42,7 @@ def draw(job: Job) -> Drawing:
     third.set_title("3. Where marks meet,\nthe higher weight is deleted")
     third.legend(loc="upper right", framealpha=0.95)
 
-    rows = []
+    rows: Rows = []
     for column, (panel, scale) in enumerate(zip(grid[1], _SCALES, strict=True)):
         mark, stays = marks[:, column], kept[:, column]
         _survivors(panel, nodes, mark, stays)
@@ -71,8 +71,8 @@ def _thin(key: PRNGKeyArray, network: Network) -> tuple[Array, Array, Array, Arr
 
 def _survivors(panel: Axes, nodes: NDArray, marks: NDArray, kept: NDArray) -> None:
     _circles(panel, nodes[kept], marks[kept], edgecolors=_COLOUR, facecolors=[(_COLOUR, 0.15)])
-    panel.scatter(*nodes[kept].T, s=18, color=_COLOUR, zorder=3, label="retained")
-    panel.scatter(*nodes[~kept].T, s=12, color="0.45", marker="x", linewidths=0.7, label="deleted")
+    panel.scatter(nodes[kept, 0], nodes[kept, 1], s=18, color=_COLOUR, zorder=3, label="retained")
+    panel.scatter(nodes[~kept, 0], nodes[~kept, 1], s=12, color="0.45", marker="x", linewidths=0.7, label="deleted")
 
 
 def _circles(panel: Axes, centres: NDArray, radii: NDArray, **look: object) -> None:

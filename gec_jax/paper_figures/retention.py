@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 
-from gec_jax.paper_figures.drawing import Drawing, Job, rows_of
+from gec_jax.paper_figures.drawing import Drawing, Job, Rows, rows_of
 from gec_jax.plots.style import new_axes, policy_style
 from gec_jax.theory.kernel import deletion_probability
 
@@ -18,9 +18,11 @@ def draw(job: Job) -> Drawing:
     distance = np.linspace(0, 10, 501)
     decays = np.array([math.inf, *_DECAYS])
     hard, *soft = 1 - np.asarray(jax.jit(deletion_probability)(distance[None, :], _MARK, _MARK, decays[:, None]))
+    curves: list[tuple[str, float | None, np.ndarray]]
     curves = [("independent", None, np.ones_like(distance)), ("hec", None, hard)]
     curves += [("gec", decay, kept) for decay, kept in zip(_DECAYS, soft, strict=True)]
-    axes, rows = new_axes(), []
+    axes = new_axes()
+    rows: Rows = []
     for policy, decay, kept in curves:
         label = policy if decay is None else f"{policy}, decay {decay:g} per km"
         width = 2.0 if decay is None else _DECAYS[decay]

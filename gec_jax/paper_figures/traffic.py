@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from gec_jax.demand.traffic import TrafficField
-from gec_jax.paper_figures.drawing import Drawing, Job, rows_of
+from gec_jax.paper_figures.drawing import Drawing, Job, Rows, rows_of
 from gec_jax.plots.style import new_axes
 
 _PIXELS = 120
@@ -13,7 +13,8 @@ _MAPS = {"urban": TrafficField.urban(), "rural": TrafficField.rural(), "urban cl
 
 
 def draw(job: Job) -> Drawing:
-    panels, rows = new_axes(1, len(_MAPS), size=(14.0, 4.0)), []
+    panels = new_axes(1, len(_MAPS), size=(14.0, 4.0))
+    rows: Rows = []
     sample = jax.jit(TrafficField.sample, static_argnums=2)
     keys = jax.random.split(jax.random.key(np.uint32(job.seed)), len(_MAPS))
     for panel, key, (name, field) in zip(panels, keys, _MAPS.items(), strict=True):

@@ -93,7 +93,7 @@ def bernoulli_gain_variance(popularity: Float[ArrayLike, " items"], marginals: A
     exp(−μ(b_i + b_j − b_i b_j)).
     """
     popularity, b = alike(popularity, marginals)
-    missed, shared = jnp.exp(-heard * b), heard * jnp.outer(b, b)
+    missed, shared = jnp.exp(-b * heard), heard * jnp.outer(b, b)
     covariance = -jnp.exp(shared - heard * (b[:, None] + b[None, :])) * jnp.expm1(-shared)
     between = popularity @ covariance @ popularity - popularity**2 @ jnp.diag(covariance)
     return Variance(popularity**2 @ (missed * (1 - missed)), between)
@@ -116,16 +116,16 @@ def gain_variance_bound(popularity: Float[ArrayLike, " items"], contact: ArrayLi
     return (popularity @ safe_sqrt(contact * (1 - contact))) ** 2
 
 
-def _covariance(first: Array, second: Array, shared: Array) -> Array:
+def _covariance(first: ArrayLike, second: ArrayLike, shared: ArrayLike) -> Array:
     """Of surviving `first` and `second` Poisson rivals, of whom `shared` are the same nodes."""
-    first, second, shared = (values[..., None] for values in alike(first, second, shared))
+    q_first, q_second, q_shared = (values[..., None] for values in alike(first, second, shared))
 
     def at_weight(root: Array) -> Array:
         # A cube crowds the points at low weights, which alone survive many rivals.
         weight = root**3
-        return 3 * root**2 * jnp.exp(-weight * first) * (survival(second - weight * shared) - survival(second))
+        return 3 * root**2 * jnp.exp(-weight * q_first) * (survival(q_second - weight * q_shared) - survival(q_second))
 
-    return integral(at_weight, jnp.zeros(first.shape[:-1]), jnp.ones(first.shape[:-1]))
+    return integral(at_weight, jnp.zeros(q_first.shape[:-1]), jnp.ones(q_first.shape[:-1]))
 
 
 def _area_in_rings(conflict: Array, edges: Array, tail: Array) -> Array:
