@@ -15,13 +15,13 @@ RECORD = Path(__file__).parent / "stored" / "public_api.json"
 RETURNED = [
     "commands.comparison:Comparison",
     "commands.comparison:PolicySize",
+    "commands.paper:PaperFigures",
     "commands.pattern_stats:PatternStats",
     "commands.placement:Placement",
     "commands.sampler:Sampler",
     "commands.simulate:Simulation",
     "commands.tune:Tuning",
     "demand.users:Users",
-    "paper_figures.result:PaperFigures",
     "simulation.layout:Realization",
     "sweeps.result:Sweep",
 ]

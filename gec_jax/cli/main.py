@@ -69,14 +69,8 @@ def _parameter(name: str, setting: table.Setting) -> click.Parameter:
     choice = kind.each if isinstance(kind, Several) else kind
     text = setting.help + (f" Choose from {', '.join(choice.names)}." if isinstance(choice, Choice) else "")
     if default not in (None, ()):
-        shown = (
-            ", ".join(default)
-            if isinstance(default, tuple)
-            else f"{default:g}"
-            if isinstance(default, float)
-            else default
-        )
-        text += f" [default: {shown}]"
+        words = ", ".join(default) if isinstance(default, tuple) else str(default).removesuffix(".0")
+        text += f" [default: {words}]"
     return click.Option([flag(name)], metavar=kind.metavar, help=text)
 
 

@@ -79,9 +79,10 @@ def _check_size(nodes: float, items: int, remedy: str) -> None:
 
 def _check_window(settings: Settings, users: Places | None) -> None:
     side = settings.side
-    if settings.range > (side / 2 if settings.edge == "torus" else side / 3):
-        effect = "wraps round onto itself" if settings.edge == "torus" else "reaches past the edge"
-        _log.warning(f"At --range {settings.range:g} km a user's disc {effect} of this window. Raise --side.")
+    has_range = settings.command != "stats" or settings.among(["policy", "params"])
+    if has_range and settings.range > (side / 2 if settings.edge == "torus" else side / 3):
+        effect = "overlaps itself on this torus" if settings.edge == "torus" else "reaches past the window's edge"
+        _log.warning(f"At --range {settings.range:g} km a user's disc {effect}. Raise --side.")
     if users is None:
         return
     if users.degrees:

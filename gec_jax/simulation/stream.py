@@ -16,6 +16,7 @@ from gec_jax.simulation.layout import Layout, Realization
 from gec_jax.simulation.scenario import Scenario
 
 _BANK_BYTES = 384 << 20
+_SHORT_LIST = 128
 
 
 class Purpose(enum.IntEnum):
@@ -100,8 +101,8 @@ class Streams:
     def _dispatch(
         self, layout: Layout, built: Needs, shared: tuple, purpose: Purpose, size: int, first: int, stop: int
     ) -> Iterator[tuple[int, Any]]:
-        # Only a long run of neighbour searches repays the slower compiler.
-        on_devices, quick = None, self._share or not built.reach
+        # Only many searches for long neighbour lists repay the slower compiler.
+        on_devices, quick = None, self._share or dict(layout.room).get("neighbour slots", 0) <= _SHORT_LIST
         for start in range(first - first % size, stop, size):
             numbers = devices.split(np.arange(start, start + size, dtype=np.uint32))
             name = (purpose, built, layout.room, start)
