@@ -97,7 +97,7 @@ def test_the_hit_rate_of_independent_thinning(runs):
     assert_agrees(jit(theory.hit_rate_from_contact)(popularity, exact), contact(runs, "bernoulli") @ popularity)
 
 
-def test_approximate_contact_stays_within_its_documented_error(runs):
+def test_approximate_contact_stays_near_simulation(runs):
     hec, error = (values[:, :5] for values in mean_and_error(contact(runs, "hec")))
     excess = jit(theory.approximate_matern2_contact)(DENSITY, RADII[:5], RANGES[:, None]) - hec
     assert np.all((excess > -0.07) & (excess < error)) and excess[1, 2] < -0.03
