@@ -13,7 +13,6 @@ SCENARIOS = [
     {"capacity": 20, "zipf": 0.8},
     {"capacity": 30, "density": 0.02, "side": 200},
     {"capacity": 10, "density": 400, "side": 1.6, "range": 0.1},
-    {"capacity": 30, "nodes": "thomas"},
 ]
 UNTUNED = ("independent", "gec", "hec")
 

@@ -18,7 +18,8 @@ _STAGE_STEPS = 25
 _CHECKS = 6
 _CHECK_BATCHES = 4
 # The logarithm of the price follows the relative shortfall of cache: at once, and by its running sum.
-_PROPORTIONAL, _INTEGRAL, _MEMORY = 2.0, 0.15, 0.7
+# Stronger or later feedback, or more momentum in the optimiser, makes price and parameters swing together.
+_PROPORTIONAL, _INTEGRAL, _MEMORY = 1.0, 0.07, 0.3
 _STRAYED, _LARGEST_GAP, _LARGEST_LOG_PRICE = 0.05, 0.2, 8.0
 # An earlier point beats the latest only by this many standard errors.
 _CLEAR = 2

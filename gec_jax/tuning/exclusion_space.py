@@ -27,6 +27,7 @@ MOST_STRETCH = 4.0
 _NAMES = ("mark_mean", "mark_scale", "decay", "p0")
 # The box stops short of scale 0 and infinite decay, where the gradient vanishes. Near there counts as there.
 _FLOOR, _NEAR_FLOOR = 1e-3, {"mark_scale": 0.05, "decay": 0.01}
+_NEARLY_ALL, _MARKS_ALONE = 0.99, 0.95
 _FIRST_SPREAD, _FIRST_SOFTNESS = 0.15, 0.03
 _TEMPERATURE = 0.12  # At heat 1, in typical marks.
 _REACH_TOLERANCE = 1e-3
@@ -78,6 +79,9 @@ class ExclusionSpace(Space):
         values = self._in_units(point)
         for name in set(point) & {"mark_scale", "decay"}:
             values[name] = np.where(point[name] < _NEAR_FLOOR[name], np.inf if name == "decay" else 0, values[name])
+        if "mark_scale" in point and "mark_scale" not in self.shared:
+            # The scale of a vanishing mark has drifted freely, and would only lengthen the reach.
+            values["mark_scale"] = values["mark_scale"] * (values["mark_mean"] > 10 * _FLOOR * self.length)
         # Past a small stretch, even items that were stored nowhere come in.
         filling = max(0.0, (stretch - 1.2) / (MOST_STRETCH - 1.2))
         shrinking = (1 - filling) / math.sqrt(stretch)
@@ -86,7 +90,9 @@ class ExclusionSpace(Space):
         if "decay" in point and stretch > 1:
             values["decay"] = values["decay"] / shrinking if shrinking > 0 else np.inf
         if "p0" in point:
-            values["p0"] = np.minimum(values["p0"] * stretch + filling, 1)
+            # Where p0 has risen to 1, longer marks are the better way to store a little less.
+            thinning = np.where(values["p0"] > _NEARLY_ALL, stretch / _MARKS_ALONE, stretch)
+            values["p0"] = np.minimum(values["p0"] * thinning + filling, 1)
         mean, scale, p0 = (self.classes.for_items(values[name]) for name in ("mark_mean", "mark_scale", "p0"))
         return HEC(2 * mean, p0) if self.hard else GEC(mean, scale, float(values["decay"]), p0, self.marks)
 

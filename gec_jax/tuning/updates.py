@@ -13,7 +13,7 @@ from gec_jax.tuning.batches import Batch, Batches, Query, loss
 from gec_jax.tuning.space import Point
 
 _LEARNING_RATE = 0.03
-_ADAM = optax.adam(1.0, b1=0.8, b2=0.98, eps=1e-12)
+_ADAM = optax.adam(1.0, b1=0.5, b2=0.98, eps=1e-12)
 
 
 class Updates:
