@@ -12,14 +12,14 @@ from gec_jax.registry import load
 from gec_jax.settings.checks import check_settings
 
 if TYPE_CHECKING:
-    from gec_jax.commands.comparison import Comparison, PolicySize
-    from gec_jax.commands.paper import PaperFigures
-    from gec_jax.commands.placement import Placement
     from gec_jax.commands.sampler import Sampler
     from gec_jax.commands.simulate import Simulation
-    from gec_jax.commands.stats import PatternStats
-    from gec_jax.commands.sweep import Sweep
     from gec_jax.commands.tune import Tuning
+    from gec_jax.paper_figures.folder import PaperFigures
+    from gec_jax.reports.comparison import Comparison, PolicySize
+    from gec_jax.reports.pattern_stats import PatternStats
+    from gec_jax.reports.placement import Placement
+    from gec_jax.sweeps.result import Sweep
 
 Progress = Callable[[str, int, int], None]
 
@@ -80,7 +80,7 @@ def sweep(study: Any, *, progress: Progress | None = None, **settings: Any) -> "
 
 def paper(*, progress: Progress | None = None, **settings: Any) -> "PaperFigures":
     """Redraw the paper's figures in the folder `out`, with the numbers behind each."""
-    return load("commands.paper:run")(check_settings("paper", settings), progress)
+    return load("paper_figures.folder:run")(check_settings("paper", settings), progress)
 
 
 def sampler(policy: Any = None, **settings: Any) -> "Sampler":

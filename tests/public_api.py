@@ -13,11 +13,11 @@ from gec_jax.settings.table import FUNCTIONS
 RECORD = Path(__file__).parent / "stored" / "public_api.json"
 # Users never import these by name, but they read the objects.
 RETURNED = [
-    "commands.comparison:Comparison",
-    "commands.comparison:PolicySize",
-    "commands.paper:PaperFigures",
-    "commands.pattern_stats:PatternStats",
-    "commands.placement:Placement",
+    "reports.comparison:Comparison",
+    "reports.comparison:PolicySize",
+    "paper_figures.folder:PaperFigures",
+    "reports.pattern_stats:PatternStats",
+    "reports.placement:Placement",
     "commands.sampler:Sampler",
     "commands.simulate:Simulation",
     "commands.tune:Tuning",

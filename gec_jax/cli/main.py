@@ -13,8 +13,8 @@ import gec_jax
 from gec_jax.cli.environment import configure_jax
 from gec_jax.cli.hosts import join, membership
 from gec_jax.cli.terminal import Terminal
-from gec_jax.commands.comparison import Comparison, PolicySize
 from gec_jax.errors import InputError, flag
+from gec_jax.reports.comparison import Comparison, PolicySize
 from gec_jax.settings import table
 from gec_jax.settings.kinds import Choice, Several, Switch
 

@@ -6,12 +6,12 @@ from typing import Any
 
 from gec_jax import registry
 from gec_jax.commands.build import build_simulator, effort_of, policy_class, policy_name, warn_of_truncation
-from gec_jax.commands.comparison import Comparison, PolicySize
 from gec_jax.commands.request import Request
 from gec_jax.errors import InputError
 from gec_jax.provisioning.curves import size_curve
 from gec_jax.provisioning.limit import slot_limit
 from gec_jax.provisioning.search import Goal, Sizing, smallest_cache
+from gec_jax.reports.comparison import Comparison, PolicySize
 from gec_jax.settings.checks import Settings
 from gec_jax.simulation.simulator import Simulator
 
@@ -24,7 +24,7 @@ def run(request: Request, on_row: Callable[[PolicySize], None] | None = None) ->
     names = [policy if isinstance(policy, str) else policy_name(policy_class(policy)) for policy in settings.policies]
     simulator = build_simulator(request, share=True)
     goal = Goal(settings.hit, settings.quantile, effort_of(settings), slot_limit(simulator, settings.hit))
-    rows = []
+    rows: list[PolicySize] = []
     for name, policy in zip(names, settings.policies, strict=True):
         try:
             sizing = _size(simulator, settings, goal, name, policy)

@@ -4,11 +4,11 @@ import logging
 
 import numpy as np
 
-from gec_jax.commands.placement import Placement
 from gec_jax.commands.request import Request
 from gec_jax.geometry.places import Places
 from gec_jax.hosts import on_first
 from gec_jax.io.placements import check_format, write_placement
+from gec_jax.reports.placement import Placement
 from gec_jax.settings.checks import Settings
 
 _log = logging.getLogger("gec_jax")

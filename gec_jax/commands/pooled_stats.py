@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.commands.build import build_policy, build_simulator
-from gec_jax.commands.pattern_stats import PooledStats
 from gec_jax.commands.request import Request
 from gec_jax.commands.site_window import observe
 from gec_jax.commands.stats import against_poisson, distances_for, has_policy
@@ -22,6 +21,7 @@ from gec_jax.limits import MAX_REALIZATIONS
 from gec_jax.policies.base import Policy
 from gec_jax.policies.items import per_item_on_host
 from gec_jax.policies.matern import HEC, MaternI
+from gec_jax.reports.pattern_stats import PooledStats
 from gec_jax.simulation.measures import Snapshot
 from gec_jax.simulation.simulator import Simulator
 from gec_jax.simulation.stream import Needs, Purpose

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gec_jax.commands.pattern_stats import PatternStats
 from gec_jax.commands.request import Request
 from gec_jax.commands.site_window import observe
 from gec_jax.errors import InputError, flag
@@ -15,6 +14,7 @@ from gec_jax.estimators.pairs import Points, Rectangle, check_distance
 from gec_jax.estimators.patterns import Curve, Distances, count_variance, second_order
 from gec_jax.geometry.places import Places
 from gec_jax.registry import load
+from gec_jax.reports.pattern_stats import PatternStats
 from gec_jax.settings.table import DEMAND
 
 _DEFAULT_STEPS = 25

@@ -20,8 +20,6 @@ from gec_jax.settings.table import EFFORT, SCENARIO
 from gec_jax.sweeps.points import Point, cell, check_continues
 from gec_jax.sweeps.result import Sweep, column_of, rows_of
 
-__all__ = ["Sweep", "run"]
-
 _REFRESH_SECONDS = 10
 _log = logging.getLogger("gec_jax")
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 _LEAST_FOR_CONTROLS = 24
 # A control that varies less than this is a constant seen through rounding.
 _CONSTANT = 1e-6
+_DUST = 1e-8
 _ROUNDING = float(np.finfo(np.float32).eps)
 
 
@@ -90,4 +91,6 @@ class Moments:
             return Estimate(*np.zeros((2, *np.shape(self._origin[name]))))
         plain = self.total(name) / self.total(base)
         residual, typical = self.mean(name, **{base: plain}), self.total(base) / self.count
-        return Estimate(plain + residual.value / typical, residual.se / typical)
+        # A ratio that is the same in every realization leaves only the dust of float64 cancellation.
+        se = np.where(residual.se < _DUST * np.abs(plain) * typical, 0, residual.se / typical)
+        return Estimate(plain + residual.value / typical, se)

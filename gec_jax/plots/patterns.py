@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
-from gec_jax.commands.pattern_stats import PatternStats, PooledStats
 from gec_jax.errors import InputError
 from gec_jax.io.text import plot_text
 from gec_jax.plots.style import new_axes
+from gec_jax.reports.pattern_stats import PatternStats, PooledStats
 
 _SITES = "#0072B2"
 _EXACT = "#D55E00"

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from gec_jax.io.text import plot_text
 from gec_jax.plots.style import new_axes
+from gec_jax.reports.placement import Placement
 from gec_jax.results import with_error
 
 # Places this many times the width of the central 96% beyond it would shrink the rest to a dot.
@@ -17,7 +18,7 @@ _RASTERIZED_FROM = 5000
 _SITE = "#D55E00"
 
 
-def plot_placement(placement: Any, axes: Axes | None = None) -> Axes:
+def plot_placement(placement: Placement, axes: Axes | None = None) -> Axes:
     """Draw a result of `place`: sites as triangles, and users coloured by their hit rate."""
     axes = axes or new_axes(size=(7.5, 6.0))
     sites, users = placement.site_position, placement.user_position
