@@ -9,6 +9,7 @@ from gec_jax.errors import InputError
 
 if TYPE_CHECKING:
     from gec_jax.estimators.hit_rate import hit_rate
+    from gec_jax.estimators.multi_hop import MultiHop
     from gec_jax.geometry.links import fold_links
     from gec_jax.marks.base import MarkFamily
     from gec_jax.network import Neighbourhood, Network, Survey
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 __all__ = [
     "InputError",
     "MarkFamily",
+    "MultiHop",
     "Neighbourhood",
     "Network",
     "Policy",
@@ -39,6 +41,7 @@ __all__ = [
 # These need JAX or Matplotlib, which take seconds to import, so they are loaded on first use.
 _LAZY = {
     "MarkFamily": "marks.base",
+    "MultiHop": "estimators.multi_hop",
     "Neighbourhood": "network",
     "Network": "network",
     "Policy": "policies.base",

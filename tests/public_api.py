@@ -22,9 +22,12 @@ RETURNED = [
     "commands.simulate:Simulation",
     "commands.tune:Tuning",
     "demand.users:Users",
+    "estimators.multi_hop:Paths",
     "simulation.layout:Realization",
     "sweeps.result:Sweep",
 ]
+# Members that only the package itself uses.
+INTERNAL = {"HEADER", "cells", "controls", "details", "exit_status", "most_cells", "needed", "rectangle"}
 
 
 def parameters(name, function):
@@ -36,7 +39,7 @@ def parameters(name, function):
 
 def members(name, kind):
     fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    for member in {*fields, *dir(kind)} - {*dir(tuple), *dir(Exception)}:
+    for member in {*fields, *dir(kind)} - {*dir(tuple), *dir(Exception), *INTERNAL}:
         if not member.startswith("_"):
             yield f"{name}.{member}"
             if inspect.isfunction(value := getattr(kind, member, None)) or inspect.ismethod(value):

@@ -10,6 +10,7 @@ import pytest
 
 import gec_jax
 from gec_jax import theory
+from gec_jax.geometry.processes.poisson import Poisson
 from gec_jax.policies import GEC
 
 SMALL = {"side": 50, "items": 12, "zipf": 0.7}
@@ -134,6 +135,13 @@ def test_a_user_at_exactly_the_range_is_served():
     assert gec_jax.simulate("most-popular", capacity=100, sites=[[0, 0]], users=users, range=0.5).hit == pytest.approx(
         0.5
     )
+
+
+def test_a_process_that_cannot_wrap_gets_a_guard_region(monkeypatch):
+    monkeypatch.setattr(Poisson, "wraps", False)
+    result = simulate("hec", radius=2.5, side=20)
+    assert abs(result.nodes - 40) < 4 * np.sqrt(40 / result.realizations)
+    assert abs(result.cache_mean - 120 * float(theory.matern2_intensity(0.1, 2.5))) < 4 * result.cache_mean_se
 
 
 def test_a_large_catalogue_keeps_each_items_own_parameters():

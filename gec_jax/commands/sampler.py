@@ -7,6 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from gec_jax.commands.build import build_policy, build_simulator
 from gec_jax.commands.request import Request
+from gec_jax.geometry.window import Window
 from gec_jax.network import Neighbourhood, Survey
 from gec_jax.policies.base import Policy
 from gec_jax.simulation.layout import Layout, Realization
@@ -24,6 +25,11 @@ class Sampler:
     policy: Policy | None
     neighbourhood: Neighbourhood
     _layout: Layout
+
+    @property
+    def window(self) -> Window | None:
+        """The square of a random network, for `MultiHop`; None for real sites."""
+        return getattr(self._layout, "window", None)
 
     def sample(self, key: PRNGKeyArray) -> Realization:
         """One realization. It raises at run time in the rare case that a buffer is too small."""
