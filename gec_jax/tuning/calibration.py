@@ -1,10 +1,11 @@
 """The last adjustment, by the exact rule on realizations of its own, that makes a tuned policy meet its target."""
 
+import dataclasses
 import functools
 import logging
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from gec_jax.errors import InputError
 from gec_jax.estimators.multi_hop import MultiHop
@@ -23,65 +24,87 @@ _CACHE_ERROR, _CACHE_MISS = 2e-3, 0.01
 _log = logging.getLogger("gec_jax")
 
 
+class _Figure(NamedTuple):
+    value: float
+    se: float
+    realizations: int
+
+
 def finer(effort: Effort) -> Effort:
     """The effort of a calibration, given that of the score."""
     return Effort(effort.realizations and max(_FIRST_REALIZATIONS, effort.realizations), _FINER * effort.precision)
 
 
 def meet_hit(simulator: Simulator, policy_at: Callable[[float], Policy], hit: float, effort: Effort) -> Policy:
-    """`policy_at` the stretch whose hit rate is `hit`.
+    """`policy_at` the stretch whose hit rate is `hit`."""
 
-    A few realizations give the differences between nearby stretches well, so many are needed at only one.
-    """
-    slack = min(0.2 * effort.precision, 0.005 * hit)
+    def measure(stretch: float, effort: Effort) -> _Figure:
+        result = _evaluate(simulator, policy_at(stretch), effort)
+        return _Figure(result.hit, result.hit_se, result.moments.count)
 
-    @functools.cache
-    def roughly(stretch: float) -> float:
-        return _evaluate(simulator, policy_at(stretch), Effort(_FIRST_REALIZATIONS)).hit
-
-    def solve(offset: float, start: float, slack: float) -> float | None:
-        search = {"start": start, "most": MOST_STRETCH, "slack": slack}
-        return least_budget(lambda stretch: roughly(stretch) + offset, hit - max(slack / 2, ROUNDING), **search).budget
-
-    near = solve(0.0, 1.0, 0.02 * hit) or MOST_STRETCH
-    anchor = _evaluate(simulator, policy_at(near), finer(effort))
-    offset = anchor.hit - roughly(near)
-    stretch = solve(offset, near, slack) or MOST_STRETCH
-    reached = roughly(stretch) + offset
-    if reached + 3 * anchor.hit_se < hit - max(slack, 2 * ROUNDING):
+    slack = max(min(0.2 * effort.precision, 0.005 * hit), 2 * ROUNDING)
+    stretch, reached = _turn(measure, hit, slack, lambda pilot: finer(effort), elasticity=0.6)
+    if stretch == MOST_STRETCH and reached.value + 3 * reached.se < hit - slack:
         raise InputError(
-            f"With these settings the hit rate comes no nearer to --hit {hit:g} than {reached:.4f}. "
+            f"With these settings the hit rate comes no nearer to --hit {hit:g} than {reached.value:.4f}. "
             "Lower --hit, or hold fewer parameters."
         )
     return policy_at(stretch)
 
 
-def meet_capacity(simulator: Simulator, policy_at: Callable[[float], Policy], capacity: float) -> Policy:
+def meet_capacity(
+    simulator: Simulator, policy_at: Callable[[float], Any], capacity: float, *, p0_is_free: bool
+) -> Policy:
     """`policy_at` the stretch whose mean cache is `capacity`, by closed form where there is one."""
-    survey = simulator.survey
-    exact = policy_at(1.0).mean_cache(survey) is not None
-    effort = Effort(_FIRST_REALIZATIONS)
-    if not exact:
-        pilot = _evaluate(simulator, policy_at(1.0), effort).cache
-        shortage = (pilot.mean_se / (_CACHE_ERROR * capacity)) ** 2
-        effort = Effort(min(_MOST_REALIZATIONS, _FIRST_REALIZATIONS * max(1, math.ceil(shortage))))
 
-    def mean_cache(stretch: float) -> float:
-        policy = policy_at(stretch)
-        return policy.mean_cache(survey) or 0.0 if exact else _evaluate(simulator, policy, effort).cache.mean
+    def measure(stretch: float, effort: Effort) -> _Figure:
+        if (exact := policy_at(stretch).mean_cache(simulator.survey)) is not None:
+            return _Figure(exact, 0.0, 0)
+        result = _evaluate(simulator, policy_at(stretch), effort)
+        return _Figure(result.cache.mean, result.cache.mean_se, result.moments.count)
 
-    slack = capacity * _CACHE_ERROR * (0.1 if exact else 1)
-    search = {"start": 1.0, "most": MOST_STRETCH, "elasticity": 1.0}
-    means = least_budget(mean_cache, capacity - slack / 2, slack=slack, **search).values
-    stretch = min(means, key=lambda tried: abs(means[tried] - capacity))
-    nearest = (
-        f"With these settings the mean cache comes no nearer to --capacity {capacity:g} than {means[stretch]:.4g}."
-    )
-    if means[stretch] > (1 + _CACHE_MISS) * capacity:
+    def enough(pilot: _Figure) -> Effort:
+        shortage = (pilot.se / (_CACHE_ERROR * capacity)) ** 2
+        return Effort(min(_MOST_REALIZATIONS, _FIRST_REALIZATIONS * max(1, math.ceil(shortage))))
+
+    stretch, (mean, _, _) = _turn(measure, capacity, 0.5 * _CACHE_ERROR * capacity, enough, elasticity=1.0)
+    if mean > capacity and p0_is_free:
+        # On a lattice or on sites the mean can jump past the capacity, but it is proportional to p0.
+        return dataclasses.replace(policy_at(stretch), p0=policy_at(stretch).p0 * (capacity / mean))
+    nearest = f"With these settings the mean cache comes no nearer to --capacity {capacity:g} than {mean:.4g}."
+    if mean > (1 + _CACHE_MISS) * capacity:
         raise InputError(f"{nearest} Raise --capacity, or hold fewer parameters.")
-    if means[stretch] < (1 - _CACHE_MISS) * capacity:
+    if mean < (1 - _CACHE_MISS) * capacity:
         _log.warning(nearest)
     return policy_at(stretch)
+
+
+def _turn(
+    measure: Callable[[float, Effort], _Figure],
+    target: float,
+    slack: float,
+    enough: Callable[[_Figure], Effort],
+    *,
+    elasticity: float,
+) -> tuple[float, _Figure]:
+    """The stretch at which a figure is `target`, or the nearest that there is, and the figure there.
+
+    A few realizations give the differences between nearby stretches well, so `enough` are needed at only one.
+    """
+    measure = functools.cache(measure)
+
+    def solve(few: Effort, offset: float, start: float, slack: float) -> float:
+        search = {"start": start, "most": MOST_STRETCH, "slack": slack, "elasticity": elasticity}
+        found = least_budget(lambda stretch: measure(stretch, few).value + offset, target - slack / 2, **search)
+        return found.budget or MOST_STRETCH
+
+    few = Effort(_FIRST_REALIZATIONS)
+    near = solve(few, 0.0, 1.0, 0.02 * target)
+    anchor = measure(near, enough(measure(near, few)))
+    few = Effort(max(_FIRST_REALIZATIONS, anchor.realizations // 16))
+    offset = anchor.value - measure(near, few).value
+    stretch = solve(few, offset, near, slack)
+    return stretch, anchor._replace(value=measure(stretch, few).value + offset)
 
 
 def least_slots(

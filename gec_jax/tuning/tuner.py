@@ -110,7 +110,9 @@ class Tuner:
             )
         if hit is not None:
             return calibration.meet_hit(simulator, self.stretched(), hit, effort)
-        return calibration.meet_capacity(simulator, self.stretched(), capacity) if capacity else self.best()
+        if not capacity:
+            return self.best()
+        return calibration.meet_capacity(simulator, self.stretched(), capacity, p0_is_free="p0" in self.descent.best())
 
     def _untuned(self, slots: float) -> CappedGEC:
         return CappedGEC.from_budget(self._simulator.survey, int(slots), horizon=self._horizon)
