@@ -1,5 +1,6 @@
 """Projected gradient descent on fresh realizations, with a multiplier that holds the constraint."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -69,7 +70,8 @@ class Descent:
             visited.append(point)
             if len(visited) >= min(steps / _CHECKS, 4 * _STAGE_STEPS) or step == steps - 1:
                 # The mean of the latest points has less of the gradient's noise than any one of them.
-                self._check({name: np.mean([each[name] for each in visited], axis=0) for name in point})
+                mean = {name: np.mean([each[name] for each in visited], axis=0) for name in point}
+                self._checked.append((mean, self._exactly(mean)))
                 visited = []
             progress(step + 1)
 
@@ -96,35 +98,33 @@ class Descent:
         return cost, worth, cost - math.exp(self._log_price) / self._slope * worth
 
     def _leave(self) -> Point:
-        """Size the untuned policy for the target, and take the first price from its slope."""
-        survey, (hit, capacity) = self._survey, self._target
-        self._batches.make_room(max(self._space.reach(survey, p, 1) for p in self._space.starts(survey, self.budget)))
-        known: dict[float, NDArray] = {}
+        """Size each untuned policy for the target, and take the first price from the slope of the first."""
+        survey, space, (hit, capacity) = self._survey, self._space, self._target
+        first_guesses = space.starts(survey, self.budget)
+        self._batches.make_room(max(space.reach(survey, point, 1) for point in first_guesses))
+        which, wanted = (1, hit) if hit is not None else (0, capacity or 0)
+        search = {"start": self.budget, "most": survey.items, "elasticity": 1 - 0.4 * which, "slack": 0.03 * wanted}
 
-        def figures_at(budget: float) -> NDArray:
-            if budget not in known:
-                known[budget] = self._exactly(self._space.starts(survey, budget)[0]).mean(axis=0)
-            return known[budget]
+        @functools.cache
+        def start(number: int, budget: float) -> tuple[Point, NDArray]:
+            point = space.starts(survey, budget)[number]
+            return point, self._exactly(point)
 
-        if not self._space.capped:
-            which, wanted = (1, hit) if hit is not None else (0, capacity or 0)
-            search = {"start": self.budget, "most": survey.items, "elasticity": 1 - 0.4 * which}
-            found = least_budget(lambda b: figures_at(b)[which], 0.985 * wanted, slack=0.03 * wanted, **search)
-            self.budget = found.budget or survey.items
-        cost, worth = figures_at(self.budget)
+        def sized(number: int) -> float:
+            found = least_budget(lambda budget: start(number, budget)[1][:, which].mean(), 0.985 * wanted, **search)
+            return found.budget or survey.items
+
+        rivals = [start(number, sized(number)) for number in range(1, len(first_guesses))]
+        self.budget = self.budget if space.capped else sized(0)
+        cost, worth = start(0, self.budget)[1].mean(axis=0)
         self._cost = max(cost, 1e-9)
         self._slope = max(worth, 1e-9) / self._cost
-        if not self._space.capped:
-            less_cost, less_worth = figures_at(0.85 * self.budget)
+        if not space.capped:
+            less_cost, less_worth = start(0, 0.85 * self.budget)[1].mean(axis=0)
             slope = (worth - less_worth) / (cost - less_cost) if cost > less_cost else self._slope
             self._slope = float(np.clip(slope, 0.01 * self._slope, 2 * self._slope))
-        first, *rivals = self._space.starts(survey, self.budget)
-        for point in (*rivals, first):
-            self._check(point)
-        return first
-
-    def _check(self, point: Point) -> None:
-        self._checked.append((point, self._exactly(point)))
+        self._checked = [*rivals, start(0, self.budget)]
+        return self._checked[-1][0]
 
     def _exactly(self, point: Point) -> NDArray[np.float64]:
         reach = self._space.reach(self._survey, point, 0)

@@ -108,9 +108,15 @@ class ExclusionSpace(Space):
     def _by_class(self, point: Point) -> GEC:
         return GEC(**self._in_units(point), marks=self.marks)
 
+    def _radius_keeping(self, share: NDArray) -> NDArray:
+        """Where the kept share jumps past `share`, as on a lattice, the radius stays short of the jump."""
+        below = np.clip(np.searchsorted(-self.kept, -share, side="right") - 1, 0, len(self.kept) - 2)
+        jumps = self.kept[below + 1] < 0.9 * self.kept[below]
+        return np.where(jumps, self.radii[below], np.interp(-share, -self.kept, self.radii))
+
     def _start(self, share: NDArray, radius_share: float, spread: float, softness: float) -> Point:
         p0 = self.held.get("p0", 1.0)
-        radius = np.interp(-share / max(p0, 1e-9), -self.kept, self.radii)
+        radius = self._radius_keeping(share / max(p0, 1e-9))
         if "p0" not in (*self.held, *self.shared):
             radius = radius_share * np.minimum(radius, radius[share > 0].max(initial=0))
         amount = self.classes.copies * share + 1e-300
