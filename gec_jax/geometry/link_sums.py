@@ -39,15 +39,15 @@ def sum_over_links(term: Term, links: Links, own: Any, other: Any, shared: Any) 
     return _visit(links, result.shape[1], add, jnp.zeros((links.length.shape[0], result.shape[1]), result.dtype))
 
 
-def _forward(term: Term, *inputs: Any) -> tuple[Array, tuple]:
-    return sum_over_links(term, *inputs), inputs
+def _forward(term: Term, links: Links, own: Any, other: Any, shared: Any) -> tuple[Array, tuple]:
+    return sum_over_links(term, links, own, other, shared), (links, own, other, shared)
 
 
 def _backward(term: Term, inputs: tuple, cotangent: Array) -> tuple:
     links, own, other, shared = inputs
 
     def add(totals: tuple, row: Array, node: Array, distance: Array, real: Array) -> tuple:
-        _, pull_back = jax.vjp(lambda *parts: term(*parts, distance), _at(own, row), _at(other, node), shared)
+        _, pull_back = jax.vjp(lambda a, b, c: term(a, b, c, distance), _at(own, row), _at(other, node), shared)
         by_own, by_other, by_shared = pull_back(jnp.where(real, rows_at(cotangent, row), 0))
         return (
             _add_at(totals[0], row, by_own),

@@ -122,7 +122,7 @@ class ExclusionSpace(Space):
         amount = self.classes.copies * share + 1e-300
         if "mark_mean" in self.shared:
             radius = np.average(radius, weights=amount, keepdims=True)
-        radius = 2 * self.held["mark_mean"] if "mark_mean" in self.held else radius
+        radius = np.asarray(2 * self.held["mark_mean"]) if "mark_mean" in self.held else radius
         kept = np.broadcast_to(np.interp(radius, self.radii, self.kept), share.shape)
         thinning = amount.sum(keepdims=True) / (self.classes.copies @ kept) if "p0" in self.shared else share / kept
         point = {

@@ -87,7 +87,7 @@ def soft_highest(
     copies = per_item(copies, scores.shape[1])[None, :]
 
     def room(threshold: Array) -> Array:
-        return slots - jnp.sum(copies * jax.nn.sigmoid(heated - threshold[:, None]), axis=1)
+        return jnp.asarray(slots) - jnp.sum(copies * jax.nn.sigmoid(heated - threshold[:, None]), axis=1)
 
     threshold = rising_root(room, heated.min(axis=1) - _SATURATED, heated.max(axis=1) + _SATURATED, 1e-6)
     return jax.nn.sigmoid(heated - threshold[:, None])
