@@ -2,6 +2,7 @@ import atexit
 import os
 import shutil
 import tempfile
+from importlib import metadata
 
 # Workers and commands share compilations, in a folder that is not the user's own cache.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -10,4 +11,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")
+if tuple(map(int, metadata.version("jaxlib").split(".")[:2])) <= (0, 10):
+    # Tests spend their time compiling, which this nearly halves. A later XLA may not know the flag.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("MPLBACKEND", "agg")

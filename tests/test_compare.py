@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
+from click.testing import CliRunner
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
 import gec_jax
 from gec_jax import theory
+from gec_jax.cli.main import main
 from gec_jax.provisioning.solver import least_budget
 from gec_jax.settings.table import COMMANDS
 
@@ -23,6 +25,7 @@ SMALL = {"side": 50, "items": 12, "zipf": 0.7}
 quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
 
 
+@pytest.mark.full_size
 def test_the_default_scenario_from_the_command_line(tmp_path):
     flags = ["--policies", "most-popular,independent,bernoulli,hec,gec", "--plot", "sizes.png", "--json"]
     run = subprocess.run([sys.executable, "-m", "gec_jax", "compare", *flags], cwd=tmp_path, capture_output=True)
@@ -32,6 +35,14 @@ def test_the_default_scenario_from_the_command_line(tmp_path):
     assert (answer["target"], answer["limit"], slots[:2]) == (0.7, 29, [73, 43])
     assert slots[2:] == pytest.approx([51, 59, 62], abs=2)
     assert all(row["hit"] >= 0.7 - 1e-6 for row in answer["policies"])
+    assert (tmp_path / "sizes.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_command_prints_a_table_and_draws_a_figure(tmp_path):
+    flags = ["--side=50", "--items=12", "--policies=independent,hec", f"--plot={tmp_path / 'sizes.png'}"]
+    lines = CliRunner().invoke(main, ["compare", *flags], catch_exceptions=False).stdout.splitlines()
+    slots = {line.split()[0]: int(line.split()[1]) for line in lines[2:5]}
+    assert slots["limit"] < slots["independent"] < slots["hec"]
     assert (tmp_path / "sizes.png").read_bytes().startswith(b"\x89PNG")
 
 

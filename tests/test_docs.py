@@ -50,7 +50,7 @@ def test_every_command_shown_passes_the_checks():
         check_settings(name, values)
 
 
-@pytest.mark.examples
+@pytest.mark.full_size
 @pages_with("sh")
 def test_shell_examples_run_at_full_size(page, tmp_path):
     """Lines that install, benchmark or need a cluster are left out."""

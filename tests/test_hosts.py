@@ -78,6 +78,7 @@ def test_two_slurm_tasks_print_one_result(gec, alone):
     assert "3 devices in 2 processes" in first[2]
 
 
+@pytest.mark.full_size
 def test_two_hosts_extend_a_sweep_that_only_the_first_holds(gec, alone, tmp_path):
     study = tmp_path / "study.toml"
     study.write_text('policy = "hec"\nradius = 2\nseed = 1')

@@ -108,5 +108,5 @@ def test_a_whole_realization_can_be_vmapped_from_outside():
         return gec_jax.hit_rate(GEC(1.2).place(policy_key, drawn.network), drawn.users)
 
     hits = jax.jit(jax.vmap(hit))(jax.random.split(KEY, 64))
-    simulated = gec_jax.simulate("gec", mark_mean=1.2, side=SIDE, items=ITEMS, zipf=0.7)
+    simulated = gec_jax.simulate("gec", mark_mean=1.2, side=50, items=ITEMS, zipf=0.7)
     assert abs(hits.mean() - simulated.hit) < 4 * np.hypot(hits.std() / 8, simulated.hit_se)

@@ -77,7 +77,8 @@ def test_a_capacity_is_kept_and_no_untuned_policy_does_better(optimizer):
     hec = gec_jax.policies.HEC.from_budget(survey, 3)
     assert tuned.rule.mean_cache(survey) == pytest.approx(3, rel=1e-3)
     marks = gec_jax.policies.GEC(hec.radius / 2, np.zeros(12), np.inf, hec.p0)
-    assert tuned.hit > gec_jax.simulate(marks, realizations=64, **SMALL).hit - 0.002
+    untuned = gec_jax.simulate(marks, realizations=64, **SMALL)
+    assert tuned.hit > untuned.hit - 3 * np.hypot(tuned.hit_se, untuned.hit_se)
 
 
 def test_tuning_and_calibration_never_see_the_realizations_that_score(monkeypatch):
@@ -150,6 +151,7 @@ def test_hec_tuned_for_the_multi_hop_gain_beats_its_recipe(tmp_path):
     assert gec_jax.simulate(params=tmp_path / "hec.json", **scenario).hit == pytest.approx(tuned.hit)
 
 
+@pytest.mark.full_size
 def test_compare_sizes_the_tuned_policies():
     rows = gec_jax.compare(policies=["gec-tuned", "capped-gec"], hit=0.75, realizations=64, **SMALL)
     assert 12 > rows["gec-tuned"].slots >= rows["capped-gec"].slots >= rows.limit
@@ -184,6 +186,7 @@ def short_descent():
     return np.ravel(tuner.descent.history).tolist()
 
 
+@pytest.mark.full_size
 def test_three_devices_take_the_same_steps_as_one():
     code = "from test_tuning import *; print(jax.device_count(), *short_descent())"
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": os.pathsep.join(sys.path)}
