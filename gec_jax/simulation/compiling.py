@@ -7,6 +7,8 @@ import jax
 
 # XLA stops at 256-bit vectors unless asked; processors without wider ones ignore this.
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
+# Each device has a core. Splitting its small loops over threads as well costs more in waking them than it gains.
+_ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
 
 
@@ -14,7 +16,7 @@ def compiler_options(*, quick: bool = False) -> dict[str, Any] | None:
     """With `quick`, compiling takes half the time. The result can take up to three times as long to run."""
     if jax.default_backend() != "cpu":
         return None
-    return dict(filter(_is_known, [_WIDE_VECTORS, _OLDER_EMITTERS] if quick else [_WIDE_VECTORS]))
+    return dict(filter(_is_known, [_WIDE_VECTORS, _ONE_THREAD, *[_OLDER_EMITTERS] * quick]))
 
 
 @functools.cache

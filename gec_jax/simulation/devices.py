@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from gec_jax.simulation.compiling import compiler_options
 
 AXIS = "realizations"
-_CPU_CHUNK = 4
+_CPU_CHUNK = 16
 _CPU_CHUNK_BYTES = 256 << 20
 _ACCELERATOR_CHUNK = 64
 

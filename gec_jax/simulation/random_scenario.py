@@ -91,7 +91,7 @@ class RandomScenario(Scenario):
                 )
             return cells
 
-        coverage_cells = size_search("coverage", self.reach_class(self.range, least_neighbours=4), users)
+        coverage_cells = size_search("coverage", self.reach_class(self.range, least_neighbours=3), users)
         neighbour_cells = size_search("neighbour", sized_for, sizes["nodes"]) if reach else 0
         return RandomLayout(
             self.process,
