@@ -1,12 +1,11 @@
 """What every family of marks provides."""
 
 import abc
-import math
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfinv
+from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpy.typing import NDArray
 from scipy import special
@@ -37,7 +36,8 @@ class MarkFamily(eqx.Module):
     ) -> Float[Array, "nodes items"]:
         """Independent marks in km, reparameterised: gradients reach `mean` and `scale`."""
         first, second = uniform_pair(key, (nodes, mean.shape[0]))
-        return self.from_noise(math.sqrt(2) * erfinv(2 * first - 1), second, mean[None, :], scale[None, :])
+        # XLA fuses `erfinv` into the series that follows at three times the cost of `ndtri`.
+        return self.from_noise(ndtri(first), second, mean[None, :], scale[None, :])
 
     def quadrature(self, mean: ArrayLike, scale: ArrayLike) -> tuple[Float[Array, "*items points"], Array]:
         """Marks and weights with which `sum(weights * g(marks), axis=-1)` is E g(mark), for smooth g."""

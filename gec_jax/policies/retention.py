@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from gec_jax.geometry.links import fold_links, rows_at
+from gec_jax.geometry.links import Links, fold_links, rows_at
 from gec_jax.network import Network
 
 _SQUARINGS = 3
@@ -23,39 +23,42 @@ def retention_probability(
     `decay` is the hard limit, in which two marks of 0 never conflict.
     """
     decay = jnp.asarray(decay, marks.dtype)
-    reach = network.reach
+    links, reach = network.neighbours, network.reach
 
-    def product(values: Array, spared: Callable[[Array, Array, Array], Array]) -> Array:
+    def product(values: Array, spared: Callable[[Array, Array, Array], Array], links: Links) -> Array:
         def step(kept: Array, own: tuple[Array, Array], other: Array, distance: Array) -> Array:
             own_value, own_weight = own
             chance = spared(own_value, rows_at(values, other), distance[:, None])
             return jnp.where(rows_at(weights, other) <= own_weight, kept * chance, kept)
 
-        return fold_links(network.neighbours, step, jnp.ones_like(values), (values, weights))
+        return fold_links(links, step, jnp.ones_like(values), (values, weights))
 
     def hard() -> Array:
         def spared(own: Array, other: Array, distance: Array) -> Array:
             return (own + other < jnp.maximum(distance, jnp.finfo(own.dtype).tiny)).astype(own.dtype)
 
-        return product(marks, spared)
+        return product(marks, spared, links)
 
     def direct() -> Array:
-        return product(marks, lambda own, other, distance: 1 - jnp.exp(decay * jnp.minimum(own + other - distance, 0)))
+        return product(
+            marks, lambda own, other, distance: 1 - jnp.exp(decay * jnp.minimum(own + other - distance, 0)), links
+        )
 
     def factored() -> Array:
         # A root of f splits into a factor for each mark and one for the link, which takes the exponential
         # out of the inner loop. Squaring restores f.
         rate = decay / 2**_SQUARINGS
 
-        def spared(own: Array, other: Array, distance: Array) -> Array:
-            deletion = own * jnp.exp(rate * (reach / 2 - distance)) * other
+        def spared(own: Array, other: Array, link: Array) -> Array:
+            deletion = own * jnp.where(link < jnp.inf, link, 0) * other
             for _ in range(_SQUARINGS):
                 deletion = deletion * deletion
             return jnp.where(deletion < 1, 1 - deletion, 0)
 
         # A mark as long as the reach already conflicts with every neighbour.
         cap = reach + 1 / (rate * 100)
-        return product(jnp.exp(rate * (jnp.minimum(marks, cap) - reach / 4)), spared)
+        factors = links._replace(distance=jnp.exp(rate * (reach / 2 - links.distance)))
+        return product(jnp.exp(rate * (jnp.minimum(marks, cap) - reach / 4)), spared, factors)
 
     method = jnp.where(jnp.isinf(decay), 0, jnp.where(decay * reach > _FACTORED_LIMIT, 1, 2))
     return lax.switch(method, (hard, direct, factored))
