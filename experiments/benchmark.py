@@ -63,7 +63,7 @@ def speed() -> Table:
 def floor() -> Table:
     """GEC needs four uniforms for each node and item: two for the mark, a weight and a coin."""
     keys = jax.random.split(jax.random.key(0), (jax.local_device_count(), 256))
-    draw = jax.pmap(lambda keys: jax.lax.map(lambda key: uniform_pair(key, (2000, 100)).sum(), keys))
+    draw = jax.pmap(lambda keys: jax.lax.map(lambda key: sum(uniform_pair(key, (2000, 100))).sum(), keys))
     seconds = timed(lambda: draw(keys))[0] / keys.size
     whole = timed(lambda: product(Case(), 256))[0] / 256
     table = Table("random numbers, ms", "whole realization, ms", "ratio")
