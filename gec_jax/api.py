@@ -79,7 +79,10 @@ def sweep(study: Any, *, progress: Progress | None = None, **settings: Any) -> "
 
 
 def paper(*, progress: Progress | None = None, **settings: Any) -> "PaperFigures":
-    """Redraw the paper's figures in the folder `out`, with the numbers behind each."""
+    """Redraw the paper's figures, with the numbers behind each.
+
+    `out` is the folder for them.
+    """
     return load("paper_figures.folder:run")(check_settings("paper", settings), progress)
 
 

@@ -33,7 +33,7 @@ _EXAMPLES = {
     "tune": "gec tune --hit 0.7 --objective mean --out tuned.json",
     "place": "gec place --sites sites.csv --range 0.15 --policy best-response --capacity 20 --out placement.csv",
     "stats": "gec stats --sites sites.csv --plot pattern.png",
-    "sweep": "gec sweep study.toml --out study",
+    "sweep": "gec sweep study.toml --out study  # Flags replace the study's own settings.",
     "paper": "gec paper --out figures",
 }
 
@@ -44,7 +44,7 @@ class _SectionedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": [], **{title: [] for title in _SECTIONS}}
         for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
                 title = next((title for title, names in _SECTIONS.items() if parameter.name in names), "Options")
                 sections[title].append(record)
         for title, records in sections.items():

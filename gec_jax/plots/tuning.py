@@ -64,7 +64,8 @@ def _draw_parameters(left: Axes, right: Axes, tuning: Any, colour: str) -> None:
     else:
         draw(left, rule.mark_mean * cached, label="mean")
         draw(left, rule.mark_scale * cached, label="scale", color="0.45", markerfacecolor="none")
-        left.set(title=f"Marks (decay {rule.decay:.3g} per km)", ylabel="km")
+        kernel = "hard exclusion" if np.isinf(rule.decay) else f"decay {rule.decay:.3g} per km"
+        left.set(title=f"Marks ({kernel})", ylabel="km")
         left.legend(frameon=False)
     draw(right, rule.p0)
     right.set(title="Chance that a survivor stores the item", ylabel="p0", ylim=(-0.03, 1.03))

@@ -142,7 +142,7 @@ COMMANDS: dict[str, dict[str, Setting]] = {
             (),
             "Parameters that have one value for all items.",
         ),
-        "steps": Setting(Number(1, 1e6, whole=True), None, "Gradient steps."),
+        "steps": Setting(Number(1, 1e6, whole=True), None, "Gradient steps; 300 unless given."),
         "batch": Setting(Number(2, 4096, whole=True), None, "Realizations for each step. Raise it for many devices."),
         **_MULTI_HOP,
         **_PLOT,
