@@ -60,9 +60,13 @@ def test_site_links_find_exactly_the_near_pairs(seed, count, radius):
     np.testing.assert_allclose(as_matrix(links, count), np.where(distance <= radius, distance, np.inf))
 
 
-def test_a_full_buffer_regrows_and_changes_no_result(monkeypatch):
-    run = {"radius": 3, "side": 30, "items": 12, "realizations": 8}
+@pytest.mark.parametrize("as_large_network", [False, True])
+def test_a_full_buffer_regrows_and_changes_no_result(monkeypatch, as_large_network):
+    run = {"radius": 3, "side": 30, "items": 12, "realizations": 12}
     roomy = gec_jax.simulate("hec", **run)
+    if as_large_network:
+        monkeypatch.setattr(devices, "_CPU_CHUNK_BYTES", 1)
+        monkeypatch.delattr(stream, "measure_chunk")
     shortfalls, grow = [], RandomScenario.grow
     monkeypatch.setattr(RandomScenario, "_crowd", lambda self, mean, radius, most: 3 * mean if mean > 8 else 1)
     monkeypatch.setattr(RandomScenario, "grow", lambda *args, **named: shortfalls.append(grow(*args, **named)))

@@ -2,6 +2,7 @@
 
 import collections
 import enum
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -17,6 +18,9 @@ from gec_jax.simulation.scenario import Scenario
 
 _BANK_BYTES = 384 << 20
 _SHORT_LIST = 128
+# On a CPU, large buffers are mapped anew at each call, which can cost a quarter of the time. A run of
+# realizations in one call reuses them.
+_LARGE_NETWORK_RUN = 8
 
 
 class Purpose(enum.IntEnum):
@@ -49,15 +53,26 @@ def draw_chunk(shared: tuple[Layout, Array], numbers: Array) -> Realization:
 
 
 def measure_chunk(shared: tuple[Callable, Array, Array], batch: tuple[Array, Realization]) -> dict[str, Array]:
+    return devices.map_realizations(lambda numbered: _measure_one(shared, *numbered), batch)
+
+
+def draw_and_measure_chunk(shared: tuple[Layout, tuple], numbers: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Both steps in one, so that no network outlives its measurement. Returns the room needed and the results."""
+    layout, measuring = shared
+    seed, purpose = measuring[-1]
+
+    def one(number: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        drawn = layout.draw(realization_keys(seed, purpose, number)[0])
+        return drawn.needed, _measure_one(measuring, number, drawn)
+
+    return devices.map_realizations(one, numbers)
+
+
+def _measure_one(shared: tuple[Callable, Array, Array], number: Array, drawn: Realization) -> dict[str, Array]:
     measure, reach, (seed, purpose) = shared
-
-    def one(numbered: tuple[Array, Realization]) -> dict[str, Array]:
-        number, drawn = numbered
-        network = drawn.network._replace(neighbours=drawn.network.neighbours.within(reach), reach=reach)
-        key = realization_keys(seed, purpose, number)[1]
-        return {**measure(key, drawn._replace(network=network)), "controls": drawn.controls}
-
-    return devices.map_realizations(one, batch)
+    network = drawn.network._replace(neighbours=drawn.network.neighbours.within(reach), reach=reach)
+    key = realization_keys(seed, purpose, number)[1]
+    return {**measure(key, drawn._replace(network=network)), "controls": drawn.controls}
 
 
 class Streams:
@@ -84,10 +99,15 @@ class Streams:
         shared = (*devices.replicate((measure, needs.reach)), stream)
         while first < stop:
             layout = self._scenario.layout(*built, self._popularity, coarse=self._share)
-            size = jax.device_count() * devices.realizations_per_device(self._bytes_each(layout))
-            for start, (needed, samples) in _one_ahead(
-                self._dispatch(layout, built, shared, purpose, size, first, stop)
-            ):
+            each = devices.realizations_per_device(self._bytes_each(layout))
+            if each < _LARGE_NETWORK_RUN and not self._share and jax.default_backend() == "cpu":
+                # The run divides the count, so that no costly realization is drawn only to fill a chunk.
+                size = jax.device_count() * math.gcd(_LARGE_NETWORK_RUN, -((first - stop) // jax.device_count()))
+                chunks = _dispatch_in_one_step(layout, shared, size, first, stop)
+            else:
+                size = jax.device_count() * each
+                chunks = self._dispatch(layout, built, shared, purpose, size, first, stop)
+            for start, (needed, samples) in _one_ahead(chunks):
                 wanted = slice(first - start, stop - start)
                 needed, samples = jax.tree.map(
                     lambda array, wanted=wanted: array[wanted], devices.fetch((needed, samples))
@@ -104,7 +124,7 @@ class Streams:
         # Only many searches for long neighbour lists repay the slower compiler.
         on_devices, quick = None, self._share or dict(layout.room).get("neighbour slots", 0) <= _SHORT_LIST
         for start in range(first - first % size, stop, size):
-            numbers = devices.split(np.arange(start, start + size, dtype=np.uint32))
+            numbers = _numbers(start, size)
             name = (purpose, built, layout.room, start)
             drawn = self._bank.pop(name, None)
             if drawn is None:
@@ -125,6 +145,16 @@ class Streams:
         links = room.get("nodes", 0) * room.get("neighbour slots", 0)
         fixed = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(layout))
         return fixed + 16 * links + 32 * max(self._scenario.nodes, 2048) * len(self._popularity)
+
+
+def _dispatch_in_one_step(layout: Layout, shared: tuple, size: int, first: int, stop: int) -> Iterator[tuple[int, Any]]:
+    on_devices = devices.replicate(layout)
+    for start in range(first, stop, size):
+        yield start, devices.sharded(draw_and_measure_chunk)((on_devices, shared), _numbers(start, size))
+
+
+def _numbers(start: int, size: int) -> Array:
+    return devices.split(np.arange(start, start + size, dtype=np.uint32))
 
 
 def _one_ahead(chunks: Iterator[Any]) -> Iterator[Any]:
