@@ -5,6 +5,7 @@ python experiments/benchmark.py [speed] [floor] [gradient] [growth]
 
 import multiprocessing
 import resource
+import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -89,20 +90,30 @@ def gradient() -> Table:
 
 
 def grown(side: float, items: int, realizations: int) -> tuple[float, float]:
-    """Seconds a realization and peak GB. Run it in a process of its own."""
+    """Time a realization against the first case's, and peak GB. Run it in a process of its own."""
     gec_jax.use_all_cores()
-    seconds = timed(lambda: product(Case(side=side, items=items), realizations), repeats=1)[0]
+
+    def seconds_each(side: float, items: int, realizations: int) -> float:
+        start = time.perf_counter()
+        product(Case(side=side, items=items), realizations)
+        return (time.perf_counter() - start) / realizations
+
+    seconds_each(side, items, realizations)
     on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return seconds / realizations, (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", on_host) / 1e9
+    peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", on_host)
+    seconds_each(*GROWTH[0])
+    # The two cases take turns, so that a machine whose speed drifts slows both alike.
+    ratios = [seconds_each(side, items, realizations) / seconds_each(*GROWTH[0]) for _ in range(5)]
+    return statistics.median(ratios), peak / 1e9
 
 
 def growth() -> Table:
     table = Table("nodes", "items", "realizations", "time a realization, relative", "peak memory, GB")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         results = list(pool.map(grown, *zip(*GROWTH, strict=True)))
-    for (side, items, realizations), (seconds, peak) in zip(GROWTH, results, strict=True):
+    for (side, items, realizations), (ratio, peak) in zip(GROWTH, results, strict=True):
         sizes = (f"{count:,.0f}" for count in (round(0.1 * side**2, -2), items, realizations))
-        table.add_row(*sizes, f"{seconds / results[0][0]:.1f}", f"{peak:.2f}")
+        table.add_row(*sizes, f"{ratio:.1f}", f"{peak:.2f}")
     return table
 
 
