@@ -22,6 +22,8 @@ def main() -> None:
     for name in ("sites", "users", "popularity", "range", "capacity"):
         parser.add_argument(f"--{name}")
     given = {name: value for name, value in vars(parser.parse_args()).items() if value is not None}
+    if given and "capacity" not in given:
+        parser.error("A scenario of your own needs --capacity.")
     for scenario in [given] if given else SCENARIOS:
         print(" ".join(f"--{name} {value}" for name, value in scenario.items()), flush=True)
         results = {name: gec_jax.simulate(name, realizations=128, **scenario) for name in UNTUNED}
