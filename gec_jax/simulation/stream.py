@@ -99,14 +99,7 @@ class Streams:
         shared = (*devices.replicate((measure, needs.reach)), stream)
         while first < stop:
             layout = self._scenario.layout(*built, self._popularity, coarse=self._share)
-            each = devices.realizations_per_device(self._bytes_each(layout))
-            if each < _LARGE_NETWORK_RUN and not self._share and jax.default_backend() == "cpu":
-                # The run divides the count, so that no costly realization is drawn only to fill a chunk.
-                size = jax.device_count() * math.gcd(_LARGE_NETWORK_RUN, -((first - stop) // jax.device_count()))
-                chunks = _dispatch_in_one_step(layout, shared, size, first, stop)
-            else:
-                size = jax.device_count() * each
-                chunks = self._dispatch(layout, built, shared, purpose, size, first, stop)
+            size, chunks = self._chunks(layout, built, shared, purpose, first, stop)
             for start, (needed, samples) in _one_ahead(chunks):
                 wanted = slice(first - start, stop - start)
                 needed, samples = jax.tree.map(
@@ -117,6 +110,19 @@ class Streams:
                     break
                 first = start + size
                 yield samples
+
+    def _chunks(
+        self, layout: Layout, built: Needs, shared: tuple, purpose: Purpose, first: int, stop: int
+    ) -> tuple[int, Iterator[tuple[int, Any]]]:
+        """The realizations in a chunk, and each chunk's start and results."""
+        each = devices.realizations_per_device(self._bytes_each(layout))
+        if each < _LARGE_NETWORK_RUN and not self._share and jax.default_backend() == "cpu":
+            # The run divides a device's share, so that no costly realization is drawn only to fill a run.
+            left_for_each = math.ceil((stop - first) / jax.device_count())
+            size = jax.device_count() * math.gcd(_LARGE_NETWORK_RUN, left_for_each)
+            return size, _dispatch_in_one_step(layout, shared, size, first, stop)
+        size = jax.device_count() * each
+        return size, self._dispatch(layout, built, shared, purpose, size, first, stop)
 
     def _dispatch(
         self, layout: Layout, built: Needs, shared: tuple, purpose: Purpose, size: int, first: int, stop: int
