@@ -106,6 +106,10 @@ def is_item(name: str) -> bool:
     return not _ITEMS.isdisjoint(parts[-1:]) and (parts[-1] != "id" or _ITEMS.issuperset(parts))
 
 
+def is_size(name: str) -> bool:
+    return not {"size", "bytes", "filesize"}.isdisjoint(words(name))
+
+
 def is_order(name: str) -> bool:
     """Whether a column only orders the rows, as a rank or a time does."""
     return not _ORDER.isdisjoint(words(name))

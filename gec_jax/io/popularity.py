@@ -13,6 +13,7 @@ from gec_jax.demand.catalogue import Catalogue, check_items, counted_catalogue
 from gec_jax.errors import InputError
 from gec_jax.io import headings
 from gec_jax.io.header import Vocabulary
+from gec_jax.io.item_sizes import LargestSizes
 from gec_jax.io.numerals import parse_numbers
 from gec_jax.io.popularity_columns import choose_columns, doubt
 from gec_jax.io.source import FilePath, open_source
@@ -29,6 +30,7 @@ def read_popularity(
     items: int | None = None,
     item_column: str | int | None = None,
     count_column: str | int | None = None,
+    bytes_column: str | int | None = None,
 ) -> Catalogue:
     """The catalogue in a file, in time linear in its rows and memory linear in its distinct items.
 
@@ -41,7 +43,10 @@ def read_popularity(
     with open_source(path, "--popularity") as source:
         may_be_list = count_column in (None, "none") and str(item_column) != "2"
         table = read_table(source, vocabulary, may_be_list=may_be_list)
-        item, count = choose_columns(table, item_column, count_column)
+        size = None if bytes_column is None else table.column(bytes_column, "--bytes-column")
+        item, count = choose_columns(table, item_column, count_column, size)
+        largest = LargestSizes(table, item, size)
+        table = largest.watching()
         if count is not None:
             names, counts = _add_counts(table, item, count)
             how = f"counts from column {table.label(count)}"
@@ -53,7 +58,7 @@ def read_popularity(
     named = "named by rank" if item is None else f"named in column {table.label(item)}"
     headless = "" if any(table.header) else "; no header"
     _log.info(f"{table.name}: {len(counts):,} items {named}; {how}{headless}.")
-    return counted_catalogue(counts, None if item is None else names, items)
+    return counted_catalogue(counts, None if item is None else names, items, largest.of(names))
 
 
 def _doubt_single_requests(table: Table, item: int) -> None:

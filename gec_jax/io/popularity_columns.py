@@ -6,7 +6,7 @@ from gec_jax.io.table import Table
 
 
 def choose_columns(
-    table: Table, item_column: str | int | None, count_column: str | int | None
+    table: Table, item_column: str | int | None, count_column: str | int | None, size: int | None
 ) -> tuple[int | None, int | None]:
     """The item column, None if ranks name the items, and the count column, None in a log."""
     is_log = table.means_none(count_column)
@@ -14,7 +14,9 @@ def choose_columns(
     count = None if count_column is None or is_log else table.column(count_column, "--count-column")
     if item is not None and item == count:
         raise InputError(f"--item-column and --count-column are both {table.label(item)}. Give two columns.")
-    free = [i for i in range(len(table.header)) if i not in (item, count)]
+    if size is not None and size in (item, count):
+        raise InputError(f"--bytes-column {table.label(size)} is also the item or the count. Give another column.")
+    free = [i for i in range(len(table.header)) if i not in (item, count, size)]
     if count is None and not is_log:
         count = _named_count(table, free)
     if item is not None:
