@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -10,15 +10,18 @@ from numpy.typing import NDArray
 
 from gec_jax.demand.users import Users
 from gec_jax.geometry.links import Links
+from gec_jax.records import Record
 
 
-class Network(NamedTuple):
+class Network(Record):
     """One pattern of nodes, as a policy sees it.
 
     Rows where `present` is false are padding, and what a policy stores there is ignored. `neighbours` links
     each node to the others within `reach` km. `popularity` is each item's share of all requests.
     `users` is a sample of the demand for policies that ask for one, drawn apart from the users that score
-    them; a file of users is the demand itself, and serves as both.
+    them; a file of users is the demand itself, and serves as both. `sizes` is the room that each item takes, in
+    the unit of the policy's budget, or None if each takes one slot. For a policy that takes bundles, the items
+    may be bundles.
     """
 
     position: Float[Array, "nodes 2"]
@@ -27,6 +30,11 @@ class Network(NamedTuple):
     reach: Float[Array, ""]
     popularity: Float[Array, " items"]
     users: Users | None
+    sizes: Float[Array, " items"] | None = None
+    # Set where `neighbours` holds only the nearest few: points in space from which all distances follow.
+    space: Float[Array, "nodes 3"] | None = None
+
+    _fields: ClassVar[tuple[str, ...]] = ("position", "present", "neighbours", "reach", "popularity", "users")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -58,6 +66,13 @@ class Survey:
     copy_gain: float
     # The bias that truncated neighbour lists may cause: in the hit rate, and relative to the mean cache.
     tolerance: float
+    # The room that each item takes, in the unit of the budget; None if each takes one slot.
+    sizes: NDArray[np.float64] | None = None
+
+    @property
+    def total(self) -> float:
+        """The budget with which a node could store everything."""
+        return self.items if self.sizes is None else float(self.sizes.sum())
 
     @property
     def items(self) -> int:
@@ -79,3 +94,7 @@ class Neighbourhood(NamedTuple):
     reach: float
     missed_deletions: float = 0.0
     hit_bias: float = 0.0
+
+
+def room_of(survey: Survey) -> NDArray[np.float64]:
+    return np.ones(survey.items) if survey.sizes is None else survey.sizes

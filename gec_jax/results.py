@@ -7,6 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from gec_jax.units import Unit, readable_bytes
+
+# From this standard error on, more than two whole sizes are in doubt.
+MANY_IN_DOUBT = 0.6
+
 
 class Result(abc.ABC):
     """A command's result. Its attributes include the keys of its JSON."""
@@ -66,3 +71,24 @@ def with_error(value: float | None, se: float | None, decimals: int) -> str:
         return f"{value:.{decimals}f}"
     decimals += se < 10**-decimals
     return f"{value:.{decimals}f} ± {se:.{decimals}f}"
+
+
+def amount(value: float, se: float | None, decimals: int, unit: Unit) -> str:
+    """`with_error` for the size of a cache. Thousands of items are grouped, and have no decimals."""
+    if unit == "bytes":
+        return readable_bytes(value, se or 0)
+    if value < 1000:
+        return with_error(value, se, decimals)
+    return f"{value:,.0f}" + (" ± ?" if se is None or math.isnan(se) else f" ± {max(se, 1):,.0f}" * bool(se >= 0.05))
+
+
+def sizing_keys(unit: Unit, bundled: int | None) -> dict[str, str | int]:
+    """What a result's JSON says where items have sizes, or were bundled."""
+    keys: dict[str, str | int] = {"unit": unit} if unit == "bytes" else {}
+    return keys if bundled is None else keys | {"bundled": bundled}
+
+
+def bundling_remark(bundled: int | None) -> list[str]:
+    if bundled is None:
+        return []
+    return [f"Like items are placed together, in {bundled:,} bundles; --bundles none places them one by one."]

@@ -2,6 +2,9 @@
 
 import re
 from decimal import Decimal
+from typing import Literal
+
+Unit = Literal["items", "bytes"]
 
 _DECIMAL = ("B", "kB", "MB", "GB", "TB", "PB")
 BYTE_UNITS = {

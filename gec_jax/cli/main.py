@@ -14,12 +14,12 @@ from gec_jax.cli.environment import configure_jax
 from gec_jax.cli.hosts import join, membership
 from gec_jax.cli.terminal import Terminal
 from gec_jax.errors import InputError, flag
-from gec_jax.reports.comparison import Comparison, PolicySize
+from gec_jax.reports.comparison import PolicySize
 from gec_jax.settings import table
-from gec_jax.settings.kinds import Choice, Several, Switch
+from gec_jax.settings.kinds import Choice, Numbers, Several, Switch
 
 _EXIT_INPUT, _EXIT_INTERRUPTED = 2, 130
-_COMPARISON_WIDTHS = [13, 10, 17, 14, 6, 12]
+_COMPARISON_WIDTHS = {"items": [13, 15, 17, 15, 6, 12], "bytes": [13, 17, 17, 17, 18, 6, 12]}
 _REQUIRES_OUT = ("tune", "place")
 _SECTIONS = {
     "Random nodes": table.RANDOM_NODES,
@@ -79,6 +79,7 @@ def _run(command: str, as_json: bool, settings: dict[str, Any]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A code page without ± must not cost a finished run its table.
         sys.stdout.reconfigure(errors="backslashreplace")
     terminal = Terminal()
+    finished: list[PolicySize] = []
     try:
         if command in _REQUIRES_OUT and settings["out"] is None:
             raise InputError(f"{command} needs --out. {table.COMMANDS[command]['out'].help}")
@@ -88,7 +89,7 @@ def _run(command: str, as_json: bool, settings: dict[str, Any]) -> None:
             logging.getLogger("gec_jax").addHandler(logging.NullHandler())
             join(member, command, settings)
             sys.exit(getattr(gec_jax, command)(**settings).exit_status)
-        hooks = {"on_row": partial(_show_row, terminal, as_json)} if command == "compare" else {}
+        hooks = {"on_row": partial(_show_row, terminal, as_json, finished)} if command == "compare" else {}
         with terminal.running() as progress:
             if member is not None:
                 join(member, command, settings)
@@ -98,6 +99,8 @@ def _run(command: str, as_json: bool, settings: dict[str, Any]) -> None:
         sys.exit(_EXIT_INPUT)
     except KeyboardInterrupt:
         terminal.note("Interrupted.")
+        if as_json and finished:
+            click.echo(json.dumps({"interrupted": True, "policies": [row.to_dict() for row in finished]}))
         sys.exit(_EXIT_INTERRUPTED)
     if as_json:
         click.echo(json.dumps(result.to_dict(), allow_nan=False))
@@ -106,15 +109,18 @@ def _run(command: str, as_json: bool, settings: dict[str, Any]) -> None:
     sys.exit(result.exit_status)
 
 
-def _show_row(terminal: Terminal, as_json: bool, row: PolicySize) -> None:
+def _show_row(terminal: Terminal, as_json: bool, finished: list[PolicySize], row: PolicySize) -> None:
+    finished.append(row)
     if as_json:
-        terminal.note(f"{row.policy}: {row.cells()[1]} slots")
+        terminal.note(f"{row.policy}: {row.size()}{' slots' * (row.unit == 'items')}")
     else:
-        terminal.stream_row(Comparison.HEADER, _COMPARISON_WIDTHS, row.cells())
+        terminal.stream_row(row.header(), _COMPARISON_WIDTHS[row.unit], row.cells())
 
 
 def _command(name: str) -> click.Command:
-    parameters = [_parameter(*entry) for entry in table.COMMANDS[name].items()]
+    parameters = [
+        _parameter(*entry) for entry in table.COMMANDS[name].items() if not isinstance(entry[1].kind, Numbers)
+    ]
     as_json = click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object in place of the table.")
     summary = getattr(gec_jax, name).__doc__.split("\n")[0]
     return _SectionedCommand(

@@ -2,11 +2,13 @@
 
 import contextlib
 import logging
+import time
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, TaskID, TextColumn
 from rich.table import Table
 from rich.text import Text
 
@@ -15,6 +17,22 @@ from gec_jax.results import Result
 
 # Wide enough that a table sent to a file or a pipe is never wrapped.
 _UNLIMITED_WIDTH = 1000
+_QUIET_SECONDS, _STALE_SECONDS = 15, 10
+
+
+class _Step(NamedTuple):
+    """A bar, the time and count from which its pace is measured, and its latest count and time."""
+
+    task: TaskID
+    first: tuple[float, int] | None
+    done: int
+    seen: float
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
 class Terminal(logging.Handler):
@@ -26,16 +44,17 @@ class Terminal(logging.Handler):
         if not self._out.is_terminal:
             self._out.width = _UNLIMITED_WIDTH
         self._err = Console(stderr=True, highlight=False, soft_wrap=True)
-        columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
         self._bar = Progress(
-            *columns,
-            TimeElapsedColumn(),
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TextColumn("{task.fields[state]}"),
             console=self._err,
             transient=True,
             redirect_stdout=False,
             disable=not self._err.is_terminal,
         )
-        self._task = self._bar.add_task("starting", total=None)
+        self._steps: dict[str, _Step] = {}
+        self._last_word = time.monotonic()
         self._streamed_rows = 0
         self._widths: Sequence[int | None] = []
 
@@ -48,23 +67,40 @@ class Terminal(logging.Handler):
         log.setLevel(logging.INFO)
         self._show_bar(True)
         try:
-            yield lambda label, done, total: self._bar.update(
-                self._task, description=printable(label), completed=done, total=total
-            )
+            yield self._advance
         finally:
             self._show_bar(False)
             log.setLevel(level)
             log.removeHandler(self)
 
+    def _advance(self, label: str, done: int, total: int) -> None:
+        """A bar for each step under way. Without a terminal, a line now and then."""
+        now, step = time.monotonic(), self._steps.get(label)
+        for name, other in list(self._steps.items()):
+            if name != label and now > other.seen + _STALE_SECONDS:
+                self._bar.remove_task(self._steps.pop(name).task)
+        if step is None or done < step.done or step.first is None:
+            # The first piece of a step also pays for compiling, so the pace is measured from its end.
+            task = self._bar.add_task(printable(label), state="") if step is None else step.task
+            step = _Step(task, (now, done) if done else None, done, now)
+        self._steps[label] = step._replace(done=done, seen=now)
+        state = f"{done:,} of {total:,}"
+        if step.first is not None and step.first[1] < done < total:
+            state += f", about {_duration((now - step.first[0]) * (total - done) / (done - step.first[1]))} left"
+            if self._bar.disable and now > self._last_word + _QUIET_SECONDS:
+                self.note(f"{label}: {state}")
+        self._bar.update(step.task, completed=done, total=total, state=state, visible=done < total)
+
     def emit(self, record: logging.LogRecord) -> None:
         self.note(("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
 
     def note(self, text: str) -> None:
+        self._last_word = time.monotonic()
         self._err.print(Text("\n".join(map(printable, text.split("\n")))))
 
     def stream_row(self, header: list[str], widths: list[int], row: list[str]) -> None:
         """Print one row of a table now; `show` will later print only the rows that remain."""
-        self._widths = widths
+        self._widths, self._last_word = widths, time.monotonic()
         self._show_bar(False)
         self._print_rows(header, [row])
         self._streamed_rows += 1

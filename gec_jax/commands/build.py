@@ -7,17 +7,22 @@ import numpy as np
 
 from gec_jax import registry
 from gec_jax.commands.request import Request
-from gec_jax.demand.requests import Demand
-from gec_jax.demand.traffic import TrafficField, fit_grid
+from gec_jax.demand.requests import Requests
+from gec_jax.demand.traffic import Traffic, TrafficField, fit_grid
 from gec_jax.errors import InputError
+from gec_jax.network import Neighbourhood
 from gec_jax.policies.base import Policy
-from gec_jax.provisioning.capacity import policy_with_capacity
+from gec_jax.provisioning.capacity import plan_with_capacity
 from gec_jax.settings.checks import Settings
+from gec_jax.simulation.planning import Plan, takes_bundles
 from gec_jax.simulation.random_scenario import RandomScenario, window_for
 from gec_jax.simulation.scenario import Scenario
-from gec_jax.simulation.simulator import Effort, Evaluation, Simulator
+from gec_jax.simulation.simulator import Effort, Simulator
 from gec_jax.simulation.site_scenario import SiteScenario
+from gec_jax.simulation.stream import Bank, Purpose
 
+# One placement can afford to go item by item on a problem this many times as large as a simulation can.
+_PLACING_ALLOWANCE = 25
 # Truncation is worth a warning once its bound is this many times the tolerance.
 _NOTABLE = 5
 _log = logging.getLogger("gec_jax")
@@ -25,32 +30,40 @@ _log = logging.getLogger("gec_jax")
 
 def build_scenario(request: Request) -> Scenario:
     settings, sites = request.settings, request.sites
+    requests = Requests(request.catalogue, settings.tilt, settings.weigh)
     if sites is not None:
-        extent = float(np.ptp(sites.planar(), axis=0).max()) + 2 * settings.range
-        return SiteScenario(sites, settings.range, request.catalogue, _demand(request, extent, False), request.users)
+        extent = (
+            0 if settings.traffic == "uniform" else float(np.ptp(sites.planar(), axis=0).max()) + 2 * settings.range
+        )
+        return SiteScenario(sites, settings.range, requests, _traffic(settings, extent, False), request.users)
     entry = registry.PROCESSES[settings.nodes]
     process = entry.load()(settings.density, **settings.among(entry.options))
     window = window_for(process, settings.side, settings.edge, settings.range)
-    demand = _demand(request, window.side, window.periodic)
-    return RandomScenario(process, window, settings.range, request.catalogue, demand, request.users)
+    traffic = _traffic(settings, window.side, window.periodic)
+    return RandomScenario(process, window, settings.range, requests, traffic, request.users)
 
 
-def _demand(request: Request, extent: float, torus: bool) -> Demand:
-    settings = request.settings
-    popularity: Any = request.catalogue.popularity
+def _traffic(settings: Settings, extent: float, torus: bool) -> Traffic | None:
     if settings.traffic == "uniform":
-        return Demand(popularity)
+        return None
     field, pixels = fit_grid(getattr(TrafficField, settings.traffic)(settings.pixel), extent, torus=torus)
-    return Demand(popularity, field, pixels, settings.tilt)
+    # One placement is fitted and scored under one map.
+    map_key = np.array([len(Purpose), settings.seed], np.uint32) if settings.command == "place" else None
+    return Traffic(field, pixels, settings.tilt, map_key)
 
 
 def build_simulator(request: Request, *, share: bool = False) -> Simulator:
     """With `share`, networks are kept for the many runs of a search."""
     settings = request.settings
-    tolerance = settings.given.get("truncation", min(settings.truncation, settings.given.get("precision", 1) / 10))
-    scenario = build_scenario(request)
     return Simulator(
-        scenario, settings.given.get("seed", 0), tolerance=tolerance, share=share, progress=request.progress
+        build_scenario(request),
+        settings.given.get("seed", 0),
+        settings.given.get("truncation", min(settings.truncation, settings.given.get("precision", 1) / 10)),
+        Bank() if share else None,
+        request.progress or (lambda label, done, total: None),
+        getattr(settings, "bundles", "none"),
+        settings.given.get("cut_to"),
+        _PLACING_ALLOWANCE if settings.command == "place" else 1,
     )
 
 
@@ -58,21 +71,24 @@ def effort_of(settings: Settings) -> Effort:
     return Effort(settings.realizations, settings.precision)
 
 
-def build_policy(request: Request, simulator: Simulator) -> tuple[str, Policy]:
-    """The policy that --policy or --params describes, and its name."""
-    settings = request.settings
+def build_plan(request: Request, simulator: Simulator) -> tuple[str, Plan]:
+    """The plan of the policy that --policy or --params describes, and its name."""
+    settings, chosen = request.settings, request.settings.policy
     if request.saved is not None:
-        return registry.load("tuning.saved:restore_policy")(request.saved)
-    chosen = settings.policy
-    if isinstance(chosen, Policy):
-        return policy_name(type(chosen)), chosen
+        name, policy = registry.load("tuning.saved:restore_policy")(request.saved)
+        return name, simulator.planner.given(policy)
     if not isinstance(chosen, str):
-        return policy_name(policy_class(chosen)), policy_with_capacity(simulator, chosen, settings.capacity, {})
+        kind = policy_class(type(chosen) if isinstance(chosen, Policy) else chosen)
+        if isinstance(simulator.bundles, int) and not takes_bundles(kind):
+            raise InputError(f"--bundles does not apply to {kind.__name__}, which does not set `takes_bundles`.")
+        if isinstance(chosen, Policy):
+            return policy_name(kind), simulator.planner.given(chosen)
+        return policy_name(kind), plan_with_capacity(simulator, kind, settings.capacity, {})
     entry = registry.POLICIES[chosen]
     options = settings.among(entry.options)
     if settings.capacity is None:
-        return chosen, entry.load()(settings.given[str(entry.uniform_size)], **options)
-    return chosen, policy_with_capacity(simulator, entry.load(), settings.capacity, options)
+        return chosen, simulator.planner.given(entry.load()(settings.given[str(entry.uniform_size)], **options))
+    return chosen, plan_with_capacity(simulator, entry.load(), settings.capacity, options)
 
 
 def policy_class(candidate: Any) -> type[Policy]:
@@ -87,13 +103,13 @@ def policy_name(kind: type[Policy]) -> str:
     return next((name for name, entry in registry.POLICIES.items() if entry.path == path), kind.__name__)
 
 
-def warn_of_truncation(name: str, evaluation: Evaluation, simulator: Simulator) -> None:
-    bounds, allowed = evaluation.neighbourhood, _NOTABLE * simulator.survey.tolerance
-    if bounds.reach > simulator.survey.true_reach and (
-        bounds.hit_bias > allowed or bounds.missed_deletions > allowed * evaluation.cache.mean
+def warn_of_truncation(name: str, bounds: Neighbourhood, cache_mean: float, simulator: Simulator) -> None:
+    allowed, scenario = _NOTABLE * simulator.tolerance, simulator.scenario
+    if bounds.reach > scenario.true_reach and (
+        bounds.hit_bias > allowed or bounds.missed_deletions > allowed * cache_mean
     ):
         _log.warning(
             f"{name}: exclusion reaches farther than this window can show. On the plane, a node could hold up to "
-            f"{bounds.missed_deletions:.2g} items fewer and the hit rate be up to {bounds.hit_bias:.2g} lower. "
-            "Raise --side."
+            f"{bounds.missed_deletions:.2g} {scenario.requests.catalogue.unit} fewer and the hit rate be up to "
+            f"{bounds.hit_bias:.2g} lower. Raise --side."
         )

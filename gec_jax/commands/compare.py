@@ -1,45 +1,73 @@
 """`gec compare`: how large each cache must be under each policy."""
 
+import functools
 import logging
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from gec_jax import registry
 from gec_jax.commands.build import build_simulator, effort_of, policy_class, policy_name, warn_of_truncation
 from gec_jax.commands.request import Request
+from gec_jax.commands.side_by_side import run_side_by_side
 from gec_jax.errors import InputError
-from gec_jax.provisioning.curves import size_curve
-from gec_jax.provisioning.limit import slot_limit
-from gec_jax.provisioning.search import Goal, Sizing, smallest_cache
+from gec_jax.policies.base import Policy
+from gec_jax.policies.fitted import FittedPolicy
+from gec_jax.provisioning.closed_forms import exact_size
+from gec_jax.provisioning.limit import Limit
+from gec_jax.provisioning.search import Goal, Outcome, Sizing, coordinated_budget, independent_budget, smallest_cache
 from gec_jax.reports.comparison import Comparison, PolicySize
 from gec_jax.settings.checks import Settings
-from gec_jax.simulation.simulator import Simulator
+from gec_jax.simulation.simulator import Progress, Simulator
 
 _ENTRIES = {**registry.POLICIES, **registry.TUNED_POLICIES}
+_CURVE_MULTIPLES = (0.25, 0.45, 0.7, 1.0, 1.3, 1.7, 2.2, 3.0)
+# A fitted policy needs about this much of the way from the limit to independent placement.
+_FITTED_LAG = 0.17
+_FEWEST_SCORED = 6
 _log = logging.getLogger("gec_jax")
 
 
+class _Limit(NamedTuple):
+    slots: int | None
+    curve: list[dict[str, float]] | None
+
+
 def run(request: Request, on_row: Callable[[PolicySize], None] | None = None) -> Comparison:
-    settings = request.settings
+    settings, simulator = request.settings, build_simulator(request, share=True)
     names = [policy if isinstance(policy, str) else policy_name(policy_class(policy)) for policy in settings.policies]
-    simulator = build_simulator(request, share=True)
-    goal = Goal(settings.hit, settings.quantile, effort_of(settings), slot_limit(simulator, settings.hit))
+    effort = effort_of(settings)
+    effort = effort._replace(first_look=simulator.few(effort.first_look, _FEWEST_SCORED).realizations or 0)
+    goal = Goal(settings.hit, settings.quantile, effort)
     rows: list[PolicySize] = []
-    for name, policy in zip(names, settings.policies, strict=True):
+    limits: list[_Limit] = []
+
+    def size(number: int, progress: Progress) -> PolicySize:
+        return _row(simulator.fork(progress), settings, goal, names[number], settings.policies[number])
+
+    def keep(number: int, outcome: Callable[[], PolicySize | _Limit]) -> None:
         try:
-            sizing = _size(simulator, settings, goal, name, policy)
-            curve = size_curve(simulator, sizing, label=name) if settings.among(["curves", "plot"]) else None
+            row = outcome()
         except InputError as refusal:
             # A policy that the user did not name, and that is past a limit, should not cost them the others.
-            if "policies" in settings.given or not rows:
+            if "policies" in settings.given or not rows or number == len(names):
                 raise
-            _log.warning(f"{name} is left out. {refusal}")
-            continue
-        warn_of_truncation(name, sizing.evaluation, simulator)
-        rows.append(_row(name, sizing, curve and [point._asdict() for point in curve]))
+            _log.warning(f"{names[number]} is left out. {refusal}")
+            return
+        if not isinstance(row, PolicySize):
+            limits.append(row)
+            return
+        rows.append(row)
         if on_row is not None:
-            on_row(rows[-1])
-    comparison = Comparison(goal.hit, goal.quantile, goal.limit, len(request.catalogue), rows)
+            on_row(row)
+
+    # The first row has the machine to itself. The others then share one survey.
+    keep(0, lambda: _row(simulator, settings, goal, names[0], settings.policies[0]))
+    _ = simulator.planner
+    jobs: list[Callable[[Progress], PolicySize | _Limit]] = [functools.partial(size, n) for n in range(1, len(names))]
+    jobs.append(lambda progress: _limit(simulator.fork(progress), settings))
+    run_side_by_side(jobs, simulator.progress, lambda number, outcome: keep(number + 1, outcome))
+    (limit, curve), catalogue = limits[0], request.catalogue
+    comparison = Comparison(goal.hit, goal.quantile, limit, len(catalogue), rows, catalogue.unit, settings.weigh, curve)
     if settings.plot is not None:
         from gec_jax.plots.comparison import plot_comparison
         from gec_jax.plots.style import save_figure
@@ -48,32 +76,57 @@ def run(request: Request, on_row: Callable[[PolicySize], None] | None = None) ->
     return comparison
 
 
-def _size(simulator: Simulator, settings: Settings, goal: Goal, name: str, policy: Any) -> Sizing:
-    kind, options = policy, {}
-    if isinstance(policy, str):
-        entry = _ENTRIES[policy]
-        kind, options = entry.load(), settings.among(entry.options)
-        if entry.provision is not None and goal.limit is not None:
-            return registry.load(entry.provision)(simulator, goal, label=name, **options)
-    return smallest_cache(
-        simulator, lambda budget: kind.from_budget(simulator.survey, budget, **options), goal, label=name
+def _limit(simulator: Simulator, settings: Settings) -> _Limit:
+    limit = Limit(simulator)
+    slots = limit.slots(settings.hit)
+    if slots is None or not settings.among(["curves", "plot"]):
+        return _Limit(slots, None)
+    sizes = {int(min(simulator.survey.total, max(1, round(slots * multiple)))) for multiple in _CURVE_MULTIPLES}
+    return _Limit(slots, [{"hit": limit.hit_rate(size), "slots": size} for size in sorted(sizes)])
+
+
+def _size(simulator: Simulator, goal: Goal, name: str, kind: type[Policy], options: dict[str, Any]) -> Sizing:
+    if (exact := exact_size(simulator, kind, goal)) is not None:
+        return exact
+    provision = _ENTRIES[name].provision if name in _ENTRIES and _ENTRIES[name].load() is kind else None
+    if provision is not None and independent_budget(simulator, goal.hit).budget is not None:
+        return registry.load(provision)(simulator, goal, label=name, **options)
+    start = coordinated_budget(simulator, goal.hit, _FITTED_LAG) if issubclass(kind, FittedPolicy) else None
+    plan_at = functools.partial(simulator.planner.sized, kind, **options)
+    return smallest_cache(simulator, plan_at, goal, capped=kind.capped, label=name, start=start)
+
+
+def _row(simulator: Simulator, settings: Settings, goal: Goal, name: str, policy: str | type[Policy]) -> PolicySize:
+    kind: type[Policy] = _ENTRIES[policy].load() if isinstance(policy, str) else policy
+    sizing = _size(
+        simulator, goal, name, kind, settings.among(_ENTRIES[policy].options) if isinstance(policy, str) else {}
     )
-
-
-def _row(name: str, sizing: Sizing, curve: Any) -> PolicySize:
-    evaluation = sizing.evaluation
+    outcome, curve = sizing.outcome, None
+    warn_of_truncation(name, outcome.neighbourhood, outcome.cache_mean, simulator)
+    if settings.among(["curves", "plot"]):
+        points = [_curve_point(sizing.around(multiple)) for multiple in _CURVE_MULTIPLES]
+        curve = [point for number, point in enumerate(points) if point not in points[:number]]
     return PolicySize(
         policy=name,
         slots=sizing.slots,
-        hit=evaluation.hit,
-        hit_se=evaluation.hit_se,
-        cache_mean=evaluation.cache.mean,
-        cache_mean_se=evaluation.cache.mean_se,
-        cache_max=evaluation.cache.max,
-        capped=evaluation.policy.capped,
-        coordination=evaluation.policy.coordination,
+        slots_se=sizing.slots_se,
+        hit=outcome.hit,
+        hit_se=outcome.hit_se,
+        cache_mean=float(outcome.cache_mean),
+        cache_mean_se=outcome.cache_mean_se,
+        cache_max=outcome.cache_max,
+        capped=kind.capped,
+        coordination=kind.coordination,
         also=sizing.also,
-        hit_bias=evaluation.neighbourhood.hit_bias,
-        realizations=evaluation.moments.count,
+        hit_bias=outcome.neighbourhood.hit_bias,
+        realizations=outcome.realizations,
         curve=curve,
+        bundled=outcome.bundled,
+        unit=simulator.scenario.requests.catalogue.unit,
+        **outcome.hits,
     )
+
+
+def _curve_point(outcome: Outcome) -> dict[str, float]:
+    names = "hit", "hit_se", "cache_mean", "cache_mean_se", "cache_low", "cache_high", "slots", "slots_se"
+    return {name: getattr(outcome, name) for name in names}

@@ -4,7 +4,9 @@ import logging
 
 import numpy as np
 
+from gec_jax import limits
 from gec_jax.commands.request import Request
+from gec_jax.errors import InputError
 from gec_jax.geometry.places import Places
 from gec_jax.hosts import on_first
 from gec_jax.io.placements import check_format, write_placement
@@ -26,7 +28,12 @@ def run(request: Request) -> Placement:
 
 def _write(settings: Settings, sites: Places, placement: Placement) -> None:
     if settings.out is not None:
-        write_placement(settings.out, sites, placement.item_names, placement.stored)
+        if placement.copies > limits.MAX_COPIES:
+            raise InputError(
+                f"--out would list {placement.copies:,} copies, and the limit is {limits.MAX_COPIES:,}. "
+                "Lower --capacity, or take fewer sites with --bbox."
+            )
+        write_placement(settings.out, sites, placement.item_names, map(placement.items_at, range(len(sites))))
     if settings.plot is not None:
         from gec_jax.plots.placement import plot_placement
         from gec_jax.plots.style import save_figure
@@ -36,31 +43,37 @@ def _write(settings: Settings, sites: Places, placement: Placement) -> None:
 
 def _place(request: Request) -> Placement:
     # These load JAX, which a refusal of --out should not wait for.
-    from gec_jax.commands.build import build_policy, build_simulator
-    from gec_jax.provisioning.certificate import certify_sites
+    from gec_jax.commands.build import build_plan, build_simulator
     from gec_jax.provisioning.deployment import decide, serve
-    from gec_jax.simulation.site_draws import hold_traffic
+    from gec_jax.provisioning.limit import Limit
     from gec_jax.simulation.site_scenario import SiteScenario
 
     settings, simulator = request.settings, build_simulator(request)
     scenario = simulator.scenario
     assert isinstance(scenario, SiteScenario)
-    scenario.demand = hold_traffic(scenario.demand, settings.seed)
-    name, policy = build_policy(request, simulator)
+    name, plan = build_plan(request, simulator)
+    plan = simulator.planner.item_by_item(plan)
     simulator.progress(name, 0, 1)
-    decision = decide(simulator, policy, settings.cut_to)
-    service, extras = serve(simulator, decision.stored), {}
+    decision = decide(simulator, plan)
+    service = serve(simulator, plan, decision.stored)
+    extras = dict(service.hits)
     if settings.cut_to is not None:
-        extras["hit_uncut"], extras["hit_uncut_se"] = serve(simulator, decision.uncut)[:2]
+        extras["hit_uncut"], extras["hit_uncut_se"] = serve(simulator, plan, decision.uncut)[:2]
     if decision.gap is not None:
         extras["gap"] = decision.gap
 
-    slots = int(decision.stored.sum(axis=1).max())
-    if policy.capped and settings.capacity is not None:
-        slots = max(slots, int(min(len(request.catalogue), *settings.among(["capacity", "cut_to"]).values())))
-    certificate = certify_sites(simulator, slots, label="bound")
+    columns = plan.columns
+    used = (
+        decision.stored.sum(axis=1) if columns.sizes is None else np.einsum("sc,c->s", decision.stored, columns.sizes)
+    )
+    simulator.check_cap(name, plan, used.max())
+    slots = int(used.max())
+    if plan.capacity is not None:
+        slots = max(slots, int(min(simulator.survey.total, plan.capacity, settings.given.get("cut_to", np.inf))))
+    certificate = Limit(simulator, "bound").certificate(slots)
     if not certificate.solved:
         _log.info("At this size the bound is the counting bound alone. Fewer --items or a --bbox may tighten it.")
+    rows = np.argsort(scenario.site_order)
     users = slice(None) if scenario.users is None else np.argsort(scenario.user_order)
     return Placement(
         policy=name,
@@ -71,7 +84,11 @@ def _place(request: Request) -> Placement:
         bound_se=certificate.se,
         counting_bound=certificate.counting,
         sampled=scenario.users is None,
-        stored=decision.stored[np.argsort(scenario.site_order)],
+        _held=decision.stored[rows],
+        _column_of_item=columns.member,
+        cache_sizes=used[rows].astype(np.int64),
+        unit=request.catalogue.unit,
+        bundled=plan.bundled,
         site_ids=scenario.sites.ids,
         item_names=request.catalogue.names,
         site_position=scenario.sites.planar(),

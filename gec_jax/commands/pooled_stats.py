@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.commands.build import build_policy, build_simulator
+from gec_jax.commands.build import build_plan, build_simulator
 from gec_jax.commands.request import Request
 from gec_jax.commands.site_window import observe
 from gec_jax.commands.stats import against_poisson, distances_for, has_policy
@@ -18,13 +18,14 @@ from gec_jax.estimators.pairs import Points, Rectangle
 from gec_jax.estimators.pattern_pool import PatternPool
 from gec_jax.estimators.patterns import Curve
 from gec_jax.limits import MAX_REALIZATIONS
-from gec_jax.policies.base import Policy
 from gec_jax.policies.items import per_item_on_host
 from gec_jax.policies.matern import HEC, MaternI
 from gec_jax.reports.pattern_stats import PooledStats
 from gec_jax.simulation.measures import Snapshot
+from gec_jax.simulation.planning import Plan
+from gec_jax.simulation.scenario import Needs
 from gec_jax.simulation.simulator import Simulator
-from gec_jax.simulation.stream import Needs, Purpose
+from gec_jax.simulation.stream import Purpose
 from gec_jax.theory.second_order import matern1_second_order, matern2_second_order
 
 _REALIZATIONS = 32
@@ -46,18 +47,17 @@ def pool_patterns(request: Request, envelopes: int) -> PooledStats:
     simulator = build_simulator(request)
     frame = _frame(request, simulator.scenario)
     r = distances_for(settings.r, frame.rectangle, frame.nodes)
-    item, policy, needs, thinning = settings.item, None, Needs(), {}
+    item, plan, needs, thinning = settings.item, None, Needs(), {}
     if has_policy(request):
-        name, policy = build_policy(request, simulator)
-        reach, missed, _ = policy.neighbourhood(simulator.survey)
-        needs = Needs(min(float(reach), simulator.scenario.diameter), policy.users_per_disc)
+        name, plan = build_plan(request, simulator)
+        needs, (_, missed, _) = simulator.needs(plan)
         thinning = {"policy": name, "item": item, "missed_deletions": float(missed)}
 
     fixed = frame.sites is not None or settings.nodes == "binomial"
     pool = PatternPool(frame.rectangle, r, frame.nodes, fixed_count=simulator.scenario.nodes if fixed else math.inf)
     target = settings.realizations or _REALIZATIONS
     while pool.count < target:
-        for nodes, placement in _snapshots(simulator, policy, needs, frame, pool.count, target):
+        for nodes, placement in _snapshots(simulator, plan, needs, frame, pool.count, target):
             points = nodes if placement is None else nodes[placement[:, item - 1]]
             if pool.count == 0:
                 first = points
@@ -80,7 +80,7 @@ def pool_patterns(request: Request, envelopes: int) -> PooledStats:
         r=r,
         envelopes=against_poisson(first, frame.rectangle, r, envelopes, settings.seed),
         realizations=pool.count,
-        k_exact=None if request.sites is not None else _exact_k(simulator, policy, item, r),
+        k_exact=None if request.sites is not None else _exact_k(simulator, plan and plan.policy, item, r),
         **figures | thinning,
     )
 
@@ -95,14 +95,21 @@ def _frame(request: Request, scenario: Any) -> _Frame:
 
 
 def _snapshots(
-    simulator: Simulator, policy: Policy | None, needs: Needs, frame: _Frame, first: int, stop: int
+    simulator: Simulator, plan: Plan | None, needs: Needs, frame: _Frame, first: int, stop: int
 ) -> Iterator[tuple[Points, NDArray | None]]:
     """The nodes in the frame and what they store, in each of the realizations that `simulate` scores."""
-    for batch in simulator.streams.measure(Snapshot(policy), needs, Purpose.SCORE, first, stop):
-        for number, present in enumerate(batch["present"]):
-            nodes = batch["position"][number].astype(float) if frame.sites is None else frame.sites
-            inside = present & (frame.rectangle.margin(nodes) >= 0)
-            yield nodes[inside], None if policy is None else batch["placement"][number][inside]
+    streams = simulator.streams
+    if plan is None:
+        drawn = ((*parts.nodes[:2], None) for parts in streams.each(needs, Purpose.SCORE, first, stop) if parts.nodes)
+    else:
+        batches = streams.measure(simulator.job(plan, Snapshot()), needs, Purpose.SCORE, first, stop)
+        drawn = (
+            one for batch in batches for one in zip(batch["position"], batch["present"], batch["held"], strict=True)
+        )
+    for position, present, held in drawn:
+        nodes = np.asarray(position, float) if frame.sites is None else frame.sites
+        inside = np.asarray(present) & (frame.rectangle.margin(nodes) >= 0)
+        yield nodes[inside], None if held is None else held[inside]
 
 
 def _enough_for(pool: PatternPool, precision: float) -> int:

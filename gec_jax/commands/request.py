@@ -1,7 +1,7 @@
 """Checked settings with their files read: everything that can be refused without JAX."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from gec_jax.io.popularity import read_popularity
 from gec_jax.io.text import printable
 from gec_jax.registry import load
 from gec_jax.settings.checks import Settings, check_settings
+from gec_jax.units import Bytes
 
 _DEFAULT_ITEMS = 100
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -44,16 +45,19 @@ def prepare(command: str, values: Mapping[str, Any], progress: Callable | None =
     if settings.sites is None:
         _check_size(settings.density * settings.side**2, 1, "--side or --density")
     sites, users, catalogue = _sites(settings), _users(settings), _catalogue(settings)
+    check_amounts(settings, catalogue)
+    # Bundles stand for any number of items. A policy that takes none is refused when it is planned.
+    columns = len(catalogue) if getattr(settings, "bundles", "none") == "none" else 1
     if sites is None:
-        _check_size(settings.density * settings.side**2, len(catalogue), "--side or --density")
+        _check_size(settings.density * settings.side**2, columns, "--side or --density")
         _check_window(settings, users)
     else:
-        _check_size(len(sites), len(catalogue), "the number of sites with --bbox")
+        _check_size(len(sites), columns, "the number of sites with --bbox")
         if command != "stats" or settings.policy is not None:
             check_range(sites, users, settings.range)
     saved = None
     if "params" in settings.given:
-        saved = load("io.parameters:read_parameters")(settings.params, len(catalogue))
+        saved = load("io.parameters:read_parameters")(settings.params, len(catalogue), catalogue.unit)
     return Request(settings, catalogue, sites, users, progress, saved)
 
 
@@ -65,6 +69,18 @@ def check_outputs(settings: Settings) -> None:
         check_writable(path, flag(name))
         if (other := taken.setdefault(path.resolve(), name)) != name:
             raise InputError(f"{flag(name)} would overwrite the file of {flag(other)}. Choose another name.")
+
+
+def check_amounts(settings: Settings, catalogue: Catalogue) -> None:
+    """With sizes, a capacity without a unit is in bytes, unless it looks like a number of items."""
+    if settings.command == "tune" and settings.out is not None and len(catalogue) > limits.MAX_SAVED_ITEMS:
+        raise InputError(f"--out can hold the parameters of {limits.MAX_SAVED_ITEMS:,} items at most. Lower --items.")
+    for name, size in settings.among(["capacity", "cut_to"]).items():
+        if catalogue.sizes is not None and not isinstance(size, Bytes) and 0 < size < np.median(catalogue.sizes):
+            raise InputError(
+                f"{flag(name)} {size:g} is less than most items' size. With sizes it is in bytes: write {size:g}B, "
+                "or give another unit, as in 500MB."
+            )
 
 
 def _check_size(nodes: float, items: int, remedy: str) -> None:
@@ -123,9 +139,14 @@ def _refuse_file_options(settings: Settings, name: str, *file_options: str) -> N
 
 
 def _catalogue(settings: Settings) -> Catalogue:
+    sizes = settings.sizes
     if settings.popularity is None:
-        return zipf_catalogue(settings.items or _DEFAULT_ITEMS, settings.zipf)
+        items = settings.items or (len(sizes) if isinstance(sizes, Sized) and len(sizes) else _DEFAULT_ITEMS)
+        return zipf_catalogue(items, settings.zipf, sizes)
+    columns = ["item_column", "count_column", "bytes_column"]
     if isinstance(settings.popularity, Path):
-        return read_popularity(settings.popularity, **settings.among(["items", "item_column", "count_column"]))
-    _refuse_file_options(settings, "popularity", "item_column", "count_column")
-    return counted_catalogue(settings.popularity, items=settings.items)
+        if sizes is not None:
+            raise InputError("sizes has no order to follow when --popularity is a file. Give --bytes-column.")
+        return read_popularity(settings.popularity, **settings.among(["items", *columns]))
+    _refuse_file_options(settings, "popularity", *columns)
+    return counted_catalogue(settings.popularity, items=settings.items, sizes=sizes)

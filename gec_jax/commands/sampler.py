@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import jax
 from jaxtyping import PRNGKeyArray
 
-from gec_jax.commands.build import build_policy, build_simulator
+from gec_jax.commands.build import build_plan, build_simulator
 from gec_jax.commands.request import Request
 from gec_jax.geometry.window import Window
 from gec_jax.network import Neighbourhood, Survey
 from gec_jax.policies.base import Policy
-from gec_jax.simulation.layout import Layout, Realization
+from gec_jax.policies.independent import Bernoulli
+from gec_jax.simulation.layout import Layout, Offer, Realization
+from gec_jax.simulation.scenario import Needs
+from gec_jax.simulation.stream import Streams
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,28 +28,29 @@ class Sampler:
     policy: Policy | None
     neighbourhood: Neighbourhood
     _layout: Layout
+    _offer: Offer
 
     @property
     def window(self) -> Window | None:
         """The square of a random network, for `MultiHop`; None for real sites."""
-        return getattr(self._layout, "window", None)
+        return getattr(self._layout.stages.get("nodes"), "window", None)
 
     def sample(self, key: PRNGKeyArray) -> Realization:
         """One realization. It raises at run time in the rare case that a buffer is too small."""
-        return _sample(self._layout, key)
+        return _sample(self._layout, self._offer, key)
 
 
 def run(request: Request) -> Sampler:
     settings, simulator = request.settings, build_simulator(request)
-    survey, policy, neighbourhood, users_per_disc = simulator.survey, None, Neighbourhood(0.0), 0
+    plan, policy, neighbourhood, needs = simulator.planner.given(Bernoulli(0.0)), None, Neighbourhood(0.0), Needs()
     if settings.among(["policy", "params"]):
-        policy = build_policy(request, simulator)[1]
-        neighbourhood, users_per_disc = policy.neighbourhood(survey), policy.users_per_disc
-    reach = min(neighbourhood.reach, survey.diameter)
-    layout = simulator.scenario.layout(reach, users_per_disc, survey.popularity, headroom=settings.headroom)
-    return Sampler(survey, policy, neighbourhood, layout)
+        plan = build_plan(request, simulator)[1]
+        policy, neighbourhood = plan.policy, plan.policy.neighbourhood(plan.survey)
+        needs = Needs(min(neighbourhood.reach, plan.survey.diameter), policy.users_per_disc)
+    layout = Streams(simulator.scenario, 0, headroom=settings.headroom).layout(needs)
+    return Sampler(plan.survey, policy, neighbourhood, layout, simulator.offer(plan))
 
 
 @jax.jit
-def _sample(layout: Layout, key: PRNGKeyArray) -> Realization:
-    return layout.sample(key)
+def _sample(layout: Layout, offer: Offer, key: PRNGKeyArray) -> Realization:
+    return layout.sample(key, offer)

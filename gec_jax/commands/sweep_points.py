@@ -9,7 +9,7 @@ from typing import Any
 
 import gec_jax
 from gec_jax import hosts
-from gec_jax.commands.request import Request, prepare
+from gec_jax.commands.request import Request, check_amounts, prepare
 from gec_jax.errors import InputError, flag
 from gec_jax.io.source import file_digest
 from gec_jax.io.text import printable
@@ -54,7 +54,9 @@ class PointRunner:
             if len(self._requests) == _KEPT_SCENARIOS:
                 self._requests.popitem()
             self._requests[_scenario(point)] = request
-        return dataclasses.replace(request, settings=check_settings("simulate", point.arguments))
+        settings = check_settings("simulate", point.arguments)
+        check_amounts(settings, request.catalogue)
+        return dataclasses.replace(request, settings=settings)
 
 
 def environment() -> dict[str, Any]:
@@ -73,7 +75,9 @@ def environment() -> dict[str, Any]:
 
 
 def _scenario(point: Point) -> str:
-    return repr({name: value for name, value in point.identity.items() if name in SCENARIO or name == "params"})
+    return repr(
+        {name: value for name, value in point.identity.items() if name in SCENARIO or name in ("params", "bundles")}
+    )
 
 
 def _check_unchanged(point: Point) -> None:

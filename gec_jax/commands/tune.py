@@ -12,11 +12,12 @@ from gec_jax.commands.request import Request
 from gec_jax.commands.simulate import Simulation, score
 from gec_jax.errors import InputError
 from gec_jax.io.parameters import Saved, write_parameters
-from gec_jax.policies.base import Policy
-from gec_jax.provisioning.limit import ROUNDING, hit_rate_limit
+from gec_jax.provisioning.capacity import within_catalogue
+from gec_jax.provisioning.limit import ROUNDING, Limit
 from gec_jax.results import plain
 from gec_jax.settings.checks import Settings
 from gec_jax.simulation.hops import multi_hop_for
+from gec_jax.simulation.planning import Plan
 from gec_jax.simulation.simulator import Simulator
 from gec_jax.tuning.descent import Target
 from gec_jax.tuning.saved import family_name, plain_parameters
@@ -61,10 +62,12 @@ def run(request: Request, optimizer: Any = None) -> Tuning:
     objective = settings.objective or ("mean" if settings.capacity is None else "hit")
     tuner = _tuner(settings, simulator, objective)
 
-    def save(policy: Policy, **state: Any) -> None:
+    def save(plan: Plan, **state: Any) -> None:
         if settings.out is not None:
             asked = {"objective": objective, **settings.among(["hit", "capacity"]), "range": settings.range}
-            saved = Saved(settings.policy, len(request.catalogue), plain_parameters(policy))
+            saved = Saved(
+                settings.policy, len(request.catalogue), plain_parameters(plan.rule()), request.catalogue.unit
+            )
             write_parameters(settings.out, saved, plain(asked | {"steps": len(tuner.descent.history)} | state))
 
     interrupted = False
@@ -94,15 +97,12 @@ def run(request: Request, optimizer: Any = None) -> Tuning:
 
 
 def _tuner(settings: Settings, simulator: Simulator, objective: str) -> Tuner:
-    items, capacity = simulator.survey.items, settings.capacity
-    if capacity is None and (limit := hit_rate_limit(simulator, items)) < settings.hit - ROUNDING:
+    capacity = settings.capacity and within_catalogue(simulator.survey, settings.capacity)
+    if capacity is None and (limit := Limit(simulator).counting(int(simulator.survey.total))) < settings.hit - ROUNDING:
         raise InputError(
             f"--hit {settings.hit:g} is out of reach: with every item at every node, the limit is {limit:.4f}. "
             "Lower --hit, or raise --range."
         )
-    if capacity is not None and capacity > items:
-        _log.info(f"--capacity {capacity:g} is more than the {items:,} items, so it counts as that many.")
-        capacity = items
     multi_hop = multi_hop_for(simulator.scenario, settings.hops, settings.path_loss) if objective == "gain" else None
     options = settings.among(_HELD)
     if settings.shared:

@@ -4,6 +4,7 @@ import logging
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import overload
 
 import numpy as np
 from jaxtyping import Float64
@@ -11,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from gec_jax import limits
 from gec_jax.errors import InputError
+from gec_jax.units import Unit
 
+_MOST_SPELT_RANKS = 1_000_000
 _log = logging.getLogger("gec_jax")
 
 
@@ -29,6 +32,10 @@ class Catalogue:
 
     def __len__(self) -> int:
         return len(self.popularity)
+
+    @property
+    def unit(self) -> Unit:
+        return "items" if self.sizes is None else "bytes"
 
 
 def check_items(items: int) -> None:
@@ -106,8 +113,25 @@ def _checked_sizes(sizes: ArrayLike, items: int) -> Float64[np.ndarray, " items"
     return whole
 
 
-def _ranks(items: int) -> tuple[str, ...]:
-    return tuple(map(str, range(1, items + 1)))
+class _Ranks(Sequence[str]):
+    """The names "1", "2", ..., made only when they are read."""
+
+    def __init__(self, items: int) -> None:
+        self._ranks = range(1, items + 1)
+
+    def __len__(self) -> int:
+        return len(self._ranks)
+
+    @overload
+    def __getitem__(self, index: int) -> str: ...
+    @overload
+    def __getitem__(self, index: slice) -> tuple[str, ...]: ...
+    def __getitem__(self, index: int | slice) -> str | tuple[str, ...]:
+        return tuple(map(str, self._ranks[index])) if isinstance(index, slice) else str(self._ranks[index])
+
+
+def _ranks(items: int) -> Sequence[str]:
+    return _Ranks(items) if items > _MOST_SPELT_RANKS else _Ranks(items)[:]
 
 
 def _checked_counts(counts: ArrayLike) -> Float64[np.ndarray, " items"]:

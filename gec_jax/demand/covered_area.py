@@ -31,9 +31,7 @@ class CoveredArea(eqx.Module):
     overlaps: Links
     offset: Float[Array, "links 2"]
 
-    def sample(
-        self, key: PRNGKeyArray, popularity: Float[Array, " items"], users: int, links: int
-    ) -> tuple[Users, Int[Array, ""]]:
+    def sample(self, key: PRNGKeyArray, users: int, links: int) -> tuple[Users, Int[Array, ""]]:
         """Draw `users` users into a table of `links` entries, and say how many entries they need."""
         level, radius, turn = jax.random.uniform(key, (3, users))
         strata = (jnp.arange(users, dtype=level.dtype) + level) / users
@@ -52,7 +50,7 @@ class CoveredArea(eqx.Module):
         coverage = Links(start, count, rows_at(self.overlaps.node, source), jnp.where(in_range, distance, jnp.inf))
         weight = jnp.where(heard > 0, 1 / (self.chance[anchor] * heard.astype(level.dtype)), 0)
         position = self.position[anchor] + point
-        return Users(position, weight / weight.sum(), coverage, heard, popularity[None, :]), count.sum()
+        return Users(position, weight / weight.sum(), coverage, heard), count.sum()
 
     @property
     def discs(self) -> float:

@@ -8,8 +8,11 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from gec_jax.demand.tilts import taste_of_users
+from gec_jax.demand.users import Users
 from gec_jax.errors import InputError
 
 DEFAULT_PIXEL = 0.5  # km: a third of the rural range, at a cost that is small beside one realization's.
@@ -85,6 +88,24 @@ class TrafficField(eqx.Module):
         """Eigenvalues of the correlation matrix: none negative, and scaled to keep the variance exact."""
         kept = jnp.maximum(jnp.fft.fft2(self._correlation(pixels)).real, 0)
         return (kept / jnp.mean(kept))[:, : pixels // 2 + 1]
+
+
+class Traffic(eqx.Module):
+    """A `field` on a grid of `pixels` a side, with its `tilt`. With a `map_key`, every realization has one map."""
+
+    field: TrafficField
+    pixels: int = eqx.field(static=True)
+    tilt: str = eqx.field(static=True)
+    map_key: UInt32[np.ndarray, " 2"] | None = None
+
+    def shape(self, key: PRNGKeyArray, users: Users) -> Users:
+        """Weight the users by local traffic and give them their tastes. One key is one traffic map."""
+        if self.map_key is not None:
+            key = jax.random.wrap_key_data(jnp.asarray(self.map_key), impl="threefry2x32")
+        traffic = self.field.relative_traffic(key, users.position, self.pixels)
+        weight = users.weight * traffic
+        taste = None if self.tilt == "none" else taste_of_users(self.tilt, traffic, users.weight)
+        return users._replace(weight=weight / weight.sum(), taste=taste)
 
 
 class TrafficGrid(NamedTuple):

@@ -1,27 +1,33 @@
 """Where requests arise, and which nodes each can hear."""
 
-from typing import NamedTuple
+from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from gec_jax.geometry.links import Links
 from gec_jax.geometry.window import Window
+from gec_jax.records import Record
 
 
-class Users(NamedTuple):
+class Users(Record):
     """Points that stand for the demand.
 
     `weight` is each one's share of the requests and sums to 1. `coverage` links it to the nodes in range, and
-    `heard` counts those. `popularity` has one row for all users, or one each where demand is tilted.
+    `heard` counts those. `popularity` has one row for all users, or one each where their `taste` tilts it.
     """
 
     position: Float[Array, "users 2"]
     weight: Float[Array, " users"]
     coverage: Links
     heard: Int[Array, " users"]
-    popularity: Float[Array, "#users items"]
+    popularity: Float[Array, "#users items"] = eqx.field(default_factory=lambda: np.zeros((1, 0), np.float32))
+    taste: Float[Array, " #users"] | None = None
+
+    _fields: ClassVar[tuple[str, ...]] = ("position", "weight", "coverage", "heard", "popularity")
 
 
 def uniform_positions(key: PRNGKeyArray, window: Window, per_side: int) -> Float[Array, "users 2"]:

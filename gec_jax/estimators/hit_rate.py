@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from gec_jax.demand.users import Users
 from gec_jax.geometry.bits import pack_bits, unpack_bits
@@ -36,12 +36,3 @@ def hit_rates(found: Array, users: Users) -> tuple[Float[Array, ""], Float[Array
 def hit_rate(placement: Bool[Array, "nodes items"], users: Users) -> Float[Array, ""]:
     """The share of the users' requests that a node in range can serve."""
     return hit_rates(found_items(placement, users), users)[0]
-
-
-def best_conceivable_hit_rate(users: Users, slots: ArrayLike) -> Float[Array, ""]:
-    """The counting bound for these users: who hears k nodes finds at best their own k × `slots` top items."""
-    items = users.popularity.shape[1]
-    top = jnp.cumsum(-jnp.sort(-users.popularity, axis=1), axis=1)
-    reached = jnp.minimum(users.heard.astype(top.dtype) * slots, items).astype(jnp.int32)
-    row = jnp.arange(reached.shape[0]) % top.shape[0]
-    return jnp.sum(jnp.where(reached > 0, users.weight * top[row, reached - 1], 0))

@@ -35,6 +35,7 @@ class Moments:
         self._origin: dict[str, NDArray] = {}
         self._cross: dict[str, NDArray] = {}
         self._squares: dict[str, NDArray] = {}
+        self._most: dict[str, float] = {}
 
     def add(self, samples: Mapping[str, ArrayLike]) -> None:
         """Take in a batch: each array has one leading entry for each realization."""
@@ -49,7 +50,15 @@ class Moments:
             shifted = array - self._origin[name]
             self._cross[name] = self._cross.get(name, 0) + np.einsum("rk,r...->k...", design, shifted)
             self._squares[name] = self._squares.get(name, 0) + np.sum(shifted**2, axis=0)
+            self._most[name] = array.max(initial=self._most.get(name, -np.inf))
         self.count += len(regressors)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._origin
+
+    def most(self, name: str) -> float:
+        """The greatest value in any realization."""
+        return float(self._most[name])
 
     def total(self, name: str) -> NDArray[np.float64]:
         """The plain sum over realizations."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from gec_jax.geometry.links import Links, rows_at
+from gec_jax.geometry.links import Links, fold_links, rows_at
 
 # Links × columns in a chunk.
 _CPU_CHUNK = 1 << 16
@@ -26,21 +26,31 @@ def sum_over_links(term: Term, links: Links, own: Any, other: Any, shared: Any) 
     chunk of links at a time, with distances (links, 1) in km, and returns (links, width). It may close over no
     traced value: pass those in `shared`. Gradients reach `own`, `other` and `shared`, but not the distances.
 
-    Links are taken in flat chunks, so that one long row slows no other. Nothing is kept for the backward pass,
-    which visits them again.
+    Under `jax.grad`, links are taken in flat chunks, so that one long row slows no other. Nothing is kept for the
+    backward pass, which visits them again.
     """
+
+    def add(total: Array, tile_own: Any, node: Array, distance: Array) -> Array:
+        real = jnp.isfinite(distance)[:, None]
+        values = term(tile_own, _at(other, node), shared, jnp.where(real, distance[:, None], 0))
+        return total + jnp.where(real, values, 0)
+
+    return fold_links(links, add, _nothing(term, links, own, other, shared), own)
+
+
+def _nothing(term: Term, links: Links, own: Any, other: Any, shared: Any) -> Array:
     one_link = _at(own, jnp.zeros(1, int)), _at(other, jnp.zeros(1, int)), shared, links.distance[:1, None]
     result = jax.eval_shape(term, *one_link)
+    return jnp.zeros((links.length.shape[0], result.shape[1]), result.dtype)
 
+
+def _forward(term: Term, links: Links, own: Any, other: Any, shared: Any) -> tuple[Array, tuple]:
     def add(total: Array, row: Array, node: Array, distance: Array, real: Array) -> Array:
         values = term(_at(own, row), _at(other, node), shared, distance)
         return _add_at(total, row, jnp.where(real, values, 0))
 
-    return _visit(links, result.shape[1], add, jnp.zeros((links.length.shape[0], result.shape[1]), result.dtype))
-
-
-def _forward(term: Term, links: Links, own: Any, other: Any, shared: Any) -> tuple[Array, tuple]:
-    return sum_over_links(term, links, own, other, shared), (links, own, other, shared)
+    nothing = _nothing(term, links, own, other, shared)
+    return _visit(links, nothing.shape[1], add, nothing), (links, own, other, shared)
 
 
 def _backward(term: Term, inputs: tuple, cotangent: Array) -> tuple:
@@ -61,23 +71,26 @@ def _backward(term: Term, inputs: tuple, cotangent: Array) -> tuple:
 sum_over_links.defvjp(_forward, _backward)
 
 
+def linked_nodes(links: Links, nodes: int) -> Array:
+    """Whether any link leads to each of the `nodes`."""
+    return _visit(
+        links, 1, lambda seen, row, node, distance, real: seen.at[node].max(real[:, 0]), jnp.zeros(nodes, bool)
+    )
+
+
 def _visit(links: Links, width: int, step: Callable[..., Any], initial: Any) -> Any:
-    """Fold `step(value, row, node, distance, real)` over chunks of the links that are not struck out."""
-    table = links.distance.shape[0]
-    size = min(table, 1 + (_CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK) // max(width, 64))
-    live = jnp.isfinite(links.distance)
-    live_before = jnp.pad(jnp.cumsum(live, dtype=jnp.int32), (1, 0))
-    place = jnp.where(live, live_before[:-1], table)
-    live_entry = jnp.zeros(table, jnp.int32).at[place].set(jnp.arange(table, dtype=jnp.int32), mode="drop")
-    last = rows_at(live_before, links.start + links.length)
-    ends = jnp.cumsum(last - rows_at(live_before, links.start), dtype=jnp.int32)
+    """Fold `step(value, row, node, distance, real)` over chunks of the links; `real` is false if struck out."""
+    budget = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    size = min(links.distance.shape[0], 1 + budget // max(width, 64))
+    ends = jnp.cumsum(links.length, dtype=jnp.int32)
 
     def chunk(first: Array) -> tuple[Array, ...]:
         link = first + jnp.arange(size, dtype=jnp.int32)
         row = jnp.minimum(jnp.searchsorted(ends, link, side="right"), ends.shape[0] - 1)
-        entry, real = rows_at(live_entry, link + rows_at(last - ends, row)), link < ends[-1]
-        distance = jnp.where(real, rows_at(links.distance, entry), 0)
-        return row, rows_at(links.node, entry), distance[:, None], real[:, None]
+        entry = link + rows_at(links.start + links.length - ends, row)
+        distance = rows_at(links.distance, entry)
+        real = (link < ends[-1]) & jnp.isfinite(distance)
+        return row, rows_at(links.node, entry), jnp.where(real, distance, 0)[:, None], real[:, None]
 
     # Each chunk's indices are carried into its turn, or XLA would work them out again for every column.
     def turn(state: tuple) -> tuple:

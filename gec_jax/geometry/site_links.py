@@ -33,6 +33,15 @@ def site_links(sites: cKDTree, radius: float, points: cKDTree | None = None, *, 
     return Links._make(columns)
 
 
+def nearest_links(sites: cKDTree, count: int) -> Links:
+    """Link each site to that many of the nearest others."""
+    distance, node = sites.query(sites.data, count + 1)
+    # Among coincident sites a site need not come first in its own list.
+    distance = np.where(node == np.arange(sites.n)[:, None], np.inf, distance)
+    start, length = np.arange(sites.n, dtype=np.int32) * (count + 1), np.full(sites.n, count + 1, np.int32)
+    return Links._make((start, length, node.astype(np.int32).ravel(), distance.ravel()))
+
+
 def link_rows(links: Links) -> NDArray[np.intp]:
     """The row of each entry of a table that `site_links` made, without the padding at its end."""
     return np.repeat(np.arange(len(links.length)), links.length)

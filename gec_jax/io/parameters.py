@@ -11,9 +11,10 @@ from gec_jax.io.output import write_json
 from gec_jax.io.source import FilePath, read_json
 from gec_jax.io.text import printable, quoted
 from gec_jax.settings.kinds import Number
+from gec_jax.units import Unit
 
 _FORMAT = "gec-parameters"
-_VERSION = 1
+_VERSION = 2
 _AGAIN = "Correct it, or run `gec tune` again."
 
 
@@ -23,6 +24,7 @@ class Saved(NamedTuple):
     policy: str
     items: int
     parameters: dict[str, Any]
+    unit: Unit = "items"
 
 
 class _Field(NamedTuple):
@@ -47,7 +49,7 @@ FIELDS: dict[str, dict[str, _Field | None]] = {
     },
     "hec": {"radius": _LENGTHS, "p0": _P0},
     "capped-gec": {
-        "capacity": _Field(Number(0, 1e9, whole=True)),
+        "capacity": _Field(Number(0, limits.MAX_BYTES, whole=True)),
         "reach": _Field(Number(0, 1e7, above=True)),
         "bias": _Field(_SCORE, per_item=True),
         "prior": _Field(_SCORE, per_item=True),
@@ -60,11 +62,11 @@ FIELDS: dict[str, dict[str, _Field | None]] = {
 def write_parameters(path: FilePath, saved: Saved, tuning: dict[str, Any]) -> None:
     """`tuning` says how the parameters came about. It is for people, and nothing depends on it."""
     parameters = {name: "inf" if np.ndim(v) == 0 and v == math.inf else v for name, v in saved.parameters.items()}
-    head = {"format": _FORMAT, "version": _VERSION, "policy": saved.policy, "items": saved.items}
+    head = {"format": _FORMAT, "version": _VERSION, "policy": saved.policy, "items": saved.items, "unit": saved.unit}
     write_json(path, head | {"tuning": tuning, "parameters": parameters})
 
 
-def read_parameters(path: FilePath, items: int) -> Saved:
+def read_parameters(path: FilePath, items: int, unit: Unit = "items") -> Saved:
     """The checked contents of a parameter file, which must be for a catalogue of `items` items."""
     name, document = f"--params {printable(path)}", read_json(path, "--params")
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
@@ -75,7 +77,8 @@ def read_parameters(path: FilePath, items: int) -> Saved:
             f"{name} is in format version {version}, which is newer than this gec_jax reads ({_VERSION}). "
             "Upgrade gec_jax, or run `gec tune` again."
         )
-    _check_keys(name, {"tuning": {}} | document, ["format", "version", "policy", "items", "tuning", "parameters"])
+    known = ["format", "version", "policy", "items", "tuning", "parameters", *["unit"] * (version > 1)]
+    _check_keys(name, {"tuning": {}} | document, known)
     if not isinstance(document.get("tuning", {}), dict):
         raise InputError(f"{name}: tuning must be an object. Correct it or leave it out.")
     policy = _name(f"{name}: policy", document["policy"], FIELDS)
@@ -85,11 +88,14 @@ def read_parameters(path: FilePath, items: int) -> Saved:
             f"{name} was tuned for a catalogue of {tuned_for:,} items, but this one has {items:,}, and parameters "
             f"belong to items by rank. Give --items {tuned_for}, or tune again for this catalogue."
         )
+    tuned_in = _name(f"{name}: unit", document.get("unit", "items"), dict.fromkeys(("items", "bytes")))
+    if tuned_in != unit and "capacity" in FIELDS[policy]:
+        remedy = "Add" if unit == "items" else "Leave out"
+        raise InputError(f"{name} has a capacity in {tuned_in}, not {unit}. {remedy} --bytes-column, or tune again.")
     given = document["parameters"]
     _check_keys(f"{name}: parameters", given, list(FIELDS[policy]))
-    return Saved(
-        policy, items, {key: _value(f"{name}: {key}", given[key], FIELDS[policy][key], items) for key in given}
-    )
+    parameters = {key: _value(f"{name}: {key}", given[key], FIELDS[policy][key], items) for key in given}
+    return Saved(policy, items, parameters, unit)
 
 
 def _check_keys(where: str, given: Any, known: list[str]) -> None:
@@ -112,6 +118,9 @@ def _value(where: str, value: Any, field: _Field | None, items: int) -> Any:
     if not isinstance(value, list) or len(value) != length:
         found = f"has {len(value):,} values" if isinstance(value, list) else "is not a list"
         raise InputError(f"{where} {found}, and needs {length:,} numbers. {_AGAIN}")
+    is_plain = all(type(each) is float for each in value)
+    if is_plain and field.kind.low <= min(value) and max(value) <= field.kind.high and not math.isnan(sum(value)):
+        return np.array(value)
     return np.array([_number(f"{where}, value {place}", each, field.kind) for place, each in enumerate(value, 1)])
 
 

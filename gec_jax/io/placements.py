@@ -1,6 +1,6 @@
 """Writing which site stores which item."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -26,9 +26,9 @@ def check_format(path: Path, sites: Places) -> None:
         )
 
 
-def write_placement(path: Path, sites: Places, items: Sequence[str], stored: NDArray[np.bool_]) -> None:
+def write_placement(path: Path, sites: Places, items: Sequence[str], at_sites: Iterable[NDArray[np.intp]]) -> None:
     """CSV with a row `site,item` for each copy, or GeoJSON with a point and a list of `items` for each site."""
-    held = ([items[item] for item in np.flatnonzero(row).tolist()] for row in stored)
+    held = ([items[item] for item in row.tolist()] for row in at_sites)
     if not _is_geojson(path):
         rows = ((site, name) for site, names in zip(sites.ids, held, strict=True) for name in names)
         write_csv(path, ("site", "item"), rows)

@@ -4,8 +4,8 @@ from dataclasses import asdict
 from typing import Any
 
 from gec_jax.api import compare
+from gec_jax.paper_figures.bands import plot_bands
 from gec_jax.paper_figures.drawing import DENSITY, Drawing, Job
-from gec_jax.plots.comparison import plot_comparison
 from gec_jax.plots.style import new_axes
 
 _SETUP = {"hit": 0.7, "density": DENSITY, "side": 100.0, "items": 100, "zipf": 0.1}
@@ -28,7 +28,7 @@ def _side_by_side(job: Job, scenarios: dict[str, dict[str, Any]]) -> Drawing:
     for panel, (title, scenario) in zip(panels, scenarios.items(), strict=True):
         settings = {**_SETUP, **scenario, **job.effort}
         comparison = compare(policies=_POLICIES, curves=True, seed=job.seed, progress=job.progress, **settings)
-        plot_comparison(comparison, panel).set_title(title)
+        plot_bands(comparison, panel).set_title(title)
         for row in comparison.policies:
             curves += [{**scenario, "policy": row.policy, **point} for point in row.curve or ()]
             sizes.append({**scenario, **{name: asdict(row)[name] for name in _SIZE_COLUMNS}})

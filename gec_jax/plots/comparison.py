@@ -1,65 +1,72 @@
 """Cache size against hit rate."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.transforms import offset_copy
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter, StrMethodFormatter
 
 from gec_jax.errors import InputError
 from gec_jax.io.text import plot_text
 from gec_jax.plots.style import new_axes, policy_style
-from gec_jax.reports.comparison import Comparison, PolicySize
+from gec_jax.reports.comparison import Comparison
+from gec_jax.results import amount
 
-_MARKER_POINTS = 7
+# Sizes that differ by more than this factor get a logarithmic axis.
+_WIDE = 6
 
 
-def plot_comparison(comparison: Comparison, axes: Axes | None = None) -> Axes:
-    """Draw a result of `compare(curves=True)`.
+def plot_comparison(comparison: Comparison, axes: Axes | Sequence[Axes] | np.ndarray | None = None) -> Axes:
+    """Draw a result of `compare(curves=True)`: the size that each policy needs for each hit rate, and the limit.
 
-    A line is a policy's mean items per node, and its band holds the central 95% of the nodes. A marker on the
-    target shows the slots that the policy needs; markers of equal size stand side by side.
+    A second panel shows the mean that nodes store, unless one axes is given. The first panel is returned.
     """
     if any(row.curve is None for row in comparison.policies):
         raise InputError("This comparison has no curves to draw. Call compare(curves=True).")
-    axes = axes or new_axes(size=(8.4, 5.2))
-    for row in comparison.policies:
-        equals = [other.policy for other in comparison.policies if other.slots == row.slots]
-        _draw_policy(axes, row, comparison.target, equals.index(row.policy) - (len(equals) - 1) / 2)
-    if comparison.limit is not None:
-        style = {**policy_style("limit"), "linestyle": ""}
-        axes.plot(comparison.target, comparison.limit, **style, ms=22, mew=1.5, label=f"limit: {comparison.limit}")
-    axes.axvline(comparison.target, color="0.6", linewidth=0.8, zorder=0)
-    axes.set(xlabel="hit rate", ylabel="items per node (mean, and central 95% of nodes)")
-    _fit_height(axes, comparison)
-    axes.legend(
-        title=f"slots for {comparison.target:g}",
-        loc="upper left",
-        bbox_to_anchor=(1.01, 1),
-        frameon=False,
-        handlelength=3.5,
+    panels = list(np.ravel(np.asarray(new_axes(1, 2, size=(11.5, 5.0)) if axes is None else axes, object)))
+    noun = "slots" if comparison.unit == "items" else "cache size"
+    titles = {"slots": f"{noun} needed", "cache_mean": f"mean {comparison.unit} stored"}
+    for panel, (name, title) in zip(panels, titles.items(), strict=False):
+        _draw(panel, comparison, name)
+        weighed = "" if comparison.unit == "items" else f"{comparison.weigh[:-1]} "
+        panel.set(title=title.capitalize(), xlabel=f"{weighed}hit rate", ylabel=f"{title} at a node")
+    _scale(panels, comparison)
+    lines, labels = panels[0].get_legend_handles_labels()
+    title = f"{noun} for {comparison.target:g}"
+    panels[-1].legend(
+        lines, labels, title=title, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False, handlelength=4
     )
-    return axes
+    return panels[0]
 
 
-def _draw_policy(axes: Axes, row: PolicySize, target: float, sideways: float) -> None:
-    style = policy_style(row.policy)
-    names = "hit", "cache_mean", "cache_low", "cache_high"
-    hit, mean, low, high = (np.array([point[name] for point in row.curve or []]) for name in names)
-    axes.plot(hit, mean, **{**style, "marker": ""})
-    if np.any(high > low):
-        # The edges carry the policy's own dashes, which tell the bands apart in grey.
-        axes.fill_between(hit, low, high, color=style["color"], alpha=0.07, linewidth=0)
-        axes.plot(hit, np.column_stack([low, high]), **{**style, "marker": ""}, linewidth=0.6, alpha=0.8)
-    label = plot_text(f"{row.policy}: {'out of reach' if row.slots is None else row.slots}")
-    line = {**style, "linestyle": style["linestyle"] if len(hit) > 1 else ""}
-    reached = ([], []) if row.slots is None else ([target], [row.slots])
-    (marker,) = axes.plot(*reached, **line, markersize=_MARKER_POINTS, label=label, zorder=3)
-    marker.set_transform(offset_copy(axes.transData, axes.figure.figure, 1.4 * _MARKER_POINTS * sideways, 0, "points"))
+def _draw(panel: Axes, comparison: Comparison, name: str) -> None:
+    for row in sorted(comparison.policies, key=lambda row: -(row.slots or np.inf)):
+        hit, size = (np.array([point[key] for point in row.curve or []]) for key in ("hit", name))
+        at_target = [] if row.slots is None else [int(np.argmin(np.abs(hit - row.hit)))]
+        label = plot_text(f"{row.policy}: {'out of reach' if row.slots is None else row.size()}")
+        panel.plot(hit, size, **policy_style(row.policy), markevery=at_target, markersize=6, label=label)
+    if name == "slots" and comparison.limit is not None and comparison.limit_curve:
+        hit, size = (np.array([point[key] for point in comparison.limit_curve]) for key in ("hit", "slots"))
+        label = f"limit: {amount(comparison.limit, 0, 0, comparison.unit)}"
+        panel.plot(hit, size, color="black", linewidth=2, label=label, zorder=1)
+    panel.axvline(comparison.target, color="0.6", linewidth=0.8, zorder=0)
+    panel.grid(color="0.93")
 
 
-def _fit_height(axes: Axes, comparison: Comparison) -> None:
-    """One policy that needs ten times the others' slots would flatten them, so the axis turns logarithmic."""
+def _scale(panels: list[Axes], comparison: Comparison) -> None:
+    """Both panels get one scale. One policy that needs ten times the others' slots would flatten a linear one."""
     slots = [row.slots for row in comparison.policies if row.slots]
-    if slots and max(slots) > 6 * min(slots):
-        axes.set_yscale("symlog", linthresh=1, linscale=0.3)
-        axes.yaxis.set_major_formatter("{x:g}")
-    axes.set_ylim(bottom=0)
+    top = max(panel.dataLim.y1 for panel in panels) or 1
+    is_wide = bool(slots) and (max(slots) > _WIDE * min(slots) or top > 2 * _WIDE * min(slots))
+    least = min(panel.dataLim.minposy for panel in panels)
+    for panel in panels:
+        if is_wide:
+            panel.set(yscale="log", ylim=(0.8 * least, 1.2 * top))
+            panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if top < 1000 * least else (1,)))
+            panel.yaxis.set_minor_formatter(NullFormatter())
+        else:
+            panel.set_ylim(0, 1.03 * top)
+        panel.set_xlim(panels[0].get_xlim())
+        panel.yaxis.set_major_formatter(
+            EngFormatter("B") if comparison.unit == "bytes" else StrMethodFormatter("{x:,.10g}")
+        )

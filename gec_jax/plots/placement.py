@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gec_jax.io.text import plot_text
 from gec_jax.plots.style import new_axes
 from gec_jax.reports.placement import Placement
-from gec_jax.results import with_error
+from gec_jax.results import amount, with_error
 
 # Places this many times the width of the central 96% beyond it would shrink the rest to a dot.
 _FAR = 2
@@ -46,7 +46,9 @@ def plot_placement(placement: Placement, axes: Axes | None = None) -> Axes:
     )
     axes.figure.colorbar(dots, ax=axes, label="hit rate of a user")
     hit = with_error(placement.hit, placement.hit_se, 3)
-    axes.set_title(plot_text(f"{placement.policy}, capacity {placement.slots}: hit rate {hit}"))
+    axes.set_title(
+        plot_text(f"{placement.policy}, capacity {amount(placement.slots, 0, 0, placement.unit)}: hit rate {hit}")
+    )
     axes.set(xlabel="east (km)", ylabel="north (km)")
     axes.set_aspect("equal", adjustable="datalim")
     keys = [Line2D([], [], linestyle="", marker=marker, color=color) for marker, color in (("^", _SITE), ("o", "0.5"))]

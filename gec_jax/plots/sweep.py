@@ -48,7 +48,11 @@ def plot_sweep(sweep: Sweep, axes: Axes | None = None, *, x: str | None = None, 
     for (settings, line), style in zip(lines.items(), _styles(list(lines)), strict=True):
         label = ", ".join(str(value) if name == "policy" else f"{name}={value}" for name, value in settings)
         _draw(axes, line, x, y, is_numeric, {**style, "label": plot_text(label)})
-    axes.set(xlabel=_LABELS.get(x, x), ylabel=_LABELS.get(y, y))
+    unit = rows[0].get("unit", "items")
+    axes.set(
+        xlabel=_LABELS.get(x, x).replace("items per", f"{unit} per"),
+        ylabel=_LABELS.get(y, y).replace("items per", f"{unit} per"),
+    )
     if len(lines) > 1:
         axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, ncols=1 + len(lines) // _LEGEND_ROWS)
     return axes

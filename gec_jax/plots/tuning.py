@@ -27,7 +27,9 @@ def plot_tuning(tuning: Any, axes: Any = None) -> Any:
         )
     else:
         constraint.axhline(tuning.target, color="black", linestyle="--", linewidth=1, label="target")
-        constraint.set(title="Constraint", ylabel="smoothed hit rate" if by_hit else "smoothed mean items per node")
+        constraint.set(
+            title="Constraint", ylabel="smoothed hit rate" if by_hit else f"smoothed mean {tuning.unit} per node"
+        )
     constraint.legend(frameon=False)
     _draw_parameters(left, right, tuning, colour)
     return axes

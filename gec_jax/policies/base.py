@@ -1,10 +1,13 @@
 """What every policy provides."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
+from numpy.typing import NDArray
 
 from gec_jax.errors import InputError
 from gec_jax.network import Neighbourhood, Network, Survey
@@ -23,6 +26,10 @@ class Policy(eqx.Module):
     coordination: ClassVar[str] = "none"
     # How many sample users `place` wants in `network.users` for each radio disc; 0 for none.
     users_per_disc: ClassVar[int] = 0
+    # True if it may be shown bundles in place of items, with their `sizes`. A subclass must say so for itself.
+    takes_bundles: ClassVar[bool] = False
+    # The fields that may hold a value for each item.
+    item_parameters: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
@@ -37,10 +44,22 @@ class Policy(eqx.Module):
         """The policy for a budget between 0 and the number of items; more budget must not lower the hit rate.
 
         The budget is the whole number of slots for a capped policy, and about the mean cache for any other.
-        Called outside `jit`.
+        Where the survey has `sizes`, it is in their unit, up to `survey.total`. Called outside `jit`.
         """
         raise InputError(f"{cls.__name__} cannot be sized: give it a class method from_budget(survey, budget).")
 
     def mean_cache(self, survey: Survey) -> float | None:
-        """The exact mean number of items a node stores, or None where only simulation can tell."""
+        """The exact mean size of a node's cache, or None where only simulation can tell."""
         return None
+
+
+# For some nodes, how many other nodes lie within each of the given rising radii: (nodes, radii).
+Crowds = Callable[[NDArray[np.float64]], NDArray[np.int64]]
+
+
+class Thinning(Policy):
+    """A policy under which, given the nodes, each item is stored independently of the others."""
+
+    @abc.abstractmethod
+    def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:
+        """From the surroundings of some nodes to the chance that each stores each item, in NumPy."""

@@ -12,9 +12,9 @@ from gec_jax.demand.users import Users
 from gec_jax.geometry.links import Links, fold_links, rows_at
 from gec_jax.geometry.reverse_links import reverse_links
 from gec_jax.network import Network
-from gec_jax.policies.fitted import FittedPolicy, as_count, expected_gain, sum_in_range
-from gec_jax.policies.levels import highest
-from gec_jax.policies.turns import add_at_users, only, take_turns
+from gec_jax.policies.choice import highest, per_room
+from gec_jax.policies.fitted import FittedPolicy, as_count, sum_in_range
+from gec_jax.policies.turns import add_at_users, movers_gain, only, take_turns
 
 
 class _Caches(NamedTuple):
@@ -32,6 +32,7 @@ class BestResponse(FittedPolicy):
     """
 
     coordination: ClassVar[str] = "rounds"
+    takes_bundles: ClassVar[bool] = True
     users_per_disc: ClassVar[int] = 32
     most_cells: ClassVar[int] = 500_000_000
 
@@ -40,7 +41,7 @@ class BestResponse(FittedPolicy):
         served = reverse_links(users.coverage, nodes)
         order_key, start_key = jax.random.split(key)
         order = jax.random.permutation(order_key, nodes).astype(jnp.int32)
-        move = functools.partial(_respond, users, slots)
+        move = functools.partial(_respond, users, slots, network.sizes)
 
         def one_round(state: tuple[Array, _Caches]) -> tuple[Array, _Caches]:
             due, before = state
@@ -55,19 +56,25 @@ class BestResponse(FittedPolicy):
         busy = served.length > 0
         # Exponential clocks draw without replacement. The floor keeps 0 / 0 away.
         clocks = jnp.where(busy[:, None], jnp.maximum(jax.random.exponential(start_key, network.shape), 1e-9), 1)
-        start = highest(network.popularity[None, :] / clocks, slots)
+        start = highest(per_room(network.popularity, network.sizes)[None, :] / clocks, slots, network.sizes)
         caches = _Caches(start, sum_in_range(users.coverage, as_count(start, nodes)))
         return lax.while_loop(lambda state: state[0].any(), one_round, (busy, caches))[1].stored
 
 
-def _respond(users: Users, slots: Array, caches: _Caches, node: Array, served: Links) -> _Caches:
+def _respond(users: Users, slots: Array, sizes: Array | None, caches: _Caches, node: Array, served: Links) -> _Caches:
     held = rows_at(caches.stored, node)
     own_copies = held.astype(caches.copies.dtype)
-    gain = expected_gain(users, served, lambda user, own: rows_at(caches.copies, user) == own, own_copies)
+    gain = movers_gain(users, served, lambda user: rows_at(caches.copies, user) == own_copies[None])
     # An item must beat a stored one by more than the sums' rounding, or two nodes could swap for ever.
     floats = jnp.finfo(gain.dtype)
     margin = (served.length[:, None] + 4).astype(gain.dtype) * floats.eps
-    best = highest(jnp.where(held, jnp.maximum(gain * (1 + margin), floats.tiny), gain), slots)
+    score = per_room(gain, sizes)
+    best = highest(jnp.where(held, jnp.maximum(score * (1 + margin), floats.tiny), score), slots, sizes)
+    if sizes is not None:  # Choosing by gain for size can pack a cache worse than it was.
+        won, lost = (
+            jnp.sum(jnp.where(items, gain, 0), axis=1, keepdims=True) for items in (best & ~held, held & ~best)
+        )
+        best = jnp.where(won > lost * (1 + margin + gain.shape[1] * floats.eps), best, held)
     change = best.astype(own_copies.dtype) - own_copies
     copies = add_at_users(caches.copies, only(served, jnp.any(change != 0, axis=1)), change)
     return _Caches(caches.stored.at[node].set(best, mode="drop"), copies)

@@ -10,11 +10,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from scipy import special
 
 from gec_jax.geometry.link_sums import sum_over_links
-from gec_jax.network import Neighbourhood, Network, Survey
+from gec_jax.network import Neighbourhood, Network, Survey, room_of
 from gec_jax.policies.base import Policy
+from gec_jax.policies.choice import highest
 from gec_jax.policies.independent import best_marginals
 from gec_jax.policies.items import per_item
-from gec_jax.policies.levels import highest
 
 # Nodes share users up to twice the range apart, but hardly any beyond this.
 _REACH_IN_RANGES = 1.6
@@ -22,7 +22,7 @@ _STEEPNESS = 0.3
 # Beyond this many neighbours, more add cost and little else.
 _MOST_NEIGHBOURS = 256
 # Items rarer than this share of the most popular all count as that rare.
-_RAREST = 1e-12
+_RAREST = 1e-18
 
 
 class CappedGEC(Policy):
@@ -47,6 +47,8 @@ class CappedGEC(Policy):
 
     capped: ClassVar[bool] = True
     coordination: ClassVar[str] = "one exchange"
+    takes_bundles: ClassVar[bool] = True
+    item_parameters: ClassVar[tuple[str, ...]] = ("bias", "prior")
 
     def scores(self, key: PRNGKeyArray, network: Network) -> Float[Array, "nodes items"]:
         """Differentiable in every parameter but `capacity` and `reach`."""
@@ -59,7 +61,7 @@ class CappedGEC(Policy):
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         scores = self.scores(key, network)
-        return highest(scores - scores.min(axis=1, keepdims=True), self.capacity)
+        return highest(scores - scores.min(axis=1, keepdims=True), self.capacity, network.sizes)
 
     def neighbourhood(self, survey: Survey) -> Neighbourhood:
         return Neighbourhood(np.asarray(self.reach, float).item())
@@ -69,9 +71,11 @@ class CappedGEC(Policy):
         """Round values near those that tuning finds. `horizon` (km) stands in for the range, if given."""
         radii = _REACH_IN_RANGES * (horizon or survey.range) * 2 ** (-np.arange(24) / 4)
         reach = radii[survey.neighbours_within(radii) <= _MOST_NEIGHBOURS].max(initial=radii[-1])
-        log_popularity = np.log(np.maximum(survey.popularity / survey.popularity.max(), _RAREST))
-        marginals = best_marginals(survey, budget) + 1e-300
-        typical_share, typical_log = (np.average(values, weights=marginals) for values in (marginals, log_popularity))
+        room, marginals = room_of(survey), best_marginals(survey, budget)
+        density = np.where(room > 0, survey.popularity, 0) / np.where(room > 0, room, 1)
+        log_popularity = np.log(np.maximum(density / (density.max() or 1), _RAREST))
+        amount = room * marginals + 1e-300
+        typical_share, typical_log = (np.average(values, weights=amount) for values in (marginals, log_popularity))
         prior = special.logit(np.clip(typical_share, 1e-4, 0.5)) + np.clip(log_popularity - typical_log, -4, 1.5)
         untuned = cls(budget, float(reach), _STEEPNESS * log_popularity, prior, **options)
         return cls(**{name: np.asarray(value, float) for name, value in vars(untuned).items()})

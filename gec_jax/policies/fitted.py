@@ -27,7 +27,8 @@ class FittedPolicy(Policy):
         return cls(budget, **options)
 
     def slots(self, network: Network) -> Int[Array, ""]:
-        return jnp.clip(jnp.asarray(self.capacity), 0, network.shape[1]).astype(jnp.int32)
+        most = network.shape[1] if network.sizes is None else 2**30
+        return jnp.clip(jnp.asarray(self.capacity), 0, most).astype(jnp.int32)
 
     def users(self, network: Network) -> Users:
         name, (nodes, items) = type(self).__name__, network.shape
@@ -37,7 +38,7 @@ class FittedPolicy(Policy):
         if (users + nodes) * items > self.most_cells:
             raise InputError(
                 f"{name} would track {items:,} items at {users:,} users and {nodes:,} nodes, and its limit is "
-                f"{self.most_cells:,} pairs. Lower --items, or take a smaller area with --bbox or --side."
+                f"{self.most_cells:,} pairs. Use --bundles, lower --items, or take a smaller area with --bbox or --side."
             )
         return network.users
 

@@ -1,23 +1,27 @@
 """γ-exclusion caching."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from numpy.typing import NDArray
 
 from gec_jax.marks.base import MarkFamily
 from gec_jax.marks.gamma import Gamma
 from gec_jax.marks.noise import uniform_pair
-from gec_jax.network import Neighbourhood, Network, Survey
-from gec_jax.policies.base import Policy
+from gec_jax.network import Neighbourhood, Network, Survey, room_of
+from gec_jax.policies.base import Crowds, Thinning
+from gec_jax.policies.distant import survives_all
 from gec_jax.policies.independent import best_marginals
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
 from gec_jax.policies.radii import radii_keeping
 from gec_jax.policies.retention import retention_probability
 from gec_jax.registry import mark_family
 from gec_jax.theory.intensity import gec_intensity
+from gec_jax.theory.node_retention import gec_node_retention
 from gec_jax.theory.truncation import thinning_neighbourhood
 
 # The paper's recipe: an item's mean mark is this share of its HEC radius.
@@ -25,7 +29,7 @@ _RECIPE_SHARE = 0.7
 _INTENSITY_BATCH = 128
 
 
-class GEC(Policy):
+class GEC(Thinning):
     """Soft exclusion with random marks.
 
     For each item, every node draws a mark m (mean `mark_mean` km, variance `mark_mean × mark_scale`) and a
@@ -41,6 +45,8 @@ class GEC(Policy):
     marks: MarkFamily = eqx.field(default=Gamma(), converter=mark_family)
 
     coordination: ClassVar[str] = "one exchange"
+    takes_bundles: ClassVar[bool] = True
+    item_parameters: ClassVar[tuple[str, ...]] = ("mark_mean", "mark_scale", "p0")
 
     def draw(
         self, key: PRNGKeyArray, nodes: int, mean: Float[Array, " items"], scale: Float[Array, " items"]
@@ -55,7 +61,10 @@ class GEC(Policy):
 
         def thin(key: PRNGKeyArray, mean: Array, scale: Array, p0: Array) -> Array:
             marks, weights, coins = self.draw(key, nodes, mean, scale)
-            return coins < p0[None, :] * retention_probability(network, marks, weights, self.decay)
+            kept = coins < p0[None, :] * retention_probability(network, marks, weights, self.decay)
+            if network.space is None:
+                return kept
+            return survives_all(network.space, kept, marks, weights, coins / p0[None, :], self.decay)
 
         return map_item_blocks(thin, key, *(per_item(values, items) for values in self._per_item()))
 
@@ -74,7 +83,12 @@ class GEC(Policy):
             return None
         mean, scale, p0 = (per_item_on_host(values, survey.items) for values in self._per_item())
         intensity = _intensity_by_item(survey.poisson_density, mean, scale, self.decay, self.marks)
-        return float(p0 @ np.asarray(intensity) / survey.poisson_density)
+        return float((p0 * room_of(survey)) @ np.asarray(intensity) / survey.poisson_density)
+
+    def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:
+        mean, scale, p0 = (per_item_on_host(values, survey.items) for values in self._per_item())
+        reach, decay = self.neighbourhood(survey).reach, np.asarray(self.decay, float).item()
+        return gec_node_retention(survey, self.marks, mean, scale, decay, p0, reach)
 
     def _per_item(self) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
         return self.mark_mean, self.mark_scale, self.p0

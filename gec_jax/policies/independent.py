@@ -1,15 +1,18 @@
 """Nodes that choose without regard to each other."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.network import Network, Survey
-from gec_jax.policies.base import Policy
+from gec_jax.network import Network, Survey, room_of
+from gec_jax.policies.base import Crowds, Policy, Thinning
+from gec_jax.policies.choice import highest
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
 from gec_jax.theory.independent import independent_marginals
 
@@ -20,13 +23,16 @@ _UNITS = 1 << 24
 def best_marginals(survey: Survey, budget: float) -> NDArray[np.float64]:
     """The best independent marginals for the survey's demand and coverage."""
     heard = survey.coverage if survey.poisson_density is None else survey.mean_heard
-    return independent_marginals(survey.popularity, budget, heard)
+    return independent_marginals(survey.popularity, budget, heard, survey.sizes)
 
 
-class Bernoulli(Policy):
+class Bernoulli(Thinning):
     """Each node tosses a coin for each item, which it stores with probability `marginals[i]`."""
 
     marginals: ArrayLike
+
+    takes_bundles: ClassVar[bool] = True
+    item_parameters: ClassVar[tuple[str, ...]] = ("marginals",)
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
@@ -41,25 +47,51 @@ class Bernoulli(Policy):
         return cls(best_marginals(survey, budget))
 
     def mean_cache(self, survey: Survey) -> float:
-        return float(per_item_on_host(self.marginals, survey.items).sum())
+        return float(per_item_on_host(self.marginals, survey.items) @ room_of(survey))
+
+    def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:
+        return lambda crowds: per_item_on_host(self.marginals, survey.items) + 0 * crowds(np.zeros(1))
 
 
 class Independent(Bernoulli):
-    """The same marginals by systematic sampling: if they sum to a whole N, every node stores exactly N items."""
+    """The same marginals by systematic sampling: if they sum to a whole N, every node stores exactly N items.
+
+    Where sizes differ, a node that has drawn more than its `capacity` drops the items of least marginal, and one
+    with room to spare adds those of most.
+    """
+
+    capacity: ArrayLike | None = eqx.field(default=None, kw_only=True)
 
     capped: ClassVar[bool] = True
+    takes_bundles: ClassVar[bool] = True
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
-        nodes, items = network.shape
-        length = _whole_units(per_item(self.marginals, items))
-        start = jnp.cumsum(length) - length  # Overflow is harmless: only the last 24 bits are read.
-        pointer = jax.random.randint(key, (nodes, 1), 0, _UNITS, jnp.int32)
-        return ((pointer - start[None, :]) & (_UNITS - 1)) < length[None, :]
+        (nodes, items), sizes = network.shape, network.sizes
+        marginals = jnp.clip(per_item(self.marginals, items), 0, 1)
+        if sizes is None:
+            return _systematic(key, nodes, marginals)
+        # In order of size, every node draws about the same number of each size.
+        order = jnp.argsort(sizes)
+        drawn = jnp.zeros(network.shape, bool).at[:, order].set(_systematic(key, nodes, marginals[order]))
+        capacity = jnp.round(jnp.sum(marginals * sizes)) if self.capacity is None else self.capacity
+        return highest(jnp.where(drawn, 2, 0) + marginals[None, :], capacity, sizes)
+
+    @classmethod
+    def from_budget(cls, survey: Survey, budget: float, **options: Any) -> Policy:
+        marginals = best_marginals(survey, budget)
+        return cls(marginals) if survey.sizes is None else cls(marginals, capacity=budget)
+
+
+def _systematic(key: PRNGKeyArray, nodes: int, marginals: Float[Array, " items"]) -> Bool[Array, "nodes items"]:
+    length = _whole_units(marginals)
+    start = jnp.cumsum(length) - length  # Overflow is harmless: only the last 24 bits are read.
+    pointer = jax.random.randint(key, (nodes, 1), 0, _UNITS, jnp.int32)
+    return ((pointer - start[None, :]) & (_UNITS - 1)) < length[None, :]
 
 
 def _whole_units(marginals: Float[Array, " items"]) -> Int[Array, " items"]:
     """Round to units. If the sum then misses a whole number only by rounding, spread the difference."""
-    length = jnp.round(jnp.clip(marginals, 0, 1) * _UNITS).astype(jnp.int32)
+    length = jnp.round(marginals * _UNITS).astype(jnp.int32)
     excess = ((jnp.sum(length, dtype=jnp.int32) + _UNITS // 2) & (_UNITS - 1)) - _UNITS // 2
     room = jnp.minimum(jnp.where(excess > 0, length, _UNITS - length), 2)
     moved = jnp.clip(jnp.abs(excess) - (jnp.cumsum(room) - room), 0, room)

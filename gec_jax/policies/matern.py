@@ -1,17 +1,19 @@
 """Hard exclusion: the two Matérn rules."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from numpy.typing import NDArray
 
 from gec_jax.geometry.links import Links, fold_links, rows_at
 from gec_jax.marks.gamma import Gamma
 from gec_jax.marks.noise import uniform_pair
-from gec_jax.network import Neighbourhood, Network, Survey
-from gec_jax.policies.base import Policy
+from gec_jax.network import Neighbourhood, Network, Survey, room_of
+from gec_jax.policies.base import Crowds, Thinning
 from gec_jax.policies.independent import best_marginals
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
 from gec_jax.policies.radii import radii_keeping
@@ -32,7 +34,7 @@ def has_lowest_weight(
     return weights < fold_links(neighbours, step, jnp.full_like(weights, jnp.inf))
 
 
-class HEC(Policy):
+class HEC(Thinning):
     """Hard exclusion caching (Matérn II).
 
     For each item, nodes draw uniform weights. A node stores the item with probability `p0` if it has the lowest
@@ -43,6 +45,8 @@ class HEC(Policy):
     p0: ArrayLike = 1.0
 
     coordination: ClassVar[str] = "one exchange"
+    takes_bundles: ClassVar[bool] = True
+    item_parameters: ClassVar[tuple[str, ...]] = ("radius", "p0")
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
@@ -65,14 +69,19 @@ class HEC(Policy):
     def mean_cache(self, survey: Survey) -> float | None:
         return _poisson_mean_cache(matern2_intensity, self, survey)
 
+    def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:
+        return lambda crowds: per_item_on_host(self.p0, survey.items) / (1 + _rivals(self, survey, crowds))
 
-class MaternI(Policy):
+
+class MaternI(Thinning):
     """Matérn I: a node stores an item with probability `p0` if no other node is within `radius` km."""
 
     radius: ArrayLike
     p0: ArrayLike = 1.0
 
     coordination: ClassVar[str] = "one exchange"
+    takes_bundles: ClassVar[bool] = True
+    item_parameters: ClassVar[tuple[str, ...]] = ("radius", "p0")
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
@@ -95,7 +104,8 @@ class MaternI(Policy):
             return Neighbourhood(reach)
         inside, outside = survey.neighbours_within(np.array([survey.true_reach, radius.max()]))
         missed = p0 * (radius > survey.true_reach) * min(1.0, outside - inside)
-        return Neighbourhood(reach, float(missed.sum()), min(1.0, float(missed @ survey.popularity) * survey.copy_gain))
+        hit_bias = min(1.0, float(missed @ survey.popularity) * survey.copy_gain)
+        return Neighbourhood(reach, float(missed @ room_of(survey)), hit_bias)
 
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "MaternI":
@@ -105,9 +115,18 @@ class MaternI(Policy):
     def mean_cache(self, survey: Survey) -> float | None:
         return _poisson_mean_cache(matern1_intensity, self, survey)
 
+    def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:
+        return lambda crowds: per_item_on_host(self.p0, survey.items) * (_rivals(self, survey, crowds) == 0)
+
+
+def _rivals(policy: HEC | MaternI, survey: Survey, crowds: Crowds) -> NDArray[np.int64]:
+    radii, of_item = np.unique(per_item_on_host(policy.radius, survey.items), return_inverse=True)
+    return (crowds(radii) * (radii > 0))[:, of_item]
+
 
 def _poisson_mean_cache(intensity: Any, policy: HEC | MaternI, survey: Survey) -> float | None:
     if survey.poisson_density is None:
         return None
     radius, p0 = (per_item_on_host(values, survey.items) for values in (policy.radius, policy.p0))
-    return float(p0 @ np.asarray(jax.jit(intensity)(survey.poisson_density, radius)) / survey.poisson_density)
+    kept = np.asarray(jax.jit(intensity)(survey.poisson_density, radius)) / survey.poisson_density
+    return float((p0 * room_of(survey)) @ kept)

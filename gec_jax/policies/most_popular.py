@@ -7,18 +7,20 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from gec_jax.network import Network, Survey
 from gec_jax.policies.base import Policy
+from gec_jax.policies.choice import highest, per_room
 
 
 class MostPopular(Policy):
-    """Every node stores the `capacity` most popular items."""
+    """Every node stores the `capacity` most popular items; where sizes differ, the most popular for their size."""
 
     capacity: ArrayLike
 
     capped: ClassVar[bool] = True
+    takes_bundles: ClassVar[bool] = True
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
-        everything = jnp.ones((1, network.shape[1]), bool)
-        return jnp.broadcast_to(keep_most_popular(everything, network.popularity, self.capacity), network.shape)
+        best = highest(per_room(network.popularity, network.sizes)[None, :], self.capacity, network.sizes)
+        return jnp.broadcast_to(best, network.shape)
 
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "MostPopular":
@@ -26,9 +28,8 @@ class MostPopular(Policy):
 
 
 def keep_most_popular(
-    placement: Bool[Array, "nodes items"], popularity: Array, slots: ArrayLike
+    placement: Bool[Array, "nodes items"], popularity: Array, slots: ArrayLike, sizes: Array | None = None
 ) -> Bool[Array, "nodes items"]:
-    """Cut each node to `slots` items, dropping the least popular first and the later of two equals."""
-    order = jnp.argsort(-popularity, stable=True)
-    held = jnp.cumsum(placement[:, order], axis=1, dtype=jnp.int32)[:, jnp.argsort(order)]
-    return placement & (held <= jnp.asarray(slots).astype(jnp.int32))
+    """Cut each node to `slots`, dropping first what is least popular for its size, and the later of two equals."""
+    room = placement.astype(popularity.dtype) * (1 if sizes is None else sizes[None, :])
+    return placement & highest(jnp.broadcast_to(per_room(popularity, sizes), placement.shape), slots, room)

@@ -10,8 +10,8 @@ from gec_jax.demand.users import Users
 from gec_jax.geometry.links import Links, rows_at
 from gec_jax.geometry.reverse_links import reverse_links
 from gec_jax.network import Network
+from gec_jax.policies.choice import highest, per_room
 from gec_jax.policies.fitted import FittedPolicy, as_count, expected_gain, sum_in_range
-from gec_jax.policies.levels import highest
 from gec_jax.policies.relaxation import Relaxation, relax
 from gec_jax.policies.turns import add_at_users, take_turns
 
@@ -20,13 +20,14 @@ class Pipage(FittedPolicy):
     """Maximise L(z) = Σ_ui w_u p_ui min(1, Σ_x z_xi) with `capacity` slots a node, and round z by pipage.
 
     The solver stops at a relative duality `gap`, or after `steps`. With g the gap that it reached, the hit rate
-    on `network.users` is at least (1 − 1/e)(1 − g) times that of the best placement.
+    on `network.users` is at least (1 − 1/e)(1 − g) times that of the best placement, if all items have one size.
     """
 
     gap: ArrayLike = 0.005
     steps: ArrayLike = 2000
 
     coordination: ClassVar[str] = "central planner"
+    takes_bundles: ClassVar[bool] = True
     users_per_disc: ClassVar[int] = 32
     most_cells: ClassVar[int] = 80_000_000
 
@@ -37,8 +38,11 @@ class Pipage(FittedPolicy):
         """The placement, and the relaxation that it was rounded from, with its `value`, `bound` and `gap`."""
         users, slots = self.users(network), self.slots(network)
         served = reverse_links(users.coverage, network.shape[0])
-        relaxation = relax(users, served, slots, self.gap, self.steps)
-        return round_by_pipage(key, relaxation.share, users, served, slots), relaxation
+        sizes = network.sizes
+        if sizes is not None:  # A share of what can never fit would be room thrown away.
+            users = users._replace(popularity=jnp.where((sizes <= slots)[None, :], users.popularity, 0))
+        relaxation = relax(users, served, slots, self.gap, self.steps, sizes)
+        return round_by_pipage(key, relaxation.share, users, served, slots, sizes), relaxation
 
 
 class _Rounding(NamedTuple):
@@ -49,7 +53,12 @@ class _Rounding(NamedTuple):
 
 
 def round_by_pipage(
-    key: PRNGKeyArray, share: Float[Array, "nodes items"], users: Users, served: Links, slots: ArrayLike
+    key: PRNGKeyArray,
+    share: Float[Array, "nodes items"],
+    users: Users,
+    served: Links,
+    slots: ArrayLike,
+    sizes: Array | None = None,
 ) -> Bool[Array, "nodes items"]:
     """A whole placement whose hit rate is at least F(z) = Σ_ui w_u p_ui (1 − Π_x (1 − z_xi)) ≥ (1 − 1/e) L(z).
 
@@ -69,8 +78,9 @@ def round_by_pipage(
         def missed_elsewhere(user: Array, own: Array) -> Array:
             return jnp.where(rows_at(state.copies, user) == 0, jnp.exp(rows_at(state.log_miss, user) - own), 0)
 
-        slope = jnp.maximum(expected_gain(users, links, missed_elsewhere, log_miss), jnp.finfo(share.dtype).tiny)
-        stored = highest(jnp.where(own_share >= 1, jnp.inf, jnp.where(own_share > 0, slope, 0)), slots)
+        gain = expected_gain(users, links, missed_elsewhere, log_miss)
+        slope = jnp.maximum(per_room(gain, sizes), jnp.finfo(share.dtype).tiny)
+        stored = highest(jnp.where(own_share >= 1, jnp.inf, jnp.where(own_share > 0, slope, 0)), slots, sizes)
         return _Rounding(
             state.stored.at[node].set(stored, mode="drop"),
             add_at_users(state.copies, links, as_count(stored, nodes) - whole),

@@ -5,7 +5,8 @@ With c_ui = w_u p_ui, and s_ui the sum of the shares z_xi over the nodes x in ra
     L(z) = Σ_ui c_ui min(1, s_ui),                          for 0 ≤ z ≤ 1 with Σ_i z_xi ≤ N,
     D(θ) = Σ_ui c_ui (1 − θ_ui) + Σ_x top_N(Σ_u c_ui θ_ui),   for 0 ≤ θ ≤ 1,
 
-where top_N sums a node's N largest values. Since min(1, s) ≤ 1 − θ + θs, L(z) ≤ D(θ) for every z and θ, and
+where top_N sums a node's N largest values. With sizes s_i, a node has Σ_i s_i z_xi ≤ N, and top_N takes values by
+their ratio to size while they fit, and a part of the next. Since min(1, s) ≤ 1 − θ + θs, L(z) ≤ D(θ) for every z and θ, and
 L of a whole placement is its hit rate.
 """
 
@@ -18,8 +19,8 @@ from jaxtyping import Array, ArrayLike, Float
 from gec_jax.demand.users import Users
 from gec_jax.geometry.links import Links, rows_at
 from gec_jax.geometry.reverse_links import reverse_links
+from gec_jax.policies.choice import cut_off, least_level, per_room
 from gec_jax.policies.fitted import expected_gain, sum_in_range
-from gec_jax.policies.levels import cut_off, least_level
 
 _STEPS_PER_CHECK = 10
 # The dual step; the primal one is as long as convergence then allows.
@@ -40,7 +41,9 @@ class Relaxation(NamedTuple):
         return jnp.where(self.bound > self.value, 1 - self.value / self.bound, 0)
 
 
-def relax(users: Users, served: Links, slots: ArrayLike, gap: ArrayLike, steps: ArrayLike) -> Relaxation:
+def relax(
+    users: Users, served: Links, slots: ArrayLike, gap: ArrayLike, steps: ArrayLike, sizes: Array | None = None
+) -> Relaxation:
     """Maximise L by the primal-dual method of Chambolle and Pock, down to that `gap` or for that many `steps`.
 
     `served` is the reverse of the users' coverage. Step sizes are set for each node and item, so that neither
@@ -50,20 +53,22 @@ def relax(users: Users, served: Links, slots: ArrayLike, gap: ArrayLike, steps: 
     demand = users.weight[:, None] * users.popularity
     load = expected_gain(users._replace(weight=users.weight * coverage.length), served, lambda user, own: 1)
     stiffness = _PRICE_STEP * load
+    room = (jnp.ones(load.shape[1], load.dtype) if sizes is None else sizes)[None, :]
 
     def income(price: Array) -> Array:
         return expected_gain(users, served, lambda user, own: rows_at(price, user))
 
     def step(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         share, heard, price, earned = state
-        share = _ascend(share, earned, stiffness, slots)
+        share = _ascend(share, earned, stiffness, slots, room)
         now_heard = sum_in_range(coverage, share)
         price = jnp.clip(price + _PRICE_STEP * (1 - 2 * now_heard + heard), 0, 1)
         return share, now_heard, price, income(price)
 
     def dual(price: Array, earned: Array) -> Array:
-        level = cut_off(earned, slots)
-        return jnp.sum(demand * (1 - price)) + jnp.sum(jnp.maximum(earned - level[:, None], 0)) + slots * level.sum()
+        level = cut_off(per_room(earned, room), slots, room)
+        surplus = jnp.maximum(earned - level[:, None] * room, 0)
+        return jnp.sum(demand * (1 - price)) + jnp.sum(surplus) + slots * level.sum()
 
     def check(carry: tuple) -> tuple:
         taken, state, best = carry
@@ -77,26 +82,26 @@ def relax(users: Users, served: Links, slots: ArrayLike, gap: ArrayLike, steps: 
         )
         return taken + _STEPS_PER_CHECK, state, best
 
-    share, price = jnp.zeros_like(load), _counting_price(users, coverage.length, slots)
+    share, price = jnp.zeros_like(load), _counting_price(users, coverage.length, slots, room)
     earned = income(price)
     first = Relaxation(share, price, jnp.zeros((), load.dtype), dual(price, earned))
     carry = (0, (share, jnp.zeros_like(price), price, earned), first)
     return lax.while_loop(lambda carry: jnp.less(carry[0], steps) & (carry[2].gap > gap), check, carry)[2]
 
 
-def _ascend(share: Array, slope: Array, stiffness: Array, slots: ArrayLike) -> Array:
+def _ascend(share: Array, slope: Array, stiffness: Array, slots: ArrayLike, room: Array) -> Array:
     """A step up the `slope`, less the least toll for each node that keeps it within its slots."""
     wanted = stiffness > 0
     rate = 1 / jnp.where(wanted, stiffness, 1)
 
     def after(toll: Array) -> Array:
-        return jnp.where(wanted, jnp.clip(share + (slope - toll[:, None]) * rate, 0, 1), 0)
+        return jnp.where(wanted, jnp.clip(share + (slope - toll[:, None] * room) * rate, 0, 1), 0)
 
-    return after(least_level(lambda toll: after(toll).sum(axis=1) <= slots, share[:, 0]))
+    return after(least_level(lambda toll: jnp.sum(after(toll) * room, axis=1) <= slots, share[:, 0]))
 
 
-def _counting_price(users: Users, heard: Array, slots: ArrayLike) -> Float[Array, "users items"]:
+def _counting_price(users: Users, heard: Array, slots: ArrayLike, room: Array) -> Float[Array, "users items"]:
     """The θ that proves the counting bound: it caps each user's popularities at the first that cannot fit."""
     popularity = jnp.broadcast_to(users.popularity, (len(heard), users.popularity.shape[1]))
-    level = cut_off(popularity, heard.astype(popularity.dtype) * slots)[:, None]
+    level = room * cut_off(per_room(popularity, room), heard.astype(popularity.dtype) * slots, room)[:, None]
     return jnp.where(popularity > level, level / popularity, 1)

@@ -6,13 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from gec_jax.demand.users import Users
 from gec_jax.geometry.links import Links, rows_at
 
-_CPU_WINDOW = 16
+_CPU_WINDOW = 32
 _ACCELERATOR_WINDOW = 512
-_SLOTS_PER_PASS = 12
+# Rows × slots in one pass over the movers' links.
+_CPU_PASS, _LEAST_SLOTS = 256, 8
 
 
 def take_turns(
@@ -25,7 +27,9 @@ def take_turns(
     state, given the movers and their rows of `served`. Idle places have a `node` past the last and no links.
     """
     nodes = queue.shape[0]
-    window = min(nodes, _CPU_WINDOW if jax.default_backend() == "cpu" else _ACCELERATOR_WINDOW)
+    # Where each user hears a large share of the nodes, few can move at once, and a wide window would stand idle.
+    apart = max(1, nodes * users // len(served.node))
+    window = min(nodes, apart, _CPU_WINDOW if jax.default_backend() == "cpu" else _ACCELERATOR_WINDOW)
     lane = jnp.arange(window, dtype=jnp.int32)
 
     def turn(carry: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
@@ -64,12 +68,13 @@ def only(links: Links, rows: Array) -> Links:
 
 def visit(links: Links, step: Callable[[Any, Array, Array], Any], value: Any) -> Any:
     """Fold `step(value, user, real)` over a few rows without gaps; `user` and `real` are (slots, rows)."""
+    slots = max(_LEAST_SLOTS, _CPU_PASS // len(links.length))
 
     def one_pass(number: Array, value: Any) -> Any:
-        slot = (number * _SLOTS_PER_PASS + jnp.arange(_SLOTS_PER_PASS, dtype=jnp.int32))[:, None]
+        slot = (number * slots + jnp.arange(slots, dtype=jnp.int32))[:, None]
         return step(value, rows_at(links.node, links.start[None, :] + slot), slot < links.length[None, :])
 
-    passes = -(-links.length.max() // _SLOTS_PER_PASS)
+    passes = -(-links.length.max() // slots)
     return lax.fori_loop(jnp.zeros_like(passes), passes, one_pass, value)
 
 
@@ -80,3 +85,16 @@ def add_at_users(totals: Array, links: Links, change: Array) -> Array:
         return totals.at[jnp.where(real, user, len(totals))].add(change[None], mode="drop")
 
     return visit(links, add, totals)
+
+
+def movers_gain(users: Users, links: Links, missed: Callable[[Array], ArrayLike]) -> Float[Array, "rows items"]:
+    """Σ_u w_u p_ui m_ui over the users of a few rows, where `missed(user)` is m: (slots, rows, items)."""
+    shared = users.popularity.shape[0] == 1
+
+    def add(total: Array, user: Array, real: Array) -> Array:
+        weight = jnp.where(real, rows_at(users.weight, user), 0)[:, :, None]
+        terms = (weight if shared else weight * rows_at(users.popularity, user)) * missed(user)
+        return total + (sum(terms) if len(terms) <= _LEAST_SLOTS else terms.sum(axis=0))
+
+    total = visit(links, add, jnp.zeros((len(links.length), users.popularity.shape[1]), users.weight.dtype))
+    return total * users.popularity if shared else total

@@ -1,6 +1,6 @@
 """A hit rate that no placement beats on the given sites, users and popularity."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,19 +12,17 @@ from gec_jax.estimators.exact_demand import ExactDemand
 from gec_jax.geometry.reverse_links import reverse_links
 from gec_jax.policies.relaxation import relax
 from gec_jax.simulation.compiling import compiler_options
-from gec_jax.simulation.simulator import Simulator
-from gec_jax.simulation.site_draws import demand_samples, sample_count
 
 # Sampling loosens a bound by about as much as this wider gap does.
 _EXACT_GAP, _SAMPLED_GAP = 1e-3, 5e-3
 _LEAST_STEPS, _MOST_STEPS = 20, 2000
 # The solver's allowance, in array elements visited, and the (users + nodes) × items that it may hold.
-_WORK = 4e10
+WORK = 4e10
 _MOST_CELLS = 40_000_000
 # With 16 samples, the mean falls this many standard errors short about one time in 200.
-_SAFETY = 3
+SAFETY = 3
 # Bounds are raised by this factor, so that rounding cannot put one under a placement that attains it.
-_ROUNDED_UP = 1 + 1e-12
+ROUNDED_UP = 1 + 1e-12
 
 
 class Certificate(NamedTuple):
@@ -40,44 +38,49 @@ class Certificate(NamedTuple):
     solved: bool
 
 
-def certify(users: Users, nodes: int, slots: int, *, gap: float = _EXACT_GAP, work: float = _WORK) -> Certificate:
-    """The smaller of the counting bound and the relaxation's dual, for exactly these users.
+def certify(
+    users: Users, demand: ExactDemand, slots: int, *, gap: float = _EXACT_GAP, work: float = WORK
+) -> Certificate:
+    """The smaller of the counting bound and the relaxation's dual, for exactly these users and their `demand`.
 
     The solver only proposes prices. The bound is computed from them in float64, and holds for any prices.
     """
-    demand = ExactDemand.of(users, nodes)
-    count, items = len(demand.weight), demand.popularity.shape[1]
-    slots = min(slots, items)
-    counting = min(1.0, _ROUNDED_UP * demand.counting_bound(slots))
-    if slots in (0, items):
+    (count, nodes), items = demand.hears.shape, demand.popularity.shape[1]
+    total = items if demand.sizes is None else demand.sizes.sum()
+    slots = int(min(slots, total))
+    counting = min(1.0, ROUNDED_UP * demand.counting_bound(slots))
+    if slots in (0, total):
         return Certificate(counting, counting, 0.0, True)
     # A step passes over the links twice, and bisects for each node's toll.
     steps = min(_MOST_STEPS, work / (items * (2 * demand.hears.nnz + 3 * count + 32 * nodes)))
     if steps < _LEAST_STEPS or (count + nodes) * items > _MOST_CELLS:
         return Certificate(counting, counting, 0.0, False)
     solve = jax.jit(_prices, static_argnums=1, compiler_options=compiler_options())
-    dual = _ROUNDED_UP * demand.dual_bound(solve(users, nodes, slots, gap, float(steps)), slots)
+    asking, unit = users._replace(popularity=demand.popularity, taste=None), 1 if demand.sizes is None else slots
+    sizes = None if demand.sizes is None else demand.sizes / unit
+    dual = ROUNDED_UP * demand.dual_bound(solve(asking, nodes, slots / unit, gap, float(steps), sizes), slots)
     return Certificate(min(counting, dual), counting, 0.0, True)
 
 
-def certify_sites(simulator: Simulator, slots: int, *, label: str, work: float = _WORK) -> Certificate:
-    """The certificate for a site file. With no `work` for the solver, it is the counting bound.
+def certify_samples(
+    samples: Sequence[tuple[Users, ExactDemand]], slots: int, work: float, progress: Callable[[int], None]
+) -> Certificate:
+    """The certificate for demand that is known exactly, or that these samples stand for.
 
-    Where the demand is sampled, each sample is certified. The best placement for a sample does at least as well
-    on it as any fixed one, so the mean of those bounds errs on the high side of the true optimum.
+    The best placement for a sample does at least as well on it as any fixed one, so the mean of the samples' bounds
+    errs on the high side of the true optimum. With no `work` for the solver, it is the counting bound.
     """
-    samples, nodes = sample_count(simulator), int(simulator.scenario.nodes)
     found: list[Certificate] = []
-    gap = _EXACT_GAP if samples == 1 else _SAMPLED_GAP
-    for users in demand_samples(simulator, range(samples)):
-        simulator.progress(label, len(found), samples)
-        found.append(certify(users, nodes, slots, gap=gap, work=work / samples))
+    gap = _EXACT_GAP if len(samples) == 1 else _SAMPLED_GAP
+    for users, demand in samples:
+        progress(len(found))
+        found.append(certify(users, demand, slots, gap=gap, work=work / len(samples)))
         if found[0].bound > (1 - _EXACT_GAP) * found[0].counting:
             work = 0  # The dual gains nothing here, as when the samples are too sparse to share sites.
     bounds, countings, _, solved = zip(*found, strict=True)
     (bound, se), (counting, counting_se) = mean_and_error(bounds), mean_and_error(countings)
-    counting = min(1.0, counting + _SAFETY * counting_se)
-    return Certificate(min(counting, bound + _SAFETY * se), counting, se, solved[0])
+    counting = min(1.0, counting + SAFETY * counting_se)
+    return Certificate(min(counting, bound + SAFETY * se), counting, se, solved[0])
 
 
 def mean_and_error(values: Sequence[float]) -> tuple[float, float]:
@@ -85,5 +88,5 @@ def mean_and_error(values: Sequence[float]) -> tuple[float, float]:
     return float(np.mean(values)), float(np.std(values, ddof=1) / len(values) ** 0.5) if len(values) > 1 else 0.0
 
 
-def _prices(users: Users, nodes: int, slots: ArrayLike, gap: ArrayLike, steps: ArrayLike) -> Array:
-    return relax(users, reverse_links(users.coverage, nodes), slots, gap, steps).price
+def _prices(users: Users, nodes: int, slots: ArrayLike, gap: ArrayLike, steps: ArrayLike, sizes: Array | None) -> Array:
+    return relax(users, reverse_links(users.coverage, nodes), slots, gap, steps, sizes).price

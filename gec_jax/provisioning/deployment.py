@@ -5,20 +5,25 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 from numpy.typing import NDArray
 
+from gec_jax import limits
+from gec_jax.errors import InputError
 from gec_jax.estimators.exact_demand import ExactDemand
-from gec_jax.network import Network
 from gec_jax.policies.base import Policy
-from gec_jax.policies.most_popular import keep_most_popular
 from gec_jax.policies.pipage import Pipage
 from gec_jax.provisioning.certificate import mean_and_error
 from gec_jax.simulation.compiling import compiler_options
-from gec_jax.simulation.measures import checked_placement
+from gec_jax.simulation.layout import Offer, Parts
+from gec_jax.simulation.measures import cut_down
+from gec_jax.simulation.planning import Plan
+from gec_jax.simulation.scenario import Needs
 from gec_jax.simulation.simulator import Simulator
-from gec_jax.simulation.site_draws import demand_samples, draw_each, sample_count, site_layout
-from gec_jax.simulation.stream import Needs, Purpose
+from gec_jax.simulation.site_layout import SiteUsers
+from gec_jax.simulation.site_scenario import SiteScenario
+from gec_jax.simulation.steps import as_key, checked_placement
+from gec_jax.simulation.stream import Purpose
 
 # One placement can afford more sample users than each of many realizations, up to this many links × items.
 _USER_MULTIPLES = (16, 8, 4, 2)
@@ -39,62 +44,80 @@ class Decision(NamedTuple):
 
 
 class Service(NamedTuple):
-    """The hit rate with its standard error, and that of each user at `position` (km from the origin)."""
+    """The hit rate with its standard error, and that of each user at `position` (km from the origin).
+
+    `hits` has the hit rate by requests and by bytes, with their errors.
+    """
 
     hit: float
     hit_se: float
     user_hit: NDArray[np.float64]
     position: NDArray[np.float64]
+    hits: dict[str, float]
 
 
-def decide(simulator: Simulator, policy: Policy, cut_to: int | None) -> Decision:
+def decide(simulator: Simulator, plan: Plan) -> Decision:
     """Run the policy once. Any sample users that it sees are not those of `serve`."""
-    reach = min(float(policy.neighbourhood(simulator.survey).reach), simulator.scenario.diameter)
-    needs = Needs(reach, _users_per_disc(simulator, policy.users_per_disc))
-    key, drawn = next(draw_each(simulator, needs, Purpose.TUNE, range(1)))
+    needs = simulator.needs(plan)[0]
+    needs = needs._replace(users_per_disc=_users_per_disc(simulator, needs.users_per_disc, plan.columns.count))
+    keys, parts = next(simulator.streams.keyed(needs, Purpose.TUNE, 0, 1))
+    parts = parts.joined(simulator.streams.layout(needs).fixed).only("nodes", "fitting", "neighbours")
+    cut = None if simulator.cut_to is None else plan.columns.under(simulator.cut_to)
     place = jax.jit(_place, compiler_options=compiler_options())
-    slots = None if cut_to is None else min(cut_to, simulator.survey.items)
-    stored, uncut, gap = jax.device_get(place(policy, key, drawn.network, slots))
+    stored, uncut, gap = jax.device_get(place(plan.policy, keys.policy, parts, simulator.offer(plan), needs.reach, cut))
     return Decision(stored, uncut, None if gap is None else float(gap))
 
 
-def serve(simulator: Simulator, stored: NDArray[np.bool_]) -> Service:
+def serve(simulator: Simulator, plan: Plan, stored: NDArray[np.bool_]) -> Service:
     """Score a placement in float64: exactly on a file of users, and otherwise on samples of the covered area."""
-    hits: list[float] = []
-    user_hits: list[NDArray] = []
-    positions = []
+    scenario, requests = simulator.scenario, simulator.scenario.requests
+    assert isinstance(scenario, SiteScenario)
+    shares = {weigh: requests.shares(plan.columns, weigh) for weigh in requests.by_weigh}
+    hits: dict[str, list[float]] = {weigh: [] for weigh in shares}
+    aimed, user_hits, positions = hits[requests.weigh], [], []
 
     def score_until(count: int) -> None:
-        for users in demand_samples(simulator, range(len(hits), count)):
-            simulator.progress("hit rate", len(hits), count)
-            demand = ExactDemand.of(users, len(stored))
-            user_hit = np.minimum(demand.user_hit(stored), 1)
-            hits.append(min(1.0, float(demand.weight @ user_hit)))
-            if len(user_hits) * len(user_hit) < _MAPPED_USERS:
-                user_hits.append(user_hit)
-                positions.append(np.asarray(users.position, float))
+        for parts in simulator.streams.each(Needs(), Purpose.SCORE, len(aimed), count):
+            assert parts.scoring is not None
+            simulator.progress("hit rate", len(aimed), count)
+            users = parts.scoring.users
+            if users.taste is not None and len(users.taste) * plan.columns.count > limits.MAX_NODE_ITEMS / 10:
+                raise InputError("--tilt gives too many pairs of a user and an item to score. Lower --items.")
+            for weigh, share in shares.items():
+                demand = ExactDemand.of(users._replace(popularity=share.of(users, np)), len(stored))
+                user_hit = demand.user_hit(stored)
+                hits[weigh].append(min(1.0, float(demand.weight @ user_hit)))
+                if weigh == requests.weigh and len(user_hits) * len(user_hit) < _MAPPED_USERS:
+                    user_hits.append(np.minimum(user_hit / share.asked(users), 1))
+                    positions.append(np.asarray(users.position, float))
 
-    score_until(sample_count(simulator))
-    score_until(min(_MOST_SAMPLES, math.ceil(1.1 * len(hits) * (mean_and_error(hits)[1] / _PRECISION) ** 2)))
-    return Service(*mean_and_error(hits), np.concatenate(user_hits), np.concatenate(positions))
+    score_until(scenario.samples)
+    score_until(min(_MOST_SAMPLES, math.ceil(1.1 * len(aimed) * (mean_and_error(aimed)[1] / _PRECISION) ** 2)))
+    named = {
+        name + end: figure
+        for weigh, name in requests.hit_names.items()
+        for end, figure in zip(("", "_se"), mean_and_error(hits[weigh]), strict=True)
+    }
+    return Service(*mean_and_error(aimed), np.concatenate(user_hits), np.concatenate(positions), named)
 
 
 def _place(
-    policy: Policy, key: PRNGKeyArray, network: Network, cut_to: int | None
+    policy: Policy, key_data: Array, parts: Parts, offer: Offer, reach: Array, cut: tuple[Array | None, int] | None
 ) -> tuple[Array, Array, Array | None]:
+    key, network = as_key(key_data), parts.network(offer, reach)
     if type(policy) is Pipage:
         uncut, relaxation = policy.solve(key, network)
         gap = relaxation.gap
     else:
         uncut, gap = checked_placement(policy, key, network), None
-    return uncut if cut_to is None else keep_most_popular(uncut, network.popularity, cut_to), uncut, gap
+    return cut_down(uncut, network.popularity, cut), uncut, gap
 
 
-def _users_per_disc(simulator: Simulator, asked: int) -> int:
-    items = simulator.survey.items
+def _users_per_disc(simulator: Simulator, asked: int, columns: int) -> int:
     for multiple in _USER_MULTIPLES:
-        layout = site_layout(simulator, Needs(0.0, asked * multiple))
-        links = dict(layout.room).get("fitting links", 0)
-        if links * items <= _MOST_LINK_ITEMS and layout.fitting_users * items <= _MOST_USER_ITEMS:
+        layout = simulator.streams.layout(Needs(0.0, asked * multiple))
+        stage, links = layout.stages.get("fitting"), layout.room.get("fitting links", 0)
+        users = stage.count if isinstance(stage, SiteUsers) else 0
+        if links * columns <= _MOST_LINK_ITEMS and users * columns <= _MOST_USER_ITEMS:
             return asked * multiple
     return asked

@@ -1,50 +1,131 @@
-"""The fewest slots with which any policy could reach a hit rate."""
+"""Bounds on every placement: the hit rate for a size, and the least size for a hit rate."""
 
-import bisect
+import functools
 
-from gec_jax.provisioning.certificate import certify_sites
+import numpy as np
+
+from gec_jax.demand.columns import Columns, Values
+from gec_jax.demand.users import Users
+from gec_jax.estimators.exact_demand import ExactDemand
+from gec_jax.estimators.moments import Moments
+from gec_jax.provisioning.certificate import ROUNDED_UP, SAFETY, WORK, Certificate, certify_samples, mean_and_error
 from gec_jax.provisioning.solver import least_budget
-from gec_jax.simulation.measures import CountingBound
-from gec_jax.simulation.simulator import Effort, Simulator
+from gec_jax.simulation.layout import Audience
+from gec_jax.simulation.scenario import Needs
+from gec_jax.simulation.simulator import Simulator
 from gec_jax.simulation.site_scenario import SiteScenario
-from gec_jax.simulation.stream import Needs, Purpose
-from gec_jax.theory.limit import counting_bound
+from gec_jax.simulation.stream import Purpose
+from gec_jax.theory.limit import best_found, counting_bound
 
 # float32 sums can fall this far short of a hit rate that is reached exactly, such as 1.
 ROUNDING = 1e-6
-_BOUND_EFFORT = Effort(realizations=64)
+_RANDOM_SAMPLES = 64
+# A bound that is dear to compute is searched to this share of the size.
+_CLOSE = 0.004
 
 
-def hit_rate_limit(simulator: Simulator, slots: int) -> float:
-    """A bound on the hit rate with that many slots a node: the certificate on a site file, else the counting bound.
+class Limit:
+    """The certificate on a site file, and otherwise the counting bound.
 
     The latter is a closed form for Poisson nodes under one popularity. For other random nodes it is simulated,
     and raised by two standard errors to stay on the safe side.
     """
-    scenario = simulator.scenario
-    if isinstance(scenario, SiteScenario):
-        return certify_sites(simulator, slots, label="limit").bound
-    if scenario.poisson_heard is not None and scenario.demand.tilt == "none":
-        return counting_bound(scenario.catalogue.popularity, slots, scenario.poisson_heard)
-    moments = simulator.run(CountingBound(slots), Needs(), _BOUND_EFFORT, Purpose.SEARCH, label="limit")
-    bound = moments.mean("hit")
-    return min(1.0, float(bound.value + 2 * bound.se))
 
+    def __init__(self, simulator: Simulator, label: str = "limit") -> None:
+        self._simulator, self._label = simulator, label
+        self._scenario, self._requests = simulator.scenario, simulator.scenario.requests
 
-def slot_limit(simulator: Simulator, target: float) -> int | None:
-    """No policy that holds every node to fewer slots reaches `target`. None if no number of slots does."""
-    survey = simulator.survey
-    # The survey's own counting bound is free, and is seldom more than a slot or two from the answer.
-    start = 1 + bisect.bisect_left(
-        range(1, survey.items), target, key=lambda slots: counting_bound(survey.popularity, slots, survey.coverage)
-    )
+    def hit_rate(self, slots: int) -> float:
+        """No placement with caches of that size passes this."""
+        return self.certificate(slots).bound if isinstance(self._scenario, SiteScenario) else self.counting(slots)
 
-    def bound(slots: float) -> float:
-        if isinstance(simulator.scenario, SiteScenario):
-            counting = certify_sites(simulator, int(slots), label="limit", work=0).bound
-            if counting < target - ROUNDING:
-                return counting
-        return hit_rate_limit(simulator, int(slots))
+    def certificate(self, slots: int, work: float = WORK) -> Certificate:
+        samples = list(zip((users for users, _ in self._audiences), self._demands(slots), strict=True))
+        found = certify_samples(
+            samples, slots, work, lambda done: self._simulator.progress(self._label, done, len(samples))
+        )
+        counting = min(found.counting, self.counting(slots))
+        return found._replace(bound=min(found.bound, counting), counting=counting)
 
-    found = least_budget(bound, target - ROUNDING, start=start, most=survey.items, slack=None)
-    return None if found.budget is None else int(found.budget)
+    def counting(self, slots: int) -> float:
+        scenario, requests = self._scenario, self._requests
+        if requests.tilt == "none":
+            # The bound is linear in the coverage, so one table serves every sample.
+            coverage = self._coverages
+            top = best_found(requests.worth, slots, coverage.shape[1], requests.catalogue.sizes)
+            bounds = ROUNDED_UP * coverage @ top
+        else:
+            bounds = np.array([ROUNDED_UP * demand.counting_bound(slots) for demand in self._demands(slots)])
+        if len(bounds) == 1 or isinstance(scenario, SiteScenario):
+            mean, se = mean_and_error(bounds.tolist())
+            return min(1.0, mean + SAFETY * se)
+        moments = Moments()
+        moments.add({"hit": bounds, "controls": [controls for _, controls in self._audiences]})
+        return min(1.0, float(moments.mean("hit").value + 2 * moments.mean("hit").se))
+
+    def slots(self, target: float) -> int | None:
+        """No policy that holds every node to a smaller size reaches `target`. None if no size does."""
+        survey, target = self._simulator.survey, target - ROUNDING
+        rough = least_budget(
+            lambda slots: counting_bound(survey.popularity, int(slots), survey.coverage, survey.sizes),
+            target,
+            start=survey.total / (1 + survey.mean_heard),
+            most=survey.total,
+            slack=1e-4 * target,
+            whole=True,
+        )
+        search = {"most": survey.total, "slack": None, "elasticity": rough.elasticity}
+        narrow = 0 if self._requests.tilt == "none" else _CLOSE
+        found = least_budget(
+            lambda n: self.counting(int(n)), target, start=rough.budget or survey.total, narrow=narrow, **search
+        )
+        if found.budget is not None and isinstance(self._scenario, SiteScenario):
+            least = found.short + 1
+
+            def certified(slots: float) -> float:
+                return self.certificate(int(slots)).bound if slots >= least else self.counting(int(slots))
+
+            found = least_budget(certified, target, start=found.budget, narrow=_CLOSE, **search)
+            return None if found.budget is None else int(max(least, found.short + 1))
+        return None if found.budget is None else int(found.short + 1)
+
+    @functools.cached_property
+    def _audiences(self) -> list[Audience]:
+        scenario = self._scenario
+        count, purpose = _RANDOM_SAMPLES, Purpose.SEARCH
+        if isinstance(scenario, SiteScenario):
+            count, purpose = scenario.samples, Purpose.SCORE
+        return [parts.scoring for parts in self._simulator.streams.each(Needs(), purpose, 0, count) if parts.scoring]
+
+    @functools.cached_property
+    def _coverages(self) -> Values:
+        """For each sample, the share of the requests that hear 0, 1, 2, ... nodes."""
+        if (exact := self._scenario.exact_coverage()) is not None:
+            return exact[None, :]
+        most = max(int(users.heard.max()) for users, _ in self._audiences)
+        shares = np.array([np.bincount(users.heard, users.weight, most + 1) for users, _ in self._audiences])
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    def _demands(self, slots: int) -> list[ExactDemand]:
+        columns = self._simulator.planner.bounding(slots)
+        shares = self._requests.shares(columns, self._requests.weigh)
+        return [
+            self._demand(users._replace(popularity=shares.of(users, np)), columns, slots)
+            for users, _ in self._audiences
+        ]
+
+    def _demand(self, users: Users, columns: Columns, slots: int) -> ExactDemand:
+        demand = ExactDemand.of(users, 1 + int(np.max(users.coverage.node)))
+        if isinstance(self._scenario, SiteScenario):
+            demand.hears.resize((len(demand.weight), len(self._scenario.sites)))
+        if columns.sizes is None:
+            return demand
+        if columns.member is None:
+            return demand._replace(popularity=demand.popularity * (columns.sizes <= slots), sizes=columns.sizes)
+        is_mixed = (demand.popularity > 0) & (columns.sizes > 0)
+        with np.errstate(all="ignore"):
+            low, high = (
+                each * columns.sizes / demand.popularity for each in self._requests.density_range(columns, users)
+            )
+        spread = np.where(is_mixed, np.minimum(low, 1), 1), np.where(is_mixed, np.clip(high, 1, 1e100), 1)
+        return demand._replace(sizes=columns.sizes, spread=spread)

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-_MOST_STEPS = 40
+_MOST_STEPS, _MOST_EXACT_STEPS = 40, 160
 # A bracket this narrow holds a jump of the function, which fixed sites can cause.
 _NARROW = 1e-3
-_SATURATING = 0.6
+SATURATING = 0.6
 
 
 class Solution(NamedTuple):
@@ -19,6 +19,8 @@ class Solution(NamedTuple):
     budget: float | None
     elasticity: float
     values: dict[float, float]
+    # The greatest budget that is known to fall short.
+    short: float
 
 
 def least_budget(
@@ -28,33 +30,42 @@ def least_budget(
     start: float,
     most: float,
     slack: float | None,
-    elasticity: float = _SATURATING,
+    elasticity: float = SATURATING,
+    whole: bool = False,
+    narrow: float | None = None,
 ) -> Solution:
     """Search (0, `most`] by secants on logarithmic axes, kept inside a bracket.
 
     With `slack`, stop at a value between `target` and `target + slack`. Without, budgets are whole numbers, and
-    the search stops when the one below the answer is known to fall short.
+    the search stops when the one below the answer is known to fall short. With `slack` and `whole`, it stops at the
+    latter, or at the former where one more is worth less than the slack. A bracket of relative width `narrow` ends it too.
     """
     values: dict[float, float] = {}
     low, high = 0.0, math.inf
-    budget, aim = min(most, start if slack else max(1, math.ceil(start))), target + (slack or 0) / 2
-    for step in range(_MOST_STEPS):
+    whole = whole or slack is None
+    narrow = (_NARROW if slack else 0.0) if narrow is None else narrow
+    budget = min(most, max(1, math.ceil(start)) if whole else start)
+    for step in range(_MOST_EXACT_STEPS if slack is None else _MOST_STEPS):
         value = values[budget] = value_at(budget)
         low, high = (low, budget) if value >= target else (budget, high)
         elasticity = _elasticity(values, budget) or elasticity
-        if low >= most or (high - low <= 1 if slack is None else high - low <= _NARROW * low):
+        if low >= most or high - low <= max(whole, narrow * low):
             break
-        if slack is not None and target <= value <= target + slack:
+        near = slack if slack and (not whole or slack * budget > value * elasticity) else 0
+        if near and target <= value <= target + near:
             break
+        aim = target + near / 2
         # Steps stay short: a far smaller budget means far larger exclusion radii, which are dear to simulate.
         ratio = math.log(aim / value) / elasticity if value > 0 else math.inf
+        if not slack and abs(ratio) < narrow / 2:  # Far enough to close the bracket.
+            ratio = math.copysign(0.9 * narrow, ratio or -1)
         budget *= math.exp(min(max(ratio, -1.0), 1.0))
         if high < math.inf and (not low < budget < high or (step >= 4 and step % 2 == 0 and low > 0)):
             budget = (low + high) / 2
         elif high == math.inf and step >= 3:
             budget = max(budget, low * (1 + 0.02 * 2 ** (step - 3)))
-        budget = min(most, budget if slack else min(max(math.ceil(budget), low + 1), high - 1))
-    return Solution(None if high == math.inf else high, elasticity, values)
+        budget = min(most, min(max(math.ceil(budget), low + 1), high - 1) if whole else budget)
+    return Solution(None if high == math.inf else high, elasticity, values, low)
 
 
 def _elasticity(values: dict[float, float], latest: float) -> float | None:

@@ -7,6 +7,7 @@ from gec_jax import registry
 from gec_jax.errors import InputError, flag, suggestion
 from gec_jax.settings.kinds import shown
 from gec_jax.settings.table import FUNCTIONS, MARKS, POLICY, RANDOM_NODES
+from gec_jax.units import Bytes
 
 _NEEDS = {
     "site_columns": ("sites",),
@@ -19,9 +20,18 @@ _NEEDS = {
     "weight_column": ("users",),
     "item_column": ("popularity",),
     "count_column": ("popularity",),
+    "bytes_column": ("popularity",),
+    "weigh": ("bytes_column", "sizes"),
     "path_loss": ("hops",),
 }
-_EXCLUDES = {"sites": tuple(RANDOM_NODES), "popularity": ("zipf",), "realizations": ("precision",)}
+_EXCLUDES = {
+    "sites": tuple(RANDOM_NODES),
+    "popularity": ("zipf",),
+    "bytes_column": ("sizes",),
+    "realizations": ("precision",),
+}
+# Values that ask for nothing, and so need nothing.
+_IDLE = {"weigh": "requests"}
 _REQUIRED = {"place": ("sites",), "sweep": ("study", "out"), "paper": ("out",)}
 _POLICY_PARAMETERS = tuple(name for name in POLICY if name not in ("policy", "params"))
 
@@ -75,8 +85,9 @@ def _refuse(settings: Settings, names: Iterable[str], context: str) -> None:
 
 def _check_scenario(settings: Settings) -> None:
     for name, needed in _NEEDS.items():
-        if name in settings.given and not settings.among(needed):
-            raise InputError(f"{flag(name)} has no effect without {' or '.join(map(flag, needed))}. Add that.")
+        if name in settings.given and not settings.among(needed) and settings.given[name] != _IDLE.get(name):
+            flags = " or ".join(flag(other) for other in needed if other != "sizes")
+            raise InputError(f"{flag(name)} has no effect without {flags}. Add that.")
     for name in settings.among(_EXCLUDES):
         _refuse(settings, _EXCLUDES[name], f"with {flag(name)}")
     if settings.traffic == "uniform" and (settings.tilt != "none" or settings.pixel):
@@ -87,6 +98,9 @@ def _check_scenario(settings: Settings) -> None:
         _refuse(
             settings, sorted(others - set(registry.PROCESSES[settings.nodes].options)), f"to --nodes {settings.nodes}"
         )
+    for name, size in settings.among(["capacity", "cut_to"]).items():
+        if isinstance(size, Bytes) and not settings.among(["bytes_column", "sizes"]):
+            raise InputError(f"{flag(name)} is in bytes, but the items have no sizes. Add --bytes-column.")
     if settings.given.get("marks") == "fixed" and settings.mark_scale:
         _refuse(settings, ["mark_scale"], "to --marks fixed")
 

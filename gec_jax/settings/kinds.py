@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from gec_jax.errors import InputError, suggestion
+from gec_jax.limits import MAX_BYTES
+from gec_jax.units import Bytes, parse_bytes
 
 
 class Kind(Protocol):
@@ -54,6 +56,49 @@ class Number:
                 f"{flag} is {shown(value)}. Give {kind} {lower} {upper}{', or inf' if self.infinite else ''}."
             )
         return int(number) if self.whole else number
+
+
+@dataclass(frozen=True)
+class Amount:
+    """A number of items, or of bytes with a unit such as 500MB."""
+
+    whole: bool = False
+    metavar: str = "SIZE"
+
+    def clean(self, flag: str, value: Any) -> float:
+        size = value if isinstance(value, Bytes) else parse_bytes(value) if isinstance(value, str) else None
+        if size is None and isinstance(value, str) and value.strip()[:1].isdigit() and math.isnan(_as_float(value)):
+            raise InputError(f"{flag} is {shown(value)}. Give a number, or bytes in B, kB, MB, GB, TB or KiB to TiB.")
+        number = Number(0, MAX_BYTES, whole=self.whole).clean(flag, value if size is None else size)
+        return number if size is None else size
+
+
+@dataclass(frozen=True)
+class NumberOrNone:
+    """A `number`, or the word none."""
+
+    number: Number
+    metavar: str = "N|none"
+
+    def clean(self, flag: str, value: Any) -> float | str:
+        if isinstance(value, str) and value == "none":
+            return value
+        try:
+            return self.number.clean(flag, value)
+        except InputError as error:
+            raise InputError(f"{str(error).removesuffix('.')}, or none.") from None
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """An array, which only Python callers can pass."""
+
+    metavar: str = ""
+
+    def clean(self, flag: str, value: Any) -> Any:
+        if not isinstance(value, Iterable) or isinstance(value, str | bytes):
+            raise InputError(f"{flag[2:]} is {shown(value)}. Give an array in Python, or else --bytes-column.")
+        return value
 
 
 def _as_float(value: Any) -> float:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from gec_jax import limits, registry
-from gec_jax.settings.kinds import Choice, File, Kind, Number, Several, Switch, Text
+from gec_jax.settings.kinds import Amount, Choice, File, Kind, Number, NumberOrNone, Numbers, Several, Switch, Text
 
 
 class Setting(NamedTuple):
@@ -49,6 +49,9 @@ DEMAND = {
     "popularity": Setting(File(arrays=True), None, "Counts for each item, or a request log."),
     "item_column": Setting(Text("COLUMN"), None, "Column of --popularity that names the item."),
     "count_column": Setting(Text("COLUMN"), None, "Column of --popularity that holds the counts."),
+    "bytes_column": Setting(Text("COLUMN"), None, "Column of --popularity that holds each item's size in bytes."),
+    "sizes": Setting(Numbers(), None, "Each item's size in bytes, in the order of an array of popularity or of rank."),
+    "weigh": Setting(Choice(("requests", "bytes")), "requests", "With sizes: which hit rate to aim at and report."),
     "users": Setting(File(arrays=True), None, "Where requests arise; otherwise uniform."),
     "user_columns": Setting(Text("lat=A,lon=B"), None, "Coordinate columns of --users; or x=A,y=B."),
     "weight_column": Setting(Text("COLUMN"), None, "Column of --users that holds each one's weight."),
@@ -60,11 +63,18 @@ DEMAND = {
 }
 
 EFFORT = {
+    "bundles": Setting(
+        NumberOrNone(Number(1, 1024, whole=True)),
+        None,
+        "About how many bundles of like items a cache holds; none places item by item. Chosen unless given.",
+    ),
     "seed": Setting(Number(0, 2**32 - 1, whole=True), 0, "Same seed, same numbers."),
     "realizations": Setting(Number(1, limits.MAX_REALIZATIONS, whole=True), None, "Run exactly this many."),
     "precision": Setting(Number(1e-6, 1), 1e-3, "Or run until the hit rate's standard error is this small."),
     "truncation": Setting(Number(1e-7, 0.1), 1e-4, "Most bias that cut neighbour lists may add to the hit rate."),
 }
+
+_SAMPLING = {name: setting for name, setting in EFFORT.items() if name != "bundles"}
 
 MARKS = {
     "marks": Setting(Choice(registry.MARKS, objects=True), None, "Family of GEC's marks; gamma unless given."),
@@ -73,7 +83,7 @@ MARKS = {
     "p0": Setting(Number(0, 1), None, "Chance that a surviving node stores the item; 1 unless given."),
 }
 
-_CAPACITY = Setting(Number(0, 1e9), None, "Items per node: a hard cap, or a mean for policies without one.")
+_CAPACITY = Setting(Amount(), None, "Items per node, or with sizes bytes such as 500MB: a cap, or else a mean.")
 POLICY = {
     "policy": Setting(Choice(registry.POLICIES, objects=True), None, "Who stores what."),
     "capacity": _CAPACITY,
@@ -85,7 +95,7 @@ POLICY = {
 
 _CUT = {
     "cut_to": Setting(
-        Number(0, 1e9, whole=True), None, "Cut every cache to this many slots, least popular items first."
+        Amount(whole=True), None, "Cut every cache to this many slots or bytes, least popular items first."
     )
 }
 _MULTI_HOP = {
@@ -126,7 +136,7 @@ COMMANDS: dict[str, dict[str, Setting]] = {
         "out": Setting(File(), None, "Parameter file to write."),
         "policy": Setting(Choice(registry.TUNABLE), "gec", "Whose parameters to tune."),
         "hit": Setting(_SHARE, None, "Find the least cache that reaches this hit rate."),
-        "capacity": _CAPACITY._replace(help="Or find the best hit rate within this many items per node."),
+        "capacity": _CAPACITY._replace(help="Or find the best hit rate within this many items or bytes per node."),
         "objective": Setting(
             Choice(("mean", "p95", "hit", "gain")),
             None,
@@ -156,6 +166,7 @@ COMMANDS: dict[str, dict[str, Setting]] = {
         **_PLOT,
         **SITES,
         **DEMAND,
+        "bundles": EFFORT["bundles"],
         "seed": EFFORT["seed"],
         "truncation": EFFORT["truncation"],
     },
@@ -169,12 +180,12 @@ COMMANDS: dict[str, dict[str, Setting]] = {
             Number(1, limits.MAX_ITEMS, whole=True), 1, "With a policy: describe the nodes that store this rank's item."
         ),
         **SCENARIO,
-        **EFFORT,
+        **_SAMPLING,
         "realizations": EFFORT["realizations"]._replace(help="Simulated patterns to pool; 32 unless given."),
         "precision": Setting(Number(1e-6, 1), None, "Or run until F's standard error is this small at every distance."),
     },
     "sweep": {"study": Setting(File(), None, "TOML file of settings."), **_OUT_FOLDER, **_PLOT, **SCENARIO, **EFFORT},
-    "paper": {**_OUT_FOLDER, **EFFORT},
+    "paper": {**_OUT_FOLDER, **_SAMPLING},
 }
 
 # Functions of the Python API that take settings but are no command.

@@ -1,5 +1,6 @@
 """Options for XLA's CPU compiler. They are passed to each `jit`, so no global setting changes."""
 
+import enum
 import functools
 from typing import Any
 
@@ -10,13 +11,24 @@ _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 # Each device has a core. Splitting its small loops over threads as well costs more in waking them than it gains.
 _ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
+_ONE_MODULE = ("xla_cpu_parallel_codegen_split_count", 1)
 
 
-def compiler_options(*, quick: bool = False) -> dict[str, Any] | None:
-    """With `quick`, compiling takes half the time. The result can take up to three times as long to run."""
+class Care(enum.Enum):
+    """How hard the compiler tries. `SOME` takes 40% of the time, and `LEAST` 15%; their code can be far slower."""
+
+    LEAST = 0
+    SOME = 1
+    FULL = 2
+
+
+def compiler_options(care: Care = Care.FULL) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    return dict(filter(_is_known, [_WIDE_VECTORS, _ONE_THREAD, *[_OLDER_EMITTERS] * quick]))
+    quicker = (
+        [] if care is Care.FULL else [_OLDER_EMITTERS, _ONE_MODULE, ("xla_backend_optimization_level", care.value)]
+    )
+    return dict(filter(_is_known, [_WIDE_VECTORS, _ONE_THREAD, *quicker]))
 
 
 @functools.cache

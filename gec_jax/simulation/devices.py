@@ -1,6 +1,7 @@
 """Spreading a chunk of realizations over every device of every host."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +12,16 @@ from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from gec_jax.simulation.compiling import compiler_options
+from gec_jax.simulation.compiling import Care, compiler_options
 
 AXIS = "realizations"
 _CPU_CHUNK = 16
 _CPU_CHUNK_BYTES = 256 << 20
 _ACCELERATOR_CHUNK = 64
+_MAKING = threading.Lock()
 
 
+@functools.cache
 def mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), (AXIS,))
 
@@ -44,16 +47,28 @@ def map_realizations(function: Callable[[Any], Any], batch: Any) -> Any:
     return lax.map(function, batch) if jax.default_backend() == "cpu" else jax.vmap(function)(batch)
 
 
-@functools.cache
-def sharded(function: Callable[[Any, Any], Any], *, quick: bool = False) -> Callable[[Any, Any], Any]:
+def sharded(function: Callable[[Any, Any], Any], care: Care = Care.FULL) -> Callable[[Any, Any], Any]:
     """Compile `function(shared, batch)` so that each device gets all of `shared` and its part of `batch`.
 
     The results are split along their leading axis like `batch`. Collectives may use the axis name `AXIS`.
-    `quick` is as for `compiler_options`.
     """
+    with _MAKING:
+        return _sharded(function, care)
+
+
+@functools.cache
+def _sharded(function: Callable[[Any, Any], Any], care: Care) -> Callable[[Any, Any], Any]:
     specs = (PartitionSpec(), PartitionSpec(AXIS))
     mapped = jax.shard_map(function, mesh=mesh(), in_specs=specs, out_specs=specs[1], check_vma=False)
-    return jax.jit(mapped, compiler_options=compiler_options(quick=quick))
+    compiled, first_calls = jax.jit(mapped, compiler_options=compiler_options(care)), {}
+
+    def call(shared: Any, batch: Any) -> Any:
+        leaves, structure = jax.tree.flatten((shared, batch))
+        # A thread that needs what another is compiling waits for that, where JAX would compile it again.
+        with first_calls.setdefault((structure, *((leaf.shape, leaf.dtype) for leaf in leaves)), threading.Lock()):
+            return compiled(shared, batch)
+
+    return call
 
 
 def replicate(tree: Any) -> Any:
@@ -86,4 +101,6 @@ def exchange(message: bytes) -> list[bytes]:
 def _put(leaf: Any, spec: PartitionSpec) -> jax.Array:
     array = np.asarray(leaf, float if isinstance(leaf, int) and not isinstance(leaf, bool) else None)
     array = array.astype(jnp.result_type(array), copy=False)
+    if jax.process_count() == 1:
+        return jax.device_put(array, NamedSharding(mesh(), spec))
     return jax.make_array_from_callback(array.shape, NamedSharding(mesh(), spec), lambda index: array[index])

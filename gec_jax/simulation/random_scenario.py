@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy import special
 from scipy.spatial import cKDTree
 
-from gec_jax.demand.catalogue import Catalogue
-from gec_jax.demand.requests import Demand
+from gec_jax.demand.requests import Requests
+from gec_jax.demand.traffic import Traffic
 from gec_jax.errors import InputError
 from gec_jax.geometry.bits import WORD_BITS
 from gec_jax.geometry.places import Places
@@ -18,9 +18,10 @@ from gec_jax.geometry.processes.base import NodeProcess, Pattern
 from gec_jax.geometry.processes.poisson import Poisson
 from gec_jax.geometry.window import Window
 from gec_jax.limits import MAX_LINKS
-from gec_jax.simulation.layout import Layout, bucket
-from gec_jax.simulation.random_layout import KnownMeans, RandomLayout
-from gec_jax.simulation.scenario import Room, Scenario
+from gec_jax.simulation.layout import Layout, Nodes, Parts, Stage, bucket
+from gec_jax.simulation.random_layout import KnownMeans, RandomNeighbours, RandomNodes, RandomUsers
+from gec_jax.simulation.scenario import Needs, Room, Scenario
+from gec_jax.theory.limit import poisson_coverage
 
 _GUARD_SPACINGS = 8
 _SURVEYED_NODES = 4096
@@ -30,7 +31,7 @@ _OVERFLOW_CHANCE = 1e-5
 _LEAST_EVENTS = 30
 _REMEDY = {
     "neighbour": "Lower --mark-mean, --mark-scale, --radius or --side, or raise --decay or --truncation.",
-    "coverage": "Lower --range, --density or --side.",
+    **dict.fromkeys(("scoring", "fitting"), "Lower --range, --density or --side."),
 }
 
 
@@ -50,11 +51,11 @@ class RandomScenario(Scenario):
         process: NodeProcess,
         window: Window,
         range_km: float,
-        catalogue: Catalogue,
-        demand: Demand,
+        requests: Requests,
+        traffic: Traffic | None,
         users: Places | None = None,
     ) -> None:
-        super().__init__(range_km, catalogue, demand)
+        super().__init__(range_km, requests, traffic)
         self.process, self.window = process, window
         self.spacing = process.density**-0.5
         self.diameter = window.diameter
@@ -70,44 +71,50 @@ class RandomScenario(Scenario):
         self._heard = process.density * window.disc_area(range_km) if whole_discs else None
         if isinstance(process, Poisson):
             self.poisson_density, self.poisson_heard = process.density, self._heard
+            self.covered = None if self._heard is None else -math.expm1(-self._heard)
 
-    def _layout(self, reach: float, sized_for: float, users_per_disc: int, popularity: NDArray, room: Room) -> Layout:
-        sizes = {"nodes": bucket(room("nodes", self._rows), 64)}
-        scoring = self._users_per_side(2 * min(1, 8 / self._disc_nodes(self.range)))
-        fitting = self._users_per_side(min(32, users_per_disc / self._disc_nodes(self.range))) if users_per_disc else 0
-        users = max(scoring, fitting) ** 2 if self._users is None else len(self._users[1])
+    def exact_coverage(self) -> NDArray[np.float64] | None:
+        return None if self.poisson_heard is None else poisson_coverage(self.poisson_heard)
 
-        def size_search(name: str, radius: float, rows: int) -> int:
+    def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
+        rows = bucket(room("nodes", self._rows), 64)
+
+        def search(name: str, radius: float, points: int) -> tuple[int, tuple[tuple[str, int], ...]]:
             across = int(self.window.side / radius)
             cells = across if across >= 3 else 1
-            block = self._crowd(self.nodes * min(1, 9 / cells**2), radius, sizes["nodes"])
-            sizes[f"{name} candidates"] = bucket(room(f"{name} candidates", block), WORD_BITS)
-            slots = self._crowd(self._disc_nodes(radius), radius, sizes["nodes"])
-            sizes[f"{name} slots"] = bucket(room(f"{name} slots", slots), 4)
-            if rows * sizes[f"{name} slots"] > MAX_LINKS:
+            block = self._crowd(self.nodes * min(1, 9 / cells**2), radius, rows)
+            slots = bucket(room(f"{name} slots", self._crowd(self._disc_nodes(radius), radius, rows)), 4)
+            if points * slots > MAX_LINKS:
                 raise InputError(
-                    f"Each realization needs room for {rows * sizes[f'{name} slots']:,} {name} links, and the "
+                    f"Each realization needs room for {points * slots:,} {name} links, and the "
                     f"limit is {MAX_LINKS:,}. {_REMEDY[name]}"
                 )
-            return cells
+            candidates = bucket(room(f"{name} candidates", block), WORD_BITS)
+            return cells, ((f"{name} candidates", candidates), (f"{name} slots", slots))
 
-        coverage_cells = size_search("coverage", self.reach_class(self.range, least_neighbours=3), users)
-        neighbour_cells = size_search("neighbour", sized_for, sizes["nodes"]) if reach else 0
-        return RandomLayout(
-            self.process,
-            self.window,
-            self.range,
-            reach,
-            self.demand,
-            popularity,  # type: ignore[arg-type]
-            self._users,
-            self._known_means(scoring**2 if self._users is None else users),
-            neighbour_cells,
-            coverage_cells,
-            scoring,
-            fitting,
-            room=tuple(sizes.items()),
-        )
+        def users(role: str, per_node: float) -> Stage:
+            per_side = self._users_per_side(per_node)
+            count = per_side**2 if self._users is None else len(self._users[1])
+            cells, sizes = search(role, self.reach_class(self.range, least_neighbours=3), count)
+            means = self._known_means(count) if role == "scoring" else None
+            listed = self._users
+            return RandomUsers(self.window, self.range, cells, role, per_side, listed, self.traffic, means, room=sizes)
+
+        heard = self._disc_nodes(self.range)
+        stages = {
+            "nodes": RandomNodes(self.process, self.window, room=(("nodes", rows),)),
+            "scoring": users("scoring", 2 * min(1, 8 / heard)),
+        }
+        if needs.users_per_disc:
+            stages["fitting"] = users("fitting", min(32, needs.users_per_disc / heard))
+        if needs.reach:
+            cells, sizes = search("neighbour", sized_for, rows)
+            stages["neighbours"] = RandomNeighbours(self.window, needs.reach, cells, room=sizes)
+        return Layout(Parts(), stages, needs.reach)
+
+    def tree(self, nodes: Nodes) -> cKDTree:
+        position = np.asarray(nodes.position, float)[np.asarray(nodes.present)] % self.window.side
+        return cKDTree(position, boxsize=self.window.side if self.window.periodic else None)
 
     def neighbours_within(self, radii: NDArray[np.float64]) -> NDArray[np.float64]:
         if self.poisson_density is not None:

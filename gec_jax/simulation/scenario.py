@@ -3,19 +3,31 @@
 import abc
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import cKDTree
 
-from gec_jax.demand.catalogue import Catalogue
-from gec_jax.demand.requests import Demand
-from gec_jax.simulation.layout import Layout
+from gec_jax.demand.requests import Requests
+from gec_jax.demand.traffic import Traffic
+from gec_jax.simulation.layout import Layout, Nodes
 
 # From a buffer's name and its usual size to the size that it is given.
 Room = Callable[[str, float], float]
 
-_GROWTH = 1.25
 _SMALL_NETWORK = 4096
+
+
+class Needs(NamedTuple):
+    """What a policy needs of each realization: neighbours within `reach` km, and sample users.
+
+    With `all_pairs`, it makes do with the nearest few neighbours and the nodes' places in space.
+    """
+
+    reach: float = 0.0
+    users_per_disc: int = 0
+    all_pairs: bool = False
 
 
 class Scenario(abc.ABC):
@@ -32,50 +44,41 @@ class Scenario(abc.ABC):
     poisson_heard: float | None = None
     # Set where users are given: the most weight that any one node covers, times the number of nodes.
     copy_gain: float | None = None
+    # Set where it is known exactly: the share of the requests that hear some node.
+    covered: float | None = None
 
-    def __init__(self, range_km: float, catalogue: Catalogue, demand: Demand) -> None:
-        self.range = range_km
-        self.catalogue = catalogue
-        self.demand = demand
-        self._grown: dict[tuple[float, int], dict[str, int]] = {}
+    def __init__(self, range_km: float, requests: Requests, traffic: Traffic | None) -> None:
+        self.range, self.requests, self.traffic = range_km, requests, traffic
 
-    def layout(
-        self, reach: float, users_per_disc: int, popularity: NDArray, *, headroom: float = 1.0, coarse: bool = False
-    ) -> Layout:
-        """A sampler whose neighbour lists hold every pair within `reach`, telling policies of `popularity`.
+    def exact_coverage(self) -> NDArray[np.float64] | None:
+        """The share of the requests that hear 0, 1, 2, ... nodes, or None where only simulation can tell."""
+        return None
 
-        With `coarse`, a small network gets roomier buffers, so that a search over reaches seldom compiles.
-        """
-        sized_for = self._buffer_reach(reach, coarse)
-        grown = self._grown.get((sized_for, users_per_disc), {})
+    def prefers_all_pairs(self, reach: float) -> bool:
+        """Whether lists of that reach would hold a large part of all pairs."""
+        return False
 
-        def room(name: str, size: float) -> float:
-            return max(size, grown.get(name, 0)) * headroom
-
-        return self._layout(reach, sized_for, users_per_disc, popularity, room)
-
-    def grow(self, reach: float, users_per_disc: int, shortfall: dict[str, int], *, coarse: bool = False) -> None:
-        """Give later layouts of this kind more room than the buffers that were too small needed."""
-        grown = self._grown.setdefault((self._buffer_reach(reach, coarse), users_per_disc), {})
-        grown.update({name: math.ceil(size * _GROWTH) for name, size in shortfall.items()})
-
-    def reach_class(self, reach: float, least_neighbours: int = 16, area_step: int = 2) -> float:
+    def reach_class(self, reach: float, least_neighbours: int = 16, area_step: float = 2) -> float:
         """The next radius up on a ladder of growing discs. Reaches on one rung share a compilation."""
         if reach == 0:
             return 0.0
         smallest = self.spacing * math.sqrt(least_neighbours / math.pi)
         return smallest * area_step ** (max(0, math.ceil(2 * math.log(reach / smallest, area_step) - 1e-9)) / 2)
 
-    def _buffer_reach(self, reach: float, coarse: bool) -> float:
-        """A small network spends longer compiling than running, so its sizes take longer steps."""
+    def buffer_reach(self, reach: float, coarse: bool) -> float:
+        """The reach for which buffers are sized. A small network spends longer compiling than running, so its
+        sizes take longer steps; with `coarse`, so long that a search over reaches seldom compiles."""
         if self.nodes > _SMALL_NETWORK:
             return self.reach_class(reach)
         return self.reach_class(reach, least_neighbours=128 if coarse else 16, area_step=4)
 
     @abc.abstractmethod
-    def _layout(
-        self, reach: float, sized_for: float, users_per_disc: int, popularity: NDArray, room: Room
-    ) -> Layout: ...
+    def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
+        """A sampler whose neighbour lists have room for a reach of `sized_for` km."""
+
+    @abc.abstractmethod
+    def tree(self, nodes: Nodes) -> cKDTree:
+        """The nodes of one realization on the host, without the padding."""
 
     @abc.abstractmethod
     def neighbours_within(self, radii: NDArray[np.float64]) -> NDArray[np.float64]:

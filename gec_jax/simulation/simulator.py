@@ -1,113 +1,210 @@
 """Running realizations until there are enough, and summing up what a policy did."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gec_jax.errors import InputError
-from gec_jax.estimators.cache_size import CacheSizes, cache_sizes
-from gec_jax.estimators.moments import Moments
+from gec_jax.estimators.cache_size import BASES, CacheSizes, cache_sizes, size_grid, size_sums
+from gec_jax.estimators.moments import Estimate, Moments
+from gec_jax.estimators.multi_hop import MultiHop
 from gec_jax.limits import MAX_REALIZATIONS
 from gec_jax.network import Neighbourhood, Survey
-from gec_jax.policies.base import Policy
-from gec_jax.simulation.measures import Measure, Score
-from gec_jax.simulation.scenario import Scenario
-from gec_jax.simulation.stream import Needs, Purpose, Streams
+from gec_jax.policies.gec import GEC
+from gec_jax.policies.items import per_item_on_host
+from gec_jax.simulation.coins import Coins
+from gec_jax.simulation.layout import Offer
+from gec_jax.simulation.measures import Score
+from gec_jax.simulation.planning import Bundling, Plan, Planner, map_item_parameters, takes_bundles
+from gec_jax.simulation.scenario import Needs, Scenario
+from gec_jax.simulation.steps import Measure
+from gec_jax.simulation.stream import Bank, Job, Purpose, Streams
 from gec_jax.simulation.survey import take_survey
 
 # Called with what is being done, how much of it is done, and how much there is.
 Progress = Callable[[str, int, int], None]
 
 _FIRST_LOOK = 32
-_LOOK_MULTIPLE = 16
 _FEWEST = 4
 _SMALL_NETWORK = 1500
 
 
 class Effort(NamedTuple):
-    """A fixed number of `realizations`, or else as many as bring the hit rate's standard error to `precision`."""
+    """A fixed number of `realizations`, or else as many as bring the hit rate's standard error to `precision`.
+
+    The error is first looked at after `first_look` realizations.
+    """
 
     realizations: int | None = None
     precision: float = 1e-3
+    first_look: int = _FIRST_LOOK
+
+    def is_met_by(self, realizations: int, se: float) -> bool:
+        return realizations == self.realizations if self.realizations else se <= self.precision
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """What a policy did over many realizations. `moments` holds every measured quantity."""
+    """What a plan did over many realizations. `moments` holds every measured quantity."""
 
-    policy: Policy
+    plan: Plan
     hit: float
     hit_se: float
-    cache: CacheSizes
     neighbourhood: Neighbourhood
     moments: Moments
+    _sizes: Callable[[], CacheSizes]
+
+    @property
+    def mean_size(self) -> Estimate:
+        """The mean cache as the columns show it, which costs nothing more."""
+        return self.moments.ratio("stored", "nodes")
+
+    @functools.cached_property
+    def cache(self) -> CacheSizes:
+        return self._sizes()
+
+    def figures(self, *names: str) -> dict[str, float]:
+        """Those of the names that were measured, each with its standard error."""
+        estimates = {name: self.moments.mean(name) for name in names if name in self.moments}
+        return {
+            name + end: float(part)
+            for name, both in estimates.items()
+            for end, part in zip(("", "_se"), both, strict=True)
+        }
 
 
+@dataclass(eq=False)
 class Simulator:
     """One scenario and seed. Every policy meets the same realizations, so that differences are quiet.
 
-    `tolerance` bounds the bias of truncated neighbour lists. `share` keeps networks between runs.
+    `tolerance` bounds the bias of truncated neighbour lists. A `bank` keeps networks between runs. `bundles`,
+    `cut_to` and `allowance` are as for `Planner`.
     """
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        seed: int = 0,
-        *,
-        tolerance: float = 1e-4,
-        share: bool = False,
-        progress: Progress | None = None,
-    ) -> None:
-        self.scenario, self.seed = scenario, seed
-        self.progress: Progress = progress or (lambda label, done, total: None)
-        self._tolerance, self._share = tolerance, share
+    scenario: Scenario
+    seed: int = 0
+    tolerance: float = 1e-4
+    bank: Bank | None = None
+    progress: Progress = lambda label, done, total: None
+    bundles: Bundling = None
+    cut_to: float | None = None
+    allowance: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.streams = Streams(self.scenario, self.seed, self.bank)
 
     @functools.cached_property
     def survey(self) -> Survey:
-        return take_survey(self.scenario, self._tolerance)
+        return take_survey(self.streams, self.tolerance)
 
     @functools.cached_property
-    def streams(self) -> Streams:
-        return Streams(self.scenario, self.seed, self.survey.popularity, share=self._share)
+    def planner(self) -> Planner:
+        return Planner(self.scenario, self.survey, self.bundles, self.cut_to, self.allowance)
 
-    def few(self, most: int) -> Effort:
+    def fork(self, progress: Progress) -> Self:
+        """A simulator for another thread. Its buffers grow by themselves, so that no result depends on timing."""
+        other = copy.copy(self)
+        other.progress, other.streams = progress, Streams(self.scenario, self.seed, self.bank)
+        return other
+
+    def few(self, most: int, fewest: int = _FEWEST) -> Effort:
         """That many realizations for a rough look, or fewer of a large network, where each tells more."""
-        return Effort(min(most, max(_FEWEST, math.ceil(most * _SMALL_NETWORK / self.scenario.nodes))))
+        return Effort(min(most, max(fewest, math.ceil(most * _SMALL_NETWORK / self.scenario.nodes))))
+
+    def needs(self, plan: Plan) -> tuple[Needs, Neighbourhood]:
+        """What must be drawn for a plan, and bounds on what it loses by that."""
+        policy, scenario = plan.policy, self.scenario
+        neighbourhood = policy.neighbourhood(plan.survey)
+        reach = min(float(neighbourhood.reach), scenario.diameter)
+        if type(policy) is GEC and reach > 0 and scenario.prefers_all_pairs(reach):
+            return Needs(scenario.diameter, all_pairs=True), Neighbourhood(scenario.diameter)
+        return Needs(reach, policy.users_per_disc), neighbourhood
+
+    def offer(self, plan: Plan) -> Offer:
+        requests = self.scenario.requests
+        return Offer(plan.survey.popularity, plan.survey.sizes, requests.shares(plan.columns, requests.weigh))
+
+    def job(self, plan: Plan, measure: Measure) -> Job:
+        policy = plan.policy
+        if takes_bundles(type(policy)):  # One value for all and one for each then share a compilation.
+            policy = map_item_parameters(policy, lambda values: per_item_on_host(values, plan.columns.count))
+        return Job(policy, self.offer(plan), measure)
 
     def evaluate(
-        self, policy: Policy, effort: Effort, purpose: Purpose = Purpose.SCORE, *, label: str = "", **extras: Any
+        self,
+        plan: Plan,
+        effort: Effort,
+        purpose: Purpose = Purpose.SCORE,
+        *,
+        label: str = "",
+        multi_hop: MultiHop | None = None,
+        cut: bool = False,
     ) -> Evaluation:
-        """Score a policy by its exact rule. `extras` are further fields of `Score`."""
-        neighbourhood = policy.neighbourhood(self.survey)
-        needs = Needs(min(float(neighbourhood.reach), self.scenario.diameter), policy.users_per_disc)
-        moments = self.run(Score(policy, **extras), needs, effort, purpose, label=label or type(policy).__name__)
+        """Score a plan by its exact rule. With `cut`, caches are first cut to the simulator's `cut_to`."""
+        columns, requests, label = plan.columns, self.scenario.requests, label or type(plan.policy).__name__
+        (needs, neighbourhood), cut_to = self.needs(plan), self.cut_to if cut else None
+        also = {name: requests.shares(columns, weigh) for weigh, name in requests.hit_names.items()}
+        cut_columns = None if cut_to is None or columns.sampled else columns.under(cut_to)
+        job = self.job(plan, Score(cut_columns, multi_hop, also, columns.sizes is not None))
+        coins = functools.cache(lambda: Coins(self.streams, plan, neighbourhood.reach, purpose, self.seed, cut_to))
+        if cut_to is not None and columns.sampled:
+            job = job._replace(spared=coins().spared)
+        grid = np.zeros(1) if columns.sampled else size_grid(self.survey.total)
+
+        def on_host(samples: dict[str, NDArray]) -> dict[str, NDArray]:
+            held, scored = samples.pop("held"), samples.pop("scored")
+            sizes = held if columns.sizes is None else np.einsum("rnc,c->rn", held, columns.sizes)
+            return samples | size_sums([each[counted] for each, counted in zip(sizes, scored, strict=True)], grid)
+
+        moments = self._run(job, on_host, needs, effort, purpose, label)
+        self.check_cap(label, plan, moments.most("largest"))
+
+        def sizes() -> CacheSizes:
+            if not columns.sampled:
+                return cache_sizes(moments, grid)
+            return coins().sizes(lambda done, total: self.progress(f"{label} sizes", done, total))
+
         hit = moments.mean("hit")
-        share = float(np.clip(hit.value, 0, 1))
-        return Evaluation(policy, share, float(hit.se), cache_sizes(moments), neighbourhood, moments)
+        return Evaluation(plan, float(np.clip(hit.value, 0, 1)), float(hit.se), neighbourhood, moments, sizes)
 
-    def run(self, measure: Measure, needs: Needs, effort: Effort, purpose: Purpose, *, label: str) -> Moments:
-        """Average a measure over realizations.
+    def check_cap(self, label: str, plan: Plan, largest: float) -> None:
+        """A policy that was written for items of one size would count items where the cap is in bytes."""
+        if plan.capacity is not None and self.survey.sizes is not None and largest > plan.capacity:
+            raise InputError(
+                f"{label} stored {largest:,.0f} bytes in a cache of {plan.capacity:,.0f}. "
+                "A policy with a cap must add up `network.sizes`."
+            )
 
-        Under a `precision`, the error is looked at only a few times, each after the count that the last look
-        predicted. Stopping at the first lucky dip would make the error look smaller than it is.
-        """
-        moments, target = Moments(measure.bases), effort.realizations or _FIRST_LOOK
+    def _run(
+        self,
+        job: Job,
+        on_host: Callable[[dict[str, NDArray]], dict[str, NDArray]],
+        needs: Needs,
+        effort: Effort,
+        purpose: Purpose,
+        label: str,
+    ) -> Moments:
+        """Under a `precision`, the error is looked at only a few times, each after the count that the last look
+        predicted. Stopping at the first lucky dip would make the error look smaller than it is."""
+        moments, target = Moments(BASES), effort.realizations or effort.first_look
         while moments.count < target:
             self.progress(label, moments.count, target)
-            for samples in self.streams.measure(measure, needs, purpose, moments.count, target):
-                moments.add(measure.on_host(samples))
+            for samples in self.streams.measure(job, needs, purpose, moments.count, target):
+                moments.add(on_host(samples))
                 self.progress(label, moments.count, target)
             if effort.realizations is None:
-                target = _next_look(moments, effort.precision)
+                target = _next_look(moments, effort)
         return moments
 
 
-def _next_look(moments: Moments, precision: float) -> int:
-    se = float(moments.mean("hit").se)
+def _next_look(moments: Moments, effort: Effort) -> int:
+    se, precision = float(moments.mean("hit").se), effort.precision
     if not se > precision:
         return moments.count
     predicted = 1.1 * moments.count * (se / precision) * (se / precision)
@@ -116,4 +213,5 @@ def _next_look(moments: Moments, precision: float) -> int:
             f"--precision {precision:g} needs about {predicted:.2g} realizations, and the limit is "
             f"{MAX_REALIZATIONS:,}. Raise --precision or --side."
         )
-    return math.ceil(predicted / _LOOK_MULTIPLE) * _LOOK_MULTIPLE
+    multiple = max(2, effort.first_look // 4 * 2)
+    return math.ceil(predicted / multiple) * multiple

@@ -6,21 +6,24 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from gec_jax.demand.catalogue import Catalogue
 from gec_jax.demand.covered_area import CoveredArea, covered_area
-from gec_jax.demand.requests import Demand
+from gec_jax.demand.requests import Requests
+from gec_jax.demand.traffic import Traffic
 from gec_jax.demand.users import Users
-from gec_jax.geometry.links import Links
 from gec_jax.geometry.places import Places
-from gec_jax.geometry.site_links import link_rows, site_links
-from gec_jax.network import Network
-from gec_jax.simulation.layout import Layout, bucket
-from gec_jax.simulation.scenario import Room, Scenario
-from gec_jax.simulation.site_layout import SiteLayout
+from gec_jax.geometry.site_links import link_rows, nearest_links, site_links
+from gec_jax.limits import MAX_LINKS
+from gec_jax.simulation.layout import Audience, Layout, Neighbours, Nodes, Parts, Stage, bucket
+from gec_jax.simulation.scenario import Needs, Room, Scenario
+from gec_jax.simulation.site_layout import SiteUsers
 
 _SURVEYED_SITES = 4096
+_SAMPLES = 16
 _LEAST_USERS = 2048
 _MOST_SAMPLED_USERS = 1 << 18
+# Where everyone hears many sites, the least sample is cut to about this many links, but not under this many users.
+_LEAST_LINKS, _FEWEST_USERS = 1 << 16, 256
+_LONG_LIST, _NEAREST, _MOST_PAIRED_SITES = 256, 24, 100_000
 
 
 class SiteScenario(Scenario):
@@ -30,9 +33,9 @@ class SiteScenario(Scenario):
     """
 
     def __init__(
-        self, sites: Places, range_km: float, catalogue: Catalogue, demand: Demand, users: Places | None = None
+        self, sites: Places, range_km: float, requests: Requests, traffic: Traffic | None, users: Places | None = None
     ) -> None:
-        super().__init__(range_km, catalogue, demand)
+        super().__init__(range_km, requests, traffic)
         self.sites, self.users = sites, users
         self.site_order, self._tree = _in_spatial_order(sites)
         # The map position from which the network's positions are measured.
@@ -43,33 +46,69 @@ class SiteScenario(Scenario):
         self.true_reach = np.inf
         self.spacing = self._typical_spacing()
         self._counted: dict[float, float] = {}
-        self._neighbours = functools.lru_cache(maxsize=2)(self._find_neighbours)
-        self._audience = self._covered_area() if users is None else self._listed_users(users)
+        self._neighbours = functools.lru_cache(maxsize=3)(self._find_neighbours)
+        present = np.ones(len(sites), bool)
+        self._nodes = Nodes._make((self._position, present, present))
+        self._listed = None if users is None else Audience._make((self._listed_users(users), np.zeros(0)))
+        if users is None:
+            self.covered = 1.0
+        elif (coverage := self.exact_coverage()) is not None:
+            self.covered = float(coverage[1:].sum())
 
-    def _layout(self, reach: float, sized_for: float, users_per_disc: int, popularity: NDArray, room: Room) -> Layout:
-        present = np.ones(len(self.sites), bool)
-        network = Network._make((self._position, present, self._neighbours(reach), reach, popularity, None))
-        area = self._audience
-        if isinstance(area, Users):
-            return SiteLayout(network, area, self.demand, 1, int(users_per_disc > 0), room=())
-        scoring, fitting = (
-            bucket(min(_MOST_SAMPLED_USERS, max(_LEAST_USERS, per_disc * area.discs)), 256) if per_disc else 0
-            for per_disc in (1, users_per_disc)
-        )
-        counts = {"scoring links": scoring, "fitting links": fitting}
-        sizes = tuple((name, bucket(room(name, area.links_for(n)), 1024)) for name, n in counts.items() if n)
-        return SiteLayout(network, area, self.demand, scoring, fitting, room=sizes)
+    @property
+    def samples(self) -> int:
+        """1 if the demand is known exactly, and otherwise the number of independent samples that stand for it."""
+        is_steady = self.traffic is None or self.traffic.map_key is not None
+        return 1 if self.users is not None and is_steady else _SAMPLES
+
+    def exact_coverage(self) -> NDArray[np.float64] | None:
+        if self._listed is None or self.traffic is not None:
+            return None
+        return np.bincount(self._listed.users.heard, self._listed.users.weight, 2)
+
+    def prefers_all_pairs(self, reach: float) -> bool:
+        if not _LONG_LIST < self.nodes <= _MOST_PAIRED_SITES:
+            return False
+        listed = self.neighbours_within(np.array([2 ** (np.ceil(4 * np.log2(reach)) / 4)]))[0]
+        return bool(listed > max(_LONG_LIST, min(self.nodes / 8, MAX_LINKS / 8 / self.nodes)))
+
+    def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
+        neighbours = self._neighbours(None if needs.all_pairs else needs.reach) if needs.reach else None
+        per_disc = {"scoring": 1, "fitting": needs.users_per_disc} if needs.users_per_disc else {"scoring": 1}
+        if self._listed is not None and self.traffic is None:
+            fitting = self._listed if needs.users_per_disc else None
+            return Layout(Parts(self._nodes, self._listed, fitting, neighbours), {}, needs.reach)
+        stages = {role: self._users_stage(role, users, room) for role, users in per_disc.items()}
+        return Layout(Parts(self._nodes, neighbours=neighbours), stages, needs.reach)
+
+    def tree(self, nodes: Nodes) -> cKDTree:
+        return self._tree
 
     def neighbours_within(self, radii: NDArray[np.float64]) -> NDArray[np.float64]:
         new = np.array(sorted(set(radii.tolist()) - self._counted.keys()))
         if new.size:
-            pairs = np.cumsum(self._tree.count_neighbors(self._tree, new, cumulative=False))
-            self._counted.update(zip(new.tolist(), pairs / self.nodes - 1, strict=True))
+            pairs = np.cumsum(self._surveyed.count_neighbors(self._tree, new, cumulative=False))
+            self._counted.update(zip(new.tolist(), pairs / self._surveyed.n - 1, strict=True))
         return np.array([self._counted[radius] for radius in radii.tolist()])
 
     def nearest_distances(self, neighbours: int) -> NDArray[np.float64]:
-        sample = self._tree.data[:: 1 + len(self.sites) // _SURVEYED_SITES]
-        return self._tree.query(sample, neighbours + 1)[0][:, 1:]
+        return self._tree.query(self._surveyed.data, neighbours + 1)[0][:, 1:]
+
+    @functools.cached_property
+    def _surveyed(self) -> cKDTree:
+        """All the sites, or of many an even sample, since they are in spatial order."""
+        return self._tree if self.nodes <= _SURVEYED_SITES else cKDTree(self._tree.data[:: len(self.sites) // 1500])
+
+    def _users_stage(self, role: str, per_disc: int, room: Room) -> Stage:
+        if self._listed is not None:
+            return SiteUsers(self._listed.users, self.traffic, role, 0, room=())
+        area = self._covered_area
+        least = _LEAST_USERS
+        if role == "fitting":
+            least = int(np.clip(_LEAST_LINKS * _LEAST_USERS / area.links_for(_LEAST_USERS), _FEWEST_USERS, least))
+        count = bucket(min(_MOST_SAMPLED_USERS, max(least, per_disc * area.discs)), 256)
+        links = bucket(room(f"{role} links", area.links_for(count)), 1024)
+        return SiteUsers(area, self.traffic, role, count, room=((f"{role} links", links),))
 
     def _typical_spacing(self) -> float:
         """That of Poisson nodes with the same median distance to the fourth nearest distinct place."""
@@ -80,10 +119,14 @@ class SiteScenario(Scenario):
         distances = cKDTree(places).query(places[:: 1 + len(places) // _SURVEYED_SITES], [rank + 1])[0]
         return float(np.median(distances) * np.sqrt(np.pi / rank))
 
-    def _find_neighbours(self, reach: float) -> Links:
+    def _find_neighbours(self, reach: float | None) -> Neighbours:
+        if reach is None:
+            space = self._tree.data - np.median(self._tree.data, axis=0)
+            return Neighbours._make((nearest_links(self._tree, _NEAREST), space))
         remedy = "Lower --radius, --mark-mean or --mark-scale, raise --decay, or pass --merge-coincident or --bbox."
-        return site_links(self._tree, reach, remedy=remedy)
+        return Neighbours(site_links(self._tree, reach, remedy=remedy))
 
+    @functools.cached_property
     def _covered_area(self) -> CoveredArea:
         return covered_area(self._tree, self.sites.tangent_axes()[self.site_order], self._position, self.range)
 
@@ -97,7 +140,7 @@ class SiteScenario(Scenario):
         served = np.bincount(np.asarray(links.node)[: len(rows)], weight[rows], 1)
         self.copy_gain = float(served.max() * self.nodes)
         position = users.planar(self.sites)[order] - self.origin
-        return Users._make((position, weight, links, links.length, self.catalogue.popularity[None, :]))
+        return Users(position, weight, links, links.length)
 
 
 def _in_spatial_order(places: Places) -> tuple[NDArray[np.intp], cKDTree]:

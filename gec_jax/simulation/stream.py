@@ -3,24 +3,32 @@
 import collections
 import enum
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 from numpy.typing import NDArray
 
-from gec_jax.simulation import devices
-from gec_jax.simulation.layout import Layout, Realization
-from gec_jax.simulation.scenario import Scenario
+from gec_jax.policies.base import Policy
+from gec_jax.simulation import devices, steps
+from gec_jax.simulation.compiling import Care
+from gec_jax.simulation.layout import Layout, Needed, Offer, Parts, one_part
+from gec_jax.simulation.scenario import Needs, Scenario
 
-_BANK_BYTES = 384 << 20
-_SHORT_LIST = 128
+T = TypeVar("T")
+
+_SHORT_LIST, _QUICK_NODES = 128, 4096
+_GROWTH = 1.25
+# Lists that searches share are built to the next of these steps in area.
+_SHARED_STEP = 2**0.25
 # On a CPU, large buffers are mapped anew at each call, which can cost a quarter of the time. A run of
 # realizations in one call reuses them.
 _LARGE_NETWORK_RUN = 8
+# A search often wants only a few realizations, and a CPU computes every one of a chunk.
+_SEARCH_CHUNK, _SEARCH_CHUNK_NODES = 4, 2048
 
 
 class Purpose(enum.IntEnum):
@@ -34,136 +42,186 @@ class Purpose(enum.IntEnum):
     SURVEY = 4
 
 
-class Needs(NamedTuple):
-    """What a measure needs of each realization: neighbours within `reach` km, and sample users."""
+class Job(NamedTuple):
+    """A policy to place and what to measure of it. `spared` gives that argument of `measure` for some numbers."""
 
-    reach: float = 0.0
-    users_per_disc: int = 0
-
-
-def realization_keys(seed: Array, purpose: Array, number: Array) -> tuple[PRNGKeyArray, PRNGKeyArray]:
-    """The keys for nodes and for the policy. Neither the chunk nor the device enters into them."""
-    stream = jax.random.wrap_key_data(jnp.array([purpose, seed], jnp.uint32), impl="threefry2x32")
-    return jax.random.fold_in(stream, 2 * number), jax.random.fold_in(stream, 2 * number + 1)
+    policy: Policy
+    offer: Offer
+    measure: steps.Measure
+    spared: Callable[[NDArray[np.uint32]], NDArray[np.bool_]] | None = None
 
 
-def draw_chunk(shared: tuple[Layout, Array], numbers: Array) -> Realization:
-    layout, (seed, purpose) = shared
-    return devices.map_realizations(lambda number: layout.draw(realization_keys(seed, purpose, number)[0]), numbers)
+class Bank:
+    """Drawn parts, kept for other policies and budgets. The least recently used give way."""
 
+    def __init__(self, most_bytes: int = 256 << 20) -> None:
+        self._most_bytes = most_bytes
+        self._kept: collections.OrderedDict[Hashable, tuple[Parts, Needed]] = collections.OrderedDict()
+        self._bytes, self._lock = 0, threading.Lock()
 
-def measure_chunk(shared: tuple[Callable, Array, Array], batch: tuple[Array, Realization]) -> dict[str, Array]:
-    return devices.map_realizations(lambda numbered: _measure_one(shared, *numbered), batch)
-
-
-def draw_and_measure_chunk(shared: tuple[Layout, tuple], numbers: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Both steps in one, so that no network outlives its measurement. Returns the room needed and the results."""
-    layout, measuring = shared
-    seed, purpose = measuring[-1]
-
-    def one(number: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-        drawn = layout.draw(realization_keys(seed, purpose, number)[0])
-        return drawn.needed, _measure_one(measuring, number, drawn)
-
-    return devices.map_realizations(one, numbers)
-
-
-def _measure_one(shared: tuple[Callable, Array, Array], number: Array, drawn: Realization) -> dict[str, Array]:
-    measure, reach, (seed, purpose) = shared
-    network = drawn.network._replace(neighbours=drawn.network.neighbours.within(reach), reach=reach)
-    key = realization_keys(seed, purpose, number)[1]
-    return {**measure(key, drawn._replace(network=network)), "controls": drawn.controls}
+    def get(self, name: Hashable, draw: Callable[[], tuple[Parts, Needed]]) -> tuple[Parts, Needed]:
+        with self._lock:
+            if name in self._kept:
+                self._kept.move_to_end(name)
+                return self._kept[name]
+        drawn = draw()
+        with self._lock:
+            self._bytes += 0 if name in self._kept else _bytes(drawn)
+            self._kept[name] = drawn
+            while self._bytes > self._most_bytes:
+                self._bytes -= _bytes(self._kept.popitem(last=False)[1])
+        return drawn
 
 
 class Streams:
-    """The realizations of one scenario and seed.
+    """The realizations of one scenario and seed. If a buffer fills, it is regrown and they are drawn again.
 
-    With `share`, drawn networks are kept in a bank of bounded size, and neighbour lists are built to the top of
-    their reach's class, so that one structure serves many policies and budgets.
+    With a `bank`, drawn parts are kept and buffers are roomier, so that one structure serves many policies and
+    budgets. Several threads may share a bank, but not a `Streams`.
     """
 
-    def __init__(self, scenario: Scenario, seed: int, popularity: NDArray, *, share: bool = False) -> None:
-        self._scenario, self._seed, self._popularity, self._share = scenario, seed, popularity, share
-        self._bank: collections.OrderedDict[tuple, Realization] = collections.OrderedDict()
+    def __init__(self, scenario: Scenario, seed: int, bank: Bank | None = None, headroom: float = 1.0) -> None:
+        self.scenario, self._seed, self._bank, self._headroom = scenario, seed, bank, headroom
+        self._grown: dict[tuple[float, int], dict[str, int]] = collections.defaultdict(dict)
+        self._care = Care.SOME if scenario.nodes <= _QUICK_NODES or bank is not None else Care.FULL
+        self._fixed: tuple[Parts, Parts] = Parts(), Parts()
 
-    def measure(
-        self, measure: Callable, needs: Needs, purpose: Purpose, first: int, stop: int
-    ) -> Iterator[dict[str, NDArray]]:
-        """Yield batches of `measure(key, realization)` for realizations `first` to `stop`, in order.
+    def layout(self, needs: Needs) -> Layout:
+        if self._bank is not None:
+            needs = needs._replace(reach=self.scenario.reach_class(needs.reach, 1, _SHARED_STEP))
+        kind = self._buffer_kind(needs)
+        grown = self._grown[kind]
+        return self.scenario.layout(needs, kind[0], lambda name, size: max(size, grown.get(name, 0)) * self._headroom)
 
-        `measure` is a pytree. If a buffer fills, it is regrown and the same realizations are drawn again.
-        """
-        built = needs._replace(reach=self._scenario.reach_class(needs.reach)) if self._share else needs
-        seed = 0 if purpose is Purpose.SURVEY else self._seed
-        stream = devices.replicate(np.array([seed, purpose], np.uint32))
-        shared = (*devices.replicate((measure, needs.reach)), stream)
-        while first < stop:
-            layout = self._scenario.layout(*built, self._popularity, coarse=self._share)
-            size, chunks = self._chunks(layout, built, shared, purpose, first, stop)
-            for start, (needed, samples) in _one_ahead(chunks):
-                wanted = slice(first - start, stop - start)
-                needed, samples = jax.tree.map(
-                    lambda array, wanted=wanted: array[wanted], devices.fetch((needed, samples))
-                )
-                if shortfall := layout.shortfall(needed):
-                    self._scenario.grow(*built, shortfall, coarse=self._share)
-                    break
-                first = start + size
-                yield samples
+    def keys(self, purpose: Purpose, numbers: NDArray[np.uint32]) -> steps.Keys:
+        """On the devices, which must divide the `numbers` evenly."""
+        stream = np.array([purpose, 0 if purpose is Purpose.SURVEY else self._seed], np.uint32)
+        return devices.sharded(steps.derive_keys, Care.LEAST)(devices.replicate(stream), devices.split(numbers))
+
+    def measure(self, job: Job, needs: Needs, purpose: Purpose, first: int, stop: int) -> Iterator[dict[str, NDArray]]:
+        """Batches of what the job measures, for realizations `first` to `stop` in order."""
+        policy, offer, measure, reach = devices.replicate((job.policy, job.offer, job.measure, needs.reach))
+        columns = len(job.offer.popularity)
+
+        def spared(numbers: NDArray[np.uint32]) -> Array | None:
+            return None if job.spared is None else devices.split(job.spared(numbers))
+
+        def in_one_step(layout: Layout, numbers: NDArray[np.uint32]) -> tuple[Needed, dict[str, NDArray]]:
+            common = steps.Shared(self.fixed(layout), offer, reach)
+            whole = Layout(common.fixed.only("nodes"), devices.replicate(layout.stages), reach)
+            batch = self.keys(purpose, numbers), spared(numbers)
+            return devices.sharded(steps.all_in_one)((whole, policy, measure, common), batch)
+
+        def step_by_step(layout: Layout, numbers: NDArray[np.uint32]) -> tuple[Needed, dict[str, NDArray]]:
+            fixed, (keys, drawn, needed) = self.fixed(layout), self._draw(layout, needs, purpose, numbers)
+            seen, judged = ("nodes", "fitting", "neighbours"), ("nodes", "scoring")
+            placement = devices.sharded(steps.place_items)(
+                (policy, steps.Shared(fixed.only(*seen), offer, reach)), (keys, drawn.only(*seen))
+            )
+            common = steps.Shared(fixed.only(*judged), offer._replace(sizes=None), reach)
+            batch = keys, drawn.only(*judged), placement, spared(numbers)
+            return needed, devices.sharded(steps.measure_placement, self._care)((measure, common), batch)
+
+        each = self._per_device(needs, columns)
+        if each < _LARGE_NETWORK_RUN and self._bank is None and jax.default_backend() == "cpu":
+            # The run divides a device's share, so that no costly realization is drawn only to fill a run.
+            each = math.gcd(_LARGE_NETWORK_RUN, math.ceil((stop - first) / jax.device_count()))
+            return self._chunks(in_one_step, needs, each, first, stop, origin=first)
+        return self._chunks(step_by_step, needs, each, first, stop)
+
+    def each(self, needs: Needs, purpose: Purpose, first: int, stop: int, *, columns: int = 1) -> Iterator[Parts]:
+        """The parts of realizations `first` to `stop`, on the host. Fixed ones keep their float64."""
+        fixed = self.layout(needs).fixed
+        return (parts.joined(fixed) for _, parts in self.keyed(needs, purpose, first, stop, columns=columns))
+
+    def keyed(
+        self, needs: Needs, purpose: Purpose, first: int, stop: int, *, columns: int = 1
+    ) -> Iterator[tuple[steps.Keys, Parts]]:
+        """The keys and the drawn parts of realizations `first` to `stop`, on the host."""
+
+        def draw(layout: Layout, numbers: NDArray[np.uint32]) -> tuple[Needed, tuple[steps.Keys, Parts]]:
+            keys, drawn, needed = self._draw(layout, needs, purpose, numbers)
+            return needed, (keys, drawn)
+
+        for batch in self._chunks(
+            draw, needs, 1 if stop - first == 1 else self._per_device(needs, columns), first, stop
+        ):
+            for row in range(len(batch[0].policy)):
+                yield jax.tree.map(lambda array, row=row: array[row], batch)
+
+    def fixed(self, layout: Layout) -> Parts:
+        """The layout's fixed parts on every device. Long lists of links are not copied there again."""
+        pairs = zip(layout.fixed, *self._fixed, strict=True)
+        copies = Parts._make(copy if part is before else devices.replicate(part) for part, before, copy in pairs)
+        self._fixed = layout.fixed, copies
+        return copies
 
     def _chunks(
-        self, layout: Layout, built: Needs, shared: tuple, purpose: Purpose, first: int, stop: int
-    ) -> tuple[int, Iterator[tuple[int, Any]]]:
-        """The realizations in a chunk, and each chunk's start and results."""
-        each = devices.realizations_per_device(self._bytes_each(layout))
-        if each < _LARGE_NETWORK_RUN and not self._share and jax.default_backend() == "cpu":
-            # The run divides a device's share, so that no costly realization is drawn only to fill a run.
-            left_for_each = math.ceil((stop - first) / jax.device_count())
-            size = jax.device_count() * math.gcd(_LARGE_NETWORK_RUN, left_for_each)
-            return size, _dispatch_in_one_step(layout, shared, size, first, stop)
-        size = jax.device_count() * each
-        return size, self._dispatch(layout, built, shared, purpose, size, first, stop)
+        self,
+        start: Callable[[Layout, NDArray[np.uint32]], tuple[Needed, T]],
+        needs: Needs,
+        each: int,
+        first: int,
+        stop: int,
+        origin: int = 0,
+    ) -> Iterator[T]:
+        size = each * jax.device_count()
+        while first < stop:
+            layout, starts = self.layout(needs), range(first - (first - origin) % size, stop, size)
+            chunks = ((low, start(layout, np.arange(low, low + size, dtype=np.uint32))) for low in starts)
+            for low, results in _one_ahead(chunks):
+                wanted = slice(first - low, stop - low)
+                needed, values = jax.tree.map(lambda array, wanted=wanted: array[wanted], devices.fetch(results))
+                if self._grew(layout, needed, needs):
+                    break
+                first = low + size
+                yield values
 
-    def _dispatch(
-        self, layout: Layout, built: Needs, shared: tuple, purpose: Purpose, size: int, first: int, stop: int
-    ) -> Iterator[tuple[int, Any]]:
-        # Only many searches for long neighbour lists repay the slower compiler.
-        on_devices, quick = None, self._share or dict(layout.room).get("neighbour slots", 0) <= _SHORT_LIST
-        for start in range(first - first % size, stop, size):
-            numbers = _numbers(start, size)
-            name = (purpose, built, layout.room, start)
-            drawn = self._bank.pop(name, None)
-            if drawn is None:
-                on_devices = on_devices or devices.replicate(layout)
-                drawn = devices.sharded(draw_chunk, quick=quick)((on_devices, shared[-1]), numbers)
-            if self._share:
-                self._deposit(name, drawn)
-            yield start, (drawn.needed, devices.sharded(measure_chunk)(shared, (numbers, drawn)))
+    def _draw(
+        self, layout: Layout, needs: Needs, purpose: Purpose, numbers: NDArray[np.uint32]
+    ) -> tuple[steps.Keys, Parts, Needed]:
+        keys, parts, needed = self.keys(purpose, numbers), Parts(), Needed()
+        for name, stage in layout.stages.items():
 
-    def _deposit(self, name: tuple, drawn: Realization) -> None:
-        self._bank[name] = drawn
-        while sum(leaf.nbytes for leaf in jax.tree.leaves(list(self._bank.values()))) > _BANK_BYTES:
-            self._bank.popitem(last=False)
+            def draw(name: str = name, parts: Parts = parts) -> tuple[Parts, Needed]:
+                # Only many searches for long neighbour lists repay the slower compiler.
+                is_long = name == "neighbours" and self._bank is None and layout.room["neighbour slots"] > _SHORT_LIST
+                step = devices.sharded(steps.draw_part, Care.FULL if is_long else Care.SOME)
+                part, more = step(devices.replicate(layout.stages[name]), (keys, parts.nodes))
+                return one_part(name, part), more
 
-    def _bytes_each(self, layout: Layout) -> float:
-        """A rough working set: the links, and a few arrays of nodes × items."""
-        room = dict(layout.room)
-        links = room.get("nodes", 0) * room.get("neighbour slots", 0)
-        fixed = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(layout))
-        return fixed + 16 * links + 32 * max(self._scenario.nodes, 2048) * len(self._popularity)
+            asked = {"neighbours": layout.reach, "fitting": needs.users_per_disc}.get(name)
+            label = (name, asked, stage.room, layout.room.get("nodes"), purpose, numbers.tobytes())
+            part, more = draw() if self._bank is None else self._bank.get(label, draw)
+            parts, needed = parts.joined(part), needed | more
+        return keys, parts, needed
+
+    def _grew(self, layout: Layout, needed: dict[str, NDArray], needs: Needs) -> bool:
+        shortfall = layout.shortfall(needed)
+        grown = self._grown[self._buffer_kind(needs._replace(reach=layout.reach))]
+        grown.update({name: math.ceil(size * _GROWTH) for name, size in shortfall.items()})
+        return bool(shortfall)
+
+    def _buffer_kind(self, needs: Needs) -> tuple[float, int]:
+        return self.scenario.buffer_reach(needs.reach, coarse=self._bank is not None), needs.users_per_disc
+
+    def _per_device(self, needs: Needs, columns: int) -> int:
+        """By a rough working set: the links, and a few arrays of nodes × columns."""
+        nodes = self.scenario.nodes
+        if self._bank is not None and jax.default_backend() == "cpu":
+            return min(
+                _SEARCH_CHUNK if nodes <= _SEARCH_CHUNK_NODES else 1, devices.realizations_per_device(nodes * columns)
+            )
+        layout = self.layout(needs)
+        links = layout.room.get("nodes", 0) * layout.room.get("neighbour slots", 0)
+        return devices.realizations_per_device(_bytes(layout) + 16 * links + 32 * max(nodes, 2048) * columns)
 
 
-def _dispatch_in_one_step(layout: Layout, shared: tuple, size: int, first: int, stop: int) -> Iterator[tuple[int, Any]]:
-    on_devices = devices.replicate(layout)
-    for start in range(first, stop, size):
-        yield start, devices.sharded(draw_and_measure_chunk)((on_devices, shared), _numbers(start, size))
+def _bytes(tree: Layout | tuple[Parts, Needed]) -> int:
+    return sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves(tree))
 
 
-def _numbers(start: int, size: int) -> Array:
-    return devices.split(np.arange(start, start + size, dtype=np.uint32))
-
-
-def _one_ahead(chunks: Iterator[Any]) -> Iterator[Any]:
+def _one_ahead(chunks: Iterator[T]) -> Iterator[T]:
     """Start each chunk before the one before it is read, so that the devices never wait for the host."""
     waiting = next(chunks)
     for chunk in chunks:

@@ -10,7 +10,7 @@ from gec_jax.errors import InputError, flag
 from gec_jax.settings.table import COMMANDS
 
 SETTINGS = COMMANDS["simulate"]
-INPUTS = ("sites", "users", "popularity", "params")
+INPUTS = ("sites", "users", "popularity", "sizes", "params")
 
 # Defaults that the table of settings leaves to the code that uses them.
 _IMPLIED = {"items": 100, "marks": "gamma", "mark_scale": 1.0, "decay": 10.0, "p0": 1.0}

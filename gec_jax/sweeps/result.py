@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.results import Result, with_error
+from gec_jax.results import Result, amount, with_error
 from gec_jax.sweeps.points import Point, cell
 
 _EXIT_FAILED_POINTS = 1
@@ -57,18 +57,22 @@ class Sweep(Result):
         def figures(row: dict[str, Any]) -> list[str]:
             if "error" in row:
                 return ["failed", "", ""]
-            mean = with_error(row["cache_mean"], row["cache_mean_se"], 2)
-            return [with_error(row["hit"], row["hit_se"], 4), mean, str(row["cache_p95"])]
+            unit = row.get("unit", "items")
+            mean = amount(row["cache_mean"], row["cache_mean_se"], 2, unit)
+            return [with_error(row["hit"], row["hit_se"], 4), mean, amount(row["cache_p95"], 0, 0, unit)]
 
         rows = [
             ["-" if row[axis] is None else str(row[axis]) for axis in self.axes] + figures(row) for row in self.rows
         ]
-        return [*self.axes, "hit rate", "mean items", "95th percentile"], rows
+        mean = "mean stored" if any("unit" in row for row in self.rows) else "mean items"
+        return [*self.axes, "hit rate", mean, "95th percentile"], rows
 
     def remarks(self) -> list[str]:
         remarks = [
             f"{self.results}: {self.computed:,} computed, {self.reused:,} finished earlier. ± is one standard error."
         ]
+        if any("bundled" in row for row in self.rows):
+            remarks.append("Where the column 'bundled' is filled, the items were placed in that many bundles.")
         if self.failed:
             remarks.append(f"{self.failed:,} failed: see the column 'error'. Running again retries them.")
         return remarks

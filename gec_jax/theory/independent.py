@@ -20,24 +20,29 @@ def independent_hit_rate(popularity: ArrayLike, marginals: ArrayLike, heard: Arr
     return float(np.asarray(popularity, float) @ (1 - missed))
 
 
-def independent_marginals(popularity: ArrayLike, capacity: float, heard: ArrayLike) -> NDArray[np.float64]:
-    """The b_i in [0, 1] that sum to `capacity` and maximise `independent_hit_rate`.
+def independent_marginals(
+    popularity: ArrayLike, capacity: float, heard: ArrayLike, sizes: ArrayLike | None = None
+) -> NDArray[np.float64]:
+    """The b_i in [0, 1] with Σ s_i b_i = `capacity` that maximise `independent_hit_rate`; `sizes` s_i are 1 if None.
 
-    They equalise the items' marginal values. For Poisson nodes, b_i = clip((ln p_i − ν) / (λπR²), 0, 1).
+    They equalise the items' marginal values. For Poisson nodes, b_i = clip((ln(p_i / s_i) − ν) / (λπR²), 0, 1).
     """
-    log_popularity = np.log(np.maximum(np.asarray(popularity, float), 1e-100))
-    if not 0 < capacity < len(log_popularity):
-        return np.full(len(log_popularity), float(capacity > 0))
+    popularity = np.asarray(popularity, float)
+    room = np.ones(len(popularity)) if sizes is None else np.asarray(sizes, float)
+    if not 0 < capacity < room.sum():
+        return np.maximum(float(capacity > 0), room == 0)
+    log_density = np.log(np.maximum(popularity / np.where(room > 0, room, 1), 1e-100))
     share, decline = _decline_of_value(np.asarray(heard, float))
 
     def marginals(level: float) -> NDArray[np.float64]:
-        return np.interp(log_popularity - level, decline, share)
+        return np.interp(log_density - level, decline, share)
 
-    lowest, highest = log_popularity.min() - decline[-1] - 1, log_popularity.max() + 1
-    found = marginals(brentq(lambda level: marginals(level).sum() - capacity, lowest, highest, xtol=1e-15))
+    lowest, highest = log_density.min() - decline[-1] - 1, log_density.max() + 1
+    found = marginals(brentq(lambda level: np.sum(room * marginals(level)) - capacity, lowest, highest, xtol=1e-15))
+    found[room == 0] = 1
     # Where the value is nearly flat, the root's last bits leave a remainder that the open items share.
-    room = found * (1 - found)
-    return found + (capacity - found.sum()) * room / room.sum() if room.any() else found
+    openness = found * (1 - found)
+    return found + (capacity - np.sum(room * found)) * openness / np.sum(room * openness) if openness.any() else found
 
 
 def _decline_of_value(heard: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -13,13 +13,24 @@ def poisson_coverage(mean: float) -> NDArray[np.float64]:
     return np.exp(special.xlogy(count, mean) - mean - special.gammaln(count + 1))
 
 
-def counting_bound(popularity: ArrayLike, capacity: int, heard: ArrayLike) -> float:
+def counting_bound(popularity: ArrayLike, capacity: float, heard: ArrayLike, sizes: ArrayLike | None = None) -> float:
     """An upper bound on the hit rate of any placement with at most `capacity` N items a node.
 
     Who hears k nodes finds at best the kN most popular items, so hit ≤ Σ_k P(k) · top(kN). `heard` is the mean
-    λπR² for Poisson nodes, or the probabilities P(0), P(1), ... for any others.
+    λπR² for Poisson nodes, or the probabilities P(0), P(1), ... for any others. With `sizes`, N is in their unit,
+    and top(kN) takes the items that fit a cache by popularity over size, and a part of the next.
     """
     heard = np.asarray(heard, float)
     coverage = poisson_coverage(float(heard)) if heard.ndim == 0 else heard
-    top = np.concatenate([[0.0], np.cumsum(np.sort(np.asarray(popularity, float))[::-1])])
-    return float(coverage @ top[np.minimum(np.arange(len(coverage)) * capacity, len(top) - 1)])
+    return float(coverage @ best_found(popularity, capacity, len(coverage), sizes))
+
+
+def best_found(popularity: ArrayLike, capacity: float, counts: int, sizes: ArrayLike | None) -> NDArray[np.float64]:
+    """top(kN) for k from 0 up to `counts`."""
+    popularity = np.asarray(popularity, float)
+    room = np.ones(len(popularity)) if sizes is None else np.asarray(sizes, float)
+    free, fits = popularity[room == 0].sum(), (room > 0) & ((room <= capacity) | (sizes is None))
+    order = np.argsort(-popularity[fits] / room[fits], kind="stable")
+    used, top = (np.append(0, np.cumsum(values[fits][order])) for values in (room, popularity))
+    nodes = np.arange(counts)
+    return np.interp(nodes * float(capacity), used, top) + free * (nodes > 0)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gec_jax.limits import MAX_NODES
 from gec_jax.marks.base import MarkFamily
-from gec_jax.network import Neighbourhood, Survey
+from gec_jax.network import Neighbourhood, Survey, room_of
 
 # Marks are cut into bands at these probabilities of being exceeded, and each is rounded to the safe end of its band.
 _LEVELS = np.concatenate([np.arange(15, 4, -1) / 16, 2 ** -np.arange(2, 20, 0.5), 2 ** -np.arange(20.0, 48, 3)])
@@ -24,7 +24,7 @@ _DOUBLINGS = 12
 
 
 class _Groups(NamedTuple):
-    """Groups of like items: the ends of each band of marks, and p0 summed plainly and by popularity."""
+    """Groups of like items: the ends of each band of marks, and p0 summed by size and by popularity."""
 
     low: NDArray
     high: NDArray
@@ -35,10 +35,10 @@ def thinning_neighbourhood(
     survey: Survey, family: MarkFamily, mean: NDArray, scale: NDArray, decay: float, p0: NDArray
 ) -> Neighbourhood:
     """The shortest reach at which GEC thinning stays within the survey's tolerance, with its bounds."""
-    cached = p0 > 0
+    cached, room = p0 > 0, room_of(survey)
     if not cached.any():
         return Neighbourhood(0.0)
-    groups = _group(family, mean[cached], scale[cached], np.stack([p0, p0 * survey.popularity])[:, cached])
+    groups = _group(family, mean[cached], scale[cached], np.stack([p0 * room, p0 * survey.popularity])[:, cached])
     full_reach = 2 * groups.high.max() + _SOFT_TAIL / decay
     if full_reach == 0:
         return Neighbourhood(0.0)
@@ -58,7 +58,7 @@ def thinning_neighbourhood(
         deletions, requests = missed(min(reach, survey.true_reach)) + _BEYOND_BANDS * groups.amounts.sum(axis=1)
         return Neighbourhood(reach, float(deletions), min(1.0, float(requests * survey.copy_gain)))
 
-    rough_cache = np.sum(p0 / (1 + np.interp(2 * mean, rings, within)))
+    rough_cache = np.sum(p0 * room / (1 + np.interp(2 * mean, rings, within)))
 
     def suffices(reach: float) -> bool:
         bounds = at(reach)

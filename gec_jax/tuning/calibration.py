@@ -5,13 +5,14 @@ import functools
 import logging
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gec_jax.errors import InputError
 from gec_jax.estimators.multi_hop import MultiHop
-from gec_jax.policies.base import Policy
+from gec_jax.policies import GEC, HEC
 from gec_jax.provisioning.limit import ROUNDING
 from gec_jax.provisioning.solver import least_budget
+from gec_jax.simulation.planning import Plan, uncapped_plan
 from gec_jax.simulation.simulator import Effort, Evaluation, Simulator
 from gec_jax.simulation.stream import Purpose
 from gec_jax.tuning.exclusion_space import MOST_STRETCH
@@ -19,6 +20,7 @@ from gec_jax.tuning.exclusion_space import MOST_STRETCH
 # Calibration is this much more precise than the score, so that its own error hardly shows there.
 _FINER = 0.4
 _FIRST_REALIZATIONS, _MOST_REALIZATIONS = 32, 4096
+_PAIRED_REALIZATIONS = 16
 # Relative to the capacity: the error aimed at, and the miss that counts as failure.
 _CACHE_ERROR, _CACHE_MISS = 2e-3, 0.01
 _log = logging.getLogger("gec_jax")
@@ -35,11 +37,11 @@ def finer(effort: Effort) -> Effort:
     return Effort(effort.realizations and max(_FIRST_REALIZATIONS, effort.realizations), _FINER * effort.precision)
 
 
-def meet_hit(simulator: Simulator, policy_at: Callable[[float], Policy], hit: float, effort: Effort) -> Policy:
-    """`policy_at` the stretch whose hit rate is `hit`."""
+def meet_hit(simulator: Simulator, plan_at: Callable[[float], Plan], hit: float, effort: Effort) -> Plan:
+    """`plan_at` the stretch whose hit rate is `hit`."""
 
     def measure(stretch: float, effort: Effort) -> _Figure:
-        result = _evaluate(simulator, policy_at(stretch), effort)
+        result = _evaluate(simulator, plan_at(stretch), effort)
         return _Figure(result.hit, result.hit_se, result.moments.count)
 
     slack = max(min(0.2 * effort.precision, 0.005 * hit), 2 * ROUNDING)
@@ -49,19 +51,17 @@ def meet_hit(simulator: Simulator, policy_at: Callable[[float], Policy], hit: fl
             f"With these settings the hit rate comes no nearer to --hit {hit:g} than {reached.value:.4f}. "
             "Lower --hit, or hold fewer parameters."
         )
-    return policy_at(stretch)
+    return plan_at(stretch)
 
 
-def meet_capacity(
-    simulator: Simulator, policy_at: Callable[[float], Any], capacity: float, *, p0_is_free: bool
-) -> Policy:
-    """`policy_at` the stretch whose mean cache is `capacity`, by closed form where there is one."""
+def meet_capacity(simulator: Simulator, plan_at: Callable[[float], Plan], capacity: float, *, p0_is_free: bool) -> Plan:
+    """`plan_at` the stretch whose mean cache is `capacity`, by closed form where there is one."""
 
     def measure(stretch: float, effort: Effort) -> _Figure:
-        if (exact := policy_at(stretch).mean_cache(simulator.survey)) is not None:
+        if (exact := plan_at(stretch).exact_mean()) is not None:
             return _Figure(exact, 0.0, 0)
-        result = _evaluate(simulator, policy_at(stretch), effort)
-        return _Figure(result.cache.mean, result.cache.mean_se, result.moments.count)
+        result = _evaluate(simulator, plan_at(stretch), effort)
+        return _Figure(*map(float, result.mean_size), result.moments.count)
 
     def enough(pilot: _Figure) -> Effort:
         shortage = (pilot.se / (_CACHE_ERROR * capacity)) ** 2
@@ -70,13 +70,16 @@ def meet_capacity(
     stretch, (mean, _, _) = _turn(measure, capacity, 0.5 * _CACHE_ERROR * capacity, enough, elasticity=1.0)
     if mean > capacity and p0_is_free:
         # On a lattice or on sites the mean can jump past the capacity, but it is proportional to p0.
-        return dataclasses.replace(policy_at(stretch), p0=policy_at(stretch).p0 * (capacity / mean))
+        plan = plan_at(stretch)
+        assert isinstance(plan.policy, GEC | HEC)
+        thinner = dataclasses.replace(plan.policy, p0=plan.policy.p0 * (capacity / mean))
+        return uncapped_plan(thinner, plan.columns, plan.survey)
     nearest = f"With these settings the mean cache comes no nearer to --capacity {capacity:g} than {mean:.4g}."
     if mean > (1 + _CACHE_MISS) * capacity:
         raise InputError(f"{nearest} Raise --capacity, or hold fewer parameters.")
     if mean < (1 - _CACHE_MISS) * capacity:
         _log.warning(nearest)
-    return policy_at(stretch)
+    return plan_at(stretch)
 
 
 def _turn(
@@ -108,24 +111,25 @@ def _turn(
 
 
 def least_slots(
-    simulator: Simulator, policy_at: Callable[[float], Policy], hit: float, effort: Effort, *, start: float
+    simulator: Simulator, plan_at: Callable[[float], Plan], hit: float, effort: Effort, *, start: float
 ) -> int:
     """The fewest slots with which a capped policy reaches `hit`; all the items if none do."""
-    items = simulator.survey.items
+    total = simulator.survey.total
 
     def hit_at(slots: float) -> float:
-        return _evaluate(simulator, policy_at(int(slots)), effort).hit
+        return _evaluate(simulator, plan_at(int(slots)), effort).hit
 
-    return int(least_budget(hit_at, hit - ROUNDING, start=start, most=items, slack=None).budget or items)
+    slack = min(effort.precision, 0.01 * hit) / 2
+    return int(least_budget(hit_at, hit - ROUNDING, start=start, most=total, slack=slack, whole=True).budget or total)
 
 
-def first_is_better(simulator: Simulator, first: Policy, second: Policy, multi_hop: MultiHop | None) -> bool:
+def first_is_better(simulator: Simulator, first: Plan, second: Plan, multi_hop: MultiHop | None) -> bool:
     """By hit rate, or by the `multi_hop` gain, on the same realizations."""
-    extras = {} if multi_hop is None else {"multi_hop": multi_hop}
-    results = [_evaluate(simulator, each, Effort(_FIRST_REALIZATIONS), **extras) for each in (first, second)]
-    worth = [result.moments.mean("gain" if extras else "hit").value for result in results]
+    effort = simulator.few(_PAIRED_REALIZATIONS, fewest=2)
+    results = [_evaluate(simulator, each, effort, multi_hop) for each in (first, second)]
+    worth = [result.moments.mean("hit" if multi_hop is None else "gain").value for result in results]
     return bool(worth[0] >= worth[1])
 
 
-def _evaluate(simulator: Simulator, policy: Policy, effort: Effort, **extras: Any) -> Evaluation:
-    return simulator.evaluate(policy, effort, Purpose.CALIBRATE, label="calibrating", **extras)
+def _evaluate(simulator: Simulator, plan: Plan, effort: Effort, multi_hop: MultiHop | None = None) -> Evaluation:
+    return simulator.evaluate(plan, effort, Purpose.CALIBRATE, label="calibrating", multi_hop=multi_hop)

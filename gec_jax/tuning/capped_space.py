@@ -1,10 +1,13 @@
 """The parameters of capped GEC."""
 
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
+from numpy.typing import NDArray
 
 from gec_jax.network import Network, Survey
 from gec_jax.policies.capped_gec import CappedGEC
@@ -31,7 +34,7 @@ class CappedSpace(Space):
     capped: ClassVar[bool] = True
 
     def stored(self, point: Point, key: PRNGKeyArray, network: Network, heat: Array) -> Array:
-        scores = self._by_class(point, jnp).scores(key, network)
+        scores = self._corrected(point, self.untuned, jnp).scores(key, network)
         return soft_highest(scores, self.untuned.capacity, heat * _TEMPERATURE + _COLDEST, self.classes.copies)
 
     def starts(self, survey: Survey, budget: float) -> list[Point]:
@@ -47,14 +50,12 @@ class CappedSpace(Space):
     def reach(self, survey: Survey, point: Point, heat: float) -> float:
         return self.untuned.neighbourhood(survey).reach
 
-    def policy(self, point: Point, stretch: float = 1.0) -> CappedGEC:
-        fields = vars(self._by_class(point, np))
-        by_item = {name: self.classes.for_items(fields[name]) for name in ("bias", "prior")}
-        return CappedGEC(**fields | by_item | {"capacity": round(stretch * float(fields["capacity"]))})
+    def policy(self, point: Point, untuned: CappedGEC, for_items: Callable[[NDArray], NDArray]) -> CappedGEC:
+        """The corrections, spread `for_items` from the classes, to the `untuned` policy of the whole catalogue."""
+        return self._corrected(point | {name: for_items(point[name]) for name in ("bias", "prior")}, untuned, np)
 
-    def _by_class(self, point: Point, xp: Any) -> CappedGEC:
+    def _corrected(self, point: Point, start: Any, xp: ModuleType) -> CappedGEC:
         """`xp` is NumPy on the host and `jax.numpy` under `jit`."""
-        start: Any = self.untuned
         overlap = start.overlap * xp.exp(point["overlap"])
         return CappedGEC(
             start.capacity,

@@ -57,9 +57,8 @@ class Descent:
             heat = _LAST_HEAT ** min(1, 1.3 * step / steps)
             if step % _STAGE_STEPS == 0 or step == _STAGE_STEPS // 2:
                 reach = 1.1 * self._space.reach(self._survey, point, heat)
-                self._batches.make_room(reach)
             query = Query(point, self._weights(self._log_price + _PROPORTIONAL * gap), heat, reach)
-            batch = self._batches.draw(_CHECK_BATCHES + step)
+            batch = self._batches.draw(_CHECK_BATCHES + step, reach)
             gradient, figures = self._batches.gradient(query, batch)
             self.history.append(figures.mean(axis=0))
             value = float(query.weights @ self.history[-1])
@@ -101,9 +100,8 @@ class Descent:
         """Size each untuned policy for the target, and take the first price from the slope of the first."""
         survey, space, (hit, capacity) = self._survey, self._space, self._target
         first_guesses = space.starts(survey, self.budget)
-        self._batches.make_room(max(space.reach(survey, point, 1) for point in first_guesses))
         which, wanted = (1, hit) if hit is not None else (0, capacity or 0)
-        search = {"start": self.budget, "most": survey.items, "elasticity": 1 - 0.4 * which, "slack": 0.03 * wanted}
+        search = {"start": self.budget, "most": survey.total, "elasticity": 1 - 0.4 * which, "slack": 0.03 * wanted}
 
         @functools.cache
         def start(number: int, budget: float) -> tuple[Point, NDArray]:
@@ -112,7 +110,7 @@ class Descent:
 
         def sized(number: int) -> float:
             found = least_budget(lambda budget: start(number, budget)[1][:, which].mean(), 0.985 * wanted, **search)
-            return found.budget or survey.items
+            return found.budget or survey.total
 
         rivals = [start(number, sized(number)) for number in range(1, len(first_guesses))]
         self.budget = self.budget if space.capped else sized(0)
@@ -128,9 +126,8 @@ class Descent:
 
     def _exactly(self, point: Point) -> NDArray[np.float64]:
         reach = self._space.reach(self._survey, point, 0)
-        self._batches.make_room(reach)
-        query = Query(point, np.zeros(2), 0.0, reach)
-        return np.concatenate([self._batches.gradient(query, self._batches.draw(n))[1] for n in range(_CHECK_BATCHES)])
+        query, batches = Query(point, np.zeros(2), 0.0, reach), self._batches
+        return np.concatenate([batches.gradient(query, batches.draw(n, reach))[1] for n in range(_CHECK_BATCHES)])
 
     def _weights(self, log_price: float) -> NDArray[np.float64]:
         """Of cost and worth, scaled so that the loss is of order 1 at any price."""

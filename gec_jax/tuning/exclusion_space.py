@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from gec_jax.marks.base import MarkFamily
 from gec_jax.marks.fixed import Fixed
 from gec_jax.network import Network, Survey
-from gec_jax.policies.base import Policy
 from gec_jax.policies.gec import GEC
 from gec_jax.policies.independent import best_marginals
 from gec_jax.policies.matern import HEC
@@ -75,7 +74,8 @@ class ExclusionSpace(Space):
         felt = GEC(mean, scale, decay, np.maximum(p0, 0.02 * p0.max() + 1e-9), self.marks)
         return float(felt.neighbourhood(rough).reach)
 
-    def policy(self, point: Point, stretch: float = 1.0) -> Policy:
+    def policy(self, point: Point, stretch: float = 1.0) -> GEC | HEC:
+        """The exact policy for every column. Its caches grow with `stretch`, which calibration turns."""
         values = self._in_units(point)
         for name in set(point) & {"mark_scale", "decay"}:
             values[name] = np.where(point[name] < _NEAR_FLOOR[name], np.inf if name == "decay" else 0, values[name])

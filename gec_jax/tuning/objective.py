@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from gec_jax.demand.users import Users
 from gec_jax.estimators.multi_hop import MultiHop
+from gec_jax.geometry.link_sums import linked_nodes
 from gec_jax.geometry.links import rows_at
 from gec_jax.simulation.layout import Realization
 from gec_jax.tuning.expectations import cache_size_quantile, expected_cache_size, expected_hit_rate
@@ -18,7 +19,9 @@ class Objective(eqx.Module):
     """The cost is the mean cache size, or its `quantile`. The worth is the hit rate, or the `multi_hop` gain.
 
     `covered` is the true share of requests with a node in range. Only those are sampled, at most `users` of
-    them, which takes the luck of a small network's coverage out of its hit rate.
+    them, which takes the luck of a small network's coverage out of its hit rate. With `nodes`, about that many
+    stand for the cost, and only they and the nodes that the users hear look at their neighbours. `unit` is the size
+    of a typical item.
     """
 
     space: Space
@@ -26,24 +29,31 @@ class Objective(eqx.Module):
     quantile: float | None
     multi_hop: MultiHop | None
     users: int = eqx.field(static=True)
+    nodes: int | None = eqx.field(default=None, static=True)
+    unit: float = 1.0
 
     def __call__(self, point: Point, key: PRNGKeyArray, drawn: Realization, heat: Array) -> Float[Array, "2"]:
         """The cost and the worth."""
         classes = self.space.classes
         policy_key, user_key, path_key = jax.random.split(key, 3)
-        network = drawn.network._replace(popularity=classes.total(drawn.network.popularity[None, :])[0])
-        stored = self.space.stored(point, policy_key, network, heat)
+        network = drawn.network._replace(popularity=classes.total(drawn.network.popularity[None, :])[0], sizes=None)
         served = drawn.users.weight if self.multi_hop else jnp.where(drawn.users.heard > 0, drawn.users.weight, 0)
-        users = _sample_users(user_key, drawn.users, served, self.users)
+        users, scored = _sample_users(user_key, drawn.users, served, self.users), drawn.scored
         users = users._replace(popularity=classes.total(users.popularity))
+        if self.nodes is not None:
+            stride = -(-len(scored) // self.nodes)
+            scored &= (jnp.arange(len(scored)) + jax.random.randint(path_key, (), 0, stride)) % stride == 0
+            length = jnp.where(scored | linked_nodes(users.coverage, len(scored)), network.neighbours.length, 0)
+            network = network._replace(neighbours=network.neighbours._replace(length=length))
+        stored = self.space.stored(point, policy_key, network, heat)
         if self.multi_hop is None:
             worth = self.covered * expected_hit_rate(stored, users)
         else:
             worth = self.multi_hop.paths(path_key, network, users).gain(stored)
-        return jnp.stack([self._cost(stored, drawn.scored), worth])
+        return jnp.stack([self.unit * self._cost(stored, scored), worth])
 
     def _cost(self, stored: Array, scored: Array) -> Array:
-        copies = self.space.classes.copies
+        copies = self.space.classes.copies / self.unit
         counted = stored * copies[None, :]
         if self.quantile is None:
             return expected_cache_size(counted, scored)

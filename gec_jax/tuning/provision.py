@@ -6,21 +6,24 @@ from gec_jax.tuning.descent import Target
 from gec_jax.tuning.exclusion_space import MOST_STRETCH
 from gec_jax.tuning.tuner import Tuner
 
-_STEPS = 200
+# A row of a comparison gets a shorter descent than `gec tune` makes.
+_STEPS, _CAPPED_STEPS = 120, 50
+_BATCH = 4
 
 
 def size_tuned_gec(simulator: Simulator, goal: Goal, *, label: str) -> Sizing:
     """GEC with the least quantile of cache size that reaches the goal."""
-    tuner = Tuner(simulator, "gec", Target(hit=goal.hit), quantile=goal.quantile)
+    tuner = Tuner(simulator, "gec", Target(hit=goal.hit), quantile=goal.quantile, largest_batch=_BATCH)
     tuner.descend(_STEPS, label=f"tuning {label}")
     # The search ends at a budget of all items, which must be the greatest stretch.
-    policy_at, as_tuned = tuner.stretched(), simulator.survey.items / MOST_STRETCH
-    sizing = smallest_cache(simulator, lambda budget: policy_at(budget / as_tuned), goal, label=label, start=as_tuned)
-    return sizing._replace(policy_at=None)
+    plan_at, as_tuned = tuner.resized(), simulator.survey.total / MOST_STRETCH
+    return smallest_cache(
+        simulator, lambda size: plan_at(size / as_tuned), goal, capped=False, label=label, start=as_tuned
+    )
 
 
 def size_capped_gec(simulator: Simulator, goal: Goal, *, label: str) -> Sizing:
-    """Capped GEC, tuned at the size that it needs without tuning and then sized again."""
-    tuner = Tuner(simulator, "capped-gec", Target(hit=goal.hit))
-    tuner.descend(_STEPS, label=f"tuning {label}")
-    return smallest_cache(simulator, tuner.with_slots(), goal, label=label, start=tuner.budget)
+    """Capped GEC, tuned at about the size that it needs and then sized."""
+    tuner = Tuner(simulator, "capped-gec", Target(hit=goal.hit), largest_batch=_BATCH)
+    tuner.descend(_CAPPED_STEPS, label=f"tuning {label}")
+    return smallest_cache(simulator, tuner.with_slots(), goal, capped=True, label=label, start=tuner.budget)

@@ -7,7 +7,6 @@ import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gec_jax.network import Network, Survey
-from gec_jax.policies.base import Policy
 from gec_jax.tuning.classes import ItemClasses
 
 # The free parameters by name, without units and of order 1, so that one learning rate suits every scenario.
@@ -37,7 +36,3 @@ class Space(eqx.Module):
     @abc.abstractmethod
     def reach(self, survey: Survey, point: Point, heat: float) -> float:
         """How far, in km, neighbours matter."""
-
-    @abc.abstractmethod
-    def policy(self, point: Point, stretch: float = 1.0) -> Policy:
-        """The exact policy for the whole catalogue. Its caches grow with `stretch`, which calibration turns."""

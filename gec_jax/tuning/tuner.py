@@ -1,42 +1,47 @@
 """One tuning run, from a scenario and a target to a calibrated policy."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gec_jax.estimators.multi_hop import MultiHop
-from gec_jax.policies.base import Policy
+from gec_jax.network import Survey, room_of
 from gec_jax.policies.capped_gec import CappedGEC
-from gec_jax.policies.independent import best_marginals
-from gec_jax.provisioning.search import SEARCH_REALIZATIONS, independent_budget
+from gec_jax.policies.independent import Bernoulli, best_marginals
+from gec_jax.provisioning.search import coordinated_budget, independent_budget
+from gec_jax.simulation.planning import Plan, uncapped_plan
 from gec_jax.simulation.random_scenario import RandomScenario
 from gec_jax.simulation.scenario import Scenario
 from gec_jax.simulation.simulator import Effort, Simulator
+from gec_jax.simulation.stream import Bank, Streams
 from gec_jax.tuning import calibration, workload
 from gec_jax.tuning.batches import Batches
-from gec_jax.tuning.capped_space import capped_space
+from gec_jax.tuning.capped_space import CappedSpace, capped_space
 from gec_jax.tuning.classes import item_classes
 from gec_jax.tuning.descent import Descent, Target
-from gec_jax.tuning.exclusion_space import exclusion_space
+from gec_jax.tuning.exclusion_space import ExclusionSpace, exclusion_space
 from gec_jax.tuning.objective import Objective
-from gec_jax.tuning.space import Space
 
 DEFAULT_STEPS = 300
 
 _MOST_CLASSES = 128
-_LEAST_USERS = 384
+_BANK_BYTES = 32 << 20
 # Exclusion needs about this share of the cache that independent placement does.
 _FIRST_GUESS = 0.72
+# Capped GEC needs about this much of the way from the limit to independent placement.
+_CAPPED_LAG = 0.42
 
 
 class Tuner:
     """Fits `policy` ("gec", "hec" or "capped-gec") to a `target`.
 
     The cost is the mean cache or its `quantile`, and the worth is the hit rate or the `multi_hop` gain. `batch`
-    is the number of realizations for each step. `options` go to `exclusion_space`.
+    is the number of realizations for each step, or else at most `largest_batch`. `options` go to `exclusion_space`.
     """
 
     def __init__(
@@ -48,21 +53,22 @@ class Tuner:
         quantile: float | None = None,
         multi_hop: MultiHop | None = None,
         batch: int | None = None,
+        largest_batch: int = 8,
         **options: Any,
     ) -> None:
         survey, capped = simulator.survey, policy == "capped-gec"
         self._simulator, self._target, self._multi_hop = simulator, target, multi_hop
         self._horizon = survey.spacing * math.sqrt((multi_hop.hops + 1) / math.pi) if multi_hop else survey.range
-        budget = _FIRST_GUESS * independent_budget(simulator, target.hit) if target.hit else target.capacity or 0.0
-        if capped and target.hit:
-            effort = Effort(SEARCH_REALIZATIONS)
-            budget = calibration.least_slots(simulator, self._untuned, target.hit, effort, start=budget)
-        self.budget = budget
+        self.budget = budget = self._first_budget(capped)
+        # The descent sees the columns of this plan, and a cap in their units.
+        self._plan = plan = self._untuned(budget) if capped else simulator.planner.sized(Bernoulli, budget)
+        survey, budget = plan.survey, float(getattr(plan.policy, "capacity", budget))
+        marginals = best_marginals(survey, budget)
 
-        def space_of(most_classes: int) -> Space:
-            classes = item_classes(survey.popularity, best_marginals(survey, budget), most_classes)
-            if capped:
-                return capped_space(self._untuned(budget), classes)
+        def space_of(most: int) -> CappedSpace | ExclusionSpace:
+            classes = item_classes(survey.popularity, marginals, most, survey.sizes)
+            if isinstance(plan.policy, CappedGEC):
+                return capped_space(plan.policy, classes)
             # Less exclusion spreads the cache sizes less.
             settings = {"hard": policy == "hec", "first_share": 1.0 if quantile is None else 0.5, **options}
             return exclusion_space(survey, classes, budget, horizon=self._horizon, **settings)
@@ -71,53 +77,75 @@ class Tuner:
         starts = rough.starts(survey, budget)
         reach = max(rough.reach(survey, point, 0) for point in starts)
         small = workload.small_scenario(simulator.scenario, max(reach, self._horizon))
-        self.space = space_of(workload.affordable_classes(small, reach, _MOST_CLASSES))
-        objective = self._objective(small, None if capped else quantile)
-        size = batch or workload.batch_size(small, reach, len(self.space.classes.copies))
-        self.batches = Batches(small, survey, objective, simulator.seed, size)
+        links = workload.links_of_step(small, reach, survey.mean_heard)
+        self.space = space_of(workload.affordable_classes(links, _MOST_CLASSES))
+        objective = self._objective(
+            small, None if capped else quantile, _typical_size(simulator.survey, plan, marginals)
+        )
+        size = batch or workload.batch_size(links, len(self.space.classes.copies), largest_batch)
+        streams = (
+            simulator.streams if small is simulator.scenario else Streams(small, simulator.seed, Bank(_BANK_BYTES))
+        )
+        self.batches = Batches(streams, simulator.offer(plan), objective, size)
         self.descent = Descent(self.space, survey, self.batches, target, budget)
-        self._has_choices = len(starts[0]) > 0 and 0 < budget < survey.items
+        self._has_choices = len(starts[0]) > 0 and 0 < self.budget < simulator.survey.total
 
     def descend(self, steps: int = DEFAULT_STEPS, optimizer: Any = None, *, label: str) -> None:
         """If this is interrupted, the other methods use the best point so far."""
         if self._has_choices:
             self.descent.run(steps, optimizer, lambda done: self._simulator.progress(label, done, steps))
 
-    def best(self) -> Policy:
+    def best(self) -> Plan:
         """The best policy so far, not yet calibrated."""
-        return self.space.policy(self.descent.best())
+        return self.resized()(self.budget if self.space.capped else 1.0)
 
-    def stretched(self) -> Callable[[float], Policy]:
-        """The best policy so far, as a function of its stretch; 1 is the policy as tuned."""
-        return functools.cache(functools.partial(self.space.policy, self.descent.best()))
+    def resized(self) -> Callable[[float], Plan]:
+        """The best policy so far, as a function of its cap, or without one of its stretch; 1 is as tuned."""
+        space, point, (columns, survey) = self.space, self.descent.best(), (self._plan.columns, self._plan.survey)
+        if isinstance(space, ExclusionSpace):
+            return functools.cache(lambda stretch: uncapped_plan(space.policy(point, stretch), columns, survey))
+        untuned = self._plan.rule()
+        assert isinstance(untuned, CappedGEC)
+        tuned = space.policy(
+            point, untuned, lambda values: columns.for_items(space.classes.for_items(values), values[-1])
+        )
+        return functools.cache(
+            lambda slots: self._simulator.planner.given(dataclasses.replace(tuned, capacity=int(slots)))
+        )
 
-    def with_slots(self) -> Callable[[float], Policy]:
+    def with_slots(self) -> Callable[[float], Plan]:
         """The best capped policy, as a function of its slots. It is the untuned one if that does better."""
-        stretched, budget = self.stretched(), max(1, self.budget)
-        rivals = stretched(1.0), self._untuned(self.budget)
-        if calibration.first_is_better(self._simulator, *rivals, self._multi_hop):
-            return lambda slots: stretched(slots / budget)
-        return self._untuned
+        tuned = self.resized()
+        is_better = calibration.first_is_better(self._simulator, tuned(self.budget), self._plan, self._multi_hop)
+        return tuned if is_better else self._untuned
 
-    def calibrated(self, effort: Effort) -> Policy:
+    def calibrated(self, effort: Effort) -> Plan:
         simulator, (hit, capacity) = self._simulator, self._target
         if self.space.capped:
-            policy_at = self.with_slots()
+            plan_at = self.with_slots()
             if hit is None:
-                return policy_at(self.budget)
-            return policy_at(
-                calibration.least_slots(simulator, policy_at, hit, calibration.finer(effort), start=self.budget)
+                return plan_at(self.budget)
+            return plan_at(
+                calibration.least_slots(simulator, plan_at, hit, calibration.finer(effort), start=self.budget)
             )
         if hit is not None:
-            return calibration.meet_hit(simulator, self.stretched(), hit, effort)
+            return calibration.meet_hit(simulator, self.resized(), hit, effort)
         if not capacity:
             return self.best()
-        return calibration.meet_capacity(simulator, self.stretched(), capacity, p0_is_free="p0" in self.descent.best())
+        return calibration.meet_capacity(simulator, self.resized(), capacity, p0_is_free="p0" in self.descent.best())
 
-    def _untuned(self, slots: float) -> CappedGEC:
-        return CappedGEC.from_budget(self._simulator.survey, int(slots), horizon=self._horizon)
+    def _first_budget(self, capped: bool) -> float:
+        simulator, (hit, capacity) = self._simulator, self._target
+        if hit is None:
+            return capacity or 0.0
+        if capped:
+            return math.ceil(coordinated_budget(simulator, hit, _CAPPED_LAG))
+        return _FIRST_GUESS * (independent_budget(simulator, hit).budget or simulator.survey.total)
 
-    def _objective(self, scenario: Scenario, quantile: float | None) -> Objective:
+    def _untuned(self, slots: float) -> Plan:
+        return self._simulator.planner.sized(CappedGEC, slots, horizon=self._horizon)
+
+    def _objective(self, scenario: Scenario, quantile: float | None, unit: float) -> Objective:
         multi_hop = self._multi_hop
         if multi_hop is not None and isinstance(scenario, RandomScenario):
             multi_hop = MultiHop(multi_hop.hops, multi_hop.path_loss, scenario.window, multi_hop.costs)
@@ -125,5 +153,15 @@ class Tuner:
             # The smooth quantile is infinite at 0 and 1.
             margin = np.clip(0.5 / scenario.nodes, 1e-4, 0.01)
             quantile = float(np.clip(quantile, margin, 1 - margin))
-        users = max(_LEAST_USERS, int(1.5 * scenario.nodes))
-        return Objective(self.space, 1 - self._simulator.survey.coverage[0], quantile, multi_hop, users)
+        users, nodes = max(workload.LEAST_USERS, int(1.5 * scenario.nodes)), None
+        if workload.is_sampled(scenario) and multi_hop is None:
+            users, nodes = workload.LEAST_USERS, workload.SAMPLED_NODES
+        return Objective(self.space, 1 - self._simulator.survey.coverage[0], quantile, multi_hop, users, nodes, unit)
+
+
+def _typical_size(survey: Survey, plan: Plan, marginals: NDArray[np.float64]) -> float:
+    """That of equal items whose coins would spread a cache's size as much."""
+    if plan.policy.capped:
+        return 1.0
+    stored = room_of(survey) * plan.columns.for_items(marginals)
+    return float(stored @ room_of(survey) / stored.sum()) if stored.any() else 1.0
