@@ -62,7 +62,7 @@ def run(request: Request, on_row: Callable[[PolicySize], None] | None = None) ->
 
     # The first row has the machine to itself. The others then share one survey.
     keep(0, lambda: _row(simulator, settings, goal, names[0], settings.policies[0]))
-    _ = simulator.planner
+    _expect(simulator, goal)
     jobs: list[Callable[[Progress], PolicySize | _Limit]] = [functools.partial(size, n) for n in range(1, len(names))]
     jobs.append(lambda progress: _limit(simulator.fork(progress), settings))
     run_side_by_side(jobs, simulator.progress, lambda number, outcome: keep(number + 1, outcome))
@@ -74,6 +74,10 @@ def run(request: Request, on_row: Callable[[PolicySize], None] | None = None) ->
 
         save_figure(plot_comparison(comparison), settings.plot)
     return comparison
+
+
+def _expect(simulator: Simulator, goal: Goal) -> None:
+    simulator.planner.expect(lambda: coordinated_budget(simulator, goal.hit, _FITTED_LAG))
 
 
 def _limit(simulator: Simulator, settings: Settings) -> _Limit:
@@ -88,6 +92,7 @@ def _limit(simulator: Simulator, settings: Settings) -> _Limit:
 def _size(simulator: Simulator, goal: Goal, name: str, kind: type[Policy], options: dict[str, Any]) -> Sizing:
     if (exact := exact_size(simulator, kind, goal)) is not None:
         return exact
+    _expect(simulator, goal)
     provision = _ENTRIES[name].provision if name in _ENTRIES and _ENTRIES[name].load() is kind else None
     if provision is not None and independent_budget(simulator, goal.hit).budget is not None:
         return registry.load(provision)(simulator, goal, label=name, **options)

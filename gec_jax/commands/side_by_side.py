@@ -13,7 +13,7 @@ from gec_jax.simulation.simulator import Progress
 
 T = TypeVar("T")
 
-_THREADS = 3
+_THREADS = 4
 
 
 def run_side_by_side(
@@ -58,7 +58,7 @@ def run_side_by_side(
 
 
 def _threads_are_safe() -> bool:
-    """Processes must meet in one order, and settings made by `with jax.enable_x64()` and the like hold on one thread."""
+    """Processes must meet in one order, and a setting made by `with jax.enable_x64()` holds on one thread."""
     if hosts.is_shared():
         return False
     with ThreadPoolExecutor(1) as pool:

@@ -14,6 +14,7 @@ from gec_jax.errors import InputError
 from gec_jax.io.parameters import Saved, write_parameters
 from gec_jax.provisioning.capacity import within_catalogue
 from gec_jax.provisioning.limit import ROUNDING, Limit
+from gec_jax.provisioning.search import coordinated_budget
 from gec_jax.results import plain
 from gec_jax.settings.checks import Settings
 from gec_jax.simulation.hops import multi_hop_for
@@ -103,6 +104,8 @@ def _tuner(settings: Settings, simulator: Simulator, objective: str) -> Tuner:
             f"--hit {settings.hit:g} is out of reach: with every item at every node, the limit is {limit:.4f}. "
             "Lower --hit, or raise --range."
         )
+    if capacity is None:
+        simulator.planner.expect(lambda: coordinated_budget(simulator, settings.hit, 0.5))
     multi_hop = multi_hop_for(simulator.scenario, settings.hops, settings.path_loss) if objective == "gain" else None
     options = settings.among(_HELD)
     if settings.shared:

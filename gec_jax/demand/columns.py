@@ -39,7 +39,7 @@ class Columns:
         return room, int(room.sum() if net.sum() <= left else slots)
 
     def total(self, values: Values) -> Values:
-        return values if self.member is None else np.bincount(self.member, values, self.count + 1)[:-1]
+        return values if self.member is None else np.bincount(self.member, values, self.count + 1)[:-1].astype(float)
 
     def mean(self, values: Values) -> Values:
         """The mean over each column's items; that of the last item for a column without any."""

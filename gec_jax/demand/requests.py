@@ -8,15 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from gec_jax.demand.catalogue import Catalogue
 from gec_jax.demand.columns import Columns, Values, density
-from gec_jax.demand.tilts import knots_of, local_popularity, trait_of_ranks
+from gec_jax.demand.tilts import Reals, knots_of, local_popularity, trait_of_ranks
 from gec_jax.demand.users import Users
-
-Reals = Array | NDArray
 
 
 class _Tilt(eqx.Module):
@@ -109,7 +106,7 @@ class Requests:
         """The factor by which each taste changes the popularity at each knot."""
         knots, parts = self._knots
         popularity, trait = parts @ self.catalogue.popularity, trait_of_ranks(self.tilt, knots, len(self.catalogue))
-        return np.asarray(local_popularity(popularity, trait, taste, np)) / np.maximum(popularity, 1e-300)  # type: ignore[arg-type]
+        return np.asarray(local_popularity(popularity, trait, taste, np)) / np.maximum(popularity, 1e-300)
 
     def _tilt(self, columns: Columns, share: Values) -> _Tilt | None:
         if self.tilt == "none":

@@ -18,6 +18,8 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+Reals = Array | NDArray
+
 _EVERY_RANK_UP_TO = 2048
 _KNOT_RATIO = 1.04
 
@@ -37,9 +39,7 @@ def trait_of_ranks(tilt: str, rank: NDArray[np.float64], items: int) -> NDArray[
     return {"exponential": rank, "zipf": np.log(rank), "two-level": 1.0 * (2 * rank <= items)}[tilt]
 
 
-def local_popularity(
-    popularity: Float[Array, " ranks"], trait: Float[Array, " ranks"], taste: Float[Array, " users"], xp: ModuleType
-) -> Float[Array, "users ranks"]:
+def local_popularity(popularity: Reals, trait: Reals, taste: Reals, xp: ModuleType) -> Float[Array, "users ranks"]:
     """Every row sums to `popularity.sum()`, and popularity 0 stays 0. `xp` is NumPy or `jax.numpy`."""
     # Counting traits from the favoured end keeps the exponents that matter small, and so exact in float32.
     favoured = xp.where(taste > 0, trait.max(), trait.min())

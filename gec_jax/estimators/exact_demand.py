@@ -56,7 +56,7 @@ class ExactDemand(NamedTuple):
             )
         heard, weight = np.diff(self.hears.indptr), self.weight
         if len(worth) == 1:
-            heard, weight = np.arange(heard.max() + 1), np.bincount(heard, weight)
+            heard, weight = np.arange(heard.max() + 1), np.bincount(heard, weight).astype(float)
         return float((weight * (heard > 0)) @ _best_within(worth, room, heard * float(slots)))
 
     def dual_bound(self, price: NDArray, slots: int) -> float:
@@ -93,8 +93,7 @@ def _best_within(worth: NDArray, room: NDArray, slots: NDArray) -> NDArray[np.fl
     worth, room = np.take_along_axis(worth, order, 1), np.take_along_axis(room, order, 1)
     if len(worth) == 1:
         free = room[0] == 0
-        return worth[0, free].sum() + np.interp(
-            slots, *(np.append(0, np.cumsum(row[0, ~free])) for row in (room, worth))
-        )
+        used, held = (np.append(0, np.cumsum(row[0, ~free])) for row in (room, worth))
+        return worth[0, free].sum() + np.interp(slots, used, held)
     left = slots[:, None] - (np.cumsum(room, axis=1) - room)
     return np.sum(worth * np.clip(np.divide(left, room, out=np.ones_like(left), where=room > 0), 0, 1), axis=1)

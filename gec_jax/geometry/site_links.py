@@ -9,6 +9,8 @@ from gec_jax.errors import InputError
 from gec_jax.geometry.links import Links
 from gec_jax.limits import MAX_LINKS
 
+_USUAL_NEIGHBOURS, _MOST_ROOMY_SITES = 192, 32_768
+
 
 def site_links(sites: cKDTree, radius: float, points: cKDTree | None = None, *, remedy: str) -> Links:
     """Link each point to the sites within `radius` km; without `points`, each site to the other sites.
@@ -28,9 +30,16 @@ def site_links(sites: cKDTree, radius: float, points: cKDTree | None = None, *, 
         others = pairs["i"] != pairs["j"]
         pairs, distance = pairs[others], distance[others]
     table = coo_array((distance, (pairs["i"], pairs["j"])), shape=(rows.n, sites.n)).tocsr()
-    starts = table.indptr.astype(np.int32)
-    columns = (starts[:-1], np.diff(starts), _padded(table.indices.astype(np.int32), 0), _padded(table.data, np.inf))
-    return Links._make(columns)
+    # Lists among sites get room for most that a search will ask for, so that it seldom compiles again.
+    least = sites.n * min(sites.n, _USUAL_NEIGHBOURS) if points is None and sites.n <= _MOST_ROOMY_SITES else 0
+    return links_of_pairs(np.diff(table.indptr), table.indices, table.data, least)
+
+
+def links_of_pairs(length: NDArray, node: NDArray, distance: NDArray, least_size: int = 0) -> Links:
+    """Sizes are powers of two, so that a slightly different radius needs no new compilation."""
+    padding = (0, max(1 << 14, 1 << (max(least_size, len(node)) - 1).bit_length()) - len(node))
+    start, node = (np.cumsum(length) - length).astype(np.int32), np.pad(node.astype(np.int32), padding)
+    return Links._make((start, length.astype(np.int32), node, np.pad(distance, padding, constant_values=np.inf)))
 
 
 def nearest_links(sites: cKDTree, count: int) -> Links:
@@ -45,9 +54,3 @@ def nearest_links(sites: cKDTree, count: int) -> Links:
 def link_rows(links: Links) -> NDArray[np.intp]:
     """The row of each entry of a table that `site_links` made, without the padding at its end."""
     return np.repeat(np.arange(len(links.length)), links.length)
-
-
-def _padded(values: NDArray, filler: float) -> NDArray:
-    """Sizes are powers of two, so that a slightly different radius needs no new compilation."""
-    size = max(1 << 14, 1 << (len(values) - 1).bit_length())
-    return np.pad(values, (0, size - len(values)), constant_values=filler)

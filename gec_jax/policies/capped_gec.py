@@ -56,7 +56,7 @@ class CappedGEC(Policy):
         weights = _spread_weights(key, nodes, items)
         cubics = [jnp.asarray(cubic, float) for cubic in (self.overlap, self.theirs, self.mine, self.offset)]
         shared = (jnp.asarray(self.reach, float), per_item(self.prior, items), cubics)
-        rivalry = sum_over_links(_rivalry, network.neighbours.within(self.reach), weights, weights, shared)
+        rivalry = sum_over_links(_rivalry, network.neighbours, weights, weights, shared)
         return per_item(self.bias, items)[None, :] + self.keenness * weights - rivalry
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
@@ -86,7 +86,7 @@ def _rivalry(own: Array, other: Array, shared: tuple, distance: Array) -> Array:
     t = distance / reach
     basis = ((1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3)
     overlap, theirs, mine, offset = (sum(c * b for c, b in zip(cubic, basis, strict=True)) for cubic in cubics)
-    return overlap * jax.nn.sigmoid(theirs * other - mine * own + offset + prior[None, :])
+    return jnp.where(t <= 1, overlap, 0) * jax.nn.sigmoid(theirs * other - mine * own + offset + prior[None, :])
 
 
 def _spread_weights(key: PRNGKeyArray, nodes: int, items: int) -> Float[Array, "nodes items"]:

@@ -1,12 +1,14 @@
 """GEC's rule over all pairs of nodes, for cities where marks reach so far that no neighbour list could hold them."""
 
+import math
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from gec_jax.geometry.links import rows_at
 
-_SURVIVORS_AT_ONCE, _RIVALS_AT_ONCE = 32, 256
+_SURVIVORS_AT_ONCE, _RIVALS_AT_ONCE = 32, 32
 
 
 def survives_all(
@@ -19,40 +21,59 @@ def survives_all(
 ) -> Bool[Array, "nodes items"]:
     """Whether each coin is under the retention probability, where that is known to be false if not `alive`.
 
-    Near neighbours have deleted most copies already. The rest have low weights, and only lower ones can delete
-    them, so in order of weight a small corner of all pairs is left to visit.
+    Near neighbours have deleted most copies already. The rest are taken a few at a time, against each block of nodes
+    whose longest mark and lowest weight could delete one of them. The other blocks change nothing, to rounding.
     """
-    nodes, decay = space.shape[0], jnp.asarray(decay, marks.dtype)
-    place = jnp.arange(nodes, dtype=jnp.int32)
+    nodes, floats = space.shape[0], jnp.finfo(marks.dtype)
+    decay = jnp.asarray(decay, marks.dtype)
+    tail = -math.log(floats.eps / 4) / decay
+
+    def blocks_of(values: Array) -> Array:
+        return jnp.pad(values, (0, -nodes % _RIVALS_AT_ONCE), mode="edge").reshape(-1, _RIVALS_AT_ONCE)
+
+    axes = [blocks_of(space[:, axis]) for axis in range(3)]
+    boxes = [(axis.min(axis=1)[:, None], axis.max(axis=1)[:, None]) for axis in axes]
 
     def one_item(item: tuple[Array, Array, Array, Array]) -> Array:
         alive, mark, weight, coin = item
-        order = lax.sort((weight, place), num_keys=1)[1]
-        ranked = jnp.pad(rows_at(jnp.column_stack([space, mark]), order).T, ((0, 0), (0, -nodes % _RIVALS_AT_ONCE)))
-        living = rows_at(alive, order)
-        listed = jnp.zeros(nodes + _SURVIVORS_AT_ONCE, jnp.int32)
-        listed = listed.at[jnp.where(living, jnp.cumsum(living) - 1, len(listed))].set(place, mode="drop")
+        their_marks, their_weights = blocks_of(mark), blocks_of(weight)
+        longest, lowest = their_marks.max(axis=1)[:, None], their_weights.min(axis=1)[:, None]
+        survivors, count = _listed(alive, _SURVIVORS_AT_ONCE)
 
         def some_survivors(tile: Array, retention: Array) -> Array:
-            rank = lax.dynamic_slice_in_dim(listed, tile * _SURVIVORS_AT_ONCE, _SURVIVORS_AT_ONCE)
-            own = jnp.take(ranked, rank, axis=1, mode="clip")[:, :, None]
+            row = lax.dynamic_slice_in_dim(survivors, tile * _SURVIVORS_AT_ONCE, _SURVIVORS_AT_ONCE)
+            *here, own_mark, own_weight = (rows_at(values, row)[None, :] for values in (*space.T, mark, weight))
+            apart = sum(jnp.square(x - jnp.clip(x, *box)) for x, box in zip(here, boxes, strict=True))
+            matters = (apart <= jnp.square(own_mark + longest + tail)) & (lowest <= own_weight) & (row < nodes)[None, :]
+            blocks, many = _listed(matters.any(axis=1), 0)
 
-            def some_rivals(block: Array, spared: Array) -> Array:
-                first = block * _RIVALS_AT_ONCE
-                other = lax.dynamic_slice_in_dim(ranked, first, _RIVALS_AT_ONCE, axis=1)[:, None, :]
-                distance = jnp.sqrt(sum(jnp.square(own[axis] - other[axis]) for axis in range(3)))
+            def some_rivals(number: Array, spared: Array) -> Array:
+                block = lax.dynamic_index_in_dim(blocks, number, keepdims=False)
+                *there, other_mark, other_weight = (
+                    lax.dynamic_index_in_dim(values, block, keepdims=False, allow_negative_indices=False)[:, None]
+                    for values in (*axes, their_marks, their_weights)
+                )
+                distance = jnp.sqrt(sum(jnp.square(x - y) for x, y in zip(here, there, strict=True)))
                 # The floor makes the hard rule, in which two marks of 0 never conflict, the limit of the soft one.
-                gap = jnp.maximum(distance, jnp.finfo(distance.dtype).tiny) - own[3] - other[3]
-                chance = jnp.where(gap > 0, 1 - jnp.exp(-decay * gap), 0)
-                is_lower = first + jnp.arange(_RIVALS_AT_ONCE, dtype=jnp.int32)[None, :] < rank[:, None]
-                return jnp.where(is_lower, spared * chance, spared)
+                gap = jnp.maximum(distance, floats.tiny) - own_mark - other_mark
+                other = block * _RIVALS_AT_ONCE + jnp.arange(_RIVALS_AT_ONCE, dtype=jnp.int32)[:, None]
+                deletes = (other_weight <= own_weight) & (other != row[None, :]) & (other < nodes)
+                return jnp.where(deletes, spared * jnp.where(gap > 0, 1 - jnp.exp(-decay * gap), 0), spared)
 
-            blocks, whole = -(-rank.max() // _RIVALS_AT_ONCE), jnp.ones((len(rank), _RIVALS_AT_ONCE), mark.dtype)
-            spared = lax.fori_loop(jnp.zeros_like(blocks), blocks, some_rivals, whole)
-            return retention.at[rank].set(spared.prod(axis=1))
+            whole = jnp.ones((_RIVALS_AT_ONCE, _SURVIVORS_AT_ONCE), mark.dtype)
+            spared = lax.fori_loop(jnp.zeros_like(many), many, some_rivals, whole)
+            return retention.at[row].set(spared.prod(axis=0), mode="drop")
 
-        tiles = -(-living.sum(dtype=jnp.int32) // _SURVIVORS_AT_ONCE)
-        retention = lax.fori_loop(jnp.zeros_like(tiles), tiles, some_survivors, jnp.zeros_like(mark))
-        return alive & (coin < jnp.zeros_like(mark).at[order].set(retention))
+        tiles = -(-count // _SURVIVORS_AT_ONCE)
+        return alive & (coin < lax.fori_loop(jnp.zeros_like(tiles), tiles, some_survivors, jnp.zeros_like(mark)))
 
     return lax.map(one_item, (alive.T, marks.T, weights.T, coins.T)).T
+
+
+def _listed(flags: Bool[Array, " rows"], spare: int) -> tuple[Array, Array]:
+    """The rows that are set, then `spare` or more that are past the last, and how many are set."""
+    rows, before = len(flags), jnp.cumsum(flags, dtype=jnp.int32)
+    listed = jnp.full(rows + spare, rows, jnp.int32)
+    return listed.at[jnp.where(flags, before - 1, rows + spare)].set(
+        jnp.arange(rows, dtype=jnp.int32), mode="drop"
+    ), before[-1]

@@ -6,8 +6,8 @@ With c_ui = w_u p_ui, and s_ui the sum of the shares z_xi over the nodes x in ra
     D(θ) = Σ_ui c_ui (1 − θ_ui) + Σ_x top_N(Σ_u c_ui θ_ui),   for 0 ≤ θ ≤ 1,
 
 where top_N sums a node's N largest values. With sizes s_i, a node has Σ_i s_i z_xi ≤ N, and top_N takes values by
-their ratio to size while they fit, and a part of the next. Since min(1, s) ≤ 1 − θ + θs, L(z) ≤ D(θ) for every z and θ, and
-L of a whole placement is its hit rate.
+their ratio to size while they fit, and a part of the next. Since min(1, s) ≤ 1 − θ + θs, L(z) ≤ D(θ) for every z and
+θ, and L of a whole placement is its hit rate.
 """
 
 from typing import NamedTuple

@@ -74,13 +74,14 @@ def serve(simulator: Simulator, plan: Plan, stored: NDArray[np.bool_]) -> Servic
     assert isinstance(scenario, SiteScenario)
     shares = {weigh: requests.shares(plan.columns, weigh) for weigh in requests.by_weigh}
     hits: dict[str, list[float]] = {weigh: [] for weigh in shares}
-    aimed, user_hits, positions = hits[requests.weigh], [], []
+    aimed, user_hits, positions = hits[requests.weigh], list[NDArray](), []
 
     def score_until(count: int) -> None:
         for parts in simulator.streams.each(Needs(), Purpose.SCORE, len(aimed), count):
             assert parts.scoring is not None
             simulator.progress("hit rate", len(aimed), count)
             users = parts.scoring.users
+            shown = slice(None) if scenario.users is not None else np.asarray(users.heard) > 0
             if users.taste is not None and len(users.taste) * plan.columns.count > limits.MAX_NODE_ITEMS / 10:
                 raise InputError("--tilt gives too many pairs of a user and an item to score. Lower --items.")
             for weigh, share in shares.items():
@@ -88,8 +89,8 @@ def serve(simulator: Simulator, plan: Plan, stored: NDArray[np.bool_]) -> Servic
                 user_hit = demand.user_hit(stored)
                 hits[weigh].append(min(1.0, float(demand.weight @ user_hit)))
                 if weigh == requests.weigh and len(user_hits) * len(user_hit) < _MAPPED_USERS:
-                    user_hits.append(np.minimum(user_hit / share.asked(users), 1))
-                    positions.append(np.asarray(users.position, float))
+                    user_hits.append(np.minimum(user_hit / share.asked(users), 1)[shown])
+                    positions.append(np.asarray(users.position, float)[shown])
 
     score_until(scenario.samples)
     score_until(min(_MOST_SAMPLES, math.ceil(1.1 * len(aimed) * (mean_and_error(aimed)[1] / _PRECISION) ** 2)))

@@ -4,11 +4,12 @@ import functools
 
 import numpy as np
 
-from gec_jax.demand.columns import Columns, Values
+from gec_jax.demand.columns import Columns
 from gec_jax.demand.users import Users
 from gec_jax.estimators.exact_demand import ExactDemand
 from gec_jax.estimators.moments import Moments
 from gec_jax.provisioning.certificate import ROUNDED_UP, SAFETY, WORK, Certificate, certify_samples, mean_and_error
+from gec_jax.provisioning.hearing import Hearing
 from gec_jax.provisioning.solver import least_budget
 from gec_jax.simulation.layout import Audience
 from gec_jax.simulation.scenario import Needs
@@ -34,6 +35,9 @@ class Limit:
     def __init__(self, simulator: Simulator, label: str = "limit") -> None:
         self._simulator, self._label = simulator, label
         self._scenario, self._requests = simulator.scenario, simulator.scenario.requests
+        self._samples, self._purpose = _RANDOM_SAMPLES, Purpose.SEARCH
+        if isinstance(self._scenario, SiteScenario):
+            self._samples, self._purpose = self._scenario.samples, Purpose.SCORE
 
     def hit_rate(self, slots: int) -> float:
         """No placement with caches of that size passes this."""
@@ -48,20 +52,18 @@ class Limit:
         return found._replace(bound=min(found.bound, counting), counting=counting)
 
     def counting(self, slots: int) -> float:
-        scenario, requests = self._scenario, self._requests
+        requests, hearing = self._requests, self._hearing
         if requests.tilt == "none":
-            # The bound is linear in the coverage, so one table serves every sample.
-            coverage = self._coverages
-            top = best_found(requests.worth, slots, coverage.shape[1], requests.catalogue.sizes)
-            bounds = ROUNDED_UP * coverage @ top
+            bounds = hearing.each(best_found(requests.worth, slots, hearing.counts, requests.catalogue.sizes))
         else:
-            bounds = np.array([ROUNDED_UP * demand.counting_bound(slots) for demand in self._demands(slots)])
-        if len(bounds) == 1 or isinstance(scenario, SiteScenario):
-            mean, se = mean_and_error(bounds.tolist())
-            return min(1.0, mean + SAFETY * se)
-        moments = Moments()
-        moments.add({"hit": bounds, "controls": [controls for _, controls in self._audiences]})
-        return min(1.0, float(moments.mean("hit").value + 2 * moments.mean("hit").se))
+            bounds = np.array([demand.counting_bound(slots) for demand in self._demands(slots)])
+        if len(bounds) == 1 or isinstance(self._scenario, SiteScenario):
+            (mean, se), errors = mean_and_error(bounds.tolist()), SAFETY
+        else:
+            moments, errors = Moments(), 2
+            moments.add({"hit": bounds, "controls": [controls for _, controls in self._audiences]})
+            mean, se = map(float, moments.mean("hit"))
+        return min(1.0, ROUNDED_UP * mean + errors * se)
 
     def slots(self, target: float) -> int | None:
         """No policy that holds every node to a smaller size reaches `target`. None if no size does."""
@@ -74,37 +76,27 @@ class Limit:
             slack=1e-4 * target,
             whole=True,
         )
-        search = {"most": survey.total, "slack": None, "elasticity": rough.elasticity}
+        search = functools.partial(least_budget, most=survey.total, slack=None, elasticity=rough.elasticity)
         narrow = 0 if self._requests.tilt == "none" else _CLOSE
-        found = least_budget(
-            lambda n: self.counting(int(n)), target, start=rough.budget or survey.total, narrow=narrow, **search
-        )
+        found = search(lambda n: self.counting(int(n)), target, start=rough.budget or survey.total, narrow=narrow)
         if found.budget is not None and isinstance(self._scenario, SiteScenario):
             least = found.short + 1
 
             def certified(slots: float) -> float:
                 return self.certificate(int(slots)).bound if slots >= least else self.counting(int(slots))
 
-            found = least_budget(certified, target, start=found.budget, narrow=_CLOSE, **search)
+            found = search(certified, target, start=found.budget, narrow=_CLOSE)
             return None if found.budget is None else int(max(least, found.short + 1))
         return None if found.budget is None else int(found.short + 1)
 
     @functools.cached_property
     def _audiences(self) -> list[Audience]:
-        scenario = self._scenario
-        count, purpose = _RANDOM_SAMPLES, Purpose.SEARCH
-        if isinstance(scenario, SiteScenario):
-            count, purpose = scenario.samples, Purpose.SCORE
-        return [parts.scoring for parts in self._simulator.streams.each(Needs(), purpose, 0, count) if parts.scoring]
+        drawn = self._simulator.streams.each(Needs(), self._purpose, 0, self._samples)
+        return [parts.scoring for parts in drawn if parts.scoring]
 
     @functools.cached_property
-    def _coverages(self) -> Values:
-        """For each sample, the share of the requests that hear 0, 1, 2, ... nodes."""
-        if (exact := self._scenario.exact_coverage()) is not None:
-            return exact[None, :]
-        most = max(int(users.heard.max()) for users, _ in self._audiences)
-        shares = np.array([np.bincount(users.heard, users.weight, most + 1) for users, _ in self._audiences])
-        return shares / shares.sum(axis=1, keepdims=True)
+    def _hearing(self) -> Hearing:
+        return Hearing(self._simulator, self._purpose, self._samples)
 
     def _demands(self, slots: int) -> list[ExactDemand]:
         columns = self._simulator.planner.bounding(slots)

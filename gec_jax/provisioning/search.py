@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from gec_jax.estimators.cache_size import CacheSizes
 from gec_jax.network import Neighbourhood
 from gec_jax.policies.independent import Bernoulli
@@ -20,7 +22,7 @@ from gec_jax.theory.limit import counting_bound
 
 SEARCH_REALIZATIONS = 24
 # Fixed sites take the luck of the nodes out of a realization, so a few tell as much.
-_SITE_REALIZATIONS = 8
+_SITE_REALIZATIONS, _ROUGHER = 8, 4
 # A difference within this many standard errors cannot be told from none.
 _UNCLEAR = 2
 # Past this size, whole slots no longer hide the slack of a search, which is then narrowed.
@@ -91,11 +93,14 @@ def smallest_cache(
         return simulator.evaluate(plan_at(budget), rough, rough_purpose, label=label)
 
     @functools.cache
-    def fully(budget: float) -> Evaluation:
-        is_first_look = rough_purpose is Purpose.SCORE and budget in found.values
-        if is_first_look and goal.effort.is_met_by(roughly(budget).moments.count, roughly(budget).hit_se):
-            return roughly(budget)
-        return simulator.evaluate(plan_at(budget), goal.effort, label=label)
+    def enough(budget: float) -> Evaluation:
+        """A whole size that is clearly too small or large enough need not be measured finely."""
+        if rough_purpose is Purpose.SCORE and budget in found.values:
+            first = roughly(budget)
+            if goal.effort.is_met_by(first.moments.count, first.hit_se):
+                return first
+        effort = goal.effort._replace(clear_of=target) if capped and not is_large else goal.effort
+        return simulator.evaluate(plan_at(budget), effort, label=label)
 
     def search(evaluate: Callable[[float], Evaluation], start: float, elasticity: float) -> Solution:
         options = {"start": start, "most": total, "slack": slack, "elasticity": elasticity}
@@ -103,9 +108,12 @@ def smallest_cache(
 
     first = total if independent.budget is None else start or independent.budget
     found = search(roughly, first, independent.elasticity if is_large else SATURATING)
-    confirmed = search(fully, found.budget or total, found.elasticity)
+    confirmed = search(enough, found.budget or total, found.elasticity)
     budget = confirmed.budget or total
-    outcome = outcome_of(fully(budget), goal)
+    final = enough(budget)
+    if not goal.effort.is_met_by(final.moments.count, final.hit_se):
+        final = simulator.evaluate(plan_at(budget), goal.effort, label=label)
+    outcome = outcome_of(final, goal)
 
     def around(multiple: float) -> Outcome:
         other = min(total, max(1, round(multiple * budget)) if capped else multiple * budget)
@@ -116,17 +124,18 @@ def smallest_cache(
 
     if confirmed.budget is None:
         return Sizing(None, None, None, outcome, around)
+    # Between large sizes that lie close together, a measured slope is mostly noise.
+    elasticity = float(np.clip(confirmed.elasticity, *independent.elasticity * np.array([0.7, 2])))
+    elasticity = elasticity if is_large else confirmed.elasticity
     # The error of the hit rate moves the budget by this share, and cache sizes with it.
-    drift, slots = outcome.hit_se / (goal.hit * confirmed.elasticity), outcome.slots
+    drift, slots = outcome.hit_se / (goal.hit * elasticity), outcome.slots
     if not capped:
-        se = math.hypot(outcome.slots_se, drift * min(slots, outcome.cache_mean * 2))
-        also = _unclear_quantile(fully(budget).cache, goal, drift) if not se >= MANY_IN_DOUBT else None
-        return Sizing(slots, se, also, outcome, around)
+        return Sizing(slots, *doubt_of_quantile(final.cache, goal, drift), outcome, around)
     se, also = drift * slots, None
     if se < MANY_IN_DOUBT and simulator.survey.sizes is None:
         if slots < total and outcome.hit - target < _UNCLEAR * outcome.hit_se:
             also = slots + 1
-        if slots > 1 and target - (below := fully(slots - 1)).hit < _UNCLEAR * below.hit_se:
+        if slots > 1 and target - (below := enough(slots - 1)).hit < _UNCLEAR * below.hit_se:
             also = slots - 1
     return Sizing(slots, se, also, outcome, around)
 
@@ -182,16 +191,21 @@ def _rough_look(simulator: Simulator, effort: Effort, capped: bool) -> tuple[Eff
     """A cap is a whole number, and one is seldom chosen by luck, so its first looks may as well count."""
     most = effort.realizations or SEARCH_REALIZATIONS
     if isinstance(simulator.scenario, SiteScenario):
-        return simulator.few(min(_SITE_REALIZATIONS, most), fewest=2), Purpose.SEARCH
+        few = simulator.few(min(_SITE_REALIZATIONS, most), fewest=2)
+        return few if effort.realizations else Effort(
+            None, _ROUGHER * effort.precision, few.realizations or 2
+        ), Purpose.SEARCH
     if capped:
         return Effort(min(effort.first_look, effort.realizations or effort.first_look)), Purpose.SCORE
     return simulator.few(min(SEARCH_REALIZATIONS, most)), Purpose.SEARCH
 
 
-def _unclear_quantile(cache: CacheSizes, goal: Goal, drift: float) -> int | None:
+def doubt_of_quantile(cache: CacheSizes, goal: Goal, drift: float) -> tuple[float, int | None]:
+    """The error of the slots, and a neighbour that cannot be told from them. `drift` is the budget's relative error."""
     slots, allowed = cache.quantile(goal.quantile), 1 - goal.quantile
-    if slots == 0:
-        return None
+    se = math.hypot(cache.smooth_quantile_se(goal.quantile), drift * min(slots, 2 * cache.mean))
+    if slots == 0 or se >= MANY_IN_DOUBT:
+        return se, None
     below, at = cache.above(slots - 1), cache.above(slots)
     moved = (below.value - at.value) * min(slots, cache.mean) * drift
     margins = {
@@ -200,4 +214,4 @@ def _unclear_quantile(cache: CacheSizes, goal: Goal, drift: float) -> int | None
         if other <= cache.grid[-1]
     }
     nearest = min(margins, key=margins.__getitem__)
-    return nearest if margins[nearest] < 0 else None
+    return se, nearest if margins[nearest] < 0 else None

@@ -38,7 +38,8 @@ def least_budget(
 
     With `slack`, stop at a value between `target` and `target + slack`. Without, budgets are whole numbers, and
     the search stops when the one below the answer is known to fall short. With `slack` and `whole`, it stops at the
-    latter, or at the former where one more is worth less than the slack. A bracket of relative width `narrow` ends it too.
+    latter, or at the former where one more is worth less than the slack.
+    A bracket of relative width `narrow` ends it too.
     """
     values: dict[float, float] = {}
     low, high = 0.0, math.inf

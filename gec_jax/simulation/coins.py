@@ -3,6 +3,7 @@
 Given the nodes, items are stored independently, so a node's count of a level's items is binomial.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -75,6 +76,7 @@ class Coins:
     def spared(self, numbers: NDArray[np.uint32]) -> NDArray[np.bool_]:
         """Whether a node that stores a level's sampled item has room for it, after all that it stores ahead of it."""
         survey, spared, first = self._plan.survey, [], int(numbers[0])
+        cut_to = math.inf if self._cut_to is None else self._cut_to
         order = np.argsort(-density(survey.popularity, survey.sizes), kind="stable")
         cells = _cells(self._plan.columns, self._streams.scenario.requests.catalogue.sizes, None)
         for number, parts in enumerate(self._streams.each(Needs(), self._purpose, first, first + len(numbers)), first):
@@ -83,7 +85,7 @@ class Coins:
             held = _toss(random, cells, chance)[:, order]
             ahead = _toss(random, cells._replace(items=random.integers(cells.items)), chance)[:, order]
             spared.append(np.zeros((len(present), survey.items), bool))
-            spared[-1][np.ix_(present, order)] = np.cumsum(held, 1) - held + ahead + cells.mean[order] <= self._cut_to
+            spared[-1][np.ix_(present, order)] = np.cumsum(held, 1) - held + ahead + cells.mean[order] <= cut_to
         return np.array(spared)
 
     def _random(self, number: int) -> np.random.Generator:
@@ -96,7 +98,7 @@ class Coins:
         tree, scored = self._streams.scenario.tree(nodes), np.asarray(nodes.scored)[np.asarray(nodes.present)]
         rows = np.arange(tree.n) if offset < 0 else np.flatnonzero(scored)[offset :: self._stride]
         blocks = np.array_split(rows, self._stride if offset < 0 else 1)
-        chance = np.concatenate([self._retention(lambda radii, b=block: _crowds(tree, b, radii)) for block in blocks])
+        chance = np.concatenate([self._retention(functools.partial(_crowds, tree, block)) for block in blocks])
         if self._streams.layout(Needs()).fixed.nodes is not None:
             self._known[offset] = chance
         return chance

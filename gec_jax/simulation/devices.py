@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.typing import ArrayLike
 
 from gec_jax.simulation.compiling import Care, compiler_options
 
@@ -60,7 +60,8 @@ def sharded(function: Callable[[Any, Any], Any], care: Care = Care.FULL) -> Call
 def _sharded(function: Callable[[Any, Any], Any], care: Care) -> Callable[[Any, Any], Any]:
     specs = (PartitionSpec(), PartitionSpec(AXIS))
     mapped = jax.shard_map(function, mesh=mesh(), in_specs=specs, out_specs=specs[1], check_vma=False)
-    compiled, first_calls = jax.jit(mapped, compiler_options=compiler_options(care)), {}
+    compiled = jax.jit(mapped, compiler_options=compiler_options(care))
+    first_calls: dict[tuple, threading.Lock] = {}
 
     def call(shared: Any, batch: Any) -> Any:
         leaves, structure = jax.tree.flatten((shared, batch))
@@ -73,7 +74,7 @@ def _sharded(function: Callable[[Any, Any], Any], care: Care) -> Callable[[Any, 
 
 def replicate(tree: Any) -> Any:
     """Put a pytree on every device. Python numbers become floats, so that 3 and 3.5 share a compilation."""
-    return jax.tree.map(lambda leaf: _put(leaf, PartitionSpec()), tree)
+    return _put(tree, PartitionSpec())
 
 
 def split(array: np.ndarray) -> jax.Array:
@@ -98,9 +99,13 @@ def exchange(message: bytes) -> list[bytes]:
     return [padded[row, : lengths[row]].tobytes() for _, row in sorted(row_of.items())]
 
 
-def _put(leaf: Any, spec: PartitionSpec) -> jax.Array:
-    array = np.asarray(leaf, float if isinstance(leaf, int) and not isinstance(leaf, bool) else None)
-    array = array.astype(jnp.result_type(array), copy=False)
+def _put(tree: Any, spec: PartitionSpec) -> Any:
+    arrays, sharding = jax.tree.map(_as_array, tree), NamedSharding(mesh(), spec)
     if jax.process_count() == 1:
-        return jax.device_put(array, NamedSharding(mesh(), spec))
-    return jax.make_array_from_callback(array.shape, NamedSharding(mesh(), spec), lambda index: array[index])
+        return jax.device_put(arrays, sharding)
+    return jax.tree.map(lambda array: jax.make_array_from_callback(array.shape, sharding, array.__getitem__), arrays)
+
+
+def _as_array(leaf: ArrayLike) -> np.ndarray:
+    array = np.asarray(leaf, float if isinstance(leaf, int) and not isinstance(leaf, bool) else None)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from gec_jax.demand.requests import Reals, Shares
+from gec_jax.demand.requests import Shares
+from gec_jax.demand.tilts import Reals
 from gec_jax.demand.users import Users
 from gec_jax.geometry.links import Links
 from gec_jax.network import Network
@@ -72,17 +73,17 @@ class Parts(NamedTuple):
     def only(self, *names: str) -> "Parts":
         return Parts(**{name: getattr(self, name) for name in names})
 
-    def network(self, offer: Offer, reach: Array) -> Network:
+    def network(self, offer: Offer, reach: Array | None) -> Network:
+        """Without a `reach`, the lists are left as long as they were built."""
         assert self.nodes is not None
         links, space = self.neighbours or Neighbours(no_links(len(self.nodes.present)))
         users = None if self.fitting is None else _asking(self.fitting.users, offer)
         sizes = None if offer.sizes is None else jnp.asarray(offer.sizes)
         position, present, _ = self.nodes
-        return Network(
-            position, present, links.within(reach), reach, jnp.asarray(offer.popularity), users, sizes, space
-        )
+        links, reach = (links, jnp.asarray(jnp.inf)) if reach is None else (links.within(reach), reach)
+        return Network(position, present, links, reach, jnp.asarray(offer.popularity), users, sizes, space)
 
-    def realization(self, offer: Offer, reach: Array, needed: Needed | None = None) -> Realization:
+    def realization(self, offer: Offer, reach: Array | None, needed: Needed | None = None) -> Realization:
         assert self.nodes is not None and self.scoring is not None
         users, controls = self.scoring
         return Realization(self.network(offer, reach), _asking(users, offer), self.nodes.scored, controls, needed or {})

@@ -5,7 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from gec_jax.demand.requests import Reals, Shares
+from gec_jax.demand.requests import Shares
+from gec_jax.demand.tilts import Reals
 from gec_jax.estimators.hit_rate import found_items, hit_rates
 from gec_jax.estimators.multi_hop import MultiHop
 from gec_jax.policies.most_popular import keep_most_popular

@@ -74,6 +74,12 @@ class Planner:
         is_small = survey.items <= _FEW_ITEMS or work <= allowance * _SMALL_WORK
         self._by_item = bundles == "none" or (bundles is None and is_small)
         self._items = Columns(survey.items, sizes=survey.sizes)
+        self._usual_count: int | None = None
+
+    def expect(self, capacity: Callable[[], float]) -> None:
+        """From now on, bundle in as many columns as suit that capacity, so that a search compiles once."""
+        if not self._by_item and self._usual_count is None:
+            self._usual_count = self._bundler.count_for(capacity())
 
     def sized(self, kind: type[Policy], budget: float, **options: object) -> Plan:
         """`kind.from_budget`, for a budget in items or bytes."""
@@ -137,8 +143,11 @@ class Planner:
     def _under_cap(self, kind: type[Policy], capacity: int, by_item: bool = False) -> tuple[Columns, Survey, int]:
         if not takes_bundles(kind):
             return self._items, self._survey_of(self._items), capacity
-        by_item = by_item or self._by_item or (self._per_cache is None and self._bundler.count > self._survey.items)
-        columns = self._items if by_item else self._bundler.pack(capacity, self._cut_to and int(self._cut_to))
+        columns = self._items
+        if not (by_item or self._by_item):
+            count = self._usual_count or self._bundler.count_for(capacity)
+            if self._per_cache is not None or count < self._survey.items:
+                columns = self._bundler.pack(capacity, count, None if self._cut_to is None else int(self._cut_to))
         room, slots = columns.under(capacity)
         survey = self._survey_of(columns)
         if room is not None:

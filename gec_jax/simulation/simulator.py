@@ -32,18 +32,21 @@ Progress = Callable[[str, int, int], None]
 
 _FIRST_LOOK = 32
 _FEWEST = 4
+_CLEAR = 6
 _SMALL_NETWORK = 1500
 
 
 class Effort(NamedTuple):
     """A fixed number of `realizations`, or else as many as bring the hit rate's standard error to `precision`.
 
-    The error is first looked at after `first_look` realizations.
+    The error is first looked at after `first_look` realizations. A run also ends once the hit rate is clearly on
+    one side of `clear_of`.
     """
 
     realizations: int | None = None
     precision: float = 1e-3
     first_look: int = _FIRST_LOOK
+    clear_of: float = math.nan
 
     def is_met_by(self, realizations: int, se: float) -> bool:
         return realizations == self.realizations if self.realizations else se <= self.precision
@@ -199,15 +202,17 @@ class Simulator:
                 moments.add(on_host(samples))
                 self.progress(label, moments.count, target)
             if effort.realizations is None:
-                target = _next_look(moments, effort)
+                hit, se = map(float, moments.mean("hit"))
+                target = next_look(moments.count, se, effort, hit)
         return moments
 
 
-def _next_look(moments: Moments, effort: Effort) -> int:
-    se, precision = float(moments.mean("hit").se), effort.precision
+def next_look(realizations: int, se: float, effort: Effort, hit: float = math.nan) -> int:
+    """How many realizations should meet the effort's precision; as many as there are, if they do."""
+    precision = max(effort.precision, abs(hit - effort.clear_of) / _CLEAR)
     if not se > precision:
-        return moments.count
-    predicted = 1.1 * moments.count * (se / precision) * (se / precision)
+        return realizations
+    predicted = 1.1 * realizations * (se / precision) * (se / precision)
     if predicted > MAX_REALIZATIONS:
         raise InputError(
             f"--precision {precision:g} needs about {predicted:.2g} realizations, and the limit is "

@@ -64,7 +64,7 @@ class SiteScenario(Scenario):
     def exact_coverage(self) -> NDArray[np.float64] | None:
         if self._listed is None or self.traffic is not None:
             return None
-        return np.bincount(self._listed.users.heard, self._listed.users.weight, 2)
+        return np.bincount(self._listed.users.heard, self._listed.users.weight, 2).astype(float)
 
     def prefers_all_pairs(self, reach: float) -> bool:
         if not _LONG_LIST < self.nodes <= _MOST_PAIRED_SITES:
@@ -103,9 +103,7 @@ class SiteScenario(Scenario):
         if self._listed is not None:
             return SiteUsers(self._listed.users, self.traffic, role, 0, room=())
         area = self._covered_area
-        least = _LEAST_USERS
-        if role == "fitting":
-            least = int(np.clip(_LEAST_LINKS * _LEAST_USERS / area.links_for(_LEAST_USERS), _FEWEST_USERS, least))
+        least = np.clip(_LEAST_LINKS * _LEAST_USERS / area.links_for(_LEAST_USERS), _FEWEST_USERS, _LEAST_USERS)
         count = bucket(min(_MOST_SAMPLED_USERS, max(least, per_disc * area.discs)), 256)
         links = bucket(room(f"{role} links", area.links_for(count)), 1024)
         return SiteUsers(area, self.traffic, role, count, room=((f"{role} links", links),))

@@ -5,7 +5,7 @@ import enum
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -84,16 +84,21 @@ class Streams:
         self.scenario, self._seed, self._bank, self._headroom = scenario, seed, bank, headroom
         self._grown: dict[tuple[float, int], dict[str, int]] = collections.defaultdict(dict)
         self._care = Care.SOME if scenario.nodes <= _QUICK_NODES or bank is not None else Care.FULL
-        self._fixed: tuple[Parts, Parts] = Parts(), Parts()
+        self._latest: tuple[Needs, Layout] | None = None
+        self._copies: dict[str, tuple[Any, Any]] = {}
 
     def layout(self, needs: Needs) -> Layout:
         if self._bank is not None:
             needs = needs._replace(reach=self.scenario.reach_class(needs.reach, 1, _SHARED_STEP))
-        kind = self._buffer_kind(needs)
-        grown = self._grown[kind]
-        return self.scenario.layout(needs, kind[0], lambda name, size: max(size, grown.get(name, 0)) * self._headroom)
+        if self._latest is None or self._latest[0] != needs:
+            grown = self._grown[kind := self._buffer_kind(needs)]
+            layout = self.scenario.layout(
+                needs, kind[0], lambda name, size: max(size, grown.get(name, 0)) * self._headroom
+            )
+            self._latest = needs, layout
+        return self._latest[1]
 
-    def keys(self, purpose: Purpose, numbers: NDArray[np.uint32]) -> steps.Keys:
+    def _keys(self, purpose: Purpose, numbers: NDArray[np.uint32]) -> steps.Keys:
         """On the devices, which must divide the `numbers` evenly."""
         stream = np.array([purpose, 0 if purpose is Purpose.SURVEY else self._seed], np.uint32)
         return devices.sharded(steps.derive_keys, Care.LEAST)(devices.replicate(stream), devices.split(numbers))
@@ -107,13 +112,13 @@ class Streams:
             return None if job.spared is None else devices.split(job.spared(numbers))
 
         def in_one_step(layout: Layout, numbers: NDArray[np.uint32]) -> tuple[Needed, dict[str, NDArray]]:
-            common = steps.Shared(self.fixed(layout), offer, reach)
-            whole = Layout(common.fixed.only("nodes"), devices.replicate(layout.stages), reach)
-            batch = self.keys(purpose, numbers), spared(numbers)
+            common = steps.Shared(self._fixed(layout), offer, reach)
+            whole = Layout(common.fixed.only("nodes"), self._copy("stages", layout.stages), reach)
+            batch = self._keys(purpose, numbers), spared(numbers)
             return devices.sharded(steps.all_in_one)((whole, policy, measure, common), batch)
 
         def step_by_step(layout: Layout, numbers: NDArray[np.uint32]) -> tuple[Needed, dict[str, NDArray]]:
-            fixed, (keys, drawn, needed) = self.fixed(layout), self._draw(layout, needs, purpose, numbers)
+            fixed, (keys, drawn, needed) = self._fixed(layout), self._draw(layout, needs, purpose, numbers)
             seen, judged = ("nodes", "fitting", "neighbours"), ("nodes", "scoring")
             placement = devices.sharded(steps.place_items)(
                 (policy, steps.Shared(fixed.only(*seen), offer, reach)), (keys, drawn.only(*seen))
@@ -149,12 +154,26 @@ class Streams:
             for row in range(len(batch[0].policy)):
                 yield jax.tree.map(lambda array, row=row: array[row], batch)
 
-    def fixed(self, layout: Layout) -> Parts:
-        """The layout's fixed parts on every device. Long lists of links are not copied there again."""
-        pairs = zip(layout.fixed, *self._fixed, strict=True)
-        copies = Parts._make(copy if part is before else devices.replicate(part) for part, before, copy in pairs)
-        self._fixed = layout.fixed, copies
-        return copies
+    def on_devices(
+        self, needs: Needs, purpose: Purpose, numbers: NDArray[np.uint32]
+    ) -> tuple[steps.Keys, Parts, Parts]:
+        """The keys and the drawn parts of these realizations, dealt out to the devices, and the fixed parts."""
+        while True:
+            layout = self.layout(needs)
+            keys, drawn, needed = self._draw(layout, needs, purpose, numbers)
+            if not self._grew(layout, devices.fetch(needed), needs):
+                return keys, drawn, self._fixed(layout)
+
+    def _fixed(self, layout: Layout) -> Parts:
+        return Parts._make(
+            self._copy(f"fixed {name}", part) for name, part in zip(Parts._fields, layout.fixed, strict=True)
+        )
+
+    def _copy(self, name: str, tree: T) -> T:
+        """`tree` on every device. Long lists of links are not copied there again."""
+        if name not in self._copies or self._copies[name][0] is not tree:
+            self._copies[name] = tree, devices.replicate(tree)
+        return self._copies[name][1]
 
     def _chunks(
         self,
@@ -180,14 +199,14 @@ class Streams:
     def _draw(
         self, layout: Layout, needs: Needs, purpose: Purpose, numbers: NDArray[np.uint32]
     ) -> tuple[steps.Keys, Parts, Needed]:
-        keys, parts, needed = self.keys(purpose, numbers), Parts(), Needed()
+        keys, parts, needed = self._keys(purpose, numbers), Parts(), Needed()
         for name, stage in layout.stages.items():
 
             def draw(name: str = name, parts: Parts = parts) -> tuple[Parts, Needed]:
                 # Only many searches for long neighbour lists repay the slower compiler.
                 is_long = name == "neighbours" and self._bank is None and layout.room["neighbour slots"] > _SHORT_LIST
                 step = devices.sharded(steps.draw_part, Care.FULL if is_long else Care.SOME)
-                part, more = step(devices.replicate(layout.stages[name]), (keys, parts.nodes))
+                part, more = step(self._copy(name, layout.stages[name]), (keys, parts.nodes))
                 return one_part(name, part), more
 
             asked = {"neighbours": layout.reach, "fitting": needs.users_per_disc}.get(name)
@@ -200,6 +219,7 @@ class Streams:
         shortfall = layout.shortfall(needed)
         grown = self._grown[self._buffer_kind(needs._replace(reach=layout.reach))]
         grown.update({name: math.ceil(size * _GROWTH) for name, size in shortfall.items()})
+        self._latest = None if shortfall else self._latest
         return bool(shortfall)
 
     def _buffer_kind(self, needs: Needs) -> tuple[float, int]:

@@ -14,7 +14,7 @@ from gec_jax.network import Survey
 
 Values = NDArray[np.float64]
 
-_OWN_MARKS = 12
+_OWN_MARKS = 10
 # A neighbour's mark is followed far into its tail, since a rare long mark reaches many nodes.
 _TAIL_BANDS = np.concatenate([np.linspace(1, 0.125, 29), 2 ** -np.arange(3.25, 24, 0.25)])
 # Neighbours are counted in rings 4.4% apart, down to 1/512 of the reach.
@@ -26,12 +26,12 @@ def gec_node_retention(
     survey: Survey, family: MarkFamily, mean: Values, scale: Values, decay: float, p0: Values, reach: float
 ) -> Callable[[Callable[[Values], NDArray[np.int64]]], Values]:
     """A function from the counts of some nodes' neighbours within given radii to their chances: (nodes, items)."""
-    laws, law = np.unique(np.column_stack([mean, scale]) * (p0 > 0)[:, None], axis=0, return_inverse=True)
+    laws, law_of_item = np.unique(np.column_stack([mean, scale]) * (p0 > 0)[:, None], axis=0, return_inverse=True)
     steps = 2 * laws[laws[:, 1] == 0, 0]  # Fixed marks make a step, and no ring may straddle it.
     radii = np.unique(np.concatenate([[0.0], reach * _RINGS, steps[steps < reach]]))
     middle = np.append(0.0, np.sqrt((radii[1:] ** 2 + radii[:-1] ** 2) / 2))
     own, own_weight = _gauss(_OWN_MARKS)
-    deletion = np.stack([_deletion(family, *each, decay, middle, own) for each in laws], axis=1)
+    deletion = np.stack([_deletion(family, law[0], law[1], decay, middle, own) for law in laws], axis=1)
 
     # The product falls within v of about 1 / rivals, so the points crowd towards 0 as far as any node needs.
     rivals = np.diff(survey.neighbours_within(radii), prepend=0) @ deletion.max(axis=(1, 2))
@@ -46,7 +46,7 @@ def gec_node_retention(
         in_ring = np.diff(crowds(radii), axis=1, prepend=0).astype(np.float32)
         used = in_ring.any(axis=0)
         spared = np.exp(np.maximum(in_ring[:, used] @ log_spared[used], -50))
-        return p0 * np.minimum(spared.reshape(len(in_ring), len(laws), len(points)) @ points, 1)[:, law.ravel()]
+        return p0 * np.minimum(spared.reshape(len(in_ring), len(laws), len(points)) @ points, 1)[:, law_of_item.ravel()]
 
     return retention
 
@@ -60,7 +60,7 @@ def _deletion(family: MarkFamily, mean: float, scale: float, decay: float, dista
     """G(r − m) at each distance r, for the own marks m that are exceeded with these chances."""
 
     def kernel(gap: Values) -> Values:
-        return (gap <= 0) * float(mean > 0) if np.isinf(decay) else np.exp(-decay * np.maximum(gap, 0))
+        return np.where(gap <= 0, float(mean > 0), 0) if np.isinf(decay) else np.exp(-decay * np.maximum(gap, 0))
 
     def marks(chance: Values) -> Values:
         return family.exceeded_with(chance, np.asarray(mean), np.asarray(scale))

@@ -1,6 +1,5 @@
 """Numbered batches of realizations, spread over every device, and the gradient on each."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,23 +11,21 @@ from gec_jax.simulation import devices
 from gec_jax.simulation.compiling import Care
 from gec_jax.simulation.layout import Offer, Parts
 from gec_jax.simulation.scenario import Needs
-from gec_jax.simulation.steps import Keys, as_key
+from gec_jax.simulation.steps import as_key
 from gec_jax.simulation.stream import Purpose, Streams
 from gec_jax.tuning.objective import Objective
 from gec_jax.tuning.space import Point
 
 # Lists are built to the next of these steps in area, so that marks can move a little without new ones.
 _REACH_STEP = 2**0.5
-_RUN = 32
 
 
 class Query(NamedTuple):
-    """Where to take the gradient of `weights` · (cost, worth), with neighbours up to `reach` km."""
+    """Where to take the gradient of `weights` · (cost, worth)."""
 
     point: Point
     weights: Any
     heat: Any
-    reach: Any
 
 
 class Batch(NamedTuple):
@@ -46,7 +43,7 @@ class Task(NamedTuple):
 
 def loss(task: Task, query: Query, one: Batch) -> tuple[Array, Array]:
     """The loss on one realization, and its cost and worth."""
-    drawn = one.drawn.joined(one.fixed).realization(task.offer, query.reach)
+    drawn = one.drawn.joined(one.fixed).realization(task.offer, None)
     figures = task.objective(query.point, as_key(one.key), drawn, query.heat)
     return (query.weights * figures).sum(), figures
 
@@ -54,7 +51,7 @@ def loss(task: Task, query: Query, one: Batch) -> tuple[Array, Array]:
 def gradient_chunk(shared: tuple[Task, Query, Parts], batch: tuple[Array, Parts]) -> tuple[Point, Array]:
     task, query, fixed = shared
     gradient = jax.grad(lambda point, one: loss(task, query._replace(point=point), one), has_aux=True)
-    return devices.map_realizations(lambda one: gradient(query.point, Batch(*one, fixed)), batch)
+    return devices.map_realizations(lambda one: gradient(query.point, Batch(one[0], one[1], fixed)), batch)
 
 
 class Batches:
@@ -63,21 +60,16 @@ class Batches:
     def __init__(self, streams: Streams, offer: Offer, objective: Objective, size: int) -> None:
         self.size, self._streams = size, streams
         self.task: Task = devices.replicate(Task(objective, offer))
-        self._next, self._coming = (Needs(), -1), iter(list[tuple[Keys, Parts]]())
 
     def draw(self, number: int, reach: float) -> Batch:
         """With neighbours up to `reach` km."""
-        scenario, first = self._streams.scenario, number * self.size
+        scenario = self._streams.scenario
         needs = Needs(max(min(scenario.reach_class(reach, 4, _REACH_STEP), scenario.diameter), 1e-9))
-        drawn = list(itertools.islice(self._coming, self.size)) if self._next == (needs, number) else []
-        # A buffer that has grown on the way leaves realizations of two shapes, and they are drawn again.
-        while len(drawn) < self.size or len({str(jax.tree.map(np.shape, each)) for each in (drawn[0], drawn[-1])}) > 1:
-            self._coming = self._streams.keyed(needs, Purpose.TUNE, first, first + _RUN * self.size)
-            drawn = list(itertools.islice(self._coming, self.size))
-        self._next = needs, number + 1
-        drawn += drawn[-1:] * (-self.size % jax.device_count())
-        keys, parts = jax.tree.map(lambda *leaves: devices.split(np.stack(leaves)), *drawn)
-        return Batch(keys.policy, parts, self._streams.fixed(self._streams.layout(needs)))
+        padded = np.minimum(np.arange(self.size + -self.size % jax.device_count()), self.size - 1)
+        keys, drawn, fixed = self._streams.on_devices(
+            needs, Purpose.TUNE, (number * self.size + padded).astype(np.uint32)
+        )
+        return Batch(keys.policy, drawn, fixed)
 
     def gradient(self, query: Query, batch: Batch) -> tuple[Point, NDArray[np.float64]]:
         """The mean gradient, and each realization's cost and worth: (size, 2). Sums are in the batch's order."""

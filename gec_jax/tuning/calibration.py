@@ -61,7 +61,7 @@ def meet_capacity(simulator: Simulator, plan_at: Callable[[float], Plan], capaci
         if (exact := plan_at(stretch).exact_mean()) is not None:
             return _Figure(exact, 0.0, 0)
         result = _evaluate(simulator, plan_at(stretch), effort)
-        return _Figure(*map(float, result.mean_size), result.moments.count)
+        return _Figure(float(result.mean_size.value), float(result.mean_size.se), result.moments.count)
 
     def enough(pilot: _Figure) -> Effort:
         shortage = (pilot.se / (_CACHE_ERROR * capacity)) ** 2
@@ -97,8 +97,8 @@ def _turn(
     measure = functools.cache(measure)
 
     def solve(few: Effort, offset: float, start: float, slack: float) -> float:
-        search = {"start": start, "most": MOST_STRETCH, "slack": slack, "elasticity": elasticity}
-        found = least_budget(lambda stretch: measure(stretch, few).value + offset, target - slack / 2, **search)
+        search = functools.partial(least_budget, start=start, most=MOST_STRETCH, slack=slack, elasticity=elasticity)
+        found = search(lambda stretch: measure(stretch, few).value + offset, target - slack / 2)
         return found.budget or MOST_STRETCH
 
     few = Effort(_FIRST_REALIZATIONS)

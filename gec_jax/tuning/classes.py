@@ -45,4 +45,4 @@ def item_classes(popularity: NDArray, marginals: NDArray, most: int, sizes: NDAr
         before = np.cumsum(sum(measure / max(measure.sum(), 1e-300) for measure in measures))
         before = np.append(0, before[:-1]) / before[-1]
         member[order] = np.unique(np.floor(before * most), return_inverse=True)[1]
-    return ItemClasses(member.astype(np.int32), np.bincount(member, room), room)
+    return ItemClasses(member.astype(np.int32), np.bincount(member, room).astype(float), room)

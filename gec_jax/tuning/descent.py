@@ -38,9 +38,13 @@ class Descent:
 
     `history` has a row for each step: the smoothed cost and worth on its batch. The first few batches are never
     stepped on; points are compared on them by the exact rule, and `best` may be called at any moment.
+    A `brief` descent compares fewer points, on fewer batches.
     """
 
-    def __init__(self, space: Space, survey: Survey, batches: Batches, target: Target, budget: float) -> None:
+    def __init__(
+        self, space: Space, survey: Survey, batches: Batches, target: Target, budget: float, brief: bool = False
+    ) -> None:
+        self._checks, self._check_batches = (3, 2) if brief else (_CHECKS, _CHECK_BATCHES)
         self.history: list[NDArray[np.float64]] = []
         self._space, self._survey, self._batches, self._target = space, survey, batches, target
         # The mean cache of the untuned policy from which the descent leaves.
@@ -57,7 +61,7 @@ class Descent:
             heat = _LAST_HEAT ** min(1, 1.3 * step / steps)
             if step % _STAGE_STEPS == 0 or step == _STAGE_STEPS // 2:
                 reach = 1.1 * self._space.reach(self._survey, point, heat)
-            query = Query(point, self._weights(self._log_price + _PROPORTIONAL * gap), heat, reach)
+            query = Query(point, self._weights(self._log_price + _PROPORTIONAL * gap), heat)
             batch = self._batches.draw(_CHECK_BATCHES + step, reach)
             gradient, figures = self._batches.gradient(query, batch)
             self.history.append(figures.mean(axis=0))
@@ -67,7 +71,7 @@ class Descent:
             gap = _MEMORY * gap + (1 - _MEMORY) * shortfall
             self._log_price = np.clip(self._log_price + _INTEGRAL * shortfall, -_LARGEST_LOG_PRICE, _LARGEST_LOG_PRICE)
             visited.append(point)
-            if len(visited) >= min(steps / _CHECKS, 4 * _STAGE_STEPS) or step == steps - 1:
+            if len(visited) >= min(steps / self._checks, 4 * _STAGE_STEPS) or step == steps - 1:
                 # The mean of the latest points has less of the gradient's noise than any one of them.
                 mean = {name: np.mean([each[name] for each in visited], axis=0) for name in point}
                 self._checked.append((mean, self._exactly(mean)))
@@ -101,7 +105,7 @@ class Descent:
         survey, space, (hit, capacity) = self._survey, self._space, self._target
         first_guesses = space.starts(survey, self.budget)
         which, wanted = (1, hit) if hit is not None else (0, capacity or 0)
-        search = {"start": self.budget, "most": survey.total, "elasticity": 1 - 0.4 * which, "slack": 0.03 * wanted}
+        search = functools.partial(least_budget, most=survey.total, elasticity=1 - 0.4 * which, slack=0.03 * wanted)
 
         @functools.cache
         def start(number: int, budget: float) -> tuple[Point, NDArray]:
@@ -109,7 +113,7 @@ class Descent:
             return point, self._exactly(point)
 
         def sized(number: int) -> float:
-            found = least_budget(lambda budget: start(number, budget)[1][:, which].mean(), 0.985 * wanted, **search)
+            found = search(lambda budget: start(number, budget)[1][:, which].mean(), 0.985 * wanted, start=self.budget)
             return found.budget or survey.total
 
         rivals = [start(number, sized(number)) for number in range(1, len(first_guesses))]
@@ -126,8 +130,8 @@ class Descent:
 
     def _exactly(self, point: Point) -> NDArray[np.float64]:
         reach = self._space.reach(self._survey, point, 0)
-        query, batches = Query(point, np.zeros(2), 0.0, reach), self._batches
-        return np.concatenate([batches.gradient(query, batches.draw(n, reach))[1] for n in range(_CHECK_BATCHES)])
+        query, batches = Query(point, np.zeros(2), 0.0), self._batches
+        return np.concatenate([batches.gradient(query, batches.draw(n, reach))[1] for n in range(self._check_batches)])
 
     def _weights(self, log_price: float) -> NDArray[np.float64]:
         """Of cost and worth, scaled so that the loss is of order 1 at any price."""

@@ -69,8 +69,15 @@ def cache_size_quantile(
     Column i stands for n_i = `copies` like items. It is 0 if no node is scored.
     """
     counted = stored * jnp.broadcast_to(jnp.asarray(copies, stored.dtype), stored.shape[1:])[None, :]
-    mean, share = counted.sum(axis=1), _shares(scored, stored)
     sd = jnp.sqrt(jnp.sum(counted * (1 - stored), axis=1) + jnp.square(blur))
+    return mixture_quantile(counted.sum(axis=1), sd, scored, level)
+
+
+def mixture_quantile(
+    mean: Float[Array, " nodes"], sd: Float[Array, " nodes"], scored: Bool[Array, " nodes"], level: ArrayLike
+) -> Float[Array, ""]:
+    """That quantile of the mixture of a normal law for each `scored` node."""
+    share = _shares(scored, mean)
 
     def excess(size: Array) -> Array:
         return jnp.sum(share * ndtr((size - mean) / sd)) - level

@@ -3,16 +3,20 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import NDArray
 
 from gec_jax.demand.users import Users
 from gec_jax.estimators.multi_hop import MultiHop
 from gec_jax.geometry.link_sums import linked_nodes
 from gec_jax.geometry.links import rows_at
 from gec_jax.simulation.layout import Realization
-from gec_jax.tuning.expectations import cache_size_quantile, expected_cache_size, expected_hit_rate
+from gec_jax.tuning.expectations import expected_cache_size, expected_hit_rate, mixture_quantile
 from gec_jax.tuning.space import Point, Space
+
+_LEAST_KEPT = 0.02
 
 
 class Objective(eqx.Module):
@@ -21,7 +25,7 @@ class Objective(eqx.Module):
     `covered` is the true share of requests with a node in range. Only those are sampled, at most `users` of
     them, which takes the luck of a small network's coverage out of its hit rate. With `nodes`, about that many
     stand for the cost, and only they and the nodes that the users hear look at their neighbours. `unit` is the size
-    of a typical item.
+    of a typical item, and `squares` sums the squares of each class's sizes in it.
     """
 
     space: Space
@@ -29,8 +33,9 @@ class Objective(eqx.Module):
     quantile: float | None
     multi_hop: MultiHop | None
     users: int = eqx.field(static=True)
-    nodes: int | None = eqx.field(default=None, static=True)
-    unit: float = 1.0
+    nodes: int | None = eqx.field(static=True)
+    unit: float
+    squares: NDArray[np.float64]
 
     def __call__(self, point: Point, key: PRNGKeyArray, drawn: Realization, heat: Array) -> Float[Array, "2"]:
         """The cost and the worth."""
@@ -53,13 +58,26 @@ class Objective(eqx.Module):
         return jnp.stack([self.unit * self._cost(stored, scored), worth])
 
     def _cost(self, stored: Array, scored: Array) -> Array:
-        copies = self.space.classes.copies / self.unit
-        counted = stored * copies[None, :]
+        room = self.space.classes.copies / self.unit
         if self.quantile is None:
-            return expected_cache_size(counted, scored)
+            return expected_cache_size(stored * room[None, :], scored)
+
+        def mean(values: Array) -> Array:
+            return jnp.nan_to_num(jnp.mean(values, axis=0, where=scored[:, None] if values.ndim > 1 else scored))
+
+        # One draw stands for a whole class, which spreads the sizes more than a draw for each item would. How much
+        # shows in the differences between a node's draws for adjacent classes, and that much is taken out.
+        centred = stored - mean(stored)[None, :]
+        steps = mean(jnp.square(jnp.diff(centred, axis=1))) / 2 if stored.shape[1] > 1 else jnp.zeros(1)
+        noise = jnp.minimum(jnp.append(steps, steps[-1]), jnp.append(steps[0], steps))[: stored.shape[1]]
+        deviation = jnp.sum(centred * room[None, :], axis=1)
+        variance = mean(jnp.square(deviation)) + 1e-6
+        kept = jnp.maximum(1 - jnp.sum(noise * (room**2 - self.squares)) / variance, _LEAST_KEPT)
+        sizes = jnp.sum(mean(stored) * room) + jnp.sqrt(kept) * deviation
         # Under a hard rule the coins add no spread, and without blur one node alone would carry the gradient.
-        spread = jnp.nan_to_num(jnp.std(lax.stop_gradient(counted.sum(axis=1)), where=scored))
-        return cache_size_quantile(stored, scored, self.quantile, blur=0.5 + 0.15 * spread, copies=copies)
+        blur = 0.5 + 0.15 * lax.stop_gradient(jnp.sqrt(kept * variance))
+        coins = jnp.sum(self.squares[None, :] * stored * (1 - stored), axis=1)
+        return mixture_quantile(sizes, jnp.sqrt(coins + blur**2), scored, self.quantile)
 
 
 def _sample_users(key: PRNGKeyArray, users: Users, weight: Array, count: int) -> Users:

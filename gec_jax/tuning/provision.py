@@ -8,13 +8,12 @@ from gec_jax.tuning.tuner import Tuner
 
 # A row of a comparison gets a shorter descent than `gec tune` makes.
 _STEPS, _CAPPED_STEPS = 120, 50
-_BATCH = 4
 
 
 def size_tuned_gec(simulator: Simulator, goal: Goal, *, label: str) -> Sizing:
     """GEC with the least quantile of cache size that reaches the goal."""
-    tuner = Tuner(simulator, "gec", Target(hit=goal.hit), quantile=goal.quantile, largest_batch=_BATCH)
-    tuner.descend(_STEPS, label=f"tuning {label}")
+    tuner = Tuner(simulator, "gec", Target(hit=goal.hit), quantile=goal.quantile, brief=True)
+    tuner.descend(tuner.affordable(_STEPS), label=f"tuning {label}")
     # The search ends at a budget of all items, which must be the greatest stretch.
     plan_at, as_tuned = tuner.resized(), simulator.survey.total / MOST_STRETCH
     return smallest_cache(
@@ -24,6 +23,6 @@ def size_tuned_gec(simulator: Simulator, goal: Goal, *, label: str) -> Sizing:
 
 def size_capped_gec(simulator: Simulator, goal: Goal, *, label: str) -> Sizing:
     """Capped GEC, tuned at about the size that it needs and then sized."""
-    tuner = Tuner(simulator, "capped-gec", Target(hit=goal.hit), largest_batch=_BATCH)
-    tuner.descend(_CAPPED_STEPS, label=f"tuning {label}")
+    tuner = Tuner(simulator, "capped-gec", Target(hit=goal.hit), brief=True)
+    tuner.descend(tuner.affordable(_CAPPED_STEPS), label=f"tuning {label}")
     return smallest_cache(simulator, tuner.with_slots(), goal, capped=True, label=label, start=tuner.budget)

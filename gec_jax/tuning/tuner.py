@@ -16,20 +16,19 @@ from gec_jax.policies.independent import Bernoulli, best_marginals
 from gec_jax.provisioning.search import coordinated_budget, independent_budget
 from gec_jax.simulation.planning import Plan, uncapped_plan
 from gec_jax.simulation.random_scenario import RandomScenario
-from gec_jax.simulation.scenario import Scenario
 from gec_jax.simulation.simulator import Effort, Simulator
 from gec_jax.simulation.stream import Bank, Streams
-from gec_jax.tuning import calibration, workload
+from gec_jax.tuning import calibration
 from gec_jax.tuning.batches import Batches
 from gec_jax.tuning.capped_space import CappedSpace, capped_space
 from gec_jax.tuning.classes import item_classes
 from gec_jax.tuning.descent import Descent, Target
 from gec_jax.tuning.exclusion_space import ExclusionSpace, exclusion_space
 from gec_jax.tuning.objective import Objective
+from gec_jax.tuning.workload import BRIEF, MOST_CLASSES, THOROUGH, Workload, workload_of
 
 DEFAULT_STEPS = 300
 
-_MOST_CLASSES = 128
 _BANK_BYTES = 32 << 20
 # Exclusion needs about this share of the cache that independent placement does.
 _FIRST_GUESS = 0.72
@@ -41,7 +40,7 @@ class Tuner:
     """Fits `policy` ("gec", "hec" or "capped-gec") to a `target`.
 
     The cost is the mean cache or its `quantile`, and the worth is the hit rate or the `multi_hop` gain. `batch`
-    is the number of realizations for each step, or else at most `largest_batch`. `options` go to `exclusion_space`.
+    is the number of realizations for each step, and a `brief` run looks at less. `options` go to `exclusion_space`.
     """
 
     def __init__(
@@ -53,7 +52,7 @@ class Tuner:
         quantile: float | None = None,
         multi_hop: MultiHop | None = None,
         batch: int | None = None,
-        largest_batch: int = 8,
+        brief: bool = False,
         **options: Any,
     ) -> None:
         survey, capped = simulator.survey, policy == "capped-gec"
@@ -73,22 +72,25 @@ class Tuner:
             settings = {"hard": policy == "hec", "first_share": 1.0 if quantile is None else 0.5, **options}
             return exclusion_space(survey, classes, budget, horizon=self._horizon, **settings)
 
-        rough = space_of(_MOST_CLASSES)
+        rough = space_of(MOST_CLASSES)
         starts = rough.starts(survey, budget)
         reach = max(rough.reach(survey, point, 0) for point in starts)
-        small = workload.small_scenario(simulator.scenario, max(reach, self._horizon))
-        links = workload.links_of_step(small, reach, survey.mean_heard)
-        self.space = space_of(workload.affordable_classes(links, _MOST_CLASSES))
+        allowance, heard = BRIEF if brief else THOROUGH, survey.mean_heard
+        load = workload_of(simulator.scenario, reach, self._horizon, heard, allowance, every_node=multi_hop is not None)
+        self.space, self._work = space_of(load.classes), load.work
         objective = self._objective(
-            small, None if capped else quantile, _typical_size(simulator.survey, plan, marginals)
+            load, None if capped else quantile, _typical_size(simulator.survey, plan, marginals)
         )
-        size = batch or workload.batch_size(links, len(self.space.classes.copies), largest_batch)
-        streams = (
-            simulator.streams if small is simulator.scenario else Streams(small, simulator.seed, Bank(_BANK_BYTES))
-        )
-        self.batches = Batches(streams, simulator.offer(plan), objective, size)
-        self.descent = Descent(self.space, survey, self.batches, target, budget)
+        streams = simulator.streams
+        if load.scenario is not simulator.scenario:
+            streams = Streams(load.scenario, simulator.seed, Bank(_BANK_BYTES))
+        self.batches = Batches(streams, simulator.offer(plan), objective, batch or load.batch)
+        self.descent = Descent(self.space, survey, self.batches, target, budget, brief)
         self._has_choices = len(starts[0]) > 0 and 0 < self.budget < simulator.survey.total
+
+    def affordable(self, steps: int) -> int:
+        """That many steps, or down to a third of them where each is dear."""
+        return round(steps * np.clip(BRIEF.work / self._work, 1 / 3, 1))
 
     def descend(self, steps: int = DEFAULT_STEPS, optimizer: Any = None, *, label: str) -> None:
         """If this is interrupted, the other methods use the best point so far."""
@@ -145,18 +147,19 @@ class Tuner:
     def _untuned(self, slots: float) -> Plan:
         return self._simulator.planner.sized(CappedGEC, slots, horizon=self._horizon)
 
-    def _objective(self, scenario: Scenario, quantile: float | None, unit: float) -> Objective:
-        multi_hop = self._multi_hop
+    def _objective(self, load: Workload, quantile: float | None, unit: float) -> Objective:
+        multi_hop, scenario = self._multi_hop, load.scenario
         if multi_hop is not None and isinstance(scenario, RandomScenario):
             multi_hop = MultiHop(multi_hop.hops, multi_hop.path_loss, scenario.window, multi_hop.costs)
         if quantile is not None:
             # The smooth quantile is infinite at 0 and 1.
             margin = np.clip(0.5 / scenario.nodes, 1e-4, 0.01)
             quantile = float(np.clip(quantile, margin, 1 - margin))
-        users, nodes = max(workload.LEAST_USERS, int(1.5 * scenario.nodes)), None
-        if workload.is_sampled(scenario) and multi_hop is None:
-            users, nodes = workload.LEAST_USERS, workload.SAMPLED_NODES
-        return Objective(self.space, 1 - self._simulator.survey.coverage[0], quantile, multi_hop, users, nodes, unit)
+        survey = self._simulator.survey
+        squares = np.bincount(
+            self.space.classes.member, self._plan.columns.total((room_of(survey) / unit) ** 2)
+        ).astype(float)
+        return Objective(self.space, 1 - survey.coverage[0], quantile, multi_hop, load.users, load.nodes, unit, squares)
 
 
 def _typical_size(survey: Survey, plan: Plan, marginals: NDArray[np.float64]) -> float:

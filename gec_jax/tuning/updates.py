@@ -56,7 +56,9 @@ def _update(
     def loss_at(point: Point) -> jax.Array:
         """Traced only by an optimiser that searches along a line."""
         moved = query._replace(point=point)
-        losses = devices.map_realizations(lambda one: loss(task, moved, Batch(*one, batch.fixed))[0], batch[:2])
+        losses = devices.map_realizations(
+            lambda one: loss(task, moved, Batch(one[0], one[1], batch.fixed))[0], batch[:2]
+        )
         return losses[:size].mean()
 
     update = optax.with_extra_args_support(optimizer).update

@@ -1,22 +1,61 @@
 """How much network each step looks at."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from gec_jax.simulation.random_scenario import RandomScenario, window_for
 from gec_jax.simulation.scenario import Scenario
 
+MOST_CLASSES = 128
 _LEAST_NODES, _MOST_NODES = 160, 1500
-LEAST_USERS, SAMPLED_NODES = 384, 256
-# Work is counted in pairs of a link and a class of items.
-_STEP_WORK, _MOST_STEP_WORK = 6e6, 24e6
-_LEAST_CLASSES = 24
 _LEAST_BATCH = 2
 
 
-def small_scenario(scenario: Scenario, reach: float) -> Scenario:
-    """A torus of the same density that is just wide enough for exclusion up to `reach` km. Sites stay as they are."""
+class Allowance(NamedTuple):
+    """Work is counted in pairs of a link and a class of items. Past `most_work` a step, classes are merged."""
+
+    work: float
+    most_work: float
+    least_classes: int
+    largest_batch: int
+    least_users: int
+
+
+THOROUGH = Allowance(6e6, 24e6, 24, 8, 384)
+BRIEF = Allowance(3e6, 1.5e6, 12, 4, 192)
+
+
+class Workload(NamedTuple):
+    """For each step: `batch` realizations of `scenario`, with so many classes, users and, unless None, nodes."""
+
+    scenario: Scenario
+    classes: int
+    batch: int
+    users: int
+    nodes: int | None
+    work: float
+
+
+def workload_of(
+    scenario: Scenario, reach: float, horizon: float, heard: float, allowance: Allowance, *, every_node: bool
+) -> Workload:
+    """For exclusion up to `reach` km. The number of devices does not enter, so it cannot change the result."""
+    small = _small_scenario(scenario, max(reach, horizon))
+    users, nodes, rows = max(allowance.least_users, int(1.5 * small.nodes)), None, small.nodes
+    if small.nodes > _MOST_NODES and not every_node:
+        users = nodes = allowance.least_users
+        rows = min(small.nodes, nodes + users * heard)
+    # A node's own marks cost about as much as four links.
+    links = 4 * small.nodes + rows * min(small.nodes, small.neighbours_within(np.array([reach]))[0]) + users * heard
+    classes = int(np.clip(allowance.most_work / (_LEAST_BATCH * links), allowance.least_classes, MOST_CLASSES))
+    batch = 1 << int(np.log2(np.clip(allowance.work / (links * classes), _LEAST_BATCH, allowance.largest_batch)))
+    return Workload(small, classes, batch, users, nodes, links * classes * batch)
+
+
+def _small_scenario(scenario: Scenario, reach: float) -> Scenario:
+    """A torus of the same density that is just wide enough. Sites stay as they are."""
     if not isinstance(scenario, RandomScenario):
         return scenario
     side = max(scenario.spacing * math.sqrt(_LEAST_NODES), 2.2 * reach, reach + 2 * scenario.range)
@@ -27,31 +66,3 @@ def small_scenario(scenario: Scenario, reach: float) -> Scenario:
     if window.side >= scenario.window.side:
         return scenario
     return RandomScenario(scenario.process, window, scenario.range, scenario.requests, scenario.traffic)
-
-
-def is_sampled(scenario: Scenario) -> bool:
-    """Whether a step looks at only some of the nodes."""
-    return scenario.nodes > _MOST_NODES
-
-
-def affordable_classes(links: float, most: int) -> int:
-    """Fewer than `most` only where the network is so large or dense that even the least batch would be slow."""
-    return int(np.clip(_MOST_STEP_WORK / (_LEAST_BATCH * links), _LEAST_CLASSES, most))
-
-
-def batch_size(links: float, classes: int, most: int) -> int:
-    """Realizations for each step. The number of devices does not enter, so it cannot change the result."""
-    return 1 << int(np.log2(np.clip(_STEP_WORK / (links * classes), _LEAST_BATCH, most)))
-
-
-def links_of_step(scenario: Scenario, reach: float, heard: float) -> float:
-    """A node's own marks and users cost about as much as four links."""
-    return 4 * scenario.nodes + _rows(scenario, heard) * _neighbours(scenario, reach)
-
-
-def _rows(scenario: Scenario, heard: float) -> float:
-    return min(scenario.nodes, SAMPLED_NODES + LEAST_USERS * heard) if is_sampled(scenario) else scenario.nodes
-
-
-def _neighbours(scenario: Scenario, reach: float) -> float:
-    return min(scenario.nodes, scenario.neighbours_within(np.array([reach]))[0])
