@@ -17,7 +17,7 @@ from gec_jax.commands.build import build_simulator
 from gec_jax.commands.request import prepare
 from gec_jax.simulation import devices
 from gec_jax.simulation.simulator import Effort
-from gec_jax.tuning.batches import Query, loss
+from gec_jax.tuning.batches import Batch, Query, loss
 from gec_jax.tuning.calibration import meet_hit
 from gec_jax.tuning.descent import Target
 from gec_jax.tuning.tuner import DEFAULT_STEPS, Tuner
@@ -28,7 +28,8 @@ EFFORT = Effort(realizations=128)
 
 
 def figures_chunk(shared, batch):
-    return devices.map_realizations(lambda one: loss(*shared, one)[1], batch)
+    task, query, fixed = shared
+    return devices.map_realizations(lambda one: loss(task, query, Batch(*one, fixed))[1], batch)
 
 
 class Search:
@@ -38,17 +39,18 @@ class Search:
         self.tuner, self.survey = tuner, survey
         self.first = tuner.space.starts(survey, tuner.descent.budget)[0]
         self.sizes = [np.size(value) for value in self.first.values()]
-        self.loss(np.zeros(sum(self.sizes)), tuner.batches.draw(0))
+        self.loss(np.zeros(sum(self.sizes)), 0)
         self.end = time.process_time() + seconds
 
     def point(self, change):
         parts = zip(self.first.items(), np.split(change, np.cumsum(self.sizes)[:-1]), strict=True)
         return self.tuner.space.clip({name: value + part.reshape(value.shape) for (name, value), part in parts})
 
-    def loss(self, change, batch):
+    def loss(self, change, number):
         point, batches = self.point(change), self.tuner.batches
-        query = Query(point, np.zeros(2), 0.0, self.tuner.space.reach(self.survey, point, 0))
-        figures = devices.fetch(devices.sharded(figures_chunk)((batches.fixed, devices.replicate(query)), batch))
+        batch = batches.draw(number, self.tuner.space.reach(self.survey, point, 0))
+        shared = batches.task, devices.replicate(Query(point, np.zeros(2), 0.0)), batch.fixed
+        figures = devices.fetch(devices.sharded(figures_chunk)(shared, batch[:2]))
         return float(self.tuner.descent.merit(figures[: batches.size]).mean())
 
     def by_cma(self):
@@ -57,22 +59,22 @@ class Search:
             np.zeros(sum(self.sizes)), 0.1, {"CMA_diagonal": True, "seed": 1, "verbose": -9}
         )
         for number in itertools.count():
-            batch, tried = self.tuner.batches.draw(number), strategy.ask()
-            strategy.tell(tried, [self.loss(change, batch) for change in tried])
+            tried = strategy.ask()
+            strategy.tell(tried, [self.loss(change, number) for change in tried])
             if time.process_time() > self.end:
                 break
         return self.point(strategy.mean)
 
     def by_nelder_mead(self):
         """One shift for all items in each of the four parameters, on four fixed batches."""
-        fixed, count = [self.tuner.batches.draw(number) for number in range(4)], len(self.sizes)
+        count = len(self.sizes)
 
         def stop(intermediate_result):
             if time.process_time() > self.end:
                 raise StopIteration
 
         found = optimize.minimize(
-            lambda shifts: np.mean([self.loss(np.repeat(shifts, self.sizes), batch) for batch in fixed]),
+            lambda shifts: np.mean([self.loss(np.repeat(shifts, self.sizes), number) for number in range(4)]),
             np.zeros(count),
             method="Nelder-Mead",
             callback=stop,
@@ -82,7 +84,9 @@ class Search:
 
 
 def report(name, simulator, policy_at):
-    result = simulator.evaluate(meet_hit(simulator, policy_at, HIT, EFFORT), EFFORT)
+    result = simulator.evaluate(
+        meet_hit(simulator, lambda stretch: simulator.planner.given(policy_at(stretch)), HIT, EFFORT), EFFORT
+    )
     cache = result.cache
     print(
         f"  {name:12} hit {result.hit:.4f} ± {result.hit_se:.4f}  mean {cache.mean:.2f} ± {cache.mean_se:.2f}"

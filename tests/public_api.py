@@ -27,7 +27,19 @@ RETURNED = [
     "sweeps.result:Sweep",
 ]
 # Members that only the package itself uses.
-INTERNAL = {"HEADER", "cells", "controls", "details", "exit_status", "most_cells", "needed", "rectangle"}
+INTERNAL = {
+    "header",
+    "size",
+    "space",
+    "taste",
+    "cells",
+    "controls",
+    "details",
+    "exit_status",
+    "most_cells",
+    "needed",
+    "rectangle",
+}
 
 
 def parameters(name, function):

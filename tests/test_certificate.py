@@ -5,18 +5,22 @@ from hypothesis import strategies as st
 from instances import ITEMS, NODES, USERS, capacities, instance, instances
 
 from gec_jax.estimators.exact_demand import ExactDemand
-from gec_jax.provisioning.certificate import certify
+from gec_jax.provisioning import certificate
 from gec_jax.theory.limit import counting_bound
 
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
 
 
+def certify(users, nodes, slots, **stop):
+    return certificate.certify(users, ExactDemand.of(users, nodes), slots, **stop)
+
+
 @quick
 @given(problem=instances(True), capacity=capacities)
 def test_the_bound_is_just_above_the_relaxations_optimum(problem, capacity):
-    certificate = certify(problem.users(), NODES, capacity)
+    found = certify(problem.users(), NODES, capacity)
     relaxed = problem.optimum(min(capacity, ITEMS), whole=False)
-    assert relaxed - 1e-9 <= certificate.bound <= min(certificate.counting, 1.0011 * relaxed)
+    assert relaxed - 1e-9 <= found.bound <= min(found.counting, 1.0011 * relaxed)
 
 
 @pytest.mark.parametrize("seed", range(3))

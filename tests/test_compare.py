@@ -1,7 +1,9 @@
 import json
 import math
+import re
 import subprocess
 import sys
+import types
 from typing import ClassVar
 
 import jax
@@ -17,11 +19,14 @@ from scipy import optimize
 import gec_jax
 from gec_jax import theory
 from gec_jax.cli.main import main
+from gec_jax.cli.terminal import Terminal
+from gec_jax.commands import side_by_side as threads
 from gec_jax.provisioning.solver import least_budget
 from gec_jax.settings.table import COMMANDS
 
 HEARD = 0.1 * np.pi * 9
 SMALL = {"side": 50, "items": 12, "zipf": 0.7}
+SITES = np.random.default_rng(0).random((40, 2)) * 10
 quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
 
 
@@ -47,12 +52,77 @@ def test_the_command_prints_a_table_and_draws_a_figure(tmp_path):
 
 
 def test_sizes_that_cannot_be_told_apart_are_both_named():
-    popularity = oracle.zipf(12, 0.7)
-    edge = theory.independent_hit_rate(popularity, theory.independent_marginals(popularity, 4, HEARD), HEARD)
-    unclear, clear = (gec_jax.compare(hit=hit, policies=["independent"], **SMALL) for hit in (edge, edge - 0.02))
-    assert {unclear["independent"].slots, unclear["independent"].also} == {4, 5}
+    edge = 1 - math.exp(-HEARD * 4 / 12)
+    unclear, clear = (gec_jax.compare(hit=hit, policies=[AtRandom], **SMALL) for hit in (edge, edge - 0.02))
+    assert {unclear["AtRandom"].slots, unclear["AtRandom"].also} == {4, 5}
     assert "cannot be told apart" in repr(unclear)
-    assert (clear["independent"].slots, clear["independent"].also) == (4, None)
+    assert (clear["AtRandom"].slots, clear["AtRandom"].also) == (4, None)
+
+
+def test_a_large_size_has_an_error_that_matches_the_scatter_between_seeds():
+    runs = [
+        gec_jax.compare(policies=["hec"], items=20_000, zipf=0.8, side=40, realizations=24, seed=seed)
+        for seed in range(12)
+    ]
+    slots, errors = np.array([(run["hec"].slots, run["hec"].slots_se) for run in runs]).T
+    assert 0.4 < slots.std(ddof=1) / errors.mean() < 1.7
+    assert re.search(r"hec +\d,\d{3} ± \d+ ", repr(runs[0])) and runs[0]["hec"].also is None
+    assert "bundles" in repr(runs[0])
+
+
+@pytest.mark.parametrize("scenario", [SMALL, {**SMALL, "nodes": "thomas"}, {"sites": SITES, "range": 2, "items": 12}])
+def test_closed_forms_agree_with_simulation(scenario):
+    rows = gec_jax.compare(hit=0.5, policies=["most-popular", "independent"], precision=0.003, **scenario)
+    for row in rows.policies:
+        simulated = gec_jax.simulate(row.policy, capacity=row.slots, seed=1, realizations=64, **scenario)
+        assert abs(row.hit - simulated.hit) <= 4 * math.hypot(row.hit_se, simulated.hit_se) + 1e-6
+        assert row.hit_se <= 0.003
+
+
+def test_the_figure_shows_the_slots_and_the_limit_beside_the_mean():
+    answer = gec_jax.compare(policies=["independent", "hec"], curves=True, **SMALL)
+    needed, mean = gec_jax.plots.plot_comparison(answer).figure.axes
+    lines = {line.get_label().split(":")[0]: line for line in needed.lines}
+    for name in ("independent", "hec"):
+        assert (answer[name].hit, answer[name].slots) in map(tuple, lines[name].get_xydata())
+    assert np.interp(0.7, *lines["limit"].get_data()) <= answer.limit
+    assert answer["hec"].cache_mean in mean.lines[0].get_ydata()
+    assert not needed.collections
+
+
+@pytest.mark.parametrize("as_json", [False, True])
+def test_ctrl_c_prints_the_rows_that_are_finished(monkeypatch, as_json):
+    def advance(self, label, done, total):
+        if label == "hec" and done:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Terminal, "_advance", advance)
+    flags = ["--side=50", "--items=12", "--policies=most-popular,hec,independent", *["--json"] * as_json]
+    run = CliRunner().invoke(main, ["compare", *flags], catch_exceptions=False)
+    names = (
+        [row["policy"] for row in json.loads(run.stdout)["policies"]]
+        if as_json
+        else re.findall(r"(?m)^\S+", run.stdout)[2:]
+    )
+    assert (run.exit_code, names) == (130, ["most-popular", "independent"])
+
+
+def test_a_long_step_says_how_long_it_will_take(monkeypatch, capsys):
+    clock = iter(range(0, 1000, 10))
+    monkeypatch.setattr("gec_jax.cli.terminal.time", types.SimpleNamespace(monotonic=lambda: next(clock)))
+    with Terminal().running() as progress:
+        for done in range(3):
+            progress("hec", done, 8)
+    assert capsys.readouterr().err == "hec: 2 of 8, about 60 s left\n"
+
+
+def test_threads_change_no_row_and_give_way_to_the_callers_settings(monkeypatch):
+    settings = {"policies": ["most-popular", "hec", "matern1", AtRandom], "hit": 0.4, **SMALL}
+    side_by_side = gec_jax.compare(**settings).to_dict()
+    with jax.default_matmul_precision("highest"):
+        assert not threads._threads_are_safe()
+    monkeypatch.setattr(threads, "_threads_are_safe", lambda: False)
+    assert gec_jax.compare(**settings).to_dict() == side_by_side
 
 
 def test_a_target_beyond_the_covered_share_has_no_size():

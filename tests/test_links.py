@@ -16,9 +16,11 @@ from gec_jax.geometry.cells import Search, find_links
 from gec_jax.geometry.site_links import site_links
 from gec_jax.geometry.window import Window
 from gec_jax.policies import GEC, HEC
-from gec_jax.simulation import devices, stream
+from gec_jax.simulation import devices, steps
+from gec_jax.simulation.layout import Layout, Parts
 from gec_jax.simulation.measures import Score
 from gec_jax.simulation.random_scenario import RandomScenario
+from gec_jax.simulation.scenario import Needs
 
 ROWS = 96
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
@@ -66,12 +68,12 @@ def test_a_full_buffer_regrows_and_changes_no_result(monkeypatch, as_large_netwo
     roomy = gec_jax.simulate("hec", **run)
     if as_large_network:
         monkeypatch.setattr(devices, "_CPU_CHUNK_BYTES", 1)
-        monkeypatch.delattr(stream, "measure_chunk")
-    shortfalls, grow = [], RandomScenario.grow
+        monkeypatch.delattr(steps, "place_items")
+    shortfalls, shortfall = [], Layout.shortfall
     monkeypatch.setattr(RandomScenario, "_crowd", lambda self, mean, radius, most: 3 * mean if mean > 8 else 1)
-    monkeypatch.setattr(RandomScenario, "grow", lambda *args, **named: shortfalls.append(grow(*args, **named)))
+    monkeypatch.setattr(Layout, "shortfall", lambda *args: shortfalls.append(shortfall(*args)) or shortfalls[-1])
     cramped = gec_jax.simulate("hec", **run)
-    assert shortfalls
+    assert any(shortfalls)
     assert cramped.to_dict() == pytest.approx(roomy.to_dict(), abs=1e-6)
 
 
@@ -86,11 +88,11 @@ def test_a_full_buffer_raises_in_the_users_own_code(monkeypatch):
 def test_the_accelerator_path_lowers_for_cuda(monkeypatch, policy, scenario):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     simulator = build_simulator(prepare("simulate", {"policy": policy, **scenario}))
-    layout = devices.replicate(simulator.scenario.layout(8.0, 0, oracle.zipf(100, 0.1)))
-    seed = np.zeros(2, np.uint32)
+    layout, offer = simulator.streams.layout(Needs(8.0)), simulator.offer(simulator.planner.given(policy))
+    shared = devices.replicate((layout, policy, Score(None, None, {}, False), steps.Shared(Parts(), offer, 8.0)))
 
     def chunk(numbers):
-        return stream.measure_chunk((Score(policy), 8.0, seed), (numbers, stream.draw_chunk((layout, seed), numbers)))
+        return steps.all_in_one(shared, (steps.derive_keys(np.zeros(2, np.uint32), numbers), None))
 
     exported = jax.export.export(jax.jit(chunk), platforms=["cuda"])(np.arange(4, dtype=np.uint32))
     assert exported.platforms == ("cuda",)

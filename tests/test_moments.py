@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gec_jax.estimators.cache_size import BASES, cache_sizes, size_sums
+from gec_jax.estimators.cache_size import BASES, cache_sizes, size_grid, size_sums
 from gec_jax.estimators.moments import Moments
 
 
@@ -38,8 +38,10 @@ def test_cache_figures_pool_the_nodes_and_their_errors_match_the_scatter():
 
     def study():
         sizes = [rng.binomial(10, rng.uniform(0.3, 0.5), rng.poisson(30)) for _ in range(40)]
-        sums = size_sums(np.array([np.bincount(each, minlength=11) for each in sizes]))
-        return np.concatenate(sizes), cache_sizes(summed({**sums, "controls": np.zeros((40, 0))}, BASES, 40))
+        sums = size_sums(sizes, size_grid(10))
+        return np.concatenate(sizes), cache_sizes(
+            summed({**sums, "controls": np.zeros((40, 0))}, BASES, 40), size_grid(10)
+        )
 
     pooled, cache = study()
     assert (cache.mean, cache.sd, cache.max) == pytest.approx((pooled.mean(), pooled.std(), pooled.max()))

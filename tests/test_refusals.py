@@ -26,6 +26,7 @@ FILES = {
     "empty.csv": "",
     "zeros.csv": "item,count\na,0\nb,0\n",
     "doubt.csv": "item,views,likes\na,1,2\nb,3,4\n",
+    "sized.csv": "item,count,size\na,2,1000\nb,1,3000\n",
     "deep.json": '{"a":' * 1000 + "1" + "}" * 1000,
     "nan.json": '{"policy": NaN}',
     "other.json": '{"hello": 1}',
@@ -57,6 +58,13 @@ MISTAKES = {
     "simulate --policy gec": "needs a size",
     "tune --hit 0.7 --capacity 3 --out tuned.json": "either --hit",
     "place --policy hec --radius 1 --out placed.csv": "needs --sites",
+    "simulate --policy hec --capacity 5MB": "--capacity is in bytes.*--bytes-column",
+    "simulate --policy hec --capacity 5Mb": "--capacity is '5Mb'.*MB",
+    f"{HEC} --cut-to 1GiB": "--cut-to is in bytes",
+    f"{HEC} --weigh bytes": "--weigh has no effect without --bytes-column",
+    f"{HEC} --bytes-column size": "--bytes-column has no effect without --popularity",
+    f"{HEC} --bundles 0": "--bundles is 0.*or none",
+    "simulate --policy hec --capacity 2 --popularity sized.csv --bytes-column size": "write 2B",
     # Names.
     "simulate --policy gce --capacity 3": "Did you mean gec",
     "compare --policies hec,independant": "Did you mean independent",
@@ -80,8 +88,8 @@ MISTAKES = {
     "simulate --params other.json": "other.json",
     # Limits.
     f"{HEC} --side 100000": "limit is 2,000,000.*--side",
-    f"{HEC} --items 2000000": "--items is 2000000",
-    f"{HEC} --side 3000 --items 100000": "past the limit.*--items",
+    f"{HEC} --items 20000000": "--items is 20000000",
+    f"{HEC} --side 3000 --items 100000 --bundles none": "past the limit.*--items",
     f"{HEC} --sites deep.json": "nests deeper",
     "simulate --params deep.json": "nests deeper",
     # Output.

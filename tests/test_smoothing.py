@@ -16,7 +16,7 @@ from gec_jax.geometry.link_sums import sum_over_links
 from gec_jax.geometry.links import Links
 from gec_jax.policies import GEC, HEC, MostPopular
 from gec_jax.policies.capped_gec import CappedGEC
-from gec_jax.simulation.compiling import compiler_options
+from gec_jax.simulation.compiling import Care, compiler_options
 from gec_jax.theory import gec_intensity
 
 NODES, ITEMS = 24, 4
@@ -33,7 +33,7 @@ POLICIES = {
 }
 
 # These arrays are tiny, so compiling is all the cost.
-jit = functools.partial(jax.jit, compiler_options=compiler_options(quick=True))
+jit = functools.partial(jax.jit, compiler_options=compiler_options(Care.SOME))
 
 
 @pytest.fixture

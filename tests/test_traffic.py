@@ -9,13 +9,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from gec_jax.demand.tilts import local_popularity
+import gec_jax
+from gec_jax.demand.tilts import local_popularity, taste_of_users, trait_of_ranks
 from gec_jax.demand.traffic import MAX_PIXELS, TrafficField, fit_grid
 from gec_jax.errors import InputError
 
 TILTS = ["none", "exponential", "two-level", "zipf"]
 KEYS = np.random.default_rng(0).integers(2**32, size=(200, 2), dtype=np.uint32)
-tilted = jax.jit(local_popularity, static_argnums=0)
+
+
+@partial(jax.jit, static_argnums=0)
+def tilted(tilt, popularity, traffic, weight):
+    trait = trait_of_ranks(tilt, np.arange(1.0, len(popularity) + 1), len(popularity))
+    local = local_popularity(popularity, jnp.asarray(trait), taste_of_users(tilt, traffic, weight), jnp)
+    return jnp.broadcast_to(local, (len(traffic), len(popularity)))
 
 
 @partial(jax.jit, static_argnums=1)
@@ -144,4 +151,4 @@ def test_rows_keep_the_total_and_the_zeros(tilt, popularity, traffic, weight):
 
 def test_an_unknown_tilt_is_refused():
     with pytest.raises(InputError, match=r"--tilt.*two-level"):
-        local_popularity("twolevel", jnp.ones(2), jnp.ones(1), jnp.ones(1))
+        gec_jax.simulate("hec", radius=1, traffic="urban", tilt="twolevel")

@@ -37,7 +37,7 @@ def small_tuner(policy="gec", **options):
 def first_run(tmp_path_factory):
     """A run to a hit rate, its folder, and how often it traced its step."""
     folder, traces, loss = tmp_path_factory.mktemp("tuned"), [], batches.loss
-    batches.devices.sharded(batches.gradient_chunk).clear_cache()
+    batches.devices._sharded.cache_clear()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(batches, "loss", lambda *inputs: traces.append(1) or loss(*inputs))
         files = {"out": folder / "tuned.json", "plot": folder / "tuned.png"}
@@ -88,11 +88,13 @@ def test_tuning_and_calibration_never_see_the_realizations_that_score(monkeypatc
         purposes.append(purpose)
         return measure(self, what, needs, purpose, *span)
 
+    descended_on, on_devices = [], stream.Streams.on_devices
     monkeypatch.setattr(stream.Streams, "measure", spy)
+    monkeypatch.setattr(stream.Streams, "on_devices", lambda *args: descended_on.append(args[2]) or on_devices(*args))
     gec_jax.tune(hit=0.6, steps=3, **QUICK)
     assert set(purposes[:-1]) == {stream.Purpose.CALIBRATE}
     assert purposes[-1] == stream.Purpose.SCORE
-    assert small_tuner().batches.fixed[1].tolist() == [0, stream.Purpose.TUNE]
+    assert set(descended_on) == {stream.Purpose.TUNE}
 
 
 @pytest.mark.parametrize("again", [False, True])
@@ -160,24 +162,12 @@ def test_compare_sizes_the_tuned_policies():
 
 
 def test_a_full_buffer_is_regrown_and_gives_the_same_realizations(monkeypatch):
-    roomy, cramped, layout = small_tuner().batches, small_tuner().batches, RandomScenario.layout
-    roomy.make_room(4.0)
-    cramped.make_room(4.0)
-    expected, calls = roomy.draw(0).drawn.network, []
-
-    def cramped_at_first(self, *inputs, headroom):
-        calls.append(1)
-        made = layout(self, *inputs, headroom=headroom)
-        return (
-            made if len(calls) > 1 else type(made)(**vars(made) | {"room": (*made.room[:-1], ("neighbour slots", 4))})
-        )
-
-    monkeypatch.setattr(RandomScenario, "layout", cramped_at_first)
-    network = cramped.draw(0).drawn.network
-    assert len(calls) == 2
-    near = oracle.between_nodes(np.asarray(network.position)[0][np.asarray(network.present)[0]], 40) <= 6
-    assert np.asarray(network.neighbours.length)[0].sum() == near.sum()
-    assert np.array_equal(network.position, expected.position)
+    expected = small_tuner().batches.draw(0, 6.0).drawn
+    monkeypatch.setattr(RandomScenario, "_crowd", lambda self, mean, radius, most: 1)
+    drawn = small_tuner().batches.draw(0, 6.0).drawn
+    assert drawn.neighbours.links.node.shape != expected.neighbours.links.node.shape
+    assert np.array_equal(drawn.neighbours.links.length, expected.neighbours.links.length)
+    assert np.array_equal(drawn.nodes.position, expected.nodes.position)
 
 
 def short_descent():
@@ -198,10 +188,11 @@ def test_three_devices_take_the_same_steps_as_one():
 @pytest.mark.parametrize("policy", ["gec", "capped-gec"])
 def test_the_step_lowers_for_cuda(policy, monkeypatch):
     tuner = small_tuner(policy, **{"quantile": 0.95} if policy == "gec" else {})
-    tuner.batches.make_room(4.0)
-    batch, query = tuner.batches.draw(0), batches.Query(tuner.descent.best(), np.ones(2), 1.0, 4.0)
+    batch, query = tuner.batches.draw(0, 4.0), batches.Query(tuner.descent.best(), np.ones(2), 1.0)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     step = jax.jit(lambda *inputs: batches.gradient_chunk(*inputs))
-    exported = jax.export.export(step, platforms=["cuda"])(*jax.device_get(((tuner.batches.fixed, query), batch)))
+    exported = jax.export.export(step, platforms=["cuda"])(
+        *jax.device_get(((tuner.batches.task, query, batch.fixed), batch[:2]))
+    )
     assert exported.out_avals[-1].shape == (4, 2)
     assert "callback" not in exported.mlir_module()

@@ -1,5 +1,7 @@
 """The parts of tuning that run on the host: classes of items, boxes of parameters, and the multiplier."""
 
+import types
+
 import numpy as np
 import optax
 import pytest
@@ -64,17 +66,13 @@ class ClosedForm:
     size, fixed = 2, None
 
     def __init__(self, survey, space):
-        self.survey, self.space, self.room, self.queries = survey, space, 0.0, []
+        self.survey, self.space, self.queries = survey, space, []
 
-    def make_room(self, reach):
-        self.room = max(self.room, reach)
+    def draw(self, number, reach):
+        return reach
 
-    def draw(self, number):
-        return None
-
-    def gradient(self, query, batch):
-        assert query.reach <= self.room
-        self.queries.append(query)
+    def gradient(self, query, reach):
+        self.queries.append(types.SimpleNamespace(**query._asdict(), reach=reach))
         p0, heard = query.point["p0"] * self.space.p0_unit, self.survey.mean_heard
         missed = self.survey.popularity * np.exp(-heard * p0)
         gradient = {name: np.zeros_like(value) for name, value in query.point.items()}

@@ -76,10 +76,11 @@ def check_amounts(settings: Settings, catalogue: Catalogue) -> None:
     if settings.command == "tune" and settings.out is not None and len(catalogue) > limits.MAX_SAVED_ITEMS:
         raise InputError(f"--out can hold the parameters of {limits.MAX_SAVED_ITEMS:,} items at most. Lower --items.")
     for name, size in settings.among(["capacity", "cut_to"]).items():
-        if catalogue.sizes is not None and not isinstance(size, Bytes) and 0 < size < np.median(catalogue.sizes):
+        is_doubtful = not isinstance(size, Bytes) and 0 < size <= len(catalogue)
+        if catalogue.sizes is not None and is_doubtful and size < np.median(catalogue.sizes):
             raise InputError(
-                f"{flag(name)} {size:g} is less than most items' size. With sizes it is in bytes: write {size:g}B, "
-                "or give another unit, as in 500MB."
+                f"{flag(name)} {size:.10g} is less than most items' size. With sizes it is in bytes: write "
+                f"{size:.10g}B, or give another unit, as in 500MB."
             )
 
 

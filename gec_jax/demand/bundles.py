@@ -126,7 +126,9 @@ class Bundler:
         return bundles
 
     def _in_bands(self, waiting: Items, size: float, count: int) -> Items:
-        """The items that will get a column, by bands of rank and then by density."""
-        kept = np.sort(waiting[: np.searchsorted(np.cumsum(np.minimum(self._sizes[waiting], size)), size * count) + 1])
+        """The items that will fill whole bundles by bands of rank and then by density, and after them the rest."""
+        ends = np.cumsum(np.minimum(self._sizes[waiting], size))
+        filling = int(np.searchsorted(ends, size * min(count, ends.max(initial=0) // size), side="right"))
+        kept = np.sort(waiting[:filling])
         band = (np.cumsum(self._sizes[kept]) - self._sizes[kept]) // (size * math.isqrt(count))
-        return kept[np.lexsort((-self._density[kept], band))]
+        return np.append(kept[np.lexsort((-self._density[kept], band))], waiting[filling:])

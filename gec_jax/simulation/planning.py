@@ -84,7 +84,7 @@ class Planner:
     def sized(self, kind: type[Policy], budget: float, **options: object) -> Plan:
         """`kind.from_budget`, for a budget in items or bytes."""
         if not kind.capped:
-            columns = self._levels(kind, np.zeros((0, self._survey.items)))
+            columns = self._levels(kind, [])
             survey = self._survey_of(columns)
             return uncapped_plan(kind.from_budget(survey, budget, **options), columns, survey)
         budget = int(budget)
@@ -103,8 +103,7 @@ class Planner:
             else policy
         )
         if not policy.capped:
-            values = np.array([getattr(rule, name) for name in rule.item_parameters]).reshape(-1, items)
-            columns = self._levels(kind, values) if takes_bundles(kind) else self._items
+            columns = self._levels(kind, [getattr(rule, name) for name in rule.item_parameters])
             for_columns = (
                 policy if columns.member is None else map_item_parameters(rule, lambda v: columns.extremes(v)[0])
             )
@@ -154,7 +153,7 @@ class Planner:
             survey = dataclasses.replace(survey, popularity=np.where(room <= slots, survey.popularity, 0), sizes=room)
         return columns, survey, slots
 
-    def _levels(self, kind: type[Policy], parameters: Values) -> Columns:
+    def _levels(self, kind: type[Policy], parameters: list[Values]) -> Columns:
         """Levels within which these parameters of the items are the same; the items, if that takes too many."""
         sizes, cut_to = self._survey.sizes, self._cut_to
         is_coarse = cut_to is not None and sizes is not None and sizes.max() > _FINE_ITEM * cut_to
