@@ -101,6 +101,7 @@ def test_moving_at_once_is_the_same_as_moving_in_turn(problem, queue, waiting):
 def test_nodes_that_share_no_user_move_at_once():
     def steps(hears):
         served = reverse(instance(0)._replace(hears=hears).users().coverage, NODES)
+        served = served._replace(node=served.node[: hears.sum()], distance=served.distance[: hears.sum()])
         return record_turns(served, np.arange(NODES, dtype=np.int32), NODES)[1]
 
     assert steps(np.eye(USERS, NODES, dtype=bool)) <= 2

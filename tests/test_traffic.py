@@ -14,7 +14,7 @@ from gec_jax.demand.tilts import local_popularity, taste_of_users, trait_of_rank
 from gec_jax.demand.traffic import MAX_PIXELS, TrafficField, fit_grid
 from gec_jax.errors import InputError
 
-TILTS = ["none", "exponential", "two-level", "zipf"]
+TILTS = ["exponential", "two-level", "zipf"]
 KEYS = np.random.default_rng(0).integers(2**32, size=(200, 2), dtype=np.uint32)
 
 

@@ -63,7 +63,7 @@ def test_the_rivals_start_at_the_budget_and_the_stretch_spans_every_size(survey,
 class ClosedForm:
     """Stands in for batches: independent coins on Poisson nodes, whose best p0 is known."""
 
-    size, fixed = 2, None
+    size, task = 2, None
 
     def __init__(self, survey, space):
         self.survey, self.space, self.queries = survey, space, []

@@ -31,7 +31,7 @@ def site_links(sites: cKDTree, radius: float, points: cKDTree | None = None, *, 
         pairs, distance = pairs[others], distance[others]
     table = coo_array((distance, (pairs["i"], pairs["j"])), shape=(rows.n, sites.n)).tocsr()
     # Lists among sites get room for most that a search will ask for, so that it seldom compiles again.
-    least = sites.n * min(sites.n, _USUAL_NEIGHBOURS) if points is None and sites.n <= _MOST_ROOMY_SITES else 0
+    least = sites.n * min(sites.n, _USUAL_NEIGHBOURS) if points is None and radius and sites.n <= _MOST_ROOMY_SITES else 0
     return links_of_pairs(np.diff(table.indptr), table.indices, table.data, least)
 
 

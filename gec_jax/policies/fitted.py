@@ -38,7 +38,7 @@ class FittedPolicy(Policy):
         if (users + nodes) * items > self.most_cells:
             raise InputError(
                 f"{name} would track {items:,} items at {users:,} users and {nodes:,} nodes, and its limit is "
-                f"{self.most_cells:,} pairs. Use --bundles, or a smaller area with --bbox or --side."
+                f"{self.most_cells:,} pairs. Lower --items or --bundles, or take a smaller area."
             )
         return network.users
 

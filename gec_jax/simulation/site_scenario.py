@@ -73,7 +73,7 @@ class SiteScenario(Scenario):
         return bool(listed > max(_LONG_LIST, min(self.nodes / 8, MAX_LINKS / 8 / self.nodes)))
 
     def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
-        neighbours = self._neighbours(None if needs.all_pairs else needs.reach) if needs.reach else None
+        neighbours = self._neighbours(None if needs.all_pairs else needs.reach)
         per_disc = {"scoring": 1, "fitting": needs.users_per_disc} if needs.users_per_disc else {"scoring": 1}
         if self._listed is not None and self.traffic is None:
             fitting = self._listed if needs.users_per_disc else None
