@@ -11,13 +11,13 @@ import numpy as np
 from gec_jax import limits
 from gec_jax.demand.catalogue import Catalogue, check_items, counted_catalogue
 from gec_jax.errors import InputError
-from gec_jax.io import headings
-from gec_jax.io.header import Vocabulary
-from gec_jax.io.item_sizes import LargestSizes
-from gec_jax.io.numerals import parse_numbers
-from gec_jax.io.popularity_columns import choose_columns, doubt
+from gec_jax.io.requests.columns import choose_columns, doubt
+from gec_jax.io.requests.sizes import LargestSizes
 from gec_jax.io.source import FilePath, open_source
-from gec_jax.io.table import Table, read_table
+from gec_jax.io.tables import headings
+from gec_jax.io.tables.header import Vocabulary
+from gec_jax.io.tables.numerals import parse_numbers
+from gec_jax.io.tables.table import Table, read_table
 from gec_jax.io.text import Tally, quoted
 
 _log = logging.getLogger("gec_jax")

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from gec_jax import limits
 from gec_jax.errors import InputError
 from gec_jax.geometry.places import Places
-from gec_jax.io.coordinates import FARTHEST
-from gec_jax.io.place_rows import Columns, Kind, read_places
+from gec_jax.io.places.coordinates import FARTHEST
+from gec_jax.io.places.rows import Columns, Kind, read_places
 from gec_jax.io.source import FilePath
 
 _log = logging.getLogger("gec_jax")

@@ -9,15 +9,16 @@ import numpy as np
 
 from gec_jax.errors import InputError
 from gec_jax.geometry.places import Places
-from gec_jax.io import coordinates, headings
-from gec_jax.io.angle_parts import join_angle_parts
-from gec_jax.io.bounding_box import checked_box, inside_box
-from gec_jax.io.coordinates import Axes
-from gec_jax.io.geojson import geojson_table
-from gec_jax.io.header import Vocabulary
-from gec_jax.io.numerals import MISSING, parse_numbers
+from gec_jax.io.places import coordinates
+from gec_jax.io.places.angle_parts import join_angle_parts
+from gec_jax.io.places.bounding_box import checked_box, inside_box
+from gec_jax.io.places.coordinates import Axes
+from gec_jax.io.places.geojson import geojson_table
 from gec_jax.io.source import FilePath, open_source
-from gec_jax.io.table import Table, read_table
+from gec_jax.io.tables import headings
+from gec_jax.io.tables.header import Vocabulary
+from gec_jax.io.tables.numerals import MISSING, parse_numbers
+from gec_jax.io.tables.table import Table, read_table
 from gec_jax.io.text import Tally, listing
 
 Columns = str | Sequence[str | int] | None

@@ -3,9 +3,9 @@
 import dataclasses
 import logging
 
-from gec_jax.io import headings
-from gec_jax.io.numerals import MISSING
-from gec_jax.io.table import Table
+from gec_jax.io.tables import headings
+from gec_jax.io.tables.numerals import MISSING
+from gec_jax.io.tables.table import Table
 
 _PARTS = {
     "hemisphere": {"dir", "direction", "hem", "hemisphere", "ns", "ew", "ref"},

@@ -10,8 +10,8 @@ from typing import Any
 
 from gec_jax import limits
 from gec_jax.errors import InputError
-from gec_jax.io.delimited import Row
 from gec_jax.io.source import Source, check_size
+from gec_jax.io.tables.delimited import Row
 from gec_jax.io.text import listing, printable, quoted
 
 _log = logging.getLogger("gec_jax")

@@ -3,9 +3,9 @@
 import re
 from collections import Counter
 
-from gec_jax.io.header import Vocabulary
-from gec_jax.io.headings import id_rank, is_count, is_detail, is_item, is_order
-from gec_jax.io.numerals import is_number
+from gec_jax.io.tables.header import Vocabulary
+from gec_jax.io.tables.headings import id_rank, is_count, is_detail, is_item, is_order
+from gec_jax.io.tables.numerals import is_number
 
 BLANKS = " \t"  # Any run of them, as between aligned columns.
 SEPARATORS = (*"\t;|, ", BLANKS)

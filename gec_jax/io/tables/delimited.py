@@ -7,8 +7,8 @@ from contextlib import suppress
 from itertools import chain, islice
 
 from gec_jax.errors import InputError
-from gec_jax.io.header import Vocabulary, is_comment
-from gec_jax.io.separators import BLANKS, SEPARATORS, find_separator
+from gec_jax.io.tables.header import Vocabulary, is_comment
+from gec_jax.io.tables.separators import BLANKS, SEPARATORS, find_separator
 from gec_jax.io.text import quoted
 
 Row = tuple[int, list[str]]

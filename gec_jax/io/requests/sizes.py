@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gec_jax.io import headings
-from gec_jax.io.delimited import Row
-from gec_jax.io.numerals import MISSING, parse_numbers
-from gec_jax.io.table import Table
+from gec_jax.io.tables import headings
+from gec_jax.io.tables.delimited import Row
+from gec_jax.io.tables.numerals import MISSING, parse_numbers
+from gec_jax.io.tables.table import Table
 
 _log = logging.getLogger("gec_jax")
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gec_jax.errors import InputError, suggestion
-from gec_jax.io import headings
-from gec_jax.io.numerals import is_number, parse_degrees, parse_numbers
-from gec_jax.io.table import Table
+from gec_jax.io.tables import headings
+from gec_jax.io.tables.numerals import is_number, parse_degrees, parse_numbers
+from gec_jax.io.tables.table import Table
 from gec_jax.io.text import printable, quoted
 
 KM_PER_UNIT = {"km": 1.0, "m": 0.001, "ft": 0.0003048}

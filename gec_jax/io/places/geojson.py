@@ -6,11 +6,11 @@ from typing import Any
 
 from gec_jax import limits
 from gec_jax.errors import InputError
-from gec_jax.io.delimited import SAMPLE_ROWS
 from gec_jax.io.source import Source
-from gec_jax.io.table import Table
+from gec_jax.io.tables.delimited import SAMPLE_ROWS
+from gec_jax.io.tables.table import Table
+from gec_jax.io.tables.workbook import cell_text
 from gec_jax.io.text import quoted
-from gec_jax.io.workbook import cell_text
 
 _log = logging.getLogger("gec_jax")
 

@@ -1,8 +1,8 @@
 """Which columns of a popularity file hold the item and the count."""
 
 from gec_jax.errors import InputError
-from gec_jax.io import headings
-from gec_jax.io.table import Table
+from gec_jax.io.tables import headings
+from gec_jax.io.tables.table import Table
 
 
 def choose_columns(

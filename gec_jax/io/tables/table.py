@@ -8,14 +8,14 @@ from itertools import chain, islice
 
 from gec_jax import limits
 from gec_jax.errors import InputError, suggestion
-from gec_jax.io.delimited import SAMPLE_ROWS, Row, delimited_rows
-from gec_jax.io.header import Vocabulary, find_start, is_comment, usual_width
-from gec_jax.io.headings import is_total, words
-from gec_jax.io.numerals import mostly_numbers
-from gec_jax.io.separators import BLANKS
 from gec_jax.io.source import Source
+from gec_jax.io.tables.delimited import SAMPLE_ROWS, Row, delimited_rows
+from gec_jax.io.tables.header import Vocabulary, find_start, is_comment, usual_width
+from gec_jax.io.tables.headings import is_total, words
+from gec_jax.io.tables.numerals import mostly_numbers
+from gec_jax.io.tables.separators import BLANKS
+from gec_jax.io.tables.workbook import workbook_rows
 from gec_jax.io.text import Tally, listing, quoted
-from gec_jax.io.workbook import workbook_rows
 
 _log = logging.getLogger("gec_jax")
 

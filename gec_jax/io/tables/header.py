@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from gec_jax.io.headings import words
-from gec_jax.io.numerals import MISSING, is_number, mostly_numbers
+from gec_jax.io.tables.headings import words
+from gec_jax.io.tables.numerals import MISSING, is_number, mostly_numbers
 
 _TITLE_ROWS = 50
 _METADATA_ROWS = 4  # Lines such as "Rows,125" above a header look like data.
