@@ -9,7 +9,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 ROWS = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE)
 LAYERS = [name for row in ROWS for name in re.findall(r"`(\w+)`", row)]
-OUTSIDE = {"matplotlib": {"plots", "paper_figures"}, "rich": {"cli"}, "click": {"cli"}, "openpyxl": {"io"}}
+OUTSIDE = {"matplotlib": {"plots", "paper_figures"}, "rich": {"cli"}, "click": {"cli"}}
+OUTSIDE |= {name: {"io"} for name in ("charset_normalizer", "openpyxl", "pyarrow", "pyogrio", "rasterio", "shapely")}
 MODULES = [path for path in sorted((ROOT / "gec_jax").glob("**/*.py")) if not path.match("gec_jax/__*__.py")]
 
 

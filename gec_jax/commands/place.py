@@ -26,7 +26,7 @@ def run(request: Request) -> Placement:
 
 def _write(settings: Settings, sites: Places, placement: Placement) -> None:
     if settings.out is not None:
-        write_placement(settings.out, sites, placement.item_names, placement.stored)
+        write_placement(settings.out, sites, placement.item_names, map(np.flatnonzero, placement.stored))
     if settings.plot is not None:
         from gec_jax.plots.placement import plot_placement
         from gec_jax.plots.style import save_figure

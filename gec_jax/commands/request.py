@@ -12,6 +12,7 @@ from gec_jax import limits
 from gec_jax.demand.catalogue import Catalogue, counted_catalogue, zipf_catalogue
 from gec_jax.errors import InputError, flag
 from gec_jax.geometry.places import Places
+from gec_jax.io.options import FileOptions
 from gec_jax.io.output import check_writable
 from gec_jax.io.places import check_range, places_from_array, read_sites, read_users
 from gec_jax.io.popularity import read_popularity
@@ -43,7 +44,10 @@ def prepare(command: str, values: Mapping[str, Any], progress: Callable | None =
     check_outputs(settings)
     if settings.sites is None:
         _check_size(settings.density * settings.side**2, 1, "--side or --density")
-    sites, users, catalogue = _sites(settings), _users(settings), _catalogue(settings)
+    files = FileOptions(settings.encoding, settings.layer)
+    sites = _sites(settings, files)
+    users, catalogue = _users(settings, files, sites), _catalogue(settings, files)
+    files.check_used()
     if sites is None:
         _check_size(settings.density * settings.side**2, len(catalogue), "--side or --density")
         _check_window(settings, users)
@@ -96,18 +100,21 @@ def _check_window(settings: Settings, users: Places | None) -> None:
         )
 
 
-def _sites(settings: Settings) -> Places | None:
+def _sites(settings: Settings, files: FileOptions) -> Places | None:
     if not isinstance(settings.sites, Path):
-        return _from_array(settings, "sites", "site_columns", "id_column", "merge_coincident", "bbox", "unit")
+        return _from_array(
+            settings, "sites", "site_columns", "site_crs", "id_column", "merge_coincident", "bbox", "unit"
+        )
     options = settings.among(["unit", "id_column", "bbox", "merge_coincident"])
-    return read_sites(settings.sites, columns=settings.site_columns, **options)
+    return read_sites(settings.sites, columns=settings.site_columns, crs=settings.site_crs, options=files, **options)
 
 
-def _users(settings: Settings) -> Places | None:
+def _users(settings: Settings, files: FileOptions, sites: Places | None) -> Places | None:
     if not isinstance(settings.users, Path):
-        return _from_array(settings, "users", "user_columns", "weight_column", "bbox", "unit")
+        return _from_array(settings, "users", "user_columns", "user_crs", "weight_column", "bbox", "unit")
     options = settings.among(["unit", "weight_column", "bbox"])
-    return read_users(settings.users, columns=settings.user_columns, **options)
+    options |= {"columns": settings.user_columns, "crs": settings.user_crs}
+    return read_users(settings.users, sites=sites, reach=settings.range, options=files, **options)
 
 
 def _from_array(settings: Settings, name: str, *file_options: str) -> Places | None:
@@ -122,10 +129,11 @@ def _refuse_file_options(settings: Settings, name: str, *file_options: str) -> N
         raise InputError(f"{flag(option)} applies to files, but {flag(name)} is an array. Leave it out.")
 
 
-def _catalogue(settings: Settings) -> Catalogue:
+def _catalogue(settings: Settings, files: FileOptions) -> Catalogue:
     if settings.popularity is None:
         return zipf_catalogue(settings.items or _DEFAULT_ITEMS, settings.zipf)
     if isinstance(settings.popularity, Path):
-        return read_popularity(settings.popularity, **settings.among(["items", "item_column", "count_column"]))
+        options = settings.among(["items", "item_column", "count_column"])
+        return read_popularity(settings.popularity, options=files, **options)
     _refuse_file_options(settings, "popularity", "item_column", "count_column")
     return counted_catalogue(settings.popularity, items=settings.items)

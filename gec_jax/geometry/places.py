@@ -1,13 +1,21 @@
 """Real positions on the Earth or on a plane, in float64 and free of JAX."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float64
 
 _EQUATORIAL_RADIUS_KM = 6378.137
 _FLATTENING = 1 / 298.257223563
+
+
+class Attribute(NamedTuple):
+    """A number or a text for each place, and the unit that its column's name states, such as m, mi or gb."""
+
+    values: np.ndarray
+    unit: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,9 +26,17 @@ class Places:
     degrees: bool
     ids: Sequence[str]
     weights: Float64[np.ndarray, " n"] | None = None
+    rows: np.ndarray | None = None  # Each one's row number in its file, from 1.
+    attributes: Mapping[str, Attribute] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.coordinates)
+
+    def take(self, indices: np.ndarray) -> "Places":
+        weights, rows = (None if values is None else values[indices] for values in (self.weights, self.rows))
+        attributes = {name: Attribute(values[indices], unit) for name, (values, unit) in self.attributes.items()}
+        ids = tuple(self.ids[index] for index in indices.tolist())
+        return Places(self.coordinates[indices], self.degrees, ids, weights, rows, attributes)
 
     def cartesian(self) -> Float64[np.ndarray, "n 3"]:
         """Positions in km: earth-centred for degrees, else (x, y, 0).

@@ -65,7 +65,7 @@ def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Iterable[Any
         line = io.StringIO()
         writer = csv.writer(line)  # With its own line ending, the writer quotes both \r and \n in a cell.
         for row in chain([header], rows):
-            writer.writerow(map(_inert, row))
+            writer.writerow(inert(cell) if isinstance(cell, str) else cell for cell in row)
             file.write(line.getvalue()[:-2].encode(errors="backslashreplace") + b"\n")
             line.seek(0)
             line.truncate()
@@ -87,10 +87,9 @@ def remove_drafts(folder: Path) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _inert(cell: Any) -> Any:
-    if isinstance(cell, str) and _FORMULA.match(cell) and not _HARMLESS.fullmatch(cell):
-        return "'" + cell
-    return cell
+def inert(text: str) -> str:
+    """The text, behind an apostrophe if a spreadsheet would run it as a formula."""
+    return "'" + text if _FORMULA.match(text) and not _HARMLESS.fullmatch(text) else text
 
 
 def _target(path: FilePath, flag: str) -> Path:

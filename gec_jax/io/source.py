@@ -3,95 +3,164 @@
 import bz2
 import gzip
 import hashlib
-import io
-import json
 import lzma
-import math
 import os
 import re
+import shutil
 import tempfile
-import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
+from io import BufferedIOBase, BufferedReader
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from gec_jax import limits
 from gec_jax.errors import InputError
-from gec_jax.io.decoding import find_encoding
-from gec_jax.io.text import printable, quoted
+from gec_jax.io.decoding import Decoder
+from gec_jax.io.json_text import parse_json
+from gec_jax.io.options import FileOptions
+from gec_jax.io.text import listing, printable, quoted
 
 FilePath = str | os.PathLike[str]
 
-_CHUNK = 2**20
-_PACKED: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ": lzma.open}
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-_JSON_STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
+TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+SHAPEFILE = b"\0\0\x27\x0a"
+COMPANIONS = (".shx", ".dbf", ".cpg", ".prj", ".tfw")
+"""The only files beside a shapefile or a raster that are read with it."""
+
+CHUNK_BYTES = 2**22
 
 
-@dataclass(frozen=True)
+@dataclass
 class Source:
-    """The unpacked, seekable bytes of a file. `name` is the flag and the path, with which messages begin."""
+    """A file on disk, perhaps compressed, that can be read many times. Messages begin with `name`."""
 
     name: str
-    stream: IO[bytes]
+    path: Path
+    flag: str
+    options: FileOptions
     cleanup: ExitStack
 
-    def head(self, size: int = 4096) -> bytes:
-        self.stream.seek(0)
-        head = self.stream.read(size)
-        self.stream.seek(0)
-        return head
+    @cached_property
+    def start(self) -> bytes:
+        return self.head(2**16)
+
+    @cached_property
+    def decoder(self) -> Decoder:
+        return Decoder(self.name, self.options.text_encoding())
+
+    def has_guessed_encoding(self) -> bool:
+        return "decoder" in vars(self) and self.decoder.guessed is not None
+
+    def head(self, size: int) -> bytes:
+        with self.path.open("rb") as file:
+            return _unpacked(file).read(size)
 
     def is_json(self) -> bool:
-        start = self.head().replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-        return re.match(rb'(?:(?://|```).*\s*)*+(?:\{\s*["}]|\[\s*(?:\{|\[\s*[-\d\[]))', start) is not None
+        start = self.start[:4096].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe\x1e \t\r\n")
+        return re.match(rb'(?:(?://|```).*\s*)*+(?:\{\s*["}]|\[\s*(?:\{|\[\s*[-\d\["]))', start) is not None
 
-    def lines(self) -> IO[str]:
-        """The text as a stream of lines with any ending."""
-        encoding = self._encoding(is_table=True)
-        return self.cleanup.enter_context(io.TextIOWrapper(self.stream, encoding, "backslashreplace"))
+    def is_raster(self) -> bool:
+        return self.start.startswith(TIFF) or bool(re.match(rb"(?i)\s*n(cols|rows)\s+\d+\s+n(cols|rows)", self.start))
+
+    def chunks(self, most_bytes: int, *, count_lines: bool = False) -> Iterator[bytes]:
+        """The unpacked bytes. A file that is heading for a limit is measured first, so that refusal is quick."""
+        size = lines = 0
+        with self.path.open("rb") as file:
+            stream, total = _unpacked(file), self.path.stat().st_size
+            while chunk := stream.read(CHUNK_BYTES):
+                size, lines = size + len(chunk), lines + (count_lines and _breaks(chunk))
+                check_size(size, self.name, most_bytes)
+                check_lines(lines, self.name)
+                if max(size / most_bytes, lines / limits.MAX_LINES) * total > file.tell():
+                    total = 0
+                    self._measure(most_bytes, count_lines)
+                yield chunk
+
+    def _measure(self, most_bytes: int, count_lines: bool) -> None:
+        size = lines = 0
+        with self.path.open("rb") as file:
+            stream = _unpacked(file)
+            while chunk := stream.read(CHUNK_BYTES):
+                check_size(size := size + len(chunk), self.name, most_bytes)
+                check_lines(lines := lines + (count_lines and _breaks(chunk)), self.name)
+
+    def blocks(self, *, is_table: bool = True) -> Iterator[tuple[int, bytes]]:
+        """The text as UTF-8 in blocks of whole lines, each with the number of its first line."""
+        chunks = self.chunks(limits.MAX_FILE_BYTES if is_table else limits.MAX_DOCUMENT_BYTES, count_lines=True)
+        line = 1
+        for block in self.decoder.blocks(chunks, is_table=is_table):
+            if (zero := block.find(0)) >= 0:
+                raise InputError(
+                    f"{self.name}, line {line + _breaks(block[:zero])} has a zero byte, so the file is damaged or "
+                    "is not text. Save it as CSV, XLSX or JSON."
+                )
+            yield line, block
+            line += _breaks(block)
 
     def text(self) -> str:
         """The whole text, for formats that cannot be streamed."""
-        encoding = self._encoding(is_table=False)
-        text = self.stream.read().decode(encoding, "backslashreplace")
-        return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        return b"".join(block for _, block in self.blocks(is_table=False)).decode().lstrip("\ufeff")
 
-    def json(self, *, strict: bool) -> Any:
-        """The parsed document. Unless `strict`, it may hold NaN and repeated keys, as GeoJSON often does."""
-        text = self.text()
-        if _depth(text) > limits.MAX_JSON_DEPTH:
-            raise InputError(f"{self.name} nests deeper than the limit of {limits.MAX_JSON_DEPTH}. Flatten it.")
-        finite = partial(_finite, text)
-        checks: dict[str, Any] = {
-            "parse_float": finite,
-            "parse_constant": finite,
-            "object_pairs_hook": _unique,
-        }
+    def scratch(self) -> Path:
+        """A new folder that lasts as long as the file is open."""
+        return Path(self.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="gec-", ignore_cleanup_errors=True)))
+
+    def companions(self) -> dict[str, Path]:
+        if not (self.start.startswith(SHAPEFILE) or self.is_raster()):
+            return {}
+        beside = {end: self.path.parent / (self.path.stem + end) for low in COMPANIONS for end in (low.upper(), low)}
+        return {end.lower(): path for end, path in beside.items() if path.is_file()}
+
+    def on_disk(self, suffix: str = "") -> Path:
+        """The unpacked file, alone with its companions in a folder of its own.
+
+        A library then meets no name that it could take for a URL, and no neighbour that refers to other files.
+        """
+        target = self.scratch() / f"data{suffix}"
+        links = self.companions()
+        with self.path.open("rb") as file:
+            if _unpacked(file) is file:
+                links[suffix] = self.path
+            else:
+                with target.open("wb") as copy:
+                    copy.writelines(self.chunks(limits.MAX_FILE_BYTES))
+        for end, path in links.items():
+            try:
+                target.with_suffix(end).symlink_to(path.resolve())
+            except OSError:  # Windows allows links only to some users.
+                shutil.copyfile(path, target.with_suffix(end))
+        return target
+
+    def choose(self, names: Sequence[str], noun: str, likely: Sequence[str] = ()) -> str:
+        """The layer or member that --layer names, else the only one, or the only `likely` one."""
+        if (found := self.options.find_layer(self.flag, names)) is not None:
+            return found
+        if len(candidates := likely or names) == 1:
+            return candidates[0]
+        if not names:
+            raise InputError(f"{self.name} holds no {noun}. Give another file.")
+        wanted = self.options.wanted_layer(self.flag)
+        raise InputError(
+            f"{self.name} holds the {noun} {listing(map(quoted, names))}{f', not {quoted(wanted)}' if wanted else ''}. "
+            f"Choose one with --layer NAME, or for this file alone with --layer {self.flag.lstrip('-')}=NAME."
+        )
+
+    @contextmanager
+    def reading(self, *failures: type[Exception], remedy: str = "Export it again.") -> Iterator[None]:
+        """Turn the ways in which a library fails on a bad file into InputError."""
         try:
-            return json.loads(text, parse_int=partial(_whole, text), **(checks if strict else {}))
-        except json.JSONDecodeError as error:
-            raise InputError(
-                f"{self.name}, line {error.lineno}, column {error.colno}: not valid JSON at "
-                f"{quoted(text[error.pos : error.pos + 20])} ({error.msg}). Correct it or export it again."
-            ) from None
-        except ValueError as error:
-            raise InputError(f"{self.name}: {error}") from None
-
-    def _encoding(self, *, is_table: bool) -> str:
-        def chunks() -> Iterator[bytes]:
-            self.stream.seek(0)
-            return _chunks(self.stream, self.name, limits.MAX_FILE_BYTES if is_table else limits.MAX_DOCUMENT_BYTES)
-
-        encoding = find_encoding(chunks, self.name, is_table=is_table)
-        self.stream.seek(0)
-        return encoding
+            yield
+        except InputError:
+            raise
+        except failures as error:
+            reason = re.sub(r"[^\s'\"]*gec-\w+[/\\]", "", printable(error.__cause__ or error))[:200]
+            raise InputError(f"{self.name} is damaged or cannot be read ({reason}). {remedy}") from None
 
 
 def as_path(path: FilePath, flag: str) -> Path:
@@ -114,26 +183,33 @@ def check_size(size: int, name: str, most_bytes: int) -> None:
         )
 
 
+def check_lines(lines: int, name: str) -> None:
+    if lines > limits.MAX_LINES:
+        raise InputError(f"{name} has more than the limit of {limits.MAX_LINES:,} lines. Give a part of it.")
+
+
 @contextmanager
-def open_source(path: FilePath, flag: str) -> Iterator[Source]:
+def open_source(path: FilePath, flag: str, options: FileOptions | None = None) -> Iterator[Source]:
     """Open a file or a pipe, known by its content and not its name. Failures to read become InputError."""
-    file, name = as_path(path, flag), f"{flag} {printable(path)}"
     try:
         with ExitStack() as stack:
-            stream: IO[bytes] = stack.enter_context(file.open("rb"))
-            check_size(os.fstat(stream.fileno()).st_size, name, limits.MAX_FILE_BYTES)
-            if not stream.seekable():
-                pipe, stream = stream, stack.enter_context(tempfile.TemporaryFile())
-                stream.writelines(_chunks(pipe, name, limits.MAX_FILE_BYTES))
-            head = Source(name, stream, stack).head()
-            for magic, unpack in _PACKED.items():
-                if re.match(magic, head):
-                    stream = stack.enter_context(unpack(stream))
-            yield Source(name, stream, stack)
-    except (OSError, *_DAMAGE) as error:
+            source = Source(f"{flag} {printable(path)}", as_path(path, flag), flag, options or FileOptions(), stack)
+            with source.path.open("rb") as file:
+                if not source.path.is_file():
+                    source.path = source.scratch() / "data"
+                    with source.path.open("wb") as copy:
+                        while chunk := file.read(CHUNK_BYTES):
+                            check_size(copy.tell() + len(chunk), source.name, limits.MAX_FILE_BYTES)
+                            copy.write(chunk)
+                elif file.read(4) not in TIFF:  # Of which only a window is read.
+                    check_size(source.path.stat().st_size, source.name, limits.MAX_FILE_BYTES)
+            yield source
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         if reason := getattr(error, "strerror", None):
-            raise InputError(f"{name} cannot be read: {reason}. Check the path.") from None
-        raise InputError(f"{name} is damaged or cut short ({printable(error)}). Get a new copy.") from None
+            raise InputError(f"{flag} {printable(path)} cannot be read: {reason}. Check the path.") from None
+        raise InputError(
+            f"{flag} {printable(path)} is damaged or cut short ({printable(error)}). Get a new copy."
+        ) from None
 
 
 def read_text(path: FilePath, flag: str) -> str:
@@ -142,53 +218,42 @@ def read_text(path: FilePath, flag: str) -> str:
         return source.text()
 
 
+def read_json(path: FilePath, flag: str) -> Any:
+    """A JSON document within the size and nesting limits, without NaN, infinities or repeated keys."""
+    with open_source(path, flag) as source:
+        return parse_json(source.text(), source.name, strict=True)
+
+
 def file_digest(path: FilePath, flag: str) -> str:
-    """The SHA-256 of a file's unpacked bytes. A pipe is refused, since nothing would be left to read."""
+    """The SHA-256 of a file's unpacked bytes and its companions'. A pipe is refused, since it is read only once."""
     if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):  # noqa: PTH110, PTH112, PTH113
         raise InputError(f"{flag} {printable(path)} is not an ordinary file, and is needed again. Save it as one.")
     digest = hashlib.sha256()
     with open_source(path, flag) as source:
-        for chunk in _chunks(source.stream, source.name, limits.MAX_FILE_BYTES):
+        for chunk in source.chunks(max(limits.MAX_FILE_BYTES, source.path.stat().st_size)):
             digest.update(chunk)
+        for companion in source.companions().values():
+            with companion.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()
 
 
-def read_json(path: FilePath, flag: str) -> Any:
-    """A JSON document within the size and nesting limits, without NaN, infinities or repeated keys."""
-    with open_source(path, flag) as source:
-        return source.json(strict=True)
+def _unpacked(file: BufferedReader) -> BufferedIOBase:
+    magic = file.read(10)
+    file.seek(0)
+    if magic.startswith(b"\x1f\x8b"):
+        return gzip.GzipFile(fileobj=file)
+    if re.match(rb"BZh\d1AY&SY", magic):
+        return bz2.BZ2File(file)
+    if magic.startswith(b"\xfd7zXZ"):
+        return lzma.LZMAFile(file)
+    if magic.startswith((b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")):
+        import pyarrow as pa
+
+        return pa.CompressedInputStream(file, "zstd")
+    return file
 
 
-def _chunks(stream: IO[bytes], name: str, most_bytes: int) -> Iterator[bytes]:
-    size = 0
-    while chunk := stream.read(_CHUNK):
-        size += len(chunk)
-        check_size(size, name, most_bytes)
-        yield chunk
-
-
-def _depth(text: str) -> int:
-    """How deep brackets nest, found without the recursion that a parser would overflow."""
-    brackets = np.frombuffer(re.sub(r"[^\[\]{}]+", "", _JSON_STRING.sub("", text)).encode(), np.uint8)
-    steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
-    return int(steps.cumsum(dtype=np.int32).max(initial=0))
-
-
-def _finite(document: str, number: str) -> float:
-    if not math.isfinite(value := float(number)):
-        position = _JSON_STRING.sub(lambda string: " " * len(string[0]), document).find(number)
-        raise json.JSONDecodeError("Expecting a finite number", document, position)
-    return value
-
-
-def _whole(document: str, number: str) -> int:
-    _finite(document, number)
-    return int(number)
-
-
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    members: dict[str, Any] = {}
-    for key, value in pairs:
-        if members.setdefault(key, value) != value:
-            raise ValueError(f"the key {quoted(key)} has two different values. Keep one.")
-    return members
+def _breaks(text: bytes) -> int:
+    codes = np.frombuffer(text, np.uint8)
+    return int(np.count_nonzero(codes == ord("\n")) or np.count_nonzero(codes == ord("\r")))

@@ -42,10 +42,9 @@ class Tally:
         self._first: list[int] = []
         self._count = 0
 
-    def add(self, line: int) -> None:
-        self._count += 1
-        if len(self._first) < 5:
-            self._first.append(line)
+    def add(self, *lines: int) -> None:
+        self._count += len(lines)
+        self._first += lines[: 5 - len(self._first)]
 
     def __len__(self) -> int:
         return self._count

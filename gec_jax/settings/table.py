@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from gec_jax import limits, registry
+from gec_jax.settings.box import Box
 from gec_jax.settings.kinds import Choice, File, Kind, Number, Several, Switch, Text
 
 
@@ -34,7 +35,12 @@ SITES = {
     "unit": Setting(Choice(("km", "m", "ft")), None, "Unit of x and y in files; km unless given."),
     "site_columns": Setting(Text("lat=A,lon=B"), None, "Coordinate columns of --sites; or x=A,y=B."),
     "id_column": Setting(Text("COLUMN"), None, "Column of --sites that names each site."),
-    "bbox": Setting(_BOX, None, "Keep only the sites and users in this box: west, east, south, north."),
+    "site_crs": Setting(Text("CRS"), None, "System of --sites, such as EPSG:2154, if the file declares none."),
+    "bbox": Setting(
+        Box(_BOX.each, _BOX.metavar, 4),
+        None,
+        "Keep only the sites and users in this box: west, east, south, north; or west=W,south=S,east=E,north=N.",
+    ),
     "merge_coincident": Setting(Switch(), False, "Make one site of those at the same place."),
 }
 
@@ -51,7 +57,10 @@ DEMAND = {
     "count_column": Setting(Text("COLUMN"), None, "Column of --popularity that holds the counts."),
     "users": Setting(File(arrays=True), None, "Where requests arise; otherwise uniform."),
     "user_columns": Setting(Text("lat=A,lon=B"), None, "Coordinate columns of --users; or x=A,y=B."),
+    "user_crs": Setting(Text("CRS"), None, "System of --users, if the file declares none."),
     "weight_column": Setting(Text("COLUMN"), None, "Column of --users that holds each one's weight."),
+    "encoding": Setting(Text("NAME"), None, "Encoding of text files that are not UTF-8, such as cp1251 or gbk."),
+    "layer": Setting(Text("NAME"), None, "Layer, sheet or archive member to read; or sites=A,users=B."),
     "traffic": Setting(Choice(("uniform", "urban", "rural")), "uniform", "Lognormal traffic field."),
     "tilt": Setting(
         Choice(("none", "exponential", "two-level", "zipf")), "none", "How traffic changes local popularity."
@@ -150,7 +159,7 @@ COMMANDS: dict[str, dict[str, Setting]] = {
         **EFFORT,
     },
     "place": {
-        "out": Setting(File(), None, "Placement to write: CSV, or GeoJSON if the name ends in .geojson."),
+        "out": Setting(File(), None, "Placement to write: CSV, or by its ending .geojson, .gpkg or .parquet."),
         **POLICY,
         **_CUT,
         **_PLOT,

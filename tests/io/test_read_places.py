@@ -90,7 +90,8 @@ def test_planar_files_keep_their_precision(write, text, options, km):
         ("x;y\n1,5;2,5\n1.5;2,5\n", {}, "line 3.*decimal mark"),
         ("x\ty\n1,234\t5,678\n", {}, "could be 1.234 or 1234"),
         ("-37.8,144.9\n-37.9,144.8\n", {}, "degrees or lengths.*lat=1,lon=2"),
-        ("id,geometry\na,POINT (6.1 49.6)\n", {}, "column 2 holds both coordinates"),
+        ('id,where\na,"[6.1, 49.6]"\n', {}, "column 'where' holds both coordinates"),
+        ("x,y\n144.9,-37.8\n144.8,-37.9\n", {}, "look like degrees.*--site-columns lon=x,lat=y.*--unit km"),
         ("lat_d,lat_m,lon_d,lon_m\n1,75,2,3\n1,5,2,3\n", {}, "line 2, column 'lat_d'.*75"),
         ("lat/lon\n1/2\n", {}, "no separator"),
         ("a,b\n1,2\n", {}, "'a', 'b'.*--site-columns"),
@@ -126,7 +127,7 @@ def test_the_note_gives_columns_rows_and_extent(write, notes):
     ("text", "warning"),
     [
         ("id,lat,lon\na,1,2\nb,,\nc,3,4\n", "left out 1 of 3 rows, which have no coordinates: line 3"),
-        ("x,y\n144.9,-37.8\n144.8,-37.9\n", "look like degrees"),
+        ("x,y\n144,-37\n145,-38\n", "look like degrees"),
         ("x,y\n320000,5812000\n", "--unit m"),
         ("lat,lon\n48,2\n0,0\n", "both 0 on line 3"),
         ("x;y\n1,234;5,678\n", "read as 1.234"),

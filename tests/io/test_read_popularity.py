@@ -6,7 +6,6 @@ import pytest
 from gec_jax import limits
 from gec_jax.demand.catalogue import counted_catalogue, zipf_catalogue
 from gec_jax.errors import InputError
-from gec_jax.io import popularity
 from gec_jax.io.popularity import read_popularity
 
 
@@ -96,7 +95,9 @@ def test_limits_on_items(write, monkeypatch):
 
 
 def test_memory_does_not_grow_with_the_length_of_a_log(write, monkeypatch):
-    monkeypatch.setattr(popularity, "_BATCH_ROWS", 1000)
+    monkeypatch.setattr("gec_jax.io.source.CHUNK_BYTES", 2**16)
+    monkeypatch.setattr("gec_jax.io.requests.stream._LEAST_ROWS", 1000)
+    read_popularity(write("item\na\na\n"))
     peaks = []
     for repeats in (15_000, 45_000):
         path = write("agent,item\n" + f"{'x' * 100},first\n{'x' * 100},second\n" * repeats)

@@ -2,10 +2,11 @@
 
 import dataclasses
 import logging
+from collections.abc import Callable
 
 from gec_jax.io.tables import headings
 from gec_jax.io.tables.numerals import MISSING
-from gec_jax.io.tables.table import Table
+from gec_jax.io.tables.table import Cells, Table, as_list
 
 _PARTS = {
     "hemisphere": {"dir", "direction", "hem", "hemisphere", "ns", "ew", "ref"},
@@ -21,20 +22,19 @@ def join_angle_parts(table: Table) -> Table:
     angles = [parts for axis in ("lat", "lon") if len(parts := _parts(table, axis)) > 1]
     if not angles:
         return table
-    header = list(table.header)
     for parts in angles:
         _log.info(f"{table.name}: columns {table.labels(sorted(parts.values()))} are the parts of one angle.")
-        for column in set(parts.values()) - {parts["degrees"]}:
-            header[column] = ""
+        table = table.with_column(parts["degrees"], table.header[parts["degrees"]], [*parts.values()], _joiner(parts))
+        used = set(parts.values()) - {parts["degrees"]}
+        table = dataclasses.replace(table, header=["" if i in used else name for i, name in enumerate(table.header)])
+    return table
 
-    def joined(cells: list[str]) -> list[str]:
-        cells = list(cells)
-        for parts in angles:
-            cells[parts["degrees"]] = _angle(**{part: cells[column].strip() for part, column in parts.items()})
-        return cells
 
-    rows = ((line, joined(cells)) for line, cells in table.rows)
-    return dataclasses.replace(table, header=header, sample=list(map(joined, table.sample)), rows=rows)
+def _joiner(parts: dict[str, int]) -> Callable[..., Cells]:
+    def join(*columns: Cells) -> Cells:
+        return [_angle(**dict(zip(parts, row, strict=True))) for row in zip(*map(as_list, columns), strict=True)]
+
+    return join
 
 
 def _parts(table: Table, axis: str) -> dict[str, int]:

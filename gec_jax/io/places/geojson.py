@@ -1,83 +1,109 @@
-"""GeoJSON points as a table: longitude, latitude, then the properties."""
+"""GeoJSON features as a table: x, y, then the properties. Other documents of features are turned into them."""
 
-import logging
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
-from gec_jax import limits
 from gec_jax.errors import InputError
-from gec_jax.io.source import Source
-from gec_jax.io.tables.delimited import SAMPLE_ROWS
+from gec_jax.io.json_text import Json, member
+from gec_jax.io.tables.records import Record, record_table
 from gec_jax.io.tables.table import Table
-from gec_jax.io.tables.workbook import cell_text
 from gec_jax.io.text import quoted
 
-_log = logging.getLogger("gec_jax")
+_AXES = ("coordinates[0]", "coordinates[1]", "coordinates[2]")
+_CORNERS = (("min", "min"), ("max", "min"), ("max", "max"), ("min", "max"))
 
 
-def geojson_table(source: Source) -> Table:
-    """One row for each point. A feature without a geometry has empty coordinates."""
-    document = source.json(strict=False)
-    points = list(_points(document, source.name))
-    if not points:
-        raise InputError(f"{source.name} has no features. Give a file with at least one point.")
-    keys = list(dict.fromkeys(key for _, _, properties in points for key in properties))
-    if len(keys) > limits.MAX_COLUMNS:
-        raise InputError(f"{source.name} has over {limits.MAX_COLUMNS:,} properties, the limit. Remove some.")
-    transform = _to_degrees(document.get("crs") if isinstance(document, dict) else None, source.name)
-
-    def cells(position: list[Any], properties: dict[str, Any]) -> list[str]:
-        if transform and all(isinstance(value, int | float) for value in position):
-            position = transform(*position)
-        return [cell_text(value).strip() for value in (*position, *map(properties.get, keys))]
-
-    sample = [cells(position, properties) for _, position, properties in points[:SAMPLE_ROWS]]
-    rows = ((number, cells(position, properties)) for number, position, properties in points)
-    return Table(source.name, ["coordinates[0]", "coordinates[1]", *keys], sample, rows, None, "feature")
+def features_table(name: str, document: Json) -> Table | None:
+    """One row for each place, with empty coordinates for a feature that has none. None if there are no features."""
+    crs = member(document, "crs")
+    if isinstance(elements := member(document, "elements"), list) and member(elements[0] if elements else 0, "type"):
+        features: Json = list(_overpass(elements))
+    else:
+        features = document.get("features", [document]) if isinstance(document, dict) else document
+        if not isinstance(features, list) or not all(map(_is_feature, features[:1])):
+            return None
+    if reference := member(document, "spatialReference"):
+        code = member(reference, "latestWkid") or member(reference, "wkid")
+        crs = member(reference, "wkt") or f"{'ESRI' if len(str(code)) > 5 else 'EPSG'}:{code}"
+    elif code := member(crs, "properties", "code"):
+        crs = f"EPSG:{code}"
+    assert isinstance(features, list)
+    return feature_rows(name, features, None if crs is None else str(member(crs, "properties", "name") or crs))
 
 
-def _points(document: Any, name: str) -> Iterator[tuple[int, list[Any], dict[str, Any]]]:
-    features = document.get("features", [document]) if isinstance(document, dict) else document
-    for number, feature in enumerate(features if isinstance(features, list) else [None], 1):
-        if not isinstance(feature, dict) or not {"geometry", "coordinates"} & feature.keys():
+def feature_rows(name: str, features: list[Json], crs: str | None) -> Table:
+    rows: list[Record] = []
+    for number, feature in enumerate(features, 1):
+        if not isinstance(feature, dict) or not {"geometry", "coordinates", "attributes"} & feature.keys():
             raise InputError(f"{name}, feature {number} is not GeoJSON. Give a FeatureCollection of points.")
-        given = feature.get("properties")
+        given = feature.get("properties", feature.get("attributes"))
         properties = {"id": feature["id"]} if "id" in feature else {}
         properties |= given if isinstance(given, dict) else {}
-        geometry = feature.get("geometry", feature)
-        if geometry is None:
-            geometry = {"type": "Point"}
-        kind = geometry.get("type") if isinstance(geometry, dict) else geometry
-        if kind not in ("Point", "MultiPoint") or not isinstance(geometry, dict):
-            raise InputError(
-                f"{name}, feature {number}: the geometry is {quoted(kind)}, not a point. "
-                "Export points only, such as the centroids."
-            )
-        coordinates = geometry.get("coordinates")
-        several = kind == "MultiPoint" and isinstance(coordinates, list) and coordinates
-        for position in several or [coordinates]:
-            if position in (None, []):
-                position = [None, None]
-            if not isinstance(position, list) or len(position) < 2:
-                raise InputError(
-                    f"{name}, feature {number}: {quoted(position)} is not a position. "
-                    "Write it as [longitude, latitude]."
-                )
-            yield number, position[:2], properties
+        geometry = feature.get("geometry", feature if "coordinates" in feature else None)
+        for x, y, *z in _positions(geometry, f"{name}, feature {number}"):
+            rows.append((number, {_AXES[0]: x, _AXES[1]: y, **properties, **({_AXES[2]: z[0]} if z and crs else {})}))
+    if not rows:
+        raise InputError(f"{name} has no features. Give a file with at least one point.")
+    table = record_table(name, rows, "feature")
+    return replace(table, position=tuple(table.header.index(axis) for axis in _AXES if axis in table.header), crs=crs)
 
 
-def _to_degrees(crs: Any, name: str) -> Any:
-    """The conversion from a projection that the file declares, as older GeoJSON may, or None."""
-    if crs is None:
-        return None
-    import pyproj
+def _is_feature(value: Json) -> bool:
+    if not isinstance(value, dict):
+        return False
+    is_geometry = "coordinates" in value and str(value.get("type")).endswith(("Point", "Polygon", "String"))
+    is_bare = "geometry" in value and value.keys() <= {"geometry", "id", "type"}
+    has_parts = "geometry" in value and bool({"properties", "attributes"} & value.keys())
+    return is_geometry or is_bare or has_parts or value.get("type") == "Feature"
 
-    try:
-        declared = pyproj.CRS.from_user_input(str(crs["properties"]["name"]))
-        if declared.is_geographic:
-            return None
-        transformer = pyproj.Transformer.from_crs(declared, "OGC:CRS84", always_xy=True)
-    except (KeyError, TypeError, ValueError, pyproj.exceptions.ProjError):
-        raise InputError(f"{name} has the unknown crs {quoted(crs)}. Export it in EPSG:4326.") from None
-    _log.info(f"{name}: converted from {quoted(declared.name)} to longitude and latitude.")
-    return transformer.transform
+
+def _positions(geometry: Json, where: str) -> Iterator[list[Json]]:
+    if isinstance(geometry, dict) and "type" not in geometry:  # As ArcGIS writes them.
+        rings, point = geometry.get("rings"), [geometry.get("x"), geometry.get("y")]
+        geometry = {"type": "Polygon" if rings else "Point", "coordinates": rings or geometry.get("points", point)}
+    kind, coordinates = member(geometry, "type"), member(geometry, "coordinates")
+    if geometry is not None and kind not in ("Point", "MultiPoint"):
+        from gec_jax.io.places.shapes import geojson_centre
+
+        if (centre := geojson_centre(geometry)) is None:
+            raise InputError(f"{where}: the geometry {quoted(kind or geometry)} is malformed. Correct or remove it.")
+        coordinates = list(centre)
+    is_several = isinstance(coordinates, list) and any(isinstance(inner, list) for inner in coordinates[:1])
+    for position in coordinates if is_several and isinstance(coordinates, list) else [coordinates]:
+        if position in (None, []):
+            position = [None, None]
+        if not isinstance(position, list) or len(position) < 2:
+            raise InputError(f"{where}: {quoted(position)} is not a position. Write it as [longitude, latitude].")
+        yield position
+
+
+def _overpass(elements: list[Json]) -> Iterator[Json]:
+    """OpenStreetMap's elements as features, without the untagged ones that only outline another."""
+
+    def entries(value: Json, key: str) -> list[Json]:
+        return found if isinstance(found := member(value, key), list) else []
+
+    def point(value: Json) -> list[Json]:
+        return [member(value, "lon"), member(value, "lat")]
+
+    def key(kind: Json, number: Json) -> str:
+        return f"{kind}/{number}"
+
+    by_key = {
+        key(member(e, "type"), member(e, "id")): e for e in sorted(elements, key=lambda e: bool(member(e, "tags")))
+    }
+    parts = {key("node", node) for element in elements for node in entries(element, "nodes")}
+    parts |= {key(member(m, "type"), member(m, "ref")) for element in elements for m in entries(element, "members")}
+    for name in dict.fromkeys(key(member(element, "type"), member(element, "id")) for element in elements):
+        element = by_key[name]
+        if name in parts and not member(element, "tags"):
+            continue
+        corners = entries(element, "geometry") or [by_key.get(key("node", node)) for node in entries(element, "nodes")]
+        geometry: Json = {"type": "Point", "coordinates": point(member(element, "center") or element)}
+        if not member(element, "center") and len(corners) > 1 and all(corners):
+            line: Json = [point(corner) for corner in corners]
+            geometry = {"type": "LineString", "coordinates": line}
+        elif not member(element, "center") and (box := member(element, "bounds")):
+            ring: Json = [[member(box, f"{x}lon"), member(box, f"{y}lat")] for x, y in _CORNERS]
+            geometry = {"type": "Polygon", "coordinates": [ring]}
+        yield {"id": member(element, "id"), "geometry": geometry, "properties": member(element, "tags")}

@@ -1,18 +1,24 @@
-"""Sites and users, from tables, GeoJSON or arrays."""
+"""Sites and users, from files or arrays."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gec_jax import limits
-from gec_jax.errors import InputError
+from gec_jax.errors import InputError, suggestion
 from gec_jax.geometry.places import Places
-from gec_jax.io.places.coordinates import FARTHEST
-from gec_jax.io.places.rows import Columns, Kind, read_places
+from gec_jax.io.archives import open_data
+from gec_jax.io.options import FileOptions
+from gec_jax.io.places.bounding_box import BoundingBox
+from gec_jax.io.places.frame import KM_PER_UNIT
+from gec_jax.io.places.positions import FARTHEST
+from gec_jax.io.places.rows import read_places
+from gec_jax.io.places.spec import Columns, Spec
 from gec_jax.io.source import FilePath
+from gec_jax.io.tables.table import Column
+from gec_jax.io.text import quoted
 
 _log = logging.getLogger("gec_jax")
 
@@ -22,19 +28,27 @@ def read_sites(
     *,
     unit: str | None = None,
     columns: Columns = None,
-    id_column: str | int | None = None,
+    id_column: Column | None = None,
     bbox: Sequence[float] | None = None,
     merge_coincident: bool = False,
+    crs: str | None = None,
+    numbers: Mapping[str, Column] | None = None,
+    texts: Mapping[str, Column] | None = None,
+    options: FileOptions | None = None,
 ) -> Places:
-    """Node positions from a table or GeoJSON. docs/files.md gives the formats and the options."""
-    kind = Kind("site", limits.MAX_NODES, weighted=False)
-    sites = read_places(path, kind, unit, columns, bbox, id_column=id_column)
+    """Node positions from a file. docs/files.md gives the formats and the options.
+
+    `numbers` and `texts` map a flag to a further column, which the result has in `attributes` under that flag.
+    """
+    spec = _spec("site", limits.MAX_NODES, unit, columns, crs, bbox)
+    with open_data(path, "--sites", options) as source:
+        sites = read_places(source, spec._replace(id_column=id_column, numbers=numbers or {}, texts=texts or {}))
     first = _distinct(sites)
     if len(first) < len(sites):
         summary = f"{len(sites):,} sites stand at {len(first):,} distinct places"
         if merge_coincident:
             _log.info(f"{summary}. Kept the first at each.")
-            return replace(sites, coordinates=sites.coordinates[first], ids=tuple(sites.ids[i] for i in first))
+            return sites.take(first)
         _log.info(f"{summary}. Each is a cache of its own; --merge-coincident keeps one at each place.")
     return sites
 
@@ -44,12 +58,33 @@ def read_users(
     *,
     unit: str | None = None,
     columns: Columns = None,
-    weight_column: str | int | None = None,
+    weight_column: Column | None = None,
     bbox: Sequence[float] | None = None,
+    crs: str | None = None,
+    sites: Places | None = None,
+    reach: float = 0.0,
+    options: FileOptions | None = None,
 ) -> Places:
-    """Where requests arise, with the file's weights as they stand, or None if it has none."""
-    kind = Kind("user", limits.MAX_USERS, weighted=True)
-    return read_places(path, kind, unit, columns, bbox, weight_column=weight_column)
+    """Where requests arise, with the file's weights as they stand, or None if it has none.
+
+    Of a raster only `bbox` is read, or without one the box around `sites`, widened by `reach` km.
+    """
+    spec = _spec("user", limits.MAX_USERS, unit, columns, crs, bbox)
+    spec = spec._replace(weight_column=weight_column, sites=sites, reach=reach)
+    with open_data(path, "--users", options) as source:
+        if not source.is_raster():
+            return read_places(source, spec)
+        from gec_jax.io.places.raster import read_raster
+
+        return read_raster(source, spec)
+
+
+def _spec(
+    noun: str, most: int, unit: str | None, columns: Columns, crs: str | None, bbox: Sequence[float] | None
+) -> Spec:
+    if unit is not None and unit not in list(KM_PER_UNIT):
+        raise InputError(f"--unit cannot be {quoted(unit)}. {suggestion(str(unit), KM_PER_UNIT)}")
+    return Spec(noun, most, unit, columns, crs, None if bbox is None else BoundingBox(bbox))
 
 
 def places_from_array(array: ArrayLike, *, flag: str) -> Places:
@@ -72,7 +107,8 @@ def places_from_array(array: ArrayLike, *, flag: str) -> Places:
             f"{flag}, row {bad[0] + 1} is {coordinates[bad[0]].tolist()}. "
             f"Coordinates must be finite and at most {FARTHEST:g} km."
         )
-    return Places(coordinates, False, tuple(map(str, range(1, len(coordinates) + 1))))
+    rows = np.arange(1, len(coordinates) + 1)
+    return Places(coordinates, False, tuple(map(str, rows.tolist())), rows=rows)
 
 
 def check_range(sites: Places, users: Places | None, range_km: float) -> None:
@@ -82,8 +118,8 @@ def check_range(sites: Places, users: Places | None, range_km: float) -> None:
     if users is not None and users.degrees != sites.degrees:
         degrees, planar = ("--sites", "--users") if sites.degrees else ("--users", "--sites")
         raise InputError(
-            f"{degrees} is in degrees but {planar} is in planar x and y. Give both in the same kind of "
-            "coordinates, or say what the columns are with --site-columns and --user-columns."
+            f"{degrees} is in degrees but {planar} is in planar x and y. Give its system with "
+            f"{planar[:-1]}-crs, or say what the columns are with --site-columns and --user-columns."
         )
     points = sites.cartesian()[_distinct(sites)]
     tree = KDTree(points)

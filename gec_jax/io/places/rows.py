@@ -1,196 +1,130 @@
 """From the rows of a table to places: missing coordinates, the bounding box, ids and weights."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
 from gec_jax.errors import InputError
 from gec_jax.geometry.places import Places
-from gec_jax.io.places import coordinates
+from gec_jax.io.json_text import Json, parse_json
+from gec_jax.io.places import attributes
 from gec_jax.io.places.angle_parts import join_angle_parts
-from gec_jax.io.places.bounding_box import checked_box, inside_box
-from gec_jax.io.places.coordinates import Axes
-from gec_jax.io.places.geojson import geojson_table
-from gec_jax.io.source import FilePath, open_source
-from gec_jax.io.tables import headings
+from gec_jax.io.places.attributes import Kept
+from gec_jax.io.places.axes import Axes, find_axes, is_position_name, split_columns
+from gec_jax.io.places.bounding_box import could_be_degrees
+from gec_jax.io.places.frame import KM_PER_UNIT, Frame, doubt_kilometres, doubt_projection, settle_frame
+from gec_jax.io.places.geojson import features_table
+from gec_jax.io.places.kml import is_kml, kml_table
+from gec_jax.io.places.positions import Locator
+from gec_jax.io.places.spec import Spec
+from gec_jax.io.source import Source
+from gec_jax.io.tables import headings, records
+from gec_jax.io.tables.formats import read_table
 from gec_jax.io.tables.header import Vocabulary
-from gec_jax.io.tables.numerals import MISSING, parse_numbers
-from gec_jax.io.tables.table import Table, read_table
+from gec_jax.io.tables.table import Table, as_list
 from gec_jax.io.text import Tally, listing
 
-Columns = str | Sequence[str | int] | None
-
 _log = logging.getLogger("gec_jax")
-_BATCH_ROWS = 200_000  # Rows outside the box are dropped batch by batch, so a world file fits in memory.
+_JUDGED = 1000  # How many positions of each batch are kept to judge their unit or system.
 
 
-class Kind(NamedTuple):
-    """What a file lists: its noun, from which the flags are spelt, and the limit on its rows."""
-
-    noun: str
-    most: int
-    weighted: bool
-
-
-class _Kept(NamedTuple):
-    positions: np.ndarray
-    lines: list[int]
-    row_numbers: list[int]
-    extras: dict[int, list[str]]
-
-
-def read_places(
-    path: FilePath,
-    kind: Kind,
-    unit: str | None,
-    columns: Columns,
-    bbox: Sequence[float] | None,
-    *,
-    id_column: str | int | None = None,
-    weight_column: str | int | None = None,
-) -> Places:
+def read_places(source: Source, spec: Spec) -> Places:
     """Read a file of sites or of users, and note what was taken from it."""
-    flag = f"--{kind.noun}-columns"
-    coordinates.check_unit(unit)
-    given, box = coordinates.split_columns(columns, flag), checked_box(bbox)
-    vocabulary = Vocabulary(lambda name: bool(headings.axis(name)), [name for _, name in given])
-    with open_source(path, f"--{kind.noun}s") as source:
-        if source.is_json():
-            table = geojson_table(source)
-            axes = coordinates.find_axes(table, given, flag) if given else Axes(0, 1, True)
-        else:
-            table = join_angle_parts(read_table(source, vocabulary))
-            axes = coordinates.find_axes(table, given, flag)
-        settled = coordinates.settle_unit(table, axes, unit, flag)
-        degrees = settled == "degrees"
-        id_columns = _id_columns(table, axes, id_column)
-        weight_columns = _weight_columns(table, axes, weight_column) if kind.weighted else []
-        kept = _keep(table, axes._replace(degrees=degrees), box, id_columns + weight_columns, kind)
-    id_source, ids = _ids(table, kept, id_columns, required=id_column is not None)
-    weights = _weights(table, kept, weight_columns[0]) if weight_columns else None
-    places = Places(kept.positions * coordinates.KM_PER_UNIT.get(settled, 1.0), degrees, ids, weights)
-    east, north = ("longitude", "latitude") if degrees else ("x", "y")
+    table = _table(source, spec)
+    axes, projection = find_axes(table, spec)
+    frame = settle_frame(table, axes, projection, spec)
+    others = [i for i in range(len(table.header)) if i not in (*axes.columns, *table.position)]
+    ids = attributes.id_columns(table, others, spec.id_column)
+    weight = attributes.weight_column(table, others, spec.weight_column) if spec.noun == "user" else None
+    asked = {flag: table.column(column, flag) for flag, column in {**spec.numbers, **spec.texts}.items()}
+    kept = _keep(table, axes, frame, spec, {*ids, *asked.values(), *([] if weight is None else [weight])})
+    origin, names = attributes.read_ids(table, kept, ids, required=spec.id_column is not None)
+    weights = None
+    if weight is not None:
+        weights = attributes.read_weights(table, kept, weight, required=spec.weight_column is not None)
+    if spec.noun == "user":
+        origin = "equal weights" if weights is None else f"weights from column {table.label(weight or 0)}"
+    extras = {flag: attributes.read_attribute(table, kept, i, is_text=flag in spec.texts) for flag, i in asked.items()}
+    places = Places(kept.positions * KM_PER_UNIT.get(frame.unit, 1.0), frame.degrees, names, weights, kept.rows, extras)
+    east, north = ("longitude", "latitude") if frame.has_angles else ("x", "y")
     width, height = np.ptp(places.planar(), axis=0)
-    weighting = f"weights from column {table.label(weight_columns[0])}" if weight_columns else "equal weights"
     _log.info(
-        f"{table.name}: {len(places):,} {kind.noun}s over {width:,.2f} by {height:,.2f} km; "
+        f"{table.name}: {len(places):,} {spec.noun}s over {width:,.2f} by {height:,.2f} km; "
         f"{east} from column {table.label(axes.east)} and {north} from {table.label(axes.north)}, "
-        f"in {settled}; {weighting if kind.weighted else id_source}."
+        f"in {projection.name if projection else frame.unit}; {origin}."
     )
-    if degrees and (zeros := np.flatnonzero(~kept.positions.any(axis=1))).size and max(width, height) > 500:
+    if frame.degrees and (zeros := kept.lines[~kept.positions.any(axis=1)]).size and max(width, height) > 500:
         _log.warning(
             f"{table.name}: latitude and longitude are both 0 on {table.row_word} "
-            f"{listing((kept.lines[i] for i in zeros), 5)}. If that means unknown, remove them or use --bbox."
+            f"{listing(zeros.tolist(), 5)}. If that means unknown, remove them or use --bbox."
         )
-    if settled == "km" and unit is None and headings.stated_unit(table.header[axes.east]) is None:
-        coordinates.doubt_kilometres(table.name, kept.positions, flag)
     return places
 
 
-def _located(table: Table, axes: Axes, extras: list[int]) -> Iterator[tuple]:
-    """Line, row number, east, north and the extra cells of each row that has coordinates."""
-    missing, number = Tally(), 0
-    columns = [axes.east, axes.north, *extras]
-    for number, (line, row) in enumerate(table.rows, 1):
-        cells = [row[column].strip() for column in columns]
-        if cells[0].lower() in MISSING and cells[1].lower() in MISSING:
-            missing.add(line)
-        else:
-            yield line, number, *cells
-    if len(missing) == number:
-        raise InputError(
-            f"{table.name}: no row has coordinates in columns {table.labels(axes[:2])}. Fill them in. "
-            "If they are formulas, save the values."
-        )
+def _table(source: Source, spec: Spec) -> Table:
+    given = [name for _, name in split_columns(spec.columns, spec.columns_flag)]
+    vocabulary = Vocabulary(lambda name: bool(headings.axis(name)) or is_position_name(name), given)
+    if is_kml(source):
+        return kml_table(source)
+    if not source.is_json():
+        table = read_table(source, vocabulary, spatial=True)
+    elif not records.is_json_lines(source):
+        document = parse_json(source.text(), source.name)
+        table = features_table(source.name, document) or records.document_table(source, document, vocabulary)
+    elif b'"Feature"' in source.start:
+        features: Json = [value for _, value in records.json_lines(source, source.blocks(is_table=False), None)]
+        table = features_table(source.name, features) or records.lines_table(source)
+    else:
+        table = records.lines_table(source)
+    return table if table.position else join_angle_parts(table)
+
+
+def _keep(table: Table, axes: Axes, frame: Frame, spec: Spec, columns: set[int]) -> Kept:
+    """Rows outside the box are dropped batch by batch, so that a file of the whole world fits in memory."""
+    locator, box, missing = Locator(table, axes, frame, spec), spec.box, Tally()
+    # A box that cannot be in degrees is in the projection's own coordinates.
+    box_is_own = box is not None and not frame.has_angles and not (frame.degrees and could_be_degrees(box.edges))
+    cells: dict[int, list[str]] = {column: [] for column in columns}
+    parts, judged, corners, total, count = [], [], [], 0, 0
+    for batch in table.batches(sorted({*axes.columns, *columns}), False):
+        rows, own, positions = locator.locate(batch)
+        places_in_row = np.bincount(rows, minlength=len(batch.lines))
+        missing.add(*batch.lines[places_in_row == 0].tolist())
+        numbers = total + np.cumsum(places_in_row == 0)[rows] + np.arange(1, len(rows) + 1)
+        total += int(np.maximum(places_in_row, 1).sum())
+        if not len(rows):
+            continue
+        judged.append(own[np.r_[: len(own) : len(own) // _JUDGED + 1]])
+        boxed = own[:, :2] if box_is_own else positions
+        corners += [boxed.min(axis=0), boxed.max(axis=0)]
+        inside = np.ones(len(rows), bool) if box is None else box.holds(boxed, not box_is_own)
+        parts.append((positions[inside], batch.lines[rows[inside]], numbers[inside]))
+        for column, kept in cells.items():
+            kept += map(as_list(batch.cells[column]).__getitem__, rows[inside].tolist())
+        if (count := count + int(inside.sum())) > spec.most:
+            raise InputError(
+                f"{table.name} has more than the limit of {spec.most:,} {spec.noun}s. Cut out a part with --bbox."
+            )
+    lines_too = " A line is not a place." if axes.form == "shape" or table.position else ""
+    if not parts:
+        remedy = lines_too or " If they are formulas, save the values."
+        raise InputError(f"{table.name}: no row has coordinates in {axes.described(table)}. Fill them in.{remedy}")
     if missing:
         _log.warning(
-            f"{table.name}: left out {len(missing):,} of {number:,} rows, which have no coordinates: "
-            f"{table.row_word} {missing}."
+            f"{table.name}: left out {len(missing):,} of {total:,} rows, which have no coordinates: "
+            f"{table.row_word} {missing}.{lines_too}"
         )
-
-
-def _keep(table: Table, axes: Axes, box: np.ndarray | None, extras: list[int], kind: Kind) -> _Kept:
-    rows, total = _located(table, axes, extras), 0
-    parts, corners = [], []
-    kept: list[list] = [[] for _ in range(2 + len(extras))]
-    while batch := list(islice(rows, _BATCH_ROWS)):
-        lines, numbers, east, north, *rest = ([row[i] for row in batch] for i in range(len(batch[0])))
-        positions = coordinates.parse_coordinates(
-            table, axes, bool(axes.degrees), lines, (east, north), f"--{kind.noun}-columns"
-        )
-        inside = np.flatnonzero(inside_box(positions, box, axes.degrees)).tolist()
-        total += len(batch)
-        parts.append(positions[inside])
-        corners += [positions.min(axis=0), positions.max(axis=0)]
-        for column, values in zip(kept, [lines, numbers, *rest], strict=True):
-            column.extend(values[i] for i in inside)
-        if len(kept[0]) > kind.most:
-            raise InputError(
-                f"{table.name} has more than the limit of {kind.most:,} {kind.noun}s. Cut out a part with --bbox."
-            )
-    if not kept[0]:
+    if frame.projection:
+        doubt_projection(table, axes, frame.projection, spec, np.concatenate(judged))
+    elif frame.is_assumed:
+        doubt_kilometres(table, axes, spec, np.concatenate(judged))
+    if not count:
         (x0, y0), (x1, y1) = np.min(corners, axis=0), np.max(corners, axis=0)
         raise InputError(
             f"--bbox holds none of {table.name}, which spans {x0:.8g},{x1:.8g},{y0:.8g},{y1:.8g}. "
-            "Give west,east,south,north in the file's own coordinates."
+            "Give west,east,south,north in those coordinates, or name the edges: west=W,south=S,east=E,north=N."
         )
     if box is not None:
-        _log.info(f"{table.name}: --bbox keeps {len(kept[0]):,} of {total:,} {kind.noun}s.")
-    return _Kept(np.concatenate(parts), kept[0], kept[1], dict(zip(extras, kept[2:], strict=True)))
-
-
-def _id_columns(table: Table, axes: Axes, wanted: str | int | None) -> list[int]:
-    if wanted is not None:
-        return [table.column(wanted, "--id-column")]
-    ranks = {i: rank for i, name in enumerate(table.header) if (rank := headings.id_rank(name)) is not None}
-    return sorted((i for i in ranks if i not in axes[:2]), key=ranks.__getitem__)[:6]
-
-
-def _ids(table: Table, kept: _Kept, columns: list[int], *, required: bool) -> tuple[str, tuple[str, ...]]:
-    """Where the ids come from, and the ids: the first column that names each place once, else row numbers."""
-    for column in columns:
-        seen = {""}
-        for line, name in zip(kept.lines, kept.extras[column], strict=True):
-            if name in seen:
-                if required:
-                    problem = "is empty or repeated. Give --id-column a column that names each site once."
-                    raise InputError(table.complaint(line, column, name, problem))
-                break
-            seen.add(name)
-        else:
-            return f"ids from column {table.label(column)}", tuple(kept.extras[column])
-    reason = f", as {table.labels(columns)} has gaps or repeats" if columns else ""
-    return f"ids are row numbers{reason}", tuple(map(str, kept.row_numbers))
-
-
-def _weight_columns(table: Table, axes: Axes, wanted: str | int | None) -> list[int]:
-    """The column of weights, in a list that is empty if there is none."""
-    if wanted is not None:
-        return [] if table.means_none(wanted) else [table.column(wanted, "--weight-column")]
-    others = [i for i in range(len(table.header)) if i not in axes[:2]]
-    found = [i for i in others if headings.words(table.header[i]) in (("weight",), ("weights",))] or [
-        i for i in others if headings.is_weight(table.header[i]) and table.is_numeric(i)
-    ]
-    if len(found) > 1:
-        raise InputError(
-            f"{table.name}: several columns could be the weight: {table.labels(found)}. "
-            "Choose one with --weight-column, or give --weight-column none."
-        )
-    if not found and (numeric := [i for i in others if table.is_numeric(i)]):
-        _log.info(f"{table.name}: to weight users by {table.labels(numeric)}, give --weight-column.")
-    return found
-
-
-def _weights(table: Table, kept: _Kept, column: int) -> np.ndarray:
-    cells = kept.extras[column]
-
-    def complain(index: int, problem: str) -> str:
-        return table.complaint(kept.lines[index], column, cells[index], problem)
-
-    weights = parse_numbers(cells, complain, decimal=table.decimal, counts=True)
-    if not weights.any():
-        raise InputError(f"{table.name}: every weight in column {table.label(column)} is 0. One must be above 0.")
-    return weights
+        _log.info(f"{table.name}: --bbox keeps {count:,} of {total - len(missing):,} {spec.noun}s.")
+    positions, lines, numbers = map(np.concatenate, zip(*parts, strict=True))
+    return Kept(positions, lines, numbers, cells)

@@ -1,81 +1,92 @@
-"""Rows of delimited text, with the separator found from the first lines."""
+"""Delimited text as a table."""
 
-import csv
+import io
+import logging
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import islice
 
 from gec_jax.errors import InputError
+from gec_jax.io.source import Source
 from gec_jax.io.tables.header import Vocabulary, is_comment
-from gec_jax.io.tables.separators import BLANKS, SEPARATORS, find_separator
-from gec_jax.io.text import quoted
+from gec_jax.io.tables.layout import Layout
+from gec_jax.io.tables.separators import RARE_SEPARATORS, SEPARATORS, find_separator
+from gec_jax.io.tables.splitting import Splitter
+from gec_jax.io.tables.table import SAMPLE_ROWS, Batch, Row, Table, batches_of
 
-Row = tuple[int, list[str]]
-"""A line number and the cells that start on that line."""
+BULK_BYTES = 2**21  # A smaller file is split sooner than Arrow is loaded.
 
-SAMPLE_ROWS = 300
+_log = logging.getLogger("gec_jax")
 
 
-def delimited_rows(
-    lines: Iterator[str], name: str, vocabulary: Vocabulary, may_be_list: bool
-) -> tuple[str, Iterator[Row]]:
-    """The separator and a stream of rows. `may_be_list` allows for one name, spaces and all, a line."""
-    sample: list[str] = []
-    size = 0
-    for line in islice(lines, 10 * SAMPLE_ROWS):
-        sample.append(line.lstrip("\ufeff"))
-        if (size := size + len(line)) > 2**18 and len(sample) > 10:
-            break
-    if sample and (declared := re.fullmatch(r'"?sep=([^"\n])"?[,;\t]*\s*', sample[0], re.IGNORECASE)):
-        separator, sample[0] = declared[1], "\n"
+def delimited_table(source: Source, vocabulary: Vocabulary, may_be_list: bool) -> Table:
+    """`may_be_list` allows for one name, spaces and all, a line."""
+    _, head = next(source.blocks(), (1, b""))
+    if declared := re.match(rb'(?i)"?sep=([^"\n\x80-\xff])"?[,;\t]* *\n', head):
+        separator = declared[1].decode()
     else:
-        trials = {separator: _trial(sample, separator) for separator in SEPARATORS}
-        separator = find_separator(trials, vocabulary, may_be_list)
-    return separator, _split(chain(sample, lines), separator, name)
+        lines = head.split(b"\n", 10 * SAMPLE_ROWS)[: 10 * SAMPLE_ROWS]
+        text = b"\n".join(lines)
+        text = text[: text.find(b"\n", max(2**18, sum(map(len, lines[:11])))) + 1 or None]
+        rare = [mark for mark in RARE_SEPARATORS if mark.encode() in text]
+        separator = find_separator({mark: _trial(text, mark) for mark in (*SEPARATORS, *rare)}, vocabulary, may_be_list)
+    splitter = Splitter(source.name, separator, least_cells=1)
+    layout = Layout(source.name, _rows(source, splitter, 2 if declared else 1), vocabulary, separator)
+    first_line = layout.first_rows[0][0]
+    splitter.least_cells = layout.width if len(layout.first_rows) > 1 else 0
+    sample = layout.sample(_rows(source, splitter, first_line))
+
+    def batches(columns: Sequence[int], is_log: bool) -> Iterator[Batch]:
+        reader = Splitter(source.name, separator, splitter.has_quoting, splitter.least_cells * is_log)
+        blocks, in_bulk = _blocks(source, first_line), False
+        for line, block in blocks:
+            if in_bulk := in_bulk or len(block) >= BULK_BYTES:
+                from gec_jax.io.tables.bulk import split_block
+
+                if batch := split_block(line, block, reader, layout.width, columns, layout):
+                    yield batch
+                    continue
+            for batch in batches_of(layout.regular(reader.rows(line, block, blocks)), columns):
+                yield batch._replace(is_open=block[-1:] != b"\n" and batch.lines[-1] == line + block.count(b"\n"))
+        layout.report()
+        if reader.cut:
+            report_cut(source.name, reader.cut)
+
+    return Table(source.name, layout.names, sample, batches, {";": ",", ",": "."}.get(separator))
 
 
-def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[Row]:
-    lines, number = iter(lines), 0
-    plain = None if separator == BLANKS else separator
-    for line in lines:
-        number += 1
-        if '"' not in line:
-            # Bare split() would also cut at the no-break spaces between thousands.
-            yield number, line.split(plain) if plain or line.isascii() else re.findall(r"[^ \t\n]+", line)
-            continue
-        first = line.strip(" ") if plain is None else line
-        reader = csv.reader(
-            chain([first], lines), delimiter=separator[0], skipinitialspace=separator != " ", strict=True
-        )
-        try:
-            cells = next(reader)
-        except csv.Error as error:
-            if reader.line_num > 1 or "expected after" not in str(error):
-                raise InputError(
-                    f"{name}, line {number}: a quoted field in {quoted(line.strip())} is not closed or is "
-                    "too long. Close the quote, and double any quote inside a field."
-                ) from None
-            cells = _loosely_quoted(line, separator)
-        if plain is None and line.rstrip("\n").endswith(" ") and not cells[-1]:
-            cells.pop()
-        yield number, cells
-        number += reader.line_num - 1
+def report_cut(name: str, line: int) -> None:
+    _log.warning(f"{name}: left out line {line}, the last, which is cut short.")
 
 
-def _loosely_quoted(line: str, separator: str) -> list[str]:
-    """A line that is not CSV: spaces follow a closing quote, or quotes are part of a name."""
-    if " " in separator:
-        return [inner or bare for inner, bare in re.findall(r'"([^"]*)"(?!\S)|(\S+)', line)]
-    gap = re.escape(separator)
-    fields = re.findall(rf'(?:^|{gap})(?: *+"((?:[^"]|"")*+)" *+(?={gap}|$)|([^{gap}]*))', line.rstrip("\n"))
-    return [inner.replace('""', '"') or bare for inner, bare in fields]
+def _blocks(source: Source, first_line: int) -> Iterator[tuple[int, bytes]]:
+    for line, block in source.blocks():
+        if (skipped := first_line - line) <= 0:
+            yield line, block
+        elif len(parts := block.split(b"\n", skipped)) > skipped:
+            yield first_line, parts[-1]
 
 
-def _trial(sample: list[str], separator: str) -> list[list[str]]:
+def _rows(source: Source, splitter: Splitter, first_line: int) -> Iterator[Row]:
+    """For a look at the first rows, which should not wait for a whole block to be split into lines."""
+
+    def pieces() -> Iterator[tuple[int, bytes]]:
+        for line, block in _blocks(source, first_line):
+            stream = io.BytesIO(block)
+            while lines := stream.readlines(2**16):
+                yield line, b"".join(lines)
+                line += len(lines)
+
+    for line, piece in (following := pieces()):
+        for number, cells in splitter.rows(line, piece, following):
+            yield number, [cell.lstrip("\ufeff") for cell in cells]
+
+
+def _trial(text: bytes, separator: str) -> list[list[str]]:
     rows = []
-    with suppress(InputError):  # The sample may end inside a quoted field.
-        for _, cells in islice(_split(sample, separator, ""), 2 * SAMPLE_ROWS):
+    with suppress(InputError):  # The text may end inside a quoted field.
+        for _, cells in islice(Splitter("", separator).rows(1, text, iter(())), 2 * SAMPLE_ROWS):
             if "".join(cells).strip():
-                rows.append([cell.strip() for cell in cells])
+                rows.append([cell.strip().lstrip("\ufeff") for cell in cells])
     return [cells for cells in rows if not is_comment(cells)] or rows

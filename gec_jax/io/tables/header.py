@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from gec_jax.io.tables.headings import words
+from gec_jax.io.tables.notations import is_position, is_time
 from gec_jax.io.tables.numerals import MISSING, is_number, mostly_numbers
 
 _TITLE_ROWS = 50
@@ -57,7 +58,15 @@ def find_start(rows: list[list[str]], vocabulary: Vocabulary) -> tuple[int, bool
     plain = [index for index, cells in top.items() if not is_comment(cells)]
     start = next((index for index in plain if 2 * len(rows[index]) > width), plain[0] if plain else 0)
     over_numbers = [rows[start][i] for i in numeric if i < len(rows[start])]
+    if not numeric:
+        return start, _heads_values(rows[start], lower, is_time) or _heads_values(rows[start], lower, is_position)
     return start, any(over_numbers) and not any(map(is_number, over_numbers))
+
+
+def _heads_values(top: list[str], lower: list[list[str]], is_value: Callable[[str], bool]) -> bool:
+    """Whether a row has a word above a column of such values."""
+    columns = zip(top, *lower, strict=False)
+    return any(not re.search(r"\d\d|^$", name) and all(map(is_value, cells)) for name, *cells in columns)
 
 
 def is_comment(cells: list[str]) -> bool:

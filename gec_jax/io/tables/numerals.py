@@ -24,6 +24,7 @@ _ANGLE = re.compile(
     \ ?([NSEW])?""",
     re.VERBOSE,
 )
+_LETTER_INSIDE = re.compile(r"([0-9]+)([NSEW]) ?([0-9.]+'.*)")  # As in 48N51'39".
 
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
@@ -46,7 +47,9 @@ def is_number(cell: str) -> bool:
     text = cell.strip().removesuffix("%").rstrip()
     if any(not math.isnan(_number(text, decimal)) for decimal in ".,"):
         return True
-    return bool(re.search("[°º]|[.,][0-9]+ ?[NSEW]$", text)) and not math.isnan(_angle(text, "NSEW"))
+    return bool(re.search("[°º]|[0-9][NSEW] ?[0-9]+['’′]|[.,][0-9]+ ?[NSEW]$", text)) and not math.isnan(
+        _angle(text, "NSEW")
+    )
 
 
 def mostly_numbers(cells: Iterable[str]) -> bool:
@@ -64,11 +67,14 @@ def parse_degrees(cells: Sequence[str], hemispheres: str, complain: Complaint) -
     return values
 
 
-def parse_numbers(cells: Sequence[str], complain: Complaint, *, decimal: str | None, counts: bool) -> np.ndarray:
+def parse_numbers(
+    cells: Sequence[str], complain: Complaint, *, decimal: str | None, counts: bool, seen: int = 0
+) -> np.ndarray:
     """Finite numbers that share one decimal mark.
 
     Any cell that can be read in only one way settles the mark. If none does, as with 1,234 and 987, the
     choice rests on `decimal`, the mark usual for the kind of file, and on `counts` being whole as a rule.
+    The first `seen` cells have been warned of before.
     """
     if counts and all(cell.endswith("%") for cell in cells):
         cells = [cell[:-1].rstrip() for cell in cells]
@@ -97,7 +103,8 @@ def parse_numbers(cells: Sequence[str], complain: Complaint, *, decimal: str | N
     if (is_point and counts and decimal != ",") or not (counts or decimal):
         raise InputError(complain(index, f"{doubt}. {remedy}."))
     values = as_thousands if counts or (not is_point and decimal == ".") else as_fraction
-    _log.warning(complain(index, f"{doubt}, and was read as {values[index]:g}. {remedy} if that is wrong."))
+    if index >= seen:
+        _log.warning(complain(index, f"{doubt}, and was read as {values[index]:g}. {remedy} if that is wrong."))
     return values
 
 
@@ -118,7 +125,8 @@ def _angle(cell: str, hemispheres: str) -> float:
     if "_" not in text:
         with suppress(ValueError):
             return float(text)
-    match = _ANGLE.fullmatch(text)
+    inside = _LETTER_INSIDE.fullmatch(text)
+    match = _ANGLE.fullmatch(inside.expand(r"\1°\3\2") if inside else text)
     if match is None:
         return math.nan
     before, sign, degrees, minutes, seconds, after = match.groups("")

@@ -9,11 +9,24 @@ from gec_jax.io.tables.numerals import is_number
 
 BLANKS = " \t"  # Any run of them, as between aligned columns.
 SEPARATORS = (*"\t;|, ", BLANKS)
+RARE_SEPARATORS = (":::", "::", "|~|", "||", "~~", "@@", "<SEP>", "\x01", "\x1f", "~", "^")
 NO_SEPARATOR = "\0"  # Text files hold none, so each line stays one cell.
 
 
 def find_separator(trials: dict[str, list[list[str]]], vocabulary: Vocabulary, may_be_list: bool) -> str:
-    """The separator, given the first rows as each of `SEPARATORS` splits them."""
+    """The separator, given the first rows as each of `SEPARATORS` and some of `RARE_SEPARATORS` split them."""
+    usual = _usual_separator(trials, vocabulary, may_be_list)
+    for rare in filter(trials.__contains__, RARE_SEPARATORS):
+        rows = trials[rare]
+        is_inside_cells = usual in "\t;|," and any(usual in cell for row in rows[-2:] for cell in row)
+        if is_inside_cells and _evenness(trials[usual]) > 0.9:
+            continue
+        if _evenness(rows) > 0.9 and (_known_names(rows, vocabulary, rare) or _has_numbers(rows)):
+            return rare
+    return usual
+
+
+def _usual_separator(trials: dict[str, list[list[str]]], vocabulary: Vocabulary, may_be_list: bool) -> str:
     # A single space is the separator when only that keeps empty cells in their columns.
     spaces = " " if _width_count(trials[" "]) == 1 < _width_count(trials[BLANKS]) else BLANKS
     trials = {separator: rows for separator, rows in trials.items() if separator in (*"\t;|,", spaces)}
@@ -77,7 +90,12 @@ def _spaces_separate(rows: list[list[str]], may_be_list: bool) -> bool:
         has_header = any(len(cells) == 2 and is_count(cells[1]) for cells in rows[:5])
         if not has_header and len(set(map(tuple, rows))) < len(rows):  # Requests for "Episode 4", again.
             return False
-    return any(10 * sum(map(is_number, column)) >= 8 * len(column) for column in zip(*lower, strict=False))
+    return _has_numbers(rows)
+
+
+def _has_numbers(rows: list[list[str]]) -> bool:
+    columns = zip(*rows[len(rows) // 2 :], strict=False)
+    return any(10 * sum(map(is_number, column)) >= 8 * len(column) for column in columns)
 
 
 def _commas_are_in_numbers(words: list[list[str]], cells: list[list[str]], spaces_score: float) -> bool:

@@ -4,69 +4,49 @@ import logging
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from gec_jax import limits
-from gec_jax.errors import InputError
 from gec_jax.io.source import Source, check_size
-from gec_jax.io.tables.delimited import Row
-from gec_jax.io.text import listing, printable, quoted
+from gec_jax.io.tables.table import Row, cell_text
+from gec_jax.io.text import listing, quoted
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _log = logging.getLogger("gec_jax")
 _SHEET_ROWS = 2**20  # The most that the format allows.
 
 
 def workbook_rows(source: Source, is_known: Callable[[str], bool]) -> Iterator[Row]:
-    """The rows of the first visible sheet that has a known column name, else of the first with any cells."""
+    """The rows of the sheet that --layer names, else of the first visible one with a known column name or any cell."""
     import openpyxl
 
-    with _refusing_damage(source):
-        members = zipfile.ZipFile(source.stream).infolist()
-        check_size(sum(member.file_size for member in members), source.name, limits.MAX_DOCUMENT_BYTES)
-        if not any(member.filename.startswith("xl/") for member in members):
-            raise InputError(f"{source.name} is a ZIP archive but not XLSX. Unpack it, or save it as CSV.")
+    # openpyxl passes on whatever its ZIP and XML parsers raise.
+    with source.reading(Exception, remedy="Save it again as XLSX, or as CSV."):
+        file = source.cleanup.enter_context(source.on_disk().open("rb"))
+        unpacked = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
+        check_size(unpacked, source.name, limits.MAX_DOCUMENT_BYTES)
         with warnings.catch_warnings(action="ignore"):  # About styles and extensions, which are not read.
-            book = openpyxl.load_workbook(source.stream, read_only=True, data_only=True, keep_links=False)
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
             tops = {
-                sheet: [cell for _, cells in islice(_rows(sheet), 50) for cell in cells if cell]
+                sheet.title: [cell for _, cells in islice(_rows(sheet), 50) for cell in cells if cell]
                 for sheet in book.worksheets
                 if sheet.sheet_state == "visible"
             }
-        filled = [sheet for sheet, cells in tops.items() if cells]
-        if not filled:
-            return
-        chosen = max(filled, key=lambda sheet: any(map(is_known, tops[sheet])))
-        if others := [quoted(sheet.title) for sheet in filled if sheet is not chosen]:
-            _log.warning(
-                f"{source.name}: read the sheet {quoted(chosen.title)}, not {listing(others)}. "
-                "To read another, save it as a file of its own."
-            )
-        yield from _rows(chosen)
+        chosen = source.options.find_layer(source.flag, [sheet.title for sheet in book.worksheets])
+        if chosen is None and (filled := [title for title, cells in tops.items() if cells]):
+            chosen = max(filled, key=lambda title: any(map(is_known, tops[title])))
+            if others := [quoted(title) for title in filled if title != chosen]:
+                _log.warning(
+                    f"{source.name}: read the sheet {quoted(chosen)}, not {listing(others)}. --layer names another."
+                )
+        if chosen is not None:
+            yield from _rows(book[chosen])
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
+def _rows(sheet: "ReadOnlyWorksheet") -> Iterator[Row]:
     sheet.reset_dimensions()  # Some programs record a wrong size, which would cut rows off.
     for number, values in enumerate(islice(sheet.iter_rows(values_only=True), _SHEET_ROWS), 1):
         yield number, [cell_text(value) for value in values]
-
-
-def cell_text(value: Any) -> str:
-    """A typed value as text. A fraction never gets three decimals, which could pass for thousands."""
-    if isinstance(value, float):
-        text = repr(value).removesuffix(".0")
-        return text + "0" if text[-4:-3] == "." and "e" not in text else text
-    return "" if value is None else str(value)
-
-
-@contextmanager
-def _refusing_damage(source: Source) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its ZIP and XML parsers raise.
-        raise InputError(
-            f"{source.name} is not a readable XLSX workbook ({printable(error)[:200]}). Save it again, or as CSV."
-        ) from None

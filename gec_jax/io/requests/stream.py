@@ -1,0 +1,157 @@
+"""The rows of a file of requests as batches of numbers, in memory that follows its distinct items and clients."""
+
+import logging
+import re
+from collections import deque
+from collections.abc import Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from gec_jax import limits
+from gec_jax.errors import InputError
+from gec_jax.io.requests.amounts import Amounts, Sizes
+from gec_jax.io.requests.columns import Roles
+from gec_jax.io.requests.times import Times
+from gec_jax.io.tables.coding import Coder
+from gec_jax.io.tables.delimited import report_cut
+from gec_jax.io.tables.table import Batch, Table, as_arrow
+from gec_jax.io.text import Tally
+
+_log = logging.getLogger("gec_jax")
+_LEAST_ROWS = 400_000
+_MOST_BYTES = 2**28
+_READ_AHEAD = 8
+
+
+class Requests(NamedTuple):
+    """Consecutive rows. Items and clients are numbered from 0 as they first come. A column that is not read is None."""
+
+    line: NDArray[np.int64]
+    item: NDArray[np.int32]
+    time: NDArray[np.float64] | None  # In seconds.
+    client: NDArray[np.int32] | None
+    size: NDArray[np.float64] | None  # In whole bytes. A missing one is 0 in a log and NaN beside a count.
+    weight: NDArray[np.float64] | None  # The count, in a table of counts.
+
+
+class RequestStream:
+    """Can be iterated once, while its file is open."""
+
+    def __init__(self, table: Table, roles: Roles) -> None:
+        self.table, self.roles = table, roles
+        self._items, self._clients, self._blank = Coder(), Coder(), Tally()
+        self._times = None if roles.time is None else Times(table, roles.time)
+        self._sizes = None if roles.size is None else Sizes(table, roles.size)
+        self._counts = None if roles.weight is None else Amounts(table, roles.weight)
+        self._rows = 0
+        self._source = _read_ahead(table.batches([i for i in roles if i is not None], roles.weight is None))
+
+    def __iter__(self) -> Iterator[Requests]:
+        gathered: list[Batch] = []
+        rows = size = 0
+        for batch in self._source:
+            batch = batch._replace(cells={column: as_arrow(cells) for column, cells in batch.cells.items()})
+            if self.roles.weight is None:
+                batch = self._whole_requests(batch, gathered)
+            gathered += [batch] * bool(len(batch.lines))
+            rows, size = rows + len(batch.lines), size + sum(as_arrow(cells).nbytes for cells in batch.cells.values())
+            if rows >= max(_LEAST_ROWS, self._items.count + self._clients.count) or size > _MOST_BYTES:
+                yield self._requests(gathered)
+                gathered, rows, size = [], 0, 0
+        if gathered:
+            yield self._requests(gathered)
+        if not self._rows:
+            raise InputError(
+                f"{self.table.name} has no request to count in column {self.table.label(self.roles.item or 0)}. "
+                "Give --item-column another, or another file."
+            )
+        if self._blank:
+            _log.warning(
+                f"{self.table.name}: left out {len(self._blank):,} rows without an item: "
+                f"{self.table.row_word} {self._blank}."
+            )
+
+    def item_names(self) -> list[str]:
+        """The names of the items so far, by code."""
+        return self._items.names().to_pylist()
+
+    def client_names(self) -> list[str]:
+        return self._clients.names().to_pylist()
+
+    def where(self, line: int) -> str:
+        """How a message about that row begins."""
+        return f"{self.table.name}, {self.table.row_word} {line}"
+
+    def close(self) -> None:
+        self._source.close()
+
+    def _requests(self, batches: list[Batch]) -> Requests:
+        roles, lines = self.roles, np.concatenate([batch.lines for batch in batches])
+
+        def parts(column: int) -> list[pa.Array]:
+            return [batch.cells[column] for batch in batches]
+
+        def numbers(reader: Times | Amounts | None, column: int | None) -> np.ndarray | None:
+            return None if reader is None or column is None else reader.read(lines, pa.concat_arrays(parts(column)))
+
+        start, self._rows = self._rows, self._rows + len(lines)
+        items = (
+            np.arange(start, self._rows, dtype=np.int32)
+            if roles.item is None
+            else self._items.encode(parts(roles.item))
+        )
+        clients = None if roles.client is None else self._clients.encode(parts(roles.client))
+        for noun, codes in (("item", items), ("client", clients)):
+            if codes is not None and codes.max() >= limits.MAX_DISTINCT_ITEMS:
+                raise InputError(
+                    f"{self.table.name} has more than the limit of {limits.MAX_DISTINCT_ITEMS:,} distinct {noun}s. "
+                    f"Check --{noun}-column, or give a shorter log."
+                )
+        sizes = numbers(self._sizes, roles.size)
+        if sizes is not None and roles.weight is None:
+            sizes = np.nan_to_num(sizes)
+        return Requests(
+            lines, items, numbers(self._times, roles.time), clients, sizes, numbers(self._counts, roles.weight)
+        )
+
+    def _whole_requests(self, batch: Batch, gathered: list[Batch]) -> Batch:
+        """The rows of a log that have an item and were written to their end."""
+        kept = np.asarray(pc.binary_length(batch.cells[self.roles.item or 0])) > 0
+        self._blank.add(*batch.lines[~kept].tolist())
+        if batch.is_open and kept[-1] and self._ends_too_soon([*gathered, batch]):
+            report_cut(self.table.name, batch.lines[-1])
+            kept[-1] = False
+        if kept.all():
+            return batch
+        return Batch(batch.lines[kept], {column: as_arrow(cells).filter(kept) for column, cells in batch.cells.items()})
+
+    def _ends_too_soon(self, batches: list[Batch]) -> bool:
+        """Whether the very last cell is only the start of a time, or of names that all go on in another shape."""
+        last = len(self.table.header) - 1
+        if not last or last not in (self.roles.item, self.roles.time):
+            return False
+        cells = pa.concat_arrays([batch.cells[last] for batch in batches])
+        text, earlier = cells[-1].as_py(), cells[:-1]
+        if last == self.roles.time:
+            return len(earlier) > 0 and len(text.partition(".")[0]) < len(earlier[-1].as_py().partition(".")[0])
+        names = pa.concat_arrays([self._items.names(), earlier.unique()])
+        longer = names.filter(pc.starts_with(names, text))
+        shapes = pc.replace_substring_regex(longer, r"\d+", "0").unique().to_pylist()
+        return self._rows + len(cells) > 20 and bool(shapes) and re.sub(r"\d+", "0", text) not in shapes
+
+
+def _read_ahead(batches: Iterator[Batch]) -> Generator[Batch, None, None]:
+    """The same batches, made on another thread while these are used."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        coming = deque(pool.submit(next, batches, None) for _ in range(_READ_AHEAD))
+        while (batch := coming.popleft().result()) is not None:
+            coming.append(pool.submit(next, batches, None))
+            yield batch
+    finally:
+        pool.shutdown(cancel_futures=True)
