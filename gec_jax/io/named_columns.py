@@ -10,12 +10,13 @@ from gec_jax.io.archives import open_data
 from gec_jax.io.options import FileOptions
 from gec_jax.io.output import inert
 from gec_jax.io.source import FilePath
+from gec_jax.io.tables.arrays import as_arrow
 from gec_jax.io.tables.coding import Coder, first_rows
 from gec_jax.io.tables.formats import read_table
 from gec_jax.io.tables.header import Vocabulary
 from gec_jax.io.tables.headings import words
 from gec_jax.io.tables.numerals import parse_numbers
-from gec_jax.io.tables.table import Table, as_arrow
+from gec_jax.io.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +78,14 @@ def read_columns(
                     f"Give it the header {','.join(required)}."
                 )
         wanted = {name: columns[0] for name, columns in found.items() if columns}
-        batches = [
-            batch._replace(cells={column: as_arrow(cells) for column, cells in batch.cells.items()})
-            for batch in table.batches(list(wanted.values()), False)
-        ]
-    lines, result = np.concatenate([batch.lines for batch in batches]), {}
-    for name, column in wanted.items():
-        codes = (coder := Coder()).encode([batch.cells.pop(column) for batch in batches])
-        result[name] = NamedColumn(coder.names().to_pylist(), codes, table, column, lines)
-    return result
+        coders, lines = {name: Coder() for name in wanted}, []
+        codes: dict[str, list[np.ndarray]] = {name: [] for name in wanted}
+        for batch in table.batches(list(wanted.values()), False):
+            lines.append(batch.lines.astype(np.int32))
+            for name, column in wanted.items():
+                codes[name].append(coders[name].encode(as_arrow(batch.cells[column])))
+    every_line = np.concatenate(lines)
+    return {
+        name: NamedColumn(coders[name].names().to_pylist(), np.concatenate(codes[name]), table, column, every_line)
+        for name, column in wanted.items()
+    }

@@ -16,7 +16,6 @@ import numpy as np
 from gec_jax.errors import InputError
 from gec_jax.geometry.places import Places
 from gec_jax.io.output import inert, whole_file
-from gec_jax.io.tables.table import as_arrow
 from gec_jax.io.text import printable
 
 if TYPE_CHECKING:
@@ -91,6 +90,8 @@ def _write_geopackage(file: BinaryIO, sites: Places, items: Sequence[str], held:
     from pyogrio.errors import DataLayerError, DataSourceError
     from pyogrio.raw import write_arrow
 
+    from gec_jax.io.tables.arrays import as_arrow
+
     points = [struct.pack("<BIdd", 1, 1, *position) for position in _positions(sites)]
     counts: list[int] = []
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):  # Of the lack of a CRS.
@@ -98,7 +99,7 @@ def _write_geopackage(file: BinaryIO, sites: Places, items: Sequence[str], held:
         try:
             for number, table in enumerate(_copies(sites, items, held, counts)):
                 write_arrow(table, path, "placement", append=number > 0)
-            table = pa.table({"site": as_arrow(list(sites.ids)), "items": counts, "geom": points})
+            table = pa.table({"site": as_arrow(sites.ids), "items": counts, "geom": points})
             crs = "EPSG:4326" if sites.degrees else None
             write_arrow(table, path, "sites", geometry_name="geom", geometry_type="Point", crs=crs)
         except (DataLayerError, DataSourceError) as error:
@@ -116,7 +117,9 @@ def _copies(sites: Places, items: Sequence[str], held: Held, counts: list[int]) 
     """Rows of site and item, in groups. `counts` gains each site's number of items."""
     import pyarrow as pa
 
-    ids, names = as_arrow(list(sites.ids)), as_arrow(list(items))
+    from gec_jax.io.tables.arrays import as_arrow
+
+    ids, names = as_arrow(sites.ids), as_arrow(items)
     group: list[np.ndarray] = []
     rows = 0
     for site, indices in zip(range(len(sites)), held, strict=True):

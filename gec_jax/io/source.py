@@ -33,7 +33,7 @@ SHAPEFILE = b"\0\0\x27\x0a"
 COMPANIONS = (".shx", ".dbf", ".cpg", ".prj", ".tfw")
 """The only files beside a shapefile or a raster that are read with it."""
 
-CHUNK_BYTES = 2**22
+CHUNK_BYTES = 2**21
 
 
 @dataclass
@@ -70,14 +70,13 @@ class Source:
 
     def chunks(self, most_bytes: int, *, count_lines: bool = False) -> Iterator[bytes]:
         """The unpacked bytes. A file that is heading for a limit is measured first, so that refusal is quick."""
-        size = lines = 0
+        size, density = 0, None
         with self.path.open("rb") as file:
             stream, total = _unpacked(file), self.path.stat().st_size
             while chunk := stream.read(CHUNK_BYTES):
-                size, lines = size + len(chunk), lines + (count_lines and _breaks(chunk))
-                check_size(size, self.name, most_bytes)
-                check_lines(lines, self.name)
-                if max(size / most_bytes, lines / limits.MAX_LINES) * total > file.tell():
+                check_size(size := size + len(chunk), self.name, most_bytes)
+                density = count_lines * _breaks(chunk) / len(chunk) if density is None else density
+                if size * max(1 / most_bytes, density / limits.MAX_LINES) * total > file.tell():
                     total = 0
                     self._measure(most_bytes, count_lines)
                 yield chunk
@@ -100,8 +99,9 @@ class Source:
                     f"{self.name}, line {line + _breaks(block[:zero])} has a zero byte, so the file is damaged or "
                     "is not text. Save it as CSV, XLSX or JSON."
                 )
+            check_lines(line - 1 + (count := _breaks(block)), self.name)
             yield line, block
-            line += _breaks(block)
+            line += count
 
     def text(self) -> str:
         """The whole text, for formats that cannot be streamed."""

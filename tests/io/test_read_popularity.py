@@ -96,7 +96,6 @@ def test_limits_on_items(write, monkeypatch):
 
 def test_memory_does_not_grow_with_the_length_of_a_log(write, monkeypatch):
     monkeypatch.setattr("gec_jax.io.source.CHUNK_BYTES", 2**16)
-    monkeypatch.setattr("gec_jax.io.requests.stream._LEAST_ROWS", 1000)
     read_popularity(write("item\na\na\n"))
     peaks = []
     for repeats in (15_000, 45_000):

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from gec_jax.errors import InputError
 from gec_jax.io.tables import headings
+from gec_jax.io.tables.arrays import as_arrow, as_numpy, take
 from gec_jax.io.tables.coding import first_rows
 from gec_jax.io.tables.numerals import MISSING, parse_numbers
 from gec_jax.io.tables.table import Table
@@ -30,9 +31,9 @@ class Amounts:
     def read(self, lines: np.ndarray, cells: pa.Array) -> np.ndarray:
         if pc.all(pc.ascii_is_decimal(cells)).as_py() and pc.max(pc.binary_length(cells)).as_py() < 300:
             self._values(lines[:1].tolist(), [cells[0].as_py()])
-            return np.asarray(cells.cast(pa.float64()))
+            return as_numpy(cells.cast(pa.float64()))
         distinct = cells.dictionary_encode()
-        codes = np.asarray(distinct.indices)
+        codes = as_numpy(distinct.indices)
         return self._values(lines[first_rows(codes)].tolist(), distinct.dictionary.to_pylist())[codes]
 
     def _values(self, lines: list[int], texts: list[str], are_whole: bool = True) -> np.ndarray:
@@ -68,9 +69,9 @@ class Sizes(Amounts):
 
     def read(self, lines: np.ndarray, cells: pa.Array) -> np.ndarray:
         sizes = np.full(len(cells), np.nan)
-        known = np.flatnonzero(~np.asarray(pc.is_in(pc.ascii_lower(cells), pa.array(MISSING, cells.type))))
+        known = np.flatnonzero(~as_numpy(pc.is_in(pc.ascii_lower(cells), as_arrow([*MISSING]))))
         if known.size:
-            sizes[known] = super().read(lines[known], cells.take(known)) * self._unit
+            sizes[known] = super().read(lines[known], take(cells, known)) * self._unit
         return np.ceil(np.minimum(sizes, 1e100).round(4))
 
     def _values(self, lines: list[int], texts: list[str], are_whole: bool = True) -> np.ndarray:

@@ -10,7 +10,7 @@ from gec_jax.io.requests import columns
 from gec_jax.io.requests.columns import Roles
 from gec_jax.io.requests.stream import RequestStream
 from gec_jax.io.requests.totals import find_totals
-from gec_jax.io.tables.coding import first_rows
+from gec_jax.io.tables.coding import first_rows, grown
 from gec_jax.io.tables.table import Table
 
 _log = logging.getLogger("gec_jax")
@@ -21,21 +21,21 @@ def count_items(
 ) -> tuple[list[str] | None, np.ndarray, np.ndarray | None]:
     """Each item's name, requests and largest size, in the order in which items first come."""
     counts, sizes, lines = np.zeros(0), np.zeros(0), np.zeros(0, np.int64)
-    rows, are_flags = 0, True
+    rows, items, are_flags = 0, 0, True
     with closing(RequestStream(table, roles)) as stream, np.errstate(over="ignore", invalid="ignore"):
         for batch in stream:
-            added = np.bincount(batch.item, batch.weight, len(counts))
-            new = (0, len(added) - len(counts))
-            counts, rows = np.pad(counts, new) + added, rows + len(batch.item)
+            known, items, rows = items, max(items, int(batch.item.max()) + 1), rows + len(batch.item)
+            np.add.at(counts := grown(counts, items), batch.item, 1.0 if batch.weight is None else batch.weight)
             if batch.size is not None:
-                np.maximum.at(sizes := np.pad(sizes, new), batch.item, batch.size)
+                np.maximum.at(sizes := grown(sizes, items), batch.item, batch.size)
             if batch.weight is not None:
                 are_flags &= bool(np.isin(batch.weight, (0, 1)).all())
-                first = first_rows(np.r_[len(lines) - 1, batch.item])
-                lines = np.r_[lines, batch.line[first[first > 0] - 1]]
+                lines = grown(lines, items)
+                lines[known:items] = batch.line[first_rows(np.maximum(batch.item - known, -1))]
                 if batch.size is not None:  # The line to name is the one without a size.
                     lacking = np.isnan(batch.size)
                     lines[batch.item[lacking]] = batch.line[lacking]
+        counts, sizes, lines = counts[:items], sizes[:items], lines[:items]
         names = None if roles.item is None else stream.item_names()
     if roles.weight is None:
         how = f"each of {rows:,} rows is one request"

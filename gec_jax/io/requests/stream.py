@@ -17,15 +17,15 @@ from gec_jax.errors import InputError
 from gec_jax.io.requests.amounts import Amounts, Sizes
 from gec_jax.io.requests.columns import Roles
 from gec_jax.io.requests.times import Times
-from gec_jax.io.tables.coding import Coder
+from gec_jax.io.tables.arrays import as_arrow, as_numpy, take
+from gec_jax.io.tables.coding import Coder, hash_names
 from gec_jax.io.tables.delimited import report_cut
-from gec_jax.io.tables.table import Batch, Table, as_arrow
+from gec_jax.io.tables.table import Batch, Table
 from gec_jax.io.text import Tally
 
 _log = logging.getLogger("gec_jax")
-_LEAST_ROWS = 400_000
-_MOST_BYTES = 2**28
 _READ_AHEAD = 8
+_Work = tuple[Batch, np.ndarray]
 
 
 class Requests(NamedTuple):
@@ -49,22 +49,17 @@ class RequestStream:
         self._sizes = None if roles.size is None else Sizes(table, roles.size)
         self._counts = None if roles.weight is None else Amounts(table, roles.weight)
         self._rows = 0
-        self._source = _read_ahead(table.batches([i for i in roles if i is not None], roles.weight is None))
+        batches = table.batches([i for i in roles if i is not None], roles.weight is None)
+        self._source = _read_ahead(map(self._prepared, batches))
 
     def __iter__(self) -> Iterator[Requests]:
-        gathered: list[Batch] = []
-        rows = size = 0
-        for batch in self._source:
-            batch = batch._replace(cells={column: as_arrow(cells) for column, cells in batch.cells.items()})
-            if self.roles.weight is None:
-                batch = self._whole_requests(batch, gathered)
-            gathered += [batch] * bool(len(batch.lines))
-            rows, size = rows + len(batch.lines), size + sum(as_arrow(cells).nbytes for cells in batch.cells.values())
-            if rows >= max(_LEAST_ROWS, self._items.count + self._clients.count) or size > _MOST_BYTES:
-                yield self._requests(gathered)
-                gathered, rows, size = [], 0, 0
-        if gathered:
-            yield self._requests(gathered)
+        for batch, hashes in self._source:
+            rows = len(batch.lines)
+            if rows and batch.is_open and self.roles.weight is None and self._ends_too_soon(batch):
+                report_cut(self.table.name, batch.lines[rows := rows - 1])
+            if rows:
+                cells = {column: cells[:rows] for column, cells in batch.cells.items()}
+                yield self._requests(batch.lines[:rows], cells, hashes[:rows])
         if not self._rows:
             raise InputError(
                 f"{self.table.name} has no request to count in column {self.table.label(self.roles.item or 0)}. "
@@ -90,22 +85,17 @@ class RequestStream:
     def close(self) -> None:
         self._source.close()
 
-    def _requests(self, batches: list[Batch]) -> Requests:
-        roles, lines = self.roles, np.concatenate([batch.lines for batch in batches])
-
-        def parts(column: int) -> list[pa.Array]:
-            return [batch.cells[column] for batch in batches]
-
+    def _requests(self, lines: np.ndarray, cells: dict[int, pa.Array], hashes: np.ndarray) -> Requests:
         def numbers(reader: Times | Amounts | None, column: int | None) -> np.ndarray | None:
-            return None if reader is None or column is None else reader.read(lines, pa.concat_arrays(parts(column)))
+            return None if reader is None or column is None else reader.read(lines, cells[column])
 
-        start, self._rows = self._rows, self._rows + len(lines)
-        items = (
-            np.arange(start, self._rows, dtype=np.int32)
-            if roles.item is None
-            else self._items.encode(parts(roles.item))
-        )
-        clients = None if roles.client is None else self._clients.encode(parts(roles.client))
+        roles, start = self.roles, self._rows
+        self._rows += len(lines)
+        if roles.item is None:
+            items = np.arange(start, self._rows, dtype=np.int32)
+        else:
+            items = self._items.encode(cells[roles.item], hashes)
+        clients = None if roles.client is None else self._clients.encode(cells[roles.client])
         for noun, codes in (("item", items), ("client", clients)):
             if codes is not None and codes.max() >= limits.MAX_DISTINCT_ITEMS:
                 raise InputError(
@@ -119,23 +109,23 @@ class RequestStream:
             lines, items, numbers(self._times, roles.time), clients, sizes, numbers(self._counts, roles.weight)
         )
 
-    def _whole_requests(self, batch: Batch, gathered: list[Batch]) -> Batch:
-        """The rows of a log that have an item and were written to their end."""
-        kept = np.asarray(pc.binary_length(batch.cells[self.roles.item or 0])) > 0
-        self._blank.add(*batch.lines[~kept].tolist())
-        if batch.is_open and kept[-1] and self._ends_too_soon([*gathered, batch]):
-            report_cut(self.table.name, batch.lines[-1])
-            kept[-1] = False
-        if kept.all():
-            return batch
-        return Batch(batch.lines[kept], {column: as_arrow(cells).filter(kept) for column, cells in batch.cells.items()})
+    def _prepared(self, batch: Batch) -> _Work:
+        """The batch without a log's rows that have no item, and the hashes of its items."""
+        lines, cells = batch.lines, {column: as_arrow(cells) for column, cells in batch.cells.items()}
+        if (item := self.roles.item) is None:
+            return Batch(lines, cells), lines
+        kept = as_numpy(pc.binary_length(cells[item])) > 0
+        if self.roles.weight is None and not kept.all():
+            self._blank.add(*lines[~kept].tolist())
+            lines, cells = lines[kept], {column: take(text, np.flatnonzero(kept)) for column, text in cells.items()}
+        return Batch(lines, cells, batch.is_open and kept[-1]), hash_names(cells[item])
 
-    def _ends_too_soon(self, batches: list[Batch]) -> bool:
+    def _ends_too_soon(self, batch: Batch) -> bool:
         """Whether the very last cell is only the start of a time, or of names that all go on in another shape."""
         last = len(self.table.header) - 1
         if not last or last not in (self.roles.item, self.roles.time):
             return False
-        cells = pa.concat_arrays([batch.cells[last] for batch in batches])
+        cells = as_arrow(batch.cells[last])
         text, earlier = cells[-1].as_py(), cells[:-1]
         if last == self.roles.time:
             return len(earlier) > 0 and len(text.partition(".")[0]) < len(earlier[-1].as_py().partition(".")[0])
@@ -145,7 +135,7 @@ class RequestStream:
         return self._rows + len(cells) > 20 and bool(shapes) and re.sub(r"\d+", "0", text) not in shapes
 
 
-def _read_ahead(batches: Iterator[Batch]) -> Generator[Batch, None, None]:
+def _read_ahead(batches: Iterator[_Work]) -> Generator[_Work, None, None]:
     """The same batches, made on another thread while these are used."""
     pool = ThreadPoolExecutor(1)
     try:

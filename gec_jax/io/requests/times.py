@@ -11,8 +11,9 @@ import pyarrow.compute as pc
 
 from gec_jax.errors import InputError
 from gec_jax.io.tables import headings
+from gec_jax.io.tables.arrays import as_arrow
 from gec_jax.io.tables.notations import DATE, TIME_OF_DAY, is_time, month_number
-from gec_jax.io.tables.table import Cells, Table, as_arrow
+from gec_jax.io.tables.table import Cells, Table
 
 _SECONDS = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "minutes": 60, "h": 3600, "hours": 3600}
 _EPOCH_YEARS = (6e8, 4.2e9)  # 1989 to 2103.

@@ -12,11 +12,12 @@ import pyarrow.compute as pc
 from gec_jax.errors import InputError
 from gec_jax.io.requests.times import with_whole_times
 from gec_jax.io.source import Source
+from gec_jax.io.tables.arrays import as_arrow
 from gec_jax.io.tables.bulk import split_block
 from gec_jax.io.tables.delimited import report_cut
 from gec_jax.io.tables.separators import BLANKS
 from gec_jax.io.tables.splitting import Splitter
-from gec_jax.io.tables.table import SAMPLE_ROWS, Batch, Cells, Row, Table, as_arrow, as_list, batches_of
+from gec_jax.io.tables.table import SAMPLE_ROWS, Batch, Cells, Row, Table, as_list, batches_of
 from gec_jax.io.text import Tally, listing, quoted
 
 _log = logging.getLogger("gec_jax")
@@ -65,7 +66,7 @@ def _access_table(source: Source) -> Table:
         pattern = re.sub(r"\?P<(\w+)>", lambda group: group[0] if group[1] in names else "?:", _ACCESS)
         odd, total = Tally(), 0
         for first, block in source.blocks():
-            lines = as_arrow(block.decode().split("\n")[: None if is_whole else SAMPLE_ROWS])
+            lines = pc.split_pattern(as_arrow([block.decode()]), "\n").values[: None if is_whole else SAMPLE_ROWS]
             found = pc.extract_regex(lines, pattern)
             fits = np.asarray(found.is_valid())
             odd.add(*(first + np.flatnonzero(~fits & (np.asarray(pc.binary_length(lines)) > 0))).tolist())

@@ -1,4 +1,4 @@
-"""Splitting a whole block with Arrow, where that is sure to give what `Splitter` would."""
+"""Splitting a whole block at once, where that is sure to give what `Splitter` would."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from gec_jax.io.tables.arrays import as_arrow, stripped, take, text_bytes
 from gec_jax.io.tables.layout import Layout
 from gec_jax.io.tables.separators import BLANKS, NO_SEPARATOR
 from gec_jax.io.tables.splitting import Splitter
@@ -33,7 +34,9 @@ def split_block(
         return None
     trailing = block[: block.index(b"\n")].endswith(separator)
     for count in range(width, width + trailing + 1):
-        if (cells := _parse(block, separator, has_quotes, count, {0, *columns, *range(width, count)})) is not None:
+        wanted = {0, *columns, *range(width, count)}
+        cells = None if has_quotes or count == 1 else _cut(block, separator, count, wanted)
+        if cells := cells or _parse(block, separator, has_quotes, count, wanted):
             break
     if cells is None or (count > width and pc.max(pc.binary_length(cells[width])).as_py()):
         return None
@@ -47,16 +50,21 @@ def split_block(
     return Batch(first_line + lines, {column: stripped(cells[column]) for column in columns})
 
 
-def text_bytes(cells: pa.LargeStringArray) -> tuple[np.ndarray, np.ndarray]:
-    """The bytes behind an array, and the offsets in them at which its cells start and the last one ends."""
-    _, offsets, data = cells.buffers()
-    return np.frombuffer(data or b"\0", np.uint8), np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)
-
-
-def stripped(cells: pa.LargeStringArray) -> pa.LargeStringArray:
-    data, offsets = text_bytes(cells)
-    data = data[offsets[0] : offsets[-1]].view(np.int8)  # Bytes beyond ASCII are negative.
-    return cells if data.min(initial=127) > ord(" ") else pc.utf8_trim_whitespace(cells)
+def _cut(block: bytes, separator: bytes, count: int, columns: set[int]) -> dict | None:
+    """Cells as the stretches between separators, which without quotes or empty lines is twice as fast as parsing."""
+    codes = np.frombuffer(block, np.uint8)
+    is_break = codes == ord("\n")
+    ends, rows = np.flatnonzero(is_break | (codes == ord(separator))), np.count_nonzero(is_break)
+    if len(ends) != rows * count or not is_break[ends[count - 1 :: count]].all():
+        return None
+    cells = {}
+    for column in columns:
+        offsets = np.zeros(2 * rows, np.int64)  # Of each cell, and of the text up to the next.
+        offsets[0 if column else 2 :: 2] = ends[column - 1 if column else count - 1 : -1 : count] + 1
+        offsets[1::2] = ends[column::count]
+        stretches = pa.LargeStringArray.from_buffers(2 * rows - 1, pa.py_buffer(offsets), pa.py_buffer(block))
+        cells[column] = take(stretches, np.arange(0, 2 * rows, 2))
+    return cells
 
 
 def _parse(block: bytes, separator: bytes, has_quotes: bool, count: int, columns: set[int]) -> dict | None:
@@ -89,10 +97,10 @@ def _all_data(leads: pa.LargeStringArray, layout: Layout) -> bool:
     unusual = ~is_usual[data.take(offsets[:-1], mode="clip")] | (offsets[1:] == offsets[:-1])
     if not unusual.any():
         return True
-    doubtful = stripped(leads.filter(unusual))
+    doubtful = stripped(take(leads, np.flatnonzero(unusual)))
     if not layout.leads_with_numbers:
         pattern = r"^([#\x{feff}\x1a]|$)"
         doubtful = doubtful.filter(
-            pc.or_(pc.match_substring_regex(doubtful, pattern), pc.equal(doubtful, layout.heading or ""))
+            pc.or_(pc.match_substring_regex(doubtful, pattern), pc.equal(doubtful, as_arrow([layout.heading or ""])[0]))
         )
     return all(map(layout.is_data, doubtful.unique().to_pylist()))

@@ -15,7 +15,7 @@ from gec_jax.io.tables.separators import RARE_SEPARATORS, SEPARATORS, find_separ
 from gec_jax.io.tables.splitting import Splitter
 from gec_jax.io.tables.table import SAMPLE_ROWS, Batch, Row, Table, batches_of
 
-BULK_BYTES = 2**21  # A smaller file is split sooner than Arrow is loaded.
+BULK_BYTES = 2**20  # A smaller file is split sooner than Arrow is loaded.
 
 _log = logging.getLogger("gec_jax")
 

@@ -131,15 +131,6 @@ def as_list(cells: Cells) -> list[str]:
     return cells if isinstance(cells, list) else cells.to_pylist()
 
 
-def as_arrow(cells: Cells) -> "pa.LargeStringArray":
-    import pyarrow as pa
-
-    try:
-        return pa.array(cells, pa.large_string()) if isinstance(cells, list) else cells
-    except UnicodeEncodeError:  # JSON can spell half of a character.
-        return pa.array([cell.encode(errors="backslashreplace") for cell in cells], pa.large_string())
-
-
 def cell_text(value: object) -> str:
     """A typed value as text. A fraction never gets three decimals, which could pass for thousands."""
     if isinstance(value, float):

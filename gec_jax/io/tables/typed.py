@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from gec_jax import limits
 from gec_jax.io.json_text import member, parse_json
 from gec_jax.io.source import Source, check_lines, check_size
-from gec_jax.io.tables.bulk import stripped
-from gec_jax.io.tables.table import BATCH_ROWS, SAMPLE_ROWS, Batch, Table, as_arrow, as_list, check_width
+from gec_jax.io.tables.arrays import as_arrow, stripped
+from gec_jax.io.tables.table import BATCH_ROWS, SAMPLE_ROWS, Batch, Table, as_list, check_width
 
 FAILURES = (pa.ArrowException, OSError, ValueError, OverflowError)
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}

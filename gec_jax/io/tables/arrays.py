@@ -1,0 +1,43 @@
+"""Between Arrow's arrays and NumPy's, by their buffers.
+
+Arrow's own conversions load pandas if it is installed, which takes longer than counting a million requests.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+
+def as_arrow(cells: Sequence[str] | pa.Array) -> pa.LargeStringArray:
+    if isinstance(cells, pa.Array):
+        return cells
+    encoded = [cell.encode(errors="backslashreplace") for cell in cells]  # JSON can spell half of a character.
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
+    return pa.LargeStringArray.from_buffers(len(encoded), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded)))
+
+
+def as_numpy(values: pa.Array) -> np.ndarray:
+    """Numbers or truths, none of them null."""
+    is_bool = pa.types.is_boolean(values.type)
+    values = values.cast(pa.uint8()) if is_bool else values
+    kind = np.dtype(bool if is_bool else str(values.type))
+    return np.frombuffer(values.buffers()[1] or b"", kind, len(values), values.offset * kind.itemsize)
+
+
+def take(values: pa.Array, rows: np.ndarray) -> pa.Array:
+    indices = pa.py_buffer(np.ascontiguousarray(rows, np.int64))
+    return values.take(pa.Array.from_buffers(pa.int64(), len(rows), [None, indices]))
+
+
+def text_bytes(cells: pa.LargeStringArray) -> tuple[np.ndarray, np.ndarray]:
+    """The bytes behind an array, and the offsets in them at which its cells start and the last one ends."""
+    _, offsets, data = cells.buffers()
+    return np.frombuffer(data or b"\0", np.uint8), np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)
+
+
+def stripped(cells: pa.LargeStringArray) -> pa.LargeStringArray:
+    data, offsets = text_bytes(cells)
+    data = data[offsets[0] : offsets[-1]].view(np.int8)  # Bytes beyond ASCII are negative.
+    return cells if data.min(initial=127) > ord(" ") else pc.utf8_trim_whitespace(cells)
