@@ -51,11 +51,13 @@ class Decoder:
             return block
         if not is_marked and self._given not in (None, "utf-8"):
             return b"".join(self._recoded([block], str(self._given)))
+        if not (self.guessed or is_marked or self._given):
+            self.guessed = _by_headings(block)
         # In a legacy code page, bytes that happen to be valid UTF-8 are the exception.
         if not self.guessed and (is_marked or self._given or self._valid > invalid):
             self._warn("has bytes that are not UTF-8. They are read as text such as \\xe9.")
             return block.decode(errors="backslashreplace").encode()
-        self.guessed = self.guessed or _guess(block)
+        self.guessed = self.guessed or _by_letters(block)
         self._warn(f"is not UTF-8, so it is read as {self.guessed}. If names look wrong, give --encoding.")
         return block.decode(self.guessed, "backslashreplace").encode()
 
@@ -103,16 +105,21 @@ class Decoder:
                 rest += chunk
 
 
-def _guess(block: bytes) -> str:
-    """The code page in which the headings are words, else a detector's choice if there is enough to go on."""
+def _by_headings(block: bytes) -> str | None:
+    """The code page in which the first lines have headings of a known meaning, if there is one."""
+    top = b",".join(block[:4096].splitlines()[:5])
+
+    def known(encoding: str) -> int:
+        cells = (cell for cell in re.split(r'[,;|\t"]', top.decode(encoding, "replace")) if "\ufffd" not in cell)
+        return sum(headings.is_known(cell) and not headings.is_known(re.sub("[^ -~]", " ", cell)) for cell in cells)
+
+    best = max(_LATIN_CODE_PAGES + _CODE_PAGES, key=known)
+    return best if known(best) > known("utf-8") else None
+
+
+def _by_letters(block: bytes) -> str:
+    """A detector's choice if there is enough to go on, else Windows-1252."""
     lines = block[: 2**16].splitlines()
-
-    def known_words(encoding: str) -> int:
-        cells = re.split(r'[,;|\t"]', b",".join(lines[:5])[:4096].decode(encoding, "replace"))
-        return sum(not cell.isascii() and "\ufffd" not in cell and headings.is_known(cell) for cell in cells)
-
-    if known_words(best := max(_LATIN_CODE_PAGES + _CODE_PAGES, key=known_words)):
-        return best
     foreign = b"\n".join(line for line in lines if not line.isascii())
     high, in_runs = (b"".join(re.findall(run, foreign)) for run in (rb"[\x80-\xff]", rb"[\x80-\xff]{3,}"))
     if len(set(high)) < 12 or 3 * len(in_runs) < len(high):  # Accents in Latin text stand alone.

@@ -89,9 +89,14 @@ def test_a_pipe_is_read_like_a_file():
     os.close(reading)
 
 
-def test_readers_import_nothing_heavy():
+def test_readers_import_nothing_heavy(write):
     script = (
-        "import sys, gec_jax.io.places, gec_jax.io.popularity, gec_jax.io.output;"
-        "print(*{'jax', 'scipy', 'pyproj', 'openpyxl', 'matplotlib'} & set(sys.modules))"
+        "import sys, gec_jax.io.places, gec_jax.io.popularity, gec_jax.io.output, gec_jax.io.placements;"
+        "heavy = {'jax', 'scipy', 'pyproj', 'openpyxl', 'matplotlib', 'pyarrow', 'pyogrio', 'rasterio', 'shapely'};"
+        "gec_jax.io.places.read_sites(sys.argv[1]);"
+        "print(*heavy & set(sys.modules));"
+        "gec_jax.io.popularity.read_popularity(sys.argv[1], item_column='x');"
+        "print(*(heavy | {'pandas'}) & set(sys.modules))"
     )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
+    loaded = subprocess.check_output([sys.executable, "-c", script, write("x,y\n1,2\n1,3\n")], text=True)
+    assert loaded.splitlines() == ["", "pyarrow"]

@@ -5,19 +5,19 @@ from dataclasses import replace
 
 from gec_jax.errors import InputError
 from gec_jax.io.json_text import Json, member
+from gec_jax.io.places.overpass import overpass_features
 from gec_jax.io.tables.records import Record, record_table
 from gec_jax.io.tables.table import Table
 from gec_jax.io.text import quoted
 
 _AXES = ("coordinates[0]", "coordinates[1]", "coordinates[2]")
-_CORNERS = (("min", "min"), ("max", "min"), ("max", "max"), ("min", "max"))
 
 
 def features_table(name: str, document: Json) -> Table | None:
     """One row for each place, with empty coordinates for a feature that has none. None if there are no features."""
     crs = member(document, "crs")
     if isinstance(elements := member(document, "elements"), list) and member(elements[0] if elements else 0, "type"):
-        features: Json = list(_overpass(elements))
+        features: Json = overpass_features(elements)
     else:
         features = document.get("features", [document]) if isinstance(document, dict) else document
         if not isinstance(features, list) or not all(map(_is_feature, features[:1])):
@@ -75,35 +75,3 @@ def _positions(geometry: Json, where: str) -> Iterator[list[Json]]:
         if not isinstance(position, list) or len(position) < 2:
             raise InputError(f"{where}: {quoted(position)} is not a position. Write it as [longitude, latitude].")
         yield position
-
-
-def _overpass(elements: list[Json]) -> Iterator[Json]:
-    """OpenStreetMap's elements as features, without the untagged ones that only outline another."""
-
-    def entries(value: Json, key: str) -> list[Json]:
-        return found if isinstance(found := member(value, key), list) else []
-
-    def point(value: Json) -> list[Json]:
-        return [member(value, "lon"), member(value, "lat")]
-
-    def key(kind: Json, number: Json) -> str:
-        return f"{kind}/{number}"
-
-    by_key = {
-        key(member(e, "type"), member(e, "id")): e for e in sorted(elements, key=lambda e: bool(member(e, "tags")))
-    }
-    parts = {key("node", node) for element in elements for node in entries(element, "nodes")}
-    parts |= {key(member(m, "type"), member(m, "ref")) for element in elements for m in entries(element, "members")}
-    for name in dict.fromkeys(key(member(element, "type"), member(element, "id")) for element in elements):
-        element = by_key[name]
-        if name in parts and not member(element, "tags"):
-            continue
-        corners = entries(element, "geometry") or [by_key.get(key("node", node)) for node in entries(element, "nodes")]
-        geometry: Json = {"type": "Point", "coordinates": point(member(element, "center") or element)}
-        if not member(element, "center") and len(corners) > 1 and all(corners):
-            line: Json = [point(corner) for corner in corners]
-            geometry = {"type": "LineString", "coordinates": line}
-        elif not member(element, "center") and (box := member(element, "bounds")):
-            ring: Json = [[member(box, f"{x}lon"), member(box, f"{y}lat")] for x, y in _CORNERS]
-            geometry = {"type": "Polygon", "coordinates": [ring]}
-        yield {"id": member(element, "id"), "geometry": geometry, "properties": member(element, "tags")}

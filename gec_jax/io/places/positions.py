@@ -34,11 +34,13 @@ class Locator:
             rows, own = places_of(parse_shapes(cells[0], axes.crs, lambda row, problem: complain(row, 0, problem)))
         else:
             filled = [row for row, (x, y) in enumerate(zip(*cells[:2], strict=True)) if _is_filled(x) or _is_filled(y)]
-            rows, texts = np.array(filled, int), [[column[row] for row in filled] for column in cells]
+            rows = np.array(filled, int)
+            texts = whole = [[column[row] for row in filled] for column in cells]
             if axes.form != "columns":
-                pairs = [split_pair(cell) or (cell, cell) for cell in texts[0]]
+                # A cell that is no pair becomes two that are no numbers.
+                pairs = [split_pair(cell) or ("", "") for cell in whole[0]]
                 texts = [[pair[half] for pair in pairs] for half in ((0, 1) if axes.form == "east first" else (1, 0))]
-            own = self._parse(texts, batch.lines[rows], [[column[row] for row in filled] for column in cells])
+            own = self._parse(texts, batch.lines[rows], whole)
         if not len(rows):
             return rows, own, own[:, :2]
         positions = frame.projection.to_degrees(own) if frame.projection else own[:, :2]

@@ -34,6 +34,8 @@ def popularity_roles(table: Table, item: Column | None, count: Column | None, si
     free = [i for i in _free(table, roles) if _may_be_item_or_count(table, i, roles.weight is not None)]
     roles = roles._replace(item=(found := _item(table, free, has_count=roles.weight is not None)))
     possible = [i for i in free if i != found and table.is_numeric(i) and not headings.is_detail(table.header[i])]
+    if found is not None and _is_log(table, found):
+        possible = [i for i in possible if not headings.describes_a_request(table.header[i])]
     if roles.weight is not None or count is not None or found is None or not possible:
         return roles
     # Names that come once, each with one number, are counts. With repeats the number could be a time.

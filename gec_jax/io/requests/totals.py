@@ -25,7 +25,8 @@ def find_totals(file: str, names: Sequence[str] | None, counts: np.ndarray) -> l
         total = float(counts[found].sum())
         times = total / (whole - total) if 0 < total < whole and len(found) < len(counts) - 1 else 0
         # A report that lists only its top items still has the total of all.
-        if (found == plain and times > 1 and labels[found[0]]) or (times > 0.5 and _is_near(times, round(times))):
+        is_partial = found == plain and times > 1 and labels[found[0]]
+        if is_partial or any(abs(times - levels) <= _ROUNDING * levels for levels in range(1, len(found) + 1)):
             return _reported(file, [labels[i] for i in found], found)
     is_exact = not (counts % 1).any()
     if len(counts) < 4 or not math.isclose(2 * counts[top], whole, rel_tol=0 if is_exact else 1e-4):
@@ -35,10 +36,6 @@ def find_totals(file: str, names: Sequence[str] | None, counts: np.ndarray) -> l
         _log.warning(f"{file}: {quoted(labels[top])} equals the sum of the others. If it is a total, remove it.")
         return []
     return _reported(file, [labels[top]], [top])
-
-
-def _is_near(value: float, target: int) -> bool:
-    return abs(value - target) <= _ROUNDING * target
 
 
 def _reported(file: str, labels: list[str], totals: list[int]) -> list[int]:

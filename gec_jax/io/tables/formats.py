@@ -1,5 +1,7 @@
 """Which format a table is in, by its first bytes."""
 
+import re
+
 from gec_jax.errors import InputError
 from gec_jax.io.archives import ZIP
 from gec_jax.io.json_text import parse_json
@@ -11,7 +13,8 @@ from gec_jax.io.tables.layout import grid_table
 from gec_jax.io.tables.table import Table
 from gec_jax.io.tables.workbook import workbook_rows
 
-_LAYERS = {b"SQLite format 3\0": ".gpkg", SHAPEFILE: ".shp", b"fgb\x03fgb": ".fgb"}
+# Each has a zero byte early on, past which the drivers for text, some of which follow links, do not look.
+_LAYERS = {b"SQLite format 3\0": ".gpkg", SHAPEFILE: ".shp", rb"(?s)fgb\x03fgb.{4}\0": ".fgb"}
 _NOT_READ = {
     b"\xd0\xcf\x11\xe0": "an old or a locked Excel file. Save it as plain XLSX or CSV",
     b"7z\xbc\xaf": "a 7z archive. Unpack it",
@@ -38,7 +41,7 @@ def read_table(source: Source, vocabulary: Vocabulary, *, may_be_list: bool = Fa
 
         return parquet_table(source)
     for magic, suffix in _LAYERS.items():
-        if source.start.startswith(magic):
+        if re.match(magic, source.start):
             from gec_jax.io.tables.layers import layer_table
 
             return layer_table(source, suffix, spatial=spatial)

@@ -177,10 +177,14 @@ def counts_requests(name: str) -> bool:
 
 
 def is_item(name: str) -> bool:
-    parts = words(name)
+    parts = words(leaf(name)) if len(words(leaf(name))) > 1 else words(name)
     if len(parts) > 3 or parts == ("request", "id") or not _DETAILS.isdisjoint(parts):
         return False
     return not _ITEMS.isdisjoint(parts[-1:]) and (parts[-1] != "id" or _ITEMS.issuperset(parts))
+
+
+def describes_a_request(name: str) -> bool:
+    return not _MEASURES.isdisjoint(words(name)) or client_rank(name) is not None
 
 
 def is_address(name: str) -> bool:
@@ -219,9 +223,9 @@ def mentions_total(name: str) -> bool:
 
 
 def is_known(name: str) -> bool:
-    """Whether a name has any of the meanings here."""
-    foreign = _set("название наименование имя заголовок 名称 标题 名前 이름")
-    return bool(axis(name)) or is_count(name) or weight_rank(name) is not None or not foreign.isdisjoint(words(name))
+    """Whether a name has a meaning here that wrongly decoded text would not have by chance."""
+    usual = _PEOPLE | _COUNTS | _set("название наименование имя заголовок 名称 标题 名前 이름")
+    return (axis(name) or "x")[0] in ("lat", "lon") or any(len(word) > 1 and word in usual for word in words(name))
 
 
 def is_detail(name: str) -> bool:
