@@ -48,14 +48,16 @@ class NamedColumn:
         return values[self.codes]
 
     def indices(self, names: Sequence[str], problem: str | None) -> np.ndarray:
-        """Where in `names` each row's text is, also as `write_csv` escapes it.
+        """Where in `names` each row's text is, also as `write_csv` escapes it or with `.0` after it.
 
         One that is not there is refused with `problem`, or is -1 if that is None.
         """
         places = {name: place for place, name in enumerate(names)}
         if any(text.startswith("'") for text in self.texts):
             places |= {inert(name): place for place, name in enumerate(names)}
-        found = np.array([places.get(text, -1) for text in self.texts], np.int32)[self.codes]
+        found = np.array([places.get(text, places.get(text.removesuffix(".0"), -1)) for text in self.texts], np.int32)[
+            self.codes
+        ]
         if problem is not None and found.min() < 0:
             raise self.error(int(found.argmin()), problem)
         return found

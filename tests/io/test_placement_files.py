@@ -84,9 +84,10 @@ def test_links_from_a_workbook_or_json(tmp_path, write):
 
 
 def test_mistakes_name_their_line_and_column(write):
-    links = read_columns(write("user,site,p\n1,a,0.5\n\n2,z,1.5\n"), "--links", ["user", "site", "p"])
+    links = read_columns(write("user,site,p\n1.0,a,0.5\n\n2,z,1.5\n"), "--links", ["user", "site", "p"])
     with pytest.raises(InputError, match=r"--links .*line 4, column 'site': 'z' is no site"):
         links["site"].indices(["a"], "is no site.")
+    assert links["user"].indices(["2", "1"], None).tolist() == [1, 0]
     with pytest.raises(InputError, match=r"line 4, column 'p': '1.5' is out of range"):
         links["p"].numbers(0, 1)
     with pytest.raises(InputError, match=r"one column named site.*header user,site"):

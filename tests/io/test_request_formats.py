@@ -151,6 +151,7 @@ def test_a_row_of_totals_anywhere_under_any_label(write, notes, label, place):
         ("a,50 b,20 c,15 d,10 e,5", "abcde"),
         ("a,8 b,4 c,2 d,1 e,1", "abcde"),
         ("a,3 b,2 c,1", "abc"),
+        ("v1,21 v2,9 v3,6 v4,5 v5,1", ["v1", "v2", "v3", "v4", "v5"]),
         ("Total_Recall,9 a,2 b,1", ["Total_Recall", "a", "b"]),
     ],
 )
@@ -173,6 +174,8 @@ def test_a_measure_that_sounds_like_a_count(write, name):
         ("time,video,views\n", lambda t, c, i, s: f"{t},v{i},{1000 + i}", "--count-column"),
         ("", lambda t, c, i, s: f"{t},{i},{s}", "--item-column"),
         ("id,time,sku,shop\n", lambda t, c, i, s: f"{t % 10**6},{t},s{i},k{c}", "--item-column"),
+        ("id,sku\n", lambda t, c, i, s: f"{t},s{i}", "--item-column"),
+        ("", lambda t, c, i, s: f"{dated(t * 12343 % 2**31, '%F')},{i}", "--item-column"),
         ("key,time,sku\n", lambda t, c, i, s: f"r{t},{t},s{i}", "--item-column"),
     ],
 )
@@ -195,6 +198,10 @@ def test_a_log_is_known_by_its_content(write, header, row):
     assert shares(write(lines(header, row))) == shares(write(PLAIN))
 
 
+def test_ids_in_order_of_first_request_are_items(write):
+    assert shares(write("time,id,size\n" + "".join(f"{n},{n % 400},9\n" for n in range(800))))["7"] == 1 / 400
+
+
 @pytest.mark.parametrize("header", ["day,article,cache_hits", "user,title,plays"])
 def test_counts_by_day_or_user_still_add_up(write, header):
     assert shares(write(f"{header}\n2024-01-01,a,2\n2024-01-01,b,4\n2024-01-02,a,2\n")) == {"a": 0.5, "b": 0.5}
@@ -205,6 +212,13 @@ def test_quotes_that_are_part_of_a_name(write, separator):
     names = ['"Tis', "Mond", '12"', "Sonne", '"Heroes"_(Lied)']
     rows = (separator.join(["de", name, str(count)]) for name, count in zip(names, COUNTS, strict=True))
     assert list(shares(write("\n".join(rows)), item_column=2, count_column=3)) == names
+
+
+@pytest.mark.parametrize(
+    "text", ["url\nFilm::1\nFilm::2\nFilm::1", "Film::1\nFilm::2\nFilm::1", "n id\n2 Film::1\n1 Film::2"]
+)
+def test_a_rare_separator_inside_names(write, text):
+    assert list(shares(write(text))) == ["Film::1", "Film::2"]
 
 
 def test_a_field_of_any_length(write):
@@ -220,6 +234,7 @@ def test_a_field_of_any_length(write):
         ("item,count,size\na,2,1.234 MB\nb,1,17 bytes\na,1,2KiB\n", [1_234_000, 17]),
         ('item,count,size\na,2,"1,234"\nb,1,987\n', [1234, 987]),
         ("item,count,size\na,2,5\nb,1,6\nTotal,3,\n", [5, 6]),
+        ("item,count,size\na,2,1.005E+03\nb,1,6\n", [1005, 6]),
         ("time,item,size\n1,a,-\n2,a,7\n3,b,\n", [7, 0]),
     ],
 )
@@ -273,6 +288,7 @@ def test_a_trace_names_its_lines_and_columns(write, small_blocks):
         ("time,item\n01/02/2024 10:00,a\n", {}, "either way round"),
         ("time,timestamp,item\n1,2,a\n", {}, "--time-column"),
         ("time,item\n1,a\n", {"client_column": "time", "time_column": 1}, "both 'time'"),
+        ("time,item\n45365.4167,a\n", {}, "seconds or a spreadsheet's days"),
         ("time,item\n1,\n", {}, "no request"),
     ],
 )

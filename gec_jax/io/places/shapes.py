@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import shapely
@@ -13,6 +14,8 @@ from gec_jax import limits
 from gec_jax.errors import InputError
 from gec_jax.io.json_text import Json
 from gec_jax.io.tables.numerals import MISSING, Complaint
+
+Parser = Callable[[np.ndarray], np.ndarray]
 
 _FAILURES = (ShapelyError, ValueError, TypeError, KeyError, IndexError, AttributeError, RuntimeError, OverflowError)
 _COLLECTION = re.compile("COLLECTION|01070000|00000007", re.IGNORECASE)
@@ -31,14 +34,19 @@ def stated_crs(cell: str) -> str | None:
 def parse_shapes(cells: Sequence[str], crs: str | None, complain: Complaint) -> np.ndarray:
     """The geometry in each cell of well-known text, well-known binary or GeoJSON; None for an empty cell."""
     shapes = np.full(len(cells), None)
+    kinds: dict[Parser, dict[int, str]] = defaultdict(dict)
     for index, cell in enumerate(cells):
         if cell.lower() in MISSING:
             continue
-        if stated_crs(cell) not in (None, crs):
+        if cell[0] in "Ss0\\" and stated_crs(cell) not in (None, crs):
             raise InputError(complain(index, "has another SRID than the first rows. Export all in one system."))
+        parser, text = _parser(cell)
+        kinds[parser][index] = text
+    for parser, texts in kinds.items():
         try:
-            shapes[index] = _parse(cell)
+            shapes[list(texts)] = parser(np.array(list(texts.values()), object))
         except _FAILURES:
+            index = next(index for index, text in texts.items() if _fails(parser, text))
             problem = "is not a point or a polygon without curves. Correct it or remove the row."
             raise InputError(complain(index, problem)) from None
     return shapes
@@ -72,11 +80,23 @@ def places_of(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return owners, positions
 
 
-def _parse(cell: str) -> shapely.Geometry:
+def _parser(cell: str) -> tuple[Parser, str]:
     if len(cell) > 999 and len(_COLLECTION.findall(cell)) > 16 * limits.MAX_JSON_DEPTH:
-        raise ValueError("nested too deeply for the parser's stack")
+        return shapely.from_wkt, "nested too deeply for a parser's stack"
     if cell[0] == "{":
-        return shape(json.loads(cell.replace("'", '"')))
+        return _from_geojson, cell.replace("'", '"')  # Python prints its own quotes.
     if cell[0] in "0\\":
-        return shapely.from_wkb(cell.removeprefix("\\x").removeprefix("0x"))
-    return shapely.from_wkt(cell.rpartition(";")[2])
+        return shapely.from_wkb, cell.removeprefix("\\x").removeprefix("0x")
+    return shapely.from_wkt, cell.rpartition(";")[2]
+
+
+def _from_geojson(texts: np.ndarray) -> np.ndarray:
+    return np.array([shape(json.loads(text)) for text in texts])
+
+
+def _fails(parser: Parser, text: str) -> bool:
+    try:
+        parser(np.array([text], object))
+    except _FAILURES:
+        return True
+    return False

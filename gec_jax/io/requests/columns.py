@@ -36,6 +36,12 @@ def popularity_roles(table: Table, item: Column | None, count: Column | None, si
     possible = [i for i in free if i != found and table.is_numeric(i) and not headings.is_detail(table.header[i])]
     if found is not None and _is_log(table, found):
         possible = [i for i in possible if not headings.describes_a_request(table.header[i])]
+    elif (
+        count is None
+        and table.header == ["", ""]
+        and any(holds_times(table, i) for i in (0, 1) if table.is_numeric(1 - i))
+    ):
+        raise doubt(table, "item", [0, 1])  # A number for each day may be a count.
     if roles.weight is not None or count is not None or found is None or not possible:
         return roles
     # Names that come once, each with one number, are counts. With repeats the number could be a time.
@@ -79,8 +85,10 @@ def doubt_single_requests(table: Table, roles: Roles, item_is_guessed: bool) -> 
     item, columns = roles.item or 0, range(len(table.header))
     others = [i for i in columns if i != roles.size and not headings.is_order(table.header[i])]
     others = [i for i in others if table.filled(i) and not holds_times(table, i)]
-    if item_is_guessed and len(others) > 1 and _is_log(table, item):
-        raise doubt(table, "item", others)
+    repeating = [i for i in others if len(set(table.filled(i))) < len(table.filled(i))]
+    rivals = [i for i in repeating if not headings.is_detail(table.header[i])]
+    if item_is_guessed and rivals and headings.words(table.header[item]) in (("id",), ("key",)):
+        raise doubt(table, "item", [item, *rivals])
     is_bare = len(columns) == 1 or not (any(table.header) or _is_log(table, item))
     if possible := [i for i in others if table.is_numeric(i) and (i != item or is_bare)]:
         raise doubt(table, "count", possible)
@@ -167,21 +175,26 @@ def _named_count(table: Table, free: list[int]) -> int | None:
 
 def _may_be_item_or_count(table: Table, column: int, has_count: bool) -> bool:
     name, cells = table.header[column], [row[column] for row in table.sample]
-    if len(cells) > 2 and not has_count and headings.words(name) == ("id",) and _numbers_rows(cells):
-        return not _is_log(table, column)
     if len(table.header) == 1 or headings.is_item(name):
         return True
     is_index = column == 0 and not name and any(table.header) and table.is_numeric(column)
     return any(cells) and not is_index and not headings.is_order(name) and (has_count or not holds_times(table, column))
 
 
-def _numbers_rows(cells: list[str]) -> bool:
+def _numbers_rows(table: Table, column: int) -> bool:
+    cells = table.filled(column)
     numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 20]
-    return len(numbers) == len(cells) and numbers == sorted(set(numbers))
+    return (
+        headings.words(table.header[column]) == ("id",)
+        and len(cells) == len(numbers) > 2
+        and numbers == sorted({*numbers})
+    )
 
 
 def _item(table: Table, free: list[int], has_count: bool) -> int | None:
     found = [i for i in free if headings.is_item(table.header[i])]
+    if not has_count:
+        found = [i for i in found if not _numbers_rows(table, i)] or found
     addresses = [i for i in free if headings.is_address(table.header[i]) and not table.is_numeric(i)]
     if len(found) != 1 and len(addresses) == 1 and not has_count:
         found = addresses

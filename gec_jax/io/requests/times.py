@@ -15,7 +15,9 @@ from gec_jax.io.tables.arrays import as_arrow
 from gec_jax.io.tables.notations import DATE, TIME_OF_DAY, is_time, month_number
 from gec_jax.io.tables.table import Cells, Table
 
-_SECONDS = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "minutes": 60, "h": 3600, "hours": 3600}
+_UNITS = {"s sec seconds": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min minutes": 60, "h hours": 3600, "days": 86400}
+_SECONDS = {name: seconds for names, seconds in _UNITS.items() for name in names.split()}
+_SPREADSHEET_DAYS = (34_000, 55_000)  # 1993 to 2050.
 _EPOCH_YEARS = (6e8, 4.2e9)  # 1989 to 2103.
 _WINDOWS_TICKS = (1.22e17, 1.6e17)  # The same years, in steps of 100 ns from 1601.
 _FROM_1601 = 11_644_473_600
@@ -74,7 +76,7 @@ class Times:
             values = np.asarray(cells.cast(pa.float64()))
         except pa.ArrowInvalid:
             values = np.array([_number(cell, self._table.decimal) for cell in cells.to_pylist()])
-        self._unit = self._unit or _unit(self._table.header[self._column], float(values[0]))
+        self._unit = self._unit or _unit(self._table, self._column, values)
         return values * self._unit[0] - self._unit[1]
 
     def _dates(self, cells: pa.Array) -> np.ndarray:
@@ -93,11 +95,17 @@ def _number(cell: str, decimal: str | None) -> float:
     return np.nan
 
 
-def _unit(name: str, first: float) -> tuple[float, float]:
+def _unit(table: Table, column: int, values: np.ndarray) -> tuple[float, float]:
     """The seconds in one step of a column of numbers, and those to take off to count from 1970."""
-    for word in headings.words(name):
+    for word in headings.words(table.header[column]):
         if word in _SECONDS:
             return _SECONDS[word], 0
+    first = float(values[0])
+    if _SPREADSHEET_DAYS[0] < values.min() <= values.max() < _SPREADSHEET_DAYS[1]:
+        raise InputError(
+            f"{table.name}: times such as {first:g} in column {table.label(column)} could be seconds or a "
+            "spreadsheet's days. Name the column time_s or time_days."
+        )
     if _WINDOWS_TICKS[0] < first < _WINDOWS_TICKS[1]:
         return 1e-7, _FROM_1601
     return next((step for step in (1e-3, 1e-6, 1e-9) if _EPOCH_YEARS[0] < first * step < _EPOCH_YEARS[1]), 1), 0

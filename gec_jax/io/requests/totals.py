@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,7 +33,10 @@ def find_totals(file: str, names: Sequence[str] | None, counts: np.ndarray) -> l
     if len(counts) < 4 or not math.isclose(2 * counts[top], whole, rel_tol=0 if is_exact else 1e-4):
         return []
     # By design, the first of 50, 25, 15 and 10, or of 8, 4, 2, 1 and 1, is the sum of the others.
-    if len(counts) < 5 or any(abs(power - round(power)) < 1e-4 for power in (math.log10(whole), math.log2(whole))):
+    is_round = any(abs(power - round(power)) < 1e-4 for power in (math.log10(whole), math.log2(whole)))
+    shapes = [re.sub(r"\d+", "0", labels[i]) for i in order]
+    is_like_the_rest = top not in (0, len(counts) - 1) if names is None else shapes[0] in shapes[1:]
+    if len(counts) < 5 or is_round or is_like_the_rest:
         _log.warning(f"{file}: {quoted(labels[top])} equals the sum of the others. If it is a total, remove it.")
         return []
     return _reported(file, [labels[top]], [top])

@@ -138,7 +138,7 @@ def _without_query(urls: Cells) -> Cells:
 
 
 def _only_served(table: Table) -> Table:
-    rules = {"status": "^[45]|^0+$", "method": "^(?:[^GH-]|GE?$|$)"}
+    rules = {"status": "^[123-]", "method": "^(GET|HEAD|-)$"}
     checks = {table.roles[role]: rule for role, rule in rules.items() if role in table.roles}
 
     def batches(columns: Sequence[int], is_log: bool) -> Iterator[Batch]:
@@ -147,7 +147,7 @@ def _only_served(table: Table) -> Table:
             cells, kept = {i: as_arrow(text) for i, text in batch.cells.items()}, np.ones(len(batch.lines), bool)
             for column, rule in checks.items():
                 distinct = cells[column].dictionary_encode()
-                kept &= ~np.asarray(pc.match_substring_regex(distinct.dictionary, rule))[np.asarray(distinct.indices)]
+                kept &= np.asarray(pc.match_substring_regex(distinct.dictionary, rule))[np.asarray(distinct.indices)]
             left_out += int((~kept).sum())
             if kept.any():
                 cells = {column: cells[column].filter(pa.array(kept)) for column in columns}

@@ -74,7 +74,9 @@ _DETAILS = _set("size bytes length duration user client session ip status code l
 _SIZES = _set("size bytes filesize kb mb gb kib mib gib")
 _MEASURES = _set("size bytes byte kb mb gb length duration latency ms seconds retry retries error errors")
 _TIMES = _set("time timestamp ts t date datetime epoch unixtime msec")
-_TIME_FILLER = _set("unix utc local iso 8601 event access arrival stamp s sec seconds ms us ns min minutes h hours")
+_TIME_FILLER = _set(
+    "unix utc local iso 8601 event access arrival stamp s sec seconds ms us ns min minutes h hours days"
+)
 _CLIENTS = ("client", "remote", "c", "", "user", "u", "subscriber", "viewer", "device", "ue", "session")
 _TOTALS = _set(
     "total totals sum subtotal overall gesamt insgesamt summe gesamtsumme gesamtergebnis totale totaal totaux somme "

@@ -16,14 +16,22 @@ NO_SEPARATOR = "\0"  # Text files hold none, so each line stays one cell.
 def find_separator(trials: dict[str, list[list[str]]], vocabulary: Vocabulary, may_be_list: bool) -> str:
     """The separator, given the first rows as each of `SEPARATORS` and some of `RARE_SEPARATORS` split them."""
     usual = _usual_separator(trials, vocabulary, may_be_list)
+    is_sure = usual in trials and _known_names(trials[usual], vocabulary, usual) > 0
     for rare in filter(trials.__contains__, RARE_SEPARATORS):
-        rows = trials[rare]
-        is_inside_cells = usual in "\t;|," and any(usual in cell for row in rows[-2:] for cell in row)
-        if is_inside_cells and _evenness(trials[usual]) > 0.9:
-            continue
-        if _evenness(rows) > 0.9 and (_known_names(rows, vocabulary, rare) or _has_numbers(rows)):
-            return rare
+        rows = trials[rare] or [[""]]
+        # A word that every row has, as in Film::7, is no heading.
+        has_header = _known_names(rows, vocabulary, rare) and len(rows[0]) > 1 and not {*rows[0]} & {*rows[-1]} - {""}
+        if usual in rare or not is_sure:
+            is_rival = usual in "\t;|," and usual not in rare and _evenness(trials[usual]) > 0.9
+            if has_header or (not is_rival and _splits_a_table(rows, usual)):
+                return rare
     return usual
+
+
+def _splits_a_table(rows: list[list[str]], usual: str) -> bool:
+    """Whether a rare mark is between cells, and not inside names such as `Film::7`."""
+    is_counts = usual == NO_SEPARATOR and len({row[0] for row in rows if not is_number(row[0])}) == len(rows)
+    return len(rows[0]) > (1 if is_counts else 2) and _evenness(rows) > 0.9 and _has_numbers(rows)
 
 
 def _usual_separator(trials: dict[str, list[list[str]]], vocabulary: Vocabulary, may_be_list: bool) -> str:
