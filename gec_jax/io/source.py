@@ -33,7 +33,7 @@ SHAPEFILE = b"\0\0\x27\x0a"
 COMPANIONS = (".shx", ".dbf", ".cpg", ".prj", ".tfw")
 """The only files beside a shapefile or a raster that are read with it."""
 
-CHUNK_BYTES = 2**21
+CHUNK_BYTES = 2**22
 
 
 @dataclass

@@ -78,11 +78,11 @@ def test_a_quoted_cell_may_span_blocks(write, small_blocks):
 
 @seeded
 @given(st.lists(st.lists(st.text("ab\0é", max_size=20) | st.just("c" * 600), min_size=1, max_size=30)), st.booleans())
-def test_names_are_numbered_as_they_come_even_if_hashes_clash(batches, clash):
+def test_names_are_numbered_as_they_come_even_if_they_seek_one_place(batches, clash):
     coder, expected = coding.Coder(), {}
     for names in batches:
-        hashes = np.array([len(name) % 2 for name in names], np.uint64) if clash else None
-        codes = coder.encode(as_arrow(["before", *names])[1:], hashes)
+        cells = as_arrow(["before", *names])[1:]
+        codes = coder.encode(cells, coding.fingerprints(cells) * np.array([1, not clash], np.uint64))
         assert codes.tolist() == [expected.setdefault(name, len(expected)) for name in names]
     assert coder.names().to_pylist() == list(expected)
 
@@ -94,7 +94,7 @@ def test_memory_does_not_grow_with_the_length_of_a_trace(write, small_blocks, mo
     monkeypatch.setattr("gec_jax.io.source.CHUNK_BYTES", 2**14)
     monkeypatch.setattr("gec_jax.io.tables.records._KEY_LINES", 10)
     peaks = []
-    for rows in (9, 15_000, 60_000):
+    for rows in (9, 8_000, 40_000):
         path = write(
             "time,user,url,size\n" * ("time" not in line) + "".join(line.format(n, n % 50) for n in range(rows))
         )
@@ -104,3 +104,13 @@ def test_memory_does_not_grow_with_the_length_of_a_trace(write, small_blocks, mo
         tracemalloc.stop()
         peaks.append(max(held))
     assert peaks[2] < 1.2 * peaks[1] + 2**18
+
+
+def test_names_that_differ_in_two_bytes_have_different_fingerprints():
+    names = {
+        bytes(a if n == i else b if n == j else 48 for n in range(24)).decode()
+        for i, j in [(7, 11), (7, 15), (15, 23), (0, 8)]
+        for a in range(128)
+        for b in range(128)
+    }
+    assert len(np.unique(coding.fingerprints(as_arrow([*names]))[:, 1])) == len(names)

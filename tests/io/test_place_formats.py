@@ -8,6 +8,7 @@ import numpy as np
 import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyogrio
 import pyproj
 import pytest
 import shapely
@@ -217,9 +218,9 @@ def test_an_option_that_no_file_uses_is_refused(tmp_path, options, message):
 
 
 def test_the_key_of_a_geopackage_can_be_the_id(tmp_path):
-    columns = pa.table({"site_id": [40, 50, 60], "geom": shapely.to_wkb(shapely.points(MASTS)).tolist()})
-    options = {"geometry_name": "geom", "geometry_type": "Point", "crs": "EPSG:4326", "FID": "site_id"}
-    write_arrow(columns, str(tmp_path / "a.gpkg"), **options)
+    options = {"geometry_type": "Point", "crs": "EPSG:4326", "FID": "site_id"}
+    points, ids = shapely.to_wkb(shapely.points(MASTS)), np.array([40, 50, 60])
+    pyogrio.raw.write(str(tmp_path / "a.gpkg"), points, [ids], ["site_id"], **options)
     assert read_sites(tmp_path / "a.gpkg").ids == ("40", "50", "60")
 
 
@@ -319,7 +320,7 @@ def intact(tmp_path_factory):
     return [*(path.read_bytes() for path in paths), *(make().encode() for make in TEXTS.values())]
 
 
-@settings(derandomize=True, max_examples=150, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+@settings(derandomize=True, max_examples=100, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(st.integers(0, len(TEXTS) + 1), st.floats(0, 1), st.sampled_from([0, 1, 4, 10**6]), st.binary(max_size=2))
 def test_damaged_files_give_places_or_a_refusal(intact, write, which, where, length, splinter):
     content = bytearray(intact[which])

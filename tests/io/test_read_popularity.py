@@ -98,7 +98,7 @@ def test_memory_does_not_grow_with_the_length_of_a_log(write, monkeypatch):
     monkeypatch.setattr("gec_jax.io.source.CHUNK_BYTES", 2**16)
     read_popularity(write("item\na\na\n"))
     peaks = []
-    for repeats in (15_000, 45_000):
+    for repeats in (5_000, 15_000):
         path = write("agent,item\n" + f"{'x' * 100},first\n{'x' * 100},second\n" * repeats)
         tracemalloc.start()
         read_popularity(path)

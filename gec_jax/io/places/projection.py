@@ -1,5 +1,7 @@
 """From any coordinate reference system to longitude and latitude on WGS84."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from gec_jax.errors import InputError
@@ -10,18 +12,15 @@ _MARGIN = 3  # Degrees by which places may lie outside the area that a system is
 
 
 class Projection:
-    def __init__(self, text: str, refusal: str) -> None:
+    def __init__(self, text: str) -> None:
         import pyproj
 
-        try:
-            self.crs = pyproj.CRS.from_user_input(text)
-            self.is_local = self.crs.is_engineering or self.crs.name.lower().startswith("undefined")
-            if not self.is_local:
-                self._transformer = pyproj.Transformer.from_crs(self.crs, "OGC:CRS84", always_xy=True)
-        except (ValueError, TypeError, RecursionError, pyproj.exceptions.ProjError):
-            raise InputError(refusal) from None
-        if not (self.is_local or self.crs.is_geographic or self.crs.is_projected or self.crs.is_geocentric):
-            raise InputError(refusal)
+        self.crs = pyproj.CRS.from_user_input(text)
+        self.is_local = self.crs.is_engineering or self.crs.name.lower().startswith("undefined")
+        if not self.is_local:
+            if not (self.crs.is_geographic or self.crs.is_projected or self.crs.is_geocentric):
+                raise ValueError("It gives no position on Earth.")
+            self._transformer = pyproj.Transformer.from_crs(self.crs, "OGC:CRS84", always_xy=True)
         self.name = quoted(self.crs.name if self.crs.name != "unknown" else text)
         self.is_angular = self.crs.is_geographic
         self.is_wgs84 = any(self.crs.equals(code, ignore_axis_order=True) for code in ("EPSG:4326", "OGC:CRS84"))
@@ -54,17 +53,25 @@ class Projection:
         return np.column_stack(moved[:2])[:-1]
 
 
+@lru_cache(maxsize=16)  # Finding the way between two systems takes a search of their database.
+def _projection(text: str) -> Projection | None:
+    try:
+        return Projection(text)
+    except (ValueError, TypeError, RuntimeError):
+        return None
+
+
 def find_projection(file: str, declared: str | None, given: str | None, flag: str) -> Projection | None:
     """The system that the file declares, else the one that `flag` gives."""
     own = None
     if declared is not None:
-        own = Projection(declared, f"{file} has the unknown crs {quoted(declared)}. Export it in EPSG:4326.")
+        if (own := _projection(declared)) is None:
+            raise InputError(f"{file} has the unknown crs {quoted(declared)}. Export it in EPSG:4326.")
         own = None if own.is_local else own
     if given is None:
         return own
-    refusal = f"{flag} {quoted(given)} is not a known system of coordinates. Give a code such as EPSG:2154."
-    if (asked := Projection(given, refusal)).is_local:
-        raise InputError(refusal)
+    if (asked := _projection(given)) is None or asked.is_local:
+        raise InputError(f"{flag} {quoted(given)} is not a known system of coordinates. Give a code such as EPSG:2154.")
     if own and not own.agrees_with(asked):
         raise InputError(f"{flag} is {asked.name}, but {file} declares {own.name}. Leave {flag} out.")
     return asked

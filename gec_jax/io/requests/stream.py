@@ -18,7 +18,7 @@ from gec_jax.io.requests.amounts import Amounts, Sizes
 from gec_jax.io.requests.columns import Roles
 from gec_jax.io.requests.times import Times
 from gec_jax.io.tables.arrays import as_arrow, as_numpy, take
-from gec_jax.io.tables.coding import Coder, hash_names
+from gec_jax.io.tables.coding import Coder, fingerprints
 from gec_jax.io.tables.delimited import report_cut
 from gec_jax.io.tables.table import Batch, Table
 from gec_jax.io.text import Tally
@@ -53,13 +53,13 @@ class RequestStream:
         self._source = _read_ahead(map(self._prepared, batches))
 
     def __iter__(self) -> Iterator[Requests]:
-        for batch, hashes in self._source:
+        for batch, prints in self._source:
             rows = len(batch.lines)
             if rows and batch.is_open and self.roles.weight is None and self._ends_too_soon(batch):
                 report_cut(self.table.name, batch.lines[rows := rows - 1])
             if rows:
                 cells = {column: cells[:rows] for column, cells in batch.cells.items()}
-                yield self._requests(batch.lines[:rows], cells, hashes[:rows])
+                yield self._requests(batch.lines[:rows], cells, prints[:rows])
         if not self._rows:
             raise InputError(
                 f"{self.table.name} has no request to count in column {self.table.label(self.roles.item or 0)}. "
@@ -85,7 +85,7 @@ class RequestStream:
     def close(self) -> None:
         self._source.close()
 
-    def _requests(self, lines: np.ndarray, cells: dict[int, pa.Array], hashes: np.ndarray) -> Requests:
+    def _requests(self, lines: np.ndarray, cells: dict[int, pa.Array], prints: np.ndarray) -> Requests:
         def numbers(reader: Times | Amounts | None, column: int | None) -> np.ndarray | None:
             return None if reader is None or column is None else reader.read(lines, cells[column])
 
@@ -94,7 +94,7 @@ class RequestStream:
         if roles.item is None:
             items = np.arange(start, self._rows, dtype=np.int32)
         else:
-            items = self._items.encode(cells[roles.item], hashes)
+            items = self._items.encode(cells[roles.item], prints)
         clients = None if roles.client is None else self._clients.encode(cells[roles.client])
         for noun, codes in (("item", items), ("client", clients)):
             if codes is not None and codes.max() >= limits.MAX_DISTINCT_ITEMS:
@@ -110,7 +110,7 @@ class RequestStream:
         )
 
     def _prepared(self, batch: Batch) -> _Work:
-        """The batch without a log's rows that have no item, and the hashes of its items."""
+        """The batch without a log's rows that have no item, and the fingerprints of its items."""
         lines, cells = batch.lines, {column: as_arrow(cells) for column, cells in batch.cells.items()}
         if (item := self.roles.item) is None:
             return Batch(lines, cells), lines
@@ -118,7 +118,7 @@ class RequestStream:
         if self.roles.weight is None and not kept.all():
             self._blank.add(*lines[~kept].tolist())
             lines, cells = lines[kept], {column: take(text, np.flatnonzero(kept)) for column, text in cells.items()}
-        return Batch(lines, cells, batch.is_open and kept[-1]), hash_names(cells[item])
+        return Batch(lines, cells, batch.is_open and kept[-1]), fingerprints(cells[item])
 
     def _ends_too_soon(self, batch: Batch) -> bool:
         """Whether the very last cell is only the start of a time, or of names that all go on in another shape."""
