@@ -122,8 +122,8 @@ def test_an_empty_or_a_full_cache_needs_no_steps(capacity, hit):
     tuner = Tuner(build_simulator(prepare("tune", {**SMALL, "hit": 0.5})), "hec", Target(capacity=min(capacity, 12)))
     tuner.descend(label="")
     assert not tuner.descent.history
-    assert np.all(tuner.best().p0 == (hit > 0))
-    assert hit == 0 or np.all(tuner.best().radius == 0)
+    assert np.all(tuner.best().policy.p0 == (hit > 0))
+    assert hit == 0 or np.all(tuner.best().policy.radius == 0)
 
 
 @pytest.mark.parametrize(

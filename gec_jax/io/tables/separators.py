@@ -3,17 +3,38 @@
 import re
 from collections import Counter
 
-from gec_jax.io.header import Vocabulary
-from gec_jax.io.headings import id_rank, is_count, is_detail, is_item, is_order
-from gec_jax.io.numerals import is_number
+from gec_jax.io.tables.header import Vocabulary
+from gec_jax.io.tables.headings import id_rank, is_count, is_detail, is_item, is_order
+from gec_jax.io.tables.numerals import is_number
 
 BLANKS = " \t"  # Any run of them, as between aligned columns.
 SEPARATORS = (*"\t;|, ", BLANKS)
+RARE_SEPARATORS = (":::", "::", "|~|", "||", "~~", "@@", "<SEP>", "\x01", "\x1f", "~", "^")
 NO_SEPARATOR = "\0"  # Text files hold none, so each line stays one cell.
 
 
 def find_separator(trials: dict[str, list[list[str]]], vocabulary: Vocabulary, may_be_list: bool) -> str:
-    """The separator, given the first rows as each of `SEPARATORS` splits them."""
+    """The separator, given the first rows as each of `SEPARATORS` and some of `RARE_SEPARATORS` split them."""
+    usual = _usual_separator(trials, vocabulary, may_be_list)
+    is_sure = usual in trials and _known_names(trials[usual], vocabulary, usual) > 0
+    for rare in filter(trials.__contains__, RARE_SEPARATORS):
+        rows = trials[rare] or [[""]]
+        # A word that every row has, as in Film::7, is no heading.
+        has_header = _known_names(rows, vocabulary, rare) and len(rows[0]) > 1 and not {*rows[0]} & {*rows[-1]} - {""}
+        if usual in rare or not is_sure:
+            is_rival = usual in "\t;|," and usual not in rare and _evenness(trials[usual]) > 0.9
+            if has_header or (not is_rival and _splits_a_table(rows, usual)):
+                return rare
+    return usual
+
+
+def _splits_a_table(rows: list[list[str]], usual: str) -> bool:
+    """Whether a rare mark is between cells, and not inside names such as `Film::7`."""
+    is_counts = usual == NO_SEPARATOR and len({row[0] for row in rows if not is_number(row[0])}) == len(rows)
+    return len(rows[0]) > (1 if is_counts else 2) and _evenness(rows) > 0.9 and _has_numbers(rows)
+
+
+def _usual_separator(trials: dict[str, list[list[str]]], vocabulary: Vocabulary, may_be_list: bool) -> str:
     # A single space is the separator when only that keeps empty cells in their columns.
     spaces = " " if _width_count(trials[" "]) == 1 < _width_count(trials[BLANKS]) else BLANKS
     trials = {separator: rows for separator, rows in trials.items() if separator in (*"\t;|,", spaces)}
@@ -77,7 +98,12 @@ def _spaces_separate(rows: list[list[str]], may_be_list: bool) -> bool:
         has_header = any(len(cells) == 2 and is_count(cells[1]) for cells in rows[:5])
         if not has_header and len(set(map(tuple, rows))) < len(rows):  # Requests for "Episode 4", again.
             return False
-    return any(10 * sum(map(is_number, column)) >= 8 * len(column) for column in zip(*lower, strict=False))
+    return _has_numbers(rows)
+
+
+def _has_numbers(rows: list[list[str]]) -> bool:
+    columns = zip(*rows[len(rows) // 2 :], strict=False)
+    return any(10 * sum(map(is_number, column)) >= 8 * len(column) for column in columns)
 
 
 def _commas_are_in_numbers(words: list[list[str]], cells: list[list[str]], spaces_score: float) -> bool:
