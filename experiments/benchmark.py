@@ -19,7 +19,7 @@ from rich.console import Console
 from rich.table import Table
 
 import gec_jax
-from gec_jax.marks.noise import uniform_pair
+from gec_jax.model.marks.noise import uniform_pair
 from gec_jax.policies import GEC
 
 CASES = {

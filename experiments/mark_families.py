@@ -6,7 +6,7 @@ Once the scale is free, and once it is held, so that the families have equal var
 import numpy as np
 
 import gec_jax
-from gec_jax.registry import MARKS
+from gec_jax.settings.names import MARKS
 
 SETTINGS = {"capacity": 30, "realizations": 128, "steps": 150}
 HELD_SCALE = 0.4

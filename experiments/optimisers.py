@@ -13,10 +13,11 @@ import numpy as np
 from scipy import optimize
 
 import gec_jax
-from gec_jax.commands.build import build_simulator
-from gec_jax.commands.request import prepare
-from gec_jax.simulation import devices
-from gec_jax.simulation.simulator import Effort
+from gec_jax.engine import devices
+from gec_jax.engine.simulator import Effort
+from gec_jax.studies.build import build_simulator
+from gec_jax.studies.request import prepare
+from gec_jax.studies.tune.settings import TuneSettings
 from gec_jax.tuning.batches import Batch, Query, loss
 from gec_jax.tuning.calibration import meet_hit
 from gec_jax.tuning.descent import Target
@@ -96,7 +97,7 @@ def report(name, simulator, policy_at):
 
 
 def solve(objective, scenario):
-    simulator = build_simulator(prepare("tune", {"hit": HIT, **scenario}), share=True)
+    simulator = build_simulator(prepare(TuneSettings(**{"hit": HIT, **scenario})), share=True)
     survey = simulator.survey
     for steps in (1, DEFAULT_STEPS):
         tuner = Tuner(simulator, "gec", Target(hit=HIT), quantile=0.95 if objective == "p95" else None)

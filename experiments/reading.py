@@ -24,7 +24,7 @@ READ = """
 import hashlib, importlib.util, json, re, resource, sys, time
 import numpy
 wall, processor = time.perf_counter(), time.process_time()
-folder = "files" if importlib.util.find_spec("gec_jax.files") else "io"
+folder = "files.requests" if importlib.util.find_spec("gec_jax.files") else "io"
 catalogue = importlib.import_module(f"gec_jax.{folder}.popularity").read_popularity(sys.argv[1])
 times = [time.perf_counter() - wall, time.process_time() - processor]
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)

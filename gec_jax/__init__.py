@@ -1,19 +1,18 @@
 """Size and tune wireless caches under γ-exclusion caching and other placement policies."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gec_jax.api import compare, paper, place, sampler, simulate, stats, sweep, tune
-from gec_jax.cores import use_all_cores
-from gec_jax.errors import InputError
+from gec_jax.engine.cores import use_all_cores
+from gec_jax.settings.errors import InputError
 
 if TYPE_CHECKING:
-    from gec_jax.estimators.hit_rate import hit_rate
-    from gec_jax.estimators.multi_hop import MultiHop
-    from gec_jax.geometry.links import fold_links
-    from gec_jax.marks.base import MarkFamily
-    from gec_jax.network import Neighbourhood, Network, Survey
-    from gec_jax.policies.base import Policy
+    from gec_jax import plots as plots
+    from gec_jax import policies as policies
+    from gec_jax import theory as theory
+    from gec_jax import tuning as tuning
+    from gec_jax._exports import MarkFamily, MultiHop, Neighbourhood, Network, Policy, Survey, fold_links, hit_rate
 
 __version__ = "0.1.0"
 
@@ -39,25 +38,18 @@ __all__ = [
 ]
 
 # These need JAX or Matplotlib, which take seconds to import, so they are loaded on first use.
-_LAZY = {
-    "MarkFamily": "marks.base",
-    "MultiHop": "estimators.multi_hop",
-    "Neighbourhood": "network",
-    "Network": "network",
-    "Policy": "policies.base",
-    "Survey": "network",
-    "fold_links": "geometry.links",
-    "hit_rate": "estimators.hit_rate",
-}
 _SUBPACKAGES = ("plots", "policies", "theory", "tuning")
 
+if not TYPE_CHECKING:
 
-def __getattr__(name: str) -> Any:
-    if name in _SUBPACKAGES:
-        return importlib.import_module(f"gec_jax.{name}")
-    if name in _LAZY:
-        return getattr(importlib.import_module(f"gec_jax.{_LAZY[name]}"), name)
-    raise AttributeError(f"module 'gec_jax' has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        if name in _SUBPACKAGES:
+            return importlib.import_module(f"gec_jax.{name}")
+        if name in __all__:
+            from gec_jax import _exports
+
+            return getattr(_exports, name)
+        raise AttributeError(f"module 'gec_jax' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -1,8 +1,11 @@
 import atexit
+import contextlib
 import os
 import shutil
 import tempfile
 from importlib import metadata
+
+import pytest
 
 # Workers and commands share compilations, in a folder that is not the user's own cache.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -15,3 +18,12 @@ if tuple(map(int, metadata.version("jaxlib").split(".")[:2])) <= (0, 10):
     # Tests spend their time compiling, which this nearly halves. A later XLA may not know the flag.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("MPLBACKEND", "agg")
+
+
+@pytest.fixture
+def act_as():
+    """Takes a `Device`, whose paths are used for the rest of the test."""
+    from gec_jax.space.device import acting_as
+
+    with contextlib.ExitStack() as stack:
+        yield lambda device: stack.enter_context(acting_as(device))

@@ -8,23 +8,23 @@ from pathlib import Path
 
 import gec_jax
 from gec_jax.cli.main import main
-from gec_jax.settings.table import FUNCTIONS
+from gec_jax.settings.kinds import Object
 
 RECORD = Path(__file__).parent / "stored" / "public_api.json"
 # Users never import these by name, but they read the objects.
 RETURNED = [
-    "reports.comparison:Comparison",
-    "reports.comparison:PolicySize",
-    "paper_figures.folder:PaperFigures",
-    "reports.pattern_stats:PatternStats",
-    "reports.placement:Placement",
-    "commands.sampler:Sampler",
-    "commands.simulate:Simulation",
-    "commands.tune:Tuning",
-    "demand.users:Users",
-    "estimators.multi_hop:Paths",
-    "simulation.layout:Realization",
-    "sweeps.result:Sweep",
+    "studies.compare.result:Comparison",
+    "studies.compare.result:PolicySize",
+    "studies.paper.run:PaperFigures",
+    "studies.stats.result:PatternStats",
+    "studies.place.result:Placement",
+    "studies.simulate.sampler:Sampler",
+    "studies.simulate.result:Simulation",
+    "studies.tune.result:Tuning",
+    "model.demand.users:Users",
+    "engine.estimators.multi_hop:Paths",
+    "engine.layout:Realization",
+    "studies.sweep.result:Sweep",
 ]
 # Members that only the package itself uses.
 INTERNAL = {
@@ -58,23 +58,32 @@ def members(name, kind):
                 yield from parameters(f"{name}.{member}", value)
 
 
+def command_lines(name, function):
+    """Each setting is promised by its name and choices. `(settings)` stands for their being keyword arguments."""
+    table, signature = function.settings.table, inspect.signature(function).parameters
+    assert list(signature) == list(table)
+    yield f"gec_jax.{name}(settings)"
+    for line, (setting, declared) in zip(parameters(f"gec_jax.{name}", function), table.items(), strict=True):
+        is_object = isinstance(declared.kind, Object)
+        yield from [line] * (is_object or setting in function.settings.positional)
+        yield from [f"{name}: {setting}"] * (not is_object)
+        yield from (f"{name}: {setting} = {choice}" for choice in declared.choices)
+
+
 def describe():
     """One line for each promise."""
     for module in (gec_jax, gec_jax.plots, gec_jax.policies, gec_jax.theory, gec_jax.tuning):
         for short in module.__all__:
             name, value = f"{module.__name__}.{short}", getattr(module, short)
             yield name
-            if value is not gec_jax.InputError:
+            if hasattr(value, "settings"):
+                yield from command_lines(short, value)
+            elif value is not gec_jax.InputError:
                 yield from parameters(name, value)
             if inspect.isclass(value):
                 yield from members(name, value)
     for path in RETURNED:
         yield from members(path.split(":")[1], pkgutil.resolve_name(f"gec_jax.{path}"))
-    for command, settings in FUNCTIONS.items():
-        for name, setting in settings.items():
-            yield f"{command}: {name}"
-            names = getattr(getattr(setting.kind, "each", setting.kind), "names", ())
-            yield from (f"{command}: {name} = {choice}" for choice in names)
     for name, command in main.commands.items():
         yield from (f"gec {name} {parameter.opts[0]}" for parameter in command.params)
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import gec_jax
 from gec_jax.cli.main import main
-from gec_jax.settings.checks import check_settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -47,7 +47,7 @@ def test_every_command_shown_passes_the_checks():
     for name, *flags in shown:
         values = main.commands[name].make_context(name, flags).params
         del values["as_json"]
-        check_settings(name, values)
+        getattr(gec_jax, name).settings(**values)
 
 
 @pytest.mark.full_size

@@ -9,9 +9,12 @@ import pytest
 ROOT = Path(__file__).parents[1]
 ROWS = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE)
 LAYERS = [name for row in ROWS for name in re.findall(r"`(\w+)`", row)]
-OUTSIDE = {"matplotlib": {"plots", "paper_figures"}, "rich": {"cli"}, "click": {"cli"}}
-OUTSIDE |= {name: {"io"} for name in ("charset_normalizer", "openpyxl", "pyarrow", "pyogrio", "rasterio", "shapely")}
-MODULES = [path for path in sorted((ROOT / "gec_jax").glob("**/*.py")) if not path.match("gec_jax/__*__.py")]
+OUTSIDE = {"matplotlib": {"studies"}, "rich": {"cli"}, "click": {"cli"}}
+OUTSIDE |= {
+    name: {"files", "studies"}
+    for name in ("charset_normalizer", "openpyxl", "pyarrow", "pyogrio", "rasterio", "shapely")
+}
+MODULES = [path for path in sorted((ROOT / "gec_jax").glob("**/*.py")) if not path.match("gec_jax/_*.py")]
 
 
 def imported(node):
@@ -42,7 +45,21 @@ def test_every_import_points_up():
 
 @pytest.mark.parametrize(
     "source",
-    ["from gec_jax import tuning", "def f():\n import gec_jax.io.text", "import matplotlib", "from ..io import text"],
+    [
+        "from gec_jax import tuning",
+        "def f():\n import gec_jax.files.text",
+        "import matplotlib",
+        "from ..files import text",
+    ],
 )
 def test_a_wrong_import_is_seen(source):
     assert list(wrong_imports("policies", source))
+
+
+def test_one_file_asks_for_the_back_end():
+    assert [path.name for path in MODULES if "default_backend" in path.read_text("utf-8")] == ["device.py"]
+
+
+def test_nothing_is_imported_by_a_string():
+    loaders = re.compile(r"import_module|resolve_name|__import__")
+    assert not [path for path in MODULES if loaders.search(path.read_text("utf-8"))]

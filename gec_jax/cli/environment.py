@@ -4,7 +4,7 @@ import os
 
 from platformdirs import user_cache_path
 
-from gec_jax.cores import is_count_chosen, usable_cores
+from gec_jax.engine.cores import is_count_chosen, usable_cores
 
 _CACHE_BYTES = 1 << 30
 

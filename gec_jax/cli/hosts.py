@@ -9,19 +9,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import gec_jax
-from gec_jax import hosts
-from gec_jax.errors import InputError, flag
-from gec_jax.io.source import file_digest
-from gec_jax.io.text import quoted
-from gec_jax.settings.checks import check_settings
+from gec_jax.engine import hosts
+from gec_jax.files.source import file_digest
+from gec_jax.files.text import quoted
+from gec_jax.settings.base import Settings, Values
+from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import Number
-from gec_jax.sweeps.points import INPUTS
+from gec_jax.studies.sweep.points import INPUTS
 
 _VARIABLES = _COUNT, _NUMBER, _COORDINATOR = "GEC_PROCESSES", "GEC_PROCESS_ID", "GEC_COORDINATOR"
 _SLURM = ("SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
 _MOST_PROCESSES = 100_000
 # How long a process that has ended waits for the others, before it takes them down with it. JAX 0.7 fixes it at 300.
-_NEWER_OPTIONS: dict[str, Any] = {"shutdown_timeout_seconds": 60}
+_NEWER_OPTIONS: Values = {"shutdown_timeout_seconds": 60}
 _log = logging.getLogger("gec_jax")
 
 
@@ -58,9 +58,8 @@ def _checked(number: str, count: str, coordinator: str | None) -> Membership:
     )
 
 
-def join(member: Membership, command: str, values: dict[str, Any]) -> None:
+def join(member: Membership, settings: Settings) -> None:
     """Wait for the other processes, and make sure that all were asked the same."""
-    given = check_settings(command, values).given
     _log.info(f"Waiting for {member.processes} processes to join. To run each by itself, set {_COUNT}=1.")
     _reserve_standard_output()
     # That service would swallow the SIGTERM with which a scheduler ends a job.
@@ -78,8 +77,8 @@ def join(member: Membership, command: str, values: dict[str, Any]) -> None:
         **{name: value for name, value in _NEWER_OPTIONS.items() if name in accepted},
     )
     hosts.check_same([gec_jax.__version__, jax.__version__, jax.config.values["jax_enable_x64"]], "versions or floats")
-    question = {name: _comparable(name, value) for name, value in given.items()}
-    hosts.check_same([command, question], "their flags or input files")
+    question = {name: _comparable(name, value) for name, value in settings.given.items()}
+    hosts.check_same([settings.command, question], "their flags or input files")
     _log.info(f"Running on {jax.device_count()} devices in {member.processes} processes.")
 
 

@@ -4,28 +4,38 @@ import io
 import json
 import logging
 import sys
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import click
 
 import gec_jax
+from gec_jax import api
 from gec_jax.cli.environment import configure_jax
 from gec_jax.cli.hosts import join, membership
 from gec_jax.cli.terminal import Terminal
-from gec_jax.errors import InputError, flag
-from gec_jax.reports.comparison import PolicySize
-from gec_jax.settings import table
-from gec_jax.settings.kinds import Choice, Numbers, Several, Switch
+from gec_jax.settings.base import Setting, Settings, Values
+from gec_jax.settings.errors import InputError, flag
+from gec_jax.settings.kinds import Switch
+from gec_jax.settings.running import Bundling, Sampling
+from gec_jax.settings.scenario import Audience, Items, Radio, RandomNodes, Reading, Sites
+from gec_jax.studies.compare.result import PolicySize
+from gec_jax.studies.results import Result
 
 _EXIT_INPUT, _EXIT_INTERRUPTED = 2, 130
 _COMPARISON_WIDTHS = {"items": [13, 15, 17, 15, 6, 12], "bytes": [13, 17, 17, 17, 18, 6, 12]}
 _REQUIRES_OUT = ("tune", "place")
 _SECTIONS = {
-    "Random nodes": table.RANDOM_NODES,
-    "Real sites": table.SITES,
-    "Demand": table.DEMAND,
-    "Effort": table.EFFORT,
+    "Random nodes": RandomNodes.table,
+    "Real sites": Sites.table,
+    "Coverage": Radio.table,
+    "Demand": Items.table | Audience.table,
+    "Files": Reading.table,
+    "Effort": Bundling.table | Sampling.table,
+}
+_COMMANDS: dict[str, tuple[Callable[..., Result], type[Settings]]] = {
+    function.__name__: (function, vars(function)["settings"])
+    for function in (api.compare, api.simulate, api.tune, api.place, api.stats, api.sweep, api.paper)
 }
 _EXAMPLES = {
     "compare": "gec compare --hit 0.7 --policies independent,hec,gec --plot sizes.png",
@@ -59,41 +69,36 @@ def main() -> None:
     """How large must each wireless cache be to reach a hit rate? Start with `gec compare`."""
 
 
-def _parameter(name: str, setting: table.Setting) -> click.Parameter:
+def _parameter(name: str, setting: Setting) -> click.Parameter:
     """Values stay text here. The API checks them, so that both ways in give the same messages."""
-    kind, default = setting.kind, setting.default
     if name == "study":
         return click.Argument([name], metavar="STUDY.toml")
-    if isinstance(kind, Switch):
-        return click.Option([flag(name)], is_flag=True, help=setting.help)
-    choice = kind.each if isinstance(kind, Several) else kind
-    text = setting.help + (f" Choose from {', '.join(choice.names)}." if isinstance(choice, Choice) else "")
-    if default not in (None, ()):
-        words = ", ".join(default) if isinstance(default, tuple) else str(default).removesuffix(".0")
-        text += f" [default: {words}]"
-    return click.Option([flag(name)], metavar=kind.metavar, help=text)
+    if isinstance(setting.kind, Switch):
+        return click.Option([flag(name)], is_flag=True, help=setting.describe())
+    return click.Option([flag(name)], metavar=setting.kind.metavar, help=setting.describe())
 
 
-def _run(command: str, as_json: bool, settings: dict[str, Any]) -> None:
+def _run(command: str, as_json: bool, settings: Values) -> None:
     configure_jax()
+    function, group = _COMMANDS[command]
     if isinstance(sys.stdout, io.TextIOWrapper):  # A code page without ± must not cost a finished run its table.
         sys.stdout.reconfigure(errors="backslashreplace")
     terminal = Terminal()
     finished: list[PolicySize] = []
     try:
         if command in _REQUIRES_OUT and settings["out"] is None:
-            raise InputError(f"{command} needs --out. {table.COMMANDS[command]['out'].help}")
+            raise InputError(f"{command} needs --out. {group.table['out'].help}")
         member = membership()
         if member is not None and member.number > 0:
             # Only the first process prints. An error may be this one's alone, so that is still shown.
             logging.getLogger("gec_jax").addHandler(logging.NullHandler())
-            join(member, command, settings)
-            sys.exit(getattr(gec_jax, command)(**settings).exit_status)
+            join(member, group(**settings))
+            sys.exit(function(**settings).exit_status)
         hooks = {"on_row": partial(_show_row, terminal, as_json, finished)} if command == "compare" else {}
         with terminal.running() as progress:
             if member is not None:
-                join(member, command, settings)
-            result = getattr(gec_jax, command)(**settings, **hooks, progress=progress)
+                join(member, group(**settings))
+            result = function(**settings, **hooks, progress=progress)
     except InputError as error:
         terminal.note(f"Error: {error}")
         sys.exit(_EXIT_INPUT)
@@ -118,11 +123,10 @@ def _show_row(terminal: Terminal, as_json: bool, finished: list[PolicySize], row
 
 
 def _command(name: str) -> click.Command:
-    parameters = [
-        _parameter(*entry) for entry in table.COMMANDS[name].items() if not isinstance(entry[1].kind, Numbers)
-    ]
+    function, group = _COMMANDS[name]
+    parameters = [_parameter(*entry) for entry in group.table.items() if entry[1].kind.metavar is not None]
     as_json = click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object in place of the table.")
-    summary = getattr(gec_jax, name).__doc__.split("\n")[0]
+    summary = str(function.__doc__).split("\n")[0]
     return _SectionedCommand(
         name,
         callback=lambda as_json, **settings: _run(name, as_json, settings),
@@ -132,5 +136,5 @@ def _command(name: str) -> click.Command:
     )
 
 
-for _name in table.COMMANDS:
+for _name in _COMMANDS:
     main.add_command(_command(_name))

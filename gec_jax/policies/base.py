@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.errors import InputError
-from gec_jax.network import Neighbourhood, Network, Survey
+from gec_jax.model.network import Neighbourhood, Network, Survey
+from gec_jax.settings.errors import InputError
 
 
 class Policy(eqx.Module):

@@ -1,20 +1,20 @@
 """Nodes that take turns storing what adds most for their own users."""
 
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from gec_jax.demand.users import Users
-from gec_jax.geometry.links import Links, fold_links, rows_at
-from gec_jax.geometry.reverse_links import reverse_links
-from gec_jax.network import Network
+from gec_jax.model.demand.users import Users
+from gec_jax.model.network import Network
 from gec_jax.policies.choice import highest, per_room
 from gec_jax.policies.fitted import FittedPolicy, as_count, sum_in_range
 from gec_jax.policies.turns import add_at_users, movers_gain, only, take_turns
+from gec_jax.space.links import Links, fold_links, rows_at
+from gec_jax.space.reverse_links import reverse_links
 
 
 class _Caches(NamedTuple):
@@ -81,7 +81,7 @@ def _respond(users: Users, slots: Array, sizes: Array | None, caches: _Caches, n
 
 
 def _latest(links: Links, turn: Int[Array, " others"]) -> Int[Array, " rows"]:
-    def step(latest: Array, own: Any, other: Array, distance: Array) -> Array:
+    def step(latest: Array, own: tuple[()], other: Array, distance: Array) -> Array:
         return jnp.maximum(latest, jnp.where(jnp.isfinite(distance), rows_at(turn, other), 0))
 
     return fold_links(links, step, jnp.zeros(links.length.shape, turn.dtype))

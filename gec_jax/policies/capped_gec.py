@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from scipy import special
 
-from gec_jax.geometry.link_sums import sum_over_links
-from gec_jax.network import Neighbourhood, Network, Survey, room_of
+from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
 from gec_jax.policies.base import Policy
 from gec_jax.policies.choice import highest
 from gec_jax.policies.independent import best_marginals
 from gec_jax.policies.items import per_item
+from gec_jax.space.link_sums import sum_over_links
 
 # Nodes share users up to twice the range apart, but hardly any beyond this.
 _REACH_IN_RANGES = 1.6
@@ -40,10 +40,10 @@ class CappedGEC(Policy):
     bias: ArrayLike
     prior: ArrayLike = 0.0
     keenness: ArrayLike = 0.0
-    overlap: Any = (1.0, 0.2, 0.04, 0.01)
-    theirs: Any = (10.0, 5.0, 3.0, 1.5)
-    mine: Any = (10.0, 5.5, 1.5, 0.4)
-    offset: Any = (-1.0, 0.3, 0.3, -1.5)
+    overlap: ArrayLike | tuple[float, ...] = (1.0, 0.2, 0.04, 0.01)
+    theirs: ArrayLike | tuple[float, ...] = (10.0, 5.0, 3.0, 1.5)
+    mine: ArrayLike | tuple[float, ...] = (10.0, 5.5, 1.5, 0.4)
+    offset: ArrayLike | tuple[float, ...] = (-1.0, 0.3, 0.3, -1.5)
 
     capped: ClassVar[bool] = True
     coordination: ClassVar[str] = "one exchange"

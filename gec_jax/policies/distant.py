@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from gec_jax.geometry.links import rows_at
+from gec_jax.space.links import rows_at
 
 _SURVIVORS_AT_ONCE, _RIVALS_AT_ONCE = 32, 32
 

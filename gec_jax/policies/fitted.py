@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, Num
+from jaxtyping import Array, ArrayLike, Float, Int, Num, PyTree
 
-from gec_jax.demand.users import Users
-from gec_jax.errors import InputError
-from gec_jax.geometry.links import Links, fold_links, rows_at
-from gec_jax.network import Network, Survey
+from gec_jax.model.demand.users import Users
+from gec_jax.model.network import Network, Survey
 from gec_jax.policies.base import Policy
+from gec_jax.settings.errors import InputError
+from gec_jax.space.links import Links, fold_links, rows_at
 
 
 class FittedPolicy(Policy):
@@ -44,7 +44,7 @@ class FittedPolicy(Policy):
 
 
 def expected_gain(
-    users: Users, served: Links, missed: Callable[[Array, Any], ArrayLike], own: Any = ()
+    users: Users, served: Links, missed: Callable[[Array, PyTree], ArrayLike], own: PyTree = ()
 ) -> Float[Array, "rows items"]:
     """Σ_u w_u p_ui m_ui over the users of each row of `served`.
 
@@ -52,7 +52,7 @@ def expected_gain(
     """
     shared = users.popularity.shape[0] == 1
 
-    def step(total: Array, own: Any, user: Array, distance: Array) -> Array:
+    def step(total: Array, own: PyTree, user: Array, distance: Array) -> Array:
         weight = jnp.where(jnp.isfinite(distance), rows_at(users.weight, user), 0)[:, None]
         return total + (weight if shared else weight * rows_at(users.popularity, user)) * missed(user, own)
 
@@ -64,7 +64,7 @@ def expected_gain(
 def sum_in_range(coverage: Links, amount: Num[Array, "nodes items"]) -> Num[Array, "users items"]:
     """For each user and item, the sum of `amount` over the nodes in range."""
 
-    def step(total: Array, own: Any, node: Array, distance: Array) -> Array:
+    def step(total: Array, own: PyTree, node: Array, distance: Array) -> Array:
         return total + jnp.where(jnp.isfinite(distance)[:, None], rows_at(amount, node), 0)
 
     return fold_links(coverage, step, jnp.zeros((coverage.length.shape[0], amount.shape[1]), amount.dtype))

@@ -9,17 +9,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.marks.base import MarkFamily
-from gec_jax.marks.gamma import Gamma
-from gec_jax.marks.noise import uniform_pair
-from gec_jax.network import Neighbourhood, Network, Survey, room_of
+from gec_jax.model.marks.base import MarkFamily
+from gec_jax.model.marks.gamma import Gamma
+from gec_jax.model.marks.named import mark_family
+from gec_jax.model.marks.noise import uniform_pair
+from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
 from gec_jax.policies.base import Crowds, Thinning
 from gec_jax.policies.distant import survives_all
 from gec_jax.policies.independent import best_marginals
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
 from gec_jax.policies.radii import radii_keeping
 from gec_jax.policies.retention import retention_probability
-from gec_jax.registry import mark_family
 from gec_jax.theory.intensity import gec_intensity
 from gec_jax.theory.node_retention import gec_node_retention
 from gec_jax.theory.truncation import thinning_neighbourhood

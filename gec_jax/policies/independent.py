@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.network import Network, Survey, room_of
+from gec_jax.model.network import Network, Survey, room_of
 from gec_jax.policies.base import Crowds, Policy, Thinning
 from gec_jax.policies.choice import highest
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host

@@ -1,7 +1,6 @@
 """Parameters that are given per item, and work that is done a block of items at a time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.errors import InputError
+from gec_jax.settings.errors import InputError
 
 _BLOCK_ITEMS = 128
 
@@ -35,7 +34,7 @@ def _check_length(shape: tuple[int, ...], items: int) -> None:
         )
 
 
-def map_item_blocks(function: Callable[..., Array], key: PRNGKeyArray, *parameters: Any) -> Array:
+def map_item_blocks(function: Callable[..., Array], key: PRNGKeyArray, *parameters: Array) -> Array:
     """Call `function(key, *parameters)` on blocks of items and join its (nodes, block) results.
 
     Working arrays then stay in the cache however large the catalogue is. The last block is padded with zeros.

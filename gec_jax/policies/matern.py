@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.geometry.links import Links, fold_links, rows_at
-from gec_jax.marks.gamma import Gamma
-from gec_jax.marks.noise import uniform_pair
-from gec_jax.network import Neighbourhood, Network, Survey, room_of
+from gec_jax.model.marks.gamma import Gamma
+from gec_jax.model.marks.noise import uniform_pair
+from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
 from gec_jax.policies.base import Crowds, Thinning
 from gec_jax.policies.independent import best_marginals
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
 from gec_jax.policies.radii import radii_keeping
+from gec_jax.space.links import Links, fold_links, rows_at
 from gec_jax.theory.intensity import matern1_intensity, matern2_intensity
 from gec_jax.theory.truncation import thinning_neighbourhood
 
@@ -27,7 +27,7 @@ def has_lowest_weight(
     """Matérn II: no other node within `radius` km has a weight as low. Radius 0 excludes nobody."""
     limit = jnp.where(radius > 0, radius, -1)[None, :]
 
-    def step(lowest: Array, own: Any, other: Array, distance: Array) -> Array:
+    def step(lowest: Array, own: tuple[()], other: Array, distance: Array) -> Array:
         rival = rows_at(weights, other)
         return jnp.where((distance[:, None] <= limit) & (rival < lowest), rival, lowest)
 
@@ -124,7 +124,7 @@ def _rivals(policy: HEC | MaternI, survey: Survey, crowds: Crowds) -> NDArray[np
     return (crowds(radii) * (radii > 0))[:, of_item]
 
 
-def _poisson_mean_cache(intensity: Any, policy: HEC | MaternI, survey: Survey) -> float | None:
+def _poisson_mean_cache(intensity: Callable[..., Array], policy: HEC | MaternI, survey: Survey) -> float | None:
     if survey.poisson_density is None:
         return None
     radius, p0 = (per_item_on_host(values, survey.items) for values in (policy.radius, policy.p0))

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
-from gec_jax.network import Network, Survey
+from gec_jax.model.network import Network, Survey
 from gec_jax.policies.base import Policy
 from gec_jax.policies.choice import highest, per_room
 

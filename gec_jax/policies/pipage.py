@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from gec_jax.demand.users import Users
-from gec_jax.geometry.links import Links, rows_at
-from gec_jax.geometry.reverse_links import reverse_links
-from gec_jax.network import Network
+from gec_jax.model.demand.users import Users
+from gec_jax.model.network import Network
 from gec_jax.policies.choice import highest, per_room
 from gec_jax.policies.fitted import FittedPolicy, as_count, expected_gain, sum_in_range
 from gec_jax.policies.relaxation import Relaxation, relax
 from gec_jax.policies.turns import add_at_users, take_turns
+from gec_jax.space.links import Links, rows_at
+from gec_jax.space.reverse_links import reverse_links
 
 
 class Pipage(FittedPolicy):

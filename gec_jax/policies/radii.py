@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from gec_jax.network import Survey
+from gec_jax.model.network import Survey
 
 # Without a closed form, a radius stops growing once it holds this many neighbours and twice the range.
 _MOST_RIVALS = 256

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from gec_jax.demand.users import Users
-from gec_jax.geometry.links import Links, rows_at
-from gec_jax.geometry.reverse_links import reverse_links
+from gec_jax.model.demand.users import Users
 from gec_jax.policies.choice import cut_off, least_level, per_room
 from gec_jax.policies.fitted import expected_gain, sum_in_range
+from gec_jax.space.links import Links, rows_at
+from gec_jax.space.reverse_links import reverse_links
 
 _STEPS_PER_CHECK = 10
 # The dual step; the primal one is as long as convergence then allows.

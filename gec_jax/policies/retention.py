@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from gec_jax.geometry.links import Links, fold_links, rows_at
-from gec_jax.network import Network
+from gec_jax.model.network import Network
+from gec_jax.space.links import Links, fold_links, rows_at
 
 _SQUARINGS = 3
 # The factors of exp(−decay · gap / 2^_SQUARINGS) stay within float32 up to this decay × reach.

@@ -1,25 +1,25 @@
 """Nodes that take turns, as many at once as share no user."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from gec_jax.demand.users import Users
-from gec_jax.geometry.links import Links, rows_at
+from gec_jax.model.demand.users import Users
+from gec_jax.space.device import device
+from gec_jax.space.links import Links, rows_at
 
-_CPU_WINDOW = 32
-_ACCELERATOR_WINDOW = 512
+State = TypeVar("State")
+
 # Rows × slots in one pass over the movers' links.
-_CPU_PASS, _LEAST_SLOTS = 256, 8
+_PASS, _LEAST_SLOTS = 256, 8
 
 
 def take_turns(
-    served: Links, users: int, queue: Int[Array, " nodes"], waiting: ArrayLike, move: Callable[..., Any], state: Any
-) -> Any:
+    served: Links, users: int, queue: Int[Array, " nodes"], waiting: ArrayLike, move: Callable[..., State], state: State
+) -> State:
     """Let the first `waiting` nodes of `queue` move once each, with the result of moving one after another.
 
     Of the nodes at the head of the queue, all move at once that share no user with one ahead of them. `served`
@@ -29,10 +29,10 @@ def take_turns(
     nodes = queue.shape[0]
     # Where each user hears a large share of the nodes, few can move at once, and a wide window would stand idle.
     apart = max(1, nodes * users // len(served.node))
-    window = min(nodes, apart, _CPU_WINDOW if jax.default_backend() == "cpu" else _ACCELERATOR_WINDOW)
+    window = min(nodes, apart, device().turn_window)
     lane = jnp.arange(window, dtype=jnp.int32)
 
-    def turn(carry: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
+    def turn(carry: tuple[Array, Array, Array, State]) -> tuple[Array, Array, Array, State]:
         done, queue, claim, state = carry
         node = lax.dynamic_slice_in_dim(queue, done, window)
         queued = done + lane < waiting
@@ -66,11 +66,11 @@ def only(links: Links, rows: Array) -> Links:
     return links._replace(length=jnp.where(rows, links.length, 0))
 
 
-def visit(links: Links, step: Callable[[Any, Array, Array], Any], value: Any) -> Any:
+def visit(links: Links, step: Callable[[State, Array, Array], State], value: State) -> State:
     """Fold `step(value, user, real)` over a few rows without gaps; `user` and `real` are (slots, rows)."""
-    slots = max(_LEAST_SLOTS, _CPU_PASS // len(links.length))
+    slots = max(_LEAST_SLOTS, _PASS // len(links.length))
 
-    def one_pass(number: Array, value: Any) -> Any:
+    def one_pass(number: Array, value: State) -> State:
         slot = (number * slots + jnp.arange(slots, dtype=jnp.int32))[:, None]
         return step(value, rows_at(links.node, links.start[None, :] + slot), slot < links.length[None, :])
 

@@ -3,21 +3,22 @@
 import math
 import numbers
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from gec_jax.errors import InputError, suggestion
 from gec_jax.limits import MAX_BYTES
-from gec_jax.units import Bytes, parse_bytes
+from gec_jax.settings.errors import InputError, suggestion
+from gec_jax.settings.units import Bytes, parse_bytes
 
 
 class Kind(Protocol):
     @property
-    def metavar(self) -> str: ...
+    def metavar(self) -> str | None:
+        """What stands for the value in --help; None if only Python callers can pass one."""
 
-    def clean(self, flag: str, value: Any) -> Any: ...
+    def clean(self, flag: str, value: object) -> object: ...
 
 
 def shown(value: Any) -> str:
@@ -43,7 +44,7 @@ class Number:
     def metavar(self) -> str:
         return "N" if self.whole else "X"
 
-    def clean(self, flag: str, value: Any) -> float | int:
+    def clean(self, flag: str, value: object) -> float | int:
         number = _as_float(value)
         if self.infinite and number == math.inf:
             return number
@@ -58,6 +59,13 @@ class Number:
         return int(number) if self.whole else number
 
 
+# float32 squares lengths and multiplies them by densities, so both stay well inside its range.
+LENGTH = Number(1e-6, 1e6)
+LENGTH_OR_ZERO = Number(0, 1e6)
+COORDINATE = Number(-1e9, 1e9)
+SHARE = Number(0, 1, above=True)
+
+
 @dataclass(frozen=True)
 class Amount:
     """A number of items, or of bytes with a unit such as 500MB."""
@@ -65,7 +73,7 @@ class Amount:
     whole: bool = False
     metavar: str = "SIZE"
 
-    def clean(self, flag: str, value: Any) -> float:
+    def clean(self, flag: str, value: object) -> float:
         size = value if isinstance(value, Bytes) else parse_bytes(value) if isinstance(value, str) else None
         if size is None and isinstance(value, str) and value.strip()[:1].isdigit() and math.isnan(_as_float(value)):
             raise InputError(f"{flag} is {shown(value)}. Give a number, or bytes in B, kB, MB, GB, TB or KiB to TiB.")
@@ -80,7 +88,7 @@ class NumberOrNone:
     number: Number
     metavar: str = "N|none"
 
-    def clean(self, flag: str, value: Any) -> float | str:
+    def clean(self, flag: str, value: object) -> float | str:
         if isinstance(value, str) and value == "none":
             return value
         try:
@@ -93,11 +101,21 @@ class NumberOrNone:
 class Numbers:
     """An array, which only Python callers can pass."""
 
-    metavar: str = ""
+    metavar: None = None
 
-    def clean(self, flag: str, value: Any) -> Any:
+    def clean(self, flag: str, value: object) -> object:
         if not isinstance(value, Iterable) or isinstance(value, str | bytes):
             raise InputError(f"{flag[2:]} is {shown(value)}. Give an array in Python, or else --bytes-column.")
+        return value
+
+
+@dataclass(frozen=True)
+class Object:
+    """A function or another object of the caller's own, which is checked where it is used."""
+
+    metavar: None = None
+
+    def clean(self, flag: str, value: object) -> object:
         return value
 
 
@@ -117,7 +135,7 @@ class Choice:
     objects: bool = False
     metavar: str = "NAME"
 
-    def clean(self, flag: str, value: Any) -> Any:
+    def clean(self, flag: str, value: object) -> object:
         if isinstance(value, str) and value in self.names:
             return value
         if self.objects and not isinstance(value, str | numbers.Number | Iterable):
@@ -133,7 +151,7 @@ class Several:
     metavar: str
     length: int | None = None
 
-    def clean(self, flag: str, value: Any) -> tuple:
+    def clean(self, flag: str, value: object) -> tuple:
         if isinstance(value, str):
             value = [part.strip() for part in value.split(",") if part.strip()]
         values = list(value) if isinstance(value, Iterable) and getattr(value, "shape", None) != () else [value]
@@ -149,7 +167,7 @@ class File:
     arrays: bool = False
     metavar: str = "FILE"
 
-    def clean(self, flag: str, value: Any) -> Any:
+    def clean(self, flag: str, value: object) -> object:
         if isinstance(value, str | os.PathLike) and os.fspath(value) and "\0" not in str(value):
             return Path(value)
         if self.arrays and isinstance(value, Iterable) and not isinstance(value, str | bytes):
@@ -157,11 +175,15 @@ class File:
         raise InputError(f"{flag} is {shown(value)}. Give a path{' or an array' if self.arrays else ''}.")
 
 
+class Output(File):
+    """A path to write to."""
+
+
 @dataclass(frozen=True)
 class Text:
     metavar: str = "TEXT"
 
-    def clean(self, flag: str, value: Any) -> str:
+    def clean(self, flag: str, value: object) -> str:
         if isinstance(value, bool) or not isinstance(value, str | int) or value == "":
             raise InputError(f"{flag} is {shown(value)}. Give {self.metavar} as text.")
         return str(value)
@@ -171,7 +193,39 @@ class Text:
 class Switch:
     metavar: str = ""
 
-    def clean(self, flag: str, value: Any) -> bool:
+    def clean(self, flag: str, value: object) -> bool:
         if not isinstance(value, bool):
             raise InputError(f"{flag} is {shown(value)}. Give true or false.")
         return value
+
+
+class NamedEdges(NamedTuple):
+    """A box whose edges were given by name, so that their order is beyond doubt."""
+
+    west: float
+    east: float
+    south: float
+    north: float
+
+
+@dataclass(frozen=True)
+class Box(Several):
+    """Four edges in order, or each by name."""
+
+    each: Kind = COORDINATE
+    metavar: str = "X0,X1,Y0,Y1"
+    length: int | None = 4
+
+    def clean(self, flag: str, value: object) -> tuple:
+        if isinstance(value, NamedEdges):
+            return value
+        if isinstance(value, Mapping):
+            pairs = list(value.items())
+        elif isinstance(value, str) and "=" in value:
+            pairs = [part.partition("=")[::2] for part in value.split(",")]
+        else:
+            return super().clean(flag, value)
+        edges = {str(key).strip().lower(): edge for key, edge in pairs}
+        if len(pairs) != 4 or edges.keys() != set(NamedEdges._fields):
+            raise InputError(f"{flag} is {shown(value)}. Name each edge once: west=W,south=S,east=E,north=N.")
+        return NamedEdges(*super().clean(flag, [edges[name] for name in NamedEdges._fields]))

@@ -1,18 +1,18 @@
 """Numbered batches of realizations, spread over every device, and the gradient on each."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from gec_jax.simulation import devices
-from gec_jax.simulation.compiling import Care
-from gec_jax.simulation.layout import Offer, Parts
-from gec_jax.simulation.scenario import Needs
-from gec_jax.simulation.steps import as_key
-from gec_jax.simulation.stream import Purpose, Streams
+from gec_jax.engine import devices
+from gec_jax.engine.compiling import Care
+from gec_jax.engine.layout import Offer, Parts
+from gec_jax.engine.scenarios.base import Needs
+from gec_jax.engine.steps import as_key
+from gec_jax.engine.stream import Purpose, Streams
 from gec_jax.tuning.objective import Objective
 from gec_jax.tuning.space import Point
 
@@ -24,8 +24,8 @@ class Query(NamedTuple):
     """Where to take the gradient of `weights` · (cost, worth)."""
 
     point: Point
-    weights: Any
-    heat: Any
+    weights: ArrayLike
+    heat: ArrayLike
 
 
 class Batch(NamedTuple):

@@ -7,14 +7,14 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gec_jax.errors import InputError
-from gec_jax.estimators.multi_hop import MultiHop
+from gec_jax.engine.estimators.multi_hop import MultiHop
+from gec_jax.engine.planning import Plan, uncapped_plan
+from gec_jax.engine.simulator import Effort, Evaluation, Simulator
+from gec_jax.engine.stream import Purpose
 from gec_jax.policies import GEC, HEC
-from gec_jax.provisioning.limit import ROUNDING
-from gec_jax.provisioning.solver import least_budget
-from gec_jax.simulation.planning import Plan, uncapped_plan
-from gec_jax.simulation.simulator import Effort, Evaluation, Simulator
-from gec_jax.simulation.stream import Purpose
+from gec_jax.settings.errors import InputError
+from gec_jax.sizing.limit import ROUNDING
+from gec_jax.sizing.solver import least_budget
 from gec_jax.tuning.exclusion_space import MOST_STRETCH
 
 # Calibration is this much more precise than the score, so that its own error hardly shows there.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.network import Network, Survey
+from gec_jax.model.network import Network, Survey
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.tuning.classes import ItemClasses
 from gec_jax.tuning.smoothing import soft_highest

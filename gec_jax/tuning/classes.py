@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import NDArray
 
-from gec_jax.demand.columns import density
+from gec_jax.model.demand.columns import density
 
 
 class ItemClasses(eqx.Module):

@@ -3,13 +3,14 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from optax import GradientTransformation
 
-from gec_jax.network import Survey
-from gec_jax.provisioning.solver import least_budget
+from gec_jax.model.network import Survey
+from gec_jax.sizing.solver import least_budget
 from gec_jax.tuning.batches import Batches, Query
 from gec_jax.tuning.space import Point, Space
 from gec_jax.tuning.updates import Updates
@@ -53,7 +54,7 @@ class Descent:
         # A typical cost, the worth that one more item per node buys, and the price relative to that.
         self._cost, self._slope, self._log_price = 1.0, 1.0, 0.0
 
-    def run(self, steps: int, optimizer: Any, progress: Callable[[int], None]) -> None:
+    def run(self, steps: int, optimizer: GradientTransformation | None, progress: Callable[[int], None]) -> None:
         progress(0)
         point = self._leave()
         updates, gap, reach, visited = Updates(optimizer, point, steps), 0.0, 0.0, []

@@ -2,20 +2,20 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.marks.base import MarkFamily
-from gec_jax.marks.fixed import Fixed
-from gec_jax.network import Network, Survey
+from gec_jax.model.marks.base import MarkFamily
+from gec_jax.model.marks.fixed import Fixed
+from gec_jax.model.marks.named import mark_family
+from gec_jax.model.network import Network, Survey
 from gec_jax.policies.gec import GEC
 from gec_jax.policies.independent import best_marginals
 from gec_jax.policies.matern import HEC
-from gec_jax.registry import mark_family
+from gec_jax.settings.base import Values
 from gec_jax.tuning.classes import ItemClasses
 from gec_jax.tuning.smoothing import smoothed_placement
 from gec_jax.tuning.space import Point, Space
@@ -96,7 +96,7 @@ class ExclusionSpace(Space):
         mean, scale, p0 = (self.classes.for_items(values[name]) for name in ("mark_mean", "mark_scale", "p0"))
         return HEC(2 * mean, p0) if self.hard else GEC(mean, scale, float(values["decay"]), p0, self.marks)
 
-    def _in_units(self, point: Point) -> dict[str, Any]:
+    def _in_units(self, point: Point) -> Values:
         to_units = {
             "mark_mean": lambda value: value * self.length,
             "mark_scale": lambda value: value * value * self.length,

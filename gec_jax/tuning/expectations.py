@@ -9,9 +9,9 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from gec_jax.demand.users import Users
-from gec_jax.estimators.hit_rate import hit_rates
-from gec_jax.geometry.link_sums import sum_over_links
+from gec_jax.engine.estimators.hit_rate import hit_rates
+from gec_jax.model.demand.users import Users
+from gec_jax.space.link_sums import sum_over_links
 from gec_jax.tuning.roots import rising_root
 
 

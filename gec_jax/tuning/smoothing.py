@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gec_jax.errors import InputError
-from gec_jax.geometry.link_sums import sum_over_links
-from gec_jax.marks.noise import uniform_pair
-from gec_jax.network import Network
+from gec_jax.model.marks.noise import uniform_pair
+from gec_jax.model.network import Network
 from gec_jax.policies.base import Policy
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.policies.gec import GEC
 from gec_jax.policies.items import map_item_blocks, per_item
 from gec_jax.policies.matern import HEC
+from gec_jax.settings.errors import InputError
+from gec_jax.space.link_sums import sum_over_links
 from gec_jax.tuning.roots import rising_root
 
 # A length in km that stands in for zero as a divisor. Its inverse square still fits float32.

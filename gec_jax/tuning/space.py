@@ -1,16 +1,17 @@
 """What the descent needs to know of a tunable policy."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gec_jax.network import Network, Survey
+from gec_jax.model.network import Network, Survey
+from gec_jax.settings.base import Values
 from gec_jax.tuning.classes import ItemClasses
 
 # The free parameters by name, without units and of order 1, so that one learning rate suits every scenario.
-Point = dict[str, Any]
+Point = Values
 
 
 class Space(eqx.Module):

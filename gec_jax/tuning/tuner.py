@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from optax import GradientTransformation
 
-from gec_jax.estimators.multi_hop import MultiHop
-from gec_jax.network import Survey, room_of
+from gec_jax.engine.estimators.multi_hop import MultiHop
+from gec_jax.engine.planning import Plan, uncapped_plan
+from gec_jax.engine.scenarios.random import RandomScenario
+from gec_jax.engine.simulator import Effort, Simulator
+from gec_jax.engine.stream import Bank, Streams
+from gec_jax.model.network import Survey, room_of
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.policies.independent import Bernoulli, best_marginals
-from gec_jax.provisioning.search import coordinated_budget, independent_budget
-from gec_jax.simulation.planning import Plan, uncapped_plan
-from gec_jax.simulation.random_scenario import RandomScenario
-from gec_jax.simulation.simulator import Effort, Simulator
-from gec_jax.simulation.stream import Bank, Streams
+from gec_jax.sizing.search import coordinated_budget, independent_budget
 from gec_jax.tuning import calibration
 from gec_jax.tuning.batches import Batches
 from gec_jax.tuning.capped_space import CappedSpace, capped_space
@@ -92,7 +93,9 @@ class Tuner:
         """That many steps, or down to a third of them where each is dear."""
         return round(steps * np.clip(BRIEF.work / self._work, 1 / 3, 1))
 
-    def descend(self, steps: int = DEFAULT_STEPS, optimizer: Any = None, *, label: str) -> None:
+    def descend(
+        self, steps: int = DEFAULT_STEPS, optimizer: GradientTransformation | None = None, *, label: str
+    ) -> None:
         """If this is interrupted, the other methods use the best point so far."""
         if self._has_choices:
             self.descent.run(steps, optimizer, lambda done: self._simulator.progress(label, done, steps))

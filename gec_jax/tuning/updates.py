@@ -2,15 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 import optax
 
-from gec_jax.errors import InputError
-from gec_jax.simulation import devices
-from gec_jax.simulation.compiling import Care, compiler_options
+from gec_jax.engine import devices
+from gec_jax.engine.compiling import Care, compiler_options
+from gec_jax.settings.errors import InputError
 from gec_jax.tuning.batches import Batch, Batches, Query, Task, loss
 from gec_jax.tuning.space import Point
 
@@ -21,7 +20,7 @@ _ADAM = optax.adam(1.0, b1=0.5, b2=0.98, eps=1e-12)
 class Updates:
     """The state of `optimizer`. Without one, it is Adam with a rate that falls to zero over the `steps`."""
 
-    def __init__(self, optimizer: Any, point: Point, steps: int) -> None:
+    def __init__(self, optimizer: optax.GradientTransformation | None, point: Point, steps: int) -> None:
         self._scheduled, self._steps = optimizer is None, steps
         self._optimizer = _ADAM if optimizer is None else optimizer
         # Adam on a few hundred numbers takes no time, but a user's optimiser may run the whole loss.
@@ -40,19 +39,26 @@ class Updates:
         return point
 
 
-def check_optimizer(optimizer: Any) -> None:
+def check_optimizer(optimizer: optax.GradientTransformation | None) -> None:
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise InputError(f"optimizer is {optimizer!r:.60}. Give an Optax optimiser, such as optax.adam(0.02).")
 
 
 @functools.cache
-def _compiled_update(options: tuple) -> Callable[..., tuple[Point, Any]]:
+def _compiled_update(options: tuple) -> Callable[..., tuple[Point, optax.OptState]]:
     return jax.jit(_update, static_argnums=(0, 1), compiler_options=dict(options) or None)
 
 
 def _update(
-    optimizer: Any, size: int, state: Any, query: Query, gradient: Point, value: float, task: Task, batch: Batch
-) -> tuple[Point, Any]:
+    optimizer: optax.GradientTransformation,
+    size: int,
+    state: optax.OptState,
+    query: Query,
+    gradient: Point,
+    value: float,
+    task: Task,
+    batch: Batch,
+) -> tuple[Point, optax.OptState]:
     def loss_at(point: Point) -> jax.Array:
         """Traced only by an optimiser that searches along a line."""
         moved = query._replace(point=point)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gec_jax.simulation.random_scenario import RandomScenario, window_for
-from gec_jax.simulation.scenario import Scenario
+from gec_jax.engine.scenarios.base import Scenario
+from gec_jax.engine.scenarios.random import RandomScenario, window_for
 
 MOST_CLASSES = 128
 _LEAST_NODES, _MOST_NODES = 160, 1500
@@ -58,11 +58,11 @@ def _small_scenario(scenario: Scenario, reach: float) -> Scenario:
     """A torus of the same density that is just wide enough. Sites stay as they are."""
     if not isinstance(scenario, RandomScenario):
         return scenario
-    side = max(scenario.spacing * math.sqrt(_LEAST_NODES), 2.2 * reach, reach + 2 * scenario.range)
+    side = max(scenario.spacing * math.sqrt(_LEAST_NODES), 2.2 * reach, reach + 2 * scenario.coverage.reach)
     # A clustered pattern needs room for many clusters.
     surplus = scenario.neighbours_within(np.array([side]))[0] - math.pi * (side / scenario.spacing) ** 2
     side = max(side, scenario.spacing * math.sqrt(max(0, 16 * surplus)))
-    window = window_for(scenario.process, side, "torus", scenario.range)
+    window = window_for(scenario.process, side, "torus", scenario.coverage.reach)
     if window.side >= scenario.window.side:
         return scenario
-    return RandomScenario(scenario.process, window, scenario.range, scenario.requests, scenario.traffic)
+    return RandomScenario(scenario.process, window, scenario.coverage, scenario.requests, scenario.traffic)

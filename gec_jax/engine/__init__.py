@@ -1,0 +1,1 @@
+"""From realizations to figures, in chunks over devices and hosts."""

@@ -1,0 +1,138 @@
+"""Cache sizes where columns only sample the items: every item's own coin is tossed, on the host.
+
+Given the nodes, items are stored independently, so a node's count of a level's items is binomial.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import cKDTree
+
+from gec_jax.engine.estimators.cache_size import BASES, CacheSizes, cache_sizes, size_grid, size_sums
+from gec_jax.engine.estimators.moments import Moments
+from gec_jax.engine.layout import Nodes
+from gec_jax.engine.planning import Plan
+from gec_jax.engine.scenarios.base import Needs
+from gec_jax.engine.stream import Purpose, Streams
+from gec_jax.model.demand.columns import Columns, Values, density
+from gec_jax.policies.base import Thinning
+
+_ROUGH_PATTERNS, _LOOK, _MOST_PATTERNS, _PRECISION = 8, 32, 256, 0.002
+# Of a large or dense pattern, only every so many nodes are looked at.
+_MOST_NODES, _MOST_PAIRS, _FEWEST_NODES = 4096, 400_000, 64
+_MOST_CELLS, _SIZE_STEP = 320, 2.0
+
+
+class _Cells(NamedTuple):
+    """Items of one level and of about one size: how many, and the mean and deviation of their sizes."""
+
+    level: NDArray[np.intp]
+    items: NDArray[np.int64]
+    mean: Values
+    sd: Values
+
+
+class Coins:
+    """The coins of a plan whose policy looks `reach` km far. With `cut_to`, caches are cut to that size."""
+
+    def __init__(
+        self, streams: Streams, plan: Plan, reach: float, purpose: Purpose, seed: int, cut_to: float | None
+    ) -> None:
+        assert isinstance(plan.policy, Thinning)
+        self._streams, self._plan, self._purpose, self._seed, self._cut_to = streams, plan, purpose, seed, cut_to
+        self._retention = plan.policy._retention(plan.survey)
+        scenario = streams.scenario
+        neighbours = min(scenario.nodes, scenario.neighbours_within(np.array([float(reach)]))[0])
+        self._stride = math.ceil(scenario.nodes / np.clip(_MOST_PAIRS / (1 + neighbours), _FEWEST_NODES, _MOST_NODES))
+        self._known: dict[int, Values] = {}
+
+    def sizes(self, progress: Callable[[int, int], None]) -> CacheSizes:
+        """Over as many patterns of nodes as make the 95th percentile precise, within bounds."""
+        patterns = (
+            (_MOST_PATTERNS if self._stride == 1 else 2 * _LOOK) if self._purpose is Purpose.SCORE else _ROUGH_PATTERNS
+        )
+        total = self._plan.survey.total
+        moments, grid, cells = Moments(BASES), size_grid(total), None
+        offsets = np.random.default_rng(self._seed).permutation(self._stride)
+        for number, parts in enumerate(self._streams.each(Needs(), self._purpose, 0, patterns)):
+            assert parts.nodes is not None and parts.scoring is not None
+            progress(number, patterns)
+            chance = self._chances(parts.nodes, offsets[number % self._stride])
+            cells = cells or _cells(self._plan.columns, self._streams.scenario.requests.catalogue.sizes, chance)
+            sizes = np.minimum(_toss(self._random(number), cells, chance).sum(axis=1).round(), total)
+            sizes = sizes if self._cut_to is None else np.minimum(sizes, self._cut_to)
+            moments.add(size_sums([sizes], grid) | {"controls": parts.scoring.controls[None]})
+            if moments.count % _LOOK == 0:
+                so_far = cache_sizes(moments, grid)
+                if so_far.smooth_quantile_se(0.95) <= _PRECISION * so_far.quantile(0.95):
+                    break
+        progress(patterns, patterns)
+        return cache_sizes(moments, grid)
+
+    def spared(self, numbers: NDArray[np.uint32]) -> NDArray[np.bool_]:
+        """Whether a node that stores a level's sampled item has room for it, after all that it stores ahead of it."""
+        survey, spared, first = self._plan.survey, [], int(numbers[0])
+        cut_to = math.inf if self._cut_to is None else self._cut_to
+        order = np.argsort(-density(survey.popularity, survey.sizes), kind="stable")
+        cells = _cells(self._plan.columns, self._streams.scenario.requests.catalogue.sizes, None)
+        for number, parts in enumerate(self._streams.each(Needs(), self._purpose, first, first + len(numbers)), first):
+            assert parts.nodes is not None
+            random, present, chance = self._random(number), np.asarray(parts.nodes.present), self._chances(parts.nodes)
+            held = _toss(random, cells, chance)[:, order]
+            ahead = _toss(random, cells._replace(items=random.integers(cells.items)), chance)[:, order]
+            spared.append(np.zeros((len(present), survey.items), bool))
+            spared[-1][np.ix_(present, order)] = np.cumsum(held, 1) - held + ahead + cells.mean[order] <= cut_to
+        return np.array(spared)
+
+    def _random(self, number: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, self._purpose, number])
+
+    def _chances(self, nodes: Nodes, offset: int = -1) -> Values:
+        """For every so many scored nodes from `offset` on, or without one for all the nodes: (nodes, levels)."""
+        if offset in self._known:
+            return self._known[offset]
+        tree, scored = self._streams.scenario.tree(nodes), np.asarray(nodes.scored)[np.asarray(nodes.present)]
+        rows = np.arange(tree.n) if offset < 0 else np.flatnonzero(scored)[offset :: self._stride]
+        blocks = np.array_split(rows, self._stride if offset < 0 else 1)
+        chance = np.concatenate([self._retention(functools.partial(_crowds, tree, block)) for block in blocks])
+        if self._streams.layout(Needs()).fixed.nodes is not None:
+            self._known[offset] = chance
+        return chance
+
+
+def _crowds(tree: cKDTree, rows: NDArray[np.intp], radii: Values) -> NDArray[np.int64]:
+    pairs = cKDTree(tree.data[rows], boxsize=tree.boxsize).sparse_distance_matrix(
+        tree, radii[-1], output_type="ndarray"
+    )
+    cell = pairs["i"] * len(radii) + np.minimum(np.searchsorted(radii, pairs["v"]), len(radii) - 1)
+    return np.cumsum(np.bincount(cell, minlength=len(rows) * len(radii)).reshape(-1, len(radii)), axis=1) - 1
+
+
+def _cells(columns: Columns, sizes: Values | None, chance: Values | None) -> _Cells:
+    """Given some nodes' `chance`, the sizes that add most to the spread get cells of their own."""
+    assert columns.member is not None and columns.sizes is not None
+    levels = np.arange(columns.count)
+    if sizes is None:
+        return _Cells(levels, columns.sizes.astype(np.int64), np.ones(columns.count), np.zeros(columns.count))
+    cell = columns.member.astype(np.intp) * 64
+    if chance is not None:
+        fine = cell + 1 + (np.log(np.maximum(sizes, 1)) / np.log(_SIZE_STEP)).astype(np.intp)
+        variance = np.sum(chance * (1 - chance), axis=0) + 1e-9
+        spread = np.bincount(fine, sizes**2 * variance[columns.member])
+        cell = np.where(np.isin(fine, np.argsort(-spread)[:_MOST_CELLS]), fine, cell)
+    names, cell, items = np.unique(cell, return_inverse=True, return_counts=True)
+    mean = np.bincount(cell, sizes) / items
+    return _Cells(names // 64, items, mean, np.sqrt(np.bincount(cell, (sizes - mean[cell]) ** 2) / items))
+
+
+def _toss(random: np.random.Generator, cells: _Cells, chance: Values) -> Values:
+    """What each node stores of each cell. Which of a cell's sizes those are adds a normal spread."""
+    held = random.binomial(cells.items, np.clip(chance[:, cells.level], 0, 1))
+    if not cells.sd.any():
+        return held * cells.mean
+    spread = cells.sd * np.sqrt(held * (cells.items - held) / np.maximum(cells.items - 1, 1))
+    return np.maximum(held * cells.mean + spread * random.standard_normal(held.shape), 0)

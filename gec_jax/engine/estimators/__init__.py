@@ -1,0 +1,1 @@
+"""From placements to figures with standard errors."""

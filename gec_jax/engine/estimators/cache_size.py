@@ -1,0 +1,95 @@
+"""The distribution of the size of a node's cache, pooled over all nodes of all realizations. NumPy."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gec_jax.engine.estimators.moments import Estimate, Moments
+
+BASES = ("nodes", "stored")
+
+_EVERY_SIZE_UP_TO = 1 << 16
+_STEPS_PER_DOUBLING = 1024
+# The density at a quantile is measured over this share of the nodes on each side.
+_WINDOW = 0.01
+
+
+def size_grid(total: float) -> NDArray[np.float64]:
+    """The sizes by which nodes are counted: every whole one, or for a large `total`, steps of at most 0.1%."""
+    if total <= _EVERY_SIZE_UP_TO:
+        return np.arange(total + 1.0)
+    doublings = 2.0 ** np.arange(math.ceil(math.log2(total / _STEPS_PER_DOUBLING)))
+    steps = np.outer(doublings, np.arange(_STEPS_PER_DOUBLING, 2 * _STEPS_PER_DOUBLING)).ravel()
+    return np.concatenate([np.arange(_STEPS_PER_DOUBLING), steps[steps < total], [total]])
+
+
+def size_sums(realizations: Sequence[NDArray], grid: NDArray[np.float64]) -> dict[str, NDArray]:
+    """What `Moments` must sum for `cache_sizes`, from the sizes of each realization's nodes."""
+    sizes = [np.asarray(each, np.float64) for each in realizations]
+    counts = np.array([np.bincount(np.searchsorted(grid, each), minlength=len(grid) + 1) for each in sizes])
+    nodes = counts.sum(axis=1)
+    return {
+        "nodes": nodes,
+        "stored": np.array([each.sum() for each in sizes]),
+        "stored_squared": np.array([np.sum(each**2) for each in sizes]),
+        "largest": np.array([each.max(initial=0) for each in sizes]),
+        "above": nodes[:, None] - np.cumsum(counts[:, :-1], axis=1),
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class CacheSizes:
+    """Items or bytes per node. `overflow[k]` is the probability that a node holds more than `grid[k]`."""
+
+    mean: float
+    mean_se: float
+    sd: float
+    sd_se: float
+    max: int
+    grid: NDArray[np.float64]
+    overflow: NDArray[np.float64]
+    overflow_se: NDArray[np.float64]
+
+    def quantile(self, level: float) -> int:
+        """The least size that holds everything at that share of the nodes."""
+        return self.max if level >= 1 else self._first_below(self.overflow, 1 - level)
+
+    def quantile_se(self, level: float) -> float:
+        """Half the distance between the quantiles with `overflow` one standard error higher and lower."""
+        if np.isnan(self.mean_se):
+            return np.nan
+        high, low = (self._first_below(self.overflow + sign * self.overflow_se, 1 - level) for sign in (1, -1))
+        return (high - low) / 2
+
+    def smooth_quantile_se(self, level: float) -> float:
+        """The error of the share at that quantile over the density there, which need not be a whole size."""
+        window = min(_WINDOW, (1 - level) / 2, level / 2)
+        if window == 0:
+            return 0.0 if self.sd == 0 else np.nan
+        slope = (self.quantile(level + window) - self.quantile(level - window)) / (2 * window)
+        return float(slope * self.above(self.quantile(level)).se)
+
+    def above(self, size: ArrayLike) -> Estimate:
+        """The probability that a node holds more than that."""
+        step = np.searchsorted(self.grid, np.where(np.less(size, self.max), size, np.inf), side="right") - 1
+        return Estimate(self.overflow[step], self.overflow_se[step])
+
+    def _first_below(self, overflow: NDArray, share: float) -> int:
+        # The allowance keeps an exact tie, such as 1 node in 20, on the right side of 1 − 0.95.
+        return min(self.max, int(self.grid[np.argmax(overflow <= share + 1e-12)]))
+
+
+def cache_sizes(moments: Moments, grid: NDArray[np.float64]) -> CacheSizes:
+    mean, square = moments.ratio("stored", "nodes"), moments.ratio("stored_squared", "nodes")
+    variance = square.value - mean.value**2
+    # Squares of billions of bytes are rounded, which must not pass for a spread.
+    sd, sd_se = np.sqrt(variance) if variance > 1e-13 * square.value else 0.0, mean.se
+    if sd > 0:
+        linearised = moments.mean("stored_squared", stored=2 * mean.value, nodes=square.value - 2 * mean.value**2)
+        sd_se = linearised.se / (moments.total("nodes") / moments.count) / (2 * sd)
+    above = moments.ratio("above", "nodes")
+    overflow, largest = np.minimum.accumulate(np.clip(above.value, 0, 1)), round(moments.most("largest"))
+    return CacheSizes(float(mean.value), float(mean.se), float(sd), float(sd_se), largest, grid, overflow, above.se)

@@ -1,0 +1,153 @@
+"""One realization of nodes and users, before any policy has acted, and the stages that draw it."""
+
+import abc
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from gec_jax.model.demand.requests import Shares
+from gec_jax.model.demand.tilts import Reals
+from gec_jax.model.demand.users import Users
+from gec_jax.model.network import Network
+from gec_jax.space.links import Links
+
+# The room that each buffer needed.
+Needed = dict[str, Int[Array, ""]]
+
+
+class Realization(NamedTuple):
+    """The `network` that a policy sees, and the `users` and `scored` nodes by which it is judged.
+
+    `controls` have mean zero and serve as control variates. `needed` is the room that each buffer needed.
+    """
+
+    network: Network
+    users: Users
+    scored: Bool[Array, " nodes"]
+    controls: Float[Array, " controls"]
+    needed: Needed
+
+
+class Nodes(NamedTuple):
+    position: Float[Array, "nodes 2"]
+    present: Bool[Array, " nodes"]
+    scored: Bool[Array, " nodes"]
+
+
+class Audience(NamedTuple):
+    users: Users
+    controls: Float[Array, " controls"]
+
+
+class Neighbours(NamedTuple):
+    """`space` is as in `Network`."""
+
+    links: Links
+    space: Float[Array, "nodes 3"] | None = None
+
+
+class Offer(NamedTuple):
+    """The columns as a policy sees them, and the shares by which it is judged."""
+
+    popularity: Reals
+    sizes: Reals | None
+    shares: Shares
+
+
+class Parts(NamedTuple):
+    """What a realization is made of, none of which depends on the catalogue. Any part may be missing."""
+
+    nodes: Nodes | None = None
+    scoring: Audience | None = None
+    fitting: Audience | None = None
+    neighbours: Neighbours | None = None
+
+    def joined(self, others: "Parts") -> "Parts":
+        return Parts._make(other if own is None else own for own, other in zip(self, others, strict=True))
+
+    def only(self, *names: str) -> "Parts":
+        return Parts(**{name: getattr(self, name) for name in names})
+
+    def network(self, offer: Offer, reach: Array | None) -> Network:
+        """Without a `reach`, the lists are left as long as they were built."""
+        assert self.nodes is not None
+        links, space = self.neighbours or Neighbours(no_links(len(self.nodes.present)))
+        users = None if self.fitting is None else _asking(self.fitting.users, offer)
+        sizes = None if offer.sizes is None else jnp.asarray(offer.sizes)
+        position, present, _ = self.nodes
+        links, reach = (links, jnp.asarray(jnp.inf)) if reach is None else (links.within(reach), reach)
+        return Network(position, present, links, reach, jnp.asarray(offer.popularity), users, sizes, space)
+
+    def realization(self, offer: Offer, reach: Array | None, needed: Needed | None = None) -> Realization:
+        assert self.nodes is not None and self.scoring is not None
+        users, controls = self.scoring
+        return Realization(self.network(offer, reach), _asking(users, offer), self.nodes.scored, controls, needed or {})
+
+
+def _asking(users: Users, offer: Offer) -> Users:
+    return users._replace(popularity=offer.shares.of(users))
+
+
+class Stage(eqx.Module):
+    """Draws one of the `Parts` into buffers of fixed sizes. Each compiles by itself, so that policies share it."""
+
+    # The size of each buffer, by name.
+    room: tuple[tuple[str, int], ...] = eqx.field(static=True, kw_only=True)
+
+    @abc.abstractmethod
+    def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Nodes | Audience | Neighbours, Needed]:
+        """The part, which is valid only if what it needed fits the `room`. All stages get the same `keys`."""
+
+
+class Layout(eqx.Module):
+    """A sampler of realizations: the parts that are `fixed`, and a stage for each of the others."""
+
+    fixed: Parts
+    stages: dict[str, Stage]
+    reach: float
+
+    @property
+    def room(self) -> dict[str, int]:
+        return {name: size for stage in self.stages.values() for name, size in stage.room}
+
+    def draw(self, keys: PRNGKeyArray) -> tuple[Parts, Needed]:
+        parts, needed = self.fixed, Needed()
+        for name in filter(self.stages.__contains__, Parts._fields):
+            part, more = self.stages[name].draw(keys, parts.nodes)
+            parts, needed = parts.joined(one_part(name, part)), needed | more
+        return parts, needed
+
+    def sample(self, key: PRNGKeyArray, offer: Offer) -> Realization:
+        """One realization: pure, for `jit` and `vmap`. It raises at run time if a buffer was too small."""
+        parts, needed = self.draw(stage_keys(key))
+        full = jnp.asarray([needed[name] > size for name, size in self.room.items()], bool).any()
+        message = "A realization did not fit its buffers. Raise `headroom` in gec_jax.sampler()."
+        return eqx.error_if(parts.realization(offer, jnp.asarray(self.reach), needed), full, message)
+
+    def shortfall(self, needed: dict[str, np.ndarray]) -> dict[str, int]:
+        """What each buffer that was too small would have had to hold."""
+        return {name: int(most) for name, each in needed.items() if (most := each.max()) > self.room[name]}
+
+
+def one_part(name: str, part: Nodes | Audience | Neighbours) -> Parts:
+    return Parts._make(part if field == name else None for field in Parts._fields)
+
+
+def stage_keys(key: PRNGKeyArray) -> PRNGKeyArray:
+    return jax.random.split(key, 4)
+
+
+def no_links(rows: int) -> Links:
+    nothing = jnp.zeros(rows, jnp.int32)
+    return Links(nothing, nothing, nothing[:1], jnp.full(1, jnp.inf, float))
+
+
+def bucket(size: float, multiple: int) -> int:
+    """Round up to a multiple, and to one of 16 sizes in each doubling, so that like cases share a compilation."""
+    step = max(multiple, 2 ** (math.ceil(size).bit_length() - 5))
+    return max(1, math.ceil(size / step)) * step

@@ -1,0 +1,209 @@
+"""Choosing the columns on which a policy is simulated: items, bundles of them, or samples of their levels."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from gec_jax import limits
+from gec_jax.engine.scenarios.base import Scenario
+from gec_jax.model.demand.bundles import Bundler
+from gec_jax.model.demand.columns import Columns, Values, density, grouped
+from gec_jax.model.demand.levels import level_of_items
+from gec_jax.model.network import Survey
+from gec_jax.policies.base import Policy, Thinning
+from gec_jax.policies.independent import Independent
+from gec_jax.policies.items import per_item_on_host
+from gec_jax.settings.errors import InputError
+
+P = TypeVar("P", bound=Policy)
+Bundling = int | Literal["none"] | None
+
+# A problem is small, and placed item by item, up to this many items or this many pairs of an item and a link.
+_FEW_ITEMS, _SMALL_WORK = 256, 4e6
+_LEVELS, _MOST_LEVELS, _BOUNDING_LEVELS = 64, 1024, 128
+# One sample stands for a level under a cut only if no item is more than this share of the cut.
+_FINE_ITEM = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A `policy` for some `columns`, and the `survey` of those. `rule()` is the same policy for the items.
+
+    `capacity` is its cap in items or bytes, where that is known.
+    """
+
+    policy: Policy
+    columns: Columns
+    survey: Survey
+    rule: Callable[[], Policy]
+    capacity: float | None = None
+
+    @property
+    def bundled(self) -> int | None:
+        """How many bundles or levels stand for the items; None if each stands for itself."""
+        return None if self.columns.member is None else int(np.count_nonzero(self.survey.popularity))
+
+    def exact_mean(self) -> float | None:
+        return self.policy.mean_cache(self.survey)
+
+
+def uncapped_plan(policy: Policy, columns: Columns, survey: Survey) -> Plan:
+    def rule() -> Policy:
+        return policy if columns.member is None else map_item_parameters(policy, columns.for_items)
+
+    return Plan(policy, columns, survey, rule)
+
+
+class Planner:
+    """Plans for one scenario. `bundles` is as the setting, and `cut_to` the size to which caches will be cut.
+
+    A problem counts as small up to `allowance` times the usual size.
+    """
+
+    def __init__(
+        self, scenario: Scenario, survey: Survey, bundles: Bundling, cut_to: float | None, allowance: float = 1.0
+    ) -> None:
+        self._scenario, self._survey, self._cut_to = scenario, survey, cut_to
+        self._per_cache = bundles if isinstance(bundles, int) else None
+        work = scenario.nodes * (survey.mean_heard + 4) * survey.items
+        is_small = survey.items <= _FEW_ITEMS or work <= allowance * _SMALL_WORK
+        self._by_item = bundles == "none" or (bundles is None and is_small)
+        self._items = Columns(survey.items, sizes=survey.sizes)
+        self._usual_count: int | None = None
+
+    def expect(self, capacity: Callable[[], float]) -> None:
+        """From now on, bundle in as many columns as suit that capacity, so that a search compiles once."""
+        if not self._by_item and self._usual_count is None:
+            self._usual_count = self._bundler.count_for(capacity())
+
+    def sized(self, kind: type[Policy], budget: float, **options: object) -> Plan:
+        """`kind.from_budget`, for a budget in items or bytes."""
+        if not kind.capped:
+            columns = self._levels(kind, [])
+            survey = self._survey_of(columns)
+            return uncapped_plan(kind.from_budget(survey, budget, **options), columns, survey)
+        budget = int(budget)
+        columns, survey, slots = self._under_cap(kind, budget)
+        policy = kind.from_budget(survey, slots, **options)
+        if survey is self._survey:
+            return Plan(policy, columns, survey, lambda: policy, budget)
+        return Plan(policy, columns, survey, lambda: kind.from_budget(self.within(budget), budget, **options), budget)
+
+    def given(self, policy: Policy) -> Plan:
+        """The plan of a policy whose parameters are for the items, and whose capacity is in items or bytes."""
+        kind, items = type(policy), self._survey.items
+        rule = (
+            map_item_parameters(policy, lambda values: per_item_on_host(values, items))
+            if takes_bundles(kind)
+            else policy
+        )
+        if not policy.capped:
+            columns = self._levels(kind, [getattr(rule, name) for name in rule.item_parameters])
+            for_columns = (
+                policy if columns.member is None else map_item_parameters(rule, lambda v: columns.extremes(v)[0])
+            )
+            return Plan(for_columns, columns, self._survey_of(columns), lambda: policy)
+        if isinstance(rule, Independent) and rule.capacity is None and self._survey.sizes is not None:
+            rule = dataclasses.replace(rule, capacity=round(rule.mean_cache(self._survey)))
+        if not takes_bundles(kind) or (capacity := getattr(rule, "capacity", None)) is None:
+            return Plan(policy, self._items, self._survey_of(self._items), lambda: policy)
+        # Marginals that were not made for bundles would lose their meaning in them.
+        columns, survey, slots = self._under_cap(kind, int(capacity), by_item=isinstance(rule, Independent))
+        for_columns = rule if columns.member is None else map_item_parameters(rule, columns.mean)
+        return Plan(_with(for_columns, "capacity", slots), columns, survey, lambda: policy, int(capacity))
+
+    def item_by_item(self, plan: Plan) -> Plan:
+        """A plan that stores real items, where that of a policy without a cap only samples them."""
+        if not plan.columns.sampled:
+            return plan
+        return Plan(plan.rule(), self._items, self._survey_of(self._items), plan.rule)
+
+    def within(self, capacity: float) -> Survey:
+        """The survey in which an item that is larger than the cache is worth nothing."""
+        survey = self._survey
+        if survey.sizes is None:
+            return survey
+        return dataclasses.replace(survey, popularity=np.where(survey.sizes <= capacity, survey.popularity, 0))
+
+    def bounding(self, capacity: float) -> Columns:
+        """Columns for a bound on all placements. An item that is larger than the cache is in none."""
+        survey, requests = self.within(capacity), self._scenario.requests
+        if self._by_item or survey.items <= _BOUNDING_LEVELS:
+            return self._items
+        fits = np.ones(survey.items, bool) if survey.sizes is None else survey.sizes <= capacity
+        level = level_of_items(survey.popularity, density(requests.worth, survey.sizes) * fits, _BOUNDING_LEVELS)
+        return grouped(np.where(fits, level, _BOUNDING_LEVELS).astype(np.int32), _BOUNDING_LEVELS, survey.sizes)
+
+    def _under_cap(self, kind: type[Policy], capacity: int, by_item: bool = False) -> tuple[Columns, Survey, int]:
+        if not takes_bundles(kind):
+            return self._items, self._survey_of(self._items), capacity
+        columns = self._items
+        if not (by_item or self._by_item):
+            count = self._usual_count or self._bundler.count_for(capacity)
+            if self._per_cache is not None or count < self._survey.items:
+                columns = self._bundler.pack(capacity, count, None if self._cut_to is None else int(self._cut_to))
+        room, slots = columns.under(capacity)
+        survey = self._survey_of(columns)
+        if room is not None:
+            survey = dataclasses.replace(survey, popularity=np.where(room <= slots, survey.popularity, 0), sizes=room)
+        return columns, survey, slots
+
+    def _levels(self, kind: type[Policy], parameters: list[Values]) -> Columns:
+        """Levels within which these parameters of the items are the same; the items, if that takes too many."""
+        sizes, cut_to = self._survey.sizes, self._cut_to
+        is_coarse = cut_to is not None and sizes is not None and sizes.max() > _FINE_ITEM * cut_to
+        if self._by_item or is_coarse or not takes_bundles(kind):
+            return self._items
+        columns = self._usual_levels
+        if not all(np.array_equal(*columns.extremes(values)) for values in parameters):
+            level = np.asarray(columns.member, np.int64)
+            for values in parameters:
+                distinct, which = np.unique(values, return_inverse=True)
+                level = np.unique(level * len(distinct) + which, return_inverse=True)[1]
+            if level.max() >= _MOST_LEVELS:
+                return self._items
+            columns = grouped(level.astype(np.int32), int(level.max()) + 1, sizes, sampled=True)
+        return columns if issubclass(kind, Thinning) else dataclasses.replace(columns, sampled=False)
+
+    @functools.cached_property
+    def _usual_levels(self) -> Columns:
+        survey, most = self._survey, _LEVELS if self._per_cache is None else min(4 * self._per_cache, _MOST_LEVELS)
+        level = level_of_items(survey.popularity, density(survey.popularity, survey.sizes), most)
+        return grouped(level, int(level.max()) + 1, survey.sizes, sampled=True)
+
+    @functools.cached_property
+    def _bundler(self) -> Bundler:
+        survey, tilted = self._survey, self._scenario.requests.tilt != "none"
+        return Bundler(survey.popularity, survey.sizes, survey.coverage, self._per_cache, by_rank=tilted)
+
+    def _survey_of(self, columns: Columns) -> Survey:
+        if (pairs := self._scenario.nodes * columns.count) > limits.MAX_NODE_ITEMS:
+            raise InputError(
+                f"Placing {columns.count:,} items one by one at {self._scenario.nodes:,.0f} nodes is {pairs:,.0f} "
+                f"pairs, and the limit is {limits.MAX_NODE_ITEMS:,}. Lower --items, or take fewer nodes."
+            )
+        if columns.member is None:
+            return self._survey
+        return dataclasses.replace(self._survey, popularity=columns.total(self._survey.popularity), sizes=columns.sizes)
+
+
+def takes_bundles(kind: type[Policy]) -> bool:
+    return bool(vars(kind).get("takes_bundles"))
+
+
+def map_item_parameters(policy: P, change: Callable[[Values], Values]) -> P:
+    for name in policy.item_parameters:
+        policy = _with(policy, name, change(getattr(policy, name)))
+    return policy
+
+
+def _with(policy: P, name: str, value: Values | int) -> P:
+    """`dataclasses.replace` would call a constructor, which a user's policy may have written otherwise."""
+    changed = copy.copy(policy)
+    object.__setattr__(changed, name, value)
+    return changed

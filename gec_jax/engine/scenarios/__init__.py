@@ -1,0 +1,1 @@
+"""Random networks and site files, as layouts that can be drawn."""

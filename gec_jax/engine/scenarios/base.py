@@ -1,0 +1,90 @@
+"""A scenario: where nodes and users are and what is requested. It sizes layouts, outside `jit`."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import cKDTree
+
+from gec_jax.engine.layout import Layout, Nodes
+from gec_jax.model.coverage import Coverage
+from gec_jax.model.demand.requests import Requests
+from gec_jax.model.demand.traffic import Traffic
+
+# From a buffer's name and its usual size to the size that it is given.
+Room = Callable[[str, float], float]
+
+_SMALL_NETWORK = 4096
+
+
+class Needs(NamedTuple):
+    """What a policy needs of each realization: neighbours within `reach` km, and sample users.
+
+    With `all_pairs`, it makes do with the nearest few neighbours and the nodes' places in space.
+    """
+
+    reach: float = 0.0
+    users_per_disc: int = 0
+    all_pairs: bool = False
+
+
+class Scenario(abc.ABC):
+    """What random networks and site files have in common. Lengths are in km."""
+
+    # A typical distance between nodes, the greatest one, and the greatest that edges or wrapping leave true.
+    spacing: float
+    diameter: float
+    true_reach: float
+    # The mean number of nodes, scored or not.
+    nodes: float
+    # Set where the nodes are Poisson; the second only if every user's disc is whole.
+    poisson_density: float | None = None
+    poisson_heard: float | None = None
+    # Set where users are given: the most weight that any one node covers, times the number of nodes.
+    copy_gain: float | None = None
+    # Set where it is known exactly: the share of the requests that hear some node.
+    covered: float | None = None
+
+    def __init__(self, coverage: Coverage, requests: Requests, traffic: Traffic | None) -> None:
+        self.coverage, self.requests, self.traffic = coverage, requests, traffic
+
+    def exact_coverage(self) -> NDArray[np.float64] | None:
+        """The share of the requests that hear 0, 1, 2, ... nodes, or None where only simulation can tell."""
+        return None
+
+    def prefers_all_pairs(self, reach: float) -> bool:
+        """Whether lists of that reach would hold a large part of all pairs."""
+        return False
+
+    def reach_class(self, reach: float, least_neighbours: int = 16, area_step: float = 2) -> float:
+        """The next radius up on a ladder of growing discs. Reaches on one rung share a compilation."""
+        if reach == 0:
+            return 0.0
+        smallest = self.spacing * math.sqrt(least_neighbours / math.pi)
+        return smallest * area_step ** (max(0, math.ceil(2 * math.log(reach / smallest, area_step) - 1e-9)) / 2)
+
+    def buffer_reach(self, reach: float, coarse: bool) -> float:
+        """The reach for which buffers are sized. A small network spends longer compiling than running, so its
+        sizes take longer steps; with `coarse`, so long that a search over reaches seldom compiles."""
+        if self.nodes > _SMALL_NETWORK:
+            return self.reach_class(reach)
+        return self.reach_class(reach, least_neighbours=128 if coarse else 16, area_step=4)
+
+    @abc.abstractmethod
+    def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
+        """A sampler whose neighbour lists have room for a reach of `sized_for` km."""
+
+    @abc.abstractmethod
+    def tree(self, nodes: Nodes) -> cKDTree:
+        """The nodes of one realization on the host, without the padding."""
+
+    @abc.abstractmethod
+    def neighbours_within(self, radii: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The mean number of other nodes within each radius of a node."""
+
+    @abc.abstractmethod
+    def nearest_distances(self, neighbours: int) -> NDArray[np.float64]:
+        """For a sample of nodes, the distances to that many nearest neighbours; infinite where they run out."""

@@ -1,0 +1,222 @@
+"""Running realizations until there are enough, and summing up what a policy did."""
+
+import copy
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gec_jax.engine.coins import Coins
+from gec_jax.engine.estimators.cache_size import BASES, CacheSizes, cache_sizes, size_grid, size_sums
+from gec_jax.engine.estimators.moments import Estimate, Moments
+from gec_jax.engine.estimators.multi_hop import MultiHop
+from gec_jax.engine.layout import Offer
+from gec_jax.engine.measures import Score
+from gec_jax.engine.planning import Bundling, Plan, Planner, map_item_parameters, takes_bundles
+from gec_jax.engine.scenarios.base import Needs, Scenario
+from gec_jax.engine.steps import Measure
+from gec_jax.engine.stream import Bank, Job, Purpose, Streams
+from gec_jax.engine.survey import take_survey
+from gec_jax.limits import MAX_REALIZATIONS
+from gec_jax.model.network import Neighbourhood, Survey
+from gec_jax.policies.gec import GEC
+from gec_jax.policies.items import per_item_on_host
+from gec_jax.settings.errors import InputError
+
+# Called with what is being done, how much of it is done, and how much there is.
+Progress = Callable[[str, int, int], None]
+
+_FIRST_LOOK = 32
+_FEWEST = 4
+_CLEAR = 6
+_SMALL_NETWORK = 1500
+
+
+class Effort(NamedTuple):
+    """A fixed number of `realizations`, or else as many as bring the hit rate's standard error to `precision`.
+
+    The error is first looked at after `first_look` realizations. A run also ends once the hit rate is clearly on
+    one side of `clear_of`.
+    """
+
+    realizations: int | None = None
+    precision: float = 1e-3
+    first_look: int = _FIRST_LOOK
+    clear_of: float = math.nan
+
+    def is_met_by(self, realizations: int, se: float) -> bool:
+        return realizations == self.realizations if self.realizations else se <= self.precision
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """What a plan did over many realizations. `moments` holds every measured quantity."""
+
+    plan: Plan
+    hit: float
+    hit_se: float
+    neighbourhood: Neighbourhood
+    moments: Moments
+    _sizes: Callable[[], CacheSizes]
+
+    @property
+    def mean_size(self) -> Estimate:
+        """The mean cache as the columns show it, which costs nothing more."""
+        return self.moments.ratio("stored", "nodes")
+
+    @functools.cached_property
+    def cache(self) -> CacheSizes:
+        return self._sizes()
+
+    def figures(self, *names: str) -> dict[str, float]:
+        """Those of the names that were measured, each with its standard error."""
+        estimates = {name: self.moments.mean(name) for name in names if name in self.moments}
+        return {
+            name + end: float(part)
+            for name, both in estimates.items()
+            for end, part in zip(("", "_se"), both, strict=True)
+        }
+
+
+@dataclass(eq=False)
+class Simulator:
+    """One scenario and seed. Every policy meets the same realizations, so that differences are quiet.
+
+    `tolerance` bounds the bias of truncated neighbour lists. A `bank` keeps networks between runs. `bundles`,
+    `cut_to` and `allowance` are as for `Planner`.
+    """
+
+    scenario: Scenario
+    seed: int = 0
+    tolerance: float = 1e-4
+    bank: Bank | None = None
+    progress: Progress = lambda label, done, total: None
+    bundles: Bundling = None
+    cut_to: float | None = None
+    allowance: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.streams = Streams(self.scenario, self.seed, self.bank)
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        return take_survey(self.streams, self.tolerance)
+
+    @functools.cached_property
+    def planner(self) -> Planner:
+        return Planner(self.scenario, self.survey, self.bundles, self.cut_to, self.allowance)
+
+    def fork(self, progress: Progress) -> Self:
+        """A simulator for another thread. Its buffers grow by themselves, so that no result depends on timing."""
+        other = copy.copy(self)
+        other.progress, other.streams = progress, Streams(self.scenario, self.seed, self.bank)
+        return other
+
+    def few(self, most: int, fewest: int = _FEWEST) -> Effort:
+        """That many realizations for a rough look, or fewer of a large network, where each tells more."""
+        return Effort(min(most, max(fewest, math.ceil(most * _SMALL_NETWORK / self.scenario.nodes))))
+
+    def needs(self, plan: Plan) -> tuple[Needs, Neighbourhood]:
+        """What must be drawn for a plan, and bounds on what it loses by that."""
+        policy, scenario = plan.policy, self.scenario
+        neighbourhood = policy.neighbourhood(plan.survey)
+        reach = min(float(neighbourhood.reach), scenario.diameter)
+        if type(policy) is GEC and reach > 0 and scenario.prefers_all_pairs(reach):
+            return Needs(scenario.diameter, all_pairs=True), Neighbourhood(scenario.diameter)
+        return Needs(reach, policy.users_per_disc), neighbourhood
+
+    def offer(self, plan: Plan) -> Offer:
+        requests = self.scenario.requests
+        return Offer(plan.survey.popularity, plan.survey.sizes, requests.shares(plan.columns, requests.weigh))
+
+    def job(self, plan: Plan, measure: Measure) -> Job:
+        policy = plan.policy
+        if takes_bundles(type(policy)):  # One value for all and one for each then share a compilation.
+            policy = map_item_parameters(policy, lambda values: per_item_on_host(values, plan.columns.count))
+        return Job(policy, self.offer(plan), measure)
+
+    def evaluate(
+        self,
+        plan: Plan,
+        effort: Effort,
+        purpose: Purpose = Purpose.SCORE,
+        *,
+        label: str = "",
+        multi_hop: MultiHop | None = None,
+        cut: bool = False,
+    ) -> Evaluation:
+        """Score a plan by its exact rule. With `cut`, caches are first cut to the simulator's `cut_to`."""
+        columns, requests, label = plan.columns, self.scenario.requests, label or type(plan.policy).__name__
+        (needs, neighbourhood), cut_to = self.needs(plan), self.cut_to if cut else None
+        also = {name: requests.shares(columns, weigh) for weigh, name in requests.hit_names.items()}
+        cut_columns = None if cut_to is None or columns.sampled else columns.under(cut_to)
+        job = self.job(plan, Score(cut_columns, multi_hop, also, columns.sizes is not None))
+        coins = functools.cache(lambda: Coins(self.streams, plan, neighbourhood.reach, purpose, self.seed, cut_to))
+        if cut_to is not None and columns.sampled:
+            job = job._replace(spared=coins().spared)
+        grid = np.zeros(1) if columns.sampled else size_grid(self.survey.total)
+
+        def on_host(samples: dict[str, NDArray]) -> dict[str, NDArray]:
+            held, scored = samples.pop("held"), samples.pop("scored")
+            sizes = held if columns.sizes is None else np.einsum("rnc,c->rn", held, columns.sizes)
+            return samples | size_sums([each[counted] for each, counted in zip(sizes, scored, strict=True)], grid)
+
+        moments = self._run(job, on_host, needs, effort, purpose, label)
+        self.check_cap(label, plan, moments.most("largest"))
+
+        def sizes() -> CacheSizes:
+            if not columns.sampled:
+                return cache_sizes(moments, grid)
+            return coins().sizes(lambda done, total: self.progress(f"{label} sizes", done, total))
+
+        hit = moments.mean("hit")
+        return Evaluation(plan, float(np.clip(hit.value, 0, 1)), float(hit.se), neighbourhood, moments, sizes)
+
+    def check_cap(self, label: str, plan: Plan, largest: float) -> None:
+        """A policy that was written for items of one size would count items where the cap is in bytes."""
+        if plan.capacity is not None and self.survey.sizes is not None and largest > plan.capacity:
+            raise InputError(
+                f"{label} stored {largest:,.0f} bytes in a cache of {plan.capacity:,.0f}. "
+                "A policy with a cap must add up `network.sizes`."
+            )
+
+    def _run(
+        self,
+        job: Job,
+        on_host: Callable[[dict[str, NDArray]], dict[str, NDArray]],
+        needs: Needs,
+        effort: Effort,
+        purpose: Purpose,
+        label: str,
+    ) -> Moments:
+        """Under a `precision`, the error is looked at only a few times, each after the count that the last look
+        predicted. Stopping at the first lucky dip would make the error look smaller than it is."""
+        moments, target = Moments(BASES), effort.realizations or effort.first_look
+        while moments.count < target:
+            self.progress(label, moments.count, target)
+            for samples in self.streams.measure(job, needs, purpose, moments.count, target):
+                moments.add(on_host(samples))
+                self.progress(label, moments.count, target)
+            if effort.realizations is None:
+                hit, se = map(float, moments.mean("hit"))
+                target = next_look(moments.count, se, effort, hit)
+        return moments
+
+
+def next_look(realizations: int, se: float, effort: Effort, hit: float = math.nan) -> int:
+    """How many realizations should meet the effort's precision; as many as there are, if they do."""
+    precision = max(effort.precision, abs(hit - effort.clear_of) / _CLEAR)
+    if not se > precision:
+        return realizations
+    predicted = 1.1 * realizations * (se / precision) * (se / precision)
+    if predicted > MAX_REALIZATIONS:
+        raise InputError(
+            f"--precision {precision:g} needs about {predicted:.2g} realizations, and the limit is "
+            f"{MAX_REALIZATIONS:,}. Raise --precision or --side."
+        )
+    multiple = max(2, effort.first_look // 4 * 2)
+    return math.ceil(predicted / multiple) * multiple

@@ -1,0 +1,109 @@
+"""The compiled steps of a chunk of realizations: draw each part, place, and measure."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, UInt32
+
+from gec_jax.engine.devices import map_realizations
+from gec_jax.engine.layout import (
+    Audience,
+    Layout,
+    Needed,
+    Neighbours,
+    Nodes,
+    Offer,
+    Parts,
+    Realization,
+    Stage,
+    stage_keys,
+)
+from gec_jax.model.network import Network
+from gec_jax.policies.base import Policy
+from gec_jax.settings.errors import InputError
+
+Placed = Bool[Array, "nodes items"]
+# A pytree that makes named figures of a key, a realization, a placement, and the copies that a cut spares.
+Measure = Callable[[PRNGKeyArray, Realization, Placed, Placed | None], dict[str, Array]]
+
+
+class Shared(NamedTuple):
+    """What the realizations of a chunk have in common."""
+
+    fixed: Parts
+    offer: Offer
+    reach: Array | float
+
+
+class Keys(NamedTuple):
+    """The data of one realization's keys. Deriving them takes long to compile, so it is a step of its own."""
+
+    stages: UInt32[Array, "4 2"]
+    policy: UInt32[Array, " 2"]
+
+
+def realization_keys(stream: Array, number: Array) -> Keys:
+    """`stream` is the purpose and the seed. Neither the chunk nor the device enters into the keys."""
+    network, policy = (jax.random.fold_in(as_key(stream), 2 * number + part) for part in range(2))
+    return Keys(jax.random.key_data(stage_keys(network)), jax.random.key_data(policy))
+
+
+def as_key(data: Array) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(jnp.asarray(data), impl="threefry2x32")
+
+
+def derive_keys(stream: ArrayLike, numbers: Array) -> Keys:
+    return jax.vmap(realization_keys, (None, 0))(stream, numbers)
+
+
+def draw_part(stage: Stage, batch: tuple[Keys, Nodes | None]) -> tuple[Nodes | Audience | Neighbours, Needed]:
+    return map_realizations(lambda one: stage.draw(as_key(one[0].stages), one[1]), batch)
+
+
+def place_items(shared: tuple[Policy, Shared], batch: tuple[Keys, Parts]) -> Placed:
+    return map_realizations(lambda one: _place(*shared, *one), batch)
+
+
+def measure_placement(shared: tuple[Measure, Shared], batch: tuple[Keys, Parts, Placed, Placed | None]) -> dict:
+    measure, common = shared
+    return map_realizations(lambda one: _measure(measure, common, *one), batch)
+
+
+def all_in_one(
+    shared: tuple[Layout, Policy, Measure, Shared], batch: tuple[Keys, Placed | None]
+) -> tuple[Needed, dict]:
+    """Every step in one, so that no network outlives its measurement."""
+    layout, policy, measure, common = shared
+
+    def one(keyed: tuple[Keys, Placed | None]) -> tuple[Needed, dict[str, Array]]:
+        keys, spared = keyed
+        parts, needed = layout.draw(as_key(keys.stages))
+        return needed, _measure(measure, common, keys, parts, _place(policy, common, keys, parts), spared)
+
+    return map_realizations(one, batch)
+
+
+def _place(policy: Policy, common: Shared, keys: Keys, parts: Parts) -> Placed:
+    network = parts.joined(common.fixed).network(common.offer, common.reach)
+    return checked_placement(policy, as_key(keys.policy), network)
+
+
+def checked_placement(policy: Policy, key: PRNGKeyArray, network: Network) -> Placed:
+    """`policy.place`, with a clear error when a policy of the user's returns something else."""
+    placement = policy.place(key, network)
+    shape, dtype = getattr(placement, "shape", None), getattr(placement, "dtype", type(placement).__name__)
+    if shape != network.shape or dtype != bool:  # noqa: E721
+        raise InputError(
+            f"{type(policy).__name__}.place returned {dtype} of shape {shape}. "
+            f"It must return booleans of shape network.shape = {network.shape}."
+        )
+    return placement
+
+
+def _measure(
+    measure: Measure, common: Shared, keys: Keys, parts: Parts, placement: Placed, spared: Placed | None
+) -> dict[str, Array]:
+    drawn = parts.joined(common.fixed).realization(common.offer, common.reach)
+    return {**measure(as_key(keys.policy), drawn, placement, spared), "controls": drawn.controls}

@@ -1,0 +1,251 @@
+"""Numbered realizations, drawn and measured a chunk at a time."""
+
+import collections
+import enum
+import math
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from gec_jax.engine import devices, steps
+from gec_jax.engine.compiling import Care
+from gec_jax.engine.layout import Layout, Needed, Offer, Parts, one_part
+from gec_jax.engine.scenarios.base import Needs, Scenario
+from gec_jax.policies.base import Policy
+from gec_jax.space.device import device
+
+T = TypeVar("T")
+
+_SHORT_LIST, _QUICK_NODES = 128, 4096
+_GROWTH = 1.25
+# Lists that searches share are built to the next of these steps in area.
+_SHARED_STEP = 2**0.25
+# On a CPU, large buffers are mapped anew at each call, which can cost a quarter of the time. A run of
+# realizations in one call reuses them.
+_LARGE_NETWORK_RUN = 8
+# A search often wants only a few realizations, and a CPU computes every one of a chunk.
+_SEARCH_CHUNK, _SEARCH_CHUNK_NODES = 4, 2048
+
+
+class Purpose(enum.IntEnum):
+    """Each purpose has its own realizations, so that nothing is scored on what it was chosen on."""
+
+    SCORE = 0
+    SEARCH = 1
+    TUNE = 2
+    CALIBRATE = 3
+    # The same for every seed, so that a policy sized on them is the same policy under every seed.
+    SURVEY = 4
+
+
+class Job(NamedTuple):
+    """A policy to place and what to measure of it. `spared` gives that argument of `measure` for some numbers."""
+
+    policy: Policy
+    offer: Offer
+    measure: steps.Measure
+    spared: Callable[[NDArray[np.uint32]], NDArray[np.bool_]] | None = None
+
+
+class Bank:
+    """Drawn parts, kept for other policies and budgets. The least recently used give way."""
+
+    def __init__(self, most_bytes: int = 256 << 20) -> None:
+        self._most_bytes = most_bytes
+        self._kept: collections.OrderedDict[Hashable, tuple[Parts, Needed]] = collections.OrderedDict()
+        self._bytes, self._lock = 0, threading.Lock()
+
+    def get(self, name: Hashable, draw: Callable[[], tuple[Parts, Needed]]) -> tuple[Parts, Needed]:
+        with self._lock:
+            if name in self._kept:
+                self._kept.move_to_end(name)
+                return self._kept[name]
+        drawn = draw()
+        with self._lock:
+            self._bytes += 0 if name in self._kept else _bytes(drawn)
+            self._kept[name] = drawn
+            while self._bytes > self._most_bytes:
+                self._bytes -= _bytes(self._kept.popitem(last=False)[1])
+        return drawn
+
+
+class Streams:
+    """The realizations of one scenario and seed. If a buffer fills, it is regrown and they are drawn again.
+
+    With a `bank`, drawn parts are kept and buffers are roomier, so that one structure serves many policies and
+    budgets. Several threads may share a bank, but not a `Streams`.
+    """
+
+    def __init__(self, scenario: Scenario, seed: int, bank: Bank | None = None, headroom: float = 1.0) -> None:
+        self.scenario, self._seed, self._bank, self._headroom = scenario, seed, bank, headroom
+        self._grown: dict[tuple[float, int], dict[str, int]] = collections.defaultdict(dict)
+        self._care = Care.SOME if scenario.nodes <= _QUICK_NODES or bank is not None else Care.FULL
+        self._latest: tuple[Needs, Layout] | None = None
+        self._copies: dict[str, tuple[Any, Any]] = {}
+
+    def layout(self, needs: Needs) -> Layout:
+        if self._bank is not None:
+            needs = needs._replace(reach=self.scenario.reach_class(needs.reach, 1, _SHARED_STEP))
+        if self._latest is None or self._latest[0] != needs:
+            grown = self._grown[kind := self._buffer_kind(needs)]
+            layout = self.scenario.layout(
+                needs, kind[0], lambda name, size: max(size, grown.get(name, 0)) * self._headroom
+            )
+            self._latest = needs, layout
+        return self._latest[1]
+
+    def _keys(self, purpose: Purpose, numbers: NDArray[np.uint32]) -> steps.Keys:
+        """On the devices, which must divide the `numbers` evenly."""
+        stream = np.array([purpose, 0 if purpose is Purpose.SURVEY else self._seed], np.uint32)
+        return devices.sharded(steps.derive_keys, Care.LEAST)(devices.replicate(stream), devices.split(numbers))
+
+    def measure(self, job: Job, needs: Needs, purpose: Purpose, first: int, stop: int) -> Iterator[dict[str, NDArray]]:
+        """Batches of what the job measures, for realizations `first` to `stop` in order."""
+        policy, offer, measure, reach = devices.replicate((job.policy, job.offer, job.measure, needs.reach))
+        columns = len(job.offer.popularity)
+
+        def spared(numbers: NDArray[np.uint32]) -> Array | None:
+            return None if job.spared is None else devices.split(job.spared(numbers))
+
+        def in_one_step(layout: Layout, numbers: NDArray[np.uint32]) -> tuple[Needed, dict[str, NDArray]]:
+            common = steps.Shared(self._fixed(layout), offer, reach)
+            whole = Layout(common.fixed.only("nodes"), self._copy("stages", layout.stages), reach)
+            batch = self._keys(purpose, numbers), spared(numbers)
+            return devices.sharded(steps.all_in_one)((whole, policy, measure, common), batch)
+
+        def step_by_step(layout: Layout, numbers: NDArray[np.uint32]) -> tuple[Needed, dict[str, NDArray]]:
+            fixed, (keys, drawn, needed) = self._fixed(layout), self._draw(layout, needs, purpose, numbers)
+            seen, judged = ("nodes", "fitting", "neighbours"), ("nodes", "scoring")
+            placement = devices.sharded(steps.place_items)(
+                (policy, steps.Shared(fixed.only(*seen), offer, reach)), (keys, drawn.only(*seen))
+            )
+            common = steps.Shared(fixed.only(*judged), offer._replace(sizes=None), reach)
+            batch = keys, drawn.only(*judged), placement, spared(numbers)
+            return needed, devices.sharded(steps.measure_placement, self._care)((measure, common), batch)
+
+        each = self._per_device(needs, columns)
+        if each < _LARGE_NETWORK_RUN and self._bank is None and device().in_turn:
+            # The run divides a device's share, so that no costly realization is drawn only to fill a run.
+            each = math.gcd(_LARGE_NETWORK_RUN, math.ceil((stop - first) / jax.device_count()))
+            return self._chunks(in_one_step, needs, each, first, stop, origin=first)
+        return self._chunks(step_by_step, needs, each, first, stop)
+
+    def each(self, needs: Needs, purpose: Purpose, first: int, stop: int, *, columns: int = 1) -> Iterator[Parts]:
+        """The parts of realizations `first` to `stop`, on the host. Fixed ones keep their float64."""
+        fixed = self.layout(needs).fixed
+        return (parts.joined(fixed) for _, parts in self.keyed(needs, purpose, first, stop, columns=columns))
+
+    def keyed(
+        self, needs: Needs, purpose: Purpose, first: int, stop: int, *, columns: int = 1
+    ) -> Iterator[tuple[steps.Keys, Parts]]:
+        """The keys and the drawn parts of realizations `first` to `stop`, on the host."""
+
+        def draw(layout: Layout, numbers: NDArray[np.uint32]) -> tuple[Needed, tuple[steps.Keys, Parts]]:
+            keys, drawn, needed = self._draw(layout, needs, purpose, numbers)
+            return needed, (keys, drawn)
+
+        for batch in self._chunks(
+            draw, needs, 1 if stop - first == 1 else self._per_device(needs, columns), first, stop
+        ):
+            for row in range(len(batch[0].policy)):
+                yield jax.tree.map(lambda array, row=row: array[row], batch)
+
+    def on_devices(
+        self, needs: Needs, purpose: Purpose, numbers: NDArray[np.uint32]
+    ) -> tuple[steps.Keys, Parts, Parts]:
+        """The keys and the drawn parts of these realizations, dealt out to the devices, and the fixed parts."""
+        while True:
+            layout = self.layout(needs)
+            keys, drawn, needed = self._draw(layout, needs, purpose, numbers)
+            if not self._grew(layout, devices.fetch(needed), needs):
+                return keys, drawn, self._fixed(layout)
+
+    def _fixed(self, layout: Layout) -> Parts:
+        return Parts._make(
+            self._copy(f"fixed {name}", part) for name, part in zip(Parts._fields, layout.fixed, strict=True)
+        )
+
+    def _copy(self, name: str, tree: T) -> T:
+        """`tree` on every device. Long lists of links are not copied there again."""
+        if name not in self._copies or self._copies[name][0] is not tree:
+            self._copies[name] = tree, devices.replicate(tree)
+        return self._copies[name][1]
+
+    def _chunks(
+        self,
+        start: Callable[[Layout, NDArray[np.uint32]], tuple[Needed, T]],
+        needs: Needs,
+        each: int,
+        first: int,
+        stop: int,
+        origin: int = 0,
+    ) -> Iterator[T]:
+        size = each * jax.device_count()
+        while first < stop:
+            layout, starts = self.layout(needs), range(first - (first - origin) % size, stop, size)
+            chunks = ((low, start(layout, np.arange(low, low + size, dtype=np.uint32))) for low in starts)
+            for low, results in _one_ahead(chunks):
+                wanted = slice(first - low, stop - low)
+                needed, values = jax.tree.map(lambda array, wanted=wanted: array[wanted], devices.fetch(results))
+                if self._grew(layout, needed, needs):
+                    break
+                first = low + size
+                yield values
+
+    def _draw(
+        self, layout: Layout, needs: Needs, purpose: Purpose, numbers: NDArray[np.uint32]
+    ) -> tuple[steps.Keys, Parts, Needed]:
+        keys, parts, needed = self._keys(purpose, numbers), Parts(), Needed()
+        for name, stage in layout.stages.items():
+
+            def draw(name: str = name, parts: Parts = parts) -> tuple[Parts, Needed]:
+                # Only many searches for long neighbour lists repay the slower compiler.
+                is_long = name == "neighbours" and self._bank is None and layout.room["neighbour slots"] > _SHORT_LIST
+                step = devices.sharded(steps.draw_part, Care.FULL if is_long else Care.SOME)
+                part, more = step(self._copy(name, layout.stages[name]), (keys, parts.nodes))
+                return one_part(name, part), more
+
+            asked = {"neighbours": layout.reach, "fitting": needs.users_per_disc}.get(name)
+            label = (name, asked, stage.room, layout.room.get("nodes"), purpose, numbers.tobytes())
+            part, more = draw() if self._bank is None else self._bank.get(label, draw)
+            parts, needed = parts.joined(part), needed | more
+        return keys, parts, needed
+
+    def _grew(self, layout: Layout, needed: dict[str, NDArray], needs: Needs) -> bool:
+        shortfall = layout.shortfall(needed)
+        grown = self._grown[self._buffer_kind(needs._replace(reach=layout.reach))]
+        grown.update({name: math.ceil(size * _GROWTH) for name, size in shortfall.items()})
+        self._latest = None if shortfall else self._latest
+        return bool(shortfall)
+
+    def _buffer_kind(self, needs: Needs) -> tuple[float, int]:
+        return self.scenario.buffer_reach(needs.reach, coarse=self._bank is not None), needs.users_per_disc
+
+    def _per_device(self, needs: Needs, columns: int) -> int:
+        """By a rough working set: the links, and a few arrays of nodes × columns."""
+        nodes = self.scenario.nodes
+        if self._bank is not None and device().in_turn:
+            return min(
+                _SEARCH_CHUNK if nodes <= _SEARCH_CHUNK_NODES else 1, devices.realizations_per_device(nodes * columns)
+            )
+        layout = self.layout(needs)
+        links = layout.room.get("nodes", 0) * layout.room.get("neighbour slots", 0)
+        return devices.realizations_per_device(_bytes(layout) + 16 * links + 32 * max(nodes, 2048) * columns)
+
+
+def _bytes(tree: Layout | tuple[Parts, Needed]) -> int:
+    return sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves(tree))
+
+
+def _one_ahead(chunks: Iterator[T]) -> Iterator[T]:
+    """Start each chunk before the one before it is read, so that the devices never wait for the host."""
+    waiting = next(chunks)
+    for chunk in chunks:
+        yield waiting
+        waiting = chunk
+    yield waiting

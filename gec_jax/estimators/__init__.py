@@ -1,1 +1,0 @@
-"""From placements and patterns to figures with standard errors."""

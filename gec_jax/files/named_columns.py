@@ -1,0 +1,93 @@
+"""A plain table with named columns, such as a list of links or a placement."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gec_jax.files.archives import open_data
+from gec_jax.files.options import FileOptions
+from gec_jax.files.output import inert
+from gec_jax.files.source import FilePath
+from gec_jax.files.tables.arrays import as_arrow
+from gec_jax.files.tables.coding import Coder, first_rows
+from gec_jax.files.tables.formats import read_table
+from gec_jax.files.tables.header import Vocabulary
+from gec_jax.files.tables.headings import words
+from gec_jax.files.tables.numerals import parse_numbers
+from gec_jax.files.tables.table import Table
+from gec_jax.settings.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class NamedColumn:
+    """Row r holds the text `texts[codes[r]]`."""
+
+    texts: list[str]
+    codes: np.ndarray
+    table: Table
+    column: int
+    lines: np.ndarray
+
+    def error(self, row: int, problem: str) -> InputError:
+        """The refusal of that row's cell, with its file, line and column."""
+        return InputError(self.table.complaint(self.lines[row], self.column, self.texts[self.codes[row]], problem))
+
+    def numbers(self, low: float = -np.inf, high: float = np.inf) -> np.ndarray:
+        """Each row's number. A percentage is a share of 1."""
+        rows = first_rows(self.codes)
+        texts = [text.removesuffix("%").rstrip() for text in self.texts]
+
+        def complain(index: int, problem: str) -> str:
+            return str(self.error(rows[index], problem))
+
+        values = parse_numbers(texts, complain, decimal=self.table.decimal, counts=False)
+        values = values / np.where([text.endswith("%") for text in self.texts], 100, 1)
+        for index in np.flatnonzero((values < low) | (values > high)):
+            raise self.error(rows[index], f"is out of range. Give a number from {low:g} to {high:g}.")
+        return values[self.codes]
+
+    def indices(self, names: Sequence[str], problem: str | None) -> np.ndarray:
+        """Where in `names` each row's text is, also as `write_csv` escapes it or with `.0` after it.
+
+        One that is not there is refused with `problem`, or is -1 if that is None.
+        """
+        places = {name: place for place, name in enumerate(names)}
+        if any(text.startswith("'") for text in self.texts):
+            places |= {inert(name): place for place, name in enumerate(names)}
+        found = np.array([places.get(text, places.get(text.removesuffix(".0"), -1)) for text in self.texts], np.int32)[
+            self.codes
+        ]
+        if problem is not None and found.min() < 0:
+            raise self.error(int(found.argmin()), problem)
+        return found
+
+
+def read_columns(
+    path: FilePath, flag: str, required: Sequence[str], optional: Sequence[str] = (), options: FileOptions | None = None
+) -> dict[str, NamedColumn]:
+    """The columns with those names, in any case and order, and perhaps with `id` after the name."""
+    spellings = {name: (words(name), (*words(name), "id")) for name in (*required, *optional)}
+    with open_data(path, flag, options) as source:
+        table = read_table(source, Vocabulary(lambda _: False, [" ".join(w) for ws in spellings.values() for w in ws]))
+        found = {
+            name: [i for i, cell in enumerate(table.header) if words(cell) in ws] for name, ws in spellings.items()
+        }
+        for name, columns in found.items():
+            if len(columns) > 1 or (name in required and not columns):
+                raise InputError(
+                    f"{table.name} needs one column named {name}, but has {table.labels()}. "
+                    f"Give it the header {','.join(required)}."
+                )
+        wanted = {name: columns[0] for name, columns in found.items() if columns}
+        coders, lines = {name: Coder() for name in wanted}, []
+        codes: dict[str, list[np.ndarray]] = {name: [] for name in wanted}
+        for batch in table.batches(list(wanted.values()), False):
+            lines.append(batch.lines.astype(np.int32))
+            for name, column in wanted.items():
+                codes[name].append(coders[name].encode(as_arrow(batch.cells[column])))
+    every_line = np.concatenate(lines)
+    return {
+        name: NamedColumn(coders[name].names().to_pylist(), np.concatenate(codes[name]), table, column, every_line)
+        for name, column in wanted.items()
+    }

@@ -1,0 +1,126 @@
+"""Files that are written whole or not at all, and by only the first process of a run."""
+
+import csv
+import errno
+import io
+import json
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import chain
+from pathlib import Path
+from typing import BinaryIO
+
+from gec_jax.engine import hosts
+from gec_jax.files.source import FilePath, as_path
+from gec_jax.files.text import printable
+from gec_jax.settings.base import Values
+from gec_jax.settings.errors import InputError
+
+_DRAFT = ".gec-{}.part"
+# Leading apostrophes count too, so that the escape can be undone.
+_FORMULA = re.compile(r"'*(?:[\t\r\n]|[\s\x00-\x1f\ufeff]*[=+\-@＝＋－＠])")
+_HARMLESS = re.compile(r"-+|[+-](?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+
+
+def check_writable(path: FilePath, flag: str) -> None:
+    """Refuse, before a run, a path that `whole_file` could not write. Every process must call this."""
+
+    def try_a_draft() -> None:
+        with writing(path, flag):
+            draft = _draft_beside(_target(path, flag))
+            draft.touch(exist_ok=False)
+            draft.unlink()
+
+    hosts.on_first(try_a_draft)
+
+
+@contextmanager
+def whole_file(path: FilePath) -> Iterator[BinaryIO]:
+    """A binary file that takes the place of `path` only once the block has ended without an error."""
+    if not hosts.is_first():
+        with Path(os.devnull).open("wb") as nowhere:
+            yield nowhere
+        return
+    with writing(path, "Output"):
+        target = _target(path, "Output")
+        draft = _draft_beside(target)
+        try:
+            with draft.open("xb") as file:
+                with suppress(OSError):  # There is no old file, or the file system has no modes.
+                    shutil.copymode(target, draft)
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Iterable[str | float | None]]) -> None:
+    """Write UTF-8 CSV. Text that a spreadsheet would run as a formula gains a leading apostrophe."""
+    with whole_file(path) as file:
+        line = io.StringIO()
+        writer = csv.writer(line)  # With its own line ending, the writer quotes both \r and \n in a cell.
+        for row in chain([header], rows):
+            writer.writerow(inert(cell) if isinstance(cell, str) else cell for cell in row)
+            file.write(line.getvalue()[:-2].encode(errors="backslashreplace") + b"\n")
+            line.seek(0)
+            line.truncate()
+
+
+def write_json(path: FilePath, obj: Values) -> None:
+    """Write strict JSON, with NumPy and JAX values as numbers and lists."""
+    try:
+        text = json.dumps(obj, indent=2, allow_nan=False, default=lambda array: array.tolist())
+    except ValueError as error:
+        raise InputError(f"Cannot write {printable(path)}: {error}.") from None
+    with whole_file(path) as file:
+        file.write(text.encode() + b"\n")
+
+
+def remove_drafts(folder: Path) -> None:
+    """Remove what writers that were killed left in a folder."""
+    for draft in folder.glob(_DRAFT.format("*")):
+        draft.unlink(missing_ok=True)
+
+
+def inert(text: str) -> str:
+    """The text, behind an apostrophe if a spreadsheet would run it as a formula."""
+    return "'" + text if _FORMULA.match(text) and not _HARMLESS.fullmatch(text) else text
+
+
+def _target(path: FilePath, flag: str) -> Path:
+    """The file to replace: behind any link, and never a folder or a device."""
+    given = as_path(path, flag)
+    if given.is_dir() or os.fspath(path).endswith(("/", os.sep)):
+        raise OSError(errno.EISDIR, "it is a folder, not a file")
+    with suppress(FileNotFoundError):
+        given.stat()  # Reports a loop of links, which exists() hides.
+        if not given.is_file():
+            raise OSError(errno.EINVAL, "it is not an ordinary file")
+        if not os.access(given, os.W_OK):
+            raise OSError(errno.EACCES, "it is read-only")
+    target = given.resolve()
+    if not target.parent.is_dir():
+        raise OSError(errno.ENOENT, f"the folder {printable(target.parent)} does not exist")
+    return target
+
+
+def _draft_beside(target: Path) -> Path:
+    return target.with_name(_DRAFT.format(secrets.token_hex(8)))
+
+
+@contextmanager
+def writing(path: FilePath, flag: str) -> Iterator[None]:
+    """Turn a failure to write `path` into an `InputError`."""
+    try:
+        yield
+    except OSError as error:
+        remedy = "Free some space or choose" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "Choose"
+        raise InputError(
+            f"{flag}: cannot write {printable(path)}: {error.strerror or error}. {remedy} another path."
+        ) from None

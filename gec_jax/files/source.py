@@ -1,0 +1,259 @@
+"""The one place that opens input files: unpacking, size limits and text encodings."""
+
+import bz2
+import gzip
+import hashlib
+import lzma
+import os
+import re
+import shutil
+import tempfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from io import BufferedIOBase, BufferedReader
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gec_jax import limits
+from gec_jax.files.decoding import Decoder
+from gec_jax.files.json_text import parse_json
+from gec_jax.files.options import FileOptions
+from gec_jax.files.text import listing, printable, quoted
+from gec_jax.settings.errors import InputError
+
+FilePath = str | os.PathLike[str]
+
+TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+SHAPEFILE = b"\0\0\x27\x0a"
+COMPANIONS = (".shx", ".dbf", ".cpg", ".prj", ".tfw")
+"""The only files beside a shapefile or a raster that are read with it."""
+
+CHUNK_BYTES = 2**22
+
+
+@dataclass
+class Source:
+    """A file on disk, perhaps compressed, that can be read many times. Messages begin with `name`."""
+
+    name: str
+    path: Path
+    flag: str
+    options: FileOptions
+    cleanup: ExitStack
+
+    @cached_property
+    def start(self) -> bytes:
+        return self.head(2**16)
+
+    @cached_property
+    def decoder(self) -> Decoder:
+        return Decoder(self.name, self.options.text_encoding())
+
+    def has_guessed_encoding(self) -> bool:
+        return "decoder" in vars(self) and self.decoder.guessed is not None
+
+    def head(self, size: int) -> bytes:
+        with self.path.open("rb") as file:
+            return _unpacked(file).read(size)
+
+    def is_json(self) -> bool:
+        start = self.start[:4096].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe\x1e \t\r\n")
+        return re.match(rb'(?:(?://|```).*\s*)*+(?:\{\s*["}]|\[\s*(?:\{|\[\s*[-\d\["]))', start) is not None
+
+    def is_raster(self) -> bool:
+        return self.start.startswith(TIFF) or bool(re.match(rb"(?i)\s*n(cols|rows)\s+\d+\s+n(cols|rows)", self.start))
+
+    def chunks(self, most_bytes: int, *, count_lines: bool = False) -> Iterator[bytes]:
+        """The unpacked bytes. A file that is heading for a limit is measured first, so that refusal is quick."""
+        size, density = 0, None
+        with self.path.open("rb") as file:
+            stream, total = _unpacked(file), self.path.stat().st_size
+            while chunk := stream.read(CHUNK_BYTES):
+                check_size(size := size + len(chunk), self.name, most_bytes)
+                density = count_lines * _breaks(chunk) / len(chunk) if density is None else density
+                if size * max(1 / most_bytes, density / limits.MAX_LINES) * total > file.tell():
+                    total = 0
+                    self._measure(most_bytes, count_lines)
+                yield chunk
+
+    def _measure(self, most_bytes: int, count_lines: bool) -> None:
+        size = lines = 0
+        with self.path.open("rb") as file:
+            stream = _unpacked(file)
+            while chunk := stream.read(CHUNK_BYTES):
+                check_size(size := size + len(chunk), self.name, most_bytes)
+                check_lines(lines := lines + (count_lines and _breaks(chunk)), self.name)
+
+    def blocks(self, *, is_table: bool = True) -> Iterator[tuple[int, bytes]]:
+        """The text as UTF-8 in blocks of whole lines, each with the number of its first line."""
+        chunks = self.chunks(limits.MAX_FILE_BYTES if is_table else limits.MAX_DOCUMENT_BYTES, count_lines=True)
+        line = 1
+        for block in self.decoder.blocks(chunks, is_table=is_table):
+            if (zero := block.find(0)) >= 0:
+                raise InputError(
+                    f"{self.name}, line {line + _breaks(block[:zero])} has a zero byte, so the file is damaged or "
+                    "is not text. Save it as CSV, XLSX or JSON."
+                )
+            check_lines(line - 1 + (count := _breaks(block)), self.name)
+            yield line, block
+            line += count
+
+    def text(self) -> str:
+        """The whole text, for formats that cannot be streamed."""
+        return b"".join(block for _, block in self.blocks(is_table=False)).decode().lstrip("\ufeff")
+
+    def scratch(self) -> Path:
+        """A new folder that lasts as long as the file is open."""
+        return Path(self.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="gec-", ignore_cleanup_errors=True)))
+
+    def companions(self) -> dict[str, Path]:
+        if not (self.start.startswith(SHAPEFILE) or self.is_raster()):
+            return {}
+        beside = {end: self.path.parent / (self.path.stem + end) for low in COMPANIONS for end in (low.upper(), low)}
+        return {end.lower(): path for end, path in beside.items() if path.is_file()}
+
+    def on_disk(self, suffix: str = "") -> Path:
+        """The unpacked file, alone with its companions in a folder of its own.
+
+        A library then meets no name that it could take for a URL, and no neighbour that refers to other files.
+        """
+        target = self.scratch() / f"data{suffix}"
+        links = self.companions()
+        with self.path.open("rb") as file:
+            if _unpacked(file) is file:
+                links[suffix] = self.path
+            else:
+                with target.open("wb") as copy:
+                    copy.writelines(self.chunks(limits.MAX_FILE_BYTES))
+        for end, path in links.items():
+            try:
+                target.with_suffix(end).symlink_to(path.resolve())
+            except OSError:  # Windows allows links only to some users.
+                shutil.copyfile(path, target.with_suffix(end))
+        return target
+
+    def choose(self, names: Sequence[str], noun: str, likely: Sequence[str] = ()) -> str:
+        """The layer or member that --layer names, else the only one, or the only `likely` one."""
+        if (found := self.options.find_layer(self.flag, names)) is not None:
+            return found
+        if len(candidates := likely or names) == 1:
+            return candidates[0]
+        if not names:
+            raise InputError(f"{self.name} holds no {noun}. Give another file.")
+        wanted = self.options.wanted_layer(self.flag)
+        raise InputError(
+            f"{self.name} holds the {noun} {listing(map(quoted, names))}{f', not {quoted(wanted)}' if wanted else ''}. "
+            f"Choose one with --layer NAME, or for this file alone with --layer {self.flag.lstrip('-')}=NAME."
+        )
+
+    @contextmanager
+    def reading(self, *failures: type[Exception], remedy: str = "Export it again.") -> Iterator[None]:
+        """Turn the ways in which a library fails on a bad file into InputError."""
+        try:
+            yield
+        except InputError:
+            raise
+        except failures as error:
+            reason = re.sub(r"[^\s'\"]*gec-\w+[/\\]", "", printable(error.__cause__ or error))[:200]
+            raise InputError(f"{self.name} is damaged or cannot be read ({reason}). {remedy}") from None
+
+
+def as_path(path: FilePath, flag: str) -> Path:
+    """The path, refused if no file could have it."""
+    try:
+        if os.fsencode(path) and "\0" not in os.fspath(path):
+            return Path(path).expanduser()
+    except RuntimeError:  # A name that starts with a tilde but is nobody's home.
+        return Path(path)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{flag} must be the path of a file, not {quoted(path)}.")
+
+
+def check_size(size: int, name: str, most_bytes: int) -> None:
+    """Refuse a file that is, or unpacks to, more than `most_bytes`."""
+    if size > most_bytes:
+        raise InputError(
+            f"{name} is above the size limit of {most_bytes / 2**20:,.0f} MiB, unpacked. Give a smaller file."
+        )
+
+
+def check_lines(lines: int, name: str) -> None:
+    if lines > limits.MAX_LINES:
+        raise InputError(f"{name} has more than the limit of {limits.MAX_LINES:,} lines. Give a part of it.")
+
+
+@contextmanager
+def open_source(path: FilePath, flag: str, options: FileOptions | None = None) -> Iterator[Source]:
+    """Open a file or a pipe, known by its content and not its name. Failures to read become InputError."""
+    try:
+        with ExitStack() as stack:
+            source = Source(f"{flag} {printable(path)}", as_path(path, flag), flag, options or FileOptions(), stack)
+            with source.path.open("rb") as file:
+                if not source.path.is_file():
+                    source.path = source.scratch() / "data"
+                    with source.path.open("wb") as copy:
+                        while chunk := file.read(CHUNK_BYTES):
+                            check_size(copy.tell() + len(chunk), source.name, limits.MAX_FILE_BYTES)
+                            copy.write(chunk)
+                elif file.read(4) not in TIFF:  # Of which only a window is read.
+                    check_size(source.path.stat().st_size, source.name, limits.MAX_FILE_BYTES)
+            yield source
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        if reason := getattr(error, "strerror", None):
+            raise InputError(f"{flag} {printable(path)} cannot be read: {reason}. Check the path.") from None
+        raise InputError(
+            f"{flag} {printable(path)} is damaged or cut short ({printable(error)}). Get a new copy."
+        ) from None
+
+
+def read_text(path: FilePath, flag: str) -> str:
+    """The text of a file in any supported encoding, with plain line endings."""
+    with open_source(path, flag) as source:
+        return source.text()
+
+
+def read_json(path: FilePath, flag: str) -> Any:
+    """A JSON document within the size and nesting limits, without NaN, infinities or repeated keys."""
+    with open_source(path, flag) as source:
+        return parse_json(source.text(), source.name, strict=True)
+
+
+def file_digest(path: FilePath, flag: str) -> str:
+    """The SHA-256 of a file's unpacked bytes and its companions'. A pipe is refused, since it is read only once."""
+    if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):  # noqa: PTH110, PTH112, PTH113
+        raise InputError(f"{flag} {printable(path)} is not an ordinary file, and is needed again. Save it as one.")
+    digest = hashlib.sha256()
+    with open_source(path, flag) as source:
+        for chunk in source.chunks(max(limits.MAX_FILE_BYTES, source.path.stat().st_size)):
+            digest.update(chunk)
+        for companion in source.companions().values():
+            with companion.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
+def _unpacked(file: BufferedReader) -> BufferedIOBase:
+    magic = file.read(10)
+    file.seek(0)
+    if magic.startswith(b"\x1f\x8b"):
+        return gzip.GzipFile(fileobj=file)
+    if re.match(rb"BZh\d1AY&SY", magic):
+        return bz2.BZ2File(file)
+    if magic.startswith(b"\xfd7zXZ"):
+        return lzma.LZMAFile(file)
+    if magic.startswith((b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")):
+        import pyarrow as pa
+
+        return pa.CompressedInputStream(file, "zstd")
+    return file
+
+
+def _breaks(text: bytes) -> int:
+    codes = np.frombuffer(text, np.uint8)
+    return int(np.count_nonzero(codes == ord("\n")) or np.count_nonzero(codes == ord("\r")))

@@ -1,0 +1,145 @@
+"""Numbers as people write them: decimal commas, thousands separators, degrees and minutes."""
+
+import logging
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from gec_jax.settings.errors import InputError
+
+Complaint = Callable[[int, str], str]
+"""Makes the message about the cell at an index, given what is wrong with it."""
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "\\n"})
+"""What programs write, in any case, where a number is not known."""
+
+_log = logging.getLogger("gec_jax")
+_TIDY = str.maketrans("−–\u00a0\u202f\u2009’′″”º˚", "--   ''\"\"°°")
+_ANGLE = re.compile(
+    r"""([NSEW])?\ ?([+-])?([0-9]+(?:\.[0-9]*)?)
+    (?:\ ?[°:d\ ]\ ?(?:([0-9]+(?:\.[0-9]+)?)(?:\ ?[':m\ ]\ ?(?:([0-9]+(?:\.[0-9]+)?)\ ?(?:"|'')?)?)?)?)?
+    \ ?([NSEW])?""",
+    re.VERBOSE,
+)
+_LETTER_INSIDE = re.compile(r"([0-9]+)([NSEW]) ?([0-9.]+'.*)")  # As in 48N51'39".
+
+
+def _grammar(decimal: str, group: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    plain = rf"(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
+    return re.compile(rf"[+-]?(?:(?:{grouped})(?:[{decimal}]\d*)?|{plain})", re.ASCII)
+
+
+_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+
+
+def _number(cell: str, decimal: str) -> float:
+    """The value with that decimal mark, or NaN."""
+    text = cell if cell.isascii() else cell.translate(_TIDY)
+    return float(text.translate(_PLAIN[decimal])) if _GRAMMARS[decimal].fullmatch(text) else math.nan
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number, a percentage or an angle in any notation."""
+    text = cell.strip().removesuffix("%").rstrip()
+    if any(not math.isnan(_number(text, decimal)) for decimal in ".,"):
+        return True
+    return bool(re.search("[°º]|[0-9][NSEW] ?[0-9]+['’′]|[.,][0-9]+ ?[NSEW]$", text)) and not math.isnan(
+        _angle(text, "NSEW")
+    )
+
+
+def mostly_numbers(cells: Iterable[str]) -> bool:
+    """Whether at least half of the filled cells are numbers."""
+    filled = [cell for cell in cells if cell]
+    return 2 * sum(map(is_number, filled)) >= len(filled) > 0
+
+
+def parse_degrees(cells: Sequence[str], hemispheres: str, complain: Complaint) -> np.ndarray:
+    """Angles such as -37.8, -37,8, 37.8 S or 37°48'S. No angle reaches 1000, so any mark is a decimal one."""
+    values = _plain(cells)
+    if values is None:
+        values = np.array([_angle(cell, hemispheres) for cell in cells])
+    _check_finite(values, complain, "is not an angle in degrees. Write it like -37.815, or remove the row.")
+    return values
+
+
+def parse_numbers(
+    cells: Sequence[str], complain: Complaint, *, decimal: str | None, counts: bool, seen: int = 0
+) -> np.ndarray:
+    """Finite numbers that share one decimal mark.
+
+    Any cell that can be read in only one way settles the mark. If none does, as with 1,234 and 987, the
+    choice rests on `decimal`, the mark usual for the kind of file, and on `counts` being whole as a rule.
+    The first `seen` cells have been warned of before.
+    """
+    if counts and all(cell.endswith("%") for cell in cells):
+        cells = [cell[:-1].rstrip() for cell in cells]
+    point = _plain(cells)
+    if point is None or (not any(_only_point(cell) for cell in cells[:100]) and "." in "".join(cells)):
+        point, comma = (np.array([_number(cell, mark) for cell in cells]) for mark in ".,")
+    else:
+        comma = point
+    _check_finite(np.fmax(point, comma), complain, "is not a finite number. Correct it or remove the row.")
+    if counts and (negative := np.flatnonzero(np.fmax(point, comma) < 0)).size:
+        raise InputError(complain(int(negative[0]), "is negative. Give a number of at least 0."))
+    if np.isnan(point).any() or np.isnan(comma).any():
+        values = min(point, comma, key=lambda reading: np.isnan(reading).sum())
+        _check_finite(values, complain, "has another decimal mark than the other rows. Use one throughout.")
+        return values
+    differing = np.flatnonzero(point != comma)
+    if not differing.size:
+        return point
+    index = int(differing[0])
+    is_point = "." in cells[index]
+    as_fraction, as_thousands = (point, comma) if is_point else (comma, point)
+    if is_point and decimal != "," and (not counts or differing.size == len(cells)):
+        return as_fraction  # Counts that all have the mark give the same shares in either reading.
+    doubt = f"could be {as_fraction[index]:g} or {as_thousands[index]:.0f}"
+    remedy = "Write thousands with no separator, and fractions with a point and four decimals"
+    if (is_point and counts and decimal != ",") or not (counts or decimal):
+        raise InputError(complain(index, f"{doubt}. {remedy}."))
+    values = as_thousands if counts or (not is_point and decimal == ".") else as_fraction
+    if index >= seen:
+        _log.warning(complain(index, f"{doubt}, and was read as {values[index]:g}. {remedy} if that is wrong."))
+    return values
+
+
+def _plain(cells: Sequence[str]) -> np.ndarray | None:
+    """The values of cells that are all written as programs write them, several times faster."""
+    if re.fullmatch(r"[0-9.eE+-]*", "".join(cells)):
+        with suppress(ValueError):
+            return np.fromiter(map(float, cells), np.float64, len(cells))
+    return None
+
+
+def _only_point(cell: str) -> bool:
+    return math.isnan(_number(cell, ","))
+
+
+def _angle(cell: str, hemispheres: str) -> float:
+    text = (cell if cell.isascii() else cell.translate(_TIDY)).replace(",", ".")
+    if "_" not in text:
+        with suppress(ValueError):
+            return float(text)
+    inside = _LETTER_INSIDE.fullmatch(text)
+    match = _ANGLE.fullmatch(inside.expand(r"\1°\3\2") if inside else text)
+    if match is None:
+        return math.nan
+    before, sign, degrees, minutes, seconds, after = match.groups("")
+    side, parts = before + after, [float(part or 0) for part in (degrees, minutes, seconds)]
+    if side and (sign or len(side) > 1 or side not in hemispheres):
+        return math.nan
+    if max(parts[1:]) > 60 or (minutes and "." in degrees) or (seconds and "." in minutes):
+        return math.nan
+    return (parts[0] + parts[1] / 60 + parts[2] / 3600) * (-1 if sign == "-" or side in ("S", "W") else 1)
+
+
+def _check_finite(values: np.ndarray, complain: Complaint, problem: str) -> None:
+    bad = np.flatnonzero(~np.isfinite(values))
+    if bad.size:
+        raise InputError(complain(int(bad[0]), problem))

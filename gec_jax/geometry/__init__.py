@@ -1,1 +1,0 @@
-"""Windows, node processes, real places, and who is near whom."""

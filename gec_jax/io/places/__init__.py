@@ -1,5 +1,0 @@
-"""Sites and users."""
-
-from gec_jax.io.places.readers import check_range, places_from_array, read_sites, read_users
-
-__all__ = ["check_range", "places_from_array", "read_sites", "read_users"]

@@ -1,0 +1,1 @@
+"""What exists: nodes, coverage, demand, marks, and the network that a policy sees."""

@@ -1,0 +1,48 @@
+"""Weibull marks.
+
+With shape 1/t, a mark is mean · E^t / Γ(1 + t) for a unit exponential E. The power t follows from
+ln Γ(1 + 2t) − 2 ln Γ(1 + t) = ln(1 + scale / mean), which has no closed inverse. It is a smooth function of the
+root of the right side, and a Chebyshev series gives it to a relative error under 1e-7.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array
+from numpy.polynomial import Chebyshev
+from numpy.typing import NDArray
+from scipy import optimize, special
+
+from gec_jax.model.marks.base import MOST_RELATIVE_VARIANCE, MarkFamily, relative_variance, safe_sqrt
+from gec_jax.model.marks.series import chebyshev_series
+
+_MOST_SPREAD = float(np.sqrt(np.log1p(MOST_RELATIVE_VARIANCE)))
+_TERMS = 32
+
+
+class Weibull(MarkFamily):
+    """A lighter tail than gamma marks while scale < mean, and a heavier one beyond."""
+
+    def from_noise(self, normal: Array, uniform: Array, mean: Array, scale: Array) -> Array:
+        spread = safe_sqrt(jnp.log1p(relative_variance(mean, scale)))
+        series = jnp.asarray(_power_per_spread().coef, spread.dtype)
+        power = spread * chebyshev_series(series, 2 * spread / _MOST_SPREAD - 1)
+        return mean * jnp.exp(power * jnp.log(-jnp.log(uniform)) - jnp.where(power > 0, gammaln(1 + power), 0))
+
+    def exceeded_with(self, probability: NDArray, mean: NDArray, scale: NDArray) -> NDArray:
+        spread = np.sqrt(np.log1p(np.minimum(scale / mean, MOST_RELATIVE_VARIANCE)))
+        power = spread * _power_per_spread()(spread)
+        return mean * (-np.log(probability)) ** power / special.gamma(1 + power)
+
+
+@functools.cache
+def _power_per_spread() -> Chebyshev:
+    def solve(spread: float) -> float:
+        def excess(power: float) -> float:
+            return special.gammaln(1 + 2 * power) - 2 * special.gammaln(1 + power) - spread**2
+
+        return optimize.brentq(excess, spread / 2, 10 * spread, xtol=1e-15) / spread
+
+    return Chebyshev.interpolate(np.vectorize(solve), _TERMS - 1, domain=[0, _MOST_SPREAD])

@@ -1,0 +1,100 @@
+"""What a policy is given: one realization of the network, and a survey of what is typical."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from numpy.typing import NDArray
+
+from gec_jax.model.demand.users import Users
+from gec_jax.model.records import Record
+from gec_jax.space.links import Links
+
+
+class Network(Record):
+    """One pattern of nodes, as a policy sees it.
+
+    Rows where `present` is false are padding, and what a policy stores there is ignored. `neighbours` links
+    each node to the others within `reach` km. `popularity` is each item's share of all requests.
+    `users` is a sample of the demand for policies that ask for one, drawn apart from the users that score
+    them; a file of users is the demand itself, and serves as both. `sizes` is the room that each item takes, in
+    the unit of the policy's budget, or None if each takes one slot. For a policy that takes bundles, the items
+    may be bundles.
+    """
+
+    position: Float[Array, "nodes 2"]
+    present: Bool[Array, " nodes"]
+    neighbours: Links
+    reach: Float[Array, ""]
+    popularity: Float[Array, " items"]
+    users: Users | None
+    sizes: Float[Array, " items"] | None = None
+    # Set where `neighbours` holds only the nearest few: points in space from which all distances follow.
+    space: Float[Array, "nodes 3"] | None = None
+
+    _fields: ClassVar[tuple[str, ...]] = ("position", "present", "neighbours", "reach", "popularity", "users")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(nodes, items): the shape of a placement."""
+        return self.present.shape[0], self.popularity.shape[0]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What holds for a scenario as a whole, in NumPy: policies size themselves from it. Lengths are in km."""
+
+    range: float
+    # Each item's share of all requests, averaged over tilted demand; not necessarily in order.
+    popularity: NDArray[np.float64]
+    # The share of requests that hear 0, 1, 2, ... nodes.
+    coverage: NDArray[np.float64]
+    # A typical distance between nodes.
+    spacing: float
+    # Nodes per km² where they are Poisson and unbounded by edges, so that the closed forms hold; else None.
+    poisson_density: float | None
+    # The mean number of other nodes within each of the given radii of a node.
+    neighbours_within: Callable[[NDArray[np.float64]], NDArray[np.float64]]
+    # For a sample of nodes, the distances to their nearest neighbours in order: (nodes, neighbours).
+    nearest_distances: Callable[[], NDArray[np.float64]]
+    # The greatest distance between two nodes, and the greatest within which no pair is lost to wrapping.
+    diameter: float
+    true_reach: float
+    # An extra copy of every item at every node with small probability ε raises the hit rate by at most this × ε.
+    copy_gain: float
+    # The bias that truncated neighbour lists may cause: in the hit rate, and relative to the mean cache.
+    tolerance: float
+    # The room that each item takes, in the unit of the budget; None if each takes one slot.
+    sizes: NDArray[np.float64] | None = None
+
+    @property
+    def total(self) -> float:
+        """The budget with which a node could store everything."""
+        return self.items if self.sizes is None else float(self.sizes.sum())
+
+    @property
+    def items(self) -> int:
+        return len(self.popularity)
+
+    @property
+    def mean_heard(self) -> float:
+        """The mean number of nodes in range of a request."""
+        return float(self.coverage @ np.arange(len(self.coverage)))
+
+
+class Neighbourhood(NamedTuple):
+    """How far a policy looks, in km, and upper bounds on what it loses by looking no farther.
+
+    `missed_deletions` is the expected number of items a node keeps that a farther node would have deleted,
+    and `hit_bias` is what those add to the hit rate.
+    """
+
+    reach: float
+    missed_deletions: float = 0.0
+    hit_bias: float = 0.0
+
+
+def room_of(survey: Survey) -> NDArray[np.float64]:
+    return np.ones(survey.items) if survey.sizes is None else survey.sizes

@@ -1,0 +1,56 @@
+"""What every node process provides."""
+
+import abc
+import math
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+
+class Pattern(NamedTuple):
+    """Nodes in a buffer of fixed size.
+
+    The first `count` rows of `position` (km) are nodes and the rest is finite padding. A `count` above the
+    number of rows means that the buffer was too small, and the pattern must be drawn again in a larger one.
+    """
+
+    position: Float[Array, "nodes 2"]
+    count: Int[Array, ""]  # type: ignore[assignment]
+
+
+class NodeProcess(eqx.Module):
+    """A stationary point process with `density` nodes per km²."""
+
+    density: float
+
+    # False for a process that cannot live on a torus; it is then simulated inside a guard region.
+    wraps: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, side: ArrayLike, size: int) -> Pattern:
+        """Draw the nodes in [0, side)² into `size` rows. A larger `size` gives the same nodes."""
+
+    @abc.abstractmethod
+    def ripley_k(self, r: ArrayLike) -> Array:
+        """Exact K(r) on the plane, in km²: a typical node has density · K(r) others within r km."""
+
+    def buffer_size(self, side: float) -> int:
+        """Rows that nearly every pattern fits into. Called outside `jit`."""
+        mean = self.density * side**2
+        return math.ceil(mean + 4.5 * math.sqrt(mean) + 4)
+
+
+def round_at_random(key: PRNGKeyArray, value: ArrayLike) -> Int[Array, ""]:
+    """One of the two integers around `value`, with mean exactly `value`."""
+    whole = jnp.floor(value)
+    return whole.astype(jnp.int32) + (jax.random.uniform(key) < value - whole).astype(jnp.int32)
+
+
+def wrap(position: Float[Array, "nodes 2"], side: ArrayLike) -> Float[Array, "nodes 2"]:
+    """The same places on the torus, in [0, side)²."""
+    wrapped = jnp.mod(position, side)
+    # A tiny negative coordinate rounds up to `side` itself.
+    return jnp.where(wrapped < side, wrapped, 0)

@@ -1,0 +1,17 @@
+"""The node processes, by their names in `settings.names`."""
+
+from gec_jax.model.nodes.base import NodeProcess
+from gec_jax.model.nodes.binomial import Binomial
+from gec_jax.model.nodes.cluster import MaternCluster, Thomas
+from gec_jax.model.nodes.ginibre import Ginibre
+from gec_jax.model.nodes.lattice import Lattice
+from gec_jax.model.nodes.poisson import Poisson
+
+PROCESSES: dict[str, type[NodeProcess]] = {
+    "poisson": Poisson,
+    "binomial": Binomial,
+    "thomas": Thomas,
+    "matern-cluster": MaternCluster,
+    "ginibre": Ginibre,
+    "lattice": Lattice,
+}

@@ -1,0 +1,9 @@
+"""Figures of results. Each function takes a result and Matplotlib axes, and returns the axes."""
+
+from gec_jax.studies.compare.plot import plot_comparison
+from gec_jax.studies.place.plot import plot_placement
+from gec_jax.studies.stats.plot import plot_stats
+from gec_jax.studies.sweep.plot import plot_sweep
+from gec_jax.studies.tune.plot import plot_tuning
+
+__all__ = ["plot_comparison", "plot_placement", "plot_stats", "plot_sweep", "plot_tuning"]

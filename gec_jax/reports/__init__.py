@@ -1,1 +1,0 @@
-"""What commands return, as plain data that plots can draw. Free of JAX."""

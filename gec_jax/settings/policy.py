@@ -1,0 +1,99 @@
+"""The settings that choose a policy, size it and say what to measure of it."""
+
+from typing import TYPE_CHECKING
+
+from gec_jax.settings import names
+from gec_jax.settings.base import MaybeReal, MaybeWhole, Real, Setting, Settings, Size
+from gec_jax.settings.errors import InputError, flag
+from gec_jax.settings.kinds import LENGTH_OR_ZERO, Amount, Choice, File, Number, shown
+from gec_jax.settings.running import MaybePath
+
+if TYPE_CHECKING:
+    from gec_jax.model.marks.base import MarkFamily
+    from gec_jax.policies.base import Policy
+
+
+class Marks(Settings):
+    marks: "Setting[str | MarkFamily, str | MarkFamily | None]" = Setting(
+        Choice(names.MARKS, objects=True), None, "Family of GEC's marks; gamma unless given."
+    )
+    mark_scale: MaybeReal = Setting(
+        LENGTH_OR_ZERO, None, "Variance / mean of the marks in km; 1 unless given, 0 is fixed."
+    )
+    decay: MaybeReal = Setting(
+        Number(1e-6, 1e9, infinite=True), None, "Decay per km of soft exclusion; 10 unless given."
+    )
+    p0: MaybeReal = Setting(Number(0, 1), None, "Chance that a surviving node stores the item; 1 unless given.")
+
+    def check(self) -> None:
+        super().check()
+        if self.marks == "fixed" and self.mark_scale:
+            self.refuse(["mark_scale"], "to --marks fixed")
+
+
+class _Named(Settings, kw_only=False):
+    policy: "Setting[str | Policy | type[Policy], str | Policy | type[Policy] | None]" = Setting(
+        Choice(names.POLICIES, objects=True), None, "Who stores what."
+    )
+
+
+class PolicyChoice(_Named, Marks):
+    capacity: Size = Setting(
+        Amount(), None, "Items per node, or with sizes bytes such as 500MB: a cap, or else a mean."
+    )
+    radius: MaybeReal = Setting(LENGTH_OR_ZERO, None, "One exclusion distance in km for all items (hec, matern1).")
+    mark_mean: MaybeReal = Setting(LENGTH_OR_ZERO, None, "One mean mark in km for all items (gec).")
+    params: MaybePath = Setting(File(), None, "Take the policy and its parameters from a file that `gec tune` wrote.")
+
+    @property
+    def has_policy(self) -> bool:
+        return self.policy is not None or self.params is not None
+
+    @property
+    def needs_policy(self) -> bool:
+        return True
+
+    def check(self) -> None:
+        super().check()
+        if self.params is not None:
+            self.refuse(POLICY_PARAMETERS, "with --params, which holds the policy's parameters")
+        elif self.policy is None:
+            if self.needs_policy or self.among(POLICY_PARAMETERS):
+                raise InputError(f"Give --policy ({', '.join(names.POLICIES)}), or --params with a tuned policy.")
+        elif isinstance(self.policy, str):
+            self._check_named(self.policy)
+        elif isinstance(self.policy, type):
+            self.refuse((name for name in POLICY_PARAMETERS if name != "capacity"), "to a policy class")
+            if self.capacity is None:
+                raise InputError(f"The class {self.policy.__name__} needs --capacity. Give that, or pass an instance.")
+        else:
+            self.refuse(POLICY_PARAMETERS, "to a policy object, which holds its own parameters")
+
+    def _check_named(self, policy: str) -> None:
+        entry = names.POLICIES[policy]
+        sizes = ["capacity", *filter(None, [entry.uniform_size])]
+        self.refuse((n for n in POLICY_PARAMETERS if n not in (*sizes, *entry.options)), f"to --policy {policy}")
+        if not self.among(sizes):
+            raise InputError(f"--policy {policy} needs a size. Give {' or '.join(map(flag, sizes))}.")
+        if self.capacity is not None:
+            self.refuse(sizes[1:], "with --capacity")
+            check_whole_capacity(self.capacity, policy)
+
+
+POLICY_PARAMETERS = tuple(name for name in PolicyChoice.table if name not in ("policy", "params"))
+
+
+def check_whole_capacity(capacity: float, policy: str) -> None:
+    if names.POLICIES[policy].capped and not float(capacity).is_integer():
+        raise InputError(f"--capacity is {shown(capacity)}, but {policy} needs a whole number of slots.")
+
+
+class Cut(Settings):
+    cut_to: Size = Setting(
+        Amount(whole=True), None, "Cut every cache to this many slots or bytes, least popular items first."
+    )
+
+
+class Hops(Settings):
+    hops: MaybeWhole = Setting(Number(1, 64, whole=True), None, "Add the multi-hop gain over this many nearest nodes.")
+    path_loss: Real = Setting(Number(0, 8), 2.0, "Path-loss exponent of the multi-hop gain.", needs=("hops",))

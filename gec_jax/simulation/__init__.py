@@ -1,1 +1,0 @@
-"""Realizations: one, many, and across devices."""

@@ -1,0 +1,58 @@
+"""A policy of a given capacity: a hard cap where it has one, and otherwise a mean."""
+
+import functools
+import logging
+
+from gec_jax.engine.planning import Plan
+from gec_jax.engine.simulator import Simulator
+from gec_jax.engine.stream import Purpose
+from gec_jax.model.network import Survey
+from gec_jax.policies.base import Policy
+from gec_jax.settings.base import Values
+from gec_jax.settings.errors import InputError
+from gec_jax.sizing.solver import least_budget
+
+# How near the mean cache comes to the capacity, by closed form and by simulation.
+_EXACT_SLACK = 2e-4
+_SIMULATED_SLACK = 4e-3
+_NOTABLE_MISS = 0.01
+_SIZING_REALIZATIONS = 32
+_log = logging.getLogger("gec_jax")
+
+
+def plan_with_capacity(simulator: Simulator, kind: type[Policy], capacity: float, options: Values) -> Plan:
+    """`kind.from_budget`, at the budget whose mean cache is `capacity`.
+
+    The two differ where a recipe is not exact: GEC's marks exclude more than the HEC radii they come from.
+    """
+    capacity = within_catalogue(simulator.survey, capacity)
+    if kind.capped and capacity != int(capacity):
+        raise InputError(f"--capacity is {capacity:g}, but {kind.__name__} needs a whole number of slots.")
+    plan_at = functools.cache(lambda budget: simulator.planner.sized(kind, budget, **options))
+    if kind.capped or capacity == 0:
+        return plan_at(capacity)
+    exact = plan_at(capacity).exact_mean() is not None
+
+    def mean_cache(budget: float) -> float:
+        if exact:
+            return plan_at(budget).exact_mean() or 0.0
+        effort = simulator.few(_SIZING_REALIZATIONS)
+        return float(simulator.evaluate(plan_at(budget), effort, Purpose.SURVEY, label="sizing").mean_size.value)
+
+    slack = capacity * (_EXACT_SLACK if exact else _SIMULATED_SLACK)
+    means = least_budget(
+        mean_cache, capacity - slack / 2, start=capacity, most=simulator.survey.total, slack=slack, elasticity=1.0
+    ).values
+    budget = min(means, key=lambda tried: abs(means[tried] - capacity))
+    if abs(means[budget] - capacity) > _NOTABLE_MISS * capacity:
+        _log.warning(
+            f"With these settings the mean cache comes no nearer to --capacity {capacity:g} than {means[budget]:.4g}."
+        )
+    return plan_at(budget)
+
+
+def within_catalogue(survey: Survey, capacity: float) -> float:
+    if capacity > survey.total:
+        everything = f"{survey.items:,} items" if survey.sizes is None else f"{survey.total:,.0f} bytes of the items"
+        _log.info(f"--capacity {capacity:g} is more than the {everything}, so it counts as that many.")
+    return min(capacity, survey.total)

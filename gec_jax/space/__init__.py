@@ -1,0 +1,1 @@
+"""Windows, places, neighbour searches and loops over links."""

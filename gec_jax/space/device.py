@@ -1,0 +1,54 @@
+"""What the device is like. Only this file asks JAX for its back end; everything else asks `device()`."""
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import jax
+
+
+class Device(NamedTuple):
+    """A CPU works through small pieces that stay in its cache. An accelerator wants few, large kernels."""
+
+    # Whether realizations go one after another, not side by side. Such a device also takes XLA's CPU options.
+    in_turn: bool
+    # The most realizations at a time, and their bytes; None stands for a quarter of the device's memory.
+    chunk: int
+    chunk_bytes: int | None
+    # Rows in a tile of a loop over links; None leaves that to each loop.
+    tile_rows: int | None
+    # Links × columns in a chunk of a sum, and links that are reversed at once.
+    link_chunk: int
+    reverse_batch: int
+    # Nodes that are offered a turn at once.
+    turn_window: int
+    # Random counters in one run; None takes all.
+    noise_run: int | None
+
+
+CPU = Device(True, 16, 256 << 20, None, 1 << 16, 128, 32, 1 << 17)
+ACCELERATOR = Device(False, 64, None, 8192, 1 << 23, 4096, 512, None)
+
+_replacements: list[Device] = []
+
+
+def device() -> Device:
+    return _replacements[-1] if _replacements else _present()
+
+
+@contextmanager
+def acting_as(other: Device) -> Iterator[None]:
+    """Take another device's paths on this one. Programs that were traced for either are dropped."""
+    _replacements.append(other)
+    jax.clear_caches()
+    try:
+        yield
+    finally:
+        _replacements.pop()
+        jax.clear_caches()
+
+
+@functools.cache
+def _present() -> Device:
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR

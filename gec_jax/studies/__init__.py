@@ -1,0 +1,1 @@
+"""A folder for each question: its settings, run, result and plot."""

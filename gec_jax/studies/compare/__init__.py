@@ -1,0 +1,1 @@
+"""`gec compare`: how large each cache must be under each policy."""

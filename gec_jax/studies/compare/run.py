@@ -1,0 +1,138 @@
+"""Sizing each policy, side by side, and finding the limit."""
+
+import functools
+import logging
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gec_jax.engine.simulator import Progress, Simulator
+from gec_jax.policies.base import Policy
+from gec_jax.policies.fitted import FittedPolicy
+from gec_jax.policies.named import POLICIES, policy_class, policy_name
+from gec_jax.settings.base import Values
+from gec_jax.settings.errors import InputError
+from gec_jax.sizing.closed_forms import exact_size
+from gec_jax.sizing.limit import Limit
+from gec_jax.sizing.search import Goal, Outcome, Sizing, coordinated_budget, independent_budget, smallest_cache
+from gec_jax.studies.build import build_simulator, effort_of, warn_of_truncation
+from gec_jax.studies.compare.result import Comparison, PolicySize
+from gec_jax.studies.compare.settings import ROWS, CompareSettings
+from gec_jax.studies.compare.side_by_side import run_side_by_side
+from gec_jax.studies.compare.tuned_rows import TUNED_ROWS
+from gec_jax.studies.request import Request
+
+_KINDS = {**POLICIES, "gec-tuned": POLICIES["gec"]}
+_CURVE_MULTIPLES = (0.25, 0.45, 0.7, 1.0, 1.3, 1.7, 2.2, 3.0)
+# A fitted policy needs about this much of the way from the limit to independent placement.
+_FITTED_LAG = 0.17
+_FEWEST_SCORED = 6
+_log = logging.getLogger("gec_jax")
+
+
+class _Limit(NamedTuple):
+    slots: int | None
+    curve: list[dict[str, float]] | None
+
+
+def run(request: Request[CompareSettings]) -> Comparison:
+    settings, simulator = request.settings, build_simulator(request, share=True)
+    names = [policy if isinstance(policy, str) else policy_name(policy_class(policy)) for policy in settings.policies]
+    effort = effort_of(settings)
+    effort = effort._replace(first_look=simulator.few(effort.first_look, _FEWEST_SCORED).realizations or 0)
+    goal = Goal(settings.hit, settings.quantile, effort)
+    rows: list[PolicySize] = []
+    limits: list[_Limit] = []
+
+    def size(number: int, progress: Progress) -> PolicySize:
+        return _row(simulator.fork(progress), settings, goal, names[number], settings.policies[number])
+
+    def keep(number: int, outcome: Callable[[], PolicySize | _Limit]) -> None:
+        try:
+            row = outcome()
+        except InputError as refusal:
+            # A policy that the user did not name, and that is past a limit, should not cost them the others.
+            if "policies" in settings.given or not rows or number == len(names):
+                raise
+            _log.warning(f"{names[number]} is left out. {refusal}")
+            return
+        if not isinstance(row, PolicySize):
+            limits.append(row)
+            return
+        rows.append(row)
+        if settings.on_row is not None:
+            settings.on_row(row)
+
+    # The first row has the machine to itself. The others then share one survey.
+    keep(0, lambda: _row(simulator, settings, goal, names[0], settings.policies[0]))
+    _expect(simulator, goal)
+    jobs: list[Callable[[Progress], PolicySize | _Limit]] = [functools.partial(size, n) for n in range(1, len(names))]
+    jobs.append(lambda progress: _limit(simulator.fork(progress), settings))
+    run_side_by_side(jobs, simulator.progress, lambda number, outcome: keep(number + 1, outcome))
+    (limit, curve), catalogue = limits[0], request.catalogue
+    comparison = Comparison(goal.hit, goal.quantile, limit, len(catalogue), rows, catalogue.unit, settings.weigh, curve)
+    if settings.plot is not None:
+        from gec_jax.studies.compare.plot import plot_comparison
+        from gec_jax.studies.style import save_figure
+
+        save_figure(plot_comparison(comparison), settings.plot)
+    return comparison
+
+
+def _expect(simulator: Simulator, goal: Goal) -> None:
+    simulator.planner.expect(lambda: coordinated_budget(simulator, goal.hit, _FITTED_LAG))
+
+
+def _limit(simulator: Simulator, settings: CompareSettings) -> _Limit:
+    limit = Limit(simulator)
+    slots = limit.slots(settings.hit)
+    if slots is None or not settings.wants_curves:
+        return _Limit(slots, None)
+    sizes = {int(min(simulator.survey.total, max(1, round(slots * multiple)))) for multiple in _CURVE_MULTIPLES}
+    return _Limit(slots, [{"hit": limit.hit_rate(size), "slots": size} for size in sorted(sizes)])
+
+
+def _size(simulator: Simulator, goal: Goal, name: str, kind: type[Policy], options: Values) -> Sizing:
+    if (exact := exact_size(simulator, kind, goal)) is not None:
+        return exact
+    _expect(simulator, goal)
+    if name in TUNED_ROWS and _KINDS[name] is kind and independent_budget(simulator, goal.hit).budget is not None:
+        return TUNED_ROWS[name](simulator, goal, label=name, **options)
+    start = coordinated_budget(simulator, goal.hit, _FITTED_LAG) if issubclass(kind, FittedPolicy) else None
+    plan_at = functools.partial(simulator.planner.sized, kind, **options)
+    return smallest_cache(simulator, plan_at, goal, capped=kind.capped, label=name, start=start)
+
+
+def _row(
+    simulator: Simulator, settings: CompareSettings, goal: Goal, name: str, policy: str | type[Policy]
+) -> PolicySize:
+    kind = _KINDS[policy] if isinstance(policy, str) else policy
+    sizing = _size(simulator, goal, name, kind, settings.among(ROWS[policy].options) if isinstance(policy, str) else {})
+    outcome, curve = sizing.outcome, None
+    warn_of_truncation(name, outcome.neighbourhood, outcome.cache_mean, simulator)
+    if settings.wants_curves:
+        points = [_curve_point(sizing.around(multiple)) for multiple in _CURVE_MULTIPLES]
+        curve = [point for number, point in enumerate(points) if point not in points[:number]]
+    return PolicySize(
+        policy=name,
+        slots=sizing.slots,
+        slots_se=sizing.slots_se,
+        hit=outcome.hit,
+        hit_se=outcome.hit_se,
+        cache_mean=float(outcome.cache_mean),
+        cache_mean_se=outcome.cache_mean_se,
+        cache_max=outcome.cache_max,
+        capped=kind.capped,
+        coordination=kind.coordination,
+        also=sizing.also,
+        hit_bias=outcome.neighbourhood.hit_bias,
+        realizations=outcome.realizations,
+        curve=curve,
+        bundled=outcome.bundled,
+        unit=simulator.scenario.requests.catalogue.unit,
+        **outcome.hits,
+    )
+
+
+def _curve_point(outcome: Outcome) -> dict[str, float]:
+    names = "hit", "hit_se", "cache_mean", "cache_mean_se", "cache_low", "cache_high", "slots", "slots_se"
+    return {name: getattr(outcome, name) for name in names}

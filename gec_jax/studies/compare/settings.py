@@ -1,0 +1,47 @@
+"""What `gec compare` takes."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+from gec_jax.settings import names
+from gec_jax.settings.base import Flag, Real, Setting
+from gec_jax.settings.errors import InputError
+from gec_jax.settings.kinds import SHARE, Choice, Object, Several, Switch
+from gec_jax.settings.policy import Marks
+from gec_jax.settings.running import Bundling, Plotting, Reporting, Sampling
+from gec_jax.settings.scenario import AnySetup
+
+if TYPE_CHECKING:
+    from gec_jax.policies.base import Policy
+    from gec_jax.studies.compare.result import PolicySize
+
+ROWS = {**names.POLICIES, "gec-tuned": names.Entry()}
+_USUAL_ROWS = ("most-popular", "independent", "bernoulli", "hec", "gec", "gec-tuned", "capped-gec", "best-response")
+
+
+class CompareSettings(Plotting, Marks, AnySetup, Bundling, Sampling, Reporting):
+    command = "compare"
+
+    hit: Real = Setting(SHARE, 0.7, "Hit rate to reach.")
+    quantile: Real = Setting(SHARE, 0.95, "Share of the nodes whose items must fit the cache.")
+    policies: "Setting[str | type[Policy] | Iterable[str | type[Policy]], tuple[str | type[Policy], ...]]" = Setting(
+        Several(Choice(ROWS, objects=True), "A,B,..."), _USUAL_ROWS, "Policies to size."
+    )
+    curves: Flag = Setting(Switch(), False, "Also measure cache size against hit rate, as --plot does.")
+    on_row: "Setting[Callable[[PolicySize], object], Callable[[PolicySize], object] | None]" = Setting(
+        Object(), None, "Called with each policy's row when it is ready."
+    )
+
+    @property
+    def wants_curves(self) -> bool:
+        return self.curves or self.plot is not None
+
+    def check(self) -> None:
+        super().check()
+        named = [policy for policy in self.policies if isinstance(policy, str)]
+        for policy in named:
+            if named.count(policy) > 1:
+                raise InputError(f"--policies lists {policy} twice. List it once.")
+        options = {option for entry in ROWS.values() for option in entry.options}
+        used = {option for policy in named for option in ROWS[policy].options}
+        self.refuse((name for name in self.table if name in options - used), "to any of these --policies")

@@ -1,0 +1,118 @@
+"""`gec paper`: every figure of the paper that rests on the model, with the numbers behind it."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from gec_jax.engine import hosts
+from gec_jax.files.output import check_writable, write_csv, writing
+from gec_jax.files.text import printable
+from gec_jax.settings.base import Values
+from gec_jax.settings.errors import InputError
+from gec_jax.settings.running import Progress
+from gec_jax.studies.paper.settings import PaperSettings
+from gec_jax.studies.results import Result
+
+
+class _Figure(NamedTuple):
+    """The file `name` gains each of the `tables` endings for a CSV."""
+
+    name: str
+    shows: str
+    tables: tuple[str, ...] = ("",)
+
+
+# In the paper's order.
+_FIGURES = (
+    _Figure("retention", "retention against pair distance"),
+    _Figure("realizations", "GEC step by step"),
+    _Figure("contact", "the contact distribution", ("", "-nodes")),
+    _Figure("cache-size", "cache size against hit rate", ("", "-slots")),
+    _Figure("traffic", "urban and rural traffic"),
+    _Figure("tilted-demand", "cache size under tilted demand", ("", "-slots")),
+)
+
+
+class PaperFigure(NamedTuple):
+    """The paper's figure of that `number`: its `image`, and the CSV `tables` behind it."""
+
+    number: int
+    shows: str
+    image: Path
+    tables: tuple[Path, ...]
+
+
+@dataclass(frozen=True, repr=False)
+class PaperFigures(Result):
+    """The `figures` that were written to the folder `out`."""
+
+    out: Path
+    figures: list[PaperFigure]
+
+    def to_dict(self) -> Values:
+        figures = [
+            figure._asdict() | {"image": str(figure.image), "tables": list(map(str, figure.tables))}
+            for figure in self.figures
+        ]
+        return {"out": str(self.out), "figures": figures}
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        return ["figure", "shows", "image", "numbers"], [
+            [str(number), shows, image.name, ", ".join(table.name for table in tables)]
+            for number, shows, image, tables in self.figures
+        ]
+
+    def remarks(self) -> list[str]:
+        return [f"Written to {printable(self.out)}."]
+
+
+def run(settings: PaperSettings) -> PaperFigures:
+    out = settings.out
+    figures = [
+        PaperFigure(number, shows, out / f"{name}.png", tuple(out / f"{name}{ending}.csv" for ending in tables))
+        for number, (name, shows, tables) in enumerate(_FIGURES, 1)
+    ]
+    hosts.on_first(functools.partial(_make_folder, out))
+    for figure in figures:
+        for path in (figure.image, *figure.tables):
+            check_writable(path, "--out")
+
+    from gec_jax.studies.paper import cache_size, contact, realizations, retention, traffic
+    from gec_jax.studies.paper.drawing import Job
+    from gec_jax.studies.style import save_figure
+
+    effort = settings.among(["realizations", "precision", "truncation"])
+    draws = retention.draw, realizations.draw, contact.draw, cache_size.draw_even, traffic.draw, cache_size.draw_tilted
+    for draw, figure in zip(draws, figures, strict=True):
+        job = Job(settings.seed, effort, _labelled(settings.report, f"figure {figure.number} of {len(figures)}"))
+        drawing = draw(job)
+        for path, rows in zip(figure.tables, drawing.tables, strict=True):
+            _write_rows(path, rows)
+        save_figure(drawing.axes, figure.image)
+    return PaperFigures(out, figures)
+
+
+def _make_folder(out: Path) -> None:
+    with writing(out, "--out"):
+        if out.exists() and not out.is_dir():
+            raise InputError(f"--out {printable(out)} is a file. Give a folder.")
+        out.mkdir(parents=True, exist_ok=True)
+
+
+def _labelled(progress: Progress, prefix: str) -> Progress:
+    return lambda label, done, total: progress(f"{prefix}: {label}", done, total)
+
+
+def _write_rows(path: Path, rows: Sequence[Values]) -> None:
+    header = list(rows[0])
+    write_csv(path, header, ([_cell(row.get(name)) for name in header] for row in rows))
+
+
+def _cell(value: str | float | None) -> str | float | None:
+    """Seven figures are all that float32 holds, and what is undefined stays empty."""
+    if not isinstance(value, float):
+        return value
+    return round(float(f"{value:.7g}"), 8) if math.isfinite(value) else None

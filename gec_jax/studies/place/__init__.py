@@ -1,0 +1,1 @@
+"""`gec place`: the placement that an operator would deploy."""

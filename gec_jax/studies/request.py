@@ -1,0 +1,166 @@
+"""Checked settings with their files read: everything that can be refused without JAX."""
+
+import logging
+from collections.abc import Sized
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Generic, Literal, TypeVar
+
+import numpy as np
+
+from gec_jax import limits
+from gec_jax.files.options import FileOptions
+from gec_jax.files.output import check_writable
+from gec_jax.files.parameters import Saved, read_parameters
+from gec_jax.files.places import check_range, places_from_array, read_sites, read_users
+from gec_jax.files.requests.popularity import read_popularity
+from gec_jax.files.text import printable
+from gec_jax.model.demand.catalogue import Catalogue, counted_catalogue, zipf_catalogue
+from gec_jax.settings.base import Settings
+from gec_jax.settings.errors import InputError, flag
+from gec_jax.settings.kinds import Amount, File, Output
+from gec_jax.settings.policy import PolicyChoice
+from gec_jax.settings.running import Bundling
+from gec_jax.settings.scenario import Audience, Items, RandomNodes, Setup, Sites
+from gec_jax.settings.units import Bytes
+from gec_jax.space.places import Places
+
+_DEFAULT_ITEMS = 100
+_FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+_log = logging.getLogger("gec_jax")
+
+
+Asked = TypeVar("Asked", bound=Setup, covariant=True)
+Checked = TypeVar("Checked", bound=Setup)
+
+
+@dataclass(frozen=True, eq=False)
+class Request(Generic[Asked]):
+    settings: Asked
+    catalogue: Catalogue
+    sites: Places | None
+    users: Places | None
+    # The contents of --params.
+    saved: Saved | None = None
+
+
+def prepare(settings: Checked) -> Request[Checked]:
+    """Read the files of a command that works on one scenario."""
+    check_outputs(settings)
+    pattern = settings.part(RandomNodes)
+    if settings.sites is None:
+        _check_size(pattern.density * pattern.side**2, 1, "--side or --density")
+    files = FileOptions(settings.encoding, settings.layer)
+    sites = _sites(settings, files)
+    users, catalogue = _users(settings, files, sites, settings.range), _catalogue(settings, files)
+    files.check_used()
+    check_amounts(settings, catalogue)
+    # Bundles stand for any number of items. A policy that takes none is refused when it is planned.
+    columns = len(catalogue) if bundles_of(settings) == "none" else 1
+    if sites is None:
+        _check_size(pattern.density * pattern.side**2, columns, "--side or --density")
+        _check_window(pattern, users, settings.range * settings.is_served)
+    else:
+        _check_size(len(sites), columns, "the number of sites with --bbox")
+        if settings.is_served:
+            check_range(sites, users, settings.range)
+    params = settings.params if isinstance(settings, PolicyChoice) else None
+    saved = None if params is None else read_parameters(params, len(catalogue), catalogue.unit)
+    return Request(settings, catalogue, sites, users, saved)
+
+
+def bundles_of(settings: Settings) -> int | Literal["none"] | None:
+    return settings.bundles if isinstance(settings, Bundling) else "none"
+
+
+def check_outputs(settings: Settings) -> None:
+    taken = {path.resolve(): name for name, path in settings.of_kind(File).items() if isinstance(path, Path)}
+    for name, path in settings.of_kind(Output).items():
+        if name == "plot" and path.suffix.lower() not in _FIGURE_SUFFIXES:
+            raise InputError(f"--plot {printable(str(path))} must end in {', '.join(_FIGURE_SUFFIXES)}.")
+        check_writable(path, flag(name))
+        if (other := taken.setdefault(path.resolve(), name)) != name:
+            raise InputError(f"{flag(name)} would overwrite the file of {flag(other)}. Choose another name.")
+
+
+def check_amounts(settings: Setup, catalogue: Catalogue) -> None:
+    """With sizes, a capacity without a unit is in bytes, unless it looks like a number of items."""
+    settings.check_catalogue(len(catalogue))
+    for name, size in settings.of_kind(Amount).items():
+        is_doubtful = not isinstance(size, Bytes) and 0 < size <= len(catalogue)
+        if catalogue.sizes is not None and is_doubtful and size < np.median(catalogue.sizes):
+            raise InputError(
+                f"{flag(name)} {size:.10g} is less than most items' size. With sizes it is in bytes: write "
+                f"{size:.10g}B, or give another unit, as in 500MB."
+            )
+
+
+def _check_size(nodes: float, items: int, remedy: str) -> None:
+    if nodes > limits.MAX_NODES:
+        raise InputError(f"That is {nodes:,.0f} nodes, and the limit is {limits.MAX_NODES:,}. Lower {remedy}.")
+    if nodes * items > limits.MAX_NODE_ITEMS:
+        raise InputError(
+            f"{nodes:,.0f} nodes × {items:,} items is past the limit of {limits.MAX_NODE_ITEMS:,}. "
+            f"Lower --items, or {remedy}."
+        )
+
+
+def _check_window(settings: RandomNodes, users: Places | None, reach: float) -> None:
+    side = settings.side
+    if reach > (side / 2 if settings.edge == "torus" else side / 3):
+        effect = "overlaps itself on this torus" if settings.edge == "torus" else "reaches past the window's edge"
+        _log.warning(f"At --range {reach:g} km a user's disc {effect}. Raise --side.")
+    if users is None:
+        return
+    if users.degrees:
+        raise InputError("--users is in degrees, but random nodes have no place on Earth. Add --sites.")
+    outside = np.flatnonzero(np.any((users.coordinates < 0) | (users.coordinates > side), axis=1))
+    if outside.size:
+        x, y = users.coordinates[outside[0]]
+        raise InputError(
+            f"--users: {outside.size:,} lie outside the square from 0 to {side:g} km, the first at "
+            f"({x:g}, {y:g}). Check --unit and --side, or add --sites."
+        )
+
+
+def _sites(settings: Sites, files: FileOptions) -> Places | None:
+    if not isinstance(settings.sites, Path):
+        return _from_array(
+            settings, "sites", "site_columns", "site_crs", "id_column", "merge_coincident", "bbox", "unit"
+        )
+    options = settings.among(["unit", "id_column", "bbox", "merge_coincident"])
+    return read_sites(settings.sites, columns=settings.site_columns, crs=settings.site_crs, options=files, **options)
+
+
+def _users(settings: Audience, files: FileOptions, sites: Places | None, reach: float) -> Places | None:
+    if not isinstance(settings.users, Path):
+        return _from_array(settings, "users", "user_columns", "user_crs", "weight_column", "bbox", "unit")
+    options = settings.among(["unit", "weight_column", "bbox"])
+    options |= {"columns": settings.user_columns, "crs": settings.user_crs}
+    return read_users(settings.users, sites=sites, reach=reach, options=files, **options)
+
+
+def _from_array(settings: Settings, name: str, *file_options: str) -> Places | None:
+    if name not in settings.given:
+        return None
+    _refuse_file_options(settings, name, *file_options)
+    return places_from_array(settings.given[name], flag=flag(name))
+
+
+def _refuse_file_options(settings: Settings, name: str, *file_options: str) -> None:
+    for option in settings.among(file_options):
+        raise InputError(f"{flag(option)} applies to files, but {flag(name)} is an array. Leave it out.")
+
+
+def _catalogue(settings: Items, files: FileOptions) -> Catalogue:
+    sizes = settings.sizes
+    if settings.popularity is None:
+        items = settings.items or (len(sizes) if isinstance(sizes, Sized) and len(sizes) else _DEFAULT_ITEMS)
+        return zipf_catalogue(items, settings.zipf, sizes)
+    columns = ["item_column", "count_column", "bytes_column"]
+    if isinstance(settings.popularity, Path):
+        if sizes is not None:
+            raise InputError("sizes has no order to follow when --popularity is a file. Give --bytes-column.")
+        return read_popularity(settings.popularity, options=files, **settings.among(["items", *columns]))
+    _refuse_file_options(settings, "popularity", *columns)
+    return counted_catalogue(settings.popularity, items=settings.items, sizes=sizes)

@@ -1,0 +1,1 @@
+"""`gec simulate`: what one policy does."""

@@ -1,0 +1,1 @@
+"""`gec stats`: whether nodes are spread at random, clustered or regular."""

@@ -1,0 +1,1 @@
+"""`gec sweep`: a grid of simulations that can be resumed."""

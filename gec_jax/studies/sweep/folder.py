@@ -1,0 +1,101 @@
+"""The folder of a sweep. docs/batch-runs.md describes its format."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import filelock
+
+from gec_jax.files.output import remove_drafts, write_csv, write_json, writing
+from gec_jax.files.source import as_path, read_json
+from gec_jax.files.text import printable
+from gec_jax.settings.base import Values
+from gec_jax.settings.errors import InputError
+from gec_jax.studies.sweep.result import columns
+
+FORMAT = 1
+
+_FIGURES = {"hit", "hit_se", "cache_mean", "cache_mean_se", "cache_p95"}
+_log = logging.getLogger("gec_jax")
+
+
+class SweepFolder:
+    """Every file is replaced whole, so that a run may be killed at any moment."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = as_path(path, "--out")
+        self.name = f"--out {printable(path)}"
+        self.results, self._manifest, self._points = (
+            self.path / name for name in ("results.csv", "sweep.json", "points")
+        )
+        self._environments: list[Values] = []
+
+    def open(self, cleanup: ExitStack) -> dict[str, Values]:
+        """Become the only writer until `cleanup` closes, and return the finished points by key."""
+        if self.path.is_file():
+            raise InputError(f"{self.name} is a file. Give a folder.")
+        with writing(self.path, "--out"):
+            # A sweep makes its manifest first, so the order of these looks is safe beside one that is starting.
+            if (self.results.exists() or self._points.exists()) and not self._manifest.exists():
+                raise InputError(f"{self.name} has results.csv or points, but no sweep.json. Choose another folder.")
+            self.path.mkdir(parents=True, exist_ok=True)
+            try:
+                # The operating system holds this lock, and frees it when its holder dies.
+                cleanup.enter_context(filelock.FileLock(self.path / ".lock").acquire(timeout=0))
+            except filelock.Timeout:
+                raise InputError(f"{self.name} is in use by another sweep. Wait, or choose another folder.") from None
+            except NotImplementedError:
+                raise InputError(f"{self.name} is on a file system without locks. Choose another folder.") from None
+            if self._manifest.exists():
+                self._read_manifest()
+            remove_drafts(self.path)
+            remove_drafts(self._points)
+            records = {path.stem: _read_point(path) for path in sorted(self._points.glob("[0-9a-f]*.json"))}
+        return {key: record for key, record in records.items() if record is not None}
+
+    def describe(self, study: Values, environment: Values | None) -> None:
+        """Record the study, and what it is about to be run with, if anything."""
+        if environment is not None and environment not in self._environments:
+            if self._environments and any(self._points.glob("*.json")):
+                last = self._environments[-1]
+                changes = [f"{name} {last.get(name)}" for name in environment if last.get(name) != environment[name]]
+                _log.warning(
+                    f"{self.name}: earlier points were run with {printable(', '.join(changes))}. They are kept, "
+                    "though a fresh run might not give the same digits."
+                )
+            self._environments.append(environment)
+        write_json(self._manifest, {"format": FORMAT, "study": study, "environments": self._environments})
+
+    def save_point(self, key: str, record: Values) -> None:
+        with writing(self._points, "--out"):
+            self._points.mkdir(exist_ok=True)
+        write_json(self._points / f"{key}.json", record)
+
+    def save_results(self, rows: Sequence[Values]) -> None:
+        if header := columns(rows):
+            write_csv(self.results, header, (map(row.get, header) for row in rows))
+
+    def _read_manifest(self) -> None:
+        manifest = read_json(self._manifest, "--out")
+        match manifest:
+            case {"format": int(version)} if version > FORMAT:
+                raise InputError(
+                    f"{self.name} has format {version}, and this version reads up to {FORMAT}. Upgrade gec-jax."
+                )
+            case {"format": int(), "environments": list(found)} if all(isinstance(one, dict) for one in found):
+                self._environments = found
+            case _:
+                raise InputError(f"{self.name} has a sweep.json that no sweep wrote. Choose another folder.")
+
+
+def _read_point(path: Path) -> Values | None:
+    try:
+        record = read_json(path, "--out")
+    except InputError:
+        record = None
+    match record:
+        case {"settings": dict(), "files": dict(), "result": dict(result)} if result.keys() >= _FIGURES:
+            return record
+    _log.warning(f"{printable(path)} is damaged, so its point counts as missing.")
+    return None

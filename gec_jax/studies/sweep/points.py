@@ -1,0 +1,101 @@
+"""What makes two points the same, and when a study does not belong with finished points."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from numpy.typing import ArrayLike
+
+from gec_jax.settings.base import Values
+from gec_jax.settings.errors import InputError, flag
+from gec_jax.settings.kinds import File, Numbers, Object
+from gec_jax.studies.simulate.settings import SimulateSettings
+
+SETTINGS = {name: setting for name, setting in SimulateSettings.table.items() if not isinstance(setting.kind, Object)}
+INPUTS = tuple(name for name, setting in SETTINGS.items() if isinstance(setting.kind, File | Numbers))
+
+# Defaults that the table of settings leaves to the code that uses them.
+_IMPLIED = {"items": 100, "marks": "gamma", "mark_scale": 1.0, "decay": 10.0, "p0": 1.0}
+# Beside these settings, leaving the first out does not mean its usual default.
+_UNLESS = {"items": "popularity", "truncation": "precision"}
+
+
+class Input(NamedTuple):
+    """A file or an array: what to pass to `simulate`, what the study calls it, and the SHA-256 of its content."""
+
+    source: Path | ArrayLike
+    name: str
+    digest: str
+
+
+class Point(NamedTuple):
+    """One combination. `values` holds clean settings, with an `Input` for each file."""
+
+    values: Values
+
+    @property
+    def arguments(self) -> Values:
+        """What `simulate` takes."""
+        return {name: value.source if isinstance(value, Input) else value for name, value in self.values.items()}
+
+    @property
+    def inputs(self) -> list[Input]:
+        return [value for value in self.values.values() if isinstance(value, Input)]
+
+    @property
+    def identity(self) -> Values:
+        """All that decides the result. Defaults are left out, and files are known by their content."""
+        return {
+            name: value.digest if isinstance(value, Input) else cell(value)
+            for name, value in sorted(self.values.items())
+            if isinstance(value, Input)
+            or value != _IMPLIED.get(name, SETTINGS[name].default)
+            or _UNLESS.get(name) in self.values
+        }
+
+    @property
+    def key(self) -> str:
+        return hashlib.sha256(json.dumps(self.identity).encode()).hexdigest()[:20]
+
+    def record(self, result: Values) -> Values:
+        """What is saved of a finished point."""
+        files = {entry.name: entry.digest for entry in self.inputs}
+        return {"settings": self.identity, "files": files, "result": result}
+
+
+def cell(value: Any) -> Any:
+    """A setting as one value that both CSV and strict JSON can hold."""
+    if isinstance(value, Input):
+        return value.name
+    if isinstance(value, tuple):
+        return ",".join(str(cell(part)) for part in value)
+    if isinstance(value, float):
+        return "inf" if math.isinf(value) else int(value) if value.is_integer() else value
+    return value
+
+
+def check_continues(points: Sequence[Point], finished: Mapping[str, Values]) -> None:
+    """Refuse a study whose files have changed since points were `finished`, or that shares none of those points."""
+    digests = {entry.name: entry.digest for point in points for entry in point.inputs}
+    for record in finished.values():
+        for name, digest in record["files"].items():
+            if digests.get(name, digest) != digest:
+                raise InputError(f"was made from another version of {name!r}. Restore that, or choose another --out.")
+    if not finished or any(point.key in finished for point in points):
+        return
+    old = next(iter(finished.values()))["settings"]
+    nearest = max((point.identity for point in points), key=lambda new: len(new.items() & old.items()))
+    changes = [
+        f"another {flag(name)}"
+        if name in INPUTS
+        else f"{flag(name)} {old.get(name, 'unset')} (now {nearest.get(name, 'unset')})"
+        for name in sorted(old | nearest)
+        if old.get(name) != nearest.get(name)
+    ]
+    raise InputError(
+        f"holds a different study, with {', '.join(changes)}. "
+        "Choose another --out, or list the old values beside the new ones."
+    )

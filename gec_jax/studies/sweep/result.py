@@ -1,0 +1,98 @@
+"""The result of `gec sweep`."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gec_jax.settings.base import Values
+from gec_jax.studies.results import Result, amount, with_error
+from gec_jax.studies.sweep.points import Point, cell
+
+_EXIT_FAILED_POINTS = 1
+# `simulate` reports the mean count of nodes under the setting's own name.
+_RENAMED = {"nodes": "node_process"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Result):
+    """A row for each point: its settings, then `simulate`'s fields, or an `error` if it failed.
+
+    `axes` names the columns of the settings that vary. `computed` counts the points that this call ran, and
+    `reused` those that it found finished. `sweep["hit"]` is a column as an array.
+    """
+
+    results: str
+    axes: list[str]
+    rows: list[Values]
+    computed: int
+    reused: int
+
+    @property
+    def failed(self) -> int:
+        return sum("error" in row for row in self.rows)
+
+    @property
+    def exit_status(self) -> int:
+        return _EXIT_FAILED_POINTS if self.failed else 0
+
+    def __getitem__(self, column: str) -> NDArray:
+        if column not in columns(self.rows):
+            raise KeyError(column)
+        values = [row.get(column) for row in self.rows]
+        if any(isinstance(value, str) and value != "inf" for value in values):
+            return np.array([value or "" for value in values])
+        return np.array(values, float if None in values or "inf" in values else None)
+
+    def to_arrays(self) -> dict[str, NDArray]:
+        """The columns of results.csv. An empty cell is NaN among numbers and "" among text."""
+        return {column: self[column] for column in columns(self.rows)}
+
+    def to_dict(self) -> Values:
+        counts = {"points": len(self.rows), "computed": self.computed, "reused": self.reused, "failed": self.failed}
+        return {"results": self.results, **counts, "axes": self.axes, "rows": self.rows}
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        def figures(row: Values) -> list[str]:
+            if "error" in row:
+                return ["failed", "", ""]
+            unit = row.get("unit", "items")
+            mean = amount(row["cache_mean"], row["cache_mean_se"], 2, unit)
+            return [with_error(row["hit"], row["hit_se"], 4), mean, amount(row["cache_p95"], 0, 0, unit)]
+
+        rows = [
+            ["-" if row[axis] is None else str(row[axis]) for axis in self.axes] + figures(row) for row in self.rows
+        ]
+        mean = "mean stored" if any("unit" in row for row in self.rows) else "mean items"
+        return [*self.axes, "hit rate", mean, "95th percentile"], rows
+
+    def remarks(self) -> list[str]:
+        remarks = [
+            f"{self.results}: {self.computed:,} computed, {self.reused:,} finished earlier. ± is one standard error."
+        ]
+        if any("bundled" in row for row in self.rows):
+            remarks.append("Where the column 'bundled' is filled, the items were placed in that many bundles.")
+        if self.failed:
+            remarks.append(f"{self.failed:,} failed: see the column 'error'. Running again retries them.")
+        return remarks
+
+
+def column_of(setting: str) -> str:
+    return _RENAMED.get(setting, setting)
+
+
+def rows_of(points: Sequence[Point], settings: Iterable[str], outcomes: Mapping[str, dict]) -> list[Values]:
+    """A row for each point that has an outcome, in the study's order, with None for a setting that does not apply."""
+    names = list(settings)
+    return [
+        {column_of(name): cell(point.values.get(name)) for name in names} | outcome
+        for point in points
+        if (outcome := outcomes.get(point.key)) is not None
+    ]
+
+
+def columns(rows: Sequence[Values]) -> list[str]:
+    """Every field that fits a cell, with `error` last."""
+    names = {name: None for row in rows for name, value in row.items() if not isinstance(value, list)}
+    return sorted(names, key=lambda name: name == "error")

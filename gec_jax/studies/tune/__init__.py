@@ -1,0 +1,1 @@
+"""`gec tune`: the best parameters of a policy."""

@@ -1,0 +1,75 @@
+"""How a descent went, and where it ended."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from gec_jax.studies.style import new_axes, policy_style
+from gec_jax.studies.tune.result import Tuning
+
+_WINDOW = 20
+_LOGARITHMIC_ITEMS = 300
+
+
+def plot_tuning(tuning: Tuning, axes: Any = None) -> Any:
+    """Draw a result of `tune` on four axes: the loss, the constraint, and the tuned parameters by item rank."""
+    axes = new_axes(2, 2, size=(9.5, 6.4)) if axes is None else axes
+    loss, constraint, left, right = np.ravel(axes)
+    colour, history = policy_style(tuning.policy)["color"], tuning.history
+    _draw_steps(loss, history["loss"], colour)
+    loss.set(title="Loss", ylabel="cost − final price × worth (smoothed)")
+    by_hit = tuning.objective in ("mean", "p95")
+    _draw_steps(constraint, history["worth" if by_hit or tuning.rule.capped else "cost"], colour)
+    if tuning.rule.capped:
+        constraint.set(
+            title="Worth under the cap", ylabel=f"smoothed {'gain' if tuning.objective == 'gain' else 'hit rate'}"
+        )
+    else:
+        constraint.axhline(tuning.target, color="black", linestyle="--", linewidth=1, label="target")
+        constraint.set(
+            title="Constraint", ylabel="smoothed hit rate" if by_hit else f"smoothed mean {tuning.unit} per node"
+        )
+    constraint.legend(frameon=False)
+    _draw_parameters(left, right, tuning, colour)
+    return axes
+
+
+def _draw_steps(axes: Axes, values: np.ndarray, colour: str) -> None:
+    step = np.arange(1, len(values) + 1)
+    before = np.maximum(step - _WINDOW, 0)
+    sums = np.append(0, np.cumsum(values))
+    axes.plot(step, values, color=colour, alpha=0.25, linewidth=0.7, label="each batch")
+    axes.plot(step, (sums[step] - sums[before]) / (step - before), color=colour, label=f"last {_WINDOW} steps")
+    axes.set_xlabel("step")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _draw_parameters(left: Axes, right: Axes, tuning: Tuning, colour: str) -> None:
+    rule, rank = vars(tuning.rule), np.arange(1, tuning.items + 1)
+
+    def draw(axes: Axes, values: ArrayLike, **style: str) -> None:
+        axes.plot(rank, np.broadcast_to(values, rank.shape), ".", markersize=4, color=colour)[0].set(**style)
+        axes.set(xlabel="item rank", xscale="log" if tuning.items > _LOGARITHMIC_ITEMS else "linear")
+
+    if tuning.rule.capped:
+        draw(left, rule["bias"])
+        left.set(title="Bias of the score", ylabel="bias")
+        draw(right, rule["prior"])
+        right.set(title="Prior that a neighbour stores the item", ylabel="log-odds")
+        return
+    # The marks of an item that is stored nowhere mean nothing.
+    cached = np.where(np.asarray(rule["p0"]) > 0, 1, np.nan)
+    if tuning.policy == "hec":
+        draw(left, rule["radius"] * cached)
+        left.set(title="Exclusion radius", ylabel="km")
+    else:
+        draw(left, rule["mark_mean"] * cached, label="mean")
+        draw(left, rule["mark_scale"] * cached, label="scale", color="0.45", markerfacecolor="none")
+        kernel = "hard exclusion" if np.isinf(rule["decay"]) else f"decay {rule['decay']:.3g} per km"
+        left.set(title=f"Marks ({kernel})", ylabel="km")
+        left.legend(frameon=False)
+    draw(right, rule["p0"])
+    right.set(title="Chance that a survivor stores the item", ylabel="p0", ylim=(-0.03, 1.03))

@@ -1,0 +1,161 @@
+"""Several devices, and several processes on loopback, give what one gives."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import pytest
+
+from gec_jax import InputError
+from gec_jax.cli.hosts import Membership, membership
+from gec_jax.engine import cores
+
+SCENARIO = ["--side", "20", "--items", "4", "--realizations", "22", "--json"]
+SIMULATE = ["simulate", "--policy", "hec", "--radius", "2", *SCENARIO]
+OURS = {"GEC_COORDINATOR": "127.0.0.1:1234", "GEC_PROCESSES": "2", "GEC_PROCESS_ID": "1"}
+BATCH_SCRIPT = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "2", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
+STEP = {**BATCH_SCRIPT, "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_STEP_NUM_TASKS": "2"}
+
+
+def own_environment():
+    """Nothing that would choose devices, join a job or lead traffic off this machine."""
+    foreign = ("GEC_", "SLURM_", "JAX_", "XLA_")
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(foreign)}
+    return {name: value for name, value in kept.items() if "_proxy" not in name.lower()} | {"JAX_PLATFORMS": "cpu"}
+
+
+@pytest.fixture(scope="module")
+def gec(tmp_path_factory):
+    """Run each command line in a process and a folder of its own. Gives (status, output, notes, folder) of each."""
+    cache = str(tmp_path_factory.mktemp("compiled"))
+
+    def run(*commands, devices=(1, 1), slurm=False):
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            address = f"127.0.0.1:{free.getsockname()[1]}"
+        with ExitStack() as cleanup:
+            started = []
+            for number, command in enumerate(commands):
+                ours = {"GEC_COORDINATOR": address, "GEC_PROCESSES": len(commands), "GEC_PROCESS_ID": number}
+                step = {**STEP, "SLURM_PROCID": number, "SLURM_LOCALID": number}
+                step |= {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}
+                jax = {"JAX_NUM_CPU_DEVICES": devices[number], "JAX_COMPILATION_CACHE_DIR": cache}
+                variables = {name: str(value) for name, value in (jax | (step if slurm else ours)).items()}
+                folder = tmp_path_factory.mktemp("host")
+                process = subprocess.Popen(
+                    [sys.executable, "-m", "gec_jax", *map(str, command)],
+                    env=own_environment() | variables,
+                    cwd=folder,
+                    stdout=subprocess.PIPE,
+                    stderr=subprocess.PIPE,
+                    text=True,
+                )
+                cleanup.enter_context(process)
+                cleanup.callback(process.kill)
+                started.append((process, folder))
+            texts = [process.communicate(timeout=280) for process, _ in started]
+        return [(process.returncode, *text, folder) for (process, folder), text in zip(started, texts, strict=True)]
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def alone(gec):
+    ((status, output, notes, _),) = gec(SIMULATE)
+    assert status == 0, notes
+    return pytest.approx(json.loads(output), abs=1e-5)
+
+
+def test_four_devices_agree_with_one_on_a_count_that_four_does_not_divide(gec, alone):
+    assert json.loads(gec(SIMULATE, devices=[4])[0][1]) == alone
+
+
+def test_two_slurm_tasks_print_one_result(gec, alone):
+    first, second = gec(SIMULATE, SIMULATE, devices=(1, 2), slurm=True)
+    assert (first[0], second[:2]) == (0, (0, "")), first[2] + second[2]
+    assert json.loads(first[1]) == alone
+    assert "3 devices in 2 processes" in first[2]
+
+
+@pytest.mark.full_size
+def test_two_hosts_extend_a_sweep_that_only_the_first_holds(gec, alone, tmp_path):
+    study = tmp_path / "study.toml"
+    study.write_text('policy = "hec"\nradius = 2\nseed = 1')
+    gec(["sweep", study, "--out", tmp_path / "out", *SCENARIO])
+    study.write_text('policy = "hec"\nradius = 2\nseed = [0, 1]')
+    commands = [["sweep", study, "--out", out, *SCENARIO] for out in (tmp_path / "out", "out")]
+    first, second = gec(*commands, devices=(1, 2))
+    assert (first[0], second[:2]) == (0, (0, "")), first[2] + second[2]
+    result = json.loads(first[1])
+    assert (result["reused"], result["computed"]) == (1, 1)
+    assert {name: result["rows"][0][name] for name in alone.expected} == alone
+    assert not list(second[3].iterdir())
+
+
+@pytest.mark.parametrize(
+    ("commands", "message"),
+    [
+        ([SIMULATE, [*SIMULATE, "--seed", "1"]], "differ in their flags"),
+        ([["compare", "--plot", "missing/a.png"], ["compare", "--plot", "a.png"]], "--plot: cannot write missing"),
+    ],
+)
+def test_all_processes_refuse_together(gec, commands, message):
+    for status, output, notes, _ in gec(*commands):
+        assert (status, output) == (2, "")
+        assert message in notes
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ({}, None),
+        (BATCH_SCRIPT, None),
+        ({**STEP, "SLURM_STEP_NUM_TASKS": "1"}, None),
+        ({**STEP, "GEC_PROCESSES": "1"}, None),
+        (STEP, Membership(0, 2, None)),
+        ({**STEP, **OURS}, Membership(1, 2, "127.0.0.1:1234")),
+    ],
+)
+def test_processes_join_only_when_asked(monkeypatch, variables, expected):
+    monkeypatch.setattr(os, "environ", variables)
+    assert membership() == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("GEC_PROCESS_ID", "2"), ("GEC_PROCESS_ID", ""), ("GEC_PROCESSES", "two"), ("GEC_COORDINATOR", "127.0.0.1")],
+)
+def test_a_bad_variable_is_named(monkeypatch, name, value):
+    monkeypatch.setattr(os, "environ", {**OURS, name: value})
+    with pytest.raises(InputError, match=name):
+        membership()
+
+
+@pytest.mark.parametrize(("variables", "devices"), [({}, 5), ({"JAX_NUM_CPU_DEVICES": "3"}, 3)])
+def test_python_can_use_every_core_unless_a_count_is_set(variables, devices):
+    script = """if True:
+        import jax
+        before = dict(jax.config.values)
+        from gec_jax.engine import cores
+        import gec_jax.studies.simulate.run
+        assert before.items() <= jax.config.values.items()
+        cores.usable_cores = lambda: 5
+        cores.use_all_cores()
+        print(jax.device_count())
+        cores.use_all_cores()
+    """
+    output = subprocess.check_output([sys.executable, "-c", script], env=own_environment() | variables)
+    assert int(output) == devices
+
+
+@pytest.mark.parametrize(
+    ("quota", "slurm", "expected"), [("max 100000", "", 8), ("250000 100000", "", 3), ("", "2", 2)]
+)
+def test_cores_are_those_that_the_process_may_use(monkeypatch, tmp_path, quota, slurm, expected):
+    (tmp_path / "cpu.max").write_text(quota)
+    monkeypatch.setattr(cores, "_CONTAINER_QUOTA", tmp_path / "cpu.max")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", slurm)
+    assert cores.usable_cores() == expected

@@ -1,0 +1,167 @@
+import csv
+import functools
+import json
+
+import numpy as np
+import pytest
+from instances import Instance
+
+import gec_jax
+from gec_jax import InputError
+from gec_jax.files.parameters import Saved, write_parameters
+from gec_jax.policies import MostPopular
+from gec_jax.settings import names
+from gec_jax.studies.place.plot import plot_placement
+
+# More places than a k-d tree's leaf holds, so that the simulator's order differs from the files'.
+RANDOM = np.random.default_rng(3)
+SITES, USERS, WEIGHT = 10 * RANDOM.random((20, 2)), 10 * RANDOM.random((40, 2)), RANDOM.integers(1, 9, 40)
+SITES[1], SITES[-1] = SITES[0], (30, 30)
+COUNTS = {"plain": 30, "=1+1": 50, 'a, "b"': 20, "007": 12, "Zoë": 10, "-": 4}
+NAMES = sorted(COUNTS, key=COUNTS.get, reverse=True)
+IDS = ["@mast", *(f"{number:03}" for number in range(19))]
+RANGE = 2.2
+POPULARITY = np.array([[COUNTS[name] for name in NAMES]]) / sum(COUNTS.values())
+PROBLEM = Instance(np.linalg.norm(USERS[:, None] - SITES[None], axis=2) <= RANGE, WEIGHT / WEIGHT.sum(), POPULARITY)
+optimum = functools.cache(PROBLEM.optimum)
+
+
+def write(path, header, rows):
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([header, *rows])
+    return path
+
+
+def read(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.reader(file))
+
+
+@pytest.fixture
+def files(tmp_path):
+    return {
+        "sites": write(tmp_path / "sites.csv", ["id", "x", "y"], zip(IDS, *SITES.T, strict=True)),
+        "users": write(tmp_path / "users.csv", ["x", "y", "weight"], zip(*USERS.T, WEIGHT, strict=True)),
+        "popularity": write(tmp_path / "counts.csv", ["item", "count"], COUNTS.items()),
+        "range": RANGE,
+    }
+
+
+@pytest.mark.parametrize("policy", names.POLICIES)
+def test_the_written_file_has_the_reported_hit_rate_and_the_optimum_is_under_the_bound(policy, files, tmp_path):
+    placed = gec_jax.place(policy, capacity=2, out=tmp_path / "out.csv", **files)
+    header, *rows = read(tmp_path / "out.csv")
+    stored = np.zeros((len(IDS), len(NAMES)), bool)
+    for site, item in rows:
+        stored[IDS.index(site.removeprefix("'")), NAMES.index(item.removeprefix("'"))] = True
+    assert header == ["site", "item"]
+    assert len(rows) == stored.sum()
+    np.testing.assert_array_equal(stored, placed.stored)
+
+    figures = placed.to_dict()
+    assert figures["hit"] == pytest.approx(PROBLEM.hit(stored), abs=1e-11)
+    assert figures["hit_se"] == 0
+    assert figures["cache_max"] == stored.sum(axis=1).max()
+    assert figures["slots"] == (2 if names.POLICIES[policy].capped else figures["cache_max"])
+    assert figures["hit"] - 1e-9 <= optimum(figures["slots"]) <= figures["bound"] + 1e-9
+    if policy == "pipage":
+        assert figures["hit"] >= (1 - 1 / np.e) * optimum(2)
+        assert 0 <= placed.gap <= 0.005
+
+
+def test_names_that_a_spreadsheet_would_run_are_escaped(files, tmp_path):
+    gec_jax.place("most-popular", capacity=9, out=tmp_path / "out.csv", **files)
+    assert read(tmp_path / "out.csv")[1:7] == [["'@mast", name] for name in ["'=1+1", *NAMES[1:]]]
+
+
+def test_arrays_are_named_by_row_and_rank(tmp_path):
+    gec_jax.place(MostPopular(2), sites=SITES, users=USERS, items=6, range=RANGE, out=tmp_path / "out.csv")
+    assert read(tmp_path / "out.csv")[1:] == [[str(site), item] for site in range(1, 21) for item in "12"]
+
+
+def test_no_slots_write_only_the_header(files, tmp_path):
+    placed = gec_jax.place("best-response", capacity=0, out=tmp_path / "out.csv", plot=tmp_path / "map.png", **files)
+    assert (placed.hit, placed.bound, placed.cache_max) == (0, 0, 0)
+    assert read(tmp_path / "out.csv") == [["site", "item"]]
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_users_keep_the_order_of_their_file_and_are_mapped(files):
+    placed = gec_jax.place("best-response", capacity=2, **files)
+    expected = (PROBLEM.hears @ placed.stored) @ POPULARITY[0]
+    np.testing.assert_allclose(placed.user_hit, expected, atol=1e-12)
+    axes = plot_placement(placed)
+    users, sites = axes.collections
+    np.testing.assert_allclose(users.get_array(), expected, atol=1e-12)
+    np.testing.assert_allclose(users.get_offsets(), USERS, atol=1e-9)
+    np.testing.assert_allclose(sites.get_offsets(), SITES[:-1])
+    assert axes.get_legend().get_texts()[0].get_text() == "20 sites (1 off the map)"
+
+
+def test_saved_parameters_are_placed(files, tmp_path):
+    parameters = {"radius": [0, 99, 99, 99, 99, 99], "p0": [1, 1, 1, 0, 0, 0]}
+    write_parameters(tmp_path / "tuned.json", Saved("hec", 6, parameters), {})
+    placed = gec_jax.place(params=tmp_path / "tuned.json", **files)
+    assert placed.policy == "hec"
+    assert placed.stored.sum(axis=0).tolist() == [20, 1, 1, 0, 0, 0]
+
+
+def test_the_seed_decides_the_placement(files):
+    first, again, other = (gec_jax.place("independent", capacity=2, seed=seed, **files).stored for seed in (1, 1, 2))
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
+
+
+def test_the_cut_drops_the_least_popular_items(files):
+    whole, cut = (gec_jax.place("bernoulli", capacity=3, cut_to=slots, **files) for slots in (None, 2))
+    np.testing.assert_array_equal(cut.stored, whole.stored & (np.cumsum(whole.stored, axis=1) <= 2))
+    assert cut.hit == pytest.approx(PROBLEM.hit(cut.stored))
+    assert cut.hit < cut.hit_uncut == whole.hit
+    assert cut.cache_max == cut.slots == 2 < whole.cache_max
+
+
+def test_geojson_has_a_point_and_the_items_of_each_site(files, tmp_path):
+    corner = np.array([179.95, -17.0])
+    files["sites"] = write(files["sites"], ["id", "lon", "lat"], zip(IDS, *(corner + SITES / 100).T, strict=True))
+    files["users"] = write(files["users"], ["lon", "lat"], corner + USERS / 100)
+    placed = gec_jax.place("best-response", capacity=2, out=tmp_path / "out.GeoJSON", **files)
+    features = json.loads((tmp_path / "out.GeoJSON").read_text())["features"]
+    assert [feature["properties"] for feature in features] == [
+        {"site": site, "items": np.array(NAMES)[row].tolist()} for site, row in zip(IDS, placed.stored, strict=True)
+    ]
+    points = np.array([feature["geometry"]["coordinates"] for feature in features])
+    assert np.abs(points).max() <= 180
+    np.testing.assert_allclose((points - corner) % 360, SITES / 100, atol=1e-9)
+
+
+@pytest.mark.parametrize(("name", "cause"), [("out.geojson", "latitude"), ("out.xlsx", "CSV or GeoJSON")])
+def test_a_format_that_cannot_be_written_is_refused(name, cause, files, tmp_path):
+    with pytest.raises(InputError, match=f"--out .*{cause}"):
+        gec_jax.place("most-popular", capacity=2, out=tmp_path / name, **files)
+    assert not (tmp_path / name).exists()
+
+
+def test_users_sampled_from_two_discs_match_the_closed_form():
+    placed = gec_jax.place("best-response", capacity=1, sites=[[0, 0], [1, 0]], range=1, popularity=[3, 2])
+    assert sorted(placed.stored.tolist()) == [[False, True], [True, False]]
+    lens = 2 * np.pi / 3 - np.sqrt(3) / 2
+    best = np.pi / (2 * np.pi - lens)
+    assert 0 < placed.hit_se < 0.0015
+    assert abs(placed.hit - best) < 4 * placed.hit_se
+    assert best <= placed.bound <= 1.005 * best + 7 * placed.bound_se
+    assert placed.bound < placed.counting_bound
+
+
+def test_under_tilted_traffic_the_placement_is_scored_on_the_map_it_was_fitted_to(files):
+    settings = {"capacity": 1, "traffic": "urban", "tilt": "exponential", **files}
+    placed = gec_jax.place("best-response", **settings)
+    assert placed.hit_se == 0
+    assert 0.95 * placed.bound < placed.hit <= placed.bound
+
+
+def test_the_limit_of_a_site_file_comes_from_the_certificate(files):
+    placed = gec_jax.place("most-popular", capacity=2, **files)
+    assert placed.counting_bound - placed.bound > 0.002
+    between = (placed.bound + placed.counting_bound) / 2
+    limits = [gec_jax.compare(hit=hit, policies=["most-popular"], **files).limit for hit in (optimum(2), between, 1)]
+    assert limits == [2, 3, None]

@@ -1,0 +1,83 @@
+"""Sweeps of real simulations."""
+
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+
+import gec_jax
+from gec_jax.studies.sweep.points import Point
+
+SMALL = {"side": 20, "items": 4, "realizations": 6}
+
+
+@pytest.fixture
+def sweep(tmp_path):
+    def run(text, **settings):
+        (tmp_path / "study.toml").write_text(text)
+        return gec_jax.sweep(tmp_path / "study.toml", out=tmp_path / "out", **SMALL, **settings)
+
+    return run
+
+
+def test_a_row_is_what_simulate_gives(sweep, tmp_path):
+    rows = sweep('policy = "hec"\nradius = [1, 2]\nseed = [0, 1]').rows
+    for row in reversed(rows):
+        settings = {"radius": row["radius"], "seed": row["seed"], **SMALL}
+        assert row == settings | gec_jax.simulate("hec", **settings).to_dict()
+    assert len({row["hit"] for row in rows}) == 4
+    (environment,) = json.loads((tmp_path / "out/sweep.json").read_text())["environments"]
+    assert (environment["jax"], environment["device"]) == (jax.__version__, jax.devices()[0].device_kind)
+
+
+def test_a_point_that_cannot_be_run_leaves_the_others(tmp_path):
+    (tmp_path / "study.toml").write_text('policy = "hec"\nradius = 1\nprecision = [1e-6, 0.1]')
+    result = gec_jax.sweep(tmp_path / "study.toml", out=tmp_path / "out", side=20, items=4)
+    assert result.exit_status == 1
+    assert "Raise --precision" in result.rows[0]["error"]
+    assert 0 < result.rows[1]["hit"] < 1
+
+
+def test_new_values_need_no_compilation(sweep):
+    compilations, seen = [], []
+
+    def listen(event, seconds, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            compilations.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda value: value + 1)(1.0)
+    assert compilations
+    study = """
+        policy = "gec"
+        mark-mean = [0.5, 0.6]
+        mark-scale = [0.05, 0.06]
+        decay = [20, inf]
+        p0 = [1, 0.5]
+        range = [2.9, 3]
+        zipf = [0, 1]
+        seed = [0, 1]
+    """
+    assert sweep(study, progress=lambda *_: seen.append(len(compilations))).computed == 128
+    assert seen[-1] == seen[1]
+
+
+def test_the_defaults_that_a_sweep_assumes_are_the_real_ones():
+    bare = {"mark_mean": 0.5, "side": 20.0, "realizations": 2}
+    spelt_out = {**bare, "items": 100, "marks": "gamma", "mark_scale": 1.0, "decay": 10.0, "p0": 1.0}
+    assert Point(bare).key == Point(spelt_out).key
+    assert gec_jax.simulate("gec", **bare).to_dict() == gec_jax.simulate("gec", **spelt_out).to_dict()
+
+
+def test_a_folder_of_format_1_can_be_extended(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "stored/sweep-1", tmp_path / "copy")
+    study, before = folder / "study.toml", pd.read_csv(folder / "out/results.csv")
+    study.write_text(study.read_text().replace("[1, 2]", "[1, 2, 1.5]"))
+    result = gec_jax.sweep(study, out=folder / "out")
+    after = pd.read_csv(folder / "out/results.csv")
+    assert (result.reused, result.computed) == (2, 1)
+    pd.testing.assert_frame_equal(after.loc[:1, list(before)], before, check_dtype=False)
+    assert before.cache_mean[1] < after.cache_mean[2] < before.cache_mean[0]
