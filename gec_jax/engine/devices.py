@@ -19,7 +19,6 @@ from gec_jax.space.device import device
 Shared = TypeVar("Shared")
 Batch = TypeVar("Batch")
 Output = TypeVar("Output")
-Tree = TypeVar("Tree")
 
 AXIS = "realizations"
 _MAKING = threading.Lock()
@@ -73,7 +72,7 @@ def _sharded(function: Callable[[Shared, Batch], Output], care: Care) -> Callabl
     return call
 
 
-def replicate(tree: Tree) -> Tree:
+def replicate(tree: PyTree) -> PyTree:
     """Put a pytree on every device. Python numbers become floats, so that 3 and 3.5 share a compilation."""
     return _put(tree, PartitionSpec())
 

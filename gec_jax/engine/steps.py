@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
 from gec_jax.engine.devices import map_realizations
 from gec_jax.engine.layout import (
@@ -34,7 +34,7 @@ class Shared(NamedTuple):
 
     fixed: Parts
     offer: Offer
-    reach: Array | float
+    reach: Array
 
 
 class Keys(NamedTuple):
@@ -54,7 +54,7 @@ def as_key(data: Array) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jnp.asarray(data), impl="threefry2x32")
 
 
-def derive_keys(stream: ArrayLike, numbers: Array) -> Keys:
+def derive_keys(stream: Array, numbers: Array) -> Keys:
     return jax.vmap(realization_keys, (None, 0))(stream, numbers)
 
 

@@ -5,6 +5,8 @@ from decimal import Decimal
 from typing import Literal
 
 Unit = Literal["items", "bytes"]
+# From this standard error on, more than two whole sizes are in doubt.
+MANY_IN_DOUBT = 0.6
 
 _DECIMAL = ("B", "kB", "MB", "GB", "TB", "PB")
 BYTE_UNITS = {

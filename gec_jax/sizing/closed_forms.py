@@ -11,11 +11,11 @@ from gec_jax.model.demand.columns import Values, density, first_fit
 from gec_jax.policies.base import Policy
 from gec_jax.policies.independent import Bernoulli, Independent, best_marginals
 from gec_jax.policies.most_popular import MostPopular
+from gec_jax.settings.units import MANY_IN_DOUBT
 from gec_jax.sizing.hearing import Hearing
 from gec_jax.sizing.limit import ROUNDING
 from gec_jax.sizing.search import Goal, Outcome, Sizing, doubt_of_quantile, independent_budget, outcome_of
 from gec_jax.sizing.solver import SATURATING, least_budget
-from gec_jax.studies.results import MANY_IN_DOUBT
 
 _SIZED_NODES = 32_000
 

@@ -14,9 +14,9 @@ from gec_jax.engine.simulator import Effort, Evaluation, Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.network import Neighbourhood
 from gec_jax.policies.independent import Bernoulli
+from gec_jax.settings.units import MANY_IN_DOUBT
 from gec_jax.sizing.limit import ROUNDING
 from gec_jax.sizing.solver import SATURATING, Solution, least_budget
-from gec_jax.studies.results import MANY_IN_DOUBT
 from gec_jax.theory.independent import independent_hit_rate
 from gec_jax.theory.limit import counting_bound
 

@@ -10,9 +10,6 @@ import numpy as np
 from gec_jax.settings.base import Values
 from gec_jax.settings.units import Unit, readable_bytes
 
-# From this standard error on, more than two whole sizes are in doubt.
-MANY_IN_DOUBT = 0.6
-
 
 class Result(abc.ABC):
     """A command's result. Its attributes include the keys of its JSON."""

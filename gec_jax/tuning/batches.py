@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from gec_jax.engine import devices
 from gec_jax.engine.compiling import Care
@@ -13,6 +14,7 @@ from gec_jax.engine.layout import Offer, Parts
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.steps import as_key
 from gec_jax.engine.stream import Purpose, Streams
+from gec_jax.model.demand.tilts import Reals
 from gec_jax.tuning.objective import Objective
 from gec_jax.tuning.space import Point
 
@@ -24,8 +26,8 @@ class Query(NamedTuple):
     """Where to take the gradient of `weights` · (cost, worth)."""
 
     point: Point
-    weights: ArrayLike
-    heat: ArrayLike
+    weights: Reals
+    heat: Array | float
 
 
 class Batch(NamedTuple):
@@ -44,8 +46,8 @@ class Task(NamedTuple):
 def loss(task: Task, query: Query, one: Batch) -> tuple[Array, Array]:
     """The loss on one realization, and its cost and worth."""
     drawn = one.drawn.joined(one.fixed).realization(task.offer, None)
-    figures = task.objective(query.point, as_key(one.key), drawn, query.heat)
-    return (query.weights * figures).sum(), figures
+    figures = task.objective(query.point, as_key(one.key), drawn, jnp.asarray(query.heat))
+    return jnp.sum(query.weights * figures), figures
 
 
 def gradient_chunk(shared: tuple[Task, Query, Parts], batch: tuple[Array, Parts]) -> tuple[Point, Array]:

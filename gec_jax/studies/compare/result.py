@@ -3,8 +3,8 @@
 from dataclasses import asdict, dataclass
 
 from gec_jax.settings.base import Values
-from gec_jax.settings.units import Unit, readable_bytes
-from gec_jax.studies.results import MANY_IN_DOUBT, Result, amount, plain, with_error
+from gec_jax.settings.units import MANY_IN_DOUBT, Unit, readable_bytes
+from gec_jax.studies.results import Result, amount, plain, with_error
 
 _OPTIONAL = ("curve", "bundled", "request_hit", "request_hit_se", "byte_hit", "byte_hit_se")
 
