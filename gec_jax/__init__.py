@@ -12,11 +12,22 @@ if TYPE_CHECKING:
     from gec_jax import policies as policies
     from gec_jax import theory as theory
     from gec_jax import tuning as tuning
-    from gec_jax._exports import MarkFamily, MultiHop, Neighbourhood, Network, Policy, Survey, fold_links, hit_rate
+    from gec_jax._exports import (
+        Coverage,
+        MarkFamily,
+        MultiHop,
+        Neighbourhood,
+        Network,
+        Policy,
+        Survey,
+        fold_links,
+        hit_rate,
+    )
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Coverage",
     "InputError",
     "MarkFamily",
     "MultiHop",

@@ -2,9 +2,20 @@
 
 from gec_jax.engine.estimators.hit_rate import hit_rate
 from gec_jax.engine.estimators.multi_hop import MultiHop
+from gec_jax.model.coverage.base import Coverage
 from gec_jax.model.marks.base import MarkFamily
 from gec_jax.model.network import Neighbourhood, Network, Survey
 from gec_jax.policies.base import Policy
 from gec_jax.space.links import fold_links
 
-__all__ = ["MarkFamily", "MultiHop", "Neighbourhood", "Network", "Policy", "Survey", "fold_links", "hit_rate"]
+__all__ = [
+    "Coverage",
+    "MarkFamily",
+    "MultiHop",
+    "Neighbourhood",
+    "Network",
+    "Policy",
+    "Survey",
+    "fold_links",
+    "hit_rate",
+]

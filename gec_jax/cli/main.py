@@ -17,8 +17,10 @@ from gec_jax.cli.terminal import Terminal
 from gec_jax.settings.base import Setting, Settings, Values
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import Switch
+from gec_jax.settings.radio import Radio, Tiering
 from gec_jax.settings.running import Bundling, Sampling
-from gec_jax.settings.scenario import Audience, Items, Radio, RandomNodes, Reading, Sites
+from gec_jax.settings.scenario import Audience, Items, RandomNodes, Reading, Sites
+from gec_jax.settings.tiers import Tiers
 from gec_jax.studies.compare.result import PolicySize
 from gec_jax.studies.results import Result
 
@@ -28,6 +30,7 @@ _REQUIRES_OUT = ("tune", "place")
 _SECTIONS = {
     "Random nodes": RandomNodes.table,
     "Real sites": Sites.table,
+    "Nodes that differ": Tiering.table,
     "Coverage": Radio.table,
     "Demand": Items.table | Audience.table,
     "Files": Reading.table,
@@ -75,6 +78,14 @@ def _parameter(name: str, setting: Setting) -> click.Parameter:
         return click.Argument([name], metavar="STUDY.toml")
     if isinstance(setting.kind, Switch):
         return click.Option([flag(name)], is_flag=True, help=setting.describe())
+    if isinstance(setting.kind, Tiers):
+        return click.Option(
+            [flag(name)],
+            metavar=setting.kind.metavar,
+            help=setting.describe(),
+            multiple=True,
+            callback=lambda context, option, given: given or None,
+        )
     return click.Option([flag(name)], metavar=setting.kind.metavar, help=setting.describe())
 
 

@@ -8,18 +8,21 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from gec_jax.engine.estimators.cache_size import BASES, CacheSizes, cache_sizes, size_grid, size_sums
-from gec_jax.engine.estimators.moments import Moments
-from gec_jax.engine.layout import Nodes
+from gec_jax.engine.estimators.cache_size import Caches, Tally
+from gec_jax.engine.layout import Nodes, Offer, Parts
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.stream import Purpose, Streams
 from gec_jax.model.demand.columns import Columns, Values, density
-from gec_jax.policies.base import Thinning
+from gec_jax.model.traits import Traits
+from gec_jax.policies.adaptive import AdaptiveGEC
+from gec_jax.policies.thinning import Thinning
 
 _ROUGH_PATTERNS, _LOOK, _MOST_PATTERNS, _PRECISION = 8, 32, 256, 0.002
 # Of a large or dense pattern, only every so many nodes are looked at.
@@ -37,41 +40,52 @@ class _Cells(NamedTuple):
 
 
 class Coins:
-    """The coins of a plan whose policy looks `reach` km far. With `cut_to`, caches are cut to that size."""
+    """The coins of a plan that `needs` so much of a network. With `cut_to`, caches are cut to that size."""
 
     def __init__(
-        self, streams: Streams, plan: Plan, reach: float, purpose: Purpose, seed: int, cut_to: float | None
+        self,
+        streams: Streams,
+        plan: Plan,
+        offer: Offer,
+        needs: Needs,
+        purpose: Purpose,
+        seed: int,
+        cut_to: float | None,
     ) -> None:
-        assert isinstance(plan.policy, Thinning)
         self._streams, self._plan, self._purpose, self._seed, self._cut_to = streams, plan, purpose, seed, cut_to
-        self._retention = plan.policy._retention(plan.survey)
-        scenario = streams.scenario
-        neighbours = min(scenario.nodes, scenario.neighbours_within(np.array([float(reach)]))[0])
-        self._stride = math.ceil(scenario.nodes / np.clip(_MOST_PAIRS / (1 + neighbours), _FEWEST_NODES, _MOST_NODES))
-        self._known: dict[int, Values] = {}
+        self._offer, self._known = offer, dict[int, Values]()
+        self._needs, self._retention, self._stride = needs, None, 1
+        if isinstance(plan.policy, Thinning):
+            scenario, reach = streams.scenario, plan.policy.neighbourhood(plan.survey).reach
+            neighbours = min(scenario.nodes, scenario.neighbours_within(np.array([float(reach)]))[0])
+            looked_at = np.clip(_MOST_PAIRS / (1 + neighbours), _FEWEST_NODES, _MOST_NODES)
+            self._needs, self._stride = Needs(), math.ceil(scenario.nodes / looked_at)
+            self._retention = [rule._retention(plan.survey) for rule in plan.policy._by_kind()]
 
-    def sizes(self, progress: Callable[[int, int], None]) -> CacheSizes:
+    def sizes(self, progress: Callable[[int, int], None]) -> Caches:
         """Over as many patterns of nodes as make the 95th percentile precise, within bounds."""
         patterns = (
             (_MOST_PATTERNS if self._stride == 1 else 2 * _LOOK) if self._purpose is Purpose.SCORE else _ROUGH_PATTERNS
         )
         total = self._plan.survey.total
-        moments, grid, cells = Moments(BASES), size_grid(total), None
+        tally, cells = Tally(total, self._plan.survey.mix), None
         offsets = np.random.default_rng(self._seed).permutation(self._stride)
-        for number, parts in enumerate(self._streams.each(Needs(), self._purpose, 0, patterns)):
+        for number, parts in enumerate(self._streams.each(self._needs, self._purpose, 0, patterns)):
             assert parts.nodes is not None and parts.scoring is not None
             progress(number, patterns)
-            chance = self._chances(parts.nodes, offsets[number % self._stride])
+            offset = offsets[number % self._stride]
+            chance, rows = self._chances(parts, offset), self._rows(parts.nodes, offset)
             cells = cells or _cells(self._plan.columns, self._streams.scenario.requests.catalogue.sizes, chance)
-            sizes = np.minimum(_toss(self._random(number), cells, chance).sum(axis=1).round(), total)
-            sizes = sizes if self._cut_to is None else np.minimum(sizes, self._cut_to)
-            moments.add(size_sums([sizes], grid) | {"controls": parts.scoring.controls[None]})
-            if moments.count % _LOOK == 0:
-                so_far = cache_sizes(moments, grid)
+            held = np.minimum(_toss(self._random(number), cells, chance).sum(axis=1).round(), total)
+            tier, _, _, size = _traits(parts.nodes, rows)
+            held = held if self._cut_to is None else np.minimum(held, np.floor(self._cut_to * size))
+            tally.add([held], [tier], [size], np.asarray(parts.scoring.controls)[None])
+            if (number + 1) % _LOOK == 0:
+                so_far = tally.caches().relative
                 if so_far.smooth_quantile_se(0.95) <= _PRECISION * so_far.quantile(0.95):
                     break
         progress(patterns, patterns)
-        return cache_sizes(moments, grid)
+        return tally.caches()
 
     def spared(self, numbers: NDArray[np.uint32]) -> NDArray[np.bool_]:
         """Whether a node that stores a level's sampled item has room for it, after all that it stores ahead of it."""
@@ -79,32 +93,59 @@ class Coins:
         cut_to = math.inf if self._cut_to is None else self._cut_to
         order = np.argsort(-density(survey.popularity, survey.sizes), kind="stable")
         cells = _cells(self._plan.columns, self._streams.scenario.requests.catalogue.sizes, None)
-        for number, parts in enumerate(self._streams.each(Needs(), self._purpose, first, first + len(numbers)), first):
+        drawn = self._streams.each(self._needs, self._purpose, first, first + len(numbers))
+        for number, parts in enumerate(drawn, first):
             assert parts.nodes is not None
-            random, present, chance = self._random(number), np.asarray(parts.nodes.present), self._chances(parts.nodes)
+            random, present, chance = self._random(number), np.asarray(parts.nodes.present), self._chances(parts)
             held = _toss(random, cells, chance)[:, order]
             ahead = _toss(random, cells._replace(items=random.integers(cells.items)), chance)[:, order]
+            room = cut_to * _traits(parts.nodes, self._rows(parts.nodes, -1)).size[:, None]
             spared.append(np.zeros((len(present), survey.items), bool))
-            spared[-1][np.ix_(present, order)] = np.cumsum(held, 1) - held + ahead + cells.mean[order] <= cut_to
+            spared[-1][np.ix_(present, order)] = np.cumsum(held, 1) - held + ahead + cells.mean[order] <= room
         return np.array(spared)
 
     def _random(self, number: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, self._purpose, number])
 
-    def _chances(self, nodes: Nodes, offset: int = -1) -> Values:
-        """For every so many scored nodes from `offset` on, or without one for all the nodes: (nodes, levels)."""
+    def _rows(self, nodes: Nodes, offset: int) -> NDArray[np.intp]:
+        """Every so many scored nodes from `offset` on, or for −1 all the nodes."""
+        return np.flatnonzero(nodes.present) if offset < 0 else np.flatnonzero(nodes.scored)[offset :: self._stride]
+
+    def _chances(self, parts: Parts, offset: int = -1) -> Values:
+        """For those `_rows`: (nodes, levels)."""
         if offset in self._known:
             return self._known[offset]
-        tree, scored = self._streams.scenario.tree(nodes), np.asarray(nodes.scored)[np.asarray(nodes.present)]
-        rows = np.arange(tree.n) if offset < 0 else np.flatnonzero(scored)[offset :: self._stride]
-        blocks = np.array_split(rows, self._stride if offset < 0 else 1)
-        chance = np.concatenate([self._retention(functools.partial(_crowds, tree, block)) for block in blocks])
+        assert parts.nodes is not None
+        rows = self._rows(parts.nodes, offset)
+        if self._retention is None:
+            seen = parts.only("nodes", "neighbours")
+            chance = np.asarray(_adaptive_chances(self._plan.policy, seen, self._offer), float)[rows]
+        else:
+            tree, chance = self._streams.scenario.tree(parts.nodes), np.zeros((len(rows), self._plan.columns.count))
+            kind = np.minimum(_traits(parts.nodes, rows).kind, len(self._retention) - 1)
+            for number, retention in enumerate(self._retention):
+                for block in np.array_split(np.flatnonzero(kind == number), self._stride if offset < 0 else 1):
+                    if block.size:
+                        chance[block] = retention(functools.partial(_crowds, tree, rows[block]))
         if self._streams.layout(Needs()).fixed.nodes is not None:
             self._known[offset] = chance
         return chance
 
 
+def _traits(nodes: Nodes, rows: NDArray[np.intp]) -> Traits[NDArray]:
+    if nodes.traits is None:
+        return Traits(zeros := np.zeros(len(rows), int), zeros, zeros, zeros + 1.0)
+    return Traits(*(np.asarray(values)[rows] for values in nodes.traits))
+
+
+@jax.jit
+def _adaptive_chances(policy: AdaptiveGEC, parts: Parts, offer: Offer) -> Array:
+    return policy._chances(parts.network(offer, None))
+
+
 def _crowds(tree: cKDTree, rows: NDArray[np.intp], radii: Values) -> NDArray[np.int64]:
+    # A pair at exactly a radius is within it, though its nodes' places were rounded to float32.
+    radii = radii + (radii > 0) * (0 if tree.boxsize is None else 4e-7 * tree.boxsize.max()) + 1e-9 * radii
     pairs = cKDTree(tree.data[rows], boxsize=tree.boxsize).sparse_distance_matrix(
         tree, radii[-1], output_type="ndarray"
     )

@@ -14,6 +14,7 @@ from gec_jax.model.demand.requests import Shares
 from gec_jax.model.demand.tilts import Reals
 from gec_jax.model.demand.users import Users
 from gec_jax.model.network import Network
+from gec_jax.model.traits import Traits
 from gec_jax.space.links import Links
 
 # The room that each buffer needed.
@@ -37,6 +38,7 @@ class Nodes(NamedTuple):
     position: Float[Array, "nodes 2"]
     present: Bool[Array, " nodes"]
     scored: Bool[Array, " nodes"]
+    traits: Traits | None = None
 
 
 class Audience(NamedTuple):
@@ -79,9 +81,19 @@ class Parts(NamedTuple):
         links, space = self.neighbours or Neighbours(no_links(len(self.nodes.present)))
         users = None if self.fitting is None else _asking(self.fitting.users, offer)
         sizes = None if offer.sizes is None else jnp.asarray(offer.sizes)
-        position, present, _ = self.nodes
+        position, present, _, traits = self.nodes
         links, reach = (links, jnp.asarray(jnp.inf)) if reach is None else (links.within(reach), reach)
-        return Network(position, present, links, reach, jnp.asarray(offer.popularity), users, sizes, space)
+        return Network(
+            position,
+            present,
+            links,
+            reach,
+            jnp.asarray(offer.popularity),
+            users,
+            sizes,
+            space,
+            jax.tree.map(jnp.asarray, traits),
+        )
 
     def realization(self, offer: Offer, reach: Array | None, needed: Needed | None = None) -> Realization:
         assert self.nodes is not None and self.scoring is not None

@@ -11,6 +11,7 @@ from gec_jax.engine.layout import Realization
 from gec_jax.engine.steps import Placed
 from gec_jax.model.demand.requests import Shares
 from gec_jax.model.demand.tilts import Reals
+from gec_jax.model.network import Network
 from gec_jax.policies.most_popular import keep_most_popular
 
 # Far from the small numbers that a policy may fold into the same key.
@@ -24,7 +25,7 @@ class Score(eqx.Module):
     shares to weigh hits by. Columns that are `unequal` in size are added up on the host, where that is exact.
     """
 
-    cut: tuple[Reals | None, int] | None
+    cut: tuple[Reals | None, float] | None
     multi_hop: MultiHop | None
     also: dict[str, Shares]
     unequal: bool = eqx.field(static=True)
@@ -35,7 +36,7 @@ class Score(eqx.Module):
         network, users, results = realization.network, realization.users, {}
         if self.cut is not None or spared is not None:
             results["hit_uncut"] = hit_rates(found_items(placement, users), users)[0]
-            placement = cut_down(placement, network.popularity, self.cut) if spared is None else placement & spared
+            placement = cut_down(placement, network, self.cut) if spared is None else placement & spared
         found = found_items(placement, users)
         results["hit"], results["item_hit"] = hit_rates(found, users)
         for name, shares in self.also.items():
@@ -45,7 +46,8 @@ class Score(eqx.Module):
             results["gain"], cost = paths.gain(placement), paths.cost.sum()
             results["gain_share"] = results["gain"] / jnp.where(cost > 0, cost, 1)
         held = placement if self.unequal else jnp.sum(placement, axis=1, dtype=jnp.int32)
-        return results | {"held": held, "scored": realization.scored}
+        traits = {} if network.traits is None else {"tier": network.traits.tier, "size": network.traits.size}
+        return results | traits | {"held": held, "scored": realization.scored}
 
 
 class Snapshot(eqx.Module):
@@ -57,7 +59,8 @@ class Snapshot(eqx.Module):
         return {"position": realization.network.position, "present": realization.network.present, "held": placement}
 
 
-def cut_down(placement: Placed, popularity: Array, cut: tuple[Reals | None, int] | None) -> Placed:
+def cut_down(placement: Placed, network: Network, cut: tuple[Reals | None, float] | None) -> Placed:
     if cut is None:
         return placement
-    return keep_most_popular(placement, popularity, cut[1], None if cut[0] is None else jnp.asarray(cut[0]))
+    sizes = None if cut[0] is None else jnp.asarray(cut[0])
+    return keep_most_popular(placement, network.popularity, network.slots(cut[1]), sizes)

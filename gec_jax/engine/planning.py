@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gec_jax import limits
 from gec_jax.engine.scenarios.base import Scenario
@@ -15,9 +16,11 @@ from gec_jax.model.demand.bundles import Bundler
 from gec_jax.model.demand.columns import Columns, Values, density, grouped
 from gec_jax.model.demand.levels import level_of_items
 from gec_jax.model.network import Survey
-from gec_jax.policies.base import Policy, Thinning
+from gec_jax.policies.adaptive import AdaptiveGEC
+from gec_jax.policies.base import Policy
 from gec_jax.policies.independent import Independent
 from gec_jax.policies.items import per_item_on_host
+from gec_jax.policies.thinning import Thinning
 from gec_jax.settings.errors import InputError
 
 P = TypeVar("P", bound=Policy)
@@ -97,19 +100,22 @@ class Planner:
     def given(self, policy: Policy) -> Plan:
         """The plan of a policy whose parameters are for the items, and whose capacity is in items or bytes."""
         kind, items = type(policy), self._survey.items
+        policy = policy._for_tiers(self._survey.mix) if isinstance(policy, AdaptiveGEC) else policy
         rule = (
             map_item_parameters(policy, lambda values: per_item_on_host(values, items))
             if takes_bundles(kind)
             else policy
         )
         if not policy.capped:
-            columns = self._levels(kind, [getattr(rule, name) for name in rule.item_parameters])
+            rows = [row for name in rule.item_parameters for row in np.atleast_2d(getattr(rule, name))]
+            is_linked = isinstance(policy, AdaptiveGEC) and not policy._has_levels
+            columns = self._items if is_linked else self._levels(kind, rows)
             for_columns = (
                 policy if columns.member is None else map_item_parameters(rule, lambda v: columns.extremes(v)[0])
             )
             return Plan(for_columns, columns, self._survey_of(columns), lambda: policy)
         if isinstance(rule, Independent) and rule.capacity is None and self._survey.sizes is not None:
-            rule = dataclasses.replace(rule, capacity=round(rule.mean_cache(self._survey)))
+            rule = dataclasses.replace(rule, capacity=round(rule.mean_cache(self._survey) or 0))
         if not takes_bundles(kind) or (capacity := getattr(rule, "capacity", None)) is None:
             return Plan(policy, self._items, self._survey_of(self._items), lambda: policy)
         # Marginals that were not made for bundles would lose their meaning in them.
@@ -128,18 +134,22 @@ class Planner:
         survey = self._survey
         if survey.sizes is None:
             return survey
-        return dataclasses.replace(survey, popularity=np.where(survey.sizes <= capacity, survey.popularity, 0))
+        return dataclasses.replace(survey, popularity=np.where(self._fits(capacity), survey.popularity, 0))
 
     def bounding(self, capacity: float) -> Columns:
         """Columns for a bound on all placements. An item that is larger than the cache is in none."""
         survey, requests = self.within(capacity), self._scenario.requests
         if self._by_item or survey.items <= _BOUNDING_LEVELS:
             return self._items
-        fits = np.ones(survey.items, bool) if survey.sizes is None else survey.sizes <= capacity
+        fits = self._fits(capacity)
         level = level_of_items(survey.popularity, density(requests.worth, survey.sizes) * fits, _BOUNDING_LEVELS)
         return grouped(np.where(fits, level, _BOUNDING_LEVELS).astype(np.int32), _BOUNDING_LEVELS, survey.sizes)
 
-    def _under_cap(self, kind: type[Policy], capacity: int, by_item: bool = False) -> tuple[Columns, Survey, int]:
+    def _fits(self, capacity: float) -> NDArray[np.bool_]:
+        survey = self._survey
+        return np.ones(survey.items, bool) if survey.sizes is None else survey.sizes <= capacity * (survey.largest or 1)
+
+    def _under_cap(self, kind: type[Policy], capacity: int, by_item: bool = False) -> tuple[Columns, Survey, float]:
         if not takes_bundles(kind):
             return self._items, self._survey_of(self._items), capacity
         columns = self._items
@@ -147,10 +157,11 @@ class Planner:
             count = self._usual_count or self._bundler.count_for(capacity)
             if self._per_cache is not None or count < self._survey.items:
                 columns = self._bundler.pack(capacity, count, None if self._cut_to is None else int(self._cut_to))
-        room, slots = columns.under(capacity)
+        room, slots = columns.under(capacity, self._survey.largest)
         survey = self._survey_of(columns)
         if room is not None:
-            survey = dataclasses.replace(survey, popularity=np.where(room <= slots, survey.popularity, 0), sizes=room)
+            fits = room <= slots * (survey.largest or 1)
+            survey = dataclasses.replace(survey, popularity=np.where(fits, survey.popularity, 0), sizes=room)
         return columns, survey, slots
 
     def _levels(self, kind: type[Policy], parameters: list[Values]) -> Columns:
@@ -168,7 +179,7 @@ class Planner:
             if level.max() >= _MOST_LEVELS:
                 return self._items
             columns = grouped(level.astype(np.int32), int(level.max()) + 1, sizes, sampled=True)
-        return columns if issubclass(kind, Thinning) else dataclasses.replace(columns, sampled=False)
+        return columns if issubclass(kind, Thinning | AdaptiveGEC) else dataclasses.replace(columns, sampled=False)
 
     @functools.cached_property
     def _usual_levels(self) -> Columns:
@@ -179,7 +190,8 @@ class Planner:
     @functools.cached_property
     def _bundler(self) -> Bundler:
         survey, tilted = self._survey, self._scenario.requests.tilt != "none"
-        return Bundler(survey.popularity, survey.sizes, survey.coverage, self._per_cache, by_rank=tilted)
+        heard = survey.rooms.whole()
+        return Bundler(survey.popularity, survey.sizes, heard, self._per_cache, by_rank=tilted, largest=survey.largest)
 
     def _survey_of(self, columns: Columns) -> Survey:
         if (pairs := self._scenario.nodes * columns.count) > limits.MAX_NODE_ITEMS:
@@ -197,12 +209,14 @@ def takes_bundles(kind: type[Policy]) -> bool:
 
 
 def map_item_parameters(policy: P, change: Callable[[Values], Values]) -> P:
+    """A parameter with a row for each kind or tier is changed row by row."""
     for name in policy.item_parameters:
-        policy = _with(policy, name, change(getattr(policy, name)))
+        values = getattr(policy, name)
+        policy = _with(policy, name, np.stack(list(map(change, values))) if np.ndim(values) == 2 else change(values))
     return policy
 
 
-def _with(policy: P, name: str, value: Values | int) -> P:
+def _with(policy: P, name: str, value: Values | float) -> P:
     """`dataclasses.replace` would call a constructor, which a user's policy may have written otherwise."""
     changed = copy.copy(policy)
     object.__setattr__(changed, name, value)

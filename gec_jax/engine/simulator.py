@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.engine.coins import Coins
-from gec_jax.engine.estimators.cache_size import BASES, CacheSizes, cache_sizes, size_grid, size_sums
+from gec_jax.engine.estimators.cache_size import BASES, Caches, CacheSizes, Tally
 from gec_jax.engine.estimators.moments import Estimate, Moments
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.layout import Offer
@@ -61,7 +61,7 @@ class Evaluation:
     hit_se: float
     neighbourhood: Neighbourhood
     moments: Moments
-    _sizes: Callable[[], CacheSizes]
+    _sizes: Callable[[], Caches]
 
     @property
     def mean_size(self) -> Estimate:
@@ -69,8 +69,12 @@ class Evaluation:
         return self.moments.ratio("stored", "nodes")
 
     @functools.cached_property
-    def cache(self) -> CacheSizes:
+    def caches(self) -> Caches:
         return self._sizes()
+
+    @property
+    def cache(self) -> CacheSizes:
+        return self.caches.all
 
     def figures(self, *names: str) -> dict[str, float]:
         """Those of the names that were measured, each with its standard error."""
@@ -153,35 +157,44 @@ class Simulator:
         columns, requests, label = plan.columns, self.scenario.requests, label or type(plan.policy).__name__
         (needs, neighbourhood), cut_to = self.needs(plan), self.cut_to if cut else None
         also = {name: requests.shares(columns, weigh) for weigh, name in requests.hit_names.items()}
-        cut_columns = None if cut_to is None or columns.sampled else columns.under(cut_to)
+        cut_columns = None if cut_to is None or columns.sampled else columns.under(cut_to, self.survey.largest)
         job = self.job(plan, Score(cut_columns, multi_hop, also, columns.sizes is not None))
-        coins = functools.cache(lambda: Coins(self.streams, plan, neighbourhood.reach, purpose, self.seed, cut_to))
+        coins = functools.cache(lambda: Coins(self.streams, plan, self.offer(plan), needs, purpose, self.seed, cut_to))
         if cut_to is not None and columns.sampled:
             job = job._replace(spared=coins().spared)
-        grid = np.zeros(1) if columns.sampled else size_grid(self.survey.total)
+        tally = None if columns.sampled else Tally(self.survey.total, self.survey.mix)
 
         def on_host(samples: dict[str, NDArray]) -> dict[str, NDArray]:
             held, scored = samples.pop("held"), samples.pop("scored")
             sizes = held if columns.sizes is None else np.einsum("rnc,c->rn", held, columns.sizes)
-            return samples | size_sums([each[counted] for each, counted in zip(sizes, scored, strict=True)], grid)
+            self.check_cap(label, plan, sizes * scored, samples.get("size"))
+            if tally is not None:
+                each = sizes, samples.get("tier", sizes), samples.get("size", sizes)
+                kept_held, tier, size = ([row[kept] for row, kept in zip(rows, scored, strict=True)] for rows in each)
+                tally.add(kept_held, tier, size, samples["controls"])
+            sums = {"nodes": scored.sum(axis=1), "stored": np.sum(sizes * scored, axis=1, dtype=float)}
+            return {name: values for name, values in samples.items() if name not in ("tier", "size")} | sums
 
         moments = self._run(job, on_host, needs, effort, purpose, label)
-        self.check_cap(label, plan, moments.most("largest"))
 
-        def sizes() -> CacheSizes:
-            if not columns.sampled:
-                return cache_sizes(moments, grid)
+        def sizes() -> Caches:
+            if tally is not None:
+                return tally.caches()
             return coins().sizes(lambda done, total: self.progress(f"{label} sizes", done, total))
 
         hit = moments.mean("hit")
         return Evaluation(plan, float(np.clip(hit.value, 0, 1)), float(hit.se), neighbourhood, moments, sizes)
 
-    def check_cap(self, label: str, plan: Plan, largest: float) -> None:
-        """A policy that was written for items of one size would count items where the cap is in bytes."""
-        if plan.capacity is not None and self.survey.sizes is not None and largest > plan.capacity:
+    def check_cap(self, label: str, plan: Plan, held: NDArray, node_size: NDArray | None) -> None:
+        """A policy that was written for equal items or equal nodes would pass a cap in bytes, or a small node's."""
+        if plan.capacity is None or (self.survey.sizes is None and node_size is None):
+            return
+        allowed = plan.capacity * (np.ones(held.shape) if node_size is None else node_size.astype(float))
+        worst = np.unravel_index(np.argmax(held - allowed), held.shape)
+        if held[worst] > allowed[worst] * (1 if node_size is None else 1 + 1e-6):
             raise InputError(
-                f"{label} stored {largest:,.0f} bytes in a cache of {plan.capacity:,.0f}. "
-                "A policy with a cap must add up `network.sizes`."
+                f"{label} stored {held[worst]:,.0f} {self.scenario.requests.catalogue.unit} in a cache of "
+                f"{allowed[worst]:,.0f}. A policy with a cap must add up `network.sizes` within `network.slots`."
             )
 
     def _run(

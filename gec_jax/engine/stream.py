@@ -210,7 +210,10 @@ class Streams:
                 part, more = step(self._copy(name, layout.stages[name]), (keys, parts.nodes))
                 return one_part(name, part), more
 
-            asked = {"neighbours": layout.reach, "fitting": needs.users_per_disc}.get(name)
+            asked = {
+                "neighbours": layout.reach,
+                "fitting": needs.users_per_disc,
+            }.get(name, self.scenario.cutoff_for(rough=needs.rough))
             label = (name, asked, stage.room, layout.room.get("nodes"), purpose, numbers.tobytes())
             part, more = draw() if self._bank is None else self._bank.get(label, draw)
             parts, needed = parts.joined(part), needed | more

@@ -29,13 +29,21 @@ class Saved(NamedTuple):
     parameters: Values
     unit: Unit = "items"
 
+    @property
+    def is_adaptive(self) -> bool:
+        return "slopes" in self.parameters
+
 
 class _Field(NamedTuple):
-    """A number of that `kind`; or with `per_item`, one for all items or a list; or a list of that `length`."""
+    """A number of that `kind`; or with `per_item`, one for all items or a list; or a list of that `length`.
+
+    With `rows`, there is a list of such: that many, or for 0 one for each tier or one for all.
+    """
 
     kind: Number
     per_item: bool = False
     length: int | None = None
+    rows: int | None = None
 
 
 _LENGTHS = _Field(Number(0, 1e7), per_item=True)
@@ -60,11 +68,21 @@ FIELDS: dict[str, dict[str, _Field | None]] = {
         **dict.fromkeys(("overlap", "theirs", "mine", "offset"), _Field(_SCORE, length=4)),
     },
 }
+# Those of gec and hec, where they follow the node. `tiers` and `evenly` are not numbers.
+_ADAPTIVE: dict[str, _Field | None] = FIELDS["gec"] | {
+    **dict.fromkeys(("mark_mean", "mark_scale"), _LENGTHS._replace(rows=0)),
+    "p0": _P0._replace(rows=0),
+    **dict.fromkeys(("reach", "range"), _Field(Number(0, 1e7, above=True))),
+    "offsets": _Field(_SCORE, length=4, rows=0),
+    "slopes": _Field(_SCORE, length=7, rows=4),
+    "spans": _Field(Number(0, 1e7, above=True), length=2),
+    "usual": _Field(_SCORE, length=2),
+}
 
 
 def write_parameters(path: FilePath, saved: Saved, tuning: Values) -> None:
     """`tuning` says how the parameters came about. It is for people, and nothing depends on it."""
-    parameters = {name: "inf" if np.ndim(v) == 0 and v == math.inf else v for name, v in saved.parameters.items()}
+    parameters = {name: "inf" if isinstance(v, float) and v == math.inf else v for name, v in saved.parameters.items()}
     head = {"format": _FORMAT, "version": _VERSION, "policy": saved.policy, "items": saved.items, "unit": saved.unit}
     write_json(path, head | {"tuning": tuning, "parameters": parameters})
 
@@ -96,9 +114,21 @@ def read_parameters(path: FilePath, items: int, unit: Unit = "items") -> Saved:
         remedy = "Add" if unit == "items" else "Leave out"
         raise InputError(f"{name} has a capacity in {tuned_in}, not {unit}. {remedy} --bytes-column, or tune again.")
     given = document["parameters"]
-    _check_keys(f"{name}: parameters", given, list(FIELDS[policy]))
-    parameters = {key: _value(f"{name}: {key}", given[key], FIELDS[policy][key], items) for key in given}
+    is_adaptive = version > 1 and policy != "capped-gec" and isinstance(given, dict) and "slopes" in given
+    fields = _ADAPTIVE if is_adaptive else FIELDS[policy]
+    _check_keys(f"{name}: parameters", given, [*fields, *["tiers", "evenly"] * is_adaptive])
+    parameters = _tiers_and_evenly(name, given) if is_adaptive else {}
+    tiers = len(parameters.get("tiers", ()))
+    parameters |= {key: _value(f"{name}: {key}", given[key], field, items, tiers) for key, field in fields.items()}
     return Saved(policy, items, parameters, unit)
+
+
+def _tiers_and_evenly(name: str, given: Values) -> Values:
+    match given:
+        case {"tiers": list(tiers), "evenly": bool(evenly)} if all(isinstance(tier, str) for tier in tiers):
+            if len(set(tiers)) == len(tiers) <= limits.MAX_TIERS:
+                return {"tiers": tuple(tiers), "evenly": evenly}
+    raise InputError(f"{name}: tiers must be a list of different names, and evenly true or false. {_AGAIN}")
 
 
 def _check_keys(where: str, given: Any, known: list[str]) -> None:
@@ -112,9 +142,15 @@ def _check_keys(where: str, given: Any, known: list[str]) -> None:
             raise InputError(f"{where} lacks the field {key}. {_AGAIN}")
 
 
-def _value(where: str, value: Any, field: _Field | None, items: int) -> str | float | np.ndarray:
+def _value(where: str, value: Any, field: _Field | None, items: int, tiers: int) -> str | float | np.ndarray:
     if field is None:
         return _name(where, value, names.MARKS)
+    if field.rows is not None:
+        counts = {field.rows} if field.rows else {1, tiers or 1}
+        if not isinstance(value, list) or len(value) not in counts or not all(isinstance(row, list) for row in value):
+            raise InputError(f"{where} must be a list of {max(counts)} lists. {_AGAIN}")
+        one = field._replace(rows=None)
+        return np.array([_value(f"{where}, row {place}", row, one, items, 0) for place, row in enumerate(value, 1)])
     length = items if field.per_item and isinstance(value, list) else field.length
     if length is None:
         return _number(where, value, field.kind)

@@ -1,15 +1,19 @@
 """What a policy is given: one realization of the network, and a survey of what is typical."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from numpy.typing import NDArray
 
+from gec_jax.model.demand.hearing import Rooms, counted_rooms
 from gec_jax.model.demand.users import Users
 from gec_jax.model.records import Record
+from gec_jax.model.traits import Mix, Traits
 from gec_jax.space.links import Links
 
 
@@ -21,7 +25,7 @@ class Network(Record):
     `users` is a sample of the demand for policies that ask for one, drawn apart from the users that score
     them; a file of users is the demand itself, and serves as both. `sizes` is the room that each item takes, in
     the unit of the policy's budget, or None if each takes one slot. For a policy that takes bundles, the items
-    may be bundles.
+    may be bundles. `traits` gives each node's tier, range and size, or is None if all nodes are alike.
     """
 
     position: Float[Array, "nodes 2"]
@@ -33,6 +37,7 @@ class Network(Record):
     sizes: Float[Array, " items"] | None = None
     # Set where `neighbours` holds only the nearest few: points in space from which all distances follow.
     space: Float[Array, "nodes 3"] | None = None
+    traits: Traits[Array] | None = None
 
     _fields: ClassVar[tuple[str, ...]] = ("position", "present", "neighbours", "reach", "popularity", "users")
 
@@ -40,6 +45,23 @@ class Network(Record):
     def shape(self) -> tuple[int, int]:
         """(nodes, items): the shape of a placement."""
         return self.present.shape[0], self.popularity.shape[0]
+
+    def slots(self, capacity: ArrayLike) -> Float[Array, "*nodes"]:
+        """The whole slots that this `capacity` gives: one number, or where nodes differ one for each."""
+        capacity = jnp.asarray(capacity, float)
+        if self.traits is None:
+            return jnp.floor(capacity)
+        size, rounding = self.traits.size, 2 * jnp.finfo(capacity.dtype).eps
+        # 0.1 × 30 must be 3 whichever way it was rounded, but a large cache must not gain a byte by that.
+        nudge = jnp.where(size * capacity < 4096, rounding, jnp.where(size == jnp.round(size), 0, -rounding))
+        return jnp.floor(size * capacity * (1 + nudge))
+
+
+class HeardByKind(NamedTuple):
+    """Rows of how many nodes of each kind a user hears, with their `weight`; or without, one row of Poisson means."""
+
+    counts: NDArray[np.float64]
+    weight: NDArray[np.float64] | None = None
 
 
 @dataclass(frozen=True)
@@ -68,11 +90,37 @@ class Survey:
     tolerance: float
     # The room that each item takes, in the unit of the budget; None if each takes one slot.
     sizes: NDArray[np.float64] | None = None
+    # Where nodes differ: how, and what users hear of each kind and of all their caches.
+    mix: Mix | None = None
+    _by_kind: HeardByKind | None = None
+    _rooms: Rooms | None = None
+    # True under interference, where even Poisson nodes are not heard in Poisson numbers.
+    _is_coupled: bool = False
 
     @property
     def total(self) -> float:
-        """The budget with which a node could store everything."""
+        """The room that all the items take."""
         return self.items if self.sizes is None else float(self.sizes.sum())
+
+    @property
+    def ample(self) -> float:
+        """The budget with which every node could store everything."""
+        return self.total if self.mix is None else math.ceil(self.total / self.mix.smallest)
+
+    @property
+    def largest(self) -> float | None:
+        """The greatest size of a node; None if every size is 1."""
+        return None if self.mix is None else self.mix.largest
+
+    @property
+    def rooms(self) -> Rooms:
+        return self._rooms or counted_rooms(self.coverage)
+
+    def mean_budget(self, budget: float) -> float:
+        """The mean room of a node, if one of size 1 has that `budget` and none more than it can fill."""
+        if self.mix is None:
+            return min(budget, self.total)
+        return float(self.mix.share @ np.minimum(self.mix.rows.size * budget, self.total))
 
     @property
     def items(self) -> int:

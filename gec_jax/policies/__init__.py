@@ -1,5 +1,6 @@
 """Placement policies: (key, network) -> which node stores what."""
 
+from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.best_response import BestResponse
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.policies.gec import GEC
@@ -8,4 +9,15 @@ from gec_jax.policies.matern import HEC, MaternI
 from gec_jax.policies.most_popular import MostPopular
 from gec_jax.policies.pipage import Pipage
 
-__all__ = ["GEC", "HEC", "Bernoulli", "BestResponse", "CappedGEC", "Independent", "MaternI", "MostPopular", "Pipage"]
+__all__ = [
+    "GEC",
+    "HEC",
+    "AdaptiveGEC",
+    "Bernoulli",
+    "BestResponse",
+    "CappedGEC",
+    "Independent",
+    "MaternI",
+    "MostPopular",
+    "Pipage",
+]

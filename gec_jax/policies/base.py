@@ -1,13 +1,10 @@
 """What every policy provides."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
-from numpy.typing import NDArray
 
 from gec_jax.model.network import Neighbourhood, Network, Survey
 from gec_jax.settings.errors import InputError
@@ -22,7 +19,7 @@ class Policy(eqx.Module):
 
     # True if `from_budget(survey, N)` never stores more than N items at a node.
     capped: ClassVar[bool] = False
-    # What nodes need to run it: "none", "one exchange", "rounds" or "central planner".
+    # What nodes need to run it: "none", "one exchange", "two exchanges", "rounds" or "central planner".
     coordination: ClassVar[str] = "none"
     # How many sample users `place` wants in `network.users` for each radio disc; 0 for none.
     users_per_disc: ClassVar[int] = 0
@@ -44,22 +41,11 @@ class Policy(eqx.Module):
         """The policy for a budget between 0 and the number of items; more budget must not lower the hit rate.
 
         The budget is the whole number of slots for a capped policy, and about the mean cache for any other.
-        Where the survey has `sizes`, it is in their unit, up to `survey.total`. Called outside `jit`.
+        Where the survey has `sizes`, it is in their unit, up to `survey.total`. Where nodes differ, the budget is
+        that of size 1, and `network.slots` gives each node its own. Called outside `jit`.
         """
         raise InputError(f"{cls.__name__} cannot be sized: give it a class method from_budget(survey, budget).")
 
     def mean_cache(self, survey: Survey) -> float | None:
         """The exact mean size of a node's cache, or None where only simulation can tell."""
         return None
-
-
-# For some nodes, how many other nodes lie within each of the given rising radii: (nodes, radii).
-Crowds = Callable[[NDArray[np.float64]], NDArray[np.int64]]
-
-
-class Thinning(Policy):
-    """A policy under which, given the nodes, each item is stored independently of the others."""
-
-    @abc.abstractmethod
-    def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:
-        """From the surroundings of some nodes to the chance that each stores each item, in NumPy."""

@@ -1,6 +1,5 @@
 """GEC's one exchange of weights, followed by a hard cap."""
 
-import math
 from typing import Any, ClassVar
 
 import jax
@@ -13,7 +12,7 @@ from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
 from gec_jax.policies.base import Policy
 from gec_jax.policies.choice import highest
 from gec_jax.policies.independent import best_marginals
-from gec_jax.policies.items import per_item
+from gec_jax.policies.items import per_item, prime_above
 from gec_jax.space.link_sums import sum_over_links
 
 # Nodes share users up to twice the range apart, but hardly any beyond this.
@@ -61,7 +60,7 @@ class CappedGEC(Policy):
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         scores = self.scores(key, network)
-        return highest(scores - scores.min(axis=1, keepdims=True), self.capacity, network.sizes)
+        return highest(scores - scores.min(axis=1, keepdims=True), network.slots(self.capacity), network.sizes)
 
     def neighbourhood(self, survey: Survey) -> Neighbourhood:
         return Neighbourhood(np.asarray(self.reach, float).item())
@@ -69,8 +68,7 @@ class CappedGEC(Policy):
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, *, horizon: float | None = None, **options: Any) -> "CappedGEC":
         """Round values near those that tuning finds. `horizon` (km) stands in for the range, if given."""
-        radii = _REACH_IN_RANGES * (horizon or survey.range) * 2 ** (-np.arange(24) / 4)
-        reach = radii[survey.neighbours_within(radii) <= _MOST_NEIGHBOURS].max(initial=radii[-1])
+        reach = reach_within(survey, _REACH_IN_RANGES * (horizon or survey.range))
         room, marginals = room_of(survey), best_marginals(survey, budget)
         density = np.where(room > 0, survey.popularity, 0) / np.where(room > 0, room, 1)
         log_popularity = np.log(np.maximum(density / (density.max() or 1), _RAREST))
@@ -79,6 +77,12 @@ class CappedGEC(Policy):
         prior = special.logit(np.clip(typical_share, 1e-4, 0.5)) + np.clip(log_popularity - typical_log, -4, 1.5)
         untuned = cls(budget, float(reach), _STEEPNESS * log_popularity, prior, **options)
         return cls(**{name: np.asarray(value, float) for name, value in vars(untuned).items()})
+
+
+def reach_within(survey: Survey, wanted: float) -> float:
+    """That reach in km, or a shorter one where it would hold too many neighbours."""
+    radii = wanted * 2 ** (-np.arange(24) / 4)
+    return float(radii[survey.neighbours_within(radii) <= _MOST_NEIGHBOURS].max(initial=radii[-1]))
 
 
 def _rivalry(own: Array, other: Array, shared: tuple, distance: Array) -> Array:
@@ -95,9 +99,7 @@ def _spread_weights(key: PRNGKeyArray, nodes: int, items: int) -> Float[Array, "
     Each node draws only a and k. Its weights are then evenly spread, so that it never wants too many items or
     too few, and those of two nodes for one item are independent.
     """
-    prime = next(
-        n for n in range(max(items, 100) + 1, 2 * items + 102) if all(n % d for d in range(2, math.isqrt(n) + 1))
-    )
+    prime = prime_above(max(items, 100))
     start, choice = jax.random.bits(key, (nodes, 2), jnp.uint32).T
     stride = (1 + choice % (prime - 1)) * jnp.uint32(2**32 // prime)
     turn = start[:, None] + stride[:, None] * jnp.arange(items, dtype=jnp.uint32)[None, :]

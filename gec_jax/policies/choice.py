@@ -43,7 +43,10 @@ def highest(
     Scores are not negative. With `sizes`, an item that does not fit is passed over for the next.
     """
     room = _room(score, sizes)
-    slots = jnp.broadcast_to(jnp.asarray(slots).astype(room.dtype), score.shape[:1])
+    slots = jnp.broadcast_to(
+        jnp.minimum(slots, 2**30).astype(room.dtype) if sizes is None else jnp.asarray(slots, room.dtype),
+        score.shape[:1],
+    )
     if sizes is None:
         return _leading(score, room, slots)
 

@@ -12,6 +12,11 @@ from gec_jax.policies.base import Policy
 from gec_jax.settings.errors import InputError
 from gec_jax.space.links import Links, fold_links, rows_at
 
+# From a node's amounts and the value of its link to what the link adds.
+Term = Callable[[Array, Array], Array]
+# A link counts as no surer than this, so that a logarithm can be taken.
+SUREST = 1 - 1e-6
+
 
 class FittedPolicy(Policy):
     """A policy that fills `capacity` slots at every node to suit `network.users`."""
@@ -26,9 +31,9 @@ class FittedPolicy(Policy):
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> Self:
         return cls(budget, **options)
 
-    def slots(self, network: Network) -> Int[Array, ""]:
+    def slots(self, network: Network) -> Int[Array, "*nodes"]:
         most = network.shape[1] if network.sizes is None else 2**30
-        return jnp.clip(jnp.asarray(self.capacity), 0, most).astype(jnp.int32)
+        return jnp.clip(network.slots(self.capacity), 0, most).astype(jnp.int32)
 
     def users(self, network: Network) -> Users:
         name, (nodes, items) = type(self).__name__, network.shape
@@ -43,29 +48,39 @@ class FittedPolicy(Policy):
         return network.users
 
 
+def slots_at(slots: Array, node: Array) -> Array:
+    return rows_at(slots, node) if slots.ndim else slots
+
+
 def expected_gain(
-    users: Users, served: Links, missed: Callable[[Array, PyTree], ArrayLike], own: PyTree = ()
+    users: Users, served: Links, missed: Callable[[Array, PyTree, Array], ArrayLike], own: PyTree = ()
 ) -> Float[Array, "rows items"]:
     """Σ_u w_u p_ui m_ui over the users of each row of `served`.
 
-    `missed(user, own)` gives m for one user of each row, where `own` holds arrays with an entry for each row.
+    `missed(user, own, value)` gives m for one user of each row. `own` holds arrays with an entry for each row, and
+    `value` (rows, 1) is what the table has for that link.
     """
     shared = users.popularity.shape[0] == 1
 
-    def step(total: Array, own: PyTree, user: Array, distance: Array) -> Array:
-        weight = jnp.where(jnp.isfinite(distance), rows_at(users.weight, user), 0)[:, None]
-        return total + (weight if shared else weight * rows_at(users.popularity, user)) * missed(user, own)
+    def step(total: Array, own: PyTree, user: Array, value: Array) -> Array:
+        weight, value = (
+            jnp.where(jnp.isfinite(value), each, 0)[:, None] for each in (rows_at(users.weight, user), value)
+        )
+        return total + (weight if shared else weight * rows_at(users.popularity, user)) * missed(user, own, value)
 
     nothing = jnp.zeros((served.length.shape[0], users.popularity.shape[1]), users.weight.dtype)
     total = fold_links(served, step, nothing, own)
     return total * users.popularity if shared else total
 
 
-def sum_in_range(coverage: Links, amount: Num[Array, "nodes items"]) -> Num[Array, "users items"]:
-    """For each user and item, the sum of `amount` over the nodes in range."""
+def sum_in_range(
+    coverage: Links, amount: Num[Array, "nodes items"], term: Term | None = None
+) -> Num[Array, "users items"]:
+    """For each user and item, the sum over the nodes in range of `amount`, or of a `term` of it and the link."""
 
-    def step(total: Array, own: PyTree, node: Array, distance: Array) -> Array:
-        return total + jnp.where(jnp.isfinite(distance)[:, None], rows_at(amount, node), 0)
+    def step(total: Array, own: PyTree, node: Array, value: Array) -> Array:
+        real, each = jnp.isfinite(value)[:, None], rows_at(amount, node)
+        return total + jnp.where(real, each if term is None else term(each, jnp.where(real, value[:, None], 0)), 0)
 
     return fold_links(coverage, step, jnp.zeros((coverage.length.shape[0], amount.shape[1]), amount.dtype))
 

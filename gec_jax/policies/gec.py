@@ -14,12 +14,12 @@ from gec_jax.model.marks.gamma import Gamma
 from gec_jax.model.marks.named import mark_family
 from gec_jax.model.marks.noise import uniform_pair
 from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
-from gec_jax.policies.base import Crowds, Thinning
 from gec_jax.policies.distant import survives_all
-from gec_jax.policies.independent import best_marginals
+from gec_jax.policies.independent import kind_marginals
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
 from gec_jax.policies.radii import radii_keeping
 from gec_jax.policies.retention import retention_probability
+from gec_jax.policies.thinning import Crowds, Thinning
 from gec_jax.theory.intensity import gec_intensity
 from gec_jax.theory.node_retention import gec_node_retention
 from gec_jax.theory.truncation import thinning_neighbourhood
@@ -56,7 +56,7 @@ class GEC(Thinning):
         weights, coins = uniform_pair(weight_key, (nodes, mean.shape[0]))
         return self.marks.sample(mark_key, mean, scale, nodes), weights, coins
 
-    def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+    def _place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
 
         def thin(key: PRNGKeyArray, mean: Array, scale: Array, p0: Array) -> Array:
@@ -68,17 +68,17 @@ class GEC(Thinning):
 
         return map_item_blocks(thin, key, *(per_item(values, items) for values in self._per_item()))
 
-    def neighbourhood(self, survey: Survey) -> Neighbourhood:
+    def _neighbourhood(self, survey: Survey) -> Neighbourhood:
         mean, scale, p0 = (per_item_on_host(values, survey.items) for values in self._per_item())
         return thinning_neighbourhood(survey, self.marks, mean, scale, np.asarray(self.decay, float).item(), p0)
 
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "GEC":
         """The paper's recipe: mean marks of 0.7 times the HEC radii for that budget."""
-        radius, cached = radii_keeping(survey, best_marginals(survey, budget), by_weight=True)
+        radius, cached = radii_keeping(survey, kind_marginals(survey, budget), by_weight=True)
         return cls(_RECIPE_SHARE * radius, **{**options, "p0": options.get("p0", 1.0) * cached})
 
-    def mean_cache(self, survey: Survey) -> float | None:
+    def _mean_cache(self, survey: Survey) -> float | None:
         if survey.poisson_density is None:
             return None
         mean, scale, p0 = (per_item_on_host(values, survey.items) for values in self._per_item())
@@ -87,7 +87,7 @@ class GEC(Thinning):
 
     def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:
         mean, scale, p0 = (per_item_on_host(values, survey.items) for values in self._per_item())
-        reach, decay = self.neighbourhood(survey).reach, np.asarray(self.decay, float).item()
+        reach, decay = self._neighbourhood(survey).reach, np.asarray(self.decay, float).item()
         return gec_node_retention(survey, self.marks, mean, scale, decay, p0, reach)
 
     def _per_item(self) -> tuple[ArrayLike, ArrayLike, ArrayLike]:

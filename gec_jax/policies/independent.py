@@ -10,20 +10,42 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import NDArray
 
+from gec_jax.model.marks.noise import uniform
 from gec_jax.model.network import Network, Survey, room_of
-from gec_jax.policies.base import Crowds, Policy, Thinning
+from gec_jax.policies.base import Policy
 from gec_jax.policies.choice import highest
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
-from gec_jax.theory.independent import independent_marginals
+from gec_jax.policies.thinning import Crowds, Thinning
+from gec_jax.theory.independent import independent_hit_rate, independent_marginals
+from gec_jax.theory.kinds import hit_rate_by_kind, marginals_by_kind
 
 # Marginals are laid on a circle in whole units, so that rounding can never add or lose an item.
 _UNITS = 1 << 24
 
 
+def kind_marginals(survey: Survey, budget: float, *, whole: bool = False) -> NDArray[np.float64]:
+    """The best independent marginals for the survey's demand and coverage; where nodes differ, a row for each kind.
+
+    With `whole`, each kind's budget is rounded down to its slots.
+    """
+    if survey.mix is None or survey._by_kind is None:
+        heard = survey.coverage if survey.poisson_density is None or survey._is_coupled else survey.mean_heard
+        return independent_marginals(survey.popularity, budget, heard, survey.sizes)
+    budgets = survey.mix.kind_size * budget
+    budgets = np.floor(budgets * (1 + 1e-12)) if whole else budgets
+    return marginals_by_kind(survey.popularity, budgets, survey._by_kind, survey.sizes)
+
+
 def best_marginals(survey: Survey, budget: float) -> NDArray[np.float64]:
-    """The best independent marginals for the survey's demand and coverage."""
-    heard = survey.coverage if survey.poisson_density is None else survey.mean_heard
-    return independent_marginals(survey.popularity, budget, heard, survey.sizes)
+    """The share of all nodes that store each item under `kind_marginals`."""
+    marginals = kind_marginals(survey, budget)
+    return marginals if survey.mix is None else survey.mix.kind_share @ marginals
+
+
+def hit_rate_of(survey: Survey, marginals: NDArray[np.float64]) -> float:
+    if survey._by_kind is None:
+        return independent_hit_rate(survey.popularity, marginals, survey.coverage)
+    return hit_rate_by_kind(survey.popularity, marginals, survey._by_kind)
 
 
 class Bernoulli(Thinning):
@@ -34,19 +56,19 @@ class Bernoulli(Thinning):
     takes_bundles: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("marginals",)
 
-    def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+    def _place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
 
         def toss(key: PRNGKeyArray, marginals: Array) -> Array:
-            return jax.random.uniform(key, (nodes, marginals.shape[0])) < marginals[None, :]
+            return uniform(key, (nodes, marginals.shape[0])) < marginals[None, :]
 
         return map_item_blocks(toss, key, per_item(self.marginals, items))
 
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> Policy:
-        return cls(best_marginals(survey, budget))
+        return cls(kind_marginals(survey, budget))
 
-    def mean_cache(self, survey: Survey) -> float:
+    def _mean_cache(self, survey: Survey) -> float:
         return float(per_item_on_host(self.marginals, survey.items) @ room_of(survey))
 
     def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:
@@ -56,8 +78,8 @@ class Bernoulli(Thinning):
 class Independent(Bernoulli):
     """The same marginals by systematic sampling: if they sum to a whole N, every node stores exactly N items.
 
-    Where sizes differ, a node that has drawn more than its `capacity` drops the items of least marginal, and one
-    with room to spare adds those of most.
+    Where items or nodes differ in size, a node that has drawn more than its `capacity` drops the items of least
+    marginal, and one with room to spare adds those of most.
     """
 
     capacity: ArrayLike | None = eqx.field(default=None, kw_only=True)
@@ -65,21 +87,25 @@ class Independent(Bernoulli):
     capped: ClassVar[bool] = True
     takes_bundles: ClassVar[bool] = True
 
-    def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+    def _place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         (nodes, items), sizes = network.shape, network.sizes
         marginals = jnp.clip(per_item(self.marginals, items), 0, 1)
         if sizes is None:
-            return _systematic(key, nodes, marginals)
-        # In order of size, every node draws about the same number of each size.
-        order = jnp.argsort(sizes)
-        drawn = jnp.zeros(network.shape, bool).at[:, order].set(_systematic(key, nodes, marginals[order]))
-        capacity = jnp.round(jnp.sum(marginals * sizes)) if self.capacity is None else self.capacity
-        return highest(jnp.where(drawn, 2, 0) + marginals[None, :], capacity, sizes)
+            drawn = _systematic(key, nodes, marginals)
+            if self.capacity is None:
+                return drawn
+        else:
+            # In order of size, every node draws about the same number of each size.
+            order = jnp.argsort(sizes)
+            drawn = jnp.zeros(network.shape, bool).at[:, order].set(_systematic(key, nodes, marginals[order]))
+        mean = jnp.sum(marginals * (1 if sizes is None else sizes))
+        slots = jnp.round(mean) if self.capacity is None else network.slots(self.capacity)
+        return highest(jnp.where(drawn, 2, 0) + marginals[None, :], slots, sizes)
 
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> Policy:
-        marginals = best_marginals(survey, budget)
-        return cls(marginals) if survey.sizes is None else cls(marginals, capacity=budget)
+        marginals = kind_marginals(survey, budget, whole=True)
+        return cls(marginals) if survey.sizes is None and survey.mix is None else cls(marginals, capacity=budget)
 
 
 def _systematic(key: PRNGKeyArray, nodes: int, marginals: Float[Array, " items"]) -> Bool[Array, "nodes items"]:

@@ -1,5 +1,7 @@
 """Parameters that are given per item, and work that is done a block of items at a time."""
 
+import itertools
+import math
 from collections.abc import Callable
 
 import jax
@@ -47,3 +49,7 @@ def map_item_blocks(function: Callable[..., Array], key: PRNGKeyArray, *paramete
     split = [jnp.pad(values, (0, blocks * width - items)).reshape(blocks, width) for values in parameters]
     results = lax.map(lambda block: function(*block), (jax.random.split(key, blocks), *split))
     return jnp.moveaxis(results, 0, 1).reshape(results.shape[1], -1)[:, :items]
+
+
+def prime_above(number: int) -> int:
+    return next(n for n in itertools.count(number + 1) if all(n % divisor for divisor in range(2, math.isqrt(n) + 1)))

@@ -10,12 +10,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
 from gec_jax.model.marks.gamma import Gamma
-from gec_jax.model.marks.noise import uniform_pair
+from gec_jax.model.marks.noise import uniform, uniform_pair
 from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
-from gec_jax.policies.base import Crowds, Thinning
-from gec_jax.policies.independent import best_marginals
+from gec_jax.policies.independent import kind_marginals
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
 from gec_jax.policies.radii import radii_keeping
+from gec_jax.policies.thinning import Crowds, Thinning
 from gec_jax.space.links import Links, fold_links, rows_at
 from gec_jax.theory.intensity import matern1_intensity, matern2_intensity
 from gec_jax.theory.truncation import thinning_neighbourhood
@@ -48,7 +48,7 @@ class HEC(Thinning):
     takes_bundles: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("radius", "p0")
 
-    def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+    def _place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
 
         def thin(key: PRNGKeyArray, radius: Array, p0: Array) -> Array:
@@ -57,16 +57,16 @@ class HEC(Thinning):
 
         return map_item_blocks(thin, key, per_item(self.radius, items), per_item(self.p0, items))
 
-    def neighbourhood(self, survey: Survey) -> Neighbourhood:
+    def _neighbourhood(self, survey: Survey) -> Neighbourhood:
         radius, p0 = (per_item_on_host(values, survey.items) for values in (self.radius, self.p0))
         return thinning_neighbourhood(survey, Gamma(), radius / 2, np.zeros_like(radius), np.inf, p0)
 
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "HEC":
         """The radii whose retention equals the best independent marginals."""
-        return cls(*radii_keeping(survey, best_marginals(survey, budget), by_weight=True))
+        return cls(*radii_keeping(survey, kind_marginals(survey, budget), by_weight=True))
 
-    def mean_cache(self, survey: Survey) -> float | None:
+    def _mean_cache(self, survey: Survey) -> float | None:
         return _poisson_mean_cache(matern2_intensity, self, survey)
 
     def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:
@@ -83,7 +83,7 @@ class MaternI(Thinning):
     takes_bundles: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("radius", "p0")
 
-    def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+    def _place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
         nearest = fold_links(
             network.neighbours,
@@ -93,11 +93,11 @@ class MaternI(Thinning):
 
         def thin(key: PRNGKeyArray, radius: Array, p0: Array) -> Array:
             alone = nearest[:, None] > jnp.where(radius > 0, radius, -1)[None, :]
-            return alone & (jax.random.uniform(key, alone.shape) < p0[None, :])
+            return alone & (uniform(key, alone.shape) < p0[None, :])
 
         return map_item_blocks(thin, key, per_item(self.radius, items), per_item(self.p0, items))
 
-    def neighbourhood(self, survey: Survey) -> Neighbourhood:
+    def _neighbourhood(self, survey: Survey) -> Neighbourhood:
         radius, p0 = (per_item_on_host(values, survey.items) for values in (self.radius, self.p0))
         reach = min(float(radius.max()), survey.diameter)
         if survey.true_reach >= min(reach, survey.diameter):
@@ -110,9 +110,9 @@ class MaternI(Thinning):
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "MaternI":
         """The radii whose retention equals the best independent marginals."""
-        return cls(*radii_keeping(survey, best_marginals(survey, budget), by_weight=False))
+        return cls(*radii_keeping(survey, kind_marginals(survey, budget), by_weight=False))
 
-    def mean_cache(self, survey: Survey) -> float | None:
+    def _mean_cache(self, survey: Survey) -> float | None:
         return _poisson_mean_cache(matern1_intensity, self, survey)
 
     def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:

@@ -19,7 +19,8 @@ class MostPopular(Policy):
     takes_bundles: ClassVar[bool] = True
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
-        best = highest(per_room(network.popularity, network.sizes)[None, :], self.capacity, network.sizes)
+        score, slots = per_room(network.popularity, network.sizes), network.slots(self.capacity)
+        best = highest(jnp.broadcast_to(score, (slots.size, len(score))), slots, network.sizes)
         return jnp.broadcast_to(best, network.shape)
 
     @classmethod

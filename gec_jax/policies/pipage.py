@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from gec_jax.model.demand.users import Users
 from gec_jax.model.network import Network
 from gec_jax.policies.choice import highest, per_room
-from gec_jax.policies.fitted import FittedPolicy, as_count, expected_gain, sum_in_range
+from gec_jax.policies.fitted import SUREST, FittedPolicy, as_count, slots_at, sum_in_range
 from gec_jax.policies.relaxation import Relaxation, relax
-from gec_jax.policies.turns import add_at_users, take_turns
+from gec_jax.policies.turns import add_at_users, movers_gain, take_turns
 from gec_jax.space.links import Links, rows_at
 from gec_jax.space.reverse_links import reverse_links
 
@@ -37,10 +37,10 @@ class Pipage(FittedPolicy):
     def solve(self, key: PRNGKeyArray, network: Network) -> tuple[Bool[Array, "nodes items"], Relaxation]:
         """The placement, and the relaxation that it was rounded from, with its `value`, `bound` and `gap`."""
         users, slots = self.users(network), self.slots(network)
-        served = reverse_links(users.coverage, network.shape[0])
+        served = reverse_links(users.chances, network.shape[0])
         sizes = network.sizes
         if sizes is not None:  # A share of what can never fit would be room thrown away.
-            users = users._replace(popularity=jnp.where((sizes <= slots)[None, :], users.popularity, 0))
+            users = users._replace(popularity=jnp.where((sizes <= slots.max())[None, :], users.popularity, 0))
         relaxation = relax(users, served, slots, self.gap, self.steps, sizes)
         return round_by_pipage(key, relaxation.share, users, served, slots, sizes), relaxation
 
@@ -68,25 +68,34 @@ def round_by_pipage(
     """
     nodes = share.shape[0]
 
-    def parts(share: Array) -> tuple[Array, Array]:
-        return as_count(share >= 1, nodes), jnp.log1p(-jnp.where(share < 1, share, 0))
+    is_sure = users.chance is None
+
+    def whole(share: Array) -> Array:
+        """Only a whole share on a sure link leaves no chance of a miss."""
+        return as_count((share >= 1) & is_sure, nodes)
+
+    def log_miss(share: Array, chance: Array) -> Array:
+        return jnp.log1p(-(jnp.where(share < 1, share, 0) if is_sure else share * jnp.minimum(chance, SUREST)))
 
     def move(state: _Rounding, node: Array, links: Links) -> _Rounding:
         own_share = rows_at(share, node)
-        whole, log_miss = parts(own_share)
 
-        def missed_elsewhere(user: Array, own: Array) -> Array:
-            return jnp.where(rows_at(state.copies, user) == 0, jnp.exp(rows_at(state.log_miss, user) - own), 0)
+        def missed_elsewhere(user: Array, chance: Array) -> Array:
+            missed = jnp.exp(rows_at(state.log_miss, user) - log_miss(own_share[None], chance))
+            return jnp.where(rows_at(state.copies, user) == 0, missed, 0) if is_sure else chance * missed
 
-        gain = expected_gain(users, links, missed_elsewhere, log_miss)
+        gain = movers_gain(users, links, missed_elsewhere)
         slope = jnp.maximum(per_room(gain, sizes), jnp.finfo(share.dtype).tiny)
-        stored = highest(jnp.where(own_share >= 1, jnp.inf, jnp.where(own_share > 0, slope, 0)), slots, sizes)
+        score = jnp.where(own_share >= 1, jnp.inf, jnp.where(own_share > 0, slope, 0))
+        stored = highest(score, slots_at(jnp.asarray(slots), node), sizes)
+        before, after = own_share[None], stored[None].astype(share.dtype)
         return _Rounding(
             state.stored.at[node].set(stored, mode="drop"),
-            add_at_users(state.copies, links, as_count(stored, nodes) - whole),
-            add_at_users(state.log_miss, links, -log_miss),
+            add_at_users(state.copies, links, lambda chance: whole(after) - whole(before)),
+            add_at_users(state.log_miss, links, lambda chance: log_miss(after, chance) - log_miss(before, chance)),
         )
 
-    first = _Rounding(jnp.zeros(share.shape, bool), *(sum_in_range(users.coverage, part) for part in parts(share)))
+    sums = sum_in_range(users.coverage, whole(share)), sum_in_range(users.chances, share, log_miss)
+    first = _Rounding(jnp.zeros(share.shape, bool), *sums)
     order = jax.random.permutation(key, nodes).astype(jnp.int32)
     return take_turns(served, len(first.copies), order, nodes, move, first).stored

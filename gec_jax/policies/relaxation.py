@@ -7,7 +7,8 @@ With c_ui = w_u p_ui, and s_ui the sum of the shares z_xi over the nodes x in ra
 
 where top_N sums a node's N largest values. With sizes s_i, a node has Σ_i s_i z_xi ≤ N, and top_N takes values by
 their ratio to size while they fit, and a part of the next. Since min(1, s) ≤ 1 − θ + θs, L(z) ≤ D(θ) for every z and
-θ, and L of a whole placement is its hit rate.
+θ, and L of a whole placement is its hit rate. With unsure links, w_u counts only the times when u hears some node, and
+s_ui weighs each share by its link's chance at those times. L is then no less than the hit rate.
 """
 
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from gec_jax.model.demand.users import Users
 from gec_jax.policies.choice import cut_off, least_level, per_room
-from gec_jax.policies.fitted import expected_gain, sum_in_range
+from gec_jax.policies.fitted import SUREST, expected_gain, sum_in_range
 from gec_jax.space.links import Links, rows_at
 from gec_jax.space.reverse_links import reverse_links
 
@@ -46,29 +47,39 @@ def relax(
 ) -> Relaxation:
     """Maximise L by the primal-dual method of Chambolle and Pock, down to that `gap` or for that many `steps`.
 
-    `served` is the reverse of the users' coverage. Step sizes are set for each node and item, so that neither
-    rare items nor crowded sites slow the rest.
+    `served` is the reverse of the users' chances, and `slots` one number or one for each node. Step sizes are set for
+    each node and item, so that neither rare items nor crowded sites slow the rest.
     """
-    coverage = reverse_links(served, users.weight.shape[0])
+    coverage, is_sure = reverse_links(served, users.weight.shape[0]), users.chance is None
+    if not is_sure:
+        users, coverage = _when_covered(users, coverage)
+        served = reverse_links(coverage, len(served.length))
+    term = None if is_sure else jnp.multiply
+
+    def heard_of(amounts: Array) -> Array:
+        return sum_in_range(coverage, amounts, term)
+
     demand = users.weight[:, None] * users.popularity
-    load = expected_gain(users._replace(weight=users.weight * coverage.length), served, lambda user, own: 1)
+    slots = jnp.broadcast_to(jnp.asarray(slots, demand.dtype), served.length.shape)
+    links, room_heard = heard_of(jnp.stack([jnp.ones_like(slots), slots], axis=1)).T
+    load = expected_gain(users._replace(weight=users.weight * links), served, lambda user, own, q: 1 if is_sure else q)
     stiffness = _PRICE_STEP * load
     room = (jnp.ones(load.shape[1], load.dtype) if sizes is None else sizes)[None, :]
 
     def income(price: Array) -> Array:
-        return expected_gain(users, served, lambda user, own: rows_at(price, user))
+        return expected_gain(users, served, lambda user, own, q: rows_at(price, user) * (1 if is_sure else q))
 
     def step(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         share, heard, price, earned = state
         share = _ascend(share, earned, stiffness, slots, room)
-        now_heard = sum_in_range(coverage, share)
+        now_heard = heard_of(share)
         price = jnp.clip(price + _PRICE_STEP * (1 - 2 * now_heard + heard), 0, 1)
         return share, now_heard, price, income(price)
 
     def dual(price: Array, earned: Array) -> Array:
         level = cut_off(per_room(earned, room), slots, room)
         surplus = jnp.maximum(earned - level[:, None] * room, 0)
-        return jnp.sum(demand * (1 - price)) + jnp.sum(surplus) + slots * level.sum()
+        return jnp.sum(demand * (1 - price)) + jnp.sum(surplus) + jnp.sum(slots * level)
 
     def check(carry: tuple) -> tuple:
         taken, state, best = carry
@@ -82,11 +93,20 @@ def relax(
         )
         return taken + _STEPS_PER_CHECK, state, best
 
-    share, price = jnp.zeros_like(load), _counting_price(users, coverage.length, slots, room)
+    share, price = jnp.zeros_like(load), _counting_price(users, room_heard, room)
     earned = income(price)
     first = Relaxation(share, price, jnp.zeros((), load.dtype), dual(price, earned))
     carry = (0, (share, jnp.zeros_like(price), price, earned), first)
     return lax.while_loop(lambda carry: jnp.less(carry[0], steps) & (carry[2].gap > gap), check, carry)[2]
+
+
+def _when_covered(users: Users, coverage: Links) -> tuple[Users, Links]:
+    """Weights and chances given that a user hears some node. `coverage` holds chances, in rows without gaps."""
+    everywhere = jnp.ones((1, 1), users.weight.dtype)
+    missed = sum_in_range(coverage, everywhere, lambda one, chance: jnp.log1p(-jnp.minimum(chance, SUREST)))
+    covered = -jnp.expm1(missed[:, 0])
+    user = jnp.repeat(jnp.arange(len(covered)), coverage.length, total_repeat_length=len(coverage.node))
+    return users._replace(weight=users.weight * covered), coverage._replace(distance=coverage.distance / covered[user])
 
 
 def _ascend(share: Array, slope: Array, stiffness: Array, slots: ArrayLike, room: Array) -> Array:
@@ -100,8 +120,8 @@ def _ascend(share: Array, slope: Array, stiffness: Array, slots: ArrayLike, room
     return after(least_level(lambda toll: jnp.sum(after(toll) * room, axis=1) <= slots, share[:, 0]))
 
 
-def _counting_price(users: Users, heard: Array, slots: ArrayLike, room: Array) -> Float[Array, "users items"]:
+def _counting_price(users: Users, heard: Array, room: Array) -> Float[Array, "users items"]:
     """The θ that proves the counting bound: it caps each user's popularities at the first that cannot fit."""
     popularity = jnp.broadcast_to(users.popularity, (len(heard), users.popularity.shape[1]))
-    level = room * cut_off(per_room(popularity, room), heard.astype(popularity.dtype) * slots, room)[:, None]
+    level = room * cut_off(per_room(popularity, room), heard, room)[:, None]
     return jnp.where(popularity > level, level / popularity, 1)

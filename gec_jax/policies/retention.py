@@ -1,6 +1,7 @@
-"""The exact GEC rule on given marks and weights."""
+"""The GEC rule on given marks and weights."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -12,6 +13,34 @@ from gec_jax.space.links import Links, fold_links, rows_at
 _SQUARINGS = 3
 # The factors of exp(−decay · gap / 2^_SQUARINGS) stay within float32 up to this decay × reach.
 _FACTORED_LIMIT = 100 * 2**_SQUARINGS
+
+
+# A length in km that stands in for zero as a divisor. Its inverse square still fits float32.
+_NEXT_TO_NOTHING = 1e-15
+
+
+class Kernel(NamedTuple):
+    """The chance of a deletion with its corner rounded off, as `tuning.smoothed_retention` describes."""
+
+    rate: Array
+    temperature: Array
+    curvature: Array
+    least_distance: Array
+
+    @classmethod
+    def of(cls, decay: ArrayLike, temperature: ArrayLike) -> "Kernel":
+        temperature = jnp.asarray(temperature, float)
+        width = 1 / jnp.asarray(decay, float) + temperature
+        rate, curvature = 1 / jnp.maximum(width, _NEXT_TO_NOTHING), 0.25 / jnp.maximum(temperature, _NEXT_TO_NOTHING)
+        # Under the hard rule two marks of 0 never conflict, even at one place.
+        return cls(rate, temperature, curvature, jnp.where(width > 0, 0, 100 * _NEXT_TO_NOTHING))
+
+    def log_spared(self, distance: Array, marks: Array, rivalry: ArrayLike = 1.0) -> Array:
+        """ln(1 − `rivalry` · f) for a neighbour that far away, where the two `marks` add up to that."""
+        gap = jnp.maximum(distance, self.least_distance) - marks
+        corner = jnp.maximum(gap + 2 * self.temperature, 0)
+        hinge = jnp.where(gap > 0, gap + self.temperature, self.curvature * corner * corner)
+        return jnp.log(jnp.maximum(1 - rivalry * jnp.exp(-self.rate * hinge), jnp.finfo(gap.dtype).eps ** 2))
 
 
 def retention_probability(

@@ -40,13 +40,13 @@ def take_turns(
             start=rows_at(served.start, node), length=jnp.where(queued, rows_at(served.length, node), 0)
         )
 
-        def stake(claim: Array, user: Array, real: Array) -> Array:
+        def stake(claim: Array, user: Array, real: Array, value: Array) -> Array:
             return claim.at[jnp.where(real, user, users)].min(lane[None, :], mode="drop")
 
-        def check(first: Array, user: Array, real: Array) -> Array:
+        def check(first: Array, user: Array, real: Array, value: Array) -> Array:
             return first & jnp.all(~real | (rows_at(claim, user) == lane[None, :]), axis=0)
 
-        def release(claim: Array, user: Array, real: Array) -> Array:
+        def release(claim: Array, user: Array, real: Array, value: Array) -> Array:
             return claim.at[user].set(window)
 
         claim = visit(links, stake, claim)
@@ -66,34 +66,35 @@ def only(links: Links, rows: Array) -> Links:
     return links._replace(length=jnp.where(rows, links.length, 0))
 
 
-def visit(links: Links, step: Callable[[State, Array, Array], State], value: State) -> State:
-    """Fold `step(value, user, real)` over a few rows without gaps; `user` and `real` are (slots, rows)."""
+def visit(links: Links, step: Callable[[State, Array, Array, Array], State], state: State) -> State:
+    """Fold `step(state, user, real, value)` over a few rows without gaps. Its arrays are (slots, rows)."""
     slots = max(_LEAST_SLOTS, _PASS // len(links.length))
 
-    def one_pass(number: Array, value: State) -> State:
+    def one_pass(number: Array, state: State) -> State:
         slot = (number * slots + jnp.arange(slots, dtype=jnp.int32))[:, None]
-        return step(value, rows_at(links.node, links.start[None, :] + slot), slot < links.length[None, :])
+        entry, real = links.start[None, :] + slot, slot < links.length[None, :]
+        return step(state, rows_at(links.node, entry), real, jnp.where(real, rows_at(links.distance, entry), 0))
 
     passes = -(-links.length.max() // slots)
-    return lax.fori_loop(jnp.zeros_like(passes), passes, one_pass, value)
+    return lax.fori_loop(jnp.zeros_like(passes), passes, one_pass, state)
 
 
-def add_at_users(totals: Array, links: Links, change: Array) -> Array:
-    """Add each row of `change` (rows, items) to `totals` (users, items) at every user of that row."""
+def add_at_users(totals: Array, links: Links, change: Callable[[Array], Array]) -> Array:
+    """Add `change(value)` (slots, rows, items) to `totals` (users, items) at the user of each link."""
 
-    def add(totals: Array, user: Array, real: Array) -> Array:
-        return totals.at[jnp.where(real, user, len(totals))].add(change[None], mode="drop")
+    def add(totals: Array, user: Array, real: Array, value: Array) -> Array:
+        return totals.at[jnp.where(real, user, len(totals))].add(change(value[:, :, None]), mode="drop")
 
     return visit(links, add, totals)
 
 
-def movers_gain(users: Users, links: Links, missed: Callable[[Array], ArrayLike]) -> Float[Array, "rows items"]:
-    """Σ_u w_u p_ui m_ui over the users of a few rows, where `missed(user)` is m: (slots, rows, items)."""
+def movers_gain(users: Users, links: Links, missed: Callable[[Array, Array], ArrayLike]) -> Float[Array, "rows items"]:
+    """Σ_u w_u p_ui m_ui over the users of a few rows, where `missed(user, value)` is m: (slots, rows, items)."""
     shared = users.popularity.shape[0] == 1
 
-    def add(total: Array, user: Array, real: Array) -> Array:
+    def add(total: Array, user: Array, real: Array, value: Array) -> Array:
         weight = jnp.where(real, rows_at(users.weight, user), 0)[:, :, None]
-        terms = (weight if shared else weight * rows_at(users.popularity, user)) * missed(user)
+        terms = (weight if shared else weight * rows_at(users.popularity, user)) * missed(user, value[:, :, None])
         return total + (sum(terms) if len(terms) <= _LEAST_SLOTS else terms.sum(axis=0))
 
     total = visit(links, add, jnp.zeros((len(links.length), users.popularity.shape[1]), users.weight.dtype))

@@ -65,6 +65,7 @@ Flag = Setting[bool, bool]
 MaybeReal = Setting[SupportsFloat, float | None]
 MaybeWhole = Setting[SupportsFloat, int | None]
 MaybeName = Setting[str, str | None]
+Column = Setting[str | int, str | None]
 # Items, or bytes with a unit.
 Size = Setting[SupportsFloat | str, float | None]
 

@@ -64,6 +64,8 @@ LENGTH = Number(1e-6, 1e6)
 LENGTH_OR_ZERO = Number(0, 1e6)
 COORDINATE = Number(-1e9, 1e9)
 SHARE = Number(0, 1, above=True)
+DENSITY = Number(1e-12, 1e12)
+NODE_SIZE = Number(0, 1e4)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from gec_jax.settings import names
-from gec_jax.settings.base import MaybeReal, MaybeWhole, Real, Setting, Settings, Size
+from gec_jax.settings.base import MaybeReal, MaybeWhole, Setting, Settings, Size
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import LENGTH_OR_ZERO, Amount, Choice, File, Number, shown
 from gec_jax.settings.running import MaybePath
@@ -96,4 +96,8 @@ class Cut(Settings):
 
 class Hops(Settings):
     hops: MaybeWhole = Setting(Number(1, 64, whole=True), None, "Add the multi-hop gain over this many nearest nodes.")
-    path_loss: Real = Setting(Number(0, 8), 2.0, "Path-loss exponent of the multi-hop gain.", needs=("hops",))
+
+    def check(self) -> None:
+        super().check()
+        if self.hops is not None and self.given.get("outage"):
+            self.refuse(["outage"], "with --hops, whose paths know no failures")

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from gec_jax import limits
 from gec_jax.settings import names
-from gec_jax.settings.base import Flag, MaybeName, MaybeReal, MaybeWhole, Name, Real, Setting, Settings
+from gec_jax.settings.base import Column, Flag, MaybeName, MaybeReal, MaybeWhole, Name, Real, Setting, Settings
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import (
+    DENSITY,
     LENGTH,
     LENGTH_OR_ZERO,
     SHARE,
@@ -24,10 +25,10 @@ from gec_jax.settings.kinds import (
     Switch,
     Text,
 )
+from gec_jax.settings.radio import Radio, Tiering
 from gec_jax.settings.units import Bytes
 
 FileOrArray = Setting[str | os.PathLike[str] | ArrayLike, Path | ArrayLike | None]
-Column = Setting[str | int, str | None]
 Edges = Setting[str | Iterable[SupportsFloat] | Mapping[str, SupportsFloat], tuple[float, ...] | None]
 
 _SITES, _USERS, _POPULARITY = ("sites",), ("users",), ("popularity",)
@@ -35,7 +36,7 @@ _PLACES, _FILES = _SITES + _USERS, _SITES + _USERS + _POPULARITY
 
 
 class RandomNodes(Settings):
-    density: Real = Setting(Number(1e-12, 1e12), 0.1, "Nodes per km².")
+    density: Real = Setting(DENSITY, 0.1, "Nodes per km².")
     side: Real = Setting(LENGTH, 100.0, "Side of the square, in km.")
     nodes: Name = Setting(Choice(names.PROCESSES), "poisson", "How nodes are scattered.")
     edge: Name = Setting(Choice(("torus", "middle")), "torus", "Wrap the square, or score only its central ninth.")
@@ -73,10 +74,6 @@ class Sites(Settings):
         needs=_PLACES,
     )
     merge_coincident: Flag = Setting(Switch(), False, "Make one site of those at the same place.", needs=_SITES)
-
-
-class Radio(Settings):
-    range: Real = Setting(LENGTH, 3.0, "Communication range in km.")
 
 
 class Items(Settings):
@@ -150,7 +147,7 @@ class Reading(Settings):
     )
 
 
-class Setup(Sites, Radio, Items, Audience, Reading):
+class Setup(Sites, Tiering, Radio, Items, Audience, Reading):
     """All of a scenario but random nodes, which a command that needs real sites does not take."""
 
     @property

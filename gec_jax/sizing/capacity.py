@@ -39,20 +39,21 @@ def plan_with_capacity(simulator: Simulator, kind: type[Policy], capacity: float
         effort = simulator.few(_SIZING_REALIZATIONS)
         return float(simulator.evaluate(plan_at(budget), effort, Purpose.SURVEY, label="sizing").mean_size.value)
 
+    start, capacity = capacity, simulator.survey.mean_budget(capacity)
     slack = capacity * (_EXACT_SLACK if exact else _SIMULATED_SLACK)
     means = least_budget(
-        mean_cache, capacity - slack / 2, start=capacity, most=simulator.survey.total, slack=slack, elasticity=1.0
+        mean_cache, capacity - slack / 2, start=start, most=simulator.survey.ample, slack=slack, elasticity=1.0
     ).values
     budget = min(means, key=lambda tried: abs(means[tried] - capacity))
     if abs(means[budget] - capacity) > _NOTABLE_MISS * capacity:
         _log.warning(
-            f"With these settings the mean cache comes no nearer to --capacity {capacity:g} than {means[budget]:.4g}."
+            f"With these settings the mean cache comes no nearer to --capacity {start:g} than {means[budget]:.4g}."
         )
     return plan_at(budget)
 
 
 def within_catalogue(survey: Survey, capacity: float) -> float:
-    if capacity > survey.total:
+    if capacity > survey.ample:
         everything = f"{survey.items:,} items" if survey.sizes is None else f"{survey.total:,.0f} bytes of the items"
         _log.info(f"--capacity {capacity:g} is more than the {everything}, so it counts as that many.")
-    return min(capacity, survey.total)
+    return min(capacity, survey.ample)

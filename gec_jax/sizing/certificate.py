@@ -1,5 +1,6 @@
 """A hit rate that no placement beats on the given sites, users and popularity."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -46,7 +47,9 @@ def certify(
     The solver only proposes prices. The bound is computed from them in float64, and holds for any prices.
     """
     (count, nodes), items = demand.hears.shape, demand.popularity.shape[1]
-    total = items if demand.sizes is None else demand.sizes.sum()
+    total, demand = items if demand.sizes is None else demand.sizes.sum(), demand.when_covered()
+    if (size := demand.node_size) is not None:
+        total = math.ceil(total / size[size > 0].min(initial=1))
     slots = int(min(slots, total))
     counting = min(1.0, ROUNDED_UP * demand.counting_bound(slots))
     if slots in (0, total):
@@ -58,7 +61,8 @@ def certify(
     solve = jax.jit(_prices, static_argnums=1, compiler_options=compiler_options())
     asking, unit = users._replace(popularity=demand.popularity, taste=None), 1 if demand.sizes is None else slots
     sizes = None if demand.sizes is None else demand.sizes / unit
-    dual = ROUNDED_UP * demand.dual_bound(solve(asking, nodes, slots / unit, gap, float(steps), sizes), slots)
+    room = slots / unit * (1 if size is None else size)
+    dual = ROUNDED_UP * demand.dual_bound(solve(asking, nodes, room, gap, float(steps), sizes), slots)
     return Certificate(min(counting, dual), counting, 0.0, True)
 
 
@@ -89,4 +93,4 @@ def mean_and_error(values: Sequence[float]) -> tuple[float, float]:
 
 
 def _prices(users: Users, nodes: int, slots: ArrayLike, gap: ArrayLike, steps: ArrayLike, sizes: Array | None) -> Array:
-    return relax(users, reverse_links(users.coverage, nodes), slots, gap, steps, sizes).price
+    return relax(users, reverse_links(users.chances, nodes), slots, gap, steps, sizes).price

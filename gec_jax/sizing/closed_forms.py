@@ -24,7 +24,7 @@ def exact_size(simulator: Simulator, kind: type[Policy], goal: Goal) -> Sizing |
     """None unless the policy's hit rate has such a form in this scenario."""
     scenario, catalogue = simulator.scenario, simulator.scenario.requests.catalogue
     has_form = kind in (MostPopular, Bernoulli) or (kind is Independent and catalogue.sizes is None)
-    if scenario.requests.tilt != "none" or not has_form:
+    if scenario.requests.tilt != "none" or scenario.mix is not None or not has_form:
         return None
     return _Form(simulator, kind, goal).size()
 
@@ -97,7 +97,7 @@ class _Form:
             if hearing is None:
                 value, se = (self._covered or 0) * float(share @ marginals), 0.0
             else:
-                value, se = map(float, hearing.mean(hearing.each(_found(share, marginals, hearing.counts))))
+                value, se = map(float, hearing.mean(hearing.each(_found(share, marginals, len(hearing.rooms)))))
             figures |= {name: min(1.0, max(0.0, value)), f"{name}_se": se}
         return figures
 

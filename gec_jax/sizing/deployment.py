@@ -15,7 +15,8 @@ from gec_jax.engine.layout import Offer, Parts
 from gec_jax.engine.measures import cut_down
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Needs
-from gec_jax.engine.scenarios.sites import SiteScenario, SiteUsers
+from gec_jax.engine.scenarios.site_users import SiteUsers
+from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.steps import as_key, checked_placement
 from gec_jax.engine.stream import Purpose
@@ -61,7 +62,7 @@ def decide(simulator: Simulator, plan: Plan) -> Decision:
     needs = needs._replace(users_per_disc=_users_per_disc(simulator, needs.users_per_disc, plan.columns.count))
     keys, parts = next(simulator.streams.keyed(needs, Purpose.TUNE, 0, 1))
     parts = parts.joined(simulator.streams.layout(needs).fixed).only("nodes", "fitting", "neighbours")
-    cut = None if simulator.cut_to is None else plan.columns.under(simulator.cut_to)
+    cut = None if simulator.cut_to is None else plan.columns.under(simulator.cut_to, simulator.survey.largest)
     place = jax.jit(_place, compiler_options=compiler_options())
     stored, uncut, gap = jax.device_get(place(plan.policy, keys.policy, parts, simulator.offer(plan), needs.reach, cut))
     return Decision(stored, uncut, None if gap is None else float(gap))
@@ -80,14 +81,15 @@ def serve(simulator: Simulator, plan: Plan, stored: NDArray[np.bool_]) -> Servic
             assert parts.scoring is not None
             simulator.progress("hit rate", len(aimed), count)
             users = parts.scoring.users
-            shown = slice(None) if scenario.users is not None else np.asarray(users.heard) > 0
+            shown = slice(None) if scenario.users is not None else np.asarray(users.weight) > 0
             if users.taste is not None and len(users.taste) * plan.columns.count > limits.MAX_NODE_ITEMS / 10:
                 raise InputError("--tilt gives too many pairs of a user and an item to score. Lower --items.")
             for weigh, share in shares.items():
                 demand = ExactDemand.of(users._replace(popularity=share.of(users, np)), len(stored))
                 user_hit = demand.user_hit(stored)
                 hits[weigh].append(min(1.0, float(demand.weight @ user_hit)))
-                if weigh == requests.weigh and len(user_hits) * len(user_hit) < _MAPPED_USERS:
+                is_wanted = scenario.users is not None or len(user_hits) * len(user_hit) < _MAPPED_USERS
+                if weigh == requests.weigh and is_wanted:
                     user_hits.append(np.minimum(user_hit / share.asked(users), 1)[shown])
                     positions.append(np.asarray(users.position, float)[shown])
 
@@ -98,11 +100,13 @@ def serve(simulator: Simulator, plan: Plan, stored: NDArray[np.bool_]) -> Servic
         for weigh, name in requests.hit_names.items()
         for end, figure in zip(("", "_se"), mean_and_error(hits[weigh]), strict=True)
     }
+    if scenario.users is not None:  # The same users, under other draws of their links.
+        user_hits, positions = [np.mean(user_hits, axis=0)], positions[:1]
     return Service(*mean_and_error(aimed), np.concatenate(user_hits), np.concatenate(positions), named)
 
 
 def _place(
-    policy: Policy, key_data: Array, parts: Parts, offer: Offer, reach: Array, cut: tuple[Array | None, int] | None
+    policy: Policy, key_data: Array, parts: Parts, offer: Offer, reach: Array, cut: tuple[Array | None, float] | None
 ) -> tuple[Array, Array, Array | None]:
     key, network = as_key(key_data), parts.network(offer, reach)
     if type(policy) is Pipage:
@@ -110,7 +114,7 @@ def _place(
         gap = relaxation.gap
     else:
         uncut, gap = checked_placement(policy, key, network), None
-    return cut_down(uncut, network.popularity, cut), uncut, gap
+    return cut_down(uncut, network, cut), uncut, gap
 
 
 def _users_per_disc(simulator: Simulator, asked: int, columns: int) -> int:

@@ -8,38 +8,45 @@ from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.columns import Values
+from gec_jax.model.demand.hearing import Rooms, counted_rooms, room_shares
 
 
 class Hearing:
-    """Exact where the scenario knows it, and otherwise from the users of so many realizations."""
+    """Exact where the scenario knows it, and otherwise from the users of so many realizations.
+
+    Nodes count by their sizes.
+    """
 
     def __init__(self, simulator: Simulator, purpose: Purpose, realizations: int) -> None:
         self._simulator, self._purpose = simulator, purpose
-        exact = simulator.scenario.exact_coverage()
-        self.realizations = 0
-        self._shares: list[Values] = [] if exact is None else [exact]
-        self._controls: list[Values] = []
-        if exact is None:
+        scenario, self._by_size = simulator.scenario, bool(simulator.survey.largest)
+        self.realizations, self._rooms, self._controls = 0, list[Rooms](), list[Values]()
+        if not self._by_size and (exact := scenario.exact_coverage()) is not None:
+            self._rooms = [counted_rooms(exact)]
+        elif self._by_size and (by_kind := scenario.exact_by_kind()) is not None:
+            self._rooms = [by_kind[1]]
+        else:
             self.extend(realizations)
 
     def extend(self, realizations: int) -> None:
         for parts in self._simulator.streams.each(Needs(), self._purpose, self.realizations, realizations):
             assert isinstance(parts.scoring, Audience)
-            self._simulator.progress("coverage", len(self._shares), realizations)
+            self._simulator.progress("coverage", len(self._rooms), realizations)
             users, controls = parts.scoring
-            shares = np.bincount(users.heard, users.weight)
-            self._shares.append(shares / shares.sum())
+            sizes = parts.nodes.traits.size if self._by_size and parts.nodes and parts.nodes.traits else None
+            self._rooms.append(room_shares(users, None if sizes is None else np.asarray(sizes, float)))
             self._controls.append(np.asarray(controls))
         self.realizations = realizations
 
     @property
-    def counts(self) -> int:
-        """One more than the most nodes that any request hears."""
-        return max(map(len, self._shares))
+    def rooms(self) -> Values:
+        """Each amount of nodes that some request hears, in rising order."""
+        return np.unique(np.concatenate([room for room, _ in self._rooms]))
 
-    def each(self, by_count: Values) -> Values:
-        """In each realization, the mean of a figure that is given for those who hear 0, 1, 2, ... nodes."""
-        return np.array([shares @ by_count[: len(shares)] for shares in self._shares])
+    def each(self, by_room: Values) -> Values:
+        """In each realization, the mean of a figure that is given for those who hear each of the `rooms`."""
+        rooms = self.rooms
+        return np.array([share @ by_room[np.searchsorted(rooms, room)] for room, share in self._rooms])
 
     def mean(self, each: Values) -> Estimate:
         if not self.realizations:

@@ -13,12 +13,10 @@ from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Effort, Evaluation, Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.network import Neighbourhood
-from gec_jax.policies.independent import Bernoulli
+from gec_jax.policies.independent import Bernoulli, hit_rate_of
 from gec_jax.settings.units import MANY_IN_DOUBT
-from gec_jax.sizing.limit import ROUNDING
+from gec_jax.sizing.limit import ROUNDING, rough_bound
 from gec_jax.sizing.solver import SATURATING, Solution, least_budget
-from gec_jax.theory.independent import independent_hit_rate
-from gec_jax.theory.limit import counting_bound
 
 SEARCH_REALIZATIONS = 24
 # Fixed sites take the luck of the nodes out of a realization, so a few tell as much.
@@ -82,7 +80,7 @@ def smallest_cache(
     start: float | None = None,
 ) -> Sizing:
     """Search budgets on a few realizations, then confirm the answer, or correct it, at the goal's effort."""
-    total, target, plan_at = simulator.survey.total, goal.hit - ROUNDING, functools.cache(plan_at)
+    total, target, plan_at = simulator.survey.ample, goal.hit - ROUNDING, functools.cache(plan_at)
     independent = independent_budget(simulator, goal.hit)
     is_large = simulator.survey.sizes is not None or (independent.budget or total) > _LARGE
     slack = min(goal.effort.precision, 0.01 * goal.hit) / (4 if is_large or capped else 1)
@@ -130,7 +128,7 @@ def smallest_cache(
     # The error of the hit rate moves the budget by this share, and cache sizes with it.
     drift, slots = outcome.hit_se / (goal.hit * elasticity), outcome.slots
     if not capped:
-        return Sizing(slots, *doubt_of_quantile(final.cache, goal, drift), outcome, around)
+        return Sizing(slots, *doubt_of_quantile(final.caches.relative, goal, drift), outcome, around)
     se, also = drift * slots, None
     if se < MANY_IN_DOUBT and simulator.survey.sizes is None:
         if slots < total and outcome.hit - target < _UNCLEAR * outcome.hit_se:
@@ -141,10 +139,10 @@ def smallest_cache(
 
 
 def outcome_of(evaluation: Evaluation, goal: Goal) -> Outcome:
-    cache, plan = evaluation.cache, evaluation.plan
+    (cache, relative, _), plan = evaluation.caches, evaluation.plan
     return Outcome(
-        cache.quantile(goal.quantile) if plan.capacity is None else int(plan.capacity),
-        cache.smooth_quantile_se(goal.quantile) if plan.capacity is None else 0.0,
+        relative.quantile(goal.quantile) if plan.capacity is None else int(plan.capacity),
+        relative.smooth_quantile_se(goal.quantile) if plan.capacity is None else 0.0,
         evaluation.hit,
         evaluation.hit_se,
         cache.mean,
@@ -166,21 +164,21 @@ def independent_budget(simulator: Simulator, hit: float) -> Solution:
     def hit_at(budget: float) -> float:
         plan = simulator.planner.sized(Bernoulli, budget)
         assert isinstance(plan.policy, Bernoulli)
-        return independent_hit_rate(plan.survey.popularity, plan.policy.marginals, survey.coverage)
+        return hit_rate_of(plan.survey, np.asarray(plan.policy.marginals))
 
-    start = survey.total / max(1.0, survey.mean_heard)
-    return least_budget(hit_at, hit - ROUNDING, start=start, most=survey.total, slack=1e-3 * hit)
+    start = survey.total / max(1.0, float(survey.rooms.room @ survey.rooms.share))
+    return least_budget(hit_at, hit - ROUNDING, start=start, most=survey.ample, slack=1e-3 * hit)
 
 
 def coordinated_budget(simulator: Simulator, hit: float, lag: float) -> float:
     """A first guess at `lag` of the way from the counting bound's size to independent placement's, in logarithms."""
     survey, independent = simulator.survey, independent_budget(simulator, hit)
-    start = independent.budget or survey.total
+    start = independent.budget or survey.ample
     bound = least_budget(
-        lambda slots: counting_bound(survey.popularity, slots, survey.coverage, survey.sizes),
+        lambda slots: rough_bound(survey, slots),
         hit - ROUNDING,
         start=start,
-        most=survey.total,
+        most=survey.ample,
         slack=1e-3 * hit,
         whole=survey.sizes is not None or start < 2,
     )

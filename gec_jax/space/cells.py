@@ -1,6 +1,7 @@
 """Near pairs of a random pattern by cell lists, under `jit`, in time linear in the number of nodes."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from gec_jax.space.bits import WORD_BITS, pack_bits
 from gec_jax.space.links import Links, map_tiles, rows_at
 from gec_jax.space.window import Window
 
-_POINTS_PER_TILE = 1024
+_POINTS_PER_TILE, _PAIRS_PER_TILE = 1024, 1 << 20
 
 
 class Search(NamedTuple):
@@ -41,13 +42,20 @@ def find_links(
     radius: ArrayLike,
     search: Search,
     points: Float[Array, "points 2"] | None = None,
+    choose: Callable[[Array, Array, Array], Array] | None = None,
 ) -> Found:
-    """Link each point to the nodes within `radius` km; without `points`, each node to the other nodes."""
+    """Link each point to the nodes within `radius` km; without `points`, each node to the other nodes.
+
+    `radius` is one for all nodes or one for each. `choose(point, node, squared distance)` says which of a point's
+    nodes are linked after all. The distance that it gets is not finite for those that are too far.
+    """
     node_cell = _cell_of(nodes, window, search.cells)
     table, listed = _candidates(jnp.where(present, node_cell, search.cells**2), window, search)
     exists = jnp.arange(search.candidates)[None, :] < listed[:, None]
     # A NaN coordinate fails every comparison, so an empty place in the table is never near.
     table_x, table_y = (jnp.where(exists, rows_at(nodes[:, axis], table), jnp.nan) for axis in range(2))
+    limit = jnp.square(radius if window.slack is None else radius + window.slack)
+    limit = rows_at(limit, table) if limit.ndim else limit
 
     def squared_distance(x: Array, y: Array, other_x: Array, other_y: Array) -> Array:
         return jnp.square(window.separation(x, other_x)) + jnp.square(window.separation(y, other_y))
@@ -56,7 +64,10 @@ def find_links(
         point, cell, itself, active = tile
         x, y = point[:, 0], point[:, 1]
         squared = squared_distance(x[:, None], y[:, None], rows_at(table_x, cell), rows_at(table_y, cell))
-        near = (squared <= jnp.square(radius)) & active[:, None] & (rows_at(table, cell) != itself[:, None])
+        near = squared <= (rows_at(limit, cell) if limit.ndim else limit)
+        near &= active[:, None] & (rows_at(table, cell) != itself[:, None])
+        if choose is not None:
+            near = choose(-itself[:, None], rows_at(table, cell), jnp.where(near, squared, jnp.inf))
         words = pack_bits(near).T
         ends = jnp.cumsum(lax.population_count(words).astype(jnp.int32), axis=0)
 
@@ -76,9 +87,10 @@ def find_links(
     if points is None:
         rows = (nodes, node_cell, jnp.arange(nodes.shape[0], dtype=jnp.int32), present)
     else:
-        nobody = jnp.full(points.shape[0], -1, jnp.int32)
+        nobody = -1 - jnp.arange(points.shape[0], dtype=jnp.int32)
         rows = (points, _cell_of(points, window, search.cells), nobody, nobody < 0)
-    count, index, distance = map_tiles(link_tile, rows, _POINTS_PER_TILE)
+    count, index, distance = map_tiles(link_tile, rows, min(_POINTS_PER_TILE, 1 + _PAIRS_PER_TILE // search.candidates))
+    distance = distance if window.slack is None else jnp.maximum(distance - window.slack, 0)
     start = jnp.arange(count.shape[0], dtype=jnp.int32) * search.slots
     links = Links(start, jnp.minimum(count, search.slots), index.ravel(), distance.ravel())
     return Found(links, listed.max(), count.max())

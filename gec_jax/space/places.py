@@ -18,6 +18,14 @@ class Attribute(NamedTuple):
     unit: str | None
 
 
+class ListedLinks(NamedTuple):
+    """User `user[k]` hears site `site[k]` with `chance[k]`. Both are counted from 0 in their files' order."""
+
+    user: np.ndarray
+    site: np.ndarray
+    chance: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Places:
     """Sites or users: (longitude, latitude) on WGS84 if `degrees`, else (x, y) in km, not centred."""

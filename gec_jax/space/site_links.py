@@ -1,5 +1,7 @@
 """Near pairs among real places, found once on the host in float64."""
 
+import itertools
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array
@@ -12,29 +14,58 @@ from gec_jax.space.links import Links
 _USUAL_NEIGHBOURS, _MOST_ROOMY_SITES = 192, 32_768
 
 
-def site_links(sites: cKDTree, radius: float, points: cKDTree | None = None, *, remedy: str) -> Links:
+def site_links(sites: cKDTree, radius: float | NDArray, points: cKDTree | None = None, *, remedy: str) -> Links:
     """Link each point to the sites within `radius` km; without `points`, each site to the other sites.
 
-    `remedy` ends the error that is raised when the pairs would not fit in memory.
+    `radius` is one for all sites or one for each. `remedy` ends the error that is raised when the pairs would not
+    fit in memory.
     """
-    rows = sites if points is None else points
-    # A pair at exactly the radius is in range, whatever rounding did to its coordinates.
-    padded_radius = radius * (1 + 1e-9) + 8 * np.finfo(float).eps * np.abs(sites.data).max()
-    if rows.n * sites.n > MAX_LINKS and (total := rows.count_neighbors(sites, padded_radius)) > MAX_LINKS:
-        raise InputError(
-            f"{total:,} pairs lie within {radius:.4g} km of each other, and the limit is {MAX_LINKS:,}. {remedy}"
-        )
-    pairs = rows.sparse_distance_matrix(sites, padded_radius, output_type="ndarray")
-    distance = np.minimum(pairs["v"], radius)
+    rows, radii = sites if points is None else points, np.broadcast_to(radius, sites.n)
+    row, site, distance = close_pairs(rows, sites, np.zeros(rows.n), radii, remedy)
     if points is None:
-        others = pairs["i"] != pairs["j"]
-        pairs, distance = pairs[others], distance[others]
-    table = coo_array((distance, (pairs["i"], pairs["j"])), shape=(rows.n, sites.n)).tocsr()
+        row, site, distance = (values[row != site] for values in (row, site, distance))
+    table = coo_array((distance, (row, site)), shape=(rows.n, sites.n)).tocsr()
     # Lists among sites get room for most that a search will ask for, so that it seldom compiles again.
     least = (
-        sites.n * min(sites.n, _USUAL_NEIGHBOURS) if points is None and radius and sites.n <= _MOST_ROOMY_SITES else 0
+        sites.n * min(sites.n, _USUAL_NEIGHBOURS)
+        if points is None and radii.any() and sites.n <= _MOST_ROOMY_SITES
+        else 0
     )
     return links_of_pairs(np.diff(table.indptr), table.indices, table.data, least)
+
+
+def close_pairs(
+    first: cKDTree, second: cKDTree, first_radius: NDArray, second_radius: NDArray, remedy: str
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The rows and the distance of each pair that is no farther apart than its two radii together.
+
+    Distances are shortened by their rounding, so that a pair at exactly some radius is within it.
+    """
+    rounding, found, total = 8 * np.finfo(float).eps * np.abs(second.data).max(), [], 0
+    for (rows, one), (columns, other) in itertools.product(
+        *map(_by_radius, (first, second), (first_radius, second_radius))
+    ):
+        radius = first_radius[rows].max() + second_radius[columns].max()
+        padded = radius * (1 + 1e-9) + rounding
+        if total + one.n * other.n > MAX_LINKS and (total := total + one.count_neighbors(other, padded)) > MAX_LINKS:
+            raise InputError(
+                f"{total:,} pairs lie within {radius:.4g} km of each other, and the limit is {MAX_LINKS:,}. {remedy}"
+            )
+        pairs = one.sparse_distance_matrix(other, padded, output_type="ndarray")
+        row, column = rows[pairs["i"]], columns[pairs["j"]]
+        distance = np.maximum(pairs["v"] * (1 - 1e-9) - rounding, 0)
+        near = distance <= first_radius[row] + second_radius[column]
+        found.append((row[near], column[near], distance[near]))
+        total = sum(len(each[0]) for each in found)
+    row, column, distance = map(np.concatenate, zip(*found, strict=True))
+    return row, column, distance
+
+
+def _by_radius(tree: cKDTree, radius: NDArray) -> list[tuple[NDArray[np.int32], cKDTree]]:
+    """Groups of points whose radii are within a factor of 2, so that one long radius costs the others nothing."""
+    group = np.minimum(np.log2(max(radius.max(), 1e-300) / np.maximum(radius, 1e-300)), 24).astype(int)
+    members = [np.flatnonzero(group == number).astype(np.int32) for number in np.unique(group)]
+    return [(rows, tree if len(members) == 1 else cKDTree(tree.data[rows])) for rows in members]
 
 
 def links_of_pairs(length: NDArray, node: NDArray, distance: NDArray, least_size: int = 0) -> Links:
@@ -51,8 +82,3 @@ def nearest_links(sites: cKDTree, count: int) -> Links:
     distance = np.where(node == np.arange(sites.n)[:, None], np.inf, distance)
     start, length = np.arange(sites.n, dtype=np.int32) * (count + 1), np.full(sites.n, count + 1, np.int32)
     return Links._make((start, length, node.astype(np.int32).ravel(), distance.ravel()))
-
-
-def link_rows(links: Links) -> NDArray[np.intp]:
-    """The row of each entry of a table that `site_links` made, without the padding at its end."""
-    return np.repeat(np.arange(len(links.length)), links.length)

@@ -8,11 +8,15 @@ from jaxtyping import Array, Bool, Float
 
 
 class Window(eqx.Module):
-    """The square [0, side)², in km. Nodes and users within `margin` of its edge are not scored."""
+    """The square [0, side)², in km. Nodes and users within `margin` of its edge are not scored.
+
+    Distances are shortened by the `slack`, so that rounding cannot part a pair at exactly some radius.
+    """
 
     side: float
     margin: float
     periodic: bool = eqx.field(static=True)
+    slack: float | None = None
 
     def separation(self, first: Array, second: Array) -> Array:
         """Distance along one axis, the shorter way round on a torus."""

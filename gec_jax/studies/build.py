@@ -1,21 +1,26 @@
 """From a request to a simulator and a policy."""
 
+import functools
 import logging
 
 import numpy as np
 
 from gec_jax.engine.planning import Plan, takes_bundles
-from gec_jax.engine.scenarios.base import Scenario
+from gec_jax.engine.scenarios.base import Radio, Scenario
 from gec_jax.engine.scenarios.random import RandomScenario, window_for
 from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Effort, Simulator
 from gec_jax.engine.stream import Bank, Purpose
 from gec_jax.files.parameters import Saved
-from gec_jax.model.coverage import Disc
+from gec_jax.model.coverage.base import Coverage, Disc
+from gec_jax.model.coverage.reception import Reception
+from gec_jax.model.coverage.sinr import SINR
+from gec_jax.model.coverage.snr import SNR, Gain
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic, TrafficField, fit_grid
 from gec_jax.model.network import Neighbourhood
 from gec_jax.model.nodes.named import PROCESSES
+from gec_jax.model.nodes.superposition import Superposition
 from gec_jax.policies.base import Policy
 from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings import names
@@ -25,6 +30,7 @@ from gec_jax.settings.running import Reporting, Sampling, Seed, Truncation
 from gec_jax.settings.scenario import Audience, RandomNodes, Setup
 from gec_jax.sizing.capacity import plan_with_capacity
 from gec_jax.studies.request import Request, bundles_of
+from gec_jax.studies.saved import restore_policy
 
 # One placement can afford to go item by item on a problem this many times as large as a simulation can.
 _PLACING_ALLOWANCE = 25
@@ -35,16 +41,43 @@ _log = logging.getLogger("gec_jax")
 
 def build_scenario(request: Request[Setup], map_seed: int | None = None) -> Scenario:
     """With a `map_seed`, traffic follows one map throughout."""
-    settings, sites = request.settings, request.sites
-    requests, coverage = Requests(request.catalogue, settings.tilt, settings.weigh), Disc(settings.range)
+    settings, sites, mix = request.settings, request.sites, request.mix
+    requests = Requests(request.catalogue, settings.tilt, settings.weigh)
+    radio = Radio(_radio_model(settings), request.range, settings.part(Truncation).tolerance, mix)
     if sites is not None:
-        extent = float(np.ptp(sites.planar(), axis=0).max()) + 2 * coverage.reach
-        return SiteScenario(sites, coverage, requests, _traffic(settings, extent, False, map_seed), request.users)
+        extent = float(np.ptp(sites.planar(), axis=0).max()) + 2 * radio.range
+        traffic = _traffic(settings, extent, False, map_seed)
+        return SiteScenario(sites, radio, requests, traffic, request.users, request.links)
     pattern = settings.part(RandomNodes)
-    process = PROCESSES[pattern.nodes](pattern.density, **pattern.among(names.PROCESSES[pattern.nodes]))
-    window = window_for(process, pattern.side, pattern.edge, coverage.reach)
+    kind = functools.partial(PROCESSES[pattern.nodes], **pattern.among(names.PROCESSES[pattern.nodes]))
+    tiers = tuple(kind(density=tier.density or 0) for tier in settings.tier)
+    process = Superposition(tiers) if tiers else kind(density=pattern.density)
+    window = window_for(process, pattern.side, pattern.edge, radio.range)
     traffic = _traffic(settings, window.side, window.periodic, map_seed)
-    return RandomScenario(process, window, coverage, requests, traffic, request.users)
+    scenario = RandomScenario(process, window, radio, requests, traffic, request.users)
+    if scenario.coverage_bias > _NOTABLE * radio.tolerance:
+        remedy = (
+            "" if 2 * scenario.cutoff * radio.range < window.side and settings.radio == "sinr" else " Raise --side."
+        )
+        _log.warning(f"Leaving out far nodes may move the hit rate by up to {scenario.coverage_bias:.2g}.{remedy}")
+    return scenario
+
+
+def _radio_model(settings: Setup) -> Reception | SINR:
+    up, gain = 1 - settings.outage if settings.outage else None, Gain.of(settings.fading, settings.shadowing)
+    if settings.radio == "sinr":
+        threshold = 10 ** (settings.threshold / 10)
+        if threshold >= 1 and settings.reuse == 1:
+            _log.info(
+                "At a --threshold of 0 dB or more on one band, a user hears at most one node, so no policy beats "
+                "most-popular. Lower --threshold or raise --reuse to see the policies differ."
+            )
+        return SINR(settings.exponent, gain, threshold, float(not settings.no_noise), settings.reuse, up)
+    if isinstance(settings.radio, str):
+        return Reception(SNR(settings.exponent, gain) if gain.is_random else Disc(), up)
+    if not isinstance(settings.radio, Coverage):
+        raise InputError(f"radio is {settings.radio!r:.60}. Give a name, or an instance of a gec_jax.Coverage.")
+    return Reception(settings.radio, up)
 
 
 def _traffic(settings: Audience, extent: float, torus: bool, map_seed: int | None) -> Traffic | None:
@@ -80,7 +113,8 @@ def build_plan(settings: PolicyChoice, saved: Saved | None, simulator: Simulator
     """The plan of the policy that --policy or --params describes, and its name."""
     chosen, capacity = settings.policy, settings.capacity
     if saved is not None:
-        return saved.policy, simulator.planner.given(POLICIES[saved.policy](**saved.parameters))
+        name, policy = restore_policy(saved)
+        return name, simulator.planner.given(policy)
     if not isinstance(chosen, str):
         kind = policy_class(type(chosen) if isinstance(chosen, Policy) else chosen)
         if isinstance(simulator.bundles, int) and not takes_bundles(kind):

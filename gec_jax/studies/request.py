@@ -9,21 +9,24 @@ from typing import Generic, Literal, TypeVar
 import numpy as np
 
 from gec_jax import limits
+from gec_jax.files.links import read_links
 from gec_jax.files.options import FileOptions
 from gec_jax.files.output import check_writable
 from gec_jax.files.parameters import Saved, read_parameters
-from gec_jax.files.places import check_range, places_from_array, read_sites, read_users
+from gec_jax.files.places import check_comparable, check_range, places_from_array, read_sites, read_users
 from gec_jax.files.requests.popularity import read_popularity
 from gec_jax.files.text import printable
 from gec_jax.model.demand.catalogue import Catalogue, counted_catalogue, zipf_catalogue
+from gec_jax.model.traits import Mix
 from gec_jax.settings.base import Settings
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import Amount, File, Output
 from gec_jax.settings.policy import PolicyChoice
 from gec_jax.settings.running import Bundling
-from gec_jax.settings.scenario import Audience, Items, RandomNodes, Setup, Sites
+from gec_jax.settings.scenario import Audience, Items, RandomNodes, Setup
 from gec_jax.settings.units import Bytes
-from gec_jax.space.places import Places
+from gec_jax.space.places import ListedLinks, Places
+from gec_jax.studies.node_mix import mix_of
 
 _DEFAULT_ITEMS = 100
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -42,31 +45,51 @@ class Request(Generic[Asked]):
     users: Places | None
     # The contents of --params.
     saved: Saved | None = None
+    mix: Mix | None = None
+    links: ListedLinks | None = None
+
+    @property
+    def range(self) -> float:
+        """The typical distance in km at which a node is heard."""
+        if self.links is None or self.sites is None or self.users is None or "range" in self.settings.given:
+            return self.settings.range if self.mix is None else self.mix.typical_range
+        user, site, chance = self.links
+        squares = np.sum((self.users.cartesian()[user] - self.sites.cartesian()[site]) ** 2, axis=1)
+        # The radius of the disc whose links are as long.
+        return max(1e-6, float(np.sqrt(2 * np.average(squares, weights=chance))))
 
 
 def prepare(settings: Checked) -> Request[Checked]:
     """Read the files of a command that works on one scenario."""
     check_outputs(settings)
     pattern = settings.part(RandomNodes)
+    nodes = (sum(tier.density or 0 for tier in settings.tier) or pattern.density) * pattern.side**2
     if settings.sites is None:
-        _check_size(pattern.density * pattern.side**2, 1, "--side or --density")
+        _check_size(nodes, 1, "--side or --density")
     files = FileOptions(settings.encoding, settings.layer)
     sites = _sites(settings, files)
-    users, catalogue = _users(settings, files, sites, settings.range), _catalogue(settings, files)
+    mix = mix_of(settings, sites)
+    longest = settings.range if mix is None else float(mix.rows.range.max())
+    users, catalogue, links = _users(settings, files, sites, longest), _catalogue(settings, files), None
+    if settings.links is not None and sites is not None and users is not None:
+        links = read_links(
+            settings.links, users, sites, files, is_part=bool(settings.bbox or settings.merge_coincident)
+        )
     files.check_used()
     check_amounts(settings, catalogue)
     # Bundles stand for any number of items. A policy that takes none is refused when it is planned.
     columns = len(catalogue) if bundles_of(settings) == "none" else 1
     if sites is None:
-        _check_size(pattern.density * pattern.side**2, columns, "--side or --density")
-        _check_window(pattern, users, settings.range * settings.is_served)
+        _check_size(nodes, columns, "--side or --density")
+        _check_window(pattern, users, longest * settings.is_served)
     else:
         _check_size(len(sites), columns, "the number of sites with --bbox")
-        if settings.is_served:
-            check_range(sites, users, settings.range)
+        check_comparable(sites, users)
+        if settings.is_served and links is None:
+            check_range(sites, users, settings.range if mix is None else mix.typical_range, by_site=mix is not None)
     params = settings.params if isinstance(settings, PolicyChoice) else None
     saved = None if params is None else read_parameters(params, len(catalogue), catalogue.unit)
-    return Request(settings, catalogue, sites, users, saved)
+    return Request(settings, catalogue, sites, users, saved, mix, links)
 
 
 def bundles_of(settings: Settings) -> int | Literal["none"] | None:
@@ -123,12 +146,13 @@ def _check_window(settings: RandomNodes, users: Places | None, reach: float) -> 
         )
 
 
-def _sites(settings: Sites, files: FileOptions) -> Places | None:
+def _sites(settings: Setup, files: FileOptions) -> Places | None:
     if not isinstance(settings.sites, Path):
-        return _from_array(
-            settings, "sites", "site_columns", "site_crs", "id_column", "merge_coincident", "bbox", "unit"
-        )
+        columns = "site_columns", "id_column", "tier_column", "range_column", "size_column"
+        return _from_array(settings, "sites", *columns, "site_crs", "merge_coincident", "bbox", "unit")
     options = settings.among(["unit", "id_column", "bbox", "merge_coincident"])
+    for kind, names in {"numbers": ["range_column", "size_column"], "texts": ["tier_column"]}.items():
+        options[kind] = {flag(name): column for name, column in settings.among(names).items()}
     return read_sites(settings.sites, columns=settings.site_columns, crs=settings.site_crs, options=files, **options)
 
 

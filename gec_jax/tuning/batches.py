@@ -66,7 +66,7 @@ class Batches:
     def draw(self, number: int, reach: float) -> Batch:
         """With neighbours up to `reach` km."""
         scenario = self._streams.scenario
-        needs = Needs(max(min(scenario.reach_class(reach, 4, _REACH_STEP), scenario.diameter), 1e-9))
+        needs = Needs(max(min(scenario.reach_class(reach, 4, _REACH_STEP), scenario.diameter), 1e-9), rough=True)
         padded = np.minimum(np.arange(self.size + -self.size % jax.device_count()), self.size - 1)
         keys, drawn, fixed = self._streams.on_devices(
             needs, Purpose.TUNE, (number * self.size + padded).astype(np.uint32)

@@ -114,7 +114,7 @@ def least_slots(
     simulator: Simulator, plan_at: Callable[[float], Plan], hit: float, effort: Effort, *, start: float
 ) -> int:
     """The fewest slots with which a capped policy reaches `hit`; all the items if none do."""
-    total = simulator.survey.total
+    total = simulator.survey.ample
 
     def hit_at(slots: float) -> float:
         return _evaluate(simulator, plan_at(int(slots)), effort).hit

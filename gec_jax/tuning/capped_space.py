@@ -35,7 +35,9 @@ class CappedSpace(Space):
 
     def stored(self, point: Point, key: PRNGKeyArray, network: Network, heat: Array) -> Array:
         scores = self._corrected(point, self.untuned, jnp).scores(key, network)
-        return soft_highest(scores, self.untuned.capacity, heat * _TEMPERATURE + _COLDEST, self.classes.copies)
+        return soft_highest(
+            scores, network.slots(self.untuned.capacity), heat * _TEMPERATURE + _COLDEST, self.classes.copies
+        )
 
     def starts(self, survey: Survey, budget: float) -> list[Point]:
         classes = len(self.classes.copies)

@@ -105,8 +105,8 @@ class Descent:
         """Size each untuned policy for the target, and take the first price from the slope of the first."""
         survey, space, (hit, capacity) = self._survey, self._space, self._target
         first_guesses = space.starts(survey, self.budget)
-        which, wanted = (1, hit) if hit is not None else (0, capacity or 0)
-        search = functools.partial(least_budget, most=survey.total, elasticity=1 - 0.4 * which, slack=0.03 * wanted)
+        which, wanted = (1, hit) if hit is not None else (0, survey.mean_budget(capacity or 0))
+        search = functools.partial(least_budget, most=survey.ample, elasticity=1 - 0.4 * which, slack=0.03 * wanted)
 
         @functools.cache
         def start(number: int, budget: float) -> tuple[Point, NDArray]:
@@ -115,7 +115,7 @@ class Descent:
 
         def sized(number: int) -> float:
             found = search(lambda budget: start(number, budget)[1][:, which].mean(), 0.985 * wanted, start=self.budget)
-            return found.budget or survey.total
+            return found.budget or survey.ample
 
         rivals = [start(number, sized(number)) for number in range(1, len(first_guesses))]
         self.budget = self.budget if space.capped else sized(0)
@@ -144,4 +144,6 @@ class Descent:
         (cost, worth), (hit, capacity) = figures, self._target
         if self._space.capped:
             return 0.0
-        return ((hit - worth) / self._slope if hit is not None else capacity - cost) / self._cost
+        return (
+            (hit - worth) / self._slope if hit is not None else self._survey.mean_budget(capacity or 0) - cost
+        ) / self._cost

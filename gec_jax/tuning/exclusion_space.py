@@ -108,7 +108,7 @@ class ExclusionSpace(Space):
     def _by_class(self, point: Point) -> GEC:
         return GEC(**self._in_units(point), marks=self.marks)
 
-    def _radius_keeping(self, share: NDArray) -> NDArray:
+    def radius_keeping(self, share: NDArray) -> NDArray:
         """Where the kept share jumps past `share`, as on a lattice, the radius stays short of the jump."""
         below = np.clip(np.searchsorted(-self.kept, -share, side="right") - 1, 0, len(self.kept) - 2)
         jumps = self.kept[below + 1] < 0.9 * self.kept[below]
@@ -116,7 +116,7 @@ class ExclusionSpace(Space):
 
     def _start(self, share: NDArray, radius_share: float, spread: float, softness: float) -> Point:
         p0 = self.held.get("p0", 1.0)
-        radius = self._radius_keeping(share / max(p0, 1e-9))
+        radius = self.radius_keeping(share / max(p0, 1e-9))
         if "p0" not in (*self.held, *self.shared):
             radius = radius_share * np.minimum(radius, radius[share > 0].max(initial=0))
         amount = self.classes.copies * share + 1e-300

@@ -16,7 +16,12 @@ from gec_jax.tuning.roots import rising_root
 
 
 def expected_hit_rate(stored: Float[Array, "nodes items"], users: Users) -> Float[Array, ""]:
-    """Σ_u w_u Σ_i p_ui (1 − ∏_x (1 − `stored`_xi)), over the nodes x in range of user u."""
+    """Σ_u w_u Σ_i p_ui (1 − ∏_x (1 − `stored`_xi)), over the nodes x in range of user u.
+
+    An unsure link multiplies `stored` by its chance.
+    """
+    if users.chance is not None:
+        return hit_rates(-jnp.expm1(sum_over_links(_log_unheard, users.chances, (), stored, ())), users)[0]
     absent = 1 - stored
     # The floor is hidden from the gradient, which at a probability of 1 is then still the other nodes' product.
     absent += lax.stop_gradient(jnp.maximum(absent, jnp.finfo(absent.dtype).eps ** 2) - absent)
@@ -88,6 +93,10 @@ def mixture_quantile(
 
 def _of_node(own: tuple, node: Array, shared: tuple, distance: Array) -> Array:
     return node
+
+
+def _log_unheard(own: tuple, stored: Array, shared: tuple, chance: Array) -> Array:
+    return jnp.log1p(-jnp.minimum(chance, 1 - jnp.finfo(chance.dtype).eps) * stored)
 
 
 def _shares(scored: Array, like: Array) -> Array:

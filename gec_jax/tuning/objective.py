@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.layout import Realization
 from gec_jax.model.demand.users import Users
+from gec_jax.model.traits import Traits
 from gec_jax.space.link_sums import linked_nodes
 from gec_jax.space.links import rows_at
 from gec_jax.tuning.expectations import expected_cache_size, expected_hit_rate, mixture_quantile
 from gec_jax.tuning.space import Point, Space
 
-_LEAST_KEPT = 0.02
+_LEAST_KEPT, _BLUR, _NEAR_FULLEST = 0.02, 0.5, 0.05
 
 
 class Objective(eqx.Module):
@@ -36,6 +37,7 @@ class Objective(eqx.Module):
     nodes: int | None = eqx.field(static=True)
     unit: float
     squares: NDArray[np.float64]
+    tiers: int = eqx.field(static=True, default=1)
 
     def __call__(self, point: Point, key: PRNGKeyArray, drawn: Realization, heat: Array) -> Float[Array, "2"]:
         """The cost and the worth."""
@@ -51,11 +53,32 @@ class Objective(eqx.Module):
             length = jnp.where(scored | linked_nodes(users.coverage, len(scored)), network.neighbours.length, 0)
             network = network._replace(neighbours=network.neighbours._replace(length=length))
         stored = self.space.stored(point, policy_key, network, heat)
-        if self.multi_hop is None:
+        draws = self.space.draws
+        users = users._replace(popularity=jnp.repeat(users.popularity, draws, axis=1) / draws)
+        if self.multi_hop is not None:
+            worth = self.multi_hop.paths(path_key, network, users).gain(stored)
+        elif users.chance is None:
             worth = self.covered * expected_hit_rate(stored, users)
         else:
-            worth = self.multi_hop.paths(path_key, network, users).gain(stored)
-        return jnp.stack([self.unit * self._cost(stored, scored), worth])
+            everywhere = jnp.ones((len(scored), 1)), users._replace(popularity=jnp.ones((1, 1)))
+            worth = self.covered * expected_hit_rate(stored, users) / jnp.maximum(expected_hit_rate(*everywhere), 1e-9)
+        moments = None if self.quantile is None else self.space.moments(point, policy_key, network, heat)
+        if moments is not None:
+            return jnp.stack([self.unit * self._tiers_quantile(*moments, network.traits, scored), worth])
+        by_class = stored.reshape(len(stored), -1, draws).mean(axis=2)
+        return jnp.stack([self.unit * self._cost(by_class, scored), worth])
+
+    def _tiers_quantile(self, mean: Array, variance: Array, traits: Traits[Array] | None, scored: Array) -> Array:
+        """That of the fullest tier. Over all nodes, the few of a small tier could hold anything for nothing."""
+        size = jnp.sum(mean * (self.space.classes.copies / self.unit)[None, :], axis=1)
+        sd = jnp.sqrt(jnp.sum(variance * self.squares[None, :], axis=1) + _BLUR**2)
+        assert self.quantile is not None
+        if traits is None:
+            return mixture_quantile(size, sd, scored, self.quantile)
+        room, tiers = jnp.where(traits.size > 0, traits.size, 1), jnp.arange(self.tiers, dtype=traits.tier.dtype)
+        members = (traits.tier[None, :] == tiers[:, None]) & (scored & (traits.size > 0))[None, :]
+        each = jax.vmap(mixture_quantile, (None, None, 0, None))(size / room, sd / room, members, self.quantile)
+        return jnp.sum(each * lax.stop_gradient(jax.nn.softmax(each / (_NEAR_FULLEST * each.max() + 1e-9))))
 
     def _cost(self, stored: Array, scored: Array) -> Array:
         room = self.space.classes.copies / self.unit
@@ -93,4 +116,4 @@ def _sample_users(key: PRNGKeyArray, users: Users, weight: Array, count: int) ->
     )
     popularity = users.popularity if users.popularity.shape[0] == 1 else rows_at(users.popularity, chosen)
     coverage = users.coverage._replace(start=start, length=length)
-    return Users(position, jnp.full(count, total[-1] / count), coverage, heard, popularity)
+    return Users(position, jnp.full(count, total[-1] / count), coverage, heard, popularity, chance=users.chance)

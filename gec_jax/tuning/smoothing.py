@@ -2,21 +2,23 @@
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import logit
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gec_jax.model.marks.noise import uniform_pair
 from gec_jax.model.network import Network
+from gec_jax.policies.adaptive import AdaptiveGEC, Draws, Laws
 from gec_jax.policies.base import Policy
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.policies.gec import GEC
 from gec_jax.policies.items import map_item_blocks, per_item
 from gec_jax.policies.matern import HEC
+from gec_jax.policies.retention import Kernel
 from gec_jax.settings.errors import InputError
 from gec_jax.space.link_sums import sum_over_links
 from gec_jax.tuning.roots import rising_root
 
-# A length in km that stands in for zero as a divisor. Its inverse square still fits float32.
-_NEXT_TO_NOTHING = 1e-15
+_SHARPEST = 1e-6
 # The logistic function of this is 1 to within rounding.
 _SATURATED = 40.0
 
@@ -27,7 +29,8 @@ def smoothed_placement(
     """The probability that each node stores each item, given the marks and weights that `policy.place` draws.
 
     It is differentiable in the policy's parameters. `GEC` and `HEC` give p0 × `smoothed_retention`, with
-    `temperature` in km. `CappedGEC` gives a soft choice of its best items, with `temperature` in units of score.
+    `temperature` in km. `AdaptiveGEC` also blurs its candidacies and weights by as much in log-odds.
+    `CappedGEC` gives a soft choice of its best items, with `temperature` in units of score.
     Rows of padding hold 0.
     """
     nodes, items = network.shape
@@ -47,12 +50,20 @@ def smoothed_placement(
         stored = map_item_blocks(gec, key, *(per_item(values, items) for values in parameters))
     elif isinstance(policy, HEC):
         stored = map_item_blocks(hec, key, per_item(policy.radius, items), per_item(policy.p0, items))
+    elif isinstance(policy, AdaptiveGEC):
+        seen = policy._seen(network)
+        laws, kernel = policy._laws(seen), Kernel.of(policy.decay, temperature)
+        stored = smoothed_adaptive(seen, laws, policy._draw(key, laws), kernel, temperature)
     elif isinstance(policy, CappedGEC):
         warm = jnp.asarray(temperature) > 0
-        soft = soft_highest(policy.scores(key, network), policy.capacity, jnp.where(warm, temperature, 1))
+        soft = soft_highest(
+            policy.scores(key, network), network.slots(policy.capacity), jnp.where(warm, temperature, 1)
+        )
         stored = jnp.where(warm, soft, policy.place(key, network))
     else:
-        raise InputError(f"{type(policy).__name__} has no smoothed rule. Give a GEC, an HEC or a CappedGEC.")
+        raise InputError(
+            f"{type(policy).__name__} has no smoothed rule. Give a GEC, an HEC, an AdaptiveGEC or a CappedGEC."
+        )
     return jnp.where(network.present[:, None], stored, 0)
 
 
@@ -70,13 +81,17 @@ def smoothed_retention(
     by T offsets the longer tail, so that smoothing hardly changes the excluded area. Gradients reach `marks` and
     `decay` (per km), and at an infinite `decay` they need T > 0.
     """
-    decay, temperature = (jnp.asarray(value, marks.dtype) for value in (decay, temperature))
-    width = 1 / decay + temperature
-    rate = 1 / jnp.maximum(width, _NEXT_TO_NOTHING)
-    # Under the hard rule two marks of 0 never conflict, even at one place.
-    least_distance = jnp.where(width > 0, 0, 100 * _NEXT_TO_NOTHING)
-    shared = (rate, temperature, 0.25 / jnp.maximum(temperature, _NEXT_TO_NOTHING), least_distance)
-    return jnp.exp(sum_over_links(_log_spared, network.neighbours, (marks, weights), (marks, weights), shared))
+    kernel = Kernel.of(decay, temperature)
+    return jnp.exp(sum_over_links(_log_spared, network.neighbours, (marks, weights), (marks, weights), kernel))
+
+
+def smoothed_adaptive(network: Network, laws: Laws, draws: Draws, kernel: Kernel, blur: ArrayLike) -> Array:
+    """`AdaptiveGEC`, with each candidacy and each comparison of two weights blurred by so much in log-odds."""
+    sharpness, tiny = 1 / jnp.maximum(blur, _SHARPEST), jnp.finfo(laws.p0.dtype).epsneg
+    odds, ticket = (logit(jnp.clip(values, tiny * tiny, 1 - tiny)) for values in (laws.p0, draws.ticket))
+    candidate = jnp.where(laws.p0 > 0, jax.nn.sigmoid(sharpness * (odds - ticket)), 0)
+    own = draws.marks, sharpness * jnp.log(jnp.maximum(draws.weights, tiny * tiny))
+    return candidate * jnp.exp(sum_over_links(_log_outweighed, network.neighbours, own, (*own, candidate), kernel))
 
 
 def soft_highest(
@@ -93,11 +108,11 @@ def soft_highest(
     return jax.nn.sigmoid(heated - threshold[:, None])
 
 
-def _log_spared(own: tuple[Array, Array], other: tuple[Array, Array], shared: tuple, distance: Array) -> Array:
+def _log_spared(own: tuple[Array, Array], other: tuple[Array, Array], kernel: Kernel, distance: Array) -> Array:
     (mark, weight), (other_mark, other_weight) = own, other
-    rate, temperature, curvature, least_distance = shared
-    gap = jnp.maximum(distance, least_distance) - mark - other_mark
-    corner = jnp.maximum(gap + 2 * temperature, 0)
-    hinge = jnp.where(gap > 0, gap + temperature, curvature * corner * corner)
-    spared = jnp.maximum(1 - jnp.exp(-rate * hinge), jnp.finfo(gap.dtype).eps ** 2)
-    return jnp.where(other_weight <= weight, jnp.log(spared), 0)
+    return jnp.where(other_weight <= weight, kernel.log_spared(distance, mark + other_mark), 0)
+
+
+def _log_outweighed(own: tuple[Array, Array], other: tuple[Array, ...], kernel: Kernel, distance: Array) -> Array:
+    (mark, weight), (other_mark, other_weight, candidate) = own, other
+    return kernel.log_spared(distance, mark + other_mark, candidate * jax.nn.sigmoid(weight - other_weight))

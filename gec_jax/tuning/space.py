@@ -21,10 +21,16 @@ class Space(eqx.Module):
 
     # True if every point keeps to its capacity, so that no constraint needs a multiplier.
     capped: ClassVar[bool] = False
+    # The columns that `stored` has for each class.
+    draws: int = eqx.field(static=True, default=1, kw_only=True)
 
     @abc.abstractmethod
     def stored(self, point: Point, key: PRNGKeyArray, network: Network, heat: Array) -> Float[Array, "nodes classes"]:
         """The smoothed placement. `heat` falls from 1 during a descent, and 0 is the exact rule."""
+
+    def moments(self, point: Point, key: PRNGKeyArray, network: Network, heat: Array) -> tuple[Array, Array] | None:
+        """Given the nodes, the mean and the variance that one item of each class adds to each cache, if known."""
+        return None
 
     @abc.abstractmethod
     def starts(self, survey: Survey, budget: float) -> list[Point]:

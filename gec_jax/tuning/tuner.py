@@ -16,10 +16,14 @@ from gec_jax.engine.scenarios.random import RandomScenario
 from gec_jax.engine.simulator import Effort, Simulator
 from gec_jax.engine.stream import Bank, Streams
 from gec_jax.model.network import Survey, room_of
+from gec_jax.policies.adaptive import MOST_EVEN_ITEMS
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.policies.independent import Bernoulli, best_marginals
+from gec_jax.settings.base import Values
+from gec_jax.settings.errors import InputError
 from gec_jax.sizing.search import coordinated_budget, independent_budget
 from gec_jax.tuning import calibration
+from gec_jax.tuning.adaptive_space import DRAWS, AdaptiveSpace, adaptive_space
 from gec_jax.tuning.batches import Batches
 from gec_jax.tuning.capped_space import CappedSpace, capped_space
 from gec_jax.tuning.classes import item_classes
@@ -35,13 +39,16 @@ _BANK_BYTES = 32 << 20
 _FIRST_GUESS = 0.72
 # Capped GEC needs about this much of the way from the limit to independent placement.
 _CAPPED_LAG = 0.42
+# About this many faint links stand for one that is heard.
+_UNSURE_LINKS = 3
 
 
 class Tuner:
     """Fits `policy` ("gec", "hec" or "capped-gec") to a `target`.
 
     The cost is the mean cache or its `quantile`, and the worth is the hit rate or the `multi_hop` gain. `batch`
-    is the number of realizations for each step, and a `brief` run looks at less. `options` go to `exclusion_space`.
+    is the number of realizations for each step, and a `brief` run looks at less. Exclusion follows the node where
+    nodes differ, and with `crowding` also that. `options` go to `exclusion_space`.
     """
 
     def __init__(
@@ -54,6 +61,7 @@ class Tuner:
         multi_hop: MultiHop | None = None,
         batch: int | None = None,
         brief: bool = False,
+        crowding: bool = False,
         **options: Any,
     ) -> None:
         survey, capped = simulator.survey, policy == "capped-gec"
@@ -65,19 +73,28 @@ class Tuner:
         survey, budget = plan.survey, float(getattr(plan.policy, "capacity", budget))
         marginals = best_marginals(survey, budget)
 
-        def space_of(most: int) -> CappedSpace | ExclusionSpace:
-            classes = item_classes(survey.popularity, marginals, most, survey.sizes)
+        adapts = not capped and (crowding or survey.mix is not None)
+        draws = DRAWS if adapts and quantile is not None else 1
+        if adapts and (brief or plan.columns.sampled):
+            options = _with_fixed_marks(options)
+
+        def space_of(most: int) -> CappedSpace | ExclusionSpace | AdaptiveSpace:
+            classes = item_classes(survey.popularity, marginals, max(BRIEF.least_classes, most // draws), survey.sizes)
             if isinstance(plan.policy, CappedGEC):
                 return capped_space(plan.policy, classes)
             # Less exclusion spreads the cache sizes less.
             settings = {"hard": policy == "hec", "first_share": 1.0 if quantile is None else 0.5, **options}
-            return exclusion_space(survey, classes, budget, horizon=self._horizon, **settings)
+            plain = exclusion_space(survey, classes, budget, horizon=self._horizon, **settings)
+            evenly = plan.columns.sizes is None and survey.items <= MOST_EVEN_ITEMS
+            return adaptive_space(plain, survey, crowding=crowding, evenly=evenly, draws=draws) if adapts else plain
 
         rough = space_of(MOST_CLASSES)
         starts = rough.starts(survey, budget)
         reach = max(rough.reach(survey, point, 0) for point in starts)
         allowance, heard = BRIEF if brief else THOROUGH, survey.mean_heard
-        load = workload_of(simulator.scenario, reach, self._horizon, heard, allowance, every_node=multi_hop is not None)
+        every_node = multi_hop is not None or crowding
+        heard *= 1 if simulator.scenario.is_sure else _UNSURE_LINKS
+        load = workload_of(simulator.scenario, reach, self._horizon, heard, allowance, every_node=every_node)
         self.space, self._work = space_of(load.classes), load.work
         objective = self._objective(
             load, None if capped else quantile, _typical_size(simulator.survey, plan, marginals)
@@ -87,7 +104,12 @@ class Tuner:
             streams = Streams(load.scenario, simulator.seed, Bank(_BANK_BYTES))
         self.batches = Batches(streams, simulator.offer(plan), objective, batch or load.batch)
         self.descent = Descent(self.space, survey, self.batches, target, budget, brief)
-        self._has_choices = len(starts[0]) > 0 and 0 < self.budget < simulator.survey.total
+        self._has_choices = len(starts[0]) > 0 and 0 < self.budget < simulator.survey.ample
+
+    @property
+    def is_even(self) -> bool:
+        """Whether nodes draw their candidates by systematic sampling."""
+        return isinstance(self.space, AdaptiveSpace) and self.space.untuned.evenly
 
     def affordable(self, steps: int) -> int:
         """That many steps, or down to a third of them where each is dear."""
@@ -107,7 +129,7 @@ class Tuner:
     def resized(self) -> Callable[[float], Plan]:
         """The best policy so far, as a function of its cap, or without one of its stretch; 1 is as tuned."""
         space, point, (columns, survey) = self.space, self.descent.best(), (self._plan.columns, self._plan.survey)
-        if isinstance(space, ExclusionSpace):
+        if isinstance(space, ExclusionSpace | AdaptiveSpace):
             return functools.cache(lambda stretch: uncapped_plan(space.policy(point, stretch), columns, survey))
         untuned = self._plan.rule()
         assert isinstance(untuned, CappedGEC)
@@ -137,7 +159,9 @@ class Tuner:
             return calibration.meet_hit(simulator, self.resized(), hit, effort)
         if not capacity:
             return self.best()
-        return calibration.meet_capacity(simulator, self.resized(), capacity, p0_is_free="p0" in self.descent.best())
+        p0_is_free = isinstance(self.space, ExclusionSpace) and "p0" in self.descent.best()
+        mean = simulator.survey.mean_budget(capacity)
+        return calibration.meet_capacity(simulator, self.resized(), mean, p0_is_free=p0_is_free)
 
     def _first_budget(self, capped: bool) -> float:
         simulator, (hit, capacity) = self._simulator, self._target
@@ -145,7 +169,7 @@ class Tuner:
             return capacity or 0.0
         if capped:
             return math.ceil(coordinated_budget(simulator, hit, _CAPPED_LAG))
-        return _FIRST_GUESS * (independent_budget(simulator, hit).budget or simulator.survey.total)
+        return _FIRST_GUESS * (independent_budget(simulator, hit).budget or simulator.survey.ample)
 
     def _untuned(self, slots: float) -> Plan:
         return self._simulator.planner.sized(CappedGEC, slots, horizon=self._horizon)
@@ -162,7 +186,17 @@ class Tuner:
         squares = np.bincount(
             self.space.classes.member, self._plan.columns.total((room_of(survey) / unit) ** 2)
         ).astype(float)
-        return Objective(self.space, 1 - survey.coverage[0], quantile, multi_hop, load.users, load.nodes, unit, squares)
+        covered, tiers = 1 - survey.coverage[0], 1 if survey.mix is None else survey.mix.tiers
+        return Objective(self.space, covered, quantile, multi_hop, load.users, load.nodes, unit, squares, tiers)
+
+
+def _with_fixed_marks(options: Values) -> Values:
+    """Only then does a node's chance of storing an item follow from the nodes alone, as bundles need."""
+    if options.get("mark_scale"):
+        raise InputError(
+            "Marks that follow the node must be fixed in bundles. Drop --mark-scale, or add --bundles none."
+        )
+    return options | {"mark_scale": 0.0}
 
 
 def _typical_size(survey: Survey, plan: Plan, marginals: NDArray[np.float64]) -> float:

@@ -18,6 +18,7 @@ from gec_jax.engine.coins import _crowds
 from gec_jax.model.demand.bundles import Bundler
 from gec_jax.model.demand.catalogue import zipf_catalogue
 from gec_jax.model.demand.columns import Columns, density, first_fit, grouped
+from gec_jax.model.demand.hearing import poisson_coverage
 from gec_jax.model.demand.levels import level_of_items
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.users import Users
@@ -26,7 +27,6 @@ from gec_jax.sizing.limit import Limit
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.place.settings import PlaceSettings
 from gec_jax.studies.request import prepare
-from gec_jax.theory.limit import poisson_coverage
 
 quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
 LARGE = {"side": 30, "items": 640, "zipf": 0.8, "realizations": 32}

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from gec_jax.settings.checks import clean_values
 
 from gec_jax.files.options import FileOptions
 from gec_jax.files.places import places_from_array, read_sites, read_users
 from gec_jax.settings.errors import InputError
+from gec_jax.settings.kinds import Box
 from gec_jax.studies.request import prepare
 from gec_jax.studies.simulate.settings import SimulateSettings
 
@@ -18,7 +18,7 @@ def rows(header, positions):
 
 
 def box(text):
-    return clean_values("simulate", {"bbox": text})["bbox"]
+    return Box().clean("--bbox", text)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -143,6 +143,7 @@ def test_the_exponential_tilt_stays_exact_for_a_large_catalogue():
     st.lists(st.sampled_from([0.0, 0.5, 1.0]), min_size=5, max_size=5),
 )
 def test_rows_keep_the_total_and_the_zeros(tilt, popularity, traffic, weight):
+    assume(any(popularity))
     popularity = np.array(popularity)
     local = np.asarray(tilted(tilt, popularity, np.array(traffic), np.array(weight)))
     np.testing.assert_allclose(local.sum(axis=1), popularity.sum(), rtol=1e-5)

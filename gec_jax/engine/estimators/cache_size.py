@@ -3,11 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gec_jax.engine.estimators.moments import Estimate, Moments
+from gec_jax.model.traits import Mix
 
 BASES = ("nodes", "stored")
 
@@ -93,3 +95,46 @@ def cache_sizes(moments: Moments, grid: NDArray[np.float64]) -> CacheSizes:
     above = moments.ratio("above", "nodes")
     overflow, largest = np.minimum.accumulate(np.clip(above.value, 0, 1)), round(moments.most("largest"))
     return CacheSizes(float(mean.value), float(mean.se), float(sd), float(sd_se), largest, grid, overflow, above.se)
+
+
+class Caches(NamedTuple):
+    """The sizes of `all` nodes' caches, those `relative` to each node's own size, and each tier's with its nodes."""
+
+    all: CacheSizes
+    relative: CacheSizes
+    tiers: list[tuple[float, CacheSizes]]
+
+
+class Tally:
+    """Sums of the nodes' cache sizes over realizations. No node holds more than the `total`."""
+
+    def __init__(self, total: float, mix: Mix | None) -> None:
+        self._mix = mix
+        self._grids = {"all": size_grid(total)} | {f"tier {n}": size_grid(total) for n in range(self._tiers)}
+        if mix is not None and mix.largest:
+            self._grids["relative"] = size_grid(math.ceil(total / mix.smallest))
+        self._moments = {name: Moments(BASES) for name in self._grids}
+
+    def add(self, held: Sequence[NDArray], tier: Sequence[NDArray], size: Sequence[NDArray], controls: NDArray) -> None:
+        """For each realization, what its scored nodes hold and, if they differ, their tiers and sizes."""
+        groups = {"all": held}
+        for number in range(self._tiers):
+            groups[f"tier {number}"] = [each[of == number] for each, of in zip(held, tier, strict=True)]
+        if "relative" in self._grids:
+            # Sizes come in float32, which must not make 3 / 0.1 more than 30.
+            ratios = [each[of > 0] / of[of > 0].astype(float) for each, of in zip(held, size, strict=True)]
+            groups["relative"] = [
+                np.minimum(np.ceil(each * (1 - 4e-7)), self._grids["relative"][-1]) for each in ratios
+            ]
+        for name, sizes in groups.items():
+            self._moments[name].add(size_sums(sizes, self._grids[name]) | {"controls": controls})
+
+    def caches(self) -> Caches:
+        sizes = {name: cache_sizes(moments, self._grids[name]) for name, moments in self._moments.items()}
+        nodes = {name: float(moments.total("nodes")) / moments.count for name, moments in self._moments.items()}
+        tiers = [(nodes[name], sizes[name]) for name in sizes if name.startswith("tier")]
+        return Caches(sizes["all"], sizes.get("relative", sizes["all"]), tiers)
+
+    @property
+    def _tiers(self) -> int:
+        return 0 if self._mix is None else len(self._mix.tier_names)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from gec_jax.model.demand.hearing import covered_shares, link_matrix
 from gec_jax.model.demand.users import Users
 
 _BLOCK_CELLS = 1 << 23
@@ -14,8 +15,9 @@ _NARROW_SPREAD = 2.0
 
 
 class ExactDemand(NamedTuple):
-    """`hears` (users, nodes) is 1 in range. `weight` sums to 1, and `popularity` has one row or one each.
+    """`hears` (users, nodes) is the chance of each link. `weight` sums to 1, and `popularity` has one row or one each.
 
+    A node's cache is `node_size` times the slots, or just the slots.
     A column takes `sizes` of a cache, or one slot. Where it holds several items, `spread` bounds the least and the
     greatest worth for their size, as multiples of the column's.
     """
@@ -25,24 +27,38 @@ class ExactDemand(NamedTuple):
     popularity: NDArray[np.float64]
     sizes: NDArray[np.float64] | None = None
     spread: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None
+    node_size: NDArray[np.float64] | None = None
 
     @classmethod
     def of(cls, users: Users, nodes: int) -> Self:
-        start, length, node, distance = map(np.asarray, users.coverage)
-        user = np.repeat(np.arange(len(length)), length)
-        entry = np.arange(len(user)) + (start - (np.cumsum(length) - length))[user]
-        real = np.isfinite(distance[entry])
-        hears = csr_array((np.ones(real.sum()), (user[real], node[entry[real]])), shape=(len(length), nodes))
         weight = np.asarray(users.weight, float)
-        return cls(hears, weight / weight.sum(), np.asarray(users.popularity, float))
+        return cls(link_matrix(users, nodes), weight / weight.sum(), np.asarray(users.popularity, float))
 
     def user_hit(self, stored: NDArray[np.bool_]) -> NDArray[np.float64]:
         """The share of each user's requests that a placement (nodes, items) serves."""
-        hit, hears = np.zeros(len(self.weight)), self.hears.astype(np.float32)
+        hit, strength = np.zeros(len(self.weight)), self.hears.astype(np.float32 if self.is_sure else float)
+        if not self.is_sure:
+            strength.data = -np.log(np.maximum(1 - strength.data, 1e-300))
         for block in self._item_blocks():
             if stored[:, block].any():
-                hit += np.sum(self.popularity[:, block] * (hears @ stored[:, block].astype(np.float32) > 0), axis=1)
+                heard = strength @ stored[:, block].astype(strength.dtype)
+                hit += np.sum(self.popularity[:, block] * (heard > 0 if self.is_sure else -np.expm1(-heard)), axis=1)
         return hit
+
+    @property
+    def is_sure(self) -> bool:
+        return bool(np.all(self.hears.data == 1))
+
+    def when_covered(self) -> Self:
+        """The same demand at those times when a user hears some node, which is all that the bounds look at.
+
+        A user who hears one with chance c has a hit with chance at most c · min(1, Σ chance / c · stored).
+        """
+        if self.is_sure:
+            return self
+        covered, hears = covered_shares(self.hears), self.hears.copy()
+        hears.data /= np.repeat(covered, np.diff(hears.indptr))
+        return self._replace(hears=hears, weight=self.weight * covered)
 
     def counting_bound(self, slots: int) -> float:
         """Who hears k nodes finds at best what is worth most to them in k × `slots`."""
@@ -54,10 +70,8 @@ class ExactDemand(NamedTuple):
                 np.hstack([worth * rich * high, worth * (1 - rich) * low]),
                 np.hstack([room * rich, room * (1 - rich)]),
             )
-        heard, weight = np.diff(self.hears.indptr), self.weight
-        if len(worth) == 1:
-            heard, weight = np.arange(heard.max() + 1), np.bincount(heard, weight).astype(float)
-        return float((weight * (heard > 0)) @ _best_within(worth, room, heard * float(slots)))
+        heard = self.hears @ self._node_size
+        return float((self.weight * (heard > 0)) @ _best_within(worth, room, heard * float(slots)))
 
     def dual_bound(self, price: NDArray, slots: int) -> float:
         """D(θ) of `policies.relaxation`. It bounds every placement whatever the `price` θ (users, items) is.
@@ -75,7 +89,11 @@ class ExactDemand(NamedTuple):
             kept = np.where(is_narrow | (price <= low), kept, chord)
             price = price + is_narrow * past * (high - 1)
         earned = self.hears.T @ (demand * price)
-        return float(np.sum(demand * kept) + _best_within(earned, self._room, np.full(len(earned), slots)).sum())
+        return float(np.sum(demand * kept) + _best_within(earned, self._room, slots * self._node_size).sum())
+
+    @property
+    def _node_size(self) -> NDArray[np.float64]:
+        return np.ones(self.hears.shape[1]) if self.node_size is None else self.node_size
 
     @property
     def _room(self) -> NDArray[np.float64]:
@@ -91,7 +109,7 @@ def _best_within(worth: NDArray, room: NDArray, slots: NDArray) -> NDArray[np.fl
     worth, room = np.broadcast_arrays(worth, room)
     order = np.argsort(-np.divide(worth, room, out=np.full(worth.shape, np.inf), where=room > 0), axis=1)
     worth, room = np.take_along_axis(worth, order, 1), np.take_along_axis(room, order, 1)
-    if len(worth) == 1:
+    if len(worth) == 1 and len(slots) > 1:
         free = room[0] == 0
         used, held = (np.append(0, np.cumsum(row[0, ~free])) for row in (room, worth))
         return worth[0, free].sum() + np.interp(slots, used, held)

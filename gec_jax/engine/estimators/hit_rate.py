@@ -1,4 +1,4 @@
-"""The Boolean model: a request is a hit if a node in range stores the item."""
+"""A request is a hit if a node that its user hears stores the item."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -8,8 +8,15 @@ from gec_jax.space.bits import pack_bits, unpack_bits
 from gec_jax.space.links import fold_links, rows_at
 
 
-def found_items(placement: Bool[Array, "nodes items"], users: Users) -> Bool[Array, "users items"]:
-    """Whether each user finds each item at some node in range."""
+def found_items(placement: Bool[Array, "nodes items"], users: Users) -> Array:
+    """Whether each user finds each item at some node; or where links are not sure, the chance of that."""
+    if users.chance is not None:
+        held = placement.astype(users.weight.dtype)
+
+        def thin(missed: Array, own: tuple[()], node: Array, chance: Array) -> Array:
+            return missed * (1 - jnp.where(jnp.isfinite(chance), chance, 0)[:, None] * rows_at(held, node))
+
+        return 1 - fold_links(users.chances, thin, jnp.ones((len(users.weight), held.shape[1]), held.dtype))
     stored = pack_bits(placement)
 
     def step(found: Array, own: tuple[()], node: Array, distance: Array) -> Array:

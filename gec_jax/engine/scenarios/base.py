@@ -10,9 +10,13 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from gec_jax.engine.layout import Layout, Nodes
-from gec_jax.model.coverage import Coverage
+from gec_jax.model.coverage.reception import Reception, profile_of
+from gec_jax.model.coverage.sinr import SINR
+from gec_jax.model.demand.hearing import Rooms
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
+from gec_jax.model.network import HeardByKind
+from gec_jax.model.traits import Mix
 
 # From a buffer's name and its usual size to the size that it is given.
 Room = Callable[[str, float], float]
@@ -24,11 +28,22 @@ class Needs(NamedTuple):
     """What a policy needs of each realization: neighbours within `reach` km, and sample users.
 
     With `all_pairs`, it makes do with the nearest few neighbours and the nodes' places in space.
+    If `rough`, the scoring users lose their faintest links, as sample users do.
     """
 
     reach: float = 0.0
     users_per_disc: int = 0
     all_pairs: bool = False
+    rough: bool = False
+
+
+class Radio(NamedTuple):
+    """How nodes are heard, at a typical `range` in km, and the bias that cutting off faint links may cause."""
+
+    model: Reception | SINR
+    range: float
+    tolerance: float
+    mix: Mix | None = None
 
 
 class Scenario(abc.ABC):
@@ -47,9 +62,27 @@ class Scenario(abc.ABC):
     copy_gain: float | None = None
     # Set where it is known exactly: the share of the requests that hear some node.
     covered: float | None = None
+    # Users are linked to nodes within this many of their ranges, which moves a hit rate by at most the bias.
+    cutoff: float = 1.0
+    coverage_bias: float = 0.0
 
-    def __init__(self, coverage: Coverage, requests: Requests, traffic: Traffic | None) -> None:
-        self.coverage, self.requests, self.traffic = coverage, requests, traffic
+    def __init__(self, radio: Radio, requests: Requests, traffic: Traffic | None) -> None:
+        self.radio, self.requests, self.traffic = radio, requests, traffic
+        self.range, self.mix = radio.range, radio.mix
+        self._profile = profile_of(radio.model) if isinstance(radio.model, Reception) else None
+        self._ranges = np.array([radio.range]) if radio.mix is None else radio.mix.rows.range
+
+    @property
+    def is_sure(self) -> bool:
+        """Whether a user hears exactly the nodes that it is linked to, with no chance in that."""
+        return isinstance(self.radio.model, Reception) and self.radio.model.is_sure
+
+    def cutoff_for(self, *, rough: bool) -> float:
+        return min(self.cutoff, self._profile.rough_cutoff) if rough and self._profile else self.cutoff
+
+    def exact_by_kind(self) -> tuple[HeardByKind, Rooms] | None:
+        """Where nodes differ, what users hear of each kind and of all; None where only simulation can tell."""
+        return None
 
     def exact_coverage(self) -> NDArray[np.float64] | None:
         """The share of the requests that hear 0, 1, 2, ... nodes, or None where only simulation can tell."""

@@ -10,19 +10,22 @@ from scipy import special
 from scipy.spatial import cKDTree
 
 from gec_jax.engine.layout import Layout, Nodes, Parts, Stage, bucket
-from gec_jax.engine.scenarios.base import Needs, Room, Scenario
+from gec_jax.engine.scenarios.base import Needs, Radio, Room, Scenario
+from gec_jax.engine.scenarios.hearing import Hearing, InRange, Interfered, check_interferers
 from gec_jax.engine.scenarios.random_stages import KnownMeans, RandomNeighbours, RandomNodes, RandomUsers
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.coverage import Coverage
+from gec_jax.model.coverage.base import Disc
+from gec_jax.model.coverage.sinr import SINR
+from gec_jax.model.demand.hearing import Rooms, poisson_coverage, poisson_rooms
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
+from gec_jax.model.network import HeardByKind
 from gec_jax.model.nodes.base import NodeProcess, Pattern
 from gec_jax.model.nodes.poisson import Poisson
 from gec_jax.settings.errors import InputError
 from gec_jax.space.bits import WORD_BITS
 from gec_jax.space.places import Places
 from gec_jax.space.window import Window
-from gec_jax.theory.limit import poisson_coverage
 
 _GUARD_SPACINGS = 8
 _SURVEYED_NODES = 4096
@@ -30,6 +33,8 @@ _SURVEYED_NODES = 4096
 _OVERFLOW_CHANCE = 1e-5
 # With fewer nodes or covered users than this, controls are too skewed for a regression's standard error.
 _LEAST_EVENTS = 30
+# The fewest and the most nodes around a user whose interference is added up one by one.
+_SENDERS, _USUAL_HEARD = (64, 1024), 16
 _REMEDY = {
     "neighbour": "Lower --mark-mean, --mark-scale, --radius or --side, or raise --decay or --truncation.",
     **dict.fromkeys(("scoring", "fitting"), "Lower --range, --density or --side."),
@@ -38,10 +43,11 @@ _REMEDY = {
 
 def window_for(process: NodeProcess, side: float, edge: str, reach: float) -> Window:
     """A torus, the square scored on its central ninth, or, for a process that cannot wrap, a guarded square."""
+    slack = 4 * side * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps) if process.has_ties else None
     if edge == "middle":
-        return Window(side, side / 3, periodic=False)
+        return Window(side, side / 3, False, slack)
     guard = 0.0 if process.wraps else reach + _GUARD_SPACINGS / math.sqrt(process.density)
-    return Window(side + 2 * guard, guard, periodic=process.wraps)
+    return Window(side + 2 * guard, guard, process.wraps, slack)
 
 
 class RandomScenario(Scenario):
@@ -51,12 +57,12 @@ class RandomScenario(Scenario):
         self,
         process: NodeProcess,
         window: Window,
-        coverage: Coverage,
+        radio: Radio,
         requests: Requests,
         traffic: Traffic | None,
         users: Places | None = None,
     ) -> None:
-        super().__init__(coverage, requests, traffic)
+        super().__init__(radio, requests, traffic)
         self.process, self.window = process, window
         self.spacing = process.density**-0.5
         self.diameter = window.diameter
@@ -68,23 +74,63 @@ class RandomScenario(Scenario):
             weight = np.ones(len(users)) if users.weights is None else users.weights
             guard = 0.0 if process.wraps else window.margin
             self._users = (users.coordinates + guard, weight / weight.sum())
-        whole_discs = window.periodic or (coverage.reach <= window.margin and users is None)
-        self._heard = process.density * coverage.area(window) if whole_discs else None
-        if isinstance(process, Poisson):
+        self._densities = process.density * (np.ones(1) if self.mix is None else self.mix.share)
+        self._in_range = float(self._densities @ (np.pi * self._ranges**2))
+        # Under interference: how far nodes count as senders, and the mean power of all beyond.
+        self._senders_within, self._far_field = window.diameter, 0.0
+        if isinstance(radio.model, SINR):
+            self._bound_interference(radio.model)
+        self._heard_by_tier = self._cut_off_links()
+        self._heard = None if self._heard_by_tier is None else float(self._heard_by_tier.sum())
+        if all(isinstance(part, Poisson) for part in getattr(process, "parts", [process])):
             self.poisson_density, self.poisson_heard = process.density, self._heard
             self.covered = None if self._heard is None else -math.expm1(-self._heard)
+
+    def _cut_off_links(self) -> NDArray[np.float64] | None:
+        """Set the cutoff, and give the mean number heard of each tier where it is the same for every user."""
+        window, profile, model = self.window, self._profile, self.radio.model
+        if profile is None or isinstance(model, SINR):
+            return None
+        if type(model.coverage) is Disc:
+            areas = profile.area(1) * np.array([window.disc_area(each) for each in self._ranges])
+        else:
+            widest = (window.side / 2 if window.periodic else window.diameter) / self._ranges.max()
+            enough, ample = (profile.leaving(share * self.radio.tolerance / self._in_range) for share in (1, 1e-4))
+            # A light tail is followed to its end, since that costs little.
+            self.cutoff = min(widest, ample if ample < 1.3 * enough else enough)
+            self.coverage_bias = min(1.0, self._in_range * (profile.area(np.inf) - profile.area(self.cutoff)))
+            areas = profile.area(self.cutoff) * np.pi * self._ranges**2
+        is_whole = window.periodic or (self.cutoff * self._ranges.max() <= window.margin and self._users is None)
+        return self._densities * areas if is_whole else None
+
+    def _bound_interference(self, model: SINR) -> None:
+        """A square with edges has no other nodes than its own. A torus stands for the plane."""
+        if self.window.periodic:
+            radii = self.spacing * np.sqrt(np.geomspace(*_SENDERS, 17) / np.pi)
+            # A window that holds fewer than three such discs side by side is searched whole anyway.
+            for radius in np.where(3 * radii > self.window.side, self.true_reach, radii).tolist():
+                self.coverage_bias = model.far_field_bias(self._densities, self._ranges, radius)
+                if self.coverage_bias <= self.radio.tolerance:
+                    break
+            self._senders_within, self._far_field = radius, model.far_field(self._densities, self._ranges, radius)
+        self.cutoff = self._senders_within / self.range
+
+    def exact_by_kind(self) -> tuple[HeardByKind, Rooms] | None:
+        if self.poisson_heard is None or self._heard_by_tier is None or self.mix is None:
+            return None
+        return HeardByKind(self._heard_by_tier[None, :]), poisson_rooms(self._heard_by_tier, self.mix.rows.size)
 
     def exact_coverage(self) -> NDArray[np.float64] | None:
         return None if self.poisson_heard is None else poisson_coverage(self.poisson_heard)
 
     def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
-        rows, reach = bucket(room("nodes", self._rows), 64), self.coverage.reach
+        rows, model = bucket(room("nodes", self._rows), 64), self.radio.model
 
-        def search(name: str, radius: float, points: int) -> tuple[int, tuple[tuple[str, int], ...]]:
+        def search(name: str, radius: float, points: int, links: float) -> tuple[int, tuple[tuple[str, int], ...]]:
             across = int(self.window.side / radius)
             cells = across if across >= 3 else 1
             block = self._crowd(self.nodes * min(1, 9 / cells**2), radius, rows)
-            slots = bucket(room(f"{name} slots", self._crowd(self._disc_nodes(radius), radius, rows)), 4)
+            slots = bucket(room(f"{name} slots", links), 4)
             if points * slots > MAX_LINKS:
                 raise InputError(
                     f"Each realization needs room for {points * slots:,} {name} links, and the "
@@ -93,26 +139,42 @@ class RandomScenario(Scenario):
             candidates = bucket(room(f"{name} candidates", block), WORD_BITS)
             return cells, ((f"{name} candidates", candidates), (f"{name} slots", slots))
 
+        def within(radius: float) -> float:
+            return self._crowd(self._disc_nodes(radius), radius, rows)
+
         def users(role: str, per_node: float) -> Stage:
+            cutoff = self.cutoff_for(rough=needs.rough or role == "fitting")
             per_side = self._users_per_side(per_node)
             count = per_side**2 if self._users is None else len(self._users[1])
-            cells, sizes = search(role, self.reach_class(reach, least_neighbours=3), count)
-            means = self._known_means(count) if role == "scoring" else None
+            if isinstance(model, SINR):
+                cells, sizes = search(role, self._senders_within, count, min(model.most_heard, _USUAL_HEARD))
+                check_interferers(count * sizes[0][1])
+                hearing: Hearing = Interfered(model, self.range, self._senders_within, self._far_field)
+            else:
+                longest, usual = (self.reach_class(cutoff * each, 3) for each in (self._ranges.max(), mean_range))
+                cells, sizes = search(role, longest, count, within(usual))
+                hearing = InRange(model, self.range, cutoff)
+            means = self._known_means(count) if role == "scoring" and cutoff == self.cutoff else None
             listed = self._users
-            return RandomUsers(
-                self.window, reach, cells, self.coverage, role, per_side, listed, self.traffic, means, room=sizes
-            )
+            return RandomUsers(self.window, cells, hearing, role, per_side, listed, self.traffic, means, room=sizes)
 
-        heard = self._disc_nodes(self.coverage.range)
+        mean_range = math.sqrt(self._in_range / math.pi / self.process.density) if self.mix else self.range
+        # Users with many faint links each tell more, and cost more.
+        links, faint_links = (
+            self._disc_nodes(mean_range * (1 if self._profile is None else self.cutoff_for(rough=rough)))
+            for rough in (False, True)
+        )
         stages = {
-            "nodes": RandomNodes(self.process, self.window, room=(("nodes", rows),)),
-            "scoring": users("scoring", 2 * min(1, 8 / heard)),
+            "nodes": RandomNodes(
+                self.process, self.window, self.mix.rows if self.mix else None, room=(("nodes", rows),)
+            ),
+            "scoring": users("scoring", 2 * min(1, 8 / links)),
         }
         if needs.users_per_disc:
-            stages["fitting"] = users("fitting", min(32, needs.users_per_disc / heard))
+            stages["fitting"] = users("fitting", needs.users_per_disc / max(1, faint_links))
         if needs.reach:
-            cells, sizes = search("neighbour", sized_for, rows)
-            stages["neighbours"] = RandomNeighbours(self.window, needs.reach, cells, room=sizes)
+            cells, sizes = search("neighbour", sized_for, rows, within(sized_for))
+            stages["neighbours"] = RandomNeighbours(self.window, cells, needs.reach, room=sizes)
         return Layout(Parts(), stages, needs.reach)
 
     def tree(self, nodes: Nodes) -> cKDTree:
@@ -156,13 +218,16 @@ class RandomScenario(Scenario):
     def _known_means(self, users: int) -> KnownMeans | None:
         if self._scored_nodes < _LEAST_EVENTS:
             return None
+        tiers = () if self.mix is None else tuple(self._scored_nodes * self.mix.share)
+        # A tier's count is a control where it is not too rare, and the last follows from the others.
+        tiers = tiers[:-1] if min(tiers, default=0) >= _LEAST_EVENTS and len(tiers) <= 4 else ()
         heard = self._heard if self._heard and self._heard * users >= _LEAST_EVENTS else None
         if heard is None or self.poisson_heard is None or users < _LEAST_EVENTS:
-            return KnownMeans(self._scored_nodes, heard, (), ())
+            return KnownMeans(self._scored_nodes, heard, (), (), tiers)
         # E z^K = exp(−μ(1 − z)). Base 0 is the uncovered share; when that is rare, larger bases stand in.
         lowest = max(0.0, 1 - 3 / heard)
         bases = (lowest, (1 + lowest) / 2) if heard > 1 else (lowest,)
-        return KnownMeans(self._scored_nodes, heard, bases, tuple(math.exp(-heard * (1 - z)) for z in bases))
+        return KnownMeans(self._scored_nodes, heard, bases, tuple(math.exp(-heard * (1 - z)) for z in bases), tiers)
 
 
 @jax.jit

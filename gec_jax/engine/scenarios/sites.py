@@ -2,28 +2,35 @@
 
 import functools
 
-import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from gec_jax.engine.layout import Audience, Layout, Needed, Neighbours, Nodes, Parts, Stage, bucket
-from gec_jax.engine.scenarios.base import Needs, Room, Scenario
+from gec_jax.engine.layout import Audience, Layout, Neighbours, Nodes, Parts, Stage, bucket
+from gec_jax.engine.scenarios.base import Needs, Radio, Room, Scenario
+from gec_jax.engine.scenarios.hearing import Interfered, check_interferers
+from gec_jax.engine.scenarios.site_users import SiteUsers
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.coverage import Coverage
+from gec_jax.model.coverage.reception import Reception
+from gec_jax.model.coverage.sinr import SINR
 from gec_jax.model.demand.covered_area import CoveredArea, covered_area
+from gec_jax.model.demand.hearing import count_shares, link_matrix
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
 from gec_jax.model.demand.users import Users
-from gec_jax.space.places import Places
-from gec_jax.space.site_links import link_rows, nearest_links, site_links
+from gec_jax.space.bits import WORD_BITS
+from gec_jax.space.links import Links
+from gec_jax.space.places import ListedLinks, Places
+from gec_jax.space.site_links import links_of_pairs, nearest_links, site_links
+from gec_jax.space.window import Window
 
 _SURVEYED_SITES = 4096
 _SAMPLES = 16
 _LEAST_USERS = 2048
-_MOST_SAMPLED_USERS = 1 << 18
+_MOST_SAMPLED_USERS, _MOST_SAMPLED_LINKS = 1 << 18, 1 << 24
+_FEW_PAIRS, _NEXT_TO_NOTHING, _EVERYWHERE = 1 << 17, 1e-9, 1e12
 # Where everyone hears many sites, the least sample is cut to about this many links, but not under this many users.
 _LEAST_LINKS, _FEWEST_USERS = 1 << 16, 256
 _LONG_LIST, _NEAREST, _MOST_PAIRED_SITES = 256, 24, 100_000
@@ -38,14 +45,16 @@ class SiteScenario(Scenario):
     def __init__(
         self,
         sites: Places,
-        coverage: Coverage,
+        radio: Radio,
         requests: Requests,
         traffic: Traffic | None,
         users: Places | None = None,
+        links: ListedLinks | None = None,
     ) -> None:
-        super().__init__(coverage, requests, traffic)
-        self.sites, self.users = sites, users
         self.site_order, self._tree = _in_spatial_order(sites)
+        super().__init__(radio._replace(mix=radio.mix and radio.mix.ordered(self.site_order)), requests, traffic)
+        self.sites, self.users, self._links = sites, users, links
+        self._ranges = np.broadcast_to(self._ranges, len(sites))
         # The map position from which the network's positions are measured.
         self.origin = np.median(sites.planar(), axis=0)
         self._position = sites.planar()[self.site_order] - self.origin
@@ -55,24 +64,42 @@ class SiteScenario(Scenario):
         self.spacing = self._typical_spacing()
         self._counted: dict[float, float] = {}
         self._neighbours = functools.lru_cache(maxsize=3)(self._find_neighbours)
+        self._covered_area, self._listed = functools.cache(self._find_area), functools.cache(self._listed_users)
         present = np.ones(len(sites), bool)
-        self._nodes = Nodes._make((self._position, present, present))
-        self._listed = None if users is None else Audience._make((self._listed_users(users), np.zeros(0)))
-        if users is None:
+        self._nodes = Nodes._make((self._position, present, present, self.mix and self.mix.rows))
+        if self._profile is not None and links is None:
+            # Even if every site stood just past the cutoff. Few pairs are as good as all kept.
+            is_small = users is not None and len(users) * len(sites) <= _FEW_PAIRS
+            self.cutoff = self._profile.under((_NEXT_TO_NOTHING if is_small else radio.tolerance) / len(sites))
+            self.coverage_bias = len(sites) * float(np.interp(self.cutoff, self._profile.ratio, self._profile.highest))
+        if users is not None:
+            self.user_order, self._user_tree = _in_spatial_order(users)
+            self._listed(self.cutoff)
+        if users is None and self.is_sure:
             self.covered = 1.0
         elif (shares := self.exact_coverage()) is not None:
             self.covered = float(shares[1:].sum())
 
     @property
+    def is_sure(self) -> bool:
+        return super().is_sure and (self._links is None or bool(np.all(self._links.chance == 1)))
+
+    @property
     def samples(self) -> int:
         """1 if the demand is known exactly, and otherwise the number of independent samples that stand for it."""
         is_steady = self.traffic is None or self.traffic.map_key is not None
-        return 1 if self.users is not None and is_steady else _SAMPLES
+        return 1 if self.users is not None and is_steady and self._profile is not None else _SAMPLES
 
     def exact_coverage(self) -> NDArray[np.float64] | None:
-        if self._listed is None or self.traffic is not None:
-            return None
-        return np.bincount(self._listed.users.heard, self._listed.users.weight, 2).astype(float)
+        return self._exact_coverage
+
+    @functools.cached_property
+    def _exact_coverage(self) -> NDArray[np.float64] | None:
+        return count_shares(self._listed(self.cutoff).users) if self._is_fixed else None
+
+    @property
+    def _is_fixed(self) -> bool:
+        return self.users is not None and self.traffic is None and self._profile is not None
 
     def prefers_all_pairs(self, reach: float) -> bool:
         if not _LONG_LIST < self.nodes <= _MOST_PAIRED_SITES:
@@ -83,10 +110,13 @@ class SiteScenario(Scenario):
     def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
         neighbours = self._neighbours(None if needs.all_pairs else needs.reach)
         per_disc = {"scoring": 1, "fitting": needs.users_per_disc} if needs.users_per_disc else {"scoring": 1}
-        if self._listed is not None and self.traffic is None:
-            fitting = self._listed if needs.users_per_disc else None
-            return Layout(Parts(self._nodes, self._listed, fitting, neighbours), {}, needs.reach)
-        stages = {role: self._users_stage(role, users, room) for role, users in per_disc.items()}
+        cutoff = {role: self.cutoff_for(rough=needs.rough or role == "fitting") for role in per_disc}
+        if self._is_fixed:
+            scoring, fitting = (
+                self._listed(cutoff[role]) if role in cutoff else None for role in ("scoring", "fitting")
+            )
+            return Layout(Parts(self._nodes, scoring, fitting, neighbours), {}, needs.reach)
+        stages = {role: self._users_stage(role, users, cutoff[role], room) for role, users in per_disc.items()}
         return Layout(Parts(self._nodes, neighbours=neighbours), stages, needs.reach)
 
     def tree(self, nodes: Nodes) -> cKDTree:
@@ -107,21 +137,34 @@ class SiteScenario(Scenario):
         """All the sites, or of many an even sample, since they are in spatial order."""
         return self._tree if self.nodes <= _SURVEYED_SITES else cKDTree(self._tree.data[:: len(self.sites) // 1500])
 
-    def _users_stage(self, role: str, per_disc: int, room: Room) -> Stage:
-        if self._listed is not None:
-            return SiteUsers(self._listed.users, self.coverage, self.traffic, role, 0, room=())
-        area = self._covered_area
-        least = np.clip(_LEAST_LINKS * _LEAST_USERS / area.links_for(_LEAST_USERS), _FEWEST_USERS, _LEAST_USERS)
-        count = bucket(min(_MOST_SAMPLED_USERS, max(least, per_disc * area.discs)), 256)
-        links = bucket(room(f"{role} links", area.links_for(count)), 1024)
-        return SiteUsers(area, self.coverage, self.traffic, role, count, room=((f"{role} links", links),))
+    def _users_stage(self, role: str, per_disc: int, cutoff: float, room: Room) -> Stage:
+        model, sizes = self.radio.model, list[tuple[str, int]]()
+        source: Users | CoveredArea
+        if self.users is not None:
+            source, count = self._listed(cutoff).users, len(self.users)
+            # Under interference one user is one draw of its links, and fitting needs several of each.
+            copies = np.clip(per_disc * self.nodes // count, 1, per_disc) if isinstance(model, SINR) else 1
+            count *= int(copies)
+        else:
+            source = self._covered_area(cutoff)
+            least = np.clip(_LEAST_LINKS * _LEAST_USERS / source.links_for(_LEAST_USERS), _FEWEST_USERS, _LEAST_USERS)
+            count = bucket(min(_MOST_SAMPLED_USERS, max(least, per_disc * source.discs)), 256)
+            count = min(count, max(_FEWEST_USERS, _MOST_SAMPLED_LINKS * count // source.links_for(count) // 256 * 256))
+            sizes.append((f"{role} links", bucket(room(f"{role} links", source.links_for(count)), 1024)))
+        if isinstance(model, SINR):
+            check_interferers(count * len(self.sites))
+            slots = bucket(room(f"{role} slots", min(model.most_heard, 16, self.nodes)), 4)
+            sizes += [(f"{role} candidates", bucket(self.nodes, WORD_BITS)), (f"{role} slots", slots)]
+        hearing = Interfered(model, self.range, _EVERYWHERE, 0.0) if isinstance(model, SINR) else model
+        plane = Window(1.0, 0.0, periodic=False)
+        return SiteUsers(plane, 1, source, hearing, self._nodes, self.traffic, role, count, room=tuple(sizes))
 
     def _typical_spacing(self) -> float:
         """That of Poisson nodes with the same median distance to the fourth nearest distinct place."""
         places = np.unique(self._tree.data, axis=0)
         rank = min(4, len(places) - 1)
         if rank == 0:
-            return self.coverage.range
+            return self.range
         distances = cKDTree(places).query(places[:: 1 + len(places) // _SURVEYED_SITES], [rank + 1])[0]
         return float(np.median(distances) * np.sqrt(np.pi / rank))
 
@@ -132,21 +175,40 @@ class SiteScenario(Scenario):
         remedy = "Lower --radius, --mark-mean or --mark-scale, raise --decay, or pass --merge-coincident or --bbox."
         return Neighbours(site_links(self._tree, reach, remedy=remedy))
 
-    @functools.cached_property
-    def _covered_area(self) -> CoveredArea:
-        return covered_area(self._tree, self.sites.tangent_axes()[self.site_order], self._position, self.coverage.reach)
+    def _find_area(self, cutoff: float) -> CoveredArea:
+        axes = self.sites.tangent_axes()[self.site_order]
+        return covered_area(self._tree, axes, self._position, self._ranges, cutoff)
 
-    def _listed_users(self, users: Places) -> Users:
-        order, tree = _in_spatial_order(users)
-        self.user_order = order
-        weight = np.ones(len(users)) if users.weights is None else users.weights[order]
-        weight = weight / weight.sum()
-        links = site_links(self._tree, self.coverage.reach, tree, remedy="Lower --range, or pass --bbox.")
-        rows = link_rows(links)
-        served = np.bincount(np.asarray(links.node)[: len(rows)], weight[rows], 1)
-        self.copy_gain = float(served.max() * self.nodes)
-        position = users.planar(self.sites)[order] - self.origin
-        return self.coverage.hear(Users(position, weight, links, links.length))
+    def _listed_users(self, cutoff: float) -> Audience:
+        assert self.users is not None
+        order, model = self.user_order, self.radio.model
+        weight = np.ones(len(order)) if self.users.weights is None else self.users.weights[order]
+        weight, position = weight / weight.sum(), self.users.planar(self.sites)[order] - self.origin
+        if self._links is None:
+            remedy = "Lower --range, or pass --bbox." + " Or raise --truncation." * (cutoff > 1)
+            links, chance = site_links(self._tree, cutoff * self._ranges, self._user_tree, remedy=remedy), None
+        else:
+            links, chance = self._measured_links(self._links)
+        users = Users(position, weight, links, links.length)
+        if isinstance(model, Reception):
+            heard = None if model.is_sure else jax.device_get(_chances(model, users, self._ranges))
+            users = users._replace(chance=heard if chance is None else chance * (1 if heard is None else heard))
+            if cutoff == self.cutoff:
+                self.copy_gain = float((weight @ link_matrix(users, len(self.sites))).max() * self.nodes)
+        return Audience._make((users, np.zeros(0)))
+
+    def _measured_links(self, listed: ListedLinks) -> tuple[Links, NDArray | None]:
+        user, site = np.argsort(self.user_order)[listed.user], np.argsort(self.site_order)[listed.site]
+        order = np.lexsort((site, user))
+        distance = np.linalg.norm(self._user_tree.data[user] - self._tree.data[site], axis=1)
+        links = links_of_pairs(np.bincount(user, minlength=len(self.user_order)), site[order], distance[order])
+        chance = np.pad(listed.chance[order], (0, len(links.node) - len(order)))
+        return links, None if np.all(listed.chance == 1) else chance
+
+
+@jax.jit
+def _chances(reception: Reception, users: Users, ranges: Array) -> Array | None:
+    return reception.hear(users, ranges).chance
 
 
 def _in_spatial_order(places: Places) -> tuple[NDArray[np.intp], cKDTree]:
@@ -154,27 +216,3 @@ def _in_spatial_order(places: Places) -> tuple[NDArray[np.intp], cKDTree]:
     points = places.cartesian()
     order = cKDTree(points).indices
     return order, cKDTree(points[order])
-
-
-_TRAFFIC_KEY = 0
-_USER_KEYS = {"scoring": 1, "fitting": 2}
-
-
-class SiteUsers(Stage):
-    """Users for a `role`: those of a file, or `count` from the area that the sites cover."""
-
-    source: Users | CoveredArea
-    coverage: Coverage
-    traffic: Traffic | None
-    role: str = eqx.field(static=True)
-    count: int = eqx.field(static=True)
-
-    def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Audience, Needed]:
-        users, needed = self.source, {}
-        if isinstance(users, CoveredArea):
-            ((buffer, links),) = self.room
-            users, needed[buffer] = users.sample(keys[_USER_KEYS[self.role]], self.count, links)
-            users = self.coverage.hear(users)
-        if self.traffic is not None:
-            users = self.traffic.shape(keys[_TRAFFIC_KEY], users)
-        return Audience(users, jnp.zeros(0)), needed

@@ -81,13 +81,14 @@ def read_weights(table: Table, kept: Kept, column: int, *, required: bool) -> np
 
 
 def read_attribute(table: Table, kept: Kept, column: int, *, is_text: bool) -> Attribute:
-    """Every place must have a value, and a number must be at least 0."""
+    """A text must be there. A number must be at least 0, and a blank one is NaN."""
     cells, name = kept.cells[column], table.header[column]
     if is_text:
         values, problem = np.array(cells, object), "is empty. Fill it in or remove the row."
         bad = values == ""
     else:
-        values = _numbers(table, kept, column, np.arange(len(cells)), counts=False)
+        values, filled = np.full(len(cells), np.nan), np.flatnonzero([cell.lower() not in MISSING for cell in cells])
+        values[filled] = _numbers(table, kept, column, filled, counts=False)
         bad, problem = values < 0, "is negative. Give a number of at least 0."
     for index in np.flatnonzero(bad):
         raise InputError(table.complaint(kept.lines[index], column, cells[index], problem))

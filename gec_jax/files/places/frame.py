@@ -87,6 +87,7 @@ def doubt_kilometres(table: Table, axes: Axes, spec: Spec, some: np.ndarray) -> 
         return
     names = [table.header[column] for column in axes.columns]
     is_exported = is_town or names != ["x", "y"] or some.min() < 0 < gap - span / 2
+    is_exported &= names != ["x", "y"] or size[1] <= 90 or span < size.max() / 25  # Else y would be the longitude.
     is_exported &= len(some) >= 4 or span < size.max() / 25  # A few points may lie close by chance.
     is_settled = spec.columns is not None or (spec.sites is not None and not spec.sites.degrees)
     east, north = names if size[1] <= 90 else names[::-1]

@@ -111,19 +111,23 @@ def places_from_array(array: ArrayLike, *, flag: str) -> Places:
     return Places(coordinates, False, tuple(map(str, rows.tolist())), rows=rows)
 
 
-def check_range(sites: Places, users: Places | None, range_km: float) -> None:
-    """Refuse places that cannot be compared, and warn of a range that suggests a mistake in units."""
-    from scipy.spatial import KDTree
-
+def check_comparable(sites: Places, users: Places | None) -> None:
     if users is not None and users.degrees != sites.degrees:
         degrees, planar = ("--sites", "--users") if sites.degrees else ("--users", "--sites")
         raise InputError(
             f"{degrees} is in degrees but {planar} is in planar x and y. Give its system with "
             f"{planar[:-1]}-crs, or say what the columns are with --site-columns and --user-columns."
         )
+
+
+def check_range(sites: Places, users: Places | None, range_km: float, *, by_site: bool = False) -> None:
+    """Warn of a range that suggests a mistake in units. If ranges differ `by_site`, this is a typical one."""
+    from scipy.spatial import KDTree
+
     points = sites.cartesian()[_distinct(sites)]
     tree = KDTree(points)
     hint = "--range is in km" + ("." if sites.degrees else ", and --unit (km, m or ft) is that of the file.")
+    hint += " --range-unit is that of --range-column." * by_site
     extent = float(np.linalg.norm(np.ptp(points, axis=0)))
     if len(points) > 1:
         some = points[:: len(points) // 10_000 + 1]

@@ -27,11 +27,20 @@ class Bundler:
 
     `coverage` is the share of the requests that hear 0, 1, 2, ... nodes. `per_cache` is about how many bundles a
     cache is to hold; by default that is chosen. With `by_rank`, bundles keep to like ranks, as tilted demand needs.
+    Where nodes differ in size, up to the `largest`, `coverage` counts their sizes, and they share no base.
     """
 
     def __init__(
-        self, worth: Values, sizes: Values | None, coverage: Values, per_cache: int | None, *, by_rank: bool
+        self,
+        worth: Values,
+        sizes: Values | None,
+        coverage: Values,
+        per_cache: int | None,
+        *,
+        by_rank: bool,
+        largest: float | None = None,
     ) -> None:
+        self._largest = largest
         self._worth, self._coverage, self._per_cache, self._by_rank = worth, coverage, per_cache, by_rank
         self._sizes = np.ones(len(worth)) if sizes is None else sizes
         self._density = density(worth, sizes)
@@ -53,26 +62,27 @@ class Bundler:
 
     def pack(self, capacity: int, count: int, cut_to: int | None = None) -> Columns:
         """Column 0 holds what every node stores: items of size 0, and the best that fit what bundles leave over."""
-        fitting = self._fitting(capacity)
-        grain = self._grain * max(1, int(unit_for(np.array([self._grain], float), capacity)) // self._grain)
+        fitting, most = self._fitting(capacity), capacity * (self._largest or 1)
+        grain = self._grain * max(1, int(unit_for(np.array([self._grain], float), most)) // self._grain)
         size, spare = self._bundle_size(fitting, capacity, count, grain, cut_to)
+        spare = 0 if self._largest else spare
         base = first_fit(self._sizes[fitting], spare)
         member = np.full(len(self._worth), count, np.int32)
         member[fitting[base]] = 0
-        for column, items in enumerate(self._bundles(np.delete(fitting, base), size, capacity - spare, count - 1)):
+        for column, items in enumerate(self._bundles(np.delete(fitting, base), size, most - spare, count - 1)):
             member[items] = column + 1
         columns = grouped(member, count, self._sizes)
         assert columns.sizes is not None
         return dataclasses.replace(columns, base=float(columns.sizes[0]), unit=grain)
 
     def _fitting(self, capacity: float) -> Items:
-        return self._order[self._sizes[self._order] <= capacity]
+        return self._order[self._sizes[self._order] <= capacity * (self._largest or 1)]
 
     def _bundle_size(
         self, fitting: Items, capacity: int, count: int, grain: int, cut_to: int | None
     ) -> tuple[float, float]:
         """The multiple of the `grain` with the least estimated loss, and the room that it leaves over."""
-        if self._sizes[fitting].sum() <= (capacity if cut_to is None else min(capacity, cut_to)):
+        if not self._largest and self._sizes[fitting].sum() <= (capacity if cut_to is None else min(capacity, cut_to)):
             return grain, capacity
         if capacity < grain:
             return grain, 0.0

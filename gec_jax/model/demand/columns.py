@@ -28,10 +28,17 @@ class Columns:
     # A size that every bundle's is meant to be a multiple of.
     unit: float | None = None
 
-    def under(self, capacity: float) -> tuple[Values | None, int]:
-        """Each column's room, and a cache's, in whole units. What fits in those never passes the `capacity`."""
+    def under(self, capacity: float, largest: float | None = None) -> tuple[Values | None, float]:
+        """Each column's room in whole units, and a cache's. What fits in those never passes the `capacity`.
+
+        Where nodes differ in size, up to the `largest`, a cache's room is that of size 1 and need not be whole.
+        """
         if self.sizes is None:
-            return None, int(min(capacity, self.count))
+            return None, int(capacity if largest else min(capacity, self.count))
+        if largest:
+            unit = self.unit or unit_for(self.sizes, capacity * largest)
+            room, slots = np.ceil(self.sizes / unit), capacity / unit
+            return np.minimum(room, np.floor(slots * largest) + 2), slots if slots * largest < 4096 else slots // 1
         net, left = self.sizes - self.base * (np.arange(self.count) == 0), max(0.0, capacity - self.base)
         unit = self.unit or unit_for(net, left)
         slots = left // unit

@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 
 from gec_jax.model.demand.users import Users
 from gec_jax.space.links import Links, rows_at
-from gec_jax.space.site_links import link_rows, links_of_pairs, site_links
+from gec_jax.space.site_links import close_pairs, links_of_pairs
 
 # Sites in one cube of this side, in ranges, share a patch.
 _PATCH_SIDE = 0.25
@@ -31,7 +31,9 @@ class CoveredArea(eqx.Module):
     """
 
     position: Float[Array, "sites 2"]
-    range: float
+    range: Float[Array, " sites"]
+    # Users are linked to the sites within this many of their ranges.
+    cutoff: float
     radius: Float[Array, " sites"]
     density: Float[Array, " sites"]
     anchor: Int[Array, " patches"]
@@ -57,18 +59,18 @@ class CoveredArea(eqx.Module):
         source, real = entry + (self.near.start[patch] - start)[user], entry < count.sum()
         site = rows_at(self.near.node, source)
         distance = jnp.linalg.norm(rows_at(self.offset, source) - point[user], axis=1)
-        in_range = (distance <= self.range) & real
-        heard = jax.ops.segment_sum(in_range.astype(jnp.int32), user, users)
+        in_range, linked = ((distance <= ratio * rows_at(self.range, site)) & real for ratio in (1, self.cutoff))
+        covering, heard = (jax.ops.segment_sum(each.astype(jnp.int32), user, users) for each in (in_range, linked))
         in_other_patch = real & (distance <= rows_at(self.radius, site)) & (site != anchor[user])
         others = jax.ops.segment_sum(jnp.where(in_other_patch, rows_at(self.density, site), 0), user, users)
-        weight = jnp.where(heard > 0, 1 / (self.density[anchor] + others), 0)
-        coverage = Links(start, count, site, jnp.where(in_range, distance, jnp.inf))
+        weight = jnp.where(covering > 0, 1 / (self.density[anchor] + others), 0)
+        coverage = Links(start, count, site, jnp.where(linked, distance, jnp.inf))
         return Users(self.position[anchor] + point, weight / weight.sum(), coverage, heard), count.sum()
 
     @property
     def discs(self) -> float:
         """Roughly how many separate discs would have the same area."""
-        return float(np.sum(np.asarray(self.density) ** 0.6 * (np.asarray(self.radius) / self.range) ** 2))
+        return float(np.sum(np.asarray(self.density) ** 0.6 * np.asarray(self.radius / self.range) ** 2))
 
     def links_for(self, users: int) -> int:
         """Entries that nearly every sample of that many users fits into."""
@@ -76,22 +78,23 @@ class CoveredArea(eqx.Module):
         return math.ceil(1.1 * users * (np.diff(self.cumulative_chance, prepend=0) @ count) + 4 * count.max())
 
 
-def covered_area(sites: cKDTree, axes: NDArray, position: NDArray, range_km: float) -> CoveredArea:
+def covered_area(sites: cKDTree, axes: NDArray, position: NDArray, ranges: NDArray, cutoff: float) -> CoveredArea:
     """Prepare the sampler. `axes` (sites, 2, 3) holds the unit vectors east and north at each site."""
-    cubes = np.floor((sites.data - sites.mins) / (_PATCH_SIDE * range_km))
-    _, anchor, patch = np.unique(cubes, axis=0, return_index=True, return_inverse=True)
+    ranges = np.maximum(ranges, 1e-9 * ranges.max())
+    octave = np.ceil(np.log2(ranges.max() / ranges))
+    cubes = np.floor((sites.data - sites.mins) / (_PATCH_SIDE * ranges.max() / 2**octave)[:, None])
+    _, anchor, patch = np.unique(np.column_stack([cubes, octave]), axis=0, return_index=True, return_inverse=True)
     own_anchor, anchor, radius = anchor[patch.ravel()], np.sort(anchor), np.zeros(sites.n)
-    np.maximum.at(radius, own_anchor, range_km + np.linalg.norm(sites.data - sites.data[own_anchor], axis=1))
-    wide = site_links(sites, 2 * radius.max(), cKDTree(sites.data[anchor]), remedy="Lower --range, or pass --bbox.")
-    row = link_rows(wide)
-    site, distance = (np.asarray(column)[: len(row)] for column in (wide.node, wide.distance))
+    np.maximum.at(radius, own_anchor, ranges + np.linalg.norm(sites.data - sites.data[own_anchor], axis=1))
+    felt, remedy = np.maximum(max(1, cutoff) * ranges, radius), "Lower --range, raise --truncation, or pass --bbox."
+    pairs = close_pairs(cKDTree(sites.data[anchor]), sites, radius[anchor], felt, remedy)
+    order = np.argsort(pairs[0].astype(np.int64) * sites.n + pairs[1])
+    row, site, distance = (values[order] for values in pairs)
     density = np.zeros(sites.n)
-    density[anchor] = 1 / np.bincount(row, (distance <= range_km) & (radius[site] > 0))
-    matters = distance <= radius[anchor][row] + np.maximum(range_km, radius[site])
-    row, site = row[matters], site[matters]
-    near = links_of_pairs(np.bincount(row), site, distance[matters])
+    density[anchor] = 1 / np.bincount(row, (distance <= ranges[site]) & (radius[site] > 0))
+    near = links_of_pairs(np.bincount(row), site, distance)
     chord = sites.data[site] - sites.data[anchor[row]]
     offset = np.stack([np.einsum("lk,lk->l", axes[anchor[row], axis], chord) for axis in range(2)], axis=1)
     chance = np.cumsum((density * radius**2)[anchor])
-    fields = (position, range_km, radius, density, anchor.astype(np.int32), chance / chance[-1], near, offset)
+    fields = (position, ranges, cutoff, radius, density, anchor.astype(np.int32), chance / chance[-1], near, offset)
     return CoveredArea(*fields)  # type: ignore[arg-type]

@@ -17,7 +17,8 @@ class Users(Record):
     """Points that stand for the demand.
 
     `weight` is each one's share of the requests and sums to 1. `coverage` links it to the nodes in range, and
-    `heard` counts those. `popularity` has one row for all users, or one each where their `taste` tilts it.
+    `heard` counts those. Where links are not sure, `chance` has the probability of each entry of `coverage`.
+    `popularity` has one row for all users, or one each where their `taste` tilts it.
     """
 
     position: Float[Array, "users 2"]
@@ -26,8 +27,16 @@ class Users(Record):
     heard: Int[Array, " users"]
     popularity: Float[Array, "#users items"] = eqx.field(default_factory=lambda: np.zeros((1, 0), np.float32))
     taste: Float[Array, " #users"] | None = None
+    chance: Float[Array, " links"] | None = None
 
     _fields: ClassVar[tuple[str, ...]] = ("position", "weight", "coverage", "heard", "popularity")
+
+    @property
+    def chances(self) -> Links:
+        """`coverage` with each link's chance in place of its distance, so that loops over links are given it."""
+        if self.chance is None:
+            return self.coverage
+        return self.coverage._replace(distance=jnp.where(self.chance > 0, self.chance, jnp.inf))
 
 
 def uniform_positions(key: PRNGKeyArray, window: Window, per_side: int) -> Float[Array, "users 2"]:

@@ -15,10 +15,12 @@ class Pattern(NamedTuple):
 
     The first `count` rows of `position` (km) are nodes and the rest is finite padding. A `count` above the
     number of rows means that the buffer was too small, and the pattern must be drawn again in a larger one.
+    Patterns that were laid over each other give each row its `tier`.
     """
 
     position: Float[Array, "nodes 2"]
     count: Int[Array, ""]  # type: ignore[assignment]
+    tier: Int[Array, " nodes"] | None = None
 
 
 class NodeProcess(eqx.Module):
@@ -36,6 +38,11 @@ class NodeProcess(eqx.Module):
     @abc.abstractmethod
     def ripley_k(self, r: ArrayLike) -> Array:
         """Exact K(r) on the plane, in km²: a typical node has density · K(r) others within r km."""
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether pairs lie at exactly some distances."""
+        return False
 
     def buffer_size(self, side: float) -> int:
         """Rows that nearly every pattern fits into. Called outside `jit`."""

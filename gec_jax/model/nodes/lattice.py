@@ -56,6 +56,10 @@ class Lattice(NodeProcess):
         quadrant = jax.lax.fori_loop(0, reach * (reach + 1), add_site, jnp.zeros_like(radius))
         return 4 * quadrant / self.density
 
+    @property
+    def has_ties(self) -> bool:
+        return self.jitter == 0
+
     def buffer_size(self, side: float) -> int:
         mean = self.density * side**2
         if mean > MAX_NODES:
@@ -99,4 +103,4 @@ def _lands_within(radius: Array, distance: Array, spread: ArrayLike) -> Array:
 
     points, weights = (jnp.asarray(part) for part in np.polynomial.legendre.leggauss(32))
     smooth = half * jnp.tensordot(weights, jax.vmap(rice)(points), axes=1, precision="highest")
-    return jnp.where(jnp.greater(spread, 0), smooth, distance <= radius)
+    return jnp.where(jnp.greater(spread, 0), smooth, distance <= radius * (1 + 4 * jnp.finfo(radius.dtype).eps))

@@ -80,6 +80,7 @@ class Comparison(Result):
     weigh: str = "requests"
     # Points of the hit rate that no policy passes against the size, if curves were asked for.
     limit_curve: list[dict[str, float]] | None = None
+    _has_sizes: bool = False
 
     def __getitem__(self, policy: str) -> PolicySize:
         return {row.policy: row for row in self.policies}[policy]
@@ -98,6 +99,8 @@ class Comparison(Result):
     def remarks(self) -> list[str]:
         what = "Slots per node for" if self.unit == "items" else f"Cache size per node for {self.weigh[:-1]}"
         remarks = [f"{what} hit rate {self.target:g}; ± is one standard error."]
+        if self._has_sizes:
+            remarks.append("Sizes are those of a node of size 1, and means are over all nodes.")
         if not all(row.capped for row in self.policies):
             remarks.append(f"Without a cap, that size holds everything at {100 * self.quantile:g}% of the nodes.")
         if any(row.bundled for row in self.policies):

@@ -1,11 +1,13 @@
 """Sizing each policy, side by side, and finding the limit."""
 
+import dataclasses
 import functools
 import logging
 from collections.abc import Callable
 from typing import NamedTuple
 
 from gec_jax.engine.simulator import Progress, Simulator
+from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import Policy
 from gec_jax.policies.fitted import FittedPolicy
 from gec_jax.policies.named import POLICIES, policy_class, policy_name
@@ -21,7 +23,7 @@ from gec_jax.studies.compare.side_by_side import run_side_by_side
 from gec_jax.studies.compare.tuned_rows import TUNED_ROWS
 from gec_jax.studies.request import Request
 
-_KINDS = {**POLICIES, "gec-tuned": POLICIES["gec"]}
+_KINDS: dict[str, type[Policy]] = {**POLICIES, "gec-tuned": POLICIES["gec"], "gec-adaptive": AdaptiveGEC}
 _CURVE_MULTIPLES = (0.25, 0.45, 0.7, 1.0, 1.3, 1.7, 2.2, 3.0)
 # A fitted policy needs about this much of the way from the limit to independent placement.
 _FITTED_LAG = 0.17
@@ -70,6 +72,7 @@ def run(request: Request[CompareSettings]) -> Comparison:
     run_side_by_side(jobs, simulator.progress, lambda number, outcome: keep(number + 1, outcome))
     (limit, curve), catalogue = limits[0], request.catalogue
     comparison = Comparison(goal.hit, goal.quantile, limit, len(catalogue), rows, catalogue.unit, settings.weigh, curve)
+    comparison = dataclasses.replace(comparison, _has_sizes=bool(simulator.survey.largest))
     if settings.plot is not None:
         from gec_jax.studies.compare.plot import plot_comparison
         from gec_jax.studies.style import save_figure
@@ -87,7 +90,7 @@ def _limit(simulator: Simulator, settings: CompareSettings) -> _Limit:
     slots = limit.slots(settings.hit)
     if slots is None or not settings.wants_curves:
         return _Limit(slots, None)
-    sizes = {int(min(simulator.survey.total, max(1, round(slots * multiple)))) for multiple in _CURVE_MULTIPLES}
+    sizes = {int(min(simulator.survey.ample, max(1, round(slots * multiple)))) for multiple in _CURVE_MULTIPLES}
     return _Limit(slots, [{"hit": limit.hit_rate(size), "slots": size} for size in sorted(sizes)])
 
 
@@ -124,7 +127,7 @@ def _row(
         capped=kind.capped,
         coordination=kind.coordination,
         also=sizing.also,
-        hit_bias=outcome.neighbourhood.hit_bias,
+        hit_bias=min(1.0, outcome.neighbourhood.hit_bias + simulator.scenario.coverage_bias),
         realizations=outcome.realizations,
         curve=curve,
         bundled=outcome.bundled,

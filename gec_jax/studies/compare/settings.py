@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from gec_jax.policies.base import Policy
     from gec_jax.studies.compare.result import PolicySize
 
-ROWS = {**names.POLICIES, "gec-tuned": names.Entry()}
+ROWS = {**names.POLICIES, "gec-tuned": names.Entry(), "gec-adaptive": names.Entry()}
 _USUAL_ROWS = ("most-popular", "independent", "bernoulli", "hec", "gec", "gec-tuned", "capped-gec", "best-response")
 
 

@@ -14,7 +14,7 @@ from gec_jax.studies.style import new_axes
 # Places this many times the width of the central 96% beyond it would shrink the rest to a dot.
 _FAR = 2
 _RASTERIZED_FROM = 5000
-_SITE = "#D55E00"
+_SITE_STYLES = (("^", "#D55E00"), ("s", "#000000"), ("D", "#CC79A7"), ("v", "#0072B2"), ("P", "#882255"))
 
 
 def plot_placement(placement: Placement, axes: Axes | None = None) -> Axes:
@@ -35,14 +35,14 @@ def plot_placement(placement: Placement, axes: Axes | None = None) -> Axes:
         rasterized=len(users) > _RASTERIZED_FROM,
     )
     size = np.clip(8000 / len(sites), 0.6, 36)
-    marks: Values = {"marker": "^", "color": _SITE, "edgecolors": "white", "linewidths": size / 60}
-    axes.scatter(
-        sites[site_shown, 0],
-        sites[site_shown, 1],
-        s=size,
-        **marks,
-        rasterized=len(sites) > _RASTERIZED_FROM,
-    )
+    tier = np.array(placement.site_tiers or ["site"] * len(sites), object)
+    # The rarest tier is drawn last and largest, or the others would hide it.
+    tiers = sorted(dict.fromkeys(tier), key=lambda name: -np.sum(tier == name))
+    styles = {name: _SITE_STYLES[number % len(_SITE_STYLES)] for number, name in enumerate(tiers)}
+    for number, (name, (marker, colour)) in enumerate(styles.items()):
+        marks: Values = {"marker": marker, "color": colour, "edgecolors": "white", "linewidths": size / 60}
+        x, y = sites[site_shown & (tier == name)].T
+        axes.scatter(x, y, s=size * (1 + min(number, 1)), **marks, rasterized=len(sites) > _RASTERIZED_FROM)
     axes.figure.colorbar(dots, ax=axes, label="hit rate of a user")
     hit = with_error(placement.hit, placement.hit_se, 3)
     axes.set_title(
@@ -50,9 +50,14 @@ def plot_placement(placement: Placement, axes: Axes | None = None) -> Axes:
     )
     axes.set(xlabel="east (km)", ylabel="north (km)")
     axes.set_aspect("equal", adjustable="datalim")
-    keys = [Line2D([], [], linestyle="", marker=marker, color=color) for marker, color in (("^", _SITE), ("o", "0.5"))]
-    labels = [_label("site", site_shown), "sample users" if placement.sampled else _label("user", user_shown)]
-    axes.legend(keys, labels, loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=2, frameon=False)
+    keys = [
+        Line2D([], [], linestyle="", marker=marker, color=color) for marker, color in (*styles.values(), ("o", "0.5"))
+    ]
+    labels = [
+        plot_text(_label(f"{name} site" if placement.site_tiers else name, site_shown[tier == name])) for name in tiers
+    ]
+    labels.append("sample users" if placement.sampled else _label("user", user_shown))
+    axes.legend(keys, labels, loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3, frameon=False)
     return axes
 
 

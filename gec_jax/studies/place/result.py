@@ -46,6 +46,7 @@ class Placement(Result):
     extras: dict[str, float] = field(default_factory=dict)
     unit: Unit = "items"
     bundled: int | None = None
+    site_tiers: Sequence[str] | None = None
 
     @functools.cached_property
     def stored(self) -> NDArray[np.bool_]:
@@ -119,6 +120,10 @@ class Placement(Result):
 
     def remarks(self) -> list[str]:
         remarks = ["No placement of that capacity passes the bound.", *bundling_remark(self.bundled)]
+        if "coverage_bias" in self.extras:
+            remarks.append(
+                f"Faint links are left out. They would add at most {self.coverage_bias:.2g} to the hit rate."
+            )
         if self.sampled:
             remarks.append(
                 "Users are sampled from the covered area. ± is one standard error, and the bound includes three."

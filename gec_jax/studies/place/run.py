@@ -6,6 +6,7 @@ import numpy as np
 
 from gec_jax import limits
 from gec_jax.engine.hosts import on_first
+from gec_jax.model.traits import Mix
 from gec_jax.settings.errors import InputError
 from gec_jax.space.places import Places
 from gec_jax.studies.place.result import Placement
@@ -41,6 +42,10 @@ def _write(settings: PlaceSettings, sites: Places, placement: Placement) -> None
         save_figure(plot_placement(placement), settings.plot)
 
 
+def _tier_of_sites(mix: Mix) -> list[str]:
+    return [mix.tier_names[number] for number in mix.rows.tier]
+
+
 def _place(request: Request[PlaceSettings]) -> Placement:
     # These load JAX, which a refusal of --out should not wait for.
     from gec_jax.engine.scenarios.sites import SiteScenario
@@ -66,13 +71,18 @@ def _place(request: Request[PlaceSettings]) -> Placement:
     used = (
         decision.stored.sum(axis=1) if columns.sizes is None else np.einsum("sc,c->s", decision.stored, columns.sizes)
     )
-    simulator.check_cap(name, plan, used.max())
-    slots = int(used.max())
+    node_size = None if scenario.mix is None else scenario.mix.rows.size
+    simulator.check_cap(name, plan, used, node_size)
+    slots = int(
+        used.max() if node_size is None else np.ceil(np.max(used[node_size > 0] / node_size[node_size > 0]) - 1e-6)
+    )
     if plan.capacity is not None:
         slots = max(
             slots,
-            int(min(simulator.survey.total, plan.capacity, np.inf if settings.cut_to is None else settings.cut_to)),
+            int(min(simulator.survey.ample, plan.capacity, np.inf if settings.cut_to is None else settings.cut_to)),
         )
+    if scenario.coverage_bias > 1e-8:
+        extras["coverage_bias"] = scenario.coverage_bias
     certificate = Limit(simulator, "bound").certificate(slots)
     if not certificate.solved:
         _log.info("At this size the bound is the counting bound alone. Fewer --items or a --bbox may tighten it.")
@@ -98,4 +108,5 @@ def _place(request: Request[PlaceSettings]) -> Placement:
         user_position=service.position[users] + scenario.origin[None, :],
         user_hit=service.user_hit[users],
         extras=extras,
+        site_tiers=None if request.mix is None or not request.mix.tier_names else _tier_of_sites(request.mix),
     )

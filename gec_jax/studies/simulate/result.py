@@ -30,7 +30,8 @@ class Simulation(Result):
     `missed_deletions` (items per node) and `hit_bias` bound what truncated neighbour lists lose. `item_hit[i]`
     is the share of traffic that can reach the item of rank i + 1, and `overflow[N]` the probability that a node
     holds more than `overflow_at[N]`, which for items is N. `rule` is the policy object, `bundled` counts the
-    bundles that stood for the items, and `extras` holds figures that settings asked for.
+    bundles that stood for the items, and `extras` holds figures that settings asked for. `tiers` has the
+    `name`, `nodes` and cache figures of each tier.
     """
 
     policy: str
@@ -59,6 +60,7 @@ class Simulation(Result):
     unit: Unit = "items"
     bundled: int | None = None
     overflow_at: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
+    tiers: list[Values] = field(default_factory=list, kw_only=True)
 
     def __getattr__(self, name: str) -> float:
         if name not in self.__dict__.get("extras", {}):
@@ -73,6 +75,7 @@ class Simulation(Result):
             scalars
             | self.extras
             | sizing_keys(self.unit, self.bundled)
+            | ({"tiers": self.tiers} if self.tiers else {})
             | {name: getattr(self, name) for name in arrays}
         )
 
@@ -90,9 +93,15 @@ class Simulation(Result):
             [f"{self.unit} per node: 95th percentile", amount(self.cache_p95, self.cache_p95_se, 0, self.unit)],
             [f"{self.unit} per node: most seen", amount(self.cache_max, 0, 0, self.unit)],
             ["nodes", f"{self.nodes:,.1f}"],
+            *([f"tier {tier['name']}", self._tier_summary(tier)] for tier in self.tiers),
             ["items", f"{self.items:,}"],
             ["realizations", f"{self.realizations:,}"],
         ]
+
+    def _tier_summary(self, tier: Values) -> str:
+        mean = amount(tier["cache_mean"], tier["cache_mean_se"], 2, self.unit)
+        high = amount(tier["cache_p95"], tier["cache_p95_se"], 0, self.unit)
+        return f"{tier['nodes']:,.1f} nodes; mean {mean}, 95th percentile {high}"
 
     def remarks(self) -> list[str]:
         remarks = ["± is one standard error.", *bundling_remark(self.bundled)]
@@ -100,5 +109,10 @@ class Simulation(Result):
             remarks.append(
                 f"Neighbours beyond {self.reach:.3g} km are ignored. That adds at most "
                 f"{self.missed_deletions:.2g} {self.unit} per node and {self.hit_bias:.2g} to the hit rate."
+            )
+        if self.extras.get("coverage_bias", 0) > 1e-8:
+            remarks.append(
+                f"Nodes beyond about {self.coverage_reach:.3g} km of a user are not heard. That moves the hit rate "
+                f"by at most {self.coverage_bias:.2g}."
             )
         return remarks

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gec_jax.settings.errors import InputError, flag
-from gec_jax.settings.scenario import Audience, Items, Radio
+from gec_jax.settings.radio import Radio
+from gec_jax.settings.scenario import Audience, Items
 from gec_jax.space.places import Places
 from gec_jax.studies.request import Request
 from gec_jax.studies.stats.envelopes import Envelopes, check_simulations, pattern_curves, random_envelopes

@@ -139,7 +139,7 @@ def _exact_k(simulator: Simulator, policy: Policy | None, item: int, r: Curve) -
         return None
     if policy is None:
         return np.asarray(jax.jit(type(scenario.process).ripley_k)(scenario.process, r), float)
-    if type(policy) not in _SECOND_ORDER or scenario.poisson_density is None:
+    if type(policy) not in _SECOND_ORDER or scenario.mix is not None or scenario.poisson_density is None:
         return None
     assert isinstance(policy, HEC | MaternI)
     radius = per_item_on_host(policy.radius, simulator.survey.items)[item - 1]

@@ -11,6 +11,8 @@ from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError, flag, suggestion
 from gec_jax.settings.kinds import Several, shown
 from gec_jax.settings.policy import POLICY_PARAMETERS
+from gec_jax.settings.radio import RADIOS
+from gec_jax.settings.tiers import Tiers
 from gec_jax.studies.simulate.settings import SimulateSettings
 from gec_jax.studies.sweep.points import SETTINGS, Point
 
@@ -40,10 +42,12 @@ def _axis(name: str, entry: Any) -> list[Any]:
     kind = SETTINGS[name].kind
     if entry == []:
         raise InputError(f"{flag(name)} is an empty list. Give at least one value, or leave it out.")
-    is_axis = isinstance(entry, list) and (not isinstance(kind, Several) or isinstance(entry[0], list | str))
+    # Where one value is itself a list, an axis is a list of such.
+    nested = list if isinstance(kind, Tiers) else list | str if isinstance(kind, Several) else object
+    is_axis = isinstance(entry, list) and isinstance(entry[0], nested)
     given = entry if is_axis else [entry]
     for value in given:
-        if isinstance(value, dict) or (isinstance(value, list) and not isinstance(kind, Several)):
+        if isinstance(value, dict) or (isinstance(value, list) and nested is object):
             raise InputError(f"{flag(name)} has a list or a table inside its list. Give one flat list of values.")
     values = list(dict.fromkeys(kind.clean(flag(name), value) for value in given))
     if len(values) < len(given):
@@ -88,6 +92,10 @@ def grid(axes: Axes) -> list[Point]:
 def _applies(name: str, point: Values) -> bool:
     if name in names.PROCESS_OPTIONS:
         return name in names.PROCESSES[point.get("nodes", SETTINGS["nodes"].default)]
+    if name in RADIOS["sinr"]:
+        return name in RADIOS[point.get("radio", "disc")]
+    if name == "path_loss":
+        return "hops" in point or point.get("radio", "disc") != "disc"
     if name in ("tilt", "pixel"):
         return point.get("traffic", "uniform") != "uniform"
     if name in POLICY_PARAMETERS and "policy" in point:

@@ -12,15 +12,16 @@ from numpy.typing import ArrayLike
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import File, Numbers, Object
+from gec_jax.settings.tiers import Tier
 from gec_jax.studies.simulate.settings import SimulateSettings
 
 SETTINGS = {name: setting for name, setting in SimulateSettings.table.items() if not isinstance(setting.kind, Object)}
 INPUTS = tuple(name for name, setting in SETTINGS.items() if isinstance(setting.kind, File | Numbers))
 
 # Defaults that the table of settings leaves to the code that uses them.
-_IMPLIED = {"items": 100, "marks": "gamma", "mark_scale": 1.0, "decay": 10.0, "p0": 1.0}
+_IMPLIED = {"items": 100, "marks": "gamma", "mark_scale": 1.0, "decay": 10.0, "p0": 1.0, "path_loss": 2.0}
 # Beside these settings, leaving the first out does not mean its usual default.
-_UNLESS = {"items": "popularity", "truncation": "precision"}
+_UNLESS = {"items": "popularity", "truncation": "precision", "path_loss": "radio", "range": "links"}
 
 
 class Input(NamedTuple):
@@ -71,7 +72,7 @@ def cell(value: Any) -> Any:
     if isinstance(value, Input):
         return value.name
     if isinstance(value, tuple):
-        return ",".join(str(cell(part)) for part in value)
+        return (";" if isinstance(value[0], Tier) else ",").join(str(cell(part)) for part in value)
     if isinstance(value, float):
         return "inf" if math.isinf(value) else int(value) if value.is_integer() else value
     return value

@@ -86,10 +86,15 @@ def rows_of(points: Sequence[Point], settings: Iterable[str], outcomes: Mapping[
     """A row for each point that has an outcome, in the study's order, with None for a setting that does not apply."""
     names = list(settings)
     return [
-        {column_of(name): cell(point.values.get(name)) for name in names} | outcome
+        {column_of(name): cell(point.values.get(name)) for name in names} | outcome | _tier_columns(outcome)
         for point in points
         if (outcome := outcomes.get(point.key)) is not None
     ]
+
+
+def _tier_columns(outcome: Values) -> Values:
+    figures = "nodes", "cache_mean", "cache_mean_se", "cache_p95", "cache_max"
+    return {f"tier_{tier['name']}_{name}": tier[name] for tier in outcome.get("tiers", []) for name in figures}
 
 
 def columns(rows: Sequence[Values]) -> list[str]:

@@ -30,6 +30,8 @@ def read_study(path: Path, everywhere: Values) -> Study:
     """The checked points of a study. `everywhere` holds clean settings that replace the file's own."""
     document, folder = _parse(path), as_path(path, "Study").parent
     try:
+        if not isinstance(everywhere.get("radio", ""), str):
+            raise InputError("--radio must be a name here, since a sweep saves its settings.")
         axes = overridden(study_axes(document), everywhere)
         for name in filter(axes.__contains__, INPUTS):
             axes[name] = [_input(name, value, Path() if name in everywhere else folder) for value in axes[name]]

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from gec_jax.files.text import plot_text
 from gec_jax.studies.style import new_axes, policy_style
 from gec_jax.studies.tune.result import Tuning
 
@@ -49,9 +50,13 @@ def _draw_steps(axes: Axes, values: np.ndarray, colour: str) -> None:
 
 def _draw_parameters(left: Axes, right: Axes, tuning: Tuning, colour: str) -> None:
     rule, rank = vars(tuning.rule), np.arange(1, tuning.items + 1)
+    is_tiered = len(rule.get("tiers", ())) > 1
 
     def draw(axes: Axes, values: ArrayLike, **style: str) -> None:
-        axes.plot(rank, np.broadcast_to(values, rank.shape), ".", markersize=4, color=colour)[0].set(**style)
+        """Rows are tiers, which get colours of their own."""
+        for row, each in enumerate(np.atleast_2d(values)):
+            (dots,) = axes.plot(rank, np.broadcast_to(each, rank.shape), ".", markersize=4, color=colour)
+            dots.set(**style | ({"color": f"C{row}", "label": plot_text(rule["tiers"][row])} if is_tiered else {}))
         axes.set(xlabel="item rank", xscale="log" if tuning.items > _LOGARITHMIC_ITEMS else "linear")
 
     if tuning.rule.capped:
@@ -62,6 +67,14 @@ def _draw_parameters(left: Axes, right: Axes, tuning: Tuning, colour: str) -> No
         return
     # The marks of an item that is stored nowhere mean nothing.
     cached = np.where(np.asarray(rule["p0"]) > 0, 1, np.nan)
+    if "slopes" in rule:
+        draw(left, rule["mark_mean"] * np.exp(rule["offsets"][:, :1]) * cached)
+        left.set(title="Mean mark of a usual node", ylabel="km")
+        draw(right, rule["p0"])
+        right.set(title="Chance of a candidate, before the node adapts it", ylabel="p0", ylim=(-0.03, 1.03))
+        if is_tiered:
+            left.legend(frameon=False)
+        return
     if tuning.policy == "hec":
         draw(left, rule["radius"] * cached)
         left.set(title="Exclusion radius", ylabel="km")

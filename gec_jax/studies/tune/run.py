@@ -2,15 +2,10 @@
 
 import logging
 
-import numpy as np
-
 from gec_jax.engine.hops import multi_hop_for
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.simulator import Simulator
 from gec_jax.files.parameters import Saved, write_parameters
-from gec_jax.model.marks.base import MarkFamily
-from gec_jax.model.marks.named import MARKS, mark_family
-from gec_jax.policies.base import Policy
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
 from gec_jax.sizing.capacity import within_catalogue
@@ -19,6 +14,7 @@ from gec_jax.sizing.search import coordinated_budget
 from gec_jax.studies.build import build_simulator, effort_of
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import plain
+from gec_jax.studies.saved import family_name, plain_parameters
 from gec_jax.studies.simulate.run import score
 from gec_jax.studies.tune.result import Tuning
 from gec_jax.studies.tune.settings import TuneSettings
@@ -34,16 +30,16 @@ def run(request: Request[TuneSettings]) -> Tuning:
     settings = request.settings
     check_optimizer(settings.optimizer)
     if settings.out is not None and settings.marks is not None:
-        _family_name(settings.marks)
+        family_name(settings.marks)
     simulator = build_simulator(request, share=True)
     objective = settings.objective or ("mean" if settings.capacity is None else "hit")
     tuner = _tuner(settings, simulator, objective)
 
     def save(plan: Plan, **state: bool | Values) -> None:
         if settings.out is not None:
-            asked = {"objective": objective, **settings.among(["hit", "capacity"]), "range": settings.range}
+            asked = {"objective": objective, **settings.among(["hit", "capacity"]), "range": request.range}
             saved = Saved(
-                settings.policy, len(request.catalogue), _plain_parameters(plan.rule()), request.catalogue.unit
+                settings.policy, len(request.catalogue), plain_parameters(plan.rule()), request.catalogue.unit
             )
             write_parameters(settings.out, saved, plain(asked | {"steps": len(tuner.descent.history)} | state))
 
@@ -76,32 +72,18 @@ def run(request: Request[TuneSettings]) -> Tuning:
 def _tuner(settings: TuneSettings, simulator: Simulator, objective: str) -> Tuner:
     capacity = settings.capacity and within_catalogue(simulator.survey, settings.capacity)
     if (hit := settings.hit) is not None:
-        if (limit := Limit(simulator).counting(int(simulator.survey.total))) < hit - ROUNDING:
+        if (limit := Limit(simulator).counting(int(simulator.survey.ample))) < hit - ROUNDING:
             raise InputError(
                 f"--hit {hit:g} is out of reach: with every item at every node, the limit is {limit:.4f}. "
                 "Lower --hit, or raise --range."
             )
         simulator.planner.expect(lambda: coordinated_budget(simulator, hit, 0.5))
     hops = settings.hops if objective == "gain" else None
-    multi_hop = multi_hop_for(simulator.scenario, hops, settings.path_loss) if hops else None
+    multi_hop = multi_hop_for(simulator.scenario, hops, settings.exponent) if hops else None
     options = settings.among(_HELD)
     if settings.shared:
         options["shared"] = tuple(name.replace("-", "_") for name in settings.shared)
+    options["crowding"] = settings.adapt == "crowding"
     quantile = 0.95 if objective == "p95" else None
     target = Target(settings.hit, capacity)
     return Tuner(simulator, settings.policy, target, quantile=quantile, multi_hop=multi_hop, **options)
-
-
-def _plain_parameters(policy: Policy) -> Values:
-    """The policy's fields as names, floats and NumPy arrays."""
-    return {
-        name: _family_name(value) if isinstance(value, MarkFamily) else np.asarray(value, float)[()]
-        for name, value in vars(policy).items()
-    }
-
-
-def _family_name(marks: str | MarkFamily) -> str:
-    for name, kind in MARKS.items():
-        if type(mark_family(marks)) is kind:
-            return name
-    raise InputError(f"--out cannot save marks of your own family {type(marks).__name__}. Leave it out, and use .rule.")

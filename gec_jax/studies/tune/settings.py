@@ -40,6 +40,7 @@ class TuneSettings(_Tunable, Marks, Plotting, Scoring):
     shared: Setting[Iterable[str], tuple[str, ...]] = Setting(
         Several(Choice(sum(_SHAREABLE.values(), ())), "A,B,..."), (), "Parameters that have one value for all items."
     )
+    adapt: MaybeName = Setting(Choice(("crowding",)), None, "Let a node's marks, weights and p0 depend on this.")
     steps: MaybeWhole = Setting(Number(1, 1e6, whole=True), None, "Gradient steps; 300 unless given.")
     batch: MaybeWhole = Setting(
         Number(2, 4096, whole=True), None, "Realizations for each step. Raise it for many devices."
@@ -63,6 +64,8 @@ class TuneSettings(_Tunable, Marks, Plotting, Scoring):
             check_whole_capacity(self.capacity, self.policy)
         if self.policy != "gec":
             self.refuse(["mark_mean", *Marks.table], f"to --policy {self.policy}")
+        if self.policy == "capped-gec":
+            self.refuse(["adapt"], "to --policy capped-gec")
         for name in self.shared:
             if name not in _SHAREABLE[self.policy]:
                 raise InputError(f"--shared {name} does not apply to --policy {self.policy}. Leave it out.")

@@ -1,0 +1,69 @@
+"""Fading and shadowing, and coverage that is limited by noise alone."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+from gec_jax.model.coverage.base import Coverage
+from gec_jax.space.links import rows_at
+
+# With this many, a straight line between knots is within 10⁻⁶ of the curve.
+_KNOTS = 1 << 14
+
+
+class Gain(eqx.Module):
+    """A link's factor S: exponential with mean 1 if `rayleigh`, times exp(`sigma` × a standard normal)."""
+
+    rayleigh: bool = eqx.field(static=True)
+    sigma: float | None
+
+    @classmethod
+    def of(cls, fading: str, shadowing_db: float) -> "Gain":
+        return cls(fading == "rayleigh", shadowing_db * math.log(10) / 10 or None)
+
+    @property
+    def is_random(self) -> bool:
+        return self.rayleigh or self.sigma is not None
+
+    def moment(self, order: float) -> float:
+        return math.gamma(1 + order * self.rayleigh) * math.exp((order * (self.sigma or 0)) ** 2 / 2)
+
+    def log_from(self, first: Array, second: Array) -> Array:
+        """ln S, from two uniforms."""
+        faded = jnp.log(-jnp.log(first)) if self.rayleigh else jnp.zeros_like(first)
+        return faded if self.sigma is None else faded + self.sigma * ndtri(second)
+
+
+class SNR(Coverage):
+    """A node is heard if S · (range / distance)^`path_loss` ≥ 1."""
+
+    path_loss: float
+    gain: Gain
+    # Fading and shadowing together have no closed form: P(ln S ≥ t) at even steps of t over the `span`.
+    table: NDArray[np.float64] | None
+    span: tuple[float, float] | None
+
+    def __init__(self, path_loss: float, gain: Gain) -> None:
+        span, table = None, None
+        if gain.rayleigh and gain.sigma is not None:
+            span, normal = (-18 - 5 * gain.sigma, 4 + 8 * gain.sigma), np.linspace(-9, 9, 257)
+            weight, level = np.exp(-(normal**2) / 2), np.linspace(*span, _KNOTS)
+            table = np.exp(-np.exp(level[:, None] - gain.sigma * normal[None, :])) @ weight / weight.sum()
+            table[-1] = 0
+        self.path_loss, self.gain, self.table, self.span = path_loss, gain, table, span
+
+    def chance(self, ratio: Float[Array, " links"]) -> Float[Array, " links"]:
+        needed = self.path_loss * jnp.log(jnp.maximum(ratio, 1e-30))
+        if self.gain.sigma is None:
+            return jnp.exp(-jnp.exp(needed))
+        if self.span is None:
+            return ndtr(-needed / self.gain.sigma)
+        place = jnp.clip((needed - self.span[0]) / (self.span[1] - self.span[0]), 0, 1) * (_KNOTS - 1)
+        knot, table = jnp.floor(place), jnp.asarray(self.table, ratio.dtype)
+        before, after = (rows_at(table, knot.astype(jnp.int32) + step) for step in range(2))
+        return before + (place - knot) * (after - before)

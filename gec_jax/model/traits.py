@@ -1,0 +1,100 @@
+"""How nodes differ: in tier, range and size. Free of JAX."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Values = NDArray[np.float64]
+Each = TypeVar("Each")
+
+# Sites with values of their own are put in at most this many groups by size, and this many in all.
+_SIZE_GROUPS, _GROUPS = 4, 6
+
+
+class Traits(NamedTuple, Generic[Each]):
+    """For each node: the number of its `tier`, its `range` in km, and the `size` that multiplies its capacity.
+
+    Nodes of one `kind` share the parameters of an untuned policy. Among random nodes, the kinds are the tiers.
+    """
+
+    tier: Each
+    kind: Each
+    range: Each
+    size: Each
+
+
+@dataclass(frozen=True, eq=False)
+class Mix:
+    """The nodes of a scenario: `rows` holds the traits of each tier or each site, and `share` its part of the nodes."""
+
+    tier_names: tuple[str, ...]
+    rows: Traits[NDArray]
+    share: Values
+
+    @functools.cached_property
+    def kind_share(self) -> Values:
+        return np.bincount(self.rows.kind, self.share).astype(float)
+
+    @functools.cached_property
+    def kind_size(self) -> Values:
+        return np.round(np.bincount(self.rows.kind, self.share * self.rows.size) / self.kind_share, 12)
+
+    @property
+    def tiers(self) -> int:
+        return max(1, len(self.tier_names))
+
+    @functools.cached_property
+    def largest(self) -> float | None:
+        """The greatest size; None if every size is 1."""
+        return None if np.all(self.rows.size == 1) else float(self.rows.size.max())
+
+    @functools.cached_property
+    def smallest(self) -> float:
+        """The least size of a node that has a cache."""
+        return float(self.rows.size[self.rows.size > 0].min())
+
+    @functools.cached_property
+    def typical_range(self) -> float:
+        """The median range of the nodes that users hear, leaving out the longest hundredth of the sites."""
+        order = np.argsort(self.rows.range)[: len(self.share) - len(self.share) // 100]
+        area = np.cumsum((self.share * self.rows.range**2)[order])
+        return float(self.rows.range[order[np.searchsorted(area, area[-1] / 2)]] or self.rows.range.max())
+
+    def mean_by_tier(self, values: Values) -> Values:
+        """From a row for each kind to one for each tier."""
+        weight = np.zeros((self.tiers, len(self.kind_share)))
+        np.add.at(weight, (self.rows.tier, self.rows.kind), self.share)
+        return weight / weight.sum(axis=1, keepdims=True) @ values
+
+    def ordered(self, order: NDArray[np.intp]) -> "Mix":
+        return Mix(self.tier_names, Traits(*(values[order] for values in self.rows)), self.share[order])
+
+
+def tier_mix(names: Sequence[str], densities: Values, ranges: Values, sizes: Values) -> Mix:
+    tier = np.arange(len(names), dtype=np.int32)
+    return Mix(tuple(names), Traits(tier, tier, ranges, sizes), densities / densities.sum())
+
+
+def site_mix(names: Sequence[str], tier: NDArray[np.int32], ranges: Values, sizes: Values) -> Mix:
+    """Each tier is split into kinds by size and then by range, so far as those vary in it."""
+    label = np.zeros((len(tier), 3), int)
+    label[:, 0] = tier
+    for number in range(max(1, len(names))):
+        own, allowed = tier == number, max(1, _GROUPS // max(1, len(names)))
+        by_size = _groups(sizes[own], min(_SIZE_GROUPS, max(2, allowed)))
+        label[own, 1] = np.where(sizes[own] > 0, by_size, -1)
+        label[own, 2] = _groups(ranges[own], min(3, max(1, allowed // (by_size.max() + 1))))
+    kind = np.unique(label, axis=0, return_inverse=True)[1].ravel().astype(np.int32)
+    return Mix(tuple(names), Traits(tier, kind, ranges, sizes), np.full(len(tier), 1 / len(tier)))
+
+
+def _groups(values: Values, most: int) -> NDArray[np.intp]:
+    """A group for each value if they are few, and otherwise groups of about equally many."""
+    distinct, which = np.unique(values, return_inverse=True)
+    if len(distinct) <= most:
+        return which
+    return np.unique(np.searchsorted(np.quantile(values, np.arange(1, most) / most), values), return_inverse=True)[1]

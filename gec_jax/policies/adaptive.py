@@ -1,0 +1,238 @@
+"""GEC whose marks, weights and p0 follow each node's tier, range, size and crowding."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import logit, ndtri
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from numpy.polynomial.legendre import leggauss
+from numpy.typing import NDArray
+
+from gec_jax.model.marks.base import MarkFamily
+from gec_jax.model.marks.fixed import Fixed
+from gec_jax.model.marks.named import mark_family
+from gec_jax.model.marks.noise import uniform, uniform_pair
+from gec_jax.model.network import Neighbourhood, Network, Survey
+from gec_jax.model.traits import Mix
+from gec_jax.policies.base import Policy
+from gec_jax.policies.independent import kind_marginals
+from gec_jax.policies.items import per_item, prime_above
+from gec_jax.policies.retention import Kernel, retention_probability
+from gec_jax.settings.errors import InputError
+from gec_jax.space.link_sums import sum_over_links
+from gec_jax.space.links import rows_at
+
+# The rows of `slopes` and the columns of `offsets`, and the columns of `slopes`.
+ADAPTED = ("mark mean", "mark scale", "weight rate", "load")
+FEATURES = ("range", "size", "near", "far", "near²", "far²", "near × far")
+# Items are shuffled by products of two numbers up to this, in 32 bits.
+MOST_EVEN_ITEMS = 60_000
+
+_MOST_PAIRS = 200_000_000
+_LARGEST_LOG, _SUREST_LOGIT = 4.0, 16.0
+_SHIFTS = np.sinh(np.linspace(-4, 4, 81))
+_EXACT_POINTS = 16
+
+
+class Laws(NamedTuple):
+    """What each node draws from. `rate` is (nodes, 1), and the others are (nodes, items)."""
+
+    mark_mean: Array
+    mark_scale: Array
+    rate: Array
+    p0: Array
+
+
+class Draws(NamedTuple):
+    """An item is a candidate where its `ticket` is under p0. Each is (nodes, items)."""
+
+    ticket: Array
+    marks: Array
+    weights: Array
+    coins: Array
+
+
+class AdaptiveGEC(Policy):
+    """Each node takes item i as a candidate with chance p0, and draws a mark and an exponential weight for it.
+
+    Candidates within `reach` km then thin each other by GEC's rule. If `evenly`, a node draws its candidates by
+    systematic sampling and spreads their weights evenly, so that its cache size varies little.
+
+    `mark_mean`, `mark_scale` and `p0` are one value, one for each item, or a row of those for each of the named
+    `tiers`. A node multiplies its mean mark, its marks' scale, its weights' rate and its expected load of candidates
+    by exp(`offsets`[tier] + `slopes` · φ), where φ = (ln(range / `range`), ln size, a, b, a², b², ab). Here a and b are
+    its crowding, ln(1 + Σ size · exp(−(distance / span)⁴)) over its neighbours, at the two `spans` less the `usual`.
+    """
+
+    mark_mean: ArrayLike
+    p0: ArrayLike
+    reach: ArrayLike
+    mark_scale: ArrayLike = 0.0
+    decay: ArrayLike = math.inf
+    marks: MarkFamily = eqx.field(default=Fixed(), converter=mark_family)
+    offsets: ArrayLike = 0.0
+    slopes: ArrayLike = 0.0
+    spans: ArrayLike | tuple[float, float] = (1.0, 2.0)
+    usual: ArrayLike | tuple[float, float] = (0.0, 0.0)
+    range: ArrayLike = 1.0
+    tiers: tuple[str, ...] = eqx.field(default=(), static=True, converter=tuple)
+    evenly: bool = eqx.field(default=True, static=True)
+
+    coordination: ClassVar[str] = "two exchanges"
+    takes_bundles: ClassVar[bool] = True
+    item_parameters: ClassVar[tuple[str, ...]] = ("mark_mean", "mark_scale", "p0")
+
+    def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+        network = self._seen(network)
+        laws = self._laws(network)
+        ticket, marks, weights, coins = self._draw(key, laws)
+        is_candidate = ticket < laws.p0
+        weights = jnp.where(is_candidate, weights, jnp.inf)
+        return is_candidate & (coins < retention_probability(network, marks, weights, self.decay))
+
+    def neighbourhood(self, survey: Survey) -> Neighbourhood:
+        return Neighbourhood(np.asarray(self.reach, float).item())
+
+    @classmethod
+    def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "AdaptiveGEC":
+        """Untuned, it excludes nothing, and is independent placement."""
+        marginals, mix = kind_marginals(survey, budget, whole=True), survey.mix
+        by_tier = marginals if mix is None else mix.mean_by_tier(marginals)
+        offsets, slopes = sized_loads(mix)
+        return cls(0.0, by_tier, 0.0, offsets=offsets, slopes=slopes, tiers=mix.tier_names if mix else (), **options)
+
+    def _for_tiers(self, mix: Mix | None) -> "AdaptiveGEC":
+        """The same policy with its rows in the order of a scenario's tiers."""
+        names = () if mix is None else mix.tier_names
+        if not self.tiers or self.tiers == names:
+            return self
+        if not names or set(names) - set(self.tiers):
+            raise InputError(
+                f"These parameters are for the tiers {', '.join(self.tiers)}, but this network has "
+                f"{', '.join(names) or 'none'}. Give the same names with --tier or --tier-column, or tune again."
+            )
+        rows, fields = [self.tiers.index(name) for name in names], (*self.item_parameters, "offsets")
+        tables = {name: np.asarray(getattr(self, name)) for name in fields}
+        moved = {name: table[rows] for name, table in tables.items() if table.ndim == 2 and len(table) > 1}
+        return dataclasses.replace(self, tiers=names, **moved)  # type: ignore[arg-type]
+
+    @property
+    def _has_levels(self) -> bool:
+        """Whether items are independent given the nodes, with the `_chances`, so that a few can stand for all."""
+        return not self.evenly and (isinstance(self.marks, Fixed) or not np.any(self.mark_scale))
+
+    def _seen(self, network: Network) -> Network:
+        nodes, items = network.shape
+        if nodes * items > _MOST_PAIRS or (self.evenly and items > MOST_EVEN_ITEMS):
+            raise InputError(f"AdaptiveGEC cannot place {items:,} items one by one at {nodes:,} nodes. Lower --items.")
+        reach = jnp.asarray(self.reach, float)
+        return network._replace(neighbours=network.neighbours.within(reach), reach=reach)
+
+    def _laws(self, network: Network) -> Laws:
+        (nodes, items), traits, tiers = network.shape, network.traits, max(1, len(self.tiers))
+        size = jnp.ones(nodes) if traits is None else traits.size
+
+        def by_tier(values: ArrayLike, width: int) -> Array:
+            return jnp.broadcast_to(jax.vmap(lambda row: per_item(row, width))(jnp.atleast_2d(values)), (tiers, width))
+
+        def own(table: Array) -> Array:
+            return table if tiers == 1 or traits is None else rows_at(table, traits.tier)
+
+        slopes = jnp.broadcast_to(jnp.asarray(self.slopes, float), (len(ADAPTED), len(FEATURES)))
+        logs = jnp.sum(self._features(network, size)[:, None, :] * slopes[None], axis=2)
+        logs += own(by_tier(self.offsets, len(ADAPTED)))
+        mean, scale, rate, _ = jnp.split(jnp.exp(jnp.clip(logs, -_LARGEST_LOG, _LARGEST_LOG)), len(ADAPTED), axis=1)
+        p0 = by_tier(self.p0, items)
+        odds = logit(jnp.clip(p0, jax.nn.sigmoid(-2 * _SUREST_LOGIT), jax.nn.sigmoid(_SUREST_LOGIT)))
+        room = jnp.ones(items) if network.sizes is None else network.sizes
+        shifts = jax.vmap(_shift_for, (0, None, None))(odds, room, logs[:, 3])
+        shift = shifts[0] if tiers == 1 or traits is None else jnp.take_along_axis(shifts, traits.tier[None], 0)[0]
+        p0 = jnp.where((own(p0) > 0) & (size > 0)[:, None], jax.nn.sigmoid(own(odds) + shift[:, None]), 0)
+        return Laws(own(by_tier(self.mark_mean, items)) * mean, own(by_tier(self.mark_scale, items)) * scale, rate, p0)
+
+    def _features(self, network: Network, size: Array) -> Float[Array, "nodes features"]:
+        spans, usual = (jnp.asarray(pair, float)[None, :] for pair in (self.spans, self.usual))
+        near, far = (jnp.log1p(sum_over_links(_nearness, network.neighbours, (), size[:, None], spans)) - usual).T
+        ratio = jnp.ones_like(size) if network.traits is None else network.traits.range / self.range
+        logs = (jnp.log(jnp.maximum(values, 1e-6)) for values in (ratio, size))
+        return jnp.stack([*logs, near, far, near * near, far * far, near * far], axis=1)
+
+    def _draw(self, key: PRNGKeyArray, laws: Laws) -> Draws:
+        mark_key, weight_key, coin_key = jax.random.split(key, 3)
+        p0 = lax.stop_gradient(laws.p0)
+        ticket, level = _even_draws(weight_key, p0) if self.evenly else uniform_pair(weight_key, p0.shape)
+        return Draws(ticket, self._marks(mark_key, laws), -jnp.log1p(-level) / laws.rate, uniform(coin_key, p0.shape))
+
+    def _marks(self, key: PRNGKeyArray, laws: Laws) -> Float[Array, "nodes items"]:
+        if isinstance(self.marks, Fixed):
+            return laws.mark_mean
+        first, second = uniform_pair(key, laws.p0.shape)
+        return self.marks.from_noise(ndtri(first), second, laws.mark_mean, laws.mark_scale)
+
+    def _chances(self, network: Network) -> Float[Array, "nodes items"]:
+        """That each node stores each item, given only the nodes. Marks must be fixed."""
+        network, kernel = self._seen(network), Kernel.of(self.decay, 0.0)
+        laws = self._laws(network)
+
+        def add(total: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + point[1] * survival(network, laws, laws.mark_mean, point[0][None, None], kernel), None
+
+        points = jax.tree.map(lambda values: jnp.asarray(values, float), weight_levels(_EXACT_POINTS))
+        return laws.p0 * lax.scan(add, jnp.zeros_like(laws.p0), points)[0]
+
+
+def sized_loads(mix: Mix | None) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The offsets and slopes with which a node's load is in proportion to its size, within its tier."""
+    offsets, slopes = np.zeros((1 if mix is None else mix.tiers, len(ADAPTED))), np.zeros((len(ADAPTED), len(FEATURES)))
+    if mix is not None and mix.largest:
+        offsets[:, 3], slopes[3, 1] = -np.log(np.maximum(mix.mean_by_tier(mix.kind_size), 1e-6)), 1
+    return offsets, slopes
+
+
+def weight_levels(points: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """A quadrature over the quantile of a node's own weight. It crowds towards 0, where a crowded node wins."""
+    place, weight = leggauss(points)
+    return ((place + 1) / 2) ** 2, weight * (place + 1) / 2
+
+
+def survival(network: Network, laws: Laws, marks: Array, level: Array, kernel: Kernel) -> Float[Array, "nodes items"]:
+    """The chance that a candidate survives, given all marks and the quantile `level` (1, items) of its weight."""
+    own = marks, jnp.broadcast_to(-jnp.log1p(-level) / laws.rate, marks.shape)
+    return jnp.exp(sum_over_links(_log_unrivalled, network.neighbours, own, (marks, laws.rate, laws.p0), kernel))
+
+
+def _log_unrivalled(own: tuple[Array, Array], other: tuple[Array, Array, Array], kernel: Kernel, apart: Array) -> Array:
+    (mark, weight), (other_mark, rate, p0) = own, other
+    return kernel.log_spared(apart, mark + other_mark, p0 * (1 - jnp.exp(-rate * weight)))
+
+
+def _nearness(own: tuple[()], size: Array, spans: Array, distance: Array) -> Array:
+    return size * jnp.exp(-jnp.square(jnp.square(jnp.minimum(distance / spans, 3))))
+
+
+def _shift_for(odds: Float[Array, " items"], room: Array, log_factor: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
+    """What to add to every log-odds, so that the expected load grows by exp(`log_factor`)."""
+    shifts = jnp.asarray(_SHIFTS, odds.dtype)
+    loads = jnp.sum(room[None, :] * jax.nn.sigmoid(odds[None, :] + shifts[:, None]), axis=1)
+    # The last term keeps the curve rising where every chance is as good as 0 or 1.
+    growth = jnp.log(loads + 1e-20) - jnp.log(loads[len(shifts) // 2] + 1e-20) + 1e-4 * shifts
+    return jnp.interp(log_factor, growth, shifts)
+
+
+def _even_draws(key: PRNGKeyArray, p0: Float[Array, "nodes items"]) -> tuple[Array, Array]:
+    """Tickets by systematic sampling, in an order of the node's own, and golden-ratio steps for the candidates."""
+    nodes, items = p0.shape
+    prime, (order_key, start_key) = prime_above(max(items, 100)), jax.random.split(key)
+    first, choice = jax.random.bits(order_key, (2, nodes, 1), jnp.uint32)
+    place = (first % prime + (1 + choice % (prime - 1)) * jnp.arange(items, dtype=jnp.uint32)[None, :]) % prime
+    place, row = place.astype(jnp.int32), jnp.arange(nodes, dtype=jnp.int32)[:, None]
+    shuffled = jnp.zeros((nodes, prime), p0.dtype).at[row, place].set(p0, unique_indices=True)
+    pointer, turn = uniform_pair(start_key, (nodes, 1))
+    start = jnp.take_along_axis(jnp.cumsum(shuffled, axis=1) - shuffled, place, axis=1) + pointer
+    return jnp.ceil(start) - start, jnp.mod(turn + jnp.ceil(start) * ((math.sqrt(5) - 1) / 2), 1)
