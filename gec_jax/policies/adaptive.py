@@ -21,6 +21,7 @@ from gec_jax.model.marks.noise import uniform, uniform_pair
 from gec_jax.model.network import Neighbourhood, Network, Survey
 from gec_jax.model.traits import Mix
 from gec_jax.policies.base import Policy
+from gec_jax.policies.choice import cut_off, highest
 from gec_jax.policies.independent import kind_marginals
 from gec_jax.policies.items import per_item, prime_above
 from gec_jax.policies.retention import Kernel, retention_probability
@@ -35,9 +36,9 @@ FEATURES = ("range", "size", "near", "far", "near²", "far²", "near × far")
 MOST_EVEN_ITEMS = 60_000
 
 _MOST_PAIRS = 200_000_000
-_LARGEST_LOG, _SUREST_LOGIT = 4.0, 16.0
+_LARGEST_LOG, _SUREST_LOGIT, _NEVER, _ROUNDING = 4.0, 16.0, 100.0, 1e-3
 _SHIFTS = np.sinh(np.linspace(-4, 4, 81))
-_EXACT_POINTS = 16
+_EXACT_POINTS = 24
 
 
 class Laws(NamedTuple):
@@ -50,19 +51,20 @@ class Laws(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """An item is a candidate where its `ticket` is under p0. Each is (nodes, items)."""
+    """An item is a candidate where its `margin`, in log-odds, is above 0. Each is (nodes, items)."""
 
-    ticket: Array
+    margin: Array
     marks: Array
     weights: Array
     coins: Array
 
 
 class AdaptiveGEC(Policy):
-    """Each node takes item i as a candidate with chance p0, and draws a mark and an exponential weight for it.
+    """Each node takes item i as a candidate with chance p0, and draws a mark and a weight for it, the latter
+    uniform up to 1 / rate.
 
-    Candidates within `reach` km then thin each other by GEC's rule. If `evenly`, a node draws its candidates by
-    systematic sampling and spreads their weights evenly, so that its cache size varies little.
+    Candidates within `reach` km then thin each other by GEC's rule. If `evenly`, a node spreads its draws
+    evenly over the items and takes its expected number of candidates, so that its cache size varies little.
 
     `mark_mean`, `mark_scale` and `p0` are one value, one for each item, or a row of those for each of the named
     `tiers`. A node multiplies its mean mark, its marks' scale, its weights' rate and its expected load of candidates
@@ -91,8 +93,8 @@ class AdaptiveGEC(Policy):
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         network = self._seen(network)
         laws = self._laws(network)
-        ticket, marks, weights, coins = self._draw(key, laws)
-        is_candidate = ticket < laws.p0
+        margin, marks, weights, coins = self._draw(key, laws)
+        is_candidate = margin > 0
         weights = jnp.where(is_candidate, weights, jnp.inf)
         return is_candidate & (coins < retention_probability(network, marks, weights, self.decay))
 
@@ -164,10 +166,13 @@ class AdaptiveGEC(Policy):
         return jnp.stack([*logs, near, far, near * near, far * far, near * far], axis=1)
 
     def _draw(self, key: PRNGKeyArray, laws: Laws) -> Draws:
-        mark_key, weight_key, coin_key = jax.random.split(key, 3)
-        p0 = lax.stop_gradient(laws.p0)
-        ticket, level = _even_draws(weight_key, p0) if self.evenly else uniform_pair(weight_key, p0.shape)
-        return Draws(ticket, self._marks(mark_key, laws), -jnp.log1p(-level) / laws.rate, uniform(coin_key, p0.shape))
+        mark_key, weight_key, other_key = jax.random.split(key, 3)
+        p0, tiny = lax.stop_gradient(laws.p0), jnp.finfo(laws.p0.dtype).epsneg
+        ticket, coins = _lattices(weight_key, *p0.shape) if self.evenly else uniform_pair(weight_key, p0.shape)
+        margin = logit(jnp.clip(laws.p0, tiny * tiny, 1 - tiny)) - logit(ticket)
+        margin = jnp.where(p0 > 0, _with_fixed_count(other_key, margin, p0) if self.evenly else margin, -_NEVER)
+        # A candidate's ticket is uniform under p0, and serves for its weight too.
+        return Draws(margin, self._marks(mark_key, laws), ticket / jnp.maximum(laws.p0, 1e-12) / laws.rate, coins)
 
     def _marks(self, key: PRNGKeyArray, laws: Laws) -> Float[Array, "nodes items"]:
         if isinstance(self.marks, Fixed):
@@ -203,13 +208,13 @@ def weight_levels(points: int) -> tuple[NDArray[np.float64], NDArray[np.float64]
 
 def survival(network: Network, laws: Laws, marks: Array, level: Array, kernel: Kernel) -> Float[Array, "nodes items"]:
     """The chance that a candidate survives, given all marks and the quantile `level` (1, items) of its weight."""
-    own = marks, jnp.broadcast_to(-jnp.log1p(-level) / laws.rate, marks.shape)
+    own = marks, jnp.broadcast_to(level / laws.rate, marks.shape)
     return jnp.exp(sum_over_links(_log_unrivalled, network.neighbours, own, (marks, laws.rate, laws.p0), kernel))
 
 
 def _log_unrivalled(own: tuple[Array, Array], other: tuple[Array, Array, Array], kernel: Kernel, apart: Array) -> Array:
     (mark, weight), (other_mark, rate, p0) = own, other
-    return kernel.log_spared(apart, mark + other_mark, p0 * (1 - jnp.exp(-rate * weight)))
+    return kernel.log_spared(apart, mark + other_mark, p0 * jnp.minimum(rate * weight, 1))
 
 
 def _nearness(own: tuple[()], size: Array, spans: Array, distance: Array) -> Array:
@@ -225,14 +230,20 @@ def _shift_for(odds: Float[Array, " items"], room: Array, log_factor: Float[Arra
     return jnp.interp(log_factor, growth, shifts)
 
 
-def _even_draws(key: PRNGKeyArray, p0: Float[Array, "nodes items"]) -> tuple[Array, Array]:
-    """Tickets by systematic sampling, in an order of the node's own, and golden-ratio steps for the candidates."""
-    nodes, items = p0.shape
-    prime, (order_key, start_key) = prime_above(max(items, 100)), jax.random.split(key)
-    first, choice = jax.random.bits(order_key, (2, nodes, 1), jnp.uint32)
-    place = (first % prime + (1 + choice % (prime - 1)) * jnp.arange(items, dtype=jnp.uint32)[None, :]) % prime
-    place, row = place.astype(jnp.int32), jnp.arange(nodes, dtype=jnp.int32)[:, None]
-    shuffled = jnp.zeros((nodes, prime), p0.dtype).at[row, place].set(p0, unique_indices=True)
-    pointer, turn = uniform_pair(start_key, (nodes, 1))
-    start = jnp.take_along_axis(jnp.cumsum(shuffled, axis=1) - shuffled, place, axis=1) + pointer
-    return jnp.ceil(start) - start, jnp.mod(turn + jnp.ceil(start) * ((math.sqrt(5) - 1) / 2), 1)
+def _lattices(key: PRNGKeyArray, nodes: int, items: int) -> Float[Array, "2 nodes items"]:
+    """Two sets of uniforms in arithmetic progressions modulo a prime. A node's are evenly spread, and with another
+    node's they form a lattice, so each wins its share of their conflicts far more exactly than by independent draws.
+    """
+    prime, (order_key, shift_key) = prime_above(max(items, 100)), jax.random.split(key)
+    first, stride = jax.random.bits(order_key, (2, 2, nodes, 1), jnp.uint32)
+    rank = (first % prime + (1 + stride % (prime - 1)) * jnp.arange(items, dtype=jnp.uint32)[None, None, :]) % prime
+    shift = uniform(shift_key, (2, nodes, 1))
+    return jnp.minimum((rank.astype(shift.dtype) + shift) / prime, 1 - jnp.finfo(shift.dtype).epsneg)
+
+
+def _with_fixed_count(key: PRNGKeyArray, margin: Array, p0: Array) -> Float[Array, "nodes items"]:
+    """Each node's margins, shifted so that it has its expected number of candidates, rounded at random."""
+    count = jnp.floor(p0.sum(axis=1) + jnp.clip(uniform(key, p0.shape[:1]), _ROUNDING, 1 - _ROUNDING))
+    odds = jnp.exp(lax.stop_gradient(margin))
+    shifted = margin - jnp.log(jnp.maximum(cut_off(odds, count), jnp.finfo(odds.dtype).tiny))[:, None]
+    return jnp.where(highest(odds, count), jnp.maximum(shifted, _ROUNDING), jnp.minimum(shifted, -_ROUNDING))

@@ -30,6 +30,8 @@ DRAWS = 4
 _TEMPERATURE, _BLUR = 0.12, 0.5
 # Each class's own parameters have the noisiest gradients, so they move slowest.
 _MARK_UNIT, _ODDS_UNIT, _SLOPE_UNITS = 0.4, 2.0, np.array([0.5, 0.5, 0.5, 0.5, 0.2, 0.2, 0.2])
+# The share of independent conflicts' variance that a lattice of weights leaves, as measured.
+_EVEN_LUCK = 0.3
 _FLOOR, _NEAR_FLOOR, _SUREST = 1e-3, {"mark_scale": 0.05, "decay": 0.01}, 8.0
 
 
@@ -46,7 +48,7 @@ class AdaptiveSpace(Space):
     def stored(self, point: Point, key: PRNGKeyArray, network: Network, heat: Array) -> Array:
         policy, network, laws = self._drawn_laws(point, network)
         draws = dataclasses.replace(policy, evenly=False)._draw(key, laws)
-        return smoothed_adaptive(network, laws, draws, self._kernel(policy, heat), heat * _BLUR)
+        return smoothed_adaptive(network, draws, self._kernel(policy, heat), heat * _BLUR)
 
     def moments(self, point: Point, key: PRNGKeyArray, network: Network, heat: Array) -> tuple[Array, Array]:
         """Expectations over weights and candidacies, which have none of a draw's noise."""
@@ -55,13 +57,11 @@ class AdaptiveSpace(Space):
         levels = jnp.tile(level, len(self.classes.copies))[None, :]
         survives = survival(network, laws, policy._marks(key, laws), levels, self._kernel(policy, heat))
         survives, p0 = survives.reshape(len(survives), -1, self.draws), laws.p0[:, :: self.draws]
-        mean, luck = (jnp.sum(each * weight[None, None, :], axis=2) for each in (survives, survives * (1 - survives)))
+        kept = p0 * (mean := jnp.sum(survives * weight[None, None, :], axis=2))
         if not policy.evenly:
-            return p0 * mean, p0 * mean * (1 - p0 * mean)
-        # The number of candidates and the spread of their weights are fixed, which leaves who they are and their luck.
-        load = self.classes.copies[None, :] * p0 + 1e-12
-        usual = jnp.sum(load * mean, axis=1, keepdims=True) / jnp.sum(load, axis=1, keepdims=True)
-        return p0 * mean, p0 * (luck + (1 - p0) * jnp.square(mean - usual))
+            return kept, kept * (1 - kept)
+        # The number of candidates is fixed, which leaves some of the luck of their conflicts.
+        return kept, _EVEN_LUCK * kept * (1 - mean)
 
     def starts(self, survey: Survey, budget: float) -> list[Point]:
         """Mild exclusion among a few more candidates than independent placement stores, and then that placement."""
@@ -72,9 +72,9 @@ class AdaptiveSpace(Space):
         share, floor = np.stack(list(map(self.classes.mean, by_tier))), self.classes.mean(next_best)[None, :]
         strength = self.plain.first_share
         radius = np.minimum(self.plain.radius_keeping(np.maximum(share, 1e-9)), self.plain.radii[-1] * 0.6)
-        mark = (0.6 + 0.4 * strength) * radius / 2
+        mark = (0.2 + 0.8 * strength) * radius / 2
         kept = np.interp(2 * mark, self.plain.radii, self.plain.kept)
-        p0 = np.clip(share * (1 + (1 / kept - 1) * strength), floor, 0.98)
+        p0 = np.clip(share / kept, floor, 0.98)
         return [self._start(mark, p0, 0.15, 0.06, 1 - strength), self._start(0 * mark, share, 0, 0, 0)]
 
     def clip(self, point: Point) -> Point:

@@ -2,12 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logit
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gec_jax.model.marks.noise import uniform_pair
 from gec_jax.model.network import Network
-from gec_jax.policies.adaptive import AdaptiveGEC, Draws, Laws
+from gec_jax.policies.adaptive import AdaptiveGEC, Draws
 from gec_jax.policies.base import Policy
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.policies.gec import GEC
@@ -52,8 +51,8 @@ def smoothed_placement(
         stored = map_item_blocks(hec, key, per_item(policy.radius, items), per_item(policy.p0, items))
     elif isinstance(policy, AdaptiveGEC):
         seen = policy._seen(network)
-        laws, kernel = policy._laws(seen), Kernel.of(policy.decay, temperature)
-        stored = smoothed_adaptive(seen, laws, policy._draw(key, laws), kernel, temperature)
+        draws, kernel = policy._draw(key, policy._laws(seen)), Kernel.of(policy.decay, temperature)
+        stored = smoothed_adaptive(seen, draws, kernel, temperature)
     elif isinstance(policy, CappedGEC):
         warm = jnp.asarray(temperature) > 0
         soft = soft_highest(
@@ -85,11 +84,10 @@ def smoothed_retention(
     return jnp.exp(sum_over_links(_log_spared, network.neighbours, (marks, weights), (marks, weights), kernel))
 
 
-def smoothed_adaptive(network: Network, laws: Laws, draws: Draws, kernel: Kernel, blur: ArrayLike) -> Array:
+def smoothed_adaptive(network: Network, draws: Draws, kernel: Kernel, blur: ArrayLike) -> Array:
     """`AdaptiveGEC`, with each candidacy and each comparison of two weights blurred by so much in log-odds."""
-    sharpness, tiny = 1 / jnp.maximum(blur, _SHARPEST), jnp.finfo(laws.p0.dtype).epsneg
-    odds, ticket = (logit(jnp.clip(values, tiny * tiny, 1 - tiny)) for values in (laws.p0, draws.ticket))
-    candidate = jnp.where(laws.p0 > 0, jax.nn.sigmoid(sharpness * (odds - ticket)), 0)
+    sharpness, tiny = 1 / jnp.maximum(blur, _SHARPEST), jnp.finfo(draws.margin.dtype).epsneg
+    candidate = jax.nn.sigmoid(sharpness * draws.margin)
     own = draws.marks, sharpness * jnp.log(jnp.maximum(draws.weights, tiny * tiny))
     return candidate * jnp.exp(sum_over_links(_log_outweighed, network.neighbours, own, (*own, candidate), kernel))
 

@@ -108,7 +108,7 @@ class Tuner:
 
     @property
     def is_even(self) -> bool:
-        """Whether nodes draw their candidates by systematic sampling."""
+        """Whether nodes spread their draws evenly over the items."""
         return isinstance(self.space, AdaptiveSpace) and self.space.untuned.evenly
 
     def affordable(self, steps: int) -> int:

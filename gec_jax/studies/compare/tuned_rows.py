@@ -11,7 +11,7 @@ from gec_jax.tuning.exclusion_space import MOST_STRETCH
 from gec_jax.tuning.tuner import Tuner
 
 # A row of a comparison gets a shorter descent than `gec tune` makes.
-_STEPS, _CAPPED_STEPS, _ADAPTIVE_STEPS = 120, 50, 400
+_STEPS, _CAPPED_STEPS, _ADAPTIVE_STEPS = 120, 50, 280
 
 
 def size_tuned_gec(simulator: Simulator, goal: Goal, *, label: str) -> Sizing:
