@@ -136,14 +136,18 @@ class Planner:
             return survey
         return dataclasses.replace(survey, popularity=np.where(self._fits(capacity), survey.popularity, 0))
 
-    def bounding(self, capacity: float) -> Columns:
-        """Columns for a bound on all placements. An item that is larger than the cache is in none."""
+    def bounding(self, capacity: float, levels: int | None = None) -> Columns:
+        """Columns for a bound on all placements, at most so many `levels` if given.
+
+        An item that is larger than the cache is in none.
+        """
         survey, requests = self.within(capacity), self._scenario.requests
-        if self._by_item or survey.items <= _BOUNDING_LEVELS:
+        most = levels or _BOUNDING_LEVELS
+        if (self._by_item and levels is None) or survey.items <= most:
             return self._items
         fits = self._fits(capacity)
-        level = level_of_items(survey.popularity, density(requests.worth, survey.sizes) * fits, _BOUNDING_LEVELS)
-        return grouped(np.where(fits, level, _BOUNDING_LEVELS).astype(np.int32), _BOUNDING_LEVELS, survey.sizes)
+        level = level_of_items(survey.popularity, density(requests.worth, survey.sizes) * fits, most)
+        return grouped(np.where(fits, level, most).astype(np.int32), most, survey.sizes)
 
     def _fits(self, capacity: float) -> NDArray[np.bool_]:
         survey = self._survey

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gec_jax.engine.coins import Coins
 from gec_jax.engine.estimators.cache_size import BASES, Caches, CacheSizes, Tally
-from gec_jax.engine.estimators.moments import Estimate, Moments
+from gec_jax.engine.estimators.moments import LEAST_FOR_CONTROLS, Estimate, Moments
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.layout import Offer
 from gec_jax.engine.measures import Score
@@ -122,7 +122,7 @@ class Simulator:
 
     def few(self, most: int, fewest: int = _FEWEST) -> Effort:
         """That many realizations for a rough look, or fewer of a large network, where each tells more."""
-        return Effort(min(most, max(fewest, math.ceil(most * _SMALL_NETWORK / self.scenario.nodes))))
+        return Effort(min(most, max(fewest, math.ceil(most * _SMALL_NETWORK / self.scenario.telling_nodes))))
 
     def needs(self, plan: Plan) -> tuple[Needs, Neighbourhood]:
         """What must be drawn for a plan, and bounds on what it loses by that."""
@@ -131,7 +131,7 @@ class Simulator:
         reach = min(float(neighbourhood.reach), scenario.diameter)
         if type(policy) is GEC and reach > 0 and scenario.prefers_all_pairs(reach):
             return Needs(scenario.diameter, all_pairs=True), Neighbourhood(scenario.diameter)
-        return Needs(reach, policy.users_per_disc), neighbourhood
+        return Needs(reach, policy.users_per_disc, merged=policy._merges_users), neighbourhood
 
     def offer(self, plan: Plan) -> Offer:
         requests = self.scenario.requests
@@ -231,5 +231,7 @@ def next_look(realizations: int, se: float, effort: Effort, hit: float = math.na
             f"--precision {precision:g} needs about {predicted:.2g} realizations, and the limit is "
             f"{MAX_REALIZATIONS:,}. Raise --precision or --side."
         )
+    if realizations < LEAST_FOR_CONTROLS:  # Control variates may then do the rest.
+        predicted = min(predicted, LEAST_FOR_CONTROLS)
     multiple = max(2, effort.first_look // 4 * 2)
     return math.ceil(predicted / multiple) * multiple

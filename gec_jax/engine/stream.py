@@ -212,7 +212,7 @@ class Streams:
 
             asked = {
                 "neighbours": layout.reach,
-                "fitting": needs.users_per_disc,
+                "fitting": needs._replace(reach=0),
             }.get(name, self.scenario.cutoff_for(rough=needs.rough))
             label = (name, asked, stage.room, layout.room.get("nodes"), purpose, numbers.tobytes())
             part, more = draw() if self._bank is None else self._bank.get(label, draw)

@@ -116,6 +116,9 @@ def read_parameters(path: FilePath, items: int, unit: Unit = "items") -> Saved:
     given = document["parameters"]
     is_adaptive = version > 1 and policy != "capped-gec" and isinstance(given, dict) and "slopes" in given
     fields = _ADAPTIVE if is_adaptive else FIELDS[policy]
+    if version > 1 and policy == "capped-gec" and isinstance(given, dict) and isinstance(given.get("revisions"), list):
+        rows = int(np.clip(len(given["revisions"]), 1, limits.MAX_EXCHANGES - 1))
+        fields = fields | {"revisions": _Field(_SCORE, length=26, rows=rows)}
     _check_keys(f"{name}: parameters", given, [*fields, *["tiers", "evenly"] * is_adaptive])
     parameters = _tiers_and_evenly(name, given) if is_adaptive else {}
     tiers = len(parameters.get("tiers", ()))

@@ -1,6 +1,7 @@
 """Placement policies: (key, network) -> which node stores what."""
 
 from gec_jax.policies.adaptive import AdaptiveGEC
+from gec_jax.policies.annealed import Annealed
 from gec_jax.policies.best_response import BestResponse
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.policies.gec import GEC
@@ -13,6 +14,7 @@ __all__ = [
     "GEC",
     "HEC",
     "AdaptiveGEC",
+    "Annealed",
     "Bernoulli",
     "BestResponse",
     "CappedGEC",

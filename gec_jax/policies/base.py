@@ -27,6 +27,8 @@ class Policy(eqx.Module):
     takes_bundles: ClassVar[bool] = False
     # The fields that may hold a value for each item.
     item_parameters: ClassVar[tuple[str, ...]] = ()
+    # True if sample users who hear the same nodes may be merged into one.
+    _merges_users: ClassVar[bool] = False
 
     @abc.abstractmethod
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,8 @@ from gec_jax.policies.base import Policy
 from gec_jax.policies.choice import highest
 from gec_jax.policies.independent import best_marginals
 from gec_jax.policies.items import per_item, prime_above
+from gec_jax.policies.revisions import cubics_at, revise, usual_revisions
+from gec_jax.settings.base import Values
 from gec_jax.space.link_sums import sum_over_links
 
 # Nodes share users up to twice the range apart, but hardly any beyond this.
@@ -32,6 +35,9 @@ class CappedGEC(Policy):
     over the nodes y within `reach` km, where t = distance / `reach`. The logistic function σ is the node's guess
     that y stores the item, and the score is about the logarithm of what its own copy would add. Each function
     of t is a cubic, given by its four Bernstein coefficients. `bias` and `prior` are one value or one for each item.
+
+    Each row of `revisions` is one more exchange. A node sends the margin m by which each score made or missed its
+    cut, and scores again by a · bias_i + b · m_xi − Σ_y overlap(t) · σ(a sum of the two nodes' m and z).
     """
 
     capacity: ArrayLike
@@ -43,6 +49,7 @@ class CappedGEC(Policy):
     theirs: ArrayLike | tuple[float, ...] = (10.0, 5.0, 3.0, 1.5)
     mine: ArrayLike | tuple[float, ...] = (10.0, 5.5, 1.5, 0.4)
     offset: ArrayLike | tuple[float, ...] = (-1.0, 0.3, 0.3, -1.5)
+    revisions: ArrayLike | None = eqx.field(default=None, kw_only=True)
 
     capped: ClassVar[bool] = True
     coordination: ClassVar[str] = "one exchange"
@@ -56,7 +63,12 @@ class CappedGEC(Policy):
         cubics = [jnp.asarray(cubic, float) for cubic in (self.overlap, self.theirs, self.mine, self.offset)]
         shared = (jnp.asarray(self.reach, float), per_item(self.prior, items), cubics)
         rivalry = sum_over_links(_rivalry, network.neighbours, weights, weights, shared)
-        return per_item(self.bias, items)[None, :] + self.keenness * weights - rivalry
+        bias = per_item(self.bias, items)
+        scores = bias[None, :] + self.keenness * weights - rivalry
+        if self.revisions is None:
+            return scores
+        slots, revisions = network.slots(self.capacity), jnp.asarray(self.revisions, float)
+        return revise(network, slots, shared[0], bias, weights, scores, revisions)
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         scores = self.scores(key, network)
@@ -66,7 +78,9 @@ class CappedGEC(Policy):
         return Neighbourhood(np.asarray(self.reach, float).item())
 
     @classmethod
-    def from_budget(cls, survey: Survey, budget: float, *, horizon: float | None = None, **options: Any) -> "CappedGEC":
+    def from_budget(
+        cls, survey: Survey, budget: float, *, horizon: float | None = None, exchanges: int = 1, **options: Any
+    ) -> "CappedGEC":
         """Round values near those that tuning finds. `horizon` (km) stands in for the range, if given."""
         reach = reach_within(survey, _REACH_IN_RANGES * (horizon or survey.range))
         room, marginals = room_of(survey), best_marginals(survey, budget)
@@ -76,7 +90,9 @@ class CappedGEC(Policy):
         typical_share, typical_log = (np.average(values, weights=amount) for values in (marginals, log_popularity))
         prior = special.logit(np.clip(typical_share, 1e-4, 0.5)) + np.clip(log_popularity - typical_log, -4, 1.5)
         untuned = cls(budget, float(reach), _STEEPNESS * log_popularity, prior, **options)
-        return cls(**{name: np.asarray(value, float) for name, value in vars(untuned).items()})
+        fields: Values = {name: np.asarray(value, float) for name, value in vars(untuned).items() if value is not None}
+        fields.setdefault("revisions", usual_revisions(exchanges))
+        return cls(**fields)
 
 
 def reach_within(survey: Survey, wanted: float) -> float:
@@ -88,8 +104,7 @@ def reach_within(survey: Survey, wanted: float) -> float:
 def _rivalry(own: Array, other: Array, shared: tuple, distance: Array) -> Array:
     reach, prior, cubics = shared
     t = distance / reach
-    basis = ((1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3)
-    overlap, theirs, mine, offset = (sum(c * b for c, b in zip(cubic, basis, strict=True)) for cubic in cubics)
+    overlap, theirs, mine, offset = cubics_at(t, cubics)
     return jnp.where(t <= 1, overlap, 0) * jax.nn.sigmoid(theirs * other - mine * own + offset + prior[None, :])
 
 

@@ -1,5 +1,6 @@
 """The policies, by their names in `settings.names`."""
 
+from gec_jax.policies.annealed import Annealed
 from gec_jax.policies.base import Policy
 from gec_jax.policies.best_response import BestResponse
 from gec_jax.policies.capped_gec import CappedGEC
@@ -19,6 +20,7 @@ POLICIES: dict[str, type[Policy]] = {
     "gec": GEC,
     "capped-gec": CappedGEC,
     "best-response": BestResponse,
+    "annealed": Annealed,
     "pipage": Pipage,
 }
 

@@ -43,15 +43,23 @@ class Relaxation(NamedTuple):
 
 
 def relax(
-    users: Users, served: Links, slots: ArrayLike, gap: ArrayLike, steps: ArrayLike, sizes: Array | None = None
+    users: Users,
+    served: Links,
+    slots: ArrayLike,
+    gap: ArrayLike,
+    steps: ArrayLike,
+    sizes: Array | None = None,
+    *,
+    is_covered: bool = False,
 ) -> Relaxation:
     """Maximise L by the primal-dual method of Chambolle and Pock, down to that `gap` or for that many `steps`.
 
     `served` is the reverse of the users' chances, and `slots` one number or one for each node. Step sizes are set for
     each node and item, so that neither rare items nor crowded sites slow the rest.
+    If `is_covered`, weights and chances are already those given that a user hears some node.
     """
     coverage, is_sure = reverse_links(served, users.weight.shape[0]), users.chance is None
-    if not is_sure:
+    if not (is_sure or is_covered):
         users, coverage = _when_covered(users, coverage)
         served = reverse_links(coverage, len(served.length))
     term = None if is_sure else jnp.multiply

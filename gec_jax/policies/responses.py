@@ -1,6 +1,5 @@
 """One node's best answer to the others, and rounds of such answers."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -61,6 +60,11 @@ class Game(NamedTuple):
 
         return movers_gain(self.users, served, missed)
 
+    def hit_rate(self, caches: Caches) -> Float[Array, ""]:
+        weight, copies = self.users.weight[:, None], caches.copies
+        found = copies > 0 if self.users.chance is None else -jnp.expm1(copies.astype(weight.dtype) * (-1 / _COPIES))
+        return jnp.sum(jnp.sum(self.users.popularity * found.astype(weight.dtype), axis=1, keepdims=True) * weight)
+
     def store(self, caches: Caches, node: Array, served: Links, chosen: Bool[Array, "movers items"]) -> Caches:
         change = chosen.astype(caches.copies.dtype) - rows_at(caches.stored, node).astype(caches.copies.dtype)
         changed = only(served, jnp.any(change != 0, axis=1))
@@ -83,7 +87,7 @@ class Game(NamedTuple):
             best = jnp.where(won > lost * (1 + margin + gain.shape[1] * floats.eps), best, held)
         return self.store(caches, node, served, best)
 
-    def settle(self, caches: Caches, order: Int[Array, " nodes"], move: Callable[..., Caches] | None = None) -> Caches:
+    def settle(self, caches: Caches, order: Int[Array, " nodes"]) -> Caches:
         """Nodes answer in that order until none changes."""
         nodes = len(order)
 
@@ -91,7 +95,7 @@ class Game(NamedTuple):
             due, before = state
             ahead = jnp.cumsum(due[order], dtype=jnp.int32)
             queue = jnp.zeros_like(order).at[jnp.where(due[order], ahead - 1, nodes)].set(order, mode="drop")
-            after = take_turns(self.served, len(before.copies), queue, ahead[-1], move or self.respond, before)
+            after = take_turns(self.served, len(before.copies), queue, ahead[-1], self.respond, before)
             # A node is due again if one that shares a user with it has changed since its own turn.
             turn = jnp.where(due, jnp.zeros_like(order).at[order].set(ahead), 0)
             changed = jnp.where(jnp.any(after.stored != before.stored, axis=1), turn, 0)

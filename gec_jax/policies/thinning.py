@@ -34,7 +34,9 @@ class Thinning(Policy):
         kind = network.traits.kind[:, None]
 
         def add(stored: Array, one: tuple[Array, dict[str, Array]]) -> tuple[Array, None]:
-            return jnp.where(kind == one[0], self._with(one[1])._place(key, network), stored), None
+            own = network.neighbours._replace(length=jnp.where(kind[:, 0] == one[0], network.neighbours.length, 0))
+            placed = self._with(one[1])._place(key, network._replace(neighbours=own))
+            return jnp.where(kind == one[0], placed, stored), None
 
         numbers = jnp.arange(len(next(iter(stacked.values()))), dtype=kind.dtype)
         return lax.scan(add, jnp.zeros(network.shape, bool), (numbers, stacked))[0]

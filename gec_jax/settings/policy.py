@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from gec_jax.limits import MAX_EXCHANGES
 from gec_jax.settings import names
 from gec_jax.settings.base import MaybeReal, MaybeWhole, Setting, Settings, Size
 from gec_jax.settings.errors import InputError, flag
@@ -31,13 +32,27 @@ class Marks(Settings):
             self.refuse(["mark_scale"], "to --marks fixed")
 
 
+class Exchanges(Settings):
+    exchanges: MaybeWhole = Setting(
+        Number(1, MAX_EXCHANGES, whole=True), None, "Messages that capped-gec sends to each neighbour; 1 unless given."
+    )
+
+
+class Options(Marks, Exchanges):
+    """What some policies take besides their size."""
+
+    rounds: MaybeWhole = Setting(
+        Number(0, 1e6, whole=True), None, "Noisy rounds of annealed; chosen by the problem's size unless given."
+    )
+
+
 class _Named(Settings, kw_only=False):
     policy: "Setting[str | Policy | type[Policy], str | Policy | type[Policy] | None]" = Setting(
         Choice(names.POLICIES, objects=True), None, "Who stores what."
     )
 
 
-class PolicyChoice(_Named, Marks):
+class PolicyChoice(_Named, Options):
     capacity: Size = Setting(
         Amount(), None, "Items per node, or with sizes bytes such as 500MB: a cap, or else a mean."
     )
@@ -55,6 +70,8 @@ class PolicyChoice(_Named, Marks):
 
     def check(self) -> None:
         super().check()
+        if "start" in self.given:
+            return
         if self.params is not None:
             self.refuse(POLICY_PARAMETERS, "with --params, which holds the policy's parameters")
         elif self.policy is None:

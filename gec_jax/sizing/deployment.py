@@ -1,5 +1,6 @@
 """One placement on real sites, and what its users get."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -18,15 +19,19 @@ from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.scenarios.site_users import SiteUsers
 from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Simulator
-from gec_jax.engine.steps import as_key, checked_placement
+from gec_jax.engine.steps import Keys, as_key, checked_placement
 from gec_jax.engine.stream import Purpose
+from gec_jax.policies.annealed import Annealed
 from gec_jax.policies.base import Policy
+from gec_jax.policies.best_response import BestResponse
 from gec_jax.policies.pipage import Pipage
 from gec_jax.settings.errors import InputError
 from gec_jax.sizing.certificate import mean_and_error
 
 # One placement can afford more sample users than each of many realizations, up to this many links × items.
 _USER_MULTIPLES = (16, 8, 4, 2)
+# It can also afford this many times the rounds of annealing.
+_PATIENCE = 4.0
 _MOST_LINK_ITEMS = 2e8
 _MOST_USER_ITEMS = 2e7
 _MAPPED_USERS = 30_000
@@ -58,14 +63,25 @@ class Service(NamedTuple):
 
 def decide(simulator: Simulator, plan: Plan) -> Decision:
     """Run the policy once. Any sample users that it sees are not those of `serve`."""
+    policy = dataclasses.replace(plan.policy, patience=_PATIENCE) if type(plan.policy) is Annealed else plan.policy
     needs = simulator.needs(plan)[0]
-    needs = needs._replace(users_per_disc=_users_per_disc(simulator, needs.users_per_disc, plan.columns.count))
-    keys, parts = next(simulator.streams.keyed(needs, Purpose.TUNE, 0, 1))
-    parts = parts.joined(simulator.streams.layout(needs).fixed).only("nodes", "fitting", "neighbours")
+    keys, parts = _parts(simulator, needs, plan.columns.count)
     cut = None if simulator.cut_to is None else plan.columns.under(simulator.cut_to, simulator.survey.largest)
     place = jax.jit(_place, compiler_options=compiler_options())
-    stored, uncut, gap = jax.device_get(place(plan.policy, keys.policy, parts, simulator.offer(plan), needs.reach, cut))
+    stored, uncut, gap = jax.device_get(place(policy, keys.policy, parts, simulator.offer(plan), needs.reach, cut))
     return Decision(stored, uncut, None if gap is None else float(gap))
+
+
+def fitting_parts(simulator: Simulator, columns: int) -> Parts:
+    """The nodes, and the users to which one placement of so many columns is fitted."""
+    return _parts(simulator, Needs(0.0, BestResponse.users_per_disc), columns)[1]
+
+
+def _parts(simulator: Simulator, needs: Needs, columns: int) -> tuple[Keys, Parts]:
+    if not needs.merged:
+        needs = needs._replace(users_per_disc=_users_per_disc(simulator, needs.users_per_disc, columns))
+    keys, parts = next(simulator.streams.keyed(needs, Purpose.TUNE, 0, 1))
+    return keys, parts.joined(simulator.streams.layout(needs).fixed).only("nodes", "fitting", "neighbours")
 
 
 def serve(simulator: Simulator, plan: Plan, stored: NDArray[np.bool_]) -> Service:

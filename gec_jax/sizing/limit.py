@@ -1,8 +1,11 @@
 """Bounds on every placement: the hit rate for a size, and the least size for a hit rate."""
 
 import functools
+import math
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.engine.estimators.moments import Moments
@@ -14,7 +17,8 @@ from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.columns import Columns
 from gec_jax.model.demand.users import Users
 from gec_jax.model.network import Survey
-from gec_jax.sizing.certificate import ROUNDED_UP, SAFETY, WORK, Certificate, certify_samples, mean_and_error
+from gec_jax.settings.base import Values
+from gec_jax.sizing.certificate import EXACT_GAP, ROUNDED_UP, WORK, Bound, affordable_steps, dual_bound, mean_and_error
 from gec_jax.sizing.hearing import Hearing
 from gec_jax.sizing.solver import least_budget
 from gec_jax.theory.limit import best_found
@@ -24,6 +28,17 @@ ROUNDING = 1e-6
 _RANDOM_SAMPLES = 64
 # A bound that is dear to compute is searched to this share of the size.
 _CLOSE = 0.004
+# The dual is solved for items that fit a cache this much larger, so that it holds for nearby sizes.
+_STRETCH, _MOST_SOLUTIONS = 1.15, 6
+# For sampled demand it is solved once for each sample, where the limit may be expected to end.
+_DENSE_SAMPLES, _USERS_PER_DISC, _SAMPLED_WORK, _HOPED_GAIN = 4, 64, 1e10, 1.05
+# Items are merged into fewer levels until the solver can afford this many steps.
+_LEVELS, _GOOD_STEPS = (None, 128, 64, 32), 100
+
+
+def _safety(samples: int) -> float:
+    """The mean of that many samples falls this many standard errors short one time in 200."""
+    return float(special.stdtrit(samples - 1, 0.995)) if samples > 1 else 0.0
 
 
 def rough_bound(survey: Survey, slots: float) -> float:
@@ -32,31 +47,51 @@ def rough_bound(survey: Survey, slots: float) -> float:
     return float(share @ best_found(survey.popularity, slots, room, survey.sizes, survey.largest))
 
 
+class Certificate(NamedTuple):
+    """No placement within the slots passes `bound`. `counting` is the counting bound alone.
+
+    For sampled demand, both include a margin for the sampling, and `se` is the standard error of `bound`.
+    `solved` is false if the problem was too large for the dual, which leaves the counting bound.
+    """
+
+    bound: float
+    counting: float
+    se: float
+    solved: bool
+
+
+class _Duals(NamedTuple):
+    """For each sample, the dual and the counting bound. They hold up to the `most` slots."""
+
+    samples: list[tuple[Bound, Bound]]
+    most: float
+
+
 class Limit:
-    """The certificate on a site file, and otherwise the counting bound.
+    """The certificate on a site file or if asked to `certify`, and otherwise the counting bound.
 
     The latter is a closed form for Poisson nodes under one popularity. For other random nodes it is simulated,
     and raised by two standard errors to stay on the safe side.
     """
 
-    def __init__(self, simulator: Simulator, label: str = "limit") -> None:
+    def __init__(self, simulator: Simulator, label: str = "limit", *, certify: bool = False) -> None:
         self._simulator, self._label = simulator, label
         self._scenario, self._requests = simulator.scenario, simulator.scenario.requests
         self._samples, self._purpose = _RANDOM_SAMPLES, Purpose.SEARCH
         if isinstance(self._scenario, SiteScenario):
             self._samples, self._purpose = self._scenario.samples, Purpose.SCORE
+        self._certifies = certify or isinstance(self._scenario, SiteScenario)
+        self._duals: list[_Duals] = []
 
     def hit_rate(self, slots: int) -> float:
-        """No placement with caches of that size passes this."""
-        return self.certificate(slots).bound if isinstance(self._scenario, SiteScenario) else self.counting(slots)
+        """No placement with caches of that size passes this. Only a small problem is solved anew for it."""
+        is_cheap = self._samples == 1 and self._simulator.planner.bounding(slots).member is None
+        return (self.certificate(slots) if is_cheap else self._known(slots)).bound
 
-    def certificate(self, slots: int, work: float = WORK) -> Certificate:
-        samples = list(zip((audience.users for audience, _ in self._audiences), self._demands(slots), strict=True))
-        found = certify_samples(
-            samples, slots, work, lambda done: self._simulator.progress(self._label, done, len(samples))
-        )
-        counting = min(found.counting + self._scenario.coverage_bias, self.counting(slots))
-        return found._replace(bound=min(found.bound + self._scenario.coverage_bias, counting), counting=counting)
+    def certificate(self, slots: int) -> Certificate:
+        is_trivial = not 0 < slots < self._simulator.survey.ample
+        solved = is_trivial or self._solve(slots, slots)
+        return self._known(slots)._replace(solved=solved)
 
     def counting(self, slots: int) -> float:
         requests, hearing = self._requests, self._hearing
@@ -64,11 +99,13 @@ class Limit:
             largest = self._simulator.survey.largest
             bounds = hearing.each(best_found(requests.worth, slots, hearing.rooms, requests.catalogue.sizes, largest))
         else:
-            bounds = np.array([demand.when_covered().counting_bound(slots) for demand in self._demands(slots)])
+            columns = self._simulator.planner.bounding(slots)
+            demands = (self._demand(audience.users, nodes, columns, slots) for audience, nodes in self._audiences)
+            bounds = np.array([demand.when_covered().counting_bound(slots) for demand in demands])
         if len(bounds) == 1 or isinstance(self._scenario, SiteScenario):
-            (mean, se), errors = mean_and_error(bounds.tolist()), SAFETY
+            (mean, se), errors = mean_and_error(bounds.tolist()), _safety(len(bounds))
         else:
-            moments, errors = Moments(), 2
+            moments, errors = Moments(), 2.0
             moments.add({"hit": bounds, "controls": [audience.controls for audience, _ in self._audiences]})
             mean, se = map(float, moments.mean("hit"))
         return min(1.0, ROUNDED_UP * mean + errors * se + self._scenario.coverage_bias)
@@ -84,18 +121,59 @@ class Limit:
             slack=1e-4 * target,
             whole=True,
         )
-        search = functools.partial(least_budget, most=survey.ample, slack=None, elasticity=rough.elasticity)
-        narrow = 0 if self._requests.tilt == "none" else _CLOSE
-        found = search(lambda n: self.counting(int(n)), target, start=rough.budget or survey.ample, narrow=narrow)
-        if found.budget is not None and isinstance(self._scenario, SiteScenario):
-            least = found.short + 1
 
-            def certified(slots: float) -> float:
-                return self.certificate(int(slots)).bound if slots >= least else self.counting(int(slots))
+        def least(start: float) -> int | None:
+            options: Values = {"most": survey.ample, "slack": None, "elasticity": rough.elasticity}
+            narrow = 0 if self._requests.tilt == "none" and not self._duals else _CLOSE / 4
+            found = least_budget(lambda n: self._known(int(n)).bound, target, start=start, narrow=narrow, **options)
+            return None if found.budget is None else int(found.short + 1)
 
-            found = search(certified, target, start=found.budget, narrow=_CLOSE)
-            return None if found.budget is None else int(max(least, found.short + 1))
-        return None if found.budget is None else int(found.short + 1)
+        # Prices that are best for one size bound every size. Each solution pushes the limit up, or confirms it.
+        slots, tried = least(rough.budget or survey.ample), 0.0
+        for _ in range(_MOST_SOLUTIONS if self._samples == 1 else 1):
+            if slots is None or not self._certifies or slots <= (1 + _CLOSE) * tried or slots >= survey.ample:
+                break
+            tried = slots if self._samples == 1 else max(slots, round(_HOPED_GAIN * slots))
+            if not self._solve(int(tried), math.ceil(_STRETCH * tried)):
+                break
+            slots = max(slots, least(slots) or slots)
+        return slots
+
+    def _known(self, slots: int) -> Certificate:
+        """By the counting bound, and by every solution of the dual so far.
+
+        The best placement for a sample does at least as well on it as any fixed one, so the mean of the samples'
+        bounds errs high. Among random nodes, only what the dual gains on the counting bound is sampled.
+        """
+        counting = self.counting(slots)
+        best = Certificate(counting, counting, 0.0, True)
+        for samples, most in self._duals:
+            if slots <= most or self._requests.catalogue.sizes is None:
+                if isinstance(self._scenario, SiteScenario):
+                    bounds = [dual(slots) + self._scenario.coverage_bias for dual, _ in samples]
+                else:
+                    bounds = [counting + dual(slots) - own(slots) for dual, own in samples]
+                mean, se = mean_and_error(bounds)
+                best = min(best, Certificate(mean + _safety(len(bounds)) * se, counting, se, True))
+        return best
+
+    def _solve(self, slots: int, most: int) -> bool:
+        """Add a solution of the dual at these slots, for the items that fit the `most`. False if it is too large."""
+        samples, work = list[tuple[Bound, Bound]](), WORK if self._samples == 1 else _SAMPLED_WORK
+        for users, nodes in self._dense_samples:
+            self._simulator.progress(self._label, len(samples), len(self._dense_samples))
+            links = ExactDemand.of(users, len(nodes.present))._replace(popularity=np.ones((1, 1)))
+            hears = (links.merged() if self._requests.tilt == "none" else links).hears
+            for levels in _LEVELS:
+                columns = self._simulator.planner.bounding(most, levels)
+                if affordable_steps(hears.shape[0], hears.shape[1], hears.nnz, columns.count, work) >= _GOOD_STEPS:
+                    break
+            demand = self._demand(users, nodes, columns, most)
+            if (dual := dual_bound(demand, slots, gap=EXACT_GAP, work=work)) is None:
+                return False
+            samples.append((dual, functools.cache(demand.when_covered().merged().counting_bound)))
+        self._duals.append(_Duals(samples, most))
+        return True
 
     @functools.cached_property
     def _audiences(self) -> list[tuple[Audience, Nodes]]:
@@ -103,18 +181,20 @@ class Limit:
         return [(parts.scoring, parts.nodes) for parts in drawn if parts.scoring and parts.nodes]
 
     @functools.cached_property
+    def _dense_samples(self) -> list[tuple[Users, Nodes]]:
+        """The dual gains only where users share nodes, so it wants a few dense samples and not many thin ones."""
+        if self._samples == 1:
+            return [(audience.users, nodes) for audience, nodes in self._audiences]
+        needs = Needs(users_per_disc=_USERS_PER_DISC, with_faint_links=True)
+        drawn = self._simulator.streams.each(needs, Purpose.CALIBRATE, 0, _DENSE_SAMPLES)
+        return [(audience.users, parts.nodes) for parts in drawn if (audience := parts.fitting) and parts.nodes]
+
+    @functools.cached_property
     def _hearing(self) -> Hearing:
         return Hearing(self._simulator, self._purpose, self._samples)
 
-    def _demands(self, slots: int) -> list[ExactDemand]:
-        columns = self._simulator.planner.bounding(slots)
-        shares = self._requests.shares(columns, self._requests.weigh)
-        return [
-            self._demand(users._replace(popularity=shares.of(users, np)), nodes, columns, slots)
-            for (users, _), nodes in self._audiences
-        ]
-
     def _demand(self, users: Users, nodes: Nodes, columns: Columns, slots: int) -> ExactDemand:
+        users = users._replace(popularity=self._requests.shares(columns, self._requests.weigh).of(users, np))
         demand, largest = ExactDemand.of(users, len(nodes.present)), self._simulator.survey.largest
         if largest and nodes.traits is not None:
             demand = demand._replace(node_size=np.asarray(nodes.traits.size, float))

@@ -13,6 +13,7 @@ from gec_jax.files.links import read_links
 from gec_jax.files.options import FileOptions
 from gec_jax.files.output import check_writable
 from gec_jax.files.parameters import Saved, read_parameters
+from gec_jax.files.placements import Copies, read_placement
 from gec_jax.files.places import check_comparable, check_range, places_from_array, read_sites, read_users
 from gec_jax.files.requests.popularity import read_popularity
 from gec_jax.files.text import printable
@@ -47,6 +48,7 @@ class Request(Generic[Asked]):
     saved: Saved | None = None
     mix: Mix | None = None
     links: ListedLinks | None = None
+    start: Copies | None = None
 
     @property
     def range(self) -> float:
@@ -75,6 +77,9 @@ def prepare(settings: Checked) -> Request[Checked]:
         links = read_links(
             settings.links, users, sites, files, is_part=bool(settings.bbox or settings.merge_coincident)
         )
+    start = None
+    if (path := settings.given.get("start")) is not None and sites is not None:
+        start = read_placement(path, sites, catalogue.names, files, is_part=bool(settings.bbox))
     files.check_used()
     check_amounts(settings, catalogue)
     # Bundles stand for any number of items. A policy that takes none is refused when it is planned.
@@ -89,7 +94,7 @@ def prepare(settings: Checked) -> Request[Checked]:
             check_range(sites, users, settings.range if mix is None else mix.typical_range, by_site=mix is not None)
     params = settings.params if isinstance(settings, PolicyChoice) else None
     saved = None if params is None else read_parameters(params, len(catalogue), catalogue.unit)
-    return Request(settings, catalogue, sites, users, saved, mix, links)
+    return Request(settings, catalogue, sites, users, saved, mix, links, start)
 
 
 def bundles_of(settings: Settings) -> int | Literal["none"] | None:

@@ -18,7 +18,9 @@ def restore_policy(saved: Saved) -> tuple[str, Policy]:
 
 def plain_parameters(policy: Policy) -> Values:
     """The policy's fields as names, floats and NumPy arrays."""
-    fields = {name: family_name(v) if isinstance(v, MarkFamily) else v for name, v in vars(policy).items()}
+    fields = {
+        name: family_name(v) if isinstance(v, MarkFamily) else v for name, v in vars(policy).items() if v is not None
+    }
     return {name: v if name in ("marks", "tiers", "evenly") else np.asarray(v, float)[()] for name, v in fields.items()}
 
 

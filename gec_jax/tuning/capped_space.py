@@ -20,6 +20,7 @@ _TEMPERATURE = 0.05  # At heat 1, in units of score.
 _COLDEST = 1e-4
 # Each item's own corrections have the noisiest gradients, so they move slowest.
 _BIAS_UNIT, _PRIOR_UNIT, _KEENNESS_UNIT, _OFFSET_UNIT = 0.05, 1.0, 0.02, 3.0
+_REVISION_UNITS = np.array([0.2, 0.1, 0.05, 0.02, *[1.0] * 12, *[0.3] * 8, 0.5, 0.02])
 _FARTHEST = 20.0
 
 
@@ -34,14 +35,16 @@ class CappedSpace(Space):
     capped: ClassVar[bool] = True
 
     def stored(self, point: Point, key: PRNGKeyArray, network: Network, heat: Array) -> Array:
-        scores = self._corrected(point, self.untuned, jnp).scores(key, network)
+        in_classes = network._replace(sizes=jnp.asarray(self.classes.copies))
+        scores = self._corrected(point, self.untuned, jnp).scores(key, in_classes)
         return soft_highest(
             scores, network.slots(self.untuned.capacity), heat * _TEMPERATURE + _COLDEST, self.classes.copies
         )
 
     def starts(self, survey: Survey, budget: float) -> list[Point]:
         classes = len(self.classes.copies)
-        sizes = {"steepness": (), "keenness": (), "bias": classes, "prior": classes}
+        sizes: dict[str, int | tuple[int, ...]] = {"steepness": (), "keenness": (), "bias": classes, "prior": classes}
+        sizes |= {} if self.untuned.revisions is None else {"revisions": np.shape(self.untuned.revisions)}
         return [{name: np.zeros(sizes.get(name, 4)) for name in (*sizes, "overlap", "theirs", "mine", "offset")}]
 
     def clip(self, point: Point) -> Point:
@@ -69,6 +72,9 @@ class CappedSpace(Space):
             start.theirs * xp.exp(point["theirs"]),
             start.mine * xp.exp(point["mine"]),
             start.offset + _OFFSET_UNIT * point["offset"],
+            revisions=None
+            if start.revisions is None
+            else start.revisions + _REVISION_UNITS[None, :] * point["revisions"],
         )
 
 

@@ -62,10 +62,11 @@ class Tuner:
         batch: int | None = None,
         brief: bool = False,
         crowding: bool = False,
+        exchanges: int = 1,
         **options: Any,
     ) -> None:
         survey, capped = simulator.survey, policy == "capped-gec"
-        self._simulator, self._target, self._multi_hop = simulator, target, multi_hop
+        self._simulator, self._target, self._multi_hop, self._exchanges = simulator, target, multi_hop, exchanges
         self._horizon = survey.spacing * math.sqrt((multi_hop.hops + 1) / math.pi) if multi_hop else survey.range
         self.budget = budget = self._first_budget(capped)
         # The descent sees the columns of this plan, and a cap in their units.
@@ -92,7 +93,7 @@ class Tuner:
         starts = rough.starts(survey, budget)
         reach = max(rough.reach(survey, point, 0) for point in starts)
         allowance, heard = BRIEF if brief else THOROUGH, survey.mean_heard
-        every_node = multi_hop is not None or crowding
+        every_node = multi_hop is not None or crowding or exchanges > 1
         heard *= 1 if simulator.scenario.is_sure else _UNSURE_LINKS
         load = workload_of(simulator.scenario, reach, self._horizon, heard, allowance, every_node=every_node)
         self.space, self._work = space_of(load.classes), load.work
@@ -168,11 +169,11 @@ class Tuner:
         if hit is None:
             return capacity or 0.0
         if capped:
-            return math.ceil(coordinated_budget(simulator, hit, _CAPPED_LAG))
+            return math.ceil(coordinated_budget(simulator, hit, _CAPPED_LAG / math.sqrt(self._exchanges)))
         return _FIRST_GUESS * (independent_budget(simulator, hit).budget or simulator.survey.ample)
 
     def _untuned(self, slots: float) -> Plan:
-        return self._simulator.planner.sized(CappedGEC, slots, horizon=self._horizon)
+        return self._simulator.planner.sized(CappedGEC, slots, horizon=self._horizon, exchanges=self._exchanges)
 
     def _objective(self, load: Workload, quantile: float | None, unit: float) -> Objective:
         multi_hop, scenario = self._multi_hop, load.scenario

@@ -1,6 +1,7 @@
 """Hit rates and their bounds for given users, on the host in float64."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -73,8 +74,8 @@ class ExactDemand(NamedTuple):
         heard = self.hears @ self._node_size
         return float((self.weight * (heard > 0)) @ _best_within(worth, room, heard * float(slots)))
 
-    def dual_bound(self, price: NDArray, slots: int) -> float:
-        """D(θ) of `policies.relaxation`. It bounds every placement whatever the `price` θ (users, items) is.
+    def dual_bound(self, price: NDArray) -> Callable[[int], float]:
+        """D(θ) of `policies.relaxation`, as a function of the slots. It holds whatever the `price` θ (users, items).
 
         In a column of several items, θ is a price for room. An item pays it, and keeps what it is worth beyond.
         """
@@ -88,8 +89,23 @@ class ExactDemand(NamedTuple):
             chord = (1 - low) * np.divide(high - price, high - low, out=np.zeros_like(price), where=high > low)
             kept = np.where(is_narrow | (price <= low), kept, chord)
             price = price + is_narrow * past * (high - 1)
-        earned = self.hears.T @ (demand * price)
-        return float(np.sum(demand * kept) + _best_within(earned, self._room, slots * self._node_size).sum())
+        earned, unpaid, room, size = self.hears.T @ (demand * price), np.sum(demand * kept), self._room, self._node_size
+        return functools.cache(lambda slots: float(unpaid + _best_within(earned, room, slots * size).sum()))
+
+    def merged(self) -> Self:
+        """Without the users who hear nothing, and with one user for all who have the same links and tastes."""
+        heard = np.flatnonzero((np.diff(self.hears.indptr) > 0) & (self.weight > 0))
+        if len(self.popularity) > 1 or not heard.size:
+            return self
+        hears = self.hears[heard]
+        hears.sort_indices()
+        sums = hears @ np.random.default_rng(0).random((hears.shape[1], 2))
+        _, first, group = np.unique(sums[:, 0] + 1j * sums[:, 1], return_index=True, return_inverse=True)
+        # The order of the users is kept, since it is that of space.
+        order = np.argsort(first)
+        return self._replace(
+            hears=hears[first[order]], weight=np.bincount(group, self.weight[heard])[order].astype(float)
+        )
 
     @property
     def _node_size(self) -> NDArray[np.float64]:

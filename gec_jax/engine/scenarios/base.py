@@ -21,20 +21,26 @@ from gec_jax.model.traits import Mix
 # From a buffer's name and its usual size to the size that it is given.
 Room = Callable[[str, float], float]
 
-_SMALL_NETWORK = 4096
+_SMALL_NETWORK, _MERGING_GAIN = 4096, 8
 
 
 class Needs(NamedTuple):
     """What a policy needs of each realization: neighbours within `reach` km, and sample users.
 
     With `all_pairs`, it makes do with the nearest few neighbours and the nodes' places in space.
-    If `rough`, the scoring users lose their faintest links, as sample users do.
+    If `rough`, the scoring users lose their faintest links. Sample users do, unless `with_faint_links`.
     """
 
     reach: float = 0.0
     users_per_disc: int = 0
     all_pairs: bool = False
     rough: bool = False
+    # Whether sample users who hear the same nodes may be merged. Where they cannot be, far fewer are drawn.
+    merged: bool = False
+    with_faint_links: bool = False
+
+    def is_rough(self, role: str) -> bool:
+        return not self.with_faint_links if role == "fitting" else self.rough
 
 
 class Radio(NamedTuple):
@@ -76,6 +82,21 @@ class Scenario(abc.ABC):
     def is_sure(self) -> bool:
         """Whether a user hears exactly the nodes that it is linked to, with no chance in that."""
         return isinstance(self.radio.model, Reception) and self.radio.model.is_sure
+
+    @property
+    def telling_nodes(self) -> float:
+        """As many equal nodes would average out as much luck. Where a few cover most users, those few decide."""
+        if self.mix is None:
+            return self.nodes
+        area = self.mix.rows.range**2
+        return float(self.nodes * (self.mix.share @ area) ** 2 / (self.mix.share @ area**2))
+
+    def sample_users(self, needs: Needs) -> tuple[int, bool]:
+        """How many to draw for each disc, and whether to merge them."""
+        can_merge = self.is_sure and (self.traffic is None or self.traffic.tilt == "none")
+        return needs.users_per_disc // (
+            _MERGING_GAIN if needs.merged and not can_merge else 1
+        ), needs.merged and can_merge
 
     def cutoff_for(self, *, rough: bool) -> float:
         return min(self.cutoff, self._profile.rough_cutoff) if rough and self._profile else self.cutoff

@@ -12,6 +12,7 @@ from scipy.spatial import cKDTree
 from gec_jax.engine.layout import Layout, Nodes, Parts, Stage, bucket
 from gec_jax.engine.scenarios.base import Needs, Radio, Room, Scenario
 from gec_jax.engine.scenarios.hearing import Hearing, InRange, Interfered, check_interferers
+from gec_jax.engine.scenarios.merging import merged
 from gec_jax.engine.scenarios.random_stages import KnownMeans, RandomNeighbours, RandomNodes, RandomUsers
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.coverage.base import Disc
@@ -143,7 +144,7 @@ class RandomScenario(Scenario):
             return self._crowd(self._disc_nodes(radius), radius, rows)
 
         def users(role: str, per_node: float) -> Stage:
-            cutoff = self.cutoff_for(rough=needs.rough or role == "fitting")
+            cutoff = self.cutoff_for(rough=needs.is_rough(role))
             per_side = self._users_per_side(per_node)
             count = per_side**2 if self._users is None else len(self._users[1])
             if isinstance(model, SINR):
@@ -171,7 +172,14 @@ class RandomScenario(Scenario):
             "scoring": users("scoring", 2 * min(1, 8 / links)),
         }
         if needs.users_per_disc:
-            stages["fitting"] = users("fitting", needs.users_per_disc / max(1, faint_links))
+            per_disc, is_merged = self.sample_users(needs)
+            stages["fitting"] = users(
+                "fitting", per_node := per_disc / max(1, links if needs.with_faint_links else faint_links)
+            )
+            if is_merged:
+                # Circles cut the plane into about as many cells as they have crossings.
+                cells = 1.05 * rows * min(per_node, 1 + 4 * links) if self._users is None else len(self._users[1])
+                stages["fitting"] = merged(stages["fitting"], cells, cells * (links + 1.5), room)
         if needs.reach:
             cells, sizes = search("neighbour", sized_for, rows, within(sized_for))
             stages["neighbours"] = RandomNeighbours(self.window, cells, needs.reach, room=sizes)

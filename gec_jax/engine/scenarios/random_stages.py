@@ -70,6 +70,8 @@ class RandomNodes(Stage):
         position, count, tier = self.process.sample(keys[_NODE_KEY], self.window.side, rows)
         present = jnp.arange(rows) < count
         strip = jnp.floor(position[:, 1] * jnp.sqrt(self.process.density) / _STRIP_SPACINGS)
+        # A tier's nodes stay together too, so that a tile can be skipped for the rule of another.
+        strip += 0 if tier is None else tier.astype(strip.dtype) * (strip.max() + 1)
         order = jnp.argsort(jnp.where(present, strip + position[:, 0] / self.window.side, jnp.inf))
         traits = None if tier is None else jax.tree.map(lambda values: rows_at(values, tier[order]), self.tiers)
         return Nodes(position[order], present, present & self.window.scores(position[order]), traits), {"nodes": count}

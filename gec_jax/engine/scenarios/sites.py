@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 from gec_jax.engine.layout import Audience, Layout, Neighbours, Nodes, Parts, Stage, bucket
 from gec_jax.engine.scenarios.base import Needs, Radio, Room, Scenario
 from gec_jax.engine.scenarios.hearing import Interfered, check_interferers
+from gec_jax.engine.scenarios.merging import merged
 from gec_jax.engine.scenarios.site_users import SiteUsers
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.coverage.reception import Reception
@@ -109,14 +110,19 @@ class SiteScenario(Scenario):
 
     def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
         neighbours = self._neighbours(None if needs.all_pairs else needs.reach)
-        per_disc = {"scoring": 1, "fitting": needs.users_per_disc} if needs.users_per_disc else {"scoring": 1}
-        cutoff = {role: self.cutoff_for(rough=needs.rough or role == "fitting") for role in per_disc}
+        fitting_users, is_merged = self.sample_users(needs)
+        per_disc = {"scoring": 1, "fitting": fitting_users} if fitting_users else {"scoring": 1}
+        cutoff = {role: self.cutoff_for(rough=needs.is_rough(role)) for role in per_disc}
         if self._is_fixed:
             scoring, fitting = (
                 self._listed(cutoff[role]) if role in cutoff else None for role in ("scoring", "fitting")
             )
             return Layout(Parts(self._nodes, scoring, fitting, neighbours), {}, needs.reach)
         stages = {role: self._users_stage(role, users, cutoff[role], room) for role, users in per_disc.items()}
+        if is_merged and self.users is None and isinstance(stage := stages["fitting"], SiteUsers):
+            crossings = self.nodes * (2 + self.neighbours_within(np.array([2 * self.range]))[0])
+            share = min(1, crossings / stage.count)
+            stages["fitting"] = merged(stage, share * stage.count, min(1, 1.5 * share) * stage.room[0][1], room)
         return Layout(Parts(self._nodes, neighbours=neighbours), stages, needs.reach)
 
     def tree(self, nodes: Nodes) -> cKDTree:

@@ -86,7 +86,7 @@ def _expect(simulator: Simulator, goal: Goal) -> None:
 
 
 def _limit(simulator: Simulator, settings: CompareSettings) -> _Limit:
-    limit = Limit(simulator)
+    limit = Limit(simulator, certify=settings.certify)
     slots = limit.slots(settings.hit)
     if slots is None or not settings.wants_curves:
         return _Limit(slots, None)
@@ -125,7 +125,9 @@ def _row(
         cache_mean_se=outcome.cache_mean_se,
         cache_max=outcome.cache_max,
         capped=kind.capped,
-        coordination=kind.coordination,
+        coordination=f"{settings.exchanges} exchanges"
+        if policy == "capped-gec" and (settings.exchanges or 1) > 1
+        else kind.coordination,
         also=sizing.also,
         hit_bias=min(1.0, outcome.neighbourhood.hit_bias + simulator.scenario.coverage_bias),
         realizations=outcome.realizations,

@@ -7,7 +7,7 @@ from gec_jax.settings import names
 from gec_jax.settings.base import Flag, Real, Setting
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.kinds import SHARE, Choice, Object, Several, Switch
-from gec_jax.settings.policy import Marks
+from gec_jax.settings.policy import Options
 from gec_jax.settings.running import Bundling, Plotting, Reporting, Sampling
 from gec_jax.settings.scenario import AnySetup
 
@@ -19,7 +19,7 @@ ROWS = {**names.POLICIES, "gec-tuned": names.Entry(), "gec-adaptive": names.Entr
 _USUAL_ROWS = ("most-popular", "independent", "bernoulli", "hec", "gec", "gec-tuned", "capped-gec", "best-response")
 
 
-class CompareSettings(Plotting, Marks, AnySetup, Bundling, Sampling, Reporting):
+class CompareSettings(Plotting, Options, AnySetup, Bundling, Sampling, Reporting):
     command = "compare"
 
     hit: Real = Setting(SHARE, 0.7, "Hit rate to reach.")
@@ -28,6 +28,7 @@ class CompareSettings(Plotting, Marks, AnySetup, Bundling, Sampling, Reporting):
         Several(Choice(ROWS, objects=True), "A,B,..."), _USUAL_ROWS, "Policies to size."
     )
     curves: Flag = Setting(Switch(), False, "Also measure cache size against hit rate, as --plot does.")
+    certify: Flag = Setting(Switch(), False, "Tighten the limit of random nodes by the certificate, as on real sites.")
     on_row: "Setting[Callable[[PolicySize], object], Callable[[PolicySize], object] | None]" = Setting(
         Object(), None, "Called with each policy's row when it is ready."
     )

@@ -1,6 +1,7 @@
 """The rows of `gec compare` that are tuned before they are sized."""
 
 import math
+from collections.abc import Callable
 
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.simulator import Simulator
@@ -46,11 +47,15 @@ def _stretched(simulator: Simulator, goal: Goal, tuner: Tuner, steps: int, label
     )
 
 
-def size_capped_gec(simulator: Simulator, goal: Goal, *, label: str) -> Sizing:
+def size_capped_gec(simulator: Simulator, goal: Goal, *, label: str, exchanges: int = 1) -> Sizing:
     """Capped GEC, tuned at about the size that it needs and then sized."""
-    tuner = Tuner(simulator, "capped-gec", Target(hit=goal.hit), brief=True)
+    tuner = Tuner(simulator, "capped-gec", Target(hit=goal.hit), brief=exchanges == 1, exchanges=exchanges)
     tuner.descend(tuner.affordable(_CAPPED_STEPS), label=f"tuning {label}")
     return smallest_cache(simulator, tuner.with_slots(), goal, capped=True, label=label, start=tuner.budget)
 
 
-TUNED_ROWS = {"gec-tuned": size_tuned_gec, "gec-adaptive": size_adaptive_gec, "capped-gec": size_capped_gec}
+TUNED_ROWS: dict[str, Callable[..., Sizing]] = {
+    "gec-tuned": size_tuned_gec,
+    "gec-adaptive": size_adaptive_gec,
+    "capped-gec": size_capped_gec,
+}

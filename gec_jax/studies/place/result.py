@@ -13,7 +13,12 @@ from gec_jax.settings.errors import InputError
 from gec_jax.settings.units import Unit
 from gec_jax.studies.results import Result, amount, bundling_remark, plain, sizing_keys, with_error
 
-_FURTHER_HITS = {"request_hit": "by requests", "byte_hit": "by bytes", "hit_uncut": "before the cut"}
+_FURTHER_HITS = {
+    "request_hit": "by requests",
+    "byte_hit": "by bytes",
+    "hit_uncut": "before the cut",
+    "hit_start": "at the start",
+}
 _FIGURES = ("policy", "hit", "hit_se", "cache_mean", "cache_max", "slots", "bound", "bound_se", "counting_bound")
 
 
@@ -24,7 +29,8 @@ class Placement(Result):
     `hit` is its hit rate, and no placement with `slots` a site passes `bound`. Both are exact for a file of
     users, unless `sampled`. `user_hit` is the hit rate at each `user_position`. Sites and listed users are in
     their files' order, items by popularity, and positions in km on a map. `cache_sizes` and `slots` are in the
-    `unit`. `extras` holds `hit_uncut` after a cut, `request_hit` and `byte_hit`, and the duality `gap` of pipage.
+    `unit`. `extras` holds `hit_uncut` after a cut, `request_hit` and `byte_hit`, the duality `gap` of pipage,
+    and after a start `hit_start` and `changes`.
     """
 
     policy: str
@@ -108,6 +114,8 @@ class Placement(Result):
                 f"{np.ceil(round(self.bound * 1e4, 6)) / 1e4:.4f}",
             ]
         )
+        if "changes" in self.extras:
+            rows.append(["new copies", f"{self.changes:,}"])
         if "gap" in self.extras:
             rows.append(["duality gap of the relaxation", f"{self.gap:.2%}"])
         return ["policy", self.policy], [
@@ -126,6 +134,6 @@ class Placement(Result):
             )
         if self.sampled:
             remarks.append(
-                "Users are sampled from the covered area. ± is one standard error, and the bound includes three."
+                "Users are sampled from the covered area. ± is one standard error, and the bound allows for it."
             )
         return remarks

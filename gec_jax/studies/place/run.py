@@ -49,19 +49,27 @@ def _tier_of_sites(mix: Mix) -> list[str]:
 def _place(request: Request[PlaceSettings]) -> Placement:
     # These load JAX, which a refusal of --out should not wait for.
     from gec_jax.engine.scenarios.sites import SiteScenario
-    from gec_jax.sizing.deployment import decide, serve
+    from gec_jax.sizing.deployment import Decision, decide, serve
     from gec_jax.sizing.limit import Limit
     from gec_jax.studies.build import build_plan, build_simulator
+    from gec_jax.studies.place.start import move_from
 
     settings, simulator = request.settings, build_simulator(request, once=True)
     scenario = simulator.scenario
     assert isinstance(scenario, SiteScenario)
-    name, plan = build_plan(settings, request.saved, simulator)
-    plan = simulator.planner.item_by_item(plan)
-    simulator.progress(name, 0, 1)
-    decision = decide(simulator, plan)
+    extras: dict[str, float] = {}
+    if request.start is None:
+        name, plan = build_plan(settings, request.saved, simulator)
+        plan = simulator.planner.item_by_item(plan)
+        simulator.progress(name, 0, 1)
+        decision = decide(simulator, plan)
+    else:
+        plan, start, stored = move_from(simulator, request.start, settings.capacity, settings.changes)
+        name, decision = str(settings.policy or "best-response"), Decision(stored, stored, None)
+        extras["hit_start"], extras["hit_start_se"] = serve(simulator, plan, start)[:2]
+        extras["changes"] = int(np.sum(stored & ~start))
     service = serve(simulator, plan, decision.stored)
-    extras = dict(service.hits)
+    extras |= service.hits
     if settings.cut_to is not None:
         extras["hit_uncut"], extras["hit_uncut_se"] = serve(simulator, plan, decision.uncut)[:2]
     if decision.gap is not None:
@@ -101,7 +109,7 @@ def _place(request: Request[PlaceSettings]) -> Placement:
         _column_of_item=columns.member,
         cache_sizes=used[rows].astype(np.int64),
         unit=request.catalogue.unit,
-        bundled=plan.bundled,
+        bundled=plan.bundled if request.start is None else None,
         site_ids=scenario.sites.ids,
         item_names=request.catalogue.names,
         site_position=scenario.sites.planar(),

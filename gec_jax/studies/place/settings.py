@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
-from gec_jax.settings.base import Setting
-from gec_jax.settings.kinds import Output
-from gec_jax.settings.policy import Cut, PolicyChoice
+from gec_jax.settings.base import MaybeWhole, Setting
+from gec_jax.settings.errors import InputError
+from gec_jax.settings.kinds import File, Number, Output
+from gec_jax.settings.policy import POLICY_PARAMETERS, Cut, PolicyChoice, check_whole_capacity
 from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Seed, Truncation
 from gec_jax.settings.scenario import FileOrArray, Setup, Sites
 
@@ -14,3 +15,17 @@ class PlaceSettings(PolicyChoice, Cut, Plotting, Setup, Bundling, Seed, Truncati
 
     out: MaybePath = Setting(Output(), None, "Placement to write: CSV, or by its ending .geojson, .gpkg or .parquet.")
     sites: FileOrArray = replace(Sites.table["sites"], required=True)
+    start: MaybePath = Setting(
+        File(), None, "Improve this placement, with columns site and item.", excludes=("params", "rounds", "cut_to")
+    )
+    changes: MaybeWhole = Setting(Number(0, 1e12, whole=True), None, "The most new copies to make.", needs=("start",))
+
+    def check(self) -> None:
+        if self.start is not None:
+            # The placement then says how large the caches are, and there is only one way to improve it.
+            if self.policy not in (None, "best-response", "annealed"):
+                raise InputError("--start needs --policy best-response or annealed, or no --policy. Change that.")
+            self.refuse((name for name in POLICY_PARAMETERS if name != "capacity"), "with --start")
+            self.refuse(["bundles"] * (self.bundles != "none"), "with --start")
+            check_whole_capacity(self.capacity or 0, "best-response")
+        super().check()

@@ -19,7 +19,15 @@ SETTINGS = {name: setting for name, setting in SimulateSettings.table.items() if
 INPUTS = tuple(name for name, setting in SETTINGS.items() if isinstance(setting.kind, File | Numbers))
 
 # Defaults that the table of settings leaves to the code that uses them.
-_IMPLIED = {"items": 100, "marks": "gamma", "mark_scale": 1.0, "decay": 10.0, "p0": 1.0, "path_loss": 2.0}
+_IMPLIED = {
+    "items": 100,
+    "marks": "gamma",
+    "mark_scale": 1.0,
+    "decay": 10.0,
+    "p0": 1.0,
+    "exchanges": 1,
+    "path_loss": 2.0,
+}
 # Beside these settings, leaving the first out does not mean its usual default.
 _UNLESS = {"items": "popularity", "truncation": "precision", "path_loss": "radio", "range": "links"}
 

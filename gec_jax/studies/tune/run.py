@@ -22,7 +22,7 @@ from gec_jax.tuning.descent import Target
 from gec_jax.tuning.tuner import DEFAULT_STEPS, Tuner
 from gec_jax.tuning.updates import check_optimizer
 
-_HELD = ("marks", "mark_mean", "mark_scale", "decay", "p0", "batch")
+_HELD = ("marks", "mark_mean", "mark_scale", "decay", "p0", "batch", "exchanges")
 _log = logging.getLogger("gec_jax")
 
 

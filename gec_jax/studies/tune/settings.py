@@ -8,7 +8,7 @@ from gec_jax import limits
 from gec_jax.settings.base import MaybeName, MaybeReal, MaybeWhole, Name, Setting, Settings, Size
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import LENGTH_OR_ZERO, SHARE, Amount, Choice, Number, Object, Output, Several
-from gec_jax.settings.policy import Marks, check_whole_capacity
+from gec_jax.settings.policy import Exchanges, Marks, check_whole_capacity
 from gec_jax.settings.running import MaybePath, Plotting
 from gec_jax.studies.simulate.settings import Scoring
 
@@ -22,7 +22,7 @@ class _Tunable(Settings, kw_only=False):
     policy: Name = Setting(Choice(_SHAREABLE), "gec", "Whose parameters to tune.")
 
 
-class TuneSettings(_Tunable, Marks, Plotting, Scoring):
+class TuneSettings(_Tunable, Marks, Exchanges, Plotting, Scoring):
     command = "tune"
 
     out: MaybePath = Setting(Output(), None, "Parameter file to write.")
@@ -64,8 +64,7 @@ class TuneSettings(_Tunable, Marks, Plotting, Scoring):
             check_whole_capacity(self.capacity, self.policy)
         if self.policy != "gec":
             self.refuse(["mark_mean", *Marks.table], f"to --policy {self.policy}")
-        if self.policy == "capped-gec":
-            self.refuse(["adapt"], "to --policy capped-gec")
+        self.refuse(["adapt" if self.policy == "capped-gec" else "exchanges"], f"to --policy {self.policy}")
         for name in self.shared:
             if name not in _SHAREABLE[self.policy]:
                 raise InputError(f"--shared {name} does not apply to --policy {self.policy}. Leave it out.")

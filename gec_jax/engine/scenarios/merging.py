@@ -1,0 +1,65 @@
+"""Sample users who hear the same nodes, merged into one, so that a dense sample costs no more than a thin one."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray, UInt32
+
+from gec_jax.engine.layout import Audience, Needed, Nodes, Stage, bucket
+from gec_jax.engine.scenarios.base import Room
+from gec_jax.model.demand.users import Users
+from gec_jax.space.links import Links, fold_links, rows_at
+
+
+class Merged(Stage):
+    """The users of a `source`, whose links must be sure. The last two buffers are for the merged users and links."""
+
+    source: Stage
+
+    def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Audience, Needed]:
+        audience, needed = self.source.draw(keys, nodes)
+        assert isinstance(audience, Audience)
+        users, (names, (most, entries)) = audience.users, zip(*self.room[-2:], strict=True)
+        *prints, order = lax.sort((*_fingerprints(users.coverage), jnp.arange(len(users.weight))), num_keys=2)
+        is_new = jnp.append(True, (jnp.diff(prints[0]) != 0) | (jnp.diff(prints[1]) != 0))
+        group = jnp.cumsum(is_new, dtype=jnp.int32) - 1
+        weight = jax.ops.segment_sum(users.weight[order], group, most, indices_are_sorted=True)
+        first = jnp.zeros(most, order.dtype).at[jnp.where(is_new, group, most)].set(order, mode="drop")
+        exists = jnp.arange(most) <= group[-1]
+        length, heard = (jnp.where(exists, each[first], 0) for each in (users.coverage.length, users.heard))
+        start = jnp.cumsum(length, dtype=jnp.int32) - length
+        entry = jnp.arange(entries, dtype=jnp.int32)
+        source = entry + jnp.repeat(users.coverage.start[first] - start, length, total_repeat_length=entries)
+        distance = jnp.where(entry < length.sum(), rows_at(users.coverage.distance, source), jnp.inf)
+        links = Links(start, length, rows_at(users.coverage.node, source), distance)
+        sizes = group[-1] + 1, jnp.sum(jnp.where(is_new, users.coverage.length[order], 0))
+        merged = Users(users.position[first], weight, links, heard)
+        return Audience(merged, audience.controls), needed | dict(zip(names, sizes, strict=True))
+
+
+def merged(source: Stage, users: float, links: float, room: Room) -> Merged:
+    """With room for about that many distinct users and their links."""
+    sizes = (
+        ("merged users", bucket(room("merged users", users), 256)),
+        ("merged links", bucket(room("merged links", links), 1024)),
+    )
+    return Merged(source, room=(*source.room, *sizes))
+
+
+def _fingerprints(links: Links) -> tuple[UInt32[Array, " rows"], ...]:
+    """64 bits for each row's set of nodes."""
+
+    def add(sums: tuple[Array, ...], own: tuple[()], node: Array, distance: Array) -> tuple[Array, ...]:
+        words = (_scrambled(2 * node.astype(jnp.uint32) + salt) for salt in (1, 2))
+        return tuple(
+            total + jnp.where(jnp.isfinite(distance), word, 0) for total, word in zip(sums, words, strict=True)
+        )
+
+    return fold_links(links, add, (jnp.zeros(len(links.length), jnp.uint32),) * 2)
+
+
+def _scrambled(word: Array) -> Array:
+    """The finaliser of MurmurHash3."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        word = (word ^ (word >> shift)) * jnp.uint32(factor)
+    return word ^ (word >> 16)
