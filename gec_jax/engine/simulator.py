@@ -34,6 +34,8 @@ _FIRST_LOOK = 32
 _FEWEST = 4
 _CLEAR = 6
 _SMALL_NETWORK = 1500
+# Where discs overlap as in a city, a fitted policy would fit the noise of its usual sample.
+_CITY_USERS = 3
 
 
 class Effort(NamedTuple):
@@ -131,6 +133,8 @@ class Simulator:
         reach = min(float(neighbourhood.reach), scenario.diameter)
         if type(policy) is GEC and reach > 0 and scenario.prefers_all_pairs(reach):
             return Needs(scenario.diameter, all_pairs=True), Neighbourhood(scenario.diameter)
+        if plan.bundled and policy.users_per_disc and scenario.is_city and not policy._merges_users:
+            return Needs(reach, _CITY_USERS * policy.users_per_disc, merged=True), neighbourhood
         return Needs(reach, policy.users_per_disc, merged=policy._merges_users), neighbourhood
 
     def offer(self, plan: Plan) -> Offer:

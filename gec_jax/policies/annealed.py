@@ -15,7 +15,7 @@ from gec_jax.policies.responses import Caches, Game, game_of
 from gec_jax.policies.schedule import Schedule
 from gec_jax.space.links import Links, rows_at
 
-_FIRST_NOISE, _LAST_NOISE, _HALVINGS = 0.1, 0.015, 14
+_FIRST_NOISE, _LAST_NOISE, _HALVINGS = 0.2, 0.025, 14
 # Unless given, rounds are as many as this work pays for, within these bounds. Choosing costs a node so many links.
 _WORK, _USUAL_ROUNDS, _CHOICE_LINKS = 3e9, (30, 300), 30
 
@@ -23,7 +23,7 @@ _WORK, _USUAL_ROUNDS, _CHOICE_LINKS = 3e9, (30, 300), 30
 class Annealed(FittedPolicy):
     """`BestResponse`, then `rounds` in which every node adds Gumbel noise to its gains, and then plain rounds again.
 
-    The noise falls from 10% to 1.5% of the gain of the best item that a node had no room for. The result is the best
+    The noise falls from 20% to 2.5% of the gain of the best item that a node had no room for. The result is the best
     placement on `network.users` that any round ended with, so it is never worse there than `BestResponse`'s.
     Without `rounds` there are 300, or fewer on a large network, times the `patience`.
     """
@@ -116,6 +116,6 @@ def _best_near(held: Array, score: Array, room: Array, slots: Array) -> Array:
     low = jnp.minimum(high, jnp.min(jnp.where(held & (room > 0), score, jnp.inf), axis=1)) * jnp.where(
         is_full, 0.999, 0
     )
-    first = jnp.zeros((), jnp.int32), low, high, free_above(high)
+    first: tuple[Array, ...] = jnp.zeros((), jnp.int32), low, high, free_above(high)
     level = lax.while_loop(lambda state: (state[0] < _HALVINGS) & jnp.any(state[3] > 0), halve, first)[2]
     return jnp.where((high > 0)[:, None], (score > level[:, None]) | (room == 0), held)

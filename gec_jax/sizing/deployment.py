@@ -31,7 +31,7 @@ from gec_jax.sizing.certificate import mean_and_error
 # One placement can afford more sample users than each of many realizations, up to this many links × items.
 _USER_MULTIPLES = (16, 8, 4, 2)
 # It can also afford this many times the rounds of annealing.
-_PATIENCE = 4.0
+_PATIENCE = 2.0
 _MOST_LINK_ITEMS = 2e8
 _MOST_USER_ITEMS = 2e7
 _MAPPED_USERS = 30_000
@@ -78,7 +78,7 @@ def fitting_parts(simulator: Simulator, columns: int) -> Parts:
 
 
 def _parts(simulator: Simulator, needs: Needs, columns: int) -> tuple[Keys, Parts]:
-    if not needs.merged:
+    if needs.users_per_disc < Annealed.users_per_disc:
         needs = needs._replace(users_per_disc=_users_per_disc(simulator, needs.users_per_disc, columns))
     keys, parts = next(simulator.streams.keyed(needs, Purpose.TUNE, 0, 1))
     return keys, parts.joined(simulator.streams.layout(needs).fixed).only("nodes", "fitting", "neighbours")

@@ -79,8 +79,8 @@ def record_turns(served, queue, waiting):
 
     def move(state, node, links):
         moved, seen, steps = state
-        before = visit(links, lambda total, user, real: total + jnp.sum(real * moved[user, 0], 0), 0 * node)
-        moved = add_at_users(moved, links, jnp.ones_like(node)[:, None])
+        before = visit(links, lambda total, user, real, value: total + jnp.sum(real * moved[user, 0], 0), 0 * node)
+        moved = add_at_users(moved, links, lambda value: jnp.ones_like(node)[None, :, None])
         return moved, seen.at[node].set(before, mode="drop"), steps + 1
 
     first = jnp.zeros((USERS, 1), jnp.int32), jnp.full(NODES, -1, jnp.int32), 0

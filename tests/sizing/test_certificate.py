@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from instances import ITEMS, NODES, USERS, capacities, instance, instances
 
+import gec_jax
 from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.sizing import certificate
 from gec_jax.theory.limit import counting_bound
@@ -11,31 +12,32 @@ from gec_jax.theory.limit import counting_bound
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
 
 
-def certify(users, nodes, slots, **stop):
-    return certificate.certify(users, ExactDemand.of(users, nodes), slots, **stop)
+def dual(problem, slots, **stop):
+    return certificate.dual_bound(ExactDemand.of(problem.users(), NODES), slots, **stop)
 
 
 @quick
 @given(problem=instances(True), capacity=capacities)
 def test_the_bound_is_just_above_the_relaxations_optimum(problem, capacity):
-    found = certify(problem.users(), NODES, capacity)
-    relaxed = problem.optimum(min(capacity, ITEMS), whole=False)
-    assert relaxed - 1e-9 <= found.bound <= min(found.counting, 1.0011 * relaxed)
+    slots = int(np.clip(capacity, 1, ITEMS))
+    bound, relaxed = dual(problem, slots), problem.optimum(slots, whole=False)
+    assert relaxed - 1e-9 <= bound(slots) <= 1.0011 * relaxed + 1e-9
+    assert bound(slots - 1) >= problem.optimum(slots - 1) - 1e-9
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_stopping_early_gives_a_looser_bound_that_still_holds(seed):
     problem = instance(seed, tilted=True)
-    none, some, full = (certify(problem.users(), NODES, 1, **stop) for stop in ({"work": 0}, {"gap": 0.2}, {}))
-    assert (none.solved, some.solved) == (False, True)
-    assert problem.optimum(1) <= full.bound < some.bound < none.bound == none.counting
+    none, some, full = (dual(problem, 1, **stop) for stop in ({"work": 0}, {"gap": 0.2}, {}))
+    assert none is None
+    assert problem.optimum(1) <= full(1) < some(1) < ExactDemand.of(problem.users(), NODES).counting_bound(1)
 
 
 @quick
 @given(problem=instances(False), slots=st.integers(0, ITEMS), seed=st.integers(0, 99))
 def test_any_prices_give_a_bound(problem, slots, seed):
     price = np.random.default_rng(seed).choice([-3, 0, 0.2, 0.7, 1, 5, np.nan, np.inf], (USERS, ITEMS))
-    bound = ExactDemand.of(problem.users(), NODES).dual_bound(price, slots)
+    bound = ExactDemand.of(problem.users(), NODES).dual_bound(price)(slots)
     assert bound >= problem.optimum(slots, whole=False) - 1e-9
 
 
@@ -53,3 +55,21 @@ def test_hit_rates_add_up_over_blocks_of_items(tilted, monkeypatch):
     problem, stored = instance(0, tilted=tilted), np.random.default_rng(0).random((NODES, ITEMS)) < 0.3
     user_hit = ExactDemand.of(problem.users(), NODES).user_hit(stored)
     assert problem.weight @ user_hit == pytest.approx(problem.hit(stored), abs=1e-12)
+
+
+@quick
+@given(problem=instances(False), seed=st.integers(0, 99))
+def test_merging_users_changes_no_hit_rate(problem, seed):
+    merged = ExactDemand.of(problem.users(), NODES).merged()
+    stored = np.random.default_rng(seed).random((NODES, ITEMS)) < 0.3
+    assert merged.weight @ merged.user_hit(stored) == pytest.approx(problem.hit(stored), abs=1e-12)
+    if problem.hears.any():
+        assert len(merged.weight) == len(np.unique(problem.hears[problem.hears.any(axis=1)], axis=0))
+
+
+@pytest.mark.full_size
+def test_the_dual_raises_the_limit_of_sampled_demand_and_stays_under_what_is_reached():
+    """Steep popularity on random nodes, where those who hear one node and those who hear many want different things."""
+    scenario = {"policies": ["best-response"], "side": 25, "items": 60, "zipf": 1.0, "hit": 0.72, "realizations": 32}
+    plain, certified = (gec_jax.compare(certify=certify, **scenario) for certify in (False, True))
+    assert plain.limit < certified.limit <= certified["best-response"].slots

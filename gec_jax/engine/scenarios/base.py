@@ -21,7 +21,8 @@ from gec_jax.model.traits import Mix
 # From a buffer's name and its usual size to the size that it is given.
 Room = Callable[[str, float], float]
 
-_SMALL_NETWORK, _MERGING_GAIN = 4096, 8
+_SMALL_NETWORK = 4096
+_USUAL_USERS, _MERGING_GAIN = 32, 8
 
 
 class Needs(NamedTuple):
@@ -68,6 +69,8 @@ class Scenario(abc.ABC):
     copy_gain: float | None = None
     # Set where it is known exactly: the share of the requests that hear some node.
     covered: float | None = None
+    # Whether the nodes are many real sites.
+    is_city: bool = False
     # Users are linked to nodes within this many of their ranges, which moves a hit rate by at most the bias.
     cutoff: float = 1.0
     coverage_bias: float = 0.0
@@ -93,10 +96,10 @@ class Scenario(abc.ABC):
 
     def sample_users(self, needs: Needs) -> tuple[int, bool]:
         """How many to draw for each disc, and whether to merge them."""
-        can_merge = self.is_sure and (self.traffic is None or self.traffic.tilt == "none")
-        return needs.users_per_disc // (
-            _MERGING_GAIN if needs.merged and not can_merge else 1
-        ), needs.merged and can_merge
+        asked, can_merge = needs.users_per_disc, self.is_sure and (self.traffic is None or self.traffic.tilt == "none")
+        if needs.merged and not can_merge:
+            return max(min(asked, _USUAL_USERS), asked // _MERGING_GAIN), False
+        return asked, needs.merged
 
     def cutoff_for(self, *, rough: bool) -> float:
         return min(self.cutoff, self._profile.rough_cutoff) if rough and self._profile else self.cutoff

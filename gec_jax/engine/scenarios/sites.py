@@ -28,7 +28,7 @@ from gec_jax.space.site_links import links_of_pairs, nearest_links, site_links
 from gec_jax.space.window import Window
 
 _SURVEYED_SITES = 4096
-_SAMPLES = 16
+_SAMPLES, _CITY = 16, 1000
 _LEAST_USERS = 2048
 _MOST_SAMPLED_USERS, _MOST_SAMPLED_LINKS = 1 << 18, 1 << 24
 _FEW_PAIRS, _NEXT_TO_NOTHING, _EVERYWHERE = 1 << 17, 1e-9, 1e12
@@ -59,7 +59,7 @@ class SiteScenario(Scenario):
         # The map position from which the network's positions are measured.
         self.origin = np.median(sites.planar(), axis=0)
         self._position = sites.planar()[self.site_order] - self.origin
-        self.nodes = len(sites)
+        self.nodes, self.is_city = len(sites), len(sites) > _CITY
         self.diameter = float(np.linalg.norm(self._tree.maxes - self._tree.mins))
         self.true_reach = np.inf
         self.spacing = self._typical_spacing()
