@@ -17,15 +17,15 @@ from gec_jax.space.links import Links, rows_at
 
 _FIRST_NOISE, _LAST_NOISE, _HALVINGS = 0.2, 0.025, 14
 # Unless given, rounds are as many as this work pays for, within these bounds. Choosing costs a node so many links.
-_WORK, _USUAL_ROUNDS, _CHOICE_LINKS = 3e9, (30, 300), 30
+_WORK, _FEWEST_ROUNDS, _USUAL_ROUNDS, _CHOICE_LINKS = 2.2e9, 30, 300, 30
 
 
 class Annealed(FittedPolicy):
     """`BestResponse`, then `rounds` in which every node adds Gumbel noise to its gains, and then plain rounds again.
 
-    The noise falls from 20% to 2.5% of the gain of the best item that a node had no room for. The result is the best
+    The noise falls from 20% to 2.5% of the least gain among what a node stores. The result is the best
     placement on `network.users` that any round ended with, so it is never worse there than `BestResponse`'s.
-    Without `rounds` there are 300, or fewer on a large network, times the `patience`.
+    Without `rounds` there are 300, or fewer on a large network. `patience` multiplies the work that they may take.
     """
 
     rounds: ArrayLike | None = None
@@ -71,15 +71,17 @@ class Annealed(FittedPolicy):
         if self.rounds is not None:
             return jnp.asarray(self.rounds).astype(jnp.int32)
         work = (game.served.length.sum().astype(float) + _CHOICE_LINKS * network.shape[0]) * network.shape[1]
-        return (jnp.clip(_WORK / work, *_USUAL_ROUNDS) * self.patience).astype(jnp.int32)
+        return jnp.clip(self.patience * _WORK / work, _FEWEST_ROUNDS, _USUAL_ROUNDS * self.patience**3).astype(jnp.int32)
 
 
 def _marginal_gains(game: Game, schedule: Schedule, caches: Caches) -> Array:
-    """For each node, the gain for its size of the best item that it has no room for."""
+    """For each node, the least gain for its size among what it stores and has some use for."""
 
     def note(gains: Array, node: Array, served: Links) -> Array:
         score = per_room(game.gain(caches, node, served), game.sizes)
-        return gains.at[node].set(cut_off(score, slots_at(game.slots, node), game.sizes), mode="drop")
+        counts = rows_at(caches.stored, node) & (score > 0) & (True if game.sizes is None else game.sizes[None, :] > 0)
+        least = jnp.min(jnp.where(counts, score, score.max(axis=1, keepdims=True)), axis=1)
+        return gains.at[node].set(least, mode="drop")
 
     return schedule.run(note, jnp.zeros(len(caches.stored), game.users.weight.dtype))
 

@@ -5,7 +5,7 @@ import numpy as np
 from gec_jax.files.parameters import Saved
 from gec_jax.model.marks.base import MarkFamily
 from gec_jax.model.marks.named import MARKS, mark_family
-from gec_jax.policies.adaptive import AdaptiveGEC
+from gec_jax.policies.adaptive import ADAPTED, AdaptiveGEC
 from gec_jax.policies.base import Policy
 from gec_jax.policies.named import POLICIES
 from gec_jax.settings.base import Values
@@ -21,6 +21,9 @@ def plain_parameters(policy: Policy) -> Values:
     fields = {
         name: family_name(v) if isinstance(v, MarkFamily) else v for name, v in vars(policy).items() if v is not None
     }
+    if isinstance(policy, AdaptiveGEC):
+        widths = dict.fromkeys(policy.item_parameters, np.shape(policy.p0)[-1]) | {"offsets": len(ADAPTED)}
+        fields |= {name: np.atleast_2d(fields[name]) * np.ones((1, width)) for name, width in widths.items()}
     return {name: v if name in ("marks", "tiers", "evenly") else np.asarray(v, float)[()] for name, v in fields.items()}
 
 

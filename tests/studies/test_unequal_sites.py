@@ -62,7 +62,10 @@ def test_measured_links_replace_the_radio_and_guide_the_policy(town, tmp_path):
     choices = itertools.product(range(9), repeat=3)
     best = max(hit_rate(chance[:, :3], np.eye(9)[list(choice)]) for choice in choices)
     assert placed.hit == pytest.approx(hit_rate(chance, placed.stored), abs=1e-6)
-    assert 0.98 * best <= placed.hit <= best + 1e-6 <= placed.bound + 1e-6
+    assert placed.hit <= best + 1e-6 <= placed.bound + 1e-6
+    for site, item in itertools.product(range(3), range(9)):
+        other = np.where(np.arange(12)[:, None] == site, np.eye(9)[item], placed.stored)
+        assert hit_rate(chance, other) <= 1.002 * placed.hit
 
 
 def test_sampled_users_cover_the_union_of_unequal_discs(town):

@@ -1,0 +1,48 @@
+"""Slots needed against messages sent: the default scenario on a smaller torus. python experiments/messages.py FIGURE"""
+
+import sys
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import gec_jax
+from gec_jax.theory import counting_bound
+
+HIT, SCENARIO = 0.7, {"side": 50, "realizations": 32}
+# The label, the settings, and a capacity just under what is needed.
+POINTS = [
+    ("0\nindependent", {"policy": "independent"}, 42),
+    *((f"{count}\ncapped-gec", {"policy": "capped-gec", "exchanges": count}, slots) for count, slots in ((1, 33), (2, 32), (3, 31), (5, 31))),
+    ("until settled\nbest-response", {"policy": "best-response"}, 30),
+    ("30 more\nannealed", {"policy": "annealed", "rounds": 30}, 30),
+    ("300 more\nannealed", {"policy": "annealed", "rounds": 300}, 29),
+    ("a planner\npipage", {"policy": "pipage"}, 31),
+]
+
+
+def slots_needed(settings: dict, under: int) -> tuple[float, float]:
+    """Where the line through two capacities meets the hit rate, and its standard error."""
+    low, high = (gec_jax.simulate(capacity=slots, **settings, **SCENARIO) for slots in (under, under + 1))
+    return under + (HIT - low.hit) / (high.hit - low.hit), high.hit_se / (high.hit - low.hit)
+
+
+def main(path: str) -> None:
+    gec_jax.use_all_cores()
+    survey, whole = gec_jax.sampler().survey, np.arange(101)
+    limit = np.interp(HIT, [counting_bound(survey.popularity, slots, survey.coverage) for slots in whole], whole)
+    axes = Figure(figsize=(9.5, 4.2), layout="constrained").subplots()
+    for place, (label, settings, under) in enumerate(POINTS):
+        slots, se = slots_needed(settings, under)
+        print(f"{label!r:32} {slots:.2f} ± {se:.2f}", flush=True)
+        axes.errorbar(place, slots, se, fmt="o", color="#0072B2")
+        axes.annotate(f"{slots:.1f}", (place, slots), (0, 7), textcoords="offset points", ha="center")
+    axes.axhline(limit, color="black")
+    axes.annotate(f"limit: {limit:.1f}", (-0.3, limit), (0, 4), textcoords="offset points")
+    axes.set_xticks(range(len(POINTS)), [label for label, _, _ in POINTS], fontsize=9)
+    axes.set(xlabel="messages to each neighbour", ylabel=f"slots for hit rate {HIT}", ylim=(27, 45))
+    axes.grid(axis="y", color="0.93")
+    axes.figure.savefig(path, dpi=110)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
