@@ -12,7 +12,10 @@ HIT, SCENARIO = 0.7, {"side": 50, "realizations": 32}
 # The label, the settings, and a capacity just under what is needed.
 POINTS = [
     ("0\nindependent", {"policy": "independent"}, 42),
-    *((f"{count}\ncapped-gec", {"policy": "capped-gec", "exchanges": count}, slots) for count, slots in ((1, 33), (2, 32), (3, 31), (5, 31))),
+    *(
+        (f"{count}\ncapped-gec", {"policy": "capped-gec", "exchanges": count}, slots)
+        for count, slots in ((1, 33), (2, 32), (3, 31), (5, 31))
+    ),
     ("until settled\nbest-response", {"policy": "best-response"}, 30),
     ("30 more\nannealed", {"policy": "annealed", "rounds": 30}, 30),
     ("300 more\nannealed", {"policy": "annealed", "rounds": 300}, 29),

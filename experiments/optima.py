@@ -28,14 +28,20 @@ def optimum(hears: np.ndarray, popularity: np.ndarray) -> float:
 def main() -> None:
     shortfalls, excess = {name: [] for name in ("best-response", "pipage", "annealed")}, []
     for random in map(np.random.default_rng, range(PROBLEMS)):
-        sites, users, popularity = random.random((SITES, 2)), random.random((USERS, 2)), random.dirichlet(np.full(ITEMS, 2))
+        sites, users, popularity = (
+            random.random((SITES, 2)),
+            random.random((USERS, 2)),
+            random.dirichlet(np.full(ITEMS, 2)),
+        )
         best = optimum(cdist(users, sites) <= RANGE, popularity)
         for name, values in shortfalls.items():
             placed = gec_jax.place(name, capacity=SLOTS, sites=sites, users=users, popularity=popularity, range=RANGE)
             values.append(best - placed.hit)
         excess.append(placed.bound - best)
     for name, values in shortfalls.items():
-        print(f"{name:14} optimal in {np.sum(np.less(values, 1e-7))} of {PROBLEMS}, and at worst {max(values):.4f} short")
+        print(
+            f"{name:14} optimal in {np.sum(np.less(values, 1e-7))} of {PROBLEMS}, and at worst {max(values):.4f} short"
+        )
     print(f"The certificate is from {min(excess):.2g} to {max(excess):.2g} above the optimum.")
 
 

@@ -38,10 +38,14 @@ class Misjudging(gec_jax.Policy):
         error_key, rule_key = jax.random.split(key)
         links = network.neighbours
         believed = links.distance * jnp.exp(DISTANCE_ERROR * jax.random.normal(error_key, links.distance.shape))
-        return self.rule.place(rule_key, network._replace(neighbours=links._replace(distance=believed).within(network.reach)))
+        return self.rule.place(
+            rule_key, network._replace(neighbours=links._replace(distance=believed).within(network.reach))
+        )
 
     def neighbourhood(self, survey: gec_jax.Survey) -> gec_jax.Neighbourhood:
-        return gec_jax.Neighbourhood(min(survey.true_reach, math.exp(3 * DISTANCE_ERROR) * self.rule.neighbourhood(survey).reach))
+        return gec_jax.Neighbourhood(
+            min(survey.true_reach, math.exp(3 * DISTANCE_ERROR) * self.rule.neighbourhood(survey).reach)
+        )
 
 
 def tuned(policy: str, **settings: object) -> gec_jax.Policy:
@@ -53,17 +57,24 @@ def main() -> None:
     hec = tuned("hec")
     assert isinstance(hec, HEC)
     rules = {"gec": tuned("gec"), f"gec, scale {HELD_SCALE}": tuned("gec", mark_scale=HELD_SCALE), "hec": hec}
-    rules |= {name: gec_jax.sampler(name, capacity=CAPACITY, **SCENARIO).policy for name in ("capped-gec", "independent")}
+    rules |= {
+        name: gec_jax.sampler(name, capacity=CAPACITY, **SCENARIO).policy for name in ("capped-gec", "independent")
+    }
     print(f"median tuned scale: {np.median(rules['gec'].mark_scale):.3f} km")
     for condition, settings in CONDITIONS.items():
 
         def score(rule: gec_jax.Policy, condition: str = condition, settings: dict = settings) -> tuple[float, ...]:
             is_blind = condition.startswith("distances") and rule.coordination != "none"
-            result = gec_jax.simulate(Misjudging(rule) if is_blind else rule, realizations=REALIZATIONS, **SCENARIO, **settings)
+            result = gec_jax.simulate(
+                Misjudging(rule) if is_blind else rule, realizations=REALIZATIONS, **SCENARIO, **settings
+            )
             return result.hit, result.hit_se, result.cache_mean
 
         scores = {name: score(rule) for name, rule in rules.items()}
-        (hit, se, mean), (more_hit, _, more_mean) = scores["hec"], score(dataclasses.replace(hec, radius=0.95 * hec.radius))
+        (hit, se, mean), (more_hit, _, more_mean) = (
+            scores["hec"],
+            score(dataclasses.replace(hec, radius=0.95 * hec.radius)),
+        )
         print(condition)
         for name, (own_hit, own_se, own_mean) in scores.items():
             lead = own_hit - hit - (more_hit - hit) / (more_mean - mean) * (own_mean - mean)

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from gec_jax.api import compare, paper, place, sampler, simulate, stats, sweep, tune
+from gec_jax.api import compare, example, paper, place, sampler, simulate, stats, sweep, tune
 from gec_jax.engine.cores import use_all_cores
 from gec_jax.settings.errors import InputError
 
@@ -36,6 +36,7 @@ __all__ = [
     "Policy",
     "Survey",
     "compare",
+    "example",
     "fold_links",
     "hit_rate",
     "paper",

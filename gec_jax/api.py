@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 from gec_jax.settings.base import takes
 from gec_jax.studies.compare.settings import CompareSettings
+from gec_jax.studies.example.settings import ExampleSettings
+from gec_jax.studies.notes import recording
 from gec_jax.studies.paper.settings import PaperSettings
 from gec_jax.studies.place.settings import PlaceSettings
 from gec_jax.studies.request import prepare
@@ -17,6 +19,7 @@ from gec_jax.studies.tune.settings import TuneSettings
 
 if TYPE_CHECKING:
     from gec_jax.studies.compare.result import Comparison
+    from gec_jax.studies.example.run import Example
     from gec_jax.studies.paper.run import PaperFigures
     from gec_jax.studies.place.result import Placement
     from gec_jax.studies.simulate.result import Simulation
@@ -32,10 +35,18 @@ def compare(settings: CompareSettings) -> "Comparison":
 
     `policies` lists names, or subclasses of `Policy`.
     """
-    request = prepare(settings)
-    from gec_jax.studies.compare.run import run
+    if settings.report is None:
+        request = prepare(settings)
+        from gec_jax.studies.compare.run import run
 
-    return run(request)
+        return run(request)
+    with recording() as notes:
+        request = prepare(settings)
+        from gec_jax.studies.compare.report import write_report
+        from gec_jax.studies.compare.run import run
+
+        write_report(request, comparison := run(request), notes)
+    return comparison
 
 
 @takes(SimulateSettings)
@@ -103,6 +114,14 @@ def paper(settings: PaperSettings) -> "PaperFigures":
     `out` is the folder for them.
     """
     from gec_jax.studies.paper.run import run
+
+    return run(settings)
+
+
+@takes(ExampleSettings)
+def example(settings: ExampleSettings) -> "Example":
+    """Write a generated town, and show the commands to try on it."""
+    from gec_jax.studies.example.run import run
 
     return run(settings)
 

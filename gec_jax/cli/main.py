@@ -25,7 +25,7 @@ from gec_jax.studies.compare.result import PolicySize
 from gec_jax.studies.results import Result
 
 _EXIT_INPUT, _EXIT_INTERRUPTED = 2, 130
-_COMPARISON_WIDTHS = {"items": [13, 15, 17, 15, 6, 12], "bytes": [13, 17, 17, 17, 18, 6, 12]}
+_COMPARISON_WIDTHS = {"items": [13, 15, 17, 15, 6, 15], "bytes": [13, 17, 17, 17, 18, 6, 15]}
 _REQUIRES_OUT = ("tune", "place")
 _SECTIONS = {
     "Random nodes": RandomNodes.table,
@@ -38,7 +38,7 @@ _SECTIONS = {
 }
 _COMMANDS: dict[str, tuple[Callable[..., Result], type[Settings]]] = {
     function.__name__: (function, vars(function)["settings"])
-    for function in (api.compare, api.simulate, api.tune, api.place, api.stats, api.sweep, api.paper)
+    for function in (api.compare, api.simulate, api.tune, api.place, api.stats, api.sweep, api.paper, api.example)
 }
 _EXAMPLES = {
     "compare": "gec compare --hit 0.7 --policies independent,hec,gec --plot sizes.png",
@@ -48,18 +48,38 @@ _EXAMPLES = {
     "stats": "gec stats --sites sites.csv --plot pattern.png",
     "sweep": "gec sweep study.toml --out study  # Flags replace the study's own settings.",
     "paper": "gec paper --out figures",
+    "example": "gec example town",
 }
+_ARGUMENTS = {"study": "STUDY.toml", "folder": "DIR"}
+# What most people need, in so far as a command takes it.
+_COMMON = (
+    "policy",
+    "capacity",
+    "hit",
+    "trace",
+    "sites",
+    "users",
+    "popularity",
+    "range",
+    "out",
+    "report",
+    "plot",
+    "as_json",
+)
 
 
 class _SectionedCommand(click.Command):
-    """Lists a command's own flags first, and the shared ones under headings."""
+    """Lists the flags that most people need first, then a command's own, and the shared ones under headings."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {"Options": [], **{title: [] for title in _SECTIONS}}
-        for parameter in self.get_params(ctx):
+        tables = {"Most used": _COMMON, "More options": (), **_SECTIONS}
+        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in tables}
+        place = {name: number for number, name in enumerate(_COMMON)}
+        for parameter in sorted(self.get_params(ctx), key=lambda each: place.get(str(each.name), len(place))):
             if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
-                title = next((title for title, names in _SECTIONS.items() if parameter.name in names), "Options")
-                sections[title].append(record)
+                sections[next((t for t, names in tables.items() if parameter.name in names), "More options")].append(
+                    record
+                )
         for title, records in sections.items():
             if records:
                 with formatter.section(title):
@@ -74,8 +94,8 @@ def main() -> None:
 
 def _parameter(name: str, setting: Setting) -> click.Parameter:
     """Values stay text here. The API checks them, so that both ways in give the same messages."""
-    if name == "study":
-        return click.Argument([name], metavar="STUDY.toml")
+    if name in _ARGUMENTS:
+        return click.Argument([name], metavar=_ARGUMENTS[name])
     if isinstance(setting.kind, Switch):
         return click.Option([flag(name)], is_flag=True, help=setting.describe())
     if isinstance(setting.kind, Tiers):

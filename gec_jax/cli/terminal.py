@@ -110,7 +110,7 @@ class Terminal(logging.Handler):
         header, rows = result.table()
         self._print_rows(header, rows[self._streamed_rows :])
         for remark in result.remarks():
-            self._out.print(Text(printable(remark)))
+            self._out.print(Text(printable(remark)), soft_wrap=True)  # A command must stay one line, to be copied.
 
     def _print_rows(self, header: list[str], rows: list[list[str]]) -> None:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))

@@ -28,6 +28,8 @@ Bundling = int | Literal["none"] | None
 
 # A problem is small, and placed item by item, up to this many items or this many pairs of an item and a link.
 _FEW_ITEMS, _SMALL_WORK = 256, 4e6
+# Packing unequal sizes costs about this many times as much.
+_PACKING = 4
 _LEVELS, _MOST_LEVELS, _BOUNDING_LEVELS = 64, 1024, 128
 # One sample stands for a level under a cut only if no item is more than this share of the cut.
 _FINE_ITEM = 0.01
@@ -73,7 +75,7 @@ class Planner:
     ) -> None:
         self._scenario, self._survey, self._cut_to = scenario, survey, cut_to
         self._per_cache = bundles if isinstance(bundles, int) else None
-        work = scenario.nodes * (survey.mean_heard + 4) * survey.items
+        work = scenario.nodes * (survey.mean_heard + 4) * survey.items * (1 if survey.sizes is None else _PACKING)
         is_small = survey.items <= _FEW_ITEMS or work <= allowance * _SMALL_WORK
         self._by_item = bundles == "none" or (bundles is None and is_small)
         self._items = Columns(survey.items, sizes=survey.sizes)

@@ -38,6 +38,18 @@ def check_writable(path: FilePath, flag: str) -> None:
     hosts.on_first(try_a_draft)
 
 
+def make_folder(folder: Path, flag: str) -> None:
+    """Every process must call this."""
+
+    def make() -> None:
+        with writing(folder, flag):
+            if folder.exists() and not folder.is_dir():
+                raise InputError(f"{flag} {printable(folder)} is a file. Give a folder.")
+            folder.mkdir(parents=True, exist_ok=True)
+
+    hosts.on_first(make)
+
+
 @contextmanager
 def whole_file(path: FilePath) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` only once the block has ended without an error."""

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from gec_jax.model.marks.noise import uniform_pair_at
 from gec_jax.model.network import Network
-from gec_jax.policies.choice import cut_off, per_room
+from gec_jax.policies.choice import per_room
 from gec_jax.policies.fitted import FittedPolicy, slots_at
 from gec_jax.policies.responses import Caches, Game, game_of
 from gec_jax.policies.schedule import Schedule
@@ -71,7 +71,9 @@ class Annealed(FittedPolicy):
         if self.rounds is not None:
             return jnp.asarray(self.rounds).astype(jnp.int32)
         work = (game.served.length.sum().astype(float) + _CHOICE_LINKS * network.shape[0]) * network.shape[1]
-        return jnp.clip(self.patience * _WORK / work, _FEWEST_ROUNDS, _USUAL_ROUNDS * self.patience**3).astype(jnp.int32)
+        return jnp.clip(self.patience * _WORK / work, _FEWEST_ROUNDS, _USUAL_ROUNDS * self.patience**3).astype(
+            jnp.int32
+        )
 
 
 def _marginal_gains(game: Game, schedule: Schedule, caches: Caches) -> Array:

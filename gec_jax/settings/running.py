@@ -49,7 +49,7 @@ class Reporting(Settings):
     )
 
     @property
-    def report(self) -> Progress:
+    def tell(self) -> Progress:
         return self.progress or (lambda label, done, total: None)
 
 

@@ -117,7 +117,7 @@ def smallest_cache(
         other = min(total, max(1, round(multiple * budget)) if capped else multiple * budget)
         if other == budget:
             return outcome
-        effort = simulator.few(SEARCH_REALIZATIONS)
+        effort = rough if isinstance(simulator.scenario, SiteScenario) else simulator.few(SEARCH_REALIZATIONS)
         return outcome_of(simulator.evaluate(plan_at(other), effort, Purpose.SEARCH, label=f"{label} curve"), goal)
 
     if confirmed.budget is None:

@@ -98,7 +98,7 @@ def build_simulator(request: Request[Setup], *, share: bool = False, once: bool 
         seed,
         settings.part(Truncation).tolerance,
         Bank() if share else None,
-        settings.part(Reporting).report,
+        settings.part(Reporting).tell,
         bundles_of(settings),
         settings.part(Cut).cut_to,
         _PLACING_ALLOWANCE if once else 1,

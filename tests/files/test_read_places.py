@@ -222,4 +222,4 @@ def test_an_absurd_range_earns_a_hint(notes, range_km, user, warning):
 
 def test_degrees_and_lengths_do_not_mix(write):
     with pytest.raises(InputError, match="--sites is in degrees but --users"):
-        check_range(read_sites(write("lat,lon\n1,2\n")), places_from_array([[1, 2]], flag="--users"), 1)
+        check_comparable(read_sites(write("lat,lon\n1,2\n")), places_from_array([[1, 2]], flag="--users"))

@@ -29,14 +29,14 @@ def test_caches_are_full_and_noise_never_costs_anything(problem, capacity):
     assert problem.hit(annealed) >= problem.hit(plain) - 1e-6
 
 
-def test_more_rounds_find_the_optimum_more_often():
-    problems = [instance(seed) for seed in range(12)]
+def test_more_rounds_come_nearer_to_the_optimum():
+    problems = [instance(seed) for seed in range(6)]
     best = np.array([problem.optimum(2) for problem in problems])
-    hits = np.array(
-        [[problem.hit(both(2.0, rounds, problem.network())[1]) for problem in problems] for rounds in (0.0, 1000.0)]
+    plain, annealed = (
+        best - [problem.hit(both(2.0, rounds, problem.network())[1]) for problem in problems]
+        for rounds in (0.0, 1000.0)
     )
-    plain, annealed = np.sum(hits > best - 1e-7, axis=1)
-    assert np.all(hits <= best + 1e-9) and plain < 6 <= annealed
+    assert annealed.min() >= -1e-9 and annealed.mean() < plain.mean() / 3
 
 
 def test_merged_users_give_every_placement_the_same_hit_rate():

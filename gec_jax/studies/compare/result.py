@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 
 from gec_jax.settings.base import Values
 from gec_jax.settings.units import MANY_IN_DOUBT, Unit, readable_bytes
+from gec_jax.studies.compare.advice import Ceiling, advice
 from gec_jax.studies.results import Result, amount, plain, with_error
 
 _OPTIONAL = ("curve", "bundled", "request_hit", "request_hit_se", "byte_hit", "byte_hit_se")
@@ -81,6 +82,12 @@ class Comparison(Result):
     # Points of the hit rate that no policy passes against the size, if curves were asked for.
     limit_curve: list[dict[str, float]] | None = None
     _has_sizes: bool = False
+    _ceiling: Ceiling | None = None
+
+    @property
+    def advice(self) -> str:
+        """The answer in one sentence."""
+        return advice(self, self._ceiling)
 
     def __getitem__(self, policy: str) -> PolicySize:
         return {row.policy: row for row in self.policies}[policy]
@@ -89,7 +96,14 @@ class Comparison(Result):
         head = plain({name: getattr(self, name) for name in ("target", "quantile", "limit", "items")})
         sized = {"unit": self.unit, "weigh": self.weigh} if self.unit == "bytes" else {}
         curve = {} if self.limit_curve is None else {"limit_curve": plain(self.limit_curve)}
-        return head | sized | curve | {"policies": [row.to_dict() for row in self.policies]}
+        ceiling = {} if self._ceiling is None else plain(self._ceiling._asdict() | {"reachable": self._ceiling.hit})
+        return (
+            head
+            | sized
+            | curve
+            | ceiling
+            | {"advice": self.advice, "policies": [row.to_dict() for row in self.policies]}
+        )
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         header = self.policies[0].header()
@@ -109,10 +123,6 @@ class Comparison(Result):
             remarks.append("A size under the limit relies on the other nodes holding far more. Raise --quantile.")
         if any(row.also for row in self.policies):
             remarks.append("Sizes joined by 'or' cannot be told apart; a smaller --precision may settle them.")
-        if self.limit is None:
-            remarks.append(
-                "No policy can reach that hit rate: too few requests have a node in range or an item on offer."
-            )
-        elif any(row.slots is None for row in self.policies):
+        if any(row.slots is None for row in self.policies):
             remarks.append("'none': the policy cannot reach that hit rate, and its row shows its best.")
-        return remarks
+        return [*remarks, self.advice]

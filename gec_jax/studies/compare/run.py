@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gec_jax.engine.simulator import Progress, Simulator
+from gec_jax.engine.stream import Purpose
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import Policy
 from gec_jax.policies.fitted import FittedPolicy
@@ -14,9 +15,11 @@ from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
 from gec_jax.sizing.closed_forms import exact_size
+from gec_jax.sizing.hearing import Hearing
 from gec_jax.sizing.limit import Limit
 from gec_jax.sizing.search import Goal, Outcome, Sizing, coordinated_budget, independent_budget, smallest_cache
 from gec_jax.studies.build import build_simulator, effort_of, warn_of_truncation
+from gec_jax.studies.compare.advice import Ceiling
 from gec_jax.studies.compare.result import Comparison, PolicySize
 from gec_jax.studies.compare.settings import ROWS, CompareSettings
 from gec_jax.studies.compare.side_by_side import run_side_by_side
@@ -27,7 +30,7 @@ _KINDS: dict[str, type[Policy]] = {**POLICIES, "gec-tuned": POLICIES["gec"], "ge
 _CURVE_MULTIPLES = (0.25, 0.45, 0.7, 1.0, 1.3, 1.7, 2.2, 3.0)
 # A fitted policy needs about this much of the way from the limit to independent placement.
 _FITTED_LAG = 0.17
-_FEWEST_SCORED = 6
+_FEWEST_SCORED, _COVERAGE_REALIZATIONS = 6, 64
 _log = logging.getLogger("gec_jax")
 
 
@@ -70,9 +73,10 @@ def run(request: Request[CompareSettings]) -> Comparison:
     jobs: list[Callable[[Progress], PolicySize | _Limit]] = [functools.partial(size, n) for n in range(1, len(names))]
     jobs.append(lambda progress: _limit(simulator.fork(progress), settings))
     run_side_by_side(jobs, simulator.progress, lambda number, outcome: keep(number + 1, outcome))
+    ceiling = None if any(row.slots is not None for row in rows) else _ceiling(simulator)
     (limit, curve), catalogue = limits[0], request.catalogue
     comparison = Comparison(goal.hit, goal.quantile, limit, len(catalogue), rows, catalogue.unit, settings.weigh, curve)
-    comparison = dataclasses.replace(comparison, _has_sizes=bool(simulator.survey.largest))
+    comparison = dataclasses.replace(comparison, _has_sizes=bool(simulator.survey.largest), _ceiling=ceiling)
     if settings.plot is not None:
         from gec_jax.studies.compare.plot import plot_comparison
         from gec_jax.studies.style import save_figure
@@ -83,6 +87,12 @@ def run(request: Request[CompareSettings]) -> Comparison:
 
 def _expect(simulator: Simulator, goal: Goal) -> None:
     simulator.planner.expect(lambda: coordinated_budget(simulator, goal.hit, _FITTED_LAG))
+
+
+def _ceiling(simulator: Simulator) -> Ceiling:
+    hearing = Hearing(simulator, Purpose.SCORE, _COVERAGE_REALIZATIONS)
+    covered, se = map(float, hearing.mean(hearing.each((hearing.rooms > 0) * 1.0)))
+    return Ceiling(min(1.0, max(0.0, covered)), se, float(simulator.survey.popularity.sum()))
 
 
 def _limit(simulator: Simulator, settings: CompareSettings) -> _Limit:

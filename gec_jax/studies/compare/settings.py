@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 from gec_jax.settings import names
 from gec_jax.settings.base import Flag, Real, Setting
 from gec_jax.settings.errors import InputError
-from gec_jax.settings.kinds import SHARE, Choice, Object, Several, Switch
+from gec_jax.settings.kinds import SHARE, Choice, Object, Output, Several, Switch
 from gec_jax.settings.policy import Options
-from gec_jax.settings.running import Bundling, Plotting, Reporting, Sampling
+from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Sampling
 from gec_jax.settings.scenario import AnySetup
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ class CompareSettings(Plotting, Options, AnySetup, Bundling, Sampling, Reporting
         Several(Choice(ROWS, objects=True), "A,B,..."), _USUAL_ROWS, "Policies to size."
     )
     curves: Flag = Setting(Switch(), False, "Also measure cache size against hit rate, as --plot does.")
+    report: MaybePath = Setting(Output(), None, "Write the answer, its figures and its inputs as one .html page.")
     certify: Flag = Setting(Switch(), False, "Tighten the limit of random nodes by the certificate, as on real sites.")
     on_row: "Setting[Callable[[PolicySize], object], Callable[[PolicySize], object] | None]" = Setting(
         Object(), None, "Called with each policy's row when it is ready."
@@ -35,10 +36,12 @@ class CompareSettings(Plotting, Options, AnySetup, Bundling, Sampling, Reporting
 
     @property
     def wants_curves(self) -> bool:
-        return self.curves or self.plot is not None
+        return self.curves or self.plot is not None or self.report is not None
 
     def check(self) -> None:
         super().check()
+        if self.report is not None and self.report.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"--report {self.report.name!r:.80} must end in .html.")
         named = [policy for policy in self.policies if isinstance(policy, str)]
         for policy in named:
             if named.count(policy) > 1:

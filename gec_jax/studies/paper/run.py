@@ -1,17 +1,14 @@
 """`gec paper`: every figure of the paper that rests on the model, with the numbers behind it."""
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from gec_jax.engine import hosts
-from gec_jax.files.output import check_writable, write_csv, writing
+from gec_jax.files.output import check_writable, make_folder, write_csv
 from gec_jax.files.text import printable
 from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError
 from gec_jax.settings.running import Progress
 from gec_jax.studies.paper.settings import PaperSettings
 from gec_jax.studies.results import Result
@@ -75,7 +72,7 @@ def run(settings: PaperSettings) -> PaperFigures:
         PaperFigure(number, shows, out / f"{name}.png", tuple(out / f"{name}{ending}.csv" for ending in tables))
         for number, (name, shows, tables) in enumerate(_FIGURES, 1)
     ]
-    hosts.on_first(functools.partial(_make_folder, out))
+    make_folder(out, "--out")
     for figure in figures:
         for path in (figure.image, *figure.tables):
             check_writable(path, "--out")
@@ -87,19 +84,12 @@ def run(settings: PaperSettings) -> PaperFigures:
     effort = settings.among(["realizations", "precision", "truncation"])
     draws = retention.draw, realizations.draw, contact.draw, cache_size.draw_even, traffic.draw, cache_size.draw_tilted
     for draw, figure in zip(draws, figures, strict=True):
-        job = Job(settings.seed, effort, _labelled(settings.report, f"figure {figure.number} of {len(figures)}"))
+        job = Job(settings.seed, effort, _labelled(settings.tell, f"figure {figure.number} of {len(figures)}"))
         drawing = draw(job)
         for path, rows in zip(figure.tables, drawing.tables, strict=True):
             _write_rows(path, rows)
         save_figure(drawing.axes, figure.image)
     return PaperFigures(out, figures)
-
-
-def _make_folder(out: Path) -> None:
-    with writing(out, "--out"):
-        if out.exists() and not out.is_dir():
-            raise InputError(f"--out {printable(out)} is a file. Give a folder.")
-        out.mkdir(parents=True, exist_ok=True)
 
 
 def _labelled(progress: Progress, prefix: str) -> Progress:

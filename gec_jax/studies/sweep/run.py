@@ -39,7 +39,7 @@ def run(settings: SweepSettings) -> Sweep:
         described = {name: list(map(cell, values)) for name, values in study.axes.items()}
         hosts.on_first(partial(folder.describe, described, environment() if missing else None))
         reused = len(outcomes)
-        _finish(study, missing, runner, folder, outcomes, settings.report)
+        _finish(study, missing, runner, folder, outcomes, settings.tell)
     axes = [column_of(name) for name in _varying(study)]
     computed = sum("error" not in outcome for outcome in outcomes.values()) - reused
     sweep = Sweep(str(folder.results), axes, rows_of(study.points, study.axes, outcomes), computed, reused)

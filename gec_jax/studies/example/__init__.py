@@ -1,0 +1,1 @@
+"""`gec example`: a generated town to try the product on."""
