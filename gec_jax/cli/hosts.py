@@ -19,6 +19,7 @@ from gec_jax.studies.sweep.points import INPUTS
 
 _VARIABLES = _COUNT, _NUMBER, _COORDINATOR = "GEC_PROCESSES", "GEC_PROCESS_ID", "GEC_COORDINATOR"
 _SLURM = ("SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
+_VISIBLE_GPUS = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
 _MOST_PROCESSES = 100_000
 # How long a process that has ended waits for the others, before it takes them down with it. JAX 0.7 fixes it at 300.
 _NEWER_OPTIONS: Values = {"shutdown_timeout_seconds": 60}
@@ -58,6 +59,23 @@ def _checked(number: str, count: str, coordinator: str | None) -> Membership:
     )
 
 
+def own_gpus() -> list[int] | None:
+    """This Slurm task's share of the GPUs that it can see; None leaves the choice to JAX.
+
+    JAX takes the GPU numbered as the task's rank on its node, but a task that is bound to its GPUs counts them from 0.
+    """
+    visible = next((os.environ[name].split(",") for name in _VISIBLE_GPUS if os.environ.get(name)), None)
+    if visible is None or os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        return None
+    asked = re.search(r"gpu(?::[^,=:]+)?[:=]([0-9]+)(?:,|$)", os.environ.get("SLURM_TRES_PER_TASK", "")) or re.search(
+        r"([0-9]+)$", os.environ.get("SLURM_GPUS_PER_TASK", "")
+    )
+    each = max(1, int(asked[1])) if asked else 1
+    rank = int(Number(0, _MOST_PROCESSES, whole=True).clean("SLURM_LOCALID", os.environ["SLURM_LOCALID"]))
+    first = rank * each % len(visible)
+    return list(range(first, min(first + each, len(visible))))
+
+
 def join(member: Membership, settings: Settings) -> None:
     """Wait for the other processes, and make sure that all were asked the same."""
     _log.info(f"Waiting for {member.processes} processes to join. To run each by itself, set {_COUNT}=1.")
@@ -72,6 +90,7 @@ def join(member: Membership, settings: Settings) -> None:
         member.coordinator,
         member.processes,
         member.number,
+        local_device_ids=own_gpus() if member.coordinator is None else None,
         cluster_detection_method="slurm" if member.coordinator is None else "deactivate",
         coordinator_bind_address=member.coordinator if is_local else None,
         **{name: value for name, value in _NEWER_OPTIONS.items() if name in accepted},

@@ -1,9 +1,10 @@
 """Spreading a chunk of realizations over every device of every host."""
 
 import functools
+import re
 import threading
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from gec_jax.engine.compiling import Care, compiler_options
-from gec_jax.space.device import device
+from gec_jax.space.device import Device, device
 
 Shared = TypeVar("Shared")
 Batch = TypeVar("Batch")
@@ -29,17 +30,25 @@ def mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), (AXIS,))
 
 
+def chunk_bytes() -> int:
+    """What one program may take of a device. The next chunk and the kept networks need as much again each."""
+    return device().chunk_bytes or _least_memory() // 4
+
+
 def realizations_per_device(bytes_each: float) -> int:
     """How many realizations a device takes at a time: a power of two that leaves most of its memory free."""
-    memory = device().chunk_bytes or _least_memory() // 4
-    return 1 << int(np.log2(np.clip(memory / bytes_each, 1, device().chunk)))
+    return 1 << int(np.log2(np.clip(chunk_bytes() / bytes_each, 1, device().chunk)))
 
 
 @functools.cache
 def _least_memory() -> int:
     """Bytes on the smallest device of any host, since all must take chunks of one size."""
     local = min((each.memory_stats() or {}).get("bytes_limit", 4 << 30) for each in jax.local_devices())
-    return min(map(int, exchange(str(local).encode())))
+    return min(_of_each_host(local))
+
+
+def _of_each_host(number: int) -> list[int]:
+    return [number] if jax.process_count() == 1 else list(map(int, exchange(str(number).encode())))
 
 
 def map_realizations(function: Callable[[Batch], Output], batch: Batch) -> Output:
@@ -47,29 +56,68 @@ def map_realizations(function: Callable[[Batch], Output], batch: Batch) -> Outpu
     return lax.map(function, batch) if device().in_turn else jax.vmap(function)(batch)
 
 
-def sharded(function: Callable[[Shared, Batch], Output], care: Care = Care.FULL) -> Callable[[Shared, Batch], Output]:
-    """Compile `function(shared, batch)` so that each device gets all of `shared` and its part of `batch`.
+class TooLargeError(Exception):
+    """A compiled program needs so many `times` the bytes that a chunk may take."""
+
+    def __init__(self, times: float) -> None:
+        self.times = times
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether fewer realizations at a time could help. One of several hosts cannot go its own way."""
+    is_exhausted = re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)) and jax.process_count() == 1
+    return isinstance(error, TooLargeError) or (isinstance(error, RuntimeError | ValueError) and bool(is_exhausted))
+
+
+class Program(Generic[Shared, Batch, Output]):
+    """`function(shared, batch)`, compiled so that each device gets all of `shared` and its part of `batch`.
 
     The results are split along their leading axis like `batch`. Collectives may use the axis name `AXIS`.
     """
+
+    def __init__(self, function: Callable[[Shared, Batch], Output], care: Care) -> None:
+        specs = (PartitionSpec(), PartitionSpec(AXIS))
+        mapped = jax.shard_map(function, mesh=mesh(), in_specs=specs, out_specs=specs[1], check_vma=False)
+        self.function, self._compiled = function, jax.jit(mapped, compiler_options=compiler_options(care))
+        self._locks: dict[Hashable, threading.Lock] = {}
+        self._bytes: dict[Hashable, int] = {}
+
+    def __call__(self, shared: Shared, batch: Batch) -> Output:
+        # A thread that needs what another is compiling waits for that, where JAX would compile it again.
+        with self._locks.setdefault(_signature(shared, batch), threading.Lock()):
+            return self._compiled(shared, batch)
+
+    def bytes_needed(self, shared: Shared, batch: Batch) -> int:
+        """On each device, for arguments, results and working arrays, as the compiler has laid them out."""
+        with self._locks.setdefault(signature := _signature(shared, batch), threading.Lock()):
+            if signature not in self._bytes:
+                analysis = self._compiled.lower(shared, batch).compile().memory_analysis()
+                size = sum(getattr(analysis, f"{part}_size_in_bytes", 0) for part in ("argument", "output", "temp"))
+                self._bytes[signature] = max(_of_each_host(size))
+            return self._bytes[signature]
+
+    def if_it_fits(self, shared: Shared, batch: Batch) -> Output:
+        """Raises `TooLargeError` in place of running more realizations side by side than a chunk's bytes allow."""
+        is_wide = not device().in_turn and len(jax.tree.leaves(batch)[0]) > jax.device_count()
+        if is_wide and (times := self.bytes_needed(shared, batch) / chunk_bytes()) > 1:
+            raise TooLargeError(times)
+        return self(shared, batch)
+
+
+def sharded(function: Callable[[Shared, Batch], Output], care: Care = Care.FULL) -> Program[Shared, Batch, Output]:
+    """The one `Program` of that function."""
     with _MAKING:
-        return _sharded(function, care)
+        return _program(function, care, device())
 
 
 @functools.cache
-def _sharded(function: Callable[[Shared, Batch], Output], care: Care) -> Callable[[Shared, Batch], Output]:
-    specs = (PartitionSpec(), PartitionSpec(AXIS))
-    mapped = jax.shard_map(function, mesh=mesh(), in_specs=specs, out_specs=specs[1], check_vma=False)
-    compiled = jax.jit(mapped, compiler_options=compiler_options(care))
-    first_calls: dict[tuple, threading.Lock] = {}
+def _program(function: Callable[[Shared, Batch], Output], care: Care, kind: Device) -> Program[Shared, Batch, Output]:
+    return Program(function, care)
 
-    def call(shared: Shared, batch: Batch) -> Output:
-        leaves, structure = jax.tree.flatten((shared, batch))
-        # A thread that needs what another is compiling waits for that, where JAX would compile it again.
-        with first_calls.setdefault((structure, *((leaf.shape, leaf.dtype) for leaf in leaves)), threading.Lock()):
-            return compiled(shared, batch)
 
-    return call
+def _signature(*arguments: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
 def replicate(tree: PyTree) -> PyTree:

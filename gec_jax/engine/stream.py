@@ -2,8 +2,8 @@
 
 import collections
 import enum
+import functools
 import math
-import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,10 +13,13 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from gec_jax.engine import devices, steps
+from gec_jax.engine.bank import Bank, bytes_of
+from gec_jax.engine.chunks import Numbers, fetched_chunks, narrower
 from gec_jax.engine.compiling import Care
 from gec_jax.engine.layout import Layout, Needed, Offer, Parts, one_part
 from gec_jax.engine.scenarios.base import Needs, Scenario
 from gec_jax.policies.base import Policy
+from gec_jax.settings.errors import InputError
 from gec_jax.space.device import device
 
 T = TypeVar("T")
@@ -30,6 +33,8 @@ _SHARED_STEP = 2**0.25
 _LARGE_NETWORK_RUN = 8
 # A search often wants only a few realizations, and a CPU computes every one of a chunk.
 _SEARCH_CHUNK, _SEARCH_CHUNK_NODES = 4, 2048
+# This divides the counts that searches ask for, so that an accelerator compiles for few others.
+_WIDE_SEARCH_CHUNK = 8
 
 
 class Purpose(enum.IntEnum):
@@ -49,29 +54,7 @@ class Job(NamedTuple):
     policy: Policy
     offer: Offer
     measure: steps.Measure
-    spared: Callable[[NDArray[np.uint32]], NDArray[np.bool_]] | None = None
-
-
-class Bank:
-    """Drawn parts, kept for other policies and budgets. The least recently used give way."""
-
-    def __init__(self, most_bytes: int = 256 << 20) -> None:
-        self._most_bytes = most_bytes
-        self._kept: collections.OrderedDict[Hashable, tuple[Parts, Needed]] = collections.OrderedDict()
-        self._bytes, self._lock = 0, threading.Lock()
-
-    def get(self, name: Hashable, draw: Callable[[], tuple[Parts, Needed]]) -> tuple[Parts, Needed]:
-        with self._lock:
-            if name in self._kept:
-                self._kept.move_to_end(name)
-                return self._kept[name]
-        drawn = draw()
-        with self._lock:
-            self._bytes += 0 if name in self._kept else _bytes(drawn)
-            self._kept[name] = drawn
-            while self._bytes > self._most_bytes:
-                self._bytes -= _bytes(self._kept.popitem(last=False)[1])
-        return drawn
+    spared: Callable[[Numbers], NDArray[np.bool_]] | None = None
 
 
 class Streams:
@@ -82,11 +65,17 @@ class Streams:
     """
 
     def __init__(self, scenario: Scenario, seed: int, bank: Bank | None = None, headroom: float = 1.0) -> None:
+        if not jax.config.values.get("jax_threefry_partitionable", True):
+            raise InputError(
+                "jax_threefry_partitionable is off, so a realization would depend on the size of its buffers. "
+                "Turn it on, as it is by default: JAX_THREEFRY_PARTITIONABLE=1."
+            )
         self.scenario, self._seed, self._bank, self._headroom = scenario, seed, bank, headroom
         self._grown: dict[tuple[float, int], dict[str, int]] = collections.defaultdict(dict)
         self._care = Care.SOME if scenario.nodes <= _QUICK_NODES or bank is not None else Care.FULL
         self._latest: tuple[Needs, Layout] | None = None
         self._copies: dict[str, tuple[Any, Any]] = {}
+        self._widest: dict[Hashable, int] = {}
 
     def layout(self, needs: Needs) -> Layout:
         if self._bank is not None:
@@ -99,7 +88,7 @@ class Streams:
             self._latest = needs, layout
         return self._latest[1]
 
-    def _keys(self, purpose: Purpose, numbers: NDArray[np.uint32]) -> steps.Keys:
+    def _keys(self, purpose: Purpose, numbers: Numbers) -> steps.Keys:
         """On the devices, which must divide the `numbers` evenly."""
         stream = np.array([purpose, 0 if purpose is Purpose.SURVEY else self._seed], np.uint32)
         return devices.sharded(steps.derive_keys, Care.LEAST)(devices.replicate(stream), devices.split(numbers))
@@ -109,31 +98,31 @@ class Streams:
         policy, offer, measure, reach = devices.replicate((job.policy, job.offer, job.measure, needs.reach))
         columns = len(job.offer.popularity)
 
-        def spared(numbers: NDArray[np.uint32]) -> Array | None:
+        def spared(numbers: Numbers) -> Array | None:
             return None if job.spared is None else devices.split(job.spared(numbers))
 
-        def in_one_step(layout: Layout, numbers: NDArray[np.uint32]) -> tuple[Needed, dict[str, NDArray]]:
+        def in_one_step(layout: Layout, numbers: Numbers) -> tuple[Needed, dict[str, NDArray]]:
             common = steps.Shared(self._fixed(layout), offer, reach)
             whole = Layout(common.fixed.only("nodes"), self._copy("stages", layout.stages), reach)
             batch = self._keys(purpose, numbers), spared(numbers)
-            return devices.sharded(steps.all_in_one)((whole, policy, measure, common), batch)
+            return devices.sharded(steps.all_in_one).if_it_fits((whole, policy, measure, common), batch)
 
-        def step_by_step(layout: Layout, numbers: NDArray[np.uint32]) -> tuple[Needed, dict[str, NDArray]]:
+        def step_by_step(layout: Layout, numbers: Numbers) -> tuple[Needed, dict[str, NDArray]]:
             fixed, (keys, drawn, needed) = self._fixed(layout), self._draw(layout, needs, purpose, numbers)
             seen, judged = ("nodes", "fitting", "neighbours"), ("nodes", "scoring")
-            placement = devices.sharded(steps.place_items)(
+            placement = devices.sharded(steps.place_items).if_it_fits(
                 (policy, steps.Shared(fixed.only(*seen), offer, reach)), (keys, drawn.only(*seen))
             )
             common = steps.Shared(fixed.only(*judged), offer._replace(sizes=None), reach)
             batch = keys, drawn.only(*judged), placement, spared(numbers)
-            return needed, devices.sharded(steps.measure_placement, self._care)((measure, common), batch)
+            return needed, devices.sharded(steps.measure_placement, self._care).if_it_fits((measure, common), batch)
 
-        each = self._per_device(needs, columns)
+        each, work = self._per_device(needs, columns), (type(job.policy), columns)
         if each < _LARGE_NETWORK_RUN and self._bank is None and device().in_turn:
             # The run divides a device's share, so that no costly realization is drawn only to fill a run.
             each = math.gcd(_LARGE_NETWORK_RUN, math.ceil((stop - first) / jax.device_count()))
-            return self._chunks(in_one_step, needs, each, first, stop, origin=first)
-        return self._chunks(step_by_step, needs, each, first, stop)
+            return self._chunks(in_one_step, needs, work, each, first, stop)
+        return self._chunks(step_by_step, needs, work, each, first, stop)
 
     def each(self, needs: Needs, purpose: Purpose, first: int, stop: int, *, columns: int = 1) -> Iterator[Parts]:
         """The parts of realizations `first` to `stop`, on the host. Fixed ones keep their float64."""
@@ -145,23 +134,20 @@ class Streams:
     ) -> Iterator[tuple[steps.Keys, Parts]]:
         """The keys and the drawn parts of realizations `first` to `stop`, on the host."""
 
-        def draw(layout: Layout, numbers: NDArray[np.uint32]) -> tuple[Needed, tuple[steps.Keys, Parts]]:
+        def draw(layout: Layout, numbers: Numbers) -> tuple[Needed, tuple[steps.Keys, Parts]]:
             keys, drawn, needed = self._draw(layout, needs, purpose, numbers)
             return needed, (keys, drawn)
 
-        for batch in self._chunks(
-            draw, needs, 1 if stop - first == 1 else self._per_device(needs, columns), first, stop
-        ):
+        each = 1 if stop - first == 1 else self._per_device(needs, columns)
+        for batch in self._chunks(draw, needs, None, each, first, stop):
             for row in range(len(batch[0].policy)):
                 yield jax.tree.map(lambda array, row=row: array[row], batch)
 
-    def on_devices(
-        self, needs: Needs, purpose: Purpose, numbers: NDArray[np.uint32]
-    ) -> tuple[steps.Keys, Parts, Parts]:
+    def on_devices(self, needs: Needs, purpose: Purpose, numbers: Numbers) -> tuple[steps.Keys, Parts, Parts]:
         """The keys and the drawn parts of these realizations, dealt out to the devices, and the fixed parts."""
         while True:
             layout = self.layout(needs)
-            keys, drawn, needed = self._draw(layout, needs, purpose, numbers)
+            keys, drawn, needed = self._draw(layout, needs, purpose, numbers, at_any_size=True)
             if not self._grew(layout, devices.fetch(needed), needs):
                 return keys, drawn, self._fixed(layout)
 
@@ -178,27 +164,35 @@ class Streams:
 
     def _chunks(
         self,
-        start: Callable[[Layout, NDArray[np.uint32]], tuple[Needed, T]],
+        start: Callable[[Layout, Numbers], tuple[Needed, T]],
         needs: Needs,
+        work: Hashable,
         each: int,
         first: int,
         stop: int,
-        origin: int = 0,
     ) -> Iterator[T]:
-        size = each * jax.device_count()
+        """What lack of memory teaches of `each` is remembered for that kind of `work`."""
+        # Chunks that start at the same numbers for all can be found again in the bank.
+        origin = first if self._bank is None else 0
         while first < stop:
-            layout, starts = self.layout(needs), range(first - (first - origin) % size, stop, size)
-            chunks = ((low, start(layout, np.arange(low, low + size, dtype=np.uint32))) for low in starts)
-            for low, results in _one_ahead(chunks):
-                wanted = slice(first - low, stop - low)
-                needed, values = jax.tree.map(lambda array, wanted=wanted: array[wanted], devices.fetch(results))
-                if self._grew(layout, needed, needs):
-                    break
-                first = low + size
-                yield values
+            layout, each = self.layout(needs), min(each, self._widest.get(work, each))
+            try:
+                for end, (needed, values) in fetched_chunks(
+                    functools.partial(start, layout), each, first, stop, origin
+                ):
+                    if self._grew(layout, needed, needs):
+                        break
+                    first = end
+                    yield values
+            except Exception as error:
+                if not devices.is_out_of_memory(error):
+                    raise
+                self._widest[work] = narrower(each, stop - first, error)
+                if self._bank is not None and not isinstance(error, devices.TooLargeError):
+                    self._bank.clear()  # It may hold the very arrays that failed.
 
     def _draw(
-        self, layout: Layout, needs: Needs, purpose: Purpose, numbers: NDArray[np.uint32]
+        self, layout: Layout, needs: Needs, purpose: Purpose, numbers: Numbers, *, at_any_size: bool = False
     ) -> tuple[steps.Keys, Parts, Needed]:
         keys, parts, needed = self._keys(purpose, numbers), Parts(), Needed()
         for name, stage in layout.stages.items():
@@ -206,7 +200,8 @@ class Streams:
             def draw(name: str = name, parts: Parts = parts) -> tuple[Parts, Needed]:
                 # Only many searches for long neighbour lists repay the slower compiler.
                 is_long = name == "neighbours" and self._bank is None and layout.room["neighbour slots"] > _SHORT_LIST
-                step = devices.sharded(steps.draw_part, Care.FULL if is_long else Care.SOME)
+                program = devices.sharded(steps.draw_part, Care.FULL if is_long else Care.SOME)
+                step = program if at_any_size else program.if_it_fits
                 part, more = step(self._copy(name, layout.stages[name]), (keys, parts.nodes))
                 return one_part(name, part), more
 
@@ -230,7 +225,7 @@ class Streams:
         return self.scenario.buffer_reach(needs.reach, coarse=self._bank is not None), needs.users_per_disc
 
     def _per_device(self, needs: Needs, columns: int) -> int:
-        """By a rough working set: the links, and a few arrays of nodes × columns."""
+        """The width to try first, by the links and a few arrays of nodes × columns. The compiler has the last word."""
         nodes = self.scenario.nodes
         if self._bank is not None and device().in_turn:
             return min(
@@ -238,17 +233,5 @@ class Streams:
             )
         layout = self.layout(needs)
         links = layout.room.get("nodes", 0) * layout.room.get("neighbour slots", 0)
-        return devices.realizations_per_device(_bytes(layout) + 16 * links + 32 * max(nodes, 2048) * columns)
-
-
-def _bytes(tree: Layout | tuple[Parts, Needed]) -> int:
-    return sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves(tree))
-
-
-def _one_ahead(chunks: Iterator[T]) -> Iterator[T]:
-    """Start each chunk before the one before it is read, so that the devices never wait for the host."""
-    waiting = next(chunks)
-    for chunk in chunks:
-        yield waiting
-        waiting = chunk
-    yield waiting
+        each = devices.realizations_per_device(bytes_of(layout) + 16 * links + 32 * max(nodes, 2048) * columns)
+        return each if self._bank is None else min(each, max(1, _WIDE_SEARCH_CHUNK // jax.device_count()))

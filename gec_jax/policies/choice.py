@@ -1,10 +1,13 @@
-"""Choosing the best items that fit, without a sort, which is slow on a CPU."""
+"""Choosing the best items that fit. A sort is slow on a CPU, so only an accelerator uses one."""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
+
+from gec_jax.space.device import device
+from gec_jax.space.lockstep import in_step
 
 
 def least_level(fits: Callable[[Array], Array], like: Float[Array, " rows"]) -> Float[Array, " rows"]:
@@ -32,6 +35,10 @@ def per_room(worth: Float[Array, "*rows items"], sizes: Array | None) -> Float[A
 def cut_off(score: Float[Array, "rows items"], slots: ArrayLike, sizes: Array | None = None) -> Float[Array, " rows"]:
     """The highest score outside each row's best that fit its `slots`, or 0 if all fit. Scores are not negative."""
     room = _room(score, sizes)
+    if not device().in_turn:
+        lowered, room = lax.sort((-jnp.where(score > 0, score, 0), room), dimension=1, num_keys=1)
+        fits = jnp.cumsum(room, axis=1) <= jnp.broadcast_to(slots, score.shape[:1])[:, None]
+        return jnp.max(jnp.where(fits, 0, -lowered), axis=1)
     return least_level(lambda level: jnp.sum(jnp.where(score > level[:, None], room, 0), axis=1) <= slots, score[:, 0])
 
 
@@ -60,7 +67,7 @@ def highest(
 
     # NaN is in no order, so it would never be taken and the loop never end.
     score = jnp.where(jnp.isnan(score), 0, score)
-    return lax.while_loop(lambda state: state[2].any(), take_more, still_open(room == 0))[0]
+    return lax.while_loop(lambda state: in_step(state[2].any()), take_more, still_open(room == 0))[0]
 
 
 def _room(score: Array, sizes: Array | None) -> Array:

@@ -14,6 +14,7 @@ from gec_jax.policies.choice import highest, per_room
 from gec_jax.policies.fitted import SUREST, as_count, slots_at, sum_in_range
 from gec_jax.policies.turns import add_at_users, movers_gain, only, take_turns
 from gec_jax.space.links import Links, fold_links, rows_at
+from gec_jax.space.lockstep import in_step
 from gec_jax.space.reverse_links import reverse_links
 
 # An unsure link counts as so many copies for each unit of −ln(1 − chance). Whole numbers never drift.
@@ -97,7 +98,7 @@ class Game(NamedTuple):
             changed = jnp.where(jnp.any(after.stored != before.stored, axis=1), turn, 0)
             return _latest(self.served, _latest(self.links, changed)) > turn, after
 
-        return lax.while_loop(lambda state: state[0].any(), one_round, (self.served.length > 0, caches))[1]
+        return lax.while_loop(lambda state: in_step(state[0].any()), one_round, (self.served.length > 0, caches))[1]
 
     def _counted(self, held: Array, copies: Array) -> Array:
         return held if self.users.chance is None else held * copies.astype(held.dtype)

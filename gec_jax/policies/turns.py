@@ -10,11 +10,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from gec_jax.model.demand.users import Users
 from gec_jax.space.device import device
 from gec_jax.space.links import Links, rows_at
+from gec_jax.space.lockstep import in_step
 
 State = TypeVar("State")
 
 # Rows × slots in one pass over the movers' links.
 _PASS, _LEAST_SLOTS = 256, 8
+# On an accelerator a pass is so wide that a second is rare.
+_WIDE_SLOTS = 64
 
 
 def take_turns(
@@ -58,7 +61,7 @@ def take_turns(
         return done + moved[-1], queue.at[place].set(node), visit(links, release, claim), state
 
     first = (jnp.zeros((), jnp.int32), jnp.pad(queue, (0, window)), jnp.full(users, window, jnp.int32), state)
-    return lax.while_loop(lambda carry: carry[0] < waiting, turn, first)[-1]
+    return lax.while_loop(lambda carry: in_step(carry[0] < waiting), turn, first)[-1]
 
 
 def only(links: Links, rows: Array) -> Links:
@@ -68,15 +71,18 @@ def only(links: Links, rows: Array) -> Links:
 
 def visit(links: Links, step: Callable[[State, Array, Array, Array], State], state: State) -> State:
     """Fold `step(state, user, real, value)` over a few rows without gaps. Its arrays are (slots, rows)."""
-    slots = max(_LEAST_SLOTS, _PASS // len(links.length))
+    slots = max(_LEAST_SLOTS if device().in_turn else _WIDE_SLOTS, _PASS // len(links.length))
 
     def one_pass(number: Array, state: State) -> State:
         slot = (number * slots + jnp.arange(slots, dtype=jnp.int32))[:, None]
         entry, real = links.start[None, :] + slot, slot < links.length[None, :]
         return step(state, rows_at(links.node, entry), real, jnp.where(real, rows_at(links.distance, entry), 0))
 
-    passes = -(-links.length.max() // slots)
-    return lax.fori_loop(jnp.zeros_like(passes), passes, one_pass, state)
+    passes = in_step(-(-links.length.max() // slots))
+    first = jnp.zeros_like(passes)
+    if not device().in_turn:
+        first, state = first + 1, one_pass(first, state)
+    return lax.fori_loop(first, passes, one_pass, state)
 
 
 def add_at_users(totals: Array, links: Links, change: Callable[[Array], Array]) -> Array:

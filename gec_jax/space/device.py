@@ -11,24 +11,25 @@ import jax
 class Device(NamedTuple):
     """A CPU works through small pieces that stay in its cache. An accelerator wants few, large kernels."""
 
-    # Whether realizations go one after another, not side by side. Such a device also takes XLA's CPU options.
+    # Whether realizations go one after another, not side by side. Such a device also takes XLA's CPU options, and
+    # loops where the other sorts or does needless work at once.
     in_turn: bool
     # The most realizations at a time, and their bytes; None stands for a quarter of the device's memory.
     chunk: int
     chunk_bytes: int | None
     # Rows in a tile of a loop over links; None leaves that to each loop.
     tile_rows: int | None
-    # Links × columns in a chunk of a sum, and links that are reversed at once.
+    # Links × columns in a chunk of a sum, and the links of each row that one pass of a loop takes.
     link_chunk: int
-    reverse_batch: int
+    pass_slots: int
     # Nodes that are offered a turn at once.
     turn_window: int
     # Random counters in one run; None takes all.
     noise_run: int | None
 
 
-CPU = Device(True, 16, 256 << 20, None, 1 << 16, 128, 32, 1 << 17)
-ACCELERATOR = Device(False, 64, None, 8192, 1 << 23, 4096, 512, None)
+CPU = Device(True, 16, 256 << 20, None, 1 << 16, 4, 32, 1 << 17)
+ACCELERATOR = Device(False, 64, None, 8192, 1 << 23, 8, 512, None)
 
 _replacements: list[Device] = []
 

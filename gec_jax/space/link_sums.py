@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from gec_jax.space.device import device
 from gec_jax.space.links import Links, fold_links, rows_at
+from gec_jax.space.lockstep import in_step
 
 Tree = TypeVar("Tree")
 
@@ -96,8 +97,8 @@ def _visit(links: Links, width: int, step: Callable[..., Tree], initial: Tree) -
         first, indices, value = state
         return first + size, chunk(first + size), step(value, *indices)
 
-    start = jnp.zeros((), jnp.int32)
-    return lax.while_loop(lambda state: state[0] < ends[-1], turn, (start, chunk(start), initial))[2]
+    start, total = jnp.zeros((), jnp.int32), in_step(ends[-1])
+    return lax.while_loop(lambda state: state[0] < total, turn, (start, chunk(start), initial))[2]
 
 
 def _at(tree: Tree, index: Array) -> Tree:

@@ -9,12 +9,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from gec_jax.space.device import device
+from gec_jax.space.lockstep import in_step
 
 Value = TypeVar("Value")
 Rows = TypeVar("Rows")
 
-# Slots fused into one pass, so that the running value is read and written less often.
-_SLOTS_PER_PASS = 4
 _NARROW = 32
 _NARROW_TILE_ROWS = 256
 _WIDE_TILE_ROWS = 64
@@ -60,23 +59,34 @@ def fold_links(
 
     The trip count depends on the data, so `jax.grad` cannot pass through it.
     """
+    # Slots are fused into one pass, so that the running value is read and written less often.
+    slots = device().pass_slots
 
     def fold_tile(tile: tuple[Array, Array, Value, PyTree]) -> Value:
         start, count, first_value, tile_own = tile
         tile_links = links._replace(start=start, length=count)
 
         def one_pass(number: Array, value: Value) -> Value:
-            other, distance = tile_links.slots(number * _SLOTS_PER_PASS + jnp.arange(_SLOTS_PER_PASS))
-            for slot in range(_SLOTS_PER_PASS):
+            other, distance = tile_links.slots(number * slots + jnp.arange(slots, dtype=number.dtype))
+            for slot in range(slots):
                 value = step(value, tile_own, other[slot], distance[slot])
             return value
 
-        passes = (count.max() + _SLOTS_PER_PASS - 1) // _SLOTS_PER_PASS
+        passes = in_step((count.max() + slots - 1) // slots)
         return lax.fori_loop(jnp.zeros_like(passes), passes, one_pass, first_value)
 
     width = sum(leaf.size for leaf in jax.tree.leaves(initial)) // links.length.shape[0]
     tile_rows = _WIDE_TILE_ROWS if width > _NARROW else _NARROW_TILE_ROWS
     return map_tiles(fold_tile, (links.start, links.length, initial, own), tile_rows)
+
+
+def row_sums(links: Links) -> Float[Array, " rows"]:
+    """The sum of what each row's links hold as their distance, in an order that is the same on every device."""
+
+    def add(total: Array, own: tuple[()], node: Array, value: Array) -> Array:
+        return total + jnp.where(jnp.isfinite(value), value, 0)
+
+    return fold_links(links, add, jnp.zeros(links.length.shape, links.distance.dtype))
 
 
 def map_tiles(function: Callable[[Rows], Value], rows: Rows, tile_rows: int) -> Value:

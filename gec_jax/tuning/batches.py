@@ -1,10 +1,12 @@
 """Numbered batches of realizations, spread over every device, and the gradient on each."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 from numpy.typing import NDArray
 
@@ -56,11 +58,18 @@ def gradient_chunk(shared: tuple[Task, Query, Parts], batch: tuple[Array, Parts]
     return devices.map_realizations(lambda one: gradient(query.point, Batch(one[0], one[1], fixed)), batch)
 
 
+def gradients_in_turn(shared: tuple[Task, Query, Parts], batch: tuple[Array, Parts]) -> tuple[Point, Array]:
+    """`gradient_chunk` in the memory of one realization."""
+    results = lax.map(functools.partial(gradient_chunk, shared), jax.tree.map(lambda array: array[:, None], batch))
+    return jax.tree.map(lambda array: array[:, 0], results)
+
+
 class Batches:
     """Batch b holds realizations b × `size` onwards of the tuning stream, whatever the number of devices."""
 
     def __init__(self, streams: Streams, offer: Offer, objective: Objective, size: int) -> None:
         self.size, self._streams = size, streams
+        self._is_short_of_memory = False
         self.task: Task = devices.replicate(Task(objective, offer))
 
     def draw(self, number: int, reach: float) -> Batch:
@@ -76,6 +85,14 @@ class Batches:
     def gradient(self, query: Query, batch: Batch) -> tuple[Point, NDArray[np.float64]]:
         """The mean gradient, and each realization's cost and worth: (size, 2). Sums are in the batch's order."""
         shared = self.task, devices.replicate(query), batch.fixed
-        results = devices.fetch(devices.sharded(gradient_chunk, Care.SOME)(shared, batch[:2]))
+        if not self._is_short_of_memory:
+            try:
+                results = devices.fetch(devices.sharded(gradient_chunk, Care.SOME).if_it_fits(shared, batch[:2]))
+            except Exception as error:
+                if not devices.is_out_of_memory(error):
+                    raise
+                self._is_short_of_memory = True
+        if self._is_short_of_memory:
+            results = devices.fetch(devices.sharded(gradients_in_turn, Care.SOME)(shared, batch[:2]))
         gradients, figures = jax.tree.map(lambda array: np.asarray(array[: self.size], float), results)
         return {name: values.mean(axis=0) for name, values in gradients.items()}, figures

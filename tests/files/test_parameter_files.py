@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from gec_jax.studies.saved import family_name, plain_parameters, restore_policy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -16,6 +15,7 @@ from gec_jax.files.parameters import Saved, read_parameters, write_parameters
 from gec_jax.model.marks.gamma import Gamma
 from gec_jax.policies import GEC, HEC
 from gec_jax.policies.capped_gec import CappedGEC
+from gec_jax.studies.saved import family_name, plain_parameters, restore_policy
 
 STORED = Path(__file__).parents[1] / "stored" / "parameters-1"
 THIRDS = np.arange(4) / 3

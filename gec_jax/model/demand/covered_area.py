@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from gec_jax.model.demand.users import Users
-from gec_jax.space.links import Links, rows_at
+from gec_jax.space.links import Links, row_sums, rows_at
 from gec_jax.space.site_links import close_pairs, links_of_pairs
 
 # Sites in one cube of this side, in ranges, share a patch.
@@ -62,7 +62,7 @@ class CoveredArea(eqx.Module):
         in_range, linked = ((distance <= ratio * rows_at(self.range, site)) & real for ratio in (1, self.cutoff))
         covering, heard = (jax.ops.segment_sum(each.astype(jnp.int32), user, users) for each in (in_range, linked))
         in_other_patch = real & (distance <= rows_at(self.radius, site)) & (site != anchor[user])
-        others = jax.ops.segment_sum(jnp.where(in_other_patch, rows_at(self.density, site), 0), user, users)
+        others = row_sums(Links(start, count, site, jnp.where(in_other_patch, rows_at(self.density, site), 0)))
         weight = jnp.where(covering > 0, 1 / (self.density[anchor] + others), 0)
         coverage = Links(start, count, site, jnp.where(linked, distance, jnp.inf))
         return Users(self.position[anchor] + point, weight / weight.sum(), coverage, heard), count.sum()

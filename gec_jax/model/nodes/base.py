@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+_LARGE_MEAN = 2048.0
+
 
 class Pattern(NamedTuple):
     """Nodes in a buffer of fixed size.
@@ -54,6 +56,19 @@ def round_at_random(key: PRNGKeyArray, value: ArrayLike) -> Int[Array, ""]:
     """One of the two integers around `value`, with mean exactly `value`."""
     whole = jnp.floor(value)
     return whole.astype(jnp.int32) + (jax.random.uniform(key) < value - whole).astype(jnp.int32)
+
+
+def poisson_count(key: PRNGKeyArray, mean: ArrayLike) -> Int[Array, ""]:
+    """`jax.random.poisson`, whose test of acceptance drowns in the rounding of float32 when the mean is large.
+
+    There the count is the quantile of a normal score, by its Cornish-Fisher series, which is off by about mean^-1.5.
+    """
+    small = jax.random.poisson(key, jnp.minimum(mean, _LARGE_MEAN), dtype=jnp.int32)
+    z, large = jax.random.normal(key), jnp.maximum(mean, _LARGE_MEAN)
+    root, whole = jnp.sqrt(large), jnp.floor(large)
+    rest = root * z + (2 + z**2) / 6 - (2 * z + z**3) / (72 * root) + (3 * z**4 + 7 * z**2 - 16) / (810 * large)
+    count = whole.astype(jnp.int32) + jnp.floor(large - whole + rest).astype(jnp.int32)
+    return jnp.where(large > _LARGE_MEAN, count, small)
 
 
 def wrap(position: Float[Array, "nodes 2"], side: ArrayLike) -> Float[Array, "nodes 2"]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gec_jax.model.nodes.base import NodeProcess, Pattern, wrap
+from gec_jax.model.nodes.base import NodeProcess, Pattern, poisson_count, wrap
 from gec_jax.settings.errors import InputError, flag
 
 DEFAULT_CLUSTER_SIZE = 5.0
@@ -50,10 +50,10 @@ class ClusterProcess(NodeProcess):
     def sample(self, key: PRNGKeyArray, side: ArrayLike, size: int) -> Pattern:
         centres_key, count_key, choice_key, place_key, scatter_key = jax.random.split(key, 5)
         mean_centres = self.density * jnp.square(side) / self.cluster_size
-        centres = jax.random.poisson(centres_key, mean_centres, dtype=jnp.int32)
+        centres = poisson_count(centres_key, mean_centres)
         # A Poisson total dealt out uniformly gives each centre an independent Poisson count. A centre's
         # place follows from its number, so centres need no buffer of their own.
-        count = jax.random.poisson(count_key, centres * self.cluster_size, dtype=jnp.int32)
+        count = poisson_count(count_key, centres.astype(float) * self.cluster_size)
         chosen = jax.random.randint(choice_key, (size,), 0, jnp.maximum(centres, 1), dtype=jnp.int32)
         centre = jax.vmap(lambda number: jax.random.uniform(jax.random.fold_in(place_key, number), (2,)))
         position = centre(chosen) * side + self.scatter(scatter_key, size) * self.cluster_radius

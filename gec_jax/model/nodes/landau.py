@@ -11,14 +11,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
+from gec_jax.space.device import device
+from gec_jax.space.lockstep import sum_by_group
+
 _BLOCK = 32
 _COMB = 256
 
 
-# Under `vmap` patterns are drawn in turn, because each needs 16 · size² bytes.
-@jax.custom_batching.sequential_vmap
 def sample_levels(key: PRNGKeyArray, modes: Int[Array, " size"], total: Int[Array, ""]) -> Float[Array, "size 2"]:
     """One point for each of the distinct `modes` below `total`, then finite padding for the others."""
+    # Each pattern needs 16 · size² bytes, so under `vmap` a CPU draws them in turn.
+    return (jax.custom_batching.sequential_vmap(_sample) if device().in_turn else _sample)(key, modes, total)
+
+
+def _sample(key: PRNGKeyArray, modes: Int[Array, " size"], total: Int[Array, ""]) -> Float[Array, "size 2"]:
     order_key, point_key = jax.random.split(key)
     size = len(modes)
     blocks = -(-size // _BLOCK)
@@ -84,13 +90,13 @@ def _draw_along(
     two frequencies alias, so the first comb is nearly always accepted.
     """
     tooth = frequency % _COMB
-    bound = _COMB * jnp.sum(jnp.square(jax.ops.segment_sum(jnp.abs(amplitude), tooth, _COMB)))
+    bound = _COMB * jnp.sum(jnp.square(sum_by_group(jnp.abs(amplitude), tooth, _COMB)))
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number = state[0]
         comb_key, tooth_key = jax.random.split(jax.random.fold_in(key, number))
         shift, height = jax.random.uniform(comb_key, (2,))
-        folded = jax.ops.segment_sum(amplitude * _turn(frequency * shift / _COMB), tooth, _COMB)
+        folded = sum_by_group(amplitude * _turn(frequency * shift / _COMB), tooth, _COMB)
         density = _power(jnp.fft.ifft(folded, norm="forward"))
         return number + 1, (_choose(tooth_key, density) + shift) / _COMB, jnp.sum(density) < height * bound
 

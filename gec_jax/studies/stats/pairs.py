@@ -16,13 +16,22 @@ Points = Float[np.ndarray, "points 2"]
 
 
 class Rectangle(NamedTuple):
-    """[x0, x1] × [y0, y1] in km. On a `torus` opposite edges meet, so no edge correction is needed."""
+    """[x0, x1] × [y0, y1] in km. On a `torus` opposite edges meet, so no edge correction is needed.
+
+    Its points may be off by a `slack` in km, beyond the rounding of float64.
+    """
 
     x0: float
     x1: float
     y0: float
     y1: float
     torus: bool = False
+    slack: float = 0.0
+
+    @property
+    def rounding(self) -> float:
+        """Distances are shortened by this, so that a pair at exactly some radius is within it."""
+        return self.slack + 16 * float(np.finfo(float).eps) * max(map(abs, self[:4]))
 
     @property
     def corner(self) -> Float[np.ndarray, " 2"]:
@@ -76,14 +85,14 @@ def close_pairs(points: Points, window: Rectangle, within: float) -> Iterator[Pa
     if len(points) < 2:
         return
     tree = window.tree(points)
-    search = within * (1 + 1e-12)  # The tree compares squares, which could lose a pair at exactly `within`.
+    search = within + 2 * window.rounding
     if tree.n**2 > 2 * MAX_PAIRS and tree.count_neighbors(tree, search) > 2 * MAX_PAIRS:
         raise InputError(f"More than {MAX_PAIRS:,} pairs of sites lie within {within:g} km. Lower --r.")
     x, y = np.ascontiguousarray(tree.data.T)
     width, height = window.sides
     for rows in _batches(tree, search):
         found = window.tree(tree.data[rows]).sparse_distance_matrix(tree, search, output_type="ndarray")
-        first, second, distance = rows[found["i"]], found["j"], found["v"]
+        first, second, distance = rows[found["i"]], found["j"], np.maximum(found["v"] - window.rounding, 0)
         keep = np.flatnonzero((first < second) & (distance <= within))
         first, second = first[keep], second[keep]
         if window.torus:

@@ -98,7 +98,8 @@ def _frame(request: Request[StatsSettings], scenario: Scenario) -> _Frame:
     assert isinstance(scenario, RandomScenario)
     window = scenario.window
     bounds = (window.margin, window.side - window.margin) * 2
-    return _Frame(Rectangle(*bounds, torus=window.periodic), bounds, scenario.process.density * window.scored_side**2)
+    rectangle = Rectangle(*bounds, window.periodic, window.slack or 0.0)
+    return _Frame(rectangle, bounds, scenario.process.density * window.scored_side**2)
 
 
 def _snapshots(

@@ -23,13 +23,13 @@ def pairs_within(points: Points, window: Rectangle, r: Radii) -> Radii:
 def covered_places(points: Points, window: Rectangle, r: Radii, probes: int) -> Sums:
     """Of evenly spread places at least r from the edge: those with a point within r, and all."""
     places = _probes(window, 0, probes)
-    return _away_from_border(window.tree(points).query(places)[0], window.margin(places), r)
+    return _away_from_border(window.tree(points).query(places)[0], places, window, r)
 
 
 def points_with_neighbour(points: Points, window: Rectangle, r: Radii) -> Sums:
     """Of the points at least r from the edge: those with another within r, and all."""
     tree = window.tree(points)
-    return _away_from_border(tree.query(tree.data, k=2)[0][:, 1], window.margin(points), r)
+    return _away_from_border(tree.query(tree.data, k=2)[0][:, 1], points, window, r)
 
 
 def disc_moments(points: Points, window: Rectangle, r: Radii, probes: int) -> Sums:
@@ -70,6 +70,7 @@ def _probes(window: Rectangle, inset: float, count: int) -> Points:
     return window.corner + inset + unit * (window.sides - 2 * inset)
 
 
-def _away_from_border(distance: np.ndarray, margin: np.ndarray, r: Radii) -> Sums:
+def _away_from_border(distance: np.ndarray, points: Points, window: Rectangle, r: Radii) -> Sums:
+    distance, margin = distance - window.rounding, window.margin(points) + window.rounding
     seen = [np.count_nonzero((distance <= radius) & (margin >= radius)) for radius in r]
     return np.array([seen, [np.count_nonzero(margin >= radius) for radius in r]], float)

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-import filelock
-
 from gec_jax.files.output import remove_drafts, write_csv, write_json, writing
 from gec_jax.files.source import as_path, read_json
 from gec_jax.files.text import printable
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
+from gec_jax.studies.sweep.lock import hold_lock
 from gec_jax.studies.sweep.result import columns
 
 FORMAT = 1
@@ -41,12 +40,11 @@ class SweepFolder:
                 raise InputError(f"{self.name} has results.csv or points, but no sweep.json. Choose another folder.")
             self.path.mkdir(parents=True, exist_ok=True)
             try:
-                # The operating system holds this lock, and frees it when its holder dies.
-                cleanup.enter_context(filelock.FileLock(self.path / ".lock").acquire(timeout=0))
-            except filelock.Timeout:
+                is_locked = hold_lock(self.path / ".lock", cleanup)
+            except BlockingIOError:
                 raise InputError(f"{self.name} is in use by another sweep. Wait, or choose another folder.") from None
-            except NotImplementedError:
-                raise InputError(f"{self.name} is on a file system without locks. Choose another folder.") from None
+            if not is_locked:
+                _log.warning(f"{self.name} is on a file system without locks. Run only one sweep at a time in it.")
             if self._manifest.exists():
                 self._read_manifest()
             remove_drafts(self.path)

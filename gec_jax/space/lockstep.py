@@ -1,0 +1,33 @@
+"""Loops and sums for realizations that run side by side."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, Shaped
+
+from gec_jax.space.device import device
+
+
+def in_step(trips: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """A loop's count or condition, raised to the greatest under `vmap`. Further trips must change nothing.
+
+    A loop whose realizations may stop at different times copies its whole state at each trip, to keep theirs.
+    """
+    return trips if device().in_turn else _greatest(trips)
+
+
+@jax.custom_batching.custom_vmap
+def _greatest(value: Array) -> Array:
+    return value
+
+
+@_greatest.def_vmap
+def _greatest_of_batch(size: int, is_batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return _greatest(value.max(axis=0) if is_batched[0] else value), False
+
+
+def sum_by_group(values: Shaped[Array, "rows *rest"], group: Int[Array, " rows"], groups: int) -> Array:
+    """`segment_sum` for few groups. A GPU adds what is scattered in no fixed order, so there it is a masked sum."""
+    if device().in_turn:
+        return jax.ops.segment_sum(values, group, groups)
+    belongs = jnp.arange(groups, dtype=group.dtype)[:, None] == group[None, :]
+    return jnp.where(belongs.reshape(belongs.shape + (1,) * (values.ndim - 1)), values[None], 0).sum(axis=1)
