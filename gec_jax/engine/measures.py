@@ -7,6 +7,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from gec_jax.engine.estimators.hit_rate import found_items, hit_rates
 from gec_jax.engine.estimators.multi_hop import MultiHop
+from gec_jax.engine.estimators.retention import KnownRetention
 from gec_jax.engine.layout import Realization
 from gec_jax.engine.steps import Placed
 from gec_jax.model.demand.requests import Shares
@@ -29,11 +30,14 @@ class Score(eqx.Module):
     multi_hop: MultiHop | None
     also: dict[str, Shares]
     unequal: bool = eqx.field(static=True)
+    retention: KnownRetention | None = None
 
     def __call__(
         self, key: PRNGKeyArray, realization: Realization, placement: Placed, spared: Placed | None
     ) -> dict[str, Array]:
         network, users, results = realization.network, realization.users, {}
+        if self.retention is not None:
+            results["retention"] = self.retention.control(realization, placement)
         if self.cut is not None or spared is not None:
             results["hit_uncut"] = hit_rates(found_items(placement, users), users)[0]
             placement = cut_down(placement, network, self.cut) if spared is None else placement & spared

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from gec_jax.engine.coins import Coins
 from gec_jax.engine.estimators.cache_size import BASES, Caches, CacheSizes, Tally
-from gec_jax.engine.estimators.moments import Estimate, Moments
+from gec_jax.engine.estimators.moments import LEAST_FOR_CONTROLS, Estimate, Moments
 from gec_jax.engine.estimators.multi_hop import MultiHop
+from gec_jax.engine.estimators.retention import known_retention
 from gec_jax.engine.layout import Offer
 from gec_jax.engine.measures import Score
 from gec_jax.engine.planning import Bundling, Plan, Planner, map_item_parameters, takes_bundles
@@ -158,7 +159,10 @@ class Simulator:
         (needs, neighbourhood), cut_to = self.needs(plan), self.cut_to if cut else None
         also = {name: requests.shares(columns, weigh) for weigh, name in requests.hit_names.items()}
         cut_columns = None if cut_to is None or columns.sampled else columns.under(cut_to, self.survey.largest)
-        job = self.job(plan, Score(cut_columns, multi_hop, also, columns.sizes is not None))
+        # A search spends its time compiling, so one more control would cost it more than it saves.
+        may_control = self.bank is None and (effort.realizations or math.inf) >= LEAST_FOR_CONTROLS
+        retention = known_retention(plan, self.scenario, neighbourhood.reach) if may_control else None
+        job = self.job(plan, Score(cut_columns, multi_hop, also, columns.sizes is not None, retention))
         coins = functools.cache(lambda: Coins(self.streams, plan, self.offer(plan), needs, purpose, self.seed, cut_to))
         if cut_to is not None and columns.sampled:
             job = job._replace(spared=coins().spared)
@@ -172,6 +176,8 @@ class Simulator:
                 each = sizes, samples.get("tier", sizes), samples.get("size", sizes)
                 kept_held, tier, size = ([row[kept] for row, kept in zip(rows, scored, strict=True)] for rows in each)
                 tally.add(kept_held, tier, size, samples["controls"])
+            if retention is not None:  # Not for the sizes of caches, which remain a check on the closed form.
+                samples["controls"] = np.column_stack([samples["controls"], samples.pop("retention")])
             sums = {"nodes": scored.sum(axis=1), "stored": np.sum(sizes * scored, axis=1, dtype=float)}
             return {name: values for name, values in samples.items() if name not in ("tier", "size")} | sums
 

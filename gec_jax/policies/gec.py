@@ -16,7 +16,7 @@ from gec_jax.model.marks.noise import uniform_pair
 from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
 from gec_jax.policies.distant import survives_all
 from gec_jax.policies.independent import kind_marginals
-from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
+from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host, whole_vectors
 from gec_jax.policies.radii import radii_keeping
 from gec_jax.policies.retention import retention_probability
 from gec_jax.policies.thinning import Crowds, Thinning
@@ -49,22 +49,29 @@ class GEC(Thinning):
     item_parameters: ClassVar[tuple[str, ...]] = ("mark_mean", "mark_scale", "p0")
 
     def draw(
-        self, key: PRNGKeyArray, nodes: int, mean: Float[Array, " items"], scale: Float[Array, " items"]
+        self,
+        key: PRNGKeyArray,
+        nodes: int,
+        mean: Float[Array, " items"],
+        scale: Float[Array, " items"],
+        real: int | None = None,
     ) -> tuple[Array, Array, Array]:
-        """The marks, weights and retention coins of some items, each (nodes, items)."""
+        """The marks, weights and retention coins of some items, each (nodes, items). The first `real` are no padding."""
         mark_key, weight_key = jax.random.split(key)
-        weights, coins = uniform_pair(weight_key, (nodes, mean.shape[0]))
-        return self.marks.sample(mark_key, mean, scale, nodes), weights, coins
+        weights, coins = uniform_pair(weight_key, (nodes, len(mean)), real)
+        return self.marks._sample_padded(mark_key, mean, scale, nodes, real), weights, coins
 
     def _place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
 
         def thin(key: PRNGKeyArray, mean: Array, scale: Array, p0: Array) -> Array:
-            marks, weights, coins = self.draw(key, nodes, mean, scale)
+            real, (mean, scale, p0) = len(mean), whole_vectors(mean, scale, p0)
+            marks, weights, coins = self.draw(key, nodes, mean, scale, real)
             kept = coins < p0[None, :] * retention_probability(network, marks, weights, self.decay)
             if network.space is None:
-                return kept
-            return survives_all(network.space, kept, marks, weights, coins / p0[None, :], self.decay)
+                return kept[:, :real]
+            kept, marks, weights, coins = (each[:, :real] for each in (kept, marks, weights, coins / p0[None, :]))
+            return survives_all(network.space, kept, marks, weights, coins, self.decay)
 
         return map_item_blocks(thin, key, *(per_item(values, items) for values in self._per_item()))
 

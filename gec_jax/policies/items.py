@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from gec_jax.settings.errors import InputError
 
-_BLOCK_ITEMS = 128
+_BLOCK_ITEMS, _LANES = 128, 8
 
 
 def per_item(values: ArrayLike, items: int) -> Float[Array, " items"]:
@@ -34,6 +34,11 @@ def _check_length(shape: tuple[int, ...], items: int) -> None:
             f"A policy parameter has shape {shape}, but the catalogue has {items} items. "
             "Give one value for all, or one for each."
         )
+
+
+def whole_vectors(*parameters: Float[Array, " items"]) -> list[Float[Array, " padded"]]:
+    """With zeros up to a whole vector register. A CPU pays as much for each item left over as for a register."""
+    return [jnp.pad(values, (0, -len(values) % _LANES)) for values in parameters]
 
 
 def map_item_blocks(function: Callable[..., Array], key: PRNGKeyArray, *parameters: Array) -> Array:

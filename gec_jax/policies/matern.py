@@ -13,7 +13,7 @@ from gec_jax.model.marks.gamma import Gamma
 from gec_jax.model.marks.noise import uniform, uniform_pair
 from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
 from gec_jax.policies.independent import kind_marginals
-from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
+from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host, whole_vectors
 from gec_jax.policies.radii import radii_keeping
 from gec_jax.policies.thinning import Crowds, Thinning
 from gec_jax.space.links import Links, fold_links, rows_at
@@ -52,8 +52,9 @@ class HEC(Thinning):
         nodes, items = network.shape
 
         def thin(key: PRNGKeyArray, radius: Array, p0: Array) -> Array:
-            weights, coins = uniform_pair(key, (nodes, radius.shape[0]))
-            return has_lowest_weight(network.neighbours, weights, radius) & (coins < p0[None, :])
+            real, (radius, p0) = len(radius), whole_vectors(radius, p0)
+            weights, coins = uniform_pair(key, (nodes, len(radius)), real)
+            return (has_lowest_weight(network.neighbours, weights, radius) & (coins < p0[None, :]))[:, :real]
 
         return map_item_blocks(thin, key, per_item(self.radius, items), per_item(self.p0, items))
 

@@ -54,23 +54,23 @@ def retention_probability(
     decay = jnp.asarray(decay, marks.dtype)
     links, reach = network.neighbours, network.reach
 
-    def product(values: Array, spared: Callable[[Array, Array, Array], Array], links: Links) -> Array:
+    def product(values: Array, deletes: Callable[[Array, Array, Array], Array], links: Links) -> Array:
         def step(kept: Array, own: tuple[Array, Array], other: Array, distance: Array) -> Array:
             own_value, own_weight = own
-            chance = spared(own_value, rows_at(values, other), distance[:, None])
-            return jnp.where(rows_at(weights, other) <= own_weight, kept * chance, kept)
+            chance = deletes(own_value, rows_at(values, other), distance[:, None])
+            return kept - kept * jnp.where(rows_at(weights, other) <= own_weight, chance, 0)
 
         return fold_links(links, step, jnp.ones_like(values), (values, weights))
 
     def hard() -> Array:
-        def spared(own: Array, other: Array, distance: Array) -> Array:
-            return (own + other < jnp.maximum(distance, jnp.finfo(own.dtype).tiny)).astype(own.dtype)
+        def deletes(own: Array, other: Array, distance: Array) -> Array:
+            return (own + other >= jnp.maximum(distance, jnp.finfo(own.dtype).tiny)).astype(own.dtype)
 
-        return product(marks, spared, links)
+        return product(marks, deletes, links)
 
     def direct() -> Array:
         return product(
-            marks, lambda own, other, distance: 1 - jnp.exp(decay * jnp.minimum(own + other - distance, 0)), links
+            marks, lambda own, other, distance: jnp.exp(decay * jnp.minimum(own + other - distance, 0)), links
         )
 
     def factored() -> Array:
@@ -78,16 +78,17 @@ def retention_probability(
         # out of the inner loop. Squaring restores f.
         rate = decay / 2**_SQUARINGS
 
-        def spared(own: Array, other: Array, link: Array) -> Array:
-            deletion = own * jnp.where(link < jnp.inf, link, 0) * other
+        def deletes(own: Array, other: Array, link: Array) -> Array:
+            root = own * jnp.where(link < jnp.inf, link, 0) * other
+            chance = jnp.where(root < 1, root, 1)
             for _ in range(_SQUARINGS):
-                deletion = deletion * deletion
-            return jnp.where(deletion < 1, 1 - deletion, 0)
+                chance = chance * chance
+            return chance
 
         # A mark as long as the reach already conflicts with every neighbour.
         cap = reach + 1 / (rate * 100)
         factors = links._replace(distance=jnp.exp(rate * (reach / 2 - links.distance)))
-        return product(jnp.exp(rate * (jnp.minimum(marks, cap) - reach / 4)), spared, factors)
+        return product(jnp.exp(rate * (jnp.minimum(marks, cap) - reach / 4)), deletes, factors)
 
     method = jnp.where(jnp.isinf(decay), 0, jnp.where(decay * reach > _FACTORED_LIMIT, 1, 2))
     return lax.switch(method, (hard, direct, factored))

@@ -1,7 +1,11 @@
 """Boolean arrays packed into 32-bit words along their last axis."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, UInt32
+from jax import lax
+from jaxtyping import Array, Bool, Int, UInt32
+
+from gec_jax.space.device import device
+from gec_jax.space.links import rows_at
 
 WORD_BITS = 32
 
@@ -15,6 +19,50 @@ def pack_bits(flags: Bool[Array, "rows flags"]) -> UInt32[Array, "rows words"]:
 def unpack_bits(words: UInt32[Array, "rows words"], count: int) -> Bool[Array, "rows flags"]:
     bits = (words[:, :, None] >> _shifts()) & 1
     return bits.reshape(words.shape[0], -1)[:, :count].astype(bool)
+
+
+def set_bits(words: UInt32[Array, "rows words"], slots: int) -> tuple[Int[Array, " rows"], Int[Array, "rows slots"]]:
+    """How many bits each row has set, and the places of the first `slots` of them. Further entries mean nothing."""
+    count = jnp.sum(_ones(words.T), axis=0, dtype=jnp.int32)
+    places = _slot_by_slot(words.T, slots, count.max()) if device().in_turn else _all_at_once(words.T, slots)
+    return count, places.T
+
+
+def _all_at_once(words: UInt32[Array, "words rows"], slots: int) -> Int[Array, "slots rows"]:
+    ends, slot = jnp.cumsum(_ones(words), axis=0), jnp.arange(slots, dtype=jnp.int32)[:, None]
+    word = jnp.sum(ends[None] <= slot[:, None], axis=1, dtype=jnp.int32)
+    bits, end = (jnp.take_along_axis(each, word, axis=0, mode="clip") for each in (words, ends))
+    place = jnp.zeros_like(bits)
+    for step in (16, 8, 4, 2, 1):
+        place = jnp.where(_ones(bits >> (place + step)) >= end - slot, place + step, place)
+    return word * WORD_BITS + place.astype(jnp.int32)
+
+
+def _slot_by_slot(words: UInt32[Array, "words rows"], slots: int, used: Array) -> Int[Array, "slots rows"]:
+    row = jnp.arange(words.shape[1], dtype=jnp.int32)
+
+    def look_back(later: Array, numbered: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where(numbered[1] != 0, numbered[0], later), later
+
+    # For each word, the next that has a set bit.
+    first, following = lax.scan(look_back, 0 * row, (jnp.arange(len(words), dtype=jnp.int32), words), reverse=True)
+
+    def at(table: Array, word: Array) -> Array:
+        return rows_at(table.ravel(), word * len(row) + row)
+
+    def take(slot: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        word, left, places = state
+        places = lax.dynamic_update_index_in_dim(places, word * WORD_BITS + _ones(~left & (left - 1)), slot, 0)
+        left &= left - 1
+        word = jnp.where(left == 0, at(following, word), word)
+        return word, jnp.where(left == 0, at(words, word), left), places
+
+    start = first, at(words, first), jnp.zeros((slots, len(row)), jnp.int32)
+    return lax.fori_loop(jnp.zeros_like(used), jnp.minimum(used, slots), take, start)[2]
+
+
+def _ones(words: Array) -> Array:
+    return lax.population_count(words).astype(jnp.int32)
 
 
 def _shifts() -> UInt32[Array, "1 1 32"]:

@@ -5,11 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from gec_jax.space.bits import WORD_BITS, pack_bits
-from gec_jax.space.device import device
+from gec_jax.space.bits import pack_bits, set_bits
 from gec_jax.space.links import Links, map_tiles, rows_at
 from gec_jax.space.window import Window
 
@@ -69,27 +67,10 @@ def find_links(
         near &= active[:, None] & (rows_at(table, cell) != itself[:, None])
         if choose is not None:
             near = choose(-itself[:, None], rows_at(table, cell), jnp.where(near, squared, jnp.inf))
-        words = pack_bits(near).T
-        ends = jnp.cumsum(lax.population_count(words).astype(jnp.int32), axis=0)
-
-        def link_to(column: Array) -> tuple[Array, Array]:
-            other = rows_at(table.ravel(), cell[None, :] * search.candidates + column)
-            there = (rows_at(nodes[:, axis], other) for axis in range(2))
-            return other, jnp.sqrt(squared_distance(x[None, :], y[None, :], *there))
-
-        def fill(slot: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            left, column = _peel(words, ends, slot, state[0])
-            index, distance = link_to(column[None, :])
-            return left, state[1].at[slot].set(index[0]), state[2].at[slot].set(distance[0])
-
-        if device().in_turn:
-            shape = (search.slots, cell.shape[0])
-            empty = (jnp.zeros_like(words[0]), jnp.zeros(shape, jnp.int32), jnp.zeros(shape, nodes.dtype))
-            used = jnp.minimum(ends[-1].max(), search.slots)
-            _, index, distance = lax.fori_loop(jnp.zeros_like(used), used, fill, empty)
-        else:
-            index, distance = link_to(_set_bits(words, ends, search.slots))
-        return ends[-1], index.T, distance.T
+        count, column = set_bits(pack_bits(near), search.slots)
+        other = rows_at(table.ravel(), cell[:, None] * search.candidates + column)
+        there = (rows_at(nodes[:, axis], other) for axis in range(2))
+        return count, other, jnp.sqrt(squared_distance(x[:, None], y[:, None], *there))
 
     if points is None:
         rows = (nodes, node_cell, jnp.arange(nodes.shape[0], dtype=jnp.int32), present)
@@ -126,25 +107,3 @@ def _candidates(cell: Int[Array, " nodes"], window: Window, search: Search) -> t
         offset = jnp.where(place >= listed, beside(first, *shift) - listed, offset)
         listed = listed + beside(population, *shift)
     return rows_at(order, place + offset), listed[:, 0]
-
-
-def _set_bits(words: UInt32[Array, "words points"], ends: Array, slots: int) -> Int[Array, "slots points"]:
-    """The places of each point's first set bits, all at once. `ends` counts its bits up to the end of each word."""
-    slot = jnp.arange(slots, dtype=jnp.int32)[:, None]
-    word = jnp.sum(ends[None] <= slot[:, None], axis=1, dtype=jnp.int32)
-    bits, end = (jnp.take_along_axis(each, word, axis=0, mode="clip") for each in (words, ends))
-    from_top, place = (end - slot).astype(jnp.uint32), jnp.zeros_like(bits)
-    for step in (16, 8, 4, 2, 1):
-        place = jnp.where(lax.population_count(bits >> (place + step)) >= from_top, place + step, place)
-    return word * WORD_BITS + place.astype(jnp.int32)
-
-
-def _peel(
-    words: UInt32[Array, "words points"], ends: Array, slot: Array, left: UInt32[Array, " points"]
-) -> tuple[Array, Array]:
-    """Take each point's next set bit. `left` holds the bits of its current word that are not taken yet."""
-    points = left.shape[0]
-    word = jnp.sum(ends <= slot, axis=0, dtype=jnp.int32)
-    left = jnp.where(left == 0, rows_at(words.ravel(), word * points + jnp.arange(points)), left)
-    lowest = lax.population_count(~left & (left - 1)).astype(jnp.int32)
-    return left & (left - 1), word * WORD_BITS + lowest

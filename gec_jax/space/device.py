@@ -24,12 +24,10 @@ class Device(NamedTuple):
     pass_slots: int
     # Nodes that are offered a turn at once.
     turn_window: int
-    # Random counters in one run; None takes all.
-    noise_run: int | None
 
 
-CPU = Device(True, 16, 256 << 20, None, 1 << 16, 4, 32, 1 << 17)
-ACCELERATOR = Device(False, 64, None, 8192, 1 << 23, 8, 512, None)
+CPU = Device(True, 16, 256 << 20, None, 1 << 16, 4, 32)
+ACCELERATOR = Device(False, 64, None, 8192, 1 << 23, 8, 512)
 
 _replacements: list[Device] = []
 

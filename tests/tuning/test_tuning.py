@@ -39,7 +39,7 @@ def small_tuner(policy="gec", **options):
 def first_run(tmp_path_factory):
     """A run to a hit rate, its folder, and how often it traced its step."""
     folder, traces, loss = tmp_path_factory.mktemp("tuned"), [], batches.loss
-    batches.devices._sharded.cache_clear()
+    batches.devices._program.cache_clear()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(batches, "loss", lambda *inputs: traces.append(1) or loss(*inputs))
         files = {"out": folder / "tuned.json", "plot": folder / "tuned.png"}

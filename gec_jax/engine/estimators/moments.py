@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 # With fewer realizations, fitting control variates costs more precision than it gains.
-_LEAST_FOR_CONTROLS = 24
+LEAST_FOR_CONTROLS = 24
 # A control that varies less than this is a constant seen through rounding.
 _CONSTANT = 1e-6
 _DUST = 1e-8
@@ -82,7 +82,7 @@ class Moments:
         with_regressors = with_regressors - scatter @ multiples
 
         used = (np.arange(len(sums)) >= len(self._bases)) & (np.diag(scatter) > count * _CONSTANT**2)
-        used &= count >= _LEAST_FOR_CONTROLS
+        used &= count >= LEAST_FOR_CONTROLS
         size = np.sqrt(np.diag(scatter)[used])
         inverse = np.linalg.pinv(scatter[np.ix_(used, used)] / np.outer(size, size), 1e-8, True) / np.outer(size, size)
         slopes = inverse @ with_regressors[used]

@@ -5,12 +5,12 @@ import abc
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpy.typing import NDArray
 from scipy import special
 
 from gec_jax.model.marks.noise import uniform_pair
+from gec_jax.model.marks.normal import normal_score
 
 # Beyond this variance / mean², all but one mark in millions is as good as zero.
 MOST_RELATIVE_VARIANCE = 1e12
@@ -35,9 +35,17 @@ class MarkFamily(eqx.Module):
         self, key: PRNGKeyArray, mean: Float[Array, " items"], scale: Float[Array, " items"], nodes: int
     ) -> Float[Array, "nodes items"]:
         """Independent marks in km, reparameterised: gradients reach `mean` and `scale`."""
-        first, second = uniform_pair(key, (nodes, mean.shape[0]))
-        # XLA fuses `erfinv` into the series that follows at three times the cost of `ndtri`.
-        return self.from_noise(ndtri(first), second, mean[None, :], scale[None, :])
+        return self._draw(key, mean, scale, nodes, None)
+
+    def _sample_padded(self, key: PRNGKeyArray, mean: Array, scale: Array, nodes: int, real: int | None) -> Array:
+        """`sample`, where items past the first `real` change no other's marks, unless a family has its own."""
+        if type(self).sample is not MarkFamily.sample:
+            return self.sample(key, mean, scale, nodes)
+        return self._draw(key, mean, scale, nodes, real)
+
+    def _draw(self, key: PRNGKeyArray, mean: Array, scale: Array, nodes: int, real: int | None) -> Array:
+        first, second = uniform_pair(key, (nodes, mean.shape[0]), real)
+        return self.from_noise(normal_score(first), second, mean[None, :], scale[None, :])
 
     def quadrature(self, mean: ArrayLike, scale: ArrayLike) -> tuple[Float[Array, "*items points"], Array]:
         """Marks and weights with which `sum(weights * g(marks), axis=-1)` is E g(mark), for smooth g."""

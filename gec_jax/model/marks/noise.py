@@ -5,29 +5,24 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gec_jax.space.device import device
+_ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), 0x1BD11BDA
 
 
-def uniform_pair(key: PRNGKeyArray, shape: tuple[int, ...]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+def uniform_pair(
+    key: PRNGKeyArray, shape: tuple[int, ...], columns: int | None = None
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
     """Two independent arrays of uniforms in the open interval (0, 1).
 
     Threefry yields two words at a time and `jax.random.uniform` makes one number of them; using both halves
     the cost. An entry depends only on its flat position, so adding rows leaves the earlier ones unchanged.
+    With `columns`, any further ones are padding, which takes up no positions.
     """
-    size = math.prod(shape)
-    runs = -(-size // (device().noise_run or size or 1))
-    length = -(-size // max(runs, 1))
-
-    def run(first: Array) -> tuple[Array, Array]:
-        position = first + jnp.arange(length, dtype=jnp.uint32)
-        return uniform_pair_at(key, jnp.zeros_like(position), position)
-
-    halves = lax.map(run, jnp.arange(runs, dtype=jnp.uint32) * length) if runs > 1 else run(jnp.uint32(0))
-    first, second = (half.ravel()[:size].reshape(shape) for half in halves)
-    return first, second
+    flat = math.prod(shape[:-1]), math.prod(shape[-1:])
+    row, column = (lax.broadcasted_iota(jnp.uint32, flat, axis) for axis in range(2))
+    first, second = uniform_pair_at(key, jnp.zeros_like(row), row * (columns or flat[1]) + column)
+    return first.reshape(shape), second.reshape(shape)
 
 
 def uniform_pair_at(key: PRNGKeyArray, row: Array, column: Array) -> tuple[Array, Array]:
@@ -36,7 +31,7 @@ def uniform_pair_at(key: PRNGKeyArray, row: Array, column: Array) -> tuple[Array
     if secret.shape != (2,):
         secret = jax.random.bits(key, (2,), jnp.uint32)
     counters = jnp.broadcast_arrays(row.astype(jnp.uint32), column.astype(jnp.uint32))
-    first, second = threefry2x32_p.bind(secret[0], secret[1], *counters)
+    first, second = threefry(secret, *counters)
     return _as_uniform(first, secret), _as_uniform(second, secret)
 
 
@@ -45,6 +40,18 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]
     if jnp.result_type(float) == jnp.float64:
         return jax.random.uniform(key, shape)
     return _as_uniform(jax.random.bits(key, shape, jnp.uint32), jax.random.key_data(key))
+
+
+def threefry(secret: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """JAX's Threefry-2×32, written out. On a CPU its own is a loop that passes over memory at each of five trips."""
+    keys = secret[0], secret[1], secret[0] ^ secret[1] ^ jnp.uint32(_PARITY)
+    first, second = first + keys[0], second + keys[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[1 - group % 2]:
+            first = first + second
+            second = ((second << bits) | (second >> (32 - bits))) ^ first
+        first, second = first + keys[group % 3], second + (keys[(group + 1) % 3] + group)
+    return first, second
 
 
 def _as_uniform(word: Array, secret: Array) -> Array:
