@@ -1,6 +1,6 @@
 """Do random gamma marks beat fixed ones when conditions are not those that were tuned for?
 
-Policies are tuned once, for the best hit rate at one mean cache, and scored under each condition. A condition may change
+Policies are tuned once, for the best hit rate at one mean cache, and scored under each condition. That may change
 the mean cache too, so each GEC is held against HEC at the mean that GEC has there. Last, GEC is tuned anew.
 """
 

@@ -22,7 +22,8 @@ def plain_parameters(policy: Policy) -> Values:
         name: family_name(v) if isinstance(v, MarkFamily) else v for name, v in vars(policy).items() if v is not None
     }
     if isinstance(policy, AdaptiveGEC):
-        widths = dict.fromkeys(policy.item_parameters, np.shape(policy.p0)[-1]) | {"offsets": len(ADAPTED)}
+        items = np.atleast_2d(policy.p0).shape[1]
+        widths = {"offsets": len(ADAPTED), **dict.fromkeys(policy.item_parameters, items)}
         fields |= {name: np.atleast_2d(fields[name]) * np.ones((1, width)) for name, width in widths.items()}
     return {name: v if name in ("marks", "tiers", "evenly") else np.asarray(v, float)[()] for name, v in fields.items()}
 

@@ -1,7 +1,6 @@
 """`gec compare --report`: one page that stands alone."""
 
 import base64
-import dataclasses
 import io
 import logging
 import shlex
@@ -32,11 +31,11 @@ _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <link rel="icon" href="data:,"><title>Cache sizes</title><style>
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 52rem; margin: 0 auto;
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 58rem; margin: 0 auto;
   padding: 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.6rem } h2 { font-size: 1.15rem; margin-top: 2rem } ul { padding-left: 1.2rem }
 .answer { font-size: 1.15rem; background: #eef5fa; border-left: 4px solid #0072b2; padding: .8rem 1rem }
-.wide { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+.wide { overflow-x: auto } table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
 th, td { text-align: left; white-space: nowrap; padding: .3rem 1rem .3rem 0; border-bottom: 1px solid #ddd }
 img { max-width: 100%; height: auto } pre { white-space: pre-wrap; background: #f4f4f4; padding: .8rem }
 .small { font-size: .9rem; color: #555 }
@@ -88,7 +87,9 @@ def _coverage_map(request: Request[CompareSettings], comparison: Comparison) -> 
         [*AnySetup.table, *names.POLICIES[policy].options, "bundles", "seed", "truncation", "progress"]
     )
     try:
-        placement = place(dataclasses.replace(request, settings=PlaceSettings(policy=policy, capacity=slots, **given)))
+        placement = place(
+            Request(**vars(request) | {"settings": PlaceSettings(policy=policy, capacity=slots, **given)})
+        )
     except InputError as refusal:
         return [_element("p", f"There is no map. {refusal}")]
     size, hit = amount(placement.slots, 0, 0, placement.unit), with_error(placement.hit, placement.hit_se, 4)
@@ -115,10 +116,12 @@ def _scenario(request: Request[CompareSettings]) -> list[str]:
     users = "Users spread evenly" if request.users is None else f"{len(request.users):,} users"
     law = f"Zipf popularity {settings.zipf:g}" if settings.popularity is None else "the popularity given"
     sizes = "one size" if catalogue.sizes is None else f"{amount(catalogue.sizes.sum(), 0, 0, 'bytes')} in all"
+    users += " over the area that the sites cover" * (request.users is None and request.sites is not None)
+    radio = "measured links" if request.links else radio
     return [
         f"{nodes}{tiers}.",
-        f"Coverage: {'measured links' if request.links else radio}, {typical}range {request.range:.4g} km, outage {settings.outage:g}.",
-        f"{users}{'' if request.users or request.sites is None else ' over the area that the sites cover'}, under {settings.traffic} traffic.",
+        f"Coverage: {radio}, {typical}range {request.range:.4g} km, outage {settings.outage:g}.",
+        f"{users}, under {settings.traffic} traffic.",
         f"{len(catalogue):,} items of {sizes}, with {law}.",
     ]
 
@@ -157,4 +160,5 @@ def _image(axes: Axes, description: str) -> str:
     figure = axes.get_figure(root=True)
     assert figure is not None
     figure.savefig(png := io.BytesIO(), format="png", dpi=160)
-    return f'<img width="640" alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+    data = base64.b64encode(png.getvalue()).decode()
+    return f'<img width="640" alt="{escape(description)}" src="data:image/png;base64,{data}">'

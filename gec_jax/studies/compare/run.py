@@ -6,6 +6,8 @@ import logging
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from gec_jax.engine.simulator import Progress, Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.policies.adaptive import AdaptiveGEC
@@ -91,7 +93,7 @@ def _expect(simulator: Simulator, goal: Goal) -> None:
 
 def _ceiling(simulator: Simulator) -> Ceiling:
     hearing = Hearing(simulator, Purpose.SCORE, _COVERAGE_REALIZATIONS)
-    covered, se = map(float, hearing.mean(hearing.each((hearing.rooms > 0) * 1.0)))
+    covered, se = map(float, hearing.mean(hearing.each(np.sign(hearing.rooms))))
     return Ceiling(min(1.0, max(0.0, covered)), se, float(simulator.survey.popularity.sum()))
 
 

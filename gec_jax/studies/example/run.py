@@ -63,8 +63,10 @@ def _commands(folder: Path) -> list[str]:
     )
     demand = f"--popularity {path('requests.csv')}"
     return [
-        f"gec compare {network} {demand} --policies most-popular,independent,best-response --report {path('report.html')}",
-        f"gec place {network} {demand} --policy best-response --capacity 100MB --out {path('placement.csv')} --plot {path('map.png')}",
-        f"gec replay {network} --trace {path('requests.csv')} --policy multi-lru-one --capacity 100MB",
+        f"gec compare {network} {demand} --policies most-popular,independent,best-response "
+        f"--report {path('report.html')}",
+        f"gec place {network} {demand} --policy best-response --capacity 160MB "
+        f"--out {path('placement.csv')} --plot {path('map.png')}",
+        f"gec replay {network} --trace {path('requests.csv')} --policy multi-lru-one --capacity 160MB",
         f"gec stats --sites {path('sites.csv')} --plot {path('pattern.png')}",
     ]

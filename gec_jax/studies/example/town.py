@@ -45,9 +45,8 @@ def _sites(random: np.random.Generator, people: NDArray[np.int64]) -> str:
     for tier, (cells, metres, size) in tiers.items():
         for number, (row, column) in enumerate(cells.tolist(), 1):
             place = f"{_SOUTH + row * _CELL:.6f},{_WEST + column * _CELL:.6f}"
-            lines.append(
-                f"{tier[0].upper()}{number:02},{place},{tier},{round(metres * random.uniform(0.85, 1.15), -1):.0f},{size}"
-            )
+            reach = round(metres * random.uniform(0.85, 1.15), -1)
+            lines.append(f"{tier[0].upper()}{number:02},{place},{tier},{reach:.0f},{size}")
     return "\n".join([*lines, ""])
 
 

@@ -1,0 +1,98 @@
+"""The example town, the advice and the report."""
+
+import html
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+
+import pytest
+from click.testing import CliRunner
+
+import gec_jax
+from gec_jax.cli.main import main
+from gec_jax.studies.compare.result import Comparison, PolicySize
+
+HOSTILE = '<script>alert(1)</script>$x^{&amp;"'
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+
+
+def row(policy, slots, coordination):
+    return PolicySize(policy, slots, 0.7, 0.0, 1.0, 0.0, 1, True, coordination, None, 0.0, 0)
+
+
+def test_the_advice_names_the_least_for_each_kind_of_coordination():
+    rows = [row("a", 70, "none"), row("b", 40, "none"), row("c", None, "one exchange"), row("d", 20, "rounds")]
+    comparison = Comparison(0.7, 0.95, 20, 100, rows)
+    assert comparison.remarks()[-1] == comparison.to_dict()["advice"]
+    assert comparison.advice == (
+        "For hit rate 0.7, the least is 40 slots with no coordination (b, +100%) and 20 slots with rounds "
+        "(d, at the limit), against a limit of 20 slots."
+    )
+
+
+def test_a_target_out_of_reach_is_explained_and_the_offer_can_be_reached():
+    town = {"sites": [[0, 0]], "users": [[0, 0.5], [0, 0.6], [0.1, 0], [9, 9]], "popularity": [6, 2, 2], "items": 2}
+    comparison = gec_jax.compare(policies="most-popular", range=1, **town)
+    assert "75.0% of the users are covered and the catalogue holds 80.0% of the demand; 0.6 can" in comparison.advice
+    assert gec_jax.compare(policies="most-popular", range=1, hit=0.6, **town)["most-popular"].slots == 2
+
+
+def test_the_example_says_that_it_is_generated_and_overwrites_nothing(tmp_path):
+    first = gec_jax.example(tmp_path / "a town")
+    assert "generated" in repr(first) and gec_jax.example(tmp_path / "a town").commands == first.commands
+    for _, name, *flags in map(shlex.split, first.commands):
+        main.commands[name].make_context(name, flags)
+    (tmp_path / "a town" / "sites.csv").write_text("mine")
+    with pytest.raises(gec_jax.InputError, match=r"sites\.csv exists"):
+        gec_jax.example(tmp_path / "a town")
+    assert (tmp_path / "a town" / "sites.csv").read_text() == "mine"
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    tier = HOSTILE.replace('"', '""')
+    (folder / "<b>.csv").write_text(f'x_km,y_km,tier\n0,0,"{tier}"\n1,0,b\n0,1,b\n,,b\n')
+    scenario = {"sites": folder / "<b>.csv", "tier_column": "tier", "users": [[0.2, 0.2], [1, 0.5]], "items": 5}
+    comparison = gec_jax.compare(policies="most-popular", range=1, hit=0.5, report=folder / "r.html", **scenario)
+    return comparison, folder / "r.html"
+
+
+def test_the_report_stands_alone_and_keeps_text_as_text(report):
+    comparison, page = report[0], report[1].read_text("utf-8")
+    assert html.escape(comparison.advice) in page and html.escape(HOSTILE) in page
+    assert "<script" not in page and "<b>" not in page
+    assert [link for link in re.findall(r'(?:src|href)="([^"]*)', page) if not link.startswith("data:")] == []
+    for part in ("left out 1 of 4 rows", "3 sites over", "--tier-column tier", "With users given in Python", "Seed 0"):
+        assert part in page
+
+
+def test_the_command_in_a_report_gives_the_same_answer(tmp_path):
+    scenario = {"side": 20, "items": 5, "tier": {"a b": {"density": 0.2}}, "realizations": 4, "seed": 3}
+    comparison = gec_jax.compare(policies=["most-popular"], report=tmp_path / "r.html", **scenario)
+    command = html.unescape(re.search("<pre>(.*)</pre>", (tmp_path / "r.html").read_text("utf-8"))[1])
+    again = CliRunner().invoke(main, [*shlex.split(command)[1:], "--json"])
+    assert json.loads(again.stdout) == comparison.to_dict()
+
+
+@pytest.mark.full_size
+@pytest.mark.skipif(CHROMIUM is None, reason="Needs Chromium on the PATH.")
+@pytest.mark.parametrize("width", [360, 1200])
+def test_a_browser_shows_it_without_sideways_scrolling(report, width, tmp_path):
+    probe = """<script>function look(frame) {
+        const page = frame.contentDocument, seen = [...page.images].map(image => image.naturalWidth > 0);
+        const loaded = frame.contentWindow.performance.getEntriesByType("resource").length;
+        document.title = JSON.stringify([page.documentElement.scrollWidth, seen, loaded, page.scripts.length]);
+    }</script>"""
+    frame = f'<iframe width={width} onload="look(this)" srcdoc="{html.escape(report[1].read_text("utf-8"))}"></iframe>'
+    (tmp_path / "frame.html").write_text(f'<meta charset="utf-8">{probe}{frame}', "utf-8")
+    quiet = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update"
+    flags = [*quiet.split(), "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [CHROMIUM, "--headless", *flags, "--dump-dom", (tmp_path / "frame.html").as_uri()]
+    shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    scrolled, *rest = json.loads(re.search("<title>(.*?)</title>", shown)[1])
+    assert scrolled <= width and rest == [[True, True], 0, 0]
