@@ -2,4 +2,5 @@
 
 from gec_jax.cli.main import main
 
-main(prog_name="gec")
+if __name__ == "__main__":
+    main(prog_name="gec")

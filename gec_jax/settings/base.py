@@ -150,6 +150,7 @@ def takes(group: Callable[Arguments, Group]) -> Callable[[Callable[[Group], Retu
         lines = (f"{name}: {setting.describe()}" for name, setting in table.items())
         call.__doc__ = "\n    ".join([f"{inspect.getdoc(function)}\n\nArgs:", *lines])
         vars(call).update(__signature__=signature, settings=group)
+        del vars(call)["__wrapped__"]  # Documentation tools would show that function's signature.
         return call
 
     return decorate

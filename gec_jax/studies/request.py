@@ -19,7 +19,7 @@ from gec_jax.files.requests.popularity import read_popularity
 from gec_jax.files.text import printable
 from gec_jax.model.demand.catalogue import Catalogue, counted_catalogue, zipf_catalogue
 from gec_jax.model.traits import Mix
-from gec_jax.settings.base import Settings
+from gec_jax.settings.base import Settings, Values
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import Amount, File, Output
 from gec_jax.settings.policy import PolicyChoice
@@ -49,6 +49,11 @@ class Request(Generic[Asked]):
     mix: Mix | None = None
     links: ListedLinks | None = None
     start: Copies | None = None
+
+    def asking(self, settings: Checked) -> "Request[Checked]":
+        """The same files, for another question about the same scenario."""
+        fields: Values = vars(self) | {"settings": settings}
+        return Request(**fields)
 
     @property
     def range(self) -> float:

@@ -22,9 +22,9 @@ def plain_parameters(policy: Policy) -> Values:
         name: family_name(v) if isinstance(v, MarkFamily) else v for name, v in vars(policy).items() if v is not None
     }
     if isinstance(policy, AdaptiveGEC):
-        items = np.atleast_2d(policy.p0).shape[1]
-        widths = {"offsets": len(ADAPTED), **dict.fromkeys(policy.item_parameters, items)}
-        fields |= {name: np.atleast_2d(fields[name]) * np.ones((1, width)) for name, width in widths.items()}
+        ones = np.ones_like(np.atleast_2d(policy.p0)[:1])
+        fields |= {name: fields[name] * ones for name in policy.item_parameters}
+        fields["offsets"] = fields["offsets"] * np.ones((1, len(ADAPTED)))
     return {name: v if name in ("marks", "tiers", "evenly") else np.asarray(v, float)[()] for name, v in fields.items()}
 
 

@@ -87,9 +87,7 @@ def _coverage_map(request: Request[CompareSettings], comparison: Comparison) -> 
         [*AnySetup.table, *names.POLICIES[policy].options, "bundles", "seed", "truncation", "progress"]
     )
     try:
-        placement = place(
-            Request(**vars(request) | {"settings": PlaceSettings(policy=policy, capacity=slots, **given)})
-        )
+        placement = place(request.asking(PlaceSettings(policy=policy, capacity=slots, **given)))
     except InputError as refusal:
         return [_element("p", f"There is no map. {refusal}")]
     size, hit = amount(placement.slots, 0, 0, placement.unit), with_error(placement.hit, placement.hit_se, 4)
