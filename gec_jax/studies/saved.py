@@ -18,7 +18,7 @@ def restore_policy(saved: Saved) -> tuple[str, Policy]:
 
 def plain_parameters(policy: Policy) -> Values:
     """The policy's fields as names, floats and NumPy arrays."""
-    fields = {
+    fields: Values = {
         name: family_name(v) if isinstance(v, MarkFamily) else v for name, v in vars(policy).items() if v is not None
     }
     if isinstance(policy, AdaptiveGEC):
