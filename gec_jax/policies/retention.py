@@ -1,5 +1,6 @@
 """The GEC rule on given marks and weights."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,11 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 from gec_jax.model.network import Network
 from gec_jax.space.links import Links, fold_links, rows_at
 
-_SQUARINGS = 3
-# The factors of exp(−decay · gap / 2^_SQUARINGS) stay within float32 up to this decay × reach.
-_FACTORED_LIMIT = 100 * 2**_SQUARINGS
-
-
+# The factors of exp(−decay · gap / 2^squarings) stay within float32 up to this decay × reach, times 2^squarings.
+_FACTORED_LIMIT, _SQUARINGS = 125, (1, 4)
 # A length in km that stands in for zero as a divisor. Its inverse square still fits float32.
 _NEXT_TO_NOTHING = 1e-15
 
@@ -73,22 +71,23 @@ def retention_probability(
             marks, lambda own, other, distance: jnp.exp(decay * jnp.minimum(own + other - distance, 0)), links
         )
 
-    def factored() -> Array:
+    def factored(squarings: int) -> Array:
         # A root of f splits into a factor for each mark and one for the link, which takes the exponential
         # out of the inner loop. Squaring restores f.
-        rate = decay / 2**_SQUARINGS
+        rate = decay / 2**squarings
 
         def deletes(own: Array, other: Array, link: Array) -> Array:
             root = own * jnp.where(link < jnp.inf, link, 0) * other
             chance = jnp.where(root < 1, root, 1)
-            for _ in range(_SQUARINGS):
+            for _ in range(squarings):
                 chance = chance * chance
             return chance
 
         # A mark as long as the reach already conflicts with every neighbour.
         cap = reach + 1 / (rate * 100)
-        factors = links._replace(distance=jnp.exp(rate * (reach / 2 - links.distance)))
-        return product(jnp.exp(rate * (jnp.minimum(marks, cap) - reach / 4)), deletes, factors)
+        factors = links._replace(distance=jnp.exp(rate * (reach * (2 / 3) - links.distance)))
+        return product(jnp.exp(rate * (jnp.minimum(marks, cap) - reach / 3)), deletes, factors)
 
-    method = jnp.where(jnp.isinf(decay), 0, jnp.where(decay * reach > _FACTORED_LIMIT, 1, 2))
-    return lax.switch(method, (hard, direct, factored))
+    too_steep = sum((decay * reach > _FACTORED_LIMIT * 2**each).astype(jnp.int32) for each in _SQUARINGS)
+    methods = [*(functools.partial(factored, each) for each in _SQUARINGS), direct, hard]
+    return lax.switch(jnp.where(jnp.isinf(decay), len(methods) - 1, too_steep), methods)

@@ -9,9 +9,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gec_jax.space.bits import pack_bits, set_bits
 from gec_jax.space.links import Links, map_tiles, rows_at
+from gec_jax.space.ordering import stable_order
 from gec_jax.space.window import Window
 
-_POINTS_PER_TILE, _PAIRS_PER_TILE = 1024, 1 << 20
+_POINTS_PER_TILE, _PAIRS_PER_TILE = 4096, 1 << 21
 
 
 class Search(NamedTuple):
@@ -64,7 +65,7 @@ def find_links(
         x, y = point[:, 0], point[:, 1]
         squared = squared_distance(x[:, None], y[:, None], rows_at(table_x, cell), rows_at(table_y, cell))
         near = squared <= (rows_at(limit, cell) if limit.ndim else limit)
-        near &= active[:, None] & (rows_at(table, cell) != itself[:, None])
+        near &= active[:, None] & (points is not None or rows_at(table, cell) != itself[:, None])
         if choose is not None:
             near = choose(-itself[:, None], rows_at(table, cell), jnp.where(near, squared, jnp.inf))
         count, column = set_bits(pack_bits(near), search.slots)
@@ -92,7 +93,7 @@ def _cell_of(position: Float[Array, "points 2"], window: Window, cells: int) -> 
 def _candidates(cell: Int[Array, " nodes"], window: Window, search: Search) -> tuple[Array, Array]:
     """For each cell, the nodes in the 3 × 3 block around it, and how many those are."""
     cells = search.cells
-    order = jnp.argsort(cell).astype(jnp.int32)
+    order = stable_order(cell, (cells**2).bit_length())
     population = jnp.zeros(cells**2, jnp.int32).at[cell].add(1, mode="drop")
     first = jnp.cumsum(population) - population
     place = jnp.arange(search.candidates, dtype=jnp.int32)[None, :]

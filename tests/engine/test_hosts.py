@@ -10,7 +10,7 @@ from contextlib import ExitStack
 import pytest
 
 from gec_jax import InputError
-from gec_jax.cli.hosts import Membership, membership
+from gec_jax.cli.hosts import Membership, membership, own_gpus
 from gec_jax.engine import cores
 
 SCENARIO = ["--side", "20", "--items", "4", "--realizations", "22", "--json"]
@@ -121,6 +121,24 @@ def test_all_processes_refuse_together(gec, commands, message):
 def test_processes_join_only_when_asked(monkeypatch, variables, expected):
     monkeypatch.setattr(os, "environ", variables)
     assert membership() == expected
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ({}, None),
+        ({"CUDA_VISIBLE_DEVICES": "0", "SLURM_GPUS_PER_TASK": "1"}, [0]),
+        ({"CUDA_VISIBLE_DEVICES": "3"}, [0]),
+        ({"ROCR_VISIBLE_DEVICES": "0"}, [0]),
+        ({"CUDA_VISIBLE_DEVICES": "0,1,2,3"}, [3]),
+        ({"CUDA_VISIBLE_DEVICES": "6,7", "SLURM_GPUS_PER_TASK": "a100:2"}, [0, 1]),
+        ({"CUDA_VISIBLE_DEVICES": "0,1,2,3,4,5,6,7", "SLURM_TRES_PER_TASK": "cpu=4,gres/gpu:a100=2"}, [6, 7]),
+        ({"CUDA_VISIBLE_DEVICES": "0,1", "JAX_LOCAL_DEVICE_IDS": "0"}, None),
+    ],
+)
+def test_the_fourth_task_of_a_node_asks_for_gpus_that_it_can_see(monkeypatch, variables, expected):
+    monkeypatch.setattr(os, "environ", {**STEP, "SLURM_LOCALID": "3", **variables})
+    assert own_gpus() == expected
 
 
 @pytest.mark.parametrize(

@@ -10,19 +10,13 @@ from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
 import gec_jax
-from gec_jax.engine import devices, steps
-from gec_jax.engine.layout import Layout, Parts
-from gec_jax.engine.measures import Score
-from gec_jax.engine.scenarios.base import Needs
+from gec_jax.engine import steps
+from gec_jax.engine.layout import Layout
 from gec_jax.engine.scenarios.random import RandomScenario
-from gec_jax.policies import GEC, HEC
 from gec_jax.space.cells import Search, find_links
-from gec_jax.space.device import ACCELERATOR, CPU
+from gec_jax.space.device import CPU
 from gec_jax.space.site_links import site_links
 from gec_jax.space.window import Window
-from gec_jax.studies.build import build_simulator
-from gec_jax.studies.request import prepare
-from gec_jax.studies.simulate.settings import SimulateSettings
 
 ROWS = 96
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
@@ -83,19 +77,3 @@ def test_a_full_buffer_raises_in_the_users_own_code(monkeypatch):
     monkeypatch.setattr(RandomScenario, "_crowd", lambda self, mean, radius, most: 1)
     with pytest.raises(RuntimeError, match="headroom"):
         jax.block_until_ready(gec_jax.sampler(side=30, items=12).sample(jax.random.key(0)))
-
-
-@pytest.mark.parametrize("policy", [GEC(1.2), HEC(3.0)])
-@pytest.mark.parametrize("scenario", [{"traffic": "rural", "tilt": "zipf"}, {"sites": scattered(0, 50)}])
-def test_the_accelerator_path_lowers_for_cuda(act_as, policy, scenario):
-    act_as(ACCELERATOR)
-    simulator = build_simulator(prepare(SimulateSettings(**{"policy": policy, **scenario})))
-    layout, offer = simulator.streams.layout(Needs(8.0)), simulator.offer(simulator.planner.given(policy))
-    shared = devices.replicate((layout, policy, Score(None, None, {}, False), steps.Shared(Parts(), offer, 8.0)))
-
-    def chunk(numbers):
-        return steps.all_in_one(shared, (steps.derive_keys(np.zeros(2, np.uint32), numbers), None))
-
-    exported = jax.export.export(jax.jit(chunk), platforms=["cuda"])(np.arange(4, dtype=np.uint32))
-    assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()

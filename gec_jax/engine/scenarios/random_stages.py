@@ -5,6 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from gec_jax.engine.layout import Audience, Needed, Neighbours, Nodes, Stage
@@ -15,6 +16,7 @@ from gec_jax.model.nodes.base import NodeProcess
 from gec_jax.model.traits import Traits
 from gec_jax.space.cells import Search, find_links
 from gec_jax.space.links import Links, fold_links, rows_at
+from gec_jax.space.ordering import stable_order
 from gec_jax.space.window import Window
 
 _NODE_KEY, _TRAFFIC_KEY = 0, 1
@@ -72,7 +74,9 @@ class RandomNodes(Stage):
         strip = jnp.floor(position[:, 1] * jnp.sqrt(self.process.density) / _STRIP_SPACINGS)
         # A tier's nodes stay together too, so that a tile can be skipped for the rule of another.
         strip += 0 if tier is None else tier.astype(strip.dtype) * (strip.max() + 1)
-        order = jnp.argsort(jnp.where(present, strip + position[:, 0] / self.window.side, jnp.inf))
+        along = jnp.where(present, strip + position[:, 0] / self.window.side, jnp.inf)
+        # Floats of one sign are in the order of their bits.
+        order = stable_order(lax.bitcast_convert_type(along.astype(jnp.float32), jnp.int32))
         traits = None if tier is None else jax.tree.map(lambda values: rows_at(values, tier[order]), self.tiers)
         return Nodes(position[order], present, present & self.window.scores(position[order]), traits), {"nodes": count}
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from gec_jax.model.marks.base import MarkFamily, safe_sqrt
-from gec_jax.model.marks.series import chebyshev_series
+from gec_jax.model.marks.series import as_tree, tree_sum
 
 _MAX_SCORE = 6.5
 _SCORE_TERMS = 32
@@ -56,8 +56,10 @@ def _standard_log_quantile_jvp(primals: tuple[Array, Array], tangents: tuple[Arr
 
 def _series(coefficients: NDArray, score: Array, spread: Array) -> Array:
     """Summed first over the spread (once for each item) and then over the score."""
-    table = jnp.asarray(coefficients, spread.dtype).reshape(*coefficients.shape, *(1,) * spread.ndim)
-    return chebyshev_series(chebyshev_series(table, 2 * spread[None] - 1), score)
+    table = jnp.asarray(
+        as_tree(as_tree(coefficients).T).T.reshape(coefficients.shape + (1,) * spread.ndim), spread.dtype
+    )
+    return tree_sum(tree_sum(table, 2 * spread[None] - 1), score)
 
 
 @functools.cache

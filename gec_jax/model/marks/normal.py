@@ -1,4 +1,4 @@
-"""The normal quantile in float32, at a third of the cost of `ndtri`."""
+"""The normal quantile in float32, in fewer steps than `ndtri`."""
 
 import functools
 
@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 from scipy import special
 
-from gec_jax.model.marks.series import chebyshev_series
+from gec_jax.model.marks.series import as_tree, tree_sum
 
 # Φ⁻¹(u) / (2u − 1) is a smooth function of √(_SHIFT − ln 4u(1 − u)). This span reaches down to u = 3e-12.
 _SHIFT, _LOW, _HIGH, _TERMS = 1.0, 1.0, 5.125, 18
@@ -22,7 +22,7 @@ def normal_score(uniform: Array) -> Array:
         return ndtri(uniform)
     depth = jnp.minimum(jnp.sqrt(_SHIFT - jnp.log(4 * uniform * (1 - uniform))), _HIGH)
     across = depth * (2 / (_HIGH - _LOW)) - (_HIGH + _LOW) / (_HIGH - _LOW)
-    return (2 * uniform - 1) * chebyshev_series(jnp.asarray(_coefficients(), uniform.dtype), across)
+    return (2 * uniform - 1) * tree_sum(jnp.asarray(_coefficients(), uniform.dtype), across)
 
 
 @functools.cache
@@ -32,4 +32,4 @@ def _coefficients() -> NDArray[np.float64]:
         centred = np.sqrt(1 - product)
         return -special.ndtri(product / 2 / (1 + centred)) / centred
 
-    return chebyshev.chebinterpolate(ratio, _TERMS - 1)
+    return as_tree(chebyshev.chebinterpolate(ratio, _TERMS - 1))

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy import optimize, special
 
 from gec_jax.model.marks.base import MOST_RELATIVE_VARIANCE, MarkFamily, relative_variance, safe_sqrt
-from gec_jax.model.marks.series import chebyshev_series
+from gec_jax.model.marks.series import as_tree, tree_sum
 
 _MOST_SPREAD = float(np.sqrt(np.log1p(MOST_RELATIVE_VARIANCE)))
 _TERMS = 32
@@ -27,8 +27,8 @@ class Weibull(MarkFamily):
 
     def from_noise(self, normal: Array, uniform: Array, mean: Array, scale: Array) -> Array:
         spread = safe_sqrt(jnp.log1p(relative_variance(mean, scale)))
-        series = jnp.asarray(_power_per_spread().coef, spread.dtype)
-        power = spread * chebyshev_series(series, 2 * spread / _MOST_SPREAD - 1)
+        series = jnp.asarray(as_tree(_power_per_spread().coef), spread.dtype)
+        power = spread * tree_sum(series, 2 * spread / _MOST_SPREAD - 1)
         return mean * jnp.exp(power * jnp.log(-jnp.log(uniform)) - jnp.where(power > 0, gammaln(1 + power), 0))
 
     def exceeded_with(self, probability: NDArray, mean: NDArray, scale: NDArray) -> NDArray:

@@ -1,0 +1,175 @@
+"""The paths that an accelerator takes, run on a CPU against the CPU's own, under strict dtype promotion."""
+
+import counting
+import jax
+import jax.export
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gec_jax
+from gec_jax import InputError
+from gec_jax.engine import devices, steps
+from gec_jax.engine.bank import Bank
+from gec_jax.policies.choice import cut_off
+from gec_jax.settings import names
+from gec_jax.space.bits import pack_bits, set_bits
+from gec_jax.space.device import ACCELERATOR, CPU, acting_as
+from gec_jax.space.lockstep import sum_by_group
+from gec_jax.space.ordering import stable_order
+
+TINY = {"side": 20, "items": 8, "zipf": 0.8, "realizations": 4}
+HEC = {**TINY, "policy": "hec", "radius": 3}
+SITES = np.random.default_rng(0).random((40, 2)) * 20
+TIERS = ["macro:density=0.03,range=5,size=2", "pico:density=0.1,range=2"]
+# Every policy, process and radio comes up once.
+RUNS = {
+    "gec": {"mark_mean": 1.2},
+    "best-response": {"capacity": 2},
+    "most-popular": {"capacity": 2, "nodes": "ginibre"},
+    "independent": {"capacity": 2, "nodes": "binomial", "radio": "sinr", "threshold": -3},
+    "bernoulli": {"capacity": 2, "nodes": "thomas", "traffic": "rural", "tilt": "zipf"},
+    "matern1": {"radius": 2, "nodes": "lattice", "radio": "snr", "hops": 2},
+    "hec": {"radius": 3, "nodes": "matern-cluster", "cut_to": 3},
+    "capped-gec": {"capacity": 2, "tier": TIERS},
+    "annealed": {"capacity": 2, "rounds": 2},
+    "pipage": {"capacity": 2, "side": None, "sites": SITES, "outage": 0.2},
+}
+# Rounding may tip a choice between two items of nearly equal gain, and the rest of that placement with it.
+FITTED = {"best-response", "annealed", "pipage"}
+
+
+def on_both(work):
+    """What it gives on the CPU's paths and on the accelerator's, and the programs that the latter ran."""
+    with jax.numpy_dtype_promotion("strict"):
+        expected = work()
+        with acting_as(ACCELERATOR), counting.recording() as calls:
+            found = work()
+            return expected, found, {call.program.function: (call, call.traced()) for call in calls}.values()
+
+
+def test_the_runs_leave_nothing_out():
+    assert set(RUNS) >= set(names.POLICIES)
+    assert {run.get("nodes", "poisson") for run in RUNS.values()} == set(names.PROCESSES)
+
+
+@pytest.mark.parametrize(
+    "policy", [pytest.param(name, marks=[] if name == "best-response" else [pytest.mark.full_size]) for name in RUNS]
+)
+def test_a_simulation_agrees_repeats_exactly_and_lowers_for_cuda(policy):
+    run = {name: value for name, value in (TINY | RUNS[policy]).items() if value is not None}
+    expected, found, programs = on_both(lambda: gec_jax.simulate(policy, **run))
+    tolerance = expected.hit_se + 1e-3 if policy in FITTED else 1e-5
+    assert (found.hit, found.cache_mean) == pytest.approx((expected.hit, expected.cache_mean), abs=tolerance)
+    for call, traced in programs:
+        assert call.realizations <= 16
+        for equation in counting.equations(traced.jaxpr):
+            if equation.primitive.name == "scatter-add" and not equation.params["unique_indices"]:
+                # Nodes that move at once share no user, so no two of their floats meet.
+                assert policy == "pipage" or jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer)
+        function = jax.jit(jax.extend.core.jaxpr_as_fun(traced))
+        exported = jax.export.export(function, platforms=["cuda"])(*jax.device_get(jax.tree.leaves(call[1:])))
+        assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.full_size
+def test_the_other_commands_agree(tmp_path):
+    scenario, study = {name: TINY[name] for name in ("side", "items", "zipf")}, tmp_path / "study.toml"
+    study.write_text('policy = "hec"\nradius = [2.9, 3]')
+    folders = iter(["first", "second"])
+
+    def commands():
+        comparison = gec_jax.compare(**TINY, policies=["hec"], hit=0.5)
+        return [
+            comparison.policies[0].slots,
+            comparison.policies[0].hit,
+            gec_jax.place("hec", radius=3, **scenario).to_dict()["hit"],
+            *gec_jax.stats(**HEC, r=[2, 4]).k,
+            *gec_jax.sweep(study, out=tmp_path / next(folders), **TINY)["hit"],
+        ]
+
+    expected, found, _ = on_both(commands)
+    assert found == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.full_size
+def test_tuning_agrees_when_a_batch_does_not_fit_at_once(monkeypatch):
+    monkeypatch.setattr(devices, "_least_memory", lambda: 4)
+    expected, found, programs = on_both(lambda: gec_jax.tune(**TINY, capacity=2, steps=3, batch=2))
+    assert found.hit == pytest.approx(expected.hit, abs=2e-3)
+    assert "gradients_in_turn" in {call.program.function.__name__ for call, _ in programs}
+
+
+@pytest.mark.parametrize("kind", [CPU, ACCELERATOR], ids=["cpu", "accelerator"])
+def test_both_forms_of_each_step_match_numpy(kind, monkeypatch):
+    monkeypatch.setattr("gec_jax.space.device._replacements", [kind])
+    random = np.random.default_rng(0)
+    flags = random.random((9, 150)) < np.linspace(0, 1, 9)[:, None] ** 3
+    count, places = jax.jit(lambda flags: set_bits(pack_bits(flags), 70))(flags)
+    for row, found in enumerate(np.asarray(places)):
+        assert count[row] == flags[row].sum()
+        np.testing.assert_array_equal(found[: count[row]], np.flatnonzero(flags[row])[:70])
+    keys = random.choice(random.integers(0, 2**31, 300, np.int32), 5000)
+    np.testing.assert_array_equal(jax.jit(lambda keys: stable_order(keys))(keys), np.argsort(keys, kind="stable"))
+    assert jax.jit(lambda keys: sum_by_group(keys % 7, keys % 3, 3))(keys).tolist() == list(
+        np.bincount(keys % 3, keys % 7)
+    )
+    score, slots = random.integers(0, 6, (12, 10)).astype(np.float32), np.arange(12)
+    expected = np.pad(-np.sort(-score), ((0, 0), (0, 2)))[slots, slots]
+    np.testing.assert_array_equal(jax.jit(lambda *inputs: cut_off(*inputs))(score, slots), expected)
+
+
+class TestMemory:
+    @pytest.fixture(scope="class", autouse=True)
+    def expected(self):
+        figures = gec_jax.simulate(**HEC | {"realizations": 6}).to_dict()
+        with acting_as(ACCELERATOR):
+            yield pytest.approx(figures, abs=1e-5)
+
+    def widths(self, expected):
+        with counting.recording() as calls:
+            assert gec_jax.simulate(**HEC | {"realizations": 6}).to_dict() == expected
+        return [call for call in calls if call.program.function is steps.measure_placement], calls
+
+    def test_no_more_are_drawn_than_were_asked_for(self, expected):
+        assert [call.realizations for call in self.widths(expected)[0]] == [6]
+
+    def test_no_program_runs_that_needs_more_than_a_chunk_may_take(self, expected, monkeypatch):
+        allowed = max(call.program.bytes_needed(*call[1:]) for call in self.widths(expected)[1]) // 2
+        monkeypatch.setattr(devices, "chunk_bytes", lambda: allowed)
+        monkeypatch.setattr(devices, "realizations_per_device", lambda guess: 64)
+        measured, calls = self.widths(expected)
+        assert sum(call.realizations for call in measured) == 6 > measured[0].realizations
+        assert all(0 < call.program.bytes_needed(*call[1:]) <= allowed for call in calls)
+
+    def test_running_out_of_memory_loses_nothing(self, expected, monkeypatch):
+        fetch = devices.fetch
+
+        def fetch_few(tree, most=2):
+            if len(jax.tree.leaves(tree)[0]) > most:
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1 bytes.")
+            return fetch(tree)
+
+        monkeypatch.setattr(devices, "fetch", fetch_few)
+        assert [call.realizations for call in self.widths(expected)[0]] == [6, 2, 2, 2]
+        monkeypatch.setattr(devices, "fetch", lambda tree: fetch_few(tree, 0))
+        with pytest.raises(InputError, match="one realization at a time does not fit"):
+            gec_jax.simulate(**HEC | {"realizations": 2})
+
+
+def test_a_part_too_large_for_the_bank_evicts_no_other():
+    bank, small = Bank(100), (np.zeros(10), {})
+    bank.get("small", lambda: small)
+    bank.get("large", lambda: (np.zeros(20), {}))
+    assert bank.get("small", lambda: None) is small
+
+
+def test_the_count_of_trips_is_that_of_plain_loops():
+    def loops(limit):
+        def three(state):
+            return jax.lax.fori_loop(0, 3, lambda _, inner: inner + 1, state)
+
+        return jax.lax.while_loop(lambda state: state < limit, three, 0 * limit)
+
+    (result,), (trips, _) = counting._run(jax.make_jaxpr(jax.vmap(loops))(jnp.array([3, 12])), [jnp.array([3, 12])])
+    assert (result.tolist(), trips) == ([3, 12], 4 + 4 * 3)

@@ -1,0 +1,180 @@
+"""Rounding, rare events, and settings of JAX, Optax and the machine that are not the usual ones."""
+
+import errno
+import logging
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.extend.random import threefry2x32_p
+from scipy import special, stats
+
+import gec_jax
+from gec_jax import InputError
+from gec_jax.cli import environment
+from gec_jax.model.marks import noise
+from gec_jax.model.marks.normal import normal_score
+from gec_jax.model.nodes.base import poisson_count
+from gec_jax.studies.stats import patterns
+from gec_jax.studies.stats.pairs import Rectangle
+
+GRID = 0.3 * np.stack(np.meshgrid(np.arange(20), np.arange(20)), axis=-1).reshape(-1, 2)
+LATTICE = {"nodes": "lattice", "jitter": 0, "density": 1 / 0.3**2, "side": 6}
+TUNE = {"side": 40, "items": 12, "zipf": 0.8, "realizations": 64, "batch": 4, "capacity": 3}
+
+
+@pytest.mark.parametrize("corner", [0.0, 5432.1])
+def test_a_grid_has_its_pairs_at_exactly_its_spacing(corner):
+    window, r = Rectangle(*[corner - 0.15, corner + 5.85] * 2), [0.3 - 1e-8, 0.3, 0.3 * np.sqrt(2)]
+    # Each of the four steps has 19 × 20 pairs, of translation weight 20 / 19, and so for the diagonals.
+    assert patterns.ripley_k(GRID + corner, window, r) == pytest.approx(np.array([0, 4, 8]) * 36 / 399)
+    assert patterns.nearest_neighbour(GRID + corner, window, r).tolist() == [0, 1, 1]
+
+
+def test_a_drawn_lattice_has_them_too():
+    result = gec_jax.stats(**LATTICE, r=[0.299, 0.3], realizations=4)
+    assert result.g.tolist() == [0, 1]
+    assert result.k == pytest.approx([0, 0.36], rel=3e-3)
+
+
+@pytest.mark.parametrize("nodes", [LATTICE, {"sites": GRID}], ids=["lattice", "sites"])
+def test_neighbours_at_exactly_the_radius_exclude_each_other(nodes):
+    run = {**nodes, "radius": 0.3, "range": 0.3, "realizations": 16}
+    assert gec_jax.simulate("matern1", **run).cache_max == 0
+    hec = gec_jax.simulate("hec", **run)
+    # One of a node and its four neighbours, of which those on the rim of the sites have only three or two.
+    expected = 20 if nodes is LATTICE else 100 * (18**2 / 5 + 72 / 4 + 4 / 3) / 400
+    assert hec.cache_mean == pytest.approx(expected, abs=4 * hec.cache_mean_se)
+
+
+def test_the_cipher_is_that_of_jax():
+    secret, *counters = (jax.random.bits(jax.random.key(n), (size,), jnp.uint32) for n, size in enumerate((2, 99, 99)))
+    np.testing.assert_array_equal(jax.jit(noise.threefry)(secret, *counters), threefry2x32_p.bind(*secret, *counters))
+
+
+def test_padding_moves_no_random_number():
+    plain, padded = (noise.uniform_pair(jax.random.key(0), *each) for each in ([(3, 5)], [(4, 8), 5]))
+    np.testing.assert_array_equal(plain, np.array(padded)[:, :3, :5])
+
+
+@pytest.mark.parametrize("chance", [1e-10, 1e-8, 3e-7])
+def test_a_rare_event_has_its_own_chance(chance):
+    """Every word that could give so small a uniform, under many keys."""
+    secrets = jax.random.bits(jax.random.key(0), (4096, 2), jnp.uint32)
+    uniforms = jax.vmap(noise._as_uniform, (None, 0))(jnp.arange(2048, dtype=jnp.uint32), secrets)
+    each = np.sum(np.asarray(uniforms) < chance, axis=1) / 2**32
+    assert each.mean() == pytest.approx(chance, abs=4 * stats.sem(each))
+
+
+@pytest.mark.full_size
+def test_a_hundredth_of_a_slot_is_spread_over_a_million_items():
+    run = {"items": 10**6, "zipf": 0, "capacity": 0.01, "side": 20, "realizations": 8, "bundles": "none"}
+    result = gec_jax.simulate("bernoulli", **run)
+    assert result.cache_mean == pytest.approx(0.01, abs=4 * np.sqrt(0.01 / (8 * result.nodes)))
+
+
+def test_normal_scores_are_right_in_both_tails():
+    uniform = np.append(np.geomspace(1e-11, 0.5, 999), 1 - np.geomspace(1e-7, 0.5, 999)).astype(np.float32)
+    np.testing.assert_allclose(jax.jit(normal_score)(uniform), special.ndtri(uniform.astype(float)), atol=2e-6)
+
+
+def test_counts_are_poisson_at_any_mean():
+    draw, keys = jax.jit(jax.vmap(poisson_count, (0, None))), jax.random.split(jax.random.key(0), 100_000)
+    for mean in (3.5, 2047.0, 2049.5, 2e6, 1e9):
+        counts = np.asarray(draw(keys, mean), float) - mean
+        assert abs(counts.mean()) < 4 * stats.sem(counts)
+        assert np.mean(counts**2) == pytest.approx(mean, abs=4 * stats.sem(counts**2))
+    quantiles = stats.poisson.ppf(special.ndtr(np.asarray(jax.vmap(jax.random.normal)(keys[:9999]), float)), 2049.5)
+    assert np.count_nonzero(draw(keys, 2049.5)[:9999] != quantiles) <= 2
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_sweep_goes_on_where_there_are_no_locks(tmp_path, monkeypatch, caplog, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    (tmp_path / "study.toml").write_text('policy = "most-popular"\ncapacity = 1\nside = 20\nrealizations = 2')
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / ".lock").write_text("left by a run that was killed")
+    with caplog.at_level(logging.WARNING, "gec_jax"):
+        assert gec_jax.sweep(tmp_path / "study.toml", out=tmp_path / "out").computed == 1
+    assert "without locks" in caplog.text
+
+
+def test_a_damaged_compilation_is_replaced(tmp_path):
+    code = """if True:
+        from gec_jax.cli.environment import configure_jax
+        configure_jax()
+        import jax
+        print(jax.jit(lambda x: x + 1)(1))
+    """
+    variables = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+
+    def run():
+        done = subprocess.run([sys.executable, "-c", code], env=os.environ | variables, capture_output=True, text=True)
+        assert (done.stdout, "Error reading" in done.stderr) == ("2\n", False)
+
+    run()
+    (entry,) = tmp_path.glob("*-cache")
+    entry.write_bytes(half := entry.read_bytes()[: entry.stat().st_size // 2])
+    run()
+    assert len(entry.read_bytes()) > 1.5 * len(half)
+
+
+def test_the_oldest_compilations_give_way(tmp_path, monkeypatch):
+    monkeypatch.setattr(environment, "_CACHE_BYTES", 25)
+    for age, name in enumerate(["new-cache", "middle-cache", "old-cache", "notes"]):
+        (tmp_path / name).write_bytes(bytes(10))
+        os.utime(tmp_path / name, (1000 - age, 1000 - age))
+    environment._trim(tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "middle-cache", "notes"}
+
+
+def after_steps(optimizer, steps):
+    from gec_jax.studies.build import build_simulator
+    from gec_jax.studies.request import prepare
+    from gec_jax.studies.tune.settings import TuneSettings
+    from gec_jax.tuning.batches import Query
+    from gec_jax.tuning.descent import Target
+    from gec_jax.tuning.tuner import Tuner
+    from gec_jax.tuning.updates import Updates, check_optimizer
+
+    check_optimizer(optimizer)
+    tuner = Tuner(build_simulator(prepare(TuneSettings(**TUNE))), "gec", Target(capacity=3), batch=4, quantile=0.95)
+    point = start = tuner.descent.best()
+    updates, batch = Updates(optimizer, point, steps), tuner.batches.draw(0, 4.0)
+    for step in range(steps):
+        gradient = jax.tree.map(np.ones_like, point)
+        point = updates.apply(step, Query(point, np.ones(2), 1.0), gradient, 0.0, tuner.batches, batch)
+    return np.concatenate([np.ravel(point[name] - start[name]) for name in start])
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "moved"),
+    [(optax.MultiSteps(optax.sgd(0.1), 2), -0.2), (optax.lookahead(optax.sgd(0.1), 2, 0.25), -0.1)],
+    ids=["MultiSteps", "lookahead"],
+)
+def test_wrapped_optimisers_take_their_own_steps(optimizer, moved):
+    assert after_steps(optimizer, 4) == pytest.approx(moved, abs=1e-5)
+
+
+@pytest.mark.full_size
+def test_sophia_measures_the_curvature():
+    moved = after_steps(optax.contrib.sophia(0.1, weight_decay=0, clip_threshold=1.0), 1)
+    assert np.all((moved >= -0.1001) & (moved < 0))
+
+
+def test_an_optimiser_that_cannot_work_is_named():
+    with pytest.raises(InputError, match="lookahead must be outermost"):
+        after_steps(optax.chain(optax.clip(1), optax.lookahead(optax.sgd(0.1), 2, 0.5)), 1)
+
+
+def test_the_older_random_numbers_are_refused_by_name():
+    with jax.threefry_partitionable(False), pytest.raises(InputError, match="jax_threefry_partitionable"):
+        gec_jax.simulate("most-popular", capacity=1)
