@@ -1,9 +1,13 @@
-"""Speed and memory on whatever device JAX finds, as ratios within one run. Compilation is left out.
+"""Speed and memory on whatever device JAX finds, as Markdown. Times are ratios within one run.
 
-python experiments/benchmark.py [speed] [floor] [gradient] [growth]
+python experiments/benchmark.py [growth] [speed] [floor] [gradient] [counts] [agreement]
+python experiments/benchmark.py compare REVISION [CASE ...]
+
+Only `compare` includes the time of compiling, and it runs only when it is named.
 """
 
 import multiprocessing
+import os
 import resource
 import statistics
 import sys
@@ -12,52 +16,72 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import cold_runs
+import counting
 import jax
 import jax.numpy as jnp
+import numpy as np
 from baseline import Case, simulate
+from rich import box
 from rich.console import Console
 from rich.table import Table
 
 import gec_jax
 from gec_jax.model.marks.noise import uniform_pair
 from gec_jax.policies import GEC
+from gec_jax.space.device import ACCELERATOR, acting_as
 
 CASES = {
     "default, mark mean 1.2": Case(),
     "range 10, mark mean 5.2": Case(mark_mean=5.2, range=10.0),
     "density 0.4, side 50": Case(density=0.4, side=50.0),
+    "Zipf 1.2": Case(zipf=1.2),
     "500 items": Case(items=500),
     "mark scale 0.1": Case(mark_scale=0.1),
     "decay 1": Case(decay=1.0),
+    "decay 100": Case(decay=100.0),
 }
 # Side in km, items and realizations.
 GROWTH = [(100.0, 100, 512), (100.0, 100, 5120), (316.2, 100, 64), (1000.0, 100, 8), (100.0, 1000, 64)]
+RUNS: dict[str, dict[str, Any]] = {
+    "gec": {"policy": "gec", "mark_mean": 1.2},
+    "best-response": {"policy": "best-response", "capacity": 30},
+    "Ginibre nodes": {"policy": "most-popular", "capacity": 30, "nodes": "ginibre"},
+    "hec, snr": {"policy": "hec", "radius": 3, "radio": "snr"},
+    "capped-gec, clusters": {"policy": "capped-gec", "capacity": 30, "nodes": "thomas"},
+    "independent, sinr": {"policy": "independent", "capacity": 30, "radio": "sinr", "threshold": -3, "side": 40},
+    "pipage": {"policy": "pipage", "capacity": 30, "side": 40},
+}
+COUNTED, COUNTED_AT_ONCE = list(RUNS)[:3], 16
 
 
-def timed(work: Callable[[], Any], repeats: int = 2) -> tuple[float, Any]:
-    """The best time of some repeats, after one call that compiles, and the result."""
-    result, seconds = jax.block_until_ready(work()), []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        jax.block_until_ready(work())
-        seconds.append(time.perf_counter() - start)
-    return min(seconds), result
+def clocked(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(work(*arguments))
+    return time.perf_counter() - start, result
+
+
+def timed(work: Callable[[], Any], repeats: int = 2) -> float:
+    """The best time of some repeats, after one call that compiles."""
+    return min([clocked(work)[0] for _ in range(repeats + 1)][1:])
 
 
 def product(case: Case, realizations: int) -> tuple[float, float]:
-    result = gec_jax.simulate("gec", **case._asdict(), realizations=realizations)
+    result = gec_jax.simulate("gec", **case._asdict(), realizations=realizations, bundles="none")
     return result.hit, result.hit_se
 
 
 def speed() -> Table:
+    """The two take turns, so that a machine whose speed drifts slows both alike."""
     table = Table("case", "hit rate", "baseline's", "a second", "baseline's", "ratio", "to the same error")
     for name, case in CASES.items():
-        seconds, (hit, se) = timed(lambda case=case: product(case, 256))
-        base_seconds, (base_hit, base_se) = timed(lambda case=case: simulate(case, 256), repeats=1)
-        ratio = base_seconds / seconds
+        product(case, 256), simulate(case, 2)
+        turns = [(clocked(product, case, 256), clocked(simulate, case, 64)) for _ in range(3)]
+        (_, (hit, se)), (_, (base_hit, base_se)) = turns[0]
+        rate, base_rate = (statistics.median(n / turn[side][0] for turn in turns) for side, n in enumerate((256, 64)))
+        ratio, variances = rate / base_rate, 64 * base_se**2 / (256 * se**2)
         hits = f"{hit:.4f} ± {se:.4f}", f"{base_hit:.4f} ± {base_se:.4f}"
-        rates = f"{256 / seconds:.0f}", f"{256 / base_seconds:.0f}"
-        table.add_row(name, *hits, *rates, f"{ratio:.1f}", f"{ratio * (base_se / se) ** 2:.1f}")
+        table.add_row(name, *hits, f"{rate:.0f}", f"{base_rate:.0f}", f"{ratio:.1f}", f"{ratio * variances:.0f}")
     return table
 
 
@@ -65,8 +89,8 @@ def floor() -> Table:
     """GEC needs four uniforms for each node and item: two for the mark, a weight and a coin."""
     keys = jax.random.split(jax.random.key(0), (jax.local_device_count(), 256))
     draw = jax.pmap(lambda keys: jax.lax.map(lambda key: sum(uniform_pair(key, (2000, 100))).sum(), keys))
-    seconds = timed(lambda: draw(keys))[0] / keys.size
-    whole = timed(lambda: product(Case(), 256))[0] / 256
+    seconds = timed(lambda: draw(keys)) / keys.size
+    whole = timed(lambda: product(Case(), 256)) / 256
     table = Table("random numbers, ms", "whole realization, ms", "ratio")
     table.add_row(f"{1e3 * seconds:.2f}", f"{1e3 * whole:.2f}", f"{whole / seconds:.1f}")
     return table
@@ -81,7 +105,7 @@ def gradient() -> Table:
         return gec_jax.tuning.expected_hit_rate(stored, drawn.users)
 
     forward, both = (
-        timed(lambda step=step: step(policy, drawn), repeats=10)[0]
+        timed(lambda step=step: step(policy, drawn), repeats=10)
         for step in (jax.jit(smoothed_hit), jax.jit(jax.value_and_grad(smoothed_hit)))
     )
     table = Table("smoothed forward pass, ms", "with its gradient, ms", "ratio")
@@ -117,14 +141,64 @@ def growth() -> Table:
     return table
 
 
-if __name__ == "__main__":
+def counts() -> Table:
+    """On an accelerator's paths, whatever the device. Each trip of a loop launches at least one kernel there."""
+    table = Table("case", f"loop trips for {COUNTED_AT_ONCE} at once", "MB moved, each", "peak MB, each")
+    with acting_as(ACCELERATOR._replace(chunk=COUNTED_AT_ONCE)):
+        for name in COUNTED:
+            found = counting.count(**RUNS[name], realizations=COUNTED_AT_ONCE)
+            table.add_row(name, f"{found.trips:,}", f"{found.moved / 1e6:,.0f}", f"{found.peak / 1e6:,.1f}")
+    return table
+
+
+def figures(name: str) -> tuple[float, float, bool]:
+    """The hit rate, its error, and whether a second run gave every digit again."""
+    first, second = (gec_jax.simulate(**RUNS[name], realizations=8) for _ in range(2))
+    return first.hit, first.hit_se, first.to_dict() == second.to_dict()
+
+
+def use_only_the_cpu() -> None:
+    jax.config.update("jax_platforms", "cpu")
     gec_jax.use_all_cores()
-    console = Console(width=130)
+
+
+def agreement() -> Table:
+    """The same realizations on an accelerator's paths here, and on the CPU's in a process that has only the CPU."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), use_only_the_cpu) as pool:
+        on_cpu = list(pool.map(figures, RUNS))
+    table = Table("case", "hit rate, accelerator's paths", "on the CPU", "difference", "repeats exactly")
+    with acting_as(ACCELERATOR):
+        for name, (cpu_hit, cpu_se, _) in zip(RUNS, on_cpu, strict=True):
+            hit, se, repeats = figures(name)
+            hits = f"{hit:.6f} ± {se:.6f}", f"{cpu_hit:.6f} ± {cpu_se:.6f}"
+            table.add_row(name, *hits, f"{abs(hit - cpu_hit):.1e}", "yes" if repeats else "no")
+    return table
+
+
+def show(name: str, table: Table) -> None:
+    table.box = box.MARKDOWN
+    Console(width=130, color_system=None).print(f"### {name}", table)
+
+
+def main(arguments: list[str]) -> None:
+    if arguments[:1] == ["compare"]:
+        if len(arguments) < 2 or not set(arguments[2:]) <= set(cold_runs.CASES):
+            sys.exit(f"Give a git revision, and any of the cases {', '.join(cold_runs.CASES)}.")
+        show("compare", cold_runs.against(arguments[1], arguments[2:] or list(cold_runs.CASES)))
+        return
+    gec_jax.use_all_cores()
     # Growth comes first: its processes need an accelerator's memory before this one takes it.
-    parts = {part.__name__: part for part in (growth, speed, floor, gradient)}
-    if unknown := set(sys.argv[1:]) - set(parts):
-        sys.exit(f"There is no part {unknown.pop()}. Choose from {', '.join(parts)}.")
+    parts = {part.__name__: part for part in (growth, speed, floor, gradient, counts, agreement)}
+    if unknown := set(arguments) - set(parts):
+        sys.exit(f"There is no part {unknown.pop()}. Choose from {', '.join(parts)}, or start with compare.")
     for name, part in parts.items():
-        if name in (sys.argv[1:] or parts):
-            console.print(name, part())
-    console.print(f"jax {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}")
+        if name in (arguments or parts):
+            show(name, part())
+    print(
+        f"gec-jax {gec_jax.__version__}, jax {jax.__version__}, numpy {np.__version__} on {jax.device_count()} × "
+        f"{jax.devices()[0].device_kind}, with {os.cpu_count()} CPU cores"
+    )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,6 +1,6 @@
 """What a run asks of an accelerator, counted on any device: loop trips, bytes moved and peak memory."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 from unittest import mock
@@ -11,6 +11,10 @@ from jax import lax
 from jax.extend import core
 
 from gec_jax.engine.devices import Program
+from gec_jax.engine.simulator import Effort
+from gec_jax.studies.build import build_plan, build_simulator
+from gec_jax.studies.request import prepare
+from gec_jax.studies.simulate.settings import SimulateSettings
 
 
 class Counts(NamedTuple):
@@ -46,9 +50,13 @@ def recording() -> Iterator[list[Call]]:
         yield calls
 
 
-def count(work: Callable[[], Any], realizations: int) -> Counts:
+def count(realizations: int, **settings: Any) -> Counts:
+    """For `simulate` with these settings, without the survey and the sizing that come before it."""
+    request = prepare(SimulateSettings(**settings, realizations=realizations))
+    simulator = build_simulator(request)
+    _, plan = build_plan(request.settings, request.saved, simulator)
     with recording() as calls:
-        work()
+        simulator.evaluate(plan, Effort(realizations))
     trips, moved, peak = 0, 0.0, 0.0
     for call in calls:
         arguments, traced = jax.device_get(call[1:]), call.traced()

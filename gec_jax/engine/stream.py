@@ -18,6 +18,7 @@ from gec_jax.engine.chunks import Numbers, fetched_chunks, narrower
 from gec_jax.engine.compiling import Care
 from gec_jax.engine.layout import Layout, Needed, Offer, Parts, one_part
 from gec_jax.engine.scenarios.base import Needs, Scenario
+from gec_jax.engine.shared_sizes import SHARED_SIZES, SharedSizes
 from gec_jax.policies.base import Policy
 from gec_jax.settings.errors import InputError
 from gec_jax.space.device import device
@@ -75,18 +76,24 @@ class Streams:
         self._care = Care.SOME if scenario.nodes <= _QUICK_NODES or bank is not None else Care.FULL
         self._latest: tuple[Needs, Layout] | None = None
         self._copies: dict[str, tuple[Any, Any]] = {}
+        self._shared_sizes = SHARED_SIZES.get()
         self._widest: dict[Hashable, int] = {}
 
     def layout(self, needs: Needs) -> Layout:
         if self._bank is not None:
             needs = needs._replace(reach=self.scenario.reach_class(needs.reach, 1, _SHARED_STEP))
         if self._latest is None or self._latest[0] != needs:
-            grown = self._grown[kind := self._buffer_kind(needs)]
-            layout = self.scenario.layout(
-                needs, kind[0], lambda name, size: max(size, grown.get(name, 0)) * self._headroom
-            )
-            self._latest = needs, layout
+            self._latest = needs, self._sized(needs, self._shared_sizes)
         return self._latest[1]
+
+    def _sized(self, needs: Needs, shared: SharedSizes | None) -> Layout:
+        grown = self._grown[kind := self._buffer_kind(needs)]
+
+        def room(name: str, size: float) -> float:
+            size = max(size, grown.get(name, 0)) * self._headroom
+            return size if shared is None else shared.room(name, size)
+
+        return self.scenario.layout(needs, kind[0], room)
 
     def _keys(self, purpose: Purpose, numbers: Numbers) -> steps.Keys:
         """On the devices, which must divide the `numbers` evenly."""
@@ -212,8 +219,8 @@ class Streams:
             parts, needed = parts.joined(part), needed | more
         return keys, parts, needed
 
-    def _grew(self, layout: Layout, needed: dict[str, NDArray], needs: Needs) -> bool:
-        shortfall = layout.shortfall(needed)
+    def _grew(self, layout: Layout, needed: Needed, needs: Needs) -> bool:
+        shortfall = layout.shortfall(jax.device_get(needed))
         grown = self._grown[self._buffer_kind(needs._replace(reach=layout.reach))]
         grown.update({name: math.ceil(size * _GROWTH) for name, size in shortfall.items()})
         self._latest = None if shortfall else self._latest
@@ -229,7 +236,8 @@ class Streams:
             return min(
                 _SEARCH_CHUNK if nodes <= _SEARCH_CHUNK_NODES else 1, devices.realizations_per_device(nodes * columns)
             )
-        layout = self.layout(needs)
+        # Sums are taken chunk by chunk, so a width that followed shared sizes would move their last digits.
+        layout = self.layout(needs) if self._shared_sizes is None else self._sized(needs, None)
         links = layout.room.get("nodes", 0) * layout.room.get("neighbour slots", 0)
         each = devices.realizations_per_device(bytes_of(layout) + 16 * links + 32 * max(nodes, 2048) * columns)
         return each if self._bank is None else min(each, max(1, _WIDE_SEARCH_CHUNK // jax.device_count()))

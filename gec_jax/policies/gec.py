@@ -56,7 +56,7 @@ class GEC(Thinning):
         scale: Float[Array, " items"],
         real: int | None = None,
     ) -> tuple[Array, Array, Array]:
-        """The marks, weights and retention coins of some items, each (nodes, items). The first `real` are no padding."""
+        """The marks, weights and retention coins of some items, each (nodes, items). Past the `real`, padding."""
         mark_key, weight_key = jax.random.split(key)
         weights, coins = uniform_pair(weight_key, (nodes, len(mean)), real)
         return self.marks._sample_padded(mark_key, mean, scale, nodes, real), weights, coins

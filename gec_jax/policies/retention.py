@@ -89,5 +89,5 @@ def retention_probability(
         return product(jnp.exp(rate * (jnp.minimum(marks, cap) - reach / 3)), deletes, factors)
 
     too_steep = sum((decay * reach > _FACTORED_LIMIT * 2**each).astype(jnp.int32) for each in _SQUARINGS)
-    methods = [*(functools.partial(factored, each) for each in _SQUARINGS), direct, hard]
+    methods: list[Callable[[], Array]] = [*(functools.partial(factored, each) for each in _SQUARINGS), direct, hard]
     return lax.switch(jnp.where(jnp.isinf(decay), len(methods) - 1, too_steep), methods)

@@ -4,11 +4,13 @@ import json
 import shutil
 from pathlib import Path
 
+import counting
 import jax
 import pandas as pd
 import pytest
 
 import gec_jax
+from gec_jax.engine import steps
 from gec_jax.studies.sweep.points import Point
 
 SMALL = {"side": 20, "items": 4, "realizations": 6}
@@ -31,6 +33,17 @@ def test_a_row_is_what_simulate_gives(sweep, tmp_path):
     assert len({row["hit"] for row in rows}) == 4
     (environment,) = json.loads((tmp_path / "out/sweep.json").read_text())["environments"]
     assert (environment["jax"], environment["device"]) == (jax.__version__, jax.devices()[0].device_kind)
+
+
+@pytest.mark.full_size
+def test_densities_share_the_code_that_places_items_and_keep_every_digit(sweep):
+    with counting.recording() as calls:
+        rows = sweep('policy = "hec"\nradius = 1\ndensity = [0.1, 0.4]').rows
+    placing = [call.batch[1] for call in calls if call.program.function is steps.place_items]
+    assert len(placing) == 2
+    assert len({parts.neighbours.links.node.shape for parts in placing}) == 1
+    settings = {"radius": 1, "density": 0.1, **SMALL}
+    assert rows[0] == settings | gec_jax.simulate("hec", **settings).to_dict()
 
 
 def test_a_point_that_cannot_be_run_leaves_the_others(tmp_path):

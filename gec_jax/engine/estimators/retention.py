@@ -26,8 +26,12 @@ class KnownRetention(eqx.Module):
     copies: float
 
     def control(self, realization: Realization, placement: Bool[Array, "nodes items"]) -> Float[Array, ""]:
-        held = jnp.sum(jnp.where(placement, realization.network.popularity[None, :], 0), axis=1)
-        return jnp.sum(jnp.where(realization.scored, held - self.share, 0)) / self.copies
+        scored, popularity = realization.scored, realization.network.popularity
+        copies, nodes = (
+            jnp.sum(flags, axis=0, dtype=jnp.int32).astype(popularity.dtype)
+            for flags in (placement & scored[:, None], scored)
+        )
+        return (jnp.sum(copies * popularity) - nodes * self.share) / self.copies
 
 
 def known_retention(plan: Plan, scenario: Scenario, reach: float) -> KnownRetention | None:

@@ -32,4 +32,5 @@ def _coefficients() -> NDArray[np.float64]:
         centred = np.sqrt(1 - product)
         return -special.ndtri(product / 2 / (1 + centred)) / centred
 
-    return as_tree(chebyshev.chebinterpolate(ratio, _TERMS - 1))
+    points = chebyshev.chebpts1(_TERMS)
+    return as_tree(chebyshev.chebfit(points, ratio(points), _TERMS - 1))

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 
-def as_tree(coefficients: NDArray[np.float64]) -> NDArray[np.float64]:
+def as_tree(coefficients: NDArray) -> NDArray:
     """What `tree_sum` needs for Σ_k coefficients[k] · T_k."""
     if len(coefficients) == 1:
         return coefficients

@@ -68,5 +68,5 @@ class Ginibre(NodeProcess):
 def _kept_modes(key: PRNGKeyArray, total: Int[Array, ""], keep: ArrayLike, size: int) -> Int[Array, " size"]:
     """The first of 0 … total − 1 to be kept, each with probability `keep`; then `total` as padding."""
     skipped = jnp.floor(jnp.log1p(-jax.random.uniform(key, (size,))) / jnp.log1p(-jnp.asarray(keep, float)))
-    steps = jnp.minimum(skipped, total).astype(jnp.int32) + 1
+    steps = jnp.minimum(skipped, total.astype(skipped.dtype)).astype(jnp.int32) + 1
     return jax.lax.associative_scan(lambda a, b: jnp.minimum(a + b, total + 1), steps) - 1

@@ -16,7 +16,7 @@ from gec_jax.studies.results import with_error
 from gec_jax.studies.sweep.folder import SweepFolder
 from gec_jax.studies.sweep.points import Point, cell, check_continues
 from gec_jax.studies.sweep.result import Sweep, column_of, rows_of
-from gec_jax.studies.sweep.runner import PointRunner, environment
+from gec_jax.studies.sweep.runner import PointRunner, environment, in_running_order
 from gec_jax.studies.sweep.settings import Everywhere, SweepSettings
 from gec_jax.studies.sweep.study_file import Study, read_study
 
@@ -35,7 +35,7 @@ def run(settings: SweepSettings) -> Sweep:
             check_outputs(figure)
         outcomes = hosts.on_first(lambda: _resume(folder, study, cleanup))
         check_outputs(figure)
-        missing = [point for key, point in points.items() if key not in outcomes]
+        missing = in_running_order([point for key, point in points.items() if key not in outcomes])
         described = {name: list(map(cell, values)) for name, values in study.axes.items()}
         hosts.on_first(partial(folder.describe, described, environment() if missing else None))
         reused = len(outcomes)

@@ -3,11 +3,13 @@
 import dataclasses
 import platform
 from collections.abc import Sequence
+from contextlib import nullcontext
 from importlib.metadata import version
 from pathlib import Path
 
 import gec_jax
 from gec_jax.engine import hosts
+from gec_jax.engine.shared_sizes import SharedSizes
 from gec_jax.files.source import file_digest
 from gec_jax.files.text import printable
 from gec_jax.settings.base import Values
@@ -15,20 +17,25 @@ from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.scenario import AnySetup
 from gec_jax.studies.request import Request, check_amounts, prepare
 from gec_jax.studies.simulate.settings import SimulateSettings
-from gec_jax.studies.sweep.points import Input, Point
+from gec_jax.studies.sweep.points import SETTINGS, Input, Point
 
 _KEPT_SCENARIOS = 16
 _LONGEST_ERROR = 500
+# A node's draws under these policies follow from its number, however many rows come after it.
+_ROW_BY_ROW = ("matern1", "hec", "gec")
+# A longer run would spend more on empty rows than on compiling.
+_SHORT_RUN, _ROUGH_PRECISION = 256, 5e-4
 
 
 class PointRunner:
     """Reads and checks the files of every point when it is made, before JAX is imported.
 
-    Points share what was read, and nothing else, so that no result depends on what ran before it.
+    Points share what was read and the sizes of buffers, so that no result depends on what ran before it.
     """
 
     def __init__(self, points: Sequence[Point]) -> None:
         self._requests: dict[str, Request[SimulateSettings]] = {}
+        self._sizes = SharedSizes()
         for point in {_scenario(point): point for point in points}.values():
             self._request(point)
 
@@ -38,7 +45,8 @@ class PointRunner:
         from gec_jax.studies.simulate.run import run
 
         try:
-            return run(request).to_dict()
+            with self._sizes.in_use() if _shares_sizes(point) else nullcontext():
+                return run(request).to_dict()
         except InputError as error:
             return {"error": printable(error)}
         except Exception as error:
@@ -57,6 +65,22 @@ class PointRunner:
             self._requests[_scenario(point)] = request
         check_amounts(settings, request.catalogue)
         return dataclasses.replace(request, settings=settings)
+
+
+def in_running_order(points: Sequence[Point]) -> list[Point]:
+    """The largest network first, so that the others fit its buffers."""
+    return sorted(points, key=lambda point: -_setting(point, "density") * _setting(point, "side") ** 2)
+
+
+def _shares_sizes(point: Point) -> bool:
+    realizations, values = point.values.get("realizations"), point.values
+    is_short = realizations <= _SHORT_RUN if realizations else _setting(point, "precision") >= _ROUGH_PRECISION
+    is_drawn = "sites" not in values and values.get("nodes") != "ginibre"
+    return is_short and is_drawn and values.get("policy") in _ROW_BY_ROW
+
+
+def _setting(point: Point, name: str) -> float:
+    return point.values.get(name, SETTINGS[name].default)
 
 
 def environment() -> Values:
