@@ -20,6 +20,7 @@ from gec_jax.cli import environment
 from gec_jax.model.marks import noise
 from gec_jax.model.marks.normal import normal_score
 from gec_jax.model.nodes.base import poisson_count
+from gec_jax.model.nodes.named import PROCESSES
 from gec_jax.studies.stats import patterns
 from gec_jax.studies.stats.pairs import Rectangle
 
@@ -173,6 +174,15 @@ def test_sophia_measures_the_curvature():
 def test_an_optimiser_that_cannot_work_is_named():
     with pytest.raises(InputError, match="lookahead must be outermost"):
         after_steps(optax.chain(optax.clip(1), optax.lookahead(optax.sgd(0.1), 2, 0.5)), 1)
+
+
+def test_every_process_is_drawn_under_strict_dtype_promotion():
+    def draw(process, side):
+        return process.sample(jax.random.key(0), side, 64).position, process.ripley_k(side)
+
+    with jax.numpy_dtype_promotion("strict"):
+        for kind in PROCESSES.values():
+            assert {each.dtype.name for each in jax.eval_shape(draw, kind(0.1), 20.0)} == {"float32"}
 
 
 def test_the_older_random_numbers_are_refused_by_name():

@@ -35,9 +35,10 @@ def per_room(worth: Float[Array, "*rows items"], sizes: Array | None) -> Float[A
 def cut_off(score: Float[Array, "rows items"], slots: ArrayLike, sizes: Array | None = None) -> Float[Array, " rows"]:
     """The highest score outside each row's best that fit its `slots`, or 0 if all fit. Scores are not negative."""
     room = _room(score, sizes)
+    slots = _for_each_row(slots, room)
     if not device().in_turn:
         lowered, room = lax.sort((-jnp.where(score > 0, score, 0), room), dimension=1, num_keys=1)
-        fits = jnp.cumsum(room, axis=1) <= jnp.broadcast_to(slots, score.shape[:1])[:, None]
+        fits = jnp.cumsum(room, axis=1) <= slots[:, None]
         return jnp.max(jnp.where(fits, 0, -lowered), axis=1)
     return least_level(lambda level: jnp.sum(jnp.where(score > level[:, None], room, 0), axis=1) <= slots, score[:, 0])
 
@@ -50,10 +51,7 @@ def highest(
     Scores are not negative. With `sizes`, an item that does not fit is passed over for the next.
     """
     room = _room(score, sizes)
-    slots = jnp.broadcast_to(
-        jnp.minimum(slots, 2**30).astype(room.dtype) if sizes is None else jnp.asarray(slots, room.dtype),
-        score.shape[:1],
-    )
+    slots = _for_each_row(slots, room)
     if sizes is None:
         return _leading(score, room, slots)
 
@@ -72,6 +70,11 @@ def highest(
 
 def _room(score: Array, sizes: Array | None) -> Array:
     return jnp.ones(score.shape, jnp.int32) if sizes is None else jnp.broadcast_to(sizes, score.shape)
+
+
+def _for_each_row(slots: ArrayLike, room: Array) -> Array:
+    slots = jnp.minimum(slots, 2**30) if jnp.issubdtype(room.dtype, jnp.integer) else jnp.asarray(slots)
+    return jnp.broadcast_to(slots.astype(room.dtype), room.shape[:1])
 
 
 def _leading(score: Array, room: Array, slots: Array) -> Array:

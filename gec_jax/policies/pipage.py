@@ -40,7 +40,9 @@ class Pipage(FittedPolicy):
         served = reverse_links(users.chances, network.shape[0])
         sizes = network.sizes
         if sizes is not None:  # A share of what can never fit would be room thrown away.
-            users = users._replace(popularity=jnp.where((sizes <= slots.max())[None, :], users.popularity, 0))
+            users = users._replace(
+                popularity=jnp.where((sizes <= slots.max().astype(sizes.dtype))[None, :], users.popularity, 0)
+            )
         relaxation = relax(users, served, slots, self.gap, self.steps, sizes)
         return round_by_pipage(key, relaxation.share, users, served, slots, sizes), relaxation
 

@@ -31,3 +31,15 @@ def sum_by_group(values: Shaped[Array, "rows *rest"], group: Int[Array, " rows"]
         return jax.ops.segment_sum(values, group, groups)
     belongs = jnp.arange(groups, dtype=group.dtype)[:, None] == group[None, :]
     return jnp.where(belongs.reshape(belongs.shape + (1,) * (values.ndim - 1)), values[None], 0).sum(axis=1)
+
+
+def sum_of_runs(values: Shaped[Array, " rows"], group: Int[Array, " rows"], groups: int) -> Array:
+    """`sum_by_group` for any number of groups, whose rows come in order."""
+    if device().in_turn:
+        return jax.ops.segment_sum(values, group, groups, indices_are_sorted=True)
+
+    def join(before: tuple[Array, Array], after: tuple[Array, Array]) -> tuple[Array, Array]:
+        return after[0], after[1] + jnp.where(before[0] == after[0], before[1], 0)
+
+    is_last, totals = jnp.append(jnp.diff(group) != 0, True), jax.lax.associative_scan(join, (group, values))[1]
+    return jnp.zeros(groups, values.dtype).at[jnp.where(is_last, group, groups)].set(totals, mode="drop")

@@ -15,7 +15,7 @@ from gec_jax.policies.choice import cut_off
 from gec_jax.settings import names
 from gec_jax.space.bits import pack_bits, set_bits
 from gec_jax.space.device import ACCELERATOR, CPU, acting_as
-from gec_jax.space.lockstep import sum_by_group
+from gec_jax.space.lockstep import sum_by_group, sum_of_runs
 from gec_jax.space.ordering import stable_order
 
 TINY = {"side": 20, "items": 8, "zipf": 0.8, "realizations": 4}
@@ -74,7 +74,7 @@ def test_a_simulation_agrees_repeats_exactly_and_lowers_for_cuda(policy):
 
 @pytest.mark.full_size
 def test_the_other_commands_agree(tmp_path):
-    scenario, study = {name: TINY[name] for name in ("side", "items", "zipf")}, tmp_path / "study.toml"
+    study = tmp_path / "study.toml"
     study.write_text('policy = "hec"\nradius = [2.9, 3]')
     folders = iter(["first", "second"])
 
@@ -83,7 +83,7 @@ def test_the_other_commands_agree(tmp_path):
         return [
             comparison.policies[0].slots,
             comparison.policies[0].hit,
-            gec_jax.place("hec", radius=3, **scenario).to_dict()["hit"],
+            gec_jax.place("hec", radius=3, sites=SITES, items=8).to_dict()["hit"],
             *gec_jax.stats(**HEC, r=[2, 4]).k,
             *gec_jax.sweep(study, out=tmp_path / next(folders), **TINY)["hit"],
         ]
@@ -114,14 +114,18 @@ def test_both_forms_of_each_step_match_numpy(kind, monkeypatch):
     assert jax.jit(lambda keys: sum_by_group(keys % 7, keys % 3, 3))(keys).tolist() == list(
         np.bincount(keys % 3, keys % 7)
     )
+    group = np.sort(keys % 50) // 2 * 2
+    sums = jax.jit(lambda *inputs: sum_of_runs(*inputs, 50))(keys % 7, group)
+    np.testing.assert_array_equal(sums, np.bincount(group, keys % 7, 50))
     score, slots = random.integers(0, 6, (12, 10)).astype(np.float32), np.arange(12)
     expected = np.pad(-np.sort(-score), ((0, 0), (0, 2)))[slots, slots]
     np.testing.assert_array_equal(jax.jit(lambda *inputs: cut_off(*inputs))(score, slots), expected)
 
 
 class TestMemory:
-    @pytest.fixture(scope="class", autouse=True)
-    def expected(self):
+    @pytest.fixture(scope="class")
+    @classmethod
+    def expected(cls):
         figures = gec_jax.simulate(**HEC | {"realizations": 6}).to_dict()
         with acting_as(ACCELERATOR):
             yield pytest.approx(figures, abs=1e-5)

@@ -1,6 +1,5 @@
 """Sample users who hear the same nodes, merged into one, so that a dense sample costs no more than a thin one."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, UInt32
@@ -9,6 +8,7 @@ from gec_jax.engine.layout import Audience, Needed, Nodes, Stage, bucket
 from gec_jax.engine.scenarios.base import Room
 from gec_jax.model.demand.users import Users
 from gec_jax.space.links import Links, fold_links, rows_at
+from gec_jax.space.lockstep import sum_of_runs
 
 
 class Merged(Stage):
@@ -23,7 +23,7 @@ class Merged(Stage):
         *prints, order = lax.sort((*_fingerprints(users.coverage), jnp.arange(len(users.weight))), num_keys=2)
         is_new = jnp.append(True, (jnp.diff(prints[0]) != 0) | (jnp.diff(prints[1]) != 0))
         group = jnp.cumsum(is_new, dtype=jnp.int32) - 1
-        weight = jax.ops.segment_sum(users.weight[order], group, most, indices_are_sorted=True)
+        weight = sum_of_runs(users.weight[order], group, most)
         first = jnp.zeros(most, order.dtype).at[jnp.where(is_new, group, most)].set(order, mode="drop")
         exists = jnp.arange(most) <= group[-1]
         length, heard = (jnp.where(exists, each[first], 0) for each in (users.coverage.length, users.heard))

@@ -56,7 +56,7 @@ class TrafficField(eqx.Module):
     def sample(self, key: PRNGKeyArray, pixels: int) -> Float[Array, "pixels pixels"]:
         """S = ln D on a periodic grid, indexed [x, y], by filtering white noise with the FFT."""
         noise = jnp.fft.rfft2(jax.random.normal(key, (pixels, pixels)))
-        field = jnp.fft.irfft2(noise * jnp.sqrt(self._spectrum(pixels)), s=(pixels, pixels))
+        field = jnp.fft.irfft2(noise * jnp.sqrt(self._spectrum(pixels)).astype(noise.dtype), s=(pixels, pixels))
         return self.log_mean + self.log_sd * field
 
     def relative_traffic(
@@ -80,7 +80,7 @@ class TrafficField(eqx.Module):
         return jnp.max(jnp.abs(drawn - self._correlation(pixels)))
 
     def _correlation(self, pixels: int) -> Float[Array, "pixels pixels"]:
-        steps = jnp.arange(pixels)
+        steps = jnp.arange(pixels, dtype=float)
         lag = jnp.minimum(steps, pixels - steps) * self.pixel
         return jnp.exp(-3 * jnp.hypot(lag[:, None], lag[None, :]) / self.correlation_range)
 

@@ -68,17 +68,18 @@ def _draw_from(
     """A point with density |Σ combination · ψ|², and every ψ there up to a common phase."""
     mode_key, y_key, x_key = jax.random.split(key, 3)
     period = jnp.maximum(total, 1)
+    length = period.astype(float)
     # Waves are orthogonal along x, so y is a mixture of their Gaussians. It is kept as a whole number of
     # modes and a fraction, which float32 holds well however many modes there are.
     mode = modes[_choose(mode_key, _power(combination))]
-    step = jax.random.normal(y_key) * jnp.sqrt(period / (4 * jnp.pi))
+    step = jax.random.normal(y_key) * jnp.sqrt(length / (4 * jnp.pi))
     nearest, fraction = mode + jnp.round(step).astype(jnp.int32), step - jnp.round(step)
     frequency = (modes - nearest + period // 2) % period - period // 2
-    exponent = jnp.pi * jnp.square(frequency - fraction) / period
+    exponent = jnp.pi * jnp.square(frequency.astype(float) - fraction) / length
     # Cutting off at exp(−40) keeps subnormal numbers, which are slow, out of the products.
-    envelope = jnp.where((modes < total) & (exponent < 40), jnp.exp(-exponent), 0)
+    envelope = jnp.where((modes < total) & (exponent < 40), jnp.exp(-exponent), 0).astype(combination.dtype)
     x = _draw_along(x_key, combination * envelope, frequency)
-    return jnp.stack([x, (nearest + fraction) / period]), envelope * _turn(frequency * x)
+    return jnp.stack([x, (nearest.astype(float) + fraction) / length]), envelope * _turn(frequency.astype(float) * x)
 
 
 def _draw_along(
@@ -96,9 +97,13 @@ def _draw_along(
         number = state[0]
         comb_key, tooth_key = jax.random.split(jax.random.fold_in(key, number))
         shift, height = jax.random.uniform(comb_key, (2,))
-        folded = sum_by_group(amplitude * _turn(frequency * shift / _COMB), tooth, _COMB)
+        folded = sum_by_group(amplitude * _turn(frequency.astype(float) * shift / _COMB), tooth, _COMB)
         density = _power(jnp.fft.ifft(folded, norm="forward"))
-        return number + 1, (_choose(tooth_key, density) + shift) / _COMB, jnp.sum(density) < height * bound
+        return (
+            number + 1,
+            (_choose(tooth_key, density).astype(float) + shift) / _COMB,
+            jnp.sum(density) < height * bound,
+        )
 
     start = jnp.zeros((), jnp.int32), jnp.zeros(()), jnp.array(True)
     return jax.lax.while_loop(lambda state: state[2], attempt, start)[1]

@@ -73,10 +73,10 @@ def _two_squares(key: PRNGKeyArray, mean: Array) -> tuple[Int[Array, ""], Int[Ar
     b = jnp.arange(math.isqrt(MAX_NODES // 2) + 2, dtype=jnp.int32)
     room = jnp.floor(mean).astype(jnp.int32) - b**2
     # The half keeps a square root that is a little low from rounding down.
-    a = jnp.where(room < 0, -1, jnp.sqrt(jnp.maximum(room, 0) + 0.5).astype(jnp.int32))
+    a = jnp.where(room < 0, -1, jnp.sqrt(jnp.maximum(room, 0).astype(float) + 0.5).astype(jnp.int32))
     below, above = jnp.where(room < 0, -1, a**2 + b**2), (a + 1) ** 2 + b**2
     low, high = jnp.argmax(below), jnp.argmin(above)
-    up = jax.random.uniform(key) * (above[high] - below[low]) < mean - below[low]
+    up = jax.random.uniform(key) * (above[high] - below[low]).astype(float) < mean - below[low].astype(float)
     return jnp.where(up, a[high] + 1, a[low]), jnp.where(up, b[high], b[low])
 
 
@@ -103,4 +103,5 @@ def _lands_within(radius: Array, distance: Array, spread: ArrayLike) -> Array:
 
     points, weights = (jnp.asarray(part) for part in np.polynomial.legendre.leggauss(32))
     smooth = half * jnp.tensordot(weights, jax.vmap(rice)(points), axes=1, precision="highest")
-    return jnp.where(jnp.greater(spread, 0), smooth, distance <= radius * (1 + 4 * jnp.finfo(radius.dtype).eps))
+    sharp = distance <= radius * (1 + 4 * jnp.finfo(radius.dtype).eps)
+    return jnp.where(jnp.greater(spread, 0), smooth, sharp.astype(smooth.dtype))
