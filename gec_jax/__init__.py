@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from gec_jax.api import compare, paper, place, sampler, simulate, stats, sweep, tune
+from gec_jax.api import compare, paper, place, replay, sampler, simulate, stats, sweep, tune
 from gec_jax.engine.cores import use_all_cores
 from gec_jax.settings.errors import InputError
 
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from gec_jax import tuning as tuning
     from gec_jax._exports import (
         Coverage,
+        EvictionRule,
+        Lookup,
         MarkFamily,
         MultiHop,
         Neighbourhood,
@@ -28,7 +30,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Coverage",
+    "EvictionRule",
     "InputError",
+    "Lookup",
     "MarkFamily",
     "MultiHop",
     "Neighbourhood",
@@ -40,6 +44,7 @@ __all__ = [
     "hit_rate",
     "paper",
     "place",
+    "replay",
     "sampler",
     "simulate",
     "stats",

@@ -6,10 +6,13 @@ from gec_jax.model.coverage.base import Coverage
 from gec_jax.model.marks.base import MarkFamily
 from gec_jax.model.network import Neighbourhood, Network, Survey
 from gec_jax.policies.base import Policy
+from gec_jax.policies.evicting.base import EvictionRule, Lookup
 from gec_jax.space.links import fold_links
 
 __all__ = [
     "Coverage",
+    "EvictionRule",
+    "Lookup",
     "MarkFamily",
     "MultiHop",
     "Neighbourhood",

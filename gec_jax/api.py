@@ -9,6 +9,8 @@ from gec_jax.settings.base import takes
 from gec_jax.studies.compare.settings import CompareSettings
 from gec_jax.studies.paper.settings import PaperSettings
 from gec_jax.studies.place.settings import PlaceSettings
+from gec_jax.studies.replay.checks import check_request
+from gec_jax.studies.replay.settings import ReplaySettings
 from gec_jax.studies.request import prepare
 from gec_jax.studies.simulate.settings import SamplerSettings, SimulateSettings
 from gec_jax.studies.stats.settings import StatsSettings
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from gec_jax.studies.compare.result import Comparison
     from gec_jax.studies.paper.run import PaperFigures
     from gec_jax.studies.place.result import Placement
+    from gec_jax.studies.replay.result import Replay
     from gec_jax.studies.simulate.result import Simulation
     from gec_jax.studies.simulate.sampler import Sampler
     from gec_jax.studies.stats.result import PatternStats
@@ -30,7 +33,7 @@ if TYPE_CHECKING:
 def compare(settings: CompareSettings) -> "Comparison":
     """Find the smallest cache with which each policy reaches a hit rate.
 
-    `policies` lists names, or subclasses of `Policy`.
+    `policies` lists names, or subclasses of `Policy` or `EvictionRule`.
     """
     request = prepare(settings)
     from gec_jax.studies.compare.run import run
@@ -71,6 +74,19 @@ def place(settings: PlaceSettings) -> "Placement":
     from gec_jax.studies.place.run import run
 
     return run(prepare(settings))
+
+
+@takes(ReplaySettings)
+def replay(settings: ReplaySettings) -> "Replay":
+    """Serve requests one after another, from caches that evict or are placed again.
+
+    `policy` is as for `simulate`, or an `EvictionRule` or its class together with `capacity`.
+    """
+    request = prepare(settings)
+    check_request(request)
+    from gec_jax.studies.replay.run import run
+
+    return run(request)
 
 
 @takes(StatsSettings)

@@ -16,6 +16,7 @@ from gec_jax.cli.hosts import join, membership
 from gec_jax.cli.terminal import Terminal
 from gec_jax.settings.base import Setting, Settings, Values
 from gec_jax.settings.errors import InputError, flag
+from gec_jax.settings.evicting import Timing
 from gec_jax.settings.kinds import Switch
 from gec_jax.settings.radio import Radio, Tiering
 from gec_jax.settings.running import Bundling, Sampling
@@ -33,18 +34,20 @@ _SECTIONS = {
     "Nodes that differ": Tiering.table,
     "Coverage": Radio.table,
     "Demand": Items.table | Audience.table,
+    "Requests in time": Timing.table,
     "Files": Reading.table,
     "Effort": Bundling.table | Sampling.table,
 }
 _COMMANDS: dict[str, tuple[Callable[..., Result], type[Settings]]] = {
     function.__name__: (function, vars(function)["settings"])
-    for function in (api.compare, api.simulate, api.tune, api.place, api.stats, api.sweep, api.paper)
+    for function in (api.compare, api.simulate, api.tune, api.place, api.replay, api.stats, api.sweep, api.paper)
 }
 _EXAMPLES = {
     "compare": "gec compare --hit 0.7 --policies independent,hec,gec --plot sizes.png",
     "simulate": "gec simulate --policy gec --mark-mean 1.2",
     "tune": "gec tune --hit 0.7 --objective mean --out tuned.json",
     "place": "gec place --sites sites.csv --range 0.15 --policy best-response --capacity 20 --out placement.csv",
+    "replay": "gec replay --policy multi-lru-one --capacity 31 --plot replay.png",
     "stats": "gec stats --sites sites.csv --plot pattern.png",
     "sweep": "gec sweep study.toml --out study  # Flags replace the study's own settings.",
     "paper": "gec paper --out figures",

@@ -55,6 +55,9 @@ class PolicyChoice(_Named, Marks):
 
     def check(self) -> None:
         super().check()
+        self.check_policy()
+
+    def check_policy(self) -> None:
         if self.params is not None:
             self.refuse(POLICY_PARAMETERS, "with --params, which holds the policy's parameters")
         elif self.policy is None:

@@ -16,6 +16,7 @@ from gec_jax.files.parameters import Saved, read_parameters
 from gec_jax.files.places import check_comparable, check_range, places_from_array, read_sites, read_users
 from gec_jax.files.requests.popularity import read_popularity
 from gec_jax.files.text import printable
+from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.catalogue import Catalogue, counted_catalogue, zipf_catalogue
 from gec_jax.model.traits import Mix
 from gec_jax.settings.base import Settings
@@ -47,6 +48,7 @@ class Request(Generic[Asked]):
     saved: Saved | None = None
     mix: Mix | None = None
     links: ListedLinks | None = None
+    trace: Logged | None = None
 
     @property
     def range(self) -> float:
@@ -70,7 +72,8 @@ def prepare(settings: Checked) -> Request[Checked]:
     sites = _sites(settings, files)
     mix = mix_of(settings, sites)
     longest = settings.range if mix is None else float(mix.rows.range.max())
-    users, catalogue, links = _users(settings, files, sites, longest), _catalogue(settings, files), None
+    users, trace, links = _users(settings, files, sites, longest), _trace(settings, files), None
+    catalogue = _catalogue(settings, files) if trace is None else trace.catalogue
     if settings.links is not None and sites is not None and users is not None:
         links = read_links(
             settings.links, users, sites, files, is_part=bool(settings.bbox or settings.merge_coincident)
@@ -89,7 +92,7 @@ def prepare(settings: Checked) -> Request[Checked]:
             check_range(sites, users, settings.range if mix is None else mix.typical_range, by_site=mix is not None)
     params = settings.params if isinstance(settings, PolicyChoice) else None
     saved = None if params is None else read_parameters(params, len(catalogue), catalogue.unit)
-    return Request(settings, catalogue, sites, users, saved, mix, links)
+    return Request(settings, catalogue, sites, users, saved, mix, links, trace)
 
 
 def bundles_of(settings: Settings) -> int | Literal["none"] | None:
@@ -174,6 +177,18 @@ def _from_array(settings: Settings, name: str, *file_options: str) -> Places | N
 def _refuse_file_options(settings: Settings, name: str, *file_options: str) -> None:
     for option in settings.among(file_options):
         raise InputError(f"{flag(option)} applies to files, but {flag(name)} is an array. Leave it out.")
+
+
+def _trace(settings: Settings, files: FileOptions) -> Logged | None:
+    if "trace" not in settings.given:
+        return None
+    # These load Arrow.
+    from gec_jax.files.requests.spool import spool_trace
+    from gec_jax.files.requests.trace import open_trace
+
+    columns = settings.among(["item_column", "time_column", "client_column", "bytes_column"])
+    with open_trace(settings.given["trace"], options=files, **columns) as stream:
+        return spool_trace(stream)
 
 
 def _catalogue(settings: Items, files: FileOptions) -> Catalogue:

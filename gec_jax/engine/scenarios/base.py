@@ -1,9 +1,10 @@
 """A scenario: where nodes and users are and what is requested. It sizes layouts, outside `jit`."""
 
 import abc
+import copy
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,6 +66,9 @@ class Scenario(abc.ABC):
     # Users are linked to nodes within this many of their ranges, which moves a hit rate by at most the bias.
     cutoff: float = 1.0
     coverage_bias: float = 0.0
+    # How many users a file lists; 0 without one.
+    listed_users: int = 0
+    _keeps_faint_links: bool = False
 
     def __init__(self, radio: Radio, requests: Requests, traffic: Traffic | None) -> None:
         self.radio, self.requests, self.traffic = radio, requests, traffic
@@ -78,7 +82,16 @@ class Scenario(abc.ABC):
         return isinstance(self.radio.model, Reception) and self.radio.model.is_sure
 
     def cutoff_for(self, *, rough: bool) -> float:
+        rough = rough and not self._keeps_faint_links
         return min(self.cutoff, self._profile.rough_cutoff) if rough and self._profile else self.cutoff
+
+    def thronged(self, per_node: float) -> tuple[Self, int]:
+        """The same nodes with sample users who stand for all the demand, as caches that evict must meet it, and the
+        `users_per_disc` that give so many `per_node`.
+        """
+        other = copy.copy(self)
+        other._keeps_faint_links = True
+        return other, math.ceil(per_node)
 
     def exact_by_kind(self) -> tuple[HeardByKind, Rooms] | None:
         """Where nodes differ, what users hear of each kind and of all; None where only simulation can tell."""

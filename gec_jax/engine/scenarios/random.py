@@ -1,7 +1,9 @@
 """Sizing the buffers, grids and control variates of a random network."""
 
+import dataclasses
 import functools
 import math
+from typing import Self
 
 import jax
 import numpy as np
@@ -29,6 +31,7 @@ from gec_jax.space.window import Window
 
 _GUARD_SPACINGS = 8
 _SURVEYED_NODES = 4096
+_SURROUNDING_RANGES = 3
 # How often a realization may fill a buffer, which costs a new compilation.
 _OVERFLOW_CHANCE = 1e-5
 # With fewer nodes or covered users than this, controls are too skewed for a regression's standard error.
@@ -74,6 +77,7 @@ class RandomScenario(Scenario):
             weight = np.ones(len(users)) if users.weights is None else users.weights
             guard = 0.0 if process.wraps else window.margin
             self._users = (users.coordinates + guard, weight / weight.sum())
+            self.listed_users = len(users)
         self._densities = process.density * (np.ones(1) if self.mix is None else self.mix.share)
         self._in_range = float(self._densities @ (np.pi * self._ranges**2))
         # Under interference: how far nodes count as senders, and the mean power of all beyond.
@@ -122,6 +126,18 @@ class RandomScenario(Scenario):
 
     def exact_coverage(self) -> NDArray[np.float64] | None:
         return None if self.poisson_heard is None else poisson_coverage(self.poisson_heard)
+
+    def thronged(self, per_node: float) -> tuple[Self, int]:
+        """Users also surround the scored square. Under interference a listed user comes with many draws."""
+        other, window = super().thronged(per_node)[0], self.window
+        if self._users is None:
+            around = _SURROUNDING_RANGES * float(self._ranges.max())
+            other.window = dataclasses.replace(window, margin=max(0.0, window.margin - around))
+        elif isinstance(self.radio.model, SINR):
+            copies = math.ceil(per_node * self.nodes / self.listed_users)
+            other._users = np.repeat(self._users[0], copies, axis=0), np.repeat(self._users[1] / copies, copies)
+        links = self._in_range * (1 if self._profile is None else self.cutoff**2)
+        return other, math.ceil(per_node * max(1, min(links, self.nodes)))
 
     def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
         rows, model = bucket(room("nodes", self._rows), 64), self.radio.model

@@ -1,6 +1,8 @@
 """Preparing real sites and users, in float64, for layouts that may run in float32."""
 
 import functools
+import math
+from typing import Self
 
 import jax
 import numpy as np
@@ -73,6 +75,7 @@ class SiteScenario(Scenario):
             self.cutoff = self._profile.under((_NEXT_TO_NOTHING if is_small else radio.tolerance) / len(sites))
             self.coverage_bias = len(sites) * float(np.interp(self.cutoff, self._profile.ratio, self._profile.highest))
         if users is not None:
+            self.listed_users = len(users)
             self.user_order, self._user_tree = _in_spatial_order(users)
             self._listed(self.cutoff)
         if users is None and self.is_sure:
@@ -106,6 +109,10 @@ class SiteScenario(Scenario):
             return False
         listed = self.neighbours_within(np.array([2 ** (np.ceil(4 * np.log2(reach)) / 4)]))[0]
         return bool(listed > max(_LONG_LIST, min(self.nodes / 8, MAX_LINKS / 8 / self.nodes)))
+
+    def thronged(self, per_node: float) -> tuple[Self, int]:
+        discs = self.nodes / _SAMPLES if self.users is not None else self._covered_area(self.cutoff).discs
+        return super().thronged(per_node)[0], math.ceil(per_node * self.nodes / discs)
 
     def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
         neighbours = self._neighbours(None if needs.all_pairs else needs.reach)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from gec_jax.engine.simulator import Progress, Simulator
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import Policy
+from gec_jax.policies.evicting.named import rule_name
 from gec_jax.policies.fitted import FittedPolicy
 from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings.base import Values
@@ -17,6 +18,7 @@ from gec_jax.sizing.closed_forms import exact_size
 from gec_jax.sizing.limit import Limit
 from gec_jax.sizing.search import Goal, Outcome, Sizing, coordinated_budget, independent_budget, smallest_cache
 from gec_jax.studies.build import build_simulator, effort_of, warn_of_truncation
+from gec_jax.studies.compare.evicting_rows import size_rule
 from gec_jax.studies.compare.result import Comparison, PolicySize
 from gec_jax.studies.compare.settings import ROWS, CompareSettings
 from gec_jax.studies.compare.side_by_side import run_side_by_side
@@ -38,7 +40,7 @@ class _Limit(NamedTuple):
 
 def run(request: Request[CompareSettings]) -> Comparison:
     settings, simulator = request.settings, build_simulator(request, share=True)
-    names = [policy if isinstance(policy, str) else policy_name(policy_class(policy)) for policy in settings.policies]
+    names = list(map(_name, settings.policies))
     effort = effort_of(settings)
     effort = effort._replace(first_look=simulator.few(effort.first_look, _FEWEST_SCORED).realizations or 0)
     goal = Goal(settings.hit, settings.quantile, effort)
@@ -81,6 +83,10 @@ def run(request: Request[CompareSettings]) -> Comparison:
     return comparison
 
 
+def _name(policy: object) -> str:
+    return policy if isinstance(policy, str) else rule_name(policy) or policy_name(policy_class(policy))
+
+
 def _expect(simulator: Simulator, goal: Goal) -> None:
     simulator.planner.expect(lambda: coordinated_budget(simulator, goal.hit, _FITTED_LAG))
 
@@ -105,11 +111,14 @@ def _size(simulator: Simulator, goal: Goal, name: str, kind: type[Policy], optio
     return smallest_cache(simulator, plan_at, goal, capped=kind.capped, label=name, start=start)
 
 
-def _row(
-    simulator: Simulator, settings: CompareSettings, goal: Goal, name: str, policy: str | type[Policy]
-) -> PolicySize:
-    kind = _KINDS[policy] if isinstance(policy, str) else policy
-    sizing = _size(simulator, goal, name, kind, settings.among(ROWS[policy].options) if isinstance(policy, str) else {})
+def _row(simulator: Simulator, settings: CompareSettings, goal: Goal, name: str, policy: object) -> PolicySize:
+    if rule_name(policy) is None:
+        kind = _KINDS[policy] if isinstance(policy, str) else policy_class(policy)
+        options = settings.among(ROWS[policy].options) if isinstance(policy, str) else {}
+        sizing, capped, coordination = _size(simulator, goal, name, kind, options), kind.capped, kind.coordination
+    else:
+        rule, sizing = size_rule(simulator, settings, goal, name, policy)
+        capped, coordination = True, rule.coordination
     outcome, curve = sizing.outcome, None
     warn_of_truncation(name, outcome.neighbourhood, outcome.cache_mean, simulator)
     if settings.wants_curves:
@@ -124,8 +133,8 @@ def _row(
         cache_mean=float(outcome.cache_mean),
         cache_mean_se=outcome.cache_mean_se,
         cache_max=outcome.cache_max,
-        capped=kind.capped,
-        coordination=kind.coordination,
+        capped=capped,
+        coordination=coordination,
         also=sizing.also,
         hit_bias=min(1.0, outcome.neighbourhood.hit_bias + simulator.scenario.coverage_bias),
         realizations=outcome.realizations,

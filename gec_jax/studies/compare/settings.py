@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from gec_jax.settings import names
 from gec_jax.settings.base import Flag, Real, Setting
 from gec_jax.settings.errors import InputError
+from gec_jax.settings.evicting import RULES, Timing, is_rule
 from gec_jax.settings.kinds import SHARE, Choice, Object, Several, Switch
 from gec_jax.settings.policy import Marks
 from gec_jax.settings.running import Bundling, Plotting, Reporting, Sampling
@@ -13,18 +14,32 @@ from gec_jax.settings.scenario import AnySetup
 
 if TYPE_CHECKING:
     from gec_jax.policies.base import Policy
+    from gec_jax.policies.evicting.base import EvictionRule
     from gec_jax.studies.compare.result import PolicySize
 
+    Row = str | type[Policy] | type[EvictionRule] | EvictionRule
+
 ROWS = {**names.POLICIES, "gec-tuned": names.Entry(), "gec-adaptive": names.Entry()}
-_USUAL_ROWS = ("most-popular", "independent", "bernoulli", "hec", "gec", "gec-tuned", "capped-gec", "best-response")
+ROWS |= {name: names.Entry(options, capped=True) for name, options in RULES.items()}
+_USUAL_ROWS = (
+    "most-popular",
+    "independent",
+    "bernoulli",
+    "hec",
+    "gec",
+    "gec-tuned",
+    "capped-gec",
+    "best-response",
+    "multi-lru-one",
+)
 
 
-class CompareSettings(Plotting, Marks, AnySetup, Bundling, Sampling, Reporting):
+class CompareSettings(Plotting, Marks, Timing, AnySetup, Bundling, Sampling, Reporting):
     command = "compare"
 
     hit: Real = Setting(SHARE, 0.7, "Hit rate to reach.")
     quantile: Real = Setting(SHARE, 0.95, "Share of the nodes whose items must fit the cache.")
-    policies: "Setting[str | type[Policy] | Iterable[str | type[Policy]], tuple[str | type[Policy], ...]]" = Setting(
+    policies: "Setting[Row | Iterable[Row], tuple[Row, ...]]" = Setting(
         Several(Choice(ROWS, objects=True), "A,B,..."), _USUAL_ROWS, "Policies to size."
     )
     curves: Flag = Setting(Switch(), False, "Also measure cache size against hit rate, as --plot does.")
@@ -45,3 +60,8 @@ class CompareSettings(Plotting, Marks, AnySetup, Bundling, Sampling, Reporting):
         options = {option for entry in ROWS.values() for option in entry.options}
         used = {option for policy in named for option in ROWS[policy].options}
         self.refuse((name for name in self.table if name in options - used), "to any of these --policies")
+        self.check_timing(self.policies, "to any of these --policies")
+        if not any(map(is_rule, self.policies)):
+            self.refuse(["requests", "warmup"], "to --policies that place at once")
+        if self.warmup == 0:
+            raise InputError("--warmup is 0, so compare would size cold caches. Give a share above 0.")

@@ -1,0 +1,1 @@
+"""`gec replay`: what caches do over time."""

@@ -1,0 +1,37 @@
+"""What can be refused of a replay once its files are read. Free of JAX."""
+
+from gec_jax import limits
+from gec_jax.model.demand.arrivals import Source
+from gec_jax.settings.errors import InputError, flag
+from gec_jax.studies.replay.settings import ReplaySettings
+from gec_jax.studies.request import Request
+
+
+def check_request(request: Request[ReplaySettings]) -> None:
+    settings, saved = request.settings, request.saved
+    if settings.policy == "gec-ttl" and saved is not None and (saved.policy != "gec" or saved.is_adaptive):
+        raise InputError("--policy gec-ttl takes its marks from a plain gec. Make --params by `gec tune --policy gec`.")
+    if (trace := request.trace) is None:
+        return
+    timed = [flag(name) for name in settings.among(["ttl", "refit", "memory"])]
+    if settings.policy in ("ttl", "gec-ttl"):
+        timed = [f"--policy {settings.policy}"] * (settings.ttl != float("inf"))
+    if timed and not trace.has_times:
+        raise InputError(f"{timed[0]} needs the time of each request, but --trace has none. Give --time-column.")
+    check_refits(settings, trace)
+
+
+def check_refits(settings: ReplaySettings, source: Source) -> None:
+    if settings.refit is None:
+        return
+    hours = source.hours_at(source.count) or 0.0
+    if min(hours / settings.refit, source.count) > limits.MAX_REFITS:
+        raise InputError(
+            f"--refit {settings.refit:g} over {hours:.4g} hours is {hours / settings.refit:,.0f} placements, and the "
+            f"limit is {limits.MAX_REFITS:,}. Raise --refit."
+        )
+    if settings.refit > hours:
+        raise InputError(
+            f"--refit is {settings.refit:g} hours, but the requests span only {hours:.4g}, so nothing would ever be "
+            "placed. Lower --refit" + ("." if settings.trace else " or --rate, or raise --requests.")
+        )
