@@ -23,19 +23,26 @@ from gec_jax.model.traits import Mix
 Room = Callable[[str, float], float]
 
 _SMALL_NETWORK = 4096
+_USUAL_USERS, _MERGING_GAIN = 32, 8
 
 
 class Needs(NamedTuple):
     """What a policy needs of each realization: neighbours within `reach` km, and sample users.
 
     With `all_pairs`, it makes do with the nearest few neighbours and the nodes' places in space.
-    If `rough`, the scoring users lose their faintest links, as sample users do.
+    If `rough`, the scoring users lose their faintest links. Sample users do, unless `with_faint_links`.
     """
 
     reach: float = 0.0
     users_per_disc: int = 0
     all_pairs: bool = False
     rough: bool = False
+    # Whether sample users who hear the same nodes may be merged. Where they cannot be, far fewer are drawn.
+    merged: bool = False
+    with_faint_links: bool = False
+
+    def is_rough(self, role: str) -> bool:
+        return not self.with_faint_links if role == "fitting" else self.rough
 
 
 class Radio(NamedTuple):
@@ -63,6 +70,8 @@ class Scenario(abc.ABC):
     copy_gain: float | None = None
     # Set where it is known exactly: the share of the requests that hear some node.
     covered: float | None = None
+    # Whether the nodes are many real sites.
+    is_city: bool = False
     # Users are linked to nodes within this many of their ranges, which moves a hit rate by at most the bias.
     cutoff: float = 1.0
     coverage_bias: float = 0.0
@@ -80,6 +89,21 @@ class Scenario(abc.ABC):
     def is_sure(self) -> bool:
         """Whether a user hears exactly the nodes that it is linked to, with no chance in that."""
         return isinstance(self.radio.model, Reception) and self.radio.model.is_sure
+
+    @property
+    def telling_nodes(self) -> float:
+        """As many equal nodes would average out as much luck. Where a few cover most users, those few decide."""
+        if self.mix is None:
+            return self.nodes
+        area = self.mix.rows.range**2
+        return float(self.nodes * (self.mix.share @ area) ** 2 / (self.mix.share @ area**2))
+
+    def sample_users(self, needs: Needs) -> tuple[int, bool]:
+        """How many to draw for each disc, and whether to merge them."""
+        asked, can_merge = needs.users_per_disc, self.is_sure and (self.traffic is None or self.traffic.tilt == "none")
+        if needs.merged and not can_merge:
+            return max(min(asked, _USUAL_USERS), asked // _MERGING_GAIN), False
+        return asked, needs.merged
 
     def cutoff_for(self, *, rough: bool) -> float:
         rough = rough and not self._keeps_faint_links

@@ -13,6 +13,7 @@ from scipy.spatial import cKDTree
 from gec_jax.engine.layout import Audience, Layout, Neighbours, Nodes, Parts, Stage, bucket
 from gec_jax.engine.scenarios.base import Needs, Radio, Room, Scenario
 from gec_jax.engine.scenarios.hearing import Interfered, check_interferers
+from gec_jax.engine.scenarios.merging import merged
 from gec_jax.engine.scenarios.site_users import SiteUsers
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.coverage.reception import Reception
@@ -29,7 +30,7 @@ from gec_jax.space.site_links import links_of_pairs, nearest_links, site_links
 from gec_jax.space.window import Window
 
 _SURVEYED_SITES = 4096
-_SAMPLES = 16
+_SAMPLES, _CITY = 16, 1000
 _LEAST_USERS = 2048
 _MOST_SAMPLED_USERS, _MOST_SAMPLED_LINKS = 1 << 18, 1 << 24
 _FEW_PAIRS, _NEXT_TO_NOTHING, _EVERYWHERE = 1 << 17, 1e-9, 1e12
@@ -60,7 +61,7 @@ class SiteScenario(Scenario):
         # The map position from which the network's positions are measured.
         self.origin = np.median(sites.planar(), axis=0)
         self._position = sites.planar()[self.site_order] - self.origin
-        self.nodes = len(sites)
+        self.nodes, self.is_city = len(sites), len(sites) > _CITY
         self.diameter = float(np.linalg.norm(self._tree.maxes - self._tree.mins))
         self.true_reach = np.inf
         self.spacing = self._typical_spacing()
@@ -116,14 +117,19 @@ class SiteScenario(Scenario):
 
     def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
         neighbours = self._neighbours(None if needs.all_pairs else needs.reach)
-        per_disc = {"scoring": 1, "fitting": needs.users_per_disc} if needs.users_per_disc else {"scoring": 1}
-        cutoff = {role: self.cutoff_for(rough=needs.rough or role == "fitting") for role in per_disc}
+        fitting_users, is_merged = self.sample_users(needs)
+        per_disc = {"scoring": 1, "fitting": fitting_users} if fitting_users else {"scoring": 1}
+        cutoff = {role: self.cutoff_for(rough=needs.is_rough(role)) for role in per_disc}
         if self._is_fixed:
             scoring, fitting = (
                 self._listed(cutoff[role]) if role in cutoff else None for role in ("scoring", "fitting")
             )
             return Layout(Parts(self._nodes, scoring, fitting, neighbours), {}, needs.reach)
         stages = {role: self._users_stage(role, users, cutoff[role], room) for role, users in per_disc.items()}
+        if is_merged and self.users is None and isinstance(stage := stages["fitting"], SiteUsers):
+            crossings = self.nodes * (2 + self.neighbours_within(np.array([2 * self.range]))[0])
+            share = min(1, crossings / stage.count)
+            stages["fitting"] = merged(stage, share * stage.count, min(1, 1.5 * share) * stage.room[0][1], room)
         return Layout(Parts(self._nodes, neighbours=neighbours), stages, needs.reach)
 
     def tree(self, nodes: Nodes) -> cKDTree:
