@@ -19,7 +19,7 @@ from gec_jax.sizing.search import Goal, Outcome, Sizing
 
 # Capacities side by side, as multiples of a guess: for a rough look, and around a size that is not counted in slots.
 _WIDE, _NARROW = np.array([0.75, 0.9, 1.1, 1.35]), np.array([0.96, 0.987, 1.013, 1.04])
-_LARGE, _ROUGH_REALIZATIONS, _FIRST_LOOK, _MOST_ROUNDS, _UNCLEAR = 100, 2, 6, 60, 2
+_LARGE, _ROUGH_REALIZATIONS, _FIRST_LOOK, _MOST_ROUNDS, _UNCLEAR = 100, 2, 4, 60, 2
 # Nanoseconds of one core, about: for each request, each list that is searched, and each slot of it.
 _REQUEST_COST, _LIST_COST, _SLOT_COST = 150, 15, 0.15
 
@@ -89,8 +89,11 @@ def smallest_evicting(replayer: Replayer, rule: EvictionRule, goal: Goal, *, sta
     guess = rough.crossing(target)[0] if is_inside else rough.sizes[0 if rough.reaching(target) == 0 else -1]
     fine = bracketed(narrow, guess, 1.3)
     lane, (hits, errors) = fine.reaching(target), fine.tally.hit
-    if replayer.is_cold(fine.tally)[min(lane, len(fine.sizes) - 1)]:
-        raise InputError(f"{label}: the caches were still cold when the warm-up ended. Raise --requests or --warmup.")
+    if lane < len(hits) and replayer.is_cold(fine.tally)[lane]:
+        raise InputError(
+            f"The caches were still cold after a warm-up of {fine.tally.schedule.warmup:,} requests. Run `gec compare "
+            f"--policies {label} --requests {4 * fine.tally.schedule.edges[-1]}` with the same other flags."
+        )
     slots, se, also = int(fine.sizes[min(lane, len(fine.sizes) - 1)]), 0.0, None
     if 0 < lane < len(fine.sizes):
         crossing, slope = fine.crossing(target)

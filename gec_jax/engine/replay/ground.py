@@ -89,9 +89,15 @@ class Grounds:
             counted = None if scenario.listed_users else _within(np.asarray(users.position), *inner)
         size = np.asarray(nodes.present) * (1.0 if nodes.traits is None else np.asarray(nodes.traits.size, float))
         weight, taste = np.asarray(users.weight, float), None if users.taste is None else np.asarray(users.taste, float)
-        crowd = Crowd(weight, taste, len(weight) // (scenario.listed_users or len(weight)))
+        (hearers, chance), copies = _nearest_first(users), len(weight) // (scenario.listed_users or len(weight))
+        crowd = Crowd(weight, taste, copies, lambda: _evened(weight, hearers))
         neighbours = parts.neighbours.links if reach and parts.neighbours is not None else None
-        return Ground(purpose, number, size, scored, neighbours, crowd, *_nearest_first(users), counted)
+        return Ground(purpose, number, size, scored, neighbours, crowd, hearers, chance, counted)
+
+
+def _evened(weight: Values, hearers: Hearers) -> Values:
+    nearest = np.where(hearers.heard > 0, np.append(hearers.node, 0)[hearers.start] + 1, 0)
+    return weight / np.maximum(np.bincount(nearest, weight), 1e-300)[nearest]
 
 
 def _within(position: NDArray, low: float, high: float) -> NDArray[np.bool_]:

@@ -28,22 +28,24 @@ from gec_jax.settings.errors import InputError
 from gec_jax.space.device import device
 
 FIRST_LOOK = 8
-# Unless it is given, a run has this many requests for each slot of each node.
-_PER_SLOT = 50
-_MOST_DOUBLINGS = 4
+# Unless it is given, a run has this many requests for each slot of each node, and fewer if it is primed.
+_PER_SLOT, _PER_PRIMED_SLOT = 150, 50
+_MOST_DOUBLINGS = 3
 
 
 @dataclass(eq=False)
 class Replayer:
     """The requests of a `source` in a simulator's scenario. The first `warmup` share of them is not scored.
 
-    If the run `may_grow`, the source's count is only the least, and it is made long enough for the caches to settle.
+    If the run `may_grow`, the source's count is only the least, and it is made long enough for the caches to settle,
+    but not doubled past the `longest`.
     """
 
     simulator: Simulator
     source: Source
     warmup: float = 0.5
     may_grow: bool = False
+    longest: float = limits.MAX_REQUESTS
 
     def __post_init__(self) -> None:
         self._grounds = Grounds(self.simulator.scenario, self.simulator.seed)
@@ -76,8 +78,9 @@ class Replayer:
         """The requests with which a run begins."""
         if not self.may_grow:
             return self.source.count
+        per_slot = _PER_PRIMED_SLOT if isinstance(self.source, Drawn) and self.source.primed else _PER_SLOT
         needed = (
-            _PER_SLOT * slowness * self.slots_in(capacity) * self.simulator.scenario.nodes / max(0.2, 2 * self.warmup)
+            per_slot * slowness * self.slots_in(capacity) * self.simulator.scenario.nodes / max(0.2, 2 * self.warmup)
         )
         step = 10 ** int(math.log10(max(needed, 10)) - 1)
         return int(min(limits.MAX_REQUESTS, max(self.source.count, math.ceil(needed / step) * step)))
@@ -110,7 +113,7 @@ class Replayer:
             tally = Tally(schedule, records, way, is_exact=is_exact, is_steady=is_steady)
             if not tally.has_requests:
                 raise InputError("No request fell in the part of the network that is scored. Give more requests.")
-            if doublings and contender.evicts and 2 * count <= limits.MAX_REQUESTS and self.is_cold(tally)[lanes].any():
+            if doublings and contender.evicts and 2 * count <= self.longest and self.is_cold(tally)[lanes].any():
                 count, records, doublings = 2 * count, [], doublings - 1
                 continue
             doublings = 0
@@ -153,7 +156,7 @@ class Replayer:
         options = {"timed": contender.needs_times, "lucky": contender.is_random and contender.evicts}
         takers = [batches_of(source, ground, self.simulator.seed, **options) for ground in grounds]
         records = [Record(schedule, ground, len(contender.capacities)) for ground in grounds]
-        serve, edges = contender.start(source, grounds, int(schedule.edges[schedule.warm])), schedule.edges.tolist()
+        serve, edges = contender.start(source, grounds, schedule.warmup), schedule.edges.tolist()
         pieces = [
             (block, first, min(LONGEST_QUEUE, edges[block + 1] - first))
             for block in range(len(edges) - 1)

@@ -15,8 +15,9 @@ from gec_jax.model.demand.columns import Values
 _BLOCKS = 20
 # A stratum has at least this share of the requests, and this many of them in every realization.
 _LEAST_SHARE, _LEAST_REQUESTS = 0.03, 30
-# Caches are cold if the hit rate still rises by this many errors and this much, or if they still fill.
-_CLEAR, _NOTABLE_RISE, _NEARLY_FULL = 3.5, 5e-4, 0.9
+# Caches are cold if they begin less than nearly full, or if their hit rate or their contents still rise by so many
+# errors and so much.
+_NEARLY_FULL, _CLEAR, _NOTABLE_RISE, _NOTABLE_GROWTH = 0.9, 3.5, 1e-3, 7e-3
 
 
 class Schedule:
@@ -31,7 +32,7 @@ class Schedule:
             np.unique(np.linspace(*ends, _BLOCKS + 1).astype(int)) for ends in ((0, warmup), (warmup, count))
         )
         self.edges, self.warm = np.append(warming[:-1], scored), len(warming) - 1
-        self.sizes = None
+        self.warmup, self.sizes = warmup, None
         if catalogue.sizes is not None and catalogue.byte_share is not None:
             # Items that were cut off have one size, which gives them their share of the bytes.
             offered, rest = catalogue.popularity @ catalogue.sizes, max(1e-12, 1 - catalogue.popularity.sum())
@@ -127,11 +128,8 @@ class Tally:
         hits, asked = (each[:, self._way, self._scored].sum(axis=(0, 2)) for each in (self._hits, self._asked))
         if not is_stationary or len(asked) < _BLOCKS or not asked.all():
             return is_filling
-        rate = hits / asked[:, None]
-        rise = rate[_BLOCKS // 2 :].mean(axis=0) - rate[: _BLOCKS // 2].mean(axis=0)
-        # Steps between neighbouring blocks show their noise, and hardly a slow trend.
-        error = np.sqrt(np.mean(np.diff(rate, axis=0) ** 2, axis=0) * 2 / _BLOCKS)
-        return is_filling | (rise > np.maximum(_CLEAR * error, _NOTABLE_RISE))
+        held = held[self._scored] / np.maximum(held[-1], 1e-300)
+        return is_filling | _rises(hits / asked[:, None], _NOTABLE_RISE) | _rises(held, _NOTABLE_GROWTH)
 
     def _units(self, values: NDArray) -> NDArray:
         """From realizations and blocks to independent units."""
@@ -150,3 +148,11 @@ class Tally:
             return Estimate(value, np.full(value.shape, 0.0 if self._is_exact else np.nan))
         se = np.sqrt(np.sum(residual**2, axis=0) / units / (units - 1))
         return Estimate(value, np.where(se < 1e-12 * value, 0.0, se))
+
+
+def _rises(blocks: Values, least: float) -> NDArray[np.bool_]:
+    """Whether the second half is clearly above the first, and by that much."""
+    rise = blocks[_BLOCKS // 2 :].mean(axis=0) - blocks[: _BLOCKS // 2].mean(axis=0)
+    # Steps between neighbouring blocks show their noise, and hardly a slow trend.
+    error = np.sqrt(np.mean(np.diff(blocks, axis=0) ** 2, axis=0) * 2 / _BLOCKS)
+    return rise > np.maximum(_CLEAR * error, least)

@@ -22,11 +22,15 @@ Numbers = NDArray[np.int32]
 
 
 class Crowd(NamedTuple):
-    """The users' weights and tastes. Each place is listed `copies` times in a row, with other draws of its links."""
+    """The users' weights and tastes. Each place is listed `copies` times in a row, with other draws of its links.
+
+    Under the `even` weights, every node is the nearest for equally many requests.
+    """
 
     weight: Values
     taste: Values | None = None
     copies: int = 1
+    even: Callable[[], Values] | None = None
 
 
 class Arrivals(NamedTuple):
@@ -73,20 +77,27 @@ class Drawn(Source):
 
     With a `lifetime`, the item at each rank gives way to a new one after an exponential time of that mean in hours.
     That is shot noise with flat pulses, held to a steady total rate.
+
+    The first `primed` share of the requests comes evenly to the nodes. That hastens the steady state, since a node
+    that is nearest to few users would take very long to fill.
     """
 
     rate: float
     lifetime: float | None = None
     tilt: str = "none"
+    primed: float = 0.0
 
     def open(self, random: np.random.Generator, crowd: Crowd, timed: bool) -> Callable[[int], Arrivals]:
         for_users, for_ranks, for_times, for_deaths = random.spawn(4)
         users, ranks_of, now = Lottery(crowd.weight), self._ranks(crowd), 0.0
+        early = round(self.primed * self.count)
+        first_users = Lottery(crowd.even()) if early and crowd.even else users
         turnover = None if self.lifetime is None else _Turnover(len(self.catalogue) + 1, self.lifetime * HOUR)
 
         def take(count: int) -> Arrivals:
-            nonlocal now
-            user, time = users.draw(for_users.random(count)), None
+            nonlocal now, early
+            level, time = for_users.random(count), None
+            user, early = np.append(first_users.draw(level[:early]), users.draw(level[early:])), max(0, early - count)
             rank = ranks_of(user, for_ranks.random(count))
             if timed or turnover is not None:
                 time = np.cumsum(np.append(now, for_times.exponential(HOUR / self.rate, count)))[1:]

@@ -1,6 +1,5 @@
 """Copies that expire."""
 
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike

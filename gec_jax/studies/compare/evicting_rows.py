@@ -9,6 +9,8 @@ from gec_jax.studies.compare.settings import CompareSettings
 from gec_jax.studies.replay.rules import build_rule, drawing_replayer
 
 _LEAST_REQUESTS = 400_000
+# Only the steady state matters here, so this share of the warm-up may hasten it.
+_PRIMED = 0.6
 # Rules that look at every node in range need about this share of what independent placement does.
 _FIRST_GUESS = 0.9
 # The other default rows take about this many seconds of one core, and more for each realization that is asked for.
@@ -18,10 +20,13 @@ _OTHER_ROWS, _OTHER_ROWS_EACH = 30, 0.1
 def size_rule(
     simulator: Simulator, settings: CompareSettings, goal: Goal, name: str, chosen: object
 ) -> tuple[EvictionRule, Sizing]:
-    replayer, budget = drawing_replayer(simulator, settings, _LEAST_REQUESTS), independent_budget(simulator, goal.hit)
+    replayer = drawing_replayer(simulator, settings, _LEAST_REQUESTS, primed=_PRIMED * settings.warmup)
+    budget = independent_budget(simulator, goal.hit)
     start = simulator.survey.ample if budget.budget is None else _FIRST_GUESS * budget.budget
     allowed = _OTHER_ROWS + _OTHER_ROWS_EACH * (goal.effort.realizations or 0)
-    if "policies" not in settings.given and seconds_to_size(replayer, goal, start) > allowed:
+    if "policies" not in settings.given:
+        replayer.longest = replayer.length_for(start) * allowed / seconds_to_size(replayer, goal, start)
+    if replayer.length_for(start) > replayer.longest:
         raise InputError(
             "Filling these caches request by request would take longer than the other rows together. For its row, "
             f"run `gec compare --policies {name}` with the same other flags."

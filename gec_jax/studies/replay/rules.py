@@ -15,11 +15,13 @@ from gec_jax.tuning.timers import fitted_timers
 _RATE_PER_NODE = 100
 
 
-def drawing_replayer(simulator: Simulator, settings: Timing, least: int, lifetime: float | None = None) -> Replayer:
+def drawing_replayer(
+    simulator: Simulator, settings: Timing, least: int, lifetime: float | None = None, primed: float = 0.0
+) -> Replayer:
     """Of requests drawn from the scenario's popularity: those of --requests, or else at `least` so many."""
     scenario = simulator.scenario
     rate, requests = settings.rate or _RATE_PER_NODE * scenario.nodes, scenario.requests
-    source = Drawn(requests.catalogue, settings.requests or least, rate, lifetime, requests.tilt)
+    source = Drawn(requests.catalogue, settings.requests or least, rate, lifetime, requests.tilt, primed)
     return Replayer(simulator, source, settings.warmup, may_grow=settings.requests is None)
 
 

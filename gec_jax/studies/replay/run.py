@@ -132,7 +132,7 @@ def _result(
         policy=name,
         **curve[lane],
         requests=edges[-1],
-        scored=edges[-1] - edges[tally.schedule.warm],
+        scored=edges[-1] - tally.schedule.warmup,
         realizations=tally.realizations,
         curve=curve,
         over_time=over_time,
