@@ -38,7 +38,7 @@ def fitted_timers(replayer: Replayer, kind: type[TTL], capacity: float, given: V
     pilot = replayer.fixed(count, warmup=0.5)
     turn = (source.hours_at(count) or 0.0) / count * simulator.scenario.nodes * max(1, replayer.slots_in(capacity))
     candidates = {
-        "mark_mean": [share * simulator.survey.range for share in _MARKS],
+        "mark_mean": [float(f"{share * simulator.survey.range:.3g}") for share in _MARKS],
         "ttl": [float(f"{turns * turn:.2g}") for turns in _TIMERS] if turn else [math.inf],
     }
     best = {"mark_scale": 0.0} if "mark_mean" in free else {}

@@ -14,9 +14,9 @@ from gec_jax.engine import devices
 from gec_jax.engine.layout import bucket
 from gec_jax.engine.replay.contender import Contender, Served, Server
 from gec_jax.engine.replay.ground import Batch, Ground
-from gec_jax.engine.replay.kernel import fits_one_kernel, kernel
+from gec_jax.engine.replay.kernel import Ending, fits_one_kernel, kernel
 from gec_jax.engine.replay.lists import BEYOND, EMPTY, Lists
-from gec_jax.engine.replay.serving import Outcome, Queue, Wiring
+from gec_jax.engine.replay.serving import Queue, Wiring
 from gec_jax.model.demand.arrivals import HOUR, Source
 from gec_jax.model.demand.columns import Values
 from gec_jax.model.network import Survey
@@ -84,7 +84,8 @@ def _inspect(rule: EvictionRule) -> tuple[bool, bool]:
         raise InputError(f"{type(rule).__name__}.keeps returned {traced.out_info}. It must return one boolean.")
     program = traced.jaxpr.jaxpr
     is_random = any(operand is program.invars[0] for step in program.eqns for operand in step.invars)
-    return fits_one_kernel(traced.lower().as_text()), is_random
+    has_no_blanks = all(map(np.size, jax.tree.leaves(rule)))
+    return has_no_blanks and fits_one_kernel(traced.lower().as_text()), is_random
 
 
 class _Fleet:
@@ -124,16 +125,16 @@ class _Fleet:
         self._most_heard = max(self._most_heard, _power_of_two(max(each.hearers.heard.max() for each in batches), 32))
         queue, node = self._queue(batches), self._nodes([batch.hearers.node for batch in batches])
 
-        def start() -> tuple[Lists, Outcome]:
+        def start() -> Ending:
             wiring = Wiring(node, self._room, self._slot, self._neighbours, self._lifetime)
             return kernel(self._most_heard, is_plain=self._contender.is_plain)(self._rule, self._caches, wiring, queue)
 
-        def finish(started: tuple[Lists, Outcome]) -> list[Served]:
-            outcome = devices.fetch(started[1])
+        def finish(started: Ending) -> list[Served]:
+            outcome = devices.fetch(started.outcome)
             if outcome.overflowed.any() and self._slots < self._enough:
                 self._lengthen(devices.fetch(self._caches), min(self._enough, 4 * self._slots))
                 return finish(start())
-            self._caches = started[0]
+            self._caches = started.caches
             each = zip(outcome.hit[: self._count], outcome.writes, outcome.held, strict=False)
             return [Served(hit[:count], writes.astype(float), held * self._unit) for hit, writes, held in each]
 

@@ -2,8 +2,10 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import PartitionSpec
@@ -14,7 +16,14 @@ from gec_jax.engine.replay.serving import Outcome, Queue, Wiring, serve
 from gec_jax.policies.evicting.base import EvictionRule
 from gec_jax.space.device import device
 
-Kernel = Callable[[EvictionRule, Lists, Wiring, Queue], tuple[Lists, Outcome]]
+
+class Ending(NamedTuple):
+    caches: Lists
+    outcome: Outcome
+    checksum: jax.Array | None
+
+
+Kernel = Callable[[EvictionRule, Lists, Wiring, Queue], Ending]
 
 # These would cut the one kernel into calls, and its short sums into trees. XLA ignores a name that it has retired.
 _UNWANTED_PASSES = "cpu-parallel-task-assigner,tree_reduction_rewriter,small-while-loop-hoisting"
@@ -35,15 +44,20 @@ def fits_one_kernel(lowered: str) -> bool:
 
 @functools.cache
 def _kernel(most_heard: int, in_turn: bool, is_plain: bool) -> Kernel:
-    def alone(rule: EvictionRule, *batch: Lists | Wiring | Queue) -> tuple[Lists, Outcome]:
-        one = jax.jit(functools.partial(serve, most_heard=most_heard))(rule, *jax.tree.map(lambda rows: rows[0], batch))
+    def whole(rule: EvictionRule, caches: Lists, wiring: Wiring, queue: Queue) -> Ending:
+        # XLA aborts on a kernel that does not read one of its arguments.
+        read = [leaf.ravel()[0].astype(float) for leaf in jax.tree.leaves((rule, wiring, queue))]
+        return Ending(*serve(rule, caches, wiring, queue, most_heard), jnp.stack(read).sum())
+
+    def alone(rule: EvictionRule, *batch: Lists | Wiring | Queue) -> Ending:
+        one = jax.jit(whole)(rule, *jax.tree.map(lambda rows: rows[0], batch))
         # XLA's CPU runtime takes microseconds to start each step of a loop, unless the whole is one kernel.
         one = set_xla_metadata(one, xla_cpu_small_call="true", inlineable="false") if is_plain else one
         return jax.tree.map(lambda values: values[None], one)
 
-    def side_by_side(rule: EvictionRule, *batch: Lists | Wiring | Queue) -> tuple[Lists, Outcome]:
+    def side_by_side(rule: EvictionRule, *batch: Lists | Wiring | Queue) -> Ending:
         each = functools.partial(serve, rule, most_heard=most_heard, trips=lambda own: lax.pmax(own, _SIDE_BY_SIDE))
-        return jax.vmap(each, axis_name=_SIDE_BY_SIDE)(*batch)
+        return Ending(*jax.vmap(each, axis_name=_SIDE_BY_SIDE)(*batch), None)
 
     split = PartitionSpec(devices.AXIS)
     mapped = jax.shard_map(

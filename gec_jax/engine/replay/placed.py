@@ -124,7 +124,7 @@ class _Planner:
         if not seen.size:
             return
         seen = seen[np.argsort(-self._counts[seen], kind="stable")]
-        padding = 0, max(_FEWEST_ITEMS, 1 << math.ceil(math.log2(len(seen)))) - len(seen)
+        padding = 0, max(_FEWEST_ITEMS, 2 * 4 ** math.ceil(math.log(len(seen) / 2, 4) + 1e-9)) - len(seen)
         popularity = np.pad(self._counts[seen] / self._counts[seen].sum(), padding)
         catalogue = Catalogue((), popularity)
         if sizes is not None:
