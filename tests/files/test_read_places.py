@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 from gec_jax import limits
-from gec_jax.files.places import check_range, places_from_array, read_sites, read_users
+from gec_jax.files.places import check_comparable, check_range, places_from_array, read_sites, read_users
 from gec_jax.settings.errors import InputError
 
 LON_LAT = [[144.5, -37.25], [145.75, -38.5]]
@@ -222,4 +222,4 @@ def test_an_absurd_range_earns_a_hint(notes, range_km, user, warning):
 
 def test_degrees_and_lengths_do_not_mix(write):
     with pytest.raises(InputError, match="--sites is in degrees but --users"):
-        check_range(read_sites(write("lat,lon\n1,2\n")), places_from_array([[1, 2]], flag="--users"), 1)
+        check_comparable(read_sites(write("lat,lon\n1,2\n")), places_from_array([[1, 2]], flag="--users"))
