@@ -106,7 +106,7 @@ def smallest_evicting(replayer: Replayer, rule: EvictionRule, goal: Goal, *, sta
 
     def around(multiple: float) -> Outcome:
         if (size := min(most, max(1, round(multiple * slots)))) != slots and size not in curve:
-            seen = look(np.array([size], float), Effort(_ROUGH_REALIZATIONS), Purpose.SEARCH)
+            seen = look(np.array([size], float), Effort(_ROUGH_REALIZATIONS), Purpose.SEARCH, is_brief=True)
             curve[size] = _outcome(seen, size, survey.sizes is not None)
         return curve.get(size, outcome)
 

@@ -9,7 +9,6 @@ import weakref
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax import limits
 from gec_jax.files.requests.stream import Requests, RequestStream
 from gec_jax.files.tables.coding import grown
 from gec_jax.model.demand.arrivals import Logged
@@ -68,10 +67,6 @@ def _spooled(stream: RequestStream) -> Logged:
             origin, latest = origin if spool.count else batch.time[0], batch.time[-1]
             records["time"] = batch.time - origin
         spool.append(records)
-        if spool.count > limits.MAX_REQUESTS:
-            raise InputError(
-                f"{stream.table.name} has more than the limit of {limits.MAX_REQUESTS:,} requests. Cut it."
-            )
     counts, rank = counts[:items], np.empty(items, np.int32)
     rank[np.argsort(-counts, kind="stable")] = np.arange(items)
     _log.info(f"{stream.table.name}: {spool.count:,} requests for {items:,} items.")

@@ -35,7 +35,7 @@ class EvictionRule(eqx.Module):
     # How many of the nearest nodes are asked; None for all that are heard.
     asks: ClassVar[int | None] = None
     # What nodes need to run it, for the table of `compare`.
-    coordination: ClassVar[str] = "each request"
+    coordination: ClassVar[str] = "lookups"
 
     @abc.abstractmethod
     def keeps(self, lookup: Lookup) -> Bool[Array, ""]:

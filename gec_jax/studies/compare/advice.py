@@ -8,7 +8,7 @@ from gec_jax.studies.results import amount
 if TYPE_CHECKING:
     from gec_jax.studies.compare.result import Comparison, PolicySize
 
-_PHRASES = {"none": "no coordination", "central planner": "a central planner"}
+_PHRASES = {"none": "no coordination", "central planner": "a central planner", "lookups": "lookups in range"}
 
 
 class Ceiling(NamedTuple):

@@ -55,6 +55,10 @@ def _against_capacity(panel: Axes, replay: Replay) -> None:
     style, own = policy_style(replay.policy), int(np.searchsorted(size, replay.capacity))
     panel.plot(size, hit, **style, markevery=[own] if len(size) > 40 else None, label=plot_text(replay.policy))
     panel.fill_between(size, hit - 2 * se, hit + 2 * se, color=style["color"], alpha=0.2, linewidth=0)
+    cold = np.array([not point["warm"] for point in replay.curve]) & (replay.scored < replay.requests)
+    if cold.any():
+        label = None if "still cold" in panel.get_legend_handles_labels()[1] else "still cold"
+        panel.plot(size[cold], hit[cold], ".", color="0.65", markersize=14, zorder=1, label=label)
     if size[-1] > _WIDE * size[0] > 0:
         panel.set_xscale("log")
     panel.xaxis.set_major_formatter(EngFormatter("B") if replay.unit == "bytes" else StrMethodFormatter("{x:,.10g}"))

@@ -28,7 +28,7 @@ from gec_jax.studies.replay.settings import ReplaySettings
 from gec_jax.studies.request import Request
 
 _LEAST_REQUESTS, _LEAST_REFITS = 1_000_000, 10
-_CURVE_MULTIPLES = (0.25, 0.5, 0.75, 1.25, 1.5, 2.0, 3.0)
+_CURVE_MULTIPLES = (0.25, 0.5, 0.75, 1.25, 1.5)
 # The curve of one LRU cache has every size up to this, and then steps of 1%.
 _EVERY_SIZE_UP_TO = 256
 _log = logging.getLogger("gec_jax")
@@ -45,13 +45,12 @@ def run(request: Request[ReplaySettings]) -> Replay:
             raise InputError(f"{name} needs the time of each request, but --trace has none. Give --time-column.")
         contender = replayer.contender(rule, _capacities(settings, replayer, capacity, replayer.has_stack(rule)))
         count = replayer.length_for(max([capacity, *settings.capacities]), rule.slowness)
-        if settings.wants_curves and not replayer.has_stack(rule):
-            count = replayer.length_for(contender.capacities[-1], rule.slowness)
     else:
         name, contender = _placing(request, replayer, _capacities(settings, replayer, capacity, False))
         count = replayer.source.count
     lane, effort = int(np.searchsorted(contender.capacities, capacity)), effort_of(settings)
-    tally = replayer.run(contender, count, effort._replace(first_look=FIRST_LOOK), label=name, lane=lane)
+    effort = effort._replace(first_look=FIRST_LOOK if count <= 2 * _LEAST_REQUESTS else FIRST_LOOK // 2)
+    tally = replayer.run(contender, count, effort, label=name, lane=lane)
     result = _result(request, replayer, name, contender, tally, lane, rule)
     if settings.plot is not None:
         on_first(lambda: _draw(result, settings))
