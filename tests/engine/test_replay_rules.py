@@ -14,6 +14,7 @@ from scipy import stats
 
 import gec_jax
 from gec_jax.engine.replay import fleet
+from gec_jax.engine.replay.evicting import Evicting
 from gec_jax.engine.replay.ground import Batch, Ground, Hearers
 from gec_jax.engine.replay.lists import Lists
 from gec_jax.engine.replay.serving import Queue, Wiring, coin, serve
@@ -65,7 +66,7 @@ def check(policy, seed, capacities, *, has_sizes=False, items=ITEMS, realization
     sizes = np.append([1, 0], rng.choice([0, 1, 2, 3, 7, 30], items - 2)) if has_sizes else None
     source = Drawn(zipf_catalogue(items, 0, sizes), REQUESTS, HOUR / 2)
     grounds, batches, distances = zip(*(instance(rng, items, REQUESTS) for _ in range(realizations)), strict=True)
-    contender = fleet.Evicting(rule, np.array(capacities, float), SimpleNamespace(largest=2.0))
+    contender = Evicting(rule, np.array(capacities, float), SimpleNamespace(largest=2.0))
     server, cut = contender.start(source, list(grounds), 0), int(rng.integers(1, REQUESTS))
     halves = [server([part_of(batch, part) for batch in batches])() for part in (slice(cut), slice(cut, None))]
     for ground, batch, distance, *served in zip(grounds, batches, distances, *halves, strict=True):

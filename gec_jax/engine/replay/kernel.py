@@ -55,9 +55,9 @@ def _kernel(most_heard: int, in_turn: bool, is_plain: bool) -> Kernel:
         one = set_xla_metadata(one, xla_cpu_small_call="true", inlineable="false") if is_plain else one
         return jax.tree.map(lambda values: values[None], one)
 
-    def side_by_side(rule: EvictionRule, *batch: Lists | Wiring | Queue) -> Ending:
+    def side_by_side(rule: EvictionRule, caches: Lists, wiring: Wiring, queue: Queue) -> Ending:
         each = functools.partial(serve, rule, most_heard=most_heard, trips=lambda own: lax.pmax(own, _SIDE_BY_SIDE))
-        return Ending(*jax.vmap(each, axis_name=_SIDE_BY_SIDE)(*batch), None)
+        return Ending(*jax.vmap(each, axis_name=_SIDE_BY_SIDE)(caches, wiring, queue), None)
 
     split = PartitionSpec(devices.AXIS)
     mapped = jax.shard_map(

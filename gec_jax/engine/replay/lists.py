@@ -23,10 +23,10 @@ class Lists(NamedTuple):
     mark: Float[Array, "*caches slots"] | None
 
     def is_live(self, now: Array | None) -> Bool[Array, "*caches slots"]:
-        return self.item != EMPTY if self.expires is None else (self.item != EMPTY) & (self.expires > now)
+        return self._unless_dead(self.item != EMPTY, now)
 
     def matches(self, item: Array, now: Array | None) -> Bool[Array, "*caches slots"]:
-        return self.item == item if self.expires is None else (self.item == item) & (self.expires > now)
+        return self._unless_dead(self.item == item, now)
 
     def mark_of(self, item: Array, now: Array | None) -> Float[Array, "*caches"]:
         """That of the item's live copy, or -1."""
@@ -45,7 +45,7 @@ class Lists(NamedTuple):
         The copy's `filled` is its size. One that is refreshed keeps its mark.
         """
         size = copy.filled
-        if self.mark is not None:
+        if copy.mark is not None:
             copy = copy._replace(mark=jnp.where((old := self.mark_of(copy.item, now)) >= 0, old, copy.mark))
 
         def shifted(values: Array, first: Array) -> Array:
@@ -56,3 +56,6 @@ class Lists(NamedTuple):
         moved = jax.tree.map(shifted, self, copy._replace(filled=jnp.zeros_like(size)))
         filled = jnp.minimum(moved.filled + jnp.where(moves, size, 0), BEYOND)
         return moved._replace(item=jnp.where(filled <= room, moved.item, EMPTY), filled=filled)
+
+    def _unless_dead(self, chosen: Array, now: Array | None) -> Array:
+        return chosen if self.expires is None or now is None else chosen & (self.expires > now)

@@ -81,7 +81,9 @@ class _Planner:
         self._placing, self._source, self._ground, self._until_scored = placing, source, ground, warmup
         nothing = _Stock(np.zeros((len(ground.size), 1), bool), np.zeros(1, np.intp), np.zeros(len(ground.size)))
         self._stocks, self._writes = [nothing] * len(placing.capacities), np.zeros(len(placing.capacities))
-        self._counts, self._ranks, self._period, self._counted_at = np.zeros(0), np.zeros(0, np.int32), 0.0, 0.0
+        self._counts: Values = np.zeros(0)
+        self._ranks: Numbers = np.zeros(0, np.int32)
+        self._period = self._counted_at = 0.0
         self._drawn = functools.lru_cache(maxsize=4)(self._draw)
         if not placing.learns:
             self._restock(placing.simulator, placing.known_plans, np.arange(len(source.catalogue)))
@@ -108,7 +110,7 @@ class _Planner:
 
     def _count(self, item: Numbers, rank: Numbers, time: Values | None) -> None:
         if (more := int(item.max()) + 1 - len(self._counts)) > 0:
-            self._counts, self._ranks = (np.pad(each, (0, 2 * more)) for each in (self._counts, self._ranks))
+            self._counts, self._ranks = np.pad(self._counts, (0, 2 * more)), np.pad(self._ranks, (0, 2 * more))
         weight = 1.0 * (rank < len(self._source.catalogue))
         if self._placing.memory is not None and time is not None:
             half_life = self._placing.memory * HOUR

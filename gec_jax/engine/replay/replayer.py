@@ -12,7 +12,8 @@ import numpy as np
 from gec_jax import limits
 from gec_jax.engine import devices
 from gec_jax.engine.replay.contender import Contender
-from gec_jax.engine.replay.fleet import LONGEST_QUEUE, Evicting
+from gec_jax.engine.replay.evicting import Evicting
+from gec_jax.engine.replay.fleet import LONGEST_QUEUE
 from gec_jax.engine.replay.ground import Ground, Grounds, batches_of
 from gec_jax.engine.replay.stack import OneCache
 from gec_jax.engine.replay.tally import Record, Schedule, Tally

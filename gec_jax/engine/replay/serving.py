@@ -18,12 +18,12 @@ Trips = Callable[[Array], Array]
 
 
 class Queue(NamedTuple):
-    """The first `count` entries are requests. Each hears `heard` nodes, listed nearest first from `start` on.
+    """The first `length` entries are requests. Each hears `heard` nodes, listed nearest first from `start` on.
 
     `luck` gives its coins. Sizes, times and ranks are there only if they matter.
     """
 
-    count: Int[Array, ""]
+    length: Int[Array, ""]
     item: Int[Array, " requests"]
     start: Int[Array, " requests"]
     heard: Int[Array, " requests"]
@@ -123,8 +123,8 @@ def serve(
         jnp.zeros(lanes, jnp.int32),
         jnp.zeros((), bool),
     )
-    state = lax.fori_loop(jnp.int32(0), trips(queue.count), one_request, state)
-    now = _at(queue.time, queue.count - 1)
+    state = lax.fori_loop(jnp.int32(0), trips(queue.length), one_request, state)
+    now = _at(queue.time, queue.length - 1)
     overflowed = state.overflowed | jnp.any(state.caches.is_live(now)[:, -1])
     return state.caches, Outcome(state.hit, state.writes, overflowed, state.caches.held(now).reshape(-1, lanes))
 
@@ -197,14 +197,19 @@ class _Step(NamedTuple):
 
     def _spared(self, caches: Lists, node: Array, is_wanted: Array) -> Float[Array, " lanes"]:
         """The chance that no live copy at a neighbour forbids this one."""
-        exclusion, neighbours, request = self.rule.exclusion, self.wiring.neighbours, self.request
-        assert exclusion is not None and neighbours is not None
+        exclusion, neighbours, request, own = (
+            self.rule.exclusion,
+            self.wiring.neighbours,
+            self.request,
+            self.request.mark,
+        )
+        assert exclusion is not None and neighbours is not None and own is not None
         start, length = _at((neighbours.start, neighbours.length), node)
 
         def meet(link: Array, chance: Array) -> Array:
             other, distance = _at((neighbours.node, neighbours.distance), start + link)
             mark = self._lists(caches, other).mark_of(request.item, request.now)
-            return chance * jnp.where((mark >= 0) & (link < length), exclusion.spared(mark + request.mark, distance), 1)
+            return chance * jnp.where((mark >= 0) & (link < length), exclusion.spared(mark + own, distance), 1)
 
         return self._loop(jnp.where(is_wanted, length, 0), meet, jnp.ones(self.wiring.room.shape[1], float))
 

@@ -30,7 +30,7 @@ class Exclusion(eqx.Module):
     def spared(self, marks: Array, distance: Array) -> Array:
         """The chance that a copy that far away does not forbid another, where their two `marks` add up to that."""
         gap = distance - marks
-        return jnp.where(gap > 0, 1 - jnp.exp(-self.decay * gap), (marks == 0) & jnp.isinf(self.decay))
+        return jnp.where(gap > 0, 1 - jnp.exp(-gap * self.decay), (marks == 0) & jnp.isinf(self.decay))
 
     def reach(self, survey: Survey) -> float:
         """That of the same marks placed at once, where a node also meets the copies that are later deleted."""

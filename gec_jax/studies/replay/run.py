@@ -90,7 +90,7 @@ def _placing(request: Request[ReplaySettings], replayer: Replayer, sizes: NDArra
             raise InputError(f"{name} has a value for each item, but the items are not known beforehand. Give one.")
 
     def plan_for(simulator: Simulator, capacity: float) -> Plan:
-        sized = {} if math.isinf(capacity) else {"capacity": min(capacity, simulator.survey.ample)}
+        sized: Values = {} if math.isinf(capacity) else {"capacity": min(capacity, simulator.survey.ample)}
         return build_plan(ReplaySettings(**settings.given | sized), request.saved, simulator)[1]
 
     if request.saved is not None or isinstance(chosen, str):
