@@ -17,13 +17,13 @@ from numpy.typing import NDArray
 from gec_jax.model.marks.base import MarkFamily
 from gec_jax.model.marks.fixed import Fixed
 from gec_jax.model.marks.named import mark_family
-from gec_jax.model.marks.noise import uniform, uniform_pair
+from gec_jax.model.marks.noise import uniform_pair
 from gec_jax.model.network import Neighbourhood, Network, Survey
 from gec_jax.model.traits import Mix
 from gec_jax.policies.base import Policy
-from gec_jax.policies.choice import cut_off, highest
+from gec_jax.policies.even_draws import MOST_EVEN_ITEMS, lattices, with_fixed_count
 from gec_jax.policies.independent import kind_marginals
-from gec_jax.policies.items import per_item, prime_above
+from gec_jax.policies.items import per_item
 from gec_jax.policies.retention import Kernel, retention_probability
 from gec_jax.settings.errors import InputError
 from gec_jax.space.link_sums import sum_over_links
@@ -32,11 +32,9 @@ from gec_jax.space.links import rows_at
 # The rows of `slopes` and the columns of `offsets`, and the columns of `slopes`.
 ADAPTED = ("mark mean", "mark scale", "weight rate", "load")
 FEATURES = ("range", "size", "near", "far", "near²", "far²", "near × far")
-# Items are shuffled by products of two numbers up to this, in 32 bits.
-MOST_EVEN_ITEMS = 60_000
 
 _MOST_PAIRS = 200_000_000
-_LARGEST_LOG, _SUREST_LOGIT, _NEVER, _ROUNDING = 4.0, 16.0, 100.0, 1e-3
+_LARGEST_LOG, _SUREST_LOGIT, _NEVER = 4.0, 16.0, 100.0
 _SHIFTS = np.sinh(np.linspace(-4, 4, 81))
 _EXACT_POINTS = 24
 
@@ -168,9 +166,9 @@ class AdaptiveGEC(Policy):
     def _draw(self, key: PRNGKeyArray, laws: Laws) -> Draws:
         mark_key, weight_key, other_key = jax.random.split(key, 3)
         p0, tiny = lax.stop_gradient(laws.p0), jnp.finfo(laws.p0.dtype).epsneg
-        ticket, coins = _lattices(weight_key, *p0.shape) if self.evenly else uniform_pair(weight_key, p0.shape)
+        ticket, coins = lattices(weight_key, *p0.shape) if self.evenly else uniform_pair(weight_key, p0.shape)
         margin = logit(jnp.clip(laws.p0, tiny * tiny, 1 - tiny)) - logit(ticket)
-        margin = jnp.where(p0 > 0, _with_fixed_count(other_key, margin, p0) if self.evenly else margin, -_NEVER)
+        margin = jnp.where(p0 > 0, with_fixed_count(other_key, margin, p0) if self.evenly else margin, -_NEVER)
         # A candidate's ticket is uniform under p0, and serves for its weight too.
         return Draws(margin, self._marks(mark_key, laws), ticket / jnp.maximum(laws.p0, 1e-12) / laws.rate, coins)
 
@@ -228,22 +226,3 @@ def _shift_for(odds: Float[Array, " items"], room: Array, log_factor: Float[Arra
     # The last term keeps the curve rising where every chance is as good as 0 or 1.
     growth = jnp.log(loads + 1e-20) - jnp.log(loads[len(shifts) // 2] + 1e-20) + 1e-4 * shifts
     return jnp.interp(log_factor, growth, shifts)
-
-
-def _lattices(key: PRNGKeyArray, nodes: int, items: int) -> Float[Array, "2 nodes items"]:
-    """Two sets of uniforms in arithmetic progressions modulo a prime. A node's are evenly spread, and with another
-    node's they form a lattice, so each wins its share of their conflicts far more exactly than by independent draws.
-    """
-    prime, (order_key, shift_key) = prime_above(max(items, 100)), jax.random.split(key)
-    first, stride = jax.random.bits(order_key, (2, 2, nodes, 1), jnp.uint32)
-    rank = (first % prime + (1 + stride % (prime - 1)) * jnp.arange(items, dtype=jnp.uint32)[None, None, :]) % prime
-    shift = uniform(shift_key, (2, nodes, 1))
-    return jnp.minimum((rank.astype(shift.dtype) + shift) / prime, 1 - jnp.finfo(shift.dtype).epsneg)
-
-
-def _with_fixed_count(key: PRNGKeyArray, margin: Array, p0: Array) -> Float[Array, "nodes items"]:
-    """Each node's margins, shifted so that it has its expected number of candidates, rounded at random."""
-    count = jnp.floor(p0.sum(axis=1) + jnp.clip(uniform(key, p0.shape[:1]), _ROUNDING, 1 - _ROUNDING))
-    odds = jnp.exp(lax.stop_gradient(margin))
-    shifted = margin - jnp.log(jnp.maximum(cut_off(odds, count), jnp.finfo(odds.dtype).tiny))[:, None]
-    return jnp.where(highest(odds, count), jnp.maximum(shifted, _ROUNDING), jnp.minimum(shifted, -_ROUNDING))

@@ -10,6 +10,7 @@ from scipy.spatial import cKDTree
 from gec_jax.limits import MAX_LINKS
 from gec_jax.settings.errors import InputError
 from gec_jax.space.links import Links
+from gec_jax.space.places import Places
 
 _USUAL_NEIGHBOURS, _MOST_ROOMY_SITES = 192, 32_768
 
@@ -82,3 +83,10 @@ def nearest_links(sites: cKDTree, count: int) -> Links:
     distance = np.where(node == np.arange(sites.n)[:, None], np.inf, distance)
     start, length = np.arange(sites.n, dtype=np.int32) * (count + 1), np.full(sites.n, count + 1, np.int32)
     return Links._make((start, length, node.astype(np.int32).ravel(), distance.ravel()))
+
+
+def in_spatial_order(places: Places) -> tuple[NDArray[np.intp], cKDTree]:
+    """A k-d tree's order puts dense clusters in the same tiles, so that they slow down no others."""
+    points = places.cartesian()
+    order = cKDTree(points).indices
+    return order, cKDTree(points[order])

@@ -16,8 +16,8 @@ from gec_jax.engine.scenarios.random import RandomScenario
 from gec_jax.engine.simulator import Effort, Simulator
 from gec_jax.engine.stream import Bank, Streams
 from gec_jax.model.network import Survey, room_of
-from gec_jax.policies.adaptive import MOST_EVEN_ITEMS
 from gec_jax.policies.capped_gec import CappedGEC
+from gec_jax.policies.even_draws import MOST_EVEN_ITEMS
 from gec_jax.policies.independent import Bernoulli, best_marginals
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError

@@ -13,11 +13,11 @@ from scipy.spatial import cKDTree
 
 from gec_jax.engine.layout import Layout, Nodes, Parts, Stage, bucket
 from gec_jax.engine.scenarios.base import Needs, Radio, Room, Scenario
+from gec_jax.engine.scenarios.cutoffs import Tiers, link_cutoff, sender_radius
 from gec_jax.engine.scenarios.hearing import Hearing, InRange, Interfered, check_interferers
 from gec_jax.engine.scenarios.merging import merged
 from gec_jax.engine.scenarios.random_stages import KnownMeans, RandomNeighbours, RandomNodes, RandomUsers
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.coverage.base import Disc
 from gec_jax.model.coverage.sinr import SINR
 from gec_jax.model.demand.hearing import Rooms, poisson_coverage, poisson_rooms
 from gec_jax.model.demand.requests import Requests
@@ -37,8 +37,8 @@ _SURROUNDING_RANGES = 3
 _OVERFLOW_CHANCE = 1e-5
 # With fewer nodes or covered users than this, controls are too skewed for a regression's standard error.
 _LEAST_EVENTS = 30
-# The fewest and the most nodes around a user whose interference is added up one by one.
-_SENDERS, _USUAL_HEARD = (64, 1024), 16
+# Under interference, buffers start with room for this many nodes heard.
+_USUAL_HEARD = 16
 _REMEDY = {
     "neighbour": "Lower --mark-mean, --mark-scale, --radius or --side, or raise --decay or --truncation.",
     **dict.fromkeys(("scoring", "fitting"), "Lower --range, --density or --side."),
@@ -79,46 +79,21 @@ class RandomScenario(Scenario):
             guard = 0.0 if process.wraps else window.margin
             self._users = (users.coordinates + guard, weight / weight.sum())
             self.listed_users = len(users)
-        self._densities = process.density * (np.ones(1) if self.mix is None else self.mix.share)
-        self._in_range = float(self._densities @ (np.pi * self._ranges**2))
-        # Under interference: how far nodes count as senders, and the mean power of all beyond.
-        self._senders_within, self._far_field = window.diameter, 0.0
-        if isinstance(radio.model, SINR):
-            self._bound_interference(radio.model)
-        self._heard_by_tier = self._cut_off_links()
+        self._tiers = Tiers(process.density * (np.ones(1) if self.mix is None else self.mix.share), self._ranges)
+        self._heard_by_tier = None
+        if isinstance(model := radio.model, SINR):
+            radius, self.coverage_bias, far_field = sender_radius(model, self._tiers, window, radio.tolerance)
+            self.cutoff, self._interfered = radius / self.range, Interfered(model, self.range, radius, far_field)
+        elif self._profile is not None:
+            self.cutoff, self.coverage_bias, heard = link_cutoff(
+                model, self._profile, self._tiers, window, radio.tolerance
+            )
+            if window.periodic or (self.cutoff * self._ranges.max() <= window.margin and users is None):
+                self._heard_by_tier = heard
         self._heard = None if self._heard_by_tier is None else float(self._heard_by_tier.sum())
         if all(isinstance(part, Poisson) for part in getattr(process, "parts", [process])):
             self.poisson_density, self.poisson_heard = process.density, self._heard
             self.covered = None if self._heard is None else -math.expm1(-self._heard)
-
-    def _cut_off_links(self) -> NDArray[np.float64] | None:
-        """Set the cutoff, and give the mean number heard of each tier where it is the same for every user."""
-        window, profile, model = self.window, self._profile, self.radio.model
-        if profile is None or isinstance(model, SINR):
-            return None
-        if type(model.coverage) is Disc:
-            areas = profile.area(1) * np.array([window.disc_area(each) for each in self._ranges])
-        else:
-            widest = (window.side / 2 if window.periodic else window.diameter) / self._ranges.max()
-            enough, ample = (profile.leaving(share * self.radio.tolerance / self._in_range) for share in (1, 1e-4))
-            # A light tail is followed to its end, since that costs little.
-            self.cutoff = min(widest, ample if ample < 1.3 * enough else enough)
-            self.coverage_bias = min(1.0, self._in_range * (profile.area(np.inf) - profile.area(self.cutoff)))
-            areas = profile.area(self.cutoff) * np.pi * self._ranges**2
-        is_whole = window.periodic or (self.cutoff * self._ranges.max() <= window.margin and self._users is None)
-        return self._densities * areas if is_whole else None
-
-    def _bound_interference(self, model: SINR) -> None:
-        """A square with edges has no other nodes than its own. A torus stands for the plane."""
-        if self.window.periodic:
-            radii = self.spacing * np.sqrt(np.geomspace(*_SENDERS, 17) / np.pi)
-            # A window that holds fewer than three such discs side by side is searched whole anyway.
-            for radius in np.where(3 * radii > self.window.side, self.true_reach, radii).tolist():
-                self.coverage_bias = model.far_field_bias(self._densities, self._ranges, radius)
-                if self.coverage_bias <= self.radio.tolerance:
-                    break
-            self._senders_within, self._far_field = radius, model.far_field(self._densities, self._ranges, radius)
-        self.cutoff = self._senders_within / self.range
 
     def exact_by_kind(self) -> tuple[HeardByKind, Rooms] | None:
         if self.poisson_heard is None or self._heard_by_tier is None or self.mix is None:
@@ -137,7 +112,7 @@ class RandomScenario(Scenario):
         elif isinstance(self.radio.model, SINR):
             copies = math.ceil(per_node * self.nodes / self.listed_users)
             other._users = np.repeat(self._users[0], copies, axis=0), np.repeat(self._users[1] / copies, copies)
-        links = self._in_range * (1 if self._profile is None else self.cutoff**2)
+        links = self._tiers.in_range * (1 if self._profile is None else self.cutoff**2)
         return other, math.ceil(per_node * max(1, min(links, self.nodes)))
 
     def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
@@ -164,9 +139,9 @@ class RandomScenario(Scenario):
             per_side = self._users_per_side(per_node)
             count = per_side**2 if self._users is None else len(self._users[1])
             if isinstance(model, SINR):
-                cells, sizes = search(role, self._senders_within, count, min(model.most_heard, _USUAL_HEARD))
+                cells, sizes = search(role, self._interfered.radius, count, min(model.most_heard, _USUAL_HEARD))
                 check_interferers(count * sizes[0][1])
-                hearing: Hearing = Interfered(model, self.range, self._senders_within, self._far_field)
+                hearing: Hearing = self._interfered
             else:
                 longest, usual = (self.reach_class(cutoff * each, 3) for each in (self._ranges.max(), mean_range))
                 cells, sizes = search(role, longest, count, within(usual))
@@ -175,7 +150,7 @@ class RandomScenario(Scenario):
             listed = self._users
             return RandomUsers(self.window, cells, hearing, role, per_side, listed, self.traffic, means, room=sizes)
 
-        mean_range = math.sqrt(self._in_range / math.pi / self.process.density) if self.mix else self.range
+        mean_range = math.sqrt(self._tiers.in_range / math.pi / self.process.density) if self.mix else self.range
         # Users with many faint links each tell more, and cost more.
         links, faint_links = (
             self._disc_nodes(mean_range * (1 if self._profile is None else self.cutoff_for(rough=rough)))

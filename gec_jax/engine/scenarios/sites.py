@@ -4,19 +4,17 @@ import functools
 import math
 from typing import Self
 
-import jax
 import numpy as np
-from jaxtyping import Array
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from gec_jax.engine.layout import Audience, Layout, Neighbours, Nodes, Parts, Stage, bucket
 from gec_jax.engine.scenarios.base import Needs, Radio, Room, Scenario
 from gec_jax.engine.scenarios.hearing import Interfered, check_interferers
+from gec_jax.engine.scenarios.listed_users import ListedUsers
 from gec_jax.engine.scenarios.merging import merged
 from gec_jax.engine.scenarios.site_users import SiteUsers
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.coverage.reception import Reception
 from gec_jax.model.coverage.sinr import SINR
 from gec_jax.model.demand.covered_area import CoveredArea, covered_area
 from gec_jax.model.demand.hearing import count_shares, link_matrix
@@ -24,9 +22,8 @@ from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
 from gec_jax.model.demand.users import Users
 from gec_jax.space.bits import WORD_BITS
-from gec_jax.space.links import Links
 from gec_jax.space.places import ListedLinks, Places
-from gec_jax.space.site_links import links_of_pairs, nearest_links, site_links
+from gec_jax.space.site_links import in_spatial_order, nearest_links, site_links
 from gec_jax.space.window import Window
 
 _SURVEYED_SITES = 4096
@@ -54,7 +51,7 @@ class SiteScenario(Scenario):
         users: Places | None = None,
         links: ListedLinks | None = None,
     ) -> None:
-        self.site_order, self._tree = _in_spatial_order(sites)
+        self.site_order, self._tree = in_spatial_order(sites)
         super().__init__(radio._replace(mix=radio.mix and radio.mix.ordered(self.site_order)), requests, traffic)
         self.sites, self.users, self._links = sites, users, links
         self._ranges = np.broadcast_to(self._ranges, len(sites))
@@ -77,8 +74,10 @@ class SiteScenario(Scenario):
             self.coverage_bias = len(sites) * float(np.interp(self.cutoff, self._profile.ratio, self._profile.highest))
         if users is not None:
             self.listed_users = len(users)
-            self.user_order, self._user_tree = _in_spatial_order(users)
-            self._listed(self.cutoff)
+            self._listing = ListedUsers(users, users.planar(sites) - self.origin)
+            self.user_order, linked = self._listing.order, self._listed(self.cutoff).users
+            if self._profile is not None:
+                self.copy_gain = float((np.asarray(linked.weight) @ link_matrix(linked, len(sites))).max() * self.nodes)
         if users is None and self.is_sure:
             self.covered = 1.0
         elif (shares := self.exact_coverage()) is not None:
@@ -193,39 +192,7 @@ class SiteScenario(Scenario):
         return covered_area(self._tree, axes, self._position, self._ranges, cutoff)
 
     def _listed_users(self, cutoff: float) -> Audience:
-        assert self.users is not None
-        order, model = self.user_order, self.radio.model
-        weight = np.ones(len(order)) if self.users.weights is None else self.users.weights[order]
-        weight, position = weight / weight.sum(), self.users.planar(self.sites)[order] - self.origin
+        model, listed = self.radio.model, self._listing
         if self._links is None:
-            remedy = "Lower --range, or pass --bbox." + " Or raise --truncation." * (cutoff > 1)
-            links, chance = site_links(self._tree, cutoff * self._ranges, self._user_tree, remedy=remedy), None
-        else:
-            links, chance = self._measured_links(self._links)
-        users = Users(position, weight, links, links.length)
-        if isinstance(model, Reception):
-            heard = None if model.is_sure else jax.device_get(_chances(model, users, self._ranges))
-            users = users._replace(chance=heard if chance is None else chance * (1 if heard is None else heard))
-            if cutoff == self.cutoff:
-                self.copy_gain = float((weight @ link_matrix(users, len(self.sites))).max() * self.nodes)
-        return Audience._make((users, np.zeros(0)))
-
-    def _measured_links(self, listed: ListedLinks) -> tuple[Links, NDArray | None]:
-        user, site = np.argsort(self.user_order)[listed.user], np.argsort(self.site_order)[listed.site]
-        order = np.lexsort((site, user))
-        distance = np.linalg.norm(self._user_tree.data[user] - self._tree.data[site], axis=1)
-        links = links_of_pairs(np.bincount(user, minlength=len(self.user_order)), site[order], distance[order])
-        chance = np.pad(listed.chance[order], (0, len(links.node) - len(order)))
-        return links, None if np.all(listed.chance == 1) else chance
-
-
-@jax.jit
-def _chances(reception: Reception, users: Users, ranges: Array) -> Array | None:
-    return reception.hear(users, ranges).chance
-
-
-def _in_spatial_order(places: Places) -> tuple[NDArray[np.intp], cKDTree]:
-    """A k-d tree's order puts dense clusters in the same tiles, so that they slow down no others."""
-    points = places.cartesian()
-    order = cKDTree(points).indices
-    return order, cKDTree(points[order])
+            return Audience._make((listed.within(self._tree, self._ranges, cutoff, model), np.zeros(0)))
+        return Audience._make((listed.measured(self._tree, self.site_order, self._links, model.up), np.zeros(0)))

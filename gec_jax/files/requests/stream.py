@@ -75,9 +75,6 @@ class RequestStream:
         """The names of the items so far, by code."""
         return self._items.names().to_pylist()
 
-    def client_names(self) -> list[str]:
-        return self._clients.names().to_pylist()
-
     def where(self, line: int) -> str:
         """How a message about that row begins."""
         return f"{self.table.name}, {self.table.row_word} {line}"
