@@ -15,8 +15,12 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")
 if tuple(map(int, metadata.version("jaxlib").split(".")[:2])) <= (0, 10):
-    # Tests spend their time compiling, which this nearly halves. A later XLA may not know the flag.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # Tests spend their time compiling, which these halve. A later XLA may not know them.
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true "
+        "--xla_cpu_parallel_codegen_split_count=1",
+    )
 os.environ.setdefault("MPLBACKEND", "agg")
 
 
@@ -27,3 +31,12 @@ def act_as():
 
     with contextlib.ExitStack() as stack:
         yield lambda device: stack.enter_context(acting_as(device))
+
+
+@pytest.fixture(autouse=True)
+def _compile_tiny_problems_quickly(request):
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("tiny") is not None)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

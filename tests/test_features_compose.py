@@ -7,6 +7,8 @@ import pytest
 import gec_jax
 from gec_jax.settings.names import POLICIES
 
+pytestmark = pytest.mark.tiny
+
 RANDOM = np.random.default_rng(5)
 SITES, USERS, ITEMS = RANDOM.random((10, 2)) * 3, RANDOM.random((40, 2)) * 3, 48
 POPULARITY, SIZES = oracle.zipf(ITEMS, 0.7), RANDOM.integers(1, 6, ITEMS) * 100.0

@@ -18,6 +18,8 @@ from gec_jax.space.device import ACCELERATOR, CPU, acting_as
 from gec_jax.space.lockstep import sum_by_group, sum_of_runs
 from gec_jax.space.ordering import stable_order
 
+pytestmark = pytest.mark.tiny
+
 TINY = {"side": 20, "items": 8, "zipf": 0.8, "realizations": 4}
 HEC = {**TINY, "policy": "hec", "radius": 3}
 SITES = np.random.default_rng(0).random((40, 2)) * 20

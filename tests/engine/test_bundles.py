@@ -42,7 +42,7 @@ def apart(first, second, name):
     return getattr(first, name) - getattr(second, name), np.hypot(*(getattr(r, f"{name}_se") for r in (first, second)))
 
 
-@pytest.mark.parametrize("demand", [{}, TILTED], ids=["even", "tilted"])
+@pytest.mark.parametrize("demand", [{}, pytest.param(TILTED, marks=pytest.mark.full_size)], ids=["even", "tilted"])
 @pytest.mark.parametrize("policy", UNCAPPED + CAPPED)
 def test_bundles_give_what_items_give(policy, demand):
     scenario = LARGE | demand | ({"realizations": 4} if policy == "pipage" else {})
@@ -160,6 +160,7 @@ def test_the_bound_from_levels_is_above_that_from_items_and_near_it(demand):
 
 
 @pytest.mark.parametrize("policy", ["gec", "capped-gec"])
+@pytest.mark.full_size
 def test_tuning_a_bundled_catalogue_writes_parameters_for_each_item(policy, tmp_path):
     scenario = LARGE | {"items": 3000}
     tuned = gec_jax.tune(policy, capacity=300, steps=10, bundles=8, out=tmp_path / "t.json", **scenario)

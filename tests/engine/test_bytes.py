@@ -20,6 +20,8 @@ from gec_jax.cli.main import main
 from gec_jax.policies.choice import highest
 from gec_jax.settings.units import parse_bytes, readable_bytes
 
+pytestmark = pytest.mark.tiny
+
 RANDOM = np.random.default_rng(0)
 # Sizes over six orders of magnitude, two of 0, and a popular one that no cache below holds.
 SIZES = np.round(10 ** RANDOM.uniform(2, 8, 60))

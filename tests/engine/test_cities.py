@@ -53,6 +53,7 @@ def test_sample_users_hear_as_many_sites_as_the_covered_area_does(reach):
         assert abs(sampled.mean() - figure(heard).mean()) < 4 * se
 
 
+@pytest.mark.full_size
 def test_a_large_city_is_tuned_on_some_of_its_sites():
     scenario = {"sites": city(3, 1600), "range": 0.4, "items": 12, "zipf": 0.8, "capacity": 3, "realizations": 8}
     tuned, untuned = gec_jax.tune("hec", steps=20, **scenario), gec_jax.simulate("bernoulli", **scenario)

@@ -72,6 +72,7 @@ def test_four_devices_agree_with_one_on_a_count_that_four_does_not_divide(gec, a
     assert json.loads(gec(SIMULATE, devices=[4])[0][1]) == alone
 
 
+@pytest.mark.full_size
 def test_two_slurm_tasks_print_one_result(gec, alone):
     first, second = gec(SIMULATE, SIMULATE, devices=(1, 2), slurm=True)
     assert (first[0], second[:2]) == (0, (0, "")), first[2] + second[2]

@@ -4,7 +4,6 @@ import pytest
 from hypothesis import given, settings
 from instances import ITEMS, NODES, capacities, instance, instances
 
-import gec_jax
 from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.stream import Purpose
@@ -12,6 +11,8 @@ from gec_jax.policies import Annealed, BestResponse
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
 from gec_jax.studies.simulate.settings import SimulateSettings
+
+pytestmark = pytest.mark.tiny
 
 KEY = jax.random.key(0)
 
@@ -49,9 +50,3 @@ def test_merged_users_give_every_placement_the_same_hit_rate():
     )
     assert merged.weight @ merged.user_hit(stored) == pytest.approx(every.weight @ every.user_hit(stored), rel=1e-5)
     assert NODES < np.count_nonzero(merged.weight) <= len(every.merged().weight) + 1 < len(every.weight) / 5
-
-
-@pytest.mark.full_size
-def test_three_exchanges_reach_the_default_target_with_32_slots():
-    one, three = (gec_jax.simulate("capped-gec", capacity=32, exchanges=count) for count in (1, 3))
-    assert one.hit + 4 * one.hit_se < 0.7 < three.hit - 4 * three.hit_se and three.cache_max == 32

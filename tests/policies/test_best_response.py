@@ -12,6 +12,8 @@ from gec_jax.policies.choice import highest
 from gec_jax.policies.turns import add_at_users, take_turns, visit
 from gec_jax.space.reverse_links import reverse_links
 
+pytestmark = pytest.mark.tiny
+
 quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
 KEY = jax.random.key(0)
 top, reverse = jax.jit(highest), jax.jit(reverse_links, static_argnums=1)

@@ -78,3 +78,9 @@ def test_without_tuning_it_lies_between_independent_placement_and_the_limit(zipf
     independent = independent_hit_rate(popularity, independent_marginals(popularity, slots, heard), heard)
     assert independent + 4 * result.hit_se < result.hit < counting_bound(popularity, slots, heard)
     assert result.cache_max == slots
+
+
+@pytest.mark.full_size
+def test_three_exchanges_reach_the_default_target_with_32_slots():
+    one, three = (gec_jax.simulate("capped-gec", capacity=32, exchanges=count) for count in (1, 3))
+    assert one.hit + 4 * one.hit_se < 0.7 < three.hit - 4 * three.hit_se and three.cache_max == 32

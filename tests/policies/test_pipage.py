@@ -8,6 +8,8 @@ from instances import ITEMS, NODES, capacities, instance, instances
 from gec_jax.policies.pipage import Pipage, round_by_pipage
 from gec_jax.space.reverse_links import reverse_links
 
+pytestmark = pytest.mark.tiny
+
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 KEY = jax.random.key(0)
 GUARANTEE = 1 - 1 / np.e

@@ -15,6 +15,8 @@ from gec_jax.policies import GEC, HEC, Bernoulli, Independent, MaternI, MostPopu
 from gec_jax.policies.most_popular import keep_most_popular
 from gec_jax.policies.retention import retention_probability
 
+pytestmark = pytest.mark.tiny
+
 SIDE, ITEMS = 30.0, 12
 KEY = jax.random.key(5)
 quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)

@@ -9,6 +9,8 @@ from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.sizing import certificate
 from gec_jax.theory.limit import counting_bound
 
+pytestmark = pytest.mark.tiny
+
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
 
 

@@ -18,6 +18,8 @@ from gec_jax.space.device import CPU
 from gec_jax.space.site_links import site_links
 from gec_jax.space.window import Window
 
+pytestmark = pytest.mark.tiny
+
 ROWS = 96
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
 search = jax.jit(find_links, static_argnames="search")

@@ -59,6 +59,7 @@ def test_sizes_that_cannot_be_told_apart_are_both_named():
     assert (clear["AtRandom"].slots, clear["AtRandom"].also) == (4, None)
 
 
+@pytest.mark.full_size
 def test_a_large_size_has_an_error_that_matches_the_scatter_between_seeds():
     runs = [
         gec_jax.compare(policies=["hec"], items=20_000, zipf=0.8, side=40, realizations=24, seed=seed)

@@ -13,6 +13,8 @@ from gec_jax.policies import MostPopular
 from gec_jax.settings import names
 from gec_jax.studies.place.plot import plot_placement
 
+pytestmark = pytest.mark.tiny
+
 # More places than a k-d tree's leaf holds, so that the simulator's order differs from the files'.
 RANDOM = np.random.default_rng(3)
 SITES, USERS, WEIGHT = 10 * RANDOM.random((20, 2)), 10 * RANDOM.random((40, 2)), RANDOM.integers(1, 9, 40)

@@ -15,6 +15,8 @@ import gec_jax
 from gec_jax.cli.main import main
 from gec_jax.studies.compare.result import Comparison, PolicySize
 
+pytestmark = pytest.mark.tiny
+
 HOSTILE = '<script>alert(1)</script>$x^{&amp;"'
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 

@@ -13,6 +13,8 @@ from gec_jax import InputError
 from gec_jax.model.network import HeardByKind
 from gec_jax.theory.kinds import hit_rate_by_kind, marginals_by_kind
 
+pytestmark = pytest.mark.tiny
+
 RANDOM = np.random.default_rng(3)
 SITES, USERS = RANDOM.random((12, 2)) * 4, RANDOM.random((60, 2)) * 4
 METRES, SIZES = RANDOM.integers(600, 1600, 12), np.array([0, 0.5, 1, 1, 1, 1, 1, 1, 1.5, 2, 2, 3])

@@ -13,6 +13,8 @@ from scipy import integrate, stats
 from gec_jax import theory
 from gec_jax.theory.discs import lens_area
 
+pytestmark = pytest.mark.tiny
+
 DENSITY = 0.1
 lens, matern2 = jax.jit(lens_area), jax.jit(theory.matern2_second_order)
 gec_intensity, matern2_intensity = jax.jit(theory.gec_intensity), jax.jit(theory.matern2_intensity)

@@ -19,6 +19,8 @@ from gec_jax.space.link_sums import sum_over_links
 from gec_jax.space.links import Links
 from gec_jax.theory import gec_intensity
 
+pytestmark = pytest.mark.tiny
+
 NODES, ITEMS = 24, 4
 RNG = np.random.default_rng(3)
 POSITION, USER_POSITION = 14 * RNG.random((NODES, 2)), 14 * RNG.random((50, 2))
