@@ -26,6 +26,7 @@ from gec_jax.tuning.space import Point, Space
 # Draws of each class for the spread of cache size, one for each point of a quadrature over a node's own weight.
 DRAWS = 4
 
+_REACH_IN_MARKS = 5
 # At heat 1: in typical marks, and in log-odds of a candidacy or of winning a conflict.
 _TEMPERATURE, _BLUR = 0.12, 0.5
 # Each class's own parameters have the noisiest gradients, so they move slowest.
@@ -152,7 +153,7 @@ def adaptive_space(plain: ExclusionSpace, survey: Survey, *, crowding: bool, eve
     mix, held = survey.mix, plain.held
     offsets, slopes = sized_loads(None if "p0" in held else mix)
     tails = 4 * held.get("mark_scale", 0) + 5 / held.get("decay", math.inf)
-    reach = reach_within(survey, max(plain.radii[-1], 2 * held.get("mark_mean", 0)) + tails)
+    reach = reach_within(survey, max(min(plain.radii[-1], _REACH_IN_MARKS * plain.length), 2 * held.get("mark_mean", 0)) + tails)
     spans = np.minimum(np.array([1.6, 2.8]) * plain.length, 0.8 * reach)
     usual = np.log1p(survey.neighbours_within(spans) * (1 if mix is None else mix.share @ mix.rows.size))
     tiers, marks = () if mix is None else mix.tier_names, Fixed() if held.get("mark_scale") == 0 else plain.marks
