@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gec_jax.engine.replay.replayer import Replayer
-from gec_jax.engine.replay.tally import Tally
+from gec_jax.engine.replay.tally import NOTABLE_RISE, Tally
 from gec_jax.engine.simulator import Effort
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.columns import Values
@@ -101,7 +101,8 @@ def smallest_evicting(replayer: Replayer, rule: EvictionRule, goal: Goal, *, sta
         slots = min(slots, int(fine.sizes[lane]))
         if se < MANY_IN_DOUBT and survey.sizes is None:
             also = slots + 1 if slots - crossing < _UNCLEAR * se and slots < most else None
-            also = slots - 1 if crossing - (slots - 1) < _UNCLEAR * se and slots > 1 else also
+            # A rise too slow to be seen can only have made the hit rate low.
+            also = slots - 1 if crossing - (slots - 1) < _UNCLEAR * se + NOTABLE_RISE / slope and slots > 1 else also
     outcome, curve = _outcome(fine, slots, survey.sizes is not None), dict[float, Outcome]()
 
     def around(multiple: float) -> Outcome:

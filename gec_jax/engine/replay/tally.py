@@ -17,7 +17,7 @@ _BLOCKS = 20
 _LEAST_SHARE, _LEAST_REQUESTS = 0.03, 30
 # Caches are cold if they begin less than nearly full, or if their hit rate or their contents still rise by so many
 # errors and so much.
-_NEARLY_FULL, _CLEAR, _NOTABLE_RISE, _NOTABLE_GROWTH = 0.9, 3.5, 1e-3, 7e-3
+_NEARLY_FULL, _CLEAR, NOTABLE_RISE, _NOTABLE_GROWTH = 0.9, 3.5, 1e-3, 7e-3
 
 
 class Schedule:
@@ -129,7 +129,7 @@ class Tally:
         if not is_stationary or len(asked) < _BLOCKS or not asked.all():
             return is_filling
         held = held[self._scored] / np.maximum(held[-1], 1e-300)
-        return is_filling | _rises(hits / asked[:, None], _NOTABLE_RISE) | _rises(held, _NOTABLE_GROWTH)
+        return is_filling | _rises(hits / asked[:, None], NOTABLE_RISE) | _rises(held, _NOTABLE_GROWTH)
 
     def _units(self, values: NDArray) -> NDArray:
         """From realizations and blocks to independent units."""
