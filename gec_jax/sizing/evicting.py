@@ -20,8 +20,9 @@ from gec_jax.sizing.search import Goal, Outcome, Sizing
 # Capacities side by side, as multiples of a guess: for a rough look, and around a size that is not counted in slots.
 _WIDE, _NARROW = np.array([0.75, 0.9, 1.1, 1.35]), np.array([0.96, 0.987, 1.013, 1.04])
 _LARGE, _ROUGH_REALIZATIONS, _FIRST_LOOK, _MOST_ROUNDS, _UNCLEAR = 100, 2, 4, 60, 2
-# Nanoseconds of one core, about: for each request, each list that is searched, and each slot of it.
-_REQUEST_COST, _LIST_COST, _SLOT_COST = 150, 15, 0.15
+# Nanoseconds of one core, about: for each request, each list that is searched, each slot of it, and each
+# unsure link. Lists with sizes are longer and wider.
+_REQUEST_COST, _LIST_COST, _SLOT_COST, _LINK_COST, _WITH_SIZES = 150, 15, 0.15, 20, 4
 
 
 class _Look(NamedTuple):
@@ -43,8 +44,11 @@ class _Look(NamedTuple):
 def seconds_to_size(replayer: Replayer, goal: Goal, start: float) -> float:
     """A rough price of `smallest_evicting` in seconds of one core, if the answer is near `start`."""
     realizations = goal.effort.realizations or _FIRST_LOOK * max(1, (5e-4 / goal.effort.precision) ** 2)
-    lists = len(_WIDE) * (1 + replayer.simulator.survey.mean_heard)
-    each = _REQUEST_COST + lists * (_LIST_COST + _SLOT_COST * replayer.slots_in(start))
+    scenario, survey = replayer.simulator.scenario, replayer.simulator.survey
+    lists = len(_WIDE) * (1 + survey.mean_heard)
+    slots = replayer.slots_in(start) * (1 if survey.sizes is None else _WITH_SIZES)
+    drawn = 0 if scenario.is_sure or survey._is_coupled else min(scenario.nodes, survey.mean_heard * scenario.cutoff**2)
+    each = _REQUEST_COST + lists * (_LIST_COST + _SLOT_COST * slots) + _LINK_COST * drawn
     return 1e-9 * each * replayer.length_for(start) * (realizations + _ROUGH_REALIZATIONS)
 
 

@@ -86,6 +86,7 @@ def test_timers_and_lifetimes_meet_their_closed_forms():
     demand, popularity = {"items": 50, "zipf": 0.8, "rate": 20, "requests": 60_000, **ONE}, zipf(50, 0.8)
     timed, live = gec_jax.replay("ttl", ttl=1.5, precision=0.003, **demand), -np.expm1(-20 * popularity * 1.5)
     assert near(timed, popularity @ live) and abs(timed.cache_mean - live.sum()) < 4 * timed.cache_mean_se
+    assert timed.warm
     # In a cache that holds everything, only the first request for each item misses.
     fading, asked = gec_jax.replay("lru", capacity=5000, lifetime=2, precision=0.003, **demand), 20 * popularity * 2
     assert near(fading, popularity @ (asked / (1 + asked)))

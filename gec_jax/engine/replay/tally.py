@@ -3,6 +3,8 @@
 Requests depend on each other through the caches, so errors come from whole realizations, or else from long blocks.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -95,10 +97,7 @@ class Tally:
 
     def hit_by(self, way: int) -> Estimate:
         """By requests (0) or by bytes (1)."""
-        hits, asked = self._hits[:, way, self._scored], self._asked[:, way, self._scored]
-        if self._asked[:, 0, self._scored].sum(axis=1).min() < _LEAST_REQUESTS or not asked.sum(axis=(0, 1)).all():
-            return self._pooled(hits.sum(axis=2), asked.sum(axis=2))
-        return self._ratio(self._units(hits), self._units(asked), self.schedule.shares)
+        return self._hit_in(way, self._scored, self._units)
 
     @property
     def writes(self) -> Estimate:
@@ -117,19 +116,26 @@ class Tally:
 
     def over_time(self, lane: int) -> Estimate:
         """The hit rate of each block."""
-        hits, asked = self._hits[:, self._way, :, :, lane].sum(axis=2), self._asked[:, self._way].sum(axis=2)
-        each = [self._ratio(hits[:, [block], None], asked[:, [block]], np.ones(1)) for block in range(hits.shape[1])]
-        return Estimate(*np.array(each)[:, :, 0].T)
+        blocks = (slice(block, block + 1) for block in range(self._asked.shape[2]))
+        each = [self._hit_in(self._way, block, lambda values: values[:, 0]) for block in blocks]
+        return Estimate(*np.array(each)[:, :, lane].T)
 
     def is_cold(self, *, is_stationary: bool) -> NDArray[np.bool_]:
         """Whether the caches were still filling when scoring began, or under steady demand, still improving."""
         warm, held = self.schedule.warm, self._held.sum(axis=0)
-        is_filling = (held[warm - 1] if warm else 0) < _NEARLY_FULL * held[self._scored].mean(axis=0)
+        nearly_full = _NEARLY_FULL * held[self._scored].mean(axis=0) - _CLEAR * _noise(held[self._scored])
+        is_filling = held[warm - 1] < nearly_full if warm else held.any(axis=0)
         hits, asked = (each[:, self._way, self._scored].sum(axis=(0, 2)) for each in (self._hits, self._asked))
         if not is_stationary or len(asked) < _BLOCKS or not asked.all():
             return is_filling
         held = held[self._scored] / np.maximum(held[-1], 1e-300)
         return is_filling | _rises(hits / asked[:, None], NOTABLE_RISE) | _rises(held, _NOTABLE_GROWTH)
+
+    def _hit_in(self, way: int, blocks: slice, units: Callable[[NDArray], NDArray]) -> Estimate:
+        hits, asked = self._hits[:, way, blocks], self._asked[:, way, blocks]
+        if self._asked[:, 0, blocks].sum(axis=1).min() < _LEAST_REQUESTS or not asked.sum(axis=(0, 1)).all():
+            return self._ratio(*(units(each.sum(axis=2, keepdims=True)) for each in (hits, asked)), np.ones(1))
+        return self._ratio(units(hits), units(asked), self.schedule.shares)
 
     def _units(self, values: NDArray) -> NDArray:
         """From realizations and blocks to independent units."""
@@ -153,6 +159,9 @@ class Tally:
 def _rises(blocks: Values, least: float) -> NDArray[np.bool_]:
     """Whether the second half is clearly above the first, and by that much."""
     rise = blocks[_BLOCKS // 2 :].mean(axis=0) - blocks[: _BLOCKS // 2].mean(axis=0)
-    # Steps between neighbouring blocks show their noise, and hardly a slow trend.
-    error = np.sqrt(np.mean(np.diff(blocks, axis=0) ** 2, axis=0) * 2 / _BLOCKS)
-    return rise > np.maximum(_CLEAR * error, least)
+    return rise > np.maximum(_CLEAR * _noise(blocks) * np.sqrt(4 / _BLOCKS), least)
+
+
+def _noise(blocks: Values) -> Values:
+    """The deviation of one block. Steps between neighbours show that, and hardly a slow trend."""
+    return np.sqrt(np.sum(np.diff(blocks, axis=0) ** 2, axis=0) / max(2, 2 * len(blocks) - 2))
