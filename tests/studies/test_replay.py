@@ -1,5 +1,6 @@
 """`gec replay` as a whole, and the rows of `gec compare` for caches that evict."""
 
+import gc
 import json
 import math
 import tracemalloc
@@ -16,6 +17,7 @@ from gec_jax.cli.main import main
 from gec_jax.model.demand.arrivals import Crowd, Drawn
 from gec_jax.model.demand.catalogue import zipf_catalogue
 from gec_jax.model.demand.lottery import Lottery, RowLottery
+from gec_jax.studies.request import prepare
 
 ONE = {"sites": [[0, 0]], "users": [[0, 0]]}
 SMALL = {"side": 30, "items": 12, "zipf": 0.0}
@@ -157,7 +159,7 @@ def test_a_static_policy_has_the_hit_rate_of_its_closed_form():
 
 
 @pytest.mark.full_size
-def test_fitted_exclusion_beats_plain_timers(tmp_path):
+def test_fitted_exclusion_beats_plain_timers():
     scenario = {"capacity": 4, "requests": 100_000, "realizations": 6, **SMALL}
     plain, fitted = gec_jax.replay("ttl", ttl=math.inf, **scenario), gec_jax.replay("gec-ttl", **scenario)
     assert fitted.hit - plain.hit > 3 * math.hypot(fitted.hit_se, plain.hit_se)
@@ -203,16 +205,16 @@ def test_the_command_prints_json_and_draws(trace, tmp_path):
     assert "the counts are exact" in CliRunner().invoke(main, flags).stdout
 
 
-@pytest.mark.full_size
-def test_memory_does_not_grow_with_a_trace(trace):
-    def peak(requests):
-        path = trace(url=names(np.arange(requests) % 100))
-        tracemalloc.start()
-        gec_jax.replay("lru", capacity=10, trace=path, **ONE)
-        return (tracemalloc.get_traced_memory()[1], tracemalloc.stop())[0]
-
-    peak(1000)
-    assert peak(6_000_000) - peak(3_000_000) < 4_000_000
+def test_a_trace_is_not_kept_in_memory(tmp_path):
+    (path := tmp_path / "trace.csv").write_text("url\n" + "/a\n/b\n/a\n/c\n" * 250_000)
+    settings = gec_jax.replay.settings(policy="lru", capacity=2, trace=path, **ONE)
+    prepare(settings)
+    tracemalloc.start()
+    request = prepare(settings)
+    gc.collect()
+    kept = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert kept < 500_000 and request.trace.read(999_998, 2)["item"].tolist() == [0, 2]
 
 
 def test_requests_do_not_depend_on_how_many_are_taken_at_a_time():
