@@ -134,7 +134,8 @@ class Tally:
     def _hit_in(self, way: int, blocks: slice, units: Callable[[NDArray], NDArray]) -> Estimate:
         hits, asked = self._hits[:, way, blocks], self._asked[:, way, blocks]
         if self._asked[:, 0, blocks].sum(axis=1).min() < _LEAST_REQUESTS or not asked.sum(axis=(0, 1)).all():
-            return self._ratio(*(units(each.sum(axis=2, keepdims=True)) for each in (hits, asked)), np.ones(1))
+            hits, asked = (each.sum(axis=2, keepdims=True) for each in (hits, asked))
+            return self._ratio(units(hits), units(asked), np.ones(1))
         return self._ratio(units(hits), units(asked), self.schedule.shares)
 
     def _units(self, values: NDArray) -> NDArray:
