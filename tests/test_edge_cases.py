@@ -55,7 +55,7 @@ def test_neighbours_at_exactly_the_radius_exclude_each_other(nodes):
 
 def test_the_cipher_is_that_of_jax():
     secret, *counters = (jax.random.bits(jax.random.key(n), (size,), jnp.uint32) for n, size in enumerate((2, 99, 99)))
-    np.testing.assert_array_equal(jax.jit(noise.threefry)(secret, *counters), threefry2x32_p.bind(*secret, *counters))
+    np.testing.assert_array_equal(noise.threefry(secret, *counters), threefry2x32_p.bind(*secret, *counters))
 
 
 def test_padding_moves_no_random_number():

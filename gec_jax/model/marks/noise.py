@@ -42,6 +42,7 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]
     return _as_uniform(jax.random.bits(key, shape, jnp.uint32), jax.random.key_data(key))
 
 
+@jax.jit
 def threefry(secret: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """JAX's Threefry-2×32, written out. On a CPU its own is a loop that passes over memory at each of five trips."""
     keys = secret[0], secret[1], secret[0] ^ secret[1] ^ jnp.uint32(_PARITY)
