@@ -42,7 +42,7 @@ CASES = {
     "decay 100": Case(decay=100.0),
 }
 # Side in km, items and realizations.
-GROWTH = [(100.0, 100, 512), (100.0, 100, 5120), (316.2, 100, 64), (1000.0, 100, 8), (100.0, 1000, 64)]
+GROWTH = [(100.0, 100, 512), (100.0, 100, 2048), (316.2, 100, 64), (1000.0, 100, 8), (100.0, 1000, 64)]
 RUNS: dict[str, dict[str, Any]] = {
     "gec": {"policy": "gec", "mark_mean": 1.2},
     "best-response": {"policy": "best-response", "capacity": 30},
@@ -127,7 +127,7 @@ def grown(side: float, items: int, realizations: int) -> tuple[float, float]:
     peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", on_host)
     seconds_each(*GROWTH[0])
     # The two cases take turns, so that a machine whose speed drifts slows both alike.
-    ratios = [seconds_each(side, items, realizations) / seconds_each(*GROWTH[0]) for _ in range(5)]
+    ratios = [seconds_each(side, items, realizations) / seconds_each(*GROWTH[0]) for _ in range(3)]
     return statistics.median(ratios), peak / 1e9
 
 
