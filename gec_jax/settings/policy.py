@@ -70,8 +70,10 @@ class PolicyChoice(_Named, Options):
 
     def check(self) -> None:
         super().check()
-        if "start" in self.given:
-            return
+        if "start" not in self.given:
+            self.check_policy()
+
+    def check_policy(self) -> None:
         if self.params is not None:
             self.refuse(POLICY_PARAMETERS, "with --params, which holds the policy's parameters")
         elif self.policy is None:
