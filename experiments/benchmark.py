@@ -46,7 +46,7 @@ GROWTH = [(100.0, 100, 512), (100.0, 100, 2048), (316.2, 100, 64), (1000.0, 100,
 RUNS: dict[str, dict[str, Any]] = {
     "gec": {"policy": "gec", "mark_mean": 1.2},
     "best-response": {"policy": "best-response", "capacity": 30},
-    "Ginibre nodes": {"policy": "most-popular", "capacity": 30, "nodes": "ginibre"},
+    "250 Ginibre nodes": {"policy": "most-popular", "capacity": 30, "nodes": "ginibre", "side": 50},
     "hec, snr": {"policy": "hec", "radius": 3, "radio": "snr"},
     "capped-gec, clusters": {"policy": "capped-gec", "capacity": 30, "nodes": "thomas"},
     "independent, sinr": {"policy": "independent", "capacity": 30, "radio": "sinr", "threshold": -3, "side": 40},
