@@ -25,7 +25,7 @@ from gec_jax.space.device import device
 
 T = TypeVar("T")
 
-_QUICK_NODES = 4096
+_SHORT_LIST, _QUICK_NODES = 128, 4096
 _GROWTH = 1.25
 # Lists that searches share are built to the next of these steps in area.
 _SHARED_STEP = 2**0.25
@@ -205,7 +205,9 @@ class Streams:
         for name, stage in layout.stages.items():
 
             def draw(name: str = name, parts: Parts = parts) -> tuple[Parts, Needed]:
-                program = devices.sharded(steps.draw_part, Care.SOME)
+                # Only many searches for long neighbour lists repay the slower compiler.
+                is_long = name == "neighbours" and self._bank is None and layout.room["neighbour slots"] > _SHORT_LIST
+                program = devices.sharded(steps.draw_part, Care.FULL if is_long else Care.SOME)
                 step = program if at_any_size else program.if_it_fits
                 part, more = step(self._copy(name, layout.stages[name]), (keys, parts.nodes))
                 return one_part(name, part), more

@@ -12,7 +12,7 @@ from gec_jax.space.links import Links, map_tiles, rows_at
 from gec_jax.space.ordering import stable_order
 from gec_jax.space.window import Window
 
-_POINTS_PER_TILE, _PAIRS_PER_TILE = 4096, 1 << 21
+_POINTS_PER_TILE, _PAIRS_PER_TILE = 1024, 1 << 20
 
 
 class Search(NamedTuple):
