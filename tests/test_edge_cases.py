@@ -43,7 +43,9 @@ def test_a_drawn_lattice_has_them_too():
     assert result.k == pytest.approx([0, 0.36], rel=3e-3)
 
 
-@pytest.mark.parametrize("nodes", [LATTICE, {"sites": GRID}], ids=["lattice", "sites"])
+@pytest.mark.parametrize(
+    "nodes", [LATTICE, pytest.param({"sites": GRID}, marks=pytest.mark.full_size)], ids=["lattice", "sites"]
+)
 def test_neighbours_at_exactly_the_radius_exclude_each_other(nodes):
     run = {**nodes, "radius": 0.3, "range": 0.3, "realizations": 16}
     assert gec_jax.simulate("matern1", **run).cache_max == 0
@@ -108,6 +110,7 @@ def test_a_sweep_goes_on_where_there_are_no_locks(tmp_path, monkeypatch, caplog,
     assert "without locks" in caplog.text
 
 
+@pytest.mark.full_size
 def test_a_damaged_compilation_is_replaced(tmp_path):
     code = """if True:
         from gec_jax.cli.environment import configure_jax
