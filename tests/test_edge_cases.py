@@ -76,7 +76,7 @@ def test_a_rare_event_has_its_own_chance(chance):
 
 @pytest.mark.full_size
 def test_a_hundredth_of_a_slot_is_spread_over_a_million_items():
-    run = {"items": 10**6, "zipf": 0, "capacity": 0.01, "side": 20, "realizations": 8, "bundles": "none"}
+    run = {"items": 10**6, "zipf": 0, "capacity": 0.01, "realizations": 8}
     result = gec_jax.simulate("bernoulli", **run)
     assert result.cache_mean == pytest.approx(0.01, abs=4 * np.sqrt(0.01 / (8 * result.nodes)))
 
