@@ -38,7 +38,7 @@ def buffers(process, side, size=200, runs=RUNS):
 
 def draw(process, side):
     patterns = []
-    for position, count in buffers(process, side, 96 if isinstance(process, Ginibre) else 200):
+    for position, count, _ in buffers(process, side, 96 if isinstance(process, Ginibre) else 200):
         assert count <= len(position) and np.all((position >= 0) & (position < np.float32(side)))
         patterns.append(position[:count].astype(float))
     return patterns
@@ -141,7 +141,7 @@ def test_more_regular_patterns_give_higher_hit_rates():
 
 @pytest.mark.parametrize("count", [1, 2, 25, 40, 200, 1414**2 + 1])
 def test_an_unjittered_lattice_is_square_across_the_seam(count):
-    position, drawn = buffers(Lattice(float(count), 0.0), 1.0, max(count, 200), 1)[0]
+    position, drawn, _ = buffers(Lattice(float(count), 0.0), 1.0, max(count, 200), 1)[0]
     assert drawn == count
     if count > 4:
         tree = cKDTree(position[:count], boxsize=1, balanced_tree=False)
