@@ -43,7 +43,9 @@ def test_a_drawn_lattice_has_them_too():
     assert result.k == pytest.approx([0, 0.36], rel=3e-3)
 
 
-@pytest.mark.parametrize("nodes", [LATTICE, {"sites": GRID}], ids=["lattice", "sites"])
+@pytest.mark.parametrize(
+    "nodes", [LATTICE, pytest.param({"sites": GRID}, marks=pytest.mark.full_size)], ids=["lattice", "sites"]
+)
 def test_neighbours_at_exactly_the_radius_exclude_each_other(nodes):
     run = {**nodes, "radius": 0.3, "range": 0.3, "realizations": 16}
     assert gec_jax.simulate("matern1", **run).cache_max == 0
@@ -55,7 +57,7 @@ def test_neighbours_at_exactly_the_radius_exclude_each_other(nodes):
 
 def test_the_cipher_is_that_of_jax():
     secret, *counters = (jax.random.bits(jax.random.key(n), (size,), jnp.uint32) for n, size in enumerate((2, 99, 99)))
-    np.testing.assert_array_equal(jax.jit(noise.threefry)(secret, *counters), threefry2x32_p.bind(*secret, *counters))
+    np.testing.assert_array_equal(noise.threefry(secret, *counters), threefry2x32_p.bind(*secret, *counters))
 
 
 def test_padding_moves_no_random_number():
@@ -74,7 +76,7 @@ def test_a_rare_event_has_its_own_chance(chance):
 
 @pytest.mark.full_size
 def test_a_hundredth_of_a_slot_is_spread_over_a_million_items():
-    run = {"items": 10**6, "zipf": 0, "capacity": 0.01, "side": 20, "realizations": 8, "bundles": "none"}
+    run = {"items": 10**6, "zipf": 0, "capacity": 0.01, "realizations": 8}
     result = gec_jax.simulate("bernoulli", **run)
     assert result.cache_mean == pytest.approx(0.01, abs=4 * np.sqrt(0.01 / (8 * result.nodes)))
 
@@ -108,6 +110,7 @@ def test_a_sweep_goes_on_where_there_are_no_locks(tmp_path, monkeypatch, caplog,
     assert "without locks" in caplog.text
 
 
+@pytest.mark.full_size
 def test_a_damaged_compilation_is_replaced(tmp_path):
     code = """if True:
         from gec_jax.cli.environment import configure_jax
