@@ -43,13 +43,16 @@ class _Look(NamedTuple):
 
 def seconds_to_size(replayer: Replayer, goal: Goal, start: float) -> float:
     """A rough price of `smallest_evicting` in seconds of one core, if the answer is near `start`."""
-    realizations = goal.effort.realizations or _FIRST_LOOK * max(1, (5e-4 / goal.effort.precision) ** 2)
     scenario, survey = replayer.simulator.scenario, replayer.simulator.survey
     lists = len(_WIDE) * (1 + survey.mean_heard)
     slots = replayer.slots_in(start) * (1 if survey.sizes is None else _WITH_SIZES)
     drawn = 0 if scenario.is_sure or survey._is_coupled else min(scenario.nodes, survey.mean_heard * scenario.cutoff**2)
     each = _REQUEST_COST + lists * (_LIST_COST + _SLOT_COST * slots) + _LINK_COST * drawn
-    return 1e-9 * each * replayer.length_for(start) * (realizations + _ROUGH_REALIZATIONS)
+    return 1e-9 * each * replayer.length_for(start) * (usual_realizations(goal) + _ROUGH_REALIZATIONS)
+
+
+def usual_realizations(goal: Goal) -> float:
+    return goal.effort.realizations or _FIRST_LOOK * max(1, (5e-4 / goal.effort.precision) ** 2)
 
 
 def smallest_evicting(replayer: Replayer, rule: EvictionRule, goal: Goal, *, start: float, label: str) -> Sizing:

@@ -153,7 +153,9 @@ def adaptive_space(plain: ExclusionSpace, survey: Survey, *, crowding: bool, eve
     mix, held = survey.mix, plain.held
     offsets, slopes = sized_loads(None if "p0" in held else mix)
     tails = 4 * held.get("mark_scale", 0) + 5 / held.get("decay", math.inf)
-    reach = reach_within(survey, max(min(plain.radii[-1], _REACH_IN_MARKS * plain.length), 2 * held.get("mark_mean", 0)) + tails)
+    reach = reach_within(
+        survey, max(min(plain.radii[-1], _REACH_IN_MARKS * plain.length), 2 * held.get("mark_mean", 0)) + tails
+    )
     spans = np.minimum(np.array([1.6, 2.8]) * plain.length, 0.8 * reach)
     usual = np.log1p(survey.neighbours_within(spans) * (1 if mix is None else mix.share @ mix.rows.size))
     tiers, marks = () if mix is None else mix.tier_names, Fixed() if held.get("mark_scale") == 0 else plain.marks

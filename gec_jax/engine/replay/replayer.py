@@ -39,7 +39,7 @@ class Replayer:
     """The requests of a `source` in a simulator's scenario. The first `warmup` share of them is not scored.
 
     If the run `may_grow`, the source's count is only the least, and it is made long enough for the caches to settle,
-    but not doubled past the `longest`.
+    but not doubled past the `longest`. A precision is pursued only until the realizations hold the `most_requests`.
     """
 
     simulator: Simulator
@@ -47,6 +47,7 @@ class Replayer:
     warmup: float = 0.5
     may_grow: bool = False
     longest: float = limits.MAX_REQUESTS
+    most_requests: float = math.inf
 
     def __post_init__(self) -> None:
         self._grounds = Grounds(self.simulator.scenario, self.simulator.seed)
@@ -120,6 +121,7 @@ class Replayer:
             doublings = 0
             if effort.realizations is None and not is_exact:
                 target = next_look(len(records), float(tally.hit.se[lanes].max()), effort)
+                target = int(min(target, self.most_requests / count))
             if len(records) >= target:
                 return tally
 

@@ -3,7 +3,7 @@
 from gec_jax.engine.simulator import Simulator
 from gec_jax.policies.evicting.base import EvictionRule
 from gec_jax.settings.errors import InputError
-from gec_jax.sizing.evicting import seconds_to_size, smallest_evicting
+from gec_jax.sizing.evicting import seconds_to_size, smallest_evicting, usual_realizations
 from gec_jax.sizing.search import Goal, Sizing, independent_budget
 from gec_jax.studies.compare.settings import CompareSettings
 from gec_jax.studies.replay.rules import build_rule, drawing_replayer
@@ -26,6 +26,9 @@ def size_rule(
     allowed = _OTHER_ROWS + _OTHER_ROWS_EACH * (goal.effort.realizations or 0)
     if "policies" not in settings.given:
         replayer.longest = replayer.length_for(start) * allowed / seconds_to_size(replayer, goal, start)
+        if "precision" not in settings.given:
+            # Where a network's luck is large, the row has a larger error sooner than hold up the table.
+            replayer.most_requests = replayer.longest * usual_realizations(goal)
     if replayer.length_for(start) > replayer.longest:
         raise InputError(
             "Filling these caches request by request would take longer than the other rows together. For its row, "
