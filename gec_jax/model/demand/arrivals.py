@@ -14,7 +14,6 @@ from gec_jax import limits
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.demand.columns import Values
 from gec_jax.model.demand.lottery import Lottery, RowLottery
-from gec_jax.model.demand.tilts import local_popularity, trait_of_ranks
 from gec_jax.settings.errors import InputError
 
 HOUR = 3600.0
@@ -131,6 +130,8 @@ class Drawn(Source):
                 f"--tilt gives {len(tastes):,} tastes × {items:,} items, and a replay's limit is "
                 f"{limits.MAX_TASTE_ITEMS:,}. Lower --items, or raise --pixel."
             )
+        from gec_jax.model.demand.tilts import local_popularity, trait_of_ranks  # A trace is read before JAX is loaded.
+
         local = local_popularity(popularity, trait_of_ranks(self.tilt, np.arange(1.0, items + 1), items), tastes, np)
         lotteries = RowLottery(np.column_stack([local, np.full(len(tastes), rest)]))
         return lambda user, level: lotteries.draw(row[user], level)

@@ -1,14 +1,10 @@
 """What can be refused of a replay once its files are read. Free of JAX."""
 
-from typing import TYPE_CHECKING
-
 from gec_jax import limits
+from gec_jax.model.demand.arrivals import Source
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.studies.replay.settings import ReplaySettings
 from gec_jax.studies.request import Request
-
-if TYPE_CHECKING:
-    from gec_jax.model.demand.arrivals import Source
 
 
 def check_request(request: Request[ReplaySettings]) -> None:
@@ -25,7 +21,7 @@ def check_request(request: Request[ReplaySettings]) -> None:
     check_refits(settings, trace)
 
 
-def check_refits(settings: ReplaySettings, source: "Source") -> None:
+def check_refits(settings: ReplaySettings, source: Source) -> None:
     if settings.refit is None:
         return
     hours = source.hours_at(source.count) or 0.0
