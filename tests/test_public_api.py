@@ -34,4 +34,6 @@ def test_the_version_is_the_installed_one():
 def test_help_does_not_wait_for_jax(command):
     run = subprocess.run([sys.executable, "-X", "importtime", "-m", "gec_jax", command, "-h"], capture_output=True)
     assert run.returncode == 0 and f"Example: gec {command}".encode() in run.stdout
-    assert re.search(rb"\| +click$", run.stderr, re.MULTILINE) and not re.search(rb"\| +jax$", run.stderr, re.MULTILINE)
+    assert re.search(rb"\| +click$", run.stderr, re.MULTILINE) and not re.search(
+        rb"\| +(jax|pyarrow)$", run.stderr, re.MULTILINE
+    )

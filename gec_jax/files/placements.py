@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,16 +10,9 @@ from gec_jax.files.named_columns import read_columns
 from gec_jax.files.options import FileOptions
 from gec_jax.files.source import FilePath
 from gec_jax.files.text import listing, quoted
-from gec_jax.space.places import Places
+from gec_jax.space.places import Copies, Places
 
 _log = logging.getLogger("gec_jax")
-
-
-class Copies(NamedTuple):
-    """Site `site[k]`, in its file's order, stores the item of rank `item[k]`. Both count from 0."""
-
-    site: np.ndarray
-    item: np.ndarray
 
 
 def read_placement(

@@ -9,11 +9,9 @@ from typing import Generic, Literal, TypeVar
 import numpy as np
 
 from gec_jax import limits
-from gec_jax.files.links import read_links
 from gec_jax.files.options import FileOptions
 from gec_jax.files.output import check_writable
 from gec_jax.files.parameters import Saved, read_parameters
-from gec_jax.files.placements import Copies, read_placement
 from gec_jax.files.places import check_comparable, check_range, places_from_array, read_sites, read_users
 from gec_jax.files.requests.popularity import read_popularity
 from gec_jax.files.text import printable
@@ -27,7 +25,7 @@ from gec_jax.settings.policy import PolicyChoice
 from gec_jax.settings.running import Bundling
 from gec_jax.settings.scenario import Audience, Items, RandomNodes, Setup
 from gec_jax.settings.units import Bytes
-from gec_jax.space.places import ListedLinks, Places
+from gec_jax.space.places import Copies, ListedLinks, Places
 from gec_jax.studies.node_mix import mix_of
 
 _DEFAULT_ITEMS = 100
@@ -82,11 +80,15 @@ def prepare(settings: Checked) -> Request[Checked]:
     users, trace, links = _users(settings, files, sites, longest), _trace(settings, files), None
     catalogue = _catalogue(settings, files) if trace is None else trace.catalogue
     if settings.links is not None and sites is not None and users is not None:
+        from gec_jax.files.links import read_links
+
         links = read_links(
             settings.links, users, sites, files, is_part=bool(settings.bbox or settings.merge_coincident)
         )
     start = None
     if (path := settings.given.get("start")) is not None and sites is not None:
+        from gec_jax.files.placements import read_placement
+
         start = read_placement(path, sites, catalogue.names, files, is_part=bool(settings.bbox))
     files.check_used()
     check_amounts(settings, catalogue)

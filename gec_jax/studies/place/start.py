@@ -10,7 +10,6 @@ from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Simulator
-from gec_jax.files.placements import Copies
 from gec_jax.files.text import quoted
 from gec_jax.model.demand.columns import Columns, density, grouped
 from gec_jax.model.network import room_of
@@ -18,6 +17,7 @@ from gec_jax.policies.best_response import BestResponse
 from gec_jax.settings.errors import InputError
 from gec_jax.sizing.changes import improve
 from gec_jax.sizing.deployment import fitting_parts
+from gec_jax.space.places import Copies
 
 # Pairs of a user or a site and an item that the search may track.
 _MOST_CELLS = 100_000_000
