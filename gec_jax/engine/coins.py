@@ -127,6 +127,7 @@ class Coins:
                 for block in np.array_split(np.flatnonzero(kind == number), self._stride if offset < 0 else 1):
                     if block.size:
                         chance[block] = retention(functools.partial(_crowds, tree, rows[block]))
+            chance[_traits(parts.nodes, rows).size == 0] = 0
         if self._streams.layout(Needs()).fixed.nodes is not None:
             self._known[offset] = chance
         return chance

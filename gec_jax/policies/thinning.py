@@ -27,7 +27,8 @@ class Thinning(Policy):
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         if not (rows := self._rows()):
-            return self._place(key, network)
+            stored = self._place(key, network)
+            return stored if network.traits is None else stored & (network.traits.size > 0)[:, None]
         if network.traits is None:
             raise InputError(f"This {type(self).__name__} has rows for kinds of node, but all nodes are alike.")
         stacked = {name: jnp.asarray(values, float) for name, values in rows.items()}
@@ -47,9 +48,9 @@ class Thinning(Policy):
 
     def mean_cache(self, survey: Survey) -> float | None:
         means = [rule._mean_cache(survey) for rule in self._by_kind(survey)]
-        if len(means) == 1 or survey.mix is None or None in means:
+        if survey.mix is None or None in means:
             return means[0]
-        return float(survey.mix.kind_share @ np.array(means))
+        return float(survey.mix.kind_share @ (np.array(means) * (survey.mix.kind_size > 0)))
 
     @abc.abstractmethod
     def _place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:

@@ -55,6 +55,11 @@ def test_each_site_keeps_its_own_size_and_range(town, policy):
     assert placed.site_tiers[:2] == ["=small", "=small"]
 
 
+def test_a_site_of_size_0_stores_nothing_under_a_rule_for_all(town):
+    placed = gec_jax.place("hec", radius=0, size_column="disks", range=1, **town)
+    assert placed.stored.sum(axis=1).tolist() == (9 * (SIZES > 0)).tolist() and placed.hit <= placed.bound
+
+
 def test_measured_links_replace_the_radio_and_guide_the_policy(town, tmp_path):
     chance = np.zeros((60, 12))
     chance[:40, :3] = RANDOM.random((40, 3)).round(3)
