@@ -143,13 +143,13 @@ class Limit:
         """By the counting bound, and by every solution of the dual so far.
 
         The best placement for a sample does at least as well on it as any fixed one, so the mean of the samples'
-        bounds errs high. Among random nodes, only what the dual gains on the counting bound is sampled.
+        bounds errs high. Where nodes or traffic are random, only what the dual gains on the counting bound is sampled.
         """
         counting = self.counting(slots)
         best = Certificate(counting, counting, 0.0, True)
         for samples, most in self._duals:
             if slots <= most or self._requests.catalogue.sizes is None:
-                if isinstance(self._scenario, SiteScenario):
+                if isinstance(self._scenario, SiteScenario) and (self._scenario.traffic is None or len(samples) == 1):
                     bounds = [dual(slots) + self._scenario.coverage_bias for dual, _ in samples]
                 else:
                     bounds = [counting + dual(slots) - own(slots) for dual, own in samples]
