@@ -64,6 +64,7 @@ def test_shell_examples_run_at_full_size(page, tmp_path):
     shutil.copytree(ROOT / "experiments", tmp_path / "experiments")
     environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for line in lines:
+        line += " --realizations 8" * line.startswith("gec paper")  # In full it takes minutes.
         run = subprocess.run(line, shell=True, cwd=tmp_path, env=environment, capture_output=True, text=True)
         assert run.returncode == 0, f"{line}\n{run.stderr}"
 

@@ -156,15 +156,15 @@ class Simulator:
         *,
         label: str = "",
         multi_hop: MultiHop | None = None,
-        cut: bool = False,
+        is_result: bool = False,
     ) -> Evaluation:
-        """Score a plan by its exact rule. With `cut`, caches are first cut to the simulator's `cut_to`."""
+        """Score a plan by its exact rule. If that `is_result`, caches are first cut to the simulator's `cut_to`."""
         columns, requests, label = plan.columns, self.scenario.requests, label or type(plan.policy).__name__
-        (needs, neighbourhood), cut_to = self.needs(plan), self.cut_to if cut else None
+        (needs, neighbourhood), cut_to = self.needs(plan), self.cut_to if is_result else None
         also = {name: requests.shares(columns, weigh) for weigh, name in requests.hit_names.items()}
         cut_columns = None if cut_to is None or columns.sampled else columns.under(cut_to, self.survey.largest)
         # A search spends its time compiling, so one more control would cost it more than it saves.
-        may_control = self.bank is None and (effort.realizations or math.inf) >= LEAST_FOR_CONTROLS
+        may_control = (is_result or self.bank is None) and (effort.realizations or math.inf) >= LEAST_FOR_CONTROLS
         retention = known_retention(plan, self.scenario, neighbourhood.reach) if may_control else None
         job = self.job(plan, Score(cut_columns, multi_hop, also, columns.sizes is not None, retention))
         coins = functools.cache(lambda: Coins(self.streams, plan, self.offer(plan), needs, purpose, self.seed, cut_to))

@@ -27,7 +27,7 @@ def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan
     """Evaluate a policy by its exact rule, with the effort and the extra figures that the request asks for."""
     settings = request.settings
     hops = multi_hop_for(simulator.scenario, settings.hops, settings.exponent) if settings.hops else None
-    evaluation = simulator.evaluate(plan, effort_of(settings), label=name, multi_hop=hops, cut=True)
+    evaluation = simulator.evaluate(plan, effort_of(settings), label=name, multi_hop=hops, is_result=True)
     cache, moments, bounds = evaluation.cache, evaluation.moments, evaluation.neighbourhood
     warn_of_truncation(name, bounds, cache.mean, simulator)
     overflow_at = np.arange(len(request.catalogue) + 1.0)
