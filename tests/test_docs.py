@@ -73,3 +73,9 @@ def test_shell_examples_run_at_full_size(page, tmp_path):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_project_files_that_are_named_exist(page):
+    paths = re.findall(r"\b(?:gec_jax|tests|experiments)/[\w/.]*[\w/]", page.read_text("utf-8"))
+    assert [path for path in paths if not (ROOT / path).exists()] == []
