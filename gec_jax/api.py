@@ -114,7 +114,7 @@ def stats(settings: StatsSettings) -> "PatternStats":
 
 @takes(SweepSettings)
 def sweep(settings: SweepSettings) -> "Sweep":
-    """Simulate every combination in a study file, and finish what an earlier run left.
+    """Simulate or replay every combination in a study file, and finish what an earlier run left.
 
     `out` is the folder of results. Other settings replace the study's own at every point.
     """

@@ -106,7 +106,7 @@ def _comparable(name: str, value: Any) -> str:
     if not isinstance(value, Path):
         return repr(value)
     try:
-        return file_digest(value, flag(name)) if name in (*INPUTS, "trace") else name
+        return file_digest(value, flag(name)) if name in INPUTS else name
     except InputError:  # Reported when the file is read, if all processes have that trouble.
         return "unreadable"
 

@@ -35,6 +35,42 @@ def test_a_row_is_what_simulate_gives(sweep, tmp_path):
     assert (environment["jax"], environment["device"]) == (jax.__version__, jax.devices()[0].device_kind)
 
 
+@pytest.mark.tiny
+def test_caches_that_evict_are_replayed_beside_simulated_ones(sweep):
+    study = 'policy = ["most-popular", "ttl"]\ncapacity = 2\nrequests = 2000\nttl = [0.5, inf]\ncut-to = 1'
+    first = sweep(study)
+    placed, timed, endless = first.rows
+    assert placed["hit"] == gec_jax.simulate("most-popular", capacity=2, cut_to=1, **SMALL).to_dict()["hit"]
+    assert (placed["requests"], timed["cut_to"], endless["ttl"]) == (None, None, "inf")
+    assert timed.items() >= gec_jax.replay("ttl", capacity=2, requests=2000, ttl=0.5, **SMALL).to_dict().items()
+    assert first.table()[0][-2:] == ["95th percentile", "writes"]
+    again = sweep(study)
+    assert (again.reused, again.rows) == (3, first.rows)
+
+
+@pytest.mark.tiny
+def test_each_trace_of_a_study_is_served(tmp_path):
+    (tmp_path / "a.csv").write_text("item\n" + "x\ny\nx\ny\n")
+    (tmp_path / "b.csv").write_text("item\n" + "x\nx\nx\ny\n")
+    (tmp_path / "study.toml").write_text('policy = "lru"\ntrace = ["a.csv", "b.csv"]\ncapacity = [1, 2]\nwarmup = 0')
+    result = gec_jax.sweep(tmp_path / "study.toml", out=tmp_path / "out", sites=[[0, 0]], users=[[0, 0]])
+    assert result["hit"].tolist() == [0, 0.5, 0.5, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("study", "cause"),
+    [
+        ('policy = "lru"\nhops = 2', "--hops does not apply to caches that evict"),
+        ('policy = "independent"\nrequests = 100', "--requests does not apply without caches that evict"),
+        ('policy = ["lru", "fifo"]\nq = 0.5', "--q does not apply to --policy lru"),
+        ('policy = "lru"\ncapacities = [1, 3]', "no setting 'capacities'"),
+    ],
+)
+def test_a_setting_that_no_point_can_use_is_refused(sweep, study, cause):
+    with pytest.raises(gec_jax.InputError, match=cause):
+        sweep(study + "\ncapacity = 2")
+
+
 @pytest.mark.full_size
 def test_densities_share_the_code_that_places_items_and_keep_every_digit(sweep):
     with counting.recording() as calls:

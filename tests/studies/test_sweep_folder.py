@@ -231,7 +231,8 @@ def test_other_folders_are_not_overwritten(sweep, tmp_path, name, text, message)
 
 def start_writer(study, out):
     writer = subprocess.Popen([sys.executable, "-c", WRITER, study, out], stdout=subprocess.PIPE)
-    assert writer.stdout.readline()
+    for _ in range(2):  # The second line follows a finished point.
+        assert writer.stdout.readline()
     return writer
 
 

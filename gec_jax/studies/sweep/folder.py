@@ -15,7 +15,7 @@ from gec_jax.studies.sweep.result import columns
 
 FORMAT = 1
 
-_FIGURES = {"hit", "hit_se", "cache_mean", "cache_mean_se", "cache_p95"}
+_FIGURES = {"hit", "hit_se", "cache_mean", "cache_mean_se"}
 _log = logging.getLogger("gec_jax")
 
 
@@ -94,6 +94,7 @@ def _read_point(path: Path) -> Values | None:
         record = None
     match record:
         case {"settings": dict(), "files": dict(), "result": dict(result)} if result.keys() >= _FIGURES:
-            return record
+            if "cache_p95" in result or result.keys() >= {"writes", "writes_se", "warm"}:
+                return record
     _log.warning(f"{printable(path)} is damaged, so its point counts as missing.")
     return None

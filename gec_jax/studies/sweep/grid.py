@@ -9,10 +9,12 @@ from gec_jax import limits
 from gec_jax.settings import names
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError, flag, suggestion
+from gec_jax.settings.evicting import RULES
 from gec_jax.settings.kinds import Several, shown
 from gec_jax.settings.policy import POLICY_PARAMETERS
 from gec_jax.settings.radio import RADIOS
 from gec_jax.settings.tiers import Tiers
+from gec_jax.studies.replay.settings import ReplaySettings
 from gec_jax.studies.simulate.settings import SimulateSettings
 from gec_jax.studies.sweep.points import SETTINGS, Point
 
@@ -31,7 +33,7 @@ def study_axes(document: Values) -> Axes:
         if isinstance(entry, dict):
             raise InputError(f"{shown(key)} is a table, but a study is flat. Write each setting as name = value.")
         if name not in SETTINGS:
-            raise InputError(f"`gec simulate` has no setting {shown(key)}. {suggestion(name, SETTINGS)}")
+            raise InputError(f"A study has no setting {shown(key)}. {suggestion(name, SETTINGS)}")
         if name in axes:
             raise InputError(f"{flag(name)} is set twice. Keep one, with a list for several values.")
         axes[name] = _axis(name, entry)
@@ -85,11 +87,20 @@ def grid(axes: Axes) -> list[Point]:
         place = tuple(None if name in idle else i for name, i in zip(axes, position, strict=True))
         points[place] = Point({name: value for name, value in point.items() if name not in idle})
     for distinct in points.values():
-        SimulateSettings(**distinct.arguments)
+        distinct.settings()
     return list(points.values())
 
 
 def _applies(name: str, point: Values) -> bool:
+    policy, is_replayed = point.get("policy"), Point(point).is_replayed
+    if name not in (ReplaySettings if is_replayed else SimulateSettings).table:
+        return False
+    if name in ("refit", "memory", "bundles"):
+        return policy not in RULES
+    if name in ("q", "ttl"):
+        return name in RULES.get(policy or "", ())
+    if name == "rate":
+        return "lifetime" in point or _applies("ttl", point) or ("refit" in point and policy not in RULES)
     if name in names.PROCESS_OPTIONS:
         return name in names.PROCESSES[point.get("nodes", SETTINGS["nodes"].default)]
     if name in RADIOS["sinr"]:
@@ -99,7 +110,7 @@ def _applies(name: str, point: Values) -> bool:
     if name in ("tilt", "pixel"):
         return point.get("traffic", "uniform") != "uniform"
     if name in POLICY_PARAMETERS and "policy" in point:
-        entry = names.POLICIES[point["policy"]]
-        has_no_scale = name == "mark_scale" and point.get("marks") == "fixed"
-        return name in ("capacity", entry.uniform_size, *entry.options) and not has_no_scale
+        entry = names.POLICIES.get(point["policy"])
+        own = (entry.uniform_size, *entry.options) if entry else RULES[point["policy"]]
+        return name in ("capacity", *own) and not (name == "mark_scale" and point.get("marks") == "fixed")
     return True

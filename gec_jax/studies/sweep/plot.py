@@ -20,6 +20,7 @@ _LABELS = {
     "cache_mean": "items per node: mean",
     "cache_p95": "items per node: 95th percentile",
     "density": "nodes per km²",
+    **{name: f"{name} (hours)" for name in ("lifetime", "refit", "memory", "ttl")},
     **{name: f"{name.replace('_', ' ')} (km)" for name in ("range", "side", "radius", "mark_mean", "mark_scale")},
 }
 

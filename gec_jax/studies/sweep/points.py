@@ -11,11 +11,17 @@ from numpy.typing import ArrayLike
 
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError, flag
+from gec_jax.settings.evicting import is_rule
 from gec_jax.settings.kinds import File, Numbers, Object
 from gec_jax.settings.tiers import Tier
+from gec_jax.studies.replay.settings import ReplaySettings
 from gec_jax.studies.simulate.settings import SimulateSettings
 
-SETTINGS = {name: setting for name, setting in SimulateSettings.table.items() if not isinstance(setting.kind, Object)}
+SETTINGS = {
+    name: setting
+    for name, setting in (SimulateSettings.table | ReplaySettings.table).items()
+    if not isinstance(setting.kind, Object) and name not in ("plot", "capacities")
+}
 INPUTS = tuple(name for name, setting in SETTINGS.items() if isinstance(setting.kind, File | Numbers))
 
 # Defaults that the table of settings leaves to the code that uses them.
@@ -33,7 +39,7 @@ _UNLESS = {"items": "popularity", "truncation": "precision", "path_loss": "radio
 
 
 class Input(NamedTuple):
-    """A file or an array: what to pass to `simulate`, what the study calls it, and the SHA-256 of its content."""
+    """A file or an array: what to pass on, what the study calls it, and the SHA-256 of its content."""
 
     source: Path | ArrayLike
     name: str
@@ -47,8 +53,18 @@ class Point(NamedTuple):
 
     @property
     def arguments(self) -> Values:
-        """What `simulate` takes."""
         return {name: value.source if isinstance(value, Input) else value for name, value in self.values.items()}
+
+    @property
+    def is_replayed(self) -> bool:
+        return is_rule(self.values.get("policy")) or any(name in self.values for name in ("trace", "lifetime", "refit"))
+
+    def settings(self) -> SimulateSettings | ReplaySettings:
+        group = ReplaySettings if self.is_replayed else SimulateSettings
+        for name in (name for name in self.values if name not in group.table):
+            how = "to" if self.is_replayed else "without"
+            raise InputError(f"{flag(name)} does not apply {how} caches that evict, --trace, --lifetime or --refit.")
+        return group(**self.arguments)
 
     @property
     def inputs(self) -> list[Input]:
@@ -63,6 +79,8 @@ class Point(NamedTuple):
             if isinstance(value, Input)
             or value != _IMPLIED.get(name, SETTINGS[name].default)
             or _UNLESS.get(name) in self.values
+            # There the marks are fixed unless given.
+            or (name in ("marks", "mark_scale") and self.values.get("policy") == "gec-ttl")
         }
 
     @property

@@ -17,7 +17,7 @@ _RENAMED = {"nodes": "node_process"}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Result):
-    """A row for each point: its settings, then `simulate`'s fields, or an `error` if it failed.
+    """A row for each point: its settings, then the fields of `simulate` or `replay`, or an `error` if it failed.
 
     `axes` names the columns of the settings that vary. `computed` counts the points that this call ran, and
     `reused` those that it found finished. `sweep["hit"]` is a column as an array.
@@ -54,18 +54,14 @@ class Sweep(Result):
         return {"results": self.results, **counts, "axes": self.axes, "rows": self.rows}
 
     def table(self) -> tuple[list[str], list[list[str]]]:
-        def figures(row: Values) -> list[str]:
-            if "error" in row:
-                return ["failed", "", ""]
-            unit = row.get("unit", "items")
-            mean = amount(row["cache_mean"], row["cache_mean_se"], 2, unit)
-            return [with_error(row["hit"], row["hit_se"], 4), mean, amount(row["cache_p95"], 0, 0, unit)]
-
+        figures = [_figures(row) for row in self.rows]
+        headings = list({heading: None for each in figures for heading in each})
         rows = [
-            ["-" if row[axis] is None else str(row[axis]) for axis in self.axes] + figures(row) for row in self.rows
+            ["-" if row[axis] is None else str(row[axis]) for axis in self.axes]
+            + [each.get(heading, "") for heading in headings]
+            for row, each in zip(self.rows, figures, strict=True)
         ]
-        mean = "mean stored" if any("unit" in row for row in self.rows) else "mean items"
-        return [*self.axes, "hit rate", mean, "95th percentile"], rows
+        return [*self.axes, *headings], rows
 
     def remarks(self) -> list[str]:
         remarks = [
@@ -78,6 +74,19 @@ class Sweep(Result):
         return remarks
 
 
+def _figures(row: Values) -> dict[str, str]:
+    if "error" in row:
+        return {"hit rate": "failed"}
+    unit = row.get("unit", "items")
+    figures = {
+        "hit rate": with_error(row["hit"], row["hit_se"], 4) + " (cold)" * (not row.get("warm", True)),
+        "mean items" if unit == "items" else "mean stored": amount(row["cache_mean"], row["cache_mean_se"], 2, unit),
+    }
+    if "writes" in row:
+        return figures | {"writes": with_error(row["writes"], row["writes_se"], 4)}
+    return figures | {"95th percentile": amount(row["cache_p95"], 0, 0, unit)}
+
+
 def column_of(setting: str) -> str:
     return _RENAMED.get(setting, setting)
 
@@ -85,11 +94,14 @@ def column_of(setting: str) -> str:
 def rows_of(points: Sequence[Point], settings: Iterable[str], outcomes: Mapping[str, dict]) -> list[Values]:
     """A row for each point that has an outcome, in the study's order, with None for a setting that does not apply."""
     names = list(settings)
-    return [
-        {column_of(name): cell(point.values.get(name)) for name in names} | outcome | _tier_columns(outcome)
-        for point in points
-        if (outcome := outcomes.get(point.key)) is not None
-    ]
+
+    def row(point: Point, outcome: Values) -> Values:
+        given = {column_of(name): cell(point.values.get(name)) for name in names}
+        # A result repeats some settings, and has None for an infinite one.
+        return given | {name: given.get(name) if value is None else value for name, value in outcome.items()}
+
+    finished = ((point, outcomes[point.key]) for point in points if point.key in outcomes)
+    return [row(point, outcome) | _tier_columns(outcome) for point, outcome in finished]
 
 
 def _tier_columns(outcome: Values) -> Values:

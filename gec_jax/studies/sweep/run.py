@@ -1,4 +1,4 @@
-"""Simulate every point of a study, and keep each as it is finished."""
+"""Run every point of a study, and keep each as it is finished."""
 
 import logging
 import time

@@ -1,6 +1,5 @@
-"""Running the points of a sweep, each exactly as `gec simulate` would."""
+"""Running the points of a sweep, each exactly as `gec simulate` or `gec replay` would."""
 
-import dataclasses
 import platform
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -15,8 +14,8 @@ from gec_jax.files.text import printable
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.scenario import AnySetup
+from gec_jax.studies.replay.checks import check_request
 from gec_jax.studies.request import Request, check_amounts, prepare
-from gec_jax.studies.simulate.settings import SimulateSettings
 from gec_jax.studies.sweep.points import SETTINGS, Input, Point
 
 _KEPT_SCENARIOS = 16
@@ -34,19 +33,18 @@ class PointRunner:
     """
 
     def __init__(self, points: Sequence[Point]) -> None:
-        self._requests: dict[str, Request[SimulateSettings]] = {}
+        self._requests: dict[str, Request] = {}
         self._sizes = SharedSizes()
-        for point in {_scenario(point): point for point in points}.values():
+        replayed = [point for point in points if point.is_replayed]
+        for point in sorted([*{_scenario(point): point for point in points}.values(), *replayed], key=_scenario):
             self._request(point)
 
     def run(self, point: Point) -> Values:
-        """`simulate`'s JSON, or else an `error`."""
+        """The command's JSON, or else an `error`."""
         request = self._request(point)
-        from gec_jax.studies.simulate.run import run
-
         try:
             with self._sizes.in_use() if _shares_sizes(point) else nullcontext():
-                return run(request).to_dict()
+                return _replay(request) if point.is_replayed else _simulate(request)
         except InputError as error:
             return {"error": printable(error)}
         except Exception as error:
@@ -55,8 +53,8 @@ class PointRunner:
                 raise
             return {"error": printable(f"{type(error).__name__}: {error}"[:_LONGEST_ERROR])}
 
-    def _request(self, point: Point) -> Request[SimulateSettings]:
-        request, settings = self._requests.get(_scenario(point)), SimulateSettings(**point.arguments)
+    def _request(self, point: Point) -> Request:
+        request, settings = self._requests.get(_scenario(point)), point.settings()
         if request is None:
             request = prepare(settings)
             _check_unchanged(point)
@@ -64,7 +62,22 @@ class PointRunner:
                 self._requests.popitem()
             self._requests[_scenario(point)] = request
         check_amounts(settings, request.catalogue)
-        return dataclasses.replace(request, settings=settings)
+        request = request.asking(settings)
+        if point.is_replayed:
+            check_request(request)
+        return request
+
+
+def _simulate(request: Request) -> Values:
+    from gec_jax.studies.simulate.run import run
+
+    return run(request).to_dict()
+
+
+def _replay(request: Request) -> Values:
+    from gec_jax.studies.replay.run import run
+
+    return run(request).to_dict()
 
 
 def in_running_order(points: Sequence[Point]) -> list[Point]:
@@ -76,7 +89,7 @@ def _shares_sizes(point: Point) -> bool:
     realizations, values = point.values.get("realizations"), point.values
     is_short = realizations <= _SHORT_RUN if realizations else _setting(point, "precision") >= _ROUGH_PRECISION
     is_drawn = "sites" not in values and values.get("nodes") != "ginibre"
-    return is_short and is_drawn and values.get("policy") in _ROW_BY_ROW
+    return is_short and is_drawn and values.get("policy") in _ROW_BY_ROW and not point.is_replayed
 
 
 def _setting(point: Point, name: str) -> float:
@@ -103,7 +116,7 @@ def _scenario(point: Point) -> str:
         {
             name: value
             for name, value in point.identity.items()
-            if name in AnySetup.table or name in ("params", "bundles")
+            if name in AnySetup.table or name in ("params", "bundles", "trace", "time_column", "client_column")
         }
     )
 

@@ -1,4 +1,4 @@
-"""Study files: TOML whose keys are the flags of `gec simulate`."""
+"""Study files: TOML whose keys are the flags of `gec simulate` and `gec replay`."""
 
 import hashlib
 import re
