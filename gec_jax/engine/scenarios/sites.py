@@ -33,6 +33,8 @@ _MOST_SAMPLED_USERS, _MOST_SAMPLED_LINKS = 1 << 18, 1 << 24
 _FEW_PAIRS, _NEXT_TO_NOTHING, _EVERYWHERE = 1 << 17, 1e-9, 1e12
 # Where everyone hears many sites, the least sample is cut to about this many links, but not under this many users.
 _LEAST_LINKS, _FEWEST_USERS = 1 << 16, 256
+# Placing a crowded city costs far more than scoring it, so more users in fewer realizations are cheaper there.
+_CROWDED_LINKS, _MOST_CROWDING = 12, 4
 _LONG_LIST, _NEAREST, _MOST_PAIRED_SITES = 256, 24, 100_000
 
 
@@ -159,7 +161,10 @@ class SiteScenario(Scenario):
             count *= int(copies)
         else:
             source = self._covered_area(cutoff)
-            least = np.clip(_LEAST_LINKS * _LEAST_USERS / source.links_for(_LEAST_USERS), _FEWEST_USERS, _LEAST_USERS)
+            links_each = source.links_for(_LEAST_USERS) / _LEAST_USERS
+            least = np.clip(_LEAST_LINKS / links_each, _FEWEST_USERS, _LEAST_USERS)
+            if role == "scoring" and self.is_city:
+                least *= np.clip(links_each / _CROWDED_LINKS, 1, _MOST_CROWDING)
             count = bucket(min(_MOST_SAMPLED_USERS, max(least, per_disc * source.discs)), 256)
             count = min(count, max(_FEWEST_USERS, _MOST_SAMPLED_LINKS * count // source.links_for(count) // 256 * 256))
             sizes.append((f"{role} links", bucket(room(f"{role} links", source.links_for(count)), 1024)))
