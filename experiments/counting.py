@@ -99,7 +99,7 @@ def _step(equation: core.JaxprEqn, inputs: list) -> tuple[list, jax.Array]:
     if name == "while":
         return _while(inputs, **options)
     if name == "scan":
-        return _scan(inputs, **options)
+        return _scan(inputs, equation.outvars, **options)
     if name == "cond":
         return lax.switch(inputs[0], [lambda *x, way=way: _run(way, x) for way in options["branches"]], *inputs[1:])
     if name in ("jit", "pjit") or "_call" in name:
@@ -123,8 +123,12 @@ def _while(inputs: list, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, bo
     return lax.while_loop(lambda carry: goes_on(carry[0]).any(), trip, (first, jnp.zeros(2)))
 
 
-def _scan(inputs: list, jaxpr: Any, num_consts: int, num_carry: int, length: int, reverse: bool, **_: Any) -> tuple:
-    given, first, rows = inputs[:num_consts], inputs[num_consts:][:num_carry], inputs[num_consts + num_carry :]
+def _scan(inputs: list, outputs: list, jaxpr: Any, length: int, reverse: bool, **_: Any) -> tuple:
+    # JAX's versions name the parts differently, but only what is scanned or stacked has an axis that the body lacks.
+    body = getattr(jaxpr, "jaxpr", jaxpr)
+    unscanned = sum(outer.ndim == inner.aval.ndim for outer, inner in zip(inputs, body.invars, strict=True))
+    num_carry = sum(outer.aval.ndim == inner.aval.ndim for outer, inner in zip(outputs, body.outvars, strict=True))
+    given, first, rows = inputs[: unscanned - num_carry], inputs[unscanned - num_carry : unscanned], inputs[unscanned:]
 
     def trip(carry: tuple, row: list) -> tuple:
         results, inner = _run(jaxpr, [*given, *carry[0], *row])

@@ -49,7 +49,7 @@ def test_mypy_accepts_valid_calls_and_flags_the_others(tmp_path):
 def test_help_shows_each_setting_with_its_default_and_unit():
     text = pydoc.render_doc(gec_jax.simulate, renderer=pydoc.plaintext)
     assert "range: Communication range in km. [default: 3]" in text
-    assert "simulate(policy=None, *," in text
+    assert "simulate(policy=None,*," in "".join(text.split())
     parameters = inspect.signature(gec_jax.compare).parameters
     assert parameters["side"].default == 100
     assert "capacity" not in parameters
