@@ -11,11 +11,9 @@ from gec_jax.model.network import Network
 from gec_jax.policies.choice import cut_off
 from gec_jax.space.link_sums import sum_over_links
 
-# A revision is six cubics, of four coefficients each, and then the factors on the bias and on the node's own margin.
-CUBICS = ("overlap", "theirs", "mine", "offset", "their weight", "my weight")
-WIDTH = 4 * len(CUBICS) + 2
-
 _MARGIN_UNIT, _NEAR_CUT = 0.1, 0.03
+# A revision is six cubics of four coefficients (overlap, theirs, mine, offset, their weight, my weight),
+# and then the factors on the bias and on the node's own margin.
 # Rounded from a descent in the default scenario: the revision that is followed by others, and the last one.
 _EARLIER = (
     *(2.4, 0.73, 0.25, 0.05, 2.4, 2.1, 2.9, 5.0, 2.0, 1.3, 0.4, 0.2, -1.2, -3.1, -2.5, 0.4),
