@@ -28,7 +28,7 @@ def fetched_chunks(
 
     def started(low: int) -> tuple[int, int, T]:
         high = low + size
-        if not device().in_turn:
+        if not device().sequential:
             low, high = max(low, first), min(high, stop)
             high += (low - high) % jax.device_count()
         return low, high, start(np.arange(low, high, dtype=np.uint32))
@@ -40,7 +40,7 @@ def fetched_chunks(
 
 def narrower(each: int, left: int, error: Exception) -> int:
     """The realizations for a device after this lack of memory, when `left` of them were still to come."""
-    tried = each if device().in_turn else min(each, math.ceil(left / jax.device_count()))
+    tried = each if device().sequential else min(each, math.ceil(left / jax.device_count()))
     if tried == 1:
         raise InputError(
             "Even one realization at a time does not fit the device's memory. Lower --items or --bundles, or take a "

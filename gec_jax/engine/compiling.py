@@ -15,7 +15,7 @@ _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
 _ONE_MODULE = ("xla_cpu_parallel_codegen_split_count", 1)
 
 
-class Care(enum.Enum):
+class OptimizationLevel(enum.Enum):
     """How hard the compiler tries. `SOME` takes 40% of the time, and `LEAST` 15%; their code can be far slower."""
 
     LEAST = 0
@@ -23,11 +23,13 @@ class Care(enum.Enum):
     FULL = 2
 
 
-def compiler_options(care: Care = Care.FULL) -> dict[str, str | int] | None:
-    if not device().in_turn:
+def compiler_options(care: OptimizationLevel = OptimizationLevel.FULL) -> dict[str, str | int] | None:
+    if not device().sequential:
         return None
     quicker = (
-        [] if care is Care.FULL else [_OLDER_EMITTERS, _ONE_MODULE, ("xla_backend_optimization_level", care.value)]
+        []
+        if care is OptimizationLevel.FULL
+        else [_OLDER_EMITTERS, _ONE_MODULE, ("xla_backend_optimization_level", care.value)]
     )
     return dict(filter(_is_known, [_WIDE_VECTORS, _ONE_THREAD, *quicker]))
 

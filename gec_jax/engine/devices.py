@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from gec_jax.engine.compiling import Care, compiler_options
+from gec_jax.engine.compiling import OptimizationLevel, compiler_options
 from gec_jax.space.device import Device, device
 
 Shared = TypeVar("Shared")
@@ -53,7 +53,7 @@ def _of_each_host(number: int) -> list[int]:
 
 def map_realizations(function: Callable[[Batch], Output], batch: Batch) -> Output:
     """Apply `function` along the leading axis: vmapped on an accelerator, in turn on a CPU to stay in its cache."""
-    return lax.map(function, batch) if device().in_turn else jax.vmap(function)(batch)
+    return lax.map(function, batch) if device().sequential else jax.vmap(function)(batch)
 
 
 class TooLargeError(Exception):
@@ -75,7 +75,7 @@ class Program(Generic[Shared, Batch, Output]):
     The results are split along their leading axis like `batch`. Collectives may use the axis name `AXIS`.
     """
 
-    def __init__(self, function: Callable[[Shared, Batch], Output], care: Care) -> None:
+    def __init__(self, function: Callable[[Shared, Batch], Output], care: OptimizationLevel) -> None:
         specs = (PartitionSpec(), PartitionSpec(AXIS))
         mapped = jax.shard_map(function, mesh=mesh(), in_specs=specs, out_specs=specs[1], check_vma=False)
         self.function, self._compiled = function, jax.jit(mapped, compiler_options=compiler_options(care))
@@ -98,20 +98,24 @@ class Program(Generic[Shared, Batch, Output]):
 
     def if_it_fits(self, shared: Shared, batch: Batch) -> Output:
         """Raises `TooLargeError` in place of running more realizations side by side than a chunk's bytes allow."""
-        is_wide = not device().in_turn and len(jax.tree.leaves(batch)[0]) > jax.device_count()
+        is_wide = not device().sequential and len(jax.tree.leaves(batch)[0]) > jax.device_count()
         if is_wide and (times := self.bytes_needed(shared, batch) / chunk_bytes()) > 1:
             raise TooLargeError(times)
         return self(shared, batch)
 
 
-def sharded(function: Callable[[Shared, Batch], Output], care: Care = Care.FULL) -> Program[Shared, Batch, Output]:
+def sharded(
+    function: Callable[[Shared, Batch], Output], care: OptimizationLevel = OptimizationLevel.FULL
+) -> Program[Shared, Batch, Output]:
     """The one `Program` of that function."""
     with _MAKING:
         return _program(function, care, device())
 
 
 @functools.cache
-def _program(function: Callable[[Shared, Batch], Output], care: Care, kind: Device) -> Program[Shared, Batch, Output]:
+def _program(
+    function: Callable[[Shared, Batch], Output], care: OptimizationLevel, kind: Device
+) -> Program[Shared, Batch, Output]:
     return Program(function, care)
 
 

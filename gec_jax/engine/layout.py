@@ -53,7 +53,7 @@ class Neighbours(NamedTuple):
     space: Float[Array, "nodes 3"] | None = None
 
 
-class Offer(NamedTuple):
+class CatalogueArrays(NamedTuple):
     """The columns as a policy sees them, and the shares by which it is judged."""
 
     popularity: Reals
@@ -75,7 +75,7 @@ class Parts(NamedTuple):
     def only(self, *names: str) -> "Parts":
         return Parts(**{name: getattr(self, name) for name in names})
 
-    def network(self, offer: Offer, reach: Array | None) -> Network:
+    def network(self, offer: CatalogueArrays, reach: Array | None) -> Network:
         """Without a `reach`, the lists are left as long as they were built."""
         assert self.nodes is not None
         links, space = self.neighbours or Neighbours(no_links(len(self.nodes.present)))
@@ -95,13 +95,13 @@ class Parts(NamedTuple):
             jax.tree.map(jnp.asarray, traits),
         )
 
-    def realization(self, offer: Offer, reach: Array | None, needed: Needed | None = None) -> Realization:
+    def realization(self, offer: CatalogueArrays, reach: Array | None, needed: Needed | None = None) -> Realization:
         assert self.nodes is not None and self.scoring is not None
         users, controls = self.scoring
         return Realization(self.network(offer, reach), _asking(users, offer), self.nodes.scored, controls, needed or {})
 
 
-def _asking(users: Users, offer: Offer) -> Users:
+def _asking(users: Users, offer: CatalogueArrays) -> Users:
     return users._replace(popularity=offer.shares.of(users))
 
 
@@ -134,7 +134,7 @@ class Layout(eqx.Module):
             parts, needed = parts.joined(one_part(name, part)), needed | more
         return parts, needed
 
-    def sample(self, key: PRNGKeyArray, offer: Offer) -> Realization:
+    def sample(self, key: PRNGKeyArray, offer: CatalogueArrays) -> Realization:
         """One realization: pure, for `jit` and `vmap`. It raises at run time if a buffer was too small."""
         parts, needed = self.draw(stage_keys(key))
         full = jnp.asarray([needed[name] > size for name, size in self.room.items()], bool).any()

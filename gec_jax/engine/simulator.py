@@ -10,17 +10,17 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.engine.coins import Coins
+from gec_jax.engine.cache_size_sampler import CacheSizeSampler
 from gec_jax.engine.estimators.cache_size import BASES, Caches, CacheSizes, Tally
 from gec_jax.engine.estimators.moments import LEAST_FOR_CONTROLS, Estimate, Moments
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.estimators.retention import known_retention
-from gec_jax.engine.layout import Offer
+from gec_jax.engine.layout import CatalogueArrays
 from gec_jax.engine.measures import Score
 from gec_jax.engine.planning import Bundling, Plan, Planner, map_item_parameters, takes_bundles
 from gec_jax.engine.scenarios.base import Needs, Scenario
 from gec_jax.engine.steps import Measure
-from gec_jax.engine.stream import Bank, Job, Purpose, Streams
+from gec_jax.engine.stream import Job, NetworkCache, Purpose, Streams
 from gec_jax.engine.survey import take_survey
 from gec_jax.limits import MAX_REALIZATIONS
 from gec_jax.model.network import Neighbourhood, Survey
@@ -100,7 +100,7 @@ class Simulator:
     scenario: Scenario
     seed: int = 0
     tolerance: float = 1e-4
-    bank: Bank | None = None
+    bank: NetworkCache | None = None
     progress: Progress = lambda label, done, total: None
     bundles: Bundling = None
     cut_to: float | None = None
@@ -125,7 +125,7 @@ class Simulator:
 
     def few(self, most: int, fewest: int = _FEWEST) -> Effort:
         """That many realizations for a rough look, or fewer of a large network, where each tells more."""
-        return Effort(min(most, max(fewest, math.ceil(most * _SMALL_NETWORK / self.scenario.telling_nodes))))
+        return Effort(min(most, max(fewest, math.ceil(most * _SMALL_NETWORK / self.scenario.effective_node_count))))
 
     def needs(self, plan: Plan) -> tuple[Needs, Neighbourhood]:
         """What must be drawn for a plan, and bounds on what it loses by that."""
@@ -138,9 +138,9 @@ class Simulator:
             return Needs(reach, _CITY_USERS * policy.users_per_disc, merged=True), neighbourhood
         return Needs(reach, policy.users_per_disc, merged=policy._merges_users), neighbourhood
 
-    def offer(self, plan: Plan) -> Offer:
+    def offer(self, plan: Plan) -> CatalogueArrays:
         requests = self.scenario.requests
-        return Offer(plan.survey.popularity, plan.survey.sizes, requests.shares(plan.columns, requests.weigh))
+        return CatalogueArrays(plan.survey.popularity, plan.survey.sizes, requests.shares(plan.columns, requests.weigh))
 
     def job(self, plan: Plan, measure: Measure) -> Job:
         policy = plan.policy
@@ -167,7 +167,9 @@ class Simulator:
         may_control = (is_result or self.bank is None) and (effort.realizations or math.inf) >= LEAST_FOR_CONTROLS
         retention = known_retention(plan, self.scenario, neighbourhood.reach) if may_control else None
         job = self.job(plan, Score(cut_columns, multi_hop, also, columns.sizes is not None, retention))
-        coins = functools.cache(lambda: Coins(self.streams, plan, self.offer(plan), needs, purpose, self.seed, cut_to))
+        coins = functools.cache(
+            lambda: CacheSizeSampler(self.streams, plan, self.offer(plan), needs, purpose, self.seed, cut_to)
+        )
         if cut_to is not None and columns.sampled:
             job = job._replace(spared=coins().spared)
         tally = None if columns.sampled else Tally(self.survey.total, self.survey.mix)

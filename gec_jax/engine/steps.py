@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 from gec_jax.engine.devices import map_realizations
 from gec_jax.engine.layout import (
     Audience,
+    CatalogueArrays,
     Layout,
     Needed,
     Neighbours,
     Nodes,
-    Offer,
     Parts,
     Realization,
     Stage,
@@ -33,7 +33,7 @@ class Shared(NamedTuple):
     """What the realizations of a chunk have in common."""
 
     fixed: Parts
-    offer: Offer
+    offer: CatalogueArrays
     reach: Array
 
 

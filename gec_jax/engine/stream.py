@@ -13,10 +13,10 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from gec_jax.engine import devices, steps
-from gec_jax.engine.bank import Bank, bytes_of
 from gec_jax.engine.chunks import Numbers, fetched_chunks, narrower
-from gec_jax.engine.compiling import Care
-from gec_jax.engine.layout import Layout, Needed, Offer, Parts, one_part
+from gec_jax.engine.compiling import OptimizationLevel
+from gec_jax.engine.layout import CatalogueArrays, Layout, Needed, Parts, one_part
+from gec_jax.engine.network_cache import NetworkCache, bytes_of
 from gec_jax.engine.scenarios.base import Needs, Scenario
 from gec_jax.engine.shared_sizes import SHARED_SIZES, SharedSizes
 from gec_jax.policies.base import Policy
@@ -53,7 +53,7 @@ class Job(NamedTuple):
     """A policy to place and what to measure of it. `spared` gives that argument of `measure` for some numbers."""
 
     policy: Policy
-    offer: Offer
+    offer: CatalogueArrays
     measure: steps.Measure
     spared: Callable[[Numbers], NDArray[np.bool_]] | None = None
 
@@ -65,7 +65,7 @@ class Streams:
     budgets. Several threads may share a bank, but not a `Streams`.
     """
 
-    def __init__(self, scenario: Scenario, seed: int, bank: Bank | None = None, headroom: float = 1.0) -> None:
+    def __init__(self, scenario: Scenario, seed: int, bank: NetworkCache | None = None, headroom: float = 1.0) -> None:
         if not jax.config.values.get("jax_threefry_partitionable", True):
             raise InputError(
                 "jax_threefry_partitionable is off, so a realization would depend on the size of its buffers. "
@@ -73,7 +73,9 @@ class Streams:
             )
         self.scenario, self._seed, self._bank, self._headroom = scenario, seed, bank, headroom
         self._grown: dict[tuple[float, int], dict[str, int]] = collections.defaultdict(dict)
-        self._care = Care.SOME if scenario.nodes <= _QUICK_NODES or bank is not None else Care.FULL
+        self._care = (
+            OptimizationLevel.SOME if scenario.nodes <= _QUICK_NODES or bank is not None else OptimizationLevel.FULL
+        )
         self._latest: tuple[Needs, Layout] | None = None
         self._copies: dict[str, tuple[Any, Any]] = {}
         self._shared_sizes = SHARED_SIZES.get()
@@ -98,7 +100,9 @@ class Streams:
     def _keys(self, purpose: Purpose, numbers: Numbers) -> steps.Keys:
         """On the devices, which must divide the `numbers` evenly."""
         stream = np.array([purpose, 0 if purpose is Purpose.SURVEY else self._seed], np.uint32)
-        return devices.sharded(steps.derive_keys, Care.LEAST)(devices.replicate(stream), devices.split(numbers))
+        return devices.sharded(steps.derive_keys, OptimizationLevel.LEAST)(
+            devices.replicate(stream), devices.split(numbers)
+        )
 
     def measure(self, job: Job, needs: Needs, purpose: Purpose, first: int, stop: int) -> Iterator[dict[str, NDArray]]:
         """Batches of what the job measures, for realizations `first` to `stop` in order."""
@@ -125,7 +129,7 @@ class Streams:
             return needed, devices.sharded(steps.measure_placement, self._care).if_it_fits((measure, common), batch)
 
         each, work = self._per_device(needs, columns), (type(job.policy), columns)
-        if each < _LARGE_NETWORK_RUN and self._bank is None and device().in_turn:
+        if each < _LARGE_NETWORK_RUN and self._bank is None and device().sequential:
             # The run divides a device's share, so that no costly realization is drawn only to fill a run.
             each = math.gcd(_LARGE_NETWORK_RUN, math.ceil((stop - first) / jax.device_count()))
             return self._chunks(in_one_step, needs, work, each, first, stop)
@@ -207,7 +211,9 @@ class Streams:
             def draw(name: str = name, parts: Parts = parts) -> tuple[Parts, Needed]:
                 # Only many searches for long neighbour lists repay the slower compiler.
                 is_long = name == "neighbours" and self._bank is None and layout.room["neighbour slots"] > _SHORT_LIST
-                program = devices.sharded(steps.draw_part, Care.FULL if is_long else Care.SOME)
+                program = devices.sharded(
+                    steps.draw_part, OptimizationLevel.FULL if is_long else OptimizationLevel.SOME
+                )
                 step = program if at_any_size else program.if_it_fits
                 part, more = step(self._copy(name, layout.stages[name]), (keys, parts.nodes))
                 return one_part(name, part), more
@@ -234,7 +240,7 @@ class Streams:
     def _per_device(self, needs: Needs, columns: int) -> int:
         """The width to try first, by the links and a few arrays of nodes × columns. The compiler has the last word."""
         nodes = self.scenario.nodes
-        if self._bank is not None and device().in_turn:
+        if self._bank is not None and device().sequential:
             return min(
                 _SEARCH_CHUNK if nodes <= _SEARCH_CHUNK_NODES else 1, devices.realizations_per_device(nodes * columns)
             )

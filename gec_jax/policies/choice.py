@@ -36,7 +36,7 @@ def cut_off(score: Float[Array, "rows items"], slots: ArrayLike, sizes: Array | 
     """The highest score outside each row's best that fit its `slots`, or 0 if all fit. Scores are not negative."""
     room = _room(score, sizes)
     slots = _for_each_row(slots, room)
-    if not device().in_turn:
+    if not device().sequential:
         lowered, room = lax.sort((-jnp.where(score > 0, score, 0), room), dimension=1, num_keys=1)
         fits = jnp.cumsum(room, axis=1) <= slots[:, None]
         return jnp.max(jnp.where(fits, 0, -lowered), axis=1)

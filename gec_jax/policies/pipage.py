@@ -70,21 +70,21 @@ def round_by_pipage(
     """
     nodes = share.shape[0]
 
-    is_sure = users.chance is None
+    is_deterministic = users.chance is None
 
     def whole(share: Array) -> Array:
         """Only a whole share on a sure link leaves no chance of a miss."""
-        return as_count((share >= 1) & is_sure, nodes)
+        return as_count((share >= 1) & is_deterministic, nodes)
 
     def log_miss(share: Array, chance: Array) -> Array:
-        return jnp.log1p(-(jnp.where(share < 1, share, 0) if is_sure else share * jnp.minimum(chance, SUREST)))
+        return jnp.log1p(-(jnp.where(share < 1, share, 0) if is_deterministic else share * jnp.minimum(chance, SUREST)))
 
     def move(state: _Rounding, node: Array, links: Links) -> _Rounding:
         own_share = rows_at(share, node)
 
         def missed_elsewhere(user: Array, chance: Array) -> Array:
             missed = jnp.exp(rows_at(state.log_miss, user) - log_miss(own_share[None], chance))
-            return jnp.where(rows_at(state.copies, user) == 0, missed, 0) if is_sure else chance * missed
+            return jnp.where(rows_at(state.copies, user) == 0, missed, 0) if is_deterministic else chance * missed
 
         gain = movers_gain(users, links, missed_elsewhere)
         slope = jnp.maximum(per_room(gain, sizes), jnp.finfo(share.dtype).tiny)

@@ -58,11 +58,11 @@ def relax(
     each node and item, so that neither rare items nor crowded sites slow the rest.
     If `is_covered`, weights and chances are already those given that a user hears some node.
     """
-    coverage, is_sure = reverse_links(served, users.weight.shape[0]), users.chance is None
-    if not (is_sure or is_covered):
+    coverage, is_deterministic = reverse_links(served, users.weight.shape[0]), users.chance is None
+    if not (is_deterministic or is_covered):
         users, coverage = _when_covered(users, coverage)
         served = reverse_links(coverage, len(served.length))
-    term = None if is_sure else jnp.multiply
+    term = None if is_deterministic else jnp.multiply
 
     def heard_of(amounts: Array) -> Array:
         return sum_in_range(coverage, amounts, term)
@@ -70,12 +70,14 @@ def relax(
     demand = users.weight[:, None] * users.popularity
     slots = jnp.broadcast_to(jnp.asarray(slots, demand.dtype), served.length.shape)
     links, room_heard = heard_of(jnp.stack([jnp.ones_like(slots), slots], axis=1)).T
-    load = expected_gain(users._replace(weight=users.weight * links), served, lambda user, own, q: 1 if is_sure else q)
+    load = expected_gain(
+        users._replace(weight=users.weight * links), served, lambda user, own, q: 1 if is_deterministic else q
+    )
     stiffness = _PRICE_STEP * load
     room = (jnp.ones(load.shape[1], load.dtype) if sizes is None else sizes)[None, :]
 
     def income(price: Array) -> Array:
-        return expected_gain(users, served, lambda user, own, q: rows_at(price, user) * (1 if is_sure else q))
+        return expected_gain(users, served, lambda user, own, q: rows_at(price, user) * (1 if is_deterministic else q))
 
     def step(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         share, heard, price, earned = state

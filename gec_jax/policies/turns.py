@@ -71,7 +71,7 @@ def only(links: Links, rows: Array) -> Links:
 
 def visit(links: Links, step: Callable[[State, Array, Array, Array], State], state: State) -> State:
     """Fold `step(state, user, real, value)` over a few rows without gaps. Its arrays are (slots, rows)."""
-    slots = max(_LEAST_SLOTS if device().in_turn else _WIDE_SLOTS, _PASS // len(links.length))
+    slots = max(_LEAST_SLOTS if device().sequential else _WIDE_SLOTS, _PASS // len(links.length))
 
     def one_pass(number: Array, state: State) -> State:
         slot = (number * slots + jnp.arange(slots, dtype=jnp.int32))[:, None]
@@ -80,7 +80,7 @@ def visit(links: Links, step: Callable[[State, Array, Array, Array], State], sta
 
     passes = in_step(-(-links.length.max() // slots))
     first = jnp.zeros_like(passes)
-    if not device().in_turn:
+    if not device().sequential:
         first, state = first + 1, one_pass(first, state)
     return lax.fori_loop(first, passes, one_pass, state)
 

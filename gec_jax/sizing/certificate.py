@@ -70,7 +70,7 @@ def _as_users(demand: ExactDemand) -> Users:
     links = Links._make((start, length, padded(hears.indices).astype(np.int32), padded(hears.data, np.inf)))
     popularity = demand.popularity if is_shared else padded(demand.popularity)
     fields = np.zeros((len(start), 2)), padded(demand.weight), links, length, popularity
-    return Users(*fields, chance=None if demand.is_sure else padded(hears.data))  # type: ignore[arg-type]
+    return Users(*fields, chance=None if demand.is_deterministic else padded(hears.data))  # type: ignore[arg-type]
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gec_jax import limits
 from gec_jax.engine.compiling import compiler_options
 from gec_jax.engine.estimators.exact_demand import ExactDemand
-from gec_jax.engine.layout import Offer, Parts
+from gec_jax.engine.layout import CatalogueArrays, Parts
 from gec_jax.engine.measures import cut_down
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Needs
@@ -122,7 +122,12 @@ def serve(simulator: Simulator, plan: Plan, stored: NDArray[np.bool_]) -> Servic
 
 
 def _place(
-    policy: Policy, key_data: Array, parts: Parts, offer: Offer, reach: Array, cut: tuple[Array | None, float] | None
+    policy: Policy,
+    key_data: Array,
+    parts: Parts,
+    offer: CatalogueArrays,
+    reach: Array,
+    cut: tuple[Array | None, float] | None,
 ) -> tuple[Array, Array, Array | None]:
     key, network = as_key(key_data), parts.network(offer, reach)
     if type(policy) is Pipage:

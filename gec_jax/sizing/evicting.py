@@ -46,7 +46,11 @@ def seconds_to_size(replayer: Replayer, goal: Goal, start: float) -> float:
     scenario, survey = replayer.simulator.scenario, replayer.simulator.survey
     lists = len(_WIDE) * (1 + survey.mean_heard)
     slots = replayer.slots_in(start) * (1 if survey.sizes is None else _WITH_SIZES)
-    drawn = 0 if scenario.is_sure or survey._is_coupled else min(scenario.nodes, survey.mean_heard * scenario.cutoff**2)
+    drawn = (
+        0
+        if scenario.is_deterministic or survey._is_coupled
+        else min(scenario.nodes, survey.mean_heard * scenario.cutoff**2)
+    )
     each = _REQUEST_COST + lists * (_LIST_COST + _SLOT_COST * slots) + _LINK_COST * drawn
     return 1e-9 * each * replayer.length_for(start) * (usual_realizations(goal) + _ROUGH_REALIZATIONS)
 

@@ -24,7 +24,7 @@ def unpack_bits(words: UInt32[Array, "rows words"], count: int) -> Bool[Array, "
 def set_bits(words: UInt32[Array, "rows words"], slots: int) -> tuple[Int[Array, " rows"], Int[Array, "rows slots"]]:
     """How many bits each row has set, and the places of the first `slots` of them. Further entries mean nothing."""
     count = jnp.sum(_ones(words.T), axis=0, dtype=jnp.int32)
-    places = _slot_by_slot(words.T, slots, count.max()) if device().in_turn else _all_at_once(words.T, slots)
+    places = _slot_by_slot(words.T, slots, count.max()) if device().sequential else _all_at_once(words.T, slots)
     return count, places.T
 
 

@@ -13,7 +13,7 @@ class Device(NamedTuple):
 
     # Whether realizations go one after another, not side by side. Such a device also takes XLA's CPU options, and
     # loops where the other sorts or does needless work at once.
-    in_turn: bool
+    sequential: bool
     # The most realizations at a time, and their bytes; None stands for a quarter of the device's memory.
     chunk: int
     chunk_bytes: int | None

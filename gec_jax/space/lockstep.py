@@ -12,7 +12,7 @@ def in_step(trips: Shaped[Array, ""]) -> Shaped[Array, ""]:
 
     A loop whose realizations may stop at different times copies its whole state at each trip, to keep theirs.
     """
-    return trips if device().in_turn else _greatest(trips)
+    return trips if device().sequential else _greatest(trips)
 
 
 @jax.custom_batching.custom_vmap
@@ -27,7 +27,7 @@ def _greatest_of_batch(size: int, is_batched: list[bool], value: Array) -> tuple
 
 def sum_by_group(values: Shaped[Array, "rows *rest"], group: Int[Array, " rows"], groups: int) -> Array:
     """`segment_sum` for few groups. A GPU adds what is scattered in no fixed order, so there it is a masked sum."""
-    if device().in_turn:
+    if device().sequential:
         return jax.ops.segment_sum(values, group, groups)
     belongs = jnp.arange(groups, dtype=group.dtype)[:, None] == group[None, :]
     return jnp.where(belongs.reshape(belongs.shape + (1,) * (values.ndim - 1)), values[None], 0).sum(axis=1)
@@ -35,7 +35,7 @@ def sum_by_group(values: Shaped[Array, "rows *rest"], group: Int[Array, " rows"]
 
 def sum_of_runs(values: Shaped[Array, " rows"], group: Int[Array, " rows"], groups: int) -> Array:
     """`sum_by_group` for any number of groups, whose rows come in order."""
-    if device().in_turn:
+    if device().sequential:
         return jax.ops.segment_sum(values, group, groups, indices_are_sorted=True)
 
     def join(before: tuple[Array, Array], after: tuple[Array, Array]) -> tuple[Array, Array]:

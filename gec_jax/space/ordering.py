@@ -15,7 +15,7 @@ def stable_order(keys: Int[Array, " rows"], bits: int = 31) -> Int[Array, " rows
     """
     row = jnp.arange(len(keys), dtype=jnp.int32)
     row_bits = len(keys).bit_length()
-    if not device().in_turn or row_bits > 24:
+    if not device().sequential or row_bits > 24:
         return jnp.argsort(keys, stable=True).astype(jnp.int32)
     order, digit_bits = row, 31 - row_bits
     for shift in range(0, bits, digit_bits):

@@ -22,7 +22,7 @@ def reverse_links(links: Links, targets: int) -> Links:
     real = jnp.isfinite(links.distance) & (entry < rows_at(links.start + links.length, row))
     length = jnp.zeros(targets, jnp.int32).at[jnp.where(real, links.node, targets)].add(1, mode="drop")
     start = jnp.cumsum(length, dtype=jnp.int32) - length
-    if not device().in_turn:
+    if not device().sequential:
         old = jnp.argsort(jnp.where(real, links.node, targets), stable=True)
         return Links(start, length, rows_at(row, old), rows_at(jnp.where(real, links.distance, jnp.inf), old))
     total, lane = real.sum(dtype=jnp.int32), jnp.arange(_LINKS_AT_ONCE, dtype=jnp.int32)

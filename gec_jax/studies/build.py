@@ -10,7 +10,7 @@ from gec_jax.engine.scenarios.base import Radio, Scenario
 from gec_jax.engine.scenarios.random import RandomScenario, window_for
 from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Effort, Simulator
-from gec_jax.engine.stream import Bank, Purpose
+from gec_jax.engine.stream import NetworkCache, Purpose
 from gec_jax.files.parameters import Saved
 from gec_jax.model.coverage.base import Coverage, Disc
 from gec_jax.model.coverage.reception import Reception
@@ -97,7 +97,7 @@ def build_simulator(request: Request[Setup], *, share: bool = False, once: bool 
         build_scenario(request, seed if once else None),
         seed,
         settings.part(Truncation).tolerance,
-        Bank() if share else None,
+        NetworkCache() if share else None,
         settings.part(Reporting).tell,
         bundles_of(settings),
         settings.part(Cut).cut_to,

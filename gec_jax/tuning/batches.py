@@ -11,8 +11,8 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from gec_jax.engine import devices
-from gec_jax.engine.compiling import Care
-from gec_jax.engine.layout import Offer, Parts
+from gec_jax.engine.compiling import OptimizationLevel
+from gec_jax.engine.layout import CatalogueArrays, Parts
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.steps import as_key
 from gec_jax.engine.stream import Purpose, Streams
@@ -42,7 +42,7 @@ class Batch(NamedTuple):
 
 class Task(NamedTuple):
     objective: Objective
-    offer: Offer
+    offer: CatalogueArrays
 
 
 def loss(task: Task, query: Query, one: Batch) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ def gradients_in_turn(shared: tuple[Task, Query, Parts], batch: tuple[Array, Par
 class Batches:
     """Batch b holds realizations b × `size` onwards of the tuning stream, whatever the number of devices."""
 
-    def __init__(self, streams: Streams, offer: Offer, objective: Objective, size: int) -> None:
+    def __init__(self, streams: Streams, offer: CatalogueArrays, objective: Objective, size: int) -> None:
         self.size, self._streams = size, streams
         self._is_short_of_memory = False
         self.task: Task = devices.replicate(Task(objective, offer))
@@ -87,12 +87,14 @@ class Batches:
         shared = self.task, devices.replicate(query), batch.fixed
         if not self._is_short_of_memory:
             try:
-                results = devices.fetch(devices.sharded(gradient_chunk, Care.SOME).if_it_fits(shared, batch[:2]))
+                results = devices.fetch(
+                    devices.sharded(gradient_chunk, OptimizationLevel.SOME).if_it_fits(shared, batch[:2])
+                )
             except Exception as error:
                 if not devices.is_out_of_memory(error):
                     raise
                 self._is_short_of_memory = True
         if self._is_short_of_memory:
-            results = devices.fetch(devices.sharded(gradients_in_turn, Care.SOME)(shared, batch[:2]))
+            results = devices.fetch(devices.sharded(gradients_in_turn, OptimizationLevel.SOME)(shared, batch[:2]))
         gradients, figures = jax.tree.map(lambda array: np.asarray(array[: self.size], float), results)
         return {name: values.mean(axis=0) for name, values in gradients.items()}, figures

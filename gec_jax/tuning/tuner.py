@@ -14,7 +14,7 @@ from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.planning import Plan, uncapped_plan
 from gec_jax.engine.scenarios.random import RandomScenario
 from gec_jax.engine.simulator import Effort, Simulator
-from gec_jax.engine.stream import Bank, Streams
+from gec_jax.engine.stream import NetworkCache, Streams
 from gec_jax.model.network import Survey, room_of
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.policies.even_draws import MOST_EVEN_ITEMS
@@ -94,7 +94,7 @@ class Tuner:
         reach = max(rough.reach(survey, point, 0) for point in starts)
         allowance, heard = BRIEF if brief else THOROUGH, survey.mean_heard
         every_node = multi_hop is not None or crowding or exchanges > 1
-        heard *= 1 if simulator.scenario.is_sure else _UNSURE_LINKS
+        heard *= 1 if simulator.scenario.is_deterministic else _UNSURE_LINKS
         load = workload_of(simulator.scenario, reach, self._horizon, heard, allowance, every_node=every_node)
         self.space, self._work = space_of(load.classes), load.work
         objective = self._objective(
@@ -102,7 +102,7 @@ class Tuner:
         )
         streams = simulator.streams
         if load.scenario is not simulator.scenario:
-            streams = Streams(load.scenario, simulator.seed, Bank(_BANK_BYTES))
+            streams = Streams(load.scenario, simulator.seed, NetworkCache(_BANK_BYTES))
         self.batches = Batches(streams, simulator.offer(plan), objective, batch or load.batch)
         self.descent = Descent(self.space, survey, self.batches, target, budget, brief)
         self._has_choices = len(starts[0]) > 0 and 0 < self.budget < simulator.survey.ample

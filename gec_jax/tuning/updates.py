@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from gec_jax.engine import devices
-from gec_jax.engine.compiling import Care, compiler_options
+from gec_jax.engine.compiling import OptimizationLevel, compiler_options
 from gec_jax.settings.errors import InputError
 from gec_jax.tuning.batches import Batch, Batches, Query, Task, loss
 from gec_jax.tuning.space import Point
@@ -33,7 +33,7 @@ class Updates:
         self._scheduled, self._steps = optimizer is None, steps
         self._optimizer = _ADAM if optimizer is None else optimizer
         # Adam on a few hundred numbers takes no time, but a user's optimiser may run the whole loss.
-        options = compiler_options(Care.LEAST if optimizer is None else Care.SOME)
+        options = compiler_options(OptimizationLevel.LEAST if optimizer is None else OptimizationLevel.SOME)
         self._update = _compiled_update(tuple((options or {}).items()))
         start = jax.jit(functools.partial(_start, self._optimizer), compiler_options=options)
         self._state = jax.device_get(start(point))

@@ -10,7 +10,7 @@ import pytest
 import gec_jax
 from gec_jax import InputError
 from gec_jax.engine import devices, steps
-from gec_jax.engine.bank import Bank
+from gec_jax.engine.network_cache import NetworkCache
 from gec_jax.policies.choice import cut_off
 from gec_jax.settings import names
 from gec_jax.space.bits import pack_bits, set_bits
@@ -164,7 +164,7 @@ class TestMemory:
 
 
 def test_a_part_too_large_for_the_bank_evicts_no_other():
-    bank, small = Bank(100), (np.zeros(10), {})
+    bank, small = NetworkCache(100), (np.zeros(10), {})
     bank.get("small", lambda: small)
     bank.get("large", lambda: (np.zeros(20), {}))
     assert bank.get("small", lambda: None) is small

@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 
 import gec_jax
 from gec_jax import InputError, theory
-from gec_jax.engine.coins import _crowds
+from gec_jax.engine.cache_size_sampler import _crowds
 from gec_jax.model.demand.bundles import Bundler
 from gec_jax.model.demand.catalogue import zipf_catalogue
 from gec_jax.model.demand.columns import Columns, density, first_fit, grouped

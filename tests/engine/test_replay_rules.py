@@ -15,7 +15,7 @@ from scipy import stats
 import gec_jax
 from gec_jax.engine.replay import fleet
 from gec_jax.engine.replay.evicting import Evicting
-from gec_jax.engine.replay.ground import Batch, Ground, Hearers
+from gec_jax.engine.replay.ground import Batch, CoveringNodes, Ground
 from gec_jax.engine.replay.lists import Lists
 from gec_jax.engine.replay.serving import Queue, Wiring, coin, serve
 from gec_jax.engine.replay.stack import Stack
@@ -52,12 +52,12 @@ def instance(rng, items, requests):
     node = np.concatenate([rng.permutation(NODES)[:count] for count in heard]).astype(np.int32)
     item = (items * rng.random(requests) ** 2).astype(np.int32)
     time, luck = np.cumsum(rng.integers(0, 3, requests)).astype(float), rng.integers(1 << 32, size=requests, dtype="u4")
-    hearers = Hearers((np.cumsum(heard) - heard).astype(np.int32), heard, node)
+    hearers = CoveringNodes((np.cumsum(heard) - heard).astype(np.int32), heard, node)
     return ground, Batch(item, item, time, hearers, heard, None, luck), distance
 
 
 def part_of(batch, part):
-    hearers = Hearers(batch.hearers.start[part], batch.hearers.heard[part], batch.hearers.node)
+    hearers = CoveringNodes(batch.hearers.start[part], batch.hearers.heard[part], batch.hearers.node)
     return Batch(batch.item[part], batch.rank[part], batch.time[part], hearers, None, None, batch.luck[part])
 
 

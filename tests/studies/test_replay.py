@@ -16,7 +16,7 @@ from gec_jax import InputError
 from gec_jax.cli.main import main
 from gec_jax.model.demand.arrivals import Crowd, Drawn
 from gec_jax.model.demand.catalogue import zipf_catalogue
-from gec_jax.model.demand.lottery import Lottery, RowLottery
+from gec_jax.model.demand.categorical import CategoricalSampler, RowCategoricalSampler
 from gec_jax.studies.request import prepare
 
 ONE = {"sites": [[0, 0]], "users": [[0, 0]]}
@@ -228,8 +228,8 @@ def test_lotteries_invert_their_weights():
     rng = np.random.default_rng(0)
     weight, level, row = rng.random((3, 40)) ** 8 * (rng.random((3, 40)) < 0.7), rng.random(5000), np.arange(5000) % 3
     expected = np.array([np.searchsorted(np.cumsum(each) / each.sum(), level, side="right") for each in weight])
-    assert np.array_equal(Lottery(weight[0]).draw(level), expected[0])
-    assert np.array_equal(RowLottery(weight).draw(row, level), expected[row, np.arange(5000)])
+    assert np.array_equal(CategoricalSampler(weight[0]).draw(level), expected[0])
+    assert np.array_equal(RowCategoricalSampler(weight).draw(row, level), expected[row, np.arange(5000)])
 
 
 class Wrong(gec_jax.EvictionRule):

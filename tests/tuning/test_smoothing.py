@@ -12,7 +12,7 @@ from planar import links_within, network_at, users_at
 from scipy import stats
 
 from gec_jax import InputError, tuning
-from gec_jax.engine.compiling import Care, compiler_options
+from gec_jax.engine.compiling import OptimizationLevel, compiler_options
 from gec_jax.policies import GEC, HEC, MostPopular
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.space.link_sums import sum_over_links
@@ -35,7 +35,7 @@ POLICIES = {
 }
 
 # These arrays are tiny, so compiling is all the cost.
-jit = functools.partial(jax.jit, compiler_options=compiler_options(Care.SOME))
+jit = functools.partial(jax.jit, compiler_options=compiler_options(OptimizationLevel.SOME))
 
 
 @pytest.fixture

@@ -37,17 +37,19 @@ class ExactDemand(NamedTuple):
 
     def user_hit(self, stored: NDArray[np.bool_]) -> NDArray[np.float64]:
         """The share of each user's requests that a placement (nodes, items) serves."""
-        hit, strength = np.zeros(len(self.weight)), self.hears.astype(np.float32 if self.is_sure else float)
-        if not self.is_sure:
+        hit, strength = np.zeros(len(self.weight)), self.hears.astype(np.float32 if self.is_deterministic else float)
+        if not self.is_deterministic:
             strength.data = -np.log(np.maximum(1 - strength.data, 1e-300))
         for block in self._item_blocks():
             if stored[:, block].any():
                 heard = strength @ stored[:, block].astype(strength.dtype)
-                hit += np.sum(self.popularity[:, block] * (heard > 0 if self.is_sure else -np.expm1(-heard)), axis=1)
+                hit += np.sum(
+                    self.popularity[:, block] * (heard > 0 if self.is_deterministic else -np.expm1(-heard)), axis=1
+                )
         return hit
 
     @property
-    def is_sure(self) -> bool:
+    def is_deterministic(self) -> bool:
         return bool(np.all(self.hears.data == 1))
 
     def when_covered(self) -> Self:
@@ -55,7 +57,7 @@ class ExactDemand(NamedTuple):
 
         A user who hears one with chance c has a hit with chance at most c · min(1, Σ chance / c · stored).
         """
-        if self.is_sure:
+        if self.is_deterministic:
             return self
         covered, hears = covered_shares(self.hears), self.hears.copy()
         hears.data /= np.repeat(covered, np.diff(hears.indptr))

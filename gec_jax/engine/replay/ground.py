@@ -23,7 +23,7 @@ _PLACES_PER_NODE, _MOST_PLACES = 48, 2_000_000
 _LINKS_AT_ONCE = 1 << 22
 
 
-class Hearers(NamedTuple):
+class CoveringNodes(NamedTuple):
     """Row r hears `node[start[r] : start[r] + heard[r]]`, the nearest first."""
 
     start: Numbers
@@ -45,7 +45,7 @@ class Ground(NamedTuple):
     scored: NDArray[np.bool_]
     neighbours: Links | None
     crowd: Crowd
-    hearers: Hearers
+    hearers: CoveringNodes
     chance: Values | None
     counted: NDArray[np.bool_] | None
 
@@ -56,7 +56,7 @@ class Batch(NamedTuple):
     item: Numbers
     rank: Numbers
     time: Values | None
-    hearers: Hearers
+    hearers: CoveringNodes
     in_range: Numbers
     counted: NDArray[np.bool_] | None
     luck: NDArray[np.uint32] | None
@@ -67,8 +67,10 @@ class Grounds:
 
     def __init__(self, scenario: Scenario, seed: int) -> None:
         self._scenario = scenario
-        thronged, self._per_disc = scenario.thronged(min(_PLACES_PER_NODE, _MOST_PLACES / scenario.nodes))
-        self._streams = Streams(thronged, seed)
+        with_dense_users, self._per_disc = scenario.with_dense_users(
+            min(_PLACES_PER_NODE, _MOST_PLACES / scenario.nodes)
+        )
+        self._streams = Streams(with_dense_users, seed)
 
     def draw(self, purpose: Purpose, numbers: range, reach: float) -> list[Ground]:
         """With a `reach` in km, nodes know their neighbours."""
@@ -95,7 +97,7 @@ class Grounds:
         return Ground(purpose, number, size, scored, neighbours, crowd, hearers, chance, counted)
 
 
-def _evened(weight: Values, hearers: Hearers) -> Values:
+def _evened(weight: Values, hearers: CoveringNodes) -> Values:
     nearest = np.where(hearers.heard > 0, np.append(hearers.node, 0)[hearers.start] + 1, 0)
     return weight / np.maximum(np.bincount(nearest, weight), 1e-300)[nearest]
 
@@ -104,9 +106,9 @@ def _within(position: NDArray, low: float, high: float) -> NDArray[np.bool_]:
     return np.asarray(np.all((position >= low) & (position <= high), axis=1))
 
 
-def _nearest_first(users: Users) -> tuple[Hearers, Values | None]:
+def _nearest_first(users: Users) -> tuple[CoveringNodes, Values | None]:
     start, length, node, distance = map(np.asarray, users.coverage)
-    user, entry = Hearers(start, length, node).entries()
+    user, entry = CoveringNodes(start, length, node).entries()
     chance = None if users.chance is None else np.asarray(users.chance, float)
     is_real = np.isfinite(distance[entry]) & (True if chance is None else chance[entry] > 0)
     user, entry = user[is_real], entry[is_real]
@@ -115,8 +117,8 @@ def _nearest_first(users: Users) -> tuple[Hearers, Values | None]:
     return _listed(np.bincount(user, minlength=len(length)), node[entry]), None if chance is None else chance[entry]
 
 
-def _listed(heard: NDArray, node: NDArray) -> Hearers:
-    return Hearers((np.cumsum(heard) - heard).astype(np.int32), heard.astype(np.int32), node.astype(np.int32))
+def _listed(heard: NDArray, node: NDArray) -> CoveringNodes:
+    return CoveringNodes((np.cumsum(heard) - heard).astype(np.int32), heard.astype(np.int32), node.astype(np.int32))
 
 
 def batches_of(source: Source, ground: Ground, seed: int, *, timed: bool, lucky: bool) -> Callable[[int], Batch]:
@@ -127,7 +129,7 @@ def batches_of(source: Source, ground: Ground, seed: int, *, timed: bool, lucky:
 
     def take(count: int) -> Batch:
         item, rank, user, time = arrivals(count)
-        hearers = Hearers(start.take(user), heard.take(user), node)
+        hearers = CoveringNodes(start.take(user), heard.take(user), node)
         if ground.chance is not None:
             hearers = _thinned(hearers, ground.chance, for_links)
         asked = hearers._replace(heard=hearers.heard * (rank < offered))
@@ -138,10 +140,10 @@ def batches_of(source: Source, ground: Ground, seed: int, *, timed: bool, lucky:
     return take
 
 
-def _thinned(hearers: Hearers, chance: Values, random: np.random.Generator) -> Hearers:
+def _thinned(hearers: CoveringNodes, chance: Values, random: np.random.Generator) -> CoveringNodes:
     heard, node, pieces = [], [], 1 + int(hearers.heard.sum()) // _LINKS_AT_ONCE
     for start, length in zip(*(np.array_split(rows, pieces) for rows in hearers[:2]), strict=True):
-        row, entry = Hearers(start, length, hearers.node).entries()
+        row, entry = CoveringNodes(start, length, hearers.node).entries()
         is_up = random.random(len(entry)) < chance[entry]
         heard.append(np.bincount(row[is_up], minlength=len(length)))
         node.append(hearers.node[entry[is_up]])

@@ -34,7 +34,7 @@ _SIDE_BY_SIDE = "replays"
 
 def kernel(most_heard: int, *, is_plain: bool) -> Kernel:
     """`serve` along a leading axis of realizations. A CPU takes one on each device, and an accelerator many."""
-    return _kernel(most_heard, device().in_turn, is_plain)
+    return _kernel(most_heard, device().sequential, is_plain)
 
 
 def fits_one_kernel(lowered: str) -> bool:
@@ -43,7 +43,7 @@ def fits_one_kernel(lowered: str) -> bool:
 
 
 @functools.cache
-def _kernel(most_heard: int, in_turn: bool, is_plain: bool) -> Kernel:
+def _kernel(most_heard: int, sequential: bool, is_plain: bool) -> Kernel:
     def whole(rule: EvictionRule, caches: Lists, wiring: Wiring, queue: Queue) -> Ending:
         # XLA aborts on a kernel that does not read one of its arguments.
         read = [leaf.ravel()[0].astype(float) for leaf in jax.tree.leaves((rule, wiring, queue))]
@@ -61,10 +61,10 @@ def _kernel(most_heard: int, in_turn: bool, is_plain: bool) -> Kernel:
 
     split = PartitionSpec(devices.AXIS)
     mapped = jax.shard_map(
-        alone if in_turn else side_by_side,
+        alone if sequential else side_by_side,
         mesh=devices.mesh(),
         in_specs=(PartitionSpec(), split, split, split),
         out_specs=split,
         check_vma=False,
     )
-    return jax.jit(mapped, compiler_options={"xla_disable_hlo_passes": _UNWANTED_PASSES} if in_turn else None)
+    return jax.jit(mapped, compiler_options={"xla_disable_hlo_passes": _UNWANTED_PASSES} if sequential else None)

@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from gec_jax.engine.compiling import Care, compiler_options
-from gec_jax.engine.layout import Offer, Parts
+from gec_jax.engine.compiling import OptimizationLevel, compiler_options
+from gec_jax.engine.layout import CatalogueArrays, Parts
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.replay.contender import Contender, Served, Server
-from gec_jax.engine.replay.ground import Batch, Ground, Hearers
+from gec_jax.engine.replay.ground import Batch, CoveringNodes, Ground
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.steps import Keys, as_key, checked_placement
@@ -99,7 +99,9 @@ class _Planner:
             if placing.learns and period[part.start] > self._period:
                 self._period = period[part.start]
                 self._refit()
-            row, entry = Hearers(batch.hearers.start[part], batch.hearers.heard[part], batch.hearers.node).entries()
+            row, entry = CoveringNodes(
+                batch.hearers.start[part], batch.hearers.heard[part], batch.hearers.node
+            ).entries()
             node = batch.hearers.node[entry]
             for lane, stock in enumerate(self._stocks):
                 hit[part.start + row[stock.stored[node, stock.columns(batch.item[part])[row]]], lane] = True
@@ -165,9 +167,9 @@ class _Planner:
         return keys, parts.joined(streams.layout(needs).fixed).only("nodes", "fitting", "neighbours")
 
 
-def _place(policy: Policy, key: Array, parts: Parts, offer: Offer, reach: Array) -> Array:
+def _place(policy: Policy, key: Array, parts: Parts, offer: CatalogueArrays, reach: Array) -> Array:
     return checked_placement(policy, as_key(key), parts.network(offer, reach))
 
 
-def _placer() -> Callable[[Policy, Array, Parts, Offer, float], Array]:
-    return jax.jit(_place, compiler_options=compiler_options(Care.FULL))
+def _placer() -> Callable[[Policy, Array, Parts, CatalogueArrays, float], Array]:
+    return jax.jit(_place, compiler_options=compiler_options(OptimizationLevel.FULL))

@@ -131,7 +131,7 @@ class Replayer:
         if contender.is_random or isinstance(self.source, Drawn) or not isinstance(scenario, SiteScenario):
             return False
         is_alone = scenario.nodes == 1 and (scenario.covered or 0) > 1 - 1e-12
-        return scenario.is_sure and (is_alone or scenario.listed_users == 1)
+        return scenario.is_deterministic and (is_alone or scenario.listed_users == 1)
 
     def _is_steady(self, contender: Contender) -> bool:
         """Whether one realization differs from another only by its requests."""
@@ -147,7 +147,7 @@ class Replayer:
 
     def _groups(self, contender: Contender, purpose: Purpose, first: int, stop: int) -> Iterator[list[Ground]]:
         size = jax.device_count()
-        if not device().in_turn:
+        if not device().sequential:
             slots = self.slots_in(contender.capacities[-1]) * len(contender.capacities)
             size *= devices.realizations_per_device(64 * self.simulator.scenario.nodes * (slots + 256))
         for low in range(first, stop, size):

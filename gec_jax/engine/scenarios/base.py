@@ -86,12 +86,12 @@ class Scenario(abc.ABC):
         self._ranges = np.array([radio.range]) if radio.mix is None else radio.mix.rows.range
 
     @property
-    def is_sure(self) -> bool:
+    def is_deterministic(self) -> bool:
         """Whether a user hears exactly the nodes that it is linked to, with no chance in that."""
-        return isinstance(self.radio.model, Reception) and self.radio.model.is_sure
+        return isinstance(self.radio.model, Reception) and self.radio.model.is_deterministic
 
     @property
-    def telling_nodes(self) -> float:
+    def effective_node_count(self) -> float:
         """As many equal nodes would average out as much luck. Where a few cover most users, those few decide."""
         if self.mix is None:
             return self.nodes
@@ -100,7 +100,10 @@ class Scenario(abc.ABC):
 
     def sample_users(self, needs: Needs) -> tuple[int, bool]:
         """How many to draw for each disc, and whether to merge them."""
-        asked, can_merge = needs.users_per_disc, self.is_sure and (self.traffic is None or self.traffic.tilt == "none")
+        asked, can_merge = (
+            needs.users_per_disc,
+            self.is_deterministic and (self.traffic is None or self.traffic.tilt == "none"),
+        )
         if needs.merged and not can_merge:
             return max(min(asked, _USUAL_USERS), asked // _MERGING_GAIN), False
         return asked, needs.merged
@@ -109,7 +112,7 @@ class Scenario(abc.ABC):
         rough = rough and not self._keeps_faint_links
         return min(self.cutoff, self._profile.rough_cutoff) if rough and self._profile else self.cutoff
 
-    def thronged(self, per_node: float) -> tuple[Self, int]:
+    def with_dense_users(self, per_node: float) -> tuple[Self, int]:
         """The same nodes with sample users who stand for all the demand, as caches that evict must meet it, and the
         `users_per_disc` that give so many `per_node`.
         """

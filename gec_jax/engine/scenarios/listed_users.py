@@ -27,7 +27,7 @@ class ListedUsers:
         remedy = "Lower --range, or pass --bbox." + " Or raise --truncation." * (cutoff > 1)
         links = site_links(sites, cutoff * ranges, self._tree, remedy=remedy)
         users = self._linked(links)
-        if isinstance(model, SINR) or model.is_sure:
+        if isinstance(model, SINR) or model.is_deterministic:
             return users
         return users._replace(chance=jax.device_get(_chances(model, users, ranges)))
 

@@ -103,9 +103,9 @@ class RandomScenario(Scenario):
     def exact_coverage(self) -> NDArray[np.float64] | None:
         return None if self.poisson_heard is None else poisson_coverage(self.poisson_heard)
 
-    def thronged(self, per_node: float) -> tuple[Self, int]:
+    def with_dense_users(self, per_node: float) -> tuple[Self, int]:
         """Users also surround the scored square. Under interference a listed user comes with many draws."""
-        other, window = super().thronged(per_node)[0], self.window
+        other, window = super().with_dense_users(per_node)[0], self.window
         if self._users is None:
             around = _SURROUNDING_RANGES * float(self._ranges.max())
             other.window = dataclasses.replace(window, margin=max(0.0, window.margin - around))

@@ -80,14 +80,14 @@ class SiteScenario(Scenario):
             self.user_order, linked = self._listing.order, self._listed(self.cutoff).users
             if self._profile is not None:
                 self.copy_gain = float((np.asarray(linked.weight) @ link_matrix(linked, len(sites))).max() * self.nodes)
-        if users is None and self.is_sure:
+        if users is None and self.is_deterministic:
             self.covered = 1.0
         elif (shares := self.exact_coverage()) is not None:
             self.covered = float(shares[1:].sum())
 
     @property
-    def is_sure(self) -> bool:
-        return super().is_sure and (self._links is None or bool(np.all(self._links.chance == 1)))
+    def is_deterministic(self) -> bool:
+        return super().is_deterministic and (self._links is None or bool(np.all(self._links.chance == 1)))
 
     @property
     def samples(self) -> int:
@@ -112,9 +112,9 @@ class SiteScenario(Scenario):
         listed = self.neighbours_within(np.array([2 ** (np.ceil(4 * np.log2(reach)) / 4)]))[0]
         return bool(listed > max(_LONG_LIST, min(self.nodes / 8, MAX_LINKS / 8 / self.nodes)))
 
-    def thronged(self, per_node: float) -> tuple[Self, int]:
+    def with_dense_users(self, per_node: float) -> tuple[Self, int]:
         discs = self.nodes / _SAMPLES if self.users is not None else self._covered_area(self.cutoff).discs
-        return super().thronged(per_node)[0], math.ceil(per_node * self.nodes / discs)
+        return super().with_dense_users(per_node)[0], math.ceil(per_node * self.nodes / discs)
 
     def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
         neighbours = self._neighbours(None if needs.all_pairs else needs.reach)

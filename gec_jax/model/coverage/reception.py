@@ -26,13 +26,13 @@ class Reception(eqx.Module):
     up: float | None = None
 
     @property
-    def is_sure(self) -> bool:
+    def is_deterministic(self) -> bool:
         """Whether every node in range is heard."""
         return type(self.coverage) is Disc and self.up is None
 
     def hear(self, users: Users, ranges: ArrayLike) -> Users:
         """Give each link its chance. `ranges` is one for all nodes or one for each."""
-        if self.is_sure:
+        if self.is_deterministic:
             return users
         _, _, node, distance = users.coverage
         chance = jnp.ones_like(distance)

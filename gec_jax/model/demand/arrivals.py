@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from gec_jax import limits
 from gec_jax.model.demand.catalogue import Catalogue
+from gec_jax.model.demand.categorical import CategoricalSampler, RowCategoricalSampler
 from gec_jax.model.demand.columns import Values
-from gec_jax.model.demand.lottery import Lottery, RowLottery
 from gec_jax.settings.errors import InputError
 
 HOUR = 3600.0
@@ -88,9 +88,9 @@ class Drawn(Source):
 
     def open(self, random: np.random.Generator, crowd: Crowd, timed: bool) -> Callable[[int], Arrivals]:
         for_users, for_ranks, for_times, for_deaths = random.spawn(4)
-        users, ranks_of, now = Lottery(crowd.weight), self._ranks(crowd), 0.0
+        users, ranks_of, now = CategoricalSampler(crowd.weight), self._ranks(crowd), 0.0
         early = round(self.primed * self.count)
-        first_users = Lottery(crowd.even()) if early and crowd.even else users
+        first_users = CategoricalSampler(crowd.even()) if early and crowd.even else users
         turnover = None if self.lifetime is None else _Turnover(len(self.catalogue) + 1, self.lifetime * HOUR)
 
         def take(count: int) -> Arrivals:
@@ -122,7 +122,7 @@ class Drawn(Source):
         popularity = self.catalogue.popularity
         rest, items = max(0.0, 1 - popularity.sum() - 1e-12), len(popularity)
         if crowd.taste is None:
-            lottery = Lottery(np.append(popularity, rest))
+            lottery = CategoricalSampler(np.append(popularity, rest))
             return lambda user, level: lottery.draw(level)
         tastes, row = np.unique(np.broadcast_to(crowd.taste, crowd.weight.shape), return_inverse=True)
         if len(tastes) * items > limits.MAX_TASTE_ITEMS:
@@ -133,7 +133,7 @@ class Drawn(Source):
         from gec_jax.model.demand.tilts import local_popularity, trait_of_ranks  # A trace is read before JAX is loaded.
 
         local = local_popularity(popularity, trait_of_ranks(self.tilt, np.arange(1.0, items + 1), items), tastes, np)
-        lotteries = RowLottery(np.column_stack([local, np.full(len(tastes), rest)]))
+        lotteries = RowCategoricalSampler(np.column_stack([local, np.full(len(tastes), rest)]))
         return lambda user, level: lotteries.draw(row[user], level)
 
 
@@ -170,7 +170,7 @@ class Logged(Source):
     has_times: bool
 
     def open(self, random: np.random.Generator, crowd: Crowd, timed: bool) -> Callable[[int], Arrivals]:
-        users, done = Lottery(crowd.weight), 0
+        users, done = CategoricalSampler(crowd.weight), 0
         home = users.draw(random.random(self.clients)) // crowd.copies * crowd.copies
 
         def take(count: int) -> Arrivals:

@@ -21,7 +21,7 @@ _COMB = 256
 def sample_levels(key: PRNGKeyArray, modes: Int[Array, " size"], total: Int[Array, ""]) -> Float[Array, "size 2"]:
     """One point for each of the distinct `modes` below `total`, then finite padding for the others."""
     # Each pattern needs 16 · size² bytes, so under `vmap` a CPU draws them in turn.
-    return (jax.custom_batching.sequential_vmap(_sample) if device().in_turn else _sample)(key, modes, total)
+    return (jax.custom_batching.sequential_vmap(_sample) if device().sequential else _sample)(key, modes, total)
 
 
 def _sample(key: PRNGKeyArray, modes: Int[Array, " size"], total: Int[Array, ""]) -> Float[Array, "size 2"]:

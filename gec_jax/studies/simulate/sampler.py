@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 from jaxtyping import PRNGKeyArray
 
-from gec_jax.engine.layout import Layout, Offer, Realization
+from gec_jax.engine.layout import CatalogueArrays, Layout, Realization
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.stream import Streams
 from gec_jax.model.network import Neighbourhood, Survey
@@ -29,7 +29,7 @@ class Sampler:
     policy: Policy | None
     neighbourhood: Neighbourhood
     _layout: Layout
-    _offer: Offer
+    _offer: CatalogueArrays
 
     @property
     def window(self) -> Window | None:
@@ -55,5 +55,5 @@ def run(request: Request[SamplerSettings]) -> Sampler:
 
 
 @jax.jit
-def _sample(layout: Layout, offer: Offer, key: PRNGKeyArray) -> Realization:
+def _sample(layout: Layout, offer: CatalogueArrays, key: PRNGKeyArray) -> Realization:
     return layout.sample(key, offer)

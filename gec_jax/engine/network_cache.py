@@ -11,11 +11,11 @@ from gec_jax.engine.layout import Layout, Needed, Parts
 from gec_jax.space.device import device
 
 
-class Bank:
+class NetworkCache:
     """The least recently used parts give way. On accelerators it holds at least as much as the largest chunk."""
 
     def __init__(self, most_bytes: int = 256 << 20) -> None:
-        self._most_bytes = max(most_bytes, 0 if device().in_turn else devices.chunk_bytes() * jax.device_count())
+        self._most_bytes = max(most_bytes, 0 if device().sequential else devices.chunk_bytes() * jax.device_count())
         self._kept: collections.OrderedDict[Hashable, tuple[Parts, Needed]] = collections.OrderedDict()
         self._bytes, self._lock = 0, threading.Lock()
 

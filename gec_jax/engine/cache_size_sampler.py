@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from gec_jax.engine.estimators.cache_size import Caches, Tally
-from gec_jax.engine.layout import Nodes, Offer, Parts
+from gec_jax.engine.layout import CatalogueArrays, Nodes, Parts
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.stream import Purpose, Streams
@@ -39,14 +39,14 @@ class _Cells(NamedTuple):
     sd: Values
 
 
-class Coins:
+class CacheSizeSampler:
     """The coins of a plan that `needs` so much of a network. With `cut_to`, caches are cut to that size."""
 
     def __init__(
         self,
         streams: Streams,
         plan: Plan,
-        offer: Offer,
+        offer: CatalogueArrays,
         needs: Needs,
         purpose: Purpose,
         seed: int,
@@ -140,7 +140,7 @@ def _traits(nodes: Nodes, rows: NDArray[np.intp]) -> Traits[NDArray]:
 
 
 @jax.jit
-def _adaptive_chances(policy: AdaptiveGEC, parts: Parts, offer: Offer) -> Array:
+def _adaptive_chances(policy: AdaptiveGEC, parts: Parts, offer: CatalogueArrays) -> Array:
     return policy._chances(parts.network(offer, None))
 
 

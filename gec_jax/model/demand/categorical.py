@@ -8,7 +8,7 @@ from gec_jax.model.demand.columns import Values
 _CELLS_EACH, _MOST_CELLS = 32, 1 << 20
 
 
-class Lottery:
+class CategoricalSampler:
     """The inverse of the cumulative weights. A table of even cells settles most draws without a search."""
 
     def __init__(self, weight: Values) -> None:
@@ -28,7 +28,7 @@ class Lottery:
         return drawn
 
 
-class RowLottery:
+class RowCategoricalSampler:
     """The same with a row of weights for each kind of draw."""
 
     def __init__(self, weight: Values) -> None:
