@@ -1,22 +1,41 @@
-"""What every command returns: plain data that also shows as a table. Free of JAX."""
+"""What every command returns: a dataclass that shows as a table and turns into JSON. Free of JAX."""
 
 import abc
+import dataclasses
 import html
 import math
+from pathlib import PurePath
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from gec_jax.settings.base import Values
+from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.settings.units import Unit, readable_bytes
 
+JsonObject = dict[str, Any]
+# The metadata of a field that is for Python callers only.
+NOT_IN_JSON = MappingProxyType({"json": False})
 
-class Result(abc.ABC):
-    """A command's result. Its attributes include the keys of its JSON."""
 
-    @abc.abstractmethod
-    def to_dict(self) -> Values:
+class Record:
+    """The base of dataclasses whose fields, in their order, are the keys of a JSON object.
+
+    A field is left out if its name starts with an underscore, if its metadata is `NOT_IN_JSON`, or while it still
+    has its default. An `Estimate` in the field `x` becomes the keys `x` and `x_se`.
+    """
+
+    def to_dict(self) -> JsonObject:
         """What `--json` prints: numbers, text, lists and dicts, with None for anything undefined."""
+        return plain({name: getattr(self, name) for name in self._json_keys()})
+
+    def _json_keys(self) -> list[str]:
+        """The attributes that the JSON holds. A subclass may add properties to them."""
+        return [field.name for field in _json_fields(self) if not _has_default(self, field)]
+
+
+class Result(Record, abc.ABC):
+    """A command's result. Its attributes include the keys of its JSON."""
 
     @abc.abstractmethod
     def table(self) -> tuple[list[str], list[list[str]]]:
@@ -46,12 +65,51 @@ class Result(abc.ABC):
         return f"<table>{body}</table>" + "".join(f"<p>{html.escape(remark)}</p>" for remark in self.remarks())
 
 
+def _json_fields(record: Any) -> list[dataclasses.Field]:
+    public = (field for field in dataclasses.fields(record) if not field.name.startswith("_"))
+    return [field for field in public if field.metadata.get("json", True)]
+
+
+def _has_default(record: Record, field: dataclasses.Field) -> bool:
+    value = getattr(record, field.name)
+    default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+    return type(value) is type(default) and np.array_equal(value, default)
+
+
+def optional_figures(record: Record) -> dict[str, float]:
+    """The numbers that only some settings ask for, by their keys in the JSON."""
+    optional = [field.name for field in _json_fields(record) if field.default is None and field.name != "bundled"]
+    values = {name: getattr(record, name) for name in optional}
+    return {name: value for name, value in _with_errors(values).items() if isinstance(value, int | float)}
+
+
+def _with_errors(values: dict[str, Any]) -> dict[str, Any]:
+    """The same values, with each `Estimate` as two entries."""
+    entries = {}
+    for name, value in values.items():
+        if isinstance(value, Estimate):
+            entries[name] = value.value
+            entries[f"{name}_se"] = value.se
+        else:
+            entries[name] = value
+    return entries
+
+
 def plain(value: Any) -> Any:
-    """A value made safe for JSON: Python types throughout, None for NaN and infinities, no rounding dust."""
+    """A value made safe for JSON: Python types throughout, None for NaN and infinities, and 12 significant figures.
+
+    Records and named tuples become objects, and paths become text.
+    """
+    if isinstance(value, Record):
+        return value.to_dict()
+    if isinstance(value, PurePath):
+        return str(value)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        value = value._asdict()
     if isinstance(value, dict):
-        return {name: plain(part) for name, part in value.items()}
+        return {name: plain(part) for name, part in _with_errors(value).items()}
     if isinstance(value, list | tuple):
         return [plain(part) for part in value]
     if isinstance(value, float):
@@ -77,7 +135,9 @@ def amount(value: float, se: float | None, decimals: int, unit: Unit) -> str:
         return readable_bytes(value, se or 0)
     if value < 1000:
         return with_error(value, se, decimals)
-    return f"{value:,.0f}" + (" ± ?" if se is None or math.isnan(se) else f" ± {max(se, 1):,.0f}" * bool(se >= 0.05))
+    if se is None or math.isnan(se):
+        return f"{value:,.0f} ± ?"
+    return f"{value:,.0f} ± {max(se, 1):,.0f}" if se >= 0.05 else f"{value:,.0f}"
 
 
 def sizing_keys(unit: Unit, bundled: int | None) -> dict[str, str | int]:

@@ -1,10 +1,12 @@
 """Means and standard errors over realizations, in memory that does not grow with their number. NumPy."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+T = TypeVar("T")
 
 # With fewer realizations, fitting control variates costs more precision than it gains.
 LEAST_FOR_CONTROLS = 24
@@ -14,11 +16,15 @@ _DUST = 1e-8
 _ROUNDING = float(np.finfo(np.float32).eps)
 
 
-class Estimate(NamedTuple):
-    """A mean over realizations and its standard error, which is NaN after a single realization."""
+class Estimate(NamedTuple, Generic[T]):
+    """A simulated number or array and its standard error, which is NaN after a single realization."""
 
-    value: NDArray[np.float64]
-    se: NDArray[np.float64]
+    value: T
+    se: T
+
+    def as_floats(self: "Estimate") -> "Estimate[float]":
+        """The estimate of one number, in Python's own type."""
+        return Estimate(float(self.value), float(self.se))
 
 
 class Moments:

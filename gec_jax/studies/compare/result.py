@@ -1,22 +1,25 @@
 """The result of `gec compare`. Free of JAX."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
-from gec_jax.settings.base import Values
 from gec_jax.settings.units import MANY_IN_DOUBT, Unit, readable_bytes
 from gec_jax.studies.compare.advice import Ceiling, advice
-from gec_jax.studies.results import Result, amount, plain, with_error
+from gec_jax.studies.results import NOT_IN_JSON, JsonObject, Record, Result, amount, plain, with_error
 
-_OPTIONAL = ("curve", "bundled", "request_hit", "request_hit_se", "byte_hit", "byte_hit_se")
+if TYPE_CHECKING:
+    from gec_jax.policies.base import Policy
+    from gec_jax.policies.evicting.base import EvictionRule
 
 
 @dataclass(frozen=True)
-class PolicySize:
+class PolicySize(Record):
     """The `slots` that one policy needs, or None, and what it measured there (or at its best).
 
     `also` is a neighbouring size that cannot be told from `slots`, if there is just one. `hit_bias` bounds the effect
     of truncated neighbour lists. `curve` holds points of cache size against hit rate, if they were asked for.
-    `bundled` counts the bundles that stood for the items. Sizes are in the `unit`.
+    `bundled` counts the bundles that stood for the items. Sizes are in the `unit`. `rule` is the policy object
+    that earned the row, with any parameters that were tuned for it.
     """
 
     policy: str
@@ -34,16 +37,16 @@ class PolicySize:
     curve: list[dict[str, float]] | None = None
     slots_se: float | None = None
     bundled: int | None = None
-    unit: Unit = "items"
+    unit: Unit = field(default="items", metadata=NOT_IN_JSON)
     request_hit: float | None = None
     request_hit_se: float | None = None
     byte_hit: float | None = None
     byte_hit_se: float | None = None
+    rule: "Policy | EvictionRule | None" = field(default=None, metadata=NOT_IN_JSON, repr=False, compare=False)
 
-    def to_dict(self) -> Values:
-        fields = asdict(self).items()
-        kept = {name: value for name, value in fields if value is not None or name not in _OPTIONAL}
-        return plain({name: value for name, value in kept.items() if name != "unit"})
+    def _json_keys(self) -> list[str]:
+        # A size with no error to state, such as one that is out of reach, still has the key.
+        return list(dict.fromkeys([*super()._json_keys(), "slots_se"]))
 
     def header(self) -> list[str]:
         if self.unit == "bytes":
@@ -51,10 +54,14 @@ class PolicySize:
         return ["policy", "slots", "hit rate", "mean items", "capped", "coordination"]
 
     def cells(self) -> list[str]:
-        hits = [(self.hit, self.hit_se)]
         if self.unit == "bytes":
-            hits = [(self.request_hit, self.request_hit_se), (self.byte_hit, self.byte_hit_se)]  # type: ignore[list-item]
-        rates, mean = (with_error(*hit, 4) for hit in hits), amount(self.cache_mean, self.cache_mean_se, 2, self.unit)
+            rates = [
+                with_error(self.request_hit, self.request_hit_se, 4),
+                with_error(self.byte_hit, self.byte_hit_se, 4),
+            ]
+        else:
+            rates = [with_error(self.hit, self.hit_se, 4)]
+        mean = amount(self.cache_mean, self.cache_mean_se, 2, self.unit)
         return [self.policy, self.size(), *rates, mean, "yes" if self.capped else "no", self.coordination]
 
     def size(self) -> str:
@@ -92,18 +99,16 @@ class Comparison(Result):
     def __getitem__(self, policy: str) -> PolicySize:
         return {row.policy: row for row in self.policies}[policy]
 
-    def to_dict(self) -> Values:
-        head = plain({name: getattr(self, name) for name in ("target", "quantile", "limit", "items")})
-        sized = {"unit": self.unit, "weigh": self.weigh} if self.unit == "bytes" else {}
-        curve = {} if self.limit_curve is None else {"limit_curve": plain(self.limit_curve)}
-        ceiling = {} if self._ceiling is None else plain(self._ceiling._asdict() | {"reachable": self._ceiling.hit})
-        return (
-            head
-            | sized
-            | curve
-            | ceiling
-            | {"advice": self.advice, "policies": [row.to_dict() for row in self.policies]}
-        )
+    def to_dict(self) -> JsonObject:
+        if self._ceiling is None:
+            return super().to_dict()
+        return super().to_dict() | plain(self._ceiling) | plain({"reachable": self._ceiling.hit})
+
+    def _json_keys(self) -> list[str]:
+        keys = [name for name in super()._json_keys() if name not in ("weigh", "policies")]
+        if self.unit == "bytes":
+            keys.append("weigh")
+        return [*keys, "advice", "policies"]
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         header = self.policies[0].header()

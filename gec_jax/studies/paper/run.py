@@ -49,13 +49,6 @@ class PaperFigures(Result):
     out: Path
     figures: list[PaperFigure]
 
-    def to_dict(self) -> Values:
-        figures = [
-            figure._asdict() | {"image": str(figure.image), "tables": list(map(str, figure.tables))}
-            for figure in self.figures
-        ]
-        return {"out": str(self.out), "figures": figures}
-
     def table(self) -> tuple[list[str], list[list[str]]]:
         return ["figure", "shows", "image", "numbers"], [
             [str(number), shows, image.name, ", ".join(table.name for table in tables)]

@@ -5,15 +5,17 @@ import dataclasses
 import numpy as np
 
 from gec_jax.engine.estimators.cache_size import CacheSizes
+from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.engine.hops import multi_hop_for
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Scenario
 from gec_jax.engine.simulator import Evaluation, Simulator
-from gec_jax.settings.base import Values
 from gec_jax.studies.build import build_plan, build_simulator, effort_of, warn_of_truncation
 from gec_jax.studies.request import Request
-from gec_jax.studies.simulate.result import Simulation
+from gec_jax.studies.simulate.result import CacheFigures, Simulation, TierFigures
 from gec_jax.studies.simulate.settings import Scoring, SimulateSettings
+
+_NOT_MEASURED: Estimate = Estimate(None, None)
 
 
 def run(request: Request[SimulateSettings]) -> Simulation:
@@ -28,12 +30,22 @@ def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan
     settings = request.settings
     hops = multi_hop_for(simulator.scenario, settings.hops, settings.exponent) if settings.hops else None
     evaluation = simulator.evaluate(plan, effort_of(settings), label=name, multi_hop=hops, is_result=True)
-    cache, moments, bounds = evaluation.cache, evaluation.moments, evaluation.neighbourhood
+    scenario = simulator.scenario
+    cache = evaluation.cache
+    moments = evaluation.moments
+    bounds = evaluation.neighbourhood
     warn_of_truncation(name, bounds, cache.mean, simulator)
     overflow_at = np.arange(len(request.catalogue) + 1.0)
     if request.catalogue.sizes is not None:
         overflow_at = cache.grid[: np.searchsorted(cache.grid, cache.max) + 1]
-    item_hit, overflow = moments.mean("item_hit"), cache.above(overflow_at)
+    overflow = cache.above(overflow_at)
+    item_hit = moments.mean("item_hit")
+    request_hit = _if_measured(evaluation, "request_hit")
+    byte_hit = _if_measured(evaluation, "byte_hit")
+    hit_uncut = _if_measured(evaluation, "hit_uncut")
+    gain = _if_measured(evaluation, "gain")
+    gain_share = _if_measured(evaluation, "gain_share")
+    over_capacity = _over_capacity(evaluation, capacity)
     return Simulation(
         policy=name,
         hit=evaluation.hit,
@@ -44,7 +56,7 @@ def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan
         realizations=moments.count,
         reach=float(bounds.reach),
         missed_deletions=float(bounds.missed_deletions),
-        hit_bias=min(1.0, float(bounds.hit_bias) + simulator.scenario.coverage_bias),
+        hit_bias=min(1.0, float(bounds.hit_bias) + scenario.coverage_bias),
         item_hit=plan.columns.for_items(np.clip(item_hit.value, 0, 1)).copy(),
         item_hit_se=plan.columns.for_items(item_hit.se).copy(),
         overflow=overflow.value,
@@ -53,35 +65,46 @@ def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan
         unit=request.catalogue.unit,
         bundled=plan.bundled,
         overflow_at=overflow_at,
-        extras=_extras(evaluation, capacity) | _coverage(simulator.scenario),
-        tiers=_tiers(evaluation, simulator.scenario),
+        request_hit=request_hit.value,
+        request_hit_se=request_hit.se,
+        byte_hit=byte_hit.value,
+        byte_hit_se=byte_hit.se,
+        hit_uncut=hit_uncut.value,
+        hit_uncut_se=hit_uncut.se,
+        gain=gain.value,
+        gain_se=gain.se,
+        gain_share=gain_share.value,
+        gain_share_se=gain_share.se,
+        over_capacity=over_capacity.value,
+        over_capacity_se=over_capacity.se,
+        coverage_reach=scenario.cutoff * scenario.range if scenario.coverage_bias else None,
+        coverage_bias=scenario.coverage_bias or None,
+        tiers=_tiers(evaluation, scenario),
     )
 
 
-def _extras(evaluation: Evaluation, capacity: float | None) -> dict[str, float]:
-    extras = evaluation.figures("request_hit", "byte_hit", "hit_uncut", "gain", "gain_share")
-    if capacity is not None and not evaluation.plan.policy.capped:
-        extras["over_capacity"], extras["over_capacity_se"] = map(
-            float, evaluation.caches.relative.above(int(capacity))
-        )
-    return extras
+def _if_measured(evaluation: Evaluation, name: str) -> Estimate:
+    return evaluation.moments.mean(name).as_floats() if name in evaluation.moments else _NOT_MEASURED
 
 
-def _coverage(scenario: Scenario) -> dict[str, float]:
-    if not scenario.coverage_bias:
-        return {}
-    return {"coverage_reach": scenario.cutoff * scenario.range, "coverage_bias": scenario.coverage_bias}
+def _over_capacity(evaluation: Evaluation, capacity: float | None) -> Estimate:
+    if capacity is None or evaluation.plan.policy.capped:
+        return _NOT_MEASURED
+    return evaluation.caches.relative.above(int(capacity)).as_floats()
 
 
-def _tiers(evaluation: Evaluation, scenario: Scenario) -> list[Values]:
+def _tiers(evaluation: Evaluation, scenario: Scenario) -> list[TierFigures]:
     tiers = zip(() if scenario.mix is None else scenario.mix.tier_names, evaluation.caches.tiers, strict=True)
     return [{"name": name, "nodes": nodes, **_cache_figures(cache)} for name, (nodes, cache) in tiers]
 
 
-def _cache_figures(cache: CacheSizes) -> Values:
-    figures = {f"cache_{name}": getattr(cache, name) for name in ("mean", "mean_se", "sd", "sd_se")}
-    return figures | {
-        "cache_p95": cache.quantile(0.95),
-        "cache_p95_se": cache.quantile_se(0.95),
-        "cache_max": cache.max,
-    }
+def _cache_figures(cache: CacheSizes) -> CacheFigures:
+    return CacheFigures(
+        cache_mean=cache.mean,
+        cache_mean_se=cache.mean_se,
+        cache_sd=cache.sd,
+        cache_sd_se=cache.sd_se,
+        cache_p95=cache.quantile(0.95),
+        cache_p95_se=cache.quantile_se(0.95),
+        cache_max=cache.max,
+    )

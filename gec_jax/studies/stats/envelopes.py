@@ -46,6 +46,13 @@ def pattern_curves(points: Points, window: Rectangle, r: Distances) -> dict[str,
     }
 
 
+def against_poisson(points: Points, window: Rectangle, r: Curve, simulations: int, seed: int) -> Envelopes | None:
+    if not simulations:
+        return None
+    observed = second_order(points, window, r).l
+    return random_envelopes(np.random.default_rng(seed), observed, len(points), window, r, simulations)
+
+
 def random_envelopes(
     rng: np.random.Generator, observed_l: Curve, count: int, window: Rectangle, r: Distances, simulations: int
 ) -> Envelopes:

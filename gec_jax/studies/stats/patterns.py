@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from gec_jax.settings.errors import InputError
 from gec_jax.studies.stats import sums
-from gec_jax.studies.stats.pairs import Points, Rectangle
+from gec_jax.studies.stats.pairs import Points, Rectangle, check_distance
 
 Distances = Sequence[float] | Float[np.ndarray, " r"]
 Curve = Float[np.ndarray, " r"]
@@ -21,6 +21,8 @@ Curve = Float[np.ndarray, " r"]
 _RING = 0.15  # Stoyan's half-width for the pair correlation, in node spacings.
 _EMPTY_SPACE_PROBES = 16_384
 _DISC_PROBES = 4_096
+_DEFAULT_STEPS = 25
+_DEFAULT_SPACINGS = 5  # A site of a random pattern has about 80 neighbours within that many spacings.
 
 
 class SecondOrder(NamedTuple):
@@ -123,3 +125,14 @@ def _checked(points: Points, window: Rectangle, r: Distances) -> tuple[Points, C
     if r.ndim != 1 or len(r) == 0 or not np.all(np.isfinite(r) & (r >= 0)):
         raise InputError(f"--r is {r.tolist()}. Give one or more finite distances in km, none negative.")
     return points, r
+
+
+def distances_for(r: Distances | None, window: Rectangle, nodes: float) -> Curve:
+    """`r`, or else 25 steps to a quarter of the window's reach or five node spacings, whichever is less."""
+    if r is not None:
+        for distance in r:
+            check_distance(window, distance)
+        return np.asarray(r, dtype=float)
+    step = min(window.reach / 4, _DEFAULT_SPACINGS * math.sqrt(window.area / nodes)) / _DEFAULT_STEPS
+    # Two significant figures make a table that is easy to read.
+    return np.array([float(f"{float(f'{step:.2g}') * count:.6g}") for count in range(1, _DEFAULT_STEPS + 1)])

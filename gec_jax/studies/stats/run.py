@@ -1,25 +1,19 @@
 """Describing real sites, or passing on to simulated patterns."""
 
 import logging
-import math
 from collections.abc import Sequence
-
-import numpy as np
 
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.radio import Radio
 from gec_jax.settings.scenario import Audience, Items
 from gec_jax.space.places import Places
 from gec_jax.studies.request import Request
-from gec_jax.studies.stats.envelopes import Envelopes, check_simulations, pattern_curves, random_envelopes
-from gec_jax.studies.stats.pairs import Points, Rectangle, check_distance
-from gec_jax.studies.stats.patterns import Curve, Distances, count_variance, second_order
+from gec_jax.studies.stats.envelopes import against_poisson, check_simulations, pattern_curves
+from gec_jax.studies.stats.patterns import Distances, count_variance, distances_for
 from gec_jax.studies.stats.result import PatternStats
 from gec_jax.studies.stats.settings import StatsSettings
 from gec_jax.studies.stats.site_window import observe
 
-_DEFAULT_STEPS = 25
-_DEFAULT_SPACINGS = 5  # About 80 neighbours of a site in a random pattern.
 _PLOTTED_ENVELOPES = 99
 _log = logging.getLogger("gec_jax")
 
@@ -73,24 +67,6 @@ def describe(
         count_variance=count_variance(points, rectangle, distances),
         envelopes=against_poisson(points, rectangle, distances, envelopes, seed),
     )
-
-
-def distances_for(r: Distances | None, window: Rectangle, nodes: float) -> Curve:
-    """`r`, or else 25 steps to a quarter of the window's reach or five node spacings, whichever is less."""
-    if r is not None:
-        for distance in r:
-            check_distance(window, distance)
-        return np.asarray(r, dtype=float)
-    step = min(window.reach / 4, _DEFAULT_SPACINGS * math.sqrt(window.area / nodes)) / _DEFAULT_STEPS
-    # Two significant figures make a table that is easy to read.
-    return np.array([float(f"{float(f'{step:.2g}') * count:.6g}") for count in range(1, _DEFAULT_STEPS + 1)])
-
-
-def against_poisson(points: Points, window: Rectangle, r: Curve, simulations: int, seed: int) -> Envelopes | None:
-    if not simulations:
-        return None
-    observed = second_order(points, window, r).l
-    return random_envelopes(np.random.default_rng(seed), observed, len(points), window, r, simulations)
 
 
 def _check_item(request: Request[StatsSettings]) -> None:

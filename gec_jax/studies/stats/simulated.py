@@ -24,11 +24,11 @@ from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
 from gec_jax.studies.build import build_plan, build_simulator
 from gec_jax.studies.request import Request
+from gec_jax.studies.stats.envelopes import against_poisson
 from gec_jax.studies.stats.pairs import Points, Rectangle
-from gec_jax.studies.stats.patterns import Curve
+from gec_jax.studies.stats.patterns import Curve, distances_for
 from gec_jax.studies.stats.pool import PatternPool
 from gec_jax.studies.stats.result import PooledStats
-from gec_jax.studies.stats.run import against_poisson, distances_for
 from gec_jax.studies.stats.settings import StatsSettings
 from gec_jax.studies.stats.site_window import observe
 from gec_jax.theory.second_order import SecondOrder, matern1_second_order, matern2_second_order
