@@ -96,7 +96,7 @@ def join(member: Membership, settings: Settings) -> None:
         **{name: value for name, value in _NEWER_OPTIONS.items() if name in accepted},
     )
     hosts.check_same([gec_jax.__version__, jax.__version__, jax.config.values["jax_enable_x64"]], "versions or floats")
-    question = {name: _comparable(name, value) for name, value in settings.given.items()}
+    question = {name: _comparable(name, value) for name, value in settings.arguments().items()}
     hosts.check_same([settings.command, question], "their flags or input files")
     _log.info(f"Running on {jax.device_count()} devices in {member.processes} processes.")
 

@@ -18,9 +18,10 @@ from gec_jax.settings.base import Setting, Settings, Values
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.evicting import Timing
 from gec_jax.settings.kinds import Switch
-from gec_jax.settings.radio import Radio, Tiering
+from gec_jax.settings.nodes import RandomNodes, Sites, Tiering
+from gec_jax.settings.radio import Radio
 from gec_jax.settings.running import Bundling, Sampling
-from gec_jax.settings.scenario import Audience, Items, RandomNodes, Reading, Sites
+from gec_jax.settings.scenario import Audience, Items, Reading
 from gec_jax.settings.tiers import Tiers
 from gec_jax.studies.compare.result import PolicySize
 from gec_jax.studies.results import Result

@@ -3,10 +3,10 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, FrozenInstanceError, dataclass
 from typing import Any, ClassVar, Generic, ParamSpec, Self, SupportsFloat, TypeVar, cast, dataclass_transform, overload
 
-from gec_jax.settings.errors import InputError, flag, suggestion
+from gec_jax.settings.errors import InputError, NoEffectError, flag, suggestion
 from gec_jax.settings.kinds import Choice, Kind, Several, shown
 
 Given = TypeVar("Given")
@@ -14,13 +14,22 @@ Clean = TypeVar("Clean")
 Group = TypeVar("Group", bound="Settings")
 Returned = TypeVar("Returned")
 Arguments = ParamSpec("Arguments")
-# Values by name, where the names are known only at run time: settings, parameters, or a JSON object.
+# Keyword arguments or a JSON object, whose names are known only at run time.
 Values = dict[str, Any]
+
+_DECLARED: set[str] = set()
 
 
 @dataclass(eq=False)
 class Setting(Generic[Given, Clean]):
-    """Takes a `Given` and holds a `Clean`. It has no effect without one of its `needs`, and refuses its `excludes`."""
+    """One field of a group of settings. It accepts a `Given` and holds a `Clean`.
+
+    Attributes:
+        needs: It has no effect unless one of these settings is given too.
+        excludes: These settings cannot be given together with it.
+        implied: The value that is used in place of a `default` of None.
+        default_depends_on: When one of these settings is given, leaving this one out means something else.
+    """
 
     kind: Kind
     default: Clean
@@ -29,21 +38,23 @@ class Setting(Generic[Given, Clean]):
     needs: tuple[str, ...] = ()
     excludes: tuple[str, ...] = ()
     required: bool = False
+    implied: float | str | None = None
+    default_depends_on: tuple[str, ...] = ()
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
+        self.name = name
+        _DECLARED.add(name)
 
     @overload
     def __get__(self, settings: None, owner: type) -> Self: ...
     @overload
     def __get__(self, settings: "Settings", owner: type) -> Clean: ...
     def __get__(self, settings: "Settings | None", owner: type) -> Self | Clean:
-        return self if settings is None else settings.given.get(self._name, self.default)
+        return self if settings is None else vars(settings).get(self.name, self.default)
 
     def __set__(self, settings: "Settings", value: Given | None) -> None:
-        """None, and a switch that is off, count as not given."""
-        if value is not None and (clean := self.kind.clean(flag(self._name), value)) is not False:
-            settings.given[self._name] = clean
+        """Type checkers take the type of the keyword argument from this signature."""
+        raise FrozenInstanceError(f"Settings are frozen. Use replace({self.name}=...).")
 
     @property
     def choices(self) -> tuple[str, ...]:
@@ -70,10 +81,20 @@ Column = Setting[str | int, str | None]
 Size = Setting[SupportsFloat | str, float | None]
 
 
+def declared(*names: str) -> tuple[str, ...]:
+    """The same names, once it is certain that each belongs to a setting. A misspelt one is a bug, and raises."""
+    for name in names:
+        if name not in _DECLARED:
+            raise NameError(f"No setting is called {name!r}. {suggestion(name, sorted(_DECLARED))}")
+    return names
+
+
 @dataclass_transform(kw_only_default=True)
 class Settings:
-    """A group of settings, checked when it is made. A command's settings inherit from the groups that it takes,
-    so a function that names one group as its argument's type sees only that part. `given` holds what the user set.
+    """A frozen record of settings, parsed and checked when it is made.
+
+    A command's settings inherit from the groups that it takes, so a function whose argument has the type of one
+    group sees only that group's fields.
     """
 
     command: ClassVar[str] = ""
@@ -81,55 +102,88 @@ class Settings:
     table: ClassVar[dict[str, Setting]] = {}
 
     def __init_subclass__(cls, kw_only: bool = True) -> None:
-        declared = [name for base in cls.__mro__ for name, value in vars(base).items() if isinstance(value, Setting)]
+        names = [name for base in cls.__mro__ for name, value in vars(base).items() if isinstance(value, Setting)]
         if not kw_only:
-            cls.positional = (declared[0],)
-        cls.table = {name: getattr(cls, name) for name in (*cls.positional, *declared)}
+            cls.positional = (names[0],)
+        cls.table = {name: getattr(cls, name) for name in (*cls.positional, *names)}
+        # A group may name settings of a group that is declared after it. By the time of a command, all exist.
+        if cls.command:
+            for setting in cls.table.values():
+                declared(*setting.needs, *setting.excludes, *setting.default_depends_on)
 
     def __init__(self, **values: object) -> None:
-        self.given: Values = {}
         for name in values:
             if name not in self.table:
                 raise InputError(f"{self.command} has no setting {shown(name)}. {suggestion(name, self.table)}")
         for name, value in values.items():
-            setattr(self, name, value)
+            # None, and a switch that is off, count as not given.
+            if value is not None and (clean := self.table[name].kind.clean(flag(name), value)) is not False:
+                vars(self)[name] = clean
         for name, setting in self.table.items():
-            if setting.required and name not in self.given:
+            if setting.required and not self.is_given(setting):
                 raise InputError(f"{self.command} needs {flag(name)}. {setting.help}")
         self.check()
 
-    def check(self) -> None:
-        """Hold the settings against each other. A group that adds to this calls `super().check()` first."""
-        for name, value in self.given.items():
-            setting = self.table[name]
-            needs = [other for other in setting.needs if other in self.table]
-            # A default that is only spelt out asks for nothing.
-            if needs and not self.among(needs) and not (isinstance(value, str) and value == setting.default):
-                flags = " or ".join(flag(other) for other in needs if self.table[other].kind.metavar is not None)
-                raise InputError(f"{flag(name)} has no effect without {flags}. Add that.")
-        for name in self.given:
-            self.refuse(self.table[name].excludes, f"with {flag(name)}")
+    def __setattr__(self, name: str, value: object) -> None:
+        raise FrozenInstanceError(f"Settings are frozen. Use replace({name}=...).")
 
-    def refuse(self, names: Iterable[str], context: str) -> None:
-        for name in self.among(names):
-            raise InputError(f"{flag(name)} does not apply {context}. Leave one of them out.")
+    @property
+    def given(self) -> tuple[str, ...]:
+        """The names of the settings that the user gave, in that order."""
+        return tuple(vars(self))
+
+    def is_given(self, setting: Setting) -> bool:
+        return setting.name in vars(self)
+
+    def is_default(self, setting: Setting) -> bool:
+        """Whether leaving this setting out would certainly mean the same."""
+        if not self.is_given(setting):
+            return True
+        value, default = getattr(self, setting.name), setting.default if setting.implied is None else setting.implied
+        return isinstance(value, str | int | float) and value == default and not self.among(setting.default_depends_on)
+
+    def arguments(self) -> Values:
+        """The keyword arguments that make these settings again."""
+        return dict(vars(self))
 
     def among(self, names: Iterable[str]) -> Values:
-        """Those of `names` that the user set, with their values."""
-        return {name: self.given[name] for name in names if name in self.given}
+        """Those of `names` that the user gave, as keyword arguments."""
+        return {name: getattr(self, name) for name in declared(*names) if name in vars(self)}
 
     def of_kind(self, kind: type) -> Values:
-        return self.among(name for name, setting in self.table.items() if type(setting.kind) is kind)
+        return self.among(name for name in self.given if type(self.table[name].kind) is kind)
+
+    def replace(self, **changes: object) -> Self:
+        """A checked copy with these changes. None takes a setting out."""
+        return type(self)(**self.arguments() | changes)
 
     def part(self, group: type[Group]) -> Group:
         """These settings as that group, or its defaults if the command does not take it."""
         return self if isinstance(self, group) else group()
 
+    def check(self) -> None:
+        """Check the settings against each other. A group that adds to this calls `super().check()` first."""
+        for name, value in vars(self).items():
+            setting = self.table[name]
+            needs = [other for other in setting.needs if other in self.table]
+            is_default_choice = isinstance(value, str) and value == setting.default
+            if needs and not self.among(needs) and not is_default_choice:
+                flags = " or ".join(flag(other) for other in needs if self.table[other].kind.metavar is not None)
+                raise NoEffectError(name, f"has no effect without {flags}. Add that.")
+        for name in self.given:
+            for other in self.among(self.table[name].excludes):
+                raise InputError(f"{flag(other)} does not apply with {flag(name)}. Leave one of them out.")
+
+    def refuse(self, names: Iterable[str], context: str) -> None:
+        """Raise if any of these settings, which have no effect in this `context`, is given."""
+        for name in self.among(names):
+            raise NoEffectError(name, f"does not apply {context}. Leave one of them out.")
+
 
 def takes(group: Callable[Arguments, Group]) -> Callable[[Callable[[Group], Returned]], Callable[Arguments, Returned]]:
     """Give a function of a group of settings one keyword argument for each, in its type, signature and help."""
-    declared = cast(type[Settings], group)
-    table, positional = declared.table, declared.positional
+    record = cast(type[Settings], group)
+    table, positional = record.table, record.positional
 
     def parameter(name: str) -> inspect.Parameter:
         if name not in positional:
@@ -145,7 +199,7 @@ def takes(group: Callable[Arguments, Group]) -> Callable[[Callable[[Group], Retu
         @functools.wraps(function)
         def call(*first: Arguments.args, **values: Arguments.kwargs) -> Returned:
             named = signature.bind_partial(*first, **{name: values.pop(name) for name in positional if name in values})
-            return function(cast(Group, declared(**named.arguments, **values)))
+            return function(cast(Group, record(**named.arguments, **values)))
 
         lines = (f"{name}: {setting.describe()}" for name, setting in table.items())
         call.__doc__ = "\n    ".join([f"{inspect.getdoc(function)}\n\nArgs:", *lines])

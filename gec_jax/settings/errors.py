@@ -1,4 +1,4 @@
-"""The one exception that bad input raises."""
+"""The exception that bad input raises, and the parts of its messages."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,6 +6,17 @@ from collections.abc import Iterable
 
 class InputError(ValueError):
     """A mistake in a setting or a file. The message names the cause and what to do about it."""
+
+
+class NoEffectError(InputError):
+    """A setting was given where it has no effect. A sweep leaves that `setting` out of the point instead."""
+
+    def __init__(self, setting: str, problem: str) -> None:
+        super().__init__(setting, problem)
+        self.setting = setting
+
+    def __str__(self) -> str:
+        return f"{flag(self.setting)} {self.args[1]}"
 
 
 def flag(setting: str) -> str:

@@ -4,9 +4,11 @@ from typing import TYPE_CHECKING
 
 from gec_jax.limits import MAX_EXCHANGES
 from gec_jax.settings import names
-from gec_jax.settings.base import MaybeReal, MaybeWhole, Setting, Settings, Size
+from gec_jax.settings.base import MaybeReal, MaybeWhole, Setting, Settings, Size, declared
 from gec_jax.settings.errors import InputError, flag
+from gec_jax.settings.evicting import RULES, is_rule
 from gec_jax.settings.kinds import LENGTH_OR_ZERO, Amount, Choice, File, Number, shown
+from gec_jax.settings.radio import Radio
 from gec_jax.settings.running import MaybePath
 
 if TYPE_CHECKING:
@@ -16,15 +18,17 @@ if TYPE_CHECKING:
 
 class Marks(Settings):
     marks: "Setting[str | MarkFamily, str | MarkFamily | None]" = Setting(
-        Choice(names.MARKS, objects=True), None, "Family of GEC's marks; gamma unless given."
+        Choice(names.MARKS, objects=True), None, "Family of GEC's marks; gamma unless given.", implied="gamma"
     )
     mark_scale: MaybeReal = Setting(
-        LENGTH_OR_ZERO, None, "Variance / mean of the marks in km; 1 unless given, 0 is fixed."
+        LENGTH_OR_ZERO, None, "Variance / mean of the marks in km; 1 unless given, 0 is fixed.", implied=1.0
     )
     decay: MaybeReal = Setting(
-        Number(1e-6, 1e9, infinite=True), None, "Decay per km of soft exclusion; 10 unless given."
+        Number(1e-6, 1e9, infinite=True), None, "Decay per km of soft exclusion; 10 unless given.", implied=10.0
     )
-    p0: MaybeReal = Setting(Number(0, 1), None, "Chance that a surviving node stores the item; 1 unless given.")
+    p0: MaybeReal = Setting(
+        Number(0, 1), None, "Chance that a surviving node stores the item; 1 unless given.", implied=1.0
+    )
 
     def check(self) -> None:
         super().check()
@@ -34,7 +38,10 @@ class Marks(Settings):
 
 class Exchanges(Settings):
     exchanges: MaybeWhole = Setting(
-        Number(1, MAX_EXCHANGES, whole=True), None, "Messages that capped-gec sends to each neighbour; 1 unless given."
+        Number(1, MAX_EXCHANGES, whole=True),
+        None,
+        "Messages that capped-gec sends to each neighbour; 1 unless given.",
+        implied=1,
     )
 
 
@@ -70,8 +77,13 @@ class PolicyChoice(_Named, Options):
 
     def check(self) -> None:
         super().check()
-        if "start" not in self.given:
-            self.check_policy()
+        self.check_policy()
+
+    def is_default(self, setting: Setting) -> bool:
+        # A rule for caches that evict has fixed marks unless they are given.
+        if is_rule(self.policy) and setting in (Marks.marks, Marks.mark_scale):
+            return not self.is_given(setting)
+        return super().is_default(setting)
 
     def check_policy(self) -> None:
         if self.params is not None:
@@ -100,6 +112,10 @@ class PolicyChoice(_Named, Options):
 
 
 POLICY_PARAMETERS = tuple(name for name in PolicyChoice.table if name not in ("policy", "params"))
+for _entry in names.POLICIES.values():
+    declared(*_entry.options, *filter(None, [_entry.uniform_size]))
+for _options in RULES.values():
+    declared(*_options)
 
 
 def check_whole_capacity(capacity: float, policy: str) -> None:
@@ -118,5 +134,7 @@ class Hops(Settings):
 
     def check(self) -> None:
         super().check()
-        if self.hops is not None and self.given.get("outage"):
-            self.refuse(["outage"], "with --hops, whose paths know no failures")
+        if self.hops is not None and self.part(Radio).outage:
+            raise InputError(
+                "--outage does not apply with --hops, whose paths know no failures. Leave one of them out."
+            )

@@ -1,4 +1,4 @@
-"""The settings that say how much work a run does, and where its news and figures go."""
+"""The settings that say how much work a run does, and where its progress and figures go."""
 
 import os
 from collections.abc import Callable
@@ -6,13 +6,15 @@ from pathlib import Path
 from typing import Literal, SupportsFloat
 
 from gec_jax import limits
-from gec_jax.settings.base import MaybeWhole, Real, Setting, Settings, Whole
+from gec_jax.settings.base import MaybeReal, MaybeWhole, Real, Setting, Settings, Whole
 from gec_jax.settings.kinds import Number, NumberOrNone, Object, Output
 
 # Called with what is being done, how much of it is done, and how much there is.
 Progress = Callable[[str, int, int], None]
 MaybePath = Setting[str | os.PathLike[str], Path | None]
 RequiredPath = Setting[str | os.PathLike[str], Path]
+
+_TRUNCATION = 1e-4
 
 
 class Bundling(Settings):
@@ -28,12 +30,22 @@ class Seed(Settings):
 
 
 class Truncation(Settings):
-    truncation: Real = Setting(Number(1e-7, 0.1), 1e-4, "Most bias that cut neighbour lists may add to the hit rate.")
+    truncation: MaybeReal = Setting(
+        Number(1e-7, 0.1),
+        None,
+        f"Most bias that cut neighbour lists may add to the hit rate. Unless given it is {_TRUNCATION:g}, or a tenth "
+        "of --precision if that is less.",
+        implied=_TRUNCATION,
+        default_depends_on=("precision",),
+    )
 
     @property
     def tolerance(self) -> float:
-        """A fine --precision tightens the default."""
-        return self.given.get("truncation", min(self.truncation, self.given.get("precision", 1) / 10))
+        """The truncation, with its default."""
+        if self.truncation is not None:
+            return self.truncation
+        sampling = self.part(Sampling)
+        return min(_TRUNCATION, sampling.precision / 10) if sampling.is_given(Sampling.precision) else _TRUNCATION
 
 
 class Sampling(Seed, Truncation):

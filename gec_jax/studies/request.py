@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Generic, Literal, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gec_jax import limits
 from gec_jax.files.options import FileOptions
@@ -21,14 +22,16 @@ from gec_jax.model.traits import Mix
 from gec_jax.settings.base import Settings, Values
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import Amount, File, Output
+from gec_jax.settings.nodes import RandomNodes
 from gec_jax.settings.policy import PolicyChoice
 from gec_jax.settings.running import Bundling
-from gec_jax.settings.scenario import Audience, Items, RandomNodes, Setup
+from gec_jax.settings.scenario import DEFAULT_ITEMS, Audience, Items, Setup
 from gec_jax.settings.units import Bytes
 from gec_jax.space.places import Copies, ListedLinks, Places
 from gec_jax.studies.node_mix import mix_of
+from gec_jax.studies.place.settings import PlaceSettings
+from gec_jax.studies.replay.settings import ReplaySettings
 
-_DEFAULT_ITEMS = 100
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 _log = logging.getLogger("gec_jax")
 
@@ -58,7 +61,7 @@ class Request(Generic[Asked]):
     @property
     def range(self) -> float:
         """The typical distance in km at which a node is heard."""
-        if self.links is None or self.sites is None or self.users is None or "range" in self.settings.given:
+        if self.links is None or self.sites is None or self.users is None or self.settings.is_given(Setup.range):
             return self.settings.range if self.mix is None else self.mix.typical_range
         user, site, chance = self.links
         squares = np.sum((self.users.cartesian()[user] - self.sites.cartesian()[site]) ** 2, axis=1)
@@ -70,7 +73,7 @@ def prepare(settings: Checked) -> Request[Checked]:
     """Read the files of a command that works on one scenario."""
     check_outputs(settings)
     pattern = settings.part(RandomNodes)
-    nodes = (sum(tier.density or 0 for tier in settings.tier) or pattern.density) * pattern.side**2
+    nodes = pattern.mean_density * pattern.side**2
     if settings.sites is None:
         _check_size(nodes, 1, "--side or --density")
     files = FileOptions(settings.encoding, settings.layer)
@@ -86,10 +89,10 @@ def prepare(settings: Checked) -> Request[Checked]:
             settings.links, users, sites, files, is_part=bool(settings.bbox or settings.merge_coincident)
         )
     start = None
-    if (path := settings.given.get("start")) is not None and sites is not None:
+    if isinstance(settings, PlaceSettings) and settings.start is not None and sites is not None:
         from gec_jax.files.placements import read_placement
 
-        start = read_placement(path, sites, catalogue.names, files, is_part=bool(settings.bbox))
+        start = read_placement(settings.start, sites, catalogue.names, files, is_part=bool(settings.bbox))
     files.check_used()
     check_amounts(settings, catalogue)
     # Bundles stand for any number of items. A policy that takes none is refused when it is planned.
@@ -164,7 +167,7 @@ def _check_window(settings: RandomNodes, users: Places | None, reach: float) -> 
 def _sites(settings: Setup, files: FileOptions) -> Places | None:
     if not isinstance(settings.sites, Path):
         columns = "site_columns", "id_column", "tier_column", "range_column", "size_column"
-        return _from_array(settings, "sites", *columns, "site_crs", "merge_coincident", "bbox", "unit")
+        return _from_array(settings, settings.sites, "sites", *columns, "site_crs", "merge_coincident", "bbox", "unit")
     options = settings.among(["unit", "id_column", "bbox", "merge_coincident"])
     for kind, names in {"numbers": ["range_column", "size_column"], "texts": ["tier_column"]}.items():
         options[kind] = {flag(name): column for name, column in settings.among(names).items()}
@@ -173,17 +176,19 @@ def _sites(settings: Setup, files: FileOptions) -> Places | None:
 
 def _users(settings: Audience, files: FileOptions, sites: Places | None, reach: float) -> Places | None:
     if not isinstance(settings.users, Path):
-        return _from_array(settings, "users", "user_columns", "user_crs", "weight_column", "bbox", "unit")
+        return _from_array(
+            settings, settings.users, "users", "user_columns", "user_crs", "weight_column", "bbox", "unit"
+        )
     options = settings.among(["unit", "weight_column", "bbox"])
     options |= {"columns": settings.user_columns, "crs": settings.user_crs}
     return read_users(settings.users, sites=sites, reach=reach, options=files, **options)
 
 
-def _from_array(settings: Settings, name: str, *file_options: str) -> Places | None:
-    if name not in settings.given:
+def _from_array(settings: Settings, array: ArrayLike | None, name: str, *file_options: str) -> Places | None:
+    if array is None:
         return None
     _refuse_file_options(settings, name, *file_options)
-    return places_from_array(settings.given[name], flag=flag(name))
+    return places_from_array(array, flag=flag(name))
 
 
 def _refuse_file_options(settings: Settings, name: str, *file_options: str) -> None:
@@ -192,21 +197,21 @@ def _refuse_file_options(settings: Settings, name: str, *file_options: str) -> N
 
 
 def _trace(settings: Settings, files: FileOptions) -> Logged | None:
-    if "trace" not in settings.given:
+    if not isinstance(settings, ReplaySettings) or settings.trace is None:
         return None
     # These load Arrow.
     from gec_jax.files.requests.spool import spool_trace
     from gec_jax.files.requests.trace import open_trace
 
     columns = settings.among(["item_column", "time_column", "client_column", "bytes_column"])
-    with open_trace(settings.given["trace"], options=files, **columns) as stream:
+    with open_trace(settings.trace, options=files, **columns) as stream:
         return spool_trace(stream)
 
 
 def _catalogue(settings: Items, files: FileOptions) -> Catalogue:
     sizes = settings.sizes
     if settings.popularity is None:
-        items = settings.items or (len(sizes) if isinstance(sizes, Sized) and len(sizes) else _DEFAULT_ITEMS)
+        items = settings.items or (len(sizes) if isinstance(sizes, Sized) and len(sizes) else DEFAULT_ITEMS)
         return zipf_catalogue(items, settings.zipf, sizes)
     columns = ["item_column", "count_column", "bytes_column"]
     if isinstance(settings.popularity, Path):

@@ -117,7 +117,7 @@ def test_new_values_need_no_compilation(sweep):
 def test_the_defaults_that_a_sweep_assumes_are_the_real_ones():
     bare = {"mark_mean": 0.5, "side": 20.0, "realizations": 2}
     spelt_out = {**bare, "items": 100, "marks": "gamma", "mark_scale": 1.0, "decay": 10.0, "p0": 1.0}
-    assert Point(bare).key == Point(spelt_out).key
+    assert Point({"policy": "gec", **bare}).key == Point({"policy": "gec", **spelt_out}).key
     assert gec_jax.simulate("gec", **bare).to_dict() == gec_jax.simulate("gec", **spelt_out).to_dict()
 
 

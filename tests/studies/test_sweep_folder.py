@@ -29,7 +29,7 @@ from gec_jax.studies.sweep import run as sweep
 
 def simulate(request):
     time.sleep(0.002)
-    hit = zlib.crc32(repr(sorted(request.settings.given.items())).encode()) / 2**32
+    hit = zlib.crc32(repr(sorted(request.settings.arguments().items())).encode()) / 2**32
     figures = {"hit": hit, "hit_se": 0.01, "cache_mean": 1.5, "cache_mean_se": 0.1, "cache_p95": 3, "nodes": 9.5}
     return types.SimpleNamespace(to_dict=lambda: figures)
 """
@@ -48,7 +48,7 @@ def ran(monkeypatch):
     exec(STAND_IN, scope)
 
     def simulate(request):
-        calls.append(request.settings.given)
+        calls.append(request.settings.arguments())
         if request.settings.capacity == 13:
             raise MemoryError("no room\x1b[0m")
         return scope["simulate"](request)
@@ -136,9 +136,12 @@ def test_a_narrowed_study_loses_nothing(sweep, ran, caplog):
 
 
 def test_a_default_counts_only_where_it_means_the_same():
-    assert Point({"items": 100, "seed": 0}).key == Point({}).key != Point({"seed": 1}).key
-    assert Point({"popularity": "a", "items": 100}).key != Point({"popularity": "a"}).key
-    assert Point({"precision": 1e-5, "truncation": 1e-4}).key != Point({"precision": 1e-5}).key
+    def key(**settings):
+        return Point({"policy": "hec", "radius": 1} | settings).key
+
+    assert key(items=100, seed=0, truncation=1e-4) == key() != key(seed=1)
+    assert key(popularity="a", items=100) != key(popularity="a")
+    assert key(precision=1e-5, truncation=1e-4) != key(precision=1e-5)
 
 
 def test_another_study_is_refused(sweep, tmp_path):

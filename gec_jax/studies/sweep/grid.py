@@ -6,22 +6,19 @@ import math
 from typing import Any
 
 from gec_jax import limits
-from gec_jax.settings import names
-from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError, flag, suggestion
-from gec_jax.settings.evicting import RULES
+from gec_jax.settings.base import Values, declared
+from gec_jax.settings.errors import InputError, NoEffectError, flag, suggestion
 from gec_jax.settings.kinds import Several, shown
-from gec_jax.settings.policy import POLICY_PARAMETERS
-from gec_jax.settings.radio import RADIOS
 from gec_jax.settings.tiers import Tiers
-from gec_jax.studies.replay.settings import ReplaySettings
-from gec_jax.studies.simulate.settings import SimulateSettings
 from gec_jax.studies.sweep.points import SETTINGS, Point
 
 Axes = dict[str, list[Any]]
 """Each setting's clean values. A fixed setting has one."""
 
-_EFFORT = ("realizations", "precision")
+# For each setting, the index of a value on its axis, and that value.
+_Combination = dict[str, tuple[int, Any]]
+
+_EFFORT = declared("realizations", "precision")
 _log = logging.getLogger("gec_jax")
 
 
@@ -75,42 +72,37 @@ def grid(axes: Axes) -> list[Point]:
     size = math.prod(map(len, axes.values()))
     if size > limits.MAX_SWEEP_POINTS:
         raise InputError(f"The lists make {size:,} points, and the limit is {limits.MAX_SWEEP_POINTS:,}. Shorten them.")
-    positions = list(itertools.product(*(range(len(values)) for values in axes.values())))
-    crossed = [{name: axes[name][i] for name, i in zip(axes, position, strict=True)} for position in positions]
-    # One that applies nowhere stays in, to be refused as it is on the command line.
-    partial = [name for name in axes if len({_applies(name, point) for point in crossed}) == 2]
-    if partial:
-        _log.info(f"Left out of the points to which they do not apply: {', '.join(map(flag, partial))}.")
-    points = {}
-    for position, point in zip(positions, crossed, strict=True):
-        idle = [name for name in partial if not _applies(name, point)]
-        place = tuple(None if name in idle else i for name, i in zip(axes, position, strict=True))
-        points[place] = Point({name: value for name, value in point.items() if name not in idle})
-    for distinct in points.values():
-        distinct.settings()
+    crossed = itertools.product(*(enumerate(values) for values in axes.values()))
+    combinations = [dict(zip(axes, entries, strict=True)) for entries in crossed]
+
+    def line(name: str, combination: _Combination) -> tuple:
+        """What the combinations that differ only in this setting have in common."""
+        return name, *(index for other, (index, _) in combination.items() if other != name)
+
+    # If one value of a setting has no effect, neither has a default or a zero that the checks let pass.
+    refusals = {line(error.setting, each): error for each in combinations for error in _without_effect(each)}
+    points: dict[tuple, Point] = {}
+    for combination in combinations:
+        kept = {name: entry for name, entry in combination.items() if line(name, combination) not in refusals}
+        points[tuple((name, index) for name, (index, _) in kept.items())] = _point(kept)
+    used = {name for point in points.values() for name in point.values}
+    for error in refusals.values():
+        if error.setting not in used:
+            raise error
+    refused = {error.setting for error in refusals.values()}
+    if left_out := [flag(name) for name in axes if name in refused]:
+        _log.info(f"Left out of the points to which they do not apply: {', '.join(left_out)}.")
     return list(points.values())
 
 
-def _applies(name: str, point: Values) -> bool:
-    policy, is_replayed = point.get("policy"), Point(point).is_replayed
-    if name not in (ReplaySettings if is_replayed else SimulateSettings).table:
-        return False
-    if name in ("refit", "memory", "bundles"):
-        return policy not in RULES
-    if name in ("q", "ttl"):
-        return name in RULES.get(policy or "", ())
-    if name == "rate":
-        return "lifetime" in point or _applies("ttl", point) or ("refit" in point and policy not in RULES)
-    if name in names.PROCESS_OPTIONS:
-        return name in names.PROCESSES[point.get("nodes", SETTINGS["nodes"].default)]
-    if name in RADIOS["sinr"]:
-        return name in RADIOS[point.get("radio", "disc")]
-    if name == "path_loss":
-        return "hops" in point or point.get("radio", "disc") != "disc"
-    if name in ("tilt", "pixel"):
-        return point.get("traffic", "uniform") != "uniform"
-    if name in POLICY_PARAMETERS and "policy" in point:
-        entry = names.POLICIES.get(point["policy"])
-        own = (entry.uniform_size, *entry.options) if entry else RULES[point["policy"]]
-        return name in ("capacity", *own) and not (name == "mark_scale" and point.get("marks") == "fixed")
-    return True
+def _point(combination: _Combination) -> Point:
+    return Point({name: value for name, (_, value) in combination.items()})
+
+
+def _without_effect(combination: _Combination) -> list[NoEffectError]:
+    """The command's own refusals of the settings that have no effect at this point. Other mistakes are raised."""
+    try:
+        _ = _point(combination).settings
+    except NoEffectError as error:
+        return [error, *_without_effect({name: entry for name, entry in combination.items() if name != error.setting})]
+    return []

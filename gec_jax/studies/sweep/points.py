@@ -4,13 +4,15 @@ import hashlib
 import json
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError, flag
+from gec_jax.settings.base import Values, declared
+from gec_jax.settings.errors import InputError, NoEffectError, flag
 from gec_jax.settings.evicting import is_rule
 from gec_jax.settings.kinds import File, Numbers, Object
 from gec_jax.settings.tiers import Tier
@@ -23,19 +25,7 @@ SETTINGS = {
     if not isinstance(setting.kind, Object) and name not in ("plot", "capacities")
 }
 INPUTS = tuple(name for name, setting in SETTINGS.items() if isinstance(setting.kind, File | Numbers))
-
-# Defaults that the table of settings leaves to the code that uses them.
-_IMPLIED = {
-    "items": 100,
-    "marks": "gamma",
-    "mark_scale": 1.0,
-    "decay": 10.0,
-    "p0": 1.0,
-    "exchanges": 1,
-    "path_loss": 2.0,
-}
-# Beside these settings, leaving the first out does not mean its usual default.
-_UNLESS = {"items": "popularity", "truncation": "precision", "path_loss": "radio", "range": "links"}
+_NEED_REPLAY = declared("trace", "lifetime", "refit")
 
 
 class Input(NamedTuple):
@@ -46,7 +36,8 @@ class Input(NamedTuple):
     digest: str
 
 
-class Point(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Point:
     """One combination. `values` holds clean settings, with an `Input` for each file."""
 
     values: Values
@@ -57,13 +48,14 @@ class Point(NamedTuple):
 
     @property
     def is_replayed(self) -> bool:
-        return is_rule(self.values.get("policy")) or any(name in self.values for name in ("trace", "lifetime", "refit"))
+        return is_rule(self.values.get("policy")) or any(name in self.values for name in _NEED_REPLAY)
 
+    @cached_property
     def settings(self) -> SimulateSettings | ReplaySettings:
         group = ReplaySettings if self.is_replayed else SimulateSettings
         for name in (name for name in self.values if name not in group.table):
             how = "to" if self.is_replayed else "without"
-            raise InputError(f"{flag(name)} does not apply {how} caches that evict, --trace, --lifetime or --refit.")
+            raise NoEffectError(name, f"does not apply {how} caches that evict, --trace, --lifetime or --refit.")
         return group(**self.arguments)
 
     @property
@@ -76,14 +68,10 @@ class Point(NamedTuple):
         return {
             name: value.digest if isinstance(value, Input) else cell(value)
             for name, value in sorted(self.values.items())
-            if isinstance(value, Input)
-            or value != _IMPLIED.get(name, SETTINGS[name].default)
-            or _UNLESS.get(name) in self.values
-            # There the marks are fixed unless given.
-            or (name in ("marks", "mark_scale") and self.values.get("policy") == "gec-ttl")
+            if not self.settings.is_default(self.settings.table[name])
         }
 
-    @property
+    @cached_property
     def key(self) -> str:
         return hashlib.sha256(json.dumps(self.identity).encode()).hexdigest()[:20]
 

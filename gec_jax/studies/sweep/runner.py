@@ -16,7 +16,7 @@ from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.scenario import AnySetup
 from gec_jax.studies.replay.checks import check_request
 from gec_jax.studies.request import Request, check_amounts, prepare
-from gec_jax.studies.sweep.points import SETTINGS, Input, Point
+from gec_jax.studies.sweep.points import Input, Point
 
 _KEPT_SCENARIOS = 16
 _LONGEST_ERROR = 500
@@ -54,7 +54,7 @@ class PointRunner:
             return {"error": printable(f"{type(error).__name__}: {error}"[:_LONGEST_ERROR])}
 
     def _request(self, point: Point) -> Request:
-        request, settings = self._requests.get(_scenario(point)), point.settings()
+        request, settings = self._requests.get(_scenario(point)), point.settings
         if request is None:
             request = prepare(settings)
             _check_unchanged(point)
@@ -82,18 +82,14 @@ def _replay(request: Request) -> Values:
 
 def in_running_order(points: Sequence[Point]) -> list[Point]:
     """The largest network first, so that the others fit its buffers."""
-    return sorted(points, key=lambda point: -_setting(point, "density") * _setting(point, "side") ** 2)
+    return sorted(points, key=lambda point: -point.settings.mean_density * point.settings.side**2)
 
 
 def _shares_sizes(point: Point) -> bool:
-    realizations, values = point.values.get("realizations"), point.values
-    is_short = realizations <= _SHORT_RUN if realizations else _setting(point, "precision") >= _ROUGH_PRECISION
-    is_drawn = "sites" not in values and values.get("nodes") != "ginibre"
-    return is_short and is_drawn and values.get("policy") in _ROW_BY_ROW and not point.is_replayed
-
-
-def _setting(point: Point, name: str) -> float:
-    return point.values.get(name, SETTINGS[name].default)
+    settings = point.settings
+    is_short = settings.realizations <= _SHORT_RUN if settings.realizations else settings.precision >= _ROUGH_PRECISION
+    is_drawn = settings.sites is None and isinstance(settings.nodes, str) and settings.nodes != "ginibre"
+    return is_short and is_drawn and settings.policy in _ROW_BY_ROW and not point.is_replayed
 
 
 def environment() -> Values:
