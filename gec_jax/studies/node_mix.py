@@ -29,7 +29,10 @@ def mix_of(settings: Setup, sites: Places | None) -> Mix | None:
 
 def _of_sites(settings: Setup, sites: Places) -> Mix:
     names, tier = _tiers(settings, sites)
-    ranges, sizes = np.full(len(sites), settings.given.get("range", np.nan)), np.ones(len(sites))
+    ranges, sizes = (
+        np.full(len(sites), settings.range if settings.is_given(Setup.range) else np.nan),
+        np.ones(len(sites)),
+    )
     for described in settings.tier:
         for values, value in ((ranges, described.range), (sizes, described.size)):
             if value is not None:

@@ -126,7 +126,7 @@ def _scenario(request: Request[CompareSettings]) -> list[str]:
 
 def _command(settings: CompareSettings) -> str:
     words, from_python = ["gec", "compare"], []
-    for name, value in (settings.given | {"seed": settings.seed}).items():
+    for name, value in (settings.arguments() | {"seed": settings.seed}).items():
         if isinstance(settings.table[name].kind, Object):
             continue
         parts = value if isinstance(value, tuple) and name not in ("sites", "users", "popularity", "sizes") else [value]

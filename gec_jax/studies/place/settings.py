@@ -20,12 +20,13 @@ class PlaceSettings(PolicyChoice, Cut, Plotting, Setup, Bundling, Seed, Truncati
     )
     changes: MaybeWhole = Setting(Number(0, 1e12, whole=True), None, "The most new copies to make.", needs=("start",))
 
-    def check(self) -> None:
-        if self.start is not None:
+    def check_policy(self) -> None:
+        if self.start is None:
+            super().check_policy()
+        else:
             # The placement then says how large the caches are, and there is only one way to improve it.
             if self.policy not in (None, "best-response", "annealed"):
                 raise InputError("--start needs --policy best-response or annealed, or no --policy. Change that.")
             self.refuse((name for name in POLICY_PARAMETERS if name != "capacity"), "with --start")
             self.refuse(["bundles"] * (self.bundles != "none"), "with --start")
             check_whole_capacity(self.capacity or 0, "best-response")
-        super().check()

@@ -91,7 +91,7 @@ def _placing(request: Request[ReplaySettings], replayer: Replayer, sizes: NDArra
 
     def plan_for(simulator: Simulator, capacity: float) -> Plan:
         sized: Values = {} if math.isinf(capacity) else {"capacity": min(capacity, simulator.survey.ample)}
-        return build_plan(ReplaySettings(**settings.given | sized), request.saved, simulator)[1]
+        return build_plan(settings.replace(**sized), request.saved, simulator)[1]
 
     if request.saved is not None or isinstance(chosen, str):
         name = request.saved.policy if request.saved is not None else str(chosen)

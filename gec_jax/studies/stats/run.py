@@ -20,7 +20,8 @@ _log = logging.getLogger("gec_jax")
 
 def run(request: Request[StatsSettings]) -> PatternStats:
     settings = request.settings
-    envelopes = settings.given.get("envelopes", _PLOTTED_ENVELOPES if settings.plot else 0)
+    usual_envelopes = _PLOTTED_ENVELOPES if settings.plot else 0
+    envelopes = usual_envelopes if settings.envelopes is None else settings.envelopes
     if envelopes:
         check_simulations(envelopes)
     _check_item(request)
@@ -70,7 +71,8 @@ def describe(
 
 
 def _check_item(request: Request[StatsSettings]) -> None:
-    item, items = request.settings.given.get("item"), len(request.catalogue)
+    item = request.settings.item if request.settings.is_given(StatsSettings.item) else None
+    items = len(request.catalogue)
     if not request.settings.has_policy:
         if item is not None:
             raise InputError("--item has no effect without --policy or --params. Add that.")

@@ -69,7 +69,7 @@ def pool_patterns(request: Request[StatsSettings], envelopes: int) -> PooledStat
                 first = points
             pool.add(points, nodes, placement)
             simulator.progress("patterns", pool.count, target)
-        if "precision" in settings.given:
+        if settings.precision is not None:
             target = _enough_for(pool, settings.precision)
 
     if envelopes and len(first) < 2:
