@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
@@ -21,8 +21,7 @@ from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.stream import Purpose, Streams
 from gec_jax.model.demand.columns import Columns, Values, density
 from gec_jax.model.traits import Traits
-from gec_jax.policies.adaptive import AdaptiveGEC
-from gec_jax.policies.thinning import Thinning
+from gec_jax.policies.base import Policy
 
 _ROUGH_PATTERNS, _LOOK, _MOST_PATTERNS, _PRECISION = 8, 32, 256, 0.002
 # Of a large or dense pattern, only every so many nodes are looked at.
@@ -40,7 +39,7 @@ class _Cells(NamedTuple):
 
 
 class CacheSizeSampler:
-    """The coins of a plan that `needs` so much of a network. With `cut_to`, caches are cut to that size."""
+    """Draws the sizes of caches under a plan that `needs` so much of a network. With `cut_to`, caches are cut to that size."""
 
     def __init__(
         self,
@@ -54,13 +53,13 @@ class CacheSizeSampler:
     ) -> None:
         self._streams, self._plan, self._purpose, self._seed, self._cut_to = streams, plan, purpose, seed, cut_to
         self._offer, self._known = offer, dict[int, Values]()
-        self._needs, self._retention, self._stride = needs, None, 1
-        if isinstance(plan.policy, Thinning):
+        self._needs, self._stride = needs, 1
+        self._retention = plan.policy.retention_by_kind(plan.survey)
+        if self._retention is not None:
             scenario, reach = streams.scenario, plan.policy.neighbourhood(plan.survey).reach
             neighbours = min(scenario.nodes, scenario.neighbours_within(np.array([float(reach)]))[0])
             looked_at = np.clip(_MOST_PAIRS / (1 + neighbours), _FEWEST_NODES, _MOST_NODES)
             self._needs, self._stride = Needs(), math.ceil(scenario.nodes / looked_at)
-            self._retention = [rule._retention(plan.survey) for rule in plan.policy._by_kind()]
 
     def sizes(self, progress: Callable[[int, int], None]) -> Caches:
         """Over as many patterns of nodes as make the 95th percentile precise, within bounds."""
@@ -119,14 +118,14 @@ class CacheSizeSampler:
         rows = self._rows(parts.nodes, offset)
         if self._retention is None:
             seen = parts.only("nodes", "neighbours")
-            chance = np.asarray(_adaptive_chances(self._plan.policy, seen, self._offer), float)[rows]
+            chance = np.asarray(_storage_probability(self._plan.policy, seen, self._offer), float)[rows]
         else:
             tree, chance = self._streams.scenario.tree(parts.nodes), np.zeros((len(rows), self._plan.columns.count))
             kind = np.minimum(_traits(parts.nodes, rows).kind, len(self._retention) - 1)
             for number, retention in enumerate(self._retention):
                 for block in np.array_split(np.flatnonzero(kind == number), self._stride if offset < 0 else 1):
                     if block.size:
-                        chance[block] = retention(functools.partial(_crowds, tree, rows[block]))
+                        chance[block] = retention(functools.partial(_neighbour_counts, tree, rows[block]))
             chance[_traits(parts.nodes, rows).size == 0] = 0
         if self._streams.layout(Needs()).fixed.nodes is not None:
             self._known[offset] = chance
@@ -139,12 +138,12 @@ def _traits(nodes: Nodes, rows: NDArray[np.intp]) -> Traits[NDArray]:
     return Traits(*(np.asarray(values)[rows] for values in nodes.traits))
 
 
-@jax.jit
-def _adaptive_chances(policy: AdaptiveGEC, parts: Parts, offer: CatalogueArrays) -> Array:
-    return policy._chances(parts.network(offer, None))
+@eqx.filter_jit
+def _storage_probability(policy: Policy, parts: Parts, offer: CatalogueArrays) -> Array:
+    return policy.storage_probability(parts.network(offer, None))
 
 
-def _crowds(tree: cKDTree, rows: NDArray[np.intp], radii: Values) -> NDArray[np.int64]:
+def _neighbour_counts(tree: cKDTree, rows: NDArray[np.intp], radii: Values) -> NDArray[np.int64]:
     # A pair at exactly a radius is within it, though its nodes' places were rounded to float32.
     radii = radii + (radii > 0) * (0 if tree.boxsize is None else 4e-7 * tree.boxsize.max()) + 1e-9 * radii
     pairs = cKDTree(tree.data[rows], boxsize=tree.boxsize).sparse_distance_matrix(

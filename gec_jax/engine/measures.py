@@ -9,11 +9,9 @@ from gec_jax.engine.estimators.hit_rate import found_items, hit_rates
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.estimators.retention import KnownRetention
 from gec_jax.engine.layout import Realization
-from gec_jax.engine.steps import Placed
+from gec_jax.engine.steps import Placed, cut_down
 from gec_jax.model.demand.requests import Shares
 from gec_jax.model.demand.tilts import Reals
-from gec_jax.model.network import Network
-from gec_jax.policies.most_popular import keep_most_popular
 
 # Far from the small numbers that a policy may fold into the same key.
 _PATHS_STREAM = 2**31 - 1
@@ -61,10 +59,3 @@ class Snapshot(eqx.Module):
         self, key: PRNGKeyArray, realization: Realization, placement: Placed, spared: Placed | None
     ) -> dict[str, Array]:
         return {"position": realization.network.position, "present": realization.network.present, "held": placement}
-
-
-def cut_down(placement: Placed, network: Network, cut: tuple[Reals | None, float] | None) -> Placed:
-    if cut is None:
-        return placement
-    sizes = None if cut[0] is None else jnp.asarray(cut[0])
-    return keep_most_popular(placement, network.popularity, network.slots(cut[1]), sizes)

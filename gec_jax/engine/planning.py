@@ -1,6 +1,5 @@
 """Choosing the columns on which a policy is simulated: items, bundles of them, or samples of their levels."""
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -14,13 +13,10 @@ from gec_jax import limits
 from gec_jax.engine.scenarios.base import Scenario
 from gec_jax.model.demand.bundles import Bundler
 from gec_jax.model.demand.columns import Columns, Values, density, grouped
-from gec_jax.model.demand.levels import level_of_items
+from gec_jax.model.demand.levels import level_of_items, levels_of
 from gec_jax.model.network import Survey
-from gec_jax.policies.adaptive import AdaptiveGEC
-from gec_jax.policies.base import Policy
-from gec_jax.policies.independent import Independent
+from gec_jax.policies.base import Policy, with_fields
 from gec_jax.policies.items import per_item_on_host
-from gec_jax.policies.thinning import Thinning
 from gec_jax.settings.errors import InputError
 
 P = TypeVar("P", bound=Policy)
@@ -91,7 +87,8 @@ class Planner:
         if not kind.capped:
             columns = self._levels(kind, [])
             survey = self._survey_of(columns)
-            return uncapped_plan(kind.from_budget(survey, budget, **options), columns, survey)
+            policy = kind.from_budget(survey, budget, **options)
+            return uncapped_plan(policy, _sampled_if_independent(columns, policy), survey)
         budget = int(budget)
         columns, survey, slots = self._under_cap(kind, budget)
         policy = kind.from_budget(survey, slots, **options)
@@ -101,29 +98,21 @@ class Planner:
 
     def given(self, policy: Policy) -> Plan:
         """The plan of a policy whose parameters are for the items, and whose capacity is in items or bytes."""
-        kind, items = type(policy), self._survey.items
-        policy = policy._for_tiers(self._survey.mix) if isinstance(policy, AdaptiveGEC) else policy
-        rule = (
-            map_item_parameters(policy, lambda values: per_item_on_host(values, items))
-            if takes_bundles(kind)
-            else policy
-        )
-        if not policy.capped:
-            rows = [row for name in rule.item_parameters for row in np.atleast_2d(getattr(rule, name))]
-            is_linked = isinstance(policy, AdaptiveGEC) and not policy._has_levels
-            columns = self._items if is_linked else self._levels(kind, rows)
-            for_columns = (
-                policy if columns.member is None else map_item_parameters(rule, lambda v: columns.extremes(v)[0])
-            )
-            return Plan(for_columns, columns, self._survey_of(columns), lambda: policy)
-        if isinstance(rule, Independent) and rule.capacity is None and self._survey.sizes is not None:
-            rule = dataclasses.replace(rule, capacity=round(rule.mean_cache(self._survey) or 0))
-        if not takes_bundles(kind) or (capacity := getattr(rule, "capacity", None)) is None:
+        policy = policy.for_scenario(self._survey)
+        kind, capacity = type(policy), getattr(policy, "capacity", None)
+        if not policy.takes_bundles or (policy.capped and capacity is None):
             return Plan(policy, self._items, self._survey_of(self._items), lambda: policy)
-        # Marginals that were not made for bundles would lose their meaning in them.
-        columns, survey, slots = self._under_cap(kind, int(capacity), by_item=isinstance(rule, Independent))
-        for_columns = rule if columns.member is None else map_item_parameters(rule, columns.mean)
-        return Plan(_with(for_columns, "capacity", slots), columns, survey, lambda: policy, int(capacity))
+        for_items = map_item_parameters(policy, lambda values: per_item_on_host(values, self._survey.items))
+        if capacity is not None and policy.capped:
+            columns, survey, slots = self._under_cap(kind, int(capacity), by_item=not policy.averages_parameters)
+            for_columns = for_items if columns.member is None else map_item_parameters(for_items, columns.mean)
+            return Plan(with_fields(for_columns, capacity=slots), columns, survey, lambda: policy, int(capacity))
+        rows = [row for name in policy.item_parameters for row in np.atleast_2d(getattr(for_items, name))]
+        levels = _sampled_if_independent(self._levels(kind, rows), policy)
+        if levels.member is None or not (levels.sampled or policy.averages_parameters):
+            return Plan(policy, self._items, self._survey_of(self._items), lambda: policy)
+        for_levels = map_item_parameters(for_items, lambda values: levels.extremes(values)[0])
+        return Plan(for_levels, levels, self._survey_of(levels), lambda: policy)
 
     def item_by_item(self, plan: Plan) -> Plan:
         """A plan that stores real items, where that of a policy without a cap only samples them."""
@@ -156,7 +145,7 @@ class Planner:
         return np.ones(survey.items, bool) if survey.sizes is None else survey.sizes <= capacity * (survey.largest or 1)
 
     def _under_cap(self, kind: type[Policy], capacity: int, by_item: bool = False) -> tuple[Columns, Survey, float]:
-        if not takes_bundles(kind):
+        if not kind.takes_bundles:
             return self._items, self._survey_of(self._items), capacity
         columns = self._items
         if not (by_item or self._by_item):
@@ -174,7 +163,7 @@ class Planner:
         """Levels within which these parameters of the items are the same; the items, if that takes too many."""
         sizes, cut_to = self._survey.sizes, self._cut_to
         is_coarse = cut_to is not None and sizes is not None and sizes.max() > _FINE_ITEM * cut_to
-        if self._by_item or is_coarse or not takes_bundles(kind):
+        if self._by_item or is_coarse or not kind.takes_bundles:
             return self._items
         columns = self._usual_levels
         if not all(np.array_equal(*columns.extremes(values)) for values in parameters):
@@ -185,13 +174,12 @@ class Planner:
             if level.max() >= _MOST_LEVELS:
                 return self._items
             columns = grouped(level.astype(np.int32), int(level.max()) + 1, sizes, sampled=True)
-        return columns if issubclass(kind, Thinning | AdaptiveGEC) else dataclasses.replace(columns, sampled=False)
+        return columns
 
     @functools.cached_property
     def _usual_levels(self) -> Columns:
         survey, most = self._survey, _LEVELS if self._per_cache is None else min(4 * self._per_cache, _MOST_LEVELS)
-        level = level_of_items(survey.popularity, density(survey.popularity, survey.sizes), most)
-        return grouped(level, int(level.max()) + 1, survey.sizes, sampled=True)
+        return levels_of(survey.popularity, survey.sizes, most)
 
     @functools.cached_property
     def _bundler(self) -> Bundler:
@@ -210,20 +198,15 @@ class Planner:
         return dataclasses.replace(self._survey, popularity=columns.total(self._survey.popularity), sizes=columns.sizes)
 
 
-def takes_bundles(kind: type[Policy]) -> bool:
-    return bool(vars(kind).get("takes_bundles"))
+def _sampled_if_independent(levels: Columns, policy: Policy) -> Columns:
+    """A policy whose items depend on each other stores a level whole or not at all."""
+    return levels if policy.has_independent_items() else dataclasses.replace(levels, sampled=False)
 
 
 def map_item_parameters(policy: P, change: Callable[[Values], Values]) -> P:
     """A parameter with a row for each kind or tier is changed row by row."""
     for name in policy.item_parameters:
         values = getattr(policy, name)
-        policy = _with(policy, name, np.stack(list(map(change, values))) if np.ndim(values) == 2 else change(values))
+        changed = np.stack(list(map(change, values))) if np.ndim(values) == 2 else change(values)
+        policy = with_fields(policy, **{name: changed})
     return policy
-
-
-def _with(policy: P, name: str, value: Values | float) -> P:
-    """`dataclasses.replace` would call a constructor, which a user's policy may have written otherwise."""
-    changed = copy.copy(policy)
-    object.__setattr__(changed, name, value)
-    return changed

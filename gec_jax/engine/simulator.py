@@ -17,14 +17,13 @@ from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.estimators.retention import known_retention
 from gec_jax.engine.layout import CatalogueArrays
 from gec_jax.engine.measures import Score
-from gec_jax.engine.planning import Bundling, Plan, Planner, map_item_parameters, takes_bundles
+from gec_jax.engine.planning import Bundling, Plan, Planner, map_item_parameters
 from gec_jax.engine.scenarios.base import Needs, Scenario
 from gec_jax.engine.steps import Measure
 from gec_jax.engine.stream import Job, NetworkCache, Purpose, Streams
 from gec_jax.engine.survey import take_survey
 from gec_jax.limits import MAX_REALIZATIONS
 from gec_jax.model.network import Neighbourhood, Survey
-from gec_jax.policies.gec import GEC
 from gec_jax.policies.items import per_item_on_host
 from gec_jax.settings.errors import InputError
 
@@ -132,11 +131,11 @@ class Simulator:
         policy, scenario = plan.policy, self.scenario
         neighbourhood = policy.neighbourhood(plan.survey)
         reach = min(float(neighbourhood.reach), scenario.diameter)
-        if type(policy) is GEC and reach > 0 and scenario.prefers_all_pairs(reach):
+        if policy.takes_all_pairs and reach > 0 and scenario.prefers_all_pairs(reach):
             return Needs(scenario.diameter, all_pairs=True), Neighbourhood(scenario.diameter)
-        if plan.bundled and policy.users_per_disc and scenario.is_city and not policy._merges_users:
+        if plan.bundled and policy.users_per_disc and scenario.is_city and not policy.merges_users:
             return Needs(reach, _CITY_USERS * policy.users_per_disc, merged=True), neighbourhood
-        return Needs(reach, policy.users_per_disc, merged=policy._merges_users), neighbourhood
+        return Needs(reach, policy.users_per_disc, merged=policy.merges_users), neighbourhood
 
     def offer(self, plan: Plan) -> CatalogueArrays:
         requests = self.scenario.requests
@@ -144,7 +143,7 @@ class Simulator:
 
     def job(self, plan: Plan, measure: Measure) -> Job:
         policy = plan.policy
-        if takes_bundles(type(policy)):  # One value for all and one for each then share a compilation.
+        if policy.takes_bundles:  # One value for all and one for each then share a compilation.
             policy = map_item_parameters(policy, lambda values: per_item_on_host(values, plan.columns.count))
         return Job(policy, self.offer(plan), measure)
 
@@ -163,7 +162,7 @@ class Simulator:
         (needs, neighbourhood), cut_to = self.needs(plan), self.cut_to if is_result else None
         also = {name: requests.shares(columns, weigh) for weigh, name in requests.hit_names.items()}
         cut_columns = None if cut_to is None or columns.sampled else columns.under(cut_to, self.survey.largest)
-        # A search spends its time compiling, so one more control would cost it more than it saves.
+        # Size searches skip the retention control variate: it costs more compile time than it saves.
         may_control = (is_result or self.bank is None) and (effort.realizations or math.inf) >= LEAST_FOR_CONTROLS
         retention = known_retention(plan, self.scenario, neighbourhood.reach) if may_control else None
         job = self.job(plan, Score(cut_columns, multi_hop, also, columns.sizes is not None, retention))

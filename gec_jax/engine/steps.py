@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
+from numpy.typing import NDArray
 
+from gec_jax.engine.compiling import compiler_options
 from gec_jax.engine.devices import map_realizations
 from gec_jax.engine.layout import (
     Audience,
@@ -22,11 +26,13 @@ from gec_jax.engine.layout import (
 )
 from gec_jax.model.network import Network
 from gec_jax.policies.base import Policy
+from gec_jax.policies.most_popular import keep_most_popular
 from gec_jax.settings.errors import InputError
 
 Placed = Bool[Array, "nodes items"]
 # A pytree that makes named figures of a key, a realization, a placement, and the copies that a cut spares.
 Measure = Callable[[PRNGKeyArray, Realization, Placed, Placed | None], dict[str, Array]]
+Cut = tuple[NDArray[np.float64] | None, float]
 
 
 class Shared(NamedTuple):
@@ -35,6 +41,14 @@ class Shared(NamedTuple):
     fixed: Parts
     offer: CatalogueArrays
     reach: Array
+
+
+class SinglePlacement(NamedTuple):
+    """What each row of the network stores after a cut and before it, and the policy's own named `figures`."""
+
+    stored: NDArray[np.bool_]
+    uncut: NDArray[np.bool_]
+    figures: dict[str, NDArray]
 
 
 class Keys(NamedTuple):
@@ -92,7 +106,37 @@ def _place(policy: Policy, common: Shared, keys: Keys, parts: Parts) -> Placed:
 
 def checked_placement(policy: Policy, key: PRNGKeyArray, network: Network) -> Placed:
     """`policy.place`, with a clear error when a policy of the user's returns something else."""
-    placement = policy.place(key, network)
+    return _checked(policy, policy.place(key, network), network)
+
+
+def place_once(
+    policy: Policy, keys: Keys, parts: Parts, catalogue: CatalogueArrays, reach: float, cut: Cut | None = None
+) -> SinglePlacement:
+    """Place on one network that is on the host, and then `cut` the caches down to a size if that is given."""
+    numbers, others = eqx.partition(policy, eqx.is_array_like)
+    compiled = jax.jit(_place_once, static_argnums=0, compiler_options=compiler_options())
+    leaves, structure = jax.tree.flatten(others)
+    return jax.device_get(compiled((structure, *leaves), numbers, keys.policy, parts, catalogue, reach, cut))
+
+
+def _place_once(
+    static: tuple, numbers: Policy, key: Array, parts: Parts, catalogue: CatalogueArrays, reach: Array, cut: Cut | None
+) -> SinglePlacement:
+    policy = eqx.combine(numbers, jax.tree.unflatten(static[0], static[1:]))
+    network = parts.network(catalogue, reach)
+    uncut, figures = policy.place_with_figures(as_key(key), network)
+    return SinglePlacement(cut_down(_checked(policy, uncut, network), network, cut), uncut, figures)
+
+
+def cut_down(placement: Placed, network: Network, cut: Cut | None) -> Placed:
+    """Each node drops what does not fit the `cut`, starting with what is least popular for its size."""
+    if cut is None:
+        return placement
+    sizes = None if cut[0] is None else jnp.asarray(cut[0])
+    return keep_most_popular(placement, network.popularity, network.slots(cut[1]), sizes)
+
+
+def _checked(policy: Policy, placement: Placed, network: Network) -> Placed:
     shape, dtype = getattr(placement, "shape", None), getattr(placement, "dtype", type(placement).__name__)
     if shape != network.shape or dtype != bool:  # noqa: E721
         raise InputError(

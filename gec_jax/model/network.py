@@ -1,5 +1,6 @@
 """What a policy is given: one realization of the network, and a survey of what is typical."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 from numpy.typing import NDArray
 
+from gec_jax.model.demand.columns import density
 from gec_jax.model.demand.hearing import Rooms, counted_rooms
 from gec_jax.model.demand.users import Users
 from gec_jax.model.records import Record
@@ -103,9 +105,19 @@ class Survey:
         return self.items if self.sizes is None else float(self.sizes.sum())
 
     @property
-    def ample(self) -> float:
+    def max_budget(self) -> float:
         """The budget with which every node could store everything."""
         return self.total if self.mix is None else math.ceil(self.total / self.mix.smallest)
+
+    @property
+    def ample(self) -> float:
+        """Another name for `max_budget`."""
+        return self.max_budget
+
+    @functools.cached_property
+    def best_first(self) -> NDArray[np.intp]:
+        """The items in order of falling popularity for their size."""
+        return np.argsort(-density(self.popularity, self.sizes), kind="stable")
 
     @property
     def largest(self) -> float | None:

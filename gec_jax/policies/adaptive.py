@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -87,6 +87,8 @@ class AdaptiveGEC(Policy):
     coordination: ClassVar[str] = "two exchanges"
     takes_bundles: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("mark_mean", "mark_scale", "p0")
+    # It counts its candidates, and would count a bundle as one.
+    averages_parameters: ClassVar[bool] = False
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         network = self._seen(network)
@@ -107,9 +109,9 @@ class AdaptiveGEC(Policy):
         offsets, slopes = sized_loads(mix)
         return cls(0.0, by_tier, 0.0, offsets=offsets, slopes=slopes, tiers=mix.tier_names if mix else (), **options)
 
-    def _for_tiers(self, mix: Mix | None) -> "AdaptiveGEC":
+    def for_scenario(self, survey: Survey) -> Self:
         """The same policy with its rows in the order of a scenario's tiers."""
-        names = () if mix is None else mix.tier_names
+        names = () if survey.mix is None else survey.mix.tier_names
         if not self.tiers or self.tiers == names:
             return self
         if not names or set(names) - set(self.tiers):
@@ -122,9 +124,7 @@ class AdaptiveGEC(Policy):
         moved = {name: table[rows] for name, table in tables.items() if table.ndim == 2 and len(table) > 1}
         return dataclasses.replace(self, tiers=names, **moved)  # type: ignore[arg-type]
 
-    @property
-    def _has_levels(self) -> bool:
-        """Whether items are independent given the nodes, with the `_chances`, so that a few can stand for all."""
+    def has_independent_items(self) -> bool:
         return not self.evenly and (isinstance(self.marks, Fixed) or not np.any(self.mark_scale))
 
     def _seen(self, network: Network) -> Network:
@@ -178,7 +178,7 @@ class AdaptiveGEC(Policy):
         first, second = uniform_pair(key, laws.p0.shape)
         return self.marks.from_noise(ndtri(first), second, laws.mark_mean, laws.mark_scale)
 
-    def _chances(self, network: Network) -> Float[Array, "nodes items"]:
+    def storage_probability(self, network: Network) -> Float[Array, "nodes items"]:
         """That each node stores each item, given only the nodes. Marks must be fixed."""
         network, kernel = self._seen(network), Kernel.of(self.decay, 0.0)
         laws = self._laws(network)

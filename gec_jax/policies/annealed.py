@@ -1,14 +1,16 @@
 """Best response with noise that fades."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from gec_jax.model.marks.noise import uniform_pair_at
 from gec_jax.model.network import Network
+from gec_jax.policies.base import with_fields
 from gec_jax.policies.choice import per_room
 from gec_jax.policies.fitted import FittedPolicy, slots_at
 from gec_jax.policies.responses import Caches, Game, game_of
@@ -18,6 +20,7 @@ from gec_jax.space.links import Links, rows_at
 _FIRST_NOISE, _LAST_NOISE, _HALVINGS = 0.2, 0.025, 14
 # Unless given, rounds are as many as this work pays for, within these bounds. Choosing costs a node so many links.
 _WORK, _FEWEST_ROUNDS, _USUAL_ROUNDS, _CHOICE_LINKS = 2.2e9, 30, 300, 30
+_SINGLE_PLACEMENT_PATIENCE = 2.0
 
 
 class Annealed(FittedPolicy):
@@ -35,7 +38,7 @@ class Annealed(FittedPolicy):
     takes_bundles: ClassVar[bool] = True
     users_per_disc: ClassVar[int] = 512
     most_cells: ClassVar[int] = 500_000_000
-    _merges_users: ClassVar[bool] = True
+    merges_users: ClassVar[bool] = True
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         game, (order_key, start_key) = game_of(network, self.users(network), self.slots(network)), jax.random.split(key)
@@ -66,6 +69,9 @@ class Annealed(FittedPolicy):
 
         first = jnp.full((), -1, game.users.weight.dtype), game.start(start_key, network).stored
         return lax.fori_loop(0, 3, phase, first)[1]
+
+    def for_single_placement(self) -> Self:
+        return with_fields(self, patience=np.maximum(self.patience, _SINGLE_PLACEMENT_PATIENCE))
 
     def _rounds(self, game: Game, network: Network) -> Int[Array, ""]:
         if self.rounds is not None:

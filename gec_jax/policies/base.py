@@ -1,20 +1,34 @@
-"""What every policy provides."""
+"""What every policy provides, and what it may tell the engine about itself."""
 
 import abc
-from typing import Any, ClassVar
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
-from jaxtyping import Array, Bool, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from numpy.typing import NDArray
 
 from gec_jax.model.network import Neighbourhood, Network, Survey
 from gec_jax.settings.errors import InputError
+
+P = TypeVar("P", bound="Policy")
+# From rising radii in km to the number of other nodes within each of them, for some nodes: (nodes, radii).
+NeighbourCounts = Callable[[NDArray[np.float64]], NDArray[np.int64]]
+# From those counts to the probability that each of the nodes stores each item: (nodes, items).
+Retention = Callable[[NeighbourCounts], NDArray[np.float64]]
+
+# These are promises about what `place` does. A subclass may place differently, so it must make them again itself.
+_NOT_INHERITED = ("takes_bundles", "takes_all_pairs", "exact_marginals", "mean_cache_error", "place_with_figures")
 
 
 class Policy(eqx.Module):
     """A rule that decides which node stores what. Its annotated fields are its parameters, and it is a pytree.
 
     Subclass it and write `place`. Add `neighbourhood` if it looks at other nodes, and `from_budget` if
-    `compare` is to size it.
+    `compare` is to size it. Everything else is optional, and lets the engine work faster or on larger problems.
     """
 
     # True if `from_budget(survey, N)` never stores more than N items at a node.
@@ -23,12 +37,22 @@ class Policy(eqx.Module):
     coordination: ClassVar[str] = "none"
     # How many sample users `place` wants in `network.users` for each radio disc; 0 for none.
     users_per_disc: ClassVar[int] = 0
-    # True if it may be shown bundles in place of items, with their `sizes`. A subclass must say so for itself.
+    # True if sample users who hear the same nodes may be merged into one.
+    merges_users: ClassVar[bool] = False
+    # True if it may be shown bundles in place of items, with their `sizes`. Not inherited.
     takes_bundles: ClassVar[bool] = False
     # The fields that may hold a value for each item.
     item_parameters: ClassVar[tuple[str, ...]] = ()
-    # True if sample users who hear the same nodes may be merged into one.
-    _merges_users: ClassVar[bool] = False
+    # True if parameters that were made for the items still serve when a bundle is given their mean.
+    averages_parameters: ClassVar[bool] = True
+    # True if it can find its far neighbours itself, from `network.space`, where lists would be too long. Not inherited.
+    takes_all_pairs: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in _NOT_INHERITED:
+            if name not in vars(cls) and getattr(cls, name) is not vars(Policy)[name]:
+                setattr(cls, name, vars(Policy)[name])
 
     @abc.abstractmethod
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
@@ -48,6 +72,54 @@ class Policy(eqx.Module):
         """
         raise InputError(f"{cls.__name__} cannot be sized: give it a class method from_budget(survey, budget).")
 
+    def for_scenario(self, survey: Survey) -> Self:
+        """The same policy, checked against a scenario and made ready for it. Called outside `jit`."""
+        return self
+
+    def for_single_placement(self) -> Self:
+        """The same policy as `gec place` runs it. One placement can afford more work than many realizations."""
+        return self
+
+    def place_with_figures(
+        self, key: PRNGKeyArray, network: Network
+    ) -> tuple[Bool[Array, "nodes items"], dict[str, Array]]:
+        """`place`, and named numbers about the placement, such as a solver's duality "gap". Not inherited."""
+        return self.place(key, network), {}
+
     def mean_cache(self, survey: Survey) -> float | None:
         """The exact mean size of a node's cache, or None where only simulation can tell."""
         return None
+
+    def mean_cache_error(self) -> float:
+        """A bound on the relative error of `mean_cache`. If it is small, fewer realizations do. Not inherited."""
+        return math.inf
+
+    def exact_marginals(self, survey: Survey) -> NDArray[np.float64] | None:
+        """If all nodes choose alike and independently, the probability that a node stores each item. Else None.
+
+        The hit rate then has a closed form, which `compare` uses. Not inherited.
+        """
+        return None
+
+    def has_independent_items(self) -> bool:
+        """True if, given the nodes, each item is stored independently of the others.
+
+        A few items can then stand for a large catalogue. The sizes of the caches then come from `retention_by_kind`,
+        or if that is None from `storage_probability`.
+        """
+        return False
+
+    def retention_by_kind(self, survey: Survey) -> list[Retention] | None:
+        """`storage_probability` as NumPy functions of a node's neighbour counts: one, or one for each kind of node."""
+        return None
+
+    def storage_probability(self, network: Network) -> Float[Array, "nodes items"]:
+        """The exact probability that each node stores each item, given only where the nodes are."""
+        raise InputError(f"{type(self).__name__} has independent items, so it must define storage_probability.")
+
+
+def with_fields(policy: P, **fields: object) -> P:
+    """A copy with other values. `dataclasses.replace` would call a constructor, which a user may have rewritten."""
+    changed = copy.copy(policy)
+    vars(changed).update(fields)
+    return changed

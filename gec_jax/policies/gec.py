@@ -1,25 +1,25 @@
 """γ-exclusion caching."""
 
-from collections.abc import Callable
+import math
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
-from numpy.typing import NDArray
 
 from gec_jax.model.marks.base import MarkFamily
 from gec_jax.model.marks.gamma import Gamma
-from gec_jax.model.marks.named import mark_family
+from gec_jax.model.marks.named import MARKS, mark_family
 from gec_jax.model.marks.noise import uniform_pair
 from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
+from gec_jax.policies.base import Retention
 from gec_jax.policies.distant import survives_all
 from gec_jax.policies.independent import kind_marginals
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host, whole_vectors
 from gec_jax.policies.radii import radii_keeping
 from gec_jax.policies.retention import retention_probability
-from gec_jax.policies.thinning import Crowds, Thinning
+from gec_jax.policies.thinning import Thinning
 from gec_jax.theory.intensity import gec_intensity
 from gec_jax.theory.node_retention import gec_node_retention
 from gec_jax.theory.truncation import thinning_neighbourhood
@@ -46,6 +46,7 @@ class GEC(Thinning):
 
     coordination: ClassVar[str] = "one exchange"
     takes_bundles: ClassVar[bool] = True
+    takes_all_pairs: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("mark_mean", "mark_scale", "p0")
 
     def draw(
@@ -61,7 +62,7 @@ class GEC(Thinning):
         weights, coins = uniform_pair(weight_key, (nodes, len(mean)), real)
         return self.marks._sample_padded(mark_key, mean, scale, nodes, real), weights, coins
 
-    def _place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+    def placement_of_kind(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
 
         def thin(key: PRNGKeyArray, mean: Array, scale: Array, p0: Array) -> Array:
@@ -75,7 +76,7 @@ class GEC(Thinning):
 
         return map_item_blocks(thin, key, *(per_item(values, items) for values in self._per_item()))
 
-    def _neighbourhood(self, survey: Survey) -> Neighbourhood:
+    def neighbourhood_of_kind(self, survey: Survey) -> Neighbourhood:
         mean, scale, p0 = (per_item_on_host(values, survey.items) for values in self._per_item())
         return thinning_neighbourhood(survey, self.marks, mean, scale, np.asarray(self.decay, float).item(), p0)
 
@@ -85,16 +86,21 @@ class GEC(Thinning):
         radius, cached = radii_keeping(survey, kind_marginals(survey, budget), by_weight=True)
         return cls(_RECIPE_SHARE * radius, **{**options, "p0": options.get("p0", 1.0) * cached})
 
-    def _mean_cache(self, survey: Survey) -> float | None:
+    def mean_cache_of_kind(self, survey: Survey) -> float | None:
         if survey.poisson_density is None:
             return None
         mean, scale, p0 = (per_item_on_host(values, survey.items) for values in self._per_item())
         intensity = _intensity_by_item(survey.poisson_density, mean, scale, self.decay, self.marks)
         return float((p0 * room_of(survey)) @ np.asarray(intensity) / survey.poisson_density)
 
-    def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:
+    def mean_cache_error(self) -> float:
+        if type(self.marks) not in MARKS.values():  # The quadrature was checked for the package's families only.
+            return math.inf
+        return 1e-5 if np.all(np.asarray(self.mark_scale) <= 10 * np.asarray(self.mark_mean)) else 1e-4
+
+    def retention_of_kind(self, survey: Survey) -> Retention:
         mean, scale, p0 = (per_item_on_host(values, survey.items) for values in self._per_item())
-        reach, decay = self._neighbourhood(survey).reach, np.asarray(self.decay, float).item()
+        reach, decay = self.neighbourhood_of_kind(survey).reach, np.asarray(self.decay, float).item()
         return gec_node_retention(survey, self.marks, mean, scale, decay, p0, reach)
 
     def _per_item(self) -> tuple[ArrayLike, ArrayLike, ArrayLike]:

@@ -1,7 +1,6 @@
 """Nodes that choose without regard to each other."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,10 +11,10 @@ from numpy.typing import NDArray
 
 from gec_jax.model.marks.noise import uniform
 from gec_jax.model.network import Network, Survey, room_of
-from gec_jax.policies.base import Policy
+from gec_jax.policies.base import Policy, Retention, with_fields
 from gec_jax.policies.choice import highest
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
-from gec_jax.policies.thinning import Crowds, Thinning
+from gec_jax.policies.thinning import Thinning
 from gec_jax.theory.independent import independent_hit_rate, independent_marginals
 from gec_jax.theory.kinds import hit_rate_by_kind, marginals_by_kind
 
@@ -56,7 +55,7 @@ class Bernoulli(Thinning):
     takes_bundles: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("marginals",)
 
-    def _place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+    def placement_of_kind(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
 
         def toss(key: PRNGKeyArray, marginals: Array) -> Array:
@@ -68,11 +67,14 @@ class Bernoulli(Thinning):
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> Policy:
         return cls(kind_marginals(survey, budget))
 
-    def _mean_cache(self, survey: Survey) -> float:
+    def mean_cache_of_kind(self, survey: Survey) -> float:
         return float(per_item_on_host(self.marginals, survey.items) @ room_of(survey))
 
-    def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:
-        return lambda crowds: per_item_on_host(self.marginals, survey.items) + 0 * crowds(np.zeros(1))
+    def exact_marginals(self, survey: Survey) -> NDArray[np.float64] | None:
+        return per_item_on_host(self.marginals, survey.items) if survey.mix is None else None
+
+    def retention_of_kind(self, survey: Survey) -> Retention:
+        return lambda counts: per_item_on_host(self.marginals, survey.items) + 0 * counts(np.zeros(1))
 
 
 class Independent(Bernoulli):
@@ -86,8 +88,10 @@ class Independent(Bernoulli):
 
     capped: ClassVar[bool] = True
     takes_bundles: ClassVar[bool] = True
+    # Marginals that add up to a cache of items would not add up to a cache of bundles.
+    averages_parameters: ClassVar[bool] = False
 
-    def _place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+    def placement_of_kind(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         (nodes, items), sizes = network.shape, network.sizes
         marginals = jnp.clip(per_item(self.marginals, items), 0, 1)
         if sizes is None:
@@ -106,6 +110,14 @@ class Independent(Bernoulli):
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> Policy:
         marginals = kind_marginals(survey, budget, whole=True)
         return cls(marginals) if survey.sizes is None and survey.mix is None else cls(marginals, capacity=budget)
+
+    def for_scenario(self, survey: Survey) -> Self:
+        if self.capacity is None and survey.sizes is not None:
+            return with_fields(self, capacity=round(self.mean_cache(survey) or 0))
+        return self
+
+    def exact_marginals(self, survey: Survey) -> NDArray[np.float64] | None:
+        return super().exact_marginals(survey) if self.capacity is None and survey.sizes is None else None
 
 
 def _systematic(key: PRNGKeyArray, nodes: int, marginals: Float[Array, " items"]) -> Bool[Array, "nodes items"]:

@@ -12,13 +12,16 @@ from numpy.typing import NDArray
 from gec_jax.model.marks.gamma import Gamma
 from gec_jax.model.marks.noise import uniform, uniform_pair
 from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
+from gec_jax.policies.base import NeighbourCounts, Retention
 from gec_jax.policies.independent import kind_marginals
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host, whole_vectors
 from gec_jax.policies.radii import radii_keeping
-from gec_jax.policies.thinning import Crowds, Thinning
+from gec_jax.policies.thinning import Thinning
 from gec_jax.space.links import Links, fold_links, rows_at
 from gec_jax.theory.intensity import matern1_intensity, matern2_intensity
 from gec_jax.theory.truncation import thinning_neighbourhood
+
+_FLOAT32_ERROR = 1e-6
 
 
 def has_lowest_weight(
@@ -48,7 +51,7 @@ class HEC(Thinning):
     takes_bundles: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("radius", "p0")
 
-    def _place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+    def placement_of_kind(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
 
         def thin(key: PRNGKeyArray, radius: Array, p0: Array) -> Array:
@@ -58,7 +61,7 @@ class HEC(Thinning):
 
         return map_item_blocks(thin, key, per_item(self.radius, items), per_item(self.p0, items))
 
-    def _neighbourhood(self, survey: Survey) -> Neighbourhood:
+    def neighbourhood_of_kind(self, survey: Survey) -> Neighbourhood:
         radius, p0 = (per_item_on_host(values, survey.items) for values in (self.radius, self.p0))
         return thinning_neighbourhood(survey, Gamma(), radius / 2, np.zeros_like(radius), np.inf, p0)
 
@@ -67,11 +70,14 @@ class HEC(Thinning):
         """The radii whose retention equals the best independent marginals."""
         return cls(*radii_keeping(survey, kind_marginals(survey, budget), by_weight=True))
 
-    def _mean_cache(self, survey: Survey) -> float | None:
+    def mean_cache_of_kind(self, survey: Survey) -> float | None:
         return _poisson_mean_cache(matern2_intensity, self, survey)
 
-    def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:
-        return lambda crowds: per_item_on_host(self.p0, survey.items) / (1 + _rivals(self, survey, crowds))
+    def mean_cache_error(self) -> float:
+        return _FLOAT32_ERROR
+
+    def retention_of_kind(self, survey: Survey) -> Retention:
+        return lambda counts: per_item_on_host(self.p0, survey.items) / (1 + _rivals(self, survey, counts))
 
 
 class MaternI(Thinning):
@@ -84,7 +90,7 @@ class MaternI(Thinning):
     takes_bundles: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("radius", "p0")
 
-    def _place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+    def placement_of_kind(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
         nearest = fold_links(
             network.neighbours,
@@ -98,7 +104,7 @@ class MaternI(Thinning):
 
         return map_item_blocks(thin, key, per_item(self.radius, items), per_item(self.p0, items))
 
-    def _neighbourhood(self, survey: Survey) -> Neighbourhood:
+    def neighbourhood_of_kind(self, survey: Survey) -> Neighbourhood:
         radius, p0 = (per_item_on_host(values, survey.items) for values in (self.radius, self.p0))
         reach = min(float(radius.max()), survey.diameter)
         if survey.true_reach >= min(reach, survey.diameter):
@@ -113,16 +119,19 @@ class MaternI(Thinning):
         """The radii whose retention equals the best independent marginals."""
         return cls(*radii_keeping(survey, kind_marginals(survey, budget), by_weight=False))
 
-    def _mean_cache(self, survey: Survey) -> float | None:
+    def mean_cache_of_kind(self, survey: Survey) -> float | None:
         return _poisson_mean_cache(matern1_intensity, self, survey)
 
-    def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:
-        return lambda crowds: per_item_on_host(self.p0, survey.items) * (_rivals(self, survey, crowds) == 0)
+    def mean_cache_error(self) -> float:
+        return _FLOAT32_ERROR
+
+    def retention_of_kind(self, survey: Survey) -> Retention:
+        return lambda counts: per_item_on_host(self.p0, survey.items) * (_rivals(self, survey, counts) == 0)
 
 
-def _rivals(policy: HEC | MaternI, survey: Survey, crowds: Crowds) -> NDArray[np.int64]:
+def _rivals(policy: HEC | MaternI, survey: Survey, counts: NeighbourCounts) -> NDArray[np.int64]:
     radii, of_item = np.unique(per_item_on_host(policy.radius, survey.items), return_inverse=True)
-    return (crowds(radii) * (radii > 0))[:, of_item]
+    return (counts(radii) * (radii > 0))[:, of_item]
 
 
 def _poisson_mean_cache(intensity: Callable[..., Array], policy: HEC | MaternI, survey: Survey) -> float | None:

@@ -3,9 +3,12 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+from numpy.typing import NDArray
 
-from gec_jax.model.network import Network, Survey
+from gec_jax.model.demand.columns import first_fit
+from gec_jax.model.network import Network, Survey, room_of
 from gec_jax.policies.base import Policy
 from gec_jax.policies.choice import highest, per_room
 
@@ -26,6 +29,13 @@ class MostPopular(Policy):
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "MostPopular":
         return cls(budget)
+
+    def exact_marginals(self, survey: Survey) -> NDArray[np.float64] | None:
+        if survey.mix is not None:
+            return None
+        order, stored = survey.best_first, np.zeros(survey.items)
+        stored[order[first_fit(room_of(survey)[order], np.asarray(self.capacity, float).item())]] = 1
+        return stored
 
 
 def keep_most_popular(

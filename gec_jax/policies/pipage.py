@@ -34,6 +34,12 @@ class Pipage(FittedPolicy):
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         return self.solve(key, network)[0]
 
+    def place_with_figures(
+        self, key: PRNGKeyArray, network: Network
+    ) -> tuple[Bool[Array, "nodes items"], dict[str, Array]]:
+        placement, relaxation = self.solve(key, network)
+        return placement, {"gap": relaxation.gap}
+
     def solve(self, key: PRNGKeyArray, network: Network) -> tuple[Bool[Array, "nodes items"], Relaxation]:
         """The placement, and the relaxation that it was rounded from, with its `value`, `bound` and `gap`."""
         users, slots = self.users(network), self.slots(network)

@@ -1,7 +1,6 @@
 """Policies that decide item by item, and whose parameters may have a row for each kind of node."""
 
 import abc
-import copy
 from collections.abc import Callable
 from typing import Self
 
@@ -9,76 +8,84 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
-from numpy.typing import NDArray
 
 from gec_jax.model.network import Neighbourhood, Network, Survey
-from gec_jax.policies.base import Policy
+from gec_jax.policies.base import Policy, Retention, with_fields
 from gec_jax.settings.errors import InputError
-
-# For some nodes, how many other nodes lie within each of the given rising radii: (nodes, radii).
-Crowds = Callable[[NDArray[np.float64]], NDArray[np.int64]]
 
 
 class Thinning(Policy):
     """A policy under which, given the nodes, each item is stored independently of the others.
 
-    With a row of parameters for each kind, a node applies its own kind's rule to the draws of all its neighbours.
+    Its `item_parameters` may have a row for each kind of node, and a node then applies its own kind's rule to the
+    draws of all its neighbours. A subclass writes the methods that end in `_of_kind`, which never see such rows.
     """
 
+    @abc.abstractmethod
+    def placement_of_kind(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+        """`place`, as if all nodes were of one kind."""
+
+    def neighbourhood_of_kind(self, survey: Survey) -> Neighbourhood:
+        """`neighbourhood` for one kind."""
+        return Neighbourhood(0.0)
+
+    def mean_cache_of_kind(self, survey: Survey) -> float | None:
+        """`mean_cache` for one kind."""
+        return None
+
+    @abc.abstractmethod
+    def retention_of_kind(self, survey: Survey) -> Retention:
+        """A NumPy function from the neighbour counts of some nodes to the probability that each stores each item."""
+
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
-        if not (rows := self._rows()):
-            stored = self._place(key, network)
-            return stored if network.traits is None else stored & (network.traits.size > 0)[:, None]
-        if network.traits is None:
-            raise InputError(f"This {type(self).__name__} has rows for kinds of node, but all nodes are alike.")
-        stacked = {name: jnp.asarray(values, float) for name, values in rows.items()}
-        kind = network.traits.kind[:, None]
-
-        def add(stored: Array, one: tuple[Array, dict[str, Array]]) -> tuple[Array, None]:
-            own = network.neighbours._replace(length=jnp.where(kind[:, 0] == one[0], network.neighbours.length, 0))
-            placed = self._with(one[1])._place(key, network._replace(neighbours=own))
-            return jnp.where(kind == one[0], placed, stored), None
-
-        numbers = jnp.arange(len(next(iter(stacked.values()))), dtype=kind.dtype)
-        return lax.scan(add, jnp.zeros(network.shape, bool), (numbers, stacked))[0]
+        return self._for_each_kind(network, lambda rule, seen: rule.placement_of_kind(key, seen), bool)
 
     def neighbourhood(self, survey: Survey) -> Neighbourhood:
-        each = np.array([rule._neighbourhood(survey) for rule in self._by_kind(survey)], float)
-        return Neighbourhood(float(each[:, 0].max()), float(each[:, 1].max()), min(1.0, float(each[:, 2].sum())))
+        reach, missed, bias = np.array([rule.neighbourhood_of_kind(survey) for rule in self._kinds(survey)], float).T
+        return Neighbourhood(float(reach.max()), float(missed.max()), min(1.0, float(bias.sum())))
 
     def mean_cache(self, survey: Survey) -> float | None:
-        means = [rule._mean_cache(survey) for rule in self._by_kind(survey)]
+        means = [rule.mean_cache_of_kind(survey) for rule in self._kinds(survey)]
         if survey.mix is None or None in means:
             return means[0]
         return float(survey.mix.kind_share @ (np.array(means) * (survey.mix.kind_size > 0)))
 
-    @abc.abstractmethod
-    def _place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
-        """`place` for parameters without rows, as are the other methods of this kind."""
+    def has_independent_items(self) -> bool:
+        return True
 
-    def _neighbourhood(self, survey: Survey) -> Neighbourhood:
-        return Neighbourhood(0.0)
+    def retention_by_kind(self, survey: Survey) -> list[Retention]:
+        return [rule.retention_of_kind(survey) for rule in self._kinds(survey)]
 
-    @abc.abstractmethod
-    def _mean_cache(self, survey: Survey) -> float | None: ...
+    def _for_each_kind(self, network: Network, apply: Callable[[Self, Network], Array], dtype: type) -> Array:
+        """Each node's row of `apply(rule, network)` under the rule of its own kind. A node of size 0 gets zeros."""
+        rows, nothing = self._rows(), jnp.zeros(network.shape, dtype)
+        if not rows:
+            stored = apply(self, network)
+            return stored if network.traits is None else jnp.where((network.traits.size > 0)[:, None], stored, nothing)
+        if network.traits is None:
+            raise InputError(f"This {type(self).__name__} has rows for kinds of node, but all nodes are alike.")
+        stacked = {name: jnp.asarray(values, float) for name, values in rows.items()}
+        kind = jnp.where(network.traits.size > 0, network.traits.kind, -1)
 
-    @abc.abstractmethod
-    def _retention(self, survey: Survey) -> Callable[[Crowds], NDArray[np.float64]]:
-        """From the surroundings of some nodes to the chance that each stores each item, in NumPy."""
+        def add_kind(stored: Array, row: tuple[Array, dict[str, Array]]) -> tuple[Array, None]:
+            number, parameters = row
+            own_links = network.neighbours._replace(length=jnp.where(kind == number, network.neighbours.length, 0))
+            placed = apply(with_fields(self, **parameters), network._replace(neighbours=own_links))
+            return jnp.where((kind == number)[:, None], placed, stored), None
 
-    def _by_kind(self, survey: Survey | None = None) -> list[Self]:
+        numbers = jnp.arange(len(next(iter(stacked.values()))), dtype=kind.dtype)
+        return lax.scan(add_kind, nothing, (numbers, stacked))[0]
+
+    def _kinds(self, survey: Survey) -> list[Self]:
         """The rule of each kind, or the one rule of all."""
-        if not (rows := self._rows()):
+        rows = self._rows()
+        if not rows:
             return [self]
+        kinds = 0 if survey.mix is None else len(survey.mix.kind_share)
         counts = {len(values) for values in rows.values()}
-        if survey is not None and counts != {kinds := 0 if survey.mix is None else len(survey.mix.kind_share)}:
+        if counts != {kinds}:
             raise InputError(f"This {type(self).__name__} has rows for {max(counts)} kinds of node, not for {kinds}.")
-        return [self._with({name: values[kind] for name, values in rows.items()}) for kind in range(max(counts))]
+        return [with_fields(self, **{name: values[kind] for name, values in rows.items()}) for kind in range(kinds)]
 
     def _rows(self) -> dict[str, Array]:
         return {name: values for name in self.item_parameters if np.ndim(values := getattr(self, name)) == 2}
-
-    def _with(self, parameters: dict[str, Array]) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(parameters)
-        return changed

@@ -42,7 +42,7 @@ def plan_with_capacity(simulator: Simulator, kind: type[Policy], capacity: float
     start, capacity = capacity, simulator.survey.mean_budget(capacity)
     slack = capacity * (_EXACT_SLACK if exact else _SIMULATED_SLACK)
     means = least_budget(
-        mean_cache, capacity - slack / 2, start=start, most=simulator.survey.ample, slack=slack, elasticity=1.0
+        mean_cache, capacity - slack / 2, start=start, most=simulator.survey.max_budget, slack=slack, elasticity=1.0
     ).values
     budget = min(means, key=lambda tried: abs(means[tried] - capacity))
     if abs(means[budget] - capacity) > _NOTABLE_MISS * capacity:
@@ -53,7 +53,7 @@ def plan_with_capacity(simulator: Simulator, kind: type[Policy], capacity: float
 
 
 def within_catalogue(survey: Survey, capacity: float) -> float:
-    if capacity > survey.ample:
+    if capacity > survey.max_budget:
         everything = f"{survey.items:,} items" if survey.sizes is None else f"{survey.total:,.0f} bytes of the items"
         _log.info(f"--capacity {capacity:g} is more than the {everything}, so it counts as that many.")
-    return min(capacity, survey.ample)
+    return min(capacity, survey.max_budget)

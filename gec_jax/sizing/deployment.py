@@ -1,37 +1,28 @@
 """One placement on real sites, and what its users get."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array
 from numpy.typing import NDArray
 
 from gec_jax import limits
-from gec_jax.engine.compiling import compiler_options
 from gec_jax.engine.estimators.exact_demand import ExactDemand
-from gec_jax.engine.layout import CatalogueArrays, Parts
-from gec_jax.engine.measures import cut_down
+from gec_jax.engine.layout import Parts
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.scenarios.site_users import SiteUsers
 from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Simulator
-from gec_jax.engine.steps import Keys, as_key, checked_placement
+from gec_jax.engine.steps import Keys, place_once
 from gec_jax.engine.stream import Purpose
-from gec_jax.policies.annealed import Annealed
-from gec_jax.policies.base import Policy
-from gec_jax.policies.best_response import BestResponse
-from gec_jax.policies.pipage import Pipage
 from gec_jax.settings.errors import InputError
 from gec_jax.sizing.certificate import mean_and_error
 
 # One placement can afford more sample users than each of many realizations, up to this many links × items.
 _USER_MULTIPLES = (16, 8, 4, 2)
-# It can also afford this many times the rounds of annealing.
-_PATIENCE = 2.0
+_USUAL_USERS_PER_DISC = 32
+_ENOUGH_USERS_PER_DISC = 512
 _MOST_LINK_ITEMS = 2e8
 _MOST_USER_ITEMS = 2e7
 _MAPPED_USERS = 30_000
@@ -41,7 +32,7 @@ _MOST_SAMPLES = 512
 
 
 class Decision(NamedTuple):
-    """What each row of the network stores, after the cut and before it, and the duality gap of `Pipage`."""
+    """What each row of the network stores, after the cut and before it, and a solver's duality gap."""
 
     stored: NDArray[np.bool_]
     uncut: NDArray[np.bool_]
@@ -63,22 +54,20 @@ class Service(NamedTuple):
 
 def decide(simulator: Simulator, plan: Plan) -> Decision:
     """Run the policy once. Any sample users that it sees are not those of `serve`."""
-    policy = dataclasses.replace(plan.policy, patience=_PATIENCE) if type(plan.policy) is Annealed else plan.policy
     needs = simulator.needs(plan)[0]
     keys, parts = _parts(simulator, needs, plan.columns.count)
     cut = None if simulator.cut_to is None else plan.columns.under(simulator.cut_to, simulator.survey.largest)
-    place = jax.jit(_place, compiler_options=compiler_options())
-    stored, uncut, gap = jax.device_get(place(policy, keys.policy, parts, simulator.offer(plan), needs.reach, cut))
-    return Decision(stored, uncut, None if gap is None else float(gap))
+    placed = place_once(plan.policy.for_single_placement(), keys, parts, simulator.offer(plan), needs.reach, cut)
+    return Decision(placed.stored, placed.uncut, float(placed.figures["gap"]) if "gap" in placed.figures else None)
 
 
 def fitting_parts(simulator: Simulator, columns: int) -> Parts:
     """The nodes, and the users to which one placement of so many columns is fitted."""
-    return _parts(simulator, Needs(0.0, BestResponse.users_per_disc), columns)[1]
+    return _parts(simulator, Needs(0.0, _USUAL_USERS_PER_DISC), columns)[1]
 
 
 def _parts(simulator: Simulator, needs: Needs, columns: int) -> tuple[Keys, Parts]:
-    if needs.users_per_disc < Annealed.users_per_disc:
+    if needs.users_per_disc < _ENOUGH_USERS_PER_DISC:
         needs = needs._replace(users_per_disc=_users_per_disc(simulator, needs.users_per_disc, columns))
     keys, parts = next(simulator.streams.keyed(needs, Purpose.TUNE, 0, 1))
     return keys, parts.joined(simulator.streams.layout(needs).fixed).only("nodes", "fitting", "neighbours")
@@ -119,23 +108,6 @@ def serve(simulator: Simulator, plan: Plan, stored: NDArray[np.bool_]) -> Servic
     if scenario.users is not None:  # The same users, under other draws of their links.
         user_hits, positions = [np.mean(user_hits, axis=0)], positions[:1]
     return Service(*mean_and_error(aimed), np.concatenate(user_hits), np.concatenate(positions), named)
-
-
-def _place(
-    policy: Policy,
-    key_data: Array,
-    parts: Parts,
-    offer: CatalogueArrays,
-    reach: Array,
-    cut: tuple[Array | None, float] | None,
-) -> tuple[Array, Array, Array | None]:
-    key, network = as_key(key_data), parts.network(offer, reach)
-    if type(policy) is Pipage:
-        uncut, relaxation = policy.solve(key, network)
-        gap = relaxation.gap
-    else:
-        uncut, gap = checked_placement(policy, key, network), None
-    return cut_down(uncut, network, cut), uncut, gap
 
 
 def _users_per_disc(simulator: Simulator, asked: int, columns: int) -> int:

@@ -89,7 +89,7 @@ class Limit:
         return (self.certificate(slots) if is_cheap else self._known(slots)).bound
 
     def certificate(self, slots: int) -> Certificate:
-        is_trivial = not 0 < slots < self._simulator.survey.ample
+        is_trivial = not 0 < slots < self._simulator.survey.max_budget
         solved = is_trivial or self._solve(slots, slots)
         return self._known(slots)._replace(solved=solved)
 
@@ -117,21 +117,21 @@ class Limit:
             lambda slots: rough_bound(survey, int(slots)),
             target,
             start=survey.total / (1 + survey.mean_heard),
-            most=survey.ample,
+            most=survey.max_budget,
             slack=1e-4 * target,
             whole=True,
         )
 
         def least(start: float) -> int | None:
-            options: Values = {"most": survey.ample, "slack": None, "elasticity": rough.elasticity}
+            options: Values = {"most": survey.max_budget, "slack": None, "elasticity": rough.elasticity}
             narrow = 0 if self._requests.tilt == "none" and not self._duals else _CLOSE / 4
             found = least_budget(lambda n: self._known(int(n)).bound, target, start=start, narrow=narrow, **options)
             return None if found.budget is None else int(found.short + 1)
 
         # Prices that are best for one size bound every size. Each solution pushes the limit up, or confirms it.
-        slots, tried = least(rough.budget or survey.ample), 0.0
+        slots, tried = least(rough.budget or survey.max_budget), 0.0
         for _ in range(_MOST_SOLUTIONS if self._samples == 1 else 1):
-            if slots is None or not self._certifies or slots <= (1 + _CLOSE) * tried or slots >= survey.ample:
+            if slots is None or not self._certifies or slots <= (1 + _CLOSE) * tried or slots >= survey.max_budget:
                 break
             tried = slots if self._samples == 1 else max(slots, round(_HOPED_GAIN * slots))
             if not self._solve(int(tried), math.ceil(_STRETCH * tried)):

@@ -1,26 +1,30 @@
 """The smallest cache with which a policy reaches a hit rate."""
 
+import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from gec_jax.engine.estimators.cache_size import CacheSizes
+from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Effort, Evaluation, Simulator
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.network import Neighbourhood
+from gec_jax.model.network import Neighbourhood, Survey
+from gec_jax.policies.base import Policy
 from gec_jax.policies.independent import Bernoulli, hit_rate_of
 from gec_jax.settings.units import MANY_IN_DOUBT
 from gec_jax.sizing.limit import ROUNDING, rough_bound
 from gec_jax.sizing.solver import SATURATING, Solution, least_budget
 
 SEARCH_REALIZATIONS = 24
-# Fixed sites take the luck of the nodes out of a realization, so a few tell as much.
-_SITE_REALIZATIONS, _ROUGHER = 8, 4
+# On fixed sites the nodes add no noise, so fewer realizations do.
+_SITE_REALIZATIONS = 8
+_ROUGHER = 4
 # A difference within this many standard errors cannot be told from none.
 _UNCLEAR = 2
 # Past this size, whole slots no longer hide the slack of a search, which is then narrowed.
@@ -28,7 +32,7 @@ _LARGE = 200
 
 
 class Goal(NamedTuple):
-    """Reach hit rate `hit`, with room for everything at a `quantile` of the nodes, measured with `effort`."""
+    """Reach hit rate `hit`, with caches that hold everything at a `quantile` of the nodes, measured with `effort`."""
 
     hit: float
     quantile: float
@@ -39,6 +43,7 @@ class Outcome(NamedTuple):
     """What a policy does at one budget. `slots` is its cap, or the goal's quantile of its cache size.
 
     `cache_low` to `cache_high` holds the central 95% of the nodes. `hits` has the hit rate by requests and by bytes.
+    `rule` builds the policy that was measured, and `sizes` is the distribution from which a quantile was read.
     """
 
     slots: int
@@ -54,6 +59,8 @@ class Outcome(NamedTuple):
     realizations: int = 0
     bundled: int | None = None
     neighbourhood: Neighbourhood = Neighbourhood(0.0)
+    rule: Callable[[], Policy] | None = None
+    sizes: CacheSizes | None = None
 
 
 class Sizing(NamedTuple):
@@ -70,6 +77,62 @@ class Sizing(NamedTuple):
     around: Callable[[float], Outcome]
 
 
+class HitCurve(abc.ABC):
+    """A policy's hit rate against its budget, estimated one budget at a time. A `capped` policy's budgets are whole.
+
+    A search may stop at a hit rate up to `slack` above the goal's; with None it goes on to the exact whole budget.
+    """
+
+    def __init__(self, survey: Survey, goal: Goal, *, capped: bool, slack: float | None) -> None:
+        self.survey, self.goal, self.capped, self.slack = survey, goal, capped, slack
+
+    @abc.abstractmethod
+    def rough_hit(self, budget: float) -> float:
+        """A cheap estimate, by which the search finds where to look."""
+
+    @abc.abstractmethod
+    def hit(self, budget: float) -> Estimate[float]:
+        """An estimate that is precise enough to tell on which side of the goal the hit rate is."""
+
+    @abc.abstractmethod
+    def outcome(self, budget: float, *, rough: bool = False) -> Outcome:
+        """Every figure, at the goal's effort unless `rough`."""
+
+    def trusted_elasticity(self, measured: float) -> float:
+        """d log hit rate / d log budget near the answer, given the value that the search measured."""
+        return measured
+
+
+def least_size(curve: HitCurve, start: float, elasticity: float = SATURATING) -> Sizing:
+    """Search the curve roughly from `start`, and then confirm the answer, or correct it, at the goal's effort."""
+    goal, most = curve.goal, curve.survey.max_budget
+    target = goal.hit - ROUNDING
+    search = functools.partial(least_budget, target=target, most=most, slack=curve.slack, whole=curve.capped)
+    guess = search(curve.rough_hit, start=start, elasticity=elasticity)
+    found = search(lambda budget: curve.hit(budget).value, start=guess.budget or most, elasticity=guess.elasticity)
+    budget = found.budget or most
+    outcome = curve.outcome(budget)
+
+    @functools.cache
+    def around(multiple: float) -> Outcome:
+        other = min(most, max(1, round(multiple * budget)) if curve.capped else multiple * budget)
+        return outcome if other == budget else curve.outcome(other, rough=True)
+
+    if found.budget is None:
+        return Sizing(None, None, None, outcome, around)
+    # The error of the hit rate moves the budget by this share, and cache sizes with it.
+    budget_error = outcome.hit_se / (goal.hit * curve.trusted_elasticity(found.elasticity))
+    if outcome.sizes is not None:
+        return Sizing(outcome.slots, *_quantile_error(outcome.sizes, goal, budget_error), outcome, around)
+    slots, se, also = outcome.slots, budget_error * outcome.slots, None
+    if 0 < se < MANY_IN_DOUBT and curve.survey.sizes is None:
+        if slots < most and outcome.hit - target < _UNCLEAR * outcome.hit_se:
+            also = slots + 1
+        if slots > 1 and target - (below := curve.hit(slots - 1)).value < _UNCLEAR * below.se:
+            also = slots - 1
+    return Sizing(slots, se, also, outcome, around)
+
+
 def smallest_cache(
     simulator: Simulator,
     plan_at: Callable[[float], Plan],
@@ -79,81 +142,86 @@ def smallest_cache(
     label: str,
     start: float | None = None,
 ) -> Sizing:
-    """Search budgets on a few realizations, then confirm the answer, or correct it, at the goal's effort."""
-    total, target, plan_at = simulator.survey.ample, goal.hit - ROUNDING, functools.cache(plan_at)
-    independent = independent_budget(simulator, goal.hit)
-    is_large = simulator.survey.sizes is not None or (independent.budget or total) > _LARGE
-    slack = min(goal.effort.precision, 0.01 * goal.hit) / (4 if is_large or capped else 1)
-    rough, rough_purpose = _rough_look(simulator, goal.effort, capped)
+    """The least size of the policy that `plan_at` gives for each budget, by simulation."""
+    curve = _SimulatedCurve(simulator, plan_at, goal, capped, label)
+    independent = curve.independent
+    first = simulator.survey.max_budget if independent.budget is None else start or independent.budget
+    return least_size(curve, first, independent.elasticity if curve.is_large else SATURATING)
 
-    @functools.cache
-    def roughly(budget: float) -> Evaluation:
-        return simulator.evaluate(plan_at(budget), rough, rough_purpose, label=label)
 
-    @functools.cache
-    def enough(budget: float) -> Evaluation:
-        """A whole size that is clearly too small or large enough need not be measured finely."""
-        if rough_purpose is Purpose.SCORE and budget in found.values:
-            first = roughly(budget)
-            if goal.effort.is_met_by(first.moments.count, first.hit_se):
-                return first
-        effort = goal.effort._replace(clear_of=target) if capped and not is_large else goal.effort
-        return simulator.evaluate(plan_at(budget), effort, label=label)
+class _SimulatedCurve(HitCurve):
+    def __init__(
+        self, simulator: Simulator, plan_at: Callable[[float], Plan], goal: Goal, capped: bool, label: str
+    ) -> None:
+        survey = simulator.survey
+        self.independent = independent_budget(simulator, goal.hit)
+        self.is_large = survey.sizes is not None or (self.independent.budget or survey.max_budget) > _LARGE
+        slack = min(goal.effort.precision, 0.01 * goal.hit) / (4 if self.is_large or capped else 1)
+        super().__init__(survey, goal, capped=capped, slack=slack)
+        self._simulator, self._label = simulator, label
+        self._plan_at = functools.cache(plan_at)
+        self._rough_effort, self._rough_purpose = _rough_look(simulator, goal.effort, capped)
+        self._rough: dict[float, Evaluation] = {}
+        self._precise: dict[float, Evaluation] = {}
 
-    def search(evaluate: Callable[[float], Evaluation], start: float, elasticity: float) -> Solution:
-        options = {"start": start, "most": total, "slack": slack, "elasticity": elasticity}
-        return least_budget(lambda budget: evaluate(budget).hit, target, whole=capped, **options)
+    def rough_hit(self, budget: float) -> float:
+        if budget not in self._rough:
+            self._rough[budget] = self._evaluate(budget, self._rough_effort, self._rough_purpose)
+        return self._rough[budget].hit
 
-    first = total if independent.budget is None else start or independent.budget
-    found = search(roughly, first, independent.elasticity if is_large else SATURATING)
-    confirmed = search(enough, found.budget or total, found.elasticity)
-    budget = confirmed.budget or total
-    final = enough(budget)
-    if not goal.effort.is_met_by(final.moments.count, final.hit_se):
-        final = simulator.evaluate(plan_at(budget), goal.effort, label=label)
-    outcome = outcome_of(final, goal)
+    def hit(self, budget: float) -> Estimate[float]:
+        if budget not in self._precise:
+            earlier, effort = self._rough.get(budget), self.goal.effort
+            if self.capped and not self.is_large:  # A whole size that is clearly wrong need not be measured finely.
+                effort = effort._replace(clear_of=self.goal.hit - ROUNDING)
+            if earlier is not None and self._rough_purpose is Purpose.SCORE and self._is_precise(earlier):
+                self._precise[budget] = earlier
+            else:
+                self._precise[budget] = self._evaluate(budget, effort, Purpose.SCORE)
+        return Estimate(self._precise[budget].hit, self._precise[budget].hit_se)
 
-    def around(multiple: float) -> Outcome:
-        other = min(total, max(1, round(multiple * budget)) if capped else multiple * budget)
-        if other == budget:
-            return outcome
-        effort = rough if isinstance(simulator.scenario, SiteScenario) else simulator.few(SEARCH_REALIZATIONS)
-        return outcome_of(simulator.evaluate(plan_at(other), effort, Purpose.SEARCH, label=f"{label} curve"), goal)
+    def outcome(self, budget: float, *, rough: bool = False) -> Outcome:
+        if rough:
+            on_sites = isinstance(self._simulator.scenario, SiteScenario)
+            effort = self._rough_effort if on_sites else self._simulator.few(SEARCH_REALIZATIONS)
+            return outcome_of(self._evaluate(budget, effort, Purpose.SEARCH, " curve"), self.goal)
+        evaluation = self._precise.get(budget)
+        if evaluation is None or not self._is_precise(evaluation):
+            evaluation = self._evaluate(budget, self.goal.effort, Purpose.SCORE)
+        return outcome_of(evaluation, self.goal)
 
-    if confirmed.budget is None:
-        return Sizing(None, None, None, outcome, around)
-    # Between large sizes that lie close together, a measured slope is mostly noise.
-    elasticity = float(np.clip(confirmed.elasticity, *independent.elasticity * np.array([0.7, 2])))
-    elasticity = elasticity if is_large else confirmed.elasticity
-    # The error of the hit rate moves the budget by this share, and cache sizes with it.
-    drift, slots = outcome.hit_se / (goal.hit * elasticity), outcome.slots
-    if not capped:
-        return Sizing(slots, *doubt_of_quantile(final.caches.relative, goal, drift), outcome, around)
-    se, also = drift * slots, None
-    if se < MANY_IN_DOUBT and simulator.survey.sizes is None:
-        if slots < total and outcome.hit - target < _UNCLEAR * outcome.hit_se:
-            also = slots + 1
-        if slots > 1 and target - (below := enough(slots - 1)).hit < _UNCLEAR * below.hit_se:
-            also = slots - 1
-    return Sizing(slots, se, also, outcome, around)
+    def trusted_elasticity(self, measured: float) -> float:
+        if not self.is_large:
+            return measured
+        # Between large sizes that lie close together, a measured slope is mostly noise.
+        return float(np.clip(measured, 0.7 * self.independent.elasticity, 2 * self.independent.elasticity))
+
+    def _is_precise(self, evaluation: Evaluation) -> bool:
+        return self.goal.effort.is_met_by(evaluation.moments.count, evaluation.hit_se)
+
+    def _evaluate(self, budget: float, effort: Effort, purpose: Purpose, suffix: str = "") -> Evaluation:
+        return self._simulator.evaluate(self._plan_at(budget), effort, purpose, label=self._label + suffix)
 
 
 def outcome_of(evaluation: Evaluation, goal: Goal) -> Outcome:
-    (cache, relative, _), plan = evaluation.caches, evaluation.plan
+    cache, relative, _ = evaluation.caches
+    plan = evaluation.plan
     return Outcome(
-        relative.quantile(goal.quantile) if plan.capacity is None else int(plan.capacity),
-        relative.smooth_quantile_se(goal.quantile) if plan.capacity is None else 0.0,
-        evaluation.hit,
-        evaluation.hit_se,
-        cache.mean,
-        cache.mean_se,
-        cache.quantile(0.025),
-        cache.quantile(0.975),
-        cache.max,
-        evaluation.figures("request_hit", "byte_hit"),
-        evaluation.moments.count,
-        plan.bundled,
-        evaluation.neighbourhood,
+        slots=relative.quantile(goal.quantile) if plan.capacity is None else int(plan.capacity),
+        slots_se=relative.smooth_quantile_se(goal.quantile) if plan.capacity is None else 0.0,
+        hit=evaluation.hit,
+        hit_se=evaluation.hit_se,
+        cache_mean=cache.mean,
+        cache_mean_se=cache.mean_se,
+        cache_low=cache.quantile(0.025),
+        cache_high=cache.quantile(0.975),
+        cache_max=cache.max,
+        hits=evaluation.figures("request_hit", "byte_hit"),
+        realizations=evaluation.moments.count,
+        bundled=plan.bundled,
+        neighbourhood=evaluation.neighbourhood,
+        rule=plan.rule,
+        sizes=relative if plan.capacity is None else None,
     )
 
 
@@ -163,22 +231,21 @@ def independent_budget(simulator: Simulator, hit: float) -> Solution:
 
     def hit_at(budget: float) -> float:
         plan = simulator.planner.sized(Bernoulli, budget)
-        assert isinstance(plan.policy, Bernoulli)
-        return hit_rate_of(plan.survey, np.asarray(plan.policy.marginals))
+        return hit_rate_of(plan.survey, np.asarray(cast(Bernoulli, plan.policy).marginals))
 
     start = survey.total / max(1.0, float(survey.rooms.room @ survey.rooms.share))
-    return least_budget(hit_at, hit - ROUNDING, start=start, most=survey.ample, slack=1e-3 * hit)
+    return least_budget(hit_at, hit - ROUNDING, start=start, most=survey.max_budget, slack=1e-3 * hit)
 
 
 def coordinated_budget(simulator: Simulator, hit: float, lag: float) -> float:
     """A first guess at `lag` of the way from the counting bound's size to independent placement's, in logarithms."""
     survey, independent = simulator.survey, independent_budget(simulator, hit)
-    start = independent.budget or survey.ample
+    start = independent.budget or survey.max_budget
     bound = least_budget(
         lambda slots: rough_bound(survey, slots),
         hit - ROUNDING,
         start=start,
-        most=survey.ample,
+        most=survey.max_budget,
         slack=1e-3 * hit,
         whole=survey.sizes is not None or start < 2,
     )
@@ -186,26 +253,27 @@ def coordinated_budget(simulator: Simulator, hit: float, lag: float) -> float:
 
 
 def _rough_look(simulator: Simulator, effort: Effort, capped: bool) -> tuple[Effort, Purpose]:
-    """A cap is a whole number, and one is seldom chosen by luck, so its first looks may as well count."""
+    """The effort and realizations of the rough search. Noise seldom changes a whole cap, so a capped policy's rough
+    estimates use the scoring realizations and are reused.
+    """
     most = effort.realizations or SEARCH_REALIZATIONS
     if isinstance(simulator.scenario, SiteScenario):
         few = simulator.few(min(_SITE_REALIZATIONS, most), fewest=2)
-        return few if effort.realizations else Effort(
-            None, _ROUGHER * effort.precision, few.realizations or 2
-        ), Purpose.SEARCH
+        coarse = Effort(None, _ROUGHER * effort.precision, few.realizations or 2)
+        return (few if effort.realizations else coarse), Purpose.SEARCH
     if capped:
         return Effort(min(effort.first_look, effort.realizations or effort.first_look)), Purpose.SCORE
     return simulator.few(min(SEARCH_REALIZATIONS, most)), Purpose.SEARCH
 
 
-def doubt_of_quantile(cache: CacheSizes, goal: Goal, drift: float) -> tuple[float, int | None]:
-    """The error of the slots, and a neighbour that cannot be told from them. `drift` is the budget's relative error."""
+def _quantile_error(cache: CacheSizes, goal: Goal, budget_error: float) -> tuple[float, int | None]:
+    """The error of the slots, and a neighbour that cannot be told from them. `budget_error` is the budget's relative error."""
     slots, allowed = cache.quantile(goal.quantile), 1 - goal.quantile
-    se = math.hypot(cache.smooth_quantile_se(goal.quantile), drift * min(slots, 2 * cache.mean))
+    se = math.hypot(cache.smooth_quantile_se(goal.quantile), budget_error * min(slots, 2 * cache.mean))
     if slots == 0 or se >= MANY_IN_DOUBT:
         return se, None
     below, at = cache.above(slots - 1), cache.above(slots)
-    moved = (below.value - at.value) * min(slots, cache.mean) * drift
+    moved = (below.value - at.value) * min(slots, cache.mean) * budget_error
     margins = {
         other: abs(edge.value - allowed) - _UNCLEAR * math.hypot(edge.se, moved)
         for other, edge in ((slots - 1, below), (slots + 1, at))

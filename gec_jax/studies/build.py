@@ -5,7 +5,7 @@ import logging
 
 import numpy as np
 
-from gec_jax.engine.planning import Plan, takes_bundles
+from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Radio, Scenario
 from gec_jax.engine.scenarios.random import RandomScenario, window_for
 from gec_jax.engine.scenarios.sites import SiteScenario
@@ -117,7 +117,7 @@ def build_plan(settings: PolicyChoice, saved: Saved | None, simulator: Simulator
         return name, simulator.planner.given(policy)
     if not isinstance(chosen, str):
         kind = policy_class(type(chosen) if isinstance(chosen, Policy) else chosen)
-        if isinstance(simulator.bundles, int) and not takes_bundles(kind):
+        if isinstance(simulator.bundles, int) and not kind.takes_bundles:
             raise InputError(f"--bundles does not apply to {kind.__name__}, which does not set `takes_bundles`.")
         if isinstance(chosen, Policy):
             return policy_name(kind), simulator.planner.given(chosen)

@@ -35,15 +35,15 @@ def gec_node_retention(
 
     # The product falls within v of about 1 / rivals, so the points crowd towards 0 as far as any node needs.
     rivals = np.diff(survey.neighbours_within(radii), prepend=0) @ deletion.max(axis=(1, 2))
-    stretch = np.log(2 + 4 * rivals)
-    along, along_weight = _gauss(4 + int(stretch))
-    weight = np.expm1(stretch * along) / np.expm1(stretch)
-    slope = along_weight * np.exp(stretch * along)
+    log_rivals = np.log(2 + 4 * rivals)
+    along, along_weight = _gauss(4 + int(log_rivals))
+    weight = np.expm1(log_rivals * along) / np.expm1(log_rivals)
+    slope = along_weight * np.exp(log_rivals * along)
     points = np.outer(own_weight, slope / slope.sum()).ravel().astype(np.float32)
     log_spared = np.log1p(-deletion[..., None] * weight).reshape(len(radii), -1).astype(np.float32)
 
-    def retention(crowds: Callable[[Values], NDArray[np.int64]]) -> Values:
-        in_ring = np.diff(crowds(radii), axis=1, prepend=0).astype(np.float32)
+    def retention(counts: Callable[[Values], NDArray[np.int64]]) -> Values:
+        in_ring = np.diff(counts(radii), axis=1, prepend=0).astype(np.float32)
         used = in_ring.any(axis=0)
         spared = np.exp(np.maximum(in_ring[:, used] @ log_spared[used], -50))
         return p0 * np.minimum(spared.reshape(len(in_ring), len(laws), len(points)) @ points, 1)[:, law_of_item.ravel()]

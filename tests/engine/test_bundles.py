@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 
 import gec_jax
 from gec_jax import InputError, theory
-from gec_jax.engine.cache_size_sampler import _crowds
+from gec_jax.engine.cache_size_sampler import _neighbour_counts
 from gec_jax.model.demand.bundles import Bundler
 from gec_jax.model.demand.catalogue import zipf_catalogue
 from gec_jax.model.demand.columns import Columns, density, first_fit, grouped
@@ -74,7 +74,9 @@ def test_a_cut_costs_bundles_what_it_costs_items(policy):
 def test_a_nodes_retention_is_the_mean_of_the_oracles(policy):
     random, nodes = np.random.default_rng(1), RANDOM.random((40, 2)) * 14
     survey = gec_jax.sampler(sites=nodes, items=1).survey
-    chance = policy._retention(survey)(lambda radii: _crowds(cKDTree(nodes), np.arange(40), radii))[:, 0]
+    chance = policy.retention_of_kind(survey)(lambda radii: _neighbour_counts(cKDTree(nodes), np.arange(40), radii))[
+        :, 0
+    ]
     if isinstance(policy, HEC):
         kept = oracle.matern2(oracle.between_nodes(nodes), random.random((40, 4000)), np.array(3.0))
     else:

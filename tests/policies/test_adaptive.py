@@ -3,6 +3,7 @@
 import dataclasses
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -42,7 +43,7 @@ def test_laws_follow_the_formula_and_the_chances_are_those_of_the_rule(network):
     @jax.jit
     def run(policy, network):
         placed = jax.lax.map(lambda key: policy.place(key, network), jax.random.split(jax.random.key(1), 1000))
-        return policy._laws(policy._seen(network)), policy._chances(network), placed.mean(axis=0)
+        return policy._laws(policy._seen(network)), policy.storage_probability(network), placed.mean(axis=0)
 
     laws, chances, seen = jax.tree.map(lambda array: np.asarray(array)[present], run(policy, network))
     tier, _, ranges, sizes = (np.asarray(values)[present] for values in network.traits)
@@ -85,7 +86,7 @@ def test_parameters_come_back_and_follow_their_tiers_by_name(tmp_path):
     restored = restore_policy(read_parameters(tmp_path / "p.json", 12))[1]
     assert restored.tiers == POLICY.tiers and np.array_equal(restored.slopes, SLOPES)
     mix = gec_jax.sampler(tier=TIERS[::-1], side=SIDE, items=12).survey.mix
-    assert np.array_equal(restored._for_tiers(mix).p0, POLICY.p0[::-1])
+    assert np.array_equal(restored.for_scenario(SimpleNamespace(mix=mix)).p0, POLICY.p0[::-1])
     with pytest.raises(gec_jax.InputError, match="for the tiers big, small, but this network has none"):
         gec_jax.simulate(params=tmp_path / "p.json", items=12, side=SIDE)
 

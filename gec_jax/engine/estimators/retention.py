@@ -4,16 +4,11 @@ import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from gec_jax.engine.layout import Realization
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Scenario
-from gec_jax.model.marks.named import MARKS
-from gec_jax.policies.base import Policy
-from gec_jax.policies.gec import GEC
-from gec_jax.policies.matern import HEC, MaternI
 
 # With fewer copies of a typical item, the control is too skewed for a regression's standard error.
 _LEAST_COPIES = 10
@@ -37,16 +32,9 @@ class KnownRetention(eqx.Module):
 def known_retention(plan: Plan, scenario: Scenario, reach: float) -> KnownRetention | None:
     """None unless the closed form holds to within the bias that is allowed."""
     policy, survey = plan.policy, plan.survey
-    if _relative_error(policy) > survey.tolerance or scenario.mix is not None or reach > scenario.true_reach:
+    if policy.mean_cache_error() > survey.tolerance or scenario.mix is not None or reach > scenario.true_reach:
         return None
     share = policy.mean_cache(dataclasses.replace(survey, sizes=survey.popularity))
     if share is None or share * scenario.nodes < _LEAST_COPIES:
         return None
     return KnownRetention(share, share * scenario.nodes)
-
-
-def _relative_error(policy: Policy) -> float:
-    """Of its mean cache. A subclass or a family of the user's might store otherwise than it says."""
-    if type(policy) is GEC and type(policy.marks) in MARKS.values():
-        return 1e-5 if np.all(np.asarray(policy.mark_scale) <= 10 * np.asarray(policy.mark_mean)) else 1e-4
-    return 1e-6 if type(policy) in (HEC, MaternI) else np.inf

@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.model.demand.columns import Values
+from gec_jax.model.demand.columns import Columns, Values, density, grouped
 
 # A level's cost is its worth times the variance of its log density, which is about what one parameter for all its
 # items loses, plus this much of its squared worth, which is the noise of one sample for all.
@@ -15,13 +15,19 @@ _FINEST_STEP = 0.005
 _EVEN_CUTS = 2048
 
 
-def level_of_items(worth: Values, density: Values, most: int) -> NDArray[np.int32]:
+def levels_of(popularity: Values, sizes: Values | None, most: int) -> Columns:
+    """At most `most` columns, each of which is a sample of items that are about equally popular for their size."""
+    level = level_of_items(popularity, density(popularity, sizes), most)
+    return grouped(level, int(level.max()) + 1, sizes, sampled=True)
+
+
+def level_of_items(worth: Values, densities: Values, most: int) -> NDArray[np.int32]:
     """Each item's level, from 0 for the densest, in at most `most` levels.
 
     Items without size, and items without worth, share a level with no others.
     """
-    order = np.argsort(-density, kind="stable")
-    ranked = density[order]
+    order = np.argsort(-densities, kind="stable")
+    ranked = densities[order]
     free, wanted = np.count_nonzero(np.isinf(ranked)), np.count_nonzero(ranked)
     log_density = np.log(np.where(np.isfinite(ranked) & (ranked > 0), ranked, 1))
     weight = np.maximum(worth[order], 1e-12 * worth.mean())

@@ -13,7 +13,6 @@ from gec_jax.engine.stream import Purpose
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import Policy
 from gec_jax.policies.evicting.named import rule_name
-from gec_jax.policies.fitted import FittedPolicy
 from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
@@ -108,17 +107,17 @@ def _limit(simulator: Simulator, settings: CompareSettings) -> _Limit:
     slots = limit.slots(settings.hit)
     if slots is None or not settings.wants_curves:
         return _Limit(slots, None)
-    sizes = {int(min(simulator.survey.ample, max(1, round(slots * multiple)))) for multiple in _CURVE_MULTIPLES}
+    sizes = {int(min(simulator.survey.max_budget, max(1, round(slots * multiple)))) for multiple in _CURVE_MULTIPLES}
     return _Limit(slots, [{"hit": limit.hit_rate(size), "slots": size} for size in sorted(sizes)])
 
 
 def _size(simulator: Simulator, goal: Goal, name: str, kind: type[Policy], options: Values) -> Sizing:
-    if (exact := exact_size(simulator, kind, goal)) is not None:
+    if (exact := exact_size(simulator, kind, goal, options)) is not None:
         return exact
     _expect(simulator, goal)
     if name in TUNED_ROWS and _KINDS[name] is kind and independent_budget(simulator, goal.hit).budget is not None:
         return TUNED_ROWS[name](simulator, goal, label=name, **options)
-    start = coordinated_budget(simulator, goal.hit, _FITTED_LAG) if issubclass(kind, FittedPolicy) else None
+    start = coordinated_budget(simulator, goal.hit, _FITTED_LAG) if kind.users_per_disc else None
     plan_at = functools.partial(simulator.planner.sized, kind, **options)
     return smallest_cache(simulator, plan_at, goal, capped=kind.capped, label=name, start=start)
 
@@ -128,6 +127,7 @@ def _row(simulator: Simulator, settings: CompareSettings, goal: Goal, name: str,
         kind = _KINDS[policy] if isinstance(policy, str) else policy_class(policy)
         options = settings.among(ROWS[policy].options) if isinstance(policy, str) else {}
         sizing, capped, coordination = _size(simulator, goal, name, kind, options), kind.capped, kind.coordination
+        rule = sizing.outcome.rule and sizing.outcome.rule()
     else:
         rule, sizing = size_rule(simulator, settings, goal, name, policy)
         capped, coordination = True, rule.coordination
@@ -153,6 +153,7 @@ def _row(simulator: Simulator, settings: CompareSettings, goal: Goal, name: str,
         hit_bias=min(1.0, outcome.neighbourhood.hit_bias + simulator.scenario.coverage_bias),
         realizations=outcome.realizations,
         curve=curve,
+        rule=rule,
         bundled=outcome.bundled,
         unit=simulator.scenario.requests.catalogue.unit,
         **outcome.hits,

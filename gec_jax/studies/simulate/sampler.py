@@ -47,9 +47,7 @@ def run(request: Request[SamplerSettings]) -> Sampler:
     if settings.has_policy:
         plan = build_plan(settings, request.saved, simulator)[1]
         policy, neighbourhood = plan.policy, plan.policy.neighbourhood(plan.survey)
-        needs = Needs(
-            min(neighbourhood.reach, plan.survey.diameter), policy.users_per_disc, merged=policy._merges_users
-        )
+        needs = Needs(min(neighbourhood.reach, plan.survey.diameter), policy.users_per_disc, merged=policy.merges_users)
     layout = Streams(simulator.scenario, 0, headroom=settings.headroom).layout(needs)
     return Sampler(plan.survey, policy, neighbourhood, layout, simulator.offer(plan))
 
