@@ -39,7 +39,7 @@ class _Cells(NamedTuple):
 
 
 class CacheSizeSampler:
-    """Draws the sizes of caches under a plan that `needs` so much of a network. With `cut_to`, caches are cut to that size."""
+    """Draws the sizes of caches under a plan that `needs` so much of a network, and cuts them to `cut_to`."""
 
     def __init__(
         self,

@@ -195,7 +195,8 @@ class Planner:
             )
         if columns.member is None:
             return self._survey
-        return dataclasses.replace(self._survey, popularity=columns.total(self._survey.popularity), sizes=columns.sizes)
+        popularity = columns.total(self._survey.popularity)
+        return dataclasses.replace(self._survey, popularity=popularity, sizes=columns.sizes, grouped=True)
 
 
 def _sampled_if_independent(levels: Columns, policy: Policy) -> Columns:

@@ -94,6 +94,8 @@ class Survey:
     sizes: NDArray[np.float64] | None = None
     # Where nodes differ: how, and what users hear of each kind and of all their caches.
     mix: Mix | None = None
+    # True if the items are bundles or levels that stand for a larger catalogue.
+    grouped: bool = False
     _by_kind: HeardByKind | None = None
     _rooms: Rooms | None = None
     # True under interference, where even Poisson nodes are not heard in Poisson numbers.

@@ -107,6 +107,7 @@ class AdaptiveGEC(Policy):
         marginals, mix = kind_marginals(survey, budget, whole=True), survey.mix
         by_tier = marginals if mix is None else mix.mean_by_tier(marginals)
         offsets, slopes = sized_loads(mix)
+        options.setdefault("evenly", not survey.grouped)
         return cls(0.0, by_tier, 0.0, offsets=offsets, slopes=slopes, tiers=mix.tier_names if mix else (), **options)
 
     def for_scenario(self, survey: Survey) -> Self:

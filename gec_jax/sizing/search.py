@@ -253,8 +253,9 @@ def coordinated_budget(simulator: Simulator, hit: float, lag: float) -> float:
 
 
 def _rough_look(simulator: Simulator, effort: Effort, capped: bool) -> tuple[Effort, Purpose]:
-    """The effort and realizations of the rough search. Noise seldom changes a whole cap, so a capped policy's rough
-    estimates use the scoring realizations and are reused.
+    """The effort and realizations of the rough search.
+
+    Noise seldom changes a whole cap, so a capped policy's rough estimates use the scoring realizations and are reused.
     """
     most = effort.realizations or SEARCH_REALIZATIONS
     if isinstance(simulator.scenario, SiteScenario):
