@@ -268,7 +268,7 @@ def _rough_look(simulator: Simulator, effort: Effort, capped: bool) -> tuple[Eff
 
 
 def _quantile_error(cache: CacheSizes, goal: Goal, budget_error: float) -> tuple[float, int | None]:
-    """The error of the slots, and a neighbour that cannot be told from them. `budget_error` is the budget's relative error."""
+    """The error of the slots, and a neighbour that cannot be told from them. `budget_error` is relative."""
     slots, allowed = cache.quantile(goal.quantile), 1 - goal.quantile
     se = math.hypot(cache.smooth_quantile_se(goal.quantile), budget_error * min(slots, 2 * cache.mean))
     if slots == 0 or se >= MANY_IN_DOUBT:
