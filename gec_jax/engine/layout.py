@@ -17,14 +17,14 @@ from gec_jax.model.network import Network
 from gec_jax.model.traits import Traits
 from gec_jax.space.links import Links
 
-# The room that each buffer needed.
+# The size that each buffer needed.
 Needed = dict[str, Int[Array, ""]]
 
 
 class Realization(NamedTuple):
     """The `network` that a policy sees, and the `users` and `scored` nodes by which it is judged.
 
-    `controls` have mean zero and serve as control variates. `needed` is the room that each buffer needed.
+    `controls` have mean zero and serve as control variates. `needed` is the size that each buffer needed.
     """
 
     network: Network
@@ -75,12 +75,12 @@ class Parts(NamedTuple):
     def only(self, *names: str) -> "Parts":
         return Parts(**{name: getattr(self, name) for name in names})
 
-    def network(self, offer: CatalogueArrays, reach: Array | None) -> Network:
+    def network(self, catalogue: CatalogueArrays, reach: Array | None) -> Network:
         """Without a `reach`, the lists are left as long as they were built."""
         assert self.nodes is not None
         links, space = self.neighbours or Neighbours(no_links(len(self.nodes.present)))
-        users = None if self.fitting is None else _asking(self.fitting.users, offer)
-        sizes = None if offer.sizes is None else jnp.asarray(offer.sizes)
+        users = None if self.fitting is None else self._with_requests(self.fitting.users, catalogue)
+        sizes = None if catalogue.sizes is None else jnp.asarray(catalogue.sizes)
         position, present, _, traits = self.nodes
         links, reach = (links, jnp.asarray(jnp.inf)) if reach is None else (links.within(reach), reach)
         return Network(
@@ -88,21 +88,22 @@ class Parts(NamedTuple):
             present,
             links,
             reach,
-            jnp.asarray(offer.popularity),
+            jnp.asarray(catalogue.popularity),
             users,
             sizes,
             space,
             jax.tree.map(jnp.asarray, traits),
         )
 
-    def realization(self, offer: CatalogueArrays, reach: Array | None, needed: Needed | None = None) -> Realization:
+    def realization(self, catalogue: CatalogueArrays, reach: Array | None, needed: Needed | None = None) -> Realization:
         assert self.nodes is not None and self.scoring is not None
         users, controls = self.scoring
-        return Realization(self.network(offer, reach), _asking(users, offer), self.nodes.scored, controls, needed or {})
+        users = self._with_requests(users, catalogue)
+        return Realization(self.network(catalogue, reach), users, self.nodes.scored, controls, needed or {})
 
-
-def _asking(users: Users, offer: CatalogueArrays) -> Users:
-    return users._replace(popularity=offer.shares.of(users))
+    def _with_requests(self, users: Users, catalogue: CatalogueArrays) -> Users:
+        assert self.nodes is not None
+        return users._replace(popularity=catalogue.shares.of(users), nodes=len(self.nodes.present))
 
 
 class Stage(eqx.Module):
@@ -110,6 +111,11 @@ class Stage(eqx.Module):
 
     # The size of each buffer, by name.
     room: tuple[tuple[str, int], ...] = eqx.field(static=True, kw_only=True)
+
+    @property
+    def user_count(self) -> int:
+        """How many users it draws, if it draws them one by one."""
+        return 0
 
     @abc.abstractmethod
     def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Nodes | Audience | Neighbours, Needed]:
@@ -134,12 +140,12 @@ class Layout(eqx.Module):
             parts, needed = parts.joined(one_part(name, part)), needed | more
         return parts, needed
 
-    def sample(self, key: PRNGKeyArray, offer: CatalogueArrays) -> Realization:
+    def sample(self, key: PRNGKeyArray, catalogue: CatalogueArrays) -> Realization:
         """One realization: pure, for `jit` and `vmap`. It raises at run time if a buffer was too small."""
         parts, needed = self.draw(stage_keys(key))
         full = jnp.asarray([needed[name] > size for name, size in self.room.items()], bool).any()
         message = "A realization did not fit its buffers. Raise `headroom` in gec_jax.sampler()."
-        return eqx.error_if(parts.realization(offer, jnp.asarray(self.reach), needed), full, message)
+        return eqx.error_if(parts.realization(catalogue, jnp.asarray(self.reach), needed), full, message)
 
     def shortfall(self, needed: dict[str, np.ndarray]) -> dict[str, int]:
         """What each buffer that was too small would have had to hold."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.stream import Purpose, Streams
-from gec_jax.model.coverage.sinr import SINR
 from gec_jax.model.demand.hearing import Rooms, count_shares, link_matrix
 from gec_jax.model.demand.users import Users
 from gec_jax.model.network import HeardByKind, Survey
@@ -51,7 +50,7 @@ def take_survey(streams: Streams, tolerance: float) -> Survey:
         mix=mix,
         _by_kind=by_kind,
         _rooms=rooms if mix is not None and mix.largest else None,
-        _is_coupled=isinstance(scenario.radio.model, SINR),
+        _is_coupled=scenario.couples_links,
     )
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gec_jax.space.bits import pack_bits, set_bits
 from gec_jax.space.links import Links, map_tiles, rows_at
-from gec_jax.space.ordering import stable_order
+from gec_jax.space.lockstep import stable_order
 from gec_jax.space.window import Window
 
 _POINTS_PER_TILE, _PAIRS_PER_TILE = 1024, 1 << 20
@@ -18,7 +18,7 @@ _POINTS_PER_TILE, _PAIRS_PER_TILE = 1024, 1 << 20
 class Search(NamedTuple):
     """Static sizes of a search.
 
-    `cells` along each side (1, or at least 3, each as wide as the radius), room for the `candidates` in a
+    `cells` along each side (1, or at least 3, each as wide as the radius), space for the `candidates` in a
     block of 3 × 3 cells (a multiple of 32), and `slots` for the links of one point.
     """
 

@@ -1,87 +1,158 @@
-"""A sum over links that `jax.grad` can pass through, at a cost that follows the number of links."""
+"""A sum over links that JAX can differentiate, at a cost that follows the number of links."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
+from gec_jax.settings.errors import InputError
+from gec_jax.space.derivatives import forward_mode_only, is_moving, linear_map
 from gec_jax.space.device import device
 from gec_jax.space.links import Links, fold_links, rows_at
 from gec_jax.space.lockstep import in_step
 
 Tree = TypeVar("Tree")
-
 Term = Callable[[PyTree, PyTree, PyTree, Array], Array]
 
+_SECOND_ORDER = (
+    "A sum over links cannot be differentiated twice in reverse mode. Take the outer derivative in forward mode, as "
+    "jax.hessian and jax.jvp(jax.grad(f), ...) do."
+)
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def sum_over_links(term: Term, links: Links, own: PyTree, other: PyTree, shared: PyTree) -> Array:
-    """For each row, the sum over its links of `term(own[row], other[node], shared, distance)`.
 
-    `own` and `other` are pytrees of floats with a leading entry for each row and for each node. `term` gets a
-    chunk of links at a time, with distances (links, 1) in km, and returns (links, width). It may close over no
-    traced value: pass those in `shared`. Gradients reach `own`, `other` and `shared`, but not the distances.
+def sum_over_links(term: Term, links: Links, own: PyTree = (), other: PyTree = (), shared: PyTree = ()) -> Array:
+    """For each row, the sum over its links of `term(own[row], other[node], shared, distance)`: (rows, width).
 
-    Under `jax.grad`, links are taken in flat chunks, so that one long row slows no other. Nothing is kept for the
-    backward pass, which visits them again.
+    `own` and `other` are pytrees of arrays with a leading entry for each row and for each node. `term` gets a chunk
+    of links at a time, with distances (links, 1) in km, and returns floats (links, width).
+
+    Derivatives reach `own`, `other`, `shared`, the distances and whatever `term` closes over, in forward and in
+    reverse mode. Nothing is stored for the backward pass, which visits the links again.
     """
+    links, own, other = jax.tree.map(jnp.asarray, (links, own, other))
+    arrays, constants = eqx.partition(shared, eqx.is_array)
 
-    def add(total: Array, tile_own: PyTree, node: Array, distance: Array) -> Array:
-        real = jnp.isfinite(distance)[:, None]
-        values = term(tile_own, _at(other, node), shared, jnp.where(real, distance[:, None], 0))
-        return total + jnp.where(real, values, 0)
+    def of_arrays(own: PyTree, other: PyTree, arrays: PyTree, distance: Array) -> Array:
+        return term(own, other, eqx.combine(arrays, constants), distance)
 
-    return fold_links(links, add, _nothing(term, links, own, other, shared), own)
-
-
-def _nothing(term: Term, links: Links, own: PyTree, other: PyTree, shared: PyTree) -> Array:
-    one_link = _at(own, jnp.zeros(1, int)), _at(other, jnp.zeros(1, int)), shared, links.distance[:1, None]
-    result = jax.eval_shape(term, *one_link)
-    return jnp.zeros((links.length.shape[0], result.shape[1]), result.dtype)
-
-
-def _forward(term: Term, links: Links, own: PyTree, other: PyTree, shared: PyTree) -> tuple[Array, tuple]:
-    def add(total: Array, row: Array, node: Array, distance: Array, real: Array) -> Array:
-        values = term(_at(own, row), _at(other, node), shared, distance)
-        return _add_at(total, row, jnp.where(real, values, 0))
-
-    nothing = _nothing(term, links, own, other, shared)
-    return _visit(links, nothing.shape[1], add, nothing), (links, own, other, shared)
+    traced = jax.make_jaxpr(of_arrays)(*_one_link(links, own, other, arrays))
+    if [(len(each.shape), each.shape[:1]) for each in traced.out_avals] != [(2, (1,))]:
+        shapes = ", ".join(str(each.shape) for each in traced.out_avals)
+        raise InputError(f"The term of sum_over_links must return one array (links, width). One link gave {shapes}.")
+    if any(isinstance(each, jax.core.Tracer) for each in traced.consts):
+        # A custom derivative cannot see what a function closes over, so those values become arguments.
+        return _sum(functools.partial(_link_by_link, traced.jaxpr), links, own, other, (arrays, list(traced.consts)))
+    return _sum(of_arrays, links, own, other, arrays)
 
 
-def _backward(term: Term, inputs: tuple, cotangent: Array) -> tuple:
-    links, own, other, shared = inputs
+def _link_by_link(program: Jaxpr, own: PyTree, other: PyTree, shared: tuple[PyTree, list], distance: Array) -> Array:
+    """Run a term that was traced for one link. `shared` has its arguments and then the values it closed over."""
+    arrays, closed_over = shared
 
-    def add(totals: tuple, row: Array, node: Array, distance: Array, real: Array) -> tuple:
-        _, pull_back = jax.vjp(lambda a, b, c: term(a, b, c, distance), _at(own, row), _at(other, node), shared)
-        by_own, by_other, by_shared = pull_back(jnp.where(real, rows_at(cotangent, row), 0))
-        return (
-            _add_at(totals[0], row, by_own),
-            _add_at(totals[1], node, by_other),
-            jax.tree.map(jnp.add, totals[2], by_shared),
-        )
+    def of_link(*link: PyTree) -> Array:
+        own, other, distance = jax.tree.map(lambda array: array[None], link)
+        return jaxpr_as_fun(ClosedJaxpr(program, closed_over))(*jax.tree.leaves((own, other, arrays, distance)))[0][0]
 
-    return None, *_visit(links, cotangent.shape[1], add, jax.tree.map(jnp.zeros_like, (own, other, shared)))
-
-
-sum_over_links.defvjp(_forward, _backward)
+    return jax.vmap(of_link)(own, other, distance)
 
 
 def linked_nodes(links: Links, nodes: int) -> Array:
     """Whether any link leads to each of the `nodes`."""
-    return _visit(
-        links, 1, lambda seen, row, node, distance, real: seen.at[node].max(real[:, 0]), jnp.zeros(nodes, bool)
-    )
+
+    def mark(seen: Array, row: Array, node: Array, entry: Array, distance: Array, real: Array) -> Array:
+        return seen.at[node].max(real[:, 0])
+
+    return _visit(links, 1, mark, jnp.zeros(nodes, bool))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sum(term: Term, links: Links, own: PyTree, other: PyTree, shared: PyTree) -> Array:
+    def add(total: Array, tile_own: PyTree, node: Array, distance: Array) -> Array:
+        real = jnp.isfinite(distance)[:, None]
+        values = term(tile_own, _at(other, node), shared, jnp.where(real, distance[:, None], 1))
+        return total + jnp.where(real, values, 0)
+
+    return fold_links(links, add, _zeros(term, links, own, other, shared), own)
+
+
+@functools.partial(_sum.defjvp, symbolic_zeros=True)
+def _(term: Term, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Only the inputs that are being differentiated cost anything: tuning a policy leaves the distances out."""
+    arrays, structure = jax.tree.flatten(primals)
+    changes = structure.flatten_up_to(tangents)
+    moving = [number for number, change in enumerate(changes) if is_moving(change)]
+
+    def with_changed(fixed: Sequence[Array], changed: Sequence[Array]) -> tuple:
+        replaced = dict(zip(moving, changed, strict=True))
+        return structure.unflatten([replaced.get(number, array) for number, array in enumerate(fixed)])
+
+    def push(fixed: Sequence[Array], changes: Sequence[Array]) -> list[Array]:
+        def total(*changed: Array) -> Array:
+            return _sum_in_chunks(term, *with_changed(fixed, changed))
+
+        return [jax.jvp(total, tuple(fixed[number] for number in moving), tuple(changes))[1]]
+
+    def pull(fixed: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
+        is_wanted = structure.unflatten([number in moving for number in range(len(fixed))])
+        return _pull_back(term, structure.unflatten(fixed), is_wanted, cotangents[0])
+
+    value = _sum_in_chunks(term, *primals)
+    return value, linear_map(push, pull, arrays, [changes[number] for number in moving], [value])[0]
+
+
+def _sum_in_chunks(term: Term, links: Links, own: PyTree, other: PyTree, shared: PyTree) -> Array:
+    """The same sum over flat chunks of links, in which one long row slows no other."""
+
+    def add(total: Array, row: Array, node: Array, entry: Array, distance: Array, real: Array) -> Array:
+        values = term(_at(own, row), _at(other, node), shared, distance)
+        return total.at[row].add(jnp.where(real, values, 0), mode="clip")
+
+    zeros = _zeros(term, links, own, other, shared)
+    return _visit(links, zeros.shape[1], add, zeros)
+
+
+def _pull_back(term: Term, inputs: tuple, is_wanted: tuple, cotangent: Array) -> list[Array]:
+    """The gradient in each wanted leaf of `inputs`, which are the links, `own`, `other` and `shared`."""
+    links, own, other, shared = inputs
+
+    def wanted(tree: PyTree, flags: PyTree) -> list:
+        return [leaf for leaf, flag in zip(jax.tree.leaves(tree), jax.tree.leaves(flags), strict=True) if flag]
+
+    flags = (is_wanted[0].distance, *is_wanted[1:])
+    groups = (links.distance, own, other, shared)
+
+    def add(totals: list, row: Array, node: Array, entry: Array, distance: Array, real: Array) -> list:
+        chunk = (distance, _at(own, row), _at(other, node), shared)
+        leaves, structure = jax.tree.flatten(chunk)
+
+        def of_wanted(by_group: list[list[Array]]) -> Array:
+            given = iter(jax.tree.leaves(by_group))
+            merged = [next(given) if flag else leaf for leaf, flag in zip(leaves, jax.tree.leaves(flags), strict=True)]
+            distance, *others = structure.unflatten(merged)
+            return term(others[0], others[1], others[2], distance)
+
+        _, pull = jax.vjp(of_wanted, list(map(wanted, chunk, flags)))
+        by_distance, by_own, by_other, by_shared = pull(jnp.where(real, rows_at(cotangent, row), 0))[0]
+        return [
+            _add_at(totals[0], entry, [each[:, 0] for each in by_distance]),
+            _add_at(totals[1], row, by_own),
+            _add_at(totals[2], node, by_other),
+            jax.tree.map(jnp.add, totals[3], by_shared),
+        ]
+
+    zeros = jax.tree.map(jnp.zeros_like, list(map(wanted, groups, flags)))
+    return jax.tree.leaves(_visit(links, cotangent.shape[1], add, zeros))
 
 
 def _visit(links: Links, width: int, step: Callable[..., Tree], initial: Tree) -> Tree:
-    """Fold `step(value, row, node, distance, real)` over chunks of the links; `real` is false if struck out."""
-    budget = device().link_chunk
-    size = min(links.distance.shape[0], 1 + budget // max(width, 64))
+    """Fold `step(value, row, node, entry, distance, real)` over chunks of links; `real` is false for padding."""
+    size = min(links.distance.shape[0], 1 + device().link_chunk // max(width, 64))
     ends = jnp.cumsum(links.length, dtype=jnp.int32)
 
     def chunk(first: Array) -> tuple[Array, ...]:
@@ -90,15 +161,29 @@ def _visit(links: Links, width: int, step: Callable[..., Tree], initial: Tree) -
         entry = link + rows_at(links.start + links.length - ends, row)
         distance = rows_at(links.distance, entry)
         real = (link < ends[-1]) & jnp.isfinite(distance)
-        return row, rows_at(links.node, entry), jnp.where(real, distance, 0)[:, None], real[:, None]
+        # Padding gets a distance of 1, at which a term such as a power law and its derivative are finite.
+        return row, rows_at(links.node, entry), entry, jnp.where(real, distance, 1)[:, None], real[:, None]
 
-    # Each chunk's indices are carried into its turn, or XLA would work them out again for every column.
-    def turn(state: tuple) -> tuple:
+    # Each chunk's indices are carried into its iteration, or XLA would work them out again for every column.
+    def advance(state: tuple) -> tuple:
         first, indices, value = state
         return first + size, chunk(first + size), step(value, *indices)
 
     start, total = jnp.zeros((), jnp.int32), in_step(ends[-1])
-    return lax.while_loop(lambda state: state[0] < total, turn, (start, chunk(start), initial))[2]
+    result = lax.while_loop(lambda state: state[0] < total, advance, (start, chunk(start), initial))[2]
+    return forward_mode_only(result, _SECOND_ORDER)
+
+
+def _one_link(links: Links, own: PyTree, other: PyTree, shared: PyTree) -> tuple:
+    def first(array: Array) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((1, *array.shape[1:]), array.dtype)
+
+    return *jax.tree.map(first, (own, other)), shared, jax.ShapeDtypeStruct((1, 1), links.distance.dtype)
+
+
+def _zeros(term: Term, links: Links, own: PyTree, other: PyTree, shared: PyTree) -> Array:
+    result = jax.eval_shape(term, *_one_link(links, own, other, shared))
+    return jnp.zeros((links.length.shape[0], result.shape[1]), result.dtype)
 
 
 def _at(tree: Tree, index: Array) -> Tree:

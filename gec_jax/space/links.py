@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from gec_jax.space.derivatives import forward_mode_only
 from gec_jax.space.device import device
 from gec_jax.space.lockstep import in_step
 
@@ -17,6 +18,10 @@ Rows = TypeVar("Rows")
 _NARROW = 32
 _NARROW_TILE_ROWS = 256
 _WIDE_TILE_ROWS = 64
+_NO_REVERSE_MODE = (
+    "fold_links has no reverse-mode derivative, because the length of its loop depends on the data. Write the sum "
+    "with gec_jax.tuning.sum_over_links (a product is a sum of logarithms), or use jax.jacfwd."
+)
 
 
 class Links(NamedTuple):
@@ -57,7 +62,8 @@ def fold_links(
     `other` (tile,) is the linked node and `distance` (tile,) is in km. Where a row has run out of links the
     distance is infinite, and `step` must leave its value unchanged.
 
-    The trip count depends on the data, so `jax.grad` cannot pass through it.
+    The trip count depends on the data, so it has derivatives in forward mode only. For `jax.grad`, use
+    `tuning.sum_over_links`.
     """
     # Slots are fused into one pass, so that the running value is read and written less often.
     slots = device().pass_slots
@@ -77,7 +83,8 @@ def fold_links(
 
     width = sum(leaf.size for leaf in jax.tree.leaves(initial)) // links.length.shape[0]
     tile_rows = _WIDE_TILE_ROWS if width > _NARROW else _NARROW_TILE_ROWS
-    return map_tiles(fold_tile, (links.start, links.length, initial, own), tile_rows)
+    folded = map_tiles(fold_tile, (links.start, links.length, initial, own), tile_rows)
+    return forward_mode_only(folded, _NO_REVERSE_MODE)
 
 
 def row_sums(links: Links) -> Float[Array, " rows"]:

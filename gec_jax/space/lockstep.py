@@ -1,10 +1,16 @@
-"""Loops and sums for realizations that run side by side."""
+"""Loops, sums and sorts that take one form on a CPU, and another where realizations run side by side."""
+
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Int, Shaped
 
 from gec_jax.space.device import device
+
+Function = TypeVar("Function", bound=Callable)
 
 
 def in_step(trips: Shaped[Array, ""]) -> Shaped[Array, ""]:
@@ -41,5 +47,27 @@ def sum_of_runs(values: Shaped[Array, " rows"], group: Int[Array, " rows"], grou
     def join(before: tuple[Array, Array], after: tuple[Array, Array]) -> tuple[Array, Array]:
         return after[0], after[1] + jnp.where(before[0] == after[0], before[1], 0)
 
-    is_last, totals = jnp.append(jnp.diff(group) != 0, True), jax.lax.associative_scan(join, (group, values))[1]
+    is_last, totals = jnp.append(jnp.diff(group) != 0, True), lax.associative_scan(join, (group, values))[1]
     return jnp.zeros(groups, values.dtype).at[jnp.where(is_last, group, groups)].set(totals, mode="drop")
+
+
+def stable_order(keys: Int[Array, " rows"], bits: int = 31) -> Int[Array, " rows"]:
+    """`argsort` of keys from 0 to below 2^`bits`.
+
+    A CPU sorts bare numbers many times faster than pairs, so it sorts by digits, each with its row in its low bits.
+    """
+    row = jnp.arange(len(keys), dtype=jnp.int32)
+    row_bits = len(keys).bit_length()
+    if not device().sequential or row_bits > 24:
+        return jnp.argsort(keys, stable=True).astype(jnp.int32)
+    order, digit_bits = row, 31 - row_bits
+    for shift in range(0, bits, digit_bits):
+        digit = (jnp.take(keys, order, mode="clip") >> shift) & ((1 << digit_bits) - 1)
+        ranked = lax.sort((digit.astype(jnp.int32) << row_bits) | row, is_stable=False) & ((1 << row_bits) - 1)
+        order = jnp.take(order, ranked, mode="clip")
+    return order
+
+
+def one_at_a_time(function: Function) -> Function:
+    """A `function` that needs much memory, which a CPU then runs in turn even under `vmap`."""
+    return jax.custom_batching.sequential_vmap(function) if device().sequential else function

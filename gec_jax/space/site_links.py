@@ -12,7 +12,7 @@ from gec_jax.settings.errors import InputError
 from gec_jax.space.links import Links
 from gec_jax.space.places import Places
 
-_USUAL_NEIGHBOURS, _MOST_ROOMY_SITES = 192, 32_768
+_USUAL_NEIGHBOURS, _MOST_PADDED_SITES = 192, 32_768
 
 
 def site_links(sites: cKDTree, radius: float | NDArray, points: cKDTree | None = None, *, remedy: str) -> Links:
@@ -26,10 +26,10 @@ def site_links(sites: cKDTree, radius: float | NDArray, points: cKDTree | None =
     if points is None:
         row, site, distance = (values[row != site] for values in (row, site, distance))
     table = coo_array((distance, (row, site)), shape=(rows.n, sites.n)).tocsr()
-    # Lists among sites get room for most that a search will ask for, so that it seldom compiles again.
+    # Lists among sites are padded to hold most of what a search will ask for, so it seldom recompiles.
     least = (
         sites.n * min(sites.n, _USUAL_NEIGHBOURS)
-        if points is None and radii.any() and sites.n <= _MOST_ROOMY_SITES
+        if points is None and radii.any() and sites.n <= _MOST_PADDED_SITES
         else 0
     )
     return links_of_pairs(np.diff(table.indptr), table.indices, table.data, least)

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings import names
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.policy import Cut, PolicyChoice
+from gec_jax.settings.radio import Radio as RadioSettings
 from gec_jax.settings.running import Reporting, Sampling, Seed, Truncation
 from gec_jax.settings.scenario import Audience, RandomNodes, Setup
 from gec_jax.sizing.capacity import plan_with_capacity
@@ -43,7 +45,7 @@ def build_scenario(request: Request[Setup], map_seed: int | None = None) -> Scen
     """With a `map_seed`, traffic follows one map throughout."""
     settings, sites, mix = request.settings, request.sites, request.mix
     requests = Requests(request.catalogue, settings.tilt, settings.weigh)
-    radio = Radio(_radio_model(settings), request.range, settings.part(Truncation).tolerance, mix)
+    radio = Radio(reception_of(settings), request.range, settings.part(Truncation).tolerance, mix)
     if sites is not None:
         extent = float(np.ptp(sites.planar(), axis=0).max()) + 2 * radio.range
         traffic = _traffic(settings, extent, False, map_seed)
@@ -56,28 +58,42 @@ def build_scenario(request: Request[Setup], map_seed: int | None = None) -> Scen
     traffic = _traffic(settings, window.side, window.periodic, map_seed)
     scenario = RandomScenario(process, window, radio, requests, traffic, request.users)
     if scenario.coverage_bias > _NOTABLE * radio.tolerance:
-        remedy = (
-            "" if 2 * scenario.cutoff * radio.range < window.side and settings.radio == "sinr" else " Raise --side."
-        )
+        # The senders that are added up one by one are limited in number, so a wider window may not help.
+        is_wide_enough = scenario.couples_links and 2 * scenario.cutoff * radio.range < window.side
+        remedy = "" if is_wide_enough else " Raise --side."
         _log.warning(f"Leaving out far nodes may move the hit rate by up to {scenario.coverage_bias:.2g}.{remedy}")
     return scenario
 
 
-def _radio_model(settings: Setup) -> Reception | SINR:
-    up, gain = 1 - settings.outage if settings.outage else None, Gain.of(settings.fading, settings.shadowing)
-    if settings.radio == "sinr":
-        threshold = 10 ** (settings.threshold / 10)
-        if threshold >= 1 and settings.reuse == 1:
-            _log.info(
-                "At a --threshold of 0 dB or more on one band, a user hears at most one node, so no policy beats "
-                "most-popular. Lower --threshold or raise --reuse to see the policies differ."
-            )
-        return SINR(settings.exponent, gain, threshold, float(not settings.no_noise), settings.reuse, up)
-    if isinstance(settings.radio, str):
-        return Reception(SNR(settings.exponent, gain) if gain.is_random else Disc(), up)
-    if not isinstance(settings.radio, Coverage):
-        raise InputError(f"radio is {settings.radio!r:.60}. Give a name, or an instance of a gec_jax.Coverage.")
-    return Reception(settings.radio, up)
+def reception_of(settings: RadioSettings) -> Reception:
+    """The radio model that the settings name or give, with their outage."""
+    radio = settings.radio
+    if isinstance(radio, str) and radio in _RADIOS:
+        radio = _RADIOS[radio](settings)
+    if not isinstance(radio, Coverage):
+        raise InputError(
+            f"radio is {radio!r:.60}. Give one of {', '.join(_RADIOS)}, or an instance of a gec_jax.Coverage."
+        )
+    return Reception(radio, 1 - settings.outage if settings.outage else None)
+
+
+def _snr(settings: RadioSettings) -> Coverage:
+    gain = Gain.of(settings.fading, settings.shadowing)
+    return SNR(settings.exponent, gain) if gain.is_random else Disc()
+
+
+def _sinr(settings: RadioSettings) -> Coverage:
+    threshold = 10 ** (settings.threshold / 10)
+    if threshold >= 1 and settings.reuse == 1:
+        _log.info(
+            "At a --threshold of 0 dB or more on one band, a user hears at most one node, so no policy beats "
+            "most-popular. Lower --threshold or raise --reuse to see the policies differ."
+        )
+    gain = Gain.of(settings.fading, settings.shadowing)
+    return SINR(settings.exponent, gain, threshold, float(not settings.no_noise), settings.reuse)
+
+
+_RADIOS: dict[str, Callable[[RadioSettings], Coverage]] = {"disc": lambda settings: Disc(), "snr": _snr, "sinr": _sinr}
 
 
 def _traffic(settings: Audience, extent: float, torus: bool, map_seed: int | None) -> Traffic | None:

@@ -15,8 +15,7 @@ from gec_jax.policies.choice import cut_off
 from gec_jax.settings import names
 from gec_jax.space.bits import pack_bits, set_bits
 from gec_jax.space.device import ACCELERATOR, CPU, acting_as
-from gec_jax.space.lockstep import sum_by_group, sum_of_runs
-from gec_jax.space.ordering import stable_order
+from gec_jax.space.lockstep import stable_order, sum_by_group, sum_of_runs
 
 pytestmark = pytest.mark.tiny
 

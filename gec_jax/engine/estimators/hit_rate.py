@@ -1,43 +1,141 @@
-"""A request is a hit if a node that its user hears stores the item."""
+"""The hit rate in JAX: a request is a hit if a node that its user hears stores the item.
 
+`exact_demand` computes the same in float64 on the host, for certificates.
+"""
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from gec_jax.model.coverage.reception import NO_GRADIENT
 from gec_jax.model.demand.users import Users
+from gec_jax.settings.errors import InputError
 from gec_jax.space.bits import pack_bits, unpack_bits
-from gec_jax.space.links import fold_links, rows_at
+from gec_jax.space.derivatives import fail_if, without_gradient
+from gec_jax.space.link_sums import sum_over_links
+from gec_jax.space.links import Links, fold_links, rows_at
+
+# Arithmetic in float32 can leave a probability this far outside [0, 1].
+_ROUNDING = 1e-5
 
 
-def found_items(placement: Bool[Array, "nodes items"], users: Users) -> Array:
-    """Whether each user finds each item at some node; or where links are not sure, the chance of that."""
+def hit_rate(placement: Bool[Array, "nodes items"], users: Users) -> Float[Array, ""]:
+    """The share of the users' requests that a placement serves. For probabilities, use `tuning.expected_hit_rate`."""
+    placement = _checked(placement, users)
+    if jnp.issubdtype(placement.dtype, jnp.floating):
+        placement = fail_if(
+            placement,
+            jnp.any(~(jnp.minimum(jnp.abs(placement), jnp.abs(placement - 1)) <= _ROUNDING)),
+            "hit_rate takes a placement of booleans, and was given values other than 0 and 1. For the probabilities "
+            "of independent coins, use gec_jax.tuning.expected_hit_rate.",
+        )
+    return hit_rates(found_items(placement, users), users)[0]
+
+
+def expected_hit_rate(stored: Float[Array, "nodes items"], users: Users) -> Float[Array, ""]:
+    """Σ_u w_u Σ_i p_ui (1 − ∏_x (1 − c_ux · `stored`_xi)), where c_ux is the chance that user u hears node x.
+
+    This is the mean hit rate if each node stores each item independently, with these probabilities.
+    """
+    return hit_rates(found_items(_checked(stored, users), users), users)[0]
+
+
+def user_hit_rates(stored: Float[Array, "nodes items"], users: Users) -> Float[Array, " users"]:
+    """Each user's part of `expected_hit_rate`, whose mean under `users.weight` is that. `stored` may be boolean."""
+    found = found_items(_checked(stored, users), users).astype(users.weight.dtype)
+    return _jumping_with_links(jnp.sum(found * users.popularity, axis=1), users)
+
+
+def found_items(stored: Array, users: Users) -> Array:
+    """Whether each user finds each item, or where `stored` or the links are probabilities, the chance of that."""
     if users.chance is not None:
-        held = placement.astype(users.weight.dtype)
-
-        def thin(missed: Array, own: tuple[()], node: Array, chance: Array) -> Array:
-            return missed * (1 - jnp.where(jnp.isfinite(chance), chance, 0)[:, None] * rows_at(held, node))
-
-        return 1 - fold_links(users.chances, thin, jnp.ones((len(users.weight), held.shape[1]), held.dtype))
-    stored = pack_bits(placement)
+        # Unlike in `users.chances`, a link of chance 0 stays, because the hit rate has a gradient in that chance.
+        chance = jnp.where(jnp.isfinite(users.coverage.distance), users.chance, jnp.inf)
+        missed = _missed_by_products if stored.dtype == bool else _missed_by_logarithms
+        return 1 - missed(users.coverage._replace(distance=chance), stored)
+    if stored.dtype != bool:
+        return 1 - jnp.exp(sum_over_links(_of_node, lax.stop_gradient(users.coverage), other=_log_absent(stored)))
+    words = pack_bits(stored)
 
     def step(found: Array, own: tuple[()], node: Array, distance: Array) -> Array:
-        return jnp.where(jnp.isfinite(distance)[:, None], found | rows_at(stored, node), found)
+        return jnp.where(jnp.isfinite(distance)[:, None], found | rows_at(words, node), found)
 
-    nothing = jnp.zeros((users.weight.shape[0], stored.shape[1]), jnp.uint32)
-    return unpack_bits(fold_links(users.coverage, step, nothing), placement.shape[1])
+    nothing = jnp.zeros((users.weight.shape[0], words.shape[1]), jnp.uint32)
+    return unpack_bits(fold_links(users.coverage, step, nothing), stored.shape[1])
 
 
 def hit_rates(found: Array, users: Users) -> tuple[Float[Array, ""], Float[Array, " items"]]:
-    """Σ_u w_u Σ_i p_ui found_ui, and for each item the share of the traffic that can reach it.
-
-    `found` (users, items) is boolean, or the probability of finding the item.
-    """
-    weighted = users.weight[:, None] * found.astype(users.weight.dtype)
+    """Σ_u w_u Σ_i p_ui found_ui, and for each item the share of the traffic that can reach it."""
+    weighted = _jumping_with_links(users.weight, users)[:, None] * found.astype(users.weight.dtype)
     by_item = weighted.sum(axis=0)
     if users.popularity.shape[0] == 1:
         return jnp.sum(by_item * users.popularity[0]), by_item
     return jnp.sum(weighted * users.popularity), by_item
 
 
-def hit_rate(placement: Bool[Array, "nodes items"], users: Users) -> Float[Array, ""]:
-    """The share of the users' requests that a node in range can serve."""
-    return hit_rates(found_items(placement, users), users)[0]
+def _jumping_with_links(values: Array, users: Users) -> Array:
+    """Links without a probability appear and vanish as distances change, which a gradient would miss."""
+    return values if users.chance is not None else without_gradient(values, users.coverage.distance, NO_GRADIENT)
+
+
+def _missed_by_logarithms(chances: Links, stored: Array) -> Array:
+    """The chance that each user misses each item. The links hold their chances in place of distances."""
+    return jnp.exp(sum_over_links(_log_unheard, chances, other=stored))
+
+
+@jax.custom_jvp
+def _missed_by_products(chances: Links, placement: Bool[Array, "nodes items"]) -> Array:
+    """The same without a logarithm for every link and item, which would slow a simulation."""
+    held = placement.astype(chances.distance.dtype)
+
+    def step(missed: Array, own: tuple[()], node: Array, chance: Array) -> Array:
+        return missed * (1 - jnp.where(jnp.isfinite(chance), chance, 0)[:, None] * rows_at(held, node))
+
+    return fold_links(chances, step, jnp.ones((len(chances.length), held.shape[1]), held.dtype))
+
+
+@_missed_by_products.defjvp
+def _(primals: tuple[Links, Array], tangents: tuple[Links, Array]) -> tuple[Array, Array]:
+    chances, placement = primals
+
+    def missed(chance: Array) -> Array:
+        return _missed_by_logarithms(chances._replace(distance=chance), placement.astype(chance.dtype))
+
+    return jax.jvp(missed, (chances.distance,), (tangents[0].distance,))
+
+
+def _log_absent(present: Array) -> Array:
+    absent = 1 - present
+    # The floor is hidden from the gradient, which at a probability of 1 is then still the other nodes' product.
+    return jnp.log(absent + lax.stop_gradient(jnp.maximum(absent, jnp.finfo(absent.dtype).eps ** 2) - absent))
+
+
+def _of_node(own: tuple, node: Array, shared: tuple, distance: Array) -> Array:
+    return node
+
+
+def _log_unheard(own: tuple, stored: Array, shared: tuple, chance: Array) -> Array:
+    return _log_absent(chance * stored)
+
+
+def _checked(placement: ArrayLike, users: Users) -> Array:
+    """The placement as an array, once it is known to belong to these users."""
+    stored, items = jnp.asarray(placement), users.popularity.shape[1]
+    if stored.ndim != 2 or stored.shape[1] != items or len(stored) > (users.nodes or len(stored)):
+        raise InputError(
+            f"The placement has shape {stored.shape}. It must have a row for each node and a column for each item: "
+            f"network.shape = ({users.nodes or 'nodes'}, {items})."
+        )
+    if len(stored) != users.nodes:
+        # Rows of padding may be left out, since no user is linked to them.
+        message = f"The placement has {len(stored)} rows, but users hear later nodes. Give it the shape network.shape."
+        stored = fail_if(stored, _last_node(users.coverage) >= len(stored), message)
+    return stored != 0 if jnp.issubdtype(stored.dtype, jnp.integer) else stored
+
+
+def _last_node(links: Links) -> Array:
+    def step(last: Array, own: tuple[()], node: Array, distance: Array) -> Array:
+        return jnp.where(jnp.isfinite(distance), jnp.maximum(last, node.astype(last.dtype)), last)
+
+    return fold_links(links, step, jnp.full(len(links.length), -1, jnp.int32)).max()

@@ -12,25 +12,56 @@ from scipy.spatial import cKDTree
 
 from gec_jax.engine.layout import Layout, Nodes
 from gec_jax.model.coverage.reception import Reception, profile_of
-from gec_jax.model.coverage.sinr import SINR
 from gec_jax.model.demand.hearing import Rooms
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
 from gec_jax.model.network import HeardByKind
+from gec_jax.model.nodes.base import NodeProcess
 from gec_jax.model.traits import Mix
+from gec_jax.space.places import Places
+from gec_jax.space.window import Window
 
 # From a buffer's name and its usual size to the size that it is given.
-Room = Callable[[str, float], float]
+BufferSize = Callable[[str, float], float]
 
+
+class Sampling(NamedTuple):
+    """How many users and realizations stand for the demand. These trade noise against time, and bias nothing."""
+
+    # Independent samples behind a bound, on random nodes and on real sites.
+    random_samples: int = 64
+    site_samples: int = 16
+    # Sample users that cannot be merged are drawn this many times more thinly, but not below the usual number.
+    merging_gain: int = 8
+    usual_users_per_disc: int = 32
+    # One sample on real sites aims at this many users, or at this many links if that is fewer users.
+    usual_users: int = 2048
+    usual_links: int = 1 << 16
+    # The hard limits of such a sample.
+    fewest_users: int = 256
+    most_users: int = 1 << 18
+    most_links: int = 1 << 24
+    # Placing a crowded city costs far more than scoring it, so it is scored on more users in fewer realizations: up
+    # to `most_crowding` times as many, in proportion to the links of a user and to the number of sites.
+    crowded_links: int = 12
+    most_crowding: int = 4
+    city_sites: int = 1000
+    # The nodes whose distances to their neighbours are surveyed.
+    surveyed_nodes: int = 4096
+
+
+SAMPLING = Sampling()
+# Up to this many nodes, a network spends longer compiling than running.
 _SMALL_NETWORK = 4096
-_USUAL_USERS, _MERGING_GAIN = 32, 8
+# Under interference, buffers start with space for this many nodes heard by one user.
+_USUAL_HEARD = 16
 
 
 class Needs(NamedTuple):
     """What a policy needs of each realization: neighbours within `reach` km, and sample users.
 
     With `all_pairs`, it makes do with the nearest few neighbours and the nodes' places in space.
-    If `rough`, the scoring users lose their faintest links. Sample users do, unless `with_faint_links`.
+    If `rough`, the scoring users lose their faintest links. Sample users always do, unless `with_faint_links`.
     """
 
     reach: float = 0.0
@@ -48,64 +79,103 @@ class Needs(NamedTuple):
 class Radio(NamedTuple):
     """How nodes are heard, at a typical `range` in km, and the bias that cutting off faint links may cause."""
 
-    model: Reception | SINR
+    reception: Reception
     range: float
     tolerance: float
     mix: Mix | None = None
 
 
 class Scenario(abc.ABC):
-    """What random networks and site files have in common. Lengths are in km."""
+    """What the rest of the package may ask of a random network or of real sites. Lengths are in km."""
 
-    # A typical distance between nodes, the greatest one, and the greatest that edges or wrapping leave true.
+    # A typical distance between nodes, the greatest one, and the greatest that edges or wrapping do not distort.
     spacing: float
     diameter: float
     true_reach: float
+    # No path through a user's nearest nodes has a longer link than this.
+    longest_link: float
     # The mean number of nodes, scored or not.
     nodes: float
+    # The users of a file, and how many those are.
+    users: Places | None = None
+    listed_users: int = 0
+
+    # Random nodes: their process, and the square that they are drawn in.
+    process: NodeProcess | None = None
+    window: Window | None = None
     # Set where the nodes are Poisson; the second only if every user's disc is whole.
     poisson_density: float | None = None
     poisson_heard: float | None = None
+
+    # Real sites. Row r of a network is site `site_order[r]` of the file, and listed users follow `user_order`.
+    sites: Places | None = None
+    site_order: NDArray[np.intp]
+    user_order: NDArray[np.intp]
+    # The map position from which the positions of real sites are measured.
+    origin: NDArray[np.float64]
+
     # Set where users are given: the most weight that any one node covers, times the number of nodes.
     copy_gain: float | None = None
     # Set where it is known exactly: the share of the requests that hear some node.
     covered: float | None = None
-    # Whether the nodes are many real sites.
-    is_city: bool = False
     # Users are linked to nodes within this many of their ranges, which moves a hit rate by at most the bias.
     cutoff: float = 1.0
     coverage_bias: float = 0.0
-    # How many users a file lists; 0 without one.
-    listed_users: int = 0
+    is_city: bool = False
     _keeps_faint_links: bool = False
 
     def __init__(self, radio: Radio, requests: Requests, traffic: Traffic | None) -> None:
-        self.radio, self.requests, self.traffic = radio, requests, traffic
-        self.range, self.mix = radio.range, radio.mix
-        self._profile = profile_of(radio.model) if isinstance(radio.model, Reception) else None
+        self.radio = radio
+        self.requests = requests
+        self.traffic = traffic
+        self.range = radio.range
+        self.mix = radio.mix
+        self._profile = None if self.couples_links else profile_of(radio.reception)
         self._ranges = np.array([radio.range]) if radio.mix is None else radio.mix.rows.range
+        self._usual_heard = min(radio.reception.coverage.most_heard, _USUAL_HEARD)
+
+    @property
+    def has_fixed_nodes(self) -> bool:
+        """Whether every realization has the same nodes, as with real sites."""
+        return self.sites is not None
+
+    @property
+    def couples_links(self) -> bool:
+        """Whether a user's links depend on each other, as under interference, so that they must be drawn."""
+        return self.radio.reception.couples_links
 
     @property
     def is_deterministic(self) -> bool:
         """Whether a user hears exactly the nodes that it is linked to, with no chance in that."""
-        return isinstance(self.radio.model, Reception) and self.radio.model.is_deterministic
+        return self.radio.reception.is_deterministic
+
+    @property
+    def samples(self) -> int:
+        """1 if nodes and demand are known exactly, and otherwise how many independent samples stand for them."""
+        return SAMPLING.random_samples
 
     @property
     def effective_node_count(self) -> float:
-        """As many equal nodes would average out as much luck. Where a few cover most users, those few decide."""
+        """The number of equal nodes that would be as noisy. It is low where a few nodes cover most of the users."""
         if self.mix is None:
             return self.nodes
         area = self.mix.rows.range**2
         return float(self.nodes * (self.mix.share @ area) ** 2 / (self.mix.share @ area**2))
 
+    def cropped(self, reach: float, least_nodes: float) -> "Scenario":
+        """A cheaper scenario that looks the same within `reach` km of a node, if there is one."""
+        return self
+
+    def exact_k(self, radii: NDArray[np.float64]) -> NDArray[np.float64] | None:
+        """Ripley's K of the nodes, where it has a closed form."""
+        return None
+
     def sample_users(self, needs: Needs) -> tuple[int, bool]:
         """How many to draw for each disc, and whether to merge them."""
-        asked, can_merge = (
-            needs.users_per_disc,
-            self.is_deterministic and (self.traffic is None or self.traffic.tilt == "none"),
-        )
+        asked = needs.users_per_disc
+        can_merge = self.is_deterministic and (self.traffic is None or self.traffic.tilt == "none")
         if needs.merged and not can_merge:
-            return max(min(asked, _USUAL_USERS), asked // _MERGING_GAIN), False
+            return max(min(asked, SAMPLING.usual_users_per_disc), asked // SAMPLING.merging_gain), False
         return asked, needs.merged
 
     def cutoff_for(self, *, rough: bool) -> float:
@@ -113,8 +183,8 @@ class Scenario(abc.ABC):
         return min(self.cutoff, self._profile.rough_cutoff) if rough and self._profile else self.cutoff
 
     def with_dense_users(self, per_node: float) -> tuple[Self, int]:
-        """The same nodes with sample users who stand for all the demand, as caches that evict must meet it, and the
-        `users_per_disc` that give so many `per_node`.
+        """A copy whose sample users keep all their links, as a replay of requests needs, and the `users_per_disc`
+        that give so many users `per_node`.
         """
         other = copy.copy(self)
         other._keeps_faint_links = True
@@ -133,22 +203,24 @@ class Scenario(abc.ABC):
         return False
 
     def reach_class(self, reach: float, least_neighbours: int = 16, area_step: float = 2) -> float:
-        """The next radius up on a ladder of growing discs. Reaches on one rung share a compilation."""
+        """The reach, rounded up to a geometric series of disc areas, so that like reaches share a compilation."""
         if reach == 0:
             return 0.0
         smallest = self.spacing * math.sqrt(least_neighbours / math.pi)
         return smallest * area_step ** (max(0, math.ceil(2 * math.log(reach / smallest, area_step) - 1e-9)) / 2)
 
     def buffer_reach(self, reach: float, coarse: bool) -> float:
-        """The reach for which buffers are sized. A small network spends longer compiling than running, so its
-        sizes take longer steps; with `coarse`, so long that a search over reaches seldom compiles."""
+        """The reach for which buffers are sized, which changes no result.
+
+        A small network rounds it up further, to compile less often; with `coarse`, so far that a search seldom does.
+        """
         if self.nodes > _SMALL_NETWORK:
             return self.reach_class(reach)
         return self.reach_class(reach, least_neighbours=128 if coarse else 16, area_step=4)
 
     @abc.abstractmethod
-    def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
-        """A sampler whose neighbour lists have room for a reach of `sized_for` km."""
+    def layout(self, needs: Needs, sized_for: float, buffer_size: BufferSize) -> Layout:
+        """A sampler whose neighbour lists are sized for a reach of `sized_for` km."""
 
     @abc.abstractmethod
     def tree(self, nodes: Nodes) -> cKDTree:

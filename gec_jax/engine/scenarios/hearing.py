@@ -1,25 +1,33 @@
-"""Linking drawn users to the nodes that they hear."""
+"""Linking drawn users to the nodes that they hear: how far to look for those, and what that leaves out."""
 
 import abc
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
+from numpy.typing import NDArray
 
 from gec_jax.engine.layout import Nodes
 from gec_jax.limits import MAX_INTERFERERS
-from gec_jax.model.coverage.reception import Reception
-from gec_jax.model.coverage.sinr import SINR
+from gec_jax.model.coverage.reception import Profile, Reception
 from gec_jax.model.demand.users import Users
 from gec_jax.settings.errors import InputError
 from gec_jax.space.links import Links, rows_at
+from gec_jax.space.window import Window
 
 # From a radius, and optionally what chooses among the nodes within it, to each user's links.
 Finder = Callable[..., Links]
 
+# The fewest and the most nodes around a user whose interference is added up one by one.
+_SENDERS = 64, 1024
+
 
 class Hearing(eqx.Module):
+    """Turns points with weights into users, by linking them to nodes."""
+
     @abc.abstractmethod
     def link(self, key: PRNGKeyArray, nodes: Nodes, position: Array, weight: Array, find: Finder) -> Users: ...
 
@@ -40,7 +48,7 @@ class InRange(Hearing):
 class Interfered(Hearing):
     """One draw of who is heard, among the senders within `radius` km and over the `far_field` of all others."""
 
-    model: SINR
+    reception: Reception
     range: float
     radius: float
     far_field: float
@@ -48,7 +56,7 @@ class Interfered(Hearing):
     def link(self, key: PRNGKeyArray, nodes: Nodes, position: Array, weight: Array, find: Finder) -> Users:
         def choose(user: Array, node: Array, squared: Array) -> Array:
             ranges = self.range if nodes.traits is None else rows_at(nodes.traits.range, node)
-            return self.model.heard(key, user, node, squared / jnp.square(ranges), self.far_field)
+            return self.reception.draw(key, user, node, jnp.sqrt(squared) / ranges, self.far_field)
 
         links = find(self.radius, choose)
         return Users(position, weight, links, links.length)
@@ -57,6 +65,48 @@ class Interfered(Hearing):
 def check_interferers(pairs: int) -> None:
     if pairs > MAX_INTERFERERS:
         raise InputError(
-            f"--radio sinr would weigh {pairs:,} pairs of a user and a sender in each realization, and the limit is "
+            f"Interference would take {pairs:,} pairs of a user and a sender in each realization, and the limit is "
             f"{MAX_INTERFERERS:,}. Take a smaller area, with --side or --bbox."
         )
+
+
+class Tiers(NamedTuple):
+    """Nodes per km² and their range in km, for each tier or for all."""
+
+    density: NDArray[np.float64]
+    range: NDArray[np.float64]
+
+    @property
+    def in_range(self) -> float:
+        """The mean number of nodes within their range of a point."""
+        return float(self.density @ (np.pi * self.range**2))
+
+
+def link_cutoff(
+    reception: Reception, profile: Profile, tiers: Tiers, window: Window, tolerance: float
+) -> tuple[float, float, NDArray[np.float64]]:
+    """The cutoff in ranges, the bias that it may cause, and the mean number heard of each tier far from any edge."""
+    if reception.coverage.is_disc:
+        return 1.0, 0.0, tiers.density * (profile.area(1) * np.array([window.disc_area(each) for each in tiers.range]))
+    widest = (window.side / 2 if window.periodic else window.diameter) / tiers.range.max()
+    enough, generous = (profile.leaving(share * tolerance / tiers.in_range) for share in (1, 1e-4))
+    # A light tail is followed to its end, since that costs little.
+    cutoff = min(widest, generous if generous < 1.3 * enough else enough)
+    bias = min(1.0, tiers.in_range * (profile.area(np.inf) - profile.area(cutoff)))
+    return cutoff, bias, tiers.density * profile.area(cutoff) * np.pi * tiers.range**2
+
+
+def sender_radius(reception: Reception, tiers: Tiers, window: Window, tolerance: float) -> tuple[float, float, float]:
+    """The km within which nodes count as senders, the bias that this may cause, and the mean power of all beyond.
+
+    A square with edges has no other nodes than its own. A torus stands for the plane.
+    """
+    if not window.periodic:
+        return window.diameter, 0.0, 0.0
+    radii = np.sqrt(np.geomspace(*_SENDERS, 17) / (np.pi * tiers.density.sum()))
+    model, senders = reception.coverage, tiers.density * reception.share_up
+    # A window that holds fewer than three such discs side by side is searched whole anyway.
+    for radius in np.where(3 * radii > window.side, window.side / 2, radii).tolist():
+        if (bias := model.far_field_bias(senders, tiers.range, radius)) <= tolerance:
+            break
+    return radius, bias, model.far_field(senders, tiers.range, radius)

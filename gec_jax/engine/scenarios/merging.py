@@ -5,14 +5,14 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from gec_jax.engine.layout import Audience, Needed, Nodes, Stage, bucket
-from gec_jax.engine.scenarios.base import Room
+from gec_jax.engine.scenarios.base import BufferSize
 from gec_jax.model.demand.users import Users
 from gec_jax.space.links import Links, fold_links, rows_at
 from gec_jax.space.lockstep import sum_of_runs
 
 
 class Merged(Stage):
-    """The users of a `source`, whose links must be sure. The last two buffers are for the merged users and links."""
+    """The users of a `source`, whose links must be certain. The last two buffers are for the merged users and links."""
 
     source: Stage
 
@@ -20,8 +20,8 @@ class Merged(Stage):
         audience, needed = self.source.draw(keys, nodes)
         assert isinstance(audience, Audience)
         users, (names, (most, entries)) = audience.users, zip(*self.room[-2:], strict=True)
-        *prints, order = lax.sort((*_fingerprints(users.coverage), jnp.arange(len(users.weight))), num_keys=2)
-        is_new = jnp.append(True, (jnp.diff(prints[0]) != 0) | (jnp.diff(prints[1]) != 0))
+        *fingerprints, order = lax.sort((*_fingerprints(users.coverage), jnp.arange(len(users.weight))), num_keys=2)
+        is_new = jnp.append(True, (jnp.diff(fingerprints[0]) != 0) | (jnp.diff(fingerprints[1]) != 0))
         group = jnp.cumsum(is_new, dtype=jnp.int32) - 1
         weight = sum_of_runs(users.weight[order], group, most)
         first = jnp.zeros(most, order.dtype).at[jnp.where(is_new, group, most)].set(order, mode="drop")
@@ -37,11 +37,11 @@ class Merged(Stage):
         return Audience(merged, audience.controls), needed | dict(zip(names, sizes, strict=True))
 
 
-def merged(source: Stage, users: float, links: float, room: Room) -> Merged:
-    """With room for about that many distinct users and their links."""
+def merged(source: Stage, users: float, links: float, buffer_size: BufferSize) -> Merged:
+    """With buffers for about that many distinct users and their links."""
     sizes = (
-        ("merged users", bucket(room("merged users", users), 256)),
-        ("merged links", bucket(room("merged links", links), 1024)),
+        ("merged users", bucket(buffer_size("merged users", users), 256)),
+        ("merged links", bucket(buffer_size("merged links", links), 1024)),
     )
     return Merged(source, room=(*source.room, *sizes))
 

@@ -12,33 +12,41 @@ from scipy import special
 from scipy.spatial import cKDTree
 
 from gec_jax.engine.layout import Layout, Nodes, Parts, Stage, bucket
-from gec_jax.engine.scenarios.base import Needs, Radio, Room, Scenario
-from gec_jax.engine.scenarios.cutoffs import Tiers, link_cutoff, sender_radius
-from gec_jax.engine.scenarios.hearing import Hearing, InRange, Interfered, check_interferers
+from gec_jax.engine.scenarios.base import SAMPLING, BufferSize, Needs, Radio, Scenario
+from gec_jax.engine.scenarios.hearing import (
+    Hearing,
+    InRange,
+    Interfered,
+    Tiers,
+    check_interferers,
+    link_cutoff,
+    sender_radius,
+)
 from gec_jax.engine.scenarios.merging import merged
 from gec_jax.engine.scenarios.random_stages import KnownMeans, RandomNeighbours, RandomNodes, RandomUsers
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.coverage.sinr import SINR
 from gec_jax.model.demand.hearing import Rooms, poisson_coverage, poisson_rooms
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
 from gec_jax.model.network import HeardByKind
 from gec_jax.model.nodes.base import NodeProcess, Pattern
-from gec_jax.model.nodes.poisson import Poisson
 from gec_jax.settings.errors import InputError
 from gec_jax.space.bits import WORD_BITS
 from gec_jax.space.places import Places
 from gec_jax.space.window import Window
 
+# A process that cannot wrap is drawn this many spacings beyond the scored square.
 _GUARD_SPACINGS = 8
-_SURVEYED_NODES = 4096
+# In a replay, users also surround the scored square by this many ranges.
 _SURROUNDING_RANGES = 3
+# No two of a user's nearest nodes are farther apart than this many spacings.
+_LONGEST_SPACINGS = 1000
+# A cropped window holds at least this many clusters.
+_LEAST_CLUSTERS = 16
 # How often a realization may fill a buffer, which costs a new compilation.
 _OVERFLOW_CHANCE = 1e-5
 # With fewer nodes or covered users than this, controls are too skewed for a regression's standard error.
 _LEAST_EVENTS = 30
-# Under interference, buffers start with room for this many nodes heard.
-_USUAL_HEARD = 16
 _REMEDY = {
     "neighbour": "Lower --mark-mean, --mark-scale, --radius or --side, or raise --decay or --truncation.",
     **dict.fromkeys(("scoring", "fitting"), "Lower --range, --density or --side."),
@@ -57,6 +65,9 @@ def window_for(process: NodeProcess, side: float, edge: str, reach: float) -> Wi
 class RandomScenario(Scenario):
     """Nodes from a point process, with users uniform over the scored square or listed in a file."""
 
+    process: NodeProcess
+    window: Window
+
     def __init__(
         self,
         process: NodeProcess,
@@ -67,9 +78,12 @@ class RandomScenario(Scenario):
         users: Places | None = None,
     ) -> None:
         super().__init__(radio, requests, traffic)
-        self.process, self.window = process, window
+        self.process = process
+        self.window = window
+        self.users = users
         self.spacing = process.density**-0.5
         self.diameter = window.diameter
+        self.longest_link = _LONGEST_SPACINGS * self.spacing
         self.true_reach = window.side / 2 if window.periodic else window.margin
         self.nodes = process.density * window.side**2
         self._rows = process.buffer_size(window.side)
@@ -81,19 +95,36 @@ class RandomScenario(Scenario):
             self.listed_users = len(users)
         self._tiers = Tiers(process.density * (np.ones(1) if self.mix is None else self.mix.share), self._ranges)
         self._heard_by_tier = None
-        if isinstance(model := radio.model, SINR):
-            radius, self.coverage_bias, far_field = sender_radius(model, self._tiers, window, radio.tolerance)
-            self.cutoff, self._interfered = radius / self.range, Interfered(model, self.range, radius, far_field)
-        elif self._profile is not None:
+        if self._profile is None:
+            radius, self.coverage_bias, far_field = sender_radius(radio.reception, self._tiers, window, radio.tolerance)
+            self.cutoff = radius / self.range
+            self._interfered = Interfered(radio.reception, self.range, radius, far_field)
+        else:
             self.cutoff, self.coverage_bias, heard = link_cutoff(
-                model, self._profile, self._tiers, window, radio.tolerance
+                radio.reception, self._profile, self._tiers, window, radio.tolerance
             )
             if window.periodic or (self.cutoff * self._ranges.max() <= window.margin and users is None):
                 self._heard_by_tier = heard
         self._heard = None if self._heard_by_tier is None else float(self._heard_by_tier.sum())
-        if all(isinstance(part, Poisson) for part in getattr(process, "parts", [process])):
+        if process.is_poisson:
             self.poisson_density, self.poisson_heard = process.density, self._heard
             self.covered = None if self._heard is None else -math.expm1(-self._heard)
+
+    def cropped(self, reach: float, least_nodes: float) -> Scenario:
+        """A torus of the same density that is just wide enough, with uniform users."""
+        if self.process.side is not None:
+            return self
+        heard = float(self._ranges.max()) * (1 if self.couples_links else self.cutoff_for(rough=True))
+        side = max(self.spacing * math.sqrt(least_nodes), 2.2 * reach, reach + 2 * heard)
+        cluster_size = self.neighbours_within(np.array([side]))[0] - math.pi * (side / self.spacing) ** 2
+        side = max(side, self.spacing * math.sqrt(max(0, _LEAST_CLUSTERS * cluster_size)))
+        window = window_for(self.process, side, "torus", heard)
+        if window.side >= self.window.side:
+            return self
+        return RandomScenario(self.process, window, self.radio, self.requests, self.traffic)
+
+    def exact_k(self, radii: NDArray[np.float64]) -> NDArray[np.float64] | None:
+        return np.asarray(_ripley_k(self.process, radii), float)
 
     def exact_by_kind(self) -> tuple[HeardByKind, Rooms] | None:
         if self.poisson_heard is None or self._heard_by_tier is None or self.mix is None:
@@ -109,49 +140,49 @@ class RandomScenario(Scenario):
         if self._users is None:
             around = _SURROUNDING_RANGES * float(self._ranges.max())
             other.window = dataclasses.replace(window, margin=max(0.0, window.margin - around))
-        elif isinstance(self.radio.model, SINR):
+        elif self.couples_links:
             copies = math.ceil(per_node * self.nodes / self.listed_users)
             other._users = np.repeat(self._users[0], copies, axis=0), np.repeat(self._users[1] / copies, copies)
         links = self._tiers.in_range * (1 if self._profile is None else self.cutoff**2)
         return other, math.ceil(per_node * max(1, min(links, self.nodes)))
 
-    def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
-        rows, model = bucket(room("nodes", self._rows), 64), self.radio.model
+    def layout(self, needs: Needs, sized_for: float, buffer_size: BufferSize) -> Layout:
+        rows = bucket(buffer_size("nodes", self._rows), 64)
 
         def search(name: str, radius: float, points: int, links: float) -> tuple[int, tuple[tuple[str, int], ...]]:
             across = int(self.window.side / radius)
             cells = across if across >= 3 else 1
-            block = self._crowd(self.nodes * min(1, 9 / cells**2), radius, rows)
-            slots = bucket(room(f"{name} slots", links), 4)
+            block = self._rare_count(self.nodes * min(1, 9 / cells**2), radius, rows)
+            slots = bucket(buffer_size(f"{name} slots", links), 4)
             if points * slots > MAX_LINKS:
                 raise InputError(
-                    f"Each realization needs room for {points * slots:,} {name} links, and the "
+                    f"Each realization needs space for {points * slots:,} {name} links, and the "
                     f"limit is {MAX_LINKS:,}. {_REMEDY[name]}"
                 )
-            candidates = bucket(room(f"{name} candidates", block), WORD_BITS)
+            candidates = bucket(buffer_size(f"{name} candidates", block), WORD_BITS)
             return cells, ((f"{name} candidates", candidates), (f"{name} slots", slots))
 
         def within(radius: float) -> float:
-            return self._crowd(self._disc_nodes(radius), radius, rows)
+            return self._rare_count(self._disc_nodes(radius), radius, rows)
 
         def users(role: str, per_node: float) -> Stage:
             cutoff = self.cutoff_for(rough=needs.is_rough(role))
             per_side = self._users_per_side(per_node)
             count = per_side**2 if self._users is None else len(self._users[1])
-            if isinstance(model, SINR):
-                cells, sizes = search(role, self._interfered.radius, count, min(model.most_heard, _USUAL_HEARD))
+            if self.couples_links:
+                cells, sizes = search(role, self._interfered.radius, count, self._usual_heard)
                 check_interferers(count * sizes[0][1])
                 hearing: Hearing = self._interfered
             else:
                 longest, usual = (self.reach_class(cutoff * each, 3) for each in (self._ranges.max(), mean_range))
                 cells, sizes = search(role, longest, count, within(usual))
-                hearing = InRange(model, self.range, cutoff)
+                hearing = InRange(self.radio.reception, self.range, cutoff)
             means = self._known_means(count) if role == "scoring" and cutoff == self.cutoff else None
             listed = self._users
             return RandomUsers(self.window, cells, hearing, role, per_side, listed, self.traffic, means, room=sizes)
 
         mean_range = math.sqrt(self._tiers.in_range / math.pi / self.process.density) if self.mix else self.range
-        # Users with many faint links each tell more, and cost more.
+        # A user with many faint links is both more informative and more costly, so fewer are drawn.
         links, faint_links = (
             self._disc_nodes(mean_range * (1 if self._profile is None else self.cutoff_for(rough=rough)))
             for rough in (False, True)
@@ -170,7 +201,7 @@ class RandomScenario(Scenario):
             if is_merged:
                 # Circles cut the plane into about as many cells as they have crossings.
                 cells = 1.05 * rows * min(per_node, 1 + 4 * links) if self._users is None else len(self._users[1])
-                stages["fitting"] = merged(stages["fitting"], cells, cells * (links + 1.5), room)
+                stages["fitting"] = merged(stages["fitting"], cells, cells * (links + 1.5), buffer_size)
         if needs.reach:
             cells, sizes = search("neighbour", sized_for, rows, within(sized_for))
             stages["neighbours"] = RandomNeighbours(self.window, cells, needs.reach, room=sizes)
@@ -187,13 +218,13 @@ class RandomScenario(Scenario):
 
     def nearest_distances(self, neighbours: int) -> NDArray[np.float64]:
         window, rows, found = self.window, self._rows, [np.empty((0, neighbours))]
-        for number in range(min(64, math.ceil(_SURVEYED_NODES / self._scored_nodes))):
+        for number in range(min(64, math.ceil(SAMPLING.surveyed_nodes / self._scored_nodes))):
             while (pattern := _sample(self.process, number, window.side, rows)).count > rows:
                 rows = 2 * int(pattern.count)
             nodes = np.asarray(pattern.position, float)[: int(pattern.count)] % window.side
             scored = nodes[np.all((nodes >= window.margin) & (nodes <= window.side - window.margin), axis=1)]
             tree = cKDTree(nodes, boxsize=window.side if window.periodic else None)
-            found.append(tree.query(scored[:: 1 + len(scored) // _SURVEYED_NODES], neighbours + 1)[0][:, 1:])
+            found.append(tree.query(scored[:: 1 + len(scored) // SAMPLING.surveyed_nodes], neighbours + 1)[0][:, 1:])
         return np.concatenate(found)
 
     @property
@@ -206,7 +237,7 @@ class RandomScenario(Scenario):
     def _users_per_side(self, per_node: float) -> int:
         return max(32, bucket(math.sqrt(per_node * self._scored_nodes), 4))
 
-    def _crowd(self, mean: float, radius: float, most: int) -> float:
+    def _rare_count(self, mean: float, radius: float, most: int) -> float:
         """A count of nodes that is seldom exceeded anywhere in the window; clustering widens it."""
         clustering = max(
             0.0, self.neighbours_within(np.array([radius]))[0] - self.process.density * math.pi * radius**2

@@ -16,7 +16,7 @@ from gec_jax.model.nodes.base import NodeProcess
 from gec_jax.model.traits import Traits
 from gec_jax.space.cells import Search, find_links
 from gec_jax.space.links import Links, fold_links, rows_at
-from gec_jax.space.ordering import stable_order
+from gec_jax.space.lockstep import stable_order
 from gec_jax.space.window import Window
 
 _NODE_KEY, _TRAFFIC_KEY = 0, 1
@@ -88,7 +88,7 @@ class Searching(Stage):
     cells: int = eqx.field(static=True)
 
     def finder(self, nodes: Nodes, points: Array | None, needed: Needed) -> Finder:
-        """What it finds adds the room that it took to `needed`."""
+        """A search that records in `needed` how large its buffers had to be."""
         names, sizes = zip(*self.room[-2:], strict=True)
 
         def find(radius: ArrayLike, choose: Callable[[Array, Array, Array], Array] | None = None) -> Links:
@@ -118,6 +118,10 @@ class RandomUsers(Searching):
     listed: tuple[Float[Array, "users 2"], Float[Array, " users"]] | None
     traffic: Traffic | None
     known_means: KnownMeans | None
+
+    @property
+    def user_count(self) -> int:
+        return self.per_side**2 if self.listed is None else len(self.listed[1])
 
     def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Audience, Needed]:
         assert nodes is not None

@@ -9,40 +9,32 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from gec_jax.engine.layout import Audience, Layout, Neighbours, Nodes, Parts, Stage, bucket
-from gec_jax.engine.scenarios.base import Needs, Radio, Room, Scenario
-from gec_jax.engine.scenarios.hearing import Interfered, check_interferers
-from gec_jax.engine.scenarios.listed_users import ListedUsers
+from gec_jax.engine.scenarios.base import SAMPLING, BufferSize, Needs, Radio, Scenario
+from gec_jax.engine.scenarios.hearing import check_interferers
 from gec_jax.engine.scenarios.merging import merged
-from gec_jax.engine.scenarios.site_users import SiteUsers
+from gec_jax.engine.scenarios.site_users import ListedUsers, SiteUsers
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.coverage.sinr import SINR
 from gec_jax.model.demand.covered_area import CoveredArea, covered_area
 from gec_jax.model.demand.hearing import count_shares, link_matrix
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
-from gec_jax.model.demand.users import Users
 from gec_jax.space.bits import WORD_BITS
 from gec_jax.space.places import ListedLinks, Places
 from gec_jax.space.site_links import in_spatial_order, nearest_links, site_links
 from gec_jax.space.window import Window
 
-_SURVEYED_SITES = 4096
-_SAMPLES, _CITY = 16, 1000
-_LEAST_USERS = 2048
-_MOST_SAMPLED_USERS, _MOST_SAMPLED_LINKS = 1 << 18, 1 << 24
-_FEW_PAIRS, _NEXT_TO_NOTHING, _EVERYWHERE = 1 << 17, 1e-9, 1e12
-# Where everyone hears many sites, the least sample is cut to about this many links, but not under this many users.
-_LEAST_LINKS, _FEWEST_USERS = 1 << 16, 256
-# Placing a crowded city costs far more than scoring it, so more users in fewer realizations are cheaper there.
-_CROWDED_LINKS, _MOST_CROWDING = 12, 4
-_LONG_LIST, _NEAREST, _MOST_PAIRED_SITES = 256, 24, 100_000
+# With at most this many pairs of a user and a site, links are kept until they matter by less than the tolerance here.
+_FEW_PAIRS, _FEW_PAIRS_TOLERANCE = 1 << 17, 1e-9
+# Neighbour lists longer than this may give way to a pass over all pairs, after one over the nearest few.
+_LONG_LIST = 256
+_NEAREST = 24
+_MOST_PAIRED_SITES = 100_000
 
 
 class SiteScenario(Scenario):
-    """Nodes from a file. Rows are put in spatial order: row r is site `site_order[r]` of the file.
+    """Nodes from a file, in an order that keeps neighbours close in memory."""
 
-    Listed users are ordered likewise, by `user_order`.
-    """
+    sites: Places
 
     def __init__(
         self,
@@ -55,29 +47,34 @@ class SiteScenario(Scenario):
     ) -> None:
         self.site_order, self._tree = in_spatial_order(sites)
         super().__init__(radio._replace(mix=radio.mix and radio.mix.ordered(self.site_order)), requests, traffic)
-        self.sites, self.users, self._links = sites, users, links
+        self.sites = sites
+        self.users = users
+        self._links = links
         self._ranges = np.broadcast_to(self._ranges, len(sites))
-        # The map position from which the network's positions are measured.
         self.origin = np.median(sites.planar(), axis=0)
         self._position = sites.planar()[self.site_order] - self.origin
-        self.nodes, self.is_city = len(sites), len(sites) > _CITY
+        self.nodes = len(sites)
+        self.is_city = len(sites) > SAMPLING.city_sites
         self.diameter = float(np.linalg.norm(self._tree.maxes - self._tree.mins))
+        self.longest_link = self.diameter
         self.true_reach = np.inf
         self.spacing = self._typical_spacing()
         self._counted: dict[float, float] = {}
         self._neighbours = functools.lru_cache(maxsize=3)(self._find_neighbours)
-        self._covered_area, self._listed = functools.cache(self._find_area), functools.cache(self._listed_users)
+        self._covered_area = functools.cache(self._find_area)
+        self._listed = functools.cache(self._listed_users)
         present = np.ones(len(sites), bool)
         self._nodes = Nodes._make((self._position, present, present, self.mix and self.mix.rows))
         if self._profile is not None and links is None:
-            # Even if every site stood just past the cutoff. Few pairs are as good as all kept.
+            # The bound on the bias holds even if every site stands just past the cutoff.
             is_small = users is not None and len(users) * len(sites) <= _FEW_PAIRS
-            self.cutoff = self._profile.under((_NEXT_TO_NOTHING if is_small else radio.tolerance) / len(sites))
+            self.cutoff = self._profile.under((_FEW_PAIRS_TOLERANCE if is_small else radio.tolerance) / len(sites))
             self.coverage_bias = len(sites) * float(np.interp(self.cutoff, self._profile.ratio, self._profile.highest))
         if users is not None:
             self.listed_users = len(users)
             self._listing = ListedUsers(users, users.planar(sites) - self.origin)
-            self.user_order, linked = self._listing.order, self._listed(self.cutoff).users
+            self.user_order = self._listing.order
+            linked = self._listed(self.cutoff).users
             if self._profile is not None:
                 self.copy_gain = float((np.asarray(linked.weight) @ link_matrix(linked, len(sites))).max() * self.nodes)
         if users is None and self.is_deterministic:
@@ -91,9 +88,8 @@ class SiteScenario(Scenario):
 
     @property
     def samples(self) -> int:
-        """1 if the demand is known exactly, and otherwise the number of independent samples that stand for it."""
         is_steady = self.traffic is None or self.traffic.map_key is not None
-        return 1 if self.users is not None and is_steady and self._profile is not None else _SAMPLES
+        return 1 if self.users is not None and is_steady and self._profile is not None else SAMPLING.site_samples
 
     def exact_coverage(self) -> NDArray[np.float64] | None:
         return self._exact_coverage
@@ -113,10 +109,10 @@ class SiteScenario(Scenario):
         return bool(listed > max(_LONG_LIST, min(self.nodes / 8, MAX_LINKS / 8 / self.nodes)))
 
     def with_dense_users(self, per_node: float) -> tuple[Self, int]:
-        discs = self.nodes / _SAMPLES if self.users is not None else self._covered_area(self.cutoff).discs
+        discs = self.nodes / SAMPLING.site_samples if self.users is not None else self._covered_area(self.cutoff).discs
         return super().with_dense_users(per_node)[0], math.ceil(per_node * self.nodes / discs)
 
-    def layout(self, needs: Needs, sized_for: float, room: Room) -> Layout:
+    def layout(self, needs: Needs, sized_for: float, buffer_size: BufferSize) -> Layout:
         neighbours = self._neighbours(None if needs.all_pairs else needs.reach)
         fitting_users, is_merged = self.sample_users(needs)
         per_disc = {"scoring": 1, "fitting": fitting_users} if fitting_users else {"scoring": 1}
@@ -126,11 +122,13 @@ class SiteScenario(Scenario):
                 self._listed(cutoff[role]) if role in cutoff else None for role in ("scoring", "fitting")
             )
             return Layout(Parts(self._nodes, scoring, fitting, neighbours), {}, needs.reach)
-        stages = {role: self._users_stage(role, users, cutoff[role], room) for role, users in per_disc.items()}
-        if is_merged and self.users is None and isinstance(stage := stages["fitting"], SiteUsers):
+        stages = {role: self._users_stage(role, users, cutoff[role], buffer_size) for role, users in per_disc.items()}
+        if is_merged and self.users is None:
+            stage = stages["fitting"]
             crossings = self.nodes * (2 + self.neighbours_within(np.array([2 * self.range]))[0])
-            share = min(1, crossings / stage.count)
-            stages["fitting"] = merged(stage, share * stage.count, min(1, 1.5 * share) * stage.room[0][1], room)
+            share = min(1, crossings / stage.user_count)
+            links = min(1, 1.5 * share) * stage.room[0][1]
+            stages["fitting"] = merged(stage, share * stage.user_count, links, buffer_size)
         return Layout(Parts(self._nodes, neighbours=neighbours), stages, needs.reach)
 
     def tree(self, nodes: Nodes) -> cKDTree:
@@ -149,32 +147,42 @@ class SiteScenario(Scenario):
     @functools.cached_property
     def _surveyed(self) -> cKDTree:
         """All the sites, or of many an even sample, since they are in spatial order."""
-        return self._tree if self.nodes <= _SURVEYED_SITES else cKDTree(self._tree.data[:: len(self.sites) // 1500])
+        return (
+            self._tree
+            if self.nodes <= SAMPLING.surveyed_nodes
+            else cKDTree(self._tree.data[:: len(self.sites) // 1500])
+        )
 
-    def _users_stage(self, role: str, per_disc: int, cutoff: float, room: Room) -> Stage:
-        model, sizes = self.radio.model, list[tuple[str, int]]()
-        source: Users | CoveredArea
+    def _users_stage(self, role: str, per_disc: int, cutoff: float, buffer_size: BufferSize) -> Stage:
+        listed, area, sizes = None, None, list[tuple[str, int]]()
         if self.users is not None:
-            source, count = self._listed(cutoff).users, len(self.users)
-            # Under interference one user is one draw of its links, and fitting needs several of each.
-            copies = np.clip(per_disc * self.nodes // count, 1, per_disc) if isinstance(model, SINR) else 1
-            count *= int(copies)
+            listed, count = self._listed(cutoff).users, len(self.users)
+            if self.couples_links:
+                # One user is one draw of its links, and fitting needs several draws of each.
+                count *= int(np.clip(per_disc * self.nodes // count, 1, per_disc))
         else:
-            source = self._covered_area(cutoff)
-            links_each = source.links_for(_LEAST_USERS) / _LEAST_USERS
-            least = np.clip(_LEAST_LINKS / links_each, _FEWEST_USERS, _LEAST_USERS)
-            if role == "scoring" and self.is_city:
-                least *= np.clip(links_each / _CROWDED_LINKS, 1, _MOST_CROWDING)
-            count = bucket(min(_MOST_SAMPLED_USERS, max(least, per_disc * source.discs)), 256)
-            count = min(count, max(_FEWEST_USERS, _MOST_SAMPLED_LINKS * count // source.links_for(count) // 256 * 256))
-            sizes.append((f"{role} links", bucket(room(f"{role} links", source.links_for(count)), 1024)))
-        if isinstance(model, SINR):
+            area = self._covered_area(cutoff)
+            count = self._sample_size(area, role, per_disc)
+            sizes.append((f"{role} links", bucket(buffer_size(f"{role} links", area.links_for(count)), 1024)))
+        if self.couples_links:
             check_interferers(count * len(self.sites))
-            slots = bucket(room(f"{role} slots", min(model.most_heard, 16, self.nodes)), 4)
+            slots = bucket(buffer_size(f"{role} slots", min(self._usual_heard, self.nodes)), 4)
             sizes += [(f"{role} candidates", bucket(self.nodes, WORD_BITS)), (f"{role} slots", slots)]
-        hearing = Interfered(model, self.range, _EVERYWHERE, 0.0) if isinstance(model, SINR) else model
-        plane = Window(1.0, 0.0, periodic=False)
-        return SiteUsers(plane, 1, source, hearing, self._nodes, self.traffic, role, count, room=tuple(sizes))
+        plane, reception = Window(1.0, 0.0, periodic=False), self.radio.reception
+        return SiteUsers(
+            plane, 1, listed, area, reception, self.range, self._nodes, self.traffic, role, count, room=tuple(sizes)
+        )
+
+    def _sample_size(self, area: CoveredArea, role: str, per_disc: int) -> int:
+        """How many users to draw from the covered area in one realization."""
+        links_each = area.links_for(SAMPLING.usual_users) / SAMPLING.usual_users
+        least = np.clip(SAMPLING.usual_links / links_each, SAMPLING.fewest_users, SAMPLING.usual_users)
+        if role == "scoring":
+            crowding = min(links_each / SAMPLING.crowded_links, SAMPLING.most_crowding)
+            least *= max(1, crowding * min(1, self.nodes / SAMPLING.city_sites))
+        count = bucket(min(SAMPLING.most_users, max(least, per_disc * area.discs)), 256)
+        affordable = SAMPLING.most_links * count // area.links_for(count) // 256 * 256
+        return min(count, max(SAMPLING.fewest_users, affordable))
 
     def _typical_spacing(self) -> float:
         """That of Poisson nodes with the same median distance to the fourth nearest distinct place."""
@@ -182,7 +190,7 @@ class SiteScenario(Scenario):
         rank = min(4, len(places) - 1)
         if rank == 0:
             return self.range
-        distances = cKDTree(places).query(places[:: 1 + len(places) // _SURVEYED_SITES], [rank + 1])[0]
+        distances = cKDTree(places).query(places[:: 1 + len(places) // SAMPLING.surveyed_nodes], [rank + 1])[0]
         return float(np.median(distances) * np.sqrt(np.pi / rank))
 
     def _find_neighbours(self, reach: float | None) -> Neighbours:
@@ -197,7 +205,7 @@ class SiteScenario(Scenario):
         return covered_area(self._tree, axes, self._position, self._ranges, cutoff)
 
     def _listed_users(self, cutoff: float) -> Audience:
-        model, listed = self.radio.model, self._listing
+        reception, listed = self.radio.reception, self._listing
         if self._links is None:
-            return Audience._make((listed.within(self._tree, self._ranges, cutoff, model), np.zeros(0)))
-        return Audience._make((listed.measured(self._tree, self.site_order, self._links, model.up), np.zeros(0)))
+            return Audience._make((listed.within(self._tree, self._ranges, cutoff, reception), np.zeros(0)))
+        return Audience._make((listed.measured(self._tree, self.site_order, self._links, reception.up), np.zeros(0)))

@@ -1,4 +1,4 @@
-"""A coverage model as a scenario uses it: how far its links reach, and what each is worth."""
+"""A radio model as a scenario uses it: with outage, and with the distance at which its links are cut off."""
 
 import functools
 from typing import NamedTuple
@@ -7,20 +7,27 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.model.coverage.base import Coverage, Disc
+from gec_jax.model.coverage.base import Coverage
 from gec_jax.model.demand.users import Users
+from gec_jax.model.marks.noise import uniform_pair_at
 from gec_jax.settings.errors import InputError
+from gec_jax.space.derivatives import without_gradient
 from gec_jax.space.links import rows_at
 
 # Fitting and tuning see the links that make up all but this share of what is heard. Scoring sees the others too.
 _FAINT_SHARE = 0.05
+NO_GRADIENT = (
+    "This hit rate has no gradient in positions, ranges or density: under a hard disc or interference, a link is "
+    "either heard or not, so the hit rate moves in steps. Use radio=gec_jax.SmoothDisc(), or radio='snr' with fading "
+    "or shadowing."
+)
 
 
 class Reception(eqx.Module):
-    """A `coverage`, with each node `up` with that chance, or always."""
+    """A radio model, under which each node is `up` with that chance, or always."""
 
     coverage: Coverage
     up: float | None = None
@@ -28,18 +35,46 @@ class Reception(eqx.Module):
     @property
     def is_deterministic(self) -> bool:
         """Whether every node in range is heard."""
-        return type(self.coverage) is Disc and self.up is None
+        return self.coverage.is_disc and self.up is None
+
+    @property
+    def couples_links(self) -> bool:
+        return self.coverage.couples_links
+
+    @property
+    def share_up(self) -> float:
+        return 1.0 if self.up is None else self.up
 
     def hear(self, users: Users, ranges: ArrayLike) -> Users:
-        """Give each link its chance. `ranges` is one for all nodes or one for each."""
-        if self.is_deterministic:
+        """Give each link its chance, if it has one by itself. `ranges` is one for all nodes or one for each."""
+        if self.is_deterministic or self.couples_links:
             return users
         _, _, node, distance = users.coverage
-        chance = jnp.ones_like(distance)
-        if type(self.coverage) is not Disc:
-            own = rows_at(jnp.asarray(ranges), node) if jnp.ndim(ranges) else ranges
-            chance = jnp.clip(self.coverage.chance(distance / jnp.maximum(own, 1e-30)), 0, 1)
-        return users._replace(chance=jnp.where(jnp.isfinite(distance), chance * (1 if self.up is None else self.up), 0))
+        is_link = jnp.isfinite(distance)
+        if self.coverage.is_disc:
+            chance = without_gradient(jnp.ones_like(distance), distance, NO_GRADIENT)
+        else:
+            own = rows_at(jnp.asarray(ranges), node) if jnp.ndim(ranges) else jnp.asarray(ranges)
+            # Padding and nodes of range 0 get finite ratios, so that no gradient is 0 times infinity.
+            is_link &= own > 0
+            chance = self.coverage.chance(jnp.where(is_link, distance, 1) / jnp.where(is_link, own, 1))
+            chance = jnp.where(chance > 1, 1, jnp.where(chance < 0, 0, chance))
+        return users._replace(chance=jnp.where(is_link, chance * self.share_up, 0))
+
+    def draw(
+        self,
+        key: PRNGKeyArray,
+        user: Int[Array, "users 1"],
+        node: Int[Array, "users nodes"],
+        ratio: Float[Array, "users nodes"],
+        far_field: ArrayLike,
+    ) -> Bool[Array, "users nodes"]:
+        """One draw of coupled links. Its random numbers depend on the key, the user and the node alone."""
+        first_key, second_key = jax.random.split(key)
+        coin, third = uniform_pair_at(second_key, user, node)
+        sends = jnp.isfinite(ratio) if self.up is None else jnp.isfinite(ratio) & (coin < self.up)
+        uniforms = (*uniform_pair_at(first_key, user, node), third)
+        return sends & self.coverage.heard(jnp.where(sends, ratio, jnp.inf), uniforms, far_field)
 
 
 class Profile(NamedTuple):
@@ -68,8 +103,8 @@ class Profile(NamedTuple):
 
 
 def profile_of(reception: Reception) -> Profile:
-    up, name = 1.0 if reception.up is None else reception.up, type(reception.coverage).__name__
-    if type(reception.coverage) is Disc:
+    up, name = reception.share_up, type(reception.coverage).__name__
+    if reception.coverage.is_disc:
         return Profile(np.array([1e-9, 1.0]), np.array([up or 1e-300, 0.0]), np.array([np.inf, 0.0]))
     edges = _edges()
     chance = np.asarray(_chance(reception.coverage, np.sqrt(edges[1:] * edges[:-1])), float)

@@ -1,27 +1,27 @@
 """Coverage that is limited by interference. It couples the links, so they are drawn."""
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float
 from numpy.typing import NDArray
 
+from gec_jax.model.coverage.base import Coverage
 from gec_jax.model.coverage.snr import Gain
-from gec_jax.model.marks.noise import uniform_pair_at
 
 # Powers are held within exp(± this), so that their sum fits float32.
 _LARGEST_LOG = 60.0
 
 
-class SINR(eqx.Module):
+class SINR(Coverage):
     """A node is heard if P / (`noise` + the others' P on its band) ≥ T, where P = T · S · (range / distance)^α.
 
-    Each node is `up` with that chance, and then sends on one of the `bands`. Every user has draws of its own, which
-    leaves the mean over users as it is.
+    Each node sends on one of the `bands`. Every user has random draws of its own, which leaves the mean over users as
+    it is.
     """
 
     path_loss: float
@@ -29,26 +29,19 @@ class SINR(eqx.Module):
     threshold: float
     noise: float
     bands: int = eqx.field(static=True)
-    up: float | None
+
+    couples_links: ClassVar[bool] = True
 
     def heard(
-        self,
-        key: PRNGKeyArray,
-        user: Int[Array, "users 1"],
-        node: Int[Array, "users nodes"],
-        squared_ratio: Float[Array, "users nodes"],
-        far_field: ArrayLike,
+        self, ratio: Float[Array, "users nodes"], uniforms: tuple[Array, Array, Array], far_field: ArrayLike
     ) -> Bool[Array, "users nodes"]:
-        """`squared_ratio` is (distance / range)², and not finite for what does not count as a sender."""
-        gain_key, band_key = jax.random.split(key)
-        log_power = -self.path_loss / 2 * jnp.log(squared_ratio)
+        sends = jnp.isfinite(ratio)
+        log_power = -self.path_loss * jnp.log(ratio)
         if self.gain.is_random:
-            log_power += self.gain.log_from(*uniform_pair_at(gain_key, user, node))
-        sends, band = jnp.isfinite(squared_ratio), jnp.zeros_like(node)
-        if self.up is not None or self.bands > 1:
-            coin, choice = uniform_pair_at(band_key, user, node)
-            band = jnp.minimum((choice * self.bands).astype(band.dtype), self.bands - 1)
-            sends = sends if self.up is None else sends & (coin < self.up)
+            log_power += self.gain.log_from(*uniforms[:2])
+        band = jnp.zeros(ratio.shape, jnp.int32)
+        if self.bands > 1:
+            band = jnp.minimum((uniforms[2] * self.bands).astype(band.dtype), self.bands - 1)
         power = jnp.where(sends, jnp.exp(jnp.clip(log_power, -_LARGEST_LOG, _LARGEST_LOG)), 0)
 
         def on_band(number: Array, heard: Array) -> Array:
@@ -71,7 +64,7 @@ class SINR(eqx.Module):
         its variance times E (T · D)^−2 bounds the far nodes that are heard themselves.
         """
         delta = 2 / self.path_loss
-        heard = self._senders * math.pi * float(density @ ranges**2) * self.gain.moment(delta)
+        heard = math.pi * float(density @ ranges**2) * self.gain.moment(delta) / self.bands
         time = np.exp(np.linspace(-60, 60, 4001))
         laplace = np.exp(-self.noise * time - heard * math.gamma(1 - delta) * (self.threshold * time) ** delta)
 
@@ -87,11 +80,7 @@ class SINR(eqx.Module):
         """Each node that is heard has at least T / (1 + T) of its band's power."""
         return self.bands * math.ceil(1 / self.threshold)
 
-    @property
-    def _senders(self) -> float:
-        return (1.0 if self.up is None else self.up) / self.bands
-
     def _far_cumulant(self, order: int, density: NDArray, ranges: NDArray, radius: float) -> float:
         decay = order * self.path_loss
         ring = 2 * math.pi * radius**2 * float(density @ (ranges / radius) ** decay) / (decay - 2)
-        return self._senders * self.threshold**order * self.gain.moment(order) * ring
+        return self.threshold**order * self.gain.moment(order) * ring / self.bands

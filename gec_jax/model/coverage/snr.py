@@ -14,6 +14,8 @@ from gec_jax.space.links import rows_at
 
 # With this many, a straight line between knots is within 10⁻⁶ of the curve.
 _KNOTS = 1 << 14
+# No fading reaches exp(this). Stopping there keeps the gradient of a very long link finite.
+_UNHEARD = 10.0
 
 
 class Gain(eqx.Module):
@@ -60,7 +62,7 @@ class SNR(Coverage):
     def chance(self, ratio: Float[Array, " links"]) -> Float[Array, " links"]:
         needed = self.path_loss * jnp.log(jnp.maximum(ratio, 1e-30))
         if self.gain.sigma is None:
-            return jnp.exp(-jnp.exp(needed))
+            return jnp.exp(-jnp.exp(jnp.minimum(needed, _UNHEARD)))
         if self.span is None:
             return ndtr(-needed / self.gain.sigma)
         place = jnp.clip((needed - self.span[0]) / (self.span[1] - self.span[0]), 0, 1) * (_KNOTS - 1)

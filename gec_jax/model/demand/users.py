@@ -17,7 +17,7 @@ class Users(Record):
     """Points that stand for the demand.
 
     `weight` is each one's share of the requests and sums to 1. `coverage` links it to the nodes in range, and
-    `heard` counts those. Where links are not sure, `chance` has the probability of each entry of `coverage`.
+    `heard` counts those. Where links are uncertain, `chance` has the probability of each entry of `coverage`.
     `popularity` has one row for all users, or one each where their `taste` tilts it.
     """
 
@@ -28,12 +28,14 @@ class Users(Record):
     popularity: Float[Array, "#users items"] = eqx.field(default_factory=lambda: np.zeros((1, 0), np.float32))
     taste: Float[Array, " #users"] | None = None
     chance: Float[Array, " links"] | None = None
+    # The rows of the network that `coverage` points into, so that a placement's shape can be checked.
+    nodes: int | None = eqx.field(default=None, static=True)
 
     _fields: ClassVar[tuple[str, ...]] = ("position", "weight", "coverage", "heard", "popularity")
 
     @property
     def chances(self) -> Links:
-        """`coverage` with each link's chance in place of its distance, so that loops over links are given it."""
+        """`coverage` with each link's chance in place of its distance, for loops over the links."""
         if self.chance is None:
             return self.coverage
         return self.coverage._replace(distance=jnp.where(self.chance > 0, self.chance, jnp.inf))

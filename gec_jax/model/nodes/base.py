@@ -42,6 +42,16 @@ class NodeProcess(eqx.Module):
         """Exact K(r) on the plane, in km²: a typical node has density · K(r) others within r km."""
 
     @property
+    def is_poisson(self) -> bool:
+        """Whether the closed forms for Poisson nodes hold."""
+        return False
+
+    @property
+    def side(self) -> float | None:
+        """The side in km of the only square that it can be drawn in, or None if any will do."""
+        return None
+
+    @property
     def has_ties(self) -> bool:
         """Whether pairs lie at exactly some distances."""
         return False

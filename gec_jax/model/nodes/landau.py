@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from gec_jax.space.device import device
-from gec_jax.space.lockstep import sum_by_group
+from gec_jax.space.lockstep import one_at_a_time, sum_by_group
 
 _BLOCK = 32
 _COMB = 256
@@ -21,7 +20,7 @@ _COMB = 256
 def sample_levels(key: PRNGKeyArray, modes: Int[Array, " size"], total: Int[Array, ""]) -> Float[Array, "size 2"]:
     """One point for each of the distinct `modes` below `total`, then finite padding for the others."""
     # Each pattern needs 16 · size² bytes, so under `vmap` a CPU draws them in turn.
-    return (jax.custom_batching.sequential_vmap(_sample) if device().sequential else _sample)(key, modes, total)
+    return one_at_a_time(_sample)(key, modes, total)
 
 
 def _sample(key: PRNGKeyArray, modes: Int[Array, " size"], total: Int[Array, ""]) -> Float[Array, "size 2"]:

@@ -17,5 +17,9 @@ class Poisson(NodeProcess):
         spare = self.density * jnp.square(side) - jnp.arange(1, size + 2, dtype=noise.dtype)
         return Pattern(noise[:size, :2] * side, jnp.sum(lateness < spare, dtype=jnp.int32))
 
+    @property
+    def is_poisson(self) -> bool:
+        return True
+
     def ripley_k(self, r: ArrayLike) -> Array:
         return jnp.pi * jnp.square(r)

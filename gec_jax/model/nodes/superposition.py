@@ -30,6 +30,10 @@ class Superposition(NodeProcess):
         return disc + sum((part.density / self.density) ** 2 * (part.ripley_k(r) - disc) for part in self.parts)
 
     @property
+    def is_poisson(self) -> bool:
+        return all(part.is_poisson for part in self.parts)
+
+    @property
     def has_ties(self) -> bool:
         return any(part.has_ties for part in self.parts)
 
