@@ -8,14 +8,11 @@ from scipy import special
 
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.scenarios.base import Scenario
-from gec_jax.engine.scenarios.random import RandomScenario
 from gec_jax.settings.errors import InputError
 from gec_jax.theory.hop_costs import poisson_hop_costs
 
 # The window stands for the plane if no more than this share of the paths would leave it.
 _LEAVING = 1e-3
-# No link among random nodes is longer than this many spacings.
-_LONGEST_SPACINGS = 1000
 _LARGEST_COST = 1e35
 _log = logging.getLogger("gec_jax")
 
@@ -24,10 +21,9 @@ def multi_hop_for(scenario: Scenario, hops: int, path_loss: float) -> MultiHop:
     """Link costs in closed form for Poisson nodes far from any edge, and measured for all others."""
     if hops >= scenario.nodes:
         raise InputError(f"--hops {hops} needs {hops + 1} nodes, and the network has {scenario.nodes:g}. Lower --hops.")
-    longest = _LONGEST_SPACINGS * scenario.spacing if isinstance(scenario, RandomScenario) else scenario.diameter
-    if scenario.spacing**path_loss < 1 / _LARGEST_COST or longest**path_loss > _LARGEST_COST:
+    if scenario.spacing**path_loss < 1 / _LARGEST_COST or scenario.longest_link**path_loss > _LARGEST_COST:
         raise InputError(f"At these distances, --path-loss {path_loss:g} gives costs beyond float32. Lower it.")
-    if not isinstance(scenario, RandomScenario):
+    if scenario.process is None:
         return MultiHop(hops, path_loss)
     density, costs = scenario.process.density, None
     if special.pdtr(hops, density * np.pi * scenario.true_reach**2) > _LEAVING:

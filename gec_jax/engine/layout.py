@@ -110,7 +110,7 @@ class Stage(eqx.Module):
     """Draws one of the `Parts` into buffers of fixed sizes. Each compiles by itself, so that policies share it."""
 
     # The size of each buffer, by name.
-    room: tuple[tuple[str, int], ...] = eqx.field(static=True, kw_only=True)
+    buffer_sizes: tuple[tuple[str, int], ...] = eqx.field(static=True, kw_only=True)
 
     @property
     def user_count(self) -> int:
@@ -119,7 +119,7 @@ class Stage(eqx.Module):
 
     @abc.abstractmethod
     def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Nodes | Audience | Neighbours, Needed]:
-        """The part, which is valid only if what it needed fits the `room`. All stages get the same `keys`."""
+        """The part, which is valid only if what it needed fits the `buffer_sizes`. All stages get the same `keys`."""
 
 
 class Layout(eqx.Module):
@@ -130,8 +130,8 @@ class Layout(eqx.Module):
     reach: float
 
     @property
-    def room(self) -> dict[str, int]:
-        return {name: size for stage in self.stages.values() for name, size in stage.room}
+    def buffer_sizes(self) -> dict[str, int]:
+        return {name: size for stage in self.stages.values() for name, size in stage.buffer_sizes}
 
     def draw(self, keys: PRNGKeyArray) -> tuple[Parts, Needed]:
         parts, needed = self.fixed, Needed()
@@ -143,13 +143,13 @@ class Layout(eqx.Module):
     def sample(self, key: PRNGKeyArray, catalogue: CatalogueArrays) -> Realization:
         """One realization: pure, for `jit` and `vmap`. It raises at run time if a buffer was too small."""
         parts, needed = self.draw(stage_keys(key))
-        full = jnp.asarray([needed[name] > size for name, size in self.room.items()], bool).any()
+        full = jnp.asarray([needed[name] > size for name, size in self.buffer_sizes.items()], bool).any()
         message = "A realization did not fit its buffers. Raise `headroom` in gec_jax.sampler()."
         return eqx.error_if(parts.realization(catalogue, jnp.asarray(self.reach), needed), full, message)
 
     def shortfall(self, needed: dict[str, np.ndarray]) -> dict[str, int]:
         """What each buffer that was too small would have had to hold."""
-        return {name: int(most) for name, each in needed.items() if (most := each.max()) > self.room[name]}
+        return {name: int(most) for name, each in needed.items() if (most := each.max()) > self.buffer_sizes[name]}
 
 
 def one_part(name: str, part: Nodes | Audience | Neighbours) -> Parts:

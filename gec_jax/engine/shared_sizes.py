@@ -13,7 +13,7 @@ class SharedSizes:
     def __init__(self) -> None:
         self._seen: dict[str, set[float]] = {name: set() for name in _MOST_EXCESS}
 
-    def room(self, name: str, size: float) -> float:
+    def buffer_size(self, name: str, size: float) -> float:
         if name not in self._seen or size > _MOST_SIZE:
             return size
         size = min((each for each in self._seen[name] if size <= each <= _MOST_EXCESS[name] * size), default=size)

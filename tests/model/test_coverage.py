@@ -16,6 +16,7 @@ from gec_jax.model.coverage.sinr import SINR
 from gec_jax.model.coverage.snr import SNR, Gain
 from gec_jax.model.demand.hearing import poisson_rooms
 from gec_jax.policies import GEC
+from gec_jax.studies import build
 
 DISC = 0.1 * math.pi * 9
 TIERS = {"macro": {"density": 0.02, "range": 5, "size": 4}, "small": {"density": 0.1, "range": 2}}
@@ -87,7 +88,7 @@ def test_noise_and_interference_under_fading_match_the_integral():
 
 
 def test_the_far_field_has_its_mean_and_a_bound_that_falls():
-    model, random = SINR(4.0, Gain.of("rayleigh", 0), 1.0, 0.0, 1, None), np.random.default_rng(0)
+    model, random = SINR(4.0, Gain.of("rayleigh", 0), 1.0, 0.0, 1), np.random.default_rng(0)
     distance = np.sqrt(random.uniform(10**2, 300**2, (200, round(0.1 * np.pi * (300**2 - 10**2)))))
     power = np.sum(random.exponential(size=distance.shape) * (3 / distance) ** 4, axis=1)
     tier = np.array([0.1]), np.array([3.0])
@@ -149,3 +150,28 @@ def test_a_coverage_of_the_users_own():
     assert_agrees(covered(radio=Blocked(3.0)), -math.expm1(-DISC * 2 / 9))
     with pytest.raises(gec_jax.InputError, match=r"Blocked\.chance must return a probability"):
         covered(radio=Blocked(-1.0))
+
+
+class Nearest(gec_jax.Coverage):
+    """Only the nearest node that is up is heard, if it is in range."""
+
+    couples_links = True
+
+    def heard(self, ratio, uniforms, far_field):
+        return (ratio <= 1) & (ratio == ratio.min(axis=1, keepdims=True))
+
+    def far_field_bias(self, density, ranges, radius):
+        return float(radius < ranges.max())
+
+
+def test_a_radio_of_the_users_own_may_couple_the_links():
+    result = gec_jax.simulate("bernoulli", capacity=1, radio=Nearest(), outage=0.3, **SMALL)
+    assert_agrees(result, -math.expm1(-0.7 * DISC) / 2)
+
+
+def test_a_radio_that_is_named_but_not_built_is_refused(monkeypatch):
+    monkeypatch.delitem(build._RADIOS, "snr")
+    with pytest.raises(gec_jax.InputError, match="radio is 'snr'"):
+        covered(radio="snr")
+    with pytest.raises(gec_jax.InputError, match="Coverage has no method chance"):
+        covered(radio=gec_jax.Coverage())

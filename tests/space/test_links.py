@@ -68,7 +68,7 @@ def test_a_full_buffer_regrows_and_changes_no_result(monkeypatch, act_as, as_lar
         act_as(CPU._replace(chunk_bytes=1))
         monkeypatch.delattr(steps, "place_items")
     shortfalls, shortfall = [], Layout.shortfall
-    monkeypatch.setattr(RandomScenario, "_crowd", lambda self, mean, radius, most: 3 * mean if mean > 8 else 1)
+    monkeypatch.setattr(RandomScenario, "_rare_count", lambda self, mean, radius, most: 3 * mean if mean > 8 else 1)
     monkeypatch.setattr(Layout, "shortfall", lambda *args: shortfalls.append(shortfall(*args)) or shortfalls[-1])
     cramped = gec_jax.simulate("hec", **run)
     assert any(shortfalls)
@@ -76,6 +76,6 @@ def test_a_full_buffer_regrows_and_changes_no_result(monkeypatch, act_as, as_lar
 
 
 def test_a_full_buffer_raises_in_the_users_own_code(monkeypatch):
-    monkeypatch.setattr(RandomScenario, "_crowd", lambda self, mean, radius, most: 1)
+    monkeypatch.setattr(RandomScenario, "_rare_count", lambda self, mean, radius, most: 1)
     with pytest.raises(RuntimeError, match="headroom"):
         jax.block_until_ready(gec_jax.sampler(side=30, items=12).sample(jax.random.key(0)))

@@ -121,7 +121,8 @@ class Scenario(abc.ABC):
     # Users are linked to nodes within this many of their ranges, which moves a hit rate by at most the bias.
     cutoff: float = 1.0
     coverage_bias: float = 0.0
-    is_city: bool = False
+    # How far real sites are on the way to a city, from 0 to 1 by their number. A city needs denser samples of users.
+    city_share: float = 0.0
     _keeps_faint_links: bool = False
 
     def __init__(self, radio: Radio, requests: Requests, traffic: Traffic | None) -> None:

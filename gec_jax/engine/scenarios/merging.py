@@ -19,7 +19,7 @@ class Merged(Stage):
     def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Audience, Needed]:
         audience, needed = self.source.draw(keys, nodes)
         assert isinstance(audience, Audience)
-        users, (names, (most, entries)) = audience.users, zip(*self.room[-2:], strict=True)
+        users, (names, (most, entries)) = audience.users, zip(*self.buffer_sizes[-2:], strict=True)
         *fingerprints, order = lax.sort((*_fingerprints(users.coverage), jnp.arange(len(users.weight))), num_keys=2)
         is_new = jnp.append(True, (jnp.diff(fingerprints[0]) != 0) | (jnp.diff(fingerprints[1]) != 0))
         group = jnp.cumsum(is_new, dtype=jnp.int32) - 1
@@ -43,7 +43,7 @@ def merged(source: Stage, users: float, links: float, buffer_size: BufferSize) -
         ("merged users", bucket(buffer_size("merged users", users), 256)),
         ("merged links", bucket(buffer_size("merged links", links), 1024)),
     )
-    return Merged(source, room=(*source.room, *sizes))
+    return Merged(source, buffer_sizes=(*source.buffer_sizes, *sizes))
 
 
 def _fingerprints(links: Links) -> tuple[UInt32[Array, " rows"], ...]:

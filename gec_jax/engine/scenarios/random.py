@@ -179,7 +179,9 @@ class RandomScenario(Scenario):
                 hearing = InRange(self.radio.reception, self.range, cutoff)
             means = self._known_means(count) if role == "scoring" and cutoff == self.cutoff else None
             listed = self._users
-            return RandomUsers(self.window, cells, hearing, role, per_side, listed, self.traffic, means, room=sizes)
+            return RandomUsers(
+                self.window, cells, hearing, role, per_side, listed, self.traffic, means, buffer_sizes=sizes
+            )
 
         mean_range = math.sqrt(self._tiers.in_range / math.pi / self.process.density) if self.mix else self.range
         # A user with many faint links is both more informative and more costly, so fewer are drawn.
@@ -189,7 +191,7 @@ class RandomScenario(Scenario):
         )
         stages = {
             "nodes": RandomNodes(
-                self.process, self.window, self.mix.rows if self.mix else None, room=(("nodes", rows),)
+                self.process, self.window, self.mix.rows if self.mix else None, buffer_sizes=(("nodes", rows),)
             ),
             "scoring": users("scoring", 2 * min(1, 8 / links)),
         }
@@ -204,7 +206,7 @@ class RandomScenario(Scenario):
                 stages["fitting"] = merged(stages["fitting"], cells, cells * (links + 1.5), buffer_size)
         if needs.reach:
             cells, sizes = search("neighbour", sized_for, rows, within(sized_for))
-            stages["neighbours"] = RandomNeighbours(self.window, cells, needs.reach, room=sizes)
+            stages["neighbours"] = RandomNeighbours(self.window, cells, needs.reach, buffer_sizes=sizes)
         return Layout(Parts(), stages, needs.reach)
 
     def tree(self, nodes: Nodes) -> cKDTree:

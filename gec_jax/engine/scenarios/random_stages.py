@@ -68,7 +68,7 @@ class RandomNodes(Stage):
     tiers: Traits | None
 
     def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Nodes, Needed]:
-        rows = dict(self.room)["nodes"]
+        rows = dict(self.buffer_sizes)["nodes"]
         position, count, tier = self.process.sample(keys[_NODE_KEY], self.window.side, rows)
         present = jnp.arange(rows) < count
         strip = jnp.floor(position[:, 1] * jnp.sqrt(self.process.density) / _STRIP_SPACINGS)
@@ -89,7 +89,7 @@ class Searching(Stage):
 
     def finder(self, nodes: Nodes, points: Array | None, needed: Needed) -> Finder:
         """A search that records in `needed` how large its buffers had to be."""
-        names, sizes = zip(*self.room[-2:], strict=True)
+        names, sizes = zip(*self.buffer_sizes[-2:], strict=True)
 
         def find(radius: ArrayLike, choose: Callable[[Array, Array, Array], Array] | None = None) -> Links:
             search = Search(self.cells, *sizes)

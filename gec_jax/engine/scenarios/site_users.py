@@ -44,7 +44,7 @@ class SiteUsers(Searching):
     def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Audience, Needed]:
         users, key, needed = self.listed, keys[_USER_KEYS[self.role]], Needed()
         if self.area is not None:
-            buffer, links = self.room[0]
+            buffer, links = self.buffer_sizes[0]
             users, needed[buffer] = self.area.sample(key, self.count, links)
             users = self.reception.hear(users, self.area.range)
         assert users is not None

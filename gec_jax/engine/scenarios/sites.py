@@ -54,7 +54,7 @@ class SiteScenario(Scenario):
         self.origin = np.median(sites.planar(), axis=0)
         self._position = sites.planar()[self.site_order] - self.origin
         self.nodes = len(sites)
-        self.is_city = len(sites) > SAMPLING.city_sites
+        self.city_share = min(1.0, len(sites) / SAMPLING.city_sites)
         self.diameter = float(np.linalg.norm(self._tree.maxes - self._tree.mins))
         self.longest_link = self.diameter
         self.true_reach = np.inf
@@ -127,7 +127,7 @@ class SiteScenario(Scenario):
             stage = stages["fitting"]
             crossings = self.nodes * (2 + self.neighbours_within(np.array([2 * self.range]))[0])
             share = min(1, crossings / stage.user_count)
-            links = min(1, 1.5 * share) * stage.room[0][1]
+            links = min(1, 1.5 * share) * stage.buffer_sizes[0][1]
             stages["fitting"] = merged(stage, share * stage.user_count, links, buffer_size)
         return Layout(Parts(self._nodes, neighbours=neighbours), stages, needs.reach)
 
@@ -147,11 +147,9 @@ class SiteScenario(Scenario):
     @functools.cached_property
     def _surveyed(self) -> cKDTree:
         """All the sites, or of many an even sample, since they are in spatial order."""
-        return (
-            self._tree
-            if self.nodes <= SAMPLING.surveyed_nodes
-            else cKDTree(self._tree.data[:: len(self.sites) // 1500])
-        )
+        if self.nodes <= SAMPLING.surveyed_nodes:
+            return self._tree
+        return cKDTree(self._tree.data[:: len(self.sites) // 1500])
 
     def _users_stage(self, role: str, per_disc: int, cutoff: float, buffer_size: BufferSize) -> Stage:
         listed, area, sizes = None, None, list[tuple[str, int]]()
@@ -170,7 +168,17 @@ class SiteScenario(Scenario):
             sizes += [(f"{role} candidates", bucket(self.nodes, WORD_BITS)), (f"{role} slots", slots)]
         plane, reception = Window(1.0, 0.0, periodic=False), self.radio.reception
         return SiteUsers(
-            plane, 1, listed, area, reception, self.range, self._nodes, self.traffic, role, count, room=tuple(sizes)
+            plane,
+            1,
+            listed,
+            area,
+            reception,
+            self.range,
+            self._nodes,
+            self.traffic,
+            role,
+            count,
+            buffer_sizes=tuple(sizes),
         )
 
     def _sample_size(self, area: CoveredArea, role: str, per_disc: int) -> int:
@@ -179,7 +187,7 @@ class SiteScenario(Scenario):
         least = np.clip(SAMPLING.usual_links / links_each, SAMPLING.fewest_users, SAMPLING.usual_users)
         if role == "scoring":
             crowding = min(links_each / SAMPLING.crowded_links, SAMPLING.most_crowding)
-            least *= max(1, crowding * min(1, self.nodes / SAMPLING.city_sites))
+            least *= max(1, crowding * self.city_share)
         count = bucket(min(SAMPLING.most_users, max(least, per_disc * area.discs)), 256)
         affordable = SAMPLING.most_links * count // area.links_for(count) // 256 * 256
         return min(count, max(SAMPLING.fewest_users, affordable))
