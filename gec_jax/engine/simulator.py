@@ -133,8 +133,9 @@ class Simulator:
         reach = min(float(neighbourhood.reach), scenario.diameter)
         if policy.takes_all_pairs and reach > 0 and scenario.prefers_all_pairs(reach):
             return Needs(scenario.diameter, all_pairs=True), Neighbourhood(scenario.diameter)
-        if plan.bundled and policy.users_per_disc and scenario.is_city and not policy.merges_users:
-            return Needs(reach, _CITY_USERS * policy.users_per_disc, merged=True), neighbourhood
+        city_users = round(_CITY_USERS * scenario.city_share * policy.users_per_disc)
+        if plan.bundled and city_users > policy.users_per_disc and not policy.merges_users:
+            return Needs(reach, city_users, merged=True), neighbourhood
         return Needs(reach, policy.users_per_disc, merged=policy.merges_users), neighbourhood
 
     def offer(self, plan: Plan) -> CatalogueArrays:

@@ -91,11 +91,11 @@ class Streams:
     def _sized(self, needs: Needs, shared: SharedSizes | None) -> Layout:
         grown = self._grown[kind := self._buffer_kind(needs)]
 
-        def room(name: str, size: float) -> float:
+        def buffer_size(name: str, size: float) -> float:
             size = max(size, grown.get(name, 0)) * self._headroom
-            return size if shared is None else shared.room(name, size)
+            return size if shared is None else shared.buffer_size(name, size)
 
-        return self.scenario.layout(needs, kind[0], room)
+        return self.scenario.layout(needs, kind[0], buffer_size)
 
     def _keys(self, purpose: Purpose, numbers: Numbers) -> steps.Keys:
         """On the devices, which must divide the `numbers` evenly."""
@@ -210,7 +210,9 @@ class Streams:
 
             def draw(name: str = name, parts: Parts = parts) -> tuple[Parts, Needed]:
                 # Only many searches for long neighbour lists repay the slower compiler.
-                is_long = name == "neighbours" and self._bank is None and layout.room["neighbour slots"] > _SHORT_LIST
+                is_long = (
+                    name == "neighbours" and self._bank is None and layout.buffer_sizes["neighbour slots"] > _SHORT_LIST
+                )
                 program = devices.sharded(
                     steps.draw_part, OptimizationLevel.FULL if is_long else OptimizationLevel.SOME
                 )
@@ -222,7 +224,7 @@ class Streams:
                 "neighbours": layout.reach,
                 "fitting": needs._replace(reach=0),
             }.get(name, self.scenario.cutoff_for(rough=needs.rough))
-            label = (name, asked, stage.room, layout.room.get("nodes"), purpose, numbers.tobytes())
+            label = (name, asked, stage.buffer_sizes, layout.buffer_sizes.get("nodes"), purpose, numbers.tobytes())
             part, more = draw() if self._bank is None else self._bank.get(label, draw)
             parts, needed = parts.joined(part), needed | more
         return keys, parts, needed
@@ -246,6 +248,6 @@ class Streams:
             )
         # Sums are taken chunk by chunk, so a width that followed shared sizes would move their last digits.
         layout = self.layout(needs) if self._shared_sizes is None else self._sized(needs, None)
-        links = layout.room.get("nodes", 0) * layout.room.get("neighbour slots", 0)
+        links = layout.buffer_sizes.get("nodes", 0) * layout.buffer_sizes.get("neighbour slots", 0)
         each = devices.realizations_per_device(bytes_of(layout) + 16 * links + 32 * max(nodes, 2048) * columns)
         return each if self._bank is None else min(each, max(1, _WIDE_SEARCH_CHUNK // jax.device_count()))

@@ -98,8 +98,17 @@ class Survey:
     grouped: bool = False
     _by_kind: HeardByKind | None = None
     _rooms: Rooms | None = None
-    # True under interference, where even Poisson nodes are not heard in Poisson numbers.
     _is_coupled: bool = False
+
+    @property
+    def couples_links(self) -> bool:
+        """True under interference, where even Poisson nodes are not heard in Poisson numbers."""
+        return self._is_coupled
+
+    @property
+    def heard_by_kind(self) -> HeardByKind | None:
+        """Where nodes differ, how many of each kind the users hear."""
+        return self._by_kind
 
     @property
     def total(self) -> float:

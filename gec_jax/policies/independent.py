@@ -27,12 +27,12 @@ def kind_marginals(survey: Survey, budget: float, *, whole: bool = False) -> NDA
 
     With `whole`, each kind's budget is rounded down to its slots.
     """
-    if survey.mix is None or survey._by_kind is None:
-        heard = survey.coverage if survey.poisson_density is None or survey._is_coupled else survey.mean_heard
+    if survey.mix is None or survey.heard_by_kind is None:
+        heard = survey.coverage if survey.poisson_density is None or survey.couples_links else survey.mean_heard
         return independent_marginals(survey.popularity, budget, heard, survey.sizes)
     budgets = survey.mix.kind_size * budget
     budgets = np.floor(budgets * (1 + 1e-12)) if whole else budgets
-    return marginals_by_kind(survey.popularity, budgets, survey._by_kind, survey.sizes)
+    return marginals_by_kind(survey.popularity, budgets, survey.heard_by_kind, survey.sizes)
 
 
 def best_marginals(survey: Survey, budget: float) -> NDArray[np.float64]:
@@ -42,9 +42,9 @@ def best_marginals(survey: Survey, budget: float) -> NDArray[np.float64]:
 
 
 def hit_rate_of(survey: Survey, marginals: NDArray[np.float64]) -> float:
-    if survey._by_kind is None:
+    if survey.heard_by_kind is None:
         return independent_hit_rate(survey.popularity, marginals, survey.coverage)
-    return hit_rate_by_kind(survey.popularity, marginals, survey._by_kind)
+    return hit_rate_by_kind(survey.popularity, marginals, survey.heard_by_kind)
 
 
 class Bernoulli(Thinning):

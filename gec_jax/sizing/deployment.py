@@ -11,8 +11,6 @@ from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.engine.layout import Parts
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Needs
-from gec_jax.engine.scenarios.site_users import SiteUsers
-from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.steps import Keys, place_once
 from gec_jax.engine.stream import Purpose
@@ -76,7 +74,6 @@ def _parts(simulator: Simulator, needs: Needs, columns: int) -> tuple[Keys, Part
 def serve(simulator: Simulator, plan: Plan, stored: NDArray[np.bool_]) -> Service:
     """Score a placement in float64: exactly on a file of users, and otherwise on samples of the covered area."""
     scenario, requests = simulator.scenario, simulator.scenario.requests
-    assert isinstance(scenario, SiteScenario)
     shares = {weigh: requests.shares(plan.columns, weigh) for weigh in requests.by_weigh}
     hits: dict[str, list[float]] = {weigh: [] for weigh in shares}
     aimed, user_hits, positions = hits[requests.weigh], list[NDArray](), []
@@ -113,8 +110,8 @@ def serve(simulator: Simulator, plan: Plan, stored: NDArray[np.bool_]) -> Servic
 def _users_per_disc(simulator: Simulator, asked: int, columns: int) -> int:
     for multiple in _USER_MULTIPLES:
         layout = simulator.streams.layout(Needs(0.0, asked * multiple))
-        stage, links = layout.stages.get("fitting"), layout.room.get("fitting links", 0)
-        users = stage.count if isinstance(stage, SiteUsers) else 0
+        stage, links = layout.stages.get("fitting"), layout.buffer_sizes.get("fitting links", 0)
+        users = 0 if stage is None else stage.user_count
         if links * columns <= _MOST_LINK_ITEMS and users * columns <= _MOST_USER_ITEMS:
             return asked * multiple
     return asked

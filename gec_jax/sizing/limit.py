@@ -11,7 +11,6 @@ from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.engine.estimators.moments import Moments
 from gec_jax.engine.layout import Audience, Nodes
 from gec_jax.engine.scenarios.base import Needs
-from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.columns import Columns
@@ -25,7 +24,6 @@ from gec_jax.theory.limit import best_found
 
 # float32 sums can fall this far short of a hit rate that is reached exactly, such as 1.
 ROUNDING = 1e-6
-_RANDOM_SAMPLES = 64
 # A bound that is dear to compute is searched to this share of the size.
 _CLOSE = 0.004
 # The dual is solved for items that fit a cache this much larger, so that it holds for nearby sizes.
@@ -77,10 +75,9 @@ class Limit:
     def __init__(self, simulator: Simulator, label: str = "limit", *, certify: bool = False) -> None:
         self._simulator, self._label = simulator, label
         self._scenario, self._requests = simulator.scenario, simulator.scenario.requests
-        self._samples, self._purpose = _RANDOM_SAMPLES, Purpose.SEARCH
-        if isinstance(self._scenario, SiteScenario):
-            self._samples, self._purpose = self._scenario.samples, Purpose.SCORE
-        self._certifies = certify or isinstance(self._scenario, SiteScenario)
+        self._samples = self._scenario.samples
+        self._purpose = Purpose.SCORE if self._scenario.has_fixed_nodes else Purpose.SEARCH
+        self._certifies = certify or self._scenario.has_fixed_nodes
         self._duals: list[_Duals] = []
 
     def hit_rate(self, slots: int) -> float:
@@ -102,7 +99,7 @@ class Limit:
             columns = self._simulator.planner.bounding(slots)
             demands = (self._demand(audience.users, nodes, columns, slots) for audience, nodes in self._audiences)
             bounds = np.array([demand.when_covered().counting_bound(slots) for demand in demands])
-        if len(bounds) == 1 or isinstance(self._scenario, SiteScenario):
+        if len(bounds) == 1 or self._scenario.has_fixed_nodes:
             (mean, se), errors = mean_and_error(bounds.tolist()), _safety(len(bounds))
         else:
             moments, errors = Moments(), 2.0
@@ -149,7 +146,7 @@ class Limit:
         best = Certificate(counting, counting, 0.0, True)
         for samples, most in self._duals:
             if slots <= most or self._requests.catalogue.sizes is None:
-                if isinstance(self._scenario, SiteScenario) and (self._scenario.traffic is None or len(samples) == 1):
+                if self._scenario.has_fixed_nodes and (self._scenario.traffic is None or len(samples) == 1):
                     bounds = [dual(slots) + self._scenario.coverage_bias for dual, _ in samples]
                 else:
                     bounds = [counting + dual(slots) - own(slots) for dual, own in samples]

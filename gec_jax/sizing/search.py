@@ -11,7 +11,6 @@ import numpy as np
 from gec_jax.engine.estimators.cache_size import CacheSizes
 from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.engine.planning import Plan
-from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Effort, Evaluation, Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.network import Neighbourhood, Survey
@@ -182,7 +181,7 @@ class _SimulatedCurve(HitCurve):
 
     def outcome(self, budget: float, *, rough: bool = False) -> Outcome:
         if rough:
-            on_sites = isinstance(self._simulator.scenario, SiteScenario)
+            on_sites = self._simulator.scenario.has_fixed_nodes
             effort = self._rough_effort if on_sites else self._simulator.few(SEARCH_REALIZATIONS)
             return outcome_of(self._evaluate(budget, effort, Purpose.SEARCH, " curve"), self.goal)
         evaluation = self._precise.get(budget)
@@ -258,7 +257,7 @@ def _rough_look(simulator: Simulator, effort: Effort, capped: bool) -> tuple[Eff
     Noise seldom changes a whole cap, so a capped policy's rough estimates use the scoring realizations and are reused.
     """
     most = effort.realizations or SEARCH_REALIZATIONS
-    if isinstance(simulator.scenario, SiteScenario):
+    if simulator.scenario.has_fixed_nodes:
         few = simulator.few(min(_SITE_REALIZATIONS, most), fewest=2)
         coarse = Effort(None, _ROUGHER * effort.precision, few.realizations or 2)
         return (few if effort.realizations else coarse), Purpose.SEARCH

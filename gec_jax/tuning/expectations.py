@@ -1,4 +1,4 @@
-"""Hit rate and cache size when every node tosses an independent coin for every item.
+"""Cache sizes when every node tosses an independent coin for every item.
 
 That is how GEC's nodes decide once marks and weights are drawn, so these are exact expectations over the coins.
 """
@@ -9,24 +9,7 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from gec_jax.engine.estimators.hit_rate import hit_rates
-from gec_jax.model.demand.users import Users
-from gec_jax.space.link_sums import sum_over_links
 from gec_jax.tuning.roots import rising_root
-
-
-def expected_hit_rate(stored: Float[Array, "nodes items"], users: Users) -> Float[Array, ""]:
-    """Σ_u w_u Σ_i p_ui (1 − ∏_x (1 − `stored`_xi)), over the nodes x in range of user u.
-
-    An unsure link multiplies `stored` by its chance.
-    """
-    if users.chance is not None:
-        return hit_rates(-jnp.expm1(sum_over_links(_log_unheard, users.chances, (), stored, ())), users)[0]
-    absent = 1 - stored
-    # The floor is hidden from the gradient, which at a probability of 1 is then still the other nodes' product.
-    absent += lax.stop_gradient(jnp.maximum(absent, jnp.finfo(absent.dtype).eps ** 2) - absent)
-    missed = jnp.exp(sum_over_links(_of_node, users.coverage, (), jnp.log(absent), ()))
-    return hit_rates(1 - missed, users)[0]
 
 
 def expected_cache_size(stored: Float[Array, "nodes items"], scored: Bool[Array, " nodes"]) -> Float[Array, ""]:
@@ -89,14 +72,6 @@ def mixture_quantile(
 
     size = rising_root(excess, jnp.min(mean - 6 * sd), jnp.max(mean + 6 * sd), 1e-6 / sd.max())
     return jnp.where(scored.any(), size, 0)
-
-
-def _of_node(own: tuple, node: Array, shared: tuple, distance: Array) -> Array:
-    return node
-
-
-def _log_unheard(own: tuple, stored: Array, shared: tuple, chance: Array) -> Array:
-    return jnp.log1p(-jnp.minimum(chance, 1 - jnp.finfo(chance.dtype).eps) * stored)
 
 
 def _shares(scored: Array, like: Array) -> Array:

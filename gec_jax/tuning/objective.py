@@ -8,13 +8,14 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
+from gec_jax.engine.estimators.hit_rate import expected_hit_rate
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.layout import Realization
 from gec_jax.model.demand.users import Users
 from gec_jax.model.traits import Traits
 from gec_jax.space.link_sums import linked_nodes
 from gec_jax.space.links import rows_at
-from gec_jax.tuning.expectations import expected_cache_size, expected_hit_rate, mixture_quantile
+from gec_jax.tuning.expectations import expected_cache_size, mixture_quantile
 from gec_jax.tuning.space import Point, Space
 
 _LEAST_KEPT, _BLUR, _NEAR_FULLEST = 0.02, 0.5, 0.05

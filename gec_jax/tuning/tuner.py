@@ -12,7 +12,6 @@ from optax import GradientTransformation
 
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.planning import Plan, uncapped_plan
-from gec_jax.engine.scenarios.random import RandomScenario
 from gec_jax.engine.simulator import Effort, Simulator
 from gec_jax.engine.stream import NetworkCache, Streams
 from gec_jax.model.network import Survey, room_of
@@ -177,7 +176,7 @@ class Tuner:
 
     def _objective(self, load: Workload, quantile: float | None, unit: float) -> Objective:
         multi_hop, scenario = self._multi_hop, load.scenario
-        if multi_hop is not None and isinstance(scenario, RandomScenario):
+        if multi_hop is not None and scenario.window is not None:
             multi_hop = MultiHop(multi_hop.hops, multi_hop.path_loss, scenario.window, multi_hop.costs)
         if quantile is not None:
             # The smooth quantile is infinite at 0 and 1.

@@ -1,13 +1,10 @@
 """How much network each step looks at."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from gec_jax.engine.scenarios.base import Scenario
-from gec_jax.engine.scenarios.random import RandomScenario, window_for
-from gec_jax.model.coverage.sinr import SINR
 
 MOST_CLASSES = 128
 _LEAST_NODES, _MOST_NODES = 160, 1500
@@ -57,16 +54,6 @@ def workload_of(
 
 def _small_scenario(scenario: Scenario, reach: float) -> Scenario:
     """A torus of the same density that is just wide enough. Sites stay as they are."""
-    if not isinstance(scenario, RandomScenario):
-        return scenario
-    mix, is_coupled = scenario.mix, isinstance(scenario.radio.model, SINR)
-    heard = (1 if is_coupled else scenario.cutoff_for(rough=True)) * (mix.rows.range.max() if mix else scenario.range)
+    mix = scenario.mix
     nodes = np.clip(_LEAST_OF_A_TIER / mix.share.min() if mix else 0, _LEAST_NODES, _MOST_NODES)
-    side = max(scenario.spacing * math.sqrt(nodes), 2.2 * reach, reach + 2 * heard)
-    # A clustered pattern needs room for many clusters.
-    surplus = scenario.neighbours_within(np.array([side]))[0] - math.pi * (side / scenario.spacing) ** 2
-    side = max(side, scenario.spacing * math.sqrt(max(0, 16 * surplus)))
-    window = window_for(scenario.process, side, "torus", heard)
-    if window.side >= scenario.window.side:
-        return scenario
-    return RandomScenario(scenario.process, window, scenario.radio, scenario.requests, scenario.traffic)
+    return scenario.cropped(reach, float(nodes))

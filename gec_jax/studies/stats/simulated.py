@@ -12,8 +12,6 @@ from numpy.typing import NDArray
 from gec_jax.engine.measures import Snapshot
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Needs, Scenario
-from gec_jax.engine.scenarios.random import RandomScenario
-from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.limits import MAX_REALIZATIONS
@@ -92,10 +90,10 @@ def pool_patterns(request: Request[StatsSettings], envelopes: int) -> PooledStat
 
 
 def _frame(request: Request[StatsSettings], scenario: Scenario) -> _Frame:
-    if isinstance(scenario, SiteScenario):
+    if scenario.sites is not None:
         points, rectangle, bounds = observe(scenario.sites, request.settings.window)
         return _Frame(rectangle, bounds, len(points), points[scenario.site_order])
-    assert isinstance(scenario, RandomScenario)
+    assert scenario.window is not None and scenario.process is not None
     window = scenario.window
     bounds = (window.margin, window.side - window.margin) * 2
     rectangle = Rectangle(*bounds, window.periodic, window.slack or 0.0)
@@ -136,10 +134,8 @@ def _enough_for(pool: PatternPool, precision: float) -> int:
 
 def _exact_k(simulator: Simulator, policy: Policy | None, item: int, r: Curve) -> Curve | None:
     scenario = simulator.scenario
-    if not isinstance(scenario, RandomScenario):
-        return None
     if policy is None:
-        return np.asarray(jax.jit(type(scenario.process).ripley_k)(scenario.process, r), float)
+        return scenario.exact_k(r)
     if type(policy) not in _SECOND_ORDER or scenario.mix is not None or scenario.poisson_density is None:
         return None
     assert isinstance(policy, HEC | MaternI)
