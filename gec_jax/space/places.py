@@ -43,6 +43,9 @@ class Places:
     weights: Float64[np.ndarray, " n"] | None = None
     rows: np.ndarray | None = None  # Each one's row number in its file, from 1.
     attributes: Mapping[str, Attribute] = field(default_factory=dict)
+    # The bounding box that they were cut to, in the same coordinates: its points at west, middle and east (first
+    # axis) and at south, middle and north (second axis). The middle points show how its edges bend.
+    box: Float64[np.ndarray, "3 3 2"] | None = None
 
     def __len__(self) -> int:
         return len(self.coordinates)
@@ -51,7 +54,7 @@ class Places:
         weights, rows = (None if values is None else values[indices] for values in (self.weights, self.rows))
         attributes = {name: Attribute(values[indices], unit) for name, (values, unit) in self.attributes.items()}
         ids = tuple(self.ids[index] for index in indices.tolist())
-        return Places(self.coordinates[indices], self.degrees, ids, weights, rows, attributes)
+        return Places(self.coordinates[indices], self.degrees, ids, weights, rows, attributes, self.box)
 
     def cartesian(self) -> Float64[np.ndarray, "n 3"]:
         """Positions in km: earth-centred for degrees, else (x, y, 0).
@@ -89,6 +92,18 @@ class Places:
         azimuth, _, metres = Geod(ellps="WGS84").inv(*centre.T.tolist(), *self.coordinates.T.tolist())
         angle = np.radians(azimuth)
         return np.column_stack([np.sin(angle), np.cos(angle)]) * np.asarray(metres)[:, None] / 1000
+
+    def at(self, planar: Float64[np.ndarray, "n 2"]) -> "Places":
+        """The places at these positions on the map of `planar()`, numbered from 1."""
+        coordinates, ids = np.asarray(planar, float), tuple(map(str, range(1, len(planar) + 1)))
+        if self.degrees:
+            from pyproj import Geod
+
+            centre, (east, north) = np.tile(self._middle(), (len(planar), 1)), coordinates.T
+            azimuth, metres = np.degrees(np.arctan2(east, north)), 1000 * np.hypot(east, north)
+            ends = Geod(ellps="WGS84").fwd(*centre.T.tolist(), azimuth.tolist(), metres.tolist())
+            coordinates = np.column_stack(ends[:2])
+        return Places(coordinates, self.degrees, ids)
 
     def _up(self) -> Float64[np.ndarray, "n 3"]:
         longitude, latitude = np.radians(self.coordinates).T
