@@ -8,10 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gec_jax.files.tables import headings
-from gec_jax.files.tables.arrays import as_arrow, as_numpy, take
+from gec_jax.files.tables.arrays import as_arrow, as_floats, as_numpy, is_text, take
 from gec_jax.files.tables.coding import first_rows
 from gec_jax.files.tables.numerals import MISSING, parse_numbers
 from gec_jax.files.tables.table import Table
+from gec_jax.files.tables.typed import as_text
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.units import BYTE_UNITS, parse_bytes
 
@@ -25,19 +26,29 @@ class Amounts:
 
     def __init__(self, table: Table, column: int) -> None:
         self._table, self._column = table, column
-        # The line, text and value of one earlier cell of each shape, which later cells must agree with.
-        self._witnesses: dict[str, tuple[int, str, float]] = {}
+        # For each pattern of digits and marks, the line, text and value of an earlier cell. Later batches are parsed
+        # together with these, so that the whole column has one decimal mark.
+        self._examples: dict[str, tuple[int, str, float]] = {}
 
     def read(self, lines: np.ndarray, cells: pa.Array) -> np.ndarray:
-        if pc.all(pc.ascii_is_decimal(cells)).as_py() and pc.max(pc.binary_length(cells)).as_py() < 300:
-            self._values(lines[:1].tolist(), [cells[0].as_py()])
-            return as_numpy(cells.cast(pa.float64()))
-        distinct = cells.dictionary_encode()
+        if (values := self._plain(lines, cells)) is not None:
+            return values
+        distinct = as_text(cells).dictionary_encode()
         codes = as_numpy(distinct.indices)
         return self._values(lines[first_rows(codes)].tolist(), distinct.dictionary.to_pylist())[codes]
 
+    def _plain(self, lines: np.ndarray, cells: pa.Array) -> np.ndarray | None:
+        """The values, if all are valid typed numbers or bare digits."""
+        if not is_text(cells):
+            values = as_floats(cells)
+            return values if (np.isfinite(values) & (values >= 0)).all() else None
+        if pc.all(pc.ascii_is_decimal(cells)).as_py() and pc.max(pc.binary_length(cells)).as_py() < 300:
+            self._values(lines[:1].tolist(), [cells[0].as_py()])
+            return as_floats(cells)
+        return None
+
     def _values(self, lines: list[int], texts: list[str], are_whole: bool = True) -> np.ndarray:
-        earlier = list(self._witnesses.values())
+        earlier = list(self._examples.values())
         lines, texts = [line for line, _, _ in earlier] + lines, [text for _, text, _ in earlier] + texts
 
         def complain(index: int, problem: str) -> str:
@@ -50,10 +61,8 @@ class Amounts:
             if values[index] != value:
                 raise InputError(complain(index, "has another decimal mark than later rows. Use one throughout."))
         for index in range(len(earlier), len(texts)):
-            if (
-                shape := texts[index][:2].translate(_SHAPE) + re.sub(r"\d", "9", texts[index][2:])
-            ) not in self._witnesses:
-                self._witnesses[shape] = lines[index], texts[index], values[index]
+            shape = texts[index][:2].translate(_SHAPE) + re.sub(r"\d", "9", texts[index][2:])
+            self._examples.setdefault(shape, (lines[index], texts[index], values[index]))
         return values[len(earlier) :]
 
 
@@ -63,16 +72,20 @@ class Sizes(Amounts):
     def __init__(self, table: Table, column: int) -> None:
         super().__init__(table, column)
         self._unit = BYTE_UNITS.get(headings.stated_bytes(table.header[column]) or "", 1)
-        if {"bit", "bits", "kbit", "mbit", "blocks", "sectors"}.intersection(headings.words(table.header[column])):
+        if not headings.is_in_bytes(table.header[column]):
             raise InputError(f"{table.name}: column {table.label(column)} is not in bytes. Convert it to them.")
         self._has_warned = False
 
     def read(self, lines: np.ndarray, cells: pa.Array) -> np.ndarray:
-        sizes = np.full(len(cells), np.nan)
-        known = np.flatnonzero(~as_numpy(pc.is_in(pc.ascii_lower(cells), as_arrow([*MISSING]))))
-        if known.size:
-            sizes[known] = super().read(lines[known], take(cells, known)) * self._unit
-        return np.ceil(np.minimum(sizes, 1e100).round(4))
+        if (sizes := self._plain(lines, cells)) is None:
+            sizes = np.full(len(cells), np.nan)
+            if is_text(cells):
+                is_missing = as_numpy(pc.is_in(pc.ascii_lower(cells), as_arrow([*MISSING])))
+            else:
+                is_missing = np.isnan(as_floats(cells))
+            if (known := np.flatnonzero(~is_missing)).size:
+                sizes[known] = super().read(lines[known], take(cells, known))
+        return np.ceil(np.minimum(sizes * self._unit, 1e100).round(4))
 
     def _values(self, lines: list[int], texts: list[str], are_whole: bool = True) -> np.ndarray:
         numbers, factors = list(texts), np.ones(len(texts))

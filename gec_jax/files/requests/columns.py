@@ -1,8 +1,13 @@
-"""Which columns of a file of requests mean what, judged by their names and their contents."""
+"""Which columns hold the item, the count, the time and the client, judged by their names and their contents."""
 
 import logging
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import replace
 
+import numpy as np
+
+from gec_jax.files.requests.known_headings import columns_named
+from gec_jax.files.requests.roles import Roles, with_details, with_forwarded, with_location, with_operation
 from gec_jax.files.requests.times import holds_times
 from gec_jax.files.tables import headings
 from gec_jax.files.tables.notations import DATE
@@ -12,67 +17,49 @@ from gec_jax.settings.errors import InputError
 
 _log = logging.getLogger("gec_jax")
 
-
-class Roles(NamedTuple):
-    """Columns by index. Without an `item` ranks are the names, and without a `weight` each row is one request."""
-
-    item: int | None = None
-    time: int | None = None
-    client: int | None = None
-    size: int | None = None
-    weight: int | None = None
+Given = Mapping[str, Column | None]
+"""The column that a flag gives for each role, or None."""
 
 
-def popularity_roles(table: Table, item: Column | None, count: Column | None, size: Column | None) -> Roles:
-    roles = _given(table, item=item, size=size, weight=count)
-    if "item" in table.roles:
-        return roles
-    if count is None:
-        roles = roles._replace(weight=_named_count(table, _free(table, roles)))
-    if item is not None:
-        return roles
-    free = [i for i in _free(table, roles) if _may_be_item_or_count(table, i, roles.weight is not None)]
-    roles = roles._replace(item=(found := _item(table, free, has_count=roles.weight is not None)))
-    possible = [i for i in free if i != found and table.is_numeric(i) and not headings.is_detail(table.header[i])]
-    if found is not None and _is_log(table, found):
-        possible = [i for i in possible if not headings.describes_a_request(table.header[i])]
-    elif (
-        count is None
-        and table.header == ["", ""]
-        and any(holds_times(table, i) for i in (0, 1) if table.is_numeric(1 - i))
-    ):
-        raise doubt(table, "item", [0, 1])  # A number for each day may be a count.
-    if roles.weight is not None or count is not None or found is None or not possible:
-        return roles
-    # Names that come once, each with one number, are counts. With repeats the number could be a time.
-    if len(free) == 2 and len({row[found] for row in table.sample}) == len(table.sample) and not _is_log(table, found):
-        return roles._replace(weight=possible[0])
-    raise doubt(table, "count", possible)
+def popularity_roles(table: Table, given: Given, with_clients: bool) -> tuple[Table, Roles]:
+    roles = with_operation(table, _given(table, given))
+    if "item" not in table.roles:
+        if "count" not in roles.given:
+            roles = replace(roles, count=_named_count(table, roles.unused(table)))
+        if roles.item is None:
+            roles = _with_guessed_item(table, roles)
+    if with_clients and roles.count is None:
+        roles = _with_client(table, roles)
+    return with_details(table, roles)
 
 
-def trace_roles(
-    table: Table, item: Column | None, time: Column | None, client: Column | None, size: Column | None
-) -> Roles:
-    roles = _given(table, item=item, time=time, client=client, size=size)
-    if time is None:
-        roles = roles._replace(time=table.roles.get("time", _time(table, _free(table, roles))))
-    if client is None:
-        ranks = {i: rank for i in _free(table, roles) if (rank := headings.client_rank(table.header[i])) is not None}
-        roles = roles._replace(client=table.roles.get("client", min(ranks, key=ranks.__getitem__, default=None)))
-    counts = [i for i in _free(table, roles) if headings.counts_requests(table.header[i]) and table.is_numeric(i)]
-    if counts and roles.time is None and roles.client is None:
-        raise InputError(f"{table.name} has the counts {table.labels(counts)}, not a row for each request. Give a log.")
-    if counts:
-        _log.warning(f"{table.name}: each row is one request, whatever column {table.labels(counts)} says.")
-    if roles.item is not None:
-        return roles
-    free = [i for i in _free(table, roles) if i not in counts and _may_be_item_or_count(table, i, False)]
-    return roles._replace(item=_item(table, free, has_count=False))
+def trace_roles(table: Table, given: Given, location: Mapping[str, Column] | None) -> tuple[Table, Roles]:
+    roles = with_operation(table, with_location(table, _given(table, given), location))
+    if "time" not in roles.given:
+        time = table.roles["time"] if "time" in table.roles else _time(table, roles.unused(table))
+        roles = replace(roles, time=time)
+    roles = _with_client(table, roles)
+    repeats = [i for i in columns_named(table, "repeats", roles.unused(table)) if table.is_numeric(i)]
+    counts = [i for i in roles.unused(table) if headings.counts_requests(table.header[i]) and table.is_numeric(i)]
+    counts = list(dict.fromkeys(repeats + counts))
+    if "count" not in roles.given:
+        roles = _with_repeats(table, roles, [i for i in counts if not _is_serial_number(table, i)], repeats)
+    if roles.item is None:
+        free = [i for i in roles.unused(table) if i not in counts and _may_be_item_or_count(table, i, False)]
+        roles = replace(roles, item=_item(table, free, has_count=False, may_have_count=False))
+    return with_details(table, roles)
 
 
-def doubt(table: Table, role: str, columns: list[int]) -> InputError:
-    """The refusal to guess which column is the `item` or the `count`."""
-    flags = f"--{role}-column" + (" and --count-column" if role == "item" and not any(table.header) else "")
+def is_log(table: Table, roles: Roles) -> bool:
+    """Whether the rows are requests, as opposed to totals for each item."""
+    return roles.count is None or _describes_requests(table, roles.item)
+
+
+def doubt(table: Table, role: str, columns: list[int], may_have_count: bool = True) -> InputError:
+    """The refusal to guess which column is the `item`, the `count` or the `time`."""
+    flags = f"--{role}-column"
+    if role == "item" and may_have_count and not any(table.header):
+        flags += " and, if the rows hold counts, --count-column"
     otherwise = " If each row is one request, give --count-column none." if role == "count" else ""
     return InputError(
         f"{table.name}: cannot tell which column is the {role}. It could be {table.labels(columns)}. "
@@ -80,16 +67,16 @@ def doubt(table: Table, role: str, columns: list[int]) -> InputError:
     )
 
 
-def doubt_single_requests(table: Table, roles: Roles, item_is_guessed: bool) -> None:
+def doubt_single_requests(table: Table, roles: Roles) -> None:
     """No item twice is more likely a table of counts, or the wrong column, than a log."""
     item, columns = roles.item or 0, range(len(table.header))
     others = [i for i in columns if i != roles.size and not headings.is_order(table.header[i])]
     others = [i for i in others if table.filled(i) and not holds_times(table, i)]
     repeating = [i for i in others if len(set(table.filled(i))) < len(table.filled(i))]
     rivals = [i for i in repeating if not headings.is_detail(table.header[i])]
-    if item_is_guessed and rivals and headings.words(table.header[item]) in (("id",), ("key",)):
+    if "item" not in roles.given and rivals and headings.words(table.header[item]) in (("id",), ("key",)):
         raise doubt(table, "item", [item, *rivals])
-    is_bare = len(columns) == 1 or not (any(table.header) or _is_log(table, item))
+    is_bare = len(columns) == 1 or not (any(table.header) or _describes_requests(table, item))
     if possible := [i for i in others if table.is_numeric(i) and (i != item or is_bare)]:
         raise doubt(table, "count", possible)
     _log.warning(
@@ -100,48 +87,124 @@ def doubt_single_requests(table: Table, roles: Roles, item_is_guessed: bool) -> 
 
 def doubt_counts_in_a_log(table: Table, roles: Roles, are_flags: bool) -> None:
     """Where items repeat, a column that sounds like a count may describe the request or the item instead."""
-    item, count = roles.item or 0, roles.weight or 0
+    item, count = roles.item or 0, roles.count or 0
     name = table.header[count]
     items, pairs = {row[item] for row in table.sample}, {(row[item], row[count]) for row in table.sample}
     never_changes = len(pairs) == len(items) < len(table.sample) - 5
     is_plain = headings.counts_requests(name) and not (are_flags and "hits" in headings.words(name))
-    if (are_flags and not is_plain) or (_is_log(table, item) and (never_changes or not is_plain)):
+    is_doubtful_in_a_log = _describes_requests(table, item) and (never_changes or not is_plain)
+    is_serial = len(items) < len(table.sample) and _is_serial_number(table, count)
+    if (are_flags and not is_plain) or is_doubtful_in_a_log or is_serial:
         raise doubt(table, "count", [count])
 
 
-def _given(table: Table, **wanted: Column | None) -> Roles:
+def _given(table: Table, given: Given) -> Roles:
     """The columns that flags name, and the item that the format fixes."""
-    flags = {role: f"--{ {'size': 'bytes', 'weight': 'count'}.get(role, role) }-column" for role in wanted}
+    flags = {role: f"--{'bytes' if role == 'size' else role}-column" for role in given}
     found: dict[str, int] = {}
-    for role, column in wanted.items():
-        if column is not None and (role == "item" or not table.means_none(column)):
+    parts: tuple[int, ...] = ()
+    for role, column in given.items():
+        if column is None or (role != "item" and table.means_none(column)):
+            continue
+        if role == "item" and "+" in str(column) and column not in table.header:
+            parts = tuple(table.column(part, flags[role]) for part in str(column).split("+"))
+            index = next((part for part in parts if headings.is_address(table.header[part])), parts[-1])
+        else:
             index = table.column(column, flags[role])
-            for other in (other for other in found if found[other] == index):
-                raise InputError(f"{flags[other]} and {flags[role]} are both {table.label(index)}. Give two columns.")
-            found[role] = index
-    roles = Roles(**{"item": table.roles.get("item"), **found})
-    sizes = [i for i in _free(table, roles) if headings.is_size(table.header[i]) and _holds_sizes(table, i)]
-    if wanted["size"] is None and (sizes := [table.roles["size"]] if "size" in table.roles else sizes):
+        for other in (other for other in found if found[other] == index):
+            raise InputError(f"{flags[other]} and {flags[role]} are both {table.label(index)}. Give two columns.")
+        found[role] = index
+    decided = frozenset(role for role, column in given.items() if column is not None)
+    roles = replace(Roles(table.roles.get("item"), item_parts=parts, given=decided), **found)  # type: ignore[arg-type]
+    if "size" not in decided and (size := _likely_size(table, roles.unused(table))) is not None:
         _log.info(
-            f"{table.name}: all items count as one size. To use column {table.labels(sizes)} as their sizes, "
-            "give --bytes-column."
+            f"{table.name}: all items count as one size. To use column {table.label(size)} as their sizes, "
+            f"give --bytes-column {table.argument(size)}."
         )
     return roles
 
 
-def _holds_sizes(table: Table, column: int) -> bool:
-    return any(cell[0].isdigit() for cell in table.filled(column))
+def _likely_size(table: Table, free: list[int]) -> int | None:
+    known = columns_named(table, "object size", free) + columns_named(table, "sent", free)
+    named = sorted((i for i in free if headings.is_size(table.header[i])), key=lambda i: len(table.header[i]))
+    sizes = [i for i in known + named if any(cell[0].isdigit() for cell in table.filled(i))]
+    return next((i for i in sizes if headings.is_in_bytes(table.header[i])), None)
 
 
-def _free(table: Table, roles: Roles) -> list[int]:
-    return [i for i in range(len(table.header)) if i not in roles]
+def _with_guessed_item(table: Table, roles: Roles) -> Roles:
+    """Finds the item of a popularity file, and the count where no heading names one."""
+    has_count, count_is_given = roles.count is not None, "count" in roles.given
+    times = columns_named(table, "time")
+    free = [i for i in roles.unused(table) if i not in times and _may_be_item_or_count(table, i, has_count)]
+    item = _item(table, free, has_count)
+    roles = replace(roles, item=item)
+    possible = [i for i in free if i != item and table.is_numeric(i) and not headings.is_detail(table.header[i])]
+    if item is not None and _describes_requests(table, item):
+        possible = [i for i in possible if not headings.describes_a_request(table.header[i])]
+        possible = [i for i in possible if not (headings.is_count(table.header[i]) and _is_serial_number(table, i))]
+        if roles.operation is not None or item in columns_named(table, "request"):
+            return roles
+    elif not count_is_given and _is_number_for_each_day(table):
+        raise doubt(table, "item", [0, 1])  # The number may be a count.
+    if has_count or count_is_given or item is None or not possible:
+        return roles
+    # Names that come once, each with one number, are counts. With repeats the number could be a time.
+    come_once = len({row[item] for row in table.sample}) == len(table.sample)
+    if len(free) == 2 and come_once and not _describes_requests(table, item):
+        return replace(roles, count=possible[0])
+    raise doubt(table, "count", possible)
 
 
-def _is_log(table: Table, item: int) -> bool:
+def _is_number_for_each_day(table: Table) -> bool:
+    return table.header == ["", ""] and any(holds_times(table, i) for i in (0, 1) if table.is_numeric(1 - i))
+
+
+def _with_client(table: Table, roles: Roles) -> Roles:
+    if "client" not in roles.given:
+        # Where requests arise at a user's place, that user is the client as well.
+        free = roles.unused(table) + list(roles.place if roles.place_kind == "user" else ())
+        ranks = {i: rank for i in free if (rank := headings.client_rank(table.header[i])) is not None}
+        known = columns_named(table, "client", free)
+        named = min(ranks, key=ranks.__getitem__, default=known[0] if known else None)
+        roles = replace(roles, client=table.roles.get("client", named))
+    return with_forwarded(table, roles)
+
+
+def _with_repeats(table: Table, roles: Roles, counts: list[int], sure: list[int]) -> Roles:
+    """Finds the column that says how many requests a row of a trace stands for."""
+    if not counts:
+        return roles
+    if roles.time is None and roles.client is None and roles.operation is None:
+        raise InputError(f"{table.name} has the counts {table.labels(counts)}, not a row for each request. Give a log.")
+    if counts[0] not in sure:
+        _log.warning(
+            f"{table.name}: each row is one request, whatever column {table.labels(counts)} says. If a row stands for "
+            f"that many, give --count-column {table.argument(counts[0])}."
+        )
+        return roles
+    if set(table.filled(counts[0])) != {"1"}:
+        _log.warning(
+            f"{table.name}: each row stands for as many requests in a row as column {table.label(counts[0])} says. "
+            "To take each row once, give --count-column none."
+        )
+    return replace(roles, count=counts[0])
+
+
+def _is_serial_number(table: Table, column: int) -> bool:
+    """Whether a column numbers the rows. A server may write them slightly out of order, or to several logs."""
+    cells = table.filled(column)
+    if len(set(cells)) < max(10, len(cells)) or not all(cell.isdecimal() and len(cell) < 18 for cell in cells):
+        return False
+    steps = np.diff(list(map(int, cells)))
+    return bool((steps > 0).mean() > 0.7 or (steps == -1).mean() > 0.9)
+
+
+def _describes_requests(table: Table, item: int | None) -> bool:
     """Whether rows say who asked, or when to within an hour."""
+    known = columns_named(table, "time")
 
     def has_moments(column: int) -> bool:
-        if not (headings.is_time(table.header[column]) or holds_times(table, column)):
+        if not (headings.is_time(table.header[column]) or column in known or holds_times(table, column)):
             return False
         dates = [DATE.fullmatch(cell) for cell in table.filled(column)]
         if dates and all(dates):
@@ -154,6 +217,9 @@ def _is_log(table: Table, item: int) -> bool:
 
 def _time(table: Table, free: list[int]) -> int | None:
     named = [i for i in free if headings.is_time(table.header[i]) and table.filled(i)]
+    known = [i for i in columns_named(table, "time", free) if table.filled(i)]
+    if known and len(named) != 1:
+        return known[0]
     found = named or [i for i in free if holds_times(table, i) and not headings.is_item(table.header[i])]
     if len(found) > 1:  # A day beside the whole time adds nothing.
         found = [i for i in found if not all(DATE.fullmatch(c) and len(c) <= 11 for c in table.filled(i))] or found
@@ -164,6 +230,14 @@ def _time(table: Table, free: list[int]) -> int | None:
 
 def _named_count(table: Table, free: list[int]) -> int | None:
     named = [i for i in free if headings.is_count(table.header[i])]
+    for column in [i for i in named if _is_serial_number(table, i) and _describes_requests(table, None)]:
+        if np.median(np.abs(np.diff(list(map(int, table.filled(column)))))) > 1:
+            raise doubt(table, "count", [column])  # These could be counts in rising order.
+        named.remove(column)
+        _log.info(
+            f"{table.name}: column {table.label(column)} numbers the rows, so it is not taken as a count. "
+            f"If it is one, give --count-column {table.argument(column)}."
+        )
     # Text under `count` is a mistake to report, but under `requests` it names what was requested.
     found = [i for i in named if table.is_numeric(i)] or [
         i for i in named if len(table.header) > 1 and table.header[i].lower() in ("count", "views", "hits")
@@ -191,18 +265,25 @@ def _numbers_rows(table: Table, column: int) -> bool:
     )
 
 
-def _item(table: Table, free: list[int], has_count: bool) -> int | None:
+def _item(table: Table, free: list[int], has_count: bool, may_have_count: bool = True) -> int | None:
+    if not has_count and (requests := columns_named(table, "request", free)):
+        return requests[0]
     found = [i for i in free if headings.is_item(table.header[i])]
+    # A heading such as `op_name` or `server_name` ends like an item's, but is one only if nothing else is.
+    others = [i for kind in ("operation", "host", "host or machine") for i in columns_named(table, kind, found)]
+    found = [i for i in found if i not in others] or columns_named(table, "block", free)[:1]
     if not has_count:
         found = [i for i in found if not _numbers_rows(table, i)] or found
     addresses = [i for i in free if headings.is_address(table.header[i]) and not table.is_numeric(i)]
     if len(found) != 1 and len(addresses) == 1 and not has_count:
         found = addresses
+    if not found and has_count:
+        found = others
     if not found:
         text = [i for i in free if not table.is_numeric(i)]
         found = text if len(free) == 2 and len(text) == 1 and not has_count else free
         if not has_count and len(table.header) > 1 and all(headings.is_detail(table.header[i]) for i in found):
             found = []
     if len(found) > 1 or not (found or has_count):
-        raise doubt(table, "item", found or list(range(len(table.header))))
+        raise doubt(table, "item", found or list(range(len(table.header))), may_have_count)
     return found[0] if found else None

@@ -1,39 +1,279 @@
-"""The table of a file of requests, in a format of that field or in any other."""
+"""The formats of logs, each read as a table. docs/logs.md lists them."""
 
+import json
 import logging
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gec_jax import limits
-from gec_jax.files.requests.web_logs import web_log_table
+from gec_jax.files.requests.known_headings import columns_named
+from gec_jax.files.requests.times import with_whole_times
 from gec_jax.files.source import Source
 from gec_jax.files.tables import headings
+from gec_jax.files.tables.arrays import as_arrow, as_numpy, from_numpy, joined, take
+from gec_jax.files.tables.bulk import split_block
+from gec_jax.files.tables.delimited import report_cut
 from gec_jax.files.tables.formats import read_table
 from gec_jax.files.tables.header import Vocabulary
-from gec_jax.files.tables.table import SAMPLE_ROWS, Batch, Column, Table
+from gec_jax.files.tables.separators import BLANKS
+from gec_jax.files.tables.splitting import Splitter
+from gec_jax.files.tables.table import SAMPLE_ROWS, Batch, Cells, Column, Row, Table, as_list, batches_of
+from gec_jax.files.text import Tally, listing, quoted
+from gec_jax.settings.errors import InputError
 
-_ORACLE_GENERAL = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
 _log = logging.getLogger("gec_jax")
 
 
+class LineFormat(NamedTuple):
+    """A log with a request on each line. Each column is a group of the `pattern`, or is in `_INNER_COLUMNS`."""
+
+    name: str
+    columns: str
+    pattern: str  # In the syntax that Python and Arrow share.
+
+
+_QUOTED = r'(?:[^"\\]|\\.)*'
+_DOMAIN = r"[\w.-]+\.[A-Za-z][\w-]*"
+_ADDRESS = r"(?:\d+\.\d+\.\d+\.\d+|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*)"
+_URL = r"(?:[a-z]+://(?P<vhost>[^/ ]+))?(?P<url>[^ ]*)"
+_ISO_TIME = r"\d{4}-\d\d-\d\dT[^ ]+"
+
+LINE_FORMATS = (
+    LineFormat(
+        "Apache's or nginx's log",
+        "client identity user time zone url status bytes referrer agent method path vhost http_host forwarded range",
+        rf"^(?:(?P<vhost>{_DOMAIN}|[\w.-]+:\d+) |[^ ]+ )??(?P<client>[^ ,]+)(?:, [^ ,]+)* (?P<identity>[^ ]+) "
+        r'(?P<user>[^ ]+) \[(?P<time>\d[^\]]+?(?P<zone> [+-]\d+)?)\] "(?:(?P<method>[A-Z]+) )?(?P<url>.*?)'
+        r'(?: +HTTP/[\d.]+)? *" (?P<status>\d\d\d) (?P<bytes>\d+|-)'
+        rf'(?: "(?P<referrer>{_QUOTED})" "(?P<agent>{_QUOTED})")?(?:\s|$)(?P<rest>.*)',
+    ),
+    LineFormat(
+        "Squid's log",
+        "time client status bytes method vhost url path",
+        rf"^(?P<time>\d+\.\d+) +-?\d+ (?P<client>[^ ]+) [A-Z_]+/(?P<status>\d+) (?P<bytes>\d+) "
+        rf"(?P<method>[^ ]+) {_URL}",
+    ),
+    LineFormat(
+        "an AWS load balancer's log",
+        "time client status bytes method vhost url path",
+        rf"^(?:[a-z2]+ )?(?P<time>{_ISO_TIME}) [^ ]+ (?P<client>[^ ]+):\d+ [^ ]+ (?:[-\d.]+ ){{3}}(?P<status>\d+|-) "
+        rf'[^ ]+ \d+ (?P<bytes>\d+) "(?:(?P<method>[A-Z_]+)|-) {_URL}',
+    ),
+    LineFormat(
+        "an S3 access log",
+        "time client status bytes method bucket url object_size",
+        r"^[^ ]+ (?P<bucket>[^ ]+) \[(?P<time>\d[^\]]+)\] (?P<client>[^ ]+) [^ ]+ [^ ]+ "
+        r'(?:[A-Z]+\.(?P<method>GET|HEAD)\.OBJECT|[A-Z\d]+\.[^ ]+) (?P<url>[^ ]+) (?:"[^"]*"|-) (?P<status>\d+|-) '
+        r"[^ ]+ (?P<bytes>\d+|-) (?P<object_size>\d+|-)",
+    ),
+)
+
+# Columns that are found inside a group: the fields that a server was told to add after the usual ones.
+_INNER_COLUMNS = {
+    "http_host": ("rest", rf'(?:(?:^| )"|\b(?:http_|v)?host="?)(?P<found>{_DOMAIN}(?::\d+)?)(?:"| |$)'),
+    "forwarded": ("rest", rf'(?:^|(?:^| )"|(?:xff|forwarded_for)="?)(?P<found>{_ADDRESS})(?:[", ]|$)'),
+    "range": ("rest", r"(?P<found>bytes[= ](?:\d+-\d*|-\d+))"),
+}
+
+# What carriers of logs put before each line.
+_PREFIXES = {
+    "syslog": rf"(?:<\d+>)?(?:[A-Z][a-z]{{2}} +\d+ [\d:.]+|{_ISO_TIME}) \S+ \S+: "
+    r"|<\d+>1 (?:\S+ ){5}(?:-|(?:\[[^\]\n]*\])+) ",
+    "Kubernetes": rf"{_ISO_TIME} std(?:out|err) F |\[pod/\S+\] (?:{_ISO_TIME} )?",
+    "Docker Compose": rf"(?:\x1b\[[\d;]*m)?[\w.-]+ +\| ?(?:\x1b\[0m ?)?(?:{_ISO_TIME} )?",
+    "a container": rf"{_ISO_TIME} ",
+}
+_DOCKER_RECORD = re.compile(rf'^\{{"log": ?("{_QUOTED}"), ?"stream":.*', re.MULTILINE)
+_JSON_RECORD = r'\{ *".*\}\s*$'
+_W3C_FIELDS = re.compile(rb"^#Fields:?[ \t]+(.*)\n", re.IGNORECASE | re.MULTILINE)
+_ORACLE_GENERAL = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
+
+
 def request_table(source: Source, item_column: Column | None, count_column: Column | None) -> Table:
+    """The file as a table. Its `roles` are set if it is in the format of a log, which fixes what columns mean."""
     if _is_oracle_general(source.start):
         return _oracle_general_table(source)
-    if table := web_log_table(source):
+    top = _first_text(source)
+    if top.startswith("#") and _W3C_FIELDS.search(top.encode()):
+        return _w3c_table(source)
+    if not _line_format(top) and (bare := _without_prefixes(source, top)):
+        source, top = bare, _first_text(bare)
+    if line_format := _line_format(top):
+        return _line_table(source, line_format)
+    given = (item_column, count_column, *str(item_column or "").split("+"))
+    vocabulary = Vocabulary(lambda name: headings.is_item(name) or headings.is_count(name), given)
+    may_be_list = count_column in (None, "none") and str(item_column) != "2" and "+" not in str(item_column)
+    return read_table(source, vocabulary, may_be_list=may_be_list, keep_types=True)
+
+
+def _first_text(source: Source) -> str:
+    top = source.start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").replace(b"\r", b"\n")
+    return top.decode(errors="replace")
+
+
+def _most_lines_match(text: str, pattern: str) -> bool:
+    lines = [line[:4096] for line in text.split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS] if line.strip()]
+    matches = [bool(re.match(pattern, line)) for line in lines]
+    return any(2 * sum(part) >= len(part) > 0 for part in (matches[:40], matches))
+
+
+def _line_format(text: str) -> LineFormat | None:
+    return next((each for each in LINE_FORMATS if _most_lines_match(text, each.pattern)), None)
+
+
+def _without_prefixes(source: Source, top: str) -> Source | None:
+    """A copy of a log that went through syslog or a container, as its server wrote it. Lines keep their numbers."""
+    carriers: list[tuple[str, re.Pattern[str], str | Callable[[re.Match[str]], str]]] = [
+        (name, re.compile(f"^(?:{prefix})", re.MULTILINE), "") for name, prefix in _PREFIXES.items()
+    ]
+    for name, wrapping, inside in [*carriers, ("Docker", _DOCKER_RECORD, _docker_line)]:
+        bare_top, wrapped_lines = wrapping.subn(inside, top)
+        if not wrapped_lines or 2 * wrapped_lines < top.count("\n") / 2:
+            continue
+        is_json = _most_lines_match(bare_top, _JSON_RECORD)
+        if not (is_json or _line_format(bare_top)):
+            continue
+        path, others = source.scratch() / "data", 0
+        with path.open("wb") as copy:
+            for _, block in source.blocks():
+                text = wrapping.sub(inside, block.decode())
+                if is_json:
+                    text, count = re.subn(r"(?m)^[^{\n].*", "", text)
+                    others += count
+                copy.write(text.encode(errors="backslashreplace"))
+        _log.info(f"{source.name}: took off what {name} added to each line.")
+        if others:
+            _log.warning(f"{source.name}: left out {others:,} lines that are not JSON records.")
+        return replace(source, path=path)
+    return None
+
+
+def _docker_line(record: re.Match[str]) -> str:
+    try:
+        return json.loads(record[1]).rstrip("\r\n").replace("\n", " ")
+    except ValueError:
+        return record[0]
+
+
+def _web_log(name: str, header: list[str], read: Callable[[Sequence[int], bool], Iterator[Batch]]) -> Table:
+    """`read(columns, is_whole)` gives the rows, or unless `is_whole` at least the first ones."""
+    first = next(read(range(len(header)), False), None)
+    columns = [as_list(cells[:SAMPLE_ROWS]) for cells in first.cells.values()] if first else []
+    table = Table(name, header, list(map(list, zip(*columns, strict=True))), lambda columns, _: read(columns, True))
+    kinds = {"item": ("request", "url"), "client": ("client",), "size": ("sent",), "host": ("host",)}
+    kinds |= {"status": ("status",), "method": ("method",)}
+    roles = {}
+    for role, names in kinds.items():
+        if found := [column for kind in names for column in columns_named(table, kind)]:
+            roles[role] = next(filter(table.filled, found), found[0])
+    return replace(table, roles=roles)
+
+
+def _line_table(source: Source, line_format: LineFormat) -> Table:
+    header = line_format.columns.split()
+
+    def column(name: str, groups: pa.StructArray) -> pa.Array:
+        if name == "path":
+            return _without_query(groups.field("url"))
+        if name not in _INNER_COLUMNS:
+            return groups.field(name)
+        group, pattern = _INNER_COLUMNS[name]
+        return pc.extract_regex(groups.field(group), f"{pattern}|$").field("found")
+
+    def read(columns: Sequence[int], is_whole: bool) -> Iterator[Batch]:
+        names = [header[index] for index in columns]
+        needed = {"url" if name == "path" else _INNER_COLUMNS.get(name, (name,))[0] for name in names}
+        # Each group that is captured takes time, and so does the rest of a line.
+        pattern = line_format.pattern.removesuffix("" if "rest" in needed else "(?P<rest>.*)")
+        pattern = re.sub(r"\?P<(\w+)>", lambda group: group[0] if group[1] in needed else "?:", pattern)
+        others, total = Tally(), 0
+        for first, block in source.blocks():
+            lines = pc.split_pattern(as_arrow([block.decode()]), "\n").values[: None if is_whole else SAMPLE_ROWS]
+            groups = pc.extract_regex(lines, pattern)
+            matches = as_numpy(groups.is_valid())
+            others.add(*(first + np.flatnonzero(~matches & (as_numpy(pc.binary_length(lines)) > 0))).tolist())
+            if (rows := np.flatnonzero(matches)).size:
+                total, groups = total + len(rows), take(groups, rows)
+                yield Batch(first + rows, {index: column(header[index], groups) for index in columns})
+        if len(others) > max(3, total / 10):
+            raise InputError(
+                f"{source.name}, line {others}: not in the log format of the first lines, {line_format.name}. "
+                "Split the file."
+            )
+        if others:
+            _log.warning(f"{source.name}: left out line {others}, cut short or not in the format of the others.")
+
+    table = _web_log(source.name, header, read)
+    return replace(table, roles={**table.roles, "time": header.index("time")})
+
+
+def _w3c_table(source: Source) -> Table:
+    header = next((fields for fields, _, _ in _w3c_sections(source)), [])
+
+    def read(columns: Sequence[int], is_whole: bool) -> Iterator[Batch]:
+        for fields, line, text in _w3c_sections(source):
+            if lost := [quoted(header[column]) for column in columns if header[column] not in fields]:
+                raise InputError(f"{source.name}, line {line}: #Fields no longer has {listing(lost)}. Split the file.")
+            splitter = Splitter(source.name, "\t" if b"\t" in text[: text.find(b"\n")] else BLANKS, True, len(fields))
+            places = [fields.index(header[column]) for column in columns]
+            is_plain = is_whole and not text.startswith(b"#") and b"\n#" not in text
+            batch = split_block(line, text, splitter, len(fields), places, None) if is_plain else None
+            for part in [batch] if batch else batches_of(_w3c_rows(splitter, line, text, len(fields)), places):
+                yield Batch(part.lines, {i: part.cells[place] for i, place in zip(columns, places, strict=True)})
+            if splitter.cut and is_whole:
+                report_cut(source.name, splitter.cut)
+
+    table, names = with_whole_times(_web_log(source.name, header, read)), [name.lower() for name in header]
+    if "item" not in table.roles:
         return table
-    vocabulary = Vocabulary(lambda name: headings.is_item(name) or headings.is_count(name), (item_column, count_column))
-    return read_table(source, vocabulary, may_be_list=count_column in (None, "none") and str(item_column) != "2")
+    if {"cs-uri-stem", "cs-uri-query"} <= set(names):
+        table = table.with_column(len(header), "url", [table.roles["item"], names.index("cs-uri-query")], _with_query)
+        table = replace(table, roles={**table.roles, "item": len(header)})
+    return table.with_column(len(table.header), "path", [table.roles["item"]], _without_query)
 
 
-def _records(content: bytes) -> np.ndarray:
+def _w3c_sections(source: Source) -> Iterator[tuple[list[str], int, bytes]]:
+    """The fields in force, a line number and the text from there. A server states its fields anew when it restarts."""
+    fields: list[str] = []
+    for line, block in source.blocks():
+        for index, part in enumerate(_W3C_FIELDS.split(block) if b"#" in block else [block]):
+            if index % 2:
+                fields, line = part.decode().split(), line + 1
+            elif fields and part:
+                yield fields, line, part
+            line += part.count(b"\n")
+
+
+def _w3c_rows(splitter: Splitter, first: int, text: bytes, width: int) -> Iterator[Row]:
+    for line, cells in splitter.rows(first, text, iter(())):
+        if "".join(cells).strip() and not cells[0].startswith("#"):
+            if len(cells) != width:
+                raise InputError(f"{splitter.name}, line {line} has {len(cells)} fields, not {width}. Remove it.")
+            yield line, cells
+
+
+def _with_query(stems: Cells, queries: Cells) -> Cells:
+    marked = pc.replace_substring_regex(as_arrow(queries), r"^-$|^\??(.+)", r"?\1")
+    return pc.utf8_rtrim(joined([as_arrow(stems), marked], ""), "?")
+
+
+def _without_query(urls: Cells) -> Cells:
+    return pc.list_element(pc.split_pattern(as_arrow(urls), "?", max_splits=1), 0)
+
+
+def _oracle_records(content: bytes) -> np.ndarray:
     return np.frombuffer(content, _ORACLE_GENERAL, len(content) // _ORACLE_GENERAL.itemsize)
 
 
 def _is_oracle_general(start: bytes) -> bool:
     """The format has no signature, but in each record the next access is a request's number, or never."""
-    records = _records(start)
+    records = _oracle_records(start)
     following = records["next"]
     is_plausible = (following >= -2) & (following < 2**35) | (following == np.iinfo(np.int64).max)
     return bool(is_plausible.all() and (records["size"].any() or following.any()))
@@ -42,16 +282,21 @@ def _is_oracle_general(start: bytes) -> bool:
 def _oracle_general_table(source: Source) -> Table:
     header = ["time", "id", "size"]
 
+    def column(records: np.ndarray, name: str) -> pa.Array:
+        if name == "time":
+            return from_numpy(records[name].astype(np.int64)).view(pa.timestamp("s"))
+        return from_numpy(records[name])
+
     def batches(columns: Sequence[int], is_log: bool) -> Iterator[Batch]:
         done, rest = 0, b""
         for chunk in source.chunks(limits.MAX_FILE_BYTES):
-            records = _records(content := rest + chunk)
+            records = _oracle_records(content := rest + chunk)
             rest = content[records.nbytes :]
             if len(records):
-                cells = {i: pa.array(records[header[i]].copy()).cast(pa.large_string()) for i in columns}
-                yield Batch(np.arange(done, done := done + len(records)) + 1, cells)
+                yield Batch(done + 1 + np.arange(len(records)), {i: column(records, header[i]) for i in columns})
+                done += len(records)
         if rest:
             _log.warning(f"{source.name}: left out record {done + 1}, the last, which is cut short.")
 
-    sample = [list(map(str, record[:3])) for record in _records(source.start)[:SAMPLE_ROWS].tolist()]
+    sample = [list(map(str, record[:3])) for record in _oracle_records(source.start)[:SAMPLE_ROWS].tolist()]
     return Table(source.name, header, sample, batches, row_word="record", roles={"time": 0, "item": 1, "size": 2})

@@ -1,4 +1,4 @@
-"""The rows of a file of requests as batches of numbers, in memory that follows its distinct items and clients."""
+"""The rows of any log as batches of typed requests, in memory that follows its distinct items and clients."""
 
 import logging
 import re
@@ -14,125 +14,165 @@ from numpy.typing import NDArray
 
 from gec_jax import limits
 from gec_jax.files.requests.amounts import Amounts, Sizes
-from gec_jax.files.requests.columns import Roles
+from gec_jax.files.requests.known_headings import columns_named
+from gec_jax.files.requests.origins import Clients, Locations
+from gec_jax.files.requests.roles import Roles
+from gec_jax.files.requests.selection import Selected, Selector
 from gec_jax.files.requests.times import Times
-from gec_jax.files.tables.arrays import as_arrow, as_numpy, take
-from gec_jax.files.tables.coding import Coder, fingerprints
+from gec_jax.files.tables.arrays import is_text
+from gec_jax.files.tables.coding import Coder
 from gec_jax.files.tables.delimited import report_cut
-from gec_jax.files.tables.table import Batch, Table
-from gec_jax.files.text import Tally
+from gec_jax.files.tables.table import Table
 from gec_jax.settings.errors import InputError
 
 _log = logging.getLogger("gec_jax")
 _READ_AHEAD = 8
-_Work = tuple[Batch, np.ndarray]
 
 
 class Requests(NamedTuple):
-    """Consecutive rows. Items and clients are numbered from 0 as they first come. A column that is not read is None."""
+    """Consecutive rows of a file. A field is None if the file does not give it or it was not asked for.
+
+    Items, clients and places are numbered from 0 as they first come. An unknown client or place is -1.
+    """
 
     line: NDArray[np.int64]
     item: NDArray[np.int32]
     time: NDArray[np.float64] | None  # In seconds.
     client: NDArray[np.int32] | None
-    size: NDArray[np.float64] | None  # In whole bytes. A missing one is 0 in a log and NaN beside a count.
-    weight: NDArray[np.float64] | None  # The count, in a table of counts.
+    place: NDArray[np.int32] | None
+    size: NDArray[np.float64] | None  # The item's size in bytes, or NaN if this row does not tell.
+    sent: NDArray[np.float64] | None  # The bytes of the item that were sent in answer.
+    is_deletion: NDArray[np.bool_] | None  # Every other row is a read.
+    repeats: NDArray[np.float64] | None  # How many requests the row stands for.
 
 
 class RequestStream:
-    """Can be iterated once, while its file is open."""
+    """Can be iterated once, while its file is open. Only a trace keeps its deletions."""
 
-    def __init__(self, table: Table, roles: Roles) -> None:
+    def __init__(self, table: Table, roles: Roles, *, is_trace: bool) -> None:
         self.table, self.roles = table, roles
-        self._items, self._clients, self._blank = Coder(), Coder(), Tally()
+        self.clients = Clients(table, roles)
+        self.locations = Locations(table, roles)
+        self.rows = 0
+        self.has_empty_answers = False
+        self._holds_counts = roles.count is not None and not is_trace
+        self._selector = Selector(table, roles, keeps_deletions=is_trace, keeps_unnamed=self._holds_counts)
+        self._items = Coder()
         self._times = None if roles.time is None else Times(table, roles.time)
         self._sizes = None if roles.size is None else Sizes(table, roles.size)
-        self._counts = None if roles.weight is None else Amounts(table, roles.weight)
-        self._rows = 0
-        batches = table.batches([i for i in roles if i is not None], roles.weight is None)
-        self._source = _read_ahead(map(self._prepared, batches))
+        self._sent = None if roles.sent is None else Sizes(table, roles.sent)
+        self._counts = None if roles.count is None else Amounts(table, roles.count)
+        batches = table.batches(roles.columns(), not self._holds_counts)
+        self._source = _read_ahead(map(self._selector.select, batches))
 
     def __iter__(self) -> Iterator[Requests]:
-        for batch, prints in self._source:
-            rows = len(batch.lines)
-            if rows and batch.is_open and self.roles.weight is None and self._ends_too_soon(batch):
-                report_cut(self.table.name, batch.lines[rows := rows - 1])
-            if rows:
-                cells = {column: cells[:rows] for column, cells in batch.cells.items()}
-                yield self._requests(batch.lines[:rows], cells, prints[:rows])
-        if not self._rows:
+        for batch in self._source:
+            if len(batch.lines) and batch.is_open and not self._holds_counts and self._ends_too_soon(batch):
+                report_cut(self.table.name, batch.lines[-1])
+                batch = batch.without_last()
+            if len(batch.lines):
+                yield self._requests(batch)
+        self._selector.report()
+        if not self.rows:
             raise InputError(
-                f"{self.table.name} has no request to count in column {self.table.label(self.roles.item or 0)}. "
-                "Give --item-column another, or another file."
-            )
-        if self._blank:
-            _log.warning(
-                f"{self.table.name}: left out {len(self._blank):,} rows without an item: "
-                f"{self.table.row_word} {self._blank}."
+                f"{self.table.name} has no request to count in column {self.table.label(self.roles.item or 0)}: "
+                f"{self._selector.why_empty()}"
             )
 
-    def item_names(self) -> list[str]:
-        """The names of the items so far, by code."""
-        return self._items.names().to_pylist()
+    def item_names(self) -> pa.Array:
+        """The names of the items so far, by code. A host is part of a name only if there are several."""
+        names = self._items.names()
+        if not self.roles.item_parts:
+            return names
+        if len(self._selector.hosts) <= 1 and "item" not in self.roles.given:
+            return pc.replace_substring_regex(names, r"^[^\x00]*\x00", "")
+        return pc.replace_substring_regex(pc.replace_substring_regex(names, r"^-?\x00|\x00$", ""), r"\x00/?", "/")
 
-    def where(self, line: int) -> str:
-        """How a message about that row begins."""
-        return f"{self.table.name}, {self.table.row_word} {line}"
+    def report(self, requests: int, items: int, clients: int) -> None:
+        """Says what the log was found to hold."""
+        hosts = len(self._selector.hosts) or self._hosts_in_names()
+        found = f"{_counted(requests, 'request')} for {_counted(items, 'item')}"
+        found += f" from {_counted(clients, 'client')}" if clients else ""
+        found += f" on {_counted(hosts, 'host')}" if hosts else ""
+        _log.info(f"{self.table.name}: {found}.")
+        if hosts > 1 and self.roles.item_parts and "item" not in self.roles.given:
+            _log.info(
+                f"{self.table.name}: an item is a host and a path. If all hosts serve the same items, give "
+                f"--item-column {self.table.argument(self.roles.item or 0)}."
+            )
 
     def close(self) -> None:
         self._source.close()
 
-    def _requests(self, lines: np.ndarray, cells: dict[int, pa.Array], prints: np.ndarray) -> Requests:
-        def numbers(reader: Times | Amounts | None, column: int | None) -> np.ndarray | None:
-            return None if reader is None or column is None else reader.read(lines, cells[column])
+    def _hosts_in_names(self) -> int:
+        if self.roles.item is None or not re.match("https?://", self.table.sample[0][self.roles.item]):
+            return 0
+        hosts = pc.extract_regex(self._items.names(), r"^[a-z]+://(?P<host>[^/:?]+)").drop_null()
+        return len(hosts.field("host").unique())
 
-        roles, start = self.roles, self._rows
-        self._rows += len(lines)
-        if roles.item is None:
-            items = np.arange(start, self._rows, dtype=np.int32)
+    def _requests(self, batch: Selected) -> Requests:
+        def numbers(reader: Times | Amounts | None, column: int | None) -> np.ndarray | None:
+            return None if reader is None or column is None else reader.read(batch.lines, batch.cells[column])
+
+        roles, start = self.roles, self.rows
+        self.rows += len(batch.lines)
+        if batch.names is None:
+            items = np.arange(start, self.rows, dtype=np.int32)
         else:
-            items = self._items.encode(cells[roles.item], prints)
-        clients = None if roles.client is None else self._clients.encode(cells[roles.client])
-        for noun, codes in (("item", items), ("client", clients)):
+            items = self._items.encode(batch.names, batch.fingerprints)
+        clients = self.clients.read(batch.cells)
+        places = self.locations.read(batch.lines, batch.cells)
+        counted = {"items": items, "clients": clients, "places": places}
+        for noun, codes in counted.items():
             if codes is not None and codes.max() >= limits.MAX_DISTINCT_ITEMS:
                 raise InputError(
-                    f"{self.table.name} has more than the limit of {limits.MAX_DISTINCT_ITEMS:,} distinct {noun}s. "
-                    f"Check --{noun}-column, or give a shorter log."
+                    f"{self.table.name} has more than the limit of {limits.MAX_DISTINCT_ITEMS:,} distinct {noun}. "
+                    "Check that the right column is read, or give a shorter log."
                 )
-        sizes = numbers(self._sizes, roles.size)
-        if sizes is not None and roles.weight is None:
-            sizes = np.nan_to_num(sizes)
-        return Requests(
-            lines, items, numbers(self._times, roles.time), clients, sizes, numbers(self._counts, roles.weight)
-        )
+        size, sent = numbers(self._sizes, roles.size), numbers(self._sent, roles.sent)
+        if size is not None and not self._holds_counts:
+            size, sent = self._sizes_and_bytes_sent(batch, size, size if sent is None else sent)
+        times, repeats = numbers(self._times, roles.time), numbers(self._counts, roles.count)
+        return Requests(batch.lines, items, times, clients, places, size, sent, batch.is_deletion, repeats)
 
-    def _prepared(self, batch: Batch) -> _Work:
-        """The batch without a log's rows that have no item, and the fingerprints of its items."""
-        lines, cells = batch.lines, {column: as_arrow(cells) for column, cells in batch.cells.items()}
-        if (item := self.roles.item) is None:
-            return Batch(lines, cells), lines
-        kept = as_numpy(pc.binary_length(cells[item])) > 0
-        if self.roles.weight is None and not kept.all():
-            self._blank.add(*lines[~kept].tolist())
-            lines, cells = lines[kept], {column: take(text, np.flatnonzero(kept)) for column, text in cells.items()}
-        return Batch(lines, cells, batch.is_open and kept[-1]), fingerprints(cells[item])
+    def _sizes_and_bytes_sent(
+        self, batch: Selected, logged: np.ndarray, sent: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A missing number is 0, but an answer without a body says nothing about its item's size."""
+        size, sent = np.fmax(logged, 0), np.fmax(sent, 0)
+        if batch.is_range is not None:
+            size = np.where(batch.is_range, sent, size)
+        if batch.has_no_body is None or not batch.has_no_body.any():
+            return size, sent
+        self.has_empty_answers = True
+        if self.roles.size in columns_named(self.table, "object size"):
+            is_telling = logged > 0
+        elif self.table.roles or self.roles.operation is not None:
+            is_telling = np.zeros(len(size), bool)  # A server logs 0, or the size of its headers.
+        else:
+            is_telling = ~np.isnan(logged)
+        return np.where(batch.has_no_body & ~is_telling, np.nan, size), np.where(batch.has_no_body, 0, sent)
 
-    def _ends_too_soon(self, batch: Batch) -> bool:
-        """Whether the very last cell is only the start of a time, or of names that all go on in another shape."""
+    def _ends_too_soon(self, batch: Selected) -> bool:
+        """Whether the file's last cell was cut: a time with too few digits, or the start of the longer names."""
         last = len(self.table.header) - 1
-        if not last or last not in (self.roles.item, self.roles.time):
+        if not last or last not in (self.roles.item, self.roles.time) or not is_text(batch.cells[last]):
             return False
-        cells = as_arrow(batch.cells[last])
+        cells = batch.cells[last] if last == self.roles.time or batch.names is None else batch.names
         text, earlier = cells[-1].as_py(), cells[:-1]
         if last == self.roles.time:
             return len(earlier) > 0 and len(text.partition(".")[0]) < len(earlier[-1].as_py().partition(".")[0])
         names = pa.concat_arrays([self._items.names(), earlier.unique()])
         longer = names.filter(pc.starts_with(names, text))
         shapes = pc.replace_substring_regex(longer, r"\d+", "0").unique().to_pylist()
-        return self._rows + len(cells) > 20 and bool(shapes) and re.sub(r"\d+", "0", text) not in shapes
+        return self.rows + len(cells) > 20 and bool(shapes) and re.sub(r"\d+", "0", text) not in shapes
 
 
-def _read_ahead(batches: Iterator[_Work]) -> Generator[_Work, None, None]:
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _read_ahead(batches: Iterator[Selected]) -> Generator[Selected, None, None]:
     """The same batches, made on another thread while these are used."""
     pool = ThreadPoolExecutor(1)
     try:

@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from gec_jax.files.tables import headings
-from gec_jax.files.tables.arrays import as_arrow
+from gec_jax.files.tables.arrays import as_floats, as_numpy, joined
 from gec_jax.files.tables.notations import DATE, TIME_OF_DAY, is_time, month_number
 from gec_jax.files.tables.table import Cells, Table
+from gec_jax.files.tables.typed import as_text
 from gec_jax.settings.errors import InputError
 
 _UNITS = {"s sec seconds": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min minutes": 60, "h hours": 3600, "days": 86400}
@@ -45,7 +45,7 @@ def with_whole_times(table: Table) -> Table:
         return table
 
     def join(day: Cells, clock: Cells) -> Cells:
-        return pc.binary_join_element_wise(as_arrow(day), as_arrow(clock), as_arrow([" "])[0])
+        return joined([as_text(day), as_text(clock)], " ")
 
     return table.with_column(clocks[0], table.header[clocks[0]], days + clocks, join)
 
@@ -62,31 +62,41 @@ class Times:
         self._day_first: bool | None = None
 
     def read(self, lines: np.ndarray, cells: pa.Array) -> np.ndarray:
-        seconds = self._numbers(cells) if self._is_number else self._dates(cells)
+        if pa.types.is_timestamp(cells.type):
+            seconds = as_floats(cells)
+        else:
+            seconds = self._numbers(cells) if self._is_number else self._dates(as_text(cells))
         if (bad := np.flatnonzero(~np.isfinite(seconds))).size:
             problem = (
                 "is not a time, or its day and month could be either way round. Write seconds, or dates like "
                 "2024-03-05 10:00:00, or give --time-column none."
             )
-            raise InputError(self._table.complaint(lines[bad[0]], self._column, cells[bad[0]].as_py(), problem))
+            raise InputError(
+                self._table.complaint(lines[bad[0]], self._column, as_text(cells)[bad[0]].as_py(), problem)
+            )
         return seconds
 
     def _numbers(self, cells: pa.Array) -> np.ndarray:
         try:
-            values = np.asarray(cells.cast(pa.float64()))
+            values = as_floats(cells)
         except pa.ArrowInvalid:
             values = np.array([_number(cell, self._table.decimal) for cell in cells.to_pylist()])
         self._unit = self._unit or _unit(self._table, self._column, values)
         return values * self._unit[0] - self._unit[1]
 
     def _dates(self, cells: pa.Array) -> np.ndarray:
+        # Arrow reads ISO dates only if all or none have a zone, and no other notation without a fixed pattern.
+        if re.match(r"\d{4}-", cells[0].as_py()):
+            for zone in ("UTC", None):
+                with suppress(pa.ArrowInvalid):
+                    return as_floats(cells.cast(pa.timestamp("ns", zone)))
         distinct = cells.dictionary_encode()
         texts = distinct.dictionary.to_pylist()
         if self._day_first is None and re.match(r"\d\d?[-/]\d", texts[0]):
             dates = [date for date in map(DATE.fullmatch, texts) if date and date["first"] and date["second"].isdigit()]
             first, second = (any(int(date[part]) > 12 for date in dates) for part in ("first", "second"))
             self._day_first = first if first != second else None
-        return np.array(list(map(partial(_seconds, day_first=self._day_first), texts)))[np.asarray(distinct.indices)]
+        return np.array(list(map(partial(_seconds, day_first=self._day_first), texts)))[as_numpy(distinct.indices)]
 
 
 def _number(cell: str, decimal: str | None) -> float:
@@ -101,7 +111,8 @@ def _unit(table: Table, column: int, values: np.ndarray) -> tuple[float, float]:
         if word in _SECONDS:
             return _SECONDS[word], 0
     first = float(values[0])
-    if _SPREADSHEET_DAYS[0] < values.min() <= values.max() < _SPREADSHEET_DAYS[1]:
+    is_unix = not {"unix", "unixtime", "epoch"}.isdisjoint(headings.words(table.header[column]))
+    if not is_unix and _SPREADSHEET_DAYS[0] < values.min() <= values.max() < _SPREADSHEET_DAYS[1]:
         raise InputError(
             f"{table.name}: times such as {first:g} in column {table.label(column)} could be seconds or a "
             "spreadsheet's days. Name the column time_s or time_days."

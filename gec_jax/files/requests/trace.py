@@ -1,7 +1,7 @@
-"""A log's requests one after another, to be replayed."""
+"""Opening a log whose requests are to be replayed."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 
 from gec_jax.files.archives import open_data
@@ -25,13 +25,31 @@ def open_trace(
     time_column: Column | None = None,
     client_column: Column | None = None,
     bytes_column: Column | None = None,
+    count_column: Column | None = None,
+    operation_column: Column | None = None,
+    location: Mapping[str, Column] | None = None,
     options: FileOptions | None = None,
 ) -> Iterator[RequestStream]:
-    """The requests in the file's order. Times and clients are found by name unless given, or `none`."""
+    """The requests in the file's order. A column that is not given is looked for, unless it is `none`.
+
+    `location` maps `site` or `user` to a column of labels, or `lat` and `lon`, or `x` and `y`, to two of coordinates.
+    """
+    given = {"item": item_column, "time": time_column, "client": client_column, "size": bytes_column}
+    given |= {"count": count_column, "operation": operation_column}
     with open_data(path, flag, options) as source:
-        table = with_whole_times(request_table(source, item_column, None))
-        roles = trace_roles(table, item_column, time_column, client_column, bytes_column)
-        taken = [f"{role}s from column {table.label(i)}" for role, i in roles._asdict().items() if i is not None]
-        _log.info(f"{table.name}: {'; '.join(taken)}.")
-        with closing(RequestStream(table, roles)) as stream:
+        table, roles = trace_roles(with_whole_times(request_table(source, item_column, None)), given, location)
+        taken = {
+            "items": roles.item_parts or [roles.item],
+            "times": [roles.time],
+            "clients": [roles.forwarded, roles.client],
+            "places": roles.place,
+            "sizes": [roles.size],
+            "bytes sent": [roles.sent],
+            "operations": [roles.operation],
+            "repeats": [roles.count],
+        }
+        labels = {noun: [table.label(i) for i in columns if i is not None] for noun, columns in taken.items()}
+        parts = [f"{noun} from column {' and '.join(names)}" for noun, names in labels.items() if names]
+        _log.info(f"{table.name}: {'; '.join(parts)}.")
+        with closing(RequestStream(table, roles, is_trace=True)) as stream:
             yield stream

@@ -9,6 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+
 
 def as_arrow(cells: Sequence[str] | pa.Array) -> pa.LargeStringArray:
     if isinstance(cells, pa.Array):
@@ -19,16 +21,40 @@ def as_arrow(cells: Sequence[str] | pa.Array) -> pa.LargeStringArray:
 
 
 def as_numpy(values: pa.Array) -> np.ndarray:
-    """Numbers or truths, none of them null."""
+    """Numbers or booleans, none of them null."""
     is_bool = pa.types.is_boolean(values.type)
     values = values.cast(pa.uint8()) if is_bool else values
     kind = np.dtype(bool if is_bool else str(values.type))
     return np.frombuffer(values.buffers()[1] or b"", kind, len(values), values.offset * kind.itemsize)
 
 
+def from_numpy(values: np.ndarray) -> pa.Array:
+    buffer = pa.py_buffer(np.ascontiguousarray(values))
+    return pa.Array.from_buffers(pa.type_for_alias(values.dtype.name), len(values), [None, buffer])
+
+
+def as_floats(values: pa.Array) -> np.ndarray:
+    """Numbers, text that spells them, or timestamps as seconds since 1970. A null is NaN."""
+    if values.null_count:
+        floats = np.full(len(values), np.nan)
+        floats[as_numpy(values.is_valid())] = as_floats(values.drop_null())
+        return floats
+    if pa.types.is_timestamp(values.type):
+        seconds, rest = np.divmod(as_numpy(values.view(pa.int64())), PER_SECOND[values.type.unit])
+        return seconds + rest / PER_SECOND[values.type.unit]
+    return as_numpy(values.cast(pa.float64(), safe=False))
+
+
+def is_text(values: pa.Array) -> bool:
+    return pa.types.is_large_string(values.type)
+
+
+def joined(parts: Sequence[pa.Array], separator: str) -> pa.LargeStringArray:
+    return pc.binary_join_element_wise(*parts, as_arrow([separator])[0])
+
+
 def take(values: pa.Array, rows: np.ndarray) -> pa.Array:
-    indices = pa.py_buffer(np.ascontiguousarray(rows, np.int64))
-    return values.take(pa.Array.from_buffers(pa.int64(), len(rows), [None, indices]))
+    return values.take(from_numpy(rows))
 
 
 def text_bytes(cells: pa.LargeStringArray) -> tuple[np.ndarray, np.ndarray]:

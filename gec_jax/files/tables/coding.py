@@ -1,6 +1,7 @@
 """Numbering names from 0 in the order in which they first come, in memory that follows the distinct ones.
 
-Arrow's own hash tables cannot be kept from one batch to the next, and building one anew took most of a log's time.
+This is a hash table written by hand, because Arrow's cannot be kept from one batch to the next. On two million
+requests, calling `dictionary_encode` on the names so far and each new batch took seven times as long as this.
 """
 
 import hashlib
@@ -20,53 +21,54 @@ class Coder:
 
     def __init__(self) -> None:
         self.count = 0
-        self._slots = np.full(1, -1, np.int32)  # The code at each place of the table.
-        self._prints = np.zeros((1, 2), np.uint64)  # By code.
-        self._names = [as_arrow([])]
+        self._slots = np.full(1, -1, np.int32)  # The code in each slot of the table.
+        self._hashes = np.zeros((1, 2), np.uint64)  # By code.
+        self._names: list[pa.Array] = []
 
     def encode(self, names: pa.Array, prints: np.ndarray | None = None) -> np.ndarray:
         """The code of each name. `fingerprints` may have been called beforehand, on another thread."""
         prints, known = fingerprints(names) if prints is None else prints, self.count
-        self._make_room(len(names))
+        self._reserve(len(names))
         codes = self._find(prints)
         if (fresh := np.flatnonzero(codes < 0)).size:
             distinct = take(names, fresh).dictionary_encode()
             codes[fresh] = known + (local := as_numpy(distinct.indices))
             self._names.append(distinct.dictionary)
             self.count += len(distinct.dictionary)
-            self._prints = grown(self._prints, self.count)
-            self._prints[known : self.count] = prints[fresh[first_rows(local)]]
-            self._seat(np.arange(known, self.count))
+            self._hashes = grown(self._hashes, self.count)
+            self._hashes[known : self.count] = prints[fresh[first_rows(local)]]
+            self._insert(np.arange(known, self.count))
         return codes
 
     def names(self) -> pa.Array:
-        """The names so far, by code."""
-        self._names = [pa.concat_arrays(self._names)]
+        """The names so far, by code. Integers are spelt out."""
+        parts = [part.cast(pa.large_string()) if pa.types.is_integer(part.type) else part for part in self._names]
+        self._names = [pa.concat_arrays(parts or [as_arrow([])])]
         return self._names[0]
 
     def _find(self, prints: np.ndarray) -> np.ndarray:
-        """The code of each name, or -1. A place that holds another name sends the search on to the next."""
+        """The code of each name, or -1. Collisions are resolved by linear probing."""
 
         def is_another(codes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-            differences = self._prints.take(codes, axis=0) ^ wanted
+            differences = self._hashes.take(codes, axis=0) ^ wanted
             return (codes >= 0) & (differences[:, 0] | differences[:, 1] != 0)
 
         places = self._places(prints)
         codes = self._slots.take(places)
-        astray = np.flatnonzero(is_another(codes, prints))
-        while astray.size:
-            places[astray] += 1
-            found = codes[astray] = self._slots.take(places[astray], mode="wrap")
-            astray = astray[is_another(found, prints[astray])]
+        colliding = np.flatnonzero(is_another(codes, prints))
+        while colliding.size:
+            places[colliding] += 1
+            found = codes[colliding] = self._slots.take(places[colliding], mode="wrap")
+            colliding = colliding[is_another(found, prints[colliding])]
         return codes
 
-    def _make_room(self, coming: int) -> None:
+    def _reserve(self, coming: int) -> None:
         if 2 * (self.count + coming) > len(self._slots):
             self._slots = np.full(2 ** (4 * (self.count + coming)).bit_length(), -1, np.int32)
-            self._seat(np.arange(self.count))
+            self._insert(np.arange(self.count))
 
-    def _seat(self, codes: np.ndarray) -> None:
-        places = self._places(self._prints.take(codes, axis=0))
+    def _insert(self, codes: np.ndarray) -> None:
+        places = self._places(self._hashes.take(codes, axis=0))
         while codes.size:
             is_free = self._slots[places] < 0
             self._slots[places[is_free]] = codes[is_free]
@@ -83,7 +85,7 @@ def first_rows(codes: np.ndarray) -> np.ndarray:
 
 
 def grown(array: np.ndarray, size: int) -> np.ndarray:
-    """The array with zeros after it, to at least that size and with room to spare."""
+    """The array with zeros after it, to at least that size and with some to spare."""
     if len(array) >= size:
         return array
     larger = np.zeros((2 * size, *array.shape[1:]), array.dtype)
@@ -93,6 +95,10 @@ def grown(array: np.ndarray, size: int) -> np.ndarray:
 
 def fingerprints(names: pa.Array) -> np.ndarray:
     """Two words for each name: its state after mixing in eight bytes at a time, and a digest of all its states."""
+    if pa.types.is_integer(names.type):
+        values = as_numpy(names).astype(np.uint64)
+        mixed = values * _MIX
+        return np.column_stack([values, (mixed ^ mixed >> np.uint64(32)) * _STIR])
     text, offsets = text_bytes(names)
     words = np.ndarray(len(text) + 1, np.uint64, np.concatenate([text, np.zeros(8, np.uint8)]), strides=(1,))
     start, left = offsets[:-1], np.diff(offsets)

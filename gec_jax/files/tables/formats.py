@@ -25,8 +25,15 @@ _NOT_READ = {
 }
 
 
-def read_table(source: Source, vocabulary: Vocabulary, *, may_be_list: bool = False, spatial: bool = False) -> Table:
-    """The table in a file. `vocabulary` helps to find its header."""
+def read_table(
+    source: Source,
+    vocabulary: Vocabulary,
+    *,
+    may_be_list: bool = False,
+    spatial: bool = False,
+    keep_types: bool = False,
+) -> Table:
+    """The table in a file. `vocabulary` helps to find its header. With `keep_types`, Parquet's numbers stay numbers."""
     for magic, problem in _NOT_READ.items():
         if source.start.startswith(magic):
             raise InputError(f"{source.name} is {problem}.")
@@ -39,7 +46,7 @@ def read_table(source: Source, vocabulary: Vocabulary, *, may_be_list: bool = Fa
     if source.start.startswith(b"PAR1") and b"\0" in source.start:
         from gec_jax.files.tables.typed import parquet_table
 
-        return parquet_table(source)
+        return parquet_table(source, keep_types)
     for magic, suffix in _LAYERS.items():
         if re.match(magic, source.start):
             from gec_jax.files.tables.layers import layer_table

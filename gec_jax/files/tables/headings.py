@@ -64,7 +64,7 @@ _REQUEST_COUNTS = _set(
     "visualizações просмотры 播放量 次数 再生回数 조회수"
 )
 _COUNTS = _REQUEST_COUNTS | _set("visitors likes probability prob share percent total")
-_COUNT_FILLER = _set("num number no of total sum daily hourly unique page request view play download access click")
+_COUNT_FILLER = _set("num number no of total sum daily hourly unique page request view play download access click op")
 _ITEMS = _set(
     "item items itemid name title article page url uri path key object obj objectid content contentid video "
     "videoid file filename movie movieid film song track resource asset product request id"
@@ -210,6 +210,11 @@ def client_rank(name: str) -> int | None:
 
 def is_size(name: str) -> bool:
     return not _SIZES.isdisjoint(words(name)) or words(name) == ("content", "length")
+
+
+def is_in_bytes(name: str) -> bool:
+    """Whether a size is in bytes or a multiple of them, as far as its heading tells."""
+    return {"bit", "bits", "kbit", "mbit", "blocks", "sectors"}.isdisjoint(words(name))
 
 
 def is_order(name: str) -> bool:

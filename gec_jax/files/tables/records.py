@@ -122,7 +122,7 @@ def _batches(records: Iterable[Record], keys: list[str], columns: Sequence[int])
 
 
 def _in_bulk(line: int, block: bytes, keys: list[str], columns: Sequence[int], first: list[Record]) -> Batch | None:
-    """The block by Arrow, if each line has every wanted key with the type that the first lines give it."""
+    """The block by Arrow, if the wanted keys have the types that the first lines give them."""
     import pyarrow as pa
     import pyarrow.json
 
@@ -136,11 +136,13 @@ def _in_bulk(line: int, block: bytes, keys: list[str], columns: Sequence[int], f
             level = example
             for part in outer:
                 level = level.setdefault(part, {})
-            level[inner] = first[0][1][key]
+            level[inner] = next((record[key] for _, record in first if record.get(key) is not None), "")
         options = pa.json.ParseOptions(pa.schema(pa.scalar(example).type), unexpected_field_behavior="ignore")
         table = pa.json.read_json(pa.py_buffer(block), pa.json.ReadOptions(False, len(block) + 1), options)
         while any(map(pa.types.is_struct, table.schema.types)):
             table = table.flatten()
-        if len(table) == block.count(b"\n") and not any(column.null_count for column in table.columns):
+        # Arrow looks for `a.b` inside `a`, so it finds nothing if the key itself has a dot in it.
+        is_lost = any("." in name and table[name].null_count == len(table) for name in table.column_names)
+        if len(table) == block.count(b"\n") and not is_lost:
             cells = {column: as_text(table[keys[column]].combine_chunks()) for column in columns}
     return Batch(line + np.arange(len(table)), cells) if cells else None

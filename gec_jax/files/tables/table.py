@@ -1,6 +1,7 @@
 """What every format is read as: a header, a sample of rows, and batches of the columns that are wanted."""
 
 import re
+import shlex
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -11,7 +12,7 @@ import numpy as np
 from gec_jax import limits
 from gec_jax.files.tables.headings import leaf, words
 from gec_jax.files.tables.numerals import MISSING, mostly_numbers
-from gec_jax.files.text import listing, quoted
+from gec_jax.files.text import listing, printable, quoted
 from gec_jax.settings.errors import InputError, suggestion
 
 if TYPE_CHECKING:
@@ -25,7 +26,10 @@ Column = str | int
 Row = tuple[int, list[str]]
 """A line number and the cells that start on that line."""
 Cells: TypeAlias = "list[str] | pa.LargeStringArray"
-"""Text without the spaces around it. Small files give lists, and so never wait for Arrow to load."""
+"""Text without the spaces around it. Small files give lists, and so never wait for Arrow to load.
+
+A reader that asks to keep types may also get Arrow's numbers and timestamps.
+"""
 
 
 class Batch(NamedTuple):
@@ -44,7 +48,7 @@ class Table:
     batches: Callable[[Sequence[int], bool], Iterator[Batch]]
     decimal: str | None = None  # The decimal mark that files of this kind usually have.
     row_word: str = "line"
-    roles: Mapping[str, int] = field(default_factory=dict)  # What the format fixes: item, time, client, size.
+    roles: Mapping[str, int] = field(default_factory=dict)  # The columns whose meaning the format fixes.
     position: tuple[int, ...] = ()  # The format's own geometry, as one column of shapes or as x, y and z.
     crs: str | None = None  # Of `position`.
 
@@ -62,6 +66,16 @@ class Table:
             self.label(column) + ("" if self.header[column] else f" ({quoted(self.sample[0][column])})")
             for column in (range(len(self.header)) if columns is None else columns)
         )
+
+    def argument(self, *columns: int) -> str:
+        """What to type after a flag to choose a column, or several that together name the item."""
+
+        def name(column: int) -> str:
+            heading = self.header[column]
+            is_usable = heading == printable(heading) and re.fullmatch(r"\w[^+,=']{0,59}", heading)
+            return heading if is_usable and self.header.count(heading) == 1 else str(column + 1)
+
+        return shlex.quote("+".join(map(name, columns)))
 
     def complaint(self, line: int, column: int, value: str, problem: str) -> str:
         return f"{self.name}, {self.row_word} {line}, column {self.label(column)}: {quoted(value)} {problem}"

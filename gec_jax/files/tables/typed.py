@@ -12,17 +12,16 @@ import pyarrow.compute as pc
 from gec_jax import limits
 from gec_jax.files.json_text import member, parse_json
 from gec_jax.files.source import Source, check_lines, check_size
-from gec_jax.files.tables.arrays import as_arrow, stripped
+from gec_jax.files.tables.arrays import PER_SECOND, as_arrow, is_text, stripped
 from gec_jax.files.tables.table import BATCH_ROWS, SAMPLE_ROWS, Batch, Table, as_list, check_width
 
 FAILURES = (pa.ArrowException, OSError, ValueError, OverflowError)
-_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 Reader = Callable[[list[str] | None, int], Iterable[pa.RecordBatch]]
 """Gives at least the named columns, or all, in batches of so many rows."""
 
 
-def parquet_table(source: Source) -> Table:
+def parquet_table(source: Source, keep_types: bool = False) -> Table:
     import pyarrow.parquet as pq
 
     with source.reading(*FAILURES):
@@ -32,7 +31,7 @@ def parquet_table(source: Source) -> Table:
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         check_size(sum(group.total_byte_size for group in groups), source.name, limits.MAX_FILE_BYTES)
         geo = parse_json((file.schema_arrow.metadata or {}).get(b"geo", b"{}").decode(), source.name)
-    table = typed_table(source, lambda names, rows: file.iter_batches(rows, columns=names), "row")
+    table = typed_table(source, lambda names, rows: file.iter_batches(rows, columns=names), "row", keep_types)
     name = member(geo, "primary_column")
     if not isinstance(about := member(geo, "columns", str(name)), dict):
         return table
@@ -41,25 +40,37 @@ def parquet_table(source: Source) -> Table:
     return replace(table, position=position, crs=crs if crs is None or isinstance(crs, str) else json.dumps(crs))
 
 
-def typed_table(source: Source, read: Reader, row_word: str) -> Table:
+def typed_table(source: Source, read: Reader, row_word: str, keep_types: bool = False) -> Table:
+    """With `keep_types`, batches give numbers and timestamps as they are, and not as text."""
+
+    def as_cells(values: pa.Array) -> pa.Array:
+        has_type = pa.types.is_integer(values.type) or pa.types.is_timestamp(values.type) or values.type == pa.float64()
+        return values if keep_types and has_type else _as_text(values, source)
+
     with source.reading(*FAILURES):
         first = next((batch for batch in read(None, SAMPLE_ROWS) if len(batch)), None)
         leaves = _leaves(first) if first else []
-        sample = list(map(list, zip(*(as_list(as_text(cells, source)) for _, _, cells in leaves), strict=True)))
+        sample = list(map(list, zip(*(as_list(_as_text(cells, source)) for _, _, cells in leaves), strict=True)))
 
     def batches(columns: Sequence[int], is_log: bool) -> Iterator[Batch]:
         done = 0
         with source.reading(*FAILURES):
             for batch in filter(len, read(list({leaves[column][0] for column in columns}), BATCH_ROWS)):
                 named = {name: cells for _, name, cells in _leaves(batch)}
-                cells = {column: as_text(named[leaves[column][1]], source) for column in columns}
+                cells = {column: as_cells(named[leaves[column][1]]) for column in columns}
                 yield Batch(np.arange(done, done := done + len(batch)) + 1, cells)
                 check_lines(done, source.name)
 
     return Table(source.name, [name for _, name, _ in leaves], sample, batches, row_word=row_word)
 
 
-def as_text(values: pa.Array, source: Source | None = None) -> pa.LargeStringArray:
+def as_text(cells: list[str] | pa.Array) -> pa.LargeStringArray:
+    """Cells of any kind as Arrow's text."""
+    values = as_arrow(cells)
+    return values if is_text(values) else _as_text(values, None)
+
+
+def _as_text(values: pa.Array, source: Source | None) -> pa.LargeStringArray:
     """Values as `cell_text` would spell them. Bytes that are not text, such as a geometry, become hexadecimal."""
     if isinstance(values, pa.DictionaryArray):
         values = values.dictionary_decode()
@@ -69,7 +80,7 @@ def as_text(values: pa.Array, source: Source | None = None) -> pa.LargeStringArr
     elif pa.types.is_nested(kind) or pa.types.is_boolean(kind) or "binary" in str(kind):
         values = as_arrow(list(map(_spelt, values.to_pylist())))
     elif pa.types.is_duration(kind):
-        values = pc.divide(values.view(pa.int64()).cast(pa.float64(), safe=False), _PER_SECOND[kind.unit])
+        values = pc.divide(values.view(pa.int64()).cast(pa.float64(), safe=False), float(PER_SECOND[kind.unit]))
     text = values.cast(pa.large_string()).fill_null("")
     if pa.types.is_floating(values.type) or pa.types.is_decimal(kind):
         return pc.replace_substring_regex(text, r"(\.\d{3})$", r"\10")
