@@ -1,11 +1,14 @@
 """Spreading a chunk of realizations over every device of every host."""
 
+import dataclasses
 import functools
+import numbers
 import re
 import threading
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
@@ -15,10 +18,11 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from gec_jax.engine.compiling import OptimizationLevel, compiler_options
+from gec_jax.settings.errors import InputError
 from gec_jax.space.device import Device, device
 
 Shared = TypeVar("Shared")
-Batch = TypeVar("Batch")
+Chunk = TypeVar("Chunk")
 Output = TypeVar("Output")
 
 AXIS = "realizations"
@@ -51,8 +55,8 @@ def _of_each_host(number: int) -> list[int]:
     return [number] if jax.process_count() == 1 else list(map(int, exchange(str(number).encode())))
 
 
-def map_realizations(function: Callable[[Batch], Output], batch: Batch) -> Output:
-    """Apply `function` along the leading axis: vmapped on an accelerator, in turn on a CPU to stay in its cache."""
+def map_realizations(function: Callable[[Chunk], Output], batch: Chunk) -> Output:
+    """Apply `function` along the leading axis: vmapped on an accelerator, one at a time on a CPU for its cache."""
     return lax.map(function, batch) if device().sequential else jax.vmap(function)(batch)
 
 
@@ -69,25 +73,25 @@ def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, TooLargeError) or (isinstance(error, RuntimeError | ValueError) and bool(is_exhausted))
 
 
-class Program(Generic[Shared, Batch, Output]):
+class Program(Generic[Shared, Chunk, Output]):
     """`function(shared, batch)`, compiled so that each device gets all of `shared` and its part of `batch`.
 
     The results are split along their leading axis like `batch`. Collectives may use the axis name `AXIS`.
     """
 
-    def __init__(self, function: Callable[[Shared, Batch], Output], care: OptimizationLevel) -> None:
+    def __init__(self, function: Callable[[Shared, Chunk], Output], level: OptimizationLevel) -> None:
         specs = (PartitionSpec(), PartitionSpec(AXIS))
-        mapped = jax.shard_map(function, mesh=mesh(), in_specs=specs, out_specs=specs[1], check_vma=False)
-        self.function, self._compiled = function, jax.jit(mapped, compiler_options=compiler_options(care))
+        mapped = jax.shard_map(_unwrapping(function), mesh=mesh(), in_specs=specs, out_specs=specs[1], check_vma=False)
+        self.function, self._compiled = function, jax.jit(mapped, compiler_options=compiler_options(level))
         self._locks: dict[Hashable, threading.Lock] = {}
         self._bytes: dict[Hashable, int] = {}
 
-    def __call__(self, shared: Shared, batch: Batch) -> Output:
+    def __call__(self, shared: Shared, batch: Chunk) -> Output:
         # A thread that needs what another is compiling waits for that, where JAX would compile it again.
         with self._locks.setdefault(_signature(shared, batch), threading.Lock()):
             return self._compiled(shared, batch)
 
-    def bytes_needed(self, shared: Shared, batch: Batch) -> int:
+    def bytes_needed(self, shared: Shared, batch: Chunk) -> int:
         """On each device, for arguments, results and working arrays, as the compiler has laid them out."""
         with self._locks.setdefault(signature := _signature(shared, batch), threading.Lock()):
             if signature not in self._bytes:
@@ -96,7 +100,7 @@ class Program(Generic[Shared, Batch, Output]):
                 self._bytes[signature] = max(_of_each_host(size))
             return self._bytes[signature]
 
-    def if_it_fits(self, shared: Shared, batch: Batch) -> Output:
+    def if_it_fits(self, shared: Shared, batch: Chunk) -> Output:
         """Raises `TooLargeError` in place of running more realizations side by side than a chunk's bytes allow."""
         is_wide = not device().sequential and len(jax.tree.leaves(batch)[0]) > jax.device_count()
         if is_wide and (times := self.bytes_needed(shared, batch) / chunk_bytes()) > 1:
@@ -105,18 +109,18 @@ class Program(Generic[Shared, Batch, Output]):
 
 
 def sharded(
-    function: Callable[[Shared, Batch], Output], care: OptimizationLevel = OptimizationLevel.FULL
-) -> Program[Shared, Batch, Output]:
+    function: Callable[[Shared, Chunk], Output], level: OptimizationLevel = OptimizationLevel.FULL
+) -> Program[Shared, Chunk, Output]:
     """The one `Program` of that function."""
     with _MAKING:
-        return _program(function, care, device())
+        return _program(function, level, device())
 
 
 @functools.cache
 def _program(
-    function: Callable[[Shared, Batch], Output], care: OptimizationLevel, kind: Device
-) -> Program[Shared, Batch, Output]:
-    return Program(function, care)
+    function: Callable[[Shared, Chunk], Output], level: OptimizationLevel, kind: Device
+) -> Program[Shared, Chunk, Output]:
+    return Program(function, level)
 
 
 def _signature(*arguments: PyTree) -> Hashable:
@@ -125,8 +129,74 @@ def _signature(*arguments: PyTree) -> Hashable:
 
 
 def replicate(tree: PyTree) -> PyTree:
-    """Put a pytree on every device. Python numbers become floats, so that 3 and 3.5 share a compilation."""
-    return _put(tree, PartitionSpec())
+    """Put a pytree on every device, as an argument for a `Program` or for a function from `jit`.
+
+    Python numbers become floats, so that 3 and 3.5 share a compilation. Leaves such as functions become static.
+    """
+    return _put(wrap_static(tree), PartitionSpec())
+
+
+def jit(function: Callable[..., Output], **options: Any) -> Callable[..., Output]:
+    """`jax.jit` for arguments that may hold a user's modules, whose leaves need not all be arrays."""
+    compiled = jax.jit(_unwrapping(function), **options)
+    return lambda *arguments: compiled(*wrap_static(arguments))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    value: Hashable
+
+
+def wrap_static(tree: PyTree) -> PyTree:
+    """The tree with every leaf that JAX cannot trace, such as an activation function, moved into its structure.
+
+    Inside a module from another library, Python numbers are static too, as Equinox's own transformations have it.
+    """
+
+    def wrap(leaf: Any) -> Any:
+        if _is_foreign_module(leaf):
+            return jax.tree.map(lambda inner: inner if _is_array(inner) else _static(inner), leaf)
+        return leaf if _is_array(leaf) or isinstance(leaf, numbers.Number) else _static(leaf)
+
+    return jax.tree.map(wrap, tree, is_leaf=_is_foreign_module)
+
+
+def unwrap_static(tree: PyTree) -> PyTree:
+    def is_static(node: Any) -> bool:
+        return isinstance(node, _Static)
+
+    return jax.tree.map(lambda node: node.value if is_static(node) else node, tree, is_leaf=is_static)
+
+
+def _unwrapping(function: Callable[..., Output]) -> Callable[..., Output]:
+    @functools.wraps(function)
+    def call(*arguments: PyTree) -> Output:
+        return function(*unwrap_static(arguments))
+
+    return call
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct)
+
+
+def _is_foreign_module(node: Any) -> bool:
+    return isinstance(node, eqx.Module) and not _extends_this_package(type(node))
+
+
+@functools.cache
+def _extends_this_package(kind: type) -> bool:
+    return any(base.__module__.startswith("gec_jax.") for base in kind.__mro__)
+
+
+def _static(leaf: Any) -> _Static:
+    if not isinstance(leaf, Hashable):
+        raise InputError(
+            f"A field holds a {type(leaf).__name__}, which JAX can neither trace nor hash. "
+            "Use an array, a number, a tuple or an Equinox module."
+        )
+    return _Static(leaf)
 
 
 def split(array: np.ndarray) -> jax.Array:
@@ -158,6 +228,8 @@ def _put(tree: PyTree, spec: PartitionSpec) -> PyTree:
     return jax.tree.map(lambda array: jax.make_array_from_callback(array.shape, sharding, array.__getitem__), arrays)
 
 
-def _as_array(leaf: ArrayLike) -> np.ndarray:
+def _as_array(leaf: ArrayLike) -> np.ndarray | jax.Array:
+    if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return leaf
     array = np.asarray(leaf, float if isinstance(leaf, int) and not isinstance(leaf, bool) else None)
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)

@@ -1,4 +1,4 @@
-"""The GEC rule on given marks and weights."""
+"""The GEC rule on given marks and weights, exact and smoothed."""
 
 import functools
 from collections.abc import Callable
@@ -9,16 +9,17 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from gec_jax.model.network import Network
+from gec_jax.space.link_sums import sum_over_links
 from gec_jax.space.links import Links, fold_links, rows_at
 
-# The factors of exp(−decay · gap / 2^squarings) stay within float32 up to this decay × reach, times 2^squarings.
+# The factored kernel fits float32 while decay × reach is at most this limit times 2^squarings.
 _FACTORED_LIMIT, _SQUARINGS = 125, (1, 4)
 # A length in km that stands in for zero as a divisor. Its inverse square still fits float32.
 _NEXT_TO_NOTHING = 1e-15
 
 
 class Kernel(NamedTuple):
-    """The chance of a deletion with its corner rounded off, as `tuning.smoothed_retention` describes."""
+    """The chance of a deletion with its corner rounded off, as `smoothed_retention` describes."""
 
     rate: Array
     temperature: Array
@@ -33,12 +34,12 @@ class Kernel(NamedTuple):
         # Under the hard rule two marks of 0 never conflict, even at one place.
         return cls(rate, temperature, curvature, jnp.where(width > 0, 0, 100 * _NEXT_TO_NOTHING))
 
-    def log_spared(self, distance: Array, marks: Array, rivalry: ArrayLike = 1.0) -> Array:
-        """ln(1 − `rivalry` · f) for a neighbour that far away, where the two `marks` add up to that."""
+    def log_spared(self, distance: Array, marks: Array, competes: ArrayLike = 1.0) -> Array:
+        """ln(1 − `competes` · f). `marks` is the sum of both marks, and `competes` the chance of a lower weight."""
         gap = jnp.maximum(distance, self.least_distance) - marks
         corner = jnp.maximum(gap + 2 * self.temperature, 0)
         hinge = jnp.where(gap > 0, gap + self.temperature, self.curvature * corner * corner)
-        return jnp.log(jnp.maximum(1 - rivalry * jnp.exp(-self.rate * hinge), jnp.finfo(gap.dtype).eps ** 2))
+        return jnp.log(jnp.maximum(1 - competes * jnp.exp(-self.rate * hinge), jnp.finfo(gap.dtype).eps ** 2))
 
 
 def retention_probability(
@@ -91,3 +92,26 @@ def retention_probability(
     too_steep = sum((decay * reach > _FACTORED_LIMIT * 2**each).astype(jnp.int32) for each in _SQUARINGS)
     methods: list[Callable[[], Array]] = [*(functools.partial(factored, each) for each in _SQUARINGS), direct, hard]
     return lax.switch(jnp.where(jnp.isinf(decay), len(methods) - 1, too_steep), methods)
+
+
+def smoothed_retention(
+    network: Network,
+    marks: Float[Array, "nodes items"],
+    weights: Float[Array, "nodes items"],
+    decay: ArrayLike,
+    temperature: ArrayLike,
+) -> Float[Array, "nodes items"]:
+    """∏_y [1 − 1{v ≥ u_y} f_T(r − m − n_y)], with f_T(g) = exp(−h_T(g + T) / (1 / decay + T)).
+
+    The node has mark m (km) and weight v; each neighbour y is r km away, with mark n_y and weight u_y. h_T is
+    max(0, ·) with its corner replaced by a parabola from −T to T, and T is the `temperature` in km. The shift
+    by T offsets the longer tail, so that smoothing hardly changes the excluded area. Gradients reach `marks` and
+    `decay` (per km), and at an infinite `decay` they need T > 0.
+    """
+    kernel = Kernel.of(decay, temperature)
+    return jnp.exp(sum_over_links(_log_spared, network.neighbours, (marks, weights), (marks, weights), kernel))
+
+
+def _log_spared(own: tuple[Array, Array], other: tuple[Array, Array], kernel: Kernel, distance: Array) -> Array:
+    (mark, weight), (other_mark, other_weight) = own, other
+    return jnp.where(other_weight <= weight, kernel.log_spared(distance, mark + other_mark), 0)

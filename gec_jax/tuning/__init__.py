@@ -1,13 +1,14 @@
 """Smoothed rules and expected figures, from which a loss can be written and passed to `jax.grad`."""
 
 from gec_jax.engine.estimators.hit_rate import expected_hit_rate, user_hit_rates
+from gec_jax.policies.retention import smoothed_retention
 from gec_jax.space.link_sums import sum_over_links
 from gec_jax.tuning.expectations import (
     cache_size_distribution,
     cache_size_quantile,
     expected_cache_size,
 )
-from gec_jax.tuning.smoothing import smoothed_placement, smoothed_retention
+from gec_jax.tuning.smoothing import smoothed_placement
 
 __all__ = [
     "cache_size_distribution",

@@ -20,7 +20,6 @@ from gec_jax.policies.independent import kind_marginals
 from gec_jax.policies.retention import Kernel
 from gec_jax.settings.base import Values
 from gec_jax.tuning.exclusion_space import MOST_STRETCH, ExclusionSpace
-from gec_jax.tuning.smoothing import smoothed_adaptive
 from gec_jax.tuning.space import Point, Space
 
 # Draws of each class for the spread of cache size, one for each point of a quadrature over a node's own weight.
@@ -47,9 +46,13 @@ class AdaptiveSpace(Space):
     free: dict[str, NDArray]
 
     def stored(self, point: Point, key: PRNGKeyArray, network: Network, heat: Array) -> Array:
-        policy, network, laws = self._drawn_laws(point, network)
-        draws = dataclasses.replace(policy, evenly=False)._draw(key, laws)
-        return smoothed_adaptive(network, draws, self._kernel(policy, heat), heat * _BLUR)
+        fields = self._fields(point, jnp)
+        for name in AdaptiveGEC.item_parameters:
+            if jnp.shape(fields[name])[-1:] > (1,):
+                fields[name] = jnp.repeat(fields[name], self.draws, axis=-1)
+        popularity, sizes = (jnp.repeat(v, self.draws) / self.draws for v in (network.popularity, self.classes.copies))
+        policy = dataclasses.replace(self.untuned, evenly=False, **fields)
+        return policy.smoothed(key, network._replace(popularity=popularity, sizes=sizes), heat * policy.reach / 36)
 
     def moments(self, point: Point, key: PRNGKeyArray, network: Network, heat: Array) -> tuple[Array, Array]:
         """Expectations over weights and candidacies, which have none of a draw's noise."""

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from gec_jax.model.network import Network, Survey
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.tuning.classes import ItemClasses
-from gec_jax.tuning.smoothing import soft_highest
 from gec_jax.tuning.space import Point, Space
 
 _TEMPERATURE = 0.05  # At heat 1, in units of score.
@@ -36,10 +35,7 @@ class CappedSpace(Space):
 
     def stored(self, point: Point, key: PRNGKeyArray, network: Network, heat: Array) -> Array:
         in_classes = network._replace(sizes=jnp.asarray(self.classes.copies))
-        scores = self._corrected(point, self.untuned, jnp).scores(key, in_classes)
-        return soft_highest(
-            scores, network.slots(self.untuned.capacity), heat * _TEMPERATURE + _COLDEST, self.classes.copies
-        )
+        return self._corrected(point, self.untuned, jnp).smoothed(key, in_classes, heat * _TEMPERATURE + _COLDEST)
 
     def starts(self, survey: Survey, budget: float) -> list[Point]:
         classes = len(self.classes.copies)

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from gec_jax.tuning.roots import rising_root
+from gec_jax.policies.soft_choice import rising_root
 
 
 def expected_cache_size(stored: Float[Array, "nodes items"], scored: Bool[Array, " nodes"]) -> Float[Array, ""]:

@@ -1,5 +1,6 @@
 """The smoothed rules and expected figures: against the exact rules, finite differences and closed forms."""
 
+import dataclasses
 import functools
 import itertools
 
@@ -11,9 +12,10 @@ import pytest
 from planar import links_within, network_at, users_at
 from scipy import stats
 
+import gec_jax
 from gec_jax import InputError, tuning
 from gec_jax.engine.compiling import OptimizationLevel, compiler_options
-from gec_jax.policies import GEC, HEC, MostPopular
+from gec_jax.policies import GEC, HEC, Independent, MaternI, MostPopular
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.space.link_sums import sum_over_links
 from gec_jax.space.links import Links
@@ -31,8 +33,9 @@ KEY = np.array([0, 7], np.uint32)
 SPREAD = np.linspace(0.6, 0.9, ITEMS)
 POLICIES = {
     "gec": GEC(2 * SPREAD, 0.5 * SPREAD, np.array(3.0), SPREAD),
-    "capped": CappedGEC(2.0, 5.0, SPREAD, -SPREAD, 0.02, theirs=(3.0, 2.0, 2.0, 1.0), mine=(3.0, 2.0, 1.0, 0.5)),
+    "capped": CappedGEC(2.25, 5.0, SPREAD, -SPREAD, 0.02, theirs=(3.0, 2.0, 2.0, 1.0), mine=(3.0, 2.0, 1.0, 0.5)),
 }
+WHOLE_CAP = dataclasses.replace(POLICIES["capped"], capacity=2.0)
 
 # These arrays are tiny, so compiling is all the cost.
 jit = functools.partial(jax.jit, compiler_options=compiler_options(OptimizationLevel.SOME))
@@ -81,7 +84,7 @@ def test_at_temperature_zero_marks_of_zero_spare_coincident_nodes_only_under_the
     assert np.allclose(retention(together, 0 * MARKS, WEIGHTS, 10.0, 0.0), WEIGHTS.min(axis=0) == WEIGHTS)
 
 
-@pytest.mark.parametrize("policy", [GEC(1.0, 0.5, np.inf), HEC(2.5), POLICIES["capped"]], ids=["gec", "hec", "capped"])
+@pytest.mark.parametrize("policy", [GEC(1.0, 0.5, np.inf), HEC(2.5), WHOLE_CAP], ids=["gec", "hec", "capped"])
 def test_the_smoothed_placement_becomes_the_policys_own(policy):
     smoothed = jit(tuning.smoothed_placement)
     exact = np.asarray(jit(type(policy).place)(policy, KEY, NETWORK))
@@ -115,8 +118,7 @@ def test_the_smooth_quantile_of_like_coins_is_the_normal_one():
 def test_gradients_match_finite_differences_on_common_random_numbers(name, float64):
     policy = POLICIES[name]
     leaves, structure = jax.tree.flatten(policy)
-    # The capacity and the reach of capped GEC are not tuned.
-    for index in range(2 * policy.capped, len(leaves)):
+    for index in range(len(leaves)):
         for entry, amounts in itertools.product(np.ndindex(np.shape(leaves[index])), np.eye(4)):
 
             def at(change, index=index, entry=entry, amounts=amounts):
@@ -193,6 +195,60 @@ def test_a_sum_over_uneven_and_repeated_rows_and_its_gradient():
     assert by_factor == pytest.approx(float(value) / 2, rel=1e-5)
 
 
-def test_a_policy_without_a_smoothed_rule_is_refused():
-    with pytest.raises(InputError, match="MostPopular has no smoothed rule"):
-        tuning.smoothed_placement(MostPopular(2), KEY, NETWORK, 0.1)
+@pytest.mark.parametrize("policy", [MostPopular(2), MaternI(1.0), Independent(0.5)], ids=lambda p: type(p).__name__)
+def test_a_policy_without_a_smoothed_rule_is_refused(policy):
+    with pytest.raises(InputError, match=f"{type(policy).__name__} has no smoothed rule"):
+        tuning.smoothed_placement(policy, KEY, NETWORK, 0.1)
+
+
+def test_a_smoothed_rule_of_the_wrong_shape_is_refused():
+    class OneRow(HEC):
+        def smoothed(self, key, network, temperature):
+            return jnp.full(network.shape[1], 0.5)
+
+    with pytest.raises(InputError, match=r"OneRow.smoothed returned float32 of shape \(4,\)"):
+        tuning.smoothed_placement(OneRow(1.0), KEY, NETWORK, 0.1)
+
+
+BYTES = np.array([300.0, 100, 400, 200, 300, 500, 100, 200])
+TIERS = ["small:density=0.08,size=1", "large:density=0.04,size=2", "none:density=0.02,size=0"]
+
+
+@pytest.fixture(scope="module")
+def unequal():
+    """A network with tiers and items in bytes."""
+    sampler = gec_jax.sampler(HEC(5.0), side=20, tier=TIERS, sizes=BYTES)
+    return jax.device_get(sampler.sample(jax.random.key(0)).network)
+
+
+@jit
+def both_rules(policy, network, temperature):
+    exact = policy.place(KEY, network) & network.present[:, None]
+    return exact, tuning.smoothed_placement(policy, KEY, network, temperature)
+
+
+def test_a_smoothed_cap_honours_bytes_and_node_sizes(unequal):
+    policy, size = CappedGEC(700.0, 4.0, -0.1 * np.arange(8)), unequal.traits.size * unequal.present
+    assert set(size) == {0, 1, 2}
+    for temperature in (0.01, 0.3):
+        assert both_rules(policy, unequal, temperature)[1] @ BYTES == pytest.approx(700 * size, abs=0.1)
+    exact, smoothed = both_rules(policy, unequal, 0.0)
+    assert np.array_equal(exact, smoothed)
+    assert np.all(exact @ BYTES <= 700 * size) and np.max(exact @ BYTES) == 1400
+
+    def stored(capacity):
+        resized = dataclasses.replace(policy, capacity=capacity)
+        return jnp.sum(tuning.smoothed_placement(resized, KEY, unequal, 0.1) @ BYTES)
+
+    assert jit(jax.grad(stored))(700.0) == pytest.approx(size.sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", [GEC, HEC])
+def test_exclusion_with_a_row_for_each_tier_is_smoothed_to_its_exact_rule(unequal, kind):
+    lengths = np.array([[2.0], [0.8], [1.0]]) * np.linspace(0.5, 1, 8)
+    policy = GEC(lengths, 0.05, np.inf) if kind is GEC else HEC(2 * lengths)
+    exact, smoothed = both_rules(policy, unequal, 0.0)
+    assert np.allclose(smoothed, exact, atol=1e-6)
+    share = [exact[unequal.present & (unequal.traits.tier == tier)].mean() for tier in range(3)]
+    assert share[2] == 0 < share[0] < share[1] < 1
+    assert 0.005 < np.abs(both_rules(policy, unequal, 0.2)[1] - exact).mean() < 0.2
