@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Collection
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -20,11 +21,13 @@ from gec_jax.model.marks.named import mark_family
 from gec_jax.model.marks.noise import uniform_pair
 from gec_jax.model.network import Neighbourhood, Network, Survey
 from gec_jax.model.traits import Mix
-from gec_jax.policies.base import Policy
+from gec_jax.policies.base import Policy, with_fields
 from gec_jax.policies.even_draws import MOST_EVEN_ITEMS, lattices, with_fixed_count
+from gec_jax.policies.gec import GEC
 from gec_jax.policies.independent import kind_marginals
 from gec_jax.policies.items import per_item
 from gec_jax.policies.retention import Kernel, retention_probability
+from gec_jax.policies.scaling import filled_share
 from gec_jax.settings.errors import InputError
 from gec_jax.space.link_sums import sum_over_links
 from gec_jax.space.links import rows_at
@@ -36,7 +39,11 @@ FEATURES = ("range", "size", "near", "far", "near²", "far²", "near × far")
 _MOST_PAIRS = 200_000_000
 _LARGEST_LOG, _SUREST_LOGIT, _NEVER = 4.0, 16.0, 100.0
 _SHIFTS = np.sinh(np.linspace(-4, 4, 81))
-_EXACT_POINTS = 24
+_EXACT_POINTS, _SMOOTHED_POINTS = 24, 4
+# The first temperature as a share of the reach, and the blur in log-odds that goes with it.
+_START_TEMPERATURE, _START_BLUR = 1 / 36, 0.5
+# The share of the variance of independent conflicts that a lattice of weights leaves, as measured.
+_EVEN_VARIANCE = 0.3
 
 
 class Laws(NamedTuple):
@@ -87,6 +94,8 @@ class AdaptiveGEC(Policy):
     coordination: ClassVar[str] = "two exchanges"
     takes_bundles: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("mark_mean", "mark_scale", "p0")
+    parameter_bounds: ClassVar[dict[str, tuple[float, float]]] = GEC.parameter_bounds | {"spans": (1e-6, math.inf)}
+    fixed_parameters: ClassVar[tuple[str, ...]] = ("reach", "range", "usual")
     # It counts its candidates, and would count a bundle as one.
     averages_parameters: ClassVar[bool] = False
 
@@ -109,6 +118,44 @@ class AdaptiveGEC(Policy):
         offsets, slopes = sized_loads(mix)
         options.setdefault("evenly", not survey.grouped)
         return cls(0.0, by_tier, 0.0, offsets=offsets, slopes=slopes, tiers=mix.tier_names if mix else (), **options)
+
+    def smoothed(self, key: PRNGKeyArray, network: Network, temperature: ArrayLike) -> Float[Array, "nodes items"]:
+        """The `temperature` is in km. Candidacies and comparisons of weights are blurred in proportion to it."""
+        network, kernel = self._seen(network), Kernel.of(self.decay, temperature)
+        margin, marks, weights, _ = self._draw(key, self._laws(network))
+        blur = _START_BLUR * temperature / jnp.where(network.reach > 0, _START_TEMPERATURE * network.reach, 1)
+        sharpness, tiny = 1 / jnp.maximum(blur, 1e-6), jnp.finfo(margin.dtype).epsneg
+        candidate = jax.nn.sigmoid(sharpness * margin)
+        own = marks, sharpness * jnp.log(jnp.maximum(weights, tiny * tiny))
+        return candidate * jnp.exp(sum_over_links(_log_outweighed, network.neighbours, own, (*own, candidate), kernel))
+
+    def start_temperature(self, survey: Survey) -> float:
+        return _START_TEMPERATURE * np.asarray(self.reach, float).item() or 1.0
+
+    def smoothed_moments(self, key: PRNGKeyArray, network: Network, temperature: ArrayLike) -> tuple[Array, Array]:
+        """Expectations over the candidacies and, by quadrature, over the weights."""
+        network, kernel = self._seen(network), Kernel.of(self.decay, temperature)
+        mean, scale, rate, p0 = self._laws(network)
+        level, weight = (jnp.asarray(values, float) for values in weight_levels(_SMOOTHED_POINTS))
+        repeated = [jnp.repeat(values, _SMOOTHED_POINTS, axis=1) for values in (mean, scale, p0)]
+        laws = Laws(repeated[0], repeated[1], rate, repeated[2])
+        survives = survival(network, laws, self._marks(key, laws), jnp.tile(level, p0.shape[1])[None, :], kernel)
+        survives = jnp.sum(survives.reshape(*p0.shape, -1) * weight[None, None, :], axis=2)
+        kept = p0 * survives
+        # With even draws the number of candidates is fixed, and only their conflicts vary.
+        return kept, _EVEN_VARIANCE * kept * (1 - survives) if self.evenly else kept * (1 - kept)
+
+    def scaled(self, factor: float, held: Collection[str] = ()) -> "AdaptiveGEC":
+        filling = filled_share(factor, 1.5)
+        # Where few items are left out as candidates, only shorter marks store more.
+        shrinking = (1 - filling) * factor ** (-0.5 if "p0" in held else -0.25)
+        changed: dict[str, Any] = {"mark_mean": np.asarray(self.mark_mean, float) * shrinking}
+        changed["decay"] = np.asarray(self.decay, float).item() / (1 - filling) if filling < 1 else math.inf
+        if "p0" not in held:
+            p0, more_load = np.asarray(self.p0, float), math.log(factor) + 8 * filling**2
+            changed["p0"] = p0 + filling**2 * (1 - p0)
+            changed["offsets"] = np.atleast_2d(self.offsets) + more_load * (np.array(ADAPTED) == "load")
+        return with_fields(self, **{name: value for name, value in changed.items() if name not in held})
 
     def for_scenario(self, survey: Survey) -> Self:
         """The same policy with its rows in the order of a scenario's tiers."""
@@ -214,6 +261,11 @@ def survival(network: Network, laws: Laws, marks: Array, level: Array, kernel: K
 def _log_unrivalled(own: tuple[Array, Array], other: tuple[Array, Array, Array], kernel: Kernel, apart: Array) -> Array:
     (mark, weight), (other_mark, rate, p0) = own, other
     return kernel.log_spared(apart, mark + other_mark, p0 * jnp.minimum(rate * weight, 1))
+
+
+def _log_outweighed(own: tuple[Array, Array], other: tuple[Array, ...], kernel: Kernel, distance: Array) -> Array:
+    (mark, weight), (other_mark, other_weight, candidate) = own, other
+    return kernel.log_spared(distance, mark + other_mark, candidate * jax.nn.sigmoid(weight - other_weight))
 
 
 def _nearness(own: tuple[()], size: Array, spans: Array, distance: Array) -> Array:

@@ -3,12 +3,12 @@
 import abc
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
 from gec_jax.model.network import Neighbourhood, Network, Survey
@@ -20,15 +20,25 @@ NeighbourCounts = Callable[[NDArray[np.float64]], NDArray[np.int64]]
 # From those counts to the probability that each of the nodes stores each item: (nodes, items).
 Retention = Callable[[NeighbourCounts], NDArray[np.float64]]
 
+# At this factor, `Policy.scaled` stores all that it can.
+MAX_SCALE = 4.0
 # These are promises about what `place` does. A subclass may place differently, so it must make them again itself.
-_NOT_INHERITED = ("takes_bundles", "takes_all_pairs", "exact_marginals", "mean_cache_error", "place_with_figures")
+_NOT_INHERITED = (
+    "tune_before_sizing",
+    "takes_bundles",
+    "takes_all_pairs",
+    "exact_marginals",
+    "mean_cache_error",
+    "place_with_figures",
+)
 
 
 class Policy(eqx.Module):
     """A rule that decides which node stores what. Its annotated fields are its parameters, and it is a pytree.
 
     Subclass it and write `place`. Add `neighbourhood` if it looks at other nodes, and `from_budget` if
-    `compare` is to size it. Everything else is optional, and lets the engine work faster or on larger problems.
+    `compare` is to size it, and `smoothed` if `tune` is to fit it.
+    Everything else is optional, and lets the engine work faster or on larger problems.
     """
 
     # True if `from_budget(survey, N)` never stores more than N items at a node.
@@ -47,6 +57,11 @@ class Policy(eqx.Module):
     averages_parameters: ClassVar[bool] = True
     # True if it can find its far neighbours itself, from `network.space`, where lists would be too long. Not inherited.
     takes_all_pairs: ClassVar[bool] = False
+    # For `tune`: the least and the greatest value of some fields, and the fields that it must leave alone.
+    parameter_bounds: ClassVar[dict[str, tuple[float, float]]] = {}
+    fixed_parameters: ClassVar[tuple[str, ...]] = ()
+    # True if `compare` is to tune what `from_budget` gives for a short while before it sizes that. Not inherited.
+    tune_before_sizing: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -116,6 +131,50 @@ class Policy(eqx.Module):
     def storage_probability(self, network: Network) -> Float[Array, "nodes items"]:
         """The exact probability that each node stores each item, given only where the nodes are."""
         raise InputError(f"{type(self).__name__} has independent items, so it must define storage_probability.")
+
+    def smoothed(self, key: PRNGKeyArray, network: Network, temperature: ArrayLike) -> Float[Array, "nodes items"]:
+        """The probability that each node stores each item, differentiable in the policy's fields.
+
+        Given what is drawn from the `key`, nodes must decide independently. As the `temperature` falls to 0, this
+        must become the chance with which `place` stores the item.
+        """
+        raise InputError(
+            f"{type(self).__name__} has no smoothed rule, so it cannot be tuned or differentiated. "
+            "Give it a method smoothed(key, network, temperature), or choose a policy that has one."
+        )
+
+    def start_temperature(self, survey: Survey) -> float:
+        """The temperature of the first step of `tune`, which lowers it to 15% of this. Called outside `jit`."""
+        return 0.25
+
+    def smoothed_reach(self, survey: Survey, temperature: float) -> float:
+        """How far in km `network.neighbours` must reach for the next few steps of `tune`. Called outside `jit`."""
+        return self.neighbourhood(survey).reach
+
+    def smoothed_moments(
+        self, key: PRNGKeyArray, network: Network, temperature: ArrayLike
+    ) -> tuple[Float[Array, "nodes items"], Float[Array, "nodes items"]] | None:
+        """Given the nodes alone, the mean and the variance that each item adds to the count in each cache.
+
+        Where a policy knows them, `tune` takes a quantile of the cache size from these, and not from a noisy draw.
+        """
+        return None
+
+    def scaled(self, factor: float, held: Collection[str] = ()) -> "Policy | None":
+        """A policy of the same class that stores more or less, by changing fields other than the `held` ones.
+
+        Caches must grow with the `factor`: 1 changes nothing, and at 4 they hold all that they can. If this is
+        None, `compare` sizes an instance without a cap by dropping and adding copies.
+        """
+        return None
+
+    def initial_adjustments(self) -> dict[str, NDArray[np.float64]]:
+        """Zeros for what `adjusted` takes. `tune` moves these in place of the fields of the same names."""
+        return {}
+
+    def adjusted(self, adjustments: dict[str, Array]) -> Self:
+        """The policy after changes that are scaled to be of order 1. It must be pure, and 0 must change nothing."""
+        return self
 
 
 def with_fields(policy: P, **fields: object) -> P:

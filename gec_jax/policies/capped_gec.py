@@ -1,20 +1,23 @@
 """GEC's one exchange of weights, followed by a hard cap."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from numpy.typing import NDArray
 from scipy import special
 
 from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
-from gec_jax.policies.base import Policy
+from gec_jax.policies.base import Policy, with_fields
 from gec_jax.policies.choice import highest
 from gec_jax.policies.independent import best_marginals
 from gec_jax.policies.items import per_item, prime_above
-from gec_jax.policies.revisions import cubics_at, revise, usual_revisions
+from gec_jax.policies.revisions import REVISION_UNITS, cubics_at, revise, usual_revisions
+from gec_jax.policies.soft_choice import soft_highest
 from gec_jax.settings.base import Values
 from gec_jax.space.link_sums import sum_over_links
 
@@ -25,6 +28,7 @@ _STEEPNESS = 0.3
 _MOST_NEIGHBOURS = 256
 # Items rarer than this share of the most popular all count as that rare.
 _RAREST = 1e-18
+_ADJUSTMENT_UNITS = {"bias": 0.05, "prior": 1.0, "keenness": 0.02, "offset": 3.0}
 
 
 class CappedGEC(Policy):
@@ -55,6 +59,8 @@ class CappedGEC(Policy):
     coordination: ClassVar[str] = "one exchange"
     takes_bundles: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("bias", "prior")
+    fixed_parameters: ClassVar[tuple[str, ...]] = ("reach",)
+    tune_before_sizing: ClassVar[bool] = True
 
     def scores(self, key: PRNGKeyArray, network: Network) -> Float[Array, "nodes items"]:
         """Differentiable in every parameter but `capacity` and `reach`."""
@@ -71,7 +77,44 @@ class CappedGEC(Policy):
         return revise(network, slots, shared[0], bias, weights, scores, revisions)
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
-        scores = self.scores(key, network)
+        return self._best(self.scores(key, network), network)
+
+    def smoothed(self, key: PRNGKeyArray, network: Network, temperature: ArrayLike) -> Float[Array, "nodes items"]:
+        """A soft choice of the best items, with the `temperature` in units of score.
+
+        Above temperature 0, a node's expected cache size is `capacity` × its size, unrounded, so that `capacity` has
+        a gradient.
+        """
+        scores, is_soft = self.scores(key, network), jnp.asarray(temperature) > 0
+        capacity = jnp.asarray(self.capacity, float) * (1 if network.traits is None else network.traits.size)
+        return lax.cond(
+            is_soft,
+            lambda: soft_highest(scores, capacity, jnp.where(is_soft, temperature, 1), network.sizes),
+            lambda: self._best(lax.stop_gradient(scores), network).astype(scores.dtype),
+        )
+
+    def start_temperature(self, survey: Survey) -> float:
+        return 0.05
+
+    def initial_adjustments(self) -> dict[str, NDArray[np.float64]]:
+        names = ["bias", "prior", "keenness", "overlap", "theirs", "mine", "offset"]
+        names += [] if self.revisions is None else ["revisions"]
+        return {"steepness": np.zeros(())} | {name: np.zeros(np.shape(getattr(self, name))) for name in names}
+
+    def adjusted(self, adjustments: dict[str, Array]) -> Self:
+        """An item's own values have the noisiest gradients, so they move slowest."""
+        xp = adjustments["bias"].__array_namespace__()
+        old = {name: xp.asarray(getattr(self, name), float) for name in adjustments if name != "steepness"}
+        new = {name: old[name] * xp.exp(adjustments[name]) for name in ("overlap", "theirs", "mine")}
+        new |= {name: old[name] + unit * adjustments[name] for name, unit in _ADJUSTMENT_UNITS.items()}
+        new["bias"] = new["bias"] + old["bias"] * xp.expm1(adjustments["steepness"])
+        # Scaling every score changes no choice, so the sum of the overlaps is held.
+        new["overlap"] = new["overlap"] * (old["overlap"].sum() / new["overlap"].sum())
+        if self.revisions is not None:
+            new["revisions"] = old["revisions"] + REVISION_UNITS[None, :] * adjustments["revisions"]
+        return with_fields(self, **new)
+
+    def _best(self, scores: Float[Array, "nodes items"], network: Network) -> Bool[Array, "nodes items"]:
         return highest(scores - scores.min(axis=1, keepdims=True), network.slots(self.capacity), network.sizes)
 
     def neighbourhood(self, survey: Survey) -> Neighbourhood:

@@ -1,6 +1,8 @@
 """γ-exclusion caching."""
 
+import dataclasses
 import math
+from collections.abc import Collection
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,12 +15,13 @@ from gec_jax.model.marks.gamma import Gamma
 from gec_jax.model.marks.named import MARKS, mark_family
 from gec_jax.model.marks.noise import uniform_pair
 from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
-from gec_jax.policies.base import Retention
+from gec_jax.policies.base import Retention, with_fields
 from gec_jax.policies.distant import survives_all
 from gec_jax.policies.independent import kind_marginals
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host, whole_vectors
 from gec_jax.policies.radii import radii_keeping
-from gec_jax.policies.retention import retention_probability
+from gec_jax.policies.retention import retention_probability, smoothed_retention
+from gec_jax.policies.scaling import scaled_exclusion
 from gec_jax.policies.thinning import Thinning
 from gec_jax.theory.intensity import gec_intensity
 from gec_jax.theory.node_retention import gec_node_retention
@@ -27,6 +30,8 @@ from gec_jax.theory.truncation import thinning_neighbourhood
 # The paper's recipe: an item's mean mark is this share of its HEC radius.
 _RECIPE_SHARE = 0.7
 _INTENSITY_BATCH = 128
+# For tuning: the first temperature in typical marks, the tolerance of the reach, and its margin for marks that grow.
+_START_TEMPERATURE, _REACH_TOLERANCE, _REACH_MARGIN = 0.12, 1e-3, 1.1
 
 
 class GEC(Thinning):
@@ -48,6 +53,12 @@ class GEC(Thinning):
     takes_bundles: ClassVar[bool] = True
     takes_all_pairs: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("mark_mean", "mark_scale", "p0")
+    parameter_bounds: ClassVar[dict[str, tuple[float, float]]] = {
+        "mark_mean": (0, math.inf),
+        "mark_scale": (0, math.inf),
+        "decay": (1e-6, math.inf),
+        "p0": (0, 1),
+    }
 
     def draw(
         self,
@@ -102,6 +113,34 @@ class GEC(Thinning):
         mean, scale, p0 = (per_item_on_host(values, survey.items) for values in self._per_item())
         reach, decay = self.neighbourhood_of_kind(survey).reach, np.asarray(self.decay, float).item()
         return gec_node_retention(survey, self.marks, mean, scale, decay, p0, reach)
+
+    def smoothed_of_kind(
+        self, key: PRNGKeyArray, network: Network, temperature: ArrayLike
+    ) -> Float[Array, "nodes items"]:
+        """p0 × `smoothed_retention`, with the `temperature` in km."""
+        nodes, items = network.shape
+
+        def thin(key: PRNGKeyArray, mean: Array, scale: Array, p0: Array) -> Array:
+            marks, weights, _ = self.draw(key, nodes, mean, scale)
+            return p0[None, :] * smoothed_retention(network, marks, weights, self.decay, temperature)
+
+        return map_item_blocks(thin, key, *(per_item(values, items) for values in self._per_item()))
+
+    def start_temperature(self, survey: Survey) -> float:
+        mean, p0 = np.broadcast_arrays(np.asarray(self.mark_mean, float), np.asarray(self.p0, float))
+        typical = float(np.average(mean, weights=p0 + 1e-300))
+        return _START_TEMPERATURE * max(typical, 0.25 * min(2 * survey.range, survey.spacing))
+
+    def smoothed_reach(self, survey: Survey, temperature: float) -> float:
+        p0, decay = np.asarray(self.p0, float), np.asarray(self.decay, float).item()
+        # An item that is stored nowhere must still see its neighbours, or its gradient would be wrong.
+        p0 = np.maximum(p0, 0.02 * p0.max() + 1e-9)
+        softer = with_fields(self, p0=p0, decay=1 / max(1 / decay + temperature, 1e-300))
+        rough = dataclasses.replace(survey, tolerance=_REACH_TOLERANCE, true_reach=np.inf)
+        return _REACH_MARGIN * softer.neighbourhood(rough).reach
+
+    def scaled(self, factor: float, held: Collection[str] = ()) -> "GEC":
+        return scaled_exclusion(self, factor, held, "mark_mean")
 
     def _per_item(self) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
         return self.mark_mean, self.mark_scale, self.p0

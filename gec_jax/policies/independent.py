@@ -54,6 +54,7 @@ class Bernoulli(Thinning):
 
     takes_bundles: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("marginals",)
+    parameter_bounds: ClassVar[dict[str, tuple[float, float]]] = {"marginals": (0, 1)}
 
     def placement_of_kind(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
@@ -62,6 +63,13 @@ class Bernoulli(Thinning):
             return uniform(key, (nodes, marginals.shape[0])) < marginals[None, :]
 
         return map_item_blocks(toss, key, per_item(self.marginals, items))
+
+    def smoothed_of_kind(
+        self, key: PRNGKeyArray, network: Network, temperature: ArrayLike
+    ) -> Float[Array, "nodes items"]:
+        if self.capped:  # Under a cap, the marginals are not the chances.
+            return super().smoothed_of_kind(key, network, temperature)
+        return jnp.broadcast_to(per_item(self.marginals, network.shape[1]), network.shape)
 
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> Policy:

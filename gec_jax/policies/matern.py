@@ -1,6 +1,7 @@
 """Hard exclusion: the two Matérn rules."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection
 from typing import Any, ClassVar
 
 import jax
@@ -13,9 +14,12 @@ from gec_jax.model.marks.gamma import Gamma
 from gec_jax.model.marks.noise import uniform, uniform_pair
 from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
 from gec_jax.policies.base import NeighbourCounts, Retention
+from gec_jax.policies.gec import GEC
 from gec_jax.policies.independent import kind_marginals
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host, whole_vectors
 from gec_jax.policies.radii import radii_keeping
+from gec_jax.policies.retention import smoothed_retention
+from gec_jax.policies.scaling import scaled_exclusion
 from gec_jax.policies.thinning import Thinning
 from gec_jax.space.links import Links, fold_links, rows_at
 from gec_jax.theory.intensity import matern1_intensity, matern2_intensity
@@ -50,6 +54,7 @@ class HEC(Thinning):
     coordination: ClassVar[str] = "one exchange"
     takes_bundles: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("radius", "p0")
+    parameter_bounds: ClassVar[dict[str, tuple[float, float]]] = {"radius": (0, math.inf), "p0": (0, 1)}
 
     def placement_of_kind(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
@@ -78,6 +83,31 @@ class HEC(Thinning):
 
     def retention_of_kind(self, survey: Survey) -> Retention:
         return lambda counts: per_item_on_host(self.p0, survey.items) / (1 + _rivals(self, survey, counts))
+
+    def smoothed_of_kind(
+        self, key: PRNGKeyArray, network: Network, temperature: ArrayLike
+    ) -> Float[Array, "nodes items"]:
+        """p0 × `smoothed_retention` for fixed marks of half the radius, with the `temperature` in km."""
+        nodes, items = network.shape
+
+        def thin(key: PRNGKeyArray, radius: Array, p0: Array) -> Array:
+            weights, _ = uniform_pair(key, (nodes, len(radius)))
+            marks = jnp.broadcast_to(radius[None, :] / 2, weights.shape)
+            return p0[None, :] * smoothed_retention(network, marks, weights, jnp.inf, temperature)
+
+        return map_item_blocks(thin, key, per_item(self.radius, items), per_item(self.p0, items))
+
+    def start_temperature(self, survey: Survey) -> float:
+        return self._as_gec().start_temperature(survey)
+
+    def smoothed_reach(self, survey: Survey, temperature: float) -> float:
+        return self._as_gec().smoothed_reach(survey, temperature)
+
+    def scaled(self, factor: float, held: Collection[str] = ()) -> "HEC":
+        return scaled_exclusion(self, factor, held, "radius")
+
+    def _as_gec(self) -> GEC:
+        return GEC(np.asarray(self.radius) / 2, 0.0, math.inf, self.p0)
 
 
 class MaternI(Thinning):

@@ -7,7 +7,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from gec_jax.model.network import Neighbourhood, Network, Survey
 from gec_jax.policies.base import Policy, Retention, with_fields
@@ -25,6 +25,12 @@ class Thinning(Policy):
     def placement_of_kind(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         """`place`, as if all nodes were of one kind."""
 
+    def smoothed_of_kind(
+        self, key: PRNGKeyArray, network: Network, temperature: ArrayLike
+    ) -> Float[Array, "nodes items"]:
+        """`smoothed` for one kind."""
+        return Policy.smoothed(self, key, network, temperature)
+
     def neighbourhood_of_kind(self, survey: Survey) -> Neighbourhood:
         """`neighbourhood` for one kind."""
         return Neighbourhood(0.0)
@@ -39,6 +45,9 @@ class Thinning(Policy):
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         return self._for_each_kind(network, lambda rule, seen: rule.placement_of_kind(key, seen), bool)
+
+    def smoothed(self, key: PRNGKeyArray, network: Network, temperature: ArrayLike) -> Float[Array, "nodes items"]:
+        return self._for_each_kind(network, lambda rule, seen: rule.smoothed_of_kind(key, seen, temperature), float)
 
     def neighbourhood(self, survey: Survey) -> Neighbourhood:
         reach, missed, bias = np.array([rule.neighbourhood_of_kind(survey) for rule in self._kinds(survey)], float).T

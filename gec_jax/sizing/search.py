@@ -102,13 +102,38 @@ class HitCurve(abc.ABC):
         return measured
 
 
+def rough_then_precise(
+    rough: Callable[[float], float],
+    precise: Callable[[float], float],
+    target: float,
+    *,
+    start: float,
+    most: float,
+    slack: float | None,
+    whole: bool = False,
+    elasticity: float = SATURATING,
+    rough_slack: float | None = None,
+) -> Solution:
+    """`least_budget` on cheap estimates, and then from that answer on precise ones."""
+    search = functools.partial(least_budget, target=target, most=most, whole=whole)
+    guess = search(rough, start=start, elasticity=elasticity, slack=rough_slack or slack)
+    return search(precise, start=guess.budget or most, elasticity=guess.elasticity, slack=slack)
+
+
 def least_size(curve: HitCurve, start: float, elasticity: float = SATURATING) -> Sizing:
     """Search the curve roughly from `start`, and then confirm the answer, or correct it, at the goal's effort."""
     goal, most = curve.goal, curve.survey.max_budget
     target = goal.hit - ROUNDING
-    search = functools.partial(least_budget, target=target, most=most, slack=curve.slack, whole=curve.capped)
-    guess = search(curve.rough_hit, start=start, elasticity=elasticity)
-    found = search(lambda budget: curve.hit(budget).value, start=guess.budget or most, elasticity=guess.elasticity)
+    found = rough_then_precise(
+        curve.rough_hit,
+        lambda budget: curve.hit(budget).value,
+        target,
+        start=start,
+        most=most,
+        slack=curve.slack,
+        whole=curve.capped,
+        elasticity=elasticity,
+    )
     budget = found.budget or most
     outcome = curve.outcome(budget)
 
