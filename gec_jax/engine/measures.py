@@ -12,16 +12,18 @@ from gec_jax.engine.layout import Realization
 from gec_jax.engine.steps import Placed, cut_down
 from gec_jax.model.demand.requests import Shares
 from gec_jax.model.demand.tilts import Reals
+from gec_jax.model.network import Network
 
-# Far from the small numbers that a policy may fold into the same key.
+# Paths fold this into the policy's key. It is far from the small numbers that a policy may fold in.
 _PATHS_STREAM = 2**31 - 1
 
 
 class Score(eqx.Module):
-    """Hit rates and what each scored node holds, and with `multi_hop` the gain.
+    """The hit rates of a placement and what each scored node holds; with `multi_hop`, also the gain.
 
-    With `cut`, which is the columns' room and a cache's, nodes first drop what does not fit. `also` names further
-    shares to weigh hits by. Columns that are `unequal` in size are added up on the host, where that is exact.
+    `cut` is the size of each item and the size to which every cache is first cut. `also` names further ways to weigh
+    the hits. If items are `unequal` in size, the whole placement is returned, since only the host can add up bytes
+    exactly. With `by_user`, each user's hit rate and weight are returned too.
     """
 
     cut: tuple[Reals | None, float] | None
@@ -29,11 +31,14 @@ class Score(eqx.Module):
     also: dict[str, Shares]
     unequal: bool = eqx.field(static=True)
     retention: KnownRetention | None = None
+    by_user: bool = eqx.field(static=True, default=False)
 
     def __call__(
         self, key: PRNGKeyArray, realization: Realization, placement: Placed, spared: Placed | None
     ) -> dict[str, Array]:
-        network, users, results = realization.network, realization.users, {}
+        network = realization.network
+        users = realization.users
+        results = {"scored": realization.scored, "checksum": _checksum(network)}
         if self.retention is not None:
             results["retention"] = self.retention.control(realization, placement)
         if self.cut is not None or spared is not None:
@@ -43,13 +48,24 @@ class Score(eqx.Module):
         results["hit"], results["item_hit"] = hit_rates(found, users)
         for name, shares in self.also.items():
             results[name] = hit_rates(found, users._replace(popularity=shares.of(users)))[0]
+        if self.by_user:
+            results["user_hit"] = jnp.sum(found.astype(users.weight.dtype) * users.popularity, axis=1)
+            results["user_weight"] = users.weight
         if self.multi_hop is not None:
             paths = self.multi_hop.paths(jax.random.fold_in(key, _PATHS_STREAM), network, users)
-            results["gain"], cost = paths.gain(placement), paths.cost.sum()
+            cost = paths.cost.sum()
+            results["gain"] = paths.gain(placement)
             results["gain_share"] = results["gain"] / jnp.where(cost > 0, cost, 1)
-        held = placement if self.unequal else jnp.sum(placement, axis=1, dtype=jnp.int32)
-        traits = {} if network.traits is None else {"tier": network.traits.tier, "size": network.traits.size}
-        return results | traits | {"held": held, "scored": realization.scored}
+        results["held"] = placement if self.unequal else jnp.sum(placement, axis=1, dtype=jnp.int32)
+        if network.traits is not None:
+            results["tier"] = network.traits.tier
+            results["size"] = network.traits.size
+        return results
+
+
+def _checksum(network: Network) -> Array:
+    """A number by which two runs can tell whether they met the same nodes."""
+    return jnp.sum(jnp.where(network.present[:, None], network.position, 0) ** 2)
 
 
 class Snapshot(eqx.Module):

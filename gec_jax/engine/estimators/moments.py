@@ -1,5 +1,6 @@
-"""Means and standard errors over realizations, in memory that does not grow with their number. NumPy."""
+"""Means and standard errors over realizations, with control variates. NumPy."""
 
+import collections
 from collections.abc import Mapping
 from typing import Generic, NamedTuple, TypeVar
 
@@ -12,7 +13,7 @@ T = TypeVar("T")
 LEAST_FOR_CONTROLS = 24
 # A control that varies less than this is a constant seen through rounding.
 _CONSTANT = 1e-6
-_DUST = 1e-8
+_CANCELLATION = 1e-8
 _ROUNDING = float(np.finfo(np.float32).eps)
 
 
@@ -32,7 +33,7 @@ class Moments:
 
     Each mean is corrected by least squares on `controls`, quantities whose true mean is zero, and its standard
     error is that of the fitted intercept. `bases` names scalars that may be combined with any other quantity,
-    which is how ratios get their errors.
+    which is how ratios get their errors. Arrays are only summed, but single numbers are also kept as `samples`.
     """
 
     def __init__(self, bases: tuple[str, ...] = ()) -> None:
@@ -42,10 +43,14 @@ class Moments:
         self._cross: dict[str, NDArray] = {}
         self._squares: dict[str, NDArray] = {}
         self._most: dict[str, float] = {}
+        self._kept: dict[str, list[NDArray]] = collections.defaultdict(list)
 
     def add(self, samples: Mapping[str, ArrayLike]) -> None:
         """Take in a batch: each array has one leading entry for each realization."""
         values = {name: np.asarray(array, np.float64) for name, array in samples.items()}
+        for name, array in values.items():
+            if array.ndim == 1 or name == "controls":
+                self._kept[name].append(array)
         controls = values.pop("controls")
         regressors = np.column_stack([*(values[name] for name in self._bases), controls])
         values["regressors"] = regressors
@@ -62,6 +67,10 @@ class Moments:
     def __contains__(self, name: str) -> bool:
         return name in self._origin
 
+    def samples(self, name: str) -> NDArray[np.float64]:
+        """The value of a single number in each realization, as it was measured; or for "controls", their rows."""
+        return np.concatenate(self._kept[name])
+
     def most(self, name: str) -> float:
         """The greatest value in any realization."""
         return float(self._most[name])
@@ -72,7 +81,8 @@ class Moments:
 
     def mean(self, name: str, **less: ArrayLike) -> Estimate:
         """The mean of `name` less the given multiples of bases, as in `mean("stored", nodes=3.0)`."""
-        count, shape = self.count, np.shape(self._origin[name])
+        count = self.count
+        shape = np.shape(self._origin[name])
         sums = self._cross["regressors"][0]
         scatter = self._cross["regressors"][1:] - np.outer(sums, sums) / count
         regressor_mean = self.total("regressors") / count
@@ -87,6 +97,7 @@ class Moments:
         spread = spread + np.sum(multiples * (scatter @ multiples - 2 * with_regressors), axis=0)
         with_regressors = with_regressors - scatter @ multiples
 
+        # Regress on the controls that vary, scaled alike so that the pseudo-inverse treats them alike.
         used = (np.arange(len(sums)) >= len(self._bases)) & (np.diag(scatter) > count * _CONSTANT**2)
         used &= count >= LEAST_FOR_CONTROLS
         size = np.sqrt(np.diag(scatter)[used])
@@ -105,7 +116,8 @@ class Moments:
         if self.total(base) == 0:
             return Estimate(*np.zeros((2, *np.shape(self._origin[name]))))
         plain = self.total(name) / self.total(base)
-        residual, typical = self.mean(name, **{base: plain}), self.total(base) / self.count
-        # A ratio that is the same in every realization leaves only the dust of float64 cancellation.
-        se = np.where(residual.se < _DUST * np.abs(plain) * typical, 0, residual.se / typical)
+        residual = self.mean(name, **{base: plain})
+        typical = self.total(base) / self.count
+        # A ratio that is the same in every realization has no error but that of rounding in float64.
+        se = np.where(residual.se < _CANCELLATION * np.abs(plain) * typical, 0, residual.se / typical)
         return Estimate(plain + residual.value / typical, se)

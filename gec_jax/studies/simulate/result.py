@@ -2,11 +2,12 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.engine.estimators.user_hits import UserHits
 from gec_jax.policies.base import Policy
 from gec_jax.settings.units import Unit
 from gec_jax.studies.results import NOT_IN_JSON, Result, amount, bundling_remark, optional_figures, with_error
@@ -31,6 +32,14 @@ class TierFigures(CacheFigures):
     nodes: float
 
 
+class Draws(NamedTuple):
+    """What pairs one run with another: its seed, and each realization's control variates and checksum of nodes."""
+
+    seed: int
+    controls: NDArray[np.float64]
+    checksum: NDArray[np.float64]
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Simulation(Result):
     """Figures over all realizations; a name ending in `_se` is a standard error.
@@ -42,7 +51,11 @@ class Simulation(Result):
     bundles that stood for the items. `tiers` has the `name`, `nodes` and cache figures of each tier.
 
     The figures from `request_hit` to `coverage_bias` are None unless a setting asks for them: items with sizes,
-    `cut_to`, `hops`, a capacity for a policy without a cap, or a radio whose faint links are left out.
+    `cut_to`, `hops`, a capacity for a policy without a cap, `by_user`, or a radio whose faint links are left out.
+    With `by_user`, `user_hits` is the whole distribution of the hit rate over users.
+
+    `samples` has an array for "hit", "cache_mean", "nodes" and any other rate or gain, with the value of each
+    realization. They are as measured, while the figures above are corrected by control variates.
     """
 
     policy: str
@@ -73,6 +86,12 @@ class Simulation(Result):
     gain_share_se: float | None = None
     over_capacity: float | None = None
     over_capacity_se: float | None = None
+    user_hit_median: float | None = None
+    user_hit_median_se: float | None = None
+    user_hit_p10: float | None = None
+    user_hit_p10_se: float | None = None
+    worst_tenth_hit: float | None = None
+    worst_tenth_hit_se: float | None = None
     coverage_reach: float | None = None
     coverage_bias: float | None = None
     unit: Unit = "items"
@@ -84,6 +103,9 @@ class Simulation(Result):
     overflow_se: NDArray[np.float64] = field(metadata=NOT_IN_JSON)
     overflow_at: NDArray[np.float64] = field(metadata=NOT_IN_JSON)
     rule: Policy = field(metadata=NOT_IN_JSON)
+    samples: dict[str, NDArray[np.float64]] = field(metadata=NOT_IN_JSON)
+    user_hits: UserHits | None = field(default=None, metadata=NOT_IN_JSON)
+    _draws: Draws
     details: bool = field(default=False, metadata=NOT_IN_JSON)
 
     @property
@@ -106,6 +128,9 @@ class Simulation(Result):
             ("hit rate by requests", self.request_hit, self.request_hit_se),
             ("hit rate by bytes", self.byte_hit, self.byte_hit_se),
             ("hit rate before the cut", self.hit_uncut, self.hit_uncut_se),
+            ("hit rate of a user: median", self.user_hit_median, self.user_hit_median_se),
+            ("hit rate of a user: 10th percentile", self.user_hit_p10, self.user_hit_p10_se),
+            ("hit rate of the worst tenth of users", self.worst_tenth_hit, self.worst_tenth_hit_se),
             ("share of nodes over capacity", self.over_capacity, self.over_capacity_se),
             ("multi-hop gain (km^path loss)", self.gain, self.gain_se),
             ("share of the path's cost saved", self.gain_share, self.gain_share_se),

@@ -3,16 +3,18 @@
 import dataclasses
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gec_jax.engine.estimators.cache_size import CacheSizes
-from gec_jax.engine.estimators.moments import Estimate
+from gec_jax.engine.estimators.moments import Estimate, Moments
+from gec_jax.engine.estimators.user_hits import user_hits
 from gec_jax.engine.hops import multi_hop_for
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Scenario
 from gec_jax.engine.simulator import Evaluation, Simulator
 from gec_jax.studies.build import build_plan, build_simulator, effort_of, warn_of_truncation
 from gec_jax.studies.request import Request
-from gec_jax.studies.simulate.result import CacheFigures, Simulation, TierFigures
+from gec_jax.studies.simulate.result import CacheFigures, Draws, Simulation, TierFigures
 from gec_jax.studies.simulate.settings import Scoring, SimulateSettings
 
 _NOT_MEASURED: Estimate = Estimate(None, None)
@@ -29,7 +31,12 @@ def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan
     """Evaluate a policy by its exact rule, with the effort and the extra figures that the request asks for."""
     settings = request.settings
     hops = multi_hop_for(simulator.scenario, settings.hops, settings.exponent) if settings.hops else None
-    evaluation = simulator.evaluate(plan, effort_of(settings), label=name, multi_hop=hops, is_result=True)
+    if settings.by_user:
+        # Where one item stands for many, the mean is right but a single user's hit rate is too noisy.
+        plan = simulator.planner.item_by_item(plan)
+    evaluation = simulator.evaluate(
+        plan, effort_of(settings), label=name, multi_hop=hops, is_result=True, by_user=settings.by_user
+    )
     scenario = simulator.scenario
     cache = evaluation.cache
     moments = evaluation.moments
@@ -46,6 +53,10 @@ def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan
     gain = _if_measured(evaluation, "gain")
     gain_share = _if_measured(evaluation, "gain_share")
     over_capacity = _over_capacity(evaluation, capacity)
+    users = user_hits(moments) if settings.by_user else None
+    median = _NOT_MEASURED if users is None else users.quantile(0.5)
+    tenth = _NOT_MEASURED if users is None else users.quantile(0.1)
+    worst_tenth = _NOT_MEASURED if users is None else users.mean_of_worst(0.1)
     return Simulation(
         policy=name,
         hit=evaluation.hit,
@@ -77,10 +88,25 @@ def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan
         gain_share_se=gain_share.se,
         over_capacity=over_capacity.value,
         over_capacity_se=over_capacity.se,
+        user_hit_median=median.value,
+        user_hit_median_se=median.se,
+        user_hit_p10=tenth.value,
+        user_hit_p10_se=tenth.se,
+        worst_tenth_hit=worst_tenth.value,
+        worst_tenth_hit_se=worst_tenth.se,
+        user_hits=users,
+        samples=_samples(moments),
+        _draws=Draws(simulator.seed, moments.samples("controls"), moments.samples("checksum")),
         coverage_reach=scenario.cutoff * scenario.range if scenario.coverage_bias else None,
         coverage_bias=scenario.coverage_bias or None,
         tiers=_tiers(evaluation, scenario),
     )
+
+
+def _samples(moments: Moments) -> dict[str, NDArray[np.float64]]:
+    names = "hit", "request_hit", "byte_hit", "hit_uncut", "gain", "gain_share", "nodes"
+    samples = {name: moments.samples(name) for name in names if name in moments}
+    return samples | {"cache_mean": moments.samples("stored") / np.maximum(samples["nodes"], 1)}
 
 
 def _if_measured(evaluation: Evaluation, name: str) -> Estimate:

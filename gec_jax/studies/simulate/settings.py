@@ -10,6 +10,8 @@ from gec_jax.settings.scenario import AnySetup
 class Scoring(Hops, AnySetup, Bundling, Sampling, Reporting):
     """All that is needed to score a policy."""
 
+    by_user: Flag = Setting(Switch(), False, "Add how the hit rate is spread over users, such as their worst tenth.")
+
 
 class _Details(Cut):
     details: Flag = Setting(Switch(), False, "Add each item's hit rate and every overflow probability to the JSON.")
