@@ -1,15 +1,15 @@
-"""One look for every figure: a colour, a line and a marker for each policy, and whole files."""
+"""One look for every figure, with a colour, a line and a marker for each policy; and saving figures."""
 
 import zlib
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gec_jax.files.output import whole_file
-from gec_jax.settings.base import Values
 
 # Colours after Okabe and Ito, and Tol; lines and markers tell the policies apart in grey as well.
 _STYLES = {
@@ -21,6 +21,7 @@ _STYLES = {
     "gec": ("#D55E00", "-", "o"),
     "gec-tuned": ("#882255", (0, (3, 1)), "*"),
     "gec-adaptive": ("#AA3377", (0, (4, 1, 1, 1)), "X"),
+    "pivotal": ("#6699CC", (0, (6, 1)), "H"),
     "capped-gec": ("#CC79A7", (0, (8, 2)), "P"),
     "best-response": ("#009E73", (0, (2, 1)), "v"),
     "annealed": ("#117733", (0, (1, 1)), "d"),
@@ -35,9 +36,19 @@ _STYLES = {
     "limit": ("#000000", "-", "_"),
 }
 _OTHER_STYLES = (("#44AA99", "-", "h"), ("#AA4499", "--", "p"), ("#117733", "-.", "d"), ("#661100", ":", "X"))
+# By default Matplotlib writes letters as Type 3 drawings, which publishers refuse. Type 42 embeds the TrueType font.
+_EMBEDDED_FONTS: dict[Any, int] = {"pdf.fonttype": 42, "ps.fonttype": 42}
 
 
-def policy_style(policy: str) -> Values:
+class _Figure(Figure):
+    """A figure that embeds its fonts whoever saves it, and leaves the user's own settings alone."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context(_EMBEDDED_FONTS):
+            super().savefig(*arguments, **options)
+
+
+def policy_style(policy: str) -> dict[str, Any]:
     """`color`, `linestyle` and `marker` for Matplotlib's `plot`."""
     other = _OTHER_STYLES[zlib.crc32(policy.encode()) % len(_OTHER_STYLES)]
     return dict(zip(("color", "linestyle", "marker"), _STYLES.get(policy, other), strict=True))
@@ -45,7 +56,7 @@ def policy_style(policy: str) -> Values:
 
 def new_axes(rows: int = 1, columns: int = 1, *, size: tuple[float, float] = (7.0, 4.6)) -> Any:
     """Axes on a figure that pyplot does not know of, so that no display is needed and nothing leaks."""
-    return Figure(figsize=size, layout="constrained").subplots(rows, columns)
+    return _Figure(figsize=size, layout="constrained").subplots(rows, columns)
 
 
 def save_figure(axes: Axes | np.ndarray, path: Path) -> None:

@@ -1,11 +1,9 @@
 """Figures 4 and 6: cache size against hit rate, under even and under tilted demand."""
 
-from dataclasses import asdict
-
 from gec_jax.settings.base import Values
+from gec_jax.studies.compare.plot import plot_comparison
 from gec_jax.studies.compare.run import run as compare
 from gec_jax.studies.compare.settings import CompareSettings
-from gec_jax.studies.paper.bands import plot_bands
 from gec_jax.studies.paper.drawing import DENSITY, Drawing, Job
 from gec_jax.studies.request import prepare
 from gec_jax.studies.style import new_axes
@@ -31,9 +29,9 @@ def _side_by_side(job: Job, scenarios: dict[str, Values]) -> Drawing:
         settings = {**_SETUP, **scenario, **job.effort}
         asked = CompareSettings(policies=_POLICIES, curves=True, seed=job.seed, progress=job.progress, **settings)
         comparison = compare(prepare(asked))
-        plot_bands(comparison, panel).set_title(title)
+        plot_comparison(comparison, panel, bands=True).set_title(title)
         for row in comparison.policies:
             curves += [{**scenario, "policy": row.policy, **point} for point in row.curve or ()]
-            sizes.append({**scenario, **{name: asdict(row)[name] for name in _SIZE_COLUMNS}})
+            sizes.append({**scenario, **{name: getattr(row, name) for name in _SIZE_COLUMNS}})
         sizes.append({**scenario, "policy": "limit", "slots": comparison.limit})
     return Drawing(panels[0], [curves, sizes])
