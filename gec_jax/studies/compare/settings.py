@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from gec_jax.settings import names
-from gec_jax.settings.base import Flag, Real, Setting
+from gec_jax.settings.base import Flag, Real, Setting, Whole
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.evicting import RULES, Timing, is_rule
-from gec_jax.settings.kinds import SHARE, Choice, Object, Output, Several, Switch
+from gec_jax.settings.kinds import SHARE, Choice, Number, Object, Output, Several, Switch
 from gec_jax.settings.policy import Options
 from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Sampling
 from gec_jax.settings.scenario import AnySetup
@@ -32,6 +34,8 @@ _USUAL_ROWS = (
     "best-response",
     "multi-lru-one",
 )
+# The usual points of a curve, as multiples of the size that reaches the target.
+_CURVE_MULTIPLES = (0.25, 0.45, 0.7, 1.0, 1.3, 1.7, 2.2, 3.0)
 
 
 class CompareSettings(Plotting, Options, Timing, AnySetup, Bundling, Sampling, Reporting):
@@ -43,6 +47,8 @@ class CompareSettings(Plotting, Options, Timing, AnySetup, Bundling, Sampling, R
         Several(Choice(ROWS, objects=True), "A,B,..."), _USUAL_ROWS, "Policies to size."
     )
     curves: Flag = Setting(Switch(), False, "Also measure cache size against hit rate, as --plot does.")
+    points: Whole = Setting(Number(3, 100, whole=True), len(_CURVE_MULTIPLES), "Sizes to measure for each curve.")
+    bands: Flag = Setting(Switch(), False, "Plot the band of cache sizes, as the paper does.", needs=("plot",))
     report: MaybePath = Setting(Output(), None, "Write the answer, its figures and its inputs as one .html page.")
     certify: Flag = Setting(Switch(), False, "Tighten the limit of random nodes by the certificate, as on real sites.")
     on_row: "Setting[Callable[[PolicySize], object], Callable[[PolicySize], object] | None]" = Setting(
@@ -53,8 +59,18 @@ class CompareSettings(Plotting, Options, Timing, AnySetup, Bundling, Sampling, R
     def wants_curves(self) -> bool:
         return self.curves or self.plot is not None or self.report is not None
 
+    @property
+    def curve_multiples(self) -> list[float]:
+        """`points` multiples that are spaced like the usual ones. One of them is 1."""
+        usual = np.arange(len(_CURVE_MULTIPLES))
+        multiples = np.interp(np.linspace(0, usual[-1], self.points), usual, _CURVE_MULTIPLES)
+        multiples[np.argmin(np.abs(multiples - 1))] = 1
+        return multiples.tolist()
+
     def check(self) -> None:
         super().check()
+        if not self.wants_curves:
+            self.refuse(["points"], "without --curves, --plot or --report")
         if self.report is not None and self.report.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"--report {self.report.name!r:.80} must end in .html.")
         named = [policy for policy in self.policies if isinstance(policy, str)]
