@@ -18,6 +18,7 @@ nav:
       - tuning.md
       - files.md
       - batch-runs.md
+      - statistics.md
       - performance.md
       - paper.md
       - theory.md

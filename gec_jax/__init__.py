@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         Network,
         Policy,
         Survey,
+        difference,
         fold_links,
         hit_rate,
     )
@@ -40,6 +41,7 @@ __all__ = [
     "Policy",
     "Survey",
     "compare",
+    "difference",
     "example",
     "fold_links",
     "hit_rate",

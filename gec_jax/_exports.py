@@ -8,6 +8,7 @@ from gec_jax.model.network import Neighbourhood, Network, Survey
 from gec_jax.policies.base import Policy
 from gec_jax.policies.evicting.base import EvictionRule, Lookup
 from gec_jax.space.links import fold_links
+from gec_jax.studies.simulate.difference import difference
 
 __all__ = [
     "Coverage",
@@ -19,6 +20,7 @@ __all__ = [
     "Network",
     "Policy",
     "Survey",
+    "difference",
     "fold_links",
     "hit_rate",
 ]

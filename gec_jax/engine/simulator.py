@@ -15,6 +15,7 @@ from gec_jax.engine.estimators.cache_size import BASES, Caches, CacheSizes, Tall
 from gec_jax.engine.estimators.moments import LEAST_FOR_CONTROLS, Estimate, Moments
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.estimators.retention import known_retention
+from gec_jax.engine.estimators.user_hits import user_hit_sums
 from gec_jax.engine.layout import CatalogueArrays
 from gec_jax.engine.measures import Score
 from gec_jax.engine.planning import Bundling, Plan, Planner, map_item_parameters
@@ -157,6 +158,7 @@ class Simulator:
         label: str = "",
         multi_hop: MultiHop | None = None,
         is_result: bool = False,
+        by_user: bool = False,
     ) -> Evaluation:
         """Score a plan by its exact rule. If that `is_result`, caches are first cut to the simulator's `cut_to`."""
         columns, requests, label = plan.columns, self.scenario.requests, label or type(plan.policy).__name__
@@ -166,7 +168,7 @@ class Simulator:
         # Size searches skip the retention control variate: it costs more compile time than it saves.
         may_control = (is_result or self.bank is None) and (effort.realizations or math.inf) >= LEAST_FOR_CONTROLS
         retention = known_retention(plan, self.scenario, neighbourhood.reach) if may_control else None
-        job = self.job(plan, Score(cut_columns, multi_hop, also, columns.sizes is not None, retention))
+        job = self.job(plan, Score(cut_columns, multi_hop, also, columns.sizes is not None, retention, by_user))
         coins = functools.cache(
             lambda: CacheSizeSampler(self.streams, plan, self.offer(plan), needs, purpose, self.seed, cut_to)
         )
@@ -182,6 +184,8 @@ class Simulator:
                 each = sizes, samples.get("tier", sizes), samples.get("size", sizes)
                 kept_held, tier, size = ([row[kept] for row, kept in zip(rows, scored, strict=True)] for rows in each)
                 tally.add(kept_held, tier, size, samples["controls"])
+            if by_user:
+                samples |= user_hit_sums(samples.pop("user_hit"), samples.pop("user_weight"))
             if retention is not None:  # Not for the sizes of caches, which remain a check on the closed form.
                 samples["controls"] = np.column_stack([samples["controls"], samples.pop("retention")])
             sums = {"nodes": scored.sum(axis=1), "stored": np.sum(sizes * scored, axis=1, dtype=float)}

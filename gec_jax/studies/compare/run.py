@@ -30,7 +30,6 @@ from gec_jax.studies.compare.tuned_rows import TUNED_ROWS
 from gec_jax.studies.request import Request
 
 _KINDS: dict[str, type[Policy]] = {**POLICIES, "gec-tuned": POLICIES["gec"], "gec-adaptive": AdaptiveGEC}
-_CURVE_MULTIPLES = (0.25, 0.45, 0.7, 1.0, 1.3, 1.7, 2.2, 3.0)
 # A fitted policy needs about this much of the way from the limit to independent placement.
 _FITTED_LAG = 0.17
 _FEWEST_SCORED, _COVERAGE_REALIZATIONS = 6, 64
@@ -84,7 +83,7 @@ def run(request: Request[CompareSettings]) -> Comparison:
         from gec_jax.studies.compare.plot import plot_comparison
         from gec_jax.studies.style import save_figure
 
-        save_figure(plot_comparison(comparison), settings.plot)
+        save_figure(plot_comparison(comparison, bands=settings.bands), settings.plot)
     return comparison
 
 
@@ -107,7 +106,9 @@ def _limit(simulator: Simulator, settings: CompareSettings) -> _Limit:
     slots = limit.slots(settings.hit)
     if slots is None or not settings.wants_curves:
         return _Limit(slots, None)
-    sizes = {int(min(simulator.survey.max_budget, max(1, round(slots * multiple)))) for multiple in _CURVE_MULTIPLES}
+    sizes = {
+        int(min(simulator.survey.max_budget, max(1, round(slots * multiple)))) for multiple in settings.curve_multiples
+    }
     return _Limit(slots, [{"hit": limit.hit_rate(size), "slots": size} for size in sorted(sizes)])
 
 
@@ -134,7 +135,7 @@ def _row(simulator: Simulator, settings: CompareSettings, goal: Goal, name: str,
     outcome, curve = sizing.outcome, None
     warn_of_truncation(name, outcome.neighbourhood, outcome.cache_mean, simulator)
     if settings.wants_curves:
-        points = [_curve_point(sizing.around(multiple)) for multiple in _CURVE_MULTIPLES]
+        points = [_curve_point(sizing.around(multiple)) for multiple in settings.curve_multiples]
         curve = [point for number, point in enumerate(points) if point not in points[:number]]
     return PolicySize(
         policy=name,
