@@ -1,0 +1,308 @@
+"""Plans for one scenario: the best for a total, the least total for a hit rate, equal sizes, and the bound."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gec_jax import limits
+from gec_jax.engine.estimators.exact_demand import ExactDemand
+from gec_jax.model.demand.columns import Columns, grouped
+from gec_jax.model.demand.requests import Requests
+from gec_jax.model.demand.users import Users
+from gec_jax.settings.errors import InputError
+from gec_jax.settings.running import Progress
+from gec_jax.sizing.allocation.annealing import anneal, finish, perturb
+from gec_jax.sizing.allocation.bound import upper_bound
+from gec_jax.sizing.allocation.constraints import Constraints
+from gec_jax.sizing.allocation.covers import Covers
+from gec_jax.sizing.allocation.grouping import RankedItems, bundle_size
+from gec_jax.sizing.allocation.moves import Allocation
+from gec_jax.sizing.solver import least_budget
+
+
+class Effort(NamedTuple):
+    """How hard to work. `work` counts array elements visited, so that the same seed gives the same plan anywhere."""
+
+    work: float
+    rounds: int
+    perturbations: int
+    bound_steps: int
+
+
+THOROUGH = Effort(work=2e9, rounds=400, perturbations=200, bound_steps=1500)
+QUICK = Effort(work=1.5e8, rounds=24, perturbations=15, bound_steps=200)
+
+# One visit to a site costs about as much as this many array elements.
+_VISIT = 6000
+_FEWEST_ROUNDS = 3
+# Items are placed one by one if a round of that costs no more than this.
+_SMALL_ROUND = 2e7
+_GRADED_BUNDLES = 64
+_EVEN_BUNDLES = 32
+_MOST_EVEN_BUNDLES = 128
+_MOST_ASKED_BUNDLES = 4096
+_BUNDLES_PER_CACHE = (4, 32)
+_LEVELS = 48
+# The search leaves out links with a smaller chance. Scoring and the bound do not.
+_FAINT = 1e-3
+# The search for the least total stops at this relative width: first roughly, and then from a thorough plan.
+_ROUGH = 0.04
+_FINE = 1e-3
+# Columns are made for totals up to this many times the one that is planned, so that a plan can still grow.
+_HEADROOM = 1.5
+
+
+class SitePlan(NamedTuple):
+    """Each site's size, and which of the `columns` it stores."""
+
+    columns: Columns
+    stored: NDArray[np.bool_]
+    sizes: NDArray[np.float64]
+
+    @property
+    def total(self) -> int:
+        return int(self.sizes.sum())
+
+
+class Demand:
+    """Some users of so many sites, and what they request."""
+
+    def __init__(self, requests: Requests, users: Users, sites: int, least_chance: float = 0.0) -> None:
+        self.requests = requests
+        self.users = users
+        self.items = RankedItems(requests.worth, requests.catalogue.sizes)
+        self.has_tastes = users.taste is not None
+        links = ExactDemand.of(users, sites)._replace(popularity=np.ones((1, 1)))
+        links.hears.data[links.hears.data < least_chance * links.hears.data.max(initial=0)] = 0
+        links.hears.eliminate_zeros()
+        self.links = links if self.has_tastes else links.merged()
+
+    def on(self, columns: Columns) -> ExactDemand:
+        popularity = self.requests.shares(columns, self.requests.weigh).of(self.users, np)
+        return self.links._replace(popularity=np.asarray(popularity, float), sizes=columns.sizes)
+
+    def round_cost(self, columns: int) -> float:
+        """The work of visiting every site once."""
+        passes = 1 + self.has_tastes + 2 * (not self.links.is_deterministic)
+        return self.links.hears.shape[1] * (_VISIT + 4 * columns) + passes * self.links.hears.nnz * columns
+
+    @functools.cached_property
+    def most_heard(self) -> int:
+        return int(max(1, np.diff(self.links.hears.indptr).max()))
+
+
+class _Solution(NamedTuple):
+    columns: Columns
+    plan: Allocation
+    covers: Covers | None
+
+
+class StoragePlanner:
+    """Plans are fitted to `users` who make the `requests`. Totals are in items or bytes."""
+
+    def __init__(
+        self,
+        requests: Requests,
+        users: Users,
+        constraints: Constraints,
+        bundles: int | Literal["none"] | None,
+        seed: int,
+        progress: Progress,
+    ) -> None:
+        self._demand = Demand(requests, users, len(constraints.is_candidate), _FAINT)
+        self._constraints = constraints
+        self._bundles = bundles
+        self._seed = seed
+        self._progress = progress
+        items = self._demand.items
+        everything = items.sizes[items.fitting(constraints.round_down(constraints.max_size))].sum()
+        self.largest_size = constraints.largest_size(float(constraints.round_up(everything)))
+        self.largest_total = self.largest_size * constraints.most_sites
+
+    def best(self, total: float, effort: Effort = THOROUGH, label: str = "plan") -> SitePlan:
+        """The best plan that the search finds within this total."""
+        return self._resized(self._solve(total, effort, label), total, effort)
+
+    def least(self, target: float, score: Callable[[SitePlan], float]) -> SitePlan:
+        """The smallest plan found whose `score` reaches the target, or else the best plan of any total."""
+        step, most = self._constraints.step, self.largest_total
+        items = self._demand.items
+        ranked = items.fitting(self.largest_size)
+        needed = np.searchsorted(np.cumsum(items.utility[ranked]), target)
+        start = items.sizes[ranked[: 1 + needed]].sum() * max(1, self._constraints.most_sites / 8)
+        found = _least_total(lambda total: self.best(total, QUICK, "totals"), score, target, start, most, step, _ROUGH)
+        total = most if found is None else max(step, found.total)
+        for _ in range(2):
+            resized = functools.partial(self._resized, self._solve(total, THOROUGH, "plan"), effort=QUICK)
+            plan = _least_total(resized, score, target, total, min(most, _HEADROOM * total), step, _FINE)
+            if plan is None:
+                return found or self.best(most)
+            found = plan if found is None or plan.total <= found.total else found
+            if plan.total > (1 - 2 * _ROUGH) * total:
+                break
+            total = max(step, plan.total)
+        assert found is not None
+        return found
+
+    def equal(self, size: float, sites: NDArray[np.bool_]) -> SitePlan:
+        """These sites with one size, each in turn storing what adds most, as the policy `best-response` does."""
+        columns = self._columns(size, size * self._demand.most_heard, size, size)[1]
+        sizes = np.where(sites, float(size), 0.0)
+        if columns.count == 0:
+            return self._with_free_items(columns, np.zeros((len(sizes), 0), bool), sizes)
+        plan = Allocation(self._demand.on(columns), Constraints(self._constraints.is_candidate))
+        rounds = np.clip(QUICK.work // self._demand.round_cost(columns.count), _FEWEST_ROUNDS, QUICK.rounds)
+        plan.settle(sizes, int(rounds), np.random.default_rng(self._seed))
+        return self._with_free_items(columns, plan.stored, sizes)
+
+    def least_equal(
+        self, target: float, score: Callable[[SitePlan], float], sites: NDArray[np.bool_], start: float
+    ) -> SitePlan | None:
+        """The smallest equal caches at these sites whose `score` reaches the target."""
+        count, step = int(sites.sum()), self._constraints.step
+
+        def plan_for(total: float) -> SitePlan:
+            self._progress("equal sizes", 0, 1)
+            return self.equal(total // count, sites)
+
+        return _least_total(plan_for, score, target, start, self.largest_size * count, step * count, 4 * _FINE)
+
+    def _solve(self, total: float, effort: Effort, label: str) -> _Solution | None:
+        constraints, demand = self._constraints, self._demand
+        total = constraints.round_down(min(total, self.largest_total))
+        largest = constraints.largest_size(total)
+        storage = min(_HEADROOM * total, largest * demand.most_heard)
+        unit = constraints.step if constraints.step > 1 else largest
+        coarse, fine = self._columns(largest, storage, unit, total / max(1, constraints.most_sites))
+        if fine.count == 0 or demand.links.hears.nnz == 0:
+            return None
+        rounds = int(np.clip(effort.work // demand.round_cost(coarse.count), _FEWEST_ROUNDS, effort.rounds))
+        random = np.random.default_rng(self._seed)
+        plan, covers = anneal(
+            demand.on(coarse), constraints, total, rounds, random, lambda done: self._progress(label, done, rounds)
+        )
+        if fine is not coarse:
+            assert fine.member is not None and coarse.member is not None
+            parent = np.zeros(fine.count + 1, np.intp)
+            parent[fine.member] = coarse.member
+            plan = Allocation(demand.on(fine), constraints, plan.stored[:, parent[:-1]])
+        plan = finish(plan, covers, total, random)
+        return _Solution(fine, self._perturbed(plan, total, effort), covers)
+
+    def _resized(self, solution: _Solution | None, total: float, effort: Effort) -> SitePlan:
+        sites = len(self._constraints.is_candidate)
+        if solution is None:
+            nothing = self._demand.items.columns(np.zeros(0, np.intp), np.zeros(0, np.intp))
+            return SitePlan(nothing, np.zeros((sites, 0), bool), np.zeros(sites))
+        columns, plan, covers = solution
+        if plan.total != total:
+            plan = self._perturbed(finish(plan, covers, total, np.random.default_rng(self._seed)), total, QUICK)
+        return self._with_free_items(columns, plan.stored, plan.site_sizes)
+
+    def _perturbed(self, plan: Allocation, total: float, effort: Effort) -> Allocation:
+        # One try visits every site several times, and a large plan would gain little from a few tries.
+        tries = min(effort.perturbations, int(effort.work / 32 / self._demand.round_cost(len(plan.sizes))))
+        return perturb(plan, total, tries, np.random.default_rng(self._seed))
+
+    def _columns(self, largest: float, storage: float, unit: float, mean_size: float) -> tuple[Columns, Columns]:
+        """Coarse columns to anneal and fine ones to finish with, for caches up to the `largest` in steps of a `unit`.
+
+        No user finds more than this `storage` of different items.
+        """
+        demand, ranked = self._demand, self._demand.items
+        items = ranked.fitting(largest)
+        is_small = demand.round_cost(len(items)) <= _SMALL_ROUND or len(items) <= _GRADED_BUNDLES
+        if not (is_small or demand.has_tastes):
+            items = ranked.first(largest, storage)
+        is_small = is_small or demand.round_cost(len(items)) <= _SMALL_ROUND
+        by_item = self._bundles == "none" or (self._bundles is None and is_small)
+        if by_item and (cells := len(items) * max(demand.links.hears.shape)) > limits.MAX_NODE_ITEMS / 4:
+            raise InputError(
+                f"--bundles none would track {cells:,} pairs of an item and a site or user, and the limit for a plan "
+                f"is {limits.MAX_NODE_ITEMS // 4:,}. Leave it out, or lower --items."
+            )
+        if not len(items) or (by_item and (demand.has_tastes or len(items) <= _GRADED_BUNDLES)):
+            singly = ranked.columns(items, np.arange(len(items)))
+            return singly, singly
+        span = min(storage, ranked.sizes[items].sum())
+        if isinstance(self._bundles, int):
+            wanted, most = max(mean_size / self._bundles, span / _MOST_ASKED_BUNDLES), _MOST_ASKED_BUNDLES
+        else:
+            fewest, many = _BUNDLES_PER_CACHE
+            wanted = min(span / _EVEN_BUNDLES, max(largest / many, span / _MOST_EVEN_BUNDLES), largest / fewest)
+            most = _MOST_EVEN_BUNDLES
+        size = bundle_size(max(1, wanted), unit)
+        if not by_item:
+            items = items[: 1 + np.searchsorted(np.cumsum(ranked.sizes[items]), size * most)]
+        # Users with different tastes want different items of a bundle, so more items then stand alone.
+        graded = _GRADED_BUNDLES * (4 if demand.has_tastes else 1)
+        coarse = ranked.columns(items, ranked.bundle_starts(items, size, graded, most))
+        return coarse, ranked.columns(items, np.arange(len(items))) if by_item else coarse
+
+    def _with_free_items(self, columns: Columns, stored: NDArray[np.bool_], sizes: NDArray[np.float64]) -> SitePlan:
+        """Items of size 0 go to every site that has a cache."""
+        items = self._demand.items
+        if not len(items.free):
+            return SitePlan(columns, stored, sizes)
+        assert columns.member is not None
+        member = np.where(columns.member == columns.count, columns.count + 1, columns.member).astype(np.int32)
+        member[items.free] = columns.count
+        return SitePlan(grouped(member, columns.count + 1, items.sizes), np.column_stack([stored, sizes > 0]), sizes)
+
+
+def certify(
+    demand: Demand, constraints: Constraints, total: float, reached: float, effort: Effort = THOROUGH
+) -> Callable[[float], float]:
+    """For each total up to this one, a hit rate that no plan beats on this demand."""
+    largest, ranked = constraints.largest_size(total), demand.items
+    if demand.has_tastes:
+        relaxed = _with_tastes(demand, largest)
+    else:
+        utility, sizes = ranked.levels(largest, 2 * min(total, largest * demand.most_heard), _LEVELS)
+        relaxed = demand.links._replace(popularity=utility[None, :], sizes=sizes)
+    users, sites = relaxed.hears.shape
+    cost = relaxed.popularity.shape[1] * (relaxed.hears.nnz / 4 + 2 * users + 8 * sites) + 1
+    return upper_bound(relaxed, constraints, total, reached, int(np.clip(effort.work / cost, 25, effort.bound_steps)))
+
+
+def _with_tastes(demand: Demand, largest: float) -> ExactDemand:
+    """Columns in which every item counts, for each user, as much for its size as the best item of its column."""
+    ranked = demand.items
+    items = np.append(ranked.free, ranked.fitting(largest))
+    count = max(_LEVELS, int(_SMALL_ROUND / (demand.links.hears.nnz + len(demand.links.weight))))
+    starts = np.union1d(ranked.bundle_starts(items, math.inf, count, 1), np.arange(len(ranked.free)))
+    columns = ranked.columns(items, starts.astype(np.intp))
+    exact = demand.on(columns)
+    if columns.count == len(items):
+        return exact
+    with np.errstate(invalid="ignore"):
+        highest = demand.requests.density_range(columns, demand.users)[1] * columns.sizes
+    return exact._replace(popularity=np.where(np.diff(starts, append=len(items)) > 1, highest, exact.popularity))
+
+
+def _least_total(
+    plan_for: Callable[[float], SitePlan],
+    score: Callable[[SitePlan], float],
+    target: float,
+    start: float,
+    most: float,
+    step: float,
+    width: float,
+) -> SitePlan | None:
+    """The smallest plan that reaches the target among totals in these steps, to within this relative width."""
+    reaching: list[SitePlan] = []
+
+    def hit_at(steps: float) -> float:
+        plan = plan_for(steps * step)
+        hit = score(plan)
+        if hit >= target:
+            reaching[:] = [min([*reaching, plan], key=lambda each: each.total)]
+        return hit
+
+    if most >= step:
+        least_budget(hit_at, target, start=start / step, most=most // step, slack=None, elasticity=0.25, narrow=width)
+    return reaching[0] if reaching else None
