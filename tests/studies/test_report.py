@@ -25,13 +25,13 @@ def row(policy, slots, coordination):
     return PolicySize(policy, slots, 0.7, 0.0, 1.0, 0.0, 1, True, coordination, None, 0.0, 0)
 
 
-def test_the_advice_names_the_least_for_each_kind_of_coordination():
+def test_the_advice_names_the_least_with_and_without_coordination():
     rows = [row("a", 70, "none"), row("b", 40, "none"), row("c", None, "one exchange"), row("d", 20, "rounds")]
     comparison = Comparison(0.7, 0.95, 20, 100, rows)
     assert comparison.remarks()[-1] == comparison.to_dict()["advice"]
     assert comparison.advice == (
-        "For hit rate 0.7, the least is 40 slots with no coordination (b, +100%) and 20 slots with rounds "
-        "(d, at the limit), against a limit of 20 slots."
+        "To serve 70% of requests, each node needs 20 slots, if nodes coordinate (d). With no coordination it takes "
+        "40 slots for each node (b). The lower bound is 20 slots for each node: no placement can do with less."
     )
 
 

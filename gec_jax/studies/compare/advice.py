@@ -1,18 +1,64 @@
-"""The answer of `gec compare` in one sentence. Free of JAX."""
+"""The answer of `gec compare` in plain sentences. Free of JAX."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, TypeVar
 
-from gec_jax.studies.results import amount
+import numpy as np
 
-if TYPE_CHECKING:
-    from gec_jax.studies.compare.result import Comparison, PolicySize
+from gec_jax.model.traits import Mix
+from gec_jax.settings.units import Unit
+from gec_jax.studies.place.wording import at_least, at_most, few_bytes_warning, joined, percent
 
-_PHRASES = {"none": "no coordination", "central planner": "a central planner", "lookups": "lookups in range"}
+_CONDITIONS = {
+    "none": "with no coordination between {nodes}",
+    "central planner": "if a central planner fills the caches",
+    "lookups": "if a request may be served by any {node} in range",
+    "rounds": "if {nodes} coordinate",
+}
+# It knows the future, so it is a yardstick and cannot be deployed.
+_NOT_DEPLOYABLE = ("belady",)
+
+
+class Row(Protocol):
+    """What the advice reads of a row of the comparison."""
+
+    @property
+    def policy(self) -> str: ...
+    @property
+    def slots(self) -> int | None: ...
+    @property
+    def hit(self) -> float: ...
+    @property
+    def capped(self) -> bool: ...
+    @property
+    def coordination(self) -> str: ...
+    @property
+    def request_hit(self) -> float | None: ...
+    @property
+    def byte_hit(self) -> float | None: ...
+
+
+class Compared(Protocol):
+    """What the advice reads of a comparison."""
+
+    @property
+    def target(self) -> float: ...
+    @property
+    def limit(self) -> int | None: ...
+    @property
+    def unit(self) -> Unit: ...
+    @property
+    def weigh(self) -> str: ...
+    @property
+    def policies(self) -> Sequence[Row]: ...
+
+
+AnyRow = TypeVar("AnyRow", bound=Row)
 
 
 class Ceiling(NamedTuple):
-    """The share of the requests that hear a cache, with its error, and the share that ask for an item on offer."""
+    """The share of the requests that hear a cache, with its error, and the share that ask for a listed item."""
 
     covered: float
     covered_se: float
@@ -23,37 +69,110 @@ class Ceiling(NamedTuple):
         return self.covered * self.offered
 
 
-def advice(comparison: "Comparison", ceiling: Ceiling | None) -> str:
-    target, sized = comparison.target, [row for row in comparison.policies if row.slots is not None]
-    if not sized and ceiling is not None and ceiling.hit < target + 3 * ceiling.covered_se:
-        return _out_of_reach(target, ceiling)
-    if not sized:
-        best = max(comparison.policies, key=lambda row: row.hit)
-        return f"None of these policies reaches hit rate {target:g}; the nearest is {best.policy}, at {best.hit:.3f}."
-    least: dict[str, PolicySize] = {}
-    for row in sorted(sized, key=lambda row: (row.slots, not row.capped, -row.hit)):
-        least.setdefault(row.coordination, row)
-    parts = [_part(comparison, row) for row in reversed(least.values())]
-    listed = parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
-    limit = "" if comparison.limit is None else f", against a limit of {_size(comparison, comparison.limit)}"
-    return f"For hit rate {target:g}, the least is {listed}{limit}."
+class TierSizes(NamedTuple):
+    """The `nodes` of a tier that have a cache, and the least, the greatest and the sum of their relative sizes."""
+
+    name: str
+    nodes: float
+    smallest: float
+    largest: float
+    total: float
 
 
-def _part(comparison: "Comparison", row: "PolicySize") -> str:
-    slots, limit = row.slots or 0, comparison.limit
-    distance = "" if not limit else ", at the limit" if slots == limit else f", {slots / limit - 1:+.0%}"
-    return (
-        f"{_size(comparison, slots)} with {_PHRASES.get(row.coordination, row.coordination)} ({row.policy}{distance})"
+class Equipment(NamedTuple):
+    """The nodes that need a cache. Among random nodes, their numbers are means."""
+
+    tiers: tuple[TierSizes, ...] = ()
+    are_sites: bool = False
+
+    @classmethod
+    def of(cls, mix: Mix | None, nodes: float, are_sites: bool) -> "Equipment":
+        if mix is None:
+            return cls((TierSizes("", nodes, 1.0, 1.0, nodes),), are_sites)
+        tiers = []
+        for number, name in enumerate(mix.tier_names or [""]):
+            own = (mix.rows.tier == number) & (mix.rows.size > 0)
+            if own.any():
+                sizes, counts = mix.rows.size[own], nodes * mix.share[own]
+                figures = counts.sum(), sizes.min(), sizes.max(), np.dot(counts, sizes)
+                tiers.append(TierSizes(name, *map(float, figures)))
+        return cls(tuple(tiers), are_sites)
+
+    @property
+    def noun(self) -> str:
+        return "site" if self.are_sites else "node"
+
+    @property
+    def is_uniform(self) -> bool:
+        return all(tier.smallest == tier.largest == 1 for tier in self.tiers)
+
+    def total(self, slots: float) -> float:
+        """The storage of all nodes, if one of size 1 has these slots."""
+        return slots * sum(tier.total for tier in self.tiers)
+
+
+def recommended(rows: Sequence[AnyRow]) -> AnyRow | None:
+    """The row of least size. One whose caches never pass that size is preferred to any whose caches may."""
+    sized = [row for row in rows if row.slots is not None]
+    return min(
+        sized, key=lambda row: (row.policy in _NOT_DEPLOYABLE, not row.capped, row.slots, -row.hit), default=None
     )
 
 
-def _size(comparison: "Comparison", slots: int) -> str:
-    return amount(slots, 0, 0, comparison.unit) + (f" slot{'s' * (slots != 1)}" if comparison.unit == "items" else "")
+def advice(comparison: Compared, ceiling: Ceiling | None, equipment: Equipment | None = None) -> str:
+    equipment, best = equipment or Equipment(), recommended(comparison.policies)
+    goal = f"{percent(comparison.target)} of {comparison.weigh}"
+    if best is None and ceiling is not None and ceiling.hit < comparison.target + 3 * ceiling.covered_se:
+        return out_of_reach(comparison.target, ceiling)
+    if best is None:
+        nearest = max(comparison.policies, key=lambda row: row.hit)
+        return f"None of these policies serves {goal}. The nearest is {nearest.policy}, with {percent(nearest.hit)}."
+
+    unit, slots = comparison.unit, best.slots or 0
+    condition = _CONDITIONS.get(best.coordination, "if {nodes} exchange messages with their neighbours")
+    condition = condition.format(node=equipment.noun, nodes=f"{equipment.noun}s")
+    sentences = [f"To serve {goal}, {_needs(equipment, slots, unit)}, {condition} ({best.policy})."]
+    alone = recommended([row for row in comparison.policies if row.coordination == "none"])
+    if alone is not None and best.coordination != "none" and alone.policy not in _NOT_DEPLOYABLE:
+        size = _size(equipment, alone.slots or 0, unit, is_bound=False)
+        sentences.append(f"With no coordination it takes {size} ({alone.policy}).")
+    if comparison.limit is not None:
+        size = _size(equipment, comparison.limit, unit, is_bound=True)
+        sentences.append(f"The lower bound is {size}: no placement can do with less.")
+    return " ".join(sentences + few_bytes_warning(comparison.weigh, best.request_hit, best.byte_hit))
 
 
-def _out_of_reach(target: float, ceiling: Ceiling) -> str:
-    error = f" ± {100 * ceiling.covered_se:.1f}%" * (ceiling.covered_se >= 5e-4)
-    offered = f" and the catalogue holds {ceiling.offered:.1%} of the demand" * (ceiling.offered < 1 - 1e-9)
+def tier_size(tier: TierSizes, slots: float, unit: Unit) -> str:
+    """What each node of the tier needs, if one of size 1 has these slots."""
+    smallest, largest = (at_least(math.floor(size * slots + 1e-6), unit) for size in (tier.smallest, tier.largest))
+    return largest if smallest == largest else f"from {smallest} to {largest}"
+
+
+def _needs(equipment: Equipment, slots: int, unit: Unit) -> str:
+    if equipment.is_uniform:
+        each = f"each {equipment.noun} needs {at_least(slots, unit)}"
+    else:
+        parts = []
+        for number, tier in enumerate(equipment.tiers):
+            words = ["each", tier.name, equipment.noun, "" if number else "needs", tier_size(tier, slots, unit)]
+            parts.append(" ".join(filter(None, words)))
+        each = joined(parts)
+    if not equipment.tiers:
+        return each
+    return f"{each}, {'' if equipment.are_sites else 'about '}{at_least(equipment.total(slots), unit)} in all"
+
+
+def _size(equipment: Equipment, slots: int, unit: Unit, *, is_bound: bool) -> str:
+    """For each node if all are alike, and otherwise in all."""
+    shown = at_most if is_bound else at_least
+    if equipment.is_uniform:
+        return f"{shown(slots, unit)} for each {equipment.noun}"
+    return f"{'' if equipment.are_sites and not is_bound else 'about '}{shown(equipment.total(slots), unit)} in all"
+
+
+def out_of_reach(target: float, ceiling: Ceiling) -> str:
+    error = f" ± {100 * ceiling.covered_se:.1f}%" if ceiling.covered_se >= 5e-4 else ""
+    offered = f" and the catalogue holds {ceiling.offered:.1%} of the demand" if ceiling.offered < 1 - 1e-9 else ""
     reachable = math.floor(1000 * (ceiling.hit - 2 * ceiling.covered_se) + 1e-6) / 1000
     return (
         f"No cache of any size reaches hit rate {target:g}, since {ceiling.covered:.1%}{error} of the users are "

@@ -1,0 +1,58 @@
+"""Sizes and shares in the plain words of a recommendation. Free of JAX."""
+
+import math
+from collections.abc import Sequence
+
+from gec_jax.settings.units import Unit, readable_bytes
+
+# A target in requests is flagged if it saves a smaller share of the bytes than this part of its hit rate.
+_FEW_BYTES = 0.5
+
+
+def at_least(size: float, unit: Unit) -> str:
+    """A size to buy. Bytes are rounded up to three figures, so that the size shown is enough."""
+    return _size(size, unit, up=True)
+
+
+def at_most(size: float, unit: Unit) -> str:
+    """A lower bound. Bytes are rounded down to three figures, so that it is still a bound."""
+    return _size(size, unit, up=False)
+
+
+def _size(size: float, unit: Unit, *, up: bool) -> str:
+    whole = math.ceil(size - 1e-6) if up else math.floor(size + 1e-6)
+    if unit == "items":
+        return counted(whole, "slot")
+    grain = 10 ** max(0, len(str(whole)) - 3)
+    return readable_bytes((-(-whole // grain) if up else whole // grain) * grain)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def percent(share: float) -> str:
+    """Such as "70%" or "59.7%". A share that is neither 0 nor 1 is never shown as one of those."""
+    decimals = next((n for n in range(1, 8) if 0 < round(100 * share, n) < 100), 1)
+    return f"{100 * share:.{decimals}f}".removesuffix(".0") + "%"
+
+
+def joined(parts: Sequence[str]) -> str:
+    return parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
+
+
+def served(hit: float, request_hit: float | None, byte_hit: float | None) -> str:
+    """Such as "70% of requests and 12% of bytes"."""
+    if request_hit is None or byte_hit is None:
+        return f"{percent(hit)} of requests"
+    return f"{percent(request_hit)} of requests and {percent(byte_hit)} of bytes"
+
+
+def few_bytes_warning(weigh: str, request_hit: float | None, byte_hit: float | None) -> list[str]:
+    """A sentence if aiming at requests fills the caches with small items that save little traffic."""
+    if weigh != "requests" or request_hit is None or byte_hit is None or byte_hit >= _FEW_BYTES * request_hit:
+        return []
+    return [
+        f"Take care: the byte hit rate is only {percent(byte_hit)}, so little backhaul is saved. "
+        "To size for backhaul, add --weigh bytes."
+    ]
