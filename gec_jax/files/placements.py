@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,26 +11,41 @@ from gec_jax.files.named_columns import read_columns
 from gec_jax.files.options import FileOptions
 from gec_jax.files.source import FilePath
 from gec_jax.files.text import listing, quoted
-from gec_jax.space.places import Copies, Places
+from gec_jax.space.places import Places
 
 _log = logging.getLogger("gec_jax")
+
+
+class Copies(NamedTuple):
+    """Site `site[k]`, in its file's order, stores the item of rank `item[k]`. Both count from 0.
+
+    Site `unlisted_site[k]` also stores `unlisted_item[k]`, which is not in the catalogue.
+    """
+
+    site: np.ndarray
+    item: np.ndarray
+    unlisted_site: np.ndarray
+    unlisted_item: Sequence[str]
 
 
 def read_placement(
     path: FilePath, sites: Places, items: Sequence[str], options: FileOptions, *, is_part: bool
 ) -> Copies:
-    """An item that has left the catalogue is worth nothing, and its copies are dropped with a warning."""
+    """If the sites are only a part of their file, copies at any others are left out and not refused."""
     columns = read_columns(path, "--start", ["site", "item"], options=options)
-    site, item = places_named(columns["site"], sites, "site", is_part), columns["item"].indices(items, None)
+    names = columns["item"]
+    site, item = places_named(columns["site"], sites, "site", is_part), names.indices(items, None)
     if item.max() < 0:
-        raise columns["item"].error(
-            0, f"is not in the catalogue, nor is any other. The first item is {items[0]!r:.40}."
-        )
-    if (gone := np.flatnonzero((item < 0) & (site >= 0))).size:
-        names = dict.fromkeys(columns["item"].texts[code] for code in columns["item"].codes[gone])
+        raise names.error(0, f"is not in the catalogue, nor is any other. The first item is {items[0]!r:.40}.")
+
+    def distinct(rows: np.ndarray, codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.divmod(np.unique(site[rows].astype(np.int64) * count + codes[rows]), count)
+
+    unlisted_site, codes = distinct((site >= 0) & (item < 0), names.codes, len(names.texts))
+    unlisted = [names.texts[code] for code in codes.tolist()]
+    if unlisted:
         _log.warning(
-            f"{columns['item'].table.name}: {len(gone):,} copies are of items that are not in the catalogue, and give "
-            f"way: {listing(map(quoted, names), 3)}."
+            f"{names.table.name}: {len(unlisted):,} copies are of items that are not in the catalogue, and are "
+            f"deleted: {listing(map(quoted, dict.fromkeys(unlisted)), 3)}."
         )
-    known = (site >= 0) & (item >= 0)
-    return Copies(*np.divmod(np.unique(site[known].astype(np.int64) * len(items) + item[known]), len(items)))
+    return Copies(*distinct((site >= 0) & (item >= 0), item, len(items)), unlisted_site, unlisted)

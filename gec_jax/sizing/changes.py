@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.engine.estimators.exact_demand import ExactDemand
+from gec_jax.sizing.gains import PlacementState
 
-# A link's strength, −ln(1 − chance), is counted in whole steps, so that taking a copy away undoes adding it exactly.
-_STEPS, _STRONGEST = 1 << 14, 30
-_LEAST_GAIN, _FEW_NEIGHBOURS = 1e-10, 48
+_LEAST_GAIN = 1e-10
+# After a move, the neighbours' best moves are worked out again at once, if there are no more of them than this.
+_FEW_NEIGHBOURS = 48
 
 
 class _Move(NamedTuple):
@@ -21,78 +22,89 @@ class _Move(NamedTuple):
 
 
 def improve(
-    demand: ExactDemand, start: NDArray[np.bool_], room: NDArray, changes: float, progress: Callable[[int], None]
+    demand: ExactDemand, start: NDArray[np.bool_], capacity: NDArray, changes: float, progress: Callable[[int], None]
 ) -> NDArray[np.bool_]:
-    """Always make the move that gains most: one site stores one more item, and drops what is then worth least.
+    """Evict until each site is within its `capacity`, and then always make the move that gains most.
 
-    `room` is each site's capacity. At most `changes` copies of the result are not in `start`. Once that many are
-    used, moves go on that replace one new copy by a better one, or bring an old one back.
+    In a move, one site stores one more item and drops those that gain least for their size. At most `changes` copies
+    of the result are not in `start`. Once that many are used, moves go on that replace one new copy by a better one,
+    or bring an old one back.
     """
-    search = _Search(demand, start, room, changes)
+    search = _Search(demand, start, capacity, changes)
+    search.evict()
     while search.queue_all():
         while search.queue:
             search.take_best()
-            progress(search.used)
-    return search.stored
+            progress(search.new_copies)
+    return search.state.stored
 
 
 class _Search:
-    def __init__(self, demand: ExactDemand, start: NDArray[np.bool_], room: NDArray, changes: float) -> None:
-        self._demand, self._start, self._room, self._changes = demand, start, room, changes
-        self._sizes = np.ones(start.shape[1]) if demand.sizes is None else demand.sizes
-        links = demand.hears.copy()
-        links.data = np.round(_STEPS * np.minimum(-np.log(np.maximum(1 - links.data, 1e-300)), _STRONGEST))
-        self._by_user, self._by_site = links.astype(np.int64), links.astype(np.int64).T.tocsr()
-        self.stored, self.used, self.queue = start.copy(), 0, list[tuple[float, int]]()
-        self._strength = self._by_user @ start.astype(np.int64)
+    def __init__(self, demand: ExactDemand, start: NDArray[np.bool_], capacity: NDArray, changes: float) -> None:
+        self._start = start
+        self._capacity = capacity
+        self._changes = changes
+        self.state = PlacementState(demand, start)
+        self.new_copies = 0
+        self.queue: list[tuple[float, int]] = []
+
+    def evict(self) -> None:
+        """Each site that holds too much drops the items that gain least for their size."""
+        state = self.state
+        for site in np.flatnonzero(state.used > self._capacity).tolist():
+            row = state.stored[site].copy()
+            order = self._least_first(state.gains(site), np.flatnonzero(row & (state.sizes > 0)))
+            excess = state.used[site] - self._capacity[site]
+            row[order[: 1 + np.searchsorted(np.cumsum(state.sizes[order]), excess)]] = False
+            state.store(site, row)
 
     def queue_all(self) -> bool:
-        for site in range(len(self.stored)):
-            self._offer(site)
+        for site in range(len(self._start)):
+            self._queue_best_move(site)
         return bool(self.queue)
 
     def take_best(self) -> None:
-        """Gains in the queue may be out of date, so the best is worked out again before it is believed."""
+        """Gains in the queue may be out of date, so the best move is worked out again before it is made."""
         _, site = heapq.heappop(self.queue)
         if (move := self._best_move(site)) is None:
             return
         if self.queue and move.gain < -self.queue[0][0]:
             heapq.heappush(self.queue, (-move.gain, site))
             return
-        users, strength = self._links(site)
-        self._strength[users, move.item] += strength
-        self._strength[np.ix_(users, move.dropped)] -= strength[:, None]
-        self.stored[site, move.item], self.stored[site, move.dropped] = True, False
-        self.used += int(not self._start[site, move.item]) - int(np.sum(~self._start[site, move.dropped]))
-        neighbours = np.unique(self._by_user[users].indices)
+        row = self.state.stored[site].copy()
+        row[move.item] = True
+        row[move.dropped] = False
+        self.state.store(site, row)
+        self.new_copies += int(not self._start[site, move.item]) - int(np.sum(~self._start[site, move.dropped]))
+        neighbours = np.unique(self.state.sites_near(site))
         for other in neighbours.tolist() if len(neighbours) <= _FEW_NEIGHBOURS else [site]:
-            self._offer(other)
+            self._queue_best_move(other)
 
-    def _offer(self, site: int) -> None:
+    def _queue_best_move(self, site: int) -> None:
         if (move := self._best_move(site)) is not None:
             heapq.heappush(self.queue, (-move.gain, site))
 
-    def _links(self, site: int) -> tuple[NDArray, NDArray]:
-        entries = slice(*self._by_site.indptr[site : site + 2])
-        return self._by_site.indices[entries], self._by_site.data[entries]
-
     def _best_move(self, site: int) -> _Move | None:
-        (users, strength), held, popularity = self._links(site), self.stored[site], self._demand.popularity
-        missed = np.exp((strength[:, None] * held[None, :] - self._strength[users]) / _STEPS)
-        weight = self._demand.weight[users] * -np.expm1(-strength / _STEPS)
-        gain = weight @ missed * popularity[0] if len(popularity) == 1 else weight @ (missed * popularity[users])
-        droppable, is_old = np.flatnonzero(held & (self._sizes > 0)), self._start[site]
-        moves = [self._exchange(site, gain, ~held & (is_old | (self.used < self._changes)), droppable, 0)]
-        if self.used >= self._changes:
-            moves.append(self._exchange(site, gain, ~held, droppable[~is_old[droppable]], 1))
+        if self._capacity[site] == 0:
+            return None
+        gains, held, is_old = self.state.gains(site), self.state.stored[site], self._start[site]
+        droppable = np.flatnonzero(held & (self.state.sizes > 0))
+        may_add = self.new_copies < self._changes
+        moves = [self._exchange(site, gains, ~held & (is_old | may_add), droppable, 0)]
+        if not may_add:
+            moves.append(self._exchange(site, gains, ~held, droppable[~is_old[droppable]], 1))
         best = max(moves, key=lambda move: move.gain)
         return best if best.gain > _LEAST_GAIN else None
 
-    def _exchange(self, site: int, gain: NDArray, wanted: NDArray, droppable: NDArray, fewest: int) -> _Move:
-        """The best of the `wanted` items, for which at least the `fewest` of the `droppable` give way."""
-        order = droppable[np.argsort(gain[droppable] / self._sizes[droppable], kind="stable")]
-        freed = self._room[site] - self._sizes @ self.stored[site] + np.append(0, np.cumsum(self._sizes[order]))
-        count = np.maximum(np.searchsorted(freed, self._sizes), fewest)
-        net = np.where(wanted, gain - np.append(np.append(0, np.cumsum(gain[order])), np.inf)[count], -np.inf)
+    def _exchange(self, site: int, gains: NDArray, wanted: NDArray, droppable: NDArray, fewest: int) -> _Move:
+        """The best of the `wanted` items to add, for which at least the `fewest` of the `droppable` are dropped."""
+        sizes, order = self.state.sizes, self._least_first(gains, droppable)
+        freed = self._capacity[site] - self.state.used[site] + np.append(0, np.cumsum(sizes[order]))
+        count = np.maximum(np.searchsorted(freed, sizes), fewest)
+        losses = np.concatenate([[0], np.cumsum(gains[order]), [np.inf]])
+        net = np.where(wanted, gains - losses[count], -np.inf)
         item = int(np.argmax(net))
         return _Move(float(net[item]), item, order[: count[item]])
+
+    def _least_first(self, gains: NDArray, items: NDArray[np.intp]) -> NDArray[np.intp]:
+        return items[np.argsort(gains[items] / self.state.sizes[items], kind="stable")]

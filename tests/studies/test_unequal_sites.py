@@ -158,12 +158,12 @@ def test_a_few_changes_improve_a_deployed_placement(town, tmp_path):
     assert hits[0] < hits[1] == pytest.approx(best) and hits[1] < hits[2] < hits[3]
 
 
-def test_changes_in_bytes_fit_and_a_start_that_does_not_is_refused(town, tmp_path):
+def test_changes_in_bytes_fit_and_a_start_that_does_not_evicts(town, tmp_path):
     sizes, start = np.array([900, 100, 500, 0, 300, 2000, 200, 100, 400]), np.tile(np.arange(9) < 2, (12, 1))
     settings = {"start": deployed(tmp_path, start), "sizes": sizes, "range": 1, **town}
     placed = gec_jax.place("best-response", capacity="1kB", changes=7, **settings)
     assert placed.changes == 7 and np.all(placed.stored @ sizes <= 1000) and placed.hit > placed.hit_start
-    with pytest.raises(InputError, match=r"holds 1,000 bytes, and its capacity is 999"):
-        gec_jax.place(capacity="999B", **settings)
+    evicted = gec_jax.place(capacity="999B", changes=0, **settings)
+    assert evicted.deletions == 12 and np.all(evicted.stored @ sizes <= 999) and evicted.hit < evicted.hit_start
     with pytest.raises(InputError, match="--start needs --policy best-response"):
         gec_jax.place("hec", capacity="1kB", **settings)

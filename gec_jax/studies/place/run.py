@@ -1,120 +1,103 @@
 """Making one placement, bounding it and writing it."""
 
 import logging
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gec_jax import limits
 from gec_jax.engine.hosts import on_first
-from gec_jax.model.traits import Mix
-from gec_jax.settings.errors import InputError
-from gec_jax.space.places import Places
 from gec_jax.studies.place.result import Placement
 from gec_jax.studies.place.settings import PlaceSettings
-from gec_jax.studies.place.writing import check_format, write_placement
+from gec_jax.studies.place.tables import check_tables, write_results, write_table
+from gec_jax.studies.place.writing import check_format
 from gec_jax.studies.request import Request
+
+if TYPE_CHECKING:
+    from gec_jax.engine.simulator import Simulator
 
 _log = logging.getLogger("gec_jax")
 
 
-def run(request: Request[PlaceSettings]) -> Placement:
+def run(request: Request[PlaceSettings], *, with_loads: bool = False) -> Placement:
+    """What each site serves takes longer to work out, so it is left out unless `with_loads` or a table asks for it."""
     settings, sites = request.settings, request.sites
     assert sites is not None
-    if settings.out is not None:
-        check_format(settings.out, sites)
-    placement = _place(request)
-    on_first(lambda: _write(request.settings, sites, placement))
-    return placement
-
-
-def _write(settings: PlaceSettings, sites: Places, placement: Placement) -> None:
-    if settings.out is not None:
-        if placement.copies > limits.MAX_COPIES:
-            raise InputError(
-                f"--out would list {placement.copies:,} copies, and the limit is {limits.MAX_COPIES:,}. "
-                "Lower --capacity, or take fewer sites with --bbox."
-            )
-        write_placement(settings.out, sites, placement.item_names, map(placement.items_at, range(len(sites))))
+    for name, path in (("--out", settings.out), ("--changes-out", settings.changes_out)):
+        if path is not None:
+            check_format(path, sites, name)
+    check_tables(request, samples_users=True)
+    with_loads = with_loads or settings.site_table is not None
+    placement = _place(request, with_loads) if request.start is None else _update(request, with_loads)
+    on_first(lambda: write_results(request, placement, settings.out))
     if settings.plot is not None:
         from gec_jax.studies.place.plot import plot_placement
         from gec_jax.studies.style import save_figure
 
         save_figure(plot_placement(placement), settings.plot)
+    return placement
 
 
-def _tier_of_sites(mix: Mix) -> list[str]:
-    return [mix.tier_names[number] for number in mix.rows.tier]
-
-
-def _place(request: Request[PlaceSettings]) -> Placement:
+def _place(request: Request[PlaceSettings], with_loads: bool) -> Placement:
     # These load JAX, which a refusal of --out should not wait for.
-    from gec_jax.engine.scenarios.sites import SiteScenario
-    from gec_jax.sizing.deployment import Decision, decide, serve
-    from gec_jax.sizing.limit import Limit
+    from gec_jax.sizing.deployment import decide
+    from gec_jax.sizing.service import Scorer
     from gec_jax.studies.build import build_plan, build_simulator
-    from gec_jax.studies.place.start import move_from
+    from gec_jax.studies.place.scoring import shared_fields, storage_used
 
     settings, simulator = request.settings, build_simulator(request, once=True)
-    scenario = simulator.scenario
-    assert isinstance(scenario, SiteScenario)
-    extras: dict[str, float] = {}
-    if request.start is None:
-        name, plan = build_plan(settings, request.saved, simulator)
-        plan = simulator.planner.item_by_item(plan)
-        simulator.progress(name, 0, 1)
-        decision = decide(simulator, plan)
-    else:
-        plan, start, stored = move_from(simulator, request.start, settings.capacity, settings.changes)
-        name, decision = str(settings.policy or "best-response"), Decision(stored, stored, None)
-        extras["hit_start"], extras["hit_start_se"] = serve(simulator, plan, start)[:2]
-        extras["changes"] = int(np.sum(stored & ~start))
-    service = serve(simulator, plan, decision.stored)
-    extras |= service.hits
-    if settings.cut_to is not None:
-        extras["hit_uncut"], extras["hit_uncut_se"] = serve(simulator, plan, decision.uncut)[:2]
-    if decision.gap is not None:
-        extras["gap"] = decision.gap
-
-    columns = plan.columns
-    used = (
-        decision.stored.sum(axis=1) if columns.sizes is None else np.einsum("sc,c->s", decision.stored, columns.sizes)
-    )
+    scenario, scorer = simulator.scenario, Scorer(simulator)
+    name, plan = build_plan(settings, request.saved, simulator)
+    plan = simulator.planner.item_by_item(plan)
+    simulator.progress(name, 0, 1)
+    decision = decide(simulator, plan)
+    used = storage_used(plan.columns, decision.stored)
     node_size = None if scenario.mix is None else scenario.mix.rows.size
     simulator.check_cap(name, plan, used, node_size)
-    slots = int(
-        used.max() if node_size is None else np.ceil(np.max(used[node_size > 0] / node_size[node_size > 0]) - 1e-6)
-    )
+
+    size = np.ones(len(used)) if node_size is None else node_size
+    slots = int(np.ceil(np.max(used[size > 0] / size[size > 0]) - 1e-6))
+    sizes = used
     if plan.capacity is not None:
-        slots = max(
-            slots,
-            int(min(simulator.survey.ample, plan.capacity, np.inf if settings.cut_to is None else settings.cut_to)),
-        )
-    if scenario.coverage_bias > 1e-8:
-        extras["coverage_bias"] = scenario.coverage_bias
+        capacity = min(plan.capacity, np.inf if settings.cut_to is None else settings.cut_to)
+        slots = max(slots, int(min(simulator.survey.max_budget, capacity)))
+        asked = capacity if settings.capacity is None or settings.cut_to is not None else settings.capacity
+        sizes = np.maximum(used, np.floor(size * asked * (1 + 1e-15)))
+    fields = shared_fields(request, scenario, scorer, plan.columns, decision.stored, sizes, with_loads=with_loads)
+    if settings.cut_to is not None:
+        fields["hit_uncut"], fields["hit_uncut_se"] = scorer.hit(plan.columns, decision.uncut)
+    return Placement(policy=name, gap=decision.gap, bundled=plan.bundled, **fields, **_bounds(simulator, slots))
+
+
+def _update(request: Request[PlaceSettings], with_loads: bool) -> Placement:
+    from gec_jax.sizing.service import Scorer
+    from gec_jax.studies.build import build_simulator
+    from gec_jax.studies.place.scoring import shared_fields
+    from gec_jax.studies.place.start import list_changes, update, with_capacities
+
+    request, capacities = with_capacities(request)
+    settings, simulator = request.settings, build_simulator(request, once=True)
+    scenario, scorer = simulator.scenario, Scorer(simulator)
+    changed = update(request, simulator, capacities)
+    sizes = capacities.each[scenario.site_order]
+    fields = shared_fields(request, scenario, scorer, changed.columns, changed.end, sizes, with_loads=with_loads)
+    fields["hit_start"], fields["hit_start_se"] = scorer.hit(changed.columns, changed.start)
+    bounds = _bounds(simulator, capacities.slots)
+    sites, items, kinds = list_changes(request, scenario.site_order, changed)
+    if (path := settings.changes_out) is not None:
+        on_first(lambda: write_table(path, "site", fields["places"].take(sites), {"item": items, "change": kinds}))
+    counts = {"changes": kinds.count("add"), "deletions": kinds.count("delete")}
+    return Placement(policy=str(settings.policy or "best-response"), **fields | counts | bounds)
+
+
+def _bounds(simulator: "Simulator", slots: int) -> dict[str, Any]:
+    from gec_jax.sizing.limit import Limit
+
     certificate = Limit(simulator, "bound").certificate(slots)
     if not certificate.solved:
         _log.info("At this size the bound is the counting bound alone. Fewer --items or a --bbox may tighten it.")
-    rows = np.argsort(scenario.site_order)
-    users = slice(None) if scenario.users is None else np.argsort(scenario.user_order)
-    return Placement(
-        policy=name,
-        hit=service.hit,
-        hit_se=service.hit_se,
-        slots=slots,
-        bound=certificate.bound,
-        bound_se=certificate.se,
-        counting_bound=certificate.counting,
-        sampled=scenario.users is None,
-        _held=decision.stored[rows],
-        _column_of_item=columns.member,
-        cache_sizes=used[rows].astype(np.int64),
-        unit=request.catalogue.unit,
-        bundled=plan.bundled if request.start is None else None,
-        site_ids=scenario.sites.ids,
-        item_names=request.catalogue.names,
-        site_position=scenario.sites.planar(),
-        user_position=service.position[users] + scenario.origin[None, :],
-        user_hit=service.user_hit[users],
-        extras=extras,
-        site_tiers=None if request.mix is None or not request.mix.tier_names else _tier_of_sites(request.mix),
-    )
+    return {
+        "slots": slots,
+        "bound": certificate.bound,
+        "bound_se": certificate.se,
+        "counting_bound": certificate.counting,
+    }

@@ -1,68 +1,113 @@
 """`gec place --start`: from the copies that are deployed to a better placement."""
 
 import dataclasses
+import logging
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.engine.estimators.exact_demand import ExactDemand
-from gec_jax.engine.planning import Plan
-from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Simulator
-from gec_jax.files.text import quoted
 from gec_jax.model.demand.columns import Columns, density, grouped
-from gec_jax.model.network import room_of
-from gec_jax.policies.best_response import BestResponse
+from gec_jax.model.traits import site_mix
 from gec_jax.settings.errors import InputError
 from gec_jax.sizing.changes import improve
 from gec_jax.sizing.deployment import fitting_parts
-from gec_jax.space.places import Copies
+from gec_jax.studies.place.settings import PlaceSettings
+from gec_jax.studies.request import Request
+from gec_jax.studies.results import amount
 
 # Pairs of a user or a site and an item that the search may track.
 _MOST_CELLS = 100_000_000
+_log = logging.getLogger("gec_jax")
 
 
-def move_from(
-    simulator: Simulator, copies: Copies, capacity: float | None, changes: int | None
-) -> tuple[Plan, NDArray[np.bool_], NDArray[np.bool_]]:
-    """The plan, and what each row of the network stores at the start and at the end.
+class Capacities(NamedTuple):
+    """The capacity of `each` site in its file's order, and the `slots` of a site of size 1."""
 
-    Without a `capacity`, it is that of the fullest site.
+    each: NDArray[np.float64]
+    slots: int
+
+
+class Update(NamedTuple):
+    """Which of the `columns` each row of the network stores at the `start` and at the `end`. A column is one item."""
+
+    columns: Columns
+    start: NDArray[np.bool_]
+    end: NDArray[np.bool_]
+
+
+def with_capacities(request: Request[PlaceSettings]) -> tuple[Request[PlaceSettings], Capacities]:
+    """Each site's capacity, and the request in which the sites have the sizes that go with it.
+
+    Where nothing says how large the caches are, each is as large as what it holds.
     """
-    scenario, survey = simulator.scenario, simulator.survey
-    assert isinstance(scenario, SiteScenario)
-    row, sites = np.argsort(scenario.site_order)[copies.site], len(scenario.sites)
-    used = np.bincount(row, room_of(survey)[copies.item], sites)
-    size = np.ones(sites) if scenario.mix is None else scenario.mix.rows.size
-    slots = math.ceil(np.max(used[size > 0] / size[size > 0])) if capacity is None else int(capacity)
-    room = np.floor(size * slots * (1 + 1e-12))
-    for full in np.flatnonzero(used > room).tolist():
-        raise InputError(
-            f"--start: site {quoted(scenario.sites.ids[scenario.site_order[full]])} holds {used[full]:,.0f} "
-            f"{scenario.requests.catalogue.unit}, and its capacity is {room[full]:,.0f}. Raise --capacity."
+    copies, sites, mix, sizes = request.start, request.sites, request.mix, request.catalogue.sizes
+    assert copies is not None and sites is not None
+    used = np.bincount(copies.site, None if sizes is None else sizes[copies.item], len(sites)).astype(float)
+    if sizes is None:
+        used += np.bincount(copies.unlisted_site, minlength=len(sites))
+    size = np.ones(len(sites)) if mix is None else mix.rows.size
+    unit, asked = request.catalogue.unit, request.settings.capacity
+    if asked is None and np.all(size == 1):
+        _log.info(
+            f"Each site's capacity is taken to be what it holds now, from {amount(used.min(), 0, 0, unit)} to "
+            f"{amount(used.max(), 0, 0, unit)}. If the caches are not full, or items have changed in size, give "
+            "--capacity, with --size-column if the caches differ."
         )
-    audience = fitting_parts(simulator, min(survey.items, 4096)).fitting
+        if np.ptp(used) > 0:
+            tier = np.zeros(len(sites), np.int32) if mix is None else mix.rows.tier
+            ranges = np.full(len(sites), request.range) if mix is None else mix.rows.range
+            mix = site_mix(() if mix is None else mix.tier_names, tier, ranges, used / used.max())
+        return dataclasses.replace(request, mix=mix), Capacities(used, int(used.max()))
+    slots = _usual_capacity(used, size) if asked is None else int(asked)
+    if asked is None:
+        _log.info(f"Each site's capacity is taken to be its size times {slots:,} {unit}. --capacity changes that.")
+    each = np.floor(size * slots * (1 + 1e-15))
+    if (too_full := used > each).any():
+        _log.warning(
+            f"--start: {too_full.sum():,} of the sites hold more than their capacity, by up to "
+            f"{amount((used - each).max(), 0, 0, unit)}. They evict what gains least."
+        )
+    return request, Capacities(each, slots)
+
+
+def _usual_capacity(used: NDArray[np.float64], size: NDArray[np.float64]) -> int:
+    """1 if the sizes are about what the sites hold, as in a plan's site table; else what the fullest site implies."""
+    multiples = (used / np.maximum(size, 1e-300))[(used > 0) & (size > 0)]
+    return 1 if not multiples.size or np.median(multiples) < 1.5 else math.ceil(multiples.max() - 1e-9)
+
+
+def update(request: Request[PlaceSettings], simulator: Simulator, capacities: Capacities) -> Update:
+    scenario, copies, changes = simulator.scenario, request.start, request.settings.changes
+    assert copies is not None
+    sites = len(capacities.each)
+    audience = fitting_parts(simulator, min(simulator.survey.items, 4096)).fitting
     assert audience is not None
-    columns = _columns(simulator, copies, slots, len(audience.users.weight) + sites)
+    users = audience.users
+    links = ExactDemand.of(users, sites)
+    capacity = capacities.each[scenario.site_order]
+    findable = 2 * float((links.hears.sign() @ capacity).max())
+    columns = _columns(simulator, copies.item, capacity.max(), findable, len(links.weight) + sites)
     assert columns.member is not None
     start = np.zeros((sites, columns.count), bool)
-    start[row, columns.member[copies.item]] = True
-    shares = scenario.requests.shares(columns, scenario.requests.weigh).of(audience.users, np)
-    demand = ExactDemand.of(audience.users._replace(popularity=shares), sites)._replace(sizes=columns.sizes)
+    start[np.argsort(scenario.site_order)[copies.site], columns.member[copies.item]] = True
+    popularity = scenario.requests.shares(columns, scenario.requests.weigh).of(users, np)
+    demand = links._replace(popularity=np.asarray(popularity, float), sizes=columns.sizes)
     most = math.inf if changes is None else changes
-    stored = improve(demand, start, room, most, lambda done: simulator.progress("changes", done, changes or done + 1))
-    for_columns = dataclasses.replace(survey, popularity=columns.total(survey.popularity), sizes=columns.sizes)
-    return Plan(BestResponse(slots), columns, for_columns, lambda: BestResponse(slots), slots), start, stored
+    end = improve(demand, start, capacity, most, lambda done: simulator.progress("changes", done, changes or done + 1))
+    return Update(columns, start, end)
 
 
-def _columns(simulator: Simulator, copies: Copies, slots: int, rows: int) -> Columns:
-    """A column for each item that is deployed, and for as many of the best as any user could find."""
+def _columns(simulator: Simulator, deployed: NDArray, largest: float, findable: float, rows: int) -> Columns:
+    """A column for each item that is deployed, and for the best items until they fill what a user could find."""
     survey, most = simulator.survey, _MOST_CELLS // rows
+    sizes = np.ones(survey.items) if survey.sizes is None else survey.sizes
     order = np.argsort(-density(survey.popularity, survey.sizes), kind="stable")
-    findable = 2 * slots * max(1, survey.rooms.room.max())
-    best = 1 + np.searchsorted(np.cumsum(np.minimum(room_of(survey), slots)[order]), findable)
-    if len(deployed := np.unique(copies.item)) > most:
+    best = 1 + np.searchsorted(np.cumsum(np.minimum(sizes, largest)[order]), findable)
+    if len(deployed := np.unique(deployed)) > most:
         raise InputError(
             f"--start has {len(deployed):,} different items, and for this many sites and users the limit is {most:,}. "
             "Take fewer sites with --bbox."
@@ -71,3 +116,20 @@ def _columns(simulator: Simulator, copies: Copies, slots: int, rows: int) -> Col
     member = np.full(survey.items, len(kept), np.int32)
     member[kept] = np.arange(len(kept))
     return grouped(member, len(kept), survey.sizes)
+
+
+def list_changes(request: Request[PlaceSettings], site_order: NDArray, changed: Update) -> tuple[NDArray, list, list]:
+    """The site, the item and the kind of each change, by site. Deletions come first, since they make space."""
+    copies, names, member = request.start, request.catalogue.names, changed.columns.member
+    assert copies is not None and member is not None
+    item_of_column = np.flatnonzero(member < changed.columns.count)
+    sites, items = [copies.unlisted_site], list(copies.unlisted_item)
+    kinds = ["delete"] * len(items)
+    for kind, differs in (("delete", changed.start & ~changed.end), ("add", changed.end & ~changed.start)):
+        row, column = np.nonzero(differs)
+        sites.append(site_order[row])
+        items += [names[item] for item in item_of_column[column].tolist()]
+        kinds += [kind] * len(row)
+    site = np.concatenate(sites)
+    order = np.argsort(site, kind="stable").tolist()
+    return site[order], [items[row] for row in order], [kinds[row] for row in order]

@@ -7,6 +7,7 @@ import struct
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -29,16 +30,16 @@ _OTHER_FORMATS = (".json", ".xlsx", ".xls", ".ods", ".tsv", ".gz", ".zip", ".png
 _GROUP_ROWS = 2**19
 
 
-def check_format(path: Path, sites: Places) -> None:
-    """Refuse, before a run, a name whose format `write_placement` cannot give."""
+def check_format(path: Path, sites: Places, flag: str = "--out") -> None:
+    """Refuse, before a run, a name whose format cannot be written for these sites."""
     if path.suffix.lower() in _OTHER_FORMATS:
         raise InputError(
-            f"--out {printable(path)}: a placement is Parquet, GeoPackage, CSV or GeoJSON. "
+            f"{flag} {printable(path)}: the file can be Parquet, GeoPackage, CSV or GeoJSON. "
             "End the name in .parquet, .gpkg, .csv or .geojson."
         )
     if path.suffix.lower() == ".geojson" and not sites.degrees:
         raise InputError(
-            f"--out {printable(path)}: GeoJSON needs latitude and longitude, but --sites has x and y. "
+            f"{flag} {printable(path)}: GeoJSON needs latitude and longitude, but --sites has x and y. "
             "End the name in .csv."
         )
 
@@ -63,13 +64,15 @@ def _write_csv(file: BinaryIO, sites: Places, items: Sequence[str], held: Held) 
 
 
 def _write_geojson(file: BinaryIO, sites: Places, items: Sequence[str], held: Held) -> None:
+    names = ([items[item] for item in indices.tolist()] for indices in held)
+    write_features(file, sites, ({"site": site, "items": each} for site, each in zip(sites.ids, names, strict=True)))
+
+
+def write_features(file: BinaryIO, places: Places, properties: Iterable[dict[str, object]]) -> None:
+    """Write GeoJSON with a point for each place."""
     file.write(b'{"type": "FeatureCollection", "features": [')
-    for number, (site, position, indices) in enumerate(zip(sites.ids, _positions(sites), held, strict=True)):
-        feature = {
-            "type": "Feature",
-            "geometry": {"type": "Point", "coordinates": position},
-            "properties": {"site": site, "items": [items[item] for item in indices.tolist()]},
-        }
+    for number, (position, own) in enumerate(zip(positions(places), properties, strict=True)):
+        feature = {"type": "Feature", "geometry": {"type": "Point", "coordinates": position}, "properties": own}
         file.write((",\n" if number else "\n").encode() + json.dumps(feature).encode())
     file.write(b"\n]}\n")
 
@@ -87,28 +90,46 @@ def _write_parquet(file: BinaryIO, sites: Places, items: Sequence[str], held: He
 
 def _write_geopackage(file: BinaryIO, sites: Places, items: Sequence[str], held: Held) -> None:
     import pyarrow as pa
-    from pyogrio.errors import DataLayerError, DataSourceError
     from pyogrio.raw import write_arrow
 
     from gec_jax.files.tables.arrays import as_arrow
 
-    points = [struct.pack("<BIdd", 1, 1, *position) for position in _positions(sites)]
     counts: list[int] = []
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):  # Of the lack of a CRS.
-        path = str(Path(folder, "placement.gpkg"))
+    with geopackage(file) as draft:
+        for number, table in enumerate(_copies(sites, items, held, counts)):
+            write_arrow(table, draft, "placement", append=number > 0)
+        write_points(draft, "sites", sites, pa.table({"site": as_arrow(sites.ids), "items": counts}))
+
+
+@contextmanager
+def geopackage(file: BinaryIO) -> Iterator[str]:
+    """A path to which layers can be written. GDAL needs a path, so the result is then copied to the file."""
+    from pyogrio.errors import DataLayerError, DataSourceError
+
+    # GDAL warns that places on a plane have no coordinate system.
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        draft = Path(folder, "draft.gpkg")
         try:
-            for number, table in enumerate(_copies(sites, items, held, counts)):
-                write_arrow(table, path, "placement", append=number > 0)
-            table = pa.table({"site": as_arrow(sites.ids), "items": counts, "geom": points})
-            crs = "EPSG:4326" if sites.degrees else None
-            write_arrow(table, path, "sites", geometry_name="geom", geometry_type="Point", crs=crs)
+            yield str(draft)
         except (DataLayerError, DataSourceError) as error:
             raise OSError(printable(error)[:200]) from None
-        with Path(path).open("rb") as finished:
+        with draft.open("rb") as finished:
             shutil.copyfileobj(finished, file)
 
 
-def _positions(sites: Places) -> Iterator[list[float]]:
+def write_points(draft: str, layer: str, places: Places, table: "pa.Table") -> None:
+    """Add a layer with a point and a row of the table for each place."""
+    import pyarrow as pa
+    from pyogrio.raw import write_arrow
+
+    points = [struct.pack("<BIdd", 1, 1, *position) for position in positions(places)]
+    table = table.append_column("geom", pa.array(points, pa.binary()))
+    crs = "EPSG:4326" if places.degrees else None
+    write_arrow(table, draft, layer, geometry_name="geom", geometry_type="Point", crs=crs)
+
+
+def positions(sites: Places) -> Iterator[list[float]]:
+    """East and north, with longitudes from -180 to 180."""
     for east, north in sites.coordinates.tolist():
         yield [east - 360 if sites.degrees and east > 180 else east, north]
 

@@ -1,0 +1,166 @@
+"""What users get from one placement on real sites, and what each site serves. Scored in float64."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gec_jax import limits
+from gec_jax.engine.estimators.exact_demand import ExactDemand
+from gec_jax.engine.scenarios.base import Needs
+from gec_jax.engine.simulator import Simulator
+from gec_jax.engine.stream import Purpose
+from gec_jax.model.demand.columns import Columns
+from gec_jax.model.demand.users import Users
+from gec_jax.settings.errors import InputError
+from gec_jax.sizing.certificate import mean_and_error
+
+Floats = NDArray[np.float64]
+
+_MAPPED_USERS = 30_000
+# Sampled hit rates aim at this standard error.
+_PRECISION = 1e-3
+_MOST_SAMPLES = 512
+_BLOCK_CELLS = 1 << 22
+
+
+class Service(NamedTuple):
+    """The hit rate with its standard error, and that of each user at `position` (km from the origin).
+
+    `hits` has the hit rate by requests and by bytes with their errors, if items have sizes.
+    """
+
+    hit: float
+    hit_se: float
+    user_hit: Floats
+    user_weight: Floats
+    position: Floats
+    hits: dict[str, float]
+
+
+class SiteLoads(NamedTuple):
+    """Shares of all requests, or of all bytes requested, for each site.
+
+    A site has `served` those for which it is the nearest holder. Its `load` is those whose nearest site in range it
+    is, whatever it stores, and `missed` is the part of that load that no cache serves.
+    """
+
+    served: Floats
+    served_se: Floats
+    load: Floats
+    missed: Floats
+
+
+class Scorer:
+    """Scores placements exactly on a file of users, and otherwise on samples of the covered area.
+
+    The first placement decides how many samples there are, and all later ones are scored on the same.
+    """
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator = simulator
+        self._scenario = simulator.scenario
+        self.requests = simulator.scenario.requests
+        self._samples: list[tuple[Users, ExactDemand]] = []
+        self._has_enough = False
+        self._draw(self._scenario.samples)
+
+    @property
+    def exact_users(self) -> Users | None:
+        """The users, if they are the demand itself and not a sample of it."""
+        return self._samples[0][0] if self._scenario.samples == 1 else None
+
+    def hit(self, columns: Columns, stored: NDArray[np.bool_]) -> tuple[float, float]:
+        """The hit rate that is aimed at, and its standard error."""
+        return self._mean(self._user_hits(columns, stored, self.requests.weigh))
+
+    def serve(self, columns: Columns, stored: NDArray[np.bool_]) -> Service:
+        requests = self.requests
+        aimed = self._user_hits(columns, stored, requests.weigh)
+        hits = {}
+        for weigh, name in requests.hit_names.items():
+            each = aimed if weigh == requests.weigh else self._user_hits(columns, stored, weigh)
+            hits[name], hits[f"{name}_se"] = self._mean(each)
+        shares, is_listed = requests.shares(columns, requests.weigh), self._scenario.users is not None
+        shown = len(aimed) if is_listed else math.ceil(_MAPPED_USERS / len(aimed[0]))
+        rows = []
+        for (users, demand), user_hit in zip(self._samples[:shown], aimed, strict=False):
+            table = np.column_stack([np.minimum(user_hit / shares.asked(users), 1), demand.weight, users.position])
+            rows.append(table if is_listed else table[demand.weight > 0])
+        # The samples of listed users are the same users, under other draws of their links.
+        table = np.mean(rows, axis=0) if is_listed else np.concatenate(rows)
+        position = np.asarray(self._samples[0][0].position, float) if is_listed else table[:, 2:]
+        return Service(*self._mean(aimed), table[:, 0], table[:, 1] / table[:, 1].sum(), position, hits)
+
+    def loads(self, columns: Columns, stored: NDArray[np.bool_], weigh: str) -> SiteLoads:
+        shares, sites = self.requests.shares(columns, weigh), len(stored)
+        each_sample = []
+        for users, demand in self._samples:
+            served, nearest, user_hit = _nearest_holders(users, demand.weight, shares.of(users, np), stored)
+            asked, is_covered = demand.weight * shares.asked(users), nearest >= 0
+            missed = np.maximum(asked - demand.weight * user_hit, 0)
+            by_site = [np.bincount(nearest[is_covered], each[is_covered], sites) for each in (asked, missed)]
+            each_sample.append([served, *by_site])
+        served, load, missed = np.mean(each_sample, axis=0)
+        served_se = np.std(each_sample, axis=0)[0] / math.sqrt(max(1, len(each_sample) - 1))
+        return SiteLoads(served, served_se, load, missed)
+
+    def _draw(self, count: int) -> None:
+        for parts in self._simulator.streams.each(Needs(), Purpose.SCORE, len(self._samples), count):
+            assert parts.scoring is not None
+            self._simulator.progress("hit rate", len(self._samples), count)
+            users = parts.scoring.users
+            self._samples.append((users, ExactDemand.of(users, int(self._scenario.nodes))))
+
+    def _user_hits(self, columns: Columns, stored: NDArray[np.bool_], weigh: str) -> list[Floats]:
+        shares = self.requests.shares(columns, weigh)
+
+        def score(users: Users, demand: ExactDemand) -> Floats:
+            if users.taste is not None and len(users.taste) * columns.count > limits.MAX_NODE_ITEMS / 10:
+                raise InputError("--tilt gives too many pairs of a user and an item to score. Lower --items.")
+            return demand._replace(popularity=np.asarray(shares.of(users, np), float)).user_hit(stored)
+
+        hits = [score(*sample) for sample in self._samples]
+        if not self._has_enough:
+            self._has_enough = True
+            self._draw(min(_MOST_SAMPLES, math.ceil(1.1 * len(hits) * (self._mean(hits)[1] / _PRECISION) ** 2)))
+            hits += [score(*sample) for sample in self._samples[len(hits) :]]
+        return hits
+
+    def _mean(self, user_hits: list[Floats]) -> tuple[float, float]:
+        weights = (demand.weight for _, demand in self._samples)
+        return mean_and_error([min(1.0, float(weight @ hit)) for weight, hit in zip(weights, user_hits, strict=False)])
+
+
+def links_by_distance(users: Users) -> list[tuple[NDArray[np.intp], NDArray[np.intp], Floats]]:
+    """The user, the site and the chance of every user's nearest link, then of every user's second, and so on."""
+    start, length, node, distance = map(np.asarray, users.coverage)
+    user = np.repeat(np.arange(len(length)), length)
+    entry = np.arange(len(user)) + (start - (np.cumsum(length) - length))[user]
+    chance = np.isfinite(distance[entry]) * (1.0 if users.chance is None else np.asarray(users.chance, float)[entry])
+    order = np.lexsort((distance[entry], user))
+    order = order[chance[order] > 0]
+    user, site, chance = user[order], node[entry[order]].astype(np.intp), chance[order]
+    rank = np.arange(len(user)) - np.searchsorted(user, user)
+    groups = np.split(np.argsort(rank, kind="stable"), np.cumsum(np.bincount(rank))[:-1])
+    return [(user[group], site[group], chance[group]) for group in groups]
+
+
+def _nearest_holders(
+    users: Users, weight: Floats, popularity: NDArray, stored: NDArray[np.bool_]
+) -> tuple[Floats, NDArray[np.intp], Floats]:
+    """What each site serves, each user's nearest site or -1, and each user's hit rate."""
+    ranks, count = links_by_distance(users), len(weight)
+    served, nearest, user_hit = np.zeros(len(stored)), np.full(count, -1), np.zeros(count)
+    nearest[ranks[0][0]] = ranks[0][1]
+    held = np.flatnonzero(stored.any(axis=0))
+    for block in np.array_split(held, 1 + len(held) * count // _BLOCK_CELLS):
+        holds = stored[:, block]
+        unserved = np.array(np.broadcast_to(popularity[:, block], (count, len(block))), float)
+        for user, site, chance in ranks:
+            found = unserved[user] * holds[site] * chance[:, None]
+            unserved[user] -= found
+            user_hit[user] += found.sum(axis=1)
+            served += np.bincount(site, weight[user] * found.sum(axis=1), len(stored))
+    return served, nearest, user_hit

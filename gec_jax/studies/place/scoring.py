@@ -1,0 +1,62 @@
+"""From a placement on the rows of a network to the figures that `place` and `plan` share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gec_jax.engine.scenarios.base import Scenario
+from gec_jax.model.demand.columns import Columns
+from gec_jax.sizing.service import Scorer
+from gec_jax.studies.request import Request
+
+
+def shared_fields(
+    request: Request,
+    scenario: Scenario,
+    scorer: Scorer,
+    columns: Columns,
+    stored: NDArray[np.bool_],
+    sizes: NDArray[np.float64],
+    *,
+    with_loads: bool,
+) -> dict[str, Any]:
+    """The fields of a `SiteResult` but the bound, with sites and users back in their files' order."""
+    service, mix = scorer.serve(columns, stored), request.mix
+    rows = np.argsort(scenario.site_order)
+    users = slice(None) if scenario.users is None else np.argsort(scenario.user_order)
+    figures = _site_figures(scorer, columns, stored) if with_loads else {}
+    return service.hits | {
+        "hit": service.hit,
+        "hit_se": service.hit_se,
+        "sampled": scenario.users is None,
+        "coverage_bias": scenario.coverage_bias if scenario.coverage_bias > 1e-8 else None,
+        "unit": request.catalogue.unit,
+        "sizes": sizes[rows].astype(np.int64),
+        "cache_sizes": storage_used(columns, stored)[rows].astype(np.int64),
+        "item_names": request.catalogue.names,
+        "site_tiers": [mix.tier_names[number] for number in mix.rows.tier] if mix and mix.tier_names else None,
+        "site_figures": {name: values[rows] for name, values in figures.items()},
+        "user_position": service.position[users] + scenario.origin[None, :],
+        "user_hit": service.user_hit[users],
+        "user_weight": service.user_weight[users],
+        "places": request.sites,
+        "_held": stored[rows],
+        "_column_of_item": columns.member,
+    }
+
+
+def storage_used(columns: Columns, stored: NDArray[np.bool_]) -> NDArray:
+    return stored.sum(axis=1) if columns.sizes is None else np.einsum("sc,c->s", stored, columns.sizes)
+
+
+def _site_figures(scorer: Scorer, columns: Columns, stored: NDArray[np.bool_]) -> dict[str, NDArray[np.float64]]:
+    figures = {}
+    for weigh in scorer.requests.by_weigh:
+        loads, prefix = scorer.loads(columns, stored, weigh), "byte_" if weigh == "bytes" else ""
+        figures[f"{prefix}served"] = loads.served
+        if loads.served_se.any():
+            figures[f"{prefix}served_se"] = loads.served_se
+        figures[f"{prefix}load"] = loads.load
+        figures[f"{prefix}hit"] = 1 - loads.missed / np.where(loads.load > 0, loads.load, np.nan)
+    return figures
