@@ -9,6 +9,7 @@ from gec_jax.policies.independent import Bernoulli, Independent
 from gec_jax.policies.matern import HEC, MaternI
 from gec_jax.policies.most_popular import MostPopular
 from gec_jax.policies.pipage import Pipage
+from gec_jax.policies.pivotal import Pivotal
 from gec_jax.settings.errors import InputError
 
 POLICIES: dict[str, type[Policy]] = {
@@ -18,6 +19,7 @@ POLICIES: dict[str, type[Policy]] = {
     "matern1": MaternI,
     "hec": HEC,
     "gec": GEC,
+    "pivotal": Pivotal,
     "capped-gec": CappedGEC,
     "best-response": BestResponse,
     "annealed": Annealed,
