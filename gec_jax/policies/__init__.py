@@ -9,6 +9,7 @@ from gec_jax.policies.independent import Bernoulli, Independent
 from gec_jax.policies.matern import HEC, MaternI
 from gec_jax.policies.most_popular import MostPopular
 from gec_jax.policies.pipage import Pipage
+from gec_jax.policies.pivotal import Pivotal
 from gec_jax.policies.thinning import Thinning
 
 __all__ = [
@@ -23,5 +24,6 @@ __all__ = [
     "MaternI",
     "MostPopular",
     "Pipage",
+    "Pivotal",
     "Thinning",
 ]

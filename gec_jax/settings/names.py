@@ -21,6 +21,7 @@ POLICIES = {
     "matern1": Entry(uniform_size="radius"),
     "hec": Entry(uniform_size="radius"),
     "gec": Entry(("marks", "mark_scale", "decay", "p0"), uniform_size="mark_mean"),
+    "pivotal": Entry(),
     "capped-gec": Entry(("exchanges",), capped=True),
     "best-response": Entry(capped=True),
     "annealed": Entry(("rounds",), capped=True),
