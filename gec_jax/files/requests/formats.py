@@ -81,14 +81,15 @@ _INNER_COLUMNS = {
     "range": ("rest", r"(?P<found>bytes[= ](?:\d+-\d*|-\d+))"),
 }
 
-# What carriers of logs put before each line.
-_PREFIXES = {
-    "syslog": rf"(?:<\d+>)?(?:[A-Z][a-z]{{2}} +\d+ [\d:.]+|{_ISO_TIME}) \S+ \S+: "
-    r"|<\d+>1 (?:\S+ ){5}(?:-|(?:\[[^\]\n]*\])+) ",
-    "Kubernetes": rf"{_ISO_TIME} std(?:out|err) F |\[pod/\S+\] (?:{_ISO_TIME} )?",
-    "Docker Compose": rf"(?:\x1b\[[\d;]*m)?[\w.-]+ +\| ?(?:\x1b\[0m ?)?(?:{_ISO_TIME} )?",
-    "a container": rf"{_ISO_TIME} ",
-}
+# What syslog and containers put before each line. The first that leaves a known format is taken off.
+_CONTAINER = r"(?:\[pod/\S+\] |(?:\x1b\[[\d;]*m)?[\w.-]+ +\| ?(?:\x1b\[0m ?)?)"
+_PREFIXES = (
+    ("syslog", rf"(?:<\d+>)?(?:[A-Z][a-z]{{2}} +\d+ [\d:.]+|{_ISO_TIME}) \S+ \S+: "),
+    ("syslog", r"<\d+>1 (?:\S+ ){5}(?:-|(?:\[[^\]\n]*\])+) "),
+    ("a container", rf"{_ISO_TIME} std(?:out|err) F "),
+    ("a container", _CONTAINER),
+    ("a container", rf"{_CONTAINER}?{_ISO_TIME} "),
+)
 _DOCKER_RECORD = re.compile(rf'^\{{"log": ?("{_QUOTED}"), ?"stream":.*', re.MULTILINE)
 _JSON_RECORD = r'\{ *".*\}\s*$'
 _W3C_FIELDS = re.compile(rb"^#Fields:?[ \t]+(.*)\n", re.IGNORECASE | re.MULTILINE)
@@ -130,11 +131,11 @@ def _line_format(text: str) -> LineFormat | None:
 def _without_prefixes(source: Source, top: str) -> Source | None:
     """A copy of a log that went through syslog or a container, as its server wrote it. Lines keep their numbers."""
     carriers: list[tuple[str, re.Pattern[str], str | Callable[[re.Match[str]], str]]] = [
-        (name, re.compile(f"^(?:{prefix})", re.MULTILINE), "") for name, prefix in _PREFIXES.items()
+        (name, re.compile(f"^(?:{prefix})", re.MULTILINE), "") for name, prefix in _PREFIXES
     ]
     for name, wrapping, inside in [*carriers, ("Docker", _DOCKER_RECORD, _docker_line)]:
         bare_top, wrapped_lines = wrapping.subn(inside, top)
-        if not wrapped_lines or 2 * wrapped_lines < top.count("\n") / 2:
+        if 4 * wrapped_lines <= top.count("\n"):
             continue
         is_json = _most_lines_match(bare_top, _JSON_RECORD)
         if not (is_json or _line_format(bare_top)):
