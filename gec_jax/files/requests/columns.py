@@ -1,6 +1,7 @@
 """Which columns hold the item, the count, the time and the client, judged by their names and their contents."""
 
 import logging
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from gec_jax.files.text import quoted
 from gec_jax.settings.errors import InputError
 
 _log = logging.getLogger("gec_jax")
+_SIZE = re.compile(r"\d[\d.,'\s]*(?:[eE][+-]?\d+)? ?(?:[kKMGT]?i?B|[Bb]ytes?)?")
 
 Given = Mapping[str, Column | None]
 """The column that a flag gives for each role, or None."""
@@ -45,7 +47,7 @@ def trace_roles(table: Table, given: Given, location: Mapping[str, Column] | Non
     if "count" not in roles.given:
         roles = _with_repeats(table, roles, [i for i in counts if not _is_serial_number(table, i)], repeats)
     if roles.item is None:
-        free = [i for i in roles.unused(table) if i not in counts and _may_be_item_or_count(table, i, False)]
+        free = [i for i in _candidates(table, roles) if i not in counts and _may_be_item_or_count(table, i, False)]
         roles = replace(roles, item=_item(table, free, has_count=False, may_have_count=False))
     return with_details(table, roles)
 
@@ -127,15 +129,29 @@ def _given(table: Table, given: Given) -> Roles:
 def _likely_size(table: Table, free: list[int]) -> int | None:
     known = columns_named(table, "object size", free) + columns_named(table, "sent", free)
     named = sorted((i for i in free if headings.is_size(table.header[i])), key=lambda i: len(table.header[i]))
-    sizes = [i for i in known + named if any(cell[0].isdigit() for cell in table.filled(i))]
-    return next((i for i in sizes if headings.is_in_bytes(table.header[i])), None)
+    for column in known + named:
+        cells = table.filled(column)
+        are_sizes = all(_SIZE.fullmatch(cell) for cell in cells) and re.search("[1-9]", "".join(cells))
+        if are_sizes and headings.is_in_bytes(table.header[column]):
+            return column
+    return None
+
+
+def _candidates(table: Table, roles: Roles) -> list[int]:
+    """The columns that may be the item. One that a flag has set aside, as with --client-column none, is not."""
+    unused = roles.unused(table)
+    set_aside = columns_named(table, "time") + columns_named(table, "operation") * ("operation" in roles.given)
+    if "client" in roles.given:
+        set_aside += [i for i in unused if headings.client_rank(table.header[i]) is not None]
+    if "count" in roles.given and roles.count is None:
+        set_aside += [i for i in unused if headings.counts_requests(table.header[i]) and table.is_numeric(i)]
+    return [i for i in unused if i not in set_aside] or unused
 
 
 def _with_guessed_item(table: Table, roles: Roles) -> Roles:
     """Finds the item of a popularity file, and the count where no heading names one."""
     has_count, count_is_given = roles.count is not None, "count" in roles.given
-    times = columns_named(table, "time")
-    free = [i for i in roles.unused(table) if i not in times and _may_be_item_or_count(table, i, has_count)]
+    free = [i for i in _candidates(table, roles) if _may_be_item_or_count(table, i, has_count)]
     item = _item(table, free, has_count)
     roles = replace(roles, item=item)
     possible = [i for i in free if i != item and table.is_numeric(i) and not headings.is_detail(table.header[i])]
@@ -174,7 +190,8 @@ def _with_repeats(table: Table, roles: Roles, counts: list[int], sure: list[int]
     """Finds the column that says how many requests a row of a trace stands for."""
     if not counts:
         return roles
-    if roles.time is None and roles.client is None and roles.operation is None:
+    is_set_aside = not roles.given.isdisjoint(["time", "client", "operation"])
+    if roles.time is None and roles.client is None and roles.operation is None and not is_set_aside:
         raise InputError(f"{table.name} has the counts {table.labels(counts)}, not a row for each request. Give a log.")
     if counts[0] not in sure:
         _log.warning(
