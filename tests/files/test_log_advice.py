@@ -42,7 +42,7 @@ def archive():
 BOTH, TRACE, POPULARITY = ["trace", "popularity"], ["trace"], ["popularity"]
 # What the file is given as, the file, words of the message, and what a user fills in where it names no value.
 CASES = [
-    (BOTH, "left,right\na,b\na,c\n", "which column is the item", {"item_column": "left"}),
+    (BOTH, "name,title\na,b\na,c\n", "which column is the item", {"item_column": "name"}),
     (TRACE, "7,8,9\n7,6,5\n", "which column is the item", {"item_column": "1"}),
     (POPULARITY, "7,8,9\n7,6,5\n", "if the rows hold counts", {"item_column": "1", "count_column": "2"}),
     (POPULARITY, "title,north,south\na,1,2\na,1,3\n", "which column is the count", {"count_column": "north"}),
@@ -57,16 +57,16 @@ CASES = [
     (TRACE, "time,url,count\n1,a,6000\n2,a,6000\n", "with its repeats", None),
     (POPULARITY, SERIAL, "numbers the rows", None),
     (BOTH, "host,url\nweb1,/a\nweb2,/a\n", "If it names hosts", None),
-    (BOTH, "block_id,io offset\n1,0\n1,512\n", "If it tells items apart", None),
+    (TRACE, "block_id,io offset\n1,0\n1,512\n", "If it tells items apart", None),
     (BOTH, TWO_HOSTS, "If all hosts serve the same items", None),
     (BOTH, TWO_HOSTS, "query strings", None),
     (BOTH, "#Fields: cs(Host) cs-uri-stem cs-uri-query\na.example /a 1\nb.example /a 2\n", "query strings", None),
     (BOTH, APACHE.format("", "/a?1"), "query strings", None),
-    (BOTH, "op,sku\nget,a\nset,a\n", "writes", None),
-    (BOTH, "op,sku\nget,a\ndelete,a\n", "delete an item", None),
+    (BOTH, "op,sku\nget,7\nset,7\n", "writes", None),
+    (BOTH, "op,sku\nget,7\ndelete,7\n", "delete an item", None),
     (TRACE, APACHE.format("", "/a"), "the only client", None),
     (TRACE, "url,x-forwarded-for\n/a,192.0.2.1\n", "the only client", None),
-    (TRACE, "client,sku\n" + "p,a\nq,a\n" * 500, "If those are proxies", None),
+    (TRACE, "client,sku\n" + "p,7\nq,7\n" * 500, "If those are proxies", None),
     (TRACE, "op_time,sku\n2,7\n1,8\n", "To keep the file's order", None),
     (TRACE, "time,url,views\n01/02/2024 10:00,a,3\n", "is not a time", None),
     (BOTH, workbook(), "names another", {"layer": "May"}),
@@ -82,8 +82,9 @@ def messages(notes, flag, path, **options):
     """The notes and the refusal, if any, of reading the files for a command."""
     notes.clear()
     command = gec_jax.replay if flag == "trace" else gec_jax.simulate
+    capacity = "1MB" if "bytes_column" in options else 1
     try:
-        prepare(command.settings(policy="most-popular", capacity=1, **{flag: path}, **options))
+        prepare(command.settings(policy="most-popular", capacity=capacity, **{flag: path}, **options))
     except InputError as refusal:
         return [*notes.messages, str(refusal)], True
     return list(notes.messages), False
@@ -125,7 +126,7 @@ def test_every_recommendation_has_a_case(write, notes):
         for node in ast.walk(ast.parse(module.read_text("utf-8")))
         if isinstance(node, ast.Constant) and isinstance(node.value, str)
     ]
-    advice = [text for text in texts if re.search(r"(?:[Gg]ive|with|or) --[a-z]", text) and "as with" not in text]
+    advice = [text for text in texts if re.search(r"(?:[Gg]ive|another with|one with|, or) --[a-z]", text)]
     assert len(advice) > 15
-    # The tests of shapefiles cover the advice for one that cannot be decoded.
+    # What is left is the advice for a shapefile that cannot be decoded, which is neither a log nor a table of counts.
     assert [text for text in advice if text not in said] == [", or give --encoding."]

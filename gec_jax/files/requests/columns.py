@@ -121,7 +121,7 @@ def _given(table: Table, given: Given) -> Roles:
     if "size" not in decided and (size := _likely_size(table, roles.unused(table))) is not None:
         _log.info(
             f"{table.name}: all items count as one size. To use column {table.label(size)} as their sizes, "
-            f"give --bytes-column {table.argument(size)}."
+            f"write any capacity in bytes, like 500MB, and give --bytes-column {table.argument(size)}."
         )
     return roles
 

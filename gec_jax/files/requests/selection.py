@@ -45,7 +45,7 @@ class Selector:
 
     def __init__(self, table: Table, roles: Roles, *, keeps_deletions: bool, keeps_unnamed: bool) -> None:
         self._table, self._roles = table, roles
-        self._is_web_log = "status" in table.roles or "method" in table.roles
+        self._is_web_log = bool(table.roles)  # Binary traces have roles too, but neither statuses nor methods.
         self._has_methods = roles.operation in columns_named(table, "method")
         self._keeps_deletions = keeps_deletions and not self._has_methods
         self._keeps_unnamed = keeps_unnamed
