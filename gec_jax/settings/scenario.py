@@ -35,6 +35,9 @@ class Items(Settings):
     count_column: Column = Setting(
         Text("COLUMN"), None, "Column of --popularity that holds the counts.", needs=_POPULARITY
     )
+    operation_column: Column = Setting(
+        Text("COLUMN"), None, "Column of --popularity that tells reads from writes, or none.", needs=_POPULARITY
+    )
     bytes_column: Column = Setting(
         Text("COLUMN"),
         None,

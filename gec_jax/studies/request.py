@@ -203,8 +203,8 @@ def _trace(settings: Settings, files: FileOptions) -> Logged | None:
     from gec_jax.files.requests.spool import spool_trace
     from gec_jax.files.requests.trace import open_trace
 
-    columns = settings.among(["item_column", "time_column", "client_column", "bytes_column"])
-    with open_trace(settings.trace, options=files, **columns) as stream:
+    columns = ["item_column", "time_column", "client_column", "bytes_column", "count_column", "operation_column"]
+    with open_trace(settings.trace, options=files, **settings.among(columns)) as stream:
         return spool_trace(stream)
 
 
@@ -213,7 +213,7 @@ def _catalogue(settings: Items, files: FileOptions) -> Catalogue:
     if settings.popularity is None:
         items = settings.items or (len(sizes) if isinstance(sizes, Sized) and len(sizes) else DEFAULT_ITEMS)
         return zipf_catalogue(items, settings.zipf, sizes)
-    columns = ["item_column", "count_column", "bytes_column"]
+    columns = ["item_column", "count_column", "bytes_column", "operation_column"]
     if isinstance(settings.popularity, Path):
         if sizes is not None:
             raise InputError("sizes has no order to follow when --popularity is a file. Give --bytes-column.")

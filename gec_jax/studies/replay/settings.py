@@ -39,7 +39,7 @@ class ReplaySettings(Timing, PolicyChoice, Plotting, AnySetup, Bundling, Samplin
         File(),
         None,
         "A log of requests, to be served in its order.",
-        excludes=("requests", "rate", "lifetime", "popularity", "zipf", "items", "count_column", "sizes"),
+        excludes=("requests", "rate", "lifetime", "popularity", "zipf", "items", "sizes"),
     )
     time_column: Column = Setting(Text("COLUMN"), None, "Column of --trace with the times, or none.", needs=_TRACE)
     client_column: Column = Setting(
@@ -54,6 +54,8 @@ class ReplaySettings(Timing, PolicyChoice, Plotting, AnySetup, Bundling, Samplin
     curves: Flag = Setting(Switch(), False, "Also give the hit rate over time and against capacity, as --plot does.")
 
     item_column: Column = _also_for_traces(Items.item_column)
+    count_column: Column = _also_for_traces(Items.count_column)
+    operation_column: Column = _also_for_traces(Items.operation_column)
     bytes_column: Column = _also_for_traces(Items.bytes_column)
     encoding: MaybeName = _also_for_traces(Reading.encoding)
     layer: Column = _also_for_traces(Reading.layer)
