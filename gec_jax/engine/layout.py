@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from gec_jax.model.demand.columns import Rounding
 from gec_jax.model.demand.requests import Shares
 from gec_jax.model.demand.tilts import Reals
 from gec_jax.model.demand.users import Users
@@ -59,6 +60,7 @@ class CatalogueArrays(NamedTuple):
     popularity: Reals
     sizes: Reals | None
     shares: Shares
+    rounding: Rounding | None = None
 
 
 class Parts(NamedTuple):
@@ -93,6 +95,7 @@ class Parts(NamedTuple):
             sizes,
             space,
             jax.tree.map(jnp.asarray, traits),
+            catalogue.rounding,
         )
 
     def realization(self, catalogue: CatalogueArrays, reach: Array | None, needed: Needed | None = None) -> Realization:

@@ -10,8 +10,8 @@ from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.estimators.retention import KnownRetention
 from gec_jax.engine.layout import Realization
 from gec_jax.engine.steps import Placed, cut_down
+from gec_jax.model.demand.columns import Cap
 from gec_jax.model.demand.requests import Shares
-from gec_jax.model.demand.tilts import Reals
 from gec_jax.model.network import Network
 
 # Paths fold this into the policy's key. It is far from the small numbers that a policy may fold in.
@@ -26,7 +26,7 @@ class Score(eqx.Module):
     exactly. With `by_user`, each user's hit rate and weight are returned too.
     """
 
-    cut: tuple[Reals | None, float] | None
+    cut: Cap | None
     multi_hop: MultiHop | None
     also: dict[str, Shares]
     unequal: bool = eqx.field(static=True)

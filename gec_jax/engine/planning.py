@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from gec_jax import limits
 from gec_jax.engine.scenarios.base import Scenario
 from gec_jax.model.demand.bundles import Bundler
-from gec_jax.model.demand.columns import Columns, Values, density, grouped
+from gec_jax.model.demand.columns import Cap, Columns, Rounding, Values, density, grouped
 from gec_jax.model.demand.levels import level_of_items, levels_of
 from gec_jax.model.network import Survey
+from gec_jax.model.traits import node_capacities
 from gec_jax.policies.base import Policy, with_fields
 from gec_jax.policies.items import per_item_on_host
 from gec_jax.settings.errors import InputError
@@ -35,7 +36,7 @@ _FINE_ITEM = 0.01
 class Plan:
     """A `policy` for some `columns`, and the `survey` of those. `rule()` is the same policy for the items.
 
-    `capacity` is its cap in items or bytes, where that is known.
+    `capacity` is its cap in items or bytes, where that is known, and `rounding` lets it fill that exactly.
     """
 
     policy: Policy
@@ -43,6 +44,7 @@ class Plan:
     survey: Survey
     rule: Callable[[], Policy]
     capacity: float | None = None
+    rounding: Rounding | None = None
 
     @property
     def bundled(self) -> int | None:
@@ -90,11 +92,13 @@ class Planner:
             policy = kind.from_budget(survey, budget, **options)
             return uncapped_plan(policy, _sampled_if_independent(columns, policy), survey)
         budget = int(budget)
-        columns, survey, slots = self._under_cap(kind, budget)
-        policy = kind.from_budget(survey, slots, **options)
-        if survey is self._survey:
-            return Plan(policy, columns, survey, lambda: policy, budget)
-        return Plan(policy, columns, survey, lambda: kind.from_budget(self.within(budget), budget, **options), budget)
+        columns, survey, cap = self._under_cap(kind, budget)
+        policy = kind.from_budget(survey, cap.budget, **options)
+
+        def rule() -> Policy:
+            return policy if survey is self._survey else kind.from_budget(self.within(budget), budget, **options)
+
+        return Plan(policy, columns, survey, rule, budget, cap.rounding)
 
     def given(self, policy: Policy) -> Plan:
         """The plan of a policy whose parameters are for the items, and whose capacity is in items or bytes."""
@@ -104,9 +108,10 @@ class Planner:
             return Plan(policy, self._items, self._survey_of(self._items), lambda: policy)
         for_items = map_item_parameters(policy, lambda values: per_item_on_host(values, self._survey.items))
         if capacity is not None and policy.capped:
-            columns, survey, slots = self._under_cap(kind, int(capacity), by_item=not policy.averages_parameters)
+            columns, survey, cap = self._under_cap(kind, int(capacity), by_item=not policy.averages_parameters)
             for_columns = for_items if columns.member is None else map_item_parameters(for_items, columns.mean)
-            return Plan(with_fields(for_columns, capacity=slots), columns, survey, lambda: policy, int(capacity))
+            for_columns = with_fields(for_columns, capacity=cap.budget)
+            return Plan(for_columns, columns, survey, lambda: policy, int(capacity), cap.rounding)
         rows = [row for name in policy.item_parameters for row in np.atleast_2d(getattr(for_items, name))]
         levels = _sampled_if_independent(self._levels(kind, rows), policy)
         if levels.member is None or not (levels.sampled or policy.averages_parameters):
@@ -142,22 +147,22 @@ class Planner:
 
     def _fits(self, capacity: float) -> NDArray[np.bool_]:
         survey = self._survey
-        return np.ones(survey.items, bool) if survey.sizes is None else survey.sizes <= capacity * (survey.largest or 1)
+        if survey.sizes is None:
+            return np.ones(survey.items, bool)
+        return survey.sizes <= node_capacities(np.array(survey.largest or 1.0), capacity)
 
-    def _under_cap(self, kind: type[Policy], capacity: int, by_item: bool = False) -> tuple[Columns, Survey, float]:
+    def _under_cap(self, kind: type[Policy], capacity: int, by_item: bool = False) -> tuple[Columns, Survey, Cap]:
         if not kind.takes_bundles:
-            return self._items, self._survey_of(self._items), capacity
+            return self._items, self._survey_of(self._items), Cap(self._survey.sizes, capacity, None)
         columns = self._items
         if not (by_item or self._by_item):
             count = self._usual_count or self._bundler.count_for(capacity)
             if self._per_cache is not None or count < self._survey.items:
                 columns = self._bundler.pack(capacity, count, None if self._cut_to is None else int(self._cut_to))
-        room, slots = columns.under(capacity, self._survey.largest)
-        survey = self._survey_of(columns)
-        if room is not None:
-            fits = room <= slots * (survey.largest or 1)
-            survey = dataclasses.replace(survey, popularity=np.where(fits, survey.popularity, 0), sizes=room)
-        return columns, survey, slots
+        survey, cap = self._survey_of(columns), columns.under(capacity, self._survey.mix)
+        if cap.sizes is not None:
+            survey = dataclasses.replace(survey, popularity=survey.popularity * cap.fitting(), sizes=cap.sizes)
+        return columns, survey, cap
 
     def _levels(self, kind: type[Policy], parameters: list[Values]) -> Columns:
         """Levels within which these parameters of the items are the same; the items, if that takes too many."""
@@ -184,8 +189,7 @@ class Planner:
     @functools.cached_property
     def _bundler(self) -> Bundler:
         survey, tilted = self._survey, self._scenario.requests.tilt != "none"
-        heard = survey.rooms.whole()
-        return Bundler(survey.popularity, survey.sizes, heard, self._per_cache, by_rank=tilted, largest=survey.largest)
+        return Bundler(survey.popularity, survey.sizes, *survey.rooms, self._per_cache, by_rank=tilted, mix=survey.mix)
 
     def _survey_of(self, columns: Columns) -> Survey:
         if (pairs := self._scenario.nodes * columns.count) > limits.MAX_NODE_ITEMS:

@@ -141,7 +141,8 @@ class Simulator:
 
     def offer(self, plan: Plan) -> CatalogueArrays:
         requests = self.scenario.requests
-        return CatalogueArrays(plan.survey.popularity, plan.survey.sizes, requests.shares(plan.columns, requests.weigh))
+        shares = requests.shares(plan.columns, requests.weigh)
+        return CatalogueArrays(plan.survey.popularity, plan.survey.sizes, shares, plan.rounding)
 
     def job(self, plan: Plan, measure: Measure) -> Job:
         policy = plan.policy
@@ -164,7 +165,7 @@ class Simulator:
         columns, requests, label = plan.columns, self.scenario.requests, label or type(plan.policy).__name__
         (needs, neighbourhood), cut_to = self.needs(plan), self.cut_to if is_result else None
         also = {name: requests.shares(columns, weigh) for weigh, name in requests.hit_names.items()}
-        cut_columns = None if cut_to is None or columns.sampled else columns.under(cut_to, self.survey.largest)
+        cut_columns = None if cut_to is None or columns.sampled else columns.under(cut_to, self.survey.mix)
         # Size searches skip the retention control variate: it costs more compile time than it saves.
         may_control = (is_result or self.bank is None) and (effort.realizations or math.inf) >= LEAST_FOR_CONTROLS
         retention = known_retention(plan, self.scenario, neighbourhood.reach) if may_control else None

@@ -24,6 +24,7 @@ from gec_jax.engine.layout import (
     Stage,
     stage_keys,
 )
+from gec_jax.model.demand.columns import Cap
 from gec_jax.model.network import Network
 from gec_jax.policies.base import Policy
 from gec_jax.policies.most_popular import keep_most_popular
@@ -32,7 +33,6 @@ from gec_jax.settings.errors import InputError
 Placed = Bool[Array, "nodes items"]
 # A pytree that makes named figures of a key, a realization, a placement, and the copies that a cut spares.
 Measure = Callable[[PRNGKeyArray, Realization, Placed, Placed | None], dict[str, Array]]
-Cut = tuple[NDArray[np.float64] | None, float]
 
 
 class Shared(NamedTuple):
@@ -110,7 +110,7 @@ def checked_placement(policy: Policy, key: PRNGKeyArray, network: Network) -> Pl
 
 
 def place_once(
-    policy: Policy, keys: Keys, parts: Parts, catalogue: CatalogueArrays, reach: float, cut: Cut | None = None
+    policy: Policy, keys: Keys, parts: Parts, catalogue: CatalogueArrays, reach: float, cut: Cap | None = None
 ) -> SinglePlacement:
     """Place on one network that is on the host, and then `cut` the caches down to a size if that is given."""
     numbers, others = eqx.partition(policy, eqx.is_array_like)
@@ -120,7 +120,7 @@ def place_once(
 
 
 def _place_once(
-    static: tuple, numbers: Policy, key: Array, parts: Parts, catalogue: CatalogueArrays, reach: Array, cut: Cut | None
+    static: tuple, numbers: Policy, key: Array, parts: Parts, catalogue: CatalogueArrays, reach: Array, cut: Cap | None
 ) -> SinglePlacement:
     policy = eqx.combine(numbers, jax.tree.unflatten(static[0], static[1:]))
     network = parts.network(catalogue, reach)
@@ -128,12 +128,12 @@ def _place_once(
     return SinglePlacement(cut_down(_checked(policy, uncut, network), network, cut), uncut, figures)
 
 
-def cut_down(placement: Placed, network: Network, cut: Cut | None) -> Placed:
+def cut_down(placement: Placed, network: Network, cut: Cap | None) -> Placed:
     """Each node drops what does not fit the `cut`, starting with what is least popular for its size."""
     if cut is None:
         return placement
-    sizes = None if cut[0] is None else jnp.asarray(cut[0])
-    return keep_most_popular(placement, network.popularity, network.slots(cut[1]), sizes)
+    sizes = None if cut.sizes is None else jnp.asarray(cut.sizes)
+    return keep_most_popular(placement, network._replace(sizes=sizes, _rounding=cut.rounding), cut.budget)
 
 
 def _checked(policy: Policy, placement: Placed, network: Network) -> Placed:

@@ -124,7 +124,7 @@ class Streams:
             placement = devices.sharded(steps.place_items).if_it_fits(
                 (policy, steps.Shared(fixed.only(*seen), offer, reach)), (keys, drawn.only(*seen))
             )
-            common = steps.Shared(fixed.only(*judged), offer._replace(sizes=None), reach)
+            common = steps.Shared(fixed.only(*judged), offer._replace(sizes=None, rounding=None), reach)
             batch = keys, drawn.only(*judged), placement, spared(numbers)
             return needed, devices.sharded(steps.measure_placement, self._care).if_it_fits((measure, common), batch)
 

@@ -8,15 +8,15 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 from numpy.typing import NDArray
 
-from gec_jax.model.demand.columns import density
+from gec_jax.model.demand.columns import Rounding, density
 from gec_jax.model.demand.hearing import Rooms, counted_rooms
 from gec_jax.model.demand.users import Users
 from gec_jax.model.records import Record
 from gec_jax.model.traits import Mix, Traits
-from gec_jax.space.links import Links
+from gec_jax.space.links import Links, rows_at
 
 
 class Network(Record):
@@ -40,6 +40,7 @@ class Network(Record):
     # Set where `neighbours` holds only the nearest few: points in space from which all distances follow.
     space: Float[Array, "nodes 3"] | None = None
     traits: Traits[Array] | None = None
+    _rounding: Rounding | None = None
 
     _fields: ClassVar[tuple[str, ...]] = ("position", "present", "neighbours", "reach", "popularity", "users")
 
@@ -53,10 +54,41 @@ class Network(Record):
         capacity = jnp.asarray(capacity, float)
         if self.traits is None:
             return jnp.floor(capacity)
-        size, rounding = self.traits.size, 2 * jnp.finfo(capacity.dtype).eps
+        size, error = self.traits.size, 2 * jnp.finfo(capacity.dtype).eps
         # 0.1 × 30 must be 3 whichever way it was rounded, but a large cache must not gain a byte by that.
-        nudge = jnp.where(size * capacity < 4096, rounding, jnp.where(size == jnp.round(size), 0, -rounding))
-        return jnp.floor(size * capacity * (1 + nudge))
+        nudge = jnp.where(size * capacity < 4096, error, jnp.where(size == jnp.round(size), 0, -error))
+        estimate = jnp.floor(size * capacity * (1 + nudge))
+        if self._rounding is None:
+            return estimate
+        return jnp.where(capacity == self._rounding.budget, self._of_nodes(self._rounding.slots), estimate)
+
+    def _of_nodes(self, values: ArrayLike) -> Array:
+        """From a value for each of the rounding's node sizes to one for each node, or one for all."""
+        assert self._rounding is not None
+        values, sizes = jnp.asarray(values), jnp.asarray(self._rounding.node_sizes)
+        if self.traits is None:
+            return values[0]
+        row = jnp.searchsorted(sizes, self.traits.size, method="compare_all" if len(sizes) <= 64 else "scan")
+        return jnp.take(values, row, mode="clip")
+
+
+class Remainders(NamedTuple):
+    """The `spare` of each node and the `slack` of each item, as `Rounding` describes them."""
+
+    spare: UInt32[Array, "*nodes"]
+    slack: UInt32[Array, " items"]
+
+    def at(self, node: Array) -> "Remainders":
+        return self._replace(spare=rows_at(self.spare, node)) if self.spare.ndim else self
+
+
+def remainders_of(network: Network, capacity: ArrayLike) -> Remainders | None:
+    """What `network.slots(capacity)` and `network.sizes` lose by being whole units; None if they lose nothing."""
+    rounding = network._rounding
+    if rounding is None or rounding.spare is None:
+        return None
+    spare = jnp.where(jnp.asarray(capacity, float) == rounding.budget, network._of_nodes(rounding.spare), 0)
+    return Remainders(spare, jnp.asarray(rounding.slack))
 
 
 class HeardByKind(NamedTuple):

@@ -48,6 +48,10 @@ class Mix:
         return max(1, len(self.tier_names))
 
     @functools.cached_property
+    def distinct_sizes(self) -> Values:
+        return np.unique(self.rows.size)
+
+    @functools.cached_property
     def largest(self) -> float | None:
         """The greatest size; None if every size is 1."""
         return None if np.all(self.rows.size == 1) else float(self.rows.size.max())
@@ -72,6 +76,12 @@ class Mix:
 
     def ordered(self, order: NDArray[np.intp]) -> "Mix":
         return Mix(self.tier_names, Traits(*(values[order] for values in self.rows)), self.share[order])
+
+
+def node_capacities(sizes: Values, capacity: float) -> Values:
+    """The whole items or bytes that nodes of these sizes hold. 0.29 × 100 is 29, whichever way it was rounded."""
+    product = sizes * capacity
+    return np.where(np.abs(product - np.round(product)) <= 4e-16 * product, np.round(product), np.floor(product))
 
 
 def tier_mix(names: Sequence[str], densities: Values, ranges: Values, sizes: Values) -> Mix:

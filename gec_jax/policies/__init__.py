@@ -4,6 +4,7 @@ from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.annealed import Annealed
 from gec_jax.policies.best_response import BestResponse
 from gec_jax.policies.capped_gec import CappedGEC
+from gec_jax.policies.choice import fill_caches
 from gec_jax.policies.gec import GEC
 from gec_jax.policies.independent import Bernoulli, Independent
 from gec_jax.policies.matern import HEC, MaternI
@@ -26,4 +27,5 @@ __all__ = [
     "Pipage",
     "Pivotal",
     "Thinning",
+    "fill_caches",
 ]

@@ -41,7 +41,8 @@ class Annealed(FittedPolicy):
     merges_users: ClassVar[bool] = True
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
-        game, (order_key, start_key) = game_of(network, self.users(network), self.slots(network)), jax.random.split(key)
+        game = game_of(network, self)
+        order_key, start_key = jax.random.split(key)
         order = jax.random.permutation(order_key, network.shape[0]).astype(jnp.int32)
         rounds, noise_key = self._rounds(game, network), jax.random.fold_in(key, 2)
         schedule = Schedule.of(game.served, len(game.users.weight))

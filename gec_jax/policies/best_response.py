@@ -25,6 +25,7 @@ class BestResponse(FittedPolicy):
     most_cells: ClassVar[int] = 500_000_000
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
-        game, (order_key, start_key) = game_of(network, self.users(network), self.slots(network)), jax.random.split(key)
+        game = game_of(network, self)
+        order_key, start_key = jax.random.split(key)
         order = jax.random.permutation(order_key, network.shape[0]).astype(jnp.int32)
         return game.settle(game.start(start_key, network), order).stored

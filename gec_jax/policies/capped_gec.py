@@ -13,7 +13,7 @@ from scipy import special
 
 from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
 from gec_jax.policies.base import Policy, with_fields
-from gec_jax.policies.choice import highest
+from gec_jax.policies.choice import fill_caches
 from gec_jax.policies.independent import best_marginals
 from gec_jax.policies.items import per_item, prime_above
 from gec_jax.policies.revisions import REVISION_UNITS, cubics_at, revise, usual_revisions
@@ -77,7 +77,7 @@ class CappedGEC(Policy):
         return revise(network, slots, shared[0], bias, weights, scores, revisions)
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
-        return self._best(self.scores(key, network), network)
+        return fill_caches(network, self.scores(key, network), self.capacity)
 
     def smoothed(self, key: PRNGKeyArray, network: Network, temperature: ArrayLike) -> Float[Array, "nodes items"]:
         """A soft choice of the best items, with the `temperature` in units of score.
@@ -90,7 +90,7 @@ class CappedGEC(Policy):
         return lax.cond(
             is_soft,
             lambda: soft_highest(scores, capacity, jnp.where(is_soft, temperature, 1), network.sizes),
-            lambda: self._best(lax.stop_gradient(scores), network).astype(scores.dtype),
+            lambda: fill_caches(network, lax.stop_gradient(scores), self.capacity).astype(scores.dtype),
         )
 
     def start_temperature(self, survey: Survey) -> float:
@@ -113,9 +113,6 @@ class CappedGEC(Policy):
         if self.revisions is not None:
             new["revisions"] = old["revisions"] + REVISION_UNITS[None, :] * adjustments["revisions"]
         return with_fields(self, **new)
-
-    def _best(self, scores: Float[Array, "nodes items"], network: Network) -> Bool[Array, "nodes items"]:
-        return highest(scores - scores.min(axis=1, keepdims=True), network.slots(self.capacity), network.sizes)
 
     def neighbourhood(self, survey: Survey) -> Neighbourhood:
         return Neighbourhood(np.asarray(self.reach, float).item())

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gec_jax.model.marks.noise import uniform
 from gec_jax.model.network import Network, Survey, room_of
 from gec_jax.policies.base import Policy, Retention, with_fields
-from gec_jax.policies.choice import highest
+from gec_jax.policies.choice import fill_caches, highest
 from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
 from gec_jax.policies.thinning import Thinning
 from gec_jax.theory.independent import independent_hit_rate, independent_marginals
@@ -110,9 +110,10 @@ class Independent(Bernoulli):
             # In order of size, every node draws about the same number of each size.
             order = jnp.argsort(sizes)
             drawn = jnp.zeros(network.shape, bool).at[:, order].set(_systematic(key, nodes, marginals[order]))
-        mean = jnp.sum(marginals * (1 if sizes is None else sizes))
-        slots = jnp.round(mean) if self.capacity is None else network.slots(self.capacity)
-        return highest(jnp.where(drawn, 2, 0) + marginals[None, :], slots, sizes)
+        score = jnp.where(drawn, 2, 0) + marginals[None, :]
+        if self.capacity is None:
+            return highest(score, jnp.round(jnp.sum(marginals * sizes)), sizes)
+        return fill_caches(network, score, self.capacity)
 
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> Policy:

@@ -4,13 +4,13 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
 from gec_jax.model.demand.columns import first_fit
-from gec_jax.model.network import Network, Survey, room_of
+from gec_jax.model.network import Network, Survey, remainders_of, room_of
 from gec_jax.policies.base import Policy
-from gec_jax.policies.choice import highest, per_room
+from gec_jax.policies.choice import fill_caches, highest, per_room
 
 
 class MostPopular(Policy):
@@ -22,9 +22,7 @@ class MostPopular(Policy):
     takes_bundles: ClassVar[bool] = True
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
-        score, slots = per_room(network.popularity, network.sizes), network.slots(self.capacity)
-        best = highest(jnp.broadcast_to(score, (slots.size, len(score))), slots, network.sizes)
-        return jnp.broadcast_to(best, network.shape)
+        return fill_caches(network, _popularity_for_size(network)[None, :], self.capacity)
 
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "MostPopular":
@@ -39,8 +37,17 @@ class MostPopular(Policy):
 
 
 def keep_most_popular(
-    placement: Bool[Array, "nodes items"], popularity: Array, slots: ArrayLike, sizes: Array | None = None
+    placement: Bool[Array, "nodes items"], network: Network, capacity: ArrayLike
 ) -> Bool[Array, "nodes items"]:
-    """Cut each node to `slots`, dropping first what is least popular for its size, and the later of two equals."""
-    room = placement.astype(popularity.dtype) * (1 if sizes is None else sizes[None, :])
-    return placement & highest(jnp.broadcast_to(per_room(popularity, sizes), placement.shape), slots, room)
+    """Cut each node to its `capacity`, dropping first what is least popular for its size, and the later of equals."""
+    score = jnp.broadcast_to(_popularity_for_size(network), placement.shape)
+    sizes = placement.astype(score.dtype) * (1 if network.sizes is None else network.sizes[None, :])
+    return placement & highest(score, network.slots(capacity), sizes, remainders_of(network, capacity))
+
+
+def _popularity_for_size(network: Network) -> Float[Array, " items"]:
+    sizes, remainders = network.sizes, remainders_of(network, 0)
+    if sizes is not None and remainders is not None:  # Rounded up, an item of a few bytes would seem large.
+        last_unit = (-remainders.slack).astype(sizes.dtype) * 2.0**-32
+        sizes = jnp.where(remainders.slack > 0, sizes - 1 + last_unit, sizes)
+    return per_room(network.popularity, sizes)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from gec_jax.model.demand.users import Users
-from gec_jax.model.network import Network
+from gec_jax.model.network import Network, Remainders, remainders_of
 from gec_jax.policies.choice import highest, per_room
 from gec_jax.policies.fitted import SUREST, FittedPolicy, as_count, slots_at, sum_in_range
 from gec_jax.policies.relaxation import Relaxation, relax
@@ -44,13 +44,12 @@ class Pipage(FittedPolicy):
         """The placement, and the relaxation that it was rounded from, with its `value`, `bound` and `gap`."""
         users, slots = self.users(network), self.slots(network)
         served = reverse_links(users.chances, network.shape[0])
-        sizes = network.sizes
-        if sizes is not None:  # A share of what can never fit would be room thrown away.
-            users = users._replace(
-                popularity=jnp.where((sizes <= slots.max().astype(sizes.dtype))[None, :], users.popularity, 0)
-            )
+        sizes, remainders = network.sizes, remainders_of(network, self.capacity)
+        if sizes is not None:  # A share of an item that can never fit would waste storage.
+            largest = slots.max().astype(sizes.dtype) + (0 if remainders is None else 1)
+            users = users._replace(popularity=jnp.where((sizes <= largest)[None, :], users.popularity, 0))
         relaxation = relax(users, served, slots, self.gap, self.steps, sizes)
-        return round_by_pipage(key, relaxation.share, users, served, slots, sizes), relaxation
+        return round_by_pipage(key, relaxation.share, users, served, slots, sizes, remainders), relaxation
 
 
 class _Rounding(NamedTuple):
@@ -67,6 +66,7 @@ def round_by_pipage(
     served: Links,
     slots: ArrayLike,
     sizes: Array | None = None,
+    remainders: Remainders | None = None,
 ) -> Bool[Array, "nodes items"]:
     """A whole placement whose hit rate is at least F(z) = Σ_ui w_u p_ui (1 − Π_x (1 − z_xi)) ≥ (1 − 1/e) L(z).
 
@@ -95,7 +95,7 @@ def round_by_pipage(
         gain = movers_gain(users, links, missed_elsewhere)
         slope = jnp.maximum(per_room(gain, sizes), jnp.finfo(share.dtype).tiny)
         score = jnp.where(own_share >= 1, jnp.inf, jnp.where(own_share > 0, slope, 0))
-        stored = highest(score, slots_at(jnp.asarray(slots), node), sizes)
+        stored = highest(score, slots_at(jnp.asarray(slots), node), sizes, remainders and remainders.at(node))
         before, after = own_share[None], stored[None].astype(share.dtype)
         return _Rounding(
             state.stored.at[node].set(stored, mode="drop"),

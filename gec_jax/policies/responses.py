@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from gec_jax.model.demand.users import Users
-from gec_jax.model.network import Network
+from gec_jax.model.network import Network, Remainders, remainders_of
 from gec_jax.policies.choice import highest, per_room
-from gec_jax.policies.fitted import SUREST, as_count, slots_at, sum_in_range
+from gec_jax.policies.fitted import SUREST, FittedPolicy, as_count, slots_at, sum_in_range
 from gec_jax.policies.turns import add_at_users, movers_gain, only, take_turns
 from gec_jax.space.links import Links, fold_links, rows_at
 from gec_jax.space.lockstep import in_step
@@ -36,13 +36,15 @@ class Game(NamedTuple):
     served: Links
     slots: Int[Array, "*nodes"]
     sizes: Array | None
+    remainders: Remainders | None = None
 
     def start(self, key: PRNGKeyArray, network: Network) -> Caches:
         """A random draw by popularity. A node with no user takes the most popular items."""
         # Exponential clocks draw without replacement. The floor keeps 0 / 0 away.
         clocks = jnp.maximum(jax.random.exponential(key, network.shape), 1e-9)
         clocks = jnp.where((self.served.length > 0)[:, None], clocks, 1)
-        return self.caches(highest(per_room(network.popularity, self.sizes)[None, :] / clocks, self.slots, self.sizes))
+        score = per_room(network.popularity, self.sizes)[None, :] / clocks
+        return self.caches(highest(score, self.slots, self.sizes, self.remainders))
 
     def caches(self, stored: Bool[Array, "nodes items"]) -> Caches:
         if self.users.chance is None:
@@ -80,7 +82,7 @@ class Game(NamedTuple):
         margin += 0 if self.users.chance is None else _UNSURE_MARGIN
         score = per_room(gain, sizes)
         score = jnp.where(held, jnp.maximum(score * (1 + margin), floats.tiny), score)
-        best = highest(score, slots_at(self.slots, node), sizes)
+        best = highest(score, slots_at(self.slots, node), sizes, self.remainders and self.remainders.at(node))
         if sizes is not None:  # Choosing by gain for size can pack a cache worse than it was.
             won, lost = (
                 jnp.sum(jnp.where(items, gain, 0), axis=1, keepdims=True) for items in (best & ~held, held & ~best)
@@ -108,12 +110,14 @@ class Game(NamedTuple):
         return held if self.users.chance is None else held * copies.astype(held.dtype)
 
 
-def game_of(network: Network, users: Users, slots: Array) -> Game:
+def game_of(network: Network, policy: FittedPolicy) -> Game:
+    users = policy.users(network)
     links = users.coverage
     if users.chance is not None:
         copies = jnp.round(-_COPIES * jnp.log1p(-jnp.minimum(users.chance, SUREST)))
         links = links._replace(distance=jnp.where(copies > 0, copies, jnp.inf))
-    return Game(users, links, reverse_links(links, network.shape[0]), slots, network.sizes)
+    served = reverse_links(links, network.shape[0])
+    return Game(users, links, served, policy.slots(network), network.sizes, remainders_of(network, policy.capacity))
 
 
 def _latest(links: Links, turn: Int[Array, " others"]) -> Int[Array, " rows"]:

@@ -65,7 +65,8 @@ LENGTH_OR_ZERO = Number(0, 1e6)
 COORDINATE = Number(-1e9, 1e9)
 SHARE = Number(0, 1, above=True)
 DENSITY = Number(1e-12, 1e12)
-NODE_SIZE = Number(0, 1e4)
+# A size may be a site's own capacity in bytes, with --capacity 1B.
+NODE_SIZE = Number(0, 1e15)
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,7 @@ def decide(simulator: Simulator, plan: Plan) -> Decision:
     """Run the policy once. Any sample users that it sees are not those of `serve`."""
     needs = simulator.needs(plan)[0]
     keys, parts = _parts(simulator, needs, plan.columns.count)
-    cut = None if simulator.cut_to is None else plan.columns.under(simulator.cut_to, simulator.survey.largest)
+    cut = None if simulator.cut_to is None else plan.columns.under(simulator.cut_to, simulator.survey.mix)
     placed = place_once(plan.policy.for_single_placement(), keys, parts, simulator.offer(plan), needs.reach, cut)
     return Decision(placed.stored, placed.uncut, float(placed.figures["gap"]) if "gap" in placed.figures else None)
 

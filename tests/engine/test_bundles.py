@@ -18,7 +18,7 @@ from gec_jax.engine.cache_size_sampler import _neighbour_counts
 from gec_jax.model.demand.bundles import Bundler
 from gec_jax.model.demand.catalogue import zipf_catalogue
 from gec_jax.model.demand.columns import Columns, density, first_fit, grouped
-from gec_jax.model.demand.hearing import poisson_coverage
+from gec_jax.model.demand.hearing import counted_rooms, poisson_coverage
 from gec_jax.model.demand.levels import level_of_items
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.users import Users
@@ -209,12 +209,12 @@ def test_whatever_fits_in_units_fits_the_cache(catalogue, share, per_cache, by_r
     worth, sizes = catalogue
     room = np.ones(len(worth)) if sizes is None else sizes
     capacity = int(share**4 * room.sum())
-    bundler = Bundler(worth, sizes, poisson_coverage(3), per_cache, by_rank=by_rank)
+    bundler = Bundler(worth, sizes, *counted_rooms(poisson_coverage(3)), per_cache, by_rank=by_rank)
     packed = bundler.pack(capacity, bundler.count_for(capacity), int(cut * capacity))
     for columns in (packed, Columns(len(worth), sizes=room)):
         assert np.array_equal(columns.sizes, columns.total(room))
         for size in (capacity, int(cut * capacity)):
-            units, slots = columns.under(size)
+            units, slots, _ = columns.under(size)
             order = np.random.default_rng(0).permutation(columns.count)
             assert columns.sizes[order[first_fit(units[order], slots)]].sum() <= size
             assert slots <= 2**24 and (size < room.sum() or units.sum() <= slots)

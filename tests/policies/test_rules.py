@@ -10,7 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gec_jax
+from gec_jax.engine.layout import no_links
 from gec_jax.model.marks.noise import uniform_pair
+from gec_jax.model.network import Network
 from gec_jax.policies import GEC, HEC, Bernoulli, Independent, MaternI, MostPopular
 from gec_jax.policies.most_popular import keep_most_popular
 from gec_jax.policies.retention import retention_probability
@@ -99,7 +101,8 @@ def test_independent_rules_have_their_marginals(rule):
 
 def test_a_cut_drops_the_least_popular_first():
     placement = np.array([[1, 1, 1, 1], [1, 0, 0, 1], [1, 0, 1, 1]], bool)
-    kept = jax.jit(keep_most_popular)(placement, np.array([0.1, 0.4, 0.25, 0.25]), 2)
+    network = Network(np.zeros((3, 2)), np.ones(3, bool), no_links(3), 0.0, np.array([0.1, 0.4, 0.25, 0.25]), None)
+    kept = jax.jit(keep_most_popular)(placement, network, 2)
     assert np.array_equal(kept, [[0, 1, 1, 0], [1, 0, 0, 1], [0, 0, 1, 1]])
 
 

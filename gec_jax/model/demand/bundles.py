@@ -1,138 +1,219 @@
-"""Packing like items into bundles of one size, of which a cache holds a whole number. NumPy."""
+"""Packing items of similar popularity into bundles, of which a cache holds a whole number. NumPy."""
 
 import dataclasses
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.model.demand.columns import Columns, Values, density, first_fit, grouped, unit_for
+from gec_jax.model.traits import Mix, node_capacities
 
 Items = NDArray[np.intp]
 
-_COLUMNS = (96, 144, 256, 384)
+_COLUMN_COUNTS = (96, 144, 256, 384)
+# Small caches need small bundles, and large ones need many.
+_COLUMN_COUNTS_FOR_UNEQUAL_CACHES = (*_COLUMN_COUNTS, 768, 1536)
 _MOST_COLUMNS = 16_384
-# Columns are there for all but this share of the requests to find different ones at each node that they hear.
+# There are enough columns for all but this share of the requests to find different ones at each node that they hear.
 _CROWDED_SHARE = 0.002
-# Rough losses of hit rate, by which the number of bundles is chosen: K in a cache lose the first over K², and
-# room that goes unused loses the second times its share.
-_COARSENESS, _WASTE = 0.03, 0.2
-_NEGLIGIBLE = 2e-4
-_TRIED_PACKINGS, _TRIED_BUNDLES = 6, 32
+# The bundles are chosen by a rough estimate of the hit rate that they lose. With K bundles in a cache, that is
+# _COARSENESS / K², plus _WASTE times the share of the cache that stays empty.
+_COARSENESS = 0.03
+_WASTE = 0.2
+_NEGLIGIBLE_LOSS = 2e-4
+_TRIED_PACKINGS = 6
+_TRIED_BUNDLES = 32
 _LEAST_LOOK_AHEAD = 64
+_MOST_NODE_SIZES = 32
+
+
+class _Sizing(NamedTuple):
+    """Ways to size `count` bundles, one for each row of `first` and `doublings`.
+
+    Bundles start at the `first` size and double so many times, each time that the bundled amount has doubled. The
+    most popular items then fit the smallest cache, and the bundles still add up to more than the largest.
+    """
+
+    first: Values
+    doublings: NDArray[np.int64]
+    count: int
+
+    @property
+    def step(self) -> NDArray[np.int64]:
+        """How many bundles have each size. Twice as many have the first, and the last size takes the rest."""
+        return np.maximum(self.count // (2 + self.doublings), 1)
+
+    @property
+    def total(self) -> Values:
+        rest = self.count - self.step * (2 + self.doublings)
+        return self.first * 2.0**self.doublings * (2 * self.step + rest)
+
+    def size_at(self, amount: Values) -> Values:
+        """The size of the bundle with which each `amount` is reached: (rows, amounts)."""
+        doubled = np.ceil(np.log2(np.maximum(amount, 1)[None, :] / (2 * self.step * self.first)[:, None]))
+        return self.first[:, None] * 2.0 ** np.clip(doubled, 0, self.doublings[:, None])
+
+    def sizes(self, row: int) -> Values:
+        return self.first[row] * 2.0 ** np.clip(np.arange(self.count) // self.step[row] - 1, 0, self.doublings[row])
 
 
 class Bundler:
     """Bundles one catalogue for any capacity.
 
-    `coverage` is the share of the requests that hear 0, 1, 2, ... nodes. `per_cache` is about how many bundles a
-    cache is to hold; by default that is chosen. With `by_rank`, bundles keep to like ranks, as tilted demand needs.
-    Where nodes differ in size, up to the `largest`, `coverage` counts their sizes, and they share no base.
+    A `share` of the requests hear nodes whose sizes add up to each amount in `heard`. `per_cache` is about how many
+    bundles the smallest cache is to hold; by default that is chosen. With `by_rank`, a bundle's items have similar
+    ranks, as tilted demand needs. Only the capacities of the nodes matter, not how they split into size and capacity.
     """
 
     def __init__(
         self,
-        worth: Values,
+        popularity: Values,
         sizes: Values | None,
-        coverage: Values,
+        heard: Values,
+        share: Values,
         per_cache: int | None,
         *,
         by_rank: bool,
-        largest: float | None = None,
+        mix: Mix | None = None,
     ) -> None:
-        self._largest = largest
-        self._worth, self._coverage, self._per_cache, self._by_rank = worth, coverage, per_cache, by_rank
-        self._sizes = np.ones(len(worth)) if sizes is None else sizes
-        self._density = density(worth, sizes)
+        self._popularity = popularity
+        self._sizes = np.ones(len(popularity)) if sizes is None else sizes
+        self._heard, self._heard_share = heard, share
+        self._per_cache, self._by_rank = per_cache, by_rank
+        self._density = density(popularity, sizes)
         self._order = np.argsort(-self._density, kind="stable")
         self._grain = max(1, int(np.gcd.reduce(self._sizes.astype(np.int64))))
-        crowd = max(1, int(np.searchsorted(np.cumsum(coverage), 1 - _CROWDED_SHARE * (1 - coverage[0]))))
-        self._asked_count = per_cache and min(_MOST_COLUMNS, -(-per_cache * max(crowd + 1, 4) // 16) * 16)
+        self._nodes_are_equal = mix is None or len(mix.distinct_sizes) == 1
+        self._node_sizes, self._node_weight = _typical_sizes(mix)
 
     def count_for(self, capacity: float) -> int:
         """The fewest of a few usual numbers of columns that loses next to nothing at that capacity."""
-        if self._asked_count:
-            return min(self._asked_count, len(self._worth) + 1)
-        fitting, sizes = self._fitting(capacity), capacity / np.unique(np.geomspace(1, _COLUMNS[-1], 48).round())
-        if not fitting.size or capacity == 0:
-            return _COLUMNS[0]
-        sizes = np.maximum(sizes, self._grain)
-        losses = [self._loss(fitting, capacity, sizes, count).min() for count in _COLUMNS]
-        return next(count for count, loss in zip(_COLUMNS, losses, strict=True) if loss <= losses[-1] + _NEGLIGIBLE)
+        if self._per_cache:
+            return min(self._count_to_hold(self._per_cache), len(self._popularity) + 1)
+        caches = self._caches(capacity)
+        fitting = self._fitting(caches)
+        if not fitting.size or not caches.any():
+            return _COLUMN_COUNTS[0]
+        counts = _COLUMN_COUNTS if len(caches) == 1 else _COLUMN_COUNTS_FOR_UNEQUAL_CACHES
+        first = np.maximum(caches[caches > 0][0] / np.unique(np.geomspace(1, counts[-1], 48).round()), self._grain)
+        losses = [self._loss(fitting, capacity, _sizings(first, caches, count - 1)).min() for count in counts]
+        return next(count for count, loss in zip(counts, losses, strict=True) if loss <= losses[-1] + _NEGLIGIBLE_LOSS)
 
     def pack(self, capacity: int, count: int, cut_to: int | None = None) -> Columns:
         """Column 0 holds what every node stores: items of size 0, and the best that fit what bundles leave over."""
-        fitting, most = self._fitting(capacity), capacity * (self._largest or 1)
-        grain = self._grain * max(1, int(unit_for(np.array([self._grain], float), most)) // self._grain)
-        size, spare = self._bundle_size(fitting, capacity, count, grain, cut_to)
-        spare = 0 if self._largest else spare
-        base = first_fit(self._sizes[fitting], spare)
-        member = np.full(len(self._worth), count, np.int32)
+        caches = self._caches(capacity)
+        fitting = self._fitting(caches)
+        grain = self._grain * max(1, int(unit_for(np.array([self._grain], float), caches[-1])) // self._grain)
+        sizes, left_over = self._bundle_sizes(fitting, capacity, count - 1, grain, cut_to)
+        base = first_fit(self._sizes[fitting], left_over)
+        member = np.full(len(self._popularity), count, np.int32)
         member[fitting[base]] = 0
-        for column, items in enumerate(self._bundles(np.delete(fitting, base), size, most - spare, count - 1)):
+        for column, items in enumerate(self._bundles(np.delete(fitting, base), sizes, caches[-1] - left_over)):
             member[items] = column + 1
         columns = grouped(member, count, self._sizes)
         assert columns.sizes is not None
         return dataclasses.replace(columns, base=float(columns.sizes[0]), unit=grain)
 
-    def _fitting(self, capacity: float) -> Items:
-        return self._order[self._sizes[self._order] <= capacity * (self._largest or 1)]
+    def _caches(self, capacity: float) -> Values:
+        """The capacities of typical nodes, rising. No cache needs more than the whole catalogue."""
+        return np.minimum(node_capacities(self._node_sizes, capacity), self._sizes.sum())
 
-    def _bundle_size(
+    def _fitting(self, caches: Values) -> Items:
+        return self._order[self._sizes[self._order] <= caches[-1]]
+
+    def _count_to_hold(self, per_cache: int) -> int:
+        covered = self._heard_share[self._heard > 0].sum()
+        crowded = np.searchsorted(np.cumsum(self._heard_share), 1 - _CROWDED_SHARE * covered)
+        smallest, largest = self._node_sizes[[0, -1]]
+        heard = max(self._heard[min(crowded, len(self._heard) - 1)], largest)
+        # Past this many small caches, the later bundles grow instead.
+        caches = math.ceil(min(heard / smallest, max(64, 4 * heard / largest)) - 1e-6)
+        return min(_MOST_COLUMNS, -(-per_cache * max(caches + 1, 4) // 16) * 16)
+
+    def _bundle_sizes(
         self, fitting: Items, capacity: int, count: int, grain: int, cut_to: int | None
-    ) -> tuple[float, float]:
-        """The multiple of the `grain` with the least estimated loss, and the room that it leaves over."""
-        if not self._largest and self._sizes[fitting].sum() <= (capacity if cut_to is None else min(capacity, cut_to)):
-            return grain, capacity
-        if capacity < grain:
-            return grain, 0.0
-        wanted = self._per_cache
-        counts = np.arange(1, count) if wanted is None else np.arange(math.ceil(0.85 * wanted), 1.2 * wanted)
-        sizes = np.unique(np.maximum(capacity // counts // grain, 1) * grain).astype(float)
-        spare = capacity % sizes
-        unused = spare / capacity
-        if cut_to is not None and cut_to < capacity:
-            spare = np.where(spare <= cut_to, spare, 0)
-            unused = unused + (cut_to - spare) % sizes / max(cut_to, 1)
-        loss = _WASTE * unused
-        if wanted is None:
-            loss = loss + self._loss(fitting, capacity, sizes, count)
-        else:
-            loss = loss + 1e-4 * np.abs(np.log(capacity / sizes / wanted))
-        best = np.argsort(loss)[:_TRIED_PACKINGS]
+    ) -> tuple[Values, float]:
+        """The multiples of the `grain` with the least estimated loss, and what they leave over in every cache."""
+        caches, wanted = self._caches(capacity), self._per_cache
+        cut = caches if cut_to is None else np.minimum(caches, self._caches(cut_to))
+        if self._nodes_are_equal and self._sizes[fitting].sum() <= cut[0]:
+            return np.full(count, float(grain)), cut[0]
+        if caches[-1] < grain:
+            return np.full(count, float(grain)), 0.0
+        smallest = caches[caches > 0][0]
+        held = np.arange(1, count + 1) if wanted is None else np.arange(math.ceil(0.85 * wanted), 1.2 * wanted)
+        sizing = _sizings(np.unique(np.maximum(smallest // held // grain, 1) * grain), caches, count)
+
+        loss = _WASTE * self._over_nodes(sizing, capacity, lambda size: caches % size / np.maximum(caches, 1))
+        left_over = caches[0] % sizing.first if self._nodes_are_equal else np.zeros_like(sizing.first)
+        if np.any(cut < caches):
+            left_over = np.where(left_over <= cut[0], left_over, 0)
+            loss += _WASTE * (cut - left_over[:, None]) % sizing.size_at(cut) / np.maximum(cut, 1) @ self._node_weight
+        if wanted is not None:
+            loss += 1e-4 * np.abs(np.log(smallest / sizing.first / wanted))
+        if wanted is None or len(caches) > 1:
+            loss += self._loss(fitting, capacity, sizing)
+        best = np.argsort(loss, kind="stable")[:_TRIED_PACKINGS]
         if self._sizes.min() < self._sizes.max():
-            best = best[np.argsort([loss[i] + _WASTE * self._unfilled(fitting, sizes[i], capacity) for i in best])]
-        return float(sizes[best[0]]), float(spare[best[0]])
+            unfilled = np.array([self._unfilled(fitting, sizing.first[row], caches[-1]) for row in best])
+            best = best[np.argsort(loss[best] + _WASTE * unfilled, kind="stable")]
+        return sizing.sizes(best[0]), float(left_over[best[0]])
 
-    def _loss(self, fitting: Items, capacity: float, sizes: Values, count: int) -> Values:
-        """Large bundles are coarse. Small ones fill the columns before the catalogue is covered."""
-        room, worth = np.cumsum(self._sizes[fitting]), np.cumsum(self._worth[fitting])
-        heard = np.arange(len(self._coverage))
-        found = np.interp(heard * float(capacity), room, worth)
-        offered = np.interp(sizes * (count - 1), room, worth)
-        coarse = _COARSENESS * (sizes / capacity) ** 2 * min(1, 3 / max(float(self._coverage @ heard), 1e-9))
-        return np.maximum(found[None, :] - offered[:, None], 0) @ self._coverage + coarse * (sizes > self._grain)
+    def _loss(self, fitting: Items, capacity: float, sizing: _Sizing) -> Values:
+        """Large bundles are coarse. Small ones use up the columns before they cover what users could find."""
+        amount, popularity = np.cumsum(self._sizes[fitting]), np.cumsum(self._popularity[fitting])
+        findable = np.interp(self._heard * capacity, amount, popularity)
+        offered = np.interp(sizing.total, amount, popularity)
+        # Σ share · max(findable − offered, 0), which is linear between the rising values of `findable`.
+        share_above = np.cumsum(self._heard_share[::-1])[::-1]
+        excess = np.cumsum((self._heard_share * findable)[::-1])[::-1] - share_above * findable
+        uncovered = np.interp(offered, findable, excess)
 
-    def _unfilled(self, fitting: Items, size: float, capacity: int) -> float:
-        """The share of their room that the first bundles leave empty."""
-        first = self._bundles(fitting[self._sizes[fitting] > 0], size, capacity, _TRIED_BUNDLES)
+        caches = np.maximum(self._caches(capacity), 1)
+        mean_heard = float(self._heard_share @ self._heard) / float(self._node_weight @ self._node_sizes)
+        coarse = self._over_nodes(
+            sizing, capacity, lambda size: np.minimum(size / caches, 2) ** 2 * (size > self._grain)
+        )
+        return uncovered + _COARSENESS * min(1, 3 / max(mean_heard, 1e-9)) * coarse
+
+    def _over_nodes(self, sizing: _Sizing, capacity: float, figure: Callable[[Values], Values]) -> Values:
+        """The mean over typical nodes of a `figure` of the size of the bundles that they store.
+
+        A node on its own stores the first bundles. Among others it stores later ones, and counts by its capacity.
+        """
+        caches, weight = self._caches(capacity), self._node_weight
+        with_others = np.maximum(caches, float(self._heard_share @ self._heard) * capacity)
+        storage = weight * self._node_sizes / (weight @ self._node_sizes)
+        return (figure(sizing.size_at(caches)) @ weight + figure(sizing.size_at(with_others)) @ storage) / 2
+
+    def _unfilled(self, fitting: Items, size: float, largest: float) -> float:
+        """The share of their size that the first bundles leave empty."""
+        first = self._bundles(fitting[self._sizes[fitting] > 0], np.full(_TRIED_BUNDLES, size), largest)
         filled = np.array([self._sizes[items].sum() for items in first[:-1] or first])
         return 1 - filled.sum() / (np.ceil(filled / size) * size).sum() if filled.size else 0.0
 
-    def _bundles(self, waiting: Items, size: float, largest: float, count: int) -> list[Items]:
-        """Each takes the best item left, and then the next that fit. A large item's is a multiple of `size`."""
+    def _bundles(self, waiting: Items, bundle_sizes: Values, largest: float) -> list[Items]:
+        """Each takes the best item left, and then the next that fit. A large item gets a multiple of its size."""
         if self._by_rank:
-            waiting = self._in_bands(waiting, size, count)
-        sizes, bundles = self._sizes[waiting], list[Items]()
-        ends, left, first = np.cumsum(sizes), np.ones(len(waiting), bool), 0
-        while first < len(waiting) and len(bundles) < count:
-            room = max(sizes[first], min(math.ceil(sizes[first] / size) * size, largest))
-            stop = int(np.searchsorted(ends, ends[first] + 3 * room)) + _LEAST_LOOK_AHEAD
-            ahead = first + np.flatnonzero(left[first:stop])
-            taken = ahead[first_fit(sizes[ahead], room)]
+            waiting = self._in_bands(waiting, float(bundle_sizes.mean()), len(bundle_sizes))
+        sizes = self._sizes[waiting]
+        ends = np.cumsum(sizes)
+        is_left = np.ones(len(waiting), bool)
+        bundles: list[Items] = []
+        first = 0
+        for size in bundle_sizes:
+            if first >= len(waiting):
+                break
+            space = max(sizes[first], min(math.ceil(sizes[first] / size) * size, largest))
+            stop = int(np.searchsorted(ends, ends[first] + 3 * space)) + _LEAST_LOOK_AHEAD
+            ahead = first + np.flatnonzero(is_left[first:stop])
+            taken = ahead[first_fit(sizes[ahead], space)]
             bundles.append(waiting[taken])
-            left[taken] = False
-            first += int(left[first:].argmax()) or len(waiting)
+            is_left[taken] = False
+            first += int(is_left[first:].argmax()) or len(waiting)
         return bundles
 
     def _in_bands(self, waiting: Items, size: float, count: int) -> Items:
@@ -142,3 +223,25 @@ class Bundler:
         kept = np.sort(waiting[:filling])
         band = (np.cumsum(self._sizes[kept]) - self._sizes[kept]) // (size * math.isqrt(count))
         return np.append(kept[np.lexsort((-self._density[kept], band))], waiting[filling:])
+
+
+def _sizings(first: Values, caches: Values, count: int) -> _Sizing:
+    """Each `first` size with every number of doublings that these caches could need."""
+    ratio = caches[-1] / caches[caches > 0][0]
+    most = 0 if ratio == 1 else min(math.ceil(math.log2(ratio)) + 1, max(0, count // 2 - 2))
+    return _Sizing(np.tile(first, most + 1), np.repeat(np.arange(most + 1), len(first)), count)
+
+
+def _typical_sizes(mix: Mix | None) -> tuple[Values, Values]:
+    """A few rising sizes of nodes, from the least above 0 to the greatest, and a weight for each.
+
+    Half of the weight goes by how often users hear such nodes. The rest is even, so that no rare size is neglected.
+    """
+    if mix is None:
+        return np.ones(1), np.ones(1)
+    has_cache = mix.rows.size > 0
+    sizes, which = np.unique(mix.rows.size[has_cache], return_inverse=True)
+    heard = np.bincount(which, (mix.share * mix.rows.range**2)[has_cache]) + 1e-300
+    kept = np.unique(np.linspace(0, len(sizes) - 1, _MOST_NODE_SIZES).round().astype(int))
+    heard = np.add.reduceat(heard, kept)
+    return sizes[kept], (heard / heard.sum() + 1 / len(kept)) / 2

@@ -1,14 +1,45 @@
 """The columns that stand for a catalogue in a simulation. NumPy."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from gec_jax.model.traits import Mix, node_capacities
 
 Values = NDArray[np.float64]
 
 # float32 adds whole numbers exactly up to twice this, so a sum that passes a cap is never taken for one that fits.
 _MOST_UNITS = 1 << 23
+
+
+class Rounding(NamedTuple):
+    """What float32 cannot work out for a policy whose capacity is `budget`, worked out on the host.
+
+    A node with each of the rising `node_sizes` has so many whole `slots`. Where a slot is a unit of many bytes, that
+    node has a `spare` fraction of one more, and each item leaves a `slack` fraction of its last unit empty. Both
+    are in 2⁻³² of a unit.
+    """
+
+    budget: float
+    node_sizes: Values
+    slots: Values
+    spare: NDArray[np.uint32] | None = None
+    slack: NDArray[np.uint32] | None = None
+
+
+class Cap(NamedTuple):
+    """A capacity as a policy is given it: the `sizes` of the columns and the `budget` of size 1, in whole units."""
+
+    sizes: Values | None
+    budget: float
+    rounding: Rounding | None
+
+    def fitting(self) -> NDArray[np.bool_] | bool:
+        """Whether each column may fit the largest cache. Those that cannot are at least two units too large."""
+        largest = self.budget if self.rounding is None else self.rounding.slots[-1]
+        return True if self.sizes is None else self.sizes <= largest + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,22 +59,35 @@ class Columns:
     # A size that every bundle's is meant to be a multiple of.
     unit: float | None = None
 
-    def under(self, capacity: float, largest: float | None = None) -> tuple[Values | None, float]:
-        """Each column's room in whole units, and a cache's. What fits in those never passes the `capacity`.
-
-        Where nodes differ in size, up to the `largest`, a cache's room is that of size 1 and need not be whole.
-        """
+    def under(self, capacity: float, mix: Mix | None = None) -> Cap:
+        """The columns and the caches in units that float32 adds exactly. What fits in those fits the `capacity`."""
+        node_sizes = np.ones(1) if mix is None else mix.distinct_sizes
+        caches, are_alike = node_capacities(node_sizes, capacity), mix is None or not mix.largest
         if self.sizes is None:
-            return None, int(capacity if largest else min(capacity, self.count))
-        if largest:
-            unit = self.unit or unit_for(self.sizes, capacity * largest)
-            room, slots = np.ceil(self.sizes / unit), capacity / unit
-            return np.minimum(room, np.floor(slots * largest) + 2), slots if slots * largest < 4096 else slots // 1
-        net, left = self.sizes - self.base * (np.arange(self.count) == 0), max(0.0, capacity - self.base)
-        unit = self.unit or unit_for(net, left)
-        slots = left // unit
-        room = np.where(net <= left, np.minimum(np.ceil(net / unit), max(slots, 1)), slots + 1)
-        return room, int(room.sum() if net.sum() <= left else slots)
+            slots = np.minimum(caches, self.count)
+            if are_alike:
+                return Cap(None, int(slots[0]), None)
+            return Cap(None, int(capacity), Rounding(int(capacity), node_sizes, slots))
+
+        net = self.sizes - self.base * (np.arange(self.count) == 0)
+        caches = np.clip(caches - self.base, 0, net.sum())
+        fits = net <= caches[-1]
+        unit = self.unit or unit_for(net, caches[-1])
+        slots = caches // unit
+        sizes = np.where(fits, -(-net // unit), slots[-1] + 2)
+        holds_all = caches == net.sum()
+        slots = np.where(holds_all, sizes.sum(), slots)
+        budget = int(slots[0]) if are_alike else max(0.0, capacity - self.base / node_sizes[-1]) / unit
+
+        slack = np.where(fits, -net % unit, 0)
+        # Bundles leave more than the fractions empty, so those matter only to one that fills a whole cache.
+        if not slack.any() or (self.member is not None and not np.any(sizes == slots[-1] + 1)):
+            return Cap(sizes, budget, None if are_alike else Rounding(budget, node_sizes, slots))
+        divisor = _common_divisor(np.append(net[fits], unit))
+        spare, slack = (
+            np.ldexp(amount // divisor / (unit // divisor), 32).astype(np.uint32) for amount in (caches % unit, slack)
+        )
+        return Cap(sizes, budget, Rounding(budget, node_sizes, slots, spare, slack))
 
     def total(self, values: Values) -> Values:
         return values if self.member is None else np.bincount(self.member, values, self.count + 1)[:-1].astype(float)
@@ -74,22 +118,30 @@ def grouped(member: NDArray[np.int32], count: int, sizes: Values | None, *, samp
 
 def unit_for(sizes: Values, capacity: float) -> float:
     """The greatest common divisor of the sizes, doubled until the capacity can be counted in float32."""
-    divisor = max(1, int(np.gcd.reduce(sizes[sizes <= capacity].astype(np.int64))))
+    divisor = _common_divisor(sizes[sizes <= capacity])
     return float(divisor << int(capacity // divisor // _MOST_UNITS).bit_length())
 
 
-def density(worth: Values, sizes: Values | None) -> Values:
-    """Worth for each slot or byte; infinite for what takes no room."""
-    return worth if sizes is None else np.divide(worth, sizes, out=np.full(len(worth), np.inf), where=sizes > 0)
+def _common_divisor(sizes: Values) -> int:
+    return max(1, int(np.gcd.reduce(sizes.astype(np.int64))))
 
 
-def first_fit(sizes: Values, room: float) -> NDArray[np.intp]:
-    """The places of the sizes that are taken when each in turn is taken if it still fits."""
-    taken, waiting = [np.zeros(0, np.intp)], np.flatnonzero(sizes <= room)
+def density(popularity: Values, sizes: Values | None) -> Values:
+    """Popularity for each slot or byte; infinite for an item of size 0."""
+    return (
+        popularity
+        if sizes is None
+        else np.divide(popularity, sizes, out=np.full(len(popularity), np.inf), where=sizes > 0)
+    )
+
+
+def first_fit(sizes: Values, capacity: float) -> NDArray[np.intp]:
+    """The indices of the sizes that are taken when each in turn is taken if it still fits."""
+    taken, waiting = [np.zeros(0, np.intp)], np.flatnonzero(sizes <= capacity)
     while waiting.size:
         used = np.cumsum(sizes[waiting])
-        fitting = int(np.searchsorted(used, room, side="right"))
+        fitting = int(np.searchsorted(used, capacity, side="right"))
         taken.append(waiting[:fitting])
-        room -= used[fitting - 1]
-        waiting = waiting[fitting:][sizes[waiting[fitting:]] <= room]
+        capacity -= used[fitting - 1]
+        waiting = waiting[fitting:][sizes[waiting[fitting:]] <= capacity]
     return np.concatenate(taken)

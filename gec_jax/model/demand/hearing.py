@@ -21,10 +21,6 @@ class Rooms(NamedTuple):
     room: Values
     share: Values
 
-    def whole(self) -> Values:
-        """The shares by room, rounded up to 0, 1, 2, ..."""
-        return np.bincount(np.ceil(self.room - 1e-9).astype(int), self.share, 2).astype(float)
-
 
 def link_matrix(users: Users, nodes: int) -> csr_array:
     """The chance that each user hears each node."""
