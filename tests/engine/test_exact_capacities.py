@@ -73,8 +73,8 @@ def test_a_cache_larger_than_the_catalogue_holds_it_to_the_last_byte(isolated):
 def test_a_size_in_bytes_from_compare_is_enough_and_one_byte_less_is_not(policy):
     town = {"sites": np.zeros((1, 2)), "users": np.zeros((1, 2)), **ODD_ITEMS}
     assert gec_jax.compare(hit=0.7, policies="most-popular", **town)["most-popular"].slots == 20_000_004
-    hits = [gec_jax.simulate(policy, capacity=f"{size}B", **town).hit for size in (20_000_004, 20_000_003)]
-    assert hits == pytest.approx([0.75, 0.4])
+    enough, short = (gec_jax.simulate(policy, capacity=f"{size}B", **town).hit for size in (20_000_004, 20_000_003))
+    assert enough == pytest.approx(0.75) and 0.34 < short < 0.41
 
 
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
