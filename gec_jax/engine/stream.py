@@ -25,17 +25,24 @@ from gec_jax.space.device import device
 
 T = TypeVar("T")
 
-_SHORT_LIST, _QUICK_NODES = 128, 4096
+# Full optimisation repays its compile time only for longer neighbour lists, or more nodes, than these.
+_SHORT_LIST = 128
+_FEW_NODES = 4096
+# A buffer that was too small grows to this multiple of what it had to hold.
 _GROWTH = 1.25
-# Lists that searches share are built to the next of these steps in area.
+# The area of a cached neighbour list is rounded up to a power of this, so that similar policies share the list.
 _SHARED_STEP = 2**0.25
 # On a CPU, large buffers are mapped anew at each call, which can cost a quarter of the time. A run of
 # realizations in one call reuses them.
 _LARGE_NETWORK_RUN = 8
 # A search often wants only a few realizations, and a CPU computes every one of a chunk.
-_SEARCH_CHUNK, _SEARCH_CHUNK_NODES = 4, 2048
-# This divides the counts that searches ask for, so that an accelerator compiles for few others.
+_SEARCH_CHUNK = 4
+_SEARCH_CHUNK_NODES = 2048
+# Searches ask for multiples of this many realizations, so an accelerator compiles for few other chunk sizes.
 _WIDE_SEARCH_CHUNK = 8
+# Each step is given only the parts that it reads, so that a change in the others does not compile it again.
+_FOR_PLACING = ("nodes", "fitting", "neighbours")
+_FOR_SCORING = ("nodes", "scoring")
 
 
 class Purpose(enum.IntEnum):
@@ -50,10 +57,13 @@ class Purpose(enum.IntEnum):
 
 
 class Job(NamedTuple):
-    """A policy to place and what to measure of it. `spared` gives that argument of `measure` for some numbers."""
+    """A policy to place, and what to measure of it.
+
+    `spared` takes the numbers of some realizations, and gives the copies that a cut of the caches leaves in each.
+    """
 
     policy: Policy
-    offer: CatalogueArrays
+    catalogue: CatalogueArrays
     measure: steps.Measure
     spared: Callable[[Numbers], NDArray[np.bool_]] | None = None
 
@@ -61,28 +71,30 @@ class Job(NamedTuple):
 class Streams:
     """The realizations of one scenario and seed. If a buffer fills, it is regrown and they are drawn again.
 
-    With a `bank`, drawn parts are kept and buffers are roomier, so that one structure serves many policies and
-    budgets. Several threads may share a bank, but not a `Streams`.
+    With a `cache`, drawn parts are kept and buffers are larger, so that one network serves many policies and
+    budgets. Several threads may share a cache, but not a `Streams`. `headroom` multiplies the size of every buffer.
     """
 
-    def __init__(self, scenario: Scenario, seed: int, bank: NetworkCache | None = None, headroom: float = 1.0) -> None:
+    def __init__(self, scenario: Scenario, seed: int, cache: NetworkCache | None = None, headroom: float = 1.0) -> None:
         if not jax.config.values.get("jax_threefry_partitionable", True):
             raise InputError(
                 "jax_threefry_partitionable is off, so a realization would depend on the size of its buffers. "
                 "Turn it on, as it is by default: JAX_THREEFRY_PARTITIONABLE=1."
             )
-        self.scenario, self._seed, self._bank, self._headroom = scenario, seed, bank, headroom
+        self.scenario = scenario
+        self._seed = seed
+        self._cache = cache
+        self._headroom = headroom
         self._grown: dict[tuple[float, int], dict[str, int]] = collections.defaultdict(dict)
-        self._care = (
-            OptimizationLevel.SOME if scenario.nodes <= _QUICK_NODES or bank is not None else OptimizationLevel.FULL
-        )
+        is_brief = scenario.nodes <= _FEW_NODES or cache is not None
+        self._optimization = OptimizationLevel.SOME if is_brief else OptimizationLevel.FULL
         self._latest: tuple[Needs, Layout] | None = None
         self._copies: dict[str, tuple[Any, Any]] = {}
         self._shared_sizes = SHARED_SIZES.get()
-        self._widest: dict[Hashable, int] = {}
+        self._chunk_limits: dict[Hashable, int] = {}
 
     def layout(self, needs: Needs) -> Layout:
-        if self._bank is not None:
+        if self._cache is not None:
             needs = needs._replace(reach=self.scenario.reach_class(needs.reach, 1, _SHARED_STEP))
         if self._latest is None or self._latest[0] != needs:
             self._latest = needs, self._sized(needs, self._shared_sizes)
@@ -98,7 +110,7 @@ class Streams:
         return self.scenario.layout(needs, kind[0], buffer_size)
 
     def _keys(self, purpose: Purpose, numbers: Numbers) -> steps.Keys:
-        """On the devices, which must divide the `numbers` evenly."""
+        """The keys of these realizations, on the devices. Their count must be a multiple of the devices'."""
         stream = np.array([purpose, 0 if purpose is Purpose.SURVEY else self._seed], np.uint32)
         return devices.sharded(steps.derive_keys, OptimizationLevel.LEAST)(
             devices.replicate(stream), devices.split(numbers)
@@ -106,30 +118,32 @@ class Streams:
 
     def measure(self, job: Job, needs: Needs, purpose: Purpose, first: int, stop: int) -> Iterator[dict[str, NDArray]]:
         """Batches of what the job measures, for realizations `first` to `stop` in order."""
-        policy, offer, measure, reach = devices.replicate((job.policy, job.offer, job.measure, needs.reach))
-        columns = len(job.offer.popularity)
+        policy, catalogue, measure, reach = devices.replicate((job.policy, job.catalogue, job.measure, needs.reach))
+        columns = len(job.catalogue.popularity)
 
         def spared(numbers: Numbers) -> Array | None:
             return None if job.spared is None else devices.split(job.spared(numbers))
 
         def in_one_step(layout: Layout, numbers: Numbers) -> tuple[Needed, dict[str, NDArray]]:
-            common = steps.Shared(self._fixed(layout), offer, reach)
+            common = steps.Shared(self._fixed(layout), catalogue, reach)
             whole = Layout(common.fixed.only("nodes"), self._copy("stages", layout.stages), reach)
             batch = self._keys(purpose, numbers), spared(numbers)
             return devices.sharded(steps.all_in_one).if_it_fits((whole, policy, measure, common), batch)
 
         def step_by_step(layout: Layout, numbers: Numbers) -> tuple[Needed, dict[str, NDArray]]:
-            fixed, (keys, drawn, needed) = self._fixed(layout), self._draw(layout, needs, purpose, numbers)
-            seen, judged = ("nodes", "fitting", "neighbours"), ("nodes", "scoring")
+            fixed = self._fixed(layout)
+            keys, drawn, needed = self._draw(layout, needs, purpose, numbers)
             placement = devices.sharded(steps.place_items).if_it_fits(
-                (policy, steps.Shared(fixed.only(*seen), offer, reach)), (keys, drawn.only(*seen))
+                (policy, steps.Shared(fixed.only(*_FOR_PLACING), catalogue, reach)), (keys, drawn.only(*_FOR_PLACING))
             )
-            common = steps.Shared(fixed.only(*judged), offer._replace(sizes=None, rounding=None), reach)
-            batch = keys, drawn.only(*judged), placement, spared(numbers)
-            return needed, devices.sharded(steps.measure_placement, self._care).if_it_fits((measure, common), batch)
+            common = steps.Shared(fixed.only(*_FOR_SCORING), catalogue._replace(sizes=None, rounding=None), reach)
+            batch = keys, drawn.only(*_FOR_SCORING), placement, spared(numbers)
+            program = devices.sharded(steps.measure_placement, self._optimization)
+            return needed, program.if_it_fits((measure, common), batch)
 
-        each, work = self._per_device(needs, columns), (type(job.policy), columns)
-        if each < _LARGE_NETWORK_RUN and self._bank is None and device().sequential:
+        each = self._per_device(needs, columns)
+        work = type(job.policy), columns
+        if each < _LARGE_NETWORK_RUN and self._cache is None and device().sequential:
             # The run divides a device's share, so that no costly realization is drawn only to fill a run.
             each = math.gcd(_LARGE_NETWORK_RUN, math.ceil((stop - first) / jax.device_count()))
             return self._chunks(in_one_step, needs, work, each, first, stop)
@@ -182,11 +196,12 @@ class Streams:
         first: int,
         stop: int,
     ) -> Iterator[T]:
-        """What lack of memory teaches of `each` is remembered for that kind of `work`."""
-        # Chunks that start at the same numbers for all can be found again in the bank.
-        origin = first if self._bank is None else 0
+        """The results of chunks of `each` realizations a device. If memory runs out, that `work` gets smaller ones."""
+        # Chunks can be found in the cache again only if every run cuts them at the same numbers.
+        origin = first if self._cache is None else 0
         while first < stop:
-            layout, each = self.layout(needs), min(each, self._widest.get(work, each))
+            layout = self.layout(needs)
+            each = min(each, self._chunk_limits.get(work, each))
             try:
                 for end, (needed, values) in fetched_chunks(
                     functools.partial(start, layout), each, first, stop, origin
@@ -198,20 +213,24 @@ class Streams:
             except Exception as error:
                 if not devices.is_out_of_memory(error):
                     raise
-                self._widest[work] = narrower(each, stop - first, error)
-                if self._bank is not None and not isinstance(error, devices.TooLargeError):
-                    self._bank.clear()  # It may hold the very arrays that failed.
+                self._chunk_limits[work] = narrower(each, stop - first, error)
+                if self._cache is not None and not isinstance(error, devices.TooLargeError):
+                    self._cache.clear()  # It may hold the very arrays that failed.
 
     def _draw(
         self, layout: Layout, needs: Needs, purpose: Purpose, numbers: Numbers, *, at_any_size: bool = False
     ) -> tuple[steps.Keys, Parts, Needed]:
-        keys, parts, needed = self._keys(purpose, numbers), Parts(), Needed()
+        keys = self._keys(purpose, numbers)
+        parts = Parts()
+        needed = Needed()
         for name, stage in layout.stages.items():
 
             def draw(name: str = name, parts: Parts = parts) -> tuple[Parts, Needed]:
-                # Only many searches for long neighbour lists repay the slower compiler.
+                # Full optimisation repays its compile time only where long neighbour lists are built many times.
                 is_long = (
-                    name == "neighbours" and self._bank is None and layout.buffer_sizes["neighbour slots"] > _SHORT_LIST
+                    name == "neighbours"
+                    and self._cache is None
+                    and layout.buffer_sizes["neighbour slots"] > _SHORT_LIST
                 )
                 program = devices.sharded(
                     steps.draw_part, OptimizationLevel.FULL if is_long else OptimizationLevel.SOME
@@ -225,11 +244,13 @@ class Streams:
                 "fitting": needs._replace(reach=0),
             }.get(name, self.scenario.cutoff_for(rough=needs.rough))
             label = (name, asked, stage.buffer_sizes, layout.buffer_sizes.get("nodes"), purpose, numbers.tobytes())
-            part, more = draw() if self._bank is None else self._bank.get(label, draw)
-            parts, needed = parts.joined(part), needed | more
+            part, more = draw() if self._cache is None else self._cache.get(label, draw)
+            parts = parts.joined(part)
+            needed = needed | more
         return keys, parts, needed
 
     def _grew(self, layout: Layout, needed: Needed, needs: Needs) -> bool:
+        """Enlarge the buffers that were too small, and say whether there were any."""
         shortfall = layout.shortfall(jax.device_get(needed))
         grown = self._grown[self._buffer_kind(needs._replace(reach=layout.reach))]
         grown.update({name: math.ceil(size * _GROWTH) for name, size in shortfall.items()})
@@ -237,17 +258,17 @@ class Streams:
         return bool(shortfall)
 
     def _buffer_kind(self, needs: Needs) -> tuple[float, int]:
-        return self.scenario.buffer_reach(needs.reach, coarse=self._bank is not None), needs.users_per_disc
+        return self.scenario.buffer_reach(needs.reach, coarse=self._cache is not None), needs.users_per_disc
 
     def _per_device(self, needs: Needs, columns: int) -> int:
-        """The width to try first, by the links and a few arrays of nodes × columns. The compiler has the last word."""
+        """A first guess at how many realizations fit a device, from the links and a few arrays of nodes × columns."""
         nodes = self.scenario.nodes
-        if self._bank is not None and device().sequential:
+        if self._cache is not None and device().sequential:
             return min(
                 _SEARCH_CHUNK if nodes <= _SEARCH_CHUNK_NODES else 1, devices.realizations_per_device(nodes * columns)
             )
-        # Sums are taken chunk by chunk, so a width that followed shared sizes would move their last digits.
+        # Sums are taken chunk by chunk. If chunks followed a sweep's shared buffer sizes, so would their last digits.
         layout = self.layout(needs) if self._shared_sizes is None else self._sized(needs, None)
         links = layout.buffer_sizes.get("nodes", 0) * layout.buffer_sizes.get("neighbour slots", 0)
         each = devices.realizations_per_device(bytes_of(layout) + 16 * links + 32 * max(nodes, 2048) * columns)
-        return each if self._bank is None else min(each, max(1, _WIDE_SEARCH_CHUNK // jax.device_count()))
+        return each if self._cache is None else min(each, max(1, _WIDE_SEARCH_CHUNK // jax.device_count()))

@@ -5,15 +5,15 @@ import pandas as pd
 import pytest
 
 import gec_jax
-from gec_jax.studies.paper import cache_size
+from gec_jax.studies.paper import drawing
 
 
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
     """Every figure, with the four comparisons cut down to one policy on a small window."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(cache_size._SETUP, "side", 40.0)
-        patch.setattr(cache_size, "_POLICIES", ("independent",))
+        patch.setitem(drawing._SETUP, "side", 40.0)
+        patch.setattr(drawing, "_POLICIES", ("independent",))
         return gec_jax.paper(out=tmp_path_factory.mktemp("paper") / "new" / "figures", realizations=8)
 
 

@@ -1,1 +1,1 @@
-"""The paper's figures, redrawn from the model. Each function takes a `Job` and returns a `Drawing`."""
+"""`gec paper`: the paper's figures."""

@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 from gec_jax.files.output import check_writable, make_folder, write_csv
 from gec_jax.files.text import printable
-from gec_jax.settings.base import Values
 from gec_jax.settings.running import Progress
 from gec_jax.studies.paper.settings import PaperSettings
-from gec_jax.studies.results import Result
+from gec_jax.studies.results import JsonObject, Result
 
 
 class _Figure(NamedTuple):
-    """The file `name` gains each of the `tables` endings for a CSV."""
+    """A figure's file `name` without a suffix. Its CSV files have that name and each of the endings in `tables`."""
 
     name: str
     shows: str
@@ -70,18 +69,24 @@ def run(settings: PaperSettings) -> PaperFigures:
         for path in (figure.image, *figure.tables):
             check_writable(path, "--out")
 
-    from gec_jax.studies.paper import cache_size, contact, realizations, retention, traffic
-    from gec_jax.studies.paper.drawing import Job
+    from gec_jax.studies.paper import drawing
     from gec_jax.studies.style import save_figure
 
     effort = settings.among(["realizations", "precision", "truncation"])
-    draws = retention.draw, realizations.draw, contact.draw, cache_size.draw_even, traffic.draw, cache_size.draw_tilted
+    draws = (
+        drawing.draw_retention,
+        drawing.draw_realizations,
+        drawing.draw_contact,
+        drawing.draw_cache_size,
+        drawing.draw_traffic,
+        drawing.draw_tilted_demand,
+    )
     for draw, figure in zip(draws, figures, strict=True):
-        job = Job(settings.seed, effort, _labelled(settings.tell, f"figure {figure.number} of {len(figures)}"))
-        drawing = draw(job)
-        for path, rows in zip(figure.tables, drawing.tables, strict=True):
+        job = drawing.Job(settings.seed, effort, _labelled(settings.tell, f"figure {figure.number} of {len(figures)}"))
+        drawn = draw(job)
+        for path, rows in zip(figure.tables, drawn.tables, strict=True):
             _write_rows(path, rows)
-        save_figure(drawing.axes, figure.image)
+        save_figure(drawn.axes, figure.image)
     return PaperFigures(out, figures)
 
 
@@ -89,7 +94,7 @@ def _labelled(progress: Progress, prefix: str) -> Progress:
     return lambda label, done, total: progress(f"{prefix}: {label}", done, total)
 
 
-def _write_rows(path: Path, rows: Sequence[Values]) -> None:
+def _write_rows(path: Path, rows: Sequence[JsonObject]) -> None:
     header = list(rows[0])
     write_csv(path, header, ([_cell(row.get(name)) for name in header] for row in rows))
 

@@ -104,7 +104,7 @@ def content_association(
 
 
 def association_from(shared: Float[np.ndarray, "2 rings"]) -> Curve:
-    """The association in each ring, from `pattern_sums.shared_items`."""
+    """The association in each ring, from `sums.shared_items`."""
     per_pair = ratio(*shared)
     return ratio(per_pair[:-1], per_pair[-1])
 

@@ -16,7 +16,7 @@ from gec_jax.studies.stats.patterns import Curve, association_from, from_rings, 
 
 # Realizations are dealt into this many groups for the jackknife, so that memory does not grow with their number.
 _GROUPS = 64
-# Over many realizations, places that are already denser than the nodes add little.
+# Fewer places are probed than in a single pattern, since the error comes mostly from the patterns themselves.
 _EMPTY_SPACE_PROBES = 4096
 _DISC_PROBES = 1024
 
@@ -28,7 +28,8 @@ class PatternPool:
     """
 
     def __init__(self, window: Rectangle, r: Curve, nodes: float, *, fixed_count: float = math.inf) -> None:
-        self.window, self.count = window, 0
+        self.window = window
+        self.count = 0
         self._r, self._order = np.unique(r, return_inverse=True)
         self._rings = rings_around(self._r, window, nodes)
         self._distinct_pairs = 1 - 1 / fixed_count
@@ -52,9 +53,10 @@ class PatternPool:
         self.count += 1
 
     def estimates(self) -> dict[str, Estimate]:
-        """Each statistic of `estimators.patterns`, and "sites", the mean count. Errors are NaN after one pattern."""
+        """Each statistic of the module `patterns`, and "sites", the mean count. Errors are NaN after one pattern."""
         total = {name: groups.sum(axis=0) for name, groups in self._groups.items()}
-        whole, groups = self._statistics(total), min(self.count, _GROUPS)
+        whole = self._statistics(total)
+        groups = min(self.count, _GROUPS)
         if groups == 1:
             return {name: Estimate(value, np.full_like(value, np.nan)) for name, value in whole.items()}
         without = [

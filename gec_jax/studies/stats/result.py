@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gec_jax.settings.base import Values
-from gec_jax.studies.results import Result, plain
+from gec_jax.studies.results import JsonObject, Result, plain
 from gec_jax.studies.stats.envelopes import Envelopes
 from gec_jax.studies.stats.pairs import Points, Rectangle
 from gec_jax.studies.stats.patterns import Curve
@@ -73,10 +72,12 @@ class PatternStats(Result):
     def simulations(self) -> int:
         return self.envelopes.simulations if self.envelopes else 0
 
-    def to_dict(self) -> Values:
-        bands = {**self.envelopes.pointwise, "global_l": self.envelopes.global_l} if self.envelopes else {}
-        values = {name: getattr(self, name) for name in (*self._columns(), *_SCALARS)}
-        return plain(values | {"envelopes": {name: band._asdict() for name, band in bands.items()} or None})
+    def to_dict(self) -> JsonObject:
+        bands = {**self.envelopes.pointwise, "global_l": self.envelopes.global_l} if self.envelopes else None
+        return super().to_dict() | {"envelopes": plain(bands)}
+
+    def _json_keys(self) -> list[str]:
+        return [*self._columns(), *_SCALARS]
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         names = self._columns()
@@ -132,11 +133,10 @@ class PooledStats(PatternStats):
     def intensity_se(self) -> float:
         return self.sites_se / self.area
 
-    def to_dict(self) -> Values:
+    def _json_keys(self) -> list[str]:
         errors = [f"{name}_se" for name in (*_COLUMNS, "sites", "intensity")]
-        values = {name: getattr(self, name, None) for name in (*errors, "realizations", "policy", "item")}
-        values["missed_deletions"] = self.missed_deletions
-        return super().to_dict() | plain({name: value for name, value in values.items() if value is not None})
+        further = [*errors, "realizations", "policy", "item", "missed_deletions"]
+        return [*super()._json_keys(), *(name for name in further if getattr(self, name, None) is not None)]
 
     def remarks(self) -> list[str]:
         holding = f" store item {self.item} under {self.policy}" if self.policy else ""

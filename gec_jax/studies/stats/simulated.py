@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +18,6 @@ from gec_jax.limits import MAX_REALIZATIONS
 from gec_jax.policies.base import Policy
 from gec_jax.policies.items import per_item_on_host
 from gec_jax.policies.matern import HEC, MaternI
-from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
 from gec_jax.studies.build import build_plan, build_simulator
 from gec_jax.studies.request import Request
@@ -32,6 +31,7 @@ from gec_jax.studies.stats.site_window import observe
 from gec_jax.theory.second_order import SecondOrder, matern1_second_order, matern2_second_order
 
 _REALIZATIONS = 32
+# The closed forms of K hold for these very classes, and not for a subclass that may place differently.
 _SECOND_ORDER: dict[type, Callable[..., SecondOrder]] = {HEC: matern2_second_order, MaternI: matern1_second_order}
 _log = logging.getLogger("gec_jax")
 
@@ -50,12 +50,14 @@ def pool_patterns(request: Request[StatsSettings], envelopes: int) -> PooledStat
     simulator = build_simulator(request)
     frame = _frame(request, simulator.scenario)
     r = distances_for(settings.r, frame.rectangle, frame.nodes)
-    item, plan, needs = settings.item, None, Needs()
-    thinning: Values = {}
+    item = settings.item
+    plan = None
+    needs = Needs()
+    thinning: dict[str, Any] = {}
     if settings.has_policy:
         name, plan = build_plan(settings, request.saved, simulator)
-        needs, (_, missed, _) = simulator.needs(plan)
-        thinning = {"policy": name, "item": item, "missed_deletions": float(missed)}
+        needs, bounds = simulator.needs(plan)
+        thinning = {"policy": name, "item": item, "missed_deletions": float(bounds.missed_deletions)}
 
     fixed = frame.sites is not None or settings.nodes == "binomial"
     pool = PatternPool(frame.rectangle, r, frame.nodes, fixed_count=simulator.scenario.nodes if fixed else math.inf)
@@ -74,7 +76,7 @@ def pool_patterns(request: Request[StatsSettings], envelopes: int) -> PooledStat
         _log.warning("The first realization has fewer than two nodes to describe, so there are no envelopes.")
         envelopes = 0
     estimates = pool.estimates()
-    figures: Values = {name: estimate.value for name, estimate in estimates.items()}
+    figures: dict[str, Any] = {name: estimate.value for name, estimate in estimates.items()}
     figures |= {f"{name}_se": estimate.se for name, estimate in estimates.items()}
     return PooledStats(
         points=first,

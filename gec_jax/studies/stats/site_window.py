@@ -12,9 +12,10 @@ from gec_jax.studies.stats.pairs import Points, Rectangle
 
 Bounds = tuple[float, float, float, float]
 
-_NOTED_STRETCH = 0.02
+# A map that distorts distances by more than this share gets a warning.
+_NOTED_DISTORTION = 0.02
 
-log = logging.getLogger("gec_jax")
+_log = logging.getLogger("gec_jax")
 
 
 class ObservedSites(NamedTuple):
@@ -94,8 +95,8 @@ def _equal_area(degrees: Points, width: float, south: float, north: float) -> tu
     mapped = np.column_stack(project(longitude - width / 2, latitude))
     low, high = mapped[:2]
     scale = np.cos(np.radians([south, north])) / np.cos(np.radians(middle))
-    if np.abs(scale - 1).max() > _NOTED_STRETCH:
-        log.warning(
+    if np.abs(scale - 1).max() > _NOTED_DISTORTION:
+        _log.warning(
             "The window spans latitudes %.4g to %.4g, so distances near its edges are off by %.0f%% or more. "
             "Cut out a smaller part with --bbox.",
             south,
