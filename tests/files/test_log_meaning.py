@@ -344,7 +344,7 @@ def test_typed_values_keep_their_meaning(write):
         as_parquet(
             time=pa.array([0, 250, 500, 750], pa.timestamp("ms")),
             item=pa.array([*ids, None], pa.uint64()),
-            client=[7, None, 8, 9],
+            client=[0, None, 8, 9],
             size=[1.0, None, 1234.0, 1.0],
             status=pa.array([200, None, 304, 200], pa.int16()),
         )

@@ -97,7 +97,7 @@ def fingerprints(names: pa.Array) -> np.ndarray:
     """Two words for each name: its state after mixing in eight bytes at a time, and a digest of all its states."""
     if pa.types.is_integer(names.type):
         values = as_numpy(names).astype(np.uint64)
-        mixed = values * _MIX
+        mixed = ~values * _MIX  # Inverted, so that 0 does not get the fingerprint of empty text.
         return np.column_stack([values, (mixed ^ mixed >> np.uint64(32)) * _STIR])
     text, offsets = text_bytes(names)
     words = np.ndarray(len(text) + 1, np.uint64, np.concatenate([text, np.zeros(8, np.uint8)]), strides=(1,))
