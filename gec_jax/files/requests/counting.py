@@ -11,6 +11,7 @@ import numpy as np
 from gec_jax.files.requests import columns
 from gec_jax.files.requests.roles import Roles
 from gec_jax.files.requests.stream import Requests, RequestStream
+from gec_jax.files.tables.arrays import take
 from gec_jax.files.tables.coding import first_rows, grown
 from gec_jax.files.tables.headings import is_total, mentions_total
 from gec_jax.files.tables.table import Table
@@ -55,7 +56,7 @@ class ItemSizes:
 
 
 def count_items(table: Table, roles: Roles) -> tuple[list[str] | None, np.ndarray, np.ndarray | None]:
-    """Each item's name, requests and largest size, in the order in which items first come."""
+    """Each item's name, requests and largest size. Equally popular items are in the order of their first rows."""
     with closing(RequestStream(table, roles, is_trace=False)) as stream, np.errstate(over="ignore", invalid="ignore"):
         return _count_log(stream) if roles.count is None else _add_counts(stream)
 
@@ -72,8 +73,9 @@ def _count_log(stream: RequestStream) -> tuple[list[str], np.ndarray, np.ndarray
         columns.doubt_single_requests(table, roles)
     _report_columns(table, roles, items, f"each of {stream.rows:,} rows is one request")
     stream.report(stream.rows, items, len(stream.clients))
-    item_sizes = None if roles.size is None else sizes.of(np.arange(items), stream)
-    return stream.item_names().to_pylist(), counts[:items], item_sizes
+    order = np.argsort(-counts[:items], kind="stable")  # Names are reordered far sooner in Arrow than in a list.
+    item_sizes = None if roles.size is None else sizes.of(order, stream)
+    return take(stream.item_names(), order).to_pylist(), counts[order], item_sizes
 
 
 def _add_counts(stream: RequestStream) -> tuple[list[str] | None, np.ndarray, np.ndarray | None]:

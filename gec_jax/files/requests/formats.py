@@ -36,6 +36,7 @@ class LineFormat(NamedTuple):
     name: str
     columns: str
     pattern: str  # In the syntax that Python and Arrow share.
+    ending: str = ""  # Fields that may follow. They are slow to match, so that is done only if one is wanted.
 
 
 _QUOTED = r'(?:[^"\\]|\\.)*'
@@ -50,8 +51,8 @@ LINE_FORMATS = (
         "client identity user time zone url status bytes referrer agent method path vhost http_host forwarded range",
         rf"^(?:(?P<vhost>{_DOMAIN}|[\w.-]+:\d+) |[^ ]+ )??(?P<client>[^ ,]+)(?:, [^ ,]+)* (?P<identity>[^ ]+) "
         r'(?P<user>[^ ]+) \[(?P<time>\d[^\]]+?(?P<zone> [+-]\d+)?)\] "(?:(?P<method>[A-Z]+) )?(?P<url>.*?)'
-        r'(?: +HTTP/[\d.]+)? *" (?P<status>\d\d\d) (?P<bytes>\d+|-)'
-        rf'(?: "(?P<referrer>{_QUOTED})" "(?P<agent>{_QUOTED})")?(?:\s|$)(?P<rest>.*)',
+        r'(?: +HTTP/[\d.]+)? *" (?P<status>\d\d\d) (?P<bytes>\d+|-)(?:\s|$)',
+        rf'(?:"(?P<referrer>{_QUOTED})" "(?P<agent>{_QUOTED})"(?:\s|$))?(?P<rest>.*)',
     ),
     LineFormat(
         "Squid's log",
@@ -190,8 +191,9 @@ def _line_table(source: Source, line_format: LineFormat) -> Table:
     def read(columns: Sequence[int], is_whole: bool) -> Iterator[Batch]:
         names = [header[index] for index in columns]
         needed = {"url" if name == "path" else _INNER_COLUMNS.get(name, (name,))[0] for name in names}
-        # Each group that is captured takes time, and so does the rest of a line.
-        pattern = line_format.pattern.removesuffix("" if "rest" in needed else "(?P<rest>.*)")
+        needs_ending = not needed.isdisjoint(re.compile(line_format.ending).groupindex)
+        pattern = line_format.pattern + line_format.ending * needs_ending
+        # Each group that is captured takes time.
         pattern = re.sub(r"\?P<(\w+)>", lambda group: group[0] if group[1] in needed else "?:", pattern)
         others, total = Tally(), 0
         for first, block in source.blocks():

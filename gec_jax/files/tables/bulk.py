@@ -51,7 +51,10 @@ def split_block(
 
 
 def _cut(block: bytes, separator: bytes, count: int, columns: set[int]) -> dict | None:
-    """Cells as the stretches between separators, which without quotes or empty lines is twice as fast as parsing."""
+    """The text between separators, in a block without quotes or empty lines.
+
+    For two or three of a log's four columns, `pyarrow.csv` was measured to take 1.2 to 1.5 times as long as this.
+    """
     codes = np.frombuffer(block, np.uint8)
     is_break = codes == ord("\n")
     ends, rows = np.flatnonzero(is_break | (codes == ord(separator))), np.count_nonzero(is_break)
@@ -62,8 +65,8 @@ def _cut(block: bytes, separator: bytes, count: int, columns: set[int]) -> dict 
         offsets = np.zeros(2 * rows, np.int64)  # Of each cell, and of the text up to the next.
         offsets[0 if column else 2 :: 2] = ends[column - 1 if column else count - 1 : -1 : count] + 1
         offsets[1::2] = ends[column::count]
-        stretches = pa.LargeStringArray.from_buffers(2 * rows - 1, pa.py_buffer(offsets), pa.py_buffer(block))
-        cells[column] = take(stretches, np.arange(0, 2 * rows, 2))
+        pieces = pa.LargeStringArray.from_buffers(2 * rows - 1, pa.py_buffer(offsets), pa.py_buffer(block))
+        cells[column] = take(pieces, np.arange(0, 2 * rows, 2))
     return cells
 
 
