@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, FrozenInstanceError, dataclass
 from typing import Any, ClassVar, Generic, ParamSpec, Self, SupportsFloat, TypeVar, cast, dataclass_transform, overload
 
@@ -77,6 +77,7 @@ MaybeReal = Setting[SupportsFloat, float | None]
 MaybeWhole = Setting[SupportsFloat, int | None]
 MaybeName = Setting[str, str | None]
 Column = Setting[str | int, str | None]
+Pairing = Setting[str | Iterable[str] | Mapping[str, Any], tuple[str, ...]]
 # Items, or bytes with a unit.
 Size = Setting[SupportsFloat | str, float | None]
 

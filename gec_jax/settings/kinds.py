@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -190,6 +191,36 @@ class Text:
         if isinstance(value, bool) or not isinstance(value, str | int) or value == "":
             raise InputError(f"{flag} is {shown(value)}. Give {self.metavar} as text.")
         return str(value)
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Pairs such as a=1,b=2, or in Python a mapping, which become a tuple of texts NAME=VALUE.
+
+    If `names` are listed, each may come once. Otherwise any name may come any number of times.
+    """
+
+    metavar: str
+    names: Collection[str] = ()
+
+    def clean(self, flag: str, value: object) -> tuple[str, ...]:
+        if isinstance(value, Mapping):
+            several = {name: each if isinstance(each, list | tuple | set) else [each] for name, each in value.items()}
+            parts: list = [f"{name}={one}" for name, each in several.items() for one in each]
+        elif isinstance(value, str):
+            parts = re.split(r",(?=[^,=]+=)", value)  # Any other comma belongs to a value.
+        else:
+            parts = list(value) if isinstance(value, list | tuple) else []
+        pairs = [[half.strip() for half in str(part).split("=", 1)] for part in parts]
+        if not pairs or not all(len(pair) == 2 and pair[0] for pair in pairs):
+            raise InputError(f"{flag} is {shown(value)}. Write it as {self.metavar}.")
+        names = [name for name, _ in pairs]
+        for name in names if self.names else ():
+            if name not in self.names:
+                raise InputError(f"{flag} has no part {shown(name)}. {suggestion(name, self.names)}")
+            if names.count(name) > 1:
+                raise InputError(f"{flag} sets {name} twice. Keep one.")
+        return tuple(f"{name}={text}" for name, text in pairs)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gec_jax.settings import names
-from gec_jax.settings.base import Column, Flag, MaybeName, MaybeReal, Name, Real, Setting, Settings, Values, declared
+from gec_jax.settings.base import (
+    Column,
+    Flag,
+    MaybeName,
+    MaybeReal,
+    Name,
+    Pairing,
+    Real,
+    Setting,
+    Settings,
+    Values,
+    declared,
+)
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.kinds import (
     DENSITY,
@@ -21,6 +33,7 @@ from gec_jax.settings.kinds import (
     Choice,
     File,
     Number,
+    Pairs,
     Switch,
     Text,
     shown,
@@ -127,8 +140,14 @@ class Sites(Settings):
     bbox: Edges = Setting(
         Box(),
         None,
-        "Keep only the sites and users in this box: west, east, south, north; or west=W,south=S,east=E,north=N.",
+        "Keep only this box of the site and user files: west, east, south, north; or west=W,south=S,east=E,north=N.",
         needs=_PLACES,
+    )
+    site_filter: Pairing = Setting(
+        Pairs("COLUMN=VALUE,..."),
+        (),
+        "Keep only the rows of --sites with these values, as in radio=LTE,net=1. Repeat a column to allow several.",
+        needs=_SITES,
     )
     merge_coincident: Flag = Setting(Switch(), False, "Make one site of those at the same place.", needs=_SITES)
 

@@ -13,7 +13,7 @@ from gec_jax import limits
 from gec_jax.files.options import FileOptions
 from gec_jax.files.output import check_writable
 from gec_jax.files.parameters import Saved, read_parameters
-from gec_jax.files.places import check_comparable, check_range, places_from_array, read_sites, read_users
+from gec_jax.files.places import SiteColumns, check_comparable, check_range, places_from_array, read_sites, read_users
 from gec_jax.files.requests.popularity import read_popularity
 from gec_jax.files.text import printable
 from gec_jax.model.demand.arrivals import Logged
@@ -25,7 +25,7 @@ from gec_jax.settings.kinds import Amount, File, Output
 from gec_jax.settings.nodes import RandomNodes
 from gec_jax.settings.policy import PolicyChoice
 from gec_jax.settings.running import Bundling
-from gec_jax.settings.scenario import DEFAULT_ITEMS, Audience, Items, Setup
+from gec_jax.settings.scenario import DEFAULT_ITEMS, Items, Setup
 from gec_jax.settings.units import Bytes
 from gec_jax.space.places import Copies, ListedLinks, Places
 from gec_jax.studies.node_mix import mix_of
@@ -85,14 +85,14 @@ def prepare(settings: Checked) -> Request[Checked]:
     if settings.links is not None and sites is not None and users is not None:
         from gec_jax.files.links import read_links
 
-        links = read_links(
-            settings.links, users, sites, files, is_part=bool(settings.bbox or settings.merge_coincident)
-        )
+        columns = {name: column for name, _, column in (pair.partition("=") for pair in settings.link_columns)}
+        threshold = settings.threshold if settings.is_given(Setup.threshold) else None
+        links = read_links(settings.links, users, sites, columns=columns, threshold=threshold, options=files)
     start = None
     if isinstance(settings, PlaceSettings) and settings.start is not None and sites is not None:
         from gec_jax.files.placements import read_placement
 
-        start = read_placement(settings.start, sites, catalogue.names, files, is_part=bool(settings.bbox))
+        start = read_placement(settings.start, sites, catalogue.names, files)
     files.check_used()
     check_amounts(settings, catalogue)
     # Bundles stand for any number of items. A policy that takes none is refused when it is planned.
@@ -104,7 +104,7 @@ def prepare(settings: Checked) -> Request[Checked]:
         _check_size(len(sites), columns, "the number of sites with --bbox")
         check_comparable(sites, users)
         if settings.is_served and links is None:
-            check_range(sites, users, settings.range if mix is None else mix.typical_range, by_site=mix is not None)
+            check_range(sites, users, settings.range if mix is None else mix.typical_range)
     params = settings.params if isinstance(settings, PolicyChoice) else None
     saved = None if params is None else read_parameters(params, len(catalogue), catalogue.unit)
     return Request(settings, catalogue, sites, users, saved, mix, links, start, trace)
@@ -167,27 +167,52 @@ def _check_window(settings: RandomNodes, users: Places | None, reach: float) -> 
 def _sites(settings: Setup, files: FileOptions) -> Places | None:
     if not isinstance(settings.sites, Path):
         columns = "site_columns", "id_column", "tier_column", "range_column", "size_column"
-        return _from_array(settings, settings.sites, "sites", *columns, "site_crs", "merge_coincident", "bbox", "unit")
-    options = settings.among(["unit", "id_column", "bbox", "merge_coincident"])
-    for kind, names in {"numbers": ["range_column", "size_column"], "texts": ["tier_column"]}.items():
-        options[kind] = {flag(name): column for name, column in settings.among(names).items()}
-    return read_sites(settings.sites, columns=settings.site_columns, crs=settings.site_crs, options=files, **options)
+        return _from_array(settings, settings.sites, "sites", *columns, "site_crs", "site_filter", "merge_coincident")
+    site_columns = SiteColumns(
+        settings.range_column,
+        settings.size_column,
+        settings.tier_column,
+        settings.range_unit,
+        [tier.name for tier in settings.tier],
+        uses_ranges=settings.is_served and settings.links is None,
+    )
+    return read_sites(
+        settings.sites,
+        unit=settings.unit,
+        columns=settings.site_columns,
+        id_column=settings.id_column,
+        bbox=settings.bbox,
+        merge_coincident=settings.merge_coincident,
+        crs=settings.site_crs,
+        site_columns=site_columns,
+        conditions=settings.site_filter,
+        options=files,
+    )
 
 
-def _users(settings: Audience, files: FileOptions, sites: Places | None, reach: float) -> Places | None:
+def _users(settings: Setup, files: FileOptions, sites: Places | None, reach: float) -> Places | None:
     if not isinstance(settings.users, Path):
-        return _from_array(
-            settings, settings.users, "users", "user_columns", "user_crs", "weight_column", "bbox", "unit"
-        )
-    options = settings.among(["unit", "weight_column", "bbox"])
-    options |= {"columns": settings.user_columns, "crs": settings.user_crs}
-    return read_users(settings.users, sites=sites, reach=reach, options=files, **options)
+        return _from_array(settings, settings.users, "users", "user_columns", "user_crs", "weight_column")
+    return read_users(
+        settings.users,
+        unit=settings.unit,
+        columns=settings.user_columns,
+        weight_column=settings.weight_column,
+        bbox=settings.bbox,
+        crs=settings.user_crs,
+        sites=sites,
+        reach=reach,
+        options=files,
+    )
 
 
-def _from_array(settings: Settings, array: ArrayLike | None, name: str, *file_options: str) -> Places | None:
+def _from_array(settings: Setup, array: ArrayLike | None, name: str, *file_options: str) -> Places | None:
     if array is None:
         return None
     _refuse_file_options(settings, name, *file_options)
+    # Beside a file, these two apply to that file alone.
+    if not any(isinstance(places, Path) for places in (settings.sites, settings.users)):
+        _refuse_file_options(settings, name, "bbox", "unit")
     return places_from_array(array, flag=flag(name))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gec_jax.files.options import FileOptions
-from gec_jax.files.places import places_from_array, read_sites, read_users
+from gec_jax.files.places import SiteColumns, places_from_array, read_sites, read_users
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.kinds import Box
 from gec_jax.studies.request import prepare
@@ -145,16 +145,17 @@ def test_bad_edges_are_refused(text):
 
 def test_further_columns_follow_the_box_and_merging(write):
     path = write("x,y,Reach (miles),disk_GB\n9,9,oops,\n1,1,2,30\n1,1,4,50\n2,2,6,70\n")
-    numbers = {"--range-column": 3, "--size-column": "disk gb"}
-    sites = read_sites(path, numbers=numbers, bbox=(0, 3, 0, 3), merge_coincident=True)
-    assert [(values.tolist(), unit) for values, unit in sites.attributes.values()] == [([2, 6], "mi"), ([30, 70], "gb")]
+    numbers = SiteColumns(range=3, size="disk gb")
+    sites = read_sites(path, site_columns=numbers, bbox=(0, 3, 0, 3), merge_coincident=True)
+    found = [(values.tolist(), unit) for values, unit in sites.attributes.values()]
+    assert found == [([2 * 1.609344, 6 * 1.609344], "km"), ([30, 70], "gb")]
     assert sites.rows.tolist() == [2, 4]
     with pytest.raises(InputError, match=r"line 2, column 'Reach \(miles\)': 'oops'"):
-        read_sites(path, numbers=numbers)
+        read_sites(path, site_columns=numbers)
     with pytest.raises(InputError, match="line 2, column 'disk_GB': '' is empty"):
-        read_sites(path, texts={"--tier-column": 4})
+        read_sites(path, site_columns=SiteColumns(tier=4))
     with pytest.raises(InputError, match="no column 'tier' for --tier-column"):
-        read_sites(path, texts={"--tier-column": "tier"})
+        read_sites(path, site_columns=SiteColumns(tier="tier"))
 
 
 def test_the_flags_reach_the_readers(write, zipped):

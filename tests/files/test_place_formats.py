@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from pyogrio.raw import write_arrow
 
 from gec_jax.files.options import FileOptions
-from gec_jax.files.places import read_sites, read_users
+from gec_jax.files.places import SiteColumns, read_sites, read_users
 from gec_jax.files.source import file_digest
 from gec_jax.settings.errors import InputError
 
@@ -125,7 +125,7 @@ FEET = "+proj=utm +zone=29 +datum=WGS84 +units=us-ft +type=crs"
 
 
 def check(path, **options):
-    sites = read_sites(path, numbers={"--range-column": "range_m"}, texts={"--tier-column": "Tier"}, **options)
+    sites = read_sites(path, site_columns=SiteColumns(range="range_m", tier="Tier"), **options)
     order = [sites.ids.index(name) for name in FIELDS["name"]]
     assert sites.degrees and len(sites) == 3
     np.testing.assert_allclose(sites.coordinates[order], MASTS, atol=1e-6)

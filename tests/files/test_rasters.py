@@ -7,6 +7,7 @@ from rasterio.windows import Window
 
 from gec_jax import limits
 from gec_jax.files.places import read_users
+from gec_jax.files.source import file_digest
 from gec_jax.settings.errors import InputError
 from gec_jax.space.places import Places
 
@@ -16,7 +17,7 @@ CENTRES = [[36.8, -1.29], [36.81, -1.3], [36.82, -1.3]]
 
 
 def sites(*positions, degrees=True):
-    return Places(np.array(positions, float), degrees, ())
+    return Places(np.array(positions, float), degrees, (), file_rows=len(positions))
 
 
 def tiff(path, values, corner, step, crs="EPSG:4326", at=(0, 0), size=None, **options):
@@ -82,19 +83,61 @@ def test_bands_are_chosen_as_columns_are(tmp_path):
     assert read_users(path, weight_column=2).weights.tolist() == [4]
 
 
-def test_a_mask_beside_the_file_is_not_opened(tmp_path):
-    path = tiff(tmp_path / "a.tif", [[3]], (10, 10), 0.01)
+def test_a_mask_beside_the_file_hides_cells(tmp_path, zipped):
+    path = tiff(tmp_path / "a.tif", [[3, 4, 9]], (10, 10), 0.01, nodata=9)
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False), rasterio.open(path, "r+") as file:
-        file.write_mask(False)
+        file.write_mask(np.array([[True, False, True]]))
     assert path.with_suffix(".tif.msk").exists()
-    assert read_users(path).weights.tolist() == [3]
+    archive = zipped({part.name: part.read_bytes() for part in tmp_path.glob("a.*")})
+    assert read_users(path).weights.tolist() == read_users(archive).weights.tolist() == [3]
+    path.with_suffix(".tif.msk").write_text("<VRTDataset rasterXSize='3' rasterYSize='1'/>")
+    with pytest.raises(InputError, match="damaged"):
+        read_users(path)
+
+
+def test_metadata_beside_the_file_is_read_but_not_followed(tmp_path, write, zipped):
+    path = tiff(tmp_path / "a.tif", [[3, 999]], (10, 10), 0.01)
+    before = file_digest(path, "--users")
+    link = f"<Metadata domain='OVERVIEWS'><MDI key='OVERVIEW_FILE'>{tmp_path}/b.tif</MDI></Metadata>"
+    band = "<PAMRasterBand band='1'><NoDataValue>9.99E+02</NoDataValue><Scale>2</Scale></PAMRasterBand>"
+    side = write(f"<PAMDataset>{link}{band}</PAMDataset>", "a.tif.aux.xml")
+    archive = zipped({"d/a.tif": path.read_bytes(), "d/a.tif.aux.xml": side.read_bytes()})
+    assert read_users(path).weights.tolist() == read_users(archive).weights.tolist() == [6]
+    assert file_digest(path, "--users") != before
+    side.write_text("<PAMDataset>")
+    with pytest.raises(InputError, match=r"\.aux\.xml file beside it is damaged"):
+        read_users(path)
+
+
+def test_a_raster_that_names_another_file_is_refused(tmp_path):
+    path = tiff(tmp_path / "a.tif", [[3]], (10, 10), 0.01)
+    with rasterio.open(path, "r+") as file:
+        file.update_tags(ns="OVERVIEWS", OVERVIEW_FILE=str(tmp_path / "b.tif"))
+    with pytest.raises(InputError, match="refers to another file"):
+        read_users(path)
+
+
+def test_the_largest_value_of_a_type_is_no_population(tmp_path, notes):
+    assert read_users(tiff(tmp_path / "a.tif", [[3, 3.4e38]], (10, 10), 0.01)).weights.tolist() == [3]
+    grid = {"crs": "EPSG:4326", "transform": Affine(0.01, 0, 10, 0, -0.01, 10), "dtype": "uint16"}
+    with rasterio.open(tmp_path / "b.tif", "w", "GTiff", 2, 1, 1, **grid) as file:
+        file.write(np.array([[[65535, 255]]], np.uint16))
+    assert read_users(tmp_path / "b.tif").weights.tolist() == [255]
+    assert "such as 65535 were taken as no data" in notes.text
+
+
+def test_a_raster_on_a_local_grid_is_in_that_grids_unit(tmp_path):
+    path = tiff(tmp_path / "a.tif", [[3, 4]], (0, 10), 10, 'LOCAL_CS["plant",UNIT["metre",1]]')
+    users = read_users(path, sites=sites([0, 0], degrees=False), reach=0.05)
+    np.testing.assert_allclose(users.coordinates, [[0.005, 0.005], [0.015, 0.005]])
+    assert not users.degrees
 
 
 def test_mistakes_are_named(tmp_path, write):
     path = tiff(tmp_path / "a.tif", PEOPLE, (36.795, -1.285), 0.01)
     for file, options, message in [
         (path, {"columns": "x,y"}, "--user-columns does not apply"),
-        (path, {"unit": "m"}, "--unit does not apply"),
+        (path, {"unit": "m"}, "--unit m does not apply"),
         (path, {"sites": sites([1, 2], degrees=False)}, "--site-crs"),
         (write(path.read_bytes()[:-20], "cut.tif"), {}, "damaged"),
         (write(GRID.format(0, 0, 1)[:-9], "cut.asc"), {}, "damaged"),

@@ -217,7 +217,7 @@ def test_an_absurd_range_earns_a_hint(notes, range_km, user, warning):
     sites = places_from_array([[0, 0], [0, 0], [0, 1], [3, 0], [3, 1]], flag="--sites")
     check_range(sites, places_from_array([user], flag="--users"), range_km)
     assert warning in notes.text
-    assert ("--unit" in notes.text) == bool(warning)
+    assert ("--range is in km" in notes.text) == bool(warning)
 
 
 def test_degrees_and_lengths_do_not_mix(write):

@@ -1,15 +1,18 @@
 """Which columns hold the coordinates."""
 
+import dataclasses
 import logging
 import re
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from gec_jax.files.places.projection import Projection, find_projection
 from gec_jax.files.places.spec import Columns, Spec
 from gec_jax.files.tables import headings
 from gec_jax.files.tables.notations import SHAPE, is_position, split_pair
-from gec_jax.files.tables.table import Table
-from gec_jax.files.text import printable, quoted
+from gec_jax.files.tables.numerals import MISSING
+from gec_jax.files.tables.table import Cells, Table, as_list
+from gec_jax.files.text import quoted
 from gec_jax.settings.errors import InputError
 
 Form = Literal["columns", "shape", "east first", "north first"]
@@ -19,10 +22,16 @@ _PAIRS = (("lon", "lat"), ("x", "y"))
 _SHAPE_NAME = re.compile(r"(the|wkt|wkb)?(wkt|wkb|geom|geometry|geometrie|shape|geoshape)")
 _NORTH_FIRST_NAME = re.compile(r"lat(itude)?(lon|lng)|geopoint")
 _EAST_FIRST_NAME = re.compile(r"(lon|long|longitude|lng)lat")
+_ANGLE_PARTS = {
+    "hemisphere": {"dir", "direction", "hem", "hemisphere", "ns", "ew", "ref"},
+    "minutes": {"m", "mn", "min", "mins", "minute", "minutes"},
+    "seconds": {"s", "sc", "sec", "secs", "second", "seconds"},
+    "degrees": {"d", "dg", "deg", "degree", "degrees"},
+}
 
 
 class Axes(NamedTuple):
-    """The columns that point east, north and perhaps up; a cell with both is there twice.
+    """The columns of the coordinates: east, north and perhaps up. A column of whole positions is listed twice.
 
     `degrees` is None when the names do not tell, and `crs` is what the file declares for these columns.
     """
@@ -44,6 +53,13 @@ class Axes(NamedTuple):
         if self.east == self.north:
             return f"column {table.label(self.east)}"
         return f"columns {table.label(self.east)} and {table.label(self.north)}"
+
+
+def as_argument(table: Table, column: int) -> str:
+    """How a message spells a column inside a flag, so that it can be pasted: by a simple name, or else by number."""
+    name = table.header[column]
+    is_simple = re.fullmatch(r"[^\W\d][\w.]{0,39}", name) and table.header.count(name) == 1
+    return name if is_simple else str(column + 1)
 
 
 def is_position_name(name: str) -> bool:
@@ -167,7 +183,7 @@ def _one_cell(table: Table, column: int, spec: Spec, is_planar: bool, first_role
     if first or second or _EAST_FIRST_NAME.search(name) or _NORTH_FIRST_NAME.search(name):
         is_east_first = first if first or second else _EAST_FIRST_NAME.search(name)
         return Axes(both, None, "east first" if is_east_first else "north first")
-    label, flag = printable(table.header[column]) or column + 1, spec.columns_flag
+    label, flag = as_argument(table, column), spec.columns_flag
     doubt = f"{table.name}: column {table.label(column)} holds both coordinates, as in {quoted(cells[0])}"
     remedy = f"Give {flag} lat={label},lon={label} if latitude is first, or lon={label},lat={label} if longitude is."
     if cells[0].startswith("[") or not re.search("[,;]", cells[0]):  # As programs write them, in either order.
@@ -183,3 +199,54 @@ def _is_longitude(text: str) -> bool:
 
 def _joined(name: str) -> str:
     return "".join(headings.words(name))
+
+
+def join_angle_parts(table: Table) -> Table:
+    """Join angles that are spread over columns of degrees, minutes, seconds and hemisphere, as in official registers.
+
+    The whole angle replaces the column of degrees, and the other columns lose their names.
+    """
+    angles = [parts for axis in ("lat", "lon") if len(parts := _angle_parts(table, axis)) > 1]
+    if not angles:
+        return table
+    for parts in angles:
+        _log.info(f"{table.name}: columns {table.labels(sorted(parts.values()))} are the parts of one angle.")
+        table = table.with_column(parts["degrees"], table.header[parts["degrees"]], [*parts.values()], _joiner(parts))
+        used = set(parts.values()) - {parts["degrees"]}
+        table = dataclasses.replace(table, header=["" if i in used else name for i, name in enumerate(table.header)])
+    return table
+
+
+def _joiner(parts: dict[str, int]) -> Callable[..., Cells]:
+    def join(*columns: Cells) -> Cells:
+        return [_angle(**dict(zip(parts, row, strict=True))) for row in zip(*map(as_list, columns), strict=True)]
+
+    return join
+
+
+def _angle_parts(table: Table, axis: str) -> dict[str, int]:
+    found: dict[str | None, list[int]] = {}
+    for column, name in enumerate(table.header):
+        if (headings.axis(name) or [None])[0] == axis and "total" not in (words := headings.words(name)):
+            part = next((part for part, names in _ANGLE_PARTS.items() if names.intersection(words)), None)
+            found.setdefault(part, []).append(column)
+    degrees = found.get("degrees") or found.get(None, [])
+    if len(degrees) != 1:
+        return {}
+    parts = {part: columns[0] for part, columns in found.items() if part and len(columns) == 1}
+    # Beside decimal degrees, `lat_min` is a minimum.
+    if any(mark in row[degrees[0]].rstrip("0").rstrip(".,") for row in table.sample for mark in ".,"):
+        parts.pop("minutes", None)
+    if "minutes" not in parts:
+        parts.pop("seconds", None)
+    if "hemisphere" in parts and not any(row[parts["hemisphere"]].upper() in set("NSEW") for row in table.sample):
+        del parts["hemisphere"]
+    return parts | {"degrees": degrees[0]}
+
+
+def _angle(degrees: str, minutes: str = "", seconds: str = "", hemisphere: str = "") -> str:
+    if degrees.lower() in MISSING:
+        return degrees
+    degrees, minutes = (part.removesuffix(".0") for part in (degrees, minutes))
+    side = "" if degrees.startswith("-") else hemisphere.upper()
+    return f"{degrees}°" + (f"{minutes or 0}'" if minutes or seconds else "") + (seconds and f'{seconds}"') + side

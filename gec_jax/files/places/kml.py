@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from gec_jax.files.json_text import Json
-from gec_jax.files.places.geojson import feature_rows
+from gec_jax.files.places.features import feature_rows
 from gec_jax.files.source import Source
 from gec_jax.files.tables.table import Table
 from gec_jax.files.text import listing, quoted

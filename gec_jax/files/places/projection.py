@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gec_jax.files.places.bounding_box import inside
+from gec_jax.files.places.spec import inside
 from gec_jax.files.text import quoted
 from gec_jax.settings.errors import InputError
 
@@ -12,11 +12,17 @@ _MARGIN = 3  # Degrees by which places may lie outside the area that a system is
 
 
 class Projection:
+    """A coordinate reference system. A local one has no position on Earth, and may state its unit in `local_km`."""
+
     def __init__(self, text: str) -> None:
         import pyproj
 
         self.crs = pyproj.CRS.from_user_input(text)
         self.is_local = self.crs.is_engineering or self.crs.name.lower().startswith("undefined")
+        self.local_km: float | None = None
+        if self.crs.is_engineering and not self.crs.name.lower().startswith("undefined"):
+            axis = self.crs.axis_info[0]
+            self.local_km = None if axis.unit_name == "unknown" else axis.unit_conversion_factor / 1000
         if not self.is_local:
             if not (self.crs.is_geographic or self.crs.is_projected or self.crs.is_geocentric):
                 raise ValueError("It gives no position on Earth.")
@@ -63,15 +69,13 @@ def _projection(text: str) -> Projection | None:
 
 def find_projection(file: str, declared: str | None, given: str | None, flag: str) -> Projection | None:
     """The system that the file declares, else the one that `flag` gives."""
-    own = None
-    if declared is not None:
-        if (own := _projection(declared)) is None:
-            raise InputError(f"{file} has the unknown crs {quoted(declared)}. Export it in EPSG:4326.")
-        own = None if own.is_local else own
+    own = None if declared is None else _projection(declared)
+    if declared is not None and own is None:
+        raise InputError(f"{file} has the unknown crs {quoted(declared)}. Export it in EPSG:4326.")
     if given is None:
-        return own
+        return None if own and own.is_local and own.local_km is None else own
     if (asked := _projection(given)) is None or asked.is_local:
         raise InputError(f"{flag} {quoted(given)} is not a known system of coordinates. Give a code such as EPSG:2154.")
-    if own and not own.agrees_with(asked):
+    if own and not own.is_local and not own.agrees_with(asked):
         raise InputError(f"{flag} is {asked.name}, but {file} declares {own.name}. Leave {flag} out.")
     return asked

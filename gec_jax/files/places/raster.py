@@ -1,7 +1,11 @@
 """Users from a population raster: one at the centre of each inhabited cell near the sites."""
 
 import logging
+import re
 import warnings
+from contextlib import nullcontext
+from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import rasterio
@@ -10,11 +14,10 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from gec_jax import limits
-from gec_jax.files.places.bounding_box import inside
-from gec_jax.files.places.frame import KM_PER_UNIT, Frame
+from gec_jax.files.places.frame import Frame, declared_frame
 from gec_jax.files.places.projection import find_projection
-from gec_jax.files.places.spec import Spec
-from gec_jax.files.source import TIFF, Source
+from gec_jax.files.places.spec import Spec, inside
+from gec_jax.files.source import TIFF, Source, check_size
 from gec_jax.files.text import listing, quoted
 from gec_jax.settings.errors import InputError
 from gec_jax.space.places import Places
@@ -28,22 +31,58 @@ def read_raster(source: Source, spec: Spec) -> Places:
     if spec.columns is not None:
         raise InputError(f"--user-columns does not apply to {source.name}, which is a raster. Leave it out.")
     driver, suffix = ("GTiff", ".tif") if source.start.startswith(TIFF) else ("AAIGrid", ".asc")
+    # The side files lie beside this path under names that GDAL does not look for.
+    path, beside = source.on_disk(suffix), source.companions()
+    if ".aux.xml" in beside:
+        path.with_name(f"{path.name}.aux.xml").write_bytes(_plain_metadata(source, beside[".aux.xml"]))
     with (
         source.reading(RasterioError, ValueError, OverflowError),
         warnings.catch_warnings(action="ignore"),
-        rasterio.Env(GDAL_PAM_ENABLED="NO", GDAL_CACHEMAX=64),
-        rasterio.open(source.on_disk(suffix), driver=driver) as dataset,
+        rasterio.Env(GDAL_PAM_ENABLED="YES", GDAL_CACHEMAX=64),
+        rasterio.open(path, driver=driver) as dataset,
+        rasterio.open(path.with_suffix(".msk"), driver="GTiff") if ".msk" in beside else nullcontext() as mask,
     ):
-        return _Grid(source.name, dataset, spec).users()
+        if any("OVERVIEW_FILE" in map(str.upper, each.tags(ns="OVERVIEWS")) for each in (dataset, mask) if each):
+            raise InputError(f"{source.name} refers to another file for its overviews. Export it without them.")
+        if mask is not None and mask.shape != dataset.shape:
+            raise InputError(
+                f"{source.name}: the .msk file beside it has another size. Delete it or export both again."
+            )
+        return _Grid(source.name, dataset, mask, spec).users()
+
+
+def _plain_metadata(source: Source, path: Path) -> bytes:
+    """The parts of an .aux.xml that say what the cells mean. Other parts can make GDAL open further files."""
+    name = f"{source.name}: the .aux.xml file beside it"
+    check_size(path.stat().st_size, name, limits.MAX_DOCUMENT_BYTES)
+    text = path.read_bytes().decode(errors="replace").lstrip("\ufeff").strip() or "<PAMDataset/>"
+    if "<!ENTITY" in text:
+        raise InputError(f"{name} defines XML entities. Delete it or export the raster again.")
+    try:
+        root = ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise InputError(f"{name} is damaged ({error}). Delete it or export the raster again.") from None
+    kept = ElementTree.Element("PAMDataset")
+    kept.extend(root.findall("GeoTransform"))
+    kept.extend(system for system in root.findall("SRS") if re.match(r"\s*([A-Z_]+\[|EPSG:\d+$)", system.text or ""))
+    for band in root.findall("PAMRasterBand"):
+        copy = ElementTree.SubElement(kept, "PAMRasterBand", band=band.get("band", "1"))
+        copy.extend(part for part in band if part.tag in ("NoDataValue", "Scale", "Offset", "Description"))
+    return ElementTree.tostring(kept)
 
 
 class _Grid:
-    def __init__(self, name: str, dataset: DatasetReader, spec: Spec) -> None:
-        self._name, self._dataset, self._spec = name, dataset, spec
+    def __init__(self, name: str, dataset: DatasetReader, mask: DatasetReader | None, spec: Spec) -> None:
+        self._name = name
+        self._dataset = dataset
+        self._mask = mask
+        self._spec = spec
         self._to_map = np.reshape(tuple(dataset.transform), (3, 3))
         if dataset.transform.is_identity or not np.linalg.det(self._to_map):
             raise InputError(f"{name} is an image that does not say where it lies. Export it as GeoTIFF.")
-        self._frame, self._band = self._find_frame(), self._find_band()
+        self._frame = self._find_frame()
+        self._band = self._find_band()
+        self._km = self._frame.scale
 
     def users(self) -> Places:
         name, spec, frame = self._name, self._spec, self._frame
@@ -54,7 +93,9 @@ class _Grid:
         window, edges = self._window(spec.reach + cell_km / 2)
         if max(window.width * window.height, np.prod(self._dataset.block_shapes[0])) > limits.MAX_RASTER_CELLS:
             raise InputError(f"{name}: more than the limit of {limits.MAX_RASTER_CELLS:,} cells to read. Give --bbox.")
-        parts, count, step = [], 0, max(1, _STRIP_CELLS // max(1, window.width))
+        parts = []
+        count = 0
+        step = max(1, _STRIP_CELLS // max(1, window.width))
         for top in range(window.row_off, window.row_off + window.height, step):
             strip = Window(window.col_off, top, window.width, min(step, window.row_off + window.height - top))
             cells, weights = self._filled_cells(strip)
@@ -65,12 +106,12 @@ class _Grid:
                     spec.box.holds(positions, frame.degrees) if spec.box else inside(positions, edges, frame.degrees)
                 )
             parts.append((positions[kept], weights[kept]))
-            if (count := count + int(kept.sum())) > spec.most:
-                raise InputError(f"{name} has more than the limit of {spec.most:,} users. Cut out a part with --bbox.")
+            if (count := count + int(kept.sum())) > spec.limit:
+                raise InputError(f"{name} has more than the limit of {spec.limit:,} users. Cut out a part with --bbox.")
         positions, weights = map(np.concatenate, zip(*parts, (np.zeros((0, 2)), np.zeros(0)), strict=True))
-        if (weights < 0).any():
-            _log.warning(f"{name}: {(weights < 0).sum():,} cells such as {weights.min():g} were taken as no data.")
-        positions, weights = positions[weights > 0], weights[weights > 0]
+        if (unknown := (weights < 0) | (weights >= self._largest_value())).any():
+            _log.warning(f"{name}: {unknown.sum():,} cells such as {weights[unknown][0]:g} were taken as no data.")
+        positions, weights = positions[~unknown], weights[~unknown]
         where = "in --bbox" if spec.box else "in all" if edges is None else "near the sites"
         if not len(weights):
             raise InputError(
@@ -85,22 +126,20 @@ class _Grid:
         )
         rows = np.arange(1, len(weights) + 1)
         weighted = None if spec.weight_column == "none" else weights
-        return Places(positions * self._km, frame.degrees, tuple(map(str, rows.tolist())), weighted, rows)
-
-    @property
-    def _km(self) -> float:
-        return KM_PER_UNIT.get(self._frame.unit, 1.0)
+        return Places(
+            positions * self._km, frame.degrees, tuple(map(str, rows.tolist())), weighted, rows, file_rows=len(rows)
+        )
 
     def _find_frame(self) -> Frame:
         spec, dataset = self._spec, self._dataset
         projection = find_projection(self._name, dataset.crs.to_wkt() if dataset.crs else None, spec.crs, "--user-crs")
-        if projection and spec.unit:
-            raise InputError(f"--unit does not apply to {self._name}, which is in {projection.name}. Leave it out.")
+        if projection:
+            return declared_frame(self._name, projection, spec.unit)
         west, south, east, north = np.abs(dataset.bounds)
-        if projection or (spec.sites is not None and spec.sites.degrees):
-            if not projection and (max(west, east) > 361 or max(south, north) > 91):
+        if spec.sites is not None and spec.sites.degrees:
+            if max(west, east) > 361 or max(south, north) > 91:
                 raise InputError(f"{self._name} is not in degrees and declares no system. Give --user-crs.")
-            return Frame("degrees", projection)
+            return Frame("degrees")
         return Frame(spec.unit or "km")
 
     def _find_band(self) -> int:
@@ -111,6 +150,15 @@ class _Grid:
             return bands.get(str(wanted), 1)
         raise InputError(f"{self._name} has the bands {listing(map(quoted, bands))}. Give --weight-column one of them.")
 
+    def _largest_value(self) -> float:
+        """The top of a wide type, such as 65535, which stands for no data even where the file does not declare it."""
+        index = self._band - 1
+        kind = np.dtype(self._dataset.dtypes[index])
+        if kind.kind == "f":
+            return 1e30
+        top = np.iinfo(kind).max * self._dataset.scales[index] + self._dataset.offsets[index]
+        return top if kind.itemsize > 1 and top > 0 else np.inf
+
     def _positions(self, cells: np.ndarray) -> np.ndarray:
         own = cells @ self._to_map[:2, :2].T + self._to_map[:2, 2]
         return self._frame.projection.to_degrees(own) if self._frame.projection and len(own) else own
@@ -118,6 +166,8 @@ class _Grid:
     def _filled_cells(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         values = self._dataset.read(self._band, window=window, masked=True).astype(np.float64)
         values = (values * self._dataset.scales[self._band - 1] + self._dataset.offsets[self._band - 1]).filled(0)
+        if self._mask is not None:
+            values[self._mask.read(min(self._band, self._mask.count), window=window) == 0] = 0
         rows, columns = np.nonzero(np.isfinite(values) & (values != 0))
         return np.column_stack([columns + window.col_off, rows + window.row_off]), values[rows, columns]
 
@@ -129,7 +179,10 @@ class _Grid:
         elif spec.sites is None:
             return Window(0, 0, *size), None
         elif spec.sites.degrees != frame.degrees:
-            raise InputError(f"{self._name} is placed on Earth, but --sites is in planar x and y. Give --site-crs.")
+            if not frame.degrees:
+                raise InputError(f"{self._name} is on a local grid, but --sites is in degrees. Give --user-crs.")
+            remedy = "Give the sites as a file" if spec.sites.file_rows is None else "Give --site-crs"
+            raise InputError(f"{self._name} is placed on Earth, but --sites is in planar x and y. {remedy}.")
         else:
             edges = _around(spec.sites, reach) / self._km
         west, east, south, north = edges

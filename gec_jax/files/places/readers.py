@@ -1,7 +1,7 @@
 """Sites and users, from files or arrays."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +9,9 @@ from numpy.typing import ArrayLike
 from gec_jax import limits
 from gec_jax.files.archives import open_data
 from gec_jax.files.options import FileOptions
-from gec_jax.files.places.bounding_box import BoundingBox
-from gec_jax.files.places.frame import KM_PER_UNIT
-from gec_jax.files.places.positions import FARTHEST
+from gec_jax.files.places.frame import FARTHEST, KM_PER_UNIT
 from gec_jax.files.places.rows import read_places
-from gec_jax.files.places.spec import Columns, Spec
+from gec_jax.files.places.spec import BoundingBox, Columns, SiteColumns, Spec
 from gec_jax.files.source import FilePath
 from gec_jax.files.tables.table import Column
 from gec_jax.files.text import quoted
@@ -32,17 +30,22 @@ def read_sites(
     bbox: Sequence[float] | None = None,
     merge_coincident: bool = False,
     crs: str | None = None,
-    numbers: Mapping[str, Column] | None = None,
-    texts: Mapping[str, Column] | None = None,
+    site_columns: SiteColumns | None = None,
+    conditions: Sequence[str] = (),
     options: FileOptions | None = None,
 ) -> Places:
     """Node positions from a file. docs/files.md gives the formats and the options.
 
-    `numbers` and `texts` map a flag to a further column, which the result has in `attributes` under that flag.
+    The result has the `site_columns` in its `attributes`, each under its flag. `conditions` are the parts of
+    --site-filter, such as "radio=LTE".
     """
     spec = _spec("site", limits.MAX_NODES, unit, columns, crs, bbox)
+    row_filter: dict[str, list[str]] = {}
+    for name, _, value in (condition.partition("=") for condition in conditions):
+        row_filter.setdefault(name, []).append(value)
+    spec = spec._replace(id_column=id_column, site_columns=site_columns or SiteColumns(), row_filter=row_filter)
     with open_data(path, "--sites", options) as source:
-        sites = read_places(source, spec._replace(id_column=id_column, numbers=numbers or {}, texts=texts or {}))
+        sites = read_places(source, spec)
     first = _distinct(sites)
     if len(first) < len(sites):
         summary = f"{len(sites):,} sites stand at {len(first):,} distinct places"
@@ -80,11 +83,11 @@ def read_users(
 
 
 def _spec(
-    noun: str, most: int, unit: str | None, columns: Columns, crs: str | None, bbox: Sequence[float] | None
+    noun: str, limit: int, unit: str | None, columns: Columns, crs: str | None, bbox: Sequence[float] | None
 ) -> Spec:
     if unit is not None and unit not in list(KM_PER_UNIT):
         raise InputError(f"--unit cannot be {quoted(unit)}. {suggestion(str(unit), KM_PER_UNIT)}")
-    return Spec(noun, most, unit, columns, crs, None if bbox is None else BoundingBox(bbox))
+    return Spec(noun, limit, unit, columns, crs, None if bbox is None else BoundingBox(bbox))
 
 
 def places_from_array(array: ArrayLike, *, flag: str) -> Places:
@@ -114,20 +117,23 @@ def places_from_array(array: ArrayLike, *, flag: str) -> Places:
 def check_comparable(sites: Places, users: Places | None) -> None:
     if users is not None and users.degrees != sites.degrees:
         degrees, planar = ("--sites", "--users") if sites.degrees else ("--users", "--sites")
-        raise InputError(
-            f"{degrees} is in degrees but {planar} is in planar x and y. Give its system with "
-            f"{planar[:-1]}-crs, or say what the columns are with --site-columns and --user-columns."
-        )
+        remedy = f"Give its system with {planar[:-1]}-crs, or if it holds degrees, {planar[:-1]}-columns lon=A,lat=B."
+        if (users if sites.degrees else sites).file_rows is None:
+            remedy = "An array is always planar, so give both as files or both as arrays."
+        raise InputError(f"{degrees} is in degrees but {planar} is in planar x and y. {remedy}")
 
 
-def check_range(sites: Places, users: Places | None, range_km: float, *, by_site: bool = False) -> None:
-    """Warn of a range that suggests a mistake in units. If ranges differ `by_site`, this is a typical one."""
+def check_range(sites: Places, users: Places | None, range_km: float) -> None:
+    """Warn of a range that suggests a mistake in units. If ranges differ, `range_km` is a typical one."""
     from scipy.spatial import KDTree
 
     points = sites.cartesian()[_distinct(sites)]
     tree = KDTree(points)
-    hint = "--range is in km" + ("." if sites.degrees else ", and --unit (km, m or ft) is that of the file.")
-    hint += " --range-unit is that of --range-column." * by_site
+    hint = "--range is in km."
+    if not sites.degrees and sites.file_rows is not None:
+        hint = "--range is in km, and --unit (km, m or ft) is that of a file that does not state its own."
+    if "--range-column" in sites.attributes:
+        hint += " --range-unit is that of --range-column."
     extent = float(np.linalg.norm(np.ptp(points, axis=0)))
     if len(points) > 1:
         some = points[:: len(points) // 10_000 + 1]

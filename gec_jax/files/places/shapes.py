@@ -2,8 +2,10 @@
 
 import json
 import re
+import warnings
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import shapely
@@ -11,7 +13,7 @@ from shapely.errors import ShapelyError
 from shapely.geometry import shape
 
 from gec_jax import limits
-from gec_jax.files.json_text import Json
+from gec_jax.files.json_text import Json, member
 from gec_jax.files.tables.numerals import MISSING, Complaint
 from gec_jax.settings.errors import InputError
 
@@ -52,30 +54,50 @@ def parse_shapes(cells: Sequence[str], crs: str | None, complain: Complaint) -> 
     return shapes
 
 
-def geojson_centre(geometry: Json) -> list[float] | None:
-    """The place of a GeoJSON geometry, an empty list for a line, or None if it is malformed."""
-    try:
-        _, positions = places_of(np.array([shape(geometry)]))
-    except _FAILURES:
-        return None
-    return positions.mean(axis=0).tolist() if len(positions) else []
+def json_shapes(geometries: Mapping[int, Json], complain: Complaint) -> np.ndarray:
+    """GeoJSON geometries and ArcGIS polygons as shapes, in their order. `complain` is given the key of a bad one."""
+    polygons = {key: rings for key, geometry in geometries.items() if (rings := member(geometry, "rings"))}
+    shapes = dict(zip(polygons, _arcgis_polygons(list(polygons.values())), strict=True)) if polygons else {}
+    for key, geometry in geometries.items():
+        if key not in polygons:
+            with suppress(*_FAILURES):
+                shapes[key] = shape(geometry)
+        if shapes.get(key) is None:
+            raise InputError(complain(key, "is malformed or has curves. Correct or remove it."))
+    return np.array([shapes[key] for key in geometries])
+
+
+def _arcgis_polygons(polygons: list[Json]) -> list[shapely.Geometry | None]:
+    """ArcGIS lists the rings of all parts and holes together, and GDAL sorts them out. It is given only numbers."""
+    import pyogrio
+
+    features = []
+    for rings in polygons:
+        try:
+            closed = [shapely.linearrings(np.array(ring, float)[:, :2]) for ring in rings]  # type: ignore[union-attr]
+        except _FAILURES:
+            closed = []
+        numbers = [shapely.get_coordinates(ring).tolist() for ring in closed]
+        features.append({"attributes": {}, "geometry": {"rings": numbers} if numbers else None})
+    document = {"geometryType": "esriGeometryPolygon", "spatialReference": {}, "fields": [], "features": features}
+    with warnings.catch_warnings(action="ignore"):
+        _, _, binary, _ = pyogrio.raw.read(json.dumps(document).encode())
+    return shapely.from_wkb(binary, on_invalid="ignore").tolist()
 
 
 def places_of(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The shape that each place comes from, and its x, y and z. An open line is no place."""
     shapes = shapes.copy()
     dimensions = shapely.get_dimensions(shapes)
-    for index in np.flatnonzero(dimensions > 0):
-        outline = shapes[index]
-        if outline.is_empty or (dimensions[index] == 1 and not outline.is_closed):
-            shapes[index] = None
-            continue
-        west, _, east, _ = outline.bounds
-        if -180 <= west < -170 and 170 < east <= 180:  # Split by the date line.
-            outline = shapely.transform(outline, lambda corners: corners + np.outer(corners[:, 0] < 0, [360, 0]))
-        heights = shapely.get_coordinates(outline, include_z=True)[:, 2]
-        centre = outline.centroid
-        shapes[index] = shapely.Point(centre.x, centre.y, heights.mean())
+    shapes[shapely.is_empty(shapes) | ((dimensions == 1) & ~shapely.is_closed(shapes))] = None
+    outlines = np.flatnonzero(shapely.get_dimensions(shapes) > 0)
+    west, _, east, _ = shapely.bounds(shapes[outlines]).T
+    split = outlines[(west >= -180) & (west < -170) & (east > 170) & (east <= 180)]  # By the date line.
+    shapes[split] = shapely.transform(shapes[split], lambda corners: corners + np.outer(corners[:, 0] < 0, [360, 0]))
+    corners, owners = shapely.get_coordinates(shapes[outlines], include_z=True, return_index=True)
+    heights = np.bincount(owners, corners[:, 2]) / np.bincount(owners)
+    centres = shapely.centroid(shapes[outlines])
+    shapes[outlines] = shapely.points(shapely.get_x(centres), shapely.get_y(centres), heights)
     positions, owners = shapely.get_coordinates(shapes, include_z=True, return_index=True)
     return owners, positions
 
