@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 from gec_jax import limits
 from gec_jax.files.options import FileOptions
-from gec_jax.files.source import COMPANIONS, FilePath, Source, check_size, open_source
+from gec_jax.files.source import COMPANIONS, RASTER_COMPANIONS, FilePath, Source, check_size, open_source
 from gec_jax.files.text import printable
 from gec_jax.settings.errors import InputError
 
@@ -19,7 +19,7 @@ _MOST_NESTED = 3
 _CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.[^/]*$|Thumbs\.db$)|/$", re.IGNORECASE)
 _NOT_DATA = re.compile(
     r"(^|/)(read_?me|lisez.?moi|licen[cs]e|copying|citation)[^/]*$"
-    r"|\.(md|pdf|docx?|html?|xml|png|jpe?g|gif|shx|dbf|prj|cpg|sb[nx]|qix|qmd|qml|qpj|lyrx?|tfw|ovr)$",
+    r"|\.(md|pdf|docx?|html?|xml|png|jpe?g|gif|shx|dbf|prj|cpg|sb[nx]|qix|qmd|qml|qpj|lyrx?|tfw|ovr|msk)$",
     re.IGNORECASE,
 )
 
@@ -52,6 +52,7 @@ def _member(source: Source) -> Source | None:
         stem = chosen.removesuffix(PurePosixPath(chosen).suffix)
         # Names from the archive never reach the disk.
         targets = {name: f"data{end}" for name in names for end in COMPANIONS if name.lower() == stem.lower() + end}
+        targets |= {chosen + end: f"data{end}" for end in RASTER_COMPANIONS if chosen + end in names}
         targets[chosen] = "data"
         check_size(sum(archive.getinfo(name).file_size for name in targets), source.name, limits.MAX_FILE_BYTES)
         folder: Path = source.scratch()

@@ -79,13 +79,17 @@ def read_columns(
                     f"{table.name} needs one column named {name}, but has {table.labels()}. "
                     f"Give it the header {','.join(required)}."
                 )
-        wanted = {name: columns[0] for name, columns in found.items() if columns}
-        coders, lines = {name: Coder() for name in wanted}, []
-        codes: dict[str, list[np.ndarray]] = {name: [] for name in wanted}
-        for batch in table.batches(list(wanted.values()), False):
-            lines.append(batch.lines.astype(np.int32))
-            for name, column in wanted.items():
-                codes[name].append(coders[name].encode(as_arrow(batch.cells[column])))
+        return named_columns(table, {name: columns[0] for name, columns in found.items() if columns})
+
+
+def named_columns(table: Table, wanted: dict[str, int]) -> dict[str, NamedColumn]:
+    """Read those columns of an open table, each under the name given."""
+    coders, lines = {name: Coder() for name in wanted}, []
+    codes: dict[str, list[np.ndarray]] = {name: [] for name in wanted}
+    for batch in table.batches(list(wanted.values()), False):
+        lines.append(batch.lines.astype(np.int32))
+        for name, column in wanted.items():
+            codes[name].append(coders[name].encode(as_arrow(batch.cells[column])))
     every_line = np.concatenate(lines)
     return {
         name: NamedColumn(coders[name].names().to_pylist(), np.concatenate(codes[name]), table, column, every_line)

@@ -28,13 +28,11 @@ class Copies(NamedTuple):
     unlisted_item: Sequence[str]
 
 
-def read_placement(
-    path: FilePath, sites: Places, items: Sequence[str], options: FileOptions, *, is_part: bool
-) -> Copies:
+def read_placement(path: FilePath, sites: Places, items: Sequence[str], options: FileOptions) -> Copies:
     """If the sites are only a part of their file, copies at any others are left out and not refused."""
     columns = read_columns(path, "--start", ["site", "item"], options=options)
     names = columns["item"]
-    site, item = places_named(columns["site"], sites, "site", is_part), names.indices(items, None)
+    site, item = places_named(columns["site"], sites, "site"), names.indices(items, None)
     if item.max() < 0:
         raise names.error(0, f"is not in the catalogue, nor is any other. The first item is {items[0]!r:.40}.")
 

@@ -32,6 +32,8 @@ TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 SHAPEFILE = b"\0\0\x27\x0a"
 COMPANIONS = (".shx", ".dbf", ".cpg", ".prj", ".tfw")
 """The only files beside a shapefile or a raster that are read with it."""
+RASTER_COMPANIONS = (".aux.xml", ".msk")
+"""Those whose endings follow a raster's whole name, as in people.tif.msk."""
 
 CHUNK_BYTES = 2**22
 
@@ -115,6 +117,8 @@ class Source:
         if not (self.start.startswith(SHAPEFILE) or self.is_raster()):
             return {}
         beside = {end: self.path.parent / (self.path.stem + end) for low in COMPANIONS for end in (low.upper(), low)}
+        if self.is_raster():
+            beside |= {end: self.path.with_name(self.path.name + end) for end in RASTER_COMPANIONS}
         return {end.lower(): path for end, path in beside.items() if path.is_file()}
 
     def on_disk(self, suffix: str = "") -> Path:

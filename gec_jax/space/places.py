@@ -46,6 +46,7 @@ class Places:
     # The bounding box that they were cut to, in the same coordinates: its points at west, middle and east (first
     # axis) and at south, middle and north (second axis). The middle points show how its edges bend.
     box: Float64[np.ndarray, "3 3 2"] | None = None
+    file_rows: int | None = None  # How many the file has, counting those that were left out. None for an array.
 
     def __len__(self) -> int:
         return len(self.coordinates)
@@ -54,7 +55,7 @@ class Places:
         weights, rows = (None if values is None else values[indices] for values in (self.weights, self.rows))
         attributes = {name: Attribute(values[indices], unit) for name, (values, unit) in self.attributes.items()}
         ids = tuple(self.ids[index] for index in indices.tolist())
-        return Places(self.coordinates[indices], self.degrees, ids, weights, rows, attributes, self.box)
+        return Places(self.coordinates[indices], self.degrees, ids, weights, rows, attributes, self.box, self.file_rows)
 
     def cartesian(self) -> Float64[np.ndarray, "n 3"]:
         """Positions in km: earth-centred for degrees, else (x, y, 0).

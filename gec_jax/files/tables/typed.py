@@ -1,19 +1,20 @@
 """Formats whose columns have types, which arrive through Arrow: Parquet, and GDAL's layers."""
 
-import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from gec_jax import limits
-from gec_jax.files.json_text import member, parse_json
 from gec_jax.files.source import Source, check_lines, check_size
 from gec_jax.files.tables.arrays import PER_SECOND, as_arrow, is_text, stripped
 from gec_jax.files.tables.table import BATCH_ROWS, SAMPLE_ROWS, Batch, Table, as_list, check_width
+
+if TYPE_CHECKING:
+    from pyarrow.parquet import ParquetFile
 
 FAILURES = (pa.ArrowException, OSError, ValueError, OverflowError)
 
@@ -21,7 +22,7 @@ Reader = Callable[[list[str] | None, int], Iterable[pa.RecordBatch]]
 """Gives at least the named columns, or all, in batches of so many rows."""
 
 
-def parquet_table(source: Source, keep_types: bool = False) -> Table:
+def open_parquet(source: Source) -> "ParquetFile":
     import pyarrow.parquet as pq
 
     with source.reading(*FAILURES):
@@ -30,14 +31,12 @@ def parquet_table(source: Source, keep_types: bool = False) -> Table:
         check_width(file.metadata.num_columns, source.name)
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         check_size(sum(group.total_byte_size for group in groups), source.name, limits.MAX_FILE_BYTES)
-        geo = parse_json((file.schema_arrow.metadata or {}).get(b"geo", b"{}").decode(), source.name)
-    table = typed_table(source, lambda names, rows: file.iter_batches(rows, columns=names), "row", keep_types)
-    name = member(geo, "primary_column")
-    if not isinstance(about := member(geo, "columns", str(name)), dict):
-        return table
-    position = tuple(table.header.index(part) for part in (name, f"{name}.x", f"{name}.y") if part in table.header)
-    crs = about.get("crs", "OGC:CRS84")  # Null, unlike a missing key, means that it is not known.
-    return replace(table, position=position, crs=crs if crs is None or isinstance(crs, str) else json.dumps(crs))
+    return file
+
+
+def parquet_table(source: Source, keep_types: bool = False) -> Table:
+    file = open_parquet(source)
+    return typed_table(source, lambda names, rows: file.iter_batches(rows, columns=names), "row", keep_types)
 
 
 def typed_table(source: Source, read: Reader, row_word: str, keep_types: bool = False) -> Table:
