@@ -85,6 +85,13 @@ class Demand:
         popularity = self.requests.shares(columns, self.requests.weigh).of(self.users, np)
         return self.links._replace(popularity=np.asarray(popularity, float), sizes=columns.sizes)
 
+    def standard_error(self, columns: Columns, stored: NDArray[np.bool_]) -> float:
+        """That of a placement's hit rate, if the users were drawn independently. Even samples do better."""
+        popularity = self.requests.shares(columns, self.requests.weigh).of(self.users, np)
+        demand = ExactDemand.of(self.users, len(stored))._replace(popularity=np.asarray(popularity, float))
+        user_hit = demand.user_hit(stored)
+        return float(np.linalg.norm(demand.weight * (user_hit - demand.weight @ user_hit)))
+
     def round_cost(self, columns: int) -> float:
         """The work of visiting every site once."""
         passes = 1 + self.has_tastes + 2 * (not self.links.is_deterministic)
@@ -126,6 +133,13 @@ class StoragePlanner:
     def best(self, total: float, effort: Effort = THOROUGH, label: str = "plan") -> SitePlan:
         """The best plan that the search finds within this total."""
         return self._resized(self._solve(total, effort, label), total, effort)
+
+    def everything(self) -> SitePlan:
+        """Every known item at every site, whatever the limits. No plan does better."""
+        items = self._demand.items
+        wanted = np.append(items.free, items.fitting(math.inf))
+        columns, sites = items.columns(wanted, np.zeros(1, np.intp)), len(self._constraints.is_candidate)
+        return SitePlan(columns, np.ones((sites, 1), bool), np.full(sites, items.sizes[wanted].sum()))
 
     def least(self, target: float, score: Callable[[SitePlan], float]) -> SitePlan:
         """The smallest plan found whose `score` reaches the target, or else the best plan of any total."""

@@ -61,8 +61,8 @@ def write_tables(request: Request, site_columns: Table, user_columns: Table, use
         write_table(settings.user_table, "user", users, {"weight": weight, **user_columns})
 
 
-def write_results(request: Request, result: SiteResult, out: Path | None) -> None:
-    """Write the tables of a placement or a plan, and the list of its copies to `out`."""
+def write_results(request: Request, result: SiteResult, out: Path | None, more: Table | None = None) -> None:
+    """Write the tables of a placement or a plan, and the list of its copies to `out`. Sites get `more` columns."""
     if out is not None and result.copies > limits.MAX_COPIES:
         raise InputError(
             f"--out would list {result.copies:,} copies, and the limit is {limits.MAX_COPIES:,}. "
@@ -74,7 +74,7 @@ def write_results(request: Request, result: SiteResult, out: Path | None) -> Non
     users = None
     if request.users is None and request.settings.part(Tables).user_table is not None:
         users = dataclasses.replace(result.places.at(result.user_position), weights=result.user_weight)
-    write_tables(request, {**contents, **result.site_figures}, {"hit": result.user_hit}, users)
+    write_tables(request, {**contents, **result.site_figures, **(more or {})}, {"hit": result.user_hit}, users)
 
 
 def write_table(path: Path, noun: str, places: Places, columns: Table) -> None:

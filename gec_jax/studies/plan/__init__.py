@@ -1,0 +1,1 @@
+"""`gec plan`: which sites get how much storage."""

@@ -1,0 +1,224 @@
+"""Finding a plan, bounding it, setting it against equal sizes, and writing it."""
+
+import bisect
+import logging
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gec_jax.engine.hosts import on_first
+from gec_jax.engine.scenarios.base import Needs
+from gec_jax.engine.stream import Purpose
+from gec_jax.model.demand.hearing import covered_shares
+from gec_jax.model.demand.users import Users
+from gec_jax.settings.errors import InputError, flag
+from gec_jax.sizing.allocation.constraints import Constraints
+from gec_jax.sizing.allocation.planner import QUICK, THOROUGH, Demand, Effort, SitePlan, StoragePlanner, certify
+from gec_jax.sizing.service import Scorer
+from gec_jax.studies.build import build_simulator
+from gec_jax.studies.place.result import rounded_up
+from gec_jax.studies.place.scoring import shared_fields
+from gec_jax.studies.place.tables import check_tables, write_results
+from gec_jax.studies.place.wording import at_least, joined, percent
+from gec_jax.studies.place.writing import check_format
+from gec_jax.studies.plan.result import CurvePoint, StoragePlan
+from gec_jax.studies.plan.settings import PlanSettings
+from gec_jax.studies.request import Request
+
+_CURVE_MULTIPLES = (0.25, 0.5, 0.75, 1.5, 2.0)
+# Where users are sampled, a plan is fitted to a sample with about this many links, within these users for each disc.
+_SAMPLED_LINKS = 400_000
+_USERS_PER_DISC = (16, 1024)
+# A sample's bound is raised by this many standard errors, so that it falls short about one time in 200.
+_SAFETY = 2.6
+# Sums of floats can fall this far short of a hit rate that is reached exactly, such as 1.
+_ROUNDING = 1e-9
+_log = logging.getLogger("gec_jax")
+
+
+def run(request: Request[PlanSettings]) -> StoragePlan:
+    settings = request.settings
+    assert request.sites is not None
+    if settings.out is not None:
+        check_format(settings.out, request.sites)
+    check_tables(request, samples_users=True)
+    _check_items_fit(request)
+    plan = _Study(request).result()
+    new = {"new": plan.is_candidate.astype(np.int64)} if plan.is_candidate.any() else {}
+    on_first(lambda: write_results(request, plan, settings.out, new))
+    if settings.plot is not None:
+        from gec_jax.studies.plan.plot import plot_plan
+        from gec_jax.studies.style import save_figure
+
+        save_figure(plot_plan(plan), settings.plot)
+    return plan
+
+
+def _check_items_fit(request: Request[PlanSettings]) -> None:
+    settings, catalogue = request.settings, request.catalogue
+    if catalogue.sizes is None:
+        return
+    smallest = catalogue.sizes[(catalogue.sizes > 0) & (catalogue.popularity > 0)].min()
+    for name, size in settings.among(["max_size", "total"]).items():
+        if size // (settings.step or 1) * (settings.step or 1) < smallest:
+            raise InputError(
+                f"{flag(name)}{' in whole steps of --step' if settings.step else ''} holds no item, since the "
+                f"smallest takes {smallest:,.0f} bytes. Raise it."
+            )
+
+
+class _Study:
+    """A plan is fitted to the scenario's requests. It is scored, and bounded, on those of the `Scorer`."""
+
+    def __init__(self, request: Request[PlanSettings]) -> None:
+        assert request.sites is not None
+        settings, sites = request.settings, len(request.sites)
+        self._request = request
+        self._settings = settings
+        self._simulator = build_simulator(request, once=True)
+        self._scenario = self._simulator.scenario
+        self._scorer = Scorer(self._simulator)
+        self._is_candidate = np.arange(sites) >= sites - request.candidates
+        self._constraints = Constraints(
+            is_candidate=self._is_candidate[self._scenario.site_order],
+            max_size=settings.max_size or math.inf,
+            step=settings.step or 1,
+            max_sites=settings.max_sites or math.inf,
+            max_new=settings.add or 0,
+        )
+        users = self._scorer.exact_users or self._sample_users()
+        self._planner = StoragePlanner(
+            self._scenario.requests, users, self._constraints, settings.bundles, settings.seed, settings.tell
+        )
+        self._scored = Demand(self._scorer.requests, users, sites)
+
+    def result(self) -> StoragePlan:
+        settings = self._settings
+        plan = self._planner.best(settings.total) if settings.hit is None else self._least(settings.hit)
+        budget = plan.total if settings.total is None else settings.total
+        sites = self._equal_sites(plan, budget)
+        equal = self._equal(budget, sites)
+        # Equal sizes keep the limits too, and now and then the search does not beat them.
+        if settings.total is not None and self._hit(equal) > self._hit(plan) + _ROUNDING:
+            plan = equal
+        goal = (settings.hit or self._hit(plan)) - _ROUNDING
+        matching = self._planner.least_equal(goal, self._hit, sites, 1.2 * max(plan.total, 1))
+        if settings.hit is not None and matching is not None and matching.total < plan.total:
+            plan = equal = matching
+            budget = plan.total
+        if plan.total < self._constraints.round_down(budget) * 0.99:
+            _log.info(
+                f"The plan uses only {at_least(plan.total, self._request.catalogue.unit)} of --total, because more "
+                "would serve no further request within the limits."
+            )
+        bound, bound_se = self._bound(plan, budget, THOROUGH)
+        point = CurvePoint(plan.total, *self._score(plan), bound(budget), *self._score(equal))
+        fields = shared_fields(
+            self._request, self._scenario, self._scorer, plan.columns, plan.stored, plan.sizes, with_loads=True
+        )
+        is_bundled = plan.columns.member is not None and np.sum(plan.columns.member < plan.columns.count) > (
+            plan.columns.count + len(self._scored.items.free)
+        )
+        return StoragePlan(
+            **fields,
+            total=plan.total,
+            bound=point.bound,
+            bound_se=bound_se,
+            bundled=plan.columns.count if is_bundled else None,
+            equal_hit=point.equal_hit,
+            equal_hit_se=point.equal_hit_se,
+            equal_total=None if matching is None else matching.total,
+            equal_sites=int(sites.sum()),
+            curve=self._curve(point, sites),
+            target=settings.hit,
+            lower_bound=None if settings.hit is None else self._lower_bound(bound, goal, plan.total),
+            weigh=settings.weigh,
+            is_candidate=self._is_candidate,
+        )
+
+    def _sample_users(self) -> Users:
+        links_per_user = self._scenario.nodes * self._scenario.cutoff**2
+        per_disc = int(np.clip(_SAMPLED_LINKS / links_per_user, *_USERS_PER_DISC))
+        needs = Needs(users_per_disc=per_disc, with_faint_links=True)
+        audience = next(iter(self._simulator.streams.each(needs, Purpose.TUNE, 0, 1))).fitting
+        assert audience is not None
+        return audience.users
+
+    def _score(self, plan: SitePlan) -> tuple[float, float]:
+        return self._scorer.hit(plan.columns, plan.stored)
+
+    def _hit(self, plan: SitePlan) -> float:
+        return self._score(plan)[0]
+
+    def _least(self, target: float) -> SitePlan:
+        """The plan of least total for the target. A target that no total reaches is refused, with the reason."""
+        planner, limits = self._planner, [*self._settings.among(["max_size", "max_sites", "add"])]
+        links = self._scored.links
+        covered = float(links.weight @ covered_shares(links.hears))
+        ceiling = self._hit(planner.everything())
+        if ceiling < target - _ROUNDING:
+            causes = [f"{percent(covered)} of the users hear a site"] if covered < 1 - _ROUNDING else []
+            if ceiling < 0.995 * covered:
+                causes.append(f"the items that could be stored draw {percent(ceiling / covered)} of the demand")
+            raise InputError(
+                f"No total reaches --hit {target:g}: {joined(causes or ['some requests always miss'])}. "
+                f"Lower --hit to {math.floor(1000 * ceiling + 1e-6) / 1000:g} or less."
+            )
+        plan = planner.least(target - _ROUNDING, self._hit)
+        if (hit := self._hit(plan)) >= target - _ROUNDING:
+            return plan
+        bound = self._bound(plan, planner.largest_total, THOROUGH)[0](planner.largest_total)
+        verdict = "No total reaches" if bound < target else "No plan was found that reaches"
+        within = f" within {joined([flag(name) for name in limits])}" if limits else ""
+        raise InputError(
+            f"{verdict} --hit {target:g}{within}. The best plan found reaches {math.floor(1000 * hit + 1e-6) / 1000:g},"
+            f" and none can pass {rounded_up(bound, 3):g}. Lower --hit{' or relax those limits' if limits else ''}."
+        )
+
+    def _equal_sites(self, plan: SitePlan, budget: float) -> NDArray[np.bool_]:
+        """All existing sites and those that the plan builds; or only the plan's, if the limits do not allow so many."""
+        constraints = self._constraints
+        sites = ~constraints.is_candidate | (plan.sizes > 0)
+        is_allowed = sites.sum() <= min(constraints.max_sites, budget // constraints.step)
+        return sites if is_allowed or plan.total == 0 else plan.sizes > 0
+
+    def _equal(self, total: float, sites: NDArray[np.bool_]) -> SitePlan:
+        self._settings.tell("equal sizes", 0, 1)
+        size = min(self._planner.largest_size, self._constraints.round_down(total // sites.sum()))
+        return self._planner.equal(size, sites)
+
+    def _bound(self, plan: SitePlan, total: float, effort: Effort) -> tuple[Callable[[float], float], float]:
+        """The bound as a function of the total, and its standard error where users are sampled.
+
+        The best plan for a sample does at least as well on it as any fixed plan, so a sample's bound errs high.
+        """
+        self._settings.tell("bound", 0, 1)
+        hit, se = self._hit(plan), 0.0
+        if self._scorer.exact_users is None:
+            se = self._scored.standard_error(plan.columns, plan.stored)
+        on_sample = certify(self._scored, self._constraints, total, hit, effort)
+
+        def bound(smaller: float) -> float:
+            value = on_sample(smaller) + _SAFETY * se + self._scenario.coverage_bias
+            return min(1.0, max(value, hit) if se and smaller >= plan.total else value)
+
+        return bound, se
+
+    def _lower_bound(self, bound: Callable[[float], float], target: float, total: int) -> int:
+        step = int(self._constraints.step)
+        return step * bisect.bisect_left(range(0, total, step), True, key=lambda smaller: bound(smaller) >= target)
+
+    def _curve(self, planned: CurvePoint, sites: NDArray[np.bool_]) -> list[CurvePoint]:
+        """The plan's own point, and quicker plans for other totals."""
+        points, most = {planned.total: planned}, self._planner.largest_total
+        for number, multiple in enumerate(_CURVE_MULTIPLES):
+            self._settings.tell("curve", number, len(_CURVE_MULTIPLES))
+            total = int(self._constraints.round_down(min(most, math.ceil(multiple * planned.total))))
+            if total > 0 and total not in points:
+                plan, equal = self._planner.best(total, QUICK, "curve plan"), self._equal(total, sites)
+                plan = max(plan, equal, key=self._hit)
+                bound = self._bound(plan, total, QUICK)[0](total)
+                points[total] = CurvePoint(total, *self._score(plan), bound, *self._score(equal))
+        return sorted(points.values())

@@ -1,0 +1,56 @@
+"""What `gec plan` takes."""
+
+from dataclasses import replace
+
+from gec_jax import limits
+from gec_jax.settings.base import MaybeReal, MaybeWhole, Setting, Size
+from gec_jax.settings.errors import InputError, flag
+from gec_jax.settings.kinds import SHARE, Amount, File, Number, Output, shown
+from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Seed, Truncation
+from gec_jax.settings.scenario import FileOrArray, Setup, Sites
+from gec_jax.studies.place.settings import PlaceSettings, Tables
+
+
+class PlanSettings(Tables, Plotting, Setup, Bundling, Seed, Truncation, Reporting):
+    command = "plan"
+
+    sites: FileOrArray = replace(Sites.table["sites"], required=True)
+    total: Size = Setting(
+        Amount(whole=True), None, "Storage to share among the sites: items, or bytes such as 40TB.", excludes=("hit",)
+    )
+    hit: MaybeReal = Setting(SHARE, None, "Or the hit rate to reach with the least total.")
+    max_size: Size = Setting(Amount(whole=True), None, "No site gets more than this.")
+    step: Size = Setting(Amount(whole=True), None, "Sizes are multiples of this, such as one disk.")
+    max_sites: MaybeWhole = Setting(Number(1, limits.MAX_NODES, whole=True), None, "At most this many get a cache.")
+    candidates: FileOrArray = Setting(
+        File(arrays=True), None, "Sites that could be built, with the same columns as --sites.", needs=("add",)
+    )
+    add: MaybeWhole = Setting(
+        Number(0, limits.MAX_NODES, whole=True), None, "Build up to this many of them.", needs=("candidates",)
+    )
+    out: MaybePath = replace(PlaceSettings.table["out"])
+    report: MaybePath = Setting(Output(), None, "Write the plan, its figures and its inputs as one .html page.")
+
+    def check(self) -> None:
+        super().check()
+        if self.total is None and self.hit is None:
+            raise InputError("plan needs --total, the storage to share out, or --hit, the hit rate to reach.")
+        if self.report is not None and self.report.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"--report {self.report.name!r:.80} must end in .html.")
+        for name, size in self.among(["total", "max_size", "step"]).items():
+            if size == 0:
+                raise InputError(f"{flag(name)} is 0, so no site could have a cache. Give a size above 0.")
+        for name, size in self.among(["max_size", "total"]).items():
+            if self.step is not None and self.step > size:
+                raise InputError(
+                    f"--step {shown(self.step)} is more than {flag(name)} {shown(size)}, so no site could have a "
+                    f"cache. Lower --step or raise {flag(name)}."
+                )
+        self.refuse(["size_column"], "to plan, which decides the sizes")
+        if any(tier.size is not None for tier in self.tier):
+            raise InputError("A size in --tier does not apply to plan, which decides the sizes. Leave it out.")
+        if self.candidates is not None and self.radio == "sinr":
+            raise InputError(
+                "--candidates does not apply with --radio sinr, where a site that is not built would still "
+                "interfere. Use --radio snr, or add the new sites to --sites."
+            )
