@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gec_jax.engine.hosts import on_first
+from gec_jax.model.traits import node_capacities
 from gec_jax.studies.place.result import Placement
 from gec_jax.studies.place.settings import PlaceSettings
 from gec_jax.studies.place.tables import check_tables, write_results, write_table
@@ -61,7 +62,7 @@ def _place(request: Request[PlaceSettings], with_loads: bool) -> Placement:
         capacity = min(plan.capacity, np.inf if settings.cut_to is None else settings.cut_to)
         slots = max(slots, int(min(simulator.survey.max_budget, capacity)))
         asked = capacity if settings.capacity is None or settings.cut_to is not None else settings.capacity
-        sizes = np.maximum(used, np.floor(size * asked * (1 + 1e-15)))
+        sizes = np.maximum(used, node_capacities(size, asked))
     fields = shared_fields(request, scenario, scorer, plan.columns, decision.stored, sizes, with_loads=with_loads)
     if settings.cut_to is not None:
         fields["hit_uncut"], fields["hit_uncut_se"] = scorer.hit(plan.columns, decision.uncut)

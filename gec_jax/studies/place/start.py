@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.engine.simulator import Simulator
 from gec_jax.model.demand.columns import Columns, density, grouped
-from gec_jax.model.traits import site_mix
+from gec_jax.model.traits import node_capacities, site_mix
 from gec_jax.settings.errors import InputError
 from gec_jax.sizing.changes import improve
 from gec_jax.sizing.deployment import fitting_parts
@@ -65,7 +65,7 @@ def with_capacities(request: Request[PlaceSettings]) -> tuple[Request[PlaceSetti
     slots = _usual_capacity(used, size) if asked is None else int(asked)
     if asked is None:
         _log.info(f"Each site's capacity is taken to be its size times {slots:,} {unit}. --capacity changes that.")
-    each = np.floor(size * slots * (1 + 1e-15))
+    each = node_capacities(size, slots)
     if (too_full := used > each).any():
         _log.warning(
             f"--start: {too_full.sum():,} of the sites hold more than their capacity, by up to "
