@@ -132,7 +132,10 @@ def map_and_sites(result: SiteResult) -> list[str]:
             position = f"{north:.4f}, {east:.4f}" if result.places.degrees else f"{east:,.2f}, {north:,.2f}"
             rows.append([area.name, position, percent(area.share), percent(area.hit)])
         where = "latitude, longitude" if result.places.degrees else "east, north (km)"
-        parts += [heading("The worst-served areas"), table(["area", where, "share of requests", _hit_name(result)], rows)]
+        parts += [
+            heading("The worst-served areas"),
+            table(["area", where, "share of requests", _hit_name(result)], rows),
+        ]
     return [*parts, heading("The busiest sites"), *_busiest_sites(result)]
 
 

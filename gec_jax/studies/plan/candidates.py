@@ -2,17 +2,29 @@
 
 import dataclasses
 import logging
+from collections.abc import Callable
 
 import numpy as np
 
 from gec_jax.settings.errors import InputError
 from gec_jax.space.places import Attribute, Places
+from gec_jax.studies.plan.settings import PlanSettings
 
 _log = logging.getLogger("gec_jax")
+# These choose or describe rows of --sites that the candidates need not have.
+_FOR_SITES_ONLY = ("site_filter", "tier")
 
 
-def with_candidates(sites: Places, candidates: Places) -> Places:
-    """One list of sites, in which every id is different."""
+def with_candidates(sites: Places, settings: PlanSettings, read: Callable[[PlanSettings], Places | None]) -> Places:
+    """The sites and then the candidates, which are `read` in the same way. Every id of the result is different."""
+    left_out = {name: None for name in _FOR_SITES_ONLY if name in settings.given}
+    try:
+        candidates = read(settings.replace(sites=settings.candidates, **left_out))
+    except InputError as error:
+        raise InputError(
+            f"--candidates is read like --sites. {str(error).replace('--sites', '--candidates')}"
+        ) from None
+    assert candidates is not None
     if sites.degrees != candidates.degrees:
         degrees, planar = ("--sites", "--candidates") if sites.degrees else ("--candidates", "--sites")
         raise InputError(f"{degrees} is in degrees but {planar} is in planar x and y. Give both in one system.")

@@ -28,7 +28,9 @@ def _draw_curve(plan: StoragePlan, axes: Axes) -> None:
     total, hit, hit_se, bound, equal, equal_se = np.array(plan.curve, float).T
     axes.plot(total, bound, color="black", linewidth=1, linestyle=":", label="upper bound")
     axes.errorbar(total, hit, hit_se, color="#009E73", marker="o", markersize=4, label="planned sizes")
-    axes.errorbar(total, equal, equal_se, color="#0072B2", marker="s", markersize=4, linestyle="--", label="equal sizes")
+    axes.errorbar(
+        total, equal, equal_se, color="#0072B2", marker="s", markersize=4, linestyle="--", label="equal sizes"
+    )
     label = f"this plan: {at_least(plan.total, plan.unit)}"
     axes.plot(plan.total, plan.hit, "*", color="#D55E00", markersize=14, label=label, zorder=3)
     if plan.target is not None:
