@@ -18,6 +18,8 @@ _FEWEST_NOISY_ROUNDS = 12
 _QUIET_ROUNDS = 3
 _RELOCATION_PERIOD = 2
 _RELOCATION_NOISE = 0.3
+# A site is left without a cache if its storage, moved to the other sites, loses only this share of the hits.
+_SITE_COST = 4e-5
 
 
 def anneal(
@@ -97,10 +99,22 @@ def perturb(plan: Allocation, total: float, tries: int, random: np.random.Genera
         others = np.where(np.arange(len(trial.used)) == site, 0, trial.site_sizes)
         for other in random.permutation(np.flatnonzero(others)).tolist():
             trial.refill(other, others[other])
-        trial.resize(total, frozen=site)
+        trial.resize(total, np.arange(len(others)) != site)
         trial.settle(trial.site_sizes, 2, random)
         trial.resize(total)
         if (hit := trial.hit_rate()) >= best:
+            plan, best = trial, hit
+    return plan
+
+
+def consolidate(plan: Allocation, total: float, tries: int) -> Allocation:
+    """Close those of the smallest caches that gain next to nothing, since each site to equip has a cost."""
+    best = plan.hit_rate()
+    for site in np.argsort(np.where(plan.used > 0, plan.used, np.inf))[: min(tries, np.count_nonzero(plan.used))]:
+        trial = plan.copy()
+        trial.refill(site, 0)
+        trial.resize(total, trial.used > 0)
+        if (hit := trial.hit_rate()) >= best * (1 - _SITE_COST) and trial.total >= plan.total:
             plan, best = trial, hit
     return plan
 

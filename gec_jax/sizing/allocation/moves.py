@@ -54,7 +54,7 @@ class Allocation(PlacementState):
         if used <= self._max_size and used % step == 0:
             return wanted
         lower = min(used // step * step, self._max_size)
-        rows = [self._fill(density, size) for size in {lower, min(lower + step, self._max_size)}]
+        rows = [self.fill(density, size) for size in {lower, min(lower + step, self._max_size)}]
         return max(rows, key=lambda row: self.surplus(gains, row, multiplier))
 
     def surplus(self, gains: NDArray[np.float64], row: Row, multiplier: float) -> float:
@@ -63,11 +63,11 @@ class Allocation(PlacementState):
     def refill(self, site: int, size: float) -> bool:
         """Give a site the best contents that fit this size. True if they changed."""
         gains, held = self.gains(site), self.stored[site]
-        row = self._fill(gains / self.sizes, size)
+        row = self.fill(gains / self.sizes, size)
         # Choosing by gain per byte can leave out one large item that gains more than all the small ones.
         largest = int(np.argmax(gains * (self.sizes <= size)))
         if not row[largest] and self.sizes[largest] <= size:
-            with_largest = self._fill(np.where(np.arange(len(gains)) == largest, np.inf, gains / self.sizes), size)
+            with_largest = self.fill(np.where(np.arange(len(gains)) == largest, np.inf, gains / self.sizes), size)
             row = with_largest if gains @ with_largest > gains @ row else row
         if self.used[site] <= size and gains @ row <= (1 + _MARGIN) * (gains @ held):
             return False
@@ -103,14 +103,17 @@ class Allocation(PlacementState):
         self.store(best_site, best_row)
         return best_site != site
 
-    def resize(self, total: float, frozen: int | None = None) -> None:
-        """Drop what gains least until the plan fits the total, and then add what gains most while it still fits."""
-        self._shrink(total, frozen)
-        self._grow(total, frozen)
+    def resize(self, total: float, changeable: Row | bool = True) -> None:
+        """Drop what gains least until the plan fits the total, and then add what gains most while it still fits.
 
-    def _shrink(self, total: float, frozen: int | None) -> None:
+        Only the `changeable` sites do so.
+        """
+        self._shrink(total, changeable)
+        self._grow(total, changeable)
+
+    def _shrink(self, total: float, changeable: Row | bool) -> None:
         excess = self.total - total
-        queue = [(0.0, site) for site in np.flatnonzero(self.used > 0).tolist() if site != frozen]
+        queue = [(0.0, site) for site in np.flatnonzero((self.used > 0) & changeable).tolist()]
         while excess > 0 and queue:
             site = heapq.heappop(queue)[1]
             move = self._reduction(site, excess)
@@ -120,10 +123,10 @@ class Allocation(PlacementState):
             if self.used[site] > 0:
                 heapq.heappush(queue, (move.rate, site))
 
-    def _grow(self, total: float, frozen: int | None) -> None:
+    def _grow(self, total: float, changeable: Row | bool) -> None:
         spare = self.constraints.round_down(total) - self.total
         has_space = (self.site_sizes > self.used) | (spare > 0)
-        queue = [(-math.inf, site) for site in np.flatnonzero(has_space).tolist() if site != frozen]
+        queue = [(-math.inf, site) for site in np.flatnonzero(has_space & changeable).tolist()]
         while queue and (spare > 0 or self.constraints.step > 1):
             site = heapq.heappop(queue)[1]
             if not self.may_store(site) or (move := self._addition(site, spare)) is None:
@@ -151,10 +154,8 @@ class Allocation(PlacementState):
         if density[best] <= 0:
             return None
         larger = self._round_up(used + self.sizes[best])
-        if larger == used + self.sizes[best]:
-            added = np.arange(len(held)) == best
-        else:
-            added = self._fill(density, larger - used)
+        is_full = larger == used + self.sizes[best]
+        added = np.arange(len(held)) == best if is_full else self.fill(density, larger - used)
         return _Move(gains @ added / (larger - size) if larger > size else math.inf, held | added)
 
     def _apply(self, site: int, row: Row) -> float:
@@ -163,7 +164,8 @@ class Allocation(PlacementState):
         self.store(site, row)
         return self._round_up(self.used[site]) - before
 
-    def _fill(self, density: NDArray[np.float64], size: float) -> Row:
+    def fill(self, density: NDArray[np.float64], size: float) -> Row:
+        """The columns that a cache of this size takes, in falling order of their gain for their size."""
         order = np.argsort(-density, kind="stable")[: np.count_nonzero(density > 0)]
         row = np.zeros(len(density), bool)
         row[order[first_fit(self.sizes[order], size)]] = True

@@ -15,10 +15,9 @@ from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.users import Users
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.running import Progress
-from gec_jax.sizing.allocation.annealing import anneal, finish, perturb
+from gec_jax.sizing.allocation.annealing import anneal, consolidate, finish, perturb
 from gec_jax.sizing.allocation.bound import upper_bound
 from gec_jax.sizing.allocation.constraints import Constraints
-from gec_jax.sizing.allocation.covers import Covers
 from gec_jax.sizing.allocation.grouping import RankedItems, bundle_size
 from gec_jax.sizing.allocation.moves import Allocation
 from gec_jax.sizing.solver import least_budget
@@ -31,10 +30,11 @@ class Effort(NamedTuple):
     rounds: int
     perturbations: int
     bound_steps: int
+    consolidates: bool
 
 
-THOROUGH = Effort(work=2e9, rounds=400, perturbations=200, bound_steps=1500)
-QUICK = Effort(work=1.5e8, rounds=24, perturbations=15, bound_steps=200)
+THOROUGH = Effort(work=2e9, rounds=400, perturbations=200, bound_steps=1500, consolidates=True)
+QUICK = Effort(work=1.5e8, rounds=24, perturbations=15, bound_steps=200, consolidates=False)
 
 # One visit to a site costs about as much as this many array elements.
 _VISIT = 6000
@@ -105,7 +105,7 @@ class Demand:
 class _Solution(NamedTuple):
     columns: Columns
     plan: Allocation
-    covers: Covers | None
+    total: float
 
 
 class StoragePlanner:
@@ -132,7 +132,7 @@ class StoragePlanner:
 
     def best(self, total: float, effort: Effort = THOROUGH, label: str = "plan") -> SitePlan:
         """The best plan that the search finds within this total."""
-        return self._resized(self._solve(total, effort, label), total, effort)
+        return self._resized(self._solve(total, effort, label), total)
 
     def everything(self) -> SitePlan:
         """Every known item at every site, whatever the limits. No plan does better."""
@@ -151,7 +151,7 @@ class StoragePlanner:
         found = _least_total(lambda total: self.best(total, QUICK, "totals"), score, target, start, most, step, _ROUGH)
         total = most if found is None else max(step, found.total)
         for _ in range(2):
-            resized = functools.partial(self._resized, self._solve(total, THOROUGH, "plan"), effort=QUICK)
+            resized = functools.partial(self._resized, self._solve(total, THOROUGH, "plan"))
             plan = _least_total(resized, score, target, total, min(most, _HEADROOM * total), step, _FINE)
             if plan is None:
                 return found or self.best(most)
@@ -170,7 +170,13 @@ class StoragePlanner:
             return self._with_free_items(columns, np.zeros((len(sizes), 0), bool), sizes)
         plan = Allocation(self._demand.on(columns), Constraints(self._constraints.is_candidate))
         rounds = np.clip(QUICK.work // self._demand.round_cost(columns.count), _FEWEST_ROUNDS, QUICK.rounds)
-        plan.settle(sizes, int(rounds), np.random.default_rng(self._seed))
+        random = np.random.default_rng(self._seed)
+        if rounds == QUICK.rounds:
+            # A random start ends a little better than an empty one, but takes more rounds.
+            density = plan.demand.popularity.mean(axis=0) / plan.sizes
+            for site in np.flatnonzero(sites).tolist():
+                plan.store(site, plan.fill(density / random.exponential(size=len(density)), size))
+        plan.settle(sizes, int(rounds), random)
         return self._with_free_items(columns, plan.stored, sizes)
 
     def least_equal(
@@ -205,16 +211,21 @@ class StoragePlanner:
             parent[fine.member] = coarse.member
             plan = Allocation(demand.on(fine), constraints, plan.stored[:, parent[:-1]])
         plan = finish(plan, covers, total, random)
-        return _Solution(fine, self._perturbed(plan, total, effort), covers)
+        plan = self._perturbed(plan, total, effort)
+        if effort.consolidates:
+            plan = consolidate(plan, total, int(effort.work / 8 / demand.round_cost(fine.count)))
+        return _Solution(fine, plan, total)
 
-    def _resized(self, solution: _Solution | None, total: float, effort: Effort) -> SitePlan:
+    def _resized(self, solution: _Solution | None, total: float) -> SitePlan:
         sites = len(self._constraints.is_candidate)
         if solution is None:
             nothing = self._demand.items.columns(np.zeros(0, np.intp), np.zeros(0, np.intp))
             return SitePlan(nothing, np.zeros((sites, 0), bool), np.zeros(sites))
-        columns, plan, covers = solution
-        if plan.total != total:
-            plan = self._perturbed(finish(plan, covers, total, np.random.default_rng(self._seed)), total, QUICK)
+        columns, plan, planned = solution
+        if self._constraints.round_down(min(total, self.largest_total)) != planned:
+            plan = plan.copy()
+            plan.resize(total, plan.used > 0)
+            plan = self._perturbed(finish(plan, None, total, np.random.default_rng(self._seed)), total, QUICK)
         return self._with_free_items(columns, plan.stored, plan.site_sizes)
 
     def _perturbed(self, plan: Allocation, total: float, effort: Effort) -> Allocation:
