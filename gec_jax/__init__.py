@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from gec_jax.api import compare, example, paper, place, replay, sampler, simulate, stats, sweep, tune
+from gec_jax.api import compare, example, paper, place, plan, replay, sampler, simulate, stats, sweep, tune
 from gec_jax.engine.cores import use_all_cores
 from gec_jax.settings.errors import InputError
 
@@ -47,6 +47,7 @@ __all__ = [
     "hit_rate",
     "paper",
     "place",
+    "plan",
     "replay",
     "sampler",
     "simulate",

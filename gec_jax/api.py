@@ -11,6 +11,7 @@ from gec_jax.studies.example.settings import ExampleSettings
 from gec_jax.studies.notes import recording
 from gec_jax.studies.paper.settings import PaperSettings
 from gec_jax.studies.place.settings import PlaceSettings
+from gec_jax.studies.plan.settings import PlanSettings
 from gec_jax.studies.replay.checks import check_request
 from gec_jax.studies.replay.settings import ReplaySettings
 from gec_jax.studies.request import prepare
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from gec_jax.studies.example.run import Example
     from gec_jax.studies.paper.run import PaperFigures
     from gec_jax.studies.place.result import Placement
+    from gec_jax.studies.plan.result import StoragePlan
     from gec_jax.studies.replay.result import Replay
     from gec_jax.studies.simulate.result import Simulation
     from gec_jax.studies.simulate.sampler import Sampler
@@ -85,6 +87,24 @@ def place(settings: PlaceSettings) -> "Placement":
     from gec_jax.studies.place.run import run
 
     return run(prepare(settings))
+
+
+@takes(PlanSettings)
+def plan(settings: PlanSettings) -> "StoragePlan":
+    """Decide which sites get how much storage.
+
+    Give `total` for the best hit rate with that much storage, or `hit` for the least total that reaches it.
+    """
+    with recording() as notes:
+        request = prepare(settings)
+        from gec_jax.studies.plan.run import run
+
+        result = run(request)
+        if settings.report is not None:
+            from gec_jax.studies.plan.report import write_report
+
+            write_report(request, result, notes)
+    return result
 
 
 @takes(ReplaySettings)

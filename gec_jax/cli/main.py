@@ -46,6 +46,7 @@ _COMMANDS: dict[str, tuple[Callable[..., Result], type[Settings]]] = {
         api.simulate,
         api.tune,
         api.place,
+        api.plan,
         api.replay,
         api.stats,
         api.sweep,
@@ -58,6 +59,7 @@ _EXAMPLES = {
     "simulate": "gec simulate --policy gec --mark-mean 1.2",
     "tune": "gec tune --hit 0.7 --objective mean --out tuned.json",
     "place": "gec place --sites sites.csv --range 0.15 --policy best-response --capacity 20 --out placement.csv",
+    "plan": "gec plan --sites sites.csv --range 0.15 --total 6250 --site-table sizes.csv --report plan.html",
     "replay": "gec replay --policy multi-lru-one --capacity 31 --plot replay.png",
     "stats": "gec stats --sites sites.csv --plot pattern.png",
     "sweep": "gec sweep study.toml --out study  # Flags replace the study's own settings.",
@@ -69,6 +71,7 @@ _ARGUMENTS = {"study": "STUDY.toml", "folder": "DIR"}
 _COMMON = (
     "policy",
     "capacity",
+    "total",
     "hit",
     "trace",
     "sites",
@@ -131,7 +134,7 @@ def _run(command: str, as_json: bool, settings: Values) -> None:
     terminal = Terminal()
     finished: list[PolicySize] = []
     try:
-        if command in _REQUIRES_OUT and settings["out"] is None:
+        if command in _REQUIRES_OUT and not any(map(settings.get, ["out", "start", "site_table", "user_table"])):
             raise InputError(f"{command} needs --out. {group.table['out'].help}")
         member = membership()
         if member is not None and member.number > 0:

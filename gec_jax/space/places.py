@@ -18,13 +18,6 @@ class Attribute(NamedTuple):
     unit: str | None
 
 
-class Copies(NamedTuple):
-    """Site `site[k]`, in its file's order, stores the item of rank `item[k]`. Both count from 0."""
-
-    site: np.ndarray
-    item: np.ndarray
-
-
 class ListedLinks(NamedTuple):
     """User `user[k]` hears site `site[k]` with `chance[k]`. Both are counted from 0 in their files' order."""
 

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sized
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Generic, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,10 +27,15 @@ from gec_jax.settings.policy import PolicyChoice
 from gec_jax.settings.running import Bundling
 from gec_jax.settings.scenario import DEFAULT_ITEMS, Items, Setup
 from gec_jax.settings.units import Bytes
-from gec_jax.space.places import Copies, ListedLinks, Places
+from gec_jax.space.places import ListedLinks, Places
 from gec_jax.studies.node_mix import mix_of
 from gec_jax.studies.place.settings import PlaceSettings
+from gec_jax.studies.plan.candidates import with_candidates
+from gec_jax.studies.plan.settings import PlanSettings
 from gec_jax.studies.replay.settings import ReplaySettings
+
+if TYPE_CHECKING:
+    from gec_jax.files.placements import Copies
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 _log = logging.getLogger("gec_jax")
@@ -50,8 +55,10 @@ class Request(Generic[Asked]):
     saved: Saved | None = None
     mix: Mix | None = None
     links: ListedLinks | None = None
-    start: Copies | None = None
+    start: "Copies | None" = None
     trace: Logged | None = None
+    # How many of the sites, at the end of their list, are --candidates.
+    candidates: int = 0
 
     def asking(self, settings: Checked) -> "Request[Checked]":
         """The same files, for another question about the same scenario."""
@@ -77,7 +84,10 @@ def prepare(settings: Checked) -> Request[Checked]:
     if settings.sites is None:
         _check_size(nodes, 1, "--side or --density")
     files = FileOptions(settings.encoding, settings.layer)
-    sites = _sites(settings, files)
+    sites, candidates = _sites(settings, files), 0
+    if isinstance(settings, PlanSettings) and settings.candidates is not None and sites is not None:
+        existing, sites = len(sites), with_candidates(sites, settings, lambda asked: _sites(asked, files))
+        candidates = len(sites) - existing
     mix = mix_of(settings, sites)
     longest = settings.range if mix is None else float(mix.rows.range.max())
     users, trace, links = _users(settings, files, sites, longest), _trace(settings, files), None
@@ -107,7 +117,7 @@ def prepare(settings: Checked) -> Request[Checked]:
             check_range(sites, users, settings.range if mix is None else mix.typical_range)
     params = settings.params if isinstance(settings, PolicyChoice) else None
     saved = None if params is None else read_parameters(params, len(catalogue), catalogue.unit)
-    return Request(settings, catalogue, sites, users, saved, mix, links, start, trace)
+    return Request(settings, catalogue, sites, users, saved, mix, links, start, trace, candidates)
 
 
 def bundles_of(settings: Settings) -> int | Literal["none"] | None:

@@ -100,7 +100,7 @@ def _label(row: PolicySize) -> str:
 
 
 def _limit_label(comparison: Comparison) -> str:
-    return f"limit: {amount(comparison.limit or 0, 0, 0, comparison.unit)}"
+    return f"lower bound: {amount(comparison.limit or 0, 0, 0, comparison.unit)}"
 
 
 def _scale(panels: list[Axes], comparison: Comparison) -> None:

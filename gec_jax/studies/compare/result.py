@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from gec_jax.settings.units import MANY_IN_DOUBT, Unit, readable_bytes
-from gec_jax.studies.compare.advice import Ceiling, advice
+from gec_jax.studies.compare.advice import Ceiling, Equipment, advice
 from gec_jax.studies.results import NOT_IN_JSON, JsonObject, Record, Result, amount, plain, with_error
 
 if TYPE_CHECKING:
@@ -90,11 +90,12 @@ class Comparison(Result):
     limit_curve: list[dict[str, float]] | None = None
     _has_sizes: bool = False
     _ceiling: Ceiling | None = None
+    equipment: Equipment | None = field(default=None, metadata=NOT_IN_JSON)
 
     @property
     def advice(self) -> str:
-        """The answer in one sentence."""
-        return advice(self, self._ceiling)
+        """The recommendation in plain sentences."""
+        return advice(self, self._ceiling, self.equipment)
 
     def __getitem__(self, policy: str) -> PolicySize:
         return {row.policy: row for row in self.policies}[policy]
@@ -112,7 +113,7 @@ class Comparison(Result):
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         header = self.policies[0].header()
-        limit = ["limit", "none" if self.limit is None else amount(self.limit, 0, 0, self.unit)]
+        limit = ["lower bound", "none" if self.limit is None else amount(self.limit, 0, 0, self.unit)]
         return header, [*(row.cells() for row in self.policies), limit + [""] * (len(header) - 2)]
 
     def remarks(self) -> list[str]:
@@ -125,7 +126,7 @@ class Comparison(Result):
         if any(row.bundled for row in self.policies):
             remarks.append(f"The {self.items:,} items are placed in bundles; --bundles none places them one by one.")
         if self.limit and any(row.slots is not None and row.slots < self.limit for row in self.policies):
-            remarks.append("A size under the limit relies on the other nodes holding far more. Raise --quantile.")
+            remarks.append("A size under the lower bound relies on the other nodes holding far more. Raise --quantile.")
         if any(row.also for row in self.policies):
             remarks.append("Sizes joined by 'or' cannot be told apart; a smaller --precision may settle them.")
         if any(row.slots is None for row in self.policies):

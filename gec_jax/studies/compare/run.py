@@ -21,7 +21,7 @@ from gec_jax.sizing.hearing import Hearing
 from gec_jax.sizing.limit import Limit
 from gec_jax.sizing.search import Goal, Outcome, Sizing, coordinated_budget, independent_budget, smallest_cache
 from gec_jax.studies.build import build_simulator, effort_of, warn_of_truncation
-from gec_jax.studies.compare.advice import Ceiling
+from gec_jax.studies.compare.advice import Ceiling, Equipment
 from gec_jax.studies.compare.evicting_rows import size_rule
 from gec_jax.studies.compare.result import Comparison, PolicySize
 from gec_jax.studies.compare.settings import ROWS, CompareSettings
@@ -79,6 +79,8 @@ def run(request: Request[CompareSettings]) -> Comparison:
     (limit, curve), catalogue = limits[0], request.catalogue
     comparison = Comparison(goal.hit, goal.quantile, limit, len(catalogue), rows, catalogue.unit, settings.weigh, curve)
     comparison = dataclasses.replace(comparison, _has_sizes=bool(simulator.survey.largest), _ceiling=ceiling)
+    equipment = Equipment.of(request.mix, simulator.scenario.nodes, request.sites is not None)
+    comparison = dataclasses.replace(comparison, equipment=equipment)
     if settings.plot is not None:
         from gec_jax.studies.compare.plot import plot_comparison
         from gec_jax.studies.style import save_figure
