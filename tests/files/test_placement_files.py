@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gec_jax.files.named_columns import read_columns
-from gec_jax.files.places import read_sites
+from gec_jax.files.places import SiteColumns, read_sites
 from gec_jax.settings.errors import InputError
 from gec_jax.space.places import Places
 from gec_jax.studies.place.writing import write_placement
@@ -39,8 +39,8 @@ def test_a_map_has_every_site_even_with_empty_caches(tmp_path, name):
 
 def test_a_planar_geopackage_is_in_km(tmp_path):
     write_placement(tmp_path / "a.gpkg", Places(np.array([[200.0, 3]]), False, ["a"]), ITEMS, [np.array([1, 2])])
-    sites = read_sites(tmp_path / "a.gpkg", unit="km", numbers={"count": "items"})
-    assert (sites.coordinates.tolist(), sites.attributes["count"].values.tolist()) == ([[200, 3]], [2])
+    sites = read_sites(tmp_path / "a.gpkg", unit="km", site_columns=SiteColumns(size="items"))
+    assert (sites.coordinates.tolist(), sites.attributes["--size-column"].values.tolist()) == ([[200, 3]], [2])
 
 
 @pytest.mark.parametrize("name", ["out.csv", "out.geojson", "out.parquet", "out.gpkg"])

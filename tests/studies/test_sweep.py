@@ -82,6 +82,20 @@ def test_densities_share_the_code_that_places_items_and_keep_every_digit(sweep):
     assert rows[0] == settings | gec_jax.simulate("hec", **settings).to_dict()
 
 
+@pytest.mark.full_size
+def test_parts_give_every_digit_of_the_whole(tmp_path):
+    study = {"policy": "hec", "radius": 1, "density": [0.1, 0.2, 0.4], **SMALL}
+    gec_jax.sweep(study, out=tmp_path / "whole")
+    for part in ("3/3", "1/3", None):
+        gec_jax.sweep(study, out=tmp_path / "parts", part=part)
+    assert (tmp_path / "parts/results.csv").read_text() == (tmp_path / "whole/results.csv").read_text()
+
+
+def test_a_policy_object_gives_the_row_of_simulate(tmp_path):
+    (row,) = gec_jax.sweep({"policy": gec_jax.policies.HEC(1.0), **SMALL}, out=tmp_path).rows
+    assert row["hit"] == gec_jax.simulate("hec", radius=1, **SMALL).to_dict()["hit"]
+
+
 def test_a_point_that_cannot_be_run_leaves_the_others(tmp_path):
     (tmp_path / "study.toml").write_text('policy = "hec"\nradius = 1\nprecision = [1e-6, 0.1]')
     result = gec_jax.sweep(tmp_path / "study.toml", out=tmp_path / "out", side=20, items=4)

@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +18,9 @@ import pytest
 
 import gec_jax
 from gec_jax import InputError
+from gec_jax.policies import GEC
 from gec_jax.studies.sweep.plot import plot_sweep
-from gec_jax.studies.sweep.points import Point
+from gec_jax.studies.sweep.points import Point, cell
 from gec_jax.studies.sweep.study_file import read_study
 
 STUDY = 'policy = ["hec", "gec"]\ncapacity = [1, 2, 3]\nrealizations = 4\n'
@@ -37,7 +39,8 @@ WRITER = f"""{STAND_IN}
 import gec_jax
 sys.modules["gec_jax.studies.simulate.run"] = gec_jax.studies.simulate.run = types.SimpleNamespace(run=simulate)
 sweep.environment, sweep._REFRESH_SECONDS = dict, 0
-gec_jax.sweep(sys.argv[1], out=sys.argv[2], progress=lambda label, done, total: print(done, flush=True))
+study, out, part = sys.argv[1:]
+gec_jax.sweep(study, out=out, part=part or None, progress=lambda label, done, total: print(done, flush=True))
 """
 
 
@@ -232,8 +235,8 @@ def test_other_folders_are_not_overwritten(sweep, tmp_path, name, text, message)
     assert (tmp_path / name).read_text() == text
 
 
-def start_writer(study, out):
-    writer = subprocess.Popen([sys.executable, "-c", WRITER, study, out], stdout=subprocess.PIPE)
+def start_writer(study, out, part=""):
+    writer = subprocess.Popen([sys.executable, "-c", WRITER, study, out, part], stdout=subprocess.PIPE)
     for _ in range(2):  # The second line follows a finished point.
         assert writer.stdout.readline()
     return writer
@@ -258,6 +261,87 @@ def test_one_writer_at_a_time_and_a_kill_at_any_moment(tmp_path):
             writer.communicate()
         assert writer.returncode == 0
     assert contents(tmp_path / "killed") == contents(tmp_path / "alone")
+
+
+def test_parts_share_a_study_and_the_last_writes_the_table(sweep, ran, tmp_path):
+    whole = sweep(out="alone")
+    shares = []
+    for number in (3, 1, 4, 2):
+        assert not (tmp_path / "out/results.csv").exists()
+        result = sweep(part=(number, 4))
+        shares += ran
+        assert result.missing == 6 - len(shares) == result.to_dict().get("missing", 0)
+        assert ("without --part" in repr(result)) == (number != 2)
+    assert (len(shares), result.rows) == (6, whole.rows)
+    assert contents(tmp_path / "out") == contents(tmp_path / "alone")
+    assert sweep(part="9/9", out="empty").missing == 6
+
+
+@pytest.mark.parametrize("part", ["0/3", "4/3", "2", "1/0", "a/b", 0.5])
+def test_a_part_that_does_not_exist_is_refused(sweep, part):
+    with pytest.raises(InputError, match=r"--part is .*from 1 to N"):
+        sweep(part=part)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
+def test_three_parts_at_once_one_killed_and_then_finished(tmp_path):
+    study, out = tmp_path / "study.toml", tmp_path / "parts"
+    study.write_text(STUDY + f"seed = {list(range(40))}")
+    with ExitStack() as cleanup:
+        writers = []
+        for number in (1, 2, 3):
+            writers.append(cleanup.enter_context(start_writer(study, out, f"{number}/3")))
+            cleanup.callback(writers[-1].kill)
+            writers[-1].send_signal(signal.SIGSTOP)
+        with pytest.raises(InputError, match="in use by another sweep"):
+            gec_jax.sweep(study, out=out)
+        for writer in writers:
+            writer.send_signal(signal.SIGCONT)
+        writers[1].kill()
+        assert [writer.wait() for writer in writers] == [0, -signal.SIGKILL, 0]
+    assert 160 < len(list(out.glob("points/*.json"))) < 240
+    for folder in (out, tmp_path / "alone"):
+        with start_writer(study, folder) as writer:
+            writer.communicate()
+    assert contents(out) == contents(tmp_path / "alone")
+
+
+def test_a_dict_is_a_study(sweep, ran, tmp_path):
+    rows = sweep().rows
+    study = {"policy": ("hec", "gec"), "capacity": np.arange(1, 4), "realizations": 4, "hops": None}
+    again = gec_jax.sweep(study, out=tmp_path / "out")
+    assert (again.reused, again.rows) == (6, rows)
+    more = gec_jax.sweep(study | {"capacity": range(1, 3), "hops": [None, 2]}, out=tmp_path / "out")
+    assert (more.reused, more.computed) == (4, 4)
+    with pytest.raises(InputError, match=r"Study: .*Did you mean capacity"):
+        gec_jax.sweep({"capcity": 1}, out=tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    ("settings", "points"),
+    [
+        ({"popularity": [3, 2, 1]}, 1),
+        ({"popularity": [np.array([3, 2, 1]), np.array([1, 1])]}, 2),
+        ({"sites": [[0, 0], [1, 1]]}, 1),
+        ({"sites": list(np.eye(2))}, 1),
+        ({"sites": [np.eye(2), np.ones((3, 2))]}, 2),
+        ({"nodes": np.ones((3, 4, 2))}, 1),
+        ({"nodes": ["poisson", np.ones((3, 4, 2)), np.ones((4, 3, 2))]}, 3),
+        ({"tier": {"a": {"density": 1}, "b": {"density": 2}}}, 1),
+        ({"tier": [{"a": {"density": 1}}, ["a:density=2", "b:density=1"]]}, 2),
+    ],
+)
+def test_an_array_is_one_value_and_a_list_of_arrays_an_axis(settings, points):
+    study = read_study({"policy": "hec", "radius": 1, **settings}, {})
+    (name,) = settings
+    assert len({point.key for point in study.points}) == len({cell(value) for value in study.axes[name]}) == points
+
+
+def test_objects_are_known_by_their_fields(ran, tmp_path):
+    first = gec_jax.sweep({"policy": [GEC(1.0), GEC(np.array([1.0, 2.0]))]}, out=tmp_path)
+    assert len(set(first["policy"])) == 2
+    second = gec_jax.sweep({"policy": [GEC(np.array([1.0, 3.0])), GEC(np.array([1.0, 2.0]))]}, out=tmp_path)
+    assert (second.reused, second.computed, second.rows[1]) == (1, 1, first.rows[1])
 
 
 def test_the_plot_has_a_line_for_each_other_setting(sweep):

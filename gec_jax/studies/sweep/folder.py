@@ -1,6 +1,8 @@
 """The folder of a sweep. docs/batch-runs.md describes its format."""
 
+import errno
 import logging
+import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,11 +12,11 @@ from gec_jax.files.source import as_path, read_json
 from gec_jax.files.text import printable
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
-from gec_jax.studies.sweep.lock import hold_lock
 from gec_jax.studies.sweep.result import columns
 
 FORMAT = 1
 
+_NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP}
 _FIGURES = {"hit", "hit_se", "cache_mean", "cache_mean_se"}
 _log = logging.getLogger("gec_jax")
 
@@ -25,35 +27,45 @@ class SweepFolder:
     def __init__(self, path: Path) -> None:
         self.path = as_path(path, "--out")
         self.name = f"--out {printable(path)}"
-        self.results, self._manifest, self._points = (
-            self.path / name for name in ("results.csv", "sweep.json", "points")
-        )
+        self.results = self.path / "results.csv"
+        self._manifest = self.path / "sweep.json"
+        self._points = self.path / "points"
         self._environments: list[Values] = []
 
-    def open(self, cleanup: ExitStack) -> dict[str, Values]:
-        """Become the only writer until `cleanup` closes, and return the finished points by key."""
+    def open(self, cleanup: ExitStack, *, is_part: bool) -> dict[str, Values]:
+        """Lock the folder until `cleanup` closes, and return the finished points by key.
+
+        Parts share the lock, since each writes other points. A whole sweep holds it alone.
+        """
         if self.path.is_file():
             raise InputError(f"{self.name} is a file. Give a folder.")
         with writing(self.path, "--out"):
-            # A sweep makes its manifest first, so the order of these looks is safe beside one that is starting.
+            # A sweep writes its manifest first, so testing for it last is safe beside one that is starting.
             if (self.results.exists() or self._points.exists()) and not self._manifest.exists():
                 raise InputError(f"{self.name} has results.csv or points, but no sweep.json. Choose another folder.")
             self.path.mkdir(parents=True, exist_ok=True)
             try:
-                is_locked = hold_lock(self.path / ".lock", cleanup)
+                is_locked = _hold_lock(self.path / ".lock", cleanup, shared=is_part)
             except BlockingIOError:
                 raise InputError(f"{self.name} is in use by another sweep. Wait, or choose another folder.") from None
-            if not is_locked:
+            if not is_locked and not is_part:
                 _log.warning(f"{self.name} is on a file system without locks. Run only one sweep at a time in it.")
             if self._manifest.exists():
                 self._read_manifest()
-            remove_drafts(self.path)
-            remove_drafts(self._points)
+            if not is_part:  # Beside a part, a draft may be one that another part is still writing.
+                remove_drafts(self.path)
+                remove_drafts(self._points)
+        return self.finished_points()
+
+    def finished_points(self) -> dict[str, Values]:
+        with writing(self.path, "--out"):
             records = {path.stem: _read_point(path) for path in sorted(self._points.glob("[0-9a-f]*.json"))}
         return {key: record for key, record in records.items() if record is not None}
 
     def describe(self, study: Values, environment: Values | None) -> None:
         """Record the study, and what it is about to be run with, if anything."""
+        if self._manifest.exists():  # Another part may have added to it.
+            self._read_manifest()
         if environment is not None and environment not in self._environments:
             if self._environments and any(self._points.glob("*.json")):
                 last = self._environments[-1]
@@ -98,3 +110,30 @@ def _read_point(path: Path) -> Values | None:
                 return record
     _log.warning(f"{printable(path)} is damaged, so its point counts as missing.")
     return None
+
+
+def _hold_lock(path: Path, cleanup: ExitStack, *, shared: bool) -> bool:
+    """Hold a lock until `cleanup` closes, or raise `BlockingIOError` if another does. False where there are no locks.
+
+    The operating system frees the lock when its holder dies. A file's mere presence would outlive a kill.
+    """
+    file = cleanup.enter_context(path.open("a+b"))  # NFS gives a shared lock only on a file that is open for reading.
+    if sys.platform == "win32":
+        import msvcrt
+
+        if shared:  # msvcrt has no such lock.
+            return False
+        try:
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        except PermissionError:
+            raise BlockingIOError from None
+        return True
+    import fcntl
+
+    try:
+        fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+        return False
+    return True

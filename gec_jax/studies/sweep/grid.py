@@ -3,22 +3,27 @@
 import itertools
 import logging
 import math
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from gec_jax import limits
 from gec_jax.settings.base import Values, declared
 from gec_jax.settings.errors import InputError, NoEffectError, flag, suggestion
-from gec_jax.settings.kinds import Several, shown
+from gec_jax.settings.kinds import Box, Pairs, Several, shown
 from gec_jax.settings.tiers import Tiers
-from gec_jax.studies.sweep.points import SETTINGS, Point
+from gec_jax.studies.sweep.points import SETTINGS, Point, digest_of, is_plain
 
 Axes = dict[str, list[Any]]
-"""Each setting's clean values. A fixed setting has one."""
+"""Each setting's clean values. A fixed setting has one, and None leaves the setting out."""
 
 # For each setting, the index of a value on its axis, and that value.
 _Combination = dict[str, tuple[int, Any]]
 
 _EFFORT = declared("realizations", "precision")
+_TAKE_ARRAYS = declared("sites", "users", "popularity", "sizes", "nodes")
+_TAKE_MAPPINGS = (Tiers, Box, Pairs)
 _log = logging.getLogger("gec_jax")
 
 
@@ -26,32 +31,50 @@ def study_axes(document: Values) -> Axes:
     """Check each key and value of a study by itself."""
     axes: Axes = {}
     for key, entry in document.items():
-        name = key.removeprefix("--").replace("-", "_")
-        if isinstance(entry, dict):
+        name = str(key).removeprefix("--").replace("-", "_")
+        if isinstance(entry, dict) and not (name in SETTINGS and isinstance(SETTINGS[name].kind, _TAKE_MAPPINGS)):
             raise InputError(f"{shown(key)} is a table, but a study is flat. Write each setting as name = value.")
         if name not in SETTINGS:
             raise InputError(f"A study has no setting {shown(key)}. {suggestion(name, SETTINGS)}")
         if name in axes:
             raise InputError(f"{flag(name)} is set twice. Keep one, with a list for several values.")
-        axes[name] = _axis(name, entry)
+        if entry is not None:
+            axes[name] = _axis(name, entry)
     return axes
 
 
 def _axis(name: str, entry: Any) -> list[Any]:
     kind = SETTINGS[name].kind
-    if entry == []:
+    given = _listed(name, entry)
+    if not given:
         raise InputError(f"{flag(name)} is an empty list. Give at least one value, or leave it out.")
-    # Where one value is itself a list, an axis is a list of such.
-    nested = list if isinstance(kind, Tiers) else list | str if isinstance(kind, Several) else object
-    is_axis = isinstance(entry, list) and isinstance(entry[0], nested)
-    given = entry if is_axis else [entry]
-    for value in given:
-        if isinstance(value, dict) or (isinstance(value, list) and nested is object):
-            raise InputError(f"{flag(name)} has a list or a table inside its list. Give one flat list of values.")
-    values = list(dict.fromkeys(kind.clean(flag(name), value) for value in given))
-    if len(values) < len(given):
+    is_compound = isinstance(kind, (Several, *_TAKE_MAPPINGS)) or name in _TAKE_ARRAYS
+    if not is_compound and any(isinstance(value, list | dict) for value in given):
+        raise InputError(f"{flag(name)} has a list or a table inside its list. Give one flat list of values.")
+    values = [None if value is None else kind.clean(flag(name), value) for value in given]
+    distinct = list({value if is_plain(value) else digest_of(value): value for value in values}.values())
+    if len(distinct) < len(given):
         _log.info(f"{flag(name)} lists a value more than once. Each is run once.")
-    return values
+    return distinct
+
+
+def _listed(name: str, entry: Any) -> list[Any]:
+    """The values of an entry. Where one value is itself a list or an array, only a list of such is an axis."""
+    kind = SETTINGS[name].kind
+    if getattr(entry, "ndim", 0) > 0 and name not in _TAKE_ARRAYS:
+        entry = np.asarray(entry).tolist()
+    if not isinstance(entry, list | tuple | range):
+        return [entry]
+    first = next(iter(entry), None)
+    if name in _TAKE_ARRAYS:
+        # A position is a part of one value, as a count is, while an array of them is a whole value.
+        least_dimensions = 1 if name in ("popularity", "sizes") else 2
+        is_one_value = isinstance(first, Real | list | tuple) or getattr(first, "ndim", 9) < least_dimensions
+    elif isinstance(kind, Tiers):
+        is_one_value = isinstance(first, str)
+    else:
+        is_one_value = isinstance(kind, Several) and isinstance(first, Real)
+    return [entry] if is_one_value else list(entry)
 
 
 def overridden(axes: Axes, everywhere: Values) -> Axes:
@@ -96,7 +119,7 @@ def grid(axes: Axes) -> list[Point]:
 
 
 def _point(combination: _Combination) -> Point:
-    return Point({name: value for name, (_, value) in combination.items()})
+    return Point({name: value for name, (_, value) in combination.items() if value is not None})
 
 
 def _without_effect(combination: _Combination) -> list[NoEffectError]:

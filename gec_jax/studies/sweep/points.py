@@ -1,15 +1,18 @@
 """What makes two points the same, and when a study does not belong with finished points."""
 
 import hashlib
+import inspect
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from numpy.typing import ArrayLike
+import numpy as np
 
 from gec_jax.settings.base import Values, declared
 from gec_jax.settings.errors import InputError, NoEffectError, flag
@@ -29,16 +32,16 @@ _NEED_REPLAY = declared("trace", "lifetime", "refit")
 
 
 class Input(NamedTuple):
-    """A file or an array: what to pass on, what the study calls it, and the SHA-256 of its content."""
+    """A file, an array or an object: what to pass on, what the study calls it, and the SHA-256 of its content."""
 
-    source: Path | ArrayLike
+    source: Any
     name: str
     digest: str
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """One combination. `values` holds clean settings, with an `Input` for each file."""
+    """One combination. `values` holds clean settings, with an `Input` for each file, array or object."""
 
     values: Values
 
@@ -48,7 +51,7 @@ class Point:
 
     @property
     def is_replayed(self) -> bool:
-        return is_rule(self.values.get("policy")) or any(name in self.values for name in _NEED_REPLAY)
+        return is_rule(self.arguments.get("policy")) or any(name in self.values for name in _NEED_REPLAY)
 
     @cached_property
     def settings(self) -> SimulateSettings | ReplaySettings:
@@ -81,6 +84,45 @@ class Point:
         return {"settings": self.identity, "files": files, "result": result}
 
 
+def is_plain(value: object) -> bool:
+    """Whether a clean setting is text, a number, a path or a tuple of such, and not an array or an object."""
+    return value is None or isinstance(value, str | int | float | Path | tuple)
+
+
+def digest_of(value: object) -> str:
+    """The SHA-256 of an array's numbers, or of an object's class, fields and source code."""
+    if isinstance(value, list | tuple) or hasattr(value, "shape"):
+        with suppress(TypeError, ValueError, OverflowError):
+            numbers = np.asarray(value, np.float64)
+            patterns = str(len(numbers)).encode() if numbers.ndim > 2 else b""
+            return hashlib.sha256(numbers.tobytes() + patterns).hexdigest()
+    return hashlib.sha256(repr(_described(value, ())).encode()).hexdigest()
+
+
+def _described(value: Any, enclosing: tuple[int, ...]) -> object:
+    """A description that is the same in every process, as a default `repr` with its address is not."""
+    if id(value) in enclosing:
+        return "itself"
+    enclosing = (*enclosing, id(value))
+    if isinstance(value, type) or (callable(value) and hasattr(value, "__qualname__")):
+        source = ""
+        with suppress(OSError, TypeError):  # As for a class that was typed at a prompt.
+            source = inspect.getsource(value)
+        captured = [entry.cell_contents for entry in getattr(value, "__closure__", None) or ()]
+        return value.__qualname__, source, _described(captured, enclosing)
+    if hasattr(value, "__array__"):
+        return np.shape(value), hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
+    if isinstance(value, partial):
+        return _described([value.func, value.args, value.keywords], enclosing)
+    if isinstance(value, list | tuple):
+        return [_described(part, enclosing) for part in value]
+    if isinstance(value, dict):
+        return [(str(key), _described(part, enclosing)) for key, part in value.items()]
+    if hasattr(value, "__dict__"):
+        return _described([type(value), vars(value)], enclosing)
+    return repr(value)
+
+
 def cell(value: Any) -> Any:
     """A setting as one value that both CSV and strict JSON can hold."""
     if isinstance(value, Input):
@@ -90,6 +132,10 @@ def cell(value: Any) -> Any:
     if isinstance(value, float):
         return "inf" if math.isinf(value) else int(value) if value.is_integer() else value
     return value
+
+
+def _is_digest(value: object) -> bool:
+    return re.fullmatch("[0-9a-f]{64}", str(value)) is not None
 
 
 def check_continues(points: Sequence[Point], finished: Mapping[str, Values]) -> None:
@@ -105,7 +151,7 @@ def check_continues(points: Sequence[Point], finished: Mapping[str, Values]) -> 
     nearest = max((point.identity for point in points), key=lambda new: len(new.items() & old.items()))
     changes = [
         f"another {flag(name)}"
-        if name in INPUTS
+        if _is_digest(old.get(name)) or _is_digest(nearest.get(name))
         else f"{flag(name)} {old.get(name, 'unset')} (now {nearest.get(name, 'unset')})"
         for name in sorted(old | nearest)
         if old.get(name) != nearest.get(name)

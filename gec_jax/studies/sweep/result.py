@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gec_jax.settings.base import Values
 from gec_jax.studies.results import Result, amount, with_error
-from gec_jax.studies.sweep.points import Point, cell
+from gec_jax.studies.sweep.points import Input, Point, cell
 
 _EXIT_FAILED_POINTS = 1
 # `simulate` reports the mean count of nodes under the setting's own name.
@@ -20,7 +20,8 @@ class Sweep(Result):
     """A row for each point: its settings, then the fields of `simulate` or `replay`, or an `error` if it failed.
 
     `axes` names the columns of the settings that vary. `computed` counts the points that this call ran, and
-    `reused` those that it found finished. `sweep["hit"]` is a column as an array.
+    `reused` those that it found finished. `missing` counts those that other parts have yet to finish, which have no
+    row. `sweep["hit"]` is a column as an array.
     """
 
     results: str
@@ -28,6 +29,7 @@ class Sweep(Result):
     rows: list[Values]
     computed: int
     reused: int
+    missing: int = 0
 
     @property
     def failed(self) -> int:
@@ -51,6 +53,8 @@ class Sweep(Result):
 
     def to_dict(self) -> Values:
         counts = {"points": len(self.rows), "computed": self.computed, "reused": self.reused, "failed": self.failed}
+        if self.missing:
+            counts["missing"] = self.missing
         return {"results": self.results, **counts, "axes": self.axes, "rows": self.rows}
 
     def table(self) -> tuple[list[str], list[list[str]]]:
@@ -67,6 +71,11 @@ class Sweep(Result):
         remarks = [
             f"{self.results}: {self.computed:,} computed, {self.reused:,} finished earlier. ± is one standard error."
         ]
+        if self.missing:
+            remarks = [
+                f"{self.computed:,} computed, and {self.missing:,} are left to other parts. ± is one standard error.",
+                f"The last part to end writes {self.results}. If one is lost, run the sweep without --part.",
+            ]
         if any("bundled" in row for row in self.rows):
             remarks.append("Where the column 'bundled' is filled, the items were placed in that many bundles.")
         if self.failed:
@@ -97,8 +106,11 @@ def rows_of(points: Sequence[Point], settings: Iterable[str], outcomes: Mapping[
 
     def row(point: Point, outcome: Values) -> Values:
         given = {column_of(name): cell(point.values.get(name)) for name in names}
-        # A result repeats some settings, and has None for an infinite one.
-        return given | {name: given.get(name) if value is None else value for name, value in outcome.items()}
+        # A result repeats some settings. It has None for an infinite one, and one name for all objects of a class.
+        objects = {column_of(name) for name, value in point.values.items() if isinstance(value, Input)}
+        return given | {
+            name: given.get(name) if value is None or name in objects else value for name, value in outcome.items()
+        }
 
     finished = ((point, outcomes[point.key]) for point in points if point.key in outcomes)
     return [row(point, outcome) | _tier_columns(outcome) for point, outcome in finished]

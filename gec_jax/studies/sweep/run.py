@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
 
 from gec_jax.engine import hosts
@@ -17,7 +18,7 @@ from gec_jax.studies.sweep.folder import SweepFolder
 from gec_jax.studies.sweep.points import Point, cell, check_continues
 from gec_jax.studies.sweep.result import Sweep, column_of, rows_of
 from gec_jax.studies.sweep.runner import PointRunner, environment, in_running_order
-from gec_jax.studies.sweep.settings import Everywhere, SweepSettings
+from gec_jax.studies.sweep.settings import Everywhere, Part, SweepSettings
 from gec_jax.studies.sweep.study_file import Study, read_study
 
 _REFRESH_SECONDS = 10
@@ -33,32 +34,41 @@ def run(settings: SweepSettings) -> Sweep:
         folder, figure = SweepFolder(settings.out), Plotting(plot=settings.plot)
         if figure.plot is not None and figure.plot.parent != settings.out:  # That folder may not exist yet.
             check_outputs(figure)
-        outcomes = hosts.on_first(lambda: _resume(folder, study, cleanup))
+        outcomes = hosts.on_first(lambda: _resume(folder, study, cleanup, is_part=settings.part is not None))
         check_outputs(figure)
-        missing = in_running_order([point for key, point in points.items() if key not in outcomes])
+        # A part's share does not depend on what is finished, so that parts may start at any time.
+        number, parts = settings.part or Part(1, 1)
+        share = in_running_order(list(points.values()))[number - 1 :: parts]
+        pending = [point for point in share if point.key not in outcomes]
         described = {name: list(map(cell, values)) for name, values in study.axes.items()}
-        hosts.on_first(partial(folder.describe, described, environment() if missing else None))
-        reused = len(outcomes)
-        _finish(study, missing, runner, folder, outcomes, settings.tell)
-    axes = [column_of(name) for name in _varying(study)]
-    computed = sum("error" not in outcome for outcome in outcomes.values()) - reused
-    sweep = Sweep(str(folder.results), axes, rows_of(study.points, study.axes, outcomes), computed, reused)
-    if settings.plot is not None and sweep.failed < len(sweep.rows):
+        hosts.on_first(partial(folder.describe, described, environment() if pending else None))
+        sweep = _RunningSweep(study, folder, outcomes, is_part=settings.part is not None)
+        sweep.finish(pending, len(share), runner, settings.tell)
+    computed = sum("error" not in outcomes[point.key] for point in pending)
+    result = Sweep(
+        results=str(folder.results),
+        axes=[column_of(name) for name in _varying(study)],
+        rows=rows_of(study.points, study.axes, outcomes),
+        computed=computed,
+        reused=len(outcomes) - len(pending),
+        missing=len(points) - len(outcomes),
+    )
+    if settings.plot is not None and result.failed < len(result.rows) and not result.missing:
         from gec_jax.studies.style import save_figure
         from gec_jax.studies.sweep.plot import plot_sweep
 
-        save_figure(plot_sweep(sweep), settings.plot)
-    return sweep
+        save_figure(plot_sweep(result), settings.plot)
+    return result
 
 
-def _resume(folder: SweepFolder, study: Study, cleanup: ExitStack) -> dict[str, Values]:
+def _resume(folder: SweepFolder, study: Study, cleanup: ExitStack, *, is_part: bool) -> dict[str, Values]:
     """The results in the folder that belong to the study, by key."""
-    finished = folder.open(cleanup)
+    finished = folder.open(cleanup, is_part=is_part)
     try:
         check_continues(study.points, finished)
     except InputError as error:
         raise InputError(f"{folder.name} {error}") from None
-    kept = {key: finished[key]["result"] for key in (point.key for point in study.points) if key in finished}
+    kept = _results_of(study, finished)
     if len(kept) < len(finished):
         _log.warning(
             f"{folder.name}: the study no longer has {len(finished) - len(kept):,} of the finished points. "
@@ -67,42 +77,53 @@ def _resume(folder: SweepFolder, study: Study, cleanup: ExitStack) -> dict[str, 
     return kept
 
 
-def _finish(
-    study: Study,
-    missing: list[Point],
-    runner: PointRunner,
-    folder: SweepFolder,
-    outcomes: dict[str, Values],
-    progress: Progress,
-) -> None:
-    """Add the missing points to `outcomes` and to the folder."""
+def _results_of(study: Study, finished: dict[str, Values]) -> dict[str, Values]:
+    return {point.key: finished[point.key]["result"] for point in study.points if point.key in finished}
 
-    def save_results() -> None:
-        folder.save_results(rows_of(study.points, study.axes, outcomes))
 
-    total, refreshed = len(outcomes) + len(missing), -float("inf")
-    try:
-        for point in missing:
-            label = printable(" ".join(f"{n}={cell(point.values[n])}" for n in _varying(study) if n in point.values))
-            progress(label, len(outcomes), total)
-            outcome, heading = runner.run(point), f"Point {len(outcomes) + 1} of {total} {label}".rstrip()
-            if "error" in outcome:
-                _log.warning(f"{heading} failed: {outcome['error']}")
-            else:
-                hosts.on_first(partial(folder.save_point, point.key, point.record(outcome)))
-                _log.info(f"{heading}: hit rate {with_error(outcome['hit'], outcome['hit_se'], 4)}")
-            outcomes[point.key] = outcome
-            if time.monotonic() > refreshed + _REFRESH_SECONDS:
-                with suppress(InputError):  # The points matter more, and the last attempt reports the trouble.
-                    save_results()
-                refreshed = time.monotonic()
-        hosts.on_first(save_results)
-        progress("done", total, total)
-    except (InputError, KeyboardInterrupt):
-        with suppress(InputError):
-            save_results()
-        _log.warning(f"Finished points are safe in {printable(folder.path)}. Run the same command to go on.")
-        raise
+@dataclass
+class _RunningSweep:
+    study: Study
+    folder: SweepFolder
+    # Each point's result or error, by key.
+    outcomes: dict[str, Values]
+    is_part: bool
+
+    def finish(self, pending: list[Point], total: int, runner: PointRunner, progress: Progress) -> None:
+        """Run the last `pending` of this process's `total` points, and add them to the outcomes and the folder."""
+        varying = _varying(self.study)
+        refreshed = -float("inf")
+        try:
+            for done, point in enumerate(pending, total - len(pending)):
+                label = printable(" ".join(f"{n}={cell(point.values[n])}" for n in varying if n in point.values))
+                progress(label, done, total)
+                self._keep(point, runner.run(point), f"Point {done + 1} of {total} {label}".rstrip())
+                if time.monotonic() > refreshed + _REFRESH_SECONDS:
+                    with suppress(InputError):  # The points matter more, and the last attempt reports the trouble.
+                        self._save_table()
+                    refreshed = time.monotonic()
+            if self.is_part:
+                self.outcomes |= hosts.on_first(lambda: _results_of(self.study, self.folder.finished_points()))
+            hosts.on_first(self._save_table)
+            progress("done", total, total)
+        except (InputError, KeyboardInterrupt):
+            with suppress(InputError):
+                self._save_table()
+            _log.warning(f"Finished points are safe in {printable(self.folder.path)}. Run the same command to go on.")
+            raise
+
+    def _keep(self, point: Point, outcome: Values, heading: str) -> None:
+        if "error" in outcome:
+            _log.warning(f"{heading} failed: {outcome['error']}")
+        else:
+            hosts.on_first(partial(self.folder.save_point, point.key, point.record(outcome)))
+            _log.info(f"{heading}: hit rate {with_error(outcome['hit'], outcome['hit_se'], 4)}")
+        self.outcomes[point.key] = outcome
+
+    def _save_table(self) -> None:
+        """A part writes only a complete table. Otherwise a slow part could put an older table over a newer one."""
+        if not self.is_part or all(point.key in self.outcomes for point in self.study.points):
+            self.folder.save_results(rows_of(self.study.points, self.study.axes, self.outcomes))
 
 
 def _varying(study: Study) -> list[str]:

@@ -13,11 +13,14 @@ from gec_jax.files.source import file_digest
 from gec_jax.files.text import printable
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError, flag
-from gec_jax.settings.scenario import AnySetup
+from gec_jax.settings.policy import POLICY_PARAMETERS, Cut, Hops
+from gec_jax.settings.running import Sampling
 from gec_jax.studies.replay.checks import check_request
 from gec_jax.studies.request import Request, check_amounts, prepare
-from gec_jax.studies.sweep.points import Input, Point
+from gec_jax.studies.sweep.points import SETTINGS, Input, Point
 
+# The settings on which `prepare` depends: all but those that choose a policy and say how long to run it.
+_READ_WITH_FILES = SETTINGS.keys() - {"policy", *POLICY_PARAMETERS, *Sampling.table, *Cut.table, *Hops.table}
 _KEPT_SCENARIOS = 16
 _LONGEST_ERROR = 500
 # A node's draws under these policies follow from its number, however many rows come after it.
@@ -108,13 +111,7 @@ def environment() -> Values:
 
 
 def _scenario(point: Point) -> str:
-    return repr(
-        {
-            name: value
-            for name, value in point.identity.items()
-            if name in AnySetup.table or name in ("params", "bundles", "trace", "time_column", "client_column")
-        }
-    )
+    return repr({name: value for name, value in point.identity.items() if name in _READ_WITH_FILES})
 
 
 def _check_unchanged(point: Point) -> None:

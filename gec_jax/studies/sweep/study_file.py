@@ -1,13 +1,12 @@
-"""Study files: TOML whose keys are the flags of `gec simulate` and `gec replay`."""
+"""Studies: TOML files or dicts whose keys are the flags of `gec simulate` and `gec replay`."""
 
-import hashlib
 import re
 import tomllib
+from collections import Counter
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from gec_jax import limits
 from gec_jax.files.source import as_path, check_size, file_digest, open_source
@@ -15,7 +14,7 @@ from gec_jax.files.text import printable, quoted
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.studies.sweep.grid import Axes, grid, overridden, study_axes
-from gec_jax.studies.sweep.points import INPUTS, Input, Point
+from gec_jax.studies.sweep.points import INPUTS, Input, Point, digest_of, is_plain
 
 # The parser's memory grows with the square of a dotted key's length.
 _LONG_DOTTED_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){16}""")
@@ -26,18 +25,18 @@ class Study(NamedTuple):
     points: list[Point]
 
 
-def read_study(path: Path, everywhere: Values) -> Study:
-    """The checked points of a study. `everywhere` holds clean settings that replace the file's own."""
-    document, folder = _parse(path), as_path(path, "Study").parent
+def read_study(study: Path | Values, everywhere: Values) -> Study:
+    """The checked points of a study file or of a dict. `everywhere` holds clean settings that replace its own."""
+    if isinstance(study, Path):
+        document, folder, title = _parse(study), as_path(study, "Study").parent, f"Study {printable(study)}"
+    else:
+        document, folder, title = study, Path(), "Study"
     try:
-        if not isinstance(everywhere.get("radio", ""), str):
-            raise InputError("--radio must be a name here, since a sweep saves its settings.")
         axes = overridden(study_axes(document), everywhere)
-        for name in filter(axes.__contains__, INPUTS):
-            axes[name] = [_input(name, value, Path() if name in everywhere else folder) for value in axes[name]]
+        axes = {name: _inputs(name, values, Path() if name in everywhere else folder) for name, values in axes.items()}
         return Study(axes, grid(axes))
     except InputError as error:
-        raise InputError(f"Study {printable(path)}: {error}") from None
+        raise InputError(f"{title}: {error}") from None
 
 
 def _parse(path: Path) -> Values:
@@ -64,12 +63,27 @@ def _parse(path: Path) -> Values:
     return document
 
 
-def _input(name: str, value: Path | ArrayLike, folder: Path) -> Input:
-    if not isinstance(value, Path):
+def _inputs(name: str, values: list[Any], folder: Path) -> list[Any]:
+    """The values of an axis, with each file, array and object as an `Input` that has a name of its own."""
+    entries = [_input(name, value, folder) for value in values]
+    names = Counter(entry.name for entry in entries if isinstance(entry, Input))
+    return [
+        entry._replace(name=f"{entry.name} {entry.digest[:6]}")
+        if isinstance(entry, Input) and names[entry.name] > 1
+        else entry
+        for entry in entries
+    ]
+
+
+def _input(name: str, value: Any, folder: Path) -> Any:
+    if isinstance(value, Path):
+        path = folder / as_path(value, flag(name))
+        return Input(path, value.as_posix(), file_digest(path, flag(name)))
+    if value is not None and (name in INPUTS or isinstance(value, np.ndarray)):
         try:
-            numbers = np.asarray(value, np.float64)
+            return Input(value, f"{name} array", digest_of(np.asarray(value, np.float64)))
         except (TypeError, ValueError, OverflowError):
             raise InputError(f"{flag(name)} must be a file or an array of numbers.") from None
-        return Input(value, f"{name} array", hashlib.sha256(numbers.tobytes()).hexdigest())
-    path = folder / as_path(value, flag(name))
-    return Input(path, value.as_posix(), file_digest(path, flag(name)))
+    if is_plain(value):
+        return value
+    return Input(value, (value if isinstance(value, type) else type(value)).__name__, digest_of(value))
