@@ -4,7 +4,9 @@ import inspect
 import logging
 import os
 import re
+import secrets
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,10 +14,9 @@ import gec_jax
 from gec_jax.engine import hosts
 from gec_jax.files.source import file_digest
 from gec_jax.files.text import quoted
-from gec_jax.settings.base import Settings, Values
+from gec_jax.settings.base import Setting, Settings, Values
 from gec_jax.settings.errors import InputError, flag
-from gec_jax.settings.kinds import Number
-from gec_jax.studies.sweep.points import INPUTS
+from gec_jax.settings.kinds import Number, Output
 
 _VARIABLES = _COUNT, _NUMBER, _COORDINATOR = "GEC_PROCESSES", "GEC_PROCESS_ID", "GEC_COORDINATOR"
 _SLURM = ("SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
@@ -60,20 +61,59 @@ def _checked(number: str, count: str, coordinator: str | None) -> Membership:
 
 
 def own_gpus() -> list[int] | None:
-    """This Slurm task's share of the GPUs that it can see; None leaves the choice to JAX.
+    """This Slurm task's share of the GPUs that it can see, or None to leave the choice to JAX.
 
-    JAX takes the GPU numbered as the task's rank on its node, but a task that is bound to its GPUs counts them from 0.
+    JAX takes only the GPU whose number is the task's rank on its node. That leaves the others idle if there are fewer
+    tasks than GPUs, and does not exist for a task that is bound to its GPUs, since it counts them from 0.
     """
-    visible = next((os.environ[name].split(",") for name in _VISIBLE_GPUS if os.environ.get(name)), None)
-    if visible is None or os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+    listed = next((os.environ[name] for name in _VISIBLE_GPUS if os.environ.get(name)), "-1")
+    is_chosen = os.environ.get("JAX_LOCAL_DEVICE_IDS") or os.environ.get("JAX_PLATFORMS") == "cpu"
+    if listed in ("-1", "NoDevFiles") or is_chosen:
         return None
-    asked = re.search(r"gpu(?::[^,=:]+)?[:=]([0-9]+)(?:,|$)", os.environ.get("SLURM_TRES_PER_TASK", "")) or re.search(
-        r"([0-9]+)$", os.environ.get("SLURM_GPUS_PER_TASK", "")
-    )
-    each = max(1, int(asked[1])) if asked else 1
+    visible = len(listed.split(","))
     rank = int(Number(0, _MOST_PROCESSES, whole=True).clean("SLURM_LOCALID", os.environ["SLURM_LOCALID"]))
-    first = rank * each % len(visible)
-    return list(range(first, min(first + each, len(visible))))
+    asked = _gpus_per_task()
+    tasks = _tasks_on_this_node() or max(rank + 1, visible // (asked or 1))
+    if tasks > 1 and _sees_only_its_own(visible, tasks, asked):
+        _log.warning(
+            "Each task sees only its own GPUs, as under --gpus-per-task or --gpu-bind, and NCCL then often fails "
+            "between the tasks of a node. Ask Slurm for --gpus-per-node instead."
+        )
+        return list(range(visible))
+    if tasks > visible:
+        raise InputError(
+            f"Slurm started {tasks} tasks on a node with {visible} GPUs, but NCCL allows only one task on a GPU. "
+            f"Ask Slurm for --ntasks-per-node={visible} or fewer, or run the parts of a sweep as a job array."
+        )
+    share = visible // tasks
+    return list(range(rank * share, (rank + 1) * share))
+
+
+def _gpus_per_task() -> int | None:
+    asked = re.search(r"gpu(?::[^,=:]+)?[:=]([0-9]+)(?:,|$)", os.environ.get("SLURM_TRES_PER_TASK", ""))
+    asked = asked or re.search(r"([0-9]+)$", os.environ.get("SLURM_GPUS_PER_TASK", ""))
+    return int(asked[1]) if asked else None
+
+
+def _tasks_on_this_node() -> int | None:
+    """Slurm writes the counts 2, 2, 2 and 1 of four nodes as 2(x3),1."""
+    node = os.environ.get("SLURM_NODEID", "0")
+    remaining = int(node) if node.isdecimal() else 0
+    for count, repeats in re.findall(r"([0-9]+)(?:\(x([0-9]+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")):
+        remaining -= int(repeats or 1)
+        if remaining < 0:
+            return int(count)
+    return None
+
+
+def _sees_only_its_own(visible: int, tasks: int, asked: int | None) -> bool:
+    if asked:
+        return visible < asked * tasks
+    binding = os.environ.get("SLURM_GPU_BIND") or os.environ.get("SLURM_TRES_BIND") or "none"
+    on_node = os.environ.get("SLURM_GPUS_ON_NODE", "")
+    if on_node.isdecimal() and visible < int(on_node) and tasks <= int(on_node):
+        return True
+    return visible < tasks and (not binding.endswith("none") or (visible == 1 and not on_node))
 
 
 def join(member: Membership, settings: Settings) -> None:
@@ -84,6 +124,8 @@ def join(member: Membership, settings: Settings) -> None:
     os.environ.setdefault("JAX_ENABLE_PREEMPTION_SERVICE", "false")
     import jax
 
+    wants_cache = jax.config.values["jax_enable_compilation_cache"]
+    jax.config.update("jax_enable_compilation_cache", False)
     accepted = inspect.signature(jax.distributed.initialize).parameters
     is_local = re.match(r"(localhost|127\.[0-9.]+|\[::1\]):", member.coordinator or "")
     jax.distributed.initialize(
@@ -96,17 +138,48 @@ def join(member: Membership, settings: Settings) -> None:
         **{name: value for name, value in _NEWER_OPTIONS.items() if name in accepted},
     )
     hosts.check_same([gec_jax.__version__, jax.__version__, jax.config.values["jax_enable_x64"]], "versions or floats")
-    question = {name: _comparable(name, value) for name, value in settings.arguments().items()}
+    question = {name: _comparable(settings.table[name], value) for name, value in settings.arguments().items()}
     hosts.check_same([settings.command, question], "their flags or input files")
+    if all(hosts.gather(wants_cache)):
+        _use_cache_if_shared()
     _log.info(f"Running on {jax.device_count()} devices in {member.processes} processes.")
 
 
-def _comparable(name: str, value: Any) -> str:
+def _use_cache_if_shared() -> None:
+    """Turn the compilation cache on if every process sees the same folder.
+
+    Only process 0 writes to the cache. With a folder on each host, it would later load a program while the others
+    compile it, and on GPUs they would wait up to 24 hours for its share of the autotuning.
+    """
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
+    name = hosts.on_first(lambda: f"gec-{secrets.token_hex(8)}")
+    marker = Path(folder, name)
+    is_remote = "://" in folder  # An object store, which all hosts reach.
+    if folder and not is_remote and hosts.is_first():
+        with suppress(OSError):
+            marker.parent.mkdir(parents=True, exist_ok=True)
+            marker.touch()
+    hosts.gather(None)  # The others must not look before the marker is there.
+    is_shared = all(hosts.gather(is_remote or os.path.exists(marker)))  # noqa: PTH110
+    if hosts.is_first():
+        with suppress(OSError):
+            marker.unlink()
+    if is_shared:
+        jax.config.update("jax_enable_compilation_cache", True)
+        compilation_cache.reset_cache()
+    else:
+        _log.info("No compiled code is kept, since the processes share no JAX_COMPILATION_CACHE_DIR.")
+
+
+def _comparable(setting: Setting, value: Any) -> str:
     """Paths may differ between hosts, but not what the input files hold."""
     if not isinstance(value, Path):
         return repr(value)
     try:
-        return file_digest(value, flag(name)) if name in INPUTS else name
+        return "output" if isinstance(setting.kind, Output) else file_digest(value, flag(setting.name))
     except InputError:  # Reported when the file is read, if all processes have that trouble.
         return "unreadable"
 

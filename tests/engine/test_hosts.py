@@ -32,7 +32,7 @@ def gec(tmp_path_factory):
     """Run each command line in a process and a folder of its own. Gives (status, output, notes, folder) of each."""
     cache = str(tmp_path_factory.mktemp("compiled"))
 
-    def run(*commands, devices=(1, 1), slurm=False):
+    def run(*commands, devices=(1, 1), slurm=False, caches=(cache, cache)):
         with socket.create_server(("127.0.0.1", 0)) as free:
             address = f"127.0.0.1:{free.getsockname()[1]}"
         with ExitStack() as cleanup:
@@ -41,7 +41,7 @@ def gec(tmp_path_factory):
                 ours = {"GEC_COORDINATOR": address, "GEC_PROCESSES": len(commands), "GEC_PROCESS_ID": number}
                 step = {**STEP, "SLURM_PROCID": number, "SLURM_LOCALID": number}
                 step |= {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}
-                jax = {"JAX_NUM_CPU_DEVICES": devices[number], "JAX_COMPILATION_CACHE_DIR": cache}
+                jax = {"JAX_NUM_CPU_DEVICES": devices[number], "JAX_COMPILATION_CACHE_DIR": caches[number]}
                 variables = {name: str(value) for name, value in (jax | (step if slurm else ours)).items()}
                 folder = tmp_path_factory.mktemp("host")
                 process = subprocess.Popen(
@@ -78,6 +78,16 @@ def test_two_slurm_tasks_print_one_result(gec, alone):
     assert (first[0], second[:2]) == (0, (0, "")), first[2] + second[2]
     assert json.loads(first[1]) == alone
     assert "3 devices in 2 processes" in first[2]
+    assert "No compiled code is kept" not in first[2]
+
+
+@pytest.mark.full_size
+@pytest.mark.parametrize("second", ["a", "b"])
+def test_compiled_code_is_kept_only_in_a_folder_that_all_processes_share(gec, tmp_path, second):
+    first, _ = gec(SIMULATE, SIMULATE, caches=(tmp_path / "a", tmp_path / second))
+    assert first[0] == 0, first[2]
+    assert any(tmp_path.glob("a/*-cache")) == (second == "a") == ("No compiled code is kept" not in first[2])
+    assert not any(tmp_path.glob("a/gec-*"))
 
 
 @pytest.mark.full_size
@@ -134,12 +144,33 @@ def test_processes_join_only_when_asked(monkeypatch, variables, expected):
         ({"CUDA_VISIBLE_DEVICES": "0,1,2,3"}, [3]),
         ({"CUDA_VISIBLE_DEVICES": "6,7", "SLURM_GPUS_PER_TASK": "a100:2"}, [0, 1]),
         ({"CUDA_VISIBLE_DEVICES": "0,1,2,3,4,5,6,7", "SLURM_TRES_PER_TASK": "cpu=4,gres/gpu:a100=2"}, [6, 7]),
+        ({"CUDA_VISIBLE_DEVICES": "0,1", "JAX_PLATFORMS": "cpu"}, None),
         ({"CUDA_VISIBLE_DEVICES": "0,1", "JAX_LOCAL_DEVICE_IDS": "0"}, None),
     ],
 )
-def test_the_fourth_task_of_a_node_asks_for_gpus_that_it_can_see(monkeypatch, variables, expected):
-    monkeypatch.setattr(os, "environ", {**STEP, "SLURM_LOCALID": "3", **variables})
+def test_the_fourth_task_of_a_node_asks_for_gpus_that_it_can_see(monkeypatch, caplog, variables, expected):
+    monkeypatch.setattr(
+        os, "environ", {**STEP, "SLURM_LOCALID": "3", "SLURM_STEP_TASKS_PER_NODE": "4(x2)", **variables}
+    )
     assert own_gpus() == expected
+    assert ("NCCL" in caplog.text) == (expected is not None and expected[0] == 0)
+
+
+def on_a_node_with_four_gpus(monkeypatch, tasks, node, rank):
+    slurm = {"SLURM_STEP_TASKS_PER_NODE": tasks, "SLURM_NODEID": str(node), "SLURM_LOCALID": str(rank)}
+    monkeypatch.setattr(os, "environ", {**STEP, **slurm, "CUDA_VISIBLE_DEVICES": "0,1,2,3", "SLURM_GPUS_ON_NODE": "4"})
+    return own_gpus()
+
+
+def test_fewer_tasks_than_gpus_share_them_all(monkeypatch):
+    assert on_a_node_with_four_gpus(monkeypatch, "1(x2)", node=1, rank=0) == [0, 1, 2, 3]
+    assert on_a_node_with_four_gpus(monkeypatch, "4(x3),2,1", node=3, rank=1) == [2, 3]
+
+
+@pytest.mark.parametrize("rank", [0, 7])
+def test_two_tasks_on_one_gpu_are_refused(monkeypatch, rank):
+    with pytest.raises(InputError, match=r"8 tasks on a node with 4 GPUs.*--ntasks-per-node=4"):
+        on_a_node_with_four_gpus(monkeypatch, "8", node=0, rank=rank)
 
 
 @pytest.mark.parametrize(
