@@ -1,11 +1,12 @@
 """The `gec` command: one subcommand for each function of the Python API, with a flag for each setting."""
 
-import io
+import errno
 import json
 import logging
 import sys
+import threading
 from collections.abc import Callable
-from functools import partial
+from typing import Any
 
 import click
 
@@ -13,11 +14,12 @@ import gec_jax
 from gec_jax import api
 from gec_jax.cli.environment import configure_jax
 from gec_jax.cli.hosts import join, membership
-from gec_jax.cli.terminal import Terminal
-from gec_jax.settings.base import Setting, Settings, Values
+from gec_jax.cli.interrupts import EXIT_INTERRUPTED, prompt_interrupts
+from gec_jax.cli.terminal import Terminal, discard
+from gec_jax.settings.base import Setting, Settings, Values, declared
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.evicting import Timing
-from gec_jax.settings.kinds import Switch
+from gec_jax.settings.kinds import Output, Switch
 from gec_jax.settings.nodes import RandomNodes, Sites, Tiering
 from gec_jax.settings.radio import Radio
 from gec_jax.settings.running import Bundling, Sampling
@@ -26,9 +28,10 @@ from gec_jax.settings.tiers import Tiers
 from gec_jax.studies.compare.result import PolicySize
 from gec_jax.studies.results import Result
 
-_EXIT_INPUT, _EXIT_INTERRUPTED = 2, 130
+_EXIT_INPUT = 2
 _COMPARISON_WIDTHS = {"items": [13, 15, 17, 15, 6, 15], "bytes": [13, 17, 17, 17, 18, 6, 15]}
 _REQUIRES_OUT = ("tune", "place")
+_OUT_OR_ALTERNATIVE = declared("out", "start", "site_table", "user_table")
 _SECTIONS = {
     "Random nodes": RandomNodes.table,
     "Real sites": Sites.table,
@@ -94,16 +97,27 @@ class _SectionedCommand(click.Command):
         place = {name: number for number, name in enumerate(_COMMON)}
         for parameter in sorted(self.get_params(ctx), key=lambda each: place.get(str(each.name), len(place))):
             if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
-                sections[next((t for t, names in tables.items() if parameter.name in names), "More options")].append(
-                    record
-                )
+                title = next((title for title, names in tables.items() if parameter.name in names), "More options")
+                sections[title].append(record)
         for title, records in sections.items():
             if records:
                 with formatter.section(title):
                     formatter.write_dl(records)
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+class _Commands(click.Group):
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return super().main(*args, **kwargs)
+        except OSError as error:  # Click prints help by itself, and handles only a closed pipe.
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            discard(sys.stdout)
+            Terminal().note(f"Error: cannot write: {error.strerror}.")
+            sys.exit(_EXIT_INPUT)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(gec_jax.__version__, prog_name="gec")
 def main() -> None:
     """How large must each wireless cache be to reach a hit rate? Start with `gec compare`."""
@@ -126,48 +140,83 @@ def _parameter(name: str, setting: Setting) -> click.Parameter:
     return click.Option([flag(name)], metavar=setting.kind.metavar, help=setting.describe())
 
 
-def _run(command: str, as_json: bool, settings: Values) -> None:
-    configure_jax()
-    function, group = _COMMANDS[command]
-    if isinstance(sys.stdout, io.TextIOWrapper):  # A code page without ± must not cost a finished run its table.
-        sys.stdout.reconfigure(errors="backslashreplace")
-    terminal = Terminal()
-    finished: list[PolicySize] = []
-    try:
-        if command in _REQUIRES_OUT and not any(map(settings.get, ["out", "start", "site_table", "user_table"])):
-            raise InputError(f"{command} needs --out. {group.table['out'].help}")
+class _Run:
+    """One command, from its settings to its exit status. Its files are written before its result is printed."""
+
+    def __init__(self, command: str, as_json: bool, settings: Values) -> None:
+        self._command = command
+        self._as_json = as_json
+        self._settings = settings
+        self._function, self._group = _COMMANDS[command]
+        self._terminal = Terminal()
+        self._finished_rows: list[PolicySize] = []
+        outputs = (name for name, setting in self._group.table.items() if isinstance(setting.kind, Output))
+        self._streams_rows = not as_json and not any(map(settings.get, outputs))
+        self._reporting = threading.Lock()
+        self._is_reported = False
+
+    def status(self) -> int:
+        configure_jax()
+        # The first Ctrl-C only ends the descent of `tune`, which then scores and saves its best parameters.
+        with prompt_interrupts(self._report_interruption, presses=2 if self._command == "tune" else 1):
+            try:
+                status = self._compute_and_show()
+            except InputError as error:
+                self._terminal.note(f"Error: {error}")
+                return _EXIT_INPUT
+            except KeyboardInterrupt:
+                self._report_interruption()
+                return EXIT_INTERRUPTED
+        if (failure := self._terminal.output_error) is not None:
+            self._terminal.note(f"Error: cannot write to standard output: {failure.strerror}. Any files were written.")
+            return _EXIT_INPUT
+        return status
+
+    def _compute_and_show(self) -> int:
+        settings = self._settings
+        if self._command in _REQUIRES_OUT and not any(map(settings.get, _OUT_OR_ALTERNATIVE)):
+            raise InputError(f"{self._command} needs --out. {self._group.table['out'].help}")
         member = membership()
         if member is not None and member.number > 0:
             # Only the first process prints. An error may be this one's alone, so that is still shown.
             logging.getLogger("gec_jax").addHandler(logging.NullHandler())
-            join(member, group(**settings))
-            sys.exit(function(**settings).exit_status)
-        hooks = {"on_row": partial(_show_row, terminal, as_json, finished)} if command == "compare" else {}
-        with terminal.running() as progress:
+            join(member, self._group(**settings))
+            return self._function(**settings).exit_status
+        hooks = {"on_row": self._show_row} if "on_row" in self._group.table else {}
+        with self._terminal.running() as progress:
             if member is not None:
-                join(member, group(**settings))
-            result = function(**settings, **hooks, progress=progress)
-    except InputError as error:
-        terminal.note(f"Error: {error}")
-        sys.exit(_EXIT_INPUT)
-    except KeyboardInterrupt:
-        terminal.note("Interrupted.")
-        if as_json and finished:
-            click.echo(json.dumps({"interrupted": True, "policies": [row.to_dict() for row in finished]}))
-        sys.exit(_EXIT_INTERRUPTED)
-    if as_json:
-        click.echo(json.dumps(result.to_dict(), allow_nan=False))
-    else:
-        terminal.show(result)
-    sys.exit(result.exit_status)
+                join(member, self._group(**settings))
+            result = self._function(**settings, **hooks, progress=progress)
+        if self._as_json:
+            self._terminal.print_line(json.dumps(result.to_dict(), allow_nan=False))
+        else:
+            self._terminal.show(result)
+        return result.exit_status
 
+    def _show_row(self, row: PolicySize) -> None:
+        self._finished_rows.append(row)
+        if self._streams_rows:
+            self._print_row(row)
+        else:
+            self._terminal.note(f"{row.policy}: {row.size()}{' slots' * (row.unit == 'items')}")
 
-def _show_row(terminal: Terminal, as_json: bool, finished: list[PolicySize], row: PolicySize) -> None:
-    finished.append(row)
-    if as_json:
-        terminal.note(f"{row.policy}: {row.size()}{' slots' * (row.unit == 'items')}")
-    else:
-        terminal.stream_row(row.header(), _COMPARISON_WIDTHS[row.unit], row.cells())
+    def _print_row(self, row: PolicySize) -> None:
+        self._terminal.stream_row(row.header(), _COMPARISON_WIDTHS[row.unit], row.cells())
+
+    def _report_interruption(self) -> None:
+        """Print the rows that are finished. Two threads may call this, and only the first does so."""
+        with self._reporting:
+            if self._is_reported:
+                return
+            self._is_reported = True
+            self._terminal.show_bar(False)
+            self._terminal.note("Interrupted.")
+            if self._as_json and self._finished_rows:
+                rows = [row.to_dict() for row in self._finished_rows]
+                self._terminal.print_line(json.dumps({"interrupted": True, "policies": rows}))
+            elif not self._streams_rows:
+                for row in self._finished_rows:
+                    self._print_row(row)
 
 
 def _command(name: str) -> click.Command:
@@ -177,7 +226,7 @@ def _command(name: str) -> click.Command:
     summary = str(function.__doc__).split("\n")[0]
     return _SectionedCommand(
         name,
-        callback=lambda as_json, **settings: _run(name, as_json, settings),
+        callback=lambda as_json, **settings: sys.exit(_Run(name, as_json, settings).status()),
         params=[*parameters, as_json],
         help=f"{summary}\n\n\b\nExample: {_EXAMPLES[name]}",
         short_help=summary,

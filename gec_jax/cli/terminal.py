@@ -1,10 +1,14 @@
 """Tables on standard output; progress and notes on standard error."""
 
 import contextlib
+import io
 import logging
+import os
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from pathlib import Path
+from typing import IO, Any, NamedTuple, cast
 
 from rich import box
 from rich.console import Console
@@ -17,7 +21,10 @@ from gec_jax.studies.results import Result
 
 # Wide enough that a table sent to a file or a pipe is never wrapped.
 _UNLIMITED_WIDTH = 1000
-_QUIET_SECONDS, _STALE_SECONDS = 15, 10
+# Without a terminal, progress is noted after this long a silence.
+_QUIET_SECONDS = 15
+# A bar that has not moved for this long is removed.
+_STALE_SECONDS = 10
 
 
 class _Step(NamedTuple):
@@ -27,6 +34,36 @@ class _Step(NamedTuple):
     first: tuple[float, int] | None
     done: int
     seen: float
+
+
+class _Stream:
+    """Standard output or error. A failure to write is remembered and not raised, so that the run goes on."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(getattr(sys, self._name), name)
+
+    def write(self, text: str) -> int:
+        stream = getattr(sys, self._name)
+        try:
+            stream.write(text)
+            stream.flush()
+        except OSError as error:
+            self.error = self.error or error
+            discard(stream)
+        return len(text)
+
+    def flush(self) -> None:
+        """Every write is flushed."""
+
+
+def discard(stream: IO[str]) -> None:
+    """Send a failed stream nowhere. Python would otherwise report the failure again when it exits."""
+    with contextlib.suppress(OSError), Path(os.devnull).open("wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def _duration(seconds: float) -> str:
@@ -40,10 +77,16 @@ class Terminal(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__(logging.INFO)
-        self._out = Console(highlight=False)
+        for name in ("stdout", "stderr"):
+            if getattr(sys, name) is None:  # The caller closed it.
+                setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
+        if isinstance(sys.stdout, io.TextIOWrapper):  # A code page without ± must not cost a finished run its table.
+            sys.stdout.reconfigure(errors="backslashreplace")
+        self._stdout = _Stream("stdout")
+        self._out = Console(file=cast(IO[str], self._stdout), highlight=False)
         if not self._out.is_terminal:
             self._out.width = _UNLIMITED_WIDTH
-        self._err = Console(stderr=True, highlight=False, soft_wrap=True)
+        self._err = Console(file=cast(IO[str], _Stream("stderr")), highlight=False, soft_wrap=True)
         self._bar = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(),
@@ -54,7 +97,7 @@ class Terminal(logging.Handler):
             disable=not self._err.is_terminal,
         )
         self._steps: dict[str, _Step] = {}
-        self._last_word = time.monotonic()
+        self._last_output = time.monotonic()
         self._streamed_rows = 0
         self._widths: Sequence[int | None] = []
 
@@ -65,11 +108,11 @@ class Terminal(logging.Handler):
         level = log.level
         log.addHandler(self)
         log.setLevel(logging.INFO)
-        self._show_bar(True)
+        self.show_bar(True)
         try:
             yield self._advance
         finally:
-            self._show_bar(False)
+            self.show_bar(False)
             log.setLevel(level)
             log.removeHandler(self)
 
@@ -87,7 +130,7 @@ class Terminal(logging.Handler):
         state = f"{done:,} of {total:,}"
         if step.first is not None and step.first[1] < done < total:
             state += f", about {_duration((now - step.first[0]) * (total - done) / (done - step.first[1]))} left"
-            if self._bar.disable and now > self._last_word + _QUIET_SECONDS:
+            if self._bar.disable and now > self._last_output + _QUIET_SECONDS:
                 self.note(f"{label}: {state}")
         self._bar.update(step.task, completed=done, total=total, state=state, visible=done < total)
 
@@ -95,16 +138,26 @@ class Terminal(logging.Handler):
         self.note(("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
 
     def note(self, text: str) -> None:
-        self._last_word = time.monotonic()
+        self._last_output = time.monotonic()
         self._err.print(Text("\n".join(map(printable, text.split("\n")))))
+
+    def print_line(self, text: str) -> None:
+        self._stdout.write(text + "\n")
+
+    @property
+    def output_error(self) -> OSError | None:
+        """Why standard output could not be written. A reader that has left, as `head` does, is no error."""
+        return None if isinstance(self._stdout.error, BrokenPipeError) else self._stdout.error
 
     def stream_row(self, header: list[str], widths: list[int], row: list[str]) -> None:
         """Print one row of a table now; `show` will later print only the rows that remain."""
-        self._widths, self._last_word = widths, time.monotonic()
-        self._show_bar(False)
+        self._widths = widths
+        self._last_output = time.monotonic()
+        was_shown = self._bar.live.is_started
+        self.show_bar(False)
         self._print_rows(header, [row])
         self._streamed_rows += 1
-        self._show_bar(True)
+        self.show_bar(was_shown)
 
     def show(self, result: Result) -> None:
         header, rows = result.table()
@@ -121,6 +174,10 @@ class Terminal(logging.Handler):
             table.add_row(*(Text(printable(cell)) for cell in row))
         self._out.print(table)
 
-    def _show_bar(self, visible: bool) -> None:
-        if not self._bar.disable:
-            self._bar.start() if visible else self._bar.stop()
+    def show_bar(self, visible: bool) -> None:
+        if self._bar.disable:
+            return
+        if visible:
+            self._bar.start()
+        else:
+            self._bar.stop()

@@ -35,26 +35,29 @@ def run_side_by_side(
             raise CancelledError
         reports.put((label, done, total))
 
-    with ThreadPoolExecutor(_THREADS) as pool:
-        waiting: dict[int, Future[T]] = {}
-        try:
-            for number, job in enumerate(jobs):
-                waiting[number] = pool.submit(job, report)
-                waiting[number].add_done_callback(lambda _: reports.put(None))
-            for number in range(len(jobs)):
-                while not waiting[number].done() or not reports.empty():
-                    if (news := reports.get()) is not None:
-                        progress(*news)
-                deliver(number, waiting.pop(number).result)
-        except KeyboardInterrupt:
-            stopped.set()
-            for number, future in waiting.items():
-                if future.done() and future.exception() is None:
-                    deliver(number, future.result)
-            raise
-        finally:
-            stopped.set()
-            pool.shutdown(cancel_futures=True)
+    pool = ThreadPoolExecutor(_THREADS)
+    waiting: dict[int, Future[T]] = {}
+    is_interrupted = False
+    try:
+        for number, job in enumerate(jobs):
+            waiting[number] = pool.submit(job, report)
+            waiting[number].add_done_callback(lambda _: reports.put(None))
+        for number in range(len(jobs)):
+            while not waiting[number].done() or not reports.empty():
+                if (news := reports.get()) is not None:
+                    progress(*news)
+            deliver(number, waiting.pop(number).result)
+    except KeyboardInterrupt:
+        is_interrupted = True
+        stopped.set()
+        for number, future in waiting.items():
+            if future.done() and future.exception() is None:
+                deliver(number, future.result)
+        raise
+    finally:
+        stopped.set()
+        # A job stops at its next report, which may be a whole compilation away. Ctrl-C does not wait for that.
+        pool.shutdown(wait=not is_interrupted, cancel_futures=True)
 
 
 def _threads_are_safe() -> bool:
