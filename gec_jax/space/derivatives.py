@@ -23,7 +23,7 @@ def fail_if(value: Tree, is_wrong: ArrayLike, message: str) -> Tree:
     """`value`, unless `is_wrong`: that raises `InputError` at once, or if it is traced, an error at run time."""
     if isinstance(is_wrong, jax.core.Tracer):
         return eqx.error_if(value, is_wrong, message)
-    if jnp.any(is_wrong):
+    if is_wrong:
         raise InputError(message)
     return value
 

@@ -2,9 +2,10 @@
 
 import functools
 import logging
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Radio, Scenario
@@ -13,13 +14,13 @@ from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Effort, Simulator
 from gec_jax.engine.stream import NetworkCache, Purpose
 from gec_jax.files.parameters import Saved
-from gec_jax.model.coverage.base import Coverage, Disc
+from gec_jax.model.coverage.named import RadioOptions, coverage_of
 from gec_jax.model.coverage.reception import Reception
-from gec_jax.model.coverage.sinr import SINR
-from gec_jax.model.coverage.snr import SNR, Gain
+from gec_jax.model.demand.covered_area import share_outside_extent
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic, TrafficField, fit_grid
 from gec_jax.model.network import Neighbourhood
+from gec_jax.model.nodes.base import GivenPatterns, NodeProcess
 from gec_jax.model.nodes.named import PROCESSES
 from gec_jax.model.nodes.superposition import Superposition
 from gec_jax.policies.base import Policy
@@ -27,10 +28,11 @@ from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings import names
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.policy import Cut, PolicyChoice
-from gec_jax.settings.radio import Radio as RadioSettings
 from gec_jax.settings.running import Reporting, Sampling, Seed, Truncation
 from gec_jax.settings.scenario import Audience, RandomNodes, Setup
+from gec_jax.settings.tiers import Tier
 from gec_jax.sizing.capacity import plan_with_capacity
+from gec_jax.space.places import Places
 from gec_jax.studies.request import Request, bundles_of
 from gec_jax.studies.saved import restore_policy
 
@@ -45,15 +47,16 @@ def build_scenario(request: Request[Setup], map_seed: int | None = None) -> Scen
     """With a `map_seed`, traffic follows one map throughout."""
     settings, sites, mix = request.settings, request.sites, request.mix
     requests = Requests(request.catalogue, settings.tilt, settings.weigh)
-    radio = Radio(reception_of(settings), request.range, settings.part(Truncation).tolerance, mix)
+    radio = Radio(_reception(settings), request.range, settings.part(Truncation).tolerance, mix)
     if sites is not None:
         extent = float(np.ptp(sites.planar(), axis=0).max()) + 2 * radio.range
         traffic = _traffic(settings, extent, False, map_seed)
-        return SiteScenario(sites, radio, requests, traffic, request.users, request.links)
+        on_sites = SiteScenario(sites, radio, requests, traffic, request.users, request.links)
+        if settings.is_served and request.users is None and sites.box is None:
+            _warn_of_demand_outside(sites, np.broadcast_to(radio.range if mix is None else mix.rows.range, len(sites)))
+        return on_sites
     pattern = settings.part(RandomNodes)
-    kind = functools.partial(PROCESSES[pattern.nodes], **pattern.among(names.PROCESSES[pattern.nodes]))
-    tiers = tuple(kind(density=tier.density or 0) for tier in settings.tier)
-    process = Superposition(tiers) if tiers else kind(density=pattern.density)
+    process = _process(pattern, settings.tier)
     window = window_for(process, pattern.side, pattern.edge, radio.range)
     traffic = _traffic(settings, window.side, window.periodic, map_seed)
     scenario = RandomScenario(process, window, radio, requests, traffic, request.users)
@@ -65,35 +68,40 @@ def build_scenario(request: Request[Setup], map_seed: int | None = None) -> Scen
     return scenario
 
 
-def reception_of(settings: RadioSettings) -> Reception:
-    """The radio model that the settings name or give, with their outage."""
-    radio = settings.radio
-    if isinstance(radio, str) and radio in _RADIOS:
-        radio = _RADIOS[radio](settings)
-    if not isinstance(radio, Coverage):
-        raise InputError(
-            f"radio is {radio!r:.60}. Give one of {', '.join(_RADIOS)}, or an instance of a gec_jax.Coverage."
+def _warn_of_demand_outside(sites: Places, ranges: NDArray[np.float64]) -> None:
+    position = sites.planar()
+    width, height = np.ptp(position, axis=0)
+    # Around a single place all users hear the same, wherever they stand.
+    if width + height > 0 and (share := share_outside_extent(position, ranges)) > 0.5:
+        _log.warning(
+            f"About {share:.0%} of the demand lies outside the {width:.3g} by {height:.3g} km that the sites span, "
+            "because users fill all the area in range. Give --users, or keep them inside a --bbox."
         )
-    return Reception(radio, 1 - settings.outage if settings.outage else None)
 
 
-def _snr(settings: RadioSettings) -> Coverage:
-    gain = Gain.of(settings.fading, settings.shadowing)
-    return SNR(settings.exponent, gain) if gain.is_random else Disc()
-
-
-def _sinr(settings: RadioSettings) -> Coverage:
-    threshold = 10 ** (settings.threshold / 10)
-    if threshold >= 1 and settings.reuse == 1:
+def _reception(settings: Setup) -> Reception:
+    options = RadioOptions(
+        settings.exponent, settings.fading, settings.shadowing, settings.threshold, settings.no_noise, settings.reuse
+    )
+    coverage = coverage_of(settings.radio, options)
+    if coverage.most_heard == 1:
         _log.info(
-            "At a --threshold of 0 dB or more on one band, a user hears at most one node, so no policy beats "
-            "most-popular. Lower --threshold or raise --reuse to see the policies differ."
+            "Under this radio a user hears at most one node, so no policy beats most-popular. With --radio sinr, "
+            "lower --threshold below 0 dB or raise --reuse to see the policies differ."
         )
-    gain = Gain.of(settings.fading, settings.shadowing)
-    return SINR(settings.exponent, gain, threshold, float(not settings.no_noise), settings.reuse)
+    return Reception(coverage, 1 - settings.outage if settings.outage else None)
 
 
-_RADIOS: dict[str, Callable[[RadioSettings], Coverage]] = {"disc": lambda settings: Disc(), "snr": _snr, "sinr": _sinr}
+def _process(pattern: RandomNodes, tiers: Sequence[Tier]) -> NodeProcess:
+    if isinstance(pattern.nodes, np.ndarray):
+        return GivenPatterns(pattern.mean_density, pattern.nodes)
+    if isinstance(pattern.nodes, str):
+        kind = functools.partial(PROCESSES[pattern.nodes], **pattern.process_options)
+        parts = tuple(kind(density=tier.density or 0) for tier in tiers)
+        return Superposition(parts) if parts else kind(density=pattern.density)
+    if not isinstance(pattern.nodes, NodeProcess):
+        raise InputError(f"--nodes is {pattern.nodes!r:.60}. Give a name, a gec_jax.NodeProcess or an array.")
+    return pattern.nodes
 
 
 def _traffic(settings: Audience, extent: float, torus: bool, map_seed: int | None) -> Traffic | None:

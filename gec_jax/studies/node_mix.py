@@ -12,7 +12,7 @@ from gec_jax.model.traits import Mix, site_mix, tier_mix
 from gec_jax.settings.errors import InputError, suggestion
 from gec_jax.settings.kinds import LENGTH, NODE_SIZE
 from gec_jax.settings.scenario import Setup
-from gec_jax.space.places import Attribute, Places
+from gec_jax.space.places import Places
 
 _log = logging.getLogger("gec_jax")
 
@@ -40,7 +40,7 @@ def _of_sites(settings: Setup, sites: Places) -> Mix:
     if (column := sites.attributes.get("--range-column")) is None:
         ranges = np.where(np.isnan(ranges), settings.range, ranges)
     else:
-        ranges = _filled("range", sites, column.values * _km_per_unit(settings, column), ranges, LENGTH.high)
+        ranges = _filled("range", sites, column.values * KM_PER_UNIT[column.unit or "km"], ranges, LENGTH.high)
     if (column := sites.attributes.get("--size-column")) is not None:
         sizes = _filled("size", sites, column.values, sizes, NODE_SIZE.high)
     if not sizes.any():
@@ -61,15 +61,6 @@ def _tiers(settings: Setup, sites: Places) -> tuple[list[str], NDArray[np.int32]
         if tier.name not in number:
             raise InputError(f"--tier {quoted(tier.name)} is not in --tier-column. {suggestion(tier.name, number)}")
     return list(number), np.array([number[name] for name in column.values.tolist()], np.int32)
-
-
-def _km_per_unit(settings: Setup, column: Attribute) -> float:
-    unit = settings.range_unit or column.unit or "km"
-    if column.unit is not None and column.unit != unit:
-        raise InputError(f"--range-unit is {unit}, but the header of --range-column says {column.unit}. Leave it out.")
-    if unit not in KM_PER_UNIT:
-        raise InputError(f"--range-column is in {unit}. Convert it to km, m or ft.")
-    return KM_PER_UNIT[unit]
 
 
 def _filled(noun: str, sites: Places, values: NDArray, defaults: NDArray, most: float) -> NDArray[np.float64]:

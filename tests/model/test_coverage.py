@@ -11,12 +11,12 @@ from scipy import integrate, special, stats
 
 import gec_jax
 from gec_jax import tuning
+from gec_jax.model.coverage import named
 from gec_jax.model.coverage.reception import Reception, profile_of
 from gec_jax.model.coverage.sinr import SINR
 from gec_jax.model.coverage.snr import SNR, Gain
 from gec_jax.model.demand.hearing import poisson_rooms
 from gec_jax.policies import GEC
-from gec_jax.studies import build
 
 DISC = 0.1 * math.pi * 9
 TIERS = {"macro": {"density": 0.02, "range": 5, "size": 4}, "small": {"density": 0.1, "range": 2}}
@@ -170,7 +170,7 @@ def test_a_radio_of_the_users_own_may_couple_the_links():
 
 
 def test_a_radio_that_is_named_but_not_built_is_refused(monkeypatch):
-    monkeypatch.delitem(build._RADIOS, "snr")
+    monkeypatch.delitem(named.MODELS, "snr")
     with pytest.raises(gec_jax.InputError, match="radio is 'snr'"):
         covered(radio="snr")
     with pytest.raises(gec_jax.InputError, match="Coverage has no method chance"):

@@ -43,6 +43,8 @@ _SURROUNDING_RANGES = 3
 _LONGEST_SPACINGS = 1000
 # A cropped window holds at least this many clusters.
 _LEAST_CLUSTERS = 16
+# A survey looks at no more patterns than this, however few nodes each has.
+_MOST_PILOTS = 64
 # How often a realization may fill a buffer, which costs a new compilation.
 _OVERFLOW_CHANCE = 1e-5
 # With fewer nodes or covered users than this, controls are too skewed for a regression's standard error.
@@ -87,6 +89,8 @@ class RandomScenario(Scenario):
         self.true_reach = window.side / 2 if window.periodic else window.margin
         self.nodes = process.density * window.side**2
         self._rows = process.buffer_size(window.side)
+        if not process.is_stationary:
+            self.nearest_distances(1)  # Draws the pilot patterns, which checks them.
         self._users = None
         if users is not None:
             weight = np.ones(len(users)) if users.weights is None else users.weights
@@ -112,7 +116,7 @@ class RandomScenario(Scenario):
 
     def cropped(self, reach: float, least_nodes: float) -> Scenario:
         """A torus of the same density that is just wide enough, with uniform users."""
-        if self.process.side is not None:
+        if not self.process.is_stationary:
             return self
         heard = float(self._ranges.max()) * (1 if self.couples_links else self.cutoff_for(rough=True))
         side = max(self.spacing * math.sqrt(least_nodes), 2.2 * reach, reach + 2 * heard)
@@ -124,7 +128,8 @@ class RandomScenario(Scenario):
         return RandomScenario(self.process, window, self.radio, self.requests, self.traffic)
 
     def exact_k(self, radii: NDArray[np.float64]) -> NDArray[np.float64] | None:
-        return np.asarray(_ripley_k(self.process, radii), float)
+        k = _ripley_k(self.process, radii)
+        return None if k is None else np.asarray(k, float)
 
     def exact_by_kind(self) -> tuple[HeardByKind, Rooms] | None:
         if self.poisson_heard is None or self._heard_by_tier is None or self.mix is None:
@@ -216,18 +221,27 @@ class RandomScenario(Scenario):
     def neighbours_within(self, radii: NDArray[np.float64]) -> NDArray[np.float64]:
         if self.poisson_density is not None:
             return self.poisson_density * np.pi * radii**2
-        return np.maximum.accumulate(self.process.density * np.asarray(_ripley_k(self.process, radii), float))
+        if (k := self.exact_k(radii)) is not None:
+            return np.maximum.accumulate(self.process.density * k)
+        pairs = sum(scored.count_neighbors(nodes, radii) for nodes, scored in self._pilot)
+        return np.maximum(pairs / max(1, sum(scored.n for _, scored in self._pilot)) - 1, 0)
 
     def nearest_distances(self, neighbours: int) -> NDArray[np.float64]:
-        window, rows, found = self.window, self._rows, [np.empty((0, neighbours))]
-        for number in range(min(64, math.ceil(SAMPLING.surveyed_nodes / self._scored_nodes))):
+        return np.concatenate([nodes.query(scored.data, neighbours + 1)[0][:, 1:] for nodes, scored in self._pilot])
+
+    @functools.cached_property
+    def _pilot(self) -> list[tuple[cKDTree, cKDTree]]:
+        """A few patterns, the same under every seed: all their nodes, and a sample of the scored ones."""
+        window, rows, patterns = self.window, self._rows, []
+        boxsize = window.side if window.periodic else None
+        for number in range(min(_MOST_PILOTS, math.ceil(SAMPLING.surveyed_nodes / self._scored_nodes))):
             while (pattern := _sample(self.process, number, window.side, rows)).count > rows:
                 rows = 2 * int(pattern.count)
-            nodes = np.asarray(pattern.position, float)[: int(pattern.count)] % window.side
+            nodes = _checked_nodes(self.process, pattern, window.side, rows) % window.side
             scored = nodes[np.all((nodes >= window.margin) & (nodes <= window.side - window.margin), axis=1)]
-            tree = cKDTree(nodes, boxsize=window.side if window.periodic else None)
-            found.append(tree.query(scored[:: 1 + len(scored) // SAMPLING.surveyed_nodes], neighbours + 1)[0][:, 1:])
-        return np.concatenate(found)
+            scored = scored[:: 1 + len(scored) // SAMPLING.surveyed_nodes]
+            patterns.append((cKDTree(nodes, boxsize=boxsize), cKDTree(scored, boxsize=boxsize)))
+        return patterns
 
     @property
     def _scored_nodes(self) -> float:
@@ -248,7 +262,7 @@ class RandomScenario(Scenario):
         return min(most, clump * (1 + special.pdtrik(1 - _OVERFLOW_CHANCE / max(self._rows, 1000), mean / clump)))
 
     def _known_means(self, users: int) -> KnownMeans | None:
-        if self._scored_nodes < _LEAST_EVENTS:
+        if self._scored_nodes < _LEAST_EVENTS or not self.process.is_stationary:
             return None
         tiers = () if self.mix is None else tuple(self._scored_nodes * self.mix.share)
         # A tier's count is a control where it is not too rare, and the last follows from the others.
@@ -262,11 +276,25 @@ class RandomScenario(Scenario):
         return KnownMeans(self._scored_nodes, heard, bases, tuple(math.exp(-heard * (1 - z)) for z in bases), tiers)
 
 
+def _checked_nodes(process: NodeProcess, pattern: Pattern, side: float, rows: int) -> NDArray[np.float64]:
+    """The nodes of a pattern on the host. A user's process that breaks its contract would get wrong links."""
+    name, position = type(process).__name__, np.asarray(pattern.position, float)
+    if position.shape != (rows, 2) or np.ndim(pattern.count):
+        raise InputError(
+            f"{name}.sample returned positions of shape {position.shape} for size={rows}. It must return "
+            "Pattern(position, count), with `size` rows of x and y, of which the first `count` are nodes."
+        )
+    nodes = position[: int(pattern.count)]
+    if not np.all(np.isfinite(position)) or np.any((nodes < 0) | (nodes > side * (1 + 1e-6))):
+        raise InputError(f"{name}.sample put a node outside the square from 0 to `side`. On a torus, use `% side`.")
+    return nodes
+
+
 @jax.jit
-def _ripley_k(process: NodeProcess, radii: jax.Array) -> jax.Array:
+def _ripley_k(process: NodeProcess, radii: jax.Array) -> jax.Array | None:
     return process.ripley_k(radii)
 
 
 @functools.partial(jax.jit, static_argnames="rows")
 def _sample(process: NodeProcess, seed: int, side: float, rows: int) -> Pattern:
-    return process.sample(jax.random.key(seed), side, rows)
+    return Pattern(*process.sample(jax.random.key(seed), side, rows))

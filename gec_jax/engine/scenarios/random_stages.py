@@ -12,7 +12,7 @@ from gec_jax.engine.layout import Audience, Needed, Neighbours, Nodes, Stage
 from gec_jax.engine.scenarios.hearing import Finder, Hearing
 from gec_jax.model.demand.traffic import Traffic
 from gec_jax.model.demand.users import Users, uniform_positions
-from gec_jax.model.nodes.base import NodeProcess
+from gec_jax.model.nodes.base import NodeProcess, Pattern
 from gec_jax.model.traits import Traits
 from gec_jax.space.cells import Search, find_links
 from gec_jax.space.links import Links, fold_links, rows_at
@@ -69,7 +69,8 @@ class RandomNodes(Stage):
 
     def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Nodes, Needed]:
         rows = dict(self.buffer_sizes)["nodes"]
-        position, count, tier = self.process.sample(keys[_NODE_KEY], self.window.side, rows)
+        position, count, tier = Pattern(*self.process.sample(keys[_NODE_KEY], self.window.side, rows))
+        count = jnp.asarray(count).astype(jnp.int32)
         present = jnp.arange(rows) < count
         strip = jnp.floor(position[:, 1] * jnp.sqrt(self.process.density) / _STRIP_SPACINGS)
         # A tier's nodes stay together too, so that a tile can be skipped for the rule of another.

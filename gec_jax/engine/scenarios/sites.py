@@ -209,8 +209,8 @@ class SiteScenario(Scenario):
         return Neighbours(site_links(self._tree, reach, remedy=remedy))
 
     def _find_area(self, cutoff: float) -> CoveredArea:
-        axes = self.sites.tangent_axes()[self.site_order]
-        return covered_area(self._tree, axes, self._position, self._ranges, cutoff)
+        places = Places(self.sites.coordinates[self.site_order], self.sites.degrees, (), box=self.sites.box)
+        return covered_area(places, self._tree, self._position, self._ranges, cutoff)
 
     def _listed_users(self, cutoff: float) -> Audience:
         reception, listed = self.radio.reception, self._listing

@@ -15,7 +15,7 @@ from gec_jax.model.demand.users import Users
 from gec_jax.model.marks.noise import uniform_pair_at
 from gec_jax.settings.errors import InputError
 from gec_jax.space.derivatives import without_gradient
-from gec_jax.space.links import rows_at
+from gec_jax.space.links import row_sums, rows_at
 
 # Fitting and tuning see the links that make up all but this share of what is heard. Scoring sees the others too.
 _FAINT_SHARE = 0.05
@@ -30,7 +30,7 @@ class Reception(eqx.Module):
     """A radio model, under which each node is `up` with that chance, or always."""
 
     coverage: Coverage
-    up: float | None = None
+    up: ArrayLike | None = None
 
     @property
     def is_deterministic(self) -> bool:
@@ -42,7 +42,7 @@ class Reception(eqx.Module):
         return self.coverage.couples_links
 
     @property
-    def share_up(self) -> float:
+    def share_up(self) -> ArrayLike:
         return 1.0 if self.up is None else self.up
 
     def hear(self, users: Users, ranges: ArrayLike) -> Users:
@@ -54,12 +54,21 @@ class Reception(eqx.Module):
         if self.coverage.is_disc:
             chance = without_gradient(jnp.ones_like(distance), distance, NO_GRADIENT)
         else:
-            own = rows_at(jnp.asarray(ranges), node) if jnp.ndim(ranges) else jnp.asarray(ranges)
+            own = _of_links(ranges, node)
             # Padding and nodes of range 0 get finite ratios, so that no gradient is 0 times infinity.
             is_link &= own > 0
             chance = self.coverage.chance(jnp.where(is_link, distance, 1) / jnp.where(is_link, own, 1))
             chance = jnp.where(chance > 1, 1, jnp.where(chance < 0, 0, chance))
         return users._replace(chance=jnp.where(is_link, chance * self.share_up, 0))
+
+    def relink(self, users: Users, ranges: ArrayLike) -> Users:
+        """`hear`, for users who may also be linked to nodes that are out of range."""
+        if self.coverage.is_disc:
+            links = users.coverage.within(_of_links(ranges, users.coverage.node))
+            heard = row_sums(links._replace(distance=jnp.isfinite(links.distance).astype(links.distance.dtype)))
+            links = links._replace(distance=without_gradient(links.distance, ranges, NO_GRADIENT))
+            users = users._replace(coverage=links, heard=heard.astype(jnp.int32))
+        return self.hear(users, ranges)
 
     def draw(
         self,
@@ -75,6 +84,10 @@ class Reception(eqx.Module):
         sends = jnp.isfinite(ratio) if self.up is None else jnp.isfinite(ratio) & (coin < self.up)
         uniforms = (*uniform_pair_at(first_key, user, node), third)
         return sends & self.coverage.heard(jnp.where(sends, ratio, jnp.inf), uniforms, far_field)
+
+
+def _of_links(ranges: ArrayLike, node: Array) -> Array:
+    return rows_at(jnp.asarray(ranges), node) if jnp.ndim(ranges) else jnp.asarray(ranges)
 
 
 class Profile(NamedTuple):

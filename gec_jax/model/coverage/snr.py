@@ -1,8 +1,10 @@
 """Fading and shadowing, and coverage that is limited by noise alone."""
 
 import math
+from types import ModuleType
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
@@ -26,7 +28,8 @@ class Gain(eqx.Module):
 
     @classmethod
     def of(cls, fading: str, shadowing_db: float) -> "Gain":
-        return cls(fading == "rayleigh", shadowing_db * math.log(10) / 10 or None)
+        is_shadowed = isinstance(shadowing_db, jax.core.Tracer) or shadowing_db != 0
+        return cls(fading == "rayleigh", shadowing_db * math.log(10) / 10 if is_shadowed else None)
 
     @property
     def is_random(self) -> bool:
@@ -53,11 +56,16 @@ class SNR(Coverage):
     def __init__(self, path_loss: float, gain: Gain) -> None:
         span, table = None, None
         if gain.rayleigh and gain.sigma is not None:
+            xp: ModuleType = jnp if isinstance(gain.sigma, jax.Array) else np
             span, normal = (-18 - 5 * gain.sigma, 4 + 8 * gain.sigma), np.linspace(-9, 9, 257)
-            weight, level = np.exp(-(normal**2) / 2), np.linspace(*span, _KNOTS)
-            table = np.exp(-np.exp(level[:, None] - gain.sigma * normal[None, :])) @ weight / weight.sum()
-            table[-1] = 0
-        self.path_loss, self.gain, self.table, self.span = path_loss, gain, table, span
+            weight = np.exp(-(normal**2) / 2)
+            needed = xp.linspace(*span, _KNOTS)[:-1, None] - gain.sigma * normal[None, :]
+            heard = xp.exp(-xp.exp(xp.minimum(needed, _UNHEARD)))
+            table = xp.append(xp.sum(heard * weight[None, :], axis=1) / weight.sum(), 0)
+        self.path_loss = path_loss
+        self.gain = gain
+        self.table = table
+        self.span = span
 
     def chance(self, ratio: Float[Array, " links"]) -> Float[Array, " links"]:
         needed = self.path_loss * jnp.log(jnp.maximum(ratio, 1e-30))

@@ -1,13 +1,14 @@
-"""What every node process provides."""
+"""What every node process provides, and the process that draws from given patterns."""
 
 import abc
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from numpy import ndarray
 
 _LARGE_MEAN = 2048.0
 
@@ -26,30 +27,37 @@ class Pattern(NamedTuple):
 
 
 class NodeProcess(eqx.Module):
-    """A stationary point process with `density` nodes per km²."""
+    """Random nodes, `density` per km² on average. Its annotated fields are its parameters, and it is a pytree.
+
+    Subclass it and write `sample`.
+    """
 
     density: float
 
     # False for a process that cannot live on a torus; it is then simulated inside a guard region.
     wraps: ClassVar[bool] = True
+    # True if the mean density is exactly `density` at every place, in a square of any side. Control variates then
+    # lower the standard errors, and tuning may use a smaller square.
+    is_stationary: ClassVar[bool] = False
+    # True if nodes are otherwise random, but their number is not. Pattern statistics allow for that.
+    has_fixed_count: ClassVar[bool] = False
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, side: ArrayLike, size: int) -> Pattern:
-        """Draw the nodes in [0, side)² into `size` rows. A larger `size` gives the same nodes."""
+        """Draw the nodes in [0, side)² into `size` rows. It is jitted. A larger `size` should give the same nodes."""
 
-    @abc.abstractmethod
-    def ripley_k(self, r: ArrayLike) -> Array:
-        """Exact K(r) on the plane, in km²: a typical node has density · K(r) others within r km."""
+    def ripley_k(self, r: ArrayLike) -> Array | None:
+        """Exact K(r) in km²: a typical node has density · K(r) others within r km. Without it, K is estimated."""
+        return None
+
+    def with_density(self, density: ArrayLike) -> Self:
+        """The same process at another density, which may be traced. Its other parameters stay as they are."""
+        return eqx.tree_at(lambda process: process.density, self, density)
 
     @property
     def is_poisson(self) -> bool:
         """Whether the closed forms for Poisson nodes hold."""
         return False
-
-    @property
-    def side(self) -> float | None:
-        """The side in km of the only square that it can be drawn in, or None if any will do."""
-        return None
 
     @property
     def has_ties(self) -> bool:
@@ -60,6 +68,35 @@ class NodeProcess(eqx.Module):
         """Rows that nearly every pattern fits into. Called outside `jit`."""
         mean = self.density * side**2
         return math.ceil(mean + 4.5 * math.sqrt(mean) + 4)
+
+
+class StationaryProcess(NodeProcess):
+    """A stationary process whose K has a closed form, as all the named ones are."""
+
+    is_stationary: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def ripley_k(self, r: ArrayLike) -> Array: ...
+
+
+class GivenPatterns(NodeProcess):
+    """Each realization is one of the `patterns`, chosen at random."""
+
+    patterns: Float[ndarray, "patterns nodes 2"]
+
+    has_fixed_count: ClassVar[bool] = True
+
+    def sample(self, key: PRNGKeyArray, side: ArrayLike, size: int) -> Pattern:
+        patterns, nodes, _ = self.patterns.shape
+        chosen = jnp.asarray(self.patterns)[jax.random.randint(key, (), 0, patterns)]
+        return Pattern(jnp.pad(chosen, ((0, max(0, size - nodes)), (0, 0)))[:size], jnp.int32(nodes))
+
+    @property
+    def has_ties(self) -> bool:
+        return True
+
+    def buffer_size(self, side: float) -> int:
+        return self.patterns.shape[1]
 
 
 def round_at_random(key: PRNGKeyArray, value: ArrayLike) -> Int[Array, ""]:

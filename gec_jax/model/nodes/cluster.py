@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gec_jax.model.nodes.base import NodeProcess, Pattern, poisson_count, wrap
+from gec_jax.model.nodes.base import Pattern, StationaryProcess, poisson_count, wrap
 from gec_jax.settings.errors import InputError, flag
 
 DEFAULT_CLUSTER_SIZE = 5.0
 _MAX_CENTRES = 1_000_000_000  # Centres are numbered in 32 bits.
 
 
-class ClusterProcess(NodeProcess):
+class ClusterProcess(StationaryProcess):
     """Poisson centres, each with a Poisson number of nodes (mean `cluster_size`) scattered around it.
 
     K(r) = πr² + (cluster_size / density) · P(two nodes of one cluster lie within r). Centres are not nodes.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
-from gec_jax.model.nodes.base import NodeProcess, Pattern, round_at_random, wrap
+from gec_jax.model.nodes.base import Pattern, StationaryProcess, round_at_random, wrap
 from gec_jax.model.nodes.landau import sample_levels
 from gec_jax.settings.errors import InputError
 
@@ -15,7 +15,7 @@ MAX_GINIBRE_NODES = 2_000  # Time grows with the cube of the count, and memory w
 _MAX_MODES = 10_000_000  # Past this, float32 no longer resolves the waves' phases.
 
 
-class Ginibre(NodeProcess):
+class Ginibre(StationaryProcess):
     """The β-Ginibre process, β = `repulsion` in (0, 1]: 1 (the default) is Ginibre's, and 0 would be Poisson.
 
     K(r) = πr² − (β / density)(1 − exp(−π density r²/β)).

@@ -10,14 +10,14 @@ from jax.scipy.special import i0e
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from gec_jax.limits import MAX_NODES
-from gec_jax.model.nodes.base import NodeProcess, Pattern, wrap
+from gec_jax.model.nodes.base import Pattern, StationaryProcess, wrap
 from gec_jax.settings.errors import InputError
 
 DEFAULT_JITTER = 0.1  # In node spacings.
 _TAIL = 7.0  # Standard deviations; a Gaussian step in the plane is longer with probability 2e-11.
 
 
-class Lattice(NodeProcess):
+class Lattice(StationaryProcess):
     """A randomly shifted square lattice whose nodes each move by a Gaussian step.
 
     `jitter` is the standard deviation of each coordinate in km, by default a tenth of the spacing
@@ -71,10 +71,10 @@ class Lattice(NodeProcess):
 def _two_squares(key: PRNGKeyArray, mean: Array) -> tuple[Int[Array, ""], Int[Array, ""]]:
     """Integers a, b for which a² + b² is next below or next above `mean`, and equals it on average."""
     b = jnp.arange(math.isqrt(MAX_NODES // 2) + 2, dtype=jnp.int32)
-    room = jnp.floor(mean).astype(jnp.int32) - b**2
+    rest = jnp.floor(mean).astype(jnp.int32) - b**2
     # The half keeps a square root that is a little low from rounding down.
-    a = jnp.where(room < 0, -1, jnp.sqrt(jnp.maximum(room, 0).astype(float) + 0.5).astype(jnp.int32))
-    below, above = jnp.where(room < 0, -1, a**2 + b**2), (a + 1) ** 2 + b**2
+    a = jnp.where(rest < 0, -1, jnp.sqrt(jnp.maximum(rest, 0).astype(float) + 0.5).astype(jnp.int32))
+    below, above = jnp.where(rest < 0, -1, a**2 + b**2), (a + 1) ** 2 + b**2
     low, high = jnp.argmax(below), jnp.argmin(above)
     up = jax.random.uniform(key) * (above[high] - below[low]).astype(float) < mean - below[low].astype(float)
     return jnp.where(up, a[high] + 1, a[low]), jnp.where(up, b[high], b[low])

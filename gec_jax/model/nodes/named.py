@@ -1,13 +1,12 @@
 """The node processes, by their names in `settings.names`."""
 
-from gec_jax.model.nodes.base import NodeProcess
-from gec_jax.model.nodes.binomial import Binomial
+from gec_jax.model.nodes.base import StationaryProcess
 from gec_jax.model.nodes.cluster import MaternCluster, Thomas
 from gec_jax.model.nodes.ginibre import Ginibre
 from gec_jax.model.nodes.lattice import Lattice
-from gec_jax.model.nodes.poisson import Poisson
+from gec_jax.model.nodes.poisson import Binomial, Poisson
 
-PROCESSES: dict[str, type[NodeProcess]] = {
+PROCESSES: dict[str, type[StationaryProcess]] = {
     "poisson": Poisson,
     "binomial": Binomial,
     "thomas": Thomas,

@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from gec_jax.model.nodes.base import NodeProcess, Pattern
+from gec_jax.model.nodes.base import Pattern, StationaryProcess
 
 
-class Superposition(NodeProcess):
+class Superposition(StationaryProcess):
     """K(r) = πr² + Σ (λ_k / λ)² (K_k(r) − πr²)."""
 
-    parts: tuple[NodeProcess, ...]
+    parts: tuple[StationaryProcess, ...]
 
-    def __init__(self, parts: tuple[NodeProcess, ...]) -> None:
+    def __init__(self, parts: tuple[StationaryProcess, ...]) -> None:
         self.density = sum(part.density for part in parts)
         self.parts = parts
 
@@ -28,6 +28,13 @@ class Superposition(NodeProcess):
     def ripley_k(self, r: ArrayLike) -> Array:
         disc = jnp.pi * jnp.square(r)
         return disc + sum((part.density / self.density) ** 2 * (part.ripley_k(r) - disc) for part in self.parts)
+
+    def with_density(self, density: ArrayLike) -> "Superposition":
+        return Superposition(tuple(part.with_density(part.density / self.density * density) for part in self.parts))
+
+    @property
+    def has_fixed_count(self) -> bool:  # type: ignore[override]
+        return all(part.has_fixed_count for part in self.parts)
 
     @property
     def is_poisson(self) -> bool:

@@ -1,0 +1,216 @@
+"""`gec_jax.realize`: one realization from arrays of positions, as a pure function."""
+
+from numbers import Real
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from numpy.typing import NDArray
+
+from gec_jax.engine.layout import Realization
+from gec_jax.limits import MAX_LINKS
+from gec_jax.model.coverage.base import Coverage
+from gec_jax.model.coverage.named import RadioOptions, coverage_of
+from gec_jax.model.coverage.reception import NO_GRADIENT, Reception
+from gec_jax.model.demand.users import Users
+from gec_jax.model.network import Network
+from gec_jax.model.reach import ReachCheck, radii_to_check
+from gec_jax.model.traits import Traits
+from gec_jax.settings.errors import InputError
+from gec_jax.settings.radio import RADIOS
+from gec_jax.space.derivatives import fail_if, without_gradient
+from gec_jax.space.links import Links
+
+# Sums of many such numbers still fit float32.
+_LARGEST = 1e30
+
+
+def realize(
+    nodes: ArrayLike,
+    users: ArrayLike,
+    popularity: ArrayLike,
+    *,
+    range: ArrayLike,
+    radio: str | Coverage | None = None,
+    side: ArrayLike | None = None,
+    reach: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    sizes: ArrayLike | None = None,
+    weigh: str = "requests",
+    node_sizes: ArrayLike | None = None,
+    tiers: ArrayLike | None = None,
+    present: ArrayLike | None = None,
+    outage: ArrayLike = 0.0,
+    path_loss: float = 4.0,
+    fading: str = "none",
+    shadowing: float = 0.0,
+    threshold: float = 0.0,
+    no_noise: bool = False,
+    reuse: int = 1,
+    key: PRNGKeyArray | None = None,
+) -> Realization:
+    """A realization of these nodes (n, 2) and users (m, 2), in km. Every number and position may be traced.
+
+    `popularity` has counts or shares for each item, or a row of them for each user, and `weights` has each user's
+    traffic. Both are scaled to sum to 1. `sizes` are the items' bytes; with `weigh="bytes"` hit rates count those.
+    `range` is in km, one for all nodes or one for each. `node_sizes` multiply the capacity, `tiers` number each node's
+    tier from 0, and a node that is not `present` is padding. `side` makes the plane a torus.
+
+    `radio` is a `Coverage`, or a name with the options from `path_loss` to `reuse`; by default it is the hard disc.
+    A radio that couples links, such as "sinr", draws them from the `key`.
+
+    Every pair of nodes is linked, unless a `reach` in km is given. Time and memory grow with n × (n + m) either way.
+    """
+    nodes, users = _positions("nodes", nodes), _positions("users", users)
+    count = len(nodes)
+    if (pairs := count * (count + len(users))) > MAX_LINKS:
+        raise InputError(f"realize would hold {pairs:,} pairs, and the limit is {MAX_LINKS:,}. Use gec_jax.sampler.")
+    options = RadioOptions(path_loss, fading, shadowing, threshold, no_noise, reuse)
+    reception = _reception("disc" if radio is None else radio, options, outage)
+    ranges = _amounts("range", range, (), (count,))
+    is_present = np.ones(count, bool) if present is None else _amounts("present", present, (count,)) > 0
+    if side is not None:
+        side = _positive("side", side, ())
+        nodes, users = nodes % side, users % side
+
+    weight = _shares("weights", np.ones(len(users)) if weights is None else weights, (len(users),))
+    shares, sizes = _requests(popularity, weight, sizes, weigh)
+    to_users = jnp.where(is_present[None, :], _distances(users, nodes, side), jnp.inf)
+    demand = _heard(reception, Users(users, weight, *_all_links(to_users), shares, nodes=count), ranges, key)
+
+    is_pair = is_present[:, None] & is_present[None, :] & ~np.eye(count, dtype=bool)
+    between = jnp.where(is_pair, _distances(nodes, nodes, side), jnp.inf)
+    neighbours, check = _all_links(between)[0], None
+    if reach is not None:
+        reach = _amounts("reach", reach, (), most=np.inf)
+        neighbours, check = neighbours.within(reach), _reach_check(between, is_present, reach)
+    network = Network(
+        nodes,
+        jnp.asarray(is_present),
+        neighbours,
+        jnp.asarray(jnp.inf if reach is None else reach),
+        shares[0] if len(shares) == 1 else jnp.sum(weight[:, None] * shares, axis=0),
+        demand,
+        sizes,
+        traits=_traits(count, ranges, node_sizes, tiers),
+        reach_check=check,
+    )
+    return Realization(network, demand, network.present, jnp.zeros(0), {})
+
+
+def _reception(radio: str | Coverage, options: RadioOptions, outage: ArrayLike) -> Reception:
+    coverage = coverage_of(radio, options)
+    taken = RADIOS[radio] if isinstance(radio, str) else ()
+    for name, value in options._asdict().items():
+        is_default = isinstance(value, Real | str) and value == RadioOptions._field_defaults[name]
+        if not is_default and name not in taken and not (taken and name == "path_loss"):
+            raise InputError(f"{name} has no effect with this radio. Leave it out, or give radio='snr' or 'sinr'.")
+    if options.fading not in ("none", "rayleigh"):
+        raise InputError(f"fading is {options.fading!r:.60}. Give 'none' or 'rayleigh'.")
+    if isinstance(outage, Real) and outage == 0:
+        return Reception(coverage)
+    return Reception(coverage, 1 - _amounts("outage", outage, (), most=1))
+
+
+def _heard(reception: Reception, users: Users, ranges: Array, key: PRNGKeyArray | None) -> Users:
+    """From users who are linked to every node to those who are linked as the radio says."""
+    if not reception.couples_links:
+        return reception.relink(users, ranges)
+    if key is None:
+        raise InputError("This radio couples the links, so they are drawn at random. Give realize a `key`.")
+    distance = users.coverage.distance.reshape(len(users.weight), -1)
+    user, node = jnp.indices(distance.shape)
+    ratio = lax.stop_gradient(distance / jnp.broadcast_to(ranges, distance.shape[1:])[None, :])
+    heard = reception.draw(key, user[:, :1], node, ratio, 0.0)
+    links, count = _all_links(without_gradient(jnp.where(heard, distance, jnp.inf), (ranges, reception), NO_GRADIENT))
+    return users._replace(coverage=links, heard=count)
+
+
+def _requests(
+    popularity: ArrayLike, weight: Array, sizes: ArrayLike | None, weigh: str
+) -> tuple[Float[Array, "#users items"], Float[Array, " items"] | None]:
+    """Each item's share of what is weighed, and the sizes as an array."""
+    counts = _floats("popularity", popularity)
+    items = counts.shape[-1] if counts.ndim else 1
+    shares = jnp.atleast_2d(_shares("popularity", counts, (items,), (1, items), (len(weight), items)))
+    item_sizes = None if sizes is None else _amounts("sizes", sizes, (items,))
+    if weigh == "requests":
+        return shares, item_sizes
+    if weigh != "bytes" or item_sizes is None:
+        raise InputError(f"weigh is {weigh!r:.60}. Give 'requests', or 'bytes' together with `sizes`.")
+    requested = shares * item_sizes[None, :]
+    total = jnp.sum(weight[:, None] * requested)
+    return requested / fail_if(total, total == 0, "Every item that is requested has size 0. Check `sizes`."), item_sizes
+
+
+def _traits(count: int, ranges: Array, node_sizes: ArrayLike | None, tiers: ArrayLike | None) -> Traits | None:
+    if ranges.ndim == 0 and node_sizes is None and tiers is None:
+        return None
+    tier = jnp.zeros(count, jnp.int32) if tiers is None else _amounts("tiers", tiers, (count,)).astype(jnp.int32)
+    size = _amounts("node_sizes", 1.0 if node_sizes is None else node_sizes, (), (count,))
+    return Traits(tier, tier, jnp.broadcast_to(ranges, (count,)), jnp.broadcast_to(size, (count,)))
+
+
+@jax.jit
+def _distances(points: Array, nodes: Array, side: ArrayLike | None) -> Float[Array, "points nodes"]:
+    gap = points[:, None, :] - nodes[None, :, :]
+    if side is not None:
+        gap -= side * jnp.round(gap / side)
+    squared = jnp.sum(gap * gap, axis=2)
+    # The square root has no derivative at 0. Two points at one place get the gradient 0, the mean over directions.
+    return jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
+
+
+def _all_links(distance: Float[Array, "rows nodes"]) -> tuple[Links, Array]:
+    """A table of every pair, and the number of links in each row."""
+    rows, nodes = distance.shape
+    start, node = jnp.arange(rows, dtype=jnp.int32) * nodes, jnp.tile(jnp.arange(nodes, dtype=jnp.int32), rows)
+    links = Links(start, jnp.full(rows, nodes, jnp.int32), node, distance.ravel())
+    return links, jnp.sum(jnp.isfinite(distance), axis=1, dtype=jnp.int32)
+
+
+@jax.jit
+def _reach_check(between: Float[Array, "nodes nodes"], present: Bool[ArrayLike, " nodes"], reach: Array) -> ReachCheck:
+    between, reach = lax.stop_gradient((between, reach))
+    diameter = jnp.max(jnp.where(jnp.isfinite(between), between, 0))
+    radii = radii_to_check(jnp.minimum(reach, diameter), diameter, diameter)
+    pairs = jnp.bincount(jnp.searchsorted(radii, between.ravel()), length=len(radii) + 1)[:-1]
+    return ReachCheck(radii, jnp.cumsum(pairs).astype(float) / jnp.maximum(jnp.sum(present), 1).astype(float))
+
+
+def _floats(name: str, values: ArrayLike) -> Array | NDArray:
+    """In NumPy unless traced, so that a constant is checked at once, even under `jit`."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    try:
+        return jnp.asarray(values, float) if is_traced else np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is {values!r:.60}. Give numbers.") from None
+
+
+def _positions(name: str, values: ArrayLike) -> Float[Array, "points 2"]:
+    array = _floats(name, values)
+    if array.ndim != 2 or array.shape[1] != 2 or not len(array):
+        raise InputError(f"{name} has the shape {array.shape}. Give an array (n, 2) of x and y in km.")
+    return jnp.asarray(fail_if(array, ~(abs(array) < np.inf).all(), f"{name} has a coordinate that is not finite."))
+
+
+def _amounts(name: str, values: ArrayLike, *shapes: tuple[int, ...], most: float = _LARGEST) -> Array:
+    """Numbers from 0 to the `most`, in one of the `shapes`."""
+    array = _floats(name, values)
+    if array.shape not in shapes or not array.size:
+        raise InputError(f"{name} has the shape {array.shape}. Give the shape {' or '.join(map(str, shapes))}.")
+    is_valid = ((array >= 0) & (array <= most)).all()
+    return jnp.asarray(fail_if(array, ~is_valid, f"{name} has a value that is not a number from 0 to {most:g}."))
+
+
+def _positive(name: str, values: ArrayLike, *shapes: tuple[int, ...]) -> Array:
+    """Amounts with one above 0 in each row."""
+    is_empty = (_floats(name, values)[None] == 0).all(axis=-1).any()
+    return fail_if(_amounts(name, values, *shapes), is_empty, f"{name} is 0 throughout. Give a number above 0.")
+
+
+def _shares(name: str, values: ArrayLike, *shapes: tuple[int, ...]) -> Array:
+    array = _positive(name, values, *shapes)
+    return array / array.sum(axis=-1, keepdims=True)
