@@ -14,8 +14,10 @@ from numpy.typing import NDArray
 from gec_jax.model.demand.columns import Rounding, density
 from gec_jax.model.demand.hearing import Rooms, counted_rooms
 from gec_jax.model.demand.users import Users
+from gec_jax.model.reach import TOO_SHORT, ReachCheck
 from gec_jax.model.records import Record
 from gec_jax.model.traits import Mix, Traits
+from gec_jax.space.derivatives import fail_if
 from gec_jax.space.links import Links, rows_at
 
 
@@ -41,6 +43,8 @@ class Network(Record):
     space: Float[Array, "nodes 3"] | None = None
     traits: Traits[Array] | None = None
     _rounding: Rounding | None = None
+    # Set where `neighbours` may have been built for another policy than the one that is given the network.
+    reach_check: ReachCheck | None = None
 
     _fields: ClassVar[tuple[str, ...]] = ("position", "present", "neighbours", "reach", "popularity", "users")
 
@@ -48,6 +52,13 @@ class Network(Record):
     def shape(self) -> tuple[int, int]:
         """(nodes, items): the shape of a placement."""
         return self.present.shape[0], self.popularity.shape[0]
+
+    def require_reach(self, reach: ArrayLike) -> "Network":
+        """The same network. It raises if its neighbour lists were built for less than `reach` km."""
+        if self.reach_check is None:
+            return self
+        distance = fail_if(self.neighbours.distance, reach > self.reach * (1 + 1e-6), TOO_SHORT)
+        return self._replace(neighbours=self.neighbours._replace(distance=distance))
 
     def slots(self, capacity: ArrayLike) -> Float[Array, "*nodes"]:
         """The whole slots that this `capacity` gives: one number, or where nodes differ one for each."""

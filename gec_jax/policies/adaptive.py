@@ -180,7 +180,7 @@ class AdaptiveGEC(Policy):
         if nodes * items > _MOST_PAIRS or (self.evenly and items > MOST_EVEN_ITEMS):
             raise InputError(f"AdaptiveGEC cannot place {items:,} items one by one at {nodes:,} nodes. Lower --items.")
         reach = jnp.asarray(self.reach, float)
-        return network._replace(neighbours=network.neighbours.within(reach), reach=reach)
+        return network._replace(neighbours=network.require_reach(reach).neighbours.within(reach), reach=reach)
 
     def _laws(self, network: Network) -> Laws:
         (nodes, items), traits, tiers = network.shape, network.traits, max(1, len(self.tiers))

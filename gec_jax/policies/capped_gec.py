@@ -65,6 +65,7 @@ class CappedGEC(Policy):
     def scores(self, key: PRNGKeyArray, network: Network) -> Float[Array, "nodes items"]:
         """Differentiable in every parameter but `capacity` and `reach`."""
         nodes, items = network.shape
+        network = network.require_reach(self.reach)
         weights = _spread_weights(key, nodes, items)
         cubics = [jnp.asarray(cubic, float) for cubic in (self.overlap, self.theirs, self.mine, self.offset)]
         shared = (jnp.asarray(self.reach, float), per_item(self.prior, items), cubics)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
@@ -15,6 +16,7 @@ from gec_jax.model.marks.gamma import Gamma
 from gec_jax.model.marks.named import MARKS, mark_family
 from gec_jax.model.marks.noise import uniform_pair
 from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
+from gec_jax.model.reach import Exclusion
 from gec_jax.policies.base import Retention, with_fields
 from gec_jax.policies.distant import survives_all
 from gec_jax.policies.independent import kind_marginals
@@ -96,6 +98,10 @@ class GEC(Thinning):
         """The paper's recipe: mean marks of 0.7 times the HEC radii for that budget."""
         radius, cached = radii_keeping(survey, kind_marginals(survey, budget), by_weight=True)
         return cls(_RECIPE_SHARE * radius, **{**options, "p0": options.get("p0", 1.0) * cached})
+
+    def exclusion_of_kind(self, items: int) -> Exclusion:
+        mean, scale, p0 = (per_item(values, items) for values in (self.mark_mean, self.mark_scale, self.p0))
+        return Exclusion.with_random_marks(self.marks, mean, scale, 1 / jnp.asarray(self.decay, float), p0)
 
     def mean_cache_of_kind(self, survey: Survey) -> float | None:
         if survey.poisson_density is None:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from gec_jax.model.marks.gamma import Gamma
 from gec_jax.model.marks.noise import uniform, uniform_pair
 from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
+from gec_jax.model.reach import Exclusion
 from gec_jax.policies.base import NeighbourCounts, Retention
 from gec_jax.policies.gec import GEC
 from gec_jax.policies.independent import kind_marginals
@@ -74,6 +75,9 @@ class HEC(Thinning):
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "HEC":
         """The radii whose retention equals the best independent marginals."""
         return cls(*radii_keeping(survey, kind_marginals(survey, budget), by_weight=True))
+
+    def exclusion_of_kind(self, items: int) -> Exclusion:
+        return Exclusion(per_item(self.radius, items)[:, None] / 2, 0.0, per_item(self.p0, items))
 
     def mean_cache_of_kind(self, survey: Survey) -> float | None:
         return _poisson_mean_cache(matern2_intensity, self, survey)
@@ -148,6 +152,9 @@ class MaternI(Thinning):
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "MaternI":
         """The radii whose retention equals the best independent marginals."""
         return cls(*radii_keeping(survey, kind_marginals(survey, budget), by_weight=False))
+
+    def exclusion_of_kind(self, items: int) -> Exclusion:
+        return Exclusion(per_item(self.radius, items)[:, None] / 2, 0.0, per_item(self.p0, items))
 
     def mean_cache_of_kind(self, survey: Survey) -> float | None:
         return _poisson_mean_cache(matern1_intensity, self, survey)

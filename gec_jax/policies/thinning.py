@@ -10,8 +10,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from gec_jax.model.network import Neighbourhood, Network, Survey
+from gec_jax.model.reach import TOO_SHORT, Exclusion
 from gec_jax.policies.base import Policy, Retention, with_fields
 from gec_jax.settings.errors import InputError
+from gec_jax.space.derivatives import fail_if
 
 
 class Thinning(Policy):
@@ -34,6 +36,10 @@ class Thinning(Policy):
     def neighbourhood_of_kind(self, survey: Survey) -> Neighbourhood:
         """`neighbourhood` for one kind."""
         return Neighbourhood(0.0)
+
+    def exclusion_of_kind(self, items: int) -> Exclusion | None:
+        """How far nodes compete, in JAX. With it, a network whose neighbour lists are too short raises."""
+        return None
 
     def mean_cache_of_kind(self, survey: Survey) -> float | None:
         """`mean_cache` for one kind."""
@@ -68,8 +74,15 @@ class Thinning(Policy):
     def _for_each_kind(self, network: Network, apply: Callable[[Self, Network], Array], dtype: type) -> Array:
         """Each node's row of `apply(rule, network)` under the rule of its own kind. A node of size 0 gets zeros."""
         rows, nothing = self._rows(), jnp.zeros(network.shape, dtype)
+
+        def checked(rule: Self, seen: Network) -> Array:
+            stored, check = apply(rule, seen), network.reach_check
+            if check is None or (exclusion := rule.exclusion_of_kind(network.shape[1])) is None:
+                return stored
+            return fail_if(stored, check.is_too_short(network.reach, exclusion, network.sizes), TOO_SHORT)
+
         if not rows:
-            stored = apply(self, network)
+            stored = checked(self, network)
             return stored if network.traits is None else jnp.where((network.traits.size > 0)[:, None], stored, nothing)
         if network.traits is None:
             raise InputError(f"This {type(self).__name__} has rows for kinds of node, but all nodes are alike.")
@@ -79,7 +92,7 @@ class Thinning(Policy):
         def add_kind(stored: Array, row: tuple[Array, dict[str, Array]]) -> tuple[Array, None]:
             number, parameters = row
             own_links = network.neighbours._replace(length=jnp.where(kind == number, network.neighbours.length, 0))
-            placed = apply(with_fields(self, **parameters), network._replace(neighbours=own_links))
+            placed = checked(with_fields(self, **parameters), network._replace(neighbours=own_links))
             return jnp.where((kind == number)[:, None], placed, stored), None
 
         numbers = jnp.arange(len(next(iter(stacked.values()))), dtype=kind.dtype)

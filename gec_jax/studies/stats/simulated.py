@@ -59,7 +59,7 @@ def pool_patterns(request: Request[StatsSettings], envelopes: int) -> PooledStat
         needs, bounds = simulator.needs(plan)
         thinning = {"policy": name, "item": item, "missed_deletions": float(bounds.missed_deletions)}
 
-    fixed = frame.sites is not None or settings.nodes == "binomial"
+    fixed = simulator.scenario.process is None or simulator.scenario.process.has_fixed_count
     pool = PatternPool(frame.rectangle, r, frame.nodes, fixed_count=simulator.scenario.nodes if fixed else math.inf)
     target = settings.realizations or _REALIZATIONS
     while pool.count < target:
