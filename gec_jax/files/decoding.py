@@ -24,7 +24,7 @@ _EXTENSIONS = {"gb2312": "gb18030", "gbk": "gb18030", "shift_jis": "cp932", "euc
 
 
 class Decoder:
-    """A byte-order mark or valid UTF-8 settles the encoding, else `given` does, else it is `guessed`."""
+    """Takes the encoding from a byte-order mark or valid UTF-8 if it can, then from `given`, and else guesses it."""
 
     def __init__(self, name: str, given: str | None) -> None:
         known = given and codecs.lookup(given).name.removesuffix("-sig")
@@ -67,7 +67,7 @@ class Decoder:
         self._has_warned = True
 
     def _wide_encoding(self, head: bytes) -> str | None:
-        """An encoding in which not even ASCII is what it seems."""
+        """The encoding, if it is one such as UTF-16 that does not store ASCII characters as single ASCII bytes."""
         for mark, encoding in _MARKS.items():
             if head.startswith(mark):
                 return encoding

@@ -35,7 +35,7 @@ def listing(entries: Iterable[object], most: int = 20) -> str:
     return ", ".join(map(str, every[:most])) + rest
 
 
-class Tally:
+class LineCount:
     """A count of lines that remembers only the first few, for a message about any number of them."""
 
     def __init__(self) -> None:

@@ -220,7 +220,7 @@ def test_an_answer_without_a_body_sends_nothing_and_tells_no_size(write, notes):
 
 
 def test_an_object_size_is_kept_apart_from_the_bytes_sent(write):
-    path = write("key,status,object_size,bytes_sent\na,206,900,50\nb,304,70,0\na,200,900,900\n")
+    path = write("key,status,object_size,bytes_sent\na,206,900,50\nb,304.0,70,5\na,200,900,900\n")
     trace, records, _ = read(path, bytes_column="object_size")
     assert (trace.catalogue.sizes.tolist(), records["sent"].tolist()) == ([900, 70], [50, 0, 900])
 

@@ -21,10 +21,9 @@ from gec_jax.files.tables.bulk import split_block
 from gec_jax.files.tables.delimited import report_cut
 from gec_jax.files.tables.formats import read_table
 from gec_jax.files.tables.header import Vocabulary
-from gec_jax.files.tables.separators import BLANKS
-from gec_jax.files.tables.splitting import Splitter
-from gec_jax.files.tables.table import SAMPLE_ROWS, Batch, Cells, Column, Row, Table, as_list, batches_of
-from gec_jax.files.text import Tally, listing, quoted
+from gec_jax.files.tables.splitting import BLANKS, Splitter
+from gec_jax.files.tables.table import SAMPLE_ROWS, Cells, Column, Row, RowBatch, Table, as_list, batches_of
+from gec_jax.files.text import LineCount, listing, quoted
 from gec_jax.settings.errors import InputError
 
 _log = logging.getLogger("gec_jax")
@@ -163,7 +162,7 @@ def _docker_line(record: re.Match[str]) -> str:
         return record[0]
 
 
-def _web_log(name: str, header: list[str], read: Callable[[Sequence[int], bool], Iterator[Batch]]) -> Table:
+def _web_log(name: str, header: list[str], read: Callable[[Sequence[int], bool], Iterator[RowBatch]]) -> Table:
     """`read(columns, is_whole)` gives the rows, or unless `is_whole` at least the first ones."""
     first = next(read(range(len(header)), False), None)
     columns = [as_list(cells[:SAMPLE_ROWS]) for cells in first.cells.values()] if first else []
@@ -188,14 +187,14 @@ def _line_table(source: Source, line_format: LineFormat) -> Table:
         group, pattern = _INNER_COLUMNS[name]
         return pc.extract_regex(groups.field(group), f"{pattern}|$").field("found")
 
-    def read(columns: Sequence[int], is_whole: bool) -> Iterator[Batch]:
+    def read(columns: Sequence[int], is_whole: bool) -> Iterator[RowBatch]:
         names = [header[index] for index in columns]
         needed = {"url" if name == "path" else _INNER_COLUMNS.get(name, (name,))[0] for name in names}
         needs_ending = not needed.isdisjoint(re.compile(line_format.ending).groupindex)
         pattern = line_format.pattern + line_format.ending * needs_ending
         # Each group that is captured takes time.
         pattern = re.sub(r"\?P<(\w+)>", lambda group: group[0] if group[1] in needed else "?:", pattern)
-        others, total = Tally(), 0
+        others, total = LineCount(), 0
         for first, block in source.blocks():
             lines = pc.split_pattern(as_arrow([block.decode()]), "\n").values[: None if is_whole else SAMPLE_ROWS]
             groups = pc.extract_regex(lines, pattern)
@@ -203,7 +202,7 @@ def _line_table(source: Source, line_format: LineFormat) -> Table:
             others.add(*(first + np.flatnonzero(~matches & (as_numpy(pc.binary_length(lines)) > 0))).tolist())
             if (rows := np.flatnonzero(matches)).size:
                 total, groups = total + len(rows), take(groups, rows)
-                yield Batch(first + rows, {index: column(header[index], groups) for index in columns})
+                yield RowBatch(first + rows, {index: column(header[index], groups) for index in columns})
         if len(others) > max(3, total / 10):
             raise InputError(
                 f"{source.name}, line {others}: not in the log format of the first lines, {line_format.name}. "
@@ -219,7 +218,7 @@ def _line_table(source: Source, line_format: LineFormat) -> Table:
 def _w3c_table(source: Source) -> Table:
     header = next((fields for fields, _, _ in _w3c_sections(source)), [])
 
-    def read(columns: Sequence[int], is_whole: bool) -> Iterator[Batch]:
+    def read(columns: Sequence[int], is_whole: bool) -> Iterator[RowBatch]:
         for fields, line, text in _w3c_sections(source):
             if lost := [quoted(header[column]) for column in columns if header[column] not in fields]:
                 raise InputError(f"{source.name}, line {line}: #Fields no longer has {listing(lost)}. Split the file.")
@@ -228,7 +227,7 @@ def _w3c_table(source: Source) -> Table:
             is_plain = is_whole and not text.startswith(b"#") and b"\n#" not in text
             batch = split_block(line, text, splitter, len(fields), places, None) if is_plain else None
             for part in [batch] if batch else batches_of(_w3c_rows(splitter, line, text, len(fields)), places):
-                yield Batch(part.lines, {i: part.cells[place] for i, place in zip(columns, places, strict=True)})
+                yield RowBatch(part.lines, {i: part.cells[place] for i, place in zip(columns, places, strict=True)})
             if splitter.cut and is_whole:
                 report_cut(source.name, splitter.cut)
 
@@ -290,13 +289,13 @@ def _oracle_general_table(source: Source) -> Table:
             return from_numpy(records[name].astype(np.int64)).view(pa.timestamp("s"))
         return from_numpy(records[name])
 
-    def batches(columns: Sequence[int], is_log: bool) -> Iterator[Batch]:
+    def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
         done, rest = 0, b""
         for chunk in source.chunks(limits.MAX_FILE_BYTES):
             records = _oracle_records(content := rest + chunk)
             rest = content[records.nbytes :]
             if len(records):
-                yield Batch(done + 1 + np.arange(len(records)), {i: column(records, header[i]) for i in columns})
+                yield RowBatch(done + 1 + np.arange(len(records)), {i: column(records, header[i]) for i in columns})
                 done += len(records)
         if rest:
             _log.warning(f"{source.name}: left out record {done + 1}, the last, which is cut short.")

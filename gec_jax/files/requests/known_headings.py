@@ -80,6 +80,12 @@ def operation_named(text: str) -> Operation:
     return next(found, Operation.UNKNOWN)
 
 
+def status_named(text: str) -> int | None:
+    """The HTTP status in a cell such as `304`, `304 Not Modified` or a spreadsheet's `304.0`."""
+    number = re.match(r"[0-9]{3}(?![0-9])|[0-9]\.[0-9]*[eE]\+?0*2$", text)
+    return round(float(number[0])) if number else None
+
+
 def mostly_match(table: Table, column: int, pattern: str) -> bool:
     """Whether at least half of the values in the first rows start with the pattern."""
     cells = table.filled(column)

@@ -7,7 +7,7 @@ from dataclasses import astuple, dataclass, replace
 
 import pyarrow.compute as pc
 
-from gec_jax.files.requests.known_headings import Operation, columns_named, mostly_match, operation_named
+from gec_jax.files.requests.known_headings import Operation, columns_named, mostly_match, operation_named, status_named
 from gec_jax.files.tables import headings
 from gec_jax.files.tables.arrays import as_arrow
 from gec_jax.files.tables.table import Cells, Column, Table
@@ -57,7 +57,7 @@ def with_operation(table: Table, roles: Roles) -> Roles:
         return replace(roles, operation=table.roles["method"])
     unused = roles.unused(table)
     for column in columns_named(table, "method", unused):
-        if mostly_match(table, column, f"(?i){_METHOD}$"):
+        if mostly_match(table, column, rf"(?i){_METHOD}\W*$"):
             return replace(roles, operation=column)
     named = columns_named(table, "operation", unused)
     vague = columns_named(table, "operation or other", unused) + [i for i in unused if not table.header[i]]
@@ -125,7 +125,7 @@ def with_details(table: Table, roles: Roles) -> tuple[Table, Roles]:
     item = roles.item
     if mostly_match(table, item, rf"{_METHOD} (?:\S+ HTTP/[\d.]+$|/|https?://)"):
         table, roles = _split_request_lines(table, roles, item)
-    statuses = [i for i in columns_named(table, "status", roles.unused(table)) if mostly_match(table, i, r"[1-5]\d\d$")]
+    statuses = [i for i in columns_named(table, "status", roles.unused(table)) if _holds_statuses(table, i)]
     roles = replace(roles, status=table.roles.get("status", statuses[0] if statuses else None))
     roles = _with_host(table, roles, item)
     roles = replace(roles, byte_range=_byte_range(table, roles))
@@ -133,6 +133,11 @@ def with_details(table: Table, roles: Roles) -> tuple[Table, Roles]:
         roles = replace(roles, sent=next(filter(table.filled, columns_named(table, "sent", roles.unused(table))), None))
     _note_unused(table, roles, item)
     return table, roles
+
+
+def _holds_statuses(table: Table, column: int) -> bool:
+    cells = table.filled(column)
+    return 2 * sum(100 <= (status_named(cell) or 0) < 600 for cell in cells) >= len(cells) > 0
 
 
 def _split_request_lines(table: Table, roles: Roles, item: int) -> tuple[Table, Roles]:

@@ -9,14 +9,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gec_jax.files.requests.known_headings import Operation, columns_named, operation_named
+from gec_jax.files.requests.known_headings import Operation, columns_named, operation_named, status_named
 from gec_jax.files.requests.roles import Roles
 from gec_jax.files.tables.arrays import as_arrow, as_numpy, is_text, joined, take
 from gec_jax.files.tables.coding import fingerprints
+from gec_jax.files.tables.headings import words
 from gec_jax.files.tables.numerals import MISSING
-from gec_jax.files.tables.table import Batch, Table
+from gec_jax.files.tables.table import RowBatch, Table
 from gec_jax.files.tables.typed import as_text
-from gec_jax.files.text import Tally, listing, quoted
+from gec_jax.files.text import LineCount, listing, quoted
 
 _log = logging.getLogger("gec_jax")
 _SEPARATOR = "\0"  # Between the parts of an item's name. No text file holds one, so parts cannot run together.
@@ -28,7 +29,7 @@ class Selected(NamedTuple):
 
     lines: np.ndarray
     cells: dict[int, pa.Array]
-    is_open: bool  # No line break follows the last row, so it may have been cut.
+    may_be_cut: bool  # No line break follows the last row, so it may have been cut.
     names: pa.Array | None
     fingerprints: np.ndarray | None
     has_no_body: np.ndarray | None
@@ -49,12 +50,12 @@ class Selector:
         self._has_methods = roles.operation in columns_named(table, "method")
         self._keeps_deletions = keeps_deletions and not self._has_methods
         self._keeps_unnamed = keeps_unnamed
-        self._unnamed = Tally()
+        self._unnamed = LineCount()
         self._rows: Counter[str] = Counter()
         self._operations: dict[Operation, Counter[str]] = {operation: Counter() for operation in Operation}
         self.hosts: set[str] = set()
 
-    def select(self, batch: Batch) -> Selected:
+    def select(self, batch: RowBatch) -> Selected:
         roles, cells = self._roles, {column: as_arrow(cells) for column, cells in batch.cells.items()}
         if roles.item is None:
             return Selected(batch.lines, cells, False, None, None, None, None, None)
@@ -78,8 +79,8 @@ class Selector:
         if operation is not None:
             has_no_body = (operation == Operation.HEAD) | (False if has_no_body is None else has_no_body)
             is_deletion = operation == Operation.DELETE if self._keeps_deletions else None
-        is_open = batch.is_open and bool(kept[-1])
-        return Selected(lines, cells, is_open, names, fingerprints(names), has_no_body, is_range, is_deletion)
+        may_be_cut = batch.may_be_cut and bool(kept[-1])
+        return Selected(lines, cells, may_be_cut, names, fingerprints(names), has_no_body, is_range, is_deletion)
 
     def report(self) -> None:
         name, rows, table, roles = self._table.name, self._rows, self._table, self._roles
@@ -142,13 +143,13 @@ class Selector:
     def _statuses(self, cells: pa.Array, kept: np.ndarray) -> np.ndarray:
         """Each row's status, or 200 where none is given. A web log's failed requests are taken out of `kept`."""
         texts, codes = _distinct(cells)
-        status = np.array([int(text[:3]) if re.match("[0-9]{3}", text) else 200 for text in texts], np.int16)[codes]
+        status = np.array([status_named(text) or 200 for text in texts], np.int16)[codes]
         if self._is_web_log:
             has_failed = np.array([not text.startswith(("1", "2", "3", "-")) for text in texts])[codes]
             kept &= ~has_failed
         else:
             has_failed = status >= 400
-        self._rows["failed"] += np.count_nonzero(has_failed)
+        self._rows["failed"] += int(np.count_nonzero(has_failed))
         return status
 
     def _read_operations(self, cells: pa.Array, kept: np.ndarray) -> np.ndarray:
@@ -167,9 +168,9 @@ class Selector:
     def _operation(self, text: str) -> Operation:
         if not self._has_methods:
             return operation_named(text)
-        if text.upper() == "HEAD":
+        if words(text) == ("head",):
             return Operation.HEAD
-        is_read = text.upper() in ("GET", "-") or not (text or self._is_web_log)
+        is_read = words(text) == ("get",) or text == "-" or not (text or self._is_web_log)
         return Operation.READ if is_read else Operation.WRITE
 
     def _names(self, cells: dict[int, pa.Array], item: int) -> pa.Array:
@@ -195,18 +196,18 @@ class Selector:
     ) -> tuple[pa.Array, np.ndarray | None]:
         """The names with the range of each partial answer after them, and which rows have one."""
         if not self._roles.byte_range:
-            self._rows["unknown ranges"] += 0 if status is None else np.count_nonzero(status == 206)
+            self._rows["unknown ranges"] += 0 if status is None else int(np.count_nonzero(status == 206))
             return names, None
         ends = [as_text(cells[column]) for column in self._roles.byte_range]
         texts, codes = _distinct(ends[0] if len(ends) == 1 else joined(ends, "-"))
         pattern = r"(?:bytes[= ]|^)(\d+-\d*|-\d+)" if len(ends) == 1 else r"^(\d+-\d*)"
         ranges = [found[1] if (found := re.search(pattern, text)) else "" for text in texts]
         if status is not None:  # A server may answer a request for a range with the whole item.
-            self._rows["unknown ranges"] += np.count_nonzero((status == 206) & (np.array(ranges) == "")[codes])
+            self._rows["unknown ranges"] += int(np.count_nonzero((status == 206) & (np.array(ranges) == "")[codes]))
             codes = np.where(np.isin(status, (206, 304)), codes, len(ranges))
         suffixes = ["" if text in ("", "0-") else f" bytes={text}" for text in [*ranges, ""]]
         is_range = np.array([bool(suffix) for suffix in suffixes])[codes]
-        self._rows["ranges"] += np.count_nonzero(is_range)
+        self._rows["ranges"] += int(np.count_nonzero(is_range))
         return joined([names, take(as_arrow(suffixes), codes)], "") if is_range.any() else names, is_range
 
 

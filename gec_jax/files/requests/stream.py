@@ -67,7 +67,7 @@ class RequestStream:
 
     def __iter__(self) -> Iterator[Requests]:
         for batch in self._source:
-            if len(batch.lines) and batch.is_open and not self._holds_counts and self._ends_too_soon(batch):
+            if len(batch.lines) and batch.may_be_cut and not self._holds_counts and self._ends_too_soon(batch):
                 report_cut(self.table.name, batch.lines[-1])
                 batch = batch.without_last()
             if len(batch.lines):

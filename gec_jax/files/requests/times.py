@@ -56,7 +56,8 @@ class Times:
     def __init__(self, table: Table, column: int) -> None:
         self._table, self._column = table, column
         cells = table.filled(column) or ["0"]
-        self._is_number = all(re.fullmatch(r"[-+\d.,eE]+", cell) and not DATE.fullmatch(cell) for cell in cells[:9])
+        numbers = [cell for cell in cells if re.fullmatch(r"[-+\d.,eE]+", cell) and not DATE.fullmatch(cell)]
+        self._is_number = 2 * len(numbers) > len(cells)
         self._is_number &= not all(map(_COMPACT.fullmatch, cells))
         self._unit: tuple[float, float] | None = None
         self._day_first: bool | None = None

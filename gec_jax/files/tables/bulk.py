@@ -9,16 +9,15 @@ from pyarrow import csv
 
 from gec_jax.files.tables.arrays import as_arrow, stripped, take, text_bytes
 from gec_jax.files.tables.layout import Layout
-from gec_jax.files.tables.separators import BLANKS, NO_SEPARATOR
-from gec_jax.files.tables.splitting import Splitter
-from gec_jax.files.tables.table import Batch
+from gec_jax.files.tables.splitting import BLANKS, NO_SEPARATOR, Splitter
+from gec_jax.files.tables.table import RowBatch
 
-_STAND_IN = b"\x1f"  # For the separators that Arrow does not take.
+_STAND_IN = b"\x1f"  # Replaces a separator of several bytes, which Arrow does not take.
 
 
 def split_block(
     first_line: int, block: bytes, splitter: Splitter, width: int, columns: Sequence[int], layout: Layout | None
-) -> Batch | None:
+) -> RowBatch | None:
     """Those columns of a block in which every line is empty or an ordinary row; else None."""
     separator, has_quotes = splitter.separator.encode(), splitter.has_quoting and b'"' in block
     if splitter.separator == BLANKS:
@@ -47,7 +46,7 @@ def split_block(
         lines = np.flatnonzero(np.diff(np.flatnonzero(is_break), prepend=-1) > 1)
     if not 0 < len(lines) == len(cells[0]) or (layout and not _all_data(cells[0], layout)):
         return None
-    return Batch(first_line + lines, {column: stripped(cells[column]) for column in columns})
+    return RowBatch(first_line + lines, {column: stripped(cells[column]) for column in columns})
 
 
 def _cut(block: bytes, separator: bytes, count: int, columns: set[int]) -> dict | None:
@@ -91,16 +90,16 @@ def _quotes_enclose_cells(block: bytes, separator: bytes) -> bool:
     return len(quotes) % 2 == 0 and bool(np.isin(outside, list(separator + b'"\n')).all())
 
 
-def _all_data(leads: pa.LargeStringArray, layout: Layout) -> bool:
-    """Most rows are cleared by their first byte, and the layout judges the others."""
-    data, offsets = text_bytes(leads)
+def _all_data(first_cells: pa.LargeStringArray, layout: Layout) -> bool:
+    """Whether no row is a comment, a total or a header, given the first cells. The first byte settles most rows."""
+    data, offsets = text_bytes(first_cells)
     is_usual = np.zeros(256, bool)
     is_usual[slice(ord("0"), ord("9") + 1) if layout.leads_with_numbers else slice(ord("$"), 127)] = True
     is_usual[list((layout.heading or "").encode()[:1])] = False
     unusual = ~is_usual[data.take(offsets[:-1], mode="clip")] | (offsets[1:] == offsets[:-1])
     if not unusual.any():
         return True
-    doubtful = stripped(take(leads, np.flatnonzero(unusual)))
+    doubtful = stripped(take(first_cells, np.flatnonzero(unusual)))
     if not layout.leads_with_numbers:
         pattern = r"^([#\x{feff}\x1a]|$)"
         doubtful = doubtful.filter(

@@ -10,9 +10,8 @@ from itertools import islice
 from gec_jax.files.source import Source
 from gec_jax.files.tables.header import Vocabulary, is_comment
 from gec_jax.files.tables.layout import Layout
-from gec_jax.files.tables.separators import RARE_SEPARATORS, SEPARATORS, find_separator
-from gec_jax.files.tables.splitting import Splitter
-from gec_jax.files.tables.table import SAMPLE_ROWS, Batch, Row, Table, batches_of
+from gec_jax.files.tables.splitting import RARE_SEPARATORS, SEPARATORS, Splitter, find_separator
+from gec_jax.files.tables.table import SAMPLE_ROWS, Row, RowBatch, Table, batches_of
 from gec_jax.settings.errors import InputError
 
 BULK_BYTES = 2**20  # A smaller file is split sooner than Arrow is loaded.
@@ -37,7 +36,7 @@ def delimited_table(source: Source, vocabulary: Vocabulary, may_be_list: bool) -
     splitter.least_cells = layout.width if len(layout.first_rows) > 1 else 0
     sample = layout.sample(_rows(source, splitter, first_line))
 
-    def batches(columns: Sequence[int], is_log: bool) -> Iterator[Batch]:
+    def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
         reader = Splitter(source.name, separator, splitter.has_quoting, splitter.least_cells * is_log)
         blocks, in_bulk = _blocks(source, first_line), False
         for line, block in blocks:
@@ -48,7 +47,7 @@ def delimited_table(source: Source, vocabulary: Vocabulary, may_be_list: bool) -
                     yield batch
                     continue
             for batch in batches_of(layout.regular(reader.rows(line, block, blocks)), columns):
-                yield batch._replace(is_open=block[-1:] != b"\n" and batch.lines[-1] == line + block.count(b"\n"))
+                yield batch._replace(may_be_cut=block[-1:] != b"\n" and batch.lines[-1] == line + block.count(b"\n"))
         layout.report()
         if reader.cut:
             report_cut(source.name, reader.cut)

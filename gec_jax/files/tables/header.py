@@ -104,7 +104,7 @@ def _header_over_numbers(
 def _header_over_text(
     rows: list[list[str]], top: dict[int, list[str]], width: int, vocabulary: Vocabulary
 ) -> int | None:
-    """Any row of text could pass for a header, so it needs a sure name, under nothing that could be data."""
+    """Any row of text could pass for a header. So it must have a well-known name, and no row above may be data."""
     seen = Counter(cell for cells in rows for cell in cells)
     for index, cells in top.items():
         if any(vocabulary.is_sure_of(cell) and seen[cell] == 1 for cell in cells):

@@ -82,7 +82,7 @@ _TOTALS = _set(
     "total totals sum subtotal overall gesamt insgesamt summe gesamtsumme gesamtergebnis totale totaal totaux somme "
     "suma soma razem ogółem toplam jumlah celkem итого всего 合计 合計 总计 總計 総計 합계 총계 المجموع الإجمالي कुल"
 )
-_TELLING = _PEOPLE | _COUNTS - {"n"} | _set("название наименование имя заголовок 名称 标题 名前 이름")
+_DISTINCTIVE = _PEOPLE | _COUNTS - {"n"} | _set("название наименование имя заголовок 名称 标题 名前 이름")
 
 
 def leaf(name: str) -> str:
@@ -233,7 +233,7 @@ def mentions_total(name: str) -> bool:
 @lru_cache(maxsize=4096)
 def is_known(name: str) -> bool:
     """Whether a name has a meaning here that wrongly decoded text would not have by chance."""
-    return (axis(name) or "x")[0] in ("lat", "lon") or any(word in _TELLING for word in words(name))
+    return (axis(name) or "x")[0] in ("lat", "lon") or any(word in _DISTINCTIVE for word in words(name))
 
 
 def is_detail(name: str) -> bool:

@@ -7,9 +7,9 @@ from itertools import chain, islice
 from gec_jax.files.tables.header import Vocabulary, find_start, is_comment, usual_width
 from gec_jax.files.tables.headings import is_total
 from gec_jax.files.tables.numerals import mostly_numbers
-from gec_jax.files.tables.separators import BLANKS
-from gec_jax.files.tables.table import SAMPLE_ROWS, Batch, Row, Table, batches_of, check_width
-from gec_jax.files.text import Tally, listing, quoted
+from gec_jax.files.tables.splitting import BLANKS
+from gec_jax.files.tables.table import SAMPLE_ROWS, Row, RowBatch, Table, batches_of, check_width
+from gec_jax.files.text import LineCount, listing, quoted
 from gec_jax.settings.errors import InputError
 
 _log = logging.getLogger("gec_jax")
@@ -20,7 +20,7 @@ class Layout:
 
     def __init__(self, name: str, rows: Iterable[Row], vocabulary: Vocabulary, separator: str | None) -> None:
         self._name, self._separator = name, separator
-        self._skipped, self._short = Tally(), Tally()
+        self._skipped, self._short = LineCount(), LineCount()
         raw = list(islice((row for row in rows if _trimmed(row[1])), SAMPLE_ROWS))
         top = [_trimmed(cells) for _, cells in raw]
         if not top:
@@ -52,7 +52,7 @@ class Layout:
 
     def sample(self, rows: Iterable[Row]) -> list[list[str]]:
         sample = [[cell.strip() for cell in cells] for _, cells in islice(self.regular(rows), SAMPLE_ROWS)]
-        self._skipped, self._short = Tally(), Tally()
+        self._skipped, self._short = LineCount(), LineCount()
         return sample
 
     def regular(self, rows: Iterable[Row]) -> Iterator[Row]:
@@ -96,7 +96,7 @@ def grid_table(name: str, rows: Iterator[Row], vocabulary: Vocabulary) -> Table:
     """The table in rows that the format has already split into cells."""
     layout = Layout(name, rows, vocabulary, None)
 
-    def batches(columns: Sequence[int], is_log: bool) -> Iterator[Batch]:
+    def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
         yield from batches_of(layout.regular(chain(layout.first_rows, rows)), columns)
         layout.report()
 

@@ -13,7 +13,7 @@ from gec_jax.files.source import Source
 from gec_jax.files.tables.delimited import BULK_BYTES, report_cut
 from gec_jax.files.tables.header import Vocabulary
 from gec_jax.files.tables.layout import grid_table
-from gec_jax.files.tables.table import SAMPLE_ROWS, Batch, Table, batches_of, cell_text
+from gec_jax.files.tables.table import SAMPLE_ROWS, RowBatch, Table, batches_of, cell_text
 from gec_jax.files.text import quoted
 from gec_jax.settings.errors import InputError
 
@@ -56,7 +56,7 @@ def lines_table(source: Source) -> Table:
     first = list(islice(_flat_lines(source, source.blocks(), []), _KEY_LINES))
     head = record_table(source.name, first, "line")
 
-    def batches(columns: Sequence[int], is_log: bool) -> Iterator[Batch]:
+    def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
         cut: list[int] = []
         for line, block in source.blocks():
             if len(block) >= BULK_BYTES and (batch := _in_bulk(line, block, head.header, columns, first)):
@@ -114,14 +114,14 @@ def _text(value: Json) -> str:
     return json.dumps(value) if isinstance(value, list | dict) else cell_text(value).strip()
 
 
-def _batches(records: Iterable[Record], keys: list[str], columns: Sequence[int]) -> Iterator[Batch]:
+def _batches(records: Iterable[Record], keys: list[str], columns: Sequence[int]) -> Iterator[RowBatch]:
     wanted = [keys[column] for column in columns]
     rows = ((number, [_text(record.get(key)) for key in wanted]) for number, record in records)
     for batch in batches_of(rows, range(len(wanted))):
-        yield Batch(batch.lines, dict(zip(columns, batch.cells.values(), strict=True)))
+        yield RowBatch(batch.lines, dict(zip(columns, batch.cells.values(), strict=True)))
 
 
-def _in_bulk(line: int, block: bytes, keys: list[str], columns: Sequence[int], first: list[Record]) -> Batch | None:
+def _in_bulk(line: int, block: bytes, keys: list[str], columns: Sequence[int], first: list[Record]) -> RowBatch | None:
     """The block by Arrow, if the wanted keys have the types that the first lines give them."""
     import pyarrow as pa
     import pyarrow.json
@@ -145,4 +145,4 @@ def _in_bulk(line: int, block: bytes, keys: list[str], columns: Sequence[int], f
         is_lost = any("." in name and table[name].null_count == len(table) for name in table.column_names)
         if len(table) == block.count(b"\n") and not is_lost:
             cells = {column: as_text(table[keys[column]].combine_chunks()) for column in columns}
-    return Batch(line + np.arange(len(table)), cells) if cells else None
+    return RowBatch(line + np.arange(len(table)), cells) if cells else None

@@ -32,20 +32,20 @@ A reader that asks to keep types may also get Arrow's numbers and timestamps.
 """
 
 
-class Batch(NamedTuple):
+class RowBatch(NamedTuple):
     lines: np.ndarray
     cells: dict[int, Cells]
-    is_open: bool = False  # No line break follows the last row, so it may have been cut.
+    may_be_cut: bool = False  # No line break follows the last row, so it may have been cut.
 
 
 @dataclass(frozen=True)
 class Table:
-    """`batches(columns, is_log)` reads the rows, once. A log leaves out a last line that was cut."""
+    """`batches(columns, is_log)` reads the rows, once. With `is_log`, a last line that was cut is left out."""
 
     name: str
     header: list[str]  # Empty names where the file has none.
     sample: list[list[str]]
-    batches: Callable[[Sequence[int], bool], Iterator[Batch]]
+    batches: Callable[[Sequence[int], bool], Iterator[RowBatch]]
     decimal: str | None = None  # The decimal mark that files of this kind usually have.
     row_word: str = "line"
     roles: Mapping[str, int] = field(default_factory=dict)  # The columns whose meaning the format fixes.
@@ -117,7 +117,7 @@ class Table:
     def with_column(self, at: int, name: str, parts: Sequence[int], join: Callable[..., Cells]) -> "Table":
         """The table with a column, new or in place of an old one, that `join` makes from the cells of `parts`."""
 
-        def batches(columns: Sequence[int], is_log: bool) -> Iterator[Batch]:
+        def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
             needed = {*columns} - {at} | {*parts} if at in columns else {*columns}
             for batch in self.batches(sorted(needed), is_log):
                 if at in columns:
@@ -134,11 +134,11 @@ def check_width(width: int, name: str) -> None:
         raise InputError(f"{name} has over {limits.MAX_COLUMNS:,} columns, the limit. Remove some.")
 
 
-def batches_of(rows: Iterable[Row], columns: Sequence[int]) -> Iterator[Batch]:
+def batches_of(rows: Iterable[Row], columns: Sequence[int]) -> Iterator[RowBatch]:
     stream = iter(rows)
     while some := list(islice(stream, BATCH_ROWS)):
         cells = {column: [row[column].strip() for _, row in some] for column in columns}
-        yield Batch(np.array([line for line, _ in some]), cells)
+        yield RowBatch(np.array([line for line, _ in some]), cells)
 
 
 def as_list(cells: Cells) -> list[str]:

@@ -1,7 +1,9 @@
 """Formats whose columns have types, which arrive through Arrow: Parquet, and GDAL's layers."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +13,8 @@ import pyarrow.compute as pc
 from gec_jax import limits
 from gec_jax.files.source import Source, check_lines, check_size
 from gec_jax.files.tables.arrays import PER_SECOND, as_arrow, is_text, stripped
-from gec_jax.files.tables.table import BATCH_ROWS, SAMPLE_ROWS, Batch, Table, as_list, check_width
+from gec_jax.files.tables.table import BATCH_ROWS, SAMPLE_ROWS, RowBatch, Table, as_list, check_width
+from gec_jax.settings.errors import InputError
 
 if TYPE_CHECKING:
     from pyarrow.parquet import ParquetFile
@@ -39,6 +42,40 @@ def parquet_table(source: Source, keep_types: bool = False) -> Table:
     return typed_table(source, lambda names, rows: file.iter_batches(rows, columns=names), "row", keep_types)
 
 
+def layer_table(source: Source, suffix: str, *, spatial: bool) -> Table:
+    """The layer that --layer names, else the only one that has a geometry, or unless `spatial` that has none.
+
+    GDAL picks a driver by the first bytes and the name. Both are fixed here, so none that follows links is reached.
+    """
+    import pyogrio
+    from pyogrio.errors import DataLayerError, DataSourceError
+
+    path, beside = source.on_disk(suffix), source.companions()
+    if suffix == ".shp" and ".shx" not in beside:
+        raise InputError(f"{source.name} is one part of a shapefile. Put its .shx, .dbf and .prj files beside it.")
+    encoding = source.options.text_encoding() if suffix == ".shp" and ".cpg" not in beside else None
+    failures = (DataSourceError, DataLayerError, *FAILURES)
+    remedy = "Export it again" + (", or give --encoding." if suffix == ".shp" else ".")
+    with source.reading(*failures, remedy=remedy), warnings.catch_warnings(action="ignore"):
+        kinds = dict(pyogrio.list_layers(path).tolist())
+        layer = "data"
+        if suffix != ".shp":
+            layer = source.choose(list(kinds), "layers", [name for name in kinds if bool(kinds[name]) == spatial])
+        about = pyogrio.read_info(path, layer, encoding=encoding)
+    has_own_ids = about["fid_column"] not in ("", "fid")
+
+    def read(names: list[str] | None, rows: int) -> Iterator[pa.RecordBatch]:
+        options = {"encoding": encoding, "columns": names, "return_fids": has_own_ids, "batch_size": rows}
+        with source.reading(*failures, remedy=remedy):
+            with warnings.catch_warnings(action="ignore"):
+                opened = pyogrio.raw.open_arrow(path, layer, use_pyarrow=True, **options)
+                _, reader = source.cleanup.enter_context(opened)
+            yield from reader
+
+    table = typed_table(source, read, "feature")
+    return replace(table, position=(len(table.header) - 1,), crs=about["crs"]) if kinds[layer] else table
+
+
 def typed_table(source: Source, read: Reader, row_word: str, keep_types: bool = False) -> Table:
     """With `keep_types`, batches give numbers and timestamps as they are, and not as text."""
 
@@ -51,13 +88,13 @@ def typed_table(source: Source, read: Reader, row_word: str, keep_types: bool = 
         leaves = _leaves(first) if first else []
         sample = list(map(list, zip(*(as_list(_as_text(cells, source)) for _, _, cells in leaves), strict=True)))
 
-    def batches(columns: Sequence[int], is_log: bool) -> Iterator[Batch]:
+    def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
         done = 0
         with source.reading(*FAILURES):
             for batch in filter(len, read(list({leaves[column][0] for column in columns}), BATCH_ROWS)):
                 named = {name: cells for _, name, cells in _leaves(batch)}
                 cells = {column: as_cells(named[leaves[column][1]]) for column in columns}
-                yield Batch(np.arange(done, done := done + len(batch)) + 1, cells)
+                yield RowBatch(np.arange(done, done := done + len(batch)) + 1, cells)
                 check_lines(done, source.name)
 
     return Table(source.name, [name for _, name, _ in leaves], sample, batches, row_word=row_word)
