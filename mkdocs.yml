@@ -17,6 +17,7 @@ nav:
       - replay.md
       - tuning.md
       - files.md
+      - logs.md
       - batch-runs.md
       - statistics.md
       - performance.md

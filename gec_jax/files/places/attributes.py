@@ -14,7 +14,7 @@ from gec_jax.files.places.frame import KM_PER_UNIT
 from gec_jax.files.places.spec import SiteColumns, Spec
 from gec_jax.files.tables import headings
 from gec_jax.files.tables.numerals import MISSING, is_number, mostly_numbers, parse_numbers
-from gec_jax.files.tables.table import Batch, Column, Table, as_list
+from gec_jax.files.tables.table import Column, RowBatch, Table, as_list
 from gec_jax.files.text import listing, printable, quoted
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.kinds import NODE_SIZE
@@ -58,7 +58,7 @@ class RowFilter:
     def columns(self) -> list[int]:
         return list(self._wanted)
 
-    def matches(self, batch: Batch) -> np.ndarray:
+    def matches(self, batch: RowBatch) -> np.ndarray:
         kept = np.ones(len(batch.lines), bool)
         for column, wanted in self._wanted.items():
             cells = as_list(batch.cells[column])

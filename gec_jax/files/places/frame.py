@@ -14,7 +14,7 @@ from gec_jax.files.places.spec import Spec
 from gec_jax.files.tables import headings
 from gec_jax.files.tables.notations import split_pair
 from gec_jax.files.tables.numerals import MISSING, is_number, parse_degrees, parse_numbers
-from gec_jax.files.tables.table import Batch, Table, as_list
+from gec_jax.files.tables.table import RowBatch, Table, as_list
 from gec_jax.settings.errors import InputError
 
 KM_PER_UNIT = {"km": 1.0, "m": 0.001, "ft": 0.0003048}
@@ -194,7 +194,7 @@ class Locator:
         self._frame = frame
         self._spec = spec
 
-    def locate(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def locate(self, batch: RowBatch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The row that each place is in, its position as the file has it, and that in degrees or the file's unit."""
         table, axes, frame = self._table, self._axes, self._frame
         cells = [as_list(batch.cells[column]) for column in axes.columns]

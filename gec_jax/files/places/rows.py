@@ -17,7 +17,7 @@ from gec_jax.files.tables import headings, records
 from gec_jax.files.tables.formats import read_table
 from gec_jax.files.tables.header import Vocabulary
 from gec_jax.files.tables.table import Table, as_list
-from gec_jax.files.text import Tally, listing
+from gec_jax.files.text import LineCount, listing
 from gec_jax.settings.errors import InputError
 from gec_jax.space.places import Places
 
@@ -122,7 +122,7 @@ def _keep(table: Table, axes: Axes, frame: Frame, spec: Spec, row_filter: RowFil
     box_is_own = box is not None and _is_in_own_coordinates(box, frame)
     has_features = spec.noun == "user" and (axes.form == "shape" or bool(table.position))
     cells: dict[int, list[str]] = {column: [] for column in columns}
-    missing = Tally()
+    missing = LineCount()
     parts, sampled, corners, feature_lines = [], [], [], []
     total = located = matched = count = 0
     for batch in table.batches(sorted({*axes.columns, *columns, *row_filter.columns}), False):
