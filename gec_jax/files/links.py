@@ -148,6 +148,9 @@ def _find_columns(table: Table, given: Mapping[str, str], threshold: float | Non
     others = [i for i in range(len(table.header)) if i not in found.values()]
     if given.keys() <= _ENDS.keys():
         found |= _value_columns(table, others, given, threshold)
+    elif "probability" not in given:
+        for column in (i for i in others if headings.words(table.header[i]) == ("probability",)):
+            found["probability"] = column
     if threshold and not found.keys() & _STRENGTHS:
         raise InputError(
             f"--threshold needs a column of strengths, but {table.name} has {table.labels()}. Leave it out, or give "
@@ -229,5 +232,6 @@ def _is_heard(column: NamedColumn, role: str, threshold: float | None) -> np.nda
     is_heard = has_signal & (values <= abs(threshold) if role == "loss" else values >= threshold - 1e-9)
     if not is_heard.any():
         raise InputError(f"{described}, so none passes {threshold:g} dB. {remedy}")
-    _log.info(f"{described}. At {threshold:g} dB, {is_heard.sum():,} of {len(is_heard):,} rows are heard.")
+    silence = "" if has_signal.all() else f" {(~has_signal).sum():,} have no signal at all."
+    _log.info(f"{described}. At {threshold:g} dB, {is_heard.sum():,} of {len(is_heard):,} rows are heard.{silence}")
     return is_heard

@@ -81,8 +81,10 @@ def prepare(settings: Checked) -> Request[Checked]:
     check_outputs(settings)
     pattern = settings.part(RandomNodes)
     nodes = pattern.mean_density * pattern.side**2
+    has_density = isinstance(pattern.nodes, str) and not settings.tier
+    fewer_nodes = "--side or --density" if has_density else "--side or the density of the nodes"
     if settings.sites is None:
-        _check_size(nodes, 1, "--side or --density")
+        _check_size(nodes, 1, fewer_nodes)
     files = FileOptions(settings.encoding, settings.layer)
     sites, candidates = _sites(settings, files), 0
     if isinstance(settings, PlanSettings) and settings.candidates is not None and sites is not None:
@@ -95,9 +97,9 @@ def prepare(settings: Checked) -> Request[Checked]:
     if settings.links is not None and sites is not None and users is not None:
         from gec_jax.files.links import read_links
 
-        columns = {name: column for name, _, column in (pair.partition("=") for pair in settings.link_columns)}
+        roles = {name: column for name, _, column in (pair.partition("=") for pair in settings.link_columns)}
         threshold = settings.threshold if settings.is_given(Setup.threshold) else None
-        links = read_links(settings.links, users, sites, columns=columns, threshold=threshold, options=files)
+        links = read_links(settings.links, users, sites, columns=roles, threshold=threshold, options=files)
     start = None
     if isinstance(settings, PlaceSettings) and settings.start is not None and sites is not None:
         from gec_jax.files.placements import read_placement
@@ -108,7 +110,7 @@ def prepare(settings: Checked) -> Request[Checked]:
     # Bundles stand for any number of items. A policy that takes none is refused when it is planned.
     columns = len(catalogue) if bundles_of(settings) == "none" else 1
     if sites is None:
-        _check_size(nodes, columns, "--side or --density")
+        _check_size(nodes, columns, fewer_nodes)
         _check_window(pattern, users, longest * settings.is_served)
     else:
         _check_size(len(sites), columns, "the number of sites with --bbox")

@@ -71,6 +71,10 @@ def test_repeated_measurements_give_a_share_and_a_probability_multiplies_it(chan
     assert chances("rssi,probability", ["-70,0.5", "-95,0.5"] * 2, pairs=pairs, threshold=-90)[0] == [0.25, 0]
 
 
+def test_naming_the_strength_keeps_the_probability(chances):
+    assert chances("q,probability", ["5,0.5", "1,1", "5,1"], link_columns="db=q", threshold=3) == [[0.5, 0], [0, 1]]
+
+
 def test_columns_that_cannot_decide_are_noted(chances, notes):
     assert chances("distance_km,remark", ["1,x", "4,y", "1,z"]) == [[1, 1], [0, 1]]
     assert "not 'distance_km', 'remark', so every row is a sure link" in notes.text

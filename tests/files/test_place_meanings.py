@@ -61,12 +61,13 @@ def test_one_page_of_several_earns_a_warning_and_a_whole_answer_none(write, note
 )
 def test_the_rings_of_an_arcgis_polygon_are_parts_or_holes(write, rings, centre):
     features = [{"attributes": {}, "geometry": geometry} for geometry in ({"x": 3, "y": 4}, {"rings": rings})]
-    users = read_users(write(json.dumps({"spatialReference": {"wkid": 4326}, "features": features})))
+    users = read_users(write(json.dumps({"spatialReference": {"wkid": 4326.0}, "features": features})))
     np.testing.assert_allclose(users.coordinates, [[3, 4], centre])
 
 
-def test_a_malformed_arcgis_polygon_is_named(write):
-    features = [{"attributes": {}, "geometry": {"rings": rings}} for rings in ([ring(0, 0, 1, 1)], [[1, 2]])]
+@pytest.mark.parametrize("bad", [[[1, 2]], [ring(0, 0, 1, float("inf"))]])
+def test_a_malformed_arcgis_polygon_is_named(write, bad):
+    features = [{"attributes": {}, "geometry": {"rings": rings}} for rings in ([ring(0, 0, 1, 1)], bad)]
     with pytest.raises(InputError, match=r"feature 2.*malformed"):
         read_users(write(json.dumps({"features": features})))
 
@@ -196,7 +197,8 @@ CELLS = 'radio,net,owner,x,y\nGSM,1,a,0,0\nLTE,01,"B, Ltd",1,0\nlte,2,a,2,0\nNR,
     [
         ("radio=LTE,net=1", ["2"]),
         ("Radio=lte, radio=NR", ["2", "3", "4"]),
-        ("owner=b, ltd", ["2"]),
+        ("owner=b, ltd.", ["2"]),
+        ("radio=\uff2e\uff32", ["4"]),
         ({"radio": ["LTE", "NR"], "net": 1}, ["2", "4"]),
     ],
     ids=str,

@@ -10,7 +10,7 @@ import pytest
 import gec_jax
 from gec_jax import InputError
 from gec_jax.settings.base import Setting, Settings
-from gec_jax.settings.errors import NoEffectError
+from gec_jax.settings.errors import NoEffectError, flag
 from gec_jax.settings.kinds import Number
 from gec_jax.studies.simulate.settings import SimulateSettings
 
@@ -70,3 +70,32 @@ def test_nodes_may_be_an_array_of_patterns():
 def test_unusable_nodes_are_refused(settings, cause):
     with pytest.raises(InputError, match=cause):
         hec(**settings)
+
+
+@pytest.mark.parametrize(
+    ("flags", "missing"),
+    [
+        ({"fading": "rayleigh"}, {"radio": "snr"}),
+        ({"shadowing": 4}, {"radio": "sinr"}),
+        ({"threshold": -3}, {"radio": "sinr"}),
+        ({"path_loss": 3}, {"radio": "snr"}),
+        ({"path_loss": 3}, {"hops": 2}),
+        ({"path_loss": 3, "sites": "a", "users": "b", "links": "c"}, {"hops": 2}),
+        ({"tilt": "zipf"}, {"traffic": "urban"}),
+        ({"pixel": 1}, {"traffic": "rural"}),
+        ({"site_filter": "net=1"}, {"sites": "a"}),
+        ({"unit": "m"}, {"users": "a"}),
+        ({"range_unit": "m", "sites": "a"}, {"range_column": "r"}),
+        ({"weigh": "bytes", "popularity": "a"}, {"bytes_column": "size"}),
+        ({"cut_to": "1MB", "popularity": "a"}, {"bytes_column": "size"}),
+        ({"links": "c"}, {"sites": "a", "users": "b"}),
+        ({"link_columns": "db=x", "sites": "a", "users": "b"}, {"links": "c"}),
+        ({"tier": "a:size=2", "sites": "a"}, {"tier_column": "kind"}),
+    ],
+    ids=lambda settings: "+".join(settings),
+)
+def test_the_flag_that_a_refusal_asks_for_is_accepted(flags, missing):
+    with pytest.raises(InputError) as refusal:
+        hec(**flags)
+    assert all(flag(name) in str(refusal.value) for name in missing)
+    assert set(hec(**flags, **missing).given) == {"policy", "radius", *flags, *missing}

@@ -3,6 +3,7 @@
 import logging
 import re
 import shlex
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -89,7 +90,7 @@ class RowFilter:
 def _comparable(text: str) -> str:
     if number := re.fullmatch(r"0*(\d+)(?:\.0*)?", text):
         return number[1]
-    return " ".join(text.casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).removesuffix(".")
 
 
 def id_columns(table: Table, others: list[int], wanted: Column | None) -> list[int]:
@@ -201,7 +202,7 @@ def _ranges(table: Table, kept: Kept, column: int, given_unit: str | None) -> At
     numbers, units = zip(*map(_split_length, cells), strict=True)
     if unit is None and any(units):
         for line, cell, own in zip(kept.lines, cells, units, strict=True):
-            if own is None and cell.lower() not in MISSING:
+            if own is None and is_number(cell):
                 problem = "has no unit, while other cells have one. Add it, or give --range-unit for such cells."
                 raise InputError(table.complaint(line, column, cell, problem))
     values = _amounts(table, kept, column, numbers)

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from gec_jax.files.json_text import Json, member
 from gec_jax.files.tables.records import Record, record_table
-from gec_jax.files.tables.table import Table
+from gec_jax.files.tables.table import Table, cell_text
 from gec_jax.files.text import quoted
 from gec_jax.settings.errors import InputError
 
@@ -67,10 +67,10 @@ def features_table(name: str, document: Json) -> Table | None:
 def _declared_crs(document: Json) -> str | None:
     first = next(iter(_entries(document, "features")), None)
     if reference := member(document, "spatialReference") or member(first, "geometry", "spatialReference"):
-        code = member(reference, "latestWkid") or member(reference, "wkid")
-        return str(member(reference, "wkt") or f"{'ESRI' if len(str(code)) > 5 else 'EPSG'}:{code}")
+        code = cell_text(member(reference, "latestWkid") or member(reference, "wkid"))
+        return str(member(reference, "wkt") or f"{'ESRI' if len(code) > 5 else 'EPSG'}:{code}")
     crs = member(document, "crs")
-    if code := member(crs, "properties", "code"):
+    if code := cell_text(member(crs, "properties", "code")):
         return f"EPSG:{code}"
     return None if crs is None else str(member(crs, "properties", "name") or crs)
 

@@ -62,7 +62,7 @@ def json_shapes(geometries: Mapping[int, Json], complain: Complaint) -> np.ndarr
         if key not in polygons:
             with suppress(*_FAILURES):
                 shapes[key] = shape(geometry)
-        if shapes.get(key) is None:
+        if shapes.get(key) is None or not np.isfinite(shapely.get_coordinates(shapes[key])).all():
             raise InputError(complain(key, "is malformed or has curves. Correct or remove it."))
     return np.array([shapes[key] for key in geometries])
 
