@@ -1,6 +1,7 @@
 """Networks of the user's own: from arrays, from patterns, and from a sampler at other values."""
 
 import math
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -190,3 +191,16 @@ def test_own_patterns_work_in_the_other_commands(nodes):
     assert gec_jax.replay("lru", capacity=12, nodes=nodes, requests=2000, realizations=2, **SMALL).hit > 0.3
     described = gec_jax.stats(nodes=nodes, side=30, r=[2], realizations=8)
     assert described.k[0] > 0.8 * math.pi * 4
+
+
+@pytest.mark.full_size
+def test_the_manuals_example_moves_sites_to_where_they_serve_more():
+    page, example = (Path(__file__).parents[2] / "docs" / "gradients.md").read_text("utf-8"), {}
+    exec(page.split("```python\n")[1].split("```")[0], example)
+
+    def exact(sites):
+        hears = np.linalg.norm(example["people"][:, None] - np.asarray(sites), axis=2) <= 2
+        return np.average((hears @ example["stored"]).mean(axis=0), weights=example["popularity"])
+
+    assert len(example["sites"]) == 20
+    assert exact(example["start"]) < 0.1 and exact(example["sites"]) > 0.5
