@@ -1,6 +1,7 @@
 """Logs whose rows mean more than their shape shows: hosts, partial answers, proxies, operations, order and places."""
 
 import json
+import re
 import struct
 import tracemalloc
 from collections import Counter
@@ -145,6 +146,11 @@ def test_what_syslog_or_a_container_adds_is_taken_off(write, notes, kind, wrap):
     assert "left out" in notes.text
 
 
+@pytest.mark.parametrize("prefix", ["Jun  5 21:20:00 edge ", "2023-06-05 21:20:00,123 INFO access - "])
+def test_any_text_may_come_before_an_apache_line(write, prefix):
+    assert_holds_the_visits(write("".join(prefix + line for line in log_of("Apache").splitlines(keepends=True))))
+
+
 def test_a_second_host_may_come_late(write, small_blocks):
     rows = ["a.example,/x"] * 900 + ["b.example,/x"]
     assert read_popularity(write("\n".join(["host,url", *rows, ""]))).names == ("a.example/x", "b.example/x")
@@ -156,17 +162,19 @@ def test_a_second_host_may_come_late(write, small_blocks):
         "host,logname,url\npc1.uni.example,-,/a\npc2.uni.example,-,/a\n",
         "host,url\n192.0.2.1,/a\n192.0.2.2,/a\npc.uni.example,/a\npc.uni.example,/a\n",
         "host,url\nweb1,/a\nweb2,/a\n",
+        apache(before="web1 ") + apache(before="web2 "),
     ],
 )
 def test_a_host_that_is_a_client_or_a_machine_is_no_part_of_the_item(write, notes, text):
     assert read_popularity(write(text)).names == ("/a",)
-    assert "give --item-column host+url" in notes.text
+    assert re.search(r"give --item-column host(name)?\+url", notes.text)
 
 
 def test_several_columns_name_an_item(write):
     path = write("volume,block,a+b\n1,23,x\n12,3,x\n1,23,x\n")
     assert read(path, item_column="volume+2")[2] == ["1/23", "12/3", "1/23"]
     assert read(path, item_column="a+b")[2] == ["x"] * 3
+    assert read(write("key,query\na,\na,v=1\n"), item_column="key+query")[2] == ["a", "a/v=1"]
     path = write(log_of("Apache").replace(" HTTP", "?v=1 HTTP"))
     assert read(path, item_column="host+path")[2] == [host + path for _, _, host, path in VISITS]
     assert set(read(path, item_column="path")[2]) == {"/f0", "/f1"}

@@ -95,7 +95,7 @@ def doubt_counts_in_a_log(table: Table, roles: Roles, are_flags: bool) -> None:
     never_changes = len(pairs) == len(items) < len(table.sample) - 5
     is_plain = headings.counts_requests(name) and not (are_flags and "hits" in headings.words(name))
     is_doubtful_in_a_log = _describes_requests(table, item) and (never_changes or not is_plain)
-    is_serial = len(items) < len(table.sample) and _is_serial_number(table, count)
+    is_serial = len(items) < len(table.sample) and _is_serial_number(table, count, without_gaps=True)
     if (are_flags and not is_plain) or is_doubtful_in_a_log or is_serial:
         raise doubt(table, "count", [count])
 
@@ -110,7 +110,7 @@ def _given(table: Table, given: Given) -> Roles:
             continue
         if role == "item" and "+" in str(column) and column not in table.header:
             parts = tuple(table.column(part, flags[role]) for part in str(column).split("+"))
-            index = next((part for part in parts if headings.is_address(table.header[part])), parts[-1])
+            index = _main_part(table, parts)
         else:
             index = table.column(column, flags[role])
         for other in (other for other in found if found[other] == index):
@@ -124,6 +124,12 @@ def _given(table: Table, given: Given) -> Roles:
             f"write any capacity in bytes, like 500MB, and give --bytes-column {table.argument(size)}."
         )
     return roles
+
+
+def _main_part(table: Table, parts: tuple[int, ...]) -> int:
+    """Of the columns that name an item together, the one that every request must fill."""
+    main = [part for part in parts if part not in columns_named(table, "part of item")] or list(parts)
+    return next((part for part in main if headings.is_address(table.header[part])), main[-1])
 
 
 def _likely_size(table: Table, free: list[int]) -> int | None:
@@ -207,12 +213,14 @@ def _with_repeats(table: Table, roles: Roles, counts: list[int], sure: list[int]
     return replace(roles, count=counts[0])
 
 
-def _is_serial_number(table: Table, column: int) -> bool:
+def _is_serial_number(table: Table, column: int, *, without_gaps: bool = False) -> bool:
     """Whether a column numbers the rows. A server may write them slightly out of order, or to several logs."""
     cells = table.filled(column)
     if len(set(cells)) < max(10, len(cells)) or not all(cell.isdecimal() and len(cell) < 18 for cell in cells):
         return False
     steps = np.diff(list(map(int, cells)))
+    if without_gaps and np.median(np.abs(steps)) > 1:
+        return False
     return bool((steps > 0).mean() > 0.7 or (steps == -1).mean() > 0.9)
 
 
@@ -248,7 +256,7 @@ def _time(table: Table, free: list[int]) -> int | None:
 def _named_count(table: Table, free: list[int]) -> int | None:
     named = [i for i in free if headings.is_count(table.header[i])]
     for column in [i for i in named if _is_serial_number(table, i) and _describes_requests(table, None)]:
-        if np.median(np.abs(np.diff(list(map(int, table.filled(column)))))) > 1:
+        if not _is_serial_number(table, column, without_gaps=True):
             raise doubt(table, "count", [column])  # These could be counts in rising order.
         named.remove(column)
         _log.info(
@@ -259,6 +267,7 @@ def _named_count(table: Table, free: list[int]) -> int | None:
     found = [i for i in named if table.is_numeric(i)] or [
         i for i in named if len(table.header) > 1 and table.header[i].lower() in ("count", "views", "hits")
     ]
+    found = [i for i in found if headings.words(table.header[i]) == ("op", "count")] or found
     if len(found) > 1:
         raise doubt(table, "count", found)
     return found[0] if found else None

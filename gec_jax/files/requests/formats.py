@@ -47,8 +47,10 @@ _ISO_TIME = r"\d{4}-\d\d-\d\dT[^ ]+"
 LINE_FORMATS = (
     LineFormat(
         "Apache's or nginx's log",
-        "client identity user time zone url status bytes referrer agent method path vhost http_host forwarded range",
-        rf"^(?:(?P<vhost>{_DOMAIN}|[\w.-]+:\d+) |[^ ]+ )??(?P<client>[^ ,]+)(?:, [^ ,]+)* (?P<identity>[^ ]+) "
+        "client identity user time zone url status bytes referrer agent method path vhost http_host forwarded "
+        "range hostname",
+        rf"^(?:(?P<vhost>{_DOMAIN}|[\w.-]+:\d+) |(?P<hostname>[A-Za-z][\w-]*) |[^ ]+ )??"
+        r"(?P<client>[^ ,]+)(?:, [^ ,]+)* (?P<identity>[^ ]+) "
         r'(?P<user>[^ ]+) \[(?P<time>\d[^\]]+?(?P<zone> [+-]\d+)?)\] "(?:(?P<method>[A-Z]+) )?(?P<url>.*?)'
         r'(?: +HTTP/[\d.]+)? *" (?P<status>\d\d\d) (?P<bytes>\d+|-)(?:\s|$)',
         rf'(?:"(?P<referrer>{_QUOTED})" "(?P<agent>{_QUOTED})"(?:\s|$))?(?P<rest>.*)',
@@ -89,6 +91,8 @@ _PREFIXES = (
     ("a container", rf"{_ISO_TIME} std(?:out|err) F "),
     ("a container", _CONTAINER),
     ("a container", rf"{_CONTAINER}?{_ISO_TIME} "),
+    # Before the start of an Apache line, any text can be told from it.
+    ("another program", r"[^\n\"]*? (?=(?:[\w.-]+:\d+ )?[^\s,]+ \S+ \S+ \[\d\d/\w{3}/\d{4}:)"),
 )
 _DOCKER_RECORD = re.compile(rf'^\{{"log": ?("{_QUOTED}"), ?"stream":.*', re.MULTILINE)
 _JSON_RECORD = r'\{ *".*\}\s*$'

@@ -15,7 +15,7 @@ _HEADINGS = {
     "url": "url uri",
     "block": "block_id blob_id chunk_id",
     "time": "EdgeStartTimestamp StartUTC time_iso8601 time_local relative_unix op_time start_time time_start",
-    "client": "client c-ip cs-ip id.orig_h",
+    "client": "client c-ip cs-ip id.orig_h client_ip remote_ip remote_addr",
     "forwarded": "forwarded x-forwarded-for http_x_forwarded_for cs(X-Forwarded-For) request_X-Forwarded-For "
     "forwarded_for xff cf-connecting-ip http_cf_connecting_ip true-client-ip x-real-ip http_x_real_ip",
     "host": "vhost x-host-header cs-host ClientRequestHost request_host req_host http_host virtual_host bucket "
@@ -34,7 +34,7 @@ _HEADINGS = {
     "range start": "sc-range-start range_start",
     "range end": "sc-range-end range_end",
     "repeats": "op_count repeats repeat repeat_count count cnt requests request_count num_requests",
-    "part of item": "offset io_offset query query_string uri_query args segment",
+    "part of item": "offset io_offset query query_string uri_query cs-uri-query args segment",
     "sampling": "sample_rate sampling_rate sample_interval",
     "site": "serving_cell serving_cell_id cell cell_id site site_id base_station base_station_id bs bs_id station "
     "station_id enb enb_id enodeb enodeb_id gnb gnb_id eci ecgi cgi nci tower tower_id sector sector_id "
