@@ -35,7 +35,8 @@ def configure_jax() -> None:
 def _trim(folder: Path) -> None:
     """Drop the least recently used entries. JAX's own limit needs a lock, which may outlive a kill."""
     with suppress(OSError):
-        entries, total = [(path.stat(), path) for path in folder.glob("*-cache")], 0
+        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        total = 0
         for status, path in sorted(entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)):
             if (total := total + status.st_size) > _CACHE_BYTES:
                 path.unlink()

@@ -59,7 +59,8 @@ def _watch(listener: socket.socket, presses: int, report: Callable[[], None], fo
 @contextmanager
 def _own_temporary_folder() -> Iterator[str | None]:
     """Gather the run's temporary files in one folder, which a forced exit can remove."""
-    previous, folder = tempfile.tempdir, None
+    previous = tempfile.tempdir
+    folder = None
     with ExitStack() as cleanup:
         with suppress(OSError):  # Many runs need no temporary file, and the others report this themselves.
             folder = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="gec.", ignore_cleanup_errors=True))

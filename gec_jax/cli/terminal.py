@@ -118,7 +118,8 @@ class Terminal(logging.Handler):
 
     def _advance(self, label: str, done: int, total: int) -> None:
         """A bar for each step under way. Without a terminal, a line now and then."""
-        now, step = time.monotonic(), self._steps.get(label)
+        now = time.monotonic()
+        step = self._steps.get(label)
         for name, other in list(self._steps.items()):
             if name != label and now > other.seen + _STALE_SECONDS:
                 self._bar.remove_task(self._steps.pop(name).task)

@@ -1,4 +1,4 @@
-"""Acting as one when a run has several processes. A run that has only one never imports JAX through here."""
+"""Keeping the processes of a distributed run in step. A run of one process never imports JAX through here."""
 
 import json
 import sys

@@ -90,7 +90,8 @@ def places_named(column: NamedColumn, places: Places, noun: str) -> np.ndarray:
     found = column.indices(places.ids, None)
     is_numbered = tuple(places.ids) == numbers
     if found.max() < 0 and (by_number := column.indices(numbers, None)).max() >= 0:
-        found, is_numbered = by_number, True
+        found = by_number
+        is_numbered = True
     rows = places.file_rows or len(places)
     is_wrong = found < 0
     if is_numbered:
@@ -115,7 +116,8 @@ def _end(name: str) -> str | None:
 
 def _role(table: Table, column: int) -> str | None:
     """Whether a column holds a probability or one of the kinds of strength, by its name and its first values."""
-    words, cells = set(headings.words(table.header[column])), table.filled(column)
+    words = set(headings.words(table.header[column]))
+    cells = table.filled(column)
     if words & _PROBABILITY_WORDS and words <= _PROBABILITY_WORDS | _PROBABILITY_FILLER:
         return "probability"
     if words & (_DETAIL_WORDS | _PROBABILITY_WORDS | {"packet", "rate"}):
@@ -188,7 +190,8 @@ def _value_columns(table: Table, others: list[int], ends: Mapping[str, str], thr
 
 
 def _may_decide(table: Table, column: int) -> bool:
-    name, cells = table.header[column], table.filled(column)
+    name = table.header[column]
+    cells = table.filled(column)
     is_counter = [row[column] for row in table.sample] == list(map(str, range(len(table.sample))))
     is_detail = _DETAIL_WORDS.intersection(headings.words(name)) or headings.axis(name) or _end(name)
     if is_detail or (is_counter and not name):

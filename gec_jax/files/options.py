@@ -11,14 +11,15 @@ _KEY = re.compile(r"(?:^|,\s*)(sites|users|popularity|trace|links|start)=")
 
 
 class FileOptions:
-    """Remembers which of them some file had a use for, so that `check_used` can refuse the rest."""
+    """Remembers which options were used by some file, so that `check_used` can refuse the others."""
 
     def __init__(self, encoding: str | None = None, layer: str | None = None) -> None:
         try:
             b"text".decode(encoding or "utf-8", "ignore")
         except (LookupError, ValueError):
             raise InputError(f"--encoding {quoted(encoding)} is not known. Give a name such as cp1251.") from None
-        self._encoding, self._has_text = encoding, False
+        self._encoding = encoding
+        self._has_text = False
         plain, *keyed = _KEY.split(layer or "")
         self._layers = {f"--{key}": name for key, name in zip(keyed[::2], keyed[1::2], strict=True)}
         if plain:

@@ -140,7 +140,8 @@ class Settings:
         """Whether leaving this setting out would certainly mean the same."""
         if not self.is_given(setting):
             return True
-        value, default = getattr(self, setting.name), setting.default if setting.implied is None else setting.implied
+        value = getattr(self, setting.name)
+        default = setting.default if setting.implied is None else setting.implied
         return isinstance(value, str | int | float) and value == default and not self.among(setting.default_depends_on)
 
     def arguments(self) -> Values:
@@ -184,7 +185,8 @@ class Settings:
 def takes(group: Callable[Arguments, Group]) -> Callable[[Callable[[Group], Returned]], Callable[Arguments, Returned]]:
     """Give a function of a group of settings one keyword argument for each, in its type, signature and help."""
     record = cast(type[Settings], group)
-    table, positional = record.table, record.positional
+    table = record.table
+    positional = record.positional
 
     def parameter(name: str) -> inspect.Parameter:
         if name not in positional:

@@ -61,7 +61,7 @@ class Request(Generic[Asked]):
     candidates: int = 0
 
     def asking(self, settings: Checked) -> "Request[Checked]":
-        """The same files, for another question about the same scenario."""
+        """The same files, with other settings for the same scenario."""
         fields: Values = vars(self) | {"settings": settings}
         return Request(**fields)
 
@@ -86,13 +86,17 @@ def prepare(settings: Checked) -> Request[Checked]:
     if settings.sites is None:
         _check_size(nodes, 1, fewer_nodes)
     files = FileOptions(settings.encoding, settings.layer)
-    sites, candidates = _sites(settings, files), 0
+    sites = _sites(settings, files)
+    candidates = 0
     if isinstance(settings, PlanSettings) and settings.candidates is not None and sites is not None:
-        existing, sites = len(sites), with_candidates(sites, settings, lambda asked: _sites(asked, files))
+        existing = len(sites)
+        sites = with_candidates(sites, settings, lambda asked: _sites(asked, files))
         candidates = len(sites) - existing
     mix = mix_of(settings, sites)
     longest = settings.range if mix is None else float(mix.rows.range.max())
-    users, trace, links = _users(settings, files, sites, longest), _trace(settings, files), None
+    users = _users(settings, files, sites, longest)
+    trace = _trace(settings, files)
+    links = None
     catalogue = _catalogue(settings, files) if trace is None else trace.catalogue
     if settings.links is not None and sites is not None and users is not None:
         from gec_jax.files.links import read_links
@@ -107,7 +111,7 @@ def prepare(settings: Checked) -> Request[Checked]:
         start = read_placement(settings.start, sites, catalogue.names, files)
     files.check_used()
     check_amounts(settings, catalogue)
-    # Bundles stand for any number of items. A policy that takes none is refused when it is planned.
+    # Under bundles the number of items does not count here. A policy without bundles is checked when it is planned.
     columns = len(catalogue) if bundles_of(settings) == "none" else 1
     if sites is None:
         _check_size(nodes, columns, fewer_nodes)

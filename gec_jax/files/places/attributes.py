@@ -189,7 +189,8 @@ def _tiers(table: Table, kept: Kept, column: int, given: Sequence[str]) -> Attri
 
 def _ranges(table: Table, kept: Kept, column: int, given_unit: str | None) -> Attribute:
     """A unit in a cell holds for that cell. The others are in the header's unit, or in that of --range-unit."""
-    cells, unit = kept.cells[column], headings.stated_unit(table.header[column])
+    cells = kept.cells[column]
+    unit = headings.stated_unit(table.header[column])
     if _is_opencellid_range(table, column):
         unit = "m"
         _log.warning(
@@ -231,8 +232,10 @@ def note_unused_columns(table: Table, others: list[int], spec: Spec, cells: dict
     """Point out columns of a site file that look as if they matter, each with the flag that would use it."""
     asked = spec.site_columns
     for column in others:
-        words, values = headings.words(table.header[column]), table.filled(column)
-        argument, start = as_argument(table, column), f"{table.name}: column {table.label(column)} is not used."
+        words = headings.words(table.header[column])
+        values = table.filled(column)
+        argument = as_argument(table, column)
+        start = f"{table.name}: column {table.label(column)} is not used."
         if column in cells and len(kinds := list(dict.fromkeys(filter(None, cells[column])))) > 1:
             if words in _TIER_NAMES:
                 if asked.tier is None and len(kinds) <= limits.MAX_TIERS and all(cells[column]):

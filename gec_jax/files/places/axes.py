@@ -144,7 +144,8 @@ def _named(table: Table, spec: Spec, prefers_plane: bool) -> Axes | None:
 
 def _unnamed(table: Table, spec: Spec, is_planar: bool) -> Axes:
     """The one column whose cells are whole positions, else the only two columns of numbers."""
-    columns, flag = range(len(table.header)), spec.columns_flag
+    columns = range(len(table.header))
+    flag = spec.columns_flag
     whole = [i for i in columns if 2 * sum(map(is_position, table.filled(i))) > len(table.filled(i))]
     shapes = [i for i in whole if any(map(SHAPE.match, table.filled(i)))]
     found = [i for i in shapes if _SHAPE_NAME.fullmatch(_joined(table.header[i]))] or shapes or whole
@@ -168,7 +169,8 @@ def _unnamed(table: Table, spec: Spec, is_planar: bool) -> Axes:
 
 
 def _one_cell(table: Table, column: int, spec: Spec, is_planar: bool, first_role: str | None = None) -> Axes:
-    cells, both = table.filled(column), (column, column)
+    cells = table.filled(column)
+    both = (column, column)
     if (column,) == table.position or any(map(SHAPE.match, cells)):
         from gec_jax.files.places.shapes import stated_crs
 
@@ -178,12 +180,14 @@ def _one_cell(table: Table, column: int, spec: Spec, is_planar: bool, first_role
         return Axes(both, first_role in _PAIRS[0], "east first" if first_role in ("lon", "x") else "north first")
     if is_planar:
         return Axes(both, None, "east first")
-    pairs, name = list(filter(None, map(split_pair, cells))), _joined(table.header[column])
+    pairs = list(filter(None, map(split_pair, cells)))
+    name = _joined(table.header[column])
     first, second = (any(_is_longitude(pair[half]) for pair in pairs) for half in (0, 1))
     if first or second or _EAST_FIRST_NAME.search(name) or _NORTH_FIRST_NAME.search(name):
         is_east_first = first if first or second else _EAST_FIRST_NAME.search(name)
         return Axes(both, None, "east first" if is_east_first else "north first")
-    label, flag = as_argument(table, column), spec.columns_flag
+    label = as_argument(table, column)
+    flag = spec.columns_flag
     doubt = f"{table.name}: column {table.label(column)} holds both coordinates, as in {quoted(cells[0])}"
     remedy = f"Give {flag} lat={label},lon={label} if latitude is first, or lon={label},lat={label} if longitude is."
     if cells[0].startswith("[") or not re.search("[,;]", cells[0]):  # As programs write them, in either order.

@@ -44,7 +44,8 @@ def check_complete(name: str, document: Json) -> None:
         raise InputError(f"{name} is a server's error message: {quoted(message)}. Download it again.")
     page = member(document, "result") or document
     for key, rows_key in _TOTALS.items():
-        total, rows = member(page, key), member(page, rows_key)
+        total = member(page, key)
+        rows = member(page, rows_key)
         if isinstance(total, int) and isinstance(rows, list) and total > len(rows):
             _log.warning(
                 f"{name} holds {len(rows):,} rows, but its {key} is {total:,}, so it seems to be one page of a longer "
@@ -77,7 +78,8 @@ def _declared_crs(document: Json) -> str | None:
 
 def feature_rows(name: str, features: list[Json], crs: str | None) -> Table:
     """One row for each place, and one with empty coordinates for a feature that has none."""
-    geometries, properties = [], []
+    geometries = []
+    properties = []
     for number, feature in enumerate(features, 1):
         if not isinstance(feature, dict) or not {"geometry", "coordinates", "attributes"} & feature.keys():
             raise InputError(f"{name}, feature {number} is not GeoJSON. Give a FeatureCollection of points.")
@@ -161,7 +163,8 @@ def _overpass_features(elements: list[Json]) -> list[Json]:
 
 def _overpass_geometry(element: Json, known: dict[str, Json]) -> Json:
     corners = _entries(element, "geometry") or [known.get(f"node/{node}") for node in _entries(element, "nodes")]
-    centre, box = member(element, "center"), member(element, "bounds")
+    centre = member(element, "center")
+    box = member(element, "bounds")
     if not centre and len(corners) > 1 and all(corners):
         return {"type": "LineString", "coordinates": list(map(_position, corners))}
     if not centre and box:

@@ -62,7 +62,9 @@ def declared_frame(file: str, projection: Projection, unit: str | None) -> Frame
 
 
 def settle_frame(table: Table, axes: Axes, projection: Projection | None, spec: Spec) -> Frame:
-    unit, flag, columns = spec.unit, spec.columns_flag, axes.described(table)
+    unit = spec.unit
+    flag = spec.columns_flag
+    columns = axes.described(table)
     if projection:
         return declared_frame(table.name, projection, unit)
     if axes.degrees:
@@ -196,7 +198,9 @@ class Locator:
 
     def locate(self, batch: RowBatch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The row that each place is in, its position as the file has it, and that in degrees or the file's unit."""
-        table, axes, frame = self._table, self._axes, self._frame
+        table = self._table
+        axes = self._axes
+        frame = self._frame
         cells = [as_list(batch.cells[column]) for column in axes.columns]
 
         def complain(row: int, axis: int, problem: str) -> str:
@@ -220,7 +224,8 @@ class Locator:
         positions = frame.projection.to_degrees(own) if frame.projection else own[:, :2]
         low, high = ([[-180, -90]], [[360, 90]]) if frame.degrees else (-FARTHEST, FARTHEST)
         for axis, index in np.argwhere(~((positions >= low) & (positions <= high)).T):
-            row, problem = rows[index], self._out_of_range(axis, positions[index, axis])
+            row = rows[index]
+            problem = self._out_of_range(axis, positions[index, axis])
             # A shape's cell may be binary, which nobody can read.
             shown = f"{own[index, axis]:.10g}" if axes.form == "shape" else cells[axis][row]
             raise InputError(table.complaint(batch.lines[row], axes.columns[axis], shown, problem))
@@ -243,7 +248,10 @@ class Locator:
         return parse_numbers(flat, complain, decimal=self._table.decimal, counts=False).reshape(-1, count).T
 
     def _out_of_range(self, axis: int, value: float) -> str:
-        table, axes, spec, projection = self._table, self._axes, self._spec, self._frame.projection
+        table = self._table
+        axes = self._axes
+        spec = self._spec
+        projection = self._frame.projection
         if not self._frame.degrees:
             return f"is beyond the limit of {FARTHEST:g}. Correct it or remove the row."
         system = "the system that the file declares" if axes.crs and spec.crs is None else spec.crs_flag

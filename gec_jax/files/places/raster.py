@@ -32,7 +32,8 @@ def read_raster(source: Source, spec: Spec) -> Places:
         raise InputError(f"--user-columns does not apply to {source.name}, which is a raster. Leave it out.")
     driver, suffix = ("GTiff", ".tif") if source.start.startswith(TIFF) else ("AAIGrid", ".asc")
     # The side files lie beside this path under names that GDAL does not look for.
-    path, beside = source.on_disk(suffix), source.companions()
+    path = source.on_disk(suffix)
+    beside = source.companions()
     if ".aux.xml" in beside:
         path.with_name(f"{path.name}.aux.xml").write_bytes(_plain_metadata(source, beside[".aux.xml"]))
     with (
@@ -85,7 +86,9 @@ class _Grid:
         self._km = self._frame.scale
 
     def users(self) -> Places:
-        name, spec, frame = self._name, self._spec, self._frame
+        name = self._name
+        spec = self._spec
+        frame = self._frame
         window, _ = self._window(spec.reach)
         middle = np.array([window.col_off + window.width / 2, window.row_off + window.height / 2])
         corners = Places(self._positions(middle + np.array([[0, 0], [1, 0], [0, 1]])), frame.degrees, ()).cartesian()
@@ -131,7 +134,8 @@ class _Grid:
         )
 
     def _find_frame(self) -> Frame:
-        spec, dataset = self._spec, self._dataset
+        spec = self._spec
+        dataset = self._dataset
         projection = find_projection(self._name, dataset.crs.to_wkt() if dataset.crs else None, spec.crs, "--user-crs")
         if projection:
             return declared_frame(self._name, projection, spec.unit)
@@ -143,7 +147,8 @@ class _Grid:
         return Frame(spec.unit or "km")
 
     def _find_band(self) -> int:
-        wanted, dataset = self._spec.weight_column, self._dataset
+        wanted = self._spec.weight_column
+        dataset = self._dataset
         bands = {str(band): band for band in dataset.indexes}
         bands |= {name: band for name, band in zip(dataset.descriptions, dataset.indexes, strict=True) if name}
         if str(wanted) in bands or (wanted in (None, "none") and dataset.count == 1):
@@ -173,7 +178,9 @@ class _Grid:
 
     def _window(self, reach: float) -> tuple[Window, np.ndarray | None]:
         """The cells that cover --bbox, or else the sites and their reach; and the edges of that area."""
-        spec, frame, size = self._spec, self._frame, [self._dataset.width, self._dataset.height]
+        spec = self._spec
+        frame = self._frame
+        size = [self._dataset.width, self._dataset.height]
         if spec.box:
             edges = spec.box.edges
         elif spec.sites is None:
@@ -207,6 +214,7 @@ def _around(sites: Places, reach: float) -> np.ndarray:
     if not sites.degrees:
         return np.array([x.min() - reach, x.max() + reach, y.min() - reach, y.max() + reach])
     x = min((x + 180) % 360 - 180, x % 360, key=np.ptp)
-    south, north = max(y.min() - reach / _KM_PER_DEGREE, -90), min(y.max() + reach / _KM_PER_DEGREE, 90)
+    south = max(y.min() - reach / _KM_PER_DEGREE, -90)
+    north = min(y.max() + reach / _KM_PER_DEGREE, 90)
     sideways = min(reach / _KM_PER_DEGREE / np.cos(np.radians(max(-south, north))), 180)
     return np.array([x.min() - sideways, x.max() + sideways, south, north])

@@ -123,7 +123,10 @@ def _keep(table: Table, axes: Axes, frame: Frame, spec: Spec, row_filter: RowFil
     has_features = spec.noun == "user" and (axes.form == "shape" or bool(table.position))
     cells: dict[int, list[str]] = {column: [] for column in columns}
     missing = LineCount()
-    parts, sampled, corners, feature_lines = [], [], [], []
+    parts = []
+    sampled = []
+    corners = []
+    feature_lines = []
     total = located = matched = count = 0
     for batch in table.batches(sorted({*axes.columns, *columns, *row_filter.columns}), False):
         rows, own, positions = locator.locate(batch)

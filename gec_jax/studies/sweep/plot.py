@@ -77,7 +77,8 @@ def _styles(lines: list[tuple]) -> list[Values]:
 
 def _draw(axes: Axes, line: list[Values], x: str, y: str, is_numeric: bool, style: Values) -> None:
     if line[0].get(x) is None:  # The setting does not apply, so the figure holds for all of its values.
-        level, error = line[0][y], line[0].get(f"{y}_se") or 0
+        level = line[0][y]
+        error = line[0].get(f"{y}_se") or 0
         axes.axhline(level, **{**style, "marker": ""})
         axes.axhspan(level - error, level + error, color=style["color"], alpha=0.15, linewidth=0)
         return

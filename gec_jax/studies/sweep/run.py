@@ -31,7 +31,8 @@ def run(settings: SweepSettings) -> Sweep:
         runner = PointRunner(study.points)
         points = {point.key: point for point in study.points}
         hosts.check_same(list(points), "the study or its files")
-        folder, figure = SweepFolder(settings.out), Plotting(plot=settings.plot)
+        folder = SweepFolder(settings.out)
+        figure = Plotting(plot=settings.plot)
         if figure.plot is not None and figure.plot.parent != settings.out:  # That folder may not exist yet.
             check_outputs(figure)
         outcomes = hosts.on_first(lambda: _resume(folder, study, cleanup, is_part=settings.part is not None))

@@ -23,10 +23,11 @@ from gec_jax.studies.sweep.points import SETTINGS, Input, Point
 _READ_WITH_FILES = SETTINGS.keys() - {"policy", *POLICY_PARAMETERS, *Sampling.table, *Cut.table, *Hops.table}
 _KEPT_SCENARIOS = 16
 _LONGEST_ERROR = 500
-# A node's draws under these policies follow from its number, however many rows come after it.
-_ROW_BY_ROW = ("matern1", "hec", "gec")
-# A longer run would spend more on empty rows than on compiling.
-_SHORT_RUN, _ROUGH_PRECISION = 256, 5e-4
+# Under these policies a node's random draws depend only on its index, so a larger buffer changes no result.
+_UNAFFECTED_BY_PADDING = ("matern1", "hec", "gec")
+# A longer run would lose more time to the padding of a shared buffer than it saves in compiling.
+_SHORT_RUN = 256
+_ROUGH_PRECISION = 5e-4
 
 
 class PointRunner:
@@ -57,7 +58,8 @@ class PointRunner:
             return {"error": printable(f"{type(error).__name__}: {error}"[:_LONGEST_ERROR])}
 
     def _request(self, point: Point) -> Request:
-        request, settings = self._requests.get(_scenario(point)), point.settings
+        request = self._requests.get(_scenario(point))
+        settings = point.settings
         if request is None:
             request = prepare(settings)
             _check_unchanged(point)
@@ -92,7 +94,7 @@ def _shares_sizes(point: Point) -> bool:
     settings = point.settings
     is_short = settings.realizations <= _SHORT_RUN if settings.realizations else settings.precision >= _ROUGH_PRECISION
     is_drawn = settings.sites is None and isinstance(settings.nodes, str) and settings.nodes != "ginibre"
-    return is_short and is_drawn and settings.policy in _ROW_BY_ROW and not point.is_replayed
+    return is_short and is_drawn and settings.policy in _UNAFFECTED_BY_PADDING and not point.is_replayed
 
 
 def environment() -> Values:

@@ -28,9 +28,13 @@ class Study(NamedTuple):
 def read_study(study: Path | Values, everywhere: Values) -> Study:
     """The checked points of a study file or of a dict. `everywhere` holds clean settings that replace its own."""
     if isinstance(study, Path):
-        document, folder, title = _parse(study), as_path(study, "Study").parent, f"Study {printable(study)}"
+        document = _parse(study)
+        folder = as_path(study, "Study").parent
+        title = f"Study {printable(study)}"
     else:
-        document, folder, title = study, Path(), "Study"
+        document = study
+        folder = Path()
+        title = "Study"
     try:
         axes = overridden(study_axes(document), everywhere)
         axes = {name: _inputs(name, values, Path() if name in everywhere else folder) for name, values in axes.items()}
