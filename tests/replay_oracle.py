@@ -1,44 +1,155 @@
-"""The rules for caches that evict, in plain Python, with an ordered dictionary for each node."""
+"""The rules and the eviction orders in plain Python, with ordered dictionaries and queues for each node."""
 
 import math
 from collections import OrderedDict
+from types import SimpleNamespace
+
+
+class LRU:
+    """`copies` has the oldest first. `victim` names the copy that must go, and `remove` takes any copy out."""
+
+    def __init__(self, capacity):
+        self.capacity, self.copies = capacity, OrderedDict()
+
+    def held(self):
+        return sum(copy.size for copy in self.copies.values())
+
+    def hit(self, item):
+        self.copies.move_to_end(item)
+
+    def insert(self, item, copy):
+        self.copies[item] = copy
+
+    def victim(self):
+        return next(iter(self.copies))
+
+    def remove(self, item):
+        del self.copies[item]
+
+
+class FIFO(LRU):
+    def hit(self, item):
+        pass
+
+
+class LFU(LRU):
+    def hit(self, item):
+        self.copies.move_to_end(item)
+        self.copies[item].hits += 1
+
+    def victim(self):
+        return min(self.copies, key=lambda item: self.copies[item].hits)
+
+
+class Belady(FIFO):
+    def victim(self):
+        return max(self.copies, key=lambda item: self.copies[item].next_use)
+
+
+class Sieve(LRU):
+    hand = None
+
+    def hit(self, item):
+        self.copies[item].hits = 1
+
+    def victim(self):
+        while True:
+            self.hand = next(iter(self.copies)) if self.hand is None else self.hand
+            if not self.copies[self.hand].hits:
+                return self.hand
+            self.copies[self.hand].hits = 0
+            self.hand = self._newer(self.hand)
+
+    def remove(self, item):
+        if self.hand == item:
+            self.hand = self._newer(item)
+        del self.copies[item]
+
+    def _newer(self, item):
+        queue = [*self.copies, None]
+        return queue[queue.index(item) + 1]
+
+
+class S3FIFO(LRU):
+    def __init__(self, capacity):
+        super().__init__(capacity)
+        self.small, self.main, self.ghosts, self.has_evicted = [], [], [], False
+
+    def hit(self, item):
+        self.copies[item].hits = min(3, self.copies[item].hits + 1)
+
+    def insert(self, item, copy):
+        to_main = item in self.ghosts or (self._is_small_full() and not self.has_evicted)
+        (self.main if to_main else self.small).append(item)
+        self.copies[item] = copy
+
+    def victim(self):
+        self.has_evicted = True
+        while True:
+            queue = self.small if self._is_small_full() or not self.main else self.main
+            copy = self.copies[queue[0]]
+            if copy.hits < (2 if queue is self.small else 1):
+                break
+            copy.hits = 0 if queue is self.small else copy.hits - 1
+            self.main.append(queue.pop(0))
+        if queue is self.small:
+            self.ghosts.append(queue[0])
+            del self.ghosts[: max(0, len(self.ghosts) - len(self.main))]
+        return queue[0]
+
+    def remove(self, item):
+        (self.small if item in self.small else self.main).remove(item)
+        del self.copies[item]
+
+    def _is_small_full(self):
+        return 10 * sum(self.copies[item].size for item in self.small) >= self.capacity
+
+
+ORDERS = {"lru": LRU, "fifo": FIFO, "lfu": LFU, "sieve": Sieve, "s3-fifo": S3FIFO, "belady": Belady}
 
 
 class Caches:
-    """`serve` gives whether a request hit, and how many copies it wrote. A copy is (size, last kept, mark)."""
+    """`serve` gives whether a request hit, and how many copies it wrote. `holder` is then the nearest holder or -1."""
 
-    def __init__(self, policy, rooms, *, q=0.1, ttl=math.inf, decay=math.inf, distance=None):
-        self.policy, self.rooms, self.q, self.ttl, self.decay, self.distance = policy, rooms, q, ttl, decay, distance
-        self.copies = [OrderedDict() for _ in rooms]
+    def __init__(self, policy, capacities, *, evict="lru", q=0.1, ttl=math.inf, decay=math.inf, distance=None):
+        self.policy, self.q, self.ttl, self.decay, self.distance = policy, q, ttl, decay, distance
+        self.nodes = [ORDERS.get(policy, ORDERS[evict])(capacity) for capacity in capacities]
 
-    def serve(self, item, near, *, size=1, now=0, coins=(), mark=0.0, luck=0.0):
-        for copies in self.copies:
-            for dead in [other for other, (_, kept, _) in copies.items() if now - kept >= self.ttl]:
-                del copies[dead]
-        near = near[:1] if self.policy in ("lru", "fifo") else near
-        holders = [node for node in near if item in self.copies[node]]
-        if holders:
-            refreshing = {"fifo": [], "multi-lru-all": holders, "qlru-delta": holders * (len(holders) == 1)}
-            for node in refreshing.get(self.policy, holders[:1]):
-                own_size, _, own_mark = self.copies[node].pop(item)
-                self.copies[node][item] = own_size, now, own_mark
-            return True, 0
-        inserting = near if self.policy == "multi-lru-all" else near[:1]
-        if self.policy == "qlru-delta":
-            inserting = [node for node, coin in zip(near, coins, strict=False) if coin < self.q]
+    def serve(self, item, near, *, size=1, now=0, coins=(), mark=0.0, threshold=0.0, next_use=None):
+        for cache in self.nodes:
+            for dead in [other for other, copy in cache.copies.items() if now - copy.kept >= self.ttl]:
+                cache.remove(dead)
+        near = [node for node in near if self.nodes[node].capacity > 0]
+        near = near[:1] if self.policy in ORDERS else near
+        holders = [node for node in near if item in self.nodes[node].copies]
+        self.holder = holders[0] if holders else -1
+        refreshing, inserting = self.decide(item, near, holders, now, coins)
         if self.policy == "gec-ttl":
-            inserting = [node for node in inserting if luck < self._spared(node, item, mark)]
-        inserting = [node for node in inserting if size <= self.rooms[node]]
-        for node in inserting:
-            self.copies[node][item] = size, now, mark
-            while self.held(node) > self.rooms[node]:
-                self.copies[node].popitem(last=False)
-        return False, len(inserting)
+            inserting = [node for node in inserting if threshold < self._spared(node, item, mark)]
+        for cache in (self.nodes[node] for node in refreshing):
+            cache.copies[item].kept, cache.copies[item].next_use = now, next_use
+            cache.hit(item)
+        inserting = [self.nodes[node] for node in inserting if size <= self.nodes[node].capacity]
+        for cache in inserting:
+            while cache.held() + size > cache.capacity:
+                cache.remove(cache.victim())
+            cache.insert(item, SimpleNamespace(size=size, kept=now, written=now, mark=mark, hits=0, next_use=next_use))
+        return bool(holders), len(inserting)
 
-    def held(self, node):
-        return sum(size for size, _, _ in self.copies[node].values())
+    def decide(self, item, near, holders, now, coins):
+        """The nodes that refresh, and those that insert."""
+        if holders:
+            refreshing = {"multi-lru-all": holders, "qlru-delta": holders * (len(holders) == 1)}
+            return refreshing.get(self.policy, holders[:1]), []
+        if self.policy == "qlru-delta":
+            return [], [node for node, coin in zip(near, coins, strict=False) if coin < self.q]
+        return [], near if self.policy == "multi-lru-all" else near[:1]
+
+    def rivals(self, node, item):
+        """The distance and the copy of each other node that holds the item."""
+        others = [(other, cache) for other, cache in enumerate(self.nodes) if other != node and item in cache.copies]
+        return [(self.distance[node, other], cache.copies[item]) for other, cache in others]
 
     def _spared(self, node, item, mark):
-        rivals = [(other, copies[item][2]) for other, copies in enumerate(self.copies) if item in copies]
-        gaps = [max(0.0, self.distance[node, other] - mark - theirs) for other, theirs in rivals]
+        gaps = [max(0.0, distance - mark - copy.mark) for distance, copy in self.rivals(node, item)]
         return math.prod(1 - math.exp(-self.decay * gap) if gap else 0.0 for gap in gaps)

@@ -1,17 +1,26 @@
 """The names of the rules for caches that evict, and the settings of requests in time."""
 
 from collections.abc import Iterable
+from typing import TYPE_CHECKING, Literal, SupportsFloat
 
 from gec_jax import limits
 from gec_jax.settings.base import MaybeReal, MaybeWhole, Real, Setting, Settings
 from gec_jax.settings.errors import InputError
-from gec_jax.settings.kinds import Number
+from gec_jax.settings.kinds import Choice, Number, NumberOrNone
+
+if TYPE_CHECKING:
+    from gec_jax.policies.evicting.order import EvictionOrder
+
+    Order = str | EvictionOrder | type[EvictionOrder]
 
 HOURS = Number(1e-9, 1e9)
+# The orders that --evict takes.
+ORDERS = ("lru", "fifo", "lfu", "sieve", "s3-fifo")
+# Under these policies only the nearest node is asked, and the name is the eviction order.
+UNCOOPERATIVE = (*ORDERS, "belady")
 # Each rule's own settings.
-RULES = {
-    "lru": (),
-    "fifo": (),
+RULES: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(UNCOOPERATIVE, ()),
     "multi-lru-one": (),
     "multi-lru-all": (),
     "qlru-delta": ("q",),
@@ -21,8 +30,13 @@ RULES = {
 
 
 def is_rule(policy: object) -> bool:
-    """Whether a name, a class or an object is a rule for caches that evict. It does not load JAX."""
-    return policy in RULES if isinstance(policy, str) else hasattr(policy, "keeps")
+    """Whether a name, a class or an object is a rule or an order for caches that evict. It does not load JAX."""
+    return policy in RULES if isinstance(policy, str) else hasattr(policy, "keeps") or hasattr(policy, "on_insert")
+
+
+def takes_order(policy: object) -> bool:
+    """Whether --evict applies to a policy."""
+    return policy in RULES and policy not in UNCOOPERATIVE if isinstance(policy, str) else hasattr(policy, "keeps")
 
 
 class Timing(Settings):
@@ -39,6 +53,15 @@ class Timing(Settings):
     ttl: MaybeReal = Setting(
         Number(1e-9, 1e9, infinite=True), None, "Hours that an unused copy lives (ttl, gec-ttl); fitted unless given."
     )
+    evict: "Setting[Order, Order]" = Setting(
+        Choice(ORDERS, objects=True, metavar="ORDER"), "lru", "Which copy a full cache evicts under a cooperating rule."
+    )
+    shards: Setting[SupportsFloat | Literal["none"], int | Literal["none"] | None] = Setting(
+        NumberOrNone(Number(1, limits.MAX_SHARDS, whole=True)),
+        None,
+        "Split the items into this many parts, each with its share of every cache that evicts; none is exact. "
+        "Chosen unless given, and none for small caches.",
+    )
 
     def check(self) -> None:
         super().check()
@@ -47,6 +70,12 @@ class Timing(Settings):
 
     def check_timing(self, policies: Iterable[object], context: str, *, has_clock: bool = False) -> None:
         """Refuse what none of these policies has a use for."""
+        policies = list(policies)
         used = {option for policy in policies if isinstance(policy, str) for option in RULES.get(policy, ())}
-        has_clock |= "ttl" in used or any(is_rule(policy) and not isinstance(policy, str) for policy in policies)
-        self.refuse([*{"q", "ttl"} - used, *["rate"] * (not has_clock)], context)
+        if has_clock or "ttl" in used or any(is_rule(policy) and not isinstance(policy, str) for policy in policies):
+            used.add("rate")
+        if any(map(takes_order, policies)):
+            used.add("evict")
+        if any(map(is_rule, policies)):
+            used.add("shards")
+        self.refuse([name for name in ("q", "ttl", "rate", "evict", "shards") if name not in used], context)

@@ -1,142 +1,147 @@
-"""The smallest cache with which a rule for caches that evict reaches a hit rate."""
+"""The hit rate of a rule for caches that evict against their size, for the search in `search.py`."""
 
+import dataclasses
+import logging
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from gec_jax.engine.estimators.moments import Estimate
+from gec_jax.engine.replay.policy import ReplayPolicy
 from gec_jax.engine.replay.replayer import Replayer
-from gec_jax.engine.replay.tally import NOTABLE_RISE, Tally
+from gec_jax.engine.replay.shards import shards_remark
+from gec_jax.engine.replay.totals import ReplayTotals
 from gec_jax.engine.simulator import Effort
 from gec_jax.engine.stream import Purpose
+from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.columns import Values
 from gec_jax.policies.evicting.base import EvictionRule
 from gec_jax.settings.errors import InputError
-from gec_jax.settings.units import MANY_IN_DOUBT
-from gec_jax.sizing.limit import ROUNDING
-from gec_jax.sizing.search import Goal, Outcome, Sizing
+from gec_jax.sizing.search import Goal, HitCurve, Outcome, Sizing, least_size
 
-# Capacities side by side, as multiples of a guess: for a rough look, and around a size that is not counted in slots.
-_WIDE, _NARROW = np.array([0.75, 0.9, 1.1, 1.35]), np.array([0.96, 0.987, 1.013, 1.04])
-_LARGE, _ROUGH_REALIZATIONS, _FIRST_LOOK, _MOST_ROUNDS, _UNCLEAR = 100, 2, 4, 60, 2
-# Nanoseconds of one core, about: for each request, each list that is searched, each slot of it, and each
-# unsure link. Lists with sizes are longer and wider.
-_REQUEST_COST, _LIST_COST, _SLOT_COST, _LINK_COST, _WITH_SIZES = 150, 15, 0.15, 20, 4
-
-
-class _Look(NamedTuple):
-    sizes: Values
-    tally: Tally
-
-    def reaching(self, target: float) -> int:
-        """The first lane that reaches the target, or the number of lanes."""
-        return int(np.argmax(np.append(self.tally.hit.value >= target, True)))
-
-    def crossing(self, target: float) -> tuple[float, float]:
-        """Where the hit rate meets the target, between two lanes, and its slope there."""
-        lane = self.reaching(target)
-        (low, high), (under, over) = self.sizes[lane - 1 : lane + 1], self.tally.hit.value[lane - 1 : lane + 1]
-        slope = (over - under) / (high - low)
-        return low + (target - under) / slope, slope
-
-
-def seconds_to_size(replayer: Replayer, goal: Goal, start: float) -> float:
-    """A rough price of `smallest_evicting` in seconds of one core, if the answer is near `start`."""
-    scenario, survey = replayer.simulator.scenario, replayer.simulator.survey
-    lists = len(_WIDE) * (1 + survey.mean_heard)
-    slots = replayer.slots_in(start) * (1 if survey.sizes is None else _WITH_SIZES)
-    drawn = (
-        0
-        if scenario.is_deterministic or survey._is_coupled
-        else min(scenario.nodes, survey.mean_heard * scenario.cutoff**2)
-    )
-    each = _REQUEST_COST + lists * (_LIST_COST + _SLOT_COST * slots) + _LINK_COST * drawn
-    return 1e-9 * each * replayer.length_for(start) * (usual_realizations(goal) + _ROUGH_REALIZATIONS)
-
-
-def usual_realizations(goal: Goal) -> float:
-    return goal.effort.realizations or _FIRST_LOOK * max(1, (5e-4 / goal.effort.precision) ** 2)
+# Capacities side by side, as multiples of a guess: for a rough look, and for a precise one around a large size.
+_WIDE = np.array([0.75, 0.9, 1.1, 1.35])
+_NARROW = np.array([0.96, 0.987, 1.013, 1.04])
+# Up to this size a precise look takes consecutive whole sizes.
+_LARGE = 100
+_ROUGH_REALIZATIONS = 2
+_FIRST_LOOK = 4
+_log = logging.getLogger("gec_jax")
 
 
 def smallest_evicting(replayer: Replayer, rule: EvictionRule, goal: Goal, *, start: float, label: str) -> Sizing:
-    """Bracket the size in short runs, then measure the sizes around it at the goal's effort.
-
-    A large size, or one in bytes, lies between two that were measured, and so do its figures.
-    """
-    survey, target = replayer.simulator.survey, goal.hit - ROUNDING
-    most = math.ceil(survey.ample)
-
-    def look(wanted: Values, effort: Effort, purpose: Purpose, *, is_brief: bool = False) -> _Look:
-        sizes = np.unique(np.clip(np.round(wanted), 0, most))
-        runner, count = replayer, replayer.length_for(float(np.median(sizes)), rule.slowness)
-        if is_brief and replayer.may_grow:
-            runner, count = replayer.fixed(), count // 2
-        return _Look(sizes, runner.run(replayer.contender(rule, sizes), count, effort, purpose, label=label))
-
-    def bracketed(measure: Callable[[float], _Look], guess: float, leap: float) -> _Look:
-        for _ in range(_MOST_ROUNDS):
-            seen = measure(guess)
-            lane, (low, high), hits = seen.reaching(target), seen.sizes[[0, -1]], seen.tally.hit.value
-            if (lane > 0 or low == 0) and (lane < len(seen.sizes) or high == most):
-                return seen
-            # Along the slope, but far enough to see new sizes, and with some overlap.
-            aim = low + (target - hits[0]) * (high - low) / max(hits[-1] - hits[0], 1e-9)
-            guess = np.clip(aim, high, leap * high + 1) if lane else np.clip(aim, low / leap - 1, low)
-        raise InputError(f"{label}: the hit rate is too noisy to find a size. Raise --requests or --realizations.")
-
-    def wide(guess: float) -> _Look:
-        wanted = min(guess, most) * _WIDE + np.array([-1, -0.3, 0.3, 1])
-        return look(wanted, Effort(_ROUGH_REALIZATIONS), Purpose.SEARCH, is_brief=True)
-
-    def narrow(guess: float) -> _Look:
-        guess = min(guess, most)
-        is_whole = guess <= _LARGE
-        wanted = math.ceil(guess) + np.arange(-2.0, 2) if is_whole else guess * _NARROW
-        return look(wanted, goal.effort._replace(first_look=_FIRST_LOOK), Purpose.SCORE)
-
-    rough = bracketed(wide, start, 3.0)
-    is_inside = 0 < rough.reaching(target) < len(rough.sizes)
-    guess = rough.crossing(target)[0] if is_inside else rough.sizes[0 if rough.reaching(target) == 0 else -1]
-    fine = bracketed(narrow, guess, 1.3)
-    lane, (hits, errors) = fine.reaching(target), fine.tally.hit
-    if lane < len(hits) and replayer.is_cold(fine.tally)[lane]:
+    curve = _ReplayedCurve(replayer, rule, goal, label)
+    sizing = least_size(curve, start)
+    size = sizing.outcome.slots
+    look = curve.precise_look(size)
+    totals, shards = look.totals, look.policy.shards_at(look.index_of(size))
+    is_cold = sizing.slots is not None and look.replayer.is_cold(totals)[look.index_of(size)]
+    if is_cold and not isinstance(replayer.source, Logged):
+        requests = 4 * totals.schedule.edges[-1] * look.replayer.source.sampled_shards
         raise InputError(
-            f"The caches were still cold after a warm-up of {fine.tally.schedule.warmup:,} requests. Run `gec compare "
-            f"--policies {label} --requests {4 * fine.tally.schedule.edges[-1]}` with the same other flags."
+            f"The caches were still cold after a warm-up of {totals.schedule.warmup:,} requests. Run `gec compare "
+            f"--policies {label} --requests {requests}` with the same other flags."
         )
-    slots, se, also = int(fine.sizes[min(lane, len(fine.sizes) - 1)]), 0.0, None
-    if 0 < lane < len(fine.sizes):
-        crossing, slope = fine.crossing(target)
-        slots, se = max(math.ceil(crossing), int(fine.sizes[lane - 1]) + 1), errors[lane] / slope
-        slots = min(slots, int(fine.sizes[lane]))
-        if se < MANY_IN_DOUBT and survey.sizes is None:
-            also = slots + 1 if slots - crossing < _UNCLEAR * se and slots < most else None
-            # A rise too slow to be seen can only have made the hit rate low.
-            also = slots - 1 if crossing - (slots - 1) < _UNCLEAR * se + NOTABLE_RISE / slope and slots > 1 else also
-    outcome, curve = _outcome(fine, slots, survey.sizes is not None), dict[float, Outcome]()
-
-    def around(multiple: float) -> Outcome:
-        if (size := min(most, max(1, round(multiple * slots)))) != slots and size not in curve:
-            seen = look(np.array([size], float), Effort(_ROUGH_REALIZATIONS), Purpose.SEARCH, is_brief=True)
-            curve[size] = _outcome(seen, size, survey.sizes is not None)
-        return curve.get(size, outcome)
-
-    return Sizing(slots, se, also, outcome, around) if lane < len(hits) else Sizing(None, None, None, outcome, around)
+    if is_cold:
+        _log.info(f"{label}: the caches were still filling when the warm-up ended. A longer trace may need less.")
+    if shards > 1:
+        _log.info(f"{label}: {shards_remark(shards, look.replayer.source.sampled_shards > 1)}")
+    if note := look.replayer.precision_remark(totals, goal.effort, look.index_of(size)):
+        _log.info(f"{label}: {note}")
+    look.replayer.warn_of_oversized_items(size, shards)
+    return sizing
 
 
-def _outcome(seen: _Look, slots: int, has_sizes: bool) -> Outcome:
-    def at(values: Values) -> float:
-        return float(np.interp(slots, seen.sizes, values))
+class _Look(NamedTuple):
+    """One replay, at several sizes side by side."""
 
-    tally, names = seen.tally, ("request_hit", "byte_hit") * has_sizes
-    hits = {
-        name + end: at(part)
-        for way, name in enumerate(names)
-        for end, part in zip(("", "_se"), tally.hit_by(way), strict=True)
-    }
-    (hit, hit_se), (mean, mean_se) = map(at, tally.hit), map(at, tally.cache_mean)
-    low, high = (int(at(values)) for values in tally.cache_band)
-    return Outcome(
-        slots, 0.0, hit, hit_se, mean, mean_se, low, high, int(at(tally.cache_max)), hits, tally.realizations
-    )
+    replayer: Replayer
+    policy: ReplayPolicy
+    totals: ReplayTotals
+
+    def covers(self, size: float) -> bool:
+        return bool(self.policy.capacities[0] <= size <= self.policy.capacities[-1])
+
+    def index_of(self, size: float) -> int:
+        return int(np.searchsorted(self.policy.capacities, size))
+
+    def at(self, size: float, values: Values) -> float:
+        return float(np.interp(size, self.policy.capacities, values))
+
+    def estimate_at(self, size: float, estimate: Estimate) -> Estimate[float]:
+        return Estimate(self.at(size, estimate.value), self.at(size, estimate.se))
+
+
+class _ReplayedCurve(HitCurve):
+    """A size that lies between two that were replayed together gets figures between theirs."""
+
+    def __init__(self, replayer: Replayer, rule: EvictionRule, goal: Goal, label: str) -> None:
+        survey, catalogue = replayer.simulator.survey, replayer.source.catalogue
+        if isinstance(replayer.source, Logged):  # Caches that evict also store the items that only come later.
+            survey = dataclasses.replace(survey, popularity=catalogue.popularity, sizes=catalogue.sizes)
+        super().__init__(survey, goal, capped=True, slack=None)
+        self._replayer, self._rule, self._label = replayer, rule, label
+        self._rough: list[_Look] = []
+        self._precise: list[_Look] = []
+        self._latest_size = 0.0
+
+    def rough_hit(self, budget: float) -> float:
+        look = self._rough_look(budget, budget * _WIDE + np.array([-1, -0.3, 0.3, 1]))
+        return look.at(budget, look.totals.hit.value)
+
+    def hit(self, budget: float) -> Estimate[float]:
+        look = self.precise_look(budget)
+        return look.estimate_at(budget, look.totals.hit)
+
+    def outcome(self, budget: float, *, rough: bool = False) -> Outcome:
+        look = self._rough_look(budget, np.array([budget])) if rough else self.precise_look(budget)
+        totals, shards = look.totals, look.policy.shards_at(look.index_of(budget))
+        hits = {}
+        for name, estimate in totals.hits_with_sizes.items():
+            hits[name], hits[f"{name}_se"] = look.estimate_at(budget, estimate)
+        hit, mean = look.estimate_at(budget, totals.hit), look.estimate_at(budget, totals.cache_mean)
+        return Outcome(
+            slots=math.ceil(budget),
+            slots_se=0.0,
+            hit=hit.value,
+            hit_se=hit.se,
+            cache_mean=mean.value,
+            cache_mean_se=mean.se,
+            cache_low=int(look.at(budget, totals.cache_band[0])),
+            cache_high=int(look.at(budget, totals.cache_band[1])),
+            cache_max=round(look.at(budget, totals.cache_max)),
+            hits=hits,
+            realizations=totals.realizations,
+            shards=shards if shards > 1 else None,
+            sampled=look.replayer.source.sampled_shards > 1,
+        )
+
+    def trusted_elasticity(self, measured: float) -> float:
+        """Sizes that were replayed together met the same requests, so the slope between them has little noise."""
+        look = self.precise_look(self._latest_size)
+        sizes, hits = look.policy.capacities, look.totals.hit.value
+        if sizes[0] <= 0 or not hits[-1] > hits[0] > 0:
+            return measured
+        return math.log(hits[-1] / hits[0]) / math.log(sizes[-1] / sizes[0])
+
+    def precise_look(self, size: float) -> _Look:
+        self._latest_size = size
+        if not any(look.covers(size) for look in self._precise):
+            wanted = size + np.arange(-2.0, 2) if size <= _LARGE else size * _NARROW
+            effort = self.goal.effort._replace(first_look=_FIRST_LOOK)
+            self._precise.append(self._look(wanted, effort, Purpose.SCORE))
+        return next(look for look in self._precise if look.covers(size))
+
+    def _rough_look(self, size: float, wanted: Values) -> _Look:
+        if not any(look.covers(size) for look in self._rough):
+            self._rough.append(self._look(wanted, Effort(_ROUGH_REALIZATIONS), Purpose.SEARCH))
+        return next(look for look in self._rough if look.covers(size))
+
+    def _look(self, wanted: Values, effort: Effort, purpose: Purpose) -> _Look:
+        sizes = np.unique(np.clip(np.round(wanted), 0, math.ceil(self.survey.max_budget)))
+        replayer = self._replayer.long_enough(self._rule, sizes[0], float(np.median(sizes)))
+        if purpose is Purpose.SEARCH and replayer.may_grow:
+            replayer = replayer.fixed(replayer.source.count // 2)
+        policy = replayer.policy(self._rule, sizes)
+        return _Look(replayer, policy, replayer.run(policy, effort, purpose, label=self._label))

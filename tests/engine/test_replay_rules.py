@@ -1,4 +1,4 @@
-"""Every rule against a plain dictionary version, request by request."""
+"""Every rule and every eviction order against a plain version, request by request."""
 
 import math
 from types import SimpleNamespace
@@ -7,22 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from replay_oracle import Caches
 from scipy import stats
 
 import gec_jax
-from gec_jax.engine.replay import fleet
-from gec_jax.engine.replay.evicting import Evicting
-from gec_jax.engine.replay.ground import Batch, CoveringNodes, Ground
-from gec_jax.engine.replay.lists import Lists
-from gec_jax.engine.replay.serving import Queue, Wiring, coin, serve
+from gec_jax.engine.replay import cache_states, serving
+from gec_jax.engine.replay.evicting import EvictingPolicy
+from gec_jax.engine.replay.network import CoveringNodes, ReplayNetwork, RequestBatch
+from gec_jax.engine.replay.policy import Run
+from gec_jax.engine.replay.serving import uniform
+from gec_jax.engine.replay.shards import split_items
 from gec_jax.engine.replay.stack import Stack
 from gec_jax.model.demand.arrivals import HOUR, Drawn
 from gec_jax.model.demand.catalogue import zipf_catalogue
+from gec_jax.policies.evicting.base import with_order
 from gec_jax.policies.evicting.exclusion import Exclusion
-from gec_jax.policies.evicting.named import RULES
+from gec_jax.policies.evicting.named import ORDERS, RULES
 from gec_jax.space.device import ACCELERATOR
 from gec_jax.space.links import Links
 
@@ -33,6 +35,7 @@ OPTIONS = {
     "ttl": {"ttl": TTL / HOUR},
     "gec-ttl": {"ttl": TTL / HOUR, "mark_mean": MARKS, "mark_scale": 0.3, "decay": DECAY, "p0": P0},
 }
+COOPERATING = ("multi-lru-one", "multi-lru-all", "qlru-delta", "ttl", "gec-ttl")
 
 
 @pytest.fixture(autouse=True)
@@ -40,90 +43,161 @@ def every_node_is_a_neighbour(monkeypatch):
     monkeypatch.setattr(Exclusion, "reach", lambda self, survey: math.inf)
 
 
-def instance(rng, items, requests):
+def instance(rng, items):
     """A realization in which each request hears its own few nodes, some of which have no cache."""
     position = rng.random((NODES, 2)) * 2
     distance = np.linalg.norm(position[:, None] - position[None, :], axis=2).astype(np.float32)
     others = ~np.eye(NODES, dtype=bool)
     rows = np.arange(NODES, dtype=np.int32)
     links = Links(rows * (NODES - 1), 0 * rows + NODES - 1, np.nonzero(others)[1].astype(np.int32), distance[others])
-    ground = Ground(0, 0, rng.choice([0, 0.5, 1, 1, 2], NODES), np.ones(NODES, bool), links, *[None] * 4)
-    heard = rng.integers(0, NODES, requests).astype(np.int32)
+    size = np.append([0.5, 2], rng.choice([0, 0, 1, 1, 2], NODES - 2))
+    network = ReplayNetwork(0, 0, size, np.ones(NODES, bool), links, None, None)
+    heard = rng.integers(0, NODES, REQUESTS).astype(np.int32)
     node = np.concatenate([rng.permutation(NODES)[:count] for count in heard]).astype(np.int32)
-    item = (items * rng.random(requests) ** 2).astype(np.int32)
-    time, luck = np.cumsum(rng.integers(0, 3, requests)).astype(float), rng.integers(1 << 32, size=requests, dtype="u4")
-    hearers = CoveringNodes((np.cumsum(heard) - heard).astype(np.int32), heard, node)
-    return ground, Batch(item, item, time, hearers, heard, None, luck), distance
+    item = (items * rng.random(REQUESTS) ** 2).astype(np.int32)
+    time = np.cumsum(rng.integers(0, 3, REQUESTS)).astype(float)
+    bits = rng.integers(1 << 32, size=REQUESTS, dtype=np.uint32)
+    covering = CoveringNodes((np.cumsum(heard) - heard).astype(np.int32), heard, node)
+    return network, RequestBatch(item, item, None, time, None, covering, heard, bits), distance
 
 
 def part_of(batch, part):
-    hearers = CoveringNodes(batch.hearers.start[part], batch.hearers.heard[part], batch.hearers.node)
-    return Batch(batch.item[part], batch.rank[part], batch.time[part], hearers, None, None, batch.luck[part])
+    item, time, bits = batch.item[part], batch.time[part], batch.random_bits[part]
+    return RequestBatch(item, item, None, time, None, batch.covering.rows(part), None, bits)
 
 
-def check(policy, seed, capacities, *, has_sizes=False, items=ITEMS, realizations=1, rule=None):
-    rng, rule = np.random.default_rng(seed), rule or RULES[policy](**OPTIONS.get(policy, {}))
+def build(policy, evict):
+    if policy not in RULES:
+        policy, evict = "lru", policy
+    return with_order(RULES[policy](**OPTIONS.get(policy, {})), None if evict == "lru" else ORDERS[evict]())
+
+
+def check(policy, seed, capacities, *, evict="lru", has_sizes=False, items=ITEMS, realizations=1, shards=1, **own):
+    """`own` may give a `rule`, and the class of its `plain` version."""
+    rng, rule = np.random.default_rng(seed), own.get("rule") or build(policy, evict)
     sizes = np.append([1, 0], rng.choice([0, 1, 2, 3, 7, 30], items - 2)) if has_sizes else None
     source = Drawn(zipf_catalogue(items, 0, sizes), REQUESTS, HOUR / 2)
-    grounds, batches, distances = zip(*(instance(rng, items, REQUESTS) for _ in range(realizations)), strict=True)
-    contender = Evicting(rule, np.array(capacities, float), SimpleNamespace(largest=2.0))
-    server, cut = contender.start(source, list(grounds), 0), int(rng.integers(1, REQUESTS))
-    halves = [server([part_of(batch, part) for batch in batches])() for part in (slice(cut), slice(cut, None))]
-    for ground, batch, distance, *served in zip(grounds, batches, distances, *halves, strict=True):
-        coins = np.asarray(coin(batch.luck[:, None], np.arange(-3, NODES)[None, :]))
+    networks, batches, distances = zip(*(instance(rng, items) for _ in range(realizations)), strict=True)
+    survey = SimpleNamespace(largest=2.0, range=1.0)
+    engine = EvictingPolicy(rule, np.array(capacities, float), survey, [shards] * len(capacities))
+    serve = engine.start(Run(source, list(networks), 0, lambda _: lambda count: batches[0], names_holder=True))
+    cut = int(rng.integers(1, REQUESTS))
+    parts = slice(cut), slice(cut, None)
+    halves = [serve([part_of(batch, part) for batch in batches], with_held=True)() for part in parts]
+    shard_of = split_items(source.catalogue, shards).shard
+    for network, batch, distance, *served in zip(networks, batches, distances, *halves, strict=True):
+        coins = np.asarray(uniform(batch.random_bits[:, None], np.arange(-3, NODES)[None, :]))
         marks = np.zeros(REQUESTS)
         if rule.exclusion is not None:
             marks = np.asarray(jax.jit(Exclusion.draw)(rule.exclusion, coins[:, 2], coins[:, 1], batch.rank))
-        for lane, capacity in enumerate(capacities):
-            ttl = TTL if rule.lifetime else math.inf
-            plain = Caches(policy, np.floor(ground.size * capacity), q=0.4, ttl=ttl, decay=DECAY, distance=distance)
-            expected = [
-                plain.serve(
-                    item,
-                    batch.hearers.node[start : start + heard].tolist(),
-                    size=1 if sizes is None else sizes[item],
-                    now=now,
-                    coins=own[3:],
-                    mark=mark,
-                    luck=own[0] / P0,
-                )
-                for item, start, heard, now, own, mark in zip(
-                    batch.item, *batch.hearers[:2], batch.time, coins, marks, strict=True
-                )
-            ]
-            assert np.concatenate([half.hit[:, lane] for half in served]).tolist() == [hit for hit, _ in expected]
-            assert sum(half.writes[lane] for half in served) == sum(writes for _, writes in expected)
-            assert served[1].held[:, lane].tolist() == list(map(plain.held, range(NODES)))
+        heard = [each.tolist() for each in np.split(batch.covering.node, batch.covering.start[1:])]
+        for index, capacity in enumerate(capacities):
+            options = {"evict": evict, "q": 0.4, "ttl": TTL if rule.lifetime else math.inf, "decay": DECAY}
+            space = np.floor(network.size * capacity) // shards
+            plain = [own.get("plain", Caches)(policy, space, **options, distance=distance) for _ in range(shards)]
+            asked = list(zip(batch.item, ([node for node in near if space[node]][:1] for near in heard), strict=True))
+            holders, writes = [], 0
+            for number, item in enumerate(batch.item):
+                caches = plain[shard_of[item]]
+                next_use = [*asked, asked[number]].index(asked[number], number + 1) if policy == "belady" else None
+                request = {"size": 1 if sizes is None else sizes[item], "now": batch.time[number], "next_use": next_use}
+                draws = {"coins": coins[number, 3:], "mark": marks[number], "threshold": coins[number, 0] / P0}
+                writes += caches.serve(item, heard[number], **request, **draws)[1]
+                holders.append(caches.holder)
+            for caches in plain:  # Copies that have expired by the end go.
+                caches.serve(0, [], now=batch.time[-1])
+            assert np.concatenate([half.holder[:, index] for half in served]).tolist() == holders
+            assert np.concatenate([half.hit[:, index] for half in served]).tolist() == [each >= 0 for each in holders]
+            assert sum(half.writes[index] for half in served) == writes
+            held = [sum(caches.nodes[node].held() for caches in plain) for node in range(NODES)]
+            assert served[1].held[:, index].tolist() == held
 
 
-@pytest.mark.parametrize(
-    ("policy", "has_sizes"),
-    [*((policy, False) for policy in RULES), *((policy, True) for policy in ("fifo", "multi-lru-all", "gec-ttl"))],
-)
-def test_a_rule_equals_its_plain_version(policy, has_sizes):
-    @settings(max_examples=12, deadline=None, derandomize=True, database=None)
-    @given(st.integers(0, 2**32), st.lists(st.integers(0, 16), min_size=2, max_size=2, unique=True))
+QUICK = [
+    *((policy, "lru", False) for policy in {**RULES, **ORDERS}),
+    *((policy, "lru", True) for policy in ("fifo", "multi-lru-all", "gec-ttl")),
+    ("gec-ttl", "fifo", False),
+    ("multi-lru-all", "lfu", True),
+    ("ttl", "sieve", True),
+    ("qlru-delta", "s3-fifo", True),
+]
+OTHER_PAIRS = [
+    pytest.param(policy, evict, (row + column) % 2 == 0, marks=pytest.mark.full_size)
+    for row, policy in enumerate(COOPERATING)
+    for column, evict in enumerate(("fifo", "lfu", "sieve", "s3-fifo"))
+    if (policy, evict) not in [case[:2] for case in QUICK]
+]
+
+
+@pytest.mark.parametrize(("policy", "evict", "has_sizes"), QUICK + OTHER_PAIRS)
+def test_a_rule_equals_its_plain_version(policy, evict, has_sizes):
+    @settings(max_examples=10, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
+    @given(st.integers(0, 2**32), st.lists(st.sampled_from([5, 0, *range(2, 17)]), min_size=2, max_size=2, unique=True))
     def holds(seed, capacities):
-        check(policy, seed, sorted(capacities), has_sizes=has_sizes)
+        check(policy, seed, sorted(capacities), evict=evict, has_sizes=has_sizes)
 
     holds()
 
 
-@pytest.mark.parametrize(("policy", "has_sizes"), [("multi-lru-all", False), ("multi-lru-all", True), ("ttl", False)])
-def test_a_list_that_fills_is_lengthened(monkeypatch, policy, has_sizes):
-    monkeypatch.setattr(fleet, "_FIRST_SLOTS", 2)
-    monkeypatch.setattr(fleet, "_FEW_SLOTS", 1)
-    check(policy, 1, [16], has_sizes=has_sizes)
+def test_a_node_that_is_too_small_for_one_slot_is_not_asked():
+    check("multi-lru-one", 5, [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("policy", "evict", "has_sizes"),
+    [
+        ("multi-lru-all", "lru", True),
+        ("ttl", "lru", False),
+        ("multi-lru-all", "s3-fifo", False),
+        pytest.param("multi-lru-all", "lru", False, marks=pytest.mark.full_size),
+        pytest.param("ttl", "sieve", True, marks=pytest.mark.full_size),
+    ],
+)
+def test_a_cache_without_a_free_slot_gets_more(monkeypatch, policy, evict, has_sizes):
+    monkeypatch.setattr(cache_states.CacheStates, "_first_slots", lambda self, capacity: 4)
+    check(policy, 1, [4, 16], evict=evict, has_sizes=has_sizes)
+
+
+@pytest.mark.parametrize(("policy", "evict", "has_sizes"), [("ttl", "lru", True), ("multi-lru-all", "sieve", False)])
+def test_shards_are_separate_caches(policy, evict, has_sizes):
+    check(policy, 6, [6, 12], evict=evict, has_sizes=has_sizes, items=40, shards=3)
 
 
 def test_a_catalogue_too_large_for_narrow_numbers():
     check("multi-lru-one", 2, [5], items=70_000)
 
 
-@pytest.mark.parametrize("policy", ["qlru-delta", "gec-ttl"])
-def test_realizations_side_by_side_on_an_accelerator(act_as, policy):
+@pytest.mark.parametrize(("policy", "evict"), [("qlru-delta", "sieve"), ("gec-ttl", "lru")])
+def test_realizations_side_by_side_on_an_accelerator(act_as, monkeypatch, policy, evict):
     act_as(ACCELERATOR)
-    check(policy, 3, [3, 8], has_sizes=policy == "gec-ttl", realizations=3)
+    if evict == "sieve":
+        monkeypatch.setattr(cache_states.CacheStates, "_first_slots", lambda self, capacity: 4)
+    check(policy, 3, [3, 8], evict=evict, has_sizes=policy == "gec-ttl", realizations=3)
+
+
+class Spaced(gec_jax.EvictionRule):
+    """Popular items keep less distance between their copies, and a copy is refreshed only while it is young."""
+
+    reach = 1.5
+
+    def keeps(self, lookup):
+        is_apart = lookup.holder_distance > 0.5 + 0.1 * lookup.rank
+        return jnp.where(lookup.holds, lookup.age * HOUR < 20.5, is_apart)
+
+
+class PlainSpaced(Caches):
+    def decide(self, item, near, holders, now, coins):
+        young = [node for node in holders if now - self.nodes[node].copies[item].written < 20.5]
+        least = min(1.5, 0.5 + 0.1 * item)
+        apart = [node for node in near if all(distance > least for distance, _ in self.rivals(node, item))]
+        return young, [node for node in apart if node not in holders]
+
+
+@pytest.mark.parametrize("evict", ["lru", pytest.param("lfu", marks=pytest.mark.full_size)])
+def test_a_users_rule_sees_rank_distance_and_age(evict):
+    rule = with_order(Spaced(), None if evict == "lru" else ORDERS[evict]())
+    for seed in range(3):
+        check("own", seed, [3, 6], evict=evict, rule=rule, plain=PlainSpaced)
 
 
 class Sorting(gec_jax.EvictionRule):
@@ -149,19 +223,66 @@ def test_a_users_rule_may_use_any_operation(kind):
     check("multi-lru-all", 4, [4], rule=kind())
 
 
-def test_the_loop_lowers_for_a_gpu():
-    numbers = np.zeros(8, np.int32)
-    caches, queue = Lists(np.zeros((4, 8), np.int32), None, None, None), Queue(numbers[0], *[numbers] * 3, *[None] * 4)
-    wiring = Wiring(numbers, np.zeros((2, 2), np.int32), numbers, None, None)
-    loop = jax.jit(lambda *state: serve(RULES["multi-lru-one"](), *state, 4))
-    assert jax.export.export(loop, platforms=["cuda"])(caches, wiring, queue).platforms == ("cuda",)
+class IndexedFIFO(gec_jax.EvictionOrder):
+    """FIFO, by a sort and a scatter, which XLA cannot put inside a kernel."""
+
+    def start(self, slots):
+        return {"written": jnp.zeros(slots)}
+
+    def on_insert(self, state, slot, cache):
+        return {"written": state["written"].at[jnp.argmax(slot)].set(cache.clock)}
+
+    def evict(self, state, cache):
+        return state, state["written"] == jnp.sort(jnp.where(cache.held, state["written"], jnp.inf))[0]
+
+
+def test_a_users_order_may_use_any_operation():
+    check("multi-lru-all", 4, [4], evict="fifo", rule=with_order(RULES["multi-lru-all"](), IndexedFIFO()))
+
+
+def kernel_call(monkeypatch, policy, **options):
+    """The compiled loop, and the arguments of its first call in a checked replay."""
+    calls, kernel = [], cache_states.kernel
+
+    def recording(*static, **named):
+        def call(*arguments):
+            calls.append((kernel(*static, **named), jax.tree.map(jnp.copy, arguments)))
+            return calls[-1][0](*arguments)
+
+        return call
+
+    monkeypatch.setattr(cache_states, "kernel", recording)
+    check(policy, 0, [3, 5], **options)
+    return calls[0]
+
+
+@pytest.mark.parametrize("policy", ["multi-lru-one", "s3-fifo"])
+def test_the_loop_is_one_kernel_that_never_copies_the_caches(monkeypatch, policy):
+    kernel, arguments = kernel_call(monkeypatch, policy)
+    text = kernel.lower(*arguments).compile().as_text()
+    entry = text[text.index("ENTRY") :]
+    assert 'xla_cpu_small_call="true"' in entry and " while(" not in entry
+    of_caches = [line for line in text.splitlines() if f"[{2 * NODES},16]" in line.partition("(")[0]]
+    assert any("dynamic-update-slice" in line for line in of_caches)
+    assert not [line for line in of_caches if " copy(" in line]
+
+
+@pytest.mark.parametrize("policy", ["multi-lru-one", "s3-fifo"])
+def test_the_loop_lowers_for_a_gpu_without_the_host(monkeypatch, policy):
+    rule, caches, *others = jax.device_get(kernel_call(monkeypatch, policy)[1])
+    caches = jax.tree.map(lambda rows: rows[: 2 * NODES], caches)
+    leaves, structure = jax.tree.flatten((caches, rule, *jax.tree.map(lambda rows: rows[0], others)))
+    loop = jax.jit(lambda *leaves: serving.serve(*jax.tree.unflatten(structure, leaves), most_heard=32)[1].hit)
+    module = jax.export.export(loop, platforms=["cuda"])(*leaves).mlir_module()
+    assert "stablehlo.while" in module and "dynamic_update_slice" in module
+    assert "custom_call" not in module and "f64" not in module
 
 
 def test_coins_are_uniform_and_independent():
-    luck = np.random.default_rng(0).integers(1 << 32, size=20_000, dtype=np.uint32)
-    coins = np.asarray(coin(luck[:, None], np.arange(-3, 5)[None, :]), float)
+    bits = np.random.default_rng(0).integers(1 << 32, size=20_000, dtype=np.uint32)
+    coins = np.asarray(uniform(bits[:, None], np.arange(-3, 5)[None, :]), float)
     assert stats.kstest(coins.ravel(), "uniform").pvalue > 1e-3
-    assert np.abs(np.corrcoef(coins.T) - np.eye(8)).max() < 4 / math.sqrt(len(luck))
+    assert np.abs(np.corrcoef(coins.T) - np.eye(8)).max() < 4 / math.sqrt(len(bits))
 
 
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)

@@ -14,7 +14,7 @@ from scipy import optimize
 import gec_jax
 from gec_jax import InputError
 from gec_jax.cli.main import main
-from gec_jax.model.demand.arrivals import Crowd, Drawn
+from gec_jax.model.demand.arrivals import Drawn, UserDemand
 from gec_jax.model.demand.catalogue import zipf_catalogue
 from gec_jax.model.demand.categorical import CategoricalSampler, RowCategoricalSampler
 from gec_jax.studies.request import prepare
@@ -218,13 +218,13 @@ def test_a_trace_is_not_kept_in_memory(tmp_path):
 
 
 def test_requests_do_not_depend_on_how_many_are_taken_at_a_time():
-    source, crowd = Drawn(zipf_catalogue(9, 1.0), 500, 10.0, 3.0), Crowd(np.array([1.0, 0, 3]))
-    whole, parts = (source.open(np.random.default_rng(0), crowd, True) for _ in range(2))
-    for at_once, *pieces in zip(whole(500), parts(1), parts(99), parts(400), strict=True):
+    source, demand = Drawn(zipf_catalogue(9, 1.0), 500, 10.0, 3.0), UserDemand(np.array([1.0, 0, 3]))
+    whole, parts = (source.open(np.random.default_rng(0), demand, True) for _ in range(2))
+    for at_once, *pieces in zip(whole(500)[:4], parts(1)[:4], parts(99)[:4], parts(400)[:4], strict=True):
         assert np.array_equal(at_once, np.concatenate(pieces))
 
 
-def test_lotteries_invert_their_weights():
+def test_categorical_samplers_invert_their_weights():
     rng = np.random.default_rng(0)
     weight, level, row = rng.random((3, 40)) ** 8 * (rng.random((3, 40)) < 0.7), rng.random(5000), np.arange(5000) % 3
     expected = np.array([np.searchsorted(np.cumsum(each) / each.sum(), level, side="right") for each in weight])
@@ -240,7 +240,6 @@ class Wrong(gec_jax.EvictionRule):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("time,url\n5,a\n9,b\n7,a\n", {}, "line 4, column 'time': the times are out of order.*--time-column none"),
         ("url\na\nb\n", {"policy": "ttl", "ttl": 1}, "--policy ttl needs the time of each request.*--time-column"),
         ("url\na\nb\n", {"policy": "independent", "refit": 1}, "--refit needs the time of each request"),
         ("time,url\n", {}, "--trace.*no (request|rows)"),

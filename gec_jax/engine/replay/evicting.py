@@ -1,83 +1,165 @@
-"""A rule for caches that evict, as a contender: what it needs, and in what units it counts."""
+"""A rule for caches that evict, made ready to be replayed: what it reads, and how its capacities are grouped."""
 
+import dataclasses
+import itertools
 import logging
 import math
+from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from gec_jax.engine.replay.contender import Contender, Server
-from gec_jax.engine.replay.fleet import Fleet, Scales
-from gec_jax.engine.replay.ground import Ground
-from gec_jax.engine.replay.kernel import fits_one_kernel
-from gec_jax.engine.replay.lists import BEYOND
+from gec_jax.engine.compiling import fits_one_kernel
+from gec_jax.engine.replay.cache_states import CacheLayout, CacheStates, RuleNeeds, whole_capacities
+from gec_jax.engine.replay.caches import INTEGER_LIMIT
+from gec_jax.engine.replay.network import RequestBatch
+from gec_jax.engine.replay.policy import ReplayPolicy, Run, Served, Server
+from gec_jax.engine.replay.shards import Sharding, split_items
 from gec_jax.model.demand.arrivals import HOUR, Source
 from gec_jax.model.demand.columns import Values
 from gec_jax.model.network import Survey
 from gec_jax.policies.evicting.base import EvictionRule, Lookup
+from gec_jax.policies.evicting.order import CacheView, EvictionOrder
 from gec_jax.settings.errors import InputError
 
+# A timer of fewer ticks than this is coarse.
 _FINE_TICKS = 100
 _log = logging.getLogger("gec_jax")
 
 
-class Evicting(Contender):
-    def __init__(self, rule: EvictionRule, capacities: Values, survey: Survey) -> None:
-        self.rule, self.capacities, (self._is_plain, has_coins) = rule, capacities, _inspect(rule)
-        self.reach = 0.0 if rule.exclusion is None else max(1e-6, float(rule.exclusion.reach(survey)))
-        self.needs_times, self.is_random = rule.lifetime is not None, has_coins or rule.exclusion is not None
-        self._largest, self._noted = survey.largest or 1, set[str]()
+class EvictingPolicy(ReplayPolicy):
+    """Capacities with the same number of `shards` and the same nodes without a cache are served side by side."""
 
-    def start(self, source: Source, grounds: list[Ground], warmup: int) -> Server:
-        return Fleet(self.rule, self.capacities, source, grounds, self._scales(source), is_plain=self._is_plain).serve
+    def __init__(self, rule: EvictionRule, capacities: Values, survey: Survey, shards: list[int] | None = None) -> None:
+        self.rule, self.capacities = rule, capacities
+        self._shards = shards or [1] * len(capacities)
+        self._needs = _needs_of(rule, survey)
+        self.reach = self._needs.holder_reach or 0.0
+        if rule.exclusion is not None:
+            self.reach = max(1e-6, self.reach, float(rule.exclusion.reach(survey)))
+        self.needs_times = rule.lifetime is not None or self._needs.age
+        self.is_random = self._needs.coin or rule.exclusion is not None
+        self._largest = survey.largest or 1
+        self._shardings: dict[int, Sharding] = {}
+        self._notes: set[str] = set()
 
-    def _scales(self, source: Source) -> Scales:
-        return Scales(self._unit(source), self._tick(source), self._most_room(source))
+    def shards_at(self, index: int) -> int:
+        return self._shards[index]
 
-    def _unit(self, source: Source) -> float:
-        """The bytes in which sizes are counted."""
+    def start(self, run: Run) -> Server:
+        groups = [
+            CacheStates(self.rule, self._needs, self.capacities[group], run, self._layout(run.source, group[-1]))
+            for group in self._groups(run)
+        ]
+
+        def serve(batches: list[RequestBatch], *, with_held: bool) -> Callable[[], list[Served]]:
+            waiting = [group.serve(batches, with_held=with_held) for group in groups]
+            return lambda: [_joined(parts) for parts in zip(*(finish() for finish in waiting), strict=True)]
+
+        return serve
+
+    def _groups(self, run: Run) -> list[list[int]]:
+        sizes = np.concatenate([network.size[network.size > 0] for network in run.networks])
+        with_cache = np.count_nonzero(whole_capacities(sizes, self.capacities), axis=0)
+        # A capacity at which no node has a cache hits nothing, in whichever group it is.
+        with_cache[with_cache == 0] = with_cache[np.argmax(with_cache > 0)]
+        keys = list(zip(self._shards, with_cache.tolist(), strict=True))
+        return [list(group) for _, group in itertools.groupby(range(len(keys)), keys.__getitem__)]
+
+    def _layout(self, source: Source, index: int) -> CacheLayout:
+        """For the group that ends with the capacity at that index."""
+        shards, sharding = self._shards[index], None
+        if shards > source.sampled_shards:
+            if shards not in self._shardings:
+                self._shardings[shards] = split_items(source.catalogue, shards)
+            sharding = self._shardings[shards]
+        unit = self._unit(source, self.capacities[index] * self._largest, shards, sharding)
+        return CacheLayout(shards, sharding, unit, self._tick(source))
+
+    def _unit(self, source: Source, capacity: float, shards: int, sharding: Sharding | None) -> float:
+        """The bytes in which sizes are counted: the fewest with which all that a shard can hold fits an integer."""
         if (sizes := source.catalogue.sizes) is None:
             return 1.0
-        most = self._most_room(source)
+        most = min(capacity / shards + 1, source.identities * sizes.max())
+        if source.has_fixed_items and capacity >= sizes.sum():
+            most = min(sizes.sum(), source.identities * sizes.max())
+            if sharding is not None:
+                most = np.bincount(sharding.shard[:-1], sizes).max()
         exact = max(1, int(np.gcd.reduce(sizes[sizes <= most].astype(np.int64))))
-        unit = exact << int(most // exact // (BEYOND - 2)).bit_length()
+        # Rounding up adds less than a unit for each item.
+        unit = exact << int(most // exact // (INTEGER_LIMIT - 2 - len(sizes))).bit_length()
         if unit > exact:
             self._note(f"Caches this large count in blocks of {unit:,} bytes, and each item takes whole blocks.")
         return float(unit)
 
-    def _most_room(self, source: Source) -> float:
-        """No cache can use more."""
-        sizes, catalogue = source.catalogue.sizes, source.catalogue
-        whole = source.identities * (1 if sizes is None else sizes.max())
-        is_steady = sizes is not None and source.identities == len(catalogue) + 1
-        return float(
-            min(self.capacities[-1] * self._largest, sizes.sum() if sizes is not None and is_steady else whole)
-        )
-
     def _tick(self, source: Source) -> float:
         """The seconds in which times are counted: a power of two, so that whole seconds stay exact."""
-        tick = 2.0 ** math.ceil(math.log2(max(source.span, 1e-9) / (BEYOND - 2)))
+        tick = 2.0 ** math.ceil(math.log2(max(source.span, 1e-9) / (INTEGER_LIMIT - 2)))
         if (self.rule.lifetime or math.inf) * HOUR < _FINE_TICKS * tick:
             self._note(f"Over so long a run, timers count in steps of {tick:.3g} s, which is coarse for this --ttl.")
         return tick
 
     def _note(self, text: str) -> None:
-        if text not in self._noted:
+        if text not in self._notes:
             _log.info(text)
-        self._noted.add(text)
+        self._notes.add(text)
 
 
-def _inspect(rule: EvictionRule) -> tuple[bool, bool]:
-    """Whether the rule fits one kernel, and whether it looks at its coin. One that returns the wrong thing is named."""
+def _joined(parts: tuple[Served, ...]) -> Served:
+    if len(parts) == 1:
+        return parts[0]
+    return jax.tree.map(lambda *values: np.concatenate(values, axis=-1), *parts)
 
-    def keeps(coin: Array, count: Array, holds: Array, share: Array) -> Array:
-        return rule.keeps(Lookup(count, count, count, count, holds, coin, share))
 
-    traced = jax.jit(keeps).trace(np.float32(0), np.int32(0), np.False_, np.float32(0))
+def _needs_of(rule: EvictionRule, survey: Survey) -> RuleNeeds:
+    """Trace the rule to see which fields of `Lookup` it reads. One that returns the wrong thing is named."""
+    count, real = np.int32(0), np.float32(0)
+    lookup = Lookup(count, count, count, count, np.False_, real, real, count, real, real)  # type: ignore[arg-type]
+    traced = jax.jit(lambda lookup: rule.keeps(lookup)).trace(lookup)
     if (getattr(traced.out_info, "shape", None), getattr(traced.out_info, "dtype", None)) != ((), bool):
         raise InputError(f"{type(rule).__name__}.keeps returned {traced.out_info}. It must return one boolean.")
     program = traced.jaxpr.jaxpr
-    is_random = any(operand is program.invars[0] for step in program.eqns for operand in step.invars)
-    has_no_blanks = all(map(np.size, jax.tree.leaves(rule)))
-    return has_no_blanks and fits_one_kernel(traced.lower().as_text()), is_random
+    operands = {id(operand) for step in program.eqns for operand in step.invars}
+    fields = zip(dataclasses.fields(Lookup), program.invars, strict=True)
+    read = {field.name for field, variable in fields if id(variable) in operands}
+    is_plain = all(map(np.size, jax.tree.leaves(rule))) and fits_one_kernel(traced.lower())
+    if rule.order is not None:
+        is_plain &= fits_one_kernel(_lowered_order(rule.order))
+    reach = 2 * survey.range if rule.reach is None else float(rule.reach)
+    if not reach > 0:
+        raise InputError(f"{type(rule).__name__}.reach is {reach:g}. It must be a distance in km above 0.")
+    return RuleNeeds(
+        coin="coin" in read,
+        rank="rank" in read or rule.exclusion is not None,
+        age="age" in read,
+        holder_reach=reach if "holder_distance" in read else None,
+        fits_one_kernel=is_plain,
+    )
+
+
+def _lowered_order(order: EvictionOrder) -> jax.stages.Lowered:
+    """Every method of an order on a small cache. One that returns the wrong thing is named."""
+    name, slots = type(order).__name__, 16
+
+    def shapes(state: PyTree) -> PyTree:
+        return jax.tree.map(jnp.shape, state)
+
+    def methods(state: PyTree, slot: Array, cache: CacheView) -> PyTree:
+        evicted = order.evict(state, cache)
+        is_pair = isinstance(evicted, tuple) and len(evicted) == 2
+        if not is_pair or (getattr(evicted[1], "shape", None), getattr(evicted[1], "dtype", None)) != ((slots,), bool):
+            raise InputError(f"{name}.evict must return the state and a boolean for each slot, as `cache.least` gives.")
+        states = {"on_insert": order.on_insert(state, slot, cache), "on_hit": order.on_hit(state, slot, cache)}
+        for method, new in (states | {"evict": evicted[0]}).items():
+            if shapes(new) != shapes(state):
+                raise InputError(
+                    f"{name}.{method} returned a state of shape {shapes(new)}. It must be that of `start`, "
+                    f"which is {shapes(state)} for {slots} slots."
+                )
+        return states, evicted
+
+    mask, numbers, zero = jnp.zeros(slots, bool), jnp.zeros(slots, jnp.int32), jnp.int32(0)
+    cache = CacheView(mask, numbers, numbers, zero, zero, zero, zero if order.knows_future else None)
+    return jax.jit(methods).lower(order.start(slots), mask, cache)

@@ -1,63 +1,52 @@
 """The serving loop, compiled for every device."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import PartitionSpec
 
 from gec_jax.engine import devices
-from gec_jax.engine.replay.lists import Lists
-from gec_jax.engine.replay.serving import Outcome, Queue, Wiring, serve
+from gec_jax.engine.compiling import as_one_kernel, one_kernel_options
+from gec_jax.engine.replay.caches import Caches
+from gec_jax.engine.replay.serving import Outcome, Queue, Topology, serve
 from gec_jax.policies.evicting.base import EvictionRule
 from gec_jax.space.device import device
 
-
-class Ending(NamedTuple):
-    caches: Lists
-    outcome: Outcome
-    checksum: jax.Array | None
-
-
-Kernel = Callable[[EvictionRule, Lists, Wiring, Queue], Ending]
-
-# These would cut the one kernel into calls, and its short sums into trees. XLA ignores a name that it has retired.
-_UNWANTED_PASSES = "cpu-parallel-task-assigner,tree_reduction_rewriter,small-while-loop-hoisting"
-# What XLA cannot put inside a kernel.
-_LIBRARY_CALLS = ("sort", "scatter", "custom_call", "fft", "top_k", "dot_general", "convolution")
 _SIDE_BY_SIDE = "replays"
 
 
-def kernel(most_heard: int, *, is_plain: bool) -> Kernel:
-    """`serve` along a leading axis of realizations. A CPU takes one on each device, and an accelerator many."""
-    return _kernel(most_heard, device().sequential, is_plain)
+class KernelOutput(NamedTuple):
+    caches: Caches
+    outcome: Outcome
+    # What `as_one_kernel` needs the program to return.
+    checksum: jax.Array | None = None
 
 
-def fits_one_kernel(lowered: str) -> bool:
-    """Whether a program, in StableHLO, has only such operations."""
-    return not any(f"hlo.{name}" in lowered for name in _LIBRARY_CALLS)
+def kernel(most_heard: int, *, names_holder: bool, fits_one_kernel: bool) -> jax.stages.Wrapped:
+    """`serve` along a leading axis of realizations. A CPU takes one on each device, and an accelerator many.
+
+    It takes the rule, the caches, the topology and the queue, and writes over the caches that it is given. Those have
+    no axis for the realizations, whose rows follow one another: with one, XLA would copy them all in every call.
+    """
+    return _kernel(most_heard, names_holder, fits_one_kernel, device().sequential)
 
 
 @functools.cache
-def _kernel(most_heard: int, sequential: bool, is_plain: bool) -> Kernel:
-    def whole(rule: EvictionRule, caches: Lists, wiring: Wiring, queue: Queue) -> Ending:
-        # XLA aborts on a kernel that does not read one of its arguments.
-        read = [leaf.ravel()[0].astype(float) for leaf in jax.tree.leaves((rule, wiring, queue))]
-        return Ending(*serve(rule, caches, wiring, queue, most_heard), jnp.stack(read).sum())
+def _kernel(most_heard: int, names_holder: bool, fits_one_kernel: bool, sequential: bool) -> jax.stages.Wrapped:
+    loop = functools.partial(serve, most_heard=most_heard, names_holder=names_holder)
 
-    def alone(rule: EvictionRule, *batch: Lists | Wiring | Queue) -> Ending:
-        one = jax.jit(whole)(rule, *jax.tree.map(lambda rows: rows[0], batch))
-        # XLA's CPU runtime takes microseconds to start each step of a loop, unless the whole is one kernel.
-        one = set_xla_metadata(one, xla_cpu_small_call="true", inlineable="false") if is_plain else one
-        return jax.tree.map(lambda values: values[None], one)
+    def alone(rule: EvictionRule, caches: Caches, topology: Topology, queue: Queue) -> KernelOutput:
+        arguments = caches, rule, *jax.tree.map(lambda rows: rows[0], (topology, queue))
+        (caches, outcome), checksum = as_one_kernel(loop, *arguments) if fits_one_kernel else (loop(*arguments), None)
+        return KernelOutput(caches, *jax.tree.map(lambda values: values[None], (outcome, checksum)))
 
-    def side_by_side(rule: EvictionRule, caches: Lists, wiring: Wiring, queue: Queue) -> Ending:
-        each = functools.partial(serve, rule, most_heard=most_heard, trips=lambda own: lax.pmax(own, _SIDE_BY_SIDE))
-        return Ending(*jax.vmap(each, axis_name=_SIDE_BY_SIDE)(caches, wiring, queue), None)
+    def side_by_side(rule: EvictionRule, caches: Caches, topology: Topology, queue: Queue) -> KernelOutput:
+        each = functools.partial(loop, greatest=lambda own: lax.pmax(own, _SIDE_BY_SIDE))
+        caches = _by_realization(caches, len(queue.stop))
+        caches, outcome = jax.vmap(each, (0, None, 0, 0), axis_name=_SIDE_BY_SIDE)(caches, rule, topology, queue)
+        return KernelOutput(jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), caches), outcome)
 
     split = PartitionSpec(devices.AXIS)
     mapped = jax.shard_map(
@@ -67,4 +56,14 @@ def _kernel(most_heard: int, sequential: bool, is_plain: bool) -> Kernel:
         out_specs=split,
         check_vma=False,
     )
-    return jax.jit(mapped, compiler_options={"xla_disable_hlo_passes": _UNWANTED_PASSES} if sequential else None)
+    return jax.jit(mapped, donate_argnums=1, compiler_options=one_kernel_options())
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def space_held(caches: Caches, now: jax.Array | None, realizations: int) -> jax.Array:
+    """What each cache of each realization holds, at that realization's time."""
+    return jax.vmap(lambda own, now: own.held(now))(_by_realization(caches, realizations), now)
+
+
+def _by_realization(caches: Caches, realizations: int) -> Caches:
+    return jax.tree.map(lambda rows: rows.reshape(realizations, -1, *rows.shape[1:]), caches)

@@ -1,27 +1,36 @@
 """Replaying realizations until there are enough, and for long enough."""
 
 import copy
+import functools
+import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Literal, Self
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
 from gec_jax import limits
 from gec_jax.engine import devices
-from gec_jax.engine.replay.contender import Contender
-from gec_jax.engine.replay.evicting import Evicting
-from gec_jax.engine.replay.fleet import LONGEST_QUEUE
-from gec_jax.engine.replay.ground import Ground, Grounds, batches_of
+from gec_jax.engine.replay.cache_states import LONGEST_QUEUE
+from gec_jax.engine.replay.evicting import EvictingPolicy
+from gec_jax.engine.replay.network import PLACES_PER_NODE, ReplayNetwork, ReplayNetworks, request_batches
+from gec_jax.engine.replay.policy import ReplayPolicy, Run
+from gec_jax.engine.replay.shards import (
+    SLOTS_PER_SHARD,
+    NodeCapacities,
+    SampledShard,
+    oversized_shares,
+    shard_count,
+    typical_slots,
+)
 from gec_jax.engine.replay.stack import OneCache
-from gec_jax.engine.replay.tally import Record, Schedule, Tally
-from gec_jax.engine.scenarios.random import RandomScenario
-from gec_jax.engine.scenarios.sites import SiteScenario
+from gec_jax.engine.replay.totals import Observer, RealizationCounts, ReplayTotals, Schedule
 from gec_jax.engine.simulator import Effort, Simulator, next_look
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.demand.arrivals import Drawn, Source
+from gec_jax.model.demand.arrivals import Drawn, Logged, Source
 from gec_jax.model.demand.columns import Values
 from gec_jax.policies.evicting.base import EvictionRule
 from gec_jax.policies.evicting.lru import LRU, MultiLRUAll, MultiLRUOne
@@ -29,28 +38,48 @@ from gec_jax.settings.errors import InputError
 from gec_jax.space.device import device
 
 FIRST_LOOK = 8
-# Unless it is given, a run has this many requests for each slot of each node, and fewer if it is primed.
-_PER_SLOT, _PER_PRIMED_SLOT = 150, 50
-_MOST_DOUBLINGS = 3
+_log = logging.getLogger("gec_jax")
+
+
+@dataclass(frozen=True)
+class Workload:
+    """How much a replay does unless it is told otherwise. Work is counted in lookups, as `Replayer.lookups` does."""
+
+    # A run has this many requests for each slot of each node, and fewer if its source is primed.
+    requests_per_slot: int = 150
+    requests_per_primed_slot: int = 50
+    # It is doubled up to this many times while the caches are cold.
+    doublings: int = 3
+    # If it would have more requests than this, each realization serves a sample of the items.
+    longest_unsampled: float = 2e7
+    # Caches are split into shards if they have more slots than this and would take more lookups than that.
+    most_unsharded_slots: int = 1024
+    most_unsharded_lookups: float = 3e7
+    # A precision that nobody asked for is pursued for this many realizations, or until they took that many lookups.
+    most_realizations: int = 128
+    most_lookups: float = 1e9
 
 
 @dataclass(eq=False)
 class Replayer:
     """The requests of a `source` in a simulator's scenario. The first `warmup` share of them is not scored.
 
-    If the run `may_grow`, the source's count is only the least, and it is made long enough for the caches to settle,
-    but not doubled past the `longest`. A precision is pursued only until the realizations hold the `most_requests`.
+    If the run `may_grow`, the source's count is only the least, and it is made long enough for the caches to settle.
+    If the precision `is_binding`, it is met however long that takes. `shards` is chosen unless it is given.
+    `observe` makes an observer for each realization.
     """
 
     simulator: Simulator
     source: Source
     warmup: float = 0.5
     may_grow: bool = False
-    longest: float = limits.MAX_REQUESTS
-    most_requests: float = math.inf
+    is_binding: bool = True
+    shards: int | Literal["none"] | None = None
+    workload: Workload = Workload()
+    observe: Callable[[ReplayNetwork], Observer] | None = None
 
     def __post_init__(self) -> None:
-        self._grounds = Grounds(self.simulator.scenario, self.simulator.seed)
+        self._networks = ReplayNetworks(self.simulator.scenario, self.simulator.seed)
 
     def fixed(self, count: int | None = None, warmup: float | None = None) -> Self:
         """One that never lengthens a run, perhaps of only the first `count` requests."""
@@ -59,121 +88,233 @@ class Replayer:
         other.warmup = self.warmup if warmup is None else warmup
         return other
 
-    def contender(self, rule: EvictionRule, capacities: Values) -> Contender:
+    def long_enough(self, rule: EvictionRule, smallest: float | None, typical: float) -> Self:
+        """One with the requests that caches of the `typical` capacity need to settle, if its run may grow.
+
+        Where those are very many, it serves one of the shards that suit the `smallest` capacity, unless that is None.
+        """
+        source, other = self.source, copy.copy(self)
+        if not self.may_grow or not isinstance(source, Drawn):
+            return other
+        per_slot = self.workload.requests_per_primed_slot if source.primed else self.workload.requests_per_slot
+        slots = self.slots_in(typical) * self.simulator.scenario.nodes
+        needed = per_slot * rule.slowness * slots / max(0.2, 2 * self.warmup)
+        is_long = needed > self.workload.longest_unsampled
+        if is_long and smallest is not None and (shards := self._most_shards(smallest)) > 1:
+            fields = vars(source) | {"rate": source.rate / shards}
+            source, needed = SampledShard(**fields, shards=shards, even_head=rule.lifetime is None), needed / shards
+        if needed > limits.MAX_REQUESTS:
+            raise InputError(
+                f"These caches would need about {needed:.2g} requests to settle, and the limit is "
+                f"{limits.MAX_REQUESTS:,}. Take smaller caches or fewer nodes, or give --requests."
+            )
+        # Two significant digits.
+        step = 10 ** int(math.log10(max(needed, 10)) - 1)
+        other.source = source.first(max(source.count, math.ceil(needed / step) * step))
+        return other
+
+    def policy(self, rule: EvictionRule, capacities: Values) -> ReplayPolicy:
+        """Refuse a rule that cannot be replayed on these requests, or that would take too long."""
         if self.has_stack(rule):
             return OneCache(capacities)
-        return Evicting(rule, capacities, self.simulator.survey)
+        shards = [self._shards_for(rule, capacity) for capacity in capacities.tolist()]
+        if (lookups := self.lookups(rule, capacities[-1])) > limits.MAX_LOOKUPS:
+            remedy = "Take smaller caches or fewer requests" if self.shards is None else "Leave --shards out"
+            raise InputError(
+                f"With caches of {self.slots_in(capacities[-1]) / shards[-1]:,.0f} slots, one realization would take "
+                f"{lookups:.2g} lookups, and the limit is {limits.MAX_LOOKUPS:.2g}. {remedy}, or give more --shards."
+            )
+        if rule.order is not None and rule.order.knows_future and self.source.count > limits.MAX_FORESEEN_REQUESTS:
+            raise InputError(
+                f"An order that knows the future keeps all {self.source.count:,} requests in memory, and the limit is "
+                f"{limits.MAX_FORESEEN_REQUESTS:,}. Take fewer requests."
+            )
+        policy = EvictingPolicy(rule, capacities, self.simulator.survey, shards)
+        if policy.needs_times and self.source.hours_at(1) is None:
+            raise InputError("This rule needs the time of each request, but --trace has none. Give --time-column.")
+        return policy
 
     def has_stack(self, rule: EvictionRule) -> bool:
         """Whether one pass gives every capacity."""
-        is_alone = isinstance(self.simulator.scenario, SiteScenario) and self.simulator.scenario.nodes == 1
-        return is_alone and type(rule) in (LRU, MultiLRUOne, MultiLRUAll) and self.source.catalogue.sizes is None
+        scenario, source = self.simulator.scenario, self.source
+        is_whole = self.shards in (None, "none", 1) and source.sampled_shards == 1
+        # A subclass may keep other copies, so only these very classes are known to be LRU at a single node.
+        is_lru = type(rule) in (LRU, MultiLRUOne, MultiLRUAll) and source.catalogue.sizes is None
+        return scenario.has_fixed_nodes and scenario.nodes == 1 and is_whole and is_lru
 
     def slots_in(self, capacity: float) -> float:
         """About how many items a cache of that capacity holds, at a node of mean size."""
-        catalogue, mix = self.source.catalogue, self.simulator.survey.mix
-        room = capacity * (1 if mix is None else float(mix.share @ mix.rows.size))
-        size = 1 if catalogue.sizes is None else np.average(catalogue.sizes, weights=catalogue.popularity)
-        return float(min(room / size, len(catalogue)))
+        return typical_slots(self.source.catalogue, self._node_capacities(capacity).mean)
 
-    def length_for(self, capacity: float, slowness: float = 1.0) -> int:
-        """The requests with which a run begins."""
-        if not self.may_grow:
-            return self.source.count
-        per_slot = _PER_PRIMED_SLOT if isinstance(self.source, Drawn) and self.source.primed else _PER_SLOT
-        needed = (
-            per_slot * slowness * self.slots_in(capacity) * self.simulator.scenario.nodes / max(0.2, 2 * self.warmup)
+    def lookups(self, rule: EvictionRule, capacity: float, shards: int | None = None) -> float:
+        """The work of one realization: one for each request, and one for each short cache or doubtful link it tries."""
+        scenario, heard = self.simulator.scenario, self.simulator.survey.mean_heard
+        asked = heard if rule.asks is None else min(heard, rule.asks)
+        slots = min(self.slots_in(capacity), self.source.count) / (shards or self._shards_for(rule, capacity))
+        are_drawn = not scenario.is_deterministic and not scenario.couples_links
+        drawn_links = min(scenario.nodes, heard * scenario.cutoff**2) / 4 if are_drawn else 0
+        return self.source.count * ((1 + asked) * (1 + slots / SLOTS_PER_SHARD) + drawn_links)
+
+    def warn_of_oversized_items(self, capacity: float, shards: int) -> None:
+        by_requests, by_bytes = oversized_shares(self.source.catalogue, self._node_capacities(capacity), shards)
+        if shards > 1 and by_requests:
+            _log.warning(
+                f"Some items are too large for one of the {shards:,} shards of a cache, and are not stored in it. "
+                f"That lowers the hit rate by at most {by_requests:.2g} in requests and {by_bytes:.2g} in bytes. "
+                "Fewer --shards avoid it, and take longer."
+            )
+
+    def precision_remark(self, totals: ReplayTotals, effort: Effort, index: int) -> str | None:
+        """A sentence for a run that stopped before it met the usual precision."""
+        se = totals.hit.se[index]
+        if effort.realizations is not None or not se > effort.precision:
+            return None
+        needed = totals.realizations * (se / effort.precision) ** 2
+        return (
+            f"The replay stopped after {totals.realizations:,} realizations, with a standard error of {se:.2g}. "
+            f"--precision {effort.precision:g} would take about {float(f'{needed:.2g}'):,.0f}."
         )
-        step = 10 ** int(math.log10(max(needed, 10)) - 1)
-        return int(min(limits.MAX_REQUESTS, max(self.source.count, math.ceil(needed / step) * step)))
 
-    def is_cold(self, tally: Tally) -> np.ndarray:
-        return tally.is_cold(is_stationary=isinstance(self.source, Drawn))
+    def is_cold(self, totals: ReplayTotals) -> NDArray[np.bool_]:
+        return totals.is_cold(is_stationary=isinstance(self.source, Drawn))
 
     def run(
         self,
-        contender: Contender,
-        count: int,
+        policy: ReplayPolicy,
         effort: Effort,
         purpose: Purpose = Purpose.SCORE,
         *,
         label: str,
-        lane: int | None = None,
-    ) -> Tally:
-        """Begin with `count` requests. The effort's precision is met in the `lane`, or else in all."""
-        lanes, doublings = slice(None) if lane is None else [lane], _MOST_DOUBLINGS * self.may_grow * (self.warmup > 0)
-        records: list[Record] = []
-        is_exact, is_steady = self._is_exact(contender), self._is_steady(contender)
+        capacity_index: int | None = None,
+    ) -> ReplayTotals:
+        """The effort's precision is met at the capacity with that index, or else at all."""
+        watched = slice(None) if capacity_index is None else [capacity_index]
+        doublings = self.workload.doublings if self.may_grow and self.warmup > 0 and policy.evicts else 0
+        is_exact, is_steady = self._is_exact(policy), self._is_steady(policy)
         target = 1 if is_exact else effort.realizations or effort.first_look
+        by_bytes = self.simulator.scenario.requests.weigh == "bytes"
+        source = self.source
+        counts: list[RealizationCounts] = []
         while True:
-            source, schedule = self.source.first(count), self._schedule(count)
+            schedule = self._schedule(source)
             # A short warm-up shows in the first few realizations, before the rest are paid for.
-            stop = min(target, FIRST_LOOK) if doublings and not records else target
-            for grounds in self._groups(contender, purpose, len(records), stop):
-                records += self._replay(contender, source, schedule, grounds, label, target)
-            way = int(self.simulator.scenario.requests.weigh == "bytes")
-            tally = Tally(schedule, records, way, is_exact=is_exact, is_steady=is_steady)
-            if not tally.has_requests:
+            stop = min(target, FIRST_LOOK) if doublings and not counts else target
+            for networks in self._groups(policy, purpose, len(counts), stop):
+                counts += self._replay(policy, source, schedule, networks, label, target)
+            totals = ReplayTotals(schedule, counts, by_bytes=by_bytes, is_exact=is_exact, is_steady=is_steady)
+            if not totals.has_requests:
                 raise InputError("No request fell in the part of the network that is scored. Give more requests.")
-            if doublings and contender.evicts and 2 * count <= self.longest and self.is_cold(tally)[lanes].any():
-                count, records, doublings = 2 * count, [], doublings - 1
+            if doublings and 2 * source.count <= limits.MAX_REQUESTS and self.is_cold(totals)[watched].any():
+                source, counts = source.first(2 * source.count), []
+                doublings -= 1
                 continue
             doublings = 0
             if effort.realizations is None and not is_exact:
-                target = next_look(len(records), float(tally.hit.se[lanes].max()), effort)
-                target = int(min(target, self.most_requests / count))
-            if len(records) >= target:
-                return tally
+                se = float(totals.hit.se[watched].max())
+                most = math.inf if self.is_binding else self._most_realizations(policy, source)
+                is_past_most = len(counts) * (se / effort.precision) ** 2 > most
+                target = int(most if is_past_most else min(most, next_look(len(counts), se, effort)))
+            if len(counts) >= target:
+                return totals
 
-    def _is_exact(self, contender: Contender) -> bool:
-        """Whether nothing is left to chance: a log, a rule without coins, and users who all hear the same."""
-        scenario = self.simulator.scenario
-        if contender.is_random or isinstance(self.source, Drawn) or not isinstance(scenario, SiteScenario):
+    def _node_capacities(self, capacity: float) -> NodeCapacities:
+        if (mix := self.simulator.survey.mix) is None:
+            return NodeCapacities(capacity, capacity, capacity)
+        mean = float(mix.share @ mix.rows.size)
+        return NodeCapacities(capacity * mix.smallest, capacity * mean, capacity * mix.largest)
+
+    def _most_shards(self, capacity: float) -> int:
+        if self.shards is not None:
+            return 1 if self.shards == "none" else self.shards
+        weigh = self.simulator.scenario.requests.weigh
+        return shard_count(self.source.catalogue, self._node_capacities(capacity), weigh)
+
+    def _shards_for(self, rule: EvictionRule, capacity: float) -> int:
+        if self.source.sampled_shards > 1:
+            return self.source.sampled_shards
+        is_small = self.slots_in(capacity) <= self.workload.most_unsharded_slots
+        is_quick = self.lookups(rule, capacity, 1) <= self.workload.most_unsharded_lookups
+        if self.shards is None and (is_small or is_quick):
+            return 1
+        shards = self._most_shards(capacity)
+        smallest = self._node_capacities(capacity).smallest
+        if 1 <= smallest < shards or shards > len(self.source.catalogue):
+            what = f"a cache of {smallest:,.0f}" if smallest < shards else f"{len(self.source.catalogue):,} items"
+            raise InputError(f"--shards {shards:,} is too many for {what}. Give fewer, or leave it out.")
+        return shards
+
+    def _most_realizations(self, policy: ReplayPolicy, source: Source) -> int:
+        rule = policy.rule if isinstance(policy, EvictingPolicy) else MultiLRUOne()
+        capacity = policy.capacities[-1] if isinstance(policy, EvictingPolicy) else 0.0
+        # Drawing a network costs about as much as serving 25 requests at each of its places.
+        places = PLACES_PER_NODE * self.simulator.scenario.nodes
+        lookups = self.lookups(rule, capacity) / self.source.count * (source.count + 25 * places)
+        return int(min(self.workload.most_realizations, self.workload.most_lookups / lookups))
+
+    def _is_exact(self, policy: ReplayPolicy) -> bool:
+        """Whether nothing is left to chance: a log, a rule without coins, and requests whose nodes are known."""
+        scenario, source = self.simulator.scenario, self.source
+        if policy.is_random or not isinstance(source, Logged) or not scenario.has_fixed_nodes:
             return False
         is_alone = scenario.nodes == 1 and (scenario.covered or 0) > 1 - 1e-12
-        return scenario.is_deterministic and (is_alone or scenario.listed_users == 1)
+        return scenario.is_deterministic and (is_alone or scenario.listed_users == 1 or source.is_fully_placed)
 
-    def _is_steady(self, contender: Contender) -> bool:
+    def _is_steady(self, policy: ReplayPolicy) -> bool:
         """Whether one realization differs from another only by its requests."""
-        scenario = self.simulator.scenario
-        is_fixed = isinstance(scenario, SiteScenario) and scenario.traffic is None
-        return is_fixed and contender.evicts and isinstance(self.source, Drawn)
+        scenario, source = self.simulator.scenario, self.source
+        is_fixed = scenario.has_fixed_nodes and scenario.traffic is None
+        return is_fixed and policy.evicts and isinstance(source, Drawn) and source.sampled_shards == 1
 
-    def _schedule(self, count: int) -> Schedule:
+    def _schedule(self, source: Source) -> Schedule:
         scenario = self.simulator.scenario
-        is_known = isinstance(scenario, RandomScenario) and not scenario.listed_users
-        warmup = min(count - 1, round(count * self.warmup))
-        return Schedule(self.source.catalogue, count, warmup, scenario.exact_coverage() if is_known else None)
+        is_known = not scenario.has_fixed_nodes and not scenario.listed_users
+        warmup = min(source.count - 1, round(source.count * self.warmup))
+        return Schedule(source.catalogue, source.count, warmup, scenario.exact_coverage() if is_known else None)
 
-    def _groups(self, contender: Contender, purpose: Purpose, first: int, stop: int) -> Iterator[list[Ground]]:
+    def _groups(self, policy: ReplayPolicy, purpose: Purpose, first: int, stop: int) -> Iterator[list[ReplayNetwork]]:
         size = jax.device_count()
         if not device().sequential:
-            slots = self.slots_in(contender.capacities[-1]) * len(contender.capacities)
+            slots = self.slots_in(policy.capacities[-1]) * len(policy.capacities) / self.source.sampled_shards
             size *= devices.realizations_per_device(64 * self.simulator.scenario.nodes * (slots + 256))
         for low in range(first, stop, size):
-            yield self._grounds.draw(purpose, range(low, min(stop, low + size)), contender.reach)
+            yield self._networks.draw(purpose, range(low, min(stop, low + size)), policy.reach)
 
     def _replay(
-        self, contender: Contender, source: Source, schedule: Schedule, grounds: list[Ground], label: str, target: int
-    ) -> list[Record]:
-        options = {"timed": contender.needs_times, "lucky": contender.is_random and contender.evicts}
-        takers = [batches_of(source, ground, self.simulator.seed, **options) for ground in grounds]
-        records = [Record(schedule, ground, len(contender.capacities)) for ground in grounds]
-        serve, edges = contender.start(source, grounds, schedule.warmup), schedule.edges.tolist()
-        pieces = [
-            (block, first, min(LONGEST_QUEUE, edges[block + 1] - first))
-            for block in range(len(edges) - 1)
-            for first in range(edges[block], edges[block + 1], LONGEST_QUEUE)
+        self,
+        policy: ReplayPolicy,
+        source: Source,
+        schedule: Schedule,
+        networks: list[ReplayNetwork],
+        label: str,
+        target: int,
+    ) -> list[RealizationCounts]:
+        with_times = policy.needs_times or (self.observe is not None and source.hours_at(1) is not None)
+        open_requests = functools.partial(
+            request_batches,
+            source,
+            seed=self.simulator.seed,
+            with_times=with_times,
+            with_random_bits=policy.is_random and policy.evicts,
+        )
+        takers = list(map(open_requests, networks))
+        observers = [None if self.observe is None else self.observe(network) for network in networks]
+        counts = [
+            RealizationCounts(schedule, network, len(policy.capacities), observer)
+            for network, observer in zip(networks, observers, strict=True)
         ]
-        batches = [take(pieces[0][2]) for take in takers]
-        waiting = serve(batches)
-        for number, (block, first, count) in enumerate(pieces, 1):
+        serve = policy.start(Run(source, networks, schedule.warmup, open_requests, self.observe is not None))
+        pieces = schedule.pieces(LONGEST_QUEUE)
+        batches = [take(pieces[0].length) for take in takers]
+        waiting = serve(batches, with_held=pieces[0].needs_held)
+        for piece, following in zip(pieces, [*pieces[1:], None], strict=True):
             # The host makes the next batch, and adds up the last, while the devices serve.
-            coming = [take(pieces[number][2]) for take in takers] if number < len(pieces) else []
+            coming = [] if following is None else [take(following.length) for take in takers]
             outcomes = waiting()
-            waiting = serve(coming) if coming else waiting
-            for record, batch, served in zip(records, batches, outcomes, strict=True):
-                record.add(block, batch, served)
-            batches, done = coming, grounds[0].number * source.count + len(grounds) * (first + count)
+            if following is not None:
+                waiting = serve(coming, with_held=following.needs_held)
+            for own, batch, served in zip(counts, batches, outcomes, strict=True):
+                own.add(piece.block, batch, served)
+            batches = coming
+            done = networks[0].number * source.count + len(networks) * piece.stop
             self.simulator.progress(label, done, target * source.count)
-        return records
+        return counts

@@ -1,6 +1,8 @@
 """The loop that serves requests, one by one, at several capacities side by side. Pure."""
 
+import enum
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -8,226 +10,333 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from gec_jax.engine.replay.lists import Lists
+from gec_jax.engine.replay.caches import Caches, Change, Copy, Lists, Slots
 from gec_jax.policies.evicting.base import EvictionRule, Lookup
 from gec_jax.space.links import Links
 
 T = TypeVar("T")
-# From a loop's length to the length that it runs for. Realizations that go side by side run for the longest.
-Trips = Callable[[Array], Array]
+# The greatest value of a number among the realizations that run side by side. They share the lengths of their loops,
+# so a loop may have turns that must change nothing.
+Greatest = Callable[[Array], Array]
+
+
+class Status(enum.IntEnum):
+    """Why the loop stopped."""
+
+    DONE = 0
+    NEEDS_SLOTS = 1
+    ORDER_IS_STUCK = 2
+
+
+class Request(NamedTuple):
+    """A request hears `heard` nodes, which `Topology.node` lists from `start` on, the nearest first.
+
+    With shards, the caches of its item's shard begin at the node `offset`. Fields that nothing reads are None.
+    """
+
+    item: Int[Array, "*requests"]
+    start: Int[Array, "*requests"]
+    heard: Int[Array, "*requests"]
+    offset: Int[Array, "*requests"] | None = None
+    random_bits: UInt32[Array, "*requests"] | None = None
+    size: Int[Array, "*requests"] | None = None
+    time: Int[Array, "*requests"] | None = None
+    rank: Int[Array, "*requests"] | None = None
+    clock: Int[Array, "*requests"] | None = None
+    next_use: Int[Array, "*requests"] | None = None
 
 
 class Queue(NamedTuple):
-    """The first `length` entries are requests. Each hears `heard` nodes, listed nearest first from `start` on.
+    """The `requests` from `first` to `stop` are to be served."""
 
-    `luck` gives its coins. Sizes, times and ranks are there only if they matter.
-    """
-
-    length: Int[Array, ""]
-    item: Int[Array, " requests"]
-    start: Int[Array, " requests"]
-    heard: Int[Array, " requests"]
-    luck: UInt32[Array, " requests"] | None
-    size: Int[Array, " requests"] | None
-    time: Int[Array, " requests"] | None
-    rank: Int[Array, " requests"] | None
+    requests: Request
+    first: Int[Array, ""]
+    stop: Int[Array, ""]
 
 
-class Wiring(NamedTuple):
-    """The nodes that the queue points into, each node's `room`, and under exclusion its `neighbours`.
+class Topology(NamedTuple):
+    """What stays the same from request to request. With shards, every shard has its own `capacity` for each node.
 
-    `slot` counts the slots of a list. Given as data, it is compared in narrow vectors, where an iota would not be.
+    `slot_numbers` counts the slots of a cache. Given as data, it is compared in narrow vectors, and an iota is not.
+    If the caches `may_grow`, the loop stops as soon as one has no free slot. Times count in ticks.
     """
 
     node: Int[Array, " links"]
-    room: Int[Array, "nodes lanes"]
-    slot: Int[Array, " slots"]
-    neighbours: Links | None
-    lifetime: Int[Array, ""] | None
+    capacity: Int[Array, "caches capacities"]
+    whole_capacity: Float[Array, "nodes capacities"]
+    slot_numbers: Int[Array, " slots"]
+    may_grow: Bool[Array, ""]
+    neighbours: Links | None = None
+    lifetime: Int[Array, ""] | None = None
+    hours_per_tick: Float[Array, ""] | None = None
+    reach: Float[Array, ""] | None = None
 
 
 class Outcome(NamedTuple):
-    """`held` is as at the end. If a list `overflowed`, it may have lost a copy for want of slots."""
+    """What became of the requests before `stop`. `holder`, if asked for, is the nearest holder or -1."""
 
-    hit: Bool[Array, "requests lanes"]
-    writes: Int[Array, " lanes"]
-    overflowed: Bool[Array, ""]
-    held: Int[Array, "nodes lanes"]
-
-
-class _Request(NamedTuple):
-    """Under exclusion, a new copy would get the `mark`, and its chance of being spared must pass the `bar`."""
-
-    item: Array
-    start: Array
-    heard: Array
-    luck: Array | None
-    size: Array | None
-    now: Array | None
-    mark: Array | None
-    bar: Array | None
+    hit: Bool[Array, "requests capacities"]
+    holder: Int[Array, "requests capacities"] | None
+    writes: Int[Array, " capacities"]
+    stop: Int[Array, ""]
+    status: Int[Array, ""]
 
 
 class _Changes(NamedTuple):
-    """Lists that get the item in front, each with the last slot that moves."""
+    """The caches that keep the item, each with the slot where it has a copy, or else the number of slots."""
 
     row: Array
-    last: Array
+    slot: Array
 
 
 class _State(NamedTuple):
-    caches: Lists
+    caches: Caches
     found: Array
     changes: _Changes
-    hit: Array
-    writes: Array
-    overflowed: Array
+    outcome: Outcome
 
 
 _Deciding = tuple[_Changes, Array, Array, Array]
 
 
-def coin(luck: Array, number: Array | int) -> Array:
-    """A request's uniforms, by a hash that mixes well and costs a hundredth of a block cipher."""
-    word = luck + jnp.asarray(number).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
+def uniform(random_bits: Array, number: Array | int) -> Array:
+    """A request's uniform numbers, by a hash that mixes well and costs a hundredth of a block cipher."""
+    word = random_bits + jnp.asarray(number).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
     for shift, factor in ((16, 0x7FEB352D), (15, 0x846CA68B)):
         word = (word ^ (word >> shift)) * jnp.uint32(factor)
     return (((word ^ (word >> 16)) >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
+def _alone(own: Array) -> Array:
+    return own
+
+
 def serve(
-    rule: EvictionRule, caches: Lists, wiring: Wiring, queue: Queue, most_heard: int, trips: Trips = lambda own: own
-) -> tuple[Lists, Outcome]:
-    """`caches` has a list for each node and lane. A lane is the same network at another capacity."""
-    lanes, exclusion = wiring.room.shape[1], rule.exclusion
-    mark = bar = None
-    if exclusion is not None and queue.luck is not None and queue.rank is not None:
-        first, second, third = (coin(queue.luck, -number) for number in (1, 2, 3))
-        mark, bar = exclusion.draw(first, second, queue.rank), third / exclusion.allowed(queue.rank)
-    requests = _Request(queue.item, queue.start, queue.heard, queue.luck, queue.size, queue.time, mark, bar)
+    caches: Caches,
+    rule: EvictionRule,
+    topology: Topology,
+    queue: Queue,
+    *,
+    most_heard: int,
+    names_holder: bool = False,
+    greatest: Greatest = _alone,
+) -> tuple[Caches, Outcome]:
+    """`caches` has a row for each node and capacity. Each capacity is a separate copy of the whole network."""
+    requests, exclusion = queue.requests, rule.exclusion
+    capacities = topology.capacity.shape[1]
+    marks = thresholds = None
+    if exclusion is not None and requests.random_bits is not None and requests.rank is not None:
+        first, second, third = (uniform(requests.random_bits, -number) for number in (1, 2, 3))
+        marks = exclusion.draw(first, second, requests.rank)
+        thresholds = third / exclusion.allowed(requests.rank)
 
-    def one_request(number: Array, state: _State) -> _State:
-        request = _at(requests, number)
-        step = _Step(rule, wiring, request, trips)
-        found, holders = step.look(state.caches, state.found)
-        changes, count, writes = step.decide(state.caches, found, holders, state.changes, state.writes)
-        caches, overflowed = step.change(state.caches, changes, count, state.overflowed)
-        return _State(caches, found, changes, _put(state.hit, holders > 0, number), writes, overflowed)
+    def goes_on(state: _State) -> Array:
+        return (state.outcome.stop < greatest(queue.stop)) & (state.outcome.status == Status.DONE.value)
 
-    slot, room = caches.item.dtype, most_heard * lanes + 1
-    state = _State(
-        caches,
-        jnp.zeros((most_heard, lanes), slot),
-        _Changes(jnp.zeros(room, jnp.int32), jnp.zeros(room, slot)),
-        jnp.zeros((len(queue.item), lanes), bool),
-        jnp.zeros(lanes, jnp.int32),
-        jnp.zeros((), bool),
+    def one_request(state: _State) -> _State:
+        hit, holder, writes, number, _ = state.outcome
+        request, mark, threshold = _at((requests, marks, thresholds), number)
+        step = _Step(rule, topology, request, mark, threshold, greatest)
+        found, holders, nearest = step.look(state.caches, state.found)
+        changes, count, writes = step.decide(state.caches, found, holders, state.changes, writes)
+        caches, status = step.change(state.caches, changes, count)
+        holder = None if holder is None else _put(holder, nearest, number)
+        outcome = Outcome(_put(hit, holders > 0, number), holder, writes, number + 1, greatest(status))
+        return _State(caches, found, changes, outcome)
+
+    shape = len(requests.item), capacities
+    most_changes = most_heard * capacities + 1
+    outcome = Outcome(
+        hit=jnp.zeros(shape, bool),
+        holder=jnp.zeros(shape, jnp.int32) if names_holder else None,
+        writes=jnp.zeros(capacities, jnp.int32),
+        stop=greatest(queue.first),
+        status=jnp.int32(Status.DONE.value),
     )
-    state = lax.fori_loop(jnp.int32(0), trips(queue.length), one_request, state)
-    now = _at(queue.time, queue.length - 1)
-    overflowed = state.overflowed | jnp.any(state.caches.is_live(now)[:, -1])
-    return state.caches, Outcome(state.hit, state.writes, overflowed, state.caches.held(now).reshape(-1, lanes))
+    found = jnp.zeros((most_heard, capacities), caches.item.dtype)
+    changes = _Changes(jnp.zeros(most_changes, jnp.int32), jnp.zeros(most_changes, caches.item.dtype))
+    state = lax.while_loop(goes_on, one_request, _State(caches, found, changes, outcome))
+    return state.caches, state.outcome
 
 
 class _Step(NamedTuple):
-    """One request, in three loops whose lengths follow the nodes that it hears and the lists that it changes."""
+    """One request, in three loops whose lengths follow the nodes that it hears and the caches that it changes.
+
+    Under exclusion a new copy gets the `mark`, and is written if its chance of being spared passes the `threshold`.
+    """
 
     rule: EvictionRule
-    wiring: Wiring
-    request: _Request
-    trips: Trips
+    topology: Topology
+    request: Request
+    mark: Array | None
+    threshold: Array | None
+    greatest: Greatest
 
-    def look(self, caches: Lists, found: Array) -> tuple[Array, Array]:
-        """The item's slot at each node and lane, or the number of slots; and the holders in each lane."""
-        slots, request = len(self.wiring.slot), self.request
+    def look(self, caches: Caches, found: Array) -> tuple[Array, Array, Array]:
+        """The item's slot at each node, or the number of slots; the number of holders; and the nearest holder."""
+        numbers, request = self.topology.slot_numbers, self.request
 
-        def at_node(link: Array, seen: tuple[Array, Array]) -> tuple[Array, Array]:
-            matches = self._lists(caches, self._node(link)).matches(request.item, request.now)
-            slot = jnp.min(jnp.where(matches, self.wiring.slot[None, :], slots), axis=1)
-            return _put(seen[0], slot, link), seen[1] + ((slot < slots) & (link < self._asked))
+        def at_node(link: Array, seen: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            found, holders, nearest = seen
+            node = self._node(link)
+            matches = self._caches_of(caches, node).matches(request.item, request.time)
+            slot = jnp.min(jnp.where(matches, numbers[None, :], len(numbers)), axis=1)
+            holds = (slot < len(numbers)) & (link < self._asked)
+            return _put(found, slot, link), holders + holds, jnp.where(holds & (holders == 0), node, nearest)
 
-        return self._loop(self._asked, at_node, (found, jnp.zeros(found.shape[1], jnp.int32)))
+        none = jnp.zeros(found.shape[1], jnp.int32)
+        return self._loop(self._asked, at_node, (found, none, none - 1))
 
     def decide(
-        self, caches: Lists, found: Array, holders: Array, changes: _Changes, writes: Array
+        self, caches: Caches, found: Array, holders: Array, changes: _Changes, writes: Array
     ) -> tuple[_Changes, Array, Array]:
         """The changes that the rule wants, how many they are, and the copies written so far."""
-        request, lanes = self.request, len(holders)
+        request, capacities = self.request, len(holders)
         size = 1 if request.size is None else request.size
+        rank = jnp.int32(0) if request.rank is None else request.rank
 
         def at_node(link: Array, state: _Deciding) -> _Deciding:
             changes, count, writes, nearer_holders = state
             node, slot = self._node(link), _at(found, link)
-            room, holds = _at(self.wiring.room, node), slot < len(self.wiring.slot)
-            toss = jnp.float32(0.5) if request.luck is None else coin(request.luck, link)
+            holds = slot < len(self.topology.slot_numbers)
+            coin = jnp.float32(0.5) if request.random_bits is None else uniform(request.random_bits, link)
 
-            def ask(holders: Array, nearer: Array, holds: Array, room: Array) -> Array:
-                return self.rule.keeps(Lookup(request.heard, link, holders, nearer, holds, toss, size / room))
+            def ask(holders: Array, nearer: Array, holds: Array, share: Array, distance: Array, age: Array) -> Array:
+                lookup = Lookup(request.heard, link, holders, nearer, holds, coin, share, rank, distance, age)
+                return self.rule.keeps(lookup)
 
-            keeps = jax.vmap(ask)(holders, nearer_holders, holds, room) & (size <= room) & (link < self._asked)
-            if request.bar is not None:
-                keeps &= holds | (request.bar < self._spared(caches, node, jnp.any(keeps & ~holds)))
-            last = jnp.minimum(slot, room - 1).astype(slot.dtype) if request.size is None else slot
-            for lane in range(lanes):
-                changes, count = _put(changes, _Changes(node * lanes + lane, last[lane]), count), count + keeps[lane]
+            share = size / _at(self.topology.whole_capacity, node)
+            distance, age = self._holder_distance(caches, node), self._age(caches, node)
+            keeps = jax.vmap(ask)(holders, nearer_holders, holds, share, distance, age)
+            keeps &= (size <= _at(self.topology.capacity, self._in_shard(node))) & (link < self._asked)
+            if self.threshold is not None:
+                keeps &= holds | (self.threshold < self._spared(caches, node, jnp.any(keeps & ~holds)))
+            for index in range(capacities):
+                changes = _put(changes, _Changes(self._in_shard(node) * capacities + index, slot[index]), count)
+                count += keeps[index]
             return changes, count, writes + (keeps & ~holds), nearer_holders + holds
 
         return self._loop(self._asked, at_node, (changes, jnp.int32(0), writes, jnp.zeros_like(holders)))[:3]
 
-    def change(self, caches: Lists, changes: _Changes, count: Array, overflowed: Array) -> tuple[Lists, Array]:
-        request, wiring = self.request, self.wiring
-        expires = None if request.now is None or wiring.lifetime is None else request.now + wiring.lifetime
-        copy = Lists(request.item, request.size, expires, request.mark)
+    def change(self, caches: Caches, changes: _Changes, count: Array) -> tuple[Caches, Array]:
+        """The caches after the first `count` changes, and the status of the loop."""
+        request, lifetime = self.request, self.topology.lifetime
+        expires = None if request.time is None or lifetime is None else request.time + lifetime
+        copy = Copy(request.item, request.size, expires, self.mark, request.time)
+        if isinstance(caches, Slots):
+            return self._change_slots(caches, copy, changes, count)
+        assert isinstance(caches, Lists)
+        return self._change_lists(caches, copy, changes, count)
+
+    def _change_lists(self, caches: Lists, copy: Copy, changes: _Changes, count: Array) -> tuple[Lists, Array]:
+        topology, now = self.topology, self.request.time
 
         def changed(caches: Lists, number: Array) -> Lists:
-            row, last = _at(changes, number)
-            moves = wiring.slot <= jnp.where(number < count, last, -1)
-            return _at(caches, row).with_first(copy, moves, _at(wiring.room.ravel(), row), request.now)
+            row, slot = _at(changes, number)
+            capacity = _at(topology.capacity.ravel(), row)
+            last = jnp.minimum(slot, capacity - 1).astype(slot.dtype) if copy.size is None else slot
+            moves = topology.slot_numbers <= jnp.where(number < count, last, -1)
+            return _at(caches, row).with_first(copy, moves, capacity, now)
 
         # Each list is made a turn before it is written, or XLA would copy all the caches to keep reads from writes.
         def write(number: Array, state: tuple[Lists, Lists, Array]) -> tuple[Lists, Lists, Array]:
-            caches, made, overflowed = state
-            if made.filled is not None or made.expires is not None:
-                overflowed |= made.is_live(request.now)[-1]
+            caches, made, is_full = state
             caches = _put(caches, made, _at(changes.row, number))
-            return caches, changed(caches, number + 1), overflowed
+            return caches, changed(caches, number + 1), is_full | made.is_live(now)[-1]
 
-        caches, _, overflowed = self._loop(count, write, (caches, changed(caches, jnp.int32(0)), overflowed))
-        return caches, overflowed
+        caches, _, is_full = self._loop(count, write, (caches, changed(caches, jnp.int32(0)), jnp.bool_(False)))
+        return caches, self._status(is_full)
 
-    def _spared(self, caches: Lists, node: Array, is_wanted: Array) -> Float[Array, " lanes"]:
+    def _change_slots(self, caches: Slots, copy: Copy, changes: _Changes, count: Array) -> tuple[Slots, Array]:
+        topology, request, order = self.topology, self.request, self.rule.order
+        clock = request.clock
+        assert order is not None and clock is not None
+
+        def write(number: Array, state: tuple[Slots, Array]) -> tuple[Slots, Array]:
+            caches, status = state
+            row, slot = _at(changes, number)
+            capacity = _at(topology.capacity.ravel(), row)
+            change = Change(copy, slot, capacity, request.time, clock, request.next_use)
+            old = _at(caches, row)
+            made, is_stuck = old.after(change, order, topology.slot_numbers)
+            if self.greatest is not _alone:
+                made, is_stuck = jax.tree.map(partial(jnp.where, number < count), (made, is_stuck), (old, False))
+            # The first free slot is taken, so no cache is full before its last slot is.
+            own = jnp.where(is_stuck, Status.ORDER_IS_STUCK.value, self._status(made.is_live(request.time)[-1]))
+            return _put(caches, made, row), jnp.maximum(status, own)
+
+        return self._loop(count, write, (caches, jnp.int32(Status.DONE.value)))
+
+    def _status(self, is_full: Array) -> Array:
+        return jnp.where(is_full & self.topology.may_grow, jnp.int32(Status.NEEDS_SLOTS.value), Status.DONE.value)
+
+    def _age(self, caches: Caches, node: Array) -> Float[Array, " capacities"]:
+        own, request = self._caches_of(caches, node), self.request
+        if own.written is None or request.time is None or self.topology.hours_per_tick is None:
+            return jnp.zeros(len(own.item))
+        written = own.value_of(own.written, request.item, request.time)
+        return jnp.where(written >= 0, request.time - written, 0) * self.topology.hours_per_tick
+
+    def _holder_distance(self, caches: Caches, node: Array) -> Float[Array, " capacities"]:
+        none, reach = jnp.full(self.topology.capacity.shape[1], jnp.inf, float), self.topology.reach
+        if reach is None:
+            return none
+
+        def nearer(nearest: Array, theirs: Caches, distance: Array) -> Array:
+            holds = theirs.matches(self.request.item, self.request.time).any(axis=1)
+            return jnp.where(holds & (distance <= reach), jnp.minimum(nearest, distance), nearest)
+
+        return self._over_neighbours(caches, node, nearer, none)
+
+    def _spared(self, caches: Caches, node: Array, is_wanted: Array) -> Float[Array, " capacities"]:
         """The chance that no live copy at a neighbour forbids this one."""
-        exclusion, neighbours, request, own = (
-            self.rule.exclusion,
-            self.wiring.neighbours,
-            self.request,
-            self.request.mark,
-        )
-        assert exclusion is not None and neighbours is not None and own is not None
+
+        def lessened(chance: Array, theirs: Caches, distance: Array) -> Array:
+            assert self.rule.exclusion is not None and theirs.mark is not None and self.mark is not None
+            mark = theirs.value_of(theirs.mark, self.request.item, self.request.time)
+            return chance * jnp.where(mark >= 0, self.rule.exclusion.spared(mark + self.mark, distance), 1)
+
+        certain = jnp.ones(self.topology.capacity.shape[1], float)
+        return self._over_neighbours(caches, node, lessened, certain, is_wanted)
+
+    def _over_neighbours(
+        self,
+        caches: Caches,
+        node: Array,
+        update: Callable[[Array, Caches, Array], Array],
+        first: Array,
+        is_wanted: Array | bool = True,
+    ) -> Array:
+        """Update a value with the caches and the distance of each neighbour of a node."""
+        neighbours = self.topology.neighbours
+        assert neighbours is not None
         start, length = _at((neighbours.start, neighbours.length), node)
 
-        def meet(link: Array, chance: Array) -> Array:
+        def meet(link: Array, value: Array) -> Array:
             other, distance = _at((neighbours.node, neighbours.distance), start + link)
-            mark = self._lists(caches, other).mark_of(request.item, request.now)
-            return chance * jnp.where((mark >= 0) & (link < length), exclusion.spared(mark + own, distance), 1)
+            return jnp.where(link < length, update(value, self._caches_of(caches, other), distance), value)
 
-        return self._loop(jnp.where(is_wanted, length, 0), meet, jnp.ones(self.wiring.room.shape[1], float))
+        return self._loop(jnp.where(is_wanted, length, 0), meet, first)
 
     @property
     def _asked(self) -> Array:
         return self.request.heard if self.rule.asks is None else jnp.minimum(self.request.heard, self.rule.asks)
 
     def _node(self, link: Array) -> Array:
-        return _at(self.wiring.node, self.request.start + link)
+        return _at(self.topology.node, self.request.start + link)
 
-    def _lists(self, caches: Lists, node: Array) -> Lists:
-        lanes = self.wiring.room.shape[1]
+    def _in_shard(self, node: Array) -> Array:
+        return node if self.request.offset is None else node + self.request.offset
+
+    def _caches_of(self, caches: Caches, node: Array) -> Caches:
+        count = self.topology.capacity.shape[1]
+        first = self._in_shard(node) * count
         return jax.tree.map(
-            lambda rows: lax.dynamic_slice_in_dim(rows, node * lanes, lanes, allow_negative_indices=False), caches
+            lambda rows: lax.dynamic_slice_in_dim(rows, first, count, allow_negative_indices=False), caches
         )
 
     def _loop(self, count: Array, body: Callable[[Array, T], T], first: T) -> T:
-        return lax.fori_loop(jnp.int32(0), self.trips(count), body, first)
+        return lax.fori_loop(jnp.int32(0), self.greatest(count), body, first)
 
 
 def _at(tree: T, index: Array) -> T:

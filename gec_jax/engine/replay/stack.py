@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.engine.replay.contender import Contender, Served, Server
-from gec_jax.engine.replay.ground import Batch, Ground
-from gec_jax.model.demand.arrivals import Numbers, Source
+from gec_jax.engine.replay.cache_states import whole_capacities
+from gec_jax.engine.replay.network import RequestBatch
+from gec_jax.engine.replay.policy import ReplayPolicy, Run, Served, Server
+from gec_jax.model.demand.arrivals import Numbers
 from gec_jax.model.demand.columns import Values
 
 _NEVER = np.iinfo(np.int64).max
@@ -20,7 +21,7 @@ class Stack:
         self._deepest, self.items = deepest, np.zeros(0, np.int32)
 
     def depths(self, item: Numbers) -> NDArray[np.int64]:
-        """The least capacity at which each request is a hit; past the deepest, only that it is."""
+        """The least capacity at which each request is a hit. Where that is past the deepest, it is not exact."""
         known, line = len(self.items), np.concatenate([self.items, item])
         keys = np.sort(line.astype(np.int64) << 32 | np.arange(len(line)))
         place, is_again = keys & 0xFFFFFFFF, keys[1:] >> 32 == keys[:-1] >> 32
@@ -49,7 +50,7 @@ def _earlier_and_greater(values: NDArray[np.int64]) -> NDArray[np.int64]:
     return count[values].astype(np.int64)
 
 
-class OneCache(Contender):
+class OneCache(ReplayPolicy):
     """LRU at a single node, for items of one size."""
 
     is_random = False
@@ -57,17 +58,19 @@ class OneCache(Contender):
     def __init__(self, capacities: Values) -> None:
         self.capacities = capacities
 
-    def start(self, source: Source, grounds: list[Ground], warmup: int) -> Server:
-        slots = np.floor(np.minimum(self.capacities * grounds[0].size[0] * (1 + 1e-12), source.identities))
-        stacks = [Stack(int(slots[-1])) for _ in grounds]
+    def start(self, run: Run) -> Server:
+        slots = np.minimum(whole_capacities(run.networks[0].size[:1], self.capacities)[0], run.source.identities)
+        stacks = [Stack(int(slots[-1])) for _ in run.networks]
 
-        def serve_one(stack: Stack, batch: Batch) -> Served:
-            asks, lane = batch.hearers.heard > 0, np.full(len(batch.item), len(slots))
-            lane[asks] = np.searchsorted(slots, stack.depths(batch.item[asks]))
-            misses = asks.sum() - np.cumsum(np.bincount(lane, minlength=len(slots) + 1))[:-1]
-            return Served(lane, misses * (slots > 0), np.minimum(slots, len(stack.items))[None, :])
+        def serve_one(stack: Stack, batch: RequestBatch) -> Served:
+            asks = batch.covering.heard > 0
+            least = np.full(len(batch.item), len(slots))
+            least[asks] = np.searchsorted(slots, stack.depths(batch.item[asks]))
+            misses = asks.sum() - np.cumsum(np.bincount(least, minlength=len(slots) + 1))[:-1]
+            holder = -(np.arange(len(slots)) < least[:, None]).astype(np.int32) if run.names_holder else None
+            return Served(least, misses * (slots > 0), np.minimum(slots, len(stack.items))[None, :], holder)
 
-        def serve(batches: list[Batch]) -> Callable[[], list[Served]]:
+        def serve(batches: list[RequestBatch], *, with_held: bool) -> Callable[[], list[Served]]:
             return lambda: list(map(serve_one, stacks, batches))
 
         return serve

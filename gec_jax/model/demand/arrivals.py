@@ -2,8 +2,9 @@
 
 import abc
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -17,28 +18,35 @@ from gec_jax.model.demand.columns import Values
 from gec_jax.settings.errors import InputError
 
 HOUR = 3600.0
+_RECORDS_AT_ONCE = 1 << 20
 Numbers = NDArray[np.int32]
 
 
-class Crowd(NamedTuple):
+class UserDemand(NamedTuple):
     """The users' weights and tastes. Each place is listed `copies` times in a row, with other draws of its links.
 
-    Under the `even` weights, every node is the nearest for equally many requests.
+    Under the `even` weights, every node is the nearest for equally many requests. Where the users come from a file,
+    place r is the user `order[r]` of that file.
     """
 
     weight: Values
     taste: Values | None = None
     copies: int = 1
     even: Callable[[], Values] | None = None
+    order: NDArray[np.intp] | None = None
 
 
 class Arrivals(NamedTuple):
-    """Consecutive requests, at `time` seconds from the start. A `rank` past the catalogue's end is not on offer."""
+    """Consecutive requests, at `time` seconds from the start. A `rank` past the catalogue's end is not on offer.
+
+    `sent` is the bytes that each request counts for, where that is not simply the size of its item.
+    """
 
     item: Numbers
     rank: Numbers
     user: Numbers
     time: Values | None
+    sent: Values | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +57,8 @@ class Source(abc.ABC):
     count: int
 
     @abc.abstractmethod
-    def open(self, random: np.random.Generator, crowd: Crowd, timed: bool) -> Callable[[int], Arrivals]:
-        """What gives the next so many requests. They do not depend on how many are taken at a time."""
+    def open(self, random: np.random.Generator, demand: UserDemand, timed: bool) -> Callable[[int], Arrivals]:
+        """A function that gives the next so many requests. They do not depend on how many are taken at a time."""
 
     @abc.abstractmethod
     def hours_at(self, request: int) -> float | None:
@@ -59,15 +67,29 @@ class Source(abc.ABC):
     @property
     @abc.abstractmethod
     def span(self) -> float:
-        """No time is later than this."""
+        """A time in seconds that no request comes after."""
 
     @property
     def identities(self) -> int:
-        """No item's number is this high."""
+        """How many numbers the items can have."""
         return len(self.catalogue) + 1
+
+    @property
+    def has_fixed_items(self) -> bool:
+        """Whether each rank has one item throughout."""
+        return True
+
+    @property
+    def sampled_shards(self) -> int:
+        """The requests are those of one of this many shards of the catalogue."""
+        return 1
 
     def first(self, count: int) -> Self:
         return dataclasses.replace(self, count=count)
+
+    def known_ranks(self, warmup: int) -> Numbers:
+        """For each rank, the rank that can be known after the first `warmup` requests."""
+        return np.arange(len(self.catalogue) + 1, dtype=np.int32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,24 +108,34 @@ class Drawn(Source):
     tilt: str = "none"
     primed: float = 0.0
 
-    def open(self, random: np.random.Generator, crowd: Crowd, timed: bool) -> Callable[[int], Arrivals]:
+    def open(self, random: np.random.Generator, demand: UserDemand, timed: bool) -> Callable[[int], Arrivals]:
+        return self._stream(random, demand, timed, *self._popularity(demand))
+
+    def _stream(
+        self, random: np.random.Generator, demand: UserDemand, timed: bool, weights: Values, row: NDArray[np.intp]
+    ) -> Callable[[int], Arrivals]:
+        """Each user draws a rank by the `weights` in its `row`."""
         for_users, for_ranks, for_times, for_deaths = random.spawn(4)
-        users, ranks_of, now = CategoricalSampler(crowd.weight), self._ranks(crowd), 0.0
+        users = CategoricalSampler(demand.weight)
+        ranks = CategoricalSampler(weights[0]) if len(weights) == 1 else RowCategoricalSampler(weights)
         early = round(self.primed * self.count)
-        first_users = CategoricalSampler(crowd.even()) if early and crowd.even else users
-        turnover = None if self.lifetime is None else _Turnover(len(self.catalogue) + 1, self.lifetime * HOUR)
+        first_users = CategoricalSampler(demand.even()) if early and demand.even else users
+        turnover = None if self.lifetime is None else _Turnover(weights.shape[1], self.lifetime * HOUR)
+        now = 0.0
 
         def take(count: int) -> Arrivals:
             nonlocal now, early
-            level, time = for_users.random(count), None
-            user, early = np.append(first_users.draw(level[:early]), users.draw(level[early:])), max(0, early - count)
-            rank = ranks_of(user, for_ranks.random(count))
-            if timed or turnover is not None:
-                time = np.cumsum(np.append(now, for_times.exponential(HOUR / self.rate, count)))[1:]
-                now = time[-1]
-            if turnover is None or time is None:
-                return Arrivals(rank, rank, user, time)
-            return Arrivals(turnover.items(rank, time, for_deaths.standard_exponential(count)), rank, user, time)
+            level = for_users.random(count)
+            user = np.append(first_users.draw(level[:early]), users.draw(level[early:]))
+            early = max(0, early - count)
+            level = for_ranks.random(count)
+            rank = ranks.draw(level) if isinstance(ranks, CategoricalSampler) else ranks.draw(row[user], level)
+            if not timed and turnover is None:
+                return Arrivals(rank, rank, user, None)
+            time = np.cumsum(np.append(now, for_times.exponential(HOUR / self.rate, count)))[1:]
+            now = time[-1]
+            item = rank if turnover is None else turnover.items(rank, time, for_deaths.standard_exponential(count))
+            return Arrivals(item, rank, user, time)
 
         return take
 
@@ -118,13 +150,17 @@ class Drawn(Source):
     def identities(self) -> int:
         return len(self.catalogue) + 1 if self.lifetime is None else self.count
 
-    def _ranks(self, crowd: Crowd) -> Callable[[Numbers, Values], Numbers]:
-        popularity = self.catalogue.popularity
-        rest, items = max(0.0, 1 - popularity.sum() - 1e-12), len(popularity)
-        if crowd.taste is None:
-            lottery = CategoricalSampler(np.append(popularity, rest))
-            return lambda user, level: lottery.draw(level)
-        tastes, row = np.unique(np.broadcast_to(crowd.taste, crowd.weight.shape), return_inverse=True)
+    @property
+    def has_fixed_items(self) -> bool:
+        return self.lifetime is None
+
+    def _popularity(self, demand: UserDemand) -> tuple[Values, NDArray[np.intp]]:
+        """A row of popularities for each taste, which ends with the items that were cut off; and each user's row."""
+        popularity, items = self.catalogue.popularity, len(self.catalogue)
+        rest = max(0.0, 1 - popularity.sum() - 1e-12)
+        if demand.taste is None:
+            return np.append(popularity, rest)[None, :], np.zeros(len(demand.weight), np.intp)
+        tastes, row = np.unique(np.broadcast_to(demand.taste, demand.weight.shape), return_inverse=True)
         if len(tastes) * items > limits.MAX_TASTE_ITEMS:
             raise InputError(
                 f"--tilt gives {len(tastes):,} tastes × {items:,} items, and a replay's limit is "
@@ -133,8 +169,7 @@ class Drawn(Source):
         from gec_jax.model.demand.tilts import local_popularity, trait_of_ranks  # A trace is read before JAX is loaded.
 
         local = local_popularity(popularity, trait_of_ranks(self.tilt, np.arange(1.0, items + 1), items), tastes, np)
-        lotteries = RowCategoricalSampler(np.column_stack([local, np.full(len(tastes), rest)]))
-        return lambda user, level: lotteries.draw(row[user], level)
+        return np.column_stack([local, np.full(len(tastes), rest)]), row
 
 
 class _Turnover:
@@ -144,11 +179,12 @@ class _Turnover:
         self._lifetime, self._born = lifetime, 0
         self._item, self._asked = np.zeros(ranks, np.int32), np.full(ranks, -np.inf)
 
-    def items(self, rank: Numbers, time: Values, luck: Values) -> Numbers:
+    def items(self, rank: Numbers, time: Values, exponential: Values) -> Numbers:
+        """The item that each request is for. `exponential` has a standard exponential number for each."""
         order = np.argsort(rank.astype(np.min_scalar_type(len(self._item))), kind="stable")
         rank, time = rank[order], time[order]
         is_first = np.append(True, rank[1:] != rank[:-1])
-        is_new = time - np.where(is_first, self._asked[rank], np.roll(time, 1)) > self._lifetime * luck[order]
+        is_new = time - np.where(is_first, self._asked[rank], np.roll(time, 1)) > self._lifetime * exponential[order]
         in_time = np.empty_like(is_new)
         in_time[order] = is_new
         known = np.where(is_new, (self._born + np.cumsum(in_time) - 1)[order], self._item[rank])
@@ -162,27 +198,64 @@ class _Turnover:
 
 @dataclass(frozen=True, eq=False)
 class Logged(Source):
-    """A log. `read(first, count)` gives records with an `item`, and perhaps a `time` and one of so many `clients`."""
+    """A log. `read(first, count)` gives records with an `item`.
+
+    They may also have a `time`, the bytes that were `sent`, one of so many `clients` (or -1) and a `place`. With
+    `user_of_place`, a request arises at that row of the users' file. Otherwise a client stays at one place, drawn by
+    weight, and a request without a client draws its own.
+    """
 
     read: Callable[[int, int], NDArray[np.void]]
     rank_of_item: Numbers
     clients: int
     has_times: bool
+    user_of_place: Numbers | None = dataclasses.field(default=None, kw_only=True)
 
-    def open(self, random: np.random.Generator, crowd: Crowd, timed: bool) -> Callable[[int], Arrivals]:
-        users, done = CategoricalSampler(crowd.weight), 0
-        home = users.draw(random.random(self.clients)) // crowd.copies * crowd.copies
+    def open(self, random: np.random.Generator, demand: UserDemand, timed: bool) -> Callable[[int], Arrivals]:
+        users, done = CategoricalSampler(demand.weight), 0
+        # The first copy of each place or client. The last entry is for the code -1.
+        if self.user_of_place is None:
+            field, home = "client", users.draw(random.random(self.clients)) // demand.copies * demand.copies
+        else:
+            assert demand.order is not None, "places need a file of users"
+            first_copy = np.argsort(demand.order) * demand.copies
+            field, home = "place", np.where(self.user_of_place < 0, -1, first_copy[self.user_of_place])
+        home = np.append(home, -1).astype(np.int32)
 
         def take(count: int) -> Arrivals:
             nonlocal done
-            records, level, done = self.read(done, count), random.random(count), done + count
-            user = (
-                home[records["client"]] + (level * crowd.copies).astype(np.int32) if self.clients else users.draw(level)
-            )
+            records, level = self.read(done, count), random.random(count)
+            done += count
+            if len(home) == 1:
+                user = users.draw(level)
+            else:
+                user = home[records[field]]
+                is_homeless = user < 0
+                user += (level * demand.copies).astype(np.int32)
+                user[is_homeless] = users.draw(level[is_homeless])
             item = np.ascontiguousarray(records["item"])
-            return Arrivals(item, self.rank_of_item[item], user, records["time"] if timed else None)
+            sent = records["sent"].astype(float) if "sent" in (records.dtype.names or ()) else None
+            return Arrivals(item, self.rank_of_item[item], user, records["time"] if timed else None, sent)
 
         return take
+
+    @functools.cached_property
+    def is_fully_placed(self) -> bool:
+        """Whether the log says where every request arises."""
+        if self.user_of_place is None:
+            return False
+        user = np.append(self.user_of_place, -1)
+        return all(user[records["place"]].min() >= 0 for records in self._first_records(self.count))
+
+    def known_ranks(self, warmup: int) -> Numbers:
+        """Items that the warm-up lacks share the rank after its last."""
+        counts = np.zeros(len(self.rank_of_item))
+        for records in self._first_records(warmup):
+            np.add.at(counts, records["item"], 1.0)
+        seen = np.count_nonzero(counts)
+        known = np.full(len(self.catalogue) + 1, seen, np.int32)
+        known[self.rank_of_item[np.argsort(-counts, kind="stable")[:seen]]] = np.arange(seen)
+        return known
 
     def hours_at(self, request: int) -> float | None:
         return float(self.read(max(0, request - 1), 1)["time"][0]) / HOUR if self.has_times else None
@@ -190,3 +263,7 @@ class Logged(Source):
     @property
     def span(self) -> float:
         return (self.hours_at(self.count) or 0.0) * HOUR
+
+    def _first_records(self, count: int) -> Iterator[NDArray[np.void]]:
+        for first in range(0, count, _RECORDS_AT_ONCE):
+            yield self.read(first, min(_RECORDS_AT_ONCE, count - first))

@@ -1,7 +1,12 @@
-"""The rules, by their names in `settings.evicting`."""
+"""The rules and the eviction orders, by their names in `settings.evicting`."""
 
-from gec_jax.policies.evicting.base import EvictionRule
+from gec_jax.policies.evicting.base import EvictionRule, WithOrder
+from gec_jax.policies.evicting.by_time import BeladyOrder, FIFOOrder
+from gec_jax.policies.evicting.lfu import LFUOrder
 from gec_jax.policies.evicting.lru import FIFO, LRU, MultiLRUAll, MultiLRUOne, QLRUDelta
+from gec_jax.policies.evicting.order import EvictionOrder
+from gec_jax.policies.evicting.s3_fifo import S3FIFOOrder
+from gec_jax.policies.evicting.sieve import SieveOrder
 from gec_jax.policies.evicting.timers import GECTTL, TTL
 
 RULES: dict[str, type[EvictionRule]] = {
@@ -13,13 +18,24 @@ RULES: dict[str, type[EvictionRule]] = {
     "ttl": TTL,
     "gec-ttl": GECTTL,
 }
+# As a policy, an order stands for caches that do not cooperate: only the nearest node is asked.
+ORDERS: dict[str, type[EvictionOrder]] = {
+    "fifo": FIFOOrder,
+    "lfu": LFUOrder,
+    "sieve": SieveOrder,
+    "s3-fifo": S3FIFOOrder,
+    "belady": BeladyOrder,
+}
 
 
 def rule_name(rule: object) -> str | None:
-    """What a rule, its class or its name is called in results; None for a policy that places at once."""
+    """What a rule or an order, its class or its name is called in results; None for a policy that places at once."""
+    names = [*RULES.items(), *ORDERS.items()]
     if isinstance(rule, str):
-        return rule if rule in RULES else None
+        return rule if rule in dict(names) else None
+    if isinstance(rule, WithOrder):
+        return rule_name(rule.evict if type(rule.rule) is LRU else rule.rule)
     kind = rule if isinstance(rule, type) else type(rule)
-    if not issubclass(kind, EvictionRule):
+    if not issubclass(kind, EvictionRule | EvictionOrder):
         return None
-    return next((name for name, known in RULES.items() if known is kind), kind.__name__)
+    return next((name for name, known in names if known is kind), kind.__name__)

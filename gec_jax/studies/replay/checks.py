@@ -3,6 +3,7 @@
 from gec_jax import limits
 from gec_jax.model.demand.arrivals import Source
 from gec_jax.settings.errors import InputError, flag
+from gec_jax.studies.place.tables import check_tables
 from gec_jax.studies.replay.settings import ReplaySettings
 from gec_jax.studies.request import Request
 
@@ -11,6 +12,7 @@ def check_request(request: Request[ReplaySettings]) -> None:
     settings, saved = request.settings, request.saved
     if settings.policy == "gec-ttl" and saved is not None and (saved.policy != "gec" or saved.is_adaptive):
         raise InputError("--policy gec-ttl takes its marks from a plain gec. Make --params by `gec tune --policy gec`.")
+    check_tables(request)
     if (trace := request.trace) is None:
         return
     timed = [flag(name) for name in settings.among(["ttl", "refit", "memory"])]

@@ -14,12 +14,14 @@ from gec_jax.settings.policy import POLICY_PARAMETERS, PolicyChoice, check_whole
 from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Sampling
 from gec_jax.settings.scenario import AnySetup, Items, Reading
 from gec_jax.settings.units import Bytes
+from gec_jax.studies.place.settings import Tables
 
 if TYPE_CHECKING:
     from gec_jax.policies.base import Policy
     from gec_jax.policies.evicting.base import EvictionRule
+    from gec_jax.policies.evicting.order import EvictionOrder
 
-    Chosen = str | Policy | type[Policy] | EvictionRule | type[EvictionRule]
+    Chosen = str | Policy | type[Policy] | EvictionRule | type[EvictionRule] | EvictionOrder | type[EvictionOrder]
 
 _TRACE = ("trace",)
 
@@ -29,11 +31,13 @@ def _also_for_traces(setting: Setting) -> Setting:
     return dataclasses.replace(setting, help=text, needs=_TRACE + setting.needs)
 
 
-class ReplaySettings(Timing, PolicyChoice, Plotting, AnySetup, Bundling, Sampling, Reporting):
+class ReplaySettings(Timing, PolicyChoice, Tables, Plotting, AnySetup, Bundling, Sampling, Reporting):
     command = "replay"
 
     policy: "Setting[Chosen, Chosen | None]" = Setting(  # type: ignore[assignment]
-        Choice([*RULES, *names.POLICIES], objects=True), None, "Who keeps what."
+        Choice([*RULES, *names.POLICIES], objects=True),
+        None,
+        "A rule that evicts, or a policy that places ahead.",
     )
     trace: MaybePath = Setting(
         File(),
@@ -63,6 +67,10 @@ class ReplaySettings(Timing, PolicyChoice, Plotting, AnySetup, Bundling, Samplin
     @property
     def wants_curves(self) -> bool:
         return self.curves or self.plot is not None
+
+    @property
+    def wants_tables(self) -> bool:
+        return self.site_table is not None or self.user_table is not None
 
     @property
     def is_changing(self) -> bool:

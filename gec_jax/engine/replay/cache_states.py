@@ -1,0 +1,331 @@
+"""The caches of some realizations on the devices. They get more slots whenever one of them has none free."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from gec_jax import limits
+from gec_jax.engine import devices
+from gec_jax.engine.layout import bucket
+from gec_jax.engine.replay.caches import EMPTY, INTEGER_LIMIT, Caches, Lists, Slots
+from gec_jax.engine.replay.kernel import kernel, space_held
+from gec_jax.engine.replay.network import NodeFilter, RequestBatch
+from gec_jax.engine.replay.policy import Run, Served
+from gec_jax.engine.replay.serving import Outcome, Queue, Request, Status, Topology
+from gec_jax.engine.replay.shards import Sharding
+from gec_jax.model.demand.arrivals import HOUR, Numbers
+from gec_jax.model.demand.columns import Values
+from gec_jax.policies.evicting.base import EvictionRule
+from gec_jax.settings.errors import InputError
+
+# A queue has one of two lengths, so that few are compiled.
+LONGEST_QUEUE = 1 << 16
+_SHORT_QUEUE = 1 << 12
+# Caches have a multiple of this many slots, which fills the processor's vectors.
+_VECTOR = 16
+# Where timers decide how much caches hold, they begin with this many slots.
+_SLOTS_WITH_TIMERS = 256
+# Past this many slots in all, caches begin with no more than the requests are likely to fill.
+_FEW_SLOTS = 1 << 23
+_UNLIMITED = INTEGER_LIMIT - 2
+_NEVER = np.iinfo(np.int32).max
+
+
+class RuleNeeds(NamedTuple):
+    """The costly fields of `Lookup` that a rule reads. `holder_reach` is how far `holder_distance` must look."""
+
+    coin: bool
+    rank: bool
+    age: bool
+    holder_reach: float | None
+    fits_one_kernel: bool
+
+
+class CacheLayout(NamedTuple):
+    """Each cache has so many `shards`. Without a `sharding`, the requests are all for one of them.
+
+    Sizes count in a `unit` of bytes, and times in a `tick` of seconds.
+    """
+
+    shards: int
+    sharding: Sharding | None
+    unit: float
+    tick: float
+
+
+def whole_capacities(size: Values, capacities: Values) -> Values:
+    """The slots or bytes of nodes of each size at each capacity."""
+    wanted = np.outer(size, np.minimum(capacities, 1e30))
+    # 0.1 × 30 must be 3 whichever way it was rounded, in float32 too.
+    return np.floor(np.where(wanted < 4096, wanted * (1 + 3e-7), wanted))
+
+
+class CacheStates:
+    """The caches have a row for each realization, shard, node and capacity, in that order."""
+
+    def __init__(self, rule: EvictionRule, needs: RuleNeeds, capacities: Values, run: Run, layout: CacheLayout) -> None:
+        self._rule, self._needs, self._run, self._layout = rule, needs, run, layout
+        self._device_rule = devices.replicate(rule)
+        source, sharding = run.source, layout.sharding
+        self._is_renumbered = sharding is not None and source.has_fixed_items
+        self._identities = -(-source.identities // layout.shards) if self._is_renumbered else source.identities
+        self._sizes = None
+        if source.catalogue.sizes is not None:
+            self._sizes = np.minimum(np.ceil(source.catalogue.sizes / layout.unit), INTEGER_LIMIT - 1).astype(np.int32)
+        self._ranks = source.known_ranks(run.warmup) if needs.rank else None
+
+        whole = [whole_capacities(network.size, capacities) for network in run.networks]
+        self._with_cache = [NodeFilter(each[:, -1] > 0) for each in whole]
+        parts = [self._divided(each, network.number) for each, network in zip(whole, run.networks, strict=True)]
+        self._shape = parts[0].shape
+        self._topology = self._fixed_topology(whole, parts)
+        self._next_use = self._next_uses() if rule.order is not None and rule.order.knows_future else None
+
+        self._uploaded_links: list[Numbers] = []
+        self._most_heard = self._most_links = 1
+        self._served = 0
+        largest = int(max(each.max(initial=0) for each in parts))
+        self._enough_slots = self._slots_for(largest)
+        self._resize(self._first_slots(largest), None)
+
+    def serve(self, batches: list[RequestBatch], *, with_held: bool) -> Callable[[], list[Served]]:
+        """As `Server`."""
+        count, realizations = len(batches[0].item), len(batches)
+        batches = [
+            batch._replace(covering=with_cache(batch.covering))
+            for batch, with_cache in zip(batches, self._with_cache, strict=True)
+        ]
+        self._most_heard = max(self._most_heard, _power_of_two(max(each.covering.heard.max() for each in batches), 32))
+        self._upload_links([batch.covering.node for batch in batches])
+        requests, orders = zip(*map(self._requests, range(realizations), batches), strict=True)
+        length = _SHORT_QUEUE if count <= _SHORT_QUEUE else LONGEST_QUEUE
+        columns = jax.tree.map(lambda *rows: self._stacked(rows, length), *requests)
+        queue = Queue(columns, self._for_each(np.int32(0)), self._for_each(np.int32(count)))
+        self._served += count
+        started = self._launch(queue)
+
+        def finish() -> list[Served]:
+            hit, holder, writes, _, _ = self._completed(devices.fetch(started), queue)
+            held = self._held(batches) if with_held else [None] * realizations
+            return [
+                Served(
+                    _unsorted(hit[row, :count], order),
+                    writes[row].astype(float),
+                    held[row],
+                    None if holder is None else _unsorted(holder[row, :count], order),
+                )
+                for row, order in enumerate(orders)
+            ]
+
+        return finish
+
+    def _launch(self, queue: Queue) -> Outcome:
+        options = {"names_holder": self._run.names_holder, "fits_one_kernel": self._needs.fits_one_kernel}
+        output = kernel(self._most_heard, **options)(self._device_rule, self._caches, self._topology, queue)
+        self._caches = output.caches
+        return output.outcome
+
+    def _completed(self, outcome: Outcome, queue: Queue) -> Outcome:
+        """If the loop stopped for want of slots, add some and serve the rest. The outcomes are on the host."""
+        if np.any(outcome.status == Status.ORDER_IS_STUCK):
+            raise InputError(
+                f"{type(self._rule.order).__name__}.evict was called many times over and marked no copy. "
+                "It must in the end mark a slot that is held."
+            )
+        if not np.any(outcome.status == Status.NEEDS_SLOTS):
+            return outcome
+        growth = 4 if math.prod(self._shape) * self._slots < _FEW_SLOTS else 2
+        self._resize(min(self._enough_slots, growth * self._slots), devices.fetch(self._caches))
+        rest = devices.fetch(self._launch(queue._replace(first=devices.split(np.asarray(outcome.stop)))))
+        rest = self._completed(rest, queue)
+        # Each part has zeros for the requests that it did not serve.
+        holder = None if outcome.holder is None else outcome.holder + rest.holder
+        return rest._replace(hit=outcome.hit | rest.hit, holder=holder, writes=outcome.writes + rest.writes)
+
+    def _held(self, batches: list[RequestBatch]) -> Values:
+        now = None
+        if self._rule.lifetime is not None:
+            now = self._stacked([self._ticks(np.asarray(batch.time)[-1]) for batch in batches])
+        held = devices.fetch(space_held(self._caches, now, self._rows))
+        in_all = held.reshape(self._rows, *self._shape).sum(axis=1, dtype=float)
+        return in_all * self._layout.unit * self._run.source.sampled_shards
+
+    def _requests(self, realization: int, batch: RequestBatch) -> tuple[Request, NDArray[np.intp] | None]:
+        """The requests for the device, and the order into which they were put, if any."""
+        sharding, numbers = self._layout.sharding, slice(self._served, self._served + len(batch.item))
+        item = sharding.number.take(batch.rank) if sharding is not None and self._is_renumbered else batch.item
+        requests = Request(
+            item=item.astype(self._item_type),
+            start=batch.covering.start,
+            heard=batch.covering.heard,
+            random_bits=batch.random_bits,
+            size=None if self._sizes is None else self._sizes.take(batch.rank, mode="clip"),
+            time=self._ticks(batch.time) if self._rule.lifetime is not None or self._needs.age else None,
+            rank=None if self._ranks is None else self._ranks.take(batch.rank),
+            clock=None if self._rule.order is None else np.arange(numbers.start, numbers.stop, dtype=np.int32),
+            next_use=None if self._next_use is None else self._next_use[realization][numbers],
+        )  # type: ignore[arg-type]
+        if sharding is None:
+            return requests, None
+        # Requests for different shards do not affect each other. Shard by shard, they find their caches in memory
+        # that the processor has just read.
+        shard = sharding.shard.take(batch.rank)
+        order = np.argsort(shard.astype(np.min_scalar_type(self._layout.shards)), kind="stable")
+        return jax.tree.map(lambda values: values.take(order), requests._replace(offset=shard * self._shape[1])), order
+
+    def _ticks(self, seconds: Values | None) -> Numbers:
+        return np.asarray(np.asarray(seconds) // self._layout.tick, np.int32)
+
+    def _divided(self, whole: Values, realization: int) -> Numbers:
+        """The capacity of each shard of each node, in units. They add up to the node's."""
+        source, shards = self._run.source, self._layout.shards
+        shard = np.arange(shards) if self._layout.sharding is not None else np.array([realization])
+        # Which shards get what is left over differs from node to node, in steps of the golden ratio.
+        turn = (shard[:, None] + np.round((np.arange(len(whole)) + realization) * 0.618 * shards)) % shards
+        parts = np.minimum((whole // self._layout.unit + turn[:, :, None]) // shards, _UNLIMITED)
+        if source.has_fixed_items and shards > 1:
+            # A cache with space for every item evicts none, although its shards are not quite equal.
+            sizes = source.catalogue.sizes
+            parts[:, whole >= (len(source.catalogue) if sizes is None else sizes.sum())] = _UNLIMITED
+        parts[:, whole == 0] = -1  # Without a cache, not even an item of no size fits.
+        return parts.astype(np.int32)
+
+    def _fixed_topology(self, whole: list[Values], parts: list[Numbers]) -> Topology:
+        """The fields that depend on the requests or on the number of slots are filled in later."""
+        rule, needs, tick = self._rule, self._needs, self._layout.tick
+        neighbours = lifetime = None
+        if rule.exclusion is not None or needs.holder_reach is not None:
+            lists = (network.neighbours for network in self._run.networks)
+            neighbours = jax.tree.map(lambda *rows: self._stacked(rows), *lists)
+        if rule.lifetime is not None:
+            lifetime = self._for_each(np.int32(np.clip(round(rule.lifetime * HOUR / tick), 1, INTEGER_LIMIT - 1)))
+        later = self._for_each(np.int32(0))
+        return Topology(
+            node=later,
+            capacity=self._stacked([each.reshape(-1, each.shape[-1]) for each in parts]),
+            whole_capacity=self._stacked([each / self._layout.unit for each in whole]),
+            slot_numbers=later,
+            may_grow=later,
+            neighbours=neighbours,
+            lifetime=lifetime,
+            hours_per_tick=self._for_each(np.float64(tick / HOUR)) if needs.age else None,
+            reach=None if needs.holder_reach is None else self._for_each(np.float64(needs.holder_reach)),
+        )
+
+    def _next_uses(self) -> list[Numbers]:
+        """For each request, the number of the next one for the same item with the same nearest node."""
+        count, uses = self._run.source.count, []
+        for network, with_cache in zip(self._run.networks, self._with_cache, strict=True):
+            take, key = self._run.preview(network), np.empty(count, np.int64)
+            for first in range(0, count, LONGEST_QUEUE):
+                batch = take(min(LONGEST_QUEUE, count - first))
+                nearest = with_cache(batch.covering).nearest().astype(np.int64)
+                key[first : first + LONGEST_QUEUE] = nearest << 32 | batch.item
+            order = np.argsort(key, kind="stable")
+            is_again = np.diff(key[order]) == 0
+            uses.append(np.full(count, _NEVER, np.int32))
+            uses[-1][order[:-1][is_again]] = order[1:][is_again]
+        return uses
+
+    def _slots_for(self, capacity: int) -> int:
+        """So many slots that a cache of that capacity can never lack one."""
+        if self._sizes is not None and self._run.source.has_fixed_items:
+            capacity = int(np.searchsorted(np.cumsum(np.sort(self._sizes), dtype=np.int64), capacity, side="right"))
+        elif self._sizes is not None:
+            capacity = capacity // int(self._sizes.min()) if self._sizes.min() else self._identities
+        return bucket(min(capacity, self._identities), _VECTOR)
+
+    def _first_slots(self, capacity: int) -> int:
+        """Caches begin with fewer slots where timers or sizes decide how many they need, or where they may not fill."""
+        source, slots = self._run.source, self._enough_slots
+        if self._rule.lifetime is not None:
+            slots = min(slots, _SLOTS_WITH_TIMERS)
+        if self._sizes is not None:
+            typical = capacity / max(1.0, float(source.catalogue.popularity @ self._sizes))
+            is_whole = self._layout.shards == 1
+            slots = min(slots, _power_of_two(2 * typical, 64) if is_whole else bucket(1.5 * typical + 32, 4 * _VECTOR))
+        if math.prod(self._shape) * slots > _FEW_SLOTS:
+            requests = source.count * max(each.busiest_share() for each in self._run.networks) / self._shape[0]
+            slots = min(slots, bucket(requests + 4 * math.sqrt(requests), _VECTOR))
+        return slots
+
+    def _resize(self, slots: int, old: Caches | None) -> None:
+        """Put caches with that many slots on the devices, with the `old` contents."""
+        check_slots(math.prod(self._shape) * slots)
+        self._slots = slots
+        # Half the width is twice as many slots in a vector.
+        self._item_type = np.int16 if max(slots, self._identities) < 1 << 15 else np.int32
+
+        def rows(empty: NDArray, old: NDArray | None = None) -> jax.Array:
+            table = np.repeat(np.asarray(empty)[None], self._rows * math.prod(self._shape), axis=0)
+            if old is not None:
+                table[tuple(map(slice, old.shape))] = old
+            return devices.split(table)
+
+        self._caches = jax.tree.map(rows, self._empty_cache(), *([] if old is None else [old]))
+        self._topology = self._topology._replace(
+            slot_numbers=self._for_each(np.arange(slots, dtype=self._item_type)),
+            may_grow=self._for_each(np.bool_(slots < self._enough_slots)),
+        )
+
+    def _empty_cache(self) -> Caches:
+        def field(is_kept: bool, value: float = 0, dtype: type = np.int32) -> NDArray | None:
+            return np.full(self._slots, value, dtype) if is_kept else None
+
+        rule, has_sizes = self._rule, self._sizes is not None
+        fields = {
+            "item": field(True, EMPTY, self._item_type),
+            "expires": field(rule.lifetime is not None),
+            "mark": field(rule.exclusion is not None, dtype=float),
+            "written": field(self._needs.age),
+        }
+        if rule.order is None:
+            return Lists(**fields, filled=field(has_sizes, INTEGER_LIMIT))  # type: ignore[arg-type]
+        return Slots(**fields, size=field(has_sizes), state=rule.order.start(self._slots))  # type: ignore[arg-type]
+
+    def _upload_links(self, lists: list[Numbers]) -> None:
+        """Links that never fail are the same for every batch, and are sent once."""
+        if list(map(id, lists)) != list(map(id, self._uploaded_links)):
+            self._most_links = max(self._most_links, _power_of_two(max(map(len, lists)), 1 << 12))
+            self._topology = self._topology._replace(node=self._stacked(lists, self._most_links))
+            self._uploaded_links = lists
+
+    @functools.cached_property
+    def _rows(self) -> int:
+        """The realizations, and as many more as give every device the same number."""
+        return len(self._run.networks) + -len(self._run.networks) % jax.device_count()
+
+    def _for_each(self, value: NDArray | np.generic) -> jax.Array:
+        return self._stacked([np.asarray(value)] * len(self._run.networks))
+
+    def _stacked(self, rows: Sequence[NDArray], length: int | None = None) -> jax.Array:
+        """A row for each realization, dealt out to the devices. Any that is left over gets zeros."""
+        table = np.zeros((self._rows, *(rows[0].shape if length is None else (length,))), rows[0].dtype)
+        for number, row in enumerate(rows):
+            table[number : number + 1].reshape(-1)[: row.size] = row.ravel()
+        return devices.split(table)
+
+
+def check_slots(total: float) -> None:
+    if total > limits.MAX_LIST_SLOTS:
+        raise InputError(
+            f"The caches of this replay would take {total:,.0f} slots in all, and the limit is "
+            f"{limits.MAX_LIST_SLOTS:,}. Take smaller or fewer capacities, fewer nodes or fewer --requests."
+        )
+
+
+def _unsorted(values: NDArray, order: NDArray[np.intp] | None) -> NDArray:
+    if order is None:
+        return values
+    restored = np.empty_like(values)
+    restored[order] = values
+    return restored
+
+
+def _power_of_two(size: float, least: int) -> int:
+    return max(least, 1 << int(size).bit_length())

@@ -1,0 +1,214 @@
+"""From what became of each request to figures with errors. NumPy.
+
+Requests depend on each other through the caches, so errors come from whole realizations, or else from long blocks.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gec_jax.engine.estimators.moments import Estimate
+from gec_jax.engine.replay.network import ReplayNetwork, RequestBatch
+from gec_jax.engine.replay.policy import Served
+from gec_jax.engine.replay.shards import requested_sizes
+from gec_jax.model.demand.catalogue import Catalogue
+from gec_jax.model.demand.columns import Values
+
+_BLOCKS = 20
+# A stratum has at least this share of the requests, and this many of them in every realization.
+_LEAST_SHARE = 0.03
+_LEAST_REQUESTS = 30
+# Caches are cold if scoring begins while they hold less than this share of their later contents.
+_NEARLY_FULL = 0.9
+# They are also cold if their hit rate or their contents still rise by this much, and by that many standard errors.
+NOTABLE_RISE = 1e-3
+_NOTABLE_GROWTH = 7e-3
+_CLEAR = 3.5
+
+
+class Observer(Protocol):
+    def add(self, batch: RequestBatch, served: Served) -> None:
+        """Called with each scored batch of one realization."""
+
+
+class Piece(NamedTuple):
+    """`length` requests of a block, which end before the request `stop`."""
+
+    block: int
+    length: int
+    stop: int
+    needs_held: bool
+
+
+class Schedule:
+    """A run cut into blocks at its `edges`, of which the first `warm` are not scored.
+
+    Where the `coverage` is known exactly, requests are put in strata by the number of nodes that they hear. Weighing
+    each stratum by its true share removes most of the variance that comes from where a realization's nodes are.
+    """
+
+    def __init__(self, catalogue: Catalogue, count: int, warmup: int, coverage: Values | None) -> None:
+        warming = np.unique(np.linspace(0, warmup, _BLOCKS + 1).astype(int))
+        scored = np.unique(np.linspace(warmup, count, _BLOCKS + 1).astype(int))
+        self.edges = np.append(warming[:-1], scored)
+        self.warm, self.warmup = len(warming) - 1, warmup
+        self.sizes = None if catalogue.sizes is None else requested_sizes(catalogue)
+        coverage = np.ones(1) if coverage is None else coverage
+        self.stratum = np.zeros(len(coverage), np.intp)
+        share = 0.0
+        for heard in range(1, len(coverage)):
+            share += coverage[heard - 1]
+            is_new = min(share, coverage[heard:].sum()) >= _LEAST_SHARE
+            self.stratum[heard] = self.stratum[heard - 1] + is_new
+            share = 0.0 if is_new else share
+        self.shares = np.bincount(self.stratum, coverage) / coverage.sum()
+
+    def pieces(self, longest: int) -> list[Piece]:
+        """The contents of the caches are measured when the warm-up ends, and at the end of each later block."""
+        pieces = []
+        for block, (start, end) in enumerate(zip(self.edges[:-1].tolist(), self.edges[1:].tolist(), strict=True)):
+            for first in range(start, end, longest):
+                stop = min(first + longest, end)
+                pieces.append(Piece(block, stop - first, stop, stop == end and block >= self.warm - 1))
+        return pieces
+
+
+class RealizationCounts:
+    """`asked` and `hits` are in requests and then in bytes, for each block and stratum. Most have a capacity last."""
+
+    def __init__(self, schedule: Schedule, network: ReplayNetwork, capacities: int, observer: Observer | None) -> None:
+        self._schedule, self.observer = schedule, observer
+        self._scored_nodes, self._scored_users = network.scored_nodes, network.scored_users
+        blocks = len(schedule.edges) - 1
+        self.asked = np.zeros((1 if schedule.sizes is None else 2, blocks, len(schedule.shares)))
+        self.hits = np.zeros((*self.asked.shape, capacities))
+        self.nodes = float(network.scored_nodes.sum())
+        self.writes, self.held, self.most = np.zeros((3, blocks, capacities))
+        self.band = np.zeros((2, capacities))
+
+    def add(self, block: int, batch: RequestBatch, served: Served) -> None:
+        schedule, strata = self._schedule, self.asked.shape[-1]
+        stratum = schedule.stratum.take(batch.in_range, mode="clip")
+        weights = [np.ones(len(stratum)) if self._scored_users is None else 1.0 * self._scored_users[batch.user]]
+        if schedule.sizes is not None:
+            weights.append(weights[0] * (schedule.sizes[batch.rank] if batch.sent is None else batch.sent))
+        for measure, weight in enumerate(weights):
+            self.asked[measure, block] += np.bincount(stratum, weight, strata)
+            self.hits[measure, block] += served.hits_by(stratum, strata, weight)
+        self.writes[block] += served.writes
+        if self.observer is not None and block >= schedule.warm:
+            self.observer.add(batch, served)
+        if served.held is None:
+            return
+        held = served.held[self._scored_nodes]
+        self.held[block], self.most[block] = held.sum(axis=0), held.max(axis=0, initial=0)
+        if block == len(self.held) - 1 and held.size:
+            self.band = np.quantile(held, [0.025, 0.975], axis=0)
+
+
+class ReplayTotals:
+    """Figures at each capacity. `hit` is in bytes if `by_bytes`.
+
+    A single realization has no error if it `is_exact`. If it `is_steady`, its blocks differ only by chance, and give
+    the error. Otherwise its error is unknown.
+    """
+
+    def __init__(
+        self, schedule: Schedule, counts: list[RealizationCounts], *, by_bytes: bool, is_exact: bool, is_steady: bool
+    ) -> None:
+        self.schedule, self.realizations = schedule, len(counts)
+        self.observers = [each.observer for each in counts]
+        self._measure, self._is_exact, self._is_steady = int(by_bytes), is_exact, is_steady
+        self._scored = slice(schedule.warm, None)
+        self._asked = np.array([each.asked for each in counts])
+        self._hits = np.array([each.hits for each in counts])
+        self._nodes = np.array([each.nodes for each in counts])
+        self._writes = np.array([each.writes for each in counts])
+        self._held = np.array([each.held for each in counts])
+        self._most = np.array([each.most for each in counts])
+        # The central 95% of the nodes at the end, in the mean over realizations.
+        self.cache_band = np.mean([each.band for each in counts], axis=0)
+
+    @property
+    def hit(self) -> Estimate:
+        return self._hit_in(self._measure, self._scored, self._units)
+
+    @property
+    def hits_with_sizes(self) -> dict[str, Estimate]:
+        """Where items have sizes, the hit rate in requests and in bytes."""
+        names = () if self.schedule.sizes is None else ("request_hit", "byte_hit")
+        return {name: self._hit_in(measure, self._scored, self._units) for measure, name in enumerate(names)}
+
+    @property
+    def has_requests(self) -> bool:
+        return bool(self._asked[:, 0, self._scored].any())
+
+    @property
+    def writes(self) -> Estimate:
+        requests = np.broadcast_to(np.diff(self.schedule.edges), self._writes.shape[:2])
+        return self._pooled(self._writes[:, self._scored], requests[:, self._scored])
+
+    @property
+    def cache_mean(self) -> Estimate:
+        """Over the nodes, and the ends of the scored blocks."""
+        held = self._held[:, self._scored]
+        return self._pooled(held, np.broadcast_to(self._nodes[:, None], held.shape[:2]))
+
+    @property
+    def cache_max(self) -> Values:
+        return self._most[:, self._scored].max(axis=(0, 1))
+
+    def over_time(self, capacity_index: int) -> Estimate:
+        """The hit rate of each block."""
+        blocks = (slice(block, block + 1) for block in range(self._asked.shape[2]))
+        each = [self._hit_in(self._measure, block, lambda values: values[:, 0]) for block in blocks]
+        return Estimate(*np.array(each)[:, :, capacity_index].T)
+
+    def is_cold(self, *, is_stationary: bool) -> NDArray[np.bool_]:
+        """Whether the caches were still filling when scoring began, or under steady demand, still improving."""
+        warm, held = self.schedule.warm, self._held.sum(axis=0)
+        nearly_full = _NEARLY_FULL * held[self._scored].mean(axis=0) - _CLEAR * _noise(held[self._scored])
+        is_filling = held[warm - 1] < nearly_full if warm else held.any(axis=0)
+        hits, asked = (each[:, self._measure, self._scored].sum(axis=(0, 2)) for each in (self._hits, self._asked))
+        if not is_stationary or len(asked) < _BLOCKS or not asked.all():
+            return is_filling
+        held = held[self._scored] / np.maximum(held[-1], 1e-300)
+        return is_filling | _rises(hits / asked[:, None], NOTABLE_RISE) | _rises(held, _NOTABLE_GROWTH)
+
+    def _hit_in(self, measure: int, blocks: slice, units: Callable[[NDArray], NDArray]) -> Estimate:
+        hits, asked = self._hits[:, measure, blocks], self._asked[:, measure, blocks]
+        if self._asked[:, 0, blocks].sum(axis=1).min() < _LEAST_REQUESTS or not asked.sum(axis=(0, 1)).all():
+            hits, asked = (each.sum(axis=2, keepdims=True) for each in (hits, asked))
+            return self._ratio(units(hits), units(asked), np.ones(1))
+        return self._ratio(units(hits), units(asked), self.schedule.shares)
+
+    def _units(self, values: NDArray) -> NDArray:
+        """From realizations and blocks to independent units."""
+        return values[0] if self.realizations == 1 and self._is_steady else values.sum(axis=1)
+
+    def _pooled(self, sums: NDArray, bases: NDArray) -> Estimate:
+        return self._ratio(self._units(sums)[:, None], self._units(bases)[:, None], np.ones(1))
+
+    def _ratio(self, sums: NDArray, bases: NDArray, shares: NDArray) -> Estimate:
+        """Σ share × sums / bases over the strata, with its error by the delta method."""
+        units, base = len(sums), np.maximum(bases.mean(axis=0), 1e-300)[:, None]
+        rate = sums.mean(axis=0) / base
+        residual = np.einsum("s,usl->ul", shares, (sums - rate * bases[:, :, None]) / base)
+        value = shares @ rate
+        if units == 1:
+            return Estimate(value, np.full(value.shape, 0.0 if self._is_exact else np.nan))
+        se = np.sqrt(np.sum(residual**2, axis=0) / units / (units - 1))
+        return Estimate(value, np.where(se < 1e-12 * value, 0.0, se))
+
+
+def _rises(blocks: Values, least: float) -> NDArray[np.bool_]:
+    """Whether the second half is clearly above the first, and by that much."""
+    rise = blocks[_BLOCKS // 2 :].mean(axis=0) - blocks[: _BLOCKS // 2].mean(axis=0)
+    return rise > np.maximum(_CLEAR * _noise(blocks) * np.sqrt(4 / _BLOCKS), least)
+
+
+def _noise(blocks: Values) -> Values:
+    """The standard deviation of one block, from the steps between neighbours, which a slow trend hardly affects."""
+    return np.sqrt(np.sum(np.diff(blocks, axis=0) ** 2, axis=0) / max(2, 2 * len(blocks) - 2))
