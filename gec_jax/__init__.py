@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from gec_jax import theory as theory
     from gec_jax import tuning as tuning
     from gec_jax._exports import (
+        CacheView,
         Coverage,
+        EvictionOrder,
         EvictionRule,
         Links,
         Lookup,
@@ -39,7 +41,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "CacheView",
     "Coverage",
+    "EvictionOrder",
     "EvictionRule",
     "InputError",
     "Links",

@@ -12,12 +12,15 @@ from gec_jax.model.nodes.base import NodeProcess, Pattern
 from gec_jax.model.traits import Traits
 from gec_jax.policies.base import Policy
 from gec_jax.policies.evicting.base import EvictionRule, Lookup
+from gec_jax.policies.evicting.order import CacheView, EvictionOrder
 from gec_jax.space.links import Links, fold_links
 from gec_jax.studies.simulate.difference import difference
 from gec_jax.studies.simulate.sampler import Sampler
 
 __all__ = [
+    "CacheView",
     "Coverage",
+    "EvictionOrder",
     "EvictionRule",
     "Links",
     "Lookup",

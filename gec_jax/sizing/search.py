@@ -60,6 +60,9 @@ class Outcome(NamedTuple):
     neighbourhood: Neighbourhood = Neighbourhood(0.0)
     rule: Callable[[], Policy] | None = None
     sizes: CacheSizes | None = None
+    # For caches that evict: the shards into which they were split, and whether only a sample of those was replayed.
+    shards: int | None = None
+    sampled: bool = False
 
 
 class Sizing(NamedTuple):

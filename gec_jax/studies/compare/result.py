@@ -37,6 +37,9 @@ class PolicySize(Record):
     curve: list[dict[str, float]] | None = None
     slots_se: float | None = None
     bundled: int | None = None
+    # For caches that evict: the shards into which they were split, and whether only a sample of those was replayed.
+    shards: int | None = None
+    sampled: bool = False
     unit: Unit = field(default="items", metadata=NOT_IN_JSON)
     request_hit: float | None = None
     request_hit_se: float | None = None

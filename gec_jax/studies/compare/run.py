@@ -158,6 +158,8 @@ def _row(simulator: Simulator, settings: CompareSettings, goal: Goal, name: str,
         curve=curve,
         rule=rule,
         bundled=outcome.bundled,
+        shards=outcome.shards,
+        sampled=outcome.sampled,
         unit=simulator.scenario.requests.catalogue.unit,
         **outcome.hits,
     )

@@ -25,7 +25,7 @@ from gec_jax.studies.simulate.settings import SimulateSettings
 SETTINGS = {
     name: setting
     for name, setting in (SimulateSettings.table | ReplaySettings.table).items()
-    if not isinstance(setting.kind, Object) and name not in ("plot", "capacities")
+    if not isinstance(setting.kind, Object) and name not in ("plot", "capacities", "site_table", "user_table")
 }
 INPUTS = tuple(name for name, setting in SETTINGS.items() if isinstance(setting.kind, File | Numbers))
 _NEED_REPLAY = declared("trace", "lifetime", "refit")
