@@ -101,7 +101,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", help="the git revision to compare with")
     parser.add_argument("--requests", type=int, default=10_000_000, help="a multiple of 1,000")
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=1)
     arguments = parser.parse_args()
     table = Table("log", "as", "seconds then", "now", "now / then", "in processor time", "MiB then", "now")
     with tempfile.TemporaryDirectory() as name:

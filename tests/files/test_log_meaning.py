@@ -297,6 +297,10 @@ def test_a_trace_is_its_rows_in_stable_time_order(write, monkeypatch, rows):
     np.testing.assert_allclose(trace.catalogue.popularity * len(keys), [n for _, n in Counter(keys).most_common()])
 
 
+def test_times_that_are_very_close_are_sorted_too(write):
+    assert read(write("time_s,key\n0,a\n2e-12,d\n1e-12,b\n1e9,e\n1e-12,c\n"))[2] == list("abcde")
+
+
 def test_sorting_takes_memory_that_does_not_grow_with_the_log(monkeypatch):
     monkeypatch.setattr(record_file, "SORTED_AT_ONCE", 2**13)
     peaks = []
