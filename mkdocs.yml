@@ -14,6 +14,7 @@ nav:
       - catalogues.md
       - radio.md
       - networks.md
+      - later-requests.md
       - replay.md
       - tuning.md
       - files.md

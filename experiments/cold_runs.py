@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from later_requests import write_log
 from rich.table import Table
 
 ROOT = Path(__file__).parents[1]
@@ -24,6 +25,8 @@ CASES = {
     "city": "--sites {city} --range 0.8 --items 1000 --zipf 0.8",
     "city-catalogue": "--sites {city} --range 0.8 --items 26000 --zipf 0.8 --hit 0.5",
     "metropolis": "--sites {metropolis} --range 0.2",
+    "log": "--sites {town} --range 0.2 --trace {log} --location site=cell --hit 0.4 --policies "
+    "most-popular,independent,bernoulli,hec,gec,gec-tuned,capped-gec,best-response",
 }
 # The command, and then its peak memory. On Linux, `getrusage` would include that of this process.
 COMMAND = """
@@ -52,7 +55,7 @@ def clustered(count: int, across: float, random: np.random.Generator) -> np.ndar
     return centres[district] + widths[district] * random.normal(size=(count, 2))
 
 
-def write_cities(folder: Path) -> dict[str, Path]:
+def write_cities(folder: Path, with_log: bool) -> dict[str, Path]:
     random = np.random.default_rng(0)
     sites = {
         "town": random.uniform(0, 2, (125, 2)),
@@ -61,7 +64,9 @@ def write_cities(folder: Path) -> dict[str, Path]:
     }
     for name, positions in sites.items():
         np.savetxt(folder / f"{name}.csv", positions, "%.5f", ",", header="x_km,y_km", comments="")
-    return {name: folder / f"{name}.csv" for name in sites}
+    if with_log:
+        write_log(folder / "log.csv", sites["town"], 1_000_000, 5_000_000, 0.6, random)
+    return {name: folder / f"{name}.csv" for name in [*sites, "log"]}
 
 
 def run(code: Path, flags: list[str]) -> Run | None:
@@ -87,7 +92,7 @@ def run(code: Path, flags: list[str]) -> Run | None:
 def against(revision: str, names: list[str]) -> Table:
     table = Table("case", "seconds", "of the revision's default", "share before the first row", "peak GB", "sizes")
     with tempfile.TemporaryDirectory() as folder:
-        older, cities = Path(folder, "older"), write_cities(Path(folder))
+        older, cities = Path(folder, "older"), write_cities(Path(folder), "log" in names)
         archive = subprocess.check_output(["git", "archive", revision, "gec_jax"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as members:
             members.extractall(older, filter="data")

@@ -55,12 +55,13 @@ class Neighbours(NamedTuple):
 
 
 class CatalogueArrays(NamedTuple):
-    """The columns as a policy sees them, and the shares by which it is judged."""
+    """The columns and their `shares` as a policy sees them. It is judged by those, or by `later_shares` if given."""
 
     popularity: Reals
     sizes: Reals | None
     shares: Shares
     rounding: Rounding | None = None
+    later_shares: Shares | None = None
 
 
 class Parts(NamedTuple):
@@ -81,7 +82,7 @@ class Parts(NamedTuple):
         """Without a `reach`, the lists are left as long as they were built."""
         assert self.nodes is not None
         links, space = self.neighbours or Neighbours(no_links(len(self.nodes.present)))
-        users = None if self.fitting is None else self._with_requests(self.fitting.users, catalogue)
+        users = None if self.fitting is None else self._with_requests(self.fitting.users, catalogue.shares)
         sizes = None if catalogue.sizes is None else jnp.asarray(catalogue.sizes)
         position, present, _, traits = self.nodes
         links, reach = (links, jnp.asarray(jnp.inf)) if reach is None else (links.within(reach), reach)
@@ -101,12 +102,12 @@ class Parts(NamedTuple):
     def realization(self, catalogue: CatalogueArrays, reach: Array | None, needed: Needed | None = None) -> Realization:
         assert self.nodes is not None and self.scoring is not None
         users, controls = self.scoring
-        users = self._with_requests(users, catalogue)
+        users = self._with_requests(users, catalogue.later_shares or catalogue.shares)
         return Realization(self.network(catalogue, reach), users, self.nodes.scored, controls, needed or {})
 
-    def _with_requests(self, users: Users, catalogue: CatalogueArrays) -> Users:
+    def _with_requests(self, users: Users, shares: Shares) -> Users:
         assert self.nodes is not None
-        return users._replace(popularity=catalogue.shares.of(users), nodes=len(self.nodes.present))
+        return users._replace(popularity=shares.of(users), nodes=len(self.nodes.present))
 
 
 class Stage(eqx.Module):
@@ -135,6 +136,11 @@ class Layout(eqx.Module):
     @property
     def buffer_sizes(self) -> dict[str, int]:
         return {name: size for stage in self.stages.values() for name, size in stage.buffer_sizes}
+
+    def scored_as(self, other: "Layout") -> "Layout":
+        """The same, with the scoring users of another layout of the same nodes."""
+        stages = {name: other.stages[name] if name == "scoring" else stage for name, stage in self.stages.items()}
+        return Layout(self.fixed._replace(scoring=other.fixed.scoring), stages, self.reach)
 
     def draw(self, keys: PRNGKeyArray) -> tuple[Parts, Needed]:
         parts, needed = self.fixed, Needed()

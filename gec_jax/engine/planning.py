@@ -25,6 +25,8 @@ Bundling = int | Literal["none"] | None
 
 # A problem is small, and placed item by item, up to this many items or this many pairs of an item and a link.
 _FEW_ITEMS, _SMALL_WORK = 256, 4e6
+# With the tastes of a log, it may also have at most this many pairs of a place and an item.
+_SMALL_TASTE_TABLE = 4e6
 # Packing unequal sizes costs about this many times as much.
 _PACKING = 4
 _LEVELS, _MOST_LEVELS, _BOUNDING_LEVELS = 64, 1024, 128
@@ -74,15 +76,19 @@ class Planner:
         self._scenario, self._survey, self._cut_to = scenario, survey, cut_to
         self._per_cache = bundles if isinstance(bundles, int) else None
         work = scenario.nodes * (survey.mean_heard + 4) * survey.items * (1 if survey.sizes is None else _PACKING)
+        if scenario.requests.tastes is not None:
+            work = max(work, scenario.listed_users * survey.items * allowance * _SMALL_WORK / _SMALL_TASTE_TABLE)
         is_small = survey.items <= _FEW_ITEMS or work <= allowance * _SMALL_WORK
         self._by_item = bundles == "none" or (bundles is None and is_small)
         self._items = Columns(survey.items, sizes=survey.sizes)
-        self._usual_count: int | None = None
+        self._expected_capacity: float | None = None
+        self._bundler = functools.cache(self._make_bundler)
+        self._count_for = functools.cache(lambda bundler, capacity: bundler.count_for(capacity))
 
     def expect(self, capacity: Callable[[], float]) -> None:
         """From now on, bundle in as many columns as suit that capacity, so that a search compiles once."""
-        if not self._by_item and self._usual_count is None:
-            self._usual_count = self._bundler.count_for(capacity())
+        if not self._by_item and self._expected_capacity is None:
+            self._expected_capacity = capacity()
 
     def sized(self, kind: type[Policy], budget: float, **options: object) -> Plan:
         """`kind.from_budget`, for a budget in items or bytes."""
@@ -142,7 +148,7 @@ class Planner:
         if (self._by_item and levels is None) or survey.items <= most:
             return self._items
         fits = self._fits(capacity)
-        level = level_of_items(survey.popularity, density(requests.worth, survey.sizes) * fits, most)
+        level = level_of_items(survey.popularity, density(requests.popularity, survey.sizes) * fits, most)
         return grouped(np.where(fits, level, most).astype(np.int32), most, survey.sizes)
 
     def _fits(self, capacity: float) -> NDArray[np.bool_]:
@@ -156,9 +162,10 @@ class Planner:
             return self._items, self._survey_of(self._items), Cap(self._survey.sizes, capacity, None)
         columns = self._items
         if not (by_item or self._by_item):
-            count = self._usual_count or self._bundler.count_for(capacity)
+            bundler = self._bundler(kind.users_per_disc > 0 and self._scenario.requests.tastes is not None)
+            count = self._count_for(bundler, self._expected_capacity or capacity)
             if self._per_cache is not None or count < self._survey.items:
-                columns = self._bundler.pack(capacity, count, None if self._cut_to is None else int(self._cut_to))
+                columns = bundler.pack(capacity, count, None if self._cut_to is None else int(self._cut_to))
         survey, cap = self._survey_of(columns), columns.under(capacity, self._survey.mix)
         if cap.sizes is not None:
             survey = dataclasses.replace(survey, popularity=survey.popularity * cap.fitting(), sizes=cap.sizes)
@@ -186,10 +193,10 @@ class Planner:
         survey, most = self._survey, _LEVELS if self._per_cache is None else min(4 * self._per_cache, _MOST_LEVELS)
         return levels_of(survey.popularity, survey.sizes, most)
 
-    @functools.cached_property
-    def _bundler(self) -> Bundler:
-        survey, tilted = self._survey, self._scenario.requests.tilt != "none"
-        return Bundler(survey.popularity, survey.sizes, *survey.rooms, self._per_cache, by_rank=tilted, mix=survey.mix)
+    def _make_bundler(self, for_local_tastes: bool) -> Bundler:
+        survey = self._survey
+        grouping = self._scenario.requests.grouping(survey.popularity, for_local_tastes=for_local_tastes)
+        return Bundler(grouping, survey.sizes, *survey.rooms, self._per_cache, mix=survey.mix)
 
     def _survey_of(self, columns: Columns) -> Survey:
         if (pairs := self._scenario.nodes * columns.count) > limits.MAX_NODE_ITEMS:

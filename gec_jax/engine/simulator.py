@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -79,6 +80,12 @@ class Evaluation:
     def cache(self) -> CacheSizes:
         return self.caches.all
 
+    @property
+    def period_hits(self) -> list[float]:
+        """The hit rate in each of the consecutive parts of a log's scored requests."""
+        names = itertools.takewhile(self.moments.__contains__, (f"period {number}" for number in itertools.count()))
+        return [float(self.moments.mean(name).value) for name in names]
+
     def figures(self, *names: str) -> dict[str, float]:
         """Those of the names that were measured, each with its standard error."""
         estimates = {name: self.moments.mean(name) for name in names if name in self.moments}
@@ -94,7 +101,8 @@ class Simulator:
     """One scenario and seed. Every policy meets the same realizations, so that differences are quiet.
 
     `tolerance` bounds the bias of truncated neighbour lists. A `bank` keeps networks between runs. `bundles`,
-    `cut_to` and `allowance` are as for `Planner`.
+    `cut_to` and `allowance` are as for `Planner`. With `later`, policies learn from this scenario's requests, and
+    are scored on those of that simulator, which has the same nodes and items.
     """
 
     scenario: Scenario
@@ -105,9 +113,23 @@ class Simulator:
     bundles: Bundling = None
     cut_to: float | None = None
     allowance: float = 1.0
+    later: "Simulator | None" = None
 
     def __post_init__(self) -> None:
-        self.streams = Streams(self.scenario, self.seed, self.bank)
+        self.streams = self._scoring_streams = Streams(self.scenario, self.seed, self.bank)
+        if self.later is not None and self.later.scenario.users is not self.scenario.users:
+            self._scoring_streams = Streams(self.scenario, self.seed, self.bank, scored_in=self.later.scenario)
+
+    @property
+    def scored(self) -> "Simulator":
+        """The simulator of the requests on which results are scored and bounded."""
+        return self.later or self
+
+    def without_later(self) -> Self:
+        """A simulator that knows only the requests to learn from."""
+        other = copy.copy(self)
+        other.later, other._scoring_streams = None, self.streams
+        return other
 
     @functools.cached_property
     def survey(self) -> Survey:
@@ -120,7 +142,9 @@ class Simulator:
     def fork(self, progress: Progress) -> Self:
         """A simulator for another thread. Its buffers grow by themselves, so that no result depends on timing."""
         other = copy.copy(self)
-        other.progress, other.streams = progress, Streams(self.scenario, self.seed, self.bank)
+        other.progress = progress
+        other.later = self.later and self.later.fork(progress)
+        other.__post_init__()
         return other
 
     def few(self, most: int, fewest: int = _FEWEST) -> Effort:
@@ -162,19 +186,22 @@ class Simulator:
         by_user: bool = False,
     ) -> Evaluation:
         """Score a plan by its exact rule. If that `is_result`, caches are first cut to the simulator's `cut_to`."""
-        columns, requests, label = plan.columns, self.scenario.requests, label or type(plan.policy).__name__
+        columns, requests, label = plan.columns, self.scored.scenario.requests, label or type(plan.policy).__name__
         (needs, neighbourhood), cut_to = self.needs(plan), self.cut_to if is_result else None
         also = {name: requests.shares(columns, weigh) for weigh, name in requests.hit_names.items()}
+        also |= {f"period {n}": period.shares(columns, requests.weigh) for n, period in enumerate(requests.periods)}
         cut_columns = None if cut_to is None or columns.sampled else columns.under(cut_to, self.survey.mix)
         # Size searches skip the retention control variate: it costs more compile time than it saves.
         may_control = (is_result or self.bank is None) and (effort.realizations or math.inf) >= LEAST_FOR_CONTROLS
         retention = known_retention(plan, self.scenario, neighbourhood.reach) if may_control else None
         job = self.job(plan, Score(cut_columns, multi_hop, also, columns.sizes is not None, retention, by_user))
-        coins = functools.cache(
+        if self.later is not None:
+            job = job._replace(catalogue=job.catalogue._replace(later_shares=requests.shares(columns, requests.weigh)))
+        size_sampler = functools.cache(
             lambda: CacheSizeSampler(self.streams, plan, self.offer(plan), needs, purpose, self.seed, cut_to)
         )
         if cut_to is not None and columns.sampled:
-            job = job._replace(spared=coins().spared)
+            job = job._replace(spared=size_sampler().spared)
         tally = None if columns.sampled else Tally(self.survey.total, self.survey.mix)
 
         def on_host(samples: dict[str, NDArray]) -> dict[str, NDArray]:
@@ -197,7 +224,7 @@ class Simulator:
         def sizes() -> Caches:
             if tally is not None:
                 return tally.caches()
-            return coins().sizes(lambda done, total: self.progress(f"{label} sizes", done, total))
+            return size_sampler().sizes(lambda done, total: self.progress(f"{label} sizes", done, total))
 
         hit = moments.mean("hit")
         return Evaluation(plan, float(np.clip(hit.value, 0, 1)), float(hit.se), neighbourhood, moments, sizes)
@@ -228,7 +255,7 @@ class Simulator:
         moments, target = Moments(BASES), effort.realizations or effort.first_look
         while moments.count < target:
             self.progress(label, moments.count, target)
-            for samples in self.streams.measure(job, needs, purpose, moments.count, target):
+            for samples in self._scoring_streams.measure(job, needs, purpose, moments.count, target):
                 moments.add(on_host(samples))
                 self.progress(label, moments.count, target)
             if effort.realizations is None:

@@ -73,15 +73,24 @@ class Streams:
 
     With a `cache`, drawn parts are kept and buffers are larger, so that one network serves many policies and
     budgets. Several threads may share a cache, but not a `Streams`. `headroom` multiplies the size of every buffer.
+    With `scored_in`, the users that score a placement are those of that scenario, which has the same nodes.
     """
 
-    def __init__(self, scenario: Scenario, seed: int, cache: NetworkCache | None = None, headroom: float = 1.0) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        seed: int,
+        cache: NetworkCache | None = None,
+        headroom: float = 1.0,
+        scored_in: Scenario | None = None,
+    ) -> None:
         if not jax.config.values.get("jax_threefry_partitionable", True):
             raise InputError(
                 "jax_threefry_partitionable is off, so a realization would depend on the size of its buffers. "
                 "Turn it on, as it is by default: JAX_THREEFRY_PARTITIONABLE=1."
             )
         self.scenario = scenario
+        self._scored_in = scored_in
         self._seed = seed
         self._cache = cache
         self._headroom = headroom
@@ -107,7 +116,10 @@ class Streams:
             size = max(size, grown.get(name, 0)) * self._headroom
             return size if shared is None else shared.buffer_size(name, size)
 
-        return self.scenario.layout(needs, kind[0], buffer_size)
+        layout = self.scenario.layout(needs, kind[0], buffer_size)
+        if self._scored_in is None:
+            return layout
+        return layout.scored_as(self._scored_in.layout(Needs(rough=needs.rough), 0.0, buffer_size))
 
     def _keys(self, purpose: Purpose, numbers: Numbers) -> steps.Keys:
         """The keys of these realizations, on the devices. Their count must be a multiple of the devices'."""
@@ -239,10 +251,12 @@ class Streams:
                 part, more = step(self._copy(name, layout.stages[name]), (keys, parts.nodes))
                 return one_part(name, part), more
 
+            cutoff = self.scenario.cutoff_for(rough=needs.rough)
             asked = {
                 "neighbours": layout.reach,
                 "fitting": needs._replace(reach=0),
-            }.get(name, self.scenario.cutoff_for(rough=needs.rough))
+                "scoring": (cutoff, self._scored_in),
+            }.get(name, cutoff)
             label = (name, asked, stage.buffer_sizes, layout.buffer_sizes.get("nodes"), purpose, numbers.tobytes())
             part, more = draw() if self._cache is None else self._cache.get(label, draw)
             parts = parts.joined(part)

@@ -19,7 +19,7 @@ _SAMPLED_USERS, _MOST_ROWS = 16_384, 256
 def take_survey(streams: Streams, tolerance: float) -> Survey:
     scenario = streams.scenario
     requests, coverage, mix = scenario.requests, scenario.exact_coverage(), scenario.mix
-    popularity, (by_kind, rooms) = requests.worth, scenario.exact_by_kind() or (None, None)
+    popularity, (by_kind, rooms) = requests.popularity, scenario.exact_by_kind() or (None, None)
     if requests.tilt != "none" or coverage is None or (mix is not None and rooms is None):
         count = _PILOT_REALIZATIONS if requests.tilt != "none" or coverage is None else 1
         drawn = streams.each(Needs(), Purpose.SURVEY, 0, count, columns=len(popularity))
@@ -32,7 +32,7 @@ def take_survey(streams: Streams, tolerance: float) -> Survey:
         if requests.tilt != "none":
             weight = np.concatenate([users.weight for users, _ in pilot], dtype=float)
             taste = np.concatenate([np.broadcast_to(np.asarray(u.taste), u.weight.shape) for u, _ in pilot])
-            popularity = requests.mean_worth(taste.astype(float), weight)
+            popularity = requests.mean_popularity(taste.astype(float), weight)
     neighbours = int(min(_NEAREST_NEIGHBOURS, 2 * scenario.nodes + 8))
     return Survey(
         range=scenario.range,

@@ -21,7 +21,8 @@ _SIZED_NODES = 32_000
 def exact_size(simulator: Simulator, kind: type[Policy], goal: Goal, options: Mapping[str, object]) -> Sizing | None:
     """None unless the policy has `exact_marginals`, all nodes are alike and all users have the same tastes."""
     scenario = simulator.scenario
-    if kind.exact_marginals is Policy.exact_marginals or scenario.requests.tilt != "none" or scenario.mix is not None:
+    are_all_alike = scenario.requests.is_same_everywhere and scenario.mix is None
+    if kind.exact_marginals is Policy.exact_marginals or not are_all_alike:
         return None
     curve = _ClosedFormCurve(simulator, kind, goal, options)
     guess = independent_budget(simulator, goal.hit)
@@ -33,7 +34,7 @@ class _ClosedFormCurve(HitCurve):
     def __init__(self, simulator: Simulator, kind: type[Policy], goal: Goal, options: Mapping[str, object]) -> None:
         super().__init__(simulator.survey, goal, capped=kind.capped, slack=None if kind.capped else 1e-5)
         self._simulator, self._kind, self._options = simulator, kind, options
-        self._requests = simulator.scenario.requests
+        self._requests = simulator.scored.scenario.requests
         self._marginals = functools.lru_cache(8)(self._find_marginals)
         self._realizations = 0
 
@@ -41,37 +42,39 @@ class _ClosedFormCurve(HitCurve):
         return self._marginals(budget)[1] is not None
 
     def rough_hit(self, budget: float) -> float:
-        return self._hit_rate(budget, self._requests.weigh).value
+        return self._hit_rate(budget, self._requests.popularity).value
 
     def hit(self, budget: float) -> Estimate[float]:
-        hit = self._hit_rate(budget, self._requests.weigh)
+        hit = self._hit_rate(budget, self._requests.popularity)
         while self._realizations and not self.goal.effort.realizations:
             enough = next_look(self._realizations, hit.se, self.goal.effort)
             if enough == self._realizations:
                 break
             self._hearing.extend(enough)
-            hit = self._hit_rate(budget, self._requests.weigh)
+            hit = self._hit_rate(budget, self._requests.popularity)
         return hit
 
     def outcome(self, budget: float, *, rough: bool = False) -> Outcome:
-        hit, hit_se = self._hit_rate(budget, self._requests.weigh) if rough else self.hit(budget)
+        hit, hit_se = self._hit_rate(budget, self._requests.popularity) if rough else self.hit(budget)
         hits: dict[str, float] = {}
         for weigh, name in self._requests.hit_names.items():
-            hits[name], hits[f"{name}_se"] = self._hit_rate(budget, weigh)
+            hits[name], hits[f"{name}_se"] = self._hit_rate(budget, self._requests.by_weigh[weigh])
+        periods = [self._hit_rate(budget, period.popularity).value for period in self._requests.periods]
         if not self.capped:
             simulator = self._simulator
             count = self.goal.effort.realizations or int(np.clip(_SIZED_NODES / simulator.scenario.nodes, 4, 256))
             plan = simulator.planner.sized(self._kind, budget, **self._options)
             sized = simulator.evaluate(plan, Effort(count), Purpose.SEARCH if rough else Purpose.SCORE)
-            return outcome_of(sized, self.goal)._replace(hit=hit, hit_se=hit_se, hits=hits)
+            return outcome_of(sized, self.goal)._replace(hit=hit, hit_se=hit_se, hits=hits, periods=periods)
         used = round(float(room_of(self.survey) @ self._marginals(budget)[1]))
         outcome = Outcome(int(budget), 0.0, hit, hit_se, used, 0.0, used, used, used, hits, self._realizations)
-        return outcome._replace(rule=lambda: self._kind.from_budget(self.survey, int(budget), **self._options))
+        rule = functools.partial(self._kind.from_budget, self.survey, int(budget), **self._options)
+        return outcome._replace(rule=rule, periods=periods)
 
-    def _hit_rate(self, budget: float, weigh: str) -> Estimate[float]:
+    def _hit_rate(self, budget: float, popularity: Values) -> Estimate[float]:
         columns, marginals = self._marginals(budget)
         assert marginals is not None
-        share, covered = columns.total(self._requests.by_weigh[weigh]), self._simulator.scenario.covered
+        share, covered = columns.total(popularity), self._simulator.scenario.covered
         if covered is not None and np.all((marginals == 0) | (marginals == 1)):
             value, se = covered * float(share @ marginals), 0.0
         else:

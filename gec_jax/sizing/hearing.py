@@ -18,6 +18,7 @@ class Hearing:
     """
 
     def __init__(self, simulator: Simulator, purpose: Purpose, realizations: int) -> None:
+        simulator = simulator.scored
         self._simulator, self._purpose = simulator, purpose
         scenario, self._by_size = simulator.scenario, bool(simulator.survey.largest)
         self.realizations, self._rooms, self._controls = 0, list[Rooms](), list[Values]()

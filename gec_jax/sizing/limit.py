@@ -69,10 +69,12 @@ class Limit:
     """The certificate on a site file or if asked to `certify`, and otherwise the counting bound.
 
     The latter is a closed form for Poisson nodes under one popularity. For other random nodes it is simulated,
-    and raised by two standard errors to stay on the safe side.
+    and raised by two standard errors to stay on the safe side. With a log, it bounds placements of the items that
+    were learnt, on the later requests.
     """
 
     def __init__(self, simulator: Simulator, label: str = "limit", *, certify: bool = False) -> None:
+        simulator = simulator.scored
         self._simulator, self._label = simulator, label
         self._scenario, self._requests = simulator.scenario, simulator.scenario.requests
         self._samples = self._scenario.samples
@@ -92,9 +94,11 @@ class Limit:
 
     def counting(self, slots: int) -> float:
         requests, hearing = self._requests, self._hearing
-        if requests.tilt == "none":
+        if requests.is_same_everywhere:
             largest = self._simulator.survey.largest
-            bounds = hearing.each(best_found(requests.worth, slots, hearing.rooms, requests.catalogue.sizes, largest))
+            bounds = hearing.each(
+                best_found(requests.popularity, slots, hearing.rooms, requests.catalogue.sizes, largest)
+            )
         else:
             columns = self._simulator.planner.bounding(slots)
             demands = (self._demand(audience.users, nodes, columns, slots) for audience, nodes in self._audiences)
@@ -121,7 +125,7 @@ class Limit:
 
         def least(start: float) -> int | None:
             options: Values = {"most": survey.max_budget, "slack": None, "elasticity": rough.elasticity}
-            narrow = 0 if self._requests.tilt == "none" and not self._duals else _CLOSE / 4
+            narrow = 0 if self._requests.is_same_everywhere and not self._duals else _CLOSE / 4
             found = least_budget(lambda n: self._known(int(n)).bound, target, start=start, narrow=narrow, **options)
             return None if found.budget is None else int(found.short + 1)
 
@@ -160,7 +164,7 @@ class Limit:
         for users, nodes in self._dense_samples:
             self._simulator.progress(self._label, len(samples), len(self._dense_samples))
             links = ExactDemand.of(users, len(nodes.present))._replace(popularity=np.ones((1, 1)))
-            hears = (links.merged() if self._requests.tilt == "none" else links).hears
+            hears = (links.merged() if self._requests.is_same_everywhere else links).hears
             for levels in _LEVELS:
                 columns = self._simulator.planner.bounding(most, levels)
                 if affordable_steps(hears.shape[0], hears.shape[1], hears.nnz, columns.count, work) >= _GOOD_STEPS:

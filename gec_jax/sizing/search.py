@@ -1,9 +1,10 @@
 """The smallest cache with which a policy reaches a hit rate."""
 
 import abc
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -63,6 +64,8 @@ class Outcome(NamedTuple):
     # For caches that evict: the shards into which they were split, and whether only a sample of those was replayed.
     shards: int | None = None
     sampled: bool = False
+    # The hit rate in consecutive parts of a log's scored requests.
+    periods: Sequence[float] = ()
 
 
 class Sizing(NamedTuple):
@@ -248,6 +251,7 @@ def outcome_of(evaluation: Evaluation, goal: Goal) -> Outcome:
         bundled=plan.bundled,
         neighbourhood=evaluation.neighbourhood,
         rule=plan.rule,
+        periods=evaluation.period_hits,
         sizes=relative if plan.capacity is None else None,
     )
 
@@ -255,13 +259,27 @@ def outcome_of(evaluation: Evaluation, goal: Goal) -> Outcome:
 def independent_budget(simulator: Simulator, hit: float) -> Solution:
     """Where the best independent placement reaches `hit`, by its closed form: a free first guess."""
     survey = simulator.survey
-
-    def hit_at(budget: float) -> float:
-        plan = simulator.planner.sized(Bernoulli, budget)
-        return hit_rate_of(plan.survey, np.asarray(cast(Bernoulli, plan.policy).marginals))
-
     start = survey.total / max(1.0, float(survey.rooms.room @ survey.rooms.share))
+    hit_at = functools.partial(_independent_hit, simulator)
     return least_budget(hit_at, hit - ROUNDING, start=start, most=survey.max_budget, slack=1e-3 * hit)
+
+
+def hit_while_learning(simulator: Simulator, hit: float) -> float:
+    """About what a policy must reach on the requests that it learns from, to reach `hit` on those that score it."""
+    if simulator.later is None:
+        return hit
+    budget = independent_budget(simulator, hit).budget or simulator.survey.max_budget
+    return _independent_hit(simulator.without_later(), budget)
+
+
+def _independent_hit(simulator: Simulator, budget: float) -> float:
+    plan = simulator.planner.sized(Bernoulli, budget)
+    scored = plan.survey
+    if simulator.later is not None:
+        scored = dataclasses.replace(
+            simulator.later.survey, popularity=plan.columns.total(simulator.later.survey.popularity)
+        )
+    return hit_rate_of(scored, np.asarray(cast(Bernoulli, plan.policy).marginals))
 
 
 def coordinated_budget(simulator: Simulator, hit: float, lag: float) -> float:
@@ -270,7 +288,7 @@ def coordinated_budget(simulator: Simulator, hit: float, lag: float) -> float:
     start = independent.budget or survey.max_budget
     bound = least_budget(
         lambda slots: rough_bound(survey, slots),
-        hit - ROUNDING,
+        hit_while_learning(simulator, hit) - ROUNDING,
         start=start,
         most=survey.max_budget,
         slack=1e-3 * hit,

@@ -12,6 +12,7 @@ from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.columns import Columns
+from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.users import Users
 from gec_jax.settings.errors import InputError
 from gec_jax.sizing.certificate import mean_and_error
@@ -28,7 +29,8 @@ _BLOCK_CELLS = 1 << 22
 class Service(NamedTuple):
     """The hit rate with its standard error, and that of each user at `position` (km from the origin).
 
-    `hits` has the hit rate by requests and by bytes with their errors, if items have sizes.
+    `hits` has the hit rate by requests and by bytes with their errors, if items have sizes. `period_hits` has the
+    hit rate in consecutive parts of a log.
     """
 
     hit: float
@@ -37,6 +39,7 @@ class Service(NamedTuple):
     user_weight: Floats
     position: Floats
     hits: dict[str, float]
+    period_hits: list[float]
 
 
 class SiteLoads(NamedTuple):
@@ -59,17 +62,17 @@ class Scorer:
     """
 
     def __init__(self, simulator: Simulator) -> None:
-        self._simulator = simulator
-        self._scenario = simulator.scenario
+        self._simulator = simulator = simulator.scored
+        self.scenario = simulator.scenario
         self.requests = simulator.scenario.requests
         self._samples: list[tuple[Users, ExactDemand]] = []
         self._has_enough = False
-        self._draw(self._scenario.samples)
+        self._draw(self.scenario.samples)
 
     @property
     def exact_users(self) -> Users | None:
         """The users, if they are the demand itself and not a sample of it."""
-        return self._samples[0][0] if self._scenario.samples == 1 else None
+        return self._samples[0][0] if self.scenario.samples == 1 else None
 
     def hit(self, columns: Columns, stored: NDArray[np.bool_]) -> tuple[float, float]:
         """The hit rate that is aimed at, and its standard error."""
@@ -82,16 +85,19 @@ class Scorer:
         for weigh, name in requests.hit_names.items():
             each = aimed if weigh == requests.weigh else self._user_hits(columns, stored, weigh)
             hits[name], hits[f"{name}_se"] = self._mean(each)
-        shares, is_listed = requests.shares(columns, requests.weigh), self._scenario.users is not None
+        periods = [self._mean(self._user_hits(columns, stored, requests.weigh, each))[0] for each in requests.periods]
+        shares, is_listed = requests.shares(columns, requests.weigh), self.scenario.users is not None
         shown = len(aimed) if is_listed else math.ceil(_MAPPED_USERS / len(aimed[0]))
         rows = []
         for (users, demand), user_hit in zip(self._samples[:shown], aimed, strict=False):
-            table = np.column_stack([np.minimum(user_hit / shares.asked(users), 1), demand.weight, users.position])
+            table = np.column_stack(
+                [np.minimum(user_hit / np.maximum(shares.asked(users), 1e-300), 1), demand.weight, users.position]
+            )
             rows.append(table if is_listed else table[demand.weight > 0])
         # The samples of listed users are the same users, under other draws of their links.
         table = np.mean(rows, axis=0) if is_listed else np.concatenate(rows)
         position = np.asarray(self._samples[0][0].position, float) if is_listed else table[:, 2:]
-        return Service(*self._mean(aimed), table[:, 0], table[:, 1] / table[:, 1].sum(), position, hits)
+        return Service(*self._mean(aimed), table[:, 0], table[:, 1] / table[:, 1].sum(), position, hits, periods)
 
     def loads(self, columns: Columns, stored: NDArray[np.bool_], weigh: str) -> SiteLoads:
         shares, sites = self.requests.shares(columns, weigh), len(stored)
@@ -111,10 +117,12 @@ class Scorer:
             assert parts.scoring is not None
             self._simulator.progress("hit rate", len(self._samples), count)
             users = parts.scoring.users
-            self._samples.append((users, ExactDemand.of(users, int(self._scenario.nodes))))
+            self._samples.append((users, ExactDemand.of(users, int(self.scenario.nodes))))
 
-    def _user_hits(self, columns: Columns, stored: NDArray[np.bool_], weigh: str) -> list[Floats]:
-        shares = self.requests.shares(columns, weigh)
+    def _user_hits(
+        self, columns: Columns, stored: NDArray[np.bool_], weigh: str, period: Requests | None = None
+    ) -> list[Floats]:
+        shares = (period or self.requests).shares(columns, weigh)
 
         def score(users: Users, demand: ExactDemand) -> Floats:
             if users.taste is not None and len(users.taste) * columns.count > limits.MAX_NODE_ITEMS / 10:

@@ -1,7 +1,7 @@
 """Real positions on the Earth or on a plane, in float64 and free of JAX."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +49,9 @@ class Places:
         attributes = {name: Attribute(values[indices], unit) for name, (values, unit) in self.attributes.items()}
         ids = tuple(self.ids[index] for index in indices.tolist())
         return Places(self.coordinates[indices], self.degrees, ids, weights, rows, attributes, self.box, self.file_rows)
+
+    def weighted(self, weights: np.ndarray) -> "Places":
+        return replace(self, weights=weights)
 
     def cartesian(self) -> Float64[np.ndarray, "n 3"]:
         """Positions in km: earth-centred for degrees, else (x, y, 0).

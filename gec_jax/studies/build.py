@@ -33,6 +33,7 @@ from gec_jax.settings.scenario import Audience, RandomNodes, Setup
 from gec_jax.settings.tiers import Tier
 from gec_jax.sizing.capacity import plan_with_capacity
 from gec_jax.space.places import Places
+from gec_jax.studies.notes import without_notes
 from gec_jax.studies.request import Request, bundles_of
 from gec_jax.studies.saved import restore_policy
 
@@ -46,7 +47,8 @@ _log = logging.getLogger("gec_jax")
 def build_scenario(request: Request[Setup], map_seed: int | None = None) -> Scenario:
     """With a `map_seed`, traffic follows one map throughout."""
     settings, sites, mix = request.settings, request.sites, request.mix
-    requests = Requests(request.catalogue, settings.tilt, settings.weigh)
+    periods = [Requests(period.catalogue, weigh=settings.weigh, tastes=period.tastes) for period in request.periods]
+    requests = Requests(request.catalogue, settings.tilt, settings.weigh, request.tastes, periods)
     radio = Radio(_reception(settings), request.range, settings.part(Truncation).tolerance, mix)
     if sites is not None:
         extent = float(np.ptp(sites.planar(), axis=0).max()) + 2 * radio.range
@@ -116,7 +118,10 @@ def _traffic(settings: Audience, extent: float, torus: bool, map_seed: int | Non
 def build_simulator(request: Request[Setup], *, share: bool = False, once: bool = False) -> Simulator:
     """With `share`, networks are kept for the many runs of a search. With `once`, there is a single placement."""
     settings = request.settings
-    seed = settings.part(Seed).seed
+    seed, later = settings.part(Seed).seed, None
+    if request.held_out is not None:
+        with without_notes():  # They are the same as for the first part.
+            later = build_simulator(request.with_demand(request.held_out.later), share=share, once=once)
     return Simulator(
         build_scenario(request, seed if once else None),
         seed,
@@ -126,6 +131,7 @@ def build_simulator(request: Request[Setup], *, share: bool = False, once: bool 
         bundles_of(settings),
         settings.part(Cut).cut_to,
         _PLACING_ALLOWANCE if once else 1,
+        later,
     )
 
 

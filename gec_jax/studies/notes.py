@@ -22,3 +22,17 @@ def recording() -> Iterator[list[logging.LogRecord]]:
     finally:
         _log.setLevel(level)
         _log.removeFilter(keep)
+
+
+@contextmanager
+def without_notes() -> Iterator[None]:
+    """Drop the notes and warnings of work that repeats what has been reported already."""
+
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    _log.filters.insert(0, drop)
+    try:
+        yield
+    finally:
+        _log.removeFilter(drop)

@@ -1,10 +1,12 @@
 """Checked settings with their files read: everything that can be refused without JAX."""
 
+import dataclasses
 import logging
+import shlex
 from collections.abc import Sized
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Generic, Literal, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,10 +16,11 @@ from gec_jax.files.options import FileOptions
 from gec_jax.files.output import check_writable
 from gec_jax.files.parameters import Saved, read_parameters
 from gec_jax.files.places import SiteColumns, check_comparable, check_range, places_from_array, read_sites, read_users
-from gec_jax.files.requests.popularity import read_popularity
+from gec_jax.files.requests.popularity import CountedCatalogue, read_popularity
 from gec_jax.files.text import printable
 from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.catalogue import Catalogue, counted_catalogue, zipf_catalogue
+from gec_jax.model.demand.tastes import Tastes
 from gec_jax.model.traits import Mix
 from gec_jax.settings.base import Settings, Values
 from gec_jax.settings.errors import InputError, flag
@@ -26,18 +29,23 @@ from gec_jax.settings.nodes import RandomNodes
 from gec_jax.settings.policy import PolicyChoice
 from gec_jax.settings.running import Bundling
 from gec_jax.settings.scenario import DEFAULT_ITEMS, Items, Setup
+from gec_jax.settings.tracing import Tracing
 from gec_jax.settings.units import Bytes
 from gec_jax.space.places import ListedLinks, Places
+from gec_jax.studies.held_out import Demand, HeldOut, hold_out
+from gec_jax.studies.location import locate
 from gec_jax.studies.node_mix import mix_of
 from gec_jax.studies.place.settings import PlaceSettings
 from gec_jax.studies.plan.candidates import with_candidates
 from gec_jax.studies.plan.settings import PlanSettings
-from gec_jax.studies.replay.settings import ReplaySettings
+from gec_jax.studies.results import Basis
 
 if TYPE_CHECKING:
     from gec_jax.files.placements import Copies
+    from gec_jax.files.requests.spool import Trace
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+_NOTABLE_UNSEEN = 0.01
 _log = logging.getLogger("gec_jax")
 
 
@@ -59,6 +67,23 @@ class Request(Generic[Asked]):
     trace: Logged | None = None
     # How many of the sites, at the end of their list, are --candidates.
     candidates: int = 0
+    # Where a log is split, the catalogue, the users, the links and the `tastes` are those of its first part.
+    held_out: HeldOut | None = None
+    tastes: Tastes | None = None
+    periods: tuple[Demand, ...] = ()
+
+    def with_demand(self, demand: Demand) -> Self:
+        """The same question about these requests alone."""
+        return dataclasses.replace(self, **demand._asdict(), held_out=None)
+
+    @property
+    def basis(self) -> Basis:
+        """The fields by which a result says what it was fitted on and what it was scored on."""
+        if (split := self.held_out) is not None:
+            return Basis(
+                unseen=split.unseen, learnt_requests=split.learnt_requests, scored_requests=split.scored_requests
+            )
+        return Basis(unseen=self.catalogue.requested_once if isinstance(self.catalogue, CountedCatalogue) else None)
 
     def asking(self, settings: Checked) -> "Request[Checked]":
         """The same files, with other settings for the same scenario."""
@@ -94,9 +119,10 @@ def prepare(settings: Checked) -> Request[Checked]:
         candidates = len(sites) - existing
     mix = mix_of(settings, sites)
     longest = settings.range if mix is None else float(mix.rows.range.max())
-    users = _users(settings, files, sites, longest)
+    users, links = _users(settings, files, sites, longest), None
     trace = _trace(settings, files)
-    links = None
+    if trace is not None and settings.part(Tracing).location:
+        trace, users = locate(trace, settings.part(Tracing), sites, users)
     catalogue = _catalogue(settings, files) if trace is None else trace.catalogue
     if settings.links is not None and sites is not None and users is not None:
         from gec_jax.files.links import read_links
@@ -104,6 +130,13 @@ def prepare(settings: Checked) -> Request[Checked]:
         roles = {name: column for name, _, column in (pair.partition("=") for pair in settings.link_columns)}
         threshold = settings.threshold if settings.is_given(Setup.threshold) else None
         links = read_links(settings.links, users, sites, columns=roles, threshold=threshold, options=files)
+    demand, held_out = Demand(catalogue, users, links), None
+    if isinstance(settings, Tracing) and not settings.serves_in_order:
+        if trace is None:
+            _warn_of_fitting_and_scoring_alike(settings, catalogue)
+        else:
+            held_out = hold_out(trace, demand, settings.warmup)
+            demand, catalogue = held_out.learnt, held_out.learnt.catalogue
     start = None
     if isinstance(settings, PlaceSettings) and settings.start is not None and sites is not None:
         from gec_jax.files.placements import read_placement
@@ -123,7 +156,32 @@ def prepare(settings: Checked) -> Request[Checked]:
             check_range(sites, users, settings.range if mix is None else mix.typical_range)
     params = settings.params if isinstance(settings, PolicyChoice) else None
     saved = None if params is None else read_parameters(params, len(catalogue), catalogue.unit)
-    return Request(settings, catalogue, sites, users, saved, mix, links, start, trace, candidates)
+    return Request(
+        settings,
+        sites=sites,
+        saved=saved,
+        mix=mix,
+        start=start,
+        trace=trace,
+        candidates=candidates,
+        held_out=held_out,
+        **demand._asdict(),
+    )
+
+
+def _warn_of_fitting_and_scoring_alike(settings: Tracing, catalogue: Catalogue) -> None:
+    if not isinstance(catalogue, CountedCatalogue):
+        return
+    unseen = catalogue.requested_once or 0.0
+    if not catalogue.from_log and unseen < _NOTABLE_UNSEEN:
+        return
+    log = shlex.quote(printable(str(settings.popularity))) if catalogue.from_log else "LOG"
+    _log.warning(
+        "These figures are fitted and scored on the same requests, so later requests will hit less often"
+        + (f": about {unseen:.1%} of them will be for items that are not in this file. " if unseen else ". ")
+        + f"For figures that hold, run `gec {settings.command} --trace {log}` with the same other flags, but without "
+        + f"--popularity{' and --items' if settings.items else ''}."
+    )
 
 
 def bundles_of(settings: Settings) -> int | Literal["none"] | None:
@@ -237,16 +295,26 @@ def _refuse_file_options(settings: Settings, name: str, *file_options: str) -> N
         raise InputError(f"{flag(option)} applies to files, but {flag(name)} is an array. Leave it out.")
 
 
-def _trace(settings: Settings, files: FileOptions) -> Logged | None:
-    if not isinstance(settings, ReplaySettings) or settings.trace is None:
+def _trace(settings: Settings, files: FileOptions) -> "Trace | None":
+    if not isinstance(settings, Tracing) or settings.trace is None:
         return None
     # These load Arrow.
     from gec_jax.files.requests.spool import spool_trace
     from gec_jax.files.requests.trace import open_trace
 
     columns = ["item_column", "time_column", "client_column", "bytes_column", "count_column", "operation_column"]
-    with open_trace(settings.trace, options=files, **settings.among(columns)) as stream:
-        return spool_trace(stream)
+    location = settings.location_columns or None
+    with open_trace(settings.trace, options=files, location=location, **settings.among(columns)) as stream:
+        trace = spool_trace(stream)
+    kind = (trace.location_hint or "").partition("=")[0]
+    if kind == "x" or (kind and settings.among(["users" if kind == "user" else "sites"])):
+        replaced = [flag(name) for name in settings.among(["users", "links"]) if kind != "user"]
+        _log.info(
+            "The log seems to say where its requests arise, but they are spread over the users at random. To use its "
+            f"places, give --location {shlex.quote(str(trace.location_hint))}"
+            + (f" in place of {' and '.join(replaced)}." if replaced else ".")
+        )
+    return trace
 
 
 def _catalogue(settings: Items, files: FileOptions) -> Catalogue:

@@ -4,9 +4,10 @@ import abc
 import dataclasses
 import html
 import math
+from collections.abc import Sequence
 from pathlib import PurePath
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -63,6 +64,46 @@ class Result(Record, abc.ABC):
         header, rows = self.table()
         body = line(header, "th") + "".join(line(row, "td") for row in rows)
         return f"<table>{body}</table>" + "".join(f"<p>{html.escape(remark)}</p>" for remark in self.remarks())
+
+
+class Basis(TypedDict, total=False):
+    """The fields of a `FittedResult` that do not depend on the policy."""
+
+    unseen: float | None
+    learnt_requests: int
+    scored_requests: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FittedResult(Result):
+    """A result that says which requests it was fitted on, and which it was scored on.
+
+    With a trace, policies learn from so many `learnt_requests` and are scored on the later `scored_requests`, and
+    `unseen` is the share of those whose item was not learnt. With a file of popularity, `unseen` is an estimate of
+    that share: the share of the requests whose item was requested once.
+    """
+
+    unseen: float | None = None
+    learnt_requests: int | None = None
+    scored_requests: int | None = None
+
+    def _basis_remarks(self, period_hits: Sequence[float] | None = None) -> list[str]:
+        if self.scored_requests is None:
+            return []
+        remarks = [
+            f"Learnt from the first {self.learnt_requests:,} requests and scored on the later "
+            f"{self.scored_requests:,}, of which {self.unseen:.1%} are for items that were not requested before."
+        ]
+        if period_hits is not None and len(period_hits) > 1:
+            remarks.append(
+                f"Over {len(period_hits)} consecutive periods of those, the hit rate varies from "
+                f"{period_range(period_hits)}. A standard error covers only the simulation."
+            )
+        return remarks
+
+
+def period_range(period_hits: Sequence[float] | None) -> str:
+    return f"{min(period_hits):.3f} to {max(period_hits):.3f}" if period_hits else "-"
 
 
 def _json_fields(record: Any) -> list[dataclasses.Field]:

@@ -20,7 +20,7 @@ from gec_jax.model.demand.catalogue import zipf_catalogue
 from gec_jax.model.demand.columns import Columns, density, first_fit, grouped
 from gec_jax.model.demand.hearing import counted_rooms, poisson_coverage
 from gec_jax.model.demand.levels import level_of_items
-from gec_jax.model.demand.requests import Requests
+from gec_jax.model.demand.requests import Grouping, Requests
 from gec_jax.model.demand.users import Users
 from gec_jax.policies import GEC, HEC, Bernoulli
 from gec_jax.sizing.limit import Limit
@@ -209,7 +209,12 @@ def test_whatever_fits_in_units_fits_the_cache(catalogue, share, per_cache, by_r
     worth, sizes = catalogue
     room = np.ones(len(worth)) if sizes is None else sizes
     capacity = int(share**4 * room.sum())
-    bundler = Bundler(worth, sizes, *counted_rooms(poisson_coverage(3)), per_cache, by_rank=by_rank)
+    bundler = Bundler(
+        Grouping(worth, np.arange(len(worth)) if by_rank else None),
+        sizes,
+        *counted_rooms(poisson_coverage(3)),
+        per_cache,
+    )
     packed = bundler.pack(capacity, bundler.count_for(capacity), int(cut * capacity))
     for columns in (packed, Columns(len(worth), sizes=room)):
         assert np.array_equal(columns.sizes, columns.total(room))

@@ -145,7 +145,7 @@ class _Placements:
         learnt.scenario = copy.copy(simulator.scenario)
         learnt.scenario.requests = requests = Requests(catalogue, "none", simulator.scenario.requests.weigh)
         vars(learnt).pop("planner", None)
-        learnt.survey = dataclasses.replace(simulator.survey, popularity=requests.worth, sizes=sizes)
+        learnt.survey = dataclasses.replace(simulator.survey, popularity=requests.popularity, sizes=sizes)
         self._place(learnt, self._policy.plans(learnt), seen)
 
     def _place(self, simulator: Simulator, plans: list[Plan], items: NDArray[np.intp]) -> None:

@@ -174,7 +174,7 @@ class Scenario(abc.ABC):
     def sample_users(self, needs: Needs) -> tuple[int, bool]:
         """How many to draw for each disc, and whether to merge them."""
         asked = needs.users_per_disc
-        can_merge = self.is_deterministic and (self.traffic is None or self.traffic.tilt == "none")
+        can_merge = self.is_deterministic and self.requests.is_same_everywhere
         if needs.merged and not can_merge:
             return max(min(asked, SAMPLING.usual_users_per_disc), asked // SAMPLING.merging_gain), False
         return asked, needs.merged

@@ -116,7 +116,7 @@ class RandomScenario(Scenario):
 
     def cropped(self, reach: float, least_nodes: float) -> Scenario:
         """A torus of the same density that is just wide enough, with uniform users."""
-        if not self.process.is_stationary:
+        if not self.process.is_stationary or self.requests.tastes is not None:
             return self
         heard = float(self._ranges.max()) * (1 if self.couples_links else self.cutoff_for(rough=True))
         side = max(self.spacing * math.sqrt(least_nodes), 2.2 * reach, reach + 2 * heard)

@@ -74,6 +74,7 @@ class SiteScenario(Scenario):
             self.listed_users = len(users)
             self._listing = ListedUsers(users, users.planar(sites) - self.origin)
             self.user_order = self._listing.order
+            self.requests = requests.for_users(self.user_order)
             linked = self._listed(self.cutoff).users
             if self._profile is not None:
                 self.copy_gain = float((np.asarray(linked.weight) @ link_matrix(linked, len(sites))).max() * self.nodes)

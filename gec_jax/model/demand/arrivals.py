@@ -245,12 +245,12 @@ class Logged(Source):
         if self.user_of_place is None:
             return False
         user = np.append(self.user_of_place, -1)
-        return all(user[records["place"]].min() >= 0 for records in self._first_records(self.count))
+        return all(user[records["place"]].min() >= 0 for records in self.batches(0, self.count))
 
     def known_ranks(self, warmup: int) -> Numbers:
         """Items that the warm-up lacks share the rank after its last."""
         counts = np.zeros(len(self.rank_of_item))
-        for records in self._first_records(warmup):
+        for records in self.batches(0, warmup):
             np.add.at(counts, records["item"], 1.0)
         seen = np.count_nonzero(counts)
         known = np.full(len(self.catalogue) + 1, seen, np.int32)
@@ -264,6 +264,20 @@ class Logged(Source):
     def span(self) -> float:
         return (self.hours_at(self.count) or 0.0) * HOUR
 
-    def _first_records(self, count: int) -> Iterator[NDArray[np.void]]:
-        for first in range(0, count, _RECORDS_AT_ONCE):
-            yield self.read(first, min(_RECORDS_AT_ONCE, count - first))
+    def warmup_requests(self, share: float) -> int:
+        """How many requests that share is. At least one is left to score."""
+        return min(self.count - 1, round(self.count * share))
+
+    def batches(self, first: int, stop: int) -> Iterator[NDArray[np.void]]:
+        for start in range(first, stop, _RECORDS_AT_ONCE):
+            yield self.read(start, min(_RECORDS_AT_ONCE, stop - start))
+
+    def only(self, kept: NDArray[np.intp]) -> Self:
+        """The log of the requests with these rising numbers."""
+
+        def read(first: int, count: int) -> NDArray[np.void]:
+            wanted = kept[first : first + count]
+            pieces = np.split(wanted, 1 + np.flatnonzero(np.diff(wanted // _RECORDS_AT_ONCE)))
+            return np.concatenate([self.read(rows[0], rows[-1] + 1 - rows[0])[rows - rows[0]] for rows in pieces])
+
+        return dataclasses.replace(self, count=len(kept), read=read)

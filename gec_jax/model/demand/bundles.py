@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.model.demand.columns import Columns, Values, density, first_fit, grouped, unit_for
+from gec_jax.model.demand.requests import Grouping
 from gec_jax.model.traits import Mix, node_capacities
 
 Items = NDArray[np.intp]
 
 _COLUMN_COUNTS = (96, 144, 256, 384)
-# Small caches need small bundles, and large ones need many.
-_COLUMN_COUNTS_FOR_UNEQUAL_CACHES = (*_COLUMN_COUNTS, 768, 1536)
+# Small caches beside large ones need more bundles, and so do regions of different tastes.
+_MORE_COLUMN_COUNTS = (*_COLUMN_COUNTS, 768, 1536)
 _MOST_COLUMNS = 16_384
 # There are enough columns for all but this share of the requests to find different ones at each node that they hear.
 _CROWDED_SHARE = 0.002
@@ -64,25 +65,25 @@ class Bundler:
     """Bundles one catalogue for any capacity.
 
     A `share` of the requests hear nodes whose sizes add up to each amount in `heard`. `per_cache` is about how many
-    bundles the smallest cache is to hold; by default that is chosen. With `by_rank`, a bundle's items have similar
-    ranks, as tilted demand needs. Only the capacities of the nodes matter, not how they split into size and capacity.
+    bundles the smallest cache is to hold; by default that is chosen. Only the capacities
+    of the nodes matter, not how they split into size and capacity.
     """
 
     def __init__(
         self,
-        popularity: Values,
+        grouping: Grouping,
         sizes: Values | None,
         heard: Values,
         share: Values,
         per_cache: int | None,
         *,
-        by_rank: bool,
         mix: Mix | None = None,
     ) -> None:
-        self._popularity = popularity
+        self._popularity = popularity = grouping.popularity
         self._sizes = np.ones(len(popularity)) if sizes is None else sizes
-        self._heard, self._heard_share = heard, share
-        self._per_cache, self._by_rank = per_cache, by_rank
+        self._heard, self._heard_share = heard * grouping.regions, share
+        self._per_cache = per_cache
+        self._key, self._regions = grouping.key, grouping.regions
         self._density = density(popularity, sizes)
         self._order = np.argsort(-self._density, kind="stable")
         self._grain = max(1, int(np.gcd.reduce(self._sizes.astype(np.int64))))
@@ -97,7 +98,7 @@ class Bundler:
         fitting = self._fitting(caches)
         if not fitting.size or not caches.any():
             return _COLUMN_COUNTS[0]
-        counts = _COLUMN_COUNTS if len(caches) == 1 else _COLUMN_COUNTS_FOR_UNEQUAL_CACHES
+        counts = _COLUMN_COUNTS if len(caches) == 1 and self._regions == 1 else _MORE_COLUMN_COUNTS
         first = np.maximum(caches[caches > 0][0] / np.unique(np.geomspace(1, counts[-1], 48).round()), self._grain)
         losses = [self._loss(fitting, capacity, _sizings(first, caches, count - 1)).min() for count in counts]
         return next(count for count, loss in zip(counts, losses, strict=True) if loss <= losses[-1] + _NEGLIGIBLE_LOSS)
@@ -173,7 +174,7 @@ class Bundler:
         uncovered = np.interp(offered, findable, excess)
 
         caches = np.maximum(self._caches(capacity), 1)
-        mean_heard = float(self._heard_share @ self._heard) / float(self._node_weight @ self._node_sizes)
+        mean_heard = float(self._heard_share @ self._heard / (self._regions * self._node_weight @ self._node_sizes))
         coarse = self._over_nodes(
             sizing, capacity, lambda size: np.minimum(size / caches, 2) ** 2 * (size > self._grain)
         )
@@ -197,8 +198,8 @@ class Bundler:
 
     def _bundles(self, waiting: Items, bundle_sizes: Values, largest: float) -> list[Items]:
         """Each takes the best item left, and then the next that fit. A large item gets a multiple of its size."""
-        if self._by_rank:
-            waiting = self._in_bands(waiting, float(bundle_sizes.mean()), len(bundle_sizes))
+        if self._key is not None:
+            waiting = self._in_bands(waiting, self._key, float(bundle_sizes.mean()), len(bundle_sizes))
         sizes = self._sizes[waiting]
         ends = np.cumsum(sizes)
         is_left = np.ones(len(waiting), bool)
@@ -216,12 +217,13 @@ class Bundler:
             first += int(is_left[first:].argmax()) or len(waiting)
         return bundles
 
-    def _in_bands(self, waiting: Items, size: float, count: int) -> Items:
-        """The items that will fill whole bundles by bands of rank and then by density, and after them the rest."""
+    def _in_bands(self, waiting: Items, key: Items, size: float, count: int) -> Items:
+        """The items that will fill whole bundles by bands of the `key` and then by density, and after them the rest."""
         ends = np.cumsum(np.minimum(self._sizes[waiting], size))
         filling = int(np.searchsorted(ends, size * min(count, ends.max(initial=0) // size), side="right"))
-        kept = np.sort(waiting[:filling])
-        band = (np.cumsum(self._sizes[kept]) - self._sizes[kept]) // (size * math.isqrt(count))
+        kept = waiting[:filling][np.argsort(key[waiting[:filling]], kind="stable")]
+        bundles_in_band = max(2, min(math.isqrt(count), count // math.ceil(4 * self._regions)))
+        band = (np.cumsum(self._sizes[kept]) - self._sizes[kept]) // (size * bundles_in_band)
         return np.append(kept[np.lexsort((-self._density[kept], band))], waiting[filling:])
 
 

@@ -1,19 +1,26 @@
 """What users ask for, by column."""
 
+import copy
 import functools
+from collections.abc import Sequence
 from types import ModuleType
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from gec_jax import limits
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.demand.columns import Columns, Values, density
+from gec_jax.model.demand.tastes import Tastes
 from gec_jax.model.demand.tilts import Reals, knots_of, local_popularity, trait_of_ranks
 from gec_jax.model.demand.users import Users
+from gec_jax.settings.errors import InputError
 
 
 class _Tilt(eqx.Module):
@@ -30,13 +37,20 @@ class _Tilt(eqx.Module):
 
 
 class Shares(eqx.Module):
-    """Each column's share of all requests, or of all bytes requested."""
+    """Each column's share of all requests, or of all bytes requested.
+
+    Where a log says what each listed user asks for, `local` has a row for each, and `local_total` its whole demand.
+    """
 
     even: Reals
     tilt: _Tilt | None = None
+    local: Reals | None = None
+    local_total: Reals | None = None
 
     def of(self, users: Users, xp: ModuleType = jnp) -> Float[Array, "#users columns"]:
         """One row for all users, or one each where their tastes differ. `xp` is NumPy or `jax.numpy`."""
+        if self.local is not None:  # Under interference each user is listed several times in a row.
+            return xp.repeat(xp.asarray(self.local), len(users.weight) // len(self.local), axis=0)
         if (tilt := self.tilt) is None or users.taste is None:
             return xp.asarray(self.even)[None, :]
         local = local_popularity(xp.asarray(tilt.popularity), xp.asarray(tilt.trait), xp.asarray(users.taste), xp)
@@ -46,52 +60,117 @@ class Shares(eqx.Module):
         return by_column / (xp.sum(users.weight * gross.sum(axis=1)) + tilt.rest)
 
     def asked(self, users: Users) -> Values | float:
-        """How much each user asks for, against the mean. Only tilted bytes differ from 1. NumPy."""
+        """How much each user asks for, against the mean. Only bytes differ from 1. NumPy."""
+        if self.local_total is not None:
+            return np.repeat(self.local_total, len(users.weight) // len(self.local_total))
         if (tilt := self.tilt) is None or users.taste is None:
             return 1.0
         each = np.asarray(local_popularity(tilt.popularity, tilt.trait, users.taste, np)) @ tilt.gross + tilt.rest
         return each / np.sum(users.weight * each)
 
 
-class Requests:
-    """A catalogue under a `tilt`. With `weigh` "bytes", hit rates are shares of the bytes requested."""
+class Grouping(NamedTuple):
+    """How to bundle items for users whose tastes differ.
 
-    def __init__(self, catalogue: Catalogue, tilt: str = "none", weigh: str = "requests") -> None:
-        self.catalogue, self.tilt, self.weigh = catalogue, tilt, weigh
+    Items are ordered by this `popularity`, and bundled with those of a similar `key`. Users' tastes differ as much
+    as if there were so many `regions` with nothing in common.
+    """
+
+    popularity: Values
+    key: NDArray[np.intp] | None = None
+    regions: float = 1.0
+
+
+class Requests:
+    """A catalogue under a `tilt`, or with the `tastes` of a log's places.
+
+    With `weigh` "bytes", hit rates are shares of the bytes requested. `periods` has the requests of consecutive
+    parts of a log.
+    """
+
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        tilt: str = "none",
+        weigh: str = "requests",
+        tastes: Tastes | None = None,
+        periods: Sequence["Requests"] = (),
+    ) -> None:
+        self.catalogue = catalogue
+        self.tilt = tilt
+        self.weigh = weigh
+        self.tastes = tastes
+        self.periods = periods
         self.by_weigh = {"requests": catalogue.popularity}
         if catalogue.byte_share is not None:
             self.by_weigh["bytes"] = catalogue.byte_share
+        self._user_order: NDArray[np.intp] | slice = slice(None)
 
     @property
-    def worth(self) -> Values:
-        """Each item's share of what is weighed, before any tilt."""
+    def popularity(self) -> Values:
+        """Each item's share of what is weighed, over all users and before any tilt."""
         return self.by_weigh[self.weigh]
+
+    @property
+    def is_same_everywhere(self) -> bool:
+        """Whether all users have the same tastes."""
+        return self.tilt == "none" and self.tastes is None
 
     @property
     def hit_names(self) -> dict[str, str]:
         """Where items differ in size, what the hit rate is called under each way of weighing."""
         return {} if self.catalogue.sizes is None else {"requests": "request_hit", "bytes": "byte_hit"}
 
-    def shares(self, columns: Columns, weigh: str) -> Shares:
-        return Shares(columns.total(self.by_weigh[weigh]), self._tilt(columns, self.by_weigh[weigh]))
+    def for_users(self, order: NDArray[np.intp]) -> "Requests":
+        """The same requests for a network that lists the users in this order."""
+        other = copy.copy(self)
+        other._user_order = order
+        other.periods = [period.for_users(order) for period in self.periods]
+        return other
 
-    def mean_worth(self, taste: Values, weight: Values) -> Values:
+    def shares(self, columns: Columns, weigh: str) -> Shares:
+        even = columns.total(self.by_weigh[weigh])
+        if self.tastes is None:
+            return Shares(even, self._tilt(columns, self.by_weigh[weigh]))
+        if (pairs := len(self.tastes.weight) * columns.count) > limits.MAX_TASTE_ITEMS:
+            raise InputError(
+                f"--location gives {pairs:,} pairs of a place and an item to keep track of, and the limit is "
+                f"{limits.MAX_TASTE_ITEMS:,}. Let the items be placed in bundles, with a lower --bundles if given."
+            )
+        total = self.tastes.asked[weigh] / self.tastes.weight
+        return Shares(even, None, self.tastes.table(columns, weigh)[self._user_order], total[self._user_order])
+
+    def grouping(self, popularity: Values, *, for_local_tastes: bool) -> Grouping:
+        """For a policy that follows its users' tastes, or else one that follows only the overall `popularity`."""
+        if self.tilt != "none":
+            return Grouping(popularity, np.arange(len(popularity)))
+        if self.tastes is None or self.tastes.borrowing is None or not for_local_tastes:
+            return Grouping(popularity)
+        home, ratio = self.tastes.homes()
+        regions = float(popularity @ ratio / popularity.sum())
+        return Grouping(popularity * ratio / regions, home, regions)
+
+    def mean_popularity(self, taste: Values, weight: Values) -> Values:
         """Each item's share of what is weighed among users of these tastes and weights."""
         mean = sum(
             weight[first : first + 1024] @ self._gains(taste[first : first + 1024])
             for first in range(0, len(taste), 1024)
         )
-        tilted = self.worth * (self._knots[1].T @ (mean / weight.sum()))
-        return tilted / (tilted.sum() + 1 - self.worth.sum())
+        tilted = self.popularity * (self._knots[1].T @ (mean / weight.sum()))
+        return tilted / (tilted.sum() + 1 - self.popularity.sum())
 
     def density_range(self, columns: Columns, users: Users) -> tuple[Values, Values]:
-        """Bounds on the worth of a slot or a byte among each column's items, for each user or for all."""
-        least, greatest = columns.extremes(density(self.worth, self.catalogue.sizes))
+        """Bounds on the popularity for each slot or byte among each column's items, for each user or for all."""
+        if self.tastes is not None:
+            greatest = self.tastes.greatest_density(columns, self.weigh, self.catalogue.sizes)[self._user_order]
+            greatest = np.repeat(greatest, len(users.weight) // len(greatest), axis=0)
+            return np.zeros_like(greatest), greatest
+        least, greatest = columns.extremes(density(self.popularity, self.catalogue.sizes))
         if users.taste is None:
             return least[None, :], greatest[None, :]
         (knots, parts), gains = self._knots, self._gains(np.asarray(users.taste, float))
-        gains = gains / (np.sum(users.weight * (gains @ (parts @ self.worth))) + 1 - self.worth.sum())
-        first, last = columns.extremes(np.arange(1.0, len(self.worth) + 1))
+        gains = gains / (np.sum(users.weight * (gains @ (parts @ self.popularity))) + 1 - self.popularity.sum())
+        first, last = columns.extremes(np.arange(1.0, len(self.popularity) + 1))
         # A tilt rises or falls with rank, so it is greatest and least at the knots around a column's items.
         before = gains[:, np.clip(np.searchsorted(knots, first, side="right") - 1, 0, len(knots) - 1)]
         after = gains[:, np.minimum(np.searchsorted(knots, last), len(knots) - 1)]

@@ -74,8 +74,8 @@ class Demand:
     def __init__(self, requests: Requests, users: Users, sites: int, least_chance: float = 0.0) -> None:
         self.requests = requests
         self.users = users
-        self.items = RankedItems(requests.worth, requests.catalogue.sizes)
-        self.has_tastes = users.taste is not None
+        self.items = RankedItems(requests.popularity, requests.catalogue.sizes)
+        self.has_tastes = not requests.is_same_everywhere
         links = ExactDemand.of(users, sites)._replace(popularity=np.ones((1, 1)))
         links.hears.data[links.hears.data < least_chance * links.hears.data.max(initial=0)] = 0
         links.hears.eliminate_zeros()

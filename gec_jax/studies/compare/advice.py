@@ -119,11 +119,14 @@ def recommended(rows: Sequence[AnyRow]) -> AnyRow | None:
     )
 
 
-def advice(comparison: Compared, ceiling: Ceiling | None, equipment: Equipment | None = None) -> str:
+def advice(
+    comparison: Compared, ceiling: Ceiling | None, equipment: Equipment | None = None, unseen: float | None = None
+) -> str:
+    """With a trace, `unseen` is the share of the scored requests for items that were not learnt."""
     equipment, best = equipment or Equipment(), recommended(comparison.policies)
     goal = f"{percent(comparison.target)} of {comparison.weigh}"
     if best is None and ceiling is not None and ceiling.hit < comparison.target + 3 * ceiling.covered_se:
-        return out_of_reach(comparison.target, ceiling)
+        return out_of_reach(comparison.target, ceiling, unseen)
     if best is None:
         nearest = max(comparison.policies, key=lambda row: row.hit)
         return f"None of these policies serves {goal}. The nearest is {nearest.policy}, with {percent(nearest.hit)}."
@@ -138,7 +141,8 @@ def advice(comparison: Compared, ceiling: Ceiling | None, equipment: Equipment |
         sentences.append(f"With no coordination it takes {size} ({alone.policy}).")
     if comparison.limit is not None:
         size = _size(equipment, comparison.limit, unit, is_bound=True)
-        sentences.append(f"The lower bound is {size}: no placement can do with less.")
+        placement = "placement" if unseen is None else "placement made once from the first requests"
+        sentences.append(f"The lower bound is {size}: no {placement} can do with less.")
     return " ".join(sentences + few_bytes_warning(comparison.weigh, best.request_hit, best.byte_hit))
 
 
@@ -170,11 +174,15 @@ def _size(equipment: Equipment, slots: int, unit: Unit, *, is_bound: bool) -> st
     return f"{'' if equipment.are_sites and not is_bound else 'about '}{shown(equipment.total(slots), unit)} in all"
 
 
-def out_of_reach(target: float, ceiling: Ceiling) -> str:
+def out_of_reach(target: float, ceiling: Ceiling, unseen: float | None) -> str:
     error = f" ± {100 * ceiling.covered_se:.1f}%" if ceiling.covered_se >= 5e-4 else ""
     offered = f" and the catalogue holds {ceiling.offered:.1%} of the demand" if ceiling.offered < 1 - 1e-9 else ""
+    cache = "cache of any size"
+    if unseen is not None:
+        cache = "cache that is filled once, whatever its size,"
+        offered = f" and {unseen:.1%} of the later requests are for items that were not requested before"
     reachable = math.floor(1000 * (ceiling.hit - 2 * ceiling.covered_se) + 1e-6) / 1000
     return (
-        f"No cache of any size reaches hit rate {target:g}, since {ceiling.covered:.1%}{error} of the users are "
+        f"No {cache} reaches hit rate {target:g}, since {ceiling.covered:.1%}{error} of the users are "
         f"covered{offered}; {max(0.0, reachable):g} can be reached."
     )

@@ -4,8 +4,17 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from gec_jax.settings.units import MANY_IN_DOUBT, Unit, readable_bytes
-from gec_jax.studies.compare.advice import Ceiling, Equipment, advice
-from gec_jax.studies.results import NOT_IN_JSON, JsonObject, Record, Result, amount, plain, with_error
+from gec_jax.studies.compare.advice import Ceiling, Equipment, advice, out_of_reach, recommended
+from gec_jax.studies.results import (
+    NOT_IN_JSON,
+    FittedResult,
+    JsonObject,
+    Record,
+    amount,
+    period_range,
+    plain,
+    with_error,
+)
 
 if TYPE_CHECKING:
     from gec_jax.policies.base import Policy
@@ -19,7 +28,8 @@ class PolicySize(Record):
     `also` is a neighbouring size that cannot be told from `slots`, if there is just one. `hit_bias` bounds the effect
     of truncated neighbour lists. `curve` holds points of cache size against hit rate, if they were asked for.
     `bundled` counts the bundles that stood for the items. Sizes are in the `unit`. `rule` is the policy object
-    that earned the row, with any parameters that were tuned for it.
+    that earned the row, with any parameters that were tuned for it. With a trace, `period_hits` is the hit rate in
+    consecutive parts of the scored requests.
     """
 
     policy: str
@@ -45,6 +55,9 @@ class PolicySize(Record):
     request_hit_se: float | None = None
     byte_hit: float | None = None
     byte_hit_se: float | None = None
+    period_hits: list[float] | None = None
+    # With a trace: whether the lower bound applies, which it does to a policy that places once.
+    bounded: bool | None = None
     rule: "Policy | EvictionRule | None" = field(default=None, metadata=NOT_IN_JSON, repr=False, compare=False)
 
     def _json_keys(self) -> list[str]:
@@ -52,9 +65,12 @@ class PolicySize(Record):
         return list(dict.fromkeys([*super()._json_keys(), "slots_se"]))
 
     def header(self) -> list[str]:
+        periods = [] if self.bounded is None else ["over periods"]
         if self.unit == "bytes":
-            return ["policy", "cache", "request hit rate", "byte hit rate", "mean stored", "capped", "coordination"]
-        return ["policy", "slots", "hit rate", "mean items", "capped", "coordination"]
+            figures = ["cache", "request hit rate", "byte hit rate", *periods, "mean stored"]
+        else:
+            figures = ["slots", "hit rate", *periods, "mean items"]
+        return ["policy", *figures, "capped", "coordination"]
 
     def cells(self) -> list[str]:
         if self.unit == "bytes":
@@ -64,6 +80,8 @@ class PolicySize(Record):
             ]
         else:
             rates = [with_error(self.hit, self.hit_se, 4)]
+        if self.bounded is not None:
+            rates.append(period_range(self.period_hits))
         mean = amount(self.cache_mean, self.cache_mean_se, 2, self.unit)
         return [self.policy, self.size(), *rates, mean, "yes" if self.capped else "no", self.coordination]
 
@@ -79,7 +97,7 @@ class PolicySize(Record):
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison(Result):
+class Comparison(FittedResult):
     """The size that each policy needs for the `target` hit rate, and the `limit` under which none can go."""
 
     target: float
@@ -98,7 +116,11 @@ class Comparison(Result):
     @property
     def advice(self) -> str:
         """The recommendation in plain sentences."""
-        return advice(self, self._ceiling, self.equipment)
+        return advice(self, self._ceiling, self.equipment, self._measured_unseen)
+
+    @property
+    def _measured_unseen(self) -> float | None:
+        return None if self.scored_requests is None else self.unseen
 
     def __getitem__(self, policy: str) -> PolicySize:
         return {row.policy: row for row in self.policies}[policy]
@@ -122,16 +144,28 @@ class Comparison(Result):
     def remarks(self) -> list[str]:
         what = "Slots per node for" if self.unit == "items" else f"Cache size per node for {self.weigh[:-1]}"
         remarks = [f"{what} hit rate {self.target:g}; ± is one standard error."]
+        remarks += self._basis_remarks()
+        if self.scored_requests is not None:
+            remarks.append(
+                "'Over periods' is the lowest and highest hit rate in consecutive parts of the scored requests. A "
+                "standard error covers only the simulation."
+            )
+            bounded = ", ".join(row.policy for row in self.policies if row.bounded) or "none of these rows"
+            remarks.append(f"The lower bound holds for policies that place the learnt items once: {bounded}.")
         if self._has_sizes:
             remarks.append("Sizes are those of a node of size 1, and means are over all nodes.")
         if not all(row.capped for row in self.policies):
             remarks.append(f"Without a cap, that size holds everything at {100 * self.quantile:g}% of the nodes.")
         if any(row.bundled for row in self.policies):
             remarks.append(f"The {self.items:,} items are placed in bundles; --bundles none places them one by one.")
-        if self.limit and any(row.slots is not None and row.slots < self.limit for row in self.policies):
+        if self.limit and any(
+            row.slots is not None and not row.capped and row.slots < self.limit for row in self.policies
+        ):
             remarks.append("A size under the lower bound relies on the other nodes holding far more. Raise --quantile.")
         if any(row.also for row in self.policies):
             remarks.append("Sizes joined by 'or' cannot be told apart; a smaller --precision may settle them.")
         if any(row.slots is None for row in self.policies):
             remarks.append("'none': the policy cannot reach that hit rate, and its row shows its best.")
+            if self._ceiling is not None and recommended(self.policies) and self._ceiling.hit < self.target:
+                remarks.append(out_of_reach(self.target, self._ceiling, self._measured_unseen))
         return [*remarks, self.advice]

@@ -1,6 +1,5 @@
 """Sizing each policy, side by side, and finding the limit."""
 
-import dataclasses
 import functools
 import logging
 from collections.abc import Callable
@@ -27,6 +26,7 @@ from gec_jax.studies.compare.result import Comparison, PolicySize
 from gec_jax.studies.compare.settings import ROWS, CompareSettings
 from gec_jax.studies.compare.side_by_side import run_side_by_side
 from gec_jax.studies.compare.tuned_rows import TUNED_ROWS
+from gec_jax.studies.notes import without_notes
 from gec_jax.studies.request import Request
 
 _KINDS: dict[str, type[Policy]] = {**POLICIES, "gec-tuned": POLICIES["gec"], "gec-adaptive": AdaptiveGEC}
@@ -43,7 +43,7 @@ class _Limit(NamedTuple):
 
 def run(request: Request[CompareSettings]) -> Comparison:
     settings, simulator = request.settings, build_simulator(request, share=True)
-    names = list(map(_name, settings.policies))
+    names = list(map(_name, settings.rows))
     effort = effort_of(settings)
     effort = effort._replace(first_look=simulator.few(effort.first_look, _FEWEST_SCORED).realizations or 0)
     goal = Goal(settings.hit, settings.quantile, effort)
@@ -51,14 +51,14 @@ def run(request: Request[CompareSettings]) -> Comparison:
     limits: list[_Limit] = []
 
     def size(number: int, progress: Progress) -> PolicySize:
-        return _row(simulator.fork(progress), settings, goal, names[number], settings.policies[number])
+        return _row(simulator.fork(progress), request, goal, names[number], settings.rows[number])
 
     def keep(number: int, outcome: Callable[[], PolicySize | _Limit]) -> None:
         try:
             row = outcome()
         except InputError as refusal:
             # A policy that the user did not name, and that is past a limit, should not cost them the others.
-            if "policies" in settings.given or not rows or number == len(names):
+            if settings.is_given(CompareSettings.policies) or not rows or number == len(names):
                 raise
             _log.warning(f"{names[number]} is left out. {refusal}")
             return
@@ -70,17 +70,27 @@ def run(request: Request[CompareSettings]) -> Comparison:
             settings.on_row(row)
 
     # The first row has the machine to itself. The others then share one survey.
-    keep(0, lambda: _row(simulator, settings, goal, names[0], settings.policies[0]))
+    keep(0, lambda: _row(simulator, request, goal, names[0], settings.rows[0]))
     _expect(simulator, goal)
     jobs: list[Callable[[Progress], PolicySize | _Limit]] = [functools.partial(size, n) for n in range(1, len(names))]
     jobs.append(lambda progress: _limit(simulator.fork(progress), settings))
     run_side_by_side(jobs, simulator.progress, lambda number, outcome: keep(number + 1, outcome))
-    ceiling = None if any(row.slots is not None for row in rows) else _ceiling(simulator)
-    (limit, curve), catalogue = limits[0], request.catalogue
-    comparison = Comparison(goal.hit, goal.quantile, limit, len(catalogue), rows, catalogue.unit, settings.weigh, curve)
-    comparison = dataclasses.replace(comparison, _has_sizes=bool(simulator.survey.largest), _ceiling=ceiling)
-    equipment = Equipment.of(request.mix, simulator.scenario.nodes, request.sites is not None)
-    comparison = dataclasses.replace(comparison, equipment=equipment)
+    reached = [row.slots is not None for row in rows]
+    ceiling = None if (all if request.held_out else any)(reached) else _ceiling(simulator)
+    comparison = Comparison(
+        target=goal.hit,
+        quantile=goal.quantile,
+        limit=limits[0].slots,
+        items=len(request.catalogue),
+        policies=rows,
+        unit=request.catalogue.unit,
+        weigh=settings.weigh,
+        limit_curve=limits[0].curve,
+        equipment=Equipment.of(request.mix, simulator.scenario.nodes, request.sites is not None),
+        _has_sizes=bool(simulator.survey.largest),
+        _ceiling=ceiling,
+        **request.basis,
+    )
     if settings.plot is not None:
         from gec_jax.studies.compare.plot import plot_comparison
         from gec_jax.studies.style import save_figure
@@ -100,7 +110,12 @@ def _expect(simulator: Simulator, goal: Goal) -> None:
 def _ceiling(simulator: Simulator) -> Ceiling:
     hearing = Hearing(simulator, Purpose.SCORE, _COVERAGE_REALIZATIONS)
     covered, se = map(float, hearing.mean(hearing.each(np.sign(hearing.rooms))))
-    return Ceiling(min(1.0, max(0.0, covered)), se, float(simulator.survey.popularity.sum()))
+    survey = simulator.scored.survey
+    offered = float(survey.popularity.sum())
+    if simulator.scored.scenario.requests.tastes is not None and covered > 0:
+        # The places that are covered may ask for more or fewer of the learnt items than the others.
+        offered = Limit(simulator).counting(int(survey.max_budget)) / covered
+    return Ceiling(min(1.0, max(0.0, covered)), se, offered)
 
 
 def _limit(simulator: Simulator, settings: CompareSettings) -> _Limit:
@@ -125,14 +140,15 @@ def _size(simulator: Simulator, goal: Goal, name: str, kind: type[Policy], optio
     return smallest_cache(simulator, plan_at, goal, capped=kind.capped, label=name, start=start)
 
 
-def _row(simulator: Simulator, settings: CompareSettings, goal: Goal, name: str, policy: object) -> PolicySize:
+def _row(simulator: Simulator, request: Request[CompareSettings], goal: Goal, name: str, policy: object) -> PolicySize:
+    settings = request.settings
     if rule_name(policy) is None:
         kind = _KINDS[policy] if isinstance(policy, str) else policy_class(policy)
         options = settings.among(ROWS[policy].options) if isinstance(policy, str) else {}
         sizing, capped, coordination = _size(simulator, goal, name, kind, options), kind.capped, kind.coordination
         rule = sizing.outcome.rule and sizing.outcome.rule()
     else:
-        rule, sizing = size_rule(simulator, settings, goal, name, policy)
+        rule, sizing = size_rule(_for_replay(simulator, request), settings, goal, name, policy, request.trace)
         capped, coordination = True, rule.coordination
     outcome, curve = sizing.outcome, None
     warn_of_truncation(name, outcome.neighbourhood, outcome.cache_mean, simulator)
@@ -157,12 +173,22 @@ def _row(simulator: Simulator, settings: CompareSettings, goal: Goal, name: str,
         realizations=outcome.realizations,
         curve=curve,
         rule=rule,
+        period_hits=list(outcome.periods) or None,
+        bounded=None if request.held_out is None else rule_name(policy) is None,
         bundled=outcome.bundled,
         shards=outcome.shards,
         sampled=outcome.sampled,
         unit=simulator.scenario.requests.catalogue.unit,
         **outcome.hits,
     )
+
+
+def _for_replay(simulator: Simulator, request: Request[CompareSettings]) -> Simulator:
+    """A replay of a log meets all its items and all its places, not only those of the first part."""
+    if request.held_out is None:
+        return simulator
+    with without_notes():
+        return build_simulator(request.with_demand(request.held_out.whole), share=True).fork(simulator.progress)
 
 
 def _curve_point(outcome: Outcome) -> dict[str, float]:

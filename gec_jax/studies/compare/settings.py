@@ -13,6 +13,7 @@ from gec_jax.settings.kinds import SHARE, Choice, Number, Object, Output, Severa
 from gec_jax.settings.policy import Options
 from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Sampling
 from gec_jax.settings.scenario import AnySetup
+from gec_jax.settings.tracing import Tracing
 
 if TYPE_CHECKING:
     from gec_jax.policies.base import Policy
@@ -38,7 +39,7 @@ _USUAL_ROWS = (
 _CURVE_MULTIPLES = (0.25, 0.45, 0.7, 1.0, 1.3, 1.7, 2.2, 3.0)
 
 
-class CompareSettings(Plotting, Options, Timing, AnySetup, Bundling, Sampling, Reporting):
+class CompareSettings(Plotting, Options, Timing, AnySetup, Tracing, Bundling, Sampling, Reporting):
     command = "compare"
 
     hit: Real = Setting(SHARE, 0.7, "Hit rate to reach.")
@@ -54,6 +55,12 @@ class CompareSettings(Plotting, Options, Timing, AnySetup, Bundling, Sampling, R
     on_row: "Setting[Callable[[PolicySize], object], Callable[[PolicySize], object] | None]" = Setting(
         Object(), None, "Called with each policy's row when it is ready."
     )
+
+    @property
+    def rows(self) -> "tuple[Row, ...]":
+        """The policies to size. With a log, plain LRU stands beside the usual ones, as what most caches run today."""
+        is_usual = not self.is_given(CompareSettings.policies)
+        return (*self.policies, "lru") if is_usual and self.trace is not None else self.policies
 
     @property
     def wants_curves(self) -> bool:
@@ -81,7 +88,9 @@ class CompareSettings(Plotting, Options, Timing, AnySetup, Bundling, Sampling, R
         used = {option for policy in named for option in ROWS[policy].options}
         self.refuse((name for name in self.table if name in options - used), "to any of these --policies")
         self.check_timing(self.policies, "to any of these --policies")
-        if not any(map(is_rule, self.policies)):
+        if self.trace is not None:
+            self.refuse(["requests", "rate"], "with --trace, which gives the requests")
+        elif not any(map(is_rule, self.policies)):
             self.refuse(["requests", "warmup"], "to --policies that place at once")
         if self.warmup == 0:
             raise InputError("--warmup is 0, so compare would size cold caches. Give a share above 0.")

@@ -12,13 +12,13 @@ from gec_jax.settings.errors import InputError
 from gec_jax.settings.units import Unit
 from gec_jax.space.places import Places
 from gec_jax.studies.place.backhaul import Backhaul
-from gec_jax.studies.results import NOT_IN_JSON, Result, amount, bundling_remark, optional_figures, with_error
+from gec_jax.studies.results import NOT_IN_JSON, FittedResult, amount, bundling_remark, optional_figures, with_error
 
 Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SiteResult(Result):
+class SiteResult(FittedResult):
     """What real sites store, and what their users get.
 
     `stored[s, i]` says whether site `site_ids[s]` stores the item `item_names[i]`. `sizes` is each site's capacity
@@ -38,6 +38,7 @@ class SiteResult(Result):
     byte_hit: float | None = None
     byte_hit_se: float | None = None
     coverage_bias: float | None = None
+    period_hits: list[float] | None = None
     unit: Unit = "items"
     bundled: int | None = None
     backhaul: Backhaul | None = None
@@ -117,7 +118,7 @@ class SiteResult(Result):
         ]
 
     def remarks(self) -> list[str]:
-        remarks = bundling_remark(self.bundled)
+        remarks = self._basis_remarks(self.period_hits) + bundling_remark(self.bundled)
         if self.coverage_bias is not None:
             remarks.append(
                 f"Faint links are left out. They would add at most {self.coverage_bias:.2g} to the hit rate."
@@ -191,4 +192,5 @@ class Placement(SiteResult):
         ]
 
     def remarks(self) -> list[str]:
-        return ["No placement of that capacity passes the bound.", *super().remarks()]
+        known = "" if self.scored_requests is None else " of the items that were learnt"
+        return [f"At that capacity, no placement{known} passes the bound.", *super().remarks()]

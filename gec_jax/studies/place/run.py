@@ -63,7 +63,7 @@ def _place(request: Request[PlaceSettings], with_loads: bool) -> Placement:
         slots = max(slots, int(min(simulator.survey.max_budget, capacity)))
         asked = capacity if settings.capacity is None or settings.cut_to is not None else settings.capacity
         sizes = np.maximum(used, node_capacities(size, asked))
-    fields = shared_fields(request, scenario, scorer, plan.columns, decision.stored, sizes, with_loads=with_loads)
+    fields = shared_fields(request, scorer, plan.columns, decision.stored, sizes, with_loads=with_loads)
     if settings.cut_to is not None:
         fields["hit_uncut"], fields["hit_uncut_se"] = scorer.hit(plan.columns, decision.uncut)
     return Placement(policy=name, gap=decision.gap, bundled=plan.bundled, **fields, **_bounds(simulator, slots))
@@ -80,7 +80,7 @@ def _update(request: Request[PlaceSettings], with_loads: bool) -> Placement:
     scenario, scorer = simulator.scenario, Scorer(simulator)
     changed = update(request, simulator, capacities)
     sizes = capacities.each[scenario.site_order]
-    fields = shared_fields(request, scenario, scorer, changed.columns, changed.end, sizes, with_loads=with_loads)
+    fields = shared_fields(request, scorer, changed.columns, changed.end, sizes, with_loads=with_loads)
     fields["hit_start"], fields["hit_start_se"] = scorer.hit(changed.columns, changed.start)
     bounds = _bounds(simulator, capacities.slots)
     sites, items, kinds = list_changes(request, scenario.site_order, changed)

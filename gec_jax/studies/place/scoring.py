@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.engine.scenarios.base import Scenario
 from gec_jax.model.demand.columns import Columns
 from gec_jax.sizing.service import Scorer
 from gec_jax.studies.request import Request
@@ -13,7 +12,6 @@ from gec_jax.studies.request import Request
 
 def shared_fields(
     request: Request,
-    scenario: Scenario,
     scorer: Scorer,
     columns: Columns,
     stored: NDArray[np.bool_],
@@ -22,11 +20,13 @@ def shared_fields(
     with_loads: bool,
 ) -> dict[str, Any]:
     """The fields of a `SiteResult` but the bound, with sites and users back in their files' order."""
-    service, mix = scorer.serve(columns, stored), request.mix
+    service, mix, scenario = scorer.serve(columns, stored), request.mix, scorer.scenario
     rows = np.argsort(scenario.site_order)
     users = slice(None) if scenario.users is None else np.argsort(scenario.user_order)
     figures = _site_figures(scorer, columns, stored) if with_loads else {}
     return service.hits | {
+        **request.basis,
+        "period_hits": service.period_hits or None,
         "hit": service.hit,
         "hit_se": service.hit_se,
         "sampled": scenario.users is None,

@@ -7,7 +7,8 @@ from gec_jax.settings.errors import InputError
 from gec_jax.settings.kinds import File, Number, Output
 from gec_jax.settings.policy import POLICY_PARAMETERS, Cut, PolicyChoice, check_whole_capacity
 from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Seed, Truncation
-from gec_jax.settings.scenario import FileOrArray, Setup, Sites
+from gec_jax.settings.scenario import FileOrArray, Sites
+from gec_jax.settings.tracing import Tracing
 
 
 class Tables(Settings):
@@ -22,7 +23,7 @@ class Tables(Settings):
     )
 
 
-class PlaceSettings(PolicyChoice, Cut, Tables, Plotting, Setup, Bundling, Seed, Truncation, Reporting):
+class PlaceSettings(PolicyChoice, Cut, Tables, Plotting, Tracing, Bundling, Seed, Truncation, Reporting):
     command = "place"
 
     out: MaybePath = Setting(Output(), None, "Placement to write: CSV, or by its ending .geojson, .gpkg or .parquet.")

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from gec_jax.engine.hosts import on_first
 from gec_jax.engine.scenarios.base import Needs
+from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.hearing import covered_shares
 from gec_jax.model.demand.users import Users
@@ -80,6 +81,7 @@ class _Study:
         self._simulator = build_simulator(request, once=True)
         self._scenario = self._simulator.scenario
         self._scorer = Scorer(self._simulator)
+        self._learning_scorer = self._scorer if request.held_out is None else Scorer(self._simulator.without_later())
         self._is_candidate = np.arange(sites) >= sites - request.candidates
         self._constraints = Constraints(
             is_candidate=self._is_candidate[self._scenario.site_order],
@@ -88,11 +90,13 @@ class _Study:
             max_sites=settings.max_sites or math.inf,
             max_new=settings.add or 0,
         )
-        users = self._scorer.exact_users or self._sample_users()
+        users = scored_users = self._scorer.exact_users or self._sample_users(self._simulator.scored)
+        if request.tastes is not None:  # The users of a log's first part are not those of its later part.
+            users = self._learning_scorer.exact_users or self._sample_users(self._simulator)
         self._planner = StoragePlanner(
             self._scenario.requests, users, self._constraints, settings.bundles, settings.seed, settings.tell
         )
-        self._scored = Demand(self._scorer.requests, users, sites)
+        self._scored = Demand(self._scorer.requests, scored_users, sites)
 
     def result(self) -> StoragePlan:
         settings = self._settings
@@ -101,7 +105,7 @@ class _Study:
         sites = self._equal_sites(plan, budget)
         equal = self._equal(budget, sites)
         # Equal sizes keep the limits too, and now and then the search does not beat them.
-        if settings.total is not None and self._hit(equal) > self._hit(plan) + _ROUNDING:
+        if settings.total is not None and self._fitted_hit(equal) > self._fitted_hit(plan) + _ROUNDING:
             plan = equal
         goal = (settings.hit or self._hit(plan)) - _ROUNDING
         matching = self._planner.least_equal(goal, self._hit, sites, 1.2 * max(plan.total, 1))
@@ -115,9 +119,7 @@ class _Study:
             )
         bound, bound_se = self._bound(plan, budget, THOROUGH)
         point = CurvePoint(plan.total, *self._score(plan), bound(budget), *self._score(equal))
-        fields = shared_fields(
-            self._request, self._scenario, self._scorer, plan.columns, plan.stored, plan.sizes, with_loads=True
-        )
+        fields = shared_fields(self._request, self._scorer, plan.columns, plan.stored, plan.sizes, with_loads=True)
         is_bundled = plan.columns.member is not None and np.sum(plan.columns.member < plan.columns.count) > (
             plan.columns.count + len(self._scored.items.free)
         )
@@ -138,11 +140,11 @@ class _Study:
             is_candidate=self._is_candidate,
         )
 
-    def _sample_users(self) -> Users:
+    def _sample_users(self, simulator: Simulator) -> Users:
         links_per_user = self._scenario.nodes * self._scenario.cutoff**2
         per_disc = int(np.clip(_SAMPLED_LINKS / links_per_user, *_USERS_PER_DISC))
         needs = Needs(users_per_disc=per_disc, with_faint_links=True)
-        audience = next(iter(self._simulator.streams.each(needs, Purpose.TUNE, 0, 1))).fitting
+        audience = next(iter(simulator.streams.each(needs, Purpose.TUNE, 0, 1))).fitting
         assert audience is not None
         return audience.users
 
@@ -152,6 +154,10 @@ class _Study:
     def _hit(self, plan: SitePlan) -> float:
         return self._score(plan)[0]
 
+    def _fitted_hit(self, plan: SitePlan) -> float:
+        """The hit rate on the requests to learn from. Plans of one total are chosen by it, not by later requests."""
+        return self._learning_scorer.hit(plan.columns, plan.stored)[0]
+
     def _least(self, target: float) -> SitePlan:
         """The plan of least total for the target. A target that no total reaches is refused, with the reason."""
         planner, limits = self._planner, [*self._settings.among(["max_size", "max_sites", "add"])]
@@ -160,7 +166,9 @@ class _Study:
         ceiling = self._hit(planner.everything())
         if ceiling < target - _ROUNDING:
             causes = [f"{percent(covered)} of the users hear a site"] if covered < 1 - _ROUNDING else []
-            if ceiling < 0.995 * covered:
+            if (split := self._request.held_out) is not None and split.unseen:
+                causes.append(f"{percent(split.unseen)} of the later requests are for items not requested before")
+            elif ceiling < 0.995 * covered:
                 causes.append(f"the items that could be stored draw {percent(ceiling / covered)} of the demand")
             raise InputError(
                 f"No total reaches --hit {target:g}: {joined(causes or ['some requests always miss'])}. "
@@ -218,7 +226,7 @@ class _Study:
             total = int(self._constraints.round_down(min(most, math.ceil(multiple * planned.total))))
             if total > 0 and total not in points:
                 plan, equal = self._planner.best(total, QUICK, "curve plan"), self._equal(total, sites)
-                plan = max(plan, equal, key=self._hit)
+                plan = max(plan, equal, key=self._fitted_hit)
                 bound = self._bound(plan, total, QUICK)[0](total)
                 points[total] = CurvePoint(total, *self._score(plan), bound, *self._score(equal))
         return sorted(points.values())

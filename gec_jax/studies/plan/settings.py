@@ -7,11 +7,12 @@ from gec_jax.settings.base import MaybeReal, MaybeWhole, Setting, Size
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import SHARE, Amount, File, Number, Output, shown
 from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Seed, Truncation
-from gec_jax.settings.scenario import FileOrArray, Setup, Sites
+from gec_jax.settings.scenario import FileOrArray, Sites
+from gec_jax.settings.tracing import Tracing
 from gec_jax.studies.place.settings import PlaceSettings, Tables
 
 
-class PlanSettings(Tables, Plotting, Setup, Bundling, Seed, Truncation, Reporting):
+class PlanSettings(Tables, Plotting, Tracing, Bundling, Seed, Truncation, Reporting):
     command = "plan"
 
     sites: FileOrArray = replace(Sites.table["sites"], required=True)

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, SupportsFloat
 
 from gec_jax import limits
 from gec_jax.settings import names
-from gec_jax.settings.base import Column, Flag, MaybeName, MaybeReal, Setting
+from gec_jax.settings.base import Flag, MaybeReal, Setting
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.evicting import HOURS, RULES, Timing, is_rule
-from gec_jax.settings.kinds import Amount, Choice, File, Several, Switch, Text, shown
+from gec_jax.settings.kinds import Amount, Choice, Several, Switch, shown
 from gec_jax.settings.policy import POLICY_PARAMETERS, PolicyChoice, check_whole_capacity
 from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Sampling
-from gec_jax.settings.scenario import AnySetup, Items, Reading
+from gec_jax.settings.scenario import AnySetup
+from gec_jax.settings.tracing import Tracing
 from gec_jax.settings.units import Bytes
 from gec_jax.studies.place.settings import Tables
 
@@ -23,15 +24,8 @@ if TYPE_CHECKING:
 
     Chosen = str | Policy | type[Policy] | EvictionRule | type[EvictionRule] | EvictionOrder | type[EvictionOrder]
 
-_TRACE = ("trace",)
 
-
-def _also_for_traces(setting: Setting) -> Setting:
-    text = setting.help.replace("--popularity", "--trace or --popularity")
-    return dataclasses.replace(setting, help=text, needs=_TRACE + setting.needs)
-
-
-class ReplaySettings(Timing, PolicyChoice, Tables, Plotting, AnySetup, Bundling, Sampling, Reporting):
+class ReplaySettings(Timing, PolicyChoice, Tables, Plotting, AnySetup, Tracing, Bundling, Sampling, Reporting):
     command = "replay"
 
     policy: "Setting[Chosen, Chosen | None]" = Setting(  # type: ignore[assignment]
@@ -39,15 +33,10 @@ class ReplaySettings(Timing, PolicyChoice, Tables, Plotting, AnySetup, Bundling,
         None,
         "A rule that evicts, or a policy that places ahead.",
     )
-    trace: MaybePath = Setting(
-        File(),
-        None,
-        "A log of requests, to be served in its order.",
-        excludes=("requests", "rate", "lifetime", "popularity", "zipf", "items", "sizes"),
-    )
-    time_column: Column = Setting(Text("COLUMN"), None, "Column of --trace with the times, or none.", needs=_TRACE)
-    client_column: Column = Setting(
-        Text("COLUMN"), None, "Column of --trace with the clients, or none. Each stays at one place.", needs=_TRACE
+    trace: MaybePath = dataclasses.replace(
+        Tracing.trace,
+        help="A log of requests, to be served in its order.",
+        excludes=("requests", "rate", "lifetime", *Tracing.trace.excludes),
     )
     lifetime: MaybeReal = Setting(HOURS, None, "Items appear and fade, each in demand for about this many hours.")
     refit: MaybeReal = Setting(HOURS, None, "Place a static policy again this often, in hours, from past requests.")
@@ -57,12 +46,9 @@ class ReplaySettings(Timing, PolicyChoice, Tables, Plotting, AnySetup, Bundling,
     )
     curves: Flag = Setting(Switch(), False, "Also give the hit rate over time and against capacity, as --plot does.")
 
-    item_column: Column = _also_for_traces(Items.item_column)
-    count_column: Column = _also_for_traces(Items.count_column)
-    operation_column: Column = _also_for_traces(Items.operation_column)
-    bytes_column: Column = _also_for_traces(Items.bytes_column)
-    encoding: MaybeName = _also_for_traces(Reading.encoding)
-    layer: Column = _also_for_traces(Reading.layer)
+    @property
+    def serves_in_order(self) -> bool:
+        return True
 
     @property
     def wants_curves(self) -> bool:
@@ -87,8 +73,6 @@ class ReplaySettings(Timing, PolicyChoice, Tables, Plotting, AnySetup, Bundling,
         name = self.policy if isinstance(self.policy, str) else None
         context = f"to --policy {name}" if name else "to this policy"
         self.check_timing([self.policy], context, has_clock=bool(self.among(["lifetime", "refit"])))
-        if self.trace is not None and self.tilt != "none":
-            self.refuse(["tilt"], "with --trace, which says what is asked for")
         if is_rule(self.policy):
             self.refuse(["refit", "memory", "bundles"], f"{context}, whose caches evict")
         elif not self.learns:

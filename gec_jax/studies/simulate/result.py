@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gec_jax.engine.estimators.user_hits import UserHits
 from gec_jax.policies.base import Policy
 from gec_jax.settings.units import Unit
-from gec_jax.studies.results import NOT_IN_JSON, Result, amount, bundling_remark, optional_figures, with_error
+from gec_jax.studies.results import NOT_IN_JSON, FittedResult, amount, bundling_remark, optional_figures, with_error
 
 
 class CacheFigures(TypedDict):
@@ -41,7 +41,7 @@ class Draws(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Simulation(Result):
+class Simulation(FittedResult):
     """Figures over all realizations; a name ending in `_se` is a standard error.
 
     Cache figures are in the `unit`, per node, and pooled over the nodes. `nodes` is their mean count. `reach` (km),
@@ -52,7 +52,8 @@ class Simulation(Result):
 
     The figures from `request_hit` to `coverage_bias` are None unless a setting asks for them: items with sizes,
     `cut_to`, `hops`, a capacity for a policy without a cap, `by_user`, or a radio whose faint links are left out.
-    With `by_user`, `user_hits` is the whole distribution of the hit rate over users.
+    With `by_user`, `user_hits` is the whole distribution of the hit rate over users. With a trace, `period_hits` is
+    the hit rate in consecutive parts of the scored requests.
 
     `samples` has an array for "hit", "cache_mean", "nodes" and any other rate or gain, with the value of each
     realization. They are as measured, while the figures above are corrected by control variates.
@@ -94,6 +95,7 @@ class Simulation(Result):
     worst_tenth_hit_se: float | None = None
     coverage_reach: float | None = None
     coverage_bias: float | None = None
+    period_hits: list[float] | None = None
     unit: Unit = "items"
     bundled: int | None = None
     tiers: list[TierFigures] = field(default_factory=list)
@@ -153,7 +155,7 @@ class Simulation(Result):
         return f"{tier['nodes']:,.1f} nodes; mean {mean}, 95th percentile {high}"
 
     def remarks(self) -> list[str]:
-        remarks = ["± is one standard error.", *bundling_remark(self.bundled)]
+        remarks = ["± is one standard error.", *self._basis_remarks(self.period_hits), *bundling_remark(self.bundled)]
         if self.missed_deletions:
             remarks.append(
                 f"Neighbours beyond {self.reach:.3g} km are ignored. That adds at most "

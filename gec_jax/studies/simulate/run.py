@@ -100,6 +100,8 @@ def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan
         coverage_reach=scenario.cutoff * scenario.range if scenario.coverage_bias else None,
         coverage_bias=scenario.coverage_bias or None,
         tiers=_tiers(evaluation, scenario),
+        period_hits=evaluation.period_hits or None,
+        **request.basis,
     )
 
 

@@ -5,9 +5,10 @@ from gec_jax.settings.kinds import Number, Switch
 from gec_jax.settings.policy import Cut, Hops, PolicyChoice
 from gec_jax.settings.running import Bundling, Reporting, Sampling, Truncation
 from gec_jax.settings.scenario import AnySetup
+from gec_jax.settings.tracing import Tracing
 
 
-class Scoring(Hops, AnySetup, Bundling, Sampling, Reporting):
+class Scoring(Hops, AnySetup, Tracing, Bundling, Sampling, Reporting):
     """All that is needed to score a policy."""
 
     by_user: Flag = Setting(Switch(), False, "Add how the hit rate is spread over users, such as their worst tenth.")
