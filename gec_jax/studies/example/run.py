@@ -16,7 +16,7 @@ _GENERATED = "This town is generated from random numbers. Its sites, people and 
 _CONTENTS = {
     "sites.csv": "macro and small cells, each with its range and the size of its cache",
     "population.asc": "a map of the people",
-    "requests.csv": "a day's log of requests, with sizes",
+    "requests.csv": "a day's log of requests, with sizes and serving cells",
     "README.txt": "these commands",
 }
 
@@ -57,16 +57,14 @@ def _commands(folder: Path) -> list[str]:
     def path(name: str) -> str:
         return shlex.quote(str(folder / name))
 
-    network = (
-        f"--sites {path('sites.csv')} --tier-column tier --range-column range_m --size-column size "
-        f"--users {path('population.asc')} --bytes-column bytes"
-    )
-    demand = f"--popularity {path('requests.csv')}"
+    network = f"--sites {path('sites.csv')} --tier-column tier --range-column range_m"
+    log = f"--trace {path('requests.csv')} --location site=cell_id --bytes-column bytes"
+    sized = f"{network} --size-column size {log}"
     return [
-        f"gec compare {network} {demand} --policies most-popular,independent,best-response "
-        f"--report {path('report.html')}",
-        f"gec place {network} {demand} --policy best-response --capacity 160MB "
+        f"gec compare {sized} --policies most-popular,best-response,lru --report {path('report.html')}",
+        f"gec plan {network} {log} --hit 0.7 --site-table {path('plan.csv')} --report {path('plan.html')}",
+        f"gec place {sized} --policy best-response --capacity 160MB "
         f"--out {path('placement.csv')} --plot {path('map.png')}",
-        f"gec replay {network} --trace {path('requests.csv')} --policy multi-lru-one --capacity 160MB",
+        f"gec replay {sized} --policy multi-lru-one --capacity 160MB",
         f"gec stats --sites {path('sites.csv')} --plot {path('pattern.png')}",
     ]
