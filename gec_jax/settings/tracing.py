@@ -14,8 +14,8 @@ _LOCATIONS = ({"site"}, {"user"}, {"lat", "lon"}, {"x", "y"})
 
 
 def _also_for_traces(setting: Setting) -> Setting:
-    text = setting.help.replace("--popularity", "--trace or --popularity")
-    return dataclasses.replace(setting, help=text, needs=_TRACE + setting.needs)
+    text = setting.help.replace("--popularity", "--popularity or --trace")
+    return dataclasses.replace(setting, help=text, needs=setting.needs + _TRACE)
 
 
 class Tracing(Setup):
