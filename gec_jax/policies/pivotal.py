@@ -75,7 +75,7 @@ class Pivotal(Policy):
         """The same games, with close results split between the players. The marginals hold at every temperature."""
         marginals, members = self._by_kind(network)
         games = tournament(network.neighbours, members)
-        temperature = jnp.minimum(temperature, 1.0)
+        temperature = jnp.minimum(jnp.asarray(temperature, float), 1)
         margin = jnp.where(temperature > 0, _MARGIN, 0).astype(jnp.uint32)
         units = jnp.clip(_in_units(marginals), margin, _WHOLE - margin)
         fills, odds = _odds(games, units, marginals - lax.stop_gradient(marginals))
@@ -83,9 +83,10 @@ class Pivotal(Policy):
         result = jnp.clip(0.5 + (odds - jax.random.uniform(key, network.shape)) / width, 0, 1)
         # A game of large groups adds much noise to the gradient and matters to few users, so it goes by its odds.
         copies = _total(games.first + games.second, marginals)
-        decided = jnp.where(games.is_last[:, None], temperature == 0, 1 / (1 + temperature * copies / 4))
+        decided = 1 / (1 + temperature * copies / 4)
+        decided = jnp.where(games.is_last[:, None] & (temperature > 0), 0, decided)
         won = _hand_down(games, fills, decided * result + (1 - decided) * odds)
-        return won + (_total(members, units) == _WHOLE)
+        return jnp.where(_total(members, units) == _WHOLE, 1, won)
 
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "Pivotal":
@@ -140,7 +141,7 @@ class Pivotal(Policy):
         if network.traits is not None:
             has_cache &= network.traits.size > 0
             kind = network.traits.kind if len(marginals) > 1 else kind
-        members = (kind[:, None] == jnp.arange(len(marginals))[None, :]) & has_cache[:, None]
+        members = (kind[:, None] == jnp.arange(len(marginals), dtype=kind.dtype)[None, :]) & has_cache[:, None]
         return jnp.broadcast_to(marginals, (len(marginals), items)), members.astype(jnp.uint32)
 
 
@@ -163,8 +164,8 @@ def tournament(links: Links, members: UInt32[Array, "nodes kinds"]) -> Tournamen
 
     def one_round(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
         group, counts, player, next_game, first = state
-        nearest = jnp.minimum(_nearest_group(links, group, counts.sum(axis=1)), nodes)
-        mutual = jnp.append(nearest, nodes)[nearest] == number
+        nearest = _nearest_group(links, group, counts.sum(axis=1))
+        mutual = nearest.at[nearest].get(mode="fill", fill_value=nodes) == number
         plays_first = mutual & (number < nearest)
         plays_second = mutual & (number > nearest)
         opponents = counts[jnp.where(mutual, nearest, number)]

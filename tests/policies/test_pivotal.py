@@ -1,6 +1,8 @@
 """Pivotal sampling: its exact law on a small pattern, its order of games, and the paper's claims for it."""
 
+import ast
 import functools
+import inspect
 import itertools
 import math
 
@@ -218,6 +220,19 @@ def test_bundles_and_bytes_agree_with_placing_item_by_item():
 def test_wrong_marginals_are_refused(marginals, message):
     with pytest.raises(gec_jax.InputError, match=message):
         gec_jax.simulate(Pivotal(np.array(marginals)), **SMALL)
+
+
+def test_it_imports_only_what_a_user_can():
+    imports = [node for node in ast.walk(ast.parse(inspect.getsource(pivotal))) if isinstance(node, ast.ImportFrom)]
+    names = {alias.name for node in imports if node.module.startswith("gec_jax") for alias in node.names}
+    assert "Policy" in names and names <= {*gec_jax.__all__, *gec_jax.policies.__all__}
+
+
+def test_it_needs_no_implicit_promotion():
+    network, policy = network_of(NODES, 2, kind=jnp.arange(8)), Pivotal(SHARES["mixed"][:, None])
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(Pivotal.place, policy, jax.random.key(0), network).dtype == bool
+        assert jax.eval_shape(Pivotal.smoothed, policy, jax.random.key(0), network, 0.1).shape == (8, 2)
 
 
 @pytest.mark.full_size
