@@ -33,6 +33,7 @@ RUNS = {
     "matern1": {"radius": 2, "nodes": "lattice", "radio": "snr", "hops": 2},
     "hec": {"radius": 3, "nodes": "matern-cluster", "cut_to": 3},
     "capped-gec": {"capacity": 2, "tier": TIERS},
+    "pivotal": {"capacity": 2, "tier": TIERS},
     "annealed": {"capacity": 2, "rounds": 2},
     "pipage": {"capacity": 2, "side": None, "sites": SITES, "outage": 0.2},
 }
