@@ -29,7 +29,17 @@ from gec_jax.studies.compare.result import PolicySize
 from gec_jax.studies.results import Result
 
 _EXIT_INPUT = 2
-_COMPARISON_WIDTHS = {"items": [13, 15, 17, 15, 6, 15], "bytes": [13, 17, 17, 17, 18, 6, 15]}
+# The rows of a comparison are printed as they finish, so its columns cannot be fitted to them.
+_COLUMN_WIDTHS = {
+    "policy": 13,
+    "slots": 15,
+    "over periods": 14,
+    "mean items": 15,
+    "mean stored": 18,
+    "capped": 6,
+    "coordination": 15,
+}
+_USUAL_WIDTH = 17
 _REQUIRES_OUT = ("tune", "place")
 _OUT_OR_ALTERNATIVE = declared("out", "start", "site_table", "user_table")
 _SECTIONS = {
@@ -201,7 +211,8 @@ class _Run:
             self._terminal.note(f"{row.policy}: {row.size()}{' slots' * (row.unit == 'items')}")
 
     def _print_row(self, row: PolicySize) -> None:
-        self._terminal.stream_row(row.header(), _COMPARISON_WIDTHS[row.unit], row.cells())
+        header = row.header()
+        self._terminal.stream_row(header, [_COLUMN_WIDTHS.get(title, _USUAL_WIDTH) for title in header], row.cells())
 
     def _report_interruption(self) -> None:
         """Print the rows that are finished. Two threads may call this, and only the first does so."""
