@@ -9,7 +9,6 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from jax.extend.random import threefry2x32_p
 from scipy import special, stats
@@ -26,7 +25,6 @@ from gec_jax.studies.stats.pairs import Rectangle
 
 GRID = 0.3 * np.stack(np.meshgrid(np.arange(20), np.arange(20)), axis=-1).reshape(-1, 2)
 LATTICE = {"nodes": "lattice", "jitter": 0, "density": 1 / 0.3**2, "side": 6}
-TUNE = {"side": 40, "items": 12, "zipf": 0.8, "realizations": 64, "batch": 4, "capacity": 3}
 
 
 @pytest.mark.parametrize("corner", [0.0, 5432.1])
@@ -138,45 +136,6 @@ def test_the_oldest_compilations_give_way(tmp_path, monkeypatch):
         os.utime(tmp_path / name, (1000 - age, 1000 - age))
     environment._trim(tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "middle-cache", "notes"}
-
-
-def after_steps(optimizer, steps):
-    from gec_jax.studies.build import build_simulator
-    from gec_jax.studies.request import prepare
-    from gec_jax.studies.tune.settings import TuneSettings
-    from gec_jax.tuning.batches import Query
-    from gec_jax.tuning.descent import Target
-    from gec_jax.tuning.tuner import Tuner
-    from gec_jax.tuning.updates import Updates, check_optimizer
-
-    check_optimizer(optimizer)
-    tuner = Tuner(build_simulator(prepare(TuneSettings(**TUNE))), "gec", Target(capacity=3), batch=4, quantile=0.95)
-    point = start = tuner.descent.best()
-    updates, batch = Updates(optimizer, point, steps), tuner.batches.draw(0, 4.0)
-    for step in range(steps):
-        gradient = jax.tree.map(np.ones_like, point)
-        point = updates.apply(step, Query(point, np.ones(2), 1.0), gradient, 0.0, tuner.batches, batch)
-    return np.concatenate([np.ravel(point[name] - start[name]) for name in start])
-
-
-@pytest.mark.parametrize(
-    ("optimizer", "moved"),
-    [(optax.MultiSteps(optax.sgd(0.1), 2), -0.2), (optax.lookahead(optax.sgd(0.1), 2, 0.25), -0.1)],
-    ids=["MultiSteps", "lookahead"],
-)
-def test_wrapped_optimisers_take_their_own_steps(optimizer, moved):
-    assert after_steps(optimizer, 4) == pytest.approx(moved, abs=1e-5)
-
-
-@pytest.mark.full_size
-def test_sophia_measures_the_curvature():
-    moved = after_steps(optax.contrib.sophia(0.1, weight_decay=0, clip_threshold=1.0), 1)
-    assert np.all((moved >= -0.1001) & (moved < 0))
-
-
-def test_an_optimiser_that_cannot_work_is_named():
-    with pytest.raises(InputError, match="lookahead must be outermost"):
-        after_steps(optax.chain(optax.clip(1), optax.lookahead(optax.sgd(0.1), 2, 0.5)), 1)
 
 
 def test_every_process_is_drawn_under_strict_dtype_promotion():

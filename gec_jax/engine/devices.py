@@ -169,6 +169,7 @@ def unwrap_static(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda node: node.value if is_static(node) else node, tree, is_leaf=is_static)
 
 
+@functools.cache
 def _unwrapping(function: Callable[..., Output]) -> Callable[..., Output]:
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Output:

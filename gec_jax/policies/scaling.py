@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from typing import Any, TypeVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,30 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from gec_jax.model.marks.noise import uniform
 from gec_jax.model.network import Neighbourhood, Network, Survey
-from gec_jax.policies.base import MAX_SCALE, Policy, with_fields
+from gec_jax.policies.base import MAX_SCALE, P, Policy, with_fields
 from gec_jax.policies.independent import kind_marginals
 from gec_jax.policies.items import per_item
 from gec_jax.settings.errors import InputError
 from gec_jax.space.links import rows_at
 
-P = TypeVar("P", bound=Policy)
-
 # From this factor on, items that were stored nowhere come in too.
-_FILLING_FROM = 1.2
+_FILLING_FROM = 2.0
 # Where p0 is about 1, longer marks alone make the caches smaller, down to this factor.
 _NEARLY_ALL, _MARKS_ALONE = 0.99, 0.95
 # Below this factor marks stop growing if p0 can fall, since long marks are slow to simulate.
 _LONGEST_MARKS_AT = 0.5
 # Copies of an item that independent placement would not store are dropped as if it stored this share of it.
 _LEAST_SHARE = 1e-6
+
+
+def with_capacity(policy: P, capacity: float) -> P:
+    """A policy that has a cap, with another."""
+    name = type(policy).__name__
+    if "capacity" not in vars(policy):
+        raise InputError(f"{name} has a cap, so it needs a field `capacity` by which it can be resized.")
+    if capacity != int(capacity):
+        raise InputError(f"--capacity is {capacity:g}, but {name} needs a whole number of slots.")
+    return with_fields(policy, capacity=int(capacity))
 
 
 def filled_share(factor: float, start: float) -> float:
@@ -61,7 +69,7 @@ class Rescaled(Policy):
         """Change each item's copies as the best independent placement changes them between the two budgets."""
         old, new = kind_marginals(survey, budget), kind_marginals(survey, new_budget)
         keep = (new + _LEAST_SHARE * new_budget / budget) / (old + _LEAST_SHARE)
-        add = (new - old + _LEAST_SHARE * (new_budget > budget) * new) / (1 - old + _LEAST_SHARE)
+        add = (new - old + _LEAST_SHARE * new * (1 - budget / new_budget)) / (1 - old + _LEAST_SHARE)
         if new_budget >= survey.ample:
             add = np.ones_like(add)
         return cls(policy, np.minimum(keep, 1), np.clip(add, 0, 1))
@@ -74,11 +82,18 @@ class Rescaled(Policy):
     def users_per_disc(self) -> int:  # type: ignore[override]
         return self.policy.users_per_disc
 
+    @property
+    def merges_users(self) -> bool:  # type: ignore[override]
+        return self.policy.merges_users
+
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         stored = self.policy.place(key, network)
         coins = uniform(jax.random.fold_in(key, 0x5CA1E), network.shape)
         keep, add = (_for_each_node(chances, network) for chances in (self.keep, self.add))
         return coins < jnp.where(stored, keep, add)
+
+    def for_scenario(self, survey: Survey) -> Self:
+        return with_fields(self, policy=self.policy.for_scenario(survey))
 
     def neighbourhood(self, survey: Survey) -> Neighbourhood:
         kinds = 0 if survey.mix is None else len(survey.mix.kind_share)

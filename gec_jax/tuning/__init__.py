@@ -2,21 +2,25 @@
 
 from gec_jax.engine.estimators.hit_rate import expected_hit_rate, user_hit_rates
 from gec_jax.policies.retention import smoothed_retention
+from gec_jax.policies.soft_choice import soft_highest
 from gec_jax.space.link_sums import sum_over_links
 from gec_jax.tuning.expectations import (
     cache_size_distribution,
     cache_size_quantile,
     expected_cache_size,
 )
+from gec_jax.tuning.pure_descent import descent
 from gec_jax.tuning.smoothing import smoothed_placement
 
 __all__ = [
     "cache_size_distribution",
     "cache_size_quantile",
+    "descent",
     "expected_cache_size",
     "expected_hit_rate",
     "smoothed_placement",
     "smoothed_retention",
+    "soft_highest",
     "sum_over_links",
     "user_hit_rates",
 ]

@@ -6,17 +6,17 @@ import numpy as np
 
 from gec_jax.engine.scenarios.base import Scenario
 
-MOST_CLASSES = 128
+MOST_GROUPS = 128
 _LEAST_NODES, _MOST_NODES = 160, 1500
 _LEAST_BATCH, _LEAST_OF_A_TIER = 2, 24
 
 
 class Allowance(NamedTuple):
-    """Work is counted in pairs of a link and a class of items. Past `most_work` a step, classes are merged."""
+    """Work is counted in pairs of a link and a group of items. Past `most_work` a step, groups are merged."""
 
     work: float
     most_work: float
-    least_classes: int
+    least_groups: int
     largest_batch: int
     least_users: int
 
@@ -26,10 +26,10 @@ BRIEF = Allowance(3e6, 1.5e6, 12, 4, 192)
 
 
 class Workload(NamedTuple):
-    """For each step: `batch` realizations of `scenario`, with so many classes, users and, unless None, nodes."""
+    """For each step: `batch` realizations of `scenario`, with so many groups, users and, unless None, nodes."""
 
     scenario: Scenario
-    classes: int
+    groups: int
     batch: int
     users: int
     nodes: int | None
@@ -37,9 +37,19 @@ class Workload(NamedTuple):
 
 
 def workload_of(
-    scenario: Scenario, reach: float, horizon: float, heard: float, allowance: Allowance, *, every_node: bool
+    scenario: Scenario,
+    reach: float,
+    horizon: float,
+    heard: float,
+    allowance: Allowance,
+    *,
+    every_node: bool,
+    columns: int | None,
 ) -> Workload:
-    """For exclusion up to `reach` km. The number of devices does not enter, so it cannot change the result."""
+    """For exclusion up to `reach` km. The number of devices does not enter, so it cannot change the result.
+
+    `columns` is given for a policy whose items cannot be grouped.
+    """
     small = _small_scenario(scenario, max(reach, horizon))
     users, nodes, rows = max(allowance.least_users, int(1.5 * small.nodes)), None, small.nodes
     if small.nodes > _MOST_NODES and not every_node:
@@ -47,9 +57,10 @@ def workload_of(
         rows = min(small.nodes, nodes + users * heard)
     # A node's own marks cost about as much as four links.
     links = 4 * small.nodes + rows * min(small.nodes, small.neighbours_within(np.array([reach]))[0]) + users * heard
-    classes = int(np.clip(allowance.most_work / (_LEAST_BATCH * links), allowance.least_classes, MOST_CLASSES))
-    batch = 1 << int(np.log2(np.clip(allowance.work / (links * classes), _LEAST_BATCH, allowance.largest_batch)))
-    return Workload(small, classes, batch, users, nodes, links * classes * batch)
+    groups = int(np.clip(allowance.most_work / (_LEAST_BATCH * links), allowance.least_groups, MOST_GROUPS))
+    groups = columns or groups
+    batch = 1 << int(np.log2(np.clip(allowance.work / (links * groups), _LEAST_BATCH, allowance.largest_batch)))
+    return Workload(small, groups, batch, users, nodes, links * groups * batch)
 
 
 def _small_scenario(scenario: Scenario, reach: float) -> Scenario:

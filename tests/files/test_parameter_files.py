@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 
 from gec_jax import InputError
 from gec_jax.files.parameters import Saved, read_parameters, write_parameters
-from gec_jax.model.marks.gamma import Gamma
+from gec_jax.model.marks.named import MARKS
 from gec_jax.policies import GEC, HEC
 from gec_jax.policies.capped_gec import CappedGEC
-from gec_jax.studies.saved import family_name, plain_parameters, restore_policy
+from gec_jax.studies.saved import plain_parameters, restore_policy
 
 STORED = Path(__file__).parents[1] / "stored" / "parameters-1"
 THIRDS = np.arange(4) / 3
@@ -52,7 +52,7 @@ def test_files_of_the_first_version_are_still_read(name):
     policy = restore_policy(read_parameters(STORED / f"{name}.json", 4))[1]
     for field, value in json.loads((STORED / f"{name}.json").read_text())["parameters"].items():
         found = getattr(policy, field)
-        assert family_name(found) == value if field == "marks" else np.array_equal(found, np.asarray(value, float))
+        assert type(found) is MARKS[value] if field == "marks" else np.array_equal(found, np.asarray(value, float))
 
 
 def test_another_catalogue_size_is_refused_with_the_reason_before_jax_is_loaded():
@@ -69,7 +69,7 @@ def test_another_catalogue_size_is_refused_with_the_reason_before_jax_is_loaded(
 @pytest.mark.parametrize(
     ("policy", "path", "value", "message"),
     [
-        ("gec", ["version"], 3, "version 3, which is newer"),
+        ("gec", ["version"], 4, "version 4, which is newer"),
         ("gec", ["version"], ..., "version is missing"),
         ("gec", ["format"], "other", "not a parameter file"),
         ("gec", ["policy"], "gek", "Did you mean gec"),
@@ -111,11 +111,3 @@ def test_any_value_in_any_field_is_refused_or_is_finite(tmp_path_factory, where,
     except InputError:
         return
     assert all(np.isfinite(values).all() for name, values in saved.parameters.items() if name not in ("marks", "decay"))
-
-
-def test_a_family_of_the_users_own_cannot_be_saved():
-    class Mine(Gamma):
-        pass
-
-    with pytest.raises(InputError, match="your own family Mine"):
-        family_name(Mine())

@@ -1,5 +1,6 @@
 """`gec tune` from end to end. The runs share one small scenario, and so their compilations."""
 
+import dataclasses
 import json
 import os
 import subprocess
@@ -23,11 +24,12 @@ from gec_jax.studies.tune.plot import plot_tuning
 from gec_jax.studies.tune.settings import TuneSettings
 from gec_jax.theory import independent_hit_rate, independent_marginals
 from gec_jax.tuning import batches
-from gec_jax.tuning.descent import Target
 from gec_jax.tuning.tuner import Tuner
+from gec_jax.tuning.updates import Target
 
 SMALL = {"side": 40, "items": 12, "zipf": 0.8}
 QUICK = {**SMALL, "realizations": 64, "batch": 4}
+SCORED = {**SMALL, "realizations": 256}
 
 
 def small_tuner(policy="gec", **options):
@@ -38,10 +40,10 @@ def small_tuner(policy="gec", **options):
 @pytest.fixture(scope="module")
 def first_run(tmp_path_factory):
     """A run to a hit rate, its folder, and how often it traced its step."""
-    folder, traces, loss = tmp_path_factory.mktemp("tuned"), [], batches.loss
+    folder, traces, lagrangian = tmp_path_factory.mktemp("tuned"), [], batches.lagrangian
     batches.devices._program.cache_clear()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(batches, "loss", lambda *inputs: traces.append(1) or loss(*inputs))
+        patch.setattr(batches, "lagrangian", lambda *inputs: traces.append(1) or lagrangian(*inputs))
         files = {"out": folder / "tuned.json", "plot": folder / "tuned.png"}
         return gec_jax.tune(hit=0.6, steps=120, **files, **SMALL, batch=4, precision=0.002), folder, len(traces)
 
@@ -70,17 +72,47 @@ def test_the_plot_shows_the_history_and_the_marks(first_run):
     assert (folder / "tuned.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.fixture(scope="module")
+def untuned():
+    """HEC is the best of the untuned policies here. As fixed marks, it needs no compilation of its own."""
+    hec = gec_jax.policies.HEC.from_budget(gec_jax.sampler(**SMALL).survey, 3)
+    return gec_jax.simulate(gec_jax.policies.GEC(hec.radius / 2, np.zeros(12), np.inf, hec.p0), **SCORED)
+
+
 @pytest.mark.parametrize("optimizer", [None, optax.rmsprop(0.01), optax.sgd(-1.0)], ids=["own", "other", "uphill"])
-def test_a_capacity_is_kept_and_no_untuned_policy_does_better(optimizer):
-    tuned = gec_jax.tune(capacity=3, steps=60, optimizer=optimizer, **QUICK)
+def test_a_descent_beats_the_untuned_policies_and_an_ascent_falls_back_to_them(untuned, optimizer, request):
+    tuned = gec_jax.tune(capacity=3, steps=60, optimizer=optimizer, batch=4, **SCORED)
     assert tuned.cache_mean == pytest.approx(3, abs=4 * tuned.cache_mean_se)
-    # HEC is the best of the untuned policies here. As fixed marks, it needs no compilation of its own.
-    survey = gec_jax.sampler(**SMALL).survey
-    hec = gec_jax.policies.HEC.from_budget(survey, 3)
-    assert tuned.rule.mean_cache(survey) == pytest.approx(3, rel=1e-3)
-    marks = gec_jax.policies.GEC(hec.radius / 2, np.zeros(12), np.inf, hec.p0)
-    untuned = gec_jax.simulate(marks, realizations=64, **SMALL)
-    assert tuned.hit > untuned.hit - 3 * np.hypot(tuned.hit_se, untuned.hit_se)
+    assert tuned.rule.mean_cache(gec_jax.sampler(**SMALL).survey) == pytest.approx(3, rel=1e-3)
+    gain = gec_jax.difference(tuned, untuned)
+    if "uphill" in request.node.name:
+        assert gain.value == pytest.approx(0, abs=0.003)
+    else:
+        assert gain.value > 0.004 + 3 * gain.se
+
+
+MIXED = {
+    "tiers": {"tier": ["small:density=0.08,size=1", "large:density=0.02,range=5,size=2"], "side": 30, "capacity": 3},
+    "radio": {"radio": "snr", "fading": "rayleigh", "side": 30, "capacity": 3},
+    "bytes": {"sizes": np.tile([100, 400, 200], 4), "side": 40, "capacity": "700B"},
+}
+
+
+@pytest.mark.parametrize("policy", ["gec", pytest.param("capped-gec", marks=pytest.mark.full_size)])
+@pytest.mark.parametrize("feature", MIXED)
+def test_tuning_keeps_its_size_and_beats_independent_placement(tmp_path, policy, feature):
+    scenario = {"items": 12, "zipf": 0.8, "realizations": 48} | MIXED[feature]
+    tuned = gec_jax.tune(policy, steps=40, batch=2, out=tmp_path / "tuned.json", **scenario)
+    independent = gec_jax.simulate("bernoulli" if policy == "gec" else "independent", **scenario)
+    mean = {"tiers": 3.6, "radio": 3, "bytes": 700}[feature]
+    if policy == "gec":
+        assert tuned.cache_mean == pytest.approx(mean, abs=4 * tuned.cache_mean_se + 0.003 * mean)
+    else:
+        assert tuned.cache_max == {"tiers": 6, "radio": 3, "bytes": 700}[feature]
+    gain = gec_jax.difference(tuned, independent)
+    assert gain.value > 0.015 + 3 * gain.se
+    del scenario["capacity"]
+    assert gec_jax.simulate(params=tmp_path / "tuned.json", **scenario).hit == pytest.approx(tuned.hit, abs=1e-6)
 
 
 def test_tuning_and_calibration_never_see_the_realizations_that_score(monkeypatch):
@@ -125,7 +157,7 @@ def test_an_empty_or_a_full_cache_needs_no_steps(capacity, hit):
         build_simulator(prepare(TuneSettings(**{**SMALL, "hit": 0.5}))), "hec", Target(capacity=min(capacity, 12))
     )
     tuner.descend(label="")
-    assert not tuner.descent.history
+    assert not tuner.fit.history
     assert np.all(tuner.best().policy.p0 == (hit > 0))
     assert hit == 0 or np.all(tuner.best().policy.radius == 0)
 
@@ -158,16 +190,23 @@ def test_hec_tuned_for_the_multi_hop_gain_beats_its_recipe(tmp_path):
 
 
 @pytest.mark.full_size
-def test_compare_sizes_the_tuned_policies():
-    rows = gec_jax.compare(policies=["gec-tuned", "capped-gec"], hit=0.75, realizations=64, **SMALL)
-    assert 12 > rows["gec-tuned"].slots >= rows["capped-gec"].slots >= rows.limit
-    assert rows["capped-gec"].cache_max == rows["capped-gec"].slots
-    assert min(row.hit for row in rows.policies) >= 0.75 - 1e-6
+def test_compare_sizes_the_tuned_policies_and_their_rules_earn_their_rows():
+    scenario = {"side": 40, "items": 40, "zipf": 0.3, "realizations": 64}
+    rows = gec_jax.compare(policies=["gec", "gec-tuned", "independent", "capped-gec"], **scenario)
+    assert rows["gec"].slots - 3 >= rows["gec-tuned"].slots >= rows["independent"].slots
+    assert rows["independent"].slots - 3 >= rows["capped-gec"].slots > rows.limit
+    for name in ("gec-tuned", "capped-gec"):
+        again = gec_jax.simulate(rows[name].rule, **scenario)
+        assert again.hit == pytest.approx(rows[name].hit, abs=4 * again.hit_se)
+        assert again.cache_p95 == rows[name].slots
+    assert rows["gec-tuned"].hit == pytest.approx(0.7, abs=0.002)
+    one_less = dataclasses.replace(rows["capped-gec"].rule, capacity=rows["capped-gec"].slots - 1)
+    assert gec_jax.simulate(one_less, **scenario).hit < 0.7 <= rows["capped-gec"].hit
 
 
 def test_a_full_buffer_is_regrown_and_gives_the_same_realizations(monkeypatch):
     expected = small_tuner().batches.draw(0, 6.0).drawn
-    monkeypatch.setattr(RandomScenario, "_crowd", lambda self, mean, radius, most: 1)
+    monkeypatch.setattr(RandomScenario, "_rare_count", lambda self, mean, radius, most: 1)
     drawn = small_tuner().batches.draw(0, 6.0).drawn
     assert drawn.neighbours.links.node.shape != expected.neighbours.links.node.shape
     assert np.array_equal(drawn.neighbours.links.length, expected.neighbours.links.length)
@@ -177,7 +216,7 @@ def test_a_full_buffer_is_regrown_and_gives_the_same_realizations(monkeypatch):
 def short_descent():
     tuner = small_tuner()
     tuner.descend(5, label="")
-    return np.ravel(tuner.descent.history).tolist()
+    return np.ravel(tuner.fit.history).tolist()
 
 
 @pytest.mark.full_size
@@ -192,11 +231,11 @@ def test_three_devices_take_the_same_steps_as_one():
 @pytest.mark.parametrize("policy", ["gec", "capped-gec"])
 def test_the_step_lowers_for_cuda(policy, act_as):
     tuner = small_tuner(policy, **{"quantile": 0.95} if policy == "gec" else {})
-    batch, query = tuner.batches.draw(0, 4.0), batches.Query(tuner.descent.best(), np.ones(2), 1.0)
+    batch, query = tuner.batches.draw(0, 4.0), batches.Query(tuner.fit.best(), np.ones(2), 1.0, 4.0)
     act_as(ACCELERATOR)
     step = jax.jit(lambda *inputs: batches.gradient_chunk(*inputs))
     exported = jax.export.export(step, platforms=["cuda"])(
-        *jax.device_get(((tuner.batches.task, query, batch.fixed), batch[:2]))
+        *jax.device_get(((tuner.batches.problem, query, batch.fixed), batch[:2]))
     )
     assert exported.out_avals[-1].shape == (4, 2)
     assert "callback" not in exported.mlir_module()

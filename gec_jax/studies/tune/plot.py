@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from gec_jax.files.text import plot_text
+from gec_jax.policies.leaves import named_leaves
 from gec_jax.studies.style import new_axes, policy_style
 from gec_jax.studies.tune.result import Tuning
 
@@ -21,21 +22,41 @@ def plot_tuning(tuning: Tuning, axes: Any = None) -> Any:
     loss, constraint, left, right = np.ravel(axes)
     colour, history = policy_style(tuning.policy)["color"], tuning.history
     _draw_steps(loss, history["loss"], colour)
-    loss.set(title="Loss", ylabel="cost − final price × worth (smoothed)")
-    by_hit = tuning.objective in ("mean", "p95")
-    _draw_steps(constraint, history["worth" if by_hit or tuning.rule.capped else "cost"], colour)
-    if tuning.rule.capped:
+    has_constraint = tuning._constraint is not None and not tuning.rule.capped
+    loss.set(title="Loss", ylabel="cost − final multiplier × utility (smoothed)" if has_constraint else "smoothed loss")
+    if has_constraint and tuning._constraint == "hit":
+        _draw_steps(constraint, history["worth"], colour)
+        constraint.set(title="Constraint", ylabel="smoothed hit rate")
+    elif has_constraint or tuning.objective == "loss":
+        _draw_steps(constraint, history["cost"], colour)
         constraint.set(
-            title="Worth under the cap", ylabel=f"smoothed {'gain' if tuning.objective == 'gain' else 'hit rate'}"
+            title="Constraint" if has_constraint else "Cache", ylabel=f"smoothed mean {tuning.unit} per node"
         )
     else:
+        _draw_steps(constraint, history["worth"], colour)
+        figure = "gain" if tuning.objective == "gain" else "hit rate"
+        constraint.set(title="Under the cap", ylabel=f"smoothed {figure}")
+    if has_constraint:
         constraint.axhline(tuning.target, color="black", linestyle="--", linewidth=1, label="target")
-        constraint.set(
-            title="Constraint", ylabel="smoothed hit rate" if by_hit else f"smoothed mean {tuning.unit} per node"
-        )
     constraint.legend(frameon=False)
-    _draw_parameters(left, right, tuning, colour)
+    if tuning.policy in ("gec", "hec", "capped-gec", "AdaptiveGEC"):
+        _draw_parameters(left, right, tuning, colour)
+    else:
+        _draw_arrays([left, right], tuning, colour)
     return axes
+
+
+def _draw_arrays(panels: list[Axes], tuning: Tuning, colour: str) -> None:
+    """The largest tuned arrays of a policy about which nothing more is known."""
+    arrays = {name: np.asarray(leaf) for name, leaf in named_leaves(tuning.rule).items() if name in tuning.tuned}
+    names = sorted(arrays, key=lambda name: -arrays[name].size)
+    for axes, name in zip(panels, names, strict=False):
+        is_by_item = arrays[name].shape[-1:] == (tuning.items,)
+        for row in arrays[name].reshape(-1, tuning.items if is_by_item else arrays[name].size):
+            axes.plot(np.arange(1, len(row) + 1), row, ".", markersize=4, color=colour)
+        axes.set(title=plot_text(name), xlabel="item rank" if is_by_item else "entry")
+    for axes in panels[len(names) :]:
+        axes.set_axis_off()
 
 
 def _draw_steps(axes: Axes, values: np.ndarray, colour: str) -> None:
@@ -68,7 +89,7 @@ def _draw_parameters(left: Axes, right: Axes, tuning: Tuning, colour: str) -> No
     # The marks of an item that is stored nowhere mean nothing.
     cached = np.where(np.asarray(rule["p0"]) > 0, 1, np.nan)
     if "slopes" in rule:
-        draw(left, rule["mark_mean"] * np.exp(rule["offsets"][:, :1]) * cached)
+        draw(left, rule["mark_mean"] * np.exp(np.atleast_2d(rule["offsets"])[:, :1]) * cached)
         left.set(title="Mean mark of a usual node", ylabel="km")
         draw(right, rule["p0"])
         right.set(title="Chance of a candidate, before the node adapts it", ylabel="p0", ylim=(-0.03, 1.03))
@@ -81,7 +102,7 @@ def _draw_parameters(left: Axes, right: Axes, tuning: Tuning, colour: str) -> No
     else:
         draw(left, rule["mark_mean"] * cached, label="mean")
         draw(left, rule["mark_scale"] * cached, label="scale", color="0.45", markerfacecolor="none")
-        kernel = "hard exclusion" if np.isinf(rule["decay"]) else f"decay {rule['decay']:.3g} per km"
+        kernel = "hard exclusion" if np.isinf(rule["decay"]) else f"decay {float(rule['decay']):.3g} per km"
         left.set(title=f"Marks ({kernel})", ylabel="km")
         left.legend(frameon=False)
     draw(right, rule["p0"])

@@ -1,11 +1,14 @@
 """Fit a policy's parameters by gradient descent, then calibrate and score it by the exact rule."""
 
+import dataclasses
 import logging
 
 from gec_jax.engine.hops import multi_hop_for
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.simulator import Simulator
-from gec_jax.files.parameters import Saved, write_parameters
+from gec_jax.policies.base import Policy
+from gec_jax.policies.leaves import named_leaves
+from gec_jax.policies.named import policy_class, policy_name
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
 from gec_jax.sizing.capacity import within_catalogue
@@ -14,34 +17,29 @@ from gec_jax.sizing.search import coordinated_budget
 from gec_jax.studies.build import build_simulator, effort_of
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import plain
-from gec_jax.studies.saved import family_name, plain_parameters
+from gec_jax.studies.saved import write_policy
 from gec_jax.studies.simulate.run import score
 from gec_jax.studies.tune.result import Tuning
 from gec_jax.studies.tune.settings import TuneSettings
-from gec_jax.tuning.descent import Target
-from gec_jax.tuning.tuner import DEFAULT_STEPS, Tuner
-from gec_jax.tuning.updates import check_optimizer
+from gec_jax.tuning.tuner import Tuner
+from gec_jax.tuning.updates import DEFAULT_STEPS, Target, check_optimizer
 
-_HELD = ("marks", "mark_mean", "mark_scale", "decay", "p0", "batch", "exchanges")
+_OPTIONS = ("marks", "mark_mean", "mark_scale", "decay", "p0", "batch", "exchanges", "loss")
 _log = logging.getLogger("gec_jax")
 
 
 def run(request: Request[TuneSettings]) -> Tuning:
-    settings = request.settings
+    settings, name = request.settings, _name(request.settings)
     check_optimizer(settings.optimizer)
-    if settings.out is not None and settings.marks is not None:
-        family_name(settings.marks)
     simulator = build_simulator(request, share=True)
-    objective = settings.objective or ("mean" if settings.capacity is None else "hit")
+    objective = settings.objective or ("loss" if settings.loss else "mean" if settings.capacity is None else "hit")
     tuner = _tuner(settings, simulator, objective)
 
     def save(plan: Plan, **state: bool | Values) -> None:
         if settings.out is not None:
             asked = {"objective": objective, **settings.among(["hit", "capacity"]), "range": request.range}
-            saved = Saved(
-                settings.policy, len(request.catalogue), plain_parameters(plan.rule()), request.catalogue.unit
-            )
-            write_parameters(settings.out, saved, plain(asked | {"steps": len(tuner.descent.history)} | state))
+            record = plain(asked | {"steps": len(tuner.fit.history)} | state)
+            write_policy(settings.out, plan.rule(), catalogue=request.catalogue, name=name, record=record)
 
     interrupted = False
     try:
@@ -53,14 +51,21 @@ def run(request: Request[TuneSettings]) -> Tuning:
     calibrated = None
     try:
         calibrated = tuner.calibrated(effort_of(settings))
-        scored = score(request, simulator, settings.policy, calibrated, settings.capacity)
+        scored = score(request, simulator, name, calibrated, settings.capacity)
     except KeyboardInterrupt:
         save(calibrated or tuner.best(), interrupted=True, calibrated=calibrated is not None)
         raise
     save(calibrated, interrupted=interrupted, calibrated=True, score=scored.to_dict())
-    history = dict(zip(("cost", "worth", "loss"), tuner.descent.curves(), strict=True))
-    target = settings.hit or settings.capacity or 0.0
-    tuning = Tuning(**vars(scored), objective=objective, target=target, history=history, interrupted=interrupted)
+    tuning = Tuning(
+        **{field.name: getattr(scored, field.name) for field in dataclasses.fields(scored)},
+        objective=objective,
+        target=settings.hit or settings.capacity or 0.0,
+        history=dict(zip(("cost", "worth", "loss"), tuner.fit.curves(), strict=True)),
+        interrupted=interrupted,
+        tuned=tuner.tuned_fields,
+        held=_held_numbers(settings.policy, tuner.tuned_fields),
+        _constraint="hit" if settings.hit is not None else None if settings.capacity is None else "capacity",
+    )
     if settings.plot is not None:
         from gec_jax.studies.style import save_figure
         from gec_jax.studies.tune.plot import plot_tuning
@@ -69,10 +74,28 @@ def run(request: Request[TuneSettings]) -> Tuning:
     return tuning
 
 
+def _name(settings: TuneSettings) -> str:
+    if isinstance(policy := settings.policy, str):
+        return policy
+    kind = policy_class(type(policy) if isinstance(policy, Policy) else policy)
+    if isinstance(settings.bundles, int) and not kind.takes_bundles:
+        raise InputError(f"--bundles does not apply to {kind.__name__}, which does not set `takes_bundles`.")
+    return policy_name(kind)
+
+
+def _held_numbers(policy: object, tuned: tuple[str, ...]) -> tuple[str, ...]:
+    """The Python floats of a policy object that a user might have expected to be tuned."""
+    if not isinstance(policy, Policy):
+        return ()
+    numbers = [name for name, leaf in named_leaves(policy).items() if type(leaf) is float]
+    known = {*tuned, *policy.fixed_parameters, "capacity"}
+    return tuple(name for name in numbers if name not in known and name.partition(".")[0] not in known)
+
+
 def _tuner(settings: TuneSettings, simulator: Simulator, objective: str) -> Tuner:
     capacity = settings.capacity and within_catalogue(simulator.survey, settings.capacity)
     if (hit := settings.hit) is not None:
-        if (limit := Limit(simulator).counting(int(simulator.survey.ample))) < hit - ROUNDING:
+        if (limit := Limit(simulator).counting(int(simulator.survey.max_budget))) < hit - ROUNDING:
             raise InputError(
                 f"--hit {hit:g} is out of reach: with every item at every node, the limit is {limit:.4f}. "
                 "Lower --hit, or raise --range."
@@ -80,7 +103,7 @@ def _tuner(settings: TuneSettings, simulator: Simulator, objective: str) -> Tune
         simulator.planner.expect(lambda: coordinated_budget(simulator, hit, 0.5))
     hops = settings.hops if objective == "gain" else None
     multi_hop = multi_hop_for(simulator.scenario, hops, settings.exponent) if hops else None
-    options = settings.among(_HELD)
+    options = settings.among(_OPTIONS)
     if settings.shared:
         options["shared"] = tuple(name.replace("-", "_") for name in settings.shared)
     options["crowding"] = settings.adapt == "crowding"

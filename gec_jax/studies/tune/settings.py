@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from gec_jax import limits
-from gec_jax.settings.base import MaybeName, MaybeReal, MaybeWhole, Name, Setting, Settings, Size
+from gec_jax.settings.base import MaybeName, MaybeReal, MaybeWhole, Setting, Settings, Size
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import LENGTH_OR_ZERO, SHARE, Amount, Choice, Number, Object, Output, Several
 from gec_jax.settings.policy import Exchanges, Marks, check_whole_capacity
@@ -15,11 +15,16 @@ from gec_jax.studies.simulate.settings import Scoring
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-_SHAREABLE = {"gec": ("mark-mean", "mark-scale", "p0"), "hec": ("radius",), "capped-gec": ()}
+    from gec_jax.policies.base import Policy
+    from gec_jax.tuning.objective import Loss
+
+_SHAREABLE = {"gec": ("mark-mean", "mark-scale", "p0"), "hec": ("radius",), "capped-gec": (), "pivotal": ()}
 
 
 class _Tunable(Settings, kw_only=False):
-    policy: Name = Setting(Choice(_SHAREABLE), "gec", "Whose parameters to tune.")
+    policy: "Setting[str | Policy | type[Policy], str | Policy | type[Policy]]" = Setting(
+        Choice(_SHAREABLE, objects=True), "gec", "Whose parameters to tune."
+    )
 
 
 class TuneSettings(_Tunable, Marks, Exchanges, Plotting, Scoring):
@@ -48,10 +53,36 @@ class TuneSettings(_Tunable, Marks, Exchanges, Plotting, Scoring):
     optimizer: "Setting[GradientTransformation, GradientTransformation | None]" = Setting(
         Object(), None, "An Optax optimiser."
     )
+    loss: "Setting[Loss, Loss | None]" = Setting(
+        Object(),
+        None,
+        "A function of (policy, stored, drawn) to make small, in place of the objective.",
+        excludes=("objective",),
+    )
 
     def check(self) -> None:
         super().check()
-        if (self.hit is None) == (self.capacity is None):
+        self._check_target()
+        name = self.policy if isinstance(self.policy, str) else None
+        context = "to a policy object or class" if name is None else f"to --policy {name}"
+        if self.capacity is not None and name is not None:
+            check_whole_capacity(self.capacity, name)
+        if name != "gec":
+            self.refuse(["mark_mean", *Marks.table], context)
+        if name not in ("gec", "hec"):
+            self.refuse(["adapt"], context)
+        if name != "capped-gec":
+            self.refuse(["exchanges"], context)
+        for shared in self.shared:
+            if name is None or shared not in _SHAREABLE[name]:
+                raise InputError(f"--shared {shared} does not apply {context}. Leave it out.")
+
+    def _check_target(self) -> None:
+        if self.loss is not None and not callable(self.loss):
+            raise InputError(f"loss is {self.loss!r:.60}. Give a function of (policy, stored, drawn).")
+        # An object can be tuned on a loss alone. A name or a class needs a size from which to start.
+        needs_target = self.loss is None or isinstance(self.policy, str | type)
+        if len(targets := self.among(["hit", "capacity"])) > 1 or (needs_target and not targets):
             raise InputError(
                 "Give either --hit, for the least cache that reaches it, or --capacity, for the best hit rate."
             )
@@ -60,14 +91,6 @@ class TuneSettings(_Tunable, Marks, Exchanges, Plotting, Scoring):
             raise InputError(f"--objective {self.objective} does not go with {flag(goal)}. Use {' or '.join(allowed)}.")
         if self.objective == "gain" and self.hops is None:
             raise InputError("--objective gain needs --hops, the number of nearest nodes that a request may try.")
-        if self.capacity is not None:
-            check_whole_capacity(self.capacity, self.policy)
-        if self.policy != "gec":
-            self.refuse(["mark_mean", *Marks.table], f"to --policy {self.policy}")
-        self.refuse(["adapt" if self.policy == "capped-gec" else "exchanges"], f"to --policy {self.policy}")
-        for name in self.shared:
-            if name not in _SHAREABLE[self.policy]:
-                raise InputError(f"--shared {name} does not apply to --policy {self.policy}. Leave it out.")
 
     def check_catalogue(self, items: int) -> None:
         if self.out is not None and items > limits.MAX_SAVED_ITEMS:

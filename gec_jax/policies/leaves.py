@@ -1,0 +1,20 @@
+"""The leaves of a policy's pytree by their dotted names, such as "net.layers.0.weight"."""
+
+from typing import Any
+
+import jax
+
+from gec_jax.policies.base import P, Policy
+
+
+def named_leaves(policy: Policy) -> dict[str, Any]:
+    return {_dotted(path): leaf for path, leaf in jax.tree_util.tree_leaves_with_path(policy)}
+
+
+def with_leaves(policy: P, leaves: dict[str, Any]) -> P:
+    """A copy in which those leaves have other values."""
+    return jax.tree_util.tree_map_with_path(lambda path, leaf: leaves.get(_dotted(path), leaf), policy)
+
+
+def _dotted(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
