@@ -63,7 +63,8 @@ class Fit:
 
     def run(self, steps: int, optimizer: GradientTransformation | None, progress: Callable[[int], None]) -> None:
         progress(0)
-        updater = Updater(self._family.bounds, self._target, float(steps), optimizer, self._has_loss)
+        family = self._family
+        updater = Updater(family.bounds, self._target, float(steps), optimizer, self._has_loss, family.is_only_arrays)
         # Adam on a few hundred numbers takes no time, but a user's optimiser may run the whole loss.
         level = OptimizationLevel.LEAST if optimizer is None else OptimizationLevel.SOME
         state: DescentState = jax.device_get(_compiled(Updater.init, level)(updater, *self._start()))

@@ -42,6 +42,10 @@ class Parametrization(eqx.Module):
     def build(self, parameters: Parameters) -> Policy:
         """The policy of the scaled parameters. It must work both on the host and under `jit`."""
 
+    @property
+    def is_only_arrays(self) -> bool:
+        return False
+
     def policy(self, parameters: Parameters) -> Policy:
         return with_leaves(self.build(parameters), {name: parameters[name] for name in self.arrays})
 
@@ -87,6 +91,10 @@ class Fields(Parametrization):
             arrays = _tunable_numbers(policy)
         bounds: Bounds = {name: policy.parameter_bounds[name] for name in arrays if name in policy.parameter_bounds}
         return cls(arrays, bounds, temperature, policy)
+
+    @property
+    def is_only_arrays(self) -> bool:
+        return not self.start.initial_adjustments()
 
     def initial(self) -> Parameters:
         return on_host(self.start.initial_adjustments() | self.arrays)

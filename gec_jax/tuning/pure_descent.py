@@ -71,7 +71,8 @@ def descent(
         policy = with_capacity(policy, capacity)
     fields = Fields.of(policy, _POSITIVE.clean("temperature", temperature))
     objective = Objective(fields, loss, loss_is_cost=hit is not None)
-    updater = Updater(fields.bounds, target, _POSITIVE.clean("steps", steps), optimizer, has_loss=loss is not None)
+    length = _POSITIVE.clean("steps", steps)
+    updater = Updater(fields.bounds, target, length, optimizer, loss is not None, fields.is_only_arrays)
 
     def figures_at(parameters: Parameters, key: PRNGKeyArray, drawn: Realization, cooling: Array) -> Array:
         if drawn.scored.ndim == 1:

@@ -22,7 +22,8 @@ LAST_COOLING = 0.15
 HIT_ELASTICITY = 0.6
 
 _LEARNING_RATE = 0.03
-_ADAM = optax.adam(1.0, b1=0.5, b2=0.98, eps=1e-12)
+# Adam's decay of the second moment. The gradient of a raw logit fades as it saturates, so Adam must forget sooner.
+_B2, _B2_FOR_ARRAYS = 0.98, 0.92
 # The multiplier's logarithm follows the relative shortfall of cache, by proportional and integral control.
 # Stronger or later feedback, or more momentum in the optimiser, makes it oscillate with the parameters.
 _PROPORTIONAL, _INTEGRAL, _MEMORY = 1.0, 0.07, 0.3
@@ -87,7 +88,7 @@ class Updater(eqx.Module):
     """Moves parameters within their `bounds` towards a `target`, over about so many `steps`.
 
     Without an `optimizer`, it uses Adam with a rate that falls to zero. With `has_loss`, the cost or the utility is a
-    user's loss, whose zero has no meaning.
+    user's loss, whose zero has no meaning. With `moves_arrays`, every parameter is a policy's array as it stands.
     """
 
     bounds: Bounds
@@ -95,11 +96,12 @@ class Updater(eqx.Module):
     steps: float
     optimizer: optax.GradientTransformation | None
     has_loss: bool = eqx.field(static=True)
+    moves_arrays: bool = eqx.field(static=True, default=False)
 
     def init(self, parameters: Parameters, step_sizes: Parameters, figures: Array, changes: Array) -> DescentState:
         """`figures` are the first cost and utility, and `changes` how both move when the caches grow a little."""
         parameters, step_sizes = jax.tree.map(lambda value: jnp.asarray(value, float), (parameters, step_sizes))
-        optimizer, zero = self.optimizer or _ADAM, jnp.zeros(())
+        optimizer, zero = self._optimizer(), jnp.zeros(())
         slow = parameters if _name(optimizer) == "lookahead" else None
         with _named_if_it_fails(optimizer):
             inner = optimizer.init(parameters if slow is None else optax.LookaheadParams(parameters, slow))
@@ -136,6 +138,9 @@ class Updater(eqx.Module):
             slow=slow,
         )
 
+    def _optimizer(self) -> optax.GradientTransformation:
+        return self.optimizer or optax.adam(1.0, b1=0.5, b2=_B2_FOR_ARRAYS if self.moves_arrays else _B2, eps=1e-12)
+
     def _scales(self, figures: Array, changes: Array) -> tuple[ArrayLike, ArrayLike]:
         cost, utility = jnp.maximum(figures, 1e-9)
         if not self.target.is_constraint:
@@ -151,7 +156,7 @@ class Updater(eqx.Module):
     def _optimizer_step(
         self, state: DescentState, gradient: Parameters, value: Array, lagrangian: Callable[[Parameters], Array]
     ) -> tuple[Parameters, optax.OptState, Parameters | None]:
-        optimizer: Any = self.optimizer or _ADAM
+        optimizer: Any = self._optimizer()
         if isinstance(optimizer, optax.MultiSteps):
             optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
         extras = {"value": value, "grad": gradient, "value_fn": lagrangian, "obj_fn": lagrangian}
