@@ -35,7 +35,9 @@ if TYPE_CHECKING:
         difference,
         fold_links,
         hit_rate,
+        load_policy,
         realize,
+        save_policy,
     )
 
 __version__ = "0.1.0"
@@ -66,12 +68,14 @@ __all__ = [
     "example",
     "fold_links",
     "hit_rate",
+    "load_policy",
     "paper",
     "place",
     "plan",
     "realize",
     "replay",
     "sampler",
+    "save_policy",
     "simulate",
     "stats",
     "sweep",

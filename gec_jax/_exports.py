@@ -14,6 +14,7 @@ from gec_jax.policies.base import Policy
 from gec_jax.policies.evicting.base import EvictionRule, Lookup
 from gec_jax.policies.evicting.order import CacheView, EvictionOrder
 from gec_jax.space.links import Links, fold_links
+from gec_jax.studies.saved import load_policy, save_policy
 from gec_jax.studies.simulate.difference import difference
 from gec_jax.studies.simulate.sampler import Sampler
 
@@ -40,5 +41,7 @@ __all__ = [
     "difference",
     "fold_links",
     "hit_rate",
+    "load_policy",
     "realize",
+    "save_policy",
 ]

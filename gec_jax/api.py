@@ -70,7 +70,8 @@ def simulate(settings: SimulateSettings) -> "Simulation":
 def tune(settings: TuneSettings) -> "Tuning":
     """Fit a policy's parameters by gradient descent.
 
-    Give `hit` or `capacity`. The parameters are saved if `out` is given.
+    `policy` is a name, or an instance or a subclass of `Policy` that has `smoothed`. Give `hit` or `capacity`.
+    The parameters are saved if `out` is given.
     """
     request = prepare(settings)
     from gec_jax.studies.tune.run import run

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 from numpy.typing import NDArray
 
+from gec_jax.engine import devices
 from gec_jax.engine.compiling import compiler_options
 from gec_jax.engine.devices import map_realizations
 from gec_jax.engine.layout import (
@@ -113,16 +113,13 @@ def place_once(
     policy: Policy, keys: Keys, parts: Parts, catalogue: CatalogueArrays, reach: float, cut: Cap | None = None
 ) -> SinglePlacement:
     """Place on one network that is on the host, and then `cut` the caches down to a size if that is given."""
-    numbers, others = eqx.partition(policy, eqx.is_array_like)
-    compiled = jax.jit(_place_once, static_argnums=0, compiler_options=compiler_options())
-    leaves, structure = jax.tree.flatten(others)
-    return jax.device_get(compiled((structure, *leaves), numbers, keys.policy, parts, catalogue, reach, cut))
+    compiled = devices.jit(_place_once, compiler_options=compiler_options())
+    return jax.device_get(compiled(policy, keys.policy, parts, catalogue, reach, cut))
 
 
 def _place_once(
-    static: tuple, numbers: Policy, key: Array, parts: Parts, catalogue: CatalogueArrays, reach: Array, cut: Cap | None
+    policy: Policy, key: Array, parts: Parts, catalogue: CatalogueArrays, reach: Array, cut: Cap | None
 ) -> SinglePlacement:
-    policy = eqx.combine(numbers, jax.tree.unflatten(static[0], static[1:]))
     network = parts.network(catalogue, reach)
     uncut, figures = policy.place_with_figures(as_key(key), network)
     return SinglePlacement(cut_down(_checked(policy, uncut, network), network, cut), uncut, figures)

@@ -177,7 +177,7 @@ class Policy(eqx.Module):
         return self
 
 
-def with_fields(policy: P, **fields: object) -> P:
+def with_fields(policy: P, /, **fields: object) -> P:
     """A copy with other values. `dataclasses.replace` would call a constructor, which a user may have rewritten."""
     changed = copy.copy(policy)
     vars(changed).update(fields)

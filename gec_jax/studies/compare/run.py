@@ -25,7 +25,7 @@ from gec_jax.studies.compare.evicting_rows import size_rule
 from gec_jax.studies.compare.result import Comparison, PolicySize
 from gec_jax.studies.compare.settings import ROWS, CompareSettings
 from gec_jax.studies.compare.side_by_side import run_side_by_side
-from gec_jax.studies.compare.tuned_rows import TUNED_ROWS
+from gec_jax.studies.compare.tuned_rows import TUNED_ROWS, size_after_tuning, size_given
 from gec_jax.studies.notes import without_notes
 from gec_jax.studies.request import Request
 
@@ -100,6 +100,8 @@ def run(request: Request[CompareSettings]) -> Comparison:
 
 
 def _name(policy: object) -> str:
+    if isinstance(policy, Policy):
+        return policy_name(type(policy))
     return policy if isinstance(policy, str) else rule_name(policy) or policy_name(policy_class(policy))
 
 
@@ -133,8 +135,11 @@ def _size(simulator: Simulator, goal: Goal, name: str, kind: type[Policy], optio
     if (exact := exact_size(simulator, kind, goal, options)) is not None:
         return exact
     _expect(simulator, goal)
-    if name in TUNED_ROWS and _KINDS[name] is kind and independent_budget(simulator, goal.hit).budget is not None:
-        return TUNED_ROWS[name](simulator, goal, label=name, **options)
+    is_tuned_row = name in TUNED_ROWS and _KINDS[name] is kind
+    if (is_tuned_row or kind.tune_before_sizing) and independent_budget(simulator, goal.hit).budget is not None:
+        if is_tuned_row:
+            return TUNED_ROWS[name](simulator, goal, label=name, **options)
+        return size_after_tuning(simulator, goal, kind, label=name, **options)
     start = coordinated_budget(simulator, goal.hit, _FITTED_LAG) if kind.users_per_disc else None
     plan_at = functools.partial(simulator.planner.sized, kind, **options)
     return smallest_cache(simulator, plan_at, goal, capped=kind.capped, label=name, start=start)
@@ -142,7 +147,12 @@ def _size(simulator: Simulator, goal: Goal, name: str, kind: type[Policy], optio
 
 def _row(simulator: Simulator, request: Request[CompareSettings], goal: Goal, name: str, policy: object) -> PolicySize:
     settings = request.settings
-    if rule_name(policy) is None:
+    if isinstance(policy, Policy):
+        _expect(simulator, goal)
+        sizing = size_given(simulator, goal, policy, label=name)
+        capped, coordination = sizing.outcome.sizes is None, policy.coordination
+        rule = sizing.outcome.rule and sizing.outcome.rule()
+    elif rule_name(policy) is None:
         kind = _KINDS[policy] if isinstance(policy, str) else policy_class(policy)
         options = settings.among(ROWS[policy].options) if isinstance(policy, str) else {}
         sizing, capped, coordination = _size(simulator, goal, name, kind, options), kind.capped, kind.coordination
@@ -151,6 +161,8 @@ def _row(simulator: Simulator, request: Request[CompareSettings], goal: Goal, na
         rule, sizing = size_rule(_for_replay(simulator, request), settings, goal, name, policy, request.trace)
         capped, coordination = True, rule.coordination
     outcome, curve = sizing.outcome, None
+    if coordination == "none" and (outcome.neighbourhood.reach > 0 or getattr(rule, "users_per_disc", 0)):
+        coordination = "one exchange"  # At least: it looks at other nodes or at users, and has not said how.
     warn_of_truncation(name, outcome.neighbourhood, outcome.cache_mean, simulator)
     if settings.wants_curves:
         points = [_curve_point(sizing.around(multiple)) for multiple in settings.curve_multiples]

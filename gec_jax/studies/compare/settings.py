@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from gec_jax.policies.evicting.base import EvictionRule
     from gec_jax.studies.compare.result import PolicySize
 
-    Row = str | type[Policy] | type[EvictionRule] | EvictionRule
+    Row = str | Policy | type[Policy] | type[EvictionRule] | EvictionRule
 
 ROWS = {**names.POLICIES, "gec-tuned": names.Entry(), "gec-adaptive": names.Entry()}
 ROWS |= {name: names.Entry(options, capped=True) for name, options in RULES.items()}
