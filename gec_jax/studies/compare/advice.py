@@ -176,13 +176,12 @@ def _size(equipment: Equipment, slots: int, unit: Unit, *, is_bound: bool) -> st
 
 def out_of_reach(target: float, ceiling: Ceiling, unseen: float | None) -> str:
     error = f" ± {100 * ceiling.covered_se:.1f}%" if ceiling.covered_se >= 5e-4 else ""
-    offered = f" and the catalogue holds {ceiling.offered:.1%} of the demand" if ceiling.offered < 1 - 1e-9 else ""
-    cache = "cache of any size"
+    causes = [f"{ceiling.covered:.1%}{error} of the users are covered"]
     if unseen is not None:
-        cache = "cache that is filled once, whatever its size,"
-        offered = f" and {unseen:.1%} of the later requests are for items that were not requested before"
+        causes = causes * (ceiling.covered < 1 - 1e-9)
+        causes.append(f"{unseen:.1%} of the later requests are for items that were not requested before")
+    elif ceiling.offered < 1 - 1e-9:
+        causes.append(f"the catalogue holds {ceiling.offered:.1%} of the demand")
+    cache = "cache of any size" if unseen is None else "cache that is filled once, whatever its size,"
     reachable = math.floor(1000 * (ceiling.hit - 2 * ceiling.covered_se) + 1e-6) / 1000
-    return (
-        f"No {cache} reaches hit rate {target:g}, since {ceiling.covered:.1%}{error} of the users are "
-        f"covered{offered}; {max(0.0, reachable):g} can be reached."
-    )
+    return f"No {cache} reaches hit rate {target:g}, since {joined(causes)}; {max(0.0, reachable):g} can be reached."
