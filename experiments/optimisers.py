@@ -18,10 +18,11 @@ from gec_jax.engine.simulator import Effort
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
 from gec_jax.studies.tune.settings import TuneSettings
-from gec_jax.tuning.batches import Batch, Query, loss
+from gec_jax.tuning.batches import Query, Realizations, lagrangian
 from gec_jax.tuning.calibration import meet_hit
-from gec_jax.tuning.descent import Target
-from gec_jax.tuning.tuner import DEFAULT_STEPS, Tuner
+from gec_jax.tuning.parametrization import clipped
+from gec_jax.tuning.tuner import Tuner
+from gec_jax.tuning.updates import DEFAULT_STEPS, Target
 
 HIT = 0.7
 PROBLEMS = [("mean", {"zipf": 0.8}), ("p95", {"zipf": 0.1})]
@@ -29,30 +30,33 @@ EFFORT = Effort(realizations=128)
 
 
 def figures_chunk(shared, batch):
-    task, query, fixed = shared
-    return devices.map_realizations(lambda one: loss(task, query, Batch(*one, fixed))[1], batch)
+    problem, query, fixed = shared
+    return devices.map_realizations(lambda one: lagrangian(problem, query, Realizations(*one, fixed))[1], batch)
 
 
 class Search:
     """The loss as a function of a flat vector, and a clock."""
 
-    def __init__(self, tuner, survey, seconds):
-        self.tuner, self.survey = tuner, survey
-        self.first = tuner.space.starts(survey, tuner.descent.budget)[0]
+    def __init__(self, tuner, seconds):
+        self.tuner = tuner
+        self.first = tuner.fit.start
         self.sizes = [np.size(value) for value in self.first.values()]
         self.loss(np.zeros(sum(self.sizes)), 0)
         self.end = time.process_time() + seconds
 
     def point(self, change):
         parts = zip(self.first.items(), np.split(change, np.cumsum(self.sizes)[:-1]), strict=True)
-        return self.tuner.space.clip({name: value + part.reshape(value.shape) for (name, value), part in parts})
+        return clipped(
+            {name: value + part.reshape(value.shape) for (name, value), part in parts}, self.tuner.family.bounds
+        )
 
     def loss(self, change, number):
         point, batches = self.point(change), self.tuner.batches
-        batch = batches.draw(number, self.tuner.space.reach(self.survey, point, 0))
-        shared = batches.task, devices.replicate(Query(point, np.zeros(2), 0.0)), batch.fixed
+        reach = self.tuner.fit.reach(point, 0)
+        batch = batches.draw(number, reach)
+        shared = batches.problem, devices.replicate(Query(point, np.zeros(2), 0.0, reach)), batch.fixed
         figures = devices.fetch(devices.sharded(figures_chunk)(shared, batch[:2]))
-        return float(self.tuner.descent.merit(figures[: batches.size]).mean())
+        return float(self.tuner.fit.merit(figures[: batches.size]).mean())
 
     def by_cma(self):
         """Every parameter, with a diagonal covariance and a fresh batch for each generation."""
@@ -86,7 +90,7 @@ class Search:
 
 def report(name, simulator, policy_at):
     result = simulator.evaluate(
-        meet_hit(simulator, lambda stretch: simulator.planner.given(policy_at(stretch)), HIT, EFFORT), EFFORT
+        meet_hit(simulator, lambda scale: simulator.planner.given(policy_at(scale)), HIT, EFFORT), EFFORT
     )
     cache = result.cache
     print(
@@ -108,11 +112,11 @@ def solve(objective, scenario):
     report(
         "recipe", simulator, lambda s: gec_jax.policies.GEC.from_budget(survey, min(survey.items, 2 * s * tuner.budget))
     )
-    points = {"first point": tuner.space.starts(survey, tuner.descent.budget)[0], "gradient": tuner.descent.best()}
-    points["CMA-ES"] = Search(tuner, survey, seconds).by_cma()
-    points["Nelder-Mead"] = Search(tuner, survey, seconds).by_nelder_mead()
+    points = {"first point": tuner.fit.start, "gradient": tuner.fit.best()}
+    points["CMA-ES"] = Search(tuner, seconds).by_cma()
+    points["Nelder-Mead"] = Search(tuner, seconds).by_nelder_mead()
     for name, point in points.items():
-        report(name, simulator, lambda stretch, point=point: tuner.space.policy(point, stretch))
+        report(name, simulator, tuner.family.final(point).scaled)
 
 
 if __name__ == "__main__":

@@ -54,6 +54,8 @@ class Fit:
     ) -> None:
         self.history: list[NDArray[np.float64]] = []
         self.budget = budget
+        # Where the descent starts, once it has been sized for the target.
+        self.start = first_parameters(family, survey, budget)[0]
         self._family, self._survey, self._batches, self._target = family, survey, batches, target
         self._has_loss = has_loss
         self._checkpoints = _BRIEF_CHECKPOINTS if brief else _CHECKPOINTS
@@ -99,7 +101,7 @@ class Fit:
     def best(self) -> Parameters:
         """The latest checkpoint, unless another is clearly better."""
         if not self._checked:
-            return first_parameters(self._family, self._survey, self.budget)[0]
+            return self.start
         losses = np.array([self.merit(figures) for _, figures in self._checked])
         least = int(np.argmin(np.nan_to_num(losses.mean(axis=1), nan=np.inf)))
         lead = losses[-1] - losses[least]
@@ -170,9 +172,9 @@ class Fit:
         others = [checked(number, sized(number)) for number in range(1, len(firsts))]
         budget = sized(0)
         self._checked = [*others, checked(0, budget)]
-        parameters, figures = self._checked[-1][0], self._checked[-1][1].mean(axis=0)
+        self.start, figures = self._checked[-1][0], self._checked[-1][1].mean(axis=0)
         changes = figures - checked(0, 0.85 * budget)[1].mean(axis=0) if target.is_constraint else np.zeros(2)
-        return parameters, self._step_sizes(parameters), figures, changes
+        return self.start, self._step_sizes(self.start), figures, changes
 
     def _step_sizes(self, parameters: Parameters) -> Parameters:
         family = self._family

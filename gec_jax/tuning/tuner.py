@@ -22,7 +22,7 @@ from gec_jax.policies.named import POLICIES
 from gec_jax.policies.scaling import with_capacity
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
-from gec_jax.sizing.search import coordinated_budget, independent_budget
+from gec_jax.sizing.search import coordinated_budget, hit_while_learning, independent_budget
 from gec_jax.tuning import calibration
 from gec_jax.tuning.adaptive import adaptive_for
 from gec_jax.tuning.batches import Batches, Problem
@@ -99,7 +99,7 @@ class Tuner:
         needs = Needs(0.0, self._source.users_per_disc, rough=True, merged=self._source.merges_users)
         self.batches = Batches(streams, problem, needs, batch or load.batch)
         mean = None if target.capacity is None else survey.mean_budget(target.capacity)
-        aim = Target() if self.capped else Target(target.hit, mean)
+        aim = Target() if self.capped else Target(target.hit and hit_while_learning(simulator, target.hit), mean)
         has_loss = loss is not None
         self.fit = Fit(self.family, self._groups.plan.survey, self.batches, aim, budget, has_loss=has_loss, brief=brief)
 
@@ -142,7 +142,9 @@ class Tuner:
         tuned = self.resized()
         if self._loss is not None:
             return tuned
-        is_better = calibration.first_is_better(self._simulator, tuned(self.budget), self._plan, self._multi_hop)
+        # Later requests of a log are for scoring, and must not choose between the two.
+        learner = self._simulator.without_later()
+        is_better = calibration.first_is_better(learner, tuned(self.budget), self._plan, self._multi_hop)
         return tuned if is_better else self._untuned
 
     def calibrated(self, effort: Effort) -> Plan:
@@ -163,7 +165,8 @@ class Tuner:
             policy = self.family.thinned(plan.policy, share) if isinstance(self.family, Recipe) else None
             return policy and uncapped_plan(policy, plan.columns, plan.survey)
 
-        return calibration.meet_capacity(simulator, plan_at, simulator.survey.mean_budget(capacity), thinned)
+        mean = simulator.survey.mean_budget(capacity)
+        return calibration.meet_capacity(simulator.without_later(), plan_at, mean, thinned)
 
     def _check(self) -> None:
         if self.capped and self._loss is not None and self._target.hit is not None:

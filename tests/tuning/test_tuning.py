@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import jax.export
 import numpy as np
@@ -239,3 +240,16 @@ def test_the_step_lowers_for_cuda(policy, act_as):
     )
     assert exported.out_avals[-1].shape == (4, 2)
     assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize("policy", ["capped-gec", pytest.param("gec", marks=pytest.mark.full_size)])
+def test_the_later_requests_of_a_log_score_the_rule_but_do_not_shape_it(tmp_path, policy):
+    first = np.random.default_rng(0).choice(12, 2000, p=oracle.zipf(12, 0.8))
+
+    def tuned_with(later):
+        (tmp_path / "log.csv").write_text("item\n" + "".join(f"/{item}\n" for item in (*first, *later)))
+        return gec_jax.tune(policy, trace=tmp_path / "log.csv", capacity=3, steps=10, side=40, realizations=32, batch=4)
+
+    same, reversed_ranks = tuned_with(first), tuned_with(11 - first)
+    assert eqx.tree_equal(same.rule, reversed_ranks.rule)
+    assert same.hit > reversed_ranks.hit + 0.2

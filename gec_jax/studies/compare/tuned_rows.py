@@ -32,8 +32,9 @@ def size_adaptive_gec(simulator: Simulator, goal: Goal, *, label: str) -> Sizing
     tuner.descend(tuner.affordable(_ADAPTIVE_STEPS), label=f"tuning {label}")
     tuned = _size_by_scale(simulator, goal, tuner.resized(), label)
     independent = independent_budget(simulator, goal.hit).budget or math.inf
-    # Only with even draws does the untuned form keep to a whole number of slots.
-    if tuner.best().policy.has_independent_items() or (tuned.slots or math.inf) < 0.97 * independent:
+    # Only with even draws does the untuned form keep to a whole number of slots. Later requests must not choose.
+    can_choose = not tuner.best().policy.has_independent_items() and simulator.later is None
+    if not can_choose or (tuned.slots or math.inf) < 0.97 * independent:
         return tuned
 
     def untuned_at(slots: float) -> Plan:

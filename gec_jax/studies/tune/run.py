@@ -33,7 +33,7 @@ def run(request: Request[TuneSettings]) -> Tuning:
     check_optimizer(settings.optimizer)
     simulator = build_simulator(request, share=True)
     objective = settings.objective or ("loss" if settings.loss else "mean" if settings.capacity is None else "hit")
-    tuner = _tuner(settings, simulator, objective)
+    tuner = _tuner(request, simulator, objective)
 
     def save(plan: Plan, **state: bool | Values) -> None:
         if settings.out is not None:
@@ -92,13 +92,16 @@ def _held_numbers(policy: object, tuned: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(name for name in numbers if name not in known and name.partition(".")[0] not in known)
 
 
-def _tuner(settings: TuneSettings, simulator: Simulator, objective: str) -> Tuner:
+def _tuner(request: Request[TuneSettings], simulator: Simulator, objective: str) -> Tuner:
+    settings = request.settings
     capacity = settings.capacity and within_catalogue(simulator.survey, settings.capacity)
     if (hit := settings.hit) is not None:
         if (limit := Limit(simulator).counting(int(simulator.survey.max_budget))) < hit - ROUNDING:
+            remedy = "Lower --hit, or raise --range."
+            if (split := request.held_out) is not None:
+                remedy = f"{split.unseen:.1%} of the later requests are for items that were not seen before. {remedy}"
             raise InputError(
-                f"--hit {hit:g} is out of reach: with every item at every node, the limit is {limit:.4f}. "
-                "Lower --hit, or raise --range."
+                f"--hit {hit:g} is out of reach: with every item at every node, the limit is {limit:.4f}. {remedy}"
             )
         simulator.planner.expect(lambda: coordinated_budget(simulator, hit, 0.5))
     hops = settings.hops if objective == "gain" else None
