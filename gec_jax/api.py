@@ -135,9 +135,10 @@ def stats(settings: StatsSettings) -> "PatternStats":
 
 @takes(SweepSettings)
 def sweep(settings: SweepSettings) -> "Sweep":
-    """Simulate or replay every combination in a study file, and finish what an earlier run left.
+    """Simulate or replay every combination in a study, and finish what an earlier run left.
 
-    `out` is the folder of results. Other settings replace the study's own at every point.
+    `study` is a TOML file or a dict, and `out` is the folder of results. `part="2/8"` runs one of eight parts. Other
+    settings replace the study's own at every point.
     """
     from gec_jax.studies.sweep.run import run
 
