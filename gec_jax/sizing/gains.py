@@ -1,7 +1,7 @@
 """A placement that changes one site at a time, and what each item would add at a site. NumPy."""
 
 import copy
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,12 +16,16 @@ _STRONGEST = 30
 class PlacementState:
     """`stored[s, c]` says whether site s stores column c, and `used` is how much storage each site fills."""
 
+    # The type in which gains are summed.
+    precision: ClassVar[type[np.floating]] = np.float64
+
     def __init__(self, demand: ExactDemand, stored: NDArray[np.bool_] | None = None) -> None:
         self.demand = demand
         columns = demand.popularity.shape[1]
         self.sizes = np.ones(columns) if demand.sizes is None else demand.sizes
         self._is_deterministic = demand.is_deterministic
-        self._strength = demand.hears.astype(np.int32)
+        is_few = self._is_deterministic and np.diff(demand.hears.indptr).max(initial=0) < 2**15
+        self._strength = demand.hears.astype(np.int16 if is_few else np.int32)
         if not self._is_deterministic:
             strength = -np.log(np.maximum(1 - demand.hears.data, 1e-300))
             self._strength.data = np.round(_STEPS * np.minimum(strength, _STRONGEST)).astype(np.int32)
@@ -30,14 +34,14 @@ class PlacementState:
         ends = by_site.indptr[1:-1]
         self.users_of = np.split(by_site.indices.astype(np.intp), ends)
         self._strength_of = np.split(by_site.data[:, None], ends)
-        self._weight_of = np.split(demand.weight[by_site.indices] * chance, ends)
+        self._weight_of = np.split((demand.weight[by_site.indices] * chance).astype(self.precision), ends)
         self.reset(np.zeros((demand.hears.shape[1], columns), bool) if stored is None else stored)
 
     def reset(self, stored: NDArray[np.bool_]) -> None:
         """Replace the whole placement."""
         self.stored = np.array(stored, order="C")
         self.used = self.stored @ self.sizes
-        self._heard = self._strength @ self.stored.astype(np.int32)
+        self._heard = self._strength @ self.stored.astype(self._strength.dtype)
 
     def copy(self) -> Self:
         other = copy.copy(self)
@@ -49,17 +53,18 @@ class PlacementState:
     def gains(self, site: int) -> NDArray[np.float64]:
         """What a copy of each column at this site adds to the hit rate, given what the other sites store."""
         users, popularity = self.users_of[site], self.demand.popularity
+        heard, held = self._heard.take(users, axis=0), self.stored[site].astype(self._heard.dtype)
         if self._is_deterministic:
-            missed = self._heard[users] == self.stored[site]
+            missed = (heard == held).astype(self.precision)
         else:
-            missed = np.exp((self._strength_of[site] * self.stored[site] - self._heard[users]) / _STEPS)
+            missed = np.exp((self._strength_of[site] * held - heard).astype(self.precision) / _STEPS)
         if len(popularity) == 1:
             return np.dot(self._weight_of[site], missed) * popularity[0]
         return np.dot(self._weight_of[site], missed * popularity[users])
 
     def store(self, site: int, row: NDArray[np.bool_]) -> None:
         """Replace the contents of one site."""
-        change = np.subtract(row, self.stored[site], dtype=np.int32)
+        change = np.subtract(row, self.stored[site], dtype=self._heard.dtype)
         if change.any():
             self._heard[self.users_of[site]] += change if self._is_deterministic else self._strength_of[site] * change
             self.stored[site] = row

@@ -46,8 +46,8 @@ def test_the_default_scenario_from_the_command_line(tmp_path):
 def test_the_command_prints_a_table_and_draws_a_figure(tmp_path):
     flags = ["--side=50", "--items=12", "--policies=independent,hec", f"--plot={tmp_path / 'sizes.png'}"]
     lines = CliRunner().invoke(main, ["compare", *flags], catch_exceptions=False).stdout.splitlines()
-    slots = {line.split()[0]: int(line.split()[1]) for line in lines[2:5]}
-    assert slots["limit"] < slots["independent"] < slots["hec"]
+    slots = {line[:13].strip(): int(line[13:].split()[0]) for line in lines[2:5]}
+    assert slots["lower bound"] < slots["independent"] < slots["hec"]
     assert (tmp_path / "sizes.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -86,7 +86,7 @@ def test_the_figure_shows_the_slots_and_the_limit_beside_the_mean():
     lines = {line.get_label().split(":")[0]: line for line in needed.lines}
     for name in ("independent", "hec"):
         assert (answer[name].hit, answer[name].slots) in map(tuple, lines[name].get_xydata())
-    assert np.interp(0.7, *lines["limit"].get_data()) <= answer.limit
+    assert np.interp(0.7, *lines["lower bound"].get_data()) <= answer.limit
     assert answer["hec"].cache_mean in mean.lines[0].get_ydata()
     assert not needed.collections
 

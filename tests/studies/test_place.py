@@ -11,6 +11,7 @@ from gec_jax import InputError
 from gec_jax.files.parameters import Saved, write_parameters
 from gec_jax.policies import MostPopular
 from gec_jax.settings import names
+from gec_jax.studies.place.backhaul import BackhaulMeter, Traffic
 from gec_jax.studies.place.plot import plot_placement
 
 pytestmark = pytest.mark.tiny
@@ -167,3 +168,65 @@ def test_the_limit_of_a_site_file_comes_from_the_certificate(files):
     between = (placed.bound + placed.counting_bound) / 2
     limits = [gec_jax.compare(hit=hit, policies=["most-popular"], **files).limit for hit in (optimum(2), between, 1)]
     assert limits == [2, 3, None]
+
+
+@pytest.mark.parametrize("outage", [0, 0.25])
+def test_tables_give_each_site_the_requests_for_which_it_is_the_nearest_holder(outage, files, tmp_path):
+    tables = {"site_table": tmp_path / "s.csv", "user_table": tmp_path / "u.csv"}
+    placed = gec_jax.place("independent", capacity=2, outage=outage, **files, **tables)
+    apart, served, user_hit = np.linalg.norm(USERS[:, None] - SITES[None], axis=2), np.zeros(len(SITES)), []
+    for distance, weight in zip(apart, PROBLEM.weight, strict=True):
+        unserved = POPULARITY[0].copy()
+        for site in np.argsort(distance)[: np.sum(distance <= RANGE)]:
+            found = unserved * placed.stored[site] * (1 - outage)
+            served[site] += weight * found.sum()
+            unserved -= found
+        user_hit.append(1 - unserved.sum())
+    (site_header, *site_rows), (user_header, *user_rows) = map(read, tables.values())
+    assert site_header == ["site", "x_km", "y_km", "size", "stored", "items", "served", "load", "hit"]
+    assert user_header == ["user", "x_km", "y_km", "weight", "hit"]
+    assert [row[0] for row in site_rows] == ["'@mast", *IDS[1:]] and site_rows[-1][3:] == [
+        "2",
+        "2",
+        "2",
+        "0.0",
+        "0.0",
+        "",
+    ]
+    written = np.array([row[6] for row in site_rows], float)
+    # The first two sites stand at one place, so either may be the nearer.
+    np.testing.assert_allclose([written[:2].sum(), *written[2:]], [served[:2].sum(), *served[2:]], atol=1e-7)
+    np.testing.assert_allclose(np.array(user_rows, float)[:, 1:], np.column_stack([USERS, WEIGHT, user_hit]), atol=1e-7)
+
+
+def test_an_update_keeps_each_sites_capacity_and_lists_its_changes(files, tmp_path):
+    start = {(IDS[2], "-"), (IDS[2], "Zoë"), (IDS[2], "gone"), (IDS[3], "-"), (IDS[5], "007")}
+    files["start"] = write(tmp_path / "start.csv", ["site", "item"], sorted(start))
+    placed = gec_jax.place(out=tmp_path / "next.csv", changes_out=tmp_path / "changes.csv", **files)
+    assert placed.sizes.tolist() == [0, 0, 3, 1, 0, 1] + [0] * 14 and np.all(placed.cache_sizes <= placed.sizes)
+    assert placed.hit_start < placed.hit <= placed.bound + 1e-9 < placed.hit + 0.02
+    changes = list(csv.DictReader((tmp_path / "changes.csv").open(encoding="utf-8")))
+    added, deleted = (
+        {(row["site"], row["item"]) for row in changes if row["change"] == kind} for kind in ("add", "delete")
+    )
+    assert (IDS[2], "gone") in deleted and (len(added), len(deleted)) == (placed.changes, placed.deletions)
+    assert (start - deleted) | added == set(map(tuple, read(tmp_path / "next.csv")[1:]))
+
+
+@pytest.mark.parametrize("name", ["none.csv", "none.parquet", "none.gpkg"])
+def test_a_deployed_placement_is_scored_without_changes(name, files, tmp_path):
+    placed = gec_jax.place("most-popular", capacity=2, out=tmp_path / "out.csv", **files)
+    again = gec_jax.place(start=tmp_path / "out.csv", changes=0, changes_out=tmp_path / name, **files)
+    assert (again.hit, again.changes, again.deletions) == (pytest.approx(placed.hit), 0, 0) and (
+        tmp_path / name
+    ).exists()
+
+
+def test_backhaul_is_counted_by_hour_and_site():
+    meter = BackhaulMeter(["a", "b"])
+    meter.add(np.array([0.0, 10, 3700]), np.array([0, 1, 1]), np.array([100.0, 300, 200]), np.array([1, 0, 0.5]))
+    meter.add(np.array([7200.0]), np.array([-1]), np.array([50.0]), np.array([1.0]))
+    backhaul = meter.result()
+    assert (backhaul.hours, backhaul.busiest_site) == (2, "b")
+    assert backhaul.in_all == Traffic(12 * 250, 12 * 650, 100, 400)
+    assert backhaul.at_busiest_site == Traffic(12 * 100, 12 * 500, 100, 300)

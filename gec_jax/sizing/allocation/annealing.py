@@ -10,13 +10,14 @@ from gec_jax.sizing.allocation.constraints import Constraints
 from gec_jax.sizing.allocation.covers import Covers
 from gec_jax.sizing.allocation.moves import Allocation
 
-# The noise on each gain at the first and the last noisy round, as a share of what the storage costs.
-_FIRST_NOISE = 0.25
+# The noise on each gain in the last noisy round, as a share of what the storage costs.
 _LAST_NOISE = 0.05
+_USELESS_SHARE = 0.4
+_AMPLE_ROUNDS = 200
 # Noise helps only if there are enough rounds to remove its effects again.
 _FEWEST_NOISY_ROUNDS = 12
-_QUIET_ROUNDS = 3
-_RELOCATION_PERIOD = 2
+_QUIET_ROUNDS = 4
+_RELOCATION_PERIOD = 3
 _RELOCATION_NOISE = 0.3
 # A site is left without a cache if its storage, moved to the other sites, loses only this share of the hits.
 _SITE_COST = 4e-5
@@ -25,6 +26,7 @@ _SITE_COST = 4e-5
 def anneal(
     demand: ExactDemand,
     constraints: Constraints,
+    greedy: Covers,
     total: float,
     rounds: int,
     random: np.random.Generator,
@@ -36,15 +38,15 @@ def anneal(
     adjusted between rounds until the sites together use the total.
     """
     plan = Allocation(demand, constraints)
-    covers = Covers.greedy(demand, constraints)
+    covers = greedy.copy()
     utility = demand.popularity[0] if len(demand.popularity) == 1 else demand.weight @ demand.popularity
     stored, multiplier = covers.assign(utility, plan.sizes, total)
     start = _within_limits(plan, stored, total)
     plan.reset(stored)
     state = _Rounds(plan, multiplier, total, random)
     noisy = rounds - _QUIET_ROUNDS if rounds >= _FEWEST_NOISY_ROUNDS else 0
-    moves_caches = constraints.limits_sites or constraints.step > 1
-    for number, noise in enumerate([*np.geomspace(_FIRST_NOISE, _LAST_NOISE, noisy), *[0.0] * (rounds - noisy)]):
+    moves_caches = constraints.limits_sites or (constraints.step > 1 and noisy > 0)
+    for number, noise in enumerate([*_noise_levels(plan, total, noisy), *[0.0] * (rounds - noisy)]):
         progress(number)
         state.respond(noise)
         is_due = moves_caches and number % _RELOCATION_PERIOD == 1
@@ -57,6 +59,13 @@ def anneal(
     plan = plan if start is None or (plan is not None and plan.hit_rate() >= start.hit_rate()) else start
     assert plan is not None
     return plan, covers if len(demand.popularity) == 1 else None
+
+
+def _noise_levels(plan: Allocation, total: float, rounds: int) -> np.ndarray:
+    """Noise adds a copy that gains nothing with a chance of exp(−1 / noise), and those must be a small part of the
+    total. A short search starts lower still, because it has less time to remove them."""
+    highest = 1 / math.log(math.e**3 + len(plan.used) * plan.sizes.sum() / (_USELESS_SHARE * total))
+    return np.geomspace(highest * min(1, max(1, rounds) / _AMPLE_ROUNDS) ** 0.3, _LAST_NOISE, rounds)
 
 
 def finish(plan: Allocation, covers: Covers | None, total: float, random: np.random.Generator) -> Allocation:
@@ -165,21 +174,25 @@ class _Rounds:
     def relocate(self, noise: float) -> bool:
         plan, has_moved = self._plan, False
         for site in self._random.permutation(np.flatnonzero(plan.used > 0)).tolist():
-            best_empty = int(np.argmax(np.where(plan.used > 0, -1, self._surplus)))
-            if plan.constraints.limits_sites and plan.constraints.step == 1 and self._is_free(site):
+            if not self._is_stuck(site):
                 continue
+            best_empty = int(np.argmax(np.where(plan.used > 0, -1, self._surplus)))
             has_moved |= plan.relocate(site, self._multiplier, best_empty, noise, self._random)
         return has_moved
 
     def adjust_multiplier(self) -> None:
-        """The step shrinks when the total is overshot, and grows while it is missed on one side."""
+        """The step shrinks when the total is overshot by much, and grows while it is missed on one side."""
         error = math.log(max(self._plan.total, 1e-3 * self._total) / self._total)
-        self._exponent = min(2.0, self._exponent * 1.2) if error * self._last_error >= 0 else self._exponent / 2
-        self._exponent = max(self._exponent, 0.02)
+        if error * self._last_error >= 0:
+            self._exponent = min(1.0, 1.3 * self._exponent)
+        elif abs(error) > 0.05:
+            self._exponent /= 2
         self._multiplier *= math.exp(np.clip(self._exponent * error, -1, 1))
         self._last_error = error
 
-    def _is_free(self, site: int) -> bool:
-        """Whether this site's cache keeps no other site from having one."""
-        constraints = self._plan.constraints
-        return not constraints.is_candidate[site] and np.count_nonzero(self._plan.used) < constraints.max_sites
+    def _is_stuck(self, site: int) -> bool:
+        """Whether this cache cannot move item by item: it is a single step, or it keeps another site empty."""
+        constraints, used = self._plan.constraints, self._plan.used
+        if 1 < constraints.step >= used[site]:
+            return True
+        return bool(constraints.is_candidate[site] or np.count_nonzero(used) >= constraints.max_sites)

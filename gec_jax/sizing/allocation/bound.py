@@ -30,6 +30,8 @@ _SITE_SHARE = 0.3
 _CLOSE_ENOUGH = 1e-4
 # The bound is raised by this factor, so that rounding cannot put it under a plan that attains it.
 _ROUNDED_UP = 1 + 1e-10
+# The chances of uncertain links were computed in float32.
+_ROUNDED_CHANCES = 1 + 2e-7
 
 
 def upper_bound(
@@ -53,7 +55,8 @@ def upper_bound(
         value = dual.at(total)
         best = dual if value < values[-1] else best
         values.append(min(value, values[-1]))
-    return lambda total: _ROUNDED_UP * min(everything, best.at(total))
+    rounded_up = _ROUNDED_UP if demand.is_deterministic else _ROUNDED_CHANCES
+    return lambda total: rounded_up * min(everything, best.at(total))
 
 
 class _FindingCurve:

@@ -44,6 +44,12 @@ class Covers:
             covers._sites[count] = order[:count]
         return covers
 
+    def copy(self) -> "Covers":
+        other = Covers(0)
+        other._coverage = self._coverage.copy()
+        other._sites = self._sites.copy()
+        return other
+
     def record(self, state: PlacementState) -> None:
         """Keep the sites of each column that covers more users than any set of as many so far."""
         copies, coverage = state.stored.sum(axis=0), state.coverage()

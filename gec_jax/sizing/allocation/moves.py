@@ -2,20 +2,20 @@
 
 import heapq
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.engine.estimators.exact_demand import ExactDemand
-from gec_jax.model.demand.columns import first_fit
 from gec_jax.sizing.allocation.constraints import Constraints
 from gec_jax.sizing.gains import PlacementState
 
 Row = NDArray[np.bool_]
 
 # A change must gain this share more than it loses, so that rounding errors cannot make two moves undo each other.
-_MARGIN = 1e-9
+_MARGIN = 1e-6
 _NEARBY_TRIES = 4
 
 
@@ -28,6 +28,8 @@ class _Move(NamedTuple):
 
 class Allocation(PlacementState):
     """A placement in which each site's size is whatever its contents need. Every column has a size above 0."""
+
+    precision = np.float32
 
     def __init__(self, demand: ExactDemand, constraints: Constraints, stored: Row | None = None) -> None:
         super().__init__(demand, stored)
@@ -54,8 +56,8 @@ class Allocation(PlacementState):
         if used <= self._max_size and used % step == 0:
             return wanted
         lower = min(used // step * step, self._max_size)
-        rows = [self.fill(density, size) for size in {lower, min(lower + step, self._max_size)}]
-        return max(rows, key=lambda row: self.surplus(gains, row, multiplier))
+        rows = self._fill_each(density, {lower, min(lower + step, self._max_size)})
+        return rows[0] if len(rows) == 1 else max(rows, key=lambda row: self.surplus(gains, row, multiplier))
 
     def surplus(self, gains: NDArray[np.float64], row: Row, multiplier: float) -> float:
         return float(gains @ row) - multiplier * self._round_up(self.sizes @ row)
@@ -166,10 +168,25 @@ class Allocation(PlacementState):
 
     def fill(self, density: NDArray[np.float64], size: float) -> Row:
         """The columns that a cache of this size takes, in falling order of their gain for their size."""
-        order = np.argsort(-density, kind="stable")[: np.count_nonzero(density > 0)]
-        row = np.zeros(len(density), bool)
-        row[order[first_fit(self.sizes[order], size)]] = True
-        return row
+        return self._fill_each(density, [size])[0]
+
+    def _fill_each(self, density: NDArray[np.float64], capacities: Iterable[float]) -> list[Row]:
+        """This is `first_fit` for short rows, which most of the search's time would otherwise go to."""
+        order = (-density).argsort(kind="stable")[: np.count_nonzero(density > 0)]
+        sizes = self.sizes[order]
+        ends, rows = sizes.cumsum(), []
+        for capacity in capacities:
+            count = ends.searchsorted(capacity, side="right")
+            row = np.zeros(len(density), bool)
+            row[order[:count]] = True
+            left = capacity - (ends[count - 1] if count else 0)
+            small = order[count:][sizes[count:] <= left]
+            for column, size in zip(small.tolist(), self.sizes[small].tolist(), strict=True):
+                if size <= left:
+                    row[column] = True
+                    left -= size
+            rows.append(row)
+        return rows
 
     def _round_up(self, used: float) -> float:
         return -(-float(used) // self.constraints.step) * self.constraints.step

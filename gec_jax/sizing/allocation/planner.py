@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from gec_jax.settings.running import Progress
 from gec_jax.sizing.allocation.annealing import anneal, consolidate, finish, perturb
 from gec_jax.sizing.allocation.bound import upper_bound
 from gec_jax.sizing.allocation.constraints import Constraints
+from gec_jax.sizing.allocation.covers import Covers
 from gec_jax.sizing.allocation.grouping import RankedItems, bundle_size
 from gec_jax.sizing.allocation.moves import Allocation
 from gec_jax.sizing.solver import least_budget
@@ -52,11 +54,15 @@ _FAINT = 1e-3
 # The search for the least total stops at this relative width: first roughly, and then from a thorough plan.
 _ROUGH = 0.04
 _FINE = 1e-3
+# The same for equal sizes.
+_EQUAL = 8e-3
 # Columns are made for totals up to this many times the one that is planned, so that a plan can still grow.
 _HEADROOM = 1.5
+_SPARE_ITEMS = 3
 
 
-class SitePlan(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class SitePlan:
     """Each site's size, and which of the `columns` it stores."""
 
     columns: Columns
@@ -124,11 +130,14 @@ class StoragePlanner:
         self._constraints = constraints
         self._bundles = bundles
         self._seed = seed
+        self._greedy = Covers.greedy(self._demand.links, constraints)
         self._progress = progress
         items = self._demand.items
         everything = items.sizes[items.fitting(constraints.round_down(constraints.max_size))].sum()
         self.largest_size = constraints.largest_size(float(constraints.round_up(everything)))
         self.largest_total = self.largest_size * constraints.most_sites
+        # How many quick plans are worth making beside a thorough one.
+        self.affordable_plans = int(QUICK.work / self._demand.round_cost(_GRADED_BUNDLES + _EVEN_BUNDLES))
 
     def best(self, total: float, effort: Effort = THOROUGH, label: str = "plan") -> SitePlan:
         """The best plan that the search finds within this total."""
@@ -164,7 +173,8 @@ class StoragePlanner:
 
     def equal(self, size: float, sites: NDArray[np.bool_]) -> SitePlan:
         """These sites with one size, each in turn storing what adds most, as the policy `best-response` does."""
-        columns = self._columns(size, size * self._demand.most_heard, size, size)[1]
+        storage = min(size * self._demand.most_heard, self._useful_storage(size * sites.sum(), size))
+        columns = self._columns(size, storage, size, size)[1]
         sizes = np.where(sites, float(size), 0.0)
         if columns.count == 0:
             return self._with_free_items(columns, np.zeros((len(sizes), 0), bool), sizes)
@@ -189,13 +199,13 @@ class StoragePlanner:
             self._progress("equal sizes", 0, 1)
             return self.equal(total // count, sites)
 
-        return _least_total(plan_for, score, target, start, self.largest_size * count, step * count, 4 * _FINE)
+        return _least_total(plan_for, score, target, start, self.largest_size * count, step * count, _EQUAL)
 
     def _solve(self, total: float, effort: Effort, label: str) -> _Solution | None:
         constraints, demand = self._constraints, self._demand
         total = constraints.round_down(min(total, self.largest_total))
         largest = constraints.largest_size(total)
-        storage = min(_HEADROOM * total, largest * demand.most_heard)
+        storage = min(_HEADROOM * total, largest * demand.most_heard, self._useful_storage(total, largest))
         unit = constraints.step if constraints.step > 1 else largest
         coarse, fine = self._columns(largest, storage, unit, total / max(1, constraints.most_sites))
         if fine.count == 0 or demand.links.hears.nnz == 0:
@@ -203,7 +213,13 @@ class StoragePlanner:
         rounds = int(np.clip(effort.work // demand.round_cost(coarse.count), _FEWEST_ROUNDS, effort.rounds))
         random = np.random.default_rng(self._seed)
         plan, covers = anneal(
-            demand.on(coarse), constraints, total, rounds, random, lambda done: self._progress(label, done, rounds)
+            demand.on(coarse),
+            constraints,
+            self._greedy,
+            total,
+            rounds,
+            random,
+            lambda done: self._progress(label, done, rounds),
         )
         if fine is not coarse:
             assert fine.member is not None and coarse.member is not None
@@ -232,6 +248,17 @@ class StoragePlanner:
         # One try visits every site several times, and a large plan would gain little from a few tries.
         tries = min(effort.perturbations, int(effort.work / 32 / self._demand.round_cost(len(plan.sizes))))
         return perturb(plan, total, tries, np.random.default_rng(self._seed))
+
+    def _useful_storage(self, total: float, largest: float) -> float:
+        """A few times the different items that a greedy plan stores if no site's size is limited."""
+        ranked = self._demand.items
+        items = ranked.fitting(largest)
+        if self._demand.has_tastes or len(items) <= _GRADED_BUNDLES:
+            return math.inf
+        columns = ranked.columns(items, ranked.bundle_starts(items, math.inf, _GRADED_BUNDLES, 1))
+        assert columns.sizes is not None
+        stored = self._greedy.assign(columns.total(ranked.utility), columns.sizes, total)[0]
+        return _SPARE_ITEMS * float(columns.sizes[: 1 + np.count_nonzero(stored.any(axis=0))].sum())
 
     def _columns(self, largest: float, storage: float, unit: float, mean_size: float) -> tuple[Columns, Columns]:
         """Coarse columns to anneal and fine ones to finish with, for caches up to the `largest` in steps of a `unit`.

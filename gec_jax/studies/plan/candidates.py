@@ -37,9 +37,16 @@ def with_candidates(sites: Places, settings: PlanSettings, read: Callable[[PlanS
     for flag, (values, unit) in sites.attributes.items():
         if candidates.attributes[flag].unit != unit:
             raise InputError(f"{flag} has different units in --sites and --candidates. Give both the same header.")
-        attributes[flag] = Attribute(np.concatenate([values, candidates.attributes[flag].values]), unit)
-    rows = None
+        new = candidates.attributes[flag].values
+        if flag == "--tier-column":
+            spelling = {name.casefold(): name for name in values.tolist()}
+            new = np.array([spelling.get(name.casefold(), name) for name in new.tolist()], object)
+        attributes[flag] = Attribute(np.concatenate([values, new]), unit)
+    rows, before = None, sites.file_rows or len(sites)
     if sites.rows is not None and candidates.rows is not None:
-        rows = np.concatenate([sites.rows, sites.rows.max() + candidates.rows])
+        rows = np.concatenate([sites.rows, before + candidates.rows])
     coordinates = np.concatenate([sites.coordinates, candidates.coordinates])
-    return dataclasses.replace(sites, coordinates=coordinates, ids=(*sites.ids, *ids), rows=rows, attributes=attributes)
+    file_rows = before + (candidates.file_rows or len(candidates))
+    return dataclasses.replace(
+        sites, coordinates=coordinates, ids=(*sites.ids, *ids), rows=rows, attributes=attributes, file_rows=file_rows
+    )

@@ -3,6 +3,7 @@
 import bisect
 import logging
 import math
+import weakref
 from collections.abc import Callable
 
 import numpy as np
@@ -28,7 +29,9 @@ from gec_jax.studies.plan.result import CurvePoint, StoragePlan
 from gec_jax.studies.plan.settings import PlanSettings
 from gec_jax.studies.request import Request
 
-_CURVE_MULTIPLES = (0.25, 0.5, 0.75, 1.5, 2.0)
+# The curve's other totals, as multiples of the plan's. A large network gets only the first few.
+_CURVE_MULTIPLES = (0.5, 2.0, 0.25, 1.5, 0.75)
+_FEWEST_CURVE_POINTS = 3
 # Where users are sampled, a plan is fitted to a sample with about this many links, within these users for each disc.
 _SAMPLED_LINKS = 400_000
 _USERS_PER_DISC = (16, 1024)
@@ -82,6 +85,7 @@ class _Study:
         self._scenario = self._simulator.scenario
         self._scorer = Scorer(self._simulator)
         self._learning_scorer = self._scorer if request.held_out is None else Scorer(self._simulator.without_later())
+        self._scores = weakref.WeakKeyDictionary[SitePlan, tuple[float, float]]()
         self._is_candidate = np.arange(sites) >= sites - request.candidates
         self._constraints = Constraints(
             is_candidate=self._is_candidate[self._scenario.site_order],
@@ -133,7 +137,7 @@ class _Study:
             equal_hit_se=point.equal_hit_se,
             equal_total=None if matching is None else matching.total,
             equal_sites=int(sites.sum()),
-            curve=self._curve(point, sites),
+            curve=self._curve(point),
             target=settings.hit,
             lower_bound=None if settings.hit is None else self._lower_bound(bound, goal, plan.total),
             weigh=settings.weigh,
@@ -149,7 +153,9 @@ class _Study:
         return audience.users
 
     def _score(self, plan: SitePlan) -> tuple[float, float]:
-        return self._scorer.hit(plan.columns, plan.stored)
+        if plan not in self._scores:
+            self._scores[plan] = self._scorer.hit(plan.columns, plan.stored)
+        return self._scores[plan]
 
     def _hit(self, plan: SitePlan) -> float:
         return self._score(plan)[0]
@@ -218,14 +224,16 @@ class _Study:
         step = int(self._constraints.step)
         return step * bisect.bisect_left(range(0, total, step), True, key=lambda smaller: bound(smaller) >= target)
 
-    def _curve(self, planned: CurvePoint, sites: NDArray[np.bool_]) -> list[CurvePoint]:
+    def _curve(self, planned: CurvePoint) -> list[CurvePoint]:
         """The plan's own point, and quicker plans for other totals."""
         points, most = {planned.total: planned}, self._planner.largest_total
-        for number, multiple in enumerate(_CURVE_MULTIPLES):
-            self._settings.tell("curve", number, len(_CURVE_MULTIPLES))
+        multiples = _CURVE_MULTIPLES[: max(_FEWEST_CURVE_POINTS, self._planner.affordable_plans)]
+        for number, multiple in enumerate(multiples):
+            self._settings.tell("curve", number, len(multiples))
             total = int(self._constraints.round_down(min(most, math.ceil(multiple * planned.total))))
             if total > 0 and total not in points:
-                plan, equal = self._planner.best(total, QUICK, "curve plan"), self._equal(total, sites)
+                plan = self._planner.best(total, QUICK, "curve plan")
+                equal = self._equal(total, self._equal_sites(plan, total))
                 plan = max(plan, equal, key=self._fitted_hit)
                 bound = self._bound(plan, total, QUICK)[0](total)
                 points[total] = CurvePoint(total, *self._score(plan), bound, *self._score(equal))
