@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from gec_jax import limits
 from gec_jax.engine.estimators.exact_demand import ExactDemand
@@ -112,6 +113,26 @@ class Scorer:
         served_se = np.std(each_sample, axis=0)[0] / math.sqrt(max(1, len(each_sample) - 1))
         return SiteLoads(served, served_se, load, missed)
 
+    def found(self, stored: NDArray[np.bool_], by_site: bool) -> tuple[NDArray[np.intp], Floats, Floats]:
+        """For groups of users: their nearest site or -1, their share of the requests, and their chance of finding
+        each column. A group is one listed user, or `by_site` all the users of one nearest site."""
+        groups = len(stored) + 1 if by_site else len(self.scenario.user_order)
+        share, found, site = np.zeros(groups), np.zeros((groups, stored.shape[1])), np.arange(groups) - 1
+        for users, demand in self._samples:
+            count, (linked, nearest_sites, _) = len(demand.weight), links_by_distance(users)[0]
+            nearest = np.full(count, -1)
+            nearest[linked] = nearest_sites
+            # Under interference each user is listed several times in a row.
+            group = nearest + 1 if by_site else np.arange(count) * groups // count
+            site = site if by_site else nearest[:: count // groups]
+            share += np.bincount(group, demand.weight, groups)
+            members = csr_array((demand.weight, (group, np.arange(count))), shape=(groups, count))
+            log_missed = demand.hears.copy()
+            log_missed.data = np.log(np.maximum(1 - log_missed.data, 1e-300))
+            for block in _blocks(stored, count):
+                found[:, block] -= members @ np.expm1(log_missed @ stored[:, block].astype(float))
+        return site, share / len(self._samples), found / np.maximum(share, 1e-300)[:, None]
+
     def _draw(self, count: int) -> None:
         for parts in self._simulator.streams.each(Needs(), Purpose.SCORE, len(self._samples), count):
             assert parts.scoring is not None
@@ -155,6 +176,12 @@ def links_by_distance(users: Users) -> list[tuple[NDArray[np.intp], NDArray[np.i
     return [(user[group], site[group], chance[group]) for group in groups]
 
 
+def _blocks(stored: NDArray[np.bool_], users: int) -> list[NDArray[np.intp]]:
+    """The columns that some site stores, in blocks small enough for a table with a row for each user."""
+    held = np.flatnonzero(stored.any(axis=0))
+    return np.array_split(held, 1 + len(held) * users // _BLOCK_CELLS)
+
+
 def _nearest_holders(
     users: Users, weight: Floats, popularity: NDArray, stored: NDArray[np.bool_]
 ) -> tuple[Floats, NDArray[np.intp], Floats]:
@@ -162,8 +189,7 @@ def _nearest_holders(
     ranks, count = links_by_distance(users), len(weight)
     served, nearest, user_hit = np.zeros(len(stored)), np.full(count, -1), np.zeros(count)
     nearest[ranks[0][0]] = ranks[0][1]
-    held = np.flatnonzero(stored.any(axis=0))
-    for block in np.array_split(held, 1 + len(held) * count // _BLOCK_CELLS):
+    for block in _blocks(stored, count):
         holds = stored[:, block]
         unserved = np.array(np.broadcast_to(popularity[:, block], (count, len(block))), float)
         for user, site, chance in ranks:

@@ -197,3 +197,25 @@ def test_the_command_writes_its_files_and_the_report_gives_the_same_plan_again(t
     again = json.loads(CliRunner().invoke(main, [*command[1:], "--json"], catch_exceptions=False).stdout)
     assert again == plan.to_dict()
     assert {"total", "hit", "hit_se", "bound", "sites_used", "cache_max", "equal_hit", "equal_total"} <= again.keys()
+
+
+@pytest.mark.parametrize("is_located", [False, True])
+def test_a_log_gives_the_hit_rate_and_the_backhaul_of_its_later_requests(is_located, tmp_path):
+    (tmp_path / "sites.csv").write_text("id,x_km,y_km\na,0,0\nb,5,0\n")
+    (tmp_path / "users.csv").write_text("id,x_km,y_km,weight\nu,0,0.1,3\nv,5,0.1,1\n")
+    early = [(minute, "x", "u", 100) for minute in range(5)] + [(5, "y", "v", 400)]
+    later = [(60, "x", "u", 100), (70, "x", "u", 100), (80, "x", "v", 100), (130, "new", "u", 900)]
+    later += [(170, "y", "u", 400), (180, "x", "u", 100)]
+    lines = [f"{1_700_000_000 + 60 * minute},{item},{user},{size}\n" for minute, item, user, size in early + later]
+    (tmp_path / "log.csv").write_text("timestamp,url,place,bytes\n" + "".join(lines))
+    files = {name: tmp_path / f"{name}.csv" for name in ("sites", "users")}
+    files |= {"trace": tmp_path / "log.csv", "bytes_column": "bytes", "user_table": tmp_path / "hits.csv"}
+    plan = gec_jax.plan(total="100B", range=1, location="user=place" if is_located else None, **files)
+    assert plan.sizes.tolist() == [100, 0] and plan.unseen == pytest.approx(1 / 6)
+    # Three of the four requests for x arise at the first site: by the log, or on average by the users' weights.
+    assert plan.hit == pytest.approx(0.5) and plan.bound >= 0.5
+    in_all, site = plan.backhaul.in_all, plan.backhaul.at_busiest_site
+    assert (plan.backhaul.hours, plan.backhaul.busiest_site) == (2, "a")
+    assert (in_all.per_day, in_all.per_day_uncached, in_all.busiest_hour) == pytest.approx((12 * 1400, 12 * 1700, 1300))
+    assert site.per_day == pytest.approx(12 * 1300 * (1 if is_located else 0.75))
+    assert len(files["user_table"].read_text().splitlines()) == 3

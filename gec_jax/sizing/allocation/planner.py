@@ -20,7 +20,7 @@ from gec_jax.sizing.allocation.annealing import anneal, consolidate, finish, per
 from gec_jax.sizing.allocation.bound import upper_bound
 from gec_jax.sizing.allocation.constraints import Constraints
 from gec_jax.sizing.allocation.covers import Covers
-from gec_jax.sizing.allocation.grouping import RankedItems, bundle_size
+from gec_jax.sizing.allocation.grouping import RankedItems, bundle_size, by_key_within_bands
 from gec_jax.sizing.allocation.moves import Allocation
 from gec_jax.sizing.solver import least_budget
 
@@ -80,7 +80,8 @@ class Demand:
     def __init__(self, requests: Requests, users: Users, sites: int, least_chance: float = 0.0) -> None:
         self.requests = requests
         self.users = users
-        self.items = RankedItems(requests.popularity, requests.catalogue.sizes)
+        self.grouping = requests.grouping(requests.popularity, for_local_tastes=True)
+        self.items = RankedItems(self.grouping.popularity, requests.catalogue.sizes)
         self.has_tastes = not requests.is_same_everywhere
         links = ExactDemand.of(users, sites)._replace(popularity=np.ones((1, 1)))
         links.hears.data[links.hears.data < least_chance * links.hears.data.max(initial=0)] = 0
@@ -173,7 +174,7 @@ class StoragePlanner:
 
     def equal(self, size: float, sites: NDArray[np.bool_]) -> SitePlan:
         """These sites with one size, each in turn storing what adds most, as the policy `best-response` does."""
-        storage = min(size * self._demand.most_heard, self._useful_storage(size * sites.sum(), size))
+        storage = self._useful_storage(size * sites.sum(), size)
         columns = self._columns(size, storage, size, size)[1]
         sizes = np.where(sites, float(size), 0.0)
         if columns.count == 0:
@@ -205,7 +206,7 @@ class StoragePlanner:
         constraints, demand = self._constraints, self._demand
         total = constraints.round_down(min(total, self.largest_total))
         largest = constraints.largest_size(total)
-        storage = min(_HEADROOM * total, largest * demand.most_heard, self._useful_storage(total, largest))
+        storage = min(_HEADROOM * total, self._useful_storage(total, largest))
         unit = constraints.step if constraints.step > 1 else largest
         coarse, fine = self._columns(largest, storage, unit, total / max(1, constraints.most_sites))
         if fine.count == 0 or demand.links.hears.nnz == 0:
@@ -250,25 +251,29 @@ class StoragePlanner:
         return perturb(plan, total, tries, np.random.default_rng(self._seed))
 
     def _useful_storage(self, total: float, largest: float) -> float:
-        """A few times the different items that a greedy plan stores if no site's size is limited."""
-        ranked = self._demand.items
-        items = ranked.fitting(largest)
-        if self._demand.has_tastes or len(items) <= _GRADED_BUNDLES:
-            return math.inf
+        """How much of the catalogue a plan may want: a few times what a greedy plan without limits stores.
+
+        No user finds more than the caches in range hold, but each region of different tastes wants its own items.
+        """
+        ranked, regions = self._demand.items, self._demand.grouping.regions
+        items, findable = ranked.fitting(largest), largest * self._demand.most_heard
+        if len(items) <= _GRADED_BUNDLES:
+            return regions * findable
         columns = ranked.columns(items, ranked.bundle_starts(items, math.inf, _GRADED_BUNDLES, 1))
         assert columns.sizes is not None
         stored = self._greedy.assign(columns.total(ranked.utility), columns.sizes, total)[0]
-        return _SPARE_ITEMS * float(columns.sizes[: 1 + np.count_nonzero(stored.any(axis=0))].sum())
+        wanted = float(columns.sizes[: 1 + np.count_nonzero(stored.any(axis=0))].sum())
+        return regions * min(findable, _SPARE_ITEMS * wanted)
 
     def _columns(self, largest: float, storage: float, unit: float, mean_size: float) -> tuple[Columns, Columns]:
         """Coarse columns to anneal and fine ones to finish with, for caches up to the `largest` in steps of a `unit`.
 
-        No user finds more than this `storage` of different items.
+        Of a large catalogue, they cover the best items up to this much `storage`.
         """
         demand, ranked = self._demand, self._demand.items
         items = ranked.fitting(largest)
         is_small = demand.round_cost(len(items)) <= _SMALL_ROUND or len(items) <= _GRADED_BUNDLES
-        if not (is_small or demand.has_tastes):
+        if not is_small:
             items = ranked.first(largest, storage)
         is_small = is_small or demand.round_cost(len(items)) <= _SMALL_ROUND
         by_item = self._bundles == "none" or (self._bundles is None and is_small)
@@ -281,17 +286,20 @@ class StoragePlanner:
             singly = ranked.columns(items, np.arange(len(items)))
             return singly, singly
         span = min(storage, ranked.sizes[items].sum())
+        # Users with different tastes want different items of a bundle, so there are then more bundles.
+        finer = 4 if demand.has_tastes else 1
         if isinstance(self._bundles, int):
             wanted, most = max(mean_size / self._bundles, span / _MOST_ASKED_BUNDLES), _MOST_ASKED_BUNDLES
         else:
             fewest, many = _BUNDLES_PER_CACHE
-            wanted = min(span / _EVEN_BUNDLES, max(largest / many, span / _MOST_EVEN_BUNDLES), largest / fewest)
-            most = _MOST_EVEN_BUNDLES
+            most = finer * _MOST_EVEN_BUNDLES
+            wanted = min(span / (finer * _EVEN_BUNDLES), max(largest / many, span / most), largest / fewest)
         size = bundle_size(max(1, wanted), unit)
         if not by_item:
             items = items[: 1 + np.searchsorted(np.cumsum(ranked.sizes[items]), size * most)]
-        # Users with different tastes want different items of a bundle, so more items then stand alone.
-        graded = _GRADED_BUNDLES * (4 if demand.has_tastes else 1)
+        graded = finer * _GRADED_BUNDLES
+        if demand.grouping.key is not None:
+            items = by_key_within_bands(items, demand.grouping.key, graded // 4)
         coarse = ranked.columns(items, ranked.bundle_starts(items, size, graded, most))
         return coarse, ranked.columns(items, np.arange(len(items))) if by_item else coarse
 
@@ -316,16 +324,21 @@ def certify(
     else:
         utility, sizes = ranked.levels(largest, 2 * min(total, largest * demand.most_heard), _LEVELS)
         relaxed = demand.links._replace(popularity=utility[None, :], sizes=sizes)
-    users, sites = relaxed.hears.shape
-    cost = relaxed.popularity.shape[1] * (relaxed.hears.nnz / 4 + 2 * users + 8 * sites) + 1
+    cost = relaxed.popularity.shape[1] * _bound_step_cost(demand) + 1
     return upper_bound(relaxed, constraints, total, reached, int(np.clip(effort.work / cost, 25, effort.bound_steps)))
+
+
+def _bound_step_cost(demand: Demand) -> float:
+    """The work of one step of the bound's solver, for each column."""
+    users, sites = demand.links.hears.shape
+    return demand.links.hears.nnz / 4 + 2 * users + 8 * sites
 
 
 def _with_tastes(demand: Demand, largest: float) -> ExactDemand:
     """Columns in which every item counts, for each user, as much for its size as the best item of its column."""
     ranked = demand.items
     items = np.append(ranked.free, ranked.fitting(largest))
-    count = max(_LEVELS, int(_SMALL_ROUND / (demand.links.hears.nnz + len(demand.links.weight))))
+    count = max(_LEVELS, int(_SMALL_ROUND / 10 / _bound_step_cost(demand)))
     starts = np.union1d(ranked.bundle_starts(items, math.inf, count, 1), np.arange(len(ranked.free)))
     columns = ranked.columns(items, starts.astype(np.intp))
     exact = demand.on(columns)

@@ -95,7 +95,7 @@ def _todays_row(comparison: Comparison) -> PolicySize | None:
 
 
 def _certainty(request: Request[CompareSettings], comparison: Comparison, best: PolicySize) -> list[str]:
-    entries = [page.basis(request)]
+    entries = page.basis(request, best.period_hits)
     if best.hit_se > 0:
         entries.append(
             f"The simulation gives a size of {best.size()} and a hit rate of {with_error(best.hit, best.hit_se, 4)}, "

@@ -55,6 +55,13 @@ def _against(cached: float, uncached: float) -> str:
     return f"{readable_bytes(cached)}, against {readable_bytes(uncached)} without caches"
 
 
+def _by_hour(seconds: NDArray) -> list[NDArray[np.intp]]:
+    """The indices of the times in each hour."""
+    hour = seconds // _HOUR
+    order = np.argsort(hour, kind="stable")
+    return np.split(order, 1 + np.flatnonzero(np.diff(hour[order])))
+
+
 class BackhaulMeter:
     """Adds up the bytes that are requested and missed, for each site and each hour from the start of the log."""
 
@@ -70,12 +77,21 @@ class BackhaulMeter:
         if not len(seconds):
             return
         self._first, self._last = min(self._first, seconds.min()), max(self._last, seconds.max())
-        hour, columns = (seconds // _HOUR).astype(np.int64), len(self._site_ids) + 1
-        site, order = np.where(site < 0, columns - 1, site), np.argsort(hour, kind="stable")
-        for rows in np.split(order, 1 + np.flatnonzero(np.diff(hour[order]))):
-            counts = self._by_hour.setdefault(int(hour[rows[0]]), np.zeros((2, columns)))
+        columns = len(self._site_ids) + 1
+        site = np.where(site < 0, columns - 1, site)
+        for rows in _by_hour(seconds):
+            counts = self._by_hour.setdefault(int(seconds[rows[0]] // _HOUR), np.zeros((2, columns)))
             counts[0] += np.bincount(site[rows], size[rows] * missed[rows], columns)
             counts[1] += np.bincount(site[rows], size[rows], columns)
+
+    def add_spread(
+        self, seconds: NDArray, kind: NDArray, size: NDArray, site: NDArray, share: NDArray, missed: NDArray
+    ) -> None:
+        """Count requests of which each `site` gets a `share`. `missed` is a table by site and `kind` of item."""
+        for rows in _by_hour(seconds):
+            requested = np.bincount(kind[rows], size[rows], missed.shape[1])
+            times = np.where(np.arange(len(site)) == 0, seconds[rows].min(), seconds[rows].max())
+            self.add(times, site, share * requested.sum(), missed @ requested / (requested.sum() or 1))
 
     def result(self, repeats: int = 1) -> Backhaul | None:
         """The mean of so many `repeats` of the same requests. None if they span no time."""

@@ -98,16 +98,27 @@ def warnings(notes: list[logging.LogRecord]) -> list[str]:
     return [element("p", f"Warning: {message}", "warning") for message in messages]
 
 
-def basis(request: Request) -> str:
-    """What the figures were fitted on and scored on."""
-    if request.trace is not None:
-        return "Contents were chosen from the first part of the log, and scored on its later requests."
+def basis(request: Request, period_hits: Sequence[float] | None) -> list[str]:
+    """What the figures were fitted on and scored on, and how they vary in time."""
+    if (split := request.held_out) is not None:
+        sentences = [
+            f"The caches learnt from the log's first {split.learnt_requests:,} requests, and were scored on its later "
+            f"{split.scored_requests:,}. Of those, {percent(split.unseen)} are for items not requested before."
+        ]
+        if period_hits is not None and len(period_hits) > 1:
+            sentences.append(
+                f"Over {len(period_hits)} consecutive periods, the hit rate varies from {percent(min(period_hits))} to "
+                f"{percent(max(period_hits))}."
+            )
+        return sentences
     if request.settings.popularity is None:
-        return "Demand follows an assumed Zipf law, so the figures hold only as far as real demand does."
-    return (
-        "Contents were chosen from the given counts and scored on the same counts. Later requests may hit less "
-        "often. With a log, --trace measures that."
+        return ["Demand follows an assumed Zipf law, so the figures hold only as far as real demand does."]
+    sentence = (
+        "Contents were chosen from the given counts and scored on the same counts, so later requests may hit less."
     )
+    if unseen := request.basis.get("unseen"):
+        sentence += f" About {percent(unseen)} of them will be for items that are not in the counts."
+    return [f"{sentence} With a log, --trace measures this."]
 
 
 def backhaul_sentences(result: SiteResult) -> list[str]:

@@ -118,7 +118,11 @@ class SiteResult(FittedResult):
         ]
 
     def remarks(self) -> list[str]:
-        remarks = self._basis_remarks(self.period_hits) + bundling_remark(self.bundled)
+        return self._basis_remarks(self.period_hits) + self.method_remarks()
+
+    def method_remarks(self) -> list[str]:
+        """What was bundled, left out, sampled or scaled up."""
+        remarks = bundling_remark(self.bundled)
         if self.coverage_bias is not None:
             remarks.append(
                 f"Faint links are left out. They would add at most {self.coverage_bias:.2g} to the hit rate."

@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from gec_jax.model.demand.columns import Columns
 from gec_jax.sizing.service import Scorer
+from gec_jax.space.places import Places
+from gec_jax.studies.place.backhaul import Backhaul, BackhaulMeter
 from gec_jax.studies.request import Request
 
 
@@ -29,6 +32,7 @@ def shared_fields(
         "period_hits": service.period_hits or None,
         "hit": service.hit,
         "hit_se": service.hit_se,
+        "backhaul": _backhaul(request, scorer, columns, stored),
         "sampled": scenario.users is None,
         "coverage_bias": scenario.coverage_bias if scenario.coverage_bias > 1e-8 else None,
         "unit": request.catalogue.unit,
@@ -60,3 +64,35 @@ def _site_figures(scorer: Scorer, columns: Columns, stored: NDArray[np.bool_]) -
         figures[f"{prefix}load"] = loads.load
         figures[f"{prefix}hit"] = 1 - loads.missed / np.where(loads.load > 0, loads.load, np.nan)
     return figures
+
+
+def _backhaul(request: Request, scorer: Scorer, columns: Columns, stored: NDArray[np.bool_]) -> Backhaul | None:
+    """The mean backhaul of a timed log's later requests. One with no place is spread over the users by weight."""
+    trace, split, scenario = request.trace, request.held_out, scorer.scenario
+    if trace is None or split is None or not trace.has_times or trace.catalogue.sizes is None:
+        return None
+    assert request.sites is not None
+    row, share, found = scorer.found(stored, by_site=trace.user_of_place is None)
+    site, missed = np.append(scenario.site_order, -1)[row], 1 - np.pad(found, ((0, 0), (0, 1)))
+    member = np.arange(columns.count) if columns.member is None else columns.member
+    rank = trace.known_ranks(split.learnt_requests)[trace.rank_of_item]
+    column_of_item = np.append(member, columns.count)[rank]
+    user_of_place = None
+    if trace.user_of_place is not None and split.whole.users is not None and split.later.users is not None:
+        user_of_place = np.argsort(scenario.user_order)[_rows_among(split.whole.users, split.later.users)]
+        user_of_place = user_of_place[trace.user_of_place]
+    meter = BackhaulMeter(request.sites.ids)
+    for records in trace.batches(split.learnt_requests, trace.count):
+        column, seconds, sent = column_of_item[records["item"]], records["time"], records["sent"].astype(float)
+        if user_of_place is None:
+            meter.add_spread(seconds, column, sent, site, share, missed)
+        else:
+            user = user_of_place[records["place"]]
+            meter.add(seconds, site[user], sent, missed[user, column])
+    return meter.result()
+
+
+def _rows_among(places: Places, some: Places) -> NDArray[np.intp]:
+    """Each place's row among some of them, or that of the nearest if it was joined to another."""
+    nearest, row = KDTree(some.cartesian()).query(places.cartesian())[1], {name: n for n, name in enumerate(some.ids)}
+    return np.array([row.get(name, other) for name, other in zip(places.ids, nearest.tolist(), strict=True)])

@@ -45,7 +45,7 @@ def check_tables(request: Request, *, samples_users: bool = False) -> None:
 def write_tables(request: Request, site_columns: Table, user_columns: Table, users: Places | None = None) -> None:
     """Write the tables that were asked for. Ids, positions, tiers, ranges and the users' weights are added here.
 
-    `users` are the sample users, if the request has no file of users.
+    `users` are those that were scored, if they are not the request's own.
     """
     settings, mix = request.settings.part(Tables), request.mix
     if settings.site_table is not None and request.sites is not None:
@@ -55,7 +55,7 @@ def write_tables(request: Request, site_columns: Table, user_columns: Table, use
         if mix is not None and np.ptp(mix.rows.range) > 0:
             traits["range_km"] = mix.rows.range
         write_table(settings.site_table, "site", request.sites, {**traits, **site_columns})
-    users = request.users or users
+    users = users or request.users
     if settings.user_table is not None and users is not None:
         weight = np.ones(len(users)) if users.weights is None else users.weights
         write_table(settings.user_table, "user", users, {"weight": weight, **user_columns})
@@ -71,8 +71,8 @@ def write_results(request: Request, result: SiteResult, out: Path | None, more: 
     if out is not None:
         write_placement(out, result.places, result.item_names, map(result.items_at, range(result.sites)))
     contents = {"size": result.sizes, "stored": result.cache_sizes, "items": result.item_counts}
-    users = None
-    if request.users is None and request.settings.part(Tables).user_table is not None:
+    users = request.users if request.held_out is None else request.held_out.later.users
+    if users is None and request.settings.part(Tables).user_table is not None:
         users = dataclasses.replace(result.places.at(result.user_position), weights=result.user_weight)
     write_tables(request, {**contents, **result.site_figures, **(more or {})}, {"hit": result.user_hit}, users)
 

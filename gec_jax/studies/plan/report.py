@@ -66,14 +66,16 @@ def _achievements(plan: StoragePlan) -> list[str]:
 
 
 def _certainty(request: Request[PlanSettings], plan: StoragePlan) -> list[str]:
-    entries = [page.basis(request), plan.certainty]
+    entries = [*page.basis(request, plan.period_hits), plan.certainty]
     if plan.lower_bound is None:
         gap = max(0.0, rounded_up(plan.bound) - plan.hit)
         entries[-1] += f" A perfect plan would gain at most {100 * gap:.2f} percentage points."
+    if request.held_out is not None:
+        entries[-1] += " The bound allows for knowing the later requests, so no real plan may come near it."
     if plan.hit_se > 0:
         entries.append(f"The hit rate is {with_error(plan.hit, plan.hit_se, 4)}, with one standard error of sampling.")
     entries.append(
         "The figures are for caches that store what the plan lists. To try the sizes under eviction, give the "
         "--site-table to gec replay with --size-column size."
     )
-    return entries + [remark for remark in plan.remarks() if remark != plan.advice]
+    return entries + plan.method_remarks()

@@ -85,9 +85,10 @@ class StoragePlan(SiteResult):
 
     @property
     def certainty(self) -> str:
+        plan = "plan" if self.scored_requests is None else "plan that stores only items seen before"
         if self.lower_bound is not None:
-            return f"The lower bound is {at_most(self.lower_bound, self.unit)}: no plan can do with less."
-        return f"No plan with this total can serve more than {percent(rounded_up(self.bound, 3))} of {self.weigh}."
+            return f"The lower bound is {at_most(self.lower_bound, self.unit)}: no {plan} can do with less."
+        return f"With this total, no {plan} can serve more than {percent(rounded_up(self.bound, 3))} of {self.weigh}."
 
     def _purchase(self) -> str:
         used = self.sizes[self.sizes > 0]
