@@ -20,33 +20,36 @@ from gec_jax.space.reverse_links import reverse_links
 Bound = Callable[[int], float]
 
 EXACT_GAP = 1e-3
-_LEAST_STEPS, _MOST_STEPS = 20, 2000
-# The solver's allowance, in array elements visited, and the (users + nodes) × items that it may hold.
+_LEAST_STEPS = 20
+_MOST_STEPS = 2000
+# The most array elements that the solver may visit.
 WORK = 4e10
+# The most pairs of an item and a user or node that it may hold.
 _MOST_CELLS = 40_000_000
 # Bounds are raised by this factor, so that rounding cannot put one under a placement that attains it.
 ROUNDED_UP = 1 + 1e-12
 
 
 def affordable_steps(users: int, nodes: int, links: int, items: int, work: float) -> float:
-    """A step passes over the links twice, and bisects for each node's toll."""
+    """How many steps fit the `work`. A step passes over the links twice, and bisects for each node's multiplier."""
     return 0 if (users + nodes) * items > _MOST_CELLS else work / (items * (2 * links + 3 * users + 32 * nodes))
 
 
 def dual_bound(demand: ExactDemand, slots: int, *, gap: float = EXACT_GAP, work: float = WORK) -> Bound | None:
     """The relaxation's dual for exactly this demand: tight at these `slots`, and true at any. None if it is too large.
 
-    The solver only proposes prices. The bound is computed from them in float64, and holds for any prices.
+    The solver only proposes multipliers. The bound is computed from them in float64, and holds for any multipliers.
     """
     demand = demand.when_covered().merged()
-    (count, nodes), items = demand.hears.shape, demand.popularity.shape[1]
+    count, nodes = demand.hears.shape
+    items = demand.popularity.shape[1]
     if (steps := affordable_steps(count, nodes, demand.hears.nnz, items, work)) < _LEAST_STEPS:
         return None
     unit = 1 if demand.sizes is None else max(slots, 1)
-    room = slots / unit * (np.ones(nodes) if demand.node_size is None else demand.node_size)
+    capacity = slots / unit * (np.ones(nodes) if demand.node_size is None else demand.node_size)
     sizes = None if demand.sizes is None else demand.sizes / unit
-    prices = _solver()(_as_users(demand), room, gap, float(min(steps, _MOST_STEPS)), sizes)
-    bound = demand.dual_bound(np.asarray(prices)[:count])
+    multipliers = _solver()(_as_users(demand), capacity, gap, float(min(steps, _MOST_STEPS)), sizes)
+    bound = demand.dual_bound(np.asarray(multipliers)[:count])
     return lambda slots: ROUNDED_UP * bound(slots)
 
 
@@ -56,17 +59,15 @@ def mean_and_error(values: Sequence[float]) -> tuple[float, float]:
 
 
 def _as_users(demand: ExactDemand) -> Users:
-    """Padded, so that like samples share a compilation."""
+    """The demand as the solver takes it, padded so that samples of similar size share a compilation."""
     hears, is_shared = demand.hears, len(demand.popularity) == 1
 
     def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
         spare = bucket(len(values), 1 << max(6, len(values).bit_length() - 3)) - len(values)
         return np.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1), constant_values=fill)
 
-    start, length = (
-        padded(hears.indptr[:-1], hears.nnz).astype(np.int32),
-        padded(np.diff(hears.indptr)).astype(np.int32),
-    )
+    start = padded(hears.indptr[:-1], hears.nnz).astype(np.int32)
+    length = padded(np.diff(hears.indptr)).astype(np.int32)
     links = Links._make((start, length, padded(hears.indices).astype(np.int32), padded(hears.data, np.inf)))
     popularity = demand.popularity if is_shared else padded(demand.popularity)
     fields = np.zeros((len(start), 2)), padded(demand.weight), links, length, popularity
@@ -75,9 +76,9 @@ def _as_users(demand: ExactDemand) -> Users:
 
 @functools.cache
 def _solver() -> Callable[..., Array]:
-    return jax.jit(_prices, compiler_options=compiler_options())
+    return jax.jit(_multipliers, compiler_options=compiler_options())
 
 
-def _prices(users: Users, slots: Array, gap: ArrayLike, steps: ArrayLike, sizes: Array | None) -> Array:
+def _multipliers(users: Users, slots: Array, gap: ArrayLike, steps: ArrayLike, sizes: Array | None) -> Array:
     served = reverse_links(users.chances, len(slots))
     return relax(users, served, slots, gap, steps, sizes, is_covered=True).price

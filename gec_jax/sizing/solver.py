@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-_MOST_STEPS, _MOST_EXACT_STEPS = 40, 160
+_MOST_STEPS = 40
+_MOST_EXACT_STEPS = 160
 # A bracket this narrow holds a jump of the function, which fixed sites can cause.
 _NARROW = 1e-3
+# The first guess of a hit rate's elasticity. It is under 1, because each further slot adds less.
 SATURATING = 0.6
 
 
@@ -37,9 +39,9 @@ def least_budget(
     """Search (0, `most`] by secants on logarithmic axes, kept inside a bracket.
 
     With `slack`, stop at a value between `target` and `target + slack`. Without, budgets are whole numbers, and
-    the search stops when the one below the answer is known to fall short. With `slack` and `whole`, it stops at the
-    latter, or at the former where one more is worth less than the slack.
-    A bracket of relative width `narrow` ends it too.
+    the search stops when the one below the answer is known to fall short. With `slack` and `whole`, budgets are
+    whole too, and the slack applies only where one more unit of budget adds less than it.
+    The search also stops once the bracket's relative width is under `narrow`.
     """
     values: dict[float, float] = {}
     low, high = 0.0, math.inf
@@ -56,9 +58,9 @@ def least_budget(
         if near and target <= value <= target + near:
             break
         aim = target + near / 2
-        # Steps stay short: a far smaller budget means far larger exclusion radii, which are dear to simulate.
+        # Steps stay short: a far smaller budget means far larger exclusion radii, which are slow to simulate.
         ratio = math.log(aim / value) / elasticity if value > 0 else math.inf
-        if not slack and abs(ratio) < narrow / 2:  # Far enough to close the bracket.
+        if not slack and abs(ratio) < narrow / 2:  # Step far enough to close the bracket.
             ratio = math.copysign(0.9 * narrow, ratio or -1)
         budget *= math.exp(min(max(ratio, -1.0), 1.0))
         if high < math.inf and (not low < budget < high or (step >= 4 and step % 2 == 0 and low > 0)):

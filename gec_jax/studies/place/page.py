@@ -159,7 +159,8 @@ def _busiest_sites(result: SiteResult) -> list[str]:
     shares = {"served": "requests served", "byte_served": "bytes served"}
     shares = {name: title for name, title in shares.items() if name in figures}
     rows = []
-    for site in np.argsort(-figures["served"], kind="stable")[:_BUSIEST_SITES].tolist():
+    count = min(_BUSIEST_SITES, np.count_nonzero(figures["served"]))
+    for site in np.argsort(-figures["served"], kind="stable")[:count].tolist():
         tier = [result.site_tiers[site]] if result.site_tiers else []
         size = at_least(result.sizes[site], result.unit)
         rows.append([result.site_ids[site], *tier, size, *(percent(figures[name][site]) for name in shares)])

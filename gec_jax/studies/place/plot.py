@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from gec_jax.files.text import plot_text
 from gec_jax.space.places import Places
 from gec_jax.studies.place.result import Placement, SiteResult
+from gec_jax.studies.place.wording import at_least
 from gec_jax.studies.results import amount, with_error
 from gec_jax.studies.style import new_axes
 
@@ -54,7 +55,7 @@ def draw_map(result: SiteResult, axes: Axes) -> Axes:
     dots = axes.scatter(
         *result.user_position[user_shown].T,
         c=result.user_hit[user_shown],
-        s=np.clip(25_000 / len(user_shown), 2, 16),
+        s=np.clip(13_000 / len(user_shown), 2, 110),
         vmin=0,
         vmax=result.user_hit.max() or 1,
         cmap="YlGnBu_r",
@@ -103,7 +104,7 @@ def _draw_sites(axes: Axes, result: SiteResult, shown: NDArray[np.bool_]) -> lis
     relative = sizes / max(sizes.max(), 1)
     # The markers together cover about the same share of the map, however many there are.
     largest = np.clip(4500 / max(relative[shown].sum(), 1), 2, 170 if differ else 40)
-    areas = np.maximum(largest * relative, min(largest / 2, 7))
+    areas = np.maximum(largest * relative, min(largest / 4, 14))
     tier = np.array(result.site_tiers or ["site"] * result.sites, object)
     is_rasterized, keys = result.sites > _RASTERIZED_FROM, []
     # The rarest tier is drawn last, or the others would hide it.
@@ -125,8 +126,7 @@ def _draw_sites(axes: Axes, result: SiteResult, shown: NDArray[np.bool_]) -> lis
         keys.append(_key(_count("site", shown[~has_cache], " without"), "x", "0.35", 16))
     if differ:
         for site in dict.fromkeys([sizes.argmax(), np.abs(np.where(has_cache, relative, -1) - 0.25).argmin()]):
-            size = amount(sizes[site], 0, 0, result.unit) + " slots" * (result.unit == "items")
-            keys.append(_key(f"a cache of {size}", "^", "0.45", areas[site]))
+            keys.append(_key(f"a cache of {at_least(sizes[site], result.unit)}", "^", "0.45", areas[site]))
     return keys
 
 

@@ -41,7 +41,7 @@ def _purchase(plan: StoragePlan) -> list[str]:
         smallest, largest = at_least(tier.smallest, plan.unit), at_least(tier.largest, plan.unit)
         each = largest if smallest == largest else f"{smallest} to {largest}"
         equipped = f"{tier.sites_used:,} of {tier.sites:,}"
-        rows.append([tier.name or "all", equipped, each, at_least(tier.total, plan.unit)])
+        rows.append([tier.name or "all", equipped, each if tier.total else "none", at_least(tier.total, plan.unit)])
     if len(rows) > 1:
         rows.append(["all", f"{plan.sites_used:,} of {plan.sites:,}", "", at_least(plan.total, plan.unit)])
     parts = [page.table(["tier", "sites", "each", "in all"], rows)]
@@ -54,7 +54,7 @@ def _purchase(plan: StoragePlan) -> list[str]:
 def _achievements(plan: StoragePlan) -> list[str]:
     entries = [f"The caches serve {served(plan.hit, plan.request_hit, plan.byte_hit)}."]
     entries.append(
-        f"Today's rule, one size for all, serves {percent(plan.equal_hit)} of {plan.weigh} with the same storage at "
+        f"Caches of one size, as are usual today, serve {percent(plan.equal_hit)} of {plan.weigh} with the same storage at "
         f"{counted(plan.equal_sites, 'site')}, even if those coordinate."
     )
     if plan.equal_total is not None and plan.equal_total > plan.total:
@@ -75,7 +75,7 @@ def _certainty(request: Request[PlanSettings], plan: StoragePlan) -> list[str]:
     if plan.hit_se > 0:
         entries.append(f"The hit rate is {with_error(plan.hit, plan.hit_se, 4)}, with one standard error of sampling.")
     entries.append(
-        "The figures are for caches that store what the plan lists. To try the sizes under eviction, give the "
-        "--site-table to gec replay with --size-column size."
+        "The figures are for caches that store what the plan lists. To try the sizes under eviction, replay "
+        "the site table with gec replay."
     )
     return entries + plan.method_remarks()

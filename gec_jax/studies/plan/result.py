@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gec_jax.studies.place.result import SiteResult, rounded_up
 from gec_jax.studies.place.wording import at_least, at_most, counted, few_bytes_warning, percent, served
-from gec_jax.studies.results import NOT_IN_JSON, amount, with_error
+from gec_jax.studies.results import NOT_IN_JSON, with_error
 
 
 class CurvePoint(NamedTuple):
@@ -118,7 +118,9 @@ class StoragePlan(SiteResult):
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         def size(value: int | None) -> str:
-            return "none" if value is None else amount(value, 0, 0, self.unit)
+            if value is None:
+                return "none"
+            return f"{value:,}" if self.unit == "items" else at_least(value, self.unit)
 
         rows = [*self._hit_rows(), ["upper bound at this total", f"{rounded_up(self.bound):.4f}"]]
         if self.lower_bound is not None:
