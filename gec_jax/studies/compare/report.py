@@ -20,6 +20,8 @@ from gec_jax.studies.style import new_axes
 
 # Settings of `compare` that `place` has too, but that a policy object makes needless or that name an output.
 _NOT_FOR_THE_MAP = ("plot", "params", "marks", "mark_scale", "decay", "p0", "exchanges", "rounds")
+# Hit rates that differ by no more than this are told as one result.
+_ALIKE = 0.01
 
 
 def write_report(request: Request[CompareSettings], comparison: Comparison, notes: list[logging.LogRecord]) -> None:
@@ -34,7 +36,7 @@ def write_report(request: Request[CompareSettings], comparison: Comparison, note
     body = [page.element("p", comparison.advice, "answer")]
     if best is not None:
         achievements = _achievements(comparison, best)
-        if placement is not None and placement.policy == best.policy:
+        if placement is not None and _is_like(placement, best):
             achievements += page.backhaul_sentences(placement)
         body += [
             page.heading("What to buy"),
@@ -54,6 +56,11 @@ def write_report(request: Request[CompareSettings], comparison: Comparison, note
         *mapped,
     ]
     page.write(request.settings.report, "How large must each cache be?", body, request, notes)
+
+
+def _is_like(placement: Placement, row: PolicySize) -> bool:
+    """Whether the placement's other figures can stand for those of the row."""
+    return isinstance(row.rule, Policy) and abs(placement.hit - row.hit) <= _ALIKE
 
 
 def _purchase(comparison: Comparison, best: PolicySize) -> str:
@@ -103,7 +110,7 @@ def _certainty(request: Request[CompareSettings], comparison: Comparison, best: 
         )
     if not best.capped:
         entries.append(f"{best.policy} has no cap: that size holds all at {percent(comparison.quantile)} of the nodes.")
-    elif comparison.limit and best.slots:
+    elif comparison.limit and best.slots and request.held_out is None:
         saving = max(0.0, 1 - comparison.limit / best.slots)
         entries.append(f"By the lower bound, a perfect placement would save at most {percent(saving)} of this storage.")
     if request.sites is not None:
@@ -131,4 +138,8 @@ def _coverage_map(request: Request[CompareSettings], comparison: Comparison) -> 
         return [page.element("p", f"There is no map. {refusal}")], None
     hit = served(placement.hit, placement.request_hit, placement.byte_hit)
     caption = f"The map shows one placement by {name}, which serves {hit}."
+    if best is not None and best.bundled and placement.hit > best.hit + _ALIKE:
+        caption += " It does better than its row, which was sized with coarser bundles, so that size has some to spare."
+    if (advised := recommended(comparison.policies)) is None or not _is_like(placement, advised):
+        caption = " ".join([caption, *page.backhaul_sentences(placement)])
     return [page.heading("Coverage"), page.element("p", caption), *page.map_and_sites(placement)], placement

@@ -183,7 +183,9 @@ def _scenario(request: Request) -> list[str]:
     radio = settings.radio if isinstance(settings.radio, str) else type(settings.radio).__name__
     radio = "measured links" if request.links else radio
     typical = "typical " if mix is not None or request.links is not None else ""
-    if request.users is not None:
+    if request.tastes is not None and request.users is not None:
+        users = f"Requests at {counted(len(request.users), 'place')} of the log"
+    elif request.users is not None:
         users = counted(len(request.users), "user")
     else:
         users = "Users spread evenly" + ("" if request.sites is None else " over the area that the sites cover")
@@ -193,7 +195,7 @@ def _scenario(request: Request) -> list[str]:
     return [
         f"{nodes}.",
         f"Coverage: {radio}, {typical}range {request.range:.4g} km, outage {settings.outage:g}.",
-        f"{users}, under {settings.traffic} traffic.",
+        f"{users}." if settings.traffic == "uniform" else f"{users}, under {settings.traffic} traffic.",
         f"{len(catalogue):,} items of {sizes}, with {law}.",
     ]
 

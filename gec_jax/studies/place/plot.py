@@ -55,7 +55,7 @@ def draw_map(result: SiteResult, axes: Axes) -> Axes:
     dots = axes.scatter(
         *result.user_position[user_shown].T,
         c=result.user_hit[user_shown],
-        s=np.clip(13_000 / len(user_shown), 2, 110),
+        s=np.clip(13_000 / len(user_shown), 2, 160),
         vmin=0,
         vmax=result.user_hit.max() or 1,
         cmap="YlGnBu_r",
@@ -103,7 +103,7 @@ def _draw_sites(axes: Axes, result: SiteResult, shown: NDArray[np.bool_]) -> lis
     differ = has_cache.any() and np.ptp(sizes[has_cache]) > 0
     relative = sizes / max(sizes.max(), 1)
     # The markers together cover about the same share of the map, however many there are.
-    largest = np.clip(4500 / max(relative[shown].sum(), 1), 2, 170 if differ else 40)
+    largest = np.clip(4500 / max(relative[shown].sum(), 1), 2, 120 if differ else 40)
     areas = np.maximum(largest * relative, min(largest / 4, 14))
     tier = np.array(result.site_tiers or ["site"] * result.sites, object)
     is_rasterized, keys = result.sites > _RASTERIZED_FROM, []

@@ -54,8 +54,8 @@ def _purchase(plan: StoragePlan) -> list[str]:
 def _achievements(plan: StoragePlan) -> list[str]:
     entries = [f"The caches serve {served(plan.hit, plan.request_hit, plan.byte_hit)}."]
     entries.append(
-        f"Caches of one size, as are usual today, serve {percent(plan.equal_hit)} of {plan.weigh} with the same storage at "
-        f"{counted(plan.equal_sites, 'site')}, even if those coordinate."
+        f"Caches of one size, as are usual today, serve {percent(plan.equal_hit)} of {plan.weigh} with the same "
+        f"storage at {counted(plan.equal_sites, 'site')}, even if those coordinate."
     )
     if plan.equal_total is not None and plan.equal_total > plan.total:
         entries.append(
