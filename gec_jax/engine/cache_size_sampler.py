@@ -1,4 +1,4 @@
-"""Cache sizes where columns only sample the items: every item's own coin is tossed, on the host.
+"""Samples cache sizes on the host, for plans whose columns are only a sample of the items.
 
 Given the nodes, items are stored independently, so a node's count of a level's items is binomial.
 """
@@ -14,7 +14,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from gec_jax.engine.estimators.cache_size import Caches, Tally
+from gec_jax.engine.estimators.cache_size import CacheSizeSummary, CacheSizeTotals
 from gec_jax.engine.layout import CatalogueArrays, Nodes, Parts
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Needs
@@ -23,14 +23,25 @@ from gec_jax.model.demand.columns import Columns, Values, density
 from gec_jax.model.traits import Traits
 from gec_jax.policies.base import Policy
 
-_ROUGH_PATTERNS, _LOOK, _MOST_PATTERNS, _PRECISION = 8, 32, 256, 0.002
-# Of a large or dense pattern, only every so many nodes are looked at.
-_MOST_NODES, _MOST_PAIRS, _FEWEST_NODES = 4096, 400_000, 64
-_MOST_CELLS, _SIZE_STEP = 320, 2.0
+# A result samples node patterns until the 95th percentile has this relative error, which it checks at intervals.
+_PRECISION = 0.002
+_CHECK_INTERVAL = 32
+_MAX_PATTERNS = 256
+# A search only needs a rough answer.
+_ROUGH_PATTERNS = 8
+# In a large or dense pattern, only a regular subsample of the nodes is used, to bound the pairs of neighbours.
+_MAX_PAIRS = 400_000
+_MIN_NODES = 64
+_MAX_NODES = 4096
+# Items are binned by level, and by size in steps of this ratio. Only the bins that vary most are kept apart.
+_SIZE_STEP = 2.0
+_MAX_SIZE_BINS = 320
+# A bin's number is its level times this, plus its step of size. No size needs more steps.
+_BINS_PER_LEVEL = 64
 
 
-class _Cells(NamedTuple):
-    """Items of one level and of about one size: how many, and the mean and deviation of their sizes."""
+class _Bins(NamedTuple):
+    """Bins of items of one level and about one size: their number, and the mean and deviation of their sizes."""
 
     level: NDArray[np.intp]
     items: NDArray[np.int64]
@@ -39,88 +50,107 @@ class _Cells(NamedTuple):
 
 
 class CacheSizeSampler:
-    """Draws the sizes of caches under a plan that `needs` so much of a network, and cuts them to `cut_to`."""
+    """Draws the sizes of caches under a plan, cut to `cut_to`. `needs` says which parts of a network to draw."""
 
     def __init__(
         self,
         streams: Streams,
         plan: Plan,
-        offer: CatalogueArrays,
+        catalogue: CatalogueArrays,
         needs: Needs,
         purpose: Purpose,
         seed: int,
         cut_to: float | None,
     ) -> None:
-        self._streams, self._plan, self._purpose, self._seed, self._cut_to = streams, plan, purpose, seed, cut_to
-        self._offer, self._known = offer, dict[int, Values]()
-        self._needs, self._stride = needs, 1
+        self._streams = streams
+        self._plan = plan
+        self._purpose = purpose
+        self._seed = seed
+        self._cut_to = cut_to
+        self._catalogue = catalogue
+        self._chances_by_offset = dict[int, Values]()
+        self._needs = needs
+        self._stride = 1
         self._retention = plan.policy.retention_by_kind(plan.survey)
         if self._retention is not None:
-            scenario, reach = streams.scenario, plan.policy.neighbourhood(plan.survey).reach
+            scenario = streams.scenario
+            reach = plan.policy.neighbourhood(plan.survey).reach
             neighbours = min(scenario.nodes, scenario.neighbours_within(np.array([float(reach)]))[0])
-            looked_at = np.clip(_MOST_PAIRS / (1 + neighbours), _FEWEST_NODES, _MOST_NODES)
-            self._needs, self._stride = Needs(), math.ceil(scenario.nodes / looked_at)
+            sampled_nodes = np.clip(_MAX_PAIRS / (1 + neighbours), _MIN_NODES, _MAX_NODES)
+            self._needs = Needs()
+            self._stride = math.ceil(scenario.nodes / sampled_nodes)
 
-    def sizes(self, progress: Callable[[int, int], None]) -> Caches:
-        """Over as many patterns of nodes as make the 95th percentile precise, within bounds."""
-        patterns = (
-            (_MOST_PATTERNS if self._stride == 1 else 2 * _LOOK) if self._purpose is Purpose.SCORE else _ROUGH_PATTERNS
-        )
+    def sizes(self, progress: Callable[[int, int], None]) -> CacheSizeSummary:
+        """Sample node patterns until the 95th percentile is precise, or the limit on patterns is reached."""
+        patterns = _ROUGH_PATTERNS
+        if self._purpose is Purpose.SCORE:
+            patterns = _MAX_PATTERNS if self._stride == 1 else 2 * _CHECK_INTERVAL
         total = self._plan.survey.total
-        tally, cells = Tally(total, self._plan.survey.mix), None
+        totals = CacheSizeTotals(total, self._plan.survey.mix)
+        bins = None
         offsets = np.random.default_rng(self._seed).permutation(self._stride)
         for number, parts in enumerate(self._streams.each(self._needs, self._purpose, 0, patterns)):
             assert parts.nodes is not None and parts.scoring is not None
             progress(number, patterns)
             offset = offsets[number % self._stride]
-            chance, rows = self._chances(parts, offset), self._rows(parts.nodes, offset)
-            cells = cells or _cells(self._plan.columns, self._streams.scenario.requests.catalogue.sizes, chance)
-            held = np.minimum(_toss(self._random(number), cells, chance).sum(axis=1).round(), total)
+            chance = self._chances(parts, offset)
+            rows = self._rows(parts.nodes, offset)
+            bins = bins or _bin_items(self._plan.columns, self._streams.scenario.requests.catalogue.sizes, chance)
+            held = np.minimum(_draw_stored(self._random(number), bins, chance).sum(axis=1).round(), total)
             tier, _, _, size = _traits(parts.nodes, rows)
             held = held if self._cut_to is None else np.minimum(held, np.floor(self._cut_to * size))
-            tally.add([held], [tier], [size], np.asarray(parts.scoring.controls)[None])
-            if (number + 1) % _LOOK == 0:
-                so_far = tally.caches().relative
+            totals.add([held], [tier], [size], np.asarray(parts.scoring.controls)[None])
+            if (number + 1) % _CHECK_INTERVAL == 0:
+                so_far = totals.summary().relative
                 if so_far.smooth_quantile_se(0.95) <= _PRECISION * so_far.quantile(0.95):
                     break
         progress(patterns, patterns)
-        return tally.caches()
+        return totals.summary()
 
     def spared(self, numbers: NDArray[np.uint32]) -> NDArray[np.bool_]:
-        """Whether a node that stores a level's sampled item has room for it, after all that it stores ahead of it."""
-        survey, spared, first = self._plan.survey, [], int(numbers[0])
+        """For the numbered realizations, whether each level's sampled item survives the cut at each node.
+
+        It survives if it fits after everything that the node stores of greater popularity for its size.
+        """
+        survey = self._plan.survey
+        spared = []
+        first = int(numbers[0])
         cut_to = math.inf if self._cut_to is None else self._cut_to
         order = np.argsort(-density(survey.popularity, survey.sizes), kind="stable")
-        cells = _cells(self._plan.columns, self._streams.scenario.requests.catalogue.sizes, None)
+        bins = _bin_items(self._plan.columns, self._streams.scenario.requests.catalogue.sizes, None)
         drawn = self._streams.each(self._needs, self._purpose, first, first + len(numbers))
         for number, parts in enumerate(drawn, first):
             assert parts.nodes is not None
-            random, present, chance = self._random(number), np.asarray(parts.nodes.present), self._chances(parts)
-            held = _toss(random, cells, chance)[:, order]
-            ahead = _toss(random, cells._replace(items=random.integers(cells.items)), chance)[:, order]
-            room = cut_to * _traits(parts.nodes, self._rows(parts.nodes, -1)).size[:, None]
+            random = self._random(number)
+            present = np.asarray(parts.nodes.present)
+            chance = self._chances(parts)
+            held = _draw_stored(random, bins, chance)[:, order]
+            ahead = _draw_stored(random, bins._replace(items=random.integers(bins.items)), chance)[:, order]
+            capacity = cut_to * _traits(parts.nodes, self._rows(parts.nodes, -1)).size[:, None]
             spared.append(np.zeros((len(present), survey.items), bool))
-            spared[-1][np.ix_(present, order)] = np.cumsum(held, 1) - held + ahead + cells.mean[order] <= room
+            needed = np.cumsum(held, 1) - held + ahead + bins.mean[order]
+            spared[-1][np.ix_(present, order)] = needed <= capacity
         return np.array(spared)
 
     def _random(self, number: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, self._purpose, number])
 
     def _rows(self, nodes: Nodes, offset: int) -> NDArray[np.intp]:
-        """Every so many scored nodes from `offset` on, or for −1 all the nodes."""
+        """Return a regular subsample of the scored nodes that starts at `offset`, or all nodes if that is −1."""
         return np.flatnonzero(nodes.present) if offset < 0 else np.flatnonzero(nodes.scored)[offset :: self._stride]
 
     def _chances(self, parts: Parts, offset: int = -1) -> Values:
-        """For those `_rows`: (nodes, levels)."""
-        if offset in self._known:
-            return self._known[offset]
+        """Return the probability that each node of `_rows` stores an item of each level: (nodes, levels)."""
+        if offset in self._chances_by_offset:
+            return self._chances_by_offset[offset]
         assert parts.nodes is not None
         rows = self._rows(parts.nodes, offset)
         if self._retention is None:
             seen = parts.only("nodes", "neighbours")
-            chance = np.asarray(_storage_probability(self._plan.policy, seen, self._offer), float)[rows]
+            chance = np.asarray(_storage_probability(self._plan.policy, seen, self._catalogue), float)[rows]
         else:
-            tree, chance = self._streams.scenario.tree(parts.nodes), np.zeros((len(rows), self._plan.columns.count))
+            tree = self._streams.scenario.tree(parts.nodes)
+            chance = np.zeros((len(rows), self._plan.columns.count))
             kind = np.minimum(_traits(parts.nodes, rows).kind, len(self._retention) - 1)
             for number, retention in enumerate(self._retention):
                 for block in np.array_split(np.flatnonzero(kind == number), self._stride if offset < 0 else 1):
@@ -128,23 +158,24 @@ class CacheSizeSampler:
                         chance[block] = retention(functools.partial(_neighbour_counts, tree, rows[block]))
             chance[_traits(parts.nodes, rows).size == 0] = 0
         if self._streams.layout(Needs()).fixed.nodes is not None:
-            self._known[offset] = chance
+            self._chances_by_offset[offset] = chance
         return chance
 
 
 def _traits(nodes: Nodes, rows: NDArray[np.intp]) -> Traits[NDArray]:
     if nodes.traits is None:
-        return Traits(zeros := np.zeros(len(rows), int), zeros, zeros, zeros + 1.0)
+        zeros = np.zeros(len(rows), int)
+        return Traits(tier=zeros, kind=zeros, range=zeros, size=zeros + 1.0)
     return Traits(*(np.asarray(values)[rows] for values in nodes.traits))
 
 
 @eqx.filter_jit
-def _storage_probability(policy: Policy, parts: Parts, offer: CatalogueArrays) -> Array:
-    return policy.storage_probability(parts.network(offer, None))
+def _storage_probability(policy: Policy, parts: Parts, catalogue: CatalogueArrays) -> Array:
+    return policy.storage_probability(parts.network(catalogue, None))
 
 
 def _neighbour_counts(tree: cKDTree, rows: NDArray[np.intp], radii: Values) -> NDArray[np.int64]:
-    # A pair at exactly a radius is within it, though its nodes' places were rounded to float32.
+    # Widen the radii slightly, so that rounding positions to float32 loses no pair at exactly a radius.
     radii = radii + (radii > 0) * (0 if tree.boxsize is None else 4e-7 * tree.boxsize.max()) + 1e-9 * radii
     pairs = cKDTree(tree.data[rows], boxsize=tree.boxsize).sparse_distance_matrix(
         tree, radii[-1], output_type="ndarray"
@@ -153,27 +184,32 @@ def _neighbour_counts(tree: cKDTree, rows: NDArray[np.intp], radii: Values) -> N
     return np.cumsum(np.bincount(cell, minlength=len(rows) * len(radii)).reshape(-1, len(radii)), axis=1) - 1
 
 
-def _cells(columns: Columns, sizes: Values | None, chance: Values | None) -> _Cells:
-    """Given some nodes' `chance`, the sizes that add most to the spread get cells of their own."""
+def _bin_items(columns: Columns, sizes: Values | None, chance: Values | None) -> _Bins:
+    """Bin the items by level. Given the storage `chance`, also split off the sizes that add most to the variance."""
     assert columns.member is not None and columns.sizes is not None
     levels = np.arange(columns.count)
     if sizes is None:
-        return _Cells(levels, columns.sizes.astype(np.int64), np.ones(columns.count), np.zeros(columns.count))
-    cell = columns.member.astype(np.intp) * 64
+        return _Bins(levels, columns.sizes.astype(np.int64), np.ones(columns.count), np.zeros(columns.count))
+    bin_of_item = columns.member.astype(np.intp) * _BINS_PER_LEVEL
     if chance is not None:
-        fine = cell + 1 + (np.log(np.maximum(sizes, 1)) / np.log(_SIZE_STEP)).astype(np.intp)
+        fine = bin_of_item + 1 + (np.log(np.maximum(sizes, 1)) / np.log(_SIZE_STEP)).astype(np.intp)
         variance = np.sum(chance * (1 - chance), axis=0) + 1e-9
         spread = np.bincount(fine, sizes**2 * variance[columns.member])
-        cell = np.where(np.isin(fine, np.argsort(-spread)[:_MOST_CELLS]), fine, cell)
-    names, cell, items = np.unique(cell, return_inverse=True, return_counts=True)
-    mean = np.bincount(cell, sizes) / items
-    return _Cells(names // 64, items, mean, np.sqrt(np.bincount(cell, (sizes - mean[cell]) ** 2) / items))
+        bin_of_item = np.where(np.isin(fine, np.argsort(-spread)[:_MAX_SIZE_BINS]), fine, bin_of_item)
+    numbers, bin_of_item, items = np.unique(bin_of_item, return_inverse=True, return_counts=True)
+    mean = np.bincount(bin_of_item, sizes) / items
+    return _Bins(
+        numbers // _BINS_PER_LEVEL,
+        items,
+        mean,
+        np.sqrt(np.bincount(bin_of_item, (sizes - mean[bin_of_item]) ** 2) / items),
+    )
 
 
-def _toss(random: np.random.Generator, cells: _Cells, chance: Values) -> Values:
-    """What each node stores of each cell. Which of a cell's sizes those are adds a normal spread."""
-    held = random.binomial(cells.items, np.clip(chance[:, cells.level], 0, 1))
-    if not cells.sd.any():
-        return held * cells.mean
-    spread = cells.sd * np.sqrt(held * (cells.items - held) / np.maximum(cells.items - 1, 1))
-    return np.maximum(held * cells.mean + spread * random.standard_normal(held.shape), 0)
+def _draw_stored(random: np.random.Generator, bins: _Bins, chance: Values) -> Values:
+    """Draw the total size that each node stores from each bin. A normal term stands for the bin's unequal sizes."""
+    held = random.binomial(bins.items, np.clip(chance[:, bins.level], 0, 1))
+    if not bins.sd.any():
+        return held * bins.mean
+    spread = bins.sd * np.sqrt(held * (bins.items - held) / np.maximum(bins.items - 1, 1))
+    return np.maximum(held * bins.mean + spread * random.standard_normal(held.shape), 0)

@@ -19,10 +19,11 @@ Numbers = NDArray[np.uint32]
 def fetched_chunks(
     start: Callable[[Numbers], T], each: int, first: int, stop: int, origin: int
 ) -> Iterator[tuple[int, T]]:
-    """Where each chunk ends, and its results on the host. Chunks of `each` for a device are counted from `origin`.
+    """Run realizations `first` to `stop` in chunks, and yield where each chunk ends and its results on the host.
 
-    A CPU fills every chunk, since a few realizations cost less than compiling for another count. An accelerator's
-    chunks are too wide for that.
+    A chunk has `each` realizations for every device, and chunks are counted from `origin`. A CPU always runs whole
+    chunks, since a few extra realizations cost less than compiling for another count. An accelerator's chunks are
+    too large for that.
     """
     size = each * jax.device_count()
 
@@ -39,7 +40,7 @@ def fetched_chunks(
 
 
 def narrower(each: int, left: int, error: Exception) -> int:
-    """The realizations for a device after this lack of memory, when `left` of them were still to come."""
+    """Return a smaller number of realizations for each device, after `each` ran out of memory with `left` to go."""
     tried = each if device().sequential else min(each, math.ceil(left / jax.device_count()))
     if tried == 1:
         raise InputError(

@@ -12,12 +12,13 @@ from gec_jax.space.device import device
 
 
 class NetworkCache:
-    """The least recently used parts give way. On accelerators it holds at least as much as the largest chunk."""
+    """A least-recently-used cache of network parts. On accelerators it holds at least the largest chunk."""
 
     def __init__(self, most_bytes: int = 256 << 20) -> None:
         self._most_bytes = max(most_bytes, 0 if device().sequential else devices.chunk_bytes() * jax.device_count())
         self._kept: collections.OrderedDict[Hashable, tuple[Parts, Needed]] = collections.OrderedDict()
-        self._bytes, self._lock = 0, threading.Lock()
+        self._bytes = 0
+        self._lock = threading.Lock()
 
     def get(self, name: Hashable, draw: Callable[[], tuple[Parts, Needed]]) -> tuple[Parts, Needed]:
         with self._lock:

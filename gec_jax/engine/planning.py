@@ -23,22 +23,28 @@ from gec_jax.settings.errors import InputError
 P = TypeVar("P", bound=Policy)
 Bundling = int | Literal["none"] | None
 
-# A problem is small, and placed item by item, up to this many items or this many pairs of an item and a link.
-_FEW_ITEMS, _SMALL_WORK = 256, 4e6
-# With the tastes of a log, it may also have at most this many pairs of a place and an item.
+# A problem is small, and is placed item by item, up to this many items or this many pairs of an item and a link.
+_FEW_ITEMS = 256
+_SMALL_WORK = 4e6
+# With local popularity from a log, a small problem also has at most this many pairs of a place and an item.
 _SMALL_TASTE_TABLE = 4e6
-# Packing unequal sizes costs about this many times as much.
-_PACKING = 4
-_LEVELS, _MOST_LEVELS, _BOUNDING_LEVELS = 64, 1024, 128
-# One sample stands for a level under a cut only if no item is more than this share of the cut.
-_FINE_ITEM = 0.01
+# Packing items of unequal size takes about this many times the work of equal ones.
+_PACKING_COST = 4
+# A large catalogue is simulated in this many levels by default. Past the maximum, levels save too little.
+_DEFAULT_LEVELS = 64
+_MAX_LEVELS = 1024
+# A bound has more levels, because coarse levels loosen it.
+_BOUNDING_LEVELS = 128
+# Where caches are cut, one sample stands for a level only if no item is larger than this share of the cache.
+_MAX_ITEM_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A `policy` for some `columns`, and the `survey` of those. `rule()` is the same policy for the items.
+    """A `policy` whose parameters are for `columns`, with the `survey` of those columns.
 
-    `capacity` is its cap in items or bytes, where that is known, and `rounding` lets it fill that exactly.
+    `rule()` returns the same policy with parameters for the single items. `capacity` is its cap in items or bytes,
+    where that is known, and `rounding` lets it fill that exactly.
     """
 
     policy: Policy
@@ -50,7 +56,7 @@ class Plan:
 
     @property
     def bundled(self) -> int | None:
-        """How many bundles or levels stand for the items; None if each stands for itself."""
+        """The number of bundles or levels that stand for the items, or None if the items are placed one by one."""
         return None if self.columns.member is None else int(np.count_nonzero(self.survey.popularity))
 
     def exact_mean(self) -> float | None:
@@ -65,17 +71,19 @@ def uncapped_plan(policy: Policy, columns: Columns, survey: Survey) -> Plan:
 
 
 class Planner:
-    """Plans for one scenario. `bundles` is as the setting, and `cut_to` the size to which caches will be cut.
+    """Makes plans for one scenario. `bundles` is the setting of that name, and caches will be cut to `cut_to`.
 
-    A problem counts as small up to `allowance` times the usual size.
+    `allowance` multiplies the size up to which a problem is placed item by item.
     """
 
     def __init__(
         self, scenario: Scenario, survey: Survey, bundles: Bundling, cut_to: float | None, allowance: float = 1.0
     ) -> None:
-        self._scenario, self._survey, self._cut_to = scenario, survey, cut_to
+        self._scenario = scenario
+        self._survey = survey
+        self._cut_to = cut_to
         self._per_cache = bundles if isinstance(bundles, int) else None
-        work = scenario.nodes * (survey.mean_heard + 4) * survey.items * (1 if survey.sizes is None else _PACKING)
+        work = scenario.nodes * (survey.mean_heard + 4) * survey.items * (1 if survey.sizes is None else _PACKING_COST)
         if scenario.requests.tastes is not None:
             work = max(work, scenario.listed_users * survey.items * allowance * _SMALL_WORK / _SMALL_TASTE_TABLE)
         is_small = survey.items <= _FEW_ITEMS or work <= allowance * _SMALL_WORK
@@ -86,12 +94,12 @@ class Planner:
         self._count_for = functools.cache(lambda bundler, capacity: bundler.count_for(capacity))
 
     def expect(self, capacity: Callable[[], float]) -> None:
-        """From now on, bundle in as many columns as suit that capacity, so that a search compiles once."""
+        """Fix the number of bundles at what suits this capacity, so that a size search compiles only once."""
         if not self._by_item and self._expected_capacity is None:
             self._expected_capacity = capacity()
 
     def sized(self, kind: type[Policy], budget: float, **options: object) -> Plan:
-        """`kind.from_budget`, for a budget in items or bytes."""
+        """Plan the policy that `kind.from_budget` makes for a budget in items or bytes."""
         if not kind.capped:
             columns = self._levels(kind, [])
             survey = self._survey_of(columns)
@@ -107,9 +115,10 @@ class Planner:
         return Plan(policy, columns, survey, rule, budget, cap.rounding)
 
     def given(self, policy: Policy) -> Plan:
-        """The plan of a policy whose parameters are for the items, and whose capacity is in items or bytes."""
+        """Plan a policy whose parameters are for the items, and whose capacity is in items or bytes."""
         policy = policy.for_scenario(self._survey)
-        kind, capacity = type(policy), getattr(policy, "capacity", None)
+        kind = type(policy)
+        capacity = getattr(policy, "capacity", None)
         if not policy.takes_bundles or (policy.capped and capacity is None):
             return Plan(policy, self._items, self._survey_of(self._items), lambda: policy)
         for_items = map_item_parameters(policy, lambda values: per_item_on_host(values, self._survey.items))
@@ -126,24 +135,25 @@ class Planner:
         return Plan(for_levels, levels, self._survey_of(levels), lambda: policy)
 
     def item_by_item(self, plan: Plan) -> Plan:
-        """A plan that stores real items, where that of a policy without a cap only samples them."""
+        """Turn a plan that only samples the items into one that places every item. Other plans are unchanged."""
         if not plan.columns.sampled:
             return plan
         return Plan(plan.rule(), self._items, self._survey_of(self._items), plan.rule)
 
     def within(self, capacity: float) -> Survey:
-        """The survey in which an item that is larger than the cache is worth nothing."""
+        """Return the survey with popularity 0 for every item that is too large for any cache."""
         survey = self._survey
         if survey.sizes is None:
             return survey
         return dataclasses.replace(survey, popularity=np.where(self._fits(capacity), survey.popularity, 0))
 
     def bounding(self, capacity: float, levels: int | None = None) -> Columns:
-        """Columns for a bound on all placements, at most so many `levels` if given.
+        """Return the columns for a bound on all placements: at most `levels` of them, if that is given.
 
-        An item that is larger than the cache is in none.
+        An item that is too large for any cache is in no level.
         """
-        survey, requests = self.within(capacity), self._scenario.requests
+        survey = self.within(capacity)
+        requests = self._scenario.requests
         most = levels or _BOUNDING_LEVELS
         if (self._by_item and levels is None) or survey.items <= most:
             return self._items
@@ -158,6 +168,7 @@ class Planner:
         return survey.sizes <= node_capacities(np.array(survey.largest or 1.0), capacity)
 
     def _under_cap(self, kind: type[Policy], capacity: int, by_item: bool = False) -> tuple[Columns, Survey, Cap]:
+        """Return the columns, their survey and the cap in their units, for a policy with a hard cap."""
         if not kind.takes_bundles:
             return self._items, self._survey_of(self._items), Cap(self._survey.sizes, capacity, None)
         columns = self._items
@@ -166,15 +177,17 @@ class Planner:
             count = self._count_for(bundler, self._expected_capacity or capacity)
             if self._per_cache is not None or count < self._survey.items:
                 columns = bundler.pack(capacity, count, None if self._cut_to is None else int(self._cut_to))
-        survey, cap = self._survey_of(columns), columns.under(capacity, self._survey.mix)
+        survey = self._survey_of(columns)
+        cap = columns.under(capacity, self._survey.mix)
         if cap.sizes is not None:
             survey = dataclasses.replace(survey, popularity=survey.popularity * cap.fitting(), sizes=cap.sizes)
         return columns, survey, cap
 
     def _levels(self, kind: type[Policy], parameters: list[Values]) -> Columns:
-        """Levels within which these parameters of the items are the same; the items, if that takes too many."""
-        sizes, cut_to = self._survey.sizes, self._cut_to
-        is_coarse = cut_to is not None and sizes is not None and sizes.max() > _FINE_ITEM * cut_to
+        """Group the items into levels within which these parameters are equal, unless that takes too many levels."""
+        sizes = self._survey.sizes
+        cut_to = self._cut_to
+        is_coarse = cut_to is not None and sizes is not None and sizes.max() > _MAX_ITEM_SHARE * cut_to
         if self._by_item or is_coarse or not kind.takes_bundles:
             return self._items
         columns = self._usual_levels
@@ -183,14 +196,15 @@ class Planner:
             for values in parameters:
                 distinct, which = np.unique(values, return_inverse=True)
                 level = np.unique(level * len(distinct) + which, return_inverse=True)[1]
-            if level.max() >= _MOST_LEVELS:
+            if level.max() >= _MAX_LEVELS:
                 return self._items
             columns = grouped(level.astype(np.int32), int(level.max()) + 1, sizes, sampled=True)
         return columns
 
     @functools.cached_property
     def _usual_levels(self) -> Columns:
-        survey, most = self._survey, _LEVELS if self._per_cache is None else min(4 * self._per_cache, _MOST_LEVELS)
+        survey = self._survey
+        most = _DEFAULT_LEVELS if self._per_cache is None else min(4 * self._per_cache, _MAX_LEVELS)
         return levels_of(survey.popularity, survey.sizes, most)
 
     def _make_bundler(self, for_local_tastes: bool) -> Bundler:
@@ -216,7 +230,7 @@ def _sampled_if_independent(levels: Columns, policy: Policy) -> Columns:
 
 
 def map_item_parameters(policy: P, change: Callable[[Values], Values]) -> P:
-    """A parameter with a row for each kind or tier is changed row by row."""
+    """Apply `change` to each per-item parameter, row by row where it has a row for each kind or tier."""
     for name in policy.item_parameters:
         values = getattr(policy, name)
         changed = np.stack(list(map(change, values))) if np.ndim(values) == 2 else change(values)

@@ -1,4 +1,4 @@
-"""Running realizations until there are enough, and summing up what a policy did."""
+"""Runs realizations of a scenario until there are enough, and summarises what a policy did in them."""
 
 import copy
 import functools
@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.engine.cache_size_sampler import CacheSizeSampler
-from gec_jax.engine.estimators.cache_size import BASES, Caches, CacheSizes, Tally
+from gec_jax.engine.estimators.cache_size import BASES, CacheSizes, CacheSizeSummary, CacheSizeTotals
 from gec_jax.engine.estimators.moments import LEAST_FOR_CONTROLS, Estimate, Moments
 from gec_jax.engine.estimators.multi_hop import MultiHop
-from gec_jax.engine.estimators.retention import known_retention
+from gec_jax.engine.estimators.retention import KnownRetention, known_retention
 from gec_jax.engine.estimators.user_hits import user_hit_sums
 from gec_jax.engine.layout import CatalogueArrays
 from gec_jax.engine.measures import Score
@@ -31,20 +31,26 @@ from gec_jax.settings.errors import InputError
 
 # Called with what is being done, how much of it is done, and how much there is.
 Progress = Callable[[str, int, int], None]
+# Measured quantities by name, each with a row for every realization.
+Samples = dict[str, NDArray]
 
+# The standard error is first checked after this many realizations. With fewer, it is itself too noisy.
 _FIRST_LOOK = 32
-_FEWEST = 4
-_CLEAR = 6
+# Even a rough estimate takes this many realizations, so that it has a standard error.
+_MIN_ROUGH_REALIZATIONS = 4
+# A hit rate is clearly on one side of a threshold when it is this many standard errors away.
+_CLEAR_MARGIN = 6
+# Above this many nodes, a rough estimate takes proportionally fewer realizations.
 _SMALL_NETWORK = 1500
-# Where discs overlap as in a city, a fitted policy would fit the noise of its usual sample.
+# Where discs overlap as in a city, a fitted policy gets this many times its usual sample of users, or it would overfit.
 _CITY_USERS = 3
 
 
 class Effort(NamedTuple):
     """A fixed number of `realizations`, or else as many as bring the hit rate's standard error to `precision`.
 
-    The error is first looked at after `first_look` realizations. A run also ends once the hit rate is clearly on
-    one side of `clear_of`.
+    The error is first checked after `first_look` realizations. A run also ends once the hit rate is clearly above
+    or below `clear_of`.
     """
 
     realizations: int | None = None
@@ -65,15 +71,15 @@ class Evaluation:
     hit_se: float
     neighbourhood: Neighbourhood
     moments: Moments
-    _sizes: Callable[[], Caches]
+    _sizes: Callable[[], CacheSizeSummary]
 
     @property
     def mean_size(self) -> Estimate:
-        """The mean cache as the columns show it, which costs nothing more."""
+        """The mean cache size, from the simulated columns. Unlike `caches`, it needs no further sampling."""
         return self.moments.ratio("stored", "nodes")
 
     @functools.cached_property
-    def caches(self) -> Caches:
+    def caches(self) -> CacheSizeSummary:
         return self._sizes()
 
     @property
@@ -87,7 +93,7 @@ class Evaluation:
         return [float(self.moments.mean(name).value) for name in names]
 
     def figures(self, *names: str) -> dict[str, float]:
-        """Those of the names that were measured, each with its standard error."""
+        """Return the mean of each named quantity that was measured, and its standard error under `<name>_se`."""
         estimates = {name: self.moments.mean(name) for name in names if name in self.moments}
         return {
             name + end: float(part)
@@ -98,7 +104,8 @@ class Evaluation:
 
 @dataclass(eq=False)
 class Simulator:
-    """One scenario and seed. Every policy meets the same realizations, so that differences are quiet.
+    """Evaluates policies on one scenario and seed. All see the same realizations, so their differences have low
+    variance.
 
     `tolerance` bounds the bias of truncated neighbour lists. A `bank` keeps networks between runs. `bundles`,
     `cut_to` and `allowance` are as for `Planner`. With `later`, policies learn from this scenario's requests, and
@@ -128,7 +135,8 @@ class Simulator:
     def without_later(self) -> Self:
         """A simulator that knows only the requests to learn from."""
         other = copy.copy(self)
-        other.later, other._scoring_streams = None, self.streams
+        other.later = None
+        other._scoring_streams = self.streams
         return other
 
     @functools.cached_property
@@ -140,20 +148,24 @@ class Simulator:
         return Planner(self.scenario, self.survey, self.bundles, self.cut_to, self.allowance)
 
     def fork(self, progress: Progress) -> Self:
-        """A simulator for another thread. Its buffers grow by themselves, so that no result depends on timing."""
+        """Return a copy for another thread. It has its own buffers, so that no result depends on timing."""
         other = copy.copy(self)
         other.progress = progress
         other.later = self.later and self.later.fork(progress)
         other.__post_init__()
         return other
 
-    def few(self, most: int, fewest: int = _FEWEST) -> Effort:
-        """That many realizations for a rough look, or fewer of a large network, where each tells more."""
-        return Effort(min(most, max(fewest, math.ceil(most * _SMALL_NETWORK / self.scenario.effective_node_count))))
+    def few(self, most: int, fewest: int = _MIN_ROUGH_REALIZATIONS) -> Effort:
+        """The effort for a rough estimate: `most` realizations, or fewer of a large network, which varies less."""
+        scaled = math.ceil(most * _SMALL_NETWORK / self.scenario.effective_node_count)
+        return Effort(min(most, max(fewest, scaled)))
 
     def needs(self, plan: Plan) -> tuple[Needs, Neighbourhood]:
-        """What must be drawn for a plan, and bounds on what it loses by that."""
-        policy, scenario = plan.policy, self.scenario
+        """Return the parts of a network that a plan needs, and bounds on the bias from its truncated neighbour
+        lists.
+        """
+        policy = plan.policy
+        scenario = self.scenario
         neighbourhood = policy.neighbourhood(plan.survey)
         reach = min(float(neighbourhood.reach), scenario.diameter)
         if policy.takes_all_pairs and reach > 0 and scenario.prefers_all_pairs(reach):
@@ -170,7 +182,7 @@ class Simulator:
 
     def job(self, plan: Plan, measure: Measure) -> Job:
         policy = plan.policy
-        if policy.takes_bundles:  # One value for all and one for each then share a compilation.
+        if policy.takes_bundles:  # Broadcast, so that scalar and per-item parameters share a compilation.
             policy = map_item_parameters(policy, lambda values: per_item_on_host(values, plan.columns.count))
         return Job(policy, self.offer(plan), measure)
 
@@ -185,52 +197,80 @@ class Simulator:
         is_result: bool = False,
         by_user: bool = False,
     ) -> Evaluation:
-        """Score a plan by its exact rule. If that `is_result`, caches are first cut to the simulator's `cut_to`."""
-        columns, requests, label = plan.columns, self.scored.scenario.requests, label or type(plan.policy).__name__
-        (needs, neighbourhood), cut_to = self.needs(plan), self.cut_to if is_result else None
-        also = {name: requests.shares(columns, weigh) for weigh, name in requests.hit_names.items()}
-        also |= {f"period {n}": period.shares(columns, requests.weigh) for n, period in enumerate(requests.periods)}
-        cut_columns = None if cut_to is None or columns.sampled else columns.under(cut_to, self.survey.mix)
+        """Score a plan by its exact rule. With `is_result`, caches are first cut to the simulator's `cut_to`."""
+        label = label or type(plan.policy).__name__
+        cut_to = self.cut_to if is_result else None
+        needs, neighbourhood = self.needs(plan)
+
         # Size searches skip the retention control variate: it costs more compile time than it saves.
         may_control = (is_result or self.bank is None) and (effort.realizations or math.inf) >= LEAST_FOR_CONTROLS
         retention = known_retention(plan, self.scenario, neighbourhood.reach) if may_control else None
-        job = self.job(plan, Score(cut_columns, multi_hop, also, columns.sizes is not None, retention, by_user))
-        if self.later is not None:
-            job = job._replace(catalogue=job.catalogue._replace(later_shares=requests.shares(columns, requests.weigh)))
+        job = self._scoring_job(plan, cut_to, multi_hop, retention, by_user)
+
+        # Where columns only sample the items, they do not show a cache's size, which must be sampled separately.
+        totals = None if plan.columns.sampled else CacheSizeTotals(self.survey.total, self.survey.mix)
         size_sampler = functools.cache(
             lambda: CacheSizeSampler(self.streams, plan, self.offer(plan), needs, purpose, self.seed, cut_to)
         )
-        if cut_to is not None and columns.sampled:
+        if cut_to is not None and plan.columns.sampled:
             job = job._replace(spared=size_sampler().spared)
-        tally = None if columns.sampled else Tally(self.survey.total, self.survey.mix)
 
-        def on_host(samples: dict[str, NDArray]) -> dict[str, NDArray]:
-            held, scored = samples.pop("held"), samples.pop("scored")
-            sizes = held if columns.sizes is None else np.einsum("rnc,c->rn", held, columns.sizes)
-            self.check_cap(label, plan, sizes * scored, samples.get("size"))
-            if tally is not None:
-                each = sizes, samples.get("tier", sizes), samples.get("size", sizes)
-                kept_held, tier, size = ([row[kept] for row, kept in zip(rows, scored, strict=True)] for rows in each)
-                tally.add(kept_held, tier, size, samples["controls"])
+        def summarise(samples: Samples) -> Samples:
+            samples = self._summarise_caches(samples, plan, totals, label)
             if by_user:
                 samples |= user_hit_sums(samples.pop("user_hit"), samples.pop("user_weight"))
-            if retention is not None:  # Not for the sizes of caches, which remain a check on the closed form.
+            if retention is not None:  # Added after the cache sizes, which so remain a check on the closed form.
                 samples["controls"] = np.column_stack([samples["controls"], samples.pop("retention")])
-            sums = {"nodes": scored.sum(axis=1), "stored": np.sum(sizes * scored, axis=1, dtype=float)}
-            return {name: values for name, values in samples.items() if name not in ("tier", "size")} | sums
+            return samples
 
-        moments = self._run(job, on_host, needs, effort, purpose, label)
-
-        def sizes() -> Caches:
-            if tally is not None:
-                return tally.caches()
+        def cache_sizes() -> CacheSizeSummary:
+            if totals is not None:
+                return totals.summary()
             return size_sampler().sizes(lambda done, total: self.progress(f"{label} sizes", done, total))
 
+        moments = self._run(job, summarise, needs, effort, purpose, label)
         hit = moments.mean("hit")
-        return Evaluation(plan, float(np.clip(hit.value, 0, 1)), float(hit.se), neighbourhood, moments, sizes)
+        return Evaluation(plan, float(np.clip(hit.value, 0, 1)), float(hit.se), neighbourhood, moments, cache_sizes)
+
+    def _scoring_job(
+        self,
+        plan: Plan,
+        cut_to: float | None,
+        multi_hop: MultiHop | None,
+        retention: KnownRetention | None,
+        by_user: bool,
+    ) -> Job:
+        """Build the job that places by a plan and measures the result on the scored requests."""
+        columns = plan.columns
+        requests = self.scored.scenario.requests
+        other_shares = {name: requests.shares(columns, weigh) for weigh, name in requests.hit_names.items()}
+        for number, period in enumerate(requests.periods):
+            other_shares[f"period {number}"] = period.shares(columns, requests.weigh)
+        cap = None if cut_to is None or columns.sampled else columns.under(cut_to, self.survey.mix)
+        job = self.job(plan, Score(cap, multi_hop, other_shares, columns.sizes is not None, retention, by_user))
+        if self.later is None:
+            return job
+        return job._replace(catalogue=job.catalogue._replace(later_shares=requests.shares(columns, requests.weigh)))
+
+    def _summarise_caches(self, samples: Samples, plan: Plan, totals: CacheSizeTotals | None, label: str) -> Samples:
+        """Check each node's load, add it to `totals`, and replace the per-node samples by sums for each realization."""
+        held = samples.pop("held")
+        scored = samples.pop("scored")
+        load = held if plan.columns.sizes is None else np.einsum("rnc,c->rn", held, plan.columns.sizes)
+        self.check_cap(label, plan, load * scored, samples.get("size"))
+
+        def of_scored_nodes(values: NDArray) -> list[NDArray]:
+            return [row[is_scored] for row, is_scored in zip(values, scored, strict=True)]
+
+        # Where all nodes are alike there are no tiers or sizes, and `totals` ignores what stands in for them.
+        tier = samples.pop("tier", load)
+        node_size = samples.pop("size", load)
+        if totals is not None:
+            totals.add(of_scored_nodes(load), of_scored_nodes(tier), of_scored_nodes(node_size), samples["controls"])
+        return samples | {"nodes": scored.sum(axis=1), "stored": np.sum(load * scored, axis=1, dtype=float)}
 
     def check_cap(self, label: str, plan: Plan, held: NDArray, node_size: NDArray | None) -> None:
-        """A policy that was written for equal items or equal nodes would pass a cap in bytes, or a small node's."""
+        """Refuse a placement over its cap, as a policy written for equal items or equal nodes may make."""
         if plan.capacity is None or (self.survey.sizes is None and node_size is None):
             return
         allowed = plan.capacity * (np.ones(held.shape) if node_size is None else node_size.astype(float))
@@ -244,19 +284,23 @@ class Simulator:
     def _run(
         self,
         job: Job,
-        on_host: Callable[[dict[str, NDArray]], dict[str, NDArray]],
+        summarise: Callable[[Samples], Samples],
         needs: Needs,
         effort: Effort,
         purpose: Purpose,
         label: str,
     ) -> Moments:
-        """Under a `precision`, the error is looked at only a few times, each after the count that the last look
-        predicted. Stopping at the first lucky dip would make the error look smaller than it is."""
-        moments, target = Moments(BASES), effort.realizations or effort.first_look
+        """Accumulate the job's samples until the effort is met.
+
+        Under a `precision`, the error is checked only a few times, each at the count that the last check predicted.
+        Checking after every realization would stop at a chance dip, and understate the error.
+        """
+        moments = Moments(BASES)
+        target = effort.realizations or effort.first_look
         while moments.count < target:
             self.progress(label, moments.count, target)
             for samples in self._scoring_streams.measure(job, needs, purpose, moments.count, target):
-                moments.add(on_host(samples))
+                moments.add(summarise(samples))
                 self.progress(label, moments.count, target)
             if effort.realizations is None:
                 hit, se = map(float, moments.mean("hit"))
@@ -265,8 +309,8 @@ class Simulator:
 
 
 def next_look(realizations: int, se: float, effort: Effort, hit: float = math.nan) -> int:
-    """How many realizations should meet the effort's precision; as many as there are, if they do."""
-    precision = max(effort.precision, abs(hit - effort.clear_of) / _CLEAR)
+    """Predict how many realizations meet the effort's precision. Return `realizations` if they already do."""
+    precision = max(effort.precision, abs(hit - effort.clear_of) / _CLEAR_MARGIN)
     if not se > precision:
         return realizations
     predicted = 1.1 * realizations * (se / precision) * (se / precision)
@@ -275,7 +319,7 @@ def next_look(realizations: int, se: float, effort: Effort, hit: float = math.na
             f"--precision {precision:g} needs about {predicted:.2g} realizations, and the limit is "
             f"{MAX_REALIZATIONS:,}. Raise --precision or --side."
         )
-    if realizations < LEAST_FOR_CONTROLS:  # Control variates may then do the rest.
+    if realizations < LEAST_FOR_CONTROLS:  # Control variates start there, and may make more unnecessary.
         predicted = min(predicted, LEAST_FOR_CONTROLS)
     multiple = max(2, effort.first_look // 4 * 2)
     return math.ceil(predicted / multiple) * multiple

@@ -27,7 +27,7 @@ class Network(Record):
     Rows where `present` is false are padding, and what a policy stores there is ignored. `neighbours` links
     each node to the others within `reach` km. `popularity` is each item's share of all requests.
     `users` is a sample of the demand for policies that ask for one, drawn apart from the users that score
-    them; a file of users is the demand itself, and serves as both. `sizes` is the room that each item takes, in
+    them; a file of users is the demand itself, and serves as both. `sizes` holds the size of each item, in
     the unit of the policy's budget, or None if each takes one slot. For a policy that takes bundles, the items
     may be bundles. `traits` gives each node's tier, range and size, or is None if all nodes are alike.
     """
@@ -39,7 +39,7 @@ class Network(Record):
     popularity: Float[Array, " items"]
     users: Users | None
     sizes: Float[Array, " items"] | None = None
-    # Set where `neighbours` holds only the nearest few: points in space from which all distances follow.
+    # Set where `neighbours` holds only the nearest few: 3-D points from which all other distances are computed.
     space: Float[Array, "nodes 3"] | None = None
     traits: Traits[Array] | None = None
     _rounding: Rounding | None = None
@@ -54,18 +54,19 @@ class Network(Record):
         return self.present.shape[0], self.popularity.shape[0]
 
     def require_reach(self, reach: ArrayLike) -> "Network":
-        """The same network. It raises if its neighbour lists were built for less than `reach` km."""
+        """Return the network, with a check that raises if its neighbour lists were built for less than `reach` km."""
         if self.reach_check is None:
             return self
         distance = fail_if(self.neighbours.distance, reach > self.reach * (1 + 1e-6), TOO_SHORT)
         return self._replace(neighbours=self.neighbours._replace(distance=distance))
 
     def slots(self, capacity: ArrayLike) -> Float[Array, "*nodes"]:
-        """The whole slots that this `capacity` gives: one number, or where nodes differ one for each."""
+        """The whole slots that this `capacity` gives: one number, or one for each node where nodes differ."""
         capacity = jnp.asarray(capacity, float)
         if self.traits is None:
             return jnp.floor(capacity)
-        size, error = self.traits.size, 2 * jnp.finfo(capacity.dtype).eps
+        size = self.traits.size
+        error = 2 * jnp.finfo(capacity.dtype).eps
         # 0.1 × 30 must be 3 whichever way it was rounded, but a large cache must not gain a byte by that.
         nudge = jnp.where(size * capacity < 4096, error, jnp.where(size == jnp.round(size), 0, -error))
         estimate = jnp.floor(size * capacity * (1 + nudge))
@@ -74,9 +75,10 @@ class Network(Record):
         return jnp.where(capacity == self._rounding.budget, self._of_nodes(self._rounding.slots), estimate)
 
     def _of_nodes(self, values: ArrayLike) -> Array:
-        """From a value for each of the rounding's node sizes to one for each node, or one for all."""
+        """Look up each node's value in a table that has one for each distinct node size."""
         assert self._rounding is not None
-        values, sizes = jnp.asarray(values), jnp.asarray(self._rounding.node_sizes)
+        values = jnp.asarray(values)
+        sizes = jnp.asarray(self._rounding.node_sizes)
         if self.traits is None:
             return values[0]
         row = jnp.searchsorted(sizes, self.traits.size, method="compare_all" if len(sizes) <= 64 else "scan")
@@ -94,7 +96,9 @@ class Remainders(NamedTuple):
 
 
 def remainders_of(network: Network, capacity: ArrayLike) -> Remainders | None:
-    """What `network.slots(capacity)` and `network.sizes` lose by being whole units; None if they lose nothing."""
+    """Return what `network.slots(capacity)` and `network.sizes` lost in rounding to whole units, or None if
+    nothing.
+    """
     rounding = network._rounding
     if rounding is None or rounding.spare is None:
         return None
@@ -103,7 +107,11 @@ def remainders_of(network: Network, capacity: ArrayLike) -> Remainders | None:
 
 
 class HeardByKind(NamedTuple):
-    """Rows of how many nodes of each kind a user hears, with their `weight`; or without, one row of Poisson means."""
+    """How many nodes of each kind users hear.
+
+    Each row of `counts` is one combination, with probability `weight`. Without weights, the one row holds Poisson
+    means.
+    """
 
     counts: NDArray[np.float64]
     weight: NDArray[np.float64] | None = None
@@ -133,9 +141,9 @@ class Survey:
     copy_gain: float
     # The bias that truncated neighbour lists may cause: in the hit rate, and relative to the mean cache.
     tolerance: float
-    # The room that each item takes, in the unit of the budget; None if each takes one slot.
+    # The size of each item, in the unit of the budget; None if each takes one slot.
     sizes: NDArray[np.float64] | None = None
-    # Where nodes differ: how, and what users hear of each kind and of all their caches.
+    # The tiers, ranges and sizes of the nodes; None if all are alike.
     mix: Mix | None = None
     # True if the items are bundles or levels that stand for a larger catalogue.
     grouped: bool = False
@@ -155,7 +163,7 @@ class Survey:
 
     @property
     def total(self) -> float:
-        """The room that all the items take."""
+        """The total size of all items."""
         return self.items if self.sizes is None else float(self.sizes.sum())
 
     @property
@@ -183,7 +191,7 @@ class Survey:
         return self._rooms or counted_rooms(self.coverage)
 
     def mean_budget(self, budget: float) -> float:
-        """The mean room of a node, if one of size 1 has that `budget` and none more than it can fill."""
+        """The mean capacity of a node, if one of size 1 has this `budget` and none has more than it can fill."""
         if self.mix is None:
             return min(budget, self.total)
         return float(self.mix.share @ np.minimum(self.mix.rows.size * budget, self.total))
@@ -211,4 +219,5 @@ class Neighbourhood(NamedTuple):
 
 
 def room_of(survey: Survey) -> NDArray[np.float64]:
+    """The size of each item, which is 1 where the survey has no sizes."""
     return np.ones(survey.items) if survey.sizes is None else survey.sizes

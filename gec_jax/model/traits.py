@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 Values = NDArray[np.float64]
 Each = TypeVar("Each")
 
-# Sites with values of their own are put in at most this many groups by size, and this many in all.
-_SIZE_GROUPS, _GROUPS = 4, 6
+# Sites with their own sizes and ranges are grouped into few kinds, since each kind has its own parameters.
+_MAX_SIZE_GROUPS = 4
+_MAX_KINDS = 6
 
 
 class Traits(NamedTuple, Generic[Each]):
@@ -69,7 +70,7 @@ class Mix:
         return float(self.rows.range[order[np.searchsorted(area, area[-1] / 2)]] or self.rows.range.max())
 
     def mean_by_tier(self, values: Values) -> Values:
-        """From a row for each kind to one for each tier."""
+        """Average values that have a row for each kind into a row for each tier."""
         weight = np.zeros((self.tiers, len(self.kind_share)))
         np.add.at(weight, (self.rows.tier, self.rows.kind), self.share)
         return weight / weight.sum(axis=1, keepdims=True) @ values
@@ -90,12 +91,13 @@ def tier_mix(names: Sequence[str], densities: Values, ranges: Values, sizes: Val
 
 
 def site_mix(names: Sequence[str], tier: NDArray[np.int32], ranges: Values, sizes: Values) -> Mix:
-    """Each tier is split into kinds by size and then by range, so far as those vary in it."""
+    """Return the mix of these sites. Each tier is split into kinds by size and then by range, where those vary."""
     label = np.zeros((len(tier), 3), int)
     label[:, 0] = tier
     for number in range(max(1, len(names))):
-        own, allowed = tier == number, max(1, _GROUPS // max(1, len(names)))
-        by_size = _groups(sizes[own], min(_SIZE_GROUPS, max(2, allowed)))
+        own = tier == number
+        allowed = max(1, _MAX_KINDS // max(1, len(names)))
+        by_size = _groups(sizes[own], min(_MAX_SIZE_GROUPS, max(2, allowed)))
         label[own, 1] = np.where(sizes[own] > 0, by_size, -1)
         label[own, 2] = _groups(ranges[own], min(3, max(1, allowed // (by_size.max() + 1))))
     kind = np.unique(label, axis=0, return_inverse=True)[1].ravel().astype(np.int32)
@@ -103,7 +105,7 @@ def site_mix(names: Sequence[str], tier: NDArray[np.int32], ranges: Values, size
 
 
 def _groups(values: Values, most: int) -> NDArray[np.intp]:
-    """A group for each value if they are few, and otherwise groups of about equally many."""
+    """Number the values by group: one group for each distinct value, or else `most` groups of about equal count."""
     distinct, which = np.unique(values, return_inverse=True)
     if len(distinct) <= most:
         return which

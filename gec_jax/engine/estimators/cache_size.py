@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 from gec_jax.engine.estimators.moments import Estimate, Moments
 from gec_jax.model.traits import Mix
 
+# The quantities that other sums are divided by or combined with, so `Moments` must keep their covariances.
 BASES = ("nodes", "stored")
 
+# The histogram has a bin for every whole size up to this. Above it, geometric bins keep the histogram small.
 _EVERY_SIZE_UP_TO = 1 << 16
 _STEPS_PER_DOUBLING = 1024
 # The density at a quantile is measured over this share of the nodes on each side.
@@ -20,7 +22,7 @@ _WINDOW = 0.01
 
 
 def size_grid(total: float) -> NDArray[np.float64]:
-    """The sizes by which nodes are counted: every whole one, or for a large `total`, steps of at most 0.1%."""
+    """The bins of the histogram of sizes: every whole size, or for a large `total`, steps of at most 0.1%."""
     if total <= _EVERY_SIZE_UP_TO:
         return np.arange(total + 1.0)
     doublings = 2.0 ** np.arange(math.ceil(math.log2(total / _STEPS_PER_DOUBLING)))
@@ -67,7 +69,7 @@ class CacheSizes:
         return (high - low) / 2
 
     def smooth_quantile_se(self, level: float) -> float:
-        """The error of the share at that quantile over the density there, which need not be a whole size."""
+        """The quantile's standard error by the delta method. Unlike `quantile_se`, it is not tied to whole sizes."""
         window = min(_WINDOW, (1 - level) / 2, level / 2)
         if window == 0:
             return 0.0 if self.sd == 0 else np.nan
@@ -85,28 +87,34 @@ class CacheSizes:
 
 
 def cache_sizes(moments: Moments, grid: NDArray[np.float64]) -> CacheSizes:
-    mean, square = moments.ratio("stored", "nodes"), moments.ratio("stored_squared", "nodes")
+    mean = moments.ratio("stored", "nodes")
+    square = moments.ratio("stored_squared", "nodes")
     variance = square.value - mean.value**2
     # Squares of billions of bytes are rounded, which must not pass for a spread.
-    sd, sd_se = np.sqrt(variance) if variance > 1e-13 * square.value else 0.0, mean.se
+    sd = np.sqrt(variance) if variance > 1e-13 * square.value else 0.0
+    sd_se = mean.se
     if sd > 0:
         linearised = moments.mean("stored_squared", stored=2 * mean.value, nodes=square.value - 2 * mean.value**2)
         sd_se = linearised.se / (moments.total("nodes") / moments.count) / (2 * sd)
     above = moments.ratio("above", "nodes")
-    overflow, largest = np.minimum.accumulate(np.clip(above.value, 0, 1)), round(moments.most("largest"))
+    overflow = np.minimum.accumulate(np.clip(above.value, 0, 1))
+    largest = round(moments.most("largest"))
     return CacheSizes(float(mean.value), float(mean.se), float(sd), float(sd_se), largest, grid, overflow, above.se)
 
 
-class Caches(NamedTuple):
-    """The sizes of `all` nodes' caches, those `relative` to each node's own size, and each tier's with its nodes."""
+class CacheSizeSummary(NamedTuple):
+    """The distributions of cache size over `all` nodes, and `relative` to each node's own size.
+
+    `tiers` holds each tier's mean number of nodes and its distribution.
+    """
 
     all: CacheSizes
     relative: CacheSizes
     tiers: list[tuple[float, CacheSizes]]
 
 
-class Tally:
-    """Sums of the nodes' cache sizes over realizations. No node holds more than the `total`."""
+class CacheSizeTotals:
+    """Accumulates the nodes' cache sizes over realizations. No node holds more than `total`."""
 
     def __init__(self, total: float, mix: Mix | None) -> None:
         self._mix = mix
@@ -116,7 +124,7 @@ class Tally:
         self._moments = {name: Moments(BASES) for name in self._grids}
 
     def add(self, held: Sequence[NDArray], tier: Sequence[NDArray], size: Sequence[NDArray], controls: NDArray) -> None:
-        """For each realization, what its scored nodes hold and, if they differ, their tiers and sizes."""
+        """Add some realizations: what their scored nodes hold and, if nodes differ, their tiers and sizes."""
         groups = {"all": held}
         for number in range(self._tiers):
             groups[f"tier {number}"] = [each[of == number] for each, of in zip(held, tier, strict=True)]
@@ -129,11 +137,11 @@ class Tally:
         for name, sizes in groups.items():
             self._moments[name].add(size_sums(sizes, self._grids[name]) | {"controls": controls})
 
-    def caches(self) -> Caches:
+    def summary(self) -> CacheSizeSummary:
         sizes = {name: cache_sizes(moments, self._grids[name]) for name, moments in self._moments.items()}
         nodes = {name: float(moments.total("nodes")) / moments.count for name, moments in self._moments.items()}
         tiers = [(nodes[name], sizes[name]) for name in sizes if name.startswith("tier")]
-        return Caches(sizes["all"], sizes.get("relative", sizes["all"]), tiers)
+        return CacheSizeSummary(sizes["all"], sizes.get("relative", sizes["all"]), tiers)
 
     @property
     def _tiers(self) -> int:

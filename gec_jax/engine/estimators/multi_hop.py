@@ -13,6 +13,7 @@ from gec_jax.model.network import Network
 from gec_jax.space.links import map_tiles, rows_at
 from gec_jax.space.window import Window
 
+# Users are taken in tiles of this many distances, to bound memory.
 _DISTANCES_AT_ONCE = 1 << 17
 
 

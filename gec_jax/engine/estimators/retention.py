@@ -15,13 +15,14 @@ _LEAST_COPIES = 10
 
 
 class KnownRetention(eqx.Module):
-    """A node stores this `share` of the popularity on average, and all nodes together so many `copies` of it."""
+    """On average a node stores this `share` of the popularity, and all nodes together store `copies` of it."""
 
     share: float
     copies: float
 
     def control(self, realization: Realization, placement: Bool[Array, "nodes items"]) -> Float[Array, ""]:
-        scored, popularity = realization.scored, realization.network.popularity
+        scored = realization.scored
+        popularity = realization.network.popularity
         copies, nodes = (
             jnp.sum(flags, axis=0, dtype=jnp.int32).astype(popularity.dtype)
             for flags in (placement & scored[:, None], scored)
@@ -31,7 +32,8 @@ class KnownRetention(eqx.Module):
 
 def known_retention(plan: Plan, scenario: Scenario, reach: float) -> KnownRetention | None:
     """None unless the closed form holds to within the bias that is allowed."""
-    policy, survey = plan.policy, plan.survey
+    policy = plan.policy
+    survey = plan.survey
     if policy.mean_cache_error() > survey.tolerance or scenario.mix is not None or reach > scenario.true_reach:
         return None
     share = policy.mean_cache(dataclasses.replace(survey, sizes=survey.popularity))

@@ -14,13 +14,14 @@ from gec_jax import limits
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.units import Unit
 
-_MOST_SPELT_RANKS = 1_000_000
+# Above this many items, names are made only when they are read, to save memory.
+_MAX_STORED_NAMES = 1_000_000
 _log = logging.getLogger("gec_jax")
 
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """Items, most popular first. `popularity` is a share of all requests, so a cut one sums to under 1.
+    """Items, most popular first. `popularity` is a share of all requests, so it sums to under 1 if items were dropped.
 
     Where items differ in size, `sizes` holds whole bytes, and `byte_share` each one's share of all bytes requested.
     """
@@ -131,7 +132,7 @@ class _Ranks(Sequence[str]):
 
 
 def _ranks(items: int) -> Sequence[str]:
-    return _Ranks(items) if items > _MOST_SPELT_RANKS else _Ranks(items)[:]
+    return _Ranks(items) if items > _MAX_STORED_NAMES else _Ranks(items)[:]
 
 
 def _checked_counts(counts: ArrayLike) -> Float64[np.ndarray, " items"]:

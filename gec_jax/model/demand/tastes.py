@@ -9,10 +9,11 @@ from scipy.sparse import csr_array
 
 from gec_jax.model.demand.columns import Columns, Values
 
-# More places than this are put into so many areas of adjacent places.
+# Adjacent places are grouped into at most this many areas, which bounds the table of weights between them.
 _MOST_AREAS = 1024
 # A place borrows from this many nearest areas, its own included, with a weight for each number.
 _NEIGHBOURHOODS = (1, 4, 16, 64, 256)
+# The weights are fitted on a sample of this many pairs of a place and an item, taken in blocks to bound memory.
 _MOST_CHECKED_PAIRS = 20_000
 _PAIRS_AT_ONCE = 2000
 # An item belongs to an area if it is this many times as popular there as everywhere.
@@ -31,7 +32,7 @@ class Borrowing(NamedTuple):
     nearby: Values
 
     def pooled(self, table: Values) -> Values:
-        """That sum for a table with a row for each place."""
+        """Apply that weighted sum to a table with a row for each place."""
         by_area = _membership(self.area, len(self.nearby)) @ table
         return self.own * table + (self.nearby @ by_area)[self.area] + table.sum(axis=0, keepdims=True)
 
@@ -58,7 +59,7 @@ class Tastes(NamedTuple):
         return self.borrowing.pooled(shares.toarray()) / self.borrowing.pooled(self.weight[:, None])
 
     def greatest_density(self, columns: Columns, weigh: str, sizes: Values | None) -> Values:
-        """For each place and column, a bound on what any one of its items is asked for each slot or byte."""
+        """For each place and column, bound the requests per slot or byte of any one of the column's items."""
         pairs = self.shares[weigh].tocoo()
         column = pairs.col if columns.member is None else columns.member[pairs.col]
         greatest = np.zeros((len(self.weight), columns.count + 1))
@@ -77,11 +78,14 @@ class Tastes(NamedTuple):
         assert self.borrowing is not None
         area, own, nearby = self.borrowing
         by_item = csr_array(self.shares["requests"].T)
-        place, share, total = by_item.indices, by_item.data, by_item.sum(axis=1)
+        place = by_item.indices
+        share = by_item.data
+        total = by_item.sum(axis=1)
         item = np.repeat(np.arange(len(total)), np.diff(by_item.indptr))
         top = np.zeros(len(total))
         np.maximum.at(top, item, share)
-        home, is_top = np.zeros(len(total), np.intp), share == top[item]
+        home = np.zeros(len(total), np.intp)
+        is_top = share == top[item]
         home[item[is_top]] = place[is_top]
         near_home = np.bincount(item, nearby[area[home[item]], area[place]] * share, len(total))
         at_home = (own * top + near_home + total) / self.borrowing.pooled(self.weight[:, None])[home, 0]
@@ -123,10 +127,12 @@ def fit_borrowing(position: Values, order: NDArray[np.intp], earlier: csr_array,
 
 
 def _checked_pairs(later: csr_array, is_known: NDArray[np.bool_]) -> tuple[NDArray, NDArray, Values]:
-    """The place, the item and the count of later requests for known items; of many, a sample by their counts."""
+    """Return the place, item and count of the later requests for known items, or a sample if they are many."""
     pairs = later.tocoo()
     kept = is_known[pairs.col]
-    place, item, repeats = pairs.row[kept], pairs.col[kept], pairs.data[kept]
+    place = pairs.row[kept]
+    item = pairs.col[kept]
+    repeats = pairs.data[kept]
     if len(place) <= _MOST_CHECKED_PAIRS:
         return place, item, repeats
     drawn = np.random.default_rng(0).multinomial(_MOST_CHECKED_PAIRS, repeats / repeats.sum())
@@ -138,7 +144,8 @@ def _near_counts(by_item: csr_array, rank: NDArray, neighbourhoods: NDArray, are
     counts = np.zeros((len(item), len(neighbourhoods)))
     for first in range(0, len(item), _PAIRS_AT_ONCE):
         rows = slice(first, first + _PAIRS_AT_ONCE)
-        requested, ranks = by_item[item[rows]].toarray(), rank[area[rows]]
+        requested = by_item[item[rows]].toarray()
+        ranks = rank[area[rows]]
         for column, count in enumerate(neighbourhoods):
             counts[rows, column] = np.sum(requested * (ranks < count), axis=1)
     return counts
@@ -149,7 +156,8 @@ def _most_likely(counts: Values, totals: Values, popularity: Values, share: Valu
 
     def loss(log_weights: Values) -> tuple[float, Values]:
         weights = np.exp(log_weights)
-        found, asked = counts @ weights + popularity, totals @ weights + 1
+        found = counts @ weights + popularity
+        asked = totals @ weights + 1
         slope = (share / asked) @ totals - (share / found) @ counts
         return float(share @ np.log(asked / found)), slope * weights
 

@@ -20,6 +20,7 @@ from scipy.sparse import csr_array
 
 Reals = Array | NDArray
 
+# A larger catalogue is tilted only at knots whose ranks grow by this ratio, and is interpolated between them.
 _EVERY_RANK_UP_TO = 2048
 _KNOT_RATIO = 1.04
 
