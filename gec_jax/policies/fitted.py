@@ -12,9 +12,9 @@ from gec_jax.policies.base import Policy
 from gec_jax.settings.errors import InputError
 from gec_jax.space.links import Links, fold_links, rows_at
 
-# From a node's amounts and the value of its link to what the link adds.
+# What a link adds to a sum, given its node's amounts and the link's distance or probability.
 Term = Callable[[Array, Array], Array]
-# A link counts as no surer than this, so that a logarithm can be taken.
+# Link probabilities are capped at this, so that the logarithm of a miss is finite.
 SUREST = 1 - 1e-6
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from gec_jax.model.demand.columns import density
-from gec_jax.model.marks.fixed import Fixed
+from gec_jax.model.marks.families import Fixed
 from gec_jax.model.network import Survey, room_of
 from gec_jax.policies.adaptive import ADAPTED, FEATURES, AdaptiveGEC, sized_loads
 from gec_jax.policies.base import Policy, with_fields

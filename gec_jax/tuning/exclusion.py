@@ -5,7 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.model.marks.base import MarkFamily
-from gec_jax.model.marks.fixed import Fixed
+from gec_jax.model.marks.families import Fixed
 from gec_jax.model.marks.named import mark_family
 from gec_jax.model.network import Survey, room_of
 from gec_jax.policies.base import Policy

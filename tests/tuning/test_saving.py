@@ -122,3 +122,23 @@ def test_any_value_in_any_leaf_is_refused_or_keeps_the_structure(tmp_path_factor
     except InputError:
         return
     assert loaded.net.weight.shape == (3, 2) and type(loaded.rounds) is int
+
+
+SMALL = {"side": 40, "items": 12, "zipf": 0.8, "realizations": 64}
+
+
+def test_the_rules_that_compare_saves_earn_their_rows_and_are_sized_again(tmp_path):
+    names = ["independent", "gec", "capped-gec"]
+    rows = gec_jax.compare(policies=names, hit=0.65, save_rules=tmp_path / "rules", **SMALL)
+    assert sorted(path.stem for path in (tmp_path / "rules").iterdir()) == sorted(names)
+    for name in names:
+        again = gec_jax.simulate(params=tmp_path / "rules" / f"{name}.json", **SMALL)
+        assert again.hit == pytest.approx(rows[name].hit, abs=1e-5 if name == "capped-gec" else 4 * again.hit_se)
+        assert again.cache_p95 == rows[name].slots
+
+    given = [rows["gec"].rule, rows["gec"].rule.scaled(0.7)]
+    sized = gec_jax.compare(policies=given, params=tmp_path / "rules" / "capped-gec.json", hit=0.65, **SMALL)
+    assert [(row.policy, row.slots) for row in sized.policies[::2]] == [(name, rows[name].slots) for name in names[1:]]
+    assert sized["gec-2"].hit == pytest.approx(0.65, abs=0.002)
+    with pytest.raises(InputError, match="would overwrite the file of --params"):
+        gec_jax.compare(params=tmp_path / "rules" / "gec.json", save_rules=tmp_path / "rules", **SMALL)

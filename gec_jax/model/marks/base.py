@@ -17,7 +17,10 @@ MOST_RELATIVE_VARIANCE = 1e12
 
 
 class MarkFamily(eqx.Module):
-    """Non-negative marks with a given `mean` (km) and variance `mean × scale`; scale 0 is fixed marks."""
+    """Non-negative marks with a given `mean` (km) and variance `mean × scale`; scale 0 is fixed marks.
+
+    A family may have fields of its own, and `tune` fits those that are floating-point arrays.
+    """
 
     @abc.abstractmethod
     def from_noise(self, normal: Array, uniform: Array, mean: Array, scale: Array) -> Array:
@@ -38,7 +41,7 @@ class MarkFamily(eqx.Module):
         return self._draw(key, mean, scale, nodes, None)
 
     def _sample_padded(self, key: PRNGKeyArray, mean: Array, scale: Array, nodes: int, real: int | None) -> Array:
-        """`sample`, where items past the first `real` change no other's marks, unless a family has its own."""
+        """`sample`, where items past the first `real` are padding and do not change the marks of the others."""
         if type(self).sample is not MarkFamily.sample:
             return self.sample(key, mean, scale, nodes)
         return self._draw(key, mean, scale, nodes, real)

@@ -1,11 +1,8 @@
 """The mark families, by their names in `settings.names`."""
 
 from gec_jax.model.marks.base import MarkFamily
-from gec_jax.model.marks.fixed import Fixed
+from gec_jax.model.marks.families import Fixed, Lognormal, Uniform, Weibull
 from gec_jax.model.marks.gamma import Gamma
-from gec_jax.model.marks.lognormal import Lognormal
-from gec_jax.model.marks.uniform import Uniform
-from gec_jax.model.marks.weibull import Weibull
 from gec_jax.settings.errors import InputError, suggestion
 
 MARKS: dict[str, type[MarkFamily]] = {

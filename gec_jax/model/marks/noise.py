@@ -36,7 +36,7 @@ def uniform_pair_at(key: PRNGKeyArray, row: Array, column: Array) -> tuple[Array
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
-    """`jax.random.uniform`, but with the digits near 0 that a rare event needs."""
+    """`jax.random.uniform`, but accurate for very small probabilities."""
     if jnp.result_type(float) == jnp.float64:
         return jax.random.uniform(key, shape)
     return _as_uniform(jax.random.bits(key, shape, jnp.uint32), jax.random.key_data(key))
