@@ -16,7 +16,7 @@ from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
 
 from gec_jax.model.marks.base import MarkFamily
-from gec_jax.model.marks.fixed import Fixed
+from gec_jax.model.marks.families import Fixed
 from gec_jax.model.marks.named import mark_family
 from gec_jax.model.marks.noise import uniform_pair
 from gec_jax.model.network import Neighbourhood, Network, Survey

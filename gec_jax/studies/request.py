@@ -26,7 +26,6 @@ from gec_jax.settings.base import Settings, Values
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import Amount, File, Output
 from gec_jax.settings.nodes import RandomNodes
-from gec_jax.settings.policy import PolicyChoice
 from gec_jax.settings.running import Bundling
 from gec_jax.settings.scenario import DEFAULT_ITEMS, Items, Setup
 from gec_jax.settings.tracing import Tracing
@@ -154,7 +153,7 @@ def prepare(settings: Checked) -> Request[Checked]:
         check_comparable(sites, users)
         if settings.is_served and links is None:
             check_range(sites, users, settings.range if mix is None else mix.typical_range)
-    params = settings.params if isinstance(settings, PolicyChoice) else None
+    params = getattr(settings, "params", None)
     saved = None if params is None else read_parameters(params, len(catalogue), catalogue.unit)
     return Request(
         settings,

@@ -3,12 +3,14 @@
 import functools
 import logging
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from gec_jax.engine.simulator import Progress, Simulator
 from gec_jax.engine.stream import Purpose
+from gec_jax.files.output import check_writable, make_folder
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import Policy
 from gec_jax.policies.evicting.named import rule_name
@@ -28,6 +30,8 @@ from gec_jax.studies.compare.side_by_side import run_side_by_side
 from gec_jax.studies.compare.tuned_rows import TUNED_ROWS, size_after_tuning, size_given
 from gec_jax.studies.notes import without_notes
 from gec_jax.studies.request import Request
+from gec_jax.studies.results import plain
+from gec_jax.studies.saved import restore_policy, write_policy
 
 _KINDS: dict[str, type[Policy]] = {**POLICIES, "gec-tuned": POLICIES["gec"], "gec-adaptive": AdaptiveGEC}
 # A fitted policy needs about this much of the way from the limit to independent placement.
@@ -43,7 +47,9 @@ class _Limit(NamedTuple):
 
 def run(request: Request[CompareSettings]) -> Comparison:
     settings, simulator = request.settings, build_simulator(request, share=True)
-    names = list(map(_name, settings.rows))
+    policies, names = _named_policies(request)
+    if settings.save_rules is not None:
+        _prepare_folder(settings.save_rules, names, settings.params)
     effort = effort_of(settings)
     effort = effort._replace(first_look=simulator.few(effort.first_look, _FEWEST_SCORED).realizations or 0)
     goal = Goal(settings.hit, settings.quantile, effort)
@@ -51,14 +57,14 @@ def run(request: Request[CompareSettings]) -> Comparison:
     limits: list[_Limit] = []
 
     def size(number: int, progress: Progress) -> PolicySize:
-        return _row(simulator.fork(progress), request, goal, names[number], settings.rows[number])
+        return _row(simulator.fork(progress), request, goal, names[number], policies[number])
 
     def keep(number: int, outcome: Callable[[], PolicySize | _Limit]) -> None:
         try:
             row = outcome()
         except InputError as refusal:
             # A policy that the user did not name, and that is past a limit, should not cost them the others.
-            if settings.is_given(CompareSettings.policies) or not rows or number == len(names):
+            if settings.is_given(CompareSettings.policies) or not rows or number >= len(settings.rows):
                 raise
             _log.warning(f"{names[number]} is left out. {refusal}")
             return
@@ -70,7 +76,7 @@ def run(request: Request[CompareSettings]) -> Comparison:
             settings.on_row(row)
 
     # The first row has the machine to itself. The others then share one survey.
-    keep(0, lambda: _row(simulator, request, goal, names[0], settings.rows[0]))
+    keep(0, lambda: _row(simulator, request, goal, names[0], policies[0]))
     _expect(simulator, goal)
     jobs: list[Callable[[Progress], PolicySize | _Limit]] = [functools.partial(size, n) for n in range(1, len(names))]
     jobs.append(lambda progress: _limit(simulator.fork(progress), settings))
@@ -91,12 +97,49 @@ def run(request: Request[CompareSettings]) -> Comparison:
         _ceiling=ceiling,
         **request.basis,
     )
+    if settings.save_rules is not None:
+        _save_rules(settings.save_rules, rows, request)
     if settings.plot is not None:
         from gec_jax.studies.compare.plot import plot_comparison
         from gec_jax.studies.style import save_figure
 
         save_figure(plot_comparison(comparison, bands=settings.bands), settings.plot)
     return comparison
+
+
+def _named_policies(request: Request[CompareSettings]) -> tuple[list[object], list[str]]:
+    """The policy and the name of each row. A policy object or file whose name is taken gets a number after it."""
+    policies: list[object] = list(request.settings.rows)
+    names = list(map(_name, policies))
+    if request.saved is not None:
+        name, policy = restore_policy(request.saved)
+        policies.append(policy)
+        names.append(name)
+    taken = {name for name, policy in zip(names, policies, strict=True) if not isinstance(policy, Policy)}
+    for row, policy in enumerate(policies):
+        if isinstance(policy, Policy):
+            choices = [names[row], *(f"{names[row]}-{number}" for number in range(2, len(names) + 2))]
+            names[row] = next(name for name in choices if name not in taken)
+            taken.add(names[row])
+    return policies, names
+
+
+def _prepare_folder(folder: Path, names: list[str], params: Path | None) -> None:
+    if params is not None and params.resolve() in [(folder / f"{name}.json").resolve() for name in names]:
+        raise InputError("--save-rules would overwrite the file of --params. Choose another folder.")
+    make_folder(folder, "--save-rules")
+    check_writable(folder / f"{names[0]}.json", "--save-rules")
+
+
+def _save_rules(folder: Path, rows: list[PolicySize], request: Request[CompareSettings]) -> None:
+    """Rules that evict have no parameters to save, and a row without a size has no rule to recommend."""
+    for row in rows:
+        if row.slots is not None and isinstance(row.rule, Policy):
+            record = plain({"hit": request.settings.hit, "range": request.range, "slots": row.slots})
+            try:
+                write_policy(folder / f"{row.policy}.json", row.rule, catalogue=request.catalogue, record=record)
+            except InputError as refusal:  # One rule that is too large should not cost the user the comparison.
+                _log.warning(f"The rule of {row.policy} is not saved. {refusal}")
 
 
 def _name(policy: object) -> str:

@@ -9,7 +9,7 @@ from gec_jax.settings import names
 from gec_jax.settings.base import Flag, Real, Setting, Whole
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.evicting import RULES, Timing, is_rule
-from gec_jax.settings.kinds import SHARE, Choice, Number, Object, Output, Several, Switch
+from gec_jax.settings.kinds import SHARE, Choice, File, Number, Object, Output, Several, Switch
 from gec_jax.settings.policy import Options
 from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Sampling
 from gec_jax.settings.scenario import AnySetup
@@ -39,6 +39,10 @@ _USUAL_ROWS = (
 _CURVE_MULTIPLES = (0.25, 0.45, 0.7, 1.0, 1.3, 1.7, 2.2, 3.0)
 
 
+class _Folder(File):
+    """A folder to write files into."""
+
+
 class CompareSettings(Plotting, Options, Timing, AnySetup, Tracing, Bundling, Sampling, Reporting):
     command = "compare"
 
@@ -46,6 +50,10 @@ class CompareSettings(Plotting, Options, Timing, AnySetup, Tracing, Bundling, Sa
     quantile: Real = Setting(SHARE, 0.95, "Share of the nodes whose items must fit the cache.")
     policies: "Setting[Row | Iterable[Row], tuple[Row, ...]]" = Setting(
         Several(Choice(ROWS, objects=True), "A,B,..."), _USUAL_ROWS, "Policies to size."
+    )
+    params: MaybePath = Setting(File(), None, "Also size the policy in this file, as `gec tune` wrote it.")
+    save_rules: MaybePath = Setting(
+        _Folder(metavar="DIR"), None, "Write each row's policy, at its size, as DIR/NAME.json for --params."
     )
     curves: Flag = Setting(Switch(), False, "Also measure cache size against hit rate, as --plot does.")
     points: Whole = Setting(Number(3, 100, whole=True), len(_CURVE_MULTIPLES), "Sizes to measure for each curve.")
