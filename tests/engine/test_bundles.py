@@ -210,7 +210,7 @@ def test_whatever_fits_in_units_fits_the_cache(catalogue, share, per_cache, by_r
     room = np.ones(len(worth)) if sizes is None else sizes
     capacity = int(share**4 * room.sum())
     bundler = Bundler(
-        Grouping(worth, np.arange(len(worth)) if by_rank else None),
+        Grouping(worth, by_rank),
         sizes,
         *counted_rooms(poisson_coverage(3)),
         per_cache,

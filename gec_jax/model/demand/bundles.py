@@ -29,6 +29,10 @@ _TRIED_PACKINGS = 6
 _TRIED_BUNDLES = 32
 _LEAST_LOOK_AHEAD = 64
 _MOST_NODE_SIZES = 32
+# Under local tastes, each band of density has this share of the number of bundles before it. The first bands cannot
+# tell regions apart, so coarse bundles lose about this many times as much for each region.
+_BAND_GROWTH = 0.3
+_COARSENESS_OF_A_REGION = 20
 
 
 class _Sizing(NamedTuple):
@@ -83,7 +87,9 @@ class Bundler:
         self._sizes = np.ones(len(popularity)) if sizes is None else sizes
         self._heard, self._heard_share = heard * grouping.regions, share
         self._per_cache = per_cache
-        self._key, self._regions = grouping.key, grouping.regions
+        self._by_rank = grouping.by_rank
+        self._homes = grouping.homes
+        self._regions = grouping.regions
         self._density = density(popularity, sizes)
         self._order = np.argsort(-self._density, kind="stable")
         self._grain = max(1, int(np.gcd.reduce(self._sizes.astype(np.int64))))
@@ -178,6 +184,8 @@ class Bundler:
         coarse = self._over_nodes(
             sizing, capacity, lambda size: np.minimum(size / caches, 2) ** 2 * (size > self._grain)
         )
+        if self._homes is not None:
+            coarse *= 1 + _COARSENESS_OF_A_REGION * (self._regions - 1)
         return uncovered + _COARSENESS * min(1, 3 / max(mean_heard, 1e-9)) * coarse
 
     def _over_nodes(self, sizing: _Sizing, capacity: float, figure: Callable[[Values], Values]) -> Values:
@@ -198,8 +206,10 @@ class Bundler:
 
     def _bundles(self, waiting: Items, bundle_sizes: Values, largest: float) -> list[Items]:
         """Each takes the best item left, and then the next that fit. A large item gets a multiple of its size."""
-        if self._key is not None:
-            waiting = self._in_bands(waiting, self._key, float(bundle_sizes.mean()), len(bundle_sizes))
+        if self._homes is not None:
+            waiting = self._by_home(waiting, self._homes, bundle_sizes)
+        elif self._by_rank:
+            waiting = self._in_bands(waiting, float(bundle_sizes.mean()), len(bundle_sizes))
         sizes = self._sizes[waiting]
         ends = np.cumsum(sizes)
         is_left = np.ones(len(waiting), bool)
@@ -217,13 +227,21 @@ class Bundler:
             first += int(is_left[first:].argmax()) or len(waiting)
         return bundles
 
-    def _in_bands(self, waiting: Items, key: Items, size: float, count: int) -> Items:
-        """The items that will fill whole bundles by bands of the `key` and then by density, and after them the rest."""
+    def _by_home(self, waiting: Items, homes: Items, bundle_sizes: Values) -> Items:
+        """The items in bands of similar density, each of a few bundles more than the last, and by home within those."""
+        ends, last = [], 0
+        while last < len(bundle_sizes):
+            last = min(len(bundle_sizes), last + max(2, round(_BAND_GROWTH * last)))
+            ends.append(last - 1)
+        band = np.searchsorted(np.cumsum(bundle_sizes)[ends], np.cumsum(self._sizes[waiting]))
+        return waiting[np.lexsort((np.where(band < len(ends), homes[waiting], 0), band))]
+
+    def _in_bands(self, waiting: Items, size: float, count: int) -> Items:
+        """The items that will fill whole bundles by bands of rank and then by density, and after them the rest."""
         ends = np.cumsum(np.minimum(self._sizes[waiting], size))
         filling = int(np.searchsorted(ends, size * min(count, ends.max(initial=0) // size), side="right"))
-        kept = waiting[:filling][np.argsort(key[waiting[:filling]], kind="stable")]
-        bundles_in_band = max(2, min(math.isqrt(count), count // math.ceil(4 * self._regions)))
-        band = (np.cumsum(self._sizes[kept]) - self._sizes[kept]) // (size * bundles_in_band)
+        kept = np.sort(waiting[:filling])
+        band = (np.cumsum(self._sizes[kept]) - self._sizes[kept]) // (size * math.isqrt(count))
         return np.append(kept[np.lexsort((-self._density[kept], band))], waiting[filling:])
 
 

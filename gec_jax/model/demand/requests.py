@@ -72,12 +72,13 @@ class Shares(eqx.Module):
 class Grouping(NamedTuple):
     """How to bundle items for users whose tastes differ.
 
-    Items are ordered by this `popularity`, and bundled with those of a similar `key`. Users' tastes differ as much
-    as if there were so many `regions` with nothing in common.
+    Items are ordered by this `popularity`, and bundled with those of a similar rank, or of nearby `homes`. Users'
+    tastes differ as much as if there were so many `regions` with nothing in common.
     """
 
     popularity: Values
-    key: NDArray[np.intp] | None = None
+    by_rank: bool = False
+    homes: NDArray[np.intp] | None = None
     regions: float = 1.0
 
 
@@ -143,12 +144,12 @@ class Requests:
     def grouping(self, popularity: Values, *, for_local_tastes: bool) -> Grouping:
         """For a policy that follows its users' tastes, or else one that follows only the overall `popularity`."""
         if self.tilt != "none":
-            return Grouping(popularity, np.arange(len(popularity)))
+            return Grouping(popularity, by_rank=True)
         if self.tastes is None or self.tastes.borrowing is None or not for_local_tastes:
             return Grouping(popularity)
         home, ratio = self.tastes.homes()
         regions = float(popularity @ ratio / popularity.sum())
-        return Grouping(popularity * ratio / regions, home, regions)
+        return Grouping(popularity * ratio / regions, homes=home, regions=regions)
 
     def mean_popularity(self, taste: Values, weight: Values) -> Values:
         """Each item's share of what is weighed among users of these tastes and weights."""
