@@ -155,7 +155,11 @@ class Planner:
         survey = self.within(capacity)
         requests = self._scenario.requests
         most = levels or _BOUNDING_LEVELS
-        if (self._by_item and levels is None) or survey.items <= most:
+        # Under local tastes the items of a level differ so much that a bound on levels is loose.
+        has_few_tastes = (
+            requests.tastes is not None and len(requests.tastes.weight) * survey.items <= _SMALL_TASTE_TABLE
+        )
+        if ((self._by_item or has_few_tastes) and levels is None) or survey.items <= most:
             return self._items
         fits = self._fits(capacity)
         level = level_of_items(survey.popularity, density(requests.popularity, survey.sizes) * fits, most)

@@ -298,8 +298,8 @@ class StoragePlanner:
         if not by_item:
             items = items[: 1 + np.searchsorted(np.cumsum(ranked.sizes[items]), size * most)]
         graded = finer * _GRADED_BUNDLES
-        if demand.grouping.key is not None:
-            items = by_key_within_bands(items, demand.grouping.key, graded // 4)
+        if demand.grouping.homes is not None:
+            items = by_key_within_bands(items, demand.grouping.homes, graded // 4)
         coarse = ranked.columns(items, ranked.bundle_starts(items, size, graded, most))
         return coarse, ranked.columns(items, np.arange(len(items))) if by_item else coarse
 
