@@ -17,6 +17,7 @@ from gec_jax.model.demand.users import Users
 from gec_jax.model.network import Network
 from gec_jax.model.traits import Traits
 from gec_jax.space.links import Links
+from gec_jax.space.window import Window
 
 # The size that each buffer needed.
 Needed = dict[str, Int[Array, ""]]
@@ -48,10 +49,11 @@ class Audience(NamedTuple):
 
 
 class Neighbours(NamedTuple):
-    """`space` is as in `Network`."""
+    """`space` and `window` are as in `Network`."""
 
-    links: Links
+    links: Links | None
     space: Float[Array, "nodes 3"] | None = None
+    window: Window | None = None
 
 
 class CatalogueArrays(NamedTuple):
@@ -81,7 +83,8 @@ class Parts(NamedTuple):
     def network(self, catalogue: CatalogueArrays, reach: Array | None) -> Network:
         """Without a `reach`, the lists are left as long as they were built."""
         assert self.nodes is not None
-        links, space = self.neighbours or Neighbours(no_links(len(self.nodes.present)))
+        links, space, window = self.neighbours or Neighbours(None)
+        links = links or no_links(len(self.nodes.present))
         users = None if self.fitting is None else self._with_requests(self.fitting.users, catalogue.shares)
         sizes = None if catalogue.sizes is None else jnp.asarray(catalogue.sizes)
         position, present, _, traits = self.nodes
@@ -97,6 +100,7 @@ class Parts(NamedTuple):
             space,
             jax.tree.map(jnp.asarray, traits),
             catalogue.rounding,
+            window=window,
         )
 
     def realization(self, catalogue: CatalogueArrays, reach: Array | None, needed: Needed | None = None) -> Realization:

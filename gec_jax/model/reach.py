@@ -68,7 +68,7 @@ class ReachCheck(NamedTuple):
         return jnp.append(0, self.counts)[jnp.searchsorted(self.radii, radius, side="right")]
 
 
-def radii_to_check(reach: ArrayLike, spacing: ArrayLike, diameter: ArrayLike) -> Float[Array, " radii"]:
+def radii_to_check(reach: Array | float, spacing: Array | float, diameter: Array | float) -> Float[Array, " radii"]:
     """Radii up to the `reach`, and beyond it ones that lie closest together where lists begin to fall short."""
     beyond = jnp.clip(diameter - reach, 0, 8 * reach + 16 * spacing)
     return jnp.concatenate([reach * np.linspace(0, 1, 17), reach + beyond * np.geomspace(1e-4, 1, 64)])

@@ -29,8 +29,14 @@ def set_bits(words: UInt32[Array, "rows words"], slots: int) -> tuple[Int[Array,
 
 
 def _all_at_once(words: UInt32[Array, "words rows"], slots: int) -> Int[Array, "slots rows"]:
-    ends, slot = jnp.cumsum(_ones(words), axis=0), jnp.arange(slots, dtype=jnp.int32)[:, None]
-    word = jnp.sum(ends[None] <= slot[:, None], axis=1, dtype=jnp.int32)
+    return nth_set_bit(words, jnp.cumsum(_ones(words), axis=0), jnp.arange(slots, dtype=jnp.int32)[:, None])
+
+
+def nth_set_bit(
+    words: UInt32[Array, "words rows"], ends: Int[Array, "words rows"], slot: Int[Array, "slots 1"]
+) -> Int[Array, "slots rows"]:
+    """The place of each row's `slot`-th set bit. `ends` counts the bits that are set up to the end of each word."""
+    word = jnp.sum(ends[:, None] <= slot[None], axis=0, dtype=jnp.int32)
     bits, end = (jnp.take_along_axis(each, word, axis=0, mode="clip") for each in (words, ends))
     place = jnp.zeros_like(bits)
     for step in (16, 8, 4, 2, 1):

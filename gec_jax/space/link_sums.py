@@ -85,12 +85,12 @@ def _sum(term: Term, links: Links, own: PyTree, other: PyTree, shared: PyTree) -
 def _(term: Term, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Only the inputs that are being differentiated cost anything: tuning a policy leaves the distances out."""
     arrays, structure = jax.tree.flatten(primals)
-    changes = structure.flatten_up_to(tangents)
+    changes = jax.tree.leaves(tangents)
     moving = [number for number, change in enumerate(changes) if is_moving(change)]
 
     def with_changed(fixed: Sequence[Array], changed: Sequence[Array]) -> tuple:
         replaced = dict(zip(moving, changed, strict=True))
-        return structure.unflatten([replaced.get(number, array) for number, array in enumerate(fixed)])
+        return jax.tree.unflatten(structure, [replaced.get(number, array) for number, array in enumerate(fixed)])
 
     def push(fixed: Sequence[Array], changes: Sequence[Array]) -> list[Array]:
         def total(*changed: Array) -> Array:
@@ -99,8 +99,8 @@ def _(term: Term, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return [jax.jvp(total, tuple(fixed[number] for number in moving), tuple(changes))[1]]
 
     def pull(fixed: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
-        is_wanted = structure.unflatten([number in moving for number in range(len(fixed))])
-        return _pull_back(term, structure.unflatten(fixed), is_wanted, cotangents[0])
+        is_wanted = jax.tree.unflatten(structure, [number in moving for number in range(len(fixed))])
+        return _pull_back(term, jax.tree.unflatten(structure, fixed), is_wanted, cotangents[0])
 
     value = _sum_in_chunks(term, *primals)
     return value, linear_map(push, pull, arrays, [changes[number] for number in moving], [value])[0]
@@ -134,7 +134,7 @@ def _pull_back(term: Term, inputs: tuple, is_wanted: tuple, cotangent: Array) ->
         def of_wanted(by_group: list[list[Array]]) -> Array:
             given = iter(jax.tree.leaves(by_group))
             merged = [next(given) if flag else leaf for leaf, flag in zip(leaves, jax.tree.leaves(flags), strict=True)]
-            distance, *others = structure.unflatten(merged)
+            distance, *others = jax.tree.unflatten(structure, merged)
             return term(others[0], others[1], others[2], distance)
 
         _, pull = jax.vjp(of_wanted, list(map(wanted, chunk, flags)))

@@ -98,7 +98,8 @@ class Places:
 
             centre, (east, north) = np.tile(self._middle(), (len(planar), 1)), coordinates.T
             azimuth, metres = np.degrees(np.arctan2(east, north)), 1000 * np.hypot(east, north)
-            ends = Geod(ellps="WGS84").fwd(*centre.T.tolist(), azimuth.tolist(), metres.tolist())
+            longitude, latitude = centre.T.tolist()
+            ends = Geod(ellps="WGS84").fwd(longitude, latitude, azimuth.tolist(), metres.tolist())
             coordinates = np.column_stack(ends[:2])
         return Places(coordinates, self.degrees, ids)
 

@@ -18,7 +18,7 @@ from gec_jax.engine.cache_size_sampler import _neighbour_counts
 from gec_jax.model.demand.bundles import Bundler
 from gec_jax.model.demand.catalogue import zipf_catalogue
 from gec_jax.model.demand.columns import Columns, density, first_fit, grouped
-from gec_jax.model.demand.hearing import counted_rooms, poisson_coverage
+from gec_jax.model.demand.hearing import poisson_coverage, sizes_of_counts
 from gec_jax.model.demand.levels import level_of_items
 from gec_jax.model.demand.requests import Grouping, Requests
 from gec_jax.model.demand.users import Users
@@ -212,7 +212,7 @@ def test_whatever_fits_in_units_fits_the_cache(catalogue, share, per_cache, by_r
     bundler = Bundler(
         Grouping(worth, by_rank),
         sizes,
-        *counted_rooms(poisson_coverage(3)),
+        *sizes_of_counts(poisson_coverage(3)),
         per_cache,
     )
     packed = bundler.pack(capacity, bundler.count_for(capacity), int(cut * capacity))

@@ -15,7 +15,7 @@ from gec_jax.model.coverage import named
 from gec_jax.model.coverage.reception import Reception, profile_of
 from gec_jax.model.coverage.sinr import SINR
 from gec_jax.model.coverage.snr import SNR, Gain
-from gec_jax.model.demand.hearing import poisson_rooms
+from gec_jax.model.demand.hearing import poisson_sizes
 from gec_jax.policies import GEC
 
 DISC = 0.1 * math.pi * 9
@@ -97,7 +97,7 @@ def test_the_far_field_has_its_mean_and_a_bound_that_falls():
 
 
 def test_tiers_add_up_to_a_compound_poisson_room():
-    room, share = poisson_rooms(np.array([1.5, 0.7]), np.array([0.3, 4.0]))
+    room, share = poisson_sizes(np.array([1.5, 0.7]), np.array([0.3, 4.0]))
     assert (share.sum(), share @ room, share[0]) == pytest.approx((1, 1.5 * 0.3 + 0.7 * 4, math.exp(-2.2)))
 
 

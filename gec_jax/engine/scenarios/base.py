@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 
 from gec_jax.engine.layout import Layout, Nodes
 from gec_jax.model.coverage.reception import Reception, profile_of
-from gec_jax.model.demand.hearing import Rooms
+from gec_jax.model.demand.hearing import HeardSizes
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
 from gec_jax.model.network import HeardByKind
@@ -60,7 +60,7 @@ _USUAL_HEARD = 16
 class Needs(NamedTuple):
     """What a policy needs of each realization: neighbours within `reach` km, and sample users.
 
-    With `all_pairs`, it makes do with the nearest few neighbours and the nodes' places in space.
+    With `all_pairs`, it finds far neighbours by itself: sites then list only the nearest few, and random nodes none.
     If `rough`, the scoring users lose their faintest links. Sample users always do, unless `with_faint_links`.
     """
 
@@ -191,7 +191,7 @@ class Scenario(abc.ABC):
         other._keeps_faint_links = True
         return other, math.ceil(per_node)
 
-    def exact_by_kind(self) -> tuple[HeardByKind, Rooms] | None:
+    def exact_by_kind(self) -> tuple[HeardByKind, HeardSizes] | None:
         """Where nodes differ, what users hear of each kind and of all; None where only simulation can tell."""
         return None
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import special
 from scipy.spatial import cKDTree
 
-from gec_jax.engine.layout import Layout, Nodes, Parts, Stage, bucket
+from gec_jax.engine.layout import Layout, Neighbours, Nodes, Parts, Stage, bucket
 from gec_jax.engine.scenarios.base import SAMPLING, BufferSize, Needs, Radio, Scenario
 from gec_jax.engine.scenarios.hearing import (
     Hearing,
@@ -25,7 +25,7 @@ from gec_jax.engine.scenarios.hearing import (
 from gec_jax.engine.scenarios.merging import merged
 from gec_jax.engine.scenarios.random_stages import KnownMeans, RandomNeighbours, RandomNodes, RandomUsers
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.demand.hearing import Rooms, poisson_coverage, poisson_rooms
+from gec_jax.model.demand.hearing import HeardSizes, poisson_coverage, poisson_sizes
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
 from gec_jax.model.network import HeardByKind
@@ -131,10 +131,10 @@ class RandomScenario(Scenario):
         k = _ripley_k(self.process, radii)
         return None if k is None else np.asarray(k, float)
 
-    def exact_by_kind(self) -> tuple[HeardByKind, Rooms] | None:
+    def exact_by_kind(self) -> tuple[HeardByKind, HeardSizes] | None:
         if self.poisson_heard is None or self._heard_by_tier is None or self.mix is None:
             return None
-        return HeardByKind(self._heard_by_tier[None, :]), poisson_rooms(self._heard_by_tier, self.mix.rows.size)
+        return HeardByKind(self._heard_by_tier[None, :]), poisson_sizes(self._heard_by_tier, self.mix.rows.size)
 
     def exact_coverage(self) -> NDArray[np.float64] | None:
         return None if self.poisson_heard is None else poisson_coverage(self.poisson_heard)
@@ -209,6 +209,8 @@ class RandomScenario(Scenario):
                 # Circles cut the plane into about as many cells as they have crossings.
                 cells = 1.05 * rows * min(per_node, 1 + 4 * links) if self._users is None else len(self._users[1])
                 stages["fitting"] = merged(stages["fitting"], cells, cells * (links + 1.5), buffer_size)
+        if needs.all_pairs:
+            return Layout(Parts(neighbours=Neighbours(None, window=self.window)), stages, needs.reach)
         if needs.reach:
             cells, sizes = search("neighbour", sized_for, rows, within(sized_for))
             stages["neighbours"] = RandomNeighbours(self.window, cells, needs.reach, buffer_sizes=sizes)

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
@@ -76,7 +76,7 @@ class ListedUsers:
             return users
         return users._replace(chance=jax.device_get(_chances(reception, users, ranges)))
 
-    def measured(self, sites: cKDTree, site_order: NDArray, listed: ListedLinks, up: float | None) -> Users:
+    def measured(self, sites: cKDTree, site_order: NDArray, listed: ListedLinks, up: ArrayLike | None) -> Users:
         """Linked as a file says, to sites that are `up` with that chance."""
         user, site = np.argsort(self.order)[listed.user], np.argsort(site_order)[listed.site]
         order = np.lexsort((site, user))

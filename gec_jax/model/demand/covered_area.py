@@ -81,7 +81,7 @@ class CoveredArea(eqx.Module):
         if self.boxes is None:
             length, angle = radius * jnp.sqrt(uniforms[0]), 2 * jnp.pi * uniforms[1]
             return length[:, None] * jnp.stack([jnp.cos(angle), jnp.sin(angle)], 1), jnp.ones(len(patch), bool)
-        low, high, edges = (rows_at(each, patch) for each in self.boxes)
+        low, high, edges = (rows_at(jnp.asarray(each), patch) for each in self.boxes)
         point = low + uniforms.T * (high - low)
         squared = jnp.sum(point * point, axis=1)
         terms = jnp.column_stack([point, squared, jnp.ones_like(squared)])

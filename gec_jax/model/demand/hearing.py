@@ -9,17 +9,25 @@ from numpy.typing import NDArray
 from scipy import special
 from scipy.sparse import csr_array
 
-from gec_jax.model.demand.columns import Values
 from gec_jax.model.demand.users import Users
 
 _USERS_AT_ONCE, _MOST_STEPS = 1024, 1000
 
 
-class Rooms(NamedTuple):
-    """A `share` of the requests hear nodes whose sizes add up to each `room`, or to less."""
+class HeardSizes(NamedTuple):
+    """A `share` of the requests hear nodes whose sizes add up to each `size`, or to less."""
 
-    room: Values
-    share: Values
+    size: NDArray[np.float64]
+    share: NDArray[np.float64]
+
+    @property
+    def room(self) -> NDArray[np.float64]:
+        """Another name for `size`."""
+        return self.size
+
+    def whole(self) -> NDArray[np.float64]:
+        """The shares by size, rounded up to 0, 1, 2, ..."""
+        return np.bincount(np.ceil(self.size - 1e-9).astype(int), self.share, 2).astype(float)
 
 
 def link_matrix(users: Users, nodes: int) -> csr_array:
@@ -32,14 +40,14 @@ def link_matrix(users: Users, nodes: int) -> csr_array:
     return csr_array((chance[real], (user[real], node[entry[real]])), shape=(len(length), nodes))
 
 
-def covered_shares(hears: csr_array) -> Values:
+def covered_shares(hears: csr_array) -> NDArray[np.float64]:
     """The chance that each user hears some node."""
     with np.errstate(divide="ignore"):
         log_missed = csr_array((np.log1p(-hears.data), hears.indices, hears.indptr), shape=hears.shape)
     return -np.expm1(log_missed.sum(axis=1))
 
 
-def count_shares(users: Users) -> Values:
+def count_shares(users: Users) -> NDArray[np.float64]:
     """The share of the requests that hear 0, 1, 2, ... nodes."""
     weight = np.asarray(users.weight, float)
     if users.chance is None:
@@ -60,19 +68,19 @@ def count_shares(users: Users) -> Values:
     return shares / weight.sum()
 
 
-def room_shares(users: Users, sizes: Values | None) -> Rooms:
-    """Where links are uncertain and sizes differ, a user has its mean room whenever it has any. Bounds only rise."""
+def heard_sizes(users: Users, sizes: NDArray[np.float64] | None) -> HeardSizes:
+    """Where links are uncertain and sizes differ, a covered user counts with its mean, which only raises bounds."""
     if sizes is None:
-        return counted_rooms(count_shares(users))
+        return sizes_of_counts(count_shares(users))
     hears, weight = link_matrix(users, len(sizes)), np.asarray(users.weight, float)
     covered = covered_shares(hears)
-    room, which = np.unique(np.round(hears @ sizes / np.maximum(covered, 1e-300), 9), return_inverse=True)
+    total, which = np.unique(np.round(hears @ sizes / np.maximum(covered, 1e-300), 9), return_inverse=True)
     share = np.bincount(which, weight * covered) / weight.sum()
-    return Rooms(np.append(0, room), np.append(max(0.0, 1 - share.sum()), share))
+    return HeardSizes(np.append(0, total), np.append(max(0.0, 1 - share.sum()), share))
 
 
-def counted_rooms(shares: Values) -> Rooms:
-    return Rooms(np.arange(len(shares), dtype=float), shares)
+def sizes_of_counts(shares: NDArray[np.float64]) -> HeardSizes:
+    return HeardSizes(np.arange(len(shares), dtype=float), shares)
 
 
 def poisson_coverage(mean: float) -> NDArray[np.float64]:
@@ -81,7 +89,7 @@ def poisson_coverage(mean: float) -> NDArray[np.float64]:
     return np.exp(special.xlogy(count, mean) - mean - special.gammaln(count + 1))
 
 
-def poisson_rooms(means: Values, sizes: Values) -> Rooms:
+def poisson_sizes(means: NDArray[np.float64], sizes: NDArray[np.float64]) -> HeardSizes:
     """For tiers of which users hear so many on average. Sizes with no common measure are rounded up to a fine one."""
     fractions = [Fraction(size).limit_denominator(_MOST_STEPS) for size in sizes.tolist()]
     common = math.gcd(*(each.numerator for each in fractions)) / math.lcm(*(each.denominator for each in fractions))
@@ -91,7 +99,7 @@ def poisson_rooms(means: Values, sizes: Values) -> Rooms:
         shares = np.zeros(len(before) + steps * (len(counts) - 1))
         for count, chance in enumerate(counts):
             shares[count * steps : count * steps + len(before)] += chance * before
-    return Rooms(np.flatnonzero(shares) * step, shares[shares > 0])
+    return HeardSizes(np.flatnonzero(shares) * step, shares[shares > 0])
 
 
 def _counts_for(mean: float) -> int:
