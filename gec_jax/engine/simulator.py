@@ -170,6 +170,10 @@ class Simulator:
         reach = min(float(neighbourhood.reach), scenario.diameter)
         if policy.takes_all_pairs and reach > 0 and scenario.prefers_all_pairs(reach):
             return Needs(scenario.diameter, all_pairs=True), Neighbourhood(scenario.diameter)
+        # A size search keeps its lists for all policies and sizes, so there they cost little.
+        may_skip_lists = policy.takes_all_pairs and scenario.window is not None and self.bank is None
+        if may_skip_lists and reach > 0 and policy.finds_own_neighbours(plan.survey, reach):
+            return Needs(reach, all_pairs=True), neighbourhood
         city_users = round(_CITY_USERS * scenario.city_share * policy.users_per_disc)
         if plan.bundled and city_users > policy.users_per_disc and not policy.merges_users:
             return Needs(reach, city_users, merged=True), neighbourhood

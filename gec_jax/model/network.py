@@ -12,13 +12,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 from numpy.typing import NDArray
 
 from gec_jax.model.demand.columns import Rounding, density
-from gec_jax.model.demand.hearing import Rooms, counted_rooms
+from gec_jax.model.demand.hearing import HeardSizes, sizes_of_counts
 from gec_jax.model.demand.users import Users
 from gec_jax.model.reach import TOO_SHORT, ReachCheck
 from gec_jax.model.records import Record
 from gec_jax.model.traits import Mix, Traits
 from gec_jax.space.derivatives import fail_if
 from gec_jax.space.links import Links, rows_at
+from gec_jax.space.window import Window
 
 
 class Network(Record):
@@ -45,6 +46,8 @@ class Network(Record):
     _rounding: Rounding | None = None
     # Set where `neighbours` may have been built for another policy than the one that is given the network.
     reach_check: ReachCheck | None = None
+    # Set where `neighbours` is empty because the policy finds its own: the square in which distances are measured.
+    window: Window | None = None
 
     _fields: ClassVar[tuple[str, ...]] = ("position", "present", "neighbours", "reach", "popularity", "users")
 
@@ -148,7 +151,7 @@ class Survey:
     # True if the items are bundles or levels that stand for a larger catalogue.
     grouped: bool = False
     _by_kind: HeardByKind | None = None
-    _rooms: Rooms | None = None
+    _rooms: HeardSizes | None = None
     _is_coupled: bool = False
 
     @property
@@ -187,8 +190,8 @@ class Survey:
         return None if self.mix is None else self.mix.largest
 
     @property
-    def rooms(self) -> Rooms:
-        return self._rooms or counted_rooms(self.coverage)
+    def rooms(self) -> HeardSizes:
+        return self._rooms or sizes_of_counts(self.coverage)
 
     def mean_budget(self, budget: float) -> float:
         """The mean capacity of a node, if one of size 1 has this `budget` and none has more than it can fill."""

@@ -77,6 +77,10 @@ class Policy(eqx.Module):
         """How far `network.neighbours` must reach. Called outside `jit`."""
         return Neighbourhood(0.0)
 
+    def finds_own_neighbours(self, survey: Survey, reach: float) -> bool:
+        """With `takes_all_pairs`: whether random nodes should come with `network.window` in place of lists."""
+        return False
+
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "Policy":
         """The policy for a budget between 0 and the number of items; more budget must not lower the hit rate.

@@ -25,6 +25,8 @@ from gec_jax.policies.radii import radii_keeping
 from gec_jax.policies.retention import retention_probability, smoothed_retention
 from gec_jax.policies.scaling import scaled_exclusion
 from gec_jax.policies.thinning import Thinning
+from gec_jax.policies.tiled import is_faster_by_tiles, survives_by_tiles
+from gec_jax.space.device import device
 from gec_jax.theory.intensity import gec_intensity
 from gec_jax.theory.node_retention import gec_node_retention
 from gec_jax.theory.truncation import thinning_neighbourhood
@@ -81,6 +83,8 @@ class GEC(Thinning):
         def thin(key: PRNGKeyArray, mean: Array, scale: Array, p0: Array) -> Array:
             real, (mean, scale, p0) = len(mean), whole_vectors(mean, scale, p0)
             marks, weights, coins = self.draw(key, nodes, mean, scale, real)
+            if network.window is not None:
+                return survives_by_tiles(network, marks, weights, coins / p0[None, :], self.decay)[:, :real]
             kept = coins < p0[None, :] * retention_probability(network, marks, weights, self.decay)
             if network.space is None:
                 return kept[:, :real]
@@ -88,6 +92,13 @@ class GEC(Thinning):
             return survives_all(network.space, kept, marks, weights, coins, self.decay)
 
         return map_item_blocks(thin, key, *(per_item(values, items) for values in self._per_item()))
+
+    def finds_own_neighbours(self, survey: Survey, reach: float) -> bool:
+        """Where lists would be long and few copies survive, a CPU goes faster by tiles. The result is the same."""
+        if survey.mix is not None or not device().sequential:
+            return False
+        mean, _, p0 = (per_item_on_host(values, survey.items) for values in self._per_item())
+        return is_faster_by_tiles(survey, reach, mean, p0, np.asarray(self.decay, float).item())
 
     def neighbourhood_of_kind(self, survey: Survey) -> Neighbourhood:
         mean, scale, p0 = (per_item_on_host(values, survey.items) for values in self._per_item())

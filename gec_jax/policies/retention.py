@@ -42,6 +42,40 @@ class Kernel(NamedTuple):
         return jnp.log(jnp.maximum(1 - competes * jnp.exp(-self.rate * hinge), jnp.finfo(gap.dtype).eps ** 2))
 
 
+class FactoredKernel(NamedTuple):
+    """The chance of a deletion within `reach` km, with no exponential for each pair and item.
+
+    A root of that chance is a product of a factor for each mark and one for the link. So many `squarings` restore it.
+    """
+
+    decay: Array
+    reach: Array
+    squarings: int
+
+    @property
+    def is_too_steep(self) -> Array:
+        return self.decay * self.reach > _FACTORED_LIMIT * 2**self.squarings
+
+    def of_marks(self, marks: Array) -> Array:
+        # A mark as long as the reach already conflicts with every neighbour.
+        cap = self.reach + 1 / (self._rate * 100)
+        return jnp.exp(self._rate * (jnp.minimum(marks, cap) - self.reach / 3))
+
+    def of_links(self, distance: Array) -> Array:
+        return jnp.exp(self._rate * (self.reach * (2 / 3) - distance))
+
+    def deletes(self, own: Array, other: Array, link: Array) -> Array:
+        root = own * link * other
+        chance = jnp.where(root < 1, root, 1)
+        for _ in range(self.squarings):
+            chance = chance * chance
+        return chance
+
+    @property
+    def _rate(self) -> Array:
+        return self.decay / 2**self.squarings
+
+
 def retention_probability(
     network: Network, marks: Float[Array, "nodes items"], weights: Float[Array, "nodes items"], decay: ArrayLike
 ) -> Float[Array, "nodes items"]:
@@ -73,23 +107,14 @@ def retention_probability(
         )
 
     def factored(squarings: int) -> Array:
-        # A root of f splits into a factor for each mark and one for the link, which takes the exponential
-        # out of the inner loop. Squaring restores f.
-        rate = decay / 2**squarings
+        kernel = FactoredKernel(decay, reach, squarings)
 
         def deletes(own: Array, other: Array, link: Array) -> Array:
-            root = own * jnp.where(link < jnp.inf, link, 0) * other
-            chance = jnp.where(root < 1, root, 1)
-            for _ in range(squarings):
-                chance = chance * chance
-            return chance
+            return kernel.deletes(own, other, jnp.where(link < jnp.inf, link, 0))
 
-        # A mark as long as the reach already conflicts with every neighbour.
-        cap = reach + 1 / (rate * 100)
-        factors = links._replace(distance=jnp.exp(rate * (reach * (2 / 3) - links.distance)))
-        return product(jnp.exp(rate * (jnp.minimum(marks, cap) - reach / 3)), deletes, factors)
+        return product(kernel.of_marks(marks), deletes, links._replace(distance=kernel.of_links(links.distance)))
 
-    too_steep = sum((decay * reach > _FACTORED_LIMIT * 2**each).astype(jnp.int32) for each in _SQUARINGS)
+    too_steep = sum((FactoredKernel(decay, reach, each).is_too_steep).astype(jnp.int32) for each in _SQUARINGS)
     methods: list[Callable[[], Array]] = [*(functools.partial(factored, each) for each in _SQUARINGS), direct, hard]
     return lax.switch(jnp.where(jnp.isinf(decay), len(methods) - 1, too_steep), methods)
 

@@ -8,7 +8,7 @@ from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.columns import Values
-from gec_jax.model.demand.hearing import Rooms, counted_rooms, room_shares
+from gec_jax.model.demand.hearing import HeardSizes, heard_sizes, sizes_of_counts
 
 
 class Hearing:
@@ -21,9 +21,9 @@ class Hearing:
         simulator = simulator.scored
         self._simulator, self._purpose = simulator, purpose
         scenario, self._by_size = simulator.scenario, bool(simulator.survey.largest)
-        self.realizations, self._rooms, self._controls = 0, list[Rooms](), list[Values]()
+        self.realizations, self._rooms, self._controls = 0, list[HeardSizes](), list[Values]()
         if not self._by_size and (exact := scenario.exact_coverage()) is not None:
-            self._rooms = [counted_rooms(exact)]
+            self._rooms = [sizes_of_counts(exact)]
         elif self._by_size and (by_kind := scenario.exact_by_kind()) is not None:
             self._rooms = [by_kind[1]]
         else:
@@ -35,7 +35,7 @@ class Hearing:
             self._simulator.progress("coverage", len(self._rooms), realizations)
             users, controls = parts.scoring
             sizes = parts.nodes.traits.size if self._by_size and parts.nodes and parts.nodes.traits else None
-            self._rooms.append(room_shares(users, None if sizes is None else np.asarray(sizes, float)))
+            self._rooms.append(heard_sizes(users, None if sizes is None else np.asarray(sizes, float)))
             self._controls.append(np.asarray(controls))
         self.realizations = realizations
 

@@ -259,7 +259,7 @@ def outcome_of(evaluation: Evaluation, goal: Goal) -> Outcome:
 def independent_budget(simulator: Simulator, hit: float) -> Solution:
     """Where the best independent placement reaches `hit`, by its closed form: a free first guess."""
     survey = simulator.survey
-    start = survey.total / max(1.0, float(survey.rooms.room @ survey.rooms.share))
+    start = survey.total / max(1.0, float(survey.rooms.size @ survey.rooms.share))
     hit_at = functools.partial(_independent_hit, simulator)
     return least_budget(hit_at, hit - ROUNDING, start=start, most=survey.max_budget, slack=1e-3 * hit)
 
