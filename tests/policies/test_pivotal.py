@@ -236,6 +236,15 @@ def test_it_needs_no_implicit_promotion():
 
 
 @pytest.mark.full_size
+def test_tuning_beats_the_marginals_of_independent_placement():
+    scenario = SMALL | {"zipf": 0.8, "capacity": 3.5, "realizations": 128}
+    tuned, untuned = gec_jax.tune("pivotal", steps=100, **scenario), gec_jax.simulate("pivotal", **scenario)
+    gain = gec_jax.difference(tuned, untuned)
+    assert gain.value > 0.002 + 4 * gain.se
+    assert tuned.cache_mean == pytest.approx(3.5, rel=0.003)
+
+
+@pytest.mark.full_size
 def test_the_default_scenario_needs_at_most_43_slots():
     assert gec_jax.simulate("pivotal", capacity=34).hit >= 0.693
     row = gec_jax.compare(policies="pivotal")["pivotal"]
