@@ -1,13 +1,15 @@
-"""The hit rate of a rule for caches that evict against their size, for the search in `search.py`."""
+"""The hit rate of a replay against the size of the caches, for the search in `search.py`."""
 
 import dataclasses
 import logging
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from gec_jax.engine.estimators.moments import Estimate
+from gec_jax.engine.replay.placed import PlacedPolicy
 from gec_jax.engine.replay.policy import ReplayPolicy
 from gec_jax.engine.replay.replayer import Replayer
 from gec_jax.engine.replay.shards import shards_remark
@@ -27,16 +29,23 @@ _NARROW = np.array([0.96, 0.987, 1.013, 1.04])
 _LARGE = 100
 _ROUGH_REALIZATIONS = 2
 _FIRST_LOOK = 4
+# From some sizes, and whether a rough look will do, to what replays them.
+_Prepare = Callable[[Values, bool], tuple[Replayer, ReplayPolicy]]
 _log = logging.getLogger("gec_jax")
 
 
 def smallest_evicting(replayer: Replayer, rule: EvictionRule, goal: Goal, *, start: float, label: str) -> Sizing:
-    curve = _ReplayedCurve(replayer, rule, goal, label)
+    def prepare(sizes: Values, is_rough: bool) -> tuple[Replayer, ReplayPolicy]:
+        own = replayer.long_enough(rule, sizes[0], float(np.median(sizes)))
+        if is_rough and own.may_grow:
+            own = own.fixed(own.source.count // 2)
+        return own, own.policy(rule, sizes)
+
+    curve = _ReplayedCurve(replayer, prepare, goal, label)
     sizing = least_size(curve, start)
-    size = sizing.outcome.slots
-    look = curve.precise_look(size)
-    totals, shards = look.totals, look.policy.shards_at(look.index_of(size))
-    is_cold = sizing.slots is not None and look.replayer.is_cold(totals)[look.index_of(size)]
+    look = curve.precise_look(sizing.outcome.slots)
+    index, totals = look.index_of(sizing.outcome.slots), look.totals
+    is_cold = sizing.slots is not None and look.replayer.is_cold(totals)[index]
     if is_cold and not isinstance(replayer.source, Logged):
         requests = 4 * totals.schedule.edges[-1] * look.replayer.source.sampled_shards
         raise InputError(
@@ -45,12 +54,35 @@ def smallest_evicting(replayer: Replayer, rule: EvictionRule, goal: Goal, *, sta
         )
     if is_cold:
         _log.info(f"{label}: the caches were still filling when the warm-up ended. A longer trace may need less.")
-    if shards > 1:
-        _log.info(f"{label}: {shards_remark(shards, look.replayer.source.sampled_shards > 1)}")
-    if note := look.replayer.precision_remark(totals, goal.effort, look.index_of(size)):
-        _log.info(f"{label}: {note}")
-    look.replayer.warn_of_oversized_items(size, shards)
+    if sizing.outcome.shards is not None:
+        _log.info(f"{label}: {shards_remark(sizing.outcome.shards, sizing.outcome.sampled)}")
+    if remark := look.replayer.precision_remark(totals, goal.effort, index):
+        _log.info(f"{label}: {remark}")
+    look.replayer.warn_of_large_items(look.policy, totals, index)
     return sizing
+
+
+def smallest_placed(
+    replayer: Replayer, placed: PlacedPolicy, goal: Goal, *, capped: bool, start: float, label: str
+) -> Sizing:
+    """The same for a policy that is placed again and again. Without a cap, its size is the goal's quantile."""
+
+    def prepare(sizes: Values, is_rough: bool) -> tuple[Replayer, ReplayPolicy]:
+        return replayer, dataclasses.replace(placed, capacities=np.unique(np.maximum(sizes, 1)))
+
+    curve = _ReplayedCurve(replayer, prepare, goal, label)
+    sizing = least_size(curve, start)
+    if capped:
+        return sizing
+
+    def with_quantile(outcome: Outcome) -> Outcome:
+        look = curve.any_look(outcome.slots)
+        return outcome._replace(slots=math.ceil(look.at(outcome.slots, look.totals.size_quantile(goal.quantile))))
+
+    outcome = with_quantile(sizing.outcome)
+    slots = None if sizing.slots is None else outcome.slots
+    se = None if sizing.slots_se is None else sizing.slots_se * outcome.slots / sizing.outcome.slots
+    return Sizing(slots, se, None, outcome, lambda multiple: with_quantile(sizing.around(multiple)))
 
 
 class _Look(NamedTuple):
@@ -76,12 +108,12 @@ class _Look(NamedTuple):
 class _ReplayedCurve(HitCurve):
     """A size that lies between two that were replayed together gets figures between theirs."""
 
-    def __init__(self, replayer: Replayer, rule: EvictionRule, goal: Goal, label: str) -> None:
+    def __init__(self, replayer: Replayer, prepare: _Prepare, goal: Goal, label: str) -> None:
         survey, catalogue = replayer.simulator.survey, replayer.source.catalogue
-        if isinstance(replayer.source, Logged):  # Caches that evict also store the items that only come later.
+        if isinstance(replayer.source, Logged):  # The caches also store the items that only come later.
             survey = dataclasses.replace(survey, popularity=catalogue.popularity, sizes=catalogue.sizes)
         super().__init__(survey, goal, capped=True, slack=None)
-        self._replayer, self._rule, self._label = replayer, rule, label
+        self._prepare, self._label = prepare, label
         self._rough: list[_Look] = []
         self._precise: list[_Look] = []
         self._latest_size = 0.0
@@ -138,10 +170,10 @@ class _ReplayedCurve(HitCurve):
             self._rough.append(self._look(wanted, Effort(_ROUGH_REALIZATIONS), Purpose.SEARCH))
         return next(look for look in self._rough if look.covers(size))
 
+    def any_look(self, size: float) -> _Look:
+        return next(look for look in (*self._precise, *self._rough) if look.covers(size))
+
     def _look(self, wanted: Values, effort: Effort, purpose: Purpose) -> _Look:
         sizes = np.unique(np.clip(np.round(wanted), 0, math.ceil(self.survey.max_budget)))
-        replayer = self._replayer.long_enough(self._rule, sizes[0], float(np.median(sizes)))
-        if purpose is Purpose.SEARCH and replayer.may_grow:
-            replayer = replayer.fixed(replayer.source.count // 2)
-        policy = replayer.policy(self._rule, sizes)
+        replayer, policy = self._prepare(sizes, purpose is Purpose.SEARCH)
         return _Look(replayer, policy, replayer.run(policy, effort, purpose, label=self._label))

@@ -21,7 +21,7 @@ _TIMERS = (math.inf, 64.0, 16.0, 4.0, 2.0)
 # One mean mark for all items, in ranges.
 _MARKS = (0.0, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0)
 # The model's marks for each item are tried at these multiples, and replace one mark for all if they gain this much.
-_MULTIPLES = (0.7, 0.85, 1.0)
+_MULTIPLES = (0.6, 0.8, 1.0)
 _LEAST_GAIN = 1e-3
 _REALIZATIONS = 2
 

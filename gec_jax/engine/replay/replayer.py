@@ -20,10 +20,12 @@ from gec_jax.engine.replay.network import PLACES_PER_NODE, ReplayNetwork, Replay
 from gec_jax.engine.replay.policy import ReplayPolicy, Run
 from gec_jax.engine.replay.shards import (
     SLOTS_PER_SHARD,
+    TOLERANCE,
     NodeCapacities,
     SampledShard,
     oversized_shares,
     shard_count,
+    size_bias,
     typical_slots,
 )
 from gec_jax.engine.replay.stack import OneCache
@@ -100,7 +102,7 @@ class Replayer:
         slots = self.slots_in(typical) * self.simulator.scenario.nodes
         needed = per_slot * rule.slowness * slots / max(0.2, 2 * self.warmup)
         is_long = needed > self.workload.longest_unsampled
-        if is_long and smallest is not None and (shards := self._most_shards(smallest)) > 1:
+        if is_long and smallest is not None and (shards := self._most_shards(smallest, is_sampled=True)) > 1:
             fields = vars(source) | {"rate": source.rate / shards}
             source, needed = SampledShard(**fields, shards=shards, even_head=rule.lifetime is None), needed / shards
         if needed > limits.MAX_REQUESTS:
@@ -155,13 +157,26 @@ class Replayer:
         drawn_links = min(scenario.nodes, heard * scenario.cutoff**2) / 4 if are_drawn else 0
         return self.source.count * ((1 + asked) * (1 + slots / SLOTS_PER_SHARD) + drawn_links)
 
-    def warn_of_oversized_items(self, capacity: float, shards: int) -> None:
-        by_requests, by_bytes = oversized_shares(self.source.catalogue, self._node_capacities(capacity), shards)
-        if shards > 1 and by_requests:
+    def warn_of_large_items(self, policy: ReplayPolicy, totals: ReplayTotals, index: int) -> None:
+        """Say what shards do to items that are large against them, at the capacity with that index."""
+        catalogue, shards = self.source.catalogue, policy.shards_at(index)
+        capacities = self._node_capacities(float(policy.capacities[index]))
+        if shards == 1:
+            return
+        by_requests, by_bytes = oversized_shares(catalogue, capacities, shards)
+        bias = size_bias(catalogue, capacities, shards) * (totals.cache_max[index] > capacities.smallest / 2)
+        effects = []
+        if by_requests:
+            effects.append(
+                "Some do not fit at all and are never stored, which lowers the hit rate by at most "
+                f"{by_requests:.2g} in requests and {by_bytes:.2g} in bytes."
+            )
+        if bias > TOLERANCE:
+            effects.append(f"They are evicted too soon, which lowers the byte hit rate by roughly {bias:.1g}.")
+        if effects:
             _log.warning(
-                f"Some items are too large for one of the {shards:,} shards of a cache, and are not stored in it. "
-                f"That lowers the hit rate by at most {by_requests:.2g} in requests and {by_bytes:.2g} in bytes. "
-                "Fewer --shards avoid it, and take longer."
+                f"Some items are large against one of the {shards:,} shards of a cache. {' '.join(effects)} "
+                "Fewer --shards avoid that, and take longer."
             )
 
     def precision_remark(self, totals: ReplayTotals, effort: Effort, index: int) -> str | None:
@@ -223,11 +238,11 @@ class Replayer:
         mean = float(mix.share @ mix.rows.size)
         return NodeCapacities(capacity * mix.smallest, capacity * mean, capacity * mix.largest)
 
-    def _most_shards(self, capacity: float) -> int:
+    def _most_shards(self, capacity: float, *, is_sampled: bool = False) -> int:
         if self.shards is not None:
             return 1 if self.shards == "none" else self.shards
         weigh = self.simulator.scenario.requests.weigh
-        return shard_count(self.source.catalogue, self._node_capacities(capacity), weigh)
+        return shard_count(self.source.catalogue, self._node_capacities(capacity), weigh, is_sampled=is_sampled)
 
     def _shards_for(self, rule: EvictionRule, capacity: float) -> int:
         if self.source.sampled_shards > 1:

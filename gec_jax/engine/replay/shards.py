@@ -16,12 +16,17 @@ from gec_jax.model.demand.catalogue import Catalogue
 
 # A shard of a cache has between this many slots and twice as many, unless large items need more.
 SLOTS_PER_SHARD = 128
-# With sizes, it holds at least this many items of the size that the typical requested byte belongs to.
-_LARGE_ITEMS_PER_SHARD = 16
-# The share of the requests or of the bytes that may be for items that fit a cache, but not one of its shards.
+# A large item takes a greater part of its shard than of a whole cache, and so is evicted too soon. If the typical
+# requested byte is in an item that takes a share s of a shard, the byte hit rate is low by up to this times s, and the
+# hit rate in requests is high by about an eighth of that. Measured with Zipf popularity and lognormal sizes.
+_BIAS_PER_SHARE = 0.2
+# The bias of the byte hit rate that is allowed; and likewise for items that fit a cache but not one of its shards.
+TOLERANCE = 2e-3
 _OVERSIZED_SHARE = 1e-3
 # Under a target in requests, neither large items nor small nodes make the shards of the mean node longer than this.
+# A sample has shorter ones, since its requests grow with them too.
 _LONGEST_SHARD = 4096
+_LONGEST_SAMPLED_SHARD = 512
 # A node's shards never have fewer slots than this.
 _SHORTEST_SHARD = 32
 # A sample takes this many of the most popular items from each shard to be equally popular.
@@ -42,29 +47,35 @@ def typical_slots(catalogue: Catalogue, capacity: float) -> float:
     return float(min(capacity / size, len(catalogue)))
 
 
-def shard_count(catalogue: Catalogue, capacities: NodeCapacities, weigh: str) -> int:
-    """The most shards, as a power of two, that leave the hit rate within about 0.001 of that of whole caches."""
+def shard_count(catalogue: Catalogue, capacities: NodeCapacities, weigh: str, *, is_sampled: bool = False) -> int:
+    """The most shards, as a power of two, that leave the hit rate within about `TOLERANCE` of that of whole caches."""
     slots = typical_slots(catalogue, capacities.smallest)
     shards = _power_of_two(slots / SLOTS_PER_SHARD)
-    if (sizes := catalogue.sizes) is not None:
-        requested = catalogue.popularity * sizes * (sizes <= capacities.largest)
-        size_of_typical_byte = max(1.0, requested @ sizes / max(requested.sum(), 1e-300))
-        shards = _power_of_two(min(shards, capacities.smallest / size_of_typical_byte / _LARGE_ITEMS_PER_SHARD))
+    if catalogue.sizes is not None:
+        shards = _power_of_two(min(shards, TOLERANCE / max(size_bias(catalogue, capacities, 1), 1e-300)))
         while shards > 1 and max(oversized_shares(catalogue, capacities, shards)) > _OVERSIZED_SHARE:
             shards //= 2
         if weigh == "bytes":
             return shards
-    for_speed = typical_slots(catalogue, capacities.mean) / _LONGEST_SHARD
+    longest = _LONGEST_SAMPLED_SHARD if is_sampled else _LONGEST_SHARD
+    for_speed = typical_slots(catalogue, capacities.mean) / longest
     return max(shards, _power_of_two(min(for_speed, slots / _SHORTEST_SHARD)))
+
+
+def size_bias(catalogue: Catalogue, capacities: NodeCapacities, shards: int) -> float:
+    """About how far shards lower the byte hit rate of full caches by evicting large items too soon."""
+    if (sizes := catalogue.sizes) is None or not 0 < capacities.smallest < sizes.sum():
+        return 0.0
+    requested = catalogue.popularity * sizes * (sizes <= capacities.largest)
+    size_of_typical_byte = requested @ sizes / max(requested.sum(), 1e-300)
+    return _BIAS_PER_SHARE * min(1.0, float(size_of_typical_byte * shards / capacities.smallest))
 
 
 def oversized_shares(catalogue: Catalogue, capacities: NodeCapacities, shards: int) -> tuple[float, float]:
     """At most these shares of the requests and of the bytes are for items that fit a cache but not its shards."""
-    if catalogue.sizes is None or catalogue.byte_share is None:
+    if (sizes := catalogue.sizes) is None or catalogue.byte_share is None or capacities.smallest >= sizes.sum():
         return 0.0, 0.0
-    is_oversized = (catalogue.sizes > capacities.smallest // shards) & (catalogue.sizes <= capacities.largest)
-    if capacities.smallest >= catalogue.sizes.sum():
-        return 0.0, 0.0
+    is_oversized = (sizes > capacities.smallest // shards) & (sizes <= capacities.largest)
     return float(catalogue.popularity @ is_oversized), float(catalogue.byte_share @ is_oversized)
 
 

@@ -87,6 +87,9 @@ class RealizationCounts:
         self.nodes = float(network.scored_nodes.sum())
         self.writes, self.held, self.most = np.zeros((3, blocks, capacities))
         self.band = np.zeros((2, capacities))
+        # What each scored node with a cache holds at the end, divided by its size.
+        self.relative_held = np.zeros((0, capacities))
+        self._size = network.size[network.scored_nodes]
 
     def add(self, block: int, batch: RequestBatch, served: Served) -> None:
         schedule, strata = self._schedule, self.asked.shape[-1]
@@ -106,6 +109,7 @@ class RealizationCounts:
         self.held[block], self.most[block] = held.sum(axis=0), held.max(axis=0, initial=0)
         if block == len(self.held) - 1 and held.size:
             self.band = np.quantile(held, [0.025, 0.975], axis=0)
+            self.relative_held = held[self._size > 0] / self._size[self._size > 0, None]
 
 
 class ReplayTotals:
@@ -130,6 +134,7 @@ class ReplayTotals:
         self._most = np.array([each.most for each in counts])
         # The central 95% of the nodes at the end, in the mean over realizations.
         self.cache_band = np.mean([each.band for each in counts], axis=0)
+        self._relative_held = [each.relative_held for each in counts]
 
     @property
     def hit(self) -> Estimate:
@@ -159,6 +164,17 @@ class ReplayTotals:
     @property
     def cache_max(self) -> Values:
         return self._most[:, self._scored].max(axis=(0, 1))
+
+    def size_quantile(self, level: float) -> Values:
+        """The capacity that holds what that share of the nodes held at the end."""
+        held = np.concatenate(self._relative_held)
+        return np.quantile(held, level, axis=0, method="inverted_cdf") if len(held) else np.zeros(held.shape[1])
+
+    def by_period(self, periods: int) -> list[Estimate]:
+        """The hit rate in so many consecutive parts of the scored requests, of which each has whole blocks."""
+        blocks = np.arange(self.schedule.warm, self._asked.shape[2])
+        parts = (slice(part[0], part[-1] + 1) for part in np.array_split(blocks, min(periods, len(blocks))))
+        return [self._hit_in(self._measure, part, lambda values: values.sum(axis=1)) for part in parts]
 
     def over_time(self, capacity_index: int) -> Estimate:
         """The hit rate of each block."""

@@ -32,6 +32,9 @@ _STEPS = 150
 _LEARNING_RATE = 0.05
 # Exclusion is taken to fall off no faster than this, in 1 / range, so that the model stays smooth.
 _SHARPEST_DECAY = 12.0
+# Copies that are written at random, each forbidding n nodes, jam at a share of about 1 / (1 + this × n) of the nodes.
+# That joins 1 − n / 2 for few neighbours to the 2.19 / n of random sequential adsorption of discs.
+_PACKING = 0.47
 
 
 class SteadyState(NamedTuple):
@@ -62,22 +65,26 @@ class SteadyState(NamedTuple):
         rivals = forbids @ (neighbours * unheard)
         pairs = (1 - forbids) @ (neighbours * unheard * shared_area) / self.heard
         evenness = jnp.clip(1 - pairs * self.covered, 0.05, 1)
+        most_held = 1 / (1 + _PACKING * forbids @ neighbours)
 
         def missed(held: Array) -> Array:
             """The share of covered users who hear no holder, by a binomial law with those two moments."""
             return jnp.maximum(1 - held * self.heard / self.covered * evenness, 1e-4) ** (1 / evenness)
 
-        def log_demand(log_held: Array) -> Array:
-            """log(p T) at which that share of the nodes hold an item."""
-            held = jnp.exp(log_held)
+        def held_at(fullness: Array) -> Array:
+            return most_held * jax.nn.sigmoid(fullness)
+
+        def log_demand(fullness: Array) -> Array:
+            """log(p T) at which an item is held that often."""
+            held = held_at(fullness)
             hit = jnp.maximum(1 - missed(held), 1e-6)
-            log_allowed = -held * rivals / jnp.maximum(1 - self.covered * hit, 0.05)
+            log_allowed = -rivals * most_held * jax.nn.softplus(fullness) / jnp.maximum(1 - self.covered * hit, 0.05)
             odds = jnp.log(hit) - jnp.log(missed(held) + 1e-20) - log_allowed
-            return log_held - jnp.log(self.covered * hit) + jnp.log(jax.nn.softplus(odds))
+            return jnp.log(held / (self.covered * hit) * jax.nn.softplus(odds))
 
         def held_with(log_time: Array) -> Array:
             wanted = jnp.log(jnp.asarray(self.popularity)) + log_time
-            return jnp.exp(_root(lambda log_held: log_demand(log_held) - wanted, jnp.full(marks.shape, -11.0), 0.0))
+            return held_at(_root(lambda fullness: log_demand(fullness) - wanted, jnp.full(marks.shape, -11.0), 30.0))
 
         log_time = _root(lambda each: jnp.log(held_with(each) @ self.space / self.capacity), jnp.array(-10.0), 30.0)
         return self.covered * (1 - missed(held_with(log_time))) @ self.utility

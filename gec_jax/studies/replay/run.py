@@ -62,11 +62,11 @@ def run(request: Request[ReplaySettings]) -> Replay:
     else:
         name, policy = _placed(request, replayer, _capacities(settings, replayer, capacity, False))
     index = int(np.searchsorted(policy.capacities, capacity))
-    replayer.warn_of_oversized_items(capacity, policy.shards_at(index))
     backhaul = _observe_sites(request, replayer, index)
     is_long = replayer.source.count > 2 * _LEAST_REQUESTS
     effort = effort_of(settings)._replace(first_look=FIRST_LOOK // 2 if is_long else FIRST_LOOK)
     totals = replayer.run(policy, effort, label=name, capacity_index=index)
+    replayer.warn_of_large_items(policy, totals, index)
 
     curve = _curve(replayer, policy, totals)
     if not curve[index]["warm"] and settings.warmup:
