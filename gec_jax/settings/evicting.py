@@ -39,6 +39,11 @@ def takes_order(policy: object) -> bool:
     return policy in RULES and policy not in UNCOOPERATIVE if isinstance(policy, str) else hasattr(policy, "keeps")
 
 
+class Refitting(Settings):
+    refit: MaybeReal = Setting(HOURS, None, "Place a static policy again this often, in hours, from past requests.")
+    memory: MaybeReal = Setting(HOURS, None, "Hours in which a past request loses half its weight in a placement.")
+
+
 class Timing(Settings):
     requests: MaybeWhole = Setting(
         Number(1, limits.MAX_REQUESTS, whole=True),

@@ -145,6 +145,7 @@ class _ReplayedCurve(HitCurve):
             cache_max=round(look.at(budget, totals.cache_max)),
             hits=hits,
             realizations=totals.realizations,
+            periods=[look.at(budget, hits) for hits in totals.period_hits],
             shards=shards if shards > 1 else None,
             sampled=look.replayer.source.sampled_shards > 1,
         )

@@ -18,6 +18,7 @@ from gec_jax.engine.replay.policy import ReplayPolicy, Run, Served, Server
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.steps import Keys, place_once
+from gec_jax.engine.stream import Streams
 from gec_jax.model.demand.arrivals import HOUR, Numbers
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.demand.columns import Values
@@ -31,7 +32,8 @@ class PlacedPolicy(ReplayPolicy):
     """`plan_for` sizes the policy for a simulator's catalogue and a capacity.
 
     If it `learns`, that catalogue is what has been asked for so far, with counts that halve every `memory` hours. It
-    is then placed every `refit` hours, or else once, when the warm-up ends.
+    is then placed every `refit` hours, or else once, when the warm-up ends. For a log with places, `learnt_from`
+    gives the simulator of what so many first requests show, and the items of its catalogue.
     """
 
     simulator: Simulator
@@ -40,6 +42,7 @@ class PlacedPolicy(ReplayPolicy):
     learns: bool
     refit: float | None = None
     memory: float | None = None
+    learnt_from: Callable[[int], tuple[Simulator, NDArray[np.intp]]] | None = None
 
     def __post_init__(self) -> None:
         self.needs_times = self.refit is not None or self.memory is not None
@@ -62,6 +65,11 @@ class PlacedPolicy(ReplayPolicy):
         return [simulator.planner.item_by_item(plan) for plan in plans]
 
 
+def padding_for(items: int) -> int:
+    """How many items that nobody wants a catalogue gets, so that most refits share a compilation."""
+    return max(_FEWEST_ITEMS, 2 * 4 ** math.ceil(math.log(items / 2, 4) + 1e-9)) - items
+
+
 class _Contents(NamedTuple):
     """Whether each node has `stored` each column, the `column` of each item, and the space `held` at each node.
 
@@ -81,7 +89,8 @@ class _Placements:
 
     def __init__(self, policy: PlacedPolicy, run: Run, network: ReplayNetwork) -> None:
         self._policy, self._source, self._network = policy, run.source, network
-        self._until_scored, self._names_holder = run.warmup, run.names_holder
+        self._warmup, self._names_holder = run.warmup, run.names_holder
+        self._served = 0
         nodes = len(network.size)
         empty = _Contents(np.zeros((nodes, 1), bool), np.zeros(1, np.intp), np.zeros(nodes))
         self._contents = [empty] * len(policy.capacities)
@@ -95,24 +104,24 @@ class _Placements:
 
     def serve(self, batch: RequestBatch) -> Served:
         policy, count = self._policy, len(batch.item)
-        period = np.full(count, float(self._until_scored <= 0))
+        period = np.full(count, float(self._served >= self._warmup))
         if policy.refit is not None and batch.time is not None:
             period = np.floor(batch.time / (policy.refit * HOUR) * (1 + 1e-14))
-        self._until_scored -= count
         holder = np.full((count, len(self._contents)), -1, np.int32)
         edges = [0, *np.flatnonzero(np.diff(period)) + 1, count]
         for part in map(slice, edges, edges[1:]):
             if policy.learns and period[part.start] > self._period:
                 self._period = period[part.start]
-                self._refit()
+                self._refit(self._served + int(part.start))
             row, entry = batch.covering.rows(part).entries()
             node = batch.covering.node[entry]
             for index, contents in enumerate(self._contents):
                 holding = np.flatnonzero(contents.stored[node, contents.columns(batch.item[part])[row]])
                 nearest = holding[np.diff(row[holding], prepend=-1) > 0]
                 holder[part.start + row[nearest], index] = node[nearest]
-            if policy.learns:
+            if policy.learns and policy.learnt_from is None:
                 self._count(batch.item[part], batch.rank[part], None if batch.time is None else batch.time[part])
+        self._served += count
         writes, self._writes = self._writes, np.zeros_like(self._writes)
         held = np.column_stack([contents.held for contents in self._contents])
         return Served(holder >= 0, writes, held, holder if self._names_holder else None)
@@ -128,14 +137,18 @@ class _Placements:
         np.add.at(self._counts, item, weight)
         self._ranks[item] = rank
 
-    def _refit(self) -> None:
-        """The catalogue is padded with items that nobody wants, so that most refits share a compilation."""
+    def _refit(self, requests: int) -> None:
+        """Place from that many first requests."""
+        if self._policy.learnt_from is not None and requests:
+            learnt, items = self._policy.learnt_from(requests)
+            self._place(learnt, self._policy.plans(learnt), items)
+            return
         simulator, sizes = self._policy.simulator, self._source.catalogue.sizes
         seen = np.flatnonzero(self._counts > 1e-12 * self._counts.max(initial=0))
         if not seen.size:
             return
         seen = seen[np.argsort(-self._counts[seen], kind="stable")]
-        padding = 0, max(_FEWEST_ITEMS, 2 * 4 ** math.ceil(math.log(len(seen) / 2, 4) + 1e-9)) - len(seen)
+        padding = 0, padding_for(len(seen))
         popularity = np.pad(self._counts[seen] / self._counts[seen].sum(), padding)
         catalogue = Catalogue((), popularity)
         if sizes is not None:
@@ -153,7 +166,7 @@ class _Placements:
         sizes, nodes = simulator.survey.sizes, len(self._network.size)
         for index, (plan, old) in enumerate(zip(plans, self._contents, strict=True)):
             needs, columns = simulator.needs(plan)[0], plan.columns
-            keys, parts = self._drawn(needs)
+            keys, parts = self._drawn(simulator.streams, needs)
             placed = np.asarray(place_once(plan.policy, keys, parts, simulator.offer(plan), needs.reach).stored)[:nodes]
             stored = np.pad(placed, [(0, nodes - len(placed)), (0, 1)]) & (self._network.size > 0)[:, None]
             member = np.arange(len(items)) if columns.member is None else columns.member[: len(items)]
@@ -169,7 +182,7 @@ class _Placements:
             self._writes[index] += np.count_nonzero(stored[:, now] & ~old.stored[:, before], axis=0) @ many
             self._contents[index] = _Contents(stored, column, held.astype(float))
 
-    def _draw(self, needs: Needs) -> tuple[Keys, Parts]:
-        streams, number = self._policy.simulator.streams, self._network.number
+    def _draw(self, streams: Streams, needs: Needs) -> tuple[Keys, Parts]:
+        number = self._network.number
         keys, parts = next(streams.keyed(needs, self._network.purpose, number, number + 1))
         return keys, parts.joined(streams.layout(needs).fixed).only("nodes", "fitting", "neighbours")

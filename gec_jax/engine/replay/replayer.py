@@ -68,7 +68,7 @@ class Replayer:
 
     If the run `may_grow`, the source's count is only the least, and it is made long enough for the caches to settle.
     If the precision `is_binding`, it is met however long that takes. `shards` is chosen unless it is given.
-    `observe` makes an observer for each realization.
+    `periods` is as for `Schedule`, and `observe` makes an observer for each realization.
     """
 
     simulator: Simulator
@@ -77,11 +77,13 @@ class Replayer:
     may_grow: bool = False
     is_binding: bool = True
     shards: int | Literal["none"] | None = None
+    periods: int = 0
     workload: Workload = Workload()
     observe: Callable[[ReplayNetwork], Observer] | None = None
 
     def __post_init__(self) -> None:
         self._networks = ReplayNetworks(self.simulator.scenario, self.simulator.seed)
+        self._by_bytes = self.simulator.scenario.requests.weigh == "bytes"
 
     def fixed(self, count: int | None = None, warmup: float | None = None) -> Self:
         """One that never lengthens a run, perhaps of only the first `count` requests."""
@@ -207,7 +209,6 @@ class Replayer:
         doublings = self.workload.doublings if self.may_grow and self.warmup > 0 and policy.evicts else 0
         is_exact, is_steady = self._is_exact(policy), self._is_steady(policy)
         target = 1 if is_exact else effort.realizations or effort.first_look
-        by_bytes = self.simulator.scenario.requests.weigh == "bytes"
         source = self.source
         counts: list[RealizationCounts] = []
         while True:
@@ -216,7 +217,7 @@ class Replayer:
             stop = min(target, FIRST_LOOK) if doublings and not counts else target
             for networks in self._groups(policy, purpose, len(counts), stop):
                 counts += self._replay(policy, source, schedule, networks, label, target)
-            totals = ReplayTotals(schedule, counts, by_bytes=by_bytes, is_exact=is_exact, is_steady=is_steady)
+            totals = ReplayTotals(schedule, counts, by_bytes=self._by_bytes, is_exact=is_exact, is_steady=is_steady)
             if not totals.has_requests:
                 raise InputError("No request fell in the part of the network that is scored. Give more requests.")
             if doublings and 2 * source.count <= limits.MAX_REQUESTS and self.is_cold(totals)[watched].any():
@@ -272,7 +273,8 @@ class Replayer:
         if policy.is_random or not isinstance(source, Logged) or not scenario.has_fixed_nodes:
             return False
         is_alone = scenario.nodes == 1 and (scenario.covered or 0) > 1 - 1e-12
-        return scenario.is_deterministic and (is_alone or scenario.listed_users == 1 or source.is_fully_placed)
+        is_placed = source.user_of_place is not None
+        return scenario.is_deterministic and (is_alone or scenario.listed_users == 1 or is_placed)
 
     def _is_steady(self, policy: ReplayPolicy) -> bool:
         """Whether one realization differs from another only by its requests."""
@@ -284,7 +286,8 @@ class Replayer:
         scenario = self.simulator.scenario
         is_known = not scenario.has_fixed_nodes and not scenario.listed_users
         warmup = min(source.count - 1, round(source.count * self.warmup))
-        return Schedule(source.catalogue, source.count, warmup, scenario.exact_coverage() if is_known else None)
+        coverage = scenario.exact_coverage() if is_known else None
+        return Schedule(source.catalogue, source.count, warmup, coverage, self.periods)
 
     def _groups(self, policy: ReplayPolicy, purpose: Purpose, first: int, stop: int) -> Iterator[list[ReplayNetwork]]:
         size = jax.device_count()
@@ -328,7 +331,7 @@ class Replayer:
             if following is not None:
                 waiting = serve(coming, with_held=following.needs_held)
             for own, batch, served in zip(counts, batches, outcomes, strict=True):
-                own.add(piece.block, batch, served)
+                own.add(piece, batch, served, by_bytes=self._by_bytes)
             batches = coming
             done = networks[0].number * source.count + len(networks) * piece.stop
             self.simulator.progress(label, done, target * source.count)

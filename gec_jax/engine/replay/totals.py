@@ -47,13 +47,17 @@ class Schedule:
 
     Where the `coverage` is known exactly, requests are put in strata by the number of nodes that they hear. Weighing
     each stratum by its true share removes most of the variance that comes from where a realization's nodes are.
+    The scored requests may also be counted in so many equal `periods`.
     """
 
-    def __init__(self, catalogue: Catalogue, count: int, warmup: int, coverage: Values | None) -> None:
+    def __init__(
+        self, catalogue: Catalogue, count: int, warmup: int, coverage: Values | None, periods: int = 0
+    ) -> None:
         warming = np.unique(np.linspace(0, warmup, _BLOCKS + 1).astype(int))
         scored = np.unique(np.linspace(warmup, count, _BLOCKS + 1).astype(int))
         self.edges = np.append(warming[:-1], scored)
         self.warm, self.warmup = len(warming) - 1, warmup
+        self.period_edges = np.unique(np.linspace(warmup, count, periods + 1).astype(int))
         self.sizes = None if catalogue.sizes is None else requested_sizes(catalogue)
         coverage = np.ones(1) if coverage is None else coverage
         self.stratum = np.zeros(len(coverage), np.intp)
@@ -86,13 +90,15 @@ class RealizationCounts:
         self.hits = np.zeros((*self.asked.shape, capacities))
         self.nodes = float(network.scored_nodes.sum())
         self.writes, self.held, self.most = np.zeros((3, blocks, capacities))
+        self.period_asked = np.zeros(len(schedule.period_edges) - 1)
+        self.period_hits = np.zeros((len(self.period_asked), capacities))
         self.band = np.zeros((2, capacities))
         # What each scored node with a cache holds at the end, divided by its size.
         self.relative_held = np.zeros((0, capacities))
         self._size = network.size[network.scored_nodes]
 
-    def add(self, block: int, batch: RequestBatch, served: Served) -> None:
-        schedule, strata = self._schedule, self.asked.shape[-1]
+    def add(self, piece: Piece, batch: RequestBatch, served: Served, *, by_bytes: bool) -> None:
+        schedule, block, strata = self._schedule, piece.block, self.asked.shape[-1]
         stratum = schedule.stratum.take(batch.in_range, mode="clip")
         weights = [np.ones(len(stratum)) if self._scored_users is None else 1.0 * self._scored_users[batch.user]]
         if schedule.sizes is not None:
@@ -101,6 +107,12 @@ class RealizationCounts:
             self.asked[measure, block] += np.bincount(stratum, weight, strata)
             self.hits[measure, block] += served.hits_by(stratum, strata, weight)
         self.writes[block] += served.writes
+        if (periods := len(self.period_asked)) and block >= schedule.warm:
+            period = (
+                np.searchsorted(schedule.period_edges, np.arange(piece.stop - piece.length, piece.stop), "right") - 1
+            )
+            self.period_asked += np.bincount(period, weights[by_bytes], periods)
+            self.period_hits += served.hits_by(period, periods, weights[by_bytes])
         if self.observer is not None and block >= schedule.warm:
             self.observer.add(batch, served)
         if served.held is None:
@@ -134,6 +146,8 @@ class ReplayTotals:
         self._most = np.array([each.most for each in counts])
         # The central 95% of the nodes at the end, in the mean over realizations.
         self.cache_band = np.mean([each.band for each in counts], axis=0)
+        self._period_asked = np.sum([each.period_asked for each in counts], axis=0)
+        self._period_hits = np.sum([each.period_hits for each in counts], axis=0)
         self._relative_held = [each.relative_held for each in counts]
 
     @property
@@ -170,11 +184,10 @@ class ReplayTotals:
         held = np.concatenate(self._relative_held)
         return np.quantile(held, level, axis=0, method="inverted_cdf") if len(held) else np.zeros(held.shape[1])
 
-    def by_period(self, periods: int) -> list[Estimate]:
-        """The hit rate in so many consecutive parts of the scored requests, of which each has whole blocks."""
-        blocks = np.arange(self.schedule.warm, self._asked.shape[2])
-        parts = (slice(part[0], part[-1] + 1) for part in np.array_split(blocks, min(periods, len(blocks))))
-        return [self._hit_in(self._measure, part, lambda values: values.sum(axis=1)) for part in parts]
+    @property
+    def period_hits(self) -> Values:
+        """The hit rate in each of the schedule's periods, at each capacity."""
+        return self._period_hits / np.maximum(self._period_asked, 1e-300)[:, None]
 
     def over_time(self, capacity_index: int) -> Estimate:
         """The hit rate of each block."""

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -213,13 +212,13 @@ class Logged(Source):
 
     def open(self, random: np.random.Generator, demand: UserDemand, timed: bool) -> Callable[[int], Arrivals]:
         users, done = CategoricalSampler(demand.weight), 0
-        # The first copy of each place or client. The last entry is for the code -1.
+        # The first copy of each place or client. The last entry is for a client that is not known.
         if self.user_of_place is None:
             field, home = "client", users.draw(random.random(self.clients)) // demand.copies * demand.copies
         else:
             assert demand.order is not None, "places need a file of users"
             first_copy = np.argsort(demand.order) * demand.copies
-            field, home = "place", np.where(self.user_of_place < 0, -1, first_copy[self.user_of_place])
+            field, home = "place", first_copy[self.user_of_place]
         home = np.append(home, -1).astype(np.int32)
 
         def take(count: int) -> Arrivals:
@@ -238,14 +237,6 @@ class Logged(Source):
             return Arrivals(item, self.rank_of_item[item], user, records["time"] if timed else None, sent)
 
         return take
-
-    @functools.cached_property
-    def is_fully_placed(self) -> bool:
-        """Whether the log says where every request arises."""
-        if self.user_of_place is None:
-            return False
-        user = np.append(self.user_of_place, -1)
-        return all(user[records["place"]].min() >= 0 for records in self.batches(0, self.count))
 
     def known_ranks(self, warmup: int) -> Numbers:
         """Items that the warm-up lacks share the rank after its last."""

@@ -1,8 +1,9 @@
 """What can be refused of a replay once its files are read. Free of JAX."""
 
 from gec_jax import limits
-from gec_jax.model.demand.arrivals import Source
+from gec_jax.model.demand.arrivals import Logged, Source
 from gec_jax.settings.errors import InputError, flag
+from gec_jax.settings.evicting import Refitting
 from gec_jax.studies.place.tables import check_tables
 from gec_jax.studies.replay.settings import ReplaySettings
 from gec_jax.studies.request import Request
@@ -15,15 +16,17 @@ def check_request(request: Request[ReplaySettings]) -> None:
     check_tables(request)
     if (trace := request.trace) is None:
         return
-    timed = [flag(name) for name in settings.among(["ttl", "refit", "memory"])]
-    if settings.policy in ("ttl", "gec-ttl"):
-        timed = [f"--policy {settings.policy}"] * (settings.ttl != float("inf"))
-    if timed and not trace.has_times:
-        raise InputError(f"{timed[0]} needs the time of each request, but --trace has none. Give --time-column.")
+    if settings.policy in ("ttl", "gec-ttl") and settings.ttl != float("inf") and not trace.has_times:
+        raise InputError(
+            f"--policy {settings.policy} needs the time of each request, but --trace has none. Give --time-column."
+        )
     check_refits(settings, trace)
 
 
-def check_refits(settings: ReplaySettings, source: Source) -> None:
+def check_refits(settings: Refitting, source: Source) -> None:
+    if source.hours_at(1) is None:
+        for name in settings.among(["refit", "memory"]):
+            raise InputError(f"{flag(name)} needs the time of each request, but --trace has none. Give --time-column.")
     if settings.refit is None:
         return
     hours = source.hours_at(source.count) or 0.0
@@ -35,5 +38,5 @@ def check_refits(settings: ReplaySettings, source: Source) -> None:
     if settings.refit > hours:
         raise InputError(
             f"--refit is {settings.refit:g} hours, but the requests span only {hours:.4g}, so nothing would ever be "
-            "placed. Lower --refit" + ("." if settings.trace else " or --rate, or raise --requests.")
+            "placed. Lower --refit" + ("." if isinstance(source, Logged) else " or --rate, or raise --requests.")
         )

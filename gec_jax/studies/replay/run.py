@@ -21,7 +21,7 @@ from gec_jax.policies.base import Policy
 from gec_jax.policies.evicting.base import EvictionRule, WithOrder
 from gec_jax.policies.evicting.named import rule_name
 from gec_jax.policies.evicting.timers import TTL
-from gec_jax.policies.named import policy_name
+from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.evicting import takes_order
@@ -30,6 +30,7 @@ from gec_jax.studies.place.backhaul import BackhaulMeter
 from gec_jax.studies.place.tables import write_tables
 from gec_jax.studies.replay.by_site import SiteCounts, site_columns, user_columns
 from gec_jax.studies.replay.checks import check_refits
+from gec_jax.studies.replay.learning import placed_policy
 from gec_jax.studies.replay.result import Replay
 from gec_jax.studies.replay.rules import build_replayer, build_rule
 from gec_jax.studies.replay.settings import ReplaySettings
@@ -153,11 +154,14 @@ def _placed(
         sized: Values = {} if math.isinf(capacity) else {"capacity": min(capacity, simulator.survey.max_budget)}
         return build_plan(settings.replace(**sized), request.saved, simulator)[1]
 
-    if request.saved is not None or isinstance(chosen, str):
-        name = request.saved.policy if request.saved is not None else str(chosen)
+    if request.saved is not None:
+        name, kind = request.saved.policy, Policy
+    elif isinstance(chosen, str):
+        name, kind = chosen, POLICIES[chosen]
     else:
-        name = policy_name(chosen if isinstance(chosen, type) else type(chosen))  # type: ignore[arg-type]
-    return name, PlacedPolicy(replayer.simulator, plan_for, sizes, settings.learns, settings.refit, settings.memory)
+        kind = policy_class(type(chosen) if isinstance(chosen, Policy) else chosen)
+        name = policy_name(kind)
+    return name, placed_policy(request, replayer.simulator, kind, plan_for, sizes, learns=settings.learns)
 
 
 def _curve(replayer: Replayer, policy: ReplayPolicy, totals: ReplayTotals) -> list[Values]:

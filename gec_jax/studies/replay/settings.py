@@ -8,7 +8,7 @@ from gec_jax import limits
 from gec_jax.settings import names
 from gec_jax.settings.base import Flag, MaybeReal, Setting
 from gec_jax.settings.errors import InputError, flag
-from gec_jax.settings.evicting import HOURS, RULES, Timing, is_rule
+from gec_jax.settings.evicting import HOURS, RULES, Refitting, Timing, is_rule
 from gec_jax.settings.kinds import Amount, Choice, Several, Switch, shown
 from gec_jax.settings.policy import POLICY_PARAMETERS, PolicyChoice, check_whole_capacity
 from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Sampling
@@ -25,7 +25,9 @@ if TYPE_CHECKING:
     Chosen = str | Policy | type[Policy] | EvictionRule | type[EvictionRule] | EvictionOrder | type[EvictionOrder]
 
 
-class ReplaySettings(Timing, PolicyChoice, Tables, Plotting, AnySetup, Tracing, Bundling, Sampling, Reporting):
+class ReplaySettings(
+    Timing, Refitting, PolicyChoice, Tables, Plotting, AnySetup, Tracing, Bundling, Sampling, Reporting
+):
     command = "replay"
 
     policy: "Setting[Chosen, Chosen | None]" = Setting(  # type: ignore[assignment]
@@ -39,8 +41,6 @@ class ReplaySettings(Timing, PolicyChoice, Tables, Plotting, AnySetup, Tracing, 
         excludes=("requests", "rate", "lifetime", *Tracing.trace.excludes),
     )
     lifetime: MaybeReal = Setting(HOURS, None, "Items appear and fade, each in demand for about this many hours.")
-    refit: MaybeReal = Setting(HOURS, None, "Place a static policy again this often, in hours, from past requests.")
-    memory: MaybeReal = Setting(HOURS, None, "Hours in which a past request loses half its weight in a placement.")
     capacities: Setting[str | Iterable[SupportsFloat | str], tuple[float, ...]] = Setting(
         Several(Amount(), "A,B,..."), (), "More capacities, served side by side with --capacity.", needs=("capacity",)
     )
