@@ -163,7 +163,7 @@ def test_fitted_exclusion_beats_plain_timers():
     scenario = {"capacity": 4, "requests": 100_000, "realizations": 6, **SMALL}
     plain, fitted = gec_jax.replay("ttl", ttl=math.inf, **scenario), gec_jax.replay("gec-ttl", **scenario)
     assert fitted.hit - plain.hit > 3 * math.hypot(fitted.hit_se, plain.hit_se)
-    assert gec_jax.replay("gec-ttl", mark_scale=0, **fitted.parameters, **scenario).hit == fitted.hit
+    assert gec_jax.replay(fitted.rule, **scenario).hit == fitted.hit
 
 
 def test_a_short_warm_up_is_seen_and_lengthened_where_it_may_be(caplog):

@@ -98,7 +98,11 @@ def split_items(catalogue: Catalogue, shards: int) -> Sharding:
     position = np.empty(len(order), np.int32)
     position[order] = np.arange(len(order))
     number, shard = np.divmod(position, shards)
-    return Sharding(np.where(number % 2, shards - 1 - shard, shard), number)
+    shard = np.where(number % 2, shards - 1 - shard, shard)
+    if catalogue.sizes is not None:  # Each band begins at another shard, or the first would get every largest item.
+        band = np.frexp(number // _HEAD_PER_SHARD)[1]
+        shard = (shard + np.round(band * 0.618 * shards).astype(np.int32)) % shards
+    return Sharding(shard, number)
 
 
 def _like_items_together(catalogue: Catalogue, shards: int) -> NDArray[np.intp]:
