@@ -18,7 +18,7 @@ from gec_jax.cli.interrupts import EXIT_INTERRUPTED, prompt_interrupts
 from gec_jax.cli.terminal import Terminal, discard
 from gec_jax.settings.base import Setting, Settings, Values, declared
 from gec_jax.settings.errors import InputError, flag
-from gec_jax.settings.evicting import Timing
+from gec_jax.settings.evicting import Refitting, Timing
 from gec_jax.settings.kinds import Output, Switch
 from gec_jax.settings.nodes import RandomNodes, Sites, Tiering
 from gec_jax.settings.radio import Radio
@@ -48,7 +48,7 @@ _SECTIONS = {
     "Nodes that differ": Tiering.table,
     "Coverage": Radio.table,
     "Demand": Items.table | Audience.table,
-    "Requests in time": Timing.table,
+    "Requests in time": Timing.table | Refitting.table,
     "Files": Reading.table,
     "Effort": Bundling.table | Sampling.table,
 }

@@ -23,7 +23,7 @@ from gec_jax.sizing.limit import Limit
 from gec_jax.sizing.search import Goal, Outcome, Sizing, coordinated_budget, independent_budget, smallest_cache
 from gec_jax.studies.build import build_simulator, effort_of, warn_of_truncation
 from gec_jax.studies.compare.advice import Ceiling, Equipment
-from gec_jax.studies.compare.evicting_rows import size_rule
+from gec_jax.studies.compare.evicting_rows import size_refitted, size_rule
 from gec_jax.studies.compare.result import Comparison, PolicySize
 from gec_jax.studies.compare.settings import ROWS, CompareSettings
 from gec_jax.studies.compare.side_by_side import run_side_by_side
@@ -190,6 +190,9 @@ def _size(simulator: Simulator, goal: Goal, name: str, kind: type[Policy], optio
 
 def _row(simulator: Simulator, request: Request[CompareSettings], goal: Goal, name: str, policy: object) -> PolicySize:
     settings = request.settings
+    is_refitted = settings.is_refitted and rule_name(policy) is None
+    if is_refitted and (isinstance(policy, Policy) or (isinstance(policy, str) and policy not in POLICIES)):
+        raise InputError(f"{name} has tuned parameters, so --refit and --memory cannot place it again. Leave it out.")
     if isinstance(policy, Policy):
         _expect(simulator, goal)
         sizing = size_given(simulator, goal, policy, label=name)
@@ -198,7 +201,11 @@ def _row(simulator: Simulator, request: Request[CompareSettings], goal: Goal, na
     elif rule_name(policy) is None:
         kind = _KINDS[policy] if isinstance(policy, str) else policy_class(policy)
         options = settings.among(ROWS[policy].options) if isinstance(policy, str) else {}
-        sizing, capped, coordination = _size(simulator, goal, name, kind, options), kind.capped, kind.coordination
+        if is_refitted:
+            sizing = size_refitted(_for_replay(simulator, request), request, goal, name, kind, options)
+        else:
+            sizing = _size(simulator, goal, name, kind, options)
+        capped, coordination = kind.capped, kind.coordination
         rule = sizing.outcome.rule and sizing.outcome.rule()
     else:
         rule, sizing = size_rule(_for_replay(simulator, request), settings, goal, name, policy, request.trace)
@@ -229,7 +236,7 @@ def _row(simulator: Simulator, request: Request[CompareSettings], goal: Goal, na
         curve=curve,
         rule=rule,
         period_hits=list(outcome.periods) or None,
-        bounded=None if request.held_out is None else rule_name(policy) is None,
+        bounded=None if request.held_out is None else rule_name(policy) is None and not is_refitted,
         bundled=outcome.bundled,
         shards=outcome.shards,
         sampled=outcome.sampled,

@@ -8,7 +8,7 @@ import numpy as np
 from gec_jax.settings import names
 from gec_jax.settings.base import Flag, Real, Setting, Whole
 from gec_jax.settings.errors import InputError
-from gec_jax.settings.evicting import RULES, Timing, is_rule
+from gec_jax.settings.evicting import RULES, Refitting, Timing, is_rule
 from gec_jax.settings.kinds import SHARE, Choice, File, Number, Object, Output, Several, Switch
 from gec_jax.settings.policy import Options
 from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Sampling
@@ -35,6 +35,8 @@ _USUAL_ROWS = (
     "best-response",
     "multi-lru-one",
 )
+# Placing again and again takes long, so fewer rows are usual then.
+_USUAL_REFITTED_ROWS = ("most-popular", "independent", "best-response", "multi-lru-one")
 # The usual points of a curve, as multiples of the size that reaches the target.
 _CURVE_MULTIPLES = (0.25, 0.45, 0.7, 1.0, 1.3, 1.7, 2.2, 3.0)
 
@@ -43,7 +45,7 @@ class _Folder(File):
     """A folder to write files into."""
 
 
-class CompareSettings(Plotting, Options, Timing, AnySetup, Tracing, Bundling, Sampling, Reporting):
+class CompareSettings(Plotting, Options, Timing, Refitting, AnySetup, Tracing, Bundling, Sampling, Reporting):
     command = "compare"
 
     hit: Real = Setting(SHARE, 0.7, "Hit rate to reach.")
@@ -68,7 +70,14 @@ class CompareSettings(Plotting, Options, Timing, AnySetup, Tracing, Bundling, Sa
     def rows(self) -> "tuple[Row, ...]":
         """The policies to size. With a log, plain LRU stands beside the usual ones, as what most caches run today."""
         is_usual = not self.is_given(CompareSettings.policies)
+        if is_usual and self.is_refitted:
+            return (*_USUAL_REFITTED_ROWS, "lru")
         return (*self.policies, "lru") if is_usual and self.trace is not None else self.policies
+
+    @property
+    def is_refitted(self) -> bool:
+        """Whether policies that place ahead are replayed, and not scored on one placement from plain counts."""
+        return self.refit is not None or self.memory is not None
 
     @property
     def wants_curves(self) -> bool:
@@ -96,6 +105,10 @@ class CompareSettings(Plotting, Options, Timing, AnySetup, Tracing, Bundling, Sa
         used = {option for policy in named for option in ROWS[policy].options}
         self.refuse((name for name in self.table if name in options - used), "to any of these --policies")
         self.check_timing(self.policies, "to any of these --policies")
+        if self.trace is None:
+            self.refuse(["refit", "memory"], "without --trace")
+        elif all(map(is_rule, self.policies)):
+            self.refuse(["refit", "memory"], "to --policies whose caches evict")
         if self.trace is not None:
             self.refuse(["requests", "rate"], "with --trace, which gives the requests")
         elif not any(map(is_rule, self.policies)):
