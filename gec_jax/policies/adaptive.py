@@ -1,4 +1,4 @@
-"""GEC whose marks, weights and p0 follow each node's tier, range, size and crowding."""
+"""GEC whose marks, weights and p0 follow each node's tier, range, size and local density of nodes."""
 
 import dataclasses
 import math
@@ -36,18 +36,28 @@ from gec_jax.space.links import rows_at
 ADAPTED = ("mark mean", "mark scale", "weight rate", "load")
 FEATURES = ("range", "size", "near", "far", "near²", "far²", "near × far")
 
-_MOST_PAIRS = 200_000_000
-_LARGEST_LOG, _SUREST_LOGIT, _NEVER = 4.0, 16.0, 100.0
+# Arrays of (nodes, items) are held whole, so their size is limited.
+_MAX_PAIRS = 200_000_000
+# A node's adjustments are clipped to this size in the logarithm, so that extreme features cannot overflow them.
+_MAX_LOG_FACTOR = 4.0
+# Log-odds are clipped, since a probability of 0 or 1 would make them infinite.
+_MAX_LOGIT = 16.0
+# The margin of an item with p0 = 0, which is never a candidate.
+_EXCLUDED_MARGIN = -100.0
+# The shifts of log-odds at which the expected load is tabulated. They are densest near 0.
 _SHIFTS = np.sinh(np.linspace(-4, 4, 81))
-_EXACT_POINTS, _SMOOTHED_POINTS = 24, 4
+# Quadrature points over a node's own weight: many for exact probabilities, and few for each step of tuning.
+_EXACT_POINTS = 24
+_SMOOTHED_POINTS = 4
 # The first temperature as a share of the reach, and the blur in log-odds that goes with it.
-_START_TEMPERATURE, _START_BLUR = 1 / 36, 0.5
-# The share of the variance of independent conflicts that a lattice of weights leaves, as measured.
+_START_TEMPERATURE = 1 / 36
+_START_BLUR = 0.5
+# Weights on a lattice leave this share of the variance that independent conflicts would have, as measured.
 _EVEN_VARIANCE = 0.3
 
 
-class Laws(NamedTuple):
-    """What each node draws from. `rate` is (nodes, 1), and the others are (nodes, items)."""
+class NodeParameters(NamedTuple):
+    """The parameters of each node's distributions. `rate` is (nodes, 1), and the others are (nodes, items)."""
 
     mark_mean: Array
     mark_scale: Array
@@ -56,12 +66,12 @@ class Laws(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """An item is a candidate where its `margin`, in log-odds, is above 0. Each is (nodes, items)."""
+    """Random draws, each (nodes, items). An item is a candidate where its `margin`, in log-odds, is above 0."""
 
     margin: Array
     marks: Array
     weights: Array
-    coins: Array
+    uniforms: Array
 
 
 class AdaptiveGEC(Policy):
@@ -74,7 +84,8 @@ class AdaptiveGEC(Policy):
     `mark_mean`, `mark_scale` and `p0` are one value, one for each item, or a row of those for each of the named
     `tiers`. A node multiplies its mean mark, its marks' scale, its weights' rate and its expected load of candidates
     by exp(`offsets`[tier] + `slopes` · φ), where φ = (ln(range / `range`), ln size, a, b, a², b², ab). Here a and b are
-    its crowding, ln(1 + Σ size · exp(−(distance / span)⁴)) over its neighbours, at the two `spans` less the `usual`.
+    its local density, ln(1 + Σ size · exp(−(distance / span)⁴)) over its neighbours, at the two `spans`,
+    less the `usual` values.
     """
 
     mark_mean: ArrayLike
@@ -96,24 +107,25 @@ class AdaptiveGEC(Policy):
     item_parameters: ClassVar[tuple[str, ...]] = ("mark_mean", "mark_scale", "p0")
     parameter_bounds: ClassVar[dict[str, tuple[float, float]]] = GEC.parameter_bounds | {"spans": (1e-6, math.inf)}
     fixed_parameters: ClassVar[tuple[str, ...]] = ("reach", "range", "usual")
-    # It counts its candidates, and would count a bundle as one.
+    # A node fixes its number of candidates, and would count a whole bundle as one.
     averages_parameters: ClassVar[bool] = False
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
-        network = self._seen(network)
-        laws = self._laws(network)
-        margin, marks, weights, coins = self._draw(key, laws)
+        network = self._within_reach(network)
+        parameters = self._node_parameters(network)
+        margin, marks, weights, uniforms = self._draw(key, parameters)
         is_candidate = margin > 0
         weights = jnp.where(is_candidate, weights, jnp.inf)
-        return is_candidate & (coins < retention_probability(network, marks, weights, self.decay))
+        return is_candidate & (uniforms < retention_probability(network, marks, weights, self.decay))
 
     def neighbourhood(self, survey: Survey) -> Neighbourhood:
         return Neighbourhood(np.asarray(self.reach, float).item())
 
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "AdaptiveGEC":
-        """Untuned, it excludes nothing, and is independent placement."""
-        marginals, mix = kind_marginals(survey, budget, whole=True), survey.mix
+        """Return the untuned policy, which excludes nothing and so is independent placement."""
+        marginals = kind_marginals(survey, budget, whole=True)
+        mix = survey.mix
         by_tier = marginals if mix is None else mix.mean_by_tier(marginals)
         offsets, slopes = sized_loads(mix)
         options.setdefault("evenly", not survey.grouped)
@@ -121,10 +133,12 @@ class AdaptiveGEC(Policy):
 
     def smoothed(self, key: PRNGKeyArray, network: Network, temperature: ArrayLike) -> Float[Array, "nodes items"]:
         """The `temperature` is in km. Candidacies and comparisons of weights are blurred in proportion to it."""
-        network, kernel = self._seen(network), Kernel.of(self.decay, temperature)
-        margin, marks, weights, _ = self._draw(key, self._laws(network))
+        network = self._within_reach(network)
+        kernel = Kernel.of(self.decay, temperature)
+        margin, marks, weights, _ = self._draw(key, self._node_parameters(network))
         blur = _START_BLUR * temperature / jnp.where(network.reach > 0, _START_TEMPERATURE * network.reach, 1)
-        sharpness, tiny = 1 / jnp.maximum(blur, 1e-6), jnp.finfo(margin.dtype).epsneg
+        sharpness = 1 / jnp.maximum(blur, 1e-6)
+        tiny = jnp.finfo(margin.dtype).epsneg
         candidate = jax.nn.sigmoid(sharpness * margin)
         own = marks, sharpness * jnp.log(jnp.maximum(weights, tiny * tiny))
         return candidate * jnp.exp(sum_over_links(_log_outweighed, network.neighbours, own, (*own, candidate), kernel))
@@ -134,12 +148,15 @@ class AdaptiveGEC(Policy):
 
     def smoothed_moments(self, key: PRNGKeyArray, network: Network, temperature: ArrayLike) -> tuple[Array, Array]:
         """Expectations over the candidacies and, by quadrature, over the weights."""
-        network, kernel = self._seen(network), Kernel.of(self.decay, temperature)
-        mean, scale, rate, p0 = self._laws(network)
+        network = self._within_reach(network)
+        kernel = Kernel.of(self.decay, temperature)
+        mean, scale, rate, p0 = self._node_parameters(network)
         level, weight = (jnp.asarray(values, float) for values in weight_levels(_SMOOTHED_POINTS))
         repeated = [jnp.repeat(values, _SMOOTHED_POINTS, axis=1) for values in (mean, scale, p0)]
-        laws = Laws(repeated[0], repeated[1], rate, repeated[2])
-        survives = survival(network, laws, self._marks(key, laws), jnp.tile(level, p0.shape[1])[None, :], kernel)
+        parameters = NodeParameters(repeated[0], repeated[1], rate, repeated[2])
+        survives = survival(
+            network, parameters, self._marks(key, parameters), jnp.tile(level, p0.shape[1])[None, :], kernel
+        )
         survives = jnp.sum(survives.reshape(*p0.shape, -1) * weight[None, None, :], axis=2)
         kept = p0 * survives
         # With even draws the number of candidates is fixed, and only their conflicts vary.
@@ -152,7 +169,8 @@ class AdaptiveGEC(Policy):
         changed: dict[str, Any] = {"mark_mean": np.asarray(self.mark_mean, float) * shrinking}
         changed["decay"] = np.asarray(self.decay, float).item() / (1 - filling) if filling < 1 else math.inf
         if "p0" not in held:
-            p0, more_load = np.asarray(self.p0, float), math.log(factor) + 8 * filling**2
+            p0 = np.asarray(self.p0, float)
+            more_load = math.log(factor) + 8 * filling**2
             changed["p0"] = p0 + filling**2 * (1 - p0)
             changed["offsets"] = np.atleast_2d(self.offsets) + more_load * (np.array(ADAPTED) == "load")
         return with_fields(self, **{name: value for name, value in changed.items() if name not in held})
@@ -167,7 +185,8 @@ class AdaptiveGEC(Policy):
                 f"These parameters are for the tiers {', '.join(self.tiers)}, but this network has "
                 f"{', '.join(names) or 'none'}. Give the same names with --tier or --tier-column, or tune again."
             )
-        rows, fields = [self.tiers.index(name) for name in names], (*self.item_parameters, "offsets")
+        rows = [self.tiers.index(name) for name in names]
+        fields = (*self.item_parameters, "offsets")
         tables = {name: np.asarray(getattr(self, name)) for name in fields}
         moved = {name: table[rows] for name, table in tables.items() if table.ndim == 2 and len(table) > 1}
         return dataclasses.replace(self, tiers=names, **moved)  # type: ignore[arg-type]
@@ -175,15 +194,19 @@ class AdaptiveGEC(Policy):
     def has_independent_items(self) -> bool:
         return not self.evenly and (isinstance(self.marks, Fixed) or not np.any(self.mark_scale))
 
-    def _seen(self, network: Network) -> Network:
+    def _within_reach(self, network: Network) -> Network:
+        """Return the network with its neighbour lists cut to the policy's reach."""
         nodes, items = network.shape
-        if nodes * items > _MOST_PAIRS or (self.evenly and items > MOST_EVEN_ITEMS):
+        if nodes * items > _MAX_PAIRS or (self.evenly and items > MOST_EVEN_ITEMS):
             raise InputError(f"AdaptiveGEC cannot place {items:,} items one by one at {nodes:,} nodes. Lower --items.")
         reach = jnp.asarray(self.reach, float)
         return network._replace(neighbours=network.require_reach(reach).neighbours.within(reach), reach=reach)
 
-    def _laws(self, network: Network) -> Laws:
-        (nodes, items), traits, tiers = network.shape, network.traits, max(1, len(self.tiers))
+    def _node_parameters(self, network: Network) -> NodeParameters:
+        """Adjust the parameters of each node's tier by the node's own features."""
+        nodes, items = network.shape
+        traits = network.traits
+        tiers = max(1, len(self.tiers))
         size = jnp.ones(nodes) if traits is None else traits.size
 
         def by_tier(values: ArrayLike, width: int) -> Array:
@@ -195,14 +218,18 @@ class AdaptiveGEC(Policy):
         slopes = jnp.broadcast_to(jnp.asarray(self.slopes, float), (len(ADAPTED), len(FEATURES)))
         logs = jnp.sum(self._features(network, size)[:, None, :] * slopes[None], axis=2)
         logs += own(by_tier(self.offsets, len(ADAPTED)))
-        mean, scale, rate, _ = jnp.split(jnp.exp(jnp.clip(logs, -_LARGEST_LOG, _LARGEST_LOG)), len(ADAPTED), axis=1)
+        mean, scale, rate, _ = jnp.split(
+            jnp.exp(jnp.clip(logs, -_MAX_LOG_FACTOR, _MAX_LOG_FACTOR)), len(ADAPTED), axis=1
+        )
         p0 = by_tier(self.p0, items)
-        odds = logit(jnp.clip(p0, jax.nn.sigmoid(-2 * _SUREST_LOGIT), jax.nn.sigmoid(_SUREST_LOGIT)))
-        room = jnp.ones(items) if network.sizes is None else network.sizes
-        shifts = jax.vmap(_shift_for, (0, None, None))(odds, room, logs[:, 3])
+        odds = logit(jnp.clip(p0, jax.nn.sigmoid(-2 * _MAX_LOGIT), jax.nn.sigmoid(_MAX_LOGIT)))
+        item_size = jnp.ones(items) if network.sizes is None else network.sizes
+        shifts = jax.vmap(_shift_for, (0, None, None))(odds, item_size, logs[:, 3])
         shift = shifts[0] if tiers == 1 or traits is None else jnp.take_along_axis(shifts, traits.tier[None], 0)[0]
         p0 = jnp.where((own(p0) > 0) & (size > 0)[:, None], jax.nn.sigmoid(own(odds) + shift[:, None]), 0)
-        return Laws(own(by_tier(self.mark_mean, items)) * mean, own(by_tier(self.mark_scale, items)) * scale, rate, p0)
+        return NodeParameters(
+            own(by_tier(self.mark_mean, items)) * mean, own(by_tier(self.mark_scale, items)) * scale, rate, p0
+        )
 
     def _features(self, network: Network, size: Array) -> Float[Array, "nodes features"]:
         spans, usual = (jnp.asarray(pair, float)[None, :] for pair in (self.spans, self.usual))
@@ -211,60 +238,78 @@ class AdaptiveGEC(Policy):
         logs = (jnp.log(jnp.maximum(values, 1e-6)) for values in (ratio, size))
         return jnp.stack([*logs, near, far, near * near, far * far, near * far], axis=1)
 
-    def _draw(self, key: PRNGKeyArray, laws: Laws) -> Draws:
+    def _draw(self, key: PRNGKeyArray, parameters: NodeParameters) -> Draws:
         mark_key, weight_key, other_key = jax.random.split(key, 3)
-        p0, tiny = lax.stop_gradient(laws.p0), jnp.finfo(laws.p0.dtype).epsneg
-        ticket, coins = lattices(weight_key, *p0.shape) if self.evenly else uniform_pair(weight_key, p0.shape)
-        margin = logit(jnp.clip(laws.p0, tiny * tiny, 1 - tiny)) - logit(ticket)
-        margin = jnp.where(p0 > 0, with_fixed_count(other_key, margin, p0) if self.evenly else margin, -_NEVER)
-        # A candidate's ticket is uniform under p0, and serves for its weight too.
-        return Draws(margin, self._marks(mark_key, laws), ticket / jnp.maximum(laws.p0, 1e-12) / laws.rate, coins)
+        p0 = lax.stop_gradient(parameters.p0)
+        tiny = jnp.finfo(parameters.p0.dtype).epsneg
+        candidacy, uniforms = lattices(weight_key, *p0.shape) if self.evenly else uniform_pair(weight_key, p0.shape)
+        margin = logit(jnp.clip(parameters.p0, tiny * tiny, 1 - tiny)) - logit(candidacy)
+        margin = jnp.where(p0 > 0, with_fixed_count(other_key, margin, p0) if self.evenly else margin, _EXCLUDED_MARGIN)
+        # The draw that made an item a candidate is uniform below p0, so it also gives the candidate's weight.
+        weights = candidacy / jnp.maximum(parameters.p0, 1e-12) / parameters.rate
+        return Draws(margin, self._marks(mark_key, parameters), weights, uniforms)
 
-    def _marks(self, key: PRNGKeyArray, laws: Laws) -> Float[Array, "nodes items"]:
+    def _marks(self, key: PRNGKeyArray, parameters: NodeParameters) -> Float[Array, "nodes items"]:
         if isinstance(self.marks, Fixed):
-            return laws.mark_mean
-        first, second = uniform_pair(key, laws.p0.shape)
-        return self.marks.from_noise(ndtri(first), second, laws.mark_mean, laws.mark_scale)
+            return parameters.mark_mean
+        first, second = uniform_pair(key, parameters.p0.shape)
+        return self.marks.from_noise(ndtri(first), second, parameters.mark_mean, parameters.mark_scale)
 
     def storage_probability(self, network: Network) -> Float[Array, "nodes items"]:
-        """That each node stores each item, given only the nodes. Marks must be fixed."""
-        network, kernel = self._seen(network), Kernel.of(self.decay, 0.0)
-        laws = self._laws(network)
+        """The probability that each node stores each item, given only the nodes. Marks must be fixed."""
+        network = self._within_reach(network)
+        kernel = Kernel.of(self.decay, 0.0)
+        parameters = self._node_parameters(network)
 
         def add(total: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + point[1] * survival(network, laws, laws.mark_mean, point[0][None, None], kernel), None
+            return total + point[1] * survival(
+                network, parameters, parameters.mark_mean, point[0][None, None], kernel
+            ), None
 
         points = jax.tree.map(lambda values: jnp.asarray(values, float), weight_levels(_EXACT_POINTS))
-        return laws.p0 * lax.scan(add, jnp.zeros_like(laws.p0), points)[0]
+        return parameters.p0 * lax.scan(add, jnp.zeros_like(parameters.p0), points)[0]
 
 
 def sized_loads(mix: Mix | None) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The offsets and slopes with which a node's load is in proportion to its size, within its tier."""
-    offsets, slopes = np.zeros((1 if mix is None else mix.tiers, len(ADAPTED))), np.zeros((len(ADAPTED), len(FEATURES)))
+    offsets = np.zeros((1 if mix is None else mix.tiers, len(ADAPTED)))
+    slopes = np.zeros((len(ADAPTED), len(FEATURES)))
     if mix is not None and mix.largest:
-        offsets[:, 3], slopes[3, 1] = -np.log(np.maximum(mix.mean_by_tier(mix.kind_size), 1e-6)), 1
+        offsets[:, 3] = -np.log(np.maximum(mix.mean_by_tier(mix.kind_size), 1e-6))
+        slopes[3, 1] = 1
     return offsets, slopes
 
 
 def weight_levels(points: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """A quadrature over the quantile of a node's own weight. It crowds towards 0, where a crowded node wins."""
+    """A quadrature over the quantile of a node's own weight.
+
+    Its points are densest near 0, because only a low weight survives many neighbours.
+    """
     place, weight = leggauss(points)
     return ((place + 1) / 2) ** 2, weight * (place + 1) / 2
 
 
-def survival(network: Network, laws: Laws, marks: Array, level: Array, kernel: Kernel) -> Float[Array, "nodes items"]:
+def survival(
+    network: Network, parameters: NodeParameters, marks: Array, level: Array, kernel: Kernel
+) -> Float[Array, "nodes items"]:
     """The chance that a candidate survives, given all marks and the quantile `level` (1, items) of its weight."""
-    own = marks, jnp.broadcast_to(level / laws.rate, marks.shape)
-    return jnp.exp(sum_over_links(_log_unrivalled, network.neighbours, own, (marks, laws.rate, laws.p0), kernel))
+    own = marks, jnp.broadcast_to(level / parameters.rate, marks.shape)
+    return jnp.exp(
+        sum_over_links(_log_unrivalled, network.neighbours, own, (marks, parameters.rate, parameters.p0), kernel)
+    )
 
 
-def _log_unrivalled(own: tuple[Array, Array], other: tuple[Array, Array, Array], kernel: Kernel, apart: Array) -> Array:
-    (mark, weight), (other_mark, rate, p0) = own, other
-    return kernel.log_spared(apart, mark + other_mark, p0 * jnp.minimum(rate * weight, 1))
+def _log_unrivalled(
+    own: tuple[Array, Array], other: tuple[Array, Array, Array], kernel: Kernel, distance: Array
+) -> Array:
+    mark, weight = own
+    other_mark, rate, p0 = other
+    return kernel.log_spared(distance, mark + other_mark, p0 * jnp.minimum(rate * weight, 1))
 
 
 def _log_outweighed(own: tuple[Array, Array], other: tuple[Array, ...], kernel: Kernel, distance: Array) -> Array:
-    (mark, weight), (other_mark, other_weight, candidate) = own, other
+    mark, weight = own
+    other_mark, other_weight, candidate = other
     return kernel.log_spared(distance, mark + other_mark, candidate * jax.nn.sigmoid(weight - other_weight))
 
 
@@ -272,10 +317,12 @@ def _nearness(own: tuple[()], size: Array, spans: Array, distance: Array) -> Arr
     return size * jnp.exp(-jnp.square(jnp.square(jnp.minimum(distance / spans, 3))))
 
 
-def _shift_for(odds: Float[Array, " items"], room: Array, log_factor: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
-    """What to add to every log-odds, so that the expected load grows by exp(`log_factor`)."""
+def _shift_for(
+    odds: Float[Array, " items"], item_size: Array, log_factor: Float[Array, " nodes"]
+) -> Float[Array, " nodes"]:
+    """Return what to add to every log-odds so that the expected load grows by exp(`log_factor`)."""
     shifts = jnp.asarray(_SHIFTS, odds.dtype)
-    loads = jnp.sum(room[None, :] * jax.nn.sigmoid(odds[None, :] + shifts[:, None]), axis=1)
-    # The last term keeps the curve rising where every chance is as good as 0 or 1.
+    loads = jnp.sum(item_size[None, :] * jax.nn.sigmoid(odds[None, :] + shifts[:, None]), axis=1)
+    # The last term keeps the curve rising where every probability is almost 0 or 1.
     growth = jnp.log(loads + 1e-20) - jnp.log(loads[len(shifts) // 2] + 1e-20) + 1e-4 * shifts
     return jnp.interp(log_factor, growth, shifts)

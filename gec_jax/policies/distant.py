@@ -8,7 +8,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from gec_jax.space.links import rows_at
 
-_SURVIVORS_AT_ONCE, _RIVALS_AT_ONCE = 32, 32
+# Pairs are compared in tiles of this shape, which are small enough that most can be skipped.
+_SURVIVORS_AT_ONCE = 32
+_RIVALS_AT_ONCE = 32
 
 
 def survives_all(
@@ -16,15 +18,16 @@ def survives_all(
     alive: Bool[Array, "nodes items"],
     marks: Float[Array, "nodes items"],
     weights: Float[Array, "nodes items"],
-    coins: Float[Array, "nodes items"],
+    uniforms: Float[Array, "nodes items"],
     decay: ArrayLike,
 ) -> Bool[Array, "nodes items"]:
-    """Whether each coin is under the retention probability, where that is known to be false if not `alive`.
+    """Whether each uniform draw is below the retention probability. Only copies that are `alive` can be.
 
     Near neighbours have deleted most copies already. The rest are taken a few at a time, against each block of nodes
     whose longest mark and lowest weight could delete one of them. The other blocks change nothing, to rounding.
     """
-    nodes, floats = space.shape[0], jnp.finfo(marks.dtype)
+    nodes = space.shape[0]
+    floats = jnp.finfo(marks.dtype)
     decay = jnp.asarray(decay, marks.dtype)
     tail = -math.log(floats.eps / 4) / decay
 
@@ -35,17 +38,23 @@ def survives_all(
     boxes = [(axis.min(axis=1)[:, None], axis.max(axis=1)[:, None]) for axis in axes]
 
     def one_item(item: tuple[Array, Array, Array, Array]) -> Array:
-        alive, mark, weight, coin = item
-        their_marks, their_weights = blocks_of(mark), blocks_of(weight)
-        longest, lowest = their_marks.max(axis=1)[:, None], their_weights.min(axis=1)[:, None]
+        alive, mark, weight, uniform = item
+        their_marks = blocks_of(mark)
+        their_weights = blocks_of(weight)
+        longest = their_marks.max(axis=1)[:, None]
+        lowest = their_weights.min(axis=1)[:, None]
         survivors, count = _listed(alive, _SURVIVORS_AT_ONCE)
 
         def some_survivors(tile: Array, retention: Array) -> Array:
             row = lax.dynamic_slice_in_dim(survivors, tile * _SURVIVORS_AT_ONCE, _SURVIVORS_AT_ONCE)
             *here, own_mark, own_weight = (rows_at(values, row)[None, :] for values in (*space.T, mark, weight))
-            apart = sum(jnp.square(x - jnp.clip(x, *box)) for x, box in zip(here, boxes, strict=True))
-            matters = (apart <= jnp.square(own_mark + longest + tail)) & (lowest <= own_weight) & (row < nodes)[None, :]
-            blocks, many = _listed(matters.any(axis=1), 0)
+            squared_distance = sum(jnp.square(x - jnp.clip(x, *box)) for x, box in zip(here, boxes, strict=True))
+            matters = (
+                (squared_distance <= jnp.square(own_mark + longest + tail))
+                & (lowest <= own_weight)
+                & (row < nodes)[None, :]
+            )
+            blocks, block_count = _listed(matters.any(axis=1), 0)
 
             def some_rivals(number: Array, spared: Array) -> Array:
                 block = lax.dynamic_index_in_dim(blocks, number, keepdims=False)
@@ -61,19 +70,19 @@ def survives_all(
                 return jnp.where(deletes, spared * jnp.where(gap > 0, 1 - jnp.exp(-decay * gap), 0), spared)
 
             whole = jnp.ones((_RIVALS_AT_ONCE, _SURVIVORS_AT_ONCE), mark.dtype)
-            spared = lax.fori_loop(jnp.zeros_like(many), many, some_rivals, whole)
+            spared = lax.fori_loop(jnp.zeros_like(block_count), block_count, some_rivals, whole)
             return retention.at[row].set(spared.prod(axis=0), mode="drop")
 
         tiles = -(-count // _SURVIVORS_AT_ONCE)
-        return alive & (coin < lax.fori_loop(jnp.zeros_like(tiles), tiles, some_survivors, jnp.zeros_like(mark)))
+        return alive & (uniform < lax.fori_loop(jnp.zeros_like(tiles), tiles, some_survivors, jnp.zeros_like(mark)))
 
-    return lax.map(one_item, (alive.T, marks.T, weights.T, coins.T)).T
+    return lax.map(one_item, (alive.T, marks.T, weights.T, uniforms.T)).T
 
 
 def _listed(flags: Bool[Array, " rows"], spare: int) -> tuple[Array, Array]:
-    """The rows that are set, then `spare` or more that are past the last, and how many are set."""
-    rows, before = len(flags), jnp.cumsum(flags, dtype=jnp.int32)
+    """Return the indices of the set flags, padded with at least `spare` indices past the last, and their count."""
+    rows = len(flags)
+    before = jnp.cumsum(flags, dtype=jnp.int32)
     listed = jnp.full(rows + spare, rows, jnp.int32)
-    return listed.at[jnp.where(flags, before - 1, rows + spare)].set(
-        jnp.arange(rows, dtype=jnp.int32), mode="drop"
-    ), before[-1]
+    place = jnp.where(flags, before - 1, rows + spare)
+    return listed.at[place].set(jnp.arange(rows, dtype=jnp.int32), mode="drop"), before[-1]

@@ -9,17 +9,21 @@ from gec_jax.model.marks.noise import uniform
 from gec_jax.policies.choice import cut_off, highest
 from gec_jax.policies.items import prime_above
 
-# Items are shuffled by products of two numbers up to this, in 32 bits.
+# The shuffle multiplies two numbers up to about the number of items, and the product must fit 32 bits.
 MOST_EVEN_ITEMS = 60_000
 
+# A margin that keeps rounding errors from changing the number of candidates.
 _ROUNDING = 1e-3
 
 
 def lattices(key: PRNGKeyArray, nodes: int, items: int) -> Float[Array, "2 nodes items"]:
-    """Two sets of uniforms in arithmetic progressions modulo a prime. A node's are evenly spread, and with another
-    node's they form a lattice, so each wins its share of their conflicts far more exactly than by independent draws.
+    """Draw two sets of uniforms as arithmetic progressions modulo a prime.
+
+    One node's values are evenly spread, and two nodes' values form a lattice. Each node therefore wins its share of
+    their conflicts far more exactly than with independent draws.
     """
-    prime, (order_key, shift_key) = prime_above(max(items, 100)), jax.random.split(key)
+    prime = prime_above(max(items, 100))
+    order_key, shift_key = jax.random.split(key)
     first, stride = jax.random.bits(order_key, (2, 2, nodes, 1), jnp.uint32)
     rank = (first % prime + (1 + stride % (prime - 1)) * jnp.arange(items, dtype=jnp.uint32)[None, None, :]) % prime
     shift = uniform(shift_key, (2, nodes, 1))
@@ -27,7 +31,7 @@ def lattices(key: PRNGKeyArray, nodes: int, items: int) -> Float[Array, "2 nodes
 
 
 def with_fixed_count(key: PRNGKeyArray, margin: Array, p0: Array) -> Float[Array, "nodes items"]:
-    """Each node's margins, shifted so that it has its expected number of candidates, rounded at random."""
+    """Shift each node's margins so that it has its expected number of candidates, rounded at random."""
     count = jnp.floor(p0.sum(axis=1) + jnp.clip(uniform(key, p0.shape[:1]), _ROUNDING, 1 - _ROUNDING))
     odds = jnp.exp(lax.stop_gradient(margin))
     shifted = margin - jnp.log(jnp.maximum(cut_off(odds, count), jnp.finfo(odds.dtype).tiny))[:, None]

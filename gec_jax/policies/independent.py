@@ -48,7 +48,7 @@ def hit_rate_of(survey: Survey, marginals: NDArray[np.float64]) -> float:
 
 
 class Bernoulli(Thinning):
-    """Each node tosses a coin for each item, which it stores with probability `marginals[i]`."""
+    """Each node stores each item i independently, with probability `marginals[i]`."""
 
     marginals: ArrayLike
 
@@ -59,15 +59,15 @@ class Bernoulli(Thinning):
     def placement_of_kind(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape
 
-        def toss(key: PRNGKeyArray, marginals: Array) -> Array:
+        def draw(key: PRNGKeyArray, marginals: Array) -> Array:
             return uniform(key, (nodes, marginals.shape[0])) < marginals[None, :]
 
-        return map_item_blocks(toss, key, per_item(self.marginals, items))
+        return map_item_blocks(draw, key, per_item(self.marginals, items))
 
     def smoothed_of_kind(
         self, key: PRNGKeyArray, network: Network, temperature: ArrayLike
     ) -> Float[Array, "nodes items"]:
-        if self.capped:  # Under a cap, the marginals are not the chances.
+        if self.capped:  # Under a cap, the storage probabilities differ from the marginals.
             return super().smoothed_of_kind(key, network, temperature)
         return jnp.broadcast_to(per_item(self.marginals, network.shape[1]), network.shape)
 
@@ -88,8 +88,8 @@ class Bernoulli(Thinning):
 class Independent(Bernoulli):
     """The same marginals by systematic sampling: if they sum to a whole N, every node stores exactly N items.
 
-    Where items or nodes differ in size, a node that has drawn more than its `capacity` drops the items of least
-    marginal, and one with room to spare adds those of most.
+    Where items or nodes differ in size, a node that has drawn more than its `capacity` drops the items with the
+    lowest marginals, and one with space left adds those with the highest.
     """
 
     capacity: ArrayLike | None = eqx.field(default=None, kw_only=True)
@@ -100,7 +100,8 @@ class Independent(Bernoulli):
     averages_parameters: ClassVar[bool] = False
 
     def placement_of_kind(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
-        (nodes, items), sizes = network.shape, network.sizes
+        nodes, items = network.shape
+        sizes = network.sizes
         marginals = jnp.clip(per_item(self.marginals, items), 0, 1)
         if sizes is None:
             drawn = _systematic(key, nodes, marginals)
@@ -112,6 +113,7 @@ class Independent(Bernoulli):
             drawn = jnp.zeros(network.shape, bool).at[:, order].set(_systematic(key, nodes, marginals[order]))
         score = jnp.where(drawn, 2, 0) + marginals[None, :]
         if self.capacity is None:
+            assert sizes is not None
             return highest(score, jnp.round(jnp.sum(marginals * sizes)), sizes)
         return fill_caches(network, score, self.capacity)
 
@@ -140,6 +142,6 @@ def _whole_units(marginals: Float[Array, " items"]) -> Int[Array, " items"]:
     """Round to units. If the sum then misses a whole number only by rounding, spread the difference."""
     length = jnp.round(marginals * _UNITS).astype(jnp.int32)
     excess = ((jnp.sum(length, dtype=jnp.int32) + _UNITS // 2) & (_UNITS - 1)) - _UNITS // 2
-    room = jnp.minimum(jnp.where(excess > 0, length, _UNITS - length), 2)
-    moved = jnp.clip(jnp.abs(excess) - (jnp.cumsum(room) - room), 0, room)
-    return jnp.where(jnp.abs(excess) <= room.sum(), length - jnp.sign(excess) * moved, length)
+    adjustable = jnp.minimum(jnp.where(excess > 0, length, _UNITS - length), 2)
+    moved = jnp.clip(jnp.abs(excess) - (jnp.cumsum(adjustable) - adjustable), 0, adjustable)
+    return jnp.where(jnp.abs(excess) <= adjustable.sum(), length - jnp.sign(excess) * moved, length)

@@ -13,11 +13,14 @@ from numpy.typing import NDArray
 
 from gec_jax.settings.errors import InputError
 
-_BLOCK_ITEMS, _LANES = 128, 8
+# Working arrays for this many items stay in the processor's cache.
+_BLOCK_ITEMS = 128
+# The number of float32 values in a CPU's vector register.
+_VECTOR_WIDTH = 8
 
 
 def per_item(values: ArrayLike, items: int) -> Float[Array, " items"]:
-    """One value for all items, or one for each, as an array with one for each."""
+    """Broadcast one value for all items, or one for each, to an array with one for each."""
     _check_length(jnp.shape(values), items)
     return jnp.broadcast_to(jnp.asarray(values, float), (items,))
 
@@ -37,8 +40,8 @@ def _check_length(shape: tuple[int, ...], items: int) -> None:
 
 
 def whole_vectors(*parameters: Float[Array, " items"]) -> list[Float[Array, " padded"]]:
-    """With zeros up to a whole vector register. A CPU pays as much for each item left over as for a register."""
-    return [jnp.pad(values, (0, -len(values) % _LANES)) for values in parameters]
+    """Pad with zeros to a multiple of the vector width, since a CPU handles leftover items one at a time."""
+    return [jnp.pad(values, (0, -len(values) % _VECTOR_WIDTH)) for values in parameters]
 
 
 def map_item_blocks(function: Callable[..., Array], key: PRNGKeyArray, *parameters: Array) -> Array:

@@ -11,7 +11,7 @@ from gec_jax.model.network import Network, Remainders, remainders_of
 from gec_jax.policies.choice import highest, per_room
 from gec_jax.policies.fitted import SUREST, FittedPolicy, as_count, slots_at, sum_in_range
 from gec_jax.policies.relaxation import Relaxation, relax
-from gec_jax.policies.turns import add_at_users, movers_gain, take_turns
+from gec_jax.policies.turns import add_at_users, gain_at_nodes, take_turns
 from gec_jax.space.links import Links, rows_at
 from gec_jax.space.reverse_links import reverse_links
 
@@ -42,9 +42,11 @@ class Pipage(FittedPolicy):
 
     def solve(self, key: PRNGKeyArray, network: Network) -> tuple[Bool[Array, "nodes items"], Relaxation]:
         """The placement, and the relaxation that it was rounded from, with its `value`, `bound` and `gap`."""
-        users, slots = self.users(network), self.slots(network)
+        users = self.users(network)
+        slots = self.slots(network)
         served = reverse_links(users.chances, network.shape[0])
-        sizes, remainders = network.sizes, remainders_of(network, self.capacity)
+        sizes = network.sizes
+        remainders = remainders_of(network, self.capacity)
         if sizes is not None:  # A share of an item that can never fit would waste storage.
             largest = slots.max().astype(sizes.dtype) + (0 if remainders is None else 1)
             users = users._replace(popularity=jnp.where((sizes <= largest)[None, :], users.popularity, 0))
@@ -52,7 +54,7 @@ class Pipage(FittedPolicy):
         return round_by_pipage(key, relaxation.share, users, served, slots, sizes, remainders), relaxation
 
 
-class _Rounding(NamedTuple):
+class _PipageState(NamedTuple):
     stored: Bool[Array, "nodes items"]
     # Over each user's nodes: how many shares are 1, and Σ log(1 − z) of the others.
     copies: Int[Array, "users items"]
@@ -75,35 +77,38 @@ def round_by_pipage(
     therefore ends with the steepest fractional items stored, and all of a node's steps are taken at once.
     """
     nodes = share.shape[0]
-
     is_deterministic = users.chance is None
 
-    def whole(share: Array) -> Array:
-        """Only a whole share on a sure link leaves no chance of a miss."""
+    def certain_copies(share: Array) -> Array:
+        """Count the certain copies: only a share of 1 on a deterministic link leaves no chance of a miss."""
         return as_count((share >= 1) & is_deterministic, nodes)
 
     def log_miss(share: Array, chance: Array) -> Array:
         return jnp.log1p(-(jnp.where(share < 1, share, 0) if is_deterministic else share * jnp.minimum(chance, SUREST)))
 
-    def move(state: _Rounding, node: Array, links: Links) -> _Rounding:
+    def move(state: _PipageState, node: Array, links: Links) -> _PipageState:
         own_share = rows_at(share, node)
 
         def missed_elsewhere(user: Array, chance: Array) -> Array:
             missed = jnp.exp(rows_at(state.log_miss, user) - log_miss(own_share[None], chance))
             return jnp.where(rows_at(state.copies, user) == 0, missed, 0) if is_deterministic else chance * missed
 
-        gain = movers_gain(users, links, missed_elsewhere)
+        gain = gain_at_nodes(users, links, missed_elsewhere)
         slope = jnp.maximum(per_room(gain, sizes), jnp.finfo(share.dtype).tiny)
         score = jnp.where(own_share >= 1, jnp.inf, jnp.where(own_share > 0, slope, 0))
         stored = highest(score, slots_at(jnp.asarray(slots), node), sizes, remainders and remainders.at(node))
-        before, after = own_share[None], stored[None].astype(share.dtype)
-        return _Rounding(
+        before = own_share[None]
+        after = stored[None].astype(share.dtype)
+        return _PipageState(
             state.stored.at[node].set(stored, mode="drop"),
-            add_at_users(state.copies, links, lambda chance: whole(after) - whole(before)),
+            add_at_users(state.copies, links, lambda chance: certain_copies(after) - certain_copies(before)),
             add_at_users(state.log_miss, links, lambda chance: log_miss(after, chance) - log_miss(before, chance)),
         )
 
-    sums = sum_in_range(users.coverage, whole(share)), sum_in_range(users.chances, share, log_miss)
-    first = _Rounding(jnp.zeros(share.shape, bool), *sums)
+    first = _PipageState(
+        stored=jnp.zeros(share.shape, bool),
+        copies=sum_in_range(users.coverage, certain_copies(share)),
+        log_miss=sum_in_range(users.chances, share, log_miss),
+    )
     order = jax.random.permutation(key, nodes).astype(jnp.int32)
     return take_turns(served, len(first.copies), order, nodes, move, first).stored

@@ -28,7 +28,8 @@ def radii_keeping(survey: Survey, share: NDArray[np.float64], *, by_weight: bool
 
 def _rivals_for_survival(share: NDArray) -> NDArray:
     """The q with (1 − e^−q) / q = share. Lambert's W loses its digits near share = 1, where a series takes over."""
-    inverse, lost = 1 / np.minimum(share, 0.999), 1 - share
+    inverse = 1 / np.minimum(share, 0.999)
+    lost = 1 - share
     exact = inverse + special.lambertw(-inverse * np.exp(-inverse)).real
     return np.where(share > 0.999, 2 * lost + 4 / 3 * lost**2, exact)
 
@@ -46,6 +47,7 @@ def _measured_radii(survey: Survey, share: NDArray, by_weight: bool) -> tuple[ND
     # Radii lie halfway between two distances, where rounding cannot change who is within them.
     radius = (steps + np.append(steps[1:], steps[-1:] * 1.01)) / 2
     usable = ((rivals <= _MOST_RIVALS) | (radius <= 2 * survey.range)) & (radius <= survey.true_reach) & (radius > 0)
-    radius, kept = np.append(0.0, radius[usable]), np.append(1.0, kept[usable])
+    radius = np.append(0.0, radius[usable])
+    kept = np.append(1.0, kept[usable])
     chosen = np.searchsorted(-kept, -share, side="right") - 1
     return radius[chosen], np.maximum(kept[chosen], 1e-300)

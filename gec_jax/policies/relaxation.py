@@ -7,7 +7,7 @@ With c_ui = w_u p_ui, and s_ui the sum of the shares z_xi over the nodes x in ra
 
 where top_N sums a node's N largest values. With sizes s_i, a node has Σ_i s_i z_xi ≤ N, and top_N takes values by
 their ratio to size while they fit, and a part of the next. Since min(1, s) ≤ 1 − θ + θs, L(z) ≤ D(θ) for every z and
-θ, and L of a whole placement is its hit rate. With unsure links, w_u counts only the times when u hears some node, and
+θ, and L of a whole placement is its hit rate. With random links, w_u counts only the times when u hears some node, and
 s_ui weighs each share by its link's chance at those times. L is then no less than the hit rate.
 """
 
@@ -23,13 +23,14 @@ from gec_jax.policies.fitted import SUREST, expected_gain, sum_in_range
 from gec_jax.space.links import Links, rows_at
 from gec_jax.space.reverse_links import reverse_links
 
+# The duality gap is checked only at this interval, since the bound needs a search for each node's threshold.
 _STEPS_PER_CHECK = 10
-# The dual step; the primal one is as long as convergence then allows.
-_PRICE_STEP = 0.1
+# The step size for the multipliers. The step for the shares is then the largest that still converges.
+_DUAL_STEP = 0.1
 
 
 class Relaxation(NamedTuple):
-    """The best `share` z and `price` θ found, with `value` L(z) ≤ the relaxation's optimum ≤ `bound` D(θ)."""
+    """The best `share` z and multipliers θ (`price`) found, with `value` L(z) ≤ the optimum of L ≤ `bound` D(θ)."""
 
     share: Float[Array, "nodes items"]
     price: Float[Array, "users items"]
@@ -56,9 +57,10 @@ def relax(
 
     `served` is the reverse of the users' chances, and `slots` one number or one for each node. Step sizes are set for
     each node and item, so that neither rare items nor crowded sites slow the rest.
-    If `is_covered`, weights and chances are already those given that a user hears some node.
+    With `is_covered`, weights and chances are already conditional on a user hearing some node.
     """
-    coverage, is_deterministic = reverse_links(served, users.weight.shape[0]), users.chance is None
+    coverage = reverse_links(served, users.weight.shape[0])
+    is_deterministic = users.chance is None
     if not (is_deterministic or is_covered):
         users, coverage = _when_covered(users, coverage)
         served = reverse_links(coverage, len(served.length))
@@ -69,49 +71,54 @@ def relax(
 
     demand = users.weight[:, None] * users.popularity
     slots = jnp.broadcast_to(jnp.asarray(slots, demand.dtype), served.length.shape)
-    links, room_heard = heard_of(jnp.stack([jnp.ones_like(slots), slots], axis=1)).T
+    links, slots_heard = heard_of(jnp.stack([jnp.ones_like(slots), slots], axis=1)).T
     load = expected_gain(
         users._replace(weight=users.weight * links), served, lambda user, own, q: 1 if is_deterministic else q
     )
-    stiffness = _PRICE_STEP * load
-    room = (jnp.ones(load.shape[1], load.dtype) if sizes is None else sizes)[None, :]
+    inverse_step = _DUAL_STEP * load
+    item_size = (jnp.ones(load.shape[1], load.dtype) if sizes is None else sizes)[None, :]
 
-    def income(price: Array) -> Array:
-        return expected_gain(users, served, lambda user, own, q: rows_at(price, user) * (1 if is_deterministic else q))
+    def utility_at(multiplier: Array) -> Array:
+        """Σ_u c_ui θ_ui over each node's users: the gradient of the Lagrangian in the shares."""
+        return expected_gain(
+            users, served, lambda user, own, q: rows_at(multiplier, user) * (1 if is_deterministic else q)
+        )
 
     def step(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        share, heard, price, earned = state
-        share = _ascend(share, earned, stiffness, slots, room)
+        share, heard, multiplier, utility = state
+        share = _ascend(share, utility, inverse_step, slots, item_size)
         now_heard = heard_of(share)
-        price = jnp.clip(price + _PRICE_STEP * (1 - 2 * now_heard + heard), 0, 1)
-        return share, now_heard, price, income(price)
+        multiplier = jnp.clip(multiplier + _DUAL_STEP * (1 - 2 * now_heard + heard), 0, 1)
+        return share, now_heard, multiplier, utility_at(multiplier)
 
-    def dual(price: Array, earned: Array) -> Array:
-        level = cut_off(per_room(earned, room), slots, room)
-        surplus = jnp.maximum(earned - level[:, None] * room, 0)
-        return jnp.sum(demand * (1 - price)) + jnp.sum(surplus) + jnp.sum(slots * level)
+    def dual(multiplier: Array, utility: Array) -> Array:
+        level = cut_off(per_room(utility, item_size), slots, item_size)
+        surplus = jnp.maximum(utility - level[:, None] * item_size, 0)
+        return jnp.sum(demand * (1 - multiplier)) + jnp.sum(surplus) + jnp.sum(slots * level)
 
     def check(carry: tuple) -> tuple:
         taken, state, best = carry
-        share, heard, price, earned = state = lax.fori_loop(0, _STEPS_PER_CHECK, step, state)
-        value, bound = jnp.sum(demand * jnp.minimum(heard, 1)), dual(price, earned)
+        share, heard, multiplier, utility = state = lax.fori_loop(0, _STEPS_PER_CHECK, step, state)
+        value = jnp.sum(demand * jnp.minimum(heard, 1))
+        bound = dual(multiplier, utility)
         best = Relaxation(
             jnp.where(value > best.value, share, best.share),
-            jnp.where(bound < best.bound, price, best.price),
+            jnp.where(bound < best.bound, multiplier, best.price),
             jnp.maximum(value, best.value),
             jnp.minimum(bound, best.bound),
         )
         return taken + _STEPS_PER_CHECK, state, best
 
-    share, price = jnp.zeros_like(load), _counting_price(users, room_heard, room)
-    earned = income(price)
-    first = Relaxation(share, price, jnp.zeros((), load.dtype), dual(price, earned))
-    carry = (0, (share, jnp.zeros_like(price), price, earned), first)
+    share = jnp.zeros_like(load)
+    multiplier = _counting_multiplier(users, slots_heard, item_size)
+    utility = utility_at(multiplier)
+    first = Relaxation(share, multiplier, jnp.zeros((), load.dtype), dual(multiplier, utility))
+    carry = (0, (share, jnp.zeros_like(multiplier), multiplier, utility), first)
     return lax.while_loop(lambda carry: jnp.less(carry[0], steps) & (carry[2].gap > gap), check, carry)[2]
 
 
 def _when_covered(users: Users, coverage: Links) -> tuple[Users, Links]:
-    """Weights and chances given that a user hears some node. `coverage` holds chances, in rows without gaps."""
+    """Condition weights and chances on a user hearing some node. `coverage` holds chances, in rows without gaps."""
     everywhere = jnp.ones((1, 1), users.weight.dtype)
     missed = sum_in_range(coverage, everywhere, lambda one, chance: jnp.log1p(-jnp.minimum(chance, SUREST)))
     covered = -jnp.expm1(missed[:, 0])
@@ -119,19 +126,21 @@ def _when_covered(users: Users, coverage: Links) -> tuple[Users, Links]:
     return users._replace(weight=users.weight * covered), coverage._replace(distance=coverage.distance / covered[user])
 
 
-def _ascend(share: Array, slope: Array, stiffness: Array, slots: ArrayLike, room: Array) -> Array:
-    """A step up the `slope`, less the least toll for each node that keeps it within its slots."""
-    wanted = stiffness > 0
-    rate = 1 / jnp.where(wanted, stiffness, 1)
+def _ascend(share: Array, slope: Array, inverse_step: Array, slots: ArrayLike, item_size: Array) -> Array:
+    """Take a projected gradient step: each node's `slope` is lowered by the least penalty that keeps it in its
+    slots.
+    """
+    wanted = inverse_step > 0
+    rate = 1 / jnp.where(wanted, inverse_step, 1)
 
-    def after(toll: Array) -> Array:
-        return jnp.where(wanted, jnp.clip(share + (slope - toll[:, None] * room) * rate, 0, 1), 0)
+    def after(penalty: Array) -> Array:
+        return jnp.where(wanted, jnp.clip(share + (slope - penalty[:, None] * item_size) * rate, 0, 1), 0)
 
-    return after(least_level(lambda toll: jnp.sum(after(toll) * room, axis=1) <= slots, share[:, 0]))
+    return after(least_level(lambda penalty: jnp.sum(after(penalty) * item_size, axis=1) <= slots, share[:, 0]))
 
 
-def _counting_price(users: Users, heard: Array, room: Array) -> Float[Array, "users items"]:
-    """The θ that proves the counting bound: it caps each user's popularities at the first that cannot fit."""
+def _counting_multiplier(users: Users, heard: Array, item_size: Array) -> Float[Array, "users items"]:
+    """Return the θ that proves the counting bound. It caps each user's popularities at the first that cannot fit."""
     popularity = jnp.broadcast_to(users.popularity, (len(heard), users.popularity.shape[1]))
-    level = room * cut_off(per_room(popularity, room), heard, room)[:, None]
+    level = item_size * cut_off(per_room(popularity, item_size), heard, item_size)[:, None]
     return jnp.where(popularity > level, level / popularity, 1)

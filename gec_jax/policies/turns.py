@@ -1,7 +1,7 @@
-"""Nodes that take turns, as many at once as share no user."""
+"""Runs the nodes' turns in order, with nodes that share no user moving at the same time."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,68 +14,74 @@ from gec_jax.space.lockstep import in_step
 
 State = TypeVar("State")
 
-# Rows × slots in one pass over the movers' links.
-_PASS, _LEAST_SLOTS = 256, 8
-# On an accelerator a pass is so wide that a second is rare.
-_WIDE_SLOTS = 64
+# One pass over the moving nodes' links handles about this many links, and at least `_MIN_SLOTS` for each node.
+_LINKS_PER_PASS = 256
+_MIN_SLOTS = 8
+# On an accelerator a pass takes this many links for each node, so that a second pass is rare.
+_ACCELERATOR_SLOTS = 64
 
 
 def take_turns(
     served: Links, users: int, queue: Int[Array, " nodes"], waiting: ArrayLike, move: Callable[..., State], state: State
 ) -> State:
-    """Let the first `waiting` nodes of `queue` move once each, with the result of moving one after another.
+    """Let the first `waiting` nodes of `queue` move once each, with the same result as moving one after another.
 
-    Of the nodes at the head of the queue, all move at once that share no user with one ahead of them. `served`
-    links each of the nodes to its users, of which there are `users`. `move(state, node, links)` returns the next
-    state, given the movers and their rows of `served`. Idle places have a `node` past the last and no links.
+    Of the nodes at the head of the queue, all those that share no user with one ahead of them move at once.
+    `served` links each node to its users, of which there are `users`. `move(state, node, links)` returns the next
+    state, given the moving nodes and their rows of `served`. Padding has a `node` past the last, and no links.
     """
     nodes = queue.shape[0]
     # Where each user hears a large share of the nodes, few can move at once, and a wide window would stand idle.
-    apart = max(1, nodes * users // len(served.node))
-    window = min(nodes, apart, device().turn_window)
-    lane = jnp.arange(window, dtype=jnp.int32)
+    independent_nodes = max(1, nodes * users // len(served.node))
+    window = min(nodes, independent_nodes, device().turn_window)
+    position = jnp.arange(window, dtype=jnp.int32)
 
     def turn(carry: tuple[Array, Array, Array, State]) -> tuple[Array, Array, Array, State]:
         done, queue, claim, state = carry
         node = lax.dynamic_slice_in_dim(queue, done, window)
-        queued = done + lane < waiting
+        queued = done + position < waiting
         links = served._replace(
             start=rows_at(served.start, node), length=jnp.where(queued, rows_at(served.length, node), 0)
         )
 
-        def stake(claim: Array, user: Array, real: Array, value: Array) -> Array:
-            return claim.at[jnp.where(real, user, users)].min(lane[None, :], mode="drop")
+        def claim_users(claim: Array, user: Array, real: Array, value: Array) -> Array:
+            return claim.at[jnp.where(real, user, users)].min(position[None, :], mode="drop")
 
-        def check(first: Array, user: Array, real: Array, value: Array) -> Array:
-            return first & jnp.all(~real | (rows_at(claim, user) == lane[None, :]), axis=0)
+        def has_all_claims(first: Array, user: Array, real: Array, value: Array) -> Array:
+            return first & jnp.all(~real | (rows_at(claim, user) == position[None, :]), axis=0)
 
         def release(claim: Array, user: Array, real: Array, value: Array) -> Array:
             return claim.at[user].set(window)
 
-        claim = visit(links, stake, claim)
-        moves = visit(links, check, queued)
-        state = move(state, jnp.where(moves, node, nodes), only(links, moves))
-        # Those that had to wait keep their order, behind those that are done.
+        # Each user is claimed by its first node in the window. A node moves if it has claimed all its users.
+        claim = visit(links, claim_users, claim)
+        moves = visit(links, has_all_claims, queued)
+        state = move(state, jnp.where(moves, node, nodes), keep_rows(links, moves))
+        # Nodes that had to wait keep their order in the queue, behind those that have moved.
         moved = jnp.cumsum(moves, dtype=jnp.int32)
-        place = done + jnp.where(moves, moved - 1, moved[-1] + lane - moved)
+        place = done + jnp.where(moves, moved - 1, moved[-1] + position - moved)
         return done + moved[-1], queue.at[place].set(node), visit(links, release, claim), state
 
     first = (jnp.zeros((), jnp.int32), jnp.pad(queue, (0, window)), jnp.full(users, window, jnp.int32), state)
     return lax.while_loop(lambda carry: in_step(carry[0] < waiting), turn, first)[-1]
 
 
-def only(links: Links, rows: Array) -> Links:
-    """The table without the links of any but these rows."""
+def keep_rows(links: Links, rows: Array) -> Links:
+    """Return the table with all other rows emptied."""
     return links._replace(length=jnp.where(rows, links.length, 0))
 
 
 def visit(links: Links, step: Callable[[State, Array, Array, Array], State], state: State) -> State:
-    """Fold `step(state, user, real, value)` over a few rows without gaps. Its arrays are (slots, rows)."""
-    slots = max(_LEAST_SLOTS if device().sequential else _WIDE_SLOTS, _PASS // len(links.length))
+    """Fold `step(state, user, real, value)` over the links of a few rows that have no gaps.
+
+    Its arrays are (slots, rows), and `real` is false for padding.
+    """
+    slots = max(_MIN_SLOTS if device().sequential else _ACCELERATOR_SLOTS, _LINKS_PER_PASS // len(links.length))
 
     def one_pass(number: Array, state: State) -> State:
         slot = (number * slots + jnp.arange(slots, dtype=jnp.int32))[:, None]
-        entry, real = links.start[None, :] + slot, slot < links.length[None, :]
+        entry = links.start[None, :] + slot
+        real = slot < links.length[None, :]
         return step(state, rows_at(links.node, entry), real, jnp.where(real, rows_at(links.distance, entry), 0))
 
     passes = in_step(-(-links.length.max() // slots))
@@ -94,14 +100,59 @@ def add_at_users(totals: Array, links: Links, change: Callable[[Array], Array]) 
     return visit(links, add, totals)
 
 
-def movers_gain(users: Users, links: Links, missed: Callable[[Array, Array], ArrayLike]) -> Float[Array, "rows items"]:
+def gain_at_nodes(
+    users: Users, links: Links, missed: Callable[[Array, Array], ArrayLike]
+) -> Float[Array, "rows items"]:
     """Σ_u w_u p_ui m_ui over the users of a few rows, where `missed(user, value)` is m: (slots, rows, items)."""
     shared = users.popularity.shape[0] == 1
 
     def add(total: Array, user: Array, real: Array, value: Array) -> Array:
         weight = jnp.where(real, rows_at(users.weight, user), 0)[:, :, None]
         terms = (weight if shared else weight * rows_at(users.popularity, user)) * missed(user, value[:, :, None])
-        return total + (sum(terms) if len(terms) <= _LEAST_SLOTS else terms.sum(axis=0))
+        return total + (sum(terms) if len(terms) <= _MIN_SLOTS else terms.sum(axis=0))
 
     total = visit(links, add, jnp.zeros((len(links.length), users.popularity.shape[1]), users.weight.dtype))
     return total * users.popularity if shared else total
+
+
+class Schedule(NamedTuple):
+    """Turns that are computed once, for policies in which every node moves in each of many rounds.
+
+    There are `turns` of them, and turn t is taken by the nodes in row t of `movers`, which share no user.
+    """
+
+    movers: Int[Array, "nodes window"]
+    turns: Int[Array, ""]
+    served: Links
+
+    @classmethod
+    def of(cls, served: Links, users: int) -> Self:
+        """Schedule nodes with similar numbers of users together, since a turn takes as long as its busiest node."""
+        nodes = len(served.length)
+        widths = list[int]()
+        busy = jnp.sum(served.length > 0, dtype=jnp.int32)
+        # Ties and near ties are broken by a fixed scramble, because neighbours in the table are neighbours in space.
+        scramble = jnp.mod(jnp.arange(nodes).astype(float) * 0.618034, 1)
+        queue = jnp.argsort(-served.length.astype(float) * (1 + 0.4 * scramble)).astype(jnp.int32)
+
+        def record(state: tuple[Array, Array, Array], node: Array, links: Links) -> tuple[Array, Array, Array]:
+            turns, turn, position = state
+            widths.append(len(node))
+            positions = jnp.arange(len(node), dtype=jnp.int32)
+            return turns + 1, turn.at[node].set(turns, mode="drop"), position.at[node].set(positions, mode="drop")
+
+        never = jnp.full(nodes, nodes, jnp.int32)
+        turns, turn, position = take_turns(served, users, queue, busy, record, (jnp.zeros((), jnp.int32), never, never))
+        idle = jnp.full((nodes, widths[0]), nodes, jnp.int32)
+        return cls(idle.at[turn, position].set(jnp.arange(nodes, dtype=jnp.int32), mode="drop"), turns, served)
+
+    def run(self, move: Callable[[State, Array, Links], State], state: State) -> State:
+        """Run one round, with `move` as for `take_turns`."""
+        start, length, _, _ = self.served
+
+        def turn(number: Array, state: State) -> State:
+            node = self.movers[number]
+            own = jnp.where(node < len(length), rows_at(length, node), 0)
+            return move(state, node, self.served._replace(start=rows_at(start, node), length=own))
+
+        return lax.fori_loop(jnp.zeros_like(self.turns), self.turns, turn, state)

@@ -1,4 +1,4 @@
-"""A policy of a given capacity: a hard cap where it has one, and otherwise a mean."""
+"""Finds the policy of a given capacity: a hard cap where the policy has one, and otherwise a mean."""
 
 import functools
 import logging
@@ -12,18 +12,20 @@ from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
 from gec_jax.sizing.solver import least_budget
 
-# How near the mean cache comes to the capacity, by closed form and by simulation.
+# The mean cache is matched to the capacity to this relative tolerance, by closed form and by simulation.
 _EXACT_SLACK = 2e-4
 _SIMULATED_SLACK = 4e-3
+# The user is warned if the mean cache differs from the capacity by more than this share.
 _NOTABLE_MISS = 0.01
+# The mean cache varies little between realizations, so a few are enough.
 _SIZING_REALIZATIONS = 32
 _log = logging.getLogger("gec_jax")
 
 
 def plan_with_capacity(simulator: Simulator, kind: type[Policy], capacity: float, options: Values) -> Plan:
-    """`kind.from_budget`, at the budget whose mean cache is `capacity`.
+    """Plan `kind.from_budget` at the budget whose mean cache is `capacity`.
 
-    The two differ where a recipe is not exact: GEC's marks exclude more than the HEC radii they come from.
+    The two differ where `from_budget` is not exact: GEC's marks exclude more than the HEC radii they come from.
     """
     capacity = within_catalogue(simulator.survey, capacity)
     if kind.capped and capacity != int(capacity):
@@ -39,7 +41,8 @@ def plan_with_capacity(simulator: Simulator, kind: type[Policy], capacity: float
         effort = simulator.few(_SIZING_REALIZATIONS)
         return float(simulator.evaluate(plan_at(budget), effort, Purpose.SURVEY, label="sizing").mean_size.value)
 
-    start, capacity = capacity, simulator.survey.mean_budget(capacity)
+    start = capacity
+    capacity = simulator.survey.mean_budget(capacity)
     slack = capacity * (_EXACT_SLACK if exact else _SIMULATED_SLACK)
     means = least_budget(
         mean_cache, capacity - slack / 2, start=start, most=simulator.survey.max_budget, slack=slack, elasticity=1.0

@@ -12,12 +12,13 @@ from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.steps import Keys, place_once
 from gec_jax.engine.stream import Purpose
 
-# One placement can afford more sample users than each of many realizations, up to this many links × items.
-_USER_MULTIPLES = (16, 8, 4, 2)
-_USUAL_USERS_PER_DISC = 32
+_DEFAULT_USERS_PER_DISC = 32
+# One placement can afford more sample users than each of many realizations. Unless a policy already asks for enough,
+# its users are multiplied by the first of these factors that keeps links × items and users × items within limits.
 _ENOUGH_USERS_PER_DISC = 512
-_MOST_LINK_ITEMS = 2e8
-_MOST_USER_ITEMS = 2e7
+_USER_MULTIPLES = (16, 8, 4, 2)
+_MAX_LINK_ITEMS = 2e8
+_MAX_USER_ITEMS = 2e7
 
 
 class Decision(NamedTuple):
@@ -38,8 +39,8 @@ def decide(simulator: Simulator, plan: Plan) -> Decision:
 
 
 def fitting_parts(simulator: Simulator, columns: int) -> Parts:
-    """The nodes, and the users to which one placement of so many columns is fitted."""
-    return _parts(simulator, Needs(0.0, _USUAL_USERS_PER_DISC), columns)[1]
+    """Return the nodes, and the sample users to which a single placement with this many columns is fitted."""
+    return _parts(simulator, Needs(0.0, _DEFAULT_USERS_PER_DISC), columns)[1]
 
 
 def _parts(simulator: Simulator, needs: Needs, columns: int) -> tuple[Keys, Parts]:
@@ -52,8 +53,9 @@ def _parts(simulator: Simulator, needs: Needs, columns: int) -> tuple[Keys, Part
 def _users_per_disc(simulator: Simulator, asked: int, columns: int) -> int:
     for multiple in _USER_MULTIPLES:
         layout = simulator.streams.layout(Needs(0.0, asked * multiple))
-        stage, links = layout.stages.get("fitting"), layout.buffer_sizes.get("fitting links", 0)
+        stage = layout.stages.get("fitting")
+        links = layout.buffer_sizes.get("fitting links", 0)
         users = 0 if stage is None else stage.user_count
-        if links * columns <= _MOST_LINK_ITEMS and users * columns <= _MOST_USER_ITEMS:
+        if links * columns <= _MAX_LINK_ITEMS and users * columns <= _MAX_USER_ITEMS:
             return asked * multiple
     return asked

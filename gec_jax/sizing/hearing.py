@@ -1,4 +1,4 @@
-"""How many nodes the requests hear, and figures that are linear in that."""
+"""Estimates how much cache the requests can reach, and the means of figures that depend only on that."""
 
 import numpy as np
 
@@ -12,42 +12,46 @@ from gec_jax.model.demand.hearing import HeardSizes, heard_sizes, sizes_of_count
 
 
 class Hearing:
-    """Exact where the scenario knows it, and otherwise from the users of so many realizations.
+    """The distribution of the total size of the nodes that a request hears.
 
-    Nodes count by their sizes.
+    It is exact where the scenario has a closed form, and is otherwise estimated from the users of `realizations`.
     """
 
     def __init__(self, simulator: Simulator, purpose: Purpose, realizations: int) -> None:
         simulator = simulator.scored
-        self._simulator, self._purpose = simulator, purpose
-        scenario, self._by_size = simulator.scenario, bool(simulator.survey.largest)
-        self.realizations, self._rooms, self._controls = 0, list[HeardSizes](), list[Values]()
+        self._simulator = simulator
+        self._purpose = purpose
+        scenario = simulator.scenario
+        self._by_size = bool(simulator.survey.largest)
+        self.realizations = 0
+        self._samples = list[HeardSizes]()
+        self._controls = list[Values]()
         if not self._by_size and (exact := scenario.exact_coverage()) is not None:
-            self._rooms = [sizes_of_counts(exact)]
+            self._samples = [sizes_of_counts(exact)]
         elif self._by_size and (by_kind := scenario.exact_by_kind()) is not None:
-            self._rooms = [by_kind[1]]
+            self._samples = [by_kind[1]]
         else:
             self.extend(realizations)
 
     def extend(self, realizations: int) -> None:
         for parts in self._simulator.streams.each(Needs(), self._purpose, self.realizations, realizations):
             assert isinstance(parts.scoring, Audience)
-            self._simulator.progress("coverage", len(self._rooms), realizations)
+            self._simulator.progress("coverage", len(self._samples), realizations)
             users, controls = parts.scoring
             sizes = parts.nodes.traits.size if self._by_size and parts.nodes and parts.nodes.traits else None
-            self._rooms.append(heard_sizes(users, None if sizes is None else np.asarray(sizes, float)))
+            self._samples.append(heard_sizes(users, None if sizes is None else np.asarray(sizes, float)))
             self._controls.append(np.asarray(controls))
         self.realizations = realizations
 
     @property
     def rooms(self) -> Values:
-        """Each amount of nodes that some request hears, in rising order."""
-        return np.unique(np.concatenate([room for room, _ in self._rooms]))
+        """Every total size of nodes that some request hears, in rising order."""
+        return np.unique(np.concatenate([size for size, _ in self._samples]))
 
-    def each(self, by_room: Values) -> Values:
-        """In each realization, the mean of a figure that is given for those who hear each of the `rooms`."""
-        rooms = self.rooms
-        return np.array([share @ by_room[np.searchsorted(rooms, room)] for room, share in self._rooms])
+    def each(self, by_size: Values) -> Values:
+        """Average a figure that is given for each of the `rooms` over the requests of each realization."""
+        sizes = self.rooms
+        return np.array([share @ by_size[np.searchsorted(sizes, size)] for size, share in self._samples])
 
     def mean(self, each: Values) -> Estimate:
         if not self.realizations:

@@ -24,25 +24,39 @@ from gec_jax.theory.limit import best_found
 
 # float32 sums can fall this far short of a hit rate that is reached exactly, such as 1.
 ROUNDING = 1e-6
-# A bound that is dear to compute is searched to this share of the size.
-_CLOSE = 0.004
-# The dual is solved for items that fit a cache this much larger, so that it holds for nearby sizes.
-_STRETCH, _MOST_SOLUTIONS = 1.15, 6
-# For sampled demand it is solved once for each sample, where the limit may be expected to end.
-_DENSE_SAMPLES, _USERS_PER_DISC, _SAMPLED_WORK, _HOPED_GAIN = 4, 64, 1e10, 1.05
-# Items are merged into fewer levels until the solver can afford this many steps.
-_LEVELS, _GOOD_STEPS = (None, 128, 64, 32), 100
+# A bound that is costly to compute is searched for only to this relative precision in the size.
+_SIZE_TOLERANCE = 0.004
+# The dual is solved for the items that fit a cache this many times larger, so that it also holds for nearby sizes.
+_SIZE_HEADROOM = 1.15
+# For exact demand, the dual is solved again at each improved limit, at most this many times.
+_MAX_SOLUTIONS = 6
+# Items are merged into ever fewer levels until the solver can afford this many steps.
+_LEVELS = (None, 128, 64, 32)
+_ENOUGH_STEPS = 100
 
 
-def _safety(samples: int) -> float:
-    """The mean of that many samples falls this many standard errors short one time in 200."""
+class _SampledDual(NamedTuple):
+    """How much effort goes into the dual where demand is sampled. It is solved once for each sample."""
+
+    samples: int
+    users_per_disc: int
+    work: float
+    # It is solved at this multiple of the counting limit, which is about where the final limit will be.
+    expected_gain: float
+
+
+_SAMPLED = _SampledDual(samples=4, users_per_disc=64, work=1e10, expected_gain=1.05)
+
+
+def _margin_in_errors(samples: int) -> float:
+    """Return the number of standard errors by which a mean of so many samples falls short one time in 200."""
     return float(special.stdtrit(samples - 1, 0.995)) if samples > 1 else 0.0
 
 
 def rough_bound(survey: Survey, slots: float) -> float:
-    """The counting bound by the survey alone, which may rest on a small sample."""
-    room, share = survey.rooms
-    return float(share @ best_found(survey.popularity, slots, room, survey.sizes, survey.largest))
+    """Return the counting bound from the survey alone, which may rest on a small sample."""
+    heard, share = survey.rooms
+    return float(share @ best_found(survey.popularity, slots, heard, survey.sizes, survey.largest))
 
 
 class Certificate(NamedTuple):
@@ -59,41 +73,44 @@ class Certificate(NamedTuple):
 
 
 class _Duals(NamedTuple):
-    """For each sample, the dual and the counting bound. They hold up to the `most` slots."""
+    """The dual bound and the counting bound of each sample. They hold for up to `most` slots."""
 
     samples: list[tuple[Bound, Bound]]
     most: float
 
 
 class Limit:
-    """The certificate on a site file or if asked to `certify`, and otherwise the counting bound.
+    """Bounds every placement: by the dual on a site file or with `certify`, and otherwise by the counting bound.
 
-    The latter is a closed form for Poisson nodes under one popularity. For other random nodes it is simulated,
-    and raised by two standard errors to stay on the safe side. With a log, it bounds placements of the items that
-    were learnt, on the later requests.
+    The counting bound is a closed form for Poisson nodes under one popularity. For other random nodes it is
+    simulated, and raised by two standard errors to stay on the safe side. With a log, the limit bounds placements
+    of the items that were learnt, on the later requests.
     """
 
     def __init__(self, simulator: Simulator, label: str = "limit", *, certify: bool = False) -> None:
         simulator = simulator.scored
-        self._simulator, self._label = simulator, label
-        self._scenario, self._requests = simulator.scenario, simulator.scenario.requests
+        self._simulator = simulator
+        self._label = label
+        self._scenario = simulator.scenario
+        self._requests = simulator.scenario.requests
         self._samples = self._scenario.samples
         self._purpose = Purpose.SCORE if self._scenario.has_fixed_nodes else Purpose.SEARCH
         self._certifies = certify or self._scenario.has_fixed_nodes
         self._duals: list[_Duals] = []
 
     def hit_rate(self, slots: int) -> float:
-        """No placement with caches of that size passes this. Only a small problem is solved anew for it."""
+        """Bound the hit rate with caches of that size. The dual is solved again only if the problem is small."""
         is_cheap = self._samples == 1 and self._simulator.planner.bounding(slots).member is None
-        return (self.certificate(slots) if is_cheap else self._known(slots)).bound
+        return (self.certificate(slots) if is_cheap else self._best_known(slots)).bound
 
     def certificate(self, slots: int) -> Certificate:
         is_trivial = not 0 < slots < self._simulator.survey.max_budget
         solved = is_trivial or self._solve(slots, slots)
-        return self._known(slots)._replace(solved=solved)
+        return self._best_known(slots)._replace(solved=solved)
 
     def counting(self, slots: int) -> float:
-        requests, hearing = self._requests, self._hearing
+        requests = self._requests
+        hearing = self._hearing
         if requests.is_same_everywhere:
             largest = self._simulator.survey.largest
             bounds = hearing.each(
@@ -104,16 +121,19 @@ class Limit:
             demands = (self._demand(audience.users, nodes, columns, slots) for audience, nodes in self._audiences)
             bounds = np.array([demand.when_covered().counting_bound(slots) for demand in demands])
         if len(bounds) == 1 or self._scenario.has_fixed_nodes:
-            (mean, se), errors = mean_and_error(bounds.tolist()), _safety(len(bounds))
+            mean, se = mean_and_error(bounds.tolist())
+            errors = _margin_in_errors(len(bounds))
         else:
-            moments, errors = Moments(), 2.0
+            moments = Moments()
+            errors = 2.0
             moments.add({"hit": bounds, "controls": [audience.controls for audience, _ in self._audiences]})
             mean, se = map(float, moments.mean("hit"))
         return min(1.0, ROUNDED_UP * mean + errors * se + self._scenario.coverage_bias)
 
     def slots(self, target: float) -> int | None:
-        """No policy that holds every node to a smaller size reaches `target`. None if no size does."""
-        survey, target = self._simulator.survey, target - ROUNDING
+        """Return the size below which no policy with a hard cap reaches `target`, or None if no size reaches it."""
+        survey = self._simulator.survey
+        target = target - ROUNDING
         rough = least_budget(
             lambda slots: rough_bound(survey, int(slots)),
             target,
@@ -125,23 +145,31 @@ class Limit:
 
         def least(start: float) -> int | None:
             options: Values = {"most": survey.max_budget, "slack": None, "elasticity": rough.elasticity}
-            narrow = 0 if self._requests.is_same_everywhere and not self._duals else _CLOSE / 4
-            found = least_budget(lambda n: self._known(int(n)).bound, target, start=start, narrow=narrow, **options)
+            narrow = 0 if self._requests.is_same_everywhere and not self._duals else _SIZE_TOLERANCE / 4
+            found = least_budget(
+                lambda n: self._best_known(int(n)).bound, target, start=start, narrow=narrow, **options
+            )
             return None if found.budget is None else int(found.short + 1)
 
-        # Prices that are best for one size bound every size. Each solution pushes the limit up, or confirms it.
-        slots, tried = least(rough.budget or survey.max_budget), 0.0
-        for _ in range(_MOST_SOLUTIONS if self._samples == 1 else 1):
-            if slots is None or not self._certifies or slots <= (1 + _CLOSE) * tried or slots >= survey.max_budget:
+        # The multipliers for one size give a bound at every size. Each solution raises the limit or confirms it.
+        slots = least(rough.budget or survey.max_budget)
+        tried = 0.0
+        for _ in range(_MAX_SOLUTIONS if self._samples == 1 else 1):
+            if (
+                slots is None
+                or not self._certifies
+                or slots <= (1 + _SIZE_TOLERANCE) * tried
+                or slots >= survey.max_budget
+            ):
                 break
-            tried = slots if self._samples == 1 else max(slots, round(_HOPED_GAIN * slots))
-            if not self._solve(int(tried), math.ceil(_STRETCH * tried)):
+            tried = slots if self._samples == 1 else max(slots, round(_SAMPLED.expected_gain * slots))
+            if not self._solve(int(tried), math.ceil(_SIZE_HEADROOM * tried)):
                 break
             slots = max(slots, least(slots) or slots)
         return slots
 
-    def _known(self, slots: int) -> Certificate:
-        """By the counting bound, and by every solution of the dual so far.
+    def _best_known(self, slots: int) -> Certificate:
+        """Return the tightest of the counting bound and the dual bounds that have been solved so far.
 
         The best placement for a sample does at least as well on it as any fixed one, so the mean of the samples'
         bounds errs high. Where nodes or traffic are random, only what the dual gains on the counting bound is sampled.
@@ -155,19 +183,20 @@ class Limit:
                 else:
                     bounds = [counting + dual(slots) - own(slots) for dual, own in samples]
                 mean, se = mean_and_error(bounds)
-                best = min(best, Certificate(mean + _safety(len(bounds)) * se, counting, se, True))
+                best = min(best, Certificate(mean + _margin_in_errors(len(bounds)) * se, counting, se, True))
         return best
 
     def _solve(self, slots: int, most: int) -> bool:
-        """Add a solution of the dual at these slots, for the items that fit the `most`. False if it is too large."""
-        samples, work = list[tuple[Bound, Bound]](), WORK if self._samples == 1 else _SAMPLED_WORK
+        """Solve the dual at `slots`, for the items that fit `most` slots. Return False if the problem is too large."""
+        samples = list[tuple[Bound, Bound]]()
+        work = WORK if self._samples == 1 else _SAMPLED.work
         for users, nodes in self._dense_samples:
             self._simulator.progress(self._label, len(samples), len(self._dense_samples))
             links = ExactDemand.of(users, len(nodes.present))._replace(popularity=np.ones((1, 1)))
             hears = (links.merged() if self._requests.is_same_everywhere else links).hears
             for levels in _LEVELS:
                 columns = self._simulator.planner.bounding(most, levels)
-                if affordable_steps(hears.shape[0], hears.shape[1], hears.nnz, columns.count, work) >= _GOOD_STEPS:
+                if affordable_steps(hears.shape[0], hears.shape[1], hears.nnz, columns.count, work) >= _ENOUGH_STEPS:
                     break
             demand = self._demand(users, nodes, columns, most)
             if (dual := dual_bound(demand, slots, gap=EXACT_GAP, work=work)) is None:
@@ -183,11 +212,11 @@ class Limit:
 
     @functools.cached_property
     def _dense_samples(self) -> list[tuple[Users, Nodes]]:
-        """The dual gains only where users share nodes, so it wants a few dense samples and not many thin ones."""
+        """Draw a few samples with many users each, since the dual is tighter only where users share nodes."""
         if self._samples == 1:
             return [(audience.users, nodes) for audience, nodes in self._audiences]
-        needs = Needs(users_per_disc=_USERS_PER_DISC, with_faint_links=True)
-        drawn = self._simulator.streams.each(needs, Purpose.CALIBRATE, 0, _DENSE_SAMPLES)
+        needs = Needs(users_per_disc=_SAMPLED.users_per_disc, with_faint_links=True)
+        drawn = self._simulator.streams.each(needs, Purpose.CALIBRATE, 0, _SAMPLED.samples)
         return [(audience.users, parts.nodes) for parts in drawn if (audience := parts.fitting) and parts.nodes]
 
     @functools.cached_property
@@ -196,7 +225,8 @@ class Limit:
 
     def _demand(self, users: Users, nodes: Nodes, columns: Columns, slots: int) -> ExactDemand:
         users = users._replace(popularity=self._requests.shares(columns, self._requests.weigh).of(users, np))
-        demand, largest = ExactDemand.of(users, len(nodes.present)), self._simulator.survey.largest
+        demand = ExactDemand.of(users, len(nodes.present))
+        largest = self._simulator.survey.largest
         if largest and nodes.traits is not None:
             demand = demand._replace(node_size=np.asarray(nodes.traits.size, float))
         if columns.sizes is None:

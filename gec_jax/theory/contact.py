@@ -19,6 +19,7 @@ from gec_jax.theory.discs import alike, integral, lens_area
 from gec_jax.theory.intensity import survival
 from gec_jax.theory.kernel import mark_strata
 
+# Gauss–Laguerre points over the exponential tail of the soft kernel.
 _TAIL_POINTS = 8
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+# Gauss–Legendre points in each integral.
 _POINTS = 48
 
 

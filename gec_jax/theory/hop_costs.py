@@ -5,6 +5,7 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
+# This many terms of the series leave out less than 1e-6 of it.
 _TERMS = 1024
 
 
@@ -16,7 +17,8 @@ def poisson_hop_costs(density: ArrayLike, path_loss: ArrayLike, hops: int) -> Fl
     `path_loss` α are scalars.
     """
     half = jnp.asarray(path_loss, float) / 2
-    k, j = jnp.arange(1.0, hops + 1), jnp.arange(1.0, _TERMS)
+    k = jnp.arange(1.0, hops + 1)
+    j = jnp.arange(1.0, _TERMS)
     # A scan, because the gradient of a long cumprod takes seconds to compile.
     binomial = lax.scan(lambda last, step: (last * step,) * 2, jnp.ones_like(half), (half + 1 - j) / j)[1]
     chord = 1 + jnp.sum(binomial[None, :] ** 2 * k[:, None] / (k[:, None] + j[None, :]), axis=1)

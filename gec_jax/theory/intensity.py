@@ -44,6 +44,7 @@ def gec_intensity(
     arrays = (jnp.asarray(value, float) for value in (density, mark_mean, mark_scale, decay, p0))
     density, mean, scale, decay, p0 = jnp.broadcast_arrays(*arrays)
     mark, weight = family.quadrature(mean, scale)
-    conflict, tail = mark + mean[..., None], 1 / decay[..., None]
+    conflict = mark + mean[..., None]
+    tail = 1 / decay[..., None]
     area = jnp.pi * (conflict**2 + family.variance(mean, scale)[..., None] + 2 * tail * (conflict + tail))
     return density * p0 * jnp.sum(weight * survival(density[..., None] * area), axis=-1)

@@ -18,7 +18,8 @@ def deletion_probability(distance: ArrayLike, mark: ArrayLike, other_mark: Array
     Marks are in km and the `decay` c is per km; it may be infinite. Arguments broadcast.
     """
     distance, mark, other_mark, decay = alike(distance, mark, other_mark, decay)
-    gap, hard = distance - mark - other_mark, jnp.isinf(decay)
+    gap = distance - mark - other_mark
+    hard = jnp.isinf(decay)
     return jnp.where(gap <= 0, 1, jnp.where(hard, 0, jnp.exp(-jnp.where(hard, 0, decay) * jnp.maximum(gap, 0))))
 
 
@@ -27,6 +28,7 @@ def mark_strata(family: MarkFamily, mean: Array, scale: Array) -> tuple[Float[Ar
     mark, weight = family.quadrature(mean, scale)
     order = jnp.argsort(-mark)
     weight = jnp.broadcast_to(weight, mark.shape)[order]
-    upto, edges = jnp.cumsum(weight)[None, :], jnp.asarray(_EXCEEDING[::-1])[:, None]
+    upto = jnp.cumsum(weight)[None, :]
+    edges = jnp.asarray(_EXCEEDING[::-1])[:, None]
     share = jnp.maximum(jnp.minimum(upto, edges[1:]) - jnp.maximum(upto - weight[None, :], edges[:-1]), 0)
     return share @ mark[order] / share.sum(axis=1), jnp.diff(edges[:, 0])

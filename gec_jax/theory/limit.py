@@ -19,12 +19,13 @@ def counting_bound(popularity: ArrayLike, capacity: float, heard: ArrayLike, siz
 
 
 def best_found(
-    popularity: ArrayLike, capacity: float, rooms: NDArray, sizes: ArrayLike | None, largest: float | None = None
+    popularity: ArrayLike, capacity: float, heard_sizes: NDArray, sizes: ArrayLike | None, largest: float | None = None
 ) -> NDArray[np.float64]:
-    """top(kN) for each k in `rooms`. No node holds more than `largest` × N."""
+    """top(kN) for each k in `heard_sizes`. No node holds more than `largest` × N."""
     popularity = np.asarray(popularity, float)
-    room = np.ones(len(popularity)) if sizes is None else np.asarray(sizes, float)
-    free, fits = popularity[room == 0].sum(), (room > 0) & ((room <= capacity * (largest or 1)) | (sizes is None))
-    order = np.argsort(-popularity[fits] / room[fits], kind="stable")
-    used, top = (np.append(0, np.cumsum(values[fits][order])) for values in (room, popularity))
-    return np.interp(rooms * float(capacity), used, top) + free * (rooms > 0)
+    item_size = np.ones(len(popularity)) if sizes is None else np.asarray(sizes, float)
+    free = popularity[item_size == 0].sum()
+    fits = (item_size > 0) & ((item_size <= capacity * (largest or 1)) | (sizes is None))
+    order = np.argsort(-popularity[fits] / item_size[fits], kind="stable")
+    used, top = (np.append(0, np.cumsum(values[fits][order])) for values in (item_size, popularity))
+    return np.interp(heard_sizes * float(capacity), used, top) + free * (heard_sizes > 0)

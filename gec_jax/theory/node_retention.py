@@ -14,18 +14,23 @@ from gec_jax.model.network import Survey
 
 Values = NDArray[np.float64]
 
+# Quadrature points over the node's own mark.
 _OWN_MARKS = 10
 # A neighbour's mark is followed far into its tail, since a rare long mark reaches many nodes.
 _TAIL_BANDS = np.concatenate([np.linspace(1, 0.125, 29), 2 ** -np.arange(3.25, 24, 0.25)])
 # Neighbours are counted in rings 4.4% apart, down to 1/512 of the reach.
 _RINGS = 2 ** (np.arange(-9 * 16, 1) / 16)
+# G is tabulated at this many points and interpolated between them.
 _GAP_STEPS = 512
 
 
 def gec_node_retention(
     survey: Survey, family: MarkFamily, mean: Values, scale: Values, decay: float, p0: Values, reach: float
 ) -> Callable[[Callable[[Values], NDArray[np.int64]]], Values]:
-    """A function from the counts of some nodes' neighbours within given radii to their chances: (nodes, items)."""
+    """Return a function that gives some nodes' retention probabilities, (nodes, items).
+
+    Its argument is a function that counts those nodes' neighbours within given radii.
+    """
     laws, law_of_item = np.unique(np.column_stack([mean, scale]) * (p0 > 0)[:, None], axis=0, return_inverse=True)
     steps = 2 * laws[laws[:, 1] == 0, 0]  # Fixed marks make a step, and no ring may straddle it.
     radii = np.unique(np.concatenate([[0.0], reach * _RINGS, steps[steps < reach]]))
@@ -33,7 +38,7 @@ def gec_node_retention(
     own, own_weight = _gauss(_OWN_MARKS)
     deletion = np.stack([_deletion(family, law[0], law[1], decay, middle, own) for law in laws], axis=1)
 
-    # The product falls within v of about 1 / rivals, so the points crowd towards 0 as far as any node needs.
+    # The product falls within v of about 1 / rivals, so the points are concentrated near 0 to match.
     rivals = np.diff(survey.neighbours_within(radii), prepend=0) @ deletion.max(axis=(1, 2))
     log_rivals = np.log(2 + 4 * rivals)
     along, along_weight = _gauss(4 + int(log_rivals))

@@ -2,7 +2,7 @@
 
 Chernoff's and Bernstein's bounds need independent items, which they are only given the node pattern. They take
 `chance` (nodes, items), each node's probability of storing each item given the pattern, bound each node, and
-average. One row of overall probabilities is right only for coins that ignore the pattern.
+average. One row of overall probabilities is right only for policies that ignore the pattern.
 """
 
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ def cantelli_overflow_bound(mean: ArrayLike, variance: ArrayLike, slots: ArrayLi
 
 
 def _by_node(chance: ArrayLike, slots: ArrayLike) -> tuple[Array, Array, Array]:
-    """Each node's mean, variance and room to spare, with nodes on a last axis after those of `slots`."""
+    """Each node's mean, variance and spare capacity, with nodes on a last axis after those of `slots`."""
     chance = jnp.atleast_2d(jnp.asarray(chance, float))
     mean, variance, slots = alike(
         chance.sum(axis=1), jnp.sum(chance * (1 - chance), axis=1), jnp.asarray(slots)[..., None]

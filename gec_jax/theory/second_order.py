@@ -51,12 +51,14 @@ def boolean_covariance(density: ArrayLike, radius: ArrayLike, r: ArrayLike) -> A
     C(r) = 2p − 1 + (1 − p)² exp(λ lens(R, r)), where p = 1 − exp(−λπR²) is the share of the plane covered.
     """
     density, radius, r = alike(density, radius, r)
-    disc, shared = density * jnp.pi * radius**2, density * lens_area(radius, radius, r)
+    disc = density * jnp.pi * radius**2
+    shared = density * lens_area(radius, radius, r)
     return jnp.expm1(-disc) ** 2 - jnp.exp(shared - 2 * disc) * jnp.expm1(-shared)
 
 
 def _matern2_correlation(disc: Array, shared: Array) -> Array:
-    union, few = 2 * disc - shared, disc < _FEW_RIVALS
+    union = 2 * disc - shared
+    few = disc < _FEW_RIVALS
     both = disc + union
     series = 1 - both / 3 + (both**2 - disc * union) / 12 - both * (disc**2 + union**2) / 60
     closed = 2 * (survival(disc) - survival(union)) / jnp.where(few, 1, disc - shared)
@@ -69,12 +71,14 @@ def _hard_core(
     """`correlation` gives g from the mean numbers of nodes in one exclusion disc and in two discs' overlap."""
 
     def beyond_core(s: Array) -> Array:
-        core, mother = radius[..., None], density[..., None]
+        core = radius[..., None]
+        mother = density[..., None]
         return correlation(mother * jnp.pi * core**2, mother * lens_area(core, core, jnp.maximum(s, core)))
 
     def excess(weight: Callable[[Array], Array], upto: Array) -> Array:
         """∫ (g − 1) weight 2πs ds, in which g is 0 up to δ and 1 from 2δ."""
-        inner, outer = jnp.minimum(radius, upto), jnp.minimum(2 * radius, upto)
+        inner = jnp.minimum(radius, upto)
+        outer = jnp.minimum(2 * radius, upto)
         ring = integral(lambda s: (beyond_core(s) - 1) * weight(s) * s, inner, outer)
         return 2 * jnp.pi * (ring - integral(lambda s: weight(s) * s, jnp.zeros_like(inner), inner))
 

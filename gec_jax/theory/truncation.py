@@ -24,7 +24,7 @@ _DOUBLINGS = 12
 
 
 class _Groups(NamedTuple):
-    """Groups of like items: the ends of each band of marks, and p0 summed by size and by popularity."""
+    """Groups of similar items: the ends of each band of marks, and p0 summed by size and by popularity."""
 
     low: NDArray
     high: NDArray
@@ -35,10 +35,11 @@ def thinning_neighbourhood(
     survey: Survey, family: MarkFamily, mean: NDArray, scale: NDArray, decay: float, p0: NDArray
 ) -> Neighbourhood:
     """The shortest reach at which GEC thinning stays within the survey's tolerance, with its bounds."""
-    cached, room = p0 > 0, room_of(survey)
+    cached = p0 > 0
+    item_size = room_of(survey)
     if not cached.any():
         return Neighbourhood(0.0)
-    groups = _group(family, mean[cached], scale[cached], np.stack([p0 * room, p0 * survey.popularity])[:, cached])
+    groups = _group(family, mean[cached], scale[cached], np.stack([p0 * item_size, p0 * survey.popularity])[:, cached])
     full_reach = 2 * groups.high.max() + _SOFT_TAIL / decay
     if full_reach == 0:
         return Neighbourhood(0.0)
@@ -58,7 +59,7 @@ def thinning_neighbourhood(
         deletions, requests = missed(min(reach, survey.true_reach)) + _BEYOND_BANDS * groups.amounts.sum(axis=1)
         return Neighbourhood(reach, float(deletions), min(1.0, float(requests * survey.copy_gain)))
 
-    rough_cache = np.sum(p0 * room / (1 + np.interp(2 * mean, rings, within)))
+    rough_cache = np.sum(p0 * item_size / (1 + np.interp(2 * mean, rings, within)))
 
     def suffices(reach: float) -> bool:
         bounds = at(reach)
@@ -71,7 +72,7 @@ def thinning_neighbourhood(
     while high - low > 0.01 * high and high > rings[1]:
         middle = (low + high) / 2
         low, high = (low, middle) if suffices(middle) else (middle, high)
-    # A hard core is kept whole unless a few rare items would make that far dearer.
+    # A hard core is kept whole unless a few rare items would make that far more costly.
     return at(exact if bounded and exact < max(2 * high, 10 * survey.spacing) else high)
 
 
@@ -92,7 +93,7 @@ def _group(family: MarkFamily, mean: NDArray, scale: NDArray, amounts: NDArray) 
 
 
 def _rings(outermost: float) -> NDArray:
-    """Radii on one fixed ladder, so that a survey can remember its counts."""
+    """Return radii from one fixed geometric sequence, so that a survey can cache its counts for them."""
     top = np.ceil(np.log2(outermost)) * _RINGS_PER_DOUBLING
     steps = np.arange(top - _DOUBLINGS * _RINGS_PER_DOUBLING, top + 1)
     return np.concatenate([[0.0], 2 ** (steps / _RINGS_PER_DOUBLING)])

@@ -1,6 +1,6 @@
 """Variances of a node's cache size and of a user's gain.
 
-Items are thinned independently, but on the same nodes: a lonely node keeps most items, and a user far from any
+Items are thinned independently, but on the same nodes: an isolated node keeps most items, and a user far from any
 node misses them all. Each variance therefore has a term between items, which is usually the larger.
 """
 
@@ -41,7 +41,7 @@ def matern2_cache_variance(
 
     With q_i = λπδ_i² rivals for item i, both i and j are kept with probability
     p0_i p0_j ∫∫ exp(−u q_i − v q_j + uv min(q_i, q_j)) du dv over the unit square. `radius` δ (km) and `p0` have
-    an entry for each item, which stands for that many alike `copies`.
+    an entry for each item, which stands for that many identical `copies`.
     """
     radius, p0, copies = map(jnp.atleast_1d, alike(radius, p0, copies))
     rivals = density * jnp.pi * radius**2
@@ -87,13 +87,14 @@ def gec_cache_variance(
 
 
 def bernoulli_gain_variance(popularity: Float[ArrayLike, " items"], marginals: ArrayLike, heard: ArrayLike) -> Variance:
-    """The exact variance over users of F = Σ p_i 1{item i is in range}, when nodes toss a coin for each item.
+    """The exact variance over users of F = Σ p_i 1{item i is in range}, when nodes store items independently.
 
     A user hears a Poisson number of nodes with mean `heard` μ = λπR², and misses both i and j with probability
     exp(−μ(b_i + b_j − b_i b_j)).
     """
     popularity, b = alike(popularity, marginals)
-    missed, shared = jnp.exp(-b * heard), heard * jnp.outer(b, b)
+    missed = jnp.exp(-b * heard)
+    shared = heard * jnp.outer(b, b)
     covariance = -jnp.exp(shared - heard * (b[:, None] + b[None, :])) * jnp.expm1(-shared)
     between = popularity @ covariance @ popularity - popularity**2 @ jnp.diag(covariance)
     return Variance(popularity**2 @ (missed * (1 - missed)), between)
@@ -104,7 +105,8 @@ def sampled_gain_variance(popularity: Float[ArrayLike, " items"], found: ArrayLi
 
     `found` (users, items) is boolean, or the probability given the node pattern if items are then independent.
     """
-    popularity, found = jnp.asarray(popularity, float), jnp.asarray(found, float)
+    popularity = jnp.asarray(popularity, float)
+    found = jnp.asarray(found, float)
     contact = found.mean(axis=0)
     between = jnp.var(found @ popularity) - popularity**2 @ jnp.var(found, axis=0)
     return Variance(popularity**2 @ (contact * (1 - contact)), between)
@@ -117,11 +119,11 @@ def gain_variance_bound(popularity: Float[ArrayLike, " items"], contact: ArrayLi
 
 
 def _covariance(first: ArrayLike, second: ArrayLike, shared: ArrayLike) -> Array:
-    """Of surviving `first` and `second` Poisson rivals, of whom `shared` are the same nodes."""
+    """The covariance of surviving `first` and `second` Poisson rivals, of whom `shared` are the same nodes."""
     q_first, q_second, q_shared = (values[..., None] for values in alike(first, second, shared))
 
     def at_weight(root: Array) -> Array:
-        # A cube crowds the points at low weights, which alone survive many rivals.
+        # Cubing concentrates the points at low weights, which alone survive many rivals.
         weight = root**3
         return 3 * root**2 * jnp.exp(-weight * q_first) * (survival(q_second - weight * q_shared) - survival(q_second))
 
