@@ -4,7 +4,7 @@ It uses only what `gec_jax` exports, as a policy of a user's would.
 """
 
 from collections.abc import Collection
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -91,7 +91,7 @@ class Pivotal(Policy):
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "Pivotal":
         """With the marginals that are best for independent placement. `tune` finds better ones."""
-        return cls(Bernoulli.from_budget(survey, budget).marginals)
+        return cls(cast(Bernoulli, Bernoulli.from_budget(survey, budget)).marginals)
 
     def neighbourhood(self, survey: Survey) -> Neighbourhood:
         """Nodes that are more than two ranges apart share no user, so they need not meet. No marginal depends on it."""

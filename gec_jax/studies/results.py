@@ -87,6 +87,10 @@ class FittedResult(Result):
     learnt_requests: int | None = None
     scored_requests: int | None = None
 
+    def _json_keys(self) -> list[str]:
+        # The fields of a base class come first, but the JSON should open with the answer.
+        return sorted(super()._json_keys(), key=lambda name: name in Basis.__annotations__)
+
     def _basis_remarks(self, period_hits: Sequence[float] | None = None) -> list[str]:
         if self.scored_requests is None:
             return []
@@ -113,14 +117,14 @@ def _json_fields(record: Any) -> list[dataclasses.Field]:
 
 def _has_default(record: Record, field: dataclasses.Field) -> bool:
     value = getattr(record, field.name)
-    default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+    default: Any = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
     return type(value) is type(default) and np.array_equal(value, default)
 
 
 def optional_figures(record: Record) -> dict[str, float]:
     """The numbers that only some settings ask for, by their keys in the JSON."""
-    optional = [field.name for field in _json_fields(record) if field.default is None and field.name != "bundled"]
-    values = {name: getattr(record, name) for name in optional}
+    optional = [field.name for field in _json_fields(record) if field.default is None]
+    values = {name: getattr(record, name) for name in optional if name not in ("bundled", *Basis.__annotations__)}
     return {name: value for name, value in _with_errors(values).items() if isinstance(value, int | float)}
 
 
@@ -179,12 +183,6 @@ def amount(value: float, se: float | None, decimals: int, unit: Unit) -> str:
     if se is None or math.isnan(se):
         return f"{value:,.0f} ± ?"
     return f"{value:,.0f} ± {max(se, 1):,.0f}" if se >= 0.05 else f"{value:,.0f}"
-
-
-def sizing_keys(unit: Unit, bundled: int | None) -> dict[str, str | int]:
-    """What a result's JSON says where items have sizes, or were bundled."""
-    keys: dict[str, str | int] = {"unit": unit} if unit == "bytes" else {}
-    return keys if bundled is None else keys | {"bundled": bundled}
 
 
 def bundling_remark(bundled: int | None) -> list[str]:

@@ -1,6 +1,5 @@
 """The result of `gec simulate`."""
 
-import dataclasses
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypedDict
 
@@ -116,8 +115,7 @@ class Simulation(FittedResult):
         return optional_figures(self)
 
     def _json_keys(self) -> list[str]:
-        own = {entry.name for entry in dataclasses.fields(Simulation)}
-        keys = [name for name in super()._json_keys() if name in own]
+        keys = super()._json_keys()
         if self.details:
             keys += ["item_hit", "item_hit_se", "overflow", "overflow_se"]
         if self.details and self.unit == "bytes":
