@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, overload
 
@@ -20,6 +21,7 @@ PERIODS = 8
 _PREDICTING_SHARE = 2 / 3
 # Tables of places × bundles are dense, so more places than this are joined on a grid.
 _MOST_PLACES = 10_000
+_LEAST_WEIGHT = 1e-12
 _log = logging.getLogger("gec_jax")
 
 # The requests, and the bytes sent, of each place for each item.
@@ -58,34 +60,45 @@ def hold_out(trace: Logged, whole: Demand, warmup: float) -> HeldOut:
     if trace.count < 2:
         raise InputError("--trace has one request, and needs some to learn from and some to score. Give a longer log.")
     split = max(1, trace.warmup_requests(warmup))
-    places = 1 if whole.users is None or trace.user_of_place is None else len(whole.users)
-    early, late = _counts(trace, [0, round(_PREDICTING_SHARE * split), split], places)
-    learning = _added([early, late])
-    periods = _counts(trace, np.unique(np.linspace(split, trace.count, PERIODS + 1).astype(int)).tolist(), places)
+    learnt, known, items = learn(trace, whole, split)
+    periods = _counts(trace, whole, np.unique(np.linspace(split, trace.count, PERIODS + 1).astype(int)).tolist())
     scored = _added(periods)
-
-    # Items are numbered by their first request, which therefore breaks ties.
-    counts = learning["requests"].sum(axis=0)
-    items = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    ranks, sizes = trace.rank_of_item[items], trace.catalogue.sizes
-    known = Catalogue(_Names(trace.catalogue.names, ranks), counts[items], None if sizes is None else sizes[ranks])
-
-    learnt_places, later_places = (_PlacesInUse.of(trace, whole, part["requests"]) for part in (learning, scored))
-    learnt = learnt_places.demand(learning, known, items)
-    if learnt.tastes is not None and learnt.users is not None:
-        from gec_jax.space.site_links import in_spatial_order  # This loads JAX.
-
-        halves = (learnt_places.joining @ part["requests"] for part in (early, late))
-        borrowing = fit_borrowing(learnt.users.cartesian(), in_spatial_order(learnt.users)[0], *halves)
-        learnt = learnt._replace(tastes=learnt.tastes._replace(borrowing=borrowing))
+    later_places = _PlacesInUse.of(trace, whole, scored["requests"])
     later = later_places.demand(scored, known, items)
     later = later._replace(periods=tuple(later_places.demand(period, known, items) for period in periods))
     unseen = 1 - scored["requests"].sum(axis=0)[items].sum() / (trace.count - split)
     return HeldOut(whole, learnt, later, split, trace.count - split, float(unseen))
 
 
-def _counts(trace: Logged, edges: list[int], places: int) -> list[Counts]:
+def learn(
+    trace: Logged, whole: Demand, requests: int, half_life: float = math.inf
+) -> tuple[Demand, Catalogue, NDArray[np.intp]]:
+    """The demand that so many first requests show, their counts, and the log's numbers of their items.
+
+    A request loses half its weight in `half_life` seconds.
+    """
+    early, late = _counts(trace, whole, [0, round(_PREDICTING_SHARE * requests), requests], half_life)
+    learning = _added([early, late])
+    # Items are numbered by their first request, which therefore breaks ties.
+    counts = learning["requests"].sum(axis=0)
+    items = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    ranks, sizes = trace.rank_of_item[items], trace.catalogue.sizes
+    known = Catalogue(_Names(trace.catalogue.names, ranks), counts[items], None if sizes is None else sizes[ranks])
+
+    places = _PlacesInUse.of(trace, whole, learning["requests"])
+    learnt = places.demand(learning, known, items)
+    if learnt.tastes is not None and learnt.users is not None:
+        from gec_jax.space.site_links import in_spatial_order  # This loads JAX.
+
+        halves = (places.joining @ part["requests"] for part in (early, late))
+        borrowing = fit_borrowing(learnt.users.cartesian(), in_spatial_order(learnt.users)[0], *halves)
+        learnt = learnt._replace(tastes=learnt.tastes._replace(borrowing=borrowing))
+    return learnt, known, items
+
+
+def _counts(trace: Logged, whole: Demand, edges: list[int], half_life: float = math.inf) -> list[Counts]:
     """For the requests between each two `edges`, in memory that follows the pairs of place and item that occur."""
+    places = 1 if whole.users is None or trace.user_of_place is None else len(whole.users)
     shape, sizes = (places, len(trace.rank_of_item)), trace.catalogue.sizes
     parts = []
     for first, stop in itertools.pairwise(edges):
@@ -93,9 +106,13 @@ def _counts(trace: Logged, edges: list[int], places: int) -> list[Counts]:
         for records in trace.batches(first, stop):
             item = np.ascontiguousarray(records["item"])
             place = np.zeros_like(item) if trace.user_of_place is None else trace.user_of_place[records["place"]]
-            counts["requests"] += csr_array((np.ones(len(item)), (place, item)), shape=shape)
+            weight = np.ones(len(item))
+            if math.isfinite(half_life):
+                age = trace.first(edges[-1]).span - records["time"]
+                weight = np.maximum(0.5 ** (age / half_life), _LEAST_WEIGHT)
+            counts["requests"] += csr_array((weight, (place, item)), shape=shape)
             if sizes is not None:
-                counts["bytes"] += csr_array((records["sent"].astype(float), (place, item)), shape=shape)
+                counts["bytes"] += csr_array((weight * records["sent"], (place, item)), shape=shape)
         parts.append(counts)
     return parts
 
