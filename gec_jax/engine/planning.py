@@ -122,7 +122,7 @@ class Planner:
         if not policy.takes_bundles or (policy.capped and capacity is None):
             return Plan(policy, self._items, self._survey_of(self._items), lambda: policy)
         for_items = map_item_parameters(policy, lambda values: per_item_on_host(values, self._survey.items))
-        if capacity is not None and policy.capped:
+        if capacity is not None and policy.capped:  # Under a cap, items are bundled. Otherwise they go into levels.
             columns, survey, cap = self._under_cap(kind, int(capacity), by_item=not policy.averages_parameters)
             for_columns = for_items if columns.member is None else map_item_parameters(for_items, columns.mean)
             for_columns = with_fields(for_columns, capacity=cap.budget)

@@ -94,18 +94,18 @@ class Evaluation:
 
     def figures(self, *names: str) -> dict[str, float]:
         """Return the mean of each named quantity that was measured, and its standard error under `<name>_se`."""
-        estimates = {name: self.moments.mean(name) for name in names if name in self.moments}
-        return {
-            name + end: float(part)
-            for name, both in estimates.items()
-            for end, part in zip(("", "_se"), both, strict=True)
-        }
+        figures = {}
+        for name in names:
+            if name in self.moments:
+                estimate = self.moments.mean(name)
+                figures[name] = float(estimate.value)
+                figures[f"{name}_se"] = float(estimate.se)
+        return figures
 
 
 @dataclass(eq=False)
 class Simulator:
-    """Evaluates policies on one scenario and seed. All see the same realizations, so their differences have low
-    variance.
+    """Evaluates policies on one scenario and seed. All see the same realizations, so differences are precise.
 
     `tolerance` bounds the bias of truncated neighbour lists. A `bank` keeps networks between runs. `bundles`,
     `cut_to` and `allowance` are as for `Planner`. With `later`, policies learn from this scenario's requests, and
@@ -161,9 +161,7 @@ class Simulator:
         return Effort(min(most, max(fewest, scaled)))
 
     def needs(self, plan: Plan) -> tuple[Needs, Neighbourhood]:
-        """Return the parts of a network that a plan needs, and bounds on the bias from its truncated neighbour
-        lists.
-        """
+        """Return the parts of a network that a plan needs, and bounds on the bias from truncated neighbour lists."""
         policy = plan.policy
         scenario = self.scenario
         neighbourhood = policy.neighbourhood(plan.survey)
@@ -207,7 +205,8 @@ class Simulator:
         needs, neighbourhood = self.needs(plan)
 
         # Size searches skip the retention control variate: it costs more compile time than it saves.
-        may_control = (is_result or self.bank is None) and (effort.realizations or math.inf) >= LEAST_FOR_CONTROLS
+        is_search = not is_result and self.bank is not None
+        may_control = not is_search and (effort.realizations or math.inf) >= LEAST_FOR_CONTROLS
         retention = known_retention(plan, self.scenario, neighbourhood.reach) if may_control else None
         job = self._scoring_job(plan, cut_to, multi_hop, retention, by_user)
 
@@ -223,7 +222,7 @@ class Simulator:
             samples = self._summarise_caches(samples, plan, totals, label)
             if by_user:
                 samples |= user_hit_sums(samples.pop("user_hit"), samples.pop("user_weight"))
-            if retention is not None:  # Added after the cache sizes, which so remain a check on the closed form.
+            if retention is not None:  # Added last, so that the cache sizes remain a check on the closed form.
                 samples["controls"] = np.column_stack([samples["controls"], samples.pop("retention")])
             return samples
 

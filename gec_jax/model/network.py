@@ -99,9 +99,7 @@ class Remainders(NamedTuple):
 
 
 def remainders_of(network: Network, capacity: ArrayLike) -> Remainders | None:
-    """Return what `network.slots(capacity)` and `network.sizes` lost in rounding to whole units, or None if
-    nothing.
-    """
+    """Return what `network.slots(capacity)` and `network.sizes` lost in rounding, or None if they lost nothing."""
     rounding = network._rounding
     if rounding is None or rounding.spare is None:
         return None

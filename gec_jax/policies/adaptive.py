@@ -215,12 +215,15 @@ class AdaptiveGEC(Policy):
         def own(table: Array) -> Array:
             return table if tiers == 1 or traits is None else rows_at(table, traits.tier)
 
+        # Each node's log factors, in the order of `ADAPTED`.
         slopes = jnp.broadcast_to(jnp.asarray(self.slopes, float), (len(ADAPTED), len(FEATURES)))
         logs = jnp.sum(self._features(network, size)[:, None, :] * slopes[None], axis=2)
         logs += own(by_tier(self.offsets, len(ADAPTED)))
         mean, scale, rate, _ = jnp.split(
             jnp.exp(jnp.clip(logs, -_MAX_LOG_FACTOR, _MAX_LOG_FACTOR)), len(ADAPTED), axis=1
         )
+
+        # The load is changed by shifting the log-odds of all items alike.
         p0 = by_tier(self.p0, items)
         odds = logit(jnp.clip(p0, jax.nn.sigmoid(-2 * _MAX_LOGIT), jax.nn.sigmoid(_MAX_LOGIT)))
         item_size = jnp.ones(items) if network.sizes is None else network.sizes

@@ -31,6 +31,9 @@ _CHOICE_LINKS = 30
 # One placement for deployment can afford more work than each of many realizations.
 _SINGLE_PLACEMENT_PATIENCE = 2.0
 
+# The best hit rate so far, and the placement that reached it.
+_Best = tuple[Array, Array]
+
 
 class Annealed(FittedPolicy):
     """`BestResponse`, then `rounds` in which every node adds Gumbel noise to its gains, and then plain rounds again.
@@ -57,21 +60,19 @@ class Annealed(FittedPolicy):
         noise_key = jax.random.fold_in(key, 2)
         schedule = Schedule.of(problem.served, len(problem.users.weight))
 
-        def better(best: tuple[Array, Array], placement: PlacementState) -> tuple[Array, Array]:
+        def better(best: _Best, placement: PlacementState) -> _Best:
             """Keep the better of a (hit rate, placement) pair and this placement."""
             hit = problem.hit_rate(placement)
             return jnp.maximum(hit, best[0]), jnp.where(hit > best[0], placement.stored, best[1])
 
         # The three phases are one loop, so that they compile once: plain best response from the random start,
         # then noisy rounds followed by plain ones, and last plain rounds from the best placement so far.
-        def phase(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        def phase(number: Array, best: _Best) -> _Best:
             placement = problem.state_of(best[1])
             noisy_rounds = jnp.where(number == 1, rounds, 0)
             scale = _marginal_gains(problem, schedule, placement)
 
-            def one_round(
-                done: Array, state: tuple[PlacementState, tuple[Array, Array]]
-            ) -> tuple[PlacementState, tuple[Array, Array]]:
+            def one_round(done: Array, state: tuple[PlacementState, _Best]) -> tuple[PlacementState, _Best]:
                 progress = done.astype(scale.dtype) / jnp.maximum(noisy_rounds - 1, 1).astype(scale.dtype)
                 noise = scale * _FIRST_NOISE * (_LAST_NOISE / _FIRST_NOISE) ** progress
                 key = jax.random.fold_in(noise_key, done)
@@ -100,11 +101,8 @@ def _marginal_gains(problem: PlacementProblem, schedule: Schedule, placement: Pl
 
     def record(gains: Array, node: Array, served: Links) -> Array:
         score = per_room(problem.gain(placement, node, served), problem.sizes)
-        counts = (
-            rows_at(placement.stored, node)
-            & (score > 0)
-            & (True if problem.sizes is None else problem.sizes[None, :] > 0)
-        )
+        has_size = True if problem.sizes is None else problem.sizes[None, :] > 0
+        counts = rows_at(placement.stored, node) & (score > 0) & has_size
         least = jnp.min(jnp.where(counts, score, score.max(axis=1, keepdims=True)), axis=1)
         return gains.at[node].set(least, mode="drop")
 

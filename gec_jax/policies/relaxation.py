@@ -66,23 +66,22 @@ def relax(
         served = reverse_links(coverage, len(served.length))
     term = None if is_deterministic else jnp.multiply
 
+    def link_weight(chance: Array) -> Array | int:
+        return 1 if is_deterministic else chance
+
     def heard_of(amounts: Array) -> Array:
         return sum_in_range(coverage, amounts, term)
 
     demand = users.weight[:, None] * users.popularity
     slots = jnp.broadcast_to(jnp.asarray(slots, demand.dtype), served.length.shape)
     links, slots_heard = heard_of(jnp.stack([jnp.ones_like(slots), slots], axis=1)).T
-    load = expected_gain(
-        users._replace(weight=users.weight * links), served, lambda user, own, q: 1 if is_deterministic else q
-    )
+    load = expected_gain(users._replace(weight=users.weight * links), served, lambda user, own, q: link_weight(q))
     inverse_step = _DUAL_STEP * load
     item_size = (jnp.ones(load.shape[1], load.dtype) if sizes is None else sizes)[None, :]
 
     def utility_at(multiplier: Array) -> Array:
         """Σ_u c_ui θ_ui over each node's users: the gradient of the Lagrangian in the shares."""
-        return expected_gain(
-            users, served, lambda user, own, q: rows_at(multiplier, user) * (1 if is_deterministic else q)
-        )
+        return expected_gain(users, served, lambda user, own, q: rows_at(multiplier, user) * link_weight(q))
 
     def step(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         share, heard, multiplier, utility = state
@@ -98,7 +97,8 @@ def relax(
 
     def check(carry: tuple) -> tuple:
         taken, state, best = carry
-        share, heard, multiplier, utility = state = lax.fori_loop(0, _STEPS_PER_CHECK, step, state)
+        state = lax.fori_loop(0, _STEPS_PER_CHECK, step, state)
+        share, heard, multiplier, utility = state
         value = jnp.sum(demand * jnp.minimum(heard, 1))
         bound = dual(multiplier, utility)
         best = Relaxation(
@@ -127,9 +127,7 @@ def _when_covered(users: Users, coverage: Links) -> tuple[Users, Links]:
 
 
 def _ascend(share: Array, slope: Array, inverse_step: Array, slots: ArrayLike, item_size: Array) -> Array:
-    """Take a projected gradient step: each node's `slope` is lowered by the least penalty that keeps it in its
-    slots.
-    """
+    """Take a projected gradient step. Each node's `slope` is lowered by the least penalty that makes it fit."""
     wanted = inverse_step > 0
     rate = 1 / jnp.where(wanted, inverse_step, 1)
 
