@@ -43,7 +43,8 @@ def test_laws_follow_the_formula_and_the_chances_are_those_of_the_rule(network):
     @jax.jit
     def run(policy, network):
         placed = jax.lax.map(lambda key: policy.place(key, network), jax.random.split(jax.random.key(1), 1000))
-        return policy._laws(policy._seen(network)), policy.storage_probability(network), placed.mean(axis=0)
+        parameters = policy._node_parameters(policy._within_reach(network))
+        return parameters, policy.storage_probability(network), placed.mean(axis=0)
 
     laws, chances, seen = jax.tree.map(lambda array: np.asarray(array)[present], run(policy, network))
     tier, _, ranges, sizes = (np.asarray(values)[present] for values in network.traits)
