@@ -143,7 +143,7 @@ class Allocation(PlacementState):
         held = np.flatnonzero(row)
         held = held[np.argsort(gains[held] / self.sizes[held], kind="stable")]
         size = self._round_up(used)
-        dropped = held[: 1 + np.searchsorted(np.cumsum(self.sizes[held]), used - size + self.constraints.step)]
+        dropped = held[: 1 + np.searchsorted(np.cumsum(self.sizes[held]), used - size + self._portion(excess))]
         row[dropped] = False
         return _Move(gains[dropped].sum() / min(excess, size - self._round_up(self.sizes @ row)), row)
 
@@ -155,10 +155,16 @@ class Allocation(PlacementState):
         best = int(np.argmax(density))
         if density[best] <= 0:
             return None
-        larger = self._round_up(used + self.sizes[best])
+        larger = max(self._round_up(used + self.sizes[best]), size + self._portion(spare) - self.constraints.step)
+        larger = min(larger, self._max_size)
         is_full = larger == used + self.sizes[best]
         added = np.arange(len(held)) == best if is_full else self.fill(density, larger - used)
-        return _Move(gains @ added / (larger - size) if larger > size else math.inf, held | added)
+        growth = self._round_up(used + self.sizes @ added) - size
+        return _Move(gains @ added / growth if growth else math.inf, held | added)
+
+    def _portion(self, storage: float) -> float:
+        """How much of this storage one move handles: one step, or more where that would take very many moves."""
+        return max(self.constraints.step, self.constraints.round_down(storage / (8 * len(self.used))))
 
     def _apply(self, site: int, row: Row) -> float:
         """Store the row, and return how much the site's size grew."""

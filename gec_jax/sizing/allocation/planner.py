@@ -41,7 +41,8 @@ QUICK = Effort(work=1.5e8, rounds=24, perturbations=15, bound_steps=200, consoli
 # One visit to a site costs about as much as this many array elements.
 _VISIT = 6000
 _FEWEST_ROUNDS = 3
-# Items are placed one by one if a round of that costs no more than this.
+# Up to this many items are placed one by one, if a round of that costs no more than this.
+_FEW_ITEMS = 4096
 _SMALL_ROUND = 2e7
 _GRADED_BUNDLES = 64
 _EVEN_BUNDLES = 32
@@ -103,6 +104,10 @@ class Demand:
         """The work of visiting every site once."""
         passes = 1 + self.has_tastes + 2 * (not self.links.is_deterministic)
         return self.links.hears.shape[1] * (_VISIT + 4 * columns) + passes * self.links.hears.nnz * columns
+
+    def is_small(self, items: int) -> bool:
+        """Whether so many items can be placed one by one."""
+        return items <= _GRADED_BUNDLES or (items <= _FEW_ITEMS and self.round_cost(items) <= _SMALL_ROUND)
 
     @functools.cached_property
     def most_heard(self) -> int:
@@ -272,11 +277,9 @@ class StoragePlanner:
         """
         demand, ranked = self._demand, self._demand.items
         items = ranked.fitting(largest)
-        is_small = demand.round_cost(len(items)) <= _SMALL_ROUND or len(items) <= _GRADED_BUNDLES
-        if not is_small:
+        if not demand.is_small(len(items)):
             items = ranked.first(largest, storage)
-        is_small = is_small or demand.round_cost(len(items)) <= _SMALL_ROUND
-        by_item = self._bundles == "none" or (self._bundles is None and is_small)
+        by_item = self._bundles == "none" or (self._bundles is None and demand.is_small(len(items)))
         if by_item and (cells := len(items) * max(demand.links.hears.shape)) > limits.MAX_NODE_ITEMS / 4:
             raise InputError(
                 f"--bundles none would track {cells:,} pairs of an item and a site or user, and the limit for a plan "
@@ -286,8 +289,9 @@ class StoragePlanner:
             singly = ranked.columns(items, np.arange(len(items)))
             return singly, singly
         span = min(storage, ranked.sizes[items].sum())
-        # Users with different tastes want different items of a bundle, so there are then more bundles.
-        finer = 4 if demand.has_tastes else 1
+        # A small network can afford more bundles, and users with different tastes need more.
+        affordable = 1 if by_item else int(_SMALL_ROUND / 20 / demand.round_cost(_GRADED_BUNDLES + _EVEN_BUNDLES))
+        finer = int(np.clip(affordable, 4 if demand.has_tastes else 1, 12))
         if isinstance(self._bundles, int):
             wanted, most = max(mean_size / self._bundles, span / _MOST_ASKED_BUNDLES), _MOST_ASKED_BUNDLES
         else:
@@ -297,7 +301,7 @@ class StoragePlanner:
         size = bundle_size(max(1, wanted), unit)
         if not by_item:
             items = items[: 1 + np.searchsorted(np.cumsum(ranked.sizes[items]), size * most)]
-        graded = finer * _GRADED_BUNDLES
+        graded = min(finer, 4) * _GRADED_BUNDLES
         if demand.grouping.homes is not None:
             items = by_key_within_bands(items, demand.grouping.homes, graded // 4)
         coarse = ranked.columns(items, ranked.bundle_starts(items, size, graded, most))

@@ -112,7 +112,7 @@ class _Study:
         if settings.total is not None and self._fitted_hit(equal) > self._fitted_hit(plan) + _ROUNDING:
             plan = equal
         goal = (settings.hit or self._hit(plan)) - _ROUNDING
-        matching = self._planner.least_equal(goal, self._hit, sites, 1.2 * max(plan.total, 1))
+        matching = self._planner.least_equal(goal, self._hit, sites, 1.2 * plan.total) if plan.total else plan
         if settings.hit is not None and matching is not None and matching.total < plan.total:
             plan = equal = matching
             budget = plan.total
@@ -176,10 +176,9 @@ class _Study:
                 causes.append(f"{percent(split.unseen)} of the later requests are for items not requested before")
             elif ceiling < 0.995 * covered:
                 causes.append(f"the items that could be stored draw {percent(ceiling / covered)} of the demand")
-            raise InputError(
-                f"No total reaches --hit {target:g}: {joined(causes or ['some requests always miss'])}. "
-                f"Lower --hit to {math.floor(1000 * ceiling + 1e-6) / 1000:g} or less."
-            )
+            reachable = math.floor(1000 * ceiling + 1e-6) / 1000
+            remedy = f"Lower --hit to {reachable:g} or less." if reachable else "Check --range and the files."
+            raise InputError(f"No total reaches --hit {target:g}: {joined(causes or ['some always miss'])}. {remedy}")
         plan = planner.least(target - _ROUNDING, self._hit)
         if (hit := self._hit(plan)) >= target - _ROUNDING:
             return plan
