@@ -4,11 +4,14 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from gec_jax.model.network import Network
+from gec_jax.space.derivatives import without_gradient
 from gec_jax.space.link_sums import sum_over_links
 from gec_jax.space.links import Links, fold_links, rows_at
 
@@ -16,6 +19,9 @@ from gec_jax.space.links import Links, fold_links, rows_at
 _FACTORED_LIMIT, _SQUARINGS = 125, (1, 4)
 # A length in km that stands in for zero as a divisor. Its inverse square still fits float32.
 _NEXT_TO_NOTHING = 1e-15
+_NO_GRADIENT = (
+    "Hard exclusion at temperature 0 has no gradient in radii, marks or distances. Give a temperature above 0."
+)
 
 
 class Kernel(NamedTuple):
@@ -134,7 +140,11 @@ def smoothed_retention(
     `decay` (per km), and at an infinite `decay` they need T > 0.
     """
     kernel = Kernel.of(decay, temperature)
-    return jnp.exp(sum_over_links(_log_spared, network.neighbours, (marks, weights), (marks, weights), kernel))
+    retention = jnp.exp(sum_over_links(_log_spared, network.neighbours, (marks, weights), (marks, weights), kernel))
+    is_known = not any(isinstance(each, jax.core.Tracer) for each in (decay, temperature))
+    if is_known and np.all(np.isinf(decay) & (np.asarray(temperature) == 0)):
+        return without_gradient(retention, (marks, network.neighbours.distance), _NO_GRADIENT)
+    return retention
 
 
 def _log_spared(own: tuple[Array, Array], other: tuple[Array, Array], kernel: Kernel, distance: Array) -> Array:

@@ -40,6 +40,11 @@ class Links(NamedTuple):
         """The same table with the links longer than `reach` km struck out."""
         return self._replace(distance=jnp.where(self.distance <= reach, self.distance, jnp.inf))
 
+    def stretched(self, factor: ArrayLike) -> "Links":
+        """The same links, that many times as long. Multiplying the infinite entries would make a gradient NaN."""
+        is_link = jnp.isfinite(self.distance)
+        return self._replace(distance=jnp.where(is_link, jnp.where(is_link, self.distance, 0) * factor, jnp.inf))
+
     def slots(self, slot: Int[Array, " slots"]) -> tuple[Int[Array, "slots rows"], Float[Array, "slots rows"]]:
         """Node and distance of each row's `slot`-th links; the distance is infinite where it has none."""
         entry = self.start[None, :] + slot[:, None]

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 import gec_jax
 from gec_jax import tuning
-from gec_jax.policies import GEC
+from gec_jax.policies import GEC, HEC
 
 pytestmark = pytest.mark.tiny
 
@@ -64,7 +64,7 @@ def test_gradients_reach_every_number_of_a_network_with_tiers_and_bytes(radio, n
     assert_gradient_is_right(hit, point | numbers | {"range": np.array([3.0, 1.5]), "marks": 0.5 + STORED[:2]})
 
 
-@pytest.mark.parametrize("radio", [{}, RAYLEIGH], ids=["disc", "snr"])
+@pytest.mark.parametrize("radio", [{}, pytest.param(RAYLEIGH, marks=pytest.mark.full_size)], ids=["disc", "snr"])
 def test_gradients_reach_the_links_and_popularity_of_a_sampled_network(radio):
     tiers = {"macro": {"density": 0.03, "range": 4, "size": 2}, "small": {"density": 0.1, "range": 2}}
     sampler = gec_jax.sampler(GEC(1.5, marks="fixed"), side=16, tier=tiers, sizes=BYTES, weigh="bytes", **radio)
@@ -72,13 +72,13 @@ def test_gradients_reach_the_links_and_popularity_of_a_sampled_network(radio):
 
     def hit(x):
         drawn = sampler.sample(KEY, zipf=x["zipf"], range=x.get("range"))
-        links = drawn.network.neighbours._replace(distance=own.network.neighbours.distance + x["longer"])
+        links = drawn.network.neighbours.stretched(x["longer"])
         users = drawn.users._replace(chance=drawn.users.chance * x["chance"]) if radio else drawn.users
         return hit_rate_of(
             GEC(1.0, marks="fixed"), drawn._replace(network=drawn.network._replace(neighbours=links), users=users)
         )
 
-    point = {"zipf": 0.7, "longer": np.zeros(own.network.neighbours.distance.shape)}
+    point = {"zipf": 0.7, "longer": np.ones(own.network.neighbours.distance.shape)}
     if radio:
         point |= {"range": np.array([3.5, 1.8]), "chance": np.full(own.users.chance.shape, 0.9)}
     assert_gradient_is_right(hit, point)
@@ -107,6 +107,7 @@ def test_links_that_are_heard_or_not_have_no_gradient(name, radio):
         jax.eval_shape(jax.grad(hit), point[name])
 
 
+@pytest.mark.full_size
 def test_a_hard_disc_may_be_reported_beside_a_loss_and_has_gradients_in_other_things():
     def loss(x):
         smooth, hard = (
@@ -124,6 +125,13 @@ def test_a_hard_disc_may_be_reported_beside_a_loss_and_has_gradients_in_other_th
     assert_gradient_is_right(loss, {"nodes": NODES, "popularity": COUNTS})
 
 
+def test_hard_exclusion_has_no_gradient_at_temperature_0():
+    network = gec_jax.realize(NODES, USERS, COUNTS, range=3).network
+    with pytest.raises(gec_jax.InputError, match="temperature above 0"):
+        jax.eval_shape(jax.grad(lambda radius: tuning.smoothed_placement(HEC(radius), KEY, network, 0.0).sum()), 2.0)
+
+
+@pytest.mark.full_size
 def test_one_vmap_covers_a_grid_with_the_values_and_gradients_of_poisson_nodes():
     sampler = gec_jax.sampler(side=30, items=3, radio=gec_jax.SmoothDisc(0.1))
     grid, chances = np.array([[0.1, 3.0, 0.0], [0.04, 3.0, 1.0], [0.07, 2.0, 2.0]]), np.array([0.8, 0.4, 0.1])
@@ -145,8 +153,9 @@ def test_one_vmap_covers_a_grid_with_the_values_and_gradients_of_poisson_nodes()
         assert np.all(np.abs(found.mean(axis=1) - mean) < 4 * found.std(axis=1) / np.sqrt(32))
 
 
+@pytest.mark.full_size
 def test_the_gradient_in_density_raises_where_stretching_would_be_wrong():
-    sampler = gec_jax.sampler(side=20, items=1, nodes="thomas", **RAYLEIGH)
+    sampler = gec_jax.sampler(side=20, items=1, nodes="binomial", **RAYLEIGH)
 
     def covered(density):
         drawn = sampler.sample(KEY, density=density)

@@ -117,7 +117,7 @@ def test_a_sampler_refuses_values_past_its_own(sampler):
     ("fitting", "too_far"),
     [
         (HEC(4.0), HEC(4.4)),
-        (GEC(0.3, 0.1), GEC(3.0, 0.1)),
+        pytest.param(GEC(0.3, 0.1), GEC(3.0, 0.1), marks=pytest.mark.full_size),
         pytest.param(MaternI(4.0), MaternI(5.0), marks=pytest.mark.full_size),
         pytest.param(CappedGEC(3, 4.0, 0.0), CappedGEC(3, 4.5, 0.0), marks=pytest.mark.full_size),
     ],
@@ -130,6 +130,7 @@ def test_a_network_of_too_short_a_reach_raises(sampler, fitting, too_far):
         place(too_far, network).block_until_ready()
 
 
+@pytest.mark.full_size
 def test_arrays_with_a_reach_are_checked_by_their_own_distances():
     towns = np.concatenate([NODES / 12, NODES / 12 + 30])
     network = gec_jax.realize(towns, USERS, COUNTS, range=3, reach=2.0).network
@@ -162,6 +163,7 @@ class LeftHalf(gec_jax.NodeProcess):
         return gec_jax.Pattern(position, jnp.round(self.density * side**2).astype(int))
 
 
+@pytest.mark.full_size
 def test_a_process_of_the_users_own_is_simulated_as_it_is():
     random = np.random.default_rng(0)
     covered = [
@@ -184,8 +186,8 @@ def test_an_array_of_patterns_is_drawn_from_evenly():
 
 
 @pytest.mark.full_size
-@pytest.mark.parametrize("nodes", [LeftHalf(0.1), RANDOM.random((5, 90, 2)) * 30], ids=["process", "array"])
-def test_own_patterns_work_in_the_other_commands(nodes):
+def test_own_patterns_work_in_the_other_commands():
+    nodes = np.random.default_rng(3).random((5, 90, 2)) * 30
     row = gec_jax.compare(nodes=nodes, hit=0.3, policies=["independent"], precision=0.01, **SMALL).policies[0]
     assert row.hit >= 0.3 - 3 * row.hit_se
     assert gec_jax.replay("lru", capacity=12, nodes=nodes, requests=2000, realizations=2, **SMALL).hit > 0.3

@@ -11,6 +11,8 @@ import gec_jax
 from gec_jax.model.demand.covered_area import covered_area, share_outside_extent
 from gec_jax.space.places import Places
 
+pytestmark = pytest.mark.tiny
+
 
 def boxed(sites, west, east, south, north, degrees):
     grid = np.meshgrid(np.linspace(west, east, 3), np.linspace(south, north, 3), indexing="ij")

@@ -196,8 +196,7 @@ def _stretched(drawn: Realization, density: Array, scale_free: bool) -> Realizat
     def stretched(links: Links) -> Links:
         if not scale_free:
             return links._replace(distance=without_gradient(links.distance, density, _NO_DENSITY_GRADIENT))
-        is_link = jnp.isfinite(links.distance)
-        return links._replace(distance=jnp.where(is_link, jnp.where(is_link, links.distance, 0) * stretch, jnp.inf))
+        return links.stretched(stretch)
 
     position = without_gradient(drawn.network.position, density, _NO_DENSITY_GRADIENT)
     network = drawn.network._replace(position=position, neighbours=stretched(drawn.network.neighbours))
