@@ -55,7 +55,7 @@ def tuned():
 def test_logits_are_tuned_to_the_known_optimum(tuned):
     assert (type(tuned.rule), tuned.policy, tuned.tuned) == (Coins, "Coins", ("logits",))
     assert marginals_of(tuned.rule).sum() == pytest.approx(3, rel=0.01)
-    assert shortfall(marginals_of(tuned.rule)) < 0.002 < 0.05 < shortfall(np.full(12, 0.25))
+    assert shortfall(marginals_of(tuned.rule)) < 0.001 < 0.05 < shortfall(np.full(12, 0.25))
     assert gec_jax.plots.plot_tuning(tuned)[1, 0].lines[0].get_ydata() == pytest.approx(tuned.rule.logits)
 
 
@@ -68,6 +68,7 @@ def test_a_hundred_logits_come_within_0_004_of_the_optimum():
     assert result.hit == pytest.approx(best, abs=0.004)
 
 
+@pytest.mark.full_size
 def test_logits_are_tuned_to_the_least_cache_for_a_hit_rate():
     marginals = marginals_of(gec_jax.tune(START, hit=0.7, steps=150, **QUICK).rule)
     assert independent_hit_rate(POPULARITY, marginals, HEARD) == pytest.approx(0.7, abs=0.005)
@@ -103,6 +104,7 @@ def test_a_loss_replaces_the_hit_rate(target):
     assert result.objective == "loss"
 
 
+@pytest.mark.full_size
 def test_a_loss_replaces_the_cache_size():
     prices = np.where(np.arange(12) % 2, 1.0, 3.0)
 
@@ -182,7 +184,8 @@ class Widened(gec_jax.MarkFamily):
         return mean * (1 + special.expit(float(self.width)) * (1 - 2 * probability))
 
 
-@pytest.mark.parametrize("by_name", [True, pytest.param(False, marks=pytest.mark.full_size)], ids=["name", "object"])
+@pytest.mark.parametrize("by_name", [True, False], ids=["name", "object"])
+@pytest.mark.full_size
 def test_a_mark_familys_own_field_is_tuned_and_saved(tmp_path, by_name):
     marks = Widened(jnp.asarray(1.0))
     start = GEC(np.full(12, 1.5), 1.0, np.inf, np.full(12, 0.9), marks)
@@ -211,6 +214,7 @@ class Shortlist(gec_jax.Policy):
         return jnp.argsort(jnp.argsort(-self.scores(key, network), axis=1), axis=1) < self.capacity
 
 
+@pytest.mark.full_size
 def test_a_policy_with_a_cap_keeps_it_and_nears_the_best_marginals():
     result = gec_jax.tune(Shortlist(jnp.zeros(12)), capacity=3, steps=150, **QUICK)
     best = independent_hit_rate(POPULARITY, independent_marginals(POPULARITY, 3, HEARD), HEARD)

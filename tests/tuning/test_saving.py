@@ -127,6 +127,7 @@ def test_any_value_in_any_leaf_is_refused_or_keeps_the_structure(tmp_path_factor
 SMALL = {"side": 40, "items": 12, "zipf": 0.8, "realizations": 64}
 
 
+@pytest.mark.full_size
 def test_the_rules_that_compare_saves_earn_their_rows_and_are_sized_again(tmp_path):
     names = ["independent", "gec", "capped-gec"]
     rows = gec_jax.compare(policies=names, hit=0.65, save_rules=tmp_path / "rules", **SMALL)

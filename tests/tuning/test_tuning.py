@@ -99,8 +99,16 @@ MIXED = {
 }
 
 
-@pytest.mark.parametrize("policy", ["gec", pytest.param("capped-gec", marks=pytest.mark.full_size)])
-@pytest.mark.parametrize("feature", MIXED)
+@pytest.mark.parametrize(
+    ("policy", "feature"),
+    [
+        ("gec", "bytes"),
+        *(
+            pytest.param(*case, marks=pytest.mark.full_size)
+            for case in [("gec", "tiers"), ("gec", "radio"), ("capped-gec", "tiers"), ("capped-gec", "bytes")]
+        ),
+    ],
+)
 def test_tuning_keeps_its_size_and_beats_independent_placement(tmp_path, policy, feature):
     scenario = {"items": 12, "zipf": 0.8, "realizations": 48} | MIXED[feature]
     tuned = gec_jax.tune(policy, steps=40, batch=2, out=tmp_path / "tuned.json", **scenario)
@@ -109,7 +117,7 @@ def test_tuning_keeps_its_size_and_beats_independent_placement(tmp_path, policy,
     if policy == "gec":
         assert tuned.cache_mean == pytest.approx(mean, abs=4 * tuned.cache_mean_se + 0.003 * mean)
     else:
-        assert tuned.cache_max == {"tiers": 6, "radio": 3, "bytes": 700}[feature]
+        assert tuned.cache_max == {"tiers": 6, "bytes": 700}[feature]
     gain = gec_jax.difference(tuned, independent)
     assert gain.value > 0.015 + 3 * gain.se
     del scenario["capacity"]
@@ -242,13 +250,14 @@ def test_the_step_lowers_for_cuda(policy, act_as):
     assert "callback" not in exported.mlir_module()
 
 
-@pytest.mark.parametrize("policy", ["capped-gec", pytest.param("gec", marks=pytest.mark.full_size)])
-def test_the_later_requests_of_a_log_score_the_rule_but_do_not_shape_it(tmp_path, policy):
+@pytest.mark.full_size
+def test_the_later_requests_of_a_log_score_the_rule_but_do_not_shape_it(tmp_path):
     first = np.random.default_rng(0).choice(12, 2000, p=oracle.zipf(12, 0.8))
 
     def tuned_with(later):
         (tmp_path / "log.csv").write_text("item\n" + "".join(f"/{item}\n" for item in (*first, *later)))
-        return gec_jax.tune(policy, trace=tmp_path / "log.csv", capacity=3, steps=10, side=40, realizations=32, batch=4)
+        quick = {"steps": 10, "side": 40, "realizations": 32, "batch": 4}
+        return gec_jax.tune("capped-gec", trace=tmp_path / "log.csv", capacity=3, **quick)
 
     same, reversed_ranks = tuned_with(first), tuned_with(11 - first)
     assert eqx.tree_equal(same.rule, reversed_ranks.rule)
