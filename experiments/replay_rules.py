@@ -8,7 +8,7 @@ import argparse
 import gec_jax
 
 SCENARIOS = [{"capacity": 31, "side": 50}, {"capacity": 20, "zipf": 0.8, "side": 50}]
-POLICIES = ("lru", "fifo", "multi-lru-all", "multi-lru-one", "qlru-delta", "ttl", "gec-ttl", "independent")
+POLICIES = ("lru", "fifo", "sieve", "multi-lru-all", "multi-lru-one", "qlru-delta", "ttl", "gec-ttl", "independent")
 
 
 def main() -> None:
@@ -22,7 +22,7 @@ def main() -> None:
         for policy in POLICIES:
             result = gec_jax.replay(policy, realizations=6, **scenario)
             figures = f"{result.hit:.4f} ± {result.hit_se:.4f}  writes {result.writes:.3f} ± {result.writes_se:.3f}"
-            print(f"  {policy:14}{figures}  {result.parameters or ''}", flush=True)
+            print(f"  {policy:14}{figures}  {result.parameters or ''} {result.mark_range or ''}", flush=True)
 
 
 if __name__ == "__main__":
