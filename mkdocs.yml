@@ -1,35 +1,57 @@
 site_name: gec_jax
 strict: true
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false
+markdown_extensions:
+  - pymdownx.superfences
 validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - Guide: index.md
-  - Topics:
-      - model.md
-      - policies.md
-      - catalogues.md
-      - radio.md
-      - networks.md
-      - later-requests.md
-      - replay.md
-      - tuning.md
+  - Start:
+      - index.md
+      - planner.md
+      - researcher.md
+      - glossary.md
+  # docs/notebooks is a link to the folder of notebooks, which are shown with their saved results.
+  - Notebooks:
+      - notebooks/1_exclusion.ipynb
+      - notebooks/2_tuning.ipynb
+      - notebooks/3_your_city.ipynb
+      - notebooks/4_batch_runs.ipynb
+      - notebooks/5_your_policy.ipynb
+      - notebooks/6_moving_sites.ipynb
+      - notebooks/7_ahead_or_lru.ipynb
+  - Planning:
       - files.md
       - logs.md
-      - batch-runs.md
+      - later-requests.md
+      - catalogues.md
+      - plan.md
+      - replay.md
+  - Research:
+      - model.md
+      - policies.md
+      - radio.md
+      - networks.md
+      - tuning.md
+      - gradients.md
       - statistics.md
-      - performance.md
+      - batch-runs.md
       - paper.md
       - theory.md
-  - Python:
+  - The package:
       - api.md
       - reference.md
+      - methods.md
+      - performance.md
       - architecture.md
 plugins:
   - search
+  - mkdocs-jupyter:
+      include: ["*.ipynb"]
+      cache: false
   - mkdocstrings:
       handlers:
         python:
