@@ -114,15 +114,15 @@ def place_once(
 ) -> SinglePlacement:
     """Place on one network that is on the host, and then `cut` the caches down to a size if that is given."""
     compiled = devices.jit(_place_once, compiler_options=compiler_options())
-    return jax.device_get(compiled(policy, keys.policy, parts, catalogue, reach, cut))
+    return SinglePlacement(*jax.device_get(compiled(policy, keys.policy, parts, catalogue, reach, cut)))
 
 
 def _place_once(
     policy: Policy, key: Array, parts: Parts, catalogue: CatalogueArrays, reach: Array, cut: Cap | None
-) -> SinglePlacement:
+) -> tuple[Placed, Placed, dict[str, Array]]:
     network = parts.network(catalogue, reach)
     uncut, figures = policy.place_with_figures(as_key(key), network)
-    return SinglePlacement(cut_down(_checked(policy, uncut, network), network, cut), uncut, figures)
+    return cut_down(_checked(policy, uncut, network), network, cut), uncut, figures
 
 
 def cut_down(placement: Placed, network: Network, cut: Cap | None) -> Placed:

@@ -68,7 +68,8 @@ def survives_by_tiles(
         distance = jnp.sqrt(x * x + y * y)
         return jnp.where(distance <= network.reach, kernel.of_links(distance), 0)
 
-    def spared(factor: Array, weight: Array, other_factor: Array, other_weight: Array, link: Array) -> Array:
+    def spared(own: Sequence[Array], other: Sequence[Array], link: Array) -> Array:
+        (factor, weight), (other_factor, other_weight) = own, other
         # The comparison is strict so that no node deletes itself. Other weights are equal only by rounding.
         return 1 - jnp.where(other_weight < weight, kernel.deletes(factor, other_factor, link), 0)
 
@@ -80,8 +81,8 @@ def survives_by_tiles(
         def own_rivals(number: Array, retention: Array) -> Array:
             for offset in range(_RIVALS_AT_ONCE):
                 rival = number * _RIVALS_AT_ONCE + offset
-                theirs = (rows_at(each.T, rival)[:, None] for each in (factor, weight))
-                retention *= spared(factor, weight, *theirs, rows_at(within, rival)[None, :])
+                theirs = [rows_at(each.T, rival)[:, None] for each in (factor, weight)]
+                retention *= spared((factor, weight), theirs, rows_at(within, rival)[None, :])
             return retention
 
         retention = lax.fori_loop(0, _TILE // _RIVALS_AT_ONCE, own_rivals, jnp.ones_like(factor))
@@ -100,10 +101,10 @@ def survives_by_tiles(
                 own = [rows_at(each, chunk)[:, None] for each in (own_factors, own_weights)]
                 product = jnp.ones((), factor.dtype)
                 for slot in range(_TILES_AT_ONCE):
-                    theirs = (
+                    theirs = [
                         rows_at(each.reshape(-1, _TILE), others[slot] * items + item) for each in (factors, weights)
-                    )
-                    product *= spared(*own, *theirs, rows_at(links, slot * _TILE + node))
+                    ]
+                    product *= spared(own, theirs, rows_at(links, slot * _TILE + node))
                 # XLA fuses a reduction over 16 columns with the work above, and not one over 64.
                 first, second, third, fourth = jnp.split(product, 4, axis=1)
                 updated = rows_at(products, chunk) * jnp.prod(first * second * third * fourth, axis=1)

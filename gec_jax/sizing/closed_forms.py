@@ -66,7 +66,7 @@ class _ClosedFormCurve(HitCurve):
             plan = simulator.planner.sized(self._kind, budget, **self._options)
             sized = simulator.evaluate(plan, Effort(count), Purpose.SEARCH if rough else Purpose.SCORE)
             return outcome_of(sized, self.goal)._replace(hit=hit, hit_se=hit_se, hits=hits, periods=periods)
-        used = round(float(room_of(self.survey) @ self._marginals(budget)[1]))
+        used = round(float(room_of(self.survey) @ np.asarray(self._marginals(budget)[1])))
         outcome = Outcome(int(budget), 0.0, hit, hit_se, used, 0.0, used, used, used, hits, self._realizations)
         rule = functools.partial(self._kind.from_budget, self.survey, int(budget), **self._options)
         return outcome._replace(rule=rule, periods=periods)

@@ -104,7 +104,8 @@ class Scorer:
         shares, sites = self.requests.shares(columns, weigh), len(stored)
         each_sample = []
         for users, demand in self._samples:
-            served, nearest, user_hit = _nearest_holders(users, demand.weight, shares.of(users, np), stored)
+            popularity = np.asarray(shares.of(users, np))
+            served, nearest, user_hit = _nearest_holders(users, demand.weight, popularity, stored)
             asked, is_covered = demand.weight * shares.asked(users), nearest >= 0
             missed = np.maximum(asked - demand.weight * user_hit, 0)
             by_site = [np.bincount(nearest[is_covered], each[is_covered], sites) for each in (asked, missed)]

@@ -163,7 +163,7 @@ class Tuner:
         def thinned(scale: float, share: float) -> Plan | None:
             plan = plan_at(scale)
             policy = self.family.thinned(plan.policy, share) if isinstance(self.family, Recipe) else None
-            return policy and uncapped_plan(policy, plan.columns, plan.survey)
+            return None if policy is None else uncapped_plan(policy, plan.columns, plan.survey)
 
         mean = simulator.survey.mean_budget(capacity)
         return calibration.meet_capacity(simulator.without_later(), plan_at, mean, thinned)

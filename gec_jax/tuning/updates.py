@@ -105,7 +105,8 @@ class Updater(eqx.Module):
         slow = parameters if _name(optimizer) == "lookahead" else None
         with _named_if_it_fails(optimizer):
             inner = optimizer.init(parameters if slow is None else optax.LookaheadParams(parameters, slow))
-        multiplier = Multiplier(*(zero + scale for scale in self._scales(figures, changes)), zero)
+        cost, slope = self._scales(figures, changes)
+        multiplier = Multiplier(zero + cost, zero + slope, zero)
         weights = jnp.stack(multiplier.weights(self.target))
         return DescentState(parameters, zero, weights, zero + 1, multiplier, zero, step_sizes, inner, slow)
 
@@ -120,7 +121,7 @@ class Updater(eqx.Module):
                 _LEARNING_RATE * jnp.minimum(1, 0.2 + state.steps / 10) * jnp.maximum(1 - state.steps / self.steps, 0)
             )
             change = {name: rate * state.step_sizes[name] * change[name] for name in change}
-        parameters = clipped(optax.apply_updates(state.parameters, change), self.bounds)  # type: ignore[arg-type]
+        parameters = clipped(optax.apply_updates(state.parameters, change), self.bounds)
 
         shortfall = jnp.clip(state.multiplier.shortfall(self.target, figures), -_LARGEST_SHORTFALL, _LARGEST_SHORTFALL)
         recent = _MEMORY * state.recent_shortfall + (1 - _MEMORY) * shortfall
@@ -164,9 +165,10 @@ class Updater(eqx.Module):
         update = functools.partial(update, gradient, state.optimizer_state, **extras)
         with _named_if_it_fails(optimizer):
             if state.slow is None:
-                return *update(state.parameters), None
+                change, inner = update(state.parameters)
+                return change, inner, None
             change, inner = update(optax.LookaheadParams(state.parameters, state.slow))
-            return change.fast, inner, optax.apply_updates(state.slow, change.slow)  # type: ignore[return-value]
+            return change.fast, inner, optax.apply_updates(state.slow, change.slow)
 
 
 def step_sizes(parameters: Parameters, arrays: Parameters, bounds: Bounds, growth: Parameters | None) -> Parameters:

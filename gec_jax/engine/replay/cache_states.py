@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -68,6 +68,8 @@ def whole_capacities(size: Values, capacities: Values) -> Values:
 class CacheStates:
     """The caches have a row for each realization, shard, node and capacity, in that order."""
 
+    _caches: Caches
+
     def __init__(self, rule: EvictionRule, needs: RuleNeeds, capacities: Values, run: Run, layout: CacheLayout) -> None:
         self._rule, self._needs, self._run, self._layout = rule, needs, run, layout
         self._device_rule = devices.replicate(rule)
@@ -110,7 +112,7 @@ class CacheStates:
         started = self._launch(queue)
 
         def finish() -> list[Served]:
-            hit, holder, writes, _, _ = self._completed(devices.fetch(started), queue)
+            hit, holder, writes, _, _ = jax.tree.map(np.asarray, self._completed(devices.fetch(started), queue))
             held = self._held(batches) if with_held else [None] * realizations
             return [
                 Served(
@@ -144,7 +146,7 @@ class CacheStates:
         rest = devices.fetch(self._launch(queue._replace(first=devices.split(np.asarray(outcome.stop)))))
         rest = self._completed(rest, queue)
         # Each part has zeros for the requests that it did not serve.
-        holder = None if outcome.holder is None else outcome.holder + rest.holder
+        holder = None if outcome.holder is None or rest.holder is None else outcome.holder + rest.holder
         return rest._replace(hit=outcome.hit | rest.hit, holder=holder, writes=outcome.writes + rest.writes)
 
     def _held(self, batches: list[RequestBatch]) -> Values:
@@ -159,17 +161,18 @@ class CacheStates:
         """The requests for the device, and the order into which they were put, if any."""
         sharding, numbers = self._layout.sharding, slice(self._served, self._served + len(batch.item))
         item = sharding.number.take(batch.rank) if sharding is not None and self._is_renumbered else batch.item
-        requests = Request(
-            item=item.astype(self._item_type),
-            start=batch.covering.start,
-            heard=batch.covering.heard,
-            random_bits=batch.random_bits,
-            size=None if self._sizes is None else self._sizes.take(batch.rank, mode="clip"),
-            time=self._ticks(batch.time) if self._rule.lifetime is not None or self._needs.age else None,
-            rank=None if self._ranks is None else self._ranks.take(batch.rank),
-            clock=None if self._rule.order is None else np.arange(numbers.start, numbers.stop, dtype=np.int32),
-            next_use=None if self._next_use is None else self._next_use[realization][numbers],
-        )  # type: ignore[arg-type]
+        on_host: dict[str, Any] = {
+            "item": item.astype(self._item_type),
+            "start": batch.covering.start,
+            "heard": batch.covering.heard,
+            "random_bits": batch.random_bits,
+            "size": None if self._sizes is None else self._sizes.take(batch.rank, mode="clip"),
+            "time": self._ticks(batch.time) if self._rule.lifetime is not None or self._needs.age else None,
+            "rank": None if self._ranks is None else self._ranks.take(batch.rank),
+            "clock": None if self._rule.order is None else np.arange(numbers.start, numbers.stop, dtype=np.int32),
+            "next_use": None if self._next_use is None else self._next_use[realization][numbers],
+        }
+        requests = Request(**on_host)
         if sharding is None:
             return requests, None
         # Requests for different shards do not affect each other. Shard by shard, they find their caches in memory

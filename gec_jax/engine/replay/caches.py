@@ -159,7 +159,7 @@ class Slots(Caches):
         return CacheView(held, self.item, size, change.capacity, change.copy.item, change.clock, change.next_use)
 
     def _with_fields(self, slot: Array, **values: Array | int | None) -> Self:
-        kept = {name: value for name, value in values.items() if getattr(self, name) is not None}
+        kept = {name: value for name, value in values.items() if value is not None and getattr(self, name) is not None}
         return dataclasses.replace(self, **{name: jnp.where(slot, kept[name], getattr(self, name)) for name in kept})
 
     def _with_state(self, state: PyTree) -> Self:

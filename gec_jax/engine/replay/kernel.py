@@ -38,7 +38,8 @@ def _kernel(most_heard: int, names_holder: bool, fits_one_kernel: bool, sequenti
     loop = functools.partial(serve, most_heard=most_heard, names_holder=names_holder)
 
     def alone(rule: EvictionRule, caches: Caches, topology: Topology, queue: Queue) -> KernelOutput:
-        arguments = caches, rule, *jax.tree.map(lambda rows: rows[0], (topology, queue))
+        topology, queue = jax.tree.map(lambda rows: rows[0], (topology, queue))
+        arguments = caches, rule, topology, queue
         (caches, outcome), checksum = as_one_kernel(loop, *arguments) if fits_one_kernel else (loop(*arguments), None)
         return KernelOutput(caches, *jax.tree.map(lambda values: values[None], (outcome, checksum)))
 

@@ -156,9 +156,11 @@ class _Placements:
             catalogue = Catalogue((), popularity, sizes, popularity * sizes / (popularity @ sizes or 1))
         learnt = copy.copy(simulator)
         learnt.scenario = copy.copy(simulator.scenario)
-        learnt.scenario.requests = requests = Requests(catalogue, "none", simulator.scenario.requests.weigh)
+        learnt.scenario.requests = Requests(catalogue, "none", simulator.scenario.requests.weigh)
         vars(learnt).pop("planner", None)
-        learnt.survey = dataclasses.replace(simulator.survey, popularity=requests.popularity, sizes=sizes)
+        learnt.survey = dataclasses.replace(
+            simulator.survey, popularity=learnt.scenario.requests.popularity, sizes=sizes
+        )
         self._place(learnt, self._policy.plans(learnt), seen)
 
     def _place(self, simulator: Simulator, plans: list[Plan], items: NDArray[np.intp]) -> None:

@@ -105,7 +105,8 @@ class Replayer:
         needed = per_slot * rule.slowness * slots / max(0.2, 2 * self.warmup)
         is_long = needed > self.workload.longest_unsampled
         if is_long and smallest is not None and (shards := self._most_shards(smallest, is_sampled=True)) > 1:
-            fields = vars(source) | {"rate": source.rate / shards}
+            fields = vars(source).copy()
+            fields["rate"] /= shards
             source, needed = SampledShard(**fields, shards=shards, even_head=rule.lifetime is None), needed / shards
         if needed > limits.MAX_REQUESTS:
             raise InputError(
@@ -237,7 +238,7 @@ class Replayer:
         if (mix := self.simulator.survey.mix) is None:
             return NodeCapacities(capacity, capacity, capacity)
         mean = float(mix.share @ mix.rows.size)
-        return NodeCapacities(capacity * mix.smallest, capacity * mean, capacity * mix.largest)
+        return NodeCapacities(capacity * mix.smallest, capacity * mean, capacity * (mix.largest or 0.0))
 
     def _most_shards(self, capacity: float, *, is_sampled: bool = False) -> int:
         if self.shards is not None:

@@ -100,7 +100,9 @@ class RealizationCounts:
     def add(self, piece: Piece, batch: RequestBatch, served: Served, *, by_bytes: bool) -> None:
         schedule, block, strata = self._schedule, piece.block, self.asked.shape[-1]
         stratum = schedule.stratum.take(batch.in_range, mode="clip")
-        weights = [np.ones(len(stratum)) if self._scored_users is None else 1.0 * self._scored_users[batch.user]]
+        weights = [np.ones(len(stratum))]
+        if self._scored_users is not None:
+            weights[0] *= self._scored_users[batch.user]
         if schedule.sizes is not None:
             weights.append(weights[0] * (schedule.sizes[batch.rank] if batch.sent is None else batch.sent))
         for measure, weight in enumerate(weights):

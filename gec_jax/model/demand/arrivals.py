@@ -218,7 +218,7 @@ class Logged(Source):
         else:
             assert demand.order is not None, "places need a file of users"
             first_copy = np.argsort(demand.order) * demand.copies
-            field, home = "place", first_copy[self.user_of_place]
+            field, home = "place", first_copy[self.user_of_place].astype(np.int32)
         home = np.append(home, -1).astype(np.int32)
 
         def take(count: int) -> Arrivals:

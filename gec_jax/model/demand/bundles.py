@@ -44,16 +44,16 @@ class _Sizing(NamedTuple):
 
     first: Values
     doublings: NDArray[np.int64]
-    count: int
+    bundles: int
 
     @property
     def step(self) -> NDArray[np.int64]:
         """How many bundles have each size. Twice as many have the first, and the last size takes the rest."""
-        return np.maximum(self.count // (2 + self.doublings), 1)
+        return np.maximum(self.bundles // (2 + self.doublings), 1)
 
     @property
     def total(self) -> Values:
-        rest = self.count - self.step * (2 + self.doublings)
+        rest = self.bundles - self.step * (2 + self.doublings)
         return self.first * 2.0**self.doublings * (2 * self.step + rest)
 
     def size_at(self, amount: Values) -> Values:
@@ -62,7 +62,7 @@ class _Sizing(NamedTuple):
         return self.first[:, None] * 2.0 ** np.clip(doubled, 0, self.doublings[:, None])
 
     def sizes(self, row: int) -> Values:
-        return self.first[row] * 2.0 ** np.clip(np.arange(self.count) // self.step[row] - 1, 0, self.doublings[row])
+        return self.first[row] * 2.0 ** np.clip(np.arange(self.bundles) // self.step[row] - 1, 0, self.doublings[row])
 
 
 class Bundler:

@@ -55,10 +55,9 @@ def anneal(
         if len(demand.popularity) == 1:
             covers.record(plan)
         state.adjust_multiplier()
-    plan = _within_limits(plan, plan.stored, total)
-    plan = plan if start is None or (plan is not None and plan.hit_rate() >= start.hit_rate()) else start
-    assert plan is not None
-    return plan, covers if len(demand.popularity) == 1 else None
+    end = _within_limits(plan, plan.stored, total)
+    best = max((each for each in (end, start) if each is not None), key=Allocation.hit_rate)
+    return best, covers if len(demand.popularity) == 1 else None
 
 
 def _noise_levels(plan: Allocation, total: float, rounds: int) -> np.ndarray:

@@ -68,7 +68,9 @@ class RankedItems:
         levels = np.unique(np.append(density[ranks], 0))
         upper = np.searchsorted(levels, density)
         part = (density - levels[upper - 1]) / (levels[upper] - levels[upper - 1])
-        mass = np.bincount(upper, sizes * part, len(levels)) + np.bincount(upper - 1, sizes * (1 - part), len(levels))
+        mass = np.zeros(len(levels))
+        np.add.at(mass, upper, sizes * part)
+        np.add.at(mass, upper - 1, sizes * (1 - part))
         utility, mass = (levels * mass)[1:], mass[1:]
         if len(self.free):
             return np.append(utility, self.utility[self.free].sum()), np.append(mass, 0)

@@ -60,7 +60,7 @@ class Allocation(PlacementState):
         return rows[0] if len(rows) == 1 else max(rows, key=lambda row: self.surplus(gains, row, multiplier))
 
     def surplus(self, gains: NDArray[np.float64], row: Row, multiplier: float) -> float:
-        return float(gains @ row) - multiplier * self._round_up(self.sizes @ row)
+        return float(gains @ row) - multiplier * self._round_up(float(self.sizes @ row))
 
     def refill(self, site: int, size: float) -> bool:
         """Give a site the best contents that fit this size. True if they changed."""
@@ -160,7 +160,7 @@ class Allocation(PlacementState):
         is_full = larger == used + self.sizes[best]
         added = np.arange(len(held)) == best if is_full else self.fill(density, larger - used)
         growth = self._round_up(used + self.sizes @ added) - size
-        return _Move(gains @ added / growth if growth else math.inf, held | added)
+        return _Move(float(gains @ added) / growth if growth else math.inf, held | added)
 
     def _portion(self, storage: float) -> float:
         """How much of this storage one move handles: one step, or more where that would take very many moves."""

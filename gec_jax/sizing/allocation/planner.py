@@ -349,7 +349,7 @@ def _with_tastes(demand: Demand, largest: float) -> ExactDemand:
     if columns.count == len(items):
         return exact
     with np.errstate(invalid="ignore"):
-        highest = demand.requests.density_range(columns, demand.users)[1] * columns.sizes
+        highest = demand.requests.density_range(columns, demand.users)[1] * np.asarray(columns.sizes)
     return exact._replace(popularity=np.where(np.diff(starts, append=len(items)) > 1, highest, exact.popularity))
 
 

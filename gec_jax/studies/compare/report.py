@@ -1,6 +1,7 @@
 """`gec compare --report`: one page that stands alone."""
 
 import logging
+from typing import Any
 
 from gec_jax.policies.base import Policy
 from gec_jax.settings.errors import InputError
@@ -125,6 +126,7 @@ def _coverage_map(request: Request[CompareSettings], comparison: Comparison) -> 
     settings = request.settings
     names = [name for name in settings.given if name in PlaceSettings.table and name not in _NOT_FOR_THE_MAP]
     best = recommended([row for row in comparison.policies if isinstance(row.rule, Policy)])
+    choice: dict[str, Any]
     if best is not None:
         name, choice = best.policy, {"policy": best.rule}
     else:

@@ -13,6 +13,7 @@ from gec_jax.engine.stream import Purpose
 from gec_jax.files.output import check_writable, make_folder
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import Policy
+from gec_jax.policies.evicting.base import EvictionRule
 from gec_jax.policies.evicting.named import rule_name
 from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings.base import Values
@@ -116,8 +117,8 @@ def _named_policies(request: Request[CompareSettings]) -> tuple[list[object], li
         policies.append(policy)
         names.append(name)
     taken = {name for name, policy in zip(names, policies, strict=True) if not isinstance(policy, Policy)}
-    for row, policy in enumerate(policies):
-        if isinstance(policy, Policy):
+    for row, chosen in enumerate(policies):
+        if isinstance(chosen, Policy):
             choices = [names[row], *(f"{names[row]}-{number}" for number in range(2, len(names) + 2))]
             names[row] = next(name for name in choices if name not in taken)
             taken.add(names[row])
@@ -193,6 +194,7 @@ def _row(simulator: Simulator, request: Request[CompareSettings], goal: Goal, na
     is_refitted = settings.is_refitted and rule_name(policy) is None
     if is_refitted and (isinstance(policy, Policy) or (isinstance(policy, str) and policy not in POLICIES)):
         raise InputError(f"{name} has tuned parameters, so --refit and --memory cannot place it again. Leave it out.")
+    rule: Policy | EvictionRule | None
     if isinstance(policy, Policy):
         _expect(simulator, goal)
         sizing = size_given(simulator, goal, policy, label=name)
@@ -211,7 +213,8 @@ def _row(simulator: Simulator, request: Request[CompareSettings], goal: Goal, na
         rule, sizing = size_rule(_for_replay(simulator, request), settings, goal, name, policy, request.trace)
         capped, coordination = True, rule.coordination
     outcome, curve = sizing.outcome, None
-    if coordination == "none" and (outcome.neighbourhood.reach > 0 or getattr(rule, "users_per_disc", 0)):
+    sees_users = isinstance(rule, Policy) and rule.users_per_disc > 0
+    if coordination == "none" and (outcome.neighbourhood.reach > 0 or sees_users):
         coordination = "one exchange"  # At least: it looks at other nodes or at users, and has not said how.
     warn_of_truncation(name, outcome.neighbourhood, outcome.cache_mean, simulator)
     if settings.wants_curves:

@@ -206,8 +206,8 @@ def _command(settings: Setup) -> str:
         kind = settings.table[name].kind
         if isinstance(kind, Object):
             continue
-        is_list = isinstance(value, tuple) and not isinstance(kind, File) and kind.metavar is not None
-        parts = value if is_list else [value]
+        takes_list = not isinstance(kind, File) and kind.metavar is not None
+        parts = list(value) if takes_list and isinstance(value, tuple) else [value]
         if name == "tier":
             words += [word for tier in parts for word in ("--tier", str(tier))]
         elif not all(isinstance(part, str | Path | int | float) for part in parts):

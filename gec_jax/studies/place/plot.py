@@ -53,7 +53,8 @@ def draw_map(result: SiteResult, axes: Axes) -> Axes:
     low, high = _frame(result)
     user_shown = _inside(result.user_position, low, high)
     dots = axes.scatter(
-        *result.user_position[user_shown].T,
+        result.user_position[user_shown, 0],
+        result.user_position[user_shown, 1],
         c=result.user_hit[user_shown],
         s=np.clip(13_000 / len(user_shown), 2, 160),
         vmin=0,
@@ -114,15 +115,16 @@ def _draw_sites(axes: Axes, result: SiteResult, shown: NDArray[np.bool_]) -> lis
         own = (tier == name) & has_cache
         style: dict[str, Any] = {"marker": marker, "color": colour, "edgecolors": "white", "rasterized": is_rasterized}
         drawn = own & shown
-        axes.scatter(*result.site_position[drawn].T, s=areas[drawn], linewidths=min(0.6, largest / 60), **style)
+        x, y = result.site_position[drawn].T
+        axes.scatter(x, y, s=areas[drawn], linewidths=min(0.6, largest / 60), **style)
         label = _count(
             f"{name} site" if result.site_tiers else name, shown[own], " with a cache" * (not has_cache.all())
         )
         keys.append(_key(label, marker, colour, 36))
     if not has_cache.all():
-        empty = result.site_position[shown & ~has_cache]
+        x, y = result.site_position[shown & ~has_cache].T
         area = np.clip(1500 / result.sites, 0.5, 10)
-        axes.scatter(*empty.T, s=area, marker="x", color="0.35", linewidths=0.6, rasterized=is_rasterized)
+        axes.scatter(x, y, s=area, marker="x", color="0.35", linewidths=0.6, rasterized=is_rasterized)
         keys.append(_key(_count("site", shown[~has_cache], " without"), "x", "0.35", 16))
     if differ:
         for site in dict.fromkeys([sizes.argmax(), np.abs(np.where(has_cache, relative, -1) - 0.25).argmin()]):

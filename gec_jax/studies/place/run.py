@@ -86,8 +86,8 @@ def _update(request: Request[PlaceSettings], with_loads: bool) -> Placement:
     sites, items, kinds = list_changes(request, scenario.site_order, changed)
     if (path := settings.changes_out) is not None:
         on_first(lambda: write_table(path, "site", fields["places"].take(sites), {"item": items, "change": kinds}))
-    counts = {"changes": kinds.count("add"), "deletions": kinds.count("delete")}
-    return Placement(policy=str(settings.policy or "best-response"), **fields | counts | bounds)
+    fields["changes"], fields["deletions"] = kinds.count("add"), kinds.count("delete")
+    return Placement(policy=str(settings.policy or "best-response"), **fields | bounds)
 
 
 def _bounds(simulator: "Simulator", slots: int) -> dict[str, Any]:

@@ -104,7 +104,7 @@ class _Study:
 
     def result(self) -> StoragePlan:
         settings = self._settings
-        plan = self._planner.best(settings.total) if settings.hit is None else self._least(settings.hit)
+        plan = self._planner.best(settings.total or 0) if settings.hit is None else self._least(settings.hit)
         budget = plan.total if settings.total is None else settings.total
         sites = self._equal_sites(plan, budget)
         equal = self._equal(budget, sites)

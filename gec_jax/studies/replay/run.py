@@ -35,6 +35,7 @@ from gec_jax.studies.replay.result import Replay
 from gec_jax.studies.replay.rules import build_replayer, build_rule
 from gec_jax.studies.replay.settings import ReplaySettings
 from gec_jax.studies.request import Request
+from gec_jax.studies.saved import restore_policy
 
 _LEAST_REQUESTS = 1_000_000
 _LEAST_REFITS = 10
@@ -155,7 +156,7 @@ def _placed(
         return build_plan(settings.replace(**sized), request.saved, simulator)[1]
 
     if request.saved is not None:
-        name, kind = request.saved.policy, Policy
+        name, kind = request.saved.policy, type(restore_policy(request.saved)[1])
     elif isinstance(chosen, str):
         name, kind = chosen, POLICIES[chosen]
     else:
