@@ -4,7 +4,7 @@ import collections
 import enum
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -180,11 +180,13 @@ class Streams:
             for row in range(len(batch[0].policy)):
                 yield jax.tree.map(lambda array, row=row: array[row], batch)
 
-    def on_devices(self, needs: Needs, purpose: Purpose, numbers: Numbers) -> tuple[steps.Keys, Parts, Parts]:
+    def on_devices(
+        self, needs: Needs, purpose: Purpose, numbers: Numbers, *, only: Collection[str] = Parts._fields
+    ) -> tuple[steps.Keys, Parts, Parts]:
         """The keys and the drawn parts of these realizations, dealt out to the devices, and the fixed parts."""
         while True:
             layout = self.layout(needs)
-            keys, drawn, needed = self._draw(layout, needs, purpose, numbers, at_any_size=True)
+            keys, drawn, needed = self._draw(layout, needs, purpose, numbers, only=only, at_any_size=True)
             if not self._grew(layout, devices.fetch(needed), needs):
                 return keys, drawn, self._fixed(layout)
 
@@ -230,12 +232,21 @@ class Streams:
                     self._cache.clear()  # It may hold the very arrays that failed.
 
     def _draw(
-        self, layout: Layout, needs: Needs, purpose: Purpose, numbers: Numbers, *, at_any_size: bool = False
+        self,
+        layout: Layout,
+        needs: Needs,
+        purpose: Purpose,
+        numbers: Numbers,
+        *,
+        only: Collection[str] = Parts._fields,
+        at_any_size: bool = False,
     ) -> tuple[steps.Keys, Parts, Needed]:
         keys = self._keys(purpose, numbers)
         parts = Parts()
         needed = Needed()
         for name, stage in layout.stages.items():
+            if name not in only:
+                continue
 
             def draw(name: str = name, parts: Parts = parts) -> tuple[Parts, Needed]:
                 # Full optimisation repays its compile time only where long neighbour lists are built many times.

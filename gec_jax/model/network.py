@@ -146,11 +146,11 @@ class Survey:
     sizes: NDArray[np.float64] | None = None
     # The tiers, ranges and sizes of the nodes; None if all are alike.
     mix: Mix | None = None
-    # True if the items are bundles or levels that stand for a larger catalogue.
-    grouped: bool = False
     _by_kind: HeardByKind | None = None
     _rooms: HeardSizes | None = None
     _is_coupled: bool = False
+    # True if the items are bundles or levels that stand for a larger catalogue.
+    grouped: bool = False
 
     @property
     def couples_links(self) -> bool:

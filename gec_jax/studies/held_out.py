@@ -15,6 +15,7 @@ from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.demand.tastes import Tastes, fit_borrowing
 from gec_jax.settings.errors import InputError
 from gec_jax.space.places import ListedLinks, Places
+from gec_jax.studies.demand import Demand, HeldOut
 
 PERIODS = 8
 # How far to trust local counts is found by predicting the rest of the learning part from this share of it.
@@ -26,33 +27,6 @@ _log = logging.getLogger("gec_jax")
 
 # The requests, and the bytes sent, of each place for each item.
 Counts = dict[str, csr_array]
-
-
-class Demand(NamedTuple):
-    """What is requested, and where. With `tastes`, the `users` differ in what they ask for.
-
-    `periods` has the same for consecutive parts of the requests, at the same users.
-    """
-
-    catalogue: Catalogue
-    users: Places | None
-    links: ListedLinks | None
-    tastes: Tastes | None = None
-    periods: tuple["Demand", ...] = ()
-
-
-class HeldOut(NamedTuple):
-    """A `whole` log, what is `learnt` from its first requests, and the `later` requests for the same items.
-
-    `unseen` is the share of the later requests that are for other items.
-    """
-
-    whole: Demand
-    learnt: Demand
-    later: Demand
-    learnt_requests: int
-    scored_requests: int
-    unseen: float
 
 
 def hold_out(trace: Logged, whole: Demand, warmup: float) -> HeldOut:

@@ -20,7 +20,6 @@ from gec_jax.files.requests.popularity import CountedCatalogue, read_popularity
 from gec_jax.files.text import printable
 from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.catalogue import Catalogue, counted_catalogue, zipf_catalogue
-from gec_jax.model.demand.tastes import Tastes
 from gec_jax.model.traits import Mix
 from gec_jax.settings.base import Settings, Values
 from gec_jax.settings.errors import InputError, flag
@@ -31,7 +30,7 @@ from gec_jax.settings.scenario import DEFAULT_ITEMS, Items, Setup
 from gec_jax.settings.tracing import Tracing
 from gec_jax.settings.units import Bytes
 from gec_jax.space.places import ListedLinks, Places
-from gec_jax.studies.held_out import Demand, HeldOut, hold_out
+from gec_jax.studies.demand import Demand, HeldOut
 from gec_jax.studies.location import locate
 from gec_jax.studies.node_mix import mix_of
 from gec_jax.studies.place.settings import PlaceSettings
@@ -42,6 +41,7 @@ from gec_jax.studies.results import Basis
 if TYPE_CHECKING:
     from gec_jax.files.placements import Copies
     from gec_jax.files.requests.spool import Trace
+    from gec_jax.model.demand.tastes import Tastes
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 _NOTABLE_UNSEEN = 0.01
@@ -68,7 +68,7 @@ class Request(Generic[Asked]):
     candidates: int = 0
     # Where a log is split, the catalogue, the users, the links and the `tastes` are those of its first part.
     held_out: HeldOut | None = None
-    tastes: Tastes | None = None
+    tastes: "Tastes | None" = None
     periods: tuple[Demand, ...] = ()
 
     def with_demand(self, demand: Demand) -> Self:
@@ -134,6 +134,8 @@ def prepare(settings: Checked) -> Request[Checked]:
         if trace is None:
             _warn_of_fitting_and_scoring_alike(settings, catalogue)
         else:
+            from gec_jax.studies.held_out import hold_out  # This loads SciPy.
+
             held_out = hold_out(trace, demand, settings.warmup)
             demand, catalogue = held_out.learnt, held_out.learnt.catalogue
     start = None

@@ -14,8 +14,6 @@ from gec_jax.model.network import Network
 from gec_jax.model.traits import Traits, site_mix
 from gec_jax.policies import fill_caches
 
-pytestmark = pytest.mark.tiny
-
 MILLION = {"items": 1_000_000, "zipf": 0.8}
 TOP = np.append(0, np.cumsum(oracle.zipf(1_000_000, 0.8)))
 ODD_ITEMS = {"popularity": [40, 35, 25], "sizes": [10_000_001, 10_000_003, 30_000_001]}

@@ -227,7 +227,7 @@ def test_a_policy_with_a_cap_keeps_it_and_nears_the_best_marginals():
 @pytest.mark.full_size
 def test_a_built_in_object_without_arrays_has_its_numbers_tuned():
     result = gec_jax.tune(HEC(1.0, 0.5), capacity=3, steps=100, **QUICK)
-    assert result.tuned == ("radius", "p0") and result.cache_mean == pytest.approx(3, abs=4 * result.cache_mean_se)
+    assert set(result.tuned) == {"radius", "p0"} and result.cache_mean == pytest.approx(3, abs=4 * result.cache_mean_se)
     # Coins with one chance for all items reach 1 − exp(−heard / 4), and exclusion is what beats them.
     assert result.rule.radius > 3 and result.hit > 0.08 - np.expm1(-HEARD / 4)
 

@@ -108,7 +108,9 @@ class ReplayNetworks:
         """With a `reach` in km, nodes know their neighbours."""
         needs = Needs(min(reach, self._scenario.diameter), self._users_per_disc)
         dealt = np.arange(numbers.start, numbers.stop + -len(numbers) % jax.device_count(), dtype=np.uint32)
-        drawn = devices.fetch(self._streams.on_devices(needs, purpose, dealt)[1].only("nodes", "fitting", "neighbours"))
+        drawn = devices.fetch(
+            self._streams.on_devices(needs, purpose, dealt, only=("nodes", "fitting", "neighbours"))[1]
+        )
         fixed = self._streams.layout(needs).fixed
         each = (jax.tree.map(lambda rows, row=row: rows[row], drawn).joined(fixed) for row in range(len(numbers)))
         return [self._network(purpose, number, parts, reach) for number, parts in zip(numbers, each, strict=True)]

@@ -205,7 +205,7 @@ class SiteScenario(Scenario):
     def _find_neighbours(self, reach: float | None) -> Neighbours:
         if reach is None:
             space = self._tree.data - np.median(self._tree.data, axis=0)
-            return Neighbours._make((nearest_links(self._tree, _NEAREST), space))
+            return Neighbours(nearest_links(self._tree, _NEAREST), space)
         remedy = "Lower --radius, --mark-mean or --mark-scale, raise --decay, or pass --merge-coincident or --bbox."
         return Neighbours(site_links(self._tree, reach, remedy=remedy))
 

@@ -61,7 +61,7 @@ class CompareSettings(Plotting, Options, Timing, Refitting, AnySetup, Tracing, B
     points: Whole = Setting(Number(3, 100, whole=True), len(_CURVE_MULTIPLES), "Sizes to measure for each curve.")
     bands: Flag = Setting(Switch(), False, "Plot the band of cache sizes, as the paper does.", needs=("plot",))
     report: MaybePath = Setting(Output(), None, "Write the answer, its figures and its inputs as one .html page.")
-    certify: Flag = Setting(Switch(), False, "Tighten the limit of random nodes by the certificate, as on real sites.")
+    certify: Flag = Setting(Switch(), False, "Tighten the lower bound for random nodes, as is done for real sites.")
     on_row: "Setting[Callable[[PolicySize], object], Callable[[PolicySize], object] | None]" = Setting(
         Object(), None, "Called with each policy's row when it is ready."
     )

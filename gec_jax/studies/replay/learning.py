@@ -16,7 +16,8 @@ from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.policies.base import Policy
 from gec_jax.settings.evicting import Refitting
 from gec_jax.studies.build import build_simulator
-from gec_jax.studies.held_out import Demand, learn
+from gec_jax.studies.demand import Demand
+from gec_jax.studies.held_out import learn
 from gec_jax.studies.notes import without_notes
 from gec_jax.studies.request import Request
 

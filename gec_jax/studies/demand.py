@@ -1,0 +1,36 @@
+"""What is requested and where, and the parts into which a log is split."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from gec_jax.model.demand.catalogue import Catalogue
+from gec_jax.space.places import ListedLinks, Places
+
+if TYPE_CHECKING:
+    from gec_jax.model.demand.tastes import Tastes
+
+
+class Demand(NamedTuple):
+    """What is requested, and where. With `tastes`, the `users` differ in what they ask for.
+
+    `periods` has the same for consecutive parts of the requests, at the same users.
+    """
+
+    catalogue: Catalogue
+    users: Places | None
+    links: ListedLinks | None
+    tastes: "Tastes | None" = None
+    periods: tuple["Demand", ...] = ()
+
+
+class HeldOut(NamedTuple):
+    """A `whole` log, what is `learnt` from its first requests, and the `later` requests for the same items.
+
+    `unseen` is the share of the later requests that are for other items.
+    """
+
+    whole: Demand
+    learnt: Demand
+    later: Demand
+    learnt_requests: int
+    scored_requests: int
+    unseen: float
