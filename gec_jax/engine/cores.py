@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _MOST_DEVICES = 32
+_THREADS_PER_DEVICE = 4
 _CONTAINER_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 _log = logging.getLogger("gec_jax")
 
@@ -22,6 +23,8 @@ def use_all_cores() -> None:
         return
     try:
         jax.config.update("jax_num_cpu_devices", usable_cores())
+        # A batched `jnp.linalg` call waits for other threads of XLA's pool. With one for each device, all may wait.
+        os.environ.setdefault("PJRT_NPROC", str(_THREADS_PER_DEVICE * usable_cores()))
     except RuntimeError:
         _log.warning("JAX has already started, so its devices stay as they are. Call use_all_cores() earlier.")
 

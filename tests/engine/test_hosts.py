@@ -200,6 +200,18 @@ def test_python_can_use_every_core_unless_a_count_is_set(variables, devices):
     assert int(output) == devices
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc.")
+def test_devices_leave_threads_free_for_batched_linear_algebra():
+    script = """if True:
+        import pathlib, jax, gec_jax
+        gec_jax.use_all_cores()
+        devices, names = jax.device_count(), pathlib.Path("/proc/self/task").glob("*/comm")
+        print(devices, sum("XLAEigen" in name.read_text() for name in names))
+    """
+    devices, threads = map(int, subprocess.check_output([sys.executable, "-c", script], env=own_environment()).split())
+    assert threads > 2 * devices
+
+
 @pytest.mark.parametrize(
     ("quota", "slurm", "expected"), [("max 100000", "", 8), ("250000 100000", "", 3), ("", "2", 2)]
 )

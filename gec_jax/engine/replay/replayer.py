@@ -238,7 +238,7 @@ class Replayer:
         if (mix := self.simulator.survey.mix) is None:
             return NodeCapacities(capacity, capacity, capacity)
         mean = float(mix.share @ mix.rows.size)
-        return NodeCapacities(capacity * mix.smallest, capacity * mean, capacity * (mix.largest or 0.0))
+        return NodeCapacities(capacity * mix.smallest, capacity * mean, capacity * (mix.largest or 1.0))
 
     def _most_shards(self, capacity: float, *, is_sampled: bool = False) -> int:
         if self.shards is not None:

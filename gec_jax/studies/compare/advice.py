@@ -8,7 +8,7 @@ import numpy as np
 
 from gec_jax.model.traits import Mix
 from gec_jax.settings.units import Unit
-from gec_jax.studies.place.wording import at_least, at_most, few_bytes_warning, joined, percent
+from gec_jax.studies.place.wording import at_least, at_most, few_bytes_warning, joined, percent, size_range
 
 _CONDITIONS = {
     "none": "with no coordination between {nodes}",
@@ -142,14 +142,15 @@ def advice(
     if comparison.limit is not None:
         size = _size(equipment, comparison.limit, unit, is_bound=True)
         placement = "placement" if unseen is None else "placement made once from the first requests"
-        sentences.append(f"The lower bound is {size}: no {placement} can do with less.")
+        proportions = "" if equipment.is_uniform else "with sizes in these proportions, "
+        sentences.append(f"The lower bound is {size}: {proportions}no {placement} can do with less.")
     return " ".join(sentences + few_bytes_warning(comparison.weigh, best.request_hit, best.byte_hit))
 
 
 def tier_size(tier: TierSizes, slots: float, unit: Unit) -> str:
     """What each node of the tier needs, if one of size 1 has these slots."""
-    smallest, largest = (at_least(math.floor(size * slots + 1e-6), unit) for size in (tier.smallest, tier.largest))
-    return largest if smallest == largest else f"from {smallest} to {largest}"
+    smallest, largest = (math.floor(size * slots + 1e-6) for size in (tier.smallest, tier.largest))
+    return size_range(smallest, largest, unit)
 
 
 def _needs(equipment: Equipment, slots: int, unit: Unit) -> str:

@@ -150,8 +150,9 @@ class Comparison(FittedResult):
                 "'Over periods' is the lowest and highest hit rate in consecutive parts of the scored requests. A "
                 "standard error covers only the simulation."
             )
-            bounded = ", ".join(row.policy for row in self.policies if row.bounded) or "none of these rows"
-            remarks.append(f"The lower bound holds for policies that place the learnt items once: {bounded}.")
+            bounded = ", ".join(row.policy for row in self.policies if row.bounded)
+            rows = f": {bounded}" if bounded else ", and so for none of these rows"
+            remarks.append(f"The lower bound holds for policies that place the learnt items once{rows}.")
         if self._has_sizes:
             remarks.append("Sizes are those of a node of size 1, and means are over all nodes.")
         if not all(row.capped for row in self.policies):

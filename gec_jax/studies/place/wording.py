@@ -19,6 +19,12 @@ def at_most(size: float, unit: Unit) -> str:
     return _size(size, unit, up=False)
 
 
+def size_range(smallest: float, largest: float, unit: Unit) -> str:
+    """Such as "40 slots", "from 13 to 1,262 slots" or "from 900 kB to 1.2 MB"."""
+    low, high = at_least(smallest, unit), at_least(largest, unit)
+    return high if low == high else f"from {low.split()[0] if unit == 'items' else low} to {high}"
+
+
 def _size(size: float, unit: Unit, *, up: bool) -> str:
     whole = math.ceil(size - 1e-6) if up else math.floor(size + 1e-6)
     if unit == "items":

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.studies.place.result import SiteResult, rounded_up
-from gec_jax.studies.place.wording import at_least, at_most, counted, few_bytes_warning, percent, served
+from gec_jax.studies.place.wording import at_least, at_most, counted, few_bytes_warning, percent, served, size_range
 from gec_jax.studies.results import NOT_IN_JSON, with_error
 
 
@@ -92,8 +92,7 @@ class StoragePlan(SiteResult):
 
     def _purchase(self) -> str:
         used = self.sizes[self.sizes > 0]
-        smallest, largest = (at_least(size, self.unit) for size in (used.min(), used.max()))
-        each = largest if smallest == largest else f"from {smallest} to {largest}"
+        each = size_range(used.min(), used.max(), self.unit)
         where = f"{self.sites_used:,} of the {counted(self.sites, 'site')}"
         if self.is_candidate.any():
             existing = f"{self.sites_used - len(self.added):,} of the {np.sum(~self.is_candidate):,} existing sites"

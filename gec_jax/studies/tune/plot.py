@@ -23,7 +23,7 @@ def plot_tuning(tuning: Tuning, axes: Any = None) -> Any:
     colour, history = policy_style(tuning.policy)["color"], tuning.history
     _draw_steps(loss, history["loss"], colour)
     has_constraint = tuning._constraint is not None and not tuning.rule.capped
-    loss.set(title="Loss", ylabel="cost − final multiplier × utility (smoothed)" if has_constraint else "smoothed loss")
+    loss.set(title="Loss", ylabel="smoothed Lagrangian" if has_constraint else "smoothed loss")
     if has_constraint and tuning._constraint == "hit":
         _draw_steps(constraint, history["worth"], colour)
         constraint.set(title="Constraint", ylabel="smoothed hit rate")
