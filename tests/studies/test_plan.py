@@ -67,7 +67,7 @@ def test_the_busier_of_two_isolated_sites_gets_more():
     assert plan.sizes.tolist() == [3, 1]
     assert (plan.hit, plan.equal_hit, plan.equal_total) == pytest.approx((0.875, 0.8, 6))
     assert plan.bound == pytest.approx(0.875, abs=1e-3)
-    assert plan.advice.startswith("To serve 87.5% of requests, put 4 slots at 2 of the 2 sites, from 1 slot to 3 slots")
+    assert plan.advice.startswith("To serve 87.5% of requests, put 4 slots at 2 of the 2 sites, from 1 to 3 slots")
     assert gec_jax.plan(hit=1, popularity=[5, 3, 2], **TWO_SITES).total == 6
 
 
