@@ -200,6 +200,15 @@ def test_python_can_use_every_core_unless_a_count_is_set(variables, devices):
     assert int(output) == devices
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME moves the cache only on Linux.")
+@pytest.mark.parametrize("cache", [True, False])
+def test_python_keeps_compiled_code_unless_asked_not_to(cache, tmp_path):
+    script = f"import jax, gec_jax; gec_jax.use_all_cores(cache={cache}); jax.jit(lambda x: x + 1)(1)"
+    variables = own_environment() | {"XDG_CACHE_HOME": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    subprocess.run([sys.executable, "-c", script], env=variables, check=True)
+    assert any(tmp_path.glob("gec_jax/*-cache")) == cache
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc.")
 def test_devices_leave_threads_free_for_batched_linear_algebra():
     script = """if True:
