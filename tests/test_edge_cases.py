@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import gec_jax
 from gec_jax import InputError
-from gec_jax.cli import environment
+from gec_jax.engine import compilation_cache, steps
 from gec_jax.model.marks import noise
 from gec_jax.model.marks.normal import normal_score
 from gec_jax.model.nodes.base import poisson_count
@@ -129,12 +129,22 @@ def test_a_damaged_compilation_is_replaced(tmp_path):
     assert len(entry.read_bytes()) > 1.5 * len(half)
 
 
+def test_keys_derived_in_numpy_are_those_of_jax():
+    numbers = np.array([0, 7, 2**31 - 1], np.uint32)
+    keys = steps.derive_keys(3, 2**32 - 1, numbers)
+    stream = steps.as_key(np.array([3, 2**32 - 1], np.uint32))
+    for row, number in enumerate(numbers):
+        network, policy = (jax.random.fold_in(stream, np.uint32(2 * number + part)) for part in range(2))
+        np.testing.assert_array_equal(keys.stages[row], jax.random.key_data(jax.random.split(network, 4)))
+        np.testing.assert_array_equal(keys.policy[row], jax.random.key_data(policy))
+
+
 def test_the_oldest_compilations_give_way(tmp_path, monkeypatch):
-    monkeypatch.setattr(environment, "_CACHE_BYTES", 25)
+    monkeypatch.setattr(compilation_cache, "_CACHE_BYTES", 25)
     for age, name in enumerate(["new-cache", "middle-cache", "old-cache", "notes"]):
         (tmp_path / name).write_bytes(bytes(10))
         os.utime(tmp_path / name, (1000 - age, 1000 - age))
-    environment._trim(tmp_path)
+    compilation_cache._trim(tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "middle-cache", "notes"}
 
 

@@ -1,4 +1,4 @@
-"""Everything that relies on the internals of XLA's CPU compiler.
+"""What relies on the internals of XLA's CPU compiler, apart from `space/fusion.py`.
 
 Options are passed to each `jit`, so no global setting changes. If a later XLA drops one, programs get slower and
 stay right; tests/engine/test_compiling.py reads the compiler's output to see that each still has its effect.

@@ -26,12 +26,22 @@ Chunk = TypeVar("Chunk")
 Output = TypeVar("Output")
 
 AXIS = "realizations"
+_LARGEST_REUSED_BYTES = 31 << 20
 _MAKING = threading.Lock()
 
 
 @functools.cache
 def mesh() -> Mesh:
+    _keep_freed_buffers()
     return Mesh(np.array(jax.devices()), (AXIS,))
+
+
+def _keep_freed_buffers() -> None:
+    """Once glibc has freed a block this large, it reuses smaller ones where it would map their pages anew.
+
+    That saves a tenth of a CPU run, in which every chunk allocates its results. Other allocators lose nothing.
+    """
+    np.empty(_LARGEST_REUSED_BYTES, np.uint8)
 
 
 def chunk_bytes() -> int:
@@ -200,9 +210,9 @@ def _static(leaf: Any) -> _Static:
     return _Static(leaf)
 
 
-def split(array: np.ndarray) -> jax.Array:
-    """Deal the leading axis of an array out to the devices."""
-    return _put(array, PartitionSpec(AXIS))
+def split(tree: PyTree) -> PyTree:
+    """Deal the leading axis of each array out to the devices."""
+    return _put(tree, PartitionSpec(AXIS))
 
 
 def fetch(tree: PyTree) -> PyTree:

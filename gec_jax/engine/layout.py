@@ -22,6 +22,9 @@ from gec_jax.space.window import Window
 # The size that each buffer needed.
 Needed = dict[str, Int[Array, ""]]
 
+# How many keys the stages of a realization share.
+STAGE_KEYS = 4
+
 
 class Realization(NamedTuple):
     """The `network` that a policy sees, and the `users` and `scored` nodes by which it is judged.
@@ -155,7 +158,7 @@ class Layout(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, catalogue: CatalogueArrays) -> Realization:
         """One realization: pure, for `jit` and `vmap`. It raises at run time if a buffer was too small."""
-        parts, needed = self.draw(stage_keys(key))
+        parts, needed = self.draw(jax.random.split(key, STAGE_KEYS))
         full = jnp.asarray([needed[name] > size for name, size in self.buffer_sizes.items()], bool).any()
         message = "A realization did not fit its buffers. Raise `headroom` in gec_jax.sampler()."
         return eqx.error_if(parts.realization(catalogue, jnp.asarray(self.reach), needed), full, message)
@@ -167,10 +170,6 @@ class Layout(eqx.Module):
 
 def one_part(name: str, part: Nodes | Audience | Neighbours) -> Parts:
     return Parts._make(part if field == name else None for field in Parts._fields)
-
-
-def stage_keys(key: PRNGKeyArray) -> PRNGKeyArray:
-    return jax.random.split(key, 4)
 
 
 def no_links(rows: int) -> Links:

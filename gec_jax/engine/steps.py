@@ -13,6 +13,7 @@ from gec_jax.engine import devices
 from gec_jax.engine.compiling import compiler_options
 from gec_jax.engine.devices import map_realizations
 from gec_jax.engine.layout import (
+    STAGE_KEYS,
     Audience,
     CatalogueArrays,
     Layout,
@@ -22,9 +23,10 @@ from gec_jax.engine.layout import (
     Parts,
     Realization,
     Stage,
-    stage_keys,
+    one_part,
 )
 from gec_jax.model.demand.columns import Cap
+from gec_jax.model.marks.noise import threefry
 from gec_jax.model.network import Network
 from gec_jax.policies.base import Policy
 from gec_jax.policies.most_popular import keep_most_popular
@@ -52,32 +54,47 @@ class SinglePlacement(NamedTuple):
 
 
 class Keys(NamedTuple):
-    """The data of one realization's keys. Deriving them takes long to compile, so it is a step of its own."""
+    """The data of one realization's keys."""
 
     stages: UInt32[Array, "4 2"]
     policy: UInt32[Array, " 2"]
 
 
-def realization_keys(stream: Array, number: Array) -> Keys:
-    """`stream` is the purpose and the seed. Neither the chunk nor the device enters into the keys."""
-    network, policy = (jax.random.fold_in(as_key(stream), 2 * number + part) for part in range(2))
-    return Keys(jax.random.key_data(stage_keys(network)), jax.random.key_data(policy))
+def derive_keys(purpose: int, seed: int, numbers: NDArray[np.uint32]) -> Keys:
+    """The keys of these realizations. Neither the chunk nor the device enters into them.
+
+    They are what `jax.random.fold_in` and `split` would give. NumPy has them sooner than a program could be started.
+    """
+
+    def folded(key: NDArray[np.uint32], data: NDArray[np.uint32]) -> NDArray[np.uint32]:
+        return np.stack(threefry(key, np.zeros_like(data), data))
+
+    stream = np.array([[purpose], [seed]], np.uint32)
+    network, policy = (folded(stream, 2 * numbers + part) for part in range(2))
+    stages = folded(network, np.arange(STAGE_KEYS, dtype=np.uint32)[:, None])
+    return Keys(stages.T, policy.T)  # type: ignore[arg-type]
 
 
 def as_key(data: Array) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jnp.asarray(data), impl="threefry2x32")
 
 
-def derive_keys(stream: Array, numbers: Array) -> Keys:
-    return jax.vmap(realization_keys, (None, 0))(stream, numbers)
-
-
 def draw_part(stage: Stage, batch: tuple[Keys, Nodes | None]) -> tuple[Nodes | Audience | Neighbours, Needed]:
     return map_realizations(lambda one: stage.draw(as_key(one[0].stages), one[1]), batch)
 
 
-def place_items(shared: tuple[Policy, Shared], batch: tuple[Keys, Parts]) -> Placed:
-    return map_realizations(lambda one: _place(*shared, *one), batch)
+def place_items(shared: tuple[Policy, Shared, Stage | None], batch: tuple[Keys, Parts]) -> tuple[Placed, Needed]:
+    """Given a stage, it first finds each realization's neighbours. Their lists then never leave the CPU's cache."""
+    policy, common, search = shared
+
+    def one(keyed: tuple[Keys, Parts]) -> tuple[Placed, Needed]:
+        keys, parts = keyed
+        if search is None:
+            return _place(policy, common, keys, parts), Needed()
+        neighbours, needed = search.draw(as_key(keys.stages), parts.nodes)
+        return _place(policy, common, keys, parts.joined(one_part("neighbours", neighbours))), needed
+
+    return map_realizations(one, batch)
 
 
 def measure_placement(shared: tuple[Measure, Shared], batch: tuple[Keys, Parts, Placed, Placed | None]) -> dict:

@@ -28,6 +28,8 @@ T = TypeVar("T")
 # Full optimisation repays its compile time only for longer neighbour lists, or more nodes, than these.
 _SHORT_LIST = 128
 _FEW_NODES = 4096
+# The same for the nodes × columns of a policy that has small loops.
+_SMALL_PLACEMENT = 1 << 18
 # A buffer that was too small grows to this multiple of what it had to hold.
 _GROWTH = 1.25
 # The area of a cached neighbour list is rounded up to a power of this, so that similar policies share the list.
@@ -123,15 +125,14 @@ class Streams:
 
     def _keys(self, purpose: Purpose, numbers: Numbers) -> steps.Keys:
         """The keys of these realizations, on the devices. Their count must be a multiple of the devices'."""
-        stream = np.array([purpose, 0 if purpose is Purpose.SURVEY else self._seed], np.uint32)
-        return devices.sharded(steps.derive_keys, OptimizationLevel.LEAST)(
-            devices.replicate(stream), devices.split(numbers)
-        )
+        return devices.split(steps.derive_keys(purpose, 0 if purpose is Purpose.SURVEY else self._seed, numbers))
 
     def measure(self, job: Job, needs: Needs, purpose: Purpose, first: int, stop: int) -> Iterator[dict[str, NDArray]]:
         """Batches of what the job measures, for realizations `first` to `stop` in order."""
         policy, catalogue, measure, reach = devices.replicate((job.policy, job.catalogue, job.measure, needs.reach))
         columns = len(job.catalogue.popularity)
+        is_small = job.policy.has_small_loops and self.scenario.nodes * columns <= _SMALL_PLACEMENT
+        placing = OptimizationLevel.SOME if is_small else OptimizationLevel.FULL
 
         def spared(numbers: Numbers) -> Array | None:
             return None if job.spared is None else devices.split(job.spared(numbers))
@@ -144,14 +145,18 @@ class Streams:
 
         def step_by_step(layout: Layout, numbers: Numbers) -> tuple[Needed, dict[str, NDArray]]:
             fixed = self._fixed(layout)
-            keys, drawn, needed = self._draw(layout, needs, purpose, numbers)
-            placement = devices.sharded(steps.place_items).if_it_fits(
-                (policy, steps.Shared(fixed.only(*_FOR_PLACING), catalogue, reach)), (keys, drawn.only(*_FOR_PLACING))
+            # Neighbour lists are the largest part. Unless a cache keeps them, the step that reads them also finds them.
+            search = self._copy("neighbours", layout.stages.get("neighbours")) if self._cache is None else None
+            apart = [name for name in Parts._fields if name != "neighbours" or search is None]
+            keys, drawn, needed = self._draw(layout, needs, purpose, numbers, only=apart)
+            placement, for_search = devices.sharded(steps.place_items, placing).if_it_fits(
+                (policy, steps.Shared(fixed.only(*_FOR_PLACING), catalogue, reach), search),
+                (keys, drawn.only(*_FOR_PLACING)),
             )
             common = steps.Shared(fixed.only(*_FOR_SCORING), catalogue._replace(sizes=None, rounding=None), reach)
             batch = keys, drawn.only(*_FOR_SCORING), placement, spared(numbers)
             program = devices.sharded(steps.measure_placement, self._optimization)
-            return needed, program.if_it_fits((measure, common), batch)
+            return needed | for_search, program.if_it_fits((measure, common), batch)
 
         each = self._per_device(needs, columns)
         work = type(job.policy), columns

@@ -57,6 +57,8 @@ class Policy(eqx.Module):
     averages_parameters: ClassVar[bool] = True
     # True if it can find its far neighbours itself, from `network.space`, where lists would be too long. Not inherited.
     takes_all_pairs: ClassVar[bool] = False
+    # True if `place` is many small loops, which gain nothing from full optimisation. It halves the compile time.
+    has_small_loops: ClassVar[bool] = False
     # For `tune`: the least and the greatest value of some fields, and the fields that it must leave alone.
     parameter_bounds: ClassVar[dict[str, tuple[float, float]]] = {}
     fixed_parameters: ClassVar[tuple[str, ...]] = ()

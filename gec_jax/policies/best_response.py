@@ -33,6 +33,7 @@ class BestResponse(FittedPolicy):
 
     coordination: ClassVar[str] = "rounds"
     takes_bundles: ClassVar[bool] = True
+    has_small_loops: ClassVar[bool] = True
     users_per_disc: ClassVar[int] = 32
     most_cells: ClassVar[int] = 500_000_000
 

@@ -15,8 +15,8 @@ from gec_jax.settings.errors import InputError
 
 # Working arrays for this many items stay in the processor's cache.
 _BLOCK_ITEMS = 128
-# The number of float32 values in a CPU's vector register.
-_VECTOR_WIDTH = 8
+# The number of float32 values in the widest vector register. XLA uses it only for rows that fill it exactly.
+_VECTOR_WIDTH = 16
 
 
 def per_item(values: ArrayLike, items: int) -> Float[Array, " items"]:

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from gec_jax.model.demand.users import Users
 from gec_jax.space.device import device
+from gec_jax.space.fusion import unfused
 from gec_jax.space.links import Links, rows_at
 from gec_jax.space.lockstep import in_step
 
@@ -106,10 +108,15 @@ def gain_at_nodes(
     """Σ_u w_u p_ui m_ui over the users of a few rows, where `missed(user, value)` is m: (slots, rows, items)."""
     shared = users.popularity.shape[0] == 1
 
-    def add(total: Array, user: Array, real: Array, value: Array) -> Array:
+    def of_pass(user: Array, real: Array, value: Array) -> Array:
         weight = jnp.where(real, rows_at(users.weight, user), 0)[:, :, None]
         terms = (weight if shared else weight * rows_at(users.popularity, user)) * missed(user, value[:, :, None])
-        return total + (sum(terms) if len(terms) <= _MIN_SLOTS else terms.sum(axis=0))
+        return sum(terms[1:], terms[0]) if len(terms) <= _MIN_SLOTS else terms.sum(axis=0)
+
+    def add(total: Array, user: Array, real: Array, value: Array) -> Array:
+        # With less optimisation, XLA does not vectorise a kernel that writes over what it reads.
+        closed, arrays = jax.closure_convert(of_pass, user, real, value)
+        return total + unfused(closed, user, real, value, *arrays)
 
     total = visit(links, add, jnp.zeros((len(links.length), users.popularity.shape[1]), users.weight.dtype))
     return total * users.popularity if shared else total

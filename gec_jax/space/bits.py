@@ -1,13 +1,17 @@
 """Boolean arrays packed into 32-bit words along their last axis."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
 from gec_jax.space.device import device
+from gec_jax.space.fusion import unfused
 from gec_jax.space.links import rows_at
 
 WORD_BITS = 32
+_FEW_WORDS = 12
 
 
 def pack_bits(flags: Bool[Array, "rows flags"]) -> UInt32[Array, "rows words"]:
@@ -24,8 +28,24 @@ def unpack_bits(words: UInt32[Array, "rows words"], count: int) -> Bool[Array, "
 def set_bits(words: UInt32[Array, "rows words"], slots: int) -> tuple[Int[Array, " rows"], Int[Array, "rows slots"]]:
     """How many bits each row has set, and the places of the first `slots` of them. Further entries mean nothing."""
     count = jnp.sum(_ones(words.T), axis=0, dtype=jnp.int32)
+    if words.shape[1] <= _FEW_WORDS:
+        return count, unfused(functools.partial(_word_by_word, slots), words)
     places = _slot_by_slot(words.T, slots, count.max()) if device().sequential else _all_at_once(words.T, slots)
     return count, places.T
+
+
+def _word_by_word(slots: int, words: UInt32[Array, "rows words"]) -> Int[Array, "rows slots"]:
+    """Each slot selects its word from the few that there are, which needs neither a loop nor a gather."""
+    slot = jnp.arange(slots, dtype=jnp.int32)[None, :]
+    bits, word = words[:, :1], jnp.zeros((1, 1), jnp.int32)
+    end = total = _ones(bits)
+    for number in range(1, words.shape[1]):
+        is_later, next_bits = total <= slot, words[:, number : number + 1]
+        total = total + _ones(next_bits)
+        bits = jnp.where(is_later, next_bits, bits)
+        word = jnp.where(is_later, number, word)
+        end = jnp.where(is_later, total, end)
+    return word * WORD_BITS + _place_from_top(bits, end - slot)
 
 
 def _all_at_once(words: UInt32[Array, "words rows"], slots: int) -> Int[Array, "slots rows"]:
@@ -38,10 +58,15 @@ def nth_set_bit(
     """The place of each row's `slot`-th set bit. `ends` counts the bits that are set up to the end of each word."""
     word = jnp.sum(ends[:, None] <= slot[None], axis=0, dtype=jnp.int32)
     bits, end = (jnp.take_along_axis(each, word, axis=0, mode="clip") for each in (words, ends))
+    return word * WORD_BITS + _place_from_top(bits, end - slot)
+
+
+def _place_from_top(bits: Array, rank: Array) -> Array:
+    """The place in a word of its set bit of that `rank`, where the highest has rank 1."""
     place = jnp.zeros_like(bits)
     for step in (16, 8, 4, 2, 1):
-        place = jnp.where(_ones(bits >> (place + step)) >= end - slot, place + step, place)
-    return word * WORD_BITS + place.astype(jnp.int32)
+        place = jnp.where(_ones(bits >> (place + step)) >= rank, place + step, place)
+    return place.astype(jnp.int32)
 
 
 def _slot_by_slot(words: UInt32[Array, "words rows"], slots: int, used: Array) -> Int[Array, "slots rows"]:

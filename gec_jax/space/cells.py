@@ -1,13 +1,15 @@
 """Near pairs of a random pattern by cell lists, under `jit`, in time linear in the number of nodes."""
 
-import itertools
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gec_jax.space.bits import pack_bits, set_bits
+from gec_jax.space.fusion import unfused
 from gec_jax.space.links import Links, map_tiles, rows_at
 from gec_jax.space.lockstep import stable_order
 from gec_jax.space.window import Window
@@ -69,7 +71,7 @@ def find_links(
         if choose is not None:
             near = choose(-itself[:, None], rows_at(table, cell), jnp.where(near, squared, jnp.inf))
         count, column = set_bits(pack_bits(near), search.slots)
-        other = rows_at(table.ravel(), cell[:, None] * search.candidates + column)
+        other = _gathered(table.ravel(), cell[:, None] * search.candidates + column, count)
         there = (rows_at(nodes[:, axis], other) for axis in range(2))
         return count, other, jnp.sqrt(squared_distance(x[:, None], y[:, None], *there))
 
@@ -96,15 +98,32 @@ def _candidates(cell: Int[Array, " nodes"], window: Window, search: Search) -> t
     order = stable_order(cell, (cells**2).bit_length())
     population = jnp.zeros(cells**2, jnp.int32).at[cell].add(1, mode="drop")
     first = jnp.cumsum(population) - population
-    place = jnp.arange(search.candidates, dtype=jnp.int32)[None, :]
-    listed = jnp.zeros((cells**2, 1), jnp.int32)
-    offset = jnp.zeros((cells**2, search.candidates), jnp.int32)
+    block, exists = _blocks(cells, window.periodic)
+    counts = jnp.where(exists, rows_at(population, block), 0)
+    places, listed = unfused(functools.partial(_joined_runs, search.candidates), rows_at(first, block), counts)
+    return _gathered(order, places, listed), listed
 
-    def beside(values: Array, rows: int, columns: int) -> Array:
-        grid = jnp.pad(values.reshape(cells, cells), 1, mode="wrap" if window.periodic else "constant")
-        return grid[rows : rows + cells, columns : columns + cells].reshape(-1, 1)
 
-    for shift in itertools.product(range(3) if cells > 1 else [1], repeat=2):
-        offset = jnp.where(place >= listed, beside(first, *shift) - listed, offset)
-        listed = listed + beside(population, *shift)
-    return rows_at(order, place + offset), listed[:, 0]
+def _gathered(values: Array, index: Int[Array, "rows columns"], count: Int[Array, " rows"]) -> Array:
+    """`values[index]` in each row's first `count` columns, and then 0. XLA does not vectorise a bare gather."""
+    return jnp.where(jnp.arange(index.shape[1])[None, :] < count[:, None], rows_at(values, index), 0)
+
+
+def _blocks(cells: int, periodic: bool) -> tuple[Int[Array, "9 cells"], Bool[Array, "9 cells"]]:
+    """The cells of the 3 × 3 block around each cell, and which of them exist. A single cell is its own block."""
+    if cells == 1:
+        return jnp.zeros((1, 1), jnp.int32), jnp.ones((1, 1), bool)
+    shift_y, shift_x, y, x = (lax.broadcasted_iota(jnp.int32, (3, 3, cells, cells), axis) for axis in range(4))
+    row, column = ((each - 1).reshape(9, -1) for each in (y + shift_y, x + shift_x))
+    wrapped_row, wrapped_column = (lax.rem(each + cells, jnp.int32(cells)) for each in (row, column))
+    return wrapped_row * cells + wrapped_column, periodic | ((wrapped_row == row) & (wrapped_column == column))
+
+
+def _joined_runs(width: int, first: Int[Array, "runs rows"], counts: Int[Array, "runs rows"]) -> tuple[Array, Array]:
+    """For each row, its runs of consecutive numbers one after another in `width` columns, and their total length."""
+    place = jnp.arange(width, dtype=jnp.int32)[None, :]
+    listed, offset = counts[0], first[0][:, None]
+    for run in range(1, len(first)):
+        offset = jnp.where(place >= listed[:, None], (first[run] - listed)[:, None], offset)
+        listed = listed + counts[run]
+    return place + offset, listed

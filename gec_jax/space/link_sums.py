@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 from gec_jax.settings.errors import InputError
 from gec_jax.space.derivatives import forward_mode_only, is_moving, linear_map
 from gec_jax.space.device import device
+from gec_jax.space.fusion import unfused
 from gec_jax.space.links import Links, fold_links, rows_at
 from gec_jax.space.lockstep import in_step
 
@@ -155,7 +156,7 @@ def _visit(links: Links, width: int, step: Callable[..., Tree], initial: Tree) -
     size = min(links.distance.shape[0], 1 + device().link_chunk // max(width, 64))
     ends = jnp.cumsum(links.length, dtype=jnp.int32)
 
-    def chunk(first: Array) -> tuple[Array, ...]:
+    def chunk(links: Links, ends: Array, first: Array) -> tuple[Array, ...]:
         link = first + jnp.arange(size, dtype=jnp.int32)
         row = jnp.minimum(jnp.searchsorted(ends, link, side="right"), ends.shape[0] - 1)
         entry = link + rows_at(links.start + links.length - ends, row)
@@ -164,13 +165,13 @@ def _visit(links: Links, width: int, step: Callable[..., Tree], initial: Tree) -
         # Padding gets a distance of 1, at which a term such as a power law and its derivative are finite.
         return row, rows_at(links.node, entry), entry, jnp.where(real, distance, 1)[:, None], real[:, None]
 
-    # Each chunk's indices are carried into its iteration, or XLA would work them out again for every column.
     def advance(state: tuple) -> tuple:
-        first, indices, value = state
-        return first + size, chunk(first + size), step(value, *indices)
+        first, value = state
+        # Fused, the indices would be worked out again for every column.
+        return first + size, step(value, *unfused(chunk, links, ends, first))
 
-    start, total = jnp.zeros((), jnp.int32), in_step(ends[-1])
-    result = lax.while_loop(lambda state: state[0] < total, advance, (start, chunk(start), initial))[2]
+    total = in_step(ends[-1])
+    result = lax.while_loop(lambda state: state[0] < total, advance, (jnp.zeros((), jnp.int32), initial))[1]
     return forward_mode_only(result, _SECOND_ORDER)
 
 

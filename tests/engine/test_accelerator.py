@@ -103,10 +103,11 @@ def test_tuning_agrees_when_a_batch_does_not_fit_at_once(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [CPU, ACCELERATOR], ids=["cpu", "accelerator"])
-def test_both_forms_of_each_step_match_numpy(kind, monkeypatch):
+@pytest.mark.parametrize("width", [150, 500])
+def test_both_forms_of_each_step_match_numpy(kind, width, monkeypatch):
     monkeypatch.setattr("gec_jax.space.device._replacements", [kind])
     random = np.random.default_rng(0)
-    flags = random.random((9, 150)) < np.linspace(0, 1, 9)[:, None] ** 3
+    flags = random.random((9, width)) < np.linspace(0, 1, 9)[:, None] ** 3
     count, places = jax.jit(lambda flags: set_bits(pack_bits(flags), 70))(flags)
     for row, found in enumerate(np.asarray(places)):
         assert count[row] == flags[row].sum()

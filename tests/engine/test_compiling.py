@@ -13,6 +13,8 @@ from gec_jax.engine.compiling import (
     fits_one_kernel,
     one_kernel_options,
 )
+from gec_jax.model.marks.gamma import Gamma
+from gec_jax.space.fusion import unfused
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="The options are for the CPU compiler.")
 
@@ -49,3 +51,22 @@ def test_a_loop_becomes_one_kernel():
 
 def test_operations_that_a_kernel_cannot_hold_are_seen():
     assert [fits_one_kernel(jax.jit(each).lower(np.ones(4))) for each in (jnp.sum, jnp.sort)] == [True, False]
+
+
+def test_marks_are_drawn_once_however_many_kernels_read_them():
+    def marks(mean):
+        return Gamma().sample(jax.random.key(0), mean, jnp.ones(16), 64)
+
+    def read_thrice(mean):
+        drawn = marks(mean)
+        return drawn + 1, drawn * 2, drawn.max(axis=0)
+
+    once, thrice = (compiled(each, compiler_options(), np.ones(16, np.float32)) for each in (marks, read_thrice))
+    assert " call(" in once and thrice.count(" xor(") == once.count(" xor(")
+
+
+def test_an_unfused_step_can_be_differentiated_twice_and_mapped():
+    def fourth_power(x):
+        return unfused(lambda x: x * x * x, x) * x
+
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.hessian(fourth_power)))(np.array([1.0, 2.0])), [12, 48])

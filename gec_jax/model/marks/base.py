@@ -11,6 +11,7 @@ from scipy import special
 
 from gec_jax.model.marks.noise import uniform_pair
 from gec_jax.model.marks.normal import normal_score
+from gec_jax.space.fusion import unfused
 
 # Beyond this variance / mean², all but one mark in millions is as good as zero.
 MOST_RELATIVE_VARIANCE = 1e12
@@ -48,7 +49,7 @@ class MarkFamily(eqx.Module):
 
     def _draw(self, key: PRNGKeyArray, mean: Array, scale: Array, nodes: int, real: int | None) -> Array:
         first, second = uniform_pair(key, (nodes, mean.shape[0]), real)
-        return self.from_noise(normal_score(first), second, mean[None, :], scale[None, :])
+        return self.from_noise(unfused(normal_score, first), second, mean[None, :], scale[None, :])
 
     def quadrature(self, mean: ArrayLike, scale: ArrayLike) -> tuple[Float[Array, "*items points"], Array]:
         """Marks and weights with which `sum(weights * g(marks), axis=-1)` is E g(mark), for smooth g."""

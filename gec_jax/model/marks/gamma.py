@@ -18,6 +18,7 @@ from scipy import special
 
 from gec_jax.model.marks.base import MarkFamily, safe_sqrt
 from gec_jax.model.marks.series import as_tree, tree_sum
+from gec_jax.space.fusion import unfused
 
 _MAX_SCORE = 6.5
 _SCORE_TERMS = 32
@@ -44,13 +45,13 @@ class Gamma(MarkFamily):
 @jax.custom_jvp
 def _standard_log_quantile(score: Array, spread: Array) -> Array:
     """log(quantile / shape) / spread at the normal score `score × _MAX_SCORE`."""
-    return _series(_coefficients(), score, spread)
+    return unfused(functools.partial(_series, _coefficients()), score, spread)
 
 
 @_standard_log_quantile.defjvp
 def _standard_log_quantile_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # One more series in place of a pass back through every term. The score is noise and has no tangent.
-    slope = _series(2 * chebyshev.chebder(_coefficients(), axis=0), *primals)
+    slope = unfused(functools.partial(_series, 2 * chebyshev.chebder(_coefficients(), axis=0)), *primals)
     return _standard_log_quantile(*primals), slope * tangents[1]
 
 
