@@ -1,5 +1,6 @@
 import atexit
 import contextlib
+import gc
 import os
 import shutil
 import tempfile
@@ -19,9 +20,12 @@ if tuple(map(int, metadata.version("jaxlib").split(".")[:2])) <= (0, 10):
     os.environ.setdefault(
         "XLA_FLAGS",
         "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true "
-        "--xla_cpu_parallel_codegen_split_count=1",
+        "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=1",
     )
 os.environ.setdefault("MPLBACKEND", "agg")
+# Tracing is most of the rest, and these shorten it as they do for the command.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+gc.set_threshold(100_000)
 
 
 @pytest.fixture
