@@ -35,6 +35,7 @@ CASES = {
     "default, mark mean 1.2": Case(),
     "range 10, mark mean 5.2": Case(mark_mean=5.2, range=10.0),
     "density 0.4, side 50": Case(density=0.4, side=50.0),
+    "density 1, side 32": Case(density=1.0, side=32.0),
     "Zipf 1.2": Case(zipf=1.2),
     "500 items": Case(items=500),
     "mark scale 0.1": Case(mark_scale=0.1),

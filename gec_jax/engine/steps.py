@@ -23,7 +23,6 @@ from gec_jax.engine.layout import (
     Parts,
     Realization,
     Stage,
-    one_part,
 )
 from gec_jax.model.demand.columns import Cap
 from gec_jax.model.marks.noise import threefry
@@ -83,18 +82,8 @@ def draw_part(stage: Stage, batch: tuple[Keys, Nodes | None]) -> tuple[Nodes | A
     return map_realizations(lambda one: stage.draw(as_key(one[0].stages), one[1]), batch)
 
 
-def place_items(shared: tuple[Policy, Shared, Stage | None], batch: tuple[Keys, Parts]) -> tuple[Placed, Needed]:
-    """Given a stage, it first finds each realization's neighbours. Their lists then never leave the CPU's cache."""
-    policy, common, search = shared
-
-    def one(keyed: tuple[Keys, Parts]) -> tuple[Placed, Needed]:
-        keys, parts = keyed
-        if search is None:
-            return _place(policy, common, keys, parts), Needed()
-        neighbours, needed = search.draw(as_key(keys.stages), parts.nodes)
-        return _place(policy, common, keys, parts.joined(one_part("neighbours", neighbours))), needed
-
-    return map_realizations(one, batch)
+def place_items(shared: tuple[Policy, Shared], batch: tuple[Keys, Parts]) -> Placed:
+    return map_realizations(lambda one: _place(*shared, *one), batch)
 
 
 def measure_placement(shared: tuple[Measure, Shared], batch: tuple[Keys, Parts, Placed, Placed | None]) -> dict:

@@ -145,18 +145,14 @@ class Streams:
 
         def step_by_step(layout: Layout, numbers: Numbers) -> tuple[Needed, dict[str, NDArray]]:
             fixed = self._fixed(layout)
-            # Neighbour lists are the largest part. Unless a cache keeps them, the step that reads them also finds them.
-            search = self._copy("neighbours", layout.stages.get("neighbours")) if self._cache is None else None
-            apart = [name for name in Parts._fields if name != "neighbours" or search is None]
-            keys, drawn, needed = self._draw(layout, needs, purpose, numbers, only=apart)
-            placement, for_search = devices.sharded(steps.place_items, placing).if_it_fits(
-                (policy, steps.Shared(fixed.only(*_FOR_PLACING), catalogue, reach), search),
-                (keys, drawn.only(*_FOR_PLACING)),
+            keys, drawn, needed = self._draw(layout, needs, purpose, numbers)
+            placement = devices.sharded(steps.place_items, placing).if_it_fits(
+                (policy, steps.Shared(fixed.only(*_FOR_PLACING), catalogue, reach)), (keys, drawn.only(*_FOR_PLACING))
             )
             common = steps.Shared(fixed.only(*_FOR_SCORING), catalogue._replace(sizes=None, rounding=None), reach)
             batch = keys, drawn.only(*_FOR_SCORING), placement, spared(numbers)
             program = devices.sharded(steps.measure_placement, self._optimization)
-            return needed | for_search, program.if_it_fits((measure, common), batch)
+            return needed, program.if_it_fits((measure, common), batch)
 
         each = self._per_device(needs, columns)
         work = type(job.policy), columns

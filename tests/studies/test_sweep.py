@@ -75,9 +75,9 @@ def test_a_setting_that_no_point_can_use_is_refused(sweep, study, cause):
 def test_densities_share_the_code_that_places_items_and_keep_every_digit(sweep):
     with counting.recording() as calls:
         rows = sweep('policy = "hec"\nradius = 1\ndensity = [0.1, 0.4]').rows
-    placing = [call.shared[2] for call in calls if call.program.function is steps.place_items]
+    placing = [call.batch[1] for call in calls if call.program.function is steps.place_items]
     assert len(placing) == 2
-    assert len({search.buffer_sizes for search in placing}) == 1
+    assert len({parts.neighbours.links.node.shape for parts in placing}) == 1
     settings = {"radius": 1, "density": 0.1, **SMALL}
     assert rows[0] == settings | gec_jax.simulate("hec", **settings).to_dict()
 
