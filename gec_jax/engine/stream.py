@@ -28,8 +28,8 @@ T = TypeVar("T")
 # Full optimisation repays its compile time only for longer neighbour lists, or more nodes, than these.
 _SHORT_LIST = 128
 _FEW_NODES = 4096
-# The same for the nodes × columns of a policy that has small loops.
-_SMALL_PLACEMENT = 1 << 18
+# With more columns than this, or on a large network, even a policy with small loops repays it.
+_FEW_COLUMNS = 256
 # A buffer that was too small grows to this multiple of what it had to hold.
 _GROWTH = 1.25
 # The area of a cached neighbour list is rounded up to a power of this, so that similar policies share the list.
@@ -131,7 +131,7 @@ class Streams:
         """Batches of what the job measures, for realizations `first` to `stop` in order."""
         policy, catalogue, measure, reach = devices.replicate((job.policy, job.catalogue, job.measure, needs.reach))
         columns = len(job.catalogue.popularity)
-        is_small = job.policy.has_small_loops and self.scenario.nodes * columns <= _SMALL_PLACEMENT
+        is_small = job.policy.has_small_loops and self.scenario.nodes <= _SEARCH_CHUNK_NODES and columns <= _FEW_COLUMNS
         placing = OptimizationLevel.SOME if is_small else OptimizationLevel.FULL
 
         def spared(numbers: Numbers) -> Array | None:
