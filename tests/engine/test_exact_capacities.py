@@ -33,9 +33,9 @@ def isolated(tmp_path):
 
 
 def test_a_small_site_beside_a_large_one_holds_its_share(isolated):
-    placed = gec_jax.place("most-popular", capacity=10_000, **MILLION, **isolated(1, 0.01))
-    assert placed.cache_sizes.tolist() == [10_000, 100]
-    assert placed.hit == pytest.approx((TOP[10_000] + TOP[100]) / 2, abs=1e-6) == pytest.approx(0.2356, abs=1e-4)
+    result = gec_jax.simulate("most-popular", capacity=10_000, **MILLION, **isolated(1, 0.01))
+    assert (result.cache_max, result.cache_mean) == (10_000, (10_000 + 100) / 2)
+    assert result.hit == pytest.approx((TOP[10_000] + TOP[100]) / 2, abs=1e-6) == pytest.approx(0.2356, abs=1e-4)
 
 
 def test_a_small_site_beside_a_large_one_is_sized_as_by_hand(isolated):
@@ -46,9 +46,9 @@ def test_a_small_site_beside_a_large_one_is_sized_as_by_hand(isolated):
 
 
 def test_sizes_may_carry_the_whole_capacity(isolated):
-    placed = gec_jax.place("most-popular", capacity=1, **MILLION, **isolated(2000, 2000))
-    assert placed.cache_sizes.tolist() == [2000, 2000]
-    assert placed.hit == pytest.approx(TOP[2000], abs=1e-6) == pytest.approx(0.2464, abs=1e-4)
+    result = gec_jax.simulate("most-popular", capacity=1, **MILLION, **isolated(2000, 2000))
+    assert result.cache_max == result.cache_mean == 2000
+    assert result.hit == pytest.approx(TOP[2000], abs=1e-6) == pytest.approx(0.2464, abs=1e-4)
 
 
 def test_tiers_hold_the_same_however_their_sizes_are_written():
