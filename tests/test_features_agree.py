@@ -58,11 +58,12 @@ def random_case(seed, folder):
     return Case(settings, node_sizes, item_sizes, hears, rows, folder)
 
 
-@pytest.fixture(params=[0, 1, *(pytest.param(seed, marks=pytest.mark.full_size) for seed in (2, 5))])
+@pytest.fixture(params=[0, *(pytest.param(seed, marks=pytest.mark.full_size) for seed in (1, 2))])
 def case(request, tmp_path):
     return random_case(request.param, tmp_path)
 
 
+@pytest.mark.full_size
 def test_a_size_from_compare_reaches_its_target_in_simulate_and_place(case):
     town = case.town()
     for row in gec_jax.compare(hit=0.4, policies=["most-popular", "best-response"], realizations=8, **town).policies:

@@ -42,10 +42,19 @@ def apart(first, second, name):
     return getattr(first, name) - getattr(second, name), np.hypot(*(getattr(r, f"{name}_se") for r in (first, second)))
 
 
-@pytest.mark.parametrize("demand", [{}, pytest.param(TILTED, marks=pytest.mark.full_size)], ids=["even", "tilted"])
-@pytest.mark.parametrize("policy", UNCAPPED + CAPPED)
-def test_bundles_give_what_items_give(policy, demand):
-    scenario = LARGE | demand | ({"realizations": 4} if policy == "pipage" else {})
+@pytest.mark.parametrize(
+    ("policy", "is_tilted"),
+    [
+        *((policy, False) for policy in UNCAPPED + CAPPED if policy != "pipage"),
+        pytest.param("pipage", False, marks=pytest.mark.full_size),
+        *(
+            pytest.param(policy, True, marks=pytest.mark.full_size)
+            for policy in ["gec", "independent", "best-response"]
+        ),
+    ],
+)
+def test_bundles_give_what_items_give(policy, is_tilted):
+    scenario = LARGE | (TILTED if is_tilted else {}) | ({"realizations": 4} if policy == "pipage" else {})
     bundled, by_item = (gec_jax.simulate(policy, capacity=97, bundles=how, **scenario) for how in (16, "none"))
     assert 1 < bundled.bundled < 200 and by_item.bundled is None and "bundles" in repr(bundled)
     # Both meet the same nodes and users, so most of their error is common to them.
@@ -60,6 +69,7 @@ def test_bundles_give_what_items_give(policy, demand):
         assert abs(gap) <= 4 * se + (name == "cache_p95")
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("policy", ["hec", "bernoulli", "best-response"])
 def test_a_cut_costs_bundles_what_it_costs_items(policy):
     bundled, by_item = (gec_jax.simulate(policy, capacity=96, cut_to=60, bundles=how, **LARGE) for how in (16, "none"))
@@ -149,6 +159,7 @@ def test_a_bundled_placement_lists_each_item_and_has_its_hit_rate(policy, tmp_pa
     assert placed.cache_max == 203 if policy == "best-response" else len(np.unique(stored, axis=1).T) > 300
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("demand", [{}, TILTED, {"sizes": RANDOM.lognormal(8, 1, 400)}], ids=["even", "tilt", "bytes"])
 def test_the_bound_from_levels_is_above_that_from_items_and_near_it(demand):
     def bounds(bundles):

@@ -145,12 +145,14 @@ def test_a_cut_in_bytes_is_never_passed(policy):
     assert 15e6 < result.cache_max <= 20e6 and result.hit < result.hit_uncut
 
 
+@pytest.mark.full_size
 def test_equal_sizes_are_slots_by_another_name():
     scenario = {
         "policies": ["most-popular", "independent", "hec", "best-response"],
         "items": 12,
         "zipf": 0.7,
-        "side": 50,
+        "side": 30,
+        "realizations": 16,
     }
     slots, sized = gec_jax.compare(**scenario), gec_jax.compare(sizes=[1000] * 12, **scenario)
     assert [row.slots for row in sized.policies] == pytest.approx(

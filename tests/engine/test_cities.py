@@ -29,6 +29,7 @@ def test_the_rule_over_all_pairs_is_the_oracles(decay, scale):
     assert np.array_equal(found, expected)
 
 
+@pytest.mark.full_size
 def test_all_pairs_give_what_long_lists_give(monkeypatch):
     scenario = {"sites": city(1, 500), "range": 0.5, "items": 12, "mark_mean": 0.3, "p0": 0.8, "realizations": 4}
     paired = gec_jax.simulate("gec", **scenario)
@@ -38,6 +39,7 @@ def test_all_pairs_give_what_long_lists_give(monkeypatch):
     assert (paired.hit, paired.cache_mean) == pytest.approx((listed.hit, listed.cache_mean), rel=1e-3)
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("reach", [0.4, 6.0])
 def test_sample_users_hear_as_many_sites_as_the_covered_area_does(reach):
     sites = city(2, 60) / 3

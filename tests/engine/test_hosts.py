@@ -68,6 +68,7 @@ def alone(gec):
     return pytest.approx(json.loads(output), abs=1e-5)
 
 
+@pytest.mark.full_size
 def test_four_devices_agree_with_one_on_a_count_that_four_does_not_divide(gec, alone):
     assert json.loads(gec(SIMULATE, devices=[4])[0][1]) == alone
 
@@ -105,6 +106,7 @@ def test_two_hosts_extend_a_sweep_that_only_the_first_holds(gec, alone, tmp_path
     assert not list(second[3].iterdir())
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize(
     ("commands", "message"),
     [

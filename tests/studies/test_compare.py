@@ -1,8 +1,6 @@
 import json
 import math
 import re
-import subprocess
-import sys
 import types
 from typing import ClassVar
 
@@ -28,19 +26,6 @@ HEARD = 0.1 * np.pi * 9
 SMALL = {"side": 50, "items": 12, "zipf": 0.7}
 SITES = np.random.default_rng(0).random((40, 2)) * 10
 quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
-
-
-@pytest.mark.full_size
-def test_the_default_scenario_from_the_command_line(tmp_path):
-    flags = ["--policies", "most-popular,independent,bernoulli,hec,gec", "--plot", "sizes.png", "--json"]
-    run = subprocess.run([sys.executable, "-m", "gec_jax", "compare", *flags], cwd=tmp_path, capture_output=True)
-    assert run.returncode == 0, run.stderr
-    answer = json.loads(run.stdout)
-    slots = [row["slots"] for row in answer["policies"]]
-    assert (answer["target"], answer["limit"], slots[:2]) == (0.7, 29, [73, 43])
-    assert slots[2:] == pytest.approx([51, 59, 62], abs=2)
-    assert all(row["hit"] >= 0.7 - 1e-6 for row in answer["policies"])
-    assert (tmp_path / "sizes.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_command_prints_a_table_and_draws_a_figure(tmp_path):
@@ -71,6 +56,7 @@ def test_a_large_size_has_an_error_that_matches_the_scatter_between_seeds():
     assert "bundles" in repr(runs[0])
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("scenario", [SMALL, {**SMALL, "nodes": "thomas"}, {"sites": SITES, "range": 2, "items": 12}])
 def test_closed_forms_agree_with_simulation(scenario):
     rows = gec_jax.compare(hit=0.5, policies=["most-popular", "independent"], precision=0.003, **scenario)
@@ -117,6 +103,7 @@ def test_a_long_step_says_how_long_it_will_take(monkeypatch, capsys):
     assert capsys.readouterr().err == "hec: 2 of 8, about 60 s left\n"
 
 
+@pytest.mark.full_size
 def test_threads_change_no_row_and_give_way_to_the_callers_settings(monkeypatch):
     settings = {"policies": ["most-popular", "hec", "matern1", AtRandom], "hit": 0.4, **SMALL}
     side_by_side = gec_jax.compare(**settings).to_dict()

@@ -11,6 +11,7 @@ pytestmark = pytest.mark.tiny
 SMALL = {"policies": ["independent", "bernoulli"], "hit": 0.4, "side": 20}
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("points", [3, 12])
 def test_a_curve_has_the_points_asked_for_and_one_is_the_answer(points):
     row = gec_jax.compare(curves=True, points=points, **SMALL)["bernoulli"]

@@ -97,6 +97,7 @@ def test_local_tastes_are_trusted_as_far_as_they_are_real(town, local_share, gai
     assert local.hit > later_hits(pooled, log)["hit"].mean() + gain
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("location", [None, "site=cell"])
 def test_a_size_from_compare_holds_in_a_replay(town, location):
     settings = town(generated_log(), location=location, realizations=8)

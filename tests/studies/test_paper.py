@@ -7,6 +7,8 @@ import pytest
 import gec_jax
 from gec_jax.studies.paper import drawing
 
+pytestmark = pytest.mark.full_size
+
 
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):

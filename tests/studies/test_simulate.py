@@ -156,6 +156,7 @@ def test_capacity_is_the_mean_of_a_policy_without_a_cap():
     assert result.extras["over_capacity"] == result.overflow[5] > 0.1
 
 
+@pytest.mark.full_size
 def test_importing_changes_no_setting_and_float64_works():
     program = """
 import jax

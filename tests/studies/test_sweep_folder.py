@@ -242,6 +242,7 @@ def start_writer(study, out, part=""):
     return writer
 
 
+@pytest.mark.full_size
 @pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
 def test_one_writer_at_a_time_and_a_kill_at_any_moment(tmp_path):
     study, dice = tmp_path / "study.toml", random.Random(0)

@@ -155,6 +155,7 @@ def by_crowding(seed):
     return ByCrowding(eqx.nn.MLP(2, "scalar", 8, 1, activation=jnp.tanh, key=jax.random.key(seed)))
 
 
+@pytest.mark.full_size
 def test_a_policy_with_a_neural_network_beats_the_best_coins_and_is_saved_sized_and_placed(tmp_path):
     result = gec_jax.tune(by_crowding(0), capacity=3, steps=150, out=tmp_path / "net.json", **QUICK)
     assert result.cache_mean == pytest.approx(3, abs=4 * result.cache_mean_se)
