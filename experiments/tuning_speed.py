@@ -7,16 +7,18 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
-COMMAND = [sys.executable, "-m", "gec_jax", "tune", "--hit", "0.7", "--json"]
+COMMAND = [sys.executable, "-m", "gec_jax", "tune", "--hit", "0.7", "--json", "--out"]
 
 
-def seconds_in(checkout: Path) -> float:
+def seconds_in(checkout: Path, scratch: Path) -> float:
     began, used = time.perf_counter(), os.times()
-    environment = os.environ | {"PYTHONPATH": str(checkout)}
-    run = subprocess.run(COMMAND, cwd=checkout, env=environment, capture_output=True, text=True, check=True)
+    environment = os.environ | {"PYTHONPATH": str(checkout), "JAX_COMPILATION_CACHE_DIR": str(scratch / "compiled")}
+    command = [*COMMAND, str(scratch / "tuned.json")]
+    run = subprocess.run(command, cwd=checkout, env=environment, capture_output=True, text=True, check=True)
     seconds, result = time.perf_counter() - began, json.loads(run.stdout)
     processor = sum(os.times()[2:4]) - sum(used[2:4])
     print(
@@ -29,5 +31,7 @@ def seconds_in(checkout: Path) -> float:
 
 if __name__ == "__main__":
     here, other = Path(__file__).resolve().parents[1], Path(sys.argv[1]).resolve()
-    for run in ("first run", "with compiled steps kept"):
-        print(f"{run}: this checkout takes {seconds_in(here) / seconds_in(other):.2f} times as long")
+    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
+        for run in ("first run", "with compiled steps kept"):
+            ratio = seconds_in(here, Path(ours)) / seconds_in(other, Path(theirs))
+            print(f"{run}: this checkout takes {ratio:.2f} times as long")
