@@ -4,6 +4,7 @@ import json
 import logging
 import re
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -95,6 +96,7 @@ _PREFIXES = (
     ("another program", r"[^\n\"]*? (?=(?:[\w.-]+:\d+ )?[^\s,]+ \S+ \S+ \[\d\d/\w{3}/\d{4}:)"),
 )
 _DOCKER_RECORD = re.compile(rf'^\{{"log": ?("{_QUOTED}"), ?"stream":.*', re.MULTILINE)
+_LINES_PER_TASK = 4096
 _JSON_RECORD = r'\{ *".*\}\s*$'
 _W3C_FIELDS = re.compile(rb"^#Fields:?[ \t]+(.*)\n", re.IGNORECASE | re.MULTILINE)
 _ORACLE_GENERAL = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
@@ -201,7 +203,7 @@ def _line_table(source: Source, line_format: LineFormat) -> Table:
         others, total = LineCount(), 0
         for first, block in source.blocks():
             lines = pc.split_pattern(as_arrow([block.decode()]), "\n").values[: None if is_whole else SAMPLE_ROWS]
-            groups = pc.extract_regex(lines, pattern)
+            groups = _matched_groups(lines, pattern)
             matches = as_numpy(groups.is_valid())
             others.add(*(first + np.flatnonzero(~matches & (as_numpy(pc.binary_length(lines)) > 0))).tolist())
             if (rows := np.flatnonzero(matches)).size:
@@ -217,6 +219,13 @@ def _line_table(source: Source, line_format: LineFormat) -> Table:
 
     table = _web_log(source.name, header, read)
     return replace(table, roles={**table.roles, "time": header.index("time")})
+
+
+def _matched_groups(lines: pa.Array, pattern: str) -> pa.StructArray:
+    """Matching takes most of the time of reading, and Arrow would do it on one core."""
+    parts = [lines[first : first + _LINES_PER_TASK] for first in range(0, len(lines), _LINES_PER_TASK)]
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        return pa.concat_arrays(list(pool.map(lambda part: pc.extract_regex(part, pattern), parts)))
 
 
 def _w3c_table(source: Source) -> Table:
