@@ -13,6 +13,7 @@ pytestmark = pytest.mark.tiny
 
 SITES, USERS, ITEMS = 12, 60, 1500
 RADIOS = [{}, {"outage": 0.2}, {"radio": "snr", "fading": "rayleigh"}]
+MORE_SEEDS = [pytest.param(seed, marks=pytest.mark.exhaustive) for seed in (2, 5)]
 
 
 class Case(NamedTuple):
@@ -58,7 +59,7 @@ def random_case(seed, folder):
     return Case(settings, node_sizes, item_sizes, hears, rows, folder)
 
 
-@pytest.fixture(params=[0, *(pytest.param(seed, marks=pytest.mark.full_size) for seed in (1, 2))])
+@pytest.fixture(params=[0, pytest.param(1, marks=pytest.mark.full_size), *MORE_SEEDS])
 def case(request, tmp_path):
     return random_case(request.param, tmp_path)
 

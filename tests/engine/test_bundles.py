@@ -46,10 +46,12 @@ def apart(first, second, name):
     ("policy", "is_tilted"),
     [
         *((policy, False) for policy in UNCAPPED + CAPPED if policy != "pipage"),
-        pytest.param("pipage", False, marks=pytest.mark.full_size),
+        pytest.param("pipage", False, marks=pytest.mark.exhaustive),
+        pytest.param("best-response", True, marks=pytest.mark.full_size),
         *(
-            pytest.param(policy, True, marks=pytest.mark.full_size)
-            for policy in ["gec", "independent", "best-response"]
+            pytest.param(policy, True, marks=pytest.mark.exhaustive)
+            for policy in UNCAPPED + CAPPED
+            if policy != "best-response"
         ),
     ],
 )

@@ -103,9 +103,10 @@ MIXED = {
     ("policy", "feature"),
     [
         ("gec", "bytes"),
+        pytest.param("gec", "tiers", marks=pytest.mark.exhaustive),
         *(
             pytest.param(*case, marks=pytest.mark.full_size)
-            for case in [("gec", "tiers"), ("gec", "radio"), ("capped-gec", "tiers"), ("capped-gec", "bytes")]
+            for case in [("gec", "radio"), ("capped-gec", "tiers"), ("capped-gec", "bytes")]
         ),
     ],
 )
