@@ -84,6 +84,10 @@ def test_the_headline_table_is_what_the_first_command_finds(tmp_path):
     assert run.returncode == 0, run.stderr
     assert (tmp_path / "sizes.png").read_bytes().startswith(b"\x89PNG")
     answer = json.loads(run.stdout)
+    # These hold whatever the README says.
+    found = [row["slots"] for row in answer["policies"]]
+    assert (answer["target"], answer["limit"], found[:2]) == (0.7, 29, [73, 43])
+    assert found[2:5] == pytest.approx([51, 59, 62], abs=2)
     *rows, bound = [re.split(r"\s{2,}", line) for line in blocks(ROOT / "README.md", "text")[0].splitlines()[2:]]
     assert bound == ["lower bound", str(answer["limit"])]
     for (name, slots, hit, mean, *_), row in zip(rows, answer["policies"], strict=True):
