@@ -85,7 +85,7 @@ class Bundler:
     ) -> None:
         self._popularity = popularity = grouping.popularity
         self._sizes = np.ones(len(popularity)) if sizes is None else sizes
-        self._heard, self._heard_share = heard * grouping.regions, share
+        self._heard, self._heard_share = np.append(0, heard * grouping.regions), np.append(0, share)
         self._per_cache = per_cache
         self._by_rank = grouping.by_rank
         self._homes = grouping.homes
