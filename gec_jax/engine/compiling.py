@@ -49,10 +49,8 @@ def compiler_options(level: OptimizationLevel = OptimizationLevel.FULL) -> dict[
     return dict(filter(_is_known, [_WIDE_VECTORS, _ONE_THREAD, *quicker]))
 
 
-def one_kernel_options() -> dict[str, str | int] | None:
-    """The options of a program that calls `as_one_kernel`."""
-    if not device().sequential:
-        return None
+def one_kernel_options() -> dict[str, str | int]:
+    """The options of a program that calls `as_one_kernel`, which runs on the CPU whatever the default device is."""
     return dict(filter(_is_known, [_WIDE_VECTORS, ("xla_disable_hlo_passes", _SPLITTING_PASSES)]))
 
 

@@ -13,7 +13,7 @@ from replay_oracle import Caches
 from scipy import stats
 
 import gec_jax
-from gec_jax.engine.replay import cache_states, serving
+from gec_jax.engine.replay import cache_states
 from gec_jax.engine.replay.evicting import EvictingPolicy
 from gec_jax.engine.replay.network import CoveringNodes, ReplayNetwork, RequestBatch
 from gec_jax.engine.replay.policy import Run
@@ -25,7 +25,6 @@ from gec_jax.model.demand.catalogue import zipf_catalogue
 from gec_jax.policies.evicting.base import with_order
 from gec_jax.policies.evicting.exclusion import Exclusion
 from gec_jax.policies.evicting.named import ORDERS, RULES
-from gec_jax.space.device import ACCELERATOR
 from gec_jax.space.links import Links
 
 NODES, ITEMS, REQUESTS, TTL, DECAY, P0 = 5, 14, 400, 40, 2.0, 0.9
@@ -167,12 +166,20 @@ def test_a_catalogue_too_large_for_narrow_numbers():
     check("multi-lru-one", 2, [5], items=70_000)
 
 
-@pytest.mark.parametrize(("policy", "evict"), [("qlru-delta", "sieve"), ("gec-ttl", "lru")])
-def test_realizations_side_by_side_on_an_accelerator(act_as, monkeypatch, policy, evict):
-    act_as(ACCELERATOR)
-    if evict == "sieve":
-        monkeypatch.setattr(cache_states.CacheStates, "_first_slots", lambda self, capacity: 4)
-    check(policy, 3, [3, 8], evict=evict, has_sizes=policy == "gec-ttl", realizations=3)
+def test_the_loop_keeps_its_form_beside_an_accelerator(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    kernel, arguments = kernel_call(monkeypatch, "multi-lru-all")
+    assert {core.platform for leaf in jax.tree.leaves(arguments[1:]) for core in leaf.devices()} == {"cpu"}
+    assert 'xla_cpu_small_call="true"' in kernel.lower(*arguments).compile().as_text()
+
+
+def test_a_missing_cpu_back_end_is_named(monkeypatch):
+    def devices(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "devices", devices)
+    with pytest.raises(gec_jax.InputError, match="JAX_PLATFORMS=cuda,cpu"):
+        check("lru", 0, [3])
 
 
 class Spaced(gec_jax.EvictionRule):
@@ -265,17 +272,6 @@ def test_the_loop_is_one_kernel_that_never_copies_the_caches(monkeypatch, policy
     of_caches = [line for line in text.splitlines() if f"[{2 * NODES},16]" in line.partition("(")[0]]
     assert any("dynamic-update-slice" in line for line in of_caches)
     assert not [line for line in of_caches if " copy(" in line]
-
-
-@pytest.mark.parametrize("policy", ["multi-lru-one", "s3-fifo"])
-def test_the_loop_lowers_for_a_gpu_without_the_host(monkeypatch, policy):
-    rule, caches, *others = jax.device_get(kernel_call(monkeypatch, policy)[1])
-    caches = jax.tree.map(lambda rows: rows[: 2 * NODES], caches)
-    leaves, structure = jax.tree.flatten((caches, rule, *jax.tree.map(lambda rows: rows[0], others)))
-    loop = jax.jit(lambda *leaves: serving.serve(*jax.tree.unflatten(structure, leaves), most_heard=32)[1].hit)
-    module = jax.export.export(loop, platforms=["cuda"])(*leaves).mlir_module()
-    assert "stablehlo.while" in module and "dynamic_update_slice" in module
-    assert "custom_call" not in module and "f64" not in module
 
 
 def test_coins_are_uniform_and_independent():

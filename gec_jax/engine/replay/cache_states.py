@@ -1,6 +1,5 @@
-"""The caches of some realizations on the devices. They get more slots whenever one of them has none free."""
+"""The caches of some realizations on the host's cores. They get more slots whenever one of them has none free."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,10 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
-from gec_jax.engine import devices
 from gec_jax.engine.layout import bucket
 from gec_jax.engine.replay.caches import EMPTY, INTEGER_LIMIT, Caches, Lists, Slots
-from gec_jax.engine.replay.kernel import kernel, space_held
+from gec_jax.engine.replay.kernel import fetch, kernel, mesh_for, parameters_of, space_held, split
 from gec_jax.engine.replay.network import NodeFilter, RequestBatch
 from gec_jax.engine.replay.policy import Run, Served
 from gec_jax.engine.replay.serving import Outcome, Queue, Request, Status, Topology
@@ -72,7 +70,7 @@ class CacheStates:
 
     def __init__(self, rule: EvictionRule, needs: RuleNeeds, capacities: Values, run: Run, layout: CacheLayout) -> None:
         self._rule, self._needs, self._run, self._layout = rule, needs, run, layout
-        self._device_rule = devices.replicate(rule)
+        self._mesh, self._parameters = mesh_for(len(run.networks)), parameters_of(rule)
         source, sharding = run.source, layout.sharding
         self._is_renumbered = sharding is not None and source.has_fixed_items
         self._identities = -(-source.identities // layout.shards) if self._is_renumbered else source.identities
@@ -112,7 +110,7 @@ class CacheStates:
         started = self._launch(queue)
 
         def finish() -> list[Served]:
-            hit, holder, writes, _, _ = jax.tree.map(np.asarray, self._completed(devices.fetch(started), queue))
+            hit, holder, writes, _, _ = jax.tree.map(np.asarray, self._completed(fetch(started), queue))
             held = self._held(batches) if with_held else [None] * realizations
             return [
                 Served(
@@ -128,7 +126,8 @@ class CacheStates:
 
     def _launch(self, queue: Queue) -> Outcome:
         options = {"names_holder": self._run.names_holder, "fits_one_kernel": self._needs.fits_one_kernel}
-        output = kernel(self._most_heard, **options)(self._device_rule, self._caches, self._topology, queue)
+        parameters, rest = self._parameters
+        output = kernel(self._mesh, rest, self._most_heard, **options)(parameters, self._caches, self._topology, queue)
         self._caches = output.caches
         return output.outcome
 
@@ -142,8 +141,8 @@ class CacheStates:
         if not np.any(outcome.status == Status.NEEDS_SLOTS):
             return outcome
         growth = 4 if math.prod(self._shape) * self._slots < _FEW_SLOTS else 2
-        self._resize(min(self._enough_slots, growth * self._slots), devices.fetch(self._caches))
-        rest = devices.fetch(self._launch(queue._replace(first=devices.split(np.asarray(outcome.stop)))))
+        self._resize(min(self._enough_slots, growth * self._slots), fetch(self._caches))
+        rest = fetch(self._launch(queue._replace(first=split(np.asarray(outcome.stop), self._mesh))))
         rest = self._completed(rest, queue)
         # Each part has zeros for the requests that it did not serve.
         holder = None if outcome.holder is None or rest.holder is None else outcome.holder + rest.holder
@@ -153,8 +152,8 @@ class CacheStates:
         now = None
         if self._rule.lifetime is not None:
             now = self._stacked([self._ticks(np.asarray(batch.time)[-1]) for batch in batches])
-        held = devices.fetch(space_held(self._caches, now, self._rows))
-        in_all = held.reshape(self._rows, *self._shape).sum(axis=1, dtype=float)
+        held = fetch(space_held(self._caches, now, self._mesh.size))
+        in_all = held.reshape(self._mesh.size, *self._shape).sum(axis=1, dtype=float)
         return in_all * self._layout.unit * self._run.source.sampled_shards
 
     def _requests(self, realization: int, batch: RequestBatch) -> tuple[Request, NDArray[np.intp] | None]:
@@ -265,10 +264,10 @@ class CacheStates:
         self._item_type = np.int16 if max(slots, self._identities) < 1 << 15 else np.int32
 
         def rows(empty: NDArray, old: NDArray | None = None) -> jax.Array:
-            table = np.repeat(np.asarray(empty)[None], self._rows * math.prod(self._shape), axis=0)
+            table = np.repeat(np.asarray(empty)[None], self._mesh.size * math.prod(self._shape), axis=0)
             if old is not None:
                 table[tuple(map(slice, old.shape))] = old
-            return devices.split(table)
+            return split(table, self._mesh)
 
         self._caches = jax.tree.map(rows, self._empty_cache(), *([] if old is None else [old]))
         self._topology = self._topology._replace(
@@ -289,7 +288,8 @@ class CacheStates:
         }
         if rule.order is None:
             return Lists(**fields, filled=field(has_sizes, INTEGER_LIMIT))  # type: ignore[arg-type]
-        return Slots(**fields, size=field(has_sizes), state=rule.order.start(self._slots))  # type: ignore[arg-type]
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            return Slots(**fields, size=field(has_sizes), state=rule.order.start(self._slots))  # type: ignore[arg-type]
 
     def _upload_links(self, lists: list[Numbers]) -> None:
         """Links that never fail are the same for every batch, and are sent once."""
@@ -298,20 +298,15 @@ class CacheStates:
             self._topology = self._topology._replace(node=self._stacked(lists, self._most_links))
             self._uploaded_links = lists
 
-    @functools.cached_property
-    def _rows(self) -> int:
-        """The realizations, and as many more as give every device the same number."""
-        return len(self._run.networks) + -len(self._run.networks) % jax.device_count()
-
     def _for_each(self, value: NDArray | np.generic) -> jax.Array:
         return self._stacked([np.asarray(value)] * len(self._run.networks))
 
     def _stacked(self, rows: Sequence[NDArray], length: int | None = None) -> jax.Array:
-        """A row for each realization, dealt out to the devices. Any that is left over gets zeros."""
-        table = np.zeros((self._rows, *(rows[0].shape if length is None else (length,))), rows[0].dtype)
+        """A row for each realization, dealt out to the cores. Any core that is left over gets zeros."""
+        table = np.zeros((self._mesh.size, *(rows[0].shape if length is None else (length,))), rows[0].dtype)
         for number, row in enumerate(rows):
             table[number : number + 1].reshape(-1)[: row.size] = row.ravel()
-        return devices.split(table)
+        return split(table, self._mesh)
 
 
 def check_slots(total: float) -> None:

@@ -1,20 +1,25 @@
-"""The serving loop, compiled for every device."""
+"""The serving loop, compiled for the host's cores, of which each takes one realization.
+
+Every request depends on the last and is little work, so an accelerator would spend its time starting kernels.
+"""
 
 import functools
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
-from jax import lax
-from jax.sharding import PartitionSpec
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
-from gec_jax.engine import devices
 from gec_jax.engine.compiling import as_one_kernel, one_kernel_options
 from gec_jax.engine.replay.caches import Caches
 from gec_jax.engine.replay.serving import Outcome, Queue, Topology, serve
 from gec_jax.policies.evicting.base import EvictionRule
-from gec_jax.space.device import device
+from gec_jax.settings.errors import InputError
 
-_SIDE_BY_SIDE = "replays"
+_SPLIT = PartitionSpec("realizations")
 
 
 class KernelOutput(NamedTuple):
@@ -24,47 +29,66 @@ class KernelOutput(NamedTuple):
     checksum: jax.Array | None = None
 
 
-def kernel(most_heard: int, *, names_holder: bool, fits_one_kernel: bool) -> jax.stages.Wrapped:
-    """`serve` along a leading axis of realizations. A CPU takes one on each device, and an accelerator many.
+def host_cores() -> list[jax.Device]:
+    try:
+        return jax.devices("cpu")
+    except RuntimeError:
+        raise InputError(
+            "Caches that evict are replayed on the processor, but JAX has no CPU back end. Add it to JAX_PLATFORMS, "
+            "as in JAX_PLATFORMS=cuda,cpu, or unset that variable."
+        ) from None
 
-    It takes the rule, the caches, the topology and the queue, and writes over the caches that it is given. Those have
-    no axis for the realizations, whose rows follow one another: with one, XLA would copy them all in every call.
-    """
-    return _kernel(most_heard, names_holder, fits_one_kernel, device().sequential)
+
+def mesh_for(realizations: int) -> Mesh:
+    """All cores, so that one program serves any number of realizations. A lone one spares the others' memory."""
+    is_alone = realizations == jax.process_count() == 1
+    return Mesh(np.array(host_cores()[: 1 if is_alone else None]), tuple(_SPLIT))
+
+
+def split(table: np.ndarray, mesh: Mesh) -> jax.Array:
+    """Deal the rows out to the cores."""
+    table = table.astype(jax.dtypes.canonicalize_dtype(table.dtype), copy=False)
+    return jax.make_array_from_callback(table.shape, NamedSharding(mesh, _SPLIT), table.__getitem__)
+
+
+def fetch(tree: PyTree) -> PyTree:
+    """The rows of all cores, in every process."""
+    return multihost_utils.process_allgather(tree, tiled=True) if jax.process_count() > 1 else jax.device_get(tree)
+
+
+def parameters_of(rule: EvictionRule) -> tuple[EvictionRule, EvictionRule]:
+    """The arrays and floats of a rule, whose values share a compilation, and the rest."""
+    numbers, rest = eqx.partition(rule, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float))
+    return jax.device_get(numbers), rest
 
 
 @functools.cache
-def _kernel(most_heard: int, names_holder: bool, fits_one_kernel: bool, sequential: bool) -> jax.stages.Wrapped:
-    loop = functools.partial(serve, most_heard=most_heard, names_holder=names_holder)
+def kernel(
+    mesh: Mesh, rule: EvictionRule, most_heard: int, *, names_holder: bool, fits_one_kernel: bool
+) -> jax.stages.Wrapped:
+    """`serve` along a leading axis of realizations, for a `rule` without its parameters.
 
-    def alone(rule: EvictionRule, caches: Caches, topology: Topology, queue: Queue) -> KernelOutput:
+    It takes those, the caches, the topology and the queue, and writes over the caches that it is given. They have no
+    axis for the realizations, whose rows follow one another: with one, XLA would copy them all in every call.
+    """
+
+    def loop(caches: Caches, parameters: EvictionRule, topology: Topology, queue: Queue) -> tuple[Caches, Outcome]:
+        whole = eqx.combine(parameters, rule)
+        return serve(caches, whole, topology, queue, most_heard=most_heard, names_holder=names_holder)
+
+    def replay(parameters: EvictionRule, caches: Caches, topology: Topology, queue: Queue) -> KernelOutput:
         topology, queue = jax.tree.map(lambda rows: rows[0], (topology, queue))
-        arguments = caches, rule, topology, queue
+        arguments = caches, parameters, topology, queue
         (caches, outcome), checksum = as_one_kernel(loop, *arguments) if fits_one_kernel else (loop(*arguments), None)
         return KernelOutput(caches, *jax.tree.map(lambda values: values[None], (outcome, checksum)))
 
-    def side_by_side(rule: EvictionRule, caches: Caches, topology: Topology, queue: Queue) -> KernelOutput:
-        each = functools.partial(loop, greatest=lambda own: lax.pmax(own, _SIDE_BY_SIDE))
-        caches = _by_realization(caches, len(queue.stop))
-        caches, outcome = jax.vmap(each, (0, None, 0, 0), axis_name=_SIDE_BY_SIDE)(caches, rule, topology, queue)
-        return KernelOutput(jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), caches), outcome)
-
-    split = PartitionSpec(devices.AXIS)
-    mapped = jax.shard_map(
-        alone if sequential else side_by_side,
-        mesh=devices.mesh(),
-        in_specs=(PartitionSpec(), split, split, split),
-        out_specs=split,
-        check_vma=False,
-    )
+    specs = PartitionSpec(), _SPLIT, _SPLIT, _SPLIT
+    mapped = jax.shard_map(replay, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
     return jax.jit(mapped, donate_argnums=1, compiler_options=one_kernel_options())
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def space_held(caches: Caches, now: jax.Array | None, realizations: int) -> jax.Array:
     """What each cache of each realization holds, at that realization's time."""
-    return jax.vmap(lambda own, now: own.held(now))(_by_realization(caches, realizations), now)
-
-
-def _by_realization(caches: Caches, realizations: int) -> Caches:
-    return jax.tree.map(lambda rows: rows.reshape(realizations, -1, *rows.shape[1:]), caches)
+    each = jax.tree.map(lambda rows: rows.reshape(realizations, -1, *rows.shape[1:]), caches)
+    return jax.vmap(lambda own, now: own.held(now))(each, now)

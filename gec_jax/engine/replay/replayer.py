@@ -8,14 +8,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, Self
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
-from gec_jax.engine import devices
 from gec_jax.engine.replay.cache_states import LONGEST_QUEUE
 from gec_jax.engine.replay.evicting import EvictingPolicy
+from gec_jax.engine.replay.kernel import host_cores
 from gec_jax.engine.replay.network import PLACES_PER_NODE, ReplayNetwork, ReplayNetworks, request_batches
 from gec_jax.engine.replay.policy import ReplayPolicy, Run
 from gec_jax.engine.replay.shards import (
@@ -37,7 +36,6 @@ from gec_jax.model.demand.columns import Values
 from gec_jax.policies.evicting.base import EvictionRule
 from gec_jax.policies.evicting.lru import LRU, MultiLRUAll, MultiLRUOne
 from gec_jax.settings.errors import InputError
-from gec_jax.space.device import device
 
 FIRST_LOOK = 8
 _log = logging.getLogger("gec_jax")
@@ -291,10 +289,7 @@ class Replayer:
         return Schedule(source.catalogue, source.count, warmup, coverage, self.periods)
 
     def _groups(self, policy: ReplayPolicy, purpose: Purpose, first: int, stop: int) -> Iterator[list[ReplayNetwork]]:
-        size = jax.device_count()
-        if not device().sequential:
-            slots = self.slots_in(policy.capacities[-1]) * len(policy.capacities) / self.source.sampled_shards
-            size *= devices.realizations_per_device(64 * self.simulator.scenario.nodes * (slots + 256))
+        size = len(host_cores())
         for low in range(first, stop, size):
             yield self._networks.draw(purpose, range(low, min(stop, low + size)), policy.reach)
 

@@ -2,7 +2,6 @@
 
 import enum
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -15,9 +14,6 @@ from gec_jax.policies.evicting.base import EvictionRule, Lookup
 from gec_jax.space.links import Links
 
 T = TypeVar("T")
-# The greatest value of a number among the realizations that run side by side. They share the lengths of their loops,
-# so a loop may have turns that must change nothing.
-Greatest = Callable[[Array], Array]
 
 
 class Status(enum.IntEnum):
@@ -107,10 +103,6 @@ def uniform(random_bits: Array, number: Array | int) -> Array:
     return (((word ^ (word >> 16)) >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
-def _alone(own: Array) -> Array:
-    return own
-
-
 def serve(
     caches: Caches,
     rule: EvictionRule,
@@ -119,7 +111,6 @@ def serve(
     *,
     most_heard: int,
     names_holder: bool = False,
-    greatest: Greatest = _alone,
 ) -> tuple[Caches, Outcome]:
     """`caches` has a row for each node and capacity. Each capacity is a separate copy of the whole network."""
     requests, exclusion = queue.requests, rule.exclusion
@@ -131,17 +122,17 @@ def serve(
         thresholds = third / exclusion.allowed(requests.rank)
 
     def goes_on(state: _State) -> Array:
-        return (state.outcome.stop < greatest(queue.stop)) & (state.outcome.status == Status.DONE.value)
+        return (state.outcome.stop < queue.stop) & (state.outcome.status == Status.DONE.value)
 
     def one_request(state: _State) -> _State:
         hit, holder, writes, number, _ = state.outcome
         request, mark, threshold = _at((requests, marks, thresholds), number)
-        step = _Step(rule, topology, request, mark, threshold, greatest)
+        step = _Step(rule, topology, request, mark, threshold)
         found, holders, nearest = step.look(state.caches, state.found)
         changes, count, writes = step.decide(state.caches, found, holders, state.changes, writes)
         caches, status = step.change(state.caches, changes, count)
         holder = None if holder is None else _put(holder, nearest, number)
-        outcome = Outcome(_put(hit, holders > 0, number), holder, writes, number + 1, greatest(status))
+        outcome = Outcome(_put(hit, holders > 0, number), holder, writes, number + 1, status)
         return _State(caches, found, changes, outcome)
 
     shape = len(requests.item), capacities
@@ -150,7 +141,7 @@ def serve(
         hit=jnp.zeros(shape, bool),
         holder=jnp.zeros(shape, jnp.int32) if names_holder else None,
         writes=jnp.zeros(capacities, jnp.int32),
-        stop=greatest(queue.first),
+        stop=queue.first,
         status=jnp.int32(Status.DONE.value),
     )
     found = jnp.zeros((most_heard, capacities), caches.item.dtype)
@@ -170,7 +161,6 @@ class _Step(NamedTuple):
     request: Request
     mark: Array | None
     threshold: Array | None
-    greatest: Greatest
 
     def look(self, caches: Caches, found: Array) -> tuple[Array, Array, Array]:
         """The item's slot at each node, or the number of slots; the number of holders; and the nearest holder."""
@@ -181,7 +171,7 @@ class _Step(NamedTuple):
             node = self._node(link)
             matches = self._caches_of(caches, node).matches(request.item, request.time)
             slot = jnp.min(jnp.where(matches, numbers[None, :], len(numbers)), axis=1)
-            holds = (slot < len(numbers)) & (link < self._asked)
+            holds = slot < len(numbers)
             return _put(found, slot, link), holders + holds, jnp.where(holds & (holders == 0), node, nearest)
 
         none = jnp.zeros(found.shape[1], jnp.int32)
@@ -208,7 +198,7 @@ class _Step(NamedTuple):
             share = size / _at(self.topology.whole_capacity, node)
             distance, age = self._holder_distance(caches, node), self._age(caches, node)
             keeps = jax.vmap(ask)(holders, nearer_holders, holds, share, distance, age)
-            keeps &= (size <= _at(self.topology.capacity, self._in_shard(node))) & (link < self._asked)
+            keeps &= size <= _at(self.topology.capacity, self._in_shard(node))
             if self.threshold is not None:
                 keeps &= holds | (self.threshold < self._spared(caches, node, jnp.any(keeps & ~holds)))
             for index in range(capacities):
@@ -257,10 +247,7 @@ class _Step(NamedTuple):
             row, slot = _at(changes, number)
             capacity = _at(topology.capacity.ravel(), row)
             change = Change(copy, slot, capacity, request.time, clock, request.next_use)
-            old = _at(caches, row)
-            made, is_stuck = old.after(change, order, topology.slot_numbers)
-            if self.greatest is not _alone:
-                made, is_stuck = jax.tree.map(partial(jnp.where, number < count), (made, is_stuck), (old, False))
+            made, is_stuck = _at(caches, row).after(change, order, topology.slot_numbers)
             # The first free slot is taken, so no cache is full before its last slot is.
             own = jnp.where(is_stuck, Status.ORDER_IS_STUCK.value, self._status(made.is_live(request.time)[-1]))
             return _put(caches, made, row), jnp.maximum(status, own)
@@ -314,7 +301,7 @@ class _Step(NamedTuple):
 
         def meet(link: Array, value: Array) -> Array:
             other, distance = _at((neighbours.node, neighbours.distance), start + link)
-            return jnp.where(link < length, update(value, self._caches_of(caches, other), distance), value)
+            return update(value, self._caches_of(caches, other), distance)
 
         return self._loop(jnp.where(is_wanted, length, 0), meet, first)
 
@@ -336,7 +323,7 @@ class _Step(NamedTuple):
         )
 
     def _loop(self, count: Array, body: Callable[[Array, T], T], first: T) -> T:
-        return lax.fori_loop(jnp.int32(0), self.greatest(count), body, first)
+        return lax.fori_loop(jnp.int32(0), count, body, first)
 
 
 def _at(tree: T, index: Array) -> T:
