@@ -27,9 +27,9 @@ from rich.console import Console
 from rich.table import Table
 
 import gec_jax
-from gec_jax.model.marks.noise import uniform_pair
+from gec_jax.core.marks import uniform_pair
+from gec_jax.core.xla import ACCELERATOR, acting_as
 from gec_jax.policies import GEC
-from gec_jax.space.device import ACCELERATOR, acting_as
 
 CASES = {
     "default, mark mean 1.2": Case(),

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import optimize
 
 import gec_jax
+from gec_jax.core.xla import map_realizations
 from gec_jax.engine import devices
 from gec_jax.engine.simulator import Effort
 from gec_jax.studies.build import build_simulator
@@ -31,7 +32,7 @@ EFFORT = Effort(realizations=128)
 
 def figures_chunk(shared, batch):
     problem, query, fixed = shared
-    return devices.map_realizations(lambda one: lagrangian(problem, query, Realizations(*one, fixed))[1], batch)
+    return map_realizations(lambda one: lagrangian(problem, query, Realizations(*one, fixed))[1], batch)
 
 
 class Search:

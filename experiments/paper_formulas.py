@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 
 import gec_jax
 from gec_jax import theory
-from gec_jax.engine.estimators.hit_rate import found_items
+from gec_jax.core.hit_rate import found_items
 from gec_jax.policies import GEC, HEC
 
 DENSITY, SIDE, ITEMS = 0.1, 100.0, 100

@@ -31,7 +31,7 @@ gc.set_threshold(100_000)
 @pytest.fixture
 def act_as():
     """Takes a `Device`, whose paths are used for the rest of the test."""
-    from gec_jax.space.device import acting_as
+    from gec_jax.core.xla import acting_as
 
     with contextlib.ExitStack() as stack:
         yield lambda device: stack.enter_context(acting_as(device))

@@ -6,10 +6,8 @@ import numpy as np
 from hypothesis import strategies as st
 from scipy import optimize, sparse
 
-from gec_jax.engine.layout import no_links
-from gec_jax.model.demand.users import Users
-from gec_jax.model.network import Network
-from gec_jax.space.links import Links
+from gec_jax.core.network import Links, Network, Users
+from gec_jax.core.sample import no_links
 
 # More nodes than can move in one step.
 NODES, USERS, ITEMS = 20, 40, 6

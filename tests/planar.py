@@ -3,9 +3,7 @@
 import numpy as np
 from oracle import between_nodes, distances, zipf
 
-from gec_jax.model.demand.users import Users
-from gec_jax.model.network import Network
-from gec_jax.space.links import Links
+from gec_jax.core.network import Links, Network, Users
 
 
 def links_within(distance, reach):

@@ -15,9 +15,9 @@ from scipy import special, stats
 
 import gec_jax
 from gec_jax import InputError
+from gec_jax.core import marks
+from gec_jax.core.marks import normal_score
 from gec_jax.engine import compilation_cache, steps
-from gec_jax.model.marks import noise
-from gec_jax.model.marks.normal import normal_score
 from gec_jax.model.nodes.base import poisson_count
 from gec_jax.model.nodes.named import PROCESSES
 from gec_jax.studies.stats import patterns
@@ -55,11 +55,11 @@ def test_neighbours_at_exactly_the_radius_exclude_each_other(nodes):
 
 def test_the_cipher_is_that_of_jax():
     secret, *counters = (jax.random.bits(jax.random.key(n), (size,), jnp.uint32) for n, size in enumerate((2, 99, 99)))
-    np.testing.assert_array_equal(noise.threefry(secret, *counters), threefry2x32_p.bind(*secret, *counters))
+    np.testing.assert_array_equal(marks.threefry(secret, *counters), threefry2x32_p.bind(*secret, *counters))
 
 
 def test_padding_moves_no_random_number():
-    plain, padded = (noise.uniform_pair(jax.random.key(0), *each) for each in ([(3, 5)], [(4, 8), 5]))
+    plain, padded = (marks.uniform_pair(jax.random.key(0), *each) for each in ([(3, 5)], [(4, 8), 5]))
     np.testing.assert_array_equal(plain, np.array(padded)[:, :3, :5])
 
 
@@ -67,7 +67,7 @@ def test_padding_moves_no_random_number():
 def test_a_rare_event_has_its_own_chance(chance):
     """Every word that could give so small a uniform, under many keys."""
     secrets = jax.random.bits(jax.random.key(0), (4096, 2), jnp.uint32)
-    uniforms = jax.vmap(noise._as_uniform, (None, 0))(jnp.arange(2048, dtype=jnp.uint32), secrets)
+    uniforms = jax.vmap(marks._as_uniform, (None, 0))(jnp.arange(2048, dtype=jnp.uint32), secrets)
     each = np.sum(np.asarray(uniforms) < chance, axis=1) / 2**32
     assert each.mean() == pytest.approx(chance, abs=4 * stats.sem(each))
 

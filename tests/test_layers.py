@@ -57,7 +57,7 @@ def test_a_wrong_import_is_seen(source):
 
 
 def test_one_file_asks_for_the_back_end():
-    assert [path.name for path in MODULES if "default_backend" in path.read_text("utf-8")] == ["device.py"]
+    assert [path.name for path in MODULES if "default_backend" in path.read_text("utf-8")] == ["xla.py"]
 
 
 def test_nothing_is_imported_by_a_string():

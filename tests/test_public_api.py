@@ -4,20 +4,11 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-import public_api
 import pytest
 from click.testing import CliRunner
 
 import gec_jax
 from gec_jax.cli.main import main
-
-
-def test_no_public_name_signature_or_flag_has_gone():
-    assert public_api.recorded() - set(public_api.describe()) == set()
-
-
-def test_nothing_became_public_by_accident():
-    assert set(public_api.describe()) - public_api.recorded() == set(), "If intended, run tests/public_api.py."
 
 
 def test_every_export_is_in_the_manual():

@@ -14,13 +14,13 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
+from gec_jax.core.sample import CatalogueArrays, Nodes, Parts
+from gec_jax.core.traits import Traits
 from gec_jax.engine.estimators.cache_size import CacheSizeSummary, CacheSizeTotals
-from gec_jax.engine.layout import CatalogueArrays, Nodes, Parts
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.stream import Purpose, Streams
 from gec_jax.model.demand.columns import Columns, Values, density
-from gec_jax.model.traits import Traits
 from gec_jax.policies.base import Policy
 
 # A result samples node patterns until the 95th percentile has this relative error, which it checks at intervals.

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.xla import device
 from gec_jax.engine import devices
 from gec_jax.settings.errors import InputError
-from gec_jax.space.device import device
 
 T = TypeVar("T")
 Numbers = NDArray[np.uint32]

@@ -1,4 +1,4 @@
-"""What relies on the internals of XLA's CPU compiler, apart from `space/fusion.py`.
+"""What relies on the internals of XLA's CPU compiler, apart from `core/xla.py`.
 
 Options are passed to each `jit`, so no global setting changes. If a later XLA drops one, programs get slower and
 stay right; tests/engine/test_compiling.py reads the compiler's output to see that each still has its effect.
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import PyTree
 
-from gec_jax.space.device import device
+from gec_jax.core.xla import device
 
 # XLA stops at 256-bit vectors unless asked; processors without wider ones ignore this.
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)

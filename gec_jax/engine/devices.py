@@ -11,15 +11,14 @@ from typing import Any, Generic, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from gec_jax.core.xla import Device, device
 from gec_jax.engine.compiling import OptimizationLevel, compiler_options
 from gec_jax.settings.errors import InputError
-from gec_jax.space.device import Device, device
 
 Shared = TypeVar("Shared")
 Chunk = TypeVar("Chunk")
@@ -63,11 +62,6 @@ def _least_memory() -> int:
 
 def _of_each_host(number: int) -> list[int]:
     return [number] if jax.process_count() == 1 else list(map(int, exchange(str(number).encode())))
-
-
-def map_realizations(function: Callable[[Chunk], Output], batch: Chunk) -> Output:
-    """Apply `function` along the leading axis: vmapped on an accelerator, one at a time on a CPU for its cache."""
-    return lax.map(function, batch) if device().sequential else jax.vmap(function)(batch)
 
 
 class TooLargeError(Exception):

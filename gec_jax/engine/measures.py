@@ -5,14 +5,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from gec_jax.engine.estimators.hit_rate import found_items, hit_rates
+from gec_jax.core.hit_rate import found_items, hit_rates
+from gec_jax.core.network import Network
+from gec_jax.core.sample import Realization
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.estimators.retention import KnownRetention
-from gec_jax.engine.layout import Realization
 from gec_jax.engine.steps import Placed, cut_down
 from gec_jax.model.demand.columns import Cap
 from gec_jax.model.demand.requests import Shares
-from gec_jax.model.network import Network
 
 # Paths fold this into the policy's key. It is far from the small numbers that a policy may fold in.
 _PATHS_STREAM = 2**31 - 1

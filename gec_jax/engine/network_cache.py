@@ -6,9 +6,9 @@ from collections.abc import Callable, Hashable
 
 import jax
 
+from gec_jax.core.sample import Layout, Needed, Parts
+from gec_jax.core.xla import device
 from gec_jax.engine import devices
-from gec_jax.engine.layout import Layout, Needed, Parts
-from gec_jax.space.device import device
 
 
 class NetworkCache:

@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
+from gec_jax.core.gec import per_item_on_host
+from gec_jax.core.traits import Rounding
 from gec_jax.engine.scenarios.base import Scenario
 from gec_jax.model.demand.bundles import Bundler
-from gec_jax.model.demand.columns import Cap, Columns, Rounding, Values, density, grouped
+from gec_jax.model.demand.columns import Cap, Columns, Values, density, grouped
 from gec_jax.model.demand.levels import level_of_items, levels_of
-from gec_jax.model.network import Survey
+from gec_jax.model.survey import Survey
 from gec_jax.model.traits import node_capacities
 from gec_jax.policies.base import Policy, with_fields
-from gec_jax.policies.items import per_item_on_host
 from gec_jax.settings.errors import InputError
 
 P = TypeVar("P", bound=Policy)

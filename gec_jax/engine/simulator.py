@@ -11,22 +11,23 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.gec import per_item_on_host
+from gec_jax.core.sample import CatalogueArrays
 from gec_jax.engine.cache_size_sampler import CacheSizeSampler
 from gec_jax.engine.estimators.cache_size import BASES, CacheSizes, CacheSizeSummary, CacheSizeTotals
 from gec_jax.engine.estimators.moments import LEAST_FOR_CONTROLS, Estimate, Moments
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.estimators.retention import KnownRetention, known_retention
 from gec_jax.engine.estimators.user_hits import user_hit_sums
-from gec_jax.engine.layout import CatalogueArrays
 from gec_jax.engine.measures import Score
+from gec_jax.engine.network_cache import NetworkCache
 from gec_jax.engine.planning import Bundling, Plan, Planner, map_item_parameters
 from gec_jax.engine.scenarios.base import Needs, Scenario
 from gec_jax.engine.steps import Measure
-from gec_jax.engine.stream import Job, NetworkCache, Purpose, Streams
+from gec_jax.engine.stream import Job, Purpose, Streams
 from gec_jax.engine.survey import take_survey
 from gec_jax.limits import MAX_REALIZATIONS
-from gec_jax.model.network import Neighbourhood, Survey
-from gec_jax.policies.items import per_item_on_host
+from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.settings.errors import InputError
 
 # Called with what is being done, how much of it is done, and how much there is.

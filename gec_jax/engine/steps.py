@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 from numpy.typing import NDArray
 
-from gec_jax.engine import devices
-from gec_jax.engine.compiling import compiler_options
-from gec_jax.engine.devices import map_realizations
-from gec_jax.engine.layout import (
+from gec_jax.core.marks import threefry
+from gec_jax.core.network import Network
+from gec_jax.core.sample import (
     STAGE_KEYS,
     Audience,
     CatalogueArrays,
@@ -24,9 +23,10 @@ from gec_jax.engine.layout import (
     Realization,
     Stage,
 )
+from gec_jax.core.xla import map_realizations
+from gec_jax.engine import devices
+from gec_jax.engine.compiling import compiler_options
 from gec_jax.model.demand.columns import Cap
-from gec_jax.model.marks.noise import threefry
-from gec_jax.model.network import Network
 from gec_jax.policies.base import Policy
 from gec_jax.policies.most_popular import keep_most_popular
 from gec_jax.settings.errors import InputError

@@ -12,16 +12,16 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from gec_jax.core.sample import CatalogueArrays, Layout, Needed, Parts, one_part
+from gec_jax.core.xla import device
 from gec_jax.engine import devices, steps
 from gec_jax.engine.chunks import Numbers, fetched_chunks, narrower
 from gec_jax.engine.compiling import OptimizationLevel
-from gec_jax.engine.layout import CatalogueArrays, Layout, Needed, Parts, one_part
 from gec_jax.engine.network_cache import NetworkCache, bytes_of
 from gec_jax.engine.scenarios.base import Needs, Scenario
 from gec_jax.engine.shared_sizes import SHARED_SIZES, SharedSizes
 from gec_jax.policies.base import Policy
 from gec_jax.settings.errors import InputError
-from gec_jax.space.device import device
 
 T = TypeVar("T")
 

@@ -18,8 +18,8 @@ from gec_jax.files.tables.formats import read_table
 from gec_jax.files.tables.header import Vocabulary
 from gec_jax.files.tables.numerals import MISSING, mostly_numbers
 from gec_jax.files.tables.table import Table
+from gec_jax.model.places import ListedLinks, Places
 from gec_jax.settings.errors import InputError
-from gec_jax.space.places import ListedLinks, Places
 
 _STRENGTHS = ("db", "gain", "loss")
 _ENDS = {

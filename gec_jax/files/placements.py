@@ -11,7 +11,7 @@ from gec_jax.files.named_columns import read_columns
 from gec_jax.files.options import FileOptions
 from gec_jax.files.source import FilePath
 from gec_jax.files.text import listing, quoted
-from gec_jax.space.places import Places
+from gec_jax.model.places import Places
 
 _log = logging.getLogger("gec_jax")
 

@@ -3,29 +3,17 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.traits import Traits
+
 Values = NDArray[np.float64]
-Each = TypeVar("Each")
 
 # Sites with their own sizes and ranges are grouped into few kinds, since each kind has its own parameters.
 _MAX_SIZE_GROUPS = 4
 _MAX_KINDS = 6
-
-
-class Traits(NamedTuple, Generic[Each]):
-    """For each node: the number of its `tier`, its `range` in km, and the `size` that multiplies its capacity.
-
-    Nodes of one `kind` share the parameters of an untuned policy. Among random nodes, the kinds are the tiers.
-    """
-
-    tier: Each
-    kind: Each
-    range: Each
-    size: Each
 
 
 @dataclass(frozen=True, eq=False)

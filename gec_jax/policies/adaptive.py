@@ -15,22 +15,20 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
 
-from gec_jax.model.marks.base import MarkFamily
-from gec_jax.model.marks.families import Fixed
-from gec_jax.model.marks.named import mark_family
-from gec_jax.model.marks.noise import uniform_pair
-from gec_jax.model.network import Neighbourhood, Network, Survey
+from gec_jax.core.gec import Kernel, per_item, retention_probability
+from gec_jax.core.marks import MarkFamily, uniform_pair
+from gec_jax.core.network import Network
+from gec_jax.core.sums import sum_over_links
+from gec_jax.core.xla import rows_at
+from gec_jax.model.marks import Fixed, mark_family
+from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.model.traits import Mix
 from gec_jax.policies.base import Policy, with_fields
 from gec_jax.policies.even_draws import MOST_EVEN_ITEMS, lattices, with_fixed_count
-from gec_jax.policies.gec import GEC
-from gec_jax.policies.independent import kind_marginals
-from gec_jax.policies.items import per_item
-from gec_jax.policies.retention import Kernel, retention_probability
+from gec_jax.policies.marginals import kind_marginals
 from gec_jax.policies.scaling import filled_share
+from gec_jax.policies.thinning import GEC
 from gec_jax.settings.errors import InputError
-from gec_jax.space.link_sums import sum_over_links
-from gec_jax.space.links import rows_at
 
 # The rows of `slopes` and the columns of `offsets`, and the columns of `slopes`.
 ADAPTED = ("mark mean", "mark scale", "weight rate", "load")

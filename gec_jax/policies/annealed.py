@@ -8,14 +8,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
-from gec_jax.model.marks.noise import uniform_pair_at
-from gec_jax.model.network import Network
+from gec_jax.core.marks import uniform_pair_at
+from gec_jax.core.network import Links, Network
+from gec_jax.core.xla import rows_at
 from gec_jax.policies.base import with_fields
 from gec_jax.policies.best_response import PlacementProblem, PlacementState, placement_problem
 from gec_jax.policies.choice import per_room
 from gec_jax.policies.fitted import FittedPolicy, slots_at
 from gec_jax.policies.turns import Schedule
-from gec_jax.space.links import Links, rows_at
 
 # The noise falls geometrically between these shares of a node's least gain.
 _FIRST_NOISE = 0.2

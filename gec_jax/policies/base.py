@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.model.network import Neighbourhood, Network, Survey
+from gec_jax.core.network import Network
+from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.settings.errors import InputError
 
 P = TypeVar("P", bound="Policy")

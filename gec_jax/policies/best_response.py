@@ -7,14 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from gec_jax.model.demand.users import Users
-from gec_jax.model.network import Network, Remainders, remainders_of
+from gec_jax.core.network import Links, Network, Remainders, Users, fold_links, remainders_of
+from gec_jax.core.xla import in_step, rows_at
 from gec_jax.policies.choice import highest, per_room
 from gec_jax.policies.fitted import SUREST, FittedPolicy, as_count, slots_at, sum_in_range
-from gec_jax.policies.turns import add_at_users, gain_at_nodes, keep_rows, take_turns
-from gec_jax.space.links import Links, fold_links, rows_at
-from gec_jax.space.lockstep import in_step
-from gec_jax.space.reverse_links import reverse_links
+from gec_jax.policies.turns import add_at_users, gain_at_nodes, keep_rows, reverse_links, take_turns
 
 # A link that is heard with probability q counts as this many copies for each unit of −ln(1 − q). Integer counts can be
 # added and subtracted any number of times without rounding errors building up.

@@ -11,15 +11,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 from scipy import special
 
-from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
+from gec_jax.core.gec import per_item
+from gec_jax.core.network import Network
+from gec_jax.core.sums import sum_over_links
+from gec_jax.model.survey import Neighbourhood, Survey, room_of
 from gec_jax.policies.base import Policy, with_fields
 from gec_jax.policies.choice import fill_caches
-from gec_jax.policies.independent import best_marginals
-from gec_jax.policies.items import per_item, prime_above
+from gec_jax.policies.even_draws import prime_above
+from gec_jax.policies.marginals import best_marginals
 from gec_jax.policies.revisions import REVISION_UNITS, cubics_at, revise, usual_revisions
 from gec_jax.policies.soft_choice import soft_highest
 from gec_jax.settings.base import Values
-from gec_jax.space.link_sums import sum_over_links
 
 # Nodes share users up to twice the range apart, but hardly any beyond this.
 _REACH_IN_RANGES = 1.6

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 
-from gec_jax.model.network import Network, Remainders, remainders_of
-from gec_jax.space.device import device
-from gec_jax.space.lockstep import in_step
+from gec_jax.core.network import Network, Remainders, remainders_of
+from gec_jax.core.xla import device, in_step
 
 
 def fill_caches(

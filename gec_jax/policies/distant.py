@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from gec_jax.space.links import rows_at
+from gec_jax.core.xla import rows_at
 
 # Pairs are compared in tiles of this shape, which are small enough that most can be skipped.
 _SURVIVORS_AT_ONCE = 32

@@ -1,17 +1,18 @@
 """Draws that are spread evenly over a node's items, so that the size of its cache varies little."""
 
+import itertools
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from gec_jax.model.marks.noise import uniform
+from gec_jax.core.marks import uniform
 from gec_jax.policies.choice import cut_off, highest
-from gec_jax.policies.items import prime_above
 
 # The shuffle multiplies two numbers up to about the number of items, and the product must fit 32 bits.
 MOST_EVEN_ITEMS = 60_000
-
 # A margin that keeps rounding errors from changing the number of candidates.
 _ROUNDING = 1e-3
 
@@ -36,3 +37,7 @@ def with_fixed_count(key: PRNGKeyArray, margin: Array, p0: Array) -> Float[Array
     odds = jnp.exp(lax.stop_gradient(margin))
     shifted = margin - jnp.log(jnp.maximum(cut_off(odds, count), jnp.finfo(odds.dtype).tiny))[:, None]
     return jnp.where(highest(odds, count), jnp.maximum(shifted, _ROUNDING), jnp.minimum(shifted, -_ROUNDING))
+
+
+def prime_above(number: int) -> int:
+    return next(n for n in itertools.count(number + 1) if all(n % divisor for divisor in range(2, math.isqrt(n) + 1)))

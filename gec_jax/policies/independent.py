@@ -9,42 +9,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.model.marks.noise import uniform
-from gec_jax.model.network import Network, Survey, room_of
+from gec_jax.core.gec import map_item_blocks, per_item, per_item_on_host
+from gec_jax.core.marks import uniform
+from gec_jax.core.network import Network
+from gec_jax.model.survey import Survey, room_of
 from gec_jax.policies.base import Policy, Retention, with_fields
 from gec_jax.policies.choice import fill_caches, highest
-from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host
+from gec_jax.policies.marginals import kind_marginals
 from gec_jax.policies.thinning import Thinning
-from gec_jax.theory.independent import independent_hit_rate, independent_marginals
-from gec_jax.theory.kinds import hit_rate_by_kind, marginals_by_kind
 
 # Marginals are laid on a circle in whole units, so that rounding can never add or lose an item.
 _UNITS = 1 << 24
-
-
-def kind_marginals(survey: Survey, budget: float, *, whole: bool = False) -> NDArray[np.float64]:
-    """The best independent marginals for the survey's demand and coverage; where nodes differ, a row for each kind.
-
-    With `whole`, each kind's budget is rounded down to its slots.
-    """
-    if survey.mix is None or survey.heard_by_kind is None:
-        heard = survey.coverage if survey.poisson_density is None or survey.couples_links else survey.mean_heard
-        return independent_marginals(survey.popularity, budget, heard, survey.sizes)
-    budgets = survey.mix.kind_size * budget
-    budgets = np.floor(budgets * (1 + 1e-12)) if whole else budgets
-    return marginals_by_kind(survey.popularity, budgets, survey.heard_by_kind, survey.sizes)
-
-
-def best_marginals(survey: Survey, budget: float) -> NDArray[np.float64]:
-    """The share of all nodes that store each item under `kind_marginals`."""
-    marginals = kind_marginals(survey, budget)
-    return marginals if survey.mix is None else survey.mix.kind_share @ marginals
-
-
-def hit_rate_of(survey: Survey, marginals: NDArray[np.float64]) -> float:
-    if survey.heard_by_kind is None:
-        return independent_hit_rate(survey.popularity, marginals, survey.coverage)
-    return hit_rate_by_kind(survey.popularity, marginals, survey.heard_by_kind)
 
 
 class Bernoulli(Thinning):

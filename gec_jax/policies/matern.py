@@ -10,19 +10,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.model.marks.gamma import Gamma
-from gec_jax.model.marks.noise import uniform, uniform_pair
-from gec_jax.model.network import Neighbourhood, Network, Survey, room_of
-from gec_jax.model.reach import Exclusion
+from gec_jax.core.gec import map_item_blocks, per_item, per_item_on_host, smoothed_retention, whole_vectors
+from gec_jax.core.marks import Gamma, uniform, uniform_pair
+from gec_jax.core.network import Exclusion, Links, Network, fold_links
+from gec_jax.core.xla import rows_at
+from gec_jax.model.survey import Neighbourhood, Survey, room_of
 from gec_jax.policies.base import NeighbourCounts, Retention
-from gec_jax.policies.gec import GEC
-from gec_jax.policies.independent import kind_marginals
-from gec_jax.policies.items import map_item_blocks, per_item, per_item_on_host, whole_vectors
-from gec_jax.policies.radii import radii_keeping
-from gec_jax.policies.retention import smoothed_retention
+from gec_jax.policies.marginals import kind_marginals, radii_keeping
 from gec_jax.policies.scaling import scaled_exclusion
-from gec_jax.policies.thinning import Thinning
-from gec_jax.space.links import Links, fold_links, rows_at
+from gec_jax.policies.thinning import GEC, Thinning
 from gec_jax.theory.intensity import matern1_intensity, matern2_intensity
 from gec_jax.theory.truncation import thinning_neighbourhood
 

@@ -4,12 +4,12 @@ from gec_jax.policies.annealed import Annealed
 from gec_jax.policies.base import Policy
 from gec_jax.policies.best_response import BestResponse
 from gec_jax.policies.capped_gec import CappedGEC
-from gec_jax.policies.gec import GEC
 from gec_jax.policies.independent import Bernoulli, Independent
 from gec_jax.policies.matern import HEC, MaternI
 from gec_jax.policies.most_popular import MostPopular
 from gec_jax.policies.pipage import Pipage
 from gec_jax.policies.pivotal import Pivotal
+from gec_jax.policies.thinning import GEC
 from gec_jax.settings.errors import InputError
 
 POLICIES: dict[str, type[Policy]] = {

@@ -6,14 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from gec_jax.model.demand.users import Users
-from gec_jax.model.network import Network, Remainders, remainders_of
+from gec_jax.core.network import Links, Network, Remainders, Users, remainders_of
+from gec_jax.core.xla import rows_at
 from gec_jax.policies.choice import highest, per_room
 from gec_jax.policies.fitted import SUREST, FittedPolicy, as_count, slots_at, sum_in_range
 from gec_jax.policies.relaxation import Relaxation, relax
-from gec_jax.policies.turns import add_at_users, gain_at_nodes, take_turns
-from gec_jax.space.links import Links, rows_at
-from gec_jax.space.reverse_links import reverse_links
+from gec_jax.policies.turns import add_at_users, gain_at_nodes, reverse_links, take_turns
 
 
 class Pipage(FittedPolicy):

@@ -17,11 +17,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from gec_jax.model.demand.users import Users
+from gec_jax.core.network import Links, Users
+from gec_jax.core.xla import rows_at
 from gec_jax.policies.choice import cut_off, least_level, per_room
 from gec_jax.policies.fitted import SUREST, expected_gain, sum_in_range
-from gec_jax.space.links import Links, rows_at
-from gec_jax.space.reverse_links import reverse_links
+from gec_jax.policies.turns import reverse_links
 
 # The duality gap is checked only at this interval, since the bound needs a search for each node's threshold.
 _STEPS_PER_CHECK = 10

@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from gec_jax.model.network import Network
+from gec_jax.core.network import Network
+from gec_jax.core.sums import sum_over_links
 from gec_jax.policies.choice import cut_off
-from gec_jax.space.link_sums import sum_over_links
 
 # Margins are sent as arcsinh(margin / this), so that a few very sure nodes do not drown the others.
 _MARGIN_UNIT = 0.1

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
-from gec_jax.model.marks.noise import uniform
-from gec_jax.model.network import Neighbourhood, Network, Survey
+from gec_jax.core.gec import per_item
+from gec_jax.core.marks import uniform
+from gec_jax.core.network import Network
+from gec_jax.core.xla import rows_at
+from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import MAX_SCALE, P, Policy, with_fields
-from gec_jax.policies.independent import kind_marginals
-from gec_jax.policies.items import per_item
+from gec_jax.policies.marginals import kind_marginals
 from gec_jax.settings.errors import InputError
-from gec_jax.space.links import rows_at
 
 # From this factor on, items that were stored nowhere come in too.
 _FILLING_FROM = 2.0

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from gec_jax.policies.items import per_item
+from gec_jax.core.gec import per_item
 
 # The logistic function of this is 1 to within rounding.
 _SATURATED = 40.0

@@ -12,11 +12,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from numpy.typing import NDArray
 
-from gec_jax.model.network import Network, Survey
-from gec_jax.policies.retention import FactoredKernel
-from gec_jax.space.bits import nth_set_bit, pack_bits
-from gec_jax.space.links import rows_at
-from gec_jax.space.window import Window
+from gec_jax.core.gec import FactoredKernel
+from gec_jax.core.neighbours import nth_set_bit, pack_bits
+from gec_jax.core.network import Network, Window
+from gec_jax.core.xla import rows_at
+from gec_jax.model.survey import Survey
 
 _TILE = 64
 _SQUARINGS = 4

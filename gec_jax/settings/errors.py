@@ -3,9 +3,7 @@
 import difflib
 from collections.abc import Iterable
 
-
-class InputError(ValueError):
-    """A mistake in a setting or a file. The message names the cause and what to do about it."""
+from gec_jax.core.errors import InputError as InputError
 
 
 class NoEffectError(InputError):

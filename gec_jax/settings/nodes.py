@@ -41,7 +41,7 @@ from gec_jax.settings.kinds import (
 from gec_jax.settings.tiers import Tier, Tiers
 
 if TYPE_CHECKING:
-    from gec_jax.model.nodes.base import NodeProcess
+    from gec_jax.core.sample import NodeProcess
 
 FileOrArray = Setting[str | os.PathLike[str] | ArrayLike, Path | ArrayLike | None]
 Edges = Setting[str | Iterable[SupportsFloat] | Mapping[str, SupportsFloat], tuple[float, ...] | None]

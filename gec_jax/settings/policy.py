@@ -12,7 +12,7 @@ from gec_jax.settings.radio import Radio
 from gec_jax.settings.running import MaybePath
 
 if TYPE_CHECKING:
-    from gec_jax.model.marks.base import MarkFamily
+    from gec_jax.core.marks import MarkFamily
     from gec_jax.policies.base import Policy
 
 

@@ -6,7 +6,7 @@ import logging
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.network import Survey
+from gec_jax.model.survey import Survey
 from gec_jax.policies.base import Policy
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError

@@ -8,13 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from gec_jax.core.network import Links, Users
+from gec_jax.core.sample import bucket
 from gec_jax.engine.compiling import compiler_options
 from gec_jax.engine.estimators.exact_demand import ExactDemand
-from gec_jax.engine.layout import bucket
-from gec_jax.model.demand.users import Users
 from gec_jax.policies.relaxation import relax
-from gec_jax.space.links import Links
-from gec_jax.space.reverse_links import reverse_links
+from gec_jax.policies.turns import reverse_links
 
 # From slots to a hit rate that no placement within them passes.
 Bound = Callable[[int], float]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from gec_jax.core.sample import Audience
 from gec_jax.engine.estimators.moments import Estimate, Moments
-from gec_jax.engine.layout import Audience
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose

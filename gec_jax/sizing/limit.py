@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from gec_jax.core.network import Users
+from gec_jax.core.sample import Audience, Nodes
 from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.engine.estimators.moments import Moments
-from gec_jax.engine.layout import Audience, Nodes
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.columns import Columns
-from gec_jax.model.demand.users import Users
-from gec_jax.model.network import Survey
+from gec_jax.model.survey import Survey
 from gec_jax.settings.base import Values
 from gec_jax.sizing.certificate import EXACT_GAP, ROUNDED_UP, WORK, Bound, affordable_steps, dual_bound, mean_and_error
 from gec_jax.sizing.hearing import Hearing

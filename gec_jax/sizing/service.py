@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from gec_jax import limits
+from gec_jax.core.network import Users
 from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.columns import Columns
 from gec_jax.model.demand.requests import Requests
-from gec_jax.model.demand.users import Users
 from gec_jax.settings.errors import InputError
 from gec_jax.sizing.certificate import mean_and_error
 

@@ -7,32 +7,35 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.sample import NodeProcess
+from gec_jax.engine.network_cache import NetworkCache
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Radio, Scenario
 from gec_jax.engine.scenarios.random import RandomScenario, window_for
 from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Effort, Simulator
-from gec_jax.engine.stream import NetworkCache, Purpose
+from gec_jax.engine.stream import Purpose
 from gec_jax.files.parameters import Saved
 from gec_jax.model.coverage.named import RadioOptions, coverage_of
 from gec_jax.model.coverage.reception import Reception
 from gec_jax.model.demand.covered_area import share_outside_extent
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic, TrafficField, fit_grid
-from gec_jax.model.network import Neighbourhood
-from gec_jax.model.nodes.base import GivenPatterns, NodeProcess
+from gec_jax.model.nodes.base import GivenPatterns
 from gec_jax.model.nodes.named import PROCESSES
 from gec_jax.model.nodes.superposition import Superposition
+from gec_jax.model.places import Places
+from gec_jax.model.survey import Neighbourhood
 from gec_jax.policies.base import Policy
 from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings import names
 from gec_jax.settings.errors import InputError
+from gec_jax.settings.nodes import RandomNodes
 from gec_jax.settings.policy import Cut, PolicyChoice
 from gec_jax.settings.running import Reporting, Sampling, Seed, Truncation
-from gec_jax.settings.scenario import Audience, RandomNodes, Setup
+from gec_jax.settings.scenario import Audience, Setup
 from gec_jax.settings.tiers import Tier
 from gec_jax.sizing.capacity import plan_with_capacity
-from gec_jax.space.places import Places
 from gec_jax.studies.notes import without_notes
 from gec_jax.studies.request import Request, bundles_of
 from gec_jax.studies.saved import restore_policy

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 from gec_jax.model.demand.catalogue import Catalogue
-from gec_jax.space.places import ListedLinks, Places
+from gec_jax.model.places import ListedLinks, Places
 
 if TYPE_CHECKING:
     from gec_jax.model.demand.tastes import Tastes

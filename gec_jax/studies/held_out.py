@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.demand.tastes import Tastes, fit_borrowing
+from gec_jax.model.places import ListedLinks, Places
 from gec_jax.settings.errors import InputError
-from gec_jax.space.places import ListedLinks, Places
 from gec_jax.studies.demand import Demand, HeldOut
 
 PERIODS = 8
@@ -62,7 +62,7 @@ def learn(
     places = _PlacesInUse.of(trace, whole, learning["requests"])
     learnt = places.demand(learning, known, items)
     if learnt.tastes is not None and learnt.users is not None:
-        from gec_jax.space.site_links import in_spatial_order  # This loads JAX.
+        from gec_jax.model.site_links import in_spatial_order
 
         halves = (places.joining @ part["requests"] for part in (early, late))
         borrowing = fit_borrowing(learnt.users.cartesian(), in_spatial_order(learnt.users)[0], *halves)

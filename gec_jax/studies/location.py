@@ -12,10 +12,10 @@ from gec_jax.files.places.frame import KM_PER_UNIT
 from gec_jax.files.places.projection import find_projection
 from gec_jax.files.tables.headings import stated_unit
 from gec_jax.files.text import listing, quoted
+from gec_jax.model.places import Places
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.nodes import Sites
 from gec_jax.settings.tracing import Tracing
-from gec_jax.space.places import Places
 
 if TYPE_CHECKING:
     from gec_jax.files.requests.spool import Trace

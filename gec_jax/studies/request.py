@@ -15,11 +15,13 @@ from gec_jax import limits
 from gec_jax.files.options import FileOptions
 from gec_jax.files.output import check_writable
 from gec_jax.files.parameters import Saved, read_parameters
-from gec_jax.files.places import SiteColumns, check_comparable, check_range, places_from_array, read_sites, read_users
+from gec_jax.files.places.readers import check_comparable, check_range, places_from_array, read_sites, read_users
+from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.requests.popularity import CountedCatalogue, read_popularity
 from gec_jax.files.text import printable
 from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.catalogue import Catalogue, counted_catalogue, zipf_catalogue
+from gec_jax.model.places import ListedLinks, Places
 from gec_jax.model.traits import Mix
 from gec_jax.settings.base import Settings, Values
 from gec_jax.settings.errors import InputError, flag
@@ -29,7 +31,6 @@ from gec_jax.settings.running import Bundling
 from gec_jax.settings.scenario import DEFAULT_ITEMS, Items, Setup
 from gec_jax.settings.tracing import Tracing
 from gec_jax.settings.units import Bytes
-from gec_jax.space.places import ListedLinks, Places
 from gec_jax.studies.demand import Demand, HeldOut
 from gec_jax.studies.location import locate
 from gec_jax.studies.node_mix import mix_of

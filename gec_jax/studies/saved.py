@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gec_jax.core.marks import MarkFamily
 from gec_jax.files.parameters import ADAPTIVE_FIELDS, CUSTOM, FIELDS, Field, Saved, read_saved, write_parameters
 from gec_jax.files.source import FilePath
 from gec_jax.files.text import printable, quoted
 from gec_jax.model.demand.catalogue import Catalogue
-from gec_jax.model.marks.base import MarkFamily
-from gec_jax.model.marks.named import MARKS
+from gec_jax.model.marks import MARKS
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import Policy, with_fields
 from gec_jax.policies.leaves import named_leaves, with_leaves

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from gec_jax.model.marks.base import MarkFamily
-from gec_jax.model.marks.named import mark_family
+from gec_jax.core.marks import MarkFamily
+from gec_jax.model.marks import mark_family
 from gec_jax.theory.discs import alike, integral, lens_area
 from gec_jax.theory.intensity import survival
 from gec_jax.theory.kernel import mark_strata

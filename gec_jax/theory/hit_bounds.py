@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from gec_jax.model.marks.base import MarkFamily
+from gec_jax.core.marks import MarkFamily
 from gec_jax.theory.contact import hit_rate_from_contact, poisson_contact
 from gec_jax.theory.discs import alike
 from gec_jax.theory.intensity import gec_intensity, matern2_intensity

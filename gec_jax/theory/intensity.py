@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from gec_jax.model.marks.base import MarkFamily
-from gec_jax.model.marks.named import mark_family
+from gec_jax.core.marks import MarkFamily
+from gec_jax.model.marks import mark_family
 
 
 def survival(rivals: ArrayLike) -> Array:

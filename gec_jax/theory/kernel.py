@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from gec_jax.model.marks.base import MarkFamily
+from gec_jax.core.marks import MarkFamily
 from gec_jax.theory.discs import alike
 
 _STRATA = 32

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gec_jax.model.demand.columns import Values, density
 from gec_jax.model.demand.levels import level_of_items
-from gec_jax.model.network import HeardByKind
+from gec_jax.model.survey import HeardByKind
 
 # The marginals at which the hit rate is tabulated. They are densest near 0, where it changes fastest.
 _SHARES = np.linspace(0, 1, 161) ** 2

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
 
-from gec_jax.model.marks.base import MarkFamily
-from gec_jax.model.network import Survey
+from gec_jax.core.marks import MarkFamily
+from gec_jax.model.survey import Survey
 
 Values = NDArray[np.float64]
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.marks import MarkFamily
 from gec_jax.limits import MAX_NODES
-from gec_jax.model.marks.base import MarkFamily
-from gec_jax.model.network import Neighbourhood, Survey, room_of
+from gec_jax.model.survey import Neighbourhood, Survey, room_of
 
 # Marks are cut into bands at these probabilities of being exceeded, and each is rounded to the safe end of its band.
 _LEVELS = np.concatenate([np.arange(15, 4, -1) / 16, 2 ** -np.arange(2, 20, 0.5), 2 ** -np.arange(20.0, 48, 3)])

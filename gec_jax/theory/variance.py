@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from gec_jax.model.marks.base import MarkFamily, safe_sqrt
-from gec_jax.model.marks.named import mark_family
+from gec_jax.core.marks import MarkFamily, safe_sqrt
+from gec_jax.model.marks import mark_family
 from gec_jax.theory.discs import alike, integral
 from gec_jax.theory.intensity import gec_intensity, survival
 from gec_jax.theory.kernel import mark_strata

@@ -1,9 +1,9 @@
 """Smoothed rules and expected figures, from which a loss can be written and passed to `jax.grad`."""
 
-from gec_jax.engine.estimators.hit_rate import expected_hit_rate, user_hit_rates
-from gec_jax.policies.retention import smoothed_retention
+from gec_jax.core.gec import smoothed_retention
+from gec_jax.core.hit_rate import expected_hit_rate, user_hit_rates
+from gec_jax.core.sums import sum_over_links
 from gec_jax.policies.soft_choice import soft_highest
-from gec_jax.space.link_sums import sum_over_links
 from gec_jax.tuning.expectations import (
     cache_size_distribution,
     cache_size_quantile,

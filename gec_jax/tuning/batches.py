@@ -10,9 +10,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 from numpy.typing import NDArray
 
+from gec_jax.core.sample import CatalogueArrays, Parts
+from gec_jax.core.xla import map_realizations
 from gec_jax.engine import devices
 from gec_jax.engine.compiling import OptimizationLevel
-from gec_jax.engine.layout import CatalogueArrays, Parts
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.steps import as_key
 from gec_jax.engine.stream import Purpose, Streams
@@ -58,7 +59,7 @@ def gradient_chunk(shared: tuple[Problem, Query, Parts], batch: tuple[Array, Par
     def at(parameters: Parameters, one: tuple[Array, Parts]) -> tuple[Array, Array]:
         return lagrangian(problem, query._replace(parameters=parameters), Realizations(*one, fixed))
 
-    return devices.map_realizations(functools.partial(jax.grad(at, has_aux=True), query.parameters), batch)
+    return map_realizations(functools.partial(jax.grad(at, has_aux=True), query.parameters), batch)
 
 
 def sequential_gradients(shared: tuple[Problem, Query, Parts], batch: tuple[Array, Parts]) -> tuple[Parameters, Array]:

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from optax import GradientTransformation
 
+from gec_jax.core.xla import map_realizations
 from gec_jax.engine import devices
 from gec_jax.engine.compiling import OptimizationLevel, compiler_options
-from gec_jax.model.network import Survey
+from gec_jax.model.survey import Survey
 from gec_jax.settings.errors import InputError
 from gec_jax.sizing.solver import least_budget
 from gec_jax.tuning import updates
@@ -243,7 +244,7 @@ def _update(
 ) -> DescentState:
     def on_batch(parameters: Parameters) -> jax.Array:
         moved = query._replace(parameters=parameters)
-        each = devices.map_realizations(
+        each = map_realizations(
             lambda one: lagrangian(problem, moved, Realizations(one[0], one[1], batch.fixed))[0], batch[:2]
         )
         return each[:size].mean()

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 from numpy.typing import NDArray
 
-from gec_jax.model.network import Survey
+from gec_jax.model.survey import Survey
 from gec_jax.policies.base import Policy
 from gec_jax.policies.leaves import named_leaves, with_leaves
 from gec_jax.settings.errors import InputError

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from gec_jax.engine.devices import map_realizations
-from gec_jax.engine.layout import Realization
+from gec_jax.core.sample import Realization
+from gec_jax.core.xla import map_realizations
 from gec_jax.policies.base import Policy
 from gec_jax.policies.scaling import with_capacity
 from gec_jax.settings.errors import InputError

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gec_jax.model.network import Network
+from gec_jax.core.network import Network
 from gec_jax.policies.base import Policy
 from gec_jax.settings.errors import InputError
 

@@ -10,14 +10,16 @@ import numpy as np
 from optax import GradientTransformation
 
 from gec_jax.engine.estimators.multi_hop import MultiHop
+from gec_jax.engine.network_cache import NetworkCache
 from gec_jax.engine.planning import Plan, Planner, map_item_parameters, uncapped_plan
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Effort, Simulator
-from gec_jax.engine.stream import NetworkCache, Streams
-from gec_jax.model.network import room_of
+from gec_jax.engine.stream import Streams
+from gec_jax.model.survey import room_of
 from gec_jax.policies.base import Policy
 from gec_jax.policies.even_draws import MOST_EVEN_ITEMS
-from gec_jax.policies.independent import Bernoulli, best_marginals
+from gec_jax.policies.independent import Bernoulli
+from gec_jax.policies.marginals import best_marginals
 from gec_jax.policies.named import POLICIES
 from gec_jax.policies.scaling import with_capacity
 from gec_jax.settings.base import Values

@@ -9,13 +9,12 @@ import pytest
 
 import gec_jax
 from gec_jax import InputError
+from gec_jax.core.neighbours import pack_bits, set_bits
+from gec_jax.core.xla import ACCELERATOR, CPU, acting_as, stable_order, sum_by_group, sum_of_runs
 from gec_jax.engine import devices, steps
 from gec_jax.engine.network_cache import NetworkCache
 from gec_jax.policies.choice import cut_off
 from gec_jax.settings import names
-from gec_jax.space.bits import pack_bits, set_bits
-from gec_jax.space.device import ACCELERATOR, CPU, acting_as
-from gec_jax.space.lockstep import stable_order, sum_by_group, sum_of_runs
 
 pytestmark = pytest.mark.tiny
 
@@ -105,7 +104,7 @@ def test_tuning_agrees_when_a_batch_does_not_fit_at_once(monkeypatch):
 @pytest.mark.parametrize("kind", [CPU, ACCELERATOR], ids=["cpu", "accelerator"])
 @pytest.mark.parametrize("width", [150, 500])
 def test_both_forms_of_each_step_match_numpy(kind, width, monkeypatch):
-    monkeypatch.setattr("gec_jax.space.device._replacements", [kind])
+    monkeypatch.setattr("gec_jax.core.xla._replacements", [kind])
     random = np.random.default_rng(0)
     flags = random.random((9, width)) < np.linspace(0, 1, 9)[:, None] ** 3
     count, places = jax.jit(lambda flags: set_bits(pack_bits(flags), 70))(flags)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
+from gec_jax.core.marks import Gamma
+from gec_jax.core.xla import unfused
 from gec_jax.engine.compiling import (
     OptimizationLevel,
     as_one_kernel,
@@ -13,8 +15,6 @@ from gec_jax.engine.compiling import (
     fits_one_kernel,
     one_kernel_options,
 )
-from gec_jax.model.marks.gamma import Gamma
-from gec_jax.space.fusion import unfused
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="The options are for the CPU compiler.")
 

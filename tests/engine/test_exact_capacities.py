@@ -8,10 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gec_jax
-from gec_jax.engine.layout import no_links
+from gec_jax.core.network import Network
+from gec_jax.core.sample import no_links
+from gec_jax.core.traits import Traits
 from gec_jax.model.demand.columns import Columns
-from gec_jax.model.network import Network
-from gec_jax.model.traits import Traits, site_mix
+from gec_jax.model.traits import site_mix
 from gec_jax.policies import fill_caches
 
 MILLION = {"items": 1_000_000, "zipf": 0.8}

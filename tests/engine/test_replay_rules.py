@@ -13,6 +13,7 @@ from replay_oracle import Caches
 from scipy import stats
 
 import gec_jax
+from gec_jax.core.network import Links
 from gec_jax.engine.replay import cache_states
 from gec_jax.engine.replay.evicting import EvictingPolicy
 from gec_jax.engine.replay.network import CoveringNodes, ReplayNetwork, RequestBatch
@@ -25,7 +26,6 @@ from gec_jax.model.demand.catalogue import zipf_catalogue
 from gec_jax.policies.evicting.base import with_order
 from gec_jax.policies.evicting.exclusion import Exclusion
 from gec_jax.policies.evicting.named import ORDERS, RULES
-from gec_jax.space.links import Links
 
 NODES, ITEMS, REQUESTS, TTL, DECAY, P0 = 5, 14, 400, 40, 2.0, 0.9
 MARKS = np.linspace(0.05, 0.6, ITEMS)

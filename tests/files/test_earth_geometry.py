@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pyproj import Geod
 
-from gec_jax.space.places import Places
+from gec_jax.model.places import Places
 
 WGS84 = Geod(ellps="WGS84")
 CENTRES = [(145, -37.8), (179.999, -17), (15, 78), (0, 89.99), (-61.5, 0)]

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from gec_jax import InputError
 from gec_jax.files.parameters import Saved, read_parameters, write_parameters
-from gec_jax.model.marks.named import MARKS
+from gec_jax.model.marks import MARKS
 from gec_jax.policies import GEC, HEC
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.studies.saved import plain_parameters, restore_policy

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from gec_jax.files.options import FileOptions
-from gec_jax.files.places import SiteColumns, places_from_array, read_sites, read_users
+from gec_jax.files.places.readers import places_from_array, read_sites, read_users
+from gec_jax.files.places.spec import SiteColumns
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.kinds import Box
 from gec_jax.studies.request import prepare

@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 from pyogrio.raw import write_arrow
 
 from gec_jax.files.options import FileOptions
-from gec_jax.files.places import SiteColumns, read_sites, read_users
+from gec_jax.files.places.readers import read_sites, read_users
+from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.source import file_digest
 from gec_jax.settings.errors import InputError
 

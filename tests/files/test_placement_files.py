@@ -10,9 +10,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gec_jax.files.named_columns import read_columns
-from gec_jax.files.places import SiteColumns, read_sites
+from gec_jax.files.places.readers import read_sites
+from gec_jax.files.places.spec import SiteColumns
+from gec_jax.model.places import Places
 from gec_jax.settings.errors import InputError
-from gec_jax.space.places import Places
 from gec_jax.studies.place.writing import write_placement
 
 SITES = Places(np.array([[181.0, -17], [178, -18], [177, -16]]), True, ("=mast", "007", "a, b"))

@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 
 import gec_jax
 from gec_jax.model.demand.covered_area import covered_area, share_outside_extent
-from gec_jax.space.places import Places
+from gec_jax.model.places import Places
 
 pytestmark = pytest.mark.tiny
 

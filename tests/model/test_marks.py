@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from gec_jax.model.marks.gamma import Gamma
-from gec_jax.model.marks.named import MARKS, mark_family
-from gec_jax.model.marks.noise import uniform_pair
+from gec_jax.core.marks import Gamma, uniform_pair
+from gec_jax.model.marks import MARKS, mark_family
 
 DRAWS = 400_000
 SHAPES = np.array([0.01, 0.03, 0.1, 0.5, 1, 2.1, 10, 100, 1e4])

@@ -9,8 +9,7 @@ from instances import ITEMS, NODES, USERS, capacities, instance, instances
 from gec_jax import InputError
 from gec_jax.policies.best_response import BestResponse
 from gec_jax.policies.choice import highest
-from gec_jax.policies.turns import add_at_users, take_turns, visit
-from gec_jax.space.reverse_links import reverse_links
+from gec_jax.policies.turns import add_at_users, reverse_links, take_turns, visit
 
 pytestmark = pytest.mark.tiny
 

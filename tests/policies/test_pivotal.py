@@ -14,9 +14,9 @@ import pytest
 from scipy import stats
 
 import gec_jax
-from gec_jax.model.traits import Traits
+from gec_jax.core.network import Links
+from gec_jax.core.traits import Traits
 from gec_jax.policies import Pivotal, pivotal
-from gec_jax.space.links import Links
 
 pytestmark = pytest.mark.tiny
 # The last node is out of everyone's reach.

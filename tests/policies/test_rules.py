@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gec_jax
-from gec_jax.engine.layout import no_links
-from gec_jax.model.marks.noise import uniform_pair
-from gec_jax.model.network import Network
+from gec_jax.core.gec import retention_probability
+from gec_jax.core.marks import uniform_pair
+from gec_jax.core.network import Network
+from gec_jax.core.sample import no_links
 from gec_jax.policies import GEC, HEC, Bernoulli, Independent, MaternI, MostPopular
 from gec_jax.policies.most_popular import keep_most_popular
-from gec_jax.policies.retention import retention_probability
 
 pytestmark = pytest.mark.tiny
 

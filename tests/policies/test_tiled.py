@@ -6,9 +6,9 @@ import oracle
 import pytest
 
 import gec_jax
-from gec_jax.policies import GEC, gec
+from gec_jax.core.network import Window
+from gec_jax.policies import GEC, thinning
 from gec_jax.policies.tiled import survives_by_tiles
-from gec_jax.space.window import Window
 
 NODES, ROWS, ITEMS, SIDE = 500, 640, 8, 40.0
 
@@ -40,7 +40,7 @@ def test_tiles_keep_the_copies_that_the_dense_rule_keeps(periodic):
 def test_a_simulation_with_long_lists_goes_by_tiles_to_the_same_result(monkeypatch):
     run = {"mark_mean": 1.2, "density": 0.6, "side": 30, "items": 12, "p0": 0.8, "realizations": 4}
     with monkeypatch.context() as patch:
-        patch.delattr(gec, "retention_probability")
+        patch.delattr(thinning, "retention_probability")
         by_tiles = gec_jax.simulate("gec", **run)
     monkeypatch.setattr(GEC, "finds_own_neighbours", lambda *arguments: False)
     by_lists = gec_jax.simulate("gec", **run)

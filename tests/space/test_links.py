@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
 import gec_jax
+from gec_jax.core.neighbours import Search, find_links
+from gec_jax.core.network import Window
+from gec_jax.core.sample import Layout
+from gec_jax.core.xla import CPU
 from gec_jax.engine import steps
-from gec_jax.engine.layout import Layout
 from gec_jax.engine.scenarios.random import RandomScenario
-from gec_jax.space.cells import Search, find_links
-from gec_jax.space.device import CPU
-from gec_jax.space.site_links import site_links
-from gec_jax.space.window import Window
+from gec_jax.model.site_links import site_links
 
 pytestmark = pytest.mark.tiny
 

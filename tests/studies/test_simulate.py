@@ -10,7 +10,7 @@ import pytest
 
 import gec_jax
 from gec_jax import theory
-from gec_jax.model.nodes.poisson import Poisson
+from gec_jax.core.sample import Poisson
 from gec_jax.policies import GEC
 
 SMALL = {"side": 50, "items": 12, "zipf": 0.7}

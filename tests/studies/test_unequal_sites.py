@@ -10,7 +10,7 @@ from scipy import optimize
 
 import gec_jax
 from gec_jax import InputError
-from gec_jax.model.network import HeardByKind
+from gec_jax.model.survey import HeardByKind
 from gec_jax.theory.kinds import hit_rate_by_kind, marginals_by_kind
 
 pytestmark = pytest.mark.tiny

@@ -13,7 +13,7 @@ from gec_jax.engine.planning import uncapped_plan
 from gec_jax.model.demand.columns import Columns
 from gec_jax.policies import Bernoulli
 from gec_jax.policies.base import MAX_SCALE
-from gec_jax.policies.independent import best_marginals
+from gec_jax.policies.marginals import best_marginals
 from gec_jax.tuning.exclusion import exclusion_for
 from gec_jax.tuning.fit import Fit
 from gec_jax.tuning.groups import groups_of

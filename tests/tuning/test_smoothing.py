@@ -14,11 +14,11 @@ from scipy import stats
 
 import gec_jax
 from gec_jax import InputError, tuning
+from gec_jax.core.network import Links
+from gec_jax.core.sums import sum_over_links
 from gec_jax.engine.compiling import OptimizationLevel, compiler_options
 from gec_jax.policies import GEC, HEC, Independent, MaternI, MostPopular
 from gec_jax.policies.capped_gec import CappedGEC
-from gec_jax.space.link_sums import sum_over_links
-from gec_jax.space.links import Links
 from gec_jax.theory import gec_intensity
 
 pytestmark = pytest.mark.tiny

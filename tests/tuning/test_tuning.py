@@ -16,9 +16,9 @@ import pytest
 
 import gec_jax
 from gec_jax import InputError
+from gec_jax.core.xla import ACCELERATOR
 from gec_jax.engine import stream
 from gec_jax.engine.scenarios.random import RandomScenario
-from gec_jax.space.device import ACCELERATOR
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
 from gec_jax.studies.tune.plot import plot_tuning

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from gec_jax.core.network import Users
 from gec_jax.model.demand.hearing import covered_shares, link_matrix
-from gec_jax.model.demand.users import Users
 
 # Items are taken in blocks of this many cells, to bound memory.
 _BLOCK_CELLS = 1 << 23

@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from gec_jax.model.demand.users import Users
-from gec_jax.model.network import Network
-from gec_jax.space.links import map_tiles, rows_at
-from gec_jax.space.window import Window
+from gec_jax.core.network import Network, Users, Window
+from gec_jax.core.xla import map_tiles, rows_at
 
 # Users are taken in tiles of this many distances, to bound memory.
 _DISTANCES_AT_ONCE = 1 << 17

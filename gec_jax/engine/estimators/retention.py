@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from gec_jax.engine.layout import Realization
+from gec_jax.core.sample import Realization
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Scenario
 

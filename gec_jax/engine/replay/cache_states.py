@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
-from gec_jax.engine.layout import bucket
+from gec_jax.core.sample import bucket
 from gec_jax.engine.replay.caches import EMPTY, INTEGER_LIMIT, Caches, Lists, Slots
 from gec_jax.engine.replay.kernel import fetch, kernel, mesh_for, parameters_of, space_held, split
 from gec_jax.engine.replay.network import NodeFilter, RequestBatch

@@ -19,7 +19,7 @@ from gec_jax.engine.replay.policy import ReplayPolicy, Run, Served, Server
 from gec_jax.engine.replay.shards import Sharding, split_items
 from gec_jax.model.demand.arrivals import HOUR, Source
 from gec_jax.model.demand.columns import Values
-from gec_jax.model.network import Survey
+from gec_jax.model.survey import Survey
 from gec_jax.policies.evicting.base import EvictionRule, Lookup
 from gec_jax.policies.evicting.order import CacheView, EvictionOrder
 from gec_jax.settings.errors import InputError

@@ -7,14 +7,13 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.network import Links, Users
+from gec_jax.core.sample import Parts
 from gec_jax.engine import devices
-from gec_jax.engine.layout import Parts
 from gec_jax.engine.scenarios.base import Needs, Scenario
 from gec_jax.engine.stream import Purpose, Streams
 from gec_jax.model.demand.arrivals import Numbers, Source, UserDemand
 from gec_jax.model.demand.columns import Values
-from gec_jax.model.demand.users import Users
-from gec_jax.space.links import Links
 
 # Requests arise at about this many places for each node. With few, caches would fit themselves to those places.
 PLACES_PER_NODE = 48

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.engine.layout import Parts
+from gec_jax.core.sample import Parts
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.replay.network import ReplayNetwork, RequestBatch
 from gec_jax.engine.replay.policy import ReplayPolicy, Run, Served, Server

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from gec_jax.core.network import Links
 from gec_jax.engine.replay.caches import Caches, Change, Copy, Lists, Slots
 from gec_jax.policies.evicting.base import EvictionRule, Lookup
-from gec_jax.space.links import Links
 
 T = TypeVar("T")
 

@@ -9,19 +9,17 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.engine.layout import Realization
+from gec_jax.core.gradients import fail_if, without_gradient
+from gec_jax.core.hit_rate import NO_GRADIENT
+from gec_jax.core.network import Links, Network, ReachCheck, Users, radii_to_check
+from gec_jax.core.sample import Realization
+from gec_jax.core.traits import Traits
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.coverage.base import Coverage
 from gec_jax.model.coverage.named import RadioOptions, coverage_of
-from gec_jax.model.coverage.reception import NO_GRADIENT, Reception
-from gec_jax.model.demand.users import Users
-from gec_jax.model.network import Network
-from gec_jax.model.reach import ReachCheck, radii_to_check
-from gec_jax.model.traits import Traits
+from gec_jax.model.coverage.reception import Reception
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.radio import RADIOS
-from gec_jax.space.derivatives import fail_if, without_gradient
-from gec_jax.space.links import Links
 
 # Sums of many such numbers still fit float32.
 _LARGEST = 1e30

@@ -10,16 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from gec_jax.engine.layout import Layout, Nodes
+from gec_jax.core.network import Window
+from gec_jax.core.sample import Layout, NodeProcess, Nodes
 from gec_jax.model.coverage.reception import Reception, profile_of
 from gec_jax.model.demand.hearing import HeardSizes
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
-from gec_jax.model.network import HeardByKind
-from gec_jax.model.nodes.base import NodeProcess
+from gec_jax.model.places import Places
+from gec_jax.model.survey import HeardByKind
 from gec_jax.model.traits import Mix
-from gec_jax.space.places import Places
-from gec_jax.space.window import Window
 
 # From a buffer's name and its usual size to the size that it is given.
 BufferSize = Callable[[str, float], float]

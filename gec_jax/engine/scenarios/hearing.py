@@ -1,56 +1,36 @@
 """Linking drawn users to the nodes that they hear: how far to look for those, and what that leaves out."""
 
-import abc
-from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.engine.layout import Nodes
+from gec_jax.core.network import Users, Window
+from gec_jax.core.sample import Finder, Hearing, Nodes
+from gec_jax.core.xla import rows_at
 from gec_jax.limits import MAX_INTERFERERS
 from gec_jax.model.coverage.reception import Profile, Reception
-from gec_jax.model.demand.users import Users
 from gec_jax.settings.errors import InputError
-from gec_jax.space.links import Links, rows_at
-from gec_jax.space.window import Window
-
-# From a radius, and optionally what chooses among the nodes within it, to each user's links.
-Finder = Callable[..., Links]
 
 # The fewest and the most nodes around a user whose interference is added up one by one.
 _SENDERS = 64, 1024
 
 
-class Hearing(eqx.Module):
-    """Turns points with weights into users, by linking them to nodes."""
-
-    @abc.abstractmethod
-    def link(self, key: PRNGKeyArray, nodes: Nodes, position: Array, weight: Array, find: Finder) -> Users: ...
-
-
-class InRange(Hearing):
-    """Every node within `cutoff` times its range, each with its chance."""
+class ByChance(Hearing):
+    """Each link has the chance that the radio gives it."""
 
     reception: Reception
-    range: float
-    cutoff: float
 
     def link(self, key: PRNGKeyArray, nodes: Nodes, position: Array, weight: Array, find: Finder) -> Users:
-        ranges = self.range if nodes.traits is None else nodes.traits.range
-        links = find(self.cutoff * ranges)
-        return self.reception.hear(Users(position, weight, links, links.length), ranges)
+        return self.reception.hear(super().link(key, nodes, position, weight, find), self.ranges(nodes))
 
 
 class Interfered(Hearing):
-    """One draw of who is heard, among the senders within `radius` km and over the `far_field` of all others."""
+    """One draw of who is heard, among the senders within the cutoff and over the `far_field` of all others."""
 
     reception: Reception
-    range: float
-    radius: float
     far_field: float
 
     def link(self, key: PRNGKeyArray, nodes: Nodes, position: Array, weight: Array, find: Finder) -> Users:
@@ -58,7 +38,7 @@ class Interfered(Hearing):
             ranges = self.range if nodes.traits is None else rows_at(nodes.traits.range, node)
             return self.reception.draw(key, user, node, jnp.sqrt(squared) / ranges, self.far_field)
 
-        links = find(self.radius, choose)
+        links = find(self.cutoff * self.range, choose)
         return Users(position, weight, links, links.length)
 
 

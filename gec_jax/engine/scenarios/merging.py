@@ -4,11 +4,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from gec_jax.engine.layout import Audience, Needed, Nodes, Stage, bucket
+from gec_jax.core.network import Links, Users, fold_links
+from gec_jax.core.sample import Audience, Needed, Nodes, Stage, bucket
+from gec_jax.core.xla import rows_at, sum_of_runs
 from gec_jax.engine.scenarios.base import BufferSize
-from gec_jax.model.demand.users import Users
-from gec_jax.space.links import Links, fold_links, rows_at
-from gec_jax.space.lockstep import sum_of_runs
 
 
 class Merged(Stage):

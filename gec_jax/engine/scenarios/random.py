@@ -11,29 +11,33 @@ from numpy.typing import NDArray
 from scipy import special
 from scipy.spatial import cKDTree
 
-from gec_jax.engine.layout import Layout, Neighbours, Nodes, Parts, Stage, bucket
-from gec_jax.engine.scenarios.base import SAMPLING, BufferSize, Needs, Radio, Scenario
-from gec_jax.engine.scenarios.hearing import (
+from gec_jax.core.neighbours import WORD_BITS
+from gec_jax.core.network import Window
+from gec_jax.core.sample import (
     Hearing,
-    InRange,
-    Interfered,
-    Tiers,
-    check_interferers,
-    link_cutoff,
-    sender_radius,
+    KnownMeans,
+    Layout,
+    Neighbours,
+    NeighbourStage,
+    NodeProcess,
+    Nodes,
+    NodeStage,
+    Parts,
+    Pattern,
+    Stage,
+    UserStage,
+    bucket,
 )
+from gec_jax.engine.scenarios.base import SAMPLING, BufferSize, Needs, Radio, Scenario
+from gec_jax.engine.scenarios.hearing import ByChance, Interfered, Tiers, check_interferers, link_cutoff, sender_radius
 from gec_jax.engine.scenarios.merging import merged
-from gec_jax.engine.scenarios.random_stages import KnownMeans, RandomNeighbours, RandomNodes, RandomUsers
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.demand.hearing import HeardSizes, poisson_coverage, poisson_sizes
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
-from gec_jax.model.network import HeardByKind
-from gec_jax.model.nodes.base import NodeProcess, Pattern
+from gec_jax.model.places import Places
+from gec_jax.model.survey import HeardByKind
 from gec_jax.settings.errors import InputError
-from gec_jax.space.bits import WORD_BITS
-from gec_jax.space.places import Places
-from gec_jax.space.window import Window
 
 # A process that cannot wrap is drawn this many spacings beyond the scored square.
 _GUARD_SPACINGS = 8
@@ -102,7 +106,7 @@ class RandomScenario(Scenario):
         if self._profile is None:
             radius, self.coverage_bias, far_field = sender_radius(radio.reception, self._tiers, window, radio.tolerance)
             self.cutoff = radius / self.range
-            self._interfered = Interfered(radio.reception, self.range, radius, far_field)
+            self._interfered = Interfered(self.range, self.cutoff, radio.reception, far_field)
         else:
             self.cutoff, self.coverage_bias, heard = link_cutoff(
                 radio.reception, self._profile, self._tiers, window, radio.tolerance
@@ -175,16 +179,18 @@ class RandomScenario(Scenario):
             per_side = self._users_per_side(per_node)
             count = per_side**2 if self._users is None else len(self._users[1])
             if self.couples_links:
-                cells, sizes = search(role, self._interfered.radius, count, self._usual_heard)
+                cells, sizes = search(role, self.cutoff * self.range, count, self._usual_heard)
                 check_interferers(count * sizes[0][1])
                 hearing: Hearing = self._interfered
             else:
                 longest, usual = (self.reach_class(cutoff * each, 3) for each in (self._ranges.max(), mean_range))
                 cells, sizes = search(role, longest, count, within(usual))
-                hearing = InRange(self.radio.reception, self.range, cutoff)
+                hearing = Hearing(self.range, cutoff)
+                if not self.is_deterministic:
+                    hearing = ByChance(self.range, cutoff, self.radio.reception)
             means = self._known_means(count) if role == "scoring" and cutoff == self.cutoff else None
             listed = self._users
-            return RandomUsers(
+            return UserStage(
                 self.window, cells, hearing, role, per_side, listed, self.traffic, means, buffer_sizes=sizes
             )
 
@@ -195,7 +201,7 @@ class RandomScenario(Scenario):
             for rough in (False, True)
         )
         stages = {
-            "nodes": RandomNodes(
+            "nodes": NodeStage(
                 self.process, self.window, self.mix.rows if self.mix else None, buffer_sizes=(("nodes", rows),)
             ),
             "scoring": users("scoring", 2 * min(1, 8 / links)),
@@ -213,7 +219,7 @@ class RandomScenario(Scenario):
             return Layout(Parts(neighbours=Neighbours(None, window=self.window)), stages, needs.reach)
         if needs.reach:
             cells, sizes = search("neighbour", sized_for, rows, within(sized_for))
-            stages["neighbours"] = RandomNeighbours(self.window, cells, needs.reach, buffer_sizes=sizes)
+            stages["neighbours"] = NeighbourStage(self.window, cells, needs.reach, buffer_sizes=sizes)
         return Layout(Parts(), stages, needs.reach)
 
     def tree(self, nodes: Nodes) -> cKDTree:

@@ -8,16 +8,14 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from gec_jax.engine.layout import Audience, Needed, Nodes
+from gec_jax.core.network import Links, Users
+from gec_jax.core.sample import Audience, Needed, Nodes, Searching
 from gec_jax.engine.scenarios.hearing import Interfered
-from gec_jax.engine.scenarios.random_stages import Searching
 from gec_jax.model.coverage.reception import Reception
 from gec_jax.model.demand.covered_area import CoveredArea
 from gec_jax.model.demand.traffic import Traffic
-from gec_jax.model.demand.users import Users
-from gec_jax.space.links import Links
-from gec_jax.space.places import ListedLinks, Places
-from gec_jax.space.site_links import in_spatial_order, links_of_pairs, site_links
+from gec_jax.model.places import ListedLinks, Places
+from gec_jax.model.site_links import in_spatial_order, links_of_pairs, site_links
 
 _TRAFFIC_KEY = 0
 _USER_KEYS = {"scoring": 1, "fitting": 2}
@@ -51,7 +49,7 @@ class SiteUsers(Searching):
         if self.reception.couples_links:
             copies = self.count // len(users.weight)
             points, weight = (jnp.repeat(values, copies, axis=0) for values in (users.position, users.weight / copies))
-            hearing = Interfered(self.reception, self.range, _EVERYWHERE, 0.0)
+            hearing = Interfered(self.range, _EVERYWHERE / self.range, self.reception, 0.0)
             find = self.finder(self.sites, points, needed)
             users = hearing.link(jax.random.fold_in(key, 1), self.sites, points, weight, find)
         if self.traffic is not None:

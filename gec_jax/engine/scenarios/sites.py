@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from gec_jax.engine.layout import Audience, Layout, Neighbours, Nodes, Parts, Stage, bucket
+from gec_jax.core.neighbours import WORD_BITS
+from gec_jax.core.network import Window
+from gec_jax.core.sample import Audience, Layout, Neighbours, Nodes, Parts, Stage, bucket
 from gec_jax.engine.scenarios.base import SAMPLING, BufferSize, Needs, Radio, Scenario
 from gec_jax.engine.scenarios.hearing import check_interferers
 from gec_jax.engine.scenarios.merging import merged
@@ -18,10 +20,8 @@ from gec_jax.model.demand.covered_area import CoveredArea, covered_area
 from gec_jax.model.demand.hearing import count_shares, link_matrix
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
-from gec_jax.space.bits import WORD_BITS
-from gec_jax.space.places import ListedLinks, Places
-from gec_jax.space.site_links import in_spatial_order, nearest_links, site_links
-from gec_jax.space.window import Window
+from gec_jax.model.places import ListedLinks, Places
+from gec_jax.model.site_links import in_spatial_order, nearest_links, site_links
 
 # With at most this many pairs of a user and a site, links are kept until they matter by less than the tolerance here.
 _FEW_PAIRS, _FEW_PAIRS_TOLERANCE = 1 << 17, 1e-9

@@ -17,9 +17,9 @@ from gec_jax.files.tables import headings
 from gec_jax.files.tables.numerals import MISSING, is_number, mostly_numbers, parse_numbers
 from gec_jax.files.tables.table import Column, RowBatch, Table, as_list
 from gec_jax.files.text import listing, printable, quoted
+from gec_jax.model.places import Attribute
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.kinds import NODE_SIZE
-from gec_jax.space.places import Attribute
 
 _KM_PER_LENGTH = KM_PER_UNIT | {"mi": 1.609344}
 _WITH_UNIT = re.compile(r"(.*\d)\s*([^\W\d_]+)\.?")

@@ -19,8 +19,8 @@ from gec_jax.files.places.projection import find_projection
 from gec_jax.files.places.spec import Spec, inside
 from gec_jax.files.source import TIFF, Source, check_size
 from gec_jax.files.text import listing, quoted
+from gec_jax.model.places import Places
 from gec_jax.settings.errors import InputError
-from gec_jax.space.places import Places
 
 _log = logging.getLogger("gec_jax")
 _STRIP_CELLS = 2**22

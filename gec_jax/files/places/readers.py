@@ -15,8 +15,8 @@ from gec_jax.files.places.spec import BoundingBox, Columns, SiteColumns, Spec
 from gec_jax.files.source import FilePath
 from gec_jax.files.tables.table import Column
 from gec_jax.files.text import quoted
+from gec_jax.model.places import Places
 from gec_jax.settings.errors import InputError, suggestion
-from gec_jax.space.places import Places
 
 _log = logging.getLogger("gec_jax")
 

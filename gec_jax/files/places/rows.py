@@ -18,8 +18,8 @@ from gec_jax.files.tables.formats import read_table
 from gec_jax.files.tables.header import Vocabulary
 from gec_jax.files.tables.table import Table, as_list
 from gec_jax.files.text import LineCount, listing
+from gec_jax.model.places import Places
 from gec_jax.settings.errors import InputError
-from gec_jax.space.places import Places
 
 _log = logging.getLogger("gec_jax")
 _SAMPLED = 1000  # How many positions of each batch are kept to check their unit or system.

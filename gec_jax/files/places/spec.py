@@ -7,9 +7,9 @@ import numpy as np
 
 from gec_jax.files.tables.table import Column
 from gec_jax.files.text import quoted
+from gec_jax.model.places import Places
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.kinds import NamedEdges
-from gec_jax.space.places import Places
 
 Columns = str | Sequence[Column] | None
 

@@ -10,20 +10,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import NDArray
 
+from gec_jax.core.gradients import without_gradient
+from gec_jax.core.hit_rate import NO_GRADIENT
+from gec_jax.core.marks import uniform_pair_at
+from gec_jax.core.network import Users, row_sums
+from gec_jax.core.xla import rows_at
 from gec_jax.model.coverage.base import Coverage
-from gec_jax.model.demand.users import Users
-from gec_jax.model.marks.noise import uniform_pair_at
 from gec_jax.settings.errors import InputError
-from gec_jax.space.derivatives import without_gradient
-from gec_jax.space.links import row_sums, rows_at
 
 # Fitting and tuning see the links that make up all but this share of what is heard. Scoring sees the others too.
 _FAINT_SHARE = 0.05
-NO_GRADIENT = (
-    "This hit rate has no gradient in positions, ranges or density: under a hard disc or interference, a link is "
-    "either heard or not, so the hit rate moves in steps. Use radio=gec_jax.SmoothDisc(), or radio='snr' with fading "
-    "or shadowing."
-)
 
 
 class Reception(eqx.Module):

@@ -11,8 +11,8 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
+from gec_jax.core.xla import rows_at
 from gec_jax.model.coverage.base import Coverage
-from gec_jax.space.links import rows_at
 
 # With this many, a straight line between knots is within 10⁻⁶ of the curve.
 _KNOTS = 1 << 14

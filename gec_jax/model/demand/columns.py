@@ -6,27 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gec_jax.core.traits import Rounding
 from gec_jax.model.traits import Mix, node_capacities
 
 Values = NDArray[np.float64]
 
 # float32 adds whole numbers exactly up to twice this, so a sum that passes a cap is never taken for one that fits.
 _MOST_UNITS = 1 << 23
-
-
-class Rounding(NamedTuple):
-    """What float32 cannot work out for a policy whose capacity is `budget`, worked out on the host.
-
-    A node with each of the rising `node_sizes` has so many whole `slots`. Where a slot is a unit of many bytes, that
-    node has a `spare` fraction of one more, and each item leaves a `slack` fraction of its last unit empty. Both
-    are in 2⁻³² of a unit.
-    """
-
-    budget: float
-    node_sizes: Values
-    slots: Values
-    spare: NDArray[np.uint32] | None = None
-    slack: NDArray[np.uint32] | None = None
 
 
 class Cap(NamedTuple):

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from gec_jax.model.demand.users import Users
-from gec_jax.space.boxes import LocalBoxes, local_boxes
-from gec_jax.space.links import Links, row_sums, rows_at
-from gec_jax.space.places import Places
-from gec_jax.space.site_links import close_pairs, links_of_pairs
+from gec_jax.core.network import Links, Users, row_sums
+from gec_jax.core.xla import rows_at
+from gec_jax.model.boxes import LocalBoxes, local_boxes
+from gec_jax.model.places import Places
+from gec_jax.model.site_links import close_pairs, links_of_pairs
 
 # Sites in one cube of this side, in ranges, share a patch.
 _PATCH_SIDE = 0.25

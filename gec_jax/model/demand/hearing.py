@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 from scipy.sparse import csr_array
 
-from gec_jax.model.demand.users import Users
+from gec_jax.core.network import Users
 
 _USERS_AT_ONCE, _MOST_STEPS = 1024, 1000
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
+from gec_jax.model.places import Places
+from gec_jax.model.site_links import close_pairs
 from gec_jax.model.traits import Mix
-from gec_jax.space.places import Places
-from gec_jax.space.site_links import close_pairs
 
 # Tables of places × columns are dense, so more places than this are joined.
 _MOST_PLACES = 10_000

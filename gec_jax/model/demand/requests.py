@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from gec_jax import limits
+from gec_jax.core.network import Users
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.demand.columns import Columns, Values, density
 from gec_jax.model.demand.tastes import Tastes
 from gec_jax.model.demand.tilts import Reals, knots_of, local_popularity, trait_of_ranks
-from gec_jax.model.demand.users import Users
 from gec_jax.settings.errors import InputError
 
 

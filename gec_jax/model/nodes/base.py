@@ -1,82 +1,16 @@
-"""What every node process provides, and the process that draws from given patterns."""
+"""Node processes with a given number of nodes, and the steps that several processes share."""
 
-import abc
 import math
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpy import ndarray
 
+from gec_jax.core.sample import NodeProcess, Pattern, StationaryProcess
+
 _LARGE_MEAN = 2048.0
-
-
-class Pattern(NamedTuple):
-    """Nodes in a buffer of fixed size.
-
-    The first `count` rows of `position` (km) are nodes and the rest is finite padding. A `count` above the
-    number of rows means that the buffer was too small, and the pattern must be drawn again in a larger one.
-    Patterns that were laid over each other give each row its `tier`.
-    """
-
-    position: Float[Array, "nodes 2"]
-    count: Int[Array, ""]  # type: ignore[assignment]
-    tier: Int[Array, " nodes"] | None = None
-
-
-class NodeProcess(eqx.Module):
-    """Random nodes, `density` per km² on average. Its annotated fields are its parameters, and it is a pytree.
-
-    Subclass it and write `sample`.
-    """
-
-    density: float
-
-    # False for a process that cannot live on a torus; it is then simulated inside a guard region.
-    wraps: ClassVar[bool] = True
-    # True if the mean density is exactly `density` at every place, in a square of any side. Control variates then
-    # lower the standard errors, and tuning may use a smaller square.
-    is_stationary: ClassVar[bool] = False
-    # True if nodes are otherwise random, but their number is not. Pattern statistics allow for that.
-    has_fixed_count: ClassVar[bool] = False
-
-    @abc.abstractmethod
-    def sample(self, key: PRNGKeyArray, side: ArrayLike, size: int) -> Pattern:
-        """Draw the nodes in [0, side)² into `size` rows. It is jitted. A larger `size` should give the same nodes."""
-
-    def ripley_k(self, r: ArrayLike) -> Array | None:
-        """Exact K(r) in km²: a typical node has density · K(r) others within r km. Without it, K is estimated."""
-        return None
-
-    def with_density(self, density: ArrayLike) -> Self:
-        """The same process at another density, which may be traced. Its other parameters stay as they are."""
-        return eqx.tree_at(lambda process: process.density, self, density)
-
-    @property
-    def is_poisson(self) -> bool:
-        """Whether the closed forms for Poisson nodes hold."""
-        return False
-
-    @property
-    def has_ties(self) -> bool:
-        """Whether pairs lie at exactly some distances."""
-        return False
-
-    def buffer_size(self, side: float) -> int:
-        """Rows that nearly every pattern fits into. Called outside `jit`."""
-        mean = self.density * side**2
-        return math.ceil(mean + 4.5 * math.sqrt(mean) + 4)
-
-
-class StationaryProcess(NodeProcess):
-    """A stationary process whose K has a closed form, as all the named ones are."""
-
-    is_stationary: ClassVar[bool] = True
-
-    @abc.abstractmethod
-    def ripley_k(self, r: ArrayLike) -> Array: ...
 
 
 class GivenPatterns(NodeProcess):
@@ -123,3 +57,23 @@ def wrap(position: Float[Array, "nodes 2"], side: ArrayLike) -> Float[Array, "no
     wrapped = jnp.mod(position, side)
     # A tiny negative coordinate rounds up to `side` itself.
     return jnp.where(wrapped < side, wrapped, 0)
+
+
+class Binomial(StationaryProcess):
+    """n = density · side² uniform nodes; a fractional n is rounded at random, which keeps the mean.
+
+    K(r) = πr² on the plane, and (1 − 1/n) πr² on a torus with n nodes.
+    """
+
+    has_fixed_count: ClassVar[bool] = True
+
+    def sample(self, key: PRNGKeyArray, side: ArrayLike, size: int) -> Pattern:
+        count_key, position_key = jax.random.split(key)
+        count = round_at_random(count_key, self.density * jnp.square(side))
+        return Pattern(jax.random.uniform(position_key, (size, 2)) * side, count)
+
+    def ripley_k(self, r: ArrayLike) -> Array:
+        return jnp.pi * jnp.square(r)
+
+    def buffer_size(self, side: float) -> int:
+        return math.floor(self.density * side**2) + 1

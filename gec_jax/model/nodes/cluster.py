@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from gec_jax.model.nodes.base import Pattern, StationaryProcess, poisson_count, wrap
+from gec_jax.core.sample import Pattern, StationaryProcess
+from gec_jax.model.nodes.base import poisson_count, wrap
 from gec_jax.settings.errors import InputError, flag
 
 DEFAULT_CLUSTER_SIZE = 5.0

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
-from gec_jax.model.nodes.base import Pattern, StationaryProcess, round_at_random, wrap
+from gec_jax.core.sample import Pattern, StationaryProcess
+from gec_jax.model.nodes.base import round_at_random, wrap
 from gec_jax.model.nodes.landau import sample_levels
 from gec_jax.settings.errors import InputError
 

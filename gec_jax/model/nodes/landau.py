@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from gec_jax.space.lockstep import one_at_a_time, sum_by_group
+from gec_jax.core.xla import one_at_a_time, sum_by_group
 
 _BLOCK = 32
 _COMB = 256

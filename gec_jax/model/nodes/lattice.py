@@ -9,8 +9,9 @@ import numpy as np
 from jax.scipy.special import i0e
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from gec_jax.core.sample import Pattern, StationaryProcess
 from gec_jax.limits import MAX_NODES
-from gec_jax.model.nodes.base import Pattern, StationaryProcess, wrap
+from gec_jax.model.nodes.base import wrap
 from gec_jax.settings.errors import InputError
 
 DEFAULT_JITTER = 0.1  # In node spacings.

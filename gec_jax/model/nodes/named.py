@@ -1,10 +1,10 @@
 """The node processes, by their names in `settings.names`."""
 
-from gec_jax.model.nodes.base import StationaryProcess
+from gec_jax.core.sample import Poisson, StationaryProcess
+from gec_jax.model.nodes.base import Binomial
 from gec_jax.model.nodes.cluster import MaternCluster, Thomas
 from gec_jax.model.nodes.ginibre import Ginibre
 from gec_jax.model.nodes.lattice import Lattice
-from gec_jax.model.nodes.poisson import Binomial, Poisson
 
 PROCESSES: dict[str, type[StationaryProcess]] = {
     "poisson": Poisson,

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from gec_jax.model.nodes.base import Pattern, StationaryProcess
+from gec_jax.core.sample import Pattern, StationaryProcess
 
 
 class Superposition(StationaryProcess):

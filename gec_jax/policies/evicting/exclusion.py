@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from gec_jax.model.marks.base import MarkFamily
-from gec_jax.model.network import Survey
-from gec_jax.policies.gec import GEC
+from gec_jax.core.marks import MarkFamily
+from gec_jax.model.survey import Survey
+from gec_jax.policies.thinning import GEC
 
 
 class Exclusion(eqx.Module):

@@ -23,7 +23,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from gec_jax.model.demand.columns import Values
 from gec_jax.model.demand.levels import levels_of
-from gec_jax.model.network import Survey
+from gec_jax.model.survey import Survey
 
 _RINGS = 48
 _LEVELS = 32

@@ -4,9 +4,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from gec_jax.model.marks.base import MarkFamily
-from gec_jax.model.marks.gamma import Gamma
-from gec_jax.model.marks.named import mark_family
+from gec_jax.core.marks import Gamma, MarkFamily
+from gec_jax.model.marks import mark_family
 from gec_jax.policies.evicting.exclusion import Exclusion
 from gec_jax.policies.evicting.lru import MultiLRUOne
 

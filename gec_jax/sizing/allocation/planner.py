@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
+from gec_jax.core.network import Users
 from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.model.demand.columns import Columns, grouped
 from gec_jax.model.demand.requests import Requests
-from gec_jax.model.demand.users import Users
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.running import Progress
 from gec_jax.sizing.allocation.annealing import anneal, consolidate, finish, perturb

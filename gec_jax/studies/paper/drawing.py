@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
 
 from gec_jax import theory
+from gec_jax.core.gec import retention_probability
+from gec_jax.core.network import Network
 from gec_jax.model.demand.traffic import TrafficField
-from gec_jax.model.network import Network
 from gec_jax.policies import GEC, HEC, Independent
-from gec_jax.policies.retention import retention_probability
 from gec_jax.studies.compare.plot import plot_comparison
 from gec_jax.studies.compare.run import run as compare
 from gec_jax.studies.compare.settings import CompareSettings

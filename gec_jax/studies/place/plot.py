@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from gec_jax.files.text import plot_text
-from gec_jax.space.places import Places
+from gec_jax.model.places import Places
 from gec_jax.studies.place.result import Placement, SiteResult
 from gec_jax.studies.place.wording import at_least
 from gec_jax.studies.results import amount, with_error

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from gec_jax.model.demand.columns import Columns
+from gec_jax.model.places import Places
 from gec_jax.sizing.service import Scorer
-from gec_jax.space.places import Places
 from gec_jax.studies.place.backhaul import Backhaul, BackhaulMeter
 from gec_jax.studies.request import Request
 

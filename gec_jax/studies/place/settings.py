@@ -5,9 +5,9 @@ from dataclasses import replace
 from gec_jax.settings.base import MaybeWhole, Setting, Settings
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.kinds import File, Number, Output
+from gec_jax.settings.nodes import FileOrArray, Sites
 from gec_jax.settings.policy import POLICY_PARAMETERS, Cut, PolicyChoice, check_whole_capacity
 from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Seed, Truncation
-from gec_jax.settings.scenario import FileOrArray, Sites
 from gec_jax.settings.tracing import Tracing
 
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from gec_jax.files.output import inert, whole_file
 from gec_jax.files.text import printable
+from gec_jax.model.places import Places
 from gec_jax.settings.errors import InputError
-from gec_jax.space.places import Places
 
 if TYPE_CHECKING:
     import pyarrow as pa

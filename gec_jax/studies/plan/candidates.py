@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gec_jax.model.places import Attribute, Places
 from gec_jax.settings.errors import InputError
-from gec_jax.space.places import Attribute, Places
 from gec_jax.studies.plan.settings import PlanSettings
 
 _log = logging.getLogger("gec_jax")

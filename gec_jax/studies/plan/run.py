@@ -9,12 +9,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.network import Users
 from gec_jax.engine.hosts import on_first
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.hearing import covered_shares
-from gec_jax.model.demand.users import Users
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.sizing.allocation.constraints import Constraints
 from gec_jax.sizing.allocation.planner import QUICK, THOROUGH, Demand, Effort, SitePlan, StoragePlanner, certify

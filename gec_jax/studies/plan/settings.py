@@ -6,8 +6,8 @@ from gec_jax import limits
 from gec_jax.settings.base import MaybeReal, MaybeWhole, Setting, Size
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import SHARE, Amount, File, Number, Output, shown
+from gec_jax.settings.nodes import FileOrArray, Sites
 from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Seed, Truncation
-from gec_jax.settings.scenario import FileOrArray, Sites
 from gec_jax.settings.tracing import Tracing
 from gec_jax.studies.place.settings import PlaceSettings, Tables
 

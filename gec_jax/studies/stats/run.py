@@ -3,10 +3,10 @@
 import logging
 from collections.abc import Sequence
 
+from gec_jax.model.places import Places
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.radio import Radio
 from gec_jax.settings.scenario import Audience, Items
-from gec_jax.space.places import Places
 from gec_jax.studies.request import Request
 from gec_jax.studies.stats.envelopes import against_poisson, check_simulations, pattern_curves
 from gec_jax.studies.stats.patterns import Distances, count_variance, distances_for

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.gec import per_item_on_host
 from gec_jax.engine.measures import Snapshot
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Needs, Scenario
@@ -16,7 +17,6 @@ from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.limits import MAX_REALIZATIONS
 from gec_jax.policies.base import Policy
-from gec_jax.policies.items import per_item_on_host
 from gec_jax.policies.matern import HEC, MaternI
 from gec_jax.settings.errors import InputError
 from gec_jax.studies.build import build_plan, build_simulator

@@ -1,13 +1,40 @@
-"""Exclusion radii that keep a given share of the nodes. NumPy."""
+"""The best marginals of independent placement, and the exclusion radii that keep those shares of the nodes. NumPy."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from gec_jax.model.network import Survey
+from gec_jax.model.survey import Survey
+from gec_jax.theory.independent import independent_hit_rate, independent_marginals
+from gec_jax.theory.kinds import hit_rate_by_kind, marginals_by_kind
 
 # Without a closed form, a radius stops growing once it holds this many neighbours and twice the range.
 _MOST_RIVALS = 256
+
+
+def kind_marginals(survey: Survey, budget: float, *, whole: bool = False) -> NDArray[np.float64]:
+    """The best independent marginals for the survey's demand and coverage; where nodes differ, a row for each kind.
+
+    With `whole`, each kind's budget is rounded down to its slots.
+    """
+    if survey.mix is None or survey.heard_by_kind is None:
+        heard = survey.coverage if survey.poisson_density is None or survey.couples_links else survey.mean_heard
+        return independent_marginals(survey.popularity, budget, heard, survey.sizes)
+    budgets = survey.mix.kind_size * budget
+    budgets = np.floor(budgets * (1 + 1e-12)) if whole else budgets
+    return marginals_by_kind(survey.popularity, budgets, survey.heard_by_kind, survey.sizes)
+
+
+def best_marginals(survey: Survey, budget: float) -> NDArray[np.float64]:
+    """The share of all nodes that store each item under `kind_marginals`."""
+    marginals = kind_marginals(survey, budget)
+    return marginals if survey.mix is None else survey.mix.kind_share @ marginals
+
+
+def hit_rate_of(survey: Survey, marginals: NDArray[np.float64]) -> float:
+    if survey.heard_by_kind is None:
+        return independent_hit_rate(survey.popularity, marginals, survey.coverage)
+    return hit_rate_by_kind(survey.popularity, marginals, survey.heard_by_kind)
 
 
 def radii_keeping(survey: Survey, share: NDArray[np.float64], *, by_weight: bool) -> tuple[NDArray, NDArray]:

@@ -11,16 +11,13 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from gec_jax.settings.errors import InputError
-from gec_jax.space.derivatives import forward_mode_only, is_moving, linear_map
-from gec_jax.space.device import device
-from gec_jax.space.fusion import unfused
-from gec_jax.space.links import Links, fold_links, rows_at
-from gec_jax.space.lockstep import in_step
+from gec_jax.core.errors import InputError
+from gec_jax.core.gradients import forward_mode_only, is_moving, linear_map
+from gec_jax.core.network import Links, fold_links
+from gec_jax.core.xla import device, in_step, rows_at, unfused
 
 Tree = TypeVar("Tree")
 Term = Callable[[PyTree, PyTree, PyTree, Array], Array]
-
 _SECOND_ORDER = (
     "A sum over links cannot be differentiated twice in reverse mode. Take the outer derivative in forward mode, as "
     "jax.hessian and jax.jvp(jax.grad(f), ...) do."

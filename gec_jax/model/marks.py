@@ -1,4 +1,4 @@
-"""The families of marks other than gamma."""
+"""The families of marks other than gamma, and all families by their names in `settings.names`."""
 
 import functools
 
@@ -10,8 +10,16 @@ from numpy.polynomial import Chebyshev
 from numpy.typing import NDArray
 from scipy import optimize, special
 
-from gec_jax.model.marks.base import MOST_RELATIVE_VARIANCE, MarkFamily, relative_variance, safe_sqrt
-from gec_jax.model.marks.series import as_tree, tree_sum
+from gec_jax.core.marks import (
+    MOST_RELATIVE_VARIANCE,
+    Gamma,
+    MarkFamily,
+    as_tree,
+    relative_variance,
+    safe_sqrt,
+    tree_sum,
+)
+from gec_jax.settings.errors import InputError, suggestion
 
 _MOST_SPREAD = float(np.sqrt(np.log1p(MOST_RELATIVE_VARIANCE)))
 _WEIBULL_TERMS = 32
@@ -84,3 +92,21 @@ def _power_per_spread() -> Chebyshev:
         return optimize.brentq(excess, spread / 2, 10 * spread, xtol=1e-15) / spread
 
     return Chebyshev.interpolate(np.vectorize(solve), _WEIBULL_TERMS - 1, domain=[0, _MOST_SPREAD])
+
+
+MARKS: dict[str, type[MarkFamily]] = {
+    "gamma": Gamma,
+    "fixed": Fixed,
+    "lognormal": Lognormal,
+    "weibull": Weibull,
+    "uniform": Uniform,
+}
+
+
+def mark_family(marks: str | MarkFamily) -> MarkFamily:
+    """The family of that name; a family itself is passed through."""
+    if not isinstance(marks, str):
+        return marks
+    if marks not in MARKS:
+        raise InputError(f"--marks: there is no family {marks!r}. {suggestion(marks, MARKS)}")
+    return MARKS[marks]()

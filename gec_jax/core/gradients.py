@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike
 
-from gec_jax.settings.errors import InputError
+from gec_jax.core.errors import InputError
 
 Tree = TypeVar("Tree")
 # From the fixed arrays and a list of arrays to a list of arrays, linearly in the latter.

@@ -1,21 +1,22 @@
-"""The hit rate in JAX: a request is a hit if a node that its user hears stores the item.
-
-`exact_demand` computes the same in float64 on the host, for certificates.
-"""
+"""The hit rate in JAX: a request is a hit if a node that its user hears stores the item."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from gec_jax.model.coverage.reception import NO_GRADIENT
-from gec_jax.model.demand.users import Users
-from gec_jax.settings.errors import InputError
-from gec_jax.space.bits import pack_bits, unpack_bits
-from gec_jax.space.derivatives import fail_if, without_gradient
-from gec_jax.space.link_sums import sum_over_links
-from gec_jax.space.links import Links, fold_links, rows_at
+from gec_jax.core.errors import InputError
+from gec_jax.core.gradients import fail_if, without_gradient
+from gec_jax.core.neighbours import pack_bits, unpack_bits
+from gec_jax.core.network import Links, Users, fold_links
+from gec_jax.core.sums import sum_over_links
+from gec_jax.core.xla import rows_at
 
+NO_GRADIENT = (
+    "This hit rate has no gradient in positions, ranges or density: under a hard disc or interference, a link is "
+    "either heard or not, so the hit rate moves in steps. Use radio=gec_jax.SmoothDisc(), or radio='snr' with fading "
+    "or shadowing."
+)
 # Arithmetic in float32 can leave a probability this far outside [0, 1].
 _ROUNDING = 1e-5
 

@@ -1,0 +1,172 @@
+"""What the device is like, and the few steps that must be written with its compiler in mind.
+
+Only this file asks JAX for its back end.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, Int, PyTree, Shaped
+
+Output = TypeVar("Output")
+Function = TypeVar("Function", bound=Callable)
+Rows = TypeVar("Rows")
+
+
+class Device(NamedTuple):
+    """A CPU works through small pieces that stay in its cache. An accelerator wants few, large kernels."""
+
+    # Whether realizations go one after another, not side by side. Such a device also takes XLA's CPU options, and
+    # loops where the other sorts or does needless work at once.
+    sequential: bool
+    # The most realizations at a time, and their bytes; None stands for a quarter of the device's memory.
+    chunk: int
+    chunk_bytes: int | None
+    # Rows in a tile of a loop over links; None leaves that to each loop.
+    tile_rows: int | None
+    # Links × columns in a chunk of a sum, and the links of each row that one pass of a loop takes.
+    link_chunk: int
+    pass_slots: int
+    # Nodes that are offered a turn at once.
+    turn_window: int
+
+
+CPU = Device(True, 16, 256 << 20, None, 1 << 16, 4, 32)
+ACCELERATOR = Device(False, 64, None, 8192, 1 << 23, 8, 512)
+_replacements: list[Device] = []
+
+
+def device() -> Device:
+    return _replacements[-1] if _replacements else _present()
+
+
+@contextmanager
+def acting_as(other: Device) -> Iterator[None]:
+    """Take another device's paths on this one. Programs that were traced for either are dropped."""
+    _replacements.append(other)
+    jax.clear_caches()
+    try:
+        yield
+    finally:
+        _replacements.pop()
+        jax.clear_caches()
+
+
+@functools.cache
+def _present() -> Device:
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+
+
+def unfused(function: Callable[..., Output], *arguments: PyTree) -> Output:
+    """Return `function(*arguments)`, which a CPU computes once and stores.
+
+    XLA copies arithmetic into every kernel that reads it, and long kernels are slow to compile and to run. Its CPU
+    compiler drops `lax.optimization_barrier` before it fuses, but respects a call that may not be inlined. Whatever
+    may be differentiated must be among the `arguments`.
+    """
+    return _as_call(function, *arguments) if device().sequential else function(*arguments)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _as_call(function: Callable[..., Output], *arguments: PyTree) -> Output:
+    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
+
+
+@_as_call.defjvp
+def _(function: Callable[..., Output], primals: tuple, tangents: tuple) -> tuple[Output, Output]:
+    # JAX 0.7 cannot differentiate `set_xla_metadata`.
+    return _as_call(function, *primals), jax.jvp(function, primals, tangents)[1]
+
+
+def map_realizations(function: Callable[[Rows], Output], batch: Rows) -> Output:
+    """Apply `function` along the leading axis: vmapped on an accelerator, one at a time on a CPU for its cache."""
+    return lax.map(function, batch) if device().sequential else jax.vmap(function)(batch)
+
+
+def map_tiles(function: Callable[[Rows], Output], rows: Rows, tile_rows: int) -> Output:
+    """Apply `function` to the leading axis of the pytree `rows` a tile at a time, padded with zeros.
+
+    `tile_rows` suits a CPU's cache. An accelerator wants few, large kernels, and gets larger tiles.
+    """
+    total = jax.tree.leaves(rows)[0].shape[0]
+    tiles = -(-total // (device().tile_rows or tile_rows))
+    if tiles == 1:
+        return function(rows)
+
+    def split(array: Array) -> Array:
+        padding = [(0, -total % tiles)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, padding).reshape(tiles, -1, *array.shape[1:])
+
+    results = lax.map(function, jax.tree.map(split, rows))
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:total], results)
+
+
+def in_step(trips: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """A loop's count or condition, raised to the greatest under `vmap`. Further trips must change nothing.
+
+    A loop whose realizations may stop at different times copies its whole state at each trip, to keep theirs.
+    """
+    return trips if device().sequential else _greatest(trips)
+
+
+@jax.custom_batching.custom_vmap
+def _greatest(value: Array) -> Array:
+    return value
+
+
+@_greatest.def_vmap
+def _greatest_of_batch(size: int, is_batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return _greatest(value.max(axis=0) if is_batched[0] else value), False
+
+
+def sum_by_group(values: Shaped[Array, "rows *rest"], group: Int[Array, " rows"], groups: int) -> Array:
+    """`segment_sum` for few groups. A GPU adds what is scattered in no fixed order, so there it is a masked sum."""
+    if device().sequential:
+        return jax.ops.segment_sum(values, group, groups)
+    belongs = jnp.arange(groups, dtype=group.dtype)[:, None] == group[None, :]
+    return jnp.where(belongs.reshape(belongs.shape + (1,) * (values.ndim - 1)), values[None], 0).sum(axis=1)
+
+
+def sum_of_runs(values: Shaped[Array, " rows"], group: Int[Array, " rows"], groups: int) -> Array:
+    """`sum_by_group` for any number of groups, whose rows come in order."""
+    if device().sequential:
+        return jax.ops.segment_sum(values, group, groups, indices_are_sorted=True)
+
+    def join(before: tuple[Array, Array], after: tuple[Array, Array]) -> tuple[Array, Array]:
+        return after[0], after[1] + jnp.where(before[0] == after[0], before[1], 0)
+
+    is_last, totals = jnp.append(jnp.diff(group) != 0, True), lax.associative_scan(join, (group, values))[1]
+    return jnp.zeros(groups, values.dtype).at[jnp.where(is_last, group, groups)].set(totals, mode="drop")
+
+
+def stable_order(keys: Int[Array, " rows"], bits: int = 31) -> Int[Array, " rows"]:
+    """`argsort` of keys from 0 to below 2^`bits`.
+
+    A CPU sorts bare numbers many times faster than pairs, so it sorts by digits, each with its row in its low bits.
+    """
+    row = jnp.arange(len(keys), dtype=jnp.int32)
+    row_bits = len(keys).bit_length()
+    if not device().sequential or row_bits > 24:
+        return jnp.argsort(keys, stable=True).astype(jnp.int32)
+    order, digit_bits = row, 31 - row_bits
+    for shift in range(0, bits, digit_bits):
+        digit = (jnp.take(keys, order, mode="clip") >> shift) & ((1 << digit_bits) - 1)
+        ranked = lax.sort((digit.astype(jnp.int32) << row_bits) | row, is_stable=False) & ((1 << row_bits) - 1)
+        order = jnp.take(order, ranked, mode="clip")
+    return order
+
+
+def one_at_a_time(function: Function) -> Function:
+    """A `function` that needs much memory, which a CPU then runs in turn even under `vmap`."""
+    return jax.custom_batching.sequential_vmap(function) if device().sequential else function
+
+
+def rows_at(array: Array, index: Array) -> Array:
+    """`array[index]` without the wrap-around of negative indices, which costs time in inner loops."""
+    return jnp.take(array, index, axis=0, mode="clip")

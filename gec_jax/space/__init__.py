@@ -1,1 +1,0 @@
-"""Windows, places, neighbour searches and loops over links."""
