@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
-from gec_jax.engine.devices import Program
+from gec_jax.engine.devices import AXIS, Program
 from gec_jax.engine.simulator import Effort
 from gec_jax.studies.build import build_plan, build_simulator
 from gec_jax.studies.request import prepare
@@ -39,7 +39,7 @@ class Call(NamedTuple):
         return len(jax.tree.leaves(self.batch)[0])
 
     def traced(self) -> core.ClosedJaxpr:
-        return jax.make_jaxpr(self.program.function)(self.shared, self.batch)
+        return jax.make_jaxpr(self.program.function, axis_env=[(AXIS, 1)])(self.shared, self.batch)
 
 
 @contextmanager

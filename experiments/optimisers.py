@@ -9,6 +9,7 @@ import itertools
 import time
 
 import cma
+import jax
 import numpy as np
 from scipy import optimize
 
@@ -16,10 +17,11 @@ import gec_jax
 from gec_jax.core.xla import map_realizations
 from gec_jax.engine import devices
 from gec_jax.engine.simulator import Effort
+from gec_jax.engine.steps import as_key, derive_keys
+from gec_jax.engine.stream import Purpose
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
 from gec_jax.studies.tune.settings import TuneSettings
-from gec_jax.tuning.batches import Query, Realizations, lagrangian
 from gec_jax.tuning.calibration import meet_hit
 from gec_jax.tuning.parametrization import clipped
 from gec_jax.tuning.tuner import Tuner
@@ -30,9 +32,14 @@ PROBLEMS = [("mean", {"zipf": 0.8}), ("p95", {"zipf": 0.1})]
 EFFORT = Effort(realizations=128)
 
 
-def figures_chunk(shared, batch):
-    problem, query, fixed = shared
-    return map_realizations(lambda one: lagrangian(problem, query, Realizations(*one, fixed))[1], batch)
+def figures_chunk(shared, keys):
+    problem, layout, point, reach = shared
+
+    def one(key):
+        parts, needed = layout.draw(as_key(key.stages))
+        return needed, problem.objective(point, as_key(key.policy), parts.realization(problem.catalogue, reach), 0.0)
+
+    return map_realizations(one, keys)
 
 
 class Search:
@@ -54,9 +61,14 @@ class Search:
     def loss(self, change, number):
         point, batches = self.point(change), self.tuner.batches
         reach = self.tuner.fit.reach(point, 0)
-        batch = batches.draw(number, reach)
-        shared = batches.problem, devices.replicate(Query(point, np.zeros(2), 0.0, reach)), batch.fixed
-        figures = devices.fetch(devices.sharded(figures_chunk)(shared, batch[:2]))
+        count = batches.size + -batches.size % jax.device_count()
+        keys = devices.split(derive_keys(Purpose.TUNE, 0, number * batches.size + np.arange(count, dtype=np.uint32)))
+
+        def run(layout):
+            shared = batches.problem, layout, *devices.replicate((point, reach))
+            return devices.fetch(devices.sharded(figures_chunk)(shared, keys))
+
+        figures = batches.with_layout(reach, run)
         return float(self.tuner.fit.merit(figures[: batches.size]).mean())
 
     def by_cma(self):

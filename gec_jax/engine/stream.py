@@ -93,7 +93,7 @@ class Streams:
             )
         self.scenario = scenario
         self._scored_in = scored_in
-        self._seed = seed
+        self.seed = seed
         self._cache = cache
         self._headroom = headroom
         self._grown: dict[tuple[float, int], dict[str, int]] = collections.defaultdict(dict)
@@ -125,7 +125,7 @@ class Streams:
 
     def _keys(self, purpose: Purpose, numbers: Numbers) -> steps.Keys:
         """The keys of these realizations, on the devices. Their count must be a multiple of the devices'."""
-        return devices.split(steps.derive_keys(purpose, 0 if purpose is Purpose.SURVEY else self._seed, numbers))
+        return devices.split(steps.derive_keys(purpose, 0 if purpose is Purpose.SURVEY else self.seed, numbers))
 
     def measure(self, job: Job, needs: Needs, purpose: Purpose, first: int, stop: int) -> Iterator[dict[str, NDArray]]:
         """Batches of what the job measures, for realizations `first` to `stop` in order."""
@@ -190,6 +190,15 @@ class Streams:
             keys, drawn, needed = self._draw(layout, needs, purpose, numbers, only=only, at_any_size=True)
             if not self._grew(layout, devices.fetch(needed), needs):
                 return keys, drawn, self._fixed(layout)
+
+    def with_layout(self, needs: Needs, run: Callable[[Layout], tuple[Needed, T]]) -> T:
+        """What `run` makes of the layout, which is on every device. It is run again while a buffer is too small."""
+        while True:
+            layout = self.layout(needs)
+            reach = devices.replicate(layout.reach)
+            needed, result = run(Layout(self._fixed(layout), self._copy("stages", layout.stages), reach))
+            if not self._grew(layout, needed, needs):
+                return result
 
     def _fixed(self, layout: Layout) -> Parts:
         return Parts._make(

@@ -7,8 +7,10 @@ import jax
 from gec_jax.policies.base import P, Policy
 
 
-def named_leaves(policy: Policy) -> dict[str, Any]:
-    return {_dotted(path): leaf for path, leaf in jax.tree_util.tree_leaves_with_path(policy)}
+def named_leaves(policy: Policy, whole: tuple[type, ...] = ()) -> dict[str, Any]:
+    """Objects of the `whole` types count as leaves."""
+    leaves = jax.tree_util.tree_leaves_with_path(policy, is_leaf=lambda node: isinstance(node, whole))
+    return {_dotted(path): leaf for path, leaf in leaves}
 
 
 def with_leaves(policy: P, leaves: dict[str, Any]) -> P:

@@ -3,23 +3,26 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from numpy.typing import NDArray
 from optax import GradientTransformation
 
-from gec_jax.core.xla import map_realizations
 from gec_jax.engine import devices
 from gec_jax.engine.compiling import OptimizationLevel, compiler_options
 from gec_jax.model.survey import Survey
+from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
 from gec_jax.sizing.solver import least_budget
 from gec_jax.tuning import updates
-from gec_jax.tuning.batches import Batches, Problem, Query, Realizations, lagrangian
+from gec_jax.tuning.batches import Batches, Leg, Trail
 from gec_jax.tuning.parametrization import Bounds, Fields, Parameters, Recipe, clipped, on_host
 from gec_jax.tuning.updates import HIT_ELASTICITY, LAST_COOLING, DescentState, Multiplier, Target, Updater
+
+Output = TypeVar("Output")
 
 _CHECKPOINTS, _CHECK_BATCHES = 6, 4
 _BRIEF_CHECKPOINTS, _BRIEF_CHECK_BATCHES = 3, 2
@@ -63,41 +66,34 @@ class Fit:
         self._check_batches = _BRIEF_CHECK_BATCHES if brief else _CHECK_BATCHES
         self._checked: list[tuple[Parameters, NDArray]] = []
         self._multiplier = Multiplier(1.0, 1.0, 0.0)
+        self._use(1, None)
 
     def run(self, steps: int, optimizer: GradientTransformation | None, progress: Callable[[int], None]) -> None:
         progress(0)
-        family = self._family
-        updater = Updater(family.bounds, self._target, float(steps), optimizer, self._has_loss, family.is_only_arrays)
-        # Adam on a few hundred numbers takes no time, but a user's optimiser may run the whole loss.
-        level = OptimizationLevel.LEAST if optimizer is None else OptimizationLevel.SOME
-        state: DescentState = jax.device_get(_compiled(Updater.init, level)(updater, *self._start()))
-        interval, reach, recent = self._family.reach_interval, 0.0, list[Parameters]()
-        for step in range(steps):
-            self._multiplier = Multiplier(*map(float, state.multiplier))
-            if step % interval == 0 or step == interval // 2:
+        self._use(steps, optimizer)
+        state, recent = self._initial_state(*self._start()), list[Parameters]()
+        interval, period = self._family.reach_interval, math.ceil(min(steps / self._checkpoints, _MOST_AVERAGED))
+        new_reaches, checkpoints = {*range(0, steps, interval), interval // 2}, {*range(period, steps, period), steps}
+        step, reach = 0, 0.0
+        while step < steps:
+            if step in new_reaches:
                 reach = self.reach(on_host(state.parameters), float(state.cooling))
-            query = Query(state.parameters, state.weights, state.cooling, reach)
-            batch = self._batches.draw(_CHECK_BATCHES + step, reach)
-            gradient, figures = self._batches.gradient(query, batch)
-            _check_finite(
-                [*gradient.values(), figures],
-                f"The smoothed rule, the loss or their gradient is not finite at step {step + 1}. Look for a logarithm "
-                "of 0 or a division by 0, also in the rows of padding, or lower the optimizer's rate.",
-            )
-            self.history.append(figures.mean(axis=0))
-            inputs = updater, state, gradient, self.history[-1], self._batches.problem, query, batch
-            state = jax.device_get(_compiled(_update, level, static=1)(self._batches.size, *inputs))
-            _check_finite(
-                list(state.parameters.values()),
-                f"The optimizer gave parameters that are not finite at step {step + 1}. Lower its rate.",
-            )
-            recent.append(on_host(state.parameters))
-            if len(recent) >= min(steps / self._checkpoints, _MOST_AVERAGED) or step == steps - 1:
+            stop = min(each for each in (*new_reaches, *checkpoints, step + self._batches.most_steps) if each > step)
+            leg = Leg(self._updater, state, stop - step, reach, moves=True)
+            state, trail = self._batches.run(leg, _CHECK_BATCHES + step)
+            where = f" at step {step + len(trail.figures)}"
+            _check_gradient(trail, where)
+            if not _is_finite(trail.parameters):
+                raise InputError(f"The optimizer gave parameters that are not finite{where}. Lower its rate.")
+            self.history.extend(trail.figures.mean(axis=1))
+            self._multiplier = Multiplier(*map(float, state.multiplier))
+            recent.append(trail.parameters)
+            if stop in checkpoints:
                 # The mean of the latest steps has less of the gradient's noise than any one of them.
-                mean = on_host({name: np.mean([each[name] for each in recent], axis=0) for name in recent[0]})
+                mean = on_host(jax.tree.map(lambda *rows: np.concatenate(rows).mean(axis=0), *recent))
                 self._checked.append((mean, self._figures(mean)))
                 recent = []
-            progress(step + 1)
+            progress(step := stop)
 
     def best(self) -> Parameters:
         """The latest checkpoint, unless another is clearly better."""
@@ -141,6 +137,19 @@ class Fit:
 
         return at
 
+    def _use(self, steps: int, optimizer: GradientTransformation | None) -> None:
+        family = self._family
+        self._updater = Updater(
+            family.bounds, self._target, float(steps), optimizer, self._has_loss, family.is_only_arrays
+        )
+        # Checks go through the program that takes the steps, so they need a state, though they leave it alone.
+        blank = self.start, dict.fromkeys(self.start, 1.0), np.ones(2), np.ones(2)
+        self._idle_state = functools.cache(lambda: self._initial_state(*blank))
+        self._free = functools.cache(lambda: _run_once(Updater.free_entries, self._updater, self.start))
+
+    def _initial_state(self, *inputs: Parameters | NDArray) -> DescentState:
+        return _run_once(Updater.init, self._updater, *jax.tree.map(lambda value: np.asarray(value, float), inputs))
+
     def _start(self) -> tuple[Parameters, Parameters, NDArray, NDArray]:
         """The arguments of `Updater.init`. Each untuned policy is sized for the target, and becomes a checkpoint."""
         family, survey, target = self._family, self._survey, self._target
@@ -183,30 +192,30 @@ class Fit:
             return dict.fromkeys(parameters, 1.0)
         if isinstance(family, Fields) and not family.start.capped:
             return self._growth(parameters, 1.0)[0]
-        return _compiled(updates.step_sizes, OptimizationLevel.LEAST)(parameters, family.arrays, family.bounds, None)
+        return _run_once(updates.step_sizes, parameters, family.arrays, family.bounds, None)
 
     def _growth(self, parameters: Parameters, cooling: float) -> tuple[Parameters, Parameters]:
         """The step sizes there, and the direction in which the caches grow."""
         weights = np.array([1.0, 0.0] if self._target.hit is None else [0.0, 1.0])
-        gradient, figures = self._on_check_batches(parameters, weights, cooling)
-        _check_finite(
-            [*gradient.values(), figures],
-            "The smoothed rule or its gradient is not finite. Look for a logarithm of 0 or a division by 0, also in "
-            "the rows of padding.",
-        )
-        inputs = self._target, parameters, self._family.arrays, self._family.bounds, figures.mean(axis=0), gradient
-        sizes, direction = _compiled(_sizes_and_direction, OptimizationLevel.LEAST)(*inputs)
+        trail = self._on_check_batches(parameters, weights, cooling)
+        _check_gradient(trail, "")
+        gradient = {name: rows.mean(axis=0) for name, rows in trail.gradient.items()}
+        if self._updater.optimizer is not None:
+            gradient = jax.tree.map(np.multiply, gradient, self._free())
+        family, figures = self._family, trail.figures.mean(axis=(0, 1))
+        inputs = self._target, parameters, family.arrays, family.bounds, figures, gradient
+        sizes, direction = _run_once(_sizes_and_direction, *inputs)
         return on_host(sizes), on_host(direction)
 
     def _figures(self, parameters: Parameters) -> NDArray[np.float64]:
-        return self._on_check_batches(parameters, np.zeros(2), _CHECK_COOLING)[1]
+        trail = self._on_check_batches(parameters, np.zeros(2), _CHECK_COOLING)
+        return np.concatenate(trail.figures)
 
-    def _on_check_batches(self, parameters: Parameters, weights: NDArray, cooling: float) -> tuple[Parameters, NDArray]:
-        reach, batches = self.reach(parameters, cooling), self._batches
-        query = Query(parameters, weights, cooling, reach)
-        results = [batches.gradient(query, batches.draw(number, reach)) for number in range(self._check_batches)]
-        gradient = {name: np.mean([each[name] for each, _ in results], axis=0) for name in parameters}
-        return gradient, np.concatenate([figures for _, figures in results])
+    def _on_check_batches(self, parameters: Parameters, weights: NDArray, cooling: float) -> Trail:
+        asked: Values = {"parameters": parameters, "weights": weights, "cooling": cooling}
+        state = self._idle_state()._replace(**asked)
+        leg = Leg(self._updater, state, self._check_batches, self.reach(parameters, cooling), moves=False)
+        return self._batches.run(leg, 0)[1]
 
 
 def first_parameters(family: Recipe | Fields, survey: Survey, budget: float) -> list[Parameters]:
@@ -217,39 +226,33 @@ def reach_of(family: Recipe | Fields, survey: Survey, parameters: Parameters, co
     return float(family.policy(parameters).smoothed_reach(survey, cooling * family.temperature))
 
 
-def _check_finite(arrays: list[NDArray], message: str) -> None:
-    if not all(np.isfinite(values).all() for values in arrays):
-        raise InputError(message)
+def _is_finite(arrays: PyTree) -> bool:
+    return all(np.isfinite(values).all() for values in jax.tree.leaves(arrays))
 
 
-def _compiled(function: Callable[..., Any], level: OptimizationLevel, static: int = 0) -> Callable[..., Any]:
-    """The first `static` arguments are constants."""
-    return _jitted(function, tuple((compiler_options(level) or {}).items()), static)
+def _check_gradient(trail: Trail, where: str) -> None:
+    if not _is_finite(trail.figures):
+        raise InputError(
+            f"The smoothed rule or the loss is not finite{where}. Look for a logarithm of 0 or a division by 0, also "
+            "in the rows of padding, or lower the optimizer's rate."
+        )
+    if names := [name for name, rows in trail.gradient.items() if not _is_finite(rows)]:
+        raise InputError(
+            f"The gradient is not finite in {', '.join(names[:3])}{where}, though the value is. Look for a sqrt, a "
+            "norm or a power at 0, and for a where whose other branch is not finite, also in the rows of padding. "
+            "Make their input safe first, as in jnp.sqrt(jnp.where(x > 0, x, 1))."
+        )
+
+
+def _run_once(function: Callable[..., Output], *inputs: object) -> Output:
+    """For small functions, which take far longer to compile than to run."""
+    options = compiler_options(OptimizationLevel.LEAST) or {}
+    return jax.device_get(_jitted(function, tuple(options.items()))(*inputs))
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], options: tuple, static: int) -> Callable[..., Any]:
-    return devices.jit(function, compiler_options=dict(options) or None, static_argnums=range(static))
-
-
-def _update(
-    size: int,
-    updater: Updater,
-    state: DescentState,
-    gradient: Parameters,
-    figures: jax.Array,
-    problem: Problem,
-    query: Query,
-    batch: Realizations,
-) -> DescentState:
-    def on_batch(parameters: Parameters) -> jax.Array:
-        moved = query._replace(parameters=parameters)
-        each = map_realizations(
-            lambda one: lagrangian(problem, moved, Realizations(one[0], one[1], batch.fixed))[0], batch[:2]
-        )
-        return each[:size].mean()
-
-    return updater.update(state, gradient, figures, on_batch)
+def _jitted(function: Callable[..., Output], options: tuple) -> Callable[..., Output]:
+    return devices.jit(function, compiler_options=dict(options) or None)
 
 
 def _sizes_and_direction(

@@ -128,11 +128,14 @@ def on_host(parameters: Parameters) -> Parameters:
 
 
 def tunable_arrays(policy: Policy, left_out: tuple[str, ...] = ()) -> Parameters:
-    """The finite floating-point arrays among the policy's leaves, except in the fields that are fixed or `left_out`."""
+    """The finite floating-point arrays among the policy's leaves, except in the fields that are fixed or `left_out`.
+
+    The state of a layer, such as BatchNorm's running means, is no weight.
+    """
     fixed = {*_fixed_fields(policy), *left_out}
     return {
         name: leaf
-        for name, leaf in named_leaves(policy).items()
+        for name, leaf in named_leaves(policy, whole=(eqx.nn.State, eqx.nn.StateIndex)).items()
         if eqx.is_inexact_array(leaf) and name.partition(".")[0] not in fixed and leaf.size and np.isfinite(leaf).all()
     }
 

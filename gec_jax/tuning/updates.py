@@ -1,5 +1,6 @@
 """One step of projected gradient descent with a Lagrange multiplier, as pure functions."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -30,6 +31,8 @@ _PROPORTIONAL, _INTEGRAL, _MEMORY = 1.0, 0.07, 0.3
 _LARGEST_SHORTFALL, _LARGEST_LOG_MULTIPLIER = 0.2, 8.0
 # A change of every array by its step size changes the cache size by about this share.
 _CHANGE_PER_UNIT = 1.2
+# An optimiser may hold everything still for some steps, to warm up or to gather gradients.
+_LEAST_PROBES = 100
 
 
 class Target(NamedTuple):
@@ -139,6 +142,22 @@ class Updater(eqx.Module):
             slow=slow,
         )
 
+    def free_entries(self, parameters: Parameters) -> Parameters:
+        """False for each entry that the optimiser freezes: it never moves it, on a loss that pulls at every entry."""
+
+        def pull(values: Parameters) -> Array:
+            return sum((jnp.sum(jnp.square(value - 1)) for value in values.values()), jnp.zeros(()))
+
+        unbounded, figures = dataclasses.replace(self, bounds={}), jnp.ones(2)
+
+        def step(_: Array, state: DescentState) -> DescentState:
+            return unbounded.update(state, jax.grad(pull)(state.parameters), figures, pull)
+
+        zeros = {name: jnp.zeros(jnp.shape(value)) for name, value in parameters.items()}
+        first = unbounded.init(zeros, dict.fromkeys(zeros, 1.0), figures, figures)
+        last = jax.lax.fori_loop(0, jnp.maximum(self.steps, _LEAST_PROBES).astype(int), step, first)
+        return {name: value != 0 for name, value in last.parameters.items()}
+
     def _optimizer(self) -> optax.GradientTransformation:
         return self.optimizer or optax.adam(1.0, b1=0.5, b2=_B2_FOR_ARRAYS if self.moves_arrays else _B2, eps=1e-12)
 
@@ -160,7 +179,9 @@ class Updater(eqx.Module):
         optimizer: Any = self._optimizer()
         if isinstance(optimizer, optax.MultiSteps):
             optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
-        extras = {"value": value, "grad": gradient, "value_fn": lagrangian, "obj_fn": lagrangian}
+        # A line search refuses any extra argument that its `value_fn` does not take.
+        extras: dict[str, object] = {"value_fn": lambda values, obj_fn=None: lagrangian(values), "obj_fn": lagrangian}
+        extras |= {"value": value, "grad": gradient}
         update: Any = optax.with_extra_args_support(optimizer).update
         update = functools.partial(update, gradient, state.optimizer_state, **extras)
         with _named_if_it_fails(optimizer):

@@ -98,7 +98,7 @@ def test_tuning_agrees_when_a_batch_does_not_fit_at_once(monkeypatch):
     monkeypatch.setattr(devices, "_least_memory", lambda: 4)
     expected, found, programs = on_both(lambda: gec_jax.tune(**TINY, capacity=2, steps=3, batch=2))
     assert found.hit == pytest.approx(expected.hit, abs=2e-3)
-    assert "sequential_gradients" in {call.program.function.__name__ for call, _ in programs}
+    assert "take_steps_in_turn" in {call.program.function.__name__ for call, _ in programs}
 
 
 @pytest.mark.parametrize("kind", [CPU, ACCELERATOR], ids=["cpu", "accelerator"])

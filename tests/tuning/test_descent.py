@@ -1,5 +1,6 @@
 """The parts of a descent, on problems with closed forms: groups of items, parameters, optimisers and the multiplier."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from gec_jax.model.demand.columns import Columns
 from gec_jax.policies import Bernoulli
 from gec_jax.policies.base import MAX_SCALE
 from gec_jax.policies.marginals import best_marginals
+from gec_jax.tuning.batches import Trail
 from gec_jax.tuning.exclusion import exclusion_for
 from gec_jax.tuning.fit import Fit
 from gec_jax.tuning.groups import groups_of
@@ -21,6 +23,7 @@ from gec_jax.tuning.parametrization import clipped
 from gec_jax.tuning.updates import Target, Updater
 
 ITEMS = 12
+UPDATE = eqx.filter_jit(Updater.update)
 
 
 @pytest.fixture(scope="module")
@@ -70,21 +73,24 @@ def test_the_untuned_policies_start_at_the_budget_and_the_scale_spans_every_size
 class ClosedForm:
     """Stands in for batches: independent coins on Poisson nodes, whose best p0 is known."""
 
-    size, problem = 2, None
+    most_steps = 7
 
     def __init__(self, survey, family):
-        self.survey, self.family, self.queries = survey, family, []
+        self.survey, self.family, self.steps = survey, family, []
 
-    def draw(self, number, reach):
-        return reach
-
-    def gradient(self, query, batch):
-        self.queries.append(query)
-        p0, heard = query.parameters["p0"] * self.family.p0_unit, self.survey.mean_heard
-        missed = self.survey.popularity * np.exp(-heard * p0)
-        gradient = {name: np.zeros_like(value) for name, value in query.parameters.items()}
-        gradient["p0"] = (query.weights[0] + query.weights[1] * heard * missed) * self.family.p0_unit
-        return gradient, np.tile([p0.sum(), 1 - missed.sum()], (self.size, 1))
+    def run(self, leg, first):
+        state, rows = leg.state, []
+        for _ in range(leg.steps):
+            p0, heard = state.parameters["p0"] * self.family.p0_unit, self.survey.mean_heard
+            missed = self.survey.popularity * np.exp(-heard * p0)
+            gradient = {name: np.zeros_like(value) for name, value in state.parameters.items()}
+            gradient["p0"] = (state.weights[0] + state.weights[1] * heard * missed) * self.family.p0_unit
+            figures = np.array([p0.sum(), 1 - missed.sum()])
+            if leg.moves:
+                self.steps.append(leg._replace(state=state))
+                state = jax.device_get(UPDATE(leg.updater, state, gradient, figures, None))
+            rows.append(Trail(gradient, np.tile(figures, (2, 1)), state.parameters))
+        return state, jax.tree.map(lambda *each: np.array(each, float), *rows)
 
 
 @pytest.mark.parametrize("target", [Target(capacity=4), Target(hit=0.5), Target(hit=0.93)])
@@ -105,10 +111,10 @@ def test_the_reach_follows_marks_that_grow_and_the_temperature_falls(survey):
     family = family_for(survey, mark_scale=0.0, decay=np.inf, first_share=0.2)
     stand_in = ClosedForm(survey, family)
     Fit(family, survey, stand_in, Target(capacity=3), 3).run(300, optax.stateless(grow), lambda done: None)
-    steps = [query for query in stand_in.queries if np.any(query.weights)]
-    assert steps[-1].reach > 2 * steps[0].reach
-    assert all(query.reach >= 2 * family.policy(query.parameters).mark_mean.max() for query in steps)
-    assert steps[-1].cooling < 0.2 * steps[0].cooling
+    steps = stand_in.steps
+    assert len(steps) == 300 and steps[-1].reach > 2 * steps[0].reach
+    assert all(step.reach >= 2 * family.policy(step.state.parameters).mark_mean.max() for step in steps)
+    assert steps[-1].state.cooling < 0.2 * steps[0].state.cooling
 
 
 def after_steps(optimizer, steps):
@@ -129,11 +135,24 @@ def after_steps(optimizer, steps):
         (optax.MultiSteps(optax.sgd(0.1), 2), 4, -0.2),
         (optax.lookahead(optax.sgd(0.1), 2, 0.25), 4, -0.1),
         (optax.contrib.sophia(0.1, b1=0.0, b2=0.0, gamma=1.0, weight_decay=0, clip_threshold=1.0), 2, -0.15),
+        (optax.chain(optax.sgd(4.0), optax.scale_by_backtracking_linesearch(9, decrease_factor=0.125)), 1, -0.5),
     ],
-    ids=["MultiSteps", "lookahead", "sophia"],
+    ids=["MultiSteps", "lookahead", "sophia", "line search"],
 )
 def test_optimisers_that_wrap_others_or_measure_curvature_take_their_own_steps(optimizer, steps, moved):
     assert after_steps(optimizer, steps) == pytest.approx(moved, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "moving",
+    [optax.adam(optax.linear_schedule(0, 0.1, 5, 3)), optax.MultiSteps(optax.adamw(0.1), 4).gradient_transformation()],
+    ids=["warm-up", "MultiSteps"],
+)
+def test_only_what_an_optimiser_never_moves_counts_as_frozen(moving):
+    optimizer = optax.multi_transform({"go": moving, "stay": optax.set_to_zero()}, {"x": "go", "y": "stay"})
+    updater = Updater({"x": (-1, 0)}, Target(), 2, optimizer, has_loss=True)
+    free = updater.free_entries({"x": np.zeros(3), "y": np.ones(())})
+    assert free["x"].all() and not free["y"]
 
 
 def test_an_optimiser_that_cannot_work_is_named():

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import oracle
 import pytest
 from scipy import special
@@ -173,6 +174,26 @@ def test_a_policy_with_a_neural_network_beats_the_best_coins_and_is_saved_sized_
         gec_jax.simulate(params=tmp_path / "net.json", **SMALL)
 
 
+class Normalised(Coins):
+    shift: jax.Array
+    norm: eqx.nn.BatchNorm
+
+    def smoothed(self, key, network, temperature):
+        logits = self.norm(self.logits, eqx.nn.State(self.norm), inference=True)[0] + self.shift
+        return jnp.broadcast_to(jax.nn.sigmoid(logits), network.shape)
+
+
+def test_what_the_optimiser_freezes_and_the_state_of_a_layer_stay_as_they_are():
+    norm = eqx.nn.BatchNorm(12, "nodes", eps=1.0, channelwise_affine=False, mode="ema")
+    optimizer = optax.multi_transform(
+        {"go": optax.adam(0.1), "no": optax.set_to_zero()}, {"logits": "go", "shift": "no"}
+    )
+    start = Normalised(jnp.zeros(12), jnp.array(0.7), norm)
+    result = gec_jax.tune(start, capacity=2, steps=10, optimizer=optimizer, **QUICK)
+    assert result.rule.shift == start.shift and eqx.tree_equal(result.rule.norm, norm)
+    assert result.cache_mean == pytest.approx(2, abs=4 * result.cache_mean_se)
+
+
 class Widened(gec_jax.MarkFamily):
     """Uniform on mean × (1 ± σ(`width`)). Narrow marks are better, and only this field can make them so."""
 
@@ -249,7 +270,7 @@ class NotFinite(Coins):
     ("policy", "settings", "message"),
     [
         (Unsmoothed(jnp.asarray(0.5)), {}, "Unsmoothed has no smoothed rule"),
-        (NotFinite(jnp.zeros(12)), {}, "gradient is not finite"),
+        (NotFinite(jnp.zeros(12)), {}, "gradient is not finite in logits.* sqrt.* where"),
         (Coins(np.zeros(12, int)), {}, "Coins has nothing to tune"),
         (object(), {}, "not a policy's name or a subclass"),
         (START, {"decay": 3}, "--decay does not apply to a policy object"),

@@ -132,9 +132,9 @@ def test_tuning_and_calibration_never_see_the_realizations_that_score(monkeypatc
         purposes.append(purpose)
         return measure(self, what, needs, purpose, *span)
 
-    descended_on, on_devices = [], stream.Streams.on_devices
+    descended_on, derive = [], batches.derive_keys
     monkeypatch.setattr(stream.Streams, "measure", spy)
-    monkeypatch.setattr(stream.Streams, "on_devices", lambda *args: descended_on.append(args[2]) or on_devices(*args))
+    monkeypatch.setattr(batches, "derive_keys", lambda *args: descended_on.append(args[0]) or derive(*args))
     gec_jax.tune(hit=0.6, steps=3, **QUICK)
     assert set(purposes[:-1]) == {stream.Purpose.CALIBRATE}
     assert purposes[-1] == stream.Purpose.SCORE
@@ -214,19 +214,30 @@ def test_compare_sizes_the_tuned_policies_and_their_rules_earn_their_rows():
     assert gec_jax.simulate(one_less, **scenario).hit < 0.7 <= rows["capped-gec"].hit
 
 
-def test_a_full_buffer_is_regrown_and_gives_the_same_realizations(monkeypatch):
-    expected = small_tuner().batches.draw(0, 6.0).drawn
-    monkeypatch.setattr(RandomScenario, "_rare_count", lambda self, mean, radius, most: 1)
-    drawn = small_tuner().batches.draw(0, 6.0).drawn
-    assert drawn.neighbours.links.node.shape != expected.neighbours.links.node.shape
-    assert np.array_equal(drawn.neighbours.links.length, expected.neighbours.links.length)
-    assert np.array_equal(drawn.nodes.position, expected.nodes.position)
-
-
 def short_descent():
     tuner = small_tuner()
-    tuner.descend(5, label="")
+    tuner.descend(7, label="")
     return np.ravel(tuner.fit.history).tolist()
+
+
+def test_steps_do_not_depend_on_how_many_share_a_call(monkeypatch):
+    def one_by_one(self, leg, first, run=batches.Batches.run):
+        state, trails = leg.state, []
+        for step in range(leg.steps):
+            state, trail = run(self, leg._replace(state=state, steps=1), first + step)
+            trails.append(trail)
+        return state, jax.tree.map(lambda *rows: np.concatenate(rows), *trails)
+
+    expected = short_descent()
+    monkeypatch.setattr(batches.Batches, "run", one_by_one)
+    assert short_descent() == expected
+
+
+@pytest.mark.full_size
+def test_a_full_buffer_is_regrown_and_gives_the_same_steps(monkeypatch):
+    expected = short_descent()
+    monkeypatch.setattr(RandomScenario, "_rare_count", lambda self, mean, radius, most: 1)
+    assert short_descent() == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.full_size
@@ -239,16 +250,18 @@ def test_three_devices_take_the_same_steps_as_one():
 
 
 @pytest.mark.parametrize("policy", ["gec", "capped-gec"])
-def test_the_step_lowers_for_cuda(policy, act_as):
-    tuner = small_tuner(policy, **{"quantile": 0.95} if policy == "gec" else {})
-    batch, query = tuner.batches.draw(0, 4.0), batches.Query(tuner.fit.best(), np.ones(2), 1.0, 4.0)
+def test_an_accelerator_gets_many_steps_in_a_call_that_lowers_for_cuda(policy, act_as, monkeypatch):
+    def lower(program, *inputs):
+        exported = jax.export.export(program._compiled, platforms=["cuda"])(*inputs)
+        assert exported.out_avals[-1 - len(tuner.tuned_fields)].shape == (1, 25, 4, 2)
+        assert "callback" not in exported.mlir_module()
+        raise KeyboardInterrupt
+
     act_as(ACCELERATOR)
-    step = jax.jit(lambda *inputs: batches.gradient_chunk(*inputs))
-    exported = jax.export.export(step, platforms=["cuda"])(
-        *jax.device_get(((tuner.batches.problem, query, batch.fixed), batch[:2]))
-    )
-    assert exported.out_avals[-1].shape == (4, 2)
-    assert "callback" not in exported.mlir_module()
+    tuner = small_tuner(policy, **{"quantile": 0.95} if policy == "gec" else {})
+    monkeypatch.setattr(batches.devices.Program, "if_it_fits", lower)
+    with pytest.raises(KeyboardInterrupt):
+        tuner.descend(label="")
 
 
 @pytest.mark.full_size
