@@ -210,10 +210,82 @@ def test_each_range_is_an_item(write, notes, text):
     assert "(206)" not in notes.text
 
 
-@pytest.mark.parametrize("text", [apache(status=206) * 2, "url,status\n/a,206\n/a,206\n"])
-def test_partial_answers_without_their_ranges_are_warned_of(write, notes, text):
-    read_popularity(write(text))
-    assert "2 requests got a partial answer (206)" in notes.text
+@seeded
+@given(st.lists(st.tuples(*[st.integers(0, 2)] * 3, st.sampled_from([206, 206, 200]), st.integers(1, 9)), min_size=1))
+def test_one_clients_parts_of_one_file_are_one_request(write, small_blocks, rows):
+    time, text, requests, latest = START, "time,client,url,status,bytes,note\n", [], {}
+    for pause, client, item, status, size in rows:
+        time += 700 * pause
+        text += f"{time},c{client},/{item},{status},{size},{'x' * 300}\n"
+        if status == 200 or time - latest.get((client, item), (0,))[0] > 1800:
+            requests.append(request := [f"/{item}", 0])
+        else:
+            request = latest[client, item][1]
+        request[1] += size
+        if status == 206:
+            latest[client, item] = time, request
+    trace, records, names = read(write(text), bytes_column="bytes")
+    assert list(map(list, zip(names, records["sent"], strict=True))) == requests
+    largest = [max(size for name, size in requests if name == item) for item in trace.catalogue.names]
+    assert trace.catalogue.sizes.tolist() == largest
+
+
+def test_viewings_count_once_in_popularity_however_long_the_log(write, monkeypatch):
+    monkeypatch.setattr("gec_jax.files.requests.popularity._MOST_BYTES_FOR_CLIENTS", 0)
+    parts = [apache(client=f"::{n % 2}", request="GET /film", status=206) for n in range(20)]
+    catalogue = read_popularity(write(apache() * 6 + "".join(parts)), bytes_column="bytes")
+    assert (catalogue.popularity.tolist(), catalogue.sizes.tolist()) == ([0.75, 0.25], [9, 90])
+    with pytest.raises(InputError, match="line 2 counts partial answers"):
+        read_popularity(write("url,status,count\n/a,206,50\n"))
+
+
+def test_urls_that_a_proxy_cut_are_not_repeats(write):
+    paths = ["/watch?", "/logo", "/watch?", "/logo"]
+    for kind, items in (("Squid", 3), ("Apache", 2)):
+        assert len(read_popularity(write(log_of(kind, [(0, "::1", "a.example", path) for path in paths])))) == items
+    assert len(read_popularity(write("url\n" + "".join(f"http://a.example{path}\n" for path in paths)))) == 3
+
+
+def test_a_blank_size_is_the_items_own_or_else_the_median(write):
+    trace, records, _ = read(write("url,bytes\n/a,\n/a,10\n/b,30\n/c,\n"), bytes_column="bytes")
+    assert (trace.catalogue.sizes.tolist(), records["sent"].tolist()) == ([10, 30, 20], [10, 10, 30, 20])
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        lambda method, path, query: record(timestamp=iso(0), request=method, url=path + f"?{query}" * bool(query)),
+        lambda method, path, query: record(
+            **{"date": "2023-06-05", "time": "21:20:00", "cs-method": method},
+            **{"cs-uri-stem": path, "cs-uri-query": query or "-"},
+        ),
+        lambda method, path, query: record(method=method, uri=path, args=query),
+    ],
+)
+def test_a_record_keeps_its_query_and_its_method(write, line):
+    requests = [("GET", "/v", "id=1"), ("GET", "/v", "id=2"), ("POST", "/v", "id=1"), ("GET", "/v", "")]
+    assert read(write("".join(line(*request) for request in requests)))[2] == ["/v?id=1", "/v?id=2", "/v"]
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("date,start time", "5,2023-06-05 {}:00:00"),
+        ("date,begun", "20230605,2023-06-05 {}:00:00"),
+        ("time,start_time", "0.{},2023-06-05 {}:00:00"),
+        ("utc_timestamp", "Mon Jun 05 {}:00:00 +0200 2023"),
+        ("seen", "Mon Jun  5 {}:00:00 2023"),
+        ("date", '"Mon, 05 Jun 2023 {}:00:00 GMT"'),
+    ],
+)
+def test_the_whole_time_is_found_in_any_notation(write, header, row):
+    text = f"url,{header}\n" + "".join(f"/{hour},{row.format(hour, hour)}\n" for hour in (12, 10, 11))
+    assert read(write(text))[1]["time"].tolist() == [0, 3600, 7200]
+
+
+def test_the_size_of_a_key_is_not_offered_as_that_of_its_item(write, notes):
+    read(write("time,key,key_size,val_size\n1,a,8,500\n"))
+    assert "--bytes-column val_size" in notes.text
 
 
 def test_an_answer_without_a_body_sends_nothing_and_tells_no_size(write, notes):
@@ -363,7 +435,7 @@ def test_typed_values_keep_their_meaning(write):
     )
     _, records, names = read(path, bytes_column="size")
     assert (records["time"].tolist(), names) == ([0, 0.25, 0.5], list(map(str, ids)))
-    assert (records["client"].tolist(), records["sent"].tolist()) == ([0, -1, 1], [1, 0, 0])
+    assert (records["client"].tolist(), records["sent"].tolist()) == ([0, -1, 1], [1, 618, 0])
     with pytest.raises(InputError, match=r"row 2, column 'count'.*negative"):
         read_popularity(write(as_parquet(item=[1, 2], count=[1, -1])))
     with pytest.raises(InputError, match=r"row 2, column 'time'.*not a time"):

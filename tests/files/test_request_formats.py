@@ -63,7 +63,7 @@ FORMATS = {
     "Apache": lines("", lambda t, c, i, s: f'h{c} - - [{dated(t, "%d/%b/%Y:%T %z", 9)}] "GET /{i}" 200 {s}'),
     "nginx": lines(
         "",
-        lambda t, c, i, s: rf'cdn:443 ::{c} - bo [{dated(t, "%FT%T%z")}] "GET /{i} HTTP/2.0" 206 {s} "-" "a \"b\"" 0.1',
+        lambda t, c, i, s: rf'cdn:443 ::{c} - bo [{dated(t, "%FT%T%z")}] "GET /{i} HTTP/2.0" 203 {s} "-" "a \"b\"" 0.1',
     ),
     "W3C": w3c(),
     "JSON Lines": lines(
@@ -129,8 +129,9 @@ def test_failures_and_query_strings_in_a_web_log(write, notes):
     assert list(shares(w3c)) == ["/a?v=1", "/a"]
 
 
-def test_a_table_counts_every_row_whatever_its_status(write):
-    assert shares(write("url,status\n/a,404\n/b,200\n/b,200\n/a,500\n")) == {"/a": 0.5, "/b": 0.5}
+def test_failed_requests_are_left_out_of_any_table(write):
+    assert shares(write("url,status\n/a,404\n/b,200\n/b,301\n/a,500\n/c,\n/c,200\n")) == {"/b": 0.5, "/c": 0.5}
+    assert shares(write("url,http_status,count\n/a,503,90\n/a,200,3\n/b,200,1\n")) == {"/a": 0.75, "/b": 0.25}
 
 
 @pytest.mark.parametrize("place", [0, 2, 5])
@@ -235,7 +236,7 @@ def test_a_field_of_any_length(write):
         ('item,count,size\na,2,"1,234"\nb,1,987\n', [1234, 987]),
         ("item,count,size\na,2,5\nb,1,6\nTotal,3,\n", [5, 6]),
         ("item,count,size\na,2,1.005E+03\nb,1,6\n", [1005, 6]),
-        ("time,item,size\n1,a,-\n2,a,7\n3,b,\n", [7, 0]),
+        ("time,item,size\n1,a,-\n2,a,7\n3,b,\n", [7, 7]),
     ],
 )
 def test_sizes_are_bytes_whatever_their_unit(write, notes, text, sizes):

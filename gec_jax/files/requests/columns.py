@@ -30,7 +30,8 @@ def popularity_roles(table: Table, given: Given, with_clients: bool) -> tuple[Ta
             roles = replace(roles, count=_named_count(table, roles.unused(table)))
         if roles.item is None:
             roles = _with_guessed_item(table, roles)
-    if with_clients and roles.count is None:
+    # Partial answers are joined by client.
+    if roles.count is None and (with_clients or columns_named(table, "status")):
         roles = _with_client(table, roles)
     return with_details(table, roles)
 
@@ -128,13 +129,15 @@ def _given(table: Table, given: Given) -> Roles:
 
 def _main_part(table: Table, parts: tuple[int, ...]) -> int:
     """Of the columns that name an item together, the one that every request must fill."""
-    main = [part for part in parts if part not in columns_named(table, "part of item")] or list(parts)
+    minor = columns_named(table, "part of item") + columns_named(table, "query")
+    main = [part for part in parts if part not in minor] or list(parts)
     return next((part for part in main if headings.is_address(table.header[part])), main[-1])
 
 
 def _likely_size(table: Table, free: list[int]) -> int | None:
     known = columns_named(table, "object size", free) + columns_named(table, "sent", free)
     named = sorted((i for i in free if headings.is_size(table.header[i])), key=lambda i: len(table.header[i]))
+    named = [i for i in named if {"key", "header", "headers", "meta"}.isdisjoint(headings.words(table.header[i]))]
     for column in known + named:
         cells = table.filled(column)
         are_sizes = all(_SIZE.fullmatch(cell) for cell in cells) and re.search("[1-9]", "".join(cells))
@@ -243,14 +246,24 @@ def _describes_requests(table: Table, item: int | None) -> bool:
 def _time(table: Table, free: list[int]) -> int | None:
     named = [i for i in free if headings.is_time(table.header[i]) and table.filled(i)]
     known = [i for i in columns_named(table, "time", free) if table.filled(i)]
-    if known and len(named) != 1:
+    unnamed = [i for i in free if holds_times(table, i) and not headings.is_item(table.header[i])]
+    # A day beside the whole time adds nothing.
+    exact, exact_unnamed = ([i for i in columns if not _holds_days(table, i)] for columns in (named, unnamed))
+    # Beside a start time that is a date, plain numbers under `time` are durations.
+    if known and (len(exact) != 1 or (known[0] in unnamed and exact[0] not in unnamed)):
         return known[0]
-    found = named or [i for i in free if holds_times(table, i) and not headings.is_item(table.header[i])]
-    if len(found) > 1:  # A day beside the whole time adds nothing.
-        found = [i for i in found if not all(DATE.fullmatch(c) and len(c) <= 11 for c in table.filled(i))] or found
+    found = exact or exact_unnamed or named or unnamed
     if len(found) > 1:
         raise doubt(table, "time", found)
     return found[0] if found else None
+
+
+def _holds_days(table: Table, column: int) -> bool:
+    """Whether a column has dates without a clock, or under `date` days such as 5 or 20240305."""
+    number = r"\d\d?|(?:19|20)\d{6}" if "date" in headings.words(table.header[column]) else "(?!)"
+    return all(
+        (DATE.fullmatch(cell) and len(cell) <= 11) or re.fullmatch(number, cell) for cell in table.filled(column)
+    )
 
 
 def _named_count(table: Table, free: list[int]) -> int | None:

@@ -9,6 +9,7 @@ from contextlib import closing
 import numpy as np
 
 from gec_jax.files.requests import columns
+from gec_jax.files.requests.known_headings import columns_named
 from gec_jax.files.requests.roles import Roles
 from gec_jax.files.requests.stream import Requests, RequestStream
 from gec_jax.files.tables.arrays import take
@@ -38,26 +39,36 @@ class ItemSizes:
         np.maximum.at(self._largest, batch.item, np.fmax(batch.size, 0))
         self._is_known[batch.item[is_telling]] = True
 
+    def filled(self, stream: RequestStream) -> np.ndarray:
+        """The size of each item. One that no row tells is given the median, since with size 0 it would be free."""
+        sizes, viewings = self._largest.copy(), stream.viewings
+        if stream.roles.size not in columns_named(stream.table, "object size"):
+            np.maximum.at(sizes, viewings.item, viewings.sent)
+        if sizes.any():
+            sizes[~self._is_known & (sizes == 0)] = np.ceil(np.median(sizes[sizes > 0]))
+        return sizes
+
     def of(self, items: np.ndarray, stream: RequestStream) -> np.ndarray:
-        """The sizes of those items. One that no row tells is given the median, since with size 0 it would be free."""
-        name, sizes, is_unknown = stream.table.name, self._largest[items], ~self._is_known[items]
+        """The sizes of those items, with a warning of any that the log does not give."""
+        name, sizes, is_unknown = stream.table.name, self.filled(stream)[items], ~self._is_known[items]
         if not sizes.any():
             return sizes
         if is_unknown.any():
-            sizes[is_unknown] = median = np.ceil(np.median(sizes[sizes > 0]))
             _log.warning(
-                f"{name}: {is_unknown.sum():,} items were only ever answered without a body (304 or HEAD), so their "
-                f"sizes are not known. Each is given the median size, {median:,.0f} bytes."
+                f"{name}: {is_unknown.sum():,} items have no size in any row, or only answers without a body (304 or "
+                f"HEAD). Each is given the median size, {sizes[is_unknown][0]:,.0f} bytes."
             )
         if empty := np.count_nonzero(sizes == 0):
-            cause = " An answer without a body (304 or HEAD) does not tell an item's size." * stream.has_empty_answers
-            _log.warning(f"{name}: {empty:,} items have size 0, so every cache can store them at no cost.{cause}")
+            _log.warning(f"{name}: {empty:,} items have size 0, so every cache can store them at no cost.")
         return sizes
 
 
-def count_items(table: Table, roles: Roles) -> tuple[list[str] | None, np.ndarray, np.ndarray | None]:
+def count_items(
+    table: Table, roles: Roles, with_clients: bool
+) -> tuple[list[str] | None, np.ndarray, np.ndarray | None]:
     """Each item's name, requests and largest size. Equally popular items are in the order of their first rows."""
-    with closing(RequestStream(table, roles, is_trace=False)) as stream, np.errstate(over="ignore", invalid="ignore"):
+    stream = RequestStream(table, roles, is_trace=False, with_clients=with_clients)
+    with closing(stream), np.errstate(over="ignore", invalid="ignore"):
         return _count_log(stream) if roles.count is None else _add_counts(stream)
 
 
@@ -72,7 +83,7 @@ def _count_log(stream: RequestStream) -> tuple[list[str], np.ndarray, np.ndarray
     if "count" not in roles.given and stream.rows == items > 1 and "item" not in table.roles:
         columns.doubt_single_requests(table, roles)
     _report_columns(table, roles, items, f"each of {stream.rows:,} rows is one request")
-    stream.report(stream.rows, items, len(stream.clients))
+    stream.report(stream.rows, items, len(stream.clients) * stream.with_clients)
     order = np.argsort(-counts[:items], kind="stable")  # Names are reordered far sooner in Arrow than in a list.
     item_sizes = None if roles.size is None else sizes.of(order, stream)
     return take(stream.item_names(), order).to_pylist(), counts[order], item_sizes

@@ -14,10 +14,11 @@ import pyarrow.compute as pc
 
 from gec_jax import limits
 from gec_jax.files.requests.known_headings import columns_named
+from gec_jax.files.requests.roles import with_query
 from gec_jax.files.requests.times import with_whole_times
 from gec_jax.files.source import Source
 from gec_jax.files.tables import headings
-from gec_jax.files.tables.arrays import as_arrow, as_numpy, from_numpy, joined, take
+from gec_jax.files.tables.arrays import as_arrow, as_numpy, from_numpy, take
 from gec_jax.files.tables.bulk import split_block
 from gec_jax.files.tables.delimited import report_cut
 from gec_jax.files.tables.formats import read_table
@@ -37,6 +38,7 @@ class LineFormat(NamedTuple):
     columns: str
     pattern: str  # In the syntax that Python and Arrow share.
     ending: str = ""  # Fields that may follow. They are slow to match, so that is done only if one is wanted.
+    is_proxy: bool = False
 
 
 _QUOTED = r'(?:[^"\\]|\\.)*'
@@ -61,6 +63,7 @@ LINE_FORMATS = (
         "time client status bytes method vhost url path",
         rf"^(?P<time>\d+\.\d+) +-?\d+ (?P<client>[^ ]+) [A-Z_]+/(?P<status>\d+) (?P<bytes>\d+) "
         rf"(?P<method>[^ ]+) {_URL}",
+        is_proxy=True,
     ),
     LineFormat(
         "an AWS load balancer's log",
@@ -218,7 +221,8 @@ def _line_table(source: Source, line_format: LineFormat) -> Table:
             _log.warning(f"{source.name}: left out line {others}, cut short or not in the format of the others.")
 
     table = _web_log(source.name, header, read)
-    return replace(table, roles={**table.roles, "time": header.index("time")})
+    proxied = {"proxied": header.index("url")} if line_format.is_proxy else {}
+    return replace(table, roles={**table.roles, "time": header.index("time"), **proxied})
 
 
 def _matched_groups(lines: pa.Array, pattern: str) -> pa.StructArray:
@@ -248,7 +252,7 @@ def _w3c_table(source: Source) -> Table:
     if "item" not in table.roles:
         return table
     if {"cs-uri-stem", "cs-uri-query"} <= set(names):
-        table = table.with_column(len(header), "url", [table.roles["item"], names.index("cs-uri-query")], _with_query)
+        table = table.with_column(len(header), "url", [table.roles["item"], names.index("cs-uri-query")], with_query)
         table = replace(table, roles={**table.roles, "item": len(header)})
     return table.with_column(len(table.header), "path", [table.roles["item"]], _without_query)
 
@@ -271,11 +275,6 @@ def _w3c_rows(splitter: Splitter, first: int, text: bytes, width: int) -> Iterat
             if len(cells) != width:
                 raise InputError(f"{splitter.name}, line {line} has {len(cells)} fields, not {width}. Remove it.")
             yield line, cells
-
-
-def _with_query(stems: Cells, queries: Cells) -> Cells:
-    marked = pc.replace_substring_regex(as_arrow(queries), r"^-$|^\??(.+)", r"?\1")
-    return pc.utf8_rtrim(joined([as_arrow(stems), marked], ""), "?")
 
 
 def _without_query(urls: Cells) -> Cells:

@@ -24,17 +24,18 @@ _HEADINGS = {
     "host or machine": "host authority server_name domain hostname identity",
     "sent": "sc-bytes bytes response_body_len body_bytes_sent bytes_sent EdgeResponseBodyBytes EdgeResponseBytes "
     "response_body_size response_size response_bytes DownstreamContentSize",
-    "object size": "object_size obj_size file_size sc-content-len content_length",
+    "object size": "object_size obj_size file_size value_size sc-content-len content_length",
     "status": "sc-status status status_code EdgeResponseStatus response_status DownstreamStatus http_status "
     "response_code response",
-    "method": "cs-method method ClientRequestMethod request_method http_method req_method verb",
+    "method": "cs-method method ClientRequestMethod request_method http_method req_method verb request",
     "operation": "op operation op_name op_type op_code operation_name operation_type cmd command io_type rw",
     "operation or other": "type action event kind request_type",
     "range": "range http_range cs(Range) request_range content_range sc(Content-Range) sent_http_content_range",
     "range start": "sc-range-start range_start",
     "range end": "sc-range-end range_end",
     "repeats": "op_count repeats repeat repeat_count count cnt requests request_count num_requests",
-    "part of item": "offset io_offset query query_string uri_query cs-uri-query args segment",
+    "query": "cs-uri-query uri_query url_query query_string request_query query args",
+    "part of item": "offset io_offset segment",
     "sampling": "sample_rate sampling_rate sample_interval",
     "site": "serving_cell serving_cell_id cell cell_id site site_id base_station base_station_id bs bs_id station "
     "station_id enb enb_id enodeb enodeb_id gnb gnb_id eci ecgi cgi nci tower tower_id sector sector_id "

@@ -47,7 +47,7 @@ def read_popularity(
         given = {"item": item_column, "size": bytes_column, "count": count_column, "operation": operation_column}
         is_small = source.path.stat().st_size <= _MOST_BYTES_FOR_CLIENTS
         table, roles = popularity_roles(request_table(source, item_column, count_column), given, is_small)
-        names, counts, sizes = count_items(table, roles)
+        names, counts, sizes = count_items(table, roles, is_small)
     catalogue = counted_catalogue(counts, names, items, sizes)
     are_whole = not (counts % 1).any() and counts.max() < 2**53
     once = float((counts == 1).sum() / counts.sum()) if are_whole else None

@@ -9,8 +9,9 @@ import pyarrow.compute as pc
 
 from gec_jax.files.requests.known_headings import Operation, columns_named, mostly_match, operation_named, status_named
 from gec_jax.files.tables import headings
-from gec_jax.files.tables.arrays import as_arrow
+from gec_jax.files.tables.arrays import as_arrow, joined
 from gec_jax.files.tables.table import Cells, Column, Table
+from gec_jax.files.tables.typed import as_text
 from gec_jax.files.text import listing, quoted
 from gec_jax.settings.errors import InputError
 
@@ -125,6 +126,10 @@ def with_details(table: Table, roles: Roles) -> tuple[Table, Roles]:
     item = roles.item
     if mostly_match(table, item, rf"{_METHOD} (?:\S+ HTTP/[\d.]+$|/|https?://)"):
         table, roles = _split_request_lines(table, roles, item)
+    # A path and its query string are one address, unless the path has the query already.
+    if "item" not in roles.given and not table.roles and mostly_match(table, item, r"(?:/|https?://)[^?]*$"):
+        for query in columns_named(table, "query", roles.unused(table))[:1]:
+            table = table.with_column(item, table.header[item], [item, query], with_query)
     statuses = [i for i in columns_named(table, "status", roles.unused(table)) if _holds_statuses(table, i)]
     roles = replace(roles, status=table.roles.get("status", statuses[0] if statuses else None))
     roles = _with_host(table, roles, item)
@@ -133,6 +138,12 @@ def with_details(table: Table, roles: Roles) -> tuple[Table, Roles]:
         roles = replace(roles, sent=next(filter(table.filled, columns_named(table, "sent", roles.unused(table))), None))
     _note_unused(table, roles, item)
     return table, roles
+
+
+def with_query(paths: Cells, queries: Cells) -> Cells:
+    paths = as_text(as_arrow(paths))
+    marked = pc.replace_substring_regex(as_text(as_arrow(queries)), r"^-$|^\??(.+)", r"?\1")
+    return pc.if_else(pc.match_substring(paths, "?"), paths, pc.utf8_rtrim(joined([paths, marked], ""), "?"))
 
 
 def _holds_statuses(table: Table, column: int) -> bool:
@@ -201,7 +212,7 @@ def _byte_range(table: Table, roles: Roles) -> tuple[int, ...]:
 def _note_unused(table: Table, roles: Roles, item: int) -> None:
     unused = [column for column in roles.unused(table) if table.filled(column)]
     if "item" not in roles.given and not any("?" in cell for cell in table.filled(item)):
-        for column in columns_named(table, "part of item", unused):
+        for column in columns_named(table, "part of item", unused) + columns_named(table, "query", unused):
             if len({row[column] for row in table.sample}) > 1:
                 parts = [*(roles.item_parts or [item]), column]
                 _log.warning(

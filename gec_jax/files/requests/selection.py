@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gec_jax.files.requests.known_headings import Operation, columns_named, operation_named, status_named
+from gec_jax.files.requests.known_headings import Operation, columns_named, mostly_match, operation_named, status_named
 from gec_jax.files.requests.roles import Roles
-from gec_jax.files.tables.arrays import as_arrow, as_numpy, is_text, joined, take
+from gec_jax.files.tables.arrays import as_arrow, as_numpy, from_numpy, is_text, joined, take
 from gec_jax.files.tables.coding import fingerprints
 from gec_jax.files.tables.headings import words
 from gec_jax.files.tables.numerals import MISSING
@@ -34,6 +34,7 @@ class Selected(NamedTuple):
     fingerprints: np.ndarray | None
     has_no_body: np.ndarray | None
     is_range: np.ndarray | None
+    is_part: np.ndarray | None  # A partial answer whose range is not logged.
     is_deletion: np.ndarray | None
 
     def without_last(self) -> "Selected":
@@ -50,6 +51,7 @@ class Selector:
         self._has_methods = roles.operation in columns_named(table, "method")
         self._keeps_deletions = keeps_deletions and not self._has_methods
         self._keeps_unnamed = keeps_unnamed
+        self._cuts_queries = roles.item is not None and _cuts_queries(table, roles.item)
         self._unnamed = LineCount()
         self._rows: Counter[str] = Counter()
         self._operations: dict[Operation, Counter[str]] = {operation: Counter() for operation in Operation}
@@ -58,7 +60,7 @@ class Selector:
     def select(self, batch: RowBatch) -> Selected:
         roles, cells = self._roles, {column: as_arrow(cells) for column, cells in batch.cells.items()}
         if roles.item is None:
-            return Selected(batch.lines, cells, False, None, None, None, None, None)
+            return Selected(batch.lines, cells, False, *[None] * 6)
         kept = np.ones(len(batch.lines), bool)
         status = None if roles.status is None else self._statuses(cells[roles.status], kept)
         operation = None if roles.operation is None else self._read_operations(cells[roles.operation], kept)
@@ -72,24 +74,21 @@ class Selector:
             lines, cells = lines[rows], {column: take(values, rows) for column, values in cells.items()}
             status, operation = (None if values is None else values[rows] for values in (status, operation))
         if not len(lines):
-            return Selected(lines, cells, False, None, None, None, None, None)
-        names, is_range = self._with_ranges(self._names(cells, roles.item), cells, status)
+            return Selected(lines, cells, False, *[None] * 6)
+        names, is_range, is_part = self._with_ranges(self._names(cells, roles.item, lines), cells, status)
         has_no_body = None if status is None else status == 304
         is_deletion = None
         if operation is not None:
             has_no_body = (operation == Operation.HEAD) | (False if has_no_body is None else has_no_body)
             is_deletion = operation == Operation.DELETE if self._keeps_deletions else None
         may_be_cut = batch.may_be_cut and bool(kept[-1])
-        return Selected(lines, cells, may_be_cut, names, fingerprints(names), has_no_body, is_range, is_deletion)
+        prints = fingerprints(names)
+        return Selected(lines, cells, may_be_cut, names, prints, has_no_body, is_range, is_part, is_deletion)
 
     def report(self) -> None:
         name, rows, table, roles = self._table.name, self._rows, self._table, self._roles
-        if rows["failed"] and self._is_web_log:
+        if rows["failed"]:
             _log.info(f"{name}: left out {rows['failed']:,} requests that failed.")
-        elif rows["failed"]:
-            _log.info(
-                f"{name}: {rows['failed']:,} rows have a status from 400. They count as requests like the others."
-            )
         self._report_operations()
         if self._unnamed:
             _log.warning(
@@ -99,11 +98,10 @@ class Selector:
             _log.info(
                 f"{name}: {rows['ranges']:,} requests are for a range of bytes. Each range is an item of its own."
             )
-        if rows["unknown ranges"]:
+        if rows["cut"]:
             _log.warning(
-                f"{name}: {rows['unknown ranges']:,} requests got a partial answer (206), but their ranges are not "
-                "logged. Different parts of a file then count as repeats of one item, which overstates the hit rate. "
-                "Log the Range header to tell them apart."
+                f"{name}: {rows['cut']:,} URLs were cut after the question mark, so each is an item of its own and a "
+                "miss. To see which repeat, set strip_query_terms off in Squid."
             )
         if rows["queries"]:
             parts = [table.header.index("path") if i == roles.item else i for i in roles.item_parts or [roles.item]]
@@ -141,14 +139,13 @@ class Selector:
             _log.warning(f"{start}{count} rows have an unknown operation ({names}) and count as reads.")
 
     def _statuses(self, cells: pa.Array, kept: np.ndarray) -> np.ndarray:
-        """Each row's status, or 200 where none is given. A web log's failed requests are taken out of `kept`."""
+        """Each row's status, or 200 where none is given. Failed requests are taken out of `kept`."""
         texts, codes = _distinct(cells)
         status = np.array([status_named(text) or 200 for text in texts], np.int16)[codes]
+        has_failed = status >= 400
         if self._is_web_log:
             has_failed = np.array([not text.startswith(("1", "2", "3", "-")) for text in texts])[codes]
-            kept &= ~has_failed
-        else:
-            has_failed = status >= 400
+        kept &= ~has_failed
         self._rows["failed"] += int(np.count_nonzero(has_failed))
         return status
 
@@ -173,9 +170,13 @@ class Selector:
         is_read = words(text) == ("get",) or text == "-" or not (text or self._is_web_log)
         return Operation.READ if is_read else Operation.WRITE
 
-    def _names(self, cells: dict[int, pa.Array], item: int) -> pa.Array:
+    def _names(self, cells: dict[int, pa.Array], item: int, lines: np.ndarray) -> pa.Array:
         roles, parts = self._roles, dict(cells)
-        if self._is_web_log and "path" in self._table.header and item == self._table.roles.get("item"):
+        if self._cuts_queries:
+            is_cut = pc.ends_with(cells[item], "?")
+            self._rows["cut"] += pc.sum(is_cut).as_py()
+            parts[item] = pc.if_else(is_cut, joined([cells[item], as_text(from_numpy(lines))], " line "), cells[item])
+        elif self._is_web_log and "path" in self._table.header and item == self._table.roles.get("item"):
             self._rows["queries"] += pc.sum(pc.match_substring(cells[item], "?")).as_py()
         if roles.host is not None:
             texts, codes = _distinct(cells[roles.host])
@@ -185,7 +186,7 @@ class Selector:
             parts[roles.host] = take(as_arrow(hosts), codes)
         if not roles.item_parts:
             is_plain_integer = pa.types.is_integer(cells[item].type) and not (roles.byte_range or self._keeps_unnamed)
-            return cells[item] if is_plain_integer else as_text(cells[item])
+            return cells[item] if is_plain_integer else as_text(parts[item])
         names = joined([as_text(parts[column]) for column in roles.item_parts], _SEPARATOR)
         if self._keeps_unnamed:
             names = pc.if_else(pc.equal(pc.binary_length(as_text(cells[item])), 0), as_text(cells[item]), names)
@@ -193,22 +194,28 @@ class Selector:
 
     def _with_ranges(
         self, names: pa.Array, cells: dict[int, pa.Array], status: np.ndarray | None
-    ) -> tuple[pa.Array, np.ndarray | None]:
-        """The names with the range of each partial answer after them, and which rows have one."""
+    ) -> tuple[pa.Array, np.ndarray | None, np.ndarray | None]:
+        """The names with the range of each partial answer after them, which rows have one, and which lack it."""
+        is_part = None if status is None else status == 206
         if not self._roles.byte_range:
-            self._rows["unknown ranges"] += 0 if status is None else int(np.count_nonzero(status == 206))
-            return names, None
+            return names, None, is_part
         ends = [as_text(cells[column]) for column in self._roles.byte_range]
         texts, codes = _distinct(ends[0] if len(ends) == 1 else joined(ends, "-"))
         pattern = r"(?:bytes[= ]|^)(\d+-\d*|-\d+)" if len(ends) == 1 else r"^(\d+-\d*)"
         ranges = [found[1] if (found := re.search(pattern, text)) else "" for text in texts]
         if status is not None:  # A server may answer a request for a range with the whole item.
-            self._rows["unknown ranges"] += int(np.count_nonzero((status == 206) & (np.array(ranges) == "")[codes]))
+            is_part = (status == 206) & (np.array(ranges) == "")[codes]
             codes = np.where(np.isin(status, (206, 304)), codes, len(ranges))
         suffixes = ["" if text in ("", "0-") else f" bytes={text}" for text in [*ranges, ""]]
         is_range = np.array([bool(suffix) for suffix in suffixes])[codes]
         self._rows["ranges"] += int(np.count_nonzero(is_range))
-        return joined([names, take(as_arrow(suffixes), codes)], "") if is_range.any() else names, is_range
+        return joined([names, take(as_arrow(suffixes), codes)], "") if is_range.any() else names, is_range, is_part
+
+
+def _cuts_queries(table: Table, item: int) -> bool:
+    """Whether this is the log of a proxy that ends each URL at its question mark, as Squid does by default."""
+    is_proxy = "proxied" in table.roles or mostly_match(table, item, "https?://")
+    return is_proxy and not any(re.search(r"\?.", cell) for cell in table.filled(item))
 
 
 def _distinct(cells: pa.Array) -> tuple[list[str], np.ndarray]:

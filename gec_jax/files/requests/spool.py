@@ -14,6 +14,7 @@ from gec_jax.files.requests.counting import ItemSizes
 from gec_jax.files.requests.record_file import RecordFile, Records
 from gec_jax.files.requests.roles import location_hint
 from gec_jax.files.requests.stream import Requests, RequestStream
+from gec_jax.files.requests.viewings import Viewings
 from gec_jax.files.tables.arrays import take
 from gec_jax.files.tables.coding import grown
 from gec_jax.model.demand.arrivals import Logged
@@ -65,6 +66,8 @@ def _spooled(stream: RequestStream) -> Trace:
     assert file is not None
     _check_count(stream, totals.requests)
     order.report(stream)
+    if stream.roles.size is not None and (stream.viewings.count or np.isnan(totals.sent).any()):
+        file, totals = _with_bytes_sent(file, sizes.filled(stream), stream.viewings)
     codes, clients = np.arange(totals.items), len(stream.clients)
     if order.steps_back or totals.has_repeats:
         file, totals, codes, clients = _rewritten(file, totals.items, clients, needs_sorting=order.steps_back > 0)
@@ -108,6 +111,19 @@ def _records(stream: RequestStream, batch: Requests, order: "_TimeOrder") -> Rec
     for name, values in fields.items():
         records[name] = values
     return records
+
+
+def _with_bytes_sent(rows: RecordFile, sizes: np.ndarray, viewings: Viewings) -> tuple[RecordFile, "_Totals"]:
+    """A request was sent the bytes of all its parts, and its whole item where the log leaves that blank."""
+    file, totals = RecordFile(rows.dtype), _Totals()
+    for part in map(np.copy, rows.in_file_order()):
+        row = viewings.request[: viewings.count] - file.count
+        own = np.flatnonzero((row >= 0) & (row < len(part)) & (viewings.sent[: viewings.count] > 0))
+        part["sent"][row[own]] = viewings.sent[own]
+        part["sent"] = np.where(np.isnan(part["sent"]), sizes[part["item"]], part["sent"])
+        file.append(part)
+        totals.add(part)
+    return file, totals
 
 
 def _check_count(stream: RequestStream, requests: int) -> None:

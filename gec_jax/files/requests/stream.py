@@ -19,7 +19,8 @@ from gec_jax.files.requests.origins import Clients, Locations
 from gec_jax.files.requests.roles import Roles
 from gec_jax.files.requests.selection import Selected, Selector
 from gec_jax.files.requests.times import Times
-from gec_jax.files.tables.arrays import is_text
+from gec_jax.files.requests.viewings import Viewings
+from gec_jax.files.tables.arrays import is_text, take
 from gec_jax.files.tables.coding import Coder
 from gec_jax.files.tables.delimited import report_cut
 from gec_jax.files.tables.table import Table
@@ -41,20 +42,24 @@ class Requests(NamedTuple):
     client: NDArray[np.int32] | None
     place: NDArray[np.int32] | None
     size: NDArray[np.float64] | None  # The item's size in bytes, or NaN if this row does not tell.
-    sent: NDArray[np.float64] | None  # The bytes of the item that were sent in answer.
+    sent: NDArray[np.float64] | None  # The bytes of the item that were sent in answer, or NaN if not logged.
     is_deletion: NDArray[np.bool_] | None  # Every other row is a read.
     repeats: NDArray[np.float64] | None  # How many requests the row stands for.
 
 
 class RequestStream:
-    """Can be iterated once, while its file is open. Only a trace keeps its deletions."""
+    """Can be iterated once, while its file is open. Only a trace keeps its deletions.
 
-    def __init__(self, table: Table, roles: Roles, *, is_trace: bool) -> None:
+    Without `with_clients`, clients are read only where they join partial answers.
+    """
+
+    def __init__(self, table: Table, roles: Roles, *, is_trace: bool, with_clients: bool = True) -> None:
         self.table, self.roles = table, roles
         self.clients = Clients(table, roles)
         self.locations = Locations(table, roles)
+        self.viewings = Viewings()
         self.rows = 0
-        self.has_empty_answers = False
+        self.with_clients = with_clients
         self._holds_counts = roles.count is not None and not is_trace
         self._selector = Selector(table, roles, keeps_deletions=is_trace, keeps_unnamed=self._holds_counts)
         self._items = Coder()
@@ -70,9 +75,10 @@ class RequestStream:
             if len(batch.lines) and batch.may_be_cut and not self._holds_counts and self._ends_too_soon(batch):
                 report_cut(self.table.name, batch.lines[-1])
                 batch = batch.without_last()
-            if len(batch.lines):
-                yield self._requests(batch)
+            if len(batch.lines) and len((requests := self._requests(batch)).line):
+                yield requests
         self._selector.report()
+        self.viewings.report(self.table.name)
         if not self.rows:
             raise InputError(
                 f"{self.table.name} has no request to count in column {self.table.label(self.roles.item or 0)}: "
@@ -120,7 +126,7 @@ class RequestStream:
             items = np.arange(start, self.rows, dtype=np.int32)
         else:
             items = self._items.encode(batch.names, batch.fingerprints)
-        clients = self.clients.read(batch.cells)
+        clients = self.clients.read(batch.cells) if self.with_clients else None
         places = self.locations.read(batch.lines, batch.cells)
         counted = {"items": items, "clients": clients, "places": places}
         for noun, codes in counted.items():
@@ -133,18 +139,33 @@ class RequestStream:
         if size is not None and not self._holds_counts:
             size, sent = self._sizes_and_bytes_sent(batch, size, size if sent is None else sent)
         times, repeats = numbers(self._times, roles.time), numbers(self._counts, roles.count)
-        return Requests(batch.lines, items, times, clients, places, size, sent, batch.is_deletion, repeats)
+        requests = Requests(batch.lines, items, times, clients, places, size, sent, batch.is_deletion, repeats)
+        if batch.is_part is None or not (parts := np.flatnonzero(batch.is_part)).size:
+            return requests
+        if self._holds_counts:
+            raise InputError(
+                f"{self.table.name}, {self.table.row_word} {batch.lines[parts[0]]} counts partial answers (206), many "
+                "of which may be one viewing. Give the log itself, or count viewings and remove the statuses."
+            )
+        if clients is None:
+            clients = self.clients.read({column: take(cells, parts) for column, cells in batch.cells.items()})
+        else:
+            clients = clients[parts]
+        times, sent = (np.zeros(len(parts)) if values is None else values[parts] for values in (times, sent))
+        clients = np.full(len(parts), -1) if clients is None else clients
+        later = parts[self.viewings.join(start + parts, items[parts], clients, times, sent)]
+        self.rows -= len(later)
+        return Requests(*(None if values is None else np.delete(values, later) for values in requests))  # type: ignore[arg-type]
 
     def _sizes_and_bytes_sent(
         self, batch: Selected, logged: np.ndarray, sent: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A missing number is 0, but an answer without a body says nothing about its item's size."""
-        size, sent = np.fmax(logged, 0), np.fmax(sent, 0)
-        if batch.is_range is not None:
-            size = np.where(batch.is_range, sent, size)
+        """An answer without a body says nothing about its item's size."""
+        size = logged if batch.is_range is None else np.where(batch.is_range, sent, logged)
+        if self.table.roles:  # A server writes a dash where it sent nothing.
+            sent = np.fmax(sent, 0)
         if batch.has_no_body is None or not batch.has_no_body.any():
             return size, sent
-        self.has_empty_answers = True
         if self.roles.size in columns_named(self.table, "object size"):
             is_telling = logged > 0
         elif self.table.roles or self.roles.operation is not None:

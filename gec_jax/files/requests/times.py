@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from email.utils import parsedate_to_datetime
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyarrow as pa
 
 from gec_jax.files.tables import headings
 from gec_jax.files.tables.arrays import as_floats, as_numpy, joined
-from gec_jax.files.tables.notations import DATE, TIME_OF_DAY, is_time, month_number
+from gec_jax.files.tables.notations import DATE, TIME_OF_DAY, WITH_WEEKDAY, is_time, month_number
 from gec_jax.files.tables.table import Cells, Table
 from gec_jax.files.tables.typed import as_text
 from gec_jax.settings.errors import InputError
@@ -126,7 +127,8 @@ def _unit(table: Table, column: int, values: np.ndarray) -> tuple[float, float]:
 def _seconds(text: str, day_first: bool | None) -> float:
     """A date's seconds since 1970, or NaN. Without a zone it is in UTC."""
     with suppress(ValueError, OverflowError):
-        moment = datetime.fromisoformat(f"{text[:8]}T{text[8:]}" if text.isdigit() and text[8:] else text)
+        parse = parsedate_to_datetime if WITH_WEEKDAY.fullmatch(text) else datetime.fromisoformat
+        moment = parse(f"{text[:8]}T{text[8:]}" if text.isdigit() and text[8:] else text)
         return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     if not (date := DATE.fullmatch(text)):
         return np.nan

@@ -11,6 +11,8 @@ DATE = re.compile(
     r" ?(?:Z|UTC|GMT)?(?P<zone>[+-]\d\d(?::?\d\d)?)?)?\]?",
     re.IGNORECASE,
 )
+# As in mail, HTTP, C's ctime and Twitter's API.
+WITH_WEEKDAY = re.compile(r"(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun),? .*\d\d:\d\d(?!.*[AP]M).*", re.IGNORECASE)
 SHAPE = re.compile(
     r"(?:SRID=\d+;)?(?:MULTI)?(?:POINT|POLYGON|LINESTRING|GEOMETRYCOLLECTION) ?[ZM]{0,2} ?(?:\(|EMPTY)"
     r"|(?:\\x|0x)?(?:01[0-9a-f]{4}00[02468ace]0|00[02468ace]000[0-9a-f]{4})[0-9a-f]{32}"
@@ -39,7 +41,7 @@ def split_pair(cell: str) -> tuple[str, str] | None:
 
 
 def is_time(cell: str) -> bool:
-    return bool(DATE.fullmatch(cell) or TIME_OF_DAY.fullmatch(cell))
+    return bool(DATE.fullmatch(cell) or TIME_OF_DAY.fullmatch(cell) or WITH_WEEKDAY.fullmatch(cell))
 
 
 def is_position(cell: str) -> bool:
