@@ -435,7 +435,7 @@ def test_typed_values_keep_their_meaning(write):
     )
     _, records, names = read(path, bytes_column="size")
     assert (records["time"].tolist(), names) == ([0, 0.25, 0.5], list(map(str, ids)))
-    assert (records["client"].tolist(), records["sent"].tolist()) == ([0, -1, 1], [1, 618, 0])
+    assert (records["client"].tolist(), records["sent"].tolist()) == ([0, -1, 1], [1, 1234, 0])
     with pytest.raises(InputError, match=r"row 2, column 'count'.*negative"):
         read_popularity(write(as_parquet(item=[1, 2], count=[1, -1])))
     with pytest.raises(InputError, match=r"row 2, column 'time'.*not a time"):
