@@ -87,9 +87,9 @@ def places_named(column: NamedColumn, places: Places, noun: str) -> np.ndarray:
     It is -1 for a place that its file may have had, but that was not kept.
     """
     numbers = () if places.rows is None else tuple(map(str, places.rows.tolist()))
-    found = column.indices(places.ids, None)
+    found = column.indices(places.ids, places.aliases)
     is_numbered = tuple(places.ids) == numbers
-    if found.max() < 0 and (by_number := column.indices(numbers, None)).max() >= 0:
+    if found.max() < 0 and (by_number := column.indices(numbers)).max() >= 0:
         found = by_number
         is_numbered = True
     rows = places.file_rows or len(places)

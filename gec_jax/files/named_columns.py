@@ -1,14 +1,12 @@
 """A plain table with named columns, such as a list of links or a placement."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from gec_jax.files.archives import open_data
-from gec_jax.files.options import FileOptions
-from gec_jax.files.output import inert
-from gec_jax.files.source import FilePath
+from gec_jax.files.names import find_names
+from gec_jax.files.source import Source
 from gec_jax.files.tables.arrays import as_arrow
 from gec_jax.files.tables.coding import Coder, first_rows
 from gec_jax.files.tables.formats import read_table
@@ -47,39 +45,22 @@ class NamedColumn:
             raise self.error(rows[index], f"is out of range. Give a number from {low:g} to {high:g}.")
         return values[self.codes]
 
-    def indices(self, names: Sequence[str], problem: str | None) -> np.ndarray:
-        """Where in `names` each row's text is, also as `write_csv` escapes it or with `.0` after it.
-
-        One that is not there is refused with `problem`, or is -1 if that is None.
-        """
-        places = {name: place for place, name in enumerate(names)}
-        if any(text.startswith("'") for text in self.texts):
-            places |= {inert(name): place for place, name in enumerate(names)}
-        found = np.array([places.get(text, places.get(text.removesuffix(".0"), -1)) for text in self.texts], np.int32)[
-            self.codes
-        ]
-        if problem is not None and found.min() < 0:
-            raise self.error(int(found.argmin()), problem)
-        return found
+    def indices(self, names: Sequence[str], aliases: Mapping[str, str] | None = None) -> np.ndarray:
+        """Where in `names` each row's text is, or -1."""
+        return find_names(self.texts, names, aliases or {})[self.codes]
 
 
-def read_columns(
-    path: FilePath, flag: str, required: Sequence[str], optional: Sequence[str] = (), options: FileOptions | None = None
-) -> dict[str, NamedColumn]:
+def columns_of(source: Source, required: Sequence[str]) -> dict[str, NamedColumn]:
     """The columns with those names, in any case and order, and perhaps with `id` after the name."""
-    spellings = {name: (words(name), (*words(name), "id")) for name in (*required, *optional)}
-    with open_data(path, flag, options) as source:
-        table = read_table(source, Vocabulary(lambda _: False, [" ".join(w) for ws in spellings.values() for w in ws]))
-        found = {
-            name: [i for i, cell in enumerate(table.header) if words(cell) in ws] for name, ws in spellings.items()
-        }
-        for name, columns in found.items():
-            if len(columns) > 1 or (name in required and not columns):
-                raise InputError(
-                    f"{table.name} needs one column named {name}, but has {table.labels()}. "
-                    f"Give it the header {','.join(required)}."
-                )
-        return named_columns(table, {name: columns[0] for name, columns in found.items() if columns})
+    spellings = {name: (words(name), (*words(name), "id")) for name in required}
+    table = read_table(source, Vocabulary(lambda _: False, [" ".join(w) for ws in spellings.values() for w in ws]))
+    found = {name: [i for i, cell in enumerate(table.header) if words(cell) in ws] for name, ws in spellings.items()}
+    for name in (name for name, columns in found.items() if len(columns) != 1):
+        raise InputError(
+            f"{table.name} needs one column named {name}, but has {table.labels()}. "
+            f"Give it the header {','.join(required)}."
+        )
+    return named_columns(table, {name: columns[0] for name, columns in found.items()})
 
 
 def named_columns(table: Table, wanted: dict[str, int]) -> dict[str, NamedColumn]:

@@ -105,6 +105,11 @@ def inert(text: str) -> str:
     return "'" + text if _FORMULA.match(text) and not _HARMLESS.fullmatch(text) else text
 
 
+def unescaped(text: str) -> str:
+    """The text that `inert` was given."""
+    return text[1:] if text.startswith("'") and inert(text[1:]) == text else text
+
+
 def _target(path: FilePath, flag: str) -> Path:
     """The file to replace: behind any link, and never a folder or a device."""
     given = as_path(path, flag)

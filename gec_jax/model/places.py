@@ -40,6 +40,7 @@ class Places:
     # axis) and at south, middle and north (second axis). The middle points show how its edges bend.
     box: Float64[np.ndarray, "3 3 2"] | None = None
     file_rows: int | None = None  # How many the file has, counting those that were left out. None for an array.
+    aliases: Mapping[str, str] = field(default_factory=dict)  # For each id that was merged away, the one that stays.
 
     def __len__(self) -> int:
         return len(self.coordinates)
@@ -48,7 +49,8 @@ class Places:
         weights, rows = (None if values is None else values[indices] for values in (self.weights, self.rows))
         attributes = {name: Attribute(values[indices], unit) for name, (values, unit) in self.attributes.items()}
         ids = tuple(self.ids[index] for index in indices.tolist())
-        return Places(self.coordinates[indices], self.degrees, ids, weights, rows, attributes, self.box, self.file_rows)
+        coordinates = self.coordinates[indices]
+        return replace(self, coordinates=coordinates, ids=ids, weights=weights, rows=rows, attributes=attributes)
 
     def weighted(self, weights: np.ndarray) -> "Places":
         return replace(self, weights=weights)

@@ -25,7 +25,9 @@ class Tracing(Setup):
         "A log of requests. Policies learn from its first part, and are scored on the rest.",
         excludes=("popularity", "zipf", "items", "sizes"),
     )
-    warmup: Real = Setting(Number(0, 1), 0.5, "Share of --trace that is learnt from and not scored.", needs=_TRACE)
+    warmup: Real = Setting(
+        Number(0, 1), 0.5, "Share of the requests that is learnt from and not scored.", needs=("trace", "popularity")
+    )
     time_column: Column = Setting(Text("COLUMN"), None, "Column of --trace with the times, or none.", needs=_TRACE)
     client_column: Column = Setting(
         Text("COLUMN"), None, "Column of --trace with the clients, or none. Each stays at one place.", needs=_TRACE
@@ -54,15 +56,24 @@ class Tracing(Setup):
         """Whether the log is replayed request by request, so that it need not be counted beforehand."""
         return False
 
+    @property
+    def chooses_size(self) -> bool:
+        """Whether the answer is a size, which must not be scored on the requests that it was fitted to."""
+        return self.command in ("compare", "plan") or "hit" in self.given
+
     def check(self) -> None:
         super().check()
+        # The commands that can choose a size take --warmup 0, to fit and score on the same requests.
+        if not self.serves_in_order and not (self.warmup == 0 and "hit" in self.table):
+            if self.trace is None and not self.chooses_size:
+                self.refuse(["warmup"], "without --trace")
+            if self.warmup in (0, 1):
+                missing = "learn from" if self.warmup == 0 else "score"
+                raise InputError(f"--warmup is {self.warmup:g}, which leaves no request to {missing}. Give, say, 0.5.")
         if self.trace is None:
             return
         if self.tilt != "none":
             self.refuse(["tilt"], "with --trace, which says what is asked for")
-        if not self.serves_in_order and self.warmup in (0, 1):
-            missing = "learn from" if self.warmup == 0 else "score"
-            raise InputError(f"--warmup is {self.warmup:g}, which leaves no request to {missing}. Give, say, 0.5.")
         if self.location:
             self._check_location()
 

@@ -2,8 +2,12 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.places import ListedLinks, Places
+from gec_jax.studies.results import ScoredOn
 
 if TYPE_CHECKING:
     from gec_jax.model.demand.tastes import Tastes
@@ -25,7 +29,8 @@ class Demand(NamedTuple):
 class HeldOut(NamedTuple):
     """A `whole` log, what is `learnt` from its first requests, and the `later` requests for the same items.
 
-    `unseen` is the share of the later requests that are for other items.
+    `unseen` is the share of the later requests that are for other items. Item k of both is the whole log's item
+    `ranks[k]`. Where the log has places, its user u is the later user `later_row[u]`.
     """
 
     whole: Demand
@@ -34,3 +39,6 @@ class HeldOut(NamedTuple):
     learnt_requests: int
     scored_requests: int
     unseen: float
+    scored_on: ScoredOn
+    ranks: NDArray[np.integer]
+    later_row: NDArray[np.intp] | None = None

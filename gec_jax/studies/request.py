@@ -27,8 +27,8 @@ from gec_jax.settings.base import Settings, Values
 from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import Amount, File, Output
 from gec_jax.settings.nodes import RandomNodes
-from gec_jax.settings.running import Bundling
-from gec_jax.settings.scenario import DEFAULT_ITEMS, Items, Setup
+from gec_jax.settings.running import Bundling, Seed
+from gec_jax.settings.scenario import DEFAULT_ITEMS, Setup
 from gec_jax.settings.tracing import Tracing
 from gec_jax.settings.units import Bytes
 from gec_jax.studies.demand import Demand, HeldOut
@@ -71,6 +71,8 @@ class Request(Generic[Asked]):
     held_out: HeldOut | None = None
     tastes: "Tastes | None" = None
     periods: tuple[Demand, ...] = ()
+    # The settings as they were given, before the files showed what --popularity and --warmup mean.
+    given: Setup | None = None
 
     def with_demand(self, demand: Demand) -> Self:
         """The same question about these requests alone."""
@@ -80,9 +82,8 @@ class Request(Generic[Asked]):
     def basis(self) -> Basis:
         """The fields by which a result says what it was fitted on and what it was scored on."""
         if (split := self.held_out) is not None:
-            return Basis(
-                unseen=split.unseen, learnt_requests=split.learnt_requests, scored_requests=split.scored_requests
-            )
+            counts = Basis(learnt_requests=split.learnt_requests, scored_requests=split.scored_requests)
+            return Basis(unseen=split.unseen, scored_on=split.scored_on) | counts
         return Basis(unseen=self.catalogue.requested_once if isinstance(self.catalogue, CountedCatalogue) else None)
 
     def asking(self, settings: Checked) -> "Request[Checked]":
@@ -103,6 +104,7 @@ class Request(Generic[Asked]):
 
 def prepare(settings: Checked) -> Request[Checked]:
     """Read the files of a command that works on one scenario."""
+    given = settings
     check_outputs(settings)
     pattern = settings.part(RandomNodes)
     nodes = pattern.mean_density * pattern.side**2
@@ -120,30 +122,37 @@ def prepare(settings: Checked) -> Request[Checked]:
     mix = mix_of(settings, sites)
     longest = settings.range if mix is None else float(mix.rows.range.max())
     users, links = _users(settings, files, sites, longest), None
-    trace = _trace(settings, files)
-    if trace is not None and settings.part(Tracing).location:
-        trace, users = locate(trace, settings.part(Tracing), sites, users)
-    catalogue = _catalogue(settings, files) if trace is None else trace.catalogue
+    logged, trace = _trace(settings, files), None
+    if logged is not None and settings.part(Tracing).location:
+        logged, users = locate(logged, settings.part(Tracing), sites, users)
+    catalogue = _catalogue(settings, files) if logged is None else logged
+    if isinstance(catalogue, Logged):
+        trace, catalogue = catalogue, catalogue.catalogue
+        if not settings.among(["trace", "items"]):
+            settings = settings.replace(popularity=None, trace=settings.popularity)
     if settings.links is not None and sites is not None and users is not None:
         from gec_jax.files.links import read_links
 
         roles = {name: column for name, _, column in (pair.partition("=") for pair in settings.link_columns)}
         threshold = settings.threshold if settings.is_given(Setup.threshold) else None
         links = read_links(settings.links, users, sites, columns=roles, threshold=threshold, options=files)
-    demand, held_out = Demand(catalogue, users, links), None
-    if isinstance(settings, Tracing) and not settings.serves_in_order:
-        if trace is None:
-            _warn_of_fitting_and_scoring_alike(settings, catalogue)
-        else:
-            from gec_jax.studies.held_out import hold_out  # This loads SciPy.
-
-            held_out = hold_out(trace, demand, settings.warmup)
-            demand, catalogue = held_out.learnt, held_out.learnt.catalogue
     start = None
     if isinstance(settings, PlaceSettings) and settings.start is not None and sites is not None:
         from gec_jax.files.placements import read_placement
 
-        start = read_placement(settings.start, sites, catalogue.names, files)
+        start, catalogue = read_placement(settings.start, sites, catalogue, files)
+        if trace is not None:
+            ranks = np.append(trace.rank_of_item, np.arange(len(trace.catalogue), len(catalogue), dtype=np.int32))
+            trace = dataclasses.replace(trace, catalogue=catalogue, rank_of_item=ranks)
+    demand = Demand(catalogue, users, links)
+    held_out = _held_out(Request(settings, catalogue, sites, users, mix=mix, links=links, start=start, trace=trace))
+    if held_out is not None:
+        demand, catalogue = held_out.learnt, held_out.learnt.catalogue
+        if start is not None:
+            order = np.argsort(held_out.ranks)
+            start = start._replace(item=order[np.searchsorted(held_out.ranks[order], start.item)])
+    if settings.command == "compare" and trace is None and settings.part(Tracing).warmup == 0:
+        settings = settings.replace(warmup=None)  # Caches that evict must still fill before they are scored.
     files.check_used()
     check_amounts(settings, catalogue)
     # Under bundles the number of items does not count here. A policy without bundles is checked when it is planned.
@@ -167,16 +176,36 @@ def prepare(settings: Checked) -> Request[Checked]:
         trace=trace,
         candidates=candidates,
         held_out=held_out,
+        given=given,
         **demand._asdict(),
     )
 
 
-def _warn_of_fitting_and_scoring_alike(settings: Tracing, catalogue: Catalogue) -> None:
-    if not isinstance(catalogue, CountedCatalogue):
-        return
+def _held_out(request: Request) -> HeldOut | None:
+    """The requests to learn from and those to score. None if the catalogue is taken as the true demand."""
+    settings, catalogue, trace = request.settings, request.catalogue, request.trace
+    if not isinstance(settings, Tracing) or settings.serves_in_order:
+        return None
+    whole = Demand(catalogue, request.users, request.links)
+    if trace is not None:
+        from gec_jax.studies.held_out import hold_out  # This loads SciPy.
+
+        discs = None
+        if settings.location:
+            from gec_jax.model.demand.joining import Discs  # This loads JAX.
+
+            discs = Discs.of(settings.radio, request.sites, request.mix, settings.range)
+        deployed = None if request.start is None else request.start.item
+        return hold_out(trace, whole, settings.warmup, discs=discs, most=settings.items, deployed=deployed)
+    if not isinstance(catalogue, CountedCatalogue) or settings.warmup == 0:
+        return None
     unseen = catalogue.requested_once or 0.0
     if not catalogue.from_log and unseen < _NOTABLE_UNSEEN:
-        return
+        return None
+    if settings.chooses_size and catalogue.requests > 1:
+        from gec_jax.studies.held_out import hold_out_at_random
+
+        return hold_out_at_random(catalogue, whole, settings.warmup, settings.part(Seed).seed)
     log = shlex.quote(printable(str(settings.popularity))) if catalogue.from_log else "LOG"
     _log.warning(
         "These figures are fitted and scored on the same requests, so later requests will hit less often"
@@ -184,6 +213,7 @@ def _warn_of_fitting_and_scoring_alike(settings: Tracing, catalogue: Catalogue) 
         + f"For figures that hold, run `gec {settings.command} --trace {log}` with the same other flags, but without "
         + f"--popularity{' and --items' if settings.items else ''}."
     )
+    return None
 
 
 def bundles_of(settings: Settings) -> int | Literal["none"] | None:
@@ -319,7 +349,8 @@ def _trace(settings: Settings, files: FileOptions) -> "Trace | None":
     return trace
 
 
-def _catalogue(settings: Items, files: FileOptions) -> Catalogue:
+def _catalogue(settings: Setup, files: FileOptions) -> Catalogue | Logged:
+    """A command that chooses a size reads a log as a trace, unless its flags ask for requests to be drawn."""
     sizes = settings.sizes
     if settings.popularity is None:
         items = settings.items or (len(sizes) if isinstance(sizes, Sized) and len(sizes) else DEFAULT_ITEMS)
@@ -328,6 +359,9 @@ def _catalogue(settings: Items, files: FileOptions) -> Catalogue:
     if isinstance(settings.popularity, Path):
         if sizes is not None:
             raise InputError("sizes has no order to follow when --popularity is a file. Give --bytes-column.")
-        return read_popularity(settings.popularity, options=files, **settings.among(["items", *columns]))
+        is_split = isinstance(settings, Tracing) and settings.chooses_size and settings.warmup > 0
+        keeps_order = is_split and settings.tilt == "none" and {"requests", "rate"}.isdisjoint(settings.given)
+        asked = settings.among(["items", *columns])
+        return read_popularity(settings.popularity, options=files, keeps_order=keeps_order, **asked)
     _refuse_file_options(settings, "popularity", *columns)
     return counted_catalogue(settings.popularity, items=settings.items, sizes=sizes)

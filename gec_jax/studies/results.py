@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from pathlib import PurePath
 from types import MappingProxyType
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.settings.units import Unit, readable_bytes
 
 JsonObject = dict[str, Any]
+# Which requests are scored: those after the ones that were learnt from, a random part, or those same ones.
+ScoredOn = Literal["later", "random", "same"]
 # The metadata of a field that is for Python callers only.
 NOT_IN_JSON = MappingProxyType({"json": False})
 
@@ -72,6 +74,7 @@ class Basis(TypedDict, total=False):
     unseen: float | None
     learnt_requests: int
     scored_requests: int
+    scored_on: ScoredOn
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -86,6 +89,7 @@ class FittedResult(Result):
     unseen: float | None = None
     learnt_requests: int | None = None
     scored_requests: int | None = None
+    scored_on: ScoredOn = "later"
 
     def _json_keys(self) -> list[str]:
         # The fields of a base class come first, but the JSON should open with the answer.
@@ -94,16 +98,23 @@ class FittedResult(Result):
     def _basis_remarks(self, period_hits: Sequence[float] | None = None) -> list[str]:
         if self.scored_requests is None:
             return []
-        remarks = [
-            f"Learnt from the first {self.learnt_requests:,} requests and scored on the later "
-            f"{self.scored_requests:,}, of which {self.unseen:.1%} are for items that were not requested before."
-        ]
+        remarks = [basis_sentence(self.scored_on, self.learnt_requests or 0, self.scored_requests, self.unseen or 0)]
         if period_hits is not None and len(period_hits) > 1:
             remarks.append(
                 f"Over {len(period_hits)} consecutive periods of those, the hit rate varies from "
                 f"{period_range(period_hits)}. A standard error covers only the simulation."
             )
         return remarks
+
+
+def basis_sentence(scored_on: ScoredOn, learnt: int, scored: int, unseen: float) -> str:
+    if scored_on == "same":
+        return f"Learnt from and scored on the same {scored:,} requests, so later requests will hit less often."
+    first, rest = ("the first", "later") if scored_on == "later" else ("a random", "other")
+    return (
+        f"Learnt from {first} {learnt:,} requests and scored on the {rest} {scored:,}, of which {unseen:.1%} are for "
+        "items that were not requested before."
+    )
 
 
 def period_range(period_hits: Sequence[float] | None) -> str:

@@ -9,9 +9,11 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from gec_jax.files.named_columns import read_columns
+from gec_jax.files.options import FileOptions
+from gec_jax.files.placements import read_placement
 from gec_jax.files.places.readers import read_sites
 from gec_jax.files.places.spec import SiteColumns
+from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.places import Places
 from gec_jax.settings.errors import InputError
 from gec_jax.studies.place.writing import write_placement
@@ -20,15 +22,19 @@ SITES = Places(np.array([[181.0, -17], [178, -18], [177, -16]]), True, ("=mast",
 ITEMS = ["+1 day", 'say "hi"', "NA", "Zoë", "-5"]
 
 
-@pytest.mark.parametrize("name", ["out.csv", "out.parquet", "out.GPKG"])
+def copies_in(path, sites=SITES):
+    copies, catalogue = read_placement(path, sites, Catalogue(ITEMS, np.full(5, 0.2)), FileOptions())
+    return [(site, catalogue.names[item]) for site, item in zip(copies.site, copies.item, strict=True)]
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet", "out.GPKG", "out.geojson"])
 @settings(derandomize=True, max_examples=8, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(st.lists(st.lists(st.integers(0, 4), unique=True), min_size=3, max_size=3).filter(any))
 def test_a_placement_reads_back(tmp_path, monkeypatch, name, held):
     monkeypatch.setattr("gec_jax.studies.place.writing._GROUP_ROWS", 3)
     write_placement(tmp_path / name, SITES, ITEMS, (np.array(items, int) for items in held))
-    columns = read_columns(tmp_path / name, "--start", ["site", "item"])
-    copies = zip(columns["site"].indices(SITES.ids, "is no site."), columns["item"].indices(ITEMS, None), strict=True)
-    assert list(copies) == [(site, item) for site, items in enumerate(held) for item in items]
+    expected = [(site, ITEMS[item]) for site, items in enumerate(held) for item in sorted(items)]
+    assert copies_in(tmp_path / name) == expected
 
 
 @pytest.mark.parametrize("name", ["out.gpkg", "out.geojson"])
@@ -66,30 +72,18 @@ def test_rows_are_not_held_in_memory(tmp_path, name):
     assert peak < (tmp_path / name).stat().st_size / 10
 
 
-def test_links_from_a_workbook_or_json(tmp_path, write):
+def test_a_placement_from_a_workbook_or_json(tmp_path, write):
     book = openpyxl.Workbook()
-    for row in [
-        ["Drive test"],
-        ["Site ID", "note", "USER", "Probability"],
-        ["b", None, 2, 0.125],
-        ["a", "x", 1, "50%"],
-    ]:
+    for row in [["Deployed"], ["Item", "note", "Site ID"], ["NA", None, 7], ["'=old", "x", "a, b"]]:
         book.active.append(row)
     book.save(tmp_path / "a.xlsx")
-    records = [{"user": 2, "site": "b", "probability": 0.125}, {"user": 1, "site": "a", "probability": 0.5}]
+    records = [{"site": 7.0, "item": "NA"}, {"site": "a, b", "item": "=old"}]
     for path in (tmp_path / "a.xlsx", write(json.dumps(records))):
-        links = read_columns(path, "--links", ["user", "site"], ["probability", "gain"])
-        assert list(links) == ["user", "site", "probability"]
-        assert links["site"].indices("ab", None).tolist() == [1, 0]
-        assert links["probability"].numbers(0, 1).tolist() == [0.125, 0.5]
+        assert copies_in(path) == [(1, "NA"), (2, "=old")]
 
 
 def test_mistakes_name_their_line_and_column(write):
-    links = read_columns(write("user,site,p\n1.0,a,0.5\n\n2,z,1.5\n"), "--links", ["user", "site", "p"])
-    with pytest.raises(InputError, match=r"--links .*line 4, column 'site': 'z' is no site"):
-        links["site"].indices(["a"], "is no site.")
-    assert links["user"].indices(["2", "1"], None).tolist() == [1, 0]
-    with pytest.raises(InputError, match=r"line 4, column 'p': '1.5' is out of range"):
-        links["p"].numbers(0, 1)
-    with pytest.raises(InputError, match=r"one column named site.*header user,site"):
-        read_columns(write("user,mast\n1,2\n"), "--links", ["user", "site"])
+    with pytest.raises(InputError, match=r"--start .*line 4, column 'site': 'z' is no site"):
+        copies_in(write("item,site\nNA,007\n\nNA,z\n"))
+    with pytest.raises(InputError, match=r"one column named site.*header site,item"):
+        copies_in(write("item,mast\n1,2\n"))

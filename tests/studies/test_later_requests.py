@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import gec_jax
+from gec_jax.studies.request import prepare
 
 pytestmark = pytest.mark.tiny
 
@@ -136,6 +137,45 @@ def test_a_log_as_popularity_is_warned_of_and_its_places_are_noted(town, caplog)
     placed = gec_jax.place("most-popular", capacity=12, popularity=path, **settings)
     assert "fitted and scored on the same requests" in caplog.text and f"gec place --trace {path}" in caplog.text
     assert json.loads(json.dumps(placed.to_dict()))["unseen"] == (log["item"].value_counts() == 1).sum() / len(log)
+
+
+ONE = {"sites": np.zeros((1, 2)), "users": np.zeros((1, 2)), "range": RANGE}
+
+
+def least_size(**settings):
+    return gec_jax.compare(policies="most-popular", hit=0.6, **ONE | settings)
+
+
+def test_a_size_from_a_log_as_popularity_is_scored_on_its_later_requests(town):
+    log = generated_log()
+    path = town(log)["trace"]
+    assert least_size(popularity=path).to_dict() == least_size(trace=path).to_dict()
+    assert gec_jax.plan(hit=0.6, popularity=path, **ONE).total == least_size(trace=path)["most-popular"].slots
+    few = least_size(popularity=path, items=150)
+    assert (few.items, few["most-popular"].slots) == (150, least_size(trace=path)["most-popular"].slots)
+    fitted = 1 + np.argmax(log["item"].value_counts(normalize=True).cumsum() >= 0.6)
+    for flag in ("popularity", "trace"):
+        assert least_size(warmup=0, **{flag: path})["most-popular"].slots == fitted < few["most-popular"].slots
+
+
+def test_sparse_counts_are_split_at_random_and_weights_are_not(tmp_path):
+    truth = oracle.zipf(5000, 1.0)
+    counts = pd.Series(np.random.default_rng(0).multinomial(20_000, truth), name="views").rename_axis("item")
+    counts[counts > 0].to_csv(path := tmp_path / "counts.csv")
+    plan = gec_jax.plan(hit=0.75, popularity=path, **ONE)
+    assert (plan.learnt_requests, plan.scored_requests, plan.scored_on) == (10_000, 10_000, "random")
+    assert truth[[int(plan.item_names[item]) for item in plan.items_at(0)]].sum() == pytest.approx(0.75, abs=0.012)
+    fitted = gec_jax.plan(hit=0.75, popularity=path, warmup=0, **ONE)
+    assert truth[[int(fitted.item_names[item]) for item in fitted.items_at(0)]].sum() < 0.735
+
+    def split(**settings):
+        return prepare(gec_jax.tune.settings(popularity=path, **settings)).held_out
+
+    first, again, other = (split(hit=0.5, seed=seed).later.catalogue.popularity for seed in (1, 1, 2))
+    assert np.array_equal(first, again) and not np.array_equal(first, other) and split(capacity=9) is None
+    for same in (counts.rename("weight"), 2 * counts):
+        same.to_csv(path)
+        assert split(hit=0.5) is None
 
 
 @pytest.mark.parametrize(

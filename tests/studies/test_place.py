@@ -222,11 +222,38 @@ def test_a_deployed_placement_is_scored_without_changes(name, files, tmp_path):
     ).exists()
 
 
-def test_backhaul_is_counted_by_hour_and_site():
+@pytest.mark.parametrize("sizes", [{}, {"bytes_column": "bytes"}])
+def test_deployed_copies_stay_and_score_though_they_were_not_learnt(sizes, tmp_path):
+    rows = [(n, "/new" if n >= 30 else "/old", 10) for n in range(40)]
+    log = write(tmp_path / "log.csv", ["time", "url", "bytes"], rows)
+    start = write(tmp_path / "start.csv", ["site", "item"], [(1, "/new"), (1, "/never"), (2, "/old")])
+    scenario = {"sites": [[0, 0], [9, 0]], "users": [[0, 0]], "range": 1, "trace": log, "start": start, **sizes}
+    kept = gec_jax.place(changes=0, out=tmp_path / "out.csv", **scenario)
+    assert (kept.hit_start, kept.hit, kept.deletions) == (0.5, 0.5, 0)
+    assert sorted(read(tmp_path / "out.csv")) == sorted(read(start))
+    gec_jax.place(changes=1, capacity="20B" if sizes else 2, out=tmp_path / "out.csv", **scenario)
+    assert sorted(read(tmp_path / "out.csv")[1:]) == [["1", "/new"], ["1", "/old"], ["2", "/old"]]
+
+
+def test_the_busiest_hour_may_start_at_any_time():
     meter = BackhaulMeter(["a", "b"])
-    meter.add(np.array([0.0, 10, 3700]), np.array([0, 1, 1]), np.array([100.0, 300, 200]), np.array([1, 0, 0.5]))
+    meter.add(np.array([0.0, 3000, 3700]), np.array([0, 1, 1]), np.array([100.0, 300, 200]), np.array([1, 0, 0.5]))
     meter.add(np.array([7200.0]), np.array([-1]), np.array([50.0]), np.array([1.0]))
     backhaul = meter.result()
     assert (backhaul.hours, backhaul.busiest_site) == (2, "b")
-    assert backhaul.in_all == Traffic(12 * 250, 12 * 650, 100, 400)
-    assert backhaul.at_busiest_site == Traffic(12 * 100, 12 * 500, 100, 300)
+    assert backhaul.in_all == Traffic(12 * 250, 12 * 650, 150, 500)
+    assert backhaul.at_busiest_site == Traffic(12 * 100, 12 * 500, 100, 500)
+
+
+@pytest.mark.parametrize(("location", "at_first_site"), [("site=cell", 800), (None, 0.75 * 1000)])
+def test_backhaul_is_that_of_the_whole_logs_day(location, at_first_site, tmp_path):
+    """A busy morning at one site is learnt from. The rest of the day is quiet, and half of it hits."""
+    rows = [(60 * n, "/a", "A", 60) for n in range(10)]
+    rows += [(8640 * n, "/a" if n % 2 else f"/{n}", "AB"[n > 5], 40) for n in range(1, 11)]
+    log = write(tmp_path / "log.csv", ["time", "url", "cell", "bytes"], rows)
+    sites = write(tmp_path / "sites.csv", ["id", "x_km", "y_km"], [("A", 0, 0), ("B", 9, 0)])
+    where = {"location": location} if location else {"users": [[0, 0]] * 3 + [[9, 0]]}
+    settings = {"capacity": "60B", "sites": sites, "range": 1, "trace": log, "bytes_column": "bytes", **where}
+    backhaul = gec_jax.place("most-popular", **settings).backhaul
+    assert backhaul.in_all.to_dict() == pytest.approx(Traffic(500, 1000, 300, 600).to_dict())
+    assert (backhaul.busiest_site, backhaul.at_busiest_site.per_day_uncached) == ("A", pytest.approx(at_first_site))

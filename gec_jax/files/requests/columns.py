@@ -23,7 +23,8 @@ Given = Mapping[str, Column | None]
 """The column that a flag gives for each role, or None."""
 
 
-def popularity_roles(table: Table, given: Given, with_clients: bool) -> tuple[Table, Roles]:
+def popularity_roles(table: Table, given: Given, with_clients: bool) -> Roles:
+    """The item, the count and the client, without their details."""
     roles = with_operation(table, _given(table, given))
     if "item" not in table.roles:
         if "count" not in roles.given:
@@ -33,7 +34,7 @@ def popularity_roles(table: Table, given: Given, with_clients: bool) -> tuple[Ta
     # Partial answers are joined by client.
     if roles.count is None and (with_clients or columns_named(table, "status")):
         roles = _with_client(table, roles)
-    return with_details(table, roles)
+    return roles
 
 
 def trace_roles(table: Table, given: Given, location: Mapping[str, Column] | None) -> tuple[Table, Roles]:
@@ -50,12 +51,24 @@ def trace_roles(table: Table, given: Given, location: Mapping[str, Column] | Non
     if roles.item is None:
         free = [i for i in _candidates(table, roles) if i not in counts and _may_be_item_or_count(table, i, False)]
         roles = replace(roles, item=_item(table, free, has_count=False, may_have_count=False))
+    return detailed(table, roles)
+
+
+def detailed(table: Table, roles: Roles) -> tuple[Table, Roles]:
+    if "size" not in roles.given and (size := _likely_size(table, roles.unused(table))) is not None:
+        _log.info(
+            f"{table.name}: all items count as one size. To use column {table.label(size)} as their sizes, "
+            f"write any capacity in bytes, like 500MB, and give --bytes-column {table.argument(size)}."
+        )
     return with_details(table, roles)
 
 
 def is_log(table: Table, roles: Roles) -> bool:
-    """Whether the rows are requests, as opposed to totals for each item."""
-    return roles.count is None or _describes_requests(table, roles.item)
+    """Whether the rows are requests, as opposed to totals for each item or period."""
+    if roles.count is None:
+        return True
+    is_repeat = not {"op", "repeat", "repeats"}.isdisjoint(headings.words(table.header[roles.count]))
+    return is_repeat and _describes_requests(table, roles.item)
 
 
 def doubt(table: Table, role: str, columns: list[int], may_have_count: bool = True) -> InputError:
@@ -70,8 +83,10 @@ def doubt(table: Table, role: str, columns: list[int], may_have_count: bool = Tr
     )
 
 
-def doubt_single_requests(table: Table, roles: Roles) -> None:
+def doubt_single_requests(table: Table, roles: Roles, requests: int, items: int) -> None:
     """No item twice is more likely a table of counts, or the wrong column, than a log."""
+    if "count" in roles.given or "item" in table.roles or not requests == items > 1:
+        return
     item, columns = roles.item or 0, range(len(table.header))
     others = [i for i in columns if i != roles.size and not headings.is_order(table.header[i])]
     others = [i for i in others if table.filled(i) and not holds_times(table, i)]
@@ -118,13 +133,7 @@ def _given(table: Table, given: Given) -> Roles:
             raise InputError(f"{flags[other]} and {flags[role]} are both {table.label(index)}. Give two columns.")
         found[role] = index
     decided = frozenset(role for role, column in given.items() if column is not None)
-    roles = replace(Roles(table.roles.get("item"), item_parts=parts, given=decided), **found)  # type: ignore[arg-type]
-    if "size" not in decided and (size := _likely_size(table, roles.unused(table))) is not None:
-        _log.info(
-            f"{table.name}: all items count as one size. To use column {table.label(size)} as their sizes, "
-            f"write any capacity in bytes, like 500MB, and give --bytes-column {table.argument(size)}."
-        )
-    return roles
+    return replace(Roles(table.roles.get("item"), item_parts=parts, given=decided), **found)  # type: ignore[arg-type]
 
 
 def _main_part(table: Table, parts: tuple[int, ...]) -> int:
@@ -164,6 +173,8 @@ def _with_guessed_item(table: Table, roles: Roles) -> Roles:
     item = _item(table, free, has_count)
     roles = replace(roles, item=item)
     possible = [i for i in free if i != item and table.is_numeric(i) and not headings.is_detail(table.header[i])]
+    if len(free) > 2:
+        possible = [i for i in possible if not headings.axis(table.header[i]) and i not in columns_named(table, "site")]
     if item is not None and _describes_requests(table, item):
         possible = [i for i in possible if not headings.describes_a_request(table.header[i])]
         possible = [i for i in possible if not (headings.is_count(table.header[i]) and _is_serial_number(table, i))]

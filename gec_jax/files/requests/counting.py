@@ -80,8 +80,7 @@ def _count_log(stream: RequestStream) -> tuple[list[str], np.ndarray, np.ndarray
         counts = grown(counts, items)
         np.add.at(counts, batch.item, 1.0)
         sizes.add(batch)
-    if "count" not in roles.given and stream.rows == items > 1 and "item" not in table.roles:
-        columns.doubt_single_requests(table, roles)
+    columns.doubt_single_requests(table, roles, stream.rows, items)
     _report_columns(table, roles, items, f"each of {stream.rows:,} rows is one request")
     stream.report(stream.rows, items, len(stream.clients) * stream.with_clients)
     order = np.argsort(-counts[:items], kind="stable")  # Names are reordered far sooner in Arrow than in a list.

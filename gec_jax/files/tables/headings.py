@@ -179,6 +179,11 @@ def counts_requests(name: str) -> bool:
     return not _REQUEST_COUNTS.isdisjoint(parts) and parts <= _REQUEST_COUNTS | _COUNT_FILLER
 
 
+def is_weight(name: str) -> bool:
+    """Whether a column says how popular items are without counting their requests."""
+    return not {"weight", "weights", "probability", "prob", "share", "percent"}.isdisjoint(words(name)) or "%" in name
+
+
 def is_item(name: str) -> bool:
     parts = words(leaf(name)) if len(words(leaf(name))) > 1 else words(name)
     if len(parts) > 3 or parts == ("request", "id") or not _DETAILS.isdisjoint(parts):

@@ -20,7 +20,7 @@ from gec_jax.studies.results import with_error
 from gec_jax.studies.style import new_axes
 
 # Settings of `compare` that `place` has too, but that a policy object makes needless or that name an output.
-_NOT_FOR_THE_MAP = ("plot", "params", "marks", "mark_scale", "decay", "p0", "exchanges", "rounds")
+_NOT_FOR_THE_MAP = ("warmup", "plot", "params", "marks", "mark_scale", "decay", "p0", "exchanges", "rounds")
 # Hit rates that differ by no more than this are told as one result.
 _ALIKE = 0.01
 

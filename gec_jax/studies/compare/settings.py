@@ -112,6 +112,6 @@ class CompareSettings(Plotting, Options, Timing, Refitting, AnySetup, Tracing, B
         if self.trace is not None:
             self.refuse(["requests", "rate"], "with --trace, which gives the requests")
         elif not any(map(is_rule, self.policies)):
-            self.refuse(["requests", "warmup"], "to --policies that place at once")
-        if self.warmup == 0:
+            self.refuse(["requests", *["warmup"] * (self.popularity is None)], "to --policies that place at once")
+        if self.warmup == 0 and (not self.among(["trace", "popularity"]) or (self.memory and not self.refit)):
             raise InputError("--warmup is 0, so compare would size cold caches. Give a share above 0.")

@@ -2,14 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.model.places import Places
 from gec_jax.settings.units import readable_bytes
 from gec_jax.studies.results import Record
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    from gec_jax.studies.request import Request
+
 _HOUR = 3600.0
+# An hour may start at any multiple of so many seconds.
+_STEP = 5.0
+_MOST_STEPS = 2**50
+# An unscored request counts at one of so many nearest sites.
+_NEAREST = 16
 
 
 @dataclass(frozen=True)
@@ -24,7 +36,7 @@ class Traffic(Record):
 
 @dataclass(frozen=True)
 class Backhaul(Record):
-    """Over the `hours` that the scored requests span: `in_all`, and at the `busiest_site`, which is asked for most.
+    """Over the `hours` that the log spans: `in_all`, and at the `busiest_site`, which is asked for most.
 
     A miss counts at the user's nearest site. Requests out of every site's range count only in all.
     """
@@ -44,66 +56,88 @@ class Backhaul(Record):
         return rows
 
     def remarks(self) -> list[str]:
-        if self.hours >= 24:
+        if round(self.hours) >= 24:
             return []
-        return [
-            f"The scored requests span only {self.hours:.3g} hours, so the backhaul of a day is scaled up from those."
-        ]
+        return [f"The log spans only {self.hours:.3g} hours, so the backhaul of a day is scaled up from those."]
 
 
 def _against(cached: float, uncached: float) -> str:
     return f"{readable_bytes(cached)}, against {readable_bytes(uncached)} without caches"
 
 
-def _by_hour(seconds: NDArray) -> list[NDArray[np.intp]]:
-    """The indices of the times in each hour."""
-    hour = seconds // _HOUR
-    order = np.argsort(hour, kind="stable")
-    return np.split(order, 1 + np.flatnonzero(np.diff(hour[order])))
-
-
 class BackhaulMeter:
-    """Adds up the bytes that are requested and missed, for each site and each hour from the start of the log."""
+    """Adds up the bytes that are requested and missed, for each site and each step of time from the log's start."""
 
     def __init__(self, site_ids: Sequence[str]) -> None:
+        from scipy.sparse import csr_array
+
         self._site_ids = site_ids
-        # For each hour, the bytes missed and the bytes requested at each site. The last column is for no site.
-        self._by_hour: dict[int, NDArray[np.float64]] = {}
-        self._first = np.inf
-        self._last = -np.inf
+        # The last row is for no site. The `unscored` requests count towards a day's traffic too.
+        self._missed = self._scored = self._unscored = csr_array((len(site_ids) + 1, _MOST_STEPS))
+        self._first, self._last = np.inf, -np.inf
+        self._is_spread = False
+
+    @classmethod
+    def of(cls, request: "Request", first_scored: int) -> Self | None:
+        """A meter that has counted the requests before that one. None without real sites, times or sizes."""
+        trace, sites, mix = request.trace, request.sites, request.mix
+        if sites is None or trace is None or not trace.has_times or trace.catalogue.sizes is None:
+            return None
+        meter, users = cls(sites.ids), (request if request.held_out is None else request.held_out.whole).users
+        meter._is_spread, site_of_place = trace.user_of_place is None, None
+        if trace.user_of_place is not None and users is not None:
+            site_of_place = _nearest_in_range(users, sites, request.range if mix is None else mix.rows.range)
+            site_of_place = site_of_place[trace.user_of_place]
+        for records in trace.batches(0, first_scored):
+            site = np.full(len(records), -1) if site_of_place is None else site_of_place[records["place"]]
+            meter._unscored = meter._unscored + meter._table(records["time"], site, records["sent"])
+        return meter
 
     def add(self, seconds: NDArray, site: NDArray, size: NDArray, missed: NDArray) -> None:
         """Count requests at these times, each with its nearest site or -1, its bytes, and the share that is missed."""
-        if not len(seconds):
-            return
-        self._first, self._last = min(self._first, seconds.min()), max(self._last, seconds.max())
-        columns = len(self._site_ids) + 1
-        site = np.where(site < 0, columns - 1, site)
-        for rows in _by_hour(seconds):
-            counts = self._by_hour.setdefault(int(seconds[rows[0]] // _HOUR), np.zeros((2, columns)))
-            counts[0] += np.bincount(site[rows], size[rows] * missed[rows], columns)
-            counts[1] += np.bincount(site[rows], size[rows], columns)
-
-    def add_spread(
-        self, seconds: NDArray, kind: NDArray, size: NDArray, site: NDArray, share: NDArray, missed: NDArray
-    ) -> None:
-        """Count requests of which each `site` gets a `share`. `missed` is a table by site and `kind` of item."""
-        for rows in _by_hour(seconds):
-            requested = np.bincount(kind[rows], size[rows], missed.shape[1])
-            times = np.where(np.arange(len(site)) == 0, seconds[rows].min(), seconds[rows].max())
-            self.add(times, site, share * requested.sum(), missed @ requested / (requested.sum() or 1))
+        self._scored = self._scored + self._table(seconds, site, size)
+        self._missed = self._missed + self._table(seconds, site, size * missed)
 
     def result(self, repeats: int = 1) -> Backhaul | None:
-        """The mean of so many `repeats` of the same requests. None if they span no time."""
+        """The mean of so many `repeats` of the scored requests. None if the log spans no time."""
         if not self._last > self._first:
             return None
         hours = float(self._last - self._first) / _HOUR
-        counts = list(self._by_hour.values())
-        site = int(np.argmax(sum(each[1, :-1] for each in counts)))
+        scored, missed = self._scored / repeats, self._missed / repeats
+        site = int(np.argmax((scored + self._unscored).sum(axis=1)[:-1]))
 
-        def traffic(hourly: list[NDArray[np.float64]]) -> Traffic:
-            mean = np.array(hourly) / repeats
-            return Traffic(*(mean.sum(axis=0) * 24 / hours).tolist(), *mean.max(axis=0).tolist())
+        def traffic(rows: slice) -> Traffic:
+            asked, unscored = scored[rows].sum(), self._unscored[rows]
+            if self._is_spread and rows.start is not None:
+                unscored = self._unscored[-1:] * (asked / (scored.sum() or 1))
+            # Requests that were not scored miss as often as those that were.
+            miss_rate = missed[rows].sum() / asked if asked else 1.0
+            tables = missed[rows] + miss_rate * unscored, scored[rows] + unscored
+            return Traffic(*(float(each.sum()) * 24 / hours for each in tables), *map(_busiest_hour, tables))
 
-        in_all = traffic([each.sum(axis=1) for each in counts])
-        return Backhaul(hours, in_all, self._site_ids[site], traffic([each[:, site] for each in counts]))
+        return Backhaul(hours, traffic(slice(None)), self._site_ids[site], traffic(slice(site, site + 1)))
+
+    def _table(self, seconds: NDArray, site: NDArray, size: NDArray) -> "csr_array":
+        from scipy.sparse import csr_array
+
+        self._first, self._last = seconds.min(initial=self._first), seconds.max(initial=self._last)
+        step = np.minimum(seconds // _STEP, _MOST_STEPS - 1).astype(np.int64)
+        return csr_array((size.astype(float), (site % self._scored.shape[0], step)), self._scored.shape)
+
+
+def _busiest_hour(table: "csr_array") -> float:
+    """The most bytes in any hour, whenever it starts."""
+    entries = table.tocoo()
+    steps, which = np.unique(entries.col, return_inverse=True)
+    before = np.append(0, np.cumsum(np.bincount(which, entries.data)))
+    return float(np.max(before[np.searchsorted(steps, steps + _HOUR / _STEP)] - before[:-1], initial=0))
+
+
+def _nearest_in_range(users: Places, sites: Places, ranges: NDArray | float) -> NDArray[np.intp]:
+    """Each user's nearest site that has it in range, or -1."""
+    from scipy.spatial import KDTree
+
+    count = min(len(sites), _NEAREST)
+    distance, site = KDTree(sites.cartesian()).query(users.cartesian(), np.arange(1, count + 1))
+    is_heard = distance <= np.broadcast_to(ranges, len(sites))[site]
+    return np.where(is_heard.any(axis=1), site[np.arange(len(site)), is_heard.argmax(axis=1)], -1)

@@ -23,6 +23,7 @@ from gec_jax.studies.place.plot import draw_map, worst_served
 from gec_jax.studies.place.result import SiteResult
 from gec_jax.studies.place.wording import at_least, counted, percent
 from gec_jax.studies.request import Request
+from gec_jax.studies.results import basis_sentence
 from gec_jax.studies.style import new_axes
 from gec_jax.studies.sweep.runner import environment
 
@@ -57,7 +58,7 @@ def write(path: Path, title: str, body: list[str], request: Request, notes: list
         heading("Inputs, as they were understood"),
         bullets([*_scenario(request), *understood]),
         heading("To reproduce this"),
-        element("pre", _command(request.settings)),
+        element("pre", _command(request.given or request.settings)),
         element("p", f"Seed {request.settings.part(Seed).seed}; {versions}.", "small"),
         "</body></html>\n",
     ]
@@ -101,10 +102,7 @@ def warnings(notes: list[logging.LogRecord]) -> list[str]:
 def basis(request: Request, period_hits: Sequence[float] | None) -> list[str]:
     """What the figures were fitted on and scored on, and how they vary in time."""
     if (split := request.held_out) is not None:
-        sentences = [
-            f"The caches learnt from the log's first {split.learnt_requests:,} requests, and were scored on its later "
-            f"{split.scored_requests:,}. Of those, {percent(split.unseen)} are for items not requested before."
-        ]
+        sentences = [basis_sentence(split.scored_on, split.learnt_requests, split.scored_requests, split.unseen)]
         if period_hits is not None and len(period_hits) > 1:
             sentences.append(
                 f"Over {len(period_hits)} consecutive periods, the hit rate varies from {percent(min(period_hits))} to "

@@ -4,10 +4,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from gec_jax.model.demand.columns import Columns
-from gec_jax.model.places import Places
 from gec_jax.sizing.service import Scorer
 from gec_jax.studies.place.backhaul import Backhaul, BackhaulMeter
 from gec_jax.studies.request import Request
@@ -67,32 +65,29 @@ def _site_figures(scorer: Scorer, columns: Columns, stored: NDArray[np.bool_]) -
 
 
 def _backhaul(request: Request, scorer: Scorer, columns: Columns, stored: NDArray[np.bool_]) -> Backhaul | None:
-    """The mean backhaul of a timed log's later requests. One with no place is spread over the users by weight."""
+    """The mean backhaul of a timed log. A request with no place is spread over the users by weight."""
     trace, split, scenario = request.trace, request.held_out, scorer.scenario
-    if trace is None or split is None or not trace.has_times or trace.catalogue.sizes is None:
+    if trace is None or split is None:
         return None
-    assert request.sites is not None
+    if (meter := BackhaulMeter.of(request, first := trace.count - split.scored_requests)) is None:
+        return None
     row, share, found = scorer.found(stored, by_site=trace.user_of_place is None)
     site, missed = np.append(scenario.site_order, -1)[row], 1 - np.pad(found, ((0, 0), (0, 1)))
-    member = np.arange(columns.count) if columns.member is None else columns.member
-    rank = trace.known_ranks(split.learnt_requests)[trace.rank_of_item]
-    column_of_item = np.append(member, columns.count)[rank]
-    user_of_place = None
-    if trace.user_of_place is not None and split.whole.users is not None and split.later.users is not None:
-        user_of_place = np.argsort(scenario.user_order)[_rows_among(split.whole.users, split.later.users)]
-        user_of_place = user_of_place[trace.user_of_place]
-    meter = BackhaulMeter(request.sites.ids)
-    for records in trace.batches(split.learnt_requests, trace.count):
-        column, seconds, sent = column_of_item[records["item"]], records["time"], records["sent"].astype(float)
-        if user_of_place is None:
-            meter.add_spread(seconds, column, sent, site, share, missed)
+    column_of_rank = np.full(len(trace.catalogue), columns.count)
+    column_of_rank[split.ranks] = np.arange(columns.count) if columns.member is None else columns.member
+    # Spread requests are most at one site at all times, so the others can count as one.
+    busiest = np.argmax(np.where(site >= 0, share, -1))
+    others = np.where(np.arange(len(site)) == busiest, 0, share)
+    parts = [
+        (site[busiest], share[busiest], missed[busiest]),
+        (-1, others.sum(), others @ missed / (others.sum() or 1)),
+    ]
+    for records in trace.batches(first, trace.count):
+        column, seconds, sent = column_of_rank[trace.rank_of_item[records["item"]]], records["time"], records["sent"]
+        if trace.user_of_place is None or split.later_row is None:
+            for at, part, missing in parts:
+                meter.add(seconds, np.full(len(sent), at), part * sent, missing[column])
         else:
-            user = user_of_place[records["place"]]
+            user = np.argsort(scenario.user_order)[split.later_row[trace.user_of_place[records["place"]]]]
             meter.add(seconds, site[user], sent, missed[user, column])
     return meter.result()
-
-
-def _rows_among(places: Places, some: Places) -> NDArray[np.intp]:
-    """Each place's row among some of them, or that of the nearest if it was joined to another."""
-    nearest, row = KDTree(some.cartesian()).query(places.cartesian())[1], {name: n for n, name in enumerate(some.ids)}
-    return np.array([row.get(name, other) for name, other in zip(places.ids, nearest.tolist(), strict=True)])

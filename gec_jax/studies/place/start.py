@@ -47,8 +47,6 @@ def with_capacities(request: Request[PlaceSettings]) -> tuple[Request[PlaceSetti
     copies, sites, mix, sizes = request.start, request.sites, request.mix, request.catalogue.sizes
     assert copies is not None and sites is not None
     used = np.bincount(copies.site, None if sizes is None else sizes[copies.item], len(sites)).astype(float)
-    if sizes is None:
-        used += np.bincount(copies.unlisted_site, minlength=len(sites))
     size = np.ones(len(sites)) if mix is None else mix.rows.size
     unit, asked = request.catalogue.unit, request.settings.capacity
     if asked is None and np.all(size == 1):
@@ -93,11 +91,16 @@ def update(request: Request[PlaceSettings], simulator: Simulator, capacities: Ca
     columns = _columns(simulator, copies.item, capacity.max(), findable, len(links.weight) + sites)
     assert columns.member is not None
     start = np.zeros((sites, columns.count), bool)
-    start[np.argsort(scenario.site_order)[copies.site], columns.member[copies.item]] = True
+    row, column = np.argsort(scenario.site_order)[copies.site], columns.member[copies.item]
+    start[row, column] = True
     popularity = scenario.requests.shares(columns, scenario.requests.weigh).of(users, np)
     demand = links._replace(popularity=np.asarray(popularity, float), sizes=columns.sizes)
     most = math.inf if changes is None else changes
     end = improve(demand, start, capacity, most, lambda done: simulator.progress("changes", done, changes or done + 1))
+    if columns.sizes is not None:
+        # Nobody knows how many bytes an unlisted copy takes, so it goes from any site that changes.
+        gone = copies.is_unlisted & (start != end).any(axis=1)[row]
+        end[row[gone], column[gone]] = False
     return Update(columns, start, end)
 
 
@@ -120,11 +123,10 @@ def _columns(simulator: Simulator, deployed: NDArray, largest: float, findable: 
 
 def list_changes(request: Request[PlaceSettings], site_order: NDArray, changed: Update) -> tuple[NDArray, list, list]:
     """The site, the item and the kind of each change, by site. Deletions come first, since they make space."""
-    copies, names, member = request.start, request.catalogue.names, changed.columns.member
-    assert copies is not None and member is not None
+    names, member = request.catalogue.names, changed.columns.member
+    assert member is not None
     item_of_column = np.flatnonzero(member < changed.columns.count)
-    sites, items = [copies.unlisted_site], list(copies.unlisted_item)
-    kinds = ["delete"] * len(items)
+    sites, items, kinds = [], [], []
     for kind, differs in (("delete", changed.start & ~changed.end), ("add", changed.end & ~changed.start)):
         row, column = np.nonzero(differs)
         sites.append(site_order[row])
