@@ -173,7 +173,7 @@ def _with_guessed_item(table: Table, roles: Roles) -> Roles:
     item = _item(table, free, has_count)
     roles = replace(roles, item=item)
     possible = [i for i in free if i != item and table.is_numeric(i) and not headings.is_detail(table.header[i])]
-    if len(free) > 2:
+    if any(map(headings.is_time, table.header)):  # Where a request arose is no count.
         possible = [i for i in possible if not headings.axis(table.header[i]) and i not in columns_named(table, "site")]
     if item is not None and _describes_requests(table, item):
         possible = [i for i in possible if not headings.describes_a_request(table.header[i])]
