@@ -61,7 +61,9 @@ def read_links(
     known = np.flatnonzero((user >= 0) & (site >= 0))
     if len(known) < len(user):
         _log.info(f"{table.name}: left out {len(user) - len(known):,} links of users or sites that were not kept.")
-    _, first, pair = np.unique(user[known].astype(np.int64) * len(sites) + site[known], True, True)
+    # The merged sectors of a mast each have their own links, and a user hears the mast as well as its best sector.
+    sector = cells["site"].codes if sites.aliases else site
+    _, first, pair = np.unique(user[known].astype(np.int64) << 32 | sector[known], True, True)
     chance = np.ones(len(first))
     if "probability" in cells:
         stated = _probabilities(cells["probability"])[known]
@@ -72,13 +74,15 @@ def read_links(
         chance *= np.bincount(pair, _is_heard(cells[role], role, threshold)[known]) / np.bincount(pair)
         if len(first) < len(known):
             _log.info(f"{table.name}: a link with several rows is heard in the share of them that pass --threshold.")
-    kept = known[first][chance > 0]
+    best = np.argsort(-chance, kind="stable")[: np.count_nonzero(chance)]
+    best = best[np.unique((user.astype(np.int64) << 32 | site)[known[first][best]], return_index=True)[1]]
+    kept = known[first][best]
     if not 0 < len(kept) <= limits.MAX_LINKS:
         raise InputError(
             f"{table.name} has {len(kept):,} links that can be heard. Give from 1 to {limits.MAX_LINKS:,}."
         )
     _log.info(f"{table.name}: {len(kept):,} links, for {len(np.unique(user[kept])):,} of {len(users):,} users.")
-    return ListedLinks(user[kept], site[kept], chance[chance > 0])
+    return ListedLinks(user[kept], site[kept], chance[best])
 
 
 def places_named(column: NamedColumn, places: Places, noun: str) -> np.ndarray:

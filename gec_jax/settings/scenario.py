@@ -67,6 +67,7 @@ class Audience(Settings):
     user_columns: MaybeName = Setting(
         Text("lat=A,lon=B"), None, "Coordinate columns of --users; or x=A,y=B.", needs=_USERS
     )
+    user_id_column: Column = Setting(Text("COLUMN"), None, "Column of --users that names each user.", needs=_USERS)
     user_crs: Column = Setting(Text("CRS"), None, "System of --users, if the file declares none.", needs=_USERS)
     weight_column: Column = Setting(
         Text("COLUMN"), None, "Column of --users that holds each one's weight.", needs=_USERS

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
+from gec_jax.files.names import find_names
 from gec_jax.files.places.frame import KM_PER_UNIT
 from gec_jax.files.places.projection import find_projection
 from gec_jax.files.tables.headings import stated_unit
@@ -24,26 +25,46 @@ _MOST_UNPLACED = 0.1
 _log = logging.getLogger("gec_jax")
 
 
-def locate(trace: "Trace", settings: Tracing, sites: Places | None, users: Places | None) -> tuple["Trace", Places]:
-    """The requests that have a known place, and the users at those places, weighted by their requests."""
+def locate(
+    trace: "Trace", settings: Tracing, sites: Places | None, users: Places | None, candidates: int
+) -> tuple["Trace", Places]:
+    """The requests that have a known place, and the users at those places, weighted by their requests.
+
+    No request arises at the `candidates`, which are the last of the sites.
+    """
     columns, site_settings = settings.location_columns, settings.part(Sites)
+    place = np.concatenate([records["place"] for records in trace.batches(0, trace.count)])
+    no_fix = np.zeros(len(place), bool)
+    noun, remedy, is_part = next(iter(columns)), "Check the columns.", site_settings.bbox is not None
     if trace.place_labels is None:
         users, user_of_place = _at_coordinates(trace, columns, site_settings, sites)
-        unknown, is_part = "lie outside --bbox", site_settings.bbox is not None
+        unknown = "lie outside --bbox"
+        # Receivers write 0, 0 where they have no fix. That is at sea, so it is a place only beside a site.
+        if sites is not None and sites.degrees and np.abs(sites.coordinates).max(axis=1).min() > 1:
+            no_fix = np.isin(place, np.flatnonzero(~np.any(trace.place_coordinates, axis=1)))
     else:
-        noun = next(iter(columns))
         users = sites if noun == "site" else users
         assert users is not None
-        row_of_id = {name: row for row, name in enumerate(users.ids)}
-        user_of_place = np.array([row_of_id.get(label, -1) for label in trace.place_labels], np.int32)
-        strangers = [label for label, row in zip(trace.place_labels, user_of_place, strict=True) if row < 0]
-        unknown = f"name a {noun} that is not in --{noun}s ({listing(map(quoted, strangers), 3)})"
-        selections = ["bbox", "site_filter", "merge_coincident"] if noun == "site" else ["bbox"]
-        is_part = bool(site_settings.among(selections))
+        user_of_place = find_names(
+            trace.place_labels, users.ids[: len(users) - candidates * (noun == "site")], users.aliases
+        )
+        strangers = listing((quoted(trace.place_labels[row]) for row in np.flatnonzero(user_of_place < 0)), 3)
+        # A user's id may be an address, which a report must not repeat.
+        unknown = f"name a {noun} that is not in --{noun}s" + f" ({strangers})" * (noun == "site")
+        flag = "--id-column" if noun == "site" else "--user-id-column"
+        remedy = f"The log has {strangers or 'blanks'}, and --{noun}s has {quoted(users.ids[0])}. Check it, and {flag}."
+        is_part |= noun == "site" and bool(site_settings.site_filter)
 
-    place = np.concatenate([records["place"] for records in trace.batches(0, trace.count)])
-    user = np.append(user_of_place, -1)[place]
-    _report_unplaced(trace.count, int(np.sum(place < 0)), int(np.sum((user < 0) & (place >= 0))), unknown, is_part)
+    user = np.where(no_fix, -1, np.append(user_of_place, -1)[place])
+    blank, unknown_count = int(np.sum(place < 0)), int(np.sum((user < 0) & (place >= 0) & ~no_fix))
+    problems = {"have no place": blank, "have latitude and longitude both 0": int(no_fix.sum()), unknown: unknown_count}
+    if summary := " and ".join(f"{count:,} {problem}" for problem, count in problems.items() if count):
+        summary = f"--location: of {trace.count:,} requests, {summary}."
+        # Where only a part of the sites or users was asked for, the requests of the others are no fault of the log.
+        faulty = blank + unknown_count * (not is_part)
+        if user.max() < 0 or faulty > _MOST_UNPLACED * trace.count:
+            raise InputError(f"{summary} That is more than a tenth. {remedy}")
+        _log.log(logging.WARNING if faulty or no_fix.any() else logging.INFO, f"{summary} They are left out.")
     trace = dataclasses.replace(trace, user_of_place=user_of_place)
     if user.min() < 0:
         trace = trace.only(np.flatnonzero(user >= 0))
@@ -82,14 +103,3 @@ def _at_coordinates(
         )
     users = Places(coordinates[inside], degrees, tuple(map(str, range(1, inside.sum() + 1))))
     return users, np.where(inside, np.cumsum(inside) - 1, -1).astype(np.int32)
-
-
-def _report_unplaced(requests: int, blank: int, unknown: int, reason: str, is_part: bool) -> None:
-    """Where only a part of the sites or users was asked for, the requests of the others are no fault of the log."""
-    problems = [f"{blank:,} have no place"] * bool(blank) + [f"{unknown:,} {reason}"] * bool(unknown)
-    if not problems:
-        return
-    summary = f"--location: of {requests:,} requests, {' and '.join(problems)}."
-    if blank + unknown == requests or blank + unknown * (not is_part) > _MOST_UNPLACED * requests:
-        raise InputError(f"{summary} That is more than a tenth. Check the column, and the ids or --id-column.")
-    _log.log(logging.INFO if is_part and not blank else logging.WARNING, f"{summary} They are left out.")

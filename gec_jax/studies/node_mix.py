@@ -20,7 +20,15 @@ _log = logging.getLogger("gec_jax")
 def mix_of(settings: Setup, sites: Places | None) -> Mix | None:
     """None if all nodes are alike."""
     if sites is not None:
-        return _of_sites(settings, sites) if sites.attributes else None
+        mix = _of_sites(settings, sites) if sites.attributes else None
+        described = {tier.name for tier in settings.tier if tier.range}
+        has_ranges = "--range-column" in sites.attributes or (described and mix and described >= set(mix.tier_names))
+        if settings.command == "plan" and not (has_ranges or settings.among(["range", "links"])):
+            raise InputError(
+                "plan needs to know how far each site is heard, since that decides where the storage goes. "
+                "Give --range in km, --range-column, a range for every --tier, or --links."
+            )
+        return mix
     if not settings.tier:
         return None
     rows = [(t.density, t.range or settings.range, 1.0 if t.size is None else t.size) for t in settings.tier]

@@ -113,18 +113,19 @@ def prepare(settings: Checked) -> Request[Checked]:
     if settings.sites is None:
         _check_size(nodes, 1, fewer_nodes)
     files = FileOptions(settings.encoding, settings.layer)
-    sites = _sites(settings, files)
+    logged_in = settings.part(Tracing).location_columns
+    sites = _sites(settings, files, logged_in.get("site"))
     candidates = 0
     if isinstance(settings, PlanSettings) and settings.candidates is not None and sites is not None:
         existing = len(sites)
-        sites = with_candidates(sites, settings, lambda asked: _sites(asked, files))
+        sites = with_candidates(sites, settings, lambda asked: _candidates(asked, files, sites))
         candidates = len(sites) - existing
     mix = mix_of(settings, sites)
     longest = settings.range if mix is None else float(mix.rows.range.max())
-    users, links = _users(settings, files, sites, longest), None
+    users, links = _users(settings, files, sites, longest, logged_in.get("user")), None
     logged, trace = _trace(settings, files), None
     if logged is not None and settings.part(Tracing).location:
-        logged, users = locate(logged, settings.part(Tracing), sites, users)
+        logged, users = locate(logged, settings.part(Tracing), sites, users, candidates)
     catalogue = _catalogue(settings, files) if logged is None else logged
     if isinstance(catalogue, Logged):
         trace, catalogue = catalogue, catalogue.catalogue
@@ -270,23 +271,27 @@ def _check_window(settings: RandomNodes, users: Places | None, reach: float) -> 
         )
 
 
-def _sites(settings: Setup, files: FileOptions) -> Places | None:
+def _sites(settings: Setup, files: FileOptions, log_column: str | None = None) -> Places | None:
     if not isinstance(settings.sites, Path):
         columns = "site_columns", "id_column", "tier_column", "range_column", "size_column"
         return _from_array(settings, settings.sites, "sites", *columns, "site_crs", "site_filter", "merge_coincident")
+    uses_ranges = settings.is_served and settings.links is None
+    has_range = settings.among(["range", "range_column"]) or any(tier.range for tier in settings.tier)
     site_columns = SiteColumns(
         settings.range_column,
         settings.size_column,
         settings.tier_column,
         settings.range_unit,
         [tier.name for tier in settings.tier],
-        uses_ranges=settings.is_served and settings.links is None,
+        uses_ranges,
+        lacks_range=uses_ranges and not has_range,
     )
     return read_sites(
         settings.sites,
         unit=settings.unit,
         columns=settings.site_columns,
         id_column=settings.id_column,
+        log_column=log_column,
         bbox=settings.bbox,
         merge_coincident=settings.merge_coincident,
         crs=settings.site_crs,
@@ -296,13 +301,26 @@ def _sites(settings: Setup, files: FileOptions) -> Places | None:
     )
 
 
-def _users(settings: Setup, files: FileOptions, sites: Places | None, reach: float) -> Places | None:
+def _candidates(settings: Setup, files: FileOptions, sites: Places | None) -> Places | None:
+    candidates = _sites(settings, files)
+    if sites is not None and candidates is not None and sites.attributes.keys() != candidates.attributes.keys():
+        raise InputError("Only one of the two files has a column of ranges. Add it to the other, or give --range.")
+    return candidates
+
+
+def _users(
+    settings: Setup, files: FileOptions, sites: Places | None, reach: float, log_column: str | None
+) -> Places | None:
     if not isinstance(settings.users, Path):
-        return _from_array(settings, settings.users, "users", "user_columns", "user_crs", "weight_column")
+        return _from_array(
+            settings, settings.users, "users", "user_columns", "user_id_column", "user_crs", "weight_column"
+        )
     return read_users(
         settings.users,
         unit=settings.unit,
         columns=settings.user_columns,
+        id_column=settings.user_id_column,
+        log_column=log_column,
         weight_column=settings.weight_column,
         bbox=settings.bbox,
         crs=settings.user_crs,

@@ -15,6 +15,7 @@ from gec_jax.studies.simulate.settings import SimulateSettings
 PLANE = "x_km,y_km\n0,0\n2,1\n"
 TOWN = "lon,lat\n3,0.01\n3.02,0.02\n"
 UTM = "x,y\n500000,1105.3\n502225.5,2210.6\n"  # The same town in EPSG:32631.
+IN_METRES = UTM.replace("x,y", "x_m,y_m")
 GRID = "ncols 2\nnrows 1\nxllcorner {}\nyllcorner {}\ncellsize {}\n3 4\n"
 LINKED = {"sites": PLANE, "users": PLANE}
 
@@ -123,7 +124,7 @@ CASES = {
     ),
     "planar users": Case({"sites": TOWN, "users": UTM}, r"system with (--user-crs)", users_at(*IN_TOWN), "32631"),
     "planar sites": Case(
-        {"sites": UTM, "users": TOWN}, r"degrees but.*system with (--site-crs)", sites_at(*IN_TOWN), "32631"
+        {"sites": IN_METRES, "users": TOWN}, r"degrees but.*system with (--site-crs)", sites_at(*IN_TOWN), "32631"
     ),
     "users in degrees, unnoticed": Case(
         {"sites": TOWN, "users": "x,y\n3,0\n"}, r"(--user-columns) lon=A", users_at([3, 0]), "lon=x,lat=y"
@@ -150,7 +151,7 @@ CASES = {
     ),
     "an unknown weight": Case({"users": "x,y,homes\n1,1,3\n"}, r"give (--weight-column)", weights(3), "homes"),
     "unused ranges": Case(
-        {"sites": "x,y,Cell radius\n0,0,200 m\n2,1,1 km\n"},
+        {"sites": "x,y,Indoor radius\n0,0,200 m\n2,1,1 km\n"},
         r"give (--range-column \S+)\.",
         lambda r: np.allclose(sorted(r.mix.rows.range), [0.2, 1]),
     ),
@@ -197,7 +198,7 @@ CASES = {
         "--weight-column people",
     ),
     "a grid on Earth": Case(
-        {"sites": UTM, "users": GRID.format(3, 0, 0.01)},
+        {"sites": IN_METRES, "users": GRID.format(3, 0, 0.01)},
         r"Give (--site-crs)",
         weights(3, 4),
         "32631",

@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 import functools
 import json
 
@@ -12,7 +13,8 @@ from gec_jax.files.parameters import Saved, write_parameters
 from gec_jax.policies import MostPopular
 from gec_jax.settings import names
 from gec_jax.studies.place.backhaul import BackhaulMeter, Traffic
-from gec_jax.studies.place.plot import plot_placement
+from gec_jax.studies.place.plot import plot_placement, worst_served
+from gec_jax.studies.request import prepare
 
 pytestmark = pytest.mark.tiny
 
@@ -233,6 +235,27 @@ def test_deployed_copies_stay_and_score_though_they_were_not_learnt(sizes, tmp_p
     assert sorted(read(tmp_path / "out.csv")) == sorted(read(start))
     gec_jax.place(changes=1, capacity="20B" if sizes else 2, out=tmp_path / "out.csv", **scenario)
     assert sorted(read(tmp_path / "out.csv")[1:]) == [["1", "/new"], ["1", "/old"], ["2", "/old"]]
+
+
+def test_a_user_table_in_bytes_adds_up_and_a_site_table_reads_back(tmp_path):
+    rows = [(n, *(("/big", "-A", 90) if n % 2 else (f"/{n}", "B", 10))) for n in range(20)]
+    log = write(tmp_path / "log.csv", ["time", "url", "cell", "bytes"], rows)
+    sites = write(tmp_path / "in.csv", ["id", "x_km", "y_km", "range_m"], [("-A", 0, 0, 300), ("B", 2, 0, 300)])
+    scenario = {"trace": log, "location": "site=cell", "bytes_column": "bytes", "weigh": "bytes"}
+    tables = {"site_table": tmp_path / "s.csv", "user_table": tmp_path / "u.csv"}
+    placed = gec_jax.place("most-popular", capacity="90B", sites=sites, **scenario, **tables)
+    weight, hit = np.array([row[-2:] for row in read(tables["user_table"])[1:]], float).T
+    assert np.average(hit, weights=weight) == pytest.approx(placed.hit) == 0.9
+    again = prepare(gec_jax.place.settings(policy="most-popular", capacity="90B", sites=tmp_path / "s.csv", **scenario))
+    assert (again.sites.ids, again.range) == (("-A", "B"), pytest.approx(0.3))
+
+
+def test_the_worst_served_areas_have_the_lowest_hit_rates(files):
+    placed = gec_jax.place("most-popular", capacity=2, **files)
+    position = np.array([[0.0, 0], [3, 0], [6, 0], [9, 0], [9, 9]])
+    users = {"user_hit": np.array([0.4, 0, 0.1, 0.2, 1]), "user_weight": np.array([0.47, 0.01, 0.01, 0.01, 0.5])}
+    areas = worst_served(dataclasses.replace(placed, user_position=position, **users))
+    assert [area.hit for area in areas] == pytest.approx([0, 0.1, 0.2])
 
 
 def test_the_busiest_hour_may_start_at_any_time():

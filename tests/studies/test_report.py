@@ -72,6 +72,17 @@ def test_the_report_stands_alone_and_keeps_text_as_text(report):
         assert part in page
 
 
+def test_a_report_names_no_client(tmp_path):
+    (users := tmp_path / "users.csv").write_text("id,x_km,y_km\n2001:db8::1,0,0\n")
+    rows = ["2001:db8::1,/a,get"] * 30 + ["ann@example.org,/a,get", "2001:db8::1,/a,198.51.100.9"]
+    (log := tmp_path / "log.csv").write_text("\n".join(["client,url,op", *rows, ""]))
+    scenario = {"sites": [[0, 0]], "users": users, "range": 1, "trace": log, "location": "user=client", "warmup": 0}
+    gec_jax.compare(policies="most-popular", report=tmp_path / "r.html", **scenario)
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert "1 name a user" in page and "unknown operation" in page and "on the same 31 requests" in page
+    assert not re.search(r"db8::|ann@|198\.51\.", page)
+
+
 def test_the_command_in_a_report_gives_the_same_answer(tmp_path):
     scenario = {"side": 20, "items": 5, "tier": {"a b": {"density": 0.2}}, "realizations": 4, "seed": 3}
     comparison = gec_jax.compare(policies=["most-popular"], report=tmp_path / "r.html", **scenario)

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gec_jax import limits
+from gec_jax.files.names import whole_number
+from gec_jax.files.output import unescaped
 from gec_jax.files.places.axes import as_argument
 from gec_jax.files.places.frame import KM_PER_UNIT
 from gec_jax.files.places.spec import SiteColumns, Spec
@@ -26,7 +28,6 @@ _WITH_UNIT = re.compile(r"(.*\d)\s*([^\W\d_]+)\.?")
 _OPENCELLID = {"radio", "mcc", "cell", "range"}
 _CELL_RADIOS = {"GSM", "UMTS", "CDMA", "LTE", "NR"}
 # Words in the names of columns that a flag could use.
-_RANGE_WORDS = {"range", "radius", "reach"}
 _SIZE_WORDS = {"capacity", "storage", "slots", "size"}
 _TIER_NAMES = {("tier",), ("layer",), ("site", "type"), ("cell", "type"), ("site", "class")}
 _FILTER_WORDS = {"radio", "net", "mnc", "operator", "carrier", "technology", "status", "active"}
@@ -46,7 +47,10 @@ class Kept(NamedTuple):
 
 
 class RowFilter:
-    """--site-filter. Text is compared without regard to case, and numbers by their value, so that 01 is 1."""
+    """--site-filter. Text is compared without regard to case, and numbers by their value, so that 01 is 1.
+
+    A cell that lists several values, such as `Red, Blue`, has each of them.
+    """
 
     def __init__(self, table: Table, spec: Spec) -> None:
         self._table = table
@@ -63,10 +67,10 @@ class RowFilter:
         kept = np.ones(len(batch.lines), bool)
         for column, wanted in self._wanted.items():
             cells = as_list(batch.cells[column])
-            keys = {cell: _comparable(cell) for cell in dict.fromkeys(cells)}
-            seen = self._seen[column]
-            seen |= {key: cell for cell, key in keys.items() if key in wanted or len(seen) < 100}
-            kept &= np.array([keys[cell] in wanted for cell in cells], bool)
+            values, seen = {cell: _values_in(cell) for cell in dict.fromkeys(cells)}, self._seen[column]
+            for own in values.values():
+                seen |= {key: value for key, value in own.items() if key in wanted or len(seen) < 100}
+            kept &= np.array([not wanted.isdisjoint(values[cell]) for cell in cells], bool)
         return kept
 
     def check_values(self, count: int) -> None:
@@ -87,34 +91,68 @@ class RowFilter:
             )
 
 
+def _values_in(cell: str) -> dict[str, str]:
+    """A cell and the values that it lists, each under its comparable form."""
+    is_single = cell.lower() in MISSING or is_number(cell)
+    parts = [] if is_single else [part.strip(" []{}\"'") for part in re.split(r"[,;|/+]", cell)]
+    return {_comparable(value): value for value in (*filter(None, parts), cell)}
+
+
 def _comparable(text: str) -> str:
-    if number := re.fullmatch(r"0*(\d+)(?:\.0*)?", text):
-        return number[1]
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).removesuffix(".")
+    return whole_number(text) or " ".join(unicodedata.normalize("NFKC", text).casefold().split()).removesuffix(".")
 
 
-def id_columns(table: Table, others: list[int], wanted: Column | None) -> list[int]:
-    if wanted is not None:
-        return [table.column(wanted, "--id-column")]
+def id_columns(table: Table, others: list[int], spec: Spec) -> tuple[list[int], bool]:
+    """The columns that may name the places, the best first, and whether the first one must."""
+    if spec.id_column is not None:
+        return ([] if table.means_none(spec.id_column) else [table.column(spec.id_column, spec.id_flag)]), True
     ranks = {i: rank for i in others if (rank := headings.id_rank(table.header[i])) is not None}
-    return sorted(ranks, key=ranks.__getitem__)[:6]
+    if logged := "".join(headings.words(spec.log_column or "")):
+        names = {i: "".join(headings.words(headings.leaf(table.header[i]))) for i in others}
+        if same := [i for i in others if names[i] == logged]:
+            return same[:1], True
+        ranks |= {i: -1 for i in others if names[i] and names[i].removesuffix("id") == logged.removesuffix("id")}
+    return sorted(ranks, key=ranks.__getitem__)[:6], False
 
 
-def read_ids(table: Table, kept: Kept, columns: list[int], *, required: bool) -> tuple[str, tuple[str, ...]]:
-    """Where the ids come from, and the ids: the first column that names each place once, else row numbers."""
+def read_ids(
+    table: Table, kept: Kept, columns: list[int], spec: Spec, required: bool
+) -> tuple[int, tuple[str, ...]] | None:
+    """The first column that names each place once, and its ids. Sectors that are merged may share one."""
     for column in columns:
-        seen = {""}
-        for line, name in zip(kept.lines.tolist(), kept.cells[column], strict=True):
-            if name in seen:
-                if required:
-                    problem = "is empty or repeated. Give --id-column a column that names each site once."
-                    raise InputError(table.complaint(line, column, name, problem))
-                break
-            seen.add(name)
+        names = list(map(unescaped, kept.cells[column]))
+        if required and spec.id_column is None:  # No log names a place whose cell is blank.
+            names = [name or f"row {row}" for name, row in zip(names, kept.rows.tolist(), strict=True)]
+        first: dict[str, int] = {}
+        for row, name in enumerate(names):
+            other = first.setdefault(name, row)
+            if name and (other == row or (spec.merges and (kept.positions[other] == kept.positions[row]).all())):
+                continue
+            if required:
+                problem = f"is empty or repeated. Give {spec.id_flag} a column that names each {spec.noun} once."
+                if name and spec.noun == "site" and (kept.positions[other] == kept.positions[row]).all():
+                    problem += " For the sectors of one mast, give --merge-coincident."
+                raise InputError(table.complaint(kept.lines[row], column, name, problem))
+            break
         else:
-            return f"ids from column {table.label(column)}", tuple(kept.cells[column])
-    reason = f", as {table.labels(columns)} has gaps or repeats" if columns else ""
-    return f"ids are row numbers{reason}", tuple(map(str, kept.rows.tolist()))
+            return column, tuple(names)
+    return None
+
+
+def doubt_row_numbers(table: Table, columns: list[int], others: list[int], spec: Spec) -> None:
+    """A log's numbers would match the rows of a file whatever they really name."""
+
+    def could_be_ids(column: int) -> bool:
+        cells = table.filled(column)
+        return len(set(cells)) == len(table.sample) and not any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", c) for c in cells)
+
+    problem = f"{table.name} has no column {quoted(spec.log_column)} and no id for each {spec.noun}"
+    if candidates := columns or list(filter(could_be_ids, others)):
+        raise InputError(
+            f"{problem}. Give {spec.id_flag} the one that the log's values name, such as {table.labels(candidates)}, "
+            "or none for row numbers."
+        )
+    _log.warning(f"{problem}, so the log's values are taken as row numbers from 1.")
 
 
 def weight_column(table: Table, others: list[int], wanted: Column | None) -> int | None:
@@ -153,6 +191,24 @@ def read_weights(table: Table, kept: Kept, column: int, *, required: bool) -> np
     return weights
 
 
+def with_own_ranges(table: Table, others: list[int], asked: SiteColumns) -> SiteColumns:
+    """Where no flag gives a range, a column that plainly holds the sites' own is used."""
+    found = [i for i in others if headings.is_range(table.header[i]) and not _is_opencellid_range(table, i)]
+    lengths = {i: list(map(_split_length, table.filled(i))) for i in found}
+    found = [i for i in found if mostly_numbers(number for number, _ in lengths[i])]
+    if not (asked.lacks_range and found):
+        return asked
+    # Without a unit, a few km are no doubt meant as such.
+    is_clear = all(unit or re.fullmatch(r"\d([.,]\d+)?", number) for number, unit in lengths[found[0]])
+    if len(found) > 1 or not (is_clear or headings.stated_unit(table.header[found[0]])):
+        raise InputError(
+            f"{table.name}: {table.labels(found)} may hold each site's range, but the column or its unit is in doubt. "
+            f"Give --range-column {as_argument(table, found[0])} and, unless it is in km, --range-unit; or one --range."
+        )
+    _log.info(f"{table.name}: each site has its range from column {table.label(found[0])}.")
+    return asked._replace(range=found[0] + 1)
+
+
 def site_column_indices(table: Table, asked: SiteColumns) -> dict[str, int]:
     """The columns in which sites differ, by the flag that names each."""
     named = {"--range-column": asked.range, "--size-column": asked.size, "--tier-column": asked.tier}
@@ -175,7 +231,7 @@ def read_site_columns(table: Table, kept: Kept, asked: SiteColumns) -> dict[str,
 
 def _tiers(table: Table, kept: Kept, column: int, given: Sequence[str]) -> Attribute:
     """Names that differ only in case or spacing are one tier, spelt as --tier spells it, or else as it comes first."""
-    cells = kept.cells[column]
+    cells = list(map(unescaped, kept.cells[column]))
     if "" in cells:
         line = kept.lines[cells.index("")]
         raise InputError(table.complaint(line, column, "", "is empty. Fill it in or remove the row."))
@@ -206,6 +262,8 @@ def _ranges(table: Table, kept: Kept, column: int, given_unit: str | None) -> At
             if own is None and is_number(cell):
                 problem = "has no unit, while other cells have one. Add it, or give --range-unit for such cells."
                 raise InputError(table.complaint(line, column, cell, problem))
+    if unit in ("m", "ft") and table.decimal == ",":  # No range is a few metres, to the millimetre.
+        numbers = tuple(re.sub(r"^([1-9]\d?)\.(\d{3})$", r"\1\2", number) for number in numbers)
     values = _amounts(table, kept, column, numbers)
     if unit == "mi" or any(units):
         target = unit if unit in KM_PER_UNIT else "km"
@@ -248,7 +306,7 @@ def note_unused_columns(table: Table, others: list[int], spec: Spec, cells: dict
                 )
         elif not values or not all(is_number(_split_length(value)[0]) for value in values):
             continue
-        elif _RANGE_WORDS.intersection(words):
+        elif headings.RANGE_WORDS.intersection(words):
             if asked.range is None and asked.uses_ranges and not _is_opencellid_range(table, column):
                 _log.info(f"{start} To give each site its own range, give --range-column {argument}.")
         elif _SIZE_WORDS.intersection(words) and asked.size is None and all(map(_could_be_size, values)):

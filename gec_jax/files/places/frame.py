@@ -130,8 +130,8 @@ def _check_kilometres(table: Table, axes: Axes, spec: Spec, some: np.ndarray) ->
     # --unit applies to both files, so it cannot be given beside sites in degrees.
     is_on_earth = spec.sites is not None and spec.sites.degrees
     if size.max() > _BEYOND_EARTH_KM and not is_on_earth:
-        _log.warning(
-            f"{table.name}: coordinates up to {size.max():,.0f} were read as km. "
+        raise InputError(
+            f"{table.name}: coordinates up to {size.max():,.0f} have no unit, and are too large for km. "
             f"If they are metres or feet, give --unit m or --unit ft, or their system with {spec.crs_flag}."
         )
     if size.max() > 180 or size.min() > 90:

@@ -1,5 +1,6 @@
 """Sites and users, from files or arrays."""
 
+import dataclasses
 import logging
 from collections.abc import Sequence
 
@@ -27,6 +28,7 @@ def read_sites(
     unit: str | None = None,
     columns: Columns = None,
     id_column: Column | None = None,
+    log_column: str | None = None,
     bbox: Sequence[float] | None = None,
     merge_coincident: bool = False,
     crs: str | None = None,
@@ -37,21 +39,25 @@ def read_sites(
     """Node positions from a file. docs/files.md gives the formats and the options.
 
     The result has the `site_columns` in its `attributes`, each under its flag. `conditions` are the parts of
-    --site-filter, such as "radio=LTE".
+    --site-filter, such as "radio=LTE". `log_column` is that in which a log names the sites.
     """
     spec = _spec("site", limits.MAX_NODES, unit, columns, crs, bbox)
     row_filter: dict[str, list[str]] = {}
     for name, _, value in (condition.partition("=") for condition in conditions):
         row_filter.setdefault(name, []).append(value)
     spec = spec._replace(id_column=id_column, site_columns=site_columns or SiteColumns(), row_filter=row_filter)
+    spec = spec._replace(log_column=log_column, merges=merge_coincident)
     with open_data(path, "--sites", options) as source:
         sites = read_places(source, spec)
-    first = _distinct(sites)
+    first = np.unique(mast := _first_at_place(sites))
     if len(first) < len(sites):
         summary = f"{len(sites):,} sites stand at {len(first):,} distinct places"
         if merge_coincident:
             _log.info(f"{summary}. Kept the first at each.")
-            return sites.take(first)
+            aliases = {
+                sites.ids[site]: sites.ids[mast[site]] for site in np.setdiff1d(range(len(mast)), first).tolist()
+            }
+            return dataclasses.replace(sites.take(first), aliases=aliases)
         _log.info(f"{summary}. Each is a cache of its own; --merge-coincident keeps one at each place.")
     return sites
 
@@ -61,6 +67,8 @@ def read_users(
     *,
     unit: str | None = None,
     columns: Columns = None,
+    id_column: Column | None = None,
+    log_column: str | None = None,
     weight_column: Column | None = None,
     bbox: Sequence[float] | None = None,
     crs: str | None = None,
@@ -73,12 +81,16 @@ def read_users(
     Of a raster only `bbox` is read, or without one the box around `sites`, widened by `reach` km.
     """
     spec = _spec("user", limits.MAX_USERS, unit, columns, crs, bbox)
-    spec = spec._replace(weight_column=weight_column, sites=sites, reach=reach)
+    spec = spec._replace(
+        id_column=id_column, log_column=log_column, weight_column=weight_column, sites=sites, reach=reach
+    )
     with open_data(path, "--users", options) as source:
         if not source.is_raster():
             return read_places(source, spec)
         from gec_jax.files.places.raster import read_raster
 
+        if id_column is not None:
+            raise InputError("--user-id-column does not apply to a raster, whose cells have no ids. Leave it out.")
         return read_raster(source, spec)
 
 
@@ -127,7 +139,7 @@ def check_range(sites: Places, users: Places | None, range_km: float) -> None:
     """Warn of a range that suggests a mistake in units. If ranges differ, `range_km` is a typical one."""
     from scipy.spatial import KDTree
 
-    points = sites.cartesian()[_distinct(sites)]
+    points = sites.cartesian()[np.unique(_first_at_place(sites))]
     tree = KDTree(points)
     hint = "--range is in km."
     if not sites.degrees and sites.file_rows is not None:
@@ -155,9 +167,10 @@ def check_range(sites: Places, users: Places | None, range_km: float) -> None:
         )
 
 
-def _distinct(places: Places) -> np.ndarray:
-    """The index of the first place at each position, in order."""
+def _first_at_place(places: Places) -> np.ndarray:
+    """For each place, the index of the first one at its position."""
     east, north = places.coordinates.T
     if places.degrees:  # 180 and -180 are one meridian, and a pole has no longitude.
         east = np.where(np.abs(north) == 90, 0, np.where(east >= 180, east - 360, east))
-    return np.sort(np.unique(east + 1j * north, return_index=True)[1])
+    _, first, position = np.unique(east + 1j * north, return_index=True, return_inverse=True)
+    return first[position]

@@ -31,7 +31,8 @@ def read_places(source: Source, spec: Spec) -> Places:
     axes, projection = find_axes(table, spec)
     frame = settle_frame(table, axes, projection, spec)
     others = [i for i in range(len(table.header)) if i not in (*axes.columns, *table.position)]
-    ids = attributes.id_columns(table, others, spec.id_column)
+    ids, are_required = attributes.id_columns(table, others, spec)
+    spec = spec._replace(site_columns=attributes.with_own_ranges(table, others, spec.site_columns))
     weight = attributes.weight_column(table, others, spec.weight_column) if spec.noun == "user" else None
     row_filter = RowFilter(table, spec)
     asked = attributes.site_column_indices(table, spec.site_columns).values()
@@ -40,7 +41,13 @@ def read_places(source: Source, spec: Spec) -> Places:
     kept = _keep(
         table, axes, frame, spec, row_filter, {*ids, *asked, *categories, *([] if weight is None else [weight])}
     )
-    origin, names = attributes.read_ids(table, kept, ids, required=spec.id_column is not None)
+    if named := attributes.read_ids(table, kept, ids, spec, are_required):
+        origin, names = f"ids from column {table.label(named[0])}", named[1]
+    else:
+        reason = f", as {table.labels(ids)} has gaps or repeats" if ids else ""
+        origin, names = f"ids are row numbers{reason}", tuple(map(str, kept.rows.tolist()))
+        if spec.log_column is not None and spec.id_column is None:
+            attributes.doubt_row_numbers(table, ids, [i for i in others if i not in (*asked, weight)], spec)
     weights = None
     if weight is not None:
         weights = attributes.read_weights(table, kept, weight, required=spec.weight_column is not None)

@@ -28,6 +28,8 @@ class SiteColumns(NamedTuple):
     tier_names: Sequence[str] = ()
     # Whether the run has a use for ranges, so that a column of them is worth a note.
     uses_ranges: bool = True
+    # Whether no flag gives a range, so that the file's own are taken.
+    lacks_range: bool = False
 
 
 class Spec(NamedTuple):
@@ -41,6 +43,9 @@ class Spec(NamedTuple):
     crs: str | None
     box: "BoundingBox | None"
     id_column: Column | None = None
+    # The column in which a log names these places.
+    log_column: str | None = None
+    merges: bool = False
     weight_column: Column | None = None
     site_columns: SiteColumns = SiteColumns()
     # A row is kept if each of these columns has one of its values.
@@ -52,6 +57,10 @@ class Spec(NamedTuple):
     @property
     def columns_flag(self) -> str:
         return f"--{self.noun}-columns"
+
+    @property
+    def id_flag(self) -> str:
+        return "--id-column" if self.noun == "site" else "--user-id-column"
 
     @property
     def crs_flag(self) -> str:

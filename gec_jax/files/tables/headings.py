@@ -49,6 +49,8 @@ _FILLER = _DEGREES.union(_set("84 dec decimal coord coordinate pos position in")
 _FUSED = re.compile(
     r"(?:[xy]|(site|station|cell|geo|gps|dec|decimal))?(latitude|longitude|lat|long|lon|lng)(dd|dec|deg|wgs)?"
 )
+RANGE_WORDS = _set("range radius reach")
+_RANGE_FILLER = _set("coverage cell site radio service signal max maximum nominal in").union(*_UNITS.values())
 _SITES = _set("site station node antenna ant tower bs cell user")
 _WEIGHTS = _set("weight weights w demand requests traffic load population pop users count subscribers")
 _WEIGHT_FILLER = _set("total tot sum avg mean est estimate peak per day daily hour month mb gb tb mbps gbps erl erlang")
@@ -133,6 +135,12 @@ def stated_bytes(name: str) -> str | None:
     return None
 
 
+def is_range(name: str) -> bool:
+    """Whether a name says how far a site is heard and nothing else, unlike `error_radius`."""
+    parts = set(words(leaf(name)))
+    return not RANGE_WORDS.isdisjoint(parts) and parts <= RANGE_WORDS | _RANGE_FILLER
+
+
 def names_a_grid(name: str) -> bool:
     """Whether the unit in a name is that of a grid's cells, as in `x_mp_1km`."""
     return re.search(r"(?<![a-z\d])(1|2|5|25|125)0* ?k?m(?![a-z])", name.lower()) is not None
@@ -153,14 +161,19 @@ def id_rank(name: str) -> int | None:
 
 
 def weight_rank(name: str) -> int | None:
-    """How surely a column holds weights, from 0 for `weight` to 2 for `pop_2020`, or None."""
+    """How surely a column holds weights, from 0 for `weight` to 3 for `bus_count`, or None."""
     parts = words(name)
     subject = {word for word in parts if not word.isdigit()} - _WEIGHT_FILLER
+    is_amount = not _WEIGHTS.isdisjoint(parts[-1:])
     tests = (
         parts in (("weight",), ("weights",)),
-        not _WEIGHTS.isdisjoint(parts[-1:]),
-        (parts[:2] == ("tot", "p") or not _PEOPLE.isdisjoint(parts) or (bool(subject) and subject <= _WEIGHTS))
-        and _NOT_AMOUNTS.isdisjoint(parts),
+        is_amount and subject <= _WEIGHTS,
+        (is_amount and parts[-1] != "count")
+        or (
+            (parts[:2] == ("tot", "p") or not _PEOPLE.isdisjoint(parts) or (bool(subject) and subject <= _WEIGHTS))
+            and _NOT_AMOUNTS.isdisjoint(parts)
+        ),
+        is_amount,
     )
     return tests.index(True) if any(tests) else None
 

@@ -104,6 +104,9 @@ def parse_numbers(
     if (is_point and counts and decimal != ",") or not (counts or decimal):
         raise InputError(complain(index, f"{doubt}. {remedy}."))
     values = as_thousands if counts or (not is_point and decimal == ".") else as_fraction
+    # Beside 900, 1.150 is far nearer as 1150. Beside 2, it is not.
+    if is_point and (whole := np.abs(point[(point == comma) & (point != 0)])).size:
+        values = as_thousands if np.median(whole) > 32 * np.abs(as_fraction[differing]).min() else values
     if index >= seen:
         _log.warning(complain(index, f"{doubt}, and was read as {values[index]:g}. {remedy} if that is wrong."))
     return values

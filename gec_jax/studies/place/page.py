@@ -3,6 +3,7 @@
 import base64
 import io
 import logging
+import re
 import shlex
 from collections.abc import Iterable, Sequence
 from html import escape
@@ -28,6 +29,7 @@ from gec_jax.studies.style import new_axes
 from gec_jax.studies.sweep.runner import environment
 
 _BUSIEST_SITES = 10
+_ADDRESS = re.compile(r"\b\d{1,3}(?:\.\d{1,3}){3}\b|(?i:[\da-f:]*::[\da-f:]+|(?:[\da-f]{1,4}:){7}[\da-f]{1,4})")
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -49,7 +51,7 @@ img { max-width: 100%; height: auto } pre { white-space: pre-wrap; background: #
 
 def write(path: Path, title: str, body: list[str], request: Request, notes: list[logging.LogRecord]) -> None:
     """Write the page, which ends with the inputs and the command that makes it again."""
-    understood = dict.fromkeys(note.getMessage() for note in notes if note.levelno < logging.WARNING)
+    understood = dict.fromkeys(_message(note) for note in notes if note.levelno < logging.WARNING)
     versions = ", ".join(f"{name} {value}" for name, value in environment().items())
     parts = [
         f"{_HEAD}{element('title', title)}</head><body>",
@@ -95,8 +97,13 @@ def image(axes: Axes, description: str) -> str:
 
 
 def warnings(notes: list[logging.LogRecord]) -> list[str]:
-    messages = dict.fromkeys(note.getMessage() for note in notes if note.levelno >= logging.WARNING)
+    messages = dict.fromkeys(_message(note) for note in notes if note.levelno >= logging.WARNING)
     return [element("p", f"Warning: {message}", "warning") for message in messages]
+
+
+def _message(note: logging.LogRecord) -> str:
+    """A report is passed on, so it does not repeat an address that a note quotes from a log."""
+    return _ADDRESS.sub("[an address]", note.getMessage())
 
 
 def basis(request: Request, period_hits: Sequence[float] | None) -> list[str]:
@@ -143,13 +150,14 @@ def map_and_sites(result: SiteResult) -> list[str]:
         where = "latitude, longitude" if result.places.degrees else "east, north (km)"
         parts += [
             heading("The worst-served areas"),
-            table(["area", where, "share of requests", _hit_name(result)], rows),
+            table(["area", where, *_share_and_hit(result)], rows),
         ]
     return [*parts, heading("The busiest sites"), *_busiest_sites(result)]
 
 
-def _hit_name(result: SiteResult) -> str:
-    return "byte hit rate" if result.unit == "bytes" and result.hit != result.request_hit else "hit rate"
+def _share_and_hit(result: SiteResult) -> tuple[str, str]:
+    by_bytes = result.unit == "bytes" and result.hit != result.request_hit
+    return ("share of bytes", "byte hit rate") if by_bytes else ("share of requests", "hit rate")
 
 
 def _busiest_sites(result: SiteResult) -> list[str]:

@@ -84,17 +84,17 @@ def draw_map(result: SiteResult, axes: Axes) -> Axes:
 
 
 def worst_served(result: SiteResult) -> list[Area]:
-    """The few squares of the map in which most requests are missed, beyond what the mean hit rate would miss."""
+    """The few squares of the map with the lowest hit rates, if those are under the mean. On a tie, the busiest."""
     low, high = _frame(result)
     side, shown = float((high - low).max()) / _CELLS, _inside(result.user_position, low, high)
     cells, which = np.unique((result.user_position[shown] - low) // side, axis=0, return_inverse=True)
     share = np.bincount(which.ravel(), result.user_weight[shown], len(cells))
     served = np.bincount(which.ravel(), (result.user_weight * result.user_hit)[shown], len(cells))
-    shortfall = share * (result.user_weight @ result.user_hit) - served
+    hit = np.divide(served, share, out=np.full(len(cells), np.inf), where=share > 0)
     return [
-        Area(name, low + (cells[cell] + 0.5) * side, side, float(share[cell]), float(served[cell] / share[cell]))
-        for name, cell in zip(_AREA_NAMES, np.argsort(-shortfall, kind="stable").tolist(), strict=False)
-        if shortfall[cell] > 1e-9
+        Area(name, low + (cells[cell] + 0.5) * side, side, float(share[cell]), float(hit[cell]))
+        for name, cell in zip(_AREA_NAMES, np.lexsort((-share, hit.round(9))).tolist(), strict=False)
+        if hit[cell] < result.user_weight @ result.user_hit - 1e-9
     ]
 
 

@@ -25,6 +25,7 @@ def shared_fields(
     rows = np.argsort(scenario.site_order)
     users = slice(None) if scenario.users is None else np.argsort(scenario.user_order)
     figures = _site_figures(scorer, columns, stored) if with_loads else {}
+    tastes = scorer.requests.tastes
     return service.hits | {
         **request.basis,
         "period_hits": service.period_hits or None,
@@ -41,7 +42,7 @@ def shared_fields(
         "site_figures": {name: values[rows] for name, values in figures.items()},
         "user_position": service.position[users] + scenario.origin[None, :],
         "user_hit": service.user_hit[users],
-        "user_weight": service.user_weight[users],
+        "user_weight": service.user_weight[users] if tastes is None else tastes.asked[scorer.requests.weigh],
         "places": request.sites,
         "_held": stored[rows],
         "_column_of_item": columns.member,

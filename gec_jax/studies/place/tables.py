@@ -52,7 +52,7 @@ def write_tables(request: Request, site_columns: Table, user_columns: Table, use
         traits: dict[str, NDArray | Sequence[str]] = {}
         if mix is not None and mix.tier_names:
             traits["tier"] = [mix.tier_names[number] for number in mix.rows.tier]
-        if mix is not None and np.ptp(mix.rows.range) > 0:
+        if mix is not None and (np.ptp(mix.rows.range) > 0 or "--range-column" in request.sites.attributes):
             traits["range_km"] = mix.rows.range
         write_table(settings.site_table, "site", request.sites, {**traits, **site_columns})
     users = users or request.users
@@ -74,7 +74,10 @@ def write_results(request: Request, result: SiteResult, out: Path | None, more: 
     users = request.users if request.held_out is None else request.held_out.later.users
     if users is None and request.settings.part(Tables).user_table is not None:
         users = dataclasses.replace(result.places.at(result.user_position), weights=result.user_weight)
-    write_tables(request, {**contents, **result.site_figures, **(more or {})}, {"hit": result.user_hit}, users)
+    weights = {"weight": result.user_weight} if request.settings.weigh == "bytes" and request.tastes is not None else {}
+    write_tables(
+        request, {**contents, **result.site_figures, **(more or {})}, {**weights, "hit": result.user_hit}, users
+    )
 
 
 def write_table(path: Path, noun: str, places: Places, columns: Table) -> None:
