@@ -3,9 +3,11 @@
 Each checks its settings and reads its files first, and only then imports what needs JAX. A mistake raises `InputError`.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from gec_jax.settings.base import takes
+from gec_jax.settings.errors import InputError
+from gec_jax.settings.scenario import Setup
 from gec_jax.studies.compare.settings import CompareSettings
 from gec_jax.studies.example.settings import ExampleSettings
 from gec_jax.studies.notes import recording
@@ -14,7 +16,7 @@ from gec_jax.studies.place.settings import PlaceSettings
 from gec_jax.studies.plan.settings import PlanSettings
 from gec_jax.studies.replay.checks import check_request
 from gec_jax.studies.replay.settings import ReplaySettings
-from gec_jax.studies.request import prepare
+from gec_jax.studies.request import Request, prepare
 from gec_jax.studies.simulate.settings import SamplerSettings, SimulateSettings
 from gec_jax.studies.stats.settings import StatsSettings
 from gec_jax.studies.sweep.settings import SweepSettings
@@ -34,6 +36,18 @@ if TYPE_CHECKING:
     from gec_jax.studies.tune.result import Tuning
 
 
+Group = TypeVar("Group", bound=Setup)
+
+
+def _read(settings: Group) -> Request[Group]:
+    """The settings with their files."""
+    try:
+        return prepare(settings)
+    except InputError as error:
+        error.is_about_file = True
+        raise
+
+
 @takes(CompareSettings)
 def compare(settings: CompareSettings) -> "Comparison":
     """Find the smallest cache with which each policy reaches a hit rate.
@@ -41,12 +55,12 @@ def compare(settings: CompareSettings) -> "Comparison":
     `policies` lists names, or subclasses of `Policy` or `EvictionRule`.
     """
     if settings.report is None:
-        request = prepare(settings)
+        request = _read(settings)
         from gec_jax.studies.compare.run import run
 
         return run(request)
     with recording() as notes:
-        request = prepare(settings)
+        request = _read(settings)
         from gec_jax.studies.compare.report import write_report
         from gec_jax.studies.compare.run import run
 
@@ -58,9 +72,10 @@ def compare(settings: CompareSettings) -> "Comparison":
 def simulate(settings: SimulateSettings) -> "Simulation":
     """Measure the hit rate and the cache sizes of one policy.
 
-    `policy` is a name, a `Policy` object, or a subclass of `Policy` together with `capacity`.
+    `policy` is a name, a `Policy` object, or a subclass of `Policy` together with `capacity`, which also resizes an
+    object that has a cap.
     """
-    request = prepare(settings)
+    request = _read(settings)
     from gec_jax.studies.simulate.run import run
 
     return run(request)
@@ -73,7 +88,7 @@ def tune(settings: TuneSettings) -> "Tuning":
     `policy` is a name, or an instance or a subclass of `Policy` that has `smoothed`. Give `hit` or `capacity`.
     The parameters are saved if `out` is given.
     """
-    request = prepare(settings)
+    request = _read(settings)
     from gec_jax.studies.tune.run import run
 
     return run(request)
@@ -87,7 +102,7 @@ def place(settings: PlaceSettings) -> "Placement":
     """
     from gec_jax.studies.place.run import run
 
-    return run(prepare(settings))
+    return run(_read(settings))
 
 
 @takes(PlanSettings)
@@ -97,7 +112,7 @@ def plan(settings: PlanSettings) -> "StoragePlan":
     Give `total` for the best hit rate with that much storage, or `hit` for the least total that reaches it.
     """
     with recording() as notes:
-        request = prepare(settings)
+        request = _read(settings)
         from gec_jax.studies.plan.run import run
 
         result = run(request)
@@ -114,7 +129,7 @@ def replay(settings: ReplaySettings) -> "Replay":
 
     `policy` is as for `simulate`, or an `EvictionRule` or its class together with `capacity`.
     """
-    request = prepare(settings)
+    request = _read(settings)
     check_request(request)
     from gec_jax.studies.replay.run import run
 
@@ -127,7 +142,7 @@ def stats(settings: StatsSettings) -> "PatternStats":
 
     The pattern is `sites`, or else simulated. With a `policy`, it is the nodes that store an item.
     """
-    request = prepare(settings)
+    request = _read(settings)
     from gec_jax.studies.stats.run import run
 
     return run(request)
@@ -170,7 +185,7 @@ def sampler(settings: SamplerSettings) -> "Sampler":
 
     Its neighbour lists reach as far as `policy`, which is as for `simulate`, needs; without one they are empty.
     """
-    request = prepare(settings)
+    request = _read(settings)
     from gec_jax.studies.simulate.sampler import run
 
     return run(request)

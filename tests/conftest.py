@@ -44,3 +44,9 @@ def _compile_tiny_problems_quickly(request):
     jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("tiny") is not None)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(autouse=True)
+def _show_flags(monkeypatch):
+    """Tests match messages as they are written, and as the command line shows them."""
+    monkeypatch.setattr("gec_jax.InputError.shows_flags", True)

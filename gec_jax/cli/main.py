@@ -167,6 +167,7 @@ class _Run:
 
     def status(self) -> int:
         configure_jax()
+        InputError.shows_flags = True
         # The first Ctrl-C only ends the descent of `tune`, which then scores and saves its best parameters.
         with prompt_interrupts(self._report_interruption, presses=2 if self._command == "tune" else 1):
             try:

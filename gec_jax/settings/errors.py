@@ -13,12 +13,13 @@ class NoEffectError(InputError):
         super().__init__(setting, problem)
         self.setting = setting
 
-    def __str__(self) -> str:
+    @property
+    def with_flags(self) -> str:
         return f"{flag(self.setting)} {self.args[1]}"
 
 
 def flag(setting: str) -> str:
-    """The command-line spelling of a setting, which every message uses."""
+    """The command-line spelling of a setting, in which every message is written."""
     return "--" + setting.replace("_", "-")
 
 

@@ -62,7 +62,7 @@ def test_another_catalogue_size_is_refused_with_the_reason_before_jax_is_loaded(
         "except gec_jax.InputError as error: print('jax' in sys.modules, error)"
     )
     run = subprocess.run([sys.executable, "-c", code, STORED / "gec.json"], capture_output=True, text=True, check=True)
-    assert run.stdout.startswith("False --params")
+    assert run.stdout.startswith("False `params`")
     assert "tuned for a catalogue of 4 items, but this one has 100" in run.stdout
 
 

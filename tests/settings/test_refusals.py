@@ -222,3 +222,31 @@ def test_users_text_stays_text(gec, tmp_path, monkeypatch):
     with Path("out/results.csv").open() as file:
         assert [row["popularity"] for row in csv.DictReader(file)][:2] == ["'=1+1", names[1]]
     assert names[1] in Path("out/hit.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("written", "shown"),
+    [
+        (
+            "--hit 0.95 is out of reach. Lower --hit, or raise --range.",
+            "`hit=0.95` is out of reach. Lower `hit`, or raise `range`.",
+        ),
+        ("Give --items 1,000, or --cut-to 3.", "Give `items` 1,000, or `cut_to=3`."),
+        (
+            "--sites 2024.csv has no column 'a --b'. The node's --tier",
+            "`sites` 2024.csv has no column 'a --b'. The node's `tier`",
+        ),
+        ("Run `gec tune --policy gec` on a--b.csv or --c.csv.", "Run `gec tune --policy gec` on a--b.csv or --c.csv."),
+    ],
+)
+def test_in_python_a_message_names_arguments_and_leaves_the_users_text_alone(monkeypatch, written, shown):
+    monkeypatch.setattr(InputError, "shows_flags", False)
+    assert str(InputError(written)) == shown
+
+
+def test_in_python_only_a_message_about_a_file_also_lists_the_flags(monkeypatch, tmp_path):
+    monkeypatch.setattr(InputError, "shows_flags", False)
+    with pytest.raises(InputError, match=r"^`mark_mean` does not apply to `policy` hec[^-]*$"):
+        gec_jax.simulate("hec", mark_mean=1)
+    with pytest.raises(InputError, match=r"`sites`.*As flags: --sites"):
+        gec_jax.simulate("hec", radius=1, sites=tmp_path / "none.csv")

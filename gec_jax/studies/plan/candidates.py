@@ -22,7 +22,7 @@ def with_candidates(sites: Places, settings: PlanSettings, read: Callable[[PlanS
         candidates = read(settings.replace(sites=settings.candidates, **left_out))
     except InputError as error:
         raise InputError(
-            f"--candidates is read like --sites. {str(error).replace('--sites', '--candidates')}"
+            f"--candidates is read like --sites. {error.with_flags.replace('--sites', '--candidates')}"
         ) from None
     assert candidates is not None
     if sites.degrees != candidates.degrees:
