@@ -11,6 +11,7 @@ import sys
 import time
 from contextlib import ExitStack
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -343,6 +344,48 @@ def test_objects_are_known_by_their_fields(ran, tmp_path):
     assert len(set(first["policy"])) == 2
     second = gec_jax.sweep({"policy": [GEC(np.array([1.0, 3.0])), GEC(np.array([1.0, 2.0]))]}, out=tmp_path)
     assert (second.reused, second.computed, second.rows[1]) == (1, 1, first.rows[1])
+
+
+CELL = """
+import functools, logging, jax, gec_jax
+log, RATE = logging.getLogger("mine"), {rate}
+helper = jax.jit(lambda x, power={power}: x ** power * RATE)
+class Base(gec_jax.Policy):
+    shift = {shift}
+    @property
+    def level(self): return {level}
+class Mine(Base):
+    def place(self, key, network):
+        import own_helpers
+        log.debug("x" in {{"x", "y", "z"}})
+        return jax.random.uniform(key, network.shape) < helper({chance}) + own_helpers.extra
+"""
+
+
+@pytest.mark.parametrize("edit", ["rate", "power", "shift", "level", "chance", "extra"])
+def test_a_point_is_run_again_just_if_code_that_its_object_reaches_was_edited(ran, tmp_path, monkeypatch, edit):
+    def run(**changes):
+        values = dict.fromkeys(["rate", "power", "shift", "level", "chance"], 1) | changes
+        cell = {"__name__": "__main__"}
+        monkeypatch.setitem(sys.modules, "own_helpers", helpers := ModuleType("own_helpers"))
+        helpers.extra = values.get("extra")
+        exec(CELL.format(**values), cell)
+        return gec_jax.sweep({"policy": cell["Mine"](), "density": [0.1, 0.2]}, out=tmp_path).computed
+
+    assert [run(), run(), run(**{edit: 2}), run()] == [2, 0, 2, 0]
+
+
+def test_two_lambdas_on_one_line_are_two_policies_and_a_cap_is_an_axis():
+    class Scored(gec_jax.Policy):
+        score: object
+        capacity: int = 1
+        capped = True
+
+        def place(self, key, network):
+            return gec_jax.policies.fill_caches(network, self.score(network.popularity)[None], self.capacity)
+
+    study = read_study({"policy": [Scored(lambda p: p), Scored(lambda p: -p)], "capacity": [2, 3]}, {})
+    assert len({point.key for point in study.points}) == 4
 
 
 def test_the_plot_has_a_line_for_each_other_setting(sweep):

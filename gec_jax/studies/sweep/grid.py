@@ -13,7 +13,8 @@ from gec_jax.settings.base import Values, declared
 from gec_jax.settings.errors import InputError, NoEffectError, flag, suggestion
 from gec_jax.settings.kinds import Box, Pairs, Several, shown
 from gec_jax.settings.tiers import Tiers
-from gec_jax.studies.sweep.points import SETTINGS, Point, digest_of, is_plain
+from gec_jax.studies.sweep.digests import digest_of
+from gec_jax.studies.sweep.points import SETTINGS, Point, is_plain
 
 Axes = dict[str, list[Any]]
 """Each setting's clean values. A fixed setting has one, and None leaves the setting out."""

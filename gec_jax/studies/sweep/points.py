@@ -1,18 +1,14 @@
 """What makes two points the same, and when a study does not belong with finished points."""
 
 import hashlib
-import inspect
 import json
 import math
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from gec_jax.settings.base import Values, declared
 from gec_jax.settings.errors import InputError, NoEffectError, flag
@@ -37,6 +33,8 @@ class Input(NamedTuple):
     source: Any
     name: str
     digest: str
+    # An object may be edited between runs, and its points are then run again. Changed data is refused.
+    is_object: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,40 +87,6 @@ def is_plain(value: object) -> bool:
     return value is None or isinstance(value, str | int | float | Path | tuple)
 
 
-def digest_of(value: object) -> str:
-    """The SHA-256 of an array's numbers, or of an object's class, fields and source code."""
-    if isinstance(value, list | tuple) or hasattr(value, "shape"):
-        with suppress(TypeError, ValueError, OverflowError):
-            numbers = np.asarray(value, np.float64)
-            patterns = str(len(numbers)).encode() if numbers.ndim > 2 else b""
-            return hashlib.sha256(numbers.tobytes() + patterns).hexdigest()
-    return hashlib.sha256(repr(_described(value, ())).encode()).hexdigest()
-
-
-def _described(value: Any, enclosing: tuple[int, ...]) -> object:
-    """A description that is the same in every process, as a default `repr` with its address is not."""
-    if id(value) in enclosing:
-        return "itself"
-    enclosing = (*enclosing, id(value))
-    if isinstance(value, type) or (callable(value) and hasattr(value, "__qualname__")):
-        source = ""
-        with suppress(OSError, TypeError):  # As for a class that was typed at a prompt.
-            source = inspect.getsource(value)
-        captured = [entry.cell_contents for entry in getattr(value, "__closure__", None) or ()]
-        return value.__qualname__, source, _described(captured, enclosing)
-    if hasattr(value, "__array__"):
-        return np.shape(value), hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
-    if isinstance(value, partial):
-        return _described([value.func, value.args, value.keywords], enclosing)
-    if isinstance(value, list | tuple):
-        return [_described(part, enclosing) for part in value]
-    if isinstance(value, dict):
-        return [(str(key), _described(part, enclosing)) for key, part in value.items()]
-    if hasattr(value, "__dict__"):
-        return _described([type(value), vars(value)], enclosing)
-    return repr(value)
-
-
 def cell(value: Any) -> Any:
     """A setting as one value that both CSV and strict JSON can hold."""
     if isinstance(value, Input):
@@ -140,15 +104,23 @@ def _is_digest(value: object) -> bool:
 
 def check_continues(points: Sequence[Point], finished: Mapping[str, Values]) -> None:
     """Refuse a study whose files have changed since points were `finished`, or that shares none of those points."""
-    digests = {entry.name: entry.digest for point in points for entry in point.inputs}
+    digests = {entry.name: entry.digest for point in points for entry in point.inputs if not entry.is_object}
     for record in finished.values():
         for name, digest in record["files"].items():
             if digests.get(name, digest) != digest:
                 raise InputError(f"was made from another version of {name!r}. Restore that, or choose another --out.")
-    if not finished or any(point.key in finished for point in points):
+    objects = {name for point in points for name, each in point.values.items() if getattr(each, "is_object", False)}
+
+    def without_objects(identity: Values) -> Values:
+        return {name: value for name, value in identity.items() if not (name in objects and _is_digest(value))}
+
+    olds = [without_objects(record["settings"]) for record in finished.values()]
+    news = [without_objects(point.identity) for point in points]
+    is_shared = any(point.key in finished for point in points)
+    if not olds or is_shared or set(map(json.dumps, olds)) & set(map(json.dumps, news)):
         return
-    old = next(iter(finished.values()))["settings"]
-    nearest = max((point.identity for point in points), key=lambda new: len(new.items() & old.items()))
+    old = olds[0]
+    nearest = max(news, key=lambda new: len(new.items() & old.items()))
     changes = [
         f"another {flag(name)}"
         if _is_digest(old.get(name)) or _is_digest(nearest.get(name))

@@ -13,8 +13,9 @@ from gec_jax.files.source import as_path, check_size, file_digest, open_source
 from gec_jax.files.text import printable, quoted
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError, flag
+from gec_jax.studies.sweep.digests import digest_of
 from gec_jax.studies.sweep.grid import Axes, grid, overridden, study_axes
-from gec_jax.studies.sweep.points import INPUTS, Input, Point, digest_of, is_plain
+from gec_jax.studies.sweep.points import INPUTS, Input, Point, is_plain
 
 # The parser's memory grows with the square of a dotted key's length.
 _LONG_DOTTED_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){16}""")
@@ -90,4 +91,4 @@ def _input(name: str, value: Any, folder: Path) -> Any:
             raise InputError(f"{flag(name)} must be a file or an array of numbers.") from None
     if is_plain(value):
         return value
-    return Input(value, (value if isinstance(value, type) else type(value)).__name__, digest_of(value))
+    return Input(value, (value if isinstance(value, type) else type(value)).__name__, digest_of(value), is_object=True)
