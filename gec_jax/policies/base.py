@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection
 from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
@@ -23,6 +24,9 @@ Retention = Callable[[NeighbourCounts], NDArray[np.float64]]
 
 # At this factor, `Policy.scaled` stores all that it can.
 MAX_SCALE = 4.0
+_USUAL_BOUNDS = {"capacity": (0.0, math.inf), "reach": (0.0, math.inf)}
+# Arithmetic in float32 can pass a bound by this share of it.
+_ROUNDING = 1e-6
 # These are promises about what `place` does. A subclass may place differently, so it must make them again itself.
 _NOT_INHERITED = (
     "tune_before_sizing",
@@ -60,7 +64,7 @@ class Policy(eqx.Module):
     takes_all_pairs: ClassVar[bool] = False
     # True if `place` is many small loops, which gain nothing from full optimisation. It halves the compile time.
     has_small_loops: ClassVar[bool] = False
-    # For `tune`: the least and the greatest value of some fields, and the fields that it must leave alone.
+    # The least and the greatest value of some fields, and the fields that `tune` must leave alone.
     parameter_bounds: ClassVar[dict[str, tuple[float, float]]] = {}
     fixed_parameters: ClassVar[tuple[str, ...]] = ()
     # True if `compare` is to tune what `from_budget` gives for a short while before it sizes that. Not inherited.
@@ -71,6 +75,17 @@ class Policy(eqx.Module):
         for name in _NOT_INHERITED:
             if name not in vars(cls) and getattr(cls, name) is not vars(Policy)[name]:
                 setattr(cls, name, vars(Policy)[name])
+
+    def __check_init__(self) -> None:
+        for name, (low, high) in (_USUAL_BOUNDS | self.parameter_bounds).items():
+            for leaf in jax.tree.leaves(vars(self).get(name)):
+                if isinstance(leaf, jax.core.Tracer) or not eqx.is_array_like(leaf):
+                    continue
+                values = np.ravel(np.asarray(leaf, float))
+                is_inside = (values >= low - _ROUNDING * abs(low)) & (values <= high + _ROUNDING * abs(high))
+                if not is_inside.all():
+                    found = f"{name} of {type(self).__name__} is {values[~is_inside][0]:g}"
+                    raise InputError(f"{found}. Give a number from {low:g} to {high:g}.")
 
     @abc.abstractmethod
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:

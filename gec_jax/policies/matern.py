@@ -119,6 +119,7 @@ class MaternI(Thinning):
     coordination: ClassVar[str] = "one exchange"
     takes_bundles: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("radius", "p0")
+    parameter_bounds: ClassVar[dict[str, tuple[float, float]]] = HEC.parameter_bounds
 
     def placement_of_kind(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         nodes, items = network.shape

@@ -35,7 +35,9 @@ def with_capacity(policy: P, capacity: float) -> P:
         raise InputError(f"{name} has a cap, so it needs a field `capacity` by which it can be resized.")
     if capacity != int(capacity):
         raise InputError(f"--capacity is {capacity:g}, but {name} needs a whole number of slots.")
-    return with_fields(policy, capacity=int(capacity))
+    # In a class of the user's, an `int` is a constant of the program and a `float` is traced.
+    is_float = isinstance(vars(policy)["capacity"], float)
+    return with_fields(policy, capacity=float(capacity) if is_float else int(capacity))
 
 
 def filled_share(factor: float, start: float) -> float:

@@ -34,15 +34,18 @@ def soft_highest(
 def rising_root(function: Callable[[Array], Array], low: Array, high: Array, least_slope: ArrayLike) -> Array:
     """Where each entry of a rising, elementwise `function` passes zero between `low` and `high`, by bisection.
 
-    The gradient is the root's implicit one, with the function's slope taken as at least `least_slope`.
+    Its derivatives of every order are the implicit ones, with the function's slope taken as at least `least_slope`.
     """
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        below = function(middle) < 0
-        return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
+    def bisect(rising: Callable[[Array], Array], _: Array) -> Array:
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bracket[0] + bracket[1]) / 2
+            below = rising(middle) < 0
+            return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
 
-    root = lax.fori_loop(0, jnp.finfo(low.dtype).nmant, halve, lax.stop_gradient((low, high)))[1]
-    root = lax.stop_gradient(root)
-    value, slope = jax.jvp(function, (root,), (jnp.ones_like(root),))
-    return root - (value - lax.stop_gradient(value)) / lax.stop_gradient(jnp.maximum(slope, least_slope))
+        return lax.fori_loop(0, jnp.finfo(low.dtype).nmant, halve, (low, high))[1]
+
+    def divide(linear: Callable[[Array], Array], value: Array) -> Array:
+        return value / jnp.maximum(linear(jnp.ones_like(value)), least_slope)
+
+    return lax.custom_root(function, high, bisect, divide)

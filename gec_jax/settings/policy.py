@@ -98,7 +98,9 @@ class PolicyChoice(_Named, Options):
             if self.capacity is None:
                 raise InputError(f"The class {self.policy.__name__} needs --capacity. Give that, or pass an instance.")
         else:
-            self.refuse(POLICY_PARAMETERS, "to a policy object, which holds its own parameters")
+            has_cap = getattr(self.policy, "capped", False)
+            own = (name for name in POLICY_PARAMETERS if name != "capacity" or not has_cap)
+            self.refuse(own, "to a policy object, which holds its own parameters")
 
     def _check_named(self, policy: str) -> None:
         entry = names.POLICIES[policy]

@@ -1,13 +1,15 @@
 """Finds the policy of a given capacity: a hard cap where the policy has one, and otherwise a mean."""
 
+import dataclasses
 import functools
 import logging
 
-from gec_jax.engine.planning import Plan
+from gec_jax.engine.planning import Plan, Planner
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.survey import Survey
 from gec_jax.policies.base import Policy
+from gec_jax.policies.scaling import with_capacity
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
 from gec_jax.sizing.solver import least_budget
@@ -53,6 +55,11 @@ def plan_with_capacity(simulator: Simulator, kind: type[Policy], capacity: float
             f"With these settings the mean cache comes no nearer to --capacity {start:g} than {means[budget]:.4g}."
         )
     return plan_at(budget)
+
+
+def capped_plan(planner: Planner, policy: Policy, slots: float) -> Plan:
+    """The plan of a policy that has a cap, with that many slots."""
+    return dataclasses.replace(planner.given(with_capacity(policy, slots)), capacity=int(slots))
 
 
 def within_catalogue(survey: Survey, capacity: float) -> float:

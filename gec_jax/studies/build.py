@@ -35,7 +35,7 @@ from gec_jax.settings.policy import Cut, PolicyChoice
 from gec_jax.settings.running import Reporting, Sampling, Seed, Truncation
 from gec_jax.settings.scenario import Audience, Setup
 from gec_jax.settings.tiers import Tier
-from gec_jax.sizing.capacity import plan_with_capacity
+from gec_jax.sizing.capacity import capped_plan, plan_with_capacity, within_catalogue
 from gec_jax.studies.notes import without_notes
 from gec_jax.studies.request import Request, bundles_of
 from gec_jax.studies.saved import restore_policy
@@ -152,6 +152,9 @@ def build_plan(settings: PolicyChoice, saved: Saved | None, simulator: Simulator
         kind = policy_class(type(chosen) if isinstance(chosen, Policy) else chosen)
         if isinstance(simulator.bundles, int) and not kind.takes_bundles:
             raise InputError(f"--bundles does not apply to {kind.__name__}, which does not set `takes_bundles`.")
+        if isinstance(chosen, Policy) and capacity is not None:
+            slots = within_catalogue(simulator.survey, capacity)
+            return policy_name(kind), capped_plan(simulator.planner, chosen, slots)
         if isinstance(chosen, Policy):
             return policy_name(kind), simulator.planner.given(chosen)
         return policy_name(kind), plan_with_capacity(simulator, kind, capacity or 0, {})

@@ -1,9 +1,12 @@
 """Saving any policy to a parameter file, and making it again from one."""
 
+import ast
 import dataclasses
 import logging
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +19,16 @@ from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.marks import MARKS
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import Policy, with_fields
-from gec_jax.policies.leaves import named_leaves, with_leaves
+from gec_jax.policies.leaves import dotted, named_leaves, with_leaves
 from gec_jax.policies.named import POLICIES
 from gec_jax.policies.scaling import Rescaled
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
 
+Module = TypeVar("Module", bound=eqx.Module)
+
+# In a file, this comes before the name of a static field that is held as text.
+_STATIC = "static field "
 _SCALARS = bool | int | float | str
 _FAMILY_NAMES = {family: name for name, family in MARKS.items()}
 _log = logging.getLogger("gec_jax")
@@ -30,7 +37,7 @@ _log = logging.getLogger("gec_jax")
 def save_policy(policy: Policy, path: FilePath) -> None:
     """Write any policy's parameters to a JSON file, for `load_policy`. `--params` also reads a built-in policy's.
 
-    Of a policy of your own, the file holds the arrays, numbers and text in its fields, and no code.
+    Of a policy of your own, the file holds the arrays, numbers and text in its fields, static or not, and no code.
     """
     write_policy(path, policy)
 
@@ -38,13 +45,13 @@ def save_policy(policy: Policy, path: FilePath) -> None:
 def load_policy(path: FilePath, like: Policy | None = None) -> Policy:
     """The policy in a file from `save_policy` or `gec tune`.
 
-    A policy of your own needs `like`, an instance with the same structure and shapes. Functions, and the static fields
-    of modules inside it, are taken from that.
+    A policy of your own needs `like`, an instance with the same structure and shapes, which may come from
+    `equinox.filter_eval_shape`. Functions are taken from that.
     """
     if like is not None and not isinstance(like, Policy):
         raise InputError(f"like is {like!r:.60}. Give an instance of the policy's class, with arrays of its shapes.")
     name, saved = printable(path), read_saved(path, "load_policy")
-    like = like and _without_rescaling(like)[0]
+    like = like and jax.tree.map(_zeros_for_shape, _without_rescaling(like)[0])
     if saved.policy != CUSTOM:
         if like is not None and type(like) is not (kind := _built_in_class(saved)):
             raise InputError(f"{name} holds a {kind.__name__}, but like is a {type(like).__name__}. Leave like out.")
@@ -68,7 +75,8 @@ def write_policy(
     by_item = [*(rescaled or {}).values(), *(getattr(inner, field) for field in inner.item_parameters)]
     known_items = len(catalogue) if catalogue is not None and by_item else _item_count(by_item)
     if name == CUSTOM:
-        parameters = {key: _as_numpy(value) for key, value in _saved_values(inner).items()}
+        parameters: Values = {key: _as_numpy(value) for key, value in _saved_values(inner).items()}
+        parameters |= _static_texts(inner)
         saved = Saved(name, known_items, parameters, unit, rescaled, type(inner).__name__)
     else:
         saved = Saved(name, known_items, plain_parameters(inner, known_items), unit, rescaled)
@@ -132,6 +140,53 @@ def _static_values(policy: Policy) -> Values:
     return {name: value for name in static if isinstance(value := getattr(policy, name), _SCALARS)}
 
 
+def _map_static(module: Module, change: Callable[[str, Any], Any], prefix: str = _STATIC) -> Module:
+    """A copy with `change(name, value)` in each static field, of the module and of those inside it."""
+
+    def inside(path: tuple, node: Any) -> Any:
+        return _map_static(node, change, f"{prefix}{dotted(path)}.") if isinstance(node, eqx.Module) else node
+
+    def is_inner(node: Any) -> bool:
+        return isinstance(node, eqx.Module) and node is not module
+
+    names = [field.name for field in dataclasses.fields(module) if field.metadata.get("static")]
+    changed = jax.tree_util.tree_map_with_path(inside, module, is_leaf=is_inner)
+    vars(changed).update({name: change(prefix + name, getattr(module, name)) for name in names})
+    return changed
+
+
+def _static_texts(policy: Policy) -> dict[str, str]:
+    """The static fields that `_static_values` leaves out, as Python writes them. Code has no such form."""
+    texts: dict[str, str] = {}
+
+    def note(name: str, value: Any) -> Any:
+        is_code = callable(value) or " at 0x" in repr(value)
+        if not is_code and name.removeprefix(_STATIC) not in _static_values(policy):
+            texts[name] = repr(value)
+        return value
+
+    _map_static(policy, note)
+    return texts
+
+
+def _with_static_texts(name: str, policy: Policy, parameters: Values) -> Policy:
+    def restore(field: str, value: Any) -> Any:
+        if (text := parameters.get(field, repr(value))) == repr(value):
+            return value
+        try:
+            return ast.literal_eval(text)
+        except (ValueError, SyntaxError, TypeError, RecursionError):
+            raise InputError(
+                f"{name}: {field} is {quoted(text)} in the file, but {quoted(repr(value))} in like. Pass the former."
+            ) from None
+
+    return _map_static(policy, restore)
+
+
+def _zeros_for_shape(leaf: Any) -> Any:
+    return jnp.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+
+
 def _saved_values(policy: Policy) -> Values:
     leaves = named_leaves(policy).items()
     data = {name: leaf for name, leaf in leaves if isinstance(leaf, _SCALARS | np.ndarray | np.generic | jax.Array)}
@@ -149,7 +204,7 @@ def _as_numpy(value: Any) -> np.ndarray:
 
 def _filled(name: str, like: Policy, parameters: Values) -> Policy:
     wanted = _saved_values(like)
-    for field in sorted(parameters.keys() ^ wanted.keys()):
+    for field in sorted({field for field in parameters if not field.startswith(_STATIC)} ^ wanted.keys()):
         where = "the file, but not in like" if field in parameters else "like, but not in the file"
         raise InputError(f"{name}: the field {quoted(field)} is in {where}. Pass a policy of the same structure.")
     values = {field: _decoded(f"{name}: {field}", parameters[field], old) for field, old in wanted.items()}
@@ -157,7 +212,7 @@ def _filled(name: str, like: Policy, parameters: Values) -> Policy:
     for field, value in static.items():
         if type(value) is not type(wanted[field]) and (type(value), type(wanted[field])) != (int, float):
             raise InputError(f"{name}: {field} must be one {type(wanted[field]).__name__}. Save the policy again.")
-    return with_fields(with_leaves(like, values), **static)
+    return _with_static_texts(name, with_fields(with_leaves(like, values), **static), parameters)
 
 
 def _decoded(where: str, value: Any, old: Any) -> Any:

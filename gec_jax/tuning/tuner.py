@@ -1,6 +1,5 @@
 """One tuning run, from a scenario and a target to a calibrated policy."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -11,7 +10,7 @@ from optax import GradientTransformation
 
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.network_cache import NetworkCache
-from gec_jax.engine.planning import Plan, Planner, map_item_parameters, uncapped_plan
+from gec_jax.engine.planning import Plan, map_item_parameters, uncapped_plan
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Effort, Simulator
 from gec_jax.engine.stream import Streams
@@ -21,9 +20,9 @@ from gec_jax.policies.even_draws import MOST_EVEN_ITEMS
 from gec_jax.policies.independent import Bernoulli
 from gec_jax.policies.marginals import best_marginals
 from gec_jax.policies.named import POLICIES
-from gec_jax.policies.scaling import with_capacity
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
+from gec_jax.sizing.capacity import capped_plan
 from gec_jax.sizing.search import coordinated_budget, hit_while_learning, independent_budget
 from gec_jax.tuning import calibration
 from gec_jax.tuning.adaptive import adaptive_for
@@ -268,11 +267,6 @@ class Tuner:
             squares=squares,
             tiers=1 if survey.mix is None else survey.mix.tiers,
         )
-
-
-def capped_plan(planner: Planner, policy: Policy, slots: float) -> Plan:
-    """The plan of a policy that has a cap, with that many slots."""
-    return dataclasses.replace(planner.given(with_capacity(policy, slots)), capacity=int(slots))
 
 
 def _with_fixed_marks(options: Values) -> Values:

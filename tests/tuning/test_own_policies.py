@@ -285,6 +285,29 @@ def test_what_cannot_be_tuned_is_refused(policy, settings, message):
         gec_jax.tune(policy, **{"capacity": 3} | settings, **QUICK)
 
 
+def test_a_capacity_resizes_an_object_that_has_a_cap_and_no_other():
+    result = gec_jax.simulate(Shortlist(jnp.zeros(12)), capacity=5, realizations=4, **SMALL)
+    assert result.cache_max == result.cache_mean == result.rule.capacity == 5
+    with pytest.raises(InputError, match="does not apply to a policy object"):
+        gec_jax.simulate(START, capacity=5, **SMALL)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: GEC(-1.0), "mark_mean of GEC is -1"),
+        (lambda: GEC(1.0, decay=0), "decay of GEC is 0"),
+        (lambda: HEC(1.0, [0.5, 1.5]), "p0 of HEC is 1.5. Give a number from 0 to 1"),
+        (lambda: gec_jax.policies.MaternI(jnp.array([1, np.nan])), "radius of MaternI is nan"),
+        (lambda: gec_jax.policies.CappedGEC(2, -3.0, 0.0), "reach of CappedGEC is -3"),
+        (lambda: Shortlist(jnp.zeros(3), -2), "capacity of Shortlist is -2"),
+    ],
+)
+def test_a_policy_checks_its_parameters(make, message):
+    with pytest.raises(InputError, match=message):
+        make()
+
+
 def test_a_stored_file_of_a_users_policy_is_still_read():
     path = Path(__file__).parents[1] / "stored" / "parameters-3" / "custom.json"
     loaded = gec_jax.load_policy(path, like=Shortlist(jnp.zeros(3)))

@@ -93,8 +93,32 @@ def test_a_file_and_a_policy_that_do_not_match_are_refused(tmp_path):
             load_policy(path, like=like)
 
 
+class Banded(Mixed):
+    edges: tuple = eqx.field(static=True)
+
+
+def banded(edges, stride=1):
+    return Banded(eqx.nn.Conv1d(1, 1, 2, stride, key=jax.random.key(0)), {}, jax.random.key(1), 2, edges)
+
+
+def test_static_fields_are_kept_or_checked_and_a_skeleton_of_shapes_will_do(tmp_path):
+    path = tmp_path / "p.json"
+    save_policy(banded((1, (2.5, None), "a"), stride=3), path)
+    loaded = load_policy(path, like=eqx.filter_eval_shape(banded, ()))
+    assert eqx.tree_equal(loaded, banded((1, (2.5, None), "a"), stride=3), typematch=True)
+    save_policy(banded((1, np.inf)), path)
+    assert load_policy(path, like=banded((1, np.inf))).edges == (1, np.inf)
+    with pytest.raises(InputError, match=r"edges is '\(1, inf\)' in the file, but '\(1, 2\)' in like"):
+        load_policy(path, like=banded((1, 2)))
+
+
 @pytest.mark.parametrize(
-    ("policy", "message"), [(HEC(np.nan), "NaN"), (HEC(1.0, 1.5), "p0 is 1.5"), ("hec", "Give a gec_jax.Policy")]
+    ("policy", "message"),
+    [
+        (eqx.tree_at(lambda old: old.radius, HEC(1.0), np.nan), "NaN"),
+        (eqx.tree_at(lambda old: old.p0, HEC(1.0), 1.5), "p0 is 1.5"),
+        ("hec", "Give a gec_jax.Policy"),
+    ],
 )
 def test_what_could_not_be_read_back_is_not_written(tmp_path, policy, message):
     with pytest.raises(InputError, match=message):
@@ -110,7 +134,7 @@ ANY_JSON = st.recursive(
 
 
 @settings(max_examples=150, deadline=None, derandomize=True)
-@given(place=st.integers(0, 9), value=ANY_JSON)
+@given(place=st.integers(0, 12), value=ANY_JSON)
 def test_any_value_in_any_leaf_is_refused_or_keeps_the_structure(tmp_path_factory, place, value):
     path, like = tmp_path_factory.getbasetemp() / "edited.json", mixed(0)
     save_policy(like, path)

@@ -11,8 +11,9 @@ from gec_jax.engine.stream import Purpose
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import MAX_SCALE, Policy
 from gec_jax.policies.scaling import Rescaled
+from gec_jax.sizing.capacity import capped_plan
 from gec_jax.sizing.search import SEARCH_REALIZATIONS, Goal, Sizing, independent_budget, smallest_cache
-from gec_jax.tuning.tuner import Tuner, capped_plan
+from gec_jax.tuning.tuner import Tuner
 from gec_jax.tuning.updates import Target
 
 # A row of a comparison gets a shorter descent than `gec tune` makes.
