@@ -1,18 +1,18 @@
 """Improving a deployed placement by a limited number of new copies. NumPy."""
 
-import heapq
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.sizing.gains import PlacementState
 
 _LEAST_GAIN = 1e-10
-# After a move, the neighbours' best moves are worked out again at once, if there are no more of them than this.
-_FEW_NEIGHBOURS = 48
+# A sure link is missed this rarely, so that its logarithm is finite.
+_LEAST_MISS = 1e-16
 
 
 class _Move(NamedTuple):
@@ -32,79 +32,88 @@ def improve(
     """
     search = _Search(demand, start, capacity, changes)
     search.evict()
-    while search.queue_all():
-        while search.queue:
-            search.take_best()
-            progress(search.new_copies)
-    return search.state.stored
+    # Hopes may be too low once the changes run out or are freed again, so each pass looks at every site.
+    while search.improve(progress):
+        pass
+    return search.stored
 
 
 class _Search:
+    """`_gains[s, c]` is what column c adds at site s. No move at site s is expected to gain more than `_hope[s]`."""
+
     def __init__(self, demand: ExactDemand, start: NDArray[np.bool_], capacity: NDArray, changes: float) -> None:
-        self._start = start
-        self._capacity = capacity
-        self._changes = changes
-        self.state = PlacementState(demand, start)
+        state = PlacementState(demand, start)
+        self._demand, self._start, self._capacity, self._changes = demand, start, capacity, changes
+        self._sizes, self._users_of, self._used = state.sizes, state.users_of, start @ state.sizes
+        self._gains = np.array([state.gains(site) for site in range(len(start))])
+        self._hope = np.zeros(len(start))
+        self.stored = start.copy()
         self.new_copies = 0
-        self.queue: list[tuple[float, int]] = []
 
     def evict(self) -> None:
         """Each site that holds too much drops the items that gain least for their size."""
-        state = self.state
-        for site in np.flatnonzero(state.used > self._capacity).tolist():
-            row = state.stored[site].copy()
-            order = self._least_first(state.gains(site), np.flatnonzero(row & (state.sizes > 0)))
-            excess = state.used[site] - self._capacity[site]
-            row[order[: 1 + np.searchsorted(np.cumsum(state.sizes[order]), excess)]] = False
-            state.store(site, row)
+        for site in np.flatnonzero(self._used > self._capacity).tolist():
+            order = self._least_first(self._gains[site], np.flatnonzero(self.stored[site] & (self._sizes > 0)))
+            excess = self._used[site] - self._capacity[site]
+            self._flip(site, order[: 1 + np.searchsorted(np.cumsum(self._sizes[order]), excess)])
 
-    def queue_all(self) -> bool:
-        for site in range(len(self._start)):
-            self._queue_best_move(site)
-        return bool(self.queue)
+    def improve(self, progress: Callable[[int], None]) -> bool:
+        """Make the best move until none is hoped for, and say whether there was any."""
+        hope, has_moved = self._hope, False
+        hope[:] = np.where(self._capacity > 0, np.inf, -np.inf)
+        while hope[site := int(np.argmax(hope))] > _LEAST_GAIN:
+            move = self._best_move(site)
+            hope[site] = max(move.gain, 0)
+            if move.gain > _LEAST_GAIN and move.gain >= hope.max():
+                self._flip(site, np.append(move.dropped, move.item))
+                self.new_copies += int(not self._start[site, move.item]) - int(np.sum(~self._start[site, move.dropped]))
+                hope[site], has_moved = np.inf, True
+                progress(self.new_copies)
+        return has_moved
 
-    def take_best(self) -> None:
-        """Gains in the queue may be out of date, so the best move is worked out again before it is made."""
-        _, site = heapq.heappop(self.queue)
-        if (move := self._best_move(site)) is None:
-            return
-        if self.queue and move.gain < -self.queue[0][0]:
-            heapq.heappush(self.queue, (-move.gain, site))
-            return
-        row = self.state.stored[site].copy()
-        row[move.item] = True
-        row[move.dropped] = False
-        self.state.store(site, row)
-        self.new_copies += int(not self._start[site, move.item]) - int(np.sum(~self._start[site, move.dropped]))
-        neighbours = np.unique(self.state.sites_near(site))
-        for other in neighbours.tolist() if len(neighbours) <= _FEW_NEIGHBOURS else [site]:
-            self._queue_best_move(other)
+    def _flip(self, site: int, columns: NDArray[np.intp]) -> None:
+        """Add or drop these columns. Only their gains change, and only through this site's users."""
+        users, popularity = self._users_of[site], self._demand.popularity
+        links = self._demand.hears[users]
+        user = np.repeat(np.arange(len(users)), np.diff(links.indptr))
+        near, other = np.unique(links.indices, return_inverse=True)
+        log_miss = np.log(np.maximum(1 - links.data.astype(float), _LEAST_MISS))[:, None]
+        worth = csr_array(
+            (self._demand.weight[users][user] * links.data, (other, np.arange(len(user)))), (len(near), len(user))
+        )
+        asked = popularity[0, columns] if len(popularity) == 1 else popularity[np.ix_(users, columns)][user]
 
-    def _queue_best_move(self, site: int) -> None:
-        if (move := self._best_move(site)) is not None:
-            heapq.heappush(self.queue, (-move.gain, site))
+        def missed_elsewhere() -> NDArray:
+            own = log_miss * self.stored[np.ix_(near, columns)][other]
+            return np.exp(np.add.reduceat(own, links.indptr[:-1])[user] - own)
 
-    def _best_move(self, site: int) -> _Move | None:
-        if self._capacity[site] == 0:
-            return None
-        gains, held, is_old = self.state.gains(site), self.state.stored[site], self._start[site]
-        droppable = np.flatnonzero(held & (self.state.sizes > 0))
-        may_add = self.new_copies < self._changes
-        moves = [self._exchange(site, gains, ~held & (is_old | may_add), droppable, 0)]
-        if not may_add:
-            moves.append(self._exchange(site, gains, ~held, droppable[~is_old[droppable]], 1))
-        best = max(moves, key=lambda move: move.gain)
-        return best if best.gain > _LEAST_GAIN else None
+        before = missed_elsewhere()
+        self.stored[site, columns] ^= True
+        self._used[site] = self._sizes @ self.stored[site]
+        change = worth @ (asked * (missed_elsewhere() - before))
+        self._gains[np.ix_(near, columns)] += change
+        # A move gains more only if what it adds gains more, or what it drops gains less.
+        self._hope[near] += np.maximum(np.where(self.stored[np.ix_(near, columns)], -change, change), 0).sum(axis=1)
 
-    def _exchange(self, site: int, gains: NDArray, wanted: NDArray, droppable: NDArray, fewest: int) -> _Move:
-        """The best of the `wanted` items to add, for which at least the `fewest` of the `droppable` are dropped."""
-        sizes, order = self.state.sizes, self._least_first(gains, droppable)
-        freed = self._capacity[site] - self.state.used[site] + np.append(0, np.cumsum(sizes[order]))
-        count = np.maximum(np.searchsorted(freed, sizes), fewest)
-        losses = np.concatenate([[0], np.cumsum(gains[order]), [np.inf]])
-        net = np.where(wanted, gains - losses[count], -np.inf)
-        item = int(np.argmax(net))
-        return _Move(float(net[item]), item, order[: count[item]])
+    def _best_move(self, site: int) -> _Move:
+        gains, held, is_old = self._gains[site], self.stored[site], self._start[site]
+        droppable = self._least_first(gains, np.flatnonzero(held & (self._sizes > 0)))
+        if self.new_copies < self._changes:
+            return self._exchange(site, ~held, droppable, 0)
+        back = self._exchange(site, ~held & is_old, droppable, 0)
+        return max(back, self._exchange(site, ~held, droppable[~is_old[droppable]], 1), key=lambda move: move.gain)
+
+    def _exchange(self, site: int, wanted: NDArray, droppable: NDArray, fewest: int) -> _Move:
+        """The best of the `wanted` items to add, for which at least the `fewest` first `droppable` are dropped."""
+        sizes, gains = self._sizes, np.where(wanted, self._gains[site], -np.inf)
+        top = np.argmax(gains)
+        # Only a smaller item can beat the one that gains most.
+        items = np.append(top, np.flatnonzero((sizes < sizes[top]) & (gains > 0)))
+        freed = self._capacity[site] - self._used[site] + np.append(0, np.cumsum(sizes[droppable]))
+        count = np.maximum(np.searchsorted(freed, sizes[items]), fewest)
+        net = gains[items] - np.concatenate([[0], np.cumsum(self._gains[site, droppable]), [np.inf]])[count]
+        best = np.argmax(net)
+        return _Move(float(net[best]), int(items[best]), droppable[: count[best]])
 
     def _least_first(self, gains: NDArray, items: NDArray[np.intp]) -> NDArray[np.intp]:
-        return items[np.argsort(gains[items] / self.state.sizes[items], kind="stable")]
+        return items[np.argsort(gains[items] / self._sizes[items], kind="stable")]

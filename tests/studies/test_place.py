@@ -1,17 +1,21 @@
 import csv
 import dataclasses
 import functools
+import itertools
 import json
 
 import numpy as np
 import pytest
 from instances import Instance
+from scipy.sparse import csr_array
 
 import gec_jax
 from gec_jax import InputError
+from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.files.parameters import Saved, write_parameters
 from gec_jax.policies import MostPopular
 from gec_jax.settings import names
+from gec_jax.sizing.changes import improve
 from gec_jax.studies.place.backhaul import BackhaulMeter, Traffic
 from gec_jax.studies.place.plot import plot_placement, worst_served
 from gec_jax.studies.request import prepare
@@ -233,8 +237,34 @@ def test_deployed_copies_stay_and_score_though_they_were_not_learnt(sizes, tmp_p
     kept = gec_jax.place(changes=0, out=tmp_path / "out.csv", **scenario)
     assert (kept.hit_start, kept.hit, kept.deletions) == (0.5, 0.5, 0)
     assert sorted(read(tmp_path / "out.csv")) == sorted(read(start))
-    gec_jax.place(changes=1, capacity="20B" if sizes else 2, out=tmp_path / "out.csv", **scenario)
-    assert sorted(read(tmp_path / "out.csv")[1:]) == [["1", "/new"], ["1", "/old"], ["2", "/old"]]
+    # In bytes, nobody knows whether the copy that is never asked for would still fit.
+    grown = gec_jax.place(changes=1, capacity="30B" if sizes else 3, **scenario)
+    assert (grown.hit, grown.changes, grown.deletions) == (1, 1, 1 if sizes else 0)
+
+
+@pytest.mark.parametrize("chance", [1.0, 0.7])
+def test_each_change_is_the_swap_that_gains_most(chance):
+    random = np.random.default_rng(5)
+    hears, popularity = chance * PROBLEM.hears, random.dirichlet(np.ones(9), len(USERS))
+    demand = ExactDemand(csr_array(hears), PROBLEM.weight, popularity, None)
+    start = random.random((len(SITES), 9)).argsort(axis=1) < 2
+
+    def hit(stored):
+        return PROBLEM.weight @ np.sum(popularity * (1 - np.prod(1 - hears[:, :, None] * stored, axis=1)), axis=1)
+
+    def swaps(stored):
+        for site, row in enumerate(stored):
+            for pair in itertools.product(np.flatnonzero(row), np.flatnonzero(~row)):
+                (other := stored.copy())[site, pair] = False, True
+                yield other
+
+    greedy = start
+    for _ in range(6):
+        greedy = max(swaps(greedy), key=hit)
+    few, best = (improve(demand, start, np.full(len(SITES), 2), most, lambda _: None) for most in (6, np.inf))
+    assert np.sum(few & ~start) == 6 and hit(few) >= hit(greedy) - 1e-9
+    assert hit(best) >= max(map(hit, swaps(best))) - 1e-6
+    assert improve(demand, start, np.ones(len(SITES)), 0, lambda _: None).sum(axis=1).tolist() == [1] * len(SITES)
 
 
 def test_a_user_table_in_bytes_adds_up_and_a_site_table_reads_back(tmp_path):

@@ -26,7 +26,7 @@ class Viewings:
     ) -> np.ndarray:
         """Which of these parts go on with a viewing. `request` is each one's number if none before it does."""
         self._parts += len(item)
-        self._anonymous += np.count_nonzero(client < 0)
+        self._anonymous += int(np.count_nonzero(client < 0))
         known = self._pairs.count
         pair = self._pairs.encode(from_numpy(client.astype(np.int64) << 32 | item))
         self._time, self._viewing = grown(self._time, self._pairs.count), grown(self._viewing, self._pairs.count)

@@ -97,7 +97,7 @@ def update(request: Request[PlaceSettings], simulator: Simulator, capacities: Ca
     demand = links._replace(popularity=np.asarray(popularity, float), sizes=columns.sizes)
     most = math.inf if changes is None else changes
     end = improve(demand, start, capacity, most, lambda done: simulator.progress("changes", done, changes or done + 1))
-    if columns.sizes is not None:
+    if request.catalogue.sizes is not None:
         # Nobody knows how many bytes an unlisted copy takes, so it goes from any site that changes.
         gone = copies.is_unlisted & (start != end).any(axis=1)[row]
         end[row[gone], column[gone]] = False
