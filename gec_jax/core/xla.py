@@ -25,8 +25,10 @@ class Device(NamedTuple):
     # Whether realizations go one after another, not side by side. Such a device also takes XLA's CPU options, and
     # loops where the other sorts or does needless work at once.
     sequential: bool
-    # The most realizations at a time, and their bytes; None stands for a quarter of the device's memory.
-    chunk: int
+    # The realizations in a batch of a short run and of a long one, and the most bytes that they may take. None stands
+    # for a quarter of the device's memory.
+    narrow: int
+    wide: int
     chunk_bytes: int | None
     # Rows in a tile of a loop over links; None leaves that to each loop.
     tile_rows: int | None
@@ -37,8 +39,8 @@ class Device(NamedTuple):
     turn_window: int
 
 
-CPU = Device(True, 16, 256 << 20, None, 1 << 16, 4, 32)
-ACCELERATOR = Device(False, 64, None, 8192, 1 << 23, 8, 512)
+CPU = Device(True, 4, 16, 256 << 20, None, 1 << 16, 4, 32)
+ACCELERATOR = Device(False, 32, 1024, None, 8192, 1 << 23, 8, 512)
 _replacements: list[Device] = []
 
 

@@ -99,7 +99,9 @@ class CacheSizeSampler:
             held = np.minimum(_draw_stored(self._random(number), bins, chance).sum(axis=1).round(), total)
             tier, _, _, size = _traits(parts.nodes, rows)
             held = held if self._cut_to is None else np.minimum(held, np.floor(self._cut_to * size))
-            totals.add([held], [tier], [size], np.asarray(parts.scoring.controls)[None])
+            totals.add(
+                held[None], np.ones((1, len(held))), tier[None], size[None], np.asarray(parts.scoring.controls)[None]
+            )
             if (number + 1) % _CHECK_INTERVAL == 0:
                 so_far = totals.summary().relative
                 if so_far.smooth_quantile_se(0.95) <= _PRECISION * so_far.quantile(0.95):

@@ -26,6 +26,12 @@ Output = TypeVar("Output")
 
 AXIS = "realizations"
 _LARGEST_REUSED_BYTES = 31 << 20
+# Networks of more nodes than this get proportionally narrower batches.
+_USUAL_NODES = 2048
+# An accelerator's run is long if it would take more narrow batches than this.
+_NARROW_BATCHES = 16
+# For a device that does not say how much memory it has. If that is too much, batches are narrowed as it runs out.
+_UNKNOWN_MEMORY = 64 << 30
 _MAKING = threading.Lock()
 
 
@@ -48,15 +54,23 @@ def chunk_bytes() -> int:
     return device().chunk_bytes or _least_memory() // 4
 
 
-def realizations_per_device(bytes_each: float) -> int:
-    """How many realizations a device takes at a time: a power of two that leaves most of its memory free."""
-    return 1 << int(np.log2(np.clip(chunk_bytes() / bytes_each, 1, device().chunk)))
+def batch_width(count: int, nodes: float, bytes_each: float, *, is_search: bool) -> int:
+    """How many of `count` realizations a device takes at a time: a power of two that leaves most of its memory free.
+
+    Each width is compiled anew, so a scenario has two: a narrow one, and a wide one for long runs. On a CPU those are
+    all runs but a search's, which often wants only a few realizations.
+    """
+    kind = device()
+    narrow = np.clip(kind.narrow * _USUAL_NODES / nodes, 1, kind.narrow)
+    is_long = not is_search if kind.sequential else count > _NARROW_BATCHES * narrow * jax.device_count()
+    most = narrow * kind.wide / kind.narrow if is_long else narrow
+    return 1 << int(np.log2(np.clip(chunk_bytes() / bytes_each, 1, most)))
 
 
 @functools.cache
 def _least_memory() -> int:
     """Bytes on the smallest device of any host, since all must take chunks of one size."""
-    local = min((each.memory_stats() or {}).get("bytes_limit", 4 << 30) for each in jax.local_devices())
+    local = min((each.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY) for each in jax.local_devices())
     return min(_of_each_host(local))
 
 
@@ -92,17 +106,17 @@ class Program(Generic[Shared, Chunk, Output]):
 
     def __call__(self, shared: Shared, batch: Chunk) -> Output:
         # A thread that needs what another is compiling waits for that, where JAX would compile it again.
-        with self._locks.setdefault(_signature(shared, batch), threading.Lock()):
+        with self._locks.setdefault(signature(shared, batch), threading.Lock()):
             return self._compiled(shared, batch)
 
     def bytes_needed(self, shared: Shared, batch: Chunk) -> int:
         """On each device, for arguments, results and working arrays, as the compiler has laid them out."""
-        with self._locks.setdefault(signature := _signature(shared, batch), threading.Lock()):
-            if signature not in self._bytes:
+        with self._locks.setdefault(shapes := signature(shared, batch), threading.Lock()):
+            if shapes not in self._bytes:
                 analysis = self._compiled.lower(shared, batch).compile().memory_analysis()
                 size = sum(getattr(analysis, f"{part}_size_in_bytes", 0) for part in ("argument", "output", "temp"))
-                self._bytes[signature] = max(_of_each_host(size))
-            return self._bytes[signature]
+                self._bytes[shapes] = max(_of_each_host(size))
+            return self._bytes[shapes]
 
     def if_it_fits(self, shared: Shared, batch: Chunk) -> Output:
         """Raises `TooLargeError` in place of running more realizations side by side than a chunk's bytes allow."""
@@ -127,7 +141,8 @@ def _program(
     return Program(function, level)
 
 
-def _signature(*arguments: PyTree) -> Hashable:
+def signature(*arguments: PyTree) -> Hashable:
+    """What selects a compiled program."""
     leaves, structure = jax.tree.flatten(arguments)
     return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
 
@@ -138,6 +153,11 @@ def replicate(tree: PyTree) -> PyTree:
     Python numbers become floats, so that 3 and 3.5 share a compilation. Leaves such as functions become static.
     """
     return _put(wrap_static(tree), PartitionSpec())
+
+
+def as_arrays(tree: PyTree) -> PyTree:
+    """What `replicate` would put on the devices, still on the host."""
+    return jax.tree.map(_as_array, wrap_static(tree))
 
 
 def jit(function: Callable[..., Output], **options: Any) -> Callable[..., Output]:

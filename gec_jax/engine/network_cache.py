@@ -5,8 +5,9 @@ import threading
 from collections.abc import Callable, Hashable
 
 import jax
+from jaxtyping import PyTree
 
-from gec_jax.core.sample import Layout, Needed, Parts
+from gec_jax.core.sample import Needed, Parts
 from gec_jax.core.xla import device
 from gec_jax.engine import devices
 
@@ -40,5 +41,5 @@ class NetworkCache:
             self._bytes = 0
 
 
-def bytes_of(tree: Layout | tuple[Parts, Needed]) -> int:
+def bytes_of(tree: PyTree) -> int:
     return sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves(tree))

@@ -4,26 +4,27 @@ import copy
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
+import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.core.gec import per_item_on_host
 from gec_jax.core.sample import CatalogueArrays
+from gec_jax.engine import devices
 from gec_jax.engine.cache_size_sampler import CacheSizeSampler
-from gec_jax.engine.estimators.cache_size import BASES, CacheSizes, CacheSizeSummary, CacheSizeTotals
+from gec_jax.engine.estimators.cache_size import BASES, CacheSizes, CacheSizeSummary, CacheSizeTotals, size_digits
 from gec_jax.engine.estimators.moments import LEAST_FOR_CONTROLS, Estimate, Moments
 from gec_jax.engine.estimators.multi_hop import MultiHop
-from gec_jax.engine.estimators.retention import KnownRetention, known_retention
+from gec_jax.engine.estimators.retention import known_retention
 from gec_jax.engine.estimators.user_hits import user_hit_sums
-from gec_jax.engine.measures import Score
 from gec_jax.engine.network_cache import NetworkCache
 from gec_jax.engine.planning import Bundling, Plan, Planner, map_item_parameters
 from gec_jax.engine.scenarios.base import Needs, Scenario
-from gec_jax.engine.steps import Measure
+from gec_jax.engine.steps import KnownRetention, Measure, Score
 from gec_jax.engine.stream import Job, Purpose, Streams
 from gec_jax.engine.survey import take_survey
 from gec_jax.limits import MAX_REALIZATIONS
@@ -59,8 +60,13 @@ class Effort(NamedTuple):
     first_look: int = _FIRST_LOOK
     clear_of: float = math.nan
 
-    def is_met_by(self, realizations: int, se: float) -> bool:
-        return realizations == self.realizations if self.realizations else se <= self.precision
+    def needed_se(self, hit: float) -> float:
+        return max(self.precision, abs(hit - self.clear_of) / _CLEAR_MARGIN)
+
+    def is_met_by(self, found: "Evaluation") -> bool:
+        if self.realizations:
+            return found.moments.count == self.realizations
+        return found.hit_se <= self.needed_se(found.hit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +108,22 @@ class Evaluation:
                 figures[name] = float(estimate.value)
                 figures[f"{name}_se"] = float(estimate.se)
         return figures
+
+
+class _Trial(NamedTuple):
+    """A plan on its way to an `Evaluation`: what to run, and how to `add` each batch to its `moments`."""
+
+    job: Job
+    needs: Needs
+    moments: Moments
+    add: Callable[[Samples], None]
+    finish: Callable[[], Evaluation]
+
+    def runs_beside(self, other: "_Trial") -> bool:
+        """Whether one program can place both policies, and all else but their reach is the same."""
+        own, theirs = (devices.signature(devices.as_arrays(trial.job.policy)) for trial in (self, other))
+        rest = [(trial.needs._replace(reach=0), *trial.job[1:]) for trial in (self, other)]
+        return own == theirs and bool(eqx.tree_equal(*rest))
 
 
 @dataclass(eq=False)
@@ -202,6 +224,28 @@ class Simulator:
     ) -> Evaluation:
         """Score a plan by its exact rule. With `is_result`, caches are first cut to the simulator's `cut_to`."""
         label = label or type(plan.policy).__name__
+        return self._run(
+            [self._trial(plan, effort, purpose, label, multi_hop, is_result, by_user)], effort, purpose, label
+        )[0]
+
+    def evaluate_beside(self, plans: Sequence[Plan], effort: Effort, purpose: Purpose, label: str) -> list[Evaluation]:
+        """`evaluate` the first plan, and side by side with it the others, if all differ only in their parameters."""
+        trials = [self._trial(plan, effort, purpose, label) for plan in plans]
+        first = trials[0]
+        if not all(first.runs_beside(trial) for trial in trials[1:]):
+            trials = [first]
+        return self._run(trials, effort, purpose, label)
+
+    def _trial(
+        self,
+        plan: Plan,
+        effort: Effort,
+        purpose: Purpose,
+        label: str,
+        multi_hop: MultiHop | None = None,
+        is_result: bool = False,
+        by_user: bool = False,
+    ) -> _Trial:
         cut_to = self.cut_to if is_result else None
         needs, neighbourhood = self.needs(plan)
 
@@ -219,22 +263,26 @@ class Simulator:
         if cut_to is not None and plan.columns.sampled:
             job = job._replace(spared=size_sampler().spared)
 
-        def summarise(samples: Samples) -> Samples:
+        moments = Moments(BASES)
+
+        def add(samples: Samples) -> None:
             samples = self._summarise_caches(samples, plan, totals, label)
             if by_user:
                 samples |= user_hit_sums(samples.pop("user_hit"), samples.pop("user_weight"))
             if retention is not None:  # Added last, so that the cache sizes remain a check on the closed form.
                 samples["controls"] = np.column_stack([samples["controls"], samples.pop("retention")])
-            return samples
+            moments.add(samples)
 
         def cache_sizes() -> CacheSizeSummary:
             if totals is not None:
                 return totals.summary()
             return size_sampler().sizes(lambda done, total: self.progress(f"{label} sizes", done, total))
 
-        moments = self._run(job, summarise, needs, effort, purpose, label)
-        hit = moments.mean("hit")
-        return Evaluation(plan, float(np.clip(hit.value, 0, 1)), float(hit.se), neighbourhood, moments, cache_sizes)
+        def finish() -> Evaluation:
+            hit = moments.mean("hit")
+            return Evaluation(plan, float(np.clip(hit.value, 0, 1)), float(hit.se), neighbourhood, moments, cache_sizes)
+
+        return _Trial(job, needs, moments, add, finish)
 
     def _scoring_job(
         self,
@@ -251,27 +299,26 @@ class Simulator:
         for number, period in enumerate(requests.periods):
             other_shares[f"period {number}"] = period.shares(columns, requests.weigh)
         cap = None if cut_to is None or columns.sampled else columns.under(cut_to, self.survey.mix)
-        job = self.job(plan, Score(cap, multi_hop, other_shares, columns.sizes is not None, retention, by_user))
+        digits = None if columns.sizes is None else size_digits(columns.sizes)[0]
+        job = self.job(plan, Score(cap, multi_hop, other_shares, digits, retention, by_user))
         if self.later is None:
             return job
         return job._replace(catalogue=job.catalogue._replace(later_shares=requests.shares(columns, requests.weigh)))
 
     def _summarise_caches(self, samples: Samples, plan: Plan, totals: CacheSizeTotals | None, label: str) -> Samples:
         """Check each node's load, add it to `totals`, and replace the per-node samples by sums for each realization."""
-        held = samples.pop("held")
-        scored = samples.pop("scored")
-        load = held if plan.columns.sizes is None else np.einsum("rnc,c->rn", held, plan.columns.sizes)
-        self.check_cap(label, plan, load * scored, samples.get("size"))
-
-        def of_scored_nodes(values: NDArray) -> list[NDArray]:
-            return [row[is_scored] for row, is_scored in zip(values, scored, strict=True)]
-
+        nodes = samples.pop("nodes")
+        if "held" not in samples:
+            load = np.broadcast_to(np.arange(nodes.shape[1], dtype=float), nodes.shape)
+        else:
+            places = np.ones(1) if plan.columns.sizes is None else size_digits(plan.columns.sizes)[1]
+            load = np.einsum("rdn,d->rn", samples.pop("held"), places)
+        self.check_cap(label, plan, load * (nodes > 0), samples.get("size"))
         # Where all nodes are alike there are no tiers or sizes, and `totals` ignores what stands in for them.
-        tier = samples.pop("tier", load)
-        node_size = samples.pop("size", load)
+        tier, node_size = samples.pop("tier", load), samples.pop("size", load)
         if totals is not None:
-            totals.add(of_scored_nodes(load), of_scored_nodes(tier), of_scored_nodes(node_size), samples["controls"])
-        return samples | {"nodes": scored.sum(axis=1), "stored": np.sum(load * scored, axis=1, dtype=float)}
+            totals.add(load, nodes, tier, node_size, samples["controls"])
+        return samples | {"nodes": nodes.sum(axis=1), "stored": np.sum(load * nodes, axis=1)}
 
     def check_cap(self, label: str, plan: Plan, held: NDArray, node_size: NDArray | None) -> None:
         """Refuse a placement over its cap, as a policy written for equal items or equal nodes may make."""
@@ -285,36 +332,30 @@ class Simulator:
                 f"{allowed[worst]:,.0f}. A policy with a cap must add up `network.sizes` within `network.slots`."
             )
 
-    def _run(
-        self,
-        job: Job,
-        summarise: Callable[[Samples], Samples],
-        needs: Needs,
-        effort: Effort,
-        purpose: Purpose,
-        label: str,
-    ) -> Moments:
-        """Accumulate the job's samples until the effort is met.
+    def _run(self, trials: Sequence[_Trial], effort: Effort, purpose: Purpose, label: str) -> list[Evaluation]:
+        """Accumulate the samples of the trials until the first meets the effort.
 
         Under a `precision`, the error is checked only a few times, each at the count that the last check predicted.
         Checking after every realization would stop at a chance dip, and understate the error.
         """
-        moments = Moments(BASES)
+        moments, jobs = trials[0].moments, [trial.job for trial in trials]
+        needs = max((trial.needs for trial in trials), key=lambda needs: needs.reach)
         target = effort.realizations or effort.first_look
         while moments.count < target:
             self.progress(label, moments.count, target)
-            for samples in self._scoring_streams.measure(job, needs, purpose, moments.count, target):
-                moments.add(summarise(samples))
+            for batch in self._scoring_streams.measure(jobs, needs, purpose, range(moments.count, target)):
+                for trial, samples in zip(trials, batch, strict=True):
+                    trial.add(cast(Samples, samples))
                 self.progress(label, moments.count, target)
             if effort.realizations is None:
                 hit, se = map(float, moments.mean("hit"))
                 target = next_look(moments.count, se, effort, hit)
-        return moments
+        return [trial.finish() for trial in trials]
 
 
 def next_look(realizations: int, se: float, effort: Effort, hit: float = math.nan) -> int:
     """Predict how many realizations meet the effort's precision. Return `realizations` if they already do."""
-    precision = max(effort.precision, abs(hit - effort.clear_of) / _CLEAR_MARGIN)
+    precision = effort.needed_se(hit)
     if not se > precision:
         return realizations
     predicted = 1.1 * realizations * (se / precision) * (se / precision)

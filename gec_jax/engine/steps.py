@@ -1,21 +1,22 @@
-"""The compiled steps of a chunk of realizations: draw each part, place, and measure."""
+"""The compiled steps of a batch of realizations: draw each part, place, and measure."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from numpy.typing import NDArray
 
+from gec_jax.core.hit_rate import found_items, hit_rates
 from gec_jax.core.marks import threefry
 from gec_jax.core.network import Network
 from gec_jax.core.sample import (
     STAGE_KEYS,
     Audience,
     CatalogueArrays,
-    Layout,
     Needed,
     Neighbours,
     Nodes,
@@ -26,7 +27,9 @@ from gec_jax.core.sample import (
 from gec_jax.core.xla import map_realizations
 from gec_jax.engine import devices
 from gec_jax.engine.compiling import compiler_options
+from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.model.demand.columns import Cap
+from gec_jax.model.demand.requests import Shares
 from gec_jax.policies.base import Policy
 from gec_jax.policies.most_popular import keep_most_popular
 from gec_jax.settings.errors import InputError
@@ -34,6 +37,10 @@ from gec_jax.settings.errors import InputError
 Placed = Bool[Array, "nodes items"]
 # A pytree that makes named figures of a key, a realization, a placement, and the copies that a cut spares.
 Measure = Callable[[PRNGKeyArray, Realization, Placed, Placed | None], dict[str, Array]]
+# What it made, by name, with a row for each realization.
+Figures = dict[str, Array]
+# Paths fold this into the policy's key. It is far from the small numbers that a policy may fold in.
+_PATHS_STREAM = 2**31 - 1
 
 
 class Shared(NamedTuple):
@@ -86,23 +93,26 @@ def place_items(shared: tuple[Policy, Shared], batch: tuple[Keys, Parts]) -> Pla
     return map_realizations(lambda one: _place(*shared, *one), batch)
 
 
-def measure_placement(shared: tuple[Measure, Shared], batch: tuple[Keys, Parts, Placed, Placed | None]) -> dict:
-    measure, common = shared
-    return map_realizations(lambda one: _measure(measure, common, *one), batch)
+def measure_placement(
+    shared: tuple[Measure, Shared], batch: tuple[Keys, Parts, Placed, Placed | None]
+) -> list[dict[str, Array]]:
+    return [map_realizations(lambda one: _measure(*shared, *one), batch)]
 
 
-def all_in_one(
-    shared: tuple[Layout, Policy, Measure, Shared], batch: tuple[Keys, Placed | None]
-) -> tuple[Needed, dict]:
-    """Every step in one, so that no network outlives its measurement."""
-    layout, policy, measure, common = shared
+def place_several(shared: tuple[Policy, Shared], batch: tuple[Keys, Parts]) -> Placed:
+    """`place_items` for policies whose parameters are stacked: (realizations, policies, nodes, items)."""
+    return jax.vmap(lambda policy: place_items((policy, shared[1]), batch), out_axes=1)(shared[0])
 
-    def one(keyed: tuple[Keys, Placed | None]) -> tuple[Needed, dict[str, Array]]:
-        keys, spared = keyed
-        parts, needed = layout.draw(as_key(keys.stages))
-        return needed, _measure(measure, common, keys, parts, _place(policy, common, keys, parts), spared)
 
-    return map_realizations(one, batch)
+def measure_several(
+    shared: tuple[Measure, Shared], batch: tuple[Keys, Parts, Placed, Placed | None]
+) -> list[dict[str, Array]]:
+    keys, parts, placements, spared = batch
+    figures = jax.vmap(lambda placed: measure_placement(shared, (keys, parts, placed, spared))[0], 1)(placements)
+    return [{name: values[policy] for name, values in figures.items()} for policy in range(placements.shape[1])]
+
+
+ALONE, SIDE_BY_SIDE = (place_items, measure_placement), (place_several, measure_several)
 
 
 def _place(policy: Policy, common: Shared, keys: Keys, parts: Parts) -> Placed:
@@ -154,3 +164,85 @@ def _measure(
 ) -> dict[str, Array]:
     drawn = parts.joined(common.fixed).realization(common.offer, common.reach)
     return {**measure(as_key(keys.policy), drawn, placement, spared), "controls": drawn.controls}
+
+
+class KnownRetention(eqx.Module):
+    """On average a node stores this `share` of the popularity, and all nodes together store `copies` of it."""
+
+    share: float
+    copies: float
+
+    def control(self, realization: Realization, placement: Bool[Array, "nodes items"]) -> Float[Array, ""]:
+        scored = realization.scored
+        popularity = realization.network.popularity
+        copies, nodes = (
+            jnp.sum(flags, axis=0, dtype=jnp.int32).astype(popularity.dtype)
+            for flags in (placement & scored[:, None], scored)
+        )
+        return (jnp.sum(copies * popularity) - nodes * self.share) / self.copies
+
+
+class Score(eqx.Module):
+    """The hit rates of a placement and what each scored node holds; with `multi_hop`, also the gain.
+
+    `cut` is the size of each item and the size to which every cache is first cut. `also` names further ways to weigh
+    the hits. If items differ in size, `digits` has those sizes as `size_digits` writes them, and each node's load comes
+    in the same form. Equal items on equal nodes are returned as the number of nodes that hold 0, 1, 2, ... With
+    `by_user`, each user's hit rate and weight are returned too.
+    """
+
+    cut: Cap | None
+    multi_hop: MultiHop | None
+    also: dict[str, Shares]
+    digits: Int[NDArray, "digits items"] | None
+    retention: KnownRetention | None = None
+    by_user: bool = eqx.field(static=True, default=False)
+
+    def __call__(
+        self, key: PRNGKeyArray, realization: Realization, placement: Placed, spared: Placed | None
+    ) -> dict[str, Array]:
+        network = realization.network
+        users = realization.users
+        results = {"checksum": _checksum(network)}
+        if self.retention is not None:
+            results["retention"] = self.retention.control(realization, placement)
+        if self.cut is not None or spared is not None:
+            results["hit_uncut"] = hit_rates(found_items(placement, users), users)[0]
+            placement = cut_down(placement, network, self.cut) if spared is None else placement & spared
+        found = found_items(placement, users)
+        results["hit"], results["item_hit"] = hit_rates(found, users)
+        for name, shares in self.also.items():
+            results[name] = hit_rates(found, users._replace(popularity=shares.of(users)))[0]
+        if self.by_user:
+            results["user_hit"] = jnp.sum(found.astype(users.weight.dtype) * users.popularity, axis=1)
+            results["user_weight"] = users.weight
+        if self.multi_hop is not None:
+            paths = self.multi_hop.paths(jax.random.fold_in(key, _PATHS_STREAM), network, users)
+            cost = paths.cost.sum()
+            results["gain"] = paths.gain(placement)
+            results["gain_share"] = results["gain"] / jnp.where(cost > 0, cost, 1)
+        return results | self._loads(placement, realization)
+
+    def _loads(self, placement: Placed, realization: Realization) -> Figures:
+        scored, traits, items = realization.scored, realization.network.traits, placement.shape[1]
+        digits = jnp.ones((1, items), jnp.int32) if self.digits is None else jnp.asarray(self.digits)
+        held = jnp.stack([jnp.sum(jnp.where(placement, row[None, :], 0), axis=1, dtype=jnp.int32) for row in digits])
+        if traits is not None:
+            return {"held": held, "nodes": scored, "tier": traits.tier, "size": traits.size}
+        if self.digits is not None or items >= len(scored):
+            return {"held": held, "nodes": scored}
+        return {"nodes": jnp.zeros(items + 1, jnp.int32).at[held[0]].add(scored.astype(jnp.int32))}
+
+
+def _checksum(network: Network) -> Array:
+    """A number by which two runs can tell whether they met the same nodes."""
+    return jnp.sum(jnp.where(network.present[:, None], network.position, 0) ** 2)
+
+
+class Snapshot(eqx.Module):
+    """The nodes themselves, and what each one stores."""
+
+    def __call__(
+        self, key: PRNGKeyArray, realization: Realization, placement: Placed, spared: Placed | None
+    ) -> dict[str, Array]:
+        return {"position": realization.network.position, "present": realization.network.present, "held": placement}

@@ -10,7 +10,7 @@ from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.steps import Keys, place_once
-from gec_jax.engine.stream import Purpose
+from gec_jax.engine.stream import FOR_PLACING, Purpose
 
 _DEFAULT_USERS_PER_DISC = 32
 # One placement can afford more sample users than each of many realizations. Unless a policy already asks for enough,
@@ -46,8 +46,7 @@ def fitting_parts(simulator: Simulator, columns: int) -> Parts:
 def _parts(simulator: Simulator, needs: Needs, columns: int) -> tuple[Keys, Parts]:
     if needs.users_per_disc < _ENOUGH_USERS_PER_DISC:
         needs = needs._replace(users_per_disc=_users_per_disc(simulator, needs.users_per_disc, columns))
-    keys, parts = next(simulator.streams.keyed(needs, Purpose.TUNE, 0, 1))
-    return keys, parts.joined(simulator.streams.layout(needs).fixed).only("nodes", "fitting", "neighbours")
+    return next(simulator.streams.keyed(needs, Purpose.TUNE, range(1), only=FOR_PLACING))
 
 
 def _users_per_disc(simulator: Simulator, asked: int, columns: int) -> int:

@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from gec_jax.core.xla import device
 from gec_jax.engine.estimators.cache_size import CacheSizes
 from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.engine.planning import Plan
@@ -197,29 +198,23 @@ class _SimulatedCurve(HitCurve):
 
     def rough_hit(self, budget: float) -> float:
         if budget not in self._rough:
-            self._rough[budget] = self._evaluate(budget, self._rough_effort, self._rough_purpose)
+            self._rough = self._evaluate(budget, self._rough_effort, self._rough_purpose) | self._rough
         return self._rough[budget].hit
 
     def hit(self, budget: float) -> Estimate[float]:
-        if budget not in self._precise:
-            earlier, effort = self._rough.get(budget), self.goal.effort
-            if self.capped and not self.is_large:  # A whole size that is clearly wrong need not be measured finely.
-                effort = effort._replace(clear_of=self.goal.hit - ROUNDING)
-            if earlier is not None and self._rough_purpose is Purpose.SCORE and self._is_precise(earlier):
-                self._precise[budget] = earlier
-            else:
-                self._precise[budget] = self._evaluate(budget, effort, Purpose.SCORE)
-        return Estimate(self._precise[budget].hit, self._precise[budget].hit_se)
+        # A whole size that is clearly wrong need not be measured finely.
+        is_whole = self.capped and not self.is_large
+        found = self._scored(
+            budget, self.goal.effort._replace(clear_of=self.goal.hit - ROUNDING if is_whole else math.nan)
+        )
+        return Estimate(found.hit, found.hit_se)
 
     def outcome(self, budget: float, *, rough: bool = False) -> Outcome:
-        if rough:
-            on_sites = self._simulator.scenario.has_fixed_nodes
-            effort = self._rough_effort if on_sites else self._simulator.few(SEARCH_REALIZATIONS)
-            return outcome_of(self._evaluate(budget, effort, Purpose.SEARCH, " curve"), self.goal)
-        evaluation = self._precise.get(budget)
-        if evaluation is None or not self._is_precise(evaluation):
-            evaluation = self._evaluate(budget, self.goal.effort, Purpose.SCORE)
-        return outcome_of(evaluation, self.goal)
+        if not rough:
+            return outcome_of(self._scored(budget, self.goal.effort), self.goal)
+        on_sites = self._simulator.scenario.has_fixed_nodes
+        effort = self._rough_effort if on_sites else self._simulator.few(SEARCH_REALIZATIONS)
+        return outcome_of(self._evaluate(budget, effort, Purpose.SEARCH, " curve")[budget], self.goal)
 
     def trusted_elasticity(self, measured: float) -> float:
         if not self.is_large:
@@ -227,11 +222,26 @@ class _SimulatedCurve(HitCurve):
         # Between large sizes that lie close together, a measured slope is mostly noise.
         return float(np.clip(measured, 0.7 * self.independent.elasticity, 2 * self.independent.elasticity))
 
-    def _is_precise(self, evaluation: Evaluation) -> bool:
-        return self.goal.effort.is_met_by(evaluation.moments.count, evaluation.hit_se)
+    def _scored(self, budget: float, effort: Effort) -> Evaluation:
+        """On the scoring realizations, and only once if that met the effort."""
+        earlier = self._precise.get(budget) or (
+            self._rough.get(budget) if self._rough_purpose is Purpose.SCORE else None
+        )
+        if earlier is not None and effort.is_met_by(earlier):
+            return earlier
+        found = self._evaluate(budget, effort, Purpose.SCORE)
+        self._precise = found | self._precise | {budget: found[budget]}
+        return found[budget]
 
-    def _evaluate(self, budget: float, effort: Effort, purpose: Purpose, suffix: str = "") -> Evaluation:
-        return self._simulator.evaluate(self._plan_at(budget), effort, purpose, label=self._label + suffix)
+    def _evaluate(self, budget: float, effort: Effort, purpose: Purpose, suffix: str = "") -> dict[float, Evaluation]:
+        """An accelerator also tries the whole sizes on either side, which the search will ask for next."""
+        budgets = [budget]
+        if self.capped and not self.is_large and not device().sequential:
+            budgets += [max(1, budget - 1), min(self.survey.max_budget, budget + 1)]
+        found = self._simulator.evaluate_beside(
+            list(map(self._plan_at, budgets)), effort, purpose, self._label + suffix
+        )
+        return dict(zip(budgets, found, strict=False))
 
 
 def outcome_of(evaluation: Evaluation, goal: Goal) -> Outcome:

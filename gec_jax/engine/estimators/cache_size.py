@@ -1,7 +1,6 @@
 """The distribution of the size of a node's cache, pooled over all nodes of all realizations. NumPy."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ _EVERY_SIZE_UP_TO = 1 << 16
 _STEPS_PER_DOUBLING = 1024
 # The density at a quantile is measured over this share of the nodes on each side.
 _WINDOW = 0.01
+_BINS_AT_ONCE = 1 << 20
 
 
 def size_grid(total: float) -> NDArray[np.float64]:
@@ -30,17 +30,25 @@ def size_grid(total: float) -> NDArray[np.float64]:
     return np.concatenate([np.arange(_STEPS_PER_DOUBLING), steps[steps < total], [total]])
 
 
-def size_sums(realizations: Sequence[NDArray], grid: NDArray[np.float64]) -> dict[str, NDArray]:
-    """What `Moments` must sum for `cache_sizes`, from the sizes of each realization's nodes."""
-    sizes = [np.asarray(each, np.float64) for each in realizations]
-    counts = np.array([np.bincount(np.searchsorted(grid, each), minlength=len(grid) + 1) for each in sizes])
-    nodes = counts.sum(axis=1)
+def size_digits(sizes: NDArray) -> tuple[NDArray[np.int32], NDArray[np.float64]]:
+    """Whole sizes as rows of digits that are so small that a row's sum fits int32, and the value of each place."""
+    bits = 31 - len(sizes).bit_length()
+    shifts = np.arange(0, max(1, int(sizes.max()).bit_length()), bits)
+    return (sizes.astype(np.int64) >> shifts[:, None] & (1 << bits) - 1).astype(np.int32), 2.0**shifts
+
+
+def size_sums(sizes: NDArray, nodes: NDArray, grid: NDArray[np.float64]) -> dict[str, NDArray]:
+    """What `Moments` must sum for `cache_sizes`. In each realization, so many `nodes` have each of the `sizes`."""
+    rows, bins = len(nodes), len(grid) + 1
+    bin_of_each = np.searchsorted(grid, sizes) + bins * np.arange(rows)[:, None]
+    counts = np.bincount(bin_of_each.ravel(), nodes.ravel(), rows * bins).reshape(rows, bins)
+    total, stored = counts.sum(axis=1), nodes * np.asarray(sizes, float)
     return {
-        "nodes": nodes,
-        "stored": np.array([each.sum() for each in sizes]),
-        "stored_squared": np.array([np.sum(each**2) for each in sizes]),
-        "largest": np.array([each.max(initial=0) for each in sizes]),
-        "above": nodes[:, None] - np.cumsum(counts[:, :-1], axis=1),
+        "nodes": total,
+        "stored": stored.sum(axis=1),
+        "stored_squared": np.sum(stored * sizes, axis=1),
+        "largest": np.max(sizes * (nodes > 0), axis=1, initial=0),
+        "above": total[:, None] - np.cumsum(counts[:, :-1], axis=1),
     }
 
 
@@ -123,19 +131,18 @@ class CacheSizeTotals:
             self._grids["relative"] = size_grid(math.ceil(total / mix.smallest))
         self._moments = {name: Moments(BASES) for name in self._grids}
 
-    def add(self, held: Sequence[NDArray], tier: Sequence[NDArray], size: Sequence[NDArray], controls: NDArray) -> None:
-        """Add some realizations: what their scored nodes hold and, if nodes differ, their tiers and sizes."""
-        groups = {"all": held}
-        for number in range(self._tiers):
-            groups[f"tier {number}"] = [each[of == number] for each, of in zip(held, tier, strict=True)]
+    def add(self, held: NDArray, nodes: NDArray, tier: NDArray, size: NDArray, controls: NDArray) -> None:
+        """Add realizations, a row each, in which so many `nodes` hold each amount. Tiers and sizes count in a mix."""
+        groups = {"all": (held, nodes)} | {f"tier {n}": (held, nodes * (tier == n)) for n in range(self._tiers)}
         if "relative" in self._grids:
             # Sizes come in float32, which must not make 3 / 0.1 more than 30.
-            ratios = [each[of > 0] / of[of > 0].astype(float) for each, of in zip(held, size, strict=True)]
-            groups["relative"] = [
-                np.minimum(np.ceil(each * (1 - 4e-7)), self._grids["relative"][-1]) for each in ratios
-            ]
-        for name, sizes in groups.items():
-            self._moments[name].add(size_sums(sizes, self._grids[name]) | {"controls": controls})
+            ratio = np.ceil(held / np.where(size > 0, size, 1).astype(float) * (1 - 4e-7))
+            groups["relative"] = np.minimum(ratio, self._grids["relative"][-1]), nodes * (size > 0)
+        for name, (sizes, counts) in groups.items():
+            grid = self._grids[name]
+            for first in range(0, len(counts), step := max(1, _BINS_AT_ONCE // len(grid))):
+                rows = slice(first, first + step)
+                self._moments[name].add(size_sums(sizes[rows], counts[rows], grid) | {"controls": controls[rows]})
 
     def summary(self) -> CacheSizeSummary:
         sizes = {name: cache_sizes(moments, self._grids[name]) for name, moments in self._moments.items()}

@@ -2,32 +2,12 @@
 
 import dataclasses
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
-
-from gec_jax.core.sample import Realization
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Scenario
+from gec_jax.engine.steps import KnownRetention
 
 # With fewer copies of a typical item, the control is too skewed for a regression's standard error.
 _LEAST_COPIES = 10
-
-
-class KnownRetention(eqx.Module):
-    """On average a node stores this `share` of the popularity, and all nodes together store `copies` of it."""
-
-    share: float
-    copies: float
-
-    def control(self, realization: Realization, placement: Bool[Array, "nodes items"]) -> Float[Array, ""]:
-        scored = realization.scored
-        popularity = realization.network.popularity
-        copies, nodes = (
-            jnp.sum(flags, axis=0, dtype=jnp.int32).astype(popularity.dtype)
-            for flags in (placement & scored[:, None], scored)
-        )
-        return (jnp.sum(copies * popularity) - nodes * self.share) / self.copies
 
 
 def known_retention(plan: Plan, scenario: Scenario, reach: float) -> KnownRetention | None:

@@ -3,15 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.core.network import Links, Users
 from gec_jax.core.sample import Parts
-from gec_jax.engine import devices
 from gec_jax.engine.scenarios.base import Needs, Scenario
-from gec_jax.engine.stream import Purpose, Streams
+from gec_jax.engine.stream import FOR_PLACING, Purpose, Streams
 from gec_jax.model.demand.arrivals import Numbers, Source, UserDemand
 from gec_jax.model.demand.columns import Values
 
@@ -106,12 +104,7 @@ class ReplayNetworks:
     def draw(self, purpose: Purpose, numbers: range, reach: float) -> list[ReplayNetwork]:
         """With a `reach` in km, nodes know their neighbours."""
         needs = Needs(min(reach, self._scenario.diameter), self._users_per_disc)
-        dealt = np.arange(numbers.start, numbers.stop + -len(numbers) % jax.device_count(), dtype=np.uint32)
-        drawn = devices.fetch(
-            self._streams.on_devices(needs, purpose, dealt, only=("nodes", "fitting", "neighbours"))[1]
-        )
-        fixed = self._streams.layout(needs).fixed
-        each = (jax.tree.map(lambda rows, row=row: rows[row], drawn).joined(fixed) for row in range(len(numbers)))
+        each = (parts for _, parts in self._streams.keyed(needs, purpose, numbers, only=FOR_PLACING))
         return [self._network(purpose, number, parts, reach) for number, parts in zip(numbers, each, strict=True)]
 
     def _network(self, purpose: Purpose, number: int, parts: Parts, reach: float) -> ReplayNetwork:

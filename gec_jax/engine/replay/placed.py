@@ -18,7 +18,7 @@ from gec_jax.engine.replay.policy import ReplayPolicy, Run, Served, Server
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.steps import Keys, place_once
-from gec_jax.engine.stream import Streams
+from gec_jax.engine.stream import FOR_PLACING, Streams
 from gec_jax.model.demand.arrivals import HOUR, Numbers
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.demand.columns import Values
@@ -186,5 +186,4 @@ class _Placements:
 
     def _draw(self, streams: Streams, needs: Needs) -> tuple[Keys, Parts]:
         number = self._network.number
-        keys, parts = next(streams.keyed(needs, self._network.purpose, number, number + 1))
-        return keys, parts.joined(streams.layout(needs).fixed).only("nodes", "fitting", "neighbours")
+        return next(streams.keyed(needs, self._network.purpose, range(number, number + 1), only=FOR_PLACING))

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.core.gec import per_item_on_host
-from gec_jax.engine.measures import Snapshot
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Needs, Scenario
 from gec_jax.engine.simulator import Simulator
+from gec_jax.engine.steps import Snapshot
 from gec_jax.engine.stream import Purpose
 from gec_jax.limits import MAX_REALIZATIONS
 from gec_jax.policies.base import Policy
@@ -110,9 +110,9 @@ def _snapshots(
     if plan is None:
         drawn = ((*parts.nodes[:2], None) for parts in streams.each(needs, Purpose.SCORE, first, stop) if parts.nodes)
     else:
-        batches = streams.measure(simulator.job(plan, Snapshot()), needs, Purpose.SCORE, first, stop)
+        batches = streams.measure([simulator.job(plan, Snapshot())], needs, Purpose.SCORE, range(first, stop))
         drawn = (
-            one for batch in batches for one in zip(batch["position"], batch["present"], batch["held"], strict=True)
+            one for (batch,) in batches for one in zip(batch["position"], batch["present"], batch["held"], strict=True)
         )
     for position, present, held in drawn:
         nodes = np.asarray(position, float) if frame.sites is None else frame.sites

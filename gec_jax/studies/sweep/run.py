@@ -17,7 +17,7 @@ from gec_jax.studies.results import with_error
 from gec_jax.studies.sweep.folder import SweepFolder
 from gec_jax.studies.sweep.points import Point, cell, check_continues
 from gec_jax.studies.sweep.result import Sweep, column_of, rows_of
-from gec_jax.studies.sweep.runner import PointRunner, environment, in_running_order
+from gec_jax.studies.sweep.runner import PointRunner, environment
 from gec_jax.studies.sweep.settings import Everywhere, Part, SweepSettings
 from gec_jax.studies.sweep.study_file import Study, read_study
 
@@ -39,7 +39,7 @@ def run(settings: SweepSettings) -> Sweep:
         check_outputs(figure)
         # A part's share does not depend on what is finished, so that parts may start at any time.
         number, parts = settings.part or Part(1, 1)
-        share = in_running_order(list(points.values()))[number - 1 :: parts]
+        share = list(points.values())[number - 1 :: parts]
         pending = [point for point in share if point.key not in outcomes]
         described = {name: list(map(cell, values)) for name, values in study.axes.items()}
         hosts.on_first(partial(folder.describe, described, environment() if pending else None))

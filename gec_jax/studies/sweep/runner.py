@@ -2,13 +2,11 @@
 
 import platform
 from collections.abc import Sequence
-from contextlib import nullcontext
 from importlib.metadata import version
 from pathlib import Path
 
 import gec_jax
 from gec_jax.engine import hosts
-from gec_jax.engine.shared_sizes import SharedSizes
 from gec_jax.files.source import file_digest
 from gec_jax.files.text import printable
 from gec_jax.settings.base import Values
@@ -23,22 +21,16 @@ from gec_jax.studies.sweep.points import SETTINGS, Input, Point
 _READ_WITH_FILES = SETTINGS.keys() - {"policy", *POLICY_PARAMETERS, *Sampling.table, *Cut.table, *Hops.table}
 _KEPT_SCENARIOS = 16
 _LONGEST_ERROR = 500
-# Under these policies a node's random draws depend only on its index, so a larger buffer changes no result.
-_UNAFFECTED_BY_PADDING = ("matern1", "hec", "gec")
-# A longer run would lose more time to the padding of a shared buffer than it saves in compiling.
-_SHORT_RUN = 256
-_ROUGH_PRECISION = 5e-4
 
 
 class PointRunner:
     """Reads and checks the files of every point when it is made, before JAX is imported.
 
-    Points share what was read and the sizes of buffers, so that no result depends on what ran before it.
+    Points share only what was read, so that no result depends on what ran before it.
     """
 
     def __init__(self, points: Sequence[Point]) -> None:
         self._requests: dict[str, Request] = {}
-        self._sizes = SharedSizes()
         replayed = [point for point in points if point.is_replayed]
         for point in sorted([*{_scenario(point): point for point in points}.values(), *replayed], key=_scenario):
             self._request(point)
@@ -47,8 +39,7 @@ class PointRunner:
         """The command's JSON, or else an `error`."""
         request = self._request(point)
         try:
-            with self._sizes.in_use() if _shares_sizes(point) else nullcontext():
-                return _replay(request) if point.is_replayed else _simulate(request)
+            return _replay(request) if point.is_replayed else _simulate(request)
         except InputError as error:
             return {"error": printable(error)}
         except Exception as error:
@@ -83,18 +74,6 @@ def _replay(request: Request) -> Values:
     from gec_jax.studies.replay.run import run
 
     return run(request).to_dict()
-
-
-def in_running_order(points: Sequence[Point]) -> list[Point]:
-    """The largest network first, so that the others fit its buffers."""
-    return sorted(points, key=lambda point: -point.settings.mean_density * point.settings.side**2)
-
-
-def _shares_sizes(point: Point) -> bool:
-    settings = point.settings
-    is_short = settings.realizations <= _SHORT_RUN if settings.realizations else settings.precision >= _ROUGH_PRECISION
-    is_drawn = settings.sites is None and isinstance(settings.nodes, str) and settings.nodes != "ginibre"
-    return is_short and is_drawn and settings.policy in _UNAFFECTED_BY_PADDING and not point.is_replayed
 
 
 def environment() -> Values:
