@@ -1,7 +1,7 @@
 """GEC's rule on given marks and weights, exact and smoothed, and the blocks of items in which it is applied."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from gec_jax.core.errors import InputError
 from gec_jax.core.gradients import without_gradient
-from gec_jax.core.network import Links, Network, fold_links
+from gec_jax.core.network import Network, fold_links
 from gec_jax.core.sums import sum_over_links
-from gec_jax.core.xla import rows_at
+from gec_jax.core.xla import device, rows_at
 
 # The factored kernel fits float32 while decay × reach is at most this limit times 2^squarings.
 _FACTORED_LIMIT, _SQUARINGS = 125, (1, 4)
@@ -88,6 +88,46 @@ class FactoredKernel(NamedTuple):
         return self.decay / 2**self.squarings
 
 
+class DirectKernel(NamedTuple):
+    """The chance of a deletion at any decay, with the methods of `FactoredKernel`."""
+
+    decay: Array
+
+    def of_marks(self, marks: Array) -> Array:
+        return marks
+
+    def of_links(self, distance: Array) -> Array:
+        """The floor makes the hard rule, in which two marks of 0 never conflict, the limit of the soft one."""
+        return jnp.maximum(distance, jnp.finfo(distance.dtype).tiny)
+
+    def deletes(self, own: Array, other: Array, link: Array) -> Array:
+        gap = link - own - other
+        return jnp.where(gap > 0, jnp.exp(-self.decay * jnp.maximum(gap, 0)), 1)
+
+
+class HardKernel(DirectKernel):
+    """The same for an infinite decay, without the exponential."""
+
+    def deletes(self, own: Array, other: Array, link: Array) -> Array:
+        return (own + other >= link).astype(own.dtype)
+
+
+ExactKernel = FactoredKernel | DirectKernel
+
+
+def with_best_kernel(
+    rule: Callable[[ExactKernel], Array], decay: Array, reach: Array, squarings: Sequence[int] = _SQUARINGS
+) -> Array:
+    """`rule(kernel)` for the quickest kernel that is exact at this decay. An accelerator has a quick exponential."""
+    if not device().sequential:
+        return rule(DirectKernel(decay))
+    factored = [FactoredKernel(decay, reach, each) for each in squarings]
+    too_steep = sum(kernel.is_too_steep.astype(jnp.int32) for kernel in factored)
+    kernels = [*factored, DirectKernel(decay), HardKernel(decay)]
+    best = jnp.where(jnp.isinf(decay), len(kernels) - 1, too_steep)
+    return lax.switch(best, [functools.partial(rule, kernel) for kernel in kernels])
+
+
 def retention_probability(
     network: Network, marks: Float[Array, "nodes items"], weights: Float[Array, "nodes items"], decay: ArrayLike
 ) -> Float[Array, "nodes items"]:
@@ -96,39 +136,20 @@ def retention_probability(
     The node has mark m and weight v; each neighbour y is r km away, with mark n_y and weight u_y. An infinite
     `decay` is the hard limit, in which two marks of 0 never conflict.
     """
-    decay = jnp.asarray(decay, marks.dtype)
-    links, reach = network.neighbours, network.reach
 
-    def product(values: Array, deletes: Callable[[Array, Array, Array], Array], links: Links) -> Array:
-        def step(kept: Array, own: tuple[Array, Array], other: Array, distance: Array) -> Array:
+    def product(kernel: ExactKernel) -> Array:
+        values = kernel.of_marks(marks)
+        links = network.neighbours._replace(distance=kernel.of_links(network.neighbours.distance))
+
+        def step(kept: Array, own: tuple[Array, Array], other: Array, link: Array) -> Array:
             own_value, own_weight = own
-            chance = deletes(own_value, rows_at(values, other), distance[:, None])
+            link = jnp.where(link < jnp.inf, link, kernel.of_links(jnp.full((), jnp.inf, link.dtype)))
+            chance = kernel.deletes(own_value, rows_at(values, other), link[:, None])
             return kept - kept * jnp.where(rows_at(weights, other) <= own_weight, chance, 0)
 
         return fold_links(links, step, jnp.ones_like(values), (values, weights))
 
-    def hard() -> Array:
-        def deletes(own: Array, other: Array, distance: Array) -> Array:
-            return (own + other >= jnp.maximum(distance, jnp.finfo(own.dtype).tiny)).astype(own.dtype)
-
-        return product(marks, deletes, links)
-
-    def direct() -> Array:
-        return product(
-            marks, lambda own, other, distance: jnp.exp(decay * jnp.minimum(own + other - distance, 0)), links
-        )
-
-    def factored(squarings: int) -> Array:
-        kernel = FactoredKernel(decay, reach, squarings)
-
-        def deletes(own: Array, other: Array, link: Array) -> Array:
-            return kernel.deletes(own, other, jnp.where(link < jnp.inf, link, 0))
-
-        return product(kernel.of_marks(marks), deletes, links._replace(distance=kernel.of_links(links.distance)))
-
-    too_steep = sum((FactoredKernel(decay, reach, each).is_too_steep).astype(jnp.int32) for each in _SQUARINGS)
-    methods: list[Callable[[], Array]] = [*(functools.partial(factored, each) for each in _SQUARINGS), direct, hard]
-    return lax.switch(jnp.where(jnp.isinf(decay), len(methods) - 1, too_steep), methods)
+    return with_best_kernel(product, jnp.asarray(decay, marks.dtype), network.reach)
 
 
 def smoothed_retention(

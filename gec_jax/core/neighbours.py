@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
-from gec_jax.core.network import Links, Window
-from gec_jax.core.xla import device, map_tiles, rows_at, stable_order, unfused
+from gec_jax.core.network import Links, PaddedLinks, Window
+from gec_jax.core.xla import map_tiles, rows_at, stable_order, unfused
 
 _POINTS_PER_TILE, _PAIRS_PER_TILE = 1024, 1 << 20
 WORD_BITS = 32
-_FEW_WORDS = 12
+_FEW_WORDS = 40
 
 
 class Search(NamedTuple):
@@ -82,7 +82,7 @@ def find_links(
     count, index, distance = map_tiles(link_tile, rows, min(_POINTS_PER_TILE, 1 + _PAIRS_PER_TILE // search.candidates))
     distance = distance if window.slack is None else jnp.maximum(distance - window.slack, 0)
     start = jnp.arange(count.shape[0], dtype=jnp.int32) * search.slots
-    links = Links(start, jnp.minimum(count, search.slots), index.ravel(), distance.ravel())
+    links = PaddedLinks(start, jnp.minimum(count, search.slots), index.ravel(), distance.ravel())
     return Found(links, listed.max(), count.max())
 
 
@@ -144,8 +144,9 @@ def set_bits(words: UInt32[Array, "rows words"], slots: int) -> tuple[Int[Array,
     count = jnp.sum(_ones(words.T), axis=0, dtype=jnp.int32)
     if words.shape[1] <= _FEW_WORDS:
         return count, unfused(functools.partial(_word_by_word, slots), words)
-    places = _slot_by_slot(words.T, slots, count.max()) if device().sequential else _all_at_once(words.T, slots)
-    return count, places.T
+    return count, nth_set_bit(
+        words.T, jnp.cumsum(_ones(words.T), axis=0), jnp.arange(slots, dtype=jnp.int32)[:, None]
+    ).T
 
 
 def _word_by_word(slots: int, words: UInt32[Array, "rows words"]) -> Int[Array, "rows slots"]:
@@ -160,10 +161,6 @@ def _word_by_word(slots: int, words: UInt32[Array, "rows words"]) -> Int[Array, 
         word = jnp.where(is_later, number, word)
         end = jnp.where(is_later, total, end)
     return word * WORD_BITS + _place_from_top(bits, end - slot)
-
-
-def _all_at_once(words: UInt32[Array, "words rows"], slots: int) -> Int[Array, "slots rows"]:
-    return nth_set_bit(words, jnp.cumsum(_ones(words), axis=0), jnp.arange(slots, dtype=jnp.int32)[:, None])
 
 
 def nth_set_bit(
@@ -181,29 +178,6 @@ def _place_from_top(bits: Array, rank: Array) -> Array:
     for step in (16, 8, 4, 2, 1):
         place = jnp.where(_ones(bits >> (place + step)) >= rank, place + step, place)
     return place.astype(jnp.int32)
-
-
-def _slot_by_slot(words: UInt32[Array, "words rows"], slots: int, used: Array) -> Int[Array, "slots rows"]:
-    row = jnp.arange(words.shape[1], dtype=jnp.int32)
-
-    def look_back(later: Array, numbered: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where(numbered[1] != 0, numbered[0], later), later
-
-    # For each word, the next that has a set bit.
-    first, following = lax.scan(look_back, 0 * row, (jnp.arange(len(words), dtype=jnp.int32), words), reverse=True)
-
-    def at(table: Array, word: Array) -> Array:
-        return rows_at(table.ravel(), word * len(row) + row)
-
-    def take(slot: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        word, left, places = state
-        places = lax.dynamic_update_index_in_dim(places, word * WORD_BITS + _ones(~left & (left - 1)), slot, 0)
-        left &= left - 1
-        word = jnp.where(left == 0, at(following, word), word)
-        return word, jnp.where(left == 0, at(words, word), left), places
-
-    start = first, at(words, first), jnp.zeros((slots, len(row)), jnp.int32)
-    return lax.fori_loop(jnp.zeros_like(used), jnp.minimum(used, slots), take, start)[2]
 
 
 def _ones(words: Array) -> Array:

@@ -104,6 +104,10 @@ class Links(NamedTuple):
         return rows_at(self.node, entry), jnp.where(exists, rows_at(self.distance, entry), jnp.inf)
 
 
+class PaddedLinks(Links):
+    """Links whose rows all have the same number of slots, so that a loop over them can have a fixed count."""
+
+
 def fold_links(
     links: Links, step: Callable[[Value, PyTree, Array, Array], Value], initial: Value, own: PyTree = ()
 ) -> Value:
@@ -119,6 +123,7 @@ def fold_links(
     """
     # Slots are fused into one pass, so that the running value is read and written less often.
     slots = device().pass_slots
+    row_slots = len(links.node) // len(links.length) if isinstance(links, PaddedLinks) else math.inf
 
     def fold_tile(tile: tuple[Array, Array, Value, PyTree]) -> Value:
         start, count, first_value, tile_own = tile
@@ -130,6 +135,8 @@ def fold_links(
                 value = step(value, tile_own, other[slot], distance[slot])
             return value
 
+        if row_slots <= device().fixed_slots:
+            return lax.fori_loop(np.int32(0), np.int32(-(-row_slots // slots)), one_pass, first_value)
         passes = in_step((count.max() + slots - 1) // slots)
         return lax.fori_loop(jnp.zeros_like(passes), passes, one_pass, first_value)
 
@@ -197,7 +204,7 @@ class Network(_Replaceable):
     popularity: Float[Array, " items"]
     users: Users | None
     sizes: Float[Array, " items"] | None = None
-    # Set where `neighbours` holds only the nearest few: 3-D points from which all other distances are computed.
+    # Set where `neighbours` is empty because the policy finds its own among sites: points from which to measure.
     space: Float[Array, "nodes 3"] | None = None
     traits: Traits[Array] | None = None
     _rounding: Rounding | None = None

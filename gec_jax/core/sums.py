@@ -167,9 +167,11 @@ def _visit(links: Links, width: int, step: Callable[..., Tree], initial: Tree) -
         # Fused, the indices would be worked out again for every column.
         return first + size, step(value, *unfused(chunk, links, ends, first))
 
+    first = jnp.zeros((), jnp.int32), initial
+    if size == len(links.distance):
+        return forward_mode_only(advance(first)[1], _SECOND_ORDER)
     total = in_step(ends[-1])
-    result = lax.while_loop(lambda state: state[0] < total, advance, (jnp.zeros((), jnp.int32), initial))[1]
-    return forward_mode_only(result, _SECOND_ORDER)
+    return forward_mode_only(lax.while_loop(lambda state: state[0] < total, advance, first)[1], _SECOND_ORDER)
 
 
 def _one_link(links: Links, own: PyTree, other: PyTree, shared: PyTree) -> tuple:

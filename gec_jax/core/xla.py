@@ -35,12 +35,14 @@ class Device(NamedTuple):
     # Links × columns in a chunk of a sum, and the links of each row that one pass of a loop takes.
     link_chunk: int
     pass_slots: int
+    # Rows of up to this many slots are visited whole, since asking how full they are means waiting for the host.
+    fixed_slots: int
     # Nodes that are offered a turn at once.
     turn_window: int
 
 
-CPU = Device(True, 4, 16, 256 << 20, None, 1 << 16, 4, 32)
-ACCELERATOR = Device(False, 32, 1024, None, 8192, 1 << 23, 8, 512)
+CPU = Device(True, 4, 16, 256 << 20, None, 1 << 16, 4, 0, 32)
+ACCELERATOR = Device(False, 32, 1024, None, 8192, 1 << 23, 8, 128, 512)
 _replacements: list[Device] = []
 
 
@@ -127,34 +129,14 @@ def _greatest_of_batch(size: int, is_batched: list[bool], value: Array) -> tuple
     return _greatest(value.max(axis=0) if is_batched[0] else value), False
 
 
-def sum_by_group(values: Shaped[Array, "rows *rest"], group: Int[Array, " rows"], groups: int) -> Array:
-    """`segment_sum` for few groups. A GPU adds what is scattered in no fixed order, so there it is a masked sum."""
-    if device().sequential:
-        return jax.ops.segment_sum(values, group, groups)
-    belongs = jnp.arange(groups, dtype=group.dtype)[:, None] == group[None, :]
-    return jnp.where(belongs.reshape(belongs.shape + (1,) * (values.ndim - 1)), values[None], 0).sum(axis=1)
-
-
-def sum_of_runs(values: Shaped[Array, " rows"], group: Int[Array, " rows"], groups: int) -> Array:
-    """`sum_by_group` for any number of groups, whose rows come in order."""
-    if device().sequential:
-        return jax.ops.segment_sum(values, group, groups, indices_are_sorted=True)
-
-    def join(before: tuple[Array, Array], after: tuple[Array, Array]) -> tuple[Array, Array]:
-        return after[0], after[1] + jnp.where(before[0] == after[0], before[1], 0)
-
-    is_last, totals = jnp.append(jnp.diff(group) != 0, True), lax.associative_scan(join, (group, values))[1]
-    return jnp.zeros(groups, values.dtype).at[jnp.where(is_last, group, groups)].set(totals, mode="drop")
-
-
 def stable_order(keys: Int[Array, " rows"], bits: int = 31) -> Int[Array, " rows"]:
     """`argsort` of keys from 0 to below 2^`bits`.
 
-    A CPU sorts bare numbers many times faster than pairs, so it sorts by digits, each with its row in its low bits.
+    Bare numbers sort many times faster than pairs, so this sorts by digits, each with its row in its low bits.
     """
     row = jnp.arange(len(keys), dtype=jnp.int32)
     row_bits = len(keys).bit_length()
-    if not device().sequential or row_bits > 24:
+    if row_bits > 24:
         return jnp.argsort(keys, stable=True).astype(jnp.int32)
     order, digit_bits = row, 31 - row_bits
     for shift in range(0, bits, digit_bits):

@@ -76,15 +76,6 @@ def links_of_pairs(length: NDArray, node: NDArray, distance: NDArray, least_size
     return Links._make((start, length.astype(np.int32), node, np.pad(distance, padding, constant_values=np.inf)))
 
 
-def nearest_links(sites: cKDTree, count: int) -> Links:
-    """Link each site to that many of the nearest others."""
-    distance, node = sites.query(sites.data, count + 1)
-    # Among coincident sites a site need not come first in its own list.
-    distance = np.where(node == np.arange(sites.n)[:, None], np.inf, distance)
-    start, length = np.arange(sites.n, dtype=np.int32) * (count + 1), np.full(sites.n, count + 1, np.int32)
-    return Links._make((start, length, node.astype(np.int32).ravel(), distance.ravel()))
-
-
 def in_spatial_order(places: Places) -> tuple[NDArray[np.intp], cKDTree]:
     """A k-d tree's order puts dense clusters in the same tiles, so that they slow down no others."""
     points = places.cartesian()

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from gec_jax.core.marks import uniform_pair_at
 from gec_jax.core.network import Links, Network
-from gec_jax.core.xla import rows_at
+from gec_jax.core.xla import device, rows_at
 from gec_jax.policies.base import with_fields
 from gec_jax.policies.best_response import PlacementProblem, PlacementState, placement_problem
 from gec_jax.policies.choice import per_room
@@ -147,5 +147,8 @@ def _highest_by_bisection(held: Array, score: Array, sizes: Array, slots: Array)
     worst_held = jnp.min(jnp.where(held & (sizes > 0), score, jnp.inf), axis=1)
     low = jnp.minimum(high, worst_held) * jnp.where(is_full, 0.999, 0)
     first: tuple[Array, ...] = jnp.zeros((), jnp.int32), low, high, free_above(high)
-    level = lax.while_loop(lambda state: (state[0] < _BISECTION_STEPS) & jnp.any(state[3] > 0), halve, first)[2]
+    if device().sequential:
+        level = lax.while_loop(lambda state: (state[0] < _BISECTION_STEPS) & jnp.any(state[3] > 0), halve, first)[2]
+    else:
+        level = lax.fori_loop(0, _BISECTION_STEPS, lambda _, state: halve(state), first)[2]
     return jnp.where((high > 0)[:, None], (score > level[:, None]) | (sizes == 0), held)

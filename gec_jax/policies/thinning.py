@@ -28,7 +28,6 @@ from gec_jax.core.xla import device
 from gec_jax.model.marks import MARKS, mark_family
 from gec_jax.model.survey import Neighbourhood, Survey, room_of
 from gec_jax.policies.base import Policy, Retention, with_fields
-from gec_jax.policies.distant import survives_all
 from gec_jax.policies.marginals import kind_marginals, radii_keeping
 from gec_jax.policies.scaling import scaled_exclusion
 from gec_jax.policies.tiled import is_faster_by_tiles, survives_by_tiles
@@ -186,13 +185,9 @@ class GEC(Thinning):
         def thin(key: PRNGKeyArray, mean: Array, scale: Array, p0: Array) -> Array:
             real, (mean, scale, p0) = len(mean), whole_vectors(mean, scale, p0)
             marks, weights, coins = self.draw(key, nodes, mean, scale, real)
-            if network.window is not None:
+            if network.window is not None or network.space is not None:
                 return survives_by_tiles(network, marks, weights, coins / p0[None, :], self.decay)[:, :real]
-            kept = coins < p0[None, :] * retention_probability(network, marks, weights, self.decay)
-            if network.space is None:
-                return kept[:, :real]
-            kept, marks, weights, coins = (each[:, :real] for each in (kept, marks, weights, coins / p0[None, :]))
-            return survives_all(network.space, kept, marks, weights, coins, self.decay)
+            return (coins < p0[None, :] * retention_probability(network, marks, weights, self.decay))[:, :real]
 
         return map_item_blocks(thin, key, *(per_item(values, items) for values in self._per_item()))
 

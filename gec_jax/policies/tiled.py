@@ -1,10 +1,13 @@
-"""GEC's rule without neighbour lists, for random networks in which nodes have many neighbours and few copies survive.
+"""GEC's rule without neighbour lists: for dense random networks, and for cities where marks reach too far for lists.
 
-Nodes come in an order that keeps each tile of 64 compact. The nodes of a copy's own tile delete most copies. Only the
-survivors then meet the other tiles within reach, whose distances cost less to compute than to list.
+Nodes come in an order that keeps each tile of 64 compact. On a CPU, the nodes of a copy's own tile delete most copies.
+Only the survivors then meet the other tiles that they can reach, whose distances cost less to compute than to list.
+An accelerator takes every pair, in a loop of a fixed count.
 """
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +15,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from numpy.typing import NDArray
 
-from gec_jax.core.gec import FactoredKernel
+from gec_jax.core.gec import ExactKernel, FactoredKernel, with_best_kernel
 from gec_jax.core.neighbours import nth_set_bit, pack_bits
 from gec_jax.core.network import Network, Window
-from gec_jax.core.xla import rows_at
+from gec_jax.core.xla import device, rows_at
 from gec_jax.model.survey import Survey
 
 _TILE = 64
@@ -41,6 +44,46 @@ def is_faster_by_tiles(survey: Survey, reach: float, mark_mean: NDArray, p0: NDA
     return bool(counts[-1] >= least and surviving <= _MOST_SURVIVING)
 
 
+class _Tiles(NamedTuple):
+    """The nodes' coordinates along each axis (tiles, 64), and their marks and weights (tiles, items, 64).
+
+    The marks are as the `kernel` takes them. Padding has NaN coordinates, which fail every comparison and so are
+    never near.
+    """
+
+    axes: list[Array]
+    marks: Array
+    weights: Array
+    window: Window
+    reach: Array
+    kernel: ExactKernel
+
+    def links(self, tile: Array, others: Int[Array, " tiles"]) -> Float[Array, "tiles 64 64"]:
+        """The kernel's value for the link from each node of a tile to each node of the others."""
+        there = (jnp.take(axis, others, axis=0, mode="fill", fill_value=np.nan) for axis in self.axes)
+        gaps = map(
+            self.window.separation, (axis[tile][None, :, None] for axis in self.axes), (t[:, None] for t in there)
+        )
+        distance = jnp.sqrt(sum(map(jnp.square, gaps)))
+        return self.kernel.of_links(jnp.where(distance <= self.reach, distance, jnp.inf))
+
+    def spared(self, own: Sequence[Array], other: Sequence[Array], link: Array) -> Array:
+        (mark, weight), (other_mark, other_weight) = own, other
+        # The comparison is strict so that no node deletes itself. Other weights are equal only by rounding.
+        return 1 - jnp.where(other_weight < weight, self.kernel.deletes(mark, other_mark, link), 0)
+
+    def extents(self) -> list[tuple[Array, Array]]:
+        """Along each axis, each tile's middle and half its width. On a torus a tile may lie across the edge."""
+        side, extents = self.window.side, []
+        for axis in self.axes:
+            offset = axis - axis[:, :1]
+            offset -= side * jnp.round(offset / side) if self.window.periodic else 0
+            low, high = jnp.nanmin(offset, axis=1), jnp.nanmax(offset, axis=1)
+            middle = axis[:, 0] + (low + high) / 2
+            extents.append((middle % side if self.window.periodic else middle, (high - low) / 2))
+        return extents
+
+
 def survives_by_tiles(
     network: Network,
     marks: Float[Array, "nodes items"],
@@ -48,79 +91,121 @@ def survives_by_tiles(
     coins: Float[Array, "nodes items"],
     decay: ArrayLike,
 ) -> Bool[Array, "nodes items"]:
-    """Whether each coin is under `retention_probability` with lists of `network.reach`, in `network.window`."""
-    window, (nodes, items) = network.window, marks.shape
-    assert window is not None
-    kernel, tiles = FactoredKernel(jnp.asarray(decay, marks.dtype), network.reach, _SQUARINGS), nodes // _TILE
+    """Whether each coin is under `retention_probability` with lists of `network.reach`."""
+    nodes, items = marks.shape
+    points = network.position if network.space is None else network.space
 
-    def by_tile(array: Array) -> Float[Array, "tiles items 64"]:
-        return array.reshape(tiles, _TILE, items).transpose(0, 2, 1)
+    def by_tile(array: Array, padding: float) -> Float[Array, "tiles columns 64"]:
+        array = jnp.where(network.present[:, None], array, padding)
+        array = jnp.pad(array, ((0, -nodes % _TILE), (0, 0)), constant_values=padding)
+        return array.reshape(-1, _TILE, array.shape[1]).transpose(0, 2, 1)
 
-    factors, weights = by_tile(kernel.of_marks(marks)), by_tile(weights)
-    coins = by_tile(jnp.where(network.present[:, None], coins, jnp.inf))
-    # Padding has NaN coordinates, which fail every comparison and so are never near.
-    axes = [jnp.where(network.present, axis, jnp.nan).reshape(tiles, _TILE) for axis in network.position.T]
-    extents = [_extent(window, axis) for axis in axes]
+    axes, coins = list(by_tile(points, np.nan).transpose(1, 0, 2)), by_tile(coins, np.inf)
+    window = network.window or Window(0.0, 0.0, periodic=False)
+    marks, weights, decay = by_tile(marks, 0), by_tile(weights, 1), jnp.asarray(decay, marks.dtype)
+    # Past two marks and this tail, a deletion is less likely than the rounding of a coin.
+    tail = -math.log(jnp.finfo(marks.dtype).eps / 4) / decay
+    reach = jnp.minimum(network.reach, 2 * marks.max() + tail)
 
-    def link_factors(here: Sequence[Array], there: Sequence[Array]) -> Float[Array, "tiles 64 64"]:
-        """From each node of a tile to each node of another, given their x and y (tiles, 64)."""
-        x, y = (window.separation(own[:, :, None], other[:, None, :]) for own, other in zip(here, there, strict=True))
-        distance = jnp.sqrt(x * x + y * y)
-        return jnp.where(distance <= network.reach, kernel.of_links(distance), 0)
+    def survives(kernel: ExactKernel) -> Array:
+        tiles = _Tiles(axes, kernel.of_marks(marks), weights, window, reach, kernel)
+        if device().sequential:
+            return _survivors_only(tiles, coins, marks + tail / 2)
+        return coins < _over_all_pairs(tiles)
 
-    def spared(own: Sequence[Array], other: Sequence[Array], link: Array) -> Array:
-        (factor, weight), (other_factor, other_weight) = own, other
-        # The comparison is strict so that no node deletes itself. Other weights are equal only by rounding.
-        return 1 - jnp.where(other_weight < weight, kernel.deletes(factor, other_factor, link), 0)
+    if network.space is None:  # `is_faster_by_tiles` has ruled out the other kernels, which would only be compiled.
+        kept = survives(FactoredKernel(decay, reach, _SQUARINGS))
+    else:
+        kept = with_best_kernel(survives, decay, reach, [_SQUARINGS])
+    return kept.transpose(0, 2, 1).reshape(-1, items)[:nodes]
+
+
+def _over_all_pairs(tiles: _Tiles) -> Float[Array, "tiles items 64"]:
+    numbers = jnp.arange(len(tiles.marks), dtype=jnp.int32)
+
+    def against(retention: Array, rival: Array) -> tuple[Array, None]:
+        own, theirs = ([each[which] for each in (tiles.marks, tiles.weights)] for which in (np.s_[:, None], rival))
+        spared = tiles.spared(
+            own, [each.T[None, :, :, None] for each in theirs], tiles.links(rival, numbers)[:, :, None]
+        )
+        return retention * spared.prod(axis=1), None
+
+    return lax.scan(against, jnp.ones_like(tiles.marks), numbers)[0]
+
+
+def _survivors_only(tiles: _Tiles, coins: Array, radii: Array) -> Bool[Array, "tiles items 64"]:
+    """Two copies compete only if their `radii` together span the distance between them."""
+    extents, numbers = tiles.extents(), jnp.arange(len(coins), dtype=jnp.int32)
+    longest, lowest = radii.max(axis=2), tiles.weights.min(axis=2)
 
     def of_tile(arrays: tuple[Array, ...]) -> Array:
-        tile, factor, weight, coin = arrays
-        here = [rows_at(axis, tile)[None, :] for axis in axes]
-        within = link_factors(here, here)[0]
-
-        def own_rivals(number: Array, retention: Array) -> Array:
-            for offset in range(_RIVALS_AT_ONCE):
-                rival = number * _RIVALS_AT_ONCE + offset
-                theirs = [rows_at(each.T, rival)[:, None] for each in (factor, weight)]
-                retention *= spared((factor, weight), theirs, rows_at(within, rival)[None, :])
-            return retention
-
-        retention = lax.fori_loop(0, _TILE // _RIVALS_AT_ONCE, own_rivals, jnp.ones_like(factor))
-        survivors, chunks = _in_chunks(coin < retention)
-        own_factors, own_weights = (rows_at(each.ravel(), survivors) for each in (factor, weight))
-        places = jnp.divmod(survivors, _TILE)
-        near, passes = _tiles_within(window, extents, tile, network.reach)
-
-        def other_tiles(number: Array, products: Array) -> Array:
-            others = lax.dynamic_slice_in_dim(near, number * _TILES_AT_ONCE, _TILES_AT_ONCE)
-            there = [jnp.take(axis, others, axis=0, mode="fill", fill_value=np.nan) for axis in axes]
-            links = link_factors(here, there).reshape(-1, _TILE)
-
-            def some_survivors(chunk: Array, products: Array) -> Array:
-                item, node = (rows_at(each, chunk) for each in places)
-                own = [rows_at(each, chunk)[:, None] for each in (own_factors, own_weights)]
-                product = jnp.ones((), factor.dtype)
-                for slot in range(_TILES_AT_ONCE):
-                    theirs = [
-                        rows_at(each.reshape(-1, _TILE), others[slot] * items + item) for each in (factors, weights)
-                    ]
-                    product *= spared(own, theirs, rows_at(links, slot * _TILE + node))
-                # XLA fuses a reduction over 16 columns with the work above, and not one over 64.
-                first, second, third, fourth = jnp.split(product, 4, axis=1)
-                updated = rows_at(products, chunk) * jnp.prod(first * second * third * fourth, axis=1)
-                return lax.dynamic_update_index_in_dim(products, updated, chunk, 0)
-
-            return lax.fori_loop(jnp.zeros_like(chunks), chunks, some_survivors, products)
-
-        products = lax.fori_loop(jnp.zeros_like(passes), passes, other_tiles, jnp.ones(survivors.shape, factor.dtype))
+        tile, mark, weight, coin, radius = arrays
+        retention = _within_tile(tiles, tile, mark, weight)
+        alive = coin < retention
+        survivors, chunks = _in_chunks(alive)
+        own = [rows_at(each.ravel(), survivors) for each in (mark, weight)]
+        gaps = (
+            tiles.window.separation(middle, middle[tile]) - 1.0001 * (half + half[tile]) for middle, half in extents
+        )
+        gap = jnp.sqrt(sum(jnp.square(jnp.maximum(each, 0)) for each in gaps))
+        own_radius, own_weight = (jnp.where(alive, each, -jnp.inf).max(axis=1)[None, :] for each in (radius, weight))
+        meets = (gap[:, None] <= jnp.minimum(longest + own_radius, tiles.reach)) & (lowest < own_weight)
+        ends = jnp.cumsum(alive.sum(axis=1, dtype=jnp.int32))
+        meets &= (numbers != tile)[:, None]
+        low = jnp.where(meets, (ends - alive.sum(axis=1, dtype=jnp.int32))[None, :], coin.size).min(axis=1)
+        high = jnp.where(meets, ends[None, :], 0).max(axis=1)
+        products = _beyond_tile(tiles, tile, low // _SURVIVORS_AT_ONCE, -(-high // _SURVIVORS_AT_ONCE), survivors, own)
 
         def multiply(chunk: Array, flat: Array) -> Array:
             return flat.at[rows_at(survivors, chunk)].multiply(rows_at(products, chunk), mode="drop")
 
         return coin < lax.fori_loop(jnp.zeros_like(chunks), chunks, multiply, retention.ravel()).reshape(coin.shape)
 
-    kept = lax.map(of_tile, (jnp.arange(tiles, dtype=jnp.int32), factors, weights, coins))
-    return kept.transpose(0, 2, 1).reshape(nodes, items)
+    return lax.map(of_tile, (numbers, tiles.marks, tiles.weights, coins, radii))
+
+
+def _within_tile(tiles: _Tiles, tile: Array, mark: Array, weight: Array) -> Float[Array, "items 64"]:
+    """The chance that each copy survives the nodes of its own tile."""
+    links = tiles.links(tile, tile[None])[0]
+
+    def some_rivals(number: Array, retention: Array) -> Array:
+        for offset in range(_RIVALS_AT_ONCE):
+            rival = number * _RIVALS_AT_ONCE + offset
+            theirs = [rows_at(each.T, rival)[:, None] for each in (mark, weight)]
+            retention *= tiles.spared((mark, weight), theirs, rows_at(links, rival)[None, :])
+        return retention
+
+    return lax.fori_loop(0, _TILE // _RIVALS_AT_ONCE, some_rivals, jnp.ones_like(mark))
+
+
+def _beyond_tile(
+    tiles: _Tiles, tile: Array, low: Array, high: Array, survivors: Array, own: list[Array]
+) -> Float[Array, "chunks survivors"]:
+    """The chance that each survivor also survives the other tiles. Each can delete in the chunks `low` to `high`."""
+    items, count = tiles.marks.shape[1], len(low)
+    near = jnp.nonzero(low < high, size=count + _TILES_AT_ONCE, fill_value=count)[0].astype(jnp.int32)
+    places = jnp.divmod(survivors, _TILE)
+
+    def some_tiles(number: Array, products: Array) -> Array:
+        others = lax.dynamic_slice_in_dim(near, number * _TILES_AT_ONCE, _TILES_AT_ONCE)
+        links = tiles.links(tile, others).reshape(-1, _TILE)
+
+        def some_survivors(chunk: Array, products: Array) -> Array:
+            item, node = (rows_at(each, chunk) for each in places)
+            theirs = [each.reshape(-1, _TILE) for each in (tiles.marks, tiles.weights)]
+            mine, product = [rows_at(each, chunk)[:, None] for each in own], jnp.ones((), links.dtype)
+            for slot in range(_TILES_AT_ONCE):
+                rivals = [rows_at(each, others[slot] * items + item) for each in theirs]
+                product *= tiles.spared(mine, rivals, rows_at(links, slot * _TILE + node))
+            # XLA fuses a reduction over 16 columns with the work above, and not one over 64.
+            first, second, third, fourth = jnp.split(product, 4, axis=1)
+            updated = rows_at(products, chunk) * jnp.prod(first * second * third * fourth, axis=1)
+            return lax.dynamic_update_index_in_dim(products, updated, chunk, 0)
+
+        return lax.fori_loop(rows_at(low, others).min(), rows_at(high, others).max(), some_survivors, products)
+
+    passes = -(-jnp.sum(low < high, dtype=jnp.int32) // _TILES_AT_ONCE)
+    return lax.fori_loop(jnp.zeros_like(passes), passes, some_tiles, jnp.ones_like(own[0]))
 
 
 def _in_chunks(flags: Bool[Array, "items 64"]) -> tuple[Int[Array, "chunks survivors"], Int[Array, ""]]:
@@ -136,22 +221,3 @@ def _in_chunks(flags: Bool[Array, "items 64"]) -> tuple[Int[Array, "chunks survi
     chunks = -(-ends[-1] // _SURVIVORS_AT_ONCE)
     empty = jnp.zeros((-(-flags.size // _SURVIVORS_AT_ONCE), _SURVIVORS_AT_ONCE), jnp.int32)
     return lax.fori_loop(jnp.zeros_like(chunks), chunks, fill, empty), chunks
-
-
-def _extent(window: Window, axis: Float[Array, "tiles 64"]) -> tuple[Array, Array]:
-    """Each tile's middle and half its width along one axis. On a torus a tile may lie across the edge."""
-    offset = axis - axis[:, :1]
-    if window.periodic:
-        offset -= window.side * jnp.round(offset / window.side)
-    low, high = jnp.nanmin(offset, axis=1), jnp.nanmax(offset, axis=1)
-    middle = axis[:, 0] + (low + high) / 2
-    return middle % window.side if window.periodic else middle, (high - low) / 2
-
-
-def _tiles_within(window: Window, extents: list[tuple[Array, Array]], tile: Array, reach: Array) -> tuple[Array, Array]:
-    """The other tiles that may have a node within reach of this one, padded, and the passes that they take."""
-    x, y = (jnp.maximum(window.separation(middle, middle[tile]) - half - half[tile], 0) for middle, half in extents)
-    # The margin covers the rounding of the extents.
-    is_near = (jnp.hypot(x, y) <= reach + 1e-5 * window.side) & (jnp.arange(len(x)) != tile)
-    near = jnp.nonzero(is_near, size=len(x) + _TILES_AT_ONCE, fill_value=len(x))[0].astype(jnp.int32)
-    return near, -(-is_near.sum(dtype=jnp.int32) // _TILES_AT_ONCE)

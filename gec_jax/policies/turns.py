@@ -1,5 +1,6 @@
 """Runs the nodes' turns in order, with nodes that share no user moving at the same time."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypeVar
 
@@ -9,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from gec_jax.core.network import Links, Users
-from gec_jax.core.xla import device, in_step, rows_at, unfused
+from gec_jax.core.xla import device, in_step, rows_at, stable_order, unfused
 
 State = TypeVar("State")
 # One pass over the moving nodes' links handles about this many links, and at least `_MIN_SLOTS` for each node.
@@ -17,7 +18,6 @@ _LINKS_PER_PASS = 256
 _MIN_SLOTS = 8
 # On an accelerator a pass takes this many links for each node, so that a second pass is rare.
 _ACCELERATOR_SLOTS = 64
-_LINKS_AT_ONCE = 128
 
 
 def take_turns(
@@ -35,7 +35,7 @@ def take_turns(
     window = min(nodes, independent_nodes, device().turn_window)
     position = jnp.arange(window, dtype=jnp.int32)
 
-    def turn(carry: tuple[Array, Array, Array, State]) -> tuple[Array, Array, Array, State]:
+    def turn(served: Links, carry: tuple[Array, Array, Array, State]) -> tuple[Array, Array, Array, State]:
         done, queue, claim, state = carry
         node = lax.dynamic_slice_in_dim(queue, done, window)
         queued = done + position < waiting
@@ -43,14 +43,14 @@ def take_turns(
             start=rows_at(served.start, node), length=jnp.where(queued, rows_at(served.length, node), 0)
         )
 
+        # Later turns claim with lower numbers, so that no claim need be released.
+        rank = (position - done * window)[None, :]
+
         def claim_users(claim: Array, user: Array, real: Array, value: Array) -> Array:
-            return claim.at[jnp.where(real, user, users)].min(position[None, :], mode="drop")
+            return claim.at[jnp.where(real, user, users)].min(rank, mode="drop")
 
         def has_all_claims(first: Array, user: Array, real: Array, value: Array) -> Array:
-            return first & jnp.all(~real | (rows_at(claim, user) == position[None, :]), axis=0)
-
-        def release(claim: Array, user: Array, real: Array, value: Array) -> Array:
-            return claim.at[user].set(window)
+            return first & jnp.all(~real | (rows_at(claim, user) == rank), axis=0)
 
         # Each user is claimed by its first node in the window. A node moves if it has claimed all its users.
         claim = visit(links, claim_users, claim)
@@ -59,10 +59,29 @@ def take_turns(
         # Nodes that had to wait keep their order in the queue, behind those that have moved.
         moved = jnp.cumsum(moves, dtype=jnp.int32)
         place = done + jnp.where(moves, moved - 1, moved[-1] + position - moved)
-        return done + moved[-1], queue.at[place].set(node), visit(links, release, claim), state
+        return done + moved[-1], queue.at[place].set(node), claim, state
 
-    first = (jnp.zeros((), jnp.int32), jnp.pad(queue, (0, window)), jnp.full(users, window, jnp.int32), state)
-    return lax.while_loop(lambda carry: in_step(carry[0] < waiting), turn, first)[-1]
+    carry = (jnp.zeros((), jnp.int32), jnp.pad(queue, (0, window)), jnp.full(users, window, jnp.int32), state)
+    for links, applies in _by_length(served):
+        goes_on = functools.partial(lambda applies, carry: applies & in_step(carry[0] < waiting), applies)
+        carry = lax.while_loop(goes_on, functools.partial(turn, links), carry)
+    return carry[-1]
+
+
+class _ShortRows(Links):
+    """Links of which one pass of `visit` takes all."""
+
+
+def _by_length(served: Links) -> list[tuple[Links, Array | bool]]:
+    """The forms in which to visit these links, and whether each applies. Just one does.
+
+    Each loop whose count depends on the data makes an accelerator wait for the host, even if it makes no pass. So
+    whether rows are short is asked once for all turns.
+    """
+    if device().sequential:
+        return [(served, True)]
+    is_long = in_step(served.length.max()) > _ACCELERATOR_SLOTS
+    return [(_ShortRows(*served), ~is_long), (served, is_long)]
 
 
 def keep_rows(links: Links, rows: Array) -> Links:
@@ -83,11 +102,10 @@ def visit(links: Links, step: Callable[[State, Array, Array, Array], State], sta
         real = slot < links.length[None, :]
         return step(state, rows_at(links.node, entry), real, jnp.where(real, rows_at(links.distance, entry), 0))
 
+    if isinstance(links, _ShortRows):
+        return one_pass(jnp.zeros((), jnp.int32), state)
     passes = in_step(-(-links.length.max() // slots))
-    first = jnp.zeros_like(passes)
-    if not device().sequential:
-        first, state = first + 1, one_pass(first, state)
-    return lax.fori_loop(first, passes, one_pass, state)
+    return lax.fori_loop(jnp.zeros_like(passes), passes, one_pass, state)
 
 
 def add_at_users(totals: Array, links: Links, change: Callable[[Array], Array]) -> Array:
@@ -152,21 +170,22 @@ class Schedule(NamedTuple):
 
     def run(self, move: Callable[[State, Array, Links], State], state: State) -> State:
         """Run one round, with `move` as for `take_turns`."""
-        start, length, _, _ = self.served
 
-        def turn(number: Array, state: State) -> State:
+        def turn(served: Links, number: Array, state: State) -> State:
             node = self.movers[number]
-            own = jnp.where(node < len(length), rows_at(length, node), 0)
-            return move(state, node, self.served._replace(start=rows_at(start, node), length=own))
+            own = jnp.where(node < len(served.length), rows_at(served.length, node), 0)
+            return move(state, node, served._replace(start=rows_at(served.start, node), length=own))
 
-        return lax.fori_loop(jnp.zeros_like(self.turns), self.turns, turn, state)
+        for links, applies in _by_length(self.served):
+            turns = jnp.where(applies, in_step(self.turns), 0)
+            state = lax.fori_loop(jnp.zeros_like(turns), turns, functools.partial(turn, links), state)
+        return state
 
 
 def reverse_links(links: Links, targets: int) -> Links:
     """The same links with a row for each of the `targets` that they lead to; `node` then holds the old rows.
 
-    Entries that are not links are dropped, so rows have no gaps. On a CPU it is a counting sort, because a
-    comparison sort would also pay for the table's unused entries.
+    Entries that are not links are dropped, so rows have no gaps.
     """
     size = links.node.shape[0]
     entry = jnp.arange(size, dtype=jnp.int32)
@@ -174,25 +193,5 @@ def reverse_links(links: Links, targets: int) -> Links:
     real = jnp.isfinite(links.distance) & (entry < rows_at(links.start + links.length, row))
     length = jnp.zeros(targets, jnp.int32).at[jnp.where(real, links.node, targets)].add(1, mode="drop")
     start = jnp.cumsum(length, dtype=jnp.int32) - length
-    if not device().sequential:
-        old = jnp.argsort(jnp.where(real, links.node, targets), stable=True)
-        return Links(start, length, rows_at(row, old), rows_at(jnp.where(real, links.distance, jnp.inf), old))
-    total, place = real.sum(dtype=jnp.int32), jnp.arange(_LINKS_AT_ONCE, dtype=jnp.int32)
-    listed = jnp.zeros(size, jnp.int32).at[jnp.where(real, jnp.cumsum(real) - 1, size)].set(entry, mode="drop")
-
-    def deal(batch: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        free, source, distance = state
-        number = batch * len(place) + place
-        old = rows_at(listed, number)
-        target = jnp.where(number < total, rows_at(links.node, old), targets)
-        ahead = jnp.sum((target[:, None] == target[None, :]) & (place[None, :] < place[:, None]), 1, jnp.int32)
-        new = jnp.where(number < total, rows_at(free, target) + ahead, size)
-        return (
-            free.at[target].max(new + 1, mode="drop"),
-            source.at[new].set(rows_at(row, old), mode="drop"),
-            distance.at[new].set(rows_at(links.distance, old), mode="drop"),
-        )
-
-    empty = (start, jnp.zeros(size, jnp.int32), jnp.full_like(links.distance, jnp.inf))
-    _, source, distance = lax.fori_loop(jnp.zeros_like(total), -(-total // len(place)), deal, empty)
-    return Links(start, length, source, distance)
+    old = stable_order(jnp.where(real, links.node, targets), targets.bit_length())
+    return Links(start, length, rows_at(row, old), rows_at(jnp.where(real, links.distance, jnp.inf), old))

@@ -10,7 +10,7 @@ import pytest
 import gec_jax
 from gec_jax import InputError
 from gec_jax.core.neighbours import pack_bits, set_bits
-from gec_jax.core.xla import ACCELERATOR, CPU, acting_as, stable_order, sum_by_group, sum_of_runs
+from gec_jax.core.xla import ACCELERATOR, CPU, acting_as, stable_order
 from gec_jax.engine import devices, steps
 from gec_jax.engine.network_cache import NetworkCache
 from gec_jax.policies.choice import cut_off
@@ -102,7 +102,7 @@ def test_tuning_agrees_when_a_batch_does_not_fit_at_once(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [CPU, ACCELERATOR], ids=["cpu", "accelerator"])
-@pytest.mark.parametrize("width", [150, 500])
+@pytest.mark.parametrize("width", [150, 1500])
 def test_both_forms_of_each_step_match_numpy(kind, width, monkeypatch):
     monkeypatch.setattr("gec_jax.core.xla._replacements", [kind])
     random = np.random.default_rng(0)
@@ -113,12 +113,6 @@ def test_both_forms_of_each_step_match_numpy(kind, width, monkeypatch):
         np.testing.assert_array_equal(found[: count[row]], np.flatnonzero(flags[row])[:70])
     keys = random.choice(random.integers(0, 2**31, 300, np.int32), 5000)
     np.testing.assert_array_equal(jax.jit(lambda keys: stable_order(keys))(keys), np.argsort(keys, kind="stable"))
-    assert jax.jit(lambda keys: sum_by_group(keys % 7, keys % 3, 3))(keys).tolist() == list(
-        np.bincount(keys % 3, keys % 7)
-    )
-    group = np.sort(keys % 50) // 2 * 2
-    sums = jax.jit(lambda *inputs: sum_of_runs(*inputs, 50))(keys % 7, group)
-    np.testing.assert_array_equal(sums, np.bincount(group, keys % 7, 50))
     score, slots = random.integers(0, 6, (12, 10)).astype(np.float32), np.arange(12)
     expected = np.pad(-np.sort(-score), ((0, 0), (0, 2)))[slots, slots]
     np.testing.assert_array_equal(jax.jit(lambda *inputs: cut_off(*inputs))(score, slots), expected)

@@ -6,8 +6,9 @@ import oracle
 import pytest
 
 import gec_jax
+from gec_jax.core.xla import ACCELERATOR, CPU
 from gec_jax.engine.scenarios.sites import SiteScenario
-from gec_jax.policies.distant import survives_all
+from gec_jax.policies.tiled import survives_by_tiles
 
 
 def city(seed, sites):
@@ -18,15 +19,18 @@ def city(seed, sites):
     return places
 
 
-@pytest.mark.parametrize(("decay", "scale"), [(10.0, 1.0), (0.5, 1.0), (np.inf, 1.0), (np.inf, 0.0)])
-def test_the_rule_over_all_pairs_is_the_oracles(decay, scale):
+@pytest.mark.tiny
+@pytest.mark.parametrize("kind", [CPU, ACCELERATOR], ids=["cpu", "accelerator"])
+def test_the_rule_over_all_pairs_is_the_oracles(kind, act_as):
+    act_as(kind)
     random, nodes = np.random.default_rng(0), city(0, 203)
     nodes = nodes[np.argsort(nodes[:, 0])]
-    marks, (weights, coins) = scale * random.gamma(0.2, 1, (203, 6)), random.random((2, 203, 6))
-    expected = coins < oracle.gec_retention(oracle.between_nodes(nodes) + 1e-300, marks, weights, decay)
-    alive = expected | (random.random((203, 6)) < 0.5)
-    found = jax.jit(survives_all)(np.pad(nodes, ((0, 0), (0, 1))), alive, marks, weights, coins, decay)
-    assert np.array_equal(found, expected)
+    network = gec_jax.Network(nodes, np.ones(203, bool), None, 200.0, None, None, space=np.pad(nodes, ((0, 0), (0, 1))))
+    survives = jax.jit(survives_by_tiles)
+    for decay, scale in [(10.0, 1.0), (0.5, 1.0), (900.0, 1.0), (np.inf, 1.0), (np.inf, 0.0)]:
+        marks, (weights, coins) = scale * random.gamma(0.2, 1, (203, 6)), random.random((2, 203, 6))
+        expected = coins < oracle.gec_retention(oracle.between_nodes(nodes) + 1e-300, marks, weights, decay)
+        assert np.array_equal(survives(network, marks, weights, coins, decay), expected)
 
 
 @pytest.mark.full_size

@@ -38,7 +38,7 @@ def test_cache_figures_pool_the_nodes_and_their_errors_match_the_scatter():
 
     def study():
         sizes = [rng.binomial(10, rng.uniform(0.3, 0.5), rng.poisson(30)) for _ in range(40)]
-        sums = size_sums(sizes, size_grid(10))
+        sums = size_sums(*padded(sizes), size_grid(10))
         return np.concatenate(sizes), cache_sizes(
             summed({**sums, "controls": np.zeros((40, 0))}, BASES, 40), size_grid(10)
         )

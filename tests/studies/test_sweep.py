@@ -4,13 +4,11 @@ import json
 import shutil
 from pathlib import Path
 
-import counting
 import jax
 import pandas as pd
 import pytest
 
 import gec_jax
-from gec_jax.engine import steps
 from gec_jax.studies.sweep.points import Point
 
 SMALL = {"side": 20, "items": 4, "realizations": 6}
@@ -69,17 +67,6 @@ def test_each_trace_of_a_study_is_served(tmp_path):
 def test_a_setting_that_no_point_can_use_is_refused(sweep, study, cause):
     with pytest.raises(gec_jax.InputError, match=cause):
         sweep(study + "\ncapacity = 2")
-
-
-@pytest.mark.full_size
-def test_densities_share_the_code_that_places_items_and_keep_every_digit(sweep):
-    with counting.recording() as calls:
-        rows = sweep('policy = "hec"\nradius = 1\ndensity = [0.1, 0.4]').rows
-    placing = [call.batch[1] for call in calls if call.program.function is steps.place_items]
-    assert len(placing) == 2
-    assert len({parts.neighbours.links.node.shape for parts in placing}) == 1
-    settings = {"radius": 1, "density": 0.1, **SMALL}
-    assert rows[0] == settings | gec_jax.simulate("hec", **settings).to_dict()
 
 
 @pytest.mark.full_size

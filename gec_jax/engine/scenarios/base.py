@@ -59,7 +59,7 @@ _USUAL_HEARD = 16
 class Needs(NamedTuple):
     """What a policy needs of each realization: neighbours within `reach` km, and sample users.
 
-    With `all_pairs`, it finds far neighbours by itself: sites then list only the nearest few, and random nodes none.
+    With `all_pairs`, it finds its neighbours by itself, and gets no lists.
     If `rough`, the scoring users lose their faintest links. Sample users always do, unless `with_faint_links`.
     """
 

@@ -6,7 +6,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from gec_jax.core.network import Links, Users, fold_links
 from gec_jax.core.sample import Audience, Needed, Nodes, Stage, bucket
-from gec_jax.core.xla import rows_at, sum_of_runs
+from gec_jax.core.xla import rows_at
 from gec_jax.engine.scenarios.base import BufferSize
 
 
@@ -22,7 +22,7 @@ class Merged(Stage):
         *fingerprints, order = lax.sort((*_fingerprints(users.coverage), jnp.arange(len(users.weight))), num_keys=2)
         is_new = jnp.append(True, (jnp.diff(fingerprints[0]) != 0) | (jnp.diff(fingerprints[1]) != 0))
         group = jnp.cumsum(is_new, dtype=jnp.int32) - 1
-        weight = sum_of_runs(users.weight[order], group, most)
+        weight = _sum_of_runs(users.weight[order], group, most)
         first = jnp.zeros(most, order.dtype).at[jnp.where(is_new, group, most)].set(order, mode="drop")
         exists = jnp.arange(most) <= group[-1]
         length, heard = (jnp.where(exists, each[first], 0) for each in (users.coverage.length, users.heard))
@@ -43,6 +43,16 @@ def merged(source: Stage, users: float, links: float, buffer_size: BufferSize) -
         ("merged links", bucket(buffer_size("merged links", links), 1024)),
     )
     return Merged(source, buffer_sizes=(*source.buffer_sizes, *sizes))
+
+
+def _sum_of_runs(values: Array, group: Array, groups: int) -> Array:
+    """`segment_sum` of groups that come in order. A GPU would add what that scatters in no fixed order."""
+
+    def join(before: tuple[Array, Array], after: tuple[Array, Array]) -> tuple[Array, Array]:
+        return after[0], after[1] + jnp.where(before[0] == after[0], before[1], 0)
+
+    is_last, totals = jnp.append(jnp.diff(group) != 0, True), lax.associative_scan(join, (group, values))[1]
+    return jnp.zeros(groups, values.dtype).at[jnp.where(is_last, group, groups)].set(totals, mode="drop")
 
 
 def _fingerprints(links: Links) -> tuple[UInt32[Array, " rows"], ...]:

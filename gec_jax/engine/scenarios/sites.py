@@ -21,13 +21,12 @@ from gec_jax.model.demand.hearing import count_shares, link_matrix
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
 from gec_jax.model.places import ListedLinks, Places
-from gec_jax.model.site_links import in_spatial_order, nearest_links, site_links
+from gec_jax.model.site_links import in_spatial_order, site_links
 
 # With at most this many pairs of a user and a site, links are kept until they matter by less than the tolerance here.
 _FEW_PAIRS, _FEW_PAIRS_TOLERANCE = 1 << 17, 1e-9
-# Neighbour lists longer than this may give way to a pass over all pairs, after one over the nearest few.
+# Neighbour lists longer than this may give way to a pass over all pairs.
 _LONG_LIST = 256
-_NEAREST = 24
 _MOST_PAIRED_SITES = 100_000
 
 
@@ -205,7 +204,7 @@ class SiteScenario(Scenario):
     def _find_neighbours(self, reach: float | None) -> Neighbours:
         if reach is None:
             space = self._tree.data - np.median(self._tree.data, axis=0)
-            return Neighbours(nearest_links(self._tree, _NEAREST), space)
+            return Neighbours(None, space)
         remedy = "Lower --radius, --mark-mean or --mark-scale, raise --decay, or pass --merge-coincident or --bbox."
         return Neighbours(site_links(self._tree, reach, remedy=remedy))
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from gec_jax.core.xla import one_at_a_time, sum_by_group
+from gec_jax.core.xla import device, one_at_a_time
 
 _BLOCK = 32
 _COMB = 256
@@ -90,13 +90,13 @@ def _draw_along(
     two frequencies alias, so the first comb is nearly always accepted.
     """
     tooth = frequency % _COMB
-    bound = _COMB * jnp.sum(jnp.square(sum_by_group(jnp.abs(amplitude), tooth, _COMB)))
+    bound = _COMB * jnp.sum(jnp.square(_sum_by_tooth(jnp.abs(amplitude), tooth)))
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number = state[0]
         comb_key, tooth_key = jax.random.split(jax.random.fold_in(key, number))
         shift, height = jax.random.uniform(comb_key, (2,))
-        folded = sum_by_group(amplitude * _turn(frequency.astype(float) * shift / _COMB), tooth, _COMB)
+        folded = _sum_by_tooth(amplitude * _turn(frequency.astype(float) * shift / _COMB), tooth)
         density = _power(jnp.fft.ifft(folded, norm="forward"))
         return (
             number + 1,
@@ -125,3 +125,10 @@ def _power(value: Array) -> Array:
 def _turn(turns: Array) -> Array:
     angle = 2 * jnp.pi * (turns - jnp.round(turns))
     return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def _sum_by_tooth(values: Array, tooth: Array) -> Array:
+    """A GPU adds what is scattered in no fixed order, so there it is a masked sum. That is slow on a CPU."""
+    if device().sequential:
+        return jax.ops.segment_sum(values, tooth, _COMB)
+    return jnp.where(jnp.arange(_COMB, dtype=tooth.dtype)[:, None] == tooth[None, :], values[None], 0).sum(axis=1)
