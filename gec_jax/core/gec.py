@@ -123,7 +123,7 @@ def with_best_kernel(
         return rule(DirectKernel(decay))
     factored = [FactoredKernel(decay, reach, each) for each in squarings]
     too_steep = sum(kernel.is_too_steep.astype(jnp.int32) for kernel in factored)
-    kernels = [*factored, DirectKernel(decay), HardKernel(decay)]
+    kernels: list[ExactKernel] = [*factored, DirectKernel(decay), HardKernel(decay)]
     best = jnp.where(jnp.isinf(decay), len(kernels) - 1, too_steep)
     return lax.switch(best, [functools.partial(rule, kernel) for kernel in kernels])
 

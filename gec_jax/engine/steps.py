@@ -96,7 +96,8 @@ def place_items(shared: tuple[Policy, Shared], batch: tuple[Keys, Parts]) -> Pla
 def measure_placement(
     shared: tuple[Measure, Shared], batch: tuple[Keys, Parts, Placed, Placed | None]
 ) -> list[dict[str, Array]]:
-    return [map_realizations(lambda one: _measure(*shared, *one), batch)]
+    measure, common = shared
+    return [map_realizations(lambda one: _measure(measure, common, *one), batch)]
 
 
 def place_several(shared: tuple[Policy, Shared], batch: tuple[Keys, Parts]) -> Placed:

@@ -18,6 +18,7 @@ from gec_jax.settings import names
 
 pytestmark = pytest.mark.tiny
 
+NARROW = ACCELERATOR._replace(narrow=8)
 TINY = {"side": 20, "items": 8, "zipf": 0.8, "realizations": 4}
 HEC = {**TINY, "policy": "hec", "radius": 3}
 SITES = np.random.default_rng(0).random((40, 2)) * 20
@@ -44,7 +45,7 @@ def on_both(work):
     """What it gives on the CPU's paths and on the accelerator's, and the programs that the latter ran."""
     with jax.numpy_dtype_promotion("strict"):
         expected = work()
-        with acting_as(ACCELERATOR), counting.recording() as calls:
+        with acting_as(NARROW), counting.recording() as calls:
             found = work()
             return expected, found, {call.program.function: (call, call.traced()) for call in calls}.values()
 
@@ -123,7 +124,7 @@ class TestMemory:
     @classmethod
     def expected(cls):
         figures = gec_jax.simulate(**HEC | {"realizations": 6}).to_dict()
-        with acting_as(ACCELERATOR):
+        with acting_as(NARROW):
             yield pytest.approx(figures, abs=1e-5)
 
     def widths(self, expected):
@@ -131,15 +132,12 @@ class TestMemory:
             assert gec_jax.simulate(**HEC | {"realizations": 6}).to_dict() == expected
         return [call for call in calls if call.program.function is steps.measure_placement], calls
 
-    def test_no_more_are_drawn_than_were_asked_for(self, expected):
-        assert [call.realizations for call in self.widths(expected)[0]] == [6]
-
-    def test_no_program_runs_that_needs_more_than_a_chunk_may_take(self, expected, monkeypatch):
+    def test_no_program_runs_that_needs_more_than_a_batch_may_take(self, expected, monkeypatch):
         allowed = max(call.program.bytes_needed(*call[1:]) for call in self.widths(expected)[1]) // 2
         monkeypatch.setattr(devices, "chunk_bytes", lambda: allowed)
-        monkeypatch.setattr(devices, "realizations_per_device", lambda guess: 64)
+        monkeypatch.setattr(devices, "batch_width", lambda *guess, **kind: 8)
         measured, calls = self.widths(expected)
-        assert sum(call.realizations for call in measured) == 6 > measured[0].realizations
+        assert sum(call.realizations for call in measured) >= 6 > measured[0].realizations
         assert all(0 < call.program.bytes_needed(*call[1:]) <= allowed for call in calls)
 
     def test_running_out_of_memory_loses_nothing(self, expected, monkeypatch):
@@ -151,7 +149,7 @@ class TestMemory:
             return fetch(tree)
 
         monkeypatch.setattr(devices, "fetch", fetch_few)
-        assert [call.realizations for call in self.widths(expected)[0]] == [6, 2, 2, 2]
+        assert [call.realizations for call in self.widths(expected)[0]] == [8, 4, 4, 2, 2, 2]
         monkeypatch.setattr(devices, "fetch", lambda tree: fetch_few(tree, 0))
         with pytest.raises(InputError, match="one realization at a time does not fit"):
             gec_jax.simulate(**HEC | {"realizations": 2})

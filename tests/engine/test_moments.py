@@ -37,11 +37,9 @@ def test_cache_figures_pool_the_nodes_and_their_errors_match_the_scatter():
     rng = np.random.default_rng(2)
 
     def study():
-        sizes = [rng.binomial(10, rng.uniform(0.3, 0.5), rng.poisson(30)) for _ in range(40)]
-        sums = size_sums(*padded(sizes), size_grid(10))
-        return np.concatenate(sizes), cache_sizes(
-            summed({**sums, "controls": np.zeros((40, 0))}, BASES, 40), size_grid(10)
-        )
+        sizes, counted = rng.binomial(10, rng.uniform(0.3, 0.5, (40, 1)), (40, 60)), rng.random((40, 60)) < 0.5
+        sums = size_sums(sizes, counted, size_grid(10))
+        return sizes[counted], cache_sizes(summed({**sums, "controls": np.zeros((40, 0))}, BASES, 40), size_grid(10))
 
     pooled, cache = study()
     assert (cache.mean, cache.sd, cache.max) == pytest.approx((pooled.mean(), pooled.std(), pooled.max()))

@@ -34,7 +34,7 @@ def size_digits(sizes: NDArray) -> tuple[NDArray[np.int32], NDArray[np.float64]]
     """Whole sizes as rows of digits that are so small that a row's sum fits int32, and the value of each place."""
     bits = 31 - len(sizes).bit_length()
     shifts = np.arange(0, max(1, int(sizes.max()).bit_length()), bits)
-    return (sizes.astype(np.int64) >> shifts[:, None] & (1 << bits) - 1).astype(np.int32), 2.0**shifts
+    return (sizes.astype(np.int64) >> shifts[:, None] & (1 << bits) - 1).astype(np.int32), np.ldexp(1.0, shifts)
 
 
 def size_sums(sizes: NDArray, nodes: NDArray, grid: NDArray[np.float64]) -> dict[str, NDArray]:
