@@ -60,6 +60,14 @@ def _checked(number: str, count: str, coordinator: str | None) -> Membership:
     )
 
 
+def _slurm_coordinator() -> str:
+    """The first node of a list such as node[07-15],other, and a port that JAX would also choose for the job."""
+    node = re.sub(r"\[([0-9]+)[^\]]*\]", r"\1", os.environ["SLURM_STEP_NODELIST"]).partition(",")[0]
+    job = int(Number(0, 2**32, whole=True).clean("SLURM_JOB_ID", os.environ["SLURM_JOB_ID"]))
+    port = os.environ.get("JAX_COORDINATOR_PORT") or 2**16 - 2**12 + job % 2**12
+    return os.environ.get("JAX_COORDINATOR_ADDRESS") or f"{node}:{port}"
+
+
 def own_gpus() -> list[int] | None:
     """This Slurm task's share of the GPUs that it can see, or None to leave the choice to JAX.
 
@@ -127,14 +135,15 @@ def join(member: Membership, settings: Settings) -> None:
     wants_cache = jax.config.values["jax_enable_compilation_cache"]
     jax.config.update("jax_enable_compilation_cache", False)
     accepted = inspect.signature(jax.distributed.initialize).parameters
-    is_local = re.match(r"(localhost|127\.[0-9.]+|\[::1\]):", member.coordinator or "")
+    coordinator = member.coordinator or _slurm_coordinator()
     jax.distributed.initialize(
-        member.coordinator,
+        coordinator,
         member.processes,
         member.number,
         local_device_ids=own_gpus() if member.coordinator is None else None,
         cluster_detection_method="slurm" if member.coordinator is None else "deactivate",
-        coordinator_bind_address=member.coordinator if is_local else None,
+        # Left to itself, JAX would listen on every interface.
+        coordinator_bind_address=os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or coordinator,
         **{name: value for name, value in _NEWER_OPTIONS.items() if name in accepted},
     )
     hosts.check_same([gec_jax.__version__, jax.__version__, jax.config.values["jax_enable_x64"]], "versions or floats")

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 import pytest
 
 from gec_jax import InputError
-from gec_jax.cli.hosts import Membership, membership, own_gpus
+from gec_jax.cli.hosts import Membership, join, membership, own_gpus
 from gec_jax.engine import cores
 
 SCENARIO = ["--side", "20", "--items", "4", "--realizations", "22", "--json"]
@@ -40,7 +40,7 @@ def gec(tmp_path_factory):
             for number, command in enumerate(commands):
                 ours = {"GEC_COORDINATOR": address, "GEC_PROCESSES": len(commands), "GEC_PROCESS_ID": number}
                 step = {**STEP, "SLURM_PROCID": number, "SLURM_LOCALID": number}
-                step |= {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}
+                step |= {"JAX_COORDINATOR_ADDRESS": address}
                 jax = {"JAX_NUM_CPU_DEVICES": devices[number], "JAX_COMPILATION_CACHE_DIR": caches[number]}
                 variables = {name: str(value) for name, value in (jax | (step if slurm else ours)).items()}
                 folder = tmp_path_factory.mktemp("host")
@@ -183,6 +183,28 @@ def test_a_bad_variable_is_named(monkeypatch, name, value):
     monkeypatch.setattr(os, "environ", {**OURS, name: value})
     with pytest.raises(InputError, match=name):
         membership()
+
+
+@pytest.mark.parametrize(
+    ("variables", "named", "bound"),
+    [
+        ({**OURS, "GEC_COORDINATOR": "host-a:7531"}, "host-a:7531", "host-a:7531"),
+        ({**OURS, "JAX_COORDINATOR_BIND_ADDRESS": "127.0.0.2:1234"}, "127.0.0.1:1234", "127.0.0.2:1234"),
+        ({**STEP, "SLURM_STEP_NODELIST": "r[2,4]n[07-15],other"}, "r2n07:61447", "r2n07:61447"),
+        ({**STEP, "JAX_COORDINATOR_PORT": "99"}, "127.0.0.1:99", "127.0.0.1:99"),
+    ],
+)
+def test_the_coordinator_listens_only_where_it_was_named(monkeypatch, variables, named, bound):
+    def initialize(address, *_, coordinator_bind_address, **options):
+        raise SystemExit(address, coordinator_bind_address)
+
+    monkeypatch.setattr(os, "environ", dict(variables))
+    monkeypatch.setattr("jax.distributed.initialize", initialize)
+    monkeypatch.setattr("jax.config.update", lambda name, value: None)
+    monkeypatch.setattr("gec_jax.cli.hosts._reserve_standard_output", lambda: None)
+    with pytest.raises(SystemExit) as stop:
+        join(membership(), None)
+    assert stop.value.args == (named, bound)
 
 
 @pytest.mark.parametrize(("variables", "devices"), [({}, 5), ({"JAX_NUM_CPU_DEVICES": "3"}, 3)])
