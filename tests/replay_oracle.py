@@ -9,22 +9,26 @@ class LRU:
     """`copies` has the oldest first. `victim` names the copy that must go, and `remove` takes any copy out."""
 
     def __init__(self, capacity):
-        self.capacity, self.copies = capacity, OrderedDict()
+        self.capacity, self.copies, self.held = capacity, OrderedDict(), 0
 
-    def held(self):
-        return sum(copy.size for copy in self.copies.values())
+    def admits(self, size, has_sizes):
+        return size <= self.capacity
 
     def hit(self, item):
         self.copies.move_to_end(item)
 
+    def miss(self, item):
+        pass
+
     def insert(self, item, copy):
         self.copies[item] = copy
+        self.held += copy.size
 
     def victim(self):
         return next(iter(self.copies))
 
     def remove(self, item):
-        del self.copies[item]
+        self.held -= self.copies.pop(item).size
 
 
 class FIFO(LRU):
@@ -63,7 +67,7 @@ class Sieve(LRU):
     def remove(self, item):
         if self.hand == item:
             self.hand = self._newer(item)
-        del self.copies[item]
+        super().remove(item)
 
     def _newer(self, item):
         queue = [*self.copies, None]
@@ -71,38 +75,47 @@ class Sieve(LRU):
 
 
 class S3FIFO(LRU):
+    """`ghosts` has the size of each. A round of eviction goes on in one queue until a copy leaves."""
+
     def __init__(self, capacity):
         super().__init__(capacity)
-        self.small, self.main, self.ghosts, self.has_evicted = [], [], [], False
+        self.small, self.main, self.ghosts, self.has_evicted, self.was_ghost = [], [], {}, False, False
+
+    def admits(self, size, has_sizes):
+        return size < self.capacity // 10 if has_sizes else size <= self.capacity
 
     def hit(self, item):
         self.copies[item].hits = min(3, self.copies[item].hits + 1)
 
+    def miss(self, item):
+        self.was_ghost = self.ghosts.pop(item, None) is not None
+
     def insert(self, item, copy):
-        to_main = item in self.ghosts or (self._is_small_full() and not self.has_evicted)
-        (self.main if to_main else self.small).append(item)
-        self.copies[item] = copy
+        overflows = self._space(self.small) >= self.capacity // 10 and not self.has_evicted
+        (self.main if self.was_ghost or overflows else self.small).append(item)
+        super().insert(item, copy)
 
     def victim(self):
         self.has_evicted = True
-        while True:
-            queue = self.small if self._is_small_full() or not self.main else self.main
-            copy = self.copies[queue[0]]
-            if copy.hits < (2 if queue is self.small else 1):
-                break
+        is_main_full = self._space(self.main) > self.capacity - self.capacity // 10
+        queue = self.main if is_main_full or not self._space(self.small) else self.small
+        while self._space(queue) and (copy := self.copies[queue[0]]).hits >= (2 if queue is self.small else 1):
             copy.hits = 0 if queue is self.small else copy.hits - 1
             self.main.append(queue.pop(0))
+        if not self._space(queue):
+            return self.victim()
         if queue is self.small:
-            self.ghosts.append(queue[0])
-            del self.ghosts[: max(0, len(self.ghosts) - len(self.main))]
+            self.ghosts[queue[0]] = copy.size
+            while 10 * sum(self.ghosts.values()) > 9 * self.capacity:
+                del self.ghosts[next(iter(self.ghosts))]
         return queue[0]
 
     def remove(self, item):
         (self.small if item in self.small else self.main).remove(item)
-        del self.copies[item]
+        super().remove(item)
 
-    def _is_small_full(self):
-        return 10 * sum(self.copies[item].size for item in self.small) >= self.capacity
+    def _space(self, queue):
+        return sum(self.copies[item].size for item in queue)
 
 
 ORDERS = {"lru": LRU, "fifo": FIFO, "lfu": LFU, "sieve": Sieve, "s3-fifo": S3FIFO, "belady": Belady}
@@ -115,8 +128,9 @@ class Caches:
         self.policy, self.q, self.ttl, self.decay, self.distance = policy, q, ttl, decay, distance
         self.nodes = [ORDERS.get(policy, ORDERS[evict])(capacity) for capacity in capacities]
 
-    def serve(self, item, near, *, size=1, now=0, coins=(), mark=0.0, threshold=0.0, next_use=None):
-        for cache in self.nodes:
+    def serve(self, item, near, *, size=None, now=0, coins=(), mark=0.0, threshold=0.0, next_use=None):
+        size, has_sizes = (1, False) if size is None else (size, True)
+        for cache in self.nodes * (self.ttl < math.inf):
             for dead in [other for other, copy in cache.copies.items() if now - copy.kept >= self.ttl]:
                 cache.remove(dead)
         near = [node for node in near if self.nodes[node].capacity > 0]
@@ -129,9 +143,10 @@ class Caches:
         for cache in (self.nodes[node] for node in refreshing):
             cache.copies[item].kept, cache.copies[item].next_use = now, next_use
             cache.hit(item)
-        inserting = [self.nodes[node] for node in inserting if size <= self.nodes[node].capacity]
+        inserting = [self.nodes[node] for node in inserting if self.nodes[node].admits(size, has_sizes)]
         for cache in inserting:
-            while cache.held() + size > cache.capacity:
+            cache.miss(item)
+            while cache.held + size > cache.capacity:
                 cache.remove(cache.victim())
             cache.insert(item, SimpleNamespace(size=size, kept=now, written=now, mark=mark, hits=0, next_use=next_use))
         return bool(holders), len(inserting)

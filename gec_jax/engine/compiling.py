@@ -49,9 +49,14 @@ def compiler_options(level: OptimizationLevel = OptimizationLevel.FULL) -> dict[
     return dict(filter(_is_known, [_WIDE_VECTORS, _ONE_THREAD, *quicker]))
 
 
-def one_kernel_options() -> dict[str, str | int]:
-    """The options of a program that calls `as_one_kernel`, which runs on the CPU whatever the default device is."""
-    return dict(filter(_is_known, [_WIDE_VECTORS, ("xla_disable_hlo_passes", _SPLITTING_PASSES)]))
+def one_kernel_options(*, in_place: bool = False) -> dict[str, str | int]:
+    """The options of a program that calls `as_one_kernel`, which runs on the CPU whatever the default device is.
+
+    One that mixes reads and writes of an array stays `in_place` only if XLA leaves each read unfused. Fused into a step
+    that follows a write, it would need a copy of the whole array.
+    """
+    passes = "xla_disable_hlo_passes", _SPLITTING_PASSES + ",fusion" * in_place
+    return dict(filter(_is_known, [_WIDE_VECTORS, passes]))
 
 
 def fits_one_kernel(lowered: jax.stages.Lowered) -> bool:

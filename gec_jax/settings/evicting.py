@@ -64,8 +64,8 @@ class Timing(Settings):
     shards: Setting[SupportsFloat | Literal["none"], int | Literal["none"] | None] = Setting(
         NumberOrNone(Number(1, limits.MAX_SHARDS, whole=True)),
         None,
-        "Split the items into this many parts, each with its share of every cache that evicts; none is exact. "
-        "Chosen unless given, and none for small caches.",
+        "Split the items into this many parts, each with its share of every cache that evicts, which is approximate. "
+        "Unless given, only long runs of drawn requests use shards, to replay one of them; none never does.",
     )
 
     def check(self) -> None:

@@ -58,7 +58,7 @@ def smallest_evicting(replayer: Replayer, rule: EvictionRule, goal: Goal, *, sta
         _log.info(f"{label}: {shards_remark(sizing.outcome.shards, sizing.outcome.sampled)}")
     if remark := look.replayer.precision_remark(totals, goal.effort, index):
         _log.info(f"{label}: {remark}")
-    look.replayer.warn_of_large_items(look.policy, totals, index)
+    look.replayer.warn_of_large_items(sizing.outcome.slots)
     return sizing
 
 

@@ -8,9 +8,8 @@ from gec_jax.engine.replay.replayer import Replayer
 from gec_jax.engine.simulator import Effort
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.arrivals import Drawn, Logged
-from gec_jax.policies.evicting.base import EvictionRule, with_order
+from gec_jax.policies.evicting.base import EvictionRule, Order, with_order
 from gec_jax.policies.evicting.lru import MultiLRUOne
-from gec_jax.policies.evicting.order import EvictionOrder
 from gec_jax.policies.evicting.steady_state import marks_for_each_item
 from gec_jax.policies.evicting.timers import GECTTL, TTL
 from gec_jax.settings.base import Values
@@ -27,7 +26,7 @@ _REALIZATIONS = 2
 
 
 def fitted_timers(
-    replayer: Replayer, kind: type[TTL], order: EvictionOrder | None, capacity: float, given: Values, *, label: str
+    replayer: Replayer, kind: type[TTL], order: Order | None, capacity: float, given: Values, *, label: str
 ) -> EvictionRule:
     """The rule whose `ttl` and `mark_mean`, where not given, have the best hit rate.
 

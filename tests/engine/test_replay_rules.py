@@ -71,12 +71,14 @@ def build(policy, evict):
     return with_order(RULES[policy](**OPTIONS.get(policy, {})), None if evict == "lru" else ORDERS[evict]())
 
 
-def check(policy, seed, capacities, *, evict="lru", has_sizes=False, items=ITEMS, realizations=1, shards=1, **own):
+def check(policy, seed, capacities, *, evict="lru", has_sizes=False, items=ITEMS, shards=1, **own):
     """`own` may give a `rule`, and the class of its `plain` version."""
     rng, rule = np.random.default_rng(seed), own.get("rule") or build(policy, evict)
+    if "s3-fifo" in (policy, evict) and has_sizes:  # Smaller caches would admit next to nothing.
+        items, capacities = 5 * items, [6 * each for each in capacities]
     sizes = np.append([1, 0], rng.choice([0, 1, 2, 3, 7, 30], items - 2)) if has_sizes else None
     source = Drawn(zipf_catalogue(items, 0, sizes), REQUESTS, HOUR / 2)
-    networks, batches, distances = zip(*(instance(rng, items) for _ in range(realizations)), strict=True)
+    networks, batches, distances = zip(instance(rng, items), strict=True)
     survey = SimpleNamespace(largest=2.0, range=1.0)
     engine = EvictingPolicy(rule, np.array(capacities, float), survey, [shards] * len(capacities))
     serve = engine.start(Run(source, list(networks), 0, lambda _: lambda count: batches[0], names_holder=True))
@@ -99,7 +101,11 @@ def check(policy, seed, capacities, *, evict="lru", has_sizes=False, items=ITEMS
             for number, item in enumerate(batch.item):
                 caches = plain[shard_of[item]]
                 next_use = [*asked, asked[number]].index(asked[number], number + 1) if policy == "belady" else None
-                request = {"size": 1 if sizes is None else sizes[item], "now": batch.time[number], "next_use": next_use}
+                request = {
+                    "size": None if sizes is None else sizes[item],
+                    "now": batch.time[number],
+                    "next_use": next_use,
+                }
                 draws = {"coins": coins[number, 3:], "mark": marks[number], "threshold": coins[number, 0] / P0}
                 writes += caches.serve(item, heard[number], **request, **draws)[1]
                 holders.append(caches.holder)
@@ -108,7 +114,7 @@ def check(policy, seed, capacities, *, evict="lru", has_sizes=False, items=ITEMS
             assert np.concatenate([half.holder[:, index] for half in served]).tolist() == holders
             assert np.concatenate([half.hit[:, index] for half in served]).tolist() == [each >= 0 for each in holders]
             assert sum(half.writes[index] for half in served) == writes
-            held = [sum(caches.nodes[node].held() for caches in plain) for node in range(NODES)]
+            held = [sum(caches.nodes[node].held for caches in plain) for node in range(NODES)]
             assert served[1].held[:, index].tolist() == held
 
 
@@ -119,6 +125,7 @@ QUICK = [
     ("multi-lru-all", "lfu", True),
     ("ttl", "sieve", True),
     ("qlru-delta", "s3-fifo", True),
+    ("s3-fifo", "lru", True),
 ]
 OTHER_PAIRS = [
     pytest.param(policy, evict, (row + column) % 2 == 0, marks=pytest.mark.full_size)
@@ -148,13 +155,21 @@ def test_a_node_that_is_too_small_for_one_slot_is_not_asked():
         ("multi-lru-all", "lru", True),
         ("ttl", "lru", False),
         ("multi-lru-all", "s3-fifo", False),
-        pytest.param("multi-lru-all", "lru", False, marks=pytest.mark.full_size),
+        pytest.param("multi-lru-all", "lfu", False, marks=pytest.mark.full_size),
         pytest.param("ttl", "sieve", True, marks=pytest.mark.full_size),
     ],
 )
 def test_a_cache_without_a_free_slot_gets_more(monkeypatch, policy, evict, has_sizes):
     monkeypatch.setattr(cache_states.CacheStates, "_first_slots", lambda self, capacity: 4)
-    check(policy, 1, [4, 16], evict=evict, has_sizes=has_sizes)
+    monkeypatch.setattr(cache_states.CacheStates, "_first_records", lambda self, capacity: 128)
+    check(policy, 1, [4, 16], evict=evict, has_sizes=has_sizes, items=40)
+
+
+@pytest.mark.parametrize(("policy", "has_sizes"), [("multi-lru-all", False), ("gec-ttl", True)])
+def test_linked_caches_keep_the_default_order(monkeypatch, policy, has_sizes):
+    monkeypatch.setattr(cache_states, "LONGEST_LIST", 0)
+    for seed in range(3):
+        check(policy, seed, [3, 9], has_sizes=has_sizes)
 
 
 @pytest.mark.parametrize(("policy", "evict", "has_sizes"), [("ttl", "lru", True), ("multi-lru-all", "sieve", False)])
@@ -230,6 +245,22 @@ def test_a_users_rule_may_use_any_operation(kind):
     check("multi-lru-all", 4, [4], rule=kind())
 
 
+class OldestFirst(gec_jax.EvictionOrder):
+    def start(self, slots):
+        return jnp.zeros(slots, int)
+
+    def on_insert(self, state, slot, cache):
+        return jnp.where(slot, cache.clock, state)
+
+    def evict(self, state, cache):
+        return state, cache.least(state)
+
+
+def test_a_users_order_meets_sizes_and_timers_and_gets_more_slots(monkeypatch):
+    monkeypatch.setattr(cache_states.CacheStates, "_first_slots", lambda self, capacity: 4)
+    check("ttl", 1, [4, 16], evict="fifo", has_sizes=True, rule=with_order(build("ttl", "lru"), OldestFirst()))
+
+
 class IndexedFIFO(gec_jax.EvictionOrder):
     """FIFO, by a sort and a scatter, which XLA cannot put inside a kernel."""
 
@@ -263,13 +294,24 @@ def kernel_call(monkeypatch, policy, **options):
     return calls[0]
 
 
-@pytest.mark.parametrize("policy", ["multi-lru-one", "s3-fifo"])
-def test_the_loop_is_one_kernel_that_never_copies_the_caches(monkeypatch, policy):
-    kernel, arguments = kernel_call(monkeypatch, policy)
+@pytest.mark.parametrize(
+    ("policy", "options"),
+    [
+        ("multi-lru-one", {}),
+        ("lfu", {}),
+        ("qlru-delta", {"evict": "s3-fifo", "has_sizes": True}),
+        ("gec-ttl", {"evict": "fifo"}),
+        ("ttl", {"evict": "sieve", "has_sizes": True}),
+        ("fifo", {"rule": with_order(RULES["lru"](), OldestFirst())}),
+    ],
+)
+def test_the_loop_is_one_kernel_that_never_copies_the_caches(monkeypatch, policy, options):
+    kernel, arguments = kernel_call(monkeypatch, policy, **options)
     text = kernel.lower(*arguments).compile().as_text()
     entry = text[text.index("ENTRY") :]
     assert 'xla_cpu_small_call="true"' in entry and " while(" not in entry
-    of_caches = [line for line in text.splitlines() if f"[{2 * NODES},16]" in line.partition("(")[0]]
+    shape = str(list(jax.tree.leaves(arguments[1])[0].shape)).replace(" ", "")
+    of_caches = [line for line in text.splitlines() if shape in line.partition("(")[0]]
     assert any("dynamic-update-slice" in line for line in of_caches)
     assert not [line for line in of_caches if " copy(" in line]
 

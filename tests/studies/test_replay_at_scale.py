@@ -12,9 +12,13 @@ from scipy import optimize
 
 import gec_jax
 from gec_jax import InputError
-from gec_jax.engine.replay.shards import NodeCapacities, shard_count, split_items
-from gec_jax.model.demand.catalogue import zipf_catalogue
+from gec_jax.engine.replay.replayer import Replayer
+from gec_jax.engine.replay.shards import Conditions, NodeCapacities, SampledShard, shard_count
+from gec_jax.engine.simulator import Effort
+from gec_jax.model.demand.catalogue import counted_catalogue, zipf_catalogue
 from gec_jax.policies.evicting.steady_state import SteadyState
+from gec_jax.studies.build import build_simulator
+from gec_jax.studies.request import prepare
 
 ONE = {"sites": [[0, 0]], "users": [[0, 0]]}
 
@@ -107,23 +111,84 @@ def test_shards_come_close_to_whole_caches(tmp_path, policy, has_sizes):
     assert 0.97 * whole.cache_max < split.cache_max <= split.capacity
 
 
-def test_only_large_caches_get_shards_and_one_that_holds_everything_evicts_nothing(tmp_path):
-    item = np.random.default_rng(0).integers(50_000, size=100_000)
+def test_shards_that_hold_everything_evict_nothing(tmp_path):
+    item = np.random.default_rng(0).integers(5000, size=10_000)
     distinct, log = len(np.unique(item)), write(tmp_path / "log.csv", item=item)
-    result = gec_jax.replay("fifo", capacity=10, capacities=[distinct], trace=log, item_column="item", warmup=0, **ONE)
-    assert [point["shards"] for point in result.curve] == [None, 256]
-    assert round(result.curve[1]["hit"] * len(item)) == len(item) - distinct
+    result = gec_jax.replay("fifo", capacity=distinct, shards=7, trace=log, item_column="item", warmup=0, **ONE)
+    assert round(result.hit * len(item)) == len(item) - distinct
 
 
-def test_shards_are_alike_and_large_items_make_them_fewer():
-    sizes = np.ceil(1000 * np.random.default_rng(0).lognormal(0, 1.5, 100_000))
-    plain, sized = zipf_catalogue(100_000, 0.8), zipf_catalogue(100_000, 0.8, sizes)
-    shard, number = split_items(sized, 16)
-    assert len(np.unique(shard + 16 * number)) == 100_001 and np.ptp(np.bincount(shard)) == 1
-    assert np.ptp(np.bincount(shard[:-1], sizes)) < 1.2 * sizes.max()
-    slots, space = NodeCapacities(*[20_000] * 3), NodeCapacities(*[20_000 * sizes.mean()] * 3)
-    assert shard_count(sized, space, "bytes") < shard_count(plain, slots, "requests") / 4 == 32
-    assert shard_count(plain, slots._replace(smallest=2000), "requests") == 8
+@pytest.mark.parametrize("seed", range(4))
+def test_a_skewed_log_is_replayed_exactly(tmp_path, seed):
+    """Scans that nearly fit, a few very large files and a very hot one, at sites whose caches pass 32 bits or not."""
+    rng, policy = np.random.default_rng(seed), ("lru", "fifo", "multi-lru-one")[seed % 3]
+    items, requests, unit = 14_000, 120_000, (1, 10**4)[seed % 2]
+    size = np.ceil(unit * 100 * rng.lognormal(0, 1, items)).astype(int)
+    capacity = int(size[100:].sum() * rng.uniform(0.97, 1.03))
+    size[:3] = capacity * rng.uniform(0.001, 0.3, 3)
+    scan = 100 + np.arange(requests) // 2 % (items - 100)
+    item = np.choose(rng.choice(3, requests, p=[0.899, 0.1, 0.001]), [scan, 50, rng.integers(3, size=requests)])
+    cell = np.arange(requests) % 2
+    log = write(tmp_path / "log.csv", item=item, bytes=size[item], cell=np.array(["a", "b"])[cell])
+    sites = write(tmp_path / "sites.csv", id="ab", x=[0, 50], y=[0, 0])
+    options = {"item_column": "item", "bytes_column": "bytes", "location": "site=cell", "range": 1}
+    result = gec_jax.replay(policy, capacity=f"{capacity}B", trace=log, sites=sites, **options)
+    plain = Caches(policy, [capacity] * 2)
+    hit = np.array([plain.serve(each, [at], size=size[each])[0] for each, at in zip(item, cell, strict=True)])
+    later = slice(requests // 2, None)
+    expected = hit[later].mean(), np.average(hit[later], weights=size[item[later]])
+    assert (result.request_hit, result.byte_hit) == pytest.approx(expected, abs=1e-12) and result.shards is None
+
+
+def test_a_scan_fits_a_large_cache_to_the_byte(tmp_path):
+    size = np.random.default_rng(0).integers(10**9, 10**10, 30)
+    log = write(tmp_path / "log.csv", url=[f"/{each}" for each in range(30)] * 4, bytes=np.tile(size, 4))
+    sizes = {"capacity": f"{size.sum() - 1}B", "capacities": [f"{size.sum()}B"]}
+    curve = gec_jax.replay("lru", **sizes, trace=log, bytes_column="bytes", **ONE).curve
+    assert [point["hit"] for point in curve] == [0, 1]
+
+
+def skewed_catalogue(kind, rng, items=20_000):
+    counts, sizes = np.arange(1.0, items + 1) ** -rng.uniform(0, 0.9), None
+    if kind == "hot":
+        counts[: rng.integers(1, 40)] = counts.sum() / 20
+    if kind in ("spread", "large"):
+        sizes = np.ceil(100 * rng.lognormal(0, 0.7, items))
+    if kind == "large":
+        sizes[rng.integers(300, size=2)] = sizes.sum() * rng.uniform(0.002, 0.004)
+    return counts, sizes
+
+
+@pytest.mark.parametrize(
+    ("kind", "policy", "least_shards"),
+    [("plain", "fifo", 32), ("hot", "lru", 1), ("spread", "fifo", 4), ("large", "lru", 1)],
+)
+def test_a_sampled_shard_hits_as_often_as_the_whole(kind, policy, least_shards):
+    counts, sizes = skewed_catalogue(kind, np.random.default_rng(0))
+    capacity = 8000 if sizes is None else int(0.4 * sizes.sum())
+    catalogue = counted_catalogue(counts, sizes=sizes)
+    shards = shard_count(catalogue, Conditions(NodeCapacities(*[capacity] * 3), 1, 1, math.inf), math.inf)
+    scenario = {"popularity": counts, "requests": 600_000, "realizations": 2, **ONE}
+    scenario |= {"capacity": capacity} if sizes is None else {"capacity": f"{capacity}B", "sizes": sizes}
+    whole = gec_jax.replay(policy, shards="none", **scenario)
+    settings = gec_jax.replay.settings(policy=policy, **scenario)
+    simulator = build_simulator(prepare(settings))
+    replayer = Replayer(simulator, SampledShard(catalogue, 600_000, 1.0, shards=shards))
+    sample = replayer.run(replayer.policy(whole.rule, np.array([capacity], float)), Effort(2), label="")
+    assert shards >= least_shards
+    for name, (value, se) in {"hit": sample.hit, **sample.hits_with_sizes}.items():
+        assert abs(value[0] - getattr(whole, name)) < 0.003 + 2 * math.hypot(se[0], getattr(whole, f"{name}_se")) < 0.02
+
+
+def test_items_that_a_sample_would_misjudge_make_the_shards_fewer():
+    def shards(counts, sizes=None, parts=1, longest=math.inf):
+        capacities = NodeCapacities(*[32_768 * (1 if sizes is None else 100)] * 3)
+        return shard_count(counted_catalogue(counts, sizes=sizes), Conditions(capacities, 1, parts, longest), math.inf)
+
+    flat, zipf, sizes = np.ones(50_000), np.arange(1.0, 50_001) ** -0.8, np.full(50_000, 100.0)
+    assert shards(flat) == shards(zipf) == shards(flat, sizes) == 256
+    assert shards(zipf, longest=100) < 16
+    assert shards(flat, np.append(10**6, sizes[1:])) == 1
 
 
 def test_an_item_too_large_for_a_shard_is_reported(tmp_path, caplog):
@@ -141,7 +206,7 @@ def test_compare_sizes_large_caches_from_a_sample_of_the_shards(has_sizes):
     stored = che(popularity, sizes, capacity)
     options = {"items": items, "zipf": 0.8, "realizations": 6, **ONE} | ({"sizes": sizes} if has_sizes else {})
     row = gec_jax.compare(hit=popularity @ stored, policies=["lru"], **options)["lru"]
-    assert row.sampled and row.shards >= 256
+    assert row.sampled and row.shards >= 16
     assert abs(row.slots - capacity) < 4 * row.slots_se + 0.003 * capacity < 0.06 * capacity
 
 
@@ -232,7 +297,7 @@ class LosesItsShape(LargestFirst):
         ({"shards": 4}, "--shards 4 is too many for a cache of 2"),
         ({"policy": "belady", "sizes": [1, 2], "capacity": "2B"}, "only for items of one size"),
         ({"policy": "belady", "requests": 10**9}, "keeps all 1,000,000,000 requests in memory"),
-        ({"policy": "fifo", "capacity": 10**6, "items": 10**6, "requests": 10**8, "shards": "none"}, "Leave --shards"),
+        ({"policy": LargestFirst, "capacity": 10**6, "items": 10**6, "requests": 10**8}, "lookups.*--shards"),
         ({"capacity": 10**6, "items": 10**6, "sites": None, "users": None}, "1,000,000,000 slots in all"),
         ({"policy": NeverEvicts, "requests": 100}, "NeverEvicts.evict .* marked no copy"),
         ({"policy": GivesAnIndex}, "GivesAnIndex.evict must return .* a boolean for each slot"),

@@ -1,24 +1,30 @@
 """The caches of some realizations on the host's cores. They get more slots whenever one of them has none free."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.experimental
 import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
 from gec_jax.core.sample import bucket
-from gec_jax.engine.replay.caches import EMPTY, INTEGER_LIMIT, Caches, Lists, Slots
+from gec_jax.engine.replay.caches import EMPTY, INTEGER_LIMIT, Caches, Lists, Slots, limit_of
 from gec_jax.engine.replay.kernel import fetch, kernel, mesh_for, parameters_of, space_held, split
+from gec_jax.engine.replay.linked import Linked
 from gec_jax.engine.replay.network import NodeFilter, RequestBatch
 from gec_jax.engine.replay.policy import Run, Served
 from gec_jax.engine.replay.serving import Outcome, Queue, Request, Status, Topology
-from gec_jax.engine.replay.shards import Sharding
+from gec_jax.engine.replay.shards import Sharding, typical_slots
 from gec_jax.model.demand.arrivals import HOUR, Numbers
 from gec_jax.model.demand.columns import Values
 from gec_jax.policies.evicting.base import EvictionRule
+from gec_jax.policies.evicting.order import EvictionOrder
+from gec_jax.policies.evicting.queued import LRUOrder, QueuedOrder
 from gec_jax.settings.errors import InputError
 
 # A queue has one of two lengths, so that few are compiled.
@@ -30,7 +36,11 @@ _VECTOR = 16
 _SLOTS_WITH_TIMERS = 256
 # Past this many slots in all, caches begin with no more than the requests are likely to fill.
 _FEW_SLOTS = 1 << 23
-_UNLIMITED = INTEGER_LIMIT - 2
+# Up to this many slots, reading them all is quicker than following links. Small items may lengthen a list 8 times.
+LONGEST_LIST = 512
+_FEWEST_RECORDS = 1 << 16
+# Sizes that pass int32 need JAX's wide types. JAX 0.7 has the switch elsewhere.
+_wide_types = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 _NEVER = np.iinfo(np.int32).max
 
 
@@ -47,12 +57,11 @@ class RuleNeeds(NamedTuple):
 class CacheLayout(NamedTuple):
     """Each cache has so many `shards`. Without a `sharding`, the requests are all for one of them.
 
-    Sizes count in a `unit` of bytes, and times in a `tick` of seconds.
+    Times count in a `tick` of seconds.
     """
 
     shards: int
     sharding: Sharding | None
-    unit: float
     tick: float
 
 
@@ -74,16 +83,18 @@ class CacheStates:
         source, sharding = run.source, layout.sharding
         self._is_renumbered = sharding is not None and source.has_fixed_items
         self._identities = -(-source.identities // layout.shards) if self._is_renumbered else source.identities
-        self._sizes = None
-        if source.catalogue.sizes is not None:
-            self._sizes = np.minimum(np.ceil(source.catalogue.sizes / layout.unit), INTEGER_LIMIT - 1).astype(np.int32)
         self._ranks = source.known_ranks(run.warmup) if needs.rank else None
 
         whole = [whole_capacities(network.size, capacities) for network in run.networks]
+        sizes = source.catalogue.sizes
+        is_wide = sizes is not None and max(each.max(initial=0) for each in whole) >= INTEGER_LIMIT - 2
+        self._size_type = np.int64 if is_wide else np.int32
+        self._types = functools.partial(_wide_types, bool(is_wide) or jax.config.values["jax_enable_x64"])
+        self._unlimited = min(limit_of(self._size_type) - 2, 1 << 60)
+        self._sizes = None if sizes is None else np.minimum(np.ceil(sizes), self._unlimited + 1).astype(self._size_type)
         self._with_cache = [NodeFilter(each[:, -1] > 0) for each in whole]
         parts = [self._divided(each, network.number) for each, network in zip(whole, run.networks, strict=True)]
         self._shape = parts[0].shape
-        self._topology = self._fixed_topology(whole, parts)
         self._next_use = self._next_uses() if rule.order is not None and rule.order.knows_future else None
 
         self._uploaded_links: list[Numbers] = []
@@ -91,7 +102,12 @@ class CacheStates:
         self._served = 0
         largest = int(max(each.max(initial=0) for each in parts))
         self._enough_slots = self._slots_for(largest)
-        self._resize(self._first_slots(largest), None)
+        slots = self._first_slots(largest)
+        is_short = slots <= LONGEST_LIST and self._enough_slots <= LONGEST_LIST * (8 if rule.lifetime is None else 1)
+        self._is_linked = isinstance(rule.order, QueuedOrder) or (rule.order is None and not is_short)
+        with self._types():
+            self._topology = self._fixed_topology(whole, parts)
+            self._resize(self._first_records(parts[0]) if self._is_linked else slots, None)
 
     def serve(self, batches: list[RequestBatch], *, with_held: bool) -> Callable[[], list[Served]]:
         """As `Server`."""
@@ -100,18 +116,21 @@ class CacheStates:
             batch._replace(covering=with_cache(batch.covering))
             for batch, with_cache in zip(batches, self._with_cache, strict=True)
         ]
-        self._most_heard = max(self._most_heard, _power_of_two(max(each.covering.heard.max() for each in batches), 32))
-        self._upload_links([batch.covering.node for batch in batches])
+        heard = min(max(each.covering.heard.max() for each in batches), self._rule.asks or math.inf)
+        self._most_heard = max(self._most_heard, _power_of_two(heard, 32))
         requests, orders = zip(*map(self._requests, range(realizations), batches), strict=True)
         length = _SHORT_QUEUE if count <= _SHORT_QUEUE else LONGEST_QUEUE
-        columns = jax.tree.map(lambda *rows: self._stacked(rows, length), *requests)
-        queue = Queue(columns, self._for_each(np.int32(0)), self._for_each(np.int32(count)))
         self._served += count
-        started = self._launch(queue)
+        with self._types():
+            self._upload_links([batch.covering.node for batch in batches])
+            columns = jax.tree.map(lambda *rows: self._stacked(rows, length), *requests)
+            queue = Queue(columns, self._for_each(np.int32(0)), self._for_each(np.int32(count)))
+            started = self._launch(queue)
 
         def finish() -> list[Served]:
-            hit, holder, writes, _, _ = jax.tree.map(np.asarray, self._completed(fetch(started), queue))
-            held = self._held(batches) if with_held else [None] * realizations
+            with self._types():
+                hit, holder, writes, _, _ = jax.tree.map(np.asarray, self._completed(fetch(started), queue))
+                held = self._held(batches) if with_held else [None] * realizations
             return [
                 Served(
                     _unsorted(hit[row, :count], order),
@@ -126,6 +145,7 @@ class CacheStates:
 
     def _launch(self, queue: Queue) -> Outcome:
         options = {"names_holder": self._run.names_holder, "fits_one_kernel": self._needs.fits_one_kernel}
+        options["is_linked"] = self._is_linked
         parameters, rest = self._parameters
         output = kernel(self._mesh, rest, self._most_heard, **options)(parameters, self._caches, self._topology, queue)
         self._caches = output.caches
@@ -140,8 +160,8 @@ class CacheStates:
             )
         if not np.any(outcome.status == Status.NEEDS_SLOTS):
             return outcome
-        growth = 4 if math.prod(self._shape) * self._slots < _FEW_SLOTS else 2
-        self._resize(min(self._enough_slots, growth * self._slots), fetch(self._caches))
+        slots = self._slots * (4 if self._slots_in_all(self._slots) < _FEW_SLOTS else 2)
+        self._resize(slots if self._is_linked else min(self._enough_slots, slots), fetch(self._caches))
         rest = fetch(self._launch(queue._replace(first=split(np.asarray(outcome.stop), self._mesh))))
         rest = self._completed(rest, queue)
         # Each part has zeros for the requests that it did not serve.
@@ -154,7 +174,7 @@ class CacheStates:
             now = self._stacked([self._ticks(np.asarray(batch.time)[-1]) for batch in batches])
         held = fetch(space_held(self._caches, now, self._mesh.size))
         in_all = held.reshape(self._mesh.size, *self._shape).sum(axis=1, dtype=float)
-        return in_all * self._layout.unit * self._run.source.sampled_shards
+        return in_all * self._run.source.sampled_shards
 
     def _requests(self, realization: int, batch: RequestBatch) -> tuple[Request, NDArray[np.intp] | None]:
         """The requests for the device, and the order into which they were put, if any."""
@@ -184,18 +204,18 @@ class CacheStates:
         return np.asarray(np.asarray(seconds) // self._layout.tick, np.int32)
 
     def _divided(self, whole: Values, realization: int) -> Numbers:
-        """The capacity of each shard of each node, in units. They add up to the node's."""
+        """The capacity of each shard of each node. They add up to the node's."""
         source, shards = self._run.source, self._layout.shards
         shard = np.arange(shards) if self._layout.sharding is not None else np.array([realization])
         # Which shards get what is left over differs from node to node, in steps of the golden ratio.
         turn = (shard[:, None] + np.round((np.arange(len(whole)) + realization) * 0.618 * shards)) % shards
-        parts = np.minimum((whole // self._layout.unit + turn[:, :, None]) // shards, _UNLIMITED)
+        parts = np.minimum((whole + turn[:, :, None]) // shards, self._unlimited)
         if source.has_fixed_items and shards > 1:
             # A cache with space for every item evicts none, although its shards are not quite equal.
             sizes = source.catalogue.sizes
-            parts[:, whole >= (len(source.catalogue) if sizes is None else sizes.sum())] = _UNLIMITED
+            parts[:, whole >= (len(source.catalogue) if sizes is None else sizes.sum())] = self._unlimited
         parts[:, whole == 0] = -1  # Without a cache, not even an item of no size fits.
-        return parts.astype(np.int32)
+        return parts.astype(self._size_type)
 
     def _fixed_topology(self, whole: list[Values], parts: list[Numbers]) -> Topology:
         """The fields that depend on the requests or on the number of slots are filled in later."""
@@ -207,10 +227,14 @@ class CacheStates:
         if rule.lifetime is not None:
             lifetime = self._for_each(np.int32(np.clip(round(rule.lifetime * HOUR / tick), 1, INTEGER_LIMIT - 1)))
         later = self._for_each(np.int32(0))
+        largest = capacity = [each.reshape(-1, each.shape[-1]) for each in parts]
+        if isinstance(rule.order, QueuedOrder) and rule.order.parts and self._sizes is not None:
+            largest = [each // rule.order.parts - 1 for each in capacity]
         return Topology(
             node=later,
-            capacity=self._stacked([each.reshape(-1, each.shape[-1]) for each in parts]),
-            whole_capacity=self._stacked([each / self._layout.unit for each in whole]),
+            capacity=self._stacked(capacity),
+            largest=self._stacked(largest),
+            whole_capacity=self._stacked(whole),
             slot_numbers=later,
             may_grow=later,
             neighbours=neighbours,
@@ -243,53 +267,78 @@ class CacheStates:
         return bucket(min(capacity, self._identities), _VECTOR)
 
     def _first_slots(self, capacity: int) -> int:
-        """Caches begin with fewer slots where timers or sizes decide how many they need, or where they may not fill."""
-        source, slots = self._run.source, self._enough_slots
+        """Rows begin with fewer slots where timers or sizes decide how many they need, or where they may not fill."""
+        source, slots, shards = self._run.source, self._enough_slots, self._layout.shards
         if self._rule.lifetime is not None:
             slots = min(slots, _SLOTS_WITH_TIMERS)
         if self._sizes is not None:
-            typical = capacity / max(1.0, float(source.catalogue.popularity @ self._sizes))
-            is_whole = self._layout.shards == 1
-            slots = min(slots, _power_of_two(2 * typical, 64) if is_whole else bucket(1.5 * typical + 32, 4 * _VECTOR))
+            slots = min(slots, _power_of_two(1.5 * typical_slots(source.catalogue, capacity * shards) / shards, 64))
         if math.prod(self._shape) * slots > _FEW_SLOTS:
             requests = source.count * max(each.busiest_share() for each in self._run.networks) / self._shape[0]
             slots = min(slots, bucket(requests + 4 * math.sqrt(requests), _VECTOR))
         return slots
 
+    def _first_records(self, capacity: NDArray) -> int:
+        """As many as the caches are likely to fill, with their ghosts and their heads."""
+        source, shards, order = self._run.source, self._layout.shards, self._rule.order
+        caches, mean = capacity[..., 0].size, np.maximum(capacity, 0).mean(axis=(0, 1))
+        slots = np.array([typical_slots(source.catalogue, each * shards) / shards for each in mean])
+        has_ghosts = isinstance(order, QueuedOrder) and order.has_ghosts
+        copies = np.minimum(caches * slots * (1 + has_ghosts), source.count).sum()
+        most = _FEW_SLOTS if self._rule.lifetime is None else 4 * _FEWEST_RECORDS
+        return _power_of_two(min(1.1 * copies, most / 2) + 3 * capacity.size + 1, _FEWEST_RECORDS)
+
+    def _slots_in_all(self, slots: int) -> int:
+        return slots if self._is_linked else slots * math.prod(self._shape)
+
     def _resize(self, slots: int, old: Caches | None) -> None:
-        """Put caches with that many slots on the devices, with the `old` contents."""
-        check_slots(math.prod(self._shape) * slots)
-        self._slots = slots
+        """Put caches with that many slots in a row, or records in all, on the cores, with the `old` contents."""
+        check_slots(self._slots_in_all(slots), is_linked=self._is_linked)
+        self._slots, cores = slots, self._mesh.size
         # Half the width is twice as many slots in a vector.
         self._item_type = np.int16 if max(slots, self._identities) < 1 << 15 else np.int32
 
-        def rows(empty: NDArray, old: NDArray | None = None) -> jax.Array:
-            table = np.repeat(np.asarray(empty)[None], self._mesh.size * math.prod(self._shape), axis=0)
+        def rows(empty: NDArray, old: NDArray | None = None) -> NDArray:
+            table = np.repeat(np.asarray(empty)[None], cores * math.prod(self._shape), axis=0)
             if old is not None:
                 table[tuple(map(slice, old.shape))] = old
-            return split(table, self._mesh)
+            return table
 
-        self._caches = jax.tree.map(rows, self._empty_cache(), *([] if old is None else [old]))
+        if not self._is_linked:
+            caches = jax.tree.map(rows, self._empty_row(), *([] if old is None else [old]))
+        elif isinstance(old, Linked):
+            each = (dataclasses.replace(old, words=words).grown(slots) for words in np.split(old.words, cores))
+            caches = jax.tree.map(lambda *words: np.concatenate(words), *each)
+        else:
+            caches = jax.tree.map(lambda words: np.tile(words, cores), self._no_records().grown(slots))
+        self._caches = jax.tree.map(lambda table: split(table, self._mesh), caches)
         self._topology = self._topology._replace(
-            slot_numbers=self._for_each(np.arange(slots, dtype=self._item_type)),
-            may_grow=self._for_each(np.bool_(slots < self._enough_slots)),
+            slot_numbers=self._for_each(np.arange(1 if self._is_linked else slots, dtype=self._item_type)),
+            may_grow=self._for_each(np.bool_(self._is_linked or slots < self._enough_slots)),
         )
 
-    def _empty_cache(self) -> Caches:
+    def _kept_fields(self) -> dict[str, bool]:
+        rule = self._rule
+        return {"expires": rule.lifetime is not None, "mark": rule.exclusion is not None, "written": self._needs.age}
+
+    def _no_records(self) -> Linked:
+        order = self._rule.order if isinstance(self._rule.order, QueuedOrder) else LRUOrder()
+        kept = [name for name, is_kept in self._kept_fields().items() if is_kept]
+        return Linked.empty(order, kept, math.prod(self._shape), self._shape[-1], self._size_type)
+
+    def _empty_row(self) -> Caches:
         def field(is_kept: bool, value: float = 0, dtype: type = np.int32) -> NDArray | None:
             return np.full(self._slots, value, dtype) if is_kept else None
 
-        rule, has_sizes = self._rule, self._sizes is not None
-        fields = {
-            "item": field(True, EMPTY, self._item_type),
-            "expires": field(rule.lifetime is not None),
-            "mark": field(rule.exclusion is not None, dtype=float),
-            "written": field(self._needs.age),
-        }
-        if rule.order is None:
-            return Lists(**fields, filled=field(has_sizes, INTEGER_LIMIT))  # type: ignore[arg-type]
+        order, has_sizes, size_type = self._rule.order, self._sizes is not None, self._size_type
+        fields = {"item": field(True, EMPTY, self._item_type)}
+        for name, is_kept in self._kept_fields().items():
+            fields[name] = field(is_kept, dtype=float if name == "mark" else np.int32)
+        if not isinstance(order, EvictionOrder):
+            return Lists(**fields, filled=field(has_sizes, limit_of(size_type), size_type))  # type: ignore[arg-type]
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            return Slots(**fields, size=field(has_sizes), state=rule.order.start(self._slots))  # type: ignore[arg-type]
+            state = order.start(self._slots)
+        return Slots(**fields, size=field(has_sizes, dtype=size_type), state=state)  # type: ignore[arg-type]
 
     def _upload_links(self, lists: list[Numbers]) -> None:
         """Links that never fail are the same for every batch, and are sent once."""
@@ -309,11 +358,11 @@ class CacheStates:
         return split(table, self._mesh)
 
 
-def check_slots(total: float) -> None:
-    if total > limits.MAX_LIST_SLOTS:
+def check_slots(total: float, *, is_linked: bool = False) -> None:
+    if total > (most := limits.MAX_LINKED_SLOTS if is_linked else limits.MAX_LIST_SLOTS):
         raise InputError(
             f"The caches of this replay would take {total:,.0f} slots in all, and the limit is "
-            f"{limits.MAX_LIST_SLOTS:,}. Take smaller or fewer capacities, fewer nodes or fewer --requests."
+            f"{most:,}. Take smaller or fewer capacities, fewer nodes or fewer --requests."
         )
 
 

@@ -1,7 +1,7 @@
-"""The contents of caches on the device, and how one cache takes a copy. Pure.
+"""The contents of caches, and how one cache takes a copy. Pure.
 
-Arrays have a slot on their last axis. `Lists` serve the default order, least recently kept, which needs no state but
-the order of the slots and is several times faster. `Slots` serve every other order.
+In `Rows`, a request reads every slot of a cache. `Lists` serve small caches in the default order, where that is
+quickest, and `Slots` serve a user's own order. All others are `Linked`.
 """
 
 import abc
@@ -11,16 +11,22 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
+from numpy.typing import DTypeLike
 
 from gec_jax.policies.evicting.order import CacheView, EvictionOrder
 
 EMPTY = -1
-# Sizes and times are whole numbers under this, so that the sum of two fits int32.
+# Times are whole numbers under this, so that the sum of two fits int32. So are sizes, unless they have 64 bits.
 INTEGER_LIMIT = 1 << 30
 # An order that names no copy in this many calls for each slot never will.
 _MOST_CALLS_PER_SLOT = 64
+
+
+def limit_of(kind: DTypeLike) -> int:
+    return 1 << np.iinfo(kind).bits - 2
 
 
 class Copy(NamedTuple):
@@ -33,17 +39,62 @@ class Copy(NamedTuple):
     written: Array | None
 
 
+class Search(NamedTuple):
+    """A request for an `item` at a node, whose caches are so many `rows` from the `first` on."""
+
+    first: Array
+    rows: int
+    item: Array
+    now: Array | None
+    # As `Topology.slot_numbers`.
+    numbers: Array
+
+
 class Caches(eqx.Module):
     """A copy is dead from the time when it `expires`. Its `mark` and the time when it was `written` never change."""
+
+    @property
+    @abc.abstractmethod
+    def absent(self) -> np.integer:
+        """The slot of a copy that is not there."""
+
+    @abc.abstractmethod
+    def slots_of(self, search: Search) -> Int[Array, " capacities"]:
+        """Where the item's live copies are."""
+
+    @abc.abstractmethod
+    def values_of(self, field: str, search: Search) -> Array:
+        """A field of the item's live copies, or -1 where there is none."""
+
+    @abc.abstractmethod
+    def held(self, now: Array | None) -> Int[Array, "*caches"]:
+        """The space that the live copies take."""
+
+
+class Rows(Caches):
+    """A row of slots for each cache."""
 
     item: Int[Array, "*caches slots"]
     expires: Int[Array, "*caches slots"] | None
     mark: Float[Array, "*caches slots"] | None
     written: Int[Array, "*caches slots"] | None
 
-    @abc.abstractmethod
-    def held(self, now: Array | None) -> Int[Array, "*caches"]:
-        """The space that the live copies take."""
+    @property
+    def absent(self) -> np.integer:
+        return self.item.dtype.type(self.item.shape[-1])
+
+    def slots_of(self, search: Search) -> Int[Array, " capacities"]:
+        matches = self._at_node(search).matches(search.item, search.now)
+        return jnp.min(jnp.where(matches, search.numbers[None, :], self.absent), axis=1)
+
+    def values_of(self, field: str, search: Search) -> Array:
+        own = self._at_node(search)
+        return own.value_of(getattr(own, field), search.item, search.now)
+
+    def _at_node(self, search: Search) -> Self:
+        return jax.tree.map(
+            lambda rows: lax.dynamic_slice_in_dim(rows, search.first, search.rows, allow_negative_indices=False), self
+        )
 
     def is_live(self, now: Array | None) -> Bool[Array, "*caches slots"]:
         return self._unless_dead(self.item != EMPTY, now)
@@ -59,7 +110,7 @@ class Caches(eqx.Module):
         return chosen if self.expires is None or now is None else chosen & (self.expires > now)
 
 
-class Lists(Caches):
+class Lists(Rows):
     """The copy that was last kept comes first. With sizes, `filled` is the space of a copy and all those before it.
 
     All copies have one lifetime, so the dead are at the back, where they are the first to be dropped.
@@ -90,22 +141,22 @@ class Lists(Caches):
         moved = jax.tree.map(shifted, self, Lists(copy.item, copy.expires, mark, written, nothing))
         if copy.size is None:
             return moved
-        filled = jnp.minimum(moved.filled + jnp.where(moves, copy.size, 0), INTEGER_LIMIT)
+        filled = jnp.minimum(moved.filled + jnp.where(moves, copy.size, 0), limit_of(copy.size.dtype))
         return dataclasses.replace(moved, item=jnp.where(filled <= capacity, moved.item, EMPTY), filled=filled)
 
 
 class Change(NamedTuple):
-    """A cache keeps a `copy`. `slot` is where it has one, or else the number of slots."""
+    """A cache keeps a `copy`. `slot` is where it has one, or else `Caches.absent`."""
 
     copy: Copy
     slot: Array
     capacity: Array
     now: Array | None
-    clock: Array
+    clock: Array | None
     next_use: Array | None
 
 
-class Slots(Caches):
+class Slots(Rows):
     """A copy stays in its slot, and an eviction order chooses from its own `state` which one goes."""
 
     size: Int[Array, "*caches slots"] | None
@@ -113,7 +164,8 @@ class Slots(Caches):
 
     def held(self, now: Array | None) -> Int[Array, "*caches"]:
         live = self.is_live(now)
-        return jnp.sum(live if self.size is None else jnp.where(live, self.size, 0), axis=-1, dtype=jnp.int32)
+        space = live.astype(jnp.int32) if self.size is None else jnp.where(live, self.size, 0)
+        return jnp.sum(space, axis=-1, dtype=space.dtype)
 
     def after(self, change: Change, order: EvictionOrder, numbers: Int[Array, " slots"]) -> tuple[Self, Array]:
         """One cache after a change, and whether the order failed to make space. `numbers` counts the slots."""
@@ -156,6 +208,7 @@ class Slots(Caches):
     def _view(self, change: Change) -> CacheView:
         size = jnp.ones(self.item.shape, jnp.int32) if self.size is None else self.size
         held = self.is_live(change.now)
+        assert change.clock is not None
         return CacheView(held, self.item, size, change.capacity, change.copy.item, change.clock, change.next_use)
 
     def _with_fields(self, slot: Array, **values: Array | int | None) -> Self:

@@ -41,7 +41,6 @@ class EvictingPolicy(ReplayPolicy):
             self.reach = max(1e-6, self.reach, float(rule.exclusion.reach(survey)))
         self.needs_times = rule.lifetime is not None or self._needs.age
         self.is_random = self._needs.coin or rule.exclusion is not None
-        self._largest = survey.largest or 1
         self._shardings: dict[int, Sharding] = {}
         self._notes: set[str] = set()
 
@@ -75,24 +74,7 @@ class EvictingPolicy(ReplayPolicy):
             if shards not in self._shardings:
                 self._shardings[shards] = split_items(source.catalogue, shards)
             sharding = self._shardings[shards]
-        unit = self._unit(source, self.capacities[index] * self._largest, shards, sharding)
-        return CacheLayout(shards, sharding, unit, self._tick(source))
-
-    def _unit(self, source: Source, capacity: float, shards: int, sharding: Sharding | None) -> float:
-        """The bytes in which sizes are counted: the fewest with which all that a shard can hold fits an integer."""
-        if (sizes := source.catalogue.sizes) is None:
-            return 1.0
-        most = min(capacity / shards + 1, source.identities * sizes.max())
-        if source.has_fixed_items and capacity >= sizes.sum():
-            most = min(sizes.sum(), source.identities * sizes.max())
-            if sharding is not None:
-                most = np.bincount(sharding.shard[:-1], sizes).max()
-        exact = max(1, int(np.gcd.reduce(sizes[sizes <= most].astype(np.int64))))
-        # Rounding up adds less than a unit for each item.
-        unit = exact << int(most // exact // (INTEGER_LIMIT - 2 - len(sizes))).bit_length()
-        if unit > exact:
-            self._note(f"Caches this large count in blocks of {unit:,} bytes, and each item takes whole blocks.")
-        return float(unit)
+        return CacheLayout(shards, sharding, self._tick(source))
 
     def _tick(self, source: Source) -> float:
         """The seconds in which times are counted: a power of two, so that whole seconds stay exact."""
@@ -125,7 +107,7 @@ def _needs_of(rule: EvictionRule, survey: Survey) -> RuleNeeds:
     fields = zip(dataclasses.fields(Lookup), program.invars, strict=True)
     read = {field.name for field, variable in fields if id(variable) in operands}
     is_plain = all(map(np.size, jax.tree.leaves(rule))) and fits_one_kernel(traced.lower())
-    if rule.order is not None:
+    if isinstance(rule.order, EvictionOrder):
         is_plain &= fits_one_kernel(_lowered_order(rule.order))
     reach = 2 * survey.range if rule.reach is None else float(rule.reach)
     if not reach > 0:

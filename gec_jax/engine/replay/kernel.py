@@ -64,7 +64,7 @@ def parameters_of(rule: EvictionRule) -> tuple[EvictionRule, EvictionRule]:
 
 @functools.cache
 def kernel(
-    mesh: Mesh, rule: EvictionRule, most_heard: int, *, names_holder: bool, fits_one_kernel: bool
+    mesh: Mesh, rule: EvictionRule, most_heard: int, *, names_holder: bool, fits_one_kernel: bool, is_linked: bool
 ) -> jax.stages.Wrapped:
     """`serve` along a leading axis of realizations, for a `rule` without its parameters.
 
@@ -84,7 +84,7 @@ def kernel(
 
     specs = PartitionSpec(), _SPLIT, _SPLIT, _SPLIT
     mapped = jax.shard_map(replay, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
-    return jax.jit(mapped, donate_argnums=1, compiler_options=one_kernel_options())
+    return jax.jit(mapped, donate_argnums=1, compiler_options=one_kernel_options(in_place=is_linked))
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -12,19 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
-from gec_jax.engine.replay.cache_states import LONGEST_QUEUE
+from gec_jax.engine.replay.cache_states import LONGEST_LIST, LONGEST_QUEUE
 from gec_jax.engine.replay.evicting import EvictingPolicy
 from gec_jax.engine.replay.kernel import host_cores
 from gec_jax.engine.replay.network import PLACES_PER_NODE, ReplayNetwork, ReplayNetworks, request_batches
 from gec_jax.engine.replay.policy import ReplayPolicy, Run
 from gec_jax.engine.replay.shards import (
     SLOTS_PER_SHARD,
-    TOLERANCE,
+    Conditions,
     NodeCapacities,
     SampledShard,
     oversized_shares,
     shard_count,
-    size_bias,
     typical_slots,
 )
 from gec_jax.engine.replay.stack import OneCache
@@ -35,6 +34,7 @@ from gec_jax.model.demand.arrivals import Drawn, Logged, Source
 from gec_jax.model.demand.columns import Values
 from gec_jax.policies.evicting.base import EvictionRule
 from gec_jax.policies.evicting.lru import LRU, MultiLRUAll, MultiLRUOne
+from gec_jax.policies.evicting.order import EvictionOrder
 from gec_jax.settings.errors import InputError
 
 FIRST_LOOK = 8
@@ -50,11 +50,9 @@ class Workload:
     requests_per_primed_slot: int = 50
     # It is doubled up to this many times while the caches are cold.
     doublings: int = 3
-    # If it would have more requests than this, each realization serves a sample of the items.
+    # If it would have more requests than this, each realization serves a sample of the items. A primed one is
+    # one of many in a search, and takes a sample whenever that shortens it.
     longest_unsampled: float = 2e7
-    # Caches are split into shards if they have more slots than this and would take more lookups than that.
-    most_unsharded_slots: int = 1024
-    most_unsharded_lookups: float = 3e7
     # A precision that nobody asked for is pursued for this many realizations, or until they took that many lookups.
     most_realizations: int = 128
     most_lookups: float = 1e9
@@ -65,7 +63,8 @@ class Replayer:
     """The requests of a `source` in a simulator's scenario. The first `warmup` share of them is not scored.
 
     If the run `may_grow`, the source's count is only the least, and it is made long enough for the caches to settle.
-    If the precision `is_binding`, it is met however long that takes. `shards` is chosen unless it is given.
+    If the precision `is_binding`, it is met however long that takes. Caches are split only into `shards`
+    that are given, or for a sample.
     `periods` is as for `Schedule`, and `observe` makes an observer for each realization.
     """
 
@@ -101,11 +100,10 @@ class Replayer:
         per_slot = self.workload.requests_per_primed_slot if source.primed else self.workload.requests_per_slot
         slots = self.slots_in(typical) * self.simulator.scenario.nodes
         needed = per_slot * rule.slowness * slots / max(0.2, 2 * self.warmup)
-        is_long = needed > self.workload.longest_unsampled
-        if is_long and smallest is not None and (shards := self._most_shards(smallest, is_sampled=True)) > 1:
+        if smallest is not None and (shards := self._sampled_shards(rule, source, smallest, needed)) > 1:
             fields = vars(source).copy()
             fields["rate"] /= shards
-            source, needed = SampledShard(**fields, shards=shards, even_head=rule.lifetime is None), needed / shards
+            source, needed = SampledShard(**fields, shards=shards), needed / shards
         if needed > limits.MAX_REQUESTS:
             raise InputError(
                 f"These caches would need about {needed:.2g} requests to settle, and the limit is "
@@ -120,12 +118,12 @@ class Replayer:
         """Refuse a rule that cannot be replayed on these requests, or that would take too long."""
         if self.has_stack(rule):
             return OneCache(capacities)
-        shards = [self._shards_for(rule, capacity) for capacity in capacities.tolist()]
+        shards = [self._shards_for(capacity) for capacity in capacities.tolist()]
         if (lookups := self.lookups(rule, capacities[-1])) > limits.MAX_LOOKUPS:
-            remedy = "Take smaller caches or fewer requests" if self.shards is None else "Leave --shards out"
             raise InputError(
                 f"With caches of {self.slots_in(capacities[-1]) / shards[-1]:,.0f} slots, one realization would take "
-                f"{lookups:.2g} lookups, and the limit is {limits.MAX_LOOKUPS:.2g}. {remedy}, or give more --shards."
+                f"{lookups:.2g} lookups, and the limit is {limits.MAX_LOOKUPS:.2g}. Take smaller caches or fewer "
+                "requests. An order of your own, which reads every slot, is quicker and approximate with --shards."
             )
         if rule.order is not None and rule.order.knows_future and self.source.count > limits.MAX_FORESEEN_REQUESTS:
             raise InputError(
@@ -149,35 +147,24 @@ class Replayer:
         """About how many items a cache of that capacity holds, at a node of mean size."""
         return typical_slots(self.source.catalogue, self._node_capacities(capacity).mean)
 
-    def lookups(self, rule: EvictionRule, capacity: float, shards: int | None = None) -> float:
+    def lookups(self, rule: EvictionRule, capacity: float) -> float:
         """The work of one realization: one for each request, and one for each short cache or doubtful link it tries."""
         scenario, heard = self.simulator.scenario, self.simulator.survey.mean_heard
         asked = heard if rule.asks is None else min(heard, rule.asks)
-        slots = min(self.slots_in(capacity), self.source.count) / (shards or self._shards_for(rule, capacity))
+        slots = min(self.slots_in(capacity), self.source.count) / self._shards_for(capacity)
+        if not isinstance(rule.order, EvictionOrder):
+            slots = min(slots, LONGEST_LIST)
         are_drawn = not scenario.is_deterministic and not scenario.couples_links
         drawn_links = min(scenario.nodes, heard * scenario.cutoff**2) / 4 if are_drawn else 0
         return self.source.count * ((1 + asked) * (1 + slots / SLOTS_PER_SHARD) + drawn_links)
 
-    def warn_of_large_items(self, policy: ReplayPolicy, totals: ReplayTotals, index: int) -> None:
-        """Say what shards do to items that are large against them, at the capacity with that index."""
-        catalogue, shards = self.source.catalogue, policy.shards_at(index)
-        capacities = self._node_capacities(float(policy.capacities[index]))
-        if shards == 1:
-            return
-        by_requests, by_bytes = oversized_shares(catalogue, capacities, shards)
-        bias = size_bias(catalogue, capacities, shards) * (totals.cache_max[index] > capacities.smallest / 2)
-        effects = []
-        if by_requests:
-            effects.append(
-                "Some do not fit at all and are never stored, which lowers the hit rate by at most "
-                f"{by_requests:.2g} in requests and {by_bytes:.2g} in bytes."
-            )
-        if bias > TOLERANCE:
-            effects.append(f"They are evicted too soon, which lowers the byte hit rate by roughly {bias:.1g}.")
-        if effects:
+    def warn_of_large_items(self, capacity: float) -> None:
+        """Say if the --shards that were given cannot store an item that the whole cache can."""
+        shares = oversized_shares(self.source.catalogue, self._node_capacities(capacity), self._shards_for(capacity))
+        if isinstance(self.shards, int) and self.shards > 1 and shares[0]:
             _log.warning(
-                f"Some items are large against one of the {shards:,} shards of a cache. {' '.join(effects)} "
-                "Fewer --shards avoid that, and take longer."
+                f"Some items do not fit one of the {self.shards:,} shards and are never stored, which lowers the hit "
+                f"rate by at most {shares[0]:.2g} in requests and {shares[1]:.2g} in bytes. Leave --shards out."
             )
 
     def precision_remark(self, totals: ReplayTotals, effort: Effort, index: int) -> str | None:
@@ -238,20 +225,26 @@ class Replayer:
         mean = float(mix.share @ mix.rows.size)
         return NodeCapacities(capacity * mix.smallest, capacity * mean, capacity * (mix.largest or 1.0))
 
-    def _most_shards(self, capacity: float, *, is_sampled: bool = False) -> int:
-        if self.shards is not None:
-            return 1 if self.shards == "none" else self.shards
-        weigh = self.simulator.scenario.requests.weigh
-        return shard_count(self.source.catalogue, self._node_capacities(capacity), weigh, is_sampled=is_sampled)
+    def _sampled_shards(self, rule: EvictionRule, source: Drawn, capacity: float, needed: float) -> int:
+        """Of how many shards to serve one, if the whole would take the `needed` requests."""
+        is_long = needed > self.workload.longest_unsampled
+        if self.shards is not None or not (is_long or source.primed):
+            return self._shards_for(capacity) if is_long else 1
+        hours = min(rule.lifetime or math.inf, source.lifetime or math.inf)
+        conditions = Conditions(
+            self._node_capacities(capacity),
+            heard=min(self.simulator.survey.mean_heard, rule.asks or math.inf),
+            parts=getattr(rule.order, "parts", None) or 1,
+            longest=hours * source.rate / self.simulator.scenario.nodes,
+        )
+        # More shards than bring the run down to its least length gain nothing, unless every slot is read.
+        most = math.inf if isinstance(rule.order, EvictionOrder) else needed / source.count
+        return shard_count(source.catalogue, conditions, most)
 
-    def _shards_for(self, rule: EvictionRule, capacity: float) -> int:
-        if self.source.sampled_shards > 1:
+    def _shards_for(self, capacity: float) -> int:
+        shards = self.shards
+        if self.source.sampled_shards > 1 or not isinstance(shards, int):
             return self.source.sampled_shards
-        is_small = self.slots_in(capacity) <= self.workload.most_unsharded_slots
-        is_quick = self.lookups(rule, capacity, 1) <= self.workload.most_unsharded_lookups
-        if self.shards is None and (is_small or is_quick):
-            return 1
-        shards = self._most_shards(capacity)
         smallest = self._node_capacities(capacity).smallest
         if 1 <= smallest < shards or shards > len(self.source.catalogue):
             what = f"a cache of {smallest:,.0f}" if smallest < shards else f"{len(self.source.catalogue):,} items"

@@ -10,8 +10,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from gec_jax.core.network import Links
-from gec_jax.engine.replay.caches import Caches, Change, Copy, Lists, Slots
+from gec_jax.engine.replay.caches import Caches, Change, Copy, Lists, Search, Slots
+from gec_jax.engine.replay.linked import Linked
 from gec_jax.policies.evicting.base import EvictionRule, Lookup
+from gec_jax.policies.evicting.order import EvictionOrder
 
 T = TypeVar("T")
 
@@ -53,12 +55,14 @@ class Queue(NamedTuple):
 class Topology(NamedTuple):
     """What stays the same from request to request. With shards, every shard has its own `capacity` for each node.
 
-    `slot_numbers` counts the slots of a cache. Given as data, it is compared in narrow vectors, and an iota is not.
-    If the caches `may_grow`, the loop stops as soon as one has no free slot. Times count in ticks.
+    `largest` is the size up to which a cache admits items. `slot_numbers` counts the slots of a row. Given as data, it
+    is compared in narrow vectors, and an iota is not. If the caches `may_grow`, the loop stops as soon as the next
+    request might find no free slot. Times count in ticks.
     """
 
     node: Int[Array, " links"]
     capacity: Int[Array, "caches capacities"]
+    largest: Int[Array, "caches capacities"]
     whole_capacity: Float[Array, "nodes capacities"]
     slot_numbers: Int[Array, " slots"]
     may_grow: Bool[Array, ""]
@@ -79,7 +83,7 @@ class Outcome(NamedTuple):
 
 
 class _Changes(NamedTuple):
-    """The caches that keep the item, each with the slot where it has a copy, or else the number of slots."""
+    """The caches that keep the item, each with the slot where it has a copy, or else `Caches.absent`."""
 
     row: Array
     slot: Array
@@ -142,10 +146,10 @@ def serve(
         holder=jnp.zeros(shape, jnp.int32) if names_holder else None,
         writes=jnp.zeros(capacities, jnp.int32),
         stop=queue.first,
-        status=jnp.int32(Status.DONE.value),
+        status=_status(topology, isinstance(caches, Linked) and caches.free < most_changes),
     )
-    found = jnp.zeros((most_heard, capacities), caches.item.dtype)
-    changes = _Changes(jnp.zeros(most_changes, jnp.int32), jnp.zeros(most_changes, caches.item.dtype))
+    found = jnp.zeros((most_heard, capacities), caches.absent.dtype)
+    changes = _Changes(jnp.zeros(most_changes, jnp.int32), jnp.zeros(most_changes, caches.absent.dtype))
     state = lax.while_loop(goes_on, one_request, _State(caches, found, changes, outcome))
     return state.caches, state.outcome
 
@@ -163,15 +167,13 @@ class _Step(NamedTuple):
     threshold: Array | None
 
     def look(self, caches: Caches, found: Array) -> tuple[Array, Array, Array]:
-        """The item's slot at each node, or the number of slots; the number of holders; and the nearest holder."""
-        numbers, request = self.topology.slot_numbers, self.request
+        """The item's slot at each node, the number of holders, and the nearest holder."""
 
         def at_node(link: Array, seen: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             found, holders, nearest = seen
             node = self._node(link)
-            matches = self._caches_of(caches, node).matches(request.item, request.time)
-            slot = jnp.min(jnp.where(matches, numbers[None, :], len(numbers)), axis=1)
-            holds = slot < len(numbers)
+            slot = caches.slots_of(self._search(node))
+            holds = slot != caches.absent
             return _put(found, slot, link), holders + holds, jnp.where(holds & (holders == 0), node, nearest)
 
         none = jnp.zeros(found.shape[1], jnp.int32)
@@ -188,7 +190,7 @@ class _Step(NamedTuple):
         def at_node(link: Array, state: _Deciding) -> _Deciding:
             changes, count, writes, nearer_holders = state
             node, slot = self._node(link), _at(found, link)
-            holds = slot < len(self.topology.slot_numbers)
+            holds = slot != caches.absent
             coin = jnp.float32(0.5) if request.random_bits is None else uniform(request.random_bits, link)
 
             def ask(holders: Array, nearer: Array, holds: Array, share: Array, distance: Array, age: Array) -> Array:
@@ -198,7 +200,7 @@ class _Step(NamedTuple):
             share = size / _at(self.topology.whole_capacity, node)
             distance, age = self._holder_distance(caches, node), self._age(caches, node)
             keeps = jax.vmap(ask)(holders, nearer_holders, holds, share, distance, age)
-            keeps &= size <= _at(self.topology.capacity, self._in_shard(node))
+            keeps &= size <= _at(self.topology.largest, self._in_shard(node))
             if self.threshold is not None:
                 keeps &= holds | (self.threshold < self._spared(caches, node, jnp.any(keeps & ~holds)))
             for index in range(capacities):
@@ -215,6 +217,8 @@ class _Step(NamedTuple):
         copy = Copy(request.item, request.size, expires, self.mark, request.time)
         if isinstance(caches, Slots):
             return self._change_slots(caches, copy, changes, count)
+        if isinstance(caches, Linked):
+            return self._change_linked(caches, copy, changes, count)
         assert isinstance(caches, Lists)
         return self._change_lists(caches, copy, changes, count)
 
@@ -235,73 +239,74 @@ class _Step(NamedTuple):
             return caches, changed(caches, number + 1), is_full | made.is_live(now)[-1]
 
         caches, _, is_full = self._loop(count, write, (caches, changed(caches, jnp.int32(0)), jnp.bool_(False)))
-        return caches, self._status(is_full)
+        return caches, _status(self.topology, is_full)
 
     def _change_slots(self, caches: Slots, copy: Copy, changes: _Changes, count: Array) -> tuple[Slots, Array]:
         topology, request, order = self.topology, self.request, self.rule.order
-        clock = request.clock
-        assert order is not None and clock is not None
+        assert isinstance(order, EvictionOrder)
 
         def write(number: Array, state: tuple[Slots, Array]) -> tuple[Slots, Array]:
             caches, status = state
-            row, slot = _at(changes, number)
-            capacity = _at(topology.capacity.ravel(), row)
-            change = Change(copy, slot, capacity, request.time, clock, request.next_use)
+            row, change = self._change(copy, changes, number)
             made, is_stuck = _at(caches, row).after(change, order, topology.slot_numbers)
             # The first free slot is taken, so no cache is full before its last slot is.
-            own = jnp.where(is_stuck, Status.ORDER_IS_STUCK.value, self._status(made.is_live(request.time)[-1]))
+            own = jnp.where(is_stuck, Status.ORDER_IS_STUCK.value, _status(topology, made.is_live(request.time)[-1]))
             return _put(caches, made, row), jnp.maximum(status, own)
 
         return self._loop(count, write, (caches, jnp.int32(Status.DONE.value)))
 
-    def _status(self, is_full: Array) -> Array:
-        return jnp.where(is_full & self.topology.may_grow, jnp.int32(Status.NEEDS_SLOTS.value), Status.DONE.value)
+    def _change_linked(self, caches: Linked, copy: Copy, changes: _Changes, count: Array) -> tuple[Linked, Array]:
+        caches = self._loop(count, lambda number, caches: caches.after(*self._change(copy, changes, number)), caches)
+        return caches, _status(self.topology, caches.free < len(changes.row))
+
+    def _change(self, copy: Copy, changes: _Changes, number: Array) -> tuple[Array, Change]:
+        (row, slot), request = _at(changes, number), self.request
+        capacity = _at(self.topology.capacity.ravel(), row)
+        return row, Change(copy, slot, capacity, request.time, request.clock, request.next_use)
 
     def _age(self, caches: Caches, node: Array) -> Float[Array, " capacities"]:
-        own, request = self._caches_of(caches, node), self.request
-        if own.written is None or request.time is None or self.topology.hours_per_tick is None:
-            return jnp.zeros(len(own.item))
-        written = own.value_of(own.written, request.item, request.time)
-        return jnp.where(written >= 0, request.time - written, 0) * self.topology.hours_per_tick
+        if self.request.time is None or self.topology.hours_per_tick is None:
+            return jnp.zeros(self.topology.capacity.shape[1])
+        written = caches.values_of("written", self._search(node))
+        return jnp.where(written >= 0, self.request.time - written, 0) * self.topology.hours_per_tick
 
     def _holder_distance(self, caches: Caches, node: Array) -> Float[Array, " capacities"]:
         none, reach = jnp.full(self.topology.capacity.shape[1], jnp.inf, float), self.topology.reach
         if reach is None:
             return none
 
-        def nearer(nearest: Array, theirs: Caches, distance: Array) -> Array:
-            holds = theirs.matches(self.request.item, self.request.time).any(axis=1)
+        def nearer(nearest: Array, theirs: Search, distance: Array) -> Array:
+            holds = caches.slots_of(theirs) != caches.absent
             return jnp.where(holds & (distance <= reach), jnp.minimum(nearest, distance), nearest)
 
-        return self._over_neighbours(caches, node, nearer, none)
+        return self._over_neighbours(node, nearer, none)
 
     def _spared(self, caches: Caches, node: Array, is_wanted: Array) -> Float[Array, " capacities"]:
         """The chance that no live copy at a neighbour forbids this one."""
 
-        def lessened(chance: Array, theirs: Caches, distance: Array) -> Array:
-            assert self.rule.exclusion is not None and theirs.mark is not None and self.mark is not None
-            mark = theirs.value_of(theirs.mark, self.request.item, self.request.time)
+        def lessened(chance: Array, theirs: Search, distance: Array) -> Array:
+            assert self.rule.exclusion is not None and self.mark is not None
+            mark = caches.values_of("mark", theirs)
             return chance * jnp.where(mark >= 0, self.rule.exclusion.spared(mark + self.mark, distance), 1)
 
         certain = jnp.ones(self.topology.capacity.shape[1], float)
-        return self._over_neighbours(caches, node, lessened, certain, is_wanted)
+        return self._over_neighbours(node, lessened, certain, is_wanted)
 
     def _over_neighbours(
         self,
-        caches: Caches,
         node: Array,
-        update: Callable[[Array, Caches, Array], Array],
+        update: Callable[[Array, Search, Array], Array],
         first: Array,
         is_wanted: Array | bool = True,
     ) -> Array:
-        """Update a value with the caches and the distance of each neighbour of a node."""
+        """Update a value with a search at, and the distance of, each neighbour of a node."""
         neighbours = self.topology.neighbours
         assert neighbours is not None
         start, length = _at((neighbours.start, neighbours.length), node)
 
         def meet(link: Array, value: Array) -> Array:
             other, distance = _at((neighbours.node, neighbours.distance), start + link)
-            return update(value, self._caches_of(caches, other), distance)
+            return update(value, self._search(other), distance)
 
         return self._loop(jnp.where(is_wanted, length, 0), meet, first)
 
@@ -315,15 +320,16 @@ class _Step(NamedTuple):
     def _in_shard(self, node: Array) -> Array:
         return node if self.request.offset is None else node + self.request.offset
 
-    def _caches_of(self, caches: Caches, node: Array) -> Caches:
-        count = self.topology.capacity.shape[1]
-        first = self._in_shard(node) * count
-        return jax.tree.map(
-            lambda rows: lax.dynamic_slice_in_dim(rows, first, count, allow_negative_indices=False), caches
-        )
+    def _search(self, node: Array) -> Search:
+        count, request = self.topology.capacity.shape[1], self.request
+        return Search(self._in_shard(node) * count, count, request.item, request.time, self.topology.slot_numbers)
 
     def _loop(self, count: Array, body: Callable[[Array, T], T], first: T) -> T:
         return lax.fori_loop(jnp.int32(0), count, body, first)
+
+
+def _status(topology: Topology, is_full: Array | bool) -> Array:
+    return jnp.where(is_full & topology.may_grow, jnp.int32(Status.NEEDS_SLOTS.value), Status.DONE.value)
 
 
 def _at(tree: T, index: Array) -> T:

@@ -1,9 +1,10 @@
 """Large caches as many small ones. NumPy.
 
-The items are split into shards, and each shard gets an equal part of every cache. A request then costs time for the
-slots of one shard only. The shards share nothing, so one of them is also a sample of the whole.
+The items are split into shards, and each shard gets an equal part of every cache. The shards share nothing, so one of
+them is a sample of the whole, and settles after that part of the requests.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,24 +14,18 @@ from numpy.typing import NDArray
 
 from gec_jax.model.demand.arrivals import Arrivals, Drawn, Numbers, UserDemand
 from gec_jax.model.demand.catalogue import Catalogue
+from gec_jax.model.demand.columns import Values
 
-# A shard of a cache has between this many slots and twice as many, unless large items need more.
-SLOTS_PER_SHARD = 128
-# A large item takes a greater part of its shard than of a whole cache, and so is evicted too soon. If the typical
-# requested byte is in an item that takes a share s of a shard, the byte hit rate is low by up to this times s, and the
-# hit rate in requests is high by about an eighth of that. Measured with Zipf popularity and lognormal sizes.
-_BIAS_PER_SHARE = 0.2
-# The bias of the byte hit rate that is allowed; and likewise for items that fit a cache but not one of its shards.
-TOLERANCE = 2e-3
-_OVERSIZED_SHARE = 1e-3
-# Under a target in requests, neither large items nor small nodes make the shards of the mean node longer than this.
-# A sample has shorter ones, since its requests grow with them too.
-_LONGEST_SHARD = 4096
-_LONGEST_SAMPLED_SHARD = 512
-# A node's shards never have fewer slots than this.
-_SHORTEST_SHARD = 32
-# A sample takes this many of the most popular items from each shard to be equally popular.
-_HEAD_PER_SHARD = 4
+# A sample leaves the smallest node this many slots, or fewer, down to the least, while the mean node has the most.
+SLOTS_PER_SHARD, _LEAST_SLOTS, _MOST_SLOTS = 128, 32, 512
+# By how much a sample may move the hit rate and the byte hit rate.
+_TOLERANCE = 2e-3
+# What is in under one of this many shards may be missed by all that are drawn.
+_RARE = 4
+# Times in a cache, counted in requests.
+_TIMES = np.geomspace(0.01, 1e20, 600)
+# Like items differ in popularity by at most this factor.
+_ALIKE = 1.2
 
 
 class NodeCapacities(NamedTuple):
@@ -41,34 +36,89 @@ class NodeCapacities(NamedTuple):
     largest: float
 
 
+class _Che:
+    """Che's approximation: an LRU cache holds the items that were asked for within a time that just fills it."""
+
+    def __init__(self, popularity: Values, sizes: Values) -> None:
+        level = (-50 * np.log(np.clip(popularity, 1e-20, 1))).astype(np.intp)
+        space, asked = np.bincount(level, sizes), np.bincount(level, sizes * popularity)
+        self._filled = _asked_within(_TIMES[:, None], asked[space > 0] / space[space > 0]) @ space[space > 0]
+
+    def time(self, capacity: Values | float) -> Values:
+        return np.asarray(np.interp(capacity, self._filled, _TIMES, left=0))
+
+
+def _asked_within(time: Values, popularity: Values) -> Values:
+    return -np.expm1(-time * popularity)
+
+
 def typical_slots(catalogue: Catalogue, capacity: float) -> float:
     """About how many items a cache holds."""
-    size = 1 if catalogue.sizes is None else np.average(catalogue.sizes, weights=catalogue.popularity)
-    return float(min(capacity / size, len(catalogue)))
+    if (sizes := catalogue.sizes) is None:
+        return float(min(capacity, len(catalogue)))
+    fits = sizes <= capacity
+    return float(_asked_within(_Che(catalogue.popularity, sizes * fits).time(capacity), catalogue.popularity) @ fits)
 
 
-def shard_count(catalogue: Catalogue, capacities: NodeCapacities, weigh: str, *, is_sampled: bool = False) -> int:
-    """The most shards, as a power of two, that leave the hit rate within about `TOLERANCE` of that of whole caches."""
-    slots = typical_slots(catalogue, capacities.smallest)
-    shards = _power_of_two(slots / SLOTS_PER_SHARD)
-    if catalogue.sizes is not None:
-        shards = _power_of_two(min(shards, TOLERANCE / max(size_bias(catalogue, capacities, 1), 1e-300)))
-        while shards > 1 and max(oversized_shares(catalogue, capacities, shards)) > _OVERSIZED_SHARE:
+class Conditions(NamedTuple):
+    """What decides whether a sample will do, apart from the items.
+
+    A user hears `heard` nodes, a cache admits items up to one of so many `parts` of it, and a copy is of use for at
+    most `longest` requests to its node.
+    """
+
+    capacities: NodeCapacities
+    heard: float
+    parts: int
+    longest: float
+
+
+def shard_count(catalogue: Catalogue, conditions: Conditions, most: float) -> int:
+    """The most shards, as a power of two, of which one hits as often as the whole, in requests and in bytes.
+
+    That is judged by Che's approximation, for the smallest node alone and for mean nodes that pool their space.
+    """
+    smallest, mean = (typical_slots(catalogue, each) for each in conditions.capacities[:2])
+    most = min(most, max(smallest / SLOTS_PER_SHARD, min(mean / _MOST_SLOTS, smallest / _LEAST_SLOTS)))
+    shards = 1 << max(0, int(most).bit_length() - 1)
+    pooled = conditions.capacities.mean, max(1.0, conditions.heard)
+    for capacity, nodes in {(conditions.capacities.smallest, 1.0), pooled}:
+        model = functools.cache(functools.partial(_modelled, catalogue, conditions, capacity, nodes))
+        while shards > 1 and np.abs(model(shards) - model(1)).max() > _TOLERANCE:
             shards //= 2
-        if weigh == "bytes":
-            return shards
-    longest = _LONGEST_SAMPLED_SHARD if is_sampled else _LONGEST_SHARD
-    for_speed = typical_slots(catalogue, capacities.mean) / longest
-    return max(shards, _power_of_two(min(for_speed, slots / _SHORTEST_SHARD)))
+    return shards
 
 
-def size_bias(catalogue: Catalogue, capacities: NodeCapacities, shards: int) -> float:
-    """About how far shards lower the byte hit rate of full caches by evicting large items too soon."""
-    if (sizes := catalogue.sizes) is None or not 0 < capacities.smallest < sizes.sum():
-        return 0.0
-    requested = catalogue.popularity * sizes * (sizes <= capacities.largest)
-    size_of_typical_byte = requested @ sizes / max(requested.sum(), 1e-300)
-    return _BIAS_PER_SHARE * min(1.0, float(size_of_typical_byte * shards / capacities.smallest))
+def _modelled(catalogue: Catalogue, conditions: Conditions, capacity: float, nodes: float, shards: int) -> Values:
+    """The hit rate and the byte hit rate of a `SampledShard`, and the same without its rarest sizes."""
+    order = _like_items_together(catalogue)
+    sizes = np.ones(len(order)) if catalogue.sizes is None else catalogue.sizes[order]
+    popularity = _run_means(catalogue.popularity[order], shards)
+    sent = _run_means(catalogue.popularity[order] * sizes, shards)
+    capacity = capacity if capacity < sizes.sum() else np.inf
+
+    def modelled(sizes: Values) -> tuple[list[Values], Values]:
+        fits = sizes * shards * conditions.parts <= capacity
+        che = _Che(popularity, sizes * fits)
+        held = fits * _asked_within(che.time(nodes * capacity), popularity)
+        # A large item takes a greater part of its shard than of the whole, and so is evicted too soon.
+        excess = np.maximum(sizes - held @ sizes / max(held.sum(), 1e-300), 0)
+        time = np.minimum(che.time(nodes * (capacity - (shards - 1) * excess)), nodes * conditions.longest)
+        hit = fits * _asked_within(time, popularity)
+        return [popularity @ hit, sent @ hit / max(sent.sum(), 1e-300)], held
+
+    hits, held = modelled(sizes)
+    if catalogue.sizes is None or shards < _RARE:
+        return np.array([hits])
+    # No standard error shows the items that take most space if no shard that was drawn has one of them.
+    usual = -np.partition(-held * sizes, shards // _RARE)[shards // _RARE]
+    return np.array([hits, modelled(np.minimum(sizes, usual / np.maximum(held, 1e-9)))[0]])
+
+
+def _run_means(values: Values, length: int) -> Values:
+    """Each value replaced by the mean of its run of that length."""
+    run = np.arange(len(values)) // length
+    return (np.bincount(run, values) / np.bincount(run))[run]
 
 
 def oversized_shares(catalogue: Catalogue, capacities: NodeCapacities, shards: int) -> tuple[float, float]:
@@ -94,37 +144,31 @@ class Sharding(NamedTuple):
 
 def split_items(catalogue: Catalogue, shards: int) -> Sharding:
     """Deal like items out to the shards in turn, back and forth, which makes them more alike than a hash would."""
-    order = np.append(_like_items_together(catalogue, shards), len(catalogue))
+    order = np.append(_like_items_together(catalogue), len(catalogue))
     position = np.empty(len(order), np.int32)
     position[order] = np.arange(len(order))
     number, shard = np.divmod(position, shards)
-    shard = np.where(number % 2, shards - 1 - shard, shard)
-    if catalogue.sizes is not None:  # Each band begins at another shard, or the first would get every largest item.
-        band = np.frexp(number // _HEAD_PER_SHARD)[1]
-        shard = (shard + np.round(band * 0.618 * shards).astype(np.int32)) % shards
-    return Sharding(shard, number)
+    return Sharding(np.where(number % 2, shards - 1 - shard, shard), number)
 
 
-def _like_items_together(catalogue: Catalogue, shards: int) -> NDArray[np.intp]:
-    """The ranks in order, or with sizes, sorted by size within bands of rank that double in length."""
-    order = np.arange(len(catalogue))
-    first, stop = 0, _HEAD_PER_SHARD * shards
-    while catalogue.sizes is not None and first < len(catalogue):
-        order[first:stop] = first + np.argsort(-catalogue.sizes[first:stop], kind="stable")
-        first, stop = stop, 2 * stop
-    return order
+@functools.lru_cache(maxsize=1)
+def _like_items_together(catalogue: Catalogue) -> NDArray[np.intp]:
+    """The ranks in order, or with sizes, sorted by size within bands of popularity, up and down in turn."""
+    if catalogue.sizes is None:
+        return np.arange(len(catalogue))
+    band = np.floor(-np.log(np.maximum(catalogue.popularity, 1e-300)) / np.log(_ALIKE))
+    return np.lexsort([np.where(band % 2, catalogue.sizes, -catalogue.sizes), band])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SampledShard(Drawn):
-    """The requests for one of so many `shards`, which come at the `rate`. Each realization draws a shard of its own.
+    """The requests for one of so many `shards`, which come at the `rate`.
 
-    Whether a shard has one of the very most popular items would decide its hit rate. Caches that are large enough
-    for shards hold those items anyway, so with `even_head` they are all given their mean popularity and mean bytes.
+    Each realization draws one item from each run of so many like items. That item gets the mean popularity and the
+    mean bytes of its run, or else the figures would depend on whether a very popular or very large item was drawn.
     """
 
     shards: int
-    even_head: bool = True
 
     @property
     def sampled_shards(self) -> int:
@@ -135,21 +179,19 @@ class SampledShard(Drawn):
         return -(-len(self.catalogue) // self.shards) + 1 if self.lifetime is None else self.count
 
     def open(self, random: np.random.Generator, demand: UserDemand, timed: bool) -> Callable[[int], Arrivals]:
-        catalogue, items = self.catalogue, len(self.catalogue)
-        # One of each run of like items.
-        position = np.arange(0, items, self.shards)
+        catalogue, order = self.catalogue, _like_items_together(self.catalogue)
+        position = np.arange(0, len(order), self.shards)
         position += random.integers(self.shards, size=len(position))
-        ranks = np.append(_like_items_together(catalogue, self.shards)[position[position < items]], items)
+        position = position[position < len(order)]
+        ranks = np.append(order[position], len(order))
+        own = np.maximum(catalogue.popularity[order], 1e-300)
+        mean = _run_means(own, self.shards)[position]
         popularity, row = self._popularity(demand)
-        weights = popularity[:, ranks]
-        weights[:, -1] /= self.shards
-        head = min(items, _HEAD_PER_SHARD * self.shards) * self.even_head
-        weights[:, ranks < head] = popularity[:, :head].sum(axis=1, keepdims=True) / max(head, 1)
+        weights = popularity[:, ranks] * np.append(mean / own[position], 1 / self.shards)[None, :]
         sent = None
         if catalogue.sizes is not None:
-            sent = requested_sizes(catalogue)[ranks]
-            if head:
-                sent[ranks < head] = np.average(catalogue.sizes[:head], weights=catalogue.popularity[:head])
+            sent = _run_means(own * catalogue.sizes[order], self.shards)[position] / mean
+            sent = np.append(sent, requested_sizes(catalogue)[-1])
         arrivals = self._stream(random, demand, timed, weights, row)
 
         def take(count: int) -> Arrivals:
@@ -165,7 +207,3 @@ def requested_sizes(catalogue: Catalogue) -> NDArray[np.float64]:
     offered = catalogue.popularity @ catalogue.sizes
     rest = max(1e-12, 1 - catalogue.popularity.sum())
     return np.append(catalogue.sizes, max(0, offered / max(catalogue.byte_share.sum(), 1e-300) - offered) / rest)
-
-
-def _power_of_two(most: float) -> int:
-    return 1 << max(0, int(most).bit_length() - 1)

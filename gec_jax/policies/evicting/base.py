@@ -9,6 +9,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gec_jax.policies.evicting.exclusion import Exclusion
 from gec_jax.policies.evicting.order import EvictionOrder
+from gec_jax.policies.evicting.queued import QueuedOrder
+
+Order = EvictionOrder | QueuedOrder
 
 
 class Lookup(eqx.Module):
@@ -54,7 +57,7 @@ class EvictionRule(eqx.Module):
         """
 
     @property
-    def order(self) -> EvictionOrder | None:
+    def order(self) -> Order | None:
         """Which copy a full cache gives up; None for the one that was least recently kept."""
         return None
 
@@ -83,13 +86,13 @@ class WithOrder(EvictionRule):
     """A `rule` whose caches evict in another order."""
 
     rule: EvictionRule
-    evict: EvictionOrder
+    evict: Order
 
     def keeps(self, lookup: Lookup) -> Bool[Array, ""]:
         return self.rule.keeps(lookup)
 
     @property
-    def order(self) -> EvictionOrder:
+    def order(self) -> Order:
         return self.evict
 
     @property
@@ -117,5 +120,5 @@ class WithOrder(EvictionRule):
         return self.rule.slowness
 
 
-def with_order(rule: EvictionRule, order: EvictionOrder | None) -> EvictionRule:
+def with_order(rule: EvictionRule, order: Order | None) -> EvictionRule:
     return rule if order is None else WithOrder(rule, order)

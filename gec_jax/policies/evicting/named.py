@@ -1,12 +1,8 @@
 """The rules and the eviction orders, by their names in `settings.evicting`."""
 
-from gec_jax.policies.evicting.base import EvictionRule, WithOrder
-from gec_jax.policies.evicting.by_time import BeladyOrder, FIFOOrder
-from gec_jax.policies.evicting.lfu import LFUOrder
+from gec_jax.policies.evicting.base import EvictionRule, Order, WithOrder
 from gec_jax.policies.evicting.lru import FIFO, LRU, MultiLRUAll, MultiLRUOne, QLRUDelta
-from gec_jax.policies.evicting.order import EvictionOrder
-from gec_jax.policies.evicting.s3_fifo import S3FIFOOrder
-from gec_jax.policies.evicting.sieve import SieveOrder
+from gec_jax.policies.evicting.queued import BeladyOrder, FIFOOrder, LFUOrder, QueuedOrder, S3FIFOOrder, SieveOrder
 from gec_jax.policies.evicting.timers import GECTTL, TTL
 
 RULES: dict[str, type[EvictionRule]] = {
@@ -19,7 +15,7 @@ RULES: dict[str, type[EvictionRule]] = {
     "gec-ttl": GECTTL,
 }
 # As a policy, an order stands for caches that do not cooperate: only the nearest node is asked.
-ORDERS: dict[str, type[EvictionOrder]] = {
+ORDERS: dict[str, type[QueuedOrder]] = {
     "fifo": FIFOOrder,
     "lfu": LFUOrder,
     "sieve": SieveOrder,
@@ -36,6 +32,6 @@ def rule_name(rule: object) -> str | None:
     if isinstance(rule, WithOrder):
         return rule_name(rule.evict if type(rule.rule) is LRU else rule.rule)
     kind = rule if isinstance(rule, type) else type(rule)
-    if not issubclass(kind, EvictionRule | EvictionOrder):
+    if not issubclass(kind, EvictionRule | Order):
         return None
     return next((name for name, known in names if known is kind), kind.__name__)

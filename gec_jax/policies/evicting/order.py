@@ -1,4 +1,4 @@
-"""What every eviction order provides: it decides which copy a full cache gives up."""
+"""An eviction order of a user's own, which sees all the slots of a cache at once."""
 
 import abc
 from typing import ClassVar, Generic, TypeVar
@@ -13,10 +13,10 @@ Mask = Bool[Array, " slots"]
 
 
 class CacheView(eqx.Module):
-    """One cache while it serves a request. With shards, it is the shard that the requested item belongs to.
+    """One cache while it serves a request. Under --shards, it is the shard of the requested item.
 
     `held` marks the slots that have a copy, and `item` and `size` describe those copies. Sizes and the `capacity` are
-    in one unit, and every size is 1 unless the items have sizes. `requested` is the item that is asked for, and
+    in bytes, or else every size is 1. `requested` is the item that is asked for, and
     `clock` is the number of the request, from 0. `next_use` is the number of the next request to this cache for that
     item, if the order `knows_future`.
     """
@@ -39,7 +39,7 @@ class CacheView(eqx.Module):
 
     def total_size(self, among: Mask) -> Int[Array, ""]:
         """The space that the marked copies take."""
-        return jnp.sum(jnp.where(among & self.held, self.size, 0), dtype=jnp.int32)
+        return jnp.sum(jnp.where(among & self.held, self.size, 0), dtype=self.size.dtype)
 
 
 class EvictionOrder(eqx.Module, Generic[State]):

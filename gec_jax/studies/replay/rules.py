@@ -5,10 +5,11 @@ from typing import TypeVar
 from gec_jax.engine.replay.replayer import Replayer
 from gec_jax.engine.simulator import Simulator
 from gec_jax.model.demand.arrivals import Drawn, Logged, Source
-from gec_jax.policies.evicting.base import EvictionRule, with_order
+from gec_jax.policies.evicting.base import EvictionRule, Order, with_order
 from gec_jax.policies.evicting.lru import LRU
 from gec_jax.policies.evicting.named import ORDERS, RULES, rule_name
 from gec_jax.policies.evicting.order import EvictionOrder
+from gec_jax.policies.evicting.queued import QueuedOrder
 from gec_jax.policies.evicting.timers import TTL
 from gec_jax.settings import evicting
 from gec_jax.settings.base import Values
@@ -69,10 +70,10 @@ def build_rule(
     return rule
 
 
-def _order(chosen: object) -> EvictionOrder | None:
+def _order(chosen: object) -> Order | None:
     if isinstance(chosen, str):
         return None if chosen == "lru" else ORDERS[chosen]()
-    return _instance(chosen, EvictionOrder)  # type: ignore[type-abstract]
+    return chosen if isinstance(chosen, QueuedOrder) else _instance(chosen, EvictionOrder)  # type: ignore[type-abstract]
 
 
 def _instance(chosen: object, base: type[Kind]) -> Kind:

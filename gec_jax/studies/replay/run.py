@@ -68,7 +68,7 @@ def run(request: Request[ReplaySettings]) -> Replay:
     is_long = replayer.source.count > 2 * _LEAST_REQUESTS
     effort = effort_of(settings)._replace(first_look=FIRST_LOOK // 2 if is_long else FIRST_LOOK)
     totals = replayer.run(policy, effort, label=name, capacity_index=index)
-    replayer.warn_of_large_items(policy, totals, index)
+    replayer.warn_of_large_items(capacity)
 
     curve = _curve(replayer, policy, totals)
     if not curve[index]["warm"] and settings.warmup:
