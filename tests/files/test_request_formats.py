@@ -131,6 +131,7 @@ def test_failures_and_query_strings_in_a_web_log(write, notes):
 
 def test_failed_requests_are_left_out_of_any_table(write):
     assert shares(write("url,status\n/a,404\n/b,200\n/b,301\n/a,500\n/c,\n/c,200\n")) == {"/b": 0.5, "/c": 0.5}
+    assert shares(write("url,status\n/film,n/a\n/a,HTTP 503\n/b,TCP_MISS/502\n/film,200\n")) == {"/film": 1}
     assert shares(write("url,http_status,count\n/a,503,90\n/a,200,3\n/b,200,1\n")) == {"/a": 0.75, "/b": 0.25}
 
 

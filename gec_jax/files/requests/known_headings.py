@@ -82,9 +82,9 @@ def operation_named(text: str) -> Operation:
 
 
 def status_named(text: str) -> int | None:
-    """The HTTP status in a cell such as `304`, `304 Not Modified` or a spreadsheet's `304.0`."""
-    number = re.match(r"[0-9]{3}(?![0-9])|[0-9]\.[0-9]*[eE]\+?0*2$", text)
-    return round(float(number[0])) if number else None
+    """The HTTP status in a cell such as `304`, `304 Not Modified`, `TCP_HIT/304` or a spreadsheet's `304.0`."""
+    number = re.match(r"(?:HTTP\S* |[A-Z_]+/)?(\d{3}(?!\d)|\d\.\d*[eE]\+?0*2$)", text)
+    return round(float(number[1])) if number else None
 
 
 def mostly_match(table: Table, column: int, pattern: str) -> bool:

@@ -24,7 +24,7 @@ class Vocabulary:
         return any(words(cell) == words(str(name)) != () for name in self.given if name is not None)
 
     def knows(self, cell: str) -> bool:
-        return (self.is_usual(cell) or self.is_given(cell)) and not is_number(cell)
+        return (self.is_usual(cell) or self.is_given(cell)) and not is_number(cell) and cell.lower() not in MISSING
 
     def is_sure_of(self, cell: str) -> bool:
         """Whether a cell is a name like `url` or `Item name`, and no item like `Main Page` or `/video`."""
