@@ -70,7 +70,7 @@ def coordinates(limit):
 def test_sites_read_back(write, sites, dialect, degrees):
     header, scale = (["id", "lon", "lat"], 1) if degrees else (["id", "easting", "northing"], 40_000)
     rows = [(name, x * scale, y * scale) for name, (x, y) in sites.items()]
-    read = read_sites(write(saved(header, rows, dialect)))
+    read = read_sites(write(saved(header, rows, dialect)), unit=None if degrees else "km")
     assert (read.ids, read.degrees) == (tuple(sites), degrees)
     np.testing.assert_allclose(read.coordinates, [row[1:] for row in rows], rtol=1e-13)
 

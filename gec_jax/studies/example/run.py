@@ -57,7 +57,7 @@ def _commands(folder: Path) -> list[str]:
     def path(name: str) -> str:
         return shlex.quote(str(folder / name))
 
-    network = f"--sites {path('sites.csv')} --tier-column tier --range-column range_m"
+    network = f"--sites {path('sites.csv')} --tier-column tier"
     log = f"--trace {path('requests.csv')} --location site=cell_id --bytes-column bytes"
     sized = f"{network} --size-column size {log}"
     return [
