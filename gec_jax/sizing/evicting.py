@@ -41,7 +41,7 @@ def smallest_evicting(replayer: Replayer, rule: EvictionRule, goal: Goal, *, sta
             own = own.fixed(own.source.count // 2)
         return own, own.policy(rule, sizes)
 
-    curve = _ReplayedCurve(replayer, prepare, goal, label)
+    curve = _ReplayedCurve(replayer, prepare, goal, label, getattr(rule.order, "parts", None))
     sizing = least_size(curve, start)
     look = curve.precise_look(sizing.outcome.slots)
     index, totals = look.index_of(sizing.outcome.slots), look.totals
@@ -54,6 +54,10 @@ def smallest_evicting(replayer: Replayer, rule: EvictionRule, goal: Goal, *, sta
         )
     if is_cold:
         _log.info(f"{label}: the caches were still filling when the warm-up ended. A longer trace may need less.")
+    if sizing.slots is None and isinstance(replayer.source, Logged) and totals.may_yet_reach(goal.hit)[index]:
+        # Under a timer, contents also rise and fall with the traffic.
+        is_filling = rule.lifetime is None or bool(look.replayer.is_cold(totals)[index])
+        sizing = sizing._replace(outcome=sizing.outcome._replace(still_filling=is_filling))
     if sizing.outcome.shards is not None:
         _log.info(f"{label}: {shards_remark(sizing.outcome.shards, sizing.outcome.sampled)}")
     if remark := look.replayer.precision_remark(totals, goal.effort, index):
@@ -106,12 +110,18 @@ class _Look(NamedTuple):
 
 
 class _ReplayedCurve(HitCurve):
-    """A size that lies between two that were replayed together gets figures between theirs."""
+    """A size that lies between two that were replayed together gets figures between theirs.
 
-    def __init__(self, replayer: Replayer, prepare: _Prepare, goal: Goal, label: str) -> None:
+    Caches may admit only items under one of so many `parts` of their size.
+    """
+
+    def __init__(self, replayer: Replayer, prepare: _Prepare, goal: Goal, label: str, parts: int | None = None) -> None:
         survey, catalogue = replayer.simulator.survey, replayer.source.catalogue
         if isinstance(replayer.source, Logged):  # The caches also store the items that only come later.
             survey = dataclasses.replace(survey, popularity=catalogue.popularity, sizes=catalogue.sizes)
+        if parts is not None and survey.sizes is not None:  # The search must go on until every item is admitted.
+            scale = max(1.0, parts * (survey.sizes.max() + 2) / max(survey.total, 1))
+            survey = dataclasses.replace(survey, sizes=scale * survey.sizes)
         super().__init__(survey, goal, capped=True, slack=None)
         self._prepare, self._label = prepare, label
         self._rough: list[_Look] = []

@@ -66,6 +66,8 @@ class Outcome(NamedTuple):
     # For caches that evict: the shards into which they were split, and whether only a sample of those was replayed.
     shards: int | None = None
     sampled: bool = False
+    # Whether they miss the goal only because a log ended while they were filling.
+    still_filling: bool = False
     # The hit rate in consecutive parts of a log's scored requests.
     periods: Sequence[float] = ()
 

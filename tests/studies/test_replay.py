@@ -188,6 +188,43 @@ def test_compare_finds_a_large_size_between_those_that_it_measures():
     assert all(abs(point["hit"] - point["slots"] / 2000) < 0.02 for point in row.curve)
 
 
+def test_caches_that_a_short_log_leaves_filling_are_not_said_to_be_out_of_reach(trace, tmp_path):
+    rng, apart = np.random.default_rng(0), [[0, 0], [50, 0]]
+    log = {"trace": trace(url=names(rng.integers(300, size=600))), "hit": 0.9, "realizations": 2}
+    both = gec_jax.compare(policies=["lru"], sites=apart, users=apart, **log)
+    assert both["lru"].slots is None and both.to_dict()["policies"][0]["still_filling"]
+    assert "still filling" in both.advice and "cannot reach" not in str(both)
+    # No length of log helps users who hear no cache.
+    half = gec_jax.compare(policies=["lru"], sites=apart[:1], users=apart, **log)
+    assert not half["lru"].still_filling and "cannot reach" in str(half)
+
+
+def test_a_search_goes_on_until_s3_fifo_admits_a_large_file(trace):
+    path = trace(url=["/large", "/small"] * 20, bytes=[1000, 10] * 20)
+    row = gec_jax.compare(policies=["s3-fifo"], hit=0.9, trace=path, bytes_column="bytes", **ONE)["s3-fifo"]
+    assert row.hit > 0.9 and row.slots == pytest.approx(10_010, rel=0.03)
+
+
+def test_replays_are_paired_by_their_samples():
+    scenario = {"capacity": 3, "requests": 100_000, "realizations": 12, **SMALL}
+    lru, fifo = (gec_jax.replay(policy, **scenario) for policy in ("lru", "fifo"))
+    hits = lru.samples["hit"]
+    assert (hits.mean(), hits.std(ddof=1) / math.sqrt(12)) == pytest.approx((lru.hit, lru.hit_se))
+    assert lru.samples["writes"].mean() == pytest.approx(lru.writes)
+    gap = gec_jax.difference(lru, fifo)  # Among equal items, every order hits as often.
+    assert gap.value == pytest.approx(lru.hit - fifo.hit) and abs(gap.value) < 4 * gap.se < 0.004
+    placed = gec_jax.difference(lru, gec_jax.simulate("most-popular", capacity=3, realizations=12, **SMALL))
+    assert abs(placed.value) < 4 * placed.se < 0.02
+    with pytest.raises(InputError, match="their nodes differ"):
+        gec_jax.difference(lru, gec_jax.replay("lru", **scenario | {"side": 29}))
+
+
+def test_exact_replays_differ_exactly(trace):
+    log = {"capacity": 2, "trace": trace(url=names([0, 1, 0, 2, 0])), "warmup": 0, **ONE}
+    gap = gec_jax.difference(gec_jax.replay("lru", **log), gec_jax.replay("fifo", **log))
+    assert (gap.value, gap.se) == (pytest.approx(1 / 5), 0)
+
+
 def test_the_default_leaves_out_caches_that_take_too_long_to_fill(monkeypatch, caplog):
     monkeypatch.setattr(gec_jax.compare.settings.policies, "default", ("most-popular", "multi-lru-one"))
     assert [row.policy for row in gec_jax.compare(items=20_000, zipf=0.5).policies] == ["most-popular"]

@@ -222,7 +222,7 @@ class _Queues:
         memory[NONE, "chain"], memory[copy, "chain"] = memory[copy, "chain"], memory[bucket, "chain"]
         memory[bucket, "chain"] = copy
         memory[NONE, "size"] -= 1
-        values = new._asdict() | {"size": size, "mark": None if new.mark is None else _as_word(new.mark)}
+        values: dict = new._asdict() | {"size": size, "mark": None if new.mark is None else _as_word(new.mark)}
         for field, value in (values | dict.fromkeys(order.fields, 0) | {"cache": self.head}).items():
             if field in memory.fields:
                 memory[copy, field] = value

@@ -61,7 +61,8 @@ class NodeFilter:
 class ReplayNetwork(NamedTuple):
     """`size` multiplies each node's capacity, and `chance` is that of each link of `covering`, if links may fail.
 
-    Figures are taken over the `scored_nodes`, and over the `scored_users` unless all of them count.
+    Figures are taken over the `scored_nodes`, and over the `scored_users` unless all of them count. By the
+    `checksum` of its positions, two runs can tell whether they met the same nodes.
     """
 
     purpose: Purpose
@@ -73,6 +74,7 @@ class ReplayNetwork(NamedTuple):
     covering: CoveringNodes
     chance: Values | None = None
     scored_users: NDArray[np.bool_] | None = None
+    checksum: float = 0.0
 
     def busiest_share(self) -> float:
         """The greatest share of the requests that any node is the nearest for."""
@@ -126,7 +128,10 @@ class ReplayNetworks:
             order=scenario.user_order if scenario.listed_users else None,
         )
         neighbours = parts.neighbours.links if reach and parts.neighbours is not None else None
-        return ReplayNetwork(purpose, number, size, scored_nodes, neighbours, demand, covering, chance, scored_users)
+        checksum = float(np.square(np.asarray(nodes.position, float)[np.asarray(nodes.present)]).sum())
+        return ReplayNetwork(
+            purpose, number, size, scored_nodes, neighbours, demand, covering, chance, scored_users, checksum
+        )
 
 
 def _evened(weight: Values, covering: CoveringNodes) -> Values:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.engine.estimators.moments import Estimate
-from gec_jax.engine.replay.network import ReplayNetwork, RequestBatch
+from gec_jax.engine.replay.network import NodeFilter, ReplayNetwork, RequestBatch
 from gec_jax.engine.replay.policy import Served
 from gec_jax.engine.replay.shards import requested_sizes
 from gec_jax.model.demand.catalogue import Catalogue
@@ -88,7 +88,9 @@ class RealizationCounts:
         blocks = len(schedule.edges) - 1
         self.asked = np.zeros((1 if schedule.sizes is None else 2, blocks, len(schedule.shares)))
         self.hits = np.zeros((*self.asked.shape, capacities))
-        self.nodes = float(network.scored_nodes.sum())
+        self.nodes, self.checksum = float(network.scored_nodes.sum()), network.checksum
+        # The weight of the scored requests that ask some cache.
+        self.heard, self._with_cache = 0.0, NodeFilter(network.size > 0)
         self.writes, self.held, self.most = np.zeros((3, blocks, capacities))
         self.period_asked = np.zeros(len(schedule.period_edges) - 1)
         self.period_hits = np.zeros((len(self.period_asked), capacities))
@@ -115,6 +117,8 @@ class RealizationCounts:
             )
             self.period_asked += np.bincount(period, weights[by_bytes], periods)
             self.period_hits += served.hits_by(period, periods, weights[by_bytes])
+        if block >= schedule.warm:
+            self.heard += weights[by_bytes][self._with_cache(batch.covering).heard > 0].sum()
         if self.observer is not None and block >= schedule.warm:
             self.observer.add(batch, served)
         if served.held is None:
@@ -143,6 +147,8 @@ class ReplayTotals:
         self._asked = np.array([each.asked for each in counts])
         self._hits = np.array([each.hits for each in counts])
         self._nodes = np.array([each.nodes for each in counts])
+        self.checksums = np.array([each.checksum for each in counts])
+        self._heard = sum(each.heard for each in counts)
         self._writes = np.array([each.writes for each in counts])
         self._held = np.array([each.held for each in counts])
         self._most = np.array([each.most for each in counts])
@@ -154,13 +160,15 @@ class ReplayTotals:
 
     @property
     def hit(self) -> Estimate:
-        return self._hit_in(self._measure, self._scored, self._units)
+        return self._ratio(*self._strata(self._measure, self._scored, self._units))
 
     @property
     def hits_with_sizes(self) -> dict[str, Estimate]:
         """Where items have sizes, the hit rate in requests and in bytes."""
         names = () if self.schedule.sizes is None else ("request_hit", "byte_hit")
-        return {name: self._hit_in(measure, self._scored, self._units) for measure, name in enumerate(names)}
+        return {
+            name: self._ratio(*self._strata(measure, self._scored, self._units)) for measure, name in enumerate(names)
+        }
 
     @property
     def has_requests(self) -> bool:
@@ -181,6 +189,24 @@ class ReplayTotals:
     def cache_max(self) -> Values:
         return self._most[:, self._scored].max(axis=(0, 1))
 
+    def samples(self, capacity_index: int) -> dict[str, Values]:
+        """The figures of each realization."""
+        scored, requests = self._scored, self.schedule.edges[-1] - self.schedule.warmup
+        rates = {"hit": self._measure} | {name: measure for measure, name in enumerate(self.hits_with_sizes)}
+        figures = {
+            name: _linearized(*self._strata(measure, scored, lambda values: values.sum(axis=1)))
+            for name, measure in rates.items()
+        }
+        figures["writes"] = self._writes[:, scored].sum(axis=1) / requests
+        figures["cache_mean"] = self._held[:, scored].mean(axis=1) / np.maximum(self._nodes, 1)[:, None]
+        return {name: values[:, capacity_index] for name, values in figures.items()} | {"nodes": self._nodes}
+
+    def may_yet_reach(self, hit: float) -> NDArray[np.bool_]:
+        """Whether the caches went on filling while they were scored, and enough requests ask them for that hit rate."""
+        held, warm = self._held.sum(axis=0), self.schedule.warm
+        is_heard = self._heard >= hit * self._asked[:, self._measure, self._scored].sum()
+        return is_heard & (held[-1] > (held[warm - 1] if warm else 0))
+
     def size_quantile(self, level: float) -> Values:
         """The capacity that holds what that share of the nodes held at the end."""
         held = np.concatenate(self._relative_held)
@@ -194,7 +220,7 @@ class ReplayTotals:
     def over_time(self, capacity_index: int) -> Estimate:
         """The hit rate of each block."""
         blocks = (slice(block, block + 1) for block in range(self._asked.shape[2]))
-        each = [self._hit_in(self._measure, block, lambda values: values[:, 0]) for block in blocks]
+        each = [self._ratio(*self._strata(self._measure, block, lambda values: values[:, 0])) for block in blocks]
         return Estimate(*np.array(each)[:, :, capacity_index].T)
 
     def is_cold(self, *, is_stationary: bool) -> NDArray[np.bool_]:
@@ -208,12 +234,13 @@ class ReplayTotals:
         held = held[self._scored] / np.maximum(held[-1], 1e-300)
         return is_filling | _rises(hits / asked[:, None], NOTABLE_RISE) | _rises(held, _NOTABLE_GROWTH)
 
-    def _hit_in(self, measure: int, blocks: slice, units: Callable[[NDArray], NDArray]) -> Estimate:
+    def _strata(self, measure: int, blocks: slice, units: Callable[[NDArray], NDArray]) -> tuple[NDArray, ...]:
+        """The hits and the requests of each unit in each stratum, and the strata's shares."""
         hits, asked = self._hits[:, measure, blocks], self._asked[:, measure, blocks]
         if self._asked[:, 0, blocks].sum(axis=1).min() < _LEAST_REQUESTS or not asked.sum(axis=(0, 1)).all():
             hits, asked = (each.sum(axis=2, keepdims=True) for each in (hits, asked))
-            return self._ratio(units(hits), units(asked), np.ones(1))
-        return self._ratio(units(hits), units(asked), self.schedule.shares)
+            return units(hits), units(asked), np.ones(1)
+        return units(hits), units(asked), self.schedule.shares
 
     def _units(self, values: NDArray) -> NDArray:
         """From realizations and blocks to independent units."""
@@ -223,15 +250,19 @@ class ReplayTotals:
         return self._ratio(self._units(sums)[:, None], self._units(bases)[:, None], np.ones(1))
 
     def _ratio(self, sums: NDArray, bases: NDArray, shares: NDArray) -> Estimate:
-        """Σ share × sums / bases over the strata, with its error by the delta method."""
-        units, base = len(sums), np.maximum(bases.mean(axis=0), 1e-300)[:, None]
-        rate = sums.mean(axis=0) / base
-        residual = np.einsum("s,usl->ul", shares, (sums - rate * bases[:, :, None]) / base)
-        value = shares @ rate
-        if units == 1:
+        each = _linearized(sums, bases, shares)
+        value = each.mean(axis=0)
+        if len(each) == 1:
             return Estimate(value, np.full(value.shape, 0.0 if self._is_exact else np.nan))
-        se = np.sqrt(np.sum(residual**2, axis=0) / units / (units - 1))
+        se = each.std(axis=0, ddof=1) / np.sqrt(len(each))
         return Estimate(value, np.where(se < 1e-12 * value, 0.0, se))
+
+
+def _linearized(sums: NDArray, bases: NDArray, shares: NDArray) -> Values:
+    """A value for each unit. Their mean is Σ share × sums / bases over the strata, with the delta method's error."""
+    base = np.maximum(bases.mean(axis=0), 1e-300)[:, None]
+    rate = sums.mean(axis=0) / base
+    return np.einsum("s,usl->ul", shares, rate + (sums - rate * bases[:, :, None]) / base)
 
 
 def _rises(blocks: Values, least: float) -> NDArray[np.bool_]:

@@ -34,6 +34,8 @@ class Row(Protocol):
     @property
     def coordination(self) -> str: ...
     @property
+    def still_filling(self) -> bool: ...
+    @property
     def request_hit(self) -> float | None: ...
     @property
     def byte_hit(self) -> float | None: ...
@@ -125,6 +127,8 @@ def advice(
     """With a trace, `unseen` is the share of the scored requests for items that were not learnt."""
     equipment, best = equipment or Equipment(), recommended(comparison.policies)
     goal = f"{percent(comparison.target)} of {comparison.weigh}"
+    if best is None and (filling := still_filling(comparison.policies)):
+        return " ".join([f"On this log, none of these policies serves {goal}.", *filling])
     if best is None and ceiling is not None and ceiling.hit < comparison.target + 3 * ceiling.covered_se:
         return out_of_reach(comparison.target, ceiling, unseen)
     if best is None:
@@ -145,6 +149,16 @@ def advice(
         proportions = "" if equipment.is_uniform else "with sizes in these proportions, "
         sentences.append(f"The lower bound is {size}: {proportions}no {placement} can do with less.")
     return " ".join(sentences + few_bytes_warning(comparison.weigh, best.request_hit, best.byte_hit))
+
+
+def still_filling(rows: Sequence[Row]) -> list[str]:
+    """A sentence for each row whose caches had not filled by the end of the log."""
+    return [
+        f"The log is too short to size {row.policy}: its caches are still filling when it ends. They have served "
+        f"{percent(row.hit)} so far, with space to spare, and the size that they need takes a longer log to find."
+        for row in rows
+        if row.still_filling
+    ]
 
 
 def tier_size(tier: TierSizes, slots: float, unit: Unit) -> str:

@@ -97,7 +97,7 @@ def _columns(curve: list[dict[str, float]] | None, *names: str) -> list[np.ndarr
 
 
 def _label(row: PolicySize) -> str:
-    return plot_text(f"{row.policy}: {'out of reach' if row.slots is None else row.size()}")
+    return plot_text(f"{row.policy}: {'out of reach' if row.size() == 'none' else row.size()}")
 
 
 def _limit_label(comparison: Comparison) -> str:

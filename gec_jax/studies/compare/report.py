@@ -6,7 +6,7 @@ from typing import Any
 from gec_jax.policies.base import Policy
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.evicting import RULES
-from gec_jax.studies.compare.advice import Equipment, recommended, tier_size
+from gec_jax.studies.compare.advice import Equipment, recommended, still_filling, tier_size
 from gec_jax.studies.compare.plot import plot_comparison
 from gec_jax.studies.compare.result import Comparison, PolicySize
 from gec_jax.studies.compare.settings import CompareSettings
@@ -84,7 +84,9 @@ def _achievements(comparison: Comparison, best: PolicySize) -> list[str]:
         if today.policy in RULES and today.coordination != "none":
             what = "evict"
         start = f"Caches that {what}, as many do today ({today.policy}),"
-        if today.slots is None:
+        if today.still_filling:
+            entries += still_filling([today])
+        elif today.slots is None:
             entries.append(f"{start} cannot reach the target. They serve at most {percent(today.hit)}.")
         else:
             equipment = comparison.equipment or Equipment()

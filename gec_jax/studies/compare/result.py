@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from gec_jax.settings.units import MANY_IN_DOUBT, Unit, readable_bytes
-from gec_jax.studies.compare.advice import Ceiling, Equipment, advice, out_of_reach, recommended
+from gec_jax.studies.compare.advice import Ceiling, Equipment, advice, out_of_reach, recommended, still_filling
 from gec_jax.studies.results import (
     NOT_IN_JSON,
     FittedResult,
@@ -50,6 +50,8 @@ class PolicySize(Record):
     # For caches that evict: the shards into which they were split, and whether only a sample of those was replayed.
     shards: int | None = None
     sampled: bool = False
+    # Whether there is no size because the log ended while its caches were filling.
+    still_filling: bool = False
     unit: Unit = field(default="items", metadata=NOT_IN_JSON)
     request_hit: float | None = None
     request_hit_se: float | None = None
@@ -88,7 +90,7 @@ class PolicySize(Record):
     def size(self) -> str:
         """Such as "43", "59 or 60", "2,071 ± 3" or "1.4 GB"."""
         if self.slots is None:
-            return "none"
+            return "unknown" if self.still_filling else "none"
         if self.unit == "bytes":
             return readable_bytes(self.slots, self.slots_se or 0)
         if (self.slots_se or 0) >= MANY_IN_DOUBT:
@@ -165,7 +167,9 @@ class Comparison(FittedResult):
             remarks.append("A size under the lower bound relies on the other nodes holding far more. Raise --quantile.")
         if any(row.also for row in self.policies):
             remarks.append("Sizes joined by 'or' cannot be told apart; a smaller --precision may settle them.")
-        if any(row.slots is None for row in self.policies):
+        if recommended(self.policies):
+            remarks += still_filling(self.policies)
+        if any(row.size() == "none" for row in self.policies):
             remarks.append("'none': the policy cannot reach that hit rate, and its row shows its best.")
             if self._ceiling is not None and recommended(self.policies) and self._ceiling.hit < self.target:
                 remarks.append(out_of_reach(self.target, self._ceiling, self._measured_unseen))

@@ -243,6 +243,7 @@ def _row(simulator: Simulator, request: Request[CompareSettings], goal: Goal, na
         bundled=outcome.bundled,
         shards=outcome.shards,
         sampled=outcome.sampled,
+        still_filling=outcome.still_filling,
         unit=simulator.scenario.requests.catalogue.unit,
         **outcome.hits,
     )

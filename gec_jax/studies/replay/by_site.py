@@ -64,8 +64,10 @@ def site_columns(counts: list[SiteCounts], capacity: float) -> dict[str, NDArray
     }
 
 
-def user_columns(counts: list[SiteCounts]) -> dict[str, NDArray]:
-    return _ratio("hit", [each.user_hit for each in counts], [each.user_load for each in counts])
+def user_columns(counts: list[SiteCounts], is_logged: bool) -> dict[str, NDArray]:
+    """With a log, a user weighs what it asked for while it was scored, so that the users add up to the total."""
+    weight = {"weight": np.mean([each.user_load for each in counts], axis=0)} if is_logged else {}
+    return weight | _ratio("hit", [each.user_hit for each in counts], [each.user_load for each in counts])
 
 
 def _ratio(name: str, sums: list[Values], bases: list[Values]) -> dict[str, NDArray]:

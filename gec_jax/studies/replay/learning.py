@@ -13,6 +13,7 @@ from gec_jax.engine.replay.placed import PlacedPolicy, padding_for
 from gec_jax.engine.simulator import Simulator
 from gec_jax.model.demand.arrivals import HOUR
 from gec_jax.model.demand.catalogue import Catalogue
+from gec_jax.model.demand.joining import Discs
 from gec_jax.policies.base import Policy
 from gec_jax.settings.evicting import Refitting
 from gec_jax.studies.build import build_simulator
@@ -39,12 +40,13 @@ def placed_policy(
     if trace is None or trace.user_of_place is None or (settings.refit is not None and not kind.users_per_disc):
         return placed
     whole = Demand(request.catalogue, request.users, request.links)
+    discs = Discs.of(request.settings.radio, request.sites, request.mix, request.settings.range)
     half_life = math.inf if settings.memory is None else settings.memory * HOUR
 
     @functools.lru_cache(_KEPT_SIMULATORS)
     def learnt_from(requests: int) -> tuple[Simulator, NDArray[np.intp]]:
         with without_notes():
-            demand, _, items = learn(trace, whole, requests, half_life)
+            demand, _, items = learn(trace, whole, requests, half_life, discs)
             demand = demand if settings.refit is None else _padded(demand)
             return build_simulator(request.with_demand(demand)), items
 

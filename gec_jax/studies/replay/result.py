@@ -3,11 +3,15 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+from numpy.typing import NDArray
+
 from gec_jax.policies.evicting.base import EvictionRule
 from gec_jax.settings.base import Values
 from gec_jax.settings.units import Unit
 from gec_jax.studies.place.backhaul import Backhaul
 from gec_jax.studies.results import NOT_IN_JSON, Result, amount, with_error
+from gec_jax.studies.simulate.result import Draws
 
 _MOST_ROWS = 32
 
@@ -19,7 +23,8 @@ class Replay(Result):
     `writes` is the copies written for each request. Cache figures are in the `unit`, over the nodes and 20 moments.
     `warm` is false if the caches had not settled when scoring began. `shards` is None if the caches were served
     whole, and if they were `sampled`, each realization served the requests of one shard. `curve` has the same figures
-    at each capacity, and `over_time` the hit rate of each block of requests.
+    at each capacity, and `over_time` the hit rate of each block of requests. `samples` has each realization's hit
+    rates, "writes", "cache_mean" and "nodes".
 
     `rule` is the rule of caches that evict, with its order and its fitted parameters. If each item has a mark of its
     own, `mark_mean` is their mean, and `mark_range` has the least and the greatest.
@@ -53,6 +58,8 @@ class Replay(Result):
     curve: list[Values] = field(metadata=NOT_IN_JSON)
     over_time: list[Values] = field(metadata=NOT_IN_JSON)
     rule: EvictionRule | None = field(metadata=NOT_IN_JSON)
+    samples: dict[str, NDArray[np.float64]] = field(metadata=NOT_IN_JSON)
+    _draws: Draws
     _remarks: tuple[str, ...] = ()
     # The curves that were asked for.
     _shows: tuple[str, ...] = ()

@@ -36,6 +36,7 @@ from gec_jax.studies.replay.rules import build_replayer, build_rule
 from gec_jax.studies.replay.settings import ReplaySettings
 from gec_jax.studies.request import Request
 from gec_jax.studies.saved import restore_policy
+from gec_jax.studies.simulate.result import Draws
 
 _LEAST_REQUESTS = 1_000_000
 _LEAST_REFITS = 10
@@ -91,6 +92,8 @@ def run(request: Request[ReplaySettings]) -> Replay:
         curve=curve,
         over_time=_over_time(replayer, totals, index),
         rule=rule,
+        samples=totals.samples(index),
+        _draws=Draws(replayer.simulator.seed, np.zeros((totals.realizations, 0)), totals.checksums),
         **_fitted_parameters(rule),
         unit=request.catalogue.unit,
         backhaul=None if backhaul is None else backhaul.result(totals.realizations),
@@ -99,7 +102,11 @@ def run(request: Request[ReplaySettings]) -> Replay:
     )
     if settings.wants_tables:
         counts = cast(list[SiteCounts], totals.observers)
-        on_first(lambda: write_tables(request, site_columns(counts, capacity), user_columns(counts)))
+        on_first(
+            lambda: write_tables(
+                request, site_columns(counts, capacity), user_columns(counts, request.trace is not None)
+            )
+        )
     if settings.plot is not None:
         on_first(lambda: _draw(result, settings))
     return result
@@ -121,9 +128,8 @@ def _replayer(request: Request[ReplaySettings]) -> Replayer:
 
 def _observe_sites(request: Request[ReplaySettings], replayer: Replayer, index: int) -> BackhaulMeter | None:
     """Count what each site meets, if that is needed for the tables or for the backhaul of a timed trace in bytes."""
-    trace, backhaul = request.trace, None
-    if request.sites is not None and trace is not None and trace.has_times and trace.catalogue.sizes is not None:
-        backhaul = BackhaulMeter(request.sites.ids)
+    trace = request.trace
+    backhaul = None if trace is None else BackhaulMeter.of(request, trace.warmup_requests(replayer.warmup))
     if backhaul is not None or request.settings.wants_tables:
         replayer.observe = functools.partial(
             SiteCounts, scenario=replayer.simulator.scenario, source=replayer.source, index=index, backhaul=backhaul

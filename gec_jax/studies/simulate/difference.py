@@ -1,25 +1,31 @@
-"""`gec_jax.difference`: how two simulations differ, realization by realization."""
+"""`gec_jax.difference`: how two simulations or replays differ, realization by realization."""
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.engine.estimators.moments import Estimate, Moments
 from gec_jax.settings.errors import InputError
+from gec_jax.studies.replay.result import Replay
 from gec_jax.studies.simulate.result import Simulation
 
 # Two programs may add up the same float32 numbers in different orders.
 _SAME = 1e-5
 
 
-def difference(a: Simulation, b: Simulation, figure: str = "hit") -> Estimate[float]:
+def difference(a: Simulation | Replay, b: Simulation | Replay, figure: str = "hit") -> Estimate[float]:
     """The `value` and the standard error `se` of a's hit rate minus b's, or of another `figure` of their `samples`.
 
-    `a` and `b` are results of `simulate` or `tune` with the same seed and the same nodes. What the network adds to
-    both then cancels, so the error is usually far less than the two errors combined. The difference is taken over the
-    realizations that both have, and corrected by the control variates of both.
+    `a` and `b` are results of `simulate`, `tune` or `replay` with the same seed and the same nodes. What the network
+    and the requests add to both then cancels, so the error is usually far less than the two errors combined. The
+    difference is taken over the realizations that both have, and corrected by the control variates of both.
     """
     _check(a, b, figure)
     count = min(a.realizations, b.realizations)
+    if count == 1:  # Nothing to pair. A log may leave nothing to chance, and one long run has an error of its own.
+        errors = (getattr(each, f"{figure}_se") for each in (a, b))
+        return Estimate(getattr(a, figure) - getattr(b, figure), math.hypot(*errors))
     controls = _distinct_columns(np.column_stack([a._draws.controls[:count], b._draws.controls[:count]]))
     change = a.samples[figure][:count] - b.samples[figure][:count]
     moments = Moments(("nodes",))
@@ -31,10 +37,10 @@ def difference(a: Simulation, b: Simulation, figure: str = "hit") -> Estimate[fl
     return moments.mean("change").as_floats()
 
 
-def _check(a: Simulation, b: Simulation, figure: str) -> None:
+def _check(a: Simulation | Replay, b: Simulation | Replay, figure: str) -> None:
     for result in (a, b):
-        if not isinstance(result, Simulation):
-            raise InputError(f"difference takes results of simulate or tune, and got a {type(result).__name__}.")
+        if not isinstance(result, Simulation | Replay):
+            raise InputError(f"difference takes results of simulate, tune or replay, not a {type(result).__name__}.")
     shared = [name for name in a.samples if name in b.samples and name != "nodes"]
     if figure not in shared:
         raise InputError(
