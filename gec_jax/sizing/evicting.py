@@ -25,6 +25,10 @@ from gec_jax.sizing.search import Goal, HitCurve, Outcome, Sizing, least_size
 # Capacities side by side, as multiples of a guess: for a rough look, and for a precise one around a large size.
 _WIDE = np.array([0.75, 0.9, 1.1, 1.35])
 _NARROW = np.array([0.96, 0.987, 1.013, 1.04])
+# A scan or a large file makes a step in the hit rate. A gap between sizes in which one of this height may lie is
+# divided again, until it is this share of the size.
+_MOST_BEND = 3e-3
+_FINEST = 1e-3
 # Up to this size a precise look takes consecutive whole sizes.
 _LARGE = 100
 _ROUGH_REALIZATIONS = 2
@@ -102,7 +106,26 @@ class _Look(NamedTuple):
     def index_of(self, size: float) -> int:
         return int(np.searchsorted(self.policy.capacities, size))
 
+    def gap_around(self, size: float) -> Values:
+        index = self.index_of(size)
+        return self.policy.capacities[max(0, index - 1) : index + 1]
+
+    def is_smooth_at(self, size: float) -> bool:
+        """Whether the hit rates rise across the gap around a size as they do across the gaps beside it."""
+        sizes, gap = self.policy.capacities, self.index_of(size) - 1
+        if size in sizes:
+            return True
+        rates = np.array([each.value for each in (self.totals.hit, *self.totals.hits_with_sizes.values())])
+        rises = np.diff(rates) / np.diff(sizes) * (sizes[gap + 1] - sizes[gap])
+        beside = rises[:, max(0, gap - 1) : gap + 2] if len(sizes) > 2 else 0.0
+        return bool(np.abs(rises[:, [gap]] - beside).max() <= _MOST_BEND)
+
+    def is_finest_at(self, size: float) -> bool:
+        return bool(np.ptp(self.gap_around(size)) <= max(1, _FINEST * size))
+
     def at(self, size: float, values: Values) -> float:
+        if self.is_finest_at(size) and not self.is_smooth_at(size):  # Only the smaller size is sure to deliver.
+            size = self.gap_around(size)[0]
         return float(np.interp(size, self.policy.capacities, values))
 
     def estimate_at(self, size: float, estimate: Estimate) -> Estimate[float]:
@@ -170,11 +193,15 @@ class _ReplayedCurve(HitCurve):
 
     def precise_look(self, size: float) -> _Look:
         self._latest_size = size
-        if not any(look.covers(size) for look in self._precise):
+        look = next((look for look in reversed(self._precise) if look.covers(size)), None)
+        if look is None:
             wanted = size + np.arange(-2.0, 2) if size <= _LARGE else size * _NARROW
-            effort = self.goal.effort._replace(first_look=_FIRST_LOOK)
-            self._precise.append(self._look(wanted, effort, Purpose.SCORE))
-        return next(look for look in self._precise if look.covers(size))
+        elif look.is_smooth_at(size) or look.is_finest_at(size):
+            return look
+        else:
+            wanted = np.linspace(*look.gap_around(size), len(_NARROW))
+        self._precise.append(self._look(wanted, self.goal.effort._replace(first_look=_FIRST_LOOK), Purpose.SCORE))
+        return self.precise_look(size)
 
     def _rough_look(self, size: float, wanted: Values) -> _Look:
         if not any(look.covers(size) for look in self._rough):
@@ -182,7 +209,7 @@ class _ReplayedCurve(HitCurve):
         return next(look for look in self._rough if look.covers(size))
 
     def any_look(self, size: float) -> _Look:
-        return next(look for look in (*self._precise, *self._rough) if look.covers(size))
+        return next(look for look in (*reversed(self._precise), *self._rough) if look.covers(size))
 
     def _look(self, wanted: Values, effort: Effort, purpose: Purpose) -> _Look:
         sizes = np.unique(np.clip(np.round(wanted), 0, math.ceil(self.survey.max_budget)))

@@ -199,10 +199,23 @@ def test_caches_that_a_short_log_leaves_filling_are_not_said_to_be_out_of_reach(
     assert not half["lru"].still_filling and "cannot reach" in str(half)
 
 
+@pytest.mark.parametrize("items", [700, 707, 716])
+def test_a_size_is_not_interpolated_across_a_step(trace, items):
+    row = gec_jax.compare(policies=["lru"], hit=0.3, trace=trace(url=names(np.arange(9000) % items)), **ONE)["lru"]
+    assert (row.slots, row.hit) == (items, 1)
+
+
+def test_a_short_timer_is_kept_over_a_long_log(trace):
+    time = np.append(0, 3e7 + np.cumsum([0.004, 0.006] * 20))
+    log = trace(time_s=np.round(time, 3), url=["/a"] * 41)
+    for evict in ("lru", "sieve"):
+        assert gec_jax.replay("ttl", ttl=0.005 / 3600, evict=evict, trace=log, warmup=0, **ONE).hit == 19 / 41
+
+
 def test_a_search_goes_on_until_s3_fifo_admits_a_large_file(trace):
     path = trace(url=["/large", "/small"] * 20, bytes=[1000, 10] * 20)
     row = gec_jax.compare(policies=["s3-fifo"], hit=0.9, trace=path, bytes_column="bytes", **ONE)["s3-fifo"]
-    assert row.hit > 0.9 and row.slots == pytest.approx(10_010, rel=0.03)
+    assert row.hit > 0.9 and row.slots == pytest.approx(10_015, abs=5)
 
 
 def test_replays_are_paired_by_their_samples():

@@ -38,8 +38,10 @@ _SLOTS_WITH_TIMERS = 256
 _FEW_SLOTS = 1 << 23
 # Up to this many slots, reading them all is quicker than following links. Small items may lengthen a list 8 times.
 LONGEST_LIST = 512
+# A timer of fewer ticks than this could move the hit rate by 0.001, so it gets finer ones.
+_FINE_TICKS = 400
 _FEWEST_RECORDS = 1 << 16
-# Sizes that pass int32 need JAX's wide types. JAX 0.7 has the switch elsewhere.
+# Sizes and times that pass int32 need JAX's wide types. JAX 0.7 has the switch elsewhere.
 _wide_types = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 _NEVER = np.iinfo(np.int32).max
 
@@ -55,14 +57,10 @@ class RuleNeeds(NamedTuple):
 
 
 class CacheLayout(NamedTuple):
-    """Each cache has so many `shards`. Without a `sharding`, the requests are all for one of them.
-
-    Times count in a `tick` of seconds.
-    """
+    """Each cache has so many `shards`. Without a `sharding`, the requests are all for one of them."""
 
     shards: int
     sharding: Sharding | None
-    tick: float
 
 
 def whole_capacities(size: Values, capacities: Values) -> Values:
@@ -87,11 +85,15 @@ class CacheStates:
 
         whole = [whole_capacities(network.size, capacities) for network in run.networks]
         sizes = source.catalogue.sizes
+        # Times count in ticks of so many seconds: a power of two, so that whole seconds stay exact.
+        self._tick = 2.0 ** math.ceil(math.log2(max(source.span, 1e-9) / (INTEGER_LIMIT - 2)))
         is_wide = sizes is not None and max(each.max(initial=0) for each in whole) >= INTEGER_LIMIT - 2
-        self._size_type = np.int64 if is_wide else np.int32
+        if (rule.lifetime or math.inf) * HOUR < _FINE_TICKS * self._tick:
+            is_wide, self._tick = True, self._tick / INTEGER_LIMIT
+        self._word = np.int64 if is_wide else np.int32
         self._types = functools.partial(_wide_types, bool(is_wide) or jax.config.values["jax_enable_x64"])
-        self._unlimited = min(limit_of(self._size_type) - 2, 1 << 60)
-        self._sizes = None if sizes is None else np.minimum(np.ceil(sizes), self._unlimited + 1).astype(self._size_type)
+        self._unlimited = min(limit_of(self._word) - 2, 1 << 60)
+        self._sizes = None if sizes is None else np.minimum(np.ceil(sizes), self._unlimited + 1).astype(self._word)
         self._with_cache = [NodeFilter(each[:, -1] > 0) for each in whole]
         parts = [self._divided(each, network.number) for each, network in zip(whole, run.networks, strict=True)]
         self._shape = parts[0].shape
@@ -201,7 +203,7 @@ class CacheStates:
         return jax.tree.map(lambda values: values.take(order), requests._replace(offset=shard * self._shape[1])), order
 
     def _ticks(self, seconds: Values | None) -> Numbers:
-        return np.asarray(np.asarray(seconds) // self._layout.tick, np.int32)
+        return np.asarray(np.asarray(seconds) // self._tick, self._word)
 
     def _divided(self, whole: Values, realization: int) -> Numbers:
         """The capacity of each shard of each node. They add up to the node's."""
@@ -215,17 +217,17 @@ class CacheStates:
             sizes = source.catalogue.sizes
             parts[:, whole >= (len(source.catalogue) if sizes is None else sizes.sum())] = self._unlimited
         parts[:, whole == 0] = -1  # Without a cache, not even an item of no size fits.
-        return parts.astype(self._size_type)
+        return parts.astype(self._word)
 
     def _fixed_topology(self, whole: list[Values], parts: list[Numbers]) -> Topology:
         """The fields that depend on the requests or on the number of slots are filled in later."""
-        rule, needs, tick = self._rule, self._needs, self._layout.tick
+        rule, needs, tick = self._rule, self._needs, self._tick
         neighbours = lifetime = None
         if rule.exclusion is not None or needs.holder_reach is not None:
             lists = (network.neighbours for network in self._run.networks)
             neighbours = jax.tree.map(lambda *rows: self._stacked(rows), *lists)
         if rule.lifetime is not None:
-            lifetime = self._for_each(np.int32(np.clip(round(rule.lifetime * HOUR / tick), 1, INTEGER_LIMIT - 1)))
+            lifetime = self._for_each(self._word(min(max(1, round(rule.lifetime * HOUR / tick)), self._unlimited + 1)))
         later = self._for_each(np.int32(0))
         largest = capacity = [each.reshape(-1, each.shape[-1]) for each in parts]
         if isinstance(rule.order, QueuedOrder) and rule.order.parts and self._sizes is not None:
@@ -324,21 +326,21 @@ class CacheStates:
     def _no_records(self) -> Linked:
         order = self._rule.order if isinstance(self._rule.order, QueuedOrder) else LRUOrder()
         kept = [name for name, is_kept in self._kept_fields().items() if is_kept]
-        return Linked.empty(order, kept, math.prod(self._shape), self._shape[-1], self._size_type)
+        return Linked.empty(order, kept, math.prod(self._shape), self._shape[-1], self._word)
 
     def _empty_row(self) -> Caches:
         def field(is_kept: bool, value: float = 0, dtype: type = np.int32) -> NDArray | None:
             return np.full(self._slots, value, dtype) if is_kept else None
 
-        order, has_sizes, size_type = self._rule.order, self._sizes is not None, self._size_type
+        order, has_sizes, word = self._rule.order, self._sizes is not None, self._word
         fields = {"item": field(True, EMPTY, self._item_type)}
         for name, is_kept in self._kept_fields().items():
-            fields[name] = field(is_kept, dtype=float if name == "mark" else np.int32)
+            fields[name] = field(is_kept, dtype=float if name == "mark" else word)
         if not isinstance(order, EvictionOrder):
-            return Lists(**fields, filled=field(has_sizes, limit_of(size_type), size_type))  # type: ignore[arg-type]
+            return Lists(**fields, filled=field(has_sizes, limit_of(word), word))  # type: ignore[arg-type]
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
             state = order.start(self._slots)
-        return Slots(**fields, size=field(has_sizes, dtype=size_type), state=state)  # type: ignore[arg-type]
+        return Slots(**fields, size=field(has_sizes, dtype=word), state=state)  # type: ignore[arg-type]
 
     def _upload_links(self, lists: list[Numbers]) -> None:
         """Links that never fail are the same for every batch, and are sent once."""

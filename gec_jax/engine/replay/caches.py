@@ -19,7 +19,7 @@ from numpy.typing import DTypeLike
 from gec_jax.policies.evicting.order import CacheView, EvictionOrder
 
 EMPTY = -1
-# Times are whole numbers under this, so that the sum of two fits int32. So are sizes, unless they have 64 bits.
+# Sizes and times of 32 bits are under this, so that the sum of two fits.
 INTEGER_LIMIT = 1 << 30
 # An order that names no copy in this many calls for each slot never will.
 _MOST_CALLS_PER_SLOT = 64

@@ -2,8 +2,6 @@
 
 import dataclasses
 import itertools
-import logging
-import math
 from collections.abc import Callable
 
 import jax
@@ -13,20 +11,15 @@ from jaxtyping import Array, PyTree
 
 from gec_jax.engine.compiling import fits_one_kernel
 from gec_jax.engine.replay.cache_states import CacheLayout, CacheStates, RuleNeeds, whole_capacities
-from gec_jax.engine.replay.caches import INTEGER_LIMIT
 from gec_jax.engine.replay.network import RequestBatch
 from gec_jax.engine.replay.policy import ReplayPolicy, Run, Served, Server
 from gec_jax.engine.replay.shards import Sharding, split_items
-from gec_jax.model.demand.arrivals import HOUR, Source
+from gec_jax.model.demand.arrivals import Source
 from gec_jax.model.demand.columns import Values
 from gec_jax.model.survey import Survey
 from gec_jax.policies.evicting.base import EvictionRule, Lookup
 from gec_jax.policies.evicting.order import CacheView, EvictionOrder
 from gec_jax.settings.errors import InputError
-
-# A timer of fewer ticks than this is coarse.
-_FINE_TICKS = 100
-_log = logging.getLogger("gec_jax")
 
 
 class EvictingPolicy(ReplayPolicy):
@@ -42,7 +35,6 @@ class EvictingPolicy(ReplayPolicy):
         self.needs_times = rule.lifetime is not None or self._needs.age
         self.is_random = self._needs.coin or rule.exclusion is not None
         self._shardings: dict[int, Sharding] = {}
-        self._notes: set[str] = set()
 
     def shards_at(self, index: int) -> int:
         return self._shards[index]
@@ -74,19 +66,7 @@ class EvictingPolicy(ReplayPolicy):
             if shards not in self._shardings:
                 self._shardings[shards] = split_items(source.catalogue, shards)
             sharding = self._shardings[shards]
-        return CacheLayout(shards, sharding, self._tick(source))
-
-    def _tick(self, source: Source) -> float:
-        """The seconds in which times are counted: a power of two, so that whole seconds stay exact."""
-        tick = 2.0 ** math.ceil(math.log2(max(source.span, 1e-9) / (INTEGER_LIMIT - 2)))
-        if (self.rule.lifetime or math.inf) * HOUR < _FINE_TICKS * tick:
-            self._note(f"Over so long a run, timers count in steps of {tick:.3g} s, which is coarse for this --ttl.")
-        return tick
-
-    def _note(self, text: str) -> None:
-        if text not in self._notes:
-            _log.info(text)
-        self._notes.add(text)
+        return CacheLayout(shards, sharding)
 
 
 def _joined(parts: tuple[Served, ...]) -> Served:

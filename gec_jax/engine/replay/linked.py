@@ -20,7 +20,6 @@ from gec_jax.policies.evicting.records import NONE, Heap, Memory, Ring
 
 # Short chains save more in branches that are foreseen than the table costs in memory.
 _BUCKETS_PER_RECORD = 2
-_NEVER = np.iinfo(np.int32).max
 
 Numbers = TypeVar("Numbers", Array, np.ndarray)
 
@@ -51,7 +50,7 @@ class Linked(Caches):
         for column, field in enumerate(fields):
             if field in ("before", "after", *timers):
                 table[:, column] = np.arange(len(table)) * len(fields)
-            table[:, column] += _NEVER * (field == "expires")
+            table[:, column] += np.iinfo(word).max * (field == "expires")
         return cls(np.pad(table.ravel(), (0, len(table) * _BUCKETS_PER_RECORD)), order, fields, rows, capacities)
 
     def grown(self, records: int) -> Self:
@@ -195,7 +194,7 @@ class _Queues:
         if self._timers is not None:
             self._timers.remove(copy)
             self._timers.link(copy, copy)
-            self.memory[copy, "expires"] = _NEVER
+            self.memory[copy, "expires"] = np.iinfo(self.memory.words.dtype).max
 
     def drop(self, copy: Array) -> None:
         memory = self.memory
