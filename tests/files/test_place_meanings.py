@@ -41,12 +41,12 @@ def test_an_answer_that_was_cut_short_is_refused(write, document, cause):
         read_sites(write(json.dumps(document)))
 
 
-def test_one_page_of_several_earns_a_warning_and_a_whole_answer_none(write, notes):
+def test_one_page_of_several_is_refused_and_a_whole_answer_is_not(write, notes):
     read_sites(write(json.dumps({"features": [POINT], "numberMatched": 1, "exceededTransferLimit": False})))
     read_sites(write(json.dumps({"elements": [NODE], "remark": "runtime remark: Timeout is 180"})))
     assert "WARNING" not in notes.text
-    read_sites(write(json.dumps({"features": [POINT], "numberMatched": 1200})))
-    assert "holds 1 rows, but its numberMatched is 1,200" in notes.text
+    with pytest.raises(InputError, match="holds 1 rows, but its numberMatched is 1,200"):
+        read_sites(write(json.dumps({"features": [POINT], "numberMatched": 1200})))
 
 
 @pytest.mark.parametrize(

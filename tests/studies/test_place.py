@@ -268,16 +268,18 @@ def test_each_change_is_the_swap_that_gains_most(chance):
 
 
 def test_a_user_table_in_bytes_adds_up_and_a_site_table_reads_back(tmp_path):
-    rows = [(n, *(("/big", "-A", 90) if n % 2 else (f"/{n}", "B", 10))) for n in range(20)]
+    rows = [(n, *(("/big", "-A", 90) if n % 2 else (f"/{n}", "C", 10))) for n in range(20)]
     log = write(tmp_path / "log.csv", ["time", "url", "cell", "bytes"], rows)
-    sites = write(tmp_path / "in.csv", ["id", "x_km", "y_km", "range_m"], [("-A", 0, 0, 300), ("B", 2, 0, 300)])
+    sites = write(
+        tmp_path / "in.csv", ["id", "x_km", "y_km", "range_m"], [("-A", 0, 0, 300), ("B", 2, 0, 300), ("C", 2, 0, 300)]
+    )
     scenario = {"trace": log, "location": "site=cell", "bytes_column": "bytes", "weigh": "bytes"}
     tables = {"site_table": tmp_path / "s.csv", "user_table": tmp_path / "u.csv"}
-    placed = gec_jax.place("most-popular", capacity="90B", sites=sites, **scenario, **tables)
+    placed = gec_jax.place("most-popular", capacity="90B", sites=sites, merge_coincident=True, **scenario, **tables)
     weight, hit = np.array([row[-2:] for row in read(tables["user_table"])[1:]], float).T
     assert np.average(hit, weights=weight) == pytest.approx(placed.hit) == 0.9
     again = prepare(gec_jax.place.settings(policy="most-popular", capacity="90B", sites=tmp_path / "s.csv", **scenario))
-    assert (again.sites.ids, again.range) == (("-A", "B"), pytest.approx(0.3))
+    assert (again.sites.ids, again.range, again.trace.count) == (("-A", "B"), pytest.approx(0.3), 20)
 
 
 def test_the_worst_served_areas_have_the_lowest_hit_rates(files):

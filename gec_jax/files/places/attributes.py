@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gec_jax import limits
+from gec_jax.files.json_text import parse_json
 from gec_jax.files.names import whole_number
 from gec_jax.files.output import unescaped
 from gec_jax.files.places.axes import as_argument
@@ -137,6 +138,17 @@ def read_ids(
         else:
             return column, tuple(names)
     return None
+
+
+def read_aliases(table: Table, kept: Kept, columns: list[int], ids: Sequence[str]) -> dict[str, str]:
+    """The site of each sector that a site table lists as merged into it."""
+    aliases = {}
+    for column in columns:
+        for site, line, cell in zip(ids, kept.lines, kept.cells[column], strict=True):
+            if not isinstance(merged := parse_json(cell or "[]", table.name, first_line=line), list):
+                raise InputError(table.complaint(line, column, cell, 'is not a list like ["a", "b"]. Correct it.'))
+            aliases |= dict.fromkeys(map(str, merged), site)
+    return aliases
 
 
 def doubt_row_numbers(table: Table, columns: list[int], others: list[int], spec: Spec) -> None:

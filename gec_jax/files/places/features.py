@@ -5,7 +5,6 @@ link, reads an unknown `crs` as degrees, and drops features without a `type` and
 It also rewrites text that looks like a date, and does not say whether a server cut its answer short.
 """
 
-import logging
 from dataclasses import replace
 
 from gec_jax.files.json_text import Json, member
@@ -24,11 +23,10 @@ _TOTALS = {
     "nhits": "records",
     "total": "records",
 }
-_log = logging.getLogger("gec_jax")
 
 
 def check_complete(name: str, document: Json) -> None:
-    """Refuse an answer that its server marked as cut short or failed, and warn of one that counts more than it has."""
+    """Refuse an answer that its server marked as cut short or failed, or that counts more than it has."""
     if member(document, "exceededTransferLimit") or member(document, "properties", "exceededTransferLimit"):
         raise InputError(
             f"{name} has exceededTransferLimit, so the server sent only a part of the features. Fetch the other "
@@ -47,11 +45,10 @@ def check_complete(name: str, document: Json) -> None:
         total = member(page, key)
         rows = member(page, rows_key)
         if isinstance(total, int) and isinstance(rows, list) and total > len(rows):
-            _log.warning(
+            raise InputError(
                 f"{name} holds {len(rows):,} rows, but its {key} is {total:,}, so it seems to be one page of a longer "
-                "answer. Download all of it."
+                "answer. Download all of it. If this part is all you want, delete that key."
             )
-            return
 
 
 def features_table(name: str, document: Json) -> Table | None:

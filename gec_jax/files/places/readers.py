@@ -57,7 +57,7 @@ def read_sites(
             aliases = {
                 sites.ids[site]: sites.ids[mast[site]] for site in np.setdiff1d(range(len(mast)), first).tolist()
             }
-            return dataclasses.replace(sites.take(first), aliases=aliases)
+            return dataclasses.replace(sites.take(first), aliases={**sites.aliases, **aliases})
         _log.info(f"{summary}. Each is a cache of its own; --merge-coincident keeps one at each place.")
     return sites
 

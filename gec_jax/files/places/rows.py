@@ -38,9 +38,9 @@ def read_places(source: Source, spec: Spec) -> Places:
     asked = attributes.site_column_indices(table, spec.site_columns).values()
     unused = [i for i in others if i not in (*asked, *row_filter.columns)] if spec.noun == "site" else []
     categories = attributes.category_columns(table, unused)
-    kept = _keep(
-        table, axes, frame, spec, row_filter, {*ids, *asked, *categories, *([] if weight is None else [weight])}
-    )
+    merged = [i for i in others if table.header[i] == "merged_ids"]
+    needed = {*ids, *merged, *asked, *categories, *([] if weight is None else [weight])}
+    kept = _keep(table, axes, frame, spec, row_filter, needed)
     if named := attributes.read_ids(table, kept, ids, spec, are_required):
         origin, names = f"ids from column {table.label(named[0])}", named[1]
     else:
@@ -63,6 +63,7 @@ def read_places(source: Source, spec: Spec) -> Places:
         extras,
         _box_points(spec.box, frame),
         kept.file_rows,
+        attributes.read_aliases(table, kept, merged, names),
     )
     east, north = ("longitude", "latitude") if frame.has_angles else ("x", "y")
     width, height = np.ptp(places.planar(), axis=0)

@@ -1,6 +1,7 @@
 """--site-table and --user-table: a row of results for each site or user, as a table or a GIS layer. Free of JAX."""
 
 import dataclasses
+import json
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -54,6 +55,11 @@ def write_tables(request: Request, site_columns: Table, user_columns: Table, use
             traits["tier"] = [mix.tier_names[number] for number in mix.rows.tier]
         if mix is not None and (np.ptp(mix.rows.range) > 0 or "--range-column" in request.sites.attributes):
             traits["range_km"] = mix.rows.range
+        if request.sites.aliases:
+            merged: dict[str, list[str]] = {site: [] for site in request.sites.ids}
+            for sector, site in request.sites.aliases.items():
+                merged.get(site, []).append(sector)
+            traits["merged_ids"] = [json.dumps(sectors, ensure_ascii=False) for sectors in merged.values()]
         write_table(settings.site_table, "site", request.sites, {**traits, **site_columns})
     users = users or request.users
     if settings.user_table is not None and users is not None:
