@@ -2,29 +2,16 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import numba
 import numpy as np
+from gec_case import Case
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 # Deletions less likely than exp(-12) are skipped.
 NEGLIGIBLE = 12.0
 USERS = 4096
-
-
-class Case(NamedTuple):
-    """Its fields are settings of `gec_jax.simulate`."""
-
-    mark_mean: float = 1.2
-    mark_scale: float = 1.0
-    decay: float = 10.0
-    density: float = 0.1
-    side: float = 100.0
-    range: float = 3.0
-    items: int = 100
-    zipf: float = 0.1
 
 
 @numba.njit(nogil=True, fastmath=True)

@@ -1,9 +1,10 @@
 """Speed and memory on whatever device JAX finds, as Markdown. Times are ratios within one run.
 
-python experiments/benchmark.py [growth] [speed] [floor] [gradient] [counts] [agreement]
+python experiments/benchmark.py [growth] [speed] [floor] [gradient]
+python experiments/benchmark.py gpu [rehearse]
 python experiments/benchmark.py compare REVISION [CASE ...]
 
-Only `compare` includes the time of compiling, and it runs only when it is named.
+Only `gpu` and `compare` include the time of compiling, and they run only when they are named.
 """
 
 import multiprocessing
@@ -17,18 +18,17 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import cold_runs
-import counting
+import gpu
 import jax
 import jax.numpy as jnp
 import numpy as np
-from baseline import Case, simulate
+from gec_case import Case
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
 import gec_jax
 from gec_jax.core.marks import uniform_pair
-from gec_jax.core.xla import ACCELERATOR, acting_as
 from gec_jax.policies import GEC
 
 CASES = {
@@ -44,16 +44,6 @@ CASES = {
 }
 # Side in km, items and realizations.
 GROWTH = [(100.0, 100, 512), (100.0, 100, 2048), (316.2, 100, 64), (1000.0, 100, 8), (100.0, 1000, 64)]
-RUNS: dict[str, dict[str, Any]] = {
-    "gec": {"policy": "gec", "mark_mean": 1.2},
-    "best-response": {"policy": "best-response", "capacity": 30},
-    "250 Ginibre nodes": {"policy": "most-popular", "capacity": 30, "nodes": "ginibre", "side": 50},
-    "hec, snr": {"policy": "hec", "radius": 3, "radio": "snr"},
-    "capped-gec, clusters": {"policy": "capped-gec", "capacity": 30, "nodes": "thomas"},
-    "independent, sinr": {"policy": "independent", "capacity": 30, "radio": "sinr", "threshold": -3, "side": 40},
-    "pipage": {"policy": "pipage", "capacity": 30, "side": 40},
-}
-COUNTED, COUNTED_AT_ONCE = list(RUNS)[:3], 16
 
 
 def clocked(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -74,6 +64,8 @@ def product(case: Case, realizations: int) -> tuple[float, float]:
 
 def speed() -> Table:
     """The two take turns, so that a machine whose speed drifts slows both alike."""
+    from baseline import simulate
+
     table = Table("case", "hit rate", "baseline's", "a second", "baseline's", "ratio", "to the same error")
     for name, case in CASES.items():
         product(case, 256), simulate(case, 2)
@@ -142,43 +134,9 @@ def growth() -> Table:
     return table
 
 
-def counts() -> Table:
-    """On an accelerator's paths, whatever the device. Each trip of a loop launches at least one kernel there."""
-    table = Table("case", f"loop trips for {COUNTED_AT_ONCE} at once", "MB moved, each", "peak MB, each")
-    with acting_as(ACCELERATOR._replace(chunk=COUNTED_AT_ONCE)):
-        for name in COUNTED:
-            found = counting.count(**RUNS[name], realizations=COUNTED_AT_ONCE)
-            table.add_row(name, f"{found.trips:,}", f"{found.moved / 1e6:,.0f}", f"{found.peak / 1e6:,.1f}")
-    return table
-
-
-def figures(name: str) -> tuple[float, float, bool]:
-    """The hit rate, its error, and whether a second run gave every digit again."""
-    first, second = (gec_jax.simulate(**RUNS[name], realizations=8) for _ in range(2))
-    return first.hit, first.hit_se, first.to_dict() == second.to_dict()
-
-
-def use_only_the_cpu() -> None:
-    jax.config.update("jax_platforms", "cpu")
-    gec_jax.use_all_cores()
-
-
-def agreement() -> Table:
-    """The same realizations on an accelerator's paths here, and on the CPU's in a process that has only the CPU."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), use_only_the_cpu) as pool:
-        on_cpu = list(pool.map(figures, RUNS))
-    table = Table("case", "hit rate, accelerator's paths", "on the CPU", "difference", "repeats exactly")
-    with acting_as(ACCELERATOR):
-        for name, (cpu_hit, cpu_se, _) in zip(RUNS, on_cpu, strict=True):
-            hit, se, repeats = figures(name)
-            hits = f"{hit:.6f} ± {se:.6f}", f"{cpu_hit:.6f} ± {cpu_se:.6f}"
-            table.add_row(name, *hits, f"{abs(hit - cpu_hit):.1e}", "yes" if repeats else "no")
-    return table
-
-
 def show(name: str, table: Table) -> None:
     table.box = box.MARKDOWN
-    Console(width=130, color_system=None).print(f"### {name}", table)
+    Console(width=170, color_system=None).print(f"### {name}", table)
 
 
 def main(arguments: list[str]) -> None:
@@ -187,11 +145,15 @@ def main(arguments: list[str]) -> None:
             sys.exit(f"Give a git revision, and any of the cases {', '.join(cold_runs.CASES)}.")
         show("compare", cold_runs.against(arguments[1], arguments[2:] or list(cold_runs.CASES)))
         return
+    if arguments[:1] == ["gpu"]:
+        for name, table in gpu.run("rehearse" in arguments):
+            show(name, table)
+        return
     gec_jax.use_all_cores()
     # Growth comes first: its processes need an accelerator's memory before this one takes it.
-    parts = {part.__name__: part for part in (growth, speed, floor, gradient, counts, agreement)}
+    parts = {part.__name__: part for part in (growth, speed, floor, gradient)}
     if unknown := set(arguments) - set(parts):
-        sys.exit(f"There is no part {unknown.pop()}. Choose from {', '.join(parts)}, or start with compare.")
+        sys.exit(f"There is no part {unknown.pop()}. Choose from {', '.join(parts)}, or start with gpu or compare.")
     for name, part in parts.items():
         if name in (arguments or parts):
             show(name, part())

@@ -14,6 +14,8 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
+# Each worker would claim most of a GPU. The test that needs one starts a process of its own.
+os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")
 if tuple(map(int, metadata.version("jaxlib").split(".")[:2])) <= (0, 10):
     # Tests spend their time compiling, which these halve. A later XLA may not know them.
@@ -26,6 +28,11 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # Tracing is most of the rest, and these shorten it as they do for the command.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 gc.set_threshold(100_000)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """`-m gpu` must run on a machine that lacks the packages of the other tests."""
+    return (config.option.markexpr == "gpu" and collection_path.name not in ("tests", "test_gpu.py")) or None
 
 
 @pytest.fixture

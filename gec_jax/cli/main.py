@@ -33,6 +33,7 @@ _EXIT_INPUT = 2
 _COLUMN_WIDTHS = {
     "policy": 13,
     "slots": 15,
+    "cut to size": 15,
     "over periods": 14,
     "mean items": 15,
     "mean stored": 18,
@@ -202,6 +203,8 @@ class _Run:
             self._terminal.print_line(json.dumps(result.to_dict(), allow_nan=False))
         else:
             self._terminal.show(result)
+            if "device" in result.to_dict():
+                self._terminal.note(f"Device: {result.device}.")
         return result.exit_status
 
     def _show_row(self, row: PolicySize) -> None:

@@ -67,6 +67,11 @@ def _present() -> Device:
     return CPU if jax.default_backend() == "cpu" else ACCELERATOR
 
 
+def device_name() -> str:
+    """Such as "cpu" or "NVIDIA H100 80GB HBM3"."""
+    return "cpu" if _present() is CPU else jax.devices()[0].device_kind
+
+
 def unfused(function: Callable[..., Output], *arguments: PyTree) -> Output:
     """Return `function(*arguments)`, which a CPU computes once and stores.
 

@@ -8,8 +8,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TextIO
 
-from platformdirs import user_cache_path
-
 _CACHE_BYTES = 1 << 30
 # A program that compiles faster than this is not worth storing.
 _LEAST_SECONDS = 0.1
@@ -19,6 +17,8 @@ _UNREADABLE = r"Error reading persistent compilation cache entry for '([^']+)'"
 def keep_compiled_code(set_option: Callable[[str, str | float], None], chosen_folder: str | None) -> None:
     """Turn JAX's compilation cache on, in the user's cache folder unless they have chosen another."""
     if (folder := chosen_folder) is None:
+        from platformdirs import user_cache_path
+
         try:
             folder = str(user_cache_path("gec_jax", appauthor=False, ensure_exists=True))
         except (OSError, RuntimeError):

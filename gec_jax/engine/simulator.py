@@ -178,6 +178,13 @@ class Simulator:
         other.__post_init__()
         return other
 
+    def cutting_to(self, size: float) -> Self:
+        """A copy whose results have every cache cut to that size."""
+        other = copy.copy(self)
+        other.cut_to = size
+        vars(other).pop("planner", None)
+        return other
+
     def few(self, most: int, fewest: int = _MIN_ROUGH_REALIZATIONS) -> Effort:
         """The effort for a rough estimate: `most` realizations, or fewer of a large network, which varies less."""
         scaled = math.ceil(most * _SMALL_NETWORK / self.scenario.effective_node_count)

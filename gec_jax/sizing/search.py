@@ -27,6 +27,7 @@ SEARCH_REALIZATIONS = 24
 # On fixed sites the nodes add no noise, so fewer realizations do.
 _SITE_REALIZATIONS = 8
 _ROUGHER = 4
+_CUT_REALIZATIONS = 16
 # A difference within this many standard errors cannot be told from none.
 _UNCLEAR = 2
 # Past this size, whole slots no longer hide the slack of a search, which is then narrowed.
@@ -70,6 +71,8 @@ class Outcome(NamedTuple):
     still_filling: bool = False
     # The hit rate in consecutive parts of a log's scored requests.
     periods: Sequence[float] = ()
+    # Without a cap: the hit rate when every cache is cut to `slots`, where the search has measured it.
+    hit_cut: Estimate[float] | None = None
 
 
 class Sizing(NamedTuple):
@@ -267,6 +270,19 @@ def outcome_of(evaluation: Evaluation, goal: Goal) -> Outcome:
         periods=evaluation.period_hits,
         sizes=relative if plan.capacity is None else None,
     )
+
+
+def hit_when_cut(simulator: Simulator, rule: Policy, outcome: Outcome, label: str) -> Estimate[float]:
+    """What caches of the outcome's size deliver under a rule without a cap.
+
+    The loss by the cut varies far less than the hit rate, so a few realizations measure it, each with and without.
+    """
+    cutting = simulator.cutting_to(outcome.slots)
+    effort = cutting.few(_CUT_REALIZATIONS)
+    moments = cutting.evaluate(cutting.planner.given(rule), effort, label=f"{label} cut", is_result=True).moments
+    loss = moments.samples("hit_uncut") - moments.samples("hit")
+    se = math.hypot(outcome.hit_se, loss.std(ddof=1) / math.sqrt(len(loss)))
+    return Estimate(max(0.0, outcome.hit - float(loss.mean())), se)
 
 
 def independent_budget(simulator: Simulator, hit: float) -> Solution:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from pathlib import PurePath
 from types import MappingProxyType
-from typing import Any, Literal, TypedDict
+from typing import Any, ClassVar, Literal, TypedDict
 
 import numpy as np
 
@@ -40,9 +40,24 @@ class Record:
 class Result(Record, abc.ABC):
     """A command's result. Its attributes include the keys of its JSON."""
 
+    # False for work that the host's cores do faster.
+    _uses_accelerator: ClassVar[bool] = True
+
     @abc.abstractmethod
     def table(self) -> tuple[list[str], list[list[str]]]:
         """The header and the rows, as text."""
+
+    @property
+    def device(self) -> str:
+        """What did most of the work: "cpu", or the name of the accelerator."""
+        if not self._uses_accelerator:
+            return "cpu"
+        from gec_jax.core.xla import device_name
+
+        return device_name()
+
+    def _json_keys(self) -> list[str]:
+        return [*super()._json_keys(), "device"]
 
     @property
     def exit_status(self) -> int:

@@ -162,12 +162,28 @@ def test_a_part_too_large_for_the_bank_evicts_no_other():
     assert bank.get("small", lambda: None) is small
 
 
-def test_the_count_of_trips_is_that_of_plain_loops():
-    def loops(limit):
-        def three(state):
-            return jax.lax.fori_loop(0, 3, lambda _, inner: inner + 1, state)
+class TestCounts:
+    """On an accelerator, each call and each pass of a loop whose count depends on the data waits for the host."""
 
-        return jax.lax.while_loop(lambda state: state < limit, three, 0 * limit)
+    @pytest.fixture(autouse=True)
+    def _on_an_accelerator(self, act_as):
+        act_as(ACCELERATOR)
 
-    (result,), (trips, _) = counting._run(jax.make_jaxpr(jax.vmap(loops))(jnp.array([3, 12])), [jnp.array([3, 12])])
-    assert (result.tolist(), trips) == ([3, 12], 4 + 4 * 3)
+    def test_gec_takes_two_wide_batches_that_never_wait_and_return_little(self):
+        with counting.recording() as calls:
+            gec_jax.simulate("gec", mark_mean=1.2, users=SITES, **TINY | {"realizations": 2000})
+        assert [call.realizations for call in calls] == [1024] * 10
+        assert sum(map(counting.waits, calls[:5])) == 0
+        fetched = jax.eval_shape(calls[-1].program.function, *calls[-1][1:])
+        assert sum(leaf.size for leaf in jax.tree.leaves(fetched)) / 1024 < 3 * TINY["items"] + 10
+
+    @pytest.mark.full_size
+    def test_a_search_tries_three_sizes_at_once_in_one_shape(self):
+        with counting.recording() as calls:
+            row = gec_jax.compare(**TINY, policies=["best-response"], hit=0.7).policies[0]
+        placing = [call for call in calls if call.program.function is steps.place_several]
+        assert 1 <= len(placing) <= 2 and len(calls) <= 8
+        assert row.slots in placing[-1].shared[0].capacity.tolist()
+        assert row.hit == pytest.approx(gec_jax.simulate("best-response", capacity=row.slots, **TINY).hit, abs=1e-4)
+        # The loops over rounds and turns, and the form for nodes with many users, which is seldom entered.
+        assert counting.waits(placing[0]) <= 8

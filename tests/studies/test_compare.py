@@ -181,3 +181,21 @@ def test_no_optimiser_beats_the_independent_marginals(exponent, capacity, heard)
 def test_the_counting_bound_has_its_known_values():
     bounds = [theory.counting_bound(oracle.zipf(100, 0.1), slots, HEARD) for slots in (28, 29)]
     assert bounds == pytest.approx([0.6974, 0.7098], abs=5e-5)
+
+
+def test_a_size_without_a_cap_shows_what_it_delivers_and_is_not_recommended():
+    scenario = {"side": 30, "items": 12, "realizations": 64}
+    result = gec_jax.compare(policies=["hec"], **scenario)
+    row = result["hec"]
+    cut = gec_jax.simulate(row.rule, cut_to=row.slots, seed=1, **scenario)
+    assert row.hit_cut < row.hit - 0.005
+    assert row.hit_cut == pytest.approx(cut.hit, abs=4 * np.hypot(cut.hit_se, row.hit_cut_se))
+    assert "None of these sizes serves 70%" in result.advice
+
+
+def test_a_tie_goes_to_the_policy_that_needs_less_coordination():
+    result = gec_jax.compare(policies=["best-response", "most-popular"], sites=[[0, 0]], users=[[0, 0]], items=12)
+    assert result["best-response"].slots == result["most-popular"].slots
+    assert result["most-popular"].hit_cut == result["most-popular"].hit
+    assert "no coordination between sites (most-popular)" in result.advice
+    assert result.to_dict()["device"] == "cpu"

@@ -16,6 +16,9 @@ _CONDITIONS = {
     "lookups": "if a request may be served by any {node} in range",
     "rounds": "if {nodes} coordinate",
 }
+_LEAST_COORDINATION_FIRST = ("none", "one exchange", "two exchanges", "lookups", "rounds", "central planner")
+# Caches that are cut may fall short of the target by this much, which is the usual error of a hit rate.
+_ALLOWED_LOSS = 1e-3
 # It knows the future, so it is a yardstick and cannot be deployed.
 _NOT_DEPLOYABLE = ("belady",)
 
@@ -29,6 +32,10 @@ class Row(Protocol):
     def slots(self) -> int | None: ...
     @property
     def hit(self) -> float: ...
+    @property
+    def slots_se(self) -> float | None: ...
+    @property
+    def hit_cut(self) -> float: ...
     @property
     def capped(self) -> bool: ...
     @property
@@ -113,11 +120,29 @@ class Equipment(NamedTuple):
         return slots * sum(tier.total for tier in self.tiers)
 
 
-def recommended(rows: Sequence[AnyRow]) -> AnyRow | None:
-    """The row of least size. One whose caches never pass that size is preferred to any whose caches may."""
-    sized = [row for row in rows if row.slots is not None]
-    return min(
-        sized, key=lambda row: (row.policy in _NOT_DEPLOYABLE, not row.capped, row.slots, -row.hit), default=None
+def recommended(rows: Sequence[AnyRow], target: float) -> AnyRow | None:
+    """Of the rows whose caches deliver the target at their size, the least. A tie goes to less coordination."""
+    sized = [row for row in rows if row.slots is not None and (row.capped or _reaches_when_cut(row, target))]
+    sized = [row for row in sized if row.policy not in _NOT_DEPLOYABLE] or sized
+    if not sized:
+        return None
+    least = min(sized, key=lambda row: row.slots or 0)
+
+    def is_tied(row: Row) -> bool:
+        errors = np.nan_to_num([row.slots_se or 0, least.slots_se or 0])
+        return (row.slots or 0) - (least.slots or 0) <= math.hypot(*errors)
+
+    return min(filter(is_tied, sized), key=lambda row: (_effort(row.coordination), row.slots, -row.hit_cut))
+
+
+def _reaches_when_cut(row: Row, target: float) -> bool:
+    return row.hit_cut >= target - _ALLOWED_LOSS
+
+
+def _effort(coordination: str) -> int:
+    """A user's own label counts as a few exchanges."""
+    return _LEAST_COORDINATION_FIRST.index(
+        coordination if coordination in _LEAST_COORDINATION_FIRST else "two exchanges"
     )
 
 
@@ -125,8 +150,15 @@ def advice(
     comparison: Compared, ceiling: Ceiling | None, equipment: Equipment | None = None, unseen: float | None = None
 ) -> str:
     """With a trace, `unseen` is the share of the scored requests for items that were not learnt."""
-    equipment, best = equipment or Equipment(), recommended(comparison.policies)
+    equipment, best = equipment or Equipment(), recommended(comparison.policies, comparison.target)
     goal = f"{percent(comparison.target)} of {comparison.weigh}"
+    if best is None and (sized := [row for row in comparison.policies if row.slots is not None]):
+        row = max(sized, key=lambda row: row.hit_cut)
+        size = _size(equipment, row.slots or 0, comparison.unit, is_bound=False)
+        return (
+            f"None of these sizes serves {goal} once every cache must keep to it: with {size}, {row.policy} serves "
+            f"{percent(row.hit_cut)}. Add a policy with a cap, such as capped-gec, or give --quantile 1."
+        )
     if best is None and (filling := still_filling(comparison.policies)):
         return " ".join([f"On this log, none of these policies serves {goal}.", *filling])
     if best is None and ceiling is not None and ceiling.hit < comparison.target + 3 * ceiling.covered_se:
@@ -139,7 +171,7 @@ def advice(
     condition = _CONDITIONS.get(best.coordination, "if {nodes} exchange messages with their neighbours")
     condition = condition.format(node=equipment.noun, nodes=f"{equipment.noun}s")
     sentences = [f"To serve {goal}, {_needs(equipment, slots, unit)}, {condition} ({best.policy})."]
-    alone = recommended([row for row in comparison.policies if row.coordination == "none"])
+    alone = recommended([row for row in comparison.policies if row.coordination == "none"], comparison.target)
     if alone is not None and best.coordination != "none" and alone.policy not in _NOT_DEPLOYABLE:
         size = _size(equipment, alone.slots or 0, unit, is_bound=False)
         sentences.append(f"With no coordination it takes {size} ({alone.policy}).")

@@ -32,7 +32,7 @@ def write_report(request: Request[CompareSettings], comparison: Comparison, note
     panel.legend(
         handles, labels, loc="upper center", bbox_to_anchor=(0.45, -0.13), ncols=2, frameon=False, handlelength=3
     )
-    best = recommended(comparison.policies)
+    best = recommended(comparison.policies, comparison.target)
     mapped, placement = _coverage_map(request, comparison)
     body = [page.element("p", comparison.advice, "answer")]
     if best is not None:
@@ -127,7 +127,7 @@ def _coverage_map(request: Request[CompareSettings], comparison: Comparison) -> 
         return [], None
     settings = request.settings
     names = [name for name in settings.given if name in PlaceSettings.table and name not in _NOT_FOR_THE_MAP]
-    best = recommended([row for row in comparison.policies if isinstance(row.rule, Policy)])
+    best = recommended([row for row in comparison.policies if isinstance(row.rule, Policy)], comparison.target)
     choice: dict[str, Any]
     if best is not None:
         name, choice = best.policy, {"policy": best.rule}
@@ -144,6 +144,6 @@ def _coverage_map(request: Request[CompareSettings], comparison: Comparison) -> 
     caption = f"The map shows one placement by {name}, which serves {hit}."
     if best is not None and best.bundled and placement.hit > best.hit + _ALIKE:
         caption += " It does better than its row, which was sized with coarser bundles, so that size has some to spare."
-    if (advised := recommended(comparison.policies)) is None or not _is_like(placement, advised):
+    if (advised := recommended(comparison.policies, comparison.target)) is None or not _is_like(placement, advised):
         caption = " ".join([caption, *page.backhaul_sentences(placement)])
     return [page.heading("Coverage"), page.element("p", caption), *page.map_and_sites(placement)], placement

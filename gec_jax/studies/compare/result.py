@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from gec_jax.settings.units import MANY_IN_DOUBT, Unit, readable_bytes
-from gec_jax.studies.compare.advice import Ceiling, Equipment, advice, out_of_reach, recommended, still_filling
+from gec_jax.studies.compare.advice import Ceiling, Equipment, advice, out_of_reach, still_filling
 from gec_jax.studies.results import (
     NOT_IN_JSON,
     FittedResult,
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 class PolicySize(Record):
     """The `slots` that one policy needs, or None, and what it measured there (or at its best).
 
+    `hit_cut` is the hit rate when every cache is cut to that size, which under a cap is `hit`.
     `also` is a neighbouring size that cannot be told from `slots`, if there is just one. `hit_bias` bounds the effect
     of truncated neighbour lists. `curve` holds points of cache size against hit rate, if they were asked for.
     `bundled` counts the bundles that stood for the items. Sizes are in the `unit`. `rule` is the policy object
@@ -36,6 +37,8 @@ class PolicySize(Record):
     slots: int | None
     hit: float
     hit_se: float
+    hit_cut: float
+    hit_cut_se: float
     cache_mean: float
     cache_mean_se: float
     cache_max: int
@@ -69,9 +72,9 @@ class PolicySize(Record):
     def header(self) -> list[str]:
         periods = [] if self.bounded is None else ["over periods"]
         if self.unit == "bytes":
-            figures = ["cache", "request hit rate", "byte hit rate", *periods, "mean stored"]
+            figures = ["cache", "request hit rate", "byte hit rate", "cut to size", *periods, "mean stored"]
         else:
-            figures = ["slots", "hit rate", *periods, "mean items"]
+            figures = ["slots", "hit rate", "cut to size", *periods, "mean items"]
         return ["policy", *figures, "capped", "coordination"]
 
     def cells(self) -> list[str]:
@@ -82,6 +85,7 @@ class PolicySize(Record):
             ]
         else:
             rates = [with_error(self.hit, self.hit_se, 4)]
+        rates.append("same" if self.capped else with_error(self.hit_cut, self.hit_cut_se, 3))
         if self.bounded is not None:
             rates.append(period_range(self.period_hits))
         mean = amount(self.cache_mean, self.cache_mean_se, 2, self.unit)
@@ -158,19 +162,19 @@ class Comparison(FittedResult):
         if self._has_sizes:
             remarks.append("Sizes are those of a node of size 1, and means are over all nodes.")
         if not all(row.capped for row in self.policies):
-            remarks.append(f"Without a cap, that size holds everything at {100 * self.quantile:g}% of the nodes.")
+            remarks.append(
+                f"Without a cap, that size holds everything at {100 * self.quantile:g}% of the nodes. 'Cut to size' is "
+                "the hit rate when the others drop what does not fit."
+            )
         if any(row.bundled for row in self.policies):
             remarks.append(f"The {self.items:,} items are placed in bundles; --bundles none places them one by one.")
-        if self.limit and any(
-            row.slots is not None and not row.capped and row.slots < self.limit for row in self.policies
-        ):
-            remarks.append("A size under the lower bound relies on the other nodes holding far more. Raise --quantile.")
         if any(row.also for row in self.policies):
             remarks.append("Sizes joined by 'or' cannot be told apart; a smaller --precision may settle them.")
-        if recommended(self.policies):
+        has_a_size = any(row.slots is not None for row in self.policies)
+        if has_a_size:
             remarks += still_filling(self.policies)
         if any(row.size() == "none" for row in self.policies):
             remarks.append("'none': the policy cannot reach that hit rate, and its row shows its best.")
-            if self._ceiling is not None and recommended(self.policies) and self._ceiling.hit < self.target:
+            if self._ceiling is not None and has_a_size and self._ceiling.hit < self.target:
                 remarks.append(out_of_reach(self.target, self._ceiling, self._measured_unseen))
         return [*remarks, self.advice]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.engine.simulator import Progress, Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.files.output import check_writable, make_folder
@@ -21,7 +22,15 @@ from gec_jax.settings.errors import InputError
 from gec_jax.sizing.closed_forms import exact_size
 from gec_jax.sizing.hearing import Hearing
 from gec_jax.sizing.limit import Limit
-from gec_jax.sizing.search import Goal, Outcome, Sizing, coordinated_budget, independent_budget, smallest_cache
+from gec_jax.sizing.search import (
+    Goal,
+    Outcome,
+    Sizing,
+    coordinated_budget,
+    hit_when_cut,
+    independent_budget,
+    smallest_cache,
+)
 from gec_jax.studies.build import build_simulator, effort_of, warn_of_truncation
 from gec_jax.studies.compare.advice import Ceiling, Equipment
 from gec_jax.studies.compare.evicting_rows import size_refitted, size_rule
@@ -217,6 +226,9 @@ def _row(simulator: Simulator, request: Request[CompareSettings], goal: Goal, na
     if coordination == "none" and (outcome.neighbourhood.reach > 0 or sees_users):
         coordination = "one exchange"  # At least: it looks at other nodes or at users, and has not said how.
     warn_of_truncation(name, outcome.neighbourhood, outcome.cache_mean, simulator)
+    cut = outcome.hit_cut or Estimate(outcome.hit, outcome.hit_se)
+    if not capped and isinstance(rule, Policy) and not is_refitted:
+        cut = hit_when_cut(simulator, rule, outcome, name)
     if settings.wants_curves:
         points = [_curve_point(sizing.around(multiple)) for multiple in settings.curve_multiples]
         curve = [point for number, point in enumerate(points) if point not in points[:number]]
@@ -226,6 +238,8 @@ def _row(simulator: Simulator, request: Request[CompareSettings], goal: Goal, na
         slots_se=sizing.slots_se,
         hit=outcome.hit,
         hit_se=outcome.hit_se,
+        hit_cut=cut.value,
+        hit_cut_se=cut.se,
         cache_mean=float(outcome.cache_mean),
         cache_mean_se=outcome.cache_mean_se,
         cache_max=outcome.cache_max,

@@ -42,6 +42,8 @@ class StoragePlan(SiteResult):
     they need for the same hit rate, or None if no size will do. `added` has the ids of the candidates to build.
     """
 
+    _uses_accelerator = False
+
     total: int
     equal_hit: float
     equal_hit_se: float

@@ -30,6 +30,8 @@ class Replay(Result):
     own, `mark_mean` is their mean, and `mark_range` has the least and the greatest.
     """
 
+    _uses_accelerator = False
+
     policy: str
     evict: str | None = None
     capacity: float = field(metadata=NOT_IN_JSON)

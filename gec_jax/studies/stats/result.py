@@ -77,7 +77,7 @@ class PatternStats(Result):
         return super().to_dict() | {"envelopes": plain(bands)}
 
     def _json_keys(self) -> list[str]:
-        return [*self._columns(), *_SCALARS]
+        return [*self._columns(), *_SCALARS, "device"]
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         names = self._columns()
