@@ -93,6 +93,7 @@ def test_names_are_numbered_as_they_come_even_if_they_seek_one_place(batches, cl
 def test_memory_does_not_grow_with_the_length_of_a_trace(write, small_blocks, monkeypatch, line):
     monkeypatch.setattr("gec_jax.files.source.CHUNK_BYTES", 2**14)
     monkeypatch.setattr("gec_jax.files.tables.records._KEY_LINES", 10)
+    monkeypatch.setattr("gec_jax.files.requests.stream._READ_AHEAD", 1)  # How far it gets depends on the load.
     peaks = []
     for rows in (9, 8_000, 40_000):
         path = write(

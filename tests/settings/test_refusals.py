@@ -203,7 +203,7 @@ def test_python_values_that_no_flag_can_have_are_refused(settings):
 
 def test_doubts_are_voiced_before_the_run(gec, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("sites.csv").write_text("id,x,y\na,320000,5812000\nb,,\nc,320500,5812500\n")
+    Path("sites.csv").write_text("id,x,y\na,3200,5812\nb,,\nc,3700,6312\n")
     notes = gec("simulate --sites sites.csv --params missing.json").stderr
     assert "left out 1 of 3 rows, which have no coordinates: line 3" in notes
     assert re.search(r"--range 3 is tiny.*--unit", notes)

@@ -142,7 +142,7 @@ def read_ids(
 
 def read_aliases(table: Table, kept: Kept, columns: list[int], ids: Sequence[str]) -> dict[str, str]:
     """The site of each sector that a site table lists as merged into it."""
-    aliases = {}
+    aliases: dict[str, str] = {}
     for column in columns:
         for site, line, cell in zip(ids, kept.lines, kept.cells[column], strict=True):
             if not isinstance(merged := parse_json(cell or "[]", table.name, first_line=line), list):
