@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeVar
@@ -16,6 +17,7 @@ from gec_jax.engine.scenarios.base import Scenario
 from gec_jax.model.demand.bundles import Bundler
 from gec_jax.model.demand.columns import Cap, Columns, Values, density, grouped
 from gec_jax.model.demand.levels import level_of_items, levels_of
+from gec_jax.model.demand.local_bundles import LocalBundler
 from gec_jax.model.survey import Survey
 from gec_jax.model.traits import node_capacities
 from gec_jax.policies.base import Policy, with_fields
@@ -91,8 +93,7 @@ class Planner:
         self._by_item = bundles == "none" or (bundles is None and is_small)
         self._items = Columns(survey.items, sizes=survey.sizes)
         self._expected_capacity: float | None = None
-        self._bundler = functools.cache(self._make_bundler)
-        self._count_for = functools.cache(lambda bundler, capacity: bundler.count_for(capacity))
+        self._count_for = functools.cache(lambda capacity: self._bundler.count_for(capacity))
 
     def expect(self, capacity: Callable[[], float]) -> None:
         """Fix the number of bundles at what suits this capacity, so that a size search compiles only once."""
@@ -178,15 +179,29 @@ class Planner:
             return self._items, self._survey_of(self._items), Cap(self._survey.sizes, capacity, None)
         columns = self._items
         if not (by_item or self._by_item):
-            bundler = self._bundler(kind.users_per_disc > 0 and self._scenario.requests.tastes is not None)
-            count = self._count_for(bundler, self._expected_capacity or capacity)
-            if self._per_cache is not None or count < self._survey.items:
-                columns = bundler.pack(capacity, count, None if self._cut_to is None else int(self._cut_to))
+            follows_tastes = kind.users_per_disc > 0 and self._scenario.requests.tastes is not None
+            columns = self._local_bundles(capacity) if follows_tastes else self._bundles(capacity)
         survey = self._survey_of(columns)
         cap = columns.under(capacity, self._survey.mix)
         if cap.sizes is not None:
             survey = dataclasses.replace(survey, popularity=survey.popularity * cap.fitting(), sizes=cap.sizes)
         return columns, survey, cap
+
+    def _bundles(self, capacity: int) -> Columns:
+        count = self._count_for(self._expected_capacity or capacity)
+        if self._per_cache is None and count >= self._survey.items:
+            return self._items
+        return self._bundler.pack(capacity, count, None if self._cut_to is None else int(self._cut_to))
+
+    def _local_bundles(self, capacity: int) -> Columns:
+        """With a column for the items of size 0, and empty ones so that like capacities share a compilation."""
+        bundler, node_sizes = self._local_bundler
+        columns, sizes = bundler.columns(capacity * node_sizes, are_fixed=self._cut_to is None), self._survey.sizes
+        assert columns.member is not None
+        count = math.ceil(2 ** (math.ceil(2 * math.log2(columns.count + 1) + 1e-9) / 2))
+        member = np.where(columns.member == columns.count, count, columns.member)
+        member = member if sizes is None else np.where(sizes == 0, columns.count, member)
+        return grouped(member.astype(np.int32), count, sizes)
 
     def _levels(self, kind: type[Policy], parameters: list[Values]) -> Columns:
         """Group the items into levels within which these parameters are equal, unless that takes too many levels."""
@@ -212,10 +227,21 @@ class Planner:
         most = _DEFAULT_LEVELS if self._per_cache is None else min(4 * self._per_cache, _MAX_LEVELS)
         return levels_of(survey.popularity, survey.sizes, most)
 
-    def _make_bundler(self, for_local_tastes: bool) -> Bundler:
-        survey = self._survey
-        grouping = self._scenario.requests.grouping(survey.popularity, for_local_tastes=for_local_tastes)
-        return Bundler(grouping, survey.sizes, *survey.rooms, self._per_cache, mix=survey.mix)
+    @functools.cached_property
+    def _bundler(self) -> Bundler:
+        survey, by_rank = self._survey, self._scenario.requests.tilt != "none"
+        return Bundler(survey.popularity, survey.sizes, *survey.rooms, self._per_cache, mix=survey.mix, by_rank=by_rank)
+
+    @functools.cached_property
+    def _local_bundler(self) -> tuple[LocalBundler, Values]:
+        """The bundler, and the size of each of its nodes."""
+        scenario, mix = self._scenario, self._survey.mix
+        if (hears := scenario.listed_links()) is not None:
+            sizes = np.ones(hears.shape[1]) if mix is None else np.asarray(mix.rows.size, float)
+            return scenario.requests.local_bundler(hears, self._per_cache), sizes
+        smallest, (heard, share) = 1.0 if mix is None else mix.smallest, self._survey.rooms
+        bundler = scenario.requests.local_bundler(1 + float(heard @ share) / smallest, self._per_cache)
+        return bundler, np.full(bundler.sites, smallest)
 
     def _survey_of(self, columns: Columns) -> Survey:
         if (pairs := self._scenario.nodes * columns.count) > limits.MAX_NODE_ITEMS:

@@ -30,8 +30,8 @@ _BLOCK_CELLS = 1 << 22
 class Service(NamedTuple):
     """The hit rate with its standard error, and that of each user at `position` (km from the origin).
 
-    `hits` has the hit rate by requests and by bytes with their errors, if items have sizes. `period_hits` has the
-    hit rate in consecutive parts of a log.
+    `user_weight` is each user's share of what is weighed. `hits` has the hit rate by requests and by bytes with
+    their errors, if items have sizes. `period_hits` has the hit rate in consecutive parts of a log.
     """
 
     hit: float
@@ -91,9 +91,9 @@ class Scorer:
         shown = len(aimed) if is_listed else math.ceil(_MAPPED_USERS / len(aimed[0]))
         rows = []
         for (users, demand), user_hit in zip(self._samples[:shown], aimed, strict=False):
-            table = np.column_stack(
-                [np.minimum(user_hit / np.maximum(shares.asked(users), 1e-300), 1), demand.weight, users.position]
-            )
+            asked = shares.asked(users)
+            hit = np.minimum(user_hit / np.maximum(asked, 1e-300), 1)
+            table = np.column_stack([hit, demand.weight * asked, users.position])
             rows.append(table if is_listed else table[demand.weight > 0])
         # The samples of listed users are the same users, under other draws of their links.
         table = np.mean(rows, axis=0) if is_listed else np.concatenate(rows)

@@ -21,7 +21,7 @@ from gec_jax.model.demand.catalogue import zipf_catalogue
 from gec_jax.model.demand.columns import Columns, density, first_fit, grouped
 from gec_jax.model.demand.hearing import poisson_coverage, sizes_of_counts
 from gec_jax.model.demand.levels import level_of_items
-from gec_jax.model.demand.requests import Grouping, Requests
+from gec_jax.model.demand.requests import Requests
 from gec_jax.policies import GEC, HEC, Bernoulli
 from gec_jax.sizing.limit import Limit
 from gec_jax.studies.build import build_simulator
@@ -223,10 +223,11 @@ def test_whatever_fits_in_units_fits_the_cache(catalogue, share, per_cache, by_r
     room = np.ones(len(worth)) if sizes is None else sizes
     capacity = int(share**4 * room.sum())
     bundler = Bundler(
-        Grouping(worth, by_rank),
+        worth,
         sizes,
         *sizes_of_counts(poisson_coverage(3)),
         per_cache,
+        by_rank=by_rank,
     )
     packed = bundler.pack(capacity, bundler.count_for(capacity), int(cut * capacity))
     for columns in (packed, Columns(len(worth), sizes=room)):

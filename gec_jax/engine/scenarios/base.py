@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
 from gec_jax.core.network import Window
@@ -196,6 +197,10 @@ class Scenario(abc.ABC):
 
     def exact_coverage(self) -> NDArray[np.float64] | None:
         """The share of the requests that hear 0, 1, 2, ... nodes, or None where only simulation can tell."""
+        return None
+
+    def listed_links(self) -> csr_array | None:
+        """The chance that each listed user hears each real site. Under interference, whether it is in range."""
         return None
 
     def prefers_all_pairs(self, reach: float) -> bool:

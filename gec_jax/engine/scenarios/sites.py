@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
 from gec_jax.core.neighbours import WORD_BITS
@@ -101,6 +102,9 @@ class SiteScenario(Scenario):
     @property
     def _is_fixed(self) -> bool:
         return self.users is not None and self.traffic is None and self._profile is not None
+
+    def listed_links(self) -> csr_array | None:
+        return None if self.users is None else link_matrix(self._listed(self.cutoff).users, len(self.sites))
 
     def prefers_all_pairs(self, reach: float) -> bool:
         if not _LONG_LIST < self.nodes <= _MOST_PAIRED_SITES:

@@ -9,13 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.model.demand.columns import Columns, Values, density, first_fit, grouped, unit_for
-from gec_jax.model.demand.requests import Grouping
 from gec_jax.model.traits import Mix, node_capacities
 
 Items = NDArray[np.intp]
 
 _COLUMN_COUNTS = (96, 144, 256, 384)
-# Small caches beside large ones need more bundles, and so do regions of different tastes.
+# Small caches beside large ones need more bundles.
 _MORE_COLUMN_COUNTS = (*_COLUMN_COUNTS, 768, 1536)
 _MOST_COLUMNS = 16_384
 # There are enough columns for all but this share of the requests to find different ones at each node that they hear.
@@ -29,10 +28,6 @@ _TRIED_PACKINGS = 6
 _TRIED_BUNDLES = 32
 _LEAST_LOOK_AHEAD = 64
 _MOST_NODE_SIZES = 32
-# Under local tastes, each band of density has this share of the number of bundles before it. The first bands cannot
-# tell regions apart, so coarse bundles lose about this many times as much for each region.
-_BAND_GROWTH = 0.3
-_COARSENESS_OF_A_REGION = 20
 
 
 class _Sizing(NamedTuple):
@@ -70,26 +65,25 @@ class Bundler:
 
     A `share` of the requests hear nodes whose sizes add up to each amount in `heard`. `per_cache` is about how many
     bundles the smallest cache is to hold; by default that is chosen. Only the capacities
-    of the nodes matter, not how they split into size and capacity.
+    of the nodes matter, not how they split into size and capacity. With `by_rank`, a bundle's items have like ranks.
     """
 
     def __init__(
         self,
-        grouping: Grouping,
+        popularity: Values,
         sizes: Values | None,
         heard: Values,
         share: Values,
         per_cache: int | None,
         *,
         mix: Mix | None = None,
+        by_rank: bool = False,
     ) -> None:
-        self._popularity = popularity = grouping.popularity
+        self._popularity = popularity
         self._sizes = np.ones(len(popularity)) if sizes is None else sizes
-        self._heard, self._heard_share = np.append(0, heard * grouping.regions), np.append(0, share)
+        self._heard, self._heard_share = np.append(0, heard), np.append(0, share)
         self._per_cache = per_cache
-        self._by_rank = grouping.by_rank
-        self._homes = grouping.homes
-        self._regions = grouping.regions
+        self._by_rank = by_rank
         self._density = density(popularity, sizes)
         self._order = np.argsort(-self._density, kind="stable")
         self._grain = max(1, int(np.gcd.reduce(self._sizes.astype(np.int64))))
@@ -104,7 +98,7 @@ class Bundler:
         fitting = self._fitting(caches)
         if not fitting.size or not caches.any():
             return _COLUMN_COUNTS[0]
-        counts = _COLUMN_COUNTS if len(caches) == 1 and self._regions == 1 else _MORE_COLUMN_COUNTS
+        counts = _COLUMN_COUNTS if len(caches) == 1 else _MORE_COLUMN_COUNTS
         first = np.maximum(caches[caches > 0][0] / np.unique(np.geomspace(1, counts[-1], 48).round()), self._grain)
         losses = [self._loss(fitting, capacity, _sizings(first, caches, count - 1)).min() for count in counts]
         return next(count for count, loss in zip(counts, losses, strict=True) if loss <= losses[-1] + _NEGLIGIBLE_LOSS)
@@ -180,12 +174,10 @@ class Bundler:
         uncovered = np.interp(offered, findable, excess)
 
         caches = np.maximum(self._caches(capacity), 1)
-        mean_heard = float(self._heard_share @ self._heard / (self._regions * self._node_weight @ self._node_sizes))
+        mean_heard = float(self._heard_share @ self._heard / (self._node_weight @ self._node_sizes))
         coarse = self._over_nodes(
             sizing, capacity, lambda size: np.minimum(size / caches, 2) ** 2 * (size > self._grain)
         )
-        if self._homes is not None:
-            coarse *= 1 + _COARSENESS_OF_A_REGION * (self._regions - 1)
         return uncovered + _COARSENESS * min(1, 3 / max(mean_heard, 1e-9)) * coarse
 
     def _over_nodes(self, sizing: _Sizing, capacity: float, figure: Callable[[Values], Values]) -> Values:
@@ -206,9 +198,7 @@ class Bundler:
 
     def _bundles(self, waiting: Items, bundle_sizes: Values, largest: float) -> list[Items]:
         """Each takes the best item left, and then the next that fit. A large item gets a multiple of its size."""
-        if self._homes is not None:
-            waiting = self._by_home(waiting, self._homes, bundle_sizes)
-        elif self._by_rank:
+        if self._by_rank:
             waiting = self._in_bands(waiting, float(bundle_sizes.mean()), len(bundle_sizes))
         sizes = self._sizes[waiting]
         ends = np.cumsum(sizes)
@@ -226,15 +216,6 @@ class Bundler:
             is_left[taken] = False
             first += int(is_left[first:].argmax()) or len(waiting)
         return bundles
-
-    def _by_home(self, waiting: Items, homes: Items, bundle_sizes: Values) -> Items:
-        """The items in bands of similar density, each of a few bundles more than the last, and by home within those."""
-        ends, last = [], 0
-        while last < len(bundle_sizes):
-            last = min(len(bundle_sizes), last + max(2, round(_BAND_GROWTH * last)))
-            ends.append(last - 1)
-        band = np.searchsorted(np.cumsum(bundle_sizes)[ends], np.cumsum(self._sizes[waiting]))
-        return waiting[np.lexsort((np.where(band < len(ends), homes[waiting], 0), band))]
 
     def _in_bands(self, waiting: Items, size: float, count: int) -> Items:
         """The items that will fill whole bundles by bands of rank and then by density, and after them the rest."""

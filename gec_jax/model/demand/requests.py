@@ -4,7 +4,6 @@ import copy
 import functools
 from collections.abc import Sequence
 from types import ModuleType
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +17,8 @@ from gec_jax import limits
 from gec_jax.core.network import Users
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.demand.columns import Columns, Values, density
-from gec_jax.model.demand.tastes import Tastes
+from gec_jax.model.demand.local_bundles import LocalBundler
+from gec_jax.model.demand.tastes import Tastes, membership
 from gec_jax.model.demand.tilts import Reals, knots_of, local_popularity, trait_of_ranks
 from gec_jax.settings.errors import InputError
 
@@ -69,19 +69,6 @@ class Shares(eqx.Module):
         return each / np.sum(users.weight * each)
 
 
-class Grouping(NamedTuple):
-    """How to bundle items for users whose tastes differ.
-
-    Items are ordered by this `popularity`, and bundled with those of a similar rank, or of nearby `homes`. Users'
-    tastes differ as much as if there were so many `regions` with nothing in common.
-    """
-
-    popularity: Values
-    by_rank: bool = False
-    homes: NDArray[np.intp] | None = None
-    regions: float = 1.0
-
-
 class Requests:
     """A catalogue under a `tilt`, or with the `tastes` of a log's places.
 
@@ -106,6 +93,7 @@ class Requests:
         if catalogue.byte_share is not None:
             self.by_weigh["bytes"] = catalogue.byte_share
         self._user_order: NDArray[np.intp] | slice = slice(None)
+        self._local_demand = functools.cache(lambda weigh: tastes and tastes.demand(weigh))
 
     @property
     def popularity(self) -> Values:
@@ -135,21 +123,25 @@ class Requests:
             return Shares(even, self._tilt(columns, self.by_weigh[weigh]))
         if (pairs := len(self.tastes.weight) * columns.count) > limits.MAX_TASTE_ITEMS:
             raise InputError(
-                f"--location gives {pairs:,} pairs of a place and an item to keep track of, and the limit is "
-                f"{limits.MAX_TASTE_ITEMS:,}. Let the items be placed in bundles, with a lower --bundles if given."
+                f"--location gives {len(self.tastes.weight):,} places, whose tastes take {columns.count:,} items or "
+                f"bundles. That is {pairs:,} pairs, and the limit is {limits.MAX_TASTE_ITEMS:,}. Take a part of the "
+                "sites with --bbox, round the coordinates in the log, or accept coarser bundles with --bundles."
             )
-        total = self.tastes.asked[weigh] / self.tastes.weight
-        return Shares(even, None, self.tastes.table(columns, weigh)[self._user_order], total[self._user_order])
+        order, weight = self._user_order, self.tastes.weight
+        local = self._local_demand(weigh).table(columns) / weight[:, None]
+        return Shares(even, None, local[order], (self.tastes.asked[weigh] / weight)[order])
 
-    def grouping(self, popularity: Values, *, for_local_tastes: bool) -> Grouping:
-        """For a policy that follows its users' tastes, or else one that follows only the overall `popularity`."""
-        if self.tilt != "none":
-            return Grouping(popularity, by_rank=True)
-        if self.tastes is None or self.tastes.borrowing is None or not for_local_tastes:
-            return Grouping(popularity)
-        home, ratio = self.tastes.homes()
-        regions = float(popularity @ ratio / popularity.sum())
-        return Grouping(popularity * ratio / regions, homes=home, regions=regions)
+    def local_bundler(self, hears: csr_array | float, per_cache: int | None) -> LocalBundler:
+        """For users who hear each site with the chances in `hears`, or who hear so many random nodes."""
+        tastes = self.tastes
+        assert tastes is not None and tastes.borrowing is not None
+        if isinstance(hears, float):  # Each area then stands for the nodes in it.
+            hears = hears * csr_array(membership(tastes.borrowing.area, len(tastes.borrowing.nearby)).T)
+        else:  # Under interference each user is listed several times in a row.
+            places = np.arange(len(tastes.weight))[self._user_order]
+            copies = hears.shape[0] // len(places)
+            hears = membership(np.repeat(places, copies), len(places)) @ hears / copies
+        return LocalBundler(tastes, self.weigh, self.catalogue.sizes, hears, per_cache)
 
     def mean_popularity(self, taste: Values, weight: Values) -> Values:
         """Each item's share of what is weighed among users of these tastes and weights."""
@@ -163,7 +155,8 @@ class Requests:
     def density_range(self, columns: Columns, users: Users) -> tuple[Values, Values]:
         """Bounds on the popularity for each slot or byte among each column's items, for each user or for all."""
         if self.tastes is not None:
-            greatest = self.tastes.greatest_density(columns, self.weigh, self.catalogue.sizes)[self._user_order]
+            greatest = self._local_demand(self.weigh).greatest_density(columns, self.catalogue.sizes)
+            greatest = (greatest / self.tastes.weight[:, None])[self._user_order]
             greatest = np.repeat(greatest, len(users.weight) // len(greatest), axis=0)
             return np.zeros_like(greatest), greatest
         least, greatest = columns.extremes(density(self.popularity, self.catalogue.sizes))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
-from gec_jax.model.demand.columns import Columns, Values
+from gec_jax.model.demand.columns import Columns, Values, density
 
 # Adjacent places are grouped into at most this many areas, which bounds the table of weights between them.
 _MOST_AREAS = 1024
@@ -16,25 +16,61 @@ _NEIGHBOURHOODS = (1, 4, 16, 64, 256)
 # The weights are fitted on a sample of this many pairs of a place and an item, taken in blocks to bound memory.
 _MOST_CHECKED_PAIRS = 20_000
 _PAIRS_AT_ONCE = 2000
-# An item belongs to an area if it is this many times as popular there as everywhere.
-_LOCAL_RATIO = 1.5
+# A count is a place's own affair where it passes what the other places suggest by one, and by this many deviations.
+_DEVIATIONS = 3
+# A trial estimates from this share of the requests, and is scored on the others.
+_TRIAL_SHARE = 2 / 3
 
 
 class Borrowing(NamedTuple):
     """How far a place's estimate rests on its own requests, on those of nearby places, and on all of them.
 
     The estimate for place u is in proportion to `own` · (u's requests) + Σ_a `nearby`[area[u], a] · (area a's
-    requests) + (all requests), with requests counted as shares of the whole.
+    requests), with requests counted as shares of all the `requests`.
     """
 
     area: NDArray[np.intp]
     own: float
     nearby: Values
+    requests: float
 
-    def pooled(self, table: Values) -> Values:
-        """Apply that weighted sum to a table with a row for each place."""
-        by_area = _membership(self.area, len(self.nearby)) @ table
-        return self.own * table + (self.nearby @ by_area)[self.area] + table.sum(axis=0, keepdims=True)
+
+class LocalDemand(NamedTuple):
+    """The share of the whole demand that each row has for each item: `own` + `in_area` @ `nearby` @ `by_area`.
+
+    Only `nearby` is dense, so the memory follows the pairs of a place and an item that occur.
+    """
+
+    own: csr_array
+    in_area: csr_array
+    nearby: Values
+    by_area: csr_array
+
+    def summed(self, parts: csr_array) -> "LocalDemand":
+        """The demand of new rows, each of which has those `parts` of the present ones."""
+        return self._replace(own=parts @ self.own, in_area=parts @ self.in_area)
+
+    def table(self, columns: Columns) -> Values:
+        if columns.member is None:
+            return self._dense(self.own, self.by_area)
+        into = csr_array(membership(columns.member, columns.count + 1)[:-1].T)
+        return self._dense(self.own @ into, self.by_area @ into)
+
+    def greatest_density(self, columns: Columns, sizes: Values | None) -> Values:
+        """For each row and column, bound the demand per slot or byte for any one of the column's items."""
+
+        def greatest(shares: csr_array) -> csr_array:
+            pairs, table = shares.tocoo(), np.zeros((shares.shape[0], columns.count + 1))
+            column = pairs.col if columns.member is None else columns.member[pairs.col]
+            np.maximum.at(table, (pairs.row, column), density(pairs.data, None if sizes is None else sizes[pairs.col]))
+            return csr_array(table[:, :-1])
+
+        return self._dense(greatest(self.own), greatest(self.by_area))
+
+    def _dense(self, own: csr_array, by_area: csr_array) -> Values:
+        if self.in_area.shape[0] < len(self.nearby):
+            return own.toarray() + self.in_area @ self.nearby @ by_area
+        return own.toarray() + self.in_area @ (self.nearby @ by_area)
 
 
 class Tastes(NamedTuple):
@@ -49,48 +85,42 @@ class Tastes(NamedTuple):
     weight: Values
     borrowing: Borrowing | None = None
 
-    def table(self, columns: Columns, weigh: str) -> Values:
-        """A row for each place, whose mean under `weight` is each column's share."""
+    def demand(self, weigh: str) -> LocalDemand:
         shares = self.shares[weigh]
-        if columns.member is not None:
-            shares = (shares @ _membership(columns.member, columns.count + 1).T)[:, :-1]
         if self.borrowing is None:
-            return shares.toarray() / self.weight[:, None]
-        return self.borrowing.pooled(shares.toarray()) / self.borrowing.pooled(self.weight[:, None])
+            places, items = shares.shape
+            return LocalDemand(shares, csr_array((places, 0)), np.zeros((0, 0)), csr_array((0, items)))
+        area, own, nearby, requests = self.borrowing
+        members, peculiar = membership(area, len(nearby)), _peculiar(self.shares["requests"] * requests)
+        kept = shares.multiply(peculiar)
+        weight = self.weight - self.shares["requests"].multiply(peculiar).sum(axis=1)
+        scale = diags_array(weight / (own * weight + (nearby @ (members @ weight))[area]))
+        lent = shares - kept
+        return LocalDemand(csr_array(kept + own * scale @ lent), csr_array(scale @ members.T), nearby, members @ lent)
 
-    def greatest_density(self, columns: Columns, weigh: str, sizes: Values | None) -> Values:
-        """For each place and column, bound the requests per slot or byte of any one of the column's items."""
-        pairs = self.shares[weigh].tocoo()
-        column = pairs.col if columns.member is None else columns.member[pairs.col]
-        greatest = np.zeros((len(self.weight), columns.count + 1))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            density = pairs.data if sizes is None else np.nan_to_num(pairs.data / sizes[pairs.col], posinf=np.inf)
-        np.maximum.at(greatest, (pairs.row, column), density)
-        if self.borrowing is None:
-            return greatest[:, :-1] / self.weight[:, None]
-        return self.borrowing.pooled(greatest[:, :-1]) / self.borrowing.pooled(self.weight[:, None])
-
-    def homes(self) -> tuple[NDArray[np.intp], Values]:
-        """The area that asks most for each item, and how many times as popular the item is there as everywhere.
-
-        An item that is about equally popular everywhere has the area -1 and the ratio 1.
-        """
+    def split(self) -> tuple["Tastes", "Tastes"]:
+        """The estimates from a random part of the requests, and the plain shares of the others."""
         assert self.borrowing is not None
-        area, own, nearby = self.borrowing
-        by_item = csr_array(self.shares["requests"].T)
-        place = by_item.indices
-        share = by_item.data
-        total = by_item.sum(axis=1)
-        item = np.repeat(np.arange(len(total)), np.diff(by_item.indptr))
-        top = np.zeros(len(total))
-        np.maximum.at(top, item, share)
-        home = np.zeros(len(total), np.intp)
-        is_top = share == top[item]
-        home[item[is_top]] = place[is_top]
-        near_home = np.bincount(item, nearby[area[home[item]], area[place]] * share, len(total))
-        at_home = (own * top + near_home + total) / self.borrowing.pooled(self.weight[:, None])[home, 0]
-        is_local = at_home > _LOCAL_RATIO * total
-        return np.where(is_local, area[home], -1), np.divide(at_home, total, out=np.ones(len(total)), where=is_local)
+        counts = self.shares["requests"] * self.borrowing.requests
+        whole = np.ceil(counts.data - 1e-6).astype(int).clip(1)
+        counts.data = np.random.default_rng(0).binomial(whole, _TRIAL_SHARE) / whole
+        part = {weigh: csr_array(shares.multiply(counts)) for weigh, shares in self.shares.items()}
+        rest = {weigh: (shares - part[weigh]) / (1 - _TRIAL_SHARE) for weigh, shares in self.shares.items()}
+        weight = part["requests"].sum(axis=1)
+        return self._replace(shares=part, weight=weight), self._replace(shares=rest, borrowing=None)
+
+
+def _peculiar(counts: csr_array) -> csr_array:
+    """The share of each count that the other places' requests cannot explain.
+
+    That share stays at its place in full. Borrowing would dilute it there, and spread it where nobody wants it.
+    """
+    pairs = counts.tocoo()
+    here = counts.sum(axis=1)[pairs.row]
+    elsewhere = np.maximum(counts.sum(axis=0)[pairs.col] - pairs.data, 0) / np.maximum(counts.sum() - here, 1)
+    usual = here * elsewhere + _DEVIATIONS * np.sqrt(here * elsewhere) + 1
+    above = pairs.data > usual * (1 + 1e-9)
+    return csr_array((1 - usual[above] / pairs.data[above], (pairs.row[above], pairs.col[above])), shape=counts.shape)
 
 
 def fit_borrowing(position: Values, order: NDArray[np.intp], earlier: csr_array, later: csr_array) -> Borrowing:
@@ -98,11 +128,12 @@ def fit_borrowing(position: Values, order: NDArray[np.intp], earlier: csr_array,
 
     The places are at `position`, and `order` lists them so that neighbours in space are mostly adjacent.
     """
-    places = len(position)
+    places, all_requests, peculiar = len(position), earlier.sum() + later.sum(), _peculiar(earlier)
+    earlier, later = (csr_array(counts - counts.multiply(peculiar)) for counts in (earlier, later))
     areas = min(places, _MOST_AREAS)
     area = np.empty(places, np.intp)
     area[order] = np.arange(places) * areas // places
-    members = _membership(area, areas)
+    members = membership(area, areas)
     centre = members @ position / members.sum(axis=1)[:, None]
     distance = np.linalg.norm(centre[:, None] - centre[None], axis=2) - np.eye(areas)
     rank = np.argsort(np.argsort(distance, axis=1, kind="stable"), axis=1)
@@ -119,11 +150,11 @@ def fit_borrowing(position: Values, order: NDArray[np.intp], earlier: csr_array,
         popularity = earlier.sum(axis=0)[item] / earlier.sum()
         weights = _most_likely(counts, totals[place], popularity, repeats / repeats.sum(), weights)
     # Those weights are for counts, so that more requests are trusted more.
-    weights = weights * (earlier.sum() + later.sum())
-    nearby = np.zeros((areas, areas))
+    weights = weights * all_requests
+    nearby = np.ones((areas, areas))
     for count, weight in zip(neighbourhoods, weights[1:], strict=True):
         nearby += weight * (rank < count)
-    return Borrowing(area, float(weights[0]), nearby)
+    return Borrowing(area, float(weights[0]), nearby, float(all_requests))
 
 
 def _checked_pairs(later: csr_array, is_known: NDArray[np.bool_]) -> tuple[NDArray, NDArray, Values]:
@@ -165,6 +196,6 @@ def _most_likely(counts: Values, totals: Values, popularity: Values, share: Valu
     return np.exp(optimize.minimize(loss, np.log(start), jac=True, method="L-BFGS-B", bounds=bounds).x)
 
 
-def _membership(group: NDArray, groups: int) -> csr_array:
+def membership(group: NDArray, groups: int) -> csr_array:
     """The matrix (groups, members) that adds up each group's rows."""
     return csr_array((np.ones(len(group)), (group, np.arange(len(group)))), shape=(groups, len(group)))

@@ -86,12 +86,6 @@ def bundle_size(wanted: float, unit: float) -> float:
     return float(sizes[np.argmax(unit % sizes <= max(0.002 * unit, (unit % sizes).min()))])
 
 
-def by_key_within_bands(items: NDArray[np.intp], key: NDArray, first: int) -> NDArray[np.intp]:
-    """Reorder ranked items so that neighbours have like keys. After the `first` items, each band doubles the rank."""
-    band = np.floor(np.log2(np.maximum(np.arange(len(items)) / first, 0.5)))
-    return items[np.lexsort((np.where(band < 0, 0, key[items]), band))]
-
-
 def _growing(stop: int, count: int) -> NDArray[np.intp]:
     """About `count` ranks under `stop`: every one at first, and then in geometric steps."""
     if stop <= count:

@@ -20,7 +20,7 @@ from gec_jax.sizing.allocation.annealing import anneal, consolidate, finish, per
 from gec_jax.sizing.allocation.bound import upper_bound
 from gec_jax.sizing.allocation.constraints import Constraints
 from gec_jax.sizing.allocation.covers import Covers
-from gec_jax.sizing.allocation.grouping import RankedItems, bundle_size, by_key_within_bands
+from gec_jax.sizing.allocation.grouping import RankedItems, bundle_size
 from gec_jax.sizing.allocation.moves import Allocation
 from gec_jax.sizing.solver import least_budget
 
@@ -81,8 +81,7 @@ class Demand:
     def __init__(self, requests: Requests, users: Users, sites: int, least_chance: float = 0.0) -> None:
         self.requests = requests
         self.users = users
-        self.grouping = requests.grouping(requests.popularity, for_local_tastes=True)
-        self.items = RankedItems(self.grouping.popularity, requests.catalogue.sizes)
+        self.items = RankedItems(requests.popularity, requests.catalogue.sizes)
         self.has_tastes = not requests.is_same_everywhere
         links = ExactDemand.of(users, sites)._replace(popularity=np.ones((1, 1)))
         links.hears.data[links.hears.data < least_chance * links.hears.data.max(initial=0)] = 0
@@ -135,6 +134,10 @@ class StoragePlanner:
         self._demand = Demand(requests, users, len(constraints.is_candidate), _FAINT)
         self._constraints = constraints
         self._bundles = bundles
+        is_grouped = not self._demand.is_small(len(requests.popularity)) if bundles is None else bundles != "none"
+        self._local = None
+        if requests.tastes is not None and is_grouped:
+            self._local = requests.local_bundler(self._demand.links.hears, None if bundles == "none" else bundles)
         self._seed = seed
         self._greedy = Covers.greedy(self._demand.links, constraints)
         self._progress = progress
@@ -179,9 +182,11 @@ class StoragePlanner:
 
     def equal(self, size: float, sites: NDArray[np.bool_]) -> SitePlan:
         """These sites with one size, each in turn storing what adds most, as the policy `best-response` does."""
-        storage = self._useful_storage(size * sites.sum(), size)
-        columns = self._columns(size, storage, size, size)[1]
         sizes = np.where(sites, float(size), 0.0)
+        if self._local is None:
+            columns = self._columns(size, self._useful_storage(sizes.sum(), size), size, size)[1]
+        else:
+            columns = self._local.columns(sizes, are_fixed=True)
         if columns.count == 0:
             return self._with_free_items(columns, np.zeros((len(sizes), 0), bool), sizes)
         plan = Allocation(self._demand.on(columns), Constraints(self._constraints.is_candidate))
@@ -198,22 +203,28 @@ class StoragePlanner:
     def least_equal(
         self, target: float, score: Callable[[SitePlan], float], sites: NDArray[np.bool_], start: float
     ) -> SitePlan | None:
-        """The smallest equal caches at these sites whose `score` reaches the target."""
-        count, step = int(sites.sum()), self._constraints.step
+        """The smallest equal caches at these sites whose `score` reaches the target, in any steps."""
+        count = int(sites.sum())
+        if target <= 0:
+            return self.equal(0, sites)
 
         def plan_for(total: float) -> SitePlan:
             self._progress("equal sizes", 0, 1)
             return self.equal(total // count, sites)
 
-        return _least_total(plan_for, score, target, start, self.largest_size * count, step * count, _EQUAL)
+        return _least_total(plan_for, score, target, start, self.largest_size * count, count, _EQUAL)
 
     def _solve(self, total: float, effort: Effort, label: str) -> _Solution | None:
         constraints, demand = self._constraints, self._demand
         total = constraints.round_down(min(total, self.largest_total))
         largest = constraints.largest_size(total)
-        storage = min(_HEADROOM * total, self._useful_storage(total, largest))
-        unit = constraints.step if constraints.step > 1 else largest
-        coarse, fine = self._columns(largest, storage, unit, total / max(1, constraints.most_sites))
+        if self._local is None:
+            storage = min(_HEADROOM * total, self._useful_storage(total, largest))
+            unit = constraints.step if constraints.step > 1 else largest
+            coarse, fine = self._columns(largest, storage, unit, total / max(1, constraints.most_sites))
+        else:  # Any site may be among the few that get a cache.
+            guess = self._local.shared_out(total * self._local.sites / max(1, constraints.most_sites), largest)
+            coarse = fine = self._local.columns(constraints.round_up(guess + 1e-9), are_fixed=False)
         if fine.count == 0 or demand.links.hears.nnz == 0:
             return None
         rounds = int(np.clip(effort.work // demand.round_cost(coarse.count), _FEWEST_ROUNDS, effort.rounds))
@@ -258,17 +269,17 @@ class StoragePlanner:
     def _useful_storage(self, total: float, largest: float) -> float:
         """How much of the catalogue a plan may want: a few times what a greedy plan without limits stores.
 
-        No user finds more than the caches in range hold, but each region of different tastes wants its own items.
+        No user finds more than the caches in range hold.
         """
-        ranked, regions = self._demand.items, self._demand.grouping.regions
+        ranked = self._demand.items
         items, findable = ranked.fitting(largest), largest * self._demand.most_heard
         if len(items) <= _GRADED_BUNDLES:
-            return regions * findable
+            return findable
         columns = ranked.columns(items, ranked.bundle_starts(items, math.inf, _GRADED_BUNDLES, 1))
         assert columns.sizes is not None
         stored = self._greedy.assign(columns.total(ranked.utility), columns.sizes, total)[0]
         wanted = float(columns.sizes[: 1 + np.count_nonzero(stored.any(axis=0))].sum())
-        return regions * min(findable, _SPARE_ITEMS * wanted)
+        return min(findable, _SPARE_ITEMS * wanted)
 
     def _columns(self, largest: float, storage: float, unit: float, mean_size: float) -> tuple[Columns, Columns]:
         """Coarse columns to anneal and fine ones to finish with, for caches up to the `largest` in steps of a `unit`.
@@ -277,7 +288,7 @@ class StoragePlanner:
         """
         demand, ranked = self._demand, self._demand.items
         items = ranked.fitting(largest)
-        if not demand.is_small(len(items)):
+        if not demand.is_small(len(items)) and demand.requests.tastes is None:
             items = ranked.first(largest, storage)
         by_item = self._bundles == "none" or (self._bundles is None and demand.is_small(len(items)))
         if by_item and (cells := len(items) * max(demand.links.hears.shape)) > limits.MAX_NODE_ITEMS / 4:
@@ -302,8 +313,6 @@ class StoragePlanner:
         if not by_item:
             items = items[: 1 + np.searchsorted(np.cumsum(ranked.sizes[items]), size * most)]
         graded = min(finer, 4) * _GRADED_BUNDLES
-        if demand.grouping.homes is not None:
-            items = by_key_within_bands(items, demand.grouping.homes, graded // 4)
         coarse = ranked.columns(items, ranked.bundle_starts(items, size, graded, most))
         return coarse, ranked.columns(items, np.arange(len(items))) if by_item else coarse
 

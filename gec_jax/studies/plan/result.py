@@ -54,6 +54,7 @@ class StoragePlan(SiteResult):
     lower_bound: int | None = None
     weigh: str = "requests"
     is_candidate: NDArray[np.bool_] = field(metadata=NOT_IN_JSON)
+    _has_steps: bool = field(default=False, metadata=NOT_IN_JSON)
 
     @property
     def sites_used(self) -> int:
@@ -105,7 +106,8 @@ class StoragePlan(SiteResult):
         )
 
     def _against_equal_sizes(self) -> str:
-        reach = f"Equal caches at {counted(self.equal_sites, 'site')} would serve {percent(self.equal_hit)}"
+        sizes = ", in sizes that --step rules out," if self.equal_hit > self.hit and self._has_steps else ""
+        reach = f"Equal caches at {counted(self.equal_sites, 'site')}{sizes} would serve {percent(self.equal_hit)}"
         reach += " of bytes" if self.weigh == "bytes" else ""
         if self.equal_total is None:
             return f"{reach} with that total, and cannot reach the plan's hit rate."

@@ -86,6 +86,7 @@ class _Study:
         self._scorer = Scorer(self._simulator)
         self._learning_scorer = self._scorer if request.held_out is None else Scorer(self._simulator.without_later())
         self._scores = weakref.WeakKeyDictionary[SitePlan, tuple[float, float]]()
+        self._equal_plans: dict[tuple[float, bytes], SitePlan] = {}
         self._is_candidate = np.arange(sites) >= sites - request.candidates
         self._constraints = Constraints(
             is_candidate=self._is_candidate[self._scenario.site_order],
@@ -106,16 +107,13 @@ class _Study:
         settings = self._settings
         plan = self._planner.best(settings.total or 0) if settings.hit is None else self._least(settings.hit)
         budget = plan.total if settings.total is None else settings.total
-        sites = self._equal_sites(plan, budget)
-        equal = self._equal(budget, sites)
-        # Equal sizes keep the limits too, and now and then the search does not beat them.
-        if settings.total is not None and self._fitted_hit(equal) > self._fitted_hit(plan) + _ROUNDING:
-            plan = equal
-        goal = (settings.hit or self._hit(plan)) - _ROUNDING
-        matching = self._planner.least_equal(goal, self._hit, sites, 1.2 * plan.total) if plan.total else plan
-        if settings.hit is not None and matching is not None and matching.total < plan.total:
-            plan = equal = matching
-            budget = plan.total
+        if settings.total is not None:
+            plan = self._or_equal(plan, budget)
+        sites, goal = self._equal_sites(plan), (settings.hit or self._hit(plan)) - _ROUNDING
+        matching = self._planner.least_equal(goal, self._hit, sites, 1.2 * plan.total)
+        if settings.hit is not None and matching is not None and matching.total < plan.total and self._allows(matching):
+            plan, budget = matching, matching.total
+        equal = plan if plan is matching else self._equal(plan.total // sites.sum(), sites)
         if plan.total < self._constraints.round_down(budget) * 0.99:
             _log.info(
                 f"The plan uses only {at_least(plan.total, self._request.catalogue.unit)} of --total, because more "
@@ -142,6 +140,7 @@ class _Study:
             lower_bound=None if settings.hit is None else self._lower_bound(bound, goal, plan.total),
             weigh=settings.weigh,
             is_candidate=self._is_candidate,
+            _has_steps=not self._allows(equal),
         )
 
     def _sample_users(self, simulator: Simulator) -> Users:
@@ -190,17 +189,28 @@ class _Study:
             f" and none can pass {rounded_up(bound, 3):g}. Lower --hit{' or relax those limits' if limits else ''}."
         )
 
-    def _equal_sites(self, plan: SitePlan, budget: float) -> NDArray[np.bool_]:
-        """All existing sites and those that the plan builds; or only the plan's, if the limits do not allow so many."""
-        constraints = self._constraints
-        sites = ~constraints.is_candidate | (plan.sizes > 0)
-        is_allowed = sites.sum() <= min(constraints.max_sites, budget // constraints.step)
+    def _equal_sites(self, plan: SitePlan) -> NDArray[np.bool_]:
+        """All existing sites and those that the plan builds; or only the plan's, if so many cannot have a cache."""
+        sites = ~self._constraints.is_candidate | (plan.sizes > 0)
+        is_allowed = sites.sum() <= min(self._constraints.max_sites, plan.total)
         return sites if is_allowed or plan.total == 0 else plan.sizes > 0
 
-    def _equal(self, total: float, sites: NDArray[np.bool_]) -> SitePlan:
+    def _equal(self, size: float, sites: NDArray[np.bool_]) -> SitePlan:
+        """The size need not be a whole number of steps, since rounding it down would flatter the plan."""
         self._settings.tell("equal sizes", 0, 1)
-        size = min(self._planner.largest_size, self._constraints.round_down(total // sites.sum()))
-        return self._planner.equal(size, sites)
+        if (key := (size, sites.tobytes())) not in self._equal_plans:
+            self._equal_plans[key] = self._planner.equal(min(self._planner.largest_size, size), sites)
+        return self._equal_plans[key]
+
+    def _allows(self, plan: SitePlan) -> bool:
+        return not np.any(plan.sizes % self._constraints.step)
+
+    def _or_equal(self, plan: SitePlan, total: float) -> SitePlan:
+        """Now and then the search does not beat equal sizes within the same limits."""
+        sites = self._equal_sites(plan)
+        sites = sites if sites.sum() * self._constraints.step <= total or not plan.total else plan.sizes > 0
+        equal = self._equal(self._constraints.round_down(total // sites.sum()), sites)
+        return equal if self._fitted_hit(equal) > self._fitted_hit(plan) + _ROUNDING else plan
 
     def _bound(self, plan: SitePlan, total: float, effort: Effort) -> tuple[Callable[[float], float], float]:
         """The bound as a function of the total, and its standard error where users are sampled.
@@ -231,9 +241,9 @@ class _Study:
             self._settings.tell("curve", number, len(multiples))
             total = int(self._constraints.round_down(min(most, math.ceil(multiple * planned.total))))
             if total > 0 and total not in points:
-                plan = self._planner.best(total, QUICK, "curve plan")
-                equal = self._equal(total, self._equal_sites(plan, total))
-                plan = max(plan, equal, key=self._fitted_hit)
+                plan = self._or_equal(self._planner.best(total, QUICK, "curve plan"), total)
+                sites = self._equal_sites(plan)
+                equal = self._equal(total // sites.sum(), sites)
                 bound = self._bound(plan, total, QUICK)[0](total)
                 points[total] = CurvePoint(total, *self._score(plan), bound, *self._score(equal))
         return sorted(points.values())
