@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeVar
@@ -15,7 +14,7 @@ from gec_jax.core.gec import per_item_on_host
 from gec_jax.core.traits import Rounding
 from gec_jax.engine.scenarios.base import Scenario
 from gec_jax.model.demand.bundles import Bundler
-from gec_jax.model.demand.columns import Cap, Columns, Values, density, grouped
+from gec_jax.model.demand.columns import Cap, Columns, Values, density, grouped, padded_count
 from gec_jax.model.demand.levels import level_of_items, levels_of
 from gec_jax.model.demand.local_bundles import LocalBundler
 from gec_jax.model.survey import Survey
@@ -36,6 +35,8 @@ _PACKING_COST = 4
 # A large catalogue is simulated in this many levels by default. Past the maximum, levels save too little.
 _DEFAULT_LEVELS = 64
 _MAX_LEVELS = 1024
+# If so many bundles still differ from single items, the items that could be of use are placed one by one.
+_MOST_BUNDLES = 4096
 # A bound has more levels, because coarse levels loosen it.
 _BOUNDING_LEVELS = 128
 # Where caches are cut, one sample stands for a level only if no item is larger than this share of the cache.
@@ -188,17 +189,22 @@ class Planner:
         return columns, survey, cap
 
     def _bundles(self, capacity: int) -> Columns:
+        """Unless their number was asked for, there are ever more of them until they agree with single items."""
         count = self._count_for(self._expected_capacity or capacity)
-        if self._per_cache is None and count >= self._survey.items:
-            return self._items
-        return self._bundler.pack(capacity, count, None if self._cut_to is None else int(self._cut_to))
+        cut_to = None if self._cut_to is None else int(self._cut_to)
+        while self._per_cache is not None or count < min(self._survey.items, _MOST_BUNDLES):
+            columns = self._bundler.pack(capacity, count, cut_to)
+            if self._per_cache is not None or self._bundler.agrees(columns, capacity):
+                return columns
+            count *= 2
+        return self._bundler.single_items(capacity)
 
     def _local_bundles(self, capacity: int) -> Columns:
         """With a column for the items of size 0, and empty ones so that like capacities share a compilation."""
         bundler, node_sizes = self._local_bundler
         columns, sizes = bundler.columns(capacity * node_sizes, are_fixed=self._cut_to is None), self._survey.sizes
         assert columns.member is not None
-        count = math.ceil(2 ** (math.ceil(2 * math.log2(columns.count + 1) + 1e-9) / 2))
+        count = padded_count(columns.count + 1)
         member = np.where(columns.member == columns.count, count, columns.member)
         member = member if sizes is None else np.where(sizes == 0, columns.count, member)
         return grouped(member.astype(np.int32), count, sizes)

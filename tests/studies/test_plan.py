@@ -215,7 +215,7 @@ def test_a_log_gives_the_hit_rate_and_the_backhaul_of_its_later_requests(is_loca
     # Three of the four requests for x arise at the first site: by the log, or on average by the users' weights.
     assert plan.hit == pytest.approx(0.5) and plan.bound >= 0.5
     in_all, site = plan.backhaul.in_all, plan.backhaul.at_busiest_site
-    assert (plan.backhaul.hours, plan.backhaul.busiest_site) == (2, "a")
-    assert (in_all.per_day, in_all.per_day_uncached, in_all.busiest_hour) == pytest.approx((12 * 1400, 12 * 1700, 1300))
-    assert site.per_day == pytest.approx(12 * 1300 * (1 if is_located else 0.75))
+    assert (plan.backhaul.hours, plan.backhaul.busiest_site) == (3, "a")
+    assert (in_all.per_day, in_all.per_day_uncached) == pytest.approx((8 * 2600 * 14 / 17, 8 * 2600))
+    assert site.per_day_uncached == pytest.approx(8 * (2100 if is_located else 0.75 * 2600))
     assert len(files["user_table"].read_text().splitlines()) == 3

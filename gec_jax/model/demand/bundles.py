@@ -8,7 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.model.demand.columns import Columns, Values, density, first_fit, grouped, unit_for
+from gec_jax.model.demand.columns import (
+    ALLOWED_LOSS,
+    Columns,
+    Values,
+    density,
+    first_fit,
+    grouped,
+    padded_count,
+    unit_for,
+)
 from gec_jax.model.traits import Mix, node_capacities
 
 Items = NDArray[np.intp]
@@ -28,6 +37,9 @@ _TRIED_PACKINGS = 6
 _TRIED_BUNDLES = 32
 _LEAST_LOOK_AHEAD = 64
 _MOST_NODE_SIZES = 32
+# The check against single items looks at so many typical users, and so many further items that may fill a gap.
+_HEARD_SAMPLES = 16
+_FILLING_ITEMS = 4096
 
 
 class _Sizing(NamedTuple):
@@ -80,6 +92,7 @@ class Bundler:
         by_rank: bool = False,
     ) -> None:
         self._popularity = popularity
+        self._given_sizes = sizes
         self._sizes = np.ones(len(popularity)) if sizes is None else sizes
         self._heard, self._heard_share = np.append(0, heard), np.append(0, share)
         self._per_cache = per_cache
@@ -117,6 +130,35 @@ class Bundler:
         columns = grouped(member, count, self._sizes)
         assert columns.sizes is not None
         return dataclasses.replace(columns, base=float(columns.sizes[0]), unit=grain)
+
+    def single_items(self, capacity: int) -> Columns:
+        """A column for each item that some user could find, and for the further ones that may fill a gap."""
+        caches = self._caches(capacity)
+        items = self._fitting(caches)
+        findable = max(caches[-1], self._heard[-1] * capacity)
+        count = padded_count(int(np.searchsorted(np.cumsum(self._sizes[items]), 3 * findable)) + _FILLING_ITEMS)
+        if count >= len(self._popularity):
+            return Columns(len(self._popularity), sizes=self._given_sizes)
+        member = np.full(len(self._popularity), count, np.int32)
+        member[items[:count]] = np.arange(len(items[:count]))
+        return grouped(member, count, self._sizes)
+
+    def agrees(self, columns: Columns, capacity: int) -> bool:
+        """Whether the best of these columns serve what the best single items do, in one cache and in all heard."""
+        assert columns.sizes is not None
+        caches, popularity = self._caches(capacity), columns.total(self._popularity)
+        items, bundles = self._fitting(caches), np.argsort(-density(popularity, columns.sizes), kind="stable")
+        ends, sizes = np.cumsum(self._sizes[items]), columns.sizes[bundles]
+
+        def lost(amount: float) -> float:
+            near = items[: np.searchsorted(ends, 3 * amount) + _FILLING_ITEMS]
+            by_items = self._popularity[near[first_fit(self._sizes[near], amount)]].sum()
+            return by_items - popularity[bundles[first_fit(sizes, amount)]].sum()
+
+        typical = np.searchsorted(np.cumsum(self._heard_share), (np.arange(_HEARD_SAMPLES) + 0.5) / _HEARD_SAMPLES)
+        heard, repeats = np.unique(np.floor(self._heard[typical] * capacity + 1e-6), return_counts=True)
+        weighted = (caches, self._node_weight), (heard, repeats / _HEARD_SAMPLES)
+        return all(abs(weight @ list(map(lost, amounts))) <= ALLOWED_LOSS for amounts, weight in weighted)
 
     def _caches(self, capacity: float) -> Values:
         """The capacities of typical nodes, rising. No cache needs more than the whole catalogue."""

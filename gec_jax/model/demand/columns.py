@@ -1,5 +1,6 @@
 """The columns that stand for a catalogue in a simulation. NumPy."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from gec_jax.model.traits import Mix, node_capacities
 
 Values = NDArray[np.float64]
 
+# The hit rate by which bundles may differ from single items, as far as a check without a placement can tell.
+ALLOWED_LOSS = 0.0015
 # float32 adds whole numbers exactly up to twice this, so a sum that passes a cap is never taken for one that fits.
 _MOST_UNITS = 1 << 23
 
@@ -100,6 +103,11 @@ class Columns:
 
 def grouped(member: NDArray[np.int32], count: int, sizes: Values | None, *, sampled: bool = False) -> Columns:
     return Columns(count, member, np.bincount(member, sizes, count + 1)[:-1].astype(float), sampled)
+
+
+def padded_count(columns: int) -> int:
+    """The next of two counts in each doubling, so that like capacities share a compilation."""
+    return math.ceil(2 ** (math.ceil(2 * math.log2(columns) + 1e-9) / 2))
 
 
 def unit_for(sizes: Values, capacity: float) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
-from gec_jax.model.demand.columns import Columns, Values, first_fit, grouped
+from gec_jax.model.demand.columns import ALLOWED_LOSS, Columns, Values, first_fit, grouped
 from gec_jax.model.demand.tastes import LocalDemand, Tastes, membership
 
 Items = NDArray[np.intp]
@@ -18,8 +18,6 @@ Items = NDArray[np.intp]
 # So many bundles are tried in turn. They tell apart the tastes of one region of sites for every few of them.
 _COUNTS = (480, 960, 1920, 3840)
 _BUNDLES_FOR_A_REGION = 15
-# The hit rate that bundles may lose against single items.
-_ALLOWED_LOSS = 0.0015
 # A site may want items as far down its order as its own cache and this many times the others that its users hear.
 _DEPTH = 1.5
 # A site's order is cut into so many bands for each cache. Items in the same band at every site are interchangeable.
@@ -68,7 +66,7 @@ class LocalBundler:
         alike = functools.cache(lambda: self._interchangeable(caches, are_fixed))
         for count in _COUNTS:
             # Estimated tastes hold some noise, which single items seem to profit from. Fresh requests show if they do.
-            if any(self._loss(caches, count, are_fixed, on_part) <= _ALLOWED_LOSS for on_part in (False, True)):
+            if any(self._loss(caches, count, are_fixed, on_part) <= ALLOWED_LOSS for on_part in (False, True)):
                 return self._clusters(caches, count, are_fixed, on_part=False)
             if alike().count <= 4 * count:
                 break
