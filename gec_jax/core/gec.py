@@ -15,7 +15,7 @@ from gec_jax.core.errors import InputError
 from gec_jax.core.gradients import without_gradient
 from gec_jax.core.network import Network, fold_links
 from gec_jax.core.sums import sum_over_links
-from gec_jax.core.xla import device, rows_at
+from gec_jax.core.xla import rows_at
 
 # The factored kernel fits float32 while decay × reach is at most this limit times 2^squarings.
 _FACTORED_LIMIT, _SQUARINGS = 125, (1, 4)
@@ -118,9 +118,7 @@ ExactKernel = FactoredKernel | DirectKernel
 def with_best_kernel(
     rule: Callable[[ExactKernel], Array], decay: Array, reach: Array, squarings: Sequence[int] = _SQUARINGS
 ) -> Array:
-    """`rule(kernel)` for the quickest kernel that is exact at this decay. An accelerator has a quick exponential."""
-    if not device().sequential:
-        return rule(DirectKernel(decay))
+    """`rule(kernel)` for the quickest kernel that is exact at this decay."""
     factored = [FactoredKernel(decay, reach, each) for each in squarings]
     too_steep = sum(kernel.is_too_steep.astype(jnp.int32) for kernel in factored)
     kernels: list[ExactKernel] = [*factored, DirectKernel(decay), HardKernel(decay)]

@@ -169,11 +169,11 @@ class TestCounts:
     def _on_an_accelerator(self, act_as):
         act_as(ACCELERATOR)
 
-    def test_gec_takes_two_wide_batches_that_never_wait_and_return_little(self):
+    def test_gec_takes_two_wide_batches_that_wait_once_and_return_little(self):
         with counting.recording() as calls:
             gec_jax.simulate("gec", mark_mean=1.2, users=SITES, **TINY | {"realizations": 2000})
         assert [call.realizations for call in calls] == [1024] * 10
-        assert sum(map(counting.waits, calls[:5])) == 0
+        assert sum(map(counting.waits, calls[:5])) == 1  # It chooses GEC's kernel.
         fetched = jax.eval_shape(calls[-1].program.function, *calls[-1][1:])
         assert sum(leaf.size for leaf in jax.tree.leaves(fetched)) / 1024 < 3 * TINY["items"] + 10
 

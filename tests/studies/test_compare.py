@@ -199,3 +199,13 @@ def test_a_tie_goes_to_the_policy_that_needs_less_coordination():
     assert result["most-popular"].hit_cut == result["most-popular"].hit
     assert "no coordination between sites (most-popular)" in result.advice
     assert result.to_dict()["device"] == "cpu"
+
+
+def test_sparse_counts_are_replayed_as_they_are_and_not_drawn_from(tmp_path):
+    """Half of the requests are for ten items, and the others for items that never come again."""
+    rows = [f"hot{k},200" for k in range(10)] + [f"once{k},1" for k in range(2000)]
+    (tmp_path / "counts.csv").write_text("\n".join(["item,count", *rows]))
+    one = {"sites": [[0, 0]], "users": [[0, 0]], "popularity": tmp_path / "counts.csv"}
+    result = gec_jax.compare(hit=0.6, policies=["lru"], **one)
+    assert result["lru"].slots is None and result["lru"].hit == pytest.approx(0.5, abs=0.03)
+    assert "over periods" not in result.table()[0]

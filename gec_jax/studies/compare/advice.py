@@ -177,7 +177,7 @@ def advice(
         sentences.append(f"With no coordination it takes {size} ({alone.policy}).")
     if comparison.limit is not None:
         size = _size(equipment, comparison.limit, unit, is_bound=True)
-        placement = "placement" if unseen is None else "placement made once from the first requests"
+        placement = "placement" if unseen is None else "placement made once from the learnt requests"
         proportions = "" if equipment.is_uniform else "with sizes in these proportions, "
         sentences.append(f"The lower bound is {size}: {proportions}no {placement} can do with less.")
     return " ".join(sentences + few_bytes_warning(comparison.weigh, best.request_hit, best.byte_hit))
@@ -226,7 +226,7 @@ def out_of_reach(target: float, ceiling: Ceiling, unseen: float | None) -> str:
     causes = [f"{ceiling.covered:.1%}{error} of the users are covered"]
     if unseen is not None:
         causes = causes * (ceiling.covered < 1 - 1e-9)
-        causes.append(f"{unseen:.1%} of the later requests are for items that were not requested before")
+        causes.append(f"{unseen:.1%} of the scored requests are for items that were not learnt")
     elif ceiling.offered < 1 - 1e-9:
         causes.append(f"the catalogue holds {ceiling.offered:.1%} of the demand")
     cache = "cache of any size" if unseen is None else "cache that is filled once, whatever its size,"

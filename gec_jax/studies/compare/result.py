@@ -63,6 +63,7 @@ class PolicySize(Record):
     period_hits: list[float] | None = None
     # With a trace: whether the lower bound applies, which it does to a policy that places once.
     bounded: bool | None = None
+    _has_periods: bool = False
     rule: "Policy | EvictionRule | None" = field(default=None, metadata=NOT_IN_JSON, repr=False, compare=False)
 
     def _json_keys(self) -> list[str]:
@@ -70,7 +71,7 @@ class PolicySize(Record):
         return list(dict.fromkeys([*super()._json_keys(), "slots_se"]))
 
     def header(self) -> list[str]:
-        periods = [] if self.bounded is None else ["over periods"]
+        periods = ["over periods"] * self._has_periods
         if self.unit == "bytes":
             figures = ["cache", "request hit rate", "byte hit rate", "cut to size", *periods, "mean stored"]
         else:
@@ -86,7 +87,7 @@ class PolicySize(Record):
         else:
             rates = [with_error(self.hit, self.hit_se, 4)]
         rates.append("same" if self.capped else with_error(self.hit_cut, self.hit_cut_se, 3))
-        if self.bounded is not None:
+        if self._has_periods:
             rates.append(period_range(self.period_hits))
         mean = amount(self.cache_mean, self.cache_mean_se, 2, self.unit)
         return [self.policy, self.size(), *rates, mean, "yes" if self.capped else "no", self.coordination]
@@ -151,11 +152,12 @@ class Comparison(FittedResult):
         what = "Slots per node for" if self.unit == "items" else f"Cache size per node for {self.weigh[:-1]}"
         remarks = [f"{what} hit rate {self.target:g}; ± is one standard error."]
         remarks += self._basis_remarks()
-        if self.scored_requests is not None:
+        if self.policies[0]._has_periods:
             remarks.append(
                 "'Over periods' is the lowest and highest hit rate in consecutive parts of the scored requests. A "
                 "standard error covers only the simulation."
             )
+        if self.scored_requests is not None:
             bounded = ", ".join(row.policy for row in self.policies if row.bounded)
             rows = f": {bounded}" if bounded else ", and so for none of these rows"
             remarks.append(f"The lower bound holds for policies that place the learnt items once{rows}.")

@@ -12,6 +12,8 @@ from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.engine.simulator import Progress, Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.files.output import check_writable, make_folder
+from gec_jax.files.requests.popularity import CountedCatalogue
+from gec_jax.model.demand.arrivals import Logged
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import Policy
 from gec_jax.policies.evicting.base import EvictionRule
@@ -47,6 +49,7 @@ _KINDS: dict[str, type[Policy]] = {**POLICIES, "gec-tuned": POLICIES["gec"], "ge
 # A fitted policy needs about this much of the way from the limit to independent placement.
 _FITTED_LAG = 0.17
 _FEWEST_SCORED, _COVERAGE_REALIZATIONS = 6, 64
+_MOST_SHUFFLED = 50_000_000
 _log = logging.getLogger("gec_jax")
 
 
@@ -219,7 +222,9 @@ def _row(simulator: Simulator, request: Request[CompareSettings], goal: Goal, na
         capped, coordination = kind.capped, kind.coordination
         rule = sizing.outcome.rule and sizing.outcome.rule()
     else:
-        rule, sizing = size_rule(_for_replay(simulator, request), settings, goal, name, policy, request.trace)
+        is_dealt = request.held_out is not None and request.held_out.scored_on == "random"
+        log = _in_random_order(request) if is_dealt else request.trace
+        rule, sizing = size_rule(_for_replay(simulator, request), settings, goal, name, policy, log)
         capped, coordination = True, rule.coordination
     outcome, curve = sizing.outcome, None
     sees_users = isinstance(rule, Policy) and rule.users_per_disc > 0
@@ -252,9 +257,10 @@ def _row(simulator: Simulator, request: Request[CompareSettings], goal: Goal, na
         realizations=outcome.realizations,
         curve=curve,
         rule=rule,
-        period_hits=list(outcome.periods) or None,
+        period_hits=(list(outcome.periods) or None) if request.trace else None,
         bounded=None if request.held_out is None else rule_name(policy) is None and not is_refitted,
         bundled=outcome.bundled,
+        _has_periods=request.held_out is not None and request.trace is not None,
         shards=outcome.shards,
         sampled=outcome.sampled,
         still_filling=outcome.still_filling,
@@ -267,8 +273,22 @@ def _for_replay(simulator: Simulator, request: Request[CompareSettings]) -> Simu
     """A replay of a log meets all its items and all its places, not only those of the first part."""
     if request.held_out is None:
         return simulator
+    whole = request.held_out.whole
+    if isinstance(whole.catalogue, CountedCatalogue):
+        whole = whole._replace(catalogue=whole.catalogue.uncut)
     with without_notes():
-        return build_simulator(request.with_demand(request.held_out.whole), share=True).fork(simulator.progress)
+        return build_simulator(request.with_demand(whole), share=True).fork(simulator.progress)
+
+
+def _in_random_order(request: Request[CompareSettings]) -> Logged:
+    """The very requests that a file counts. Drawn from those counts, items that came once would come again and hit."""
+    counted = request.held_out and request.held_out.whole.catalogue
+    assert isinstance(counted, CountedCatalogue)
+    random, counts = np.random.default_rng(request.settings.seed), np.rint(counted.uncut.popularity * counted.requests)
+    taken = random.multivariate_hypergeometric(counts.astype(np.int64), min(int(counts.sum()), _MOST_SHUFFLED))
+    ranks = np.arange(len(counts), dtype=np.int32)
+    records = random.permutation(np.repeat(ranks, taken)).view([("item", np.int32)])
+    return Logged(counted.uncut, len(records), lambda first, count: records[first : first + count], ranks, 0, False)
 
 
 def _curve_point(outcome: Outcome) -> dict[str, float]:
