@@ -55,6 +55,24 @@ def delimited_table(source: Source, vocabulary: Vocabulary, may_be_list: bool) -
     return Table(source.name, layout.names, sample, batches, {";": ",", ",": "."}.get(separator))
 
 
+def split_rows(
+    name: str, line: int, text: bytes, separator: str, width: int, columns: Sequence[int]
+) -> Iterator[RowBatch]:
+    """Those columns of rows whose separator and width are known. A last line that was cut is left out."""
+    from gec_jax.files.tables.bulk import split_block
+
+    splitter = Splitter(name, separator, True, width)
+    if batch := split_block(line, text, splitter, width, columns, None):
+        yield batch
+        return
+    rows = [row for row in splitter.rows(line, text, iter(())) if "".join(row[1]).strip()]
+    for number, cells in (row for row in rows if len(row[1]) != width):
+        raise InputError(f"{name}, line {number} has {len(cells)} cells but the table has {width}. Remove it.")
+    yield from batches_of(rows, columns)
+    if splitter.cut:
+        report_cut(name, splitter.cut)
+
+
 def report_cut(name: str, line: int) -> None:
     _log.warning(f"{name}: left out line {line}, the last, which is cut short.")
 
