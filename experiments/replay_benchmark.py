@@ -100,9 +100,9 @@ def growth(folder: Path) -> None:
     times = []
     for slots in (200, 200_000):
         gec_jax.replay("multi-lru-one", capacity=slots, **scenario)
-        result, seconds = timed(lambda slots=slots: gec_jax.replay("multi-lru-one", capacity=slots, **scenario))
+        _, seconds = timed(lambda slots=slots: gec_jax.replay("multi-lru-one", capacity=slots, **scenario))
         times.append(seconds)
-        print(f"  {slots:7,} slots in {result.shards or 1:5,} shards: {seconds:.1f} s, {seconds / times[0]:.2f} times")
+        print(f"  {slots:7,} slots: {seconds:.1f} s, {seconds / times[0]:.2f} times")
 
 
 def libcachesim_hit(order: str, trace: Path, size: int) -> float:
