@@ -106,11 +106,10 @@ class Linked(Caches):
         return (1 + jnp.asarray(row, self.words.dtype) * self._heads) * len(self.fields)
 
     def bucket(self, head: Numbers, item: Numbers) -> Numbers:
-        """An item's buckets for the capacities of one node lie side by side, so that one read of memory finds all."""
-        row = (head.astype(np.uint32) - np.uint32(len(self.fields))) // np.uint32(len(self.fields) * self._heads)
-        node, buckets = row // np.uint32(self.capacities), self._records * _BUCKETS_PER_RECORD
-        mixed = (item.astype(np.uint32) + node * np.uint32(0x85EBCA6B)) * np.uint32(0x9E3779B1)
-        first = mixed >> np.uint32(33 - buckets.bit_length())
+        """An item's buckets for caches with close numbers lie side by side, so one read of memory finds several."""
+        row = head.astype(np.uint32) // np.uint32(len(self.fields) * self._heads)
+        buckets = self._records * _BUCKETS_PER_RECORD
+        first = item.astype(np.uint32) * np.uint32(0x9E3779B1) >> np.uint32(33 - buckets.bit_length())
         return ((first + row) & np.uint32(buckets - 1)).astype(head.dtype) + self._records * len(self.fields)
 
     def find(self, memory: Memory, head: Array, item: Array) -> Array:
