@@ -82,6 +82,15 @@ def test_two_slurm_tasks_print_one_result(gec, alone):
     assert "No compiled code is kept" not in first[2]
 
 
+@pytest.mark.exhaustive
+def test_two_processes_replay_what_one_does(gec):
+    command = ["replay", "--policy=ttl", "--ttl=9", "--evict=sieve", "--side=20", "--items=9000", "--requests=900000"]
+    command += ["--rate=99999", "--realizations=4", "--json"]
+    (one,), (first, second) = gec(command), gec(command, command, devices=(1, 2))
+    assert (one[0], first[0], second[0]) == (0, 0, 0), one[2] + first[2] + second[2]
+    assert json.loads(first[1])["hit"] == json.loads(one[1])["hit"]
+
+
 @pytest.mark.full_size
 @pytest.mark.parametrize("second", ["a", "b"])
 def test_compiled_code_is_kept_only_in_a_folder_that_all_processes_share(gec, tmp_path, second):

@@ -140,12 +140,13 @@ def test_a_skewed_log_is_replayed_exactly(tmp_path, seed):
     assert (result.request_hit, result.byte_hit) == pytest.approx(expected, abs=1e-12) and result.shards is None
 
 
-def test_a_scan_fits_a_large_cache_to_the_byte(tmp_path):
+@pytest.mark.parametrize("policy", ["lru", LargestFirst])
+def test_a_scan_fits_a_large_cache_to_the_byte(tmp_path, policy):
     size = np.random.default_rng(0).integers(10**9, 10**10, 30)
     log = write(tmp_path / "log.csv", url=[f"/{each}" for each in range(30)] * 4, bytes=np.tile(size, 4))
     sizes = {"capacity": f"{size.sum() - 1}B", "capacities": [f"{size.sum()}B"]}
-    curve = gec_jax.replay("lru", **sizes, trace=log, bytes_column="bytes", **ONE).curve
-    assert [point["hit"] for point in curve] == [0, 1]
+    curve = gec_jax.replay(policy, **sizes, trace=log, bytes_column="bytes", **ONE).curve
+    assert curve[0]["hit"] <= (0 if policy == "lru" else 29 / 30) and curve[1]["hit"] == 1
 
 
 def skewed_catalogue(kind, rng, items=20_000):

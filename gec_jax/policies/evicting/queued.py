@@ -77,18 +77,29 @@ class LRUOrder(QueuedOrder):
 
 
 class LFUOrder(QueuedOrder):
-    """The copy with the fewest hits since it was written goes, and of several the least recently used."""
+    """The copy with the fewest hits since it was written goes, and of several the least recently used.
 
-    fields = ("key", "tie")
+    A hit can only move a copy back in the queue, so it is sorted again only once it has come to the front.
+    """
+
+    fields = ("key", "tie", "hits", "last_used")
 
     def on_insert(self, cache: Queues, copy: Array, was_ghost: Array) -> None:
         cache.memory[copy, "tie"] = cache.clock
         cache.push(copy)
 
     def on_hit(self, cache: Queues, copy: Array) -> None:
-        cache.memory[copy, "key"] += 1
-        cache.memory[copy, "tie"] = cache.clock
-        cache.move(copy)
+        cache.memory[copy, "hits"] += 1
+        cache.memory[copy, "last_used"] = cache.clock
+
+    def evict(self, cache: Queues) -> None:
+        memory, copy = cache.memory, cache.front()
+
+        def sort() -> None:
+            memory[copy, "key"], memory[copy, "tie"] = memory[copy, "hits"], memory[copy, "last_used"]
+            cache.move(copy)
+
+        memory.branch(memory[copy, "hits"] > memory[copy, "key"], sort, lambda: cache.drop(copy))
 
 
 class BeladyOrder(QueuedOrder):
