@@ -38,6 +38,7 @@ if TYPE_CHECKING:
         load_policy,
         realize,
         save_policy,
+        without_gradient,
     )
 
 __version__ = "0.1.0"
@@ -81,6 +82,7 @@ __all__ = [
     "sweep",
     "tune",
     "use_all_cores",
+    "without_gradient",
 ]
 
 # These need JAX or Matplotlib, which take seconds to import, so they are loaded on first use.

@@ -1,5 +1,6 @@
 """The public names that need JAX. `gec_jax` loads this on the first use of one."""
 
+from gec_jax.core.gradients import without_gradient
 from gec_jax.core.hit_rate import hit_rate
 from gec_jax.core.marks import MarkFamily
 from gec_jax.core.network import Links, Network, Users, fold_links
@@ -42,4 +43,5 @@ __all__ = [
     "load_policy",
     "realize",
     "save_policy",
+    "without_gradient",
 ]

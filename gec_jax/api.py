@@ -183,7 +183,7 @@ def example(settings: ExampleSettings) -> "Example":
 def sampler(settings: SamplerSettings) -> "Sampler":
     """A pure function from a key to one realization of the scenario, for your own `jit`, `vmap` and `grad`.
 
-    Its neighbour lists reach as far as `policy`, which is as for `simulate`, needs; without one they are empty.
+    Its neighbour lists reach as far as `policy`, which is as for `simulate`, needs; without one there are none.
     """
     request = _read(settings)
     from gec_jax.studies.simulate.sampler import run

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from numpy.typing import NDArray
 
 from gec_jax.core.errors import InputError
@@ -166,10 +166,16 @@ def smoothed_retention(
     """
     kernel = Kernel.of(decay, temperature)
     retention = jnp.exp(sum_over_links(_log_spared, network.neighbours, (marks, weights), (marks, weights), kernel))
-    is_known = not any(isinstance(each, jax.core.Tracer) for each in (decay, temperature))
-    if is_known and np.all(np.isinf(decay) & (np.asarray(temperature) == 0)):
-        return without_gradient(retention, (marks, network.neighbours.distance), _NO_GRADIENT)
-    return retention
+    return unless_hard(retention, (marks, network.neighbours.distance), decay, temperature)
+
+
+def unless_hard(value: Array, lengths: PyTree, decay: ArrayLike, temperature: ArrayLike) -> Array:
+    """`value`, whose gradient in the `lengths` raises if the kernel is a step."""
+    with jax.ensure_compile_time_eval():
+        flags = jnp.isinf(decay), jnp.equal(temperature, 0)
+        known = [flag for flag in flags if not isinstance(flag, jax.core.Tracer)]
+        is_hard = all(known) and flags[0] & flags[1]
+    return without_gradient(value, lengths, _NO_GRADIENT, is_hard)
 
 
 def _log_spared(own: tuple[Array, Array], other: tuple[Array, Array], kernel: Kernel, distance: Array) -> Array:

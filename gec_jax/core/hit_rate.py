@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from gec_jax.core.errors import InputError
-from gec_jax.core.gradients import fail_if, without_gradient
+from gec_jax.core.gradients import fail_if, lifted, without_gradient
 from gec_jax.core.neighbours import pack_bits, unpack_bits
 from gec_jax.core.network import Links, Users, fold_links
 from gec_jax.core.sums import sum_over_links
@@ -50,9 +50,10 @@ def user_hit_rates(stored: Float[Array, "nodes items"], users: Users) -> Float[A
 
 def found_items(stored: Array, users: Users) -> Array:
     """Whether each user finds each item, or where `stored` or the links are probabilities, the chance of that."""
+    stored = stored if stored.dtype == bool else _below_1(stored)
     if users.chance is not None:
         # Unlike in `users.chances`, a link of chance 0 stays, because the hit rate has a gradient in that chance.
-        chance = jnp.where(jnp.isfinite(users.coverage.distance), users.chance, jnp.inf)
+        chance = jnp.where(jnp.isfinite(users.coverage.distance), _below_1(users.chance), jnp.inf)
         missed = _missed_by_products if stored.dtype == bool else _missed_by_logarithms
         return 1 - missed(users.coverage._replace(distance=chance), stored)
     if stored.dtype != bool:
@@ -107,9 +108,12 @@ def _(primals: tuple[Links, Array], tangents: tuple[Links, Array]) -> tuple[Arra
 
 
 def _log_absent(present: Array) -> Array:
-    absent = 1 - present
-    # The floor is hidden from the gradient, which at a probability of 1 is then still the other nodes' product.
-    return jnp.log(absent + lax.stop_gradient(jnp.maximum(absent, jnp.finfo(absent.dtype).eps ** 2) - absent))
+    return jnp.log(jnp.maximum(1 - present, jnp.finfo(present.dtype).eps ** 2))
+
+
+def _below_1(chance: Array) -> Array:
+    """Under differentiation, a chance of 1 is lowered a little, so that its logarithm keeps both derivatives right."""
+    return -lifted(-jnp.asarray(chance), jnp.asarray(max(64 * jnp.finfo(chance.dtype).eps, 1e-9) - 1, chance.dtype))
 
 
 def _of_node(own: tuple, node: Array, shared: tuple, distance: Array) -> Array:

@@ -20,12 +20,17 @@ from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 from scipy import special
 
+from gec_jax.core.gradients import safe_sqrt, without_gradient
 from gec_jax.core.xla import unfused
 
 Words = TypeVar("Words", Array, np.ndarray)
 _ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), 0x1BD11BDA
 # Beyond this variance / mean², all but one mark in millions is as good as zero.
 MOST_RELATIVE_VARIANCE = 1e12
+_NO_SCALE_GRADIENT = (
+    "Drawn marks have no gradient in a mark_scale of 0, where they grow as its square root. Take a small scale above 0 "
+    "and average over keys, or use gec_jax.theory. If the scale is to stay 0, give marks='fixed'."
+)
 _MAX_SCORE = 6.5
 _SCORE_TERMS = 32
 _SPREAD_TERMS = 20
@@ -131,7 +136,12 @@ class MarkFamily(eqx.Module):
 
     def _draw(self, key: PRNGKeyArray, mean: Array, scale: Array, nodes: int, real: int | None) -> Array:
         first, second = uniform_pair(key, (nodes, mean.shape[0]), real)
-        return self.from_noise(unfused(normal_score, first), second, mean[None, :], scale[None, :])
+        return self.drawn_from(unfused(normal_score, first), second, mean[None, :], scale[None, :])
+
+    def drawn_from(self, normal: Array, uniform: Array, mean: Array, scale: Array) -> Array:
+        """`from_noise` for random draws, which grow as √scale and so have no gradient in a scale of 0."""
+        is_steep = jnp.any((scale == 0) & (self.variance(mean, jnp.ones_like(scale)) > 0))
+        return without_gradient(self.from_noise(normal, uniform, mean, scale), scale, _NO_SCALE_GRADIENT, is_steep)
 
     def quadrature(self, mean: ArrayLike, scale: ArrayLike) -> tuple[Float[Array, "*items points"], Array]:
         """Marks and weights with which `sum(weights * g(marks), axis=-1)` is E g(mark), for smooth g."""
@@ -152,12 +162,6 @@ def relative_variance(mean: Array, scale: Array) -> Array:
     """variance / mean², finite and with a finite gradient where the mean is zero."""
     floor = jnp.maximum(scale / MOST_RELATIVE_VARIANCE, 1e-15)
     return scale / jnp.maximum(mean, floor)
-
-
-def safe_sqrt(value: Array) -> Array:
-    """A square root whose gradient at zero is zero instead of infinite."""
-    positive = value > 0
-    return jnp.where(positive, jnp.sqrt(jnp.where(positive, value, 1)), 0)
 
 
 class Gamma(MarkFamily):

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, NoReturn, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, UInt32
 from scipy import special
 
-from gec_jax.core.gradients import fail_if, forward_mode_only
+from gec_jax.core.errors import InputError
+from gec_jax.core.gradients import fail_if, forward_mode_only, length, varying
 from gec_jax.core.marks import MarkFamily
 from gec_jax.core.traits import Rounding, Traits
 from gec_jax.core.xla import device, in_step, map_tiles, rows_at
@@ -25,6 +26,10 @@ _WIDE_TILE_ROWS = 64
 _NO_REVERSE_MODE = (
     "fold_links has no reverse-mode derivative, because the length of its loop depends on the data. Write the sum "
     "with gec_jax.tuning.sum_over_links (a product is a sum of logarithms), or use jax.jacfwd."
+)
+_NOT_LISTED = (
+    "network.neighbours was read, but no policy asked for neighbours, so none were looked for. Give the policy a "
+    "method neighbourhood(survey) that returns gec_jax.Neighbourhood(reach), and build a sampler for that policy."
 )
 # Lists are too short once they leave this share of the copies undeleted, or this many times the truncation asked for.
 _ALLOWED_SHARE = 0.02
@@ -55,6 +60,11 @@ class Window(eqx.Module):
 
     def scores(self, position: Float[Array, "points 2"]) -> Bool[Array, " points"]:
         return jnp.all((position >= self.margin) & (position <= self.side - self.margin), axis=1)
+
+    @property
+    def period(self) -> float | None:
+        """The side, if positions wrap round after it."""
+        return self.side if self.periodic else None
 
     @property
     def scored_side(self) -> float:
@@ -97,6 +107,10 @@ class Links(NamedTuple):
         is_link = jnp.isfinite(self.distance)
         return self._replace(distance=jnp.where(is_link, jnp.where(is_link, self.distance, 0) * factor, jnp.inf))
 
+    def of_rows(self, is_kept: Bool[Array, " rows"]) -> "Links":
+        """The same table, in which the other rows have no links."""
+        return self._replace(length=jnp.where(is_kept, self.length, 0))
+
     def slots(self, slot: Int[Array, " slots"]) -> tuple[Int[Array, "slots rows"], Float[Array, "slots rows"]]:
         """Node and distance of each row's `slot`-th links; the distance is infinite where it has none."""
         entry = self.start[None, :] + slot[:, None]
@@ -106,6 +120,22 @@ class Links(NamedTuple):
 
 class PaddedLinks(Links):
     """Links whose rows all have the same number of slots, so that a loop over them can have a fixed count."""
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Unlisted:
+    """Stands for lists that nobody asked for. Reading them raises, where empty ones would give a wrong result."""
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in (*Links._fields, "slots"):
+            raise InputError(_NOT_LISTED)
+        raise AttributeError(name)
+
+    def within(self, *unused: object, **changes: object) -> Self:
+        return self
+
+    stretched = of_rows = _replace = within
 
 
 def fold_links(
@@ -142,7 +172,7 @@ def fold_links(
 
     width = sum(leaf.size for leaf in jax.tree.leaves(initial)) // links.length.shape[0]
     tile_rows = _WIDE_TILE_ROWS if width > _NARROW else _NARROW_TILE_ROWS
-    folded = map_tiles(fold_tile, (links.start, links.length, initial, own), tile_rows)
+    folded = map_tiles(fold_tile, (links.start, links.length, varying(initial), own), tile_rows)
     return forward_mode_only(folded, _NO_REVERSE_MODE)
 
 
@@ -212,11 +242,24 @@ class Network(_Replaceable):
     reach_check: "ReachCheck | None" = None
     # Set where `neighbours` is empty because the policy finds its own: the square in which distances are measured.
     window: Window | None = None
+    # Set on a torus: its side in km, after which positions wrap round.
+    side: ArrayLike | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         """(nodes, items): the shape of a placement."""
         return self.present.shape[0], self.popularity.shape[0]
+
+    def displacement(self, start: ArrayLike, end: ArrayLike) -> Float[Array, "*points 2"]:
+        """The vector in km from each position in `start` to that in `end`, the shorter way round on a torus.
+
+        For the vector along a link, give `position` as both `own` and `other` of a sum over links.
+        """
+        return displacement(start, end, self.side)
+
+    def distance(self, start: ArrayLike, end: ArrayLike) -> Float[Array, "*points"]:
+        """The length of the `displacement`. Its gradient is finite even where two points coincide."""
+        return length(self.displacement(start, end))
 
     def require_reach(self, reach: ArrayLike) -> "Network":
         """Return the network, with a check that raises if its neighbour lists were built for less than `reach` km."""
@@ -248,6 +291,12 @@ class Network(_Replaceable):
             return values[0]
         row = jnp.searchsorted(sizes, self.traits.size, method="compare_all" if len(sizes) <= 64 else "scan")
         return jnp.take(values, row, mode="clip")
+
+
+def displacement(start: ArrayLike, end: ArrayLike, side: ArrayLike | None) -> Float[Array, "*points 2"]:
+    first, second = jnp.broadcast_arrays(jnp.asarray(start, float), jnp.asarray(end, float))
+    gap = second - first
+    return gap if side is None else gap - side * jnp.round(gap / side)
 
 
 class Remainders(NamedTuple):

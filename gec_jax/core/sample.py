@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import NDArray
 
+from gec_jax.core.gradients import fail_if
 from gec_jax.core.neighbours import Search, find_links
 from gec_jax.core.network import Links, Network, Users, Window, fold_links
 from gec_jax.core.traits import Rounding, Traits
@@ -140,11 +141,12 @@ class Audience(NamedTuple):
 
 
 class Neighbours(NamedTuple):
-    """`space` and `window` are as in `Network`."""
+    """`space`, `window` and `side` are as in `Network`."""
 
     links: Links | None
     space: Float[Array, "nodes 3"] | None = None
     window: Window | None = None
+    side: float | None = None
 
 
 class Shares(Protocol):
@@ -184,7 +186,7 @@ class Parts(NamedTuple):
     def network(self, catalogue: CatalogueArrays, reach: Array | None) -> Network:
         """Without a `reach`, the lists are left as long as they were built."""
         assert self.nodes is not None
-        links, space, window = self.neighbours or Neighbours(None)
+        links, space, window, side = self.neighbours or Neighbours(None)
         links = links or no_links(len(self.nodes.present))
         users = None if self.fitting is None else self._with_requests(self.fitting.users, catalogue.shares)
         sizes = None if catalogue.sizes is None else jnp.asarray(catalogue.sizes)
@@ -202,6 +204,7 @@ class Parts(NamedTuple):
             jax.tree.map(jnp.asarray, traits),
             catalogue.rounding,
             window=window,
+            side=side,
         )
 
     def realization(self, catalogue: CatalogueArrays, reach: Array | None, needed: Needed | None = None) -> Realization:
@@ -259,7 +262,7 @@ class Layout(eqx.Module):
         parts, needed = self.draw(jax.random.split(key, STAGE_KEYS))
         full = jnp.asarray([needed[name] > size for name, size in self.buffer_sizes.items()], bool).any()
         message = "A realization did not fit its buffers. Raise `headroom` in gec_jax.sampler()."
-        return eqx.error_if(parts.realization(catalogue, jnp.asarray(self.reach), needed), full, message)
+        return fail_if(parts.realization(catalogue, jnp.asarray(self.reach), needed), full, message)
 
     def shortfall(self, needed: dict[str, np.ndarray]) -> dict[str, int]:
         """What each buffer that was too small would have had to hold."""
@@ -380,7 +383,7 @@ class NeighbourStage(Searching):
     def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Neighbours, Needed]:
         assert nodes is not None
         needed = Needed()
-        return Neighbours(self.finder(nodes, None, needed)(self.radius)), needed
+        return Neighbours(self.finder(nodes, None, needed)(self.radius), side=self.window.period), needed
 
 
 class UserStage(Searching):

@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from gec_jax.core.errors import InputError
-from gec_jax.core.gradients import forward_mode_only, is_moving, linear_map
+from gec_jax.core.gradients import forward_mode_only, is_moving, linear_map, varying
 from gec_jax.core.network import Links, fold_links
 from gec_jax.core.xla import device, in_step, rows_at, unfused
 
@@ -33,8 +33,8 @@ def sum_over_links(term: Term, links: Links, own: PyTree = (), other: PyTree = (
     Derivatives reach `own`, `other`, `shared`, the distances and whatever `term` closes over, in forward and in
     reverse mode. Nothing is stored for the backward pass, which visits the links again.
     """
-    links, own, other = jax.tree.map(jnp.asarray, (links, own, other))
-    arrays, constants = eqx.partition(shared, eqx.is_array)
+    links, own, other = varying(jax.tree.map(jnp.asarray, (links, own, other)))
+    arrays, constants = eqx.partition(varying(shared), eqx.is_array)
 
     def of_arrays(own: PyTree, other: PyTree, arrays: PyTree, distance: Array) -> Array:
         return term(own, other, eqx.combine(arrays, constants), distance)
@@ -45,8 +45,57 @@ def sum_over_links(term: Term, links: Links, own: PyTree = (), other: PyTree = (
         raise InputError(f"The term of sum_over_links must return one array (links, width). One link gave {shapes}.")
     if any(isinstance(each, jax.core.Tracer) for each in traced.consts):
         # A custom derivative cannot see what a function closes over, so those values become arguments.
-        return _sum(functools.partial(_link_by_link, traced.jaxpr), links, own, other, (arrays, list(traced.consts)))
+        closed_over = varying(list(traced.consts))
+        return _sum(functools.partial(_link_by_link, traced.jaxpr), links, own, other, (arrays, closed_over))
     return _sum(of_arrays, links, own, other, arrays)
+
+
+def max_over_links(term: Term, links: Links, own: PyTree = (), other: PyTree = (), shared: PyTree = ()) -> Array:
+    """Like `sum_over_links`, but each column's greatest term, or 0 for a row without links.
+
+    Derivatives are those of the greatest term, and where several are equal, of the first.
+    """
+    if not jax.tree.leaves(other):
+        links = links._replace(node=jnp.arange(len(links.node), dtype=jnp.int32))
+    number = jnp.arange(len([*jax.tree.leaves(other), links.node][0]), dtype=jnp.int32)[:, None]
+
+    def if_greatest(own: tuple, other: tuple, shared: PyTree, distance: Array) -> Array:
+        return jnp.where(own[1] == other[1], term(own[0], other[0], shared, distance), 0)
+
+    winner = _greatest(term, links, own, other, shared)[1]
+    return sum_over_links(if_greatest, links, (own, winner), (other, number), shared)
+
+
+def softmax_over_links(
+    score: Term, term: Term, links: Links, own: PyTree = (), other: PyTree = (), shared: PyTree = ()
+) -> Array:
+    """Like `sum_over_links`, with each row's terms weighted by the softmax of their `score`, as in attention.
+
+    `score` takes the same arguments as `term`, and returns one column or as many as that. A row without links gets 0.
+    """
+
+    def weighted(own: tuple, other: PyTree, shared: PyTree, distance: Array) -> Array:
+        # Padding may score above the row's real links.
+        excess = score(own[0], other, shared, distance) - own[1]
+        weight = jnp.exp(jnp.where(excess < 1, excess, 0))
+        return jnp.concatenate(jnp.broadcast_arrays(weight * term(own[0], other, shared, distance), weight), axis=1)
+
+    peak = _greatest(score, links, own, other, shared)[0]
+    total, weight = jnp.split(sum_over_links(weighted, links, (own, peak), other, shared), 2, axis=1)
+    return total / jnp.where(weight > 0, weight, 1)
+
+
+def _greatest(term: Term, links: Links, own: PyTree, other: PyTree, shared: PyTree) -> tuple[Array, Array]:
+    """Each row's greatest terms, without derivatives, and the nodes that they come from."""
+    links, own, other = jax.tree.map(jnp.asarray, (links, own, other))
+
+    def step(best: tuple[Array, Array], tile_own: PyTree, node: Array, distance: Array) -> tuple[Array, Array]:
+        values = lax.stop_gradient(term(tile_own, _at(other, node), shared, distance[:, None]))
+        is_greater = jnp.isfinite(distance)[:, None] & ((values > best[0]) | jnp.isnan(values))
+        return jnp.where(is_greater, values, best[0]), jnp.where(is_greater, node[:, None], best[1])
+
+    zeros = _zeros(lambda own, other, _, distance: term(own, other, shared, distance), links, own, other, ())
+    return fold_links(links, step, (zeros - jnp.inf, jnp.full(zeros.shape, -1, links.node.dtype)), own)
 
 
 def _link_by_link(program: Jaxpr, own: PyTree, other: PyTree, shared: tuple[PyTree, list], distance: Array) -> Array:
@@ -171,7 +220,7 @@ def _visit(links: Links, width: int, step: Callable[..., Tree], initial: Tree) -
     if size == len(links.distance):
         return forward_mode_only(advance(first)[1], _SECOND_ORDER)
     total = in_step(ends[-1])
-    return forward_mode_only(lax.while_loop(lambda state: state[0] < total, advance, first)[1], _SECOND_ORDER)
+    return forward_mode_only(lax.while_loop(lambda state: state[0] < total, advance, varying(first))[1], _SECOND_ORDER)
 
 
 def _one_link(links: Links, own: PyTree, other: PyTree, shared: PyTree) -> tuple:

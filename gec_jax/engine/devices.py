@@ -6,6 +6,7 @@ import numbers
 import re
 import threading
 from collections.abc import Callable, Hashable
+from types import NoneType
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -150,7 +151,7 @@ def signature(*arguments: PyTree) -> Hashable:
 def replicate(tree: PyTree) -> PyTree:
     """Put a pytree on every device, as an argument for a `Program` or for a function from `jit`.
 
-    Python numbers become floats, so that 3 and 3.5 share a compilation. Leaves such as functions become static.
+    Numbers become floats, so that 3 and 3.5 share a compilation, unless `wrap_static` makes them static.
     """
     return _put(wrap_static(tree), PartitionSpec())
 
@@ -170,20 +171,28 @@ def jit(function: Callable[..., Output], **options: Any) -> Callable[..., Output
 @dataclasses.dataclass(frozen=True)
 class _Static:
     value: Hashable
+    # 1, 1.0 and True are equal, but need programs of their own.
+    kind: type
 
 
-def wrap_static(tree: PyTree) -> PyTree:
-    """The tree with every leaf that JAX cannot trace, such as an activation function, moved into its structure.
+def wrap_static(tree: PyTree, traced: type = numbers.Number) -> PyTree:
+    """The tree with every leaf that is neither an array nor a `traced` number moved into its structure.
 
-    Inside a module from another library, Python numbers are static too, as Equinox's own transformations have it.
+    In a module of the user's, `int` and `bool` are static, as Equinox's own transformations have it. So is `float`,
+    except in a subclass of one of this package's modules.
     """
 
-    def wrap(leaf: Any) -> Any:
-        if _is_foreign_module(leaf):
-            return jax.tree.map(lambda inner: inner if _is_array(inner) else _static(inner), leaf)
-        return leaf if _is_array(leaf) or isinstance(leaf, numbers.Number) else _static(leaf)
+    def is_other_module(node: Any) -> bool:
+        return node is not tree and isinstance(node, eqx.Module) and not _is_ours(type(node))
 
-    return jax.tree.map(wrap, tree, is_leaf=_is_foreign_module)
+    def wrap(leaf: Any) -> Any:
+        if is_other_module(leaf):
+            return wrap_static(leaf, traced)
+        return leaf if _is_array(leaf) or isinstance(leaf, traced) else _static(leaf)
+
+    if isinstance(tree, eqx.Module) and not _is_ours(type(tree)):
+        traced = float if any(map(_is_ours, type(tree).__mro__)) else NoneType
+    return jax.tree.map(wrap, tree, is_leaf=is_other_module)
 
 
 def unwrap_static(tree: PyTree) -> PyTree:
@@ -206,13 +215,8 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct)
 
 
-def _is_foreign_module(node: Any) -> bool:
-    return isinstance(node, eqx.Module) and not _extends_this_package(type(node))
-
-
-@functools.cache
-def _extends_this_package(kind: type) -> bool:
-    return any(base.__module__.startswith("gec_jax.") for base in kind.__mro__)
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("gec_jax.")
 
 
 def _static(leaf: Any) -> _Static:
@@ -221,7 +225,7 @@ def _static(leaf: Any) -> _Static:
             f"A field holds a {type(leaf).__name__}, which JAX can neither trace nor hash. "
             "Use an array, a number, a tuple or an Equinox module."
         )
-    return _Static(leaf)
+    return _Static(leaf, type(leaf))
 
 
 def split(tree: PyTree) -> PyTree:

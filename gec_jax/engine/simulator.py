@@ -328,15 +328,18 @@ class Simulator:
         return samples | {"nodes": nodes.sum(axis=1), "stored": np.sum(load * nodes, axis=1)}
 
     def check_cap(self, label: str, plan: Plan, held: NDArray, node_size: NDArray | None) -> None:
-        """Refuse a placement over its cap, as a policy written for equal items or equal nodes may make."""
-        if plan.capacity is None or (self.survey.sizes is None and node_size is None):
+        """Refuse a placement over its cap."""
+        own = getattr(plan.policy, "capacity", None) if plan.policy.capped else None
+        capacity = own if plan.capacity is None else plan.capacity
+        if capacity is None or not held.size:
             return
-        allowed = plan.capacity * (np.ones(held.shape) if node_size is None else node_size.astype(float))
+        allowed = np.max(capacity) * (np.ones(held.shape) if node_size is None else node_size.astype(float))
         worst = np.unravel_index(np.argmax(held - allowed), held.shape)
         if held[worst] > allowed[worst] * (1 if node_size is None else 1 + 1e-6):
             raise InputError(
                 f"{label} stored {held[worst]:,.0f} {self.scenario.requests.catalogue.unit} in a cache of "
-                f"{allowed[worst]:,.0f}. A policy with a cap must add up `network.sizes` within `network.slots`."
+                f"{allowed[worst]:,.0f}. A policy with a cap must keep to `network.slots(capacity)`, counting any "
+                "`network.sizes`, as `policies.fill_caches` does."
             )
 
     def _run(self, trials: Sequence[_Trial], effort: Effort, purpose: Purpose, label: str) -> list[Evaluation]:

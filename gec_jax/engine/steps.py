@@ -30,7 +30,7 @@ from gec_jax.engine.compiling import compiler_options
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.model.demand.columns import Cap
 from gec_jax.model.demand.requests import Shares
-from gec_jax.policies.base import Policy
+from gec_jax.policies.base import Policy, listed_for
 from gec_jax.policies.most_popular import keep_most_popular
 from gec_jax.settings.errors import InputError
 
@@ -123,7 +123,7 @@ def _place(policy: Policy, common: Shared, keys: Keys, parts: Parts) -> Placed:
 
 def checked_placement(policy: Policy, key: PRNGKeyArray, network: Network) -> Placed:
     """`policy.place`, with a clear error when a policy of the user's returns something else."""
-    return _checked(policy, policy.place(key, network), network)
+    return _checked(policy, policy.place(key, listed_for(policy, network)), network)
 
 
 def place_once(
@@ -138,7 +138,7 @@ def _place_once(
     policy: Policy, key: Array, parts: Parts, catalogue: CatalogueArrays, reach: Array, cut: Cap | None
 ) -> tuple[Placed, Placed, dict[str, Array]]:
     network = parts.network(catalogue, reach)
-    uncut, figures = policy.place_with_figures(as_key(key), network)
+    uncut, figures = policy.place_with_figures(as_key(key), listed_for(policy, network))
     return cut_down(_checked(policy, uncut, network), network, cut), uncut, figures
 
 

@@ -10,13 +10,13 @@ from numpy.polynomial import Chebyshev
 from numpy.typing import NDArray
 from scipy import optimize, special
 
+from gec_jax.core.gradients import safe_sqrt
 from gec_jax.core.marks import (
     MOST_RELATIVE_VARIANCE,
     Gamma,
     MarkFamily,
     as_tree,
     relative_variance,
-    safe_sqrt,
     tree_sum,
 )
 from gec_jax.settings.errors import InputError, suggestion

@@ -15,7 +15,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
 
-from gec_jax.core.gec import Kernel, per_item, retention_probability
+from gec_jax.core.gec import Kernel, per_item, retention_probability, unless_hard
+from gec_jax.core.gradients import at_temperature_0, varying, without_gradient
 from gec_jax.core.marks import MarkFamily, uniform_pair
 from gec_jax.core.network import Network
 from gec_jax.core.sums import sum_over_links
@@ -52,6 +53,10 @@ _START_TEMPERATURE = 1 / 36
 _START_BLUR = 0.5
 # Weights on a lattice leave this share of the variance that independent conflicts would have, as measured.
 _EVEN_VARIANCE = 0.3
+_NO_EVEN_GRADIENT = (
+    "With even draws a node's number of candidates moves in steps, so AdaptiveGEC has no gradient in p0 or in what "
+    "adapts it. Give evenly=False."
+)
 
 
 class NodeParameters(NamedTuple):
@@ -133,13 +138,17 @@ class AdaptiveGEC(Policy):
         """The `temperature` is in km. Candidacies and comparisons of weights are blurred in proportion to it."""
         network = self._within_reach(network)
         kernel = Kernel.of(self.decay, temperature)
-        margin, marks, weights, _ = self._draw(key, self._node_parameters(network))
+        parameters = self._node_parameters(network)
+        margin, marks, weights, _ = self._draw(key, parameters)
+        margin = without_gradient(margin, parameters.p0, _NO_EVEN_GRADIENT, self.evenly)
         blur = _START_BLUR * temperature / jnp.where(network.reach > 0, _START_TEMPERATURE * network.reach, 1)
         sharpness = 1 / jnp.maximum(blur, 1e-6)
         tiny = jnp.finfo(margin.dtype).epsneg
         candidate = jax.nn.sigmoid(sharpness * margin)
         own = marks, sharpness * jnp.log(jnp.maximum(weights, tiny * tiny))
-        return candidate * jnp.exp(sum_over_links(_log_outweighed, network.neighbours, own, (*own, candidate), kernel))
+        spared = jnp.exp(sum_over_links(_log_outweighed, network.neighbours, own, (*own, candidate), kernel))
+        spared = unless_hard(spared, (marks, network.neighbours.distance), self.decay, temperature)
+        return at_temperature_0(candidate * spared, (margin, weights), temperature)
 
     def start_temperature(self, survey: Survey) -> float:
         return _START_TEMPERATURE * np.asarray(self.reach, float).item() or 1.0
@@ -254,7 +263,7 @@ class AdaptiveGEC(Policy):
         if isinstance(self.marks, Fixed):
             return parameters.mark_mean
         first, second = uniform_pair(key, parameters.p0.shape)
-        return self.marks.from_noise(ndtri(first), second, parameters.mark_mean, parameters.mark_scale)
+        return self.marks.drawn_from(ndtri(first), second, parameters.mark_mean, parameters.mark_scale)
 
     def storage_probability(self, network: Network) -> Float[Array, "nodes items"]:
         """The probability that each node stores each item, given only the nodes. Marks must be fixed."""
@@ -268,7 +277,9 @@ class AdaptiveGEC(Policy):
             ), None
 
         points = jax.tree.map(lambda values: jnp.asarray(values, float), weight_levels(_EXACT_POINTS))
-        return parameters.p0 * lax.scan(add, jnp.zeros_like(parameters.p0), points)[0]
+        survives = lax.scan(add, varying(jnp.zeros_like(parameters.p0)), points)[0]
+        lengths = parameters.mark_mean, network.neighbours.distance
+        return parameters.p0 * unless_hard(survives, lengths, self.decay, 0.0)
 
 
 def sized_loads(mix: Mix | None) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
+from gec_jax.core.gradients import varying
 from gec_jax.core.marks import uniform_pair_at
 from gec_jax.core.network import Links, Network
 from gec_jax.core.xla import device, rows_at
@@ -83,7 +84,7 @@ class Annealed(FittedPolicy):
             return better(best, problem.settle(placement, order))
 
         first = jnp.full((), -1, problem.users.weight.dtype), problem.start(start_key, network).stored
-        return lax.fori_loop(0, 3, phase, first)[1]
+        return lax.fori_loop(0, 3, phase, varying(first))[1]
 
     def for_single_placement(self) -> Self:
         return with_fields(self, patience=np.maximum(self.patience, _SINGLE_PLACEMENT_PATIENCE))
@@ -146,7 +147,7 @@ def _highest_by_bisection(held: Array, score: Array, sizes: Array, slots: Array)
     is_full = jnp.sum(jnp.where(held, sizes, 0), axis=1) == slots
     worst_held = jnp.min(jnp.where(held & (sizes > 0), score, jnp.inf), axis=1)
     low = jnp.minimum(high, worst_held) * jnp.where(is_full, 0.999, 0)
-    first: tuple[Array, ...] = jnp.zeros((), jnp.int32), low, high, free_above(high)
+    first: tuple[Array, ...] = varying((jnp.zeros((), jnp.int32), low, high, free_above(high)))
     if device().sequential:
         level = lax.while_loop(lambda state: (state[0] < _BISECTION_STEPS) & jnp.any(state[3] > 0), halve, first)[2]
     else:

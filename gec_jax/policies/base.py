@@ -2,6 +2,8 @@
 
 import abc
 import copy
+import functools
+import inspect
 import math
 from collections.abc import Callable, Collection
 from typing import Any, ClassVar, Self, TypeVar
@@ -12,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.core.network import Network
+from gec_jax.core.gradients import without_gradient
+from gec_jax.core.network import Network, Unlisted
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.settings.errors import InputError
 
@@ -27,9 +30,18 @@ MAX_SCALE = 4.0
 _USUAL_BOUNDS = {"capacity": (0.0, math.inf), "reach": (0.0, math.inf)}
 # Arithmetic in float32 can pass a bound by this share of it.
 _ROUNDING = 1e-6
+_NO_EXACT_GRADIENT = (
+    "`place` gives booleans, which have no gradient in the policy's parameters. Use gec_jax.tuning.smoothed_placement. "
+    "To hold the placement fixed, call `place` on a policy whose arrays went through jax.lax.stop_gradient."
+)
+_NO_DENSITY_GRADIENT = (
+    "This placement has no gradient in density, since it jumps when a node comes within reach. Take the difference "
+    "between two densities on the same keys, or use a smoothed rule that sets `fades_with_distance`, as GEC's does."
+)
 # These are promises about what `place` does. A subclass may place differently, so it must make them again itself.
 _NOT_INHERITED = (
     "tune_before_sizing",
+    "fades_with_distance",
     "takes_bundles",
     "takes_all_pairs",
     "exact_marginals",
@@ -64,6 +76,9 @@ class Policy(eqx.Module):
     takes_all_pairs: ClassVar[bool] = False
     # True if `place` is many small loops, which gain nothing from full optimisation. It halves the compile time.
     has_small_loops: ClassVar[bool] = False
+    # True if a neighbour's part in `smoothed` has faded to nothing at the lists' reach. The rule then has a gradient
+    # in density. Not inherited.
+    fades_with_distance: ClassVar[bool] = False
     # The least and the greatest value of some fields, and the fields that `tune` must leave alone.
     parameter_bounds: ClassVar[dict[str, tuple[float, float]]] = {}
     fixed_parameters: ClassVar[tuple[str, ...]] = ()
@@ -75,6 +90,9 @@ class Policy(eqx.Module):
         for name in _NOT_INHERITED:
             if name not in vars(cls) and getattr(cls, name) is not vars(Policy)[name]:
                 setattr(cls, name, vars(Policy)[name])
+        for name in ("place", "smoothed"):
+            if inspect.isfunction(rule := vars(cls).get(name)):
+                setattr(cls, name, _guarded(rule, is_exact=name == "place"))
 
     def __check_init__(self) -> None:
         for name, (low, high) in (_USUAL_BOUNDS | self.parameter_bounds).items():
@@ -94,6 +112,10 @@ class Policy(eqx.Module):
     def neighbourhood(self, survey: Survey) -> Neighbourhood:
         """How far `network.neighbours` must reach. Called outside `jit`."""
         return Neighbourhood(0.0)
+
+    @property
+    def _asks_for_neighbours(self) -> bool:
+        return type(self).neighbourhood is not Policy.neighbourhood
 
     def finds_own_neighbours(self, survey: Survey, reach: float) -> bool:
         """With `takes_all_pairs`: whether random nodes should come with `network.window` in place of lists."""
@@ -197,6 +219,27 @@ class Policy(eqx.Module):
     def adjusted(self, adjustments: dict[str, Array]) -> Self:
         """The policy after changes that are scaled to be of order 1. It must be pure, and 0 must change nothing."""
         return self
+
+
+def listed_for(policy: Policy | None, network: Network) -> Network:
+    """The network, whose lists were built for that policy. If it asked for none, reading them raises."""
+    return network if policy is not None and policy._asks_for_neighbours else network._replace(neighbours=Unlisted())
+
+
+def _guarded(rule: Callable[..., Array], *, is_exact: bool) -> Callable[..., Array]:
+    """A policy's `place` or `smoothed`, which raises where it would silently give a wrong derivative."""
+
+    @functools.wraps(rule)
+    def guarded(self: Policy, key: PRNGKeyArray, network: Network, *more: Any, **named: Any) -> Array:
+        stored = rule(self, key, network, *more, **named)
+        if not eqx.is_array(stored):
+            return stored
+        # Under a derivative in density, the sampler lets the reach move to show that nodes cross it.
+        if (self._asks_for_neighbours or self.users_per_disc) and (is_exact or not self.fades_with_distance):
+            stored = without_gradient(stored, network.reach, _NO_DENSITY_GRADIENT)
+        return without_gradient(stored, self, _NO_EXACT_GRADIENT) if is_exact else stored
+
+    return guarded
 
 
 def with_fields(policy: P, /, **fields: object) -> P:

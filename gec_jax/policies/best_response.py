@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from gec_jax.core.gradients import varying
 from gec_jax.core.network import Links, Network, Remainders, Users, fold_links, remainders_of
 from gec_jax.core.xla import in_step, rows_at
 from gec_jax.policies.choice import highest, per_room
@@ -135,7 +136,8 @@ class PlacementProblem(NamedTuple):
             changed = jnp.where(jnp.any(after.stored != before.stored, axis=1), turn, 0)
             return _latest(self.served, _latest(self.links, changed)) > turn, after
 
-        return lax.while_loop(lambda state: in_step(state[0].any()), one_round, (self.served.length > 0, placement))[1]
+        first = varying((self.served.length > 0, placement))
+        return lax.while_loop(lambda state: in_step(state[0].any()), one_round, first)[1]
 
     def _as_copies(self, held: Array, copies: Array) -> Array:
         return held if self.users.chance is None else held * copies.astype(held.dtype)

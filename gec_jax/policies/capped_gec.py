@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from gec_jax.core.gec import per_item
+from gec_jax.core.gradients import at_temperature_0, varying
 from gec_jax.core.network import Network
 from gec_jax.core.sums import sum_over_links
 from gec_jax.model.survey import Neighbourhood, Survey, room_of
@@ -90,11 +91,12 @@ class CappedGEC(Policy):
         """
         scores, is_soft = self.scores(key, network), jnp.asarray(temperature) > 0
         capacity = jnp.asarray(self.capacity, float) * (1 if network.traits is None else network.traits.size)
-        return lax.cond(
+        stored = lax.cond(
             is_soft,
             lambda: soft_highest(scores, capacity, jnp.where(is_soft, temperature, 1), network.sizes),
-            lambda: fill_caches(network, lax.stop_gradient(scores), self.capacity).astype(scores.dtype),
+            lambda: varying(fill_caches(network, lax.stop_gradient(scores), self.capacity).astype(scores.dtype)),
         )
+        return at_temperature_0(stored, (scores, capacity), temperature)
 
     def start_temperature(self, survey: Survey) -> float:
         return 0.05

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 
+from gec_jax.core.gradients import varying
 from gec_jax.core.network import Network, Remainders, remainders_of
 from gec_jax.core.xla import device, in_step
 
@@ -38,7 +39,8 @@ def least_level(fits: Callable[[Array], Array], like: Float[Array, " rows"]) -> 
         highest_without = jnp.minimum(known + (bit - 1), infinity)
         return jnp.where(fits(lax.bitcast_convert_type(highest_without, like.dtype)), known, known + bit)
 
-    return lax.bitcast_convert_type(lax.fori_loop(0, bits - 1, settle, jnp.zeros(like.shape, whole)), like.dtype)
+    nothing = varying(jnp.zeros(like.shape, whole))
+    return lax.bitcast_convert_type(lax.fori_loop(0, bits - 1, settle, nothing), like.dtype)
 
 
 def per_room(utility: Float[Array, "*rows items"], sizes: Array | None) -> Float[Array, "*rows items"]:
@@ -89,7 +91,8 @@ def highest(
 
     # NaN is in no order, so it would never be taken and the loop never end.
     score = jnp.where(jnp.isnan(score), 0, score)
-    return lax.while_loop(lambda state: in_step(state[2].any()), take_more, with_what_still_fits(each_size == 0))[0]
+    first = varying(with_what_still_fits(each_size == 0))
+    return lax.while_loop(lambda state: in_step(state[2].any()), take_more, first)[0]
 
 
 def _sum_of_fractions(first: UInt32[Array, "*rows"], others: UInt32[Array, "rows items"]) -> tuple[Array, Array]:

@@ -50,6 +50,7 @@ class HEC(Thinning):
 
     coordination: ClassVar[str] = "one exchange"
     takes_bundles: ClassVar[bool] = True
+    fades_with_distance: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("radius", "p0")
     parameter_bounds: ClassVar[dict[str, tuple[float, float]]] = {"radius": (0, math.inf), "p0": (0, 1)}
 

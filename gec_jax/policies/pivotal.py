@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from gec_jax.core.gradients import without_gradient
 from gec_jax.core.network import Links, Network, fold_links
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import Policy
@@ -30,6 +31,8 @@ _MOST_NODES = 0.95
 _NEIGHBOURS = 12
 # Distances are changed by up to this share, so that the pairs of a lattice or of one mast do not wait for each other.
 _TIE_BREAK = 0.02
+_EXACT = "At temperature 0 every game is decided, so Pivotal has no gradient. Give a temperature above 0."
+_NO_GRADIENT = "Pivotal has no gradient in positions, since who plays whom changes in steps. Use GEC's smoothed rule."
 
 
 class Tournament(NamedTuple):
@@ -75,6 +78,7 @@ class Pivotal(Policy):
         """The same games, with close results split between the players. The marginals hold at every temperature."""
         marginals, members = self._by_kind(network)
         games = tournament(network.neighbours, members)
+        marginals = without_gradient(marginals, marginals, _EXACT, when=temperature == 0)
         temperature = jnp.minimum(jnp.asarray(temperature, float), 1)
         margin = jnp.where(temperature > 0, _MARGIN, 0).astype(jnp.uint32)
         units = jnp.clip(_in_units(marginals), margin, _WHOLE - margin)
@@ -86,7 +90,8 @@ class Pivotal(Policy):
         decided = 1 / (1 + temperature * copies / 4)
         decided = jnp.where(games.is_last[:, None] & (temperature > 0), 0, decided)
         won = _hand_down(games, fills, decided * result + (1 - decided) * odds)
-        return jnp.where(_total(members, units) == _WHOLE, 1, won)
+        stored = jnp.where(_total(members, units) == _WHOLE, 1, won)
+        return without_gradient(stored, network.neighbours.distance, _NO_GRADIENT)
 
     @classmethod
     def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "Pivotal":
@@ -102,10 +107,8 @@ class Pivotal(Policy):
         return Neighbourhood(float(min(reach, max(enough, survey.spacing))))
 
     def for_scenario(self, survey: Survey) -> "Pivotal":
-        marginals = np.atleast_2d(np.asarray(self.marginals, float))
-        _check_shape(marginals.shape, survey.items, 1 if survey.mix is None else len(survey.mix.kind_share))
-        if not np.all((marginals >= 0) & (marginals <= 1)):
-            raise InputError("Pivotal's marginals are probabilities. Give numbers from 0 to 1.")
+        shape = np.atleast_2d(np.asarray(self.marginals)).shape
+        _check_shape(shape, survey.items, 1 if survey.mix is None else len(survey.mix.kind_share))
         return self
 
     def mean_cache(self, survey: Survey) -> float:
@@ -159,7 +162,8 @@ def tournament(links: Links, members: UInt32[Array, "nodes kinds"]) -> Tournamen
     A group bears the number of its first node. A game bears that of its second side, which plays no other as such.
     """
     nodes = len(members)
-    number = jnp.arange(nodes, dtype=jnp.int32)
+    # Under `shard_map`, a loop must start from arrays that differ between devices as its results do.
+    number = jnp.arange(nodes, dtype=jnp.int32) + jnp.zeros_like(links.length)
     links = links._replace(distance=lax.stop_gradient(links.distance))
 
     def one_round(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:

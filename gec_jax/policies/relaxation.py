@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from gec_jax.core.gradients import varying
 from gec_jax.core.network import Links, Users
 from gec_jax.core.xla import rows_at
 from gec_jax.policies.choice import cut_off, least_level, per_room
@@ -114,6 +115,7 @@ def relax(
     utility = utility_at(multiplier)
     first = Relaxation(share, multiplier, jnp.zeros((), load.dtype), dual(multiplier, utility))
     carry = (0, (share, jnp.zeros_like(multiplier), multiplier, utility), first)
+    carry = varying(carry)
     return lax.while_loop(lambda carry: jnp.less(carry[0], steps) & (carry[2].gap > gap), check, carry)[2]
 
 

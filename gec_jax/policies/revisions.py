@@ -9,14 +9,13 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
+from gec_jax.core.gradients import varying
 from gec_jax.core.network import Network
 from gec_jax.core.sums import sum_over_links
 from gec_jax.policies.choice import cut_off
 
 # Margins are sent as arcsinh(margin / this), so that a few very sure nodes do not drown the others.
 _MARGIN_UNIT = 0.1
-# Under `jax.grad`, a node's threshold moves with the scores that lie about this near to it.
-_NEAR_THRESHOLD = 0.03
 
 Cubic = tuple[float, float, float, float]
 
@@ -101,7 +100,7 @@ def revise(
         overlap = sum_over_links(_expected_overlap, network.neighbours, sent, sent, (reach, cubics))
         return revision.bias_factor * bias[None, :] + revision.margin_factor * margins - overlap, None
 
-    return lax.scan(once, scores, revisions)[0]
+    return lax.scan(once, varying(scores), revisions)[0]
 
 
 def cubics_at(t: Array, cubics: Array | list[Array]) -> list[Array]:
@@ -112,13 +111,11 @@ def cubics_at(t: Array, cubics: Array | list[Array]) -> list[Array]:
 
 def _margins(scores: Array, slots: Array, sizes: Array | None) -> Float[Array, "nodes items"]:
     """How far each score lies above the threshold between the items that its node would store and the rest."""
-    fixed = lax.stop_gradient(scores - scores.min(axis=1, keepdims=True))
-    below = cut_off(fixed, slots, sizes)[:, None]
-    above = jnp.min(jnp.where(fixed > below, fixed, fixed.max(axis=1, keepdims=True)), axis=1, keepdims=True)
-    margins = fixed - (below + above) / 2
-    moved = scores - lax.stop_gradient(scores)
-    nearness = jax.nn.softmax(-jnp.abs(margins) / _NEAR_THRESHOLD)
-    return margins + moved - jnp.sum(nearness * moved, axis=1, keepdims=True)
+    scores = scores - scores.min(axis=1, keepdims=True)
+    level = cut_off(lax.stop_gradient(scores), slots, sizes)[:, None]
+    below = jnp.max(jnp.where(scores > level, 0, scores), axis=1, keepdims=True)
+    above = jnp.min(jnp.where(scores > level, scores, scores.max(axis=1, keepdims=True)), axis=1, keepdims=True)
+    return scores - (below + above) / 2
 
 
 def _expected_overlap(own: tuple[Array, Array], other: tuple[Array, Array], shared: tuple, distance: Array) -> Array:

@@ -89,6 +89,10 @@ class Rescaled(Policy):
     def merges_users(self) -> bool:  # type: ignore[override]
         return self.policy.merges_users
 
+    @property
+    def _asks_for_neighbours(self) -> bool:
+        return self.policy._asks_for_neighbours
+
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         stored = self.policy.place(key, network)
         coins = uniform(jax.random.fold_in(key, 0x5CA1E), network.shape)

@@ -21,7 +21,7 @@ from gec_jax.core.gec import (
     smoothed_retention,
     whole_vectors,
 )
-from gec_jax.core.gradients import fail_if
+from gec_jax.core.gradients import fail_if, varying
 from gec_jax.core.marks import Gamma, MarkFamily, uniform_pair
 from gec_jax.core.network import TOO_SHORT, Exclusion, Network
 from gec_jax.core.xla import device
@@ -86,6 +86,11 @@ class Thinning(Policy):
         reach, missed, bias = np.array([rule.neighbourhood_of_kind(survey) for rule in self._kinds(survey)], float).T
         return Neighbourhood(float(reach.max()), float(missed.max()), min(1.0, float(bias.sum())))
 
+    @property
+    def _asks_for_neighbours(self) -> bool:
+        own = type(self).neighbourhood, type(self).neighbourhood_of_kind
+        return own != (Thinning.neighbourhood, Thinning.neighbourhood_of_kind)
+
     def mean_cache(self, survey: Survey) -> float | None:
         means = [rule.mean_cache_of_kind(survey) for rule in self._kinds(survey)]
         if survey.mix is None or None in means:
@@ -118,12 +123,12 @@ class Thinning(Policy):
 
         def add_kind(stored: Array, row: tuple[Array, dict[str, Array]]) -> tuple[Array, None]:
             number, parameters = row
-            own_links = network.neighbours._replace(length=jnp.where(kind == number, network.neighbours.length, 0))
+            own_links = network.neighbours.of_rows(kind == number)
             placed = checked(with_fields(self, **parameters), network._replace(neighbours=own_links))
             return jnp.where((kind == number)[:, None], placed, stored), None
 
         numbers = jnp.arange(len(next(iter(stacked.values()))), dtype=kind.dtype)
-        return lax.scan(add_kind, nothing, (numbers, stacked))[0]
+        return lax.scan(add_kind, varying(nothing), (numbers, stacked))[0]
 
     def _kinds(self, survey: Survey) -> list[Self]:
         """The rule of each kind, or the one rule of all."""
@@ -158,6 +163,7 @@ class GEC(Thinning):
     coordination: ClassVar[str] = "one exchange"
     takes_bundles: ClassVar[bool] = True
     takes_all_pairs: ClassVar[bool] = True
+    fades_with_distance: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("mark_mean", "mark_scale", "p0")
     parameter_bounds: ClassVar[dict[str, tuple[float, float]]] = {
         "mark_mean": (0, math.inf),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from gec_jax.core.gradients import varying
 from gec_jax.core.network import Links, Users
 from gec_jax.core.xla import device, in_step, rows_at, stable_order, unfused
 
@@ -64,7 +65,7 @@ def take_turns(
     carry = (jnp.zeros((), jnp.int32), jnp.pad(queue, (0, window)), jnp.full(users, window, jnp.int32), state)
     for links, applies in _by_length(served):
         goes_on = functools.partial(lambda applies, carry: applies & in_step(carry[0] < waiting), applies)
-        carry = lax.while_loop(goes_on, functools.partial(turn, links), carry)
+        carry = lax.while_loop(goes_on, functools.partial(turn, links), varying(carry))
     return carry[-1]
 
 
@@ -105,7 +106,7 @@ def visit(links: Links, step: Callable[[State, Array, Array, Array], State], sta
     if isinstance(links, _ShortRows):
         return one_pass(jnp.zeros((), jnp.int32), state)
     passes = in_step(-(-links.length.max() // slots))
-    return lax.fori_loop(jnp.zeros_like(passes), passes, one_pass, state)
+    return lax.fori_loop(jnp.zeros_like(passes), passes, one_pass, varying(state))
 
 
 def add_at_users(totals: Array, links: Links, change: Callable[[Array], Array]) -> Array:
@@ -178,7 +179,7 @@ class Schedule(NamedTuple):
 
         for links, applies in _by_length(self.served):
             turns = jnp.where(applies, in_step(self.turns), 0)
-            state = lax.fori_loop(jnp.zeros_like(turns), turns, functools.partial(turn, links), state)
+            state = lax.fori_loop(jnp.zeros_like(turns), turns, functools.partial(turn, links), varying(state))
         return state
 
 

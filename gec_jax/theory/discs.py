@@ -22,7 +22,11 @@ def lens_area(first: ArrayLike, second: ArrayLike, distance: ArrayLike) -> Array
     crossing = heron > 0
     kite = jnp.sqrt(jnp.where(crossing, heron, 1))
     lens = a**2 * jnp.arctan2(kite, d**2 + a**2 - b**2) + b**2 * jnp.arctan2(kite, d**2 + b**2 - a**2) - kite / 2
-    return jnp.where(crossing, jnp.maximum(lens, 0), jnp.where(d < a + b, jnp.pi * jnp.minimum(a, b) ** 2, 0))
+    # The last terms are 0, and give the derivatives as equal discs part, and as a disc grows on the other's edge.
+    smaller = jnp.minimum(a, b)
+    inside = jnp.pi * smaller**2 - jnp.where((a == b) & (d == 0), (a + b) * d, 0)
+    apart = jnp.where((smaller == 0) & (d == a + b), jnp.pi * smaller**2 / 2, 0)
+    return jnp.where(crossing, jnp.maximum(lens, 0), jnp.where(d < a + b, inside, apart))
 
 
 def integral(function: Callable[[Array], Array], low: Array, high: Array) -> Array:

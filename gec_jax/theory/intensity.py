@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from gec_jax.core.gradients import lifted
 from gec_jax.core.marks import MarkFamily
 from gec_jax.model.marks import mark_family
 
@@ -14,6 +15,11 @@ def survival(rivals: ArrayLike) -> Array:
     series = 1 - rivals / 2 * (1 - rivals / 3 * (1 - rivals / 4 * (1 - rivals / 5)))
     many = jnp.where(few, 1, rivals)
     return jnp.where(few, series, -jnp.expm1(-many) / many)
+
+
+def differentiable_scale(mean: Array, scale: Array) -> Array:
+    """The scale, for an expectation over the marks. That is smooth at a scale of 0, though no single mark is."""
+    return lifted(scale, mean * max(float(jnp.finfo(scale.dtype).eps) ** 0.5, 1e-6))
 
 
 def matern1_intensity(density: ArrayLike, radius: ArrayLike) -> Array:
@@ -43,6 +49,7 @@ def gec_intensity(
     family = mark_family(marks)
     arrays = (jnp.asarray(value, float) for value in (density, mark_mean, mark_scale, decay, p0))
     density, mean, scale, decay, p0 = jnp.broadcast_arrays(*arrays)
+    scale = differentiable_scale(mean, scale)
     mark, weight = family.quadrature(mean, scale)
     conflict = mark + mean[..., None]
     tail = 1 / decay[..., None]

@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from gec_jax.core.marks import MarkFamily, safe_sqrt
+from gec_jax.core.gradients import safe_sqrt, without_gradient
+from gec_jax.core.marks import MarkFamily
 from gec_jax.model.marks import mark_family
 from gec_jax.theory.discs import alike, integral
 from gec_jax.theory.intensity import gec_intensity, survival
@@ -68,6 +69,7 @@ def gec_cache_variance(
     mean, scale, p0, copies = map(jnp.atleast_1d, alike(mark_mean, mark_scale, p0, copies))
     mark, chance = lax.map(lambda item: mark_strata(family, *item), (mean, scale))
     tail = 1 / jnp.asarray(decay, float)
+    # The rings are only a quadrature, and would add its error to a derivative if they moved.
     edges = lax.stop_gradient(2.01 * mark.max() + _SOFT_TAIL * tail + 1e-6) * jnp.asarray(_RINGS)
     area = jnp.pi * jnp.diff(edges**2)
 
@@ -115,7 +117,9 @@ def sampled_gain_variance(popularity: Float[ArrayLike, " items"], found: ArrayLi
 def gain_variance_bound(popularity: Float[ArrayLike, " items"], contact: ArrayLike) -> Array:
     """Var F ≤ (Σ p_i √(H_i(1 − H_i)))² under any policy, by Cauchy–Schwarz. H_i is the chance of finding item i."""
     popularity, contact = alike(popularity, contact)
-    return (popularity @ safe_sqrt(contact * (1 - contact))) ** 2
+    variance = contact * (1 - contact)
+    message = "This bound has no gradient in a `contact` of 0 or 1, where its slope is infinite. Stay between them."
+    return (popularity @ without_gradient(safe_sqrt(variance), contact, message, jnp.any(variance == 0))) ** 2
 
 
 def _covariance(first: ArrayLike, second: ArrayLike, shared: ArrayLike) -> Array:

@@ -2,7 +2,7 @@
 
 from gec_jax.core.gec import smoothed_retention
 from gec_jax.core.hit_rate import expected_hit_rate, user_hit_rates
-from gec_jax.core.sums import sum_over_links
+from gec_jax.core.sums import max_over_links, softmax_over_links, sum_over_links
 from gec_jax.policies.soft_choice import soft_highest
 from gec_jax.tuning.expectations import (
     cache_size_distribution,
@@ -18,9 +18,11 @@ __all__ = [
     "descent",
     "expected_cache_size",
     "expected_hit_rate",
+    "max_over_links",
     "smoothed_placement",
     "smoothed_retention",
     "soft_highest",
+    "softmax_over_links",
     "sum_over_links",
     "user_hit_rates",
 ]

@@ -18,6 +18,7 @@ from gec_jax.engine.compiling import OptimizationLevel
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.steps import Keys, as_key, derive_keys
 from gec_jax.engine.stream import Purpose, Streams
+from gec_jax.policies.base import listed_for
 from gec_jax.tuning.objective import Objective
 from gec_jax.tuning.parametrization import Parameters
 from gec_jax.tuning.updates import DescentState, Updater
@@ -59,6 +60,7 @@ Outcome = tuple[Array, DescentState, Trail]
 def lagrangian(problem: Problem, leg: Leg, parameters: Parameters, key: Array, parts: Parts) -> tuple[Array, Array]:
     """Its value on one realization, and the cost and utility there."""
     drawn = parts.realization(problem.catalogue, jnp.asarray(leg.reach))
+    drawn = drawn._replace(network=listed_for(problem.objective.parametrization.policy(parameters), drawn.network))
     figures = problem.objective(parameters, as_key(key), drawn, leg.state.cooling)
     return jnp.sum(leg.state.weights * figures), figures
 

@@ -9,6 +9,7 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from gec_jax.core.gradients import varying
 from gec_jax.policies.soft_choice import rising_root
 
 
@@ -33,14 +34,14 @@ def cache_size_distribution(
     def of_nodes(total: Array, tile: tuple[Array, Array]) -> tuple[Array, None]:
         chances, shares = tile
         empty = jnp.zeros((shares.shape[0], items + 1), stored.dtype).at[:, 0].set(shares)
-        return total + lax.scan(toss, empty, chances.T)[0].sum(axis=0), None
+        return total + lax.scan(toss, varying(empty), chances.T)[0].sum(axis=0), None
 
     # A few nodes at a time, since the backward pass keeps items² numbers for each.
     rows = max(1, min(nodes, (1 << 22) // items**2))
     padding = (0, -nodes % rows)
     tiles = jnp.pad(stored, (padding, (0, 0))).reshape(-1, rows, items)
     shares = jnp.pad(_shares(scored, stored), padding).reshape(-1, rows)
-    return lax.scan(of_nodes, jnp.zeros(items + 1, stored.dtype), (tiles, shares))[0]
+    return lax.scan(of_nodes, varying(jnp.zeros(items + 1, stored.dtype)), (tiles, shares))[0]
 
 
 def cache_size_quantile(

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
+from gec_jax.core.gradients import descending
 from gec_jax.core.hit_rate import found_items, hit_rates
 from gec_jax.core.network import Network, Users
 from gec_jax.core.sample import Realization
@@ -69,7 +70,8 @@ class Objective(eqx.Module):
         repeated = network._replace(popularity=_repeated(network.popularity, draws))
         if draws > 1:
             repeated = repeated._replace(sizes=_repeated(_sizes(network), draws))
-        stored = smoothed_placement(self.parametrization.for_draws(policy), policy_key, repeated, temperature)
+        with descending():
+            stored = smoothed_placement(self.parametrization.for_draws(policy), policy_key, repeated, temperature)
         by_column = stored.reshape(len(stored), -1, draws).mean(axis=2)
 
         if self.loss is not None and self.loss_is_cost:
@@ -77,7 +79,8 @@ class Objective(eqx.Module):
         elif self.quantile is None:
             cost = expected_cache_size(by_column * _sizes(network)[None, :], scored)
         else:
-            moments = policy.smoothed_moments(policy_key, network, temperature)
+            with descending():
+                moments = policy.smoothed_moments(policy_key, network, temperature)
             cost = self.unit * self._size_quantile(by_column, moments, network, scored)
         if self.loss is not None and not self.loss_is_cost:
             return jnp.stack([cost, -_checked_loss(self.loss, policy, by_column, drawn)])
@@ -96,8 +99,8 @@ class Objective(eqx.Module):
             return network, scored
         stride = -(-len(scored) // self.nodes)
         scored &= (jnp.arange(len(scored)) + jax.random.randint(key, (), 0, stride)) % stride == 0
-        length = jnp.where(scored | linked_nodes(users.coverage, len(scored)), network.neighbours.length, 0)
-        return network._replace(neighbours=network.neighbours._replace(length=length)), scored
+        looking = scored | linked_nodes(users.coverage, len(scored))
+        return network._replace(neighbours=network.neighbours.of_rows(looking)), scored
 
     def _utility(self, key: PRNGKeyArray, stored: Array, network: Network, users: Users) -> Array:
         if self.multi_hop is not None:

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -125,12 +126,6 @@ def test_a_hard_disc_may_be_reported_beside_a_loss_and_has_gradients_in_other_th
     assert_gradient_is_right(loss, {"nodes": NODES, "popularity": COUNTS})
 
 
-def test_hard_exclusion_has_no_gradient_at_temperature_0():
-    network = gec_jax.realize(NODES, USERS, COUNTS, range=3).network
-    with pytest.raises(gec_jax.InputError, match="temperature above 0"):
-        jax.eval_shape(jax.grad(lambda radius: tuning.smoothed_placement(HEC(radius), KEY, network, 0.0).sum()), 2.0)
-
-
 @pytest.mark.full_size
 def test_one_vmap_covers_a_grid_with_the_values_and_gradients_of_poisson_nodes():
     sampler = gec_jax.sampler(side=30, items=3, radio=gec_jax.SmoothDisc(0.1))
@@ -163,6 +158,66 @@ def test_the_gradient_in_density_raises_where_stretching_would_be_wrong():
 
     with pytest.raises(gec_jax.InputError, match="no gradient in density"):
         jax.eval_shape(jax.grad(covered), 0.1)
+
+
+class Crowded(gec_jax.Policy):
+    def neighbourhood(self, survey):
+        return gec_jax.Neighbourhood(4.0)
+
+    def smoothed(self, key, network, temperature):
+        count = tuning.sum_over_links(lambda own, other, shared, km: jnp.ones_like(km), network.neighbours)
+        return jnp.broadcast_to(1 / (2 + count), network.shape)
+
+    def place(self, key, network):
+        return jax.random.uniform(key, network.shape) < self.smoothed(key, network, 0.0)
+
+
+@pytest.mark.parametrize("rule", [Crowded().smoothed, Crowded().place, HEC(2.0).place, HEC(2.0).smoothed])
+def test_only_a_rule_that_fades_with_distance_has_a_gradient_in_density(rule):
+    sampler = gec_jax.sampler(Crowded(), side=20, items=1, **RAYLEIGH)
+
+    def hit(density):
+        drawn = sampler.sample(KEY, density=density)
+        stored = rule(KEY, drawn.network, *[0.3] * (rule.__name__ == "smoothed"))
+        return tuning.expected_hit_rate(stored, drawn.users)
+
+    if rule.__name__ == "smoothed" and rule.__self__.fades_with_distance:
+        assert jax.eval_shape(jax.grad(hit), 0.1).shape == ()
+    else:
+        with pytest.raises(gec_jax.InputError, match="comes within reach"):
+            jax.eval_shape(jax.grad(hit), 0.1)
+
+
+def test_a_sampler_and_a_gradient_work_under_shard_map_and_export():
+    sampler, spec = gec_jax.sampler(HEC(3.0), side=12, items=2), jax.sharding.PartitionSpec("keys")
+    seeds = np.arange(2 * jax.device_count())
+
+    def total(radius, seeds):
+        return jax.vmap(lambda seed: hit_rate_of(HEC(radius), sampler.sample(jax.random.key(seed))))(seeds)
+
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("keys",))
+    spread = jax.shard_map(total, mesh=mesh, in_specs=(jax.sharding.PartitionSpec(), spec), out_specs=spec)
+    plain, mapped = (jax.jit(jax.value_and_grad(lambda km, f=f: f(km, seeds).sum())) for f in (total, spread))
+    expected = np.array(jax.export.export(plain)(2.0).call(2.0))
+    assert np.array(mapped(2.0)) == pytest.approx(expected) and np.all(expected != 0)
+
+
+def test_distances_and_reductions_over_links_go_the_short_way_round_a_torus():
+    network = gec_jax.realize(
+        [[0.5, 5], [9.5, 5], [0.5, 7], [5, 0]], USERS, COUNTS, range=3, side=10, reach=2.1
+    ).network
+    assert network.distance(network.position[0], network.position[:3]) == pytest.approx([0, 1, 2])
+
+    def along(own, other, shared, distance):
+        return network.displacement(own, other)
+
+    links = network.neighbours, network.position, network.position
+    np.testing.assert_allclose(tuning.max_over_links(along, *links), [[0, 2], [1, 0], [0, -2], [0, 0]])
+    nearer = 1 / (1 + np.exp(-1))
+    mean = tuning.softmax_over_links(lambda own, other, shared, km: 900 - km, along, *links)
+    np.testing.assert_allclose(mean, [[-nearer, 2 * (1 - nearer)], [1, 0], [0, -2], [0, 0]])
+    farthest = tuning.max_over_links(lambda own, other, shared, km: km, network.neighbours)
+    np.testing.assert_allclose(farthest[:, 0], [2, 1, 2, 0])
 
 
 def crowding(x, summed=tuning.sum_over_links):

@@ -108,7 +108,8 @@ def test_a_sampler_refuses_values_past_its_own(sampler):
         with pytest.raises(gec_jax.InputError, match="must be"):
             sampler.sample(KEY, **values)
     with pytest.raises(RuntimeError, match="at most the sampler's own"):
-        jax.vmap(lambda value: sampler.sample(KEY, range=value).users.heard)(jnp.array([2.0, 4.0])).block_until_ready()
+        heard = jax.jit(jax.vmap(lambda value: sampler.sample(KEY, range=value).users.heard))
+        heard(jnp.array([2.0, 4.0])).block_until_ready()
     with pytest.raises(gec_jax.InputError, match="its nodes are given"):
         gec_jax.sampler(sites=NODES, users=USERS).sample(KEY, density=0.1)
 

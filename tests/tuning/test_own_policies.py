@@ -308,6 +308,44 @@ def test_a_policy_checks_its_parameters(make, message):
         make()
 
 
+class Nearest(gec_jax.Policy):
+    """Nodes within `km` of the origin store one item. On a torus, that is a whole disc."""
+
+    item: int
+    km: float
+    inside: bool = True
+
+    def place(self, key, network):
+        near = network.distance(jnp.zeros(2), network.position) < self.km
+        stored = near if self.inside else ~near
+        return jnp.zeros(network.shape, bool).at[:, self.item - 20240305].set(stored)
+
+
+def test_whole_numbers_and_booleans_are_constants_and_distances_wrap_round():
+    result = gec_jax.simulate(Nearest(20240308, 10.0), realizations=64, **SMALL)
+    assert np.flatnonzero(result.item_hit).tolist() == [3]
+    assert result.cache_mean == pytest.approx(np.pi / 16, abs=4 * result.cache_mean_se)
+
+
+class Overfull(Shortlist):
+    def place(self, key, network):
+        return jax.random.uniform(key, network.shape) < self.capacity / 12
+
+
+class Unasked(gec_jax.Policy):
+    def place(self, key, network):
+        return jnp.broadcast_to(network.neighbours.length[:, None] < 2, network.shape)
+
+
+@pytest.mark.parametrize("command", [gec_jax.simulate, gec_jax.place])
+@pytest.mark.parametrize(
+    ("policy", "message"), [(Overfull(jnp.zeros(12), 3), "in a cache of 3"), (Unasked(), r"method neighbourhood\(")]
+)
+def test_a_broken_cap_and_neighbours_that_were_never_asked_for_are_refused(command, policy, message):
+    with pytest.raises(InputError, match=message):
+        command(policy, sites=SITES, items=12)
+
+
 def test_a_stored_file_of_a_users_policy_is_still_read():
     path = Path(__file__).parents[1] / "stored" / "parameters-3" / "custom.json"
     loaded = gec_jax.load_policy(path, like=Shortlist(jnp.zeros(3)))

@@ -161,10 +161,12 @@ def test_gradients_are_finite_at_the_edges(network):
     for mean, scale, decay, temperature in itertools.product(
         [0, 1e-3, 1, 50], [0, 1e-12, 1e-4, 5], [1e-3, 10, np.inf], [0.0, 1e-4, 0.1]
     ):
+        if (scale == 0 < mean) or (decay, temperature) == (np.inf, 0):
+            continue  # These raise.
         policy = GEC(np.full(ITEMS, mean, float), np.full(ITEMS, scale, float), np.array(decay, float), p0)
         value, gradient = mixture(policy, network, users, temperature, np.ones(4))
         assert np.isfinite(np.hstack([value, *jax.tree.leaves(gradient)])).all(), (mean, scale, decay, temperature)
-    for temperature in (0.0, 1e-4, 0.1):
+    for temperature in (1e-4, 0.1):
         results = mixture(POLICIES["capped"], network, users, temperature, np.ones(4))
         assert np.isfinite(np.hstack(jax.tree.leaves(results))).all()
 

@@ -254,7 +254,7 @@ def test_an_accelerator_gets_many_steps_in_a_call_that_lowers_for_cuda(policy, a
     def lower(program, *inputs):
         exported = jax.export.export(program._compiled, platforms=["cuda"])(*inputs)
         assert exported.out_avals[-1 - len(tuner.tuned_fields)].shape == (1, 25, 4, 2)
-        assert "callback" not in exported.mlir_module()
+        assert "failure" not in str(program._compiled.trace(*inputs).jaxpr), "A check would call back to the host."
         raise KeyboardInterrupt
 
     act_as(ACCELERATOR)

@@ -1,6 +1,7 @@
 """The multi-hop gain: the cost that caches save on the path through a user's nearest nodes."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -8,11 +9,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from gec_jax.core.gradients import varying, without_gradient
 from gec_jax.core.network import Network, Users, Window
 from gec_jax.core.xla import map_tiles, rows_at
 
 # Users are taken in tiles of this many distances, to bound memory.
 _DISTANCES_AT_ONCE = 1 << 17
+_NO_GRADIENT = (
+    "The multi-hop gain has no gradient in positions or density, since a user's nearest nodes change in steps. Use a "
+    "hit rate under gec_jax.SmoothDisc."
+)
+_SAMPLED = "A sample of the users has no gradient in their weights. Raise MultiHop's `users` to follow them all."
 
 
 class Paths(NamedTuple):
@@ -47,7 +54,7 @@ class Paths(NamedTuple):
             return found, jnp.sum(self.weight[:, None] * self.popularity * found)
 
         nothing = jnp.zeros((self.weight.shape[0], stored.shape[1]), self.weight.dtype)
-        return jnp.sum(self.cost * lax.scan(hop, nothing, (self.node, self.exists))[1])
+        return jnp.sum(self.cost * lax.scan(hop, varying(nothing), (self.node, self.exists))[1])
 
 
 class MultiHop(eqx.Module):
@@ -55,7 +62,7 @@ class MultiHop(eqx.Module):
 
     The link from the k-th node to the next costs w_k = E‖q_k − q_{k+1}‖^α, where α is `path_loss`. `costs` gives
     the w_k; without it they are the means over each realization's own users. Distances are those of `window`,
-    or of the plane. At most `users` users are followed, which adds noise but leaves each path exact.
+    or of the network. At most `users` users are followed, which adds noise but leaves each path exact.
     """
 
     hops: int = eqx.field(static=True)
@@ -66,7 +73,11 @@ class MultiHop(eqx.Module):
 
     def paths(self, key: PRNGKeyArray, network: Network, users: Users) -> Paths:
         """The paths of one realization, in time linear in its nodes. `key` chooses the users to follow."""
+        if self.window is None and network.side is not None:
+            torus = Window(cast(float, network.side), 0.0, periodic=True)
+            return dataclasses.replace(self, window=torus).paths(key, network, users)
         position, weight, popularity = self._followed(key, users)
+        weight = without_gradient(weight, (network.position, users.position), _NO_GRADIENT)
         node, exists = self._nearest(network, position)
         cost = self.costs
         if cost is None:
@@ -83,7 +94,8 @@ class MultiHop(eqx.Module):
         level = (jnp.arange(self.users, dtype=total.dtype) + jax.random.uniform(key, dtype=total.dtype)) / self.users
         chosen = jnp.searchsorted(total, level * total[-1])
         popularity = users.popularity if users.popularity.shape[0] == 1 else rows_at(users.popularity, chosen)
-        return rows_at(users.position, chosen), jnp.full(self.users, 1 / self.users, total.dtype), popularity
+        weight = without_gradient(jnp.full(self.users, 1 / self.users, total.dtype), users.weight, _SAMPLED)
+        return rows_at(users.position, chosen), weight, popularity
 
     def _nearest(self, network: Network, position: Array) -> tuple[Array, Array]:
         """Rows of the `hops` + 1 nearest nodes, and whether each exists: both (hops + 1, users)."""

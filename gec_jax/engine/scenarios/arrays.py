@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.core.gradients import fail_if, without_gradient
+from gec_jax.core.gradients import fail_if, length, without_gradient
 from gec_jax.core.hit_rate import NO_GRADIENT
-from gec_jax.core.network import Links, Network, ReachCheck, Users, radii_to_check
+from gec_jax.core.network import Links, Network, ReachCheck, Users, displacement, radii_to_check
 from gec_jax.core.sample import Realization
 from gec_jax.core.traits import Traits
 from gec_jax.limits import MAX_LINKS
@@ -23,6 +23,11 @@ from gec_jax.settings.radio import RADIOS
 
 # Sums of many such numbers still fit float32.
 _LARGEST = 1e30
+_LEAST_JUMP = 1e-3
+_HAS_JUMP = (
+    "This radio's chance has a cut-off or another step, so a gradient in positions, ranges, density or its own numbers "
+    "would miss the links that cross it. Round the step off, as gec_jax.SmoothDisc does with jax.nn.sigmoid."
+)
 
 
 def realize(
@@ -94,6 +99,7 @@ def realize(
         sizes,
         traits=_traits(count, ranges, node_sizes, tiers),
         reach_check=check,
+        side=side,
     )
     return Realization(network, demand, network.present, jnp.zeros(0), {})
 
@@ -115,7 +121,7 @@ def _reception(radio: str | Coverage, options: RadioOptions, outage: ArrayLike) 
 def _heard(reception: Reception, users: Users, ranges: Array, key: PRNGKeyArray | None) -> Users:
     """From users who are linked to every node to those who are linked as the radio says."""
     if not reception.couples_links:
-        return reception.relink(users, ranges)
+        return relinked(reception, users, ranges, has_jump(reception.coverage))
     if key is None:
         raise InputError("This radio couples the links, so they are drawn at random. Give realize a `key`.")
     distance = users.coverage.distance.reshape(len(users.weight), -1)
@@ -124,6 +130,30 @@ def _heard(reception: Reception, users: Users, ranges: Array, key: PRNGKeyArray 
     heard = reception.draw(key, user[:, :1], node, ratio, 0.0)
     links, count = _all_links(without_gradient(jnp.where(heard, distance, jnp.inf), (ranges, reception), NO_GRADIENT))
     return users._replace(coverage=links, heard=count)
+
+
+def relinked(reception: Reception, users: Users, ranges: ArrayLike, jumps: ArrayLike) -> Users:
+    """The users' links at these ranges. If the radio's chance `jumps`, a gradient would miss the links that cross."""
+    linked = reception.relink(users, ranges)
+    if linked.chance is None:
+        return linked
+    causes = users.coverage.distance, ranges, reception.coverage
+    return linked._replace(chance=without_gradient(linked.chance, causes, _HAS_JUMP, jumps))
+
+
+def has_jump(coverage: Coverage) -> ArrayLike:
+    """Whether a radio of the user's has a step in its chance, which stays however narrowly it is bracketed."""
+    if coverage.couples_links or type(coverage).chance.__module__.startswith("gec_jax."):
+        return False
+    # A radio whose numbers are known is judged at once, even under `jit`.
+    with jax.ensure_compile_time_eval():
+        ratios = jnp.geomspace(1e-2, 1e2, 4097)
+        low, high = ratios[:-1], ratios[1:]
+        for _ in range(12):
+            middle = (low + high) / 2
+            first, second = jnp.abs(jnp.diff(jnp.stack(list(map(coverage.chance, (low, middle, high)))), axis=0))
+            low, high = jnp.where(first > second, low, middle), jnp.where(first > second, middle, high)
+        return jnp.maximum(first, second).max() > _LEAST_JUMP
 
 
 def _requests(
@@ -153,12 +183,7 @@ def _traits(count: int, ranges: Array, node_sizes: ArrayLike | None, tiers: Arra
 
 @jax.jit
 def _distances(points: Array, nodes: Array, side: ArrayLike | None) -> Float[Array, "points nodes"]:
-    gap = points[:, None, :] - nodes[None, :, :]
-    if side is not None:
-        gap -= side * jnp.round(gap / side)
-    squared = jnp.sum(gap * gap, axis=2)
-    # The square root has no derivative at 0. Two points at one place get the gradient 0, the mean over directions.
-    return jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
+    return length(displacement(nodes[None, :, :], points[:, None, :], side))
 
 
 def _all_links(distance: Float[Array, "rows nodes"]) -> tuple[Links, Array]:

@@ -215,12 +215,12 @@ class RandomScenario(Scenario):
                 # Circles cut the plane into about as many cells as they have crossings.
                 cells = 1.05 * rows * min(per_node, 1 + 4 * links) if self._users is None else len(self._users[1])
                 stages["fitting"] = merged(stages["fitting"], cells, cells * (links + 1.5), buffer_size)
-        if needs.all_pairs:
-            return Layout(Parts(neighbours=Neighbours(None, window=self.window)), stages, needs.reach)
-        if needs.reach:
+        if needs.reach and not needs.all_pairs:
             cells, sizes = search("neighbour", sized_for, rows, within(sized_for))
             stages["neighbours"] = NeighbourStage(self.window, cells, needs.reach, buffer_sizes=sizes)
-        return Layout(Parts(), stages, needs.reach)
+            return Layout(Parts(), stages, needs.reach)
+        unlisted = Neighbours(None, window=self.window if needs.all_pairs else None, side=self.window.period)
+        return Layout(Parts(neighbours=unlisted), stages, needs.reach)
 
     def tree(self, nodes: Nodes) -> cKDTree:
         position = np.asarray(nodes.position, float)[np.asarray(nodes.present)] % self.window.side

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpy import ndarray
 
+from gec_jax.core.gradients import varying
 from gec_jax.core.sample import NodeProcess, Pattern, StationaryProcess
 
 _LARGE_MEAN = 2048.0
@@ -44,7 +45,7 @@ def poisson_count(key: PRNGKeyArray, mean: ArrayLike) -> Int[Array, ""]:
 
     There the count is the quantile of a normal score, by its Cornish-Fisher series, which is off by about mean^-1.5.
     """
-    small = jax.random.poisson(key, jnp.minimum(mean, _LARGE_MEAN), dtype=jnp.int32)
+    small = jax.random.poisson(key, varying(jnp.minimum(mean, _LARGE_MEAN)), dtype=jnp.int32)
     z, large = jax.random.normal(key), jnp.maximum(mean, _LARGE_MEAN)
     root, whole = jnp.sqrt(large), jnp.floor(large)
     rest = root * z + (2 + z**2) / 6 - (2 * z + z**3) / (72 * root) + (3 * z**4 + 7 * z**2 - 16) / (810 * large)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
+from gec_jax.core.gradients import varying
 from gec_jax.core.xla import device, one_at_a_time
 
 _BLOCK = 32
@@ -51,13 +52,13 @@ def _sample(key: PRNGKeyArray, modes: Int[Array, " size"], total: Int[Array, ""]
             return (panel - jnp.outer(at_point, cardinal)).at[own].set(cardinal), (point, value)
 
         own_waves = _stacked((rows[:, None] == index[None, :]).astype(complex))
-        panel = jax.lax.complex(*jnp.split(jax.lax.fori_loop(0, block, vanish_on, own_waves), 2))
+        panel = jax.lax.complex(*jnp.split(jax.lax.fori_loop(0, block, vanish_on, varying(own_waves)), 2))
         panel, drawn = jax.lax.scan(draw_point, panel, rows)
         points, value = drawn
         return (values.at[block].set(_stacked(value)), cardinals.at[block].set(_stacked(panel))), points
 
     empty = jnp.zeros((blocks, 2 * _BLOCK, len(modes)))
-    _, points = jax.lax.scan(draw_block, (empty, empty), jnp.arange(blocks))
+    _, points = jax.lax.scan(draw_block, varying((empty, empty)), jnp.arange(blocks))
     return points.reshape(-1, 2)[:size]
 
 
@@ -105,7 +106,7 @@ def _draw_along(
         )
 
     start = jnp.zeros((), jnp.int32), jnp.zeros(()), jnp.array(True)
-    return jax.lax.while_loop(lambda state: state[2], attempt, start)[1]
+    return jax.lax.while_loop(lambda state: state[2], attempt, varying(start))[1]
 
 
 def _choose(key: PRNGKeyArray, weight: Float[Array, " options"]) -> Int[Array, ""]:

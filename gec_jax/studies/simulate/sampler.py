@@ -17,11 +17,12 @@ from gec_jax.core.gradients import fail_if, without_gradient
 from gec_jax.core.network import Links, ReachCheck, Users, Window, radii_to_check
 from gec_jax.core.sample import CatalogueArrays, Layout, Realization
 from gec_jax.core.xla import rows_at
+from gec_jax.engine.scenarios.arrays import has_jump, relinked
 from gec_jax.engine.scenarios.base import Needs, Scenario
 from gec_jax.engine.stream import Streams
 from gec_jax.model.coverage.reception import Reception
 from gec_jax.model.survey import Neighbourhood, Survey
-from gec_jax.policies.base import Policy
+from gec_jax.policies.base import Policy, listed_for
 from gec_jax.policies.independent import Bernoulli
 from gec_jax.settings.errors import InputError
 from gec_jax.studies.build import build_plan, build_simulator
@@ -41,6 +42,7 @@ class _Kind(NamedTuple):
 
     scale_free: bool
     weighs_bytes: bool
+    radio_jumps: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,7 +105,8 @@ class Sampler(eqx.Module):
         """
         given = {"density": density, "range": range, "zipf": zipf}
         checked = {name: self._checked(name, value) for name, value in given.items() if value is not None}
-        return _sample(self._arrays, self._built.kind, key, **checked)
+        drawn = _sample(self._arrays, self._built.kind, key, **checked)
+        return drawn._replace(network=listed_for(self.policy, drawn.network))
 
     def _checked(self, name: str, given: ArrayLike) -> Array:
         limit, value = self._built.limits[name], jnp.asarray(given, float)
@@ -130,7 +133,8 @@ def run(request: Request[SamplerSettings]) -> Sampler:
     arrays = _Arrays(layout, simulator.offer(plan), scenario.radio.reception, scenario.range, check)
     is_uniform = scenario.users is None and scenario.traffic is None
     is_endless = scenario.poisson_density is not None and scenario.window is not None and scenario.window.periodic
-    kind = _Kind(is_uniform and is_endless, scenario.requests.weigh == "bytes")
+    jumps = bool(has_jump(scenario.radio.reception.coverage))
+    kind = _Kind(is_uniform and is_endless, scenario.requests.weigh == "bytes", jumps)
     return Sampler(arrays, _Built(plan.survey, policy, neighbourhood, kind, _limits(request, scenario, needs)))
 
 
@@ -183,7 +187,7 @@ def _sample(
     if density is not None:
         drawn = _stretched(drawn, density, kind.scale_free)
     if density is not None or range is not None:
-        drawn = _relinked(drawn, arrays, range)
+        drawn = _relinked(drawn, arrays, range, kind.radio_jumps)
     return drawn if zipf is None else _with_zipf(drawn, zipf, kind.weighs_bytes)
 
 
@@ -197,11 +201,13 @@ def _stretched(drawn: Realization, density: Array, scale_free: bool) -> Realizat
         return links.stretched(stretch)
 
     position = without_gradient(drawn.network.position, density, _NO_DENSITY_GRADIENT)
-    network = drawn.network._replace(position=position, neighbours=stretched(drawn.network.neighbours))
+    # The reach keeps its value and its slope of 0. That it depends on the density tells a policy that nodes cross it.
+    reach = drawn.network.reach + 0 * stretch
+    network = drawn.network._replace(position=position, neighbours=stretched(drawn.network.neighbours), reach=reach)
     return _with_users(drawn._replace(network=network), lambda old: old._replace(coverage=stretched(old.coverage)))
 
 
-def _relinked(drawn: Realization, arrays: _Arrays, new_range: Array | None) -> Realization:
+def _relinked(drawn: Realization, arrays: _Arrays, new_range: Array | None, jumps: bool) -> Realization:
     """Links were drawn at the sampler's own range, so they include those of any shorter one."""
     network, traits = drawn.network, drawn.network.traits
     if traits is None:
@@ -211,7 +217,7 @@ def _relinked(drawn: Realization, arrays: _Arrays, new_range: Array | None) -> R
         network = network._replace(traits=traits._replace(range=ranges))
     # The control variates have mean zero only in the sampler's own scenario.
     drawn = drawn._replace(network=network, controls=jnp.zeros(0))
-    return _with_users(drawn, lambda users: arrays.reception.relink(users, ranges))
+    return _with_users(drawn, lambda users: relinked(arrays.reception, users, ranges, jumps))
 
 
 def _with_zipf(drawn: Realization, zipf: Array, weighs_bytes: bool) -> Realization:
