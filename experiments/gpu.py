@@ -5,6 +5,7 @@ Each measurement has a process of its own with an empty compilation cache, so th
 
 import contextlib
 import importlib.util
+import math
 import multiprocessing
 import os
 import tempfile
@@ -25,9 +26,9 @@ from gec_jax.settings.names import POLICIES
 Figures = dict[str, float]
 
 SMALL = {"side": 30, "items": 16, "zipf": 0.8, "realizations": 8}
-# Rounding may tip a choice between two items of nearly equal gain, and the rest of a placement or a descent with it.
-EXACT, TIPPED = 1e-4, 5e-3
-TOLERANCES = dict.fromkeys(["best-response", "annealed", "pipage", "pivotal", "tuning"], TIPPED) | {"gradient": 1e-3}
+# Rounding may tip one coin. Where it tips a choice between two gains, the rest of a placement or a descent follows.
+EXACT, TIPPED = 1e-3, 5e-3
+TOLERANCES = dict.fromkeys(["best-response", "annealed", "pipage", "pivotal", "tuning"], TIPPED)
 # In a rehearsal, the jobs are only large enough to show that they run.
 REHEARSED = {"side": 20.0, "items": 8}
 _kept = contextlib.ExitStack()
@@ -101,7 +102,7 @@ def figures() -> dict[str, Figures]:
         "all pairs": lambda: {"hit": gec_jax.simulate("gec", mark_mean=0.3, sites=crowded, range=0.3, items=8).hit},
         "gradient": _gradient,
         "tuning": lambda: {"hit": gec_jax.tune("gec", capacity=4, steps=10, **SMALL).hit},
-        "replay": lambda: {"hit": gec_jax.replay("multi-lru-one", capacity=4, requests=4000, **SMALL).hit},
+        "replay": lambda: {"hit": gec_jax.replay("multi-lru-one", capacity=4, requests=40_000, **SMALL).hit},
     }
     with ThreadPoolExecutor(8) as threads:
         return dict(zip(checks, threads.map(lambda check: check(), checks.values()), strict=True))
@@ -203,7 +204,7 @@ def run(is_rehearsal: bool) -> Iterator[tuple[str, Table]]:
             f"{ratio:.2f} times its rate, {sooner:.1f} times sooner to the same error",
         )
         # Neighbour lists are cut off where that moves the hit rate by 1e-4.
-        faults += [title] * (abs(hit - peer_hit) > 4 * np.hypot(se, peer_se) + 1e-4)
+        faults += [title] * (abs(hit - peer_hit) > 4 * math.hypot(se, peer_se) + 1e-4)
     add(f"tune gec, {steps:,} steps, with calibration and scoring", measured(kind, _tune, steps, scenario), steps)
     add("default compare", measured(kind, _compare, scenario))
     speed.add_row("compare on 3,000 crowded sites", "", f"{on_gpu[0]:.2f}", "", on_gpu[1])

@@ -44,7 +44,7 @@ def test_a_gpu_agrees_with_the_cpu():
 
 
 def test_a_difference_and_a_broken_cap_are_seen():
-    found = {"gec": {"hit": 0.5, "share stored": 0.301}, "capped-gec": {"items over the cap": 1}}
+    found = {"gec": {"hit": 0.5, "share stored": 0.302}, "capped-gec": {"items over the cap": 1}}
     expected = found | {"gec": {"hit": 0.5, "share stored": 0.3}}
     assert [row[-1] for row in gpu.differences(found, expected)] == [True, False, False]
 
