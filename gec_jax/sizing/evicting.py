@@ -88,6 +88,9 @@ def smallest_placed(
         return outcome._replace(slots=math.ceil(look.at(outcome.slots, look.totals.size_quantile(goal.quantile))))
 
     outcome = with_quantile(sizing.outcome)
+    cut = dataclasses.replace(placed, capacities=np.array([max(1.0, sizing.outcome.slots)]), cut_to=outcome.slots)
+    hit, hit_se = replayer.run(cut, Effort(outcome.realizations), label=f"{label} cut").hit
+    outcome = outcome._replace(hit_cut=Estimate(float(hit[0]), float(hit_se[0])))
     slots = None if sizing.slots is None else outcome.slots
     se = None if sizing.slots_se is None else sizing.slots_se * outcome.slots / sizing.outcome.slots
     return Sizing(slots, se, None, outcome, lambda multiple: with_quantile(sizing.around(multiple)))
@@ -199,7 +202,8 @@ class _ReplayedCurve(HitCurve):
         elif look.is_smooth_at(size) or look.is_finest_at(size):
             return look
         else:
-            wanted = np.linspace(*look.gap_around(size), len(_NARROW))
+            low, high = look.gap_around(size)
+            wanted = np.linspace(low, high, len(_NARROW))
         self._precise.append(self._look(wanted, self.goal.effort._replace(first_look=_FIRST_LOOK), Purpose.SCORE))
         return self.precise_look(size)
 

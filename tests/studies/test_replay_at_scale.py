@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from replay_oracle import Caches
-from scipy import optimize
+from scipy import optimize, stats
 
 import gec_jax
 from gec_jax import InputError
@@ -251,6 +251,16 @@ def test_compare_sizes_a_policy_that_is_placed_again(two_towns):
     assert [(row.slots, row.hit, row.bounded) for row in answer.policies] == [(8, 1, False), (4, 1, False)]
     assert answer["best-response"].period_hits == [1] * 8
     assert gec_jax.replay("best-response", capacity=4, **options).hit == 1
+
+
+def test_a_policy_without_a_cap_that_is_placed_again_is_also_scored_cut(tmp_path):
+    """Each of 20 equal items is stored with chance p, so a cache of that size holds E min(binomial, size) of them."""
+    log = write(tmp_path / "log.csv", time=np.arange(2000) * 18, url=[f"/{each % 20}" for each in range(2000)])
+    options = {"hit": 0.5, "quantile": 0.5, "refit": 1, "realizations": 16, "trace": log, **ONE}
+    row = gec_jax.compare(policies=["bernoulli"], **options)["bernoulli"]
+    stored = np.arange(21)
+    loss = stats.binom.pmf(stored, 20, row.hit) @ np.maximum(stored - row.slots, 0) / 20
+    assert row.hit - row.hit_cut == pytest.approx(loss, abs=0.02) and row.hit_cut < row.hit - 0.01
 
 
 def test_the_gradient_of_the_steady_state_is_that_of_its_hit_rate():

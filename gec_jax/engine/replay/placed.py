@@ -33,7 +33,8 @@ class PlacedPolicy(ReplayPolicy):
 
     If it `learns`, that catalogue is what has been asked for so far, with counts that halve every `memory` hours. It
     is then placed every `refit` hours, or else once, when the warm-up ends. For a log with places, `learnt_from`
-    gives the simulator of what so many first requests show, and the items of its catalogue.
+    gives the simulator of what so many first requests show, and the items of its catalogue. Every cache is
+    `cut_to` a size, if one is given.
     """
 
     simulator: Simulator
@@ -43,6 +44,7 @@ class PlacedPolicy(ReplayPolicy):
     refit: float | None = None
     memory: float | None = None
     learnt_from: Callable[[int], tuple[Simulator, NDArray[np.intp]]] | None = None
+    cut_to: float | None = None
 
     def __post_init__(self) -> None:
         self.needs_times = self.refit is not None or self.memory is not None
@@ -169,7 +171,8 @@ class _Placements:
         for index, (plan, old) in enumerate(zip(plans, self._contents, strict=True)):
             needs, columns = simulator.needs(plan)[0], plan.columns
             keys, parts = self._drawn(simulator.streams, needs)
-            placed = np.asarray(place_once(plan.policy, keys, parts, simulator.offer(plan), needs.reach).stored)[:nodes]
+            cut = None if self._policy.cut_to is None else columns.under(self._policy.cut_to, simulator.survey.mix)
+            placed = place_once(plan.policy, keys, parts, simulator.offer(plan), needs.reach, cut).stored[:nodes]
             stored = np.pad(placed, [(0, nodes - len(placed)), (0, 1)]) & (self._network.size > 0)[:, None]
             member = np.arange(len(items)) if columns.member is None else columns.member[: len(items)]
             column = np.full(items.max() + 2, columns.count)
