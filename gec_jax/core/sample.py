@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
@@ -149,9 +150,18 @@ class Neighbours(NamedTuple):
     side: float | None = None
 
 
-class Shares(Protocol):
-    def of(self, users: Users) -> Float[Array, "#users items"]:
-        """Each item's share of the requests: one row for all users, or one for each."""
+class Shares(eqx.Module):
+    """Each column's share of all requests, or of all bytes requested. Here it is `even`: the same for all users."""
+
+    even: Array | NDArray
+
+    def of(self, users: Users, xp: ModuleType = jnp) -> Float[Array, "#users columns"]:
+        """One row for all users, or one each where their tastes differ. `xp` is NumPy or `jax.numpy`."""
+        return xp.asarray(self.even)[None, :]
+
+    def asked(self, users: Users) -> NDArray[np.float64] | float:
+        """How much each user asks for, against the mean. Only bytes differ from 1. NumPy."""
+        return 1.0
 
 
 class Traffic(Protocol):

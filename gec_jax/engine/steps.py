@@ -22,6 +22,7 @@ from gec_jax.core.sample import (
     Nodes,
     Parts,
     Realization,
+    Shares,
     Stage,
 )
 from gec_jax.core.xla import map_realizations
@@ -29,7 +30,6 @@ from gec_jax.engine import devices
 from gec_jax.engine.compiling import compiler_options
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.model.demand.columns import Cap
-from gec_jax.model.demand.requests import Shares
 from gec_jax.policies.base import Policy, listed_for
 from gec_jax.policies.most_popular import keep_most_popular
 from gec_jax.settings.errors import InputError

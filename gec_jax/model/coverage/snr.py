@@ -74,6 +74,21 @@ class SNR(Coverage):
         if self.span is None:
             return ndtr(-needed / self.gain.sigma)
         place = jnp.clip((needed - self.span[0]) / (self.span[1] - self.span[0]), 0, 1) * (_KNOTS - 1)
-        knot, table = jnp.floor(place), jnp.asarray(self.table, ratio.dtype)
-        before, after = (rows_at(table, knot.astype(jnp.int32) + step) for step in range(2))
-        return before + (place - knot) * (after - before)
+        return _interpolated(jnp.asarray(self.table, ratio.dtype), place)
+
+
+def _between_knots(table: Array, place: Array) -> Array:
+    knot = jnp.floor(place)
+    before, after = (rows_at(table, knot.astype(jnp.int32) + step) for step in range(2))
+    return before + (place - knot) * (after - before)
+
+
+_interpolated = jax.custom_jvp(_between_knots)
+
+
+@_interpolated.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The slope is interpolated too, since a straight line between knots has no curvature."""
+    table, place = primals
+    slope = _interpolated(jnp.asarray(jnp.gradient(table)), place)
+    return _interpolated(table, place), _between_knots(tangents[0], place) + slope * tangents[1]

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Sequence
 from types import ModuleType
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,15 +14,16 @@ from scipy.sparse import csr_array
 
 from gec_jax import limits
 from gec_jax.core.network import Users
+from gec_jax.core.sample import Shares
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.demand.columns import Columns, Values, density
 from gec_jax.model.demand.local_bundles import LocalBundler
-from gec_jax.model.demand.tastes import Tastes, membership
+from gec_jax.model.demand.tastes import LocalDemand, Tastes, membership
 from gec_jax.model.demand.tilts import Reals, knots_of, local_popularity, trait_of_ranks
 from gec_jax.settings.errors import InputError
 
 
-class _Tilt(eqx.Module):
+class _TiltedShares(Shares):
     """Popularity and traits at some ranks, and what a request there adds to each column and to the whole.
 
     Without `spread`, the ranks are the columns. `rest` is the share of the items that were cut off.
@@ -35,38 +35,36 @@ class _Tilt(eqx.Module):
     gross: Reals
     rest: float
 
-
-class Shares(eqx.Module):
-    """Each column's share of all requests, or of all bytes requested.
-
-    Where a log says what each listed user asks for, `local` has a row for each, and `local_total` its whole demand.
-    """
-
-    even: Reals
-    tilt: _Tilt | None = None
-    local: Reals | None = None
-    local_total: Reals | None = None
-
     def of(self, users: Users, xp: ModuleType = jnp) -> Float[Array, "#users columns"]:
-        """One row for all users, or one each where their tastes differ. `xp` is NumPy or `jax.numpy`."""
-        if self.local is not None:  # Under interference each user is listed several times in a row.
-            return xp.repeat(xp.asarray(self.local), len(users.weight) // len(self.local), axis=0)
-        if (tilt := self.tilt) is None or users.taste is None:
-            return xp.asarray(self.even)[None, :]
-        local = local_popularity(xp.asarray(tilt.popularity), xp.asarray(tilt.trait), xp.asarray(users.taste), xp)
-        gross = local * tilt.gross[None, :]
+        if users.taste is None:
+            return super().of(users, xp)
+        local = local_popularity(xp.asarray(self.popularity), xp.asarray(self.trait), xp.asarray(users.taste), xp)
+        gross = local * self.gross[None, :]
         with jax.default_matmul_precision("highest"):
-            by_column = gross if tilt.spread is None else local @ tilt.spread
-        return by_column / (xp.sum(users.weight * gross.sum(axis=1)) + tilt.rest)
+            by_column = gross if self.spread is None else local @ self.spread
+        return by_column / (xp.sum(users.weight * gross.sum(axis=1)) + self.rest)
 
     def asked(self, users: Users) -> Values | float:
-        """How much each user asks for, against the mean. Only bytes differ from 1. NumPy."""
-        if self.local_total is not None:
-            return np.repeat(self.local_total, len(users.weight) // len(self.local_total))
-        if (tilt := self.tilt) is None or users.taste is None:
+        if users.taste is None:
             return 1.0
-        each = np.asarray(local_popularity(tilt.popularity, tilt.trait, users.taste, np)) @ tilt.gross + tilt.rest
+        each = np.asarray(local_popularity(self.popularity, self.trait, users.taste, np)) @ self.gross + self.rest
         return each / np.sum(users.weight * each)
+
+
+class _LocalShares(Shares):
+    """What a log says: a row of `local` shares for each listed user, and its `total` demand.
+
+    Under interference each user is listed several times in a row.
+    """
+
+    local: Reals
+    total: Reals
+
+    def of(self, users: Users, xp: ModuleType = jnp) -> Float[Array, "#users columns"]:
+        return xp.repeat(xp.asarray(self.local), len(users.weight) // len(self.local), axis=0)
+
+    def asked(self, users: Users) -> Values:
+        return np.repeat(self.total, len(users.weight) // len(self.total))
 
 
 class Requests:
@@ -93,7 +91,7 @@ class Requests:
         if catalogue.byte_share is not None:
             self.by_weigh["bytes"] = catalogue.byte_share
         self._user_order: NDArray[np.intp] | slice = slice(None)
-        self._local_demand = functools.cache(lambda weigh: tastes and tastes.demand(weigh))
+        self._local_demands: dict[str, LocalDemand] = {}
 
     @property
     def popularity(self) -> Values:
@@ -120,7 +118,7 @@ class Requests:
     def shares(self, columns: Columns, weigh: str) -> Shares:
         even = columns.total(self.by_weigh[weigh])
         if self.tastes is None:
-            return Shares(even, self._tilt(columns, self.by_weigh[weigh]))
+            return Shares(even) if self.tilt == "none" else self._tilted(even, columns, self.by_weigh[weigh])
         if (pairs := len(self.tastes.weight) * columns.count) > limits.MAX_TASTE_ITEMS:
             raise InputError(
                 f"--location gives {len(self.tastes.weight):,} places, whose tastes take {columns.count:,} items or "
@@ -129,7 +127,7 @@ class Requests:
             )
         order, weight = self._user_order, self.tastes.weight
         local = self._local_demand(weigh).table(columns) / weight[:, None]
-        return Shares(even, None, local[order], (self.tastes.asked[weigh] / weight)[order])
+        return _LocalShares(even, local[order], (self.tastes.asked[weigh] / weight)[order])
 
     def local_bundler(self, hears: csr_array | float, per_cache: int | None) -> LocalBundler:
         """For users who hear each site with the chances in `hears`, or who hear so many random nodes."""
@@ -171,6 +169,12 @@ class Requests:
         with np.errstate(invalid="ignore"):
             return least * np.minimum(before, after), greatest * np.maximum(before, after)
 
+    def _local_demand(self, weigh: str) -> LocalDemand:
+        assert self.tastes is not None
+        if weigh not in self._local_demands:
+            self._local_demands[weigh] = self.tastes.demand(weigh)
+        return self._local_demands[weigh]
+
     @functools.cached_property
     def _knots(self) -> tuple[Values, csr_array]:
         return knots_of(len(self.catalogue))
@@ -181,16 +185,13 @@ class Requests:
         popularity, trait = parts @ self.catalogue.popularity, trait_of_ranks(self.tilt, knots, len(self.catalogue))
         return np.asarray(local_popularity(popularity, trait, taste, np)) / np.maximum(popularity, 1e-300)
 
-    def _tilt(self, columns: Columns, share: Values) -> _Tilt | None:
-        if self.tilt == "none":
-            return None
+    def _tilted(self, even: Values, columns: Columns, share: Values) -> Shares:
         items, popularity, rest = len(share), self.catalogue.popularity, max(0.0, 1 - float(share.sum()))
         if columns.member is None:
             trait = trait_of_ranks(self.tilt, np.arange(1.0, items + 1), items)
-            return _Tilt(popularity, trait, None, share / np.maximum(popularity, 1e-300), rest)
+            return _TiltedShares(even, popularity, trait, None, share / np.maximum(popularity, 1e-300), rest)
         knots, parts = self._knots
         into = csr_array((share, columns.member, np.arange(items + 1)), (items, columns.count + 1))
         spread = (parts @ into).toarray() / np.maximum(parts @ popularity, 1e-300)[:, None]
-        return _Tilt(
-            parts @ popularity, trait_of_ranks(self.tilt, knots, items), spread[:, :-1], spread.sum(axis=1), rest
-        )
+        trait = trait_of_ranks(self.tilt, knots, items)
+        return _TiltedShares(even, parts @ popularity, trait, spread[:, :-1], spread.sum(axis=1), rest)
