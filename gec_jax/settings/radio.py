@@ -85,7 +85,9 @@ class Radio(Settings):
             if not flags:
                 self.refuse(["path_loss"], "with --links")
             raise NoEffectError("path_loss", f"has no effect without {' or '.join(flags)}. Add that.")
-        is_endless = self.radio == "sinr" and not self.is_given(Sites.sites) and self.part(RandomNodes).edge != "middle"
+        pattern = self.part(RandomNodes)
+        has_edges = self.is_given(Sites.sites) or (pattern.edge == "middle" and hasattr(pattern.nodes, "shape"))
+        is_endless = self.radio == "sinr" and not has_edges
         if taken and self.exponent <= (2 if is_endless else 0.5):
             reason = "2, or the interference of an endless network is infinite" if is_endless else "0.5"
             raise InputError(f"--path-loss is {self.exponent:g}. With --radio {self.radio} it must be above {reason}.")

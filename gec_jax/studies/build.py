@@ -11,6 +11,7 @@ from gec_jax.core.sample import NodeProcess
 from gec_jax.engine.network_cache import NetworkCache
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Radio, Scenario
+from gec_jax.engine.scenarios.hearing import MOST_BIAS
 from gec_jax.engine.scenarios.random import RandomScenario, window_for
 from gec_jax.engine.scenarios.sites import SiteScenario
 from gec_jax.engine.simulator import Effort, Simulator
@@ -42,6 +43,8 @@ from gec_jax.studies.saved import restore_policy
 
 # One placement can afford to go item by item on a problem this many times as large as a simulation can.
 _PLACING_ALLOWANCE = 25
+# A window whose side was not given is widened by these factors in turn, until it holds the nodes that users hear.
+_WIDENINGS = (1, 1.5, 2, 3, 4)
 # Truncation is worth a warning once its bound is this many times the tolerance.
 _NOTABLE = 5
 _log = logging.getLogger("gec_jax")
@@ -62,15 +65,34 @@ def build_scenario(request: Request[Setup], map_seed: int | None = None) -> Scen
         return on_sites
     pattern = settings.part(RandomNodes)
     process = _process(pattern, settings.tier)
-    window = window_for(process, pattern.side, pattern.edge, radio.range)
-    traffic = _traffic(settings, window.side, window.periodic, map_seed)
-    scenario = RandomScenario(process, window, radio, requests, traffic, request.users)
-    if scenario.coverage_bias > _NOTABLE * radio.tolerance:
-        # The senders that are added up one by one are limited in number, so a wider window may not help.
-        is_wide_enough = scenario.couples_links and 2 * scenario.cutoff * radio.range < window.side
-        remedy = "" if is_wide_enough else " Raise --side."
-        _log.warning(f"Leaving out far nodes may move the hit rate by up to {scenario.coverage_bias:.2g}.{remedy}")
+    is_torus_asked = pattern.edge == "torus" and process.wraps and pattern.is_given(RandomNodes.side)
+    may_widen = not pattern.is_given(RandomNodes.side) and (request.users is None or pattern.edge == "torus")
+    for widening in _WIDENINGS if may_widen else _WIDENINGS[:1]:
+        window = window_for(process, widening * pattern.side, pattern.edge, radio.range)
+        scenario = RandomScenario(process, window, radio, requests, None, request.users, is_torus_asked=is_torus_asked)
+        if not (settings.is_served and _is_too_biased(scenario, scenario.coverage_bias)):
+            break
+    else:
+        remedy = "Give a larger --side" + (
+            "." if window.periodic or pattern.edge == "middle" else " and --edge middle."
+        )
+        raise InputError(
+            f"Users hear nodes farther away than a window of {window.side:.4g} km can show, which may move the hit "
+            f"rate by up to {scenario.coverage_bias:.2g}. {remedy}"
+        )
+    if widening > 1:
+        _log.info(f"The window is {window.side:.4g} km wide, so that it holds the far nodes that matter.")
+    if not scenario.is_plane and scenario.coverage_bias > max(MOST_BIAS, radio.tolerance):
+        _log.warning(
+            f"Leaving out far nodes may move the hit rate by up to {scenario.coverage_bias:.2g}. Raise --side."
+        )
+    scenario.traffic = _traffic(settings, window.side, window.periodic, map_seed)
     return scenario
+
+
+def _is_too_biased(scenario: Scenario, bias: float) -> bool:
+    """A torus of a given side is what was asked for. Any other window must do for the plane."""
+    return scenario.is_plane and bias > max(MOST_BIAS, scenario.radio.tolerance)
 
 
 def _warn_of_demand_outside(sites: Places, ranges: NDArray[np.float64]) -> None:
@@ -165,12 +187,16 @@ def build_plan(settings: PolicyChoice, saved: Saved | None, simulator: Simulator
 
 
 def warn_of_truncation(name: str, bounds: Neighbourhood, cache_mean: float, simulator: Simulator) -> None:
+    """Say what exclusion beyond the window could change, and refuse a hit rate that is meant for the plane."""
     allowed, scenario = _NOTABLE * simulator.tolerance, simulator.scenario
-    if bounds.reach > scenario.true_reach and (
-        bounds.hit_bias > allowed or bounds.missed_deletions > allowed * cache_mean
-    ):
-        _log.warning(
-            f"{name}: exclusion reaches farther than this window can show. On the plane, a node could hold up to "
-            f"{bounds.missed_deletions:.2g} {scenario.requests.catalogue.unit} fewer and the hit rate be up to "
-            f"{bounds.hit_bias:.2g} lower. Raise --side."
-        )
+    is_notable = bounds.hit_bias > allowed or bounds.missed_deletions > allowed * cache_mean
+    if bounds.reach <= scenario.true_reach or not is_notable:
+        return
+    message = (
+        f"{name}: exclusion reaches farther than this window can show. On the plane, a node could hold up to "
+        f"{bounds.missed_deletions:.2g} {scenario.requests.catalogue.unit} fewer and the hit rate be up to "
+        f"{bounds.hit_bias:.2g} lower. Raise --side."
+    )
+    if _is_too_biased(scenario, bounds.hit_bias):
+        raise InputError(message)
+    _log.warning(message)

@@ -103,6 +103,8 @@ class Scenario(abc.ABC):
     # Random nodes: their process, and the square that they are drawn in.
     process: NodeProcess | None = None
     window: Window | None = None
+    # Whether that square stands for the endless plane, and not for itself.
+    is_plane: bool = False
     # Set where the nodes are Poisson; the second only if every user's disc is whole.
     poisson_density: float | None = None
     poisson_heard: float | None = None

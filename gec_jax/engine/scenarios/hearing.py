@@ -16,6 +16,9 @@ from gec_jax.settings.errors import InputError
 
 # The fewest and the most nodes around a user whose interference is added up one by one.
 _SENDERS = 64, 1024
+# No truncation may move a hit rate by more than this unasked. To keep to it, up to so many times more senders count.
+MOST_BIAS = 0.003
+_MORE_SENDERS = 64
 
 
 class ByChance(Hearing):
@@ -63,30 +66,45 @@ class Tiers(NamedTuple):
 
 
 def link_cutoff(
-    reception: Reception, profile: Profile, tiers: Tiers, window: Window, tolerance: float
+    reception: Reception, profile: Profile, tiers: Tiers, window: Window, tolerance: float, is_plane: bool
 ) -> tuple[float, float, NDArray[np.float64]]:
-    """The cutoff in ranges, the bias that it may cause, and the mean number heard of each tier far from any edge."""
+    """The cutoff in ranges, the bias that it may cause, and the mean number heard of each tier far from any edge.
+
+    Where the window `is_plane`, the bias also covers the nodes that it lacks.
+    """
+    shown = (true_reach(window) if is_plane else np.inf) / tiers.range.max()
     if reception.coverage.is_disc:
-        return 1.0, 0.0, tiers.density * (profile.area(1) * np.array([window.disc_area(each) for each in tiers.range]))
+        bias = min(1.0, tiers.in_range * max(0.0, 1 - shown**2))
+        return 1.0, bias, tiers.density * (profile.area(1) * np.array([window.disc_area(each) for each in tiers.range]))
     widest = (window.side / 2 if window.periodic else window.diameter) / tiers.range.max()
     enough, generous = (profile.leaving(share * tolerance / tiers.in_range) for share in (1, 1e-4))
     # A light tail is followed to its end, since that costs little.
     cutoff = min(widest, generous if generous < 1.3 * enough else enough)
-    bias = min(1.0, tiers.in_range * (profile.area(np.inf) - profile.area(cutoff)))
+    bias = min(1.0, tiers.in_range * (profile.area(np.inf) - profile.area(min(cutoff, shown))))
     return cutoff, bias, tiers.density * profile.area(cutoff) * np.pi * tiers.range**2
 
 
-def sender_radius(reception: Reception, tiers: Tiers, window: Window, tolerance: float) -> tuple[float, float, float]:
+def sender_radius(
+    reception: Reception, tiers: Tiers, window: Window, tolerance: float, is_plane: bool
+) -> tuple[float, float, float]:
     """The km within which nodes count as senders, the bias that this may cause, and the mean power of all beyond.
 
-    A square with edges has no other nodes than its own. A torus stands for the plane.
+    A square with edges has no other nodes than its own, unless it `is_plane`.
     """
-    if not window.periodic:
+    if not (window.periodic or is_plane):
         return window.diameter, 0.0, 0.0
-    radii = np.sqrt(np.geomspace(*_SENDERS, 17) / (np.pi * tiers.density.sum()))
+    counts = np.append(np.geomspace(*_SENDERS, 17), _SENDERS[1] * np.geomspace(2**0.5, _MORE_SENDERS, 12))
+    radii = np.sqrt(counts / (np.pi * tiers.density.sum()))
     model, senders = reception.coverage, tiers.density * reception.share_up
     # A window that holds fewer than three such discs side by side is searched whole anyway.
-    for radius in np.where(3 * radii > window.side, window.side / 2, radii).tolist():
-        if (bias := model.far_field_bias(senders, tiers.range, radius)) <= tolerance:
+    for count, radius in zip(counts, np.where(3 * radii > window.side, true_reach(window), radii), strict=True):
+        radius = min(float(radius), true_reach(window))
+        bias = model.far_field_bias(senders, tiers.range, radius)
+        if bias <= tolerance or (count >= _SENDERS[1] and not MOST_BIAS < bias < 1):
             break
     return radius, bias, model.far_field(senders, tiers.range, radius)
+
+
+def true_reach(window: Window) -> float:
+    """The km around a scored point within which the window looks like the plane."""
+    return window.side / 2 if window.periodic else window.margin

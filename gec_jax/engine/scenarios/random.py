@@ -29,9 +29,18 @@ from gec_jax.core.sample import (
     bucket,
 )
 from gec_jax.engine.scenarios.base import SAMPLING, BufferSize, Needs, Radio, Scenario
-from gec_jax.engine.scenarios.hearing import ByChance, Interfered, Tiers, check_interferers, link_cutoff, sender_radius
+from gec_jax.engine.scenarios.hearing import (
+    ByChance,
+    Interfered,
+    Tiers,
+    check_interferers,
+    link_cutoff,
+    sender_radius,
+    true_reach,
+)
 from gec_jax.engine.scenarios.merging import merged
 from gec_jax.limits import MAX_LINKS
+from gec_jax.model.coverage.base import Coverage
 from gec_jax.model.demand.hearing import HeardSizes, poisson_coverage, poisson_sizes
 from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
@@ -82,6 +91,8 @@ class RandomScenario(Scenario):
         requests: Requests,
         traffic: Traffic | None,
         users: Places | None = None,
+        *,
+        is_torus_asked: bool = False,
     ) -> None:
         super().__init__(radio, requests, traffic)
         self.process = process
@@ -90,7 +101,7 @@ class RandomScenario(Scenario):
         self.spacing = process.density**-0.5
         self.diameter = window.diameter
         self.longest_link = _LONGEST_SPACINGS * self.spacing
-        self.true_reach = window.side / 2 if window.periodic else window.margin
+        self.true_reach = true_reach(window)
         self.nodes = process.density * window.side**2
         self._rows = process.buffer_size(window.side)
         if not process.is_stationary:
@@ -101,15 +112,21 @@ class RandomScenario(Scenario):
             guard = 0.0 if process.wraps else window.margin
             self._users = (users.coordinates + guard, weight / weight.sum())
             self.listed_users = len(users)
+        # Users whom a file puts near an edge are meant to see it, and a radio of one's own may know no far field.
+        is_inside = window.periodic or self._users is None or bool(window.scores(self._users[0]).all())
+        is_bounded = not self.couples_links or type(radio.reception.coverage).far_field_bias != Coverage.far_field_bias
+        self.is_plane = process.is_stationary and is_inside and is_bounded and not is_torus_asked
         self._tiers = Tiers(process.density * (np.ones(1) if self.mix is None else self.mix.share), self._ranges)
         self._heard_by_tier = None
         if self._profile is None:
-            radius, self.coverage_bias, far_field = sender_radius(radio.reception, self._tiers, window, radio.tolerance)
+            radius, self.coverage_bias, far_field = sender_radius(
+                radio.reception, self._tiers, window, radio.tolerance, self.is_plane
+            )
             self.cutoff = radius / self.range
             self._interfered = Interfered(self.range, self.cutoff, radio.reception, far_field)
         else:
             self.cutoff, self.coverage_bias, heard = link_cutoff(
-                radio.reception, self._profile, self._tiers, window, radio.tolerance
+                radio.reception, self._profile, self._tiers, window, radio.tolerance, self.is_plane
             )
             if window.periodic or (self.cutoff * self._ranges.max() <= window.margin and users is None):
                 self._heard_by_tier = heard
