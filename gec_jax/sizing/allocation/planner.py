@@ -277,7 +277,9 @@ class StoragePlanner:
             return findable
         columns = ranked.columns(items, ranked.bundle_starts(items, math.inf, _GRADED_BUNDLES, 1))
         assert columns.sizes is not None
-        stored = self._greedy.assign(columns.total(ranked.utility), columns.sizes, total)[0]
+        # Among equally popular items, rounding must not put a later and larger column first.
+        utility = columns.total(ranked.utility) * (1 - 1e-9 * np.arange(columns.count))
+        stored = self._greedy.assign(utility, columns.sizes, total)[0]
         wanted = float(columns.sizes[: 1 + np.count_nonzero(stored.any(axis=0))].sum())
         return min(findable, _SPARE_ITEMS * wanted)
 
@@ -288,7 +290,7 @@ class StoragePlanner:
         """
         demand, ranked = self._demand, self._demand.items
         items = ranked.fitting(largest)
-        if not demand.is_small(len(items)) and demand.requests.tastes is None:
+        if not demand.is_small(len(items)) and self._bundles != "none":
             items = ranked.first(largest, storage)
         by_item = self._bundles == "none" or (self._bundles is None and demand.is_small(len(items)))
         if by_item and (cells := len(items) * max(demand.links.hears.shape)) > limits.MAX_NODE_ITEMS / 4:
