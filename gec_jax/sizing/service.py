@@ -91,14 +91,17 @@ class Scorer:
         shown = len(aimed) if is_listed else math.ceil(_MAPPED_USERS / len(aimed[0]))
         rows = []
         for (users, demand), user_hit in zip(self._samples[:shown], aimed, strict=False):
-            asked = shares.asked(users)
-            hit = np.minimum(user_hit / np.maximum(asked, 1e-300), 1)
-            table = np.column_stack([hit, demand.weight * asked, users.position])
+            weighed = [demand.weight * user_hit, demand.weight * shares.asked(users)]
+            table = np.column_stack([*weighed, users.position])
             rows.append(table if is_listed else table[demand.weight > 0])
-        # The samples of listed users are the same users, under other draws of their links.
+        # The samples of listed users are the same users, under other draws of their links and traffic.
         table = np.mean(rows, axis=0) if is_listed else np.concatenate(rows)
         position = np.asarray(self._samples[0][0].position, float) if is_listed else table[:, 2:]
-        return Service(*self._mean(aimed), table[:, 0], table[:, 1] / table[:, 1].sum(), position, hits, periods)
+        served, asked = table[:, 0], table[:, 1]
+        # A listed user of weight 0 has a hit rate too.
+        unweighed = np.mean(aimed, axis=0) if is_listed else np.zeros(len(table))
+        user_hit = np.minimum(np.divide(served, asked, out=unweighed, where=asked > 0), 1)
+        return Service(*self._mean(aimed), user_hit, asked / (asked.sum() or 1), position, hits, periods)
 
     def loads(self, columns: Columns, stored: NDArray[np.bool_], weigh: str) -> SiteLoads:
         shares, sites = self.requests.shares(columns, weigh), len(stored)

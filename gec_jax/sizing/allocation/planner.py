@@ -354,7 +354,9 @@ def _with_tastes(demand: Demand, largest: float) -> ExactDemand:
     ranked = demand.items
     items = np.append(ranked.free, ranked.fitting(largest))
     count = max(_LEVELS, int(_SMALL_ROUND / 10 / _bound_step_cost(demand)))
-    starts = np.union1d(ranked.bundle_starts(items, math.inf, count, 1), np.arange(len(ranked.free)))
+    # An item of size 0 has no density to lend to others, so it stays alone.
+    alone = np.arange(min(len(ranked.free) + 1, len(items)))
+    starts = np.union1d(ranked.bundle_starts(items, math.inf, count, 1), alone)
     columns = ranked.columns(items, starts.astype(np.intp))
     exact = demand.on(columns)
     if columns.count == len(items):

@@ -80,7 +80,7 @@ def write_results(request: Request, result: SiteResult, out: Path | None, more: 
     users = request.users if request.held_out is None else request.held_out.later.users
     if users is None and request.settings.part(Tables).user_table is not None:
         users = dataclasses.replace(result.places.at(result.user_position), weights=result.user_weight)
-    weights = {"weight": result.user_weight} if request.settings.weigh == "bytes" and request.tastes is not None else {}
+    weights = {"weight": result.user_weight} if request.settings.weigh == "bytes" else {}
     write_tables(
         request, {**contents, **result.site_figures, **(more or {})}, {**weights, "hit": result.user_hit}, users
     )
