@@ -90,7 +90,7 @@ def test_the_headline_table_is_what_the_first_command_finds(tmp_path):
     assert found[2:5] == pytest.approx([51, 59, 62], abs=2)
     *rows, bound = [re.split(r"\s{2,}", line) for line in blocks(ROOT / "README.md", "text")[0].splitlines()[2:]]
     assert bound == ["lower bound", str(answer["limit"])]
-    for (name, slots, hit, mean, *_), row in zip(rows, answer["policies"], strict=True):
+    for (name, slots, hit, cut, mean, *_), row in zip(rows, answer["policies"], strict=True):
         assert name == row["policy"]
         sizes = [int(size) for size in slots.split(" or ")]
         assert {row["slots"], row["also"]} & set(sizes), name
@@ -99,7 +99,8 @@ def test_the_headline_table_is_what_the_first_command_finds(tmp_path):
             continue  # The other figures are those of the neighbouring size.
         # Without a cap, a search stops within 0.001 of the target, which leaves the mean free by up to 1%.
         hit_slack, mean_slack = (0, 0) if row["capped"] else (0.001, 0.01 * row["cache_mean"])
-        for cell, key, slack in (hit, "hit", hit_slack + 5e-5), (mean, "cache_mean", mean_slack + 5e-3):
+        cells = [(hit, "hit", hit_slack + 5e-5), (mean, "cache_mean", mean_slack + 5e-3)]
+        for cell, key, slack in [*cells, (hit if row["capped"] else cut, "hit_cut", 2 * hit_slack + 5e-5)]:
             value, error = value_and_error(cell)
             assert abs(row[key] - value) <= 4 * math.hypot(error, row[f"{key}_se"]) + slack, (name, key)
 

@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 import gec_jax
-from gec_jax.cli.main import main
+from gec_jax.cli.main import _MOST_USED, main
 
 
 def test_every_export_is_in_the_manual():
@@ -28,3 +28,13 @@ def test_help_does_not_wait_for_jax(command):
     assert re.search(rb"\| +click$", run.stderr, re.MULTILINE) and not re.search(
         rb"\| +(jax|pyarrow)$", run.stderr, re.MULTILINE
     )
+
+
+@pytest.mark.parametrize("command", main.commands)
+def test_help_is_short_and_help_all_has_every_flag(command):
+    def flags(option):
+        return set(re.findall(r"^  (?:-h, )?(--[\w-]+)", CliRunner().invoke(main, [command, option]).output, re.M))
+
+    every = {each.opts[0] for each in main.commands[command].params if each.opts[0].startswith("--")} | {"--help"}
+    assert flags("--help-all") == every
+    assert len(flags("--help")) == len(_MOST_USED[command].split()) + 3 <= 25

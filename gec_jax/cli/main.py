@@ -33,7 +33,6 @@ _EXIT_INPUT = 2
 _COLUMN_WIDTHS = {
     "policy": 13,
     "slots": 15,
-    "cut to size": 15,
     "over periods": 14,
     "mean items": 15,
     "mean stored": 18,
@@ -81,39 +80,47 @@ _EXAMPLES = {
     "example": "gec example town",
 }
 _ARGUMENTS = {"study": "STUDY.toml", "folder": "DIR"}
-# What most people need, in so far as a command takes it.
-_COMMON = (
-    "policy",
-    "capacity",
-    "total",
-    "hit",
-    "trace",
-    "sites",
-    "users",
-    "popularity",
-    "range",
-    "out",
-    "report",
-    "plot",
-    "as_json",
-)
+# What `--help` shows of each command, in this order. `--help-all` has the rest.
+_FILES = "sites range users trace location popularity bytes_column"
+_RANDOM = "density side items zipf"
+_MOST_USED = {
+    "compare": f"hit policies {_FILES} weigh {_RANDOM} plot report save_rules precision seed",
+    "simulate": f"policy capacity mark_mean radius params cut_to {_FILES} {_RANDOM} realizations precision seed",
+    "tune": f"policy hit capacity objective out steps {_FILES} {_RANDOM} plot seed",
+    "place": f"policy capacity params {_FILES} weigh size_column start changes out site_table user_table plot",
+    "plan": f"total hit {_FILES} weigh step max_size max_sites candidates add site_table report out",
+    "replay": f"policy capacity capacities evict warmup refit {_FILES} size_column {_RANDOM} site_table plot",
+    "stats": "sites window r envelopes nodes density side policy capacity item realizations plot seed",
+    "sweep": "out part plot realizations precision seed",
+    "paper": "out realizations precision seed truncation",
+    "example": "seed",
+}
 
 
 class _SectionedCommand(click.Command):
-    """Lists the flags that most people need first, then a command's own, and the shared ones under headings."""
+    """Lists the flags that most people need. On request it adds a command's others, and shared ones under headings."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        tables = {"Most used": _COMMON, "More options": (), **_SECTIONS}
+        # The last three are --json and the two kinds of help.
+        most_used = _MOST_USED[str(self.name)].split() + [str(each.name) for each in self.get_params(ctx)[-3:]]
+        tables = {"Most used": most_used, "More options": (), **_SECTIONS}
         sections: dict[str, list[tuple[str, str]]] = {title: [] for title in tables}
-        place = {name: number for number, name in enumerate(_COMMON)}
+        place = {name: number for number, name in enumerate(most_used)}
         for parameter in sorted(self.get_params(ctx), key=lambda each: place.get(str(each.name), len(place))):
             if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
                 title = next((title for title, names in tables.items() if parameter.name in names), "More options")
                 sections[title].append(record)
-        for title, records in sections.items():
-            if records:
+        for title in sections if ctx.meta.get("help_all") else ["Most used"]:
+            if sections[title]:
                 with formatter.section(title):
-                    formatter.write_dl(records)
+                    formatter.write_dl(sections[title])
+
+
+def _show_all_help(context: click.Context, option: click.Parameter, is_asked: bool) -> None:
+    if is_asked:
+        context.meta["help_all"] = True
+        click.echo(context.get_help())
+        context.exit()
 
 
 class _Commands(click.Group):
@@ -238,11 +245,19 @@ def _command(name: str) -> click.Command:
     function, group = _COMMANDS[name]
     parameters = [_parameter(*entry) for entry in group.table.items() if entry[1].kind.metavar is not None]
     as_json = click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object in place of the table.")
+    help_all = click.Option(
+        ["--help-all"],
+        is_flag=True,
+        is_eager=True,
+        expose_value=False,
+        callback=_show_all_help,
+        help="Show every flag.",
+    )
     summary = str(function.__doc__).split("\n")[0]
     return _SectionedCommand(
         name,
         callback=lambda as_json, **settings: sys.exit(_Run(name, as_json, settings).status()),
-        params=[*parameters, as_json],
+        params=[*parameters, as_json, help_all],
         help=f"{summary}\n\n\b\nExample: {_EXAMPLES[name]}",
         short_help=summary,
     )

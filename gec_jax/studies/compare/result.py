@@ -86,7 +86,7 @@ class PolicySize(Record):
             ]
         else:
             rates = [with_error(self.hit, self.hit_se, 4)]
-        rates.append("same" if self.capped else with_error(self.hit_cut, self.hit_cut_se, 3))
+        rates.append("same" if self.capped else with_error(self.hit_cut, self.hit_cut_se, 4))
         if self._has_periods:
             rates.append(period_range(self.period_hits))
         mean = amount(self.cache_mean, self.cache_mean_se, 2, self.unit)
