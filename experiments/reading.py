@@ -29,14 +29,17 @@ import hashlib, json, re, resource, sys, time
 import logging, numpy
 logging.disable()
 wall, processor = time.perf_counter(), time.process_time()
+from gec_jax.files import requests
+if not hasattr(requests, "read_trace"):  # Older revisions have the readers in several modules.
+    from gec_jax.files.requests import popularity, spool, trace as opening
+    def read_trace(path):
+        with opening.open_trace(path) as stream:
+            return spool.spool_trace(stream)
+    requests.read_trace, requests.read_popularity = read_trace, popularity.read_popularity
 if sys.argv[2] == "trace":
-    from gec_jax.files.requests.spool import spool_trace
-    from gec_jax.files.requests.trace import open_trace
-    with open_trace(sys.argv[1]) as stream:
-        trace = spool_trace(stream)
+    trace = requests.read_trace(sys.argv[1])
 else:
-    from gec_jax.files.requests.popularity import read_popularity
-    catalogue = read_popularity(sys.argv[1])
+    catalogue = requests.read_popularity(sys.argv[1])
 times = [time.perf_counter() - wall, time.process_time() - processor]
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 if sys.platform == "linux":  # Where the figure above includes the parent's memory.

@@ -7,8 +7,7 @@ import numpy as np
 
 from gec_jax.files.names import find_names
 from gec_jax.files.source import Source
-from gec_jax.files.tables.arrays import as_arrow
-from gec_jax.files.tables.coding import Coder, first_rows
+from gec_jax.files.tables.arrays import Numbering, as_arrow, first_rows
 from gec_jax.files.tables.formats import read_table
 from gec_jax.files.tables.header import Vocabulary
 from gec_jax.files.tables.headings import words
@@ -65,14 +64,9 @@ def columns_of(source: Source, required: Sequence[str]) -> dict[str, NamedColumn
 
 def named_columns(table: Table, wanted: dict[str, int]) -> dict[str, NamedColumn]:
     """Read those columns of an open table, each under the name given."""
-    coders, lines = {name: Coder() for name in wanted}, []
-    codes: dict[str, list[np.ndarray]] = {name: [] for name in wanted}
-    for batch in table.batches(list(wanted.values()), False):
-        lines.append(batch.lines.astype(np.int32))
-        for name, column in wanted.items():
-            codes[name].append(coders[name].encode(as_arrow(batch.cells[column])))
-    every_line = np.concatenate(lines)
-    return {
-        name: NamedColumn(coders[name].names().to_pylist(), np.concatenate(codes[name]), table, column, every_line)
-        for name, column in wanted.items()
-    }
+    batches = list(table.batches(list(wanted.values()), False))
+    lines, found = np.concatenate([batch.lines for batch in batches]), {}
+    for name, column in wanted.items():
+        codes = (numbering := Numbering()).encode([as_arrow(batch.cells[column]) for batch in batches])
+        found[name] = NamedColumn(numbering.names.to_pylist(), codes, table, column, lines)
+    return found

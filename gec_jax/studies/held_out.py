@@ -2,14 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, overload
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from gec_jax.files.requests.popularity import CountedCatalogue
+from gec_jax.files.requests import CountedCatalogue, SomeNames
 from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.demand.tastes import Tastes, fit_borrowing
@@ -68,7 +67,7 @@ def hold_out_at_random(counted: CountedCatalogue, whole: Demand, warmup: float, 
     first = random.multivariate_hypergeometric(counts, learning)
     # The file's order would break ties by the requests that are scored.
     ranks = np.lexsort((random.random(len(first)), -first))[: len(counted)]
-    names, sizes = _Names(every.names, ranks), None if every.sizes is None else every.sizes[ranks]
+    names, sizes = SomeNames(every.names, ranks), None if every.sizes is None else every.sizes[ranks]
 
     def demand(part: NDArray[np.int64]) -> Demand:
         known = np.where(first > 0, part, 0)[ranks]
@@ -104,7 +103,7 @@ def learn(
         stored = np.argsort(trace.rank_of_item)[sorted(set(deployed.tolist()), key=trace.catalogue.names.__getitem__)]
         items = np.append(items, stored[counts[stored] == 0])
     ranks, sizes = trace.rank_of_item[items], trace.catalogue.sizes
-    known = Catalogue(_Names(trace.catalogue.names, ranks), counts[items], None if sizes is None else sizes[ranks])
+    known = Catalogue(SomeNames(trace.catalogue.names, ranks), counts[items], None if sizes is None else sizes[ranks])
 
     places = _PlacesInUse.of(trace, whole, learning["requests"], discs)
     learnt = places.demand(learning, known, items)
@@ -182,22 +181,3 @@ def _links_of(links: ListedLinks, used: NDArray[np.intp], users: int) -> ListedL
     row[used] = np.arange(len(used))
     kept = row[links.user] >= 0
     return ListedLinks(row[links.user[kept]], links.site[kept], links.chance[kept])
-
-
-class _Names(Sequence[str]):
-    """Some of a long list of names, looked up only when they are read."""
-
-    def __init__(self, names: Sequence[str], indices: NDArray) -> None:
-        self._names, self._indices = names, indices
-
-    def __len__(self) -> int:
-        return len(self._indices)
-
-    @overload
-    def __getitem__(self, index: int) -> str: ...
-    @overload
-    def __getitem__(self, index: slice) -> tuple[str, ...]: ...
-    def __getitem__(self, index: int | slice) -> str | tuple[str, ...]:
-        if isinstance(index, slice):
-            return tuple(self._names[each] for each in self._indices[index].tolist())
-        return self._names[int(self._indices[index])]

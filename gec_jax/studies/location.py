@@ -19,7 +19,7 @@ from gec_jax.settings.nodes import Sites
 from gec_jax.settings.tracing import Tracing
 
 if TYPE_CHECKING:
-    from gec_jax.files.requests.spool import Trace
+    from gec_jax.files.requests import Trace
 
 _MOST_UNPLACED = 0.1
 _log = logging.getLogger("gec_jax")

@@ -17,7 +17,7 @@ from gec_jax.files.output import check_writable
 from gec_jax.files.parameters import Saved, read_parameters
 from gec_jax.files.places.readers import check_comparable, check_range, places_from_array, read_sites, read_users
 from gec_jax.files.places.spec import SiteColumns
-from gec_jax.files.requests.popularity import CountedCatalogue, read_popularity
+from gec_jax.files.requests import CountedCatalogue, read_popularity, read_trace
 from gec_jax.files.text import printable
 from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.catalogue import Catalogue, counted_catalogue, zipf_catalogue
@@ -41,7 +41,7 @@ from gec_jax.studies.results import Basis
 
 if TYPE_CHECKING:
     from gec_jax.files.placements import Copies
-    from gec_jax.files.requests.spool import Trace
+    from gec_jax.files.requests import Trace
     from gec_jax.model.demand.tastes import Tastes
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -348,14 +348,9 @@ def _refuse_file_options(settings: Settings, name: str, *file_options: str) -> N
 def _trace(settings: Settings, files: FileOptions) -> "Trace | None":
     if not isinstance(settings, Tracing) or settings.trace is None:
         return None
-    # These load Arrow.
-    from gec_jax.files.requests.spool import spool_trace
-    from gec_jax.files.requests.trace import open_trace
-
     columns = ["item_column", "time_column", "client_column", "bytes_column", "count_column", "operation_column"]
     location = settings.location_columns or None
-    with open_trace(settings.trace, options=files, location=location, **settings.among(columns)) as stream:
-        trace = spool_trace(stream)
+    trace = read_trace(settings.trace, options=files, location=location, **settings.among(columns))
     kind = (trace.location_hint or "").partition("=")[0]
     if kind == "x" or (kind and settings.among(["users" if kind == "user" else "sites"])):
         replaced = [flag(name) for name in settings.among(["users", "links"]) if kind != "user"]

@@ -44,9 +44,9 @@ BOTH, TRACE, POPULARITY = ["trace", "popularity"], ["trace"], ["popularity"]
 CASES = [
     (BOTH, "name,title\na,b\na,c\n", "which column is the item", {"item_column": "name"}),
     (TRACE, "7,8,9\n7,6,5\n", "which column is the item", {"item_column": "1"}),
-    (POPULARITY, "7,8,9\n7,6,5\n", "if the rows hold counts", {"item_column": "1", "count_column": "2"}),
+    (POPULARITY, "7,8,9\n7,6,5\n", "which column is the item", {"item_column": "1"}),
     (POPULARITY, "title,north,south\na,1,2\na,1,3\n", "which column is the count", {"count_column": "north"}),
-    (POPULARITY, "url,edge_hits\na,1\na,0\n", "If each row is one request", None),
+    (POPULARITY, "url,edge_hits\na,1\na,0\n", "whether each row is one request", None),
     (TRACE, "time,timestamp,url\n1,2,a\n", "which column is the time", {"time_column": "timestamp"}),
     (BOTH, "time,url,sku\n1,,a\n2,,a\n", "Choose another", {"item_column": "sku"}),
     (BOTH, "url,size,Size (kB)\na,9x9,2\na,9x9,2\n", "as their sizes", None),

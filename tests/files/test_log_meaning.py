@@ -14,10 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gec_jax import limits
-from gec_jax.files.requests import record_file
-from gec_jax.files.requests.popularity import read_popularity
-from gec_jax.files.requests.spool import spool_trace
-from gec_jax.files.requests.trace import open_trace
+from gec_jax.files.requests import read_popularity, read_trace
 from gec_jax.settings.errors import InputError
 
 seeded = settings(
@@ -28,10 +25,15 @@ START = 1_686_000_000  # 2023-06-05 21:20:00 UTC.
 VISITS = [(n, f"203.0.113.{n % 3}", f"{'ab'[n % 4 // 2]}.example.org", f"/f{n % 2}") for n in range(12)]
 
 
+@pytest.fixture
+def few_rows_at_once(small_blocks, monkeypatch):
+    monkeypatch.setattr("gec_jax.files.requests.rows.ROWS_AT_ONCE", 1)
+    monkeypatch.setattr("gec_jax.files.requests.totals.RECORDS_AT_ONCE", 6)
+
+
 def read(path, **options):
     """The trace, its records, and the name of each request's item."""
-    with open_trace(path, **options) as stream:
-        trace = spool_trace(stream)
+    trace = read_trace(path, **options)
     records = trace.read(0, trace.count)
     return trace, records, [trace.catalogue.names[rank] for rank in trace.rank_of_item[records["item"]]]
 
@@ -151,7 +153,7 @@ def test_any_text_may_come_before_an_apache_line(write, prefix):
     assert_holds_the_visits(write("".join(prefix + line for line in log_of("Apache").splitlines(keepends=True))))
 
 
-def test_a_second_host_may_come_late(write, small_blocks):
+def test_a_second_host_may_come_late(write, few_rows_at_once):
     rows = ["a.example,/x"] * 900 + ["b.example,/x"]
     assert read_popularity(write("\n".join(["host,url", *rows, ""]))).names == ("a.example/x", "b.example/x")
 
@@ -212,7 +214,7 @@ def test_each_range_is_an_item(write, notes, text):
 
 @seeded
 @given(st.lists(st.tuples(*[st.integers(0, 2)] * 3, st.sampled_from([206, 206, 200]), st.integers(1, 9)), min_size=1))
-def test_one_clients_parts_of_one_file_are_one_request(write, small_blocks, rows):
+def test_one_clients_parts_of_one_file_are_one_request(write, few_rows_at_once, rows):
     time, text, requests, latest = START, "time,client,url,status,bytes,note\n", [], {}
     for pause, client, item, status, size in rows:
         time += 700 * pause
@@ -231,7 +233,7 @@ def test_one_clients_parts_of_one_file_are_one_request(write, small_blocks, rows
 
 
 def test_viewings_count_once_in_popularity_however_long_the_log(write, monkeypatch):
-    monkeypatch.setattr("gec_jax.files.requests.popularity._MOST_BYTES_FOR_CLIENTS", 0)
+    monkeypatch.setattr("gec_jax.files.requests._MOST_BYTES_FOR_CLIENTS", 0)
     parts = [apache(client=f"::{n % 2}", request="GET /film", status=206) for n in range(20)]
     catalogue = read_popularity(write(apache() * 6 + "".join(parts)), bytes_column="bytes")
     assert (catalogue.popularity.tolist(), catalogue.sizes.tolist()) == ([0.75, 0.25], [9, 90])
@@ -348,8 +350,7 @@ def test_an_operation_is_not_the_item(write, notes):
 
 @seeded
 @given(st.lists(st.tuples(*[st.integers(0, top) for top in (6, 3, 2, 3)], st.sampled_from(["GET"] * 3 + ["DEL"]))))
-def test_a_trace_is_its_rows_in_stable_time_order(write, monkeypatch, rows):
-    monkeypatch.setattr(record_file, "SORTED_AT_ONCE", 6)
+def test_a_trace_is_its_rows_in_stable_time_order(write, few_rows_at_once, rows):
     rows = [(3, 0, 0, 1, "GET"), *rows]
     expected, versions, is_live = [], Counter(), {}
     for time, key, client, repeats, operation in sorted(rows, key=lambda row: row[0]):
@@ -373,23 +374,36 @@ def test_times_that_are_very_close_are_sorted_too(write):
     assert read(write("time_s,key\n0,a\n2e-12,d\n1e-12,b\n1e9,e\n1e-12,c\n"))[2] == list("abcde")
 
 
-def test_sorting_takes_memory_that_does_not_grow_with_the_log(monkeypatch):
-    monkeypatch.setattr(record_file, "SORTED_AT_ONCE", 2**13)
+def test_counts_and_places_add_up_over_many_blocks(write, few_rows_at_once):
+    random = np.random.default_rng(0)
+    rows = [(f"i{random.integers(1 + n // 9)}", *random.integers(1, 9, size=3).tolist()) for n in range(2000)]
+    path = write("item,count,size,x,y\n" + "".join("{},{},{},{},0\n".format(*row) for row in rows))
+    catalogue, total = read_popularity(path, bytes_column="size"), sum(row[1] for row in rows)
+    for name, share, size in zip(catalogue.names, catalogue.popularity, catalogue.sizes, strict=True):
+        assert share * total == pytest.approx(sum(row[1] for row in rows if row[0] == name))
+        assert size == max(row[2] for row in rows if row[0] == name)
+    trace, records, names = read(path, count_column="none", location={"x": "x", "y": "y"})
+    assert list(zip(names, trace.place_coordinates[records["place"], 0], strict=True)) == [row[::3] for row in rows]
+
+
+@pytest.mark.parametrize(
+    "line", ["{0},c{1},/v/{1},{0}\n", '{{"time": {0}, "user": {1}, "url": "/v/{1}", "size": 9}}\n']
+)
+def test_memory_does_not_grow_with_the_length_of_a_trace_that_must_be_sorted(write, monkeypatch, line):
+    monkeypatch.setattr("gec_jax.files.source.CHUNK_BYTES", 2**14)
+    monkeypatch.setattr("gec_jax.files.tables.records._KEY_LINES", 10)
+    monkeypatch.setattr("gec_jax.files.requests.rows.ROWS_AT_ONCE", 2**10)
+    monkeypatch.setattr("gec_jax.files.requests.totals.RECORDS_AT_ONCE", 2**12)
     peaks = []
-    for count in (2**15, 2**18):
-        records = np.empty(count, [("time", np.float64), ("item", np.int32)])
-        records["time"], records["item"] = np.random.default_rng(0).integers(5, size=count), np.arange(count)
-        file = record_file.RecordFile(records.dtype)
-        file.append(records)
-        expected, done = np.argsort(records["time"], kind="stable"), 0
+    for rows in (9, 10_000, 80_000):
+        text = "".join(line.format(n % 3, n % 50) for n in range(rows))
+        path = write("time,user,url,size\n" * ("time" not in line) + text)
         tracemalloc.start()
-        for part in file.in_time_order():
-            assert (part["item"] == expected[done : done + len(part)]).all()
-            done += len(part)
+        trace = read_trace(path)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-        assert done == count
-    assert peaks[1] < 1.5 * peaks[0]
+        assert (np.diff(trace.read(0, rows)["time"]) >= 0).all()
+    assert peaks[2] < 1.2 * peaks[1] + 2**18
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gec_jax import limits
-from gec_jax.files.requests.popularity import read_popularity
+from gec_jax.files.requests import read_popularity
 from gec_jax.model.demand.catalogue import counted_catalogue, zipf_catalogue
 from gec_jax.settings.errors import InputError
 
@@ -96,6 +96,7 @@ def test_limits_on_items(write, monkeypatch):
 
 def test_memory_does_not_grow_with_the_length_of_a_log(write, monkeypatch):
     monkeypatch.setattr("gec_jax.files.source.CHUNK_BYTES", 2**16)
+    monkeypatch.setattr("gec_jax.files.requests.rows.ROWS_AT_ONCE", 2**9)
     read_popularity(write("item\na\na\n"))
     peaks = []
     for repeats in (5_000, 15_000):

@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gec_jax.files.places.readers import read_sites, read_users
-from gec_jax.files.requests.popularity import read_popularity
+from gec_jax.files.requests import read_popularity
 from gec_jax.files.source import read_json
 from gec_jax.settings.errors import InputError
 

@@ -12,8 +12,7 @@ import pytest
 
 from gec_jax import limits
 from gec_jax.files.options import FileOptions
-from gec_jax.files.requests.popularity import read_popularity
-from gec_jax.files.requests.trace import open_trace
+from gec_jax.files.requests import read_popularity, read_trace
 from gec_jax.settings.errors import InputError
 
 RANDOM = np.random.default_rng(2)
@@ -90,14 +89,13 @@ def test_every_format_gives_the_same_requests(write, request, kind, in_bulk):
     if in_bulk:
         request.getfixturevalue("small_blocks")
     path, size = write(FORMATS[kind]), "size" if "size" in str(FORMATS[kind][:99]) else "bytes"
-    with open_trace(path, bytes_column=size) as trace:
-        batches = list(trace)
-        names = trace.item_names().to_pylist()
-    assert [names[code].strip("/") for batch in batches for code in batch.item] == list(map(str, ITEMS))
-    assert np.concatenate([batch.size for batch in batches]).tolist() == SIZES
-    np.testing.assert_allclose(np.concatenate([batch.time for batch in batches]), TIMES, rtol=0, atol=1e-5)
+    trace = read_trace(path, bytes_column=size)
+    records, names = trace.read(0, trace.count), trace.catalogue.names
+    assert [names[rank].strip("/") for rank in trace.rank_of_item[records["item"]]] == list(map(str, ITEMS))
+    assert records["sent"].tolist() == SIZES
+    np.testing.assert_allclose(records["time"] + TIMES[0], TIMES, rtol=0, atol=1e-5)
     if kind != "oracleGeneral":
-        assert np.concatenate([batch.client for batch in batches]).tolist() == by_first_coming(CLIENTS)
+        assert records["client"].tolist() == by_first_coming(CLIENTS)
     catalogue = read_popularity(path, bytes_column=size)
     items = [int(name.strip("/")) for name in catalogue.names]
     np.testing.assert_allclose(catalogue.popularity * 400, [ITEMS.count(item) for item in items])
@@ -271,11 +269,10 @@ def test_one_decimal_mark_holds_for_all_blocks(write, small_blocks):
 
 def test_a_trace_names_its_lines_and_columns(write, small_blocks):
     path = write(PLAIN.replace("\n", "\n\n", 1) + "soon,1,2,3\n")
-    with open_trace(path, flag="--log", time_column="none", client_column="none") as trace:
-        *_, last = trace
-        assert (last.time, last.client, last.size, last.line[-1]) == (None, None, None, 403)
-    with pytest.raises(InputError, match="line 403, column 'time': 'soon' is not a time"), open_trace(path) as trace:
-        list(trace)
+    trace = read_trace(path, time_column="none", client_column="none")
+    assert (trace.read(0, 1).dtype.names, trace.count) == (("item",), 401)
+    with pytest.raises(InputError, match="line 403, column 'time': 'soon' is not a time"):
+        read_trace(path)
 
 
 @pytest.mark.parametrize(
@@ -290,16 +287,17 @@ def test_a_trace_names_its_lines_and_columns(write, small_blocks):
     ],
 )
 def test_bad_traces_are_refused(write, text, options, message):
-    with pytest.raises(InputError, match=message), open_trace(write(text), **options) as trace:
-        list(trace)
+    with pytest.raises(InputError, match=message):
+        read_trace(write(text), **options)
 
 
 @pytest.mark.parametrize(
-    ("name", "value", "seconds"), [("t", 90, 90), ("time_ms", 1500, 1.5), ("time", 128166372000000000, 1172163600)]
+    ("name", "first", "step", "seconds"),
+    [("t", 90, 90, 90), ("time_ms", 0, 1500, 1.5), ("time", 128166372000000000, 25 * 10**6, 2.5)],
 )
-def test_the_unit_of_a_time(write, name, value, seconds):
-    with open_trace(write(f"{name},item\n{value},a\n")) as trace:
-        assert next(iter(trace)).time.tolist() == pytest.approx([seconds], abs=1e-4)
+def test_the_unit_of_a_time(write, name, first, step, seconds):
+    trace = read_trace(write(f"{name},item\n{first},a\n{first + step},a\n"))
+    assert trace.span == pytest.approx(seconds, abs=1e-4)
 
 
 def test_archives(zipped, monkeypatch):

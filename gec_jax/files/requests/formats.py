@@ -1,9 +1,9 @@
-"""The formats of logs, each read as a table. docs/logs.md lists them."""
+"""The formats of logs, each read as a table, and the headings that they use. docs/logs.md lists them."""
 
 import json
 import logging
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,22 +13,58 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gec_jax import limits
-from gec_jax.files.requests.known_headings import columns_named
-from gec_jax.files.requests.roles import with_query
-from gec_jax.files.requests.times import with_whole_times
+from gec_jax.files.requests.cells import with_query, with_whole_times
 from gec_jax.files.source import Source
-from gec_jax.files.tables import headings
 from gec_jax.files.tables.arrays import as_arrow, as_numpy, from_numpy, take
 from gec_jax.files.tables.bulk import split_block
 from gec_jax.files.tables.delimited import report_cut
 from gec_jax.files.tables.formats import read_table
 from gec_jax.files.tables.header import Vocabulary
+from gec_jax.files.tables.headings import is_count, is_item, leaf, words
 from gec_jax.files.tables.splitting import BLANKS, Splitter
 from gec_jax.files.tables.table import SAMPLE_ROWS, Cells, Column, Row, RowBatch, Table, as_list, batches_of
 from gec_jax.files.text import LineCount, listing, quoted
 from gec_jax.settings.errors import InputError
 
 _log = logging.getLogger("gec_jax")
+
+# From the W3C, Apache, nginx, CloudFront, Cloudflare, Fastly, Caddy, Traefik, Zeek and the public cache traces.
+# The best heading comes first. Case and punctuation do not matter, and a nested key is also known by its last part.
+_HEADINGS = {
+    "request": "cs-uri-stem cs-uri cs-url ClientRequestURI ClientRequestPath request_uri request_url RequestPath "
+    "hashed_host_path_query hashed_host_and_path hashed_path_query",
+    "url": "url uri",
+    "block": "block_id blob_id chunk_id",
+    "time": "EdgeStartTimestamp StartUTC time_iso8601 time_local relative_unix op_time start_time time_start",
+    "client": "client c-ip cs-ip id.orig_h client_ip remote_ip remote_addr",
+    "forwarded": "forwarded x-forwarded-for http_x_forwarded_for cs(X-Forwarded-For) request_X-Forwarded-For "
+    "forwarded_for xff cf-connecting-ip http_cf_connecting_ip true-client-ip x-real-ip http_x_real_ip",
+    "host": "vhost x-host-header cs-host ClientRequestHost request_host req_host http_host virtual_host bucket "
+    "url.domain s-sitename",
+    # These may also name the client, or the machine that wrote the log.
+    "host or machine": "host authority server_name domain hostname identity",
+    "sent": "sc-bytes bytes response_body_len body_bytes_sent bytes_sent EdgeResponseBodyBytes EdgeResponseBytes "
+    "response_body_size response_size response_bytes DownstreamContentSize",
+    "object size": "object_size obj_size file_size value_size sc-content-len content_length",
+    "status": "sc-status status status_code EdgeResponseStatus response_status DownstreamStatus http_status "
+    "response_code response",
+    "method": "cs-method method ClientRequestMethod request_method http_method req_method verb request",
+    "operation": "op operation op_name op_type op_code operation_name operation_type cmd command io_type rw",
+    "operation or other": "type action event kind request_type",
+    "range": "range http_range cs(Range) request_range content_range sc(Content-Range) sent_http_content_range",
+    "range start": "sc-range-start range_start",
+    "range end": "sc-range-end range_end",
+    "repeats": "op_count repeats repeat repeat_count count cnt requests request_count num_requests",
+    "query": "cs-uri-query uri_query url_query query_string request_query query args",
+    "part of item": "offset io_offset segment",
+    "sampling": "sample_rate sampling_rate sample_interval",
+    "site": "serving_cell serving_cell_id cell cell_id site site_id base_station base_station_id bs bs_id station "
+    "station_id enb enb_id enodeb enodeb_id gnb gnb_id eci ecgi cgi nci tower tower_id sector sector_id "
+    "x-edge-location EdgeColoCode colo pop",
+}
+_RANKS = {
+    kind: {"".join(words(name)): rank for rank, name in enumerate(names.split())} for kind, names in _HEADINGS.items()
+}
 
 
 class LineFormat(NamedTuple):
@@ -117,9 +153,40 @@ def request_table(source: Source, item_column: Column | None, count_column: Colu
     if line_format := _line_format(top):
         return _line_table(source, line_format)
     given = (item_column, count_column, *str(item_column or "").split("+"))
-    vocabulary = Vocabulary(lambda name: headings.is_item(name) or headings.is_count(name), given)
+    vocabulary = Vocabulary(lambda name: is_item(name) or is_count(name), given)
     may_be_list = count_column in (None, "none") and str(item_column) != "2" and "+" not in str(item_column)
     return read_table(source, vocabulary, may_be_list=may_be_list, keep_types=True)
+
+
+def columns_named(table: Table, kind: str, among: Iterable[int] | None = None) -> list[int]:
+    """The columns that have one of the headings of that kind, the best first."""
+    ranked = []
+    for column in range(len(table.header)) if among is None else among:
+        name = table.header[column]
+        for is_part, spelling in enumerate((name, leaf(name))):
+            if (rank := _RANKS[kind].get("".join(words(spelling)))) is not None:
+                ranked.append((rank, is_part, column))
+                break
+    return [column for _, _, column in sorted(ranked)]
+
+
+def mostly_match(table: Table, column: int, pattern: str) -> bool:
+    """Whether at least half of the values in the first rows start with the pattern."""
+    cells = table.filled(column)
+    return 2 * sum(bool(re.match(pattern, cell)) for cell in cells) >= len(cells) > 0
+
+
+def with_request_targets(table: Table, column: int) -> Table:
+    """Turns `GET /a HTTP/1.1` into `/a`, and a last column of methods. Any other text leaves both empty."""
+
+    def method(lines: Cells) -> Cells:
+        return pc.extract_regex(as_arrow(lines), r"^(?:(?P<found>[A-Z]+) )?").field("found")
+
+    def target(lines: Cells) -> Cells:
+        return pc.extract_regex(as_arrow(lines), r"^(?:[A-Z]+ +(?P<found>.*?)(?: +HTTP/[\d.]+)?$)?").field("found")
+
+    table = table.with_column(len(table.header), "method", [column], method)
+    return table.with_column(column, table.header[column], [column], target)
 
 
 def _first_text(source: Source) -> str:

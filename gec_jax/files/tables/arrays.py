@@ -67,3 +67,33 @@ def stripped(cells: pa.LargeStringArray) -> pa.LargeStringArray:
     data, offsets = text_bytes(cells)
     data = data[offsets[0] : offsets[-1]].view(np.int8)  # Bytes beyond ASCII are negative.
     return cells if data.min(initial=127) > ord(" ") else pc.utf8_trim_whitespace(cells)
+
+
+def first_rows(codes: np.ndarray) -> np.ndarray:
+    """Where each code first comes, given that they first come in rising order."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
+
+class Numbering:
+    """Numbers values from 0 in the order in which they first come. A null, or a text that is `unknown`, is -1."""
+
+    def __init__(self, unknown: Sequence[str] = ()) -> None:
+        self._known, self._skipped = as_arrow(unknown), len(unknown)
+
+    def __len__(self) -> int:
+        return len(self._known) - self._skipped
+
+    @property
+    def names(self) -> pa.Array:
+        """The values so far, by code."""
+        return self._known[self._skipped :]
+
+    def encode(self, parts: Sequence[pa.Array]) -> np.ndarray:
+        """Arrow keeps no table between calls, so each reads the known values again. Give at least as many new ones."""
+        if parts[0].type != self._known.type:  # Typed values have no spelling for what is unknown.
+            self._known, self._skipped = parts[0][:0], 0
+        chunks = pa.chunked_array([self._known, *parts]).dictionary_encode().chunks
+        null = from_numpy(np.array([-1], np.int32))[0]
+        codes = np.concatenate([as_numpy(chunk.indices.fill_null(null)) for chunk in chunks])[len(self._known) :]
+        self._known = chunks[-1].dictionary
+        return np.maximum(codes - self._skipped, -1)

@@ -12,7 +12,7 @@ from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.engine.simulator import Progress, Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.files.output import check_writable, make_folder
-from gec_jax.files.requests.popularity import CountedCatalogue
+from gec_jax.files.requests import CountedCatalogue
 from gec_jax.model.demand.arrivals import Logged
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import Policy
