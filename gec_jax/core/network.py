@@ -361,7 +361,7 @@ class ReachCheck(NamedTuple):
 
     def _within(self, radius: Array) -> Array:
         """The count at the next smaller radius, so that lists which are long enough never look too short."""
-        return jnp.append(0, self.counts)[jnp.searchsorted(self.radii, radius, side="right")]
+        return jnp.append(0, self.counts)[jnp.searchsorted(*varying((self.radii, radius)), side="right")]
 
 
 def radii_to_check(reach: Array | float, spacing: Array | float, diameter: Array | float) -> Float[Array, " radii"]:

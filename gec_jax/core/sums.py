@@ -87,15 +87,17 @@ def softmax_over_links(
 
 def _greatest(term: Term, links: Links, own: PyTree, other: PyTree, shared: PyTree) -> tuple[Array, Array]:
     """Each row's greatest terms, without derivatives, and the nodes that they come from."""
-    links, own, other = jax.tree.map(jnp.asarray, (links, own, other))
+    links, own, other = lax.stop_gradient(jax.tree.map(jnp.asarray, (links, own, other)))
+    shared = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, shared)
 
     def step(best: tuple[Array, Array], tile_own: PyTree, node: Array, distance: Array) -> tuple[Array, Array]:
-        values = lax.stop_gradient(term(tile_own, _at(other, node), shared, distance[:, None]))
+        values = term(tile_own, _at(other, node), shared, distance[:, None])
         is_greater = jnp.isfinite(distance)[:, None] & ((values > best[0]) | jnp.isnan(values))
         return jnp.where(is_greater, values, best[0]), jnp.where(is_greater, node[:, None], best[1])
 
     zeros = _zeros(lambda own, other, _, distance: term(own, other, shared, distance), links, own, other, ())
-    return fold_links(links, step, (zeros - jnp.inf, jnp.full(zeros.shape, -1, links.node.dtype)), own)
+    nothing = zeros - jnp.inf, jnp.full(zeros.shape, -1, links.node.dtype)
+    return lax.stop_gradient(fold_links(links, step, nothing, own))
 
 
 def _link_by_link(program: Jaxpr, own: PyTree, other: PyTree, shared: tuple[PyTree, list], distance: Array) -> Array:
