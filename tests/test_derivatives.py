@@ -152,6 +152,9 @@ ROWS = {
     "hit_rate, fading": Row(
         under(lambda loss: {"radio": "snr", "fading": "rayleigh", "path_loss": loss}), [(NODES, USERS, 2.0, 3.0)]
     ),
+    "hit_rate, fading and shadowing": Row(
+        under(lambda: {"radio": "snr", "fading": "rayleigh", "shadowing": 6.0}), [(NODES, USERS, 2.0)], 1e-2, 1e-2
+    ),
     "multi-hop gain": Row(gain, [(CHANCES,), (CERTAIN,)]),
     "sum_over_links": over_links(tuning.sum_over_links),
     "max_over_links": over_links(tuning.max_over_links),
@@ -172,7 +175,7 @@ ROWS = {
     "smoothed_placement, AdaptiveGEC": Row(smoothed(adaptive), [(0.3, 0.9, CHANCES[0], np.full((4, 7), 0.03))], 1e-3),
     "smoothed_placement, Pivotal": Row(smoothed(Pivotal), [(0.5, CHANCES[0])], 1e-2, 1e-3),
 }
-SLOW = []
+SLOW = ["gec_cache_variance", "matern2_second_order", "matern2_hit_rate_bounds", "approximate_gec_contact"]
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -17,7 +17,7 @@ from gec_jax.sizing.solver import least_budget
 # The mean cache is matched to the capacity to this relative tolerance, by closed form and by simulation.
 _EXACT_SLACK = 2e-4
 _SIMULATED_SLACK = 4e-3
-# The user is warned if the mean cache differs from the capacity by more than this share.
+# A mean cache may pass the capacity by this share, and the user is told if it falls short by more.
 _NOTABLE_MISS = 0.01
 # The mean cache varies little between realizations, so a few are enough.
 _SIZING_REALIZATIONS = 32
@@ -49,11 +49,14 @@ def plan_with_capacity(simulator: Simulator, kind: type[Policy], capacity: float
     means = least_budget(
         mean_cache, capacity - slack / 2, start=start, most=simulator.survey.max_budget, slack=slack, elasticity=1.0
     ).values
-    budget = min(means, key=lambda tried: abs(means[tried] - capacity))
-    if abs(means[budget] - capacity) > _NOTABLE_MISS * capacity:
-        _log.warning(
-            f"With these settings the mean cache comes no nearer to --capacity {start:g} than {means[budget]:.4g}."
-        )
+    # Where the mean jumps past the capacity, as on a lattice, the side that fits is taken.
+    too_large = (1 + _NOTABLE_MISS) * capacity
+    budget = min(means, key=lambda tried: (means[tried] > too_large, abs(means[tried] - capacity)))
+    nearest = f"With these settings the mean cache comes no nearer to --capacity {start:g} than {means[budget]:.4g}"
+    if means[budget] > too_large:
+        raise InputError(f"{nearest}. Raise --capacity.")
+    if means[budget] < (1 - _NOTABLE_MISS) * capacity:
+        _log.warning(f"{nearest} without passing it.")
     return plan_at(budget)
 
 

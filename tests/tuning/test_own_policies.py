@@ -346,6 +346,20 @@ def test_a_broken_cap_and_neighbours_that_were_never_asked_for_are_refused(comma
         command(policy, sites=SITES, items=12)
 
 
+class Stepped(gec_jax.policies.Bernoulli):
+    """It stores 4, 8 or all 12 items on average, whatever the budget."""
+
+    @classmethod
+    def from_budget(cls, survey, budget):
+        return gec_jax.policies.Bernoulli(np.ceil(budget / 4) / 3)
+
+
+def test_a_mean_cache_that_jumps_is_never_left_above_the_capacity():
+    assert gec_jax.sampler(Stepped, capacity=7.5, **SMALL).policy.marginals == pytest.approx(1 / 3)
+    with pytest.raises(InputError, match="no nearer to --capacity 3 than 4"):
+        gec_jax.sampler(Stepped, capacity=3, **SMALL)
+
+
 def test_a_stored_file_of_a_users_policy_is_still_read():
     path = Path(__file__).parents[1] / "stored" / "parameters-3" / "custom.json"
     loaded = gec_jax.load_policy(path, like=Shortlist(jnp.zeros(3)))
