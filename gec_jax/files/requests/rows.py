@@ -131,7 +131,7 @@ class Log:
                 "Check that the right column is read, or give a shorter log."
             )
         if "client" in rows:
-            self.counted["no client"] += np.count_nonzero(rows["client"] < 0)
+            self.counted["no client"] += int(np.count_nonzero(rows["client"] < 0))
         if (parts_at := np.flatnonzero(rows.pop("is_part", False))).size:
             later = self._join_viewings(rows, parts_at)
             rows = {name: np.delete(values, later) for name, values in rows.items()}
@@ -147,7 +147,7 @@ class Log:
             )
         client = rows["client"][at] if "client" in rows else np.full(len(at), -1)
         self.counted["parts"] += len(at)
-        self.counted["parts without a client"] += np.count_nonzero(client < 0)
+        self.counted["parts without a client"] += int(np.count_nonzero(client < 0))
         parts = np.zeros(len(at), _VIEWING)
         parts["pair"], parts["row"] = client.astype(np.int64) << 32 | rows["item"][at], self.rows + at
         for name in {"time", "sent"} & set(rows):
@@ -224,7 +224,7 @@ class Log:
         if self._is_web_log:
             has_failed = np.array([not text.startswith(("1", "2", "3", "-")) for text in texts])[codes]
         kept &= ~has_failed
-        self.counted["failed"] += np.count_nonzero(has_failed)
+        self.counted["failed"] += int(np.count_nonzero(has_failed))
         return status
 
     def _read_operations(self, cells: dict[int, pa.Array], kept: np.ndarray) -> np.ndarray:
@@ -286,7 +286,7 @@ class Log:
             codes = np.where(np.isin(status, (206, 304)), codes, len(ranges))
         suffixes = ["" if text in ("", "0-") else f" bytes={text}" for text in [*ranges, ""]]
         is_range = np.array([bool(suffix) for suffix in suffixes])[codes]
-        self.counted["ranges"] += np.count_nonzero(is_range)
+        self.counted["ranges"] += int(np.count_nonzero(is_range))
         return joined([names, take(as_arrow(suffixes), codes)], ""), is_range, is_part
 
     def _size_and_sent(self, rows: Rows, is_range: np.ndarray, has_no_body: np.ndarray) -> Rows:

@@ -304,8 +304,9 @@ def _in_time_order(file: _RecordFile) -> Iterator[Records]:
         file.write(first, part.take(np.argsort(period, kind="stable")))
         starts.append(first + np.cumsum([0, *np.bincount(period, minlength=len(ends) + 1)]))
     for firsts, stops in pairwise(np.transpose(starts)):
-        pieces = [file.read(first, stop - first) for first, stop in zip(firsts, stops, strict=True) if stop > first]
-        records = np.frombuffer(b"".join(pieces), file.dtype)
+        pieces = [file.read(first, stop - first) for first, stop in zip(firsts, stops, strict=True)]
+        # As bytes, since NumPy copies records one field at a time.
+        records = np.concatenate([piece.view(np.uint8) for piece in pieces]).view(file.dtype)
         yield records.take(np.argsort(records["time"], kind="stable"))
 
 
