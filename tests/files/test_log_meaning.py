@@ -213,12 +213,14 @@ def test_each_range_is_an_item(write, notes, text):
 
 
 @seeded
-@given(st.lists(st.tuples(*[st.integers(0, 2)] * 3, st.sampled_from([206, 206, 200]), st.integers(1, 9)), min_size=1))
-def test_one_clients_parts_of_one_file_are_one_request(write, few_rows_at_once, rows):
-    time, text, requests, latest = START, "time,client,url,status,bytes,note\n", [], {}
-    for pause, client, item, status, size in rows:
-        time += 700 * pause
-        text += f"{time},c{client},/{item},{status},{size},{'x' * 300}\n"
+@given(st.lists(st.tuples(*[st.integers(0, top) for top in (12, 1, 1)], st.sampled_from([206, 206, 200])), min_size=1))
+def test_one_clients_parts_of_one_file_are_one_request_in_any_order_of_rows(write, few_rows_at_once, rows):
+    rows = [(START + 700 * time, client, item, status, 1 + n) for n, (time, client, item, status) in enumerate(rows)]
+    text = "time,client,url,status,bytes,note\n" + "".join(
+        "{},c{},/{},{},{},{}\n".format(*row, "x" * 600) for row in rows
+    )
+    requests, latest = [], {}
+    for time, client, item, status, size in sorted(rows, key=lambda row: row[0]):
         if status == 200 or time - latest.get((client, item), (0,))[0] > 1800:
             requests.append(request := [f"/{item}", 0])
         else:

@@ -39,8 +39,8 @@ ROWS_AT_ONCE = 2**19
 _SEPARATOR = "\0"  # Between the parts of an item's name. No text file holds one, so parts cannot run together.
 _UNKNOWN = ("", "-", "?", "null", "NULL", "None", "NaN", "nan", "NA", "N/A", "n/a", "\\N", "unknown")
 _LONGEST_PAUSE = 1800.0
-# A `pair` is a client and an item. The `time` is that of the latest part, and `row` numbers the first among the rows.
-_VIEWING = np.dtype([("pair", np.int64), ("time", np.float64), ("sent", np.float64), ("row", np.int64)])
+# A `pair` is a client and an item. The `row` and the `repeats` are those of the earliest part.
+_VIEWING = np.dtype([("pair", "i8"), ("start", "f8"), ("end", "f8"), ("sent", "f8"), ("row", "i8"), ("repeats", "f8")])
 
 Rows = dict[str, np.ndarray]
 """Consecutive rows. Each has its `line` and `item`, and those of these that the log gives:
@@ -50,6 +50,7 @@ Rows = dict[str, np.ndarray]
 `size`, `sent`: the bytes of the item, and those that were sent in answer. NaN if the row does not tell.
 `repeats`: how many requests the row stands for.
 `is_deletion`: in a trace. Every other row is a read.
+`is_part`: a partial answer without its range. It is no request of its own, but belongs to one of the `viewings`.
 """
 
 
@@ -114,7 +115,7 @@ class Log:
 
     def _next_batches(self, batches: Iterator[Rows]) -> list[Rows]:
         """Numbering goes through the known names again, so it waits for more new rows than there are names."""
-        some, wanted = [], ROWS_AT_ONCE + 2 * max(len(self.items), len(self.clients), len(self.places))
+        some, wanted = [], ROWS_AT_ONCE + 2 * max(map(len, (self.items, self.clients, self.places, self.viewings)))
         while wanted > 0 and (batch := next(batches, None)):
             some.append(batch)
             wanted -= len(batch["line"])
@@ -132,14 +133,13 @@ class Log:
             )
         if "client" in rows:
             self.counted["no client"] += int(np.count_nonzero(rows["client"] < 0))
-        if (parts_at := np.flatnonzero(rows.pop("is_part", False))).size:
-            later = self._join_viewings(rows, parts_at)
-            rows = {name: np.delete(values, later) for name, values in rows.items()}
+        if (parts_at := np.flatnonzero(rows.get("is_part", False))).size:
+            self._join_viewings(rows, parts_at)
         self.rows += len(rows["line"])
         return rows
 
-    def _join_viewings(self, rows: Rows, at: np.ndarray) -> np.ndarray:
-        """One client's partial answers from one file are a viewing. Returns those rows `at` that go on with one."""
+    def _join_viewings(self, rows: Rows, at: np.ndarray) -> None:
+        """One client's partial answers from one file are a viewing, until a long pause. They may come in any order."""
         if self._holds_counts:
             raise InputError(
                 f"{self.table.name}, {self.table.row_word} {rows['line'][at[0]]} counts partial answers (206), many "
@@ -150,22 +150,21 @@ class Log:
         self.counted["parts without a client"] += int(np.count_nonzero(client < 0))
         parts = np.zeros(len(at), _VIEWING)
         parts["pair"], parts["row"] = client.astype(np.int64) << 32 | rows["item"][at], self.rows + at
-        for name in {"time", "sent"} & set(rows):
-            parts[name] = np.nan_to_num(rows[name][at])
-        # Each earlier viewing joins in as one part.
-        parts = np.concatenate([self.viewings, parts])
-        parts = parts.take(np.argsort(parts["pair"], kind="stable"))
-        goes_on = (np.diff(parts["pair"]) == 0) & (np.abs(np.diff(parts["time"])) <= _LONGEST_PAUSE)
-        goes_on = np.append(False, goes_on) & (parts["row"] >= self.rows)
-        starts, later = np.flatnonzero(~goes_on), np.sort(parts["row"][goes_on])
-        self.viewings = parts.take(starts)
-        self.viewings["time"] = parts["time"][np.append(starts[1:], len(parts)) - 1]
-        self.viewings["sent"] = np.add.reduceat(parts["sent"], starts)
-        self.viewings["row"] -= np.searchsorted(later, self.viewings["row"])
-        return later - self.rows
+        parts["start"] = parts["end"] = rows["time"][at] if "time" in rows else 0
+        parts["sent"] = np.nan_to_num(rows["sent"][at]) if "sent" in rows else 0
+        parts["repeats"] = rows["repeats"][at] if "repeats" in rows else 1
+        parts = np.concatenate([self.viewings, parts])  # Each earlier viewing joins in as one long part.
+        parts = parts.take(np.lexsort((parts["start"], parts["pair"])))
+        is_new_pair = np.append(True, np.diff(parts["pair"]) != 0)
+        # Complex numbers compare by their real parts first, so this is the latest end so far within each pair.
+        end = np.maximum.accumulate(np.cumsum(is_new_pair) + 1j * parts["end"]).imag
+        firsts = np.flatnonzero(is_new_pair | (parts["start"] - np.roll(end, 1) > _LONGEST_PAUSE))
+        self.viewings = parts.take(firsts)
+        self.viewings["end"] = np.maximum.reduceat(parts["end"], firsts)
+        self.viewings["sent"] = np.add.reduceat(parts["sent"], firsts)
 
     def _requests(self, batch: RowBatch) -> Rows:
-        """The rows that are kept, with items, clients and places still by name. `is_part` marks parts of viewings."""
+        """The rows that are kept, with items, clients and places still by name."""
         table, roles = self.table, self.roles
         lines, cells = batch.lines, {column: as_arrow(cells) for column, cells in batch.cells.items()}
         kept = np.ones(len(lines), bool)
@@ -186,7 +185,9 @@ class Log:
         # Without a column of items, each line is an item.
         names = from_numpy(lines) if roles.item is None else self._names(cells, roles.item, lines)
         names, is_range, is_part = self._with_ranges(names, cells, status)
-        rows = {"line": lines, "item": names, "is_part": is_part}
+        rows = {"line": lines, "item": names}
+        if roles.status is not None:
+            rows["is_part"] = is_part & (operation != Operation.DELETE)
         if roles.client is not None or roles.forwarded is not None:
             rows["client"] = clients(table, cells, roles.client, roles.forwarded)
         if len(roles.place) == 2:

@@ -42,11 +42,14 @@ def count_requests(log: Log) -> Counted:
     """For a log in which each row is one request."""
     counts, largest = np.zeros(0), np.zeros(0)
     for rows in log:
-        counts = _padded(counts, log) + np.bincount(rows["item"], minlength=len(log.items))
+        is_request = ~rows["is_part"] if "is_part" in rows else None
+        counts = _padded(counts, log) + np.bincount(rows["item"], is_request, len(log.items))
         largest = _with_sizes(largest, log, rows)
-    columns.doubt_single_requests(log.table, log.roles, log.rows, len(counts))
-    _report_columns(log, len(counts), f"each of {log.rows:,} rows is one request")
-    log.report(log.rows, len(counts), len(log.clients))
+    counts += np.bincount(log.viewings["pair"].astype(np.int32), minlength=len(counts))
+    requests = int(counts.sum())
+    columns.doubt_single_requests(log.table, log.roles, requests, len(counts))
+    _report_columns(log, len(counts), f"each of {requests:,} rows is one request")
+    log.report(requests, len(counts), len(log.clients))
     order = np.argsort(-counts, kind="stable")  # Names are reordered far sooner in Arrow than in a list.
     return take(log.item_names(), order).to_pylist(), counts[order], _reported_sizes(log, largest, order)
 
@@ -190,9 +193,9 @@ def make_trace(log: Log) -> Trace:
         largest = _with_sizes(largest, log, rows)
         requests += int(rows["repeats"].clip(0).sum()) if "repeats" in rows else len(records)
         deletions += int(np.count_nonzero(rows.get("is_deletion", False)))
-    _check_count(log, requests)
-    if log.roles.size is not None:
-        _fill_bytes_sent(file, _item_sizes(log, largest)[0], log.viewings)
+    _check_count(log, requests + int(log.viewings["repeats"].sum()))
+    if log.roles.size is not None or len(log.viewings):
+        _complete(file, log.viewings, None if log.roles.size is None else _item_sizes(log, largest)[0])
     names, codes, clients = log.item_names(), np.arange(len(log.items)), len(log.clients)
     if log.times:
         log.times.report(log.rows)
@@ -232,6 +235,8 @@ def _records(log: Log, rows: Rows) -> Records:
         for row in np.flatnonzero((repeats % 1 > 0) | (repeats > limits.MAX_LINES))[:1].tolist():
             problem = f"is not a whole number of up to {limits.MAX_LINES:,} repeats. Give --count-column none."
             raise InputError(log.table.complaint(rows["line"][row], log.roles.count or 0, f"{repeats[row]:g}", problem))
+    if "is_part" in rows:
+        rows["repeats"] = np.where(rows["is_part"], 0, rows.get("repeats", 1))
     if "is_deletion" in rows:
         rows["repeats"] = np.where(rows["is_deletion"], _DELETION, rows.get("repeats", 1))
     return _packed(rows, _FIELDS | {"repeats": "i4"})
@@ -276,16 +281,18 @@ def _usable_clients(log: Log, clients: int) -> int:
     return clients
 
 
-def _fill_bytes_sent(file: _RecordFile, sizes: np.ndarray, viewings: Records) -> None:
-    """A request was sent the bytes of all its parts, and its whole item where the log leaves that blank."""
-    viewings = viewings[viewings["sent"] > 0]
+def _complete(file: _RecordFile, viewings: Records, sizes: np.ndarray | None) -> None:
+    """The earliest part of a viewing becomes its request. Where no bytes are logged, the whole item was sent."""
     viewings = viewings.take(np.argsort(viewings["row"]))
     rows = viewings["row"].copy()
     for first, part in file.parts():
-        own = viewings[slice(*np.searchsorted(rows, [first, first + len(part)]))]
-        part = part.copy()
-        part["sent"] = np.where(np.isnan(part["sent"]), sizes[part["item"]], part["sent"])
-        part["sent"][own["row"] - first] = own["sent"]
+        part, own = part.copy(), viewings[slice(*np.searchsorted(rows, [first, first + len(part)]))]
+        if len(own):
+            part["repeats"][own["row"] - first] = own["repeats"]
+        if sizes is not None:
+            own = own[own["sent"] > 0]
+            part["sent"] = np.where(np.isnan(part["sent"]), sizes[part["item"]], part["sent"])
+            part["sent"][own["row"] - first] = own["sent"]
         file.write(first, part)
 
 
@@ -323,9 +330,9 @@ def _written_out(
     version_of_item, item_of_version = np.arange(items), [np.arange(items)]
     for part in parts:
         rows = {name: part[name].copy() for name in part.dtype.names or ()}
+        if deletions:
+            item_of_version.append(_split_at_deletions(rows, version_of_item, sum(map(len, item_of_version))))
         if "repeats" in rows:
-            versions = sum(map(len, item_of_version))
-            item_of_version.append(_split_at_deletions(rows, version_of_item, versions))
             rows = {name: values[rows["repeats"] > 0] for name, values in rows.items()}
         if not len(rows["item"]):
             continue
@@ -363,10 +370,10 @@ def _renumbered(codes: np.ndarray, numbers: np.ndarray) -> np.ndarray:
 
 
 def _repeated(records: Records, repeats: np.ndarray) -> Iterator[Records]:
+    """In parts, since one row may stand for millions."""
     ends = np.cumsum(repeats, dtype=np.int64)
     for first in range(0, ends[-1], RECORDS_AT_ONCE):
-        requests = np.arange(first, min(first + RECORDS_AT_ONCE, ends[-1]))
-        yield records.take(np.searchsorted(ends, requests, "right"))
+        yield records.repeat(np.diff(ends.clip(first, first + RECORDS_AT_ONCE), prepend=first))
 
 
 def _with_versions(names: pa.Array, codes: np.ndarray) -> pa.Array:
