@@ -35,7 +35,7 @@ def open_data(path: FilePath, flag: str, options: FileOptions | None) -> Iterato
         try:
             yield source
         except InputError as error:
-            if source.has_guessed_encoding() and not str(error).isascii():
+            if source.guessed and not str(error).isascii():
                 raise InputError(f"{error} If the text looks garbled, give --encoding.") from None
             raise
 

@@ -1,26 +1,28 @@
 """The one place that opens input files: unpacking, size limits and text encodings."""
 
 import bz2
+import codecs
 import gzip
 import hashlib
+import logging
 import lzma
 import os
 import re
 import shutil
 import tempfile
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from io import BufferedIOBase, BufferedReader
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gec_jax import limits
-from gec_jax.files.decoding import Decoder
 from gec_jax.files.json_text import parse_json
 from gec_jax.files.options import FileOptions
 from gec_jax.files.text import listing, printable, quoted
@@ -37,6 +39,16 @@ RASTER_COMPANIONS = (".aux.xml", ".msk")
 
 CHUNK_BYTES = 2**22
 
+_log = logging.getLogger("gec_jax")
+# Windows-1252 is the only Latin one, since a few names cannot tell it from the others.
+_CODE_PAGES = ["cp1252", "cp1251", "cp1253", "cp1255", "cp1256", "cp874", "gb18030", "cp932", "cp949", "cp950"]
+_LIKELIEST = b"charset=cp1252"  # The detector tries a declared code page first.
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+# A byte-order mark, or ASCII letters that are two bytes wide. A damaged file has its zeros in runs.
+_WIDE_TEXT = re.compile(rb"\A(?:\xff\xfe|(?:\0\0)?\xfe\xff)|[^\0]\0[^\0]\0")
+# Files said to be in one of these usually hold a few characters of its extension.
+_EXTENSIONS = {"gb2312": "gb18030", "gbk": "gb18030", "shift_jis": "cp932", "euc_kr": "cp949", "big5": "cp950"}
+
 
 @dataclass
 class Source:
@@ -47,17 +59,12 @@ class Source:
     flag: str
     options: FileOptions
     cleanup: ExitStack
+    # The code page of the text, if it had to be guessed.
+    guessed: str | None = None
 
     @cached_property
     def start(self) -> bytes:
         return self.head(2**16)
-
-    @cached_property
-    def decoder(self) -> Decoder:
-        return Decoder(self.name, self.options.text_encoding())
-
-    def has_guessed_encoding(self) -> bool:
-        return "decoder" in vars(self) and self.decoder.guessed is not None
 
     def head(self, size: int) -> bytes:
         with self.path.open("rb") as file:
@@ -95,7 +102,11 @@ class Source:
         """The text as UTF-8 in blocks of whole lines, each with the number of its first line."""
         chunks = self.chunks(limits.MAX_FILE_BYTES if is_table else limits.MAX_DOCUMENT_BYTES, count_lines=True)
         line = 1
-        for block in self.decoder.blocks(chunks, is_table=is_table):
+        for block in self._whole_lines(self.as_utf8(chunks), is_table):
+            if b"\r" in block:
+                block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            if not block.isascii():  # Each of several files that were joined may have had a byte-order mark.
+                block = block.replace(b"\n" + codecs.BOM_UTF8, b"\n").removeprefix(codecs.BOM_UTF8)
             if (zero := block.find(0)) >= 0:
                 raise InputError(
                     f"{self.name}, line {line + _breaks(block[:zero])} has a zero byte, so the file is damaged or "
@@ -107,7 +118,69 @@ class Source:
 
     def text(self) -> str:
         """The whole text, for formats that cannot be streamed."""
-        return b"".join(block for _, block in self.blocks(is_table=False)).decode().lstrip("\ufeff")
+        return b"".join(block for _, block in self.blocks(is_table=False)).decode()
+
+    def as_utf8(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        """The first chunk that is more than ASCII settles the encoding. A stray byte becomes text such as \\xe9."""
+        given = self.options.text_encoding()
+        for chunk in chunks:
+            if chunk.isascii() and 0 not in chunk and b"\x1b$" not in chunk:
+                yield chunk
+                continue
+            encoding = self._encoding(chunk, given)
+            errors = "backslashreplace" if encoding in ("utf-8", self.guessed) else "strict"
+            try:
+                yield from map(str.encode, codecs.iterdecode(chain([chunk], chunks), encoding, errors))
+            except UnicodeError:
+                raise InputError(
+                    f"{self.name} is not {encoding} text throughout, or is cut short. Check --encoding."
+                ) from None
+
+    def _encoding(self, chunk: bytes, given: str | None) -> str:
+        is_wide = _WIDE_TEXT.search(chunk, 0, 4096)
+        if not is_wide and not (given and b"\x1b$" in chunk):  # That escape starts Japanese text in ISO 2022.
+            with suppress(UnicodeError):
+                codecs.utf_8_decode(chunk, "strict", len(chunk) < CHUNK_BYTES)
+                return "utf-8"
+            if chunk.startswith(codecs.BOM_UTF8) or 0 in chunk:
+                return "utf-8"
+        if given and (not is_wide or re.match("utf.?(16|32)", given.lower())):
+            return _EXTENSIONS.get(name := codecs.lookup(given).name.removesuffix("-sig"), name)
+        if self.guessed:
+            return self.guessed
+        import charset_normalizer
+
+        # Words in ASCII say nothing of a code page, and would crowd out the few others.
+        words = [word for word in chunk.split()[: None if len(chunk) < CHUNK_BYTES else -1] if not word.isascii()]
+        sample = chunk if is_wide else b" ".join([_LIKELIEST, *words[:10_000]])
+        encodings = _WIDE_ENCODINGS if is_wide else _CODE_PAGES
+        match = charset_normalizer.from_bytes(sample, threshold=1, cp_isolation=encodings).best()
+        if match is None:
+            raise InputError(f"{self.name} is not text, is cut short, or is in a rare encoding. Check --encoding.")
+        if not is_wide:
+            self.guessed = match.encoding
+            _log.warning(
+                f"{self.name} is not UTF-8, so it is read as {self.guessed}. If names look wrong, give --encoding."
+            )
+        return match.encoding
+
+    def _whole_lines(self, chunks: Iterable[bytes], is_table: bool) -> Iterator[bytes]:
+        rest = b""
+        for chunk, following in pairwise(chain(chunks, [b""])):
+            # A carriage return at the very end may yet be followed by its line feed.
+            end = chunk.rfind(b"\n") + 1 or chunk.rfind(b"\r", 0, -1) + 1
+            if is_table and not end and len(rest) + len(chunk) >= limits.MAX_LINE_BYTES:
+                raise InputError(
+                    f"{self.name} has a line that is longer than the limit of {limits.MAX_LINE_BYTES / 2**20:g} "
+                    "MiB. Put each row on a line of its own."
+                )
+            if not following:
+                yield rest + chunk
+            elif end:
+                yield b"".join([rest, memoryview(chunk)[:end]])
+                rest = chunk[end:]
+            else:
+                rest += chunk
 
     def scratch(self) -> Path:
         """A new folder that lasts as long as the file is open."""

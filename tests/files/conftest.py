@@ -26,10 +26,8 @@ def notes(caplog, monkeypatch):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    """Makes a few hundred rows as many blocks, split in bulk, as millions would be."""
+    """Makes a few hundred rows as many blocks as millions would be."""
     monkeypatch.setattr("gec_jax.files.source.CHUNK_BYTES", 2**11)
-    monkeypatch.setattr("gec_jax.files.tables.delimited.BULK_BYTES", 1)
-    monkeypatch.setattr("gec_jax.files.tables.records.BULK_BYTES", 1)
 
 
 @pytest.fixture

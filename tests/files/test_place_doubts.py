@@ -99,8 +99,13 @@ def test_blank_weights_are_zero_even_in_all_the_first_rows(write, notes):
 )
 def test_the_words_for_longitude_and_latitude(write, header, encoding):
     east, north = header.split(",")
-    sites = read_sites(write(f"{north},{east}\n10.5,20.5\n".encode(encoding)))
+    path = write(f"{north},{east}\n10.5,20.5\n".encode(encoding))
+    sites = read_sites(path, options=FileOptions(encoding))
     assert (sites.degrees, sites.coordinates.tolist()) == (True, [[20.5, 10.5]])
+    try:  # Two words may be too few to show the code page.
+        assert read_sites(path).coordinates.tolist() == [[20.5, 10.5]]
+    except InputError as refusal:
+        assert "give --encoding" in str(refusal) and encoding not in ("utf-8", "cp1251", "cp1252")
 
 
 def test_a_width_and_a_length_are_not_degrees(write):

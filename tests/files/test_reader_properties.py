@@ -15,7 +15,9 @@ from hypothesis import strategies as st
 
 from gec_jax.files.places.readers import read_sites, read_users
 from gec_jax.files.requests import read_popularity
-from gec_jax.files.source import read_json
+from gec_jax.files.source import open_source, read_json
+from gec_jax.files.tables.formats import read_table
+from gec_jax.files.tables.header import Vocabulary
 from gec_jax.settings.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -95,6 +97,41 @@ def test_logs_read_back(write, requests, dialect):
     assert dict(zip(read.names, read.popularity, strict=True)) == pytest.approx(shares)
 
 
+CELLS = {"a": "a", "": "", " é ": "é", '"q"': "q", '"a,b c"': "a,b c", '"x""y"': 'x"y', '5"': '5"', '"y\n3"': "y\n3"}
+NO_DATA = [[], ["", "", ""], ["id", "url", "n"], ["\ufeffid", "url", "n"], ["# c"], ["Total", "", "9"]]
+
+
+def every_row(path):
+    with open_source(path, "file") as source:
+        table = read_table(source, Vocabulary(lambda name: name == "url", []))
+        batches = list(table.batches(range(len(table.header)), False))
+    columns = ([batch.lines, *(cells.to_pylist() for cells in batch.cells.values())] for batch in batches)
+    return [row for batch in columns for row in zip(*batch, strict=True)]
+
+
+@seeded
+@given(
+    st.dictionaries(st.integers(0, 39), st.sampled_from([*CELLS, *NO_DATA]), max_size=6),
+    st.sampled_from([",", "\t", ";"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.booleans(),
+)
+def test_each_row_keeps_its_cells_and_its_line(write, monkeypatch, odd, separator, ending, trailing):
+    monkeypatch.setattr("gec_jax.files.source.CHUNK_BYTES", 200)
+    text, expected = separator.join(["id", "url", "n"]) + "\n", []
+    for n in range(-30, 40):
+        cell = odd.get(n, "a")
+        if isinstance(cell, str):
+            expected.append((text.count("\n") + 1, str(n), CELLS[cell], "1"))
+        text += separator.join(([str(n), cell, "1"] if isinstance(cell, str) else cell) + [""] * trailing) + "\n"
+    assert every_row(write(text.replace("\n", ending))) == expected
+
+
+def test_a_quoted_cell_may_span_blocks(write, small_blocks):
+    rows = every_row(write("id,url\n" + "".join(f'{n},"one\ntwo, three\nfour"\n' for n in range(500))))
+    assert rows == [(2 + 3 * n, str(n), "one\ntwo, three\nfour") for n in range(500)]
+
+
 def workbook():
     book, file = openpyxl.Workbook(), io.BytesIO()
     for row in [["name", "x", "y", "count"], ["a", 1, 2.5, 3]]:
@@ -109,14 +146,15 @@ FEATURE = {
     "geometry": {"type": "MultiPoint", "coordinates": [[1, 2.5]]},
     "properties": {"weight": 2},
 }
+# Each file, and the readers that must take it.
 INTACT = [
-    TABLE.encode(),
-    TABLE.encode("utf-16"),
-    gzip.compress(TABLE.encode(), mtime=0),
-    b"# x y\n1 2\n3 4\n",
-    b"a\nb\na\n",
-    json.dumps({"features": [FEATURE]}).encode(),
-    workbook(),
+    (TABLE.encode(), "sites users popularity"),
+    (TABLE.encode("utf-16"), "sites users popularity"),
+    (gzip.compress(TABLE.encode(), mtime=0), "sites users popularity"),
+    (b"# x y\n1 2\n3 4\n", "sites users"),
+    (b"a\nb\na\n", "popularity"),
+    (json.dumps({"features": [FEATURE]}).encode(), "sites users json"),
+    (workbook(), "sites users popularity"),
 ]
 splinters = st.binary(max_size=3) | st.sampled_from(
     [b'"', b",", b";", b" ", b"\n", b"#", b"-", b"[", b"e999", b"null", b"\xef\xbb\xbf", b"sep=\t\n"]
@@ -124,26 +162,48 @@ splinters = st.binary(max_size=3) | st.sampled_from(
 
 
 def read_with_every_reader(path):
+    """Returns the names of the readers that took the file."""
+    takers = set()
     for read in (read_sites, read_users):
         with suppress(InputError):
             places = read(path)
             assert np.isfinite(places.cartesian()).all()
             assert len(places) == len(set(places.ids)) > 0
+            takers.add(read.__name__.removeprefix("read_"))
     with suppress(InputError):
         assert read_popularity(path).popularity.sum() == pytest.approx(1)
+        takers.add("popularity")
     with suppress(InputError):
         json.dumps(read_json(path, "--params"), allow_nan=False)
+        takers.add("json")
+    return takers
+
+
+@pytest.mark.parametrize("which", range(len(INTACT)))
+def test_intact_files_are_read(write, which):
+    content, readers = INTACT[which]
+    assert read_with_every_reader(write(content)) >= set(readers.split())
+
+
+@seeded
+@given(st.lists(st.tuples(st.integers(0, 3), st.sampled_from(["", " ", ",,,", "# note", "name,lat,lon,count"]))))
+def test_lines_without_data_are_no_damage(write, extras):
+    lines = TABLE.splitlines()
+    for place, line in extras[:3]:
+        lines.insert(max(place, line.startswith("name")), line)
+    assert read_with_every_reader(write("\n".join(lines))) == {"sites", "users", "popularity"}
 
 
 @settings(seeded, max_examples=500)
 @given(st.sampled_from(range(len(INTACT))), st.data())
 def test_damaged_files_give_a_result_or_a_refusal(write, which, data):
-    content = bytearray(INTACT[which])
+    content = bytearray(INTACT[which][0])
     for _ in range(data.draw(st.integers(1, 4))):
         start = data.draw(st.integers(0, len(content)))
         splinter = data.draw(splinters)
         content[start : start + data.draw(st.sampled_from([0, len(splinter), 5, 9999]))] = splinter
-    read_with_every_reader(write(bytes(content)))
+    takers = read_with_every_reader(write(bytes(content)))
+    assert takers >= set(INTACT[which][1].split()) or content != INTACT[which][0]
 
 
 @seeded
@@ -166,4 +226,5 @@ def test_misshapen_geojson_gives_a_result_or_a_refusal(write, value, key):
         return {name: value if name == key else member for name, member in members.items()}
 
     document = json.dumps({"crs": {"properties": {"name": "EPSG:3857"}}, "features": [FEATURE]})
+    assert "sites" in read_with_every_reader(write(document))
     read_with_every_reader(write(json.dumps(json.loads(document, object_hook=spoilt))))

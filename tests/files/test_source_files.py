@@ -20,9 +20,16 @@ def test_text_in_any_encoding_and_packing(write, encoding, pack):
     assert read_text(write(pack("café = 1\r\n€\r".encode(encoding))), "study") == "café = 1\n€\n"
 
 
-def test_one_stray_byte_leaves_the_rest_readable(write, notes):
-    assert read_text(write("été ".encode() + b"\xff"), "study") == "été \\xff"
-    assert "not UTF-8" in notes.text
+@pytest.mark.parametrize("name", ["Köln", "São Paulo", "Évry", "à côté", "37°15'S", "20 €", "Forlì"])
+def test_one_western_name_among_many_plain_ones(write, notes, name):
+    text = "plain\n" * 5000 + name
+    assert read_text(write(text.encode("cp1252")), "study") == text
+    assert "not UTF-8, so it is read as cp1252" in notes.text
+
+
+def test_a_stray_byte_leaves_the_rest_readable(write, small_blocks):
+    text = "été\n" * 1000
+    assert read_text(write(text.encode() + b"\xff"), "study") == text + "\\xff"
 
 
 @pytest.mark.parametrize(
@@ -94,8 +101,9 @@ def test_readers_import_nothing_heavy(write):
         "import sys, gec_jax.files.places, gec_jax.files.requests, gec_jax.files.output;"
         "import gec_jax.studies.place.writing;"
         "heavy = {'jax', 'scipy', 'pyproj', 'openpyxl', 'matplotlib', 'pyarrow', 'pyogrio', 'rasterio', 'shapely'};"
-        "gec_jax.files.places.read_sites(sys.argv[1]);"
         "print(*heavy & set(sys.modules));"
+        "print(*heavy & set(sys.modules));"
+        "gec_jax.files.places.read_sites(sys.argv[1]);"
         "gec_jax.files.requests.read_popularity(sys.argv[1], item_column='x');"
         "print(*(heavy | {'pandas'}) & set(sys.modules))"
     )

@@ -11,7 +11,6 @@ from gec_jax import limits
 from gec_jax.files.archives import open_data
 from gec_jax.files.options import FileOptions
 from gec_jax.files.places.frame import FARTHEST, KM_PER_UNIT
-from gec_jax.files.places.rows import read_places
 from gec_jax.files.places.spec import BoundingBox, Columns, SiteColumns, Spec
 from gec_jax.files.source import FilePath
 from gec_jax.files.tables.table import Column
@@ -41,6 +40,8 @@ def read_sites(
     The result has the `site_columns` in its `attributes`, each under its flag. `conditions` are the parts of
     --site-filter, such as "radio=LTE". `log_column` is that in which a log names the sites.
     """
+    from gec_jax.files.places.rows import read_places
+
     spec = _spec("site", limits.MAX_NODES, unit, columns, crs, bbox)
     row_filter: dict[str, list[str]] = {}
     for name, _, value in (condition.partition("=") for condition in conditions):
@@ -80,6 +81,8 @@ def read_users(
 
     Of a raster only `bbox` is read, or without one the box around `sites`, widened by `reach` km.
     """
+    from gec_jax.files.places.rows import read_places
+
     spec = _spec("user", limits.MAX_USERS, unit, columns, crs, bbox)
     spec = spec._replace(
         id_column=id_column, log_column=log_column, weight_column=weight_column, sites=sites, reach=reach

@@ -16,13 +16,12 @@ from gec_jax import limits
 from gec_jax.files.requests.cells import with_query, with_whole_times
 from gec_jax.files.source import Source
 from gec_jax.files.tables.arrays import as_arrow, as_numpy, from_numpy, take
-from gec_jax.files.tables.bulk import split_block
-from gec_jax.files.tables.delimited import report_cut
+from gec_jax.files.tables.delimited import split_rows
 from gec_jax.files.tables.formats import read_table
 from gec_jax.files.tables.header import Vocabulary
 from gec_jax.files.tables.headings import is_count, is_item, leaf, words
-from gec_jax.files.tables.splitting import BLANKS, Splitter
-from gec_jax.files.tables.table import SAMPLE_ROWS, Cells, Column, Row, RowBatch, Table, as_list, batches_of
+from gec_jax.files.tables.layout import BLANKS, Layout
+from gec_jax.files.tables.table import SAMPLE_ROWS, Cells, Column, RowBatch, Table, as_list
 from gec_jax.files.text import LineCount, listing, quoted
 from gec_jax.settings.errors import InputError
 
@@ -306,14 +305,13 @@ def _w3c_table(source: Source) -> Table:
         for fields, line, text in _w3c_sections(source):
             if lost := [quoted(header[column]) for column in columns if header[column] not in fields]:
                 raise InputError(f"{source.name}, line {line}: #Fields no longer has {listing(lost)}. Split the file.")
-            splitter = Splitter(source.name, "\t" if b"\t" in text[: text.find(b"\n")] else BLANKS, True, len(fields))
+            layout = Layout(source.name, "\t" if b"\t" in text[: text.find(b"\n")] else BLANKS, len(fields))
             places = [fields.index(header[column]) for column in columns]
-            is_plain = is_whole and not text.startswith(b"#") and b"\n#" not in text
-            batch = split_block(line, text, splitter, len(fields), places, None) if is_plain else None
-            for part in [batch] if batch else batches_of(_w3c_rows(splitter, line, text, len(fields)), places):
+            rows = re.sub(rb"(?m)^#.*", b"", text) if b"\n#" in b"\n" + text else text
+            for part in split_rows([(line, rows)], layout, places, True):
                 yield RowBatch(part.lines, {i: part.cells[place] for i, place in zip(columns, places, strict=True)})
-            if splitter.cut and is_whole:
-                report_cut(source.name, splitter.cut)
+            if is_whole:
+                layout.report()
 
     table, names = with_whole_times(_web_log(source.name, header, read)), [name.lower() for name in header]
     if "item" not in table.roles:
@@ -334,14 +332,6 @@ def _w3c_sections(source: Source) -> Iterator[tuple[list[str], int, bytes]]:
             elif fields and part:
                 yield fields, line, part
             line += part.count(b"\n")
-
-
-def _w3c_rows(splitter: Splitter, first: int, text: bytes, width: int) -> Iterator[Row]:
-    for line, cells in splitter.rows(first, text, iter(())):
-        if "".join(cells).strip() and not cells[0].startswith("#"):
-            if len(cells) != width:
-                raise InputError(f"{splitter.name}, line {line} has {len(cells)} fields, not {width}. Remove it.")
-            yield line, cells
 
 
 def _without_query(urls: Cells) -> Cells:

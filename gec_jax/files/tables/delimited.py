@@ -1,83 +1,88 @@
-"""Delimited text as a table."""
+"""Delimited text as a table: its separator is found, and `pyarrow.csv` cuts it into cells."""
 
-import io
-import logging
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from itertools import islice
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, islice, pairwise
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from gec_jax import limits
 from gec_jax.files.source import Source
+from gec_jax.files.tables.arrays import as_arrow, stripped, take
 from gec_jax.files.tables.header import Vocabulary, is_comment
-from gec_jax.files.tables.layout import Layout
-from gec_jax.files.tables.splitting import RARE_SEPARATORS, SEPARATORS, Splitter, find_separator
-from gec_jax.files.tables.table import SAMPLE_ROWS, Row, RowBatch, Table, batches_of
+from gec_jax.files.tables.headings import id_rank, is_count, is_detail, is_item, is_order
+from gec_jax.files.tables.layout import BLANKS, Layout, batches_of, find_layout, first_rows_of
+from gec_jax.files.tables.numerals import is_number
+from gec_jax.files.tables.table import SAMPLE_ROWS, Row, RowBatch, Table
 from gec_jax.settings.errors import InputError
 
-BULK_BYTES = 2**20  # A smaller file is split sooner than Arrow is loaded.
+SEPARATORS = (*"\t;|, ", BLANKS)
+RARE_SEPARATORS = (":::", "::", "|~|", "||", "~~", "@@", "<SEP>", "\x01", "\x1f", "~", "^")
+NO_SEPARATOR = "\x1e"  # A control code that names do not hold, so that each line stays one cell.
 
-_log = logging.getLogger("gec_jax")
+_STAND_IN = "\x1f"  # For a separator of several bytes, which Arrow does not take.
+_QUOTED_TEXT = re.compile(r'(?:[^"]++|"")*+')
+_SPARE_SPACES = re.compile(rb'(?m)^ +|("[^"\n]*")| +(?= |$)')
+_TRIAL_BYTES = 2**18
 
 
 def delimited_table(source: Source, vocabulary: Vocabulary, may_be_list: bool) -> Table:
     """`may_be_list` allows for one name, spaces and all, a line."""
     _, head = next(source.blocks(), (1, b""))
-    if declared := re.match(rb'(?i)"?sep=([^"\n\x80-\xff])"?[,;\t]* *\n', head):
-        separator = declared[1].decode()
-    else:
-        lines = head.split(b"\n", 10 * SAMPLE_ROWS)[: 10 * SAMPLE_ROWS]
-        text = b"\n".join(lines)
-        text = text[: text.find(b"\n", max(2**18, sum(map(len, lines[:11])))) + 1 or None]
-        rare = [mark for mark in RARE_SEPARATORS if mark.encode() in text]
-        separator = find_separator({mark: _trial(text, mark) for mark in (*SEPARATORS, *rare)}, vocabulary, may_be_list)
-    splitter = Splitter(source.name, separator, least_cells=1)
-    layout = Layout(source.name, _rows(source, splitter, 2 if declared else 1), vocabulary, separator)
-    first_line = layout.first_rows[0][0]
-    splitter.least_cells = layout.width if len(layout.first_rows) > 1 else 0
-    sample = layout.sample(_rows(source, splitter, first_line))
+    declared = re.match(rb'(?i)"?sep=([^"\n\x80-\xff])"?[,;\t]* *\n', head)
+    separator = declared[1].decode() if declared else find_separator(_trials(head), vocabulary, may_be_list)
+    top = _csv_blocks(_from_line(source, 2 if declared else 1), separator)
+    layout, _ = find_layout(source.name, (row for block in top for row in block.rows()), vocabulary, separator)
 
     def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
-        reader = Splitter(source.name, separator, splitter.has_quoting, splitter.least_cells * is_log)
-        blocks, in_bulk = _blocks(source, first_line), False
-        for line, block in blocks:
-            if in_bulk := in_bulk or len(block) >= BULK_BYTES:
-                from gec_jax.files.tables.bulk import split_block
-
-                if batch := split_block(line, block, reader, layout.width, columns, layout):
-                    yield batch
-                    continue
-            for batch in batches_of(layout.regular(reader.rows(line, block, blocks)), columns):
-                yield batch._replace(may_be_cut=block[-1:] != b"\n" and batch.lines[-1] == line + block.count(b"\n"))
+        yield from split_rows(_from_line(source, layout.first_line), layout, columns, is_log)
         layout.report()
-        if reader.cut:
-            report_cut(source.name, reader.cut)
 
+    # A copy of the layout notes what the sample skips, so that nothing is reported twice.
+    sample = first_rows_of(
+        split_rows(_from_line(source, layout.first_line), replace(layout), range(layout.width), True)
+    )
     return Table(source.name, layout.names, sample, batches, {";": ",", ",": "."}.get(separator))
 
 
 def split_rows(
-    name: str, line: int, text: bytes, separator: str, width: int, columns: Sequence[int]
+    blocks: Iterable[tuple[int, bytes]], layout: Layout, columns: Sequence[int], is_log: bool
 ) -> Iterator[RowBatch]:
-    """Those columns of rows whose separator and width are known. A last line that was cut is left out."""
-    from gec_jax.files.tables.bulk import split_block
+    """Those columns of the data in blocks of text. With `is_log`, a last line that was cut is left out."""
+    for block in _csv_blocks(blocks, str(layout.separator)):
+        width = layout.width + layout.trailing
+        cells, regular = block.columns(width, {0, *columns, *range(layout.width, width)})
+        is_data = layout.is_plain_data(cells)
+        others = list(block.rows(np.delete(np.arange(len(block.lines)), regular[is_data])))
+        open_line = 0 if block.is_ended else block.lines[-1]
+        is_short = bool(others) and others[-1][0] == open_line and len(others[-1][1]) < layout.width
+        if is_log and open_line > layout.first_line and (is_short or block.unclosed == open_line):
+            layout.cut = open_line
+            is_data &= block.lines[regular] != open_line
+            others = [row for row in others if row[0] != open_line]
+        if block.unclosed not in (0, layout.cut):
+            raise InputError(
+                f"{layout.name}, line {block.unclosed}: a quoted field is not closed or is too long. "
+                "Close the quote, and double any quote inside a field."
+            )
+        lines, cells = block.lines[regular], {column: cells[column] for column in columns}
+        if not is_data.all() or others:
+            mended = list(batches_of(layout.regular(others), columns))
+            is_kept = np.concatenate([is_data, *(np.ones(len(part.lines), bool) for part in mended)])
+            lines = np.concatenate([lines, *(part.lines for part in mended)])
+            order = np.flatnonzero(is_kept)[np.argsort(lines[is_kept], kind="stable")]
+            cells = {i: take(pa.concat_arrays([cells[i], *(part.cells[i] for part in mended)]), order) for i in columns}
+            lines = lines[order]
+        if len(lines):
+            yield RowBatch(lines, cells, may_be_cut=lines[-1] == open_line)
 
-    splitter = Splitter(name, separator, True, width)
-    if batch := split_block(line, text, splitter, width, columns, None):
-        yield batch
-        return
-    rows = [row for row in splitter.rows(line, text, iter(())) if "".join(row[1]).strip()]
-    for number, cells in (row for row in rows if len(row[1]) != width):
-        raise InputError(f"{name}, line {number} has {len(cells)} cells but the table has {width}. Remove it.")
-    yield from batches_of(rows, columns)
-    if splitter.cut:
-        report_cut(name, splitter.cut)
 
-
-def report_cut(name: str, line: int) -> None:
-    _log.warning(f"{name}: left out line {line}, the last, which is cut short.")
-
-
-def _blocks(source: Source, first_line: int) -> Iterator[tuple[int, bytes]]:
+def _from_line(source: Source, first_line: int) -> Iterator[tuple[int, bytes]]:
     for line, block in source.blocks():
         if (skipped := first_line - line) <= 0:
             yield line, block
@@ -85,25 +90,257 @@ def _blocks(source: Source, first_line: int) -> Iterator[tuple[int, bytes]]:
             yield first_line, parts[-1]
 
 
-def _rows(source: Source, splitter: Splitter, first_line: int) -> Iterator[Row]:
-    """For a look at the first rows, which should not wait for a whole block to be split into lines."""
+def _csv_blocks(blocks: Iterable[tuple[int, bytes]], separator: str) -> Iterator["_CsvBlock"]:
+    """A row whose quoted cell runs on past the end of a block moves to the next one."""
+    rest = b""
+    for (line, text), (_, following) in pairwise(chain(blocks, [(0, b"")])):
+        line, text = line - rest.count(b"\n"), rest + text
+        block, rest = _CsvBlock(line, text, separator), b""
+        if following and block.running_on:
+            start = block.lines[block.lines <= block.running_on][-1]
+            rest = text.split(b"\n", start - line)[-1]
+            block = _CsvBlock(line, text.removesuffix(rest), separator)
+        if len(block.lines):
+            yield block
 
-    def pieces() -> Iterator[tuple[int, bytes]]:
-        for line, block in _blocks(source, first_line):
-            stream = io.BytesIO(block)
-            while lines := stream.readlines(2**16):
-                yield line, b"".join(lines)
-                line += len(lines)
 
-    for line, piece in (following := pieces()):
-        for number, cells in splitter.rows(line, piece, following):
-            yield number, [cell.lstrip("\ufeff") for cell in cells]
+class _CsvBlock:
+    """Lines of delimited text, rewritten as the strict CSV that Arrow reads. `lines` numbers the rows."""
+
+    def __init__(self, first_line: int, text: bytes, separator: str) -> None:
+        self._first_line = first_line
+        self._delimiter = " " if separator == BLANKS else separator if len(separator) == 1 else _STAND_IN
+        self._has_quoting = separator in (BLANKS, self._delimiter)
+        # The first line with a quote that is not closed, and the line of one that the next block may close; or 0.
+        self.unclosed = self.running_on = 0
+        if b"\x1a" in text[-2:]:  # DOS programs end a file with that code.
+            text = text.rstrip(b"\n").removesuffix(b"\x1a") + b"\n"
+        self.is_ended = not text[text.rfind(b"\n") + 1 :].strip()
+        if separator == BLANKS:
+            text = text.replace(b"\t", b" ")
+            if b"  " in b" %b " % text.replace(b"\n", b" ").removesuffix(b" "):
+                text = _SPARE_SPACES.sub(rb"\1", text)
+        elif separator != self._delimiter:
+            text = text.replace(separator.encode(), _STAND_IN.encode())
+        if self._has_quoting and b'"' in text:
+            text = self._well_quoted(text)
+        self._text = text if text.endswith(b"\n") else text + b"\n"
+        codes = np.frombuffer(self._text, np.uint8)
+        ends = np.flatnonzero(codes == ord("\n"))
+        starts = np.r_[0, ends[:-1] + 1]
+        filled = np.flatnonzero(ends > starts)
+        self._starts, self._ends = starts[filled], ends[filled]
+        self.lines = first_line + filled
+        if b"\r" in text:
+            self.lines += np.searchsorted(np.flatnonzero(codes == ord("\r")), self._starts)
+
+    def columns(self, width: int, wanted: Iterable[int]) -> tuple[dict[int, pa.Array], np.ndarray]:
+        """Those columns of the rows that have `width` cells, and which rows those are."""
+        cells, others = self._parse(self._text, width, wanted)
+        regular = np.delete(np.arange(len(self.lines)), list(others))
+        return {column: stripped(values) for column, values in cells.items()}, regular
+
+    def rows(self, which: np.ndarray | None = None) -> Iterator[Row]:
+        """Those rows, or all, each with as many cells as it has."""
+        which = np.arange(len(self.lines)) if which is None else which
+        for start in range(0, len(which), 2 * SAMPLE_ROWS):
+            some = which[start : start + 2 * SAMPLE_ROWS]
+            text = b"".join(self._text[self._starts[row] : self._ends[row] + 1] for row in some)
+            _, widths = self._parse(text, 1, [0])
+            # Arrow gives rows of one width only, so each cell is put on a line of its own.
+            column, _ = self._parse(text.replace(self._delimiter.encode(), b"\n"), 1, [0], is_column=True)
+            cells = iter(column[0].to_pylist())
+            for index, line in enumerate(self.lines[some].tolist()):
+                yield line, list(islice(cells, widths.get(index, 1)))
+
+    def _parse(
+        self, text: bytes, width: int, wanted: Iterable[int], is_column: bool = False
+    ) -> tuple[dict[int, pa.Array], dict[int, int]]:
+        """The columns of the rows of that width, and the width of each other row."""
+        others: dict[int, int] = {}
+
+        def skip(row: csv.InvalidRow) -> str:
+            others[row.number - 1] = row.actual_columns
+            return "skip"
+
+        types = {str(column): pa.large_string() for column in wanted}
+        table = csv.read_csv(
+            pa.py_buffer(text),
+            csv.ReadOptions(column_names=list(map(str, range(width))), use_threads=False, block_size=len(text) + 1),
+            csv.ParseOptions(
+                delimiter=self._delimiter,
+                quote_char=self._has_quoting and b'"' in text and '"',
+                ignore_empty_lines=not is_column,
+                invalid_row_handler=skip,
+            ),
+            csv.ConvertOptions(include_columns=list(types), column_types=types, check_utf8=False),
+        )
+        cells = {int(name): table[name].chunk(0) if len(table) else as_arrow([]) for name in types}
+        for stand_in, original in [("\n", self._delimiter)] * is_column + [("\r", "\n")] * (b"\r" in text):
+            cells = {column: pc.replace_substring(values, stand_in, original) for column, values in cells.items()}
+        return cells, others
+
+    def _well_quoted(self, text: bytes) -> bytes:
+        """Arrow takes no spaces around quotes, and lets a quote that is part of a name swallow the rows below.
+
+        A line break inside a cell becomes a carriage return, which the source's text never holds.
+        """
+        gap = f"\\x{ord(self._delimiter):02x}\\n"
+        strict = rf'^(?:(?:"(?:[^"\n]|"")*"| *(?:[^" {gap}][^{gap}]*)?)[{gap}])*$'
+        if pc.match_substring_regex(as_arrow([whole := text.decode()]), strict)[0].as_py():
+            return text
+        spaces = "" if self._delimiter == " " else " *+"
+        start = rf'(?<![^{gap}]){spaces}"'
+        bare = re.compile(rf"{start}[^{gap}]*")
+        quoted = re.compile(rf'{start}(?:(?P<inside>{_QUOTED_TEXT.pattern})"{spaces}(?![^{gap}])|[^{gap}]*)')
+
+        def mended(cell: re.Match[str]) -> str:
+            inside = cell["inside"]
+            if inside is None:
+                self._note_open_quote(cell)
+            elif "\n" not in inside or not self._swallows_rows(cell):
+                return '"' + inside.replace("\n", "\r") + '"'
+            return bare.sub(lambda name: '"' + name[0].replace('"', '""') + '"', cell[0])
+
+        return quoted.sub(mended, whole).encode()
+
+    def _note_open_quote(self, cell: re.Match[str]) -> None:
+        text, opening = cell.string, cell.start() + cell[0].index('"')
+        end = _QUOTED_TEXT.match(text, opening + 1).end()  # type: ignore[union-attr]
+        runs_on = end == len(text)
+        is_open = runs_on or "\n" in text[opening:end]
+        # Dumps with other separators quote nothing, so there it is part of a name, unless the file ends in it.
+        is_mistake = self._delimiter in ",;" or (runs_on and "\n" not in text[opening:])
+        if is_open and is_mistake and not self.unclosed:
+            self.unclosed = self._first_line + text.count("\n", 0, opening)
+        if runs_on and not self.running_on and end - opening < limits.MAX_LINE_BYTES:
+            self.running_on = self._first_line + text.count("\n", 0, opening)
+
+    def _swallows_rows(self, cell: re.Match[str]) -> bool:
+        """Whether the lines from one quote to the next are each a row like the first, so that both are in names."""
+        text = cell.string
+        before = text[text.rfind("\n", 0, cell.start()) + 1 : cell.start()]
+        after = text[cell.end() : text.find("\n", cell.end()) + 1 or None]
+        lines = filter(str.strip, (before + cell[0] + after).split("\n", 10)[:10])
+        first, *others = (list(map(is_number, line.split(self._delimiter))) for line in lines)
+        fits_either_way = (before + after).count(self._delimiter) + 1 == len(first)
+        return all(shape == first for shape in others) and (any(first) or fits_either_way)
 
 
-def _trial(text: bytes, separator: str) -> list[list[str]]:
-    rows = []
-    with suppress(InputError):  # The text may end inside a quoted field.
-        for _, cells in islice(Splitter("", separator).rows(1, text, iter(())), 2 * SAMPLE_ROWS):
-            if "".join(cells).strip():
-                rows.append([cell.strip().lstrip("\ufeff") for cell in cells])
-    return [cells for cells in rows if not is_comment(cells)] or rows
+def _trials(head: bytes) -> dict[str, list[list[str]]]:
+    """The first rows, without comments, as each usual separator and each rare one that occurs would cut them."""
+    lines = head.split(b"\n", 10 * SAMPLE_ROWS)[: 10 * SAMPLE_ROWS]
+    text = b"\n".join(lines)
+    text = text[: text.find(b"\n", max(_TRIAL_BYTES, sum(map(len, lines[:11])))) + 1 or None]
+    trials = {}
+    for mark in (*SEPARATORS, *(mark for mark in RARE_SEPARATORS if mark.encode() in text)):
+        first = (cells for _, cells in islice(_CsvBlock(1, text, mark).rows(), 2 * SAMPLE_ROWS))
+        rows = [[cell.strip() for cell in cells] for cells in first if "".join(cells).strip()]
+        trials[mark] = [cells for cells in rows if not is_comment(cells)] or rows
+    return trials
+
+
+def find_separator(trials: dict[str, list[list[str]]], vocabulary: Vocabulary, may_be_list: bool) -> str:
+    """The separator, given the first rows as each of `SEPARATORS` and some of `RARE_SEPARATORS` split them."""
+    usual = _usual_separator(trials, vocabulary, may_be_list)
+    is_sure = usual in trials and _known_names(trials[usual], vocabulary, usual) > 0
+    for rare in filter(trials.__contains__, RARE_SEPARATORS):
+        rows = trials[rare] or [[""]]
+        # A word that every row has, as in Film::7, is no heading.
+        has_header = _known_names(rows, vocabulary, rare) and len(rows[0]) > 1 and not {*rows[0]} & {*rows[-1]} - {""}
+        if usual in rare or not is_sure:
+            is_rival = usual in "\t;|," and usual not in rare and _evenness(trials[usual]) > 0.9
+            if has_header or (not is_rival and _splits_a_table(rows, usual)):
+                return rare
+    return usual
+
+
+def _splits_a_table(rows: list[list[str]], usual: str) -> bool:
+    """Whether a rare mark is between cells, and not inside names such as `Film::7`."""
+    is_counts = usual == NO_SEPARATOR and len({row[0] for row in rows if not is_number(row[0])}) == len(rows)
+    return len(rows[0]) > (1 if is_counts else 2) and _evenness(rows) > 0.9 and _has_numbers(rows)
+
+
+def _usual_separator(trials: dict[str, list[list[str]]], vocabulary: Vocabulary, may_be_list: bool) -> str:
+    # A single space is the separator when only that keeps empty cells in their columns.
+    spaces = " " if _width_count(trials[" "]) == 1 < _width_count(trials[BLANKS]) else BLANKS
+    trials = {separator: rows for separator, rows in trials.items() if separator in (*"\t;|,", spaces)}
+    known = {separator: _known_names(rows, vocabulary, separator) for separator, rows in trials.items()}
+    if any(known.values()):
+        best = max("\t;|,", key=known.__getitem__)
+        return best if known[best] else spaces
+    scores = {separator: _evenness(rows) for separator, rows in trials.items()}
+    if not _spaces_separate(trials[spaces], may_be_list):
+        scores[spaces] = 0
+    if _commas_are_in_numbers(trials[spaces], trials[","], scores[spaces]):
+        scores[","] = 0
+    # Commas are common inside cells, and spaces more so, so each needs a clear lead over rarer marks.
+    for separator in "\t;|,":
+        if scores[separator] > max(0.7, scores[","] - 0.2):
+            return separator
+    if scores[spaces] > 0.7:
+        return spaces
+    best = max("\t;|,", key=scores.__getitem__)
+    return best if scores[best] > 0.5 else NO_SEPARATOR
+
+
+def _width_count(rows: list[list[str]]) -> int:
+    """How many different widths the rows have, leaving out the first few, which may be a title."""
+    return len({len(cells) for cells in rows[min(len(rows) // 3, 5) :]})
+
+
+def _evenness(rows: list[list[str]]) -> float:
+    """From 0 to 1, how many of the rows below any title are split, and split alike."""
+    title = next((index for index, cells in enumerate(rows[:30]) if len(cells) > 1), 0)
+    # One split row under several whole ones is a name with a comma in a list, not a table under a title.
+    body = rows[title:] if len(rows) - title > max(1, title / 2) else rows
+    widths = Counter(len(cells) for cells in body if len(cells) > 1)
+    return (widths.total() + max(widths.values())) / (2 * len(body)) if widths else 0.0
+
+
+def _known_names(rows: list[list[str]], vocabulary: Vocabulary, separator: str) -> int:
+    """The most expected names in a header as wide as the rows below it: the surest sign of a separator."""
+    most = 0
+    for index, cells in enumerate(rows[:30]):
+        names, below = [cell for cell in cells if cell], rows[index + 1 :]
+        if len(names) < 2 or not 10 * sum(len(row) == len(cells) for row in below) >= 8 * len(below) > 0:
+            continue
+        if " " in separator and len(names) == 2 and is_item(names[0]) and names[1].lower() in ("name", "id"):
+            continue  # One name of two words.
+        sure = [vocabulary.is_sure_of(name) and not re.search("[\t;|,]", name) for name in names]
+        # Any title has spaces, so there every word must be a column name.
+        if " " not in separator or all(map(_is_column_word, names, sure)):
+            most = max(most, sum(sure))
+    return most
+
+
+def _is_column_word(word: str, is_sure: bool) -> bool:
+    return is_sure or (word.isidentifier() and (is_order(word) or is_detail(word) or id_rank(word) is not None))
+
+
+def _spaces_separate(rows: list[list[str]], may_be_list: bool) -> bool:
+    """Whether words are cells: some column holds numbers."""
+    lower = rows[len(rows) // 2 :]
+    if may_be_list and all(len(cells) == 2 and not is_number(cells[0]) for cells in lower):
+        has_header = any(len(cells) == 2 and is_count(cells[1]) for cells in rows[:5])
+        if not has_header and len(set(map(tuple, rows))) < len(rows):  # Requests for "Episode 4", again.
+            return False
+    return _has_numbers(rows)
+
+
+def _has_numbers(rows: list[list[str]]) -> bool:
+    columns = zip(*rows[len(rows) // 2 :], strict=False)
+    return any(10 * sum(map(is_number, column)) >= 8 * len(column) for column in columns)
+
+
+def _commas_are_in_numbers(words: list[list[str]], cells: list[list[str]], spaces_score: float) -> bool:
+    """Whether lines are like `1,5 2,5`, or like `1,234` in a single column."""
+    if any(
+        len(row) > 1 and all(cell[:1].isalpha() for cell in row) and len(row) == len(cells[-1]) for row in cells[:30]
+    ):
+        return False
+    lower = words[len(words) // 2 :]
+    if not all(is_number(word) and word[-1] != "," for row in lower for word in row if "," in word):
+        return False
+    grouped = all(re.fullmatch(r"\d{1,3}(,\d{3})*", " ".join(row)) for row in words[1:])
+    return spaces_score > 0.7 or (grouped and any(len(row) == 1 for row in cells))

@@ -10,10 +10,9 @@ import numpy as np
 
 from gec_jax.files.json_text import Json, parse_json
 from gec_jax.files.source import Source
-from gec_jax.files.tables.delimited import BULK_BYTES, report_cut
 from gec_jax.files.tables.header import Vocabulary
-from gec_jax.files.tables.layout import grid_table
-from gec_jax.files.tables.table import SAMPLE_ROWS, RowBatch, Table, batches_of, cell_text
+from gec_jax.files.tables.layout import batches_of, grid_table, report_cut
+from gec_jax.files.tables.table import SAMPLE_ROWS, RowBatch, Table, cell_text
 from gec_jax.files.text import quoted
 from gec_jax.settings.errors import InputError
 
@@ -59,7 +58,7 @@ def lines_table(source: Source) -> Table:
     def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
         cut: list[int] = []
         for line, block in source.blocks():
-            if len(block) >= BULK_BYTES and (batch := _in_bulk(line, block, head.header, columns, first)):
+            if batch := _in_bulk(line, block, head.header, columns, first):
                 yield batch
             else:
                 records = _flat_lines(source, [(line, block)], cut if is_log else None)

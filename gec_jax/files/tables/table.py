@@ -2,9 +2,8 @@
 
 import re
 import shlex
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -25,11 +24,8 @@ Column = str | int
 """A column's name, or its number from 1."""
 Row = tuple[int, list[str]]
 """A line number and the cells that start on that line."""
-Cells: TypeAlias = "list[str] | pa.LargeStringArray"
-"""Text without the spaces around it. Small files give lists, and so never wait for Arrow to load.
-
-A reader that asks to keep types may also get Arrow's numbers and timestamps.
-"""
+Cells: TypeAlias = "pa.Array"
+"""Text without the spaces around it. A reader that asks to keep types may also get numbers and timestamps."""
 
 
 class RowBatch(NamedTuple):
@@ -116,15 +112,16 @@ class Table:
 
     def with_column(self, at: int, name: str, parts: Sequence[int], join: Callable[..., Cells]) -> "Table":
         """The table with a column, new or in place of an old one, that `join` makes from the cells of `parts`."""
+        from gec_jax.files.tables.arrays import as_arrow
 
         def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
             needed = {*columns} - {at} | {*parts} if at in columns else {*columns}
             for batch in self.batches(sorted(needed), is_log):
                 if at in columns:
-                    batch.cells[at] = join(*(batch.cells[part] for part in parts))
+                    batch.cells[at] = as_arrow(join(*(batch.cells[part] for part in parts)))
                 yield batch
 
-        made = as_list(join(*([row[part] for row in self.sample] for part in parts)))
+        made = as_arrow(join(*(as_arrow([row[part] for row in self.sample]) for part in parts))).to_pylist()
         sample = [[*row[:at], cell, *row[at + 1 :]] for row, cell in zip(self.sample, made, strict=True)]
         return replace(self, header=[*self.header[:at], name, *self.header[at + 1 :]], sample=sample, batches=batches)
 
@@ -132,13 +129,6 @@ class Table:
 def check_width(width: int, name: str) -> None:
     if width > limits.MAX_COLUMNS:
         raise InputError(f"{name} has over {limits.MAX_COLUMNS:,} columns, the limit. Remove some.")
-
-
-def batches_of(rows: Iterable[Row], columns: Sequence[int]) -> Iterator[RowBatch]:
-    stream = iter(rows)
-    while some := list(islice(stream, BATCH_ROWS)):
-        cells = {column: [row[column].strip() for _, row in some] for column in columns}
-        yield RowBatch(np.array([line for line, _ in some]), cells)
 
 
 def as_list(cells: Cells) -> list[str]:

@@ -125,8 +125,8 @@ def _as_text(values: pa.Array, source: Source | None) -> pa.LargeStringArray:
     except pa.ArrowInvalid:
         if source is None:
             raise
-        joined = b"\0".join(cell.replace(b"\0", b"") for cell in text.view(pa.large_binary()).to_pylist())
-        text = as_arrow(source.decoder.as_utf8(joined).decode().split("\0"))
+        joined = b"\f".join(cell.translate(None, b"\0\f") for cell in text.view(pa.large_binary()).to_pylist())
+        text = as_arrow(b"".join(source.as_utf8(iter([joined]))).decode().split("\f"))
     return stripped(text)
 
 
