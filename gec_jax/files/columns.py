@@ -1,23 +1,359 @@
-"""What column names usually mean, and the choice of a column for each role."""
+"""Tables as every format gives them, what their column names usually mean, and the choice of a column for each role."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+import re
+import shlex
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from itertools import chain
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-from gec_jax.files.tables.headings import words
-from gec_jax.files.tables.table import Column, Table
-from gec_jax.settings.errors import InputError
+import numpy as np
 
+from gec_jax import limits
+from gec_jax.files.notations import MISSING, mostly_numbers
+from gec_jax.files.text import listing, printable, quoted
+from gec_jax.settings.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+SAMPLE_ROWS = 300
+BATCH_ROWS = 100_000
+
+Column = str | int
+"""A column's name, or its number from 1."""
 NameTest = Callable[[str], bool]
+Row = tuple[int, list[str]]
+"""A line number and the cells that start on that line."""
+Cells: TypeAlias = "pa.Array"
+"""Text without the spaces around it. A reader that asks to keep types may also get numbers and timestamps."""
+
+
+class RowBatch(NamedTuple):
+    lines: np.ndarray
+    cells: dict[int, Cells]
+    may_be_cut: bool = False  # No line break follows the last row, so it may have been cut.
+
+
+@dataclass(frozen=True)
+class Table:
+    """`batches(columns, is_log)` reads the rows, once. With `is_log`, a last line that was cut is left out."""
+
+    name: str
+    header: list[str]  # Empty names where the file has none.
+    sample: list[list[str]]
+    batches: Callable[[Sequence[int], bool], Iterator[RowBatch]]
+    decimal: str | None = None  # The decimal mark that files of this kind usually have.
+    row_word: str = "line"
+    roles: Mapping[str, int] = field(default_factory=dict)  # The columns whose meaning the format fixes.
+    position: tuple[int, ...] = ()  # The format's own geometry, as one column of shapes or as x, y and z.
+    crs: str | None = None  # Of `position`.
+
+    def __post_init__(self) -> None:
+        check_width(len(self.header), self.name)
+        if not self.sample:
+            raise InputError(f"{self.name} has no rows. Give a file with at least one row.")
+
+    def label(self, column: int) -> str:
+        return quoted(self.header[column]) if self.header[column] else str(column + 1)
+
+    def labels(self, columns: Sequence[int] | None = None) -> str:
+        """Columns for a message, by default all. Those without a name show their first value."""
+        return listing(
+            self.label(column) + ("" if self.header[column] else f" ({quoted(self.sample[0][column])})")
+            for column in (range(len(self.header)) if columns is None else columns)
+        )
+
+    def argument(self, *columns: int) -> str:
+        """What to type after a flag to choose a column, or several that together name the item."""
+
+        def name(column: int) -> str:
+            heading = self.header[column]
+            is_usable = heading == printable(heading) and re.fullmatch(r"\w[^+,=']{0,59}", heading)
+            return heading if is_usable and self.header.count(heading) == 1 else str(column + 1)
+
+        return shlex.quote("+".join(map(name, columns)))
+
+    def complaint(self, line: int, column: int, value: str, problem: str) -> str:
+        return f"{self.name}, {self.row_word} {line}, column {self.label(column)}: {quoted(value)} {problem}"
+
+    def filled(self, column: int) -> list[str]:
+        """The sample's cells that hold a value."""
+        return [row[column] for row in self.sample if row[column].lower() not in MISSING]
+
+    def is_numeric(self, column: int) -> bool:
+        return mostly_numbers(cells[column] for cells in self.sample)
+
+    def means_none(self, wanted: Column | None) -> bool:
+        """Whether a flag asks for no column at all."""
+        return wanted == "none" and wanted not in self.header
+
+    def column(self, wanted: Column, flag: str) -> int:
+        """The index of the column that a flag gives by name, in any case, or by number from 1."""
+        name = str(wanted).strip()
+        found = (
+            [i for i, heading in enumerate(self.header) if name and heading == name]
+            or [i for i, heading in enumerate(self.header) if words(name) and words(heading) == words(name)]
+            or [i for i, heading in enumerate(self.header) if name.isidentifier() and leaf(heading) == name]
+        )
+        if len(found) == 1:
+            return found[0]
+        if found:
+            numbers = listing(column + 1 for column in found)
+            raise InputError(f"{self.name}: columns {numbers} are all {quoted(name)}. Give {flag} a number.")
+        if re.fullmatch("[0-9]{1,6}", name) and 1 <= int(name) <= len(self.header):
+            return int(name) - 1
+        if (role := name.lower().replace("bytes", "size")) in self.roles:
+            return self.roles[role]
+        hint = suggestion(quoted(name), map(quoted, filter(None, self.header)))
+        raise InputError(
+            f"{self.name} has no column {quoted(name)} for {flag}. {hint + ' ' if hint.endswith('?') else ''}"
+            f"Give a name or a number from 1. The columns are {self.labels()}."
+        )
+
+    def with_column(self, at: int, name: str, parts: Sequence[int], join: Callable[..., Cells]) -> "Table":
+        """The table with a column, new or in place of an old one, that `join` makes from the cells of `parts`."""
+        from gec_jax.files.arrays import as_arrow
+
+        def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
+            needed = {*columns} - {at} | {*parts} if at in columns else {*columns}
+            for batch in self.batches(sorted(needed), is_log):
+                if at in columns:
+                    batch.cells[at] = as_arrow(join(*(batch.cells[part] for part in parts)))
+                yield batch
+
+        made = as_arrow(join(*(as_arrow([row[part] for row in self.sample]) for part in parts))).to_pylist()
+        sample = [[*row[:at], cell, *row[at + 1 :]] for row, cell in zip(self.sample, made, strict=True)]
+        return replace(self, header=[*self.header[:at], name, *self.header[at + 1 :]], sample=sample, batches=batches)
+
+
+def check_width(width: int, name: str) -> None:
+    if width > limits.MAX_COLUMNS:
+        raise InputError(f"{name} has over {limits.MAX_COLUMNS:,} columns, the limit. Remove some.")
+
+
+def as_list(cells: Cells) -> list[str]:
+    return cells if isinstance(cells, list) else cells.to_pylist()
+
+
+def cell_text(value: object) -> str:
+    """A typed value as text. A fraction never gets three decimals, which could pass for thousands."""
+    if isinstance(value, float):
+        text = repr(value).removesuffix(".0")
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text
+    return "" if value is None else str(value)
+
+
+@lru_cache(maxsize=4096)
+def words(name: str) -> tuple[str, ...]:
+    """The words of a name without case, accents or punctuation: siteID, SITE_ID and Site id are alike."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", name[:200]) if unicodedata.category(c)[0] != "M")
+    return tuple(re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", plain).casefold()))
+
+
+def _set(names: str) -> frozenset[str]:
+    return frozenset("".join(words(name)) for name in names.split())
 
 
 def spelt(names: str) -> NameTest:
     """A test for any of these names, whatever its case and punctuation."""
-    spellings = {"".join(words(name)) for name in names.split()}
+    spellings = _set(names)
     return lambda name: "".join(words(name)) in spellings
 
 
+def worded(
+    has: str, *, last: bool = False, beside: str | None = None, never: str = "", numbered: bool = True
+) -> NameTest:
+    """A test for names with one of the words in `has`, perhaps as the `last`, and with none of those in `never`.
+
+    If `beside` is given, it lists the only other words that a name may have, apart from numbers if it may be `numbered`.
+    """
+    needed, allowed, banned = _set(has), _set(f"{has} {beside or ''}"), _set(never)
+
+    def fits(name: str) -> bool:
+        parts = words(name)
+        has_others = beside is not None and not all(part in allowed or (numbered and part.isdigit()) for part in parts)
+        return not needed.isdisjoint(parts[-1:] if last else parts) and banned.isdisjoint(parts) and not has_others
+
+    return fits
+
+
+def either(*tests: NameTest) -> NameTest:
+    return lambda name: any(test(name) for test in tests)
+
+
+# These also mean width and length.
+_VAGUE_LAT = _set("szerokość šířka szélesség breedte πλάτος عرض العرض רוחב")
+_VAGUE_LON = _set("długość délka hosszúság lengte μήκος طول الطول אורך")
+AXES = {
+    "lat": _VAGUE_LAT
+    | _set(
+        "lat lats latitude latitudes lattitude latitud latitudine latitudo breite breitengrad breedtegraad breddgrad "
+        "breddegrad leveysaste enlem lintang широта"
+    ),
+    "lon": _VAGUE_LON
+    | _set(
+        "lon lons lng long longitude longitudes longtitude longitud longitudine longitudo lange laenge langengrad "
+        "laengengrad lengtegraad längdgrad lengdegrad længdegrad pituusaste boylam bujur долгота довгота"
+    ),
+    "x": _set("x xcoord xcoordinate xpos coordx posx easting eastings east rechtswert utmx utme"),
+    "y": _set("y ycoord ycoordinate ypos coordy posy northing northings north hochwert utmy utmn"),
+}
+# Looked for anywhere in a name, since their scripts join words or split them.
+_AXIS_PHRASES = {
+    "lat": _set("纬度 緯度 北緯 北纬 위도 vĩ_độ ละติจูด अक्षांश অক্ষাংশ"),
+    "lon": _set("经度 経度 經度 東経 东经 경도 kinh_độ ลองจิจูด ลองติจูด देशांतर देशान्तर দ্রাঘিমা"),
+}
+_UNITS = {
+    "km": _set("km kilometres kilometers"),
+    "m": _set("m metre metres meter meters"),
+    "ft": _set("ft feet foot"),
+    "mi": _set("mi mile miles"),
+}
+_DEGREES = _set("deg degree degrees dd wgs 4326 gps")
+_FILLER = _DEGREES.union(_set("84 dec decimal coord coordinate pos position in"), *_UNITS.values())
+_FUSED = re.compile(
+    r"(?:[xy]|(site|station|cell|geo|gps|dec|decimal))?(latitude|longitude|lat|long|lon|lng)(dd|dec|deg|wgs)?"
+)
+_REQUEST_COUNTS = (
+    "count counts cnt n views viewcount pageviews hits requests reqs freq frequency popularity weight "
+    "weights downloads plays playcount streams clicks visits accesses demand aufrufe vues visualizaciones "
+    "visualizações просмотры 播放量 次数 再生回数 조회수"
+)
+_COUNTS = _set(f"{_REQUEST_COUNTS} visitors likes probability prob share percent total")
+_ITEMS = _set(
+    "item items itemid name title article page url uri path key object obj objectid content contentid video "
+    "videoid file filename movie movieid film song track resource asset product request id"
+)
+_ORDER = "rank ranks ranking index row unnamed time timestamp ts date datetime day hour month year"
+_DETAILS = "size bytes length duration user client session ip status code latency ttl version"
+_MEASURES = _set("size bytes byte kb mb gb length duration latency ms seconds retry retries error errors")
+_CLIENTS = ("client", "remote", "c", "", "user", "u", "subscriber", "viewer", "device", "ue", "session")
+
+# A count of requests and nothing else, unlike `cache_hits` or `likes`.
+counts_requests = worded(
+    _REQUEST_COUNTS,
+    beside="num number no of total sum daily hourly unique page request view play download access click op",
+)
+# What a web request asked for.
+is_address = worded("url uri path", last=True, never="referer referrer log file")
+is_time = worded(
+    "time timestamp ts t date datetime epoch unixtime msec",
+    beside="unix utc local iso 8601 event access arrival stamp s sec seconds ms us ns min minutes h hours days",
+    numbered=False,
+)
+is_size = either(worded("size bytes filesize kb mb gb kib mib gib"), spelt("content_length"))
+# What only orders the rows, as a rank or a time does.
+is_order = worded(_ORDER)
+# What describes a request, as its size or its user does, and so is no count.
+is_detail = worded(f"{_DETAILS} id")
+mentions_total = worded(
+    "total totals sum subtotal overall gesamt insgesamt summe gesamtsumme gesamtergebnis totale totaal totaux somme "
+    "suma soma razem ogółem toplam jumlah celkem итого всего 合计 合計 总计 總計 総計 합계 총계 المجموع الإجمالي कुल"
+)
+_names_a_detail = worded(_DETAILS)
+
+
+def leaf(name: str) -> str:
+    """The innermost key of a nested one."""
+    return name.rpartition(".")[2]
+
+
+def axis(name: str) -> tuple[str, bool] | None:
+    """Which of lat, lon, x and y a name means, and whether it says nothing else, unlike `lat_error`."""
+    parts = {part for word in words(name) for part in _unfused(word)}
+    if not name.isascii():
+        joined = "".join(words(name))
+        found = [kind for kind, phrases in _AXIS_PHRASES.items() if any(phrase in joined for phrase in phrases)]
+        if found:
+            return (found[0], joined in _AXIS_PHRASES[found[0]]) if len(found) == 1 else None
+    for kind, names in AXES.items():
+        if parts & names and len(parts) <= 6:
+            if kind == "lat" and parts & AXES["lon"]:
+                return None
+            plain = parts <= names | _FILLER
+            if kind in ("x", "y") and plain and parts & _DEGREES and stated_unit(name) is None:
+                return {"x": "lon", "y": "lat"}[kind], False
+            return kind, plain
+    return None
+
+
+def is_vague_axis(name: str) -> bool:
+    return len(words(name)) == 1 and words(name)[0] in _VAGUE_LAT | _VAGUE_LON
+
+
+def _unfused(word: str) -> tuple[str, ...]:
+    """`sitelat` as site and lat, and `LONDEC` as lon and dec."""
+    fused = _FUSED.fullmatch(word)
+    return tuple(filter(None, fused.groups())) if fused else (word,)
+
+
+def stated_unit(name: str) -> str | None:
+    """The unit in a name such as `x_m` or `Easting (ft)`."""
+    return next((unit for unit, names in _UNITS.items() if names.intersection(words(name)[1:])), None)
+
+
+def stated_bytes(name: str) -> str | None:
+    """The unit in a name such as `size_kb` or `Size (MiB)`, as `gec_jax.settings.units.BYTE_UNITS` spells it."""
+    for word in words(name):
+        unit = re.fullmatch(r"([kmgt])(?:(i)(?:bi)?|ilo|ega|iga|era)?(?:b|o|bytes?|octets?)", word)
+        if unit and word != "to":
+            return f"{unit[1]}{unit[2] or ''}b"
+    return None
+
+
+def names_a_grid(name: str) -> bool:
+    """Whether the unit in a name is that of a grid's cells, as in `x_mp_1km`."""
+    return re.search(r"(?<![a-z\d])(1|2|5|25|125)0* ?k?m(?![a-z])", name.lower()) is not None
+
+
+def is_count(name: str) -> bool:
+    parts = words(name)
+    subject = parts[: parts.index("per")] if "per" in parts else parts
+    if not _MEASURES.isdisjoint(subject) or ("time" in subject and "all" not in subject and "total" in subject):
+        return False
+    return not _COUNTS.isdisjoint(subject) and not (is_order(subject[-1]) or is_detail(subject[-1]))
+
+
+def is_weight(name: str) -> bool:
+    """Whether a column says how popular items are without counting their requests."""
+    return not {"weight", "weights", "probability", "prob", "share", "percent"}.isdisjoint(words(name)) or "%" in name
+
+
+def is_item(name: str) -> bool:
+    parts = words(leaf(name)) if len(words(leaf(name))) > 1 else words(name)
+    if len(parts) > 3 or parts == ("request", "id") or any(map(_names_a_detail, parts)):
+        return False
+    return not _ITEMS.isdisjoint(parts[-1:]) and (parts[-1] != "id" or _ITEMS.issuperset(parts))
+
+
+def describes_a_request(name: str) -> bool:
+    return not _MEASURES.isdisjoint(words(name)) or client_rank(name) is not None
+
+
+def client_rank(name: str) -> int | None:
+    """How well a column tells who asked, from 0 for `client`, or None if it does not."""
+    who = re.sub(r"^request|(id|ip|addr|address|host|name)+$", "", "".join(words(name)))
+    is_bare = who in ("", "c", "u") and "".join(words(name)) not in ("ip", "ipaddress", "cip", "uid")
+    return _CLIENTS.index(who) if who in _CLIENTS and not is_bare else None
+
+
+def is_in_bytes(name: str) -> bool:
+    """Whether a size is in bytes or a multiple of them, as far as its heading tells."""
+    return {"bit", "bits", "kbit", "mbit", "blocks", "sectors"}.isdisjoint(words(name))
+
+
+def is_total(name: str) -> bool:
+    return mentions_total(name) and len(set(words(name)) - {"grand", "general"}) == 1
+
+
 class Role(NamedTuple):
-    """What a reader wants of a column. `flag` is what a user types before the column, as in `--link-columns user=`."""
+    """What a reader wants of a column. `flag` is what a user types before the column, as in `--link-columns user=`.
+
+    Without a flag, only the column's name can give it the role.
+    """
 
     noun: str
     flag: str
@@ -27,6 +363,77 @@ class Role(NamedTuple):
     def rank(self, name: str) -> int | None:
         """The first test that a name passes, or None."""
         return next((rank for rank, fits in enumerate(self.names) if fits(name)), None) if self.names else 0
+
+    def fits(self, name: str) -> bool:
+        return self.rank(name) is not None
+
+
+PROBABILITY_WORDS = (
+    "probability prob proba p pr chance likelihood reliability availability coverage covered connected heard "
+    "reachable success pdr prr"
+)
+_PLACES = "site station node antenna ant tower bs cell user"
+_LINK_END_FILLER = "id index idx name no number base"
+_RANGE_FILLER = " ".join(chain(["coverage cell site radio service signal max maximum nominal in"], *_UNITS.values()))
+_WEIGHTS = "weight weights w demand requests traffic load population pop users subscribers"
+_WEIGHT_FILLER = "total tot sum avg mean est estimate peak per day daily hour month mb gb tb mbps gbps erl erlang"
+_NOT_AMOUNTS = "id code rank year date class type change growth error"
+_PEOPLE = (
+    "population populations pop popn totpop inhabitants residents people persons einwohner einwohnerzahl bevölkerung "
+    "habitants habitantes población população popolazione abitanti inwoners ludność nüfus penduduk население "
+    "人口 总人口 総人口 人口数 인구 인구수 السكان जनसंख्या"
+)
+_ID_NAMES = [
+    spelt("site_id site"),
+    spelt("id"),
+    spelt(" ".join(f"{place} {place}_id" for place in _PLACES.split())),
+    either(worded("id"), spelt("fid gid objectid uuid identifier")),
+    spelt(" ".join(f"{place}_name" for place in _PLACES.split()) + " name label nom"),
+]
+_WEIGHT_NAMES = [
+    spelt("weight weights"),
+    worded(f"{_WEIGHTS} count", last=True, beside=_WEIGHT_FILLER),
+    either(
+        worded(_WEIGHTS, last=True),
+        worded(f"{_WEIGHTS} count", beside=_WEIGHT_FILLER),
+        worded(_PEOPLE, never=_NOT_AMOUNTS),
+        lambda name: words(name)[:2] == ("tot", "p") and _set(_NOT_AMOUNTS).isdisjoint(words(name)),  # Eurostat's.
+    ),
+    worded("count", last=True),
+]
+_is_range = worded("range radius reach", beside=_RANGE_FILLER)
+
+ROLES = {
+    "id": Role("id", "--id-column ", _ID_NAMES),
+    "weight": Role("weight", "--weight-column ", _WEIGHT_NAMES),
+    "range": Role("range", "--range-column ", [lambda name: _is_range(leaf(name))]),
+    "size": Role("size", "--size-column ", [worded("capacity storage slots size")]),
+    "tier": Role("tier", "--tier-column ", [spelt("tier layer site_type cell_type site_class")]),
+    "network": Role(
+        "network", "--site-filter ", [worded("radio net mnc operator carrier technology status active", last=True)]
+    ),
+    "user": Role(
+        "user",
+        "--link-columns user=",
+        [spelt("user user_id"), worded("user ue rx receiver client terminal subscriber", beside=_LINK_END_FILLER)],
+    ),
+    "site": Role(
+        "site",
+        "--link-columns site=",
+        [
+            spelt("site site_id"),
+            worded("site tx transmitter bs cell node station ap enb gnb antenna", beside=_LINK_END_FILLER),
+        ],
+    ),
+    "probability": Role(
+        "probability",
+        "--link-columns probability=",
+        [spelt("probability"), worded(PROBABILITY_WORDS, beside="link of is rate percent pct connection reception")],
+    ),
+    "copy's site": Role("site", "", [spelt("site site_id")]),
+    "copy's item": Role("item", "", [spelt("item item_id")]),
+}
+"""The columns of sites, users, links and placements that are found by name. `axis` finds the coordinates."""
 
 
 def candidates(table: Table, role: Role, among: Iterable[int] | None = None) -> list[int]:
@@ -51,10 +458,18 @@ def pick(
     return found[0] if found else None
 
 
+def require(table: Table, role: Role, among: Iterable[int] | None = None) -> int:
+    """As `pick`, for a column that the reader cannot do without."""
+    if len(found := candidates(table, role, among)) != 1:
+        raise doubt(table, role, found, required=True)
+    return found[0]
+
+
 def doubt(table: Table, role: Role, columns: Sequence[int], *, required: bool = False) -> InputError:
     """The refusal to choose between those columns, or between all if there are none."""
-    otherwise = "" if required else f", or give {role.flag}none"
+    remedy = f"Choose with {role.flag.rstrip()}{'COLUMN' * role.flag.endswith('=')}, by name or by number from 1"
+    remedy += "" if required else f", or give {role.flag}none"
     return InputError(
         f"{table.name}: cannot tell which column is the {role.noun}. It could be {table.labels(columns or None)}. "
-        f"Choose with {role.flag.rstrip()}{'COLUMN' * role.flag.endswith('=')}, by name or by number from 1{otherwise}."
+        f"{remedy if role.flag else f'Name one column {role.noun}'}."
     )

@@ -1,45 +1,85 @@
-"""--links: coverage that was measured or ray-traced elsewhere."""
+"""Tables that name sites: the coverage of --links, and the deployed placement of --start."""
 
+import dataclasses
 import logging
 import re
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from gec_jax import limits
-from gec_jax.files.archives import open_data
-from gec_jax.files.named_columns import NamedColumn, named_columns
-from gec_jax.files.options import FileOptions
-from gec_jax.files.places.axes import as_argument
-from gec_jax.files.source import FilePath
-from gec_jax.files.tables import headings
-from gec_jax.files.tables.formats import read_table
-from gec_jax.files.tables.header import Vocabulary
-from gec_jax.files.tables.numerals import MISSING, mostly_numbers
-from gec_jax.files.tables.table import Table
+from gec_jax.files.arrays import Numbering, first_rows
+from gec_jax.files.columns import PROBABILITY_WORDS, ROLES, Table, axis, candidates, require, worded, words
+from gec_jax.files.formats import is_json_lines, read_table, record_table
+from gec_jax.files.layout import Vocabulary
+from gec_jax.files.notations import MISSING, find_names, mostly_numbers, parse_numbers
+from gec_jax.files.source import FileOptions, FilePath, member, open_data, parse_json
+from gec_jax.files.text import listing, quoted, unescaped
+from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.places import ListedLinks, Places
 from gec_jax.settings.errors import InputError
 
 _STRENGTHS = ("db", "gain", "loss")
-_ENDS = {
-    "user": {"user", "ue", "rx", "receiver", "client", "terminal", "subscriber"},
-    "site": {"site", "tx", "transmitter", "bs", "cell", "node", "station", "ap", "enb", "gnb", "antenna"},
-}
-_ID_WORDS = {"id", "index", "idx", "name", "no", "number", "base"}
-_PROBABILITY_WORDS = {"probability", "prob", "proba", "p", "pr", "chance", "likelihood", "reliability", "availability"}
-_PROBABILITY_WORDS |= {"coverage", "covered", "connected", "heard", "reachable", "success", "pdr", "prr"}
-_PROBABILITY_FILLER = {"link", "of", "is", "rate", "percent", "pct", "connection", "reception"}
-_DECIBEL_WORDS = {"db", "dbm", "dbw", "rsrp", "rsrq", "rssi", "rscp", "snr", "sinr", "sir", "rxlev"}
-_POWER_WORDS = {"gain", "pathgain", "power", "signal", "strength", "rss"}
-_LINEAR_WORDS = {"linear", "lin", "w", "mw", "watt", "watts"}
-_LOSS_WORDS = {"loss", "pathloss", "pl", "attenuation"}
+_ENDS = ("user", "site")
+_is_in_decibels = worded("db dbm dbw rsrp rsrq rssi rscp snr sinr sir rxlev")
+_is_power = worded("gain pathgain power signal strength rss")
+_is_linear = worded("linear lin w mw watt watts")
+_is_loss = worded("loss pathloss pl attenuation")
+_is_rate = worded(f"{PROBABILITY_WORDS} packet rate")
 # Columns that describe a link, its ends or the transmitter, and do not say whether it is heard.
-_DETAIL_WORDS = {"id", "index", "idx", "row", "unnamed", "time", "timestamp", "date", "frequency", "freq", "band"}
-_DETAIL_WORDS |= {"distance", "dist", "height", "z", "azimuth", "angle", "delay", "noise", "tx", "transmit", "antenna"}
+_describes_link = worded(
+    "id index idx row unnamed time timestamp date frequency freq band distance dist height z azimuth angle delay "
+    "noise tx transmit antenna"
+)
 _TRUTH = {"true": "1", "yes": "1", "y": "1", "false": "0", "no": "0", "n": "0"}
 _DECIBEL_SUFFIX = re.compile(r"\s*db[mw]?$", re.IGNORECASE)
 _log = logging.getLogger("gec_jax")
+Items = TypeVar("Items", bound=Catalogue)
+
+
+@dataclass(frozen=True, eq=False)
+class NamedColumn:
+    """Row r holds the text `texts[codes[r]]`."""
+
+    texts: list[str]
+    codes: np.ndarray
+    table: Table
+    column: int
+    lines: np.ndarray
+
+    def error(self, row: int, problem: str) -> InputError:
+        """The refusal of that row's cell, with its file, line and column."""
+        return InputError(self.table.complaint(self.lines[row], self.column, self.texts[self.codes[row]], problem))
+
+    def numbers(self, low: float = -np.inf, high: float = np.inf) -> np.ndarray:
+        """Each row's number. A percentage is a share of 1."""
+        rows = first_rows(self.codes)
+        texts = [text.removesuffix("%").rstrip() for text in self.texts]
+
+        def complain(index: int, problem: str) -> str:
+            return str(self.error(rows[index], problem))
+
+        values = parse_numbers(texts, complain, decimal=self.table.decimal, counts=False)
+        values = values / np.where([text.endswith("%") for text in self.texts], 100, 1)
+        for index in np.flatnonzero((values < low) | (values > high)):
+            raise self.error(rows[index], f"is out of range. Give a number from {low:g} to {high:g}.")
+        return values[self.codes]
+
+    def indices(self, names: Sequence[str], aliases: Mapping[str, str] | None = None) -> np.ndarray:
+        """Where in `names` each row's text is, or -1."""
+        return find_names(self.texts, names, aliases or {})[self.codes]
+
+
+def named_columns(table: Table, wanted: dict[str, int]) -> dict[str, NamedColumn]:
+    """Read those columns of an open table, each under the name given."""
+    batches = list(table.batches(list(wanted.values()), False))
+    lines, found = np.concatenate([batch.lines for batch in batches]), {}
+    for name, column in wanted.items():
+        codes = (numbering := Numbering()).encode([batch.cells[column] for batch in batches])
+        found[name] = NamedColumn(numbering.names.to_pylist(), codes, table, column, lines)
+    return found
 
 
 def read_links(
@@ -54,7 +94,7 @@ def read_links(
     """The links that can be heard. `columns` maps the roles of --link-columns to columns, and `threshold` is in dB."""
     given = columns or {}
     with open_data(path, "--links", options) as source:
-        table = read_table(source, Vocabulary(lambda name: _end(name) is not None, ["user", "site", *given.values()]))
+        table = read_table(source, Vocabulary(_is_end, [*_ENDS, *given.values()]))
         cells = named_columns(table, _find_columns(table, given, threshold))
     user = places_named(cells["user"], users, "user")
     site = places_named(cells["site"], sites, "site")
@@ -112,27 +152,22 @@ def places_named(column: NamedColumn, places: Places, noun: str) -> np.ndarray:
     return found
 
 
-def _end(name: str) -> str | None:
-    """Whether a column names the user or the site."""
-    subject = set(headings.words(name)) - _ID_WORDS
-    return next((end for end, names in _ENDS.items() if subject and subject <= names), None)
+def _is_end(name: str) -> bool:
+    return any(ROLES[end].fits(name) for end in _ENDS)
 
 
-def _role(table: Table, column: int) -> str | None:
-    """Whether a column holds a probability or one of the kinds of strength, by its name and its first values."""
-    words = set(headings.words(table.header[column]))
-    cells = table.filled(column)
-    if words & _PROBABILITY_WORDS and words <= _PROBABILITY_WORDS | _PROBABILITY_FILLER:
-        return "probability"
-    if words & (_DETAIL_WORDS | _PROBABILITY_WORDS | {"packet", "rate"}):
+def _strength(table: Table, column: int) -> str | None:
+    """Which of `_STRENGTHS` a column holds, if any, by its name and its first values."""
+    name, cells = table.header[column], table.filled(column)
+    if _describes_link(name) or _is_rate(name):
         return None
-    if words & _LOSS_WORDS:
-        return None if words & _LINEAR_WORDS else "loss"
-    if words & _LINEAR_WORDS and words & (_DECIBEL_WORDS | _POWER_WORDS):
+    if _is_loss(name):
+        return None if _is_linear(name) else "loss"
+    if _is_linear(name) and (_is_in_decibels(name) or _is_power(name)):
         return "gain"
-    if words & _DECIBEL_WORDS or any(map(_DECIBEL_SUFFIX.search, cells)):
+    if _is_in_decibels(name) or any(map(_DECIBEL_SUFFIX.search, cells)):
         return "db"
-    if words & _POWER_WORDS:
+    if _is_power(name):
         return "db" if any(cell[0] in "-−" for cell in cells) else "gain"
     return None
 
@@ -141,21 +176,14 @@ def _find_columns(table: Table, given: Mapping[str, str], threshold: float | Non
     """The column of each role. A column that may decide who hears whom is never passed over in silence."""
     found = {role: table.column(name, "--link-columns") for role, name in given.items() if not table.means_none(name)}
     for end in (end for end in _ENDS if end not in found):
-        named = [i for i, name in enumerate(table.header) if _end(name) == end and i not in found.values()]
-        named = [i for i in named if headings.words(table.header[i]) in ((end,), (end, "id"))] or named
-        if len(named) != 1:
-            raise InputError(
-                f"{table.name} needs one column named {end}, but has {table.labels()}. "
-                "Give --link-columns user=A,site=B, by name or by number from 1."
-            )
-        found[end] = named[0]
+        found[end] = require(table, ROLES[end], set(range(len(table.header))) - set(found.values()))
     if len(set(found.values())) < len(found):
         raise InputError("--link-columns gives one column two roles. Name a column for each.")
     others = [i for i in range(len(table.header)) if i not in found.values()]
-    if given.keys() <= _ENDS.keys():
+    if given.keys() <= set(_ENDS):
         found |= _value_columns(table, others, given, threshold)
     elif "probability" not in given:
-        for column in (i for i in others if headings.words(table.header[i]) == ("probability",)):
+        for column in (i for i in others if words(table.header[i]) == ("probability",)):
             found["probability"] = column
     if threshold and not found.keys() & _STRENGTHS:
         raise InputError(
@@ -164,27 +192,26 @@ def _find_columns(table: Table, given: Mapping[str, str], threshold: float | Non
         )
     if unused := [i for i in others if i not in found.values()]:
         used = table.labels(sorted(found.values()))
-        sure = ", so every row is a sure link" if found.keys() == _ENDS.keys() else ""
+        sure = ", so every row is a sure link" if found.keys() == set(_ENDS) else ""
         _log.info(f"{table.name}: read {used} and not {table.labels(unused)}{sure}.")
     return found
 
 
 def _value_columns(table: Table, others: list[int], ends: Mapping[str, str], threshold: float | None) -> dict[str, int]:
     """The column of probabilities and the column of strengths, where the names leave no doubt."""
-    roles = {column: _role(table, column) for column in others}
-    probabilities = [column for column in others if roles[column] == "probability"]
-    probabilities = [i for i in probabilities if headings.words(table.header[i]) == ("probability",)] or probabilities
+    probabilities = candidates(table, ROLES["probability"], others)
+    roles = {column: _strength(table, column) for column in others} | dict.fromkeys(probabilities, "probability")
     strengths = [column for column in others if roles[column] in _STRENGTHS]
     if probabilities and threshold is None:
         strengths = []
-    flag = "--link-columns " + "".join(f"{end}={as_argument(table, table.column(ends[end], ''))}," for end in ends)
-    for candidates in (probabilities, strengths):
-        if len(candidates) > 1:
-            choices = " or ".join(f"{flag}{roles[column]}={as_argument(table, column)}" for column in candidates[:4])
-            raise InputError(f"{table.name}: {table.labels(candidates)} could each say who is heard. Give {choices}.")
+    flag = "--link-columns " + "".join(f"{end}={table.argument(table.column(ends[end], ''))}," for end in ends)
+    for rivals in (probabilities, strengths):
+        if len(rivals) > 1:
+            choices = " or ".join(f"{flag}{roles[column]}={table.argument(column)}" for column in rivals[:4])
+            raise InputError(f"{table.name}: {table.labels(rivals)} could each say who is heard. Give {choices}.")
     unknown = [column for column in others if _may_decide(table, column)]
     if unknown and not probabilities and not strengths:
-        name = as_argument(table, unknown[0])
+        name = table.argument(unknown[0])
         raise InputError(
             f"{table.name}: column {table.label(unknown[0])} may say how good each link is. Give "
             f"{flag}probability={name} if it is the chance of being heard, {flag}db={name} if it is a strength in dB, "
@@ -197,7 +224,7 @@ def _may_decide(table: Table, column: int) -> bool:
     name = table.header[column]
     cells = table.filled(column)
     is_counter = [row[column] for row in table.sample] == list(map(str, range(len(table.sample))))
-    is_detail = _DETAIL_WORDS.intersection(headings.words(name)) or headings.axis(name) or _end(name)
+    is_detail = _describes_link(name) or axis(name) or _is_end(name)
     if is_detail or (is_counter and not name):
         return False
     return mostly_numbers(cells) or (bool(cells) and all(cell.lower() in _TRUTH for cell in cells))
@@ -206,7 +233,7 @@ def _may_decide(table: Table, column: int) -> bool:
 def _probabilities(column: NamedColumn) -> np.ndarray:
     name = column.table.header[column.column]
     texts = [_TRUTH.get(text.lower(), text) for text in column.texts]
-    if "%" in name or {"percent", "pct"}.intersection(headings.words(name)):
+    if "%" in name or {"percent", "pct"}.intersection(words(name)):
         texts = [text.removesuffix("%") + "%" for text in texts]
     return replace(column, texts=texts).numbers(0, 1)
 
@@ -242,3 +269,56 @@ def _is_heard(column: NamedColumn, role: str, threshold: float | None) -> np.nda
     silence = "" if has_signal.all() else f" {(~has_signal).sum():,} have no signal at all."
     _log.info(f"{described}. At {threshold:g} dB, {is_heard.sum():,} of {len(is_heard):,} rows are heard.{silence}")
     return is_heard
+
+
+class Copies(NamedTuple):
+    """Site `site[k]`, in its file's order, stores the item of rank `item[k]`. Both count from 0.
+
+    An item that `is_unlisted` is in no request, so its size in bytes is not known.
+    """
+
+    site: np.ndarray
+    item: np.ndarray
+    is_unlisted: np.ndarray
+
+
+def read_placement(path: FilePath, sites: Places, catalogue: Items, options: FileOptions) -> tuple[Copies, Items]:
+    """The copies, and the catalogue with the items that only they name at its end.
+
+    If the sites are only a part of their file, copies at any others are left out and not refused.
+    """
+    columns = _columns(path, options)
+    names, listed = columns["item"], len(catalogue)
+    site, item = places_named(columns["site"], sites, "site"), names.indices(catalogue.names)
+    if item.max() < 0:
+        first = catalogue.names[0]
+        raise names.error(0, f"is not in the catalogue, nor is any other. The first item is {first!r:.40}.")
+    if (is_unlisted := (site >= 0) & (item < 0)).any():
+        codes, number = np.unique(names.codes[is_unlisted], return_inverse=True)
+        item[is_unlisted], unlisted = listed + number, [unescaped(names.texts[code]) for code in codes.tolist()]
+        _log.info(
+            f"{names.table.name}: {is_unlisted.sum():,} copies are of items that are not in the catalogue, and stay "
+            f"until their space is needed: {listing(map(quoted, unlisted), 3)}."
+        )
+        figures = {name: getattr(catalogue, name) for name in ("popularity", "sizes", "byte_share")}
+        padded = {name: np.pad(values, (0, len(codes))) for name, values in figures.items() if values is not None}
+        catalogue = dataclasses.replace(catalogue, names=(*catalogue.names, *unlisted), **padded)
+    site, item = np.divmod(np.unique((site.astype(np.int64) * len(catalogue) + item)[site >= 0]), len(catalogue))
+    return Copies(site, item, item >= listed), catalogue
+
+
+def _columns(path: FilePath, options: FileOptions) -> dict[str, NamedColumn]:
+    """A table has a row for each copy, and GeoJSON a point with its list of items for each site."""
+    with open_data(path, "--start", options) as source:
+        is_document = source.is_json() and not is_json_lines(source)
+        features = member(parse_json(source.text(), source.name), "features") if is_document else None
+        copies = [
+            (number, {"site": member(feature, "properties", "site"), "item": item})
+            for number, feature in enumerate(features if isinstance(features, list) else [], 1)
+            if isinstance(items := member(feature, "properties", "items"), list)
+            for item in items
+        ]
+        vocabulary = Vocabulary(lambda _: False, ["site", "site id", "item", "item id"])
+        table = record_table(source.name, copies, "feature") if copies else read_table(source, vocabulary)
+        roles = {"site": ROLES["copy's site"], "item": ROLES["copy's item"]}
+        return named_columns(table, {name: require(table, role) for name, role in roles.items()})

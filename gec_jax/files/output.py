@@ -5,7 +5,6 @@ import errno
 import io
 import json
 import os
-import re
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,14 +15,11 @@ from typing import BinaryIO
 
 from gec_jax.engine import hosts
 from gec_jax.files.source import FilePath, as_path
-from gec_jax.files.text import printable
+from gec_jax.files.text import inert, printable
 from gec_jax.settings.base import Values
 from gec_jax.settings.errors import InputError
 
 _DRAFT = ".gec-{}.part"
-# Leading apostrophes count too, so that the escape can be undone.
-_FORMULA = re.compile(r"'*(?:[\t\r\n]|[\s\x00-\x1f\ufeff]*[=+\-@＝＋－＠])")
-_HARMLESS = re.compile(r"-+|[+-](?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 
 
 def check_writable(path: FilePath, flag: str) -> None:
@@ -98,16 +94,6 @@ def remove_drafts(folder: Path) -> None:
     """Remove what writers that were killed left in a folder."""
     for draft in folder.glob(_DRAFT.format("*")):
         draft.unlink(missing_ok=True)
-
-
-def inert(text: str) -> str:
-    """The text, behind an apostrophe if a spreadsheet would run it as a formula."""
-    return "'" + text if _FORMULA.match(text) and not _HARMLESS.fullmatch(text) else text
-
-
-def unescaped(text: str) -> str:
-    """The text that `inert` was given."""
-    return text[1:] if text.startswith("'") and inert(text[1:]) == text else text
 
 
 def _target(path: FilePath, flag: str) -> Path:

@@ -1,35 +1,38 @@
-"""The one place that opens input files: unpacking, size limits and text encodings."""
+"""The one place that opens input files: unpacking, size limits, text encodings and JSON."""
 
 import bz2
 import codecs
 import gzip
 import hashlib
+import json
 import logging
 import lzma
+import math
 import os
 import re
 import shutil
 import tempfile
+import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from io import BufferedIOBase, BufferedReader
 from itertools import chain, pairwise
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from gec_jax import limits
-from gec_jax.files.json_text import parse_json
-from gec_jax.files.options import FileOptions
 from gec_jax.files.text import listing, printable, quoted
 from gec_jax.settings.errors import InputError
 
 FilePath = str | os.PathLike[str]
+Json = dict[str, "Json"] | list["Json"] | str | float | None
 
+ZIP = b"PK\x03\x04"
 TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 SHAPEFILE = b"\0\0\x27\x0a"
 COMPANIONS = (".shx", ".dbf", ".cpg", ".prj", ".tfw")
@@ -48,6 +51,62 @@ _WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _WIDE_TEXT = re.compile(rb"\A(?:\xff\xfe|(?:\0\0)?\xfe\xff)|[^\0]\0[^\0]\0")
 # Files said to be in one of these usually hold a few characters of its extension.
 _EXTENSIONS = {"gb2312": "gb18030", "gbk": "gb18030", "shift_jis": "cp932", "euc_kr": "cp949", "big5": "cp950"}
+_LAYER_KEY = re.compile(r"(?:^|,\s*)(sites|users|popularity|trace|links|start)=")
+_MOST_NESTED = 3
+_CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.[^/]*$|Thumbs\.db$)|/$", re.IGNORECASE)
+_NOT_DATA = re.compile(
+    r"(^|/)(read_?me|lisez.?moi|licen[cs]e|copying|citation)[^/]*$"
+    r"|\.(md|pdf|docx?|html?|xml|png|jpe?g|gif|shx|dbf|prj|cpg|sb[nx]|qix|qmd|qml|qpj|lyrx?|tfw|ovr|msk)$",
+    re.IGNORECASE,
+)
+_JSON_STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
+
+
+class FileOptions:
+    """Remembers which options were used by some file, so that `check_used` can refuse the others."""
+
+    def __init__(self, encoding: str | None = None, layer: str | None = None) -> None:
+        try:
+            b"text".decode(encoding or "utf-8", "ignore")
+        except (LookupError, ValueError):
+            raise InputError(f"--encoding {quoted(encoding)} is not known. Give a name such as cp1251.") from None
+        self._encoding = encoding
+        self._has_text = False
+        plain, *keyed = _LAYER_KEY.split(layer or "")
+        self._layers = {f"--{key}": name for key, name in zip(keyed[::2], keyed[1::2], strict=True)}
+        if plain:
+            self._layers = {"": str(layer)}
+        self._unused = dict(self._layers)
+        self._offered: list[str] = []
+
+    def text_encoding(self) -> str | None:
+        self._has_text = True
+        return self._encoding
+
+    def wanted_layer(self, flag: str) -> str | None:
+        return self._layers.get(flag, self._layers.get(""))
+
+    def find_layer(self, flag: str, names: Sequence[str]) -> str | None:
+        """The one of `names` that --layer asks of the file of `flag`. It may be MEMBER:LAYER."""
+        self._offered += names
+        if (wanted := self.wanted_layer(flag)) is None:
+            return None
+        parts = {part.casefold() for part in (wanted, *wanted.rsplit(":", 1))}
+        found = [name for name in names if name == wanted] or [
+            name for name in names if parts & {(path := PurePosixPath(name.casefold())).name, path.stem, str(path)}
+        ]
+        if len(found) != 1:
+            return None
+        self._unused.pop(flag if flag in self._layers else "", None)
+        return found[0]
+
+    def check_used(self) -> None:
+        """To be called once every file has been read."""
+        if self._encoding is not None and not self._has_text:
+            raise InputError("--encoding has no effect, since no file is text. Leave it out.")
+        for flag, name in self._unused.items():
+            remedy = f"The files hold {listing(map(quoted, self._offered))}." if self._offered else "Leave it out."
+            raise InputError(f"--layer {quoted(name)} is no layer, sheet or member of {flag or 'any file'}. {remedy}")
 
 
 @dataclass
@@ -334,3 +393,93 @@ def _unpacked(file: BufferedReader) -> BufferedIOBase:
 def _breaks(text: bytes) -> int:
     codes = np.frombuffer(text, np.uint8)
     return int(np.count_nonzero(codes == ord("\n")) or np.count_nonzero(codes == ord("\r")))
+
+
+@contextmanager
+def open_data(path: FilePath, flag: str, options: FileOptions | None) -> Iterator[Source]:
+    """Open a file, or the data that it holds if it is an archive."""
+    with open_source(path, flag, options) as source:
+        for _ in range(_MOST_NESTED):
+            if not source.start.startswith(ZIP) or (member := _member(source)) is None:
+                break
+            source = member
+        try:
+            yield source
+        except InputError as error:
+            if source.guessed and not str(error).isascii():
+                raise InputError(f"{error} If the text looks garbled, give --encoding.") from None
+            raise
+
+
+def _member(source: Source) -> Source | None:
+    """The member to read, unpacked beside its companions. None for a workbook, which is an archive too."""
+    with source.reading(zipfile.BadZipFile, RuntimeError, ValueError), zipfile.ZipFile(source.on_disk()) as archive:
+        names = [name for name in archive.namelist() if not _CLUTTER.search(name)]
+        if any(name.startswith("xl/") for name in names):
+            return None
+        if "content.xml" in names:
+            raise InputError(f"{source.name} is an OpenDocument file. Save it as XLSX or CSV.")
+        chosen = source.choose([name for name in names if not _NOT_DATA.search(name)] or names, "files")
+        stem = chosen.removesuffix(PurePosixPath(chosen).suffix)
+        # Names from the archive never reach the disk.
+        targets = {name: f"data{end}" for name in names for end in COMPANIONS if name.lower() == stem.lower() + end}
+        targets |= {chosen + end: f"data{end}" for end in RASTER_COMPANIONS if chosen + end in names}
+        targets[chosen] = "data"
+        check_size(sum(archive.getinfo(name).file_size for name in targets), source.name, limits.MAX_FILE_BYTES)
+        folder: Path = source.scratch()
+        for name, target in targets.items():
+            with archive.open(name) as packed, (folder / target).open("wb") as file:
+                shutil.copyfileobj(packed, file)
+    return Source(f"{source.name} ({printable(chosen)})", folder / "data", source.flag, source.options, source.cleanup)
+
+
+def parse_json(text: str, name: str, *, strict: bool = False, first_line: int = 1) -> Json:
+    """The parsed document. Unless `strict`, it may hold NaN and repeated keys, as GeoJSON often does."""
+    if text.count("[") + text.count("{") > limits.MAX_JSON_DEPTH < _depth(text):
+        raise InputError(f"{name} nests deeper than the limit of {limits.MAX_JSON_DEPTH}. Flatten it.")
+    try:
+        if not strict:
+            return json.loads(text)
+        finite, whole = partial(_finite, text), partial(_whole, text)
+        return json.loads(text, parse_int=whole, parse_float=finite, parse_constant=finite, object_pairs_hook=_unique)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{name}, line {first_line - 1 + error.lineno}, column {error.colno}: not valid JSON at "
+            f"{quoted(text[error.pos : error.pos + 20])} ({error.msg}). Correct it or export it again."
+        ) from None
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def member(value: Json, *keys: str) -> Json:
+    """What lies under those keys, each inside the one before, or None."""
+    for key in keys:
+        value = value.get(key) if isinstance(value, dict) else None
+    return value
+
+
+def _depth(text: str) -> int:
+    """How deep brackets nest, found without the recursion that a parser would overflow."""
+    brackets = np.frombuffer(re.sub(r"[^\[\]{}]+", "", _JSON_STRING.sub("", text)).encode(), np.uint8)
+    steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
+    return int(steps.cumsum(dtype=np.int32).max(initial=0))
+
+
+def _finite(document: str, number: str) -> float:
+    if not math.isfinite(value := float(number)):
+        position = _JSON_STRING.sub(lambda string: " " * len(string[0]), document).find(number)
+        raise json.JSONDecodeError("Expecting a finite number", document, position)
+    return value
+
+
+def _whole(document: str, number: str) -> int:
+    _finite(document, number)
+    return int(number)
+
+
+def _unique(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
+    members: dict[str, Json] = {}
+    for key, value in pairs:
+        if members.setdefault(key, value) != value:
+            raise ValueError(f"the key {quoted(key)} has two different values. Keep one.")
+    return members

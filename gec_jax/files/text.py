@@ -1,5 +1,6 @@
-"""Users' text, made safe for terminals, messages and plots."""
+"""Users' text, made safe for terminals, messages, plots and spreadsheets."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 
@@ -7,6 +8,9 @@ from collections.abc import Iterable
 _HIDDEN = {"Cc", "Cf", "Cs", "Zl", "Zp"}
 _JOINERS = "\u200c\u200d"  # Ordinary spelling in Persian, Indic scripts and emoji.
 _QUOTED_LENGTH = 60
+# Leading apostrophes count too, so that the escape can be undone.
+_FORMULA = re.compile(r"'*(?:[\t\r\n]|[\s\x00-\x1f\ufeff]*[=+\-@＝＋－＠])")
+_HARMLESS = re.compile(r"-+|[+-](?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 
 
 def printable(text: object) -> str:
@@ -51,3 +55,13 @@ class LineCount:
 
     def __str__(self) -> str:
         return listing(self._first) + (f" and {self._count - 5:,} more" if self._count > 5 else "")
+
+
+def inert(text: str) -> str:
+    """The text, behind an apostrophe if a spreadsheet would run it as a formula."""
+    return "'" + text if _FORMULA.match(text) and not _HARMLESS.fullmatch(text) else text
+
+
+def unescaped(text: str) -> str:
+    """The text that `inert` was given."""
+    return text[1:] if text.startswith("'") and inert(text[1:]) == text else text

@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
-from gec_jax.files.names import find_names
-from gec_jax.files.places.frame import KM_PER_UNIT
-from gec_jax.files.places.projection import find_projection
-from gec_jax.files.tables.headings import stated_unit
+from gec_jax.files.columns import stated_unit
+from gec_jax.files.notations import find_names
+from gec_jax.files.places.spec import KM_PER_UNIT, find_projection
 from gec_jax.files.text import listing, quoted
 from gec_jax.model.places import Places
 from gec_jax.settings.errors import InputError

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.files.places.frame import KM_PER_UNIT
+from gec_jax.files.places.spec import KM_PER_UNIT
 from gec_jax.files.text import listing, quoted
 from gec_jax.limits import MAX_TIERS
 from gec_jax.model.places import Places

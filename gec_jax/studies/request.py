@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gec_jax import limits
-from gec_jax.files.options import FileOptions
 from gec_jax.files.output import check_writable
 from gec_jax.files.parameters import Saved, read_parameters
 from gec_jax.files.places.readers import check_comparable, check_range, places_from_array, read_sites, read_users
 from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.requests import CountedCatalogue, read_popularity, read_trace
+from gec_jax.files.source import FileOptions
 from gec_jax.files.text import printable
 from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.catalogue import Catalogue, counted_catalogue, zipf_catalogue
@@ -40,7 +40,7 @@ from gec_jax.studies.plan.settings import PlanSettings
 from gec_jax.studies.results import Basis
 
 if TYPE_CHECKING:
-    from gec_jax.files.placements import Copies
+    from gec_jax.files.links import Copies
     from gec_jax.files.requests import Trace
     from gec_jax.model.demand.tastes import Tastes
 
@@ -139,7 +139,7 @@ def prepare(settings: Checked) -> Request[Checked]:
         links = read_links(settings.links, users, sites, columns=roles, threshold=threshold, options=files)
     start = None
     if isinstance(settings, PlaceSettings) and settings.start is not None and sites is not None:
-        from gec_jax.files.placements import read_placement
+        from gec_jax.files.links import read_placement
 
         start, catalogue = read_placement(settings.start, sites, catalogue, files)
         if trace is not None:

@@ -5,7 +5,7 @@ import pytest
 
 import gec_jax
 from gec_jax import InputError
-from gec_jax.files.names import find_names
+from gec_jax.files.notations import find_names
 from gec_jax.studies.request import prepare
 
 

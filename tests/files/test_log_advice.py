@@ -16,8 +16,7 @@ from gec_jax.settings.errors import InputError
 from gec_jax.studies.request import prepare
 
 FILES = Path(gec_jax.__file__).parent / "files"
-MODULES = [*FILES.glob("requests/*.py"), *FILES.glob("tables/*.py")]
-MODULES += [FILES / f"{name}.py" for name in ("source", "decoding", "archives")]
+MODULES = [*FILES.glob("requests/*.py"), FILES / "source.py"]
 APACHE = '{}::1 - - [05/Jun/2023:21:20:00 +0000] "GET {} HTTP/1.1" 200 9\n'
 SERIAL = "time,url,count\n" + "".join(f"{1_686_000_001 + n},/{n % 2},{n}\n" for n in range(12))
 TWO_HOSTS = APACHE.format("a.example ", "/a?1") + APACHE.format("b.example ", "/a?2")
@@ -74,7 +73,7 @@ CASES = [
     (TRACE, archive(), "--layer trace=NAME", {"layer": "trace=two.csv"}),
     (POPULARITY, archive(), "--layer popularity=NAME", {"layer": "popularity=two.csv"}),
     (BOTH, "url\nЖ\nЖ\n".encode("cp866"), "If names look wrong", {"encoding": "cp866"}),
-    (BOTH, "Ж,Щ\n1,2\n1,3\n".encode("cp866"), "garbled", {"encoding": "cp866", "item_column": "Ж"}),
+    (BOTH, "Жук,Щи\n1,2\n1,3\n".encode("cp866"), "garbled", {"encoding": "cp866", "item_column": "Жук"}),
 ]
 
 
@@ -128,5 +127,4 @@ def test_every_recommendation_has_a_case(write, notes):
     ]
     advice = [text for text in texts if re.search(r"(?:[Gg]ive|another with|one with|, or) --[a-z]", text)]
     assert len(advice) > 15
-    # What is left is the advice for a shapefile that cannot be decoded, which is neither a log nor a table of counts.
-    assert [text for text in advice if text not in said] == [", or give --encoding."]
+    assert [text for text in advice if text not in said] == []

@@ -393,7 +393,7 @@ def test_counts_and_places_add_up_over_many_blocks(write, few_rows_at_once):
 )
 def test_memory_does_not_grow_with_the_length_of_a_trace_that_must_be_sorted(write, monkeypatch, line):
     monkeypatch.setattr("gec_jax.files.source.CHUNK_BYTES", 2**14)
-    monkeypatch.setattr("gec_jax.files.tables.records._KEY_LINES", 10)
+    monkeypatch.setattr("gec_jax.files.formats._KEY_LINES", 10)
     monkeypatch.setattr("gec_jax.files.requests.rows.ROWS_AT_ONCE", 2**10)
     monkeypatch.setattr("gec_jax.files.requests.totals.RECORDS_AT_ONCE", 2**12)
     peaks = []

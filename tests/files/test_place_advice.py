@@ -54,7 +54,7 @@ IN_TOWN = [3, 0.01], [3.02, 0.02]
 CASES = {
     "degrees as x and y": Case(
         {"sites": "X (map),Y (map)\n3.01,50.01\n3.02,50.02\n"},
-        r"give (--site-columns \S+)\.",
+        r"give (--site-columns .+?)\. If",
         lambda r: r.sites.degrees,
     ),
     "km that look like degrees": Case(
@@ -87,10 +87,10 @@ CASES = {
         {"sites": "a;b\n0.01, 3.0;5.5, 5.5\n"}, r"Give (--site-columns) one", sites_at(IN_TOWN[0]), "a"
     ),
     "order in a cell": Case(
-        {"sites": 'n,my place\na,"[0.01, 3.0]"\n'}, r"Give (--site-columns \S+)", sites_at(IN_TOWN[0])
+        {"sites": 'n,my place\na,"[0.01, 3.0]"\n'}, r"Give (--site-columns .+?) if", sites_at(IN_TOWN[0])
     ),
     "swapped": Case(
-        {"sites": "site lat,site lon\n144.9,-37.8\n"}, r"give (--site-columns \S+)\.", sites_at([144.9, -37.8])
+        {"sites": "site lat,site lon\n144.9,-37.8\n"}, r"give (--site-columns .+)\.", sites_at([144.9, -37.8])
     ),
     "metres named as degrees": Case(
         {"sites": UTM.replace("x,y", "lon,lat")}, r"give (--site-crs)", sites_at(*IN_TOWN), "32631"
@@ -152,7 +152,7 @@ CASES = {
     "an unknown weight": Case({"users": "x,y,homes\n1,1,3\n"}, r"give (--weight-column)", weights(3), "homes"),
     "unused ranges": Case(
         {"sites": "x,y,Indoor radius\n0,0,200 m\n2,1,1 km\n"},
-        r"give (--range-column \S+)\.",
+        r"give (--range-column .+)\.",
         lambda r: np.allclose(sorted(r.mix.rows.range), [0.2, 1]),
     ),
     "unused sizes": Case(
@@ -224,11 +224,11 @@ CASES = {
         "f2",
     ),
     "unknown ends of links": Case(
-        {**LINKED, "links": "from,to\n1,2\n"}, r"Give (--link-columns) user=A", chances(1), "user=from,site=to"
+        {**LINKED, "links": "from,to\n1,2\n"}, r"with (--link-columns) user=COLUMN", chances(1), "user=from,site=to"
     ),
     "an unknown probability": Case(
         {**LINKED, "links": "a,b,my q\n1,2,0.5\n"},
-        r"Give (--link-columns \S+)",
+        r"Give (--link-columns .+?) if",
         chances(0.5),
         "",
         "--link-columns user=a,site=b",

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from gec_jax.files.options import FileOptions
 from gec_jax.files.places.readers import places_from_array, read_sites, read_users
 from gec_jax.files.places.spec import SiteColumns
+from gec_jax.files.source import FileOptions
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.kinds import Box
 from gec_jax.studies.request import prepare
@@ -27,6 +27,7 @@ def box(text):
     [
         ("x,y", (36.7, -1.4), 0.2),
         ("POINT_X,POINT_Y", (70, 10), 20),
+        ("x,y", (70, 10), 20),
         ("x,y", (-120, 26), (50, 22)),
         ("X,Y", (-170, -50), (340, 110)),
     ],

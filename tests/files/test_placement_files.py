@@ -9,10 +9,10 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from gec_jax.files.options import FileOptions
-from gec_jax.files.placements import read_placement
+from gec_jax.files.links import read_placement
 from gec_jax.files.places.readers import read_sites
 from gec_jax.files.places.spec import SiteColumns
+from gec_jax.files.source import FileOptions
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.places import Places
 from gec_jax.settings.errors import InputError
@@ -85,5 +85,5 @@ def test_a_placement_from_a_workbook_or_json(tmp_path, write):
 def test_mistakes_name_their_line_and_column(write):
     with pytest.raises(InputError, match=r"--start .*line 4, column 'site': 'z' is no site"):
         copies_in(write("item,site\nNA,007\n\nNA,z\n"))
-    with pytest.raises(InputError, match=r"one column named site.*header site,item"):
+    with pytest.raises(InputError, match=r"which column is the site.*Name one column site"):
         copies_in(write("item,mast\n1,2\n"))

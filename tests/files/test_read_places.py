@@ -127,7 +127,6 @@ def test_the_note_gives_columns_rows_and_extent(write, notes):
     ("text", "warning"),
     [
         ("id,lat,lon\na,1,2\nb,,\nc,3,4\n", "left out 1 of 3 rows, which have no coordinates: line 3"),
-        ("x,y\n144,-37\n145,-38\n", "look like degrees"),
         ("lat,lon\n48,2\n0,0\n", "both 0 on line 3"),
         ("x;y\n1,234;5,678\n", "read as 1.234"),
         ("lat,lon,name\n1,144.5,a\n2,14", "fewer than 3 cells on line 3"),

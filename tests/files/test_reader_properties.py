@@ -13,11 +13,11 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from gec_jax.files.formats import read_table
+from gec_jax.files.layout import Vocabulary
 from gec_jax.files.places.readers import read_sites, read_users
 from gec_jax.files.requests import read_popularity
-from gec_jax.files.source import open_source, read_json
-from gec_jax.files.tables.formats import read_table
-from gec_jax.files.tables.header import Vocabulary
+from gec_jax.files.source import FileOptions, open_source, read_json
 from gec_jax.settings.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -63,6 +63,11 @@ def saved(header, rows, dialect):
     return gzip.compress(content) if dialect["gzip"] else content
 
 
+def options(dialect):
+    """Random letters are no language, so their code page cannot be guessed."""
+    return FileOptions("cp1252" if dialect["encoding"] == "cp1252" else None)
+
+
 def coordinates(limit):
     return st.integers(-limit * 10**5, limit * 10**5).map(lambda steps: steps / 10**5)
 
@@ -72,7 +77,7 @@ def coordinates(limit):
 def test_sites_read_back(write, sites, dialect, degrees):
     header, scale = (["id", "lon", "lat"], 1) if degrees else (["id", "easting", "northing"], 40_000)
     rows = [(name, x * scale, y * scale) for name, (x, y) in sites.items()]
-    read = read_sites(write(saved(header, rows, dialect)), unit=None if degrees else "km")
+    read = read_sites(write(saved(header, rows, dialect)), unit=None if degrees else "km", options=options(dialect))
     assert (read.ids, read.degrees) == (tuple(sites), degrees)
     np.testing.assert_allclose(read.coordinates, [row[1:] for row in rows], rtol=1e-13)
 
@@ -84,7 +89,7 @@ def test_counts_read_back(write, rows, dialect):
     totals = Counter()
     for name, count in rows:
         totals[name] += count
-    read = read_popularity(write(saved(["item", "count"], rows, dialect)))
+    read = read_popularity(write(saved(["item", "count"], rows, dialect)), options=options(dialect))
     assert read.names == tuple(name for name, _ in totals.most_common())
     np.testing.assert_allclose(read.popularity * totals.total(), [count for _, count in totals.most_common()])
 
@@ -92,7 +97,7 @@ def test_counts_read_back(write, rows, dialect):
 @seeded
 @given(st.lists(names, min_size=1), dialects)
 def test_logs_read_back(write, requests, dialect):
-    read = read_popularity(write(saved(["time", "url"], enumerate(requests), dialect)))
+    read = read_popularity(write(saved(["time", "url"], enumerate(requests), dialect)), options=options(dialect))
     shares = {name: count / len(requests) for name, count in Counter(requests).items()}
     assert dict(zip(read.names, read.popularity, strict=True)) == pytest.approx(shares)
 

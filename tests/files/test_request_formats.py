@@ -11,8 +11,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from gec_jax import limits
-from gec_jax.files.options import FileOptions
 from gec_jax.files.requests import read_popularity, read_trace
+from gec_jax.files.source import FileOptions
 from gec_jax.settings.errors import InputError
 
 RANDOM = np.random.default_rng(2)

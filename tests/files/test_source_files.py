@@ -102,7 +102,6 @@ def test_readers_import_nothing_heavy(write):
         "import gec_jax.studies.place.writing;"
         "heavy = {'jax', 'scipy', 'pyproj', 'openpyxl', 'matplotlib', 'pyarrow', 'pyogrio', 'rasterio', 'shapely'};"
         "print(*heavy & set(sys.modules));"
-        "print(*heavy & set(sys.modules));"
         "gec_jax.files.places.read_sites(sys.argv[1]);"
         "gec_jax.files.requests.read_popularity(sys.argv[1], item_column='x');"
         "print(*(heavy | {'pandas'}) & set(sys.modules))"

@@ -14,9 +14,7 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from gec_jax import limits
-from gec_jax.files.places.frame import Frame, declared_frame
-from gec_jax.files.places.projection import find_projection
-from gec_jax.files.places.spec import Spec, inside
+from gec_jax.files.places.spec import Frame, Spec, declared_frame, find_projection, inside
 from gec_jax.files.source import TIFF, Source, check_size
 from gec_jax.files.text import listing, quoted
 from gec_jax.model.places import Places

@@ -13,8 +13,8 @@ from shapely.errors import ShapelyError
 from shapely.geometry import shape
 
 from gec_jax import limits
-from gec_jax.files.json_text import Json, member
-from gec_jax.files.tables.numerals import MISSING, Complaint
+from gec_jax.files.notations import MISSING, Complaint
+from gec_jax.files.source import Json, member
 from gec_jax.settings.errors import InputError
 
 Parser = Callable[[np.ndarray], np.ndarray]

@@ -9,11 +9,8 @@ from typing import overload
 import numpy as np
 
 from gec_jax import limits
-from gec_jax.files.archives import open_data
-from gec_jax.files.options import FileOptions
-from gec_jax.files.source import FilePath
-from gec_jax.files.tables.headings import is_weight
-from gec_jax.files.tables.table import Column, Table
+from gec_jax.files.columns import Column, Table, is_weight
+from gec_jax.files.source import FileOptions, FilePath, open_data
 from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.catalogue import Catalogue, check_items, counted_catalogue
 from gec_jax.settings.errors import InputError

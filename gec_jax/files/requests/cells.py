@@ -11,12 +11,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gec_jax.files.tables.arrays import as_arrow, as_floats, as_numpy, first_rows, is_text, joined, take
-from gec_jax.files.tables.headings import is_in_bytes, stated_bytes, words
-from gec_jax.files.tables.notations import DATE, TIME_OF_DAY, WITH_WEEKDAY, is_time, month_number
-from gec_jax.files.tables.numerals import MISSING, parse_degrees, parse_numbers
-from gec_jax.files.tables.table import Cells, Table
-from gec_jax.files.tables.typed import as_text
+from gec_jax.files.arrays import as_arrow, as_floats, as_numpy, first_rows, is_text, joined, take
+from gec_jax.files.columns import Cells, Table, is_in_bytes, stated_bytes, words
+from gec_jax.files.formats import as_text
+from gec_jax.files.notations import (
+    DATE,
+    MISSING,
+    TIME_OF_DAY,
+    WITH_WEEKDAY,
+    is_time,
+    month_number,
+    parse_degrees,
+    parse_numbers,
+)
 from gec_jax.settings.errors import InputError
 from gec_jax.settings.units import BYTE_UNITS, parse_bytes
 

@@ -7,7 +7,27 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gec_jax.files.columns import Role, doubt, pick
+from gec_jax.files.columns import (
+    Column,
+    Role,
+    Table,
+    axis,
+    client_rank,
+    counts_requests,
+    describes_a_request,
+    doubt,
+    is_address,
+    is_count,
+    is_detail,
+    is_in_bytes,
+    is_item,
+    is_order,
+    is_size,
+    is_time,
+    pick,
+    words,
+)
+from gec_jax.files.notations import DATE
 from gec_jax.files.requests.cells import (
     Operation,
     holds_statuses,
@@ -17,23 +37,6 @@ from gec_jax.files.requests.cells import (
     with_whole_times,
 )
 from gec_jax.files.requests.formats import columns_named, mostly_match, with_request_targets
-from gec_jax.files.tables.headings import (
-    axis,
-    client_rank,
-    counts_requests,
-    describes_a_request,
-    is_address,
-    is_count,
-    is_detail,
-    is_in_bytes,
-    is_item,
-    is_order,
-    is_size,
-    is_time,
-    words,
-)
-from gec_jax.files.tables.notations import DATE
-from gec_jax.files.tables.table import Column, Table
 from gec_jax.files.text import listing, quoted
 from gec_jax.settings.errors import InputError
 

@@ -13,15 +13,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gec_jax import limits
+from gec_jax.files.arrays import as_arrow, as_numpy, from_numpy, take
+from gec_jax.files.columns import SAMPLE_ROWS, Cells, Column, RowBatch, Table, as_list, is_count, is_item, leaf, words
+from gec_jax.files.delimited import split_rows
+from gec_jax.files.formats import read_table
+from gec_jax.files.layout import BLANKS, Layout, Vocabulary
 from gec_jax.files.requests.cells import with_query, with_whole_times
 from gec_jax.files.source import Source
-from gec_jax.files.tables.arrays import as_arrow, as_numpy, from_numpy, take
-from gec_jax.files.tables.delimited import split_rows
-from gec_jax.files.tables.formats import read_table
-from gec_jax.files.tables.header import Vocabulary
-from gec_jax.files.tables.headings import is_count, is_item, leaf, words
-from gec_jax.files.tables.layout import BLANKS, Layout
-from gec_jax.files.tables.table import SAMPLE_ROWS, Cells, Column, RowBatch, Table, as_list
 from gec_jax.files.text import LineCount, listing, quoted
 from gec_jax.settings.errors import InputError
 

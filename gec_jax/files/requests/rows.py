@@ -11,6 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gec_jax import limits
+from gec_jax.files.arrays import Numbering, as_arrow, as_numpy, from_numpy, is_text, joined, take
+from gec_jax.files.columns import RowBatch, Table, words
+from gec_jax.files.formats import as_text
+from gec_jax.files.layout import report_cut
+from gec_jax.files.notations import MISSING
 from gec_jax.files.requests.cells import (
     Amounts,
     Operation,
@@ -25,12 +30,6 @@ from gec_jax.files.requests.cells import (
 )
 from gec_jax.files.requests.columns import Roles
 from gec_jax.files.requests.formats import columns_named, mostly_match
-from gec_jax.files.tables.arrays import Numbering, as_arrow, as_numpy, from_numpy, is_text, joined, take
-from gec_jax.files.tables.delimited import report_cut
-from gec_jax.files.tables.headings import words
-from gec_jax.files.tables.numerals import MISSING
-from gec_jax.files.tables.table import RowBatch, Table
-from gec_jax.files.tables.typed import as_text
 from gec_jax.files.text import LineCount, listing, quoted
 from gec_jax.settings.errors import InputError
 

@@ -15,12 +15,12 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gec_jax import limits
+from gec_jax.files.arrays import as_arrow, as_numpy, from_numpy, joined, take
+from gec_jax.files.columns import is_total, mentions_total
+from gec_jax.files.formats import as_text
 from gec_jax.files.requests import SomeNames, Trace, columns
 from gec_jax.files.requests.formats import columns_named
 from gec_jax.files.requests.rows import Log, Rows
-from gec_jax.files.tables.arrays import as_arrow, as_numpy, from_numpy, joined, take
-from gec_jax.files.tables.headings import is_total, mentions_total
-from gec_jax.files.tables.typed import as_text
 from gec_jax.files.text import listing, quoted
 from gec_jax.model.demand.catalogue import counted_catalogue
 from gec_jax.settings.errors import InputError

@@ -121,7 +121,7 @@ def _cells(values: NDArray | Sequence[str]) -> list:
 def _arrow_table(cells: dict[str, list]) -> "pa.Table":
     import pyarrow as pa
 
-    from gec_jax.files.tables.arrays import as_arrow
+    from gec_jax.files.arrays import as_arrow
 
     def column(values: list) -> pa.Array:
         if not values or isinstance(values[0], str):

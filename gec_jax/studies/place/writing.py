@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
-from gec_jax.files.output import inert, whole_file
-from gec_jax.files.text import printable
+from gec_jax.files.output import whole_file
+from gec_jax.files.text import inert, printable
 from gec_jax.model.places import Places
 from gec_jax.settings.errors import InputError
 
@@ -92,7 +92,7 @@ def _write_geopackage(file: BinaryIO, sites: Places, items: Sequence[str], held:
     import pyarrow as pa
     from pyogrio.raw import write_arrow
 
-    from gec_jax.files.tables.arrays import as_arrow
+    from gec_jax.files.arrays import as_arrow
 
     counts: list[int] = []
     with geopackage(file) as draft:
@@ -138,7 +138,7 @@ def _copies(sites: Places, items: Sequence[str], held: Held, counts: list[int]) 
     """Rows of site and item, in groups. `counts` gains each site's number of items."""
     import pyarrow as pa
 
-    from gec_jax.files.tables.arrays import as_arrow
+    from gec_jax.files.arrays import as_arrow
 
     ids, names = as_arrow(sites.ids), as_arrow(items)
     group: list[np.ndarray] = []

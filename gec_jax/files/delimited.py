@@ -12,13 +12,11 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from gec_jax import limits
+from gec_jax.files.arrays import as_arrow, stripped, take
+from gec_jax.files.columns import ROLES, SAMPLE_ROWS, Row, RowBatch, Table, is_count, is_detail, is_item, is_order
+from gec_jax.files.layout import BLANKS, Layout, Vocabulary, batches_of, find_layout, first_rows_of, is_comment
+from gec_jax.files.notations import is_number
 from gec_jax.files.source import Source
-from gec_jax.files.tables.arrays import as_arrow, stripped, take
-from gec_jax.files.tables.header import Vocabulary, is_comment
-from gec_jax.files.tables.headings import id_rank, is_count, is_detail, is_item, is_order
-from gec_jax.files.tables.layout import BLANKS, Layout, batches_of, find_layout, first_rows_of
-from gec_jax.files.tables.numerals import is_number
-from gec_jax.files.tables.table import SAMPLE_ROWS, Row, RowBatch, Table
 from gec_jax.settings.errors import InputError
 
 SEPARATORS = (*"\t;|, ", BLANKS)
@@ -315,7 +313,7 @@ def _known_names(rows: list[list[str]], vocabulary: Vocabulary, separator: str) 
 
 
 def _is_column_word(word: str, is_sure: bool) -> bool:
-    return is_sure or (word.isidentifier() and (is_order(word) or is_detail(word) or id_rank(word) is not None))
+    return is_sure or (word.isidentifier() and (is_order(word) or is_detail(word) or ROLES["id"].fits(word)))
 
 
 def _spaces_separate(rows: list[list[str]], may_be_list: bool) -> bool:

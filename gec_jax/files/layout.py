@@ -1,8 +1,9 @@
 """Rows as people lay them out: a title, a header, and among the data comments, totals and empty rows."""
 
 import logging
+import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 
@@ -10,17 +11,38 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gec_jax.files.tables.arrays import as_arrow, as_numpy, text_bytes
-from gec_jax.files.tables.header import Vocabulary, find_start, is_comment, usual_width
-from gec_jax.files.tables.headings import is_total
-from gec_jax.files.tables.numerals import mostly_numbers
-from gec_jax.files.tables.table import BATCH_ROWS, SAMPLE_ROWS, Row, RowBatch, Table, check_width
+from gec_jax.files.arrays import as_arrow, as_numpy, text_bytes
+from gec_jax.files.columns import BATCH_ROWS, SAMPLE_ROWS, Row, RowBatch, Table, check_width, is_total, words
+from gec_jax.files.notations import MISSING, is_number, is_position, is_time, mostly_numbers
 from gec_jax.files.text import LineCount, listing, quoted
 from gec_jax.settings.errors import InputError
 
 BLANKS = " \t"  # As a separator, any run of them, as between aligned columns.
-
 _log = logging.getLogger("gec_jax")
+_TITLE_ROWS = 50
+_METADATA_ROWS = 4  # Lines such as "Rows,125" above a header look like data.
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The column names that a reader expects: the usual ones, and those that flags give."""
+
+    is_usual: Callable[[str], bool]
+    given: Iterable[object]
+
+    def is_given(self, cell: str) -> bool:
+        return any(words(cell) == words(str(name)) != () for name in self.given if name is not None)
+
+    def knows(self, cell: str) -> bool:
+        return (self.is_usual(cell) or self.is_given(cell)) and not is_number(cell) and cell.lower() not in MISSING
+
+    def is_sure_of(self, cell: str) -> bool:
+        """Whether a cell is a name like `url` or `Item name`, and no item like `Main Page` or `/video`."""
+        if not self.knows(cell):
+            return False
+        parts = words(cell)
+        bare = len(parts) == 1 or parts[-1] in ("id", "name") or ("_" in cell and cell.islower())
+        return self.is_given(cell) or (bare and cell.lstrip("# ")[:1].isalpha())
 
 
 @dataclass
@@ -105,7 +127,7 @@ def find_layout(
     check_width(max(map(len, top)), name)
     if separator == BLANKS:  # NumPy writes a header as a comment.
         top = [cells[1:] if cells[0] == "#" and len(cells) == len(top[-1]) + 1 else cells for cells in top]
-    start, has_header = find_start(top, vocabulary)
+    start, has_header = _find_start(top, vocabulary)
     if start:
         _log.info(f"{name}: skipped the title {quoted(' '.join(top[0]))}, above line {raw[start][0]}.")
     header, body, data = top[start] if has_header else [], top[start + has_header :], raw[start + has_header :]
@@ -113,7 +135,7 @@ def find_layout(
         raise InputError(f"{name} has a header but no rows. Give a file with at least one row.")
     if separator in (BLANKS, "\t") and _has_unnamed_row_numbers(header, body):
         header = ["", *header]
-    width = len(header) or usual_width(body)
+    width = len(header) or _usual_width(body)
     if separator is None:  # A cell beside the table cannot have shifted the others, as a stray separator does.
         width = max([width, *map(len, body)])
     [(usual, _)] = Counter(len(cells) for _, cells in data).most_common(1)
@@ -163,3 +185,83 @@ def _trimmed(cells: list[str]) -> list[str]:
     while stripped and not stripped[-1]:
         stripped.pop()
     return stripped
+
+
+def _usual_width(rows: list[list[str]]) -> int:
+    """The greatest width that is common, since empty cells at the end shorten a row."""
+    widths = Counter(map(len, rows))
+    return max(width for width, count in widths.items() if 4 * count >= max(widths.values()))
+
+
+def _find_start(rows: list[list[str]], vocabulary: Vocabulary) -> tuple[int, bool]:
+    """Where the table starts below any title, and whether that row is a header."""
+    lower = [cells for cells in rows[len(rows) // 2 :] if not is_comment(cells)] or rows
+    width = _usual_width(lower)
+    numeric = [i for i in range(width) if mostly_numbers(cells[i] for cells in lower if i < len(cells))]
+    if width == 1 and _is_mixed_list([cells[0] for cells in rows]):
+        numeric = []
+    top = {index: cells for index, cells in enumerate(rows[:_TITLE_ROWS]) if len(cells) >= min(2, width)}
+    if numeric:
+        named = _header_over_numbers(top, numeric, width, vocabulary)
+    else:
+        named = _header_over_text(rows, top, width, vocabulary)
+    if named is not None:
+        return named, True
+    plain = [index for index, cells in top.items() if not is_comment(cells)]
+    start = next((index for index in plain if 2 * len(rows[index]) > width), plain[0] if plain else 0)
+    over_numbers = [rows[start][i] for i in numeric if i < len(rows[start])]
+    if not numeric:
+        return start, _heads_values(rows[start], lower, is_time) or _heads_values(rows[start], lower, is_position)
+    return start, any(over_numbers) and not any(map(is_number, over_numbers))
+
+
+def _heads_values(top: list[str], lower: list[list[str]], is_value: Callable[[str], bool]) -> bool:
+    """Whether a row has a word above a column of such values."""
+    columns = zip(top, *lower, strict=False)
+    return any(not re.search(r"\d\d|^$", name) and all(map(is_value, cells)) for name, *cells in columns)
+
+
+def is_comment(cells: list[str]) -> bool:
+    """A hash and a space, unlike a hashtag."""
+    return cells[0] == "#" or cells[0].startswith(("# ", "##"))
+
+
+def _is_mixed_list(entries: list[str]) -> bool:
+    """Whether text is among the entries of a list of numbers, and not just its heading."""
+    first_number = next((index for index, entry in enumerate(entries) if is_number(entry)), 0)
+    return entries[0].lower() in MISSING or not all(map(is_number, entries[first_number:]))
+
+
+def _header_over_numbers(
+    top: dict[int, list[str]], numeric: list[int], width: int, vocabulary: Vocabulary
+) -> int | None:
+    """The row with the most known names among those above the numbers."""
+    scores: dict[int, tuple[bool, int, int]] = {}
+    data_rows = 0
+    for index, cells in top.items():
+        over_numbers = [cells[i] if i < len(cells) else "" for i in numeric]
+        known, sure = sum(map(vocabulary.knows, cells)), sum(map(vocabulary.is_sure_of, cells))
+        years = all(re.fullmatch(r"(19|20)\d\d", cell) for cell in over_numbers)
+        if years and not scores and not data_rows and sure:
+            scores[index] = (len(cells) >= width, known, sure)
+        elif all(map(is_number, over_numbers)):
+            data_rows += 1
+            if data_rows > _METADATA_ROWS:
+                break
+        elif known > bool(data_rows) and 2 * sum(map(is_number, cells)) < len(cells):
+            scores[index] = (len(cells) >= width, known, sure)
+    return max(scores, key=scores.__getitem__, default=None)
+
+
+def _header_over_text(
+    rows: list[list[str]], top: dict[int, list[str]], width: int, vocabulary: Vocabulary
+) -> int | None:
+    """Any row of text could pass for a header. So it must have a well-known name, and no row above may be data."""
+    seen = Counter(cell for cells in rows for cell in cells)
+    for index, cells in top.items():
+        if any(vocabulary.is_sure_of(cell) and seen[cell] == 1 for cell in cells):
+            return index
+        is_prose = " " in cells[0] and seen[cells[0]] == 1 and index < _METADATA_ROWS
+        if not (is_prose or is_comment(cells) or len(cells) < width):
+            break
+    return None

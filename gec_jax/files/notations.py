@@ -1,13 +1,15 @@
-"""Numbers as people write them: decimal commas, thousands separators, degrees and minutes."""
+"""Cells as people write them: numbers with any decimal mark, angles, times, shapes and ids."""
 
 import logging
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
+from numpy.typing import NDArray
 
+from gec_jax.files.text import unescaped
 from gec_jax.settings.errors import InputError
 
 Complaint = Callable[[int, str], str]
@@ -16,6 +18,31 @@ Complaint = Callable[[int, str], str]
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "\\n"})
 """What programs write, in any case, where a number is not known."""
 
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?", re.IGNORECASE)
+DATE = re.compile(
+    r"\[?(?:(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)"
+    rf"|(?P<first>\d\d?)(?P<mark>[-/. ])(?P<second>\d\d?|{_MONTHS})(?P=mark)(?P<last>\d{{4}}))"
+    r"(?:[T:, ]+(?P<clock>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(?P<half>[AP]M)?"
+    r" ?(?:Z|UTC|GMT)?(?P<zone>[+-]\d\d(?::?\d\d)?)?)?\]?",
+    re.IGNORECASE,
+)
+# As in mail, HTTP, C's ctime and Twitter's API.
+WITH_WEEKDAY = re.compile(r"(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun),? .*\d\d:\d\d(?!.*[AP]M).*", re.IGNORECASE)
+SHAPE = re.compile(
+    r"(?:SRID=\d+;)?(?:MULTI)?(?:POINT|POLYGON|LINESTRING|GEOMETRYCOLLECTION) ?[ZM]{0,2} ?(?:\(|EMPTY)"
+    r"|(?:\\x|0x)?(?:01[0-9a-f]{4}00[02468ace]0|00[02468ace]000[0-9a-f]{4})[0-9a-f]{32}"
+    r'|\{(?=.*"coordinates")',
+    re.IGNORECASE | re.DOTALL,
+)
+_DECIMAL = r"[-+−]?\d+(?:\.\d+)?(?:e-?\d+)?"
+_WITH_COMMA = r"[-+−]?\d+,\d+"
+_SIDED = r"[NSEW] ?\d[^NSEW;]*?|\d[^NSEW;]*[NSEW]"
+_PAIRS = [
+    re.compile(rf"[(\[]? ?({half})(?:{gap})({half})(?:, ?{_DECIMAL})? ?[)\]]?")
+    for half, gap in ((_DECIMAL, " ?[,;/] ?| +"), (_WITH_COMMA, " ?[;/] ?|,? +"), (_SIDED, " ?[,;] ?| +"))
+]
+_WHOLE_NUMBER = re.compile(r"0*([0-9]+)(?:\.0*)?")
 _log = logging.getLogger("gec_jax")
 _TIDY = str.maketrans("−–\u00a0\u202f\u2009’′″”º˚", "--   ''\"\"°°")
 _ANGLE = re.compile(
@@ -146,3 +173,46 @@ def _check_finite(values: np.ndarray, complain: Complaint, problem: str) -> None
     bad = np.flatnonzero(~np.isfinite(values))
     if bad.size:
         raise InputError(complain(int(bad[0]), problem))
+
+
+def month_number(month: str) -> int:
+    return int(month) if month.isdigit() else _MONTHS.split("|").index(month.lower()) + 1
+
+
+def split_pair(cell: str) -> tuple[str, str] | None:
+    """The two coordinates in a cell such as `48.86, 2.31` or `48°52'N 2°19'E`."""
+    for pattern in _PAIRS if len(cell) < 100 else ():
+        if match := pattern.fullmatch(cell.replace("°,", ",").removesuffix("°")):
+            return match[1], match[2]
+    return None
+
+
+def is_time(cell: str) -> bool:
+    return bool(DATE.fullmatch(cell) or TIME_OF_DAY.fullmatch(cell) or WITH_WEEKDAY.fullmatch(cell))
+
+
+def is_position(cell: str) -> bool:
+    pair = split_pair(cell)
+    return bool(SHAPE.match(cell)) or (pair is not None and not any(half.lstrip("-").isdigit() for half in pair))
+
+
+def find_names(texts: Sequence[str], names: Sequence[str], aliases: Mapping[str, str]) -> NDArray[np.int32]:
+    """Where in `names` each text is, or -1. `aliases` gives other names for some of them.
+
+    A text may be escaped as the CSV output is. `101.0` and `0101` find `101`, if only one name has that value.
+    """
+    index = {name: place for place, name in enumerate(names)}
+    index |= {alias: index[name] for alias, name in aliases.items() if name in index}
+    found = np.array([index[text] if text in index else index.get(unescaped(text), -1) for text in texts], np.int32)
+    numbers = {row: value for row in np.flatnonzero(found < 0).tolist() if (value := whole_number(texts[row]))}
+    by_value: dict[str | None, int] = {}
+    for name, place in index.items() if numbers else ():
+        value = whole_number(name)
+        by_value[value] = place if by_value.get(value, place) == place else -1
+    found[list(numbers)] = [by_value.get(value, -1) for value in numbers.values()]
+    return found
+
+
+def whole_number(text: str) -> str | None:
+    """The digits of a whole number, without zeros before them or after a point."""
+    return number[1] if (number := _WHOLE_NUMBER.fullmatch(text)) else None
