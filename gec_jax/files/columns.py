@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import chain
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -168,7 +168,7 @@ def worded(
 ) -> NameTest:
     """A test for names with one of the words in `has`, perhaps as the `last`, and with none of those in `never`.
 
-    If `beside` is given, it lists the only other words that a name may have, apart from numbers if it may be `numbered`.
+    If given, `beside` lists the only other words that a name may have, apart from numbers if it may be `numbered`.
     """
     needed, allowed, banned = _set(has), _set(f"{has} {beside or ''}"), _set(never)
 
@@ -460,9 +460,7 @@ def pick(
 
 def require(table: Table, role: Role, among: Iterable[int] | None = None) -> int:
     """As `pick`, for a column that the reader cannot do without."""
-    if len(found := candidates(table, role, among)) != 1:
-        raise doubt(table, role, found, required=True)
-    return found[0]
+    return cast(int, pick(table, role, among=among, required=True))
 
 
 def doubt(table: Table, role: Role, columns: Sequence[int], *, required: bool = False) -> InputError:
