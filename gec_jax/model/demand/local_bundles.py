@@ -21,7 +21,7 @@ _BUNDLES_FOR_A_REGION = 15
 # A site may want items as far down its order as its own cache and this many times the others that its users hear.
 _DEPTH = 1.5
 # A site's order is cut into so many bands for each cache. Items in the same band at every site are interchangeable.
-_BANDS = 32
+_BANDS, _FEW_BANDS = 32, 8
 # One bundle in so many is split at these shares, so that small pieces fill what whole bundles leave of a cache.
 _SPLIT_EVERY, _SPLIT_AT = 8, np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2])
 # Curves of demand against storage have so many points for each halving of the demand per unit, and so many in all.
@@ -59,16 +59,21 @@ class LocalBundler:
         self._curves = functools.lru_cache(8)(self._find_curves)
         self._clustered: dict[tuple[float, int, bool, bool], Columns] = {}
 
-    def columns(self, caches: Values, *, are_fixed: bool) -> Columns:
-        """For sites with these `caches`. Unless those `are_fixed`, they are only a guess at what the sites get."""
+    def columns(self, caches: Values, *, are_fixed: bool, must_fill: bool = True) -> Columns:
+        """For sites with these `caches`. Unless those `are_fixed`, they are only a guess at what the sites get.
+
+        Where a site's size follows from what it stores, no bundles `must_fill` it, and coarser ones do.
+        """
         if self._per_cache is not None:
             return self._clusters(caches, _COUNTS[-1], are_fixed, on_part=False)
-        alike = functools.cache(lambda: self._interchangeable(caches, are_fixed))
+        alike = functools.cache(lambda: self._interchangeable(caches, are_fixed, _BANDS if must_fill else _FEW_BANDS))
         for count in _COUNTS:
+            loss = self._loss(caches, count, are_fixed, on_part=False)
             # Estimated tastes hold some noise, which single items seem to profit from. Fresh requests show if they do.
-            if any(self._loss(caches, count, are_fixed, on_part) <= ALLOWED_LOSS for on_part in (False, True)):
+            if loss <= ALLOWED_LOSS or (loss := self._loss(caches, count, are_fixed, on_part=True)) <= ALLOWED_LOSS:
                 return self._clusters(caches, count, are_fixed, on_part=False)
-            if alike().count <= 4 * count:
+            # The loss falls at best with the square of the count, so the finest bundles may be hopeless too.
+            if alike().count <= 4 * count or loss * (count / _COUNTS[-1]) ** 2 > ALLOWED_LOSS:
                 break
         return alike()
 
@@ -78,7 +83,7 @@ class LocalBundler:
         point = np.interp(total, storage.sum(axis=0), np.arange(_POINTS))
         return np.array([np.interp(point, np.arange(_POINTS), row) for row in storage])
 
-    def _interchangeable(self, caches: Values, are_fixed: bool) -> Columns:
+    def _interchangeable(self, caches: Values, are_fixed: bool, bands: int) -> Columns:
         """Single items, but for those that no site tells apart."""
         sizes, random = self._sizes, np.random.default_rng(0)
         caches = np.floor(caches + 1e-6)
@@ -89,7 +94,7 @@ class LocalBundler:
         # Sums of random 64-bit words agree only if the bands do.
         sums, own = np.zeros(len(sizes), np.uint64), random.integers(2**64, size=len(sizes), dtype=np.uint64)
         for site, (items, before, _) in enumerate(self._best(self._trial(False).chosen_by, caches, depth)):
-            width = max(1, caches[site] / (1 if is_plain[site] else _BANDS))
+            width = max(1, caches[site] / (1 if is_plain[site] else bands))
             band = (before // width).astype(int)
             words = random.integers(2**64, size=band.max(initial=0) + 1, dtype=np.uint64)
             sums[items] += np.where(sizes[items] > width, own[items], words[band])

@@ -224,7 +224,8 @@ class StoragePlanner:
             coarse, fine = self._columns(largest, storage, unit, total / max(1, constraints.most_sites))
         else:  # Any site may be among the few that get a cache.
             guess = self._local.shared_out(total * self._local.sites / max(1, constraints.most_sites), largest)
-            coarse = fine = self._local.columns(constraints.round_up(guess + 1e-9), are_fixed=False)
+            caches, must_fill = constraints.round_up(guess + 1e-9), constraints.step > 1 or guess.max() >= largest / 2
+            coarse = fine = self._local.columns(caches, are_fixed=False, must_fill=bool(must_fill))
         if fine.count == 0 or demand.links.hears.nnz == 0:
             return None
         rounds = int(np.clip(effort.work // demand.round_cost(coarse.count), _FEWEST_ROUNDS, effort.rounds))
