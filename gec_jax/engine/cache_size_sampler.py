@@ -96,9 +96,11 @@ class CacheSizeSampler:
             chance = self._chances(parts, offset)
             rows = self._rows(parts.nodes, offset)
             bins = bins or _bin_items(self._plan.columns, self._streams.scenario.requests.catalogue.sizes, chance)
-            held = np.minimum(_draw_stored(self._random(number), bins, chance).sum(axis=1).round(), total)
+            held = _draw_stored(self._random(number), bins, chance)
             tier, _, _, size = _traits(parts.nodes, rows)
-            held = held if self._cut_to is None else np.minimum(held, np.floor(self._cut_to * size))
+            if self._cut_to is not None:
+                held = self._cut(held, bins, np.floor(self._cut_to * size))[0]
+            held = np.minimum(held.sum(axis=1).round(), total)
             totals.add(
                 held[None], np.ones((1, len(held))), tier[None], size[None], np.asarray(parts.scoring.controls)[None]
             )
@@ -118,7 +120,6 @@ class CacheSizeSampler:
         spared = []
         first = int(numbers[0])
         cut_to = math.inf if self._cut_to is None else self._cut_to
-        order = np.argsort(-density(survey.popularity, survey.sizes), kind="stable")
         bins = _bin_items(self._plan.columns, self._streams.scenario.requests.catalogue.sizes, None)
         drawn = self._streams.each(self._needs, self._purpose, first, first + len(numbers))
         for number, parts in enumerate(drawn, first):
@@ -126,13 +127,22 @@ class CacheSizeSampler:
             random = self._random(number)
             present = np.asarray(parts.nodes.present)
             chance = self._chances(parts)
-            held = _draw_stored(random, bins, chance)[:, order]
-            ahead = _draw_stored(random, bins._replace(items=random.integers(bins.items)), chance)[:, order]
-            capacity = cut_to * _traits(parts.nodes, self._rows(parts.nodes, -1)).size[:, None]
+            capacity = cut_to * _traits(parts.nodes, self._rows(parts.nodes, -1)).size
+            free = self._cut(_draw_stored(random, bins, chance), bins, capacity)[1]
+            ahead = _draw_stored(random, bins._replace(items=random.integers(bins.items)), chance)
             spared.append(np.zeros((len(present), survey.items), bool))
-            needed = np.cumsum(held, 1) - held + ahead + bins.mean[order]
-            spared[-1][np.ix_(present, order)] = needed <= capacity
+            spared[-1][present] = ahead + bins.mean <= free
         return np.array(spared)
+
+    def _cut(self, held: Values, bins: _Bins, capacity: Values) -> tuple[Values, Values]:
+        """What each node keeps of each bin, and what is free before that bin. What does not fit is passed over."""
+        survey = self._plan.survey
+        kept, free = np.zeros_like(held), np.zeros_like(held)
+        for number in np.argsort(-density(survey.popularity, survey.sizes)[bins.level], kind="stable"):
+            size, free[:, number] = max(bins.mean[number], 1), capacity
+            kept[:, number] = np.where(held[:, number] <= capacity, held[:, number], capacity // size * size)
+            capacity = capacity - kept[:, number]
+        return kept, free
 
     def _random(self, number: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, self._purpose, number])

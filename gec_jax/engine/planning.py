@@ -39,8 +39,9 @@ _MAX_LEVELS = 1024
 _MOST_BUNDLES = 4096
 # A bound has more levels, because coarse levels loosen it.
 _BOUNDING_LEVELS = 128
-# Where caches are cut, one sample stands for a level only if no item is larger than this share of the cache.
+# Where caches are cut, items above this share of a cache share a level only with those within this ratio of size.
 _MAX_ITEM_SHARE = 0.01
+_SIZE_RATIO = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,11 +212,13 @@ class Planner:
 
     def _levels(self, kind: type[Policy], parameters: list[Values]) -> Columns:
         """Group the items into levels within which these parameters are equal, unless that takes too many levels."""
-        sizes = self._survey.sizes
-        cut_to = self._cut_to
-        is_coarse = cut_to is not None and sizes is not None and sizes.max() > _MAX_ITEM_SHARE * cut_to
-        if self._by_item or is_coarse or not kind.takes_bundles:
+        sizes, mix, cut_to = self._survey.sizes, self._survey.mix, self._cut_to
+        if self._by_item or not kind.takes_bundles:
             return self._items
+        if cut_to and sizes is not None:
+            shares = np.clip(sizes / (cut_to * (1 if mix is None else mix.smallest)), _MAX_ITEM_SHARE, None)
+            fitting = np.where(self._fits(cut_to), np.ceil(np.log(shares) / np.log(_SIZE_RATIO)), np.inf)
+            parameters = [*parameters, fitting]
         columns = self._usual_levels
         if not all(np.array_equal(*columns.extremes(values)) for values in parameters):
             level = np.asarray(columns.member, np.int64)

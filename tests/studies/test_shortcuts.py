@@ -93,6 +93,14 @@ def test_bundles_fill_caches_of_any_size_as_well_as_items(seed, as_if_large, tmp
     assert columns.count < survey.items and bundled == pytest.approx(by_item, abs=ALLOWED)
 
 
+def test_a_cut_costs_levels_with_large_items_what_it_costs_single_items(as_if_large):
+    catalogue, capacity = skewed_catalogue(np.random.default_rng(9), 600)
+    scenario = {"capacity": capacity, "cut_to": capacity, "side": 20, "realizations": 128, **catalogue}
+    levels, by_item = (gec_jax.simulate("bernoulli", bundles=how, **scenario) for how in (None, "none"))
+    assert levels.bundled and by_item.hit_uncut - by_item.hit > 0.01
+    assert levels.hit_uncut - levels.hit == pytest.approx(by_item.hit_uncut - by_item.hit, abs=ALLOWED)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_a_plan_of_bundles_serves_what_one_of_items_does(seed, as_if_large):
     random = np.random.default_rng(seed)
