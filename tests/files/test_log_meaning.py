@@ -27,7 +27,7 @@ VISITS = [(n, f"203.0.113.{n % 3}", f"{'ab'[n % 4 // 2]}.example.org", f"/f{n % 
 
 @pytest.fixture
 def few_rows_at_once(small_blocks, monkeypatch):
-    monkeypatch.setattr("gec_jax.files.requests.rows.ROWS_AT_ONCE", 1)
+    monkeypatch.setattr("gec_jax.files.requests.rows.BYTES_AT_ONCE", 1)
     monkeypatch.setattr("gec_jax.files.requests.totals.RECORDS_AT_ONCE", 6)
 
 
@@ -394,7 +394,7 @@ def test_counts_and_places_add_up_over_many_blocks(write, few_rows_at_once):
 def test_memory_does_not_grow_with_the_length_of_a_trace_that_must_be_sorted(write, monkeypatch, line):
     monkeypatch.setattr("gec_jax.files.source.CHUNK_BYTES", 2**14)
     monkeypatch.setattr("gec_jax.files.formats._KEY_LINES", 10)
-    monkeypatch.setattr("gec_jax.files.requests.rows.ROWS_AT_ONCE", 2**10)
+    monkeypatch.setattr("gec_jax.files.requests.rows.BYTES_AT_ONCE", 2**15)
     monkeypatch.setattr("gec_jax.files.requests.totals.RECORDS_AT_ONCE", 2**12)
     peaks = []
     for rows in (9, 10_000, 80_000):

@@ -96,7 +96,7 @@ def test_limits_on_items(write, monkeypatch):
 
 def test_memory_does_not_grow_with_the_length_of_a_log(write, monkeypatch):
     monkeypatch.setattr("gec_jax.files.source.CHUNK_BYTES", 2**16)
-    monkeypatch.setattr("gec_jax.files.requests.rows.ROWS_AT_ONCE", 2**9)
+    monkeypatch.setattr("gec_jax.files.requests.rows.BYTES_AT_ONCE", 2**13)
     read_popularity(write("item\na\na\n"))
     peaks = []
     for repeats in (5_000, 15_000):

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import overload
 
 import numpy as np
@@ -137,9 +137,30 @@ def _trace(table: Table, given: Mapping[str, Column | None], location: Mapping[s
 
     log = rows.Log(*columns.trace_roles(table, given, location), is_trace=True)
     try:
-        return totals.make_trace(log)
+        file, names, sizes, clients = totals.spool(log)
     except OSError as error:
         raise InputError(
             f"{table.name} could not be copied to the temporary folder: {error.strerror}. "
             "Set TMPDIR to a folder with space for 64 bytes a request."
         ) from None
+    counts, sent = np.zeros(len(names)), np.zeros(len(names))
+    for _, part in file.parts():
+        np.add.at(counts, item := part["item"].astype(np.intp), 1.0)
+        if sizes is not None:
+            np.add.at(sent, item, np.ascontiguousarray(part["sent"]))
+    by_rank, rank = np.argsort(-counts, kind="stable"), np.empty(len(names), np.int32)
+    rank[by_rank] = np.arange(len(names))
+    catalogue = replace(counted_catalogue(counts, sizes=sizes), names=SomeNames(names, by_rank))
+    if sent.any():
+        catalogue = replace(catalogue, byte_share=sent[by_rank] / sent.sum())
+    return Trace(
+        catalogue,
+        file.count,
+        file.read,
+        rank,
+        clients,
+        log.times is not None,
+        place_labels=log.place_labels(),
+        place_coordinates=log.place_coordinates(),
+        location_hint=columns.location_hint(log.table, log.roles),
+    )

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gec_jax.files.arrays import as_arrow, as_floats, as_numpy, first_rows, is_text, joined, take
-from gec_jax.files.columns import Cells, Table, is_in_bytes, stated_bytes, words
+from gec_jax.files.columns import Table, is_in_bytes, stated_bytes, words
 from gec_jax.files.formats import as_text
 from gec_jax.files.notations import (
     DATE,
@@ -75,9 +75,9 @@ def holds_statuses(table: Table, column: int) -> bool:
     return 2 * sum(100 <= (status_named(cell) or 0) < 600 for cell in cells) >= len(cells) > 0
 
 
-def with_query(paths: Cells, queries: Cells) -> Cells:
-    paths = as_text(as_arrow(paths))
-    marked = pc.replace_substring_regex(as_text(as_arrow(queries)), r"^-$|^\??(.+)", r"?\1")
+def with_query(paths: pa.Array, queries: pa.Array) -> pa.Array:
+    paths = as_text(paths)
+    marked = pc.replace_substring_regex(as_text(queries), r"^-$|^\??(.+)", r"?\1")
     return pc.if_else(pc.match_substring(paths, "?"), paths, pc.utf8_rtrim(joined([paths, marked], ""), "?"))
 
 
@@ -113,7 +113,7 @@ def with_whole_times(table: Table) -> Table:
     if not len(days) == len(clocks) == 1:
         return table
 
-    def join(day: Cells, clock: Cells) -> Cells:
+    def join(day: pa.Array, clock: pa.Array) -> pa.Array:
         return joined([as_text(day), as_text(clock)], " ")
 
     return table.with_column(clocks[0], table.header[clocks[0]], days + clocks, join)

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from gec_jax import limits
 from gec_jax.files.arrays import as_arrow, as_numpy, from_numpy, take
-from gec_jax.files.columns import SAMPLE_ROWS, Cells, Column, RowBatch, Table, as_list, is_count, is_item, leaf, words
+from gec_jax.files.columns import SAMPLE_ROWS, Column, RowBatch, Table, is_count, is_item, leaf, words
 from gec_jax.files.delimited import split_rows
 from gec_jax.files.formats import read_table
 from gec_jax.files.layout import BLANKS, Layout, Vocabulary
@@ -176,11 +176,11 @@ def mostly_match(table: Table, column: int, pattern: str) -> bool:
 def with_request_targets(table: Table, column: int) -> Table:
     """Turns `GET /a HTTP/1.1` into `/a`, and a last column of methods. Any other text leaves both empty."""
 
-    def method(lines: Cells) -> Cells:
-        return pc.extract_regex(as_arrow(lines), r"^(?:(?P<found>[A-Z]+) )?").field("found")
+    def method(lines: pa.Array) -> pa.Array:
+        return pc.extract_regex(lines, r"^(?:(?P<found>[A-Z]+) )?").field("found")
 
-    def target(lines: Cells) -> Cells:
-        return pc.extract_regex(as_arrow(lines), r"^(?:[A-Z]+ +(?P<found>.*?)(?: +HTTP/[\d.]+)?$)?").field("found")
+    def target(lines: pa.Array) -> pa.Array:
+        return pc.extract_regex(lines, r"^(?:[A-Z]+ +(?P<found>.*?)(?: +HTTP/[\d.]+)?$)?").field("found")
 
     table = table.with_column(len(table.header), "method", [column], method)
     return table.with_column(column, table.header[column], [column], target)
@@ -238,7 +238,7 @@ def _docker_line(record: re.Match[str]) -> str:
 def _web_log(name: str, header: list[str], read: Callable[[Sequence[int], bool], Iterator[RowBatch]]) -> Table:
     """`read(columns, is_whole)` gives the rows, or unless `is_whole` at least the first ones."""
     first = next(read(range(len(header)), False), None)
-    columns = [as_list(cells[:SAMPLE_ROWS]) for cells in first.cells.values()] if first else []
+    columns = [cells[:SAMPLE_ROWS].to_pylist() for cells in first.cells.values()] if first else []
     table = Table(name, header, list(map(list, zip(*columns, strict=True))), lambda columns, _: read(columns, True))
     kinds = {"item": ("request", "url"), "client": ("client",), "size": ("sent",), "host": ("host",)}
     kinds |= {"status": ("status",), "method": ("method",)}
@@ -332,8 +332,8 @@ def _w3c_sections(source: Source) -> Iterator[tuple[list[str], int, bytes]]:
             line += part.count(b"\n")
 
 
-def _without_query(urls: Cells) -> Cells:
-    return pc.list_element(pc.split_pattern(as_arrow(urls), "?", max_splits=1), 0)
+def _without_query(urls: pa.Array) -> pa.Array:
+    return pc.list_element(pc.split_pattern(urls, "?", max_splits=1), 0)
 
 
 def _oracle_records(content: bytes) -> np.ndarray:

@@ -34,7 +34,7 @@ from gec_jax.files.text import LineCount, listing, quoted
 from gec_jax.settings.errors import InputError
 
 _log = logging.getLogger("gec_jax")
-ROWS_AT_ONCE = 2**19
+BYTES_AT_ONCE = 2**26
 _SEPARATOR = "\0"  # Between the parts of an item's name. No text file holds one, so parts cannot run together.
 _UNKNOWN = ("", "-", "?", "null", "NULL", "None", "NaN", "nan", "NA", "N/A", "n/a", "\\N", "unknown")
 _LONGEST_PAUSE = 1800.0
@@ -96,6 +96,14 @@ class Log:
             return pc.replace_substring_regex(names, r"^[^\x00]*\x00", "")
         return pc.replace_substring_regex(pc.replace_substring_regex(names, r"^-?\x00|\x00$", ""), r"\x00/?", "/")
 
+    def place_labels(self) -> list[str] | None:
+        return as_text(self.places.names).to_pylist() if len(self.roles.place) == 1 else None
+
+    def place_coordinates(self) -> np.ndarray | None:
+        if len(self.roles.place) != 2:
+            return None
+        return np.ndarray((len(self.places), 2), float, self.places.names.buffers()[1] or b"").copy()
+
     def report(self, requests: int, items: int, clients: int) -> None:
         """Says what the log was found to hold."""
         table, item, hosts = self.table, self.roles.item or 0, len(self._hosts)
@@ -113,11 +121,12 @@ class Log:
             )
 
     def _next_batches(self, batches: Iterator[Rows]) -> list[Rows]:
-        """Numbering goes through the known names again, so it waits for more new rows than there are names."""
-        some, wanted = [], ROWS_AT_ONCE + 2 * max(map(len, (self.items, self.clients, self.places, self.viewings)))
-        while wanted > 0 and (batch := next(batches, None)):
+        """Numbering goes through the known names again, so it waits for many more new rows than there are names."""
+        rows, size = 2 * max(map(len, (self.items, self.clients, self.places, self.viewings))), BYTES_AT_ONCE
+        some = []
+        while (rows > 0 or size > 0) and (batch := next(batches, None)):
             some.append(batch)
-            wanted -= len(batch["line"])
+            rows, size = rows - len(batch["line"]), size - sum(values.nbytes for values in batch.values())
         return some
 
     def _numbered(self, batches: list[Rows]) -> Rows:
@@ -164,8 +173,7 @@ class Log:
 
     def _requests(self, batch: RowBatch) -> Rows:
         """The rows that are kept, with items, clients and places still by name."""
-        table, roles = self.table, self.roles
-        lines, cells = batch.lines, {column: as_arrow(cells) for column, cells in batch.cells.items()}
+        table, roles, lines, cells = self.table, self.roles, batch.lines, batch.cells
         kept = np.ones(len(lines), bool)
         if batch.may_be_cut and not self._holds_counts and self._ends_too_soon(cells):
             report_cut(table.name, lines[-1])

@@ -7,7 +7,6 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -17,12 +16,10 @@ from numpy.typing import NDArray
 from gec_jax import limits
 from gec_jax.files.arrays import as_arrow, as_numpy, from_numpy, joined, take
 from gec_jax.files.columns import is_total, mentions_total
-from gec_jax.files.formats import as_text
-from gec_jax.files.requests import SomeNames, Trace, columns
+from gec_jax.files.requests.columns import doubt_counts_in_a_log, doubt_single_requests
 from gec_jax.files.requests.formats import columns_named
 from gec_jax.files.requests.rows import Log, Rows
 from gec_jax.files.text import listing, quoted
-from gec_jax.model.demand.catalogue import counted_catalogue
 from gec_jax.settings.errors import InputError
 
 _log = logging.getLogger("gec_jax")
@@ -47,7 +44,7 @@ def count_requests(log: Log) -> Counted:
         largest = _with_sizes(largest, log, rows)
     counts += np.bincount(log.viewings["pair"].astype(np.int32), minlength=len(counts))
     requests = int(counts.sum())
-    columns.doubt_single_requests(log.table, log.roles, requests, len(counts))
+    doubt_single_requests(log.table, log.roles, requests, len(counts))
     _report_columns(log, len(counts), f"each of {requests:,} rows is one request")
     log.report(requests, len(counts), len(log.clients))
     order = np.argsort(-counts, kind="stable")  # Names are reordered far sooner in Arrow than in a list.
@@ -66,7 +63,7 @@ def add_counts(log: Log) -> Counted:
             largest, lines = _with_sizes(largest, log, rows), np.where(np.isnan(rows["size"]), lines, np.inf)
             np.fmin.at(line_without_size := _padded(line_without_size, log, np.inf), rows["item"], lines)
     if "count" not in roles.given and log.rows > len(counts) and counts.sum() != log.rows:
-        columns.doubt_counts_in_a_log(table, roles, are_flags)
+        doubt_counts_in_a_log(table, roles, are_flags)
     column = table.label(roles.count or 0)
     if not counts.any():
         raise InputError(f"{table.name}: every count in column {column} is 0. One must be above 0.")
@@ -161,7 +158,7 @@ def _reported(file: str, labels: list[str], totals: list[int]) -> list[int]:
     return totals
 
 
-class _RecordFile:
+class RecordFile:
     """Records in a file that has no name, and is removed with this object."""
 
     def __init__(self) -> None:
@@ -185,9 +182,9 @@ class _RecordFile:
         return ((first, self.read(first, RECORDS_AT_ONCE)) for first in range(0, self.count, RECORDS_AT_ONCE))
 
 
-def make_trace(log: Log) -> Trace:
-    """Reads the whole log into a temporary file, from which it is replayed as often as needed."""
-    file, largest, requests, deletions = _RecordFile(), np.zeros(0), 0, 0
+def spool(log: Log) -> tuple[RecordFile, pa.Array, np.ndarray | None, int]:
+    """The requests in a temporary file, each item's name and size, and how many clients stay at fixed places."""
+    file, largest, requests, deletions = RecordFile(), np.zeros(0), 0, 0
     for rows in log:
         file.write(file.count, records := _records(log, rows))
         largest = _with_sizes(largest, log, rows)
@@ -205,29 +202,7 @@ def make_trace(log: Log) -> Trace:
         file, codes, clients = _written_out(parts, len(codes), clients, deletions)
         names = _with_versions(take(names, codes), codes)
     log.report(file.count, len(names), clients)
-    sizes = _reported_sizes(log, largest, codes)
-
-    counts, sent = np.zeros(len(names)), np.zeros(len(names))
-    for _, part in file.parts():
-        np.add.at(counts, item := part["item"].astype(np.intp), 1.0)
-        if sizes is not None:
-            np.add.at(sent, item, np.ascontiguousarray(part["sent"]))
-    by_rank = np.argsort(-counts, kind="stable")
-    catalogue = replace(counted_catalogue(counts, sizes=sizes), names=SomeNames(names, by_rank))
-    if sent.any():
-        catalogue = replace(catalogue, byte_share=sent[by_rank] / sent.sum())
-    places, axes = log.places.names, len(log.roles.place)
-    return Trace(
-        catalogue,
-        file.count,
-        file.read,
-        np.argsort(by_rank).astype(np.int32),
-        _usable_clients(log, clients),
-        log.times is not None,
-        place_labels=as_text(places).to_pylist() if axes == 1 else None,
-        place_coordinates=np.ndarray((len(places), 2), float, places.buffers()[1] or b"").copy() if axes == 2 else None,
-        location_hint=columns.location_hint(log.table, log.roles),
-    )
+    return file, names, _reported_sizes(log, largest, codes), _usable_clients(log, clients)
 
 
 def _records(log: Log, rows: Rows) -> Records:
@@ -281,7 +256,7 @@ def _usable_clients(log: Log, clients: int) -> int:
     return clients
 
 
-def _complete(file: _RecordFile, viewings: Records, sizes: np.ndarray | None) -> None:
+def _complete(file: RecordFile, viewings: Records, sizes: np.ndarray | None) -> None:
     """The earliest part of a viewing becomes its request. Where no bytes are logged, the whole item was sent."""
     viewings = viewings.take(np.argsort(viewings["row"]))
     rows = viewings["row"].copy()
@@ -296,7 +271,7 @@ def _complete(file: _RecordFile, viewings: Records, sizes: np.ndarray | None) ->
         file.write(first, part)
 
 
-def _in_time_order(file: _RecordFile) -> Iterator[Records]:
+def _in_time_order(file: RecordFile) -> Iterator[Records]:
     """NumPy and Arrow sort only what fits in memory, so the log is cut into periods that do. Ties keep their order."""
 
     def moments(first: int, part: Records) -> np.ndarray:
@@ -319,12 +294,12 @@ def _in_time_order(file: _RecordFile) -> Iterator[Records]:
 
 def _written_out(
     parts: Iterator[Records], items: int, clients: int, deletions: int
-) -> tuple[_RecordFile, np.ndarray, int]:
+) -> tuple[RecordFile, np.ndarray, int]:
     """The requests that the rows stand for, the old code of each item, and the number of clients.
 
     Items and clients are numbered anew, so that the result is that of a file which was written in time order.
     """
-    file, origin = _RecordFile(), None
+    file, origin = RecordFile(), None
     item_numbers, client_numbers = np.full(items + deletions, -1, np.int32), np.full(clients, -1, np.int32)
     # Each deletion starts a version of its item, which takes the next code after those of the items.
     version_of_item, item_of_version = np.arange(items), [np.arange(items)]
