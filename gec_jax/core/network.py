@@ -1,20 +1,21 @@
 """One realization as a policy sees it: the window, the links between near points, the users and the nodes."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn, Self, TypeVar
+from typing import ClassVar, NamedTuple, NoReturn, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 from scipy import special
 
 from gec_jax.core.errors import InputError
-from gec_jax.core.gradients import fail_if, forward_mode_only, length, varying
+from gec_jax.core.gradients import fail_if, forward_mode_only, length, varying, without_gradient
 from gec_jax.core.marks import MarkFamily
 from gec_jax.core.traits import Rounding, Traits
 from gec_jax.core.xla import device, in_step, map_tiles, rows_at
@@ -26,6 +27,14 @@ _WIDE_TILE_ROWS = 64
 _NO_REVERSE_MODE = (
     "fold_links has no reverse-mode derivative, because the length of its loop depends on the data. Write the sum "
     "with gec_jax.tuning.sum_over_links (a product is a sum of logarithms), or use jax.jacfwd."
+)
+_NO_EXACT_GRADIENT = (
+    "`place` gives booleans, which have no gradient in the policy's parameters. Use gec_jax.tuning.smoothed_placement. "
+    "To hold the placement fixed, call `place` on a policy whose arrays went through jax.lax.stop_gradient."
+)
+_NO_DENSITY_GRADIENT = (
+    "This placement has no gradient in density, since it jumps when a node comes within reach. Take the difference "
+    "between two densities on the same keys, or use a smoothed rule that sets `fades_with_distance`, as GEC's does."
 )
 _NOT_LISTED = (
     "network.neighbours was read, but no policy asked for neighbours, so none were looked for. Give the policy a "
@@ -297,6 +306,37 @@ def displacement(start: ArrayLike, end: ArrayLike, side: ArrayLike | None) -> Fl
     first, second = jnp.broadcast_arrays(jnp.asarray(start, float), jnp.asarray(end, float))
     gap = second - first
     return gap if side is None else gap - side * jnp.round(gap / side)
+
+
+class Rule(Protocol):
+    """What the core asks of a policy."""
+
+    users_per_disc: ClassVar[int]
+    fades_with_distance: ClassVar[bool]
+
+    @property
+    def _asks_for_neighbours(self) -> bool: ...
+
+
+def listed_for(policy: Rule | None, network: Network) -> Network:
+    """The network, whose lists were built for that policy. If it asked for none, reading them raises."""
+    return network if policy is not None and policy._asks_for_neighbours else network._replace(neighbours=Unlisted())
+
+
+def guarded_rule(rule: Callable[..., Array], *, is_exact: bool) -> Callable[..., Array]:
+    """A policy's `place` or `smoothed`, which raises where it would silently give a wrong derivative."""
+
+    @functools.wraps(rule)
+    def guarded(self: Rule, key: PRNGKeyArray, network: Network, *more: object, **named: object) -> Array:
+        stored = rule(self, key, network, *more, **named)
+        if not eqx.is_array(stored):
+            return stored
+        # Under a derivative in density, the sampler lets the reach move to show that nodes cross it.
+        if (self._asks_for_neighbours or self.users_per_disc) and (is_exact or not self.fades_with_distance):
+            stored = without_gradient(stored, network.reach, _NO_DENSITY_GRADIENT)
+        return without_gradient(stored, self, _NO_EXACT_GRADIENT) if is_exact else stored
+
+    return guarded
 
 
 class Remainders(NamedTuple):

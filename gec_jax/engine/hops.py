@@ -27,7 +27,10 @@ def multi_hop_for(scenario: Scenario, hops: int, path_loss: float) -> MultiHop:
         return MultiHop(hops, path_loss)
     density, costs = scenario.process.density, None
     if special.pdtr(hops, density * np.pi * scenario.true_reach**2) > _LEAVING:
-        _log.warning(f"Paths of --hops {hops} reach farther than this window can show. Raise --side.")
+        message = f"Paths of --hops {hops} reach farther than this window can show. Raise --side."
+        if scenario.is_plane:
+            raise InputError(message)
+        _log.warning(message)  # A torus of a given side is what was asked for.
     elif scenario.poisson_heard is not None:
         costs = jax.jit(poisson_hop_costs, static_argnums=2)(density, path_loss, hops)
     return MultiHop(hops, path_loss, scenario.window, costs)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gec_jax.core.hit_rate import found_items, hit_rates
 from gec_jax.core.marks import threefry
-from gec_jax.core.network import Network
+from gec_jax.core.network import Network, listed_for
 from gec_jax.core.sample import (
     STAGE_KEYS,
     Audience,
@@ -30,7 +30,7 @@ from gec_jax.engine import devices
 from gec_jax.engine.compiling import compiler_options
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.model.demand.columns import Cap
-from gec_jax.policies.base import Policy, listed_for
+from gec_jax.policies.base import Policy
 from gec_jax.policies.most_popular import keep_most_popular
 from gec_jax.settings.errors import InputError
 

@@ -2,7 +2,6 @@
 
 import abc
 import copy
-import functools
 import inspect
 import math
 from collections.abc import Callable, Collection
@@ -14,8 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
-from gec_jax.core.gradients import without_gradient
-from gec_jax.core.network import Network, Unlisted
+from gec_jax.core.network import Network, guarded_rule
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.settings.errors import InputError
 
@@ -30,14 +28,6 @@ MAX_SCALE = 4.0
 _USUAL_BOUNDS = {"capacity": (0.0, math.inf), "reach": (0.0, math.inf)}
 # Arithmetic in float32 can pass a bound by this share of it.
 _ROUNDING = 1e-6
-_NO_EXACT_GRADIENT = (
-    "`place` gives booleans, which have no gradient in the policy's parameters. Use gec_jax.tuning.smoothed_placement. "
-    "To hold the placement fixed, call `place` on a policy whose arrays went through jax.lax.stop_gradient."
-)
-_NO_DENSITY_GRADIENT = (
-    "This placement has no gradient in density, since it jumps when a node comes within reach. Take the difference "
-    "between two densities on the same keys, or use a smoothed rule that sets `fades_with_distance`, as GEC's does."
-)
 # These are promises about what `place` does. A subclass may place differently, so it must make them again itself.
 _NOT_INHERITED = (
     "tune_before_sizing",
@@ -92,7 +82,7 @@ class Policy(eqx.Module):
                 setattr(cls, name, vars(Policy)[name])
         for name in ("place", "smoothed"):
             if inspect.isfunction(rule := vars(cls).get(name)):
-                setattr(cls, name, _guarded(rule, is_exact=name == "place"))
+                setattr(cls, name, guarded_rule(rule, is_exact=name == "place"))
 
     def __check_init__(self) -> None:
         for name, (low, high) in (_USUAL_BOUNDS | self.parameter_bounds).items():
@@ -219,27 +209,6 @@ class Policy(eqx.Module):
     def adjusted(self, adjustments: dict[str, Array]) -> Self:
         """The policy after changes that are scaled to be of order 1. It must be pure, and 0 must change nothing."""
         return self
-
-
-def listed_for(policy: Policy | None, network: Network) -> Network:
-    """The network, whose lists were built for that policy. If it asked for none, reading them raises."""
-    return network if policy is not None and policy._asks_for_neighbours else network._replace(neighbours=Unlisted())
-
-
-def _guarded(rule: Callable[..., Array], *, is_exact: bool) -> Callable[..., Array]:
-    """A policy's `place` or `smoothed`, which raises where it would silently give a wrong derivative."""
-
-    @functools.wraps(rule)
-    def guarded(self: Policy, key: PRNGKeyArray, network: Network, *more: Any, **named: Any) -> Array:
-        stored = rule(self, key, network, *more, **named)
-        if not eqx.is_array(stored):
-            return stored
-        # Under a derivative in density, the sampler lets the reach move to show that nodes cross it.
-        if (self._asks_for_neighbours or self.users_per_disc) and (is_exact or not self.fades_with_distance):
-            stored = without_gradient(stored, network.reach, _NO_DENSITY_GRADIENT)
-        return without_gradient(stored, self, _NO_EXACT_GRADIENT) if is_exact else stored
-
-    return guarded
 
 
 def with_fields(policy: P, /, **fields: object) -> P:

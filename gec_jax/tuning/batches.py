@@ -11,6 +11,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from gec_jax.core.network import listed_for
 from gec_jax.core.sample import CatalogueArrays, Layout, Needed, Parts
 from gec_jax.core.xla import device, map_realizations
 from gec_jax.engine import devices
@@ -18,7 +19,6 @@ from gec_jax.engine.compiling import OptimizationLevel
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.steps import Keys, as_key, derive_keys
 from gec_jax.engine.stream import Purpose, Streams
-from gec_jax.policies.base import listed_for
 from gec_jax.tuning.objective import Objective
 from gec_jax.tuning.parametrization import Parameters
 from gec_jax.tuning.updates import DescentState, Updater

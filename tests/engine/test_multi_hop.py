@@ -103,3 +103,8 @@ def test_real_sites_have_their_own_link_costs():
         gec_jax.simulate("most-popular", capacity=1, hops=3, **scenario)
     with pytest.raises(gec_jax.InputError, match="--path-loss 8"):
         gec_jax.simulate("most-popular", capacity=1, hops=1, path_loss=8, sites=[[0, 0], [1e5, 0]])
+
+
+def test_paths_that_leave_a_window_meant_for_the_plane_are_refused():
+    with pytest.raises(gec_jax.InputError, match="reach farther than this window"):
+        gec_jax.simulate("most-popular", capacity=1, items=2, density=0.001, hops=6)

@@ -84,7 +84,6 @@ def read_popularity(
     request. An item's size is the largest in `bytes_column`. docs/logs.md gives the formats.
     With `keeps_order`, a log is read as a trace instead, with all its items.
     """
-    from gec_jax.files.requests import columns, formats, rows, totals
 
     if items is not None:
         check_items(items)
@@ -124,7 +123,6 @@ def read_trace(
 
     `location` maps `site` or `user` to a column of labels, or `lat` and `lon`, or `x` and `y`, to two of coordinates.
     """
-    from gec_jax.files.requests import formats
 
     given = {"item": item_column, "time": time_column, "client": client_column, "size": bytes_column}
     given |= {"count": count_column, "operation": operation_column}
@@ -133,7 +131,6 @@ def read_trace(
 
 
 def _trace(table: Table, given: Mapping[str, Column | None], location: Mapping[str, Column] | None) -> Trace:
-    from gec_jax.files.requests import columns, rows, totals
 
     log = rows.Log(*columns.trace_roles(table, given, location), is_trace=True)
     try:

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpy.typing import NDArray
 
 from gec_jax.core.gradients import fail_if, without_gradient
-from gec_jax.core.network import Links, ReachCheck, Users, Window, radii_to_check
+from gec_jax.core.network import Links, ReachCheck, Users, Window, listed_for, radii_to_check
 from gec_jax.core.sample import CatalogueArrays, Layout, Realization
 from gec_jax.core.xla import rows_at
 from gec_jax.engine.scenarios.arrays import has_jump, relinked
@@ -22,7 +22,7 @@ from gec_jax.engine.scenarios.base import Needs, Scenario
 from gec_jax.engine.stream import Streams
 from gec_jax.model.coverage.reception import Reception
 from gec_jax.model.survey import Neighbourhood, Survey
-from gec_jax.policies.base import Policy, listed_for
+from gec_jax.policies.base import Policy
 from gec_jax.policies.independent import Bernoulli
 from gec_jax.settings.errors import InputError
 from gec_jax.studies.build import build_plan, build_simulator
