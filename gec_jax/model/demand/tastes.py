@@ -16,8 +16,11 @@ _NEIGHBOURHOODS = (1, 4, 16, 64, 256)
 # The weights are fitted on a sample of this many pairs of a place and an item, taken in blocks to bound memory.
 _MOST_CHECKED_PAIRS = 20_000
 _PAIRS_AT_ONCE = 2000
-# A count is a place's own affair where it passes what the other places suggest by one, and by this many deviations.
-_DEVIATIONS = 3
+# A count is a place's own affair where it passes what the other places suggest by so many deviations and
+# so many requests. The latter keep out the rare items that one place happens to ask for twice.
+_DEVIATIONS, _REQUESTS = 3, 2
+# Such counts are believed if, on average, this share of them is still in excess among later requests.
+_RECURRING = 0.15
 # A trial estimates from this share of the requests, and is scored on the others.
 _TRIAL_SHARE = 2 / 3
 
@@ -33,6 +36,8 @@ class Borrowing(NamedTuple):
     own: float
     nearby: Values
     requests: float
+    # Whether what is peculiar to a place stays there.
+    keeps_peculiar: bool
 
 
 class LocalDemand(NamedTuple):
@@ -90,8 +95,11 @@ class Tastes(NamedTuple):
         if self.borrowing is None:
             places, items = shares.shape
             return LocalDemand(shares, csr_array((places, 0)), np.zeros((0, 0)), csr_array((0, items)))
-        area, own, nearby, requests = self.borrowing
-        members, peculiar = membership(area, len(nearby)), _peculiar(self.shares["requests"] * requests)
+        area, own, nearby, requests, keeps_peculiar = self.borrowing
+        members, peculiar = (
+            membership(area, len(nearby)),
+            keeps_peculiar * _peculiar(self.shares["requests"] * requests),
+        )
         kept = shares.multiply(peculiar)
         weight = self.weight - self.shares["requests"].multiply(peculiar).sum(axis=1)
         scale = diags_array(weight / (own * weight + (nearby @ (members @ weight))[area]))
@@ -118,7 +126,7 @@ def _peculiar(counts: csr_array) -> csr_array:
     pairs = counts.tocoo()
     here = counts.sum(axis=1)[pairs.row]
     elsewhere = np.maximum(counts.sum(axis=0)[pairs.col] - pairs.data, 0) / np.maximum(counts.sum() - here, 1)
-    usual = here * elsewhere + _DEVIATIONS * np.sqrt(here * elsewhere) + 1
+    usual = here * elsewhere + _DEVIATIONS * np.sqrt(here * elsewhere) + _REQUESTS
     above = pairs.data > usual * (1 + 1e-9)
     return csr_array((1 - usual[above] / pairs.data[above], (pairs.row[above], pairs.col[above])), shape=counts.shape)
 
@@ -129,7 +137,8 @@ def fit_borrowing(position: Values, order: NDArray[np.intp], earlier: csr_array,
     The places are at `position`, and `order` lists them so that neighbours in space are mostly adjacent.
     """
     places, all_requests, peculiar = len(position), earlier.sum() + later.sum(), _peculiar(earlier)
-    earlier, later = (csr_array(counts - counts.multiply(peculiar)) for counts in (earlier, later))
+    keeps_peculiar = _recurs(peculiar, earlier, later)
+    earlier, later = (csr_array(counts - counts.multiply(keeps_peculiar * peculiar)) for counts in (earlier, later))
     areas = min(places, _MOST_AREAS)
     area = np.empty(places, np.intp)
     area[order] = np.arange(places) * areas // places
@@ -154,7 +163,17 @@ def fit_borrowing(position: Values, order: NDArray[np.intp], earlier: csr_array,
     nearby = np.ones((areas, areas))
     for count, weight in zip(neighbourhoods, weights[1:], strict=True):
         nearby += weight * (rank < count)
-    return Borrowing(area, float(weights[0]), nearby, float(all_requests))
+    return Borrowing(area, float(weights[0]), nearby, float(all_requests), keeps_peculiar)
+
+
+def _recurs(peculiar: csr_array, earlier: csr_array, later: csr_array) -> bool:
+    """Whether the peculiar counts stay high, as they do not if all places have the same tastes."""
+    pairs = peculiar.tocoo()
+    if not pairs.nnz:
+        return False
+    before, after = (counts[pairs.row, pairs.col] / max(counts.sum(), 1) for counts in (earlier, later))
+    usual = later.sum(axis=1)[pairs.row] * later.sum(axis=0)[pairs.col] / max(later.sum(), 1) ** 2
+    return bool(np.mean((after - usual) / before) > _RECURRING)
 
 
 def _checked_pairs(later: csr_array, is_known: NDArray[np.bool_]) -> tuple[NDArray, NDArray, Values]:
