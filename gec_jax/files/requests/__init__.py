@@ -84,20 +84,24 @@ def read_popularity(
     request. An item's size is the largest in `bytes_column`. docs/logs.md gives the formats.
     With `keeps_order`, a log is read as a trace instead, with all its items.
     """
+    from gec_jax.files.requests.columns import detailed, doubt_single_requests, is_log, popularity_roles
+    from gec_jax.files.requests.formats import request_table
+    from gec_jax.files.requests.rows import Log
+    from gec_jax.files.requests.totals import add_counts, count_requests
 
     if items is not None:
         check_items(items)
     given = {"item": item_column, "size": bytes_column, "count": count_column, "operation": operation_column}
     with open_data(path, "--popularity", options) as source, np.errstate(over="ignore", invalid="ignore"):
-        table = formats.request_table(source, item_column, count_column)
-        roles = columns.popularity_roles(table, given, source.path.stat().st_size <= _MOST_BYTES_FOR_CLIENTS)
-        if (from_log := columns.is_log(table, roles)) and keeps_order:
+        table = request_table(source, item_column, count_column)
+        roles = popularity_roles(table, given, source.path.stat().st_size <= _MOST_BYTES_FOR_CLIENTS)
+        if (from_log := is_log(table, roles)) and keeps_order:
             _log.info(f"{table.name} is a log, so it is read as --trace reads it.")
             trace = _trace(table, given, None)
-            columns.doubt_single_requests(table, roles, trace.count, len(trace.catalogue))
+            doubt_single_requests(table, roles, trace.count, len(trace.catalogue))
             return trace
-        log = rows.Log(*columns.detailed(table, roles), is_trace=False)
-        names, counts, sizes = totals.count_requests(log) if roles.count is None else totals.add_counts(log)
+        log = Log(*detailed(table, roles), is_trace=False)
+        names, counts, sizes = count_requests(log) if roles.count is None else add_counts(log)
     catalogue = counted_catalogue(counts, names, items, sizes)
     uncut = catalogue if items is None else counted_catalogue(counts, names, min(len(counts), limits.MAX_ITEMS), sizes)
     are_weights = roles.count is not None and is_weight(table.header[roles.count])
@@ -123,18 +127,22 @@ def read_trace(
 
     `location` maps `site` or `user` to a column of labels, or `lat` and `lon`, or `x` and `y`, to two of coordinates.
     """
+    from gec_jax.files.requests.formats import request_table
 
     given = {"item": item_column, "time": time_column, "client": client_column, "size": bytes_column}
     given |= {"count": count_column, "operation": operation_column}
     with open_data(path, "--trace", options) as source:
-        return _trace(formats.request_table(source, item_column, None), given, location)
+        return _trace(request_table(source, item_column, None), given, location)
 
 
 def _trace(table: Table, given: Mapping[str, Column | None], location: Mapping[str, Column] | None) -> Trace:
+    from gec_jax.files.requests.columns import location_hint, trace_roles
+    from gec_jax.files.requests.rows import Log
+    from gec_jax.files.requests.totals import spool
 
-    log = rows.Log(*columns.trace_roles(table, given, location), is_trace=True)
+    log = Log(*trace_roles(table, given, location), is_trace=True)
     try:
-        file, names, sizes, clients = totals.spool(log)
+        file, names, sizes, clients = spool(log)
     except OSError as error:
         raise InputError(
             f"{table.name} could not be copied to the temporary folder: {error.strerror}. "
@@ -159,5 +167,5 @@ def _trace(table: Table, given: Mapping[str, Column | None], location: Mapping[s
         log.times is not None,
         place_labels=log.place_labels(),
         place_coordinates=log.place_coordinates(),
-        location_hint=columns.location_hint(log.table, log.roles),
+        location_hint=location_hint(log.table, log.roles),
     )
