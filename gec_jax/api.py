@@ -19,7 +19,7 @@ from gec_jax.studies.replay.settings import ReplaySettings
 from gec_jax.studies.request import Request, prepare
 from gec_jax.studies.simulate.settings import SamplerSettings, SimulateSettings
 from gec_jax.studies.stats.settings import StatsSettings
-from gec_jax.studies.sweep.settings import SweepSettings
+from gec_jax.studies.sweep.study import SweepSettings
 from gec_jax.studies.tune.settings import TuneSettings
 
 if TYPE_CHECKING:
@@ -150,7 +150,7 @@ def stats(settings: StatsSettings) -> "PatternStats":
 
 @takes(SweepSettings)
 def sweep(settings: SweepSettings) -> "Sweep":
-    """Simulate or replay every combination in a study, and finish what an earlier run left.
+    """Run a study's `command` for every combination of its settings, and finish what an earlier run left.
 
     `study` is a TOML file or a dict, and `out` is the folder of results. `part="2/8"` runs one of eight parts. Other
     settings replace the study's own at every point.

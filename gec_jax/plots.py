@@ -5,7 +5,7 @@ from gec_jax.studies.place.plot import plot_placement
 from gec_jax.studies.plan.plot import plot_plan
 from gec_jax.studies.replay.plot import plot_replay
 from gec_jax.studies.stats.plot import plot_stats
-from gec_jax.studies.sweep.plot import plot_sweep
+from gec_jax.studies.sweep.result import plot_sweep
 from gec_jax.studies.tune.plot import plot_tuning
 
 __all__ = ["plot_comparison", "plot_placement", "plot_plan", "plot_replay", "plot_stats", "plot_sweep", "plot_tuning"]

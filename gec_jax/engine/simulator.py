@@ -178,7 +178,17 @@ class Simulator:
         other.__post_init__()
         return other
 
-    def cutting_to(self, size: float) -> Self:
+    def again(self, seed: int, cut_to: float | None) -> Self:
+        """A copy for another run on this scenario. All such copies share the survey and the networks that they draw."""
+        other = self.cutting_to(cut_to)
+        other.survey, other.seed = self.survey, seed
+        other.later = self.later and self.later.again(seed, cut_to)
+        other.streams = other._scoring_streams = self.streams.again(seed)
+        if self._scoring_streams is not self.streams:
+            other._scoring_streams = self._scoring_streams.again(seed)
+        return other
+
+    def cutting_to(self, size: float | None) -> Self:
         """A copy whose results have every cache cut to that size."""
         other = copy.copy(self)
         other.cut_to = size

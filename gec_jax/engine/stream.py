@@ -1,11 +1,12 @@
 """Numbered realizations, drawn a batch at a time on every device."""
 
 import collections
+import copy
 import enum
 import functools
 import math
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -95,14 +96,25 @@ class Streams:
         self._scored_in = scored_in
         self.seed = seed
         self._cache = cache
+        self._is_search = cache is not None
         self._headroom = headroom
         self._grown: dict[tuple[float, int], dict[str, int]] = collections.defaultdict(dict)
         self._latest: tuple[Needs, Layout] | None = None
         self._copies: dict[str, tuple[PyTree, PyTree]] = {}
         self._width_limits: dict[Hashable, int] = {}
 
+    def again(self, seed: int) -> Self:
+        """Streams for another run, which keep what they draw for the next.
+
+        Their buffers start afresh and are those of a single run, so that no result depends on the runs before.
+        """
+        self._cache = self._cache or NetworkCache()
+        other = copy.copy(self)
+        other.seed, other._grown, other._latest = seed, collections.defaultdict(dict), None
+        return other
+
     def layout(self, needs: Needs) -> Layout:
-        if self._cache is not None:
+        if self._is_search:
             needs = needs._replace(reach=self.scenario.reach_class(needs.reach, 1, _SHARED_STEP))
         if self._latest is None or self._latest[0] != needs:
             grown = self._grown[kind := self._buffer_kind(needs)]
@@ -134,7 +146,7 @@ class Streams:
         """
         first, stop = numbers.start, numbers.stop
         # Batches can be found in the cache again only if every run cuts them at the same numbers.
-        origin = first if self._cache is None else 0
+        origin = 0 if self._is_search else first
 
         def start(layout: Layout, low: int, size: int) -> tuple[int, tuple[Needed, T]]:
             batch, needed = self._draw(layout, needs, purpose, np.arange(low, low + size, dtype=np.uint32), only)
@@ -169,7 +181,7 @@ class Streams:
         policy, catalogue, measure, reach = devices.replicate((policy, job.catalogue, job.measure, needs.reach))
         columns = len(job.catalogue.popularity)
         is_small = job.policy.has_small_loops and nodes <= _SMALL_NETWORK and columns <= _FEW_COLUMNS
-        is_brief = nodes <= _FEW_NODES or self._cache is not None
+        is_brief = nodes <= _FEW_NODES or self._is_search
         place, score = steps.ALONE if len(jobs) == 1 else steps.SIDE_BY_SIDE
         placing = devices.sharded(place, OptimizationLevel.SOME if is_small else OptimizationLevel.FULL)
         scoring = devices.sharded(score, OptimizationLevel.SOME if is_brief else OptimizationLevel.FULL)
@@ -235,14 +247,14 @@ class Streams:
         def draw(name: str) -> tuple[Parts, Needed]:
             # Full optimisation repays its compile time only where long neighbour lists are built many times.
             is_long = name == "neighbours" and layout.buffer_sizes["neighbour slots"] > _SHORT_LIST
-            level = OptimizationLevel.FULL if is_long and self._cache is None else OptimizationLevel.SOME
+            level = OptimizationLevel.FULL if is_long and not self._is_search else OptimizationLevel.SOME
             stage = self._copy(name, layout.stages[name])
             part, more = devices.sharded(steps.draw_part, level).if_it_fits(stage, (keys, parts.nodes))
             return one_part(name, part), more
 
         for name in filter(only.__contains__, layout.stages):
             sizes = layout.stages[name].buffer_sizes, layout.buffer_sizes.get("nodes")
-            label = name, asked.get(name, cutoff), sizes, purpose, numbers.tobytes()
+            label = name, asked.get(name, cutoff), sizes, self.seed, purpose, numbers.tobytes()
             part, more = draw(name) if self._cache is None else self._cache.get(label, functools.partial(draw, name))
             parts, needed = parts.joined(part), needed | more
         return Batch(numbers, keys, parts, self._fixed(layout)), needed
@@ -256,14 +268,14 @@ class Streams:
         return bool(shortfall)
 
     def _buffer_kind(self, needs: Needs) -> tuple[float, int]:
-        return self.scenario.buffer_reach(needs.reach, coarse=self._cache is not None), needs.users_per_disc
+        return self.scenario.buffer_reach(needs.reach, coarse=self._is_search), needs.users_per_disc
 
     def _width(self, needs: Needs, columns: int, count: int) -> int:
         """How many of `count` realizations a device takes at a time. Their bytes are a first guess."""
         nodes, layout = self.scenario.nodes, self.layout(needs)
         links = layout.buffer_sizes.get("nodes", 0) * layout.buffer_sizes.get("neighbour slots", 0)
         bytes_each = bytes_of(layout.stages) + 16 * links + 32 * max(nodes, _SMALL_NETWORK) * columns
-        return devices.batch_width(count, nodes, bytes_each, is_search=self._cache is not None)
+        return devices.batch_width(count, nodes, bytes_each, is_search=self._is_search)
 
 
 def _rows(tree: T, rows: int | slice) -> T:

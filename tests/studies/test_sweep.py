@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import gec_jax
-from gec_jax.studies.sweep.points import Point
+from gec_jax.studies.sweep.study import Point
 
 SMALL = {"side": 20, "items": 4, "realizations": 6}
 

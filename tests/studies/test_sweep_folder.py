@@ -20,9 +20,8 @@ import pytest
 import gec_jax
 from gec_jax import InputError
 from gec_jax.policies import GEC
-from gec_jax.studies.sweep.plot import plot_sweep
-from gec_jax.studies.sweep.points import Point, cell
-from gec_jax.studies.sweep.study_file import read_study
+from gec_jax.studies.sweep.result import plot_sweep
+from gec_jax.studies.sweep.study import Point, cell, read_study
 
 STUDY = 'policy = ["hec", "gec"]\ncapacity = [1, 2, 3]\nrealizations = 4\n'
 
@@ -30,7 +29,7 @@ STAND_IN = """
 import sys, time, types, zlib
 from gec_jax.studies.sweep import run as sweep
 
-def simulate(request):
+def simulate(request, simulator=None):
     time.sleep(0.002)
     hit = zlib.crc32(repr(sorted(request.settings.arguments().items())).encode()) / 2**32
     figures = {"hit": hit, "hit_se": 0.01, "cache_mean": 1.5, "cache_mean_se": 0.1, "cache_p95": 3, "nodes": 9.5}
@@ -39,7 +38,7 @@ def simulate(request):
 WRITER = f"""{STAND_IN}
 import gec_jax
 sys.modules["gec_jax.studies.simulate.run"] = gec_jax.studies.simulate.run = types.SimpleNamespace(run=simulate)
-sweep.environment, sweep._REFRESH_SECONDS = dict, 0
+sweep.environment, sweep._REFRESH_SECONDS, sweep.PointRunner._simulator_for = dict, 0, lambda *_: None
 study, out, part = sys.argv[1:]
 gec_jax.sweep(study, out=out, part=part or None, progress=lambda label, done, total: print(done, flush=True))
 """
@@ -51,13 +50,14 @@ def ran(monkeypatch):
     scope, calls = {}, []
     exec(STAND_IN, scope)
 
-    def simulate(request):
+    def simulate(request, simulator):
         calls.append(request.settings.arguments())
         if request.settings.capacity == 13:
             raise MemoryError("no room\x1b[0m")
         return scope["simulate"](request)
 
     monkeypatch.setattr("gec_jax.studies.simulate.run.run", simulate)
+    monkeypatch.setattr("gec_jax.studies.sweep.run.PointRunner._simulator_for", lambda *_: None)
     return calls
 
 

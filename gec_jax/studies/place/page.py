@@ -26,7 +26,7 @@ from gec_jax.studies.place.wording import at_least, counted, percent
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import basis_sentence
 from gec_jax.studies.style import new_axes
-from gec_jax.studies.sweep.runner import environment
+from gec_jax.studies.sweep.run import environment
 
 _BUSIEST_SITES = 10
 _ADDRESS = re.compile(r"\b\d{1,3}(?:\.\d{1,3}){3}\b|(?i:[\da-f:]*::[\da-f:]+|(?:[\da-f]{1,4}:){7}[\da-f]{1,4})")

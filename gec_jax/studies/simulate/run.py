@@ -20,8 +20,8 @@ from gec_jax.studies.simulate.settings import Scoring, SimulateSettings
 _NOT_MEASURED: Estimate = Estimate(None, None)
 
 
-def run(request: Request[SimulateSettings]) -> Simulation:
-    simulator = build_simulator(request)
+def run(request: Request[SimulateSettings], simulator: Simulator | None = None) -> Simulation:
+    simulator = simulator or build_simulator(request)
     settings = request.settings
     name, plan = build_plan(settings, request.saved, simulator)
     return dataclasses.replace(score(request, simulator, name, plan, settings.capacity), details=settings.details)

@@ -19,7 +19,7 @@ import numpy as np
 # Code from these places changes only by an installation, so its own source stands for all that it calls.
 _INSTALLED = (
     "<frozen",
-    str(Path(__file__).parents[2] / "_").removesuffix("_"),
+    str(Path(__file__).parents[1] / "_").removesuffix("_"),
     sysconfig.get_path("stdlib"),
     site.getusersitepackages(),
     *site.getsitepackages(),
