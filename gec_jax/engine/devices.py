@@ -148,12 +148,24 @@ def signature(*arguments: PyTree) -> Hashable:
     return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-def replicate(tree: PyTree) -> PyTree:
+def replicate(tree: PyTree, earlier: PyTree = None, replica: PyTree = None) -> PyTree:
     """Put a pytree on every device, as an argument for a `Program` or for a function from `jit`.
 
     Numbers become floats, so that 3 and 3.5 share a compilation, unless `wrap_static` makes them static.
+    A leaf that an `earlier` tree has in the same place is taken from that tree's `replica`.
     """
-    return _put(wrap_static(tree), PartitionSpec())
+    leaves, structure = jax.tree.flatten(wrap_static(tree))
+    olds, copies = jax.tree.leaves(wrap_static(earlier)), jax.tree.leaves(replica)
+    kept = {n: copy for n, (leaf, old, copy) in enumerate(zip(leaves, olds, copies, strict=False)) if _same(leaf, old)}
+    fresh = _put({n: leaf for n, leaf in enumerate(leaves) if n not in kept}, PartitionSpec())
+    return structure.unflatten(kept[n] if n in kept else fresh[n] for n in range(len(leaves)))
+
+
+def _same(leaf: ArrayLike, other: ArrayLike) -> bool:
+    is_comparable = type(leaf) is type(other) and not isinstance(leaf, jax.Array)
+    return leaf is other or (
+        is_comparable and np.result_type(leaf) == np.result_type(other) and np.array_equal(leaf, other)
+    )
 
 
 def as_arrays(tree: PyTree) -> PyTree:

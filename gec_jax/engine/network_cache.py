@@ -3,13 +3,15 @@
 import collections
 import threading
 from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 from jaxtyping import PyTree
 
-from gec_jax.core.sample import Needed, Parts
 from gec_jax.core.xla import device
 from gec_jax.engine import devices
+
+Drawn = TypeVar("Drawn")
 
 
 class NetworkCache:
@@ -17,11 +19,11 @@ class NetworkCache:
 
     def __init__(self, most_bytes: int = 256 << 20) -> None:
         self._most_bytes = max(most_bytes, 0 if device().sequential else devices.chunk_bytes() * jax.device_count())
-        self._kept: collections.OrderedDict[Hashable, tuple[Parts, Needed]] = collections.OrderedDict()
+        self._kept: collections.OrderedDict[Hashable, PyTree] = collections.OrderedDict()
         self._bytes = 0
         self._lock = threading.Lock()
 
-    def get(self, name: Hashable, draw: Callable[[], tuple[Parts, Needed]]) -> tuple[Parts, Needed]:
+    def get(self, name: Hashable, draw: Callable[[], Drawn]) -> Drawn:
         with self._lock:
             if name in self._kept:
                 self._kept.move_to_end(name)

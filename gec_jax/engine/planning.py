@@ -271,8 +271,9 @@ def _sampled_if_independent(levels: Columns, policy: Policy) -> Columns:
 
 def map_item_parameters(policy: P, change: Callable[[Values], Values]) -> P:
     """Apply `change` to each per-item parameter, row by row where it has a row for each kind or tier."""
-    for name in policy.item_parameters:
-        values = getattr(policy, name)
-        changed = np.stack(list(map(change, values))) if np.ndim(values) == 2 else change(values)
-        policy = with_fields(policy, **{name: changed})
-    return policy
+    given = {name: getattr(policy, name) for name in policy.item_parameters}
+    changed = {
+        name: np.stack(list(map(change, values))) if np.ndim(values) == 2 else change(values)
+        for name, values in given.items()
+    }
+    return with_fields(policy, **changed)

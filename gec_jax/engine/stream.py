@@ -99,7 +99,7 @@ class Streams:
         self._is_search = cache is not None
         self._headroom = headroom
         self._grown: dict[tuple[float, int], dict[str, int]] = collections.defaultdict(dict)
-        self._latest: tuple[Needs, Layout] | None = None
+        self._latest: dict[Hashable, Layout] = {}
         self._copies: dict[str, tuple[PyTree, PyTree]] = {}
         self._width_limits: dict[Hashable, int] = {}
 
@@ -110,14 +110,14 @@ class Streams:
         """
         self._cache = self._cache or NetworkCache()
         other = copy.copy(self)
-        other.seed, other._grown, other._latest = seed, collections.defaultdict(dict), None
+        other.seed, other._grown = seed, collections.defaultdict(dict)
         return other
 
     def layout(self, needs: Needs) -> Layout:
         if self._is_search:
             needs = needs._replace(reach=self.scenario.reach_class(needs.reach, 1, _SHARED_STEP))
-        if self._latest is None or self._latest[0] != needs:
-            grown = self._grown[kind := self._buffer_kind(needs)]
+        grown = self._grown[kind := self._buffer_kind(needs)]
+        if (asked := (needs, *grown.items())) not in self._latest:
 
             def buffer_size(name: str, size: float) -> float:
                 return max(size, grown.get(name, 0)) * self._headroom
@@ -125,8 +125,9 @@ class Streams:
             layout = self.scenario.layout(needs, kind[0], buffer_size)
             if self._scored_in is not None:
                 layout = layout.scored_as(self._scored_in.layout(Needs(rough=needs.rough), 0.0, buffer_size))
-            self._latest = needs, layout
-        return self._latest[1]
+            self._latest.clear()
+            self._latest[asked] = layout
+        return self._latest[asked]
 
     def run_batches(
         self,
@@ -178,7 +179,7 @@ class Streams:
         policy = job.policy
         if len(jobs) > 1:
             policy = jax.tree.map(lambda *values: np.stack(values), *(devices.as_arrays(each.policy) for each in jobs))
-        policy, catalogue, measure, reach = devices.replicate((policy, job.catalogue, job.measure, needs.reach))
+        policy, catalogue, measure, reach = self._copy("job", (policy, job.catalogue, job.measure, needs.reach))
         columns = len(job.catalogue.popularity)
         is_small = job.policy.has_small_loops and nodes <= _SMALL_NETWORK and columns <= _FEW_COLUMNS
         is_brief = nodes <= _FEW_NODES or self._is_search
@@ -222,7 +223,7 @@ class Streams:
             layout = self.layout(needs)
             reach = devices.replicate(layout.reach)
             needed, result = run(Layout(self._fixed(layout), self._copy("stages", layout.stages), reach))
-            if not self._grew(layout, needed, needs):
+            if not self._grew(layout, jax.device_get(needed), needs):
                 return result
 
     def _fixed(self, layout: Layout) -> Parts:
@@ -231,15 +232,20 @@ class Streams:
         )
 
     def _copy(self, name: str, tree: T) -> T:
-        """`tree` on every device. Long lists of links are not copied there again."""
+        """`tree` on every device. What it has in common with the last tree of that name is not copied there again."""
         if name not in self._copies or self._copies[name][0] is not tree:
-            self._copies[name] = tree, devices.replicate(tree)
+            self._copies[name] = tree, devices.replicate(tree, *self._copies.get(name, ()))
         return self._copies[name][1]
 
     def _draw(
         self, layout: Layout, needs: Needs, purpose: Purpose, numbers: Numbers, only: Collection[str]
     ) -> tuple[Batch, Needed]:
-        keys = devices.split(steps.derive_keys(purpose, 0 if purpose is Purpose.SURVEY else self.seed, numbers))
+        seed = 0 if purpose is Purpose.SURVEY else self.seed
+
+        def kept(label: Hashable, make: Callable[[], T]) -> T:
+            return make() if self._cache is None else self._cache.get((label, seed, purpose, numbers.tobytes()), make)
+
+        keys = kept("keys", lambda: devices.split(steps.derive_keys(purpose, seed, numbers)))
         parts, needed = Parts(), Needed()
         cutoff = self.scenario.cutoff_for(rough=needs.rough)
         asked = {"neighbours": layout.reach, "fitting": needs._replace(reach=0), "scoring": (cutoff, self._scored_in)}
@@ -254,17 +260,15 @@ class Streams:
 
         for name in filter(only.__contains__, layout.stages):
             sizes = layout.stages[name].buffer_sizes, layout.buffer_sizes.get("nodes")
-            label = name, asked.get(name, cutoff), sizes, self.seed, purpose, numbers.tobytes()
-            part, more = draw(name) if self._cache is None else self._cache.get(label, functools.partial(draw, name))
+            part, more = kept((name, asked.get(name, cutoff), sizes), functools.partial(draw, name))
             parts, needed = parts.joined(part), needed | more
         return Batch(numbers, keys, parts, self._fixed(layout)), needed
 
     def _grew(self, layout: Layout, needed: Needed, needs: Needs) -> bool:
         """Enlarge the buffers that were too small, and say whether there were any."""
-        shortfall = layout.shortfall(jax.device_get(needed))
+        shortfall = layout.shortfall(needed)
         grown = self._grown[self._buffer_kind(needs._replace(reach=layout.reach))]
         grown.update({name: math.ceil(size * _GROWTH) for name, size in shortfall.items()})
-        self._latest = None if shortfall else self._latest
         return bool(shortfall)
 
     def _buffer_kind(self, needs: Needs) -> tuple[float, int]:

@@ -144,7 +144,7 @@ def _json_fields(record: Any) -> list[dataclasses.Field]:
 def _has_default(record: Record, field: dataclasses.Field) -> bool:
     value = getattr(record, field.name)
     default: Any = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
-    return type(value) is type(default) and np.array_equal(value, default)
+    return value is default or (type(value) is type(default) and np.array_equal(value, default))
 
 
 def optional_figures(record: Record) -> dict[str, float]:

@@ -79,7 +79,7 @@ def thinning_neighbourhood(
 def _group(family: MarkFamily, mean: NDArray, scale: NDArray, amounts: NDArray) -> _Groups:
     parameters = np.stack([mean, scale], axis=1)
     cells = np.floor(np.log(np.maximum(parameters, 1e-30)) / np.log(_GROUP_RATIO))
-    group = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+    group = np.unique(cells @ [1, 1j], return_inverse=True)[1]
     order = np.argsort(group, kind="stable")
     first = np.flatnonzero(np.diff(group[order], prepend=-1))
     ends = np.stack([pick.reduceat(parameters[order], first) for pick in (np.minimum, np.maximum)])

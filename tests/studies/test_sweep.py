@@ -1,7 +1,12 @@
 """Sweeps of real simulations."""
 
+import dataclasses
 import json
+import os
 import shutil
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -9,6 +14,8 @@ import pandas as pd
 import pytest
 
 import gec_jax
+from gec_jax.engine import steps
+from gec_jax.plots import plot_sweep
 from gec_jax.studies.sweep.study import Point
 
 SMALL = {"side": 20, "items": 4, "realizations": 6}
@@ -31,6 +38,80 @@ def test_a_row_is_what_simulate_gives(sweep, tmp_path):
     assert len({row["hit"] for row in rows}) == 4
     (environment,) = json.loads((tmp_path / "out/sweep.json").read_text())["environments"]
     assert (environment["jax"], environment["device"]) == (jax.__version__, jax.devices()[0].device_kind)
+
+
+def test_points_share_their_networks_but_not_their_results(tmp_path, monkeypatch):
+    study = {"policy": "hec", "seed": [0, 1], "cut_to": [None, 1], "radius": [1, 1.1], "zipf": [0, 1], **SMALL}
+    batches, derive = [], steps.derive_keys
+    monkeypatch.setattr(steps, "derive_keys", lambda *arguments: batches.append(arguments[1]) or derive(*arguments))
+    rows = gec_jax.sweep(study, out=tmp_path).rows
+    shared = len(batches)
+    for row in rows:
+        settings = {name: row[name] for name in study}
+        assert row == settings | gec_jax.simulate(**settings).to_dict()
+    assert len(batches) - shared == 4 * shared > 0
+
+
+@pytest.fixture
+def counts(tmp_path):
+    """So many items are requested once that `compare` scores on a part of the counts, which the seed chooses."""
+    path = tmp_path / "counts.csv"
+    path.write_text("item,count\n" + "".join(f"i{rank},{max(1, 60 >> rank)}\n" for rank in range(12)))
+    return path
+
+
+def test_compare_has_a_row_and_a_line_for_each_policy(tmp_path, counts):
+    fixed = {"policies": ["most-popular", "independent"], "popularity": counts, **SMALL, "items": None}
+    result = gec_jax.sweep({"command": "compare", "hit": [0.3, 0.5, 1], "seed": [0, 1], **fixed}, out=tmp_path / "out")
+    assert (result.to_dict()["points"], len(result.rows), result.axes) == (6, 12, ["target", "seed", "policy"])
+    for rows in zip(result.rows[::2], result.rows[1::2], strict=True):
+        alone = gec_jax.compare(hit=rows[0]["target"], seed=rows[0]["seed"], **fixed).to_dict()
+        for row, policy in zip(rows, alone.pop("policies"), strict=True):
+            assert row.items() >= (alone | policy).items()
+    assert len(set(result["learnt_requests"].tolist()) | set(result["unseen"].tolist())) > 2
+    assert pd.read_csv(tmp_path / "out/results.csv").slots.isna().tolist() == [False] * 8 + [True] * 4
+    assert result.table()[1][-1][:5] == ["1.0", "1", "independent", "none", "none"]
+    axes = plot_sweep(result)
+    drawn = {line.get_label(): line[0].get_xydata().T.tolist() for line in axes.containers}
+    assert len(drawn) == 6
+    assert drawn["independent, seed=1"] == [[0.3, 0.5], result["slots"][[3, 7]].tolist()]
+    assert drawn["lower bound, seed=0"] == [[0.3, 0.5], result["limit"][[0, 4]].tolist()]
+
+
+KILLED = """
+import os, signal, sys, jax, gec_jax
+jax.config.update("jax_num_cpu_devices", int(sys.argv[3]))
+def progress(label, done, total):
+    if done == 2:
+        os.kill(os.getpid(), signal.SIGKILL)
+gec_jax.sweep(sys.argv[1], out=sys.argv[2], side=20, items=4, realizations=6, progress=progress)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
+def test_a_sweep_of_compare_that_is_killed_and_resumed_gives_the_same_table(sweep, tmp_path):
+    study, killed = tmp_path / "study.toml", tmp_path / "killed"
+    sweep('command = "compare"\npolicies = "most-popular,independent"\nhit = [0.3, 0.5]\nzipf = [0, 1]')
+    ended = subprocess.run([sys.executable, "-c", KILLED, study, killed, str(jax.device_count())], check=False)
+    assert ended.returncode == -signal.SIGKILL
+    resumed = gec_jax.sweep(study, out=killed, **SMALL)
+    assert (resumed.reused, resumed.computed) == (2, 2)
+    assert (killed / "results.csv").read_text() == (tmp_path / "out/results.csv").read_text()
+
+
+def test_tune_saves_a_file_for_each_point_and_an_interrupted_one_is_not_finished(sweep, tmp_path, monkeypatch):
+    study = 'command = "tune"\npolicy = "hec"\nsteps = 2\ncapacity = [1, 2]'
+    rows = sweep(study).rows
+    alone = gec_jax.tune("hec", steps=2, capacity=2, out=tmp_path / "alone.json", **SMALL)
+    assert rows[1].items() >= alone.to_dict().items()
+    first, second = (tmp_path / "out" / row["params"] for row in rows)
+    assert first.read_text() != second.read_text() == (tmp_path / "alone.json").read_text()
+    second.unlink()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("gec_jax.studies.tune.run.run", lambda _: dataclasses.replace(alone, interrupted=True))
+        sweep(study)
+    again = sweep(study)
+    assert (again.reused, again.rows, second.exists()) == (1, rows, True)
 
 
 @pytest.mark.tiny
@@ -62,6 +143,10 @@ def test_each_trace_of_a_study_is_served(tmp_path):
         ('policy = "independent"\nrequests = 100', "--requests does not apply without caches that evict"),
         ('policy = ["lru", "fifo"]\nq = 0.5', "--q does not apply to --policy lru"),
         ('policy = "lru"\ncapacities = [1, 3]', "no setting 'capacities'"),
+        ("hit = 0.5", 'It goes with command = "compare" or "tune"'),
+        ('command = "tune"\nout = "a.json"', "no setting 'out'"),
+        ('command = "tunes"', "Did you mean tune"),
+        ('command = ["tune", "compare"]', "one command"),
     ],
 )
 def test_a_setting_that_no_point_can_use_is_refused(sweep, study, cause):

@@ -146,6 +146,9 @@ def test_a_default_counts_only_where_it_means_the_same():
     assert key(items=100, seed=0, truncation=1e-4) == key() != key(seed=1)
     assert key(popularity="a", items=100) != key(popularity="a")
     assert key(precision=1e-5, truncation=1e-4) != key(precision=1e-5)
+    assert key(command="simulate") == key() != key(command="replay")
+    tuned = {"command": "tune", "capacity": 2}
+    assert Point(tuned | {"seed": 0}).key == Point(tuned).key != Point(tuned | {"decay": 10.0}).key
 
 
 def test_another_study_is_refused(sweep, tmp_path):
@@ -337,6 +340,20 @@ def test_an_array_is_one_value_and_a_list_of_arrays_an_axis(settings, points):
     study = read_study({"policy": "hec", "radius": 1, **settings}, {})
     (name,) = settings
     assert len({point.key for point in study.points}) == len({cell(value) for value in study.axes[name]}) == points
+
+
+@pytest.mark.parametrize(
+    ("policies", "names"),
+    [
+        (["hec", "gec"], ["hec,gec"]),
+        (["hec,gec", "lru"], ["hec,gec", "lru"]),
+        ([["hec"], ["gec"]], ["hec", "gec"]),
+        (["hec", GEC(1.0), GEC], ["hec,GEC,GEC"]),
+    ],
+)
+def test_a_list_of_policies_to_compare_is_one_value(policies, names):
+    study = read_study({"command": "compare", "policies": policies}, {})
+    assert [cell(point.values["policies"]) for point in study.points] == names
 
 
 def test_objects_are_known_by_their_fields(ran, tmp_path):

@@ -44,6 +44,7 @@ class Moments:
         self._squares: dict[str, NDArray] = {}
         self._most: dict[str, float] = {}
         self._kept: dict[str, list[NDArray]] = collections.defaultdict(list)
+        self._inverse: tuple[NDArray, NDArray] | None = None
 
     def add(self, samples: Mapping[str, ArrayLike]) -> None:
         """Take in a batch: each array has one leading entry for each realization."""
@@ -63,6 +64,7 @@ class Moments:
             self._squares[name] = self._squares.get(name, 0) + np.sum(shifted**2, axis=0)
             self._most[name] = array.max(initial=self._most.get(name, -np.inf))
         self.count += len(regressors)
+        self._inverse = None
 
     def __contains__(self, name: str) -> bool:
         return name in self._origin
@@ -97,11 +99,7 @@ class Moments:
         spread = spread + np.sum(multiples * (scatter @ multiples - 2 * with_regressors), axis=0)
         with_regressors = with_regressors - scatter @ multiples
 
-        # Regress on the controls that vary, scaled alike so that the pseudo-inverse treats them alike.
-        used = (np.arange(len(sums)) >= len(self._bases)) & (np.diag(scatter) > count * _CONSTANT**2)
-        used &= count >= LEAST_FOR_CONTROLS
-        size = np.sqrt(np.diag(scatter)[used])
-        inverse = np.linalg.pinv(scatter[np.ix_(used, used)] / np.outer(size, size), 1e-8, True) / np.outer(size, size)
+        used, inverse = self._inverse = self._inverse or self._inverted(scatter)
         slopes = inverse @ with_regressors[used]
         residual = np.maximum(spread - np.sum(slopes * with_regressors[used], axis=0), 0)
         freedom = count - 1 - used.sum() or np.nan
@@ -110,6 +108,14 @@ class Moments:
         rounding = 4 * _ROUNDING * np.abs(slopes).sum(axis=0)
         se = np.hypot(np.sqrt(residual / freedom * leverage), rounding)
         return Estimate((value - regressor_mean[used] @ slopes).reshape(shape), se.reshape(shape))
+
+    def _inverted(self, scatter: NDArray) -> tuple[NDArray, NDArray]:
+        """The controls that vary, and the pseudo-inverse of their scatter, scaled so that it treats them alike."""
+        used = (np.arange(len(scatter)) >= len(self._bases)) & (np.diag(scatter) > self.count * _CONSTANT**2)
+        used &= self.count >= LEAST_FOR_CONTROLS
+        size = np.sqrt(np.diag(scatter)[used])
+        scale = np.outer(size, size)
+        return used, np.linalg.pinv(scatter[np.ix_(used, used)] / scale, 1e-8, True) / scale
 
     def ratio(self, name: str, base: str) -> Estimate:
         """Σ `name` / Σ `base`, with its error by the delta method; 0 where the base is always 0."""

@@ -386,11 +386,17 @@ def _grid(axes: Axes) -> list[Point]:
         return name, *(index for other, (index, _) in combination.items() if other != name)
 
     # If one value of a setting has no effect, neither has a default or a zero that the checks let pass.
-    refusals = {line(error.setting, each): error for each in combinations for error in _without_effect(each)}
+    whole = list(map(_point, combinations))
+    refusals = {
+        line(error.setting, each): error
+        for each, point in zip(combinations, whole, strict=True)
+        for error in _without_effect(point)
+    }
     points: dict[tuple, Point] = {}
-    for combination in combinations:
+    for combination, point in zip(combinations, whole, strict=True):
         kept = {name: entry for name, entry in combination.items() if line(name, combination) not in refusals}
-        points[tuple((name, index) for name, (index, _) in kept.items())] = _point(kept)
+        indices = tuple((name, index) for name, (index, _) in kept.items())
+        points[indices] = point if len(kept) == len(combination) else _point(kept)
     used = {name for point in points.values() for name in point.values}
     for error in refusals.values():
         if error.setting not in used:
@@ -405,10 +411,11 @@ def _point(combination: _Combination) -> Point:
     return Point({name: value for name, (_, value) in combination.items() if value is not None})
 
 
-def _without_effect(combination: _Combination) -> list[NoEffectError]:
+def _without_effect(point: Point) -> list[NoEffectError]:
     """The command's own refusals of the settings that have no effect at this point. Other mistakes are raised."""
     try:
-        _ = _point(combination).settings
+        _ = point.settings
     except NoEffectError as error:
-        return [error, *_without_effect({name: entry for name, entry in combination.items() if name != error.setting})]
+        rest = {name: value for name, value in point.values.items() if name != error.setting}
+        return [error, *_without_effect(Point(rest))]
     return []
