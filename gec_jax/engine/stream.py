@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from numpy.typing import NDArray
 
 from gec_jax.core.sample import CatalogueArrays, Layout, Needed, Parts, one_part
+from gec_jax.core.xla import device
 from gec_jax.engine import devices, steps
 from gec_jax.engine.compiling import OptimizationLevel
 from gec_jax.engine.network_cache import NetworkCache, bytes_of
@@ -279,7 +280,9 @@ class Streams:
         nodes, layout = self.scenario.nodes, self.layout(needs)
         links = layout.buffer_sizes.get("nodes", 0) * layout.buffer_sizes.get("neighbour slots", 0)
         bytes_each = bytes_of(layout.stages) + 16 * links + 32 * max(nodes, _SMALL_NETWORK) * columns
-        return devices.batch_width(count, nodes, bytes_each, is_search=self._is_search)
+        # A short run that is made again and again repays compiling for narrow batches, as a search does.
+        is_repeated = self._cache is not None and count <= device().narrow * jax.device_count()
+        return devices.batch_width(count, nodes, bytes_each, is_search=self._is_search or is_repeated)
 
 
 def _rows(tree: T, rows: int | slice) -> T:

@@ -5,7 +5,7 @@ import copy
 import inspect
 import math
 from collections.abc import Callable, Collection
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -28,6 +28,8 @@ MAX_SCALE = 4.0
 _USUAL_BOUNDS = {"capacity": (0.0, math.inf), "reach": (0.0, math.inf)}
 # Arithmetic in float32 can pass a bound by this share of it.
 _ROUNDING = 1e-6
+# The names of the methods that are never an argument of a compiled function start so.
+_NEVER_TRACED = ("_", "neighbourhood", "mean_cache", "has_independent_items", "finds_own_neighbours", "for_scenario")
 # These are promises about what `place` does. A subclass may place differently, so it must make them again itself.
 _NOT_INHERITED = (
     "tune_before_sizing",
@@ -83,6 +85,12 @@ class Policy(eqx.Module):
         for name in ("place", "smoothed"):
             if inspect.isfunction(rule := vars(cls).get(name)):
                 setattr(cls, name, guarded_rule(rule, is_exact=name == "place"))
+
+    if not TYPE_CHECKING:  # A type checker would then allow any attribute.
+
+        def __getattribute__(self, name: str) -> Any:
+            """Equinox makes a pytree of each method that is looked up, which takes longer than most planning does."""
+            return (object if name.startswith(_NEVER_TRACED) else eqx.Module).__getattribute__(self, name)
 
     def __check_init__(self) -> None:
         for name, (low, high) in (_USUAL_BOUNDS | self.parameter_bounds).items():
