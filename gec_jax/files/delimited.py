@@ -25,7 +25,8 @@ NO_SEPARATOR = "\x1e"  # A control code that names do not hold, so that each lin
 
 _STAND_IN = "\x1f"  # For a separator of several bytes, which Arrow does not take.
 _QUOTED_TEXT = re.compile(r'(?:[^"]++|"")*+')
-_SPARE_SPACES = re.compile(rb'(?m)^ +|("[^"\n]*")| +(?= |$)')
+# Those at the ends of a line, and all but one of a run, unless they are inside a quoted cell.
+_SPARE_SPACES = re.compile(rb'(?m)^ +|(?<![^ \n])("(?:[^"\n]|"")*+")(?![^ \n])| +(?= |$)')
 _TRIAL_BYTES = 2**18
 
 
@@ -116,7 +117,7 @@ class _CsvBlock:
         self.is_ended = not text[text.rfind(b"\n") + 1 :].strip()
         if separator == BLANKS:
             text = text.replace(b"\t", b" ")
-            if b"  " in b" %b " % text.replace(b"\n", b" ").removesuffix(b" "):
+            if b"  " in b" %b " % text.removesuffix(b"\n").replace(b"\n", b" "):
                 text = _SPARE_SPACES.sub(rb"\1", text)
         elif separator != self._delimiter:
             text = text.replace(separator.encode(), _STAND_IN.encode())
