@@ -68,12 +68,15 @@ class Layout:
         return [name.lstrip("# ") or name for name in self.header] + [""] * (self.width - len(self.header))
 
     def is_plain_data(self, cells: Mapping[int, pa.Array]) -> np.ndarray:
-        """Which rows need not pass through `regular`, judged by their first and their trailing cells."""
+        """Which rows need not pass through `regular`, judged by some columns, the first and the trailing among them."""
         data, offsets = text_bytes(cells[0])
         first, last = data.take(offsets[:-1], mode="clip"), data.take(offsets[1:] - 1, mode="clip")
-        is_plain = (offsets[1:] > offsets[:-1]) & (first != ord("#"))
+        is_filled = offsets[1:] > offsets[:-1]
         if self.leads_with_numbers:
-            is_plain &= (last >= ord("0")) & (last <= ord("9"))
+            is_plain = is_filled & (last >= ord("0")) & (last <= ord("9"))
+        else:
+            is_plain = np.any([as_numpy(pc.binary_length(values)) > 0 for values in cells.values()], axis=0)
+        is_plain &= ~is_filled | (first != ord("#"))
         if len(self.header) > 1:
             is_plain &= as_numpy(pc.not_equal(cells[0], as_arrow(self.header)[0]))
         for column in range(self.width, self.width + self.trailing):

@@ -49,6 +49,7 @@ _LIKELIEST = b"charset=cp1252"  # The detector tries a declared code page first.
 _WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 # A byte-order mark, or ASCII letters that are two bytes wide. A damaged file has its zeros in runs.
 _WIDE_TEXT = re.compile(rb"\A(?:\xff\xfe|(?:\0\0)?\xfe\xff)|[^\0]\0[^\0]\0")
+_ISO_2022 = b"\x1b$"  # Starts Japanese text in an encoding whose bytes are all ASCII.
 # Files said to be in one of these usually hold a few characters of its extension.
 _EXTENSIONS = {"gb2312": "gb18030", "gbk": "gb18030", "shift_jis": "cp932", "euc_kr": "cp949", "big5": "cp950"}
 _LAYER_KEY = re.compile(r"(?:^|,\s*)(sites|users|popularity|trace|links|start)=")
@@ -183,7 +184,7 @@ class Source:
         """The first chunk that is more than ASCII settles the encoding. A stray byte becomes text such as \\xe9."""
         given = self.options.text_encoding()
         for chunk in chunks:
-            if chunk.isascii() and 0 not in chunk and b"\x1b$" not in chunk:
+            if chunk.isascii() and 0 not in chunk and not (given and _ISO_2022 in chunk):
                 yield chunk
                 continue
             encoding = self._encoding(chunk, given)
@@ -197,7 +198,7 @@ class Source:
 
     def _encoding(self, chunk: bytes, given: str | None) -> str:
         is_wide = _WIDE_TEXT.search(chunk, 0, 4096)
-        if not is_wide and not (given and b"\x1b$" in chunk):  # That escape starts Japanese text in ISO 2022.
+        if not is_wide and not (given and _ISO_2022 in chunk):
             with suppress(UnicodeError):
                 codecs.utf_8_decode(chunk, "strict", len(chunk) < CHUNK_BYTES)
                 return "utf-8"
