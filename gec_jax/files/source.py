@@ -165,8 +165,8 @@ class Source:
         for block in self._whole_lines(self.as_utf8(chunks), is_table):
             if b"\r" in block:
                 block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-            if not block.isascii():  # Each of several files that were joined may have had a byte-order mark.
-                block = block.replace(b"\n" + codecs.BOM_UTF8, b"\n").removeprefix(codecs.BOM_UTF8)
+            if codecs.BOM_UTF8[0] in block:  # Each of several files that were joined may have had a byte-order mark.
+                block = re.sub(rb"\n(?:\xef\xbb\xbf)+", b"\n", b"\n" + block)[1:]
             if (zero := block.find(0)) >= 0:
                 raise InputError(
                     f"{self.name}, line {line + _breaks(block[:zero])} has a zero byte, so the file is damaged or "

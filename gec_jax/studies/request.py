@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from gec_jax import limits
 from gec_jax.files.output import check_writable
 from gec_jax.files.parameters import Saved, read_parameters
-from gec_jax.files.places.readers import check_comparable, check_range, places_from_array, read_sites, read_users
+from gec_jax.files.places import check_comparable, check_range, places_from_array, read_sites, read_users
 from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.requests import CountedCatalogue, read_popularity, read_trace
 from gec_jax.files.source import FileOptions

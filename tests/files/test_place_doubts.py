@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gec_jax.files.places.readers import places_from_array, read_sites, read_users
+from gec_jax.files.places import places_from_array, read_sites, read_users
 from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.source import FileOptions
 from gec_jax.settings.errors import InputError

@@ -16,7 +16,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from pyogrio.raw import write_arrow
 
-from gec_jax.files.places.readers import read_sites, read_users
+from gec_jax.files.places import read_sites, read_users
 from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.source import FileOptions, file_digest
 from gec_jax.settings.errors import InputError

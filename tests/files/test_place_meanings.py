@@ -12,7 +12,7 @@ from pyogrio.raw import write_arrow
 
 import gec_jax
 from gec_jax import InputError
-from gec_jax.files.places.readers import read_sites, read_users
+from gec_jax.files.places import read_sites, read_users
 from gec_jax.files.places.spec import SiteColumns
 from gec_jax.studies.request import prepare
 from gec_jax.studies.stats.settings import StatsSettings

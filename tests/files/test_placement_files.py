@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gec_jax.files.links import read_placement
-from gec_jax.files.places.readers import read_sites
+from gec_jax.files.places import read_sites
 from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.source import FileOptions
 from gec_jax.model.demand.catalogue import Catalogue

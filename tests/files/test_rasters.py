@@ -6,7 +6,7 @@ from rasterio.transform import Affine
 from rasterio.windows import Window
 
 from gec_jax import limits
-from gec_jax.files.places.readers import read_users
+from gec_jax.files.places import read_users
 from gec_jax.files.source import file_digest
 from gec_jax.model.places import Places
 from gec_jax.settings.errors import InputError

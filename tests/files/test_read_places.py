@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 from gec_jax import limits
-from gec_jax.files.places.readers import check_comparable, check_range, places_from_array, read_sites, read_users
+from gec_jax.files.places import check_comparable, check_range, places_from_array, read_sites, read_users
 from gec_jax.settings.errors import InputError
 
 LON_LAT = [[144.5, -37.25], [145.75, -38.5]]
@@ -38,6 +38,7 @@ def point(*position):
         "# made by hand\n# lon lat\n  144.5   -37.25\n# more\n  145.75  -38.5\n",
         'note lat lon height\n"a b" -37.25 144.5 7\n -38.5 145.75 8\n',
         'size  note  lat  lon\n5"  "a  b"  -37.25  144.5\n7  c  -38.5  145.75 ',
+        "\ufeff\ufeff\nlat,lon\n-37.25,144.5\n\ufeff\ufeff\n-38.5,145.75\n",
         "lat lon\n-37,25 144,5\n-38,5 145,75\n",
         '"lat" "lon"\n"1" -37.25 144.5\n"2" -38.5 145.75\n',
         "lat,lon\n37°15'S,144°30'0\"E\n38.5 S,E145.75\n",

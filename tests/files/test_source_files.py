@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 from gec_jax import limits
-from gec_jax.files.places.readers import read_sites
+from gec_jax.files.places import read_sites
 from gec_jax.files.source import read_json, read_text
 from gec_jax.settings.errors import InputError
 
