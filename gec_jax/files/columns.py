@@ -134,10 +134,6 @@ def check_width(width: int, name: str) -> None:
         raise InputError(f"{name} has over {limits.MAX_COLUMNS:,} columns, the limit. Remove some.")
 
 
-def as_list(cells: Cells) -> list[str]:
-    return cells if isinstance(cells, list) else cells.to_pylist()
-
-
 def cell_text(value: object) -> str:
     """A typed value as text. A fraction never gets three decimals, which could pass for thousands."""
     if isinstance(value, float):
