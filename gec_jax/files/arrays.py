@@ -96,4 +96,5 @@ class Numbering:
         null = from_numpy(np.array([-1], np.int32))[0]
         codes = np.concatenate([as_numpy(chunk.indices.fill_null(null)) for chunk in chunks])[len(self._known) :]
         self._known = chunks[-1].dictionary
-        return np.maximum(codes - self._skipped, -1)
+        codes -= self._skipped
+        return np.maximum(codes, -1, out=codes)

@@ -42,12 +42,12 @@ _LONGEST_PAUSE = 1800.0
 _VIEWING = np.dtype([("pair", "i8"), ("start", "f8"), ("end", "f8"), ("sent", "f8"), ("row", "i8"), ("repeats", "f8")])
 
 Rows = dict[str, np.ndarray]
-"""Consecutive rows. Each has its `line` and `item`, and those of these that the log gives:
+"""Consecutive rows. Each has its `item`, and those of these that the log gives:
 
 `client`, `place`: numbered from 0 as they first come, like the items, or -1 if unknown.
 `time`: seconds from the first row.
 `size`, `sent`: the bytes of the item, and those that were sent in answer. NaN if the row does not tell.
-`repeats`: how many requests the row stands for.
+`repeats`: how many requests the row stands for. With it comes its `line`, for refusals.
 `is_deletion`: in a trace. Every other row is a read.
 `is_part`: a partial answer without its range. It is no request of its own, but belongs to one of the `viewings`.
 """
@@ -126,7 +126,7 @@ class Log:
         some = []
         while (rows > 0 or size > 0) and (batch := next(batches, None)):
             some.append(batch)
-            rows, size = rows - len(batch["line"]), size - sum(values.nbytes for values in batch.values())
+            rows, size = rows - len(batch["item"]), size - sum(values.nbytes for values in batch.values())
         return some
 
     def _numbered(self, batches: list[Rows]) -> Rows:
@@ -143,7 +143,7 @@ class Log:
             self.counted["no client"] += int(np.count_nonzero(rows["client"] < 0))
         if (parts_at := np.flatnonzero(rows.get("is_part", False))).size:
             self._join_viewings(rows, parts_at)
-        self.rows += len(rows["line"])
+        self.rows += len(rows["item"])
         return rows
 
     def _join_viewings(self, rows: Rows, at: np.ndarray) -> None:
@@ -192,7 +192,7 @@ class Log:
         # Without a column of items, each line is an item.
         names = from_numpy(lines) if roles.item is None else self._names(cells, roles.item, lines)
         names, is_range, is_part = self._with_ranges(names, cells, status)
-        rows = {"line": lines, "item": names}
+        rows = {"item": names} if roles.count is None else {"item": names, "line": lines}
         if roles.status is not None:
             rows["is_part"] = is_part & (operation != Operation.DELETE)
         if roles.client is not None or roles.forwarded is not None:
