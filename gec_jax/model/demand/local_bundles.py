@@ -18,6 +18,8 @@ Items = NDArray[np.intp]
 # So many bundles are tried in turn. They tell apart the tastes of one region of sites for every few of them.
 _COUNTS = (480, 960, 1920, 3840)
 _BUNDLES_FOR_A_REGION = 15
+# What bundles may lose in a trial on fresh requests. That loss includes a margin for its own noise.
+_ALLOWED_IN_TRIAL = 0.0025
 # A site may want items as far down its order as its own cache and this many times the others that its users hear.
 _DEPTH = 1.5
 # A site's order is cut into so many bands for each cache. Items in the same band at every site are interchangeable.
@@ -68,12 +70,13 @@ class LocalBundler:
             return self._clusters(caches, _COUNTS[-1], are_fixed, on_part=False)
         alike = functools.cache(lambda: self._interchangeable(caches, are_fixed, _BANDS if must_fill else _FEW_BANDS))
         for count in _COUNTS:
-            loss = self._loss(caches, count, are_fixed, on_part=False)
+            if self._loss(caches, count, are_fixed, on_part=False) <= ALLOWED_LOSS:
+                return self._clusters(caches, count, are_fixed, on_part=False)
             # Estimated tastes hold some noise, which single items seem to profit from. Fresh requests show if they do.
-            if loss <= ALLOWED_LOSS or (loss := self._loss(caches, count, are_fixed, on_part=True)) <= ALLOWED_LOSS:
+            if (loss := self._loss(caches, count, are_fixed, on_part=True)) <= _ALLOWED_IN_TRIAL:
                 return self._clusters(caches, count, are_fixed, on_part=False)
             # The loss falls at best with the square of the count, so the finest bundles may be hopeless too.
-            if alike().count <= 4 * count or loss * (count / _COUNTS[-1]) ** 2 > ALLOWED_LOSS:
+            if alike().count <= 4 * count or loss * (count / _COUNTS[-1]) ** 2 > _ALLOWED_IN_TRIAL:
                 break
         return alike()
 
