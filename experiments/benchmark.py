@@ -1,17 +1,19 @@
 """Speed and memory on whatever device JAX finds, as Markdown. Times are ratios within one run.
 
-python experiments/benchmark.py [growth] [speed] [floor] [gradient]
+python experiments/benchmark.py [growth] [speed] [floor] [gradient] [sweep]
 python experiments/benchmark.py gpu [rehearse]
 python experiments/benchmark.py compare REVISION [CASE ...]
 
 Only `gpu` and `compare` include the time of compiling, and they run only when they are named.
 """
 
+import logging
 import multiprocessing
 import os
 import resource
 import statistics
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -106,6 +108,30 @@ def gradient() -> Table:
     return table
 
 
+def sweep() -> Table:
+    """Processor time for a point of GEC on 14 nodes. Each realization's cost is the slope between two longer runs."""
+    axes = {"mark_mean": np.linspace(1, 1.5, 100), "capacity": np.linspace(10, 30, 100)}
+    logging.getLogger("gec_jax").setLevel(logging.ERROR)  # So small a window earns a warning at every point.
+
+    def each_point(axis: str, realizations: int, *, alone: bool = False) -> float:
+        fixed = {"policy": "gec", "side": 12, "realizations": realizations}
+        start = time.process_time()
+        if alone:
+            for value in axes[axis]:
+                gec_jax.simulate(**fixed, **{axis: value})
+        else:
+            with tempfile.TemporaryDirectory() as folder:
+                gec_jax.sweep(fixed | {axis: axes[axis]}, out=folder)
+        return 1e3 * (time.process_time() - start) / len(axes[axis])
+
+    table = Table("axis", "beyond its realizations, ms", "with 2 realizations, ms", "`simulate` alone, ms", "ratio")
+    for axis in axes:
+        turns = [[*(each_point(axis, n) for n in (2, 32, 96)), each_point(axis, 2, alone=True)] for _ in range(4)]
+        least, short, long, alone = np.median(turns[1:], axis=0)  # The first turn compiles.
+        table.add_row(axis, *(f"{each:.1f}" for each in (short - (long - short) / 2, least, alone, alone / least)))
+    return table
+
+
 def grown(side: float, items: int, realizations: int) -> tuple[float, float]:
     """Time a realization against the first case's, and peak GB. Run it in a process of its own."""
     gec_jax.use_all_cores()
@@ -151,7 +177,7 @@ def main(arguments: list[str]) -> None:
         return
     gec_jax.use_all_cores()
     # Growth comes first: its processes need an accelerator's memory before this one takes it.
-    parts = {part.__name__: part for part in (growth, speed, floor, gradient)}
+    parts = {part.__name__: part for part in (growth, speed, floor, gradient, sweep)}
     if unknown := set(arguments) - set(parts):
         sys.exit(f"There is no part {unknown.pop()}. Choose from {', '.join(parts)}, or start with gpu or compare.")
     for name, part in parts.items():

@@ -145,6 +145,13 @@ def _compare(scenario: dict) -> str:
     return " ".join(str(row.slots) for row in gec_jax.compare(**scenario).policies)
 
 
+def _grid(points: int, scenario: dict) -> str:
+    study = {"policy": "gec", "mark_mean": np.linspace(0.8, 1.6, points // 4), "p0": [0.7, 0.8, 0.9, 1], **scenario}
+    with tempfile.TemporaryDirectory() as folder:
+        hits = gec_jax.sweep(study, out=folder)["hit"]
+    return f"hit rates {hits.min():.4f} to {hits.max():.4f}"
+
+
 def _once(job: Callable[[dict], str], scenario: dict) -> tuple[float, str]:
     start = time.perf_counter()
     result = job(scenario)
@@ -176,7 +183,7 @@ def run(is_rehearsal: bool) -> Iterator[tuple[str, Table]]:
             return pool.submit(twice, job, *arguments).result()
 
     speed = Table("job", "cold, s", "warm, s", "warm, a second", "result", "gec_jax against it")
-    count, steps = (256, 20) if is_rehearsal else (65_536, 1000)
+    count, steps, points = (256, 20, 8) if is_rehearsal else (65_536, 1000, 1000)
     own = measured(kind, _gec, count, scenario)
     hit, se = map(float, own.result)
 
@@ -206,6 +213,8 @@ def run(is_rehearsal: bool) -> Iterator[tuple[str, Table]]:
         # Neighbour lists are cut off where that moves the hit rate by 1e-4.
         faults += [title] * (abs(hit - peer_hit) > 4 * math.hypot(se, peer_se) + 1e-4)
     add(f"tune gec, {steps:,} steps, with calibration and scoring", measured(kind, _tune, steps, scenario), steps)
+    effort = {"realizations": 8} if is_rehearsal else {}
+    add(f"sweep of {points:,} GEC points", measured(kind, _grid, points, scenario | effort), points)
     add("default compare", measured(kind, _compare, scenario))
     speed.add_row("compare on 3,000 crowded sites", "", f"{on_gpu[0]:.2f}", "", on_gpu[1])
     speed.add_row(

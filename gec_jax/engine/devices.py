@@ -158,7 +158,7 @@ def replicate(tree: PyTree, earlier: PyTree = None, replica: PyTree = None) -> P
     olds, copies = jax.tree.leaves(wrap_static(earlier)), jax.tree.leaves(replica)
     kept = {n: copy for n, (leaf, old, copy) in enumerate(zip(leaves, olds, copies, strict=False)) if _same(leaf, old)}
     fresh = _put({n: leaf for n, leaf in enumerate(leaves) if n not in kept}, PartitionSpec())
-    return structure.unflatten(kept[n] if n in kept else fresh[n] for n in range(len(leaves)))
+    return jax.tree.unflatten(structure, [kept[n] if n in kept else fresh[n] for n in range(len(leaves))])
 
 
 def _same(leaf: ArrayLike, other: ArrayLike) -> bool:

@@ -224,7 +224,7 @@ class Streams:
             layout = self.layout(needs)
             reach = devices.replicate(layout.reach)
             needed, result = run(Layout(self._fixed(layout), self._copy("stages", layout.stages), reach))
-            if not self._grew(layout, jax.device_get(needed), needs):
+            if not self._grew(layout, needed, needs):
                 return result
 
     def _fixed(self, layout: Layout) -> Parts:
@@ -232,7 +232,7 @@ class Streams:
             self._copy(f"fixed {name}", part) for name, part in zip(Parts._fields, layout.fixed, strict=True)
         )
 
-    def _copy(self, name: str, tree: T) -> T:
+    def _copy(self, name: str, tree: PyTree) -> PyTree:
         """`tree` on every device. What it has in common with the last tree of that name is not copied there again."""
         if name not in self._copies or self._copies[name][0] is not tree:
             self._copies[name] = tree, devices.replicate(tree, *self._copies.get(name, ()))
@@ -267,7 +267,7 @@ class Streams:
 
     def _grew(self, layout: Layout, needed: Needed, needs: Needs) -> bool:
         """Enlarge the buffers that were too small, and say whether there were any."""
-        shortfall = layout.shortfall(needed)
+        shortfall = layout.shortfall({name: np.asarray(each) for name, each in needed.items()})
         grown = self._grown[self._buffer_kind(needs._replace(reach=layout.reach))]
         grown.update({name: math.ceil(size * _GROWTH) for name, size in shortfall.items()})
         return bool(shortfall)

@@ -309,7 +309,8 @@ def _axes(document: Values) -> Axes:
     axes: Axes = {}
     if isinstance(command := document.get("command", document.get("--command")) or "simulate", list | tuple):
         raise InputError("command is a list, but a study has one command. Write a study for each.")
-    keys = _keys_of(str(Choice(_COMMANDS).clean("command", command))) | {"command": Setting(Text(), None, "")}
+    keys = _keys_of(str(Choice(_COMMANDS).clean("command", command)))
+    keys["command"] = Setting(Text(), None, "What each point runs.")
     for key, entry in document.items():
         name = str(key).removeprefix("--").replace("-", "_")
         if isinstance(entry, dict) and not (name in keys and isinstance(keys[name].kind, _TAKE_MAPPINGS)):
