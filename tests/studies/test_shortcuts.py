@@ -16,6 +16,7 @@ from gec_jax.model.demand.columns import Columns, density, first_fit
 from gec_jax.model.demand.tastes import Tastes, fit_borrowing
 from gec_jax.policies import MostPopular
 from gec_jax.sizing.allocation import planner
+from gec_jax.sizing.allocation.grouping import RankedItems
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.place.settings import PlaceSettings
 from gec_jax.studies.plan import run as plan_run
@@ -208,3 +209,45 @@ def test_a_window_for_the_plane_is_widened_or_refused_and_a_torus_of_a_given_sid
             scenario(**settings)
     with pytest.raises(gec_jax.InputError, match="exclusion reaches farther"):
         gec_jax.simulate("hec", radius=60, range=30, density=0.01, items=2, realizations=2)
+
+
+@pytest.mark.parametrize("total", [3.0, 40.0, 1e4])
+def test_the_loss_by_a_plans_bundles_is_that_of_a_plain_knapsack(total):
+    random = np.random.default_rng(0)
+    utility, sizes, gains = random.pareto(1, 30), random.integers(1, 5, 30) * 1.0, np.array([0.5, 0.3, 0.05])
+    ranked, starts = RankedItems(utility, sizes), np.array([0, 4, 20])
+    items = ranked.fitting(np.inf)
+
+    def best(utility, sizes):
+        served, taken = np.outer(gains, utility).ravel(), np.tile(sizes, len(gains))
+        order = np.argsort(-served / taken)
+        return np.interp(total, np.append(0, np.cumsum(taken[order])), np.append(0, np.cumsum(served[order])))
+
+    bundles = [np.add.reduceat(values[items], starts) for values in (utility, sizes)]
+    assert ranked.bundling_loss(items, starts, gains, total) == pytest.approx(
+        best(utility, sizes) - best(*bundles), abs=1e-6
+    )
+
+
+def test_a_plan_refines_bundles_that_are_too_coarse(monkeypatch):
+    places, people = np.array([[5 * k, 0] for k in range(6)]), 3 ** np.arange(6)
+    scenario = {
+        "total": 60,
+        "sites": places,
+        "users": np.repeat(places, people, 0),
+        "range": 1,
+        "items": 3000,
+        "zipf": 1.2,
+    }
+    for name, count in {
+        "_GRADED_BUNDLES": 1,
+        "_EVEN_BUNDLES": 1,
+        "_BUNDLES_PER_CACHE": (1, 1),
+        "_SMALL_ROUND": 0,
+    }.items():
+        monkeypatch.setattr(f"gec_jax.sizing.allocation.planner.{name}", count)
+    served = np.outer(people, np.arange(1.0, 3001) ** -1.2).ravel()
+    best = np.sort(served)[-60:].sum() / served.sum()
+    assert gec_jax.plan(**scenario).hit == pytest.approx(best, abs=0.003)
+    monkeypatch.setattr("gec_jax.sizing.allocation.planner._MOST_BUNDLING_LOSS", 1)
+    assert gec_jax.plan(**scenario).hit < best - 0.01

@@ -44,6 +44,12 @@ class Covers:
             covers._sites[count] = order[:count]
         return covers
 
+    @property
+    def gains(self) -> NDArray[np.float64]:
+        """The share of the users that each further copy adds, while it adds any."""
+        added = np.diff(self._coverage)
+        return added[added > 0]
+
     def copy(self) -> "Covers":
         other = Covers(0)
         other._coverage = self._coverage.copy()

@@ -9,6 +9,8 @@ from gec_jax.model.demand.columns import Columns, grouped
 
 Floats = NDArray[np.float64]
 
+_BISECTIONS = 40
+
 
 class RankedItems:
     """The items that are requested and take storage, by falling utility for their size."""
@@ -49,6 +51,12 @@ class RankedItems:
         head = starts[min(len(starts) - 1, max(1, graded // 4))]
         return np.union1d(starts[:-1], _growing(head, graded)).astype(np.intp)
 
+    def bundling_loss(self, items: NDArray[np.intp], starts: NDArray[np.intp], gains: Floats, total: float) -> float:
+        """How much less these bundles serve than their items, if an item's copies in turn cover the falling `gains`."""
+        utility, sizes = self.utility[items], self.sizes[items]
+        bundles = np.add.reduceat(utility, starts), np.add.reduceat(sizes, starts)
+        return _best_fractional(utility, sizes, gains, total) - _best_fractional(*bundles, gains, total)
+
     def levels(self, largest: float, storage: float, count: int) -> tuple[Floats, Floats]:
         """The utility and the size of about `count` columns on which the best plan does no worse than on the items.
 
@@ -84,6 +92,20 @@ def bundle_size(wanted: float, unit: float) -> float:
     parts = np.arange(math.ceil(unit / wanted), 2 * math.ceil(unit / wanted))[:64]
     sizes = np.maximum(unit // parts, 1)
     return float(sizes[np.argmax(unit % sizes <= max(0.002 * unit, (unit % sizes).min()))])
+
+
+def _best_fractional(utility: Floats, sizes: Floats, gains: Floats, total: float) -> float:
+    """The most that copies within a total serve, if they may be cut. Items come by falling utility for their size."""
+    falling = -utility / sizes
+    served, used = (np.append(0, np.cumsum(values)) for values in (utility, sizes))
+    low, high = -falling[-1] * gains[-1] / 2, -falling[0] * gains[0]
+    for _ in range(_BISECTIONS):
+        # Every copy that serves more than this price for its size is taken.
+        price = math.sqrt(low) * math.sqrt(high)
+        taken = np.searchsorted(falling, -price / gains)
+        spare = total - used[taken].sum()
+        low, high = (low, price) if spare >= 0 else (price, high)
+    return float(min(gains @ served[taken] + price * spare, gains.sum() * served[-1]))
 
 
 def _growing(stop: int, count: int) -> NDArray[np.intp]:

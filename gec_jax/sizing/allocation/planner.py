@@ -49,6 +49,8 @@ _EVEN_BUNDLES = 32
 _MOST_EVEN_BUNDLES = 128
 _MOST_ASKED_BUNDLES = 4096
 _BUNDLES_PER_CACHE = (4, 32)
+# Bundles are made finer until they cost no more than this in hit rate.
+_MOST_BUNDLING_LOSS = 0.0015
 _LEVELS = 48
 # The search leaves out links with a smaller chance. Scoring and the bound do not.
 _FAINT = 1e-3
@@ -316,7 +318,13 @@ class StoragePlanner:
         if not by_item:
             items = items[: 1 + np.searchsorted(np.cumsum(ranked.sizes[items]), size * most)]
         graded = min(finer, 4) * _GRADED_BUNDLES
-        coarse = ranked.columns(items, ranked.bundle_starts(items, size, graded, most))
+        starts = ranked.bundle_starts(items, size, graded, most)
+        gains, total = self._greedy.gains, mean_size * self._constraints.most_sites
+        is_checked = self._bundles is None and not by_item and len(gains) > 0
+        while is_checked and ranked.bundling_loss(items, starts, gains, total) > _MOST_BUNDLING_LOSS:
+            size, graded, most = bundle_size(max(1, size / 2), unit), 2 * graded, 2 * most
+            starts = ranked.bundle_starts(items, size, graded, most)
+        coarse = ranked.columns(items, starts)
         return coarse, ranked.columns(items, np.arange(len(items))) if by_item else coarse
 
     def _with_free_items(self, columns: Columns, stored: NDArray[np.bool_], sizes: NDArray[np.float64]) -> SitePlan:
