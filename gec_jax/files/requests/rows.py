@@ -34,7 +34,7 @@ from gec_jax.files.text import LineCount, listing, quoted
 from gec_jax.settings.errors import InputError
 
 _log = logging.getLogger("gec_jax")
-BYTES_AT_ONCE = 2**26
+BYTES_AT_ONCE = 2**23
 _SEPARATOR = "\0"  # Between the parts of an item's name. No text file holds one, so parts cannot run together.
 _UNKNOWN = ("", "-", "?", "null", "NULL", "None", "NaN", "nan", "NA", "N/A", "n/a", "\\N", "unknown")
 _LONGEST_PAUSE = 1800.0
@@ -121,8 +121,8 @@ class Log:
             )
 
     def _next_batches(self, batches: Iterator[Rows]) -> list[Rows]:
-        """Numbering goes through the known names again, so it waits for many more new rows than there are names."""
-        rows, size = 2 * max(map(len, (self.items, self.clients, self.places, self.viewings))), BYTES_AT_ONCE
+        """Adding rows up goes through all items and viewings so far, so it waits for more rows as those grow."""
+        rows, size = len(self.items) // 8 + 2 * len(self.viewings), BYTES_AT_ONCE
         some = []
         while (rows > 0 or size > 0) and (batch := next(batches, None)):
             some.append(batch)
