@@ -1,5 +1,6 @@
 """What every policy provides, and what it may tell the engine about itself."""
 
+import abc
 import copy
 import inspect
 import math
@@ -7,12 +8,13 @@ from collections.abc import Callable, Collection
 from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
 from gec_jax.core.network import Network, guarded_rule
-from gec_jax.model.survey import Survey
+from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.settings.errors import InputError
 
 P = TypeVar("P", bound="Policy")
@@ -81,6 +83,25 @@ class Policy(eqx.Module):
         for name in ("place", "smoothed"):
             if inspect.isfunction(rule := vars(cls).get(name)):
                 setattr(cls, name, guarded_rule(rule, is_exact=name == "place"))
+
+    def __check_init__(self) -> None:
+        for name, (low, high) in (_USUAL_BOUNDS | self.parameter_bounds).items():
+            for leaf in jax.tree.leaves(vars(self).get(name)):
+                if isinstance(leaf, jax.core.Tracer) or not eqx.is_array_like(leaf):
+                    continue
+                values = np.ravel(np.asarray(leaf, float))
+                is_inside = (values >= low - _ROUNDING * abs(low)) & (values <= high + _ROUNDING * abs(high))
+                if not is_inside.all():
+                    found = f"{name} of {type(self).__name__} is {values[~is_inside][0]:g}"
+                    raise InputError(f"{found}. Give a number from {low:g} to {high:g}.")
+
+    @abc.abstractmethod
+    def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+        """Whether each node stores each item. It must be pure, since it is jitted and vmapped."""
+
+    def neighbourhood(self, survey: Survey) -> Neighbourhood:
+        """How far `network.neighbours` must reach. Called outside `jit`."""
+        return Neighbourhood(0.0)
 
     @property
     def _asks_for_neighbours(self) -> bool:
