@@ -66,7 +66,7 @@ def test_one_cache_is_scored_on_the_later_requests(town):
     beyond = gec_jax.compare(policies="most-popular", hit=0.99, **town(log) | one)
     assert beyond["most-popular"].slots is None and beyond.limit is None
     assert beyond.to_dict()["reachable"] == pytest.approx(hits[-1])
-    assert f"{1 - hits[-1]:.1%} of the later requests" in beyond.advice
+    assert f"{1 - hits[-1]:.1%} of the scored requests" in beyond.advice
 
 
 @pytest.mark.parametrize("location", ["site=cell", "x=x_km,y=y_km"])
