@@ -3,8 +3,10 @@ import contextlib
 import gc
 import os
 import shutil
+import sys
 import tempfile
 from importlib import metadata
+from pathlib import Path
 
 import pytest
 
@@ -42,6 +44,15 @@ def act_as():
 
     with contextlib.ExitStack() as stack:
         yield lambda device: stack.enter_context(acting_as(device))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _drop_compiled_code_in_time():
+    """Linux allows a process 65,530 mapped regions. Each compiled program takes some, and XLA crashes past that."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        sys.modules["jax"].clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)
