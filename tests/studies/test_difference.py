@@ -75,7 +75,7 @@ def test_results_that_are_not_paired_are_refused():
         gec_jax.difference(here, there)
     with pytest.raises(InputError, match="Choose from hit, cache_mean"):
         gec_jax.difference(coins(0.3), coins(0.3), "gain")
-    with pytest.raises(InputError, match="got a float"):
+    with pytest.raises(InputError, match="not a float"):
         gec_jax.difference(coins(0.3), 0.5)
 
 

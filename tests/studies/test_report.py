@@ -22,7 +22,7 @@ CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shuti
 
 
 def row(policy, slots, coordination):
-    return PolicySize(policy, slots, 0.7, 0.0, 1.0, 0.0, 1, True, coordination, None, 0.0, 0)
+    return PolicySize(policy, slots, 0.7, 0.0, 0.7, 0.0, 1.0, 0.0, 1, True, coordination, None, 0.0, 0)
 
 
 def test_the_advice_names_the_least_with_and_without_coordination():

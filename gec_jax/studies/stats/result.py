@@ -32,6 +32,8 @@ class PatternStats(Result):
     (west, east, south, north) if `degrees`.
     """
 
+    _uses_accelerator = False
+
     points: Points
     rectangle: Rectangle
     window: tuple[float, float, float, float]
@@ -113,6 +115,8 @@ class PooledStats(PatternStats):
     whole contents of all nodes. `missed_deletions` (items per node) bounds what truncated neighbour lists lose.
     `k_exact` is K on the plane, where it has a closed form. `points` and the verdict are the first realization's.
     """
+
+    _uses_accelerator = True
 
     realizations: int
     sites_se: float
