@@ -112,7 +112,9 @@ def adaptive_for(plain: Exclusion, survey: Survey, *, crowding: bool, evenly: bo
     usual = np.log1p(survey.neighbours_within(spans) * (1 if mix is None else mix.share @ mix.rows.size))
     tiers = () if mix is None else mix.tier_names
     marks = Fixed() if held.get("mark_scale") == 0 else plain.marks
-    untuned = AdaptiveGEC(0.0, 0.0, reach, 0.0, 0.0, marks, offsets, slopes, spans, usual, survey.range, tiers, evenly)
+    untuned = AdaptiveGEC(
+        0.0, 0.0, reach, 0.0, math.inf, marks, offsets, slopes, spans, usual, survey.range, tiers, evenly
+    )
     adapted = np.array(["mark_mean" not in held, "mark_scale" not in held, True, "p0" not in held], float)
     features = np.array([False, False, *[crowding] * (len(FEATURES) - 2)], float)
     if mix is not None:  # A range or a size that is the same throughout each tier is covered by the tier's offset.

@@ -103,7 +103,7 @@ MIXED = {
     ("policy", "feature"),
     [
         ("gec", "bytes"),
-        pytest.param("gec", "tiers", marks=pytest.mark.exhaustive),
+        pytest.param("gec", "tiers", marks=pytest.mark.full_size),
         *(
             pytest.param(*case, marks=pytest.mark.full_size)
             for case in [("gec", "radio"), ("capped-gec", "tiers"), ("capped-gec", "bytes")]
