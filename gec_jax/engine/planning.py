@@ -203,6 +203,8 @@ class Planner:
     def _local_bundles(self, capacity: int) -> Columns:
         """With a column for the items of size 0, and empty ones so that like capacities share a compilation."""
         bundler, node_sizes = self._local_bundler
+        if self._expected_capacity and self._per_cache is None:
+            bundler.expect(self._expected_capacity * node_sizes)
         columns, sizes = bundler.columns(capacity * node_sizes, are_fixed=self._cut_to is None), self._survey.sizes
         assert columns.member is not None
         count = padded_count(columns.count + 1)

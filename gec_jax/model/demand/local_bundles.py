@@ -30,6 +30,7 @@ _SPLIT_EVERY, _SPLIT_AT = 8, np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2])
 _STEPS, _POINTS = 16, 1536
 _BLOCK_CELLS, _MOST_TASTE_CELLS = 1 << 22, 1 << 25
 _ITEMS_FOR_A_DIRECTION = 1024
+_ABOVE_EXPECTED = 1.15
 
 
 class _Trial(NamedTuple):
@@ -57,9 +58,14 @@ class LocalBundler:
         self.sites = hears.shape[1]
         self._load = hears.T @ tastes.weight
         self._heard = np.maximum(self._depth(np.ones(self.sites), 1), 1)
+        self._expected = 0.0
         self._trial = functools.cache(self._make_trial)
         self._curves = functools.lru_cache(8)(self._find_curves)
         self._clustered: dict[tuple[float, int, bool, bool], Columns] = {}
+
+    def expect(self, caches: Values) -> None:
+        """Let the sizes that a search tries around these share one clustering. Each is still checked by itself."""
+        self._expected = _ABOVE_EXPECTED * self._typical(caches)
 
     def columns(self, caches: Values, *, are_fixed: bool, must_fill: bool = True) -> Columns:
         """For sites with these `caches`. Unless those `are_fixed`, they are only a guess at what the sites get.
@@ -106,13 +112,17 @@ class LocalBundler:
 
     def _clusters(self, caches: Values, count: int, are_fixed: bool, on_part: bool) -> Columns:
         """About `count` bundles of items that the same regions want. Caches of like sizes share them."""
-        typical = max(1.0, float(np.average(caches, weights=self._load * caches + 1e-300)))
-        rounded = 2 ** (math.ceil(2 * math.log2(typical)) / 2)
+        typical = self._typical(caches)
+        is_expected = self._expected / 2 <= typical <= self._expected
+        rounded = self._expected if is_expected else 2 ** (math.ceil(2 * math.log2(typical)) / 2)
         if (key := (rounded, count, are_fixed, on_part)) not in self._clustered:
             scale = rounded / typical * (1 if are_fixed else _DEPTH)
             width = None if self._per_cache is None else rounded / self._per_cache
             self._clustered[key] = self._cluster(self._trial(on_part), scale * caches, count, width)
         return self._clustered[key]
+
+    def _typical(self, caches: Values) -> float:
+        return max(1.0, float(np.average(caches, weights=self._load * caches + 1e-300)))
 
     def _cluster(self, trial: _Trial, caches: Values, count: int, width: float | None) -> Columns:
         sizes = self._sizes

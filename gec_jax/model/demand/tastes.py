@@ -58,8 +58,14 @@ class LocalDemand(NamedTuple):
     def table(self, columns: Columns) -> Values:
         if columns.member is None:
             return self._dense(self.own, self.by_area)
-        into = csr_array(membership(columns.member, columns.count + 1)[:-1].T)
-        return self._dense(self.own @ into, self.by_area @ into)
+        member = columns.member
+
+        def by_column(shares: csr_array) -> csr_array:
+            """Entries of one column are left apart, since they are added up when the table is made dense."""
+            shares = shares.tocsr()
+            return csr_array((shares.data, member[shares.indices], shares.indptr), (shares.shape[0], columns.count + 1))
+
+        return self._dense(by_column(self.own), by_column(self.by_area).toarray())[:, :-1]
 
     def greatest_density(self, columns: Columns, sizes: Values | None) -> Values:
         """For each row and column, bound the demand per slot or byte for any one of the column's items."""
@@ -72,7 +78,7 @@ class LocalDemand(NamedTuple):
 
         return self._dense(greatest(self.own), greatest(self.by_area))
 
-    def _dense(self, own: csr_array, by_area: csr_array) -> Values:
+    def _dense(self, own: csr_array, by_area: csr_array | Values) -> Values:
         if self.in_area.shape[0] < len(self.nearby):
             return own.toarray() + self.in_area @ self.nearby @ by_area
         return own.toarray() + self.in_area @ (self.nearby @ by_area)
