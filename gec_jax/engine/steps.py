@@ -17,6 +17,7 @@ from gec_jax.core.sample import (
     STAGE_KEYS,
     Audience,
     CatalogueArrays,
+    Layout,
     Needed,
     Neighbours,
     Nodes,
@@ -114,6 +115,20 @@ def measure_several(
 
 
 ALONE, SIDE_BY_SIDE = (place_items, measure_placement), (place_several, measure_several)
+
+
+def all_in_one(
+    shared: tuple[Layout, Policy, Measure, Shared], batch: tuple[Keys, Placed | None]
+) -> tuple[Needed, Figures]:
+    """Every step in one, so that no network outlives its measurement."""
+    layout, policy, measure, common = shared
+
+    def one(keyed: tuple[Keys, Placed | None]) -> tuple[Needed, Figures]:
+        keys, spared = keyed
+        parts, needed = layout.draw(as_key(keys.stages))
+        return needed, _measure(measure, common, keys, parts, _place(policy, common, keys, parts), spared)
+
+    return map_realizations(one, batch)
 
 
 def _place(policy: Policy, common: Shared, keys: Keys, parts: Parts) -> Placed:

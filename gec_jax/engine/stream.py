@@ -35,6 +35,9 @@ _SMALL_NETWORK = 2048
 _GROWTH = 1.25
 # The area of a cached neighbour list is rounded up to a power of this, so that similar policies share the list.
 _SHARED_STEP = 2**0.25
+# On a CPU, large buffers are mapped anew at each call, which doubles the time of 100,000 nodes. A run of realizations
+# in one call reuses them.
+_LARGE_NETWORK_RUN = 8
 # Each step is given only the parts that it reads, so that a change in the others does not compile it again.
 FOR_PLACING = ("nodes", "fitting", "neighbours")
 _FOR_SCORING = ("nodes", "scoring")
@@ -64,12 +67,17 @@ class Job(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Realizations on the devices: their numbers and keys, the parts drawn for each, and the parts that all share."""
+    """Realizations on the devices: their numbers and keys, the parts drawn for each, and the parts that all share.
+
+    Whoever draws further parts of the `layout` adds what their buffers `needed`.
+    """
 
     numbers: Numbers
     keys: steps.Keys
     drawn: Parts
     fixed: Parts
+    layout: Layout
+    needed: Needed
 
 
 class Streams:
@@ -151,8 +159,8 @@ class Streams:
         origin = 0 if self._is_search else first
 
         def start(layout: Layout, low: int, size: int) -> tuple[int, tuple[Needed, T]]:
-            batch, needed = self._draw(layout, needs, purpose, np.arange(low, low + size, dtype=np.uint32), only)
-            return low, (needed, function(batch))
+            batch = self._draw(layout, needs, purpose, np.arange(low, low + size, dtype=np.uint32), only)
+            return low, (batch.needed, function(batch))
 
         while first < stop:
             layout, width = self.layout(needs), min(width, self._width_limits.get(work, width))
@@ -185,20 +193,35 @@ class Streams:
         is_small = job.policy.has_small_loops and nodes <= _SMALL_NETWORK and columns <= _FEW_COLUMNS
         is_brief = nodes <= _FEW_NODES or self._is_search
         place, score = steps.ALONE if len(jobs) == 1 else steps.SIDE_BY_SIDE
-        placing = devices.sharded(place, OptimizationLevel.SOME if is_small else OptimizationLevel.FULL)
-        scoring = devices.sharded(score, OptimizationLevel.SOME if is_brief else OptimizationLevel.FULL)
+
+        def spared(batch: Batch) -> jax.Array | None:
+            return None if job.spared is None else devices.split(job.spared(batch.numbers))
 
         def place_and_score(batch: Batch) -> list[steps.Figures]:
+            placing = devices.sharded(place, OptimizationLevel.SOME if is_small else OptimizationLevel.FULL)
+            scoring = devices.sharded(score, OptimizationLevel.SOME if is_brief else OptimizationLevel.FULL)
             common = steps.Shared(batch.fixed.only(*FOR_PLACING), catalogue, reach)
             placement = placing.if_it_fits((policy, common), (batch.keys, batch.drawn.only(*FOR_PLACING)))
             common = steps.Shared(batch.fixed.only(*_FOR_SCORING), catalogue._replace(sizes=None, rounding=None), reach)
-            spared = None if job.spared is None else devices.split(job.spared(batch.numbers))
             return scoring.if_it_fits(
-                (measure, common), (batch.keys, batch.drawn.only(*_FOR_SCORING), placement, spared)
+                (measure, common), (batch.keys, batch.drawn.only(*_FOR_SCORING), placement, spared(batch))
             )
 
+        def in_one_step(batch: Batch) -> list[steps.Figures]:
+            layout = Layout(batch.fixed.only("nodes"), self._copy("stages", batch.layout.stages), reach)
+            shared = layout, policy, measure, steps.Shared(batch.fixed, catalogue, reach)
+            needed, figures = devices.sharded(steps.all_in_one)(shared, (batch.keys, spared(batch)))
+            batch.needed.update(needed)
+            return [figures]
+
         width = self._width(needs, columns * len(jobs), len(numbers))
-        return self.run_batches(place_and_score, needs, purpose, numbers, width, work=(type(job.policy), columns))
+        run = functools.partial(
+            self.run_batches, needs=needs, purpose=purpose, numbers=numbers, work=(type(job.policy), columns)
+        )
+        if device().sequential and width < _LARGE_NETWORK_RUN and self._cache is None:
+            # The run divides a device's share, so that no costly realization is drawn only to fill a run.
+            return run(in_one_step, width=math.gcd(_LARGE_NETWORK_RUN, -(-len(numbers) // jax.device_count())), only=())
+        return run(place_and_score, width=width)
 
     def each(self, needs: Needs, purpose: Purpose, first: int, stop: int, *, columns: int = 1) -> Iterator[Parts]:
         """The parts of realizations `first` to `stop`, on the host. Fixed ones keep their float64."""
@@ -238,9 +261,7 @@ class Streams:
             self._copies[name] = tree, devices.replicate(tree, *self._copies.get(name, ()))
         return self._copies[name][1]
 
-    def _draw(
-        self, layout: Layout, needs: Needs, purpose: Purpose, numbers: Numbers, only: Collection[str]
-    ) -> tuple[Batch, Needed]:
+    def _draw(self, layout: Layout, needs: Needs, purpose: Purpose, numbers: Numbers, only: Collection[str]) -> Batch:
         seed = 0 if purpose is Purpose.SURVEY else self.seed
 
         def kept(label: Hashable, make: Callable[[], T]) -> T:
@@ -263,7 +284,7 @@ class Streams:
             sizes = layout.stages[name].buffer_sizes, layout.buffer_sizes.get("nodes")
             part, more = kept((name, asked.get(name, cutoff), sizes), functools.partial(draw, name))
             parts, needed = parts.joined(part), needed | more
-        return Batch(numbers, keys, parts, self._fixed(layout)), needed
+        return Batch(numbers, keys, parts, self._fixed(layout), layout, needed)
 
     def _grew(self, layout: Layout, needed: Needed, needs: Needs) -> bool:
         """Enlarge the buffers that were too small, and say whether there were any."""

@@ -13,6 +13,8 @@ import gec_jax
 from gec_jax.core.neighbours import Search, find_links
 from gec_jax.core.network import Window
 from gec_jax.core.sample import Layout
+from gec_jax.core.xla import CPU
+from gec_jax.engine import steps
 from gec_jax.engine.scenarios.random import RandomScenario
 from gec_jax.model.site_links import site_links
 
@@ -58,9 +60,13 @@ def test_site_links_find_exactly_the_near_pairs(seed, count, radius):
     np.testing.assert_allclose(as_matrix(links, count), np.where(distance <= radius, distance, np.inf))
 
 
-def test_a_full_buffer_regrows_and_changes_no_result(monkeypatch):
+@pytest.mark.parametrize("as_large_network", [False, True])
+def test_a_full_buffer_regrows_and_changes_no_result(monkeypatch, act_as, as_large_network):
     run = {"radius": 3, "side": 30, "items": 12, "realizations": 12}
     roomy = gec_jax.simulate("hec", **run)
+    if as_large_network:
+        act_as(CPU._replace(chunk_bytes=1))
+        monkeypatch.setattr(steps, "ALONE", (None, None))
     shortfalls, shortfall = [], Layout.shortfall
     monkeypatch.setattr(RandomScenario, "_rare_count", lambda self, mean, radius, most: 3 * mean if mean > 8 else 1)
     monkeypatch.setattr(Layout, "shortfall", lambda *args: shortfalls.append(shortfall(*args)) or shortfalls[-1])
