@@ -19,9 +19,9 @@ from gec_jax.engine import devices
 from gec_jax.engine.simulator import Effort
 from gec_jax.engine.steps import as_key, derive_keys
 from gec_jax.engine.stream import Purpose
+from gec_jax.settings.commands import TuneSettings
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
-from gec_jax.studies.tune.settings import TuneSettings
 from gec_jax.tuning.calibration import meet_hit
 from gec_jax.tuning.parametrization import clipped
 from gec_jax.tuning.tuner import Tuner

@@ -3,24 +3,27 @@
 Each checks its settings and reads its files first, and only then imports what needs JAX. A mistake raises `InputError`.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
+from gec_jax.core.errors import InputError
 from gec_jax.settings.base import takes
-from gec_jax.settings.errors import InputError
+from gec_jax.settings.commands import (
+    CompareSettings,
+    ExampleSettings,
+    PaperSettings,
+    ReplaySettings,
+    SamplerSettings,
+    SimulateSettings,
+    StatsSettings,
+    TuneSettings,
+)
+from gec_jax.settings.planning import PlaceSettings, PlanSettings
 from gec_jax.settings.scenario import Setup
-from gec_jax.studies.compare.settings import CompareSettings
-from gec_jax.studies.example.settings import ExampleSettings
 from gec_jax.studies.notes import recording
-from gec_jax.studies.paper.settings import PaperSettings
-from gec_jax.studies.place.settings import PlaceSettings
-from gec_jax.studies.plan.settings import PlanSettings
 from gec_jax.studies.replay.checks import check_request
-from gec_jax.studies.replay.settings import ReplaySettings
 from gec_jax.studies.request import Request, prepare
-from gec_jax.studies.simulate.settings import SamplerSettings, SimulateSettings
-from gec_jax.studies.stats.settings import StatsSettings
 from gec_jax.studies.sweep.study import SweepSettings
-from gec_jax.studies.tune.settings import TuneSettings
 
 if TYPE_CHECKING:
     from gec_jax.studies.compare.result import Comparison
@@ -39,10 +42,10 @@ if TYPE_CHECKING:
 Group = TypeVar("Group", bound=Setup)
 
 
-def _read(settings: Group) -> Request[Group]:
+def _read(settings: Group, read: Callable[[Group], Request[Group]] = prepare) -> Request[Group]:
     """The settings with their files."""
     try:
-        return prepare(settings)
+        return read(settings)
     except InputError as error:
         error.is_about_file = True
         raise
@@ -100,9 +103,9 @@ def place(settings: PlaceSettings) -> "Placement":
 
     `policy` is as for `simulate`. The placement is saved if `out` is given.
     """
-    from gec_jax.studies.place.run import run
+    from gec_jax.studies.place.run import read, run
 
-    return run(_read(settings))
+    return run(_read(settings, read))
 
 
 @takes(PlanSettings)
@@ -111,8 +114,10 @@ def plan(settings: PlanSettings) -> "StoragePlan":
 
     Give `total` for the best hit rate with that much storage, or `hit` for the least total that reaches it.
     """
+    from gec_jax.studies.plan.candidates import read
+
     with recording() as notes:
-        request = _read(settings)
+        request = _read(settings, read)
         from gec_jax.studies.plan.run import run
 
         result = run(request)

@@ -199,7 +199,7 @@ def test_the_table_leaves_no_function_out():
     assert {name.partition(",")[0] for name in ROWS} >= {*theory.__all__, *tuning.__all__} - OTHERS
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.exhaustive] * (name in SLOW)) for name in ROWS])
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.full_size] * (name in SLOW)) for name in ROWS])
 def test_both_derivatives_match_finite_differences(name):
     function, points, tolerance, step, twice = ROWS[name]
     number = as_number(function)

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.tiny
 
 SITES, USERS, ITEMS = 12, 60, 1500
 RADIOS = [{}, {"outage": 0.2}, {"radio": "snr", "fading": "rayleigh"}]
-MORE_SEEDS = [pytest.param(seed, marks=pytest.mark.exhaustive) for seed in (2, 5)]
+MORE_SEEDS = [pytest.param(seed, marks=pytest.mark.full_size) for seed in (2, 5)]
 
 
 class Case(NamedTuple):

@@ -17,9 +17,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.xla import Device, device
 from gec_jax.engine.compiling import OptimizationLevel, compiler_options
-from gec_jax.settings.errors import InputError
 
 Shared = TypeVar("Shared")
 Chunk = TypeVar("Chunk")

@@ -5,8 +5,8 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+from gec_jax.core.errors import InputError
 from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError
 
 Value = TypeVar("Value")
 

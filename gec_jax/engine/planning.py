@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.core.gec import per_item_on_host
 from gec_jax.core.traits import Rounding
 from gec_jax.engine.scenarios.base import Scenario
@@ -20,7 +21,6 @@ from gec_jax.model.demand.local_bundles import LocalBundler
 from gec_jax.model.survey import Survey
 from gec_jax.model.traits import node_capacities
 from gec_jax.policies.base import Policy, with_fields
-from gec_jax.settings.errors import InputError
 
 P = TypeVar("P", bound=Policy)
 Bundling = int | Literal["none"] | None

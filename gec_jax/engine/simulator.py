@@ -12,6 +12,7 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.gec import per_item_on_host
 from gec_jax.core.sample import CatalogueArrays
 from gec_jax.engine import devices
@@ -29,7 +30,6 @@ from gec_jax.engine.stream import Job, Purpose, Streams
 from gec_jax.engine.survey import take_survey
 from gec_jax.limits import MAX_REALIZATIONS
 from gec_jax.model.survey import Neighbourhood, Survey
-from gec_jax.settings.errors import InputError
 
 # Called with what is being done, how much of it is done, and how much there is.
 Progress = Callable[[str, int, int], None]

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.hit_rate import found_items, hit_rates
 from gec_jax.core.marks import threefry
 from gec_jax.core.network import Network, listed_for
@@ -33,7 +34,6 @@ from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.model.demand.columns import Cap
 from gec_jax.policies.base import Policy
 from gec_jax.policies.most_popular import keep_most_popular
-from gec_jax.settings.errors import InputError
 
 Placed = Bool[Array, "nodes items"]
 # A pytree that makes named figures of a key, a realization, a placement, and the copies that a cut spares.

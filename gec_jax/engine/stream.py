@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.sample import CatalogueArrays, Layout, Needed, Parts, one_part
 from gec_jax.core.xla import device
 from gec_jax.engine import devices, steps
@@ -20,7 +21,6 @@ from gec_jax.engine.compiling import OptimizationLevel
 from gec_jax.engine.network_cache import NetworkCache, bytes_of
 from gec_jax.engine.scenarios.base import Needs, Scenario
 from gec_jax.policies.base import Policy
-from gec_jax.settings.errors import InputError
 
 T = TypeVar("T")
 Numbers = NDArray[np.uint32]

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 import numpy as np
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError, suggestion
 from gec_jax.files.notations import MISSING, mostly_numbers
 from gec_jax.files.text import listing, printable, quoted
-from gec_jax.settings.errors import InputError, suggestion
 
 if TYPE_CHECKING:
     import pyarrow as pa

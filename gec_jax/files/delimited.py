@@ -12,12 +12,12 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.files.arrays import as_arrow, stripped, take
 from gec_jax.files.columns import ROLES, SAMPLE_ROWS, Row, RowBatch, Table, is_count, is_detail, is_item, is_order
 from gec_jax.files.layout import BLANKS, Layout, Vocabulary, batches_of, find_layout, first_rows_of, is_comment
 from gec_jax.files.notations import is_number
 from gec_jax.files.source import Source
-from gec_jax.settings.errors import InputError
 
 SEPARATORS = (*"\t;|, ", BLANKS)
 RARE_SEPARATORS = (":::", "::", "|~|", "||", "~~", "@@", "<SEP>", "\x01", "\x1f", "~", "^")

@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gec_jax.core.errors import InputError
 from gec_jax.files.arrays import as_arrow, as_numpy, text_bytes
 from gec_jax.files.columns import BATCH_ROWS, SAMPLE_ROWS, Row, RowBatch, Table, check_width, is_total, words
 from gec_jax.files.notations import MISSING, is_number, is_position, is_time, mostly_numbers
 from gec_jax.files.text import LineCount, listing, quoted
-from gec_jax.settings.errors import InputError
 
 BLANKS = " \t"  # As a separator, any run of them, as between aligned columns.
 _log = logging.getLogger("gec_jax")

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.files.arrays import Numbering, first_rows
 from gec_jax.files.columns import PROBABILITY_WORDS, ROLES, Table, axis, candidates, require, worded, words
 from gec_jax.files.formats import is_json_lines, read_table, record_table
@@ -19,7 +20,6 @@ from gec_jax.files.source import FileOptions, FilePath, member, open_data, parse
 from gec_jax.files.text import listing, quoted, unescaped
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.places import ListedLinks, Places
-from gec_jax.settings.errors import InputError
 
 _STRENGTHS = ("db", "gain", "loss")
 _ENDS = ("user", "site")

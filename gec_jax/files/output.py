@@ -13,11 +13,11 @@ from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine import hosts
 from gec_jax.files.source import FilePath, as_path
 from gec_jax.files.text import inert, printable
 from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError
 
 _DRAFT = ".gec-{}.part"
 

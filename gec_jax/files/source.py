@@ -26,8 +26,8 @@ from typing import Any
 import numpy as np
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.files.text import listing, printable, quoted
-from gec_jax.settings.errors import InputError
 
 FilePath = str | os.PathLike[str]
 Json = dict[str, "Json"] | list["Json"] | str | float | None

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.model.places import Places
-from gec_jax.settings.errors import InputError
 
 # Lengths in km. An edge that bends by less than the first is straight; one shorter than the second is no edge.
 _STRAIGHT, _POINT = 1e-9, 1e-6

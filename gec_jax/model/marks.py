@@ -10,6 +10,7 @@ from numpy.polynomial import Chebyshev
 from numpy.typing import NDArray
 from scipy import optimize, special
 
+from gec_jax.core.errors import InputError, suggestion
 from gec_jax.core.gradients import safe_sqrt
 from gec_jax.core.marks import (
     MOST_RELATIVE_VARIANCE,
@@ -19,7 +20,6 @@ from gec_jax.core.marks import (
     relative_variance,
     tree_sum,
 )
-from gec_jax.settings.errors import InputError, suggestion
 
 _MOST_SPREAD = float(np.sqrt(np.log1p(MOST_RELATIVE_VARIANCE)))
 _WEIBULL_TERMS = 32

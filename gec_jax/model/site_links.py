@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.spatial import cKDTree
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.network import Links
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.places import Places
-from gec_jax.settings.errors import InputError
 
 _USUAL_NEIGHBOURS, _MOST_PADDED_SITES = 192, 32_768
 

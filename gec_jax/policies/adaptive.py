@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.gec import Kernel, per_item, retention_probability, unless_hard
 from gec_jax.core.gradients import at_temperature_0, varying, without_gradient
 from gec_jax.core.marks import MarkFamily, uniform_pair
@@ -29,7 +30,6 @@ from gec_jax.policies.even_draws import MOST_EVEN_ITEMS, lattices, with_fixed_co
 from gec_jax.policies.marginals import kind_marginals
 from gec_jax.policies.scaling import filled_share
 from gec_jax.policies.thinning import GEC
-from gec_jax.settings.errors import InputError
 
 # The rows of `slopes` and the columns of `offsets`, and the columns of `slopes`.
 ADAPTED = ("mark mean", "mark scale", "weight rate", "load")

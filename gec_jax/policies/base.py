@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.network import Network, guarded_rule
 from gec_jax.model.survey import Neighbourhood, Survey
-from gec_jax.settings.errors import InputError
 
 P = TypeVar("P", bound="Policy")
 # From rising radii in km to the number of other nodes within each of them, for some nodes: (nodes, radii).

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, Num, PyTree
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.network import Links, Network, Users, fold_links
 from gec_jax.core.xla import rows_at
 from gec_jax.model.survey import Survey
 from gec_jax.policies.base import Policy
-from gec_jax.settings.errors import InputError
 
 # What a link adds to a sum, given its node's amounts and the link's distance or probability.
 Term = Callable[[Array, Array], Array]

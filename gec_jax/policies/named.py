@@ -1,5 +1,6 @@
 """The policies, by their names in `settings.names`."""
 
+from gec_jax.core.errors import InputError
 from gec_jax.policies.annealed import Annealed
 from gec_jax.policies.base import Policy
 from gec_jax.policies.best_response import BestResponse
@@ -10,7 +11,6 @@ from gec_jax.policies.most_popular import MostPopular
 from gec_jax.policies.pipage import Pipage
 from gec_jax.policies.pivotal import Pivotal
 from gec_jax.policies.thinning import GEC
-from gec_jax.settings.errors import InputError
 
 POLICIES: dict[str, type[Policy]] = {
     "most-popular": MostPopular,

@@ -13,12 +13,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.gradients import without_gradient
 from gec_jax.core.network import Links, Network, fold_links
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import Policy
 from gec_jax.policies.independent import Bernoulli
-from gec_jax.settings.errors import InputError
 
 # Groups then have about a thousand nodes. Joining larger ones would change the hit rate of almost no user.
 ROUNDS = 31

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.gec import per_item
 from gec_jax.core.marks import uniform
 from gec_jax.core.network import Network
@@ -16,7 +17,6 @@ from gec_jax.core.xla import rows_at
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import MAX_SCALE, P, Policy, with_fields
 from gec_jax.policies.marginals import kind_marginals
-from gec_jax.settings.errors import InputError
 
 # From this factor on, items that were stored nowhere come in too.
 _FILLING_FROM = 2.0

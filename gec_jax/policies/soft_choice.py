@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.gec import per_item
 from gec_jax.core.gradients import varying, without_gradient
-from gec_jax.settings.errors import InputError
 
 # The logistic function of this is 1 to within rounding.
 _SATURATED = 40.0

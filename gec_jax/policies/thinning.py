@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.gec import (
     map_item_blocks,
     per_item,
@@ -31,7 +32,6 @@ from gec_jax.policies.base import Policy, Retention, with_fields
 from gec_jax.policies.marginals import kind_marginals, radii_keeping
 from gec_jax.policies.scaling import scaled_exclusion
 from gec_jax.policies.tiled import is_faster_by_tiles, survives_by_tiles
-from gec_jax.settings.errors import InputError
 from gec_jax.theory.intensity import gec_intensity
 from gec_jax.theory.node_retention import gec_node_retention
 from gec_jax.theory.truncation import thinning_neighbourhood

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, FrozenInstanceError, dataclass
 from typing import Any, ClassVar, Generic, ParamSpec, Self, SupportsFloat, TypeVar, cast, dataclass_transform, overload
 
-from gec_jax.settings.errors import InputError, NoEffectError, flag, suggestion
+from gec_jax.core.errors import InputError, NoEffectError, flag, suggestion
 from gec_jax.settings.kinds import Choice, Kind, Several, shown
 
 Given = TypeVar("Given")

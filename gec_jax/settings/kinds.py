@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
+from gec_jax.core.errors import InputError, suggestion
 from gec_jax.limits import MAX_BYTES
-from gec_jax.settings.errors import InputError, suggestion
 from gec_jax.settings.units import Bytes, parse_bytes
 
 

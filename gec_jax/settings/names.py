@@ -1,6 +1,6 @@
-"""The names of policies, mark families and node processes, and the settings that each takes.
+"""The names of policies, rules, mark families and node processes, and the settings that each takes.
 
-Their classes need JAX, so each package has a module `named` that holds them under the same names.
+Their classes need JAX, so other modules hold them under the same names.
 """
 
 from typing import NamedTuple
@@ -39,3 +39,26 @@ PROCESSES: dict[str, tuple[str, ...]] = {
     "lattice": ("jitter",),
 }
 PROCESS_OPTIONS = {option for options in PROCESSES.values() for option in options}
+# The orders that --evict takes.
+ORDERS = ("lru", "fifo", "lfu", "sieve", "s3-fifo")
+# Under these policies only the nearest node is asked, and the name is the eviction order.
+UNCOOPERATIVE = (*ORDERS, "belady")
+# Each rule's own settings.
+RULES: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(UNCOOPERATIVE, ()),
+    "multi-lru-one": (),
+    "multi-lru-all": (),
+    "qlru-delta": ("q",),
+    "ttl": ("ttl",),
+    "gec-ttl": ("ttl", "mark_mean", "marks", "mark_scale", "decay", "p0"),
+}
+
+
+def is_rule(policy: object) -> bool:
+    """Whether a name, a class or an object is a rule or an order for caches that evict. It does not load JAX."""
+    return policy in RULES if isinstance(policy, str) else hasattr(policy, "keeps") or hasattr(policy, "on_insert")
+
+
+def takes_order(policy: object) -> bool:
+    """Whether --evict applies to a policy."""
+    return policy in RULES and policy not in UNCOOPERATIVE if isinstance(policy, str) else hasattr(policy, "keeps")

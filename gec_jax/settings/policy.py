@@ -1,19 +1,26 @@
-"""The settings that choose a policy, size it and say what to measure of it."""
+"""The settings that choose a policy, size it, time its requests and say what to measure of it."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Literal, SupportsFloat
 
+from gec_jax import limits
+from gec_jax.core.errors import InputError, flag
 from gec_jax.limits import MAX_EXCHANGES
 from gec_jax.settings import names
-from gec_jax.settings.base import MaybeReal, MaybeWhole, Setting, Settings, Size, declared
-from gec_jax.settings.errors import InputError, flag
-from gec_jax.settings.evicting import RULES, is_rule
-from gec_jax.settings.kinds import LENGTH_OR_ZERO, Amount, Choice, File, Number, shown
-from gec_jax.settings.radio import Radio
+from gec_jax.settings.base import MaybeReal, MaybeWhole, Real, Setting, Settings, Size, declared
+from gec_jax.settings.kinds import LENGTH_OR_ZERO, Amount, Choice, File, Number, NumberOrNone, shown
+from gec_jax.settings.names import ORDERS, RULES, is_rule, takes_order
 from gec_jax.settings.running import MaybePath
+from gec_jax.settings.scenario import Radio
 
 if TYPE_CHECKING:
     from gec_jax.core.marks import MarkFamily
     from gec_jax.policies.base import Policy
+    from gec_jax.policies.evicting.order import EvictionOrder
+
+    Order = str | EvictionOrder | type[EvictionOrder]
+
+HOURS = Number(1e-9, 1e9)
 
 
 class Marks(Settings):
@@ -114,10 +121,6 @@ class PolicyChoice(_Named, Options):
 
 
 POLICY_PARAMETERS = tuple(name for name in PolicyChoice.table if name not in ("policy", "params"))
-for _entry in names.POLICIES.values():
-    declared(*_entry.options, *filter(None, [_entry.uniform_size]))
-for _options in RULES.values():
-    declared(*_options)
 
 
 def check_whole_capacity(capacity: float, policy: str) -> None:
@@ -140,3 +143,56 @@ class Hops(Settings):
             raise InputError(
                 "--outage does not apply with --hops, whose paths know no failures. Leave one of them out."
             )
+
+
+class Refitting(Settings):
+    refit: MaybeReal = Setting(HOURS, None, "Place a static policy again this often, in hours, from past requests.")
+    memory: MaybeReal = Setting(HOURS, None, "Hours in which a past request loses half its weight in a placement.")
+
+
+class Timing(Settings):
+    requests: MaybeWhole = Setting(
+        Number(1, limits.MAX_REQUESTS, whole=True),
+        None,
+        "Requests in each realization; unless given, enough for caches that evict to settle.",
+    )
+    warmup: Real = Setting(Number(0, 1), 0.5, "Share of the requests that fills the caches and is not scored.")
+    rate: MaybeReal = Setting(
+        Number(1e-6, 1e12), None, "Requests an hour in the whole network; 100 for each node unless given."
+    )
+    q: Real = Setting(Number(1e-6, 1), 0.1, "Chance that a node inserts on a miss (qlru-delta).")
+    ttl: MaybeReal = Setting(
+        Number(1e-9, 1e9, infinite=True), None, "Hours that an unused copy lives (ttl, gec-ttl); fitted unless given."
+    )
+    evict: "Setting[Order, Order]" = Setting(
+        Choice(ORDERS, objects=True, metavar="ORDER"), "lru", "Which copy a full cache evicts under a cooperating rule."
+    )
+    shards: Setting[SupportsFloat | Literal["none"], int | Literal["none"] | None] = Setting(
+        NumberOrNone(Number(1, limits.MAX_SHARDS, whole=True)),
+        None,
+        "Split the items into this many parts, each with its share of every cache that evicts, which is approximate. "
+        "Unless given, only long runs of drawn requests use shards, to replay one of them; none never does.",
+    )
+
+    def check(self) -> None:
+        super().check()
+        if self.warmup == 1:
+            raise InputError("--warmup is 1, which leaves no request to score. Give a share under 1.")
+
+    def check_timing(self, policies: Iterable[object], context: str, *, has_clock: bool = False) -> None:
+        """Refuse what none of these policies has a use for."""
+        policies = list(policies)
+        used = {option for policy in policies if isinstance(policy, str) for option in RULES.get(policy, ())}
+        if has_clock or "ttl" in used or any(is_rule(policy) and not isinstance(policy, str) for policy in policies):
+            used.add("rate")
+        if any(map(takes_order, policies)):
+            used.add("evict")
+        if any(map(is_rule, policies)):
+            used.add("shards")
+        self.refuse([name for name in ("q", "ttl", "rate", "evict", "shards") if name not in used], context)
+
+
+for _entry in names.POLICIES.values():
+    declared(*_entry.options, *filter(None, [_entry.uniform_size]))
+for _options in RULES.values():
+    declared(*_options)

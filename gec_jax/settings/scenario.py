@@ -1,20 +1,135 @@
-"""The settings that describe demand, and the groups that make up a whole scenario."""
+"""The settings that say who hears whom and what is requested, and the groups that make up a whole scenario."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
 from gec_jax import limits
-from gec_jax.settings.base import Column, MaybeName, MaybeReal, MaybeWhole, Name, Real, Setting, Settings
-from gec_jax.settings.errors import InputError, NoEffectError, flag
-from gec_jax.settings.kinds import LENGTH, Amount, Choice, File, Number, Numbers, Text
+from gec_jax.core.errors import InputError, NoEffectError, flag
+from gec_jax.settings.base import (
+    Column,
+    Flag,
+    MaybeName,
+    MaybeReal,
+    MaybeWhole,
+    Name,
+    Pairing,
+    Real,
+    Setting,
+    Settings,
+    Whole,
+    declared,
+)
+from gec_jax.settings.kinds import LENGTH, Amount, Choice, File, Number, Numbers, Pairs, Several, Switch, Text, shown
 from gec_jax.settings.nodes import FileOrArray, RandomNodes, Sites, Tiering
-from gec_jax.settings.radio import Radio
+from gec_jax.settings.running import MaybePath
 from gec_jax.settings.units import Bytes
 
-DEFAULT_ITEMS = 100
+if TYPE_CHECKING:
+    from gec_jax.model.coverage.base import Coverage
 
+DEFAULT_ITEMS = 100
 _USERS = ("users",)
 _POPULARITY = ("popularity",)
 _FILES = ("sites", "users", "popularity")
+_TRACE = ("trace",)
+_LOCATIONS = ({"site"}, {"user"}, {"lat", "lon"}, {"x", "y"})
+# The settings that each --radio takes.
+RADIOS = {
+    "disc": (),
+    "snr": ("fading", "shadowing"),
+    "sinr": ("fading", "shadowing", "threshold", "no_noise", "reuse"),
+}
+_SINR_THRESHOLD = Number(-30, 40)
+
+
+class Radio(Settings):
+    range: Real = Setting(LENGTH, 3.0, "Communication range in km.", default_depends_on=("links",))
+    outage: Real = Setting(Number(0, 1), 0.0, "Chance that a node is down, after the placement is made.")
+    radio: "Setting[str | Coverage, str | Coverage]" = Setting(
+        Choice(RADIOS, objects=True), "disc", "Who is heard: all in range, or by noise, or by interference too."
+    )
+    path_loss: MaybeReal = Setting(
+        Number(0, 8),
+        None,
+        "Path-loss exponent: 4 unless given with --radio, else 2, for the multi-hop gain.",
+        implied=2.0,
+        default_depends_on=("radio",),
+    )
+    fading: Name = Setting(Choice(("none", "rayleigh")), "none", "Fading of each link (snr, sinr).")
+    shadowing: Real = Setting(Number(0, 20), 0.0, "Deviation of each link's lognormal shadowing in dB (snr, sinr).")
+    threshold: Real = Setting(
+        Number(-400, 400),
+        0.0,
+        "Level in dB at which a node is heard: the SINR under --radio sinr, or the strength in --links, which has no "
+        "default.",
+        default_depends_on=("links",),
+    )
+    no_noise: Flag = Setting(Switch(), False, "Count interference alone (sinr).")
+    reuse: Whole = Setting(Number(1, 64, whole=True), 1, "Bands, of which each node takes one at random (sinr).")
+    links: MaybePath = Setting(
+        File(),
+        None,
+        "Who hears whom, in place of a radio: columns user, site and optionally a probability or a strength.",
+        excludes=("range_column",),
+    )
+    link_columns: Pairing = Setting(
+        Pairs("user=A,site=B,db=C", ("user", "site", "probability", "db", "gain", "loss")),
+        (),
+        "Columns of --links: user, site, probability, and a strength as db, as a linear gain or as a loss in dB.",
+        needs=("links",),
+    )
+
+    @property
+    def exponent(self) -> float:
+        """The path loss, with its default."""
+        if self.path_loss is not None:
+            return self.path_loss
+        return 4.0 if self.radio in ("snr", "sinr") else 2.0
+
+    def check(self) -> None:
+        super().check()
+        if self.links is not None:
+            self._check_links()
+        if self.radio == "sinr":
+            _SINR_THRESHOLD.clean("--threshold", self.threshold)
+        taken = RADIOS[self.radio] if isinstance(self.radio, str) else ()
+        for name, value in self.among(RADIOS["sinr"]).items():
+            if name in taken or value == self.table[name].default or (name == "threshold" and self.links is not None):
+                continue
+            if self.links is not None:
+                self.refuse([name], "with --links")
+            radios = " or ".join(f"--radio {radio}" for radio, names in RADIOS.items() if name in names)
+            raise NoEffectError(name, f"has no effect without {radios}. Add that.")
+        hops_setting = self.table.keys() & {"hops"}
+        if self.path_loss is not None and not taken and not self.among(hops_setting):
+            flags = ["--hops"] if hops_setting else []
+            flags += ["--radio snr", "--radio sinr"] if self.links is None else []
+            if not flags:
+                self.refuse(["path_loss"], "with --links")
+            raise NoEffectError("path_loss", f"has no effect without {' or '.join(flags)}. Add that.")
+        pattern = self.part(RandomNodes)
+        has_edges = self.is_given(Sites.sites) or (pattern.edge == "middle" and hasattr(pattern.nodes, "shape"))
+        is_endless = self.radio == "sinr" and not has_edges
+        if taken and self.exponent <= (2 if is_endless else 0.5):
+            reason = "2, or the interference of an endless network is infinite" if is_endless else "0.5"
+            raise InputError(f"--path-loss is {self.exponent:g}. With --radio {self.radio} it must be above {reason}.")
+
+    def _check_links(self) -> None:
+        if len(self.among(["sites", "users"])) < 2:
+            raise InputError("--links needs --sites and --users, whose ids or row numbers it names. Add them.")
+        if self.radio != "disc":
+            raise InputError("--radio does not apply with --links. Leave one of them out.")
+        if any(tier.range is not None for tier in self.part(Tiering).tier):
+            raise InputError("A range in --tier does not apply with --links. Leave one of them out.")
+        if sum(pair.startswith(("db=", "gain=", "loss=")) for pair in self.link_columns) > 1:
+            raise InputError("--link-columns names two strengths. Keep one of db, gain and loss.")
+
+
+for _options in RADIOS.values():
+    declared(*_options)
 
 
 class Items(Settings):
@@ -108,3 +223,84 @@ class Setup(Sites, Tiering, Radio, Items, Audience, Reading):
 
 class AnySetup(RandomNodes, Setup):
     """A scenario on random nodes or on real sites."""
+
+
+def _also_for_traces(setting: Setting) -> Setting:
+    text = setting.help.replace("--popularity", "--popularity or --trace")
+    return dataclasses.replace(setting, help=text, needs=setting.needs + _TRACE)
+
+
+class Tracing(Setup):
+    trace: MaybePath = Setting(
+        File(),
+        None,
+        "A log of requests. Policies learn from its first part, and are scored on the rest.",
+        excludes=("popularity", "zipf", "items", "sizes"),
+    )
+    warmup: Real = Setting(
+        Number(0, 1), 0.5, "Share of the requests that is learnt from and not scored.", needs=("trace", "popularity")
+    )
+    time_column: Column = Setting(Text("COLUMN"), None, "Column of --trace with the times, or none.", needs=_TRACE)
+    client_column: Column = Setting(
+        Text("COLUMN"), None, "Column of --trace with the clients, or none. Each stays at one place.", needs=_TRACE
+    )
+    location: Setting[str | Iterable[str], tuple[str, ...]] = Setting(
+        Several(Text("COLUMN"), "site=COLUMN"),
+        (),
+        "Where each request of --trace arises: site=COLUMN, user=COLUMN, lat=A,lon=B or x=A,y=B.",
+        needs=_TRACE,
+    )
+
+    item_column: Column = _also_for_traces(Items.item_column)
+    count_column: Column = _also_for_traces(Items.count_column)
+    operation_column: Column = _also_for_traces(Items.operation_column)
+    bytes_column: Column = _also_for_traces(Items.bytes_column)
+    encoding: MaybeName = _also_for_traces(Reading.encoding)
+    layer: Column = _also_for_traces(Reading.layer)
+
+    @property
+    def location_columns(self) -> dict[str, str]:
+        """The column of the log for each key of --location."""
+        return {key.strip().lower(): column for key, _, column in (pair.partition("=") for pair in self.location)}
+
+    @property
+    def serves_in_order(self) -> bool:
+        """Whether the log is replayed request by request, so that it need not be counted beforehand."""
+        return False
+
+    @property
+    def chooses_size(self) -> bool:
+        """Whether the answer is a size, which must not be scored on the requests that it was fitted to."""
+        return "hit" in self.given
+
+    def check(self) -> None:
+        super().check()
+        # The commands that can choose a size take --warmup 0, to fit and score on the same requests.
+        if not self.serves_in_order and not (self.warmup == 0 and "hit" in self.table):
+            if self.trace is None and not self.chooses_size:
+                self.refuse(["warmup"], "without --trace")
+            if self.warmup in (0, 1):
+                missing = "learn from" if self.warmup == 0 else "score"
+                raise InputError(f"--warmup is {self.warmup:g}, which leaves no request to {missing}. Give, say, 0.5.")
+        if self.trace is None:
+            return
+        if self.tilt != "none":
+            self.refuse(["tilt"], "with --trace, which says what is asked for")
+        if self.location:
+            self._check_location()
+
+    def _check_location(self) -> None:
+        columns = self.location_columns
+        if set(columns) not in _LOCATIONS or len(columns) < len(self.location) or not all(columns.values()):
+            raise InputError(
+                f"--location is {shown(','.join(self.location))}. "
+                "Give site=COLUMN, user=COLUMN, lat=A,lon=B or x=A,y=B, with columns of --trace."
+            )
+        if self.traffic != "uniform":
+            self.refuse(["traffic"], "with --location, which says where requests arise")
+        self.refuse(["weight_column"], "with --location, where the log gives the users' weights")
+        if "user" not in columns:
+            self.refuse(["users", "links"], f"with --location {next(iter(columns))}=, where the log gives the users")
+        for key, setting in (("site", "sites"), ("user", "users"), ("lat", "sites")):
+            if key in columns and not self.among([setting]):
+                raise InputError(f"--location {key}= needs --{setting}. Add that.")

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import logging
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine.planning import Plan, Planner
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
@@ -11,7 +12,6 @@ from gec_jax.model.survey import Survey
 from gec_jax.policies.base import Policy
 from gec_jax.policies.scaling import with_capacity
 from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError
 from gec_jax.sizing.solver import least_budget
 
 # The mean cache is matched to the capacity to this relative tolerance, by closed form and by simulation.

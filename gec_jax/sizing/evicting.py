@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.engine.replay.placed import PlacedPolicy
 from gec_jax.engine.replay.policy import ReplayPolicy
@@ -19,7 +20,6 @@ from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.columns import Values
 from gec_jax.policies.evicting.base import EvictionRule
-from gec_jax.settings.errors import InputError
 from gec_jax.sizing.search import Goal, HitCurve, Outcome, Sizing, least_size
 
 # Capacities side by side, as multiples of a guess: for a rough look, and for a precise one around a large size.

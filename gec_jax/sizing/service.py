@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.core.network import Users
 from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.engine.scenarios.base import Needs
@@ -15,7 +16,6 @@ from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.columns import Columns
 from gec_jax.model.demand.requests import Requests
-from gec_jax.settings.errors import InputError
 from gec_jax.sizing.certificate import mean_and_error
 
 Floats = NDArray[np.float64]

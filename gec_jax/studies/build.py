@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.sample import NodeProcess
 from gec_jax.engine.network_cache import NetworkCache
 from gec_jax.engine.planning import Plan
@@ -30,12 +31,10 @@ from gec_jax.model.survey import Neighbourhood
 from gec_jax.policies.base import Policy
 from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings import names
-from gec_jax.settings.errors import InputError
-from gec_jax.settings.nodes import RandomNodes
+from gec_jax.settings.nodes import RandomNodes, Tier
 from gec_jax.settings.policy import Cut, PolicyChoice
 from gec_jax.settings.running import Reporting, Sampling, Seed, Truncation
 from gec_jax.settings.scenario import Audience, Setup
-from gec_jax.settings.tiers import Tier
 from gec_jax.sizing.capacity import capped_plan, plan_with_capacity, within_catalogue
 from gec_jax.studies.notes import without_notes
 from gec_jax.studies.request import Request, bundles_of

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import shlex
-from collections.abc import Sized
+from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic, Literal, Self, TypeVar
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError, flag
 from gec_jax.files.output import check_writable
 from gec_jax.files.parameters import Saved, read_parameters
 from gec_jax.files.places import check_comparable, check_range, places_from_array, read_sites, read_users
@@ -24,19 +25,14 @@ from gec_jax.model.demand.catalogue import Catalogue, counted_catalogue, zipf_ca
 from gec_jax.model.places import ListedLinks, Places
 from gec_jax.model.traits import Mix
 from gec_jax.settings.base import Settings, Values
-from gec_jax.settings.errors import InputError, flag
 from gec_jax.settings.kinds import Amount, File, Output
 from gec_jax.settings.nodes import RandomNodes
 from gec_jax.settings.running import Bundling, Seed
-from gec_jax.settings.scenario import DEFAULT_ITEMS, Setup
-from gec_jax.settings.tracing import Tracing
+from gec_jax.settings.scenario import DEFAULT_ITEMS, Setup, Tracing
 from gec_jax.settings.units import Bytes
 from gec_jax.studies.demand import Demand, HeldOut
 from gec_jax.studies.location import locate
 from gec_jax.studies.node_mix import mix_of
-from gec_jax.studies.place.settings import PlaceSettings
-from gec_jax.studies.plan.candidates import with_candidates
-from gec_jax.studies.plan.settings import PlanSettings
 from gec_jax.studies.results import Basis
 
 if TYPE_CHECKING:
@@ -102,8 +98,16 @@ class Request(Generic[Asked]):
         return max(1e-6, float(np.sqrt(2 * np.average(squares, weights=chance))))
 
 
-def prepare(settings: Checked) -> Request[Checked]:
-    """Read the files of a command that works on one scenario."""
+def prepare(
+    settings: Checked,
+    *,
+    more_sites: Callable[[Places, FileOptions], Places] = lambda sites, files: sites,
+    deploy: Callable[[Request, FileOptions], Request] = lambda request, files: request,
+) -> Request[Checked]:
+    """Read the files of a command that works on one scenario.
+
+    A command with files of its own may append `more_sites`, and `deploy` copies before the log is split.
+    """
     given = settings
     check_outputs(settings)
     pattern = settings.part(RandomNodes)
@@ -114,11 +118,10 @@ def prepare(settings: Checked) -> Request[Checked]:
         _check_size(nodes, 1, fewer_nodes)
     files = FileOptions(settings.encoding, settings.layer)
     logged_in = settings.part(Tracing).location_columns
-    sites = _sites(settings, files, logged_in.get("site"))
+    sites = sites_of(settings, files, logged_in.get("site"))
     candidates = 0
-    if isinstance(settings, PlanSettings) and settings.candidates is not None and sites is not None:
-        existing = len(sites)
-        sites = with_candidates(sites, settings, lambda asked: _candidates(asked, files, sites))
+    if sites is not None:
+        existing, sites = len(sites), more_sites(sites, files)
         candidates = len(sites) - existing
     mix = mix_of(settings, sites)
     longest = settings.range if mix is None else float(mix.rows.range.max())
@@ -137,23 +140,9 @@ def prepare(settings: Checked) -> Request[Checked]:
         roles = {name: column for name, _, column in (pair.partition("=") for pair in settings.link_columns)}
         threshold = settings.threshold if settings.is_given(Setup.threshold) else None
         links = read_links(settings.links, users, sites, columns=roles, threshold=threshold, options=files)
-    start = None
-    if isinstance(settings, PlaceSettings) and settings.start is not None and sites is not None:
-        from gec_jax.files.links import read_placement
-
-        start, catalogue = read_placement(settings.start, sites, catalogue, files)
-        if trace is not None:
-            ranks = np.append(trace.rank_of_item, np.arange(len(trace.catalogue), len(catalogue), dtype=np.int32))
-            trace = dataclasses.replace(trace, catalogue=catalogue, rank_of_item=ranks)
-    demand = Demand(catalogue, users, links)
-    held_out = _held_out(Request(settings, catalogue, sites, users, mix=mix, links=links, start=start, trace=trace))
-    if held_out is not None:
-        demand, catalogue = held_out.learnt, held_out.learnt.catalogue
-        if start is not None:
-            order = np.argsort(held_out.ranks)
-            start = start._replace(item=order[np.searchsorted(held_out.ranks[order], start.item)])
-    if settings.command == "compare" and trace is None and settings.part(Tracing).warmup == 0:
-        settings = settings.replace(warmup=None)  # Caches that evict must still fill before they are scored.
+    request = Request(settings, catalogue, sites, users, mix=mix, links=links, trace=trace, candidates=candidates)
+    request = _split(deploy(request, files))
+    catalogue = request.catalogue
     files.check_used()
     check_amounts(settings, catalogue)
     # Under bundles the number of items does not count here. A policy without bundles is checked when it is planned.
@@ -168,18 +157,16 @@ def prepare(settings: Checked) -> Request[Checked]:
             check_range(sites, users, settings.range if mix is None else mix.typical_range)
     params = getattr(settings, "params", None)
     saved = None if params is None else read_parameters(params, len(catalogue), catalogue.unit)
-    return Request(
-        settings,
-        sites=sites,
-        saved=saved,
-        mix=mix,
-        start=start,
-        trace=trace,
-        candidates=candidates,
-        held_out=held_out,
-        given=given,
-        **demand._asdict(),
-    )
+    return dataclasses.replace(request, saved=saved, given=given)
+
+
+def _split(request: Request) -> Request:
+    if (held_out := _held_out(request)) is None:
+        return request
+    if (start := request.start) is not None:
+        order = np.argsort(held_out.ranks)
+        start = start._replace(item=order[np.searchsorted(held_out.ranks[order], start.item)])
+    return dataclasses.replace(request, **held_out.learnt._asdict(), held_out=held_out, start=start)
 
 
 def _held_out(request: Request) -> HeldOut | None:
@@ -271,7 +258,7 @@ def _check_window(settings: RandomNodes, users: Places | None, reach: float) -> 
         )
 
 
-def _sites(settings: Setup, files: FileOptions, log_column: str | None = None) -> Places | None:
+def sites_of(settings: Setup, files: FileOptions, log_column: str | None = None) -> Places | None:
     if not isinstance(settings.sites, Path):
         columns = "site_columns", "id_column", "tier_column", "range_column", "size_column"
         return _from_array(settings, settings.sites, "sites", *columns, "site_crs", "site_filter", "merge_coincident")
@@ -299,13 +286,6 @@ def _sites(settings: Setup, files: FileOptions, log_column: str | None = None) -
         conditions=settings.site_filter,
         options=files,
     )
-
-
-def _candidates(settings: Setup, files: FileOptions, sites: Places | None) -> Places | None:
-    candidates = _sites(settings, files)
-    if sites is not None and candidates is not None and sites.attributes.keys() != candidates.attributes.keys():
-        raise InputError("Only one of the two files has a column of ranges. Add it to the other, or give --range.")
-    return candidates
 
 
 def _users(

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from types import MappingProxyType
 from typing import Any, ClassVar, Literal, TypedDict
@@ -21,6 +21,14 @@ ScoredOn = Literal["later", "random", "same"]
 NOT_IN_JSON = MappingProxyType({"json": False})
 
 
+def figure(label: str, decimals: int = 4, *, is_size: bool = False) -> Mapping[str, object]:
+    """The metadata of a field that has a row in the table, where it stands with its `_se` field if it has one.
+
+    A size is in the record's `unit`, which also fills `{unit}` in the label.
+    """
+    return MappingProxyType({"figure": (label, decimals, is_size)})
+
+
 class Record:
     """The base of dataclasses whose fields, in their order, are the keys of a JSON object.
 
@@ -28,13 +36,26 @@ class Record:
     has its default. An `Estimate` in the field `x` becomes the keys `x` and `x_se`.
     """
 
+    # Properties that the JSON holds after the fields.
+    _json_properties: ClassVar[tuple[str, ...]] = ()
+
     def to_dict(self) -> JsonObject:
         """What `--json` prints: numbers, text, lists and dicts, with None for anything undefined."""
         return plain({name: getattr(self, name) for name in self._json_keys()})
 
     def _json_keys(self) -> list[str]:
-        """The attributes that the JSON holds. A subclass may add properties to them."""
-        return [field.name for field in _json_fields(self) if not _has_default(self, field)]
+        fields = [field.name for field in _json_fields(self) if not _has_default(self, field)]
+        return [*fields, *self._json_properties]
+
+    def figure_rows(self) -> list[list[str]]:
+        """A label and a value for each `figure` that is not None, in the order of the fields."""
+        rows, unit = [], vars(self).get("unit", "items")
+        for field in _json_fields(self):
+            if "figure" in field.metadata and (value := getattr(self, field.name)) is not None:
+                (label, decimals, is_size), se = field.metadata["figure"], getattr(self, f"{field.name}_se", 0)
+                shown = amount(value, se, decimals, unit) if is_size else with_error(value, se, decimals)
+                rows.append([label.format(unit=unit), shown])
+        return rows
 
 
 class Result(Record, abc.ABC):
@@ -151,11 +172,11 @@ def optional_figures(record: Record) -> dict[str, float]:
     """The numbers that only some settings ask for, by their keys in the JSON."""
     optional = [field.name for field in _json_fields(record) if field.default is None]
     values = {name: getattr(record, name) for name in optional if name not in ("bundled", *Basis.__annotations__)}
-    return {name: value for name, value in _with_errors(values).items() if isinstance(value, int | float)}
+    return {name: value for name, value in with_errors(values).items() if isinstance(value, int | float)}
 
 
-def _with_errors(values: dict[str, Any]) -> dict[str, Any]:
-    """The same values, with each `Estimate` as two entries."""
+def with_errors(values: dict[str, Any]) -> dict[str, Any]:
+    """The same values, with each `Estimate` as the two entries `x` and `x_se`: the keywords of a record."""
     entries = {}
     for name, value in values.items():
         if isinstance(value, Estimate):
@@ -180,7 +201,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
         value = value._asdict()
     if isinstance(value, dict):
-        return {name: plain(part) for name, part in _with_errors(value).items()}
+        return {name: plain(part) for name, part in with_errors(value).items()}
     if isinstance(value, list | tuple):
         return [plain(part) for part in value]
     if isinstance(value, float):

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.marks import MarkFamily
 from gec_jax.files.parameters import ADAPTIVE_FIELDS, CUSTOM, FIELDS, Field, Saved, read_saved, write_parameters
 from gec_jax.files.source import FilePath
@@ -23,7 +24,6 @@ from gec_jax.policies.leaves import dotted, named_leaves, with_leaves
 from gec_jax.policies.named import POLICIES
 from gec_jax.policies.scaling import Rescaled
 from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError
 
 Module = TypeVar("Module", bound=eqx.Module)
 

@@ -11,11 +11,11 @@ from jaxtyping import PyTree
 from numpy.typing import NDArray
 from optax import GradientTransformation
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine import devices
 from gec_jax.engine.compiling import OptimizationLevel, compiler_options
 from gec_jax.model.survey import Survey
 from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError
 from gec_jax.sizing.solver import least_budget
 from gec_jax.tuning import updates
 from gec_jax.tuning.batches import Batches, Leg, Trail

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.gradients import descending
 from gec_jax.core.hit_rate import found_items, hit_rates
 from gec_jax.core.network import Network, Users
@@ -18,7 +19,6 @@ from gec_jax.core.sums import linked_nodes
 from gec_jax.core.xla import rows_at
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.policies.base import Policy
-from gec_jax.settings.errors import InputError
 from gec_jax.tuning.expectations import expected_cache_size, mixture_quantile
 from gec_jax.tuning.parametrization import Parameters, Parametrization
 from gec_jax.tuning.smoothing import smoothed_placement

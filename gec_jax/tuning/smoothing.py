@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.network import Network
 from gec_jax.policies.base import Policy
-from gec_jax.settings.errors import InputError
 
 
 def smoothed_placement(

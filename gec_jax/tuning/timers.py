@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gec_jax.core.errors import InputError, flag
 from gec_jax.engine.replay.replayer import Replayer
 from gec_jax.engine.simulator import Effort
 from gec_jax.engine.stream import Purpose
@@ -13,7 +14,6 @@ from gec_jax.policies.evicting.lru import MultiLRUOne
 from gec_jax.policies.evicting.steady_state import marks_for_each_item
 from gec_jax.policies.evicting.timers import GECTTL, TTL
 from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError, flag
 
 # Timers, as multiples of the time in which a node is asked as often as it has slots.
 _TIMERS = (math.inf, 64.0, 16.0, 4.0, 2.0)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from optax import GradientTransformation
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.network_cache import NetworkCache
 from gec_jax.engine.planning import Plan, map_item_parameters, uncapped_plan
@@ -21,7 +22,6 @@ from gec_jax.policies.independent import Bernoulli
 from gec_jax.policies.marginals import best_marginals
 from gec_jax.policies.named import POLICIES
 from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError
 from gec_jax.sizing.capacity import capped_plan
 from gec_jax.sizing.search import coordinated_budget, hit_while_learning, independent_budget
 from gec_jax.tuning import calibration

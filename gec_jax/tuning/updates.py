@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from gec_jax.settings.errors import InputError
+from gec_jax.core.errors import InputError
 from gec_jax.tuning.parametrization import Bounds, Parameters, clipped
 
 DEFAULT_STEPS = 300

@@ -23,9 +23,9 @@ from gec_jax.model.demand.hearing import poisson_coverage, sizes_of_counts
 from gec_jax.model.demand.levels import level_of_items
 from gec_jax.model.demand.requests import Requests
 from gec_jax.policies import GEC, HEC, Bernoulli
+from gec_jax.settings.planning import PlaceSettings
 from gec_jax.sizing.limit import Limit
 from gec_jax.studies.build import build_simulator
-from gec_jax.studies.place.settings import PlaceSettings
 from gec_jax.studies.request import prepare
 
 quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
@@ -46,10 +46,10 @@ def apart(first, second, name):
     ("policy", "is_tilted"),
     [
         *((policy, False) for policy in UNCAPPED + CAPPED if policy != "pipage"),
-        pytest.param("pipage", False, marks=pytest.mark.exhaustive),
+        pytest.param("pipage", False, marks=pytest.mark.full_size),
         pytest.param("best-response", True, marks=pytest.mark.full_size),
         *(
-            pytest.param(policy, True, marks=pytest.mark.exhaustive)
+            pytest.param(policy, True, marks=pytest.mark.full_size)
             for policy in UNCAPPED + CAPPED
             if policy != "best-response"
         ),

@@ -82,7 +82,7 @@ def test_two_slurm_tasks_print_one_result(gec, alone):
     assert "No compiled code is kept" not in first[2]
 
 
-@pytest.mark.exhaustive
+@pytest.mark.full_size
 def test_two_processes_replay_what_one_does(gec):
     command = ["replay", "--policy=ttl", "--ttl=9", "--evict=sieve", "--side=20", "--items=9000", "--requests=900000"]
     command += ["--rate=99999", "--realizations=4", "--json"]

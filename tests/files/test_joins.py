@@ -6,6 +6,7 @@ import pytest
 import gec_jax
 from gec_jax import InputError
 from gec_jax.files.notations import find_names
+from gec_jax.studies.plan import candidates
 from gec_jax.studies.request import prepare
 
 
@@ -14,7 +15,7 @@ def prepared(write):
     def read(command=gec_jax.replay, **given):
         usual = {"total": 1} if command is gec_jax.plan else {"policy": "most-popular", "capacity": 1}
         files = {name: write(text, name) for name, text in given.items() if isinstance(text, str) and "\n" in text}
-        return prepare(command.settings(**usual | given | files))
+        return (candidates.read if command is gec_jax.plan else prepare)(command.settings(**usual | given | files))
 
     return read
 

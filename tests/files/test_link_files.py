@@ -5,8 +5,8 @@ import pytest
 
 import gec_jax
 from gec_jax import InputError
+from gec_jax.settings.commands import SimulateSettings
 from gec_jax.studies.request import prepare
-from gec_jax.studies.simulate.settings import SimulateSettings
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import pytest
 
 import gec_jax
 from gec_jax import limits
-from gec_jax.settings.errors import InputError
+from gec_jax.core.errors import InputError
 from gec_jax.studies.request import prepare
 
 FILES = Path(gec_jax.__file__).parent / "files"

@@ -14,8 +14,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.files.requests import read_popularity, read_trace
-from gec_jax.settings.errors import InputError
 
 seeded = settings(
     derandomize=True, max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck)

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from gec_jax import InputError, limits
+from gec_jax.settings.commands import SimulateSettings
 from gec_jax.studies.request import prepare
-from gec_jax.studies.simulate.settings import SimulateSettings
 
 PLANE = "x_km,y_km\n0,0\n2,1\n"
 TOWN = "lon,lat\n3,0.01\n3.02,0.02\n"

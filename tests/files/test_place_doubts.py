@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
+from gec_jax.core.errors import InputError
 from gec_jax.files.places import places_from_array, read_sites, read_users
 from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.source import FileOptions
-from gec_jax.settings.errors import InputError
+from gec_jax.settings.commands import SimulateSettings
 from gec_jax.settings.kinds import Box
 from gec_jax.studies.request import prepare
-from gec_jax.studies.simulate.settings import SimulateSettings
 
 RANDOM = np.random.default_rng(5).random((40, 2))
 

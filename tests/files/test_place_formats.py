@@ -16,10 +16,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from pyogrio.raw import write_arrow
 
+from gec_jax.core.errors import InputError
 from gec_jax.files.places import read_sites, read_users
 from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.source import FileOptions, file_digest
-from gec_jax.settings.errors import InputError
 
 MASTS = np.array([[-9.1393, 38.7223], [-9.1604, 38.7369], [-9.0951, 38.7678]])
 FIELDS = {"name": ["Sé", "007", "Oriente"], "range_m": [1.125, 250.0, 900.0], "tier": ["macro", "pico", "macro"]}

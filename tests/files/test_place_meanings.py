@@ -14,8 +14,8 @@ import gec_jax
 from gec_jax import InputError
 from gec_jax.files.places import read_sites, read_users
 from gec_jax.files.places.spec import SiteColumns
+from gec_jax.settings.commands import StatsSettings
 from gec_jax.studies.request import prepare
-from gec_jax.studies.stats.settings import StatsSettings
 
 POINT = {"type": "Feature", "properties": {}, "geometry": {"type": "Point", "coordinates": [11.5, 47.25]}}
 NODE = {"type": "node", "id": 1, "lon": 11.5, "lat": 47.25}

@@ -9,13 +9,13 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from gec_jax.core.errors import InputError
 from gec_jax.files.links import read_placement
 from gec_jax.files.places import read_sites
 from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.source import FileOptions
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.places import Places
-from gec_jax.settings.errors import InputError
 from gec_jax.studies.place.writing import write_placement
 
 SITES = Places(np.array([[181.0, -17], [178, -18], [177, -16]]), True, ("=mast", "007", "a, b"))

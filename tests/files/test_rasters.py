@@ -6,10 +6,10 @@ from rasterio.transform import Affine
 from rasterio.windows import Window
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.files.places import read_users
 from gec_jax.files.source import file_digest
 from gec_jax.model.places import Places
-from gec_jax.settings.errors import InputError
 
 PEOPLE = np.array([[5, -200, 0], [np.nan, 7, 2.5]])
 GRID = "NCOLS 3\nNROWS 2\nXLLCENTER {}\nYLLCENTER {}\nCELLSIZE {}\nNODATA_VALUE -1\n5 -1 0\n0 7 2.5\n"

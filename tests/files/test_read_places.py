@@ -6,8 +6,8 @@ import openpyxl
 import pytest
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.files.places import check_comparable, check_range, places_from_array, read_sites, read_users
-from gec_jax.settings.errors import InputError
 
 LON_LAT = [[144.5, -37.25], [145.75, -38.5]]
 

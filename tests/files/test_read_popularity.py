@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.files.requests import read_popularity
 from gec_jax.model.demand.catalogue import counted_catalogue, zipf_catalogue
-from gec_jax.settings.errors import InputError
 
 
 @pytest.mark.parametrize(

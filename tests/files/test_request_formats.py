@@ -11,9 +11,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.files.requests import read_popularity, read_trace
 from gec_jax.files.source import FileOptions
-from gec_jax.settings.errors import InputError
 
 RANDOM = np.random.default_rng(2)
 ITEMS, CLIENTS = (RANDOM.zipf(1.6, 400) % 30).tolist(), RANDOM.integers(9, size=400).tolist()

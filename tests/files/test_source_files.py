@@ -9,9 +9,9 @@ import openpyxl
 import pytest
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.files.places import read_sites
 from gec_jax.files.source import read_json, read_text
-from gec_jax.settings.errors import InputError
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])

@@ -8,9 +8,9 @@ from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.stream import Purpose
 from gec_jax.policies import Annealed, BestResponse
+from gec_jax.settings.commands import SimulateSettings
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
-from gec_jax.studies.simulate.settings import SimulateSettings
 
 pytestmark = pytest.mark.tiny
 

@@ -9,10 +9,10 @@ import pytest
 
 import gec_jax
 from gec_jax import InputError
+from gec_jax.core.errors import NoEffectError, flag
 from gec_jax.settings.base import Setting, Settings
-from gec_jax.settings.errors import NoEffectError, flag
+from gec_jax.settings.commands import SimulateSettings
 from gec_jax.settings.kinds import Number
-from gec_jax.studies.simulate.settings import SimulateSettings
 
 
 def hec(**settings):

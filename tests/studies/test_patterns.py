@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from pyproj import Geod
 from scipy import stats
 
+from gec_jax.core.errors import InputError
 from gec_jax.model.places import Places
-from gec_jax.settings.errors import InputError
 from gec_jax.studies.stats import envelopes, pairs, patterns
 from gec_jax.studies.stats.pairs import Rectangle
 from gec_jax.studies.stats.plot import plot_stats

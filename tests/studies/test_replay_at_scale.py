@@ -199,7 +199,7 @@ def test_an_item_too_large_for_a_shard_is_reported(tmp_path, caplog):
 
 
 @pytest.mark.full_size
-@pytest.mark.parametrize("has_sizes", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("has_sizes", [False, pytest.param(True, marks=pytest.mark.full_size)])
 def test_compare_sizes_large_caches_from_a_sample_of_the_shards(has_sizes):
     items, rng = 1_000_000, np.random.default_rng(0)
     sizes = np.ceil(100 * rng.lognormal(0, 1, items)) if has_sizes else np.ones(items)

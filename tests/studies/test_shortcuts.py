@@ -15,13 +15,13 @@ from gec_jax.model.demand import joining, local_bundles
 from gec_jax.model.demand.columns import Columns, density, first_fit
 from gec_jax.model.demand.tastes import Tastes, fit_borrowing
 from gec_jax.policies import MostPopular
+from gec_jax.settings.commands import SimulateSettings
+from gec_jax.settings.planning import PlaceSettings
 from gec_jax.sizing.allocation import planner
 from gec_jax.sizing.allocation.grouping import RankedItems
 from gec_jax.studies.build import build_simulator
-from gec_jax.studies.place.settings import PlaceSettings
 from gec_jax.studies.plan import run as plan_run
 from gec_jax.studies.request import prepare
-from gec_jax.studies.simulate.settings import SimulateSettings
 
 pytestmark = pytest.mark.tiny
 

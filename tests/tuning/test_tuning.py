@@ -19,10 +19,10 @@ from gec_jax import InputError
 from gec_jax.core.xla import ACCELERATOR
 from gec_jax.engine import stream
 from gec_jax.engine.scenarios.random import RandomScenario
+from gec_jax.settings.commands import TuneSettings
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
 from gec_jax.studies.tune.plot import plot_tuning
-from gec_jax.studies.tune.settings import TuneSettings
 from gec_jax.theory import independent_hit_rate, independent_marginals
 from gec_jax.tuning import batches
 from gec_jax.tuning.tuner import Tuner

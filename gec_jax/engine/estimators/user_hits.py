@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine.estimators.moments import Estimate, Moments
-from gec_jax.settings.errors import InputError
 
 _STEPS = 1000
 _GRID = np.linspace(0, 1, _STEPS + 1)

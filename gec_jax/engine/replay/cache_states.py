@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.core.sample import bucket
 from gec_jax.engine.replay.caches import EMPTY, INTEGER_LIMIT, Caches, Lists, Slots, limit_of
 from gec_jax.engine.replay.kernel import fetch, kernel, mesh_for, parameters_of, space_held, split
@@ -25,7 +26,6 @@ from gec_jax.model.demand.columns import Values
 from gec_jax.policies.evicting.base import EvictionRule
 from gec_jax.policies.evicting.order import EvictionOrder
 from gec_jax.policies.evicting.queued import LRUOrder, QueuedOrder
-from gec_jax.settings.errors import InputError
 
 # A queue has one of two lengths, so that few are compiled.
 LONGEST_QUEUE = 1 << 16

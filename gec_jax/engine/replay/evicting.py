@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine.compiling import fits_one_kernel
 from gec_jax.engine.replay.cache_states import CacheLayout, CacheStates, RuleNeeds, whole_capacities
 from gec_jax.engine.replay.network import RequestBatch
@@ -19,7 +20,6 @@ from gec_jax.model.demand.columns import Values
 from gec_jax.model.survey import Survey
 from gec_jax.policies.evicting.base import EvictionRule, Lookup
 from gec_jax.policies.evicting.order import CacheView, EvictionOrder
-from gec_jax.settings.errors import InputError
 
 
 class EvictingPolicy(ReplayPolicy):

@@ -13,11 +13,11 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine.compiling import as_one_kernel, one_kernel_options
 from gec_jax.engine.replay.caches import Caches
 from gec_jax.engine.replay.serving import Outcome, Queue, Topology, serve
 from gec_jax.policies.evicting.base import EvictionRule
-from gec_jax.settings.errors import InputError
 
 _SPLIT = PartitionSpec("realizations")
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.engine.replay.cache_states import LONGEST_LIST, LONGEST_QUEUE
 from gec_jax.engine.replay.evicting import EvictingPolicy
 from gec_jax.engine.replay.kernel import host_cores
@@ -35,7 +36,6 @@ from gec_jax.model.demand.columns import Values
 from gec_jax.policies.evicting.base import EvictionRule
 from gec_jax.policies.evicting.lru import LRU, MultiLRUAll, MultiLRUOne
 from gec_jax.policies.evicting.order import EvictionOrder
-from gec_jax.settings.errors import InputError
 
 FIRST_LOOK = 8
 _log = logging.getLogger("gec_jax")

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.gradients import fail_if, length, without_gradient
 from gec_jax.core.hit_rate import NO_GRADIENT
 from gec_jax.core.network import Links, Network, ReachCheck, Users, displacement, radii_to_check
@@ -18,8 +19,7 @@ from gec_jax.limits import MAX_LINKS
 from gec_jax.model.coverage.base import Coverage
 from gec_jax.model.coverage.named import RadioOptions, coverage_of
 from gec_jax.model.coverage.reception import Reception
-from gec_jax.settings.errors import InputError
-from gec_jax.settings.radio import RADIOS
+from gec_jax.settings.scenario import RADIOS
 
 # Sums of many such numbers still fit float32.
 _LARGEST = 1e30

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.network import Users, Window
 from gec_jax.core.sample import Finder, Hearing, Nodes
 from gec_jax.core.xla import rows_at
 from gec_jax.limits import MAX_INTERFERERS
 from gec_jax.model.coverage.reception import Profile, Reception
-from gec_jax.settings.errors import InputError
 
 # The fewest and the most nodes around a user whose interference is added up one by one.
 _SENDERS = 64, 1024

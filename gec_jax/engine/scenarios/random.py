@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import special
 from scipy.spatial import cKDTree
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.neighbours import WORD_BITS
 from gec_jax.core.network import Window
 from gec_jax.core.sample import (
@@ -46,7 +47,6 @@ from gec_jax.model.demand.requests import Requests
 from gec_jax.model.demand.traffic import Traffic
 from gec_jax.model.places import Places
 from gec_jax.model.survey import HeardByKind
-from gec_jax.settings.errors import InputError
 
 # A process that cannot wrap is drawn this many spacings beyond the scored square.
 _GUARD_SPACINGS = 8

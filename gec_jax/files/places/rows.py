@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.files.columns import (
     ROLES,
     Column,
@@ -42,7 +43,6 @@ from gec_jax.files.places.spec import KM_PER_UNIT, BoundingBox, Frame, SiteColum
 from gec_jax.files.source import Json, Source, parse_json
 from gec_jax.files.text import LineCount, listing, printable, quoted, unescaped
 from gec_jax.model.places import Attribute, Places
-from gec_jax.settings.errors import InputError
 from gec_jax.settings.kinds import NODE_SIZE
 
 _KM_PER_LENGTH = KM_PER_UNIT | {"mi": 1.609344}

@@ -13,9 +13,9 @@ from shapely.errors import ShapelyError
 from shapely.geometry import shape
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.files.notations import MISSING, Complaint
 from gec_jax.files.source import Json, member
-from gec_jax.settings.errors import InputError
 
 Parser = Callable[[np.ndarray], np.ndarray]
 

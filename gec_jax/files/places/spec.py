@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gec_jax.core.errors import InputError
 from gec_jax.files.columns import Column
 from gec_jax.files.text import quoted
 from gec_jax.model.places import Places
-from gec_jax.settings.errors import InputError
 from gec_jax.settings.kinds import NamedEdges
 
 Columns = str | Sequence[Column] | None

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gec_jax.core.errors import InputError
 from gec_jax.files.arrays import as_arrow, as_floats, as_numpy, first_rows, is_text, joined, take
 from gec_jax.files.columns import Table, is_in_bytes, stated_bytes, words
 from gec_jax.files.formats import as_text
@@ -24,7 +25,6 @@ from gec_jax.files.notations import (
     parse_degrees,
     parse_numbers,
 )
-from gec_jax.settings.errors import InputError
 from gec_jax.settings.units import BYTE_UNITS, parse_bytes
 
 _log = logging.getLogger("gec_jax")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from gec_jax.core.errors import InputError
 from gec_jax.files.columns import (
     Column,
     Role,
@@ -38,7 +39,6 @@ from gec_jax.files.requests.cells import (
 )
 from gec_jax.files.requests.formats import columns_named, mostly_match, with_request_targets
 from gec_jax.files.text import listing, quoted
-from gec_jax.settings.errors import InputError
 
 _log = logging.getLogger("gec_jax")
 _SIZE = re.compile(r"\d[\d.,'\s]*(?:[eE][+-]?\d+)? ?(?:[kKMGT]?i?B|[Bb]ytes?)?")

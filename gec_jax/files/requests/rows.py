@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.files.arrays import Numbering, as_arrow, as_numpy, from_numpy, is_text, joined, take
 from gec_jax.files.columns import RowBatch, Table, words
 from gec_jax.files.formats import as_text
@@ -31,7 +32,6 @@ from gec_jax.files.requests.cells import (
 from gec_jax.files.requests.columns import Roles
 from gec_jax.files.requests.formats import columns_named, mostly_match
 from gec_jax.files.text import LineCount, listing, quoted
-from gec_jax.settings.errors import InputError
 
 _log = logging.getLogger("gec_jax")
 BYTES_AT_ONCE = 2**23

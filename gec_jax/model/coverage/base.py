@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 from numpy.typing import NDArray
 
-from gec_jax.settings.errors import InputError
+from gec_jax.core.errors import InputError
 
 
 class Coverage(eqx.Module):

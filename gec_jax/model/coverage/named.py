@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from gec_jax.core.errors import InputError
 from gec_jax.model.coverage.base import Coverage, Disc
 from gec_jax.model.coverage.sinr import SINR
 from gec_jax.model.coverage.snr import SNR, Gain
-from gec_jax.settings.errors import InputError
 
 
 class RadioOptions(NamedTuple):

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.gradients import without_gradient
 from gec_jax.core.hit_rate import NO_GRADIENT
 from gec_jax.core.marks import uniform_pair_at
 from gec_jax.core.network import Users, row_sums
 from gec_jax.core.xla import rows_at
 from gec_jax.model.coverage.base import Coverage
-from gec_jax.settings.errors import InputError
 
 # Fitting and tuning see the links that make up all but this share of what is heard. Scoring sees the others too.
 _FAINT_SHARE = 0.05

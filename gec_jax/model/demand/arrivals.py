@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.demand.categorical import CategoricalSampler, RowCategoricalSampler
 from gec_jax.model.demand.columns import Values
-from gec_jax.settings.errors import InputError
 
 HOUR = 3600.0
 _RECORDS_AT_ONCE = 1 << 20

@@ -11,7 +11,7 @@ from jaxtyping import Float64
 from numpy.typing import ArrayLike
 
 from gec_jax import limits
-from gec_jax.settings.errors import InputError
+from gec_jax.core.errors import InputError
 from gec_jax.settings.units import Unit
 
 # Above this many items, names are made only when they are read, to save memory.

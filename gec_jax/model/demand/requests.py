@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.core.network import Users
 from gec_jax.core.sample import Shares
 from gec_jax.model.demand.catalogue import Catalogue
@@ -20,7 +21,6 @@ from gec_jax.model.demand.columns import Columns, Values, density
 from gec_jax.model.demand.local_bundles import LocalBundler
 from gec_jax.model.demand.tastes import LocalDemand, Tastes, membership
 from gec_jax.model.demand.tilts import Reals, knots_of, local_popularity, trait_of_ranks
-from gec_jax.settings.errors import InputError
 
 
 class _TiltedShares(Shares):

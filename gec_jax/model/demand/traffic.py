@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.network import Users
 from gec_jax.model.demand.tilts import taste_of_users
-from gec_jax.settings.errors import InputError
 
 DEFAULT_PIXEL = 0.5  # km: a third of the rural range, at a cost that is small beside one realization's.
 MAX_PIXELS = 2048  # Along one side.

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from gec_jax.core.errors import InputError, flag
 from gec_jax.core.sample import Pattern, StationaryProcess
 from gec_jax.model.nodes.base import poisson_count, wrap
-from gec_jax.settings.errors import InputError, flag
 
 DEFAULT_CLUSTER_SIZE = 5.0
 _MAX_CENTRES = 1_000_000_000  # Centres are numbered in 32 bits.

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.sample import Pattern, StationaryProcess
 from gec_jax.model.nodes.base import round_at_random, wrap
 from gec_jax.model.nodes.landau import sample_levels
-from gec_jax.settings.errors import InputError
 
 MAX_GINIBRE_NODES = 2_000  # Time grows with the cube of the count, and memory with its square.
 _MAX_MODES = 10_000_000  # Past this, float32 no longer resolves the waves' phases.

@@ -9,10 +9,10 @@ import numpy as np
 from jax.scipy.special import i0e
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.sample import Pattern, StationaryProcess
 from gec_jax.limits import MAX_NODES
 from gec_jax.model.nodes.base import wrap
-from gec_jax.settings.errors import InputError
 
 DEFAULT_JITTER = 0.1  # In node spacings.
 _TAIL = 7.0  # Standard deviations; a Gaussian step in the plane is longer with probability 2e-11.

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.core.network import Users
 from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.model.demand.columns import Columns, grouped
 from gec_jax.model.demand.requests import Requests
-from gec_jax.settings.errors import InputError
 from gec_jax.settings.running import Progress
 from gec_jax.sizing.allocation.annealing import anneal, consolidate, finish, perturb
 from gec_jax.sizing.allocation.bound import upper_bound

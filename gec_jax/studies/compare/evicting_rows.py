@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.simulator import Simulator
 from gec_jax.model.demand.arrivals import Logged
@@ -11,11 +12,10 @@ from gec_jax.policies.base import Policy
 from gec_jax.policies.evicting.base import EvictionRule
 from gec_jax.policies.evicting.lru import MultiLRUOne
 from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError
+from gec_jax.settings.commands import CompareSettings
 from gec_jax.sizing.capacity import plan_with_capacity
 from gec_jax.sizing.evicting import smallest_evicting, smallest_placed
 from gec_jax.sizing.search import Goal, Sizing, independent_budget
-from gec_jax.studies.compare.settings import CompareSettings
 from gec_jax.studies.held_out import PERIODS
 from gec_jax.studies.replay.checks import check_refits
 from gec_jax.studies.replay.learning import placed_policy

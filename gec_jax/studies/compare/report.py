@@ -3,17 +3,17 @@
 import logging
 from typing import Any
 
+from gec_jax.core.errors import InputError
 from gec_jax.policies.base import Policy
-from gec_jax.settings.errors import InputError
-from gec_jax.settings.evicting import RULES
+from gec_jax.settings.commands import CompareSettings
+from gec_jax.settings.names import RULES
+from gec_jax.settings.planning import PlaceSettings
 from gec_jax.studies.compare.advice import Equipment, recommended, still_filling, tier_size
 from gec_jax.studies.compare.plot import plot_comparison
 from gec_jax.studies.compare.result import Comparison, PolicySize
-from gec_jax.studies.compare.settings import CompareSettings
 from gec_jax.studies.place import page
 from gec_jax.studies.place.result import Placement
 from gec_jax.studies.place.run import run as place
-from gec_jax.studies.place.settings import PlaceSettings
 from gec_jax.studies.place.wording import at_least, percent, served
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import with_error

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.engine.simulator import Progress, Simulator
 from gec_jax.engine.stream import Purpose
@@ -20,7 +21,7 @@ from gec_jax.policies.evicting.base import EvictionRule
 from gec_jax.policies.evicting.named import rule_name
 from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError
+from gec_jax.settings.commands import ROWS, CompareSettings
 from gec_jax.sizing.closed_forms import exact_size
 from gec_jax.sizing.hearing import Hearing
 from gec_jax.sizing.limit import Limit
@@ -37,7 +38,6 @@ from gec_jax.studies.build import build_simulator, effort_of, warn_of_truncation
 from gec_jax.studies.compare.advice import Ceiling, Equipment
 from gec_jax.studies.compare.evicting_rows import size_refitted, size_rule
 from gec_jax.studies.compare.result import Comparison, PolicySize
-from gec_jax.studies.compare.settings import ROWS, CompareSettings
 from gec_jax.studies.compare.side_by_side import run_side_by_side
 from gec_jax.studies.compare.tuned_rows import TUNED_ROWS, size_after_tuning, size_given
 from gec_jax.studies.notes import without_notes
@@ -59,6 +59,9 @@ class _Limit(NamedTuple):
 
 
 def run(request: Request[CompareSettings]) -> Comparison:
+    if request.trace is None and request.settings.warmup == 0:
+        # Caches that evict must still fill before they are scored.
+        request = request.asking(request.settings.replace(warmup=None))
     settings, simulator = request.settings, build_simulator(request, share=True)
     policies, names = _named_policies(request)
     if settings.save_rules is not None:

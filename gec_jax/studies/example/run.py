@@ -4,11 +4,11 @@ import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
+from gec_jax.core.errors import InputError
 from gec_jax.files.output import make_folder, whole_file, writing
 from gec_jax.files.text import printable
 from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError
-from gec_jax.studies.example.settings import ExampleSettings
+from gec_jax.settings.commands import ExampleSettings
 from gec_jax.studies.example.town import town_files
 from gec_jax.studies.results import Result
 

@@ -19,15 +19,13 @@ from gec_jax.core.gec import retention_probability
 from gec_jax.core.network import Network
 from gec_jax.model.demand.traffic import TrafficField
 from gec_jax.policies import GEC, HEC, Independent
+from gec_jax.settings.commands import CompareSettings, SamplerSettings, StatsSettings
 from gec_jax.studies.compare.plot import plot_comparison
 from gec_jax.studies.compare.run import run as compare
-from gec_jax.studies.compare.settings import CompareSettings
 from gec_jax.studies.request import prepare
 from gec_jax.studies.simulate.sampler import run as sampler
-from gec_jax.studies.simulate.settings import SamplerSettings
 from gec_jax.studies.stats.result import PooledStats
 from gec_jax.studies.stats.run import run as stats
-from gec_jax.studies.stats.settings import StatsSettings
 from gec_jax.studies.style import new_axes, policy_style
 
 # The paper's nodes per km².

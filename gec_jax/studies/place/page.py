@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
+from gec_jax.core.errors import flag
 from gec_jax.files.output import whole_file
 from gec_jax.files.text import printable
-from gec_jax.settings.errors import flag
 from gec_jax.settings.kinds import File, NamedEdges, Object
 from gec_jax.settings.nodes import RandomNodes
 from gec_jax.settings.running import Seed

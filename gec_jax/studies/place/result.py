@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.model.places import Places
-from gec_jax.settings.errors import InputError
 from gec_jax.settings.units import Unit
 from gec_jax.studies.place.backhaul import Backhaul
 from gec_jax.studies.results import NOT_IN_JSON, FittedResult, amount, bundling_remark, optional_figures, with_error

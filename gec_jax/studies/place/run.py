@@ -1,22 +1,40 @@
 """Making one placement, bounding it and writing it."""
 
+import dataclasses
 import logging
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gec_jax.engine.hosts import on_first
+from gec_jax.files.links import read_placement
+from gec_jax.files.source import FileOptions
 from gec_jax.model.traits import node_capacities
+from gec_jax.settings.planning import PlaceSettings
 from gec_jax.studies.place.result import Placement
-from gec_jax.studies.place.settings import PlaceSettings
 from gec_jax.studies.place.tables import check_tables, write_results, write_table
 from gec_jax.studies.place.writing import check_format
-from gec_jax.studies.request import Request
+from gec_jax.studies.request import Request, prepare
 
 if TYPE_CHECKING:
     from gec_jax.engine.simulator import Simulator
 
 _log = logging.getLogger("gec_jax")
+
+
+def read(settings: PlaceSettings) -> Request[PlaceSettings]:
+    return prepare(settings, deploy=_with_start)
+
+
+def _with_start(request: Request[PlaceSettings], files: FileOptions) -> Request[PlaceSettings]:
+    """The copies of --start. Items that only they name join the catalogue."""
+    if request.settings.start is None or request.sites is None:
+        return request
+    start, catalogue = read_placement(request.settings.start, request.sites, request.catalogue, files)
+    if (trace := request.trace) is not None:
+        ranks = np.append(trace.rank_of_item, np.arange(len(trace.catalogue), len(catalogue), dtype=np.int32))
+        trace = dataclasses.replace(trace, catalogue=catalogue, rank_of_item=ranks)
+    return dataclasses.replace(request, start=start, catalogue=catalogue, trace=trace)
 
 
 def run(request: Request[PlaceSettings], *, with_loads: bool = False) -> Placement:

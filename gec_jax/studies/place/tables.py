@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError
 from gec_jax.files.output import whole_file, write_csv
 from gec_jax.model.places import Places
-from gec_jax.settings.errors import InputError
+from gec_jax.settings.planning import Tables
 from gec_jax.studies.place.result import SiteResult
-from gec_jax.studies.place.settings import Tables
 from gec_jax.studies.place.writing import (
     check_format,
     geopackage,

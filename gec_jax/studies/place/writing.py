@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
+from gec_jax.core.errors import InputError
 from gec_jax.files.output import whole_file
 from gec_jax.files.text import inert, printable
 from gec_jax.model.places import Places
-from gec_jax.settings.errors import InputError
 
 if TYPE_CHECKING:
     import pyarrow as pa

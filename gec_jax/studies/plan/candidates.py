@@ -1,30 +1,42 @@
 """--candidates: sites that could be built, listed after those that exist. Free of JAX."""
 
 import dataclasses
+import functools
 import logging
-from collections.abc import Callable
 
 import numpy as np
 
+from gec_jax.core.errors import InputError
+from gec_jax.files.source import FileOptions
 from gec_jax.model.places import Attribute, Places
-from gec_jax.settings.errors import InputError
-from gec_jax.studies.plan.settings import PlanSettings
+from gec_jax.settings.planning import PlanSettings
+from gec_jax.studies.request import Request, prepare, sites_of
 
 _log = logging.getLogger("gec_jax")
 # These choose or describe rows of --sites that the candidates need not have.
 _FOR_SITES_ONLY = ("site_filter", "tier")
 
 
-def with_candidates(sites: Places, settings: PlanSettings, read: Callable[[PlanSettings], Places | None]) -> Places:
-    """The sites and then the candidates, which are `read` in the same way. Every id of the result is different."""
+def read(settings: PlanSettings) -> Request[PlanSettings]:
+    return prepare(settings, more_sites=functools.partial(_with_candidates, settings))
+
+
+def _with_candidates(settings: PlanSettings, sites: Places, files: FileOptions) -> Places:
+    """The sites and then the candidates, which are read in the same way. Every id of the result is different."""
+    if settings.candidates is None:
+        return sites
     left_out = {name: None for name in _FOR_SITES_ONLY if name in settings.given}
     try:
-        candidates = read(settings.replace(sites=settings.candidates, **left_out))
+        candidates = sites_of(settings.replace(sites=settings.candidates, **left_out), files)
     except InputError as error:
         raise InputError(
             f"--candidates is read like --sites. {error.with_flags.replace('--sites', '--candidates')}"
         ) from None
     assert candidates is not None
+    if sites.attributes.keys() != candidates.attributes.keys():
+        raise InputError(
+            "Only one of --sites and --candidates has a column of ranges. Add it to the other, or give --range."
+        )
     if sites.degrees != candidates.degrees:
         degrees, planar = ("--sites", "--candidates") if sites.degrees else ("--candidates", "--sites")
         raise InputError(f"{degrees} is in degrees but {planar} is in planar x and y. Give both in one system.")

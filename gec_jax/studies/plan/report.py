@@ -2,12 +2,12 @@
 
 import logging
 
+from gec_jax.settings.planning import PlanSettings
 from gec_jax.studies.place import page
 from gec_jax.studies.place.result import rounded_up
 from gec_jax.studies.place.wording import at_least, counted, percent, served
 from gec_jax.studies.plan.plot import plot_plan
 from gec_jax.studies.plan.result import StoragePlan
-from gec_jax.studies.plan.settings import PlanSettings
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import with_error
 from gec_jax.studies.style import new_axes

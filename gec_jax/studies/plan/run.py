@@ -9,13 +9,14 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError, flag
 from gec_jax.core.network import Users
 from gec_jax.engine.hosts import on_first
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.hearing import covered_shares
-from gec_jax.settings.errors import InputError, flag
+from gec_jax.settings.planning import PlanSettings
 from gec_jax.sizing.allocation.constraints import Constraints
 from gec_jax.sizing.allocation.planner import QUICK, THOROUGH, Demand, Effort, SitePlan, StoragePlanner, certify
 from gec_jax.sizing.service import Scorer
@@ -26,7 +27,6 @@ from gec_jax.studies.place.tables import check_tables, write_results
 from gec_jax.studies.place.wording import at_least, joined, percent
 from gec_jax.studies.place.writing import check_format
 from gec_jax.studies.plan.result import CurvePoint, StoragePlan
-from gec_jax.studies.plan.settings import PlanSettings
 from gec_jax.studies.request import Request
 
 # The curve's other totals, as multiples of the plan's. A large network gets only the first few.

@@ -1,11 +1,11 @@
 """What can be refused of a replay once its files are read. Free of JAX."""
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError, flag
 from gec_jax.model.demand.arrivals import Logged, Source
-from gec_jax.settings.errors import InputError, flag
-from gec_jax.settings.evicting import Refitting
+from gec_jax.settings.commands import ReplaySettings
+from gec_jax.settings.policy import Refitting
 from gec_jax.studies.place.tables import check_tables
-from gec_jax.studies.replay.settings import ReplaySettings
 from gec_jax.studies.request import Request
 
 

@@ -15,7 +15,7 @@ from gec_jax.model.demand.arrivals import HOUR
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.demand.joining import Discs
 from gec_jax.policies.base import Policy
-from gec_jax.settings.evicting import Refitting
+from gec_jax.settings.policy import Refitting
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.demand import Demand
 from gec_jax.studies.held_out import learn

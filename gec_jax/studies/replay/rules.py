@@ -2,6 +2,7 @@
 
 from typing import TypeVar
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine.replay.replayer import Replayer
 from gec_jax.engine.simulator import Simulator
 from gec_jax.model.demand.arrivals import Drawn, Logged, Source
@@ -11,10 +12,9 @@ from gec_jax.policies.evicting.named import ORDERS, RULES, rule_name
 from gec_jax.policies.evicting.order import EvictionOrder
 from gec_jax.policies.evicting.queued import QueuedOrder
 from gec_jax.policies.evicting.timers import TTL
-from gec_jax.settings import evicting
+from gec_jax.settings import names
 from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError
-from gec_jax.settings.evicting import Timing
+from gec_jax.settings.policy import Timing
 from gec_jax.settings.running import Sampling
 from gec_jax.tuning.timers import fitted_timers
 
@@ -52,9 +52,9 @@ def build_rule(
     chosen: object, settings: Timing, replayer: Replayer, capacity: float, marks: Values | None = None
 ) -> EvictionRule:
     """`chosen` is a name, a class or an object. A timer or `marks` that are not given are fitted at the `capacity`."""
-    order = _order(settings.evict) if evicting.takes_order(chosen) else None
+    order = _order(settings.evict) if names.takes_order(chosen) else None
     if isinstance(chosen, str) and chosen in RULES:
-        kind, given = RULES[chosen], settings.among(evicting.RULES[chosen]) | (marks or {})
+        kind, given = RULES[chosen], settings.among(names.RULES[chosen]) | (marks or {})
         if issubclass(kind, TTL):
             return fitted_timers(replayer, kind, order, capacity, given, label=f"fitting {chosen}")
         rule = with_order(kind(**given), order)

@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine.hosts import on_first
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.replay.cache_states import check_slots
@@ -23,8 +24,8 @@ from gec_jax.policies.evicting.named import rule_name
 from gec_jax.policies.evicting.timers import TTL
 from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError
-from gec_jax.settings.evicting import takes_order
+from gec_jax.settings.commands import ReplaySettings
+from gec_jax.settings.names import takes_order
 from gec_jax.studies.build import build_plan, build_simulator, effort_of
 from gec_jax.studies.place.backhaul import BackhaulMeter
 from gec_jax.studies.place.tables import write_tables
@@ -33,7 +34,6 @@ from gec_jax.studies.replay.checks import check_refits
 from gec_jax.studies.replay.learning import placed_policy
 from gec_jax.studies.replay.result import Replay
 from gec_jax.studies.replay.rules import build_replayer, build_rule
-from gec_jax.studies.replay.settings import ReplaySettings
 from gec_jax.studies.request import Request
 from gec_jax.studies.saved import restore_policy
 from gec_jax.studies.simulate.result import Draws

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine.estimators.moments import Estimate, Moments
-from gec_jax.settings.errors import InputError
 from gec_jax.studies.replay.result import Replay
 from gec_jax.studies.simulate.result import Simulation
 

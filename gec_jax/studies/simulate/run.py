@@ -12,10 +12,10 @@ from gec_jax.engine.hops import multi_hop_for
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Scenario
 from gec_jax.engine.simulator import Evaluation, Simulator
+from gec_jax.settings.commands import Scoring, SimulateSettings
 from gec_jax.studies.build import build_plan, build_simulator, effort_of, warn_of_truncation
 from gec_jax.studies.request import Request
 from gec_jax.studies.simulate.result import CacheFigures, Draws, Simulation, TierFigures
-from gec_jax.studies.simulate.settings import Scoring, SimulateSettings
 
 _NOT_MEASURED: Estimate = Estimate(None, None)
 

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.gradients import fail_if, without_gradient
 from gec_jax.core.network import Links, ReachCheck, Users, Window, listed_for, radii_to_check
 from gec_jax.core.sample import CatalogueArrays, Layout, Realization
@@ -24,10 +25,9 @@ from gec_jax.model.coverage.reception import Reception
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import Policy
 from gec_jax.policies.independent import Bernoulli
-from gec_jax.settings.errors import InputError
+from gec_jax.settings.commands import SamplerSettings
 from gec_jax.studies.build import build_plan, build_simulator
 from gec_jax.studies.request import Request
-from gec_jax.studies.simulate.settings import SamplerSettings
 
 # A value that float32 has rounded up by this share still counts as the sampler's own.
 _ROUNDING = 1e-6

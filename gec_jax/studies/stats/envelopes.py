@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from gec_jax.settings.errors import InputError
+from gec_jax.core.errors import InputError
 from gec_jax.studies.stats.pairs import Points, Rectangle
 from gec_jax.studies.stats.patterns import Curve, Distances, empty_space, nearest_neighbour, second_order
 

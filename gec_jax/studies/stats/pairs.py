@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import cKDTree
 
-from gec_jax.settings.errors import InputError
+from gec_jax.core.errors import InputError
 
 MAX_PAIRS = 1_000_000_000
 _PAIRS_AT_ONCE = 500_000

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from gec_jax.settings.errors import InputError
+from gec_jax.core.errors import InputError
 from gec_jax.studies.stats import sums
 from gec_jax.studies.stats.pairs import Points, Rectangle, check_distance
 

@@ -3,15 +3,14 @@
 import logging
 from collections.abc import Sequence
 
+from gec_jax.core.errors import InputError, flag
 from gec_jax.model.places import Places
-from gec_jax.settings.errors import InputError, flag
-from gec_jax.settings.radio import Radio
-from gec_jax.settings.scenario import Audience, Items
+from gec_jax.settings.commands import StatsSettings
+from gec_jax.settings.scenario import Audience, Items, Radio
 from gec_jax.studies.request import Request
 from gec_jax.studies.stats.envelopes import against_poisson, check_simulations, pattern_curves
 from gec_jax.studies.stats.patterns import Distances, count_variance, distances_for
 from gec_jax.studies.stats.result import PatternStats
-from gec_jax.studies.stats.settings import StatsSettings
 from gec_jax.studies.stats.site_window import observe
 
 _PLOTTED_ENVELOPES = 99

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.gec import per_item_on_host
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Needs, Scenario
@@ -18,7 +19,7 @@ from gec_jax.engine.stream import Purpose
 from gec_jax.limits import MAX_REALIZATIONS
 from gec_jax.policies.base import Policy
 from gec_jax.policies.matern import HEC, MaternI
-from gec_jax.settings.errors import InputError
+from gec_jax.settings.commands import StatsSettings
 from gec_jax.studies.build import build_plan, build_simulator
 from gec_jax.studies.request import Request
 from gec_jax.studies.stats.envelopes import against_poisson
@@ -26,7 +27,6 @@ from gec_jax.studies.stats.pairs import Points, Rectangle
 from gec_jax.studies.stats.patterns import Curve, distances_for
 from gec_jax.studies.stats.pool import PatternPool
 from gec_jax.studies.stats.result import PooledStats
-from gec_jax.studies.stats.settings import StatsSettings
 from gec_jax.studies.stats.site_window import observe
 from gec_jax.theory.second_order import SecondOrder, matern1_second_order, matern2_second_order
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gec_jax.core.errors import InputError
 from gec_jax.model.places import Places
-from gec_jax.settings.errors import InputError
 from gec_jax.studies.stats.pairs import Points, Rectangle
 
 Bounds = tuple[float, float, float, float]

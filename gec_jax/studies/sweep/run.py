@@ -14,18 +14,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import gec_jax
+from gec_jax.core.errors import InputError, flag
 from gec_jax.engine import hosts
 from gec_jax.files.output import make_folder, remove_drafts, write_csv, write_json, writing
 from gec_jax.files.source import as_path, file_digest, read_json
 from gec_jax.files.text import printable
 from gec_jax.settings.base import Values, declared
-from gec_jax.settings.errors import InputError, flag
+from gec_jax.settings.commands import SimulateSettings
 from gec_jax.settings.policy import POLICY_PARAMETERS, Cut, Hops
 from gec_jax.settings.running import Plotting, Progress, Sampling
 from gec_jax.settings.scenario import Setup
 from gec_jax.studies.replay.checks import check_request
 from gec_jax.studies.request import Request, check_amounts, check_outputs, prepare
-from gec_jax.studies.simulate.settings import SimulateSettings
 from gec_jax.studies.sweep.result import Sweep, column_of, columns, plot_sweep, rows_of, summary
 from gec_jax.studies.sweep.study import (
     Everywhere,

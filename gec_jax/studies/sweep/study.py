@@ -19,21 +19,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gec_jax import limits
+from gec_jax.core.errors import InputError, NoEffectError, flag, suggestion
 from gec_jax.files.source import as_path, check_size, file_digest, open_source
 from gec_jax.files.text import printable, quoted
 from gec_jax.settings.base import Setting, Settings, Values, declared
-from gec_jax.settings.errors import InputError, NoEffectError, flag, suggestion
-from gec_jax.settings.evicting import is_rule
+from gec_jax.settings.commands import CompareSettings, ReplaySettings, SimulateSettings, TuneSettings
 from gec_jax.settings.kinds import Box, Choice, File, Kind, Object, Pairs, Several, Text, shown
+from gec_jax.settings.names import is_rule
+from gec_jax.settings.nodes import Tier, Tiers
 from gec_jax.settings.policy import Marks
 from gec_jax.settings.running import Bundling, Folder, Plotting, Reporting, Sampling
 from gec_jax.settings.scenario import AnySetup, Setup
-from gec_jax.settings.tiers import Tier, Tiers
-from gec_jax.studies.compare.settings import CompareSettings
 from gec_jax.studies.digests import digest_of
-from gec_jax.studies.replay.settings import ReplaySettings
-from gec_jax.studies.simulate.settings import SimulateSettings
-from gec_jax.studies.tune.settings import TuneSettings
 
 _COMMANDS: dict[str, type[Setup]] = {
     group.command: group for group in (SimulateSettings, ReplaySettings, CompareSettings, TuneSettings)

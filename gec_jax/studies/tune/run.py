@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine.hops import multi_hop_for
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.simulator import Simulator
@@ -10,7 +11,7 @@ from gec_jax.policies.base import Policy
 from gec_jax.policies.leaves import named_leaves
 from gec_jax.policies.named import policy_class, policy_name
 from gec_jax.settings.base import Values
-from gec_jax.settings.errors import InputError
+from gec_jax.settings.commands import TuneSettings
 from gec_jax.sizing.capacity import within_catalogue
 from gec_jax.sizing.limit import ROUNDING, Limit
 from gec_jax.sizing.search import coordinated_budget
@@ -20,7 +21,6 @@ from gec_jax.studies.results import plain
 from gec_jax.studies.saved import write_policy
 from gec_jax.studies.simulate.run import score
 from gec_jax.studies.tune.result import Tuning
-from gec_jax.studies.tune.settings import TuneSettings
 from gec_jax.tuning.tuner import Tuner
 from gec_jax.tuning.updates import DEFAULT_STEPS, Target, check_optimizer
 

@@ -1,19 +1,57 @@
-"""What `gec plan` takes."""
+"""What `gec place` and `gec plan` take."""
 
 from dataclasses import replace
 
 from gec_jax import limits
-from gec_jax.settings.base import MaybeReal, MaybeWhole, Setting, Size
-from gec_jax.settings.errors import InputError, flag
+from gec_jax.core.errors import InputError, flag
+from gec_jax.settings.base import MaybeReal, MaybeWhole, Setting, Settings, Size
 from gec_jax.settings.kinds import SHARE, Amount, File, Number, Output, shown
 from gec_jax.settings.nodes import FileOrArray, Sites
+from gec_jax.settings.policy import POLICY_PARAMETERS, Cut, PolicyChoice, check_whole_capacity
 from gec_jax.settings.running import Bundling, MaybePath, Plotting, Reporting, Seed, Truncation
-from gec_jax.settings.tracing import Tracing
-from gec_jax.studies.place.settings import PlaceSettings, Tables
+from gec_jax.settings.scenario import Tracing
+
+
+class Tables(Settings):
+    site_table: MaybePath = Setting(
+        Output(),
+        None,
+        "Write each site's size, contents and load: .csv, .parquet, .geojson or .gpkg.",
+        needs=("sites",),
+    )
+    user_table: MaybePath = Setting(
+        Output(), None, "Write each user's hit rate, in the same formats.", needs=("sites",)
+    )
+
+
+class PlaceSettings(PolicyChoice, Cut, Tables, Plotting, Tracing, Bundling, Seed, Truncation, Reporting):
+    command = "place"
+
+    out: MaybePath = Setting(Output(), None, "Placement to write: CSV, or by its ending .geojson, .gpkg or .parquet.")
+    sites: FileOrArray = replace(Sites.table["sites"], required=True)
+    start: MaybePath = Setting(
+        File(), None, "Improve this placement, with columns site and item.", excludes=("params", "rounds", "cut_to")
+    )
+    changes: MaybeWhole = Setting(Number(0, 1e12, whole=True), None, "The most new copies to make.", needs=("start",))
+    changes_out: MaybePath = Setting(
+        Output(), None, "Write the copies to add and delete: .csv, .parquet, .geojson or .gpkg.", needs=("start",)
+    )
+
+    def check_policy(self) -> None:
+        if self.start is None:
+            super().check_policy()
+        else:
+            # A deployed placement needs no policy, because there is only one way to improve it.
+            if self.policy not in (None, "best-response", "annealed"):
+                raise InputError("--start needs --policy best-response or annealed, or no --policy. Change that.")
+            self.refuse((name for name in POLICY_PARAMETERS if name != "capacity"), "with --start")
+            self.refuse(["bundles"] * (self.bundles != "none"), "with --start")
+            check_whole_capacity(self.capacity or 0, "best-response")
 
 
 class PlanSettings(Tables, Plotting, Tracing, Bundling, Seed, Truncation, Reporting):
     command = "plan"
+    chooses_size = True
 
     sites: FileOrArray = replace(Sites.table["sites"], required=True)
     total: Size = Setting(
