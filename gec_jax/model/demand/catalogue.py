@@ -1,5 +1,6 @@
 """The items and how often each is requested, free of JAX."""
 
+import functools
 import logging
 import numbers
 from collections.abc import Sequence
@@ -33,6 +34,11 @@ class Catalogue:
 
     def __len__(self) -> int:
         return len(self.popularity)
+
+    @functools.cached_property
+    def item_sizes(self) -> Float64[np.ndarray, " items"]:
+        """What each item takes of a cache, in the `unit`: its bytes, or 1."""
+        return np.ones(len(self)) if self.sizes is None else self.sizes
 
     @property
     def unit(self) -> Unit:

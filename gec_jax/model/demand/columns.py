@@ -48,6 +48,11 @@ class Columns:
     # A size that every bundle's is meant to be a multiple of.
     unit: float | None = None
 
+    @property
+    def column_sizes(self) -> Values:
+        """What each column takes of a cache, also where each takes one slot."""
+        return np.ones(self.count) if self.sizes is None else self.sizes
+
     def under(self, capacity: float, mix: Mix | None = None) -> Cap:
         """The columns and the caches in units that float32 adds exactly. What fits in those fits the `capacity`."""
         node_sizes = np.ones(1) if mix is None else mix.distinct_sizes
