@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from gec_jax.studies.compare.result import Comparison
     from gec_jax.studies.example.run import Example
     from gec_jax.studies.paper.run import PaperFigures
-    from gec_jax.studies.place.result import Placement
+    from gec_jax.studies.place_result import Placement
     from gec_jax.studies.plan.result import StoragePlan
     from gec_jax.studies.replay.result import Replay
     from gec_jax.studies.simulate.result import Simulation
@@ -64,10 +64,10 @@ def compare(settings: CompareSettings) -> "Comparison":
         return run(request)
     with recording() as notes:
         request = _read(settings)
-        from gec_jax.studies.compare.report import write_report
         from gec_jax.studies.compare.run import run
+        from gec_jax.studies.report import write_comparison_report
 
-        write_report(request, comparison := run(request), notes)
+        write_comparison_report(request, comparison := run(request), notes)
     return comparison
 
 
@@ -103,7 +103,7 @@ def place(settings: PlaceSettings) -> "Placement":
 
     `policy` is as for `simulate`. The placement is saved if `out` is given.
     """
-    from gec_jax.studies.place.run import read, run
+    from gec_jax.studies.place import read, run
 
     return run(_read(settings, read))
 
@@ -122,9 +122,9 @@ def plan(settings: PlanSettings) -> "StoragePlan":
 
         result = run(request)
         if settings.report is not None:
-            from gec_jax.studies.plan.report import write_report
+            from gec_jax.studies.report import write_plan_report
 
-            write_report(request, result, notes)
+            write_plan_report(request, result, notes)
     return result
 
 

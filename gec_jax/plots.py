@@ -1,8 +1,7 @@
 """Figures of results. Each function takes a result and Matplotlib axes, and returns the axes."""
 
 from gec_jax.studies.compare.plot import plot_comparison
-from gec_jax.studies.place.plot import plot_placement
-from gec_jax.studies.plan.plot import plot_plan
+from gec_jax.studies.place_map import plot_placement, plot_plan
 from gec_jax.studies.replay.plot import plot_replay
 from gec_jax.studies.stats.plot import plot_stats
 from gec_jax.studies.sweep.result import plot_sweep

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike
 from gec_jax.core.network import Links, Users
 from gec_jax.core.sample import bucket
 from gec_jax.engine.compiling import compiler_options
-from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.policies.relaxation import relax
 from gec_jax.policies.turns import reverse_links
+from gec_jax.sizing.score import ExactDemand
 
 # From slots to a hit rate that no placement within them passes.
 Bound = Callable[[int], float]

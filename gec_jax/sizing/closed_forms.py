@@ -11,7 +11,7 @@ from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.columns import Columns, Values
 from gec_jax.model.survey import room_of
 from gec_jax.policies.base import Policy
-from gec_jax.sizing.hearing import Hearing
+from gec_jax.sizing.score import Hearing
 from gec_jax.sizing.search import Goal, HitCurve, Outcome, Sizing, independent_budget, least_size, outcome_of
 
 # The cache sizes of a policy without a cap are simulated on about this many nodes.

@@ -9,7 +9,6 @@ from scipy import special
 
 from gec_jax.core.network import Users
 from gec_jax.core.sample import Audience, Nodes
-from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.engine.estimators.moments import Moments
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
@@ -18,7 +17,7 @@ from gec_jax.model.demand.columns import Columns
 from gec_jax.model.survey import Survey
 from gec_jax.settings.base import Values
 from gec_jax.sizing.certificate import EXACT_GAP, ROUNDED_UP, WORK, Bound, affordable_steps, dual_bound, mean_and_error
-from gec_jax.sizing.hearing import Hearing
+from gec_jax.sizing.score import ExactDemand, Hearing
 from gec_jax.sizing.solver import least_budget
 from gec_jax.theory.limit import best_found
 

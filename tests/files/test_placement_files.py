@@ -16,7 +16,7 @@ from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.source import FileOptions
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.places import Places
-from gec_jax.studies.place.writing import write_placement
+from gec_jax.studies.place_files import write_placement
 
 SITES = Places(np.array([[181.0, -17], [178, -18], [177, -16]]), True, ("=mast", "007", "a, b"))
 ITEMS = ["+1 day", 'say "hi"', "NA", "Zoë", "-5"]
@@ -31,7 +31,7 @@ def copies_in(path, sites=SITES):
 @settings(derandomize=True, max_examples=8, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(st.lists(st.lists(st.integers(0, 4), unique=True), min_size=3, max_size=3).filter(any))
 def test_a_placement_reads_back(tmp_path, monkeypatch, name, held):
-    monkeypatch.setattr("gec_jax.studies.place.writing._GROUP_ROWS", 3)
+    monkeypatch.setattr("gec_jax.studies.place_files._GROUP_ROWS", 3)
     write_placement(tmp_path / name, SITES, ITEMS, (np.array(items, int) for items in held))
     expected = [(site, ITEMS[item]) for site, items in enumerate(held) for item in sorted(items)]
     assert copies_in(tmp_path / name) == expected

@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given, settings
 from instances import ITEMS, NODES, capacities, instance, instances
 
-from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.stream import Purpose
 from gec_jax.policies import Annealed, BestResponse
 from gec_jax.settings.commands import SimulateSettings
+from gec_jax.sizing.score import ExactDemand
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
 

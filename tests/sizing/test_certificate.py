@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from instances import ITEMS, NODES, USERS, capacities, instance, instances
 
 import gec_jax
-from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.sizing import certificate
+from gec_jax.sizing.score import ExactDemand
 from gec_jax.theory.limit import counting_bound
 
 pytestmark = pytest.mark.tiny

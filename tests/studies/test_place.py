@@ -11,13 +11,13 @@ from scipy.sparse import csr_array
 
 import gec_jax
 from gec_jax import InputError
-from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.files.parameters import Saved, write_parameters
 from gec_jax.policies import MostPopular
 from gec_jax.settings import names
 from gec_jax.sizing.changes import improve
-from gec_jax.studies.place.backhaul import BackhaulMeter, Traffic
-from gec_jax.studies.place.plot import plot_placement, worst_served
+from gec_jax.sizing.score import ExactDemand
+from gec_jax.studies.place_map import plot_placement, worst_served
+from gec_jax.studies.place_result import BackhaulMeter, Traffic
 from gec_jax.studies.request import prepare
 
 pytestmark = pytest.mark.tiny

@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 import gec_jax
 from gec_jax import InputError
 from gec_jax.cli.main import main
-from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.sizing.allocation import planner
+from gec_jax.sizing.score import ExactDemand
 
 pytestmark = pytest.mark.tiny
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.sizing.allocation.constraints import Constraints
 from gec_jax.sizing.allocation.covers import Covers
 from gec_jax.sizing.allocation.moves import Allocation
+from gec_jax.sizing.score import ExactDemand
 
 # The noise on each gain in the last noisy round, as a share of what the storage costs.
 _LAST_NOISE = 0.05

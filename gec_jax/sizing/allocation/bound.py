@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize
 
-from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.model.demand.hearing import covered_shares
 from gec_jax.sizing.allocation.constraints import Constraints
+from gec_jax.sizing.score import ExactDemand
 
 Floats = NDArray[np.float64]
 

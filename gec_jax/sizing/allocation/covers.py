@@ -9,9 +9,9 @@ import heapq
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.sizing.allocation.constraints import Constraints
-from gec_jax.sizing.gains import PlacementState
+from gec_jax.sizing.changes import PlacementState
+from gec_jax.sizing.score import ExactDemand
 
 
 class Covers:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.sizing.allocation.constraints import Constraints
-from gec_jax.sizing.gains import PlacementState
+from gec_jax.sizing.changes import PlacementState
+from gec_jax.sizing.score import ExactDemand
 
 Row = NDArray[np.bool_]
 

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.core.network import Users
-from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.model.demand.columns import Columns, grouped
 from gec_jax.model.demand.requests import Requests
 from gec_jax.settings.running import Progress
@@ -22,6 +21,7 @@ from gec_jax.sizing.allocation.constraints import Constraints
 from gec_jax.sizing.allocation.covers import Covers
 from gec_jax.sizing.allocation.grouping import RankedItems, bundle_size
 from gec_jax.sizing.allocation.moves import Allocation
+from gec_jax.sizing.score import ExactDemand
 from gec_jax.sizing.solver import least_budget
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gec_jax.model.traits import Mix
 from gec_jax.settings.units import Unit
-from gec_jax.studies.place.wording import at_least, at_most, few_bytes_warning, joined, percent, size_range
+from gec_jax.studies.wording import at_least, at_most, few_bytes_warning, joined, percent, size_range
 
 _CONDITIONS = {
     "none": "with no coordination between {nodes}",

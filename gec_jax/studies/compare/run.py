@@ -23,8 +23,8 @@ from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings.base import Values
 from gec_jax.settings.commands import ROWS, CompareSettings
 from gec_jax.sizing.closed_forms import exact_size
-from gec_jax.sizing.hearing import Hearing
 from gec_jax.sizing.limit import Limit
+from gec_jax.sizing.score import Hearing
 from gec_jax.sizing.search import (
     Goal,
     Outcome,

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.studies.place.result import SiteResult, rounded_up
-from gec_jax.studies.place.wording import at_least, at_most, counted, few_bytes_warning, percent, served, size_range
+from gec_jax.studies.place_result import SiteResult, rounded_up
 from gec_jax.studies.results import NOT_IN_JSON, with_error
+from gec_jax.studies.wording import at_least, at_most, counted, few_bytes_warning, percent, served, size_range
 
 
 class CurvePoint(NamedTuple):

@@ -19,15 +19,14 @@ from gec_jax.model.demand.hearing import covered_shares
 from gec_jax.settings.planning import PlanSettings
 from gec_jax.sizing.allocation.constraints import Constraints
 from gec_jax.sizing.allocation.planner import QUICK, THOROUGH, Demand, Effort, SitePlan, StoragePlanner, certify
-from gec_jax.sizing.service import Scorer
+from gec_jax.sizing.score import Scorer
 from gec_jax.studies.build import build_simulator
-from gec_jax.studies.place.result import rounded_up
-from gec_jax.studies.place.scoring import shared_fields
-from gec_jax.studies.place.tables import check_tables, write_results
-from gec_jax.studies.place.wording import at_least, joined, percent
-from gec_jax.studies.place.writing import check_format
+from gec_jax.studies.place_files import check_format, check_tables, write_results
+from gec_jax.studies.place_result import rounded_up
+from gec_jax.studies.place_scoring import shared_fields
 from gec_jax.studies.plan.result import CurvePoint, StoragePlan
 from gec_jax.studies.request import Request
+from gec_jax.studies.wording import at_least, joined, percent
 
 # The curve's other totals, as multiples of the plan's. A large network gets only the first few.
 _CURVE_MULTIPLES = (0.5, 2.0, 0.25, 1.5, 0.75)
@@ -53,7 +52,7 @@ def run(request: Request[PlanSettings]) -> StoragePlan:
     new = {"new": plan.is_candidate.astype(np.int64)} if plan.is_candidate.any() else {}
     on_first(lambda: write_results(request, plan, settings.out, new))
     if settings.plot is not None:
-        from gec_jax.studies.plan.plot import plot_plan
+        from gec_jax.studies.place_map import plot_plan
         from gec_jax.studies.style import save_figure
 
         save_figure(plot_plan(plan), settings.plot)

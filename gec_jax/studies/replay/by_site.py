@@ -10,7 +10,7 @@ from gec_jax.engine.replay.shards import requested_sizes
 from gec_jax.engine.scenarios.base import Scenario
 from gec_jax.model.demand.arrivals import Source
 from gec_jax.model.demand.columns import Values
-from gec_jax.studies.place.backhaul import BackhaulMeter
+from gec_jax.studies.place_result import BackhaulMeter
 
 
 class SiteCounts:

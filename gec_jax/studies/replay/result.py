@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gec_jax.policies.evicting.base import EvictionRule
 from gec_jax.settings.base import Values
 from gec_jax.settings.units import Unit
-from gec_jax.studies.place.backhaul import Backhaul
+from gec_jax.studies.place_result import Backhaul
 from gec_jax.studies.results import NOT_IN_JSON, Result, amount, with_error
 from gec_jax.studies.simulate.result import Draws
 

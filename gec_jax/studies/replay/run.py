@@ -27,8 +27,8 @@ from gec_jax.settings.base import Values
 from gec_jax.settings.commands import ReplaySettings
 from gec_jax.settings.names import takes_order
 from gec_jax.studies.build import build_plan, build_simulator, effort_of
-from gec_jax.studies.place.backhaul import BackhaulMeter
-from gec_jax.studies.place.tables import write_tables
+from gec_jax.studies.place_files import write_tables
+from gec_jax.studies.place_result import BackhaulMeter
 from gec_jax.studies.replay.by_site import SiteCounts, site_columns, user_columns
 from gec_jax.studies.replay.checks import check_refits
 from gec_jax.studies.replay.learning import placed_policy

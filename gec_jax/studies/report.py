@@ -1,4 +1,4 @@
-"""The parts of a report: one HTML page that loads nothing from elsewhere, and in which users' text stays text."""
+"""The reports of compare and plan."""
 
 import base64
 import io
@@ -8,25 +8,35 @@ import shlex
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from gec_jax.core.errors import flag
+from gec_jax.core.errors import InputError, flag
 from gec_jax.files.output import whole_file
 from gec_jax.files.text import printable
+from gec_jax.policies.base import Policy
+from gec_jax.settings.commands import CompareSettings
 from gec_jax.settings.kinds import File, NamedEdges, Object
+from gec_jax.settings.names import RULES
 from gec_jax.settings.nodes import RandomNodes
+from gec_jax.settings.planning import PlaceSettings, PlanSettings
 from gec_jax.settings.running import Seed
 from gec_jax.settings.scenario import Setup
 from gec_jax.settings.units import Bytes, readable_bytes
-from gec_jax.studies.place.plot import draw_map, worst_served
-from gec_jax.studies.place.result import SiteResult
-from gec_jax.studies.place.wording import at_least, counted, percent
+from gec_jax.studies.compare.advice import Equipment, recommended, still_filling, tier_size
+from gec_jax.studies.compare.plot import plot_comparison
+from gec_jax.studies.compare.result import Comparison, PolicySize
+from gec_jax.studies.place import run as place
+from gec_jax.studies.place_map import draw_map, plot_plan, worst_served
+from gec_jax.studies.place_result import Placement, SiteResult, rounded_up
+from gec_jax.studies.plan.result import StoragePlan
 from gec_jax.studies.request import Request
-from gec_jax.studies.results import basis_sentence
+from gec_jax.studies.results import basis_sentence, with_error
 from gec_jax.studies.style import new_axes
 from gec_jax.studies.sweep.run import environment
+from gec_jax.studies.wording import at_least, counted, percent, served
 
 _BUSIEST_SITES = 10
 _ADDRESS = re.compile(r"\b\d{1,3}(?:\.\d{1,3}){3}\b|(?i:[\da-f:]*::[\da-f:]+|(?:[\da-f]{1,4}:){7}[\da-f]{1,4})")
@@ -47,6 +57,11 @@ img { max-width: 100%; height: auto } pre { white-space: pre-wrap; background: #
 .small { font-size: .9rem; color: #555 }
 @media (max-width: 480px) { th, td { padding-right: .6rem } table { font-size: .85rem } }
 </style>"""
+_LISTED_NEW_SITES = 30
+# Settings of `compare` that `place` has too, but that a policy object makes needless or that name an output.
+_NOT_FOR_THE_MAP = ("warmup", "plot", "params", "marks", "mark_scale", "decay", "p0", "exchanges", "rounds")
+# Hit rates that differ by no more than this are told as one result.
+_ALIKE = 0.01
 
 
 def write(path: Path, title: str, body: list[str], request: Request, notes: list[logging.LogRecord]) -> None:
@@ -230,3 +245,195 @@ def _typed(value: object) -> str:
     if isinstance(value, Bytes):
         return f"{value:.0f}B"
     return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def write_plan_report(request: Request[PlanSettings], plan: StoragePlan, notes: list[logging.LogRecord]) -> None:
+    assert request.settings.report is not None
+    body = [
+        element("p", plan.advice, "answer"),
+        heading("What to buy"),
+        *_plan_purchase(plan),
+        heading("What it achieves"),
+        bullets(_plan_achievements(plan)),
+        heading("How sure this is"),
+        bullets(_plan_certainty(request, plan)),
+        *warnings(notes),
+        heading("Hit rate against storage"),
+        image(plot_plan(plan, new_axes(size=(5.4, 4.2))), "Hit rate against total storage"),
+        element("p", "The other totals are planned more quickly, so a full plan may do a little better.", "small"),
+        heading("Where the storage goes"),
+        *map_and_sites(plan),
+    ]
+    write(request.settings.report, "Which sites get how much storage?", body, request, notes)
+
+
+def _plan_purchase(plan: StoragePlan) -> list[str]:
+    rows = []
+    for tier in plan.tiers:
+        smallest, largest = at_least(tier.smallest, plan.unit), at_least(tier.largest, plan.unit)
+        each = largest if smallest == largest else f"{smallest} to {largest}"
+        equipped = f"{tier.sites_used:,} of {tier.sites:,}"
+        rows.append([tier.name or "all", equipped, each if tier.total else "none", at_least(tier.total, plan.unit)])
+    if len(rows) > 1:
+        rows.append(["all", f"{plan.sites_used:,} of {plan.sites:,}", "", at_least(plan.total, plan.unit)])
+    parts = [table(["tier", "sites", "each", "in all"], rows)]
+    if added := plan.added:
+        rest = f", and {len(added) - _LISTED_NEW_SITES:,} more" if len(added) > _LISTED_NEW_SITES else ""
+        parts.append(element("p", f"Build these new sites: {', '.join(added[:_LISTED_NEW_SITES])}{rest}."))
+    return [*parts, element("p", "--site-table lists the size of every site.", "small")]
+
+
+def _plan_achievements(plan: StoragePlan) -> list[str]:
+    entries = [f"The caches serve {served(plan.hit, plan.request_hit, plan.byte_hit)}."]
+    entries.append(
+        f"Caches of one size, as are usual today, serve {percent(plan.equal_hit)} of {plan.weigh} with the same "
+        f"storage at {counted(plan.equal_sites, 'site')}, even if those coordinate."
+    )
+    if plan.equal_total is not None and plan.equal_total > plan.total:
+        entries.append(
+            f"The plan needs {percent(1 - plan.total / plan.equal_total)} less storage than equal caches with the "
+            f"same hit rate, which take {at_least(plan.equal_total, plan.unit)}."
+        )
+    return entries + backhaul_sentences(plan)
+
+
+def _plan_certainty(request: Request[PlanSettings], plan: StoragePlan) -> list[str]:
+    entries = [*basis(request, plan.period_hits), plan.certainty]
+    if plan.lower_bound is None:
+        gap = max(0.0, rounded_up(plan.bound) - plan.hit)
+        entries[-1] += f" A perfect plan would gain at most {100 * gap:.2f} percentage points."
+    if request.held_out is not None:
+        entries[-1] += " The bound allows for knowing the later requests, so no real plan may come near it."
+    if plan.hit_se > 0:
+        entries.append(f"The hit rate is {with_error(plan.hit, plan.hit_se, 4)}, with one standard error of sampling.")
+    entries.append(
+        "The figures are for caches that store what the plan lists. To try the sizes under eviction, replay "
+        "the site table with gec replay."
+    )
+    return entries + plan.method_remarks()
+
+
+def write_comparison_report(
+    request: Request[CompareSettings], comparison: Comparison, notes: list[logging.LogRecord]
+) -> None:
+    assert request.settings.report is not None
+    panel = plot_comparison(comparison, new_axes(size=(5.4, 5.6)))
+    handles, labels = panel.get_legend_handles_labels()
+    panel.legend(
+        handles, labels, loc="upper center", bbox_to_anchor=(0.45, -0.13), ncols=2, frameon=False, handlelength=3
+    )
+    best = recommended(comparison.policies, comparison.target)
+    mapped, placement = _coverage_map(request, comparison)
+    body = [element("p", comparison.advice, "answer")]
+    if best is not None:
+        achievements = _achievements(comparison, best)
+        if placement is not None and _is_like(placement, best):
+            achievements += backhaul_sentences(placement)
+        body += [
+            heading("What to buy"),
+            _purchase(comparison, best),
+            heading("What it achieves"),
+            bullets(achievements),
+            heading("How sure this is"),
+            bullets(_certainty(request, comparison, best)),
+        ]
+    body += [
+        *warnings(notes),
+        heading("All policies"),
+        table(*comparison.table(), wraps=False),
+        element("p", " ".join(remark for remark in comparison.remarks() if remark != comparison.advice), "small"),
+        heading("Size against hit rate"),
+        image(panel, "The size that each policy needs for each hit rate, and the lower bound"),
+        *mapped,
+    ]
+    write(request.settings.report, "How large must each cache be?", body, request, notes)
+
+
+def _is_like(placement: Placement, row: PolicySize) -> bool:
+    """Whether the placement's other figures can stand for those of the row."""
+    return isinstance(row.rule, Policy) and abs(placement.hit - row.hit) <= _ALIKE
+
+
+def _purchase(comparison: Comparison, best: PolicySize) -> str:
+    equipment, slots, unit = comparison.equipment or Equipment(), best.slots or 0, comparison.unit
+    rows = [
+        [tier.name or "all", f"{tier.nodes:,.0f}", tier_size(tier, slots, unit), at_least(tier.total * slots, unit)]
+        for tier in equipment.tiers
+    ]
+    if len(rows) > 1:
+        nodes = sum(tier.nodes for tier in equipment.tiers)
+        rows.append(["all", f"{nodes:,.0f}", "", at_least(equipment.total(slots), unit)])
+    return table(["tier", "sites" if equipment.are_sites else "nodes, on average", "each", "in all"], rows)
+
+
+def _achievements(comparison: Comparison, best: PolicySize) -> list[str]:
+    entries = [f"With {best.policy}, the caches serve {served(best.hit, best.request_hit, best.byte_hit)}."]
+    today = _todays_row(comparison)
+    if today is not None and today is not best:
+        what = "evict on their own" if today.policy in RULES else "all store the same items"
+        if today.policy in RULES and today.coordination != "none":
+            what = "evict"
+        start = f"Caches that {what}, as many do today ({today.policy}),"
+        if today.still_filling:
+            entries += still_filling([today])
+        elif today.slots is None:
+            entries.append(f"{start} cannot reach the target. They serve at most {percent(today.hit)}.")
+        else:
+            equipment = comparison.equipment or Equipment()
+            total = at_least(equipment.total(today.slots), comparison.unit)
+            entries.append(f"{start} need {today.slots / (best.slots or 1):.3g} times as much, {total} in all.")
+    if today is None or today.policy != "lru":
+        entries.append("To compare with a plain LRU cache at each site, add lru to --policies.")
+    return entries
+
+
+def _todays_row(comparison: Comparison) -> PolicySize | None:
+    """The row that is most like what operators run now."""
+    rows = {row.policy: row for row in comparison.policies}
+    usual = ["lru", *(name for name in RULES if name != "belady"), "most-popular"]
+    return next((rows[name] for name in usual if name in rows), None)
+
+
+def _certainty(request: Request[CompareSettings], comparison: Comparison, best: PolicySize) -> list[str]:
+    entries = basis(request, best.period_hits)
+    if best.hit_se > 0:
+        entries.append(
+            f"The simulation gives a size of {best.size()} and a hit rate of {with_error(best.hit, best.hit_se, 4)}, "
+            "where ± is one standard error."
+        )
+    if not best.capped:
+        entries.append(f"{best.policy} has no cap: that size holds all at {percent(comparison.quantile)} of the nodes.")
+    elif comparison.limit and best.slots and request.held_out is None:
+        saving = max(0.0, 1 - comparison.limit / best.slots)
+        entries.append(f"By the lower bound, a perfect placement would save at most {percent(saving)} of this storage.")
+    if request.sites is not None:
+        entries.append("gec plan gives each site a size of its own, which usually needs less storage in all.")
+    return entries
+
+
+def _coverage_map(request: Request[CompareSettings], comparison: Comparison) -> tuple[list[str], Placement | None]:
+    """One placement by the best policy that places at once, with the parameters that earned its row."""
+    if request.sites is None:
+        return [], None
+    settings = request.settings
+    names = [name for name in settings.given if name in PlaceSettings.table and name not in _NOT_FOR_THE_MAP]
+    best = recommended([row for row in comparison.policies if isinstance(row.rule, Policy)], comparison.target)
+    choice: dict[str, Any]
+    if best is not None:
+        name, choice = best.policy, {"policy": best.rule}
+    else:
+        sizes = request.catalogue.sizes
+        everything = len(request.catalogue) if sizes is None else sizes.sum()
+        slots = min((row.slots for row in comparison.policies if row.slots), default=everything)
+        name, choice = "best-response", {"policy": "best-response", "capacity": slots}
+    try:
+        placement = place(request.asking(PlaceSettings(**choice, **settings.among(names))), with_loads=True)
+    except InputError as refusal:
+        return [element("p", f"There is no map. {refusal}")], None
+    hit = served(placement.hit, placement.request_hit, placement.byte_hit)
+    caption = f"The map shows one placement by {name}, which serves {hit}."
+    if best is not None and best.bundled and placement.hit > best.hit + _ALIKE:
+        caption += " It does better than its row, which was sized with coarser bundles, so that size has some to spare."
+    if (advised := recommended(comparison.policies, comparison.target)) is None or not _is_like(placement, advised):
+        caption = " ".join([caption, *backhaul_sentences(placement)])
+    return [heading("Coverage"), element("p", caption), *map_and_sites(placement)], placement

@@ -1,24 +1,25 @@
-"""A map of the sites, their sizes and each user's hit rate."""
+"""The figures of `place` and `plan`."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator, StrMethodFormatter
 from numpy.typing import NDArray
 
 from gec_jax.files.text import plot_text
 from gec_jax.model.places import Places
-from gec_jax.studies.place.result import Placement, SiteResult
-from gec_jax.studies.place.wording import at_least
+from gec_jax.studies.place_result import Placement, SiteResult
+from gec_jax.studies.plan.result import StoragePlan
 from gec_jax.studies.results import amount, with_error
 from gec_jax.studies.style import new_axes
+from gec_jax.studies.wording import at_least
 
 Floats = NDArray[np.float64]
-
 # Places this many times the width of the central 96% beyond it would shrink the rest to a dot.
 _FAR = 2
 _RASTERIZED_FROM = 5000
@@ -184,3 +185,36 @@ def _draw_scale(axes: Axes, low: Floats, high: Floats) -> None:
     axes.plot([x, x + length], [y, y], color="black", linewidth=2.5, solid_capstyle="butt", zorder=6)
     label = f"{length:g} km" if length >= 1 else f"{1000 * length:g} m"
     axes.annotate(label, (x + length / 2, y), (0, 5), textcoords="offset points", ha="center", bbox=_LABEL_BOX)
+
+
+def plot_plan(plan: StoragePlan, axes: Axes | Sequence[Axes] | np.ndarray | None = None) -> Axes:
+    """Draw a result of `plan`: hit rate against total storage, beside the bound and equal sizes.
+
+    A second panel shows the map, unless one axes is given. The first panel is returned.
+    """
+    panels = list(np.ravel(np.asarray(new_axes(1, 2, size=(12.0, 5.4)) if axes is None else axes, object)))
+    _draw_curve(plan, panels[0])
+    for panel in panels[1:2]:
+        draw_map(plan, panel).set_title("Sizes, and each user's hit rate")
+    return panels[0]
+
+
+def _draw_curve(plan: StoragePlan, axes: Axes) -> None:
+    total, hit, hit_se, bound, equal, equal_se = np.array(plan.curve, float).T
+    axes.plot(total, bound, color="black", linewidth=1, linestyle=":", label="upper bound")
+    axes.errorbar(total, hit, hit_se, color="#009E73", marker="o", markersize=4, label="planned sizes")
+    axes.errorbar(
+        total, equal, equal_se, color="#0072B2", marker="s", markersize=4, linestyle="--", label="equal sizes"
+    )
+    label = f"this plan: {at_least(plan.total, plan.unit)}"
+    axes.plot(plan.total, plan.hit, "*", color="#D55E00", markersize=14, label=label, zorder=3)
+    if plan.target is not None:
+        axes.axhline(plan.target, color="0.6", linewidth=0.8, zorder=0)
+    is_bytes = plan.unit == "bytes"
+    axes.set_xlim(left=0)
+    axes.set_xlabel("total storage" if is_bytes else "total slots")
+    axes.set_ylabel(f"{plan.weigh[:-1]} hit rate" if is_bytes else "hit rate")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 2.5, 5, 10]))
+    axes.xaxis.set_major_formatter(EngFormatter("B") if is_bytes else StrMethodFormatter("{x:,.10g}"))
+    axes.grid(color="0.93")
+    axes.legend(loc="lower right", frameon=False)

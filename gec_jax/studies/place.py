@@ -11,9 +11,8 @@ from gec_jax.files.links import read_placement
 from gec_jax.files.source import FileOptions
 from gec_jax.model.traits import node_capacities
 from gec_jax.settings.planning import PlaceSettings
-from gec_jax.studies.place.result import Placement
-from gec_jax.studies.place.tables import check_tables, write_results, write_table
-from gec_jax.studies.place.writing import check_format
+from gec_jax.studies.place_files import check_format, check_tables, write_results, write_table
+from gec_jax.studies.place_result import Placement
 from gec_jax.studies.request import Request, prepare
 
 if TYPE_CHECKING:
@@ -49,7 +48,7 @@ def run(request: Request[PlaceSettings], *, with_loads: bool = False) -> Placeme
     placement = _place(request, with_loads) if request.start is None else _update(request, with_loads)
     on_first(lambda: write_results(request, placement, settings.out))
     if settings.plot is not None:
-        from gec_jax.studies.place.plot import plot_placement
+        from gec_jax.studies.place_map import plot_placement
         from gec_jax.studies.style import save_figure
 
         save_figure(plot_placement(placement), settings.plot)
@@ -58,10 +57,10 @@ def run(request: Request[PlaceSettings], *, with_loads: bool = False) -> Placeme
 
 def _place(request: Request[PlaceSettings], with_loads: bool) -> Placement:
     # These load JAX, which a refusal of --out should not wait for.
-    from gec_jax.sizing.deployment import decide
-    from gec_jax.sizing.service import Scorer
+    from gec_jax.sizing.changes import decide
+    from gec_jax.sizing.score import Scorer
     from gec_jax.studies.build import build_plan, build_simulator
-    from gec_jax.studies.place.scoring import shared_fields, storage_used
+    from gec_jax.studies.place_scoring import shared_fields, storage_used
 
     settings, simulator = request.settings, build_simulator(request, once=True)
     scenario, scorer = simulator.scenario, Scorer(simulator)
@@ -88,10 +87,10 @@ def _place(request: Request[PlaceSettings], with_loads: bool) -> Placement:
 
 
 def _update(request: Request[PlaceSettings], with_loads: bool) -> Placement:
-    from gec_jax.sizing.service import Scorer
+    from gec_jax.sizing.score import Scorer
     from gec_jax.studies.build import build_simulator
-    from gec_jax.studies.place.scoring import shared_fields
-    from gec_jax.studies.place.start import list_changes, update, with_capacities
+    from gec_jax.studies.place_scoring import shared_fields
+    from gec_jax.studies.place_start import list_changes, update, with_capacities
 
     request, capacities = with_capacities(request)
     settings, simulator = request.settings, build_simulator(request, once=True)

@@ -9,13 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.core.errors import InputError
-from gec_jax.engine.estimators.exact_demand import ExactDemand
 from gec_jax.engine.simulator import Simulator
 from gec_jax.model.demand.columns import Columns, density, grouped
 from gec_jax.model.traits import node_capacities, site_mix
 from gec_jax.settings.planning import PlaceSettings
-from gec_jax.sizing.changes import improve
-from gec_jax.sizing.deployment import fitting_parts
+from gec_jax.sizing.changes import fitting_parts, improve
+from gec_jax.sizing.score import ExactDemand
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import amount
 

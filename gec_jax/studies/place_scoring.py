@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.model.demand.columns import Columns
-from gec_jax.sizing.service import Scorer
-from gec_jax.studies.place.backhaul import Backhaul, BackhaulMeter
+from gec_jax.sizing.score import Scorer
+from gec_jax.studies.place_result import Backhaul, BackhaulMeter
 from gec_jax.studies.request import Request
 
 

@@ -1,1 +1,0 @@
-"""`gec place`: the placement that an operator would deploy."""
