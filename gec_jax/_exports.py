@@ -11,8 +11,8 @@ from gec_jax.engine.scenarios.arrays import realize
 from gec_jax.model.coverage.base import Coverage, SmoothDisc
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import Policy
-from gec_jax.policies.evicting.base import EvictionRule, Lookup
-from gec_jax.policies.evicting.order import CacheView, EvictionOrder
+from gec_jax.replay.orders import CacheView, EvictionOrder
+from gec_jax.replay.rules import EvictionRule, Lookup
 from gec_jax.studies.saved import load_policy, save_policy
 from gec_jax.studies.simulate.difference import difference
 from gec_jax.studies.simulate.sampler import Sampler

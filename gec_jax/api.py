@@ -21,7 +21,7 @@ from gec_jax.settings.commands import (
 from gec_jax.settings.planning import PlaceSettings, PlanSettings
 from gec_jax.settings.scenario import Setup
 from gec_jax.studies.notes import recording
-from gec_jax.studies.replay.checks import check_request
+from gec_jax.studies.replay_checks import check_request
 from gec_jax.studies.request import Request, prepare
 from gec_jax.studies.sweep.study import SweepSettings
 
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from gec_jax.studies.paper.run import PaperFigures
     from gec_jax.studies.place_result import Placement
     from gec_jax.studies.plan.result import StoragePlan
-    from gec_jax.studies.replay.result import Replay
+    from gec_jax.studies.replay_result import Replay
     from gec_jax.studies.simulate.result import Simulation
     from gec_jax.studies.simulate.sampler import Sampler
     from gec_jax.studies.stats.result import PatternStats
@@ -136,7 +136,7 @@ def replay(settings: ReplaySettings) -> "Replay":
     """
     request = _read(settings)
     check_request(request)
-    from gec_jax.studies.replay.run import run
+    from gec_jax.studies.replay import run
 
     return run(request)
 

@@ -2,7 +2,7 @@
 
 from gec_jax.studies.compare.plot import plot_comparison
 from gec_jax.studies.place_map import plot_placement, plot_plan
-from gec_jax.studies.replay.plot import plot_replay
+from gec_jax.studies.replay_result import plot_replay
 from gec_jax.studies.stats.plot import plot_stats
 from gec_jax.studies.sweep.result import plot_sweep
 from gec_jax.studies.tune.plot import plot_tuning

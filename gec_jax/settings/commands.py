@@ -59,8 +59,8 @@ if TYPE_CHECKING:
     from optax import GradientTransformation
 
     from gec_jax.policies.base import Policy
-    from gec_jax.policies.evicting.base import EvictionRule
-    from gec_jax.policies.evicting.order import EvictionOrder
+    from gec_jax.replay.orders import EvictionOrder
+    from gec_jax.replay.rules import EvictionRule
     from gec_jax.studies.compare.result import PolicySize
     from gec_jax.tuning.objective import Loss
 

@@ -10,16 +10,13 @@ import numpy as np
 
 from gec_jax.core.errors import InputError
 from gec_jax.engine.estimators.moments import Estimate
-from gec_jax.engine.replay.placed import PlacedPolicy
-from gec_jax.engine.replay.policy import ReplayPolicy
-from gec_jax.engine.replay.replayer import Replayer
-from gec_jax.engine.replay.shards import shards_remark
-from gec_jax.engine.replay.totals import ReplayTotals
 from gec_jax.engine.simulator import Effort
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.columns import Values
-from gec_jax.policies.evicting.base import EvictionRule
+from gec_jax.replay.counts import ReplayPolicy, ReplayTotals
+from gec_jax.replay.requests import Logged, shards_remark
+from gec_jax.replay.rules import EvictionRule
+from gec_jax.replay.run import PlacedPolicy, Replayer
 from gec_jax.sizing.search import Goal, HitCurve, Outcome, Sizing, least_size
 
 # Capacities side by side, as multiples of a guess: for a rough look, and for a precise one around a large size.

@@ -10,10 +10,10 @@ from scipy.sparse import csr_array
 
 from gec_jax.core.errors import InputError
 from gec_jax.files.requests import CountedCatalogue, SomeNames
-from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.demand.tastes import Tastes, fit_borrowing
 from gec_jax.model.places import ListedLinks, Places
+from gec_jax.replay.requests import Logged
 from gec_jax.studies.demand import Demand, HeldOut
 
 if TYPE_CHECKING:

@@ -20,10 +20,10 @@ from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.requests import CountedCatalogue, read_popularity, read_trace
 from gec_jax.files.source import FileOptions
 from gec_jax.files.text import printable
-from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.catalogue import Catalogue, counted_catalogue, zipf_catalogue
 from gec_jax.model.places import ListedLinks, Places
 from gec_jax.model.traits import Mix
+from gec_jax.replay.requests import Logged
 from gec_jax.settings.base import Settings, Values
 from gec_jax.settings.kinds import Amount, File, Output
 from gec_jax.settings.nodes import RandomNodes

@@ -14,18 +14,13 @@ from scipy import stats
 
 import gec_jax
 from gec_jax.core.network import Links
-from gec_jax.engine.replay import cache_states
-from gec_jax.engine.replay.evicting import EvictingPolicy
-from gec_jax.engine.replay.network import CoveringNodes, ReplayNetwork, RequestBatch
-from gec_jax.engine.replay.policy import Run
-from gec_jax.engine.replay.serving import uniform
-from gec_jax.engine.replay.shards import split_items
-from gec_jax.engine.replay.stack import Stack
-from gec_jax.model.demand.arrivals import HOUR, Drawn
 from gec_jax.model.demand.catalogue import zipf_catalogue
-from gec_jax.policies.evicting.base import with_order
-from gec_jax.policies.evicting.exclusion import Exclusion
-from gec_jax.policies.evicting.named import ORDERS, RULES
+from gec_jax.replay import evicting as cache_states
+from gec_jax.replay.counts import CoveringNodes, ReplayNetwork, RequestBatch, Run
+from gec_jax.replay.evicting import EvictingPolicy, Stack
+from gec_jax.replay.loop import uniform
+from gec_jax.replay.requests import HOUR, Drawn, split_items
+from gec_jax.replay.rules import ORDERS, RULES, Exclusion, with_order
 
 NODES, ITEMS, REQUESTS, TTL, DECAY, P0 = 5, 14, 400, 40, 2.0, 0.9
 MARKS = np.linspace(0.05, 0.6, ITEMS)

@@ -12,13 +12,13 @@ from scipy import optimize, stats
 
 import gec_jax
 from gec_jax import InputError
-from gec_jax.engine.replay.replayer import Replayer
-from gec_jax.engine.replay.shards import Conditions, NodeCapacities, SampledShard, shard_count
 from gec_jax.engine.simulator import Effort
 from gec_jax.model.demand.catalogue import counted_catalogue, zipf_catalogue
-from gec_jax.policies.evicting.steady_state import SteadyState
+from gec_jax.replay.requests import Conditions, NodeCapacities, SampledShard, shard_count
+from gec_jax.replay.run import Replayer
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
+from gec_jax.tuning.timers import SteadyState
 
 ONE = {"sites": [[0, 0]], "users": [[0, 0]]}
 

@@ -12,8 +12,8 @@ from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.files.columns import Column, Table, is_weight
 from gec_jax.files.source import FileOptions, FilePath, open_data
-from gec_jax.model.demand.arrivals import Logged
 from gec_jax.model.demand.catalogue import Catalogue, check_items, counted_catalogue
+from gec_jax.replay.requests import Logged
 
 _log = logging.getLogger("gec_jax")
 # Popularity does not depend on the clients, so they are counted for the note only where that takes no time.

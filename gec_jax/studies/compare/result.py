@@ -18,7 +18,7 @@ from gec_jax.studies.results import (
 
 if TYPE_CHECKING:
     from gec_jax.policies.base import Policy
-    from gec_jax.policies.evicting.base import EvictionRule
+    from gec_jax.replay.rules import EvictionRule
 
 
 @dataclass(frozen=True)

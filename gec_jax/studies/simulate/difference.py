@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gec_jax.core.errors import InputError
 from gec_jax.engine.estimators.moments import Estimate, Moments
-from gec_jax.studies.replay.result import Replay
+from gec_jax.studies.replay_result import Replay
 from gec_jax.studies.simulate.result import Simulation
 
 # Two programs may add up the same float32 numbers in different orders.

@@ -24,7 +24,7 @@ from gec_jax.settings.commands import SimulateSettings
 from gec_jax.settings.policy import POLICY_PARAMETERS, Cut, Hops
 from gec_jax.settings.running import Plotting, Progress, Sampling
 from gec_jax.settings.scenario import Setup
-from gec_jax.studies.replay.checks import check_request
+from gec_jax.studies.replay_checks import check_request
 from gec_jax.studies.request import Request, check_amounts, check_outputs, prepare
 from gec_jax.studies.sweep.result import Sweep, column_of, columns, plot_sweep, rows_of, summary
 from gec_jax.studies.sweep.study import (
@@ -243,7 +243,7 @@ class PointRunner:
 
                 return simulate.run(request, self._simulator_for(request)).to_dict()
             case "replay":
-                from gec_jax.studies.replay import run as replay
+                from gec_jax.studies import replay
 
                 return replay.run(request).to_dict()
             case "compare":

@@ -2,7 +2,7 @@
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError, flag
-from gec_jax.model.demand.arrivals import Logged, Source
+from gec_jax.replay.requests import Logged, Source
 from gec_jax.settings.commands import ReplaySettings
 from gec_jax.settings.policy import Refitting
 from gec_jax.studies.place_files import check_tables

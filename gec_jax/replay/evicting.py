@@ -1,31 +1,43 @@
-"""The caches of some realizations on the host's cores. They get more slots whenever one of them has none free."""
+"""Caches that evict, made ready to be replayed."""
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.experimental
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 from numpy.typing import NDArray
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.core.sample import bucket
-from gec_jax.engine.replay.caches import EMPTY, INTEGER_LIMIT, Caches, Lists, Slots, limit_of
-from gec_jax.engine.replay.kernel import fetch, kernel, mesh_for, parameters_of, space_held, split
-from gec_jax.engine.replay.linked import Linked
-from gec_jax.engine.replay.network import NodeFilter, RequestBatch
-from gec_jax.engine.replay.policy import Run, Served
-from gec_jax.engine.replay.serving import Outcome, Queue, Request, Status, Topology
-from gec_jax.engine.replay.shards import Sharding, typical_slots
-from gec_jax.model.demand.arrivals import HOUR, Numbers
+from gec_jax.engine.compiling import fits_one_kernel
 from gec_jax.model.demand.columns import Values
-from gec_jax.policies.evicting.base import EvictionRule
-from gec_jax.policies.evicting.order import EvictionOrder
-from gec_jax.policies.evicting.queued import LRUOrder, QueuedOrder
+from gec_jax.model.survey import Survey
+from gec_jax.replay.caches import EMPTY, INTEGER_LIMIT, Caches, Linked, Lists, Slots, limit_of
+from gec_jax.replay.counts import NodeFilter, ReplayPolicy, RequestBatch, Run, Served, Server
+from gec_jax.replay.loop import (
+    Outcome,
+    Queue,
+    Request,
+    Status,
+    Topology,
+    fetch,
+    kernel,
+    mesh_for,
+    parameters_of,
+    space_held,
+    split,
+)
+from gec_jax.replay.orders import CacheView, EvictionOrder, LRUOrder, QueuedOrder
+from gec_jax.replay.requests import HOUR, Numbers, Sharding, Source, split_items, typical_slots
+from gec_jax.replay.rules import EvictionRule, Lookup
 
 # A queue has one of two lengths, so that few are compiled.
 LONGEST_QUEUE = 1 << 16
@@ -378,3 +390,170 @@ def _unsorted(values: NDArray, order: NDArray[np.intp] | None) -> NDArray:
 
 def _power_of_two(size: float, least: int) -> int:
     return max(least, 1 << int(size).bit_length())
+
+
+class EvictingPolicy(ReplayPolicy):
+    """Capacities with the same number of `shards` and the same nodes without a cache are served side by side."""
+
+    def __init__(self, rule: EvictionRule, capacities: Values, survey: Survey, shards: list[int] | None = None) -> None:
+        self.rule, self.capacities = rule, capacities
+        self._shards = shards or [1] * len(capacities)
+        self._needs = _needs_of(rule, survey)
+        self.reach = self._needs.holder_reach or 0.0
+        if rule.exclusion is not None:
+            self.reach = max(1e-6, self.reach, float(rule.exclusion.reach(survey)))
+        self.needs_times = rule.lifetime is not None or self._needs.age
+        self.is_random = self._needs.coin or rule.exclusion is not None
+        self._shardings: dict[int, Sharding] = {}
+
+    def shards_at(self, index: int) -> int:
+        return self._shards[index]
+
+    def start(self, run: Run) -> Server:
+        groups = [
+            CacheStates(self.rule, self._needs, self.capacities[group], run, self._layout(run.source, group[-1]))
+            for group in self._groups(run)
+        ]
+
+        def serve(batches: list[RequestBatch], *, with_held: bool) -> Callable[[], list[Served]]:
+            waiting = [group.serve(batches, with_held=with_held) for group in groups]
+            return lambda: [_joined(parts) for parts in zip(*(finish() for finish in waiting), strict=True)]
+
+        return serve
+
+    def _groups(self, run: Run) -> list[list[int]]:
+        sizes = np.concatenate([network.size[network.size > 0] for network in run.networks])
+        with_cache = np.count_nonzero(whole_capacities(sizes, self.capacities), axis=0)
+        # A capacity at which no node has a cache hits nothing, in whichever group it is.
+        with_cache[with_cache == 0] = with_cache[np.argmax(with_cache > 0)]
+        keys = list(zip(self._shards, with_cache.tolist(), strict=True))
+        return [list(group) for _, group in itertools.groupby(range(len(keys)), keys.__getitem__)]
+
+    def _layout(self, source: Source, index: int) -> CacheLayout:
+        """For the group that ends with the capacity at that index."""
+        shards, sharding = self._shards[index], None
+        if shards > source.sampled_shards:
+            if shards not in self._shardings:
+                self._shardings[shards] = split_items(source.catalogue, shards)
+            sharding = self._shardings[shards]
+        return CacheLayout(shards, sharding)
+
+
+def _joined(parts: tuple[Served, ...]) -> Served:
+    if len(parts) == 1:
+        return parts[0]
+    return jax.tree.map(lambda *values: np.concatenate(values, axis=-1), *parts)
+
+
+def _needs_of(rule: EvictionRule, survey: Survey) -> RuleNeeds:
+    """Trace the rule to see which fields of `Lookup` it reads. One that returns the wrong thing is named."""
+    count, real = np.int32(0), np.float32(0)
+    lookup = Lookup(count, count, count, count, np.False_, real, real, count, real, real)  # type: ignore[arg-type]
+    traced = jax.jit(lambda lookup: rule.keeps(lookup)).trace(lookup)
+    if (getattr(traced.out_info, "shape", None), getattr(traced.out_info, "dtype", None)) != ((), bool):
+        raise InputError(f"{type(rule).__name__}.keeps returned {traced.out_info}. It must return one boolean.")
+    program = traced.jaxpr.jaxpr
+    operands = {id(operand) for step in program.eqns for operand in step.invars}
+    fields = zip(dataclasses.fields(Lookup), program.invars, strict=True)
+    read = {field.name for field, variable in fields if id(variable) in operands}
+    is_plain = all(map(np.size, jax.tree.leaves(rule))) and fits_one_kernel(traced.lower())
+    if isinstance(rule.order, EvictionOrder):
+        is_plain &= fits_one_kernel(_lowered_order(rule.order))
+    reach = 2 * survey.range if rule.reach is None else float(rule.reach)
+    if not reach > 0:
+        raise InputError(f"{type(rule).__name__}.reach is {reach:g}. It must be a distance in km above 0.")
+    return RuleNeeds(
+        coin="coin" in read,
+        rank="rank" in read or rule.exclusion is not None,
+        age="age" in read,
+        holder_reach=reach if "holder_distance" in read else None,
+        fits_one_kernel=is_plain,
+    )
+
+
+def _lowered_order(order: EvictionOrder) -> jax.stages.Lowered:
+    """Every method of an order on a small cache. One that returns the wrong thing is named."""
+    name, slots = type(order).__name__, 16
+
+    def shapes(state: PyTree) -> PyTree:
+        return jax.tree.map(jnp.shape, state)
+
+    def methods(state: PyTree, slot: Array, cache: CacheView) -> PyTree:
+        evicted = order.evict(state, cache)
+        is_pair = isinstance(evicted, tuple) and len(evicted) == 2
+        if not is_pair or (getattr(evicted[1], "shape", None), getattr(evicted[1], "dtype", None)) != ((slots,), bool):
+            raise InputError(f"{name}.evict must return the state and a boolean for each slot, as `cache.least` gives.")
+        states = {"on_insert": order.on_insert(state, slot, cache), "on_hit": order.on_hit(state, slot, cache)}
+        for method, new in (states | {"evict": evicted[0]}).items():
+            if shapes(new) != shapes(state):
+                raise InputError(
+                    f"{name}.{method} returned a state of shape {shapes(new)}. It must be that of `start`, "
+                    f"which is {shapes(state)} for {slots} slots."
+                )
+        return states, evicted
+
+    mask, numbers, zero = jnp.zeros(slots, bool), jnp.zeros(slots, jnp.int32), jnp.int32(0)
+    cache = CacheView(mask, numbers, numbers, zero, zero, zero, zero if order.knows_future else None)
+    return jax.jit(methods).lower(order.start(slots), mask, cache)
+
+
+class Stack:
+    """The `deepest` items that were last asked for, the oldest first."""
+
+    def __init__(self, deepest: int) -> None:
+        self._deepest, self.items = deepest, np.zeros(0, np.int32)
+
+    def depths(self, item: Numbers) -> NDArray[np.int64]:
+        """The least capacity at which each request is a hit. Where that is past the deepest, it is not exact."""
+        known, line = len(self.items), np.concatenate([self.items, item])
+        keys = np.sort(line.astype(np.int64) << 32 | np.arange(len(line)))
+        place, is_again = keys & 0xFFFFFFFF, keys[1:] >> 32 == keys[:-1] >> 32
+        before = np.full(len(line), -1)
+        before[place[1:][is_again]] = place[:-1][is_again]
+        again, is_latest = np.flatnonzero(before >= 0), np.ones(len(line), bool)
+        is_latest[before[again]] = False
+        self.items = line[is_latest][max(0, len(line) - len(again) - self._deepest) :]
+        # Between two requests for an item, each request whose item has come again since does not count.
+        depth = np.full(len(line), _NEVER)
+        depth[again] = again - before[again] - _earlier_and_greater(np.cumsum(~is_latest)[before[again]] - 1)
+        return depth[known:]
+
+
+def _earlier_and_greater(values: NDArray[np.int64]) -> NDArray[np.int64]:
+    """For a permutation, how many greater values come before each. It is sorted a bit at a time, the highest first."""
+    value, count = values.astype(np.int32), np.zeros(len(values), np.int32)
+    place = np.arange(len(values), dtype=np.int32)
+    for bit in reversed(range(max(0, len(values) - 1).bit_length())):
+        # Values that agree in the higher bits lie together, and every earlier group has had half of its bits set.
+        is_set, group = value >> bit & 1, place >> bit + 1 << bit + 1
+        set_before = np.cumsum(is_set, dtype=np.int32) - is_set - (group >> 1)
+        count += set_before * (1 - is_set)
+        target = np.where(is_set, group + (1 << bit) + set_before, place - set_before).astype(np.intp)
+        value[target], count[target] = value.copy(), count.copy()
+    return count[values].astype(np.int64)
+
+
+class OneCache(ReplayPolicy):
+    """LRU at a single node, for items of one size."""
+
+    is_random = False
+
+    def __init__(self, capacities: Values) -> None:
+        self.capacities = capacities
+
+    def start(self, run: Run) -> Server:
+        slots = np.minimum(whole_capacities(run.networks[0].size[:1], self.capacities)[0], run.source.identities)
+        stacks = [Stack(int(slots[-1])) for _ in run.networks]
+
+        def serve_one(stack: Stack, batch: RequestBatch) -> Served:
+            asks = batch.covering.heard > 0
+            least = np.full(len(batch.item), len(slots))
+            least[asks] = np.searchsorted(slots, stack.depths(batch.item[asks]))
+            misses = asks.sum() - np.cumsum(np.bincount(least, minlength=len(slots) + 1))[:-1]
+            holder = -(np.arange(len(slots)) < least[:, None]).astype(np.int32) if run.names_holder else None
+            return Served(least, misses * (slots > 0), np.minimum(slots, len(stack.items))[None, :], holder)
+
+        def serve(batches: list[RequestBatch], *, with_held: bool) -> Callable[[], list[Served]]:
+            return lambda: list(map(serve_one, stacks, batches))
+
+        return serve

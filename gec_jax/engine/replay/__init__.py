@@ -1,1 +1,0 @@
-"""Serving requests one after another."""

@@ -1,1 +1,0 @@
-"""`gec replay`: what caches do over time."""
