@@ -77,6 +77,8 @@ class CacheLayout(NamedTuple):
 
 def whole_capacities(size: Values, capacities: Values) -> Values:
     """The slots or bytes of nodes of each size at each capacity."""
+    if capacities.ndim == 2:
+        return np.pad(np.floor(capacities).T, [(0, len(size) - capacities.shape[1]), (0, 0)])
     wanted = np.outer(size, np.minimum(capacities, 1e30))
     # 0.1 × 30 must be 3 whichever way it was rounded, in float32 too.
     return np.floor(np.where(wanted < 4096, wanted * (1 + 3e-7), wanted))
@@ -106,7 +108,7 @@ class CacheStates:
         self._types = functools.partial(_wide_types, bool(is_wide) or jax.config.values["jax_enable_x64"])
         self._unlimited = min(limit_of(self._word) - 2, 1 << 60)
         self._sizes = None if sizes is None else np.minimum(np.ceil(sizes), self._unlimited + 1).astype(self._word)
-        self._with_cache = [NodeFilter(each[:, -1] > 0) for each in whole]
+        self._with_cache = [NodeFilter(each.any(axis=1)) for each in whole]
         parts = [self._divided(each, network.number) for each, network in zip(whole, run.networks, strict=True)]
         self._shape = parts[0].shape
         self._next_use = self._next_uses() if rule.order is not None and rule.order.knows_future else None
@@ -422,11 +424,10 @@ class EvictingPolicy(ReplayPolicy):
         return serve
 
     def _groups(self, run: Run) -> list[list[int]]:
-        sizes = np.concatenate([network.size[network.size > 0] for network in run.networks])
-        with_cache = np.count_nonzero(whole_capacities(sizes, self.capacities), axis=0)
+        has_cache = np.concatenate([whole_capacities(network.size, self.capacities) for network in run.networks]) > 0
         # A capacity at which no node has a cache hits nothing, in whichever group it is.
-        with_cache[with_cache == 0] = with_cache[np.argmax(with_cache > 0)]
-        keys = list(zip(self._shards, with_cache.tolist(), strict=True))
+        has_cache[:, ~has_cache.any(axis=0)] = has_cache[:, [np.argmax(has_cache.any(axis=0))]]
+        keys = [column.tobytes() for column in has_cache.T]
         return [list(group) for _, group in itertools.groupby(range(len(keys)), keys.__getitem__)]
 
     def _layout(self, source: Source, index: int) -> CacheLayout:

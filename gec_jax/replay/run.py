@@ -156,6 +156,10 @@ class Replayer:
             raise InputError("This rule needs the time of each request, but --trace has none. Give --time-column.")
         return policy
 
+    def policy_for_sites(self, rule: EvictionRule, sizes: Values) -> ReplayPolicy:
+        """Several plans side by side. Each row of `sizes` has the slots or bytes of the sites, as in their file."""
+        return EvictingPolicy(rule, sizes[:, self.simulator.scenario.site_order], self.simulator.survey)
+
     def has_stack(self, rule: EvictionRule) -> bool:
         """Whether one pass gives every capacity."""
         scenario, source = self.simulator.scenario, self.source
@@ -274,7 +278,7 @@ class Replayer:
 
     def _most_realizations(self, policy: ReplayPolicy, source: Source) -> int:
         rule = policy.rule if isinstance(policy, EvictingPolicy) else MultiLRUOne()
-        capacity = policy.capacities[-1] if isinstance(policy, EvictingPolicy) else 0.0
+        capacity = policy.capacities[-1].mean() if isinstance(policy, EvictingPolicy) else 0.0
         # Drawing a network costs about as much as serving 25 requests at each of its places.
         places = PLACES_PER_NODE * self.simulator.scenario.nodes
         lookups = self.lookups(rule, capacity) / self.source.count * (source.count + 25 * places)

@@ -50,8 +50,8 @@ from gec_jax.studies.build import build_plan, build_simulator, effort_of
 from gec_jax.studies.demand import Demand
 from gec_jax.studies.held_out import PERIODS, learn
 from gec_jax.studies.notes import without_notes
-from gec_jax.studies.place.backhaul import BackhaulMeter
-from gec_jax.studies.place.tables import write_tables
+from gec_jax.studies.place_files import write_tables
+from gec_jax.studies.place_result import BackhaulMeter
 from gec_jax.studies.replay_checks import check_refits
 from gec_jax.studies.replay_result import Replay
 from gec_jax.studies.request import Request
