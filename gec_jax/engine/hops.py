@@ -9,7 +9,7 @@ from scipy import special
 from gec_jax.core.errors import InputError
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.scenarios.base import Scenario
-from gec_jax.theory.hop_costs import poisson_hop_costs
+from gec_jax.theory.formulas import poisson_hop_costs
 
 # The window stands for the plane if no more than this share of the paths would leave it.
 _LEAVING = 1e-3

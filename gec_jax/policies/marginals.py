@@ -5,8 +5,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from gec_jax.model.survey import Survey
-from gec_jax.theory.independent import independent_hit_rate, independent_marginals
-from gec_jax.theory.kinds import hit_rate_by_kind, marginals_by_kind
+from gec_jax.theory.independent import hit_rate_by_kind, independent_hit_rate, independent_marginals, marginals_by_kind
 
 # Without a closed form, a radius stops growing once it holds this many neighbours and twice the range.
 _MOST_RIVALS = 256

@@ -19,7 +19,7 @@ from gec_jax.policies.base import NeighbourCounts, Retention
 from gec_jax.policies.marginals import kind_marginals, radii_keeping
 from gec_jax.policies.scaling import scaled_exclusion
 from gec_jax.policies.thinning import GEC, Thinning
-from gec_jax.theory.intensity import matern1_intensity, matern2_intensity
+from gec_jax.theory.formulas import matern1_intensity, matern2_intensity
 from gec_jax.theory.truncation import thinning_neighbourhood
 
 _FLOAT32_ERROR = 1e-6

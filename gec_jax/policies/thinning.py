@@ -32,9 +32,8 @@ from gec_jax.policies.base import Policy, Retention, with_fields
 from gec_jax.policies.marginals import kind_marginals, radii_keeping
 from gec_jax.policies.scaling import scaled_exclusion
 from gec_jax.policies.tiled import is_faster_by_tiles, survives_by_tiles
-from gec_jax.theory.intensity import gec_intensity
-from gec_jax.theory.node_retention import gec_node_retention
-from gec_jax.theory.truncation import thinning_neighbourhood
+from gec_jax.theory.formulas import gec_intensity
+from gec_jax.theory.truncation import gec_node_retention, thinning_neighbourhood
 
 # The paper's recipe: an item's mean mark is this share of its HEC radius.
 _RECIPE_SHARE = 0.7

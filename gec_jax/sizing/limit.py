@@ -19,7 +19,7 @@ from gec_jax.settings.base import Values
 from gec_jax.sizing.certificate import EXACT_GAP, ROUNDED_UP, WORK, Bound, affordable_steps, dual_bound, mean_and_error
 from gec_jax.sizing.score import ExactDemand, Hearing
 from gec_jax.sizing.solver import least_budget
-from gec_jax.theory.limit import best_found
+from gec_jax.theory.independent import best_found
 
 # float32 sums can fall this far short of a hit rate that is reached exactly, such as 1.
 ROUNDING = 1e-6

@@ -7,7 +7,7 @@ from instances import ITEMS, NODES, USERS, capacities, instance, instances
 import gec_jax
 from gec_jax.sizing import certificate
 from gec_jax.sizing.score import ExactDemand
-from gec_jax.theory.limit import counting_bound
+from gec_jax.theory.independent import counting_bound
 
 pytestmark = pytest.mark.tiny
 

@@ -11,7 +11,7 @@ from scipy import optimize
 import gec_jax
 from gec_jax import InputError
 from gec_jax.model.survey import HeardByKind
-from gec_jax.theory.kinds import hit_rate_by_kind, marginals_by_kind
+from gec_jax.theory.independent import hit_rate_by_kind, marginals_by_kind
 
 pytestmark = pytest.mark.tiny
 

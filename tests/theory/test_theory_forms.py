@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from gec_jax import theory
-from gec_jax.theory.discs import lens_area
+from gec_jax.theory.formulas import lens_area
 
 pytestmark = pytest.mark.tiny
 

@@ -28,7 +28,7 @@ from gec_jax.studies.stats.patterns import Curve, distances_for
 from gec_jax.studies.stats.pool import PatternPool
 from gec_jax.studies.stats.result import PooledStats
 from gec_jax.studies.stats.site_window import observe
-from gec_jax.theory.second_order import SecondOrder, matern1_second_order, matern2_second_order
+from gec_jax.theory.formulas import SecondOrder, matern1_second_order, matern2_second_order
 
 _REALIZATIONS = 32
 # The closed forms of K hold for these very classes, and not for a subclass that may place differently.
