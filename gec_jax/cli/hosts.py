@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import gec_jax
 from gec_jax.core.errors import InputError, flag
 from gec_jax.engine import hosts
+from gec_jax.files.output import quoted
 from gec_jax.files.source import file_digest
-from gec_jax.files.text import quoted
 from gec_jax.settings.base import Setting, Settings, Values
 from gec_jax.settings.kinds import Number, Output
 

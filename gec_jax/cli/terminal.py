@@ -16,7 +16,7 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn
 from rich.table import Table
 from rich.text import Text
 
-from gec_jax.files.text import printable
+from gec_jax.files.output import printable
 from gec_jax.studies.results import Result
 
 # Wide enough that a table sent to a file or a pipe is never wrapped.

@@ -14,7 +14,7 @@ import numpy as np
 from gec_jax import limits
 from gec_jax.core.errors import InputError, suggestion
 from gec_jax.files.notations import MISSING, mostly_numbers
-from gec_jax.files.text import listing, printable, quoted
+from gec_jax.files.output import listing, printable, quoted
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -428,8 +428,15 @@ ROLES = {
     ),
     "copy's site": Role("site", "", [spelt("site site_id")]),
     "copy's item": Role("item", "", [spelt("item item_id")]),
+    # In logs and counts the contents matter too, so their readers say `among` which columns to pick.
+    "item": Role("item", "--item-column "),
+    "count": Role("count, or whether each row is one request", "--count-column "),
+    "time": Role("time", "--time-column "),
+    "client": Role("client", "--client-column "),
+    "bytes": Role("size", "--bytes-column "),
+    "operation": Role("operation", "--operation-column "),
 }
-"""The columns of sites, users, links and placements that are found by name. `axis` finds the coordinates."""
+"""The columns that every reader looks for. `axis` finds the coordinates."""
 
 
 def candidates(table: Table, role: Role, among: Iterable[int] | None = None) -> list[int]:

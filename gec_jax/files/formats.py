@@ -19,10 +19,9 @@ from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.files.arrays import PER_SECOND, as_arrow, is_text, stripped
 from gec_jax.files.columns import BATCH_ROWS, SAMPLE_ROWS, Row, RowBatch, Table, cell_text, check_width
-from gec_jax.files.delimited import delimited_table
-from gec_jax.files.layout import Vocabulary, batches_of, grid_table, report_cut
+from gec_jax.files.delimited import Vocabulary, batches_of, delimited_table, grid_table, report_cut
+from gec_jax.files.output import listing, quoted
 from gec_jax.files.source import SHAPEFILE, ZIP, Json, Source, check_lines, check_size, member, parse_json
-from gec_jax.files.text import listing, quoted
 
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet

@@ -13,11 +13,11 @@ from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.files.arrays import Numbering, first_rows
 from gec_jax.files.columns import PROBABILITY_WORDS, ROLES, Table, axis, candidates, require, worded, words
+from gec_jax.files.delimited import Vocabulary
 from gec_jax.files.formats import is_json_lines, read_table, record_table
-from gec_jax.files.layout import Vocabulary
 from gec_jax.files.notations import MISSING, find_names, mostly_numbers, parse_numbers
-from gec_jax.files.source import FileOptions, FilePath, member, open_data, parse_json
-from gec_jax.files.text import listing, quoted, unescaped
+from gec_jax.files.output import FilePath, listing, quoted, unescaped
+from gec_jax.files.source import FileOptions, member, open_data, parse_json
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.places import ListedLinks, Places
 

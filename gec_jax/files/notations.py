@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.core.errors import InputError
-from gec_jax.files.text import unescaped
+from gec_jax.files.output import unescaped
 
 Complaint = Callable[[int, str], str]
 """Makes the message about the cell at an index, given what is wrong with it."""

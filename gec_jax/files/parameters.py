@@ -8,9 +8,8 @@ import numpy as np
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError, suggestion
-from gec_jax.files.output import write_json
-from gec_jax.files.source import FilePath, read_json
-from gec_jax.files.text import printable, quoted
+from gec_jax.files.output import FilePath, printable, quoted, write_json
+from gec_jax.files.source import read_json
 from gec_jax.settings import names
 from gec_jax.settings.base import Values
 from gec_jax.settings.kinds import Number

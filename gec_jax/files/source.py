@@ -27,9 +27,8 @@ import numpy as np
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.text import listing, printable, quoted
+from gec_jax.files.output import FilePath, as_path, listing, printable, quoted
 
-FilePath = str | os.PathLike[str]
 Json = dict[str, "Json"] | list["Json"] | str | float | None
 
 ZIP = b"PK\x03\x04"
@@ -298,18 +297,6 @@ class Source:
         except failures as error:
             reason = re.sub(r"[^\s'\"]*gec-\w+[/\\]", "", printable(error.__cause__ or error))[:200]
             raise InputError(f"{self.name} is damaged or cannot be read ({reason}). {remedy}") from None
-
-
-def as_path(path: FilePath, flag: str) -> Path:
-    """The path, refused if no file could have it."""
-    try:
-        if os.fsencode(path) and "\0" not in os.fspath(path):
-            return Path(path).expanduser()
-    except RuntimeError:  # A name that starts with a tilde but is nobody's home.
-        return Path(path)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{flag} must be the path of a file, not {quoted(path)}.")
 
 
 def check_size(size: int, name: str, most_bytes: int) -> None:

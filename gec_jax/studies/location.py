@@ -11,8 +11,8 @@ from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.files.columns import stated_unit
 from gec_jax.files.notations import find_names
+from gec_jax.files.output import listing, quoted
 from gec_jax.files.places.spec import KM_PER_UNIT, find_projection
-from gec_jax.files.text import listing, quoted
 from gec_jax.model.places import Places
 from gec_jax.settings.nodes import Sites
 from gec_jax.settings.scenario import Tracing

@@ -19,8 +19,7 @@ from numpy.typing import NDArray
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.output import whole_file, write_csv
-from gec_jax.files.text import inert, printable
+from gec_jax.files.output import inert, printable, whole_file, write_csv
 from gec_jax.model.places import Places
 from gec_jax.settings.planning import Tables
 from gec_jax.studies.place_result import SiteResult

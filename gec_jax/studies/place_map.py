@@ -11,7 +11,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import EngFormatter, MaxNLocator, StrMethodFormatter
 from numpy.typing import NDArray
 
-from gec_jax.files.text import plot_text
+from gec_jax.files.output import plot_text
 from gec_jax.model.places import Places
 from gec_jax.studies.place_result import Placement, SiteResult
 from gec_jax.studies.plan.result import StoragePlan

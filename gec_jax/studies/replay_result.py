@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.files.text import plot_text
+from gec_jax.files.output import plot_text
 from gec_jax.replay.rules import EvictionRule
 from gec_jax.settings.base import Values
 from gec_jax.settings.units import Unit

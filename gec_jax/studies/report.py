@@ -14,8 +14,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from gec_jax.core.errors import InputError, flag
-from gec_jax.files.output import whole_file
-from gec_jax.files.text import printable
+from gec_jax.files.output import printable, whole_file
 from gec_jax.policies.base import Policy
 from gec_jax.settings.commands import CompareSettings
 from gec_jax.settings.kinds import File, NamedEdges, Object

@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError, flag
-from gec_jax.files.output import check_writable
+from gec_jax.files.node_mix import mix_of
+from gec_jax.files.output import check_writable, printable
 from gec_jax.files.parameters import Saved, read_parameters
 from gec_jax.files.places import check_comparable, check_range, places_from_array, read_sites, read_users
 from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.requests import CountedCatalogue, read_popularity, read_trace
 from gec_jax.files.source import FileOptions
-from gec_jax.files.text import printable
 from gec_jax.model.demand.catalogue import Catalogue, counted_catalogue, zipf_catalogue
 from gec_jax.model.places import ListedLinks, Places
 from gec_jax.model.traits import Mix
@@ -32,7 +32,6 @@ from gec_jax.settings.scenario import DEFAULT_ITEMS, Setup, Tracing
 from gec_jax.settings.units import Bytes
 from gec_jax.studies.demand import Demand, HeldOut
 from gec_jax.studies.location import locate
-from gec_jax.studies.node_mix import mix_of
 from gec_jax.studies.results import Basis
 
 if TYPE_CHECKING:

@@ -13,9 +13,8 @@ import numpy as np
 
 from gec_jax.core.errors import InputError
 from gec_jax.core.marks import MarkFamily
+from gec_jax.files.output import FilePath, printable, quoted
 from gec_jax.files.parameters import ADAPTIVE_FIELDS, CUSTOM, FIELDS, Field, Saved, read_saved, write_parameters
-from gec_jax.files.source import FilePath
-from gec_jax.files.text import printable, quoted
 from gec_jax.model.demand.catalogue import Catalogue
 from gec_jax.model.marks import MARKS
 from gec_jax.policies.adaptive import AdaptiveGEC

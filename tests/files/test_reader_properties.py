@@ -14,8 +14,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gec_jax.core.errors import InputError
+from gec_jax.files.delimited import Vocabulary
 from gec_jax.files.formats import read_table
-from gec_jax.files.layout import Vocabulary
 from gec_jax.files.places import read_sites, read_users
 from gec_jax.files.requests import read_popularity
 from gec_jax.files.source import FileOptions, open_source, read_json

@@ -8,8 +8,7 @@ import pytest
 from matplotlib.cbook import is_math_text
 
 from gec_jax.core.errors import InputError
-from gec_jax.files.output import check_writable, whole_file, write_csv, write_json
-from gec_jax.files.text import plot_text, printable
+from gec_jax.files.output import check_writable, plot_text, printable, whole_file, write_csv, write_json
 
 
 def reread(tmp_path, cell):

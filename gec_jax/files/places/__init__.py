@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from gec_jax import limits
 from gec_jax.core.errors import InputError, suggestion
 from gec_jax.files.columns import Column
+from gec_jax.files.output import FilePath, quoted
 from gec_jax.files.places.spec import FARTHEST, KM_PER_UNIT, BoundingBox, Columns, SiteColumns, Spec
-from gec_jax.files.source import FileOptions, FilePath, open_data
-from gec_jax.files.text import quoted
+from gec_jax.files.source import FileOptions, open_data
 from gec_jax.model.places import Places
 
 _log = logging.getLogger("gec_jax")

@@ -12,6 +12,7 @@ import numpy as np
 from gec_jax.core.errors import InputError
 from gec_jax.files.columns import Cells, RowBatch, Table, axis, is_vague_axis, names_a_grid, stated_unit, words
 from gec_jax.files.notations import MISSING, SHAPE, is_number, is_position, parse_degrees, parse_numbers, split_pair
+from gec_jax.files.output import quoted
 from gec_jax.files.places.spec import (
     FARTHEST,
     KM_PER_UNIT,
@@ -22,7 +23,6 @@ from gec_jax.files.places.spec import (
     declared_frame,
     find_projection,
 )
-from gec_jax.files.text import quoted
 
 Form = Literal["columns", "shape", "east first", "north first"]
 _log = logging.getLogger("gec_jax")

@@ -16,8 +16,8 @@ from xml.etree.ElementTree import Element
 from gec_jax.core.errors import InputError
 from gec_jax.files.columns import Table, cell_text
 from gec_jax.files.formats import Record, record_table
+from gec_jax.files.output import listing, quoted
 from gec_jax.files.source import Json, Source, member
-from gec_jax.files.text import listing, quoted
 
 _AXES = ("coordinates[0]", "coordinates[1]", "coordinates[2]")
 _CORNERS = (("min", "min"), ("max", "min"), ("max", "max"), ("min", "max"))

@@ -15,9 +15,9 @@ from rasterio.windows import Window
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
+from gec_jax.files.output import listing, quoted
 from gec_jax.files.places.spec import Frame, Spec, declared_frame, find_projection, inside
 from gec_jax.files.source import TIFF, Source, check_size
-from gec_jax.files.text import listing, quoted
 from gec_jax.model.places import Places
 
 _log = logging.getLogger("gec_jax")

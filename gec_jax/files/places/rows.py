@@ -25,9 +25,10 @@ from gec_jax.files.columns import (
     worded,
     words,
 )
+from gec_jax.files.delimited import Vocabulary
 from gec_jax.files.formats import document_table, is_json_lines, json_lines, lines_table, read_table
-from gec_jax.files.layout import Vocabulary
 from gec_jax.files.notations import MISSING, is_number, mostly_numbers, parse_numbers, whole_number
+from gec_jax.files.output import LineCount, listing, printable, quoted, unescaped
 from gec_jax.files.places.coordinates import (
     Axes,
     Locator,
@@ -41,7 +42,6 @@ from gec_jax.files.places.coordinates import (
 from gec_jax.files.places.features import check_complete, features_table, is_kml, kml_table
 from gec_jax.files.places.spec import KM_PER_UNIT, BoundingBox, Frame, SiteColumns, Spec, could_be_degrees
 from gec_jax.files.source import Json, Source, parse_json
-from gec_jax.files.text import LineCount, listing, printable, quoted, unescaped
 from gec_jax.model.places import Attribute, Places
 from gec_jax.settings.kinds import NODE_SIZE
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gec_jax.core.errors import InputError
 from gec_jax.files.columns import Column
-from gec_jax.files.text import quoted
+from gec_jax.files.output import quoted
 from gec_jax.model.places import Places
 from gec_jax.settings.kinds import NamedEdges
 

@@ -11,7 +11,8 @@ import numpy as np
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.files.columns import Column, Table, is_weight
-from gec_jax.files.source import FileOptions, FilePath, open_data
+from gec_jax.files.output import FilePath
+from gec_jax.files.source import FileOptions, open_data
 from gec_jax.model.demand.catalogue import Catalogue, check_items, counted_catalogue
 from gec_jax.replay.requests import Logged
 

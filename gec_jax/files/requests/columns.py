@@ -29,6 +29,7 @@ from gec_jax.files.columns import (
     words,
 )
 from gec_jax.files.notations import DATE
+from gec_jax.files.output import listing, quoted
 from gec_jax.files.requests.cells import (
     Operation,
     holds_statuses,
@@ -38,7 +39,6 @@ from gec_jax.files.requests.cells import (
     with_whole_times,
 )
 from gec_jax.files.requests.formats import columns_named, mostly_match, with_request_targets
-from gec_jax.files.text import listing, quoted
 
 _log = logging.getLogger("gec_jax")
 _SIZE = re.compile(r"\d[\d.,'\s]*(?:[eE][+-]?\d+)? ?(?:[kKMGT]?i?B|[Bb]ytes?)?")

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gec_jax.core.errors import InputError
-from gec_jax.files.output import make_folder, whole_file, writing
-from gec_jax.files.text import printable
+from gec_jax.files.output import make_folder, printable, whole_file, writing
 from gec_jax.settings.base import Values
 from gec_jax.settings.commands import ExampleSettings
 from gec_jax.studies.example.town import town_files

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from gec_jax.files.output import check_writable, make_folder, write_csv
-from gec_jax.files.text import printable
+from gec_jax.files.output import check_writable, make_folder, printable, write_csv
 from gec_jax.settings.commands import PaperSettings
 from gec_jax.settings.running import Progress
 from gec_jax.studies.results import JsonObject, Result

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from gec_jax.core.errors import InputError
-from gec_jax.files.text import plot_text
+from gec_jax.files.output import plot_text
 from gec_jax.studies.stats.result import PatternStats, PooledStats
 from gec_jax.studies.style import new_axes
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.core.errors import InputError, suggestion
-from gec_jax.files.text import plot_text
+from gec_jax.files.output import plot_text
 from gec_jax.settings.base import Values
 from gec_jax.settings.units import MANY_IN_DOUBT, Unit
 from gec_jax.studies.results import Result, amount, with_error

@@ -16,9 +16,8 @@ from typing import TYPE_CHECKING
 import gec_jax
 from gec_jax.core.errors import InputError, flag
 from gec_jax.engine import hosts
-from gec_jax.files.output import make_folder, remove_drafts, write_csv, write_json, writing
-from gec_jax.files.source import as_path, file_digest, read_json
-from gec_jax.files.text import printable
+from gec_jax.files.output import as_path, make_folder, printable, remove_drafts, write_csv, write_json, writing
+from gec_jax.files.source import file_digest, read_json
 from gec_jax.settings.base import Values, declared
 from gec_jax.settings.commands import SimulateSettings
 from gec_jax.settings.policy import POLICY_PARAMETERS, Cut, Hops

@@ -20,8 +20,8 @@ import numpy as np
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError, NoEffectError, flag, suggestion
-from gec_jax.files.source import as_path, check_size, file_digest, open_source
-from gec_jax.files.text import printable, quoted
+from gec_jax.files.output import as_path, printable, quoted
+from gec_jax.files.source import check_size, file_digest, open_source
 from gec_jax.settings.base import Setting, Settings, Values, declared
 from gec_jax.settings.commands import CompareSettings, ReplaySettings, SimulateSettings, TuneSettings
 from gec_jax.settings.kinds import Box, Choice, File, Kind, Object, Pairs, Several, Text, shown

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from gec_jax.files.text import plot_text
+from gec_jax.files.output import plot_text
 from gec_jax.policies.leaves import named_leaves
 from gec_jax.studies.style import new_axes, policy_style
 from gec_jax.studies.tune.result import Tuning

@@ -1,4 +1,4 @@
-"""From --tier and the columns of a site file to the mix of nodes. Free of JAX."""
+"""How nodes differ: from --tier and the columns of a site file to the mix of nodes. Free of JAX."""
 
 import logging
 
@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.core.errors import InputError, suggestion
+from gec_jax.files.output import listing, quoted
 from gec_jax.files.places.spec import KM_PER_UNIT
-from gec_jax.files.text import listing, quoted
 from gec_jax.limits import MAX_TIERS
 from gec_jax.model.places import Places
 from gec_jax.model.traits import Mix, site_mix, tier_mix
