@@ -1,5 +1,6 @@
 """Size and tune wireless caches under γ-exclusion caching and other placement policies."""
 
+# ruff: noqa: F405
 import importlib
 from typing import TYPE_CHECKING
 
@@ -12,34 +13,7 @@ if TYPE_CHECKING:
     from gec_jax import policies as policies
     from gec_jax import theory as theory
     from gec_jax import tuning as tuning
-    from gec_jax._exports import (
-        CacheView,
-        Coverage,
-        EvictionOrder,
-        EvictionRule,
-        Links,
-        Lookup,
-        MarkFamily,
-        MultiHop,
-        Neighbourhood,
-        Network,
-        NodeProcess,
-        Pattern,
-        Policy,
-        Realization,
-        Sampler,
-        SmoothDisc,
-        Survey,
-        Traits,
-        Users,
-        difference,
-        fold_links,
-        hit_rate,
-        load_policy,
-        realize,
-        save_policy,
-        without_gradient,
-    )
+    from gec_jax._exports import *  # noqa: F403
 
 __version__ = "0.1.0"
 

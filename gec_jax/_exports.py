@@ -1,5 +1,6 @@
 """The public names that need JAX. `gec_jax` loads this on the first use of one."""
 
+# ruff: noqa: F401
 from gec_jax.core.gradients import without_gradient
 from gec_jax.core.hit_rate import hit_rate
 from gec_jax.core.marks import MarkFamily
@@ -13,35 +14,6 @@ from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import Policy
 from gec_jax.replay.orders import CacheView, EvictionOrder
 from gec_jax.replay.rules import EvictionRule, Lookup
+from gec_jax.studies.difference import difference
 from gec_jax.studies.saved import load_policy, save_policy
-from gec_jax.studies.simulate.difference import difference
 from gec_jax.studies.simulate.sampler import Sampler
-
-__all__ = [
-    "CacheView",
-    "Coverage",
-    "EvictionOrder",
-    "EvictionRule",
-    "Links",
-    "Lookup",
-    "MarkFamily",
-    "MultiHop",
-    "Neighbourhood",
-    "Network",
-    "NodeProcess",
-    "Pattern",
-    "Policy",
-    "Realization",
-    "Sampler",
-    "SmoothDisc",
-    "Survey",
-    "Traits",
-    "Users",
-    "difference",
-    "fold_links",
-    "hit_rate",
-    "load_policy",
-    "realize",
-    "save_policy",
-    "without_gradient",
-]

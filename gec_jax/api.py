@@ -26,14 +26,14 @@ from gec_jax.studies.request import Request, prepare
 from gec_jax.studies.sweep.study import SweepSettings
 
 if TYPE_CHECKING:
-    from gec_jax.studies.compare.result import Comparison
+    from gec_jax.studies.compare_result import Comparison
     from gec_jax.studies.example.run import Example
     from gec_jax.studies.paper.run import PaperFigures
     from gec_jax.studies.place_result import Placement
     from gec_jax.studies.plan.result import StoragePlan
     from gec_jax.studies.replay_result import Replay
-    from gec_jax.studies.simulate.result import Simulation
     from gec_jax.studies.simulate.sampler import Sampler
+    from gec_jax.studies.simulate_result import Simulation
     from gec_jax.studies.stats.result import PatternStats
     from gec_jax.studies.sweep.result import Sweep
     from gec_jax.studies.tune.result import Tuning

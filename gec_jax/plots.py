@@ -1,6 +1,6 @@
 """Figures of results. Each function takes a result and Matplotlib axes, and returns the axes."""
 
-from gec_jax.studies.compare.plot import plot_comparison
+from gec_jax.studies.compare_figure import plot_comparison
 from gec_jax.studies.place_map import plot_placement, plot_plan
 from gec_jax.studies.replay_result import plot_replay
 from gec_jax.studies.stats.plot import plot_stats

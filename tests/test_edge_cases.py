@@ -111,7 +111,7 @@ def test_a_sweep_goes_on_where_there_are_no_locks(tmp_path, monkeypatch, caplog,
 @pytest.mark.full_size
 def test_a_damaged_compilation_is_replaced(tmp_path):
     code = """if True:
-        from gec_jax.cli.environment import configure_jax
+        from gec_jax.cli.process import configure_jax
         configure_jax()
         import jax
         print(jax.jit(lambda x: x + 1)(1))

@@ -12,9 +12,8 @@ import click
 
 import gec_jax
 from gec_jax import api
-from gec_jax.cli.environment import configure_jax
 from gec_jax.cli.hosts import join, membership
-from gec_jax.cli.interrupts import EXIT_INTERRUPTED, prompt_interrupts
+from gec_jax.cli.process import EXIT_INTERRUPTED, configure_jax, prompt_interrupts
 from gec_jax.cli.terminal import Terminal, discard
 from gec_jax.core.errors import InputError, flag
 from gec_jax.settings.base import Setting, Settings, Values, declared
@@ -23,7 +22,7 @@ from gec_jax.settings.nodes import RandomNodes, Sites, Tiering, Tiers
 from gec_jax.settings.policy import Refitting, Timing
 from gec_jax.settings.running import Bundling, Sampling
 from gec_jax.settings.scenario import Audience, Items, Radio, Reading
-from gec_jax.studies.compare.result import PolicySize
+from gec_jax.studies.compare_result import PolicySize
 from gec_jax.studies.results import Result
 
 _EXIT_INPUT = 2

@@ -126,15 +126,10 @@ class MarkFamily(eqx.Module):
         self, key: PRNGKeyArray, mean: Float[Array, " items"], scale: Float[Array, " items"], nodes: int
     ) -> Float[Array, "nodes items"]:
         """Independent marks in km, reparameterised: gradients reach `mean` and `scale`."""
-        return self._draw(key, mean, scale, nodes, None)
+        return self._sample_padded(key, mean, scale, nodes, None)
 
     def _sample_padded(self, key: PRNGKeyArray, mean: Array, scale: Array, nodes: int, real: int | None) -> Array:
         """`sample`, where items past the first `real` are padding and do not change the marks of the others."""
-        if type(self).sample is not MarkFamily.sample:
-            return self.sample(key, mean, scale, nodes)
-        return self._draw(key, mean, scale, nodes, real)
-
-    def _draw(self, key: PRNGKeyArray, mean: Array, scale: Array, nodes: int, real: int | None) -> Array:
         first, second = uniform_pair(key, (nodes, mean.shape[0]), real)
         return self.drawn_from(unfused(normal_score, first), second, mean[None, :], scale[None, :])
 

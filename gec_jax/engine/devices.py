@@ -18,8 +18,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from gec_jax.core.errors import InputError
-from gec_jax.core.xla import Device, device
-from gec_jax.engine.compiling import OptimizationLevel, compiler_options
+from gec_jax.core.xla import Device, OptimizationLevel, compiler_options, device
 
 Shared = TypeVar("Shared")
 Chunk = TypeVar("Chunk")

@@ -27,9 +27,8 @@ from gec_jax.core.sample import (
     Shares,
     Stage,
 )
-from gec_jax.core.xla import map_realizations
+from gec_jax.core.xla import compiler_options, map_realizations
 from gec_jax.engine import devices
-from gec_jax.engine.compiling import compiler_options
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.model.demand.columns import Cap
 from gec_jax.policies.base import Policy

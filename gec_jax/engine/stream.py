@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 
 from gec_jax.core.errors import InputError
 from gec_jax.core.sample import CatalogueArrays, Layout, Needed, Parts, one_part
-from gec_jax.core.xla import device
+from gec_jax.core.xla import OptimizationLevel, device
 from gec_jax.engine import devices, steps
-from gec_jax.engine.compiling import OptimizationLevel
 from gec_jax.engine.network_cache import NetworkCache, bytes_of
 from gec_jax.engine.scenarios.base import Needs, Scenario
 from gec_jax.policies.base import Policy

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.core.sample import bucket
-from gec_jax.engine.compiling import fits_one_kernel
+from gec_jax.core.xla import fits_one_kernel
 from gec_jax.model.demand.columns import Values
 from gec_jax.model.survey import Survey
 from gec_jax.replay.caches import EMPTY, INTEGER_LIMIT, Caches, Linked, Lists, Slots, limit_of

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from gec_jax.core.errors import InputError
 from gec_jax.core.network import Links
-from gec_jax.engine.compiling import as_one_kernel, one_kernel_options
+from gec_jax.core.xla import as_one_kernel, one_kernel_options
 from gec_jax.replay.caches import Caches, Change, Copy, Linked, Lists, Search, Slots
 from gec_jax.replay.orders import EvictionOrder
 from gec_jax.replay.rules import EvictionRule, Lookup

@@ -6,8 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, SupportsFloat
 
-import numpy as np
-
 from gec_jax import limits
 from gec_jax.core.errors import InputError, flag
 from gec_jax.settings import names
@@ -61,7 +59,7 @@ if TYPE_CHECKING:
     from gec_jax.policies.base import Policy
     from gec_jax.replay.orders import EvictionOrder
     from gec_jax.replay.rules import EvictionRule
-    from gec_jax.studies.compare.result import PolicySize
+    from gec_jax.studies.compare_result import PolicySize
     from gec_jax.tuning.objective import Loss
 
     Row = str | Policy | type[Policy] | type[EvictionRule] | EvictionRule
@@ -82,8 +80,6 @@ _USUAL_ROWS = (
 )
 # Placing again and again takes long, so fewer rows are usual then.
 _USUAL_REFITTED_ROWS = ("most-popular", "independent", "best-response", "multi-lru-one")
-# The usual points of a curve, as multiples of the size that reaches the target.
-_CURVE_MULTIPLES = (0.25, 0.45, 0.7, 1.0, 1.3, 1.7, 2.2, 3.0)
 _SHAREABLE = {"gec": ("mark-mean", "mark-scale", "p0"), "hec": ("radius",), "capped-gec": (), "pivotal": ()}
 
 
@@ -132,7 +128,9 @@ class CompareSettings(Plotting, Options, Timing, Refitting, AnySetup, Tracing, B
         _Folder(metavar="DIR"), None, "Write each row's policy, at its size, as DIR/NAME.json for --params."
     )
     curves: Flag = Setting(Switch(), False, "Also measure cache size against hit rate, as --plot does.")
-    points: Whole = Setting(Number(3, 100, whole=True), len(_CURVE_MULTIPLES), "Sizes to measure for each curve.")
+    points: MaybeWhole = Setting(
+        Number(3, 100, whole=True), None, "Sizes to measure for each curve; as many as its bends need unless given."
+    )
     bands: Flag = Setting(Switch(), False, "Plot the band of cache sizes, as the paper does.", needs=("plot",))
     report: MaybePath = Setting(Output(), None, "Write the answer, its figures and its inputs as one .html page.")
     certify: Flag = Setting(Switch(), False, "Tighten the lower bound for random nodes, as is done for real sites.")
@@ -156,14 +154,6 @@ class CompareSettings(Plotting, Options, Timing, Refitting, AnySetup, Tracing, B
     @property
     def wants_curves(self) -> bool:
         return self.curves or self.plot is not None or self.report is not None
-
-    @property
-    def curve_multiples(self) -> list[float]:
-        """`points` multiples that are spaced like the usual ones. One of them is 1."""
-        usual = np.arange(len(_CURVE_MULTIPLES))
-        multiples = np.interp(np.linspace(0, usual[-1], self.points), usual, _CURVE_MULTIPLES)
-        multiples[np.argmin(np.abs(multiples - 1))] = 1
-        return multiples.tolist()
 
     def check(self) -> None:
         super().check()

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from gec_jax.core.network import Links, Users
 from gec_jax.core.sample import bucket
-from gec_jax.engine.compiling import compiler_options
+from gec_jax.core.xla import compiler_options
 from gec_jax.policies.relaxation import relax
 from gec_jax.policies.turns import reverse_links
 from gec_jax.sizing.score import ExactDemand

@@ -56,7 +56,7 @@ from gec_jax.studies.replay_checks import check_refits
 from gec_jax.studies.replay_result import Replay
 from gec_jax.studies.request import Request
 from gec_jax.studies.saved import restore_policy
-from gec_jax.studies.simulate.result import Draws
+from gec_jax.studies.simulate_result import Draws
 from gec_jax.tuning.timers import fitted_timers
 
 _LEAST_REQUESTS = 1_000_000

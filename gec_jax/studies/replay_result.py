@@ -14,7 +14,7 @@ from gec_jax.settings.base import Values
 from gec_jax.settings.units import Unit
 from gec_jax.studies.place_result import Backhaul
 from gec_jax.studies.results import NOT_IN_JSON, Result, amount, with_error
-from gec_jax.studies.simulate.result import Draws
+from gec_jax.studies.simulate_result import Draws
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -24,9 +24,8 @@ from gec_jax.settings.planning import PlaceSettings, PlanSettings
 from gec_jax.settings.running import Seed
 from gec_jax.settings.scenario import Setup
 from gec_jax.settings.units import Bytes, readable_bytes
-from gec_jax.studies.compare.advice import Equipment, recommended, still_filling, tier_size
-from gec_jax.studies.compare.plot import plot_comparison
-from gec_jax.studies.compare.result import Comparison, PolicySize
+from gec_jax.studies.compare_figure import plot_comparison
+from gec_jax.studies.compare_result import Comparison, Equipment, PolicySize, recommended, still_filling, tier_size
 from gec_jax.studies.place import run as place
 from gec_jax.studies.place_map import draw_map, plot_plan, worst_served
 from gec_jax.studies.place_result import Placement, SiteResult, rounded_up

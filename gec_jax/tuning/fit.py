@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from optax import GradientTransformation
 
 from gec_jax.core.errors import InputError
+from gec_jax.core.xla import OptimizationLevel, compiler_options
 from gec_jax.engine import devices
-from gec_jax.engine.compiling import OptimizationLevel, compiler_options
 from gec_jax.model.survey import Survey
 from gec_jax.settings.base import Values
 from gec_jax.sizing.solver import least_budget

@@ -7,13 +7,13 @@ import pytest
 from jax import lax
 
 from gec_jax.core.marks import Gamma
-from gec_jax.core.xla import unfused
-from gec_jax.engine.compiling import (
+from gec_jax.core.xla import (
     OptimizationLevel,
     as_one_kernel,
     compiler_options,
     fits_one_kernel,
     one_kernel_options,
+    unfused,
 )
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="The options are for the CPU compiler.")

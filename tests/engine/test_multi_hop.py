@@ -98,7 +98,7 @@ def test_simulate_gives_the_exact_gain_of_independent_placement():
 def test_real_sites_have_their_own_link_costs():
     scenario = {"sites": [[0, 0], [1, 0], [4, 0]], "users": [[-1, 0]], "items": 4, "zipf": 0, "realizations": 2}
     result = gec_jax.simulate("most-popular", capacity=1, hops=2, **scenario)
-    assert (result.extras["gain"], result.extras["gain_share"]) == pytest.approx(((1 + 9) / 4, 1 / 4))
+    assert (result.gain, result.gain_share) == pytest.approx(((1 + 9) / 4, 1 / 4))
     with pytest.raises(gec_jax.InputError, match="Lower --hops"):
         gec_jax.simulate("most-popular", capacity=1, hops=3, **scenario)
     with pytest.raises(gec_jax.InputError, match="--path-loss 8"):

@@ -19,6 +19,14 @@ def test_a_curve_has_the_points_asked_for_and_one_is_the_answer(points):
     assert [point["slots"] for point in row.curve if point["hit"] == row.hit] == [row.slots]
 
 
+def test_the_lines_of_a_curve_stay_within_a_slot_of_the_sizes_between_its_points():
+    asked = SMALL | {"policies": ["independent"], "items": 30, "hit": 0.8, "curves": True, "realizations": 64}
+    drawn, dense = (gec_jax.compare(**asked, points=points)["independent"].curve for points in (None, 100))
+    hits, slots = ([point[name] for point in drawn] for name in ("hit", "slots"))
+    assert len(drawn) < len(dense)
+    assert max(abs(np.interp(point["hit"], hits, slots) - point["slots"]) for point in dense) <= 1
+
+
 def test_the_band_holds_the_central_nodes_of_a_policy_without_a_cap():
     comparison = gec_jax.compare(curves=True, **SMALL)
     (band,) = plot_comparison(comparison, bands=True).collections

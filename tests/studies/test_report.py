@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 import gec_jax
 from gec_jax.cli.main import main
-from gec_jax.studies.compare.result import Comparison, PolicySize
+from gec_jax.studies.compare_result import Comparison, PolicySize
 
 pytestmark = pytest.mark.tiny
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gec_jax.engine.estimators.moments import Estimate
-from gec_jax.studies.results import NOT_IN_JSON, Record, optional_figures
+from gec_jax.studies.results import NOT_IN_JSON, Record, figure
 
 
 class Point(NamedTuple):
@@ -30,7 +30,6 @@ class Example(Record):
 def test_fields_without_a_default_are_always_keys_and_others_only_when_set():
     bare = Example(limit=None, hit=Estimate(np.float32(0.5), np.nan), rule=object(), _private=1)
     assert bare.to_dict() == {"limit": None, "hit": 0.5, "hit_se": None}
-    assert optional_figures(bare) == {}
 
 
 def test_nested_records_estimates_and_paths_become_plain_json():
@@ -43,4 +42,15 @@ def test_nested_records_estimates_and_paths_become_plain_json():
         {"limit": 1, "hit": [0.3], "hit_se": [0.0]},
         "a.csv",
     ]
-    assert optional_figures(full) == {"gain": 2.0, "gain_se": 0.5, "gap": 0.0}
+
+
+def test_a_labelled_field_has_a_row_with_its_error_unless_it_is_none():
+    @dataclass
+    class Figures(Record):
+        hit: float = field(metadata=figure("hit rate", 3))
+        hit_se: float
+        gain: float | None = field(metadata=figure("gain"))
+        most: int = field(metadata=figure("{unit} at most", 0, is_size=True))
+        unit: str = "bytes"
+
+    assert Figures(0.5, 0.002, None, 1500).figure_rows() == [["hit rate", "0.500 ± 0.002"], ["bytes at most", "1.5 kB"]]

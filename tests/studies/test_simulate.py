@@ -153,7 +153,7 @@ def test_a_large_catalogue_keeps_each_items_own_parameters():
 def test_capacity_is_the_mean_of_a_policy_without_a_cap():
     result = simulate("gec", capacity=5)
     assert abs(result.cache_mean - 5) < 4 * result.cache_mean_se
-    assert result.extras["over_capacity"] == result.overflow[5] > 0.1
+    assert result.over_capacity == result.overflow[5] > 0.1
 
 
 @pytest.mark.full_size

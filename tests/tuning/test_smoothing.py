@@ -16,7 +16,7 @@ import gec_jax
 from gec_jax import InputError, tuning
 from gec_jax.core.network import Links
 from gec_jax.core.sums import sum_over_links
-from gec_jax.engine.compiling import OptimizationLevel, compiler_options
+from gec_jax.core.xla import OptimizationLevel, compiler_options
 from gec_jax.policies import GEC, HEC, Independent, MaternI, MostPopular
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.theory import gec_intensity

@@ -195,7 +195,7 @@ def test_hec_tuned_for_the_multi_hop_gain_beats_its_recipe(tmp_path):
     tuned = gec_jax.tune("hec", capacity=3, objective="gain", steps=80, out=tmp_path / "hec.json", **scenario)
     recipe = gec_jax.simulate("hec", capacity=3, **scenario)
     assert tuned.cache_mean == pytest.approx(3, rel=0.01)
-    assert tuned.extras["gain"] > recipe.extras["gain"] + 4 * recipe.extras["gain_se"]
+    assert tuned.gain > recipe.gain + 4 * recipe.gain_se
     assert gec_jax.simulate(params=tmp_path / "hec.json", **scenario).hit == pytest.approx(tuned.hit)
 
 

@@ -1,6 +1,7 @@
 """Sizing each policy, side by side, and finding the limit."""
 
 import functools
+import itertools
 import logging
 from collections.abc import Callable
 from pathlib import Path
@@ -34,10 +35,9 @@ from gec_jax.sizing.search import (
     smallest_cache,
 )
 from gec_jax.studies.build import build_simulator, effort_of, warn_of_truncation
-from gec_jax.studies.compare.advice import Ceiling, Equipment
-from gec_jax.studies.compare.result import Comparison, PolicySize
 from gec_jax.studies.compare.side_by_side import run_side_by_side
 from gec_jax.studies.compare.tuned_rows import TUNED_ROWS, size_after_tuning, size_given
+from gec_jax.studies.compare_result import Ceiling, Comparison, Equipment, PolicySize
 from gec_jax.studies.notes import without_notes
 from gec_jax.studies.replay import size_refitted, size_rule
 from gec_jax.studies.request import Request
@@ -49,12 +49,15 @@ _KINDS: dict[str, type[Policy]] = {**POLICIES, "gec-tuned": POLICIES["gec"], "ge
 _FITTED_LAG = 0.17
 _FEWEST_SCORED, _COVERAGE_REALIZATIONS = 6, 64
 _MOST_SHUFFLED = 50_000_000
+# A curve starts from these multiples of the size that reaches the target. A line may miss a large size by this share.
+_MULTIPLES, _MOST_POINTS, _ALLOWED_BEND = (0.25, 0.55, 1.0, 1.7, 3.0), 32, 0.01
+Point = dict[str, float]
 _log = logging.getLogger("gec_jax")
 
 
 class _Limit(NamedTuple):
     slots: int | None
-    curve: list[dict[str, float]] | None
+    curve: list[Point] | None
 
 
 def run(request: Request[CompareSettings]) -> Comparison:
@@ -115,7 +118,7 @@ def run(request: Request[CompareSettings]) -> Comparison:
     if settings.save_rules is not None:
         _save_rules(settings.save_rules, rows, request)
     if settings.plot is not None:
-        from gec_jax.studies.compare.plot import plot_comparison
+        from gec_jax.studies.compare_figure import plot_comparison
         from gec_jax.studies.style import save_figure
 
         save_figure(plot_comparison(comparison, bands=settings.bands), settings.plot)
@@ -183,10 +186,13 @@ def _limit(simulator: Simulator, settings: CompareSettings) -> _Limit:
     slots = limit.slots(settings.hit)
     if slots is None or not settings.wants_curves:
         return _Limit(slots, None)
-    sizes = {
-        int(min(simulator.survey.max_budget, max(1, round(slots * multiple)))) for multiple in settings.curve_multiples
-    }
-    return _Limit(slots, [{"hit": limit.hit_rate(size), "slots": size} for size in sorted(sizes)])
+
+    @functools.cache
+    def point_at(size: int) -> Point:
+        return {"hit": limit.hit_rate(size), "slots": size}
+
+    most = simulator.survey.max_budget
+    return _Limit(slots, _curve(lambda multiple: point_at(int(min(most, max(1, round(slots * multiple))))), settings))
 
 
 def _size(simulator: Simulator, goal: Goal, name: str, kind: type[Policy], options: Values) -> Sizing:
@@ -237,8 +243,8 @@ def _row(simulator: Simulator, request: Request[CompareSettings], goal: Goal, na
     if not capped and isinstance(rule, Policy) and not is_refitted:
         cut = hit_when_cut(simulator, rule, outcome, name)
     if settings.wants_curves:
-        points = [_curve_point(sizing.around(multiple)) for multiple in settings.curve_multiples]
-        curve = [point for number, point in enumerate(points) if point not in points[:number]]
+        # Caches that had not filled say nothing about sizes.
+        curve = [] if outcome.still_filling else _curve(lambda multiple: _point(sizing.around(multiple)), settings)
     return PolicySize(
         policy=name,
         slots=sizing.slots,
@@ -293,6 +299,35 @@ def _in_random_order(request: Request[CompareSettings]) -> Logged:
     return Logged(counted.uncut, len(records), lambda first, count: records[first : first + count], ranks, 0, False)
 
 
-def _curve_point(outcome: Outcome) -> dict[str, float]:
+def _point(outcome: Outcome) -> Point:
     names = "hit", "hit_se", "cache_mean", "cache_mean_se", "cache_low", "cache_high", "slots", "slots_se"
     return {name: getattr(outcome, name) for name in names}
+
+
+def _curve(point_at: Callable[[float], Point], settings: CompareSettings) -> list[Point]:
+    """Points at multiples of the size that reaches the target. Without --points, they crowd where the curve bends."""
+    multiples = np.array(_MULTIPLES)
+    if settings.points is not None:
+        multiples = np.interp(np.linspace(0, len(multiples) - 1, settings.points), range(len(multiples)), multiples)
+        multiples[np.argmin(np.abs(multiples - 1))] = 1
+    points = {multiple: point_at(multiple) for multiple in multiples.tolist()}
+    gaps = list(itertools.pairwise(points))
+    while gaps and len(points) < (settings.points or _MOST_POINTS):
+        low, high = gaps.pop(0)
+        if points[high]["slots"] - points[low]["slots"] > 1:
+            middle = (low + high) / 2
+            points[middle] = point_at(middle)
+            if not _is_straight(points[low], points[middle], points[high]):
+                gaps += [(low, middle), (middle, high)]
+    in_order = [points[multiple] for multiple in sorted(points)]
+    return [point for point, _ in itertools.groupby(in_order)]
+
+
+def _is_straight(low: Point, middle: Point, high: Point) -> bool:
+    """Whether the line between two points passes within a slot of one between them, as far as its error can tell."""
+    if middle in (low, high):  # The sizes ended between them.
+        return False
+    hits = middle["hit"] + middle.get("hit_se", 0) * np.array([-1, 1])
+    least, most = np.interp(hits, [low["hit"], high["hit"]], [low["slots"], high["slots"]])
+    allowed = max(1, _ALLOWED_BEND * middle["slots"])
+    return bool(least - allowed <= middle["slots"] <= most + allowed)

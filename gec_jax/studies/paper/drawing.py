@@ -20,8 +20,8 @@ from gec_jax.core.network import Network
 from gec_jax.model.demand.traffic import TrafficField
 from gec_jax.policies import GEC, HEC, Independent
 from gec_jax.settings.commands import CompareSettings, SamplerSettings, StatsSettings
-from gec_jax.studies.compare.plot import plot_comparison
 from gec_jax.studies.compare.run import run as compare
+from gec_jax.studies.compare_figure import plot_comparison
 from gec_jax.studies.request import prepare
 from gec_jax.studies.simulate.sampler import run as sampler
 from gec_jax.studies.stats.result import PooledStats

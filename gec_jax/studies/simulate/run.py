@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.engine.estimators.cache_size import CacheSizes
-from gec_jax.engine.estimators.moments import Estimate, Moments
+from gec_jax.engine.estimators.moments import Moments
 from gec_jax.engine.estimators.user_hits import user_hits
 from gec_jax.engine.hops import multi_hop_for
 from gec_jax.engine.planning import Plan
@@ -15,9 +15,11 @@ from gec_jax.engine.simulator import Evaluation, Simulator
 from gec_jax.settings.commands import Scoring, SimulateSettings
 from gec_jax.studies.build import build_plan, build_simulator, effort_of, warn_of_truncation
 from gec_jax.studies.request import Request
-from gec_jax.studies.simulate.result import CacheFigures, Draws, Simulation, TierFigures
+from gec_jax.studies.results import with_errors
+from gec_jax.studies.simulate_result import CacheFigures, Draws, Simulation, TierFigures
 
-_NOT_MEASURED: Estimate = Estimate(None, None)
+# The figures that are means over realizations, of which a run measures those that were asked for.
+_MEANS = "request_hit", "byte_hit", "hit_uncut", "gain", "gain_share"
 
 
 def run(request: Request[SimulateSettings], simulator: Simulator | None = None) -> Simulation:
@@ -47,16 +49,13 @@ def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan
         overflow_at = cache.grid[: np.searchsorted(cache.grid, cache.max) + 1]
     overflow = cache.above(overflow_at)
     item_hit = moments.mean("item_hit")
-    request_hit = _if_measured(evaluation, "request_hit")
-    byte_hit = _if_measured(evaluation, "byte_hit")
-    hit_uncut = _if_measured(evaluation, "hit_uncut")
-    gain = _if_measured(evaluation, "gain")
-    gain_share = _if_measured(evaluation, "gain_share")
-    over_capacity = _over_capacity(evaluation, capacity)
+    optional = {name: moments.mean(name).as_floats() for name in _MEANS if name in moments}
+    if capacity is not None and not plan.policy.capped:
+        optional["over_capacity"] = evaluation.caches.relative.above(int(capacity)).as_floats()
     users = user_hits(moments) if settings.by_user else None
-    median = _NOT_MEASURED if users is None else users.quantile(0.5)
-    tenth = _NOT_MEASURED if users is None else users.quantile(0.1)
-    worst_tenth = _NOT_MEASURED if users is None else users.mean_of_worst(0.1)
+    if users is not None:
+        optional["user_hit_median"], optional["user_hit_p10"] = users.quantile(0.5), users.quantile(0.1)
+        optional["worst_tenth_hit"] = users.mean_of_worst(0.1)
     return Simulation(
         policy=name,
         hit=evaluation.hit,
@@ -76,24 +75,7 @@ def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan
         unit=request.catalogue.unit,
         bundled=plan.bundled,
         overflow_at=overflow_at,
-        request_hit=request_hit.value,
-        request_hit_se=request_hit.se,
-        byte_hit=byte_hit.value,
-        byte_hit_se=byte_hit.se,
-        hit_uncut=hit_uncut.value,
-        hit_uncut_se=hit_uncut.se,
-        gain=gain.value,
-        gain_se=gain.se,
-        gain_share=gain_share.value,
-        gain_share_se=gain_share.se,
-        over_capacity=over_capacity.value,
-        over_capacity_se=over_capacity.se,
-        user_hit_median=median.value,
-        user_hit_median_se=median.se,
-        user_hit_p10=tenth.value,
-        user_hit_p10_se=tenth.se,
-        worst_tenth_hit=worst_tenth.value,
-        worst_tenth_hit_se=worst_tenth.se,
+        **with_errors(optional),
         user_hits=users,
         samples=_samples(moments),
         _draws=Draws(simulator.seed, moments.samples("controls"), moments.samples("checksum")),
@@ -106,19 +88,8 @@ def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan
 
 
 def _samples(moments: Moments) -> dict[str, NDArray[np.float64]]:
-    names = "hit", "request_hit", "byte_hit", "hit_uncut", "gain", "gain_share", "nodes"
-    samples = {name: moments.samples(name) for name in names if name in moments}
+    samples = {name: moments.samples(name) for name in ("hit", *_MEANS, "nodes") if name in moments}
     return samples | {"cache_mean": moments.samples("stored") / np.maximum(samples["nodes"], 1)}
-
-
-def _if_measured(evaluation: Evaluation, name: str) -> Estimate:
-    return evaluation.moments.mean(name).as_floats() if name in evaluation.moments else _NOT_MEASURED
-
-
-def _over_capacity(evaluation: Evaluation, capacity: float | None) -> Estimate:
-    if capacity is None or evaluation.plan.policy.capped:
-        return _NOT_MEASURED
-    return evaluation.caches.relative.above(int(capacity)).as_floats()
 
 
 def _tiers(evaluation: Evaluation, scenario: Scenario) -> list[TierFigures]:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.studies.results import NOT_IN_JSON
-from gec_jax.studies.simulate.result import Simulation
+from gec_jax.studies.simulate_result import Simulation
 
 _EXIT_INTERRUPTED = 130
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from gec_jax.core.errors import InputError
 from gec_jax.engine.estimators.moments import Estimate, Moments
 from gec_jax.studies.replay_result import Replay
-from gec_jax.studies.simulate.result import Simulation
+from gec_jax.studies.simulate_result import Simulation
 
 # Two programs may add up the same float32 numbers in different orders.
 _SAME = 1e-5

@@ -10,7 +10,7 @@ from matplotlib.transforms import offset_copy
 
 from gec_jax.core.errors import InputError
 from gec_jax.files.output import plot_text
-from gec_jax.studies.compare.result import Comparison, PolicySize
+from gec_jax.studies.compare_result import Comparison, PolicySize
 from gec_jax.studies.results import amount
 from gec_jax.studies.style import new_axes, policy_style
 

@@ -1,10 +1,6 @@
-"""Ending promptly after Ctrl-C.
+"""How the command sets up its process, and ends it promptly after Ctrl-C."""
 
-Python handles a signal only between the main thread's instructions, and waits for other threads before it exits.
-A compilation or a long kernel delays both, and cannot be cancelled. So a thread that hears of the signal directly
-ends the process if it has not ended by itself.
-"""
-
+import gc
 import os
 import shutil
 import signal
@@ -16,14 +12,41 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
+from gec_jax.engine.compilation_cache import keep_compiled_code
+from gec_jax.engine.cores import is_count_chosen, leave_spare_threads, usable_cores
+
+# Importing and tracing make millions of objects that all stay alive. Python's default looks for garbage after 700.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 EXIT_INTERRUPTED = 130
 # Time for the run to save what it has and end by itself.
 _GRACE_SECONDS = 2
 
 
+def configure_jax() -> None:
+    """Give JAX a CPU device for each core and a compilation cache, unless the user has chosen otherwise.
+
+    This goes through the environment, so that JAX need not be imported for it.
+    """
+    if not is_count_chosen():
+        os.environ["JAX_NUM_CPU_DEVICES"] = str(usable_cores())
+        leave_spare_threads()
+    keep_compiled_code(_set_option, os.environ.get("JAX_COMPILATION_CACHE_DIR"))
+    # The command runs no code of the user's, so compiled programs need not say which line each step came from.
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+
+
+def _set_option(name: str, value: str | float) -> None:
+    os.environ[name.upper()] = str(value)
+
+
 @contextmanager
 def prompt_interrupts(report: Callable[[], None], *, presses: int = 1) -> Iterator[None]:
-    """Soon after that many presses of Ctrl-C, call `report` from another thread and end the process."""
+    """Soon after that many presses of Ctrl-C, call `report` from another thread and end the process.
+
+    Python handles a signal only between the main thread's instructions, and waits for other threads before it exits.
+    A compilation or a long kernel delays both, and cannot be cancelled. So a thread hears of the signal directly.
+    """
     is_main = threading.current_thread() is threading.main_thread()
     # A program that calls the command with streams of its own, as a test does, must outlive it.
     is_embedded = sys.stderr is not sys.__stderr__

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gec_jax.engine.estimators.user_hits import UserHits
 from gec_jax.policies.base import Policy
 from gec_jax.settings.units import Unit
-from gec_jax.studies.results import NOT_IN_JSON, FittedResult, amount, bundling_remark, optional_figures, with_error
+from gec_jax.studies.results import NOT_IN_JSON, FittedResult, amount, bundling_remark, figure
 
 
 class CacheFigures(TypedDict):
@@ -49,7 +49,7 @@ class Simulation(FittedResult):
     holds more than `overflow_at[N]`, which for items is N. `rule` is the policy object, and `bundled` counts the
     bundles that stood for the items. `tiers` has the `name`, `nodes` and cache figures of each tier.
 
-    The figures from `request_hit` to `coverage_bias` are None unless a setting asks for them: items with sizes,
+    The optional figures are None unless a setting asks for them: items with sizes,
     `cut_to`, `hops`, a capacity for a policy without a cap, `by_user`, or a radio whose faint links are left out.
     With `by_user`, `user_hits` is the whole distribution of the hit rate over users. With a trace, `period_hits` is
     the hit rate in consecutive parts of the scored requests.
@@ -59,39 +59,39 @@ class Simulation(FittedResult):
     """
 
     policy: str
-    hit: float
+    hit: float = field(metadata=figure("hit rate"))
     hit_se: float
-    cache_mean: float
-    cache_mean_se: float
-    cache_sd: float
-    cache_sd_se: float
-    cache_p95: int
-    cache_p95_se: float
-    cache_max: int
     nodes: float
     items: int
     realizations: int
     reach: float
     missed_deletions: float
     hit_bias: float
-    request_hit: float | None = None
+    request_hit: float | None = field(default=None, metadata=figure("hit rate by requests"))
     request_hit_se: float | None = None
-    byte_hit: float | None = None
+    byte_hit: float | None = field(default=None, metadata=figure("hit rate by bytes"))
     byte_hit_se: float | None = None
-    hit_uncut: float | None = None
+    hit_uncut: float | None = field(default=None, metadata=figure("hit rate before the cut"))
     hit_uncut_se: float | None = None
-    gain: float | None = None
+    gain: float | None = field(default=None, metadata=figure("multi-hop gain (km^path loss)"))
     gain_se: float | None = None
-    gain_share: float | None = None
+    gain_share: float | None = field(default=None, metadata=figure("share of the path's cost saved"))
     gain_share_se: float | None = None
-    over_capacity: float | None = None
+    over_capacity: float | None = field(default=None, metadata=figure("share of nodes over capacity"))
     over_capacity_se: float | None = None
-    user_hit_median: float | None = None
+    user_hit_median: float | None = field(default=None, metadata=figure("hit rate of a user: median"))
     user_hit_median_se: float | None = None
-    user_hit_p10: float | None = None
+    user_hit_p10: float | None = field(default=None, metadata=figure("hit rate of a user: 10th percentile"))
     user_hit_p10_se: float | None = None
-    worst_tenth_hit: float | None = None
+    worst_tenth_hit: float | None = field(default=None, metadata=figure("hit rate of the worst tenth of users"))
     worst_tenth_hit_se: float | None = None
+    cache_mean: float = field(metadata=figure("{unit} per node: mean", 2, is_size=True))
+    cache_mean_se: float
+    cache_sd: float = field(metadata=figure("{unit} per node: standard deviation", 2, is_size=True))
+    cache_sd_se: float
+    cache_p95: int = field(metadata=figure("{unit} per node: 95th percentile", 0, is_size=True))
+    cache_p95_se: float
+    cache_max: int = field(metadata=figure("{unit} per node: most seen", 0, is_size=True))
     coverage_reach: float | None = None
     coverage_bias: float | None = None
     period_hits: list[float] | None = None
@@ -109,11 +109,6 @@ class Simulation(FittedResult):
     _draws: Draws
     details: bool = field(default=False, metadata=NOT_IN_JSON)
 
-    @property
-    def extras(self) -> dict[str, float]:
-        """The optional figures that were asked for, by name."""
-        return optional_figures(self)
-
     def _json_keys(self) -> list[str]:
         keys = super()._json_keys()
         if self.details:
@@ -123,24 +118,8 @@ class Simulation(FittedResult):
         return keys
 
     def table(self) -> tuple[list[str], list[list[str]]]:
-        rates = [
-            ("hit rate", self.hit, self.hit_se),
-            ("hit rate by requests", self.request_hit, self.request_hit_se),
-            ("hit rate by bytes", self.byte_hit, self.byte_hit_se),
-            ("hit rate before the cut", self.hit_uncut, self.hit_uncut_se),
-            ("hit rate of a user: median", self.user_hit_median, self.user_hit_median_se),
-            ("hit rate of a user: 10th percentile", self.user_hit_p10, self.user_hit_p10_se),
-            ("hit rate of the worst tenth of users", self.worst_tenth_hit, self.worst_tenth_hit_se),
-            ("share of nodes over capacity", self.over_capacity, self.over_capacity_se),
-            ("multi-hop gain (km^path loss)", self.gain, self.gain_se),
-            ("share of the path's cost saved", self.gain_share, self.gain_share_se),
-        ]
         return ["policy", self.policy], [
-            *([label, with_error(value, se, 4)] for label, value, se in rates if value is not None),
-            [f"{self.unit} per node: mean", amount(self.cache_mean, self.cache_mean_se, 2, self.unit)],
-            [f"{self.unit} per node: standard deviation", amount(self.cache_sd, self.cache_sd_se, 2, self.unit)],
-            [f"{self.unit} per node: 95th percentile", amount(self.cache_p95, self.cache_p95_se, 0, self.unit)],
-            [f"{self.unit} per node: most seen", amount(self.cache_max, 0, 0, self.unit)],
+            *self.figure_rows(),
             ["nodes", f"{self.nodes:,.1f}"],
             *([f"tier {tier['name']}", self._tier_summary(tier)] for tier in self.tiers),
             ["items", f"{self.items:,}"],
