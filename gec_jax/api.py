@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from gec_jax.studies.example.run import Example
     from gec_jax.studies.paper.run import PaperFigures
     from gec_jax.studies.place_result import Placement
-    from gec_jax.studies.plan.result import StoragePlan
+    from gec_jax.studies.plan_result import StoragePlan
     from gec_jax.studies.replay_result import Replay
     from gec_jax.studies.simulate.sampler import Sampler
     from gec_jax.studies.simulate_result import Simulation
@@ -114,11 +114,11 @@ def plan(settings: PlanSettings) -> "StoragePlan":
 
     Give `total` for the best hit rate with that much storage, or `hit` for the least total that reaches it.
     """
-    from gec_jax.studies.plan.candidates import read
+    from gec_jax.studies.plan_candidates import read
 
     with recording() as notes:
         request = _read(settings, read)
-        from gec_jax.studies.plan.run import run
+        from gec_jax.studies.plan import run
 
         result = run(request)
         if settings.report is not None:

@@ -1,26 +1,45 @@
-"""Bounds on every placement: the hit rate for a size, and the least size for a hit rate."""
+"""Bounds on every placement: the hit rate for a size or a total, and the least size for a hit rate."""
 
 import functools
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from scipy import special
+from jaxtyping import Array, ArrayLike
+from numpy.typing import NDArray
+from scipy import optimize, special
 
-from gec_jax.core.network import Users
-from gec_jax.core.sample import Audience, Nodes
+from gec_jax.core.network import Links, Users
+from gec_jax.core.sample import Audience, Nodes, bucket
+from gec_jax.core.xla import compiler_options
 from gec_jax.engine.estimators.moments import Moments
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.demand.columns import Columns
+from gec_jax.model.demand.hearing import covered_shares
 from gec_jax.model.survey import Survey
+from gec_jax.policies.relaxation import relax
+from gec_jax.policies.turns import reverse_links
 from gec_jax.settings.base import Values
-from gec_jax.sizing.certificate import EXACT_GAP, ROUNDED_UP, WORK, Bound, affordable_steps, dual_bound, mean_and_error
+from gec_jax.sizing.plan import Constraints
 from gec_jax.sizing.score import ExactDemand, Hearing
 from gec_jax.sizing.solver import least_budget
 from gec_jax.theory.independent import best_found
 
+# From slots to a hit rate that no placement within them passes.
+Bound = Callable[[int], float]
+EXACT_GAP = 1e-3
+_LEAST_STEPS = 20
+_MOST_STEPS = 2000
+# The most array elements that the solver may visit.
+WORK = 4e10
+# The most pairs of an item and a user or node that it may hold.
+_MOST_CELLS = 40_000_000
+# Bounds are raised by this factor, so that rounding cannot put one under a placement that attains it.
+ROUNDED_UP = 1 + 1e-12
 # float32 sums can fall this far short of a hit rate that is reached exactly, such as 1.
 ROUNDING = 1e-6
 # A bound that is costly to compute is searched for only to this relative precision in the size.
@@ -32,6 +51,73 @@ _MAX_SOLUTIONS = 6
 # Items are merged into ever fewer levels until the solver can afford this many steps.
 _LEVELS = (None, 128, 64, 32)
 _ENOUGH_STEPS = 100
+Floats = NDArray[np.float64]
+# φ follows a user's strongest links exactly, up to this many.
+_EXACT_LINKS = 3
+_STEPS_PER_CHECK = 25
+# The dual step as a share of the first θ. The primal steps are as long as convergence then allows.
+_DUAL_STEP = 0.5
+# The share of each primal step that is set aside for the limits on a site.
+_SITE_SHARE = 0.3
+_CLOSE_ENOUGH = 1e-4
+# The bound is raised by this factor, so that rounding cannot put it under a plan that attains it.
+_PLAN_ROUNDED_UP = 1 + 1e-10
+# The chances of uncertain links were computed in float32.
+_ROUNDED_CHANCES = 1 + 2e-7
+
+
+def affordable_steps(users: int, nodes: int, links: int, items: int, work: float) -> float:
+    """How many steps fit the `work`. A step passes over the links twice, and bisects for each node's multiplier."""
+    return 0 if (users + nodes) * items > _MOST_CELLS else work / (items * (2 * links + 3 * users + 32 * nodes))
+
+
+def dual_bound(demand: ExactDemand, slots: int, *, gap: float = EXACT_GAP, work: float = WORK) -> Bound | None:
+    """The relaxation's dual for exactly this demand: tight at these `slots`, and true at any. None if it is too large.
+
+    The solver only proposes multipliers. The bound is computed from them in float64, and holds for any multipliers.
+    """
+    demand = demand.when_covered().merged()
+    count, nodes = demand.hears.shape
+    items = demand.popularity.shape[1]
+    if (steps := affordable_steps(count, nodes, demand.hears.nnz, items, work)) < _LEAST_STEPS:
+        return None
+    unit = 1 if demand.sizes is None else max(slots, 1)
+    capacity = slots / unit * (np.ones(nodes) if demand.node_size is None else demand.node_size)
+    sizes = None if demand.sizes is None else demand.sizes / unit
+    multipliers = _solver()(_as_users(demand), capacity, gap, float(min(steps, _MOST_STEPS)), sizes)
+    bound = demand.dual_bound(np.asarray(multipliers)[:count])
+    return lambda slots: ROUNDED_UP * bound(slots)
+
+
+def mean_and_error(values: Sequence[float]) -> tuple[float, float]:
+    """A single value stands for demand that is known exactly, so its error is 0."""
+    return float(np.mean(values)), float(np.std(values, ddof=1) / math.sqrt(len(values))) if len(values) > 1 else 0.0
+
+
+def _as_users(demand: ExactDemand) -> Users:
+    """The demand as the solver takes it, padded so that samples of similar size share a compilation."""
+    hears, is_shared = demand.hears, len(demand.popularity) == 1
+
+    def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
+        spare = bucket(len(values), 1 << max(6, len(values).bit_length() - 3)) - len(values)
+        return np.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1), constant_values=fill)
+
+    start = padded(hears.indptr[:-1], hears.nnz).astype(np.int32)
+    length = padded(np.diff(hears.indptr)).astype(np.int32)
+    links = Links._make((start, length, padded(hears.indices).astype(np.int32), padded(hears.data, np.inf)))
+    popularity = demand.popularity if is_shared else padded(demand.popularity)
+    fields = np.zeros((len(start), 2)), padded(demand.weight), links, length, popularity
+    return Users(*fields, chance=None if demand.is_deterministic else padded(hears.data))  # type: ignore[arg-type]
+
+
+@functools.cache
+def _solver() -> Callable[..., Array]:
+    return jax.jit(_multipliers, compiler_options=compiler_options())
+
+
+def _multipliers(users: Users, slots: Array, gap: ArrayLike, steps: ArrayLike, sizes: Array | None) -> Array:
+    served = reverse_links(users.chances, len(slots))
+    return relax(users, served, slots, gap, steps, sizes, is_covered=True).price
 
 
 class _SampledDual(NamedTuple):
@@ -240,3 +326,203 @@ class Limit:
             )
         spread = np.where(is_mixed, np.minimum(low, 1), 1), np.where(is_mixed, np.clip(high, 1, 1e100), 1)
         return demand._replace(sizes=columns.sizes, spread=spread)
+
+
+def upper_bound(
+    demand: ExactDemand, constraints: Constraints, total: float, reached: float, steps: int
+) -> Callable[[float], float]:
+    """A bound as a function of the total, which is tightest at this `total`. Some plan has `reached` that hit rate."""
+    if demand.hears.nnz == 0 or demand.popularity.shape[1] == 0:
+        return lambda total: 0.0
+    curve = _FindingCurve(demand)
+    everything = float(np.sum(demand.weight * covered_shares(demand.hears) * demand.popularity.sum(axis=1)))
+    solver = _PrimalDual(demand, constraints, curve, total, reached)
+    best = _Dual(demand, constraints, curve, solver.theta)
+    values = [min(everything, best.at(total))]
+    for _ in range(math.ceil(steps / _STEPS_PER_CHECK)):
+        is_stalled = len(values) > 8 and values[-8] - values[-1] < _CLOSE_ENOUGH and values[-1] < values[0]
+        if is_stalled or values[-1] - reached < _CLOSE_ENOUGH:
+            break
+        for _ in range(_STEPS_PER_CHECK):
+            solver.step()
+        dual = _Dual(demand, constraints, curve, solver.theta)
+        value = dual.at(total)
+        best = dual if value < values[-1] else best
+        values.append(min(value, values[-1]))
+    rounded_up = _PLAN_ROUNDED_UP if demand.is_deterministic else _ROUNDED_CHANCES
+    return lambda total: rounded_up * min(everything, best.at(total))
+
+
+class _FindingCurve:
+    """The corners of each user's φ, with the slope that leads to each.
+
+    For a given sum of chances, a user finds most if the strongest links make up that sum.
+    """
+
+    def __init__(self, demand: ExactDemand) -> None:
+        hears = demand.hears
+        lengths = np.diff(hears.indptr)
+        covered = covered_shares(hears)[:, None]
+        strongest = np.append(hears.data[np.lexsort((-hears.data, np.repeat(np.arange(len(lengths)), lengths)))], 0)
+        self.sums, self.heights, self.slopes = list[Floats](), list[Floats](), list[Floats]()
+        chances, found = np.zeros_like(covered), np.zeros_like(covered)
+        for rank in range(0 if demand.is_deterministic else _EXACT_LINKS):
+            chance = strongest[np.where(rank < lengths, hears.indptr[:-1] + rank, -1)][:, None]
+            self.slopes.append(1 - found)
+            chances = chances + chance
+            found = found + (1 - found) * chance
+            self.sums.append(chances)
+            self.heights.append(found)
+        self.slopes.append(1 - found)
+        self.sums.append(chances + np.maximum(covered - found, 0) / np.maximum(1 - found, 1e-300))
+        self.heights.append(np.maximum(covered, found))
+
+    def intercept(self, theta: Floats) -> Floats:
+        """A(θ)."""
+        best = np.zeros(theta.shape)
+        for chances, height in zip(self.sums, self.heights, strict=True):
+            np.maximum(best, height - theta * chances, out=best)
+        return best
+
+    def step(self, theta: NDArray, heard: NDArray, size: NDArray) -> NDArray:
+        """The proximal step: θ rises where the user hears too few copies, and falls where it hears too many."""
+        best = np.zeros_like(theta)
+        for chances, slope in zip(self.sums, self.slopes, strict=True):
+            moved = theta + size * (chances.astype(theta.dtype) - heard)
+            np.maximum(best, np.minimum(moved, slope.astype(theta.dtype), out=moved), out=best)
+        return best
+
+
+class _Dual:
+    """The bound for one θ."""
+
+    def __init__(self, demand: ExactDemand, constraints: Constraints, curve: _FindingCurve, theta: NDArray) -> None:
+        assert demand.sizes is not None
+        theta = np.clip(np.nan_to_num(theta.astype(float)), 0, 1)
+        requests = demand.weight[:, None] * demand.popularity
+        self._constant = float(np.sum(requests * curve.intercept(theta)))
+        self._constraints = constraints
+        gains, is_free = demand.hears.T @ (requests * theta), demand.sizes == 0
+        self._free = gains[:, is_free].sum(axis=1)
+        density = gains[:, ~is_free] / demand.sizes[~is_free]
+        order = np.argsort(-density, axis=1)
+        self._density = np.take_along_axis(density, order, axis=1)
+        self._sizes = demand.sizes[~is_free][order]
+
+    def at(self, total: float) -> float:
+        """Every multiplier on the total gives a bound, and bisection finds the least."""
+        constraints = self._constraints
+        total = constraints.round_down(total)
+        before = np.cumsum(self._sizes, axis=1) - self._sizes
+        fitting = np.clip(constraints.largest_size(total) - before, 0, self._sizes)
+
+        def with_multiplier(multiplier: float) -> tuple[float, float]:
+            taken = fitting * (self._density > multiplier)
+            used = taken.sum(axis=1)
+            surplus = self._free + np.einsum("sc,sc->s", taken, self._density) - multiplier * used
+            sites = constraints.best_sites(surplus, total // constraints.step)
+            return multiplier * total + float(surplus[sites].sum()), float(used[sites].sum())
+
+        best, used = with_multiplier(0.0)
+        high = float(self._density.max(initial=0))
+        low = 1e-20 * high
+        while used > total and high > low * (1 + 1e-7):
+            middle = math.sqrt(low) * math.sqrt(high)
+            value, needed = with_multiplier(middle)
+            best = min(best, value)
+            low, high = (middle, high) if needed > total else (low, middle)
+        return self._constant + best
+
+
+class _PrimalDual:
+    """Each site stores a `share` of each column, and is `open` to some degree.
+
+    The limits on the total and on the number of sites are kept by projection. A site's largest size, and that it
+    stores no more of a column than it is open, have dual variables. Sizes are counted as shares of the total.
+    """
+
+    def __init__(
+        self, demand: ExactDemand, constraints: Constraints, curve: _FindingCurve, total: float, reached: float
+    ) -> None:
+        assert demand.sizes is not None
+        total = max(constraints.round_down(total), constraints.step)
+        self._curve = curve
+        self._constraints = constraints._replace(max_sites=min(constraints.max_sites, total // constraints.step))
+        self._hears = demand.hears.astype(np.float32)
+        self._sizes = demand.sizes / total
+        self._largest = constraints.largest_size(total) / total
+        self._requests = (demand.weight[:, None] * demand.popularity).astype(np.float32)
+        # A rough guess of the multiplier: doubling the storage adds about a fifth to the hit rate.
+        self._multiplier = 0.25 * max(reached, 1e-3)
+        gains = demand.hears.T @ self._requests
+        mean_gains = demand.hears @ gains / np.maximum(demand.hears.sum(axis=1), 1e-300)[:, None]
+        theta = self._multiplier * self._sizes / np.maximum(mean_gains, 1e-300)
+        self.theta = np.clip(theta, 1e-6, 1).astype(np.float32)
+        self._dual_step = np.float32(_DUAL_STEP) * self.theta
+        links = demand.hears.sum(axis=1)[:, None]
+        curvature = demand.hears.T @ (self._dual_step * self._requests * links)
+        curvature = np.maximum(curvature, 1e-9 * curvature.max(axis=0) + 1e-30)
+        self._limits_sites = self._constraints.limits_sites
+        self._limits_size = self._largest < min(1, self._sizes.sum())
+        self._rate = 1 / (curvature * (1 + _SITE_SHARE * (self._limits_size + 2 * self._limits_sites)))
+        self._size_step = _SITE_SHARE / np.maximum(np.sum(self._sizes**2 / curvature, axis=1), 1e-300)
+        self._open_step = _SITE_SHARE * curvature
+        self._size_step /= 1 + self._limits_sites
+        from_size = self._limits_size * self._size_step * self._largest**2
+        self._open_rate = 0.5 / (self._open_step.sum(axis=1) + from_size)
+        self._share = np.zeros_like(curvature)
+        self._open = np.full(len(curvature), 0.0 if self._limits_sites else 1.0)
+        self._size_dual = np.zeros(len(curvature))
+        self._open_dual = np.zeros_like(curvature)
+        self._site_multiplier = self._candidate_multiplier = 0.0
+
+    def step(self) -> None:
+        gains = self._hears.T @ (self._requests * self.theta) - self._open_dual
+        if self._limits_size:
+            gains -= self._size_dual[:, None] * self._sizes
+        start, slope = self._share + gains * self._rate, self._sizes * self._rate
+
+        def shares(multiplier: float) -> Floats:
+            return np.clip(start - multiplier * slope, 0, 1)
+
+        self._multiplier = _least_root(lambda value: shares(value).sum(axis=0) @ self._sizes - 1, self._multiplier)
+        share = shares(self._multiplier)
+        is_open = self._next_open() if self._limits_sites else self._open
+        share_ahead, open_ahead = 2 * share - self._share, 2 * is_open - self._open
+        self._share, self._open = share, is_open
+        self.theta = self._curve.step(self.theta, self._hears @ share_ahead.astype(np.float32), self._dual_step)
+        if self._limits_size:
+            excess = share_ahead @ self._sizes - self._largest * open_ahead
+            self._size_dual = np.maximum(self._size_dual + self._size_step * excess, 0)
+        if self._limits_sites:
+            self._open_dual = np.maximum(self._open_dual + self._open_step * (share_ahead - open_ahead[:, None]), 0)
+
+    def _next_open(self) -> Floats:
+        constraints, is_candidate = self._constraints, self._constraints.is_candidate
+        start = self._open + self._open_rate * (self._open_dual.sum(axis=1) + self._largest * self._size_dual)
+
+        def opened(multiplier: float | Floats) -> Floats:
+            return np.clip(start - multiplier * self._open_rate, 0, 1)
+
+        self._candidate_multiplier = _least_root(
+            lambda value: opened(value)[is_candidate].sum() - constraints.max_new, self._candidate_multiplier
+        )
+        least = self._candidate_multiplier * is_candidate
+        self._site_multiplier = _least_root(
+            lambda value: opened(np.maximum(value, least)).sum() - constraints.max_sites, self._site_multiplier
+        )
+        return opened(np.maximum(self._site_multiplier, least))
+
+
+def _least_root(excess: Callable[[float], float], guess: float) -> float:
+    """The least value from 0 up at which a falling function is not above 0."""
+    low, high, factor = guess, guess or 1e-6, 1.05
+    if excess(low) <= 0:
+        if guess == 0 or excess(0.0) <= 0:
+            return 0.0
+        while excess(low := low / factor) <= 0:
+            high, factor = low, factor**2
+    else:
+        while excess(high := high * factor) > 0:
+            low, factor = high, min(factor**2, 1e6)
+    return float(optimize.brentq(excess, low, high, xtol=1e-300, rtol=1e-5, disp=False))

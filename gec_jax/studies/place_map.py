@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gec_jax.files.output import plot_text
 from gec_jax.model.places import Places
 from gec_jax.studies.place_result import Placement, SiteResult
-from gec_jax.studies.plan.result import StoragePlan
+from gec_jax.studies.plan_result import StoragePlan
 from gec_jax.studies.results import amount, with_error
 from gec_jax.studies.style import new_axes
 from gec_jax.studies.wording import at_least

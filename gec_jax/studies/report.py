@@ -29,7 +29,7 @@ from gec_jax.studies.compare_result import Comparison, Equipment, PolicySize, re
 from gec_jax.studies.place import run as place
 from gec_jax.studies.place_map import draw_map, plot_plan, worst_served
 from gec_jax.studies.place_result import Placement, SiteResult, rounded_up
-from gec_jax.studies.plan.result import StoragePlan
+from gec_jax.studies.plan_result import StoragePlan
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import basis_sentence, with_error
 from gec_jax.studies.style import new_axes

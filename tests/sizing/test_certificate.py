@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from instances import ITEMS, NODES, USERS, capacities, instance, instances
 
 import gec_jax
-from gec_jax.sizing import certificate
+from gec_jax.sizing import limit as certificate
 from gec_jax.sizing.score import ExactDemand
 from gec_jax.theory.independent import counting_bound
 

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 import gec_jax
 from gec_jax import InputError
 from gec_jax.cli.main import main
-from gec_jax.sizing.allocation import planner
+from gec_jax.sizing import plan_placed as planner
 from gec_jax.sizing.score import ExactDemand
 
 pytestmark = pytest.mark.tiny
@@ -23,7 +23,7 @@ TWO_SITES = {"sites": [[0, 0], [5, 0]], "users": [[0, 0.1], [0, 0.2], [0.1, 0], 
 
 @pytest.fixture(autouse=True)
 def short_curve(monkeypatch):
-    monkeypatch.setattr("gec_jax.studies.plan.run._CURVE_MULTIPLES", (0.5,))
+    monkeypatch.setattr("gec_jax.studies.plan._CURVE_MULTIPLES", (0.5,))
 
 
 def check_limits(plan, case, total):

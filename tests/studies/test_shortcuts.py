@@ -17,10 +17,10 @@ from gec_jax.model.demand.tastes import Tastes, fit_borrowing
 from gec_jax.policies import MostPopular
 from gec_jax.settings.commands import SimulateSettings
 from gec_jax.settings.planning import PlaceSettings
-from gec_jax.sizing.allocation import planner
-from gec_jax.sizing.allocation.grouping import RankedItems
+from gec_jax.sizing import plan_placed as planner
+from gec_jax.sizing.plan_placed import RankedItems
+from gec_jax.studies import plan as plan_run
 from gec_jax.studies.build import build_simulator
-from gec_jax.studies.plan import run as plan_run
 from gec_jax.studies.request import prepare
 
 pytestmark = pytest.mark.tiny
@@ -245,9 +245,9 @@ def test_a_plan_refines_bundles_that_are_too_coarse(monkeypatch):
         "_BUNDLES_PER_CACHE": (1, 1),
         "_SMALL_ROUND": 0,
     }.items():
-        monkeypatch.setattr(f"gec_jax.sizing.allocation.planner.{name}", count)
+        monkeypatch.setattr(f"gec_jax.sizing.plan_placed.{name}", count)
     served = np.outer(people, np.arange(1.0, 3001) ** -1.2).ravel()
     best = np.sort(served)[-60:].sum() / served.sum()
     assert gec_jax.plan(**scenario).hit == pytest.approx(best, abs=0.003)
-    monkeypatch.setattr("gec_jax.sizing.allocation.planner._MOST_BUNDLING_LOSS", 1)
+    monkeypatch.setattr("gec_jax.sizing.plan_placed._MOST_BUNDLING_LOSS", 1)
     assert gec_jax.plan(**scenario).hit < best - 0.01

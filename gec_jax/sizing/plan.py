@@ -1,4 +1,4 @@
-"""The limits that a plan must keep, apart from its total."""
+"""What every search for the sizes of sites shares: the limits, and the least total for a hit rate."""
 
 import math
 from typing import NamedTuple

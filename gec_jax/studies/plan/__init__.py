@@ -1,1 +1,0 @@
-"""`gec plan`: which sites get how much storage."""
