@@ -20,7 +20,7 @@ from gec_jax.engine.estimators.cache_size import CacheSizeSummary, CacheSizeTota
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.stream import Purpose, Streams
-from gec_jax.model.demand.columns import Columns, Values, density
+from gec_jax.model.grouping import Columns, Values, density
 from gec_jax.policies.base import Policy
 
 # A result samples node patterns until the 95th percentile has this relative error, which it checks at intervals.

@@ -14,11 +14,19 @@ from gec_jax.core.errors import InputError
 from gec_jax.core.gec import per_item_on_host
 from gec_jax.core.traits import Rounding
 from gec_jax.engine.scenarios.base import Scenario
-from gec_jax.model.demand.bundles import Bundler
-from gec_jax.model.demand.columns import Cap, Columns, Values, density, grouped, padded_count
-from gec_jax.model.demand.levels import level_of_items, levels_of
-from gec_jax.model.demand.local_bundles import LocalBundler
+from gec_jax.model.grouping import (
+    Bundler,
+    Cap,
+    Columns,
+    Values,
+    density,
+    grouped,
+    level_of_items,
+    levels_of,
+    padded_count,
+)
 from gec_jax.model.survey import Survey
+from gec_jax.model.tastes import LocalBundler
 from gec_jax.model.traits import node_capacities
 from gec_jax.policies.base import Policy, with_fields
 

@@ -30,7 +30,7 @@ from gec_jax.core.sample import (
 from gec_jax.core.xla import compiler_options, map_realizations
 from gec_jax.engine import devices
 from gec_jax.engine.estimators.multi_hop import MultiHop
-from gec_jax.model.demand.columns import Cap
+from gec_jax.model.grouping import Cap
 from gec_jax.policies.base import Policy
 from gec_jax.policies.most_popular import keep_most_popular
 

@@ -8,7 +8,7 @@ from gec_jax.core.network import Users
 from gec_jax.core.traits import Traits
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.stream import Purpose, Streams
-from gec_jax.model.demand.hearing import HeardSizes, count_shares, link_matrix
+from gec_jax.model.hearing import HeardSizes, count_shares, link_matrix
 from gec_jax.model.survey import HeardByKind, Survey
 
 _PILOT_REALIZATIONS = 16

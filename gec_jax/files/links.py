@@ -18,7 +18,7 @@ from gec_jax.files.formats import is_json_lines, read_table, record_table
 from gec_jax.files.notations import MISSING, find_names, mostly_numbers, parse_numbers
 from gec_jax.files.output import FilePath, listing, quoted, unescaped
 from gec_jax.files.source import FileOptions, member, open_data, parse_json
-from gec_jax.model.demand.catalogue import Catalogue
+from gec_jax.model.catalogue import Catalogue
 from gec_jax.model.places import ListedLinks, Places
 
 _STRENGTHS = ("db", "gain", "loss")

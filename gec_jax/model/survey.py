@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.model.demand.columns import density
-from gec_jax.model.demand.hearing import HeardSizes, sizes_of_counts
+from gec_jax.model.grouping import density
+from gec_jax.model.hearing import HeardSizes, sizes_of_counts
 from gec_jax.model.traits import Mix
 
 

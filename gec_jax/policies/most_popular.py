@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpy.typing import NDArray
 
 from gec_jax.core.network import Network, remainders_of
-from gec_jax.model.demand.columns import first_fit
+from gec_jax.model.grouping import first_fit
 from gec_jax.model.survey import Survey, room_of
 from gec_jax.policies.base import Policy
 from gec_jax.policies.choice import fill_caches, highest, per_room

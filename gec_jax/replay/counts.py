@@ -13,8 +13,8 @@ from gec_jax.core.sample import Parts
 from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.engine.scenarios.base import Needs, Scenario
 from gec_jax.engine.stream import FOR_PLACING, Purpose, Streams
-from gec_jax.model.demand.catalogue import Catalogue
-from gec_jax.model.demand.columns import Values
+from gec_jax.model.catalogue import Catalogue
+from gec_jax.model.grouping import Values
 from gec_jax.replay.requests import Numbers, Source, UserDemand, requested_sizes
 
 # Requests arise at about this many places for each node. With few, caches would fit themselves to those places.

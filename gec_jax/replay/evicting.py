@@ -18,7 +18,7 @@ from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.core.sample import bucket
 from gec_jax.core.xla import fits_one_kernel
-from gec_jax.model.demand.columns import Values
+from gec_jax.model.grouping import Values
 from gec_jax.model.survey import Survey
 from gec_jax.replay.caches import EMPTY, INTEGER_LIMIT, Caches, Linked, Lists, Slots, limit_of
 from gec_jax.replay.counts import NodeFilter, ReplayPolicy, RequestBatch, Run, Served, Server

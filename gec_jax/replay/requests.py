@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.model.demand.catalogue import Catalogue
-from gec_jax.model.demand.categorical import CategoricalSampler, RowCategoricalSampler
-from gec_jax.model.demand.columns import Values
+from gec_jax.model.catalogue import Catalogue, CategoricalSampler, RowCategoricalSampler
+from gec_jax.model.grouping import Values
 
 HOUR = 3600.0
 _RECORDS_AT_ONCE = 1 << 20
@@ -176,7 +175,7 @@ class Drawn(Source):
                 f"--tilt gives {len(tastes):,} tastes × {items:,} items, and a replay's limit is "
                 f"{limits.MAX_TASTE_ITEMS:,}. Lower --items, or raise --pixel."
             )
-        from gec_jax.model.demand.tilts import local_popularity, trait_of_ranks  # A trace is read before JAX is loaded.
+        from gec_jax.model.traffic import local_popularity, trait_of_ranks
 
         local = local_popularity(popularity, trait_of_ranks(self.tilt, np.arange(1.0, items + 1), items), tastes, np)
         return np.column_stack([local, np.full(len(tastes), rest)]), row

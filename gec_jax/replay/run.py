@@ -20,9 +20,9 @@ from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Effort, Simulator, next_look
 from gec_jax.engine.steps import Keys, place_once
 from gec_jax.engine.stream import FOR_PLACING, Purpose, Streams
-from gec_jax.model.demand.catalogue import Catalogue
-from gec_jax.model.demand.columns import Values
-from gec_jax.model.demand.requests import Requests
+from gec_jax.model.catalogue import Catalogue
+from gec_jax.model.grouping import Values
+from gec_jax.model.traffic import Requests
 from gec_jax.replay.counts import (
     PLACES_PER_NODE,
     Observer,

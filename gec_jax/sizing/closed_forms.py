@@ -8,7 +8,7 @@ import numpy as np
 from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.engine.simulator import Effort, Simulator, next_look
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.demand.columns import Columns, Values
+from gec_jax.model.grouping import Columns, Values
 from gec_jax.model.survey import room_of
 from gec_jax.policies.base import Policy
 from gec_jax.sizing.score import Hearing

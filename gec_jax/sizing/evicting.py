@@ -12,7 +12,7 @@ from gec_jax.core.errors import InputError
 from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.engine.simulator import Effort
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.demand.columns import Values
+from gec_jax.model.grouping import Values
 from gec_jax.replay.counts import ReplayPolicy, ReplayTotals
 from gec_jax.replay.requests import Logged, shards_remark
 from gec_jax.replay.rules import EvictionRule

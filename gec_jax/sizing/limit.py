@@ -18,8 +18,8 @@ from gec_jax.engine.estimators.moments import Moments
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.demand.columns import Columns
-from gec_jax.model.demand.hearing import covered_shares
+from gec_jax.model.grouping import Columns
+from gec_jax.model.hearing import covered_shares
 from gec_jax.model.survey import Survey
 from gec_jax.policies.relaxation import relax
 from gec_jax.policies.turns import reverse_links

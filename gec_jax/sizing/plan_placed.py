@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.core.network import Users
-from gec_jax.model.demand.columns import Columns, grouped
-from gec_jax.model.demand.requests import Requests
+from gec_jax.model.grouping import Columns, grouped
+from gec_jax.model.traffic import Requests
 from gec_jax.settings.running import Progress
 from gec_jax.sizing.limit import upper_bound
 from gec_jax.sizing.plan import Constraints

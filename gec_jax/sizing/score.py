@@ -17,9 +17,9 @@ from gec_jax.engine.estimators.moments import Estimate, Moments
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.demand.columns import Columns, Values
-from gec_jax.model.demand.hearing import HeardSizes, covered_shares, heard_sizes, link_matrix, sizes_of_counts
-from gec_jax.model.demand.requests import Requests
+from gec_jax.model.grouping import Columns, Values
+from gec_jax.model.hearing import HeardSizes, covered_shares, heard_sizes, link_matrix, sizes_of_counts
+from gec_jax.model.traffic import Requests
 
 # Items are taken in blocks of this many cells, to bound memory.
 _BLOCK_CELLS = 1 << 23

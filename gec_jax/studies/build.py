@@ -20,14 +20,13 @@ from gec_jax.engine.stream import Purpose
 from gec_jax.files.parameters import Saved
 from gec_jax.model.coverage.named import RadioOptions, coverage_of
 from gec_jax.model.coverage.reception import Reception
-from gec_jax.model.demand.covered_area import share_outside_extent
-from gec_jax.model.demand.requests import Requests
-from gec_jax.model.demand.traffic import Traffic, TrafficField, fit_grid
+from gec_jax.model.hearing import share_outside_extent
 from gec_jax.model.nodes.base import GivenPatterns
 from gec_jax.model.nodes.named import PROCESSES
 from gec_jax.model.nodes.superposition import Superposition
 from gec_jax.model.places import Places
 from gec_jax.model.survey import Neighbourhood
+from gec_jax.model.traffic import Requests, Traffic, TrafficField, fit_grid
 from gec_jax.policies.base import Policy
 from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings import names

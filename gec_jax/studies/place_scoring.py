@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.model.demand.columns import Columns
+from gec_jax.model.grouping import Columns
 from gec_jax.sizing.score import Scorer
 from gec_jax.studies.place_result import Backhaul, BackhaulMeter
 from gec_jax.studies.request import Request

@@ -15,7 +15,7 @@ from gec_jax.engine.hosts import on_first
 from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.demand.hearing import covered_shares
+from gec_jax.model.hearing import covered_shares
 from gec_jax.settings.planning import PlanSettings
 from gec_jax.sizing.plan import Constraints
 from gec_jax.sizing.plan_placed import QUICK, THOROUGH, Demand, Effort, SitePlan, StoragePlanner, certify

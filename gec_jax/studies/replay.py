@@ -16,8 +16,8 @@ from gec_jax.engine.hosts import on_first
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenarios.base import Scenario
 from gec_jax.engine.simulator import Simulator
-from gec_jax.model.demand.catalogue import Catalogue
-from gec_jax.model.demand.joining import Discs
+from gec_jax.model.catalogue import Catalogue
+from gec_jax.model.hearing import Discs
 from gec_jax.policies.base import Policy
 from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.replay.counts import ReplayNetwork, ReplayPolicy, ReplayTotals, RequestBatch, Served
@@ -47,8 +47,7 @@ from gec_jax.sizing.capacity import plan_with_capacity
 from gec_jax.sizing.evicting import smallest_evicting, smallest_placed
 from gec_jax.sizing.search import Goal, Sizing, independent_budget
 from gec_jax.studies.build import build_plan, build_simulator, effort_of
-from gec_jax.studies.demand import Demand
-from gec_jax.studies.held_out import PERIODS, learn
+from gec_jax.studies.held_out import PERIODS, Demand, learn
 from gec_jax.studies.notes import without_notes
 from gec_jax.studies.place_files import write_tables
 from gec_jax.studies.place_result import BackhaulMeter

@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError, flag
+from gec_jax.files.logs import CountedCatalogue, read_popularity, read_trace
 from gec_jax.files.node_mix import mix_of
 from gec_jax.files.output import check_writable, printable
 from gec_jax.files.parameters import Saved, read_parameters
 from gec_jax.files.places import check_comparable, check_range, places_from_array, read_sites, read_users
 from gec_jax.files.places.spec import SiteColumns
-from gec_jax.files.requests import CountedCatalogue, read_popularity, read_trace
 from gec_jax.files.source import FileOptions
-from gec_jax.model.demand.catalogue import Catalogue, counted_catalogue, zipf_catalogue
+from gec_jax.model.catalogue import Catalogue, counted_catalogue, zipf_catalogue
 from gec_jax.model.places import ListedLinks, Places
 from gec_jax.model.traits import Mix
 from gec_jax.replay.requests import Logged
@@ -30,14 +30,13 @@ from gec_jax.settings.nodes import RandomNodes
 from gec_jax.settings.running import Bundling, Seed
 from gec_jax.settings.scenario import DEFAULT_ITEMS, Setup, Tracing
 from gec_jax.settings.units import Bytes
-from gec_jax.studies.demand import Demand, HeldOut
-from gec_jax.studies.location import locate
+from gec_jax.studies.held_out import Demand, HeldOut, locate
 from gec_jax.studies.results import Basis
 
 if TYPE_CHECKING:
     from gec_jax.files.links import Copies
-    from gec_jax.files.requests import Trace
-    from gec_jax.model.demand.tastes import Tastes
+    from gec_jax.files.logs import Trace
+    from gec_jax.model.tastes import Tastes
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 _NOTABLE_UNSEEN = 0.01
@@ -179,7 +178,7 @@ def _held_out(request: Request) -> HeldOut | None:
 
         discs = None
         if settings.location:
-            from gec_jax.model.demand.joining import Discs  # This loads JAX.
+            from gec_jax.model.hearing import Discs
 
             discs = Discs.of(settings.radio, request.sites, request.mix, settings.range)
         deployed = None if request.start is None else request.start.item

@@ -15,7 +15,7 @@ from gec_jax.core.errors import InputError
 from gec_jax.core.marks import MarkFamily
 from gec_jax.files.output import FilePath, printable, quoted
 from gec_jax.files.parameters import ADAPTIVE_FIELDS, CUSTOM, FIELDS, Field, Saved, read_saved, write_parameters
-from gec_jax.model.demand.catalogue import Catalogue
+from gec_jax.model.catalogue import Catalogue
 from gec_jax.model.marks import MARKS
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import Policy, with_fields

@@ -7,9 +7,8 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
 
-from gec_jax.model.demand.columns import Values, density
-from gec_jax.model.demand.hearing import poisson_coverage
-from gec_jax.model.demand.levels import level_of_items
+from gec_jax.model.grouping import Values, density, level_of_items
+from gec_jax.model.hearing import poisson_coverage
 from gec_jax.model.survey import HeardByKind
 
 # Added to the slope of the marginal value, so that it can be inverted where nobody hears two nodes.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from gec_jax.model.demand.columns import density
+from gec_jax.model.grouping import density
 from gec_jax.model.marks import Fixed
 from gec_jax.model.survey import Survey, room_of
 from gec_jax.policies.adaptive import ADAPTED, FEATURES, AdaptiveGEC, sized_loads

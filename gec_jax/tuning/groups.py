@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from gec_jax.core.gec import per_item_on_host
 from gec_jax.engine.planning import Plan
-from gec_jax.model.demand.columns import Columns, density, grouped
-from gec_jax.model.demand.levels import level_of_items
+from gec_jax.model.grouping import Columns, density, grouped, level_of_items
 from gec_jax.model.survey import room_of
 from gec_jax.policies.base import with_fields
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from gec_jax.core.errors import InputError, flag
 from gec_jax.engine.simulator import Effort
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.demand.levels import levels_of
+from gec_jax.model.grouping import levels_of
 from gec_jax.model.survey import Survey
 from gec_jax.replay.requests import Drawn, Logged
 from gec_jax.replay.rules import GECTTL, TTL, EvictionRule, MultiLRUOne, Order, with_order

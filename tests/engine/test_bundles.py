@@ -16,12 +16,10 @@ import gec_jax
 from gec_jax import InputError, theory
 from gec_jax.core.network import Users
 from gec_jax.engine.cache_size_sampler import _neighbour_counts
-from gec_jax.model.demand.bundles import Bundler
-from gec_jax.model.demand.catalogue import zipf_catalogue
-from gec_jax.model.demand.columns import Columns, density, first_fit, grouped
-from gec_jax.model.demand.hearing import poisson_coverage, sizes_of_counts
-from gec_jax.model.demand.levels import level_of_items
-from gec_jax.model.demand.requests import Requests
+from gec_jax.model.catalogue import zipf_catalogue
+from gec_jax.model.grouping import Bundler, Columns, density, first_fit, grouped, level_of_items
+from gec_jax.model.hearing import poisson_coverage, sizes_of_counts
+from gec_jax.model.traffic import Requests
 from gec_jax.policies import GEC, HEC, Bernoulli
 from gec_jax.settings.planning import PlaceSettings
 from gec_jax.sizing.limit import Limit

@@ -11,7 +11,7 @@ import gec_jax
 from gec_jax.core.network import Network
 from gec_jax.core.sample import no_links
 from gec_jax.core.traits import Traits
-from gec_jax.model.demand.columns import Columns
+from gec_jax.model.grouping import Columns
 from gec_jax.model.traits import site_mix
 from gec_jax.policies import fill_caches
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 import gec_jax
 from gec_jax.core.network import Links
-from gec_jax.model.demand.catalogue import zipf_catalogue
+from gec_jax.model.catalogue import zipf_catalogue
 from gec_jax.replay import evicting as cache_states
 from gec_jax.replay.counts import CoveringNodes, ReplayNetwork, RequestBatch, Run
 from gec_jax.replay.evicting import EvictingPolicy, Stack

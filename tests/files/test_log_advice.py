@@ -16,7 +16,7 @@ from gec_jax.core.errors import InputError
 from gec_jax.studies.request import prepare
 
 FILES = Path(gec_jax.__file__).parent / "files"
-MODULES = [*FILES.glob("requests/*.py"), FILES / "source.py"]
+MODULES = [*FILES.glob("log*.py"), FILES / "source.py"]
 APACHE = '{}::1 - - [05/Jun/2023:21:20:00 +0000] "GET {} HTTP/1.1" 200 9\n'
 SERIAL = "time,url,count\n" + "".join(f"{1_686_000_001 + n},/{n % 2},{n}\n" for n in range(12))
 TWO_HOSTS = APACHE.format("a.example ", "/a?1") + APACHE.format("b.example ", "/a?2")

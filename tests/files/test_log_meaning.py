@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.requests import read_popularity, read_trace
+from gec_jax.files.logs import read_popularity, read_trace
 
 seeded = settings(
     derandomize=True, max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -27,8 +27,8 @@ VISITS = [(n, f"203.0.113.{n % 3}", f"{'ab'[n % 4 // 2]}.example.org", f"/f{n % 
 
 @pytest.fixture
 def few_rows_at_once(small_blocks, monkeypatch):
-    monkeypatch.setattr("gec_jax.files.requests.rows.BYTES_AT_ONCE", 1)
-    monkeypatch.setattr("gec_jax.files.requests.totals.RECORDS_AT_ONCE", 6)
+    monkeypatch.setattr("gec_jax.files.log_rows.BYTES_AT_ONCE", 1)
+    monkeypatch.setattr("gec_jax.files.log_totals.RECORDS_AT_ONCE", 6)
 
 
 def read(path, **options):
@@ -235,7 +235,7 @@ def test_one_clients_parts_of_one_file_are_one_request_in_any_order_of_rows(writ
 
 
 def test_viewings_count_once_in_popularity_however_long_the_log(write, monkeypatch):
-    monkeypatch.setattr("gec_jax.files.requests._MOST_BYTES_FOR_CLIENTS", 0)
+    monkeypatch.setattr("gec_jax.files.logs._MOST_BYTES_FOR_CLIENTS", 0)
     parts = [apache(client=f"::{n % 2}", request="GET /film", status=206) for n in range(20)]
     catalogue = read_popularity(write(apache() * 6 + "".join(parts)), bytes_column="bytes")
     assert (catalogue.popularity.tolist(), catalogue.sizes.tolist()) == ([0.75, 0.25], [9, 90])
@@ -413,8 +413,8 @@ def test_counts_and_places_add_up_over_many_blocks(write, few_rows_at_once):
 def test_memory_does_not_grow_with_the_length_of_a_trace_that_must_be_sorted(write, monkeypatch, line):
     monkeypatch.setattr("gec_jax.files.source.CHUNK_BYTES", 2**14)
     monkeypatch.setattr("gec_jax.files.formats._KEY_LINES", 10)
-    monkeypatch.setattr("gec_jax.files.requests.rows.BYTES_AT_ONCE", 2**15)
-    monkeypatch.setattr("gec_jax.files.requests.totals.RECORDS_AT_ONCE", 2**12)
+    monkeypatch.setattr("gec_jax.files.log_rows.BYTES_AT_ONCE", 2**15)
+    monkeypatch.setattr("gec_jax.files.log_totals.RECORDS_AT_ONCE", 2**12)
     peaks = []
     for rows in (9, 10_000, 80_000):
         text = "".join(line.format(n % 3, n % 50) for n in range(rows))

@@ -14,7 +14,7 @@ from gec_jax.files.links import read_placement
 from gec_jax.files.places import read_sites
 from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.source import FileOptions
-from gec_jax.model.demand.catalogue import Catalogue
+from gec_jax.model.catalogue import Catalogue
 from gec_jax.model.places import Places
 from gec_jax.studies.place_files import write_placement
 

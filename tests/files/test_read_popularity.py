@@ -5,8 +5,8 @@ import pytest
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.requests import read_popularity
-from gec_jax.model.demand.catalogue import counted_catalogue, zipf_catalogue
+from gec_jax.files.logs import read_popularity
+from gec_jax.model.catalogue import counted_catalogue, zipf_catalogue
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_limits_on_items(write, monkeypatch):
 
 def test_memory_does_not_grow_with_the_length_of_a_log(write, monkeypatch):
     monkeypatch.setattr("gec_jax.files.source.CHUNK_BYTES", 2**16)
-    monkeypatch.setattr("gec_jax.files.requests.rows.BYTES_AT_ONCE", 2**13)
+    monkeypatch.setattr("gec_jax.files.log_rows.BYTES_AT_ONCE", 2**13)
     read_popularity(write("item\na\na\n"))
     peaks = []
     for repeats in (5_000, 15_000):

@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 from gec_jax.core.errors import InputError
 from gec_jax.files.delimited import Vocabulary
 from gec_jax.files.formats import read_table
+from gec_jax.files.logs import read_popularity
 from gec_jax.files.places import read_sites, read_users
-from gec_jax.files.requests import read_popularity
 from gec_jax.files.source import FileOptions, open_source, read_json
 
 pytestmark = pytest.mark.filterwarnings("error")

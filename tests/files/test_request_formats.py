@@ -12,7 +12,7 @@ import pytest
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.requests import read_popularity, read_trace
+from gec_jax.files.logs import read_popularity, read_trace
 from gec_jax.files.source import FileOptions
 
 RANDOM = np.random.default_rng(2)

@@ -98,12 +98,12 @@ def test_a_pipe_is_read_like_a_file():
 
 def test_readers_import_nothing_heavy(write):
     script = (
-        "import sys, gec_jax.files.places, gec_jax.files.requests, gec_jax.files.output;"
+        "import sys, gec_jax.files.places, gec_jax.files.logs, gec_jax.files.output;"
         "import gec_jax.studies.place_files;"
         "heavy = {'jax', 'scipy', 'pyproj', 'openpyxl', 'matplotlib', 'pyarrow', 'pyogrio', 'rasterio', 'shapely'};"
         "print(*heavy & set(sys.modules));"
         "gec_jax.files.places.read_sites(sys.argv[1]);"
-        "gec_jax.files.requests.read_popularity(sys.argv[1], item_column='x');"
+        "gec_jax.files.logs.read_popularity(sys.argv[1], item_column='x');"
         "print(*(heavy | {'pandas'}) & set(sys.modules))"
     )
     loaded = subprocess.check_output([sys.executable, "-c", script, write("x,y\n1,2\n1,3\n")], text=True)

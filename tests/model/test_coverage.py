@@ -15,7 +15,7 @@ from gec_jax.model.coverage import named
 from gec_jax.model.coverage.reception import Reception, profile_of
 from gec_jax.model.coverage.sinr import SINR
 from gec_jax.model.coverage.snr import SNR, Gain
-from gec_jax.model.demand.hearing import poisson_sizes
+from gec_jax.model.hearing import poisson_sizes
 from gec_jax.policies import GEC
 
 DISC = 0.1 * math.pi * 9

@@ -11,8 +11,7 @@ from scipy import stats
 
 import gec_jax
 from gec_jax.core.errors import InputError
-from gec_jax.model.demand.tilts import local_popularity, taste_of_users, trait_of_ranks
-from gec_jax.model.demand.traffic import MAX_PIXELS, TrafficField, fit_grid
+from gec_jax.model.traffic import MAX_PIXELS, TrafficField, fit_grid, local_popularity, taste_of_users, trait_of_ranks
 
 TILTS = ["exponential", "two-level", "zipf"]
 KEYS = np.random.default_rng(0).integers(2**32, size=(200, 2), dtype=np.uint32)

@@ -14,8 +14,7 @@ from scipy import optimize
 import gec_jax
 from gec_jax import InputError
 from gec_jax.cli.main import main
-from gec_jax.model.demand.catalogue import zipf_catalogue
-from gec_jax.model.demand.categorical import CategoricalSampler, RowCategoricalSampler
+from gec_jax.model.catalogue import CategoricalSampler, RowCategoricalSampler, zipf_catalogue
 from gec_jax.replay.requests import Drawn, UserDemand
 from gec_jax.studies.request import prepare
 

@@ -13,7 +13,7 @@ from scipy import optimize, stats
 import gec_jax
 from gec_jax import InputError
 from gec_jax.engine.simulator import Effort
-from gec_jax.model.demand.catalogue import counted_catalogue, zipf_catalogue
+from gec_jax.model.catalogue import counted_catalogue, zipf_catalogue
 from gec_jax.replay.requests import Conditions, NodeCapacities, SampledShard, shard_count
 from gec_jax.replay.run import Replayer
 from gec_jax.studies.build import build_simulator

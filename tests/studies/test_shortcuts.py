@@ -11,9 +11,10 @@ from scipy.sparse import csr_array
 
 import gec_jax
 from gec_jax.engine import planning
-from gec_jax.model.demand import joining, local_bundles
-from gec_jax.model.demand.columns import Columns, density, first_fit
-from gec_jax.model.demand.tastes import Tastes, fit_borrowing
+from gec_jax.model import hearing as joining
+from gec_jax.model import tastes as local_bundles
+from gec_jax.model.grouping import Columns, density, first_fit
+from gec_jax.model.tastes import Tastes, fit_borrowing
 from gec_jax.policies import MostPopular
 from gec_jax.settings.commands import SimulateSettings
 from gec_jax.settings.planning import PlaceSettings

@@ -11,7 +11,7 @@ from oracle import zipf
 import gec_jax
 from gec_jax import InputError
 from gec_jax.engine.planning import uncapped_plan
-from gec_jax.model.demand.columns import Columns
+from gec_jax.model.grouping import Columns
 from gec_jax.policies import Bernoulli
 from gec_jax.policies.base import MAX_SCALE
 from gec_jax.policies.marginals import best_marginals

@@ -14,11 +14,10 @@ from scipy.spatial import cKDTree
 from gec_jax.core.network import Window
 from gec_jax.core.sample import Layout, NodeProcess, Nodes
 from gec_jax.model.coverage.reception import Reception, profile_of
-from gec_jax.model.demand.hearing import HeardSizes
-from gec_jax.model.demand.requests import Requests
-from gec_jax.model.demand.traffic import Traffic
+from gec_jax.model.hearing import HeardSizes
 from gec_jax.model.places import Places
 from gec_jax.model.survey import HeardByKind
+from gec_jax.model.traffic import Requests, Traffic
 from gec_jax.model.traits import Mix
 
 # From a buffer's name and its usual size to the size that it is given.

@@ -42,11 +42,10 @@ from gec_jax.engine.scenarios.hearing import (
 from gec_jax.engine.scenarios.merging import merged
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.coverage.base import Coverage
-from gec_jax.model.demand.hearing import HeardSizes, poisson_coverage, poisson_sizes
-from gec_jax.model.demand.requests import Requests
-from gec_jax.model.demand.traffic import Traffic
+from gec_jax.model.hearing import HeardSizes, poisson_coverage, poisson_sizes
 from gec_jax.model.places import Places
 from gec_jax.model.survey import HeardByKind
+from gec_jax.model.traffic import Requests, Traffic
 
 # A process that cannot wrap is drawn this many spacings beyond the scored square.
 _GUARD_SPACINGS = 8

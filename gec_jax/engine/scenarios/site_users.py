@@ -12,10 +12,10 @@ from gec_jax.core.network import Links, Users
 from gec_jax.core.sample import Audience, Needed, Nodes, Searching
 from gec_jax.engine.scenarios.hearing import Interfered
 from gec_jax.model.coverage.reception import Reception
-from gec_jax.model.demand.covered_area import CoveredArea
-from gec_jax.model.demand.traffic import Traffic
+from gec_jax.model.hearing import CoveredArea
 from gec_jax.model.places import ListedLinks, Places
 from gec_jax.model.site_links import in_spatial_order, links_of_pairs, site_links
+from gec_jax.model.traffic import Traffic
 
 _TRAFFIC_KEY = 0
 _USER_KEYS = {"scoring": 1, "fitting": 2}

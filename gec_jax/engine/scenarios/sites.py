@@ -17,12 +17,10 @@ from gec_jax.engine.scenarios.hearing import check_interferers
 from gec_jax.engine.scenarios.merging import merged
 from gec_jax.engine.scenarios.site_users import ListedUsers, SiteUsers
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.demand.covered_area import CoveredArea, covered_area
-from gec_jax.model.demand.hearing import count_shares, link_matrix
-from gec_jax.model.demand.requests import Requests
-from gec_jax.model.demand.traffic import Traffic
+from gec_jax.model.hearing import CoveredArea, count_shares, covered_area, link_matrix
 from gec_jax.model.places import ListedLinks, Places
 from gec_jax.model.site_links import in_spatial_order, site_links
+from gec_jax.model.traffic import Requests, Traffic
 
 # With at most this many pairs of a user and a site, links are kept until they matter by less than the tolerance here.
 _FEW_PAIRS, _FEW_PAIRS_TOLERANCE = 1 << 17, 1e-9

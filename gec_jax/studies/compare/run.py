@@ -13,8 +13,8 @@ from gec_jax.core.errors import InputError
 from gec_jax.engine.estimators.moments import Estimate
 from gec_jax.engine.simulator import Progress, Simulator
 from gec_jax.engine.stream import Purpose
+from gec_jax.files.logs import CountedCatalogue
 from gec_jax.files.output import check_writable, make_folder
-from gec_jax.files.requests import CountedCatalogue
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import Policy
 from gec_jax.policies.named import POLICIES, policy_class, policy_name

@@ -17,7 +17,7 @@ from scipy.optimize import brentq
 from gec_jax import theory
 from gec_jax.core.gec import retention_probability
 from gec_jax.core.network import Network
-from gec_jax.model.demand.traffic import TrafficField
+from gec_jax.model.traffic import TrafficField
 from gec_jax.policies import GEC, HEC, Independent
 from gec_jax.settings.commands import CompareSettings, SamplerSettings, StatsSettings
 from gec_jax.studies.compare.run import run as compare

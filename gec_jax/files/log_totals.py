@@ -17,10 +17,10 @@ from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.files.arrays import as_arrow, as_numpy, from_numpy, joined, take
 from gec_jax.files.columns import is_total, mentions_total
+from gec_jax.files.log_columns import doubt_counts_in_a_log, doubt_single_requests
+from gec_jax.files.log_formats import columns_named
+from gec_jax.files.log_rows import Log, Rows
 from gec_jax.files.output import listing, quoted
-from gec_jax.files.requests.columns import doubt_counts_in_a_log, doubt_single_requests
-from gec_jax.files.requests.formats import columns_named
-from gec_jax.files.requests.rows import Log, Rows
 
 _log = logging.getLogger("gec_jax")
 _LARGEST = 200  # Totals and subtotals are looked for among this many of the largest counts.

@@ -1,6 +1,8 @@
-"""Users spread uniformly over the area that real sites cover, within a bounding box if there is one."""
+"""Where users hear nodes, how many they hear, and how much cache that is."""
 
 import math
+from fractions import Fraction
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -8,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpy.typing import NDArray
+from scipy import special
+from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
@@ -16,13 +20,158 @@ from gec_jax.core.xla import rows_at
 from gec_jax.model.boxes import LocalBoxes, local_boxes
 from gec_jax.model.places import Places
 from gec_jax.model.site_links import close_pairs, links_of_pairs
+from gec_jax.model.traits import Mix
 
+_USERS_AT_ONCE, _MOST_STEPS = 1024, 1000
+# Tables of places × columns are dense, so more places than this are joined.
+_MOST_PLACES = 10_000
+_PLACES_AT_ONCE = 1 << 15
 # Sites in one cube of this side, in ranges, share a patch.
 _PATCH_SIDE = 0.25
 # The steps of a low-discrepancy sequence in two dimensions (the plastic number's inverse powers), as shares of 2³².
 _LATTICE = np.array([3242174889, 2447445414], np.uint32)
 # The share of the area outside the sites' extent is estimated from at most this many points, and pairs with a site.
 _MOST_PROBES, _MOST_PROBE_PAIRS = 4096, 1 << 23
+
+
+class HeardSizes(NamedTuple):
+    """A `share` of the requests hear nodes whose sizes add up to each `size`, or to less."""
+
+    size: NDArray[np.float64]
+    share: NDArray[np.float64]
+
+    @property
+    def room(self) -> NDArray[np.float64]:
+        """Another name for `size`."""
+        return self.size
+
+    def whole(self) -> NDArray[np.float64]:
+        """The shares by size, rounded up to 0, 1, 2, ..."""
+        return np.bincount(np.ceil(self.size - 1e-9).astype(int), self.share, 2).astype(float)
+
+
+def link_matrix(users: Users, nodes: int) -> csr_array:
+    """The chance that each user hears each node."""
+    start, length, node, distance = map(np.asarray, users.coverage)
+    user = np.repeat(np.arange(len(length)), length)
+    entry = np.arange(len(user)) + (start - (np.cumsum(length) - length))[user]
+    chance = np.isfinite(distance[entry]) * (1.0 if users.chance is None else np.asarray(users.chance, float)[entry])
+    real = chance > 0
+    return csr_array((chance[real], (user[real], node[entry[real]])), shape=(len(length), nodes))
+
+
+def covered_shares(hears: csr_array) -> NDArray[np.float64]:
+    """The chance that each user hears some node."""
+    with np.errstate(divide="ignore"):
+        log_missed = csr_array((np.log1p(-hears.data), hears.indices, hears.indptr), shape=hears.shape)
+    return -np.expm1(log_missed.sum(axis=1))
+
+
+def count_shares(users: Users) -> NDArray[np.float64]:
+    """The share of the requests that hear 0, 1, 2, ... nodes."""
+    weight = np.asarray(users.weight, float)
+    if users.chance is None:
+        return np.bincount(users.heard, weight, 2) / weight.sum()
+    hears = link_matrix(users, 1 + int(np.max(users.coverage.node)))
+    length, mean = np.diff(hears.indptr), hears.sum(axis=1)
+    shares, order = np.zeros(_counts_for(mean.max())), np.argsort(length)
+    for first in range(0, len(order), _USERS_AT_ONCE):
+        rows = order[first : first + _USERS_AT_ONCE]
+        chances = np.zeros((min(_counts_for(mean[rows].max()), length[rows].max() + 2), len(rows)))
+        chances[0] = 1
+        for slot in range(length[rows].max()):
+            done = np.searchsorted(length[rows], slot, side="right")
+            moved = chances[:-1, done:] * hears.data[hears.indptr[rows[done:]] + slot][None, :]
+            chances[:-1, done:] -= moved
+            chances[1:, done:] += moved
+        shares[: len(chances)] += chances @ weight[rows]
+    return shares / weight.sum()
+
+
+def heard_sizes(users: Users, sizes: NDArray[np.float64] | None) -> HeardSizes:
+    """Where links are uncertain and sizes differ, a covered user counts with its mean, which only raises bounds."""
+    if sizes is None:
+        return sizes_of_counts(count_shares(users))
+    hears, weight = link_matrix(users, len(sizes)), np.asarray(users.weight, float)
+    covered = covered_shares(hears)
+    total, which = np.unique(np.round(hears @ sizes / np.maximum(covered, 1e-300), 9), return_inverse=True)
+    share = np.bincount(which, weight * covered) / weight.sum()
+    return HeardSizes(np.append(0, total), np.append(max(0.0, 1 - share.sum()), share))
+
+
+def sizes_of_counts(shares: NDArray[np.float64]) -> HeardSizes:
+    return HeardSizes(np.arange(len(shares), dtype=float), shares)
+
+
+def poisson_coverage(mean: float) -> NDArray[np.float64]:
+    """The probabilities of hearing 0, 1, 2, ... Poisson nodes; the omitted tail is under 1e-15."""
+    count = np.arange(_counts_for(mean))
+    return np.exp(special.xlogy(count, mean) - mean - special.gammaln(count + 1))
+
+
+def poisson_sizes(means: NDArray[np.float64], sizes: NDArray[np.float64]) -> HeardSizes:
+    """For tiers of which users hear so many on average. Sizes with no common measure are rounded up to a fine one."""
+    fractions = [Fraction(size).limit_denominator(_MOST_STEPS) for size in sizes.tolist()]
+    common = math.gcd(*(each.numerator for each in fractions)) / math.lcm(*(each.denominator for each in fractions))
+    step, shares = max(common, sizes.max() / _MOST_STEPS), np.ones(1)
+    for mean, steps in zip(means, np.ceil(sizes / step - 1e-9).astype(int), strict=True):
+        counts, before = poisson_coverage(mean), shares
+        shares = np.zeros(len(before) + steps * (len(counts) - 1))
+        for count, chance in enumerate(counts):
+            shares[count * steps : count * steps + len(before)] += chance * before
+    return HeardSizes(np.flatnonzero(shares) * step, shares[shares > 0])
+
+
+def _counts_for(mean: float) -> int:
+    return math.ceil(mean + 9 * math.sqrt(mean) + 20)
+
+
+class Discs(NamedTuple):
+    """Sites that are heard within their `ranges` and nowhere else."""
+
+    sites: Places
+    ranges: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, radio: object, sites: Places | None, mix: Mix | None, usual_range: float) -> Self | None:
+        """None under any other radio and among random nodes, where no two positions hear the same."""
+        if sites is None or radio != "disc":
+            return None
+        return cls(sites, np.broadcast_to(usual_range if mix is None else mix.rows.range, len(sites)))
+
+    def join(self, places: Places) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """The first place of each group, and each place's group.
+
+        A group's places hear the same sites and have the same nearest one. They also share a cell of a grid, which
+        is as fine as their number allows, so that maps and local tastes keep their detail.
+        """
+        if len(places) <= _MOST_PLACES:
+            return np.arange(len(places)), np.arange(len(places))
+        heard, position = self._heard(places), places.planar()
+        position = position - position.min(axis=0)
+        most = max(_MOST_PLACES, 1.25 * (heard.max() + 1))
+        cell = float(np.ptp(np.quantile(position, [0.05, 0.95], axis=0), axis=0).max()) / 1024 or 1e-6
+        while True:
+            corner = np.floor(position / cell)
+            square = np.unique(corner[:, 0] + 1j * corner[:, 1], return_inverse=True)[1]
+            _, first, group = np.unique(square * len(places) + heard, return_index=True, return_inverse=True)
+            if len(first) <= most:
+                return first, group
+            cell *= max(1.5, (len(first) / most) ** 0.5)
+
+    def _heard(self, places: Places) -> NDArray[np.intp]:
+        """A number for each place, shared by those with the same sites in range and the same nearest one."""
+        sites, points = cKDTree(self.sites.cartesian()), places.cartesian()
+        # Sums of random 64-bit words agree only if the sites do.
+        words = np.random.default_rng(0).integers(2**64, size=(2, sites.n), dtype=np.uint64)
+        sums = np.zeros(len(points), np.uint64)
+        for first in range(0, len(points), _PLACES_AT_ONCE):
+            some = cKDTree(points[first : first + _PLACES_AT_ONCE])
+            row, site, distance = close_pairs(some, sites, np.zeros(some.n), self.ranges, "Lower --range.")
+            least = np.full(some.n, np.inf)
+            np.minimum.at(least, row, distance)
+            np.add.at(sums, first + row, words[(distance == least[row]).astype(int), site])
+        return np.unique(sums, return_inverse=True)[1]
 
 
 class CoveredArea(eqx.Module):

@@ -1,27 +1,32 @@
-"""Packing items of similar popularity into bundles, of which a cache holds a whole number. NumPy."""
+"""The columns that stand for a catalogue in a simulation: single items, levels or bundles. NumPy."""
 
 import dataclasses
+import heapq
+import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from gec_jax.model.demand.columns import (
-    ALLOWED_LOSS,
-    Columns,
-    Values,
-    density,
-    first_fit,
-    grouped,
-    padded_count,
-    unit_for,
-)
+from gec_jax.core.traits import Rounding
 from gec_jax.model.traits import Mix, node_capacities
 
+Values = NDArray[np.float64]
+# The hit rate by which bundles may differ from single items, as far as a check without a placement can tell.
+ALLOWED_LOSS = 0.0015
+# float32 adds whole numbers exactly up to twice this, so a sum that passes a cap is never taken for one that fits.
+_MOST_UNITS = 1 << 23
+# A level's cost is its popularity times the variance of its log density, which is about what one parameter for all
+# its items loses. This multiple of its squared popularity is added for the noise of one sample for all its items.
+_NOISE = 0.2
+# To keep the search short, levels are split only at steps of this size in log density, or at one of this many
+# equal steps in cumulative popularity.
+_FINEST_STEP = 0.005
+_EVEN_CUTS = 2048
 Items = NDArray[np.intp]
-
 _COLUMN_COUNTS = (96, 144, 256, 384)
 # Small caches beside large ones need more bundles.
 _MORE_COLUMN_COUNTS = (*_COLUMN_COUNTS, 768, 1536)
@@ -40,6 +45,180 @@ _MOST_NODE_SIZES = 32
 # The check against single items looks at so many typical users, and so many further items that may fill a gap.
 _HEARD_SAMPLES = 16
 _FILLING_ITEMS = 4096
+
+
+class Cap(NamedTuple):
+    """A capacity as a policy is given it: the `sizes` of the columns and the `budget` of size 1, in whole units."""
+
+    sizes: Values | None
+    budget: float
+    rounding: Rounding | None
+
+    def fitting(self) -> NDArray[np.bool_] | bool:
+        """Whether each column may fit the largest cache. Those that cannot are at least two units too large."""
+        largest = self.budget if self.rounding is None else self.rounding.slots[-1]
+        return True if self.sizes is None else self.sizes <= largest + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Item i is in column `member[i]`, or in none if that is `count`. Without `member`, each item is a column.
+
+    `sizes` is what a column takes of a cache, in items or bytes; None if each takes one slot. A column that is
+    `sampled` is not stored whole: it shows what happens to each of its items, which all toss their own coins.
+    The `base` items or bytes of column 0 are set aside in every cache.
+    """
+
+    count: int
+    member: NDArray[np.int32] | None = None
+    sizes: Values | None = None
+    sampled: bool = False
+    base: float = 0.0
+    # A size that every bundle's is meant to be a multiple of.
+    unit: float | None = None
+
+    @property
+    def column_sizes(self) -> Values:
+        """What each column takes of a cache, also where each takes one slot."""
+        return np.ones(self.count) if self.sizes is None else self.sizes
+
+    def under(self, capacity: float, mix: Mix | None = None) -> Cap:
+        """The columns and the caches in units that float32 adds exactly. What fits in those fits the `capacity`."""
+        node_sizes = np.ones(1) if mix is None else mix.distinct_sizes
+        caches, are_alike = node_capacities(node_sizes, capacity), mix is None or not mix.largest
+        if self.sizes is None:
+            slots = np.minimum(caches, self.count)
+            if are_alike:
+                return Cap(None, int(slots[0]), None)
+            return Cap(None, int(capacity), Rounding(int(capacity), node_sizes, slots))
+
+        net = self.sizes - self.base * (np.arange(self.count) == 0)
+        caches = np.clip(caches - self.base, 0, net.sum())
+        fits = net <= caches[-1]
+        unit = self.unit or unit_for(net, caches[-1])
+        slots = caches // unit
+        sizes = np.where(fits, -(-net // unit), slots[-1] + 2)
+        holds_all = caches == net.sum()
+        slots = np.where(holds_all, sizes.sum(), slots)
+        budget = int(slots[0]) if are_alike else max(0.0, capacity - self.base / node_sizes[-1]) / unit
+
+        slack = np.where(fits, -net % unit, 0)
+        # Bundles leave more than the fractions empty, so those matter only to one that fills a whole cache.
+        if not slack.any() or (self.member is not None and not np.any(sizes == slots[-1] + 1)):
+            return Cap(sizes, budget, None if are_alike else Rounding(budget, node_sizes, slots))
+        divisor = _common_divisor(np.append(net[fits], unit))
+        spare, slack = (
+            np.ldexp(amount // divisor / (unit // divisor), 32).astype(np.uint32) for amount in (caches % unit, slack)
+        )
+        return Cap(sizes, budget, Rounding(budget, node_sizes, slots, spare, slack))
+
+    def total(self, values: Values) -> Values:
+        return values if self.member is None else np.bincount(self.member, values, self.count + 1)[:-1].astype(float)
+
+    def mean(self, values: Values) -> Values:
+        """The mean over each column's items; that of the last item for a column without any."""
+        items = self.total(np.ones(len(values)))
+        return np.where(items > 0, self.total(values) / np.maximum(items, 1), values[-1])
+
+    def extremes(self, values: Values) -> tuple[Values, Values]:
+        """The least and the greatest value among each column's items."""
+        if self.member is None:
+            return values, values
+        least, greatest = np.full(self.count + 1, np.inf), np.full(self.count + 1, -np.inf)
+        np.minimum.at(least, self.member, values)
+        np.maximum.at(greatest, self.member, values)
+        return least[:-1], greatest[:-1]
+
+    def for_items(self, values: ArrayLike, unplaced: float = 0.0) -> Values:
+        """Each item's value, from one for each column or one for all."""
+        each = np.broadcast_to(np.asarray(values, float), self.count)
+        return each if self.member is None else np.append(each, unplaced)[self.member]
+
+
+def grouped(member: NDArray[np.int32], count: int, sizes: Values | None, *, sampled: bool = False) -> Columns:
+    return Columns(count, member, np.bincount(member, sizes, count + 1)[:-1].astype(float), sampled)
+
+
+def padded_count(columns: int) -> int:
+    """The next of two counts in each doubling, so that like capacities share a compilation."""
+    return math.ceil(2 ** (math.ceil(2 * math.log2(columns) + 1e-9) / 2))
+
+
+def unit_for(sizes: Values, capacity: float) -> float:
+    """The greatest common divisor of the sizes, doubled until the capacity can be counted in float32."""
+    divisor = _common_divisor(sizes[sizes <= capacity])
+    return float(divisor << int(capacity // divisor // _MOST_UNITS).bit_length())
+
+
+def _common_divisor(sizes: Values) -> int:
+    return max(1, int(np.gcd.reduce(sizes.astype(np.int64))))
+
+
+def density(popularity: Values, sizes: Values | None) -> Values:
+    """Popularity for each slot or byte; infinite for an item of size 0."""
+    return (
+        popularity
+        if sizes is None
+        else np.divide(popularity, sizes, out=np.full(len(popularity), np.inf), where=sizes > 0)
+    )
+
+
+def first_fit(sizes: Values, capacity: float) -> NDArray[np.intp]:
+    """The indices of the sizes that are taken when each in turn is taken if it still fits."""
+    taken, waiting = [np.zeros(0, np.intp)], np.flatnonzero(sizes <= capacity)
+    while waiting.size:
+        used = np.cumsum(sizes[waiting])
+        fitting = int(np.searchsorted(used, capacity, side="right"))
+        taken.append(waiting[:fitting])
+        capacity -= used[fitting - 1]
+        waiting = waiting[fitting:][sizes[waiting[fitting:]] <= capacity]
+    return np.concatenate(taken)
+
+
+def levels_of(popularity: Values, sizes: Values | None, most: int) -> Columns:
+    """At most `most` columns, each of which is a sample of items that are about equally popular for their size."""
+    level = level_of_items(popularity, density(popularity, sizes), most)
+    return grouped(level, int(level.max()) + 1, sizes, sampled=True)
+
+
+def level_of_items(popularity: Values, densities: Values, most: int) -> NDArray[np.int32]:
+    """Return each item's level, from 0 for the densest, by greedily splitting into at most `most` levels.
+
+    Items of size 0 have a level of their own, and so do items of popularity 0.
+    """
+    order = np.argsort(-densities, kind="stable")
+    ranked = densities[order]
+    free = np.count_nonzero(np.isinf(ranked))
+    requested = np.count_nonzero(ranked)
+    log_density = np.log(np.where(np.isfinite(ranked) & (ranked > 0), ranked, 1))
+    weight = np.maximum(popularity[order], 1e-12 * popularity.mean())
+    sums = np.pad(np.cumsum([weight, weight * log_density, weight * log_density**2], axis=1), ((0, 0), (1, 0)))
+    steps = 1 + np.flatnonzero(np.diff(np.floor(log_density / _FINEST_STEP)))
+    even = np.searchsorted(sums[0], np.linspace(0, sums[0, -1], _EVEN_CUTS))
+    cuts = np.unique(np.concatenate([steps, even, even - 1]))
+
+    def cost(first: NDArray | int, stop: NDArray | int) -> Values:
+        mass, moment, square = (row[stop] - row[first] for row in sums)
+        return square - moment**2 / np.maximum(mass, 1e-300) + _NOISE * mass**2
+
+    def queue_best_split(first: int, stop: int) -> None:
+        inside = cuts[(cuts > first) & (cuts < stop)]
+        if inside.size and first < requested:
+            saving = cost(first, stop) - cost(first, inside) - cost(inside, stop)
+            heapq.heappush(splits, (-saving.max(), first, int(inside[saving.argmax()]), stop))
+
+    splits: list[tuple[float, int, int, int]] = []
+    edges = sorted({0, int(free), int(requested), len(order)})
+    for first, stop in itertools.pairwise(edges):
+        queue_best_split(first, stop)
+    while splits and len(edges) <= most:
+        _, first, middle, stop = heapq.heappop(splits)
+        edges.append(middle)
+        queue_best_split(first, middle)
+        queue_best_split(middle, stop)
+    level = np.empty(len(order), np.int32)
+    level[order] = np.repeat(np.arange(len(edges) - 1), np.diff(sorted(edges)))
+    return level
 
 
 class _Sizing(NamedTuple):

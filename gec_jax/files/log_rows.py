@@ -16,9 +16,7 @@ from gec_jax.files.arrays import Numbering, as_arrow, as_numpy, from_numpy, is_t
 from gec_jax.files.columns import RowBatch, Table, words
 from gec_jax.files.delimited import report_cut
 from gec_jax.files.formats import as_text
-from gec_jax.files.notations import MISSING
-from gec_jax.files.output import LineCount, listing, quoted
-from gec_jax.files.requests.cells import (
+from gec_jax.files.log_cells import (
     Amounts,
     Operation,
     Sizes,
@@ -30,8 +28,10 @@ from gec_jax.files.requests.cells import (
     positions,
     status_named,
 )
-from gec_jax.files.requests.columns import Roles
-from gec_jax.files.requests.formats import columns_named, mostly_match
+from gec_jax.files.log_columns import Roles
+from gec_jax.files.log_formats import columns_named, mostly_match
+from gec_jax.files.notations import MISSING
+from gec_jax.files.output import LineCount, listing, quoted
 
 _log = logging.getLogger("gec_jax")
 BYTES_AT_ONCE = 2**23

@@ -13,7 +13,7 @@ from gec_jax.core.errors import InputError
 from gec_jax.files.columns import Column, Table, is_weight
 from gec_jax.files.output import FilePath
 from gec_jax.files.source import FileOptions, open_data
-from gec_jax.model.demand.catalogue import Catalogue, check_items, counted_catalogue
+from gec_jax.model.catalogue import Catalogue, check_items, counted_catalogue
 from gec_jax.replay.requests import Logged
 
 _log = logging.getLogger("gec_jax")
@@ -85,10 +85,10 @@ def read_popularity(
     request. An item's size is the largest in `bytes_column`. docs/logs.md gives the formats.
     With `keeps_order`, a log is read as a trace instead, with all its items.
     """
-    from gec_jax.files.requests.columns import detailed, doubt_single_requests, is_log, popularity_roles
-    from gec_jax.files.requests.formats import request_table
-    from gec_jax.files.requests.rows import Log
-    from gec_jax.files.requests.totals import add_counts, count_requests
+    from gec_jax.files.log_columns import detailed, doubt_single_requests, is_log, popularity_roles
+    from gec_jax.files.log_formats import request_table
+    from gec_jax.files.log_rows import Log
+    from gec_jax.files.log_totals import add_counts, count_requests
 
     if items is not None:
         check_items(items)
@@ -128,7 +128,7 @@ def read_trace(
 
     `location` maps `site` or `user` to a column of labels, or `lat` and `lon`, or `x` and `y`, to two of coordinates.
     """
-    from gec_jax.files.requests.formats import request_table
+    from gec_jax.files.log_formats import request_table
 
     given = {"item": item_column, "time": time_column, "client": client_column, "size": bytes_column}
     given |= {"count": count_column, "operation": operation_column}
@@ -137,9 +137,9 @@ def read_trace(
 
 
 def _trace(table: Table, given: Mapping[str, Column | None], location: Mapping[str, Column] | None) -> Trace:
-    from gec_jax.files.requests.columns import location_hint, trace_roles
-    from gec_jax.files.requests.rows import Log
-    from gec_jax.files.requests.totals import spool
+    from gec_jax.files.log_columns import location_hint, trace_roles
+    from gec_jax.files.log_rows import Log
+    from gec_jax.files.log_totals import spool
 
     log = Log(*trace_roles(table, given, location), is_trace=True)
     try:

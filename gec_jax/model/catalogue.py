@@ -9,7 +9,7 @@ from typing import overload
 
 import numpy as np
 from jaxtyping import Float64
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
@@ -18,6 +18,7 @@ from gec_jax.settings.units import Unit
 # Above this many items, names are made only when they are read, to save memory.
 _MAX_STORED_NAMES = 1_000_000
 _log = logging.getLogger("gec_jax")
+_CELLS_EACH, _MOST_CELLS = 32, 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,3 +157,36 @@ def _checked_counts(counts: ArrayLike) -> Float64[np.ndarray, " items"]:
     if not weights.any():
         raise InputError("--popularity: every count is 0. At least one item must be requested.")
     return weights
+
+
+class CategoricalSampler:
+    """The inverse of the cumulative weights. A table of even cells settles most draws without a search."""
+
+    def __init__(self, weight: NDArray[np.float64]) -> None:
+        self._total = np.cumsum(weight, dtype=float)
+        self._total /= self._total[-1]
+        self._is_even = bool(np.all(weight == weight[0]))
+        if not self._is_even:
+            cells = min(_MOST_CELLS, 1 << (_CELLS_EACH * len(weight)).bit_length())
+            self._guide = np.searchsorted(self._total, np.arange(cells) / cells, side="right").astype(np.int32)
+
+    def draw(self, level: NDArray[np.float64]) -> NDArray[np.int32]:
+        if self._is_even:
+            return (level * len(self._total)).astype(np.int32)
+        drawn = self._guide.take((level * len(self._guide)).astype(np.intp))
+        later = np.flatnonzero(level >= self._total.take(drawn))
+        drawn[later] = np.searchsorted(self._total, level[later], side="right")
+        return drawn
+
+
+class RowCategoricalSampler:
+    """The same with a row of weights for each kind of draw."""
+
+    def __init__(self, weight: NDArray[np.float64]) -> None:
+        total = np.cumsum(weight, axis=1)
+        self._width = weight.shape[1]
+        self._total = (total / total[:, -1:] + np.arange(len(weight))[:, None]).ravel()
+
+    def draw(self, row: NDArray[np.intp], level: NDArray[np.float64]) -> NDArray[np.int32]:
+        at = np.minimum(row + level, np.nextafter(row + 1.0, 0))
+        return (np.searchsorted(self._total, at, side="right") - row * self._width).astype(np.int32)

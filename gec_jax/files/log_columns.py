@@ -28,9 +28,7 @@ from gec_jax.files.columns import (
     pick,
     words,
 )
-from gec_jax.files.notations import DATE
-from gec_jax.files.output import listing, quoted
-from gec_jax.files.requests.cells import (
+from gec_jax.files.log_cells import (
     Operation,
     holds_statuses,
     holds_times,
@@ -38,7 +36,9 @@ from gec_jax.files.requests.cells import (
     with_query,
     with_whole_times,
 )
-from gec_jax.files.requests.formats import columns_named, mostly_match, with_request_targets
+from gec_jax.files.log_formats import columns_named, mostly_match, with_request_targets
+from gec_jax.files.notations import DATE
+from gec_jax.files.output import listing, quoted
 
 _log = logging.getLogger("gec_jax")
 _SIZE = re.compile(r"\d[\d.,'\s]*(?:[eE][+-]?\d+)? ?(?:[kKMGT]?i?B|[Bb]ytes?)?")
