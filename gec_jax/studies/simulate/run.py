@@ -1,7 +1,5 @@
 """Scoring one policy by its exact rule."""
 
-import dataclasses
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -26,7 +24,7 @@ def run(request: Request[SimulateSettings], simulator: Simulator | None = None) 
     simulator = simulator or build_simulator(request)
     settings = request.settings
     name, plan = build_plan(settings, request.saved, simulator)
-    return dataclasses.replace(score(request, simulator, name, plan, settings.capacity), details=settings.details)
+    return score(request, simulator, name, plan, settings.capacity)
 
 
 def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan, capacity: float | None) -> Simulation:
@@ -39,10 +37,14 @@ def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan
     evaluation = simulator.evaluate(
         plan, effort_of(settings), label=name, multi_hop=hops, is_result=True, by_user=settings.by_user
     )
-    scenario = simulator.scenario
-    cache = evaluation.cache
-    moments = evaluation.moments
-    bounds = evaluation.neighbourhood
+    return simulation_of(request, simulator, name, evaluation, capacity)
+
+
+def simulation_of(
+    request: Request[Scoring], simulator: Simulator, name: str, evaluation: Evaluation, capacity: float | None
+) -> Simulation:
+    settings, scenario, plan = request.settings, simulator.scenario, evaluation.plan
+    cache, moments, bounds = evaluation.cache, evaluation.moments, evaluation.neighbourhood
     warn_of_truncation(name, bounds, cache.mean, simulator)
     overflow_at = np.arange(len(request.catalogue) + 1.0)
     if request.catalogue.sizes is not None:
@@ -83,6 +85,7 @@ def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan
         coverage_bias=scenario.coverage_bias or None,
         tiers=_tiers(evaluation, scenario),
         period_hits=evaluation.period_hits or None,
+        details="details" in settings.given,
         **request.basis,
     )
 
