@@ -50,7 +50,7 @@ def take_survey(streams: Streams, tolerance: float) -> Survey:
         mix=mix,
         _by_kind=by_kind,
         _rooms=sizes if mix is not None and mix.largest else None,
-        _is_coupled=scenario.couples_links,
+        _is_coupled=scenario.couples_links or scenario.radio.nearest_only,
     )
 
 

@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.spatial import cKDTree
 
 from gec_jax.core.errors import InputError
-from gec_jax.core.network import Links
+from gec_jax.core.network import Links, Users
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.places import Places
 
@@ -74,6 +74,22 @@ def links_of_pairs(length: NDArray, node: NDArray, distance: NDArray, least_size
     padding = (0, max(1 << 14, 1 << (max(least_size, len(node)) - 1).bit_length()) - len(node))
     start, node = (np.cumsum(length) - length).astype(np.int32), np.pad(node.astype(np.int32), padding)
     return Links._make((start, length.astype(np.int32), node, np.pad(distance, padding, constant_values=np.inf)))
+
+
+def nearest_first(users: Users, site_order: NDArray[np.intp]) -> tuple[NDArray, NDArray, NDArray[np.float64]]:
+    """For each link that may be the nearest that its user hears: the user, its entry, and the chance of that."""
+    start, length, node, distance = map(np.asarray, users.coverage)
+    user = np.repeat(np.arange(len(length)), length)
+    first = (np.cumsum(length) - length)[user]
+    entry = np.arange(len(user)) - first + start[user]
+    entry = entry[np.lexsort((site_order[node[entry]], distance[entry], user))]
+    chance = np.isfinite(distance[entry]) * (1.0 if users.chance is None else np.asarray(users.chance, float)[entry])
+    # A link serves if it is heard and all nearer ones are not. Sure links are counted apart, having no logarithm.
+    unheard = np.stack([chance >= 1, np.log1p(-np.where(chance < 1, chance, 0))])
+    before = np.cumsum(unheard, axis=1) - unheard
+    sure_links, log_unheard = before - before[:, first]
+    chance = chance * (sure_links == 0) * np.exp(log_unheard)
+    return user[chance > 0], entry[chance > 0], chance[chance > 0]
 
 
 def in_spatial_order(places: Places) -> tuple[NDArray[np.intp], cKDTree]:

@@ -69,6 +69,11 @@ class Survey:
         """Where nodes differ, how many of each kind the users hear."""
         return self._by_kind
 
+    @functools.cached_property
+    def item_sizes(self) -> NDArray[np.float64]:
+        """What each item takes of a cache, in the unit of the budget: its size, or 1."""
+        return np.ones(self.items) if self.sizes is None else self.sizes
+
     @property
     def total(self) -> float:
         """The total size of all items."""

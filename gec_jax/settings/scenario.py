@@ -47,6 +47,9 @@ _SINR_THRESHOLD = Number(-30, 40)
 
 class Radio(Settings):
     range: Real = Setting(LENGTH, 3.0, "Communication range in km.", default_depends_on=("links",))
+    serve: Name = Setting(
+        Choice(("any", "nearest")), "any", "Which of the nodes that a user hears may answer: any, or only the nearest."
+    )
     outage: Real = Setting(Number(0, 1), 0.0, "Chance that a node is down, after the placement is made.")
     radio: "Setting[str | Coverage, str | Coverage]" = Setting(
         Choice(RADIOS, objects=True), "disc", "Who is heard: all in range, or by noise, or by interference too."

@@ -33,7 +33,7 @@ from gec_jax.settings import names
 from gec_jax.settings.nodes import RandomNodes, Tier
 from gec_jax.settings.policy import Cut, PolicyChoice
 from gec_jax.settings.running import Reporting, Sampling, Seed, Truncation
-from gec_jax.settings.scenario import Audience, Setup
+from gec_jax.settings.scenario import Audience, Setup, Tracing
 from gec_jax.sizing.capacity import capped_plan, plan_with_capacity, within_catalogue
 from gec_jax.studies.notes import without_notes
 from gec_jax.studies.request import Request, bundles_of
@@ -53,11 +53,16 @@ def build_scenario(request: Request[Setup], map_seed: int | None = None) -> Scen
     settings, sites, mix = request.settings, request.sites, request.mix
     periods = [Requests(period.catalogue, weigh=settings.weigh, tastes=period.tastes) for period in request.periods]
     requests = Requests(request.catalogue, settings.tilt, settings.weigh, request.tastes, periods)
-    radio = Radio(_reception(settings), request.range, settings.part(Truncation).tolerance, mix)
+    radio = Radio(
+        _reception(settings), request.range, settings.part(Truncation).tolerance, mix, settings.serve == "nearest"
+    )
     if sites is not None:
         extent = float(np.ptp(sites.planar(), axis=0).max()) + 2 * radio.range
         traffic = _traffic(settings, extent, False, map_seed)
-        on_sites = SiteScenario(sites, radio, requests, traffic, request.users, request.links)
+        are_sites = isinstance(settings, Tracing) and "site" in settings.location_columns
+        on_sites = SiteScenario(
+            sites, radio, requests, traffic, request.users, request.links, users_are_sites=are_sites
+        )
         if settings.is_served and request.users is None and sites.box is None:
             _warn_of_demand_outside(sites, np.broadcast_to(radio.range if mix is None else mix.rows.range, len(sites)))
         return on_sites

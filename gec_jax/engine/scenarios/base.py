@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
-from gec_jax.core.network import Window
+from gec_jax.core.network import Users, Window
 from gec_jax.core.sample import Layout, NodeProcess, Nodes
 from gec_jax.model.coverage.reception import Reception, profile_of
 from gec_jax.model.hearing import HeardSizes
 from gec_jax.model.places import Places
+from gec_jax.model.site_links import nearest_first
 from gec_jax.model.survey import HeardByKind
 from gec_jax.model.traffic import Requests, Traffic
 from gec_jax.model.traits import Mix
@@ -82,6 +83,8 @@ class Radio(NamedTuple):
     range: float
     tolerance: float
     mix: Mix | None = None
+    # Whether a user keeps only its link to the nearest node that it hears.
+    nearest_only: bool = False
 
 
 class Scenario(abc.ABC):
@@ -132,7 +135,7 @@ class Scenario(abc.ABC):
         self.traffic = traffic
         self.range = radio.range
         self.mix = radio.mix
-        self._profile = None if self.couples_links else profile_of(radio.reception)
+        self._profile = None if self.has_interference else profile_of(radio.reception)
         self._ranges = np.array([radio.range]) if radio.mix is None else radio.mix.rows.range
         self._usual_heard = min(radio.reception.coverage.most_heard, _USUAL_HEARD)
 
@@ -142,9 +145,13 @@ class Scenario(abc.ABC):
         return self.sites is not None
 
     @property
-    def couples_links(self) -> bool:
-        """Whether a user's links depend on each other, as under interference, so that they must be drawn."""
+    def has_interference(self) -> bool:
         return self.radio.reception.couples_links
+
+    @property
+    def couples_links(self) -> bool:
+        """Whether a user's links are uncertain and depend on each other, so that they must be drawn."""
+        return self.has_interference or (self.radio.nearest_only and not self.is_deterministic)
 
     @property
     def is_deterministic(self) -> bool:
@@ -203,6 +210,16 @@ class Scenario(abc.ABC):
     def listed_links(self) -> csr_array | None:
         """The chance that each listed user hears each real site. Under interference, whether it is in range."""
         return None
+
+    def nearest_links(self, users: Users) -> csr_array:
+        """The chance that each real site is the nearest one that each of these users hears. Of sites that are
+        equally near, the first in the file counts.
+
+        A row's entries exclude each other, so `nearest_links @ stored` is the chance that the nearest has each item.
+        """
+        user, entry, chance = nearest_first(users, self.site_order)
+        site = np.asarray(users.coverage.node)[entry]
+        return csr_array((chance, (user, site)), shape=(len(users.weight), len(self.site_order)))
 
     def prefers_all_pairs(self, reach: float) -> bool:
         """Whether lists of that reach would hold a large part of all pairs."""

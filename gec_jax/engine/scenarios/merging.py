@@ -1,13 +1,19 @@
 """Sample users who hear the same nodes, merged into one, so that a dense sample costs no more than a thin one."""
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from gec_jax.core.network import Links, Users, fold_links
+from gec_jax.core.marks import uniform_pair_at
+from gec_jax.core.network import Links, PaddedLinks, Users, fold_links
 from gec_jax.core.sample import Audience, Needed, Nodes, Stage, bucket
 from gec_jax.core.xla import rows_at
 from gec_jax.engine.scenarios.base import BufferSize
+
+# Far from the small numbers that a stage folds into its key.
+_NEAREST_STREAMS = {"scoring": 1 << 30, "fitting": (1 << 30) + 1}
 
 
 class Merged(Stage):
@@ -34,6 +40,41 @@ class Merged(Stage):
         sizes = group[-1] + 1, jnp.sum(jnp.where(is_new, users.coverage.length[order], 0))
         merged = Users(users.position[first], weight, links, heard)
         return Audience(merged, audience.controls), needed | dict(zip(names, sizes, strict=True))
+
+
+class Nearest(Stage):
+    """The users of a `source`, each with only its link to the nearest node that it hears. Uncertain links are drawn."""
+
+    source: Stage
+    role: str = eqx.field(static=True)
+
+    @property
+    def user_count(self) -> int:
+        return self.source.user_count
+
+    def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Audience, Needed]:
+        audience, needed = self.source.draw(keys, nodes)
+        assert isinstance(audience, Audience)
+        users, links = audience.users, audience.users.coverage
+        key = jax.random.fold_in(keys[-1], _NEAREST_STREAMS[self.role])
+
+        def nearer(best: tuple[Array, Array], user: Array, entry: Array, distance: Array) -> tuple[Array, Array]:
+            node = rows_at(links.node, entry)
+            is_nearer = distance < best[1]
+            if users.chance is not None:
+                is_nearer &= uniform_pair_at(key, user, node)[0] < rows_at(users.chance, entry)
+            return jnp.where(is_nearer, node, best[0]), jnp.where(is_nearer, distance, best[1])
+
+        user = jnp.arange(len(users.weight), dtype=jnp.int32)
+        entries = links._replace(node=jnp.arange(len(links.node), dtype=jnp.int32))
+        node, distance = fold_links(entries, nearer, (0 * user, jnp.full(len(user), jnp.inf, float)), user)
+        heard = jnp.isfinite(distance).astype(jnp.int32)
+        users = users._replace(coverage=PaddedLinks(user, heard, node, distance), heard=heard, chance=None)
+        return audience._replace(users=users), needed
+
+
+def nearest(source: Stage, role: str) -> Nearest:
+    return Nearest(source, role, buffer_sizes=source.buffer_sizes)
 
 
 def merged(source: Stage, users: float, links: float, buffer_size: BufferSize) -> Merged:

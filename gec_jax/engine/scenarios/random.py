@@ -39,7 +39,7 @@ from gec_jax.engine.scenarios.hearing import (
     sender_radius,
     true_reach,
 )
-from gec_jax.engine.scenarios.merging import merged
+from gec_jax.engine.scenarios.merging import merged, nearest
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.coverage.base import Coverage
 from gec_jax.model.hearing import HeardSizes, poisson_coverage, poisson_sizes
@@ -113,7 +113,9 @@ class RandomScenario(Scenario):
             self.listed_users = len(users)
         # Users whom a file puts near an edge are meant to see it, and a radio of one's own may know no far field.
         is_inside = window.periodic or self._users is None or bool(window.scores(self._users[0]).all())
-        is_bounded = not self.couples_links or type(radio.reception.coverage).far_field_bias != Coverage.far_field_bias
+        is_bounded = (
+            not self.has_interference or type(radio.reception.coverage).far_field_bias != Coverage.far_field_bias
+        )
         self.is_plane = process.is_stationary and is_inside and is_bounded and not is_torus_asked
         self._tiers = Tiers(process.density * (np.ones(1) if self.mix is None else self.mix.share), self._ranges)
         self._heard_by_tier = None
@@ -138,7 +140,7 @@ class RandomScenario(Scenario):
         """A torus of the same density that is just wide enough, with uniform users."""
         if not self.process.is_stationary or self.requests.tastes is not None:
             return self
-        heard = float(self._ranges.max()) * (1 if self.couples_links else self.cutoff_for(rough=True))
+        heard = float(self._ranges.max()) * (1 if self.has_interference else self.cutoff_for(rough=True))
         side = max(self.spacing * math.sqrt(least_nodes), 2.2 * reach, reach + 2 * heard)
         cluster_size = self.neighbours_within(np.array([side]))[0] - math.pi * (side / self.spacing) ** 2
         side = max(side, self.spacing * math.sqrt(max(0, _LEAST_CLUSTERS * cluster_size)))
@@ -152,11 +154,13 @@ class RandomScenario(Scenario):
         return None if k is None else np.asarray(k, float)
 
     def exact_by_kind(self) -> tuple[HeardByKind, HeardSizes] | None:
-        if self.poisson_heard is None or self._heard_by_tier is None or self.mix is None:
+        if self.poisson_heard is None or self._heard_by_tier is None or self.mix is None or self.radio.nearest_only:
             return None
         return HeardByKind(self._heard_by_tier[None, :]), poisson_sizes(self._heard_by_tier, self.mix.rows.size)
 
     def exact_coverage(self) -> NDArray[np.float64] | None:
+        if self.radio.nearest_only and self.covered is not None:
+            return np.array([1 - self.covered, self.covered])
         return None if self.poisson_heard is None else poisson_coverage(self.poisson_heard)
 
     def with_dense_users(self, per_node: float) -> tuple[Self, int]:
@@ -194,7 +198,7 @@ class RandomScenario(Scenario):
             cutoff = self.cutoff_for(rough=needs.is_rough(role))
             per_side = self._users_per_side(per_node)
             count = per_side**2 if self._users is None else len(self._users[1])
-            if self.couples_links:
+            if self.has_interference:
                 cells, sizes = search(role, self.cutoff * self.range, count, self._usual_heard)
                 check_interferers(count * sizes[0][1])
                 hearing: Hearing = self._interfered
@@ -206,9 +210,10 @@ class RandomScenario(Scenario):
                     hearing = ByChance(self.range, cutoff, self.radio.reception)
             means = self._known_means(count) if role == "scoring" and cutoff == self.cutoff else None
             listed = self._users
-            return UserStage(
+            stage = UserStage(
                 self.window, cells, hearing, role, per_side, listed, self.traffic, means, buffer_sizes=sizes
             )
+            return nearest(stage, role) if self.radio.nearest_only else stage
 
         mean_range = math.sqrt(self._tiers.in_range / math.pi / self.process.density) if self.mix else self.range
         # A user with many faint links is both more informative and more costly, so fewer are drawn.

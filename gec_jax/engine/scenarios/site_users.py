@@ -46,9 +46,13 @@ class SiteUsers(Searching):
             users, needed[buffer] = self.area.sample(key, self.count, links)
             users = self.reception.hear(users, self.area.range)
         assert users is not None
+        if (copies := self.count // len(users.weight)) > 1:
+            rows = users.position, users.weight / copies, users.coverage.start, users.coverage.length, users.heard
+            position, weight, start, length, heard = (jnp.repeat(values, copies, axis=0) for values in rows)
+            links = users.coverage._replace(start=start, length=length)
+            users = Users(position, weight, links, heard, chance=users.chance)
         if self.reception.couples_links:
-            copies = self.count // len(users.weight)
-            points, weight = (jnp.repeat(values, copies, axis=0) for values in (users.position, users.weight / copies))
+            points, weight = users.position, users.weight
             hearing = Interfered(self.range, _EVERYWHERE / self.range, self.reception, 0.0)
             find = self.finder(self.sites, points, needed)
             users = hearing.link(jax.random.fold_in(key, 1), self.sites, points, weight, find)

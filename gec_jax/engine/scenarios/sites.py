@@ -14,12 +14,12 @@ from gec_jax.core.network import Window
 from gec_jax.core.sample import Audience, Layout, Neighbours, Nodes, Parts, Stage, bucket
 from gec_jax.engine.scenarios.base import SAMPLING, BufferSize, Needs, Radio, Scenario
 from gec_jax.engine.scenarios.hearing import check_interferers
-from gec_jax.engine.scenarios.merging import merged
+from gec_jax.engine.scenarios.merging import merged, nearest
 from gec_jax.engine.scenarios.site_users import ListedUsers, SiteUsers
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.hearing import CoveredArea, count_shares, covered_area, link_matrix
 from gec_jax.model.places import ListedLinks, Places
-from gec_jax.model.site_links import in_spatial_order, site_links
+from gec_jax.model.site_links import in_spatial_order, links_of_pairs, nearest_first, site_links
 from gec_jax.model.traffic import Requests, Traffic
 
 # With at most this many pairs of a user and a site, links are kept until they matter by less than the tolerance here.
@@ -27,6 +27,8 @@ _FEW_PAIRS, _FEW_PAIRS_TOLERANCE = 1 << 17, 1e-9
 # Neighbour lists longer than this may give way to a pass over all pairs.
 _LONG_LIST = 256
 _MOST_PAIRED_SITES = 100_000
+# The km between sites at the same place.
+_SAME_MAST = 1e-12
 
 
 class SiteScenario(Scenario):
@@ -42,12 +44,18 @@ class SiteScenario(Scenario):
         traffic: Traffic | None,
         users: Places | None = None,
         links: ListedLinks | None = None,
+        *,
+        users_are_sites: bool = False,
     ) -> None:
         self.site_order, self._tree = in_spatial_order(sites)
+        # Sites at one place keep the order of the file, which settles who is nearest.
+        place = np.unique(sites.coordinates, axis=0, return_inverse=True)[1].ravel()
+        self.site_order[np.argsort(place[self.site_order], kind="stable")] = np.argsort(place, kind="stable")
+        self._links = links
+        self._users_are_sites = users_are_sites
         super().__init__(radio._replace(mix=radio.mix and radio.mix.ordered(self.site_order)), requests, traffic)
         self.sites = sites
         self.users = users
-        self._links = links
         self._ranges = np.broadcast_to(self._ranges, len(sites))
         self.origin = np.median(sites.planar(), axis=0)
         self._position = sites.planar()[self.site_order] - self.origin
@@ -88,7 +96,7 @@ class SiteScenario(Scenario):
     @property
     def samples(self) -> int:
         is_steady = self.traffic is None or self.traffic.map_key is not None
-        return 1 if self.users is not None and is_steady and self._profile is not None else SAMPLING.site_samples
+        return 1 if self.users is not None and is_steady and not self.couples_links else SAMPLING.site_samples
 
     def exact_coverage(self) -> NDArray[np.float64] | None:
         return self._exact_coverage
@@ -99,7 +107,7 @@ class SiteScenario(Scenario):
 
     @property
     def _is_fixed(self) -> bool:
-        return self.users is not None and self.traffic is None and self._profile is not None
+        return self.users is not None and self.traffic is None and not self.couples_links
 
     def listed_links(self) -> csr_array | None:
         return None if self.users is None else link_matrix(self._listed(self.cutoff).users, len(self.sites))
@@ -164,12 +172,12 @@ class SiteScenario(Scenario):
             area = self._covered_area(cutoff)
             count = self._sample_size(area, role, per_disc)
             sizes.append((f"{role} links", bucket(buffer_size(f"{role} links", area.links_for(count)), 1024)))
-        if self.couples_links:
+        if self.has_interference:
             check_interferers(count * len(self.sites))
             slots = bucket(buffer_size(f"{role} slots", min(self._usual_heard, self.nodes)), 4)
             sizes += [(f"{role} candidates", bucket(self.nodes, WORD_BITS)), (f"{role} slots", slots)]
         plane, reception = Window(1.0, 0.0, periodic=False), self.radio.reception
-        return SiteUsers(
+        stage = SiteUsers(
             plane,
             1,
             listed,
@@ -182,6 +190,7 @@ class SiteScenario(Scenario):
             count,
             buffer_sizes=tuple(sizes),
         )
+        return nearest(stage, role) if self.radio.nearest_only else stage
 
     def _sample_size(self, area: CoveredArea, role: str, per_disc: int) -> int:
         """How many users to draw from the covered area in one realization."""
@@ -217,5 +226,17 @@ class SiteScenario(Scenario):
     def _listed_users(self, cutoff: float) -> Audience:
         reception, listed = self.radio.reception, self._listing
         if self._links is None:
-            return Audience._make((listed.within(self._tree, self._ranges, cutoff, reception), np.zeros(0)))
-        return Audience._make((listed.measured(self._tree, self.site_order, self._links, reception.up), np.zeros(0)))
+            users = listed.within(self._tree, self._ranges, cutoff, reception)
+        else:
+            users = listed.measured(self._tree, self.site_order, self._links, reception.up)
+        start, length, node, distance = map(np.asarray, users.coverage)
+        if self._users_are_sites and self.users is not None:
+            row_of = {self.sites.ids[site]: row for row, site in enumerate(self.site_order.tolist())}
+            named = np.repeat([row_of.get(self.users.ids[user], -1) for user in self.user_order.tolist()], length)
+            # The site that a log names is nearer than any other on the same mast.
+            distance[: len(named)] = np.where(node[: len(named)] == named, 0, distance[: len(named)].clip(_SAME_MAST))
+        if self.radio.nearest_only and self.is_deterministic:
+            user, entry, _ = nearest_first(users, self.site_order)
+            links = links_of_pairs(np.bincount(user, minlength=len(start)), node[entry], distance[entry])
+            users = users._replace(coverage=links, heard=links.length)
+        return Audience._make((users, np.zeros(0)))

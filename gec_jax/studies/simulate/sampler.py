@@ -161,8 +161,9 @@ def _limits(
         limits["range"] = "its users fill the area that the sites cover. Give it `users`"
     elif needs.users_per_disc and scenario.sample_users(needs)[1]:
         limits["range"] = "its policy merges the users who hear the same nodes. Build one sampler for each range"
-    if scenario.couples_links:
-        limits["density"] = limits["range"] = "interference depends on it. Build one sampler for each value"
+    if scenario.has_interference or scenario.radio.nearest_only:
+        cause = "interference" if scenario.has_interference else "the nearest node that is heard"
+        limits["density"] = limits["range"] = f"{cause} depends on it. Build one sampler for each value"
     if request.settings.popularity is not None or scenario.requests.tilt != "none":
         limits["zipf"] = "its popularity is given or tilted"
     return limits
