@@ -12,7 +12,7 @@ import numpy as np
 
 import gec_jax
 from gec_jax.policies import CappedGEC
-from gec_jax.policies.revisions import Revision
+from gec_jax.policies.capped_gec import Revision
 
 CAPACITY = 31
 PLAIN = Revision(

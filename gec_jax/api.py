@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from gec_jax.studies.simulate_result import Simulation
     from gec_jax.studies.stats.result import PatternStats
     from gec_jax.studies.sweep.result import Sweep
-    from gec_jax.studies.tune.result import Tuning
+    from gec_jax.studies.tune_result import Tuning
 
 
 Group = TypeVar("Group", bound=Setup)
@@ -92,7 +92,7 @@ def tune(settings: TuneSettings) -> "Tuning":
     The parameters are saved if `out` is given.
     """
     request = _read(settings)
-    from gec_jax.studies.tune.run import run
+    from gec_jax.studies.tune import run
 
     return run(request)
 

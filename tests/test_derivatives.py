@@ -10,7 +10,7 @@ import pytest
 import gec_jax
 from gec_jax import theory, tuning
 from gec_jax.policies import GEC, HEC, AdaptiveGEC, Bernoulli, CappedGEC, Pivotal
-from gec_jax.policies.revisions import usual_revisions
+from gec_jax.policies.capped_gec import usual_revisions
 
 pytestmark = pytest.mark.tiny
 

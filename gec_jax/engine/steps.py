@@ -32,7 +32,7 @@ from gec_jax.engine import devices
 from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.model.grouping import Cap
 from gec_jax.policies.base import Policy
-from gec_jax.policies.most_popular import keep_most_popular
+from gec_jax.policies.independent import keep_most_popular
 
 Placed = Bool[Array, "nodes items"]
 # A pytree that makes named figures of a key, a realization, a placement, and the copies that a cut spares.

@@ -18,23 +18,21 @@ from numpy.typing import NDArray
 from gec_jax.core.errors import InputError
 from gec_jax.core.gec import Kernel, per_item, retention_probability, unless_hard
 from gec_jax.core.gradients import at_temperature_0, varying, without_gradient
-from gec_jax.core.marks import MarkFamily, uniform_pair
+from gec_jax.core.marks import MarkFamily, uniform, uniform_pair
 from gec_jax.core.network import Network
 from gec_jax.core.sums import sum_over_links
 from gec_jax.core.xla import rows_at
 from gec_jax.model.marks import Fixed, mark_family
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.model.traits import Mix
-from gec_jax.policies.base import Policy, with_fields
-from gec_jax.policies.even_draws import MOST_EVEN_ITEMS, lattices, with_fixed_count
-from gec_jax.policies.marginals import kind_marginals
-from gec_jax.policies.scaling import filled_share
+from gec_jax.policies.base import Policy, filled_share, kind_marginals, with_fields
+from gec_jax.policies.capped_gec import prime_above
+from gec_jax.policies.choice import cut_off, highest
 from gec_jax.policies.thinning import GEC
 
 # The rows of `slopes` and the columns of `offsets`, and the columns of `slopes`.
 ADAPTED = ("mark mean", "mark scale", "weight rate", "load")
 FEATURES = ("range", "size", "near", "far", "near²", "far²", "near × far")
-
 # Arrays of (nodes, items) are held whole, so their size is limited.
 _MAX_PAIRS = 200_000_000
 # A node's adjustments are clipped to this size in the logarithm, so that extreme features cannot overflow them.
@@ -57,6 +55,10 @@ _NO_EVEN_GRADIENT = (
     "With even draws a node's number of candidates moves in steps, so AdaptiveGEC has no gradient in p0 or in what "
     "adapts it. Give evenly=False."
 )
+# The shuffle multiplies two numbers up to about the number of items, and the product must fit 32 bits.
+MOST_EVEN_ITEMS = 60_000
+# A margin that keeps rounding errors from changing the number of candidates.
+_ROUNDING = 1e-3
 
 
 class NodeParameters(NamedTuple):
@@ -338,3 +340,25 @@ def _shift_for(
     # The last term keeps the curve rising where every probability is almost 0 or 1.
     growth = jnp.log(loads + 1e-20) - jnp.log(loads[len(shifts) // 2] + 1e-20) + 1e-4 * shifts
     return jnp.interp(log_factor, growth, shifts)
+
+
+def lattices(key: PRNGKeyArray, nodes: int, items: int) -> Float[Array, "2 nodes items"]:
+    """Draw two sets of uniforms as arithmetic progressions modulo a prime.
+
+    One node's values are evenly spread, and two nodes' values form a lattice. Each node therefore wins its share of
+    their conflicts far more exactly than with independent draws.
+    """
+    prime = prime_above(max(items, 100))
+    order_key, shift_key = jax.random.split(key)
+    first, stride = jax.random.bits(order_key, (2, 2, nodes, 1), jnp.uint32)
+    rank = (first % prime + (1 + stride % (prime - 1)) * jnp.arange(items, dtype=jnp.uint32)[None, None, :]) % prime
+    shift = uniform(shift_key, (2, nodes, 1))
+    return jnp.minimum((rank.astype(shift.dtype) + shift) / prime, 1 - jnp.finfo(shift.dtype).epsneg)
+
+
+def with_fixed_count(key: PRNGKeyArray, margin: Array, p0: Array) -> Float[Array, "nodes items"]:
+    """Shift each node's margins so that it has its expected number of candidates, rounded at random."""
+    count = jnp.floor(p0.sum(axis=1) + jnp.clip(uniform(key, p0.shape[:1]), _ROUNDING, 1 - _ROUNDING))
+    odds = jnp.exp(lax.stop_gradient(margin))
+    shifted = margin - jnp.log(jnp.maximum(cut_off(odds, count), jnp.finfo(odds.dtype).tiny))[:, None]
+    return jnp.where(highest(odds, count), jnp.maximum(shifted, _ROUNDING), jnp.minimum(shifted, -_ROUNDING))

@@ -1,4 +1,4 @@
-"""What every policy provides, and what it may tell the engine about itself."""
+"""What every policy provides, and the helpers that all of them share."""
 
 import abc
 import copy
@@ -16,13 +16,13 @@ from numpy.typing import NDArray
 from gec_jax.core.errors import InputError
 from gec_jax.core.network import Network, guarded_rule
 from gec_jax.model.survey import Neighbourhood, Survey
+from gec_jax.theory.independent import hit_rate_by_kind, independent_hit_rate, independent_marginals, marginals_by_kind
 
 P = TypeVar("P", bound="Policy")
 # From rising radii in km to the number of other nodes within each of them, for some nodes: (nodes, radii).
 NeighbourCounts = Callable[[NDArray[np.float64]], NDArray[np.int64]]
 # From those counts to the probability that each of the nodes stores each item: (nodes, items).
 Retention = Callable[[NeighbourCounts], NDArray[np.float64]]
-
 # At this factor, `Policy.scaled` stores all that it can.
 MAX_SCALE = 4.0
 _USUAL_BOUNDS = {"capacity": (0.0, math.inf), "reach": (0.0, math.inf)}
@@ -216,3 +216,60 @@ def with_fields(policy: P, /, **fields: object) -> P:
     changed = copy.copy(policy)
     vars(changed).update(fields)
     return changed
+
+
+def named_leaves(policy: Policy, whole: tuple[type, ...] = ()) -> dict[str, Any]:
+    """Objects of the `whole` types count as leaves."""
+    leaves = jax.tree_util.tree_leaves_with_path(policy, is_leaf=lambda node: isinstance(node, whole))
+    return {dotted(path): leaf for path, leaf in leaves}
+
+
+def with_leaves(policy: P, leaves: dict[str, Any]) -> P:
+    """A copy in which those leaves have other values."""
+    return jax.tree_util.tree_map_with_path(lambda path, leaf: leaves.get(dotted(path), leaf), policy)
+
+
+def dotted(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def with_capacity(policy: P, capacity: float) -> P:
+    """A policy that has a cap, with another."""
+    name = type(policy).__name__
+    if "capacity" not in vars(policy):
+        raise InputError(f"{name} has a cap, so it needs a field `capacity` by which it can be resized.")
+    if capacity != int(capacity):
+        raise InputError(f"--capacity is {capacity:g}, but {name} needs a whole number of slots.")
+    # In a class of the user's, an `int` is a constant of the program and a `float` is traced.
+    is_float = isinstance(vars(policy)["capacity"], float)
+    return with_fields(policy, capacity=float(capacity) if is_float else int(capacity))
+
+
+def filled_share(factor: float, start: float) -> float:
+    """It rises from 0 at the factor `start` to 1 at `MAX_SCALE`."""
+    return max(0.0, (factor - start) / (MAX_SCALE - start))
+
+
+def kind_marginals(survey: Survey, budget: float, *, whole: bool = False) -> NDArray[np.float64]:
+    """The best independent marginals for the survey's demand and coverage; where nodes differ, a row for each kind.
+
+    With `whole`, each kind's budget is rounded down to its slots.
+    """
+    if survey.mix is None or survey.heard_by_kind is None:
+        heard = survey.coverage if survey.poisson_density is None or survey.couples_links else survey.mean_heard
+        return independent_marginals(survey.popularity, budget, heard, survey.sizes)
+    budgets = survey.mix.kind_size * budget
+    budgets = np.floor(budgets * (1 + 1e-12)) if whole else budgets
+    return marginals_by_kind(survey.popularity, budgets, survey.heard_by_kind, survey.sizes)
+
+
+def best_marginals(survey: Survey, budget: float) -> NDArray[np.float64]:
+    """The share of all nodes that store each item under `kind_marginals`."""
+    marginals = kind_marginals(survey, budget)
+    return marginals if survey.mix is None else survey.mix.kind_share @ marginals
+
+
+def hit_rate_of(survey: Survey, marginals: NDArray[np.float64]) -> float:
+    if survey.heard_by_kind is None:
+        return independent_hit_rate(survey.popularity, marginals, survey.coverage)
+    return hit_rate_by_kind(survey.popularity, marginals, survey.heard_by_kind)

@@ -9,17 +9,61 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import NDArray
 
+from gec_jax.core.errors import InputError
 from gec_jax.core.gec import map_item_blocks, per_item, per_item_on_host
 from gec_jax.core.marks import uniform
-from gec_jax.core.network import Network
-from gec_jax.model.survey import Survey, room_of
-from gec_jax.policies.base import Policy, Retention, with_fields
-from gec_jax.policies.choice import fill_caches, highest
-from gec_jax.policies.marginals import kind_marginals
+from gec_jax.core.network import Network, remainders_of
+from gec_jax.core.xla import rows_at
+from gec_jax.model.grouping import first_fit
+from gec_jax.model.survey import Neighbourhood, Survey, room_of
+from gec_jax.policies.base import Policy, Retention, kind_marginals, with_fields
+from gec_jax.policies.choice import fill_caches, highest, per_room
 from gec_jax.policies.thinning import Thinning
 
 # Marginals are laid on a circle in whole units, so that rounding can never add or lose an item.
 _UNITS = 1 << 24
+# Copies of an item that independent placement would not store are dropped as if it stored this share of it.
+_LEAST_SHARE = 1e-6
+
+
+class MostPopular(Policy):
+    """Every node stores the `capacity` most popular items; where sizes differ, the most popular for their size."""
+
+    capacity: ArrayLike
+
+    capped: ClassVar[bool] = True
+    takes_bundles: ClassVar[bool] = True
+
+    def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+        return fill_caches(network, _popularity_for_size(network)[None, :], self.capacity)
+
+    @classmethod
+    def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "MostPopular":
+        return cls(budget)
+
+    def exact_marginals(self, survey: Survey) -> NDArray[np.float64] | None:
+        if survey.mix is not None:
+            return None
+        order, stored = survey.best_first, np.zeros(survey.items)
+        stored[order[first_fit(room_of(survey)[order], np.asarray(self.capacity, float).item())]] = 1
+        return stored
+
+
+def keep_most_popular(
+    placement: Bool[Array, "nodes items"], network: Network, capacity: ArrayLike
+) -> Bool[Array, "nodes items"]:
+    """Cut each node to its `capacity`, dropping first what is least popular for its size, and the later of equals."""
+    score = jnp.broadcast_to(_popularity_for_size(network), placement.shape)
+    sizes = placement.astype(score.dtype) * (1 if network.sizes is None else network.sizes[None, :])
+    return placement & highest(score, network.slots(capacity), sizes, remainders_of(network, capacity))
+
+
+def _popularity_for_size(network: Network) -> Float[Array, " items"]:
+    sizes, remainders = network.sizes, remainders_of(network, 0)
+    if sizes is not None and remainders is not None:  # Rounded up, an item of a few bytes would seem large.
+        last_unit = (-remainders.slack).astype(sizes.dtype) * 2.0**-32
+        sizes = jnp.where(remainders.slack > 0, sizes - 1 + last_unit, sizes)
+    return per_room(network.popularity, sizes)
 
 
 class Bernoulli(Thinning):
@@ -120,3 +164,61 @@ def _whole_units(marginals: Float[Array, " items"]) -> Int[Array, " items"]:
     adjustable = jnp.minimum(jnp.where(excess > 0, length, _UNITS - length), 2)
     moved = jnp.clip(jnp.abs(excess) - (jnp.cumsum(adjustable) - adjustable), 0, adjustable)
     return jnp.where(jnp.abs(excess) <= adjustable.sum(), length - jnp.sign(excess) * moved, length)
+
+
+class Rescaled(Policy):
+    """Any `policy`, after which each node keeps a copy with chance `keep` and adds a missing one with chance `add`.
+
+    Both have a value for each item, or a row of those for each kind of node.
+    """
+
+    policy: Policy
+    keep: ArrayLike
+    add: ArrayLike
+
+    @classmethod
+    def between(cls, policy: Policy, survey: Survey, budget: float, new_budget: float) -> "Rescaled":
+        """Change each item's copies as the best independent placement changes them between the two budgets."""
+        old, new = kind_marginals(survey, budget), kind_marginals(survey, new_budget)
+        keep = (new + _LEAST_SHARE * new_budget / budget) / (old + _LEAST_SHARE)
+        add = (new - old + _LEAST_SHARE * new * (1 - budget / new_budget)) / (1 - old + _LEAST_SHARE)
+        if new_budget >= survey.ample:
+            add = np.ones_like(add)
+        return cls(policy, np.minimum(keep, 1), np.clip(add, 0, 1))
+
+    @property
+    def coordination(self) -> str:  # type: ignore[override]
+        return self.policy.coordination
+
+    @property
+    def users_per_disc(self) -> int:  # type: ignore[override]
+        return self.policy.users_per_disc
+
+    @property
+    def merges_users(self) -> bool:  # type: ignore[override]
+        return self.policy.merges_users
+
+    @property
+    def _asks_for_neighbours(self) -> bool:
+        return self.policy._asks_for_neighbours
+
+    def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+        stored = self.policy.place(key, network)
+        coins = uniform(jax.random.fold_in(key, 0x5CA1E), network.shape)
+        keep, add = (_for_each_node(chances, network) for chances in (self.keep, self.add))
+        return coins < jnp.where(stored, keep, add)
+
+    def for_scenario(self, survey: Survey) -> Self:
+        return with_fields(self, policy=self.policy.for_scenario(survey))
+
+    def neighbourhood(self, survey: Survey) -> Neighbourhood:
+        kinds = 0 if survey.mix is None else len(survey.mix.kind_share)
+        if np.ndim(self.keep) == 2 and (rows := np.shape(self.keep)[0]) != kinds:
+            raise InputError(f"This policy was rescaled for {rows} kinds of node, not for {kinds}. Size it again.")
+        return self.policy.neighbourhood(survey)
+
+
+def _for_each_node(chances: ArrayLike, network: Network) -> Array:
+    if np.ndim(chances) < 2 or network.traits is None:
+        return per_item(chances, network.shape[1])[None, :]
+    return rows_at(jnp.asarray(chances, float), network.traits.kind)

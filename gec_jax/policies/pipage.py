@@ -1,17 +1,160 @@
-"""A central planner: the concave relaxation, rounded by pipage."""
+"""A central planner: the concave relaxation of the hit rate, its dual, and its rounding by pipage.
+
+With c_ui = w_u p_ui, and s_ui the sum of the shares z_xi over the nodes x in range of user u:
+
+    L(z) = Σ_ui c_ui min(1, s_ui),                          for 0 ≤ z ≤ 1 with Σ_i z_xi ≤ N,
+    D(θ) = Σ_ui c_ui (1 − θ_ui) + Σ_x top_N(Σ_u c_ui θ_ui),   for 0 ≤ θ ≤ 1,
+
+where top_N sums a node's N largest values. With sizes s_i, a node has Σ_i s_i z_xi ≤ N, and top_N takes values by
+their ratio to size while they fit, and a part of the next. Since min(1, s) ≤ 1 − θ + θs, L(z) ≤ D(θ) for every z and
+θ, and L of a whole placement is its hit rate. With random links, w_u counts only the times when u hears some node, and
+s_ui weighs each share by its link's chance at those times. L is then no less than the hit rate.
+"""
 
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from gec_jax.core.gradients import varying
 from gec_jax.core.network import Links, Network, Remainders, Users, remainders_of
 from gec_jax.core.xla import rows_at
-from gec_jax.policies.choice import highest, per_room
-from gec_jax.policies.fitted import SUREST, FittedPolicy, as_count, slots_at, sum_in_range
-from gec_jax.policies.relaxation import Relaxation, relax
-from gec_jax.policies.turns import add_at_users, gain_at_nodes, reverse_links, take_turns
+from gec_jax.policies.choice import cut_off, highest, least_level, per_room
+from gec_jax.policies.turns import (
+    SUREST,
+    FittedPolicy,
+    add_at_users,
+    as_count,
+    expected_gain,
+    gain_at_nodes,
+    reverse_links,
+    slots_at,
+    sum_in_range,
+    take_turns,
+)
+
+# The duality gap is checked only at this interval, since the bound needs a search for each node's threshold.
+_STEPS_PER_CHECK = 10
+# The step size for the multipliers. The step for the shares is then the largest that still converges.
+_DUAL_STEP = 0.1
+
+
+class Relaxation(NamedTuple):
+    """The best `share` z and multipliers θ (`price`) found, with `value` L(z) ≤ the optimum of L ≤ `bound` D(θ)."""
+
+    share: Float[Array, "nodes items"]
+    price: Float[Array, "users items"]
+    value: Float[Array, ""]
+    bound: Float[Array, ""]
+
+    @property
+    def gap(self) -> Float[Array, ""]:
+        """The duality gap as a share of the bound: `value` is at least 1 − gap times the optimum."""
+        return jnp.where(self.bound > self.value, 1 - self.value / self.bound, 0)
+
+
+def relax(
+    users: Users,
+    served: Links,
+    slots: ArrayLike,
+    gap: ArrayLike,
+    steps: ArrayLike,
+    sizes: Array | None = None,
+    *,
+    is_covered: bool = False,
+) -> Relaxation:
+    """Maximise L by the primal-dual method of Chambolle and Pock, down to that `gap` or for that many `steps`.
+
+    `served` is the reverse of the users' chances, and `slots` one number or one for each node. Step sizes are set for
+    each node and item, so that neither rare items nor crowded sites slow the rest.
+    With `is_covered`, weights and chances are already conditional on a user hearing some node.
+    """
+    coverage = reverse_links(served, users.weight.shape[0])
+    is_deterministic = users.chance is None
+    if not (is_deterministic or is_covered):
+        users, coverage = _when_covered(users, coverage)
+        served = reverse_links(coverage, len(served.length))
+    term = None if is_deterministic else jnp.multiply
+
+    def link_weight(chance: Array) -> Array | int:
+        return 1 if is_deterministic else chance
+
+    def heard_of(amounts: Array) -> Array:
+        return sum_in_range(coverage, amounts, term)
+
+    demand = users.weight[:, None] * users.popularity
+    slots = jnp.broadcast_to(jnp.asarray(slots, demand.dtype), served.length.shape)
+    links, slots_heard = heard_of(jnp.stack([jnp.ones_like(slots), slots], axis=1)).T
+    load = expected_gain(users._replace(weight=users.weight * links), served, lambda user, own, q: link_weight(q))
+    inverse_step = _DUAL_STEP * load
+    item_size = (jnp.ones(load.shape[1], load.dtype) if sizes is None else sizes)[None, :]
+
+    def utility_at(multiplier: Array) -> Array:
+        """Σ_u c_ui θ_ui over each node's users: the gradient of the Lagrangian in the shares."""
+        return expected_gain(users, served, lambda user, own, q: rows_at(multiplier, user) * link_weight(q))
+
+    def step(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        share, heard, multiplier, utility = state
+        share = _ascend(share, utility, inverse_step, slots, item_size)
+        now_heard = heard_of(share)
+        multiplier = jnp.clip(multiplier + _DUAL_STEP * (1 - 2 * now_heard + heard), 0, 1)
+        return share, now_heard, multiplier, utility_at(multiplier)
+
+    def dual(multiplier: Array, utility: Array) -> Array:
+        level = cut_off(per_room(utility, item_size), slots, item_size)
+        surplus = jnp.maximum(utility - level[:, None] * item_size, 0)
+        return jnp.sum(demand * (1 - multiplier)) + jnp.sum(surplus) + jnp.sum(slots * level)
+
+    def check(carry: tuple) -> tuple:
+        taken, state, best = carry
+        state = lax.fori_loop(0, _STEPS_PER_CHECK, step, state)
+        share, heard, multiplier, utility = state
+        value = jnp.sum(demand * jnp.minimum(heard, 1))
+        bound = dual(multiplier, utility)
+        best = Relaxation(
+            jnp.where(value > best.value, share, best.share),
+            jnp.where(bound < best.bound, multiplier, best.price),
+            jnp.maximum(value, best.value),
+            jnp.minimum(bound, best.bound),
+        )
+        return taken + _STEPS_PER_CHECK, state, best
+
+    share = jnp.zeros_like(load)
+    multiplier = _counting_multiplier(users, slots_heard, item_size)
+    utility = utility_at(multiplier)
+    first = Relaxation(share, multiplier, jnp.zeros((), load.dtype), dual(multiplier, utility))
+    carry = (0, (share, jnp.zeros_like(multiplier), multiplier, utility), first)
+    carry = varying(carry)
+    return lax.while_loop(lambda carry: jnp.less(carry[0], steps) & (carry[2].gap > gap), check, carry)[2]
+
+
+def _when_covered(users: Users, coverage: Links) -> tuple[Users, Links]:
+    """Condition weights and chances on a user hearing some node. `coverage` holds chances, in rows without gaps."""
+    everywhere = jnp.ones((1, 1), users.weight.dtype)
+    missed = sum_in_range(coverage, everywhere, lambda one, chance: jnp.log1p(-jnp.minimum(chance, SUREST)))
+    covered = -jnp.expm1(missed[:, 0])
+    user = jnp.repeat(jnp.arange(len(covered)), coverage.length, total_repeat_length=len(coverage.node))
+    return users._replace(weight=users.weight * covered), coverage._replace(distance=coverage.distance / covered[user])
+
+
+def _ascend(share: Array, slope: Array, inverse_step: Array, slots: ArrayLike, item_size: Array) -> Array:
+    """Take a projected gradient step. Each node's `slope` is lowered by the least penalty that makes it fit."""
+    wanted = inverse_step > 0
+    rate = 1 / jnp.where(wanted, inverse_step, 1)
+
+    def after(penalty: Array) -> Array:
+        return jnp.where(wanted, jnp.clip(share + (slope - penalty[:, None] * item_size) * rate, 0, 1), 0)
+
+    return after(least_level(lambda penalty: jnp.sum(after(penalty) * item_size, axis=1) <= slots, share[:, 0]))
+
+
+def _counting_multiplier(users: Users, heard: Array, item_size: Array) -> Float[Array, "users items"]:
+    """Return the θ that proves the counting bound. It caps each user's popularities at the first that cannot fit."""
+    popularity = jnp.broadcast_to(users.popularity, (len(heard), users.popularity.shape[1]))
+    level = item_size * cut_off(per_room(popularity, item_size), heard, item_size)[:, None]
+    return jnp.where(popularity > level, level / popularity, 1)
 
 
 class Pipage(FittedPolicy):

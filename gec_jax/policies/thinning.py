@@ -1,4 +1,4 @@
-"""Policies that thin the nodes item by item: what they all share, and γ-exclusion caching."""
+"""Policies that thin the nodes item by item: γ-exclusion caching and the two Matérn rules."""
 
 import abc
 import dataclasses
@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from numpy.typing import NDArray
+from scipy import special
 
 from gec_jax.core.errors import InputError
 from gec_jax.core.gec import (
@@ -23,16 +25,22 @@ from gec_jax.core.gec import (
     whole_vectors,
 )
 from gec_jax.core.gradients import fail_if, varying
-from gec_jax.core.marks import Gamma, MarkFamily, uniform_pair
-from gec_jax.core.network import TOO_SHORT, Exclusion, Network
-from gec_jax.core.xla import device
+from gec_jax.core.marks import Gamma, MarkFamily, uniform, uniform_pair
+from gec_jax.core.network import TOO_SHORT, Exclusion, Links, Network, fold_links
+from gec_jax.core.xla import device, rows_at
 from gec_jax.model.marks import MARKS, mark_family
 from gec_jax.model.survey import Neighbourhood, Survey, room_of
-from gec_jax.policies.base import Policy, Retention, with_fields
-from gec_jax.policies.marginals import kind_marginals, radii_keeping
-from gec_jax.policies.scaling import scaled_exclusion
+from gec_jax.policies.base import (
+    NeighbourCounts,
+    P,
+    Policy,
+    Retention,
+    filled_share,
+    kind_marginals,
+    with_fields,
+)
 from gec_jax.policies.tiled import is_faster_by_tiles, survives_by_tiles
-from gec_jax.theory.formulas import gec_intensity
+from gec_jax.theory.formulas import gec_intensity, matern1_intensity, matern2_intensity
 from gec_jax.theory.truncation import gec_node_retention, thinning_neighbourhood
 
 # The paper's recipe: an item's mean mark is this share of its HEC radius.
@@ -40,6 +48,15 @@ _RECIPE_SHARE = 0.7
 _INTENSITY_BATCH = 128
 # For tuning: the first temperature in typical marks, the tolerance of the reach, and its margin for marks that grow.
 _START_TEMPERATURE, _REACH_TOLERANCE, _REACH_MARGIN = 0.12, 1e-3, 1.1
+_FLOAT32_ERROR = 1e-6
+# Without a closed form, a radius stops growing once it holds this many neighbours and twice the range.
+_MOST_RIVALS = 256
+# From this factor on, items that were stored nowhere come in too.
+_FILLING_FROM = 2.0
+# Where p0 is about 1, longer marks alone make the caches smaller, down to this factor.
+_NEARLY_ALL, _MARKS_ALONE = 0.99, 0.95
+# Below this factor marks stop growing if p0 can fall, since long marks are slow to simulate.
+_LONGEST_MARKS_AT = 0.5
 
 
 class Thinning(Policy):
@@ -272,3 +289,210 @@ def _intensity_by_item(density: float, mean: Array, scale: Array, decay: ArrayLi
         return gec_intensity(density, *item, decay, marks=marks)
 
     return jax.lax.map(one_item, (mean, scale), batch_size=_INTENSITY_BATCH)
+
+
+def has_lowest_weight(
+    neighbours: Links, weights: Float[Array, "nodes items"], radius: Float[Array, " items"]
+) -> Bool[Array, "nodes items"]:
+    """Matérn II: no other node within `radius` km has a weight as low. Radius 0 excludes nobody."""
+    limit = jnp.where(radius > 0, radius, -1)[None, :]
+
+    def step(lowest: Array, own: tuple[()], other: Array, distance: Array) -> Array:
+        rival = rows_at(weights, other)
+        return jnp.where((distance[:, None] <= limit) & (rival < lowest), rival, lowest)
+
+    return weights < fold_links(neighbours, step, jnp.full_like(weights, jnp.inf))
+
+
+class HEC(Thinning):
+    """Hard exclusion caching (Matérn II).
+
+    For each item, nodes draw uniform weights. A node stores the item with probability `p0` if it has the lowest
+    weight within `radius` km. Each parameter is one value for all items or one for each.
+    """
+
+    radius: ArrayLike
+    p0: ArrayLike = 1.0
+
+    coordination: ClassVar[str] = "one exchange"
+    takes_bundles: ClassVar[bool] = True
+    fades_with_distance: ClassVar[bool] = True
+    item_parameters: ClassVar[tuple[str, ...]] = ("radius", "p0")
+    parameter_bounds: ClassVar[dict[str, tuple[float, float]]] = {"radius": (0, math.inf), "p0": (0, 1)}
+
+    def placement_of_kind(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+        nodes, items = network.shape
+
+        def thin(key: PRNGKeyArray, radius: Array, p0: Array) -> Array:
+            real, (radius, p0) = len(radius), whole_vectors(radius, p0)
+            weights, coins = uniform_pair(key, (nodes, len(radius)), real)
+            return (has_lowest_weight(network.neighbours, weights, radius) & (coins < p0[None, :]))[:, :real]
+
+        return map_item_blocks(thin, key, per_item(self.radius, items), per_item(self.p0, items))
+
+    def neighbourhood_of_kind(self, survey: Survey) -> Neighbourhood:
+        radius, p0 = (per_item_on_host(values, survey.items) for values in (self.radius, self.p0))
+        return thinning_neighbourhood(survey, Gamma(), radius / 2, np.zeros_like(radius), np.inf, p0)
+
+    @classmethod
+    def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "HEC":
+        """The radii whose retention equals the best independent marginals."""
+        return cls(*radii_keeping(survey, kind_marginals(survey, budget), by_weight=True))
+
+    def exclusion_of_kind(self, items: int) -> Exclusion:
+        return Exclusion(per_item(self.radius, items)[:, None] / 2, 0.0, per_item(self.p0, items))
+
+    def mean_cache_of_kind(self, survey: Survey) -> float | None:
+        return _poisson_mean_cache(matern2_intensity, self, survey)
+
+    def mean_cache_error(self) -> float:
+        return _FLOAT32_ERROR
+
+    def retention_of_kind(self, survey: Survey) -> Retention:
+        return lambda counts: per_item_on_host(self.p0, survey.items) / (1 + _rivals(self, survey, counts))
+
+    def smoothed_of_kind(
+        self, key: PRNGKeyArray, network: Network, temperature: ArrayLike
+    ) -> Float[Array, "nodes items"]:
+        """p0 × `smoothed_retention` for fixed marks of half the radius, with the `temperature` in km."""
+        nodes, items = network.shape
+
+        def thin(key: PRNGKeyArray, radius: Array, p0: Array) -> Array:
+            weights, _ = uniform_pair(key, (nodes, len(radius)))
+            marks = jnp.broadcast_to(radius[None, :] / 2, weights.shape)
+            return p0[None, :] * smoothed_retention(network, marks, weights, jnp.inf, temperature)
+
+        return map_item_blocks(thin, key, per_item(self.radius, items), per_item(self.p0, items))
+
+    def start_temperature(self, survey: Survey) -> float:
+        return self._as_gec().start_temperature(survey)
+
+    def smoothed_reach(self, survey: Survey, temperature: float) -> float:
+        return self._as_gec().smoothed_reach(survey, temperature)
+
+    def scaled(self, factor: float, held: Collection[str] = ()) -> "HEC":
+        return scaled_exclusion(self, factor, held, "radius")
+
+    def _as_gec(self) -> GEC:
+        return GEC(np.asarray(self.radius) / 2, 0.0, math.inf, self.p0)
+
+
+class MaternI(Thinning):
+    """Matérn I: a node stores an item with probability `p0` if no other node is within `radius` km."""
+
+    radius: ArrayLike
+    p0: ArrayLike = 1.0
+
+    coordination: ClassVar[str] = "one exchange"
+    takes_bundles: ClassVar[bool] = True
+    item_parameters: ClassVar[tuple[str, ...]] = ("radius", "p0")
+    parameter_bounds: ClassVar[dict[str, tuple[float, float]]] = HEC.parameter_bounds
+
+    def placement_of_kind(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
+        nodes, items = network.shape
+        nearest = fold_links(
+            network.neighbours,
+            lambda least, own, other, distance: jnp.minimum(least, distance),
+            jnp.full(nodes, jnp.inf, float),
+        )
+
+        def thin(key: PRNGKeyArray, radius: Array, p0: Array) -> Array:
+            alone = nearest[:, None] > jnp.where(radius > 0, radius, -1)[None, :]
+            return alone & (uniform(key, alone.shape) < p0[None, :])
+
+        return map_item_blocks(thin, key, per_item(self.radius, items), per_item(self.p0, items))
+
+    def neighbourhood_of_kind(self, survey: Survey) -> Neighbourhood:
+        radius, p0 = (per_item_on_host(values, survey.items) for values in (self.radius, self.p0))
+        reach = min(float(radius.max()), survey.diameter)
+        if survey.true_reach >= min(reach, survey.diameter):
+            return Neighbourhood(reach)
+        inside, outside = survey.neighbours_within(np.array([survey.true_reach, radius.max()]))
+        missed = p0 * (radius > survey.true_reach) * min(1.0, outside - inside)
+        hit_bias = min(1.0, float(missed @ survey.popularity) * survey.copy_gain)
+        return Neighbourhood(reach, float(missed @ room_of(survey)), hit_bias)
+
+    @classmethod
+    def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "MaternI":
+        """The radii whose retention equals the best independent marginals."""
+        return cls(*radii_keeping(survey, kind_marginals(survey, budget), by_weight=False))
+
+    def exclusion_of_kind(self, items: int) -> Exclusion:
+        return Exclusion(per_item(self.radius, items)[:, None] / 2, 0.0, per_item(self.p0, items))
+
+    def mean_cache_of_kind(self, survey: Survey) -> float | None:
+        return _poisson_mean_cache(matern1_intensity, self, survey)
+
+    def mean_cache_error(self) -> float:
+        return _FLOAT32_ERROR
+
+    def retention_of_kind(self, survey: Survey) -> Retention:
+        return lambda counts: per_item_on_host(self.p0, survey.items) * (_rivals(self, survey, counts) == 0)
+
+
+def _rivals(policy: HEC | MaternI, survey: Survey, counts: NeighbourCounts) -> NDArray[np.int64]:
+    radii, of_item = np.unique(per_item_on_host(policy.radius, survey.items), return_inverse=True)
+    return (counts(radii) * (radii > 0))[:, of_item]
+
+
+def _poisson_mean_cache(intensity: Callable[..., Array], policy: HEC | MaternI, survey: Survey) -> float | None:
+    if survey.poisson_density is None:
+        return None
+    radius, p0 = (per_item_on_host(values, survey.items) for values in (policy.radius, policy.p0))
+    kept = np.asarray(jax.jit(intensity)(survey.poisson_density, radius)) / survey.poisson_density
+    return float((p0 * room_of(survey)) @ kept)
+
+
+def radii_keeping(survey: Survey, share: NDArray[np.float64], *, by_weight: bool) -> tuple[NDArray, NDArray]:
+    """Radii in km and thinning probabilities p0 with which a node is kept with probability `share`.
+
+    Among k nodes within the radius, a node survives with chance 1 / (1 + k) if the lowest weight wins (Matérn
+    II), and only if k = 0 otherwise (Matérn I). p0 is 0 for a share of 0, and otherwise 1 wherever a radius
+    alone can give the share.
+    """
+    wanted = (share > 0) & (share < 1)
+    if survey.poisson_density is None:
+        radius, kept = _measured_radii(survey, share, by_weight)
+        return np.where(wanted, radius, 0), np.where(wanted, np.minimum(1, share / kept), share)
+    safe = np.where(wanted, share, 0.5)
+    rivals = _rivals_for_survival(safe) if by_weight else -np.log(safe)
+    return np.where(wanted, np.sqrt(rivals / (np.pi * survey.poisson_density)), 0), (share > 0).astype(float)
+
+
+def _rivals_for_survival(share: NDArray) -> NDArray:
+    """The q with (1 − e^−q) / q = share. Lambert's W loses its digits near share = 1, where a series takes over."""
+    inverse = 1 / np.minimum(share, 0.999)
+    lost = 1 - share
+    exact = inverse + special.lambertw(-inverse * np.exp(-inverse)).real
+    return np.where(share > 0.999, 2 * lost + 4 / 3 * lost**2, exact)
+
+
+def _measured_radii(survey: Survey, share: NDArray, by_weight: bool) -> tuple[NDArray, NDArray]:
+    """The largest radius that keeps at least `share` of the surveyed nodes, and the share that it keeps."""
+    distances = survey.nearest_distances()
+    nodes, neighbours = distances.shape
+    rank = np.arange(1, neighbours + 1)
+    loss = np.broadcast_to(1 / (rank * (rank + 1)) if by_weight else rank == 1, distances.shape) / max(nodes, 1)
+    known = np.isfinite(distances)
+    steps, step = np.unique(distances[known], return_inverse=True)
+    kept = 1 - np.cumsum(np.bincount(step, loss[known], len(steps)))
+    rivals = np.cumsum(np.bincount(step, minlength=len(steps))) / max(nodes, 1)
+    # Radii lie halfway between two distances, where rounding cannot change who is within them.
+    radius = (steps + np.append(steps[1:], steps[-1:] * 1.01)) / 2
+    usable = ((rivals <= _MOST_RIVALS) | (radius <= 2 * survey.range)) & (radius <= survey.true_reach) & (radius > 0)
+    radius = np.append(0.0, radius[usable])
+    kept = np.append(1.0, kept[usable])
+    chosen = np.searchsorted(-kept, -share, side="right") - 1
+    return radius[chosen], np.maximum(kept[chosen], 1e-300)
+
+
+def scaled_exclusion(policy: P, factor: float, held: Collection[str], length: str) -> P:
+    """`Policy.scaled` for a policy with `p0`, an exclusion distance in the field `length`, and perhaps a `decay`."""
+    distance, p0 = (np.asarray(getattr(policy, name), float) for name in (length, "p0"))
+    filling = filled_share(factor, _FILLING_FROM)
+    shrinking = (1 - filling) / math.sqrt(factor if "p0" in held else max(factor, _LONGEST_MARKS_AT))
+    thinning = np.where((p0 > _NEARLY_ALL) & (factor < 1) & (length not in held), min(1, factor / _MARKS_ALONE), factor)
+    changed: dict[str, Any] = {length: distance * shrinking, "p0": np.minimum(p0 * thinning + filling, 1)}
+    if (decay := getattr(policy, "decay", None)) is not None and factor > 1:
+        changed["decay"] = float(decay) / shrinking if shrinking > 0 else math.inf
+    return with_fields(policy, **{name: value for name, value in changed.items() if name not in held})

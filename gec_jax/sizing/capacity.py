@@ -9,8 +9,7 @@ from gec_jax.engine.planning import Plan, Planner
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.survey import Survey
-from gec_jax.policies.base import Policy
-from gec_jax.policies.scaling import with_capacity
+from gec_jax.policies.base import Policy, with_capacity
 from gec_jax.settings.base import Values
 from gec_jax.sizing.solver import least_budget
 

@@ -21,7 +21,7 @@ from gec_jax.engine.stream import Purpose
 from gec_jax.model.grouping import Columns
 from gec_jax.model.hearing import covered_shares
 from gec_jax.model.survey import Survey
-from gec_jax.policies.relaxation import relax
+from gec_jax.policies.pipage import relax
 from gec_jax.policies.turns import reverse_links
 from gec_jax.settings.base import Values
 from gec_jax.sizing.plan import Constraints

@@ -16,9 +16,8 @@ from gec_jax.engine.planning import Plan
 from gec_jax.engine.simulator import Effort, Evaluation, Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.survey import Neighbourhood, Survey
-from gec_jax.policies.base import Policy
+from gec_jax.policies.base import Policy, hit_rate_of
 from gec_jax.policies.independent import Bernoulli
-from gec_jax.policies.marginals import hit_rate_of
 from gec_jax.settings.units import MANY_IN_DOUBT
 from gec_jax.sizing.limit import ROUNDING, rough_bound
 from gec_jax.sizing.solver import SATURATING, Solution, least_budget

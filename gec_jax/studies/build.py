@@ -27,8 +27,8 @@ from gec_jax.model.nodes.superposition import Superposition
 from gec_jax.model.places import Places
 from gec_jax.model.survey import Neighbourhood
 from gec_jax.model.traffic import Requests, Traffic, TrafficField, fit_grid
+from gec_jax.policies import POLICIES, policy_class, policy_name
 from gec_jax.policies.base import Policy
-from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.settings import names
 from gec_jax.settings.nodes import RandomNodes, Tier
 from gec_jax.settings.policy import Cut, PolicyChoice

@@ -18,8 +18,8 @@ from gec_jax.engine.scenarios.base import Scenario
 from gec_jax.engine.simulator import Simulator
 from gec_jax.model.catalogue import Catalogue
 from gec_jax.model.hearing import Discs
+from gec_jax.policies import POLICIES, policy_class, policy_name
 from gec_jax.policies.base import Policy
-from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.replay.counts import ReplayNetwork, ReplayPolicy, ReplayTotals, RequestBatch, Served
 from gec_jax.replay.evicting import check_slots, whole_capacities
 from gec_jax.replay.orders import EvictionOrder, QueuedOrder

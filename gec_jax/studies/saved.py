@@ -17,11 +17,10 @@ from gec_jax.files.output import FilePath, printable, quoted
 from gec_jax.files.parameters import ADAPTIVE_FIELDS, CUSTOM, FIELDS, Field, Saved, read_saved, write_parameters
 from gec_jax.model.catalogue import Catalogue
 from gec_jax.model.marks import MARKS
+from gec_jax.policies import POLICIES
 from gec_jax.policies.adaptive import AdaptiveGEC
-from gec_jax.policies.base import Policy, with_fields
-from gec_jax.policies.leaves import dotted, named_leaves, with_leaves
-from gec_jax.policies.named import POLICIES
-from gec_jax.policies.scaling import Rescaled
+from gec_jax.policies.base import Policy, dotted, named_leaves, with_fields, with_leaves
+from gec_jax.policies.independent import Rescaled
 from gec_jax.settings.base import Values
 
 Module = TypeVar("Module", bound=eqx.Module)

@@ -3,7 +3,7 @@
 from gec_jax.core.gec import smoothed_retention
 from gec_jax.core.hit_rate import expected_hit_rate, user_hit_rates
 from gec_jax.core.sums import max_over_links, softmax_over_links, sum_over_links
-from gec_jax.policies.soft_choice import soft_highest
+from gec_jax.policies.choice import soft_highest
 from gec_jax.tuning.expectations import (
     cache_size_distribution,
     cache_size_quantile,

@@ -12,9 +12,8 @@ from gec_jax.model.grouping import density
 from gec_jax.model.marks import Fixed
 from gec_jax.model.survey import Survey, room_of
 from gec_jax.policies.adaptive import ADAPTED, FEATURES, AdaptiveGEC, sized_loads
-from gec_jax.policies.base import Policy, with_fields
+from gec_jax.policies.base import Policy, kind_marginals, with_fields
 from gec_jax.policies.capped_gec import reach_within
-from gec_jax.policies.marginals import kind_marginals
 from gec_jax.settings.base import Values
 from gec_jax.tuning.exclusion import FLOOR, Exclusion, at_limits
 from gec_jax.tuning.parametrization import Bounds, Parameters, Recipe, clipped, on_host, tunable_arrays

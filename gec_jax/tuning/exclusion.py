@@ -7,10 +7,8 @@ from numpy.typing import NDArray
 from gec_jax.core.marks import MarkFamily
 from gec_jax.model.marks import Fixed, mark_family
 from gec_jax.model.survey import Survey, room_of
-from gec_jax.policies.base import Policy
-from gec_jax.policies.marginals import best_marginals
-from gec_jax.policies.matern import HEC
-from gec_jax.policies.thinning import GEC
+from gec_jax.policies.base import Policy, best_marginals
+from gec_jax.policies.thinning import GEC, HEC
 from gec_jax.settings.base import Values
 from gec_jax.tuning.parametrization import Bounds, Parameters, Recipe, clipped, on_host, tunable_arrays
 

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from gec_jax.core.gradients import varying
-from gec_jax.policies.soft_choice import rising_root
+from gec_jax.policies.choice import rising_root
 
 
 def expected_cache_size(stored: Float[Array, "nodes items"], scored: Bool[Array, " nodes"]) -> Float[Array, ""]:

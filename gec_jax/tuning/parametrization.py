@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 
 from gec_jax.core.errors import InputError
 from gec_jax.model.survey import Survey
-from gec_jax.policies.base import Policy
-from gec_jax.policies.leaves import named_leaves, with_leaves
+from gec_jax.policies.base import Policy, named_leaves, with_leaves
 
 # The free parameters by name: NumPy arrays on the host, and JAX arrays under `jit`.
 Parameters = dict[str, Any]

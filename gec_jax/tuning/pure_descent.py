@@ -11,8 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from gec_jax.core.errors import InputError
 from gec_jax.core.sample import Realization
 from gec_jax.core.xla import map_realizations
-from gec_jax.policies.base import Policy
-from gec_jax.policies.scaling import with_capacity
+from gec_jax.policies.base import Policy, with_capacity
 from gec_jax.settings.kinds import SHARE, Number
 from gec_jax.tuning import updates
 from gec_jax.tuning.objective import Loss, Objective

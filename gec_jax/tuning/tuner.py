@@ -16,11 +16,10 @@ from gec_jax.engine.scenarios.base import Needs
 from gec_jax.engine.simulator import Effort, Simulator
 from gec_jax.engine.stream import Streams
 from gec_jax.model.survey import room_of
-from gec_jax.policies.base import Policy
-from gec_jax.policies.even_draws import MOST_EVEN_ITEMS
+from gec_jax.policies import POLICIES
+from gec_jax.policies.adaptive import MOST_EVEN_ITEMS
+from gec_jax.policies.base import Policy, best_marginals
 from gec_jax.policies.independent import Bernoulli
-from gec_jax.policies.marginals import best_marginals
-from gec_jax.policies.named import POLICIES
 from gec_jax.settings.base import Values
 from gec_jax.sizing.capacity import capped_plan
 from gec_jax.sizing.search import coordinated_budget, hit_while_learning, independent_budget

@@ -15,7 +15,7 @@ from gec_jax.core.marks import uniform_pair
 from gec_jax.core.network import Network
 from gec_jax.core.sample import no_links
 from gec_jax.policies import GEC, HEC, Bernoulli, Independent, MaternI, MostPopular
-from gec_jax.policies.most_popular import keep_most_popular
+from gec_jax.policies.independent import keep_most_popular
 
 pytestmark = pytest.mark.tiny
 

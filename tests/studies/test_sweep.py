@@ -108,7 +108,7 @@ def test_tune_saves_a_file_for_each_point_and_an_interrupted_one_is_not_finished
     assert first.read_text() != second.read_text() == (tmp_path / "alone.json").read_text()
     second.unlink()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("gec_jax.studies.tune.run.run", lambda _: dataclasses.replace(alone, interrupted=True))
+        patch.setattr("gec_jax.studies.tune.run", lambda _: dataclasses.replace(alone, interrupted=True))
         sweep(study)
     again = sweep(study)
     assert (again.reused, again.rows, second.exists()) == (1, rows, True)

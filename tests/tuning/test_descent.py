@@ -13,8 +13,7 @@ from gec_jax import InputError
 from gec_jax.engine.planning import uncapped_plan
 from gec_jax.model.grouping import Columns
 from gec_jax.policies import Bernoulli
-from gec_jax.policies.base import MAX_SCALE
-from gec_jax.policies.marginals import best_marginals
+from gec_jax.policies.base import MAX_SCALE, best_marginals
 from gec_jax.tuning.batches import Trail
 from gec_jax.tuning.exclusion import exclusion_for
 from gec_jax.tuning.fit import Fit

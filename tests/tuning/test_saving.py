@@ -13,9 +13,8 @@ from hypothesis import strategies as st
 
 import gec_jax
 from gec_jax import InputError, load_policy, save_policy
-from gec_jax.policies import GEC, HEC, AdaptiveGEC
-from gec_jax.policies.named import POLICIES
-from gec_jax.policies.scaling import Rescaled
+from gec_jax.policies import GEC, HEC, POLICIES, AdaptiveGEC
+from gec_jax.policies.independent import Rescaled
 
 STORED = Path(__file__).parents[1] / "stored" / "parameters-3"
 TIERS = ["small:density=0.08,size=1", "large:density=0.02,size=2"]

@@ -22,7 +22,7 @@ from gec_jax.engine.scenarios.random import RandomScenario
 from gec_jax.settings.commands import TuneSettings
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
-from gec_jax.studies.tune.plot import plot_tuning
+from gec_jax.studies.tune_result import plot_tuning
 from gec_jax.theory import independent_hit_rate, independent_marginals
 from gec_jax.tuning import batches
 from gec_jax.tuning.tuner import Tuner

@@ -15,9 +15,9 @@ from gec_jax.engine.simulator import Progress, Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.files.logs import CountedCatalogue
 from gec_jax.files.output import check_writable, make_folder
+from gec_jax.policies import POLICIES, policy_class, policy_name
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import Policy
-from gec_jax.policies.named import POLICIES, policy_class, policy_name
 from gec_jax.replay.requests import Logged
 from gec_jax.replay.rules import EvictionRule, rule_name
 from gec_jax.settings.base import Values
@@ -36,13 +36,13 @@ from gec_jax.sizing.search import (
 )
 from gec_jax.studies.build import build_simulator, effort_of, warn_of_truncation
 from gec_jax.studies.compare.side_by_side import run_side_by_side
-from gec_jax.studies.compare.tuned_rows import TUNED_ROWS, size_after_tuning, size_given
 from gec_jax.studies.compare_result import Ceiling, Comparison, Equipment, PolicySize
 from gec_jax.studies.notes import without_notes
 from gec_jax.studies.replay import size_refitted, size_rule
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import plain
 from gec_jax.studies.saved import restore_policy, write_policy
+from gec_jax.tuning.rows import TUNED_ROWS, size_after_tuning, size_given
 
 _KINDS: dict[str, type[Policy]] = {**POLICIES, "gec-tuned": POLICIES["gec"], "gec-adaptive": AdaptiveGEC}
 # A fitted policy needs about this much of the way from the limit to independent placement.

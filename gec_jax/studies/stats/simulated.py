@@ -18,7 +18,7 @@ from gec_jax.engine.steps import Snapshot
 from gec_jax.engine.stream import Purpose
 from gec_jax.limits import MAX_REALIZATIONS
 from gec_jax.policies.base import Policy
-from gec_jax.policies.matern import HEC, MaternI
+from gec_jax.policies.thinning import HEC, MaternI
 from gec_jax.settings.commands import StatsSettings
 from gec_jax.studies.build import build_plan, build_simulator
 from gec_jax.studies.request import Request

@@ -250,7 +250,7 @@ class PointRunner:
 
                 return compare.run(request).to_dict()
             case _:
-                from gec_jax.studies.tune import run as tune
+                from gec_jax.studies import tune
 
                 if (tuning := tune.run(request)).interrupted:
                     raise KeyboardInterrupt

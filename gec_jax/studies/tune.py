@@ -7,9 +7,8 @@ from gec_jax.core.errors import InputError
 from gec_jax.engine.hops import multi_hop_for
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.simulator import Simulator
-from gec_jax.policies.base import Policy
-from gec_jax.policies.leaves import named_leaves
-from gec_jax.policies.named import policy_class, policy_name
+from gec_jax.policies import policy_class, policy_name
+from gec_jax.policies.base import Policy, named_leaves
 from gec_jax.settings.base import Values
 from gec_jax.settings.commands import TuneSettings
 from gec_jax.sizing.capacity import within_catalogue
@@ -20,7 +19,7 @@ from gec_jax.studies.request import Request
 from gec_jax.studies.results import plain
 from gec_jax.studies.saved import write_policy
 from gec_jax.studies.simulate.run import score
-from gec_jax.studies.tune.result import Tuning
+from gec_jax.studies.tune_result import Tuning
 from gec_jax.tuning.tuner import Tuner
 from gec_jax.tuning.updates import DEFAULT_STEPS, Target, check_optimizer
 
@@ -68,7 +67,7 @@ def run(request: Request[TuneSettings]) -> Tuning:
     )
     if settings.plot is not None:
         from gec_jax.studies.style import save_figure
-        from gec_jax.studies.tune.plot import plot_tuning
+        from gec_jax.studies.tune_result import plot_tuning
 
         save_figure(plot_tuning(tuning), settings.plot)
     return tuning

@@ -10,7 +10,7 @@ from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import MAX_SCALE, Policy
-from gec_jax.policies.scaling import Rescaled
+from gec_jax.policies.independent import Rescaled
 from gec_jax.sizing.capacity import capped_plan
 from gec_jax.sizing.search import SEARCH_REALIZATIONS, Goal, Sizing, independent_budget, smallest_cache
 from gec_jax.tuning.tuner import Tuner

@@ -1,19 +1,53 @@
-"""How a descent went, and where it ended."""
+"""The result of `gec tune`, and its figure."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from gec_jax.files.output import plot_text
-from gec_jax.policies.leaves import named_leaves
+from gec_jax.policies.base import named_leaves
+from gec_jax.studies.results import NOT_IN_JSON
+from gec_jax.studies.simulate_result import Simulation
 from gec_jax.studies.style import new_axes, policy_style
-from gec_jax.studies.tune.result import Tuning
 
+_EXIT_INTERRUPTED = 130
 _WINDOW = 20
 _LOGARITHMIC_ITEMS = 300
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Tuning(Simulation):
+    """The `Simulation` of the tuned policy `rule`, on realizations that tuning never saw.
+
+    `objective` and `target` (a hit rate or a capacity) say what was asked. `tuned` names the parameters that were
+    free, and `held` the Python numbers of a policy object, which were not. `history` has an entry for each step
+    under "cost" (items per node), "worth" (hit rate or gain) and "loss". Those are smoothed values on small
+    batches: they show how the descent went, and are not results.
+    """
+
+    objective: str = field(default="mean", metadata=NOT_IN_JSON)
+    target: float = field(default=0.0, metadata=NOT_IN_JSON)
+    history: dict[str, NDArray[np.float64]] = field(default_factory=dict, metadata=NOT_IN_JSON)
+    interrupted: bool = field(default=False, metadata=NOT_IN_JSON)
+    tuned: tuple[str, ...] = field(default=(), metadata=NOT_IN_JSON)
+    held: tuple[str, ...] = field(default=(), metadata=NOT_IN_JSON)
+    # Which of "hit" and "capacity" the target is, if there is one.
+    _constraint: str | None = None
+
+    @property
+    def exit_status(self) -> int:
+        return _EXIT_INTERRUPTED if self.interrupted else 0
+
+    def remarks(self) -> list[str]:
+        ending = "Interrupted after" if self.interrupted else "Tuned in"
+        remarks = [f"{ending} {len(self.history['cost']):,} steps, and scored by the exact rule on other realizations."]
+        if self.held:
+            remarks.append(f"Held as Python numbers: {', '.join(self.held)}. To tune one, give it as an array.")
+        return [*remarks, *super().remarks()]
 
 
 def plot_tuning(tuning: Tuning, axes: Any = None) -> Any:

@@ -1,1 +1,0 @@
-"""`gec tune`: the best parameters of a policy."""
