@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from gec_jax.api import compare, example, paper, place, plan, replay, sampler, simulate, stats, sweep, tune
 from gec_jax.core.errors import InputError
-from gec_jax.engine.cores import use_all_cores
+from gec_jax.engine.hosts import use_all_cores
 
 if TYPE_CHECKING:
     from gec_jax import plots as plots

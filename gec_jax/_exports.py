@@ -7,13 +7,12 @@ from gec_jax.core.marks import MarkFamily
 from gec_jax.core.network import Links, Network, Users, fold_links
 from gec_jax.core.sample import NodeProcess, Pattern, Realization
 from gec_jax.core.traits import Traits
-from gec_jax.engine.estimators.multi_hop import MultiHop
-from gec_jax.engine.scenarios.arrays import realize
-from gec_jax.model.coverage.base import Coverage, SmoothDisc
+from gec_jax.engine.steps import MultiHop
+from gec_jax.model.radio import Coverage, SmoothDisc
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import Policy
 from gec_jax.replay.orders import CacheView, EvictionOrder
 from gec_jax.replay.rules import EvictionRule, Lookup
 from gec_jax.studies.difference import difference
+from gec_jax.studies.sampler import Sampler, realize
 from gec_jax.studies.saved import load_policy, save_policy
-from gec_jax.studies.simulate.sampler import Sampler

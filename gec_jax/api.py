@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from gec_jax.studies.place_result import Placement
     from gec_jax.studies.plan_result import StoragePlan
     from gec_jax.studies.replay_result import Replay
-    from gec_jax.studies.simulate.sampler import Sampler
+    from gec_jax.studies.sampler import Sampler
     from gec_jax.studies.simulate_result import Simulation
     from gec_jax.studies.stats.result import PatternStats
     from gec_jax.studies.sweep.result import Sweep
@@ -191,6 +191,6 @@ def sampler(settings: SamplerSettings) -> "Sampler":
     Its neighbour lists reach as far as `policy`, which is as for `simulate`, needs; without one there are none.
     """
     request = _read(settings)
-    from gec_jax.studies.simulate.sampler import run
+    from gec_jax.studies.sampler import run
 
     return run(request)

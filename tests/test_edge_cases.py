@@ -17,9 +17,8 @@ import gec_jax
 from gec_jax import InputError
 from gec_jax.core import marks
 from gec_jax.core.marks import normal_score
-from gec_jax.engine import compilation_cache, steps
-from gec_jax.model.nodes.base import poisson_count
-from gec_jax.model.nodes.named import PROCESSES
+from gec_jax.engine import hosts, steps
+from gec_jax.model.nodes import PROCESSES, poisson_count
 from gec_jax.studies.stats import patterns
 from gec_jax.studies.stats.pairs import Rectangle
 
@@ -140,11 +139,11 @@ def test_keys_derived_in_numpy_are_those_of_jax():
 
 
 def test_the_oldest_compilations_give_way(tmp_path, monkeypatch):
-    monkeypatch.setattr(compilation_cache, "_CACHE_BYTES", 25)
+    monkeypatch.setattr(hosts, "_CACHE_BYTES", 25)
     for age, name in enumerate(["new-cache", "middle-cache", "old-cache", "notes"]):
         (tmp_path / name).write_bytes(bytes(10))
         os.utime(tmp_path / name, (1000 - age, 1000 - age))
-    compilation_cache._trim(tmp_path)
+    hosts._trim(tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "middle-cache", "notes"}
 
 

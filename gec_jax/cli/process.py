@@ -12,8 +12,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from gec_jax.engine.compilation_cache import keep_compiled_code
-from gec_jax.engine.cores import is_count_chosen, leave_spare_threads, usable_cores
+from gec_jax.engine.hosts import is_count_chosen, keep_compiled_code, leave_spare_threads, usable_cores
 
 # Importing and tracing make millions of objects that all stay alive. Python's default looks for garbage after 700.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000

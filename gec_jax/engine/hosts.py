@@ -1,14 +1,122 @@
-"""Keeping the processes of a distributed run in step. A run of one process never imports JAX through here."""
+"""This machine's cores and compilation cache, and the other processes of a run. Importing it does not load JAX."""
 
 import json
+import logging
+import math
+import os
+import re
 import sys
+import warnings
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from contextlib import suppress
+from pathlib import Path
+from typing import TextIO, TypeVar
 
 from gec_jax.core.errors import InputError
 from gec_jax.settings.base import Values
 
+_MOST_DEVICES = 32
+_THREADS_PER_DEVICE = 4
+_CONTAINER_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+_log = logging.getLogger("gec_jax")
+_CACHE_BYTES = 1 << 30
+# A program that compiles faster than this is not worth storing.
+_LEAST_SECONDS = 0.1
+_UNREADABLE = r"Error reading persistent compilation cache entry for '([^']+)'"
 Value = TypeVar("Value")
+
+
+def use_all_cores(*, cache: bool = True) -> None:
+    """Give JAX a CPU device for each core and a compilation cache, as the `gec` command does. Call it first.
+
+    A count or a cache folder that the environment or `jax.config` has set is left alone. With `cache=False`,
+    JAX's settings for the cache are not touched.
+    """
+    import jax
+
+    # Joined processes that do not share the cache's folder can wait for each other for ever.
+    if cache and jax.config.values["jax_compilation_cache_dir"] is None and not jax.distributed.is_initialized():
+        keep_compiled_code(jax.config.update, None)
+    if is_count_chosen() or jax.config.values["jax_num_cpu_devices"] > 0:
+        return
+    try:
+        jax.config.update("jax_num_cpu_devices", usable_cores())
+        leave_spare_threads()
+    except RuntimeError:
+        _log.warning("JAX has already started, so its devices stay as they are. Call use_all_cores() earlier.")
+
+
+def leave_spare_threads() -> None:
+    """A batched `jnp.linalg` call waits for other threads of XLA's pool. With one for each device, all may wait."""
+    os.environ.setdefault("PJRT_NPROC", str(_THREADS_PER_DEVICE * usable_cores()))
+
+
+def is_count_chosen() -> bool:
+    return "JAX_NUM_CPU_DEVICES" in os.environ or "host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+
+
+def usable_cores() -> int:
+    """The cores that the operating system, a container and Slurm allow this process."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError):
+        quota, period = map(int, _CONTAINER_QUOTA.read_text().split())
+        cores = min(cores, math.ceil(quota / period))
+    with suppress(KeyError, ValueError):
+        cores = min(cores, int(os.environ["SLURM_CPUS_PER_TASK"]))
+    return max(1, min(cores, _MOST_DEVICES))
+
+
+def keep_compiled_code(set_option: Callable[[str, str | float], None], chosen_folder: str | None) -> None:
+    """Turn JAX's compilation cache on, in the user's cache folder unless they have chosen another."""
+    if (folder := chosen_folder) is None:
+        from platformdirs import user_cache_path
+
+        try:
+            folder = str(user_cache_path("gec_jax", appauthor=False, ensure_exists=True))
+        except (OSError, RuntimeError):
+            return
+        if not os.access(folder, os.W_OK):
+            return
+        set_option("jax_compilation_cache_dir", folder)
+        _trim(Path(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        set_option("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
+    _replace_damaged_entries(Path(folder))
+
+
+def _trim(folder: Path) -> None:
+    """Drop the least recently used entries. JAX's own limit needs a lock, which may outlive a kill."""
+    with suppress(OSError):
+        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        total = 0
+        for status, path in sorted(entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)):
+            if (total := total + status.st_size) > _CACHE_BYTES:
+                path.unlink()
+
+
+def _replace_damaged_entries(folder: Path) -> None:
+    """JAX warns of an entry that it cannot read and compiles again, but stores the result only if the entry is gone."""
+    show_others = warnings.showwarning
+
+    def show(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
+        if (damaged := re.match(_UNREADABLE, str(message))) is None:
+            show_others(message, category, filename, lineno, file, line)
+            return
+        # The warning names only the program, so its entries for other sizes go too.
+        with suppress(OSError):
+            for path in folder.glob("*-cache"):
+                if path.name.startswith(f"{damaged[1]}-"):
+                    path.unlink(missing_ok=True)
+
+    warnings.filterwarnings("always", _UNREADABLE)
+    warnings.showwarning = show
 
 
 def is_shared() -> bool:

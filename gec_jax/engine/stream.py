@@ -5,6 +5,7 @@ import copy
 import enum
 import functools
 import math
+import threading
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import NamedTuple, Self, TypeVar
 
@@ -17,13 +18,12 @@ from gec_jax.core.errors import InputError
 from gec_jax.core.sample import CatalogueArrays, Layout, Needed, Parts, one_part
 from gec_jax.core.xla import OptimizationLevel, device
 from gec_jax.engine import devices, steps
-from gec_jax.engine.network_cache import NetworkCache, bytes_of
-from gec_jax.engine.scenarios.base import Needs, Scenario
+from gec_jax.engine.scenario import Needs, Scenario
 from gec_jax.policies.base import Policy
 
+Drawn = TypeVar("Drawn")
 T = TypeVar("T")
 Numbers = NDArray[np.uint32]
-
 # Full optimisation repays its compile time only for longer neighbour lists, or more nodes, than these.
 _SHORT_LIST = 128
 _FEW_NODES = 4096
@@ -40,6 +40,39 @@ _LARGE_NETWORK_RUN = 8
 # Each step is given only the parts that it reads, so that a change in the others does not compile it again.
 FOR_PLACING = ("nodes", "fitting", "neighbours")
 _FOR_SCORING = ("nodes", "scoring")
+
+
+class NetworkCache:
+    """A least-recently-used cache of network parts. On accelerators it holds at least the largest chunk."""
+
+    def __init__(self, most_bytes: int = 256 << 20) -> None:
+        self._most_bytes = max(most_bytes, 0 if device().sequential else devices.chunk_bytes() * jax.device_count())
+        self._kept: collections.OrderedDict[Hashable, PyTree] = collections.OrderedDict()
+        self._bytes = 0
+        self._lock = threading.Lock()
+
+    def get(self, name: Hashable, draw: Callable[[], Drawn]) -> Drawn:
+        with self._lock:
+            if name in self._kept:
+                self._kept.move_to_end(name)
+                return self._kept[name]
+        drawn = draw()
+        with self._lock:
+            if name not in self._kept and bytes_of(drawn) <= self._most_bytes:
+                self._kept[name] = drawn
+                self._bytes += bytes_of(drawn)
+            while self._bytes > self._most_bytes:
+                self._bytes -= bytes_of(self._kept.popitem(last=False)[1])
+        return drawn
+
+    def clear(self) -> None:
+        with self._lock:
+            self._kept.clear()
+            self._bytes = 0
+
+
+def bytes_of(tree: PyTree) -> int:
+    return sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves(tree))
 
 
 class Purpose(enum.IntEnum):

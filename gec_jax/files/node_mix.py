@@ -9,8 +9,7 @@ from gec_jax.core.errors import InputError, suggestion
 from gec_jax.files.output import listing, quoted
 from gec_jax.files.places.spec import KM_PER_UNIT
 from gec_jax.limits import MAX_TIERS
-from gec_jax.model.places import Places
-from gec_jax.model.traits import Mix, site_mix, tier_mix
+from gec_jax.model.places import Mix, Places, site_mix, tier_mix
 from gec_jax.settings.kinds import LENGTH, NODE_SIZE
 from gec_jax.settings.scenario import Setup
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gec_jax.core.traits import Rounding
-from gec_jax.model.traits import Mix, node_capacities
+from gec_jax.model.places import Mix, node_capacities
 
 Values = NDArray[np.float64]
 # The hit rate by which bundles may differ from single items, as far as a check without a placement can tell.

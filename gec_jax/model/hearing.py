@@ -17,10 +17,8 @@ from scipy.spatial.distance import cdist
 
 from gec_jax.core.network import Links, Users, row_sums
 from gec_jax.core.xla import rows_at
-from gec_jax.model.boxes import LocalBoxes, local_boxes
-from gec_jax.model.places import Places
-from gec_jax.model.site_links import close_pairs, links_of_pairs
-from gec_jax.model.traits import Mix
+from gec_jax.model.places import LocalBoxes, Mix, Places, local_boxes
+from gec_jax.model.radio import close_pairs, links_of_pairs
 
 _USERS_AT_ONCE, _MOST_STEPS = 1024, 1000
 # Tables of places × columns are dense, so more places than this are joined.

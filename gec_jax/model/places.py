@@ -1,14 +1,25 @@
-"""Real positions on the Earth or on a plane, in float64 and free of JAX."""
+"""Real positions on the Earth or on a plane, and how nodes differ. In float64, and free of JAX."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float64
+from numpy.typing import NDArray
+
+from gec_jax.core.errors import InputError
+from gec_jax.core.traits import Traits
 
 _EQUATORIAL_RADIUS_KM = 6378.137
 _FLATTENING = 1 / 298.257223563
+# Lengths in km. An edge that bends by less than the first is straight; one shorter than the second is no edge.
+_STRAIGHT, _POINT = 1e-9, 1e-6
+Values = NDArray[np.float64]
+# Sites with their own sizes and ranges are grouped into few kinds, since each kind has its own parameters.
+_MAX_SIZE_GROUPS = 4
+_MAX_KINDS = 6
 
 
 class Attribute(NamedTuple):
@@ -114,3 +125,175 @@ class Places:
         """The median direction, which neither the date line nor a few far places can move."""
         x, y, z = np.median(self._up(), axis=0)
         return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+
+
+class LocalBoxes(NamedTuple):
+    """For each place, in km east (x) and north (y) of it.
+
+    A point is in the box if `edges` @ (x, y, x² + y², 1) ≤ 0 throughout. The rectangle from `low` to `high` holds
+    all such points within some radius of the place.
+    """
+
+    low: NDArray[np.float64]
+    high: NDArray[np.float64]
+    edges: NDArray[np.float64]
+
+
+def local_boxes(places: Places, rows: NDArray[np.intp], radius: NDArray[np.float64]) -> LocalBoxes:
+    """`places.box` as seen from those of its `rows`, each out to its `radius`."""
+    normals, levels = _planes(places)
+    centres, axes = places.cartesian()[rows], places.tangent_axes()[rows]
+    # The ground drops below the tangent plane by (x² + y²) / 2R, which is how a parallel comes to bend.
+    drop = -centres / (2 * np.sum(centres**2, axis=1, keepdims=True)) if places.degrees else np.zeros_like(centres)
+    terms = np.concatenate([axes, drop[:, None], centres[:, None]], axis=1)
+    edges = np.einsum("ek,ptk->pet", normals, terms)
+    edges[:, :, 3] -= levels[None, :]
+
+    low, high = -np.tile(radius[:, None], 2), np.tile(radius[:, None], 2)
+    # Each edge bounds one coordinate given the other's bounds, so a few rounds tighten the rectangle.
+    for _ in range(4):
+        for edge, axis in np.ndindex(len(levels), 2):
+            own, other, bend, constant = edges[:, edge, [axis, 1 - axis, 2, 3]].T
+            squared = np.sum(np.maximum(low**2, high**2), axis=1)
+            least = constant + np.minimum(other * low[:, 1 - axis], other * high[:, 1 - axis])
+            bound = -(least + np.minimum(bend * squared, 0)) / np.where(own == 0, 1, own)
+            high[:, axis] = np.where(own > 0, np.clip(bound, 0, high[:, axis]), high[:, axis])
+            low[:, axis] = np.where(own < 0, np.clip(bound, low[:, axis], 0), low[:, axis])
+    return LocalBoxes(low, high, edges)
+
+
+def _planes(places: Places) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Half-spaces normal · point ≤ level that make up the box. Meridians and parallels each lie in one plane."""
+    assert places.box is not None
+    outline = Places(places.box.reshape(9, 2), places.degrees, tuple("123456789"))
+    points = outline.cartesian().reshape(3, 3, 3)
+    up = np.cross(*outline.tangent_axes().transpose(1, 0, 2)).reshape(3, 3, 3)
+    if min(np.linalg.norm(points[0, 1] - points[1, 1]), np.linalg.norm(points[1, 0] - points[1, 1])) < _POINT:
+        raise InputError("--bbox has no area for users to stand in. Widen it, or give --users.")
+    normals, levels = [np.zeros(3)], [0.0]
+    inner = places.cartesian()
+    for edge in (np.s_[0, :], np.s_[2, :], np.s_[:, 0], np.s_[:, 2]):
+        start, middle, end = points[edge]
+        if (length := np.linalg.norm(end - start)) < _POINT:  # A pole, or a parallel all round the Earth.
+            continue
+        along = (end - start) / length
+        normal = np.cross(along, middle - start)
+        if not places.degrees or np.linalg.norm(normal) < _STRAIGHT:
+            normal = np.cross(along, up[edge][1])
+        normal *= -np.sign(normal @ (points[1, 1] - middle)) / np.linalg.norm(normal)
+        # The side of a box that spans over half the Earth is no half-space. It would cut off sites, and is left out.
+        if np.max((inner - middle) @ normal) < 1e-3 * length:
+            normals.append(normal)
+            levels.append(float(normal @ middle))
+    return np.array(normals), np.array(levels)
+
+
+@dataclass(frozen=True, eq=False)
+class Mix:
+    """The nodes of a scenario: `rows` holds the traits of each tier or each site, and `share` its part of the nodes.
+
+    If they `are_alike`, no traits were given: there is one tier of size 1, and compiled code is spared the traits.
+    """
+
+    tier_names: tuple[str, ...]
+    rows: Traits[NDArray]
+    share: Values
+    are_alike: bool = False
+
+    @functools.cached_property
+    def kind_share(self) -> Values:
+        return np.bincount(self.rows.kind, self.share).astype(float)
+
+    @functools.cached_property
+    def kind_size(self) -> Values:
+        return np.round(np.bincount(self.rows.kind, self.share * self.rows.size) / self.kind_share, 12)
+
+    @property
+    def kinds(self) -> int:
+        return len(self.kind_share)
+
+    @property
+    def tiers(self) -> int:
+        return max(1, len(self.tier_names))
+
+    @functools.cached_property
+    def distinct_sizes(self) -> Values:
+        return np.unique(self.rows.size)
+
+    @functools.cached_property
+    def largest(self) -> float | None:
+        """The greatest size; None if every size is 1."""
+        return None if np.all(self.rows.size == 1) else float(self.rows.size.max())
+
+    @functools.cached_property
+    def has_sizes(self) -> bool:
+        """Whether some node's size is not 1."""
+        return bool(np.any(self.rows.size != 1))
+
+    @functools.cached_property
+    def max_size(self) -> float:
+        return float(self.rows.size.max())
+
+    @functools.cached_property
+    def mean_size(self) -> float:
+        return float(self.share @ self.rows.size) if self.has_sizes else 1.0
+
+    @functools.cached_property
+    def smallest(self) -> float:
+        """The least size of a node that has a cache."""
+        return float(self.rows.size[self.rows.size > 0].min())
+
+    @functools.cached_property
+    def typical_range(self) -> float:
+        """The median range of the nodes that users hear, leaving out the longest hundredth of the sites."""
+        order = np.argsort(self.rows.range)[: len(self.share) - len(self.share) // 100]
+        area = np.cumsum((self.share * self.rows.range**2)[order])
+        return float(self.rows.range[order[np.searchsorted(area, area[-1] / 2)]] or self.rows.range.max())
+
+    def mean_by_tier(self, values: Values) -> Values:
+        """Average values that have a row for each kind into a row for each tier."""
+        weight = np.zeros((self.tiers, len(self.kind_share)))
+        np.add.at(weight, (self.rows.tier, self.rows.kind), self.share)
+        return weight / weight.sum(axis=1, keepdims=True) @ values
+
+    def ordered(self, order: NDArray[np.intp]) -> "Mix":
+        return Mix(self.tier_names, Traits(*(values[order] for values in self.rows)), self.share[order], self.are_alike)
+
+
+def node_capacities(sizes: Values, capacity: float) -> Values:
+    """The whole items or bytes that nodes of these sizes hold. 0.29 × 100 is 29, whichever way it was rounded."""
+    product = sizes * capacity
+    return np.where(np.abs(product - np.round(product)) <= 4e-16 * product, np.round(product), np.floor(product))
+
+
+def alike_mix(range: float, sites: int = 1) -> Mix:
+    """The mix of random nodes, or of so many real `sites`, that all have this range in km."""
+    tier = np.zeros(sites, np.int32)
+    return Mix((), Traits(tier, tier, np.full(sites, range), np.ones(sites)), np.full(sites, 1 / sites), are_alike=True)
+
+
+def tier_mix(names: Sequence[str], densities: Values, ranges: Values, sizes: Values) -> Mix:
+    tier = np.arange(len(names), dtype=np.int32)
+    return Mix(tuple(names), Traits(tier, tier, ranges, sizes), densities / densities.sum())
+
+
+def site_mix(names: Sequence[str], tier: NDArray[np.int32], ranges: Values, sizes: Values) -> Mix:
+    """Return the mix of these sites. Each tier is split into kinds by size and then by range, where those vary."""
+    label = np.zeros((len(tier), 3), int)
+    label[:, 0] = tier
+    for number in range(max(1, len(names))):
+        own = tier == number
+        allowed = max(1, _MAX_KINDS // max(1, len(names)))
+        by_size = _groups(sizes[own], min(_MAX_SIZE_GROUPS, max(2, allowed)))
+        label[own, 1] = np.where(sizes[own] > 0, by_size, -1)
+        label[own, 2] = _groups(ranges[own], min(3, max(1, allowed // (by_size.max() + 1))))
+    kind = np.unique(label, axis=0, return_inverse=True)[1].ravel().astype(np.int32)
+    return Mix(tuple(names), Traits(tier, kind, ranges, sizes), np.full(len(tier), 1 / len(tier)))
+
+
+def _groups(values: Values, most: int) -> NDArray[np.intp]:
+    """Number the values by group: one group for each distinct value, or else `most` groups of about equal count."""
+    distinct, which = np.unique(values, return_inverse=True)
+    if len(distinct) <= most:
+        return which
+    return np.unique(np.searchsorted(np.quantile(values, np.arange(1, most) / most), values), return_inverse=True)[1]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gec_jax.model.grouping import density
 from gec_jax.model.hearing import HeardSizes, sizes_of_counts
-from gec_jax.model.traits import Mix
+from gec_jax.model.places import Mix, alike_mix
 
 
 class HeardByKind(NamedTuple):
@@ -68,6 +68,14 @@ class Survey:
     def heard_by_kind(self) -> HeardByKind | None:
         """Where nodes differ, how many of each kind the users hear."""
         return self._by_kind
+
+    @functools.cached_property
+    def node_mix(self) -> Mix:
+        return self.mix or alike_mix(self.range)
+
+    @property
+    def heard_sizes(self) -> HeardSizes:
+        return self.rooms
 
     @functools.cached_property
     def item_sizes(self) -> NDArray[np.float64]:

@@ -23,8 +23,8 @@ from gec_jax.core.network import Network
 from gec_jax.core.sums import sum_over_links
 from gec_jax.core.xla import rows_at
 from gec_jax.model.marks import Fixed, mark_family
+from gec_jax.model.places import Mix
 from gec_jax.model.survey import Neighbourhood, Survey
-from gec_jax.model.traits import Mix
 from gec_jax.policies.base import Policy, filled_share, kind_marginals, with_fields
 from gec_jax.policies.capped_gec import prime_above
 from gec_jax.policies.choice import cut_off, highest

@@ -10,8 +10,8 @@ from scipy.sparse import csc_array
 
 from gec_jax.core.network import Links, Users
 from gec_jax.core.sample import Parts
-from gec_jax.engine.estimators.moments import Estimate
-from gec_jax.engine.scenarios.base import Needs, Scenario
+from gec_jax.engine.estimates import Estimate
+from gec_jax.engine.scenario import Needs, Scenario
 from gec_jax.engine.stream import FOR_PLACING, Purpose, Streams
 from gec_jax.model.catalogue import Catalogue
 from gec_jax.model.grouping import Values

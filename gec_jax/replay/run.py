@@ -16,7 +16,7 @@ from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.core.sample import Parts
 from gec_jax.engine.planning import Plan
-from gec_jax.engine.scenarios.base import Needs
+from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Effort, Simulator, next_look
 from gec_jax.engine.steps import Keys, place_once
 from gec_jax.engine.stream import FOR_PLACING, Purpose, Streams

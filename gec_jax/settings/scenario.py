@@ -28,7 +28,7 @@ from gec_jax.settings.running import MaybePath
 from gec_jax.settings.units import Bytes
 
 if TYPE_CHECKING:
-    from gec_jax.model.coverage.base import Coverage
+    from gec_jax.model.radio import Coverage
 
 DEFAULT_ITEMS = 100
 _USERS = ("users",)

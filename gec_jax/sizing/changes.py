@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from gec_jax.core.sample import Parts
 from gec_jax.engine.planning import Plan
-from gec_jax.engine.scenarios.base import Needs
+from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.steps import Keys, place_once
 from gec_jax.engine.stream import FOR_PLACING, Purpose

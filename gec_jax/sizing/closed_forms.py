@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gec_jax.engine.estimators.moments import Estimate
+from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.simulator import Effort, Simulator, next_look
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.grouping import Columns, Values

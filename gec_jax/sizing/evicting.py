@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gec_jax.core.errors import InputError
-from gec_jax.engine.estimators.moments import Estimate
+from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.simulator import Effort
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.grouping import Values

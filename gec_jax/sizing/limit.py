@@ -14,8 +14,8 @@ from scipy import optimize, special
 from gec_jax.core.network import Links, Users
 from gec_jax.core.sample import Audience, Nodes, bucket
 from gec_jax.core.xla import compiler_options
-from gec_jax.engine.estimators.moments import Moments
-from gec_jax.engine.scenarios.base import Needs
+from gec_jax.engine.estimates import Moments
+from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.grouping import Columns

@@ -13,8 +13,8 @@ from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.core.network import Users
 from gec_jax.core.sample import Audience
-from gec_jax.engine.estimators.moments import Estimate, Moments
-from gec_jax.engine.scenarios.base import Needs
+from gec_jax.engine.estimates import Estimate, Moments
+from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.grouping import Columns, Values

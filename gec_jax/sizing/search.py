@@ -10,8 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from gec_jax.core.xla import device
-from gec_jax.engine.estimators.cache_size import CacheSizes
-from gec_jax.engine.estimators.moments import Estimate
+from gec_jax.engine.estimates import CacheSizes, Estimate
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.simulator import Effort, Evaluation, Simulator
 from gec_jax.engine.stream import Purpose

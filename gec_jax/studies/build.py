@@ -4,27 +4,25 @@ import functools
 import logging
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from gec_jax.core.errors import InputError
 from gec_jax.core.sample import NodeProcess
-from gec_jax.engine.network_cache import NetworkCache
 from gec_jax.engine.planning import Plan
-from gec_jax.engine.scenarios.base import Radio, Scenario
-from gec_jax.engine.scenarios.hearing import MOST_BIAS
-from gec_jax.engine.scenarios.random import RandomScenario, window_for
-from gec_jax.engine.scenarios.sites import SiteScenario
+from gec_jax.engine.random_nodes import MOST_BIAS, RandomScenario, window_for
+from gec_jax.engine.scenario import Radio, Scenario
 from gec_jax.engine.simulator import Effort, Simulator
-from gec_jax.engine.stream import Purpose
+from gec_jax.engine.sites import SiteScenario
+from gec_jax.engine.steps import MultiHop
+from gec_jax.engine.stream import NetworkCache, Purpose
 from gec_jax.files.parameters import Saved
-from gec_jax.model.coverage.named import RadioOptions, coverage_of
-from gec_jax.model.coverage.reception import Reception
 from gec_jax.model.hearing import share_outside_extent
-from gec_jax.model.nodes.base import GivenPatterns
-from gec_jax.model.nodes.named import PROCESSES
-from gec_jax.model.nodes.superposition import Superposition
+from gec_jax.model.nodes import PROCESSES, GivenPatterns, Superposition
 from gec_jax.model.places import Places
+from gec_jax.model.radio import RadioOptions, Reception, coverage_of
 from gec_jax.model.survey import Neighbourhood
 from gec_jax.model.traffic import Requests, Traffic, TrafficField, fit_grid
 from gec_jax.policies import POLICIES, policy_class, policy_name
@@ -38,6 +36,7 @@ from gec_jax.sizing.capacity import capped_plan, plan_with_capacity, within_cata
 from gec_jax.studies.notes import without_notes
 from gec_jax.studies.request import Request, bundles_of
 from gec_jax.studies.saved import restore_policy
+from gec_jax.theory.formulas import poisson_hop_costs
 
 # One placement can afford to go item by item on a problem this many times as large as a simulation can.
 _PLACING_ALLOWANCE = 25
@@ -46,6 +45,9 @@ _WIDENINGS = (1, 1.5, 2, 3, 4)
 # Truncation is worth a warning once its bound is this many times the tolerance.
 _NOTABLE = 5
 _log = logging.getLogger("gec_jax")
+# The window stands for the plane if no more than this share of the paths would leave it.
+_LEAVING = 1e-3
+_LARGEST_COST = 1e35
 
 
 def build_scenario(request: Request[Setup], map_seed: int | None = None) -> Scenario:
@@ -203,3 +205,22 @@ def warn_of_truncation(name: str, bounds: Neighbourhood, cache_mean: float, simu
     if _is_too_biased(scenario, bounds.hit_bias):
         raise InputError(message)
     _log.warning(message)
+
+
+def multi_hop_for(scenario: Scenario, hops: int, path_loss: float) -> MultiHop:
+    """Link costs in closed form for Poisson nodes far from any edge, and measured for all others."""
+    if hops >= scenario.nodes:
+        raise InputError(f"--hops {hops} needs {hops + 1} nodes, and the network has {scenario.nodes:g}. Lower --hops.")
+    if scenario.spacing**path_loss < 1 / _LARGEST_COST or scenario.longest_link**path_loss > _LARGEST_COST:
+        raise InputError(f"At these distances, --path-loss {path_loss:g} gives costs beyond float32. Lower it.")
+    if scenario.process is None:
+        return MultiHop(hops, path_loss)
+    density, costs = scenario.process.density, None
+    if special.pdtr(hops, density * np.pi * scenario.true_reach**2) > _LEAVING:
+        message = f"Paths of --hops {hops} reach farther than this window can show. Raise --side."
+        if scenario.is_plane:
+            raise InputError(message)
+        _log.warning(message)  # A torus of a given side is what was asked for.
+    elif scenario.poisson_heard is not None:
+        costs = jax.jit(poisson_hop_costs, static_argnums=2)(density, path_loss, hops)
+    return MultiHop(hops, path_loss, scenario.window, costs)

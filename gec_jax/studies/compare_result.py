@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gec_jax.model.traits import Mix
+from gec_jax.model.places import Mix
 from gec_jax.settings.units import MANY_IN_DOUBT, Unit, readable_bytes
 from gec_jax.studies.results import (
     NOT_IN_JSON,

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.core.errors import InputError
-from gec_jax.engine.estimators.moments import Estimate, Moments
+from gec_jax.engine.estimates import Estimate, Moments
 from gec_jax.studies.replay_result import Replay
 from gec_jax.studies.simulate_result import Simulation
 

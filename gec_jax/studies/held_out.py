@@ -229,7 +229,7 @@ def learn(
     places = _PlacesInUse.of(trace, whole, learning["requests"], discs)
     learnt = places.demand(learning, known, items)
     if learnt.tastes is not None and learnt.users is not None:
-        from gec_jax.model.site_links import in_spatial_order
+        from gec_jax.model.radio import in_spatial_order
 
         halves = (places.joining @ part["requests"] for part in (early, late))
         borrowing = fit_borrowing(learnt.users.cartesian(), in_spatial_order(learnt.users)[0], *halves)

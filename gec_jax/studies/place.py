@@ -9,7 +9,7 @@ import numpy as np
 from gec_jax.engine.hosts import on_first
 from gec_jax.files.links import read_placement
 from gec_jax.files.source import FileOptions
-from gec_jax.model.traits import node_capacities
+from gec_jax.model.places import node_capacities
 from gec_jax.settings.planning import PlaceSettings
 from gec_jax.studies.place_files import check_format, check_tables, write_results, write_table
 from gec_jax.studies.place_result import Placement

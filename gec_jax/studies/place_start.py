@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gec_jax.core.errors import InputError
 from gec_jax.engine.simulator import Simulator
 from gec_jax.model.grouping import Columns, density, grouped
-from gec_jax.model.traits import node_capacities, site_mix
+from gec_jax.model.places import node_capacities, site_mix
 from gec_jax.settings.planning import PlaceSettings
 from gec_jax.sizing.changes import fitting_parts, improve
 from gec_jax.sizing.score import ExactDemand

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gec_jax.core.errors import InputError, flag
 from gec_jax.core.network import Users
 from gec_jax.engine.hosts import on_first
-from gec_jax.engine.scenarios.base import Needs
+from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.hearing import covered_shares

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from gec_jax.core.errors import InputError
 from gec_jax.engine.hosts import on_first
 from gec_jax.engine.planning import Plan
-from gec_jax.engine.scenarios.base import Scenario
+from gec_jax.engine.scenario import Scenario
 from gec_jax.engine.simulator import Simulator
 from gec_jax.model.catalogue import Catalogue
 from gec_jax.model.hearing import Discs

@@ -21,8 +21,7 @@ from gec_jax.files.places import check_comparable, check_range, places_from_arra
 from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.source import FileOptions
 from gec_jax.model.catalogue import Catalogue, counted_catalogue, zipf_catalogue
-from gec_jax.model.places import ListedLinks, Places
-from gec_jax.model.traits import Mix
+from gec_jax.model.places import ListedLinks, Mix, Places
 from gec_jax.replay.requests import Logged
 from gec_jax.settings.base import Settings, Values
 from gec_jax.settings.kinds import Amount, File, Output

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Literal, TypedDict
 
 import numpy as np
 
-from gec_jax.engine.estimators.moments import Estimate
+from gec_jax.engine.estimates import Estimate
 from gec_jax.settings.units import Unit, readable_bytes
 
 JsonObject = dict[str, Any]

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.engine.estimators.user_hits import UserHits
+from gec_jax.engine.estimates import UserHits
 from gec_jax.policies.base import Policy
 from gec_jax.settings.units import Unit
 from gec_jax.studies.results import NOT_IN_JSON, FittedResult, amount, bundling_remark, figure

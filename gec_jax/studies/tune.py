@@ -4,7 +4,6 @@ import dataclasses
 import logging
 
 from gec_jax.core.errors import InputError
-from gec_jax.engine.hops import multi_hop_for
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.simulator import Simulator
 from gec_jax.policies import policy_class, policy_name
@@ -14,7 +13,7 @@ from gec_jax.settings.commands import TuneSettings
 from gec_jax.sizing.capacity import within_catalogue
 from gec_jax.sizing.limit import ROUNDING, Limit
 from gec_jax.sizing.search import coordinated_budget
-from gec_jax.studies.build import build_simulator, effort_of
+from gec_jax.studies.build import build_simulator, effort_of, multi_hop_for
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import plain
 from gec_jax.studies.saved import write_policy

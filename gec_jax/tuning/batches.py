@@ -15,7 +15,7 @@ from gec_jax.core.network import listed_for
 from gec_jax.core.sample import CatalogueArrays, Layout, Needed, Parts
 from gec_jax.core.xla import OptimizationLevel, device, map_realizations
 from gec_jax.engine import devices
-from gec_jax.engine.scenarios.base import Needs
+from gec_jax.engine.scenario import Needs
 from gec_jax.engine.steps import Keys, as_key, derive_keys
 from gec_jax.engine.stream import Purpose, Streams
 from gec_jax.tuning.objective import Objective

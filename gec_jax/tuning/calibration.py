@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gec_jax.core.errors import InputError
-from gec_jax.engine.estimators.multi_hop import MultiHop
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.simulator import Effort, Evaluation, Simulator
+from gec_jax.engine.steps import MultiHop
 from gec_jax.engine.stream import Purpose
 from gec_jax.policies.base import MAX_SCALE
 from gec_jax.sizing.limit import ROUNDING

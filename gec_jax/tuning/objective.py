@@ -17,7 +17,7 @@ from gec_jax.core.network import Network, Users
 from gec_jax.core.sample import Realization
 from gec_jax.core.sums import linked_nodes
 from gec_jax.core.xla import rows_at
-from gec_jax.engine.estimators.multi_hop import MultiHop
+from gec_jax.engine.steps import MultiHop
 from gec_jax.policies.base import Policy
 from gec_jax.tuning.expectations import expected_cache_size, mixture_quantile
 from gec_jax.tuning.parametrization import Parameters, Parametrization

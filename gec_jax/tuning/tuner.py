@@ -9,12 +9,11 @@ import numpy as np
 from optax import GradientTransformation
 
 from gec_jax.core.errors import InputError
-from gec_jax.engine.estimators.multi_hop import MultiHop
-from gec_jax.engine.network_cache import NetworkCache
 from gec_jax.engine.planning import Plan, map_item_parameters, uncapped_plan
-from gec_jax.engine.scenarios.base import Needs
+from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Effort, Simulator
-from gec_jax.engine.stream import Streams
+from gec_jax.engine.steps import MultiHop
+from gec_jax.engine.stream import NetworkCache, Streams
 from gec_jax.model.survey import room_of
 from gec_jax.policies import POLICIES
 from gec_jax.policies.adaptive import MOST_EVEN_ITEMS

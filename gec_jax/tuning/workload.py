@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gec_jax.engine.scenarios.base import Scenario
+from gec_jax.engine.scenario import Scenario
 
 MOST_GROUPS = 128
 _LEAST_NODES, _MOST_NODES = 160, 1500

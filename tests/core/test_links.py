@@ -15,8 +15,8 @@ from gec_jax.core.network import Window
 from gec_jax.core.sample import Layout
 from gec_jax.core.xla import CPU
 from gec_jax.engine import steps
-from gec_jax.engine.scenarios.random import RandomScenario
-from gec_jax.model.site_links import site_links
+from gec_jax.engine.random_nodes import RandomScenario
+from gec_jax.model.radio import site_links
 
 pytestmark = pytest.mark.tiny
 

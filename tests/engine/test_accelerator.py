@@ -12,7 +12,7 @@ from gec_jax import InputError
 from gec_jax.core.neighbours import pack_bits, set_bits
 from gec_jax.core.xla import ACCELERATOR, CPU, acting_as, stable_order
 from gec_jax.engine import devices, steps
-from gec_jax.engine.network_cache import NetworkCache
+from gec_jax.engine.stream import NetworkCache
 from gec_jax.policies.choice import cut_off
 from gec_jax.settings import names
 

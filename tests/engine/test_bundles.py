@@ -15,7 +15,7 @@ from scipy.spatial import cKDTree
 import gec_jax
 from gec_jax import InputError, theory
 from gec_jax.core.network import Users
-from gec_jax.engine.cache_size_sampler import _neighbour_counts
+from gec_jax.engine.simulator import _neighbour_counts
 from gec_jax.model.catalogue import zipf_catalogue
 from gec_jax.model.grouping import Bundler, Columns, density, first_fit, grouped, level_of_items
 from gec_jax.model.hearing import poisson_coverage, sizes_of_counts

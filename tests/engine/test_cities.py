@@ -7,7 +7,7 @@ import pytest
 
 import gec_jax
 from gec_jax.core.xla import ACCELERATOR, CPU
-from gec_jax.engine.scenarios.sites import SiteScenario
+from gec_jax.engine.sites import SiteScenario
 from gec_jax.policies.tiled import survives_by_tiles
 
 

@@ -12,7 +12,7 @@ from gec_jax.core.network import Network
 from gec_jax.core.sample import no_links
 from gec_jax.core.traits import Traits
 from gec_jax.model.grouping import Columns
-from gec_jax.model.traits import site_mix
+from gec_jax.model.places import site_mix
 from gec_jax.policies import fill_caches
 
 MILLION = {"items": 1_000_000, "zipf": 0.8}

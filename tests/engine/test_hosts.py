@@ -11,7 +11,7 @@ import pytest
 
 from gec_jax import InputError
 from gec_jax.cli.hosts import Membership, join, membership, own_gpus
-from gec_jax.engine import cores
+from gec_jax.engine import hosts as cores
 
 SCENARIO = ["--side", "20", "--items", "4", "--realizations", "22", "--json"]
 SIMULATE = ["simulate", "--policy", "hec", "--radius", "2", *SCENARIO]
@@ -221,7 +221,7 @@ def test_python_can_use_every_core_unless_a_count_is_set(variables, devices):
     script = """if True:
         import jax
         before = dict(jax.config.values)
-        from gec_jax.engine import cores
+        from gec_jax.engine import hosts as cores
         import gec_jax.studies.simulate.run
         assert before.items() <= jax.config.values.items()
         cores.usable_cores = lambda: 5

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from gec_jax.engine.estimators.cache_size import BASES, cache_sizes, size_grid, size_sums
-from gec_jax.engine.estimators.moments import Moments
+from gec_jax.engine.estimates import BASES, Moments, cache_sizes, size_grid, size_sums
 
 
 def summed(samples, bases=(), batch=7):

@@ -11,11 +11,9 @@ from scipy import integrate, special, stats
 
 import gec_jax
 from gec_jax import tuning
-from gec_jax.model.coverage import named
-from gec_jax.model.coverage.reception import Reception, profile_of
-from gec_jax.model.coverage.sinr import SINR
-from gec_jax.model.coverage.snr import SNR, Gain
+from gec_jax.model import radio as named
 from gec_jax.model.hearing import poisson_sizes
+from gec_jax.model.radio import SINR, SNR, Gain, Reception, profile_of
 from gec_jax.policies import GEC
 
 DISC = 0.1 * math.pi * 9

@@ -10,11 +10,7 @@ from scipy.spatial import cKDTree
 
 from gec_jax.core.errors import InputError
 from gec_jax.core.sample import Poisson
-from gec_jax.model.nodes.base import Binomial
-from gec_jax.model.nodes.cluster import MaternCluster, Thomas
-from gec_jax.model.nodes.ginibre import Ginibre
-from gec_jax.model.nodes.landau import sample_levels
-from gec_jax.model.nodes.lattice import Lattice
+from gec_jax.model.nodes import Binomial, Ginibre, Lattice, MaternCluster, Thomas, sample_levels
 
 FAMILIES = [Poisson, Binomial, Thomas, MaternCluster, Ginibre, Lattice]
 RUNS = 200

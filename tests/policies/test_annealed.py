@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from instances import ITEMS, NODES, capacities, instance, instances
 
-from gec_jax.engine.scenarios.base import Needs
+from gec_jax.engine.scenario import Needs
 from gec_jax.engine.stream import Purpose
 from gec_jax.policies import Annealed, BestResponse
 from gec_jax.settings.commands import SimulateSettings

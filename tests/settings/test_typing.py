@@ -11,7 +11,7 @@ import pytest
 
 import gec_jax
 from gec_jax.model.marks import MARKS
-from gec_jax.model.nodes.named import PROCESSES
+from gec_jax.model.nodes import PROCESSES
 from gec_jax.policies import POLICIES
 from gec_jax.settings import names
 

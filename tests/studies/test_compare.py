@@ -120,7 +120,7 @@ def test_a_target_beyond_the_covered_share_has_no_size():
 
 
 def test_a_default_policy_past_a_limit_is_left_out_but_a_named_one_is_refused(monkeypatch, caplog):
-    monkeypatch.setattr("gec_jax.engine.scenarios.random.MAX_LINKS", 30_000)
+    monkeypatch.setattr("gec_jax.engine.random_nodes.MAX_LINKS", 30_000)
     monkeypatch.setattr(CompareSettings.policies, "default", ("independent", "hec"))
     assert [row.policy for row in gec_jax.compare(**SMALL).policies] == ["independent"]
     assert "hec is left out" in caplog.text

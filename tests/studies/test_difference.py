@@ -9,8 +9,7 @@ from scipy import stats
 
 import gec_jax
 from gec_jax import InputError
-from gec_jax.engine.estimators.moments import Moments
-from gec_jax.engine.estimators.user_hits import user_hit_sums, user_hits
+from gec_jax.engine.estimates import Moments, user_hit_sums, user_hits
 from gec_jax.policies import HEC, Bernoulli
 
 pytestmark = pytest.mark.tiny

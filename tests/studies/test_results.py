@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gec_jax.engine.estimators.moments import Estimate
+from gec_jax.engine.estimates import Estimate
 from gec_jax.studies.results import NOT_IN_JSON, Record, figure
 
 

@@ -18,7 +18,7 @@ import gec_jax
 from gec_jax import InputError
 from gec_jax.core.xla import ACCELERATOR
 from gec_jax.engine import stream
-from gec_jax.engine.scenarios.random import RandomScenario
+from gec_jax.engine.random_nodes import RandomScenario
 from gec_jax.settings.commands import TuneSettings
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare

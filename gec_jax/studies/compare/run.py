@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gec_jax.core.errors import InputError
-from gec_jax.engine.estimators.moments import Estimate
+from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.simulator import Progress, Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.files.logs import CountedCatalogue

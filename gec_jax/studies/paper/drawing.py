@@ -23,7 +23,7 @@ from gec_jax.settings.commands import CompareSettings, SamplerSettings, StatsSet
 from gec_jax.studies.compare.run import run as compare
 from gec_jax.studies.compare_figure import plot_comparison
 from gec_jax.studies.request import prepare
-from gec_jax.studies.simulate.sampler import run as sampler
+from gec_jax.studies.sampler import run as sampler
 from gec_jax.studies.stats.result import PooledStats
 from gec_jax.studies.stats.run import run as stats
 from gec_jax.studies.style import new_axes, policy_style

@@ -3,15 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.engine.estimators.cache_size import CacheSizes
-from gec_jax.engine.estimators.moments import Moments
-from gec_jax.engine.estimators.user_hits import user_hits
-from gec_jax.engine.hops import multi_hop_for
+from gec_jax.engine.estimates import CacheSizes, Moments, user_hits
 from gec_jax.engine.planning import Plan
-from gec_jax.engine.scenarios.base import Scenario
+from gec_jax.engine.scenario import Scenario
 from gec_jax.engine.simulator import Evaluation, Simulator
 from gec_jax.settings.commands import Scoring, SimulateSettings
-from gec_jax.studies.build import build_plan, build_simulator, effort_of, warn_of_truncation
+from gec_jax.studies.build import build_plan, build_simulator, effort_of, multi_hop_for, warn_of_truncation
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import with_errors
 from gec_jax.studies.simulate_result import CacheFigures, Draws, Simulation, TierFigures

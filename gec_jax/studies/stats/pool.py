@@ -9,7 +9,7 @@ import math
 import numpy as np
 from jaxtyping import Bool
 
-from gec_jax.engine.estimators.moments import Estimate
+from gec_jax.engine.estimates import Estimate
 from gec_jax.studies.stats import sums as pattern_sums
 from gec_jax.studies.stats.pairs import Points, Rectangle
 from gec_jax.studies.stats.patterns import Curve, association_from, from_rings, ratio, rings_around

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gec_jax.core.errors import InputError
 from gec_jax.core.gec import per_item_on_host
 from gec_jax.engine.planning import Plan
-from gec_jax.engine.scenarios.base import Needs, Scenario
+from gec_jax.engine.scenario import Needs, Scenario
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.steps import Snapshot
 from gec_jax.engine.stream import Purpose

@@ -6,23 +6,36 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray, UInt32
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
-from gec_jax.core.network import Users, Window
-from gec_jax.core.sample import Layout, NodeProcess, Nodes
-from gec_jax.model.coverage.reception import Reception, profile_of
+from gec_jax.core.errors import InputError
+from gec_jax.core.marks import uniform_pair_at
+from gec_jax.core.network import Links, PaddedLinks, Users, Window, fold_links
+from gec_jax.core.sample import Audience, Finder, Hearing, Layout, Needed, NodeProcess, Nodes, Stage, bucket
+from gec_jax.core.xla import rows_at
+from gec_jax.limits import MAX_INTERFERERS
 from gec_jax.model.hearing import HeardSizes
-from gec_jax.model.places import Places
-from gec_jax.model.site_links import nearest_first
+from gec_jax.model.places import Mix, Places, alike_mix
+from gec_jax.model.radio import Reception, nearest_first, profile_of
 from gec_jax.model.survey import HeardByKind
 from gec_jax.model.traffic import Requests, Traffic
-from gec_jax.model.traits import Mix
 
 # From a buffer's name and its usual size to the size that it is given.
 BufferSize = Callable[[str, float], float]
+# Far from the small numbers that a stage folds into its key.
+_NEAREST_STREAMS = {"scoring": 1 << 30, "fitting": (1 << 30) + 1}
+# Up to this many nodes, a network spends longer compiling than running.
+_SMALL_NETWORK = 4096
+# Under interference, buffers start with space for this many nodes heard by one user.
+_USUAL_HEARD = 16
 
 
 class Sampling(NamedTuple):
@@ -51,10 +64,6 @@ class Sampling(NamedTuple):
 
 
 SAMPLING = Sampling()
-# Up to this many nodes, a network spends longer compiling than running.
-_SMALL_NETWORK = 4096
-# Under interference, buffers start with space for this many nodes heard by one user.
-_USUAL_HEARD = 16
 
 
 class Needs(NamedTuple):
@@ -138,6 +147,10 @@ class Scenario(abc.ABC):
         self._profile = None if self.has_interference else profile_of(radio.reception)
         self._ranges = np.array([radio.range]) if radio.mix is None else radio.mix.rows.range
         self._usual_heard = min(radio.reception.coverage.most_heard, _USUAL_HEARD)
+
+    @property
+    def node_mix(self) -> Mix:
+        return self.mix or alike_mix(self.range, 1 if self.sites is None else len(self.sites))
 
     @property
     def has_fixed_nodes(self) -> bool:
@@ -256,3 +269,134 @@ class Scenario(abc.ABC):
     @abc.abstractmethod
     def nearest_distances(self, neighbours: int) -> NDArray[np.float64]:
         """For a sample of nodes, the distances to that many nearest neighbours; infinite where they run out."""
+
+
+class Merged(Stage):
+    """The users of a `source`, whose links must be certain. The last two buffers are for the merged users and links."""
+
+    source: Stage
+
+    def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Audience, Needed]:
+        audience, needed = self.source.draw(keys, nodes)
+        assert isinstance(audience, Audience)
+        users, (names, (most, entries)) = audience.users, zip(*self.buffer_sizes[-2:], strict=True)
+        *fingerprints, order = lax.sort((*_fingerprints(users.coverage), jnp.arange(len(users.weight))), num_keys=2)
+        is_new = jnp.append(True, (jnp.diff(fingerprints[0]) != 0) | (jnp.diff(fingerprints[1]) != 0))
+        group = jnp.cumsum(is_new, dtype=jnp.int32) - 1
+        weight = _sum_of_runs(users.weight[order], group, most)
+        first = jnp.zeros(most, order.dtype).at[jnp.where(is_new, group, most)].set(order, mode="drop")
+        exists = jnp.arange(most) <= group[-1]
+        length, heard = (jnp.where(exists, each[first], 0) for each in (users.coverage.length, users.heard))
+        start = jnp.cumsum(length, dtype=jnp.int32) - length
+        entry = jnp.arange(entries, dtype=jnp.int32)
+        source = entry + jnp.repeat(users.coverage.start[first] - start, length, total_repeat_length=entries)
+        distance = jnp.where(entry < length.sum(), rows_at(users.coverage.distance, source), jnp.inf)
+        links = Links(start, length, rows_at(users.coverage.node, source), distance)
+        sizes = group[-1] + 1, jnp.sum(jnp.where(is_new, users.coverage.length[order], 0))
+        merged = Users(users.position[first], weight, links, heard)
+        return Audience(merged, audience.controls), needed | dict(zip(names, sizes, strict=True))
+
+
+class Nearest(Stage):
+    """The users of a `source`, each with only its link to the nearest node that it hears. Uncertain links are drawn."""
+
+    source: Stage
+    role: str = eqx.field(static=True)
+
+    @property
+    def user_count(self) -> int:
+        return self.source.user_count
+
+    def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Audience, Needed]:
+        audience, needed = self.source.draw(keys, nodes)
+        assert isinstance(audience, Audience)
+        users, links = audience.users, audience.users.coverage
+        key = jax.random.fold_in(keys[-1], _NEAREST_STREAMS[self.role])
+
+        def nearer(best: tuple[Array, Array], user: Array, entry: Array, distance: Array) -> tuple[Array, Array]:
+            node = rows_at(links.node, entry)
+            is_nearer = distance < best[1]
+            if users.chance is not None:
+                is_nearer &= uniform_pair_at(key, user, node)[0] < rows_at(users.chance, entry)
+            return jnp.where(is_nearer, node, best[0]), jnp.where(is_nearer, distance, best[1])
+
+        user = jnp.arange(len(users.weight), dtype=jnp.int32)
+        entries = links._replace(node=jnp.arange(len(links.node), dtype=jnp.int32))
+        node, distance = fold_links(entries, nearer, (0 * user, jnp.full(len(user), jnp.inf, float)), user)
+        heard = jnp.isfinite(distance).astype(jnp.int32)
+        users = users._replace(coverage=PaddedLinks(user, heard, node, distance), heard=heard, chance=None)
+        return audience._replace(users=users), needed
+
+
+def nearest(source: Stage, role: str) -> Nearest:
+    return Nearest(source, role, buffer_sizes=source.buffer_sizes)
+
+
+def merged(source: Stage, users: float, links: float, buffer_size: BufferSize) -> Merged:
+    """With buffers for about that many distinct users and their links."""
+    sizes = (
+        ("merged users", bucket(buffer_size("merged users", users), 256)),
+        ("merged links", bucket(buffer_size("merged links", links), 1024)),
+    )
+    return Merged(source, buffer_sizes=(*source.buffer_sizes, *sizes))
+
+
+def _sum_of_runs(values: Array, group: Array, groups: int) -> Array:
+    """`segment_sum` of groups that come in order. A GPU would add what that scatters in no fixed order."""
+
+    def join(before: tuple[Array, Array], after: tuple[Array, Array]) -> tuple[Array, Array]:
+        return after[0], after[1] + jnp.where(before[0] == after[0], before[1], 0)
+
+    is_last, totals = jnp.append(jnp.diff(group) != 0, True), lax.associative_scan(join, (group, values))[1]
+    return jnp.zeros(groups, values.dtype).at[jnp.where(is_last, group, groups)].set(totals, mode="drop")
+
+
+def _fingerprints(links: Links) -> tuple[UInt32[Array, " rows"], ...]:
+    """64 bits for each row's set of nodes."""
+
+    def add(sums: tuple[Array, ...], own: tuple[()], node: Array, distance: Array) -> tuple[Array, ...]:
+        words = (_scrambled(2 * node.astype(jnp.uint32) + salt) for salt in (1, 2))
+        return tuple(
+            total + jnp.where(jnp.isfinite(distance), word, 0) for total, word in zip(sums, words, strict=True)
+        )
+
+    return fold_links(links, add, (jnp.zeros(len(links.length), jnp.uint32),) * 2)
+
+
+def _scrambled(word: Array) -> Array:
+    """The finaliser of MurmurHash3."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        word = (word ^ (word >> shift)) * jnp.uint32(factor)
+    return word ^ (word >> 16)
+
+
+class ByChance(Hearing):
+    """Each link has the chance that the radio gives it."""
+
+    reception: Reception
+
+    def link(self, key: PRNGKeyArray, nodes: Nodes, position: Array, weight: Array, find: Finder) -> Users:
+        return self.reception.hear(super().link(key, nodes, position, weight, find), self.ranges(nodes))
+
+
+class Interfered(Hearing):
+    """One draw of who is heard, among the senders within the cutoff and over the `far_field` of all others."""
+
+    reception: Reception
+    far_field: float
+
+    def link(self, key: PRNGKeyArray, nodes: Nodes, position: Array, weight: Array, find: Finder) -> Users:
+        def choose(user: Array, node: Array, squared: Array) -> Array:
+            ranges = self.range if nodes.traits is None else rows_at(nodes.traits.range, node)
+            return self.reception.draw(key, user, node, jnp.sqrt(squared) / ranges, self.far_field)
+
+        links = find(self.cutoff * self.range, choose)
+        return Users(position, weight, links, links.length)
+
+
+def check_interferers(pairs: int) -> None:
+    if pairs > MAX_INTERFERERS:
+        raise InputError(
+            f"Interference would take {pairs:,} pairs of a user and a sender in each realization, and the limit is "
+            f"{MAX_INTERFERERS:,}. Take a smaller area, with --side or --bbox."
+        )

@@ -1,1 +1,0 @@
-"""From placements to figures with standard errors."""

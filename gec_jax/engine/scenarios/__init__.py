@@ -1,1 +1,0 @@
-"""Random networks and site files, as layouts that can be drawn."""

@@ -1,1 +1,0 @@
-"""Random node patterns, each with its closed-form K beside its sampler."""
