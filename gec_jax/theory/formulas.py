@@ -1,6 +1,9 @@
-"""The model's formulas, in JAX."""
+"""The model's formulas for Poisson nodes, in JAX. Arguments broadcast, and lengths are in km.
 
-import functools
+In order: the intensity after thinning, second-order properties, the contact distribution, bounds on the hit rate,
+variances, bounds on overflow, and the costs of hops.
+"""
+
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,7 +27,7 @@ _NO_CURVATURE = (
     "the difference of two gradients a few percent apart."
 )
 # With fewer rivals than this, the closed form of Matérn II cancels and a series takes over.
-_FEW_RIVALS = 0.1
+_SERIES_BELOW = 0.1
 # Gauss–Laguerre points over the exponential tail of the soft kernel.
 _TAIL_POINTS = 8
 # Edges of the rings over which two items' deletion chances are multiplied, as shares of the outermost.
@@ -35,14 +38,14 @@ _SOFT_TAIL = 16.0
 _TERMS = 1024
 
 
-def alike(*values: ArrayLike) -> list[Array]:
+def _broadcast(*values: ArrayLike) -> list[Array]:
     """The values as floating-point arrays of one shape."""
     return list(jnp.broadcast_arrays(*(jnp.asarray(value, float) for value in values)))
 
 
 def lens_area(first: ArrayLike, second: ArrayLike, distance: ArrayLike) -> Array:
     """The exact area in km² common to discs of radii `first` and `second` whose centres are `distance` km apart."""
-    a, b, d = alike(first, second, distance)
+    a, b, d = _broadcast(first, second, distance)
     heron = (a + b - d) * (d + a - b) * (d - a + b) * (d + a + b)
     crossing = heron > 0
     kite = jnp.sqrt(jnp.where(crossing, heron, 1))
@@ -54,25 +57,22 @@ def lens_area(first: ArrayLike, second: ArrayLike, distance: ArrayLike) -> Array
     return jnp.where(crossing, jnp.maximum(lens, 0), jnp.where(d < a + b, inside, apart))
 
 
-def integral(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+def _integral(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
     """∫ from `low` to `high` by Gauss–Legendre. `function` is given points along a new last axis."""
-    unit, weight = (
-        jnp.asarray(values).reshape((1,) * low.ndim + (-1,)) for values in np.polynomial.legendre.leggauss(_POINTS)
-    )
+    unit, weight = np.reshape(np.polynomial.legendre.leggauss(_POINTS), (2, *[1] * low.ndim, -1))
     half = (high - low)[..., None] / 2
     return jnp.sum(half * weight * function(low[..., None] + half * (unit + 1)), axis=-1)
 
 
-def survival(rivals: ArrayLike) -> Array:
+def _survival(rivals: Array) -> Array:
     """φ(q) = (1 − e^−q) / q: the chance of the lowest weight among oneself and Poisson(q) rivals."""
-    rivals = jnp.asarray(rivals, float)
-    few = rivals < 1e-2
+    is_small = rivals < 1e-2
     series = 1 - rivals / 2 * (1 - rivals / 3 * (1 - rivals / 4 * (1 - rivals / 5)))
-    many = jnp.where(few, 1, rivals)
-    return jnp.where(few, series, -jnp.expm1(-many) / many)
+    safe = jnp.where(is_small, 1, rivals)
+    return jnp.where(is_small, series, -jnp.expm1(-safe) / safe)
 
 
-def differentiable_scale(mean: Array, scale: Array) -> Array:
+def _differentiable_scale(mean: Array, scale: Array) -> Array:
     """The scale, for an expectation over the marks. That is smooth at a scale of 0, though no single mark is."""
     return lifted(scale, mean * max(float(jnp.finfo(scale.dtype).eps) ** 0.5, 1e-6))
 
@@ -84,7 +84,7 @@ def matern1_intensity(density: ArrayLike, radius: ArrayLike) -> Array:
 
 def matern2_intensity(density: ArrayLike, radius: ArrayLike) -> Array:
     """λ φ(λπδ²), where a node within `radius` δ of one with a lower weight is deleted."""
-    return survival(jnp.pi * jnp.square(radius) * density) * density
+    return _survival(jnp.pi * jnp.square(radius) * density) * density
 
 
 def gec_intensity(
@@ -102,14 +102,13 @@ def gec_intensity(
     relative error under 1e-4, differentiable in every argument.
     """
     family = mark_family(marks)
-    arrays = (jnp.asarray(value, float) for value in (density, mark_mean, mark_scale, decay, p0))
-    density, mean, scale, decay, p0 = jnp.broadcast_arrays(*arrays)
-    scale = differentiable_scale(mean, scale)
+    density, mean, scale, decay, p0 = _broadcast(density, mark_mean, mark_scale, decay, p0)
+    scale = _differentiable_scale(mean, scale)
     mark, weight = family.quadrature(mean, scale)
     conflict = mark + mean[..., None]
     tail = 1 / decay[..., None]
     area = jnp.pi * (conflict**2 + family.variance(mean, scale)[..., None] + 2 * tail * (conflict + tail))
-    return density * p0 * jnp.sum(weight * survival(density[..., None] * area), axis=-1)
+    return density * p0 * jnp.sum(weight * _survival(density[..., None] * area), axis=-1)
 
 
 def deletion_probability(distance: ArrayLike, mark: ArrayLike, other_mark: ArrayLike, decay: ArrayLike = 10.0) -> Array:
@@ -117,15 +116,15 @@ def deletion_probability(distance: ArrayLike, mark: ArrayLike, other_mark: Array
 
     Marks are in km and the `decay` c is per km; it may be infinite. Arguments broadcast.
     """
-    distance, mark, other_mark, decay = alike(distance, mark, other_mark, decay)
+    distance, mark, other_mark, decay = _broadcast(distance, mark, other_mark, decay)
     gap = distance - mark - other_mark
     hard = jnp.isinf(decay)
     return jnp.where(gap <= 0, 1, jnp.where(hard, 0, jnp.exp(-jnp.where(hard, 0, decay) * jnp.maximum(gap, 0))))
 
 
-def mark_strata(family: MarkFamily, mean: Array, scale: Array) -> tuple[Float[Array, " strata"], Array]:
+def _mark_strata(family: MarkFamily, mean: Array, scale: Array) -> tuple[Float[Array, " strata"], Array]:
     """The mean mark in each of a few strata, largest first, and each stratum's probability, for one item."""
-    mark, weight = family.quadrature(mean, differentiable_scale(mean, scale))
+    mark, weight = family.quadrature(mean, _differentiable_scale(mean, scale))
     order = jnp.argsort(-mark)
     weight = jnp.broadcast_to(weight, mark.shape)[order]
     upto = jnp.cumsum(weight)[None, :]
@@ -150,19 +149,19 @@ class SecondOrder(NamedTuple):
 
 def poisson_second_order(density: ArrayLike, r: ArrayLike) -> SecondOrder:
     """ρ = λ², g = 1, K = πr², and counts have variance λπr²."""
-    density, r = alike(density, r)
+    density, r = _broadcast(density, r)
     return SecondOrder(density**2, jnp.ones_like(r), jnp.pi * r**2, density * jnp.pi * r**2)
 
 
 def matern1_second_order(density: ArrayLike, radius: ArrayLike, r: ArrayLike) -> SecondOrder:
     """ρ(r) = λ² exp(−λV) beyond the `radius` δ, where V is the area that two discs of radius δ, r apart, cover."""
-    density, radius, r = alike(density, radius, r)
+    density, radius, r = _broadcast(density, radius, r)
     return _hard_core(lambda disc, shared: jnp.exp(shared), matern1_intensity(density, radius), density, radius, r)
 
 
 def matern2_second_order(density: ArrayLike, radius: ArrayLike, r: ArrayLike) -> SecondOrder:
     """ρ(r) = [2V(1 − e^−λa) − 2a(1 − e^−λV)] / [aV(V − a)] beyond the `radius` δ, with a = πδ² and V as in Matérn I."""
-    density, radius, r = alike(density, radius, r)
+    density, radius, r = _broadcast(density, radius, r)
     return _hard_core(_matern2_correlation, matern2_intensity(density, radius), density, radius, r)
 
 
@@ -171,7 +170,7 @@ def boolean_covariance(density: ArrayLike, radius: ArrayLike, r: ArrayLike) -> A
 
     C(r) = 2p − 1 + (1 − p)² exp(λ lens(R, r)), where p = 1 − exp(−λπR²) is the share of the plane covered.
     """
-    density, radius, r = alike(density, radius, r)
+    density, radius, r = _broadcast(density, radius, r)
     disc = density * jnp.pi * radius**2
     shared = density * lens_area(radius, radius, r)
     return jnp.expm1(-disc) ** 2 - jnp.exp(shared - 2 * disc) * jnp.expm1(-shared)
@@ -179,11 +178,11 @@ def boolean_covariance(density: ArrayLike, radius: ArrayLike, r: ArrayLike) -> A
 
 def _matern2_correlation(disc: Array, shared: Array) -> Array:
     union = 2 * disc - shared
-    few = disc < _FEW_RIVALS
+    is_small = disc < _SERIES_BELOW
     both = disc + union
     series = 1 - both / 3 + (both**2 - disc * union) / 12 - both * (disc**2 + union**2) / 60
-    closed = 2 * (survival(disc) - survival(union)) / jnp.where(few, 1, disc - shared)
-    return jnp.where(few, series, closed) / survival(disc) ** 2
+    closed = 2 * (_survival(disc) - _survival(union)) / jnp.where(is_small, 1, disc - shared)
+    return jnp.where(is_small, series, closed) / _survival(disc) ** 2
 
 
 def _hard_core(
@@ -192,16 +191,14 @@ def _hard_core(
     """`correlation` gives g from the mean numbers of nodes in one exclusion disc and in two discs' overlap."""
 
     def beyond_core(s: Array) -> Array:
-        core = radius[..., None]
-        mother = density[..., None]
+        core, mother = radius[..., None], density[..., None]
         return correlation(mother * jnp.pi * core**2, mother * lens_area(core, core, jnp.maximum(s, core)))
 
     def excess(weight: Callable[[Array], Array], upto: Array) -> Array:
         """∫ (g − 1) weight 2πs ds, in which g is 0 up to δ and 1 from 2δ."""
         inner = jnp.minimum(radius, upto)
-        outer = jnp.minimum(2 * radius, upto)
-        ring = integral(lambda s: (beyond_core(s) - 1) * weight(s) * s, inner, outer)
-        return 2 * jnp.pi * (ring - integral(lambda s: weight(s) * s, jnp.zeros_like(inner), inner))
+        ring = _integral(lambda s: (beyond_core(s) - 1) * weight(s) * s, inner, jnp.minimum(2 * radius, upto))
+        return 2 * jnp.pi * (ring - _integral(lambda s: weight(s) * s, jnp.zeros_like(inner), inner))
 
     g = jnp.where(r < radius, 0, beyond_core(r[..., None])[..., 0])
     disc = jnp.pi * r**2
@@ -212,31 +209,35 @@ def _hard_core(
 
 def hit_rate_from_contact(popularity: Float[ArrayLike, " items"], contact: ArrayLike) -> Array:
     """Σ p_i H_i(R), with one `contact` for all items or one for each. It is as exact as the H_i are."""
-    popularity, contact = alike(popularity, contact)
+    popularity, contact = _broadcast(popularity, contact)
     return jnp.sum(popularity * contact, axis=-1)
 
 
 def poisson_contact(density: ArrayLike, r: ArrayLike, kept: ArrayLike = 1.0) -> Array:
-    """Exact H(r) = 1 − exp(−λ b πr²) when each node is `kept` independently with probability b, which is its η."""
-    density, r, kept = alike(density, r, kept)
+    """H(r) = 1 − exp(−λ b πr²), the chance of a node within r, if each is `kept` independently with probability b."""
+    density, r, kept = _broadcast(density, r, kept)
     return -jnp.expm1(-density * kept * jnp.pi * r**2)
 
 
 def approximate_matern2_eta(density: ArrayLike, radius: ArrayLike, r: ArrayLike) -> Array:
-    """η(r) ≈ φ(λ[πδ² − l(r, δ)]), where l is the part of the node's exclusion disc that is within r of the user."""
-    density, radius, r = alike(density, radius, r)
-    return survival(density * _exposed_area(radius, r))
+    """η(r) ≈ φ(λ[πδ² − l(r, δ)]), where l is the part of the node's exclusion disc that is within r of the user.
+
+    η(r) is the chance that the node at distance r from a user is retained when no nearer one is. This treats the disc
+    of radius r as empty of all nodes, not just of retained ones, and so is an approximation.
+    """
+    density, radius, r = _broadcast(density, radius, r)
+    return _survival(density * _exposed_area(radius, r))
 
 
 def approximate_matern2_contact(density: ArrayLike, radius: ArrayLike, r: ArrayLike) -> Array:
     """H(r) ≈ 1 − exp(−∫ λ η(s) 2πs ds) for Matérn II with hard-core distance `radius`. It runs low."""
-    density, radius, r = alike(density, radius, r)
+    density, radius, r = _broadcast(density, radius, r)
 
     def ring(s: Array) -> Array:
         return s * approximate_matern2_eta(density[..., None], radius[..., None], s)
 
     kink = jnp.minimum(radius / 2, r)
-    return -jnp.expm1(-2 * jnp.pi * density * (integral(ring, jnp.zeros_like(r), kink) + integral(ring, kink, r)))
+    return -jnp.expm1(-2 * jnp.pi * density * (_integral(ring, jnp.zeros_like(r), kink) + _integral(ring, kink, r)))
 
 
 def approximate_gec_eta(
@@ -254,11 +255,17 @@ def approximate_gec_eta(
     A rival with mark n deletes the node just when it lies within T = m + n + X, where X is exponential with rate
     `decay`: that is the soft tail of f. At r = 0 this is the exact retention, up to the error of quadrature.
     """
+    tail, tail_chance = map(jnp.asarray, np.polynomial.laguerre.laggauss(_TAIL_POINTS))
 
-    def one(density: Array, mean: Array, r: Array, scale: Array, decay: Array, p0: Array) -> Array:
-        return p0 * _gec_eta(mark_family(marks), density, mean, scale, decay, r[None])[0]
+    def eta(entry: list[Array]) -> Array:
+        density, mean, r, scale, decay, p0 = entry
+        mark, chance = _mark_strata(mark_family(marks), mean, scale)
+        reach = mark[:, None, None] + mark[None, :, None] + tail[None, None, :] / decay
+        return p0 * _survival(density * (_exposed_area(reach, r) @ tail_chance @ chance)) @ chance
 
-    return _for_each(one, density, mark_mean, r, mark_scale, decay, p0)
+    # One entry at a time, which bounds the memory of the quadrature.
+    arrays = _broadcast(density, mark_mean, r, mark_scale, decay, p0)
+    return lax.map(eta, [array.ravel() for array in arrays]).reshape(arrays[0].shape)
 
 
 def approximate_gec_contact(
@@ -272,32 +279,17 @@ def approximate_gec_contact(
     marks: str | MarkFamily = "gamma",
 ) -> Array:
     """H(r) ≈ 1 − exp(−∫ λ η(s) 2πs ds) with the η of `approximate_gec_eta`."""
+    density, mean, r, *others = _broadcast(density, mark_mean, r, mark_scale, decay, p0)
 
-    def one(density: Array, mean: Array, r: Array, scale: Array, decay: Array, p0: Array) -> Array:
-        eta = functools.partial(_gec_eta, mark_family(marks), density, mean, scale, decay)
-        return -jnp.expm1(-2 * jnp.pi * density * p0 * integral(lambda s: s * eta(s), jnp.zeros_like(r), r))
+    def ring(s: Array) -> Array:
+        rest = (values[..., None] for values in others)
+        return s * approximate_gec_eta(density[..., None], mean[..., None], s, *rest, marks=marks)
 
-    return _for_each(one, density, mark_mean, r, mark_scale, decay, p0)
+    return -jnp.expm1(-2 * jnp.pi * density * _integral(ring, jnp.zeros_like(r), r))
 
 
 def _exposed_area(reach: Array, r: Array) -> Array:
     return jnp.pi * reach**2 - lens_area(reach, r, r)
-
-
-def _gec_eta(
-    family: MarkFamily, density: Array, mean: Array, scale: Array, decay: Array, r: Float[Array, " r"]
-) -> Float[Array, " r"]:
-    mark, chance = mark_strata(family, mean, scale)
-    tail, tail_chance = map(jnp.asarray, np.polynomial.laguerre.laggauss(_TAIL_POINTS))
-    reach = mark[:, None, None] + mark[None, :, None] + tail[None, None, :] / decay
-    exposed = _exposed_area(reach[None], r[:, None, None, None])
-    return survival(density * (exposed @ tail_chance @ chance)) @ chance
-
-
-def _for_each(function: Callable[..., Array], *arguments: ArrayLike) -> Array:
-    """Apply a function of scalars to each entry in turn, which bounds the memory of its quadrature."""
-    arrays = alike(*arguments)
-    return lax.map(lambda entry: function(*entry), [array.ravel() for array in arrays]).reshape(arrays[0].shape)
 
 
 class Bounds(NamedTuple):
@@ -310,8 +302,8 @@ class Bounds(NamedTuple):
 def matern2_hit_rate_bounds(
     popularity: Float[ArrayLike, " items"], density: ArrayLike, radius: ArrayLike, r: ArrayLike, p0: ArrayLike = 1.0
 ) -> Bounds:
-    """Bounds for HEC at range `r`, with S from the product density. They meet where `radius` ≥ 2r."""
-    density, radius, r, p0 = alike(density, radius, r, p0)
+    """Bounds for HEC at range `r`, from two moments of the copies in range. They meet where `radius` ≥ 2r."""
+    density, radius, r, p0 = _broadcast(density, radius, r, p0)
     copies = matern2_intensity(density, radius) * jnp.pi * r**2
     pairs = matern2_second_order(density, radius, r).count_variance + copies**2 - copies
     pairs = jnp.where(radius < 2 * r, jnp.maximum(pairs, 0), 0)
@@ -329,21 +321,30 @@ def gec_hit_rate_bounds(
     *,
     marks: str | MarkFamily = "gamma",
 ) -> Bounds:
-    """Bounds for GEC at range `r`. The lower one is loose: it uses S ≤ μ · p0 λπr², since a rival never helps."""
-    density, mean, r, scale, decay, p0 = alike(density, mark_mean, r, mark_scale, decay, p0)
+    """Bounds for GEC at range `r`. The lower is loose: it allows each copy in range p0 λπr² others there."""
+    density, mean, r, scale, decay, p0 = _broadcast(density, mark_mean, r, mark_scale, decay, p0)
     disc = jnp.pi * r**2
     copies = gec_intensity(density, mean, scale, decay, p0, marks=marks) * disc
     return _bounds(popularity, copies, copies * p0 * density * disc, poisson_contact(density, r, p0))
 
 
 def _bounds(popularity: ArrayLike, copies: Array, pairs: Array, unthinned: Array) -> Bounds:
+    """Bounds from the mean number μ of `copies` in range, and the mean number S of ordered `pairs` of them.
+
+    The chance of at least one is at most μ, and at most that of any `unthinned` node in range. For every whole k ≥ 1
+    it is at least 2μ/(k + 1) − S/(k(k + 1)) (Dawson and Sankoff).
+    """
     k = 1 + jnp.floor(pairs / jnp.where(copies > 0, copies, 1))
     low = (2 * copies - pairs / k) / (k + 1)
     return Bounds(*(hit_rate_from_contact(popularity, bound) for bound in (low, jnp.minimum(copies, unthinned))))
 
 
 class Variance(NamedTuple):
-    """The items' own variances summed, which is all that the paper counts, and their covariances summed."""
+    """The items' own variances summed, which is all that the paper counts, and their covariances summed.
+
+    Items are thinned independently, but on the same nodes: an isolated node keeps most items, and a user far from any
+    node misses them all. The term between items is therefore usually the larger.
+    """
 
     within_items: Array
     between_items: Array
@@ -362,10 +363,10 @@ def matern2_cache_variance(
     p0_i p0_j ∫∫ exp(−u q_i − v q_j + uv min(q_i, q_j)) du dv over the unit square. `radius` δ (km) and `p0` have
     an entry for each item, which stands for that many identical `copies`.
     """
-    radius, p0, copies = map(jnp.atleast_1d, alike(radius, p0, copies))
+    radius, p0, copies = map(jnp.atleast_1d, _broadcast(radius, p0, copies))
     rivals = density * jnp.pi * radius**2
     covariance = lax.map(lambda own: _covariance(own, rivals, jnp.minimum(own, rivals)), rivals)
-    return _summed(p0 * survival(rivals), covariance, p0, copies)
+    return _summed(p0 * _survival(rivals), covariance, p0, copies)
 
 
 def gec_cache_variance(
@@ -384,8 +385,8 @@ def gec_cache_variance(
     place of the minimum, where F_i(r) = E_n f(r, m_i, n). The time grows with the square of the entries.
     """
     family = mark_family(marks)
-    mean, scale, p0, copies = map(jnp.atleast_1d, alike(mark_mean, mark_scale, p0, copies))
-    mark, chance = lax.map(lambda item: mark_strata(family, *item), (mean, scale))
+    mean, scale, p0, copies = map(jnp.atleast_1d, _broadcast(mark_mean, mark_scale, p0, copies))
+    mark, chance = lax.map(lambda item: _mark_strata(family, *item), (mean, scale))
     tail = 1 / jnp.asarray(decay, float)
     # The rings are only a quadrature, and would add its error to a derivative if they moved.
     edges = lax.stop_gradient(2.01 * mark.max() + _SOFT_TAIL * tail + 1e-6) * jnp.asarray(_RING_EDGES)
@@ -412,7 +413,7 @@ def bernoulli_gain_variance(popularity: Float[ArrayLike, " items"], marginals: A
     A user hears a Poisson number of nodes with mean `heard` μ = λπR², and misses both i and j with probability
     exp(−μ(b_i + b_j − b_i b_j)).
     """
-    popularity, b = alike(popularity, marginals)
+    popularity, b = _broadcast(popularity, marginals)
     missed = jnp.exp(-b * heard)
     shared = heard * jnp.outer(b, b)
     covariance = -jnp.exp(shared - heard * (b[:, None] + b[None, :])) * jnp.expm1(-shared)
@@ -425,8 +426,7 @@ def sampled_gain_variance(popularity: Float[ArrayLike, " items"], found: ArrayLi
 
     `found` (users, items) is boolean, or the probability given the node pattern if items are then independent.
     """
-    popularity = jnp.asarray(popularity, float)
-    found = jnp.asarray(found, float)
+    popularity, found = jnp.asarray(popularity, float), jnp.asarray(found, float)
     contact = found.mean(axis=0)
     between = jnp.var(found @ popularity) - popularity**2 @ jnp.var(found, axis=0)
     return Variance(popularity**2 @ (contact * (1 - contact)), between)
@@ -434,7 +434,7 @@ def sampled_gain_variance(popularity: Float[ArrayLike, " items"], found: ArrayLi
 
 def gain_variance_bound(popularity: Float[ArrayLike, " items"], contact: ArrayLike) -> Array:
     """Var F ≤ (Σ p_i √(H_i(1 − H_i)))² under any policy, by Cauchy–Schwarz. H_i is the chance of finding item i."""
-    popularity, contact = alike(popularity, contact)
+    popularity, contact = _broadcast(popularity, contact)
     variance = contact * (1 - contact)
     message = "This bound has no gradient in a `contact` of 0 or 1, where its slope is infinite. Stay between them."
     return (popularity @ without_gradient(safe_sqrt(variance), contact, message, jnp.any(variance == 0))) ** 2
@@ -442,14 +442,16 @@ def gain_variance_bound(popularity: Float[ArrayLike, " items"], contact: ArrayLi
 
 def _covariance(first: ArrayLike, second: ArrayLike, shared: ArrayLike) -> Array:
     """The covariance of surviving `first` and `second` Poisson rivals, of whom `shared` are the same nodes."""
-    q_first, q_second, q_shared = (values[..., None] for values in alike(first, second, shared))
+    q_first, q_second, q_shared = (values[..., None] for values in _broadcast(first, second, shared))
 
     def at_weight(root: Array) -> Array:
         # Cubing concentrates the points at low weights, which alone survive many rivals.
         weight = root**3
-        return 3 * root**2 * jnp.exp(-weight * q_first) * (survival(q_second - weight * q_shared) - survival(q_second))
+        return (
+            3 * root**2 * jnp.exp(-weight * q_first) * (_survival(q_second - weight * q_shared) - _survival(q_second))
+        )
 
-    return integral(at_weight, jnp.zeros(q_first.shape[:-1]), jnp.ones(q_first.shape[:-1]))
+    return _integral(at_weight, jnp.zeros(q_first.shape[:-1]), jnp.ones(q_first.shape[:-1]))
 
 
 def _area_in_rings(conflict: Array, edges: Array, tail: Array) -> Array:
@@ -465,7 +467,12 @@ def _summed(kept: Array, covariance: Float[Array, "items items"], p0: Array, cop
 
 
 def chernoff_overflow_bound(chance: ArrayLike, slots: ArrayLike) -> Array:
-    """The mean over nodes of exp(ε − (N + ε) ln(1 + ε/N)), where N = Σ_i chance_i and N + ε is one item too many."""
+    """The mean over nodes of exp(ε − (N + ε) ln(1 + ε/N)), where N = Σ_i chance_i and N + ε is one item too many.
+
+    It bounds the probability that a node holds more than `slots` items. Items are independent only given the nodes, so
+    `chance` (nodes, items) is each node's probability of storing each item given the pattern. One row of overall
+    probabilities is right only for policies that ignore the pattern.
+    """
     mean, _, excess = _by_node(chance, slots)
     some = jnp.where(mean > 0, mean, 1)
     return jnp.mean(jnp.where(mean > 0, jnp.exp(excess - (some + excess) * jnp.log1p(excess / some)), 0), axis=-1)
@@ -479,7 +486,7 @@ def bernstein_overflow_bound(chance: ArrayLike, slots: ArrayLike) -> Array:
 
 def cantelli_overflow_bound(mean: ArrayLike, variance: ArrayLike, slots: ArrayLike) -> Array:
     """σ² / (σ² + ε²), where `mean` + ε is one item too many. It needs no independence, but the total `variance`."""
-    mean, variance, slots = alike(mean, variance, slots)
+    mean, variance, slots = _broadcast(mean, variance, slots)
     excess = jnp.floor(slots) + 1 - mean
     return jnp.where(excess > 0, variance / jnp.where(excess > 0, variance + excess**2, 1), 1)
 
@@ -487,9 +494,8 @@ def cantelli_overflow_bound(mean: ArrayLike, variance: ArrayLike, slots: ArrayLi
 def _by_node(chance: ArrayLike, slots: ArrayLike) -> tuple[Array, Array, Array]:
     """Each node's mean, variance and spare capacity, with nodes on a last axis after those of `slots`."""
     chance = jnp.atleast_2d(jnp.asarray(chance, float))
-    mean, variance, slots = alike(
-        chance.sum(axis=1), jnp.sum(chance * (1 - chance), axis=1), jnp.asarray(slots)[..., None]
-    )
+    variances = chance * (1 - chance)
+    mean, variance, slots = _broadcast(chance.sum(axis=1), variances.sum(axis=1), jnp.asarray(slots)[..., None])
     return mean, variance, jnp.maximum(jnp.floor(slots) + 1 - mean, 0)
 
 

@@ -1,11 +1,11 @@
-"""GEC among the nodes of a survey. NumPy."""
+"""GEC among a scenario's own nodes: how far a list of neighbours must reach, and what a node then keeps. NumPy."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
+from scipy import special
 
 from gec_jax.core.marks import MarkFamily
 from gec_jax.limits import MAX_NODES
@@ -22,7 +22,6 @@ _GROUP_RATIO = 1.05
 _SOFT_TAIL = 40.0
 _RINGS_PER_DOUBLING = 16
 _DOUBLINGS = 12
-Values = NDArray[np.float64]
 # Quadrature points over the node's own mark.
 _OWN_MARKS = 10
 # A neighbour's mark is followed far into its tail, since a rare long mark reaches many nodes.
@@ -46,9 +45,9 @@ def thinning_neighbourhood(
 ) -> Neighbourhood:
     """The shortest reach at which GEC thinning stays within the survey's tolerance, with its bounds."""
     cached = p0 > 0
-    item_size = room_of(survey)
     if not cached.any():
         return Neighbourhood(0.0)
+    item_size = room_of(survey)
     groups = _group(family, mean[cached], scale[cached], np.stack([p0 * item_size, p0 * survey.popularity])[:, cached])
     full_reach = 2 * groups.high.max() + _SOFT_TAIL / decay
     if full_reach == 0:
@@ -62,11 +61,10 @@ def thinning_neighbourhood(
         missed = _missed_among_poisson(groups, decay, survey.poisson_density)
 
     def at(reach: float) -> Neighbourhood:
-        if bounded and full_reach <= min(reach, survey.true_reach):
+        seen = min(reach, survey.true_reach)
+        if survey.diameter <= seen or (bounded and full_reach <= seen):
             return Neighbourhood(reach)
-        if survey.diameter <= min(reach, survey.true_reach):
-            return Neighbourhood(reach)
-        deletions, requests = missed(min(reach, survey.true_reach)) + _BEYOND_BANDS * groups.amounts.sum(axis=1)
+        deletions, requests = missed(seen) + _BEYOND_BANDS * groups.amounts.sum(axis=1)
         return Neighbourhood(reach, float(deletions), min(1.0, float(requests * survey.copy_gain)))
 
     rough_cache = np.sum(p0 * item_size / (1 + np.interp(2 * mean, rings, within)))
@@ -75,10 +73,10 @@ def thinning_neighbourhood(
         bounds = at(reach)
         return bounds.hit_bias <= survey.tolerance and bounds.missed_deletions <= survey.tolerance * rough_cache
 
-    low, high = 0.0, min(full_reach, survey.diameter)
-    if not suffices(high):
-        return at(high)
-    exact = high
+    exact = min(full_reach, survey.diameter)
+    if not suffices(exact):
+        return at(exact)
+    low, high = 0.0, exact
     while high - low > 0.01 * high and high > rings[1]:
         middle = (low + high) / 2
         low, high = (low, middle) if suffices(middle) else (middle, high)
@@ -93,7 +91,9 @@ def _group(family: MarkFamily, mean: NDArray, scale: NDArray, amounts: NDArray) 
     order = np.argsort(group, kind="stable")
     first = np.flatnonzero(np.diff(group[order], prepend=-1))
     ends = np.stack([pick.reduceat(parameters[order], first) for pick in (np.minimum, np.maximum)])
-    means, scales = np.broadcast_arrays(ends[:, None, :, :1], ends[None, :, :, 1:])
+    # Quantiles are slow to compute, so a parameter that is the same within each group is taken once.
+    mean_ends, scale_ends = (both[:1] if np.array_equal(*both) else both for both in (ends[..., :1], ends[..., 1:]))
+    means, scales = np.broadcast_arrays(mean_ends[:, None], scale_ends[None, :])
     random = (means > 0) & (scales > 0)
     quantiles = family.exceeded_with(_LEVELS, np.where(random, means, 1), np.where(random, scales, 1))
     corners = np.where(random, quantiles, means)
@@ -114,14 +114,10 @@ def _missed_among_poisson(groups: _Groups, decay: float, density: float) -> Call
     low, high = (marks[:, :, None] + marks[:, None, :] for marks in (groups.low, groups.high))
     whole = _area_beyond(low, 0.0, decay) @ _BAND_PROBABILITY
 
-    def survival(rivals: NDArray) -> NDArray:
-        rivals = np.maximum(rivals, 1e-300)
-        return -np.expm1(-rivals) / rivals
-
     def missed(reach: float) -> NDArray:
         near = density * (whole - _area_beyond(low, reach, decay) @ _BAND_PROBABILITY)
         far = density * (_area_beyond(high, reach, decay) @ _BAND_PROBABILITY)
-        return groups.amounts @ ((survival(near) - survival(near + far)) @ _BAND_PROBABILITY)
+        return groups.amounts @ ((special.exprel(-near) - special.exprel(-near - far)) @ _BAND_PROBABILITY)
 
     return missed
 
@@ -154,29 +150,30 @@ def _missed_among_any(
 
 
 def gec_node_retention(
-    survey: Survey, family: MarkFamily, mean: Values, scale: Values, decay: float, p0: Values, reach: float
-) -> Callable[[Callable[[Values], NDArray[np.int64]]], Values]:
-    """Return a function that gives some nodes' retention probabilities, (nodes, items).
+    survey: Survey, family: MarkFamily, mean: NDArray, scale: NDArray, decay: float, p0: NDArray, reach: float
+) -> Callable[[Callable[[NDArray], NDArray[np.int64]]], NDArray]:
+    """Return a function that gives some nodes' chances to keep each item, given only where the other nodes are.
 
-    Its argument is a function that counts those nodes' neighbours within given radii.
+    Its argument is a function that counts those nodes' neighbours within given radii. With
+    G(t) = E exp(−c · max(0, t − n)) over a neighbour's mark n, the chance is p0 · E_m ∫₀¹ ∏_y (1 − v · G(r_y − m)) dv.
     """
     laws, law_of_item = np.unique(np.column_stack([mean, scale]) * (p0 > 0)[:, None], axis=0, return_inverse=True)
     steps = 2 * laws[laws[:, 1] == 0, 0]  # Fixed marks make a step, and no ring may straddle it.
     radii = np.unique(np.concatenate([[0.0], reach * _NODE_RINGS, steps[steps < reach]]))
     middle = np.append(0.0, np.sqrt((radii[1:] ** 2 + radii[:-1] ** 2) / 2))
-    own, own_weight = _gauss(_OWN_MARKS)
+    own, own_weight = special.roots_sh_legendre(_OWN_MARKS)
     deletion = np.stack([_deletion(family, law[0], law[1], decay, middle, own) for law in laws], axis=1)
 
     # The product falls within v of about 1 / rivals, so the points are concentrated near 0 to match.
     rivals = np.diff(survey.neighbours_within(radii), prepend=0) @ deletion.max(axis=(1, 2))
     log_rivals = np.log(2 + 4 * rivals)
-    along, along_weight = _gauss(4 + int(log_rivals))
+    along, along_weight = special.roots_sh_legendre(4 + int(log_rivals))
     weight = np.expm1(log_rivals * along) / np.expm1(log_rivals)
     slope = along_weight * np.exp(log_rivals * along)
     points = np.outer(own_weight, slope / slope.sum()).ravel().astype(np.float32)
     log_spared = np.log1p(-deletion[..., None] * weight).reshape(len(radii), -1).astype(np.float32)
 
-    def retention(counts: Callable[[Values], NDArray[np.int64]]) -> Values:
+    def retention(counts: Callable[[NDArray], NDArray[np.int64]]) -> NDArray:
         in_ring = np.diff(counts(radii), axis=1, prepend=0).astype(np.float32)
         used = in_ring.any(axis=0)
         spared = np.exp(np.maximum(in_ring[:, used] @ log_spared[used], -50))
@@ -185,18 +182,13 @@ def gec_node_retention(
     return retention
 
 
-def _gauss(points: int) -> tuple[Values, Values]:
-    place, weight = leggauss(points)
-    return (place + 1) / 2, weight / 2
-
-
-def _deletion(family: MarkFamily, mean: float, scale: float, decay: float, distance: Values, own: Values) -> Values:
+def _deletion(family: MarkFamily, mean: float, scale: float, decay: float, distance: NDArray, own: NDArray) -> NDArray:
     """G(r − m) at each distance r, for the own marks m that are exceeded with these chances."""
 
-    def kernel(gap: Values) -> Values:
+    def kernel(gap: NDArray) -> NDArray:
         return np.where(gap <= 0, float(mean > 0), 0) if np.isinf(decay) else np.exp(-decay * np.maximum(gap, 0))
 
-    def marks(chance: Values) -> Values:
+    def marks(chance: NDArray) -> NDArray:
         return family.exceeded_with(chance, np.asarray(mean), np.asarray(scale))
 
     if mean == 0 or scale == 0:
