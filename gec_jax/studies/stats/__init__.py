@@ -1,1 +1,0 @@
-"""`gec stats`: whether nodes are spread at random, clustered or regular."""
