@@ -23,19 +23,19 @@ from gec_jax.settings.scenario import Setup
 from gec_jax.studies.notes import recording
 from gec_jax.studies.replay_checks import check_request
 from gec_jax.studies.request import Request, prepare
-from gec_jax.studies.sweep.study import SweepSettings
+from gec_jax.studies.sweep_study import SweepSettings
 
 if TYPE_CHECKING:
     from gec_jax.studies.compare_result import Comparison
-    from gec_jax.studies.example.run import Example
-    from gec_jax.studies.paper.run import PaperFigures
+    from gec_jax.studies.example import Example
+    from gec_jax.studies.paper import PaperFigures
     from gec_jax.studies.place_result import Placement
     from gec_jax.studies.plan_result import StoragePlan
     from gec_jax.studies.replay_result import Replay
     from gec_jax.studies.sampler import Sampler
     from gec_jax.studies.simulate_result import Simulation
-    from gec_jax.studies.stats.result import PatternStats
-    from gec_jax.studies.sweep.result import Sweep
+    from gec_jax.studies.stats_result import PatternStats
+    from gec_jax.studies.sweep_result import Sweep
     from gec_jax.studies.tune_result import Tuning
 
 
@@ -148,7 +148,7 @@ def stats(settings: StatsSettings) -> "PatternStats":
     The pattern is `sites`, or else simulated. With a `policy`, it is the nodes that store an item.
     """
     request = _read(settings)
-    from gec_jax.studies.stats.run import run
+    from gec_jax.studies.stats import run
 
     return run(request)
 
@@ -160,7 +160,7 @@ def sweep(settings: SweepSettings) -> "Sweep":
     `study` is a TOML file or a dict, and `out` is the folder of results. `part="2/8"` runs one of eight parts. Other
     settings replace the study's own at every point.
     """
-    from gec_jax.studies.sweep.run import run
+    from gec_jax.studies.sweep import run
 
     return run(settings)
 
@@ -171,7 +171,7 @@ def paper(settings: PaperSettings) -> "PaperFigures":
 
     `out` is the folder for them.
     """
-    from gec_jax.studies.paper.run import run
+    from gec_jax.studies.paper import run
 
     return run(settings)
 
@@ -179,7 +179,7 @@ def paper(settings: PaperSettings) -> "PaperFigures":
 @takes(ExampleSettings)
 def example(settings: ExampleSettings) -> "Example":
     """Write a generated town, and show the commands to try on it."""
-    from gec_jax.studies.example.run import run
+    from gec_jax.studies.example import run
 
     return run(settings)
 

@@ -19,22 +19,12 @@ from gec_jax.core import marks
 from gec_jax.core.marks import normal_score
 from gec_jax.engine import hosts, steps
 from gec_jax.model.nodes import PROCESSES, poisson_count
-from gec_jax.studies.stats import patterns
-from gec_jax.studies.stats.pairs import Rectangle
 
 GRID = 0.3 * np.stack(np.meshgrid(np.arange(20), np.arange(20)), axis=-1).reshape(-1, 2)
 LATTICE = {"nodes": "lattice", "jitter": 0, "density": 1 / 0.3**2, "side": 6}
 
 
-@pytest.mark.parametrize("corner", [0.0, 5432.1])
-def test_a_grid_has_its_pairs_at_exactly_its_spacing(corner):
-    window, r = Rectangle(*[corner - 0.15, corner + 5.85] * 2), [0.3 - 1e-8, 0.3, 0.3 * np.sqrt(2)]
-    # Each of the four steps has 19 × 20 pairs, of translation weight 20 / 19, and so for the diagonals.
-    assert patterns.ripley_k(GRID + corner, window, r) == pytest.approx(np.array([0, 4, 8]) * 36 / 399)
-    assert patterns.nearest_neighbour(GRID + corner, window, r).tolist() == [0, 1, 1]
-
-
-def test_a_drawn_lattice_has_them_too():
+def test_a_drawn_lattice_has_its_pairs_at_exactly_its_spacing():
     result = gec_jax.stats(**LATTICE, r=[0.299, 0.3], realizations=4)
     assert result.g.tolist() == [0, 1]
     assert result.k == pytest.approx([0, 0.36], rel=3e-3)

@@ -8,7 +8,7 @@ import secrets
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gec_jax
 from gec_jax.core.errors import InputError, flag
@@ -21,7 +21,6 @@ from gec_jax.settings.kinds import Number, Output
 _VARIABLES = _COUNT, _NUMBER, _COORDINATOR = "GEC_PROCESSES", "GEC_PROCESS_ID", "GEC_COORDINATOR"
 _SLURM = ("SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
 _VISIBLE_GPUS = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
-_MOST_PROCESSES = 100_000
 # How long a process that has ended waits for the others, before it takes them down with it. JAX 0.7 fixes it at 300.
 _NEWER_OPTIONS: Values = {"shutdown_timeout_seconds": 60}
 _log = logging.getLogger("gec_jax")
@@ -38,33 +37,30 @@ class Membership(NamedTuple):
 def membership() -> Membership | None:
     """What the environment asks for, or None for a run of one process."""
     given = {name: os.environ[name] for name in _VARIABLES if os.environ.get(name)}
-    if given.get(_COUNT) == "1":
+    # A batch script has SLURM_NTASKS too, but only the tasks that srun starts have a step.
+    is_step = all(name in os.environ for name in _SLURM) and os.environ.get("SLURM_STEP_NUM_TASKS", "1") != "1"
+    if given.get(_COUNT) == "1" or not (given or is_step):
         return None
-    if not given:
-        # A batch script has SLURM_NTASKS too, but only the tasks that srun starts have a step.
-        if not all(name in os.environ for name in _SLURM) or os.environ.get("SLURM_STEP_NUM_TASKS", "1") == "1":
-            return None
-        return _checked("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", None)
-    if missing := [name for name in _VARIABLES if name not in given]:
+    if given and (missing := [name for name in _VARIABLES if name not in given]):
         raise InputError(f"{next(iter(given))} is set, but not {' or '.join(missing)}. Set all three, or none.")
-    address = re.fullmatch(r"(?:[\w.-]+|\[[\da-fA-F:]+\]):([0-9]{1,5})", given[_COORDINATOR])
-    if address is None or not 0 < int(address[1]) < 2**16:
+    address = re.fullmatch(r"(?:[\w.-]+|\[[\da-fA-F:]+\]):([0-9]{1,5})", given.get(_COORDINATOR, ""))
+    if given and (address is None or not 0 < int(address[1]) < 2**16):
         raise InputError(f"{_COORDINATOR} is {quoted(given[_COORDINATOR])}. Give HOST:PORT of process 0.")
-    return _checked(_NUMBER, _COUNT, given[_COORDINATOR])
-
-
-def _checked(number: str, count: str, coordinator: str | None) -> Membership:
-    processes = int(Number(1, _MOST_PROCESSES, whole=True).clean(count, os.environ[count]))
+    processes = _whole(_COUNT if given else "SLURM_STEP_NUM_TASKS", 1, 100_000)
     return Membership(
-        int(Number(0, processes - 1, whole=True).clean(number, os.environ[number])), processes, coordinator
+        _whole(_NUMBER if given else "SLURM_PROCID", 0, processes - 1), processes, given.get(_COORDINATOR)
     )
+
+
+def _whole(variable: str, low: int = 0, high: int = 2**32) -> int:
+    """The variable's value, or 0 if it is not set."""
+    return int(Number(low, high, whole=True).clean(variable, os.environ.get(variable) or 0))
 
 
 def _slurm_coordinator() -> str:
     """The first node of a list such as node[07-15],other, and a port that JAX would also choose for the job."""
     node = re.sub(r"\[([0-9]+)[^\]]*\]", r"\1", os.environ["SLURM_STEP_NODELIST"]).partition(",")[0]
-    job = int(Number(0, 2**32, whole=True).clean("SLURM_JOB_ID", os.environ["SLURM_JOB_ID"]))
-    port = os.environ.get("JAX_COORDINATOR_PORT") or 2**16 - 2**12 + job % 2**12
+    port = os.environ.get("JAX_COORDINATOR_PORT") or 2**16 - 2**12 + _whole("SLURM_JOB_ID") % 2**12
     return os.environ.get("JAX_COORDINATOR_ADDRESS") or f"{node}:{port}"
 
 
@@ -74,15 +70,19 @@ def own_gpus() -> list[int] | None:
     JAX takes only the GPU whose number is the task's rank on its node. That leaves the others idle if there are fewer
     tasks than GPUs, and does not exist for a task that is bound to its GPUs, since it counts them from 0.
     """
-    listed = next((os.environ[name] for name in _VISIBLE_GPUS if os.environ.get(name)), "-1")
-    is_chosen = os.environ.get("JAX_LOCAL_DEVICE_IDS") or os.environ.get("JAX_PLATFORMS") == "cpu"
-    if listed in ("-1", "NoDevFiles") or is_chosen:
+    listed = next(filter(None, map(os.environ.get, _VISIBLE_GPUS)), "-1")
+    if (
+        listed in ("-1", "NoDevFiles")
+        or os.environ.get("JAX_LOCAL_DEVICE_IDS")
+        or os.environ.get("JAX_PLATFORMS") == "cpu"
+    ):
         return None
-    visible = len(listed.split(","))
-    rank = int(Number(0, _MOST_PROCESSES, whole=True).clean("SLURM_LOCALID", os.environ["SLURM_LOCALID"]))
-    asked = _gpus_per_task()
-    tasks = _tasks_on_this_node() or max(rank + 1, visible // (asked or 1))
-    if tasks > 1 and _sees_only_its_own(visible, tasks, asked):
+    # Slurm writes the numbers of tasks 2, 2, 2 and 1 of four nodes as 2(x3),1.
+    runs = re.findall(r"([0-9]+)(?:\(x([0-9]+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    by_node = [int(count) for count, repeats in runs for _ in range(int(repeats or 1))]
+    visible, rank, node = len(listed.split(",")), _whole("SLURM_LOCALID"), _whole("SLURM_NODEID")
+    tasks = by_node[node] if node < len(by_node) else max(rank + 1, visible)
+    if tasks > 1 and _sees_only_its_own(visible, tasks):
         _log.warning(
             "Each task sees only its own GPUs, as under --gpus-per-task or --gpu-bind, and NCCL then often fails "
             "between the tasks of a node. Ask Slurm for --gpus-per-node instead."
@@ -93,35 +93,18 @@ def own_gpus() -> list[int] | None:
             f"Slurm started {tasks} tasks on a node with {visible} GPUs, but NCCL allows only one task on a GPU. "
             f"Ask Slurm for --ntasks-per-node={visible} or fewer, or run the parts of a sweep as a job array."
         )
-    share = visible // tasks
-    return list(range(rank * share, (rank + 1) * share))
+    return list(range(rank * (visible // tasks), (rank + 1) * (visible // tasks)))
 
 
-def _gpus_per_task() -> int | None:
+def _sees_only_its_own(visible: int, tasks: int) -> bool:
     asked = re.search(r"gpu(?::[^,=:]+)?[:=]([0-9]+)(?:,|$)", os.environ.get("SLURM_TRES_PER_TASK", ""))
-    asked = asked or re.search(r"([0-9]+)$", os.environ.get("SLURM_GPUS_PER_TASK", ""))
-    return int(asked[1]) if asked else None
-
-
-def _tasks_on_this_node() -> int | None:
-    """Slurm writes the counts 2, 2, 2 and 1 of four nodes as 2(x3),1."""
-    node = os.environ.get("SLURM_NODEID", "0")
-    remaining = int(node) if node.isdecimal() else 0
-    for count, repeats in re.findall(r"([0-9]+)(?:\(x([0-9]+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")):
-        remaining -= int(repeats or 1)
-        if remaining < 0:
-            return int(count)
-    return None
-
-
-def _sees_only_its_own(visible: int, tasks: int, asked: int | None) -> bool:
-    if asked:
-        return visible < asked * tasks
-    binding = os.environ.get("SLURM_GPU_BIND") or os.environ.get("SLURM_TRES_BIND") or "none"
-    on_node = os.environ.get("SLURM_GPUS_ON_NODE", "")
-    if on_node.isdecimal() and visible < int(on_node) and tasks <= int(on_node):
-        return True
-    return visible < tasks and (not binding.endswith("none") or (visible == 1 and not on_node))
+    if asked := asked or re.search(r"([0-9]+)$", os.environ.get("SLURM_GPUS_PER_TASK", "")):
+        return visible < int(asked[1]) * tasks
+    on_node = _whole("SLURM_GPUS_ON_NODE")
+    is_bound = not (os.environ.get("SLURM_GPU_BIND") or os.environ.get("SLURM_TRES_BIND") or "none").endswith("none")
+    return (visible < on_node and tasks <= on_node) or (
+        visible < tasks and (is_bound or (visible == 1 and not on_node))
+    )
 
 
 def join(member: Membership, settings: Settings) -> None:
@@ -164,18 +147,15 @@ def _use_cache_if_shared() -> None:
     from jax.experimental.compilation_cache import compilation_cache
 
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
-    name = hosts.on_first(lambda: f"gec-{secrets.token_hex(8)}")
-    marker = Path(folder, name)
+    marker = Path(folder, hosts.on_first(lambda: f"gec-{secrets.token_hex(8)}"))
     is_remote = "://" in folder  # An object store, which all hosts reach.
-    if folder and not is_remote and hosts.is_first():
-        with suppress(OSError):
-            marker.parent.mkdir(parents=True, exist_ok=True)
-            marker.touch()
+    with suppress(OSError):
+        if folder and not is_remote and hosts.is_first():
+            marker.mkdir(parents=True)
     hosts.gather(None)  # The others must not look before the marker is there.
     is_shared = all(hosts.gather(is_remote or os.path.exists(marker)))  # noqa: PTH110
-    if hosts.is_first():
-        with suppress(OSError):
-            marker.unlink()
+    with suppress(OSError):
+        marker.rmdir()
     if is_shared:
         jax.config.update("jax_enable_compilation_cache", True)
         compilation_cache.reset_cache()
@@ -183,14 +163,13 @@ def _use_cache_if_shared() -> None:
         _log.info("No compiled code is kept, since the processes share no JAX_COMPILATION_CACHE_DIR.")
 
 
-def _comparable(setting: Setting, value: Any) -> str:
+def _comparable(setting: Setting, value: object) -> str:
     """Paths may differ between hosts, but not what the input files hold."""
     if not isinstance(value, Path):
         return repr(value)
-    try:
+    with suppress(InputError):  # Reported when the file is read, if all processes have that trouble.
         return "output" if isinstance(setting.kind, Output) else file_digest(value, flag(setting.name))
-    except InputError:  # Reported when the file is read, if all processes have that trouble.
-        return "unreadable"
+    return "unreadable"
 
 
 def _reserve_standard_output() -> None:

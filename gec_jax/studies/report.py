@@ -33,7 +33,7 @@ from gec_jax.studies.plan_result import StoragePlan
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import basis_sentence, with_error
 from gec_jax.studies.style import new_axes
-from gec_jax.studies.sweep.run import environment
+from gec_jax.studies.sweep import environment
 from gec_jax.studies.wording import at_least, counted, percent, served
 
 _BUSIEST_SITES = 10

@@ -145,7 +145,9 @@ def _equal_area(degrees: Points, width: float, south: float, north: float) -> tu
 
     middle = (south + north) / 2
     longitude, latitude = np.vstack([[0, south], [width, north], degrees]).T
-    mapped = np.column_stack(Proj(proj="cea", lat_ts=middle, ellps="WGS84", units="km")(longitude - width / 2, latitude))
+    mapped = np.column_stack(
+        Proj(proj="cea", lat_ts=middle, ellps="WGS84", units="km")(longitude - width / 2, latitude)
+    )
     distortion = np.abs(np.cos(np.radians([south, north])) / np.cos(np.radians(middle)) - 1).max()
     if distortion > _NOTED_DISTORTION:
         _log.warning(
@@ -198,7 +200,7 @@ def _simulated(request: Request[StatsSettings]) -> Values:
 
 def _snapshots(simulator: "Simulator", plan: "Plan | None", numbers: range) -> Iterator[tuple]:
     """For each realization: the rows' positions, which of them are nodes, and what they store under the plan."""
-    from gec_jax.engine.scenarios.base import Needs
+    from gec_jax.engine.scenario import Needs
     from gec_jax.engine.steps import Snapshot
     from gec_jax.engine.stream import Purpose
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gec_jax
-from gec_jax.studies.paper import drawing
+from gec_jax.studies import paper
 
 pytestmark = pytest.mark.full_size
 
@@ -14,8 +14,8 @@ pytestmark = pytest.mark.full_size
 def written(tmp_path_factory):
     """Every figure, with the four comparisons cut down to one policy on a small window."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(drawing._SETUP, "side", 40.0)
-        patch.setattr(drawing, "_POLICIES", ("independent",))
+        patch.setitem(paper._SETUP, "side", 40.0)
+        patch.setattr(paper, "_POLICIES", ("independent",))
         return gec_jax.paper(out=tmp_path_factory.mktemp("paper") / "new" / "figures", realizations=8)
 
 

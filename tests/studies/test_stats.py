@@ -7,13 +7,11 @@ import pytest
 from scipy import stats
 
 import gec_jax
-from gec_jax.studies.stats import patterns
-from gec_jax.studies.stats.pairs import Rectangle
-from gec_jax.studies.stats.plot import plot_stats
-from gec_jax.studies.stats.pool import PatternPool
+from gec_jax.plots import plot_stats
+from gec_jax.studies.stats_patterns import PatternPool, Rectangle
 
 WINDOW = Rectangle(-7.0, 13.0, 100.0, 110.0)
-SITES = WINDOW.corner + np.random.default_rng(0).random((80, 2)) * WINDOW.sides
+SITES = WINDOW.at(np.random.default_rng(0).random((80, 2)))
 
 
 def agrees(result, name, exact):
@@ -26,21 +24,21 @@ def test_a_site_file_is_described_and_drawn_without_jax(tmp_path):
     flags = ["--sites", "sites.csv", "--window", "-7,13,100,110", "--r", "2,1", "--plot", "sites.png", "--json"]
     done = subprocess.run([sys.executable, "-c", code, "stats", *flags], cwd=tmp_path, capture_output=True, check=True)
     values = json.loads(done.stdout)
-    assert values["k"] == pytest.approx(patterns.ripley_k(SITES, WINDOW, [2, 1]), rel=1e-10)
+    assert values["k"] == pytest.approx(gec_jax.stats(sites=SITES, window=WINDOW[:4], r=[2, 1]).k, rel=1e-10)
     assert (values["simulations"], values["verdict"]) == (99, "poisson")
     assert (tmp_path / "sites.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_pooled_errors_match_the_scatter_even_when_patterns_are_nearly_empty():
     rng, r, window = np.random.default_rng(0), np.array([2.0]), Rectangle(0, 10, 0, 10, torus=True)
-    pools = [PatternPool(window, r, 3.0) for _ in range(20)]
+    pools = [PatternPool(window, r, 3.0, np.inf, probes=512) for _ in range(20)]
     for pool in pools:
         for points in (10 * rng.random((rng.poisson(3), 2)) for _ in range(70)):
-            pool.add(points, points)
-    estimates, disc = [pool.estimates() for pool in pools], 0.03 * 4 * np.pi
+            pool.add(points)
+    estimates, disc = [pool.statistics() | pool.errors() for pool in pools], 0.03 * 4 * np.pi
     exact = {"sites": 3, "k": 4 * np.pi, "f": -np.expm1(-disc), "g": -np.expm1(-disc), "count_variance": disc}
     for name, value in exact.items():
-        values, errors = np.array([estimate[name] for estimate in estimates]).reshape(-1, 2).T
+        values, errors = np.array([(estimate[name], estimate[f"{name}_se"]) for estimate in estimates]).reshape(-1, 2).T
         assert abs(values.mean() - value) < 4 * stats.sem(values), name
         assert 0.6 < values.std(ddof=1) / errors.mean() < 1.6, name
 
@@ -71,7 +69,7 @@ def test_thinning_real_sites_keeps_each_site_in_its_place():
     alone = np.sort(np.linalg.norm(SITES[:, None] - SITES[None], axis=2))[:, 1] > 1
     assert sorted(map(tuple, result.points)) == sorted(map(tuple, SITES[alone]))
     everything = gec_jax.stats(policy="matern1", radius=0, **scenario)
-    np.testing.assert_allclose(everything.k, patterns.ripley_k(SITES, WINDOW, [0.9, 2]))
+    np.testing.assert_allclose(everything.k, gec_jax.stats(sites=SITES, window=WINDOW[:4], r=[0.9, 2]).k)
     assert everything.k_exact is None and not everything.k_se.any()
 
 

@@ -16,7 +16,7 @@ import pytest
 import gec_jax
 from gec_jax.engine import steps
 from gec_jax.plots import plot_sweep
-from gec_jax.studies.sweep.study import Point
+from gec_jax.studies.sweep_study import Point
 
 SMALL = {"side": 20, "items": 4, "realizations": 6}
 

@@ -19,15 +19,15 @@ import pytest
 
 import gec_jax
 from gec_jax import InputError
+from gec_jax.plots import plot_sweep
 from gec_jax.policies import GEC
-from gec_jax.studies.sweep.result import plot_sweep
-from gec_jax.studies.sweep.study import Point, cell, read_study
+from gec_jax.studies.sweep_study import Point, cell, read_study
 
 STUDY = 'policy = ["hec", "gec"]\ncapacity = [1, 2, 3]\nrealizations = 4\n'
 
 STAND_IN = """
 import sys, time, types, zlib
-from gec_jax.studies.sweep import run as sweep
+from gec_jax.studies import sweep
 
 def simulate(request, simulator=None):
     time.sleep(0.002)
@@ -38,7 +38,7 @@ def simulate(request, simulator=None):
 WRITER = f"""{STAND_IN}
 import gec_jax
 sys.modules["gec_jax.studies.simulate.run"] = gec_jax.studies.simulate.run = types.SimpleNamespace(run=simulate)
-sweep.environment, sweep._REFRESH_SECONDS, sweep.PointRunner._simulator_for = dict, 0, lambda *_: None
+sweep.environment, sweep._REFRESH_SECONDS, sweep._Runner._simulator_for = dict, 0, lambda *_: None
 study, out, part = sys.argv[1:]
 gec_jax.sweep(study, out=out, part=part or None, progress=lambda label, done, total: print(done, flush=True))
 """
@@ -57,7 +57,7 @@ def ran(monkeypatch):
         return scope["simulate"](request)
 
     monkeypatch.setattr("gec_jax.studies.simulate.run.run", simulate)
-    monkeypatch.setattr("gec_jax.studies.sweep.run.PointRunner._simulator_for", lambda *_: None)
+    monkeypatch.setattr("gec_jax.studies.sweep._Runner._simulator_for", lambda *_: None)
     return calls
 
 
@@ -120,7 +120,10 @@ def test_paths_start_at_the_study_and_a_box_is_one_value(tmp_path, monkeypatch):
         Path("data/study.toml").write_text(f'policy = "hec"\nradius = 1\nsites = "sites.csv"\nbbox = {box}')
         study = read_study(Path("data/study.toml"), {"users": Path("users.csv")})
         assert len(study.points) == points
-        assert [entry.source for entry in study.points[0].inputs] == [Path("data/sites.csv"), Path("users.csv")]
+        assert [entry.source for entry in study.points[0].inputs.values()] == [
+            Path("data/sites.csv"),
+            Path("users.csv"),
+        ]
 
 
 def test_an_extended_study_runs_only_what_is_new(sweep, ran, tmp_path):
@@ -149,6 +152,20 @@ def test_a_default_counts_only_where_it_means_the_same():
     assert key(command="simulate") == key() != key(command="replay")
     tuned = {"command": "tune", "capacity": 2}
     assert Point(tuned | {"seed": 0}).key == Point(tuned).key != Point(tuned | {"decay": 10.0}).key
+
+
+@pytest.mark.parametrize(
+    ("settings", "key"),
+    [
+        ({"tier": ["a:density=0.1,size=2", "b:density=0.2"]}, "93c753f6cdb9d22522bb"),
+        ({"popularity": [3, 2, 1], "zipf": None}, "68897ff90e3d50ac96dd"),
+        ({"nodes": np.ones((3, 4, 2))}, "b7d63f7f031104c8e0bd"),
+        ({"sites": [[0, 0], [1, 1]], "range": 2.5, "seed": 3}, "dd8a511abe67c2a07df7"),
+    ],
+)
+def test_a_point_has_the_key_that_format_1_gave_it(ran, tmp_path, settings, key):
+    gec_jax.sweep({"policy": "hec", "radius": 1} | settings, out=tmp_path)
+    assert [path.stem for path in tmp_path.glob("points/*")] == [key]
 
 
 def test_another_study_is_refused(sweep, tmp_path):

@@ -2,8 +2,9 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,12 +15,15 @@ from gec_jax.files.output import plot_text
 from gec_jax.settings.base import Values
 from gec_jax.settings.units import MANY_IN_DOUBT, Unit
 from gec_jax.studies.results import Result, amount, with_error
-from gec_jax.studies.sweep.study import Input, Point, cell
+from gec_jax.studies.sweep_study import Point, Study, cell
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_EXIT_FAILED_POINTS = 1
+_FIGURES = "hit", "hit_se", "cache_mean", "cache_mean_se"
+# What a row of `simulate` or `tune`, of `replay` and of `compare` has besides.
+_OWN_FIGURES = ["cache_p95"], ["writes", "writes_se", "warm"], ["policy", "slots", "slots_se"]
+_TIER_FIGURES = "nodes", "cache_mean", "cache_mean_se", "cache_p95", "cache_max"
 # Results have figures of these names: the mean count of nodes, and the hit rate that was measured.
 _RENAMED = {"nodes": "node_process", "hit": "target"}
 _LINES = ("-", "--", ":", "-.")
@@ -62,7 +66,7 @@ class Sweep(Result):
 
     @property
     def exit_status(self) -> int:
-        return _EXIT_FAILED_POINTS if self.failed else 0
+        return 1 if self.failed else 0
 
     def __getitem__(self, column: str) -> NDArray:
         if column not in columns(self.rows):
@@ -78,9 +82,7 @@ class Sweep(Result):
 
     def to_dict(self) -> Values:
         counts = {"computed": self.computed, "reused": self.reused, "failed": self.failed}
-        counts = {"points": sum(counts.values())} | counts
-        if self.missing:
-            counts["missing"] = self.missing
+        counts = {"points": sum(counts.values())} | counts | ({"missing": self.missing} if self.missing else {})
         return {"results": self.results, **counts, "axes": self.axes, "rows": self.rows}
 
     def table(self) -> tuple[list[str], list[list[str]]]:
@@ -138,6 +140,16 @@ def _size(row: Values, name: str) -> str:
     return size + (f" or {row['also']:,}" if name == "slots" and row.get("also") else "")
 
 
+def is_whole(result: Values, folder: Path) -> bool:
+    """Whether a saved result has the figures of one of the commands, and the parameter file that it names is there."""
+    rows = result.get("policies", [result])
+    if not isinstance(rows, list) or ("params" in result and not (folder / str(result["params"])).is_file()):
+        return False
+    return all(
+        isinstance(row, dict) and any(row.keys() >= {*_FIGURES, *own} for own in _OWN_FIGURES) for row in rows or [{}]
+    )
+
+
 def summary(outcome: Values) -> str:
     """A finished point's answer, in a few words."""
     if "policies" in outcome:
@@ -155,25 +167,19 @@ def column_of(setting: str) -> str:
     return _RENAMED.get(setting, setting)
 
 
-def rows_of(points: Sequence[Point], settings: Iterable[str], outcomes: Mapping[str, dict]) -> list[Values]:
+def rows_of(study: Study, outcomes: Mapping[str, Values]) -> list[Values]:
     """The rows of the finished points, in the study's order, with None for a setting that does not apply."""
-    names = list(settings)
 
     def row(point: Point, outcome: Values) -> Values:
-        given = {column_of(name): cell(point.values.get(name)) for name in names}
+        given = {column_of(name): cell(point.values.get(name)) for name in study.axes}
         # A result repeats some settings. It has None for an infinite one, and one name for all objects of a class.
-        objects = {column_of(name) for name, value in point.values.items() if isinstance(value, Input)}
-        return given | {
-            name: given.get(name) if value is None or name in objects else value for name, value in outcome.items()
-        }
+        objects = set(map(column_of, point.inputs))
+        own = {name: given.get(name) if value is None or name in objects else value for name, value in outcome.items()}
+        tiers = itertools.product(outcome.get("tiers", []), _TIER_FIGURES)
+        return given | own | {f"tier_{tier['name']}_{name}": tier[name] for tier, name in tiers}
 
-    finished = (point for point in points if point.key in outcomes)
-    return [row(point, each) | _tier_columns(each) for point in finished for each in _flattened(outcomes[point.key])]
-
-
-def _tier_columns(outcome: Values) -> Values:
-    figures = "nodes", "cache_mean", "cache_mean_se", "cache_p95", "cache_max"
-    return {f"tier_{tier['name']}_{name}": tier[name] for tier in outcome.get("tiers", []) for name in figures}
+    finished = (point for point in study.points if point.key in outcomes)
+    return [row(point, each) for point in finished for each in _flattened(outcomes[point.key])]
 
 
 def columns(rows: Sequence[Values]) -> list[str]:
@@ -219,13 +225,8 @@ def plot_sweep(sweep: Sweep, axes: "Axes | None" = None, *, x: str | None = None
     if y == "slots":
         axes.set_ylim(bottom=0)
     if len(lines) > 1:
-        axes.legend(
-            loc="upper left",
-            bbox_to_anchor=(1.01, 1),
-            frameon=False,
-            ncols=1 + len(lines) // _LEGEND_ROWS,
-            handlelength=4,
-        )
+        count = 1 + len(lines) // _LEGEND_ROWS
+        axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, ncols=count, handlelength=4)
     return axes
 
 
@@ -256,16 +257,12 @@ def _styles(lines: list[tuple]) -> list[Values]:
 
 
 def _draw(axes: "Axes", line: list[Values], x: str, y: str, is_numeric: bool, style: Values) -> None:
+    line = sorted(line, key=lambda row: row.get(x) or 0) if is_numeric else line
+    values, errors = [row[y] for row in line], [row.get(f"{y}_se") or 0 for row in line]
     if line[0].get(x) is None:  # The setting does not apply, so the figure holds for all of its values.
-        level = line[0][y]
-        error = line[0].get(f"{y}_se") or 0
-        axes.axhline(level, **{**style, "marker": ""})
-        axes.axhspan(level - error, level + error, color=style["color"], alpha=0.15, linewidth=0)
-        return
-    if is_numeric:
-        line = sorted(line, key=lambda row: row[x])
+        axes.axhline(values[0], **style | {"marker": ""})
+        axes.axhspan(values[0] - errors[0], values[0] + errors[0], color=style["color"], alpha=0.15, linewidth=0)
+    elif is_numeric:
+        axes.errorbar([row[x] for row in line], values, errors, **style)
     else:
-        style["linestyle"] = ""
-    across = [row[x] if is_numeric else plot_text(row[x]) for row in line]
-    errors = [row.get(f"{y}_se") or 0 for row in line]
-    axes.errorbar(across, [row[y] for row in line], errors, **style)
+        axes.errorbar([plot_text(row[x]) for row in line], values, errors, **style | {"linestyle": ""})

@@ -1,1 +1,0 @@
-"""`gec example`: a generated town to try the product on."""

@@ -1,1 +1,0 @@
-"""`gec paper`: the paper's figures."""

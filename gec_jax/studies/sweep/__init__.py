@@ -1,1 +1,0 @@
-"""`gec sweep`: a grid of simulations that can be resumed."""
