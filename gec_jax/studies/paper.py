@@ -35,7 +35,7 @@ Drawing = tuple[Axes, list[list[Values]]]
 
 # The paper's nodes per km², and the scenario of its Figures 4 and 6.
 _DENSITY = 0.1
-_SETUP = {"hit": 0.7, "density": _DENSITY, "side": 100.0, "items": 100, "zipf": 0.1}
+_SETUP: Values = {"hit": 0.7, "density": _DENSITY, "side": 100.0, "items": 100, "zipf": 0.1}
 _POLICIES = ("independent", "bernoulli", "hec", "gec")
 _SIZE_COLUMNS = ("policy", "slots", "also", "hit", "hit_se", "cache_mean", "cache_mean_se", "hit_bias", "realizations")
 # The window of Figure 2 in km, its policy, and the scales of the marks.

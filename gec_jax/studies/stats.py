@@ -54,7 +54,8 @@ def run(request: Request[StatsSettings]) -> PatternStats:
             _log.info(f"{flag(name)} has no effect: without a policy, the sites are one fixed pattern.")
         points, rectangle, window = _observed(sites, settings.window)
         r = _distances(settings.r, rectangle, len(points))
-        fields = statistics_of(points, rectangle, r) | dict(points=points, rectangle=rectangle, window=window, r=r)
+        fields = statistics_of(points, rectangle, r)
+        fields |= {"points": points, "rectangle": rectangle, "window": window, "r": r}
     envelopes = _PLOTTED_ENVELOPES * bool(settings.plot) if settings.envelopes is None else settings.envelopes
     if envelopes and len(fields["points"]) < 2:
         _log.warning("The first realization has fewer than two nodes to describe, so there are no envelopes.")
@@ -194,8 +195,8 @@ def _simulated(request: Request[StatsSettings]) -> Values:
             simulator.progress("patterns", pool.count, target)
         if settings.precision is not None:
             target = _enough_for(pool, settings.precision)
-    fields |= dict(rectangle=rectangle, window=window, r=r, k_exact=_exact_k(simulator, plan, settings.item, r))
-    return fields | pool.statistics() | pool.errors() | {"realizations": pool.count}
+    fields |= {"rectangle": rectangle, "window": window, "r": r, "realizations": pool.count}
+    return fields | pool.statistics() | pool.errors() | {"k_exact": _exact_k(simulator, plan, settings.item, r)}
 
 
 def _snapshots(simulator: "Simulator", plan: "Plan | None", numbers: range) -> Iterator[tuple]:
@@ -238,7 +239,7 @@ def _exact_k(simulator: "Simulator", plan: "Plan | None", item: int, r: Curve) -
         return scenario.exact_k(r)
     # The closed forms hold for these very classes, and not for a subclass that may place differently.
     formula = {HEC: matern2_second_order, MaternI: matern1_second_order}.get(type(plan.policy))  # type: ignore[arg-type]
-    if formula is None or scenario.mix is not None or scenario.poisson_density is None:
+    if formula is None or not scenario.node_mix.are_alike or scenario.poisson_density is None:
         return None
     radius = per_item_on_host(vars(plan.policy)["radius"], simulator.survey.items)[item - 1]
     return np.asarray(jax.jit(formula)(scenario.poisson_density, radius, r).k, float)

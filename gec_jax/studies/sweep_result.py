@@ -260,9 +260,8 @@ def _draw(axes: "Axes", line: list[Values], x: str, y: str, is_numeric: bool, st
     line = sorted(line, key=lambda row: row.get(x) or 0) if is_numeric else line
     values, errors = [row[y] for row in line], [row.get(f"{y}_se") or 0 for row in line]
     if line[0].get(x) is None:  # The setting does not apply, so the figure holds for all of its values.
-        axes.axhline(values[0], **style | {"marker": ""})
+        axes.axhline(values[0], **style).set_marker("")
         axes.axhspan(values[0] - errors[0], values[0] + errors[0], color=style["color"], alpha=0.15, linewidth=0)
-    elif is_numeric:
-        axes.errorbar([row[x] for row in line], values, errors, **style)
     else:
-        axes.errorbar([plot_text(row[x]) for row in line], values, errors, **style | {"linestyle": ""})
+        style["linestyle"] = style["linestyle"] if is_numeric else ""
+        axes.errorbar([row[x] if is_numeric else plot_text(row[x]) for row in line], values, errors, **style)

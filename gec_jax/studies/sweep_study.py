@@ -133,7 +133,7 @@ class Point:
 
     @cached_property
     def settings(self) -> Setup:
-        arguments = self.values | {name: entry.source for name, entry in self.inputs.items()}
+        arguments: Values = self.values | {name: entry.source for name, entry in self.inputs.items()}
         command = arguments.pop("command", "simulate")
         group = _COMMANDS[self._implied_command if command == "simulate" else command]
         for name in (name for name in arguments if name not in group.table):

@@ -364,7 +364,7 @@ def matern2_cache_variance(
     an entry for each item, which stands for that many identical `copies`.
     """
     radius, p0, copies = map(jnp.atleast_1d, _broadcast(radius, p0, copies))
-    rivals = density * jnp.pi * radius**2
+    rivals = jnp.pi * radius**2 * density
     covariance = lax.map(lambda own: _covariance(own, rivals, jnp.minimum(own, rivals)), rivals)
     return _summed(p0 * _survival(rivals), covariance, p0, copies)
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from gec_jax.core.marks import MarkFamily
 from gec_jax.limits import MAX_NODES
-from gec_jax.model.survey import Neighbourhood, Survey, room_of
+from gec_jax.model.survey import Neighbourhood, Survey
 
 # Marks are cut into bands at these probabilities of being exceeded, and each is rounded to the safe end of its band.
 _LEVELS = np.concatenate([np.arange(15, 4, -1) / 16, 2 ** -np.arange(2, 20, 0.5), 2 ** -np.arange(20.0, 48, 3)])
@@ -47,8 +47,8 @@ def thinning_neighbourhood(
     cached = p0 > 0
     if not cached.any():
         return Neighbourhood(0.0)
-    item_size = room_of(survey)
-    groups = _group(family, mean[cached], scale[cached], np.stack([p0 * item_size, p0 * survey.popularity])[:, cached])
+    amounts = np.stack([p0 * survey.item_sizes, p0 * survey.popularity])
+    groups = _group(family, mean[cached], scale[cached], amounts[:, cached])
     full_reach = 2 * groups.high.max() + _SOFT_TAIL / decay
     if full_reach == 0:
         return Neighbourhood(0.0)
@@ -67,7 +67,7 @@ def thinning_neighbourhood(
         deletions, requests = missed(seen) + _BEYOND_BANDS * groups.amounts.sum(axis=1)
         return Neighbourhood(reach, float(deletions), min(1.0, float(requests * survey.copy_gain)))
 
-    rough_cache = np.sum(p0 * item_size / (1 + np.interp(2 * mean, rings, within)))
+    rough_cache = np.sum(amounts[0] / (1 + np.interp(2 * mean, rings, within)))
 
     def suffices(reach: float) -> bool:
         bounds = at(reach)

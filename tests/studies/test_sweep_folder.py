@@ -26,19 +26,17 @@ from gec_jax.studies.sweep_study import Point, cell, read_study
 STUDY = 'policy = ["hec", "gec"]\ncapacity = [1, 2, 3]\nrealizations = 4\n'
 
 STAND_IN = """
-import sys, time, types, zlib
+import sys, time, zlib
 from gec_jax.studies import sweep
 
-def simulate(request, simulator=None):
+def simulate(runner, request):
     time.sleep(0.002)
     hit = zlib.crc32(repr(sorted(request.settings.arguments().items())).encode()) / 2**32
-    figures = {"hit": hit, "hit_se": 0.01, "cache_mean": 1.5, "cache_mean_se": 0.1, "cache_p95": 3, "nodes": 9.5}
-    return types.SimpleNamespace(to_dict=lambda: figures)
+    return {"hit": hit, "hit_se": 0.01, "cache_mean": 1.5, "cache_mean_se": 0.1, "cache_p95": 3, "nodes": 9.5}
 """
 WRITER = f"""{STAND_IN}
 import gec_jax
-sys.modules["gec_jax.studies.simulate.run"] = gec_jax.studies.simulate.run = types.SimpleNamespace(run=simulate)
-sweep.environment, sweep._REFRESH_SECONDS, sweep._Runner._simulator_for = dict, 0, lambda *_: None
+sweep.environment, sweep._REFRESH_SECONDS, sweep._Runner._json = dict, 0, simulate
 study, out, part = sys.argv[1:]
 gec_jax.sweep(study, out=out, part=part or None, progress=lambda label, done, total: print(done, flush=True))
 """
@@ -50,14 +48,13 @@ def ran(monkeypatch):
     scope, calls = {}, []
     exec(STAND_IN, scope)
 
-    def simulate(request, simulator):
+    def simulate(runner, request):
         calls.append(request.settings.arguments())
         if request.settings.capacity == 13:
             raise MemoryError("no room\x1b[0m")
-        return scope["simulate"](request)
+        return scope["simulate"](runner, request)
 
-    monkeypatch.setattr("gec_jax.studies.simulate.run.run", simulate)
-    monkeypatch.setattr("gec_jax.studies.sweep._Runner._simulator_for", lambda *_: None)
+    monkeypatch.setattr("gec_jax.studies.sweep._Runner._json", simulate)
     return calls
 
 
