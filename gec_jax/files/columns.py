@@ -10,23 +10,22 @@ from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError, suggestion
-from gec_jax.files.notations import MISSING, mostly_numbers
+from gec_jax.files.notations import MISSING, is_number, mostly_numbers, parse_numbers
 from gec_jax.files.output import listing, printable, quoted
+from gec_jax.files.source import Json, parse_json
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 SAMPLE_ROWS = 300
-BATCH_ROWS = 100_000
 
 Column = str | int
 """A column's name, or its number from 1."""
 NameTest = Callable[[str], bool]
-Row = tuple[int, list[str]]
-"""A line number and the cells that start on that line."""
 Cells: TypeAlias = "pa.Array"
 """Text without the spaces around it. A reader that asks to keep types may also get numbers and timestamps."""
 
@@ -35,6 +34,55 @@ class RowBatch(NamedTuple):
     lines: np.ndarray
     cells: dict[int, Cells]
     may_be_cut: bool = False  # No line break follows the last row, so it may have been cut.
+
+    def take(self, rows: np.ndarray) -> "RowBatch":
+        from gec_jax.files.arrays import take
+
+        return RowBatch(self.lines[rows], {column: take(cells, rows) for column, cells in self.cells.items()})
+
+    @staticmethod
+    def joined(parts: Sequence["RowBatch"]) -> "RowBatch":
+        import pyarrow as pa
+
+        cells = {column: pa.concat_arrays([part.cells[column] for part in parts]) for column in parts[0].cells}
+        return RowBatch(np.concatenate([part.lines for part in parts]), cells)
+
+
+class TextColumn(NamedTuple):
+    """A column in which row r holds `texts[codes[r]]`, so that each distinct text is parsed once."""
+
+    table: "Table"
+    column: int
+    lines: np.ndarray
+    texts: list[str]
+    codes: np.ndarray
+
+    def error(self, row: int, problem: str) -> InputError:
+        """The refusal of that row's cell, with its file, line and column."""
+        return InputError(self.table.complaint(self.lines[row], self.column, self.texts[self.codes[row]], problem))
+
+    def refuse(self, is_wrong: ArrayLike, problem: str) -> None:
+        """Refuse the first row whose text `is_wrong`, if there is one."""
+        if np.any(is_wrong):
+            raise self.error(int(np.asarray(is_wrong)[self.codes].argmax()), problem)
+
+    def lists(self) -> list[list[Json]]:
+        """The JSON list in each text."""
+        self.refuse([text[:1] not in "[" for text in self.texts], 'is not a list like ["a", "b"]. Correct it.')
+        return [cast(list, parse_json(text or "[]", self.table.name)) for text in self.texts]
+
+    def numbers(self, texts: Sequence[str] = (), *, counts: bool = False, signed: bool = False) -> np.ndarray:
+        """Each row's number, with NaN for a blank. `texts` take the place of the column's own."""
+        texts = texts or self.texts
+        filled = [code for code, text in enumerate(texts) if text.lower() not in MISSING]
+
+        def complain(index: int, problem: str) -> str:
+            return str(self.error(int(np.argmax(self.codes == filled[index])), problem))
+
+        values = np.full(len(texts), np.nan)
+        values[filled] = parse_numbers([texts[i] for i in filled], complain, decimal=self.table.decimal, counts=counts)
+        self.refuse((values < 0) & (not signed), "is negative. Give a number of at least 0.")
+        return values[self.codes]
 
 
 @dataclass(frozen=True)
@@ -48,8 +96,8 @@ class Table:
     decimal: str | None = None  # The decimal mark that files of this kind usually have.
     row_word: str = "line"
     roles: Mapping[str, int] = field(default_factory=dict)  # The columns whose meaning the format fixes.
-    position: tuple[int, ...] = ()  # The format's own geometry, as one column of shapes or as x, y and z.
-    crs: str | None = None  # Of `position`.
+    geometry: int | None = None  # The column of the format's own shapes.
+    crs: str | None = None  # Of those shapes.
 
     def __post_init__(self) -> None:
         check_width(len(self.header), self.name)
@@ -113,6 +161,12 @@ class Table:
             f"Give a name or a number from 1. The columns are {self.labels()}."
         )
 
+    def text_column(self, batch: RowBatch, column: int) -> TextColumn:
+        from gec_jax.files.arrays import as_numpy
+
+        encoded = batch.cells[column].dictionary_encode()
+        return TextColumn(self, column, batch.lines, encoded.dictionary.to_pylist(), as_numpy(encoded.indices))
+
     def with_column(self, at: int, name: str, parts: Sequence[int], join: Callable[..., Cells]) -> "Table":
         """The table with a column, new or in place of an old one, that `join` makes from the cells of `parts`."""
         from gec_jax.files.arrays import as_arrow
@@ -134,12 +188,29 @@ def check_width(width: int, name: str) -> None:
         raise InputError(f"{name} has over {limits.MAX_COLUMNS:,} columns, the limit. Remove some.")
 
 
-def cell_text(value: object) -> str:
-    """A typed value as text. A fraction never gets three decimals, which could pass for thousands."""
-    if isinstance(value, float):
-        text = repr(value).removesuffix(".0")
-        return text + "0" if text[-4:-3] == "." and "e" not in text else text
-    return "" if value is None else str(value)
+class Vocabulary(NamedTuple):
+    """The column names that a reader expects: the usual ones, and those that flags give."""
+
+    is_usual: NameTest
+    given: Iterable[object]
+
+    def is_given(self, cell: str) -> bool:
+        return any(words(cell) == words(str(name)) != () for name in self.given if name is not None)
+
+    def knows(self, cell: str) -> bool:
+        return (self.is_usual(cell) or self.is_given(cell)) and not is_number(cell) and cell.lower() not in MISSING
+
+    def is_sure_of(self, cell: str) -> bool:
+        """Whether a cell is a name like `url` or `Item name`, and no item like `Main Page` or `/video`."""
+        parts = words(cell)
+        is_bare = len(parts) == 1 or parts[-1:] in (("id",), ("name",)) or ("_" in cell and cell.islower())
+        return self.knows(cell) and (self.is_given(cell) or (is_bare and cell.lstrip("# ")[:1].isalpha()))
+
+    def are_all_names(self, cells: list[str]) -> bool:
+        """Whether each word of a line names a column, unlike those of a title or of the one name `Item name`."""
+        is_one_name = len(cells) == 2 and is_item(cells[0]) and cells[1].lower() in ("name", "id")
+        is_minor = either(is_order, is_detail, *_ID_NAMES)
+        return not is_one_name and all(self.is_sure_of(c) or (c.isidentifier() and is_minor(c)) for c in cells)
 
 
 @lru_cache(maxsize=4096)
@@ -400,7 +471,8 @@ _WEIGHT_NAMES = [
 _is_range = worded("range radius reach", beside=_RANGE_FILLER)
 
 ROLES = {
-    "id": Role("id", "--id-column ", _ID_NAMES),
+    "site's id": Role("id", "--id-column ", _ID_NAMES),
+    "user's id": Role("id", "--user-id-column ", _ID_NAMES),
     "weight": Role("weight", "--weight-column ", _WEIGHT_NAMES),
     "range": Role("range", "--range-column ", [lambda name: _is_range(leaf(name))]),
     "size": Role("size", "--size-column ", [worded("capacity storage slots size")]),

@@ -1,4 +1,9 @@
-"""Telling the format of a table by its first bytes, and reading workbooks, Parquet, layers and JSON records."""
+"""A file as a table: the format is told by its first bytes, and each has its reader here.
+
+GDAL (3.12) reads the binary layers, but is given no GeoJSON or KML. It fetches a `crs` that is a link, reads an unknown
+`crs` as degrees, and drops features without a `type` and coordinates in quotes in silence. It also rewrites text that
+looks like a date, and does not say whether a server cut its answer short.
+"""
 
 import json
 import logging
@@ -9,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from itertools import islice
-from typing import TYPE_CHECKING
+from xml.etree import ElementTree
 
 import numpy as np
 import pyarrow as pa
@@ -18,38 +23,28 @@ import pyarrow.compute as pc
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.files.arrays import PER_SECOND, as_arrow, is_text, stripped
-from gec_jax.files.columns import BATCH_ROWS, SAMPLE_ROWS, Row, RowBatch, Table, cell_text, check_width
-from gec_jax.files.delimited import Vocabulary, batches_of, delimited_table, grid_table, report_cut
+from gec_jax.files.columns import SAMPLE_ROWS, RowBatch, Table, Vocabulary
+from gec_jax.files.delimited import BATCH_ROWS, Blocks, Row, batches_of, delimited_table, grid_table, report_cut
+from gec_jax.files.notations import MISSING
 from gec_jax.files.output import listing, quoted
 from gec_jax.files.source import SHAPEFILE, ZIP, Json, Source, check_lines, check_size, member, parse_json
 
-if TYPE_CHECKING:
-    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
-    from pyarrow.parquet import ParquetFile
+Record = tuple[int, dict[str, Json]]
+"""A line or a record number, and the record's values by column."""
 
 _log = logging.getLogger("gec_jax")
-_SHEET_ROWS = 2**20  # The most that the format allows.
 # Some of GDAL's drivers for text follow links to other files. They stop looking at a zero byte, which each of these
 # formats has near its start.
 _LAYERS = {b"SQLite format 3\0": ".gpkg", SHAPEFILE: ".shp", rb"(?s)fgb\x03fgb.{4}\0": ".fgb"}
 _NOT_READ = {
     b"\xd0\xcf\x11\xe0": "an old or a locked Excel file. Save it as plain XLSX or CSV",
-    b"7z\xbc\xaf": "a 7z archive. Unpack it",
-    b"Rar!\x1a": "a RAR archive. Unpack it",
-    b"<?xml": "XML. Save it as CSV, or places as KML or GeoPackage",
-    b"<OGRVRT": "a reference to other files. Give one of those",
-    b"<VRTDataset": "a reference to other files. Give one of those",
+    rb"(?s)7z\xbc\xaf|Rar!\x1a|.{256}\0ustar": "an archive other than ZIP. Unpack it",
+    rb"<\?xml|<OGRVRT|<VRTDataset": "XML. Save it as CSV, or places as KML or GeoPackage",
 }
-_FAILURES = (pa.ArrowException, OSError, ValueError, OverflowError)
-# GeoParquet's encodings as nested lists of coordinates. Its native points are simply columns of x and y.
-_NESTED = ("multipoint", "linestring", "multilinestring", "polygon", "multipolygon")
-_DEFAULT_CRS = "OGC:CRS84"
+_FAILURES = (pa.ArrowException, OSError, ValueError, TypeError, OverflowError)
 _KEY_LINES = 10_000
-
-Reader = Callable[[list[str] | None, int], Iterable[pa.RecordBatch]]
-"""Gives at least the named columns, or all, in batches of so many rows."""
-Record = tuple[int, dict[str, Json]]
-"""A line or a record number, and the record's values by column."""
+# Where WFS, OGC API Features, GeoServer, Opendatasoft and CKAN state how many rows match a query.
+_TOTALS = ("numberMatched", "totalFeatures", "total_count", "nhits", "total")
 
 
 def read_table(
@@ -61,349 +56,282 @@ def read_table(
     keep_types: bool = False,
 ) -> Table:
     """The table in a file. `vocabulary` helps to find its header. With `keep_types`, Parquet's numbers stay numbers."""
+    if spatial and re.match(rb"(?s)(?=<).*?<(\w+:)?(kml|Placemark)\b", source.letters):
+        return _kml_table(source)
     for magic, problem in _NOT_READ.items():
-        if source.start.startswith(magic):
+        if re.match(magic, source.start):
             raise InputError(f"{source.name} is {problem}.")
-    if source.start[257:263] in (b"ustar\0", b"ustar ") and b"\0" in source.start[:257]:
-        raise InputError(f"{source.name} is a tar archive. Unpack it.")
     if source.is_raster():
         raise InputError(f"{source.name} is a raster, which only --users takes. Give a table.")
     if source.start.startswith(ZIP):
-        return grid_table(source.name, _workbook_rows(source, vocabulary.knows), vocabulary)
-    if source.start.startswith(b"PAR1") and b"\0" in source.start:
+        return grid_table(source.name, _workbook_rows(source, vocabulary), vocabulary)
+    if source.start.startswith(b"PAR1") and 0 in source.start:
         return _parquet_table(source, keep_types)
     for magic, suffix in _LAYERS.items():
         if re.match(magic, source.start):
-            return _layer_table(source, suffix, spatial=spatial)
-    if not source.is_json():
+            return _layer_table(source, suffix, spatial)
+    if not re.match(rb'(?:(?://|```).*\s*)*+(?:\{\s*["}]|\[\s*(?:\{|\[\s*[-\d\["]))', source.letters):
         return delimited_table(source, vocabulary, may_be_list)
-    if is_json_lines(source):
-        return lines_table(source)
-    return document_table(source, parse_json(source.text(), source.name), vocabulary)
+    if not re.match(rb"\s*\x1e?\{.*\}[ \t]*\n\s*\x1e?\{", next(source.blocks(is_table=False))[1]):
+        return _document_table(source, parse_json(source.text(), source.name), vocabulary)
+    if b'"Feature"' in source.letters:
+        features: Json = [value for _, value in _json_lines(source, source.blocks(is_table=False), False)]
+        return _document_table(source, features, vocabulary)
+    return _lines_table(source)
 
 
-def _workbook_rows(source: Source, is_known: Callable[[str], bool]) -> Iterator[Row]:
+def _text(value: object) -> str:
+    """A typed value as text. A fraction never gets three decimals, which could pass for thousands."""
+    if isinstance(value, float):
+        text = repr(value).removesuffix(".0")
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text
+    if isinstance(value, bytes):  # Such as a geometry.
+        return text if (text := value.decode(errors="surrogateescape")).isprintable() else value.hex()
+    if isinstance(value, list | dict):
+        return json.dumps(value, default=str)
+    return "" if value is None else str(value).strip()
+
+
+def as_text(cells: list[str] | pa.Array) -> pa.LargeStringArray:
+    """Cells of any kind as Arrow's text, spelt as `_text` spells them."""
+    values = as_arrow(cells)
+    if is_text(values) and not values.null_count:
+        return values
+    values = values.dictionary_decode() if isinstance(values, pa.DictionaryArray) else values
+    kind = values.type
+    if pa.types.is_timestamp(kind):
+        values = values.view(pa.timestamp(kind.unit))  # In UTC, for which no table of zones is needed.
+    elif pa.types.is_nested(kind) or pa.types.is_boolean(kind) or "binary" in str(kind):
+        values = as_arrow(list(map(_text, values.to_pylist())))
+    elif pa.types.is_duration(kind):
+        values = pc.divide(values.view(pa.int64()).cast(pa.float64(), safe=False), float(PER_SECOND[kind.unit]))
+    text = values.cast(pa.large_string()).fill_null("")
+    has_fractions = pa.types.is_floating(values.type) or pa.types.is_decimal(kind)
+    return pc.replace_substring_regex(text, r"(\.\d{3})$", r"\10") if has_fractions else text
+
+
+def _workbook_rows(source: Source, vocabulary: Vocabulary) -> Iterator[Row]:
     """The rows of the sheet that --layer names, else of the first visible one with a known column name or any cell."""
     import openpyxl
+
+    def rows(title: str) -> Iterator[Row]:
+        book[title].reset_dimensions()  # Some programs record a wrong size, which would cut rows off.
+        values = islice(book[title].iter_rows(values_only=True), 2**20)  # The most that the format allows.
+        return enumerate((list(map(_text, row)) for row in values), 1)
 
     # openpyxl passes on whatever its ZIP and XML parsers raise.
     with source.reading(Exception, remedy="Save it again as XLSX, or as CSV."):
         file = source.cleanup.enter_context(source.on_disk().open("rb"))
-        unpacked = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
+        unpacked = sum(part.file_size for part in zipfile.ZipFile(file).infolist())
         check_size(unpacked, source.name, limits.MAX_DOCUMENT_BYTES)
         with warnings.catch_warnings(action="ignore"):  # About styles and extensions, which are not read.
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            tops = {
-                sheet.title: [cell for _, cells in islice(_sheet_rows(sheet), 50) for cell in cells if cell]
-                for sheet in book.worksheets
-                if sheet.sheet_state == "visible"
-            }
+            visible = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"]
+            tops = {title: [cell for _, cells in islice(rows(title), 50) for cell in cells] for title in visible}
         chosen = source.options.find_layer(source.flag, [sheet.title for sheet in book.worksheets])
-        if chosen is None and (filled := [title for title, cells in tops.items() if cells]):
-            chosen = max(filled, key=lambda title: any(map(is_known, tops[title])))
-            if others := [quoted(title) for title in filled if title != chosen]:
-                _log.warning(
-                    f"{source.name}: read the sheet {quoted(chosen)}, not {listing(others)}. --layer names another."
-                )
-        if chosen is not None:
-            yield from _sheet_rows(book[chosen])
+        if chosen is None and (filled := [title for title in tops if any(tops[title])]):
+            chosen = max(filled, key=lambda title: any(map(vocabulary.knows, tops[title])))
+            if others := listing(quoted(title) for title in filled if title != chosen):
+                _log.warning(f"{source.name}: read the sheet {quoted(chosen)}, not {others}. --layer names another.")
+        yield from () if chosen is None else rows(chosen)
 
 
-def _sheet_rows(sheet: "ReadOnlyWorksheet") -> Iterator[Row]:
-    sheet.reset_dimensions()  # Some programs record a wrong size, which would cut rows off.
-    for number, values in enumerate(islice(sheet.iter_rows(values_only=True), _SHEET_ROWS), 1):
-        yield number, [cell_text(value) for value in values]
-
-
-def _layer_table(source: Source, suffix: str, *, spatial: bool) -> Table:
+def _layer_table(source: Source, suffix: str, spatial: bool) -> Table:
     """The layer that --layer names, else the only one that has a geometry, or unless `spatial` that has none.
 
     GDAL picks a driver by the first bytes and the name. Both are fixed here, so none that follows links is reached.
     """
     import pyogrio
-    from pyogrio.errors import DataLayerError, DataSourceError
 
-    path, beside = source.on_disk(suffix), source.companions()
+    path, beside, encoding = source.on_disk(suffix), source.companions(), None
     if suffix == ".shp" and ".shx" not in beside:
         raise InputError(f"{source.name} is one part of a shapefile. Put its .shx, .dbf and .prj files beside it.")
-    encoding = source.options.text_encoding() if suffix == ".shp" and ".cpg" not in beside else None
-    failures = (DataSourceError, DataLayerError, *_FAILURES)
-    remedy = "Export it again" + (", or give --encoding." if suffix == ".shp" else ".")
-    with source.reading(*failures, remedy=remedy), warnings.catch_warnings(action="ignore"):
+    if suffix == ".shp" and ".cpg" not in beside:
+        encoding, source.options.has_text = source.options.encoding, True
+    # pyogrio's errors are RuntimeErrors.
+    source.cleanup.enter_context(source.reading(RuntimeError))
+    source.cleanup.enter_context(warnings.catch_warnings(action="ignore"))
+    with source.reading(*_FAILURES):
         kinds = dict(pyogrio.list_layers(path).tolist())
-        layer = "data"
-        if suffix != ".shp":
-            layer = source.choose(list(kinds), "layers", [name for name in kinds if bool(kinds[name]) == spatial])
+        likely = [name for name in kinds if bool(kinds[name]) == spatial]
+        layer = "data" if suffix == ".shp" else source.choose(list(kinds), "layers", likely)
         about = pyogrio.read_info(path, layer, encoding=encoding)
-    has_own_ids = about["fid_column"] not in ("", "fid")
 
     def read(names: list[str] | None, rows: int) -> Iterator[pa.RecordBatch]:
-        options = {"encoding": encoding, "columns": names, "return_fids": has_own_ids, "batch_size": rows}
-        with source.reading(*failures, remedy=remedy):
-            with warnings.catch_warnings(action="ignore"):
-                opened = pyogrio.raw.open_arrow(path, layer, use_pyarrow=True, **options)
-                _, reader = source.cleanup.enter_context(opened)
-            yield from reader
+        options = {"encoding": encoding, "columns": names, "return_fids": about["fid_column"] not in ("", "fid")}
+        opened = pyogrio.raw.open_arrow(path, layer, use_pyarrow=True, batch_size=rows, **options)
+        return source.cleanup.enter_context(opened)[1]
 
-    table = _typed_table(source, read, "feature")
-    return replace(table, position=(len(table.header) - 1,), crs=about["crs"]) if kinds[layer] else table
+    table = _typed_table(source, read, "feature", False)
+    return replace(table, geometry=len(table.header) - 1, crs=about["crs"]) if kinds[layer] else table
 
 
-def _typed_table(source: Source, read: Reader, row_word: str, keep_types: bool = False) -> Table:
-    """With `keep_types`, batches give numbers and timestamps as they are, and not as text."""
-
-    def as_cells(values: pa.Array) -> pa.Array:
-        has_type = pa.types.is_integer(values.type) or pa.types.is_timestamp(values.type) or values.type == pa.float64()
-        return values if keep_types and has_type else _as_text(values, source)
-
-    with source.reading(*_FAILURES):
-        first = next((batch for batch in read(None, SAMPLE_ROWS) if len(batch)), None)
-        leaves = _leaves(first) if first else []
-        sample = list(map(list, zip(*(_as_text(cells, source).to_pylist() for _, _, cells in leaves), strict=True)))
-
-    def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
-        done = 0
-        with source.reading(*_FAILURES):
-            for batch in filter(len, read(list({leaves[column][0] for column in columns}), BATCH_ROWS)):
-                named = {name: cells for _, name, cells in _leaves(batch)}
-                cells = {column: as_cells(named[leaves[column][1]]) for column in columns}
-                yield RowBatch(np.arange(done, done := done + len(batch)) + 1, cells)
-                check_lines(done, source.name)
-
-    return Table(source.name, [name for _, name, _ in leaves], sample, batches, row_word=row_word)
-
-
-def as_text(cells: list[str] | pa.Array) -> pa.LargeStringArray:
-    """Cells of any kind as Arrow's text."""
-    values = as_arrow(cells)
-    return values if is_text(values) else _as_text(values, None)
-
-
-def _as_text(values: pa.Array, source: Source | None) -> pa.LargeStringArray:
-    """Values as `cell_text` would spell them. Bytes that are not text, such as a geometry, become hexadecimal."""
-    if isinstance(values, pa.DictionaryArray):
-        values = values.dictionary_decode()
-    kind = values.type
-    if pa.types.is_timestamp(kind):
-        values = values.view(pa.timestamp(kind.unit))  # In UTC, for which no table of zones is needed.
-    elif pa.types.is_nested(kind) or pa.types.is_boolean(kind) or "binary" in str(kind):
-        values = as_arrow(list(map(_spelt, values.to_pylist())))
-    elif pa.types.is_duration(kind):
-        values = pc.divide(values.view(pa.int64()).cast(pa.float64(), safe=False), float(PER_SECOND[kind.unit]))
-    text = values.cast(pa.large_string()).fill_null("")
-    if pa.types.is_floating(values.type) or pa.types.is_decimal(kind):
-        return pc.replace_substring_regex(text, r"(\.\d{3})$", r"\10")
-    try:
-        text.validate(full=True)
-    except pa.ArrowInvalid:
-        if source is None:
-            raise
-        joined = b"\f".join(cell.translate(None, b"\0\f") for cell in text.view(pa.large_binary()).to_pylist())
-        text = as_arrow(b"".join(source.as_utf8(iter([joined]))).decode().split("\f"))
-    return stripped(text)
-
-
-def _spelt(value: bytes | bool | list | None) -> str:
-    if isinstance(value, bytes):
-        text = value.decode(errors="surrogateescape")
-        return text if text.isprintable() else value.hex()
-    return "" if value is None else str(value)
-
-
-def _leaves(batch: pa.RecordBatch) -> list[tuple[str, str, pa.Array]]:
-    """The column that each leaf lies in, its dotted name and its values."""
-
-    def below(name: str, values: pa.Array) -> Iterator[tuple[str, pa.Array]]:
-        values = values.storage if isinstance(values, pa.ExtensionArray) else values
-        if not pa.types.is_struct(values.type):
-            yield name, values
-            return
-        for field, inner in zip(values.type, values.flatten(), strict=True):
-            yield from below(f"{name}.{field.name}", inner)
-
-    columns = zip(batch.schema.names, batch.columns, strict=True)
-    return [(column, *leaf) for column, values in columns for leaf in below(column, values)]
-
-
-def _open_parquet(source: Source) -> "ParquetFile":
+def _parquet_table(source: Source, keep_types: bool) -> Table:
     import pyarrow.parquet as pq
 
     with source.reading(*_FAILURES):
         file = source.cleanup.enter_context(closing(pq.ParquetFile(source.on_disk())))
         check_lines(file.metadata.num_rows, source.name)
-        check_width(file.metadata.num_columns, source.name)
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         check_size(sum(group.total_byte_size for group in groups), source.name, limits.MAX_FILE_BYTES)
-    return file
-
-
-def _parquet_table(source: Source, keep_types: bool) -> Table:
-    """The table of a Parquet file, with its geometry as the `position` if it has one."""
-    file = _open_parquet(source)
-    with source.reading(*_FAILURES):
         geo = parse_json((file.schema_arrow.metadata or {}).get(b"geo", b"{}").decode(), source.name)
-        typed = _typed_geometries(file)
-    name = str(member(geo, "primary_column") or next(iter(typed), ""))
+    name = str(member(geo, "primary_column"))
     about = member(geo, "columns", name)
-    encoding = str(member(about, "encoding")).lower()
+    encoding = str(member(about, "encoding") or "wkb").lower()
+
+    def coordinates(value: Json) -> Json:
+        """GeoParquet's other encodings are nested lists of x and y."""
+        if isinstance(value, dict):
+            return [value.get("x"), value.get("y")]
+        return list(map(coordinates, value)) if isinstance(value, list) else value
 
     def read(names: list[str] | None, rows: int) -> Iterator[pa.RecordBatch]:
         for batch in file.iter_batches(rows, columns=names):
-            if encoding in _NESTED and (column := batch.schema.get_field_index(name)) >= 0:
-                batch = batch.set_column(column, name, _as_binary(batch[column], encoding))
+            if encoding != "wkb" and name in batch.schema.names:
+                shapes = [{"type": encoding, "coordinates": coordinates(value)} for value in batch[name].to_pylist()]
+                batch = batch.set_column(batch.schema.names.index(name), name, as_arrow(list(map(_shape_text, shapes))))
             yield batch
 
     table = _typed_table(source, read, "row", keep_types)
-    if not isinstance(about, dict) and name not in typed:
+    if not isinstance(about, dict) or name not in table.header:
         return table
-    position = tuple(table.header.index(part) for part in (name, f"{name}.x", f"{name}.y") if part in table.header)
     # Null, unlike a missing key, means that the system is not known.
-    crs = about["crs"] if isinstance(about, dict) and "crs" in about else typed.get(name, _DEFAULT_CRS)
-    return replace(table, position=position, crs=crs if crs is None or isinstance(crs, str) else json.dumps(crs))
+    return replace(table, geometry=table.header.index(name), crs=_text(about.get("crs", "OGC:CRS84")) or None)
 
 
-def _typed_geometries(file: "ParquetFile") -> dict[str, Json]:
-    """The system of each column that has the type Geometry or Geography. Arrow knows these from version 21."""
-    systems: dict[str, Json] = {}
-    for column in map(file.schema.column, range(file.metadata.num_columns)):
-        if column.logical_type.type in ("GEOMETRY", "GEOGRAPHY"):
-            crs = json.loads(column.logical_type.to_json()).get("crs") or _DEFAULT_CRS
-            scheme, _, rest = str(crs).partition(":")
-            if scheme == "srid":
-                crs = None if rest == "0" else f"EPSG:{rest}"
-            elif scheme == "projjson":
-                crs = (file.metadata.metadata or {}).get(rest.encode(), str(crs).encode()).decode()
-            systems[column.path] = crs
-    return systems
+def _typed_table(
+    source: Source, read: Callable[[list[str] | None, int], Iterable[pa.RecordBatch]], row_word: str, keep_types: bool
+) -> Table:
+    """`read` gives at least the named columns, or all, in batches of so many rows."""
+
+    def as_cells(values: pa.Array, may_keep_type: bool) -> pa.Array:
+        has_type = pa.types.is_integer(values.type) or pa.types.is_timestamp(values.type) or values.type == pa.float64()
+        if may_keep_type and has_type:
+            return values
+        text = as_text(values)
+        try:
+            text.validate(full=True)
+        except pa.ArrowInvalid:  # A shapefile may not name its code page.
+            joined = b"\f".join(cell.translate(None, b"\0\f") for cell in text.view(pa.large_binary()).to_pylist())
+            text = as_arrow(b"".join(source.as_utf8(iter([joined]))).decode().split("\f"))
+        return stripped(text)
+
+    with source.reading(*_FAILURES):
+        first = next(filter(len, read(None, SAMPLE_ROWS)), None)
+        tops = first.schema.names if first else []
+        leaves = [(top, *leaf) for index, top in enumerate(tops) for leaf in _leaves(top, first[index])]  # type: ignore[index]
+        sample = list(map(list, zip(*(as_cells(cells, False).to_pylist() for _, _, cells in leaves), strict=True)))
+
+    def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
+        done, wanted = 0, list({leaves[column][0] for column in columns})
+        with source.reading(*_FAILURES):
+            for batch in filter(len, read(wanted, BATCH_ROWS)):
+                named = dict(leaf for top in wanted for leaf in _leaves(top, batch[top]))
+                cells = {column: as_cells(named[leaves[column][1]], keep_types) for column in columns}
+                yield RowBatch(done + 1 + np.arange(len(batch)), cells)
+                done += len(batch)
+                check_lines(done, source.name)
+
+    return Table(source.name, [name for _, name, _ in leaves], sample, batches, row_word=row_word)
 
 
-def _as_binary(values: pa.Array, encoding: str) -> pa.Array:
-    """Nested lists of coordinates as well-known binary."""
-    import shapely
-
+def _leaves(name: str, values: pa.Array) -> Iterator[tuple[str, pa.Array]]:
+    """A column, or those nested in it under dotted names."""
     values = values.storage if isinstance(values, pa.ExtensionArray) else values
-    offsets: list[np.ndarray] = []
-    while pa.types.is_list(values.type) or pa.types.is_large_list(values.type):
-        lengths = pc.list_value_length(values).fill_null(0).to_numpy()
-        offsets.insert(0, np.r_[0, np.cumsum(lengths)])
-        values = values.flatten()
-    if pa.types.is_fixed_size_list(values.type):
-        coordinates = values.flatten().to_numpy(zero_copy_only=False).reshape(-1, values.type.list_size)[:, :2]
+    if pa.types.is_struct(values.type):
+        for field, inner in zip(values.type, values.flatten(), strict=True):
+            yield from _leaves(f"{name}.{field.name}", inner)
     else:
-        coordinates = np.column_stack([pc.struct_field(values, axis).to_numpy(zero_copy_only=False) for axis in "xy"])
-    try:
-        shapes = shapely.from_ragged_array(shapely.GeometryType[encoding.upper()], coordinates, offsets)
-    except (shapely.errors.ShapelyError, TypeError, AssertionError) as error:
-        raise ValueError(f"its geometry is not of the encoding {encoding}: {error}") from None
-    return pa.array(shapely.to_wkb(shapes, hex=True).tolist(), pa.large_string())
+        yield name, values
 
 
-def is_json_lines(source: Source) -> bool:
-    _, head = next(source.blocks(is_table=False))
-    return re.match(rb"\s*\x1e?\{.*\}[ \t]*\n\s*\x1e?\{", head) is not None
-
-
-def document_table(source: Source, document: Json, vocabulary: Vocabulary) -> Table:
-    """The list that a document is, or else the list of records that it holds."""
+def _document_table(source: Source, document: Json, vocabulary: Vocabulary) -> Table:
+    """The features of a document, else the list that it is, else the list of records that it holds."""
+    _check_complete(source.name, document)
+    if (elements := _entries(document, "elements")) and member(elements[0], "type"):
+        return _feature_table(source.name, _overpass_features(elements), None)
+    features = document.get("features", [document]) if isinstance(document, dict) else document
+    if isinstance(features, list) and all(map(_is_feature, features[:1])):
+        return _feature_table(source.name, features, _declared_crs(document))
     if isinstance(document, dict):
-        lists = {key: value for key, value in flattened(document).items() if _holds_records(value)}
-        if lists:
-            document = lists[source.choose(list(lists), "lists")]
-        elif len(document) > 1 and _holds_records(list(document.values())):
-            document = [{"id": key, **value} for key, value in document.items() if isinstance(value, dict)]
+        lists = {key: value for key, value in _flattened(document).items() if isinstance(value, list)}
+        if names := [key for key, value in lists.items() if value and isinstance(value[0], dict)]:
+            document = lists[source.choose(names, "lists")]
+        elif len(document) > 1 and all(isinstance(value, dict) for value in document.values()):
+            document = [{"id": key, **value} for key, value in document.items()]  # type: ignore[dict-item]
     if not isinstance(document, list):
         raise InputError(f"{source.name} is JSON, but is not GeoJSON and holds no list of records. Save it as CSV.")
-    rows = [row for row in document if isinstance(row, list)]
-    if 0 < len(rows) == len(document):
-        return grid_table(source.name, enumerate((list(map(_text, row)) for row in rows), 1), vocabulary)
-    records = [(number, _record(value, source.name, "record", number)) for number, value in enumerate(document, 1)]
-    return record_table(source.name, records, "record")
+    if len(rows := [list(map(_text, row)) for row in document if isinstance(row, list)]) == len(document):
+        return grid_table(source.name, enumerate(rows, 1), vocabulary)
+    return record_table(source.name, list(_records(source.name, enumerate(document, 1), "record")), "record")
 
 
 def record_table(name: str, records: Sequence[Record], row_word: str) -> Table:
     keys = list(dict.fromkeys(key for _, record in records for key in record))
     sample = [[_text(record.get(key)) for key in keys] for _, record in records[:SAMPLE_ROWS] if keys]
-    return Table(name, keys, sample, lambda columns, _: _batches(records, keys, columns), row_word=row_word)
+    return Table(name, keys, sample, lambda columns, _: _record_batches(records, keys, columns), row_word=row_word)
 
 
-def lines_table(source: Source) -> Table:
-    """Its columns are the keys of the first lines."""
-    first = list(islice(_flat_lines(source, source.blocks(), []), _KEY_LINES))
-    head = record_table(source.name, first, "line")
-
-    def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
-        cut: list[int] = []
-        for line, block in source.blocks():
-            if batch := _in_bulk(line, block, head.header, columns, first):
-                yield batch
-            else:
-                records = _flat_lines(source, [(line, block)], cut if is_log else None)
-                yield from _batches(records, head.header, columns)
-        if cut:
-            report_cut(source.name, cut[0])
-
-    return Table(source.name, head.header, head.sample, batches)
+def _record_batches(records: Iterable[Record], keys: list[str], columns: Sequence[int]) -> Iterator[RowBatch]:
+    rows = ((number, {i: _text(record.get(keys[i])) for i in columns}) for number, record in records)
+    return batches_of(rows, columns)
 
 
-def json_lines(
-    source: Source, blocks: Iterable[tuple[int, bytes]], cut: list[int] | None
-) -> Iterator[tuple[int, Json]]:
-    """The value on each line. A last line that was cut is added to `cut`, or without that list refused."""
-    for first, block in blocks:
-        lines = block.decode().split("\n")
-        for number, line in enumerate(lines, first):
-            if text := line.strip().lstrip("\ufeff"):
-                try:
-                    yield number, parse_json(text, source.name, first_line=number)
-                except InputError:
-                    if cut is None or number < first + len(lines) - 1:
-                        raise
-                    cut.append(number)
+def _records(name: str, values: Iterable[tuple[int, Json]], row_word: str) -> Iterator[Record]:
+    for number, value in values:
+        if not isinstance(value, dict):
+            raise InputError(f'{name}, {row_word} {number}: {quoted(value)} is no record like {{"a": 1}}. Remove it.')
+        yield number, _flattened(value)
 
 
-def flattened(record: dict[str, Json], prefix: str = "") -> dict[str, Json]:
+def _flattened(record: dict[str, Json], prefix: str = "") -> dict[str, Json]:
+    """Nested keys under dotted names. A geometry stays whole."""
     flat: dict[str, Json] = {}
     for key, value in record.items():
         if isinstance(value, dict) and not ("type" in value and "coordinates" in value):
-            flat |= flattened(value, f"{prefix}{key}.")
+            flat |= _flattened(value, f"{prefix}{key}.")
         else:
             flat[prefix + key] = value
     return flat
 
 
-def _flat_lines(source: Source, blocks: Iterable[tuple[int, bytes]], cut: list[int] | None) -> Iterator[Record]:
-    return ((line, _record(value, source.name, "line", line)) for line, value in json_lines(source, blocks, cut))
+def _lines_table(source: Source) -> Table:
+    """JSON Lines. The columns are the keys of the first lines."""
+    first = list(islice(_records(source.name, _json_lines(source, source.blocks(), None), "line"), _KEY_LINES))
+    head = record_table(source.name, first, "line")
+
+    def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
+        for line, block in source.blocks():
+            if cells := _by_arrow(block, [head.header[column] for column in columns], first):
+                yield RowBatch(line + np.arange(len(cells[0])), dict(zip(columns, cells, strict=True)))
+            else:
+                records = _records(source.name, _json_lines(source, [(line, block)], is_log), "line")
+                yield from _record_batches(records, head.header, columns)
+
+    return Table(source.name, head.header, head.sample, batches)
 
 
-def _holds_records(value: Json) -> bool:
-    return isinstance(value, list) and any(isinstance(entry, dict) for entry in value[:1])
+def _json_lines(source: Source, blocks: Blocks, is_log: bool | None) -> Iterator[tuple[int, Json]]:
+    """The value on each line. A last line that was cut is refused, in a log reported, and with None passed over."""
+    for first, block in blocks:
+        lines = block.decode().split("\n")
+        for number, line in enumerate(lines, first):
+            try:
+                yield from [(number, parse_json(line.strip(), source.name, number))] if line.strip() else []
+            except InputError:
+                if is_log is False or number < first + len(lines) - 1:
+                    raise
+                if is_log:
+                    report_cut(source.name, number)
 
 
-def _record(value: Json, name: str, row_word: str, number: int) -> dict[str, Json]:
-    if not isinstance(value, dict):
-        raise InputError(f'{name}, {row_word} {number}: {quoted(value)} is not a record like {{"name": 1}}. Remove it.')
-    return flattened(value)
-
-
-def _text(value: Json) -> str:
-    return json.dumps(value) if isinstance(value, list | dict) else cell_text(value).strip()
-
-
-def _batches(records: Iterable[Record], keys: list[str], columns: Sequence[int]) -> Iterator[RowBatch]:
-    wanted = [keys[column] for column in columns]
-    rows = ((number, [_text(record.get(key)) for key in wanted]) for number, record in records)
-    for batch in batches_of(rows, range(len(wanted))):
-        yield RowBatch(batch.lines, dict(zip(columns, batch.cells.values(), strict=True)))
-
-
-def _in_bulk(line: int, block: bytes, keys: list[str], columns: Sequence[int], first: list[Record]) -> RowBatch | None:
-    """The block by Arrow, if the wanted keys have the types that the first lines give them."""
+def _by_arrow(block: bytes, keys: list[str], first: list[Record]) -> list[pa.Array]:
+    """Those keys of each line, many times faster; or nothing, unless they have the types of the first lines."""
     import pyarrow.json
 
-    cells = {}
     with suppress(pa.ArrowException, KeyError, OverflowError, UnicodeError):
         example: dict = {}
-        for key in (keys[column] for column in columns):
+        for key in keys:
             *outer, inner = key.split(".")
             level = example
             for part in outer:
@@ -411,10 +339,138 @@ def _in_bulk(line: int, block: bytes, keys: list[str], columns: Sequence[int], f
             level[inner] = next((record[key] for _, record in first if record.get(key) is not None), "")
         options = pyarrow.json.ParseOptions(pa.schema(pa.scalar(example).type), unexpected_field_behavior="ignore")
         table = pyarrow.json.read_json(pa.py_buffer(block), pyarrow.json.ReadOptions(False, len(block) + 1), options)
-        while any(map(pa.types.is_struct, table.schema.types)):
-            table = table.flatten()
+        found = dict(leaf for top in example for leaf in _leaves(top, table[top].combine_chunks()))
         # Arrow looks for `a.b` inside `a`, so it finds nothing if the key itself has a dot in it.
-        is_lost = any("." in name and table[name].null_count == len(table) for name in table.column_names)
+        is_lost = any("." in key and found[key].null_count == len(table) for key in keys)
         if len(table) == block.count(b"\n") and not is_lost:
-            cells = {column: as_text(table[keys[column]].combine_chunks()) for column in columns}
-    return RowBatch(line + np.arange(len(table)), cells) if cells else None
+            return [stripped(as_text(found[key])) for key in keys]
+    return []
+
+
+def _check_complete(name: str, document: Json) -> None:
+    """Refuse an answer that its server marked as cut short or failed, or that counts more than it has."""
+    if message := member(document, "error", "message"):
+        raise InputError(f"{name} is a server's error message: {quoted(message)}. Download it again.")
+    signs = []
+    if member(document, "exceededTransferLimit") or member(document, "properties", "exceededTransferLimit"):
+        signs.append("has exceededTransferLimit")
+    if "error" in str(remark := member(document, "remark")).lower():
+        signs.append(f"has the remark {quoted(remark)} from Overpass")
+    page = member(document, "result") or document
+    rows = len(_entries(page, "features") or _entries(page, "results") or _entries(page, "records"))
+    totals = {key: total for key in _TOTALS if isinstance(total := member(page, key), int) and total > rows > 0}
+    signs += [f"holds {rows:,} rows, but its {key} is {total:,}" for key, total in totals.items()]
+    if signs:
+        raise InputError(
+            f"{name} {signs[0]}, so the server cut its answer short and it is incomplete. Fetch all its pages, or ask "
+            "for a smaller area. If this part is all you want, delete that key."
+        )
+
+
+def _is_feature(value: Json) -> bool:
+    if not isinstance(value, dict):
+        return False
+    is_geometry = "coordinates" in value and str(value.get("type")).endswith(("Point", "Polygon", "String"))
+    is_bare = value.keys() <= {"geometry", "id", "type"}
+    has_parts = "geometry" in value and (is_bare or "properties" in value or "attributes" in value)
+    return is_geometry or has_parts or value.get("type") == "Feature"
+
+
+def _declared_crs(document: Json) -> str | None:
+    first = next(iter(_entries(document, "features")), None)
+    if reference := member(document, "spatialReference") or member(first, "geometry", "spatialReference"):
+        code = _text(member(reference, "latestWkid") or member(reference, "wkid"))
+        return str(member(reference, "wkt") or f"{'ESRI' if len(code) > 5 else 'EPSG'}:{code}")
+    crs = member(document, "crs")
+    if code := _text(member(crs, "properties", "code")):
+        return f"EPSG:{code}"
+    return None if crs is None else str(member(crs, "properties", "name") or crs)
+
+
+def _feature_table(name: str, features: list[Json], crs: str | None) -> Table:
+    """A row for each feature of GeoJSON or ArcGIS: its id, its properties, and its shape under `geometry`."""
+    rows: list[Record] = []
+    for number, feature in enumerate(features, 1):
+        if not isinstance(feature, dict) or not {"geometry", "coordinates", "attributes"} & feature.keys():
+            raise InputError(f"{name}, feature {number} is not GeoJSON. Give a FeatureCollection of points.")
+        own = feature.get("properties", feature.get("attributes"))
+        values = ({"id": feature["id"]} if "id" in feature else {}) | (own if isinstance(own, dict) else {})
+        shape = _shape_text(feature.get("geometry", feature if "coordinates" in feature else None))
+        rows.append((number, values | {"geometry": shape}))
+    table = record_table(name, rows, "feature")
+    return replace(table, geometry=table.header.index("geometry"), crs=crs)
+
+
+def _shape_text(geometry: Json) -> str:
+    """A geometry as a cell that `coordinates` reads: a point as WKT, which is quick, and any other as JSON."""
+    if not isinstance(geometry, dict) or geometry.keys() & {"rings", "curveRings"}:
+        return _text(geometry)
+    if "points" in geometry:  # ArcGIS writes no type.
+        geometry = {"type": "MultiPoint", "coordinates": geometry["points"]}
+    position = geometry.get("coordinates") if "type" in geometry else [geometry.get("x"), geometry.get("y")]
+    if not isinstance(position, list) or str(geometry.get("type", "point")).lower() != "point":
+        return "" if geometry.get("coordinates", True) is None else _text(geometry)
+    x_and_y = list(map(str, position[:2]))
+    return "" if MISSING.issuperset(map(str.lower, x_and_y)) else f"POINT ({' '.join(x_and_y)})"
+
+
+def _overpass_features(elements: list[Json]) -> list[Json]:
+    """OpenStreetMap's elements as features: each once, and without the untagged ones that only outline another."""
+    known: dict[str, Json] = {}
+    for number, element in enumerate(elements):
+        key = f"{member(element, 'type')}/{member(element, 'id') or -number}"
+        known[key] = known[key] if member(known.get(key), "tags") else element
+    parts = {f"node/{node}" for element in elements for node in _entries(element, "nodes")}
+    parts |= {f"{member(m, 'type')}/{member(m, 'ref')}" for element in elements for m in _entries(element, "members")}
+
+    def feature(element: Json) -> Json:
+        corners = _entries(element, "geometry") or [known.get(f"node/{node}") for node in _entries(element, "nodes")]
+        centre, box = member(element, "center"), member(element, "bounds")
+        geometry: Json = {"x": member(centre or element, "lon"), "y": member(centre or element, "lat")}
+        if not centre and len(corners) > 1 and all(corners):
+            geometry = {"type": "LineString", "coordinates": [[member(c, "lon"), member(c, "lat")] for c in corners]}
+        elif not centre and box:  # A closed line along the diagonal has the box's centre.
+            ends: list[Json] = [[member(box, f"{end}lon"), member(box, f"{end}lat")] for end in ("min", "max", "min")]
+            geometry = {"type": "LineString", "coordinates": ends}
+        return {"id": member(element, "id"), "geometry": geometry, "properties": member(element, "tags")}
+
+    return [feature(element) for key, element in known.items() if key not in parts or member(element, "tags")]
+
+
+def _entries(value: Json, key: str) -> list[Json]:
+    return found if isinstance(found := member(value, key), list) else []
+
+
+def _kml_table(source: Source) -> Table:
+    """The placemarks of the folder that --layer names, else all. A plain XML parser follows no link."""
+    text = re.sub(r"^\s*<\?xml[^>]*>", "", source.text())
+    if "<!ENTITY" in text:
+        raise InputError(f"{source.name} defines XML entities, which KML does not use. Export it again.")
+    with source.reading(ElementTree.ParseError):
+        root = ElementTree.fromstring(text)
+    folders = [(folder.findtext("{*}name", "").strip(), folder) for folder in root.iterfind(".//{*}Folder")]
+    filled = [name for name, folder in folders if folder.find("{*}Placemark") is not None]
+    chosen = source.options.find_layer(source.flag, list(dict(folders)))
+    if chosen is None and len(filled) > 1:
+        _log.warning(f"{source.name}: read all of the folders {listing(map(quoted, filled))}. --layer names one.")
+    if root.find(".//{*}NetworkLink") is not None:
+        _log.warning(f"{source.name} links to other files, which are not read.")
+    scopes = [folder for name, folder in folders if name == chosen] or [root]
+    placemarks = dict.fromkeys(mark for scope in scopes for mark in scope.iterfind(".//{*}Placemark"))
+    return _feature_table(source.name, list(map(_kml_feature, placemarks)), "OGC:CRS84")
+
+
+def _kml_feature(placemark: ElementTree.Element) -> Json:
+    """Its geometry is its points, which also label an outline, else its outlines or its line."""
+
+    def lines(element: ElementTree.Element, path: str = "{*}coordinates") -> list[str]:
+        texts = (re.sub(r"\s*,\s*", ",", found.text or "") for found in element.iterfind(f".//{path}"))
+        return [",".join(" ".join(word.split(",")[:2]) for word in text.split()) for text in texts if text.strip()]
+
+    points, outline = lines(placemark, "{*}Point/{*}coordinates"), "),(".join(lines(placemark))
+    polygons = ")),((".join("),(".join(lines(polygon)) for polygon in placemark.iterfind(".//{*}Polygon"))
+    shape = f"MULTIPOLYGON ((({polygons})))" if polygons else outline and f"MULTILINESTRING (({outline}))"
+    values: dict[str, Json] = {tag: placemark.findtext(f"{{*}}{tag}") for tag in ("name", "description")}
+    values |= {data.get("name", ""): data.findtext("{*}value") for data in placemark.iterfind(".//{*}Data")}
+    values |= {data.get("name", ""): data.text for data in placemark.iterfind(".//{*}SimpleData")}
+    return {"geometry": f"MULTIPOINT ({','.join(points)})" if points else shape, "properties": values}

@@ -3,21 +3,30 @@
 import dataclasses
 import logging
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.arrays import Numbering, first_rows
-from gec_jax.files.columns import PROBABILITY_WORDS, ROLES, Table, axis, candidates, require, worded, words
-from gec_jax.files.delimited import Vocabulary
-from gec_jax.files.formats import is_json_lines, read_table, record_table
-from gec_jax.files.notations import MISSING, find_names, mostly_numbers, parse_numbers
+from gec_jax.files.columns import (
+    PROBABILITY_WORDS,
+    ROLES,
+    RowBatch,
+    Table,
+    TextColumn,
+    Vocabulary,
+    axis,
+    candidates,
+    require,
+    worded,
+    words,
+)
+from gec_jax.files.formats import read_table, record_table
+from gec_jax.files.notations import find_names, mostly_numbers
 from gec_jax.files.output import FilePath, listing, quoted, unescaped
-from gec_jax.files.source import FileOptions, member, open_data, parse_json
+from gec_jax.files.source import FileOptions, open_data
 from gec_jax.model.catalogue import Catalogue
 from gec_jax.model.places import ListedLinks, Places
 
@@ -39,47 +48,10 @@ _log = logging.getLogger("gec_jax")
 Items = TypeVar("Items", bound=Catalogue)
 
 
-@dataclass(frozen=True, eq=False)
-class NamedColumn:
-    """Row r holds the text `texts[codes[r]]`."""
-
-    texts: list[str]
-    codes: np.ndarray
-    table: Table
-    column: int
-    lines: np.ndarray
-
-    def error(self, row: int, problem: str) -> InputError:
-        """The refusal of that row's cell, with its file, line and column."""
-        return InputError(self.table.complaint(self.lines[row], self.column, self.texts[self.codes[row]], problem))
-
-    def numbers(self, low: float = -np.inf, high: float = np.inf) -> np.ndarray:
-        """Each row's number. A percentage is a share of 1."""
-        rows = first_rows(self.codes)
-        texts = [text.removesuffix("%").rstrip() for text in self.texts]
-
-        def complain(index: int, problem: str) -> str:
-            return str(self.error(rows[index], problem))
-
-        values = parse_numbers(texts, complain, decimal=self.table.decimal, counts=False)
-        values = values / np.where([text.endswith("%") for text in self.texts], 100, 1)
-        for index in np.flatnonzero((values < low) | (values > high)):
-            raise self.error(rows[index], f"is out of range. Give a number from {low:g} to {high:g}.")
-        return values[self.codes]
-
-    def indices(self, names: Sequence[str], aliases: Mapping[str, str] | None = None) -> np.ndarray:
-        """Where in `names` each row's text is, or -1."""
-        return find_names(self.texts, names, aliases or {})[self.codes]
-
-
-def named_columns(table: Table, wanted: dict[str, int]) -> dict[str, NamedColumn]:
-    """Read those columns of an open table, each under the name given."""
-    batches = list(table.batches(list(wanted.values()), False))
-    lines, found = np.concatenate([batch.lines for batch in batches]), {}
-    for name, column in wanted.items():
-        codes = (numbering := Numbering()).encode([batch.cells[column] for batch in batches])
-        found[name] = NamedColumn(numbering.names.to_pylist(), codes, table, column, lines)
-    return found
+def _read_columns(table: Table, wanted: dict[str, int]) -> dict[str, TextColumn]:
+    """Those columns of an open table, each under the name given."""
+    batch = RowBatch.joined(list(table.batches(list(wanted.values()), False)))
+    return {name: table.text_column(batch, column) for name, column in wanted.items()}
 
 
 def read_links(
@@ -95,9 +67,9 @@ def read_links(
     given = columns or {}
     with open_data(path, "--links", options) as source:
         table = read_table(source, Vocabulary(_is_end, [*_ENDS, *given.values()]))
-        cells = named_columns(table, _find_columns(table, given, threshold))
-    user = places_named(cells["user"], users, "user")
-    site = places_named(cells["site"], sites, "site")
+        cells = _read_columns(table, _find_columns(table, given, threshold))
+    user = _places_named(cells["user"], users, "user")
+    site = _places_named(cells["site"], sites, "site")
     known = np.flatnonzero((user >= 0) & (site >= 0))
     if len(known) < len(user):
         _log.info(f"{table.name}: left out {len(user) - len(known):,} links of users or sites that were not kept.")
@@ -125,31 +97,22 @@ def read_links(
     return ListedLinks(user[kept], site[kept], chance[best])
 
 
-def places_named(column: NamedColumn, places: Places, noun: str) -> np.ndarray:
+def _places_named(column: TextColumn, places: Places, noun: str) -> np.ndarray:
     """The place that each row names: by its id, or by its row number if the column holds no id at all.
 
     It is -1 for a place that its file may have had, but that was not kept.
     """
     numbers = () if places.rows is None else tuple(map(str, places.rows.tolist()))
-    found = column.indices(places.ids, places.aliases)
-    is_numbered = tuple(places.ids) == numbers
-    if found.max() < 0 and (by_number := column.indices(numbers)).max() >= 0:
-        found = by_number
-        is_numbered = True
-    rows = places.file_rows or len(places)
-    is_wrong = found < 0
-    if is_numbered:
-        is_row = [bool(re.fullmatch(r"[1-9]\d{0,9}(\.0)?", text)) and float(text) <= rows for text in column.texts]
-        is_wrong &= ~np.array(is_row)[column.codes]
-        problem = (
-            f"is no {noun} of --{noun}s, whose rows are numbered from 1 to {rows:,}. Correct it or remove the row."
-        )
+    by_id, rows = find_names(column.texts, places.ids, places.aliases), places.file_rows or len(places)
+    found = by_id if by_id.max() >= 0 else find_names(column.texts, numbers, {})
+    if tuple(places.ids) == numbers or by_id.max() < 0 <= found.max():
+        may_be_left_out = [re.fullmatch(r"[1-9]\d{0,9}(\.0)?", text) and float(text) <= rows for text in column.texts]
+        hint = f"whose rows are numbered from 1 to {rows:,}"
     else:
-        is_wrong &= rows == len(places)
-        problem = f"is no {noun} of --{noun}s, whose first is {places.ids[0]!r:.40}. Correct it or remove the row."
-    if is_wrong.any():
-        raise column.error(int(is_wrong.argmax()), problem)
-    return found
+        may_be_left_out, hint = [rows > len(places)], f"whose first is {places.ids[0]!r:.40}"
+    is_wrong = (found < 0) & ~np.array(may_be_left_out, bool)
+    column.refuse(is_wrong, f"is no {noun} of --{noun}s, {hint}. Correct it or remove the row.")
+    return found[column.codes]
 
 
 def _is_end(name: str) -> bool:
@@ -230,22 +193,22 @@ def _may_decide(table: Table, column: int) -> bool:
     return mostly_numbers(cells) or (bool(cells) and all(cell.lower() in _TRUTH for cell in cells))
 
 
-def _probabilities(column: NamedColumn) -> np.ndarray:
+def _probabilities(column: TextColumn) -> np.ndarray:
     name = column.table.header[column.column]
-    texts = [_TRUTH.get(text.lower(), text) for text in column.texts]
-    if "%" in name or {"percent", "pct"}.intersection(words(name)):
-        texts = [text.removesuffix("%") + "%" for text in texts]
-    return replace(column, texts=texts).numbers(0, 1)
+    is_percent = "%" in name or not {"percent", "pct"}.isdisjoint(words(name))
+    values = column.numbers([_TRUTH.get(text.lower(), text).removesuffix("%").rstrip() for text in column.texts])
+    values /= np.array([100 if is_percent or text.endswith("%") else 1 for text in column.texts])[column.codes]
+    for row in np.flatnonzero(~(values <= 1)):
+        raise column.error(row, "is out of range. Give a number from 0 to 1.")
+    return values
 
 
-def _is_heard(column: NamedColumn, role: str, threshold: float | None) -> np.ndarray:
+def _is_heard(column: TextColumn, role: str, threshold: float | None) -> np.ndarray:
     """Whether each row's strength passes the threshold. A blank or infinite one is how tools write no signal."""
-    texts = [_DECIBEL_SUFFIX.sub("", text) for text in column.texts]
-    silent = MISSING | {"-inf", "-infinity"} | ({"inf", "infinity"} if role == "loss" else set())
-    is_silent = np.array([text.lower() in silent for text in texts])
-    readable = replace(column, texts=["0" if blank else text for text, blank in zip(texts, is_silent, strict=True)])
-    values = readable.numbers(0 if role == "gain" else -np.inf)
-    has_signal = ~is_silent[column.codes] & ((values > 0) | (role != "gain"))
+    silence = re.compile(rf"(?i)^-{'?' * (role == 'loss')}inf(inity)?$")
+    texts = [silence.sub("", _DECIBEL_SUFFIX.sub("", text)) for text in column.texts]
+    values = column.numbers(texts, signed=role != "gain")
+    has_signal = values > (0 if role == "gain" else -np.inf)
     table = column.table
     name = f"{table.name}: column {table.label(column.column)}"
     if not has_signal.any():
@@ -266,8 +229,7 @@ def _is_heard(column: NamedColumn, role: str, threshold: float | None) -> np.nda
     is_heard = has_signal & (values <= abs(threshold) if role == "loss" else values >= threshold - 1e-9)
     if not is_heard.any():
         raise InputError(f"{described}, so none passes {threshold:g} dB. {remedy}")
-    silence = "" if has_signal.all() else f" {(~has_signal).sum():,} have no signal at all."
-    _log.info(f"{described}. At {threshold:g} dB, {is_heard.sum():,} of {len(is_heard):,} rows are heard.{silence}")
+    _log.info(f"{described}. At {threshold:g} dB, {is_heard.sum():,} of {len(is_heard):,} rows are heard.")
     return is_heard
 
 
@@ -287,9 +249,16 @@ def read_placement(path: FilePath, sites: Places, catalogue: Items, options: Fil
 
     If the sites are only a part of their file, copies at any others are left out and not refused.
     """
-    columns = _columns(path, options)
+    with open_data(path, "--start", options) as source:
+        table = read_table(source, Vocabulary(lambda _: False, ["site", "site id", "item", "item id"]))
+        if table.geometry is not None and {"site", "items"} <= set(table.header):
+            table = _row_for_each_copy(table)
+        columns = _read_columns(table, {name: require(table, ROLES[f"copy's {name}"]) for name in ("site", "item")})
     names, listed = columns["item"], len(catalogue)
-    site, item = places_named(columns["site"], sites, "site"), names.indices(catalogue.names)
+    site, item = (
+        _places_named(columns["site"], sites, "site"),
+        find_names(names.texts, catalogue.names, {})[names.codes],
+    )
     if item.max() < 0:
         first = catalogue.names[0]
         raise names.error(0, f"is not in the catalogue, nor is any other. The first item is {first!r:.40}.")
@@ -307,18 +276,13 @@ def read_placement(path: FilePath, sites: Places, catalogue: Items, options: Fil
     return Copies(site, item, item >= listed), catalogue
 
 
-def _columns(path: FilePath, options: FileOptions) -> dict[str, NamedColumn]:
-    """A table has a row for each copy, and GeoJSON a point with its list of items for each site."""
-    with open_data(path, "--start", options) as source:
-        is_document = source.is_json() and not is_json_lines(source)
-        features = member(parse_json(source.text(), source.name), "features") if is_document else None
-        copies = [
-            (number, {"site": member(feature, "properties", "site"), "item": item})
-            for number, feature in enumerate(features if isinstance(features, list) else [], 1)
-            if isinstance(items := member(feature, "properties", "items"), list)
-            for item in items
-        ]
-        vocabulary = Vocabulary(lambda _: False, ["site", "site id", "item", "item id"])
-        table = record_table(source.name, copies, "feature") if copies else read_table(source, vocabulary)
-        roles = {"site": ROLES["copy's site"], "item": ROLES["copy's item"]}
-        return named_columns(table, {name: require(table, role) for name, role in roles.items()})
+def _row_for_each_copy(table: Table) -> Table:
+    """GeoJSON has a point for each site, with the list of its items."""
+    site, items = _read_columns(table, {name: table.header.index(name) for name in ("site", "items")}).values()
+    lists = items.lists()
+    copies = [
+        (line, {"site": site.texts[place], "item": item})
+        for line, place, held in zip(site.lines, site.codes, items.codes, strict=True)
+        for item in lists[held]
+    ]
+    return record_table(table.name, copies, "feature")

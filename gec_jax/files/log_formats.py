@@ -15,8 +15,8 @@ import pyarrow.compute as pc
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.files.arrays import as_arrow, as_numpy, from_numpy, take
-from gec_jax.files.columns import SAMPLE_ROWS, Column, RowBatch, Table, is_count, is_item, leaf, words
-from gec_jax.files.delimited import BLANKS, Layout, Vocabulary, split_rows
+from gec_jax.files.columns import SAMPLE_ROWS, Column, RowBatch, Table, Vocabulary, is_count, is_item, leaf, words
+from gec_jax.files.delimited import BLANKS, Layout, split_rows
 from gec_jax.files.formats import read_table
 from gec_jax.files.log_cells import with_query, with_whole_times
 from gec_jax.files.output import LineCount, listing, quoted

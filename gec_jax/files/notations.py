@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 
@@ -204,15 +205,20 @@ def find_names(texts: Sequence[str], names: Sequence[str], aliases: Mapping[str,
     index = {name: place for place, name in enumerate(names)}
     index |= {alias: index[name] for alias, name in aliases.items() if name in index}
     found = np.array([index[text] if text in index else index.get(unescaped(text), -1) for text in texts], np.int32)
-    numbers = {row: value for row in np.flatnonzero(found < 0).tolist() if (value := whole_number(texts[row]))}
+    numbers = {row: value for row in np.flatnonzero(found < 0).tolist() if (value := _whole_number(texts[row]))}
     by_value: dict[str | None, int] = {}
     for name, place in index.items() if numbers else ():
-        value = whole_number(name)
+        value = _whole_number(name)
         by_value[value] = place if by_value.get(value, place) == place else -1
     found[list(numbers)] = [by_value.get(value, -1) for value in numbers.values()]
     return found
 
 
-def whole_number(text: str) -> str | None:
+def comparable(text: str) -> str:
+    """Text without regard to case or spacing, and a number by its value, so that 01 is 1."""
+    return _whole_number(text) or " ".join(unicodedata.normalize("NFKC", text).casefold().split()).removesuffix(".")
+
+
+def _whole_number(text: str) -> str | None:
     """The digits of a whole number, without zeros before them or after a point."""
     return number[1] if (number := _WHOLE_NUMBER.fullmatch(text)) else None

@@ -13,10 +13,10 @@ from scipy.sparse import csr_array
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.files.columns import stated_unit
+from gec_jax.files.coordinates import KM_PER_UNIT, find_projection
 from gec_jax.files.logs import CountedCatalogue, SomeNames, Trace
 from gec_jax.files.notations import find_names
 from gec_jax.files.output import listing, quoted
-from gec_jax.files.places.spec import KM_PER_UNIT, find_projection
 from gec_jax.model.catalogue import Catalogue
 from gec_jax.model.places import ListedLinks, Places
 from gec_jax.model.tastes import Tastes, fit_borrowing

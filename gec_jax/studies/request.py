@@ -14,11 +14,10 @@ from numpy.typing import ArrayLike
 from gec_jax import limits
 from gec_jax.core.errors import InputError, flag
 from gec_jax.files.logs import CountedCatalogue, read_popularity, read_trace
-from gec_jax.files.node_mix import mix_of
+from gec_jax.files.node_mix import SiteColumns, mix_of
 from gec_jax.files.output import check_writable, printable
 from gec_jax.files.parameters import Saved, read_parameters
 from gec_jax.files.places import check_comparable, check_range, places_from_array, read_sites, read_users
-from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.source import FileOptions
 from gec_jax.model.catalogue import Catalogue, counted_catalogue, zipf_catalogue
 from gec_jax.model.places import ListedLinks, Mix, Places

@@ -88,7 +88,7 @@ def test_columns_that_cannot_decide_are_noted(chances, notes):
         ("rsrp,sinr", ["-80,3"] * 3, {"threshold": 0}, "could each say"),
         ("probability", [0.5, 0, 1], {"threshold": -90}, "--threshold needs a column of strengths"),
         ("gain", [1e-9, 1e-8, 0], {"threshold": 1e-9}, "none passes 1e-09 dB"),
-        ("g", [1, -1, 0], {"threshold": 0, "link_columns": "gain=g"}, "line 3.*out of range"),
+        ("g", [1, -1, 0], {"threshold": 0, "link_columns": "gain=g"}, "line 3.*negative"),
         ("g", [1, 1, 0], {"link_columns": "gian=g"}, "Did you mean gain"),
         ("g", [1, 1, 0], {"link_columns": "db=g,gain=g"}, "two strengths"),
         ("p", [1, 1, 0], {"fading": "rayleigh"}, "--fading does not apply with --links"),

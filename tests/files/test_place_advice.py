@@ -79,7 +79,7 @@ CASES = {
     ),
     "two pairs": Case(
         {"sites": "lat1,lon1,lat2,lon2\n0.01,3,5,5\n"},
-        r"with (--site-columns) lon=A",
+        r"with (--site-columns) lat=A",
         sites_at(IN_TOWN[0]),
         "lon=2,lat=1",
     ),
@@ -87,7 +87,7 @@ CASES = {
         {"sites": "a;b\n0.01, 3.0;5.5, 5.5\n"}, r"Give (--site-columns) one", sites_at(IN_TOWN[0]), "a"
     ),
     "order in a cell": Case(
-        {"sites": 'n,my place\na,"[0.01, 3.0]"\n'}, r"Give (--site-columns .+?) if", sites_at(IN_TOWN[0])
+        {"sites": 'n,my place\na,"[0.01, 3.0]"\n'}, r"Give (--site-columns .+?) if latitude", sites_at(IN_TOWN[0])
     ),
     "swapped": Case(
         {"sites": "site lat,site lon\n144.9,-37.8\n"}, r"give (--site-columns .+)\.", sites_at([144.9, -37.8])
@@ -199,7 +199,7 @@ CASES = {
     ),
     "a grid on Earth": Case(
         {"sites": IN_METRES, "users": GRID.format(3, 0, 0.01)},
-        r"Give (--site-crs)",
+        r"system with (--site-crs)",
         weights(3, 4),
         "32631",
         "--user-crs 4326",

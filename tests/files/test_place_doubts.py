@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gec_jax.core.errors import InputError
+from gec_jax.files.node_mix import SiteColumns
 from gec_jax.files.places import places_from_array, read_sites, read_users
-from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.source import FileOptions
 from gec_jax.settings.commands import SimulateSettings
 from gec_jax.settings.kinds import Box

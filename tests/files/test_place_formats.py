@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 from pyogrio.raw import write_arrow
 
 from gec_jax.core.errors import InputError
+from gec_jax.files.node_mix import SiteColumns
 from gec_jax.files.places import read_sites, read_users
-from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.source import FileOptions, file_digest
 
 MASTS = np.array([[-9.1393, 38.7223], [-9.1604, 38.7369], [-9.0951, 38.7678]])
@@ -26,9 +26,9 @@ FIELDS = {"name": ["Sé", "007", "Oriente"], "range_m": [1.125, 250.0, 900.0], "
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-def projected(crs, heights=False):
+def projected(crs):
     move = pyproj.Transformer.from_crs("OGC:CRS84", crs, always_xy=True).transform
-    return np.column_stack(move(*MASTS.T, *[np.zeros(3)] * heights))
+    return np.column_stack(move(*MASTS.T))
 
 
 def records(positions):
@@ -96,7 +96,6 @@ def overpass():
 TEXTS = {
     "GeoJSON in feet": lambda: json.dumps(geojson(projected(FEET), FEET)),
     "GeoJSON from the Lisbon meridian": lambda: json.dumps(geojson(projected("EPSG:4803"), "EPSG:4803")),
-    "geocentric GeoJSON": lambda: json.dumps(geojson(projected("EPSG:4978", True), "urn:ogc:def:crs:EPSG::4978")),
     "features by line": lambda: "".join(f"\x1e{json.dumps(feature)}\n" for feature in geojson(MASTS)["features"]),
     "ArcGIS": lambda: json.dumps(esri()),
     "Overpass": lambda: json.dumps(overpass()),
@@ -130,7 +129,7 @@ def check(path, **options):
     assert sites.degrees and len(sites) == 3
     np.testing.assert_allclose(sites.coordinates[order], MASTS, atol=1e-6)
     ranges, tiers = sites.attributes.values()
-    assert (ranges.values[order].tolist(), ranges.unit) == (FIELDS["range_m"], "m")
+    assert (1000 * ranges.values[order]).tolist() == pytest.approx(FIELDS["range_m"])
     assert (tiers.values[order].tolist(), tiers.unit) == (FIELDS["tier"], None)
 
 
@@ -274,8 +273,8 @@ def test_a_given_system(write):
     ("text", "options", "message"),
     [
         (json.dumps(geojson(MASTS, "EPSG:4326")), {"crs": "EPSG:3763"}, "--site-crs is.*declares"),
-        (json.dumps(geojson(MASTS, "EPSG:0")), {}, "unknown crs"),
-        (json.dumps(geojson(MASTS * 1e5, "EPSG:4978")), {}, "needs x, y and z"),
+        (json.dumps(geojson(MASTS, "EPSG:0")), {}, "EPSG:0. is not a known"),
+        (json.dumps(geojson(MASTS * 1e5, "EPSG:4978")), {}, "not a known system for maps"),
         ("x,y\n1,2\n", {"crs": "Lambert"}, "--site-crs 'Lambert' is not a known"),
         ("x,y\n1,2\n", {"crs": "EPSG:5703"}, "--site-crs"),
         ("x,y\n-9.1,38.7\n", {"crs": "EPSG:3763"}, "look like degrees.*--site-crs"),

@@ -12,8 +12,8 @@ from pyogrio.raw import write_arrow
 
 import gec_jax
 from gec_jax import InputError
+from gec_jax.files.node_mix import SiteColumns
 from gec_jax.files.places import read_sites, read_users
-from gec_jax.files.places.spec import SiteColumns
 from gec_jax.settings.commands import StatsSettings
 from gec_jax.studies.request import prepare
 
@@ -141,19 +141,19 @@ class WellKnownBinary(pa.ExtensionType):
 
 
 @pytest.mark.skipif(int(pa.__version__.split(".")[0]) < 21, reason="Arrow has the geometry type from version 21.")
-@pytest.mark.parametrize("crs", ["EPSG:31254", pyproj.CRS(31254).to_json_dict(), "srid:31254"], ids=type)
-def test_a_system_in_parquets_own_geometry_type(tmp_path, crs):
+def test_parquets_own_geometry_type_needs_its_system_named(tmp_path):
+    crs = "EPSG:31254"
     point = shapely.Point(pyproj.Transformer.from_crs(4326, 31254, always_xy=True).transform(11.5, 47.25))
     column = pa.ExtensionArray.from_storage(WellKnownBinary(json.dumps({"crs": crs}).encode()), pa.array([point.wkb]))
     pq.write_table(pa.table({"shape": column}), tmp_path / "a.parquet", store_schema=False)
-    np.testing.assert_allclose(read_sites(tmp_path / "a.parquet").coordinates, [[11.5, 47.25]], atol=1e-6)
+    with pytest.raises(InputError, match="--site-crs"):
+        read_sites(tmp_path / "a.parquet")
+    np.testing.assert_allclose(read_sites(tmp_path / "a.parquet", crs=crs).coordinates, [[11.5, 47.25]], atol=1e-6)
 
 
 def ranges(path, column="r", unit=None):
-    values, unit = read_sites(path, site_columns=SiteColumns(range=column, range_unit=unit)).attributes[
-        "--range-column"
-    ]
-    return (values * {"km": 1, "m": 1e-3}[unit]).tolist()
+    sites = read_sites(path, site_columns=SiteColumns(range=column, range_unit=unit))
+    return sites.attributes["--range-column"].values.tolist()
 
 
 def test_a_unit_in_a_cell_holds_for_that_cell(write):
@@ -171,7 +171,7 @@ def test_the_range_of_opencellid_is_in_metres_and_no_radius(write, notes):
     assert ranges(write(header + row), "range") == [1.5]
     assert "uncertainty of a cell's position" in notes.text
     headless = read_sites(write(row * 3), columns="lon=7,lat=8", site_columns=SiteColumns(range=9))
-    assert headless.attributes["--range-column"].unit == "m"
+    assert headless.attributes["--range-column"].values.tolist() == [1.5] * 3
     with pytest.raises(InputError, match="--range-unit is km"):
         ranges(write(header + row), "range", "km")
 

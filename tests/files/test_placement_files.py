@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from gec_jax.core.errors import InputError
 from gec_jax.files.links import read_placement
+from gec_jax.files.node_mix import SiteColumns
 from gec_jax.files.places import read_sites
-from gec_jax.files.places.spec import SiteColumns
 from gec_jax.files.source import FileOptions
 from gec_jax.model.catalogue import Catalogue
 from gec_jax.model.places import Places

@@ -105,7 +105,7 @@ def test_metadata_beside_the_file_is_read_but_not_followed(tmp_path, write, zipp
     assert read_users(path).weights.tolist() == read_users(archive).weights.tolist() == [6]
     assert file_digest(path, "--users") != before
     side.write_text("<PAMDataset>")
-    with pytest.raises(InputError, match=r"\.aux\.xml file beside it is damaged"):
+    with pytest.raises(InputError, match=r"\.aux\.xml file beside it that is damaged"):
         read_users(path)
 
 
@@ -123,7 +123,7 @@ def test_the_largest_value_of_a_type_is_no_population(tmp_path, notes):
     with rasterio.open(tmp_path / "b.tif", "w", "GTiff", 2, 1, 1, **grid) as file:
         file.write(np.array([[[65535, 255]]], np.uint16))
     assert read_users(tmp_path / "b.tif").weights.tolist() == [255]
-    assert "such as 65535 were taken as no data" in notes.text
+    assert "at the top of their type were taken as no data" in notes.text
 
 
 def test_a_raster_on_a_local_grid_is_in_that_grids_unit(tmp_path):

@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gec_jax.core.errors import InputError
-from gec_jax.files.delimited import Vocabulary
+from gec_jax.files.columns import Vocabulary
 from gec_jax.files.formats import read_table
 from gec_jax.files.logs import read_popularity
 from gec_jax.files.places import read_sites, read_users

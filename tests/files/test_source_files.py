@@ -11,7 +11,12 @@ import pytest
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.files.places import read_sites
-from gec_jax.files.source import read_json, read_text
+from gec_jax.files.source import open_source, read_json
+
+
+def read_text(path, flag):
+    with open_source(path, flag) as source:
+        return source.text()
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
@@ -35,7 +40,7 @@ def test_a_stray_byte_leaves_the_rest_readable(write, small_blocks):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ('{"a": "NaN",\n "b": NaN}', "line 2, column 7.*finite"),
+        ('{"a": "NaN",\n "b": NaN}', "'NaN', which is not a finite"),
         ("[1e999]", "finite"),
         ("[" + "9" * 5000 + "]", "finite"),
         ('{"a": 1, "a": 2}', "'a' has two"),
