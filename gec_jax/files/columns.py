@@ -57,14 +57,14 @@ class TextColumn(NamedTuple):
     texts: list[str]
     codes: np.ndarray
 
-    def error(self, row: int, problem: str) -> InputError:
+    def error(self, row: int | np.integer, problem: str) -> InputError:
         """The refusal of that row's cell, with its file, line and column."""
         return InputError(self.table.complaint(self.lines[row], self.column, self.texts[self.codes[row]], problem))
 
     def refuse(self, is_wrong: ArrayLike, problem: str) -> None:
         """Refuse the first row whose text `is_wrong`, if there is one."""
         if np.any(is_wrong):
-            raise self.error(int(np.asarray(is_wrong)[self.codes].argmax()), problem)
+            raise self.error(np.asarray(is_wrong)[self.codes].argmax(), problem)
 
     def lists(self) -> list[list[Json]]:
         """The JSON list in each text."""
@@ -77,7 +77,7 @@ class TextColumn(NamedTuple):
         filled = [code for code, text in enumerate(texts) if text.lower() not in MISSING]
 
         def complain(index: int, problem: str) -> str:
-            return str(self.error(int(np.argmax(self.codes == filled[index])), problem))
+            return str(self.error(np.argmax(self.codes == filled[index]), problem))
 
         values = np.full(len(texts), np.nan)
         values[filled] = parse_numbers([texts[i] for i in filled], complain, decimal=self.table.decimal, counts=counts)

@@ -201,7 +201,8 @@ class Locator:
         self.described = f"column{'s' * (self.east != self.north)} {table.labels(sorted({self.east, self.north}))}"
         cells = table.filled(self.east) if self.east == self.north else []
         self.has_shapes = self.east == table.geometry or any(map(SHAPE.match, cells))
-        self._crs = (self.east == table.geometry and table.crs) or next(filter(None, map(_stated_crs, cells)), None)
+        systems = [table.crs if self.east == table.geometry else None, *map(_stated_crs, cells)]
+        self._crs = next(filter(None, systems), None)
         self._is_north_first = False
         if cells and not self.has_shapes and given[:1] and given[0][0]:
             self._is_north_first = given[0][0] in ("lat", "y")
@@ -490,7 +491,7 @@ def _places_of(cells: list[str], crs: str | None, complain: Complaint) -> tuple[
     is_wrong = shapely.is_missing(shapes)
     corners, owners = shapely.get_coordinates(shapes, return_index=True)
     is_wrong[owners[~np.isfinite(corners).all(axis=1)]] = True
-    for index in np.flatnonzero(is_wrong):
+    for index in np.flatnonzero(is_wrong).tolist():
         raise InputError(complain(index, "is malformed or has curves. Correct it or remove the row."))
     shapes[shapely.is_empty(shapes) | ((shapely.get_dimensions(shapes) == 1) & ~shapely.is_closed(shapes))] = None
     outlines = np.flatnonzero(shapely.get_dimensions(shapes) > 0)

@@ -349,7 +349,7 @@ def read_json(path: FilePath, flag: str) -> Any:
     """A JSON document within the size and nesting limits, without NaN, infinities or repeated keys."""
     with open_source(path, flag) as source:
         finite = {"parse_int": partial(_finite, kind=int), "parse_float": _finite, "parse_constant": _finite}
-        return parse_json(source.text(), source.name, object_pairs_hook=_unique, **finite)
+        return parse_json(source.text(), source.name, 1, object_pairs_hook=_unique, **finite)
 
 
 def parse_json(text: str, name: str, first_line: int = 1, **hooks: Any) -> Json:

@@ -105,7 +105,7 @@ def test_planar_files_keep_their_precision(write, text, options, km):
         ("x,y\n1,2\n", {"columns": "x,1"}, "twice"),
         ("x,y,k\n1,2,a\n3,4,a\n", {"id_column": "k"}, "line 3.*repeated"),
         ("x,y\n1,2\n", {"bbox": (5, 6, 7, 8)}, "--bbox holds none.*1,1,2,2"),
-        ("x,y\n1,2\n", {"bbox": (0, 1, 9, 8)}, "--bbox is no box"),
+        ("x,y\n1,2\n", {"bbox": (5, 6, 9, 8)}, "--bbox is no box"),
         ("x,y\n1,2\n", {"bbox": (3, 0, 0, 8)}, "--bbox is no box"),
         ("lat,lon\n1,2\n", {"bbox": (-38, -37, 144, 145)}, "longitudes first"),
         ("lat,lon\n1,\x1b[2J\n", {}, r"'\\x1b\[2J'"),
