@@ -103,9 +103,12 @@ def place(settings: PlaceSettings) -> "Placement":
 
     `policy` is as for `simulate`. The placement is saved if `out` is given.
     """
-    from gec_jax.studies.place import read, run
+    from gec_jax.studies.place_files import read
 
-    return run(_read(settings, read))
+    request = _read(settings, read)
+    from gec_jax.studies.place import run
+
+    return run(request)
 
 
 @takes(PlanSettings)

@@ -1,8 +1,9 @@
 """Making one placement on real sites, and changing it."""
 
 import copy
+import functools
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,62 +13,46 @@ from gec_jax.core.sample import Parts
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
-from gec_jax.engine.steps import Keys, place_once
+from gec_jax.engine.steps import Keys, SinglePlacement, place_once
 from gec_jax.engine.stream import FOR_PLACING, Purpose
-from gec_jax.sizing.score import ExactDemand
+from gec_jax.model.grouping import Values
+from gec_jax.sizing.score import LEAST_MISS, ExactDemand, Stored
+
+Indices = NDArray[np.intp]
 
 _DEFAULT_USERS_PER_DISC = 32
 # One placement can afford more sample users than each of many realizations. Unless a policy already asks for enough,
 # its users are multiplied by the first of these factors that keeps links × items and users × items within limits.
 _ENOUGH_USERS_PER_DISC = 512
-_USER_MULTIPLES = (16, 8, 4, 2)
-_MAX_LINK_ITEMS = 2e8
-_MAX_USER_ITEMS = 2e7
+_USER_MULTIPLES = (16, 8, 4, 2, 1)
+_MAX_LINK_ITEMS, _MAX_USER_ITEMS = 2e8, 2e7
 # An uncertain link counts as −ln(1 − chance), rounded to whole steps so that deleting a copy exactly undoes adding it.
 _STEPS = 1 << 14
 _STRONGEST = 30
 _LEAST_GAIN = 1e-10
-# A sure link is missed this rarely, so that its logarithm is finite.
-_LEAST_MISS = 1e-16
+# The search keeps the links around so many sites at hand.
+_KEPT_SITES = 256
 
 
-class Decision(NamedTuple):
-    """What each row of the network stores, after the cut and before it, and a solver's duality gap."""
-
-    stored: NDArray[np.bool_]
-    uncut: NDArray[np.bool_]
-    gap: float | None
-
-
-def decide(simulator: Simulator, plan: Plan) -> Decision:
+def decide(simulator: Simulator, plan: Plan) -> SinglePlacement:
     """Run the policy once. Any sample users that it sees are not those that score it."""
     needs = simulator.needs(plan)[0]
-    keys, parts = _parts(simulator, needs, plan.columns.count)
+    keys, parts = fitting_parts(simulator, plan.columns.count, needs)
     cut = None if simulator.cut_to is None else plan.columns.under(simulator.cut_to, simulator.survey.mix)
-    placed = place_once(plan.policy.for_single_placement(), keys, parts, simulator.offer(plan), needs.reach, cut)
-    return Decision(placed.stored, placed.uncut, float(placed.figures["gap"]) if "gap" in placed.figures else None)
+    return place_once(plan.policy.for_single_placement(), keys, parts, simulator.offer(plan), needs.reach, cut)
 
 
-def fitting_parts(simulator: Simulator, columns: int) -> Parts:
-    """Return the nodes, and the sample users to which a single placement with this many columns is fitted."""
-    return _parts(simulator, Needs(0.0, _DEFAULT_USERS_PER_DISC), columns)[1]
-
-
-def _parts(simulator: Simulator, needs: Needs, columns: int) -> tuple[Keys, Parts]:
-    if needs.users_per_disc < _ENOUGH_USERS_PER_DISC:
-        needs = needs._replace(users_per_disc=_users_per_disc(simulator, needs.users_per_disc, columns))
-    return next(simulator.streams.keyed(needs, Purpose.TUNE, range(1), only=FOR_PLACING))
-
-
-def _users_per_disc(simulator: Simulator, asked: int, columns: int) -> int:
-    for multiple in _USER_MULTIPLES:
-        layout = simulator.streams.layout(Needs(0.0, asked * multiple))
-        stage = layout.stages.get("fitting")
+def fitting_parts(simulator: Simulator, columns: int, needs: Needs | None = None) -> tuple[Keys, Parts]:
+    """The nodes, and the sample users to which a single placement with this many columns is fitted."""
+    needs = needs or Needs(0.0, _DEFAULT_USERS_PER_DISC)
+    for multiple in _USER_MULTIPLES if needs.users_per_disc < _ENOUGH_USERS_PER_DISC else [1]:
+        layout = simulator.streams.layout(Needs(0.0, needs.users_per_disc * multiple))
+        users = layout.stages["fitting"].user_count if "fitting" in layout.stages else 0
         links = layout.buffer_sizes.get("fitting links", 0)
-        users = 0 if stage is None else stage.user_count
         if links * columns <= _MAX_LINK_ITEMS and users * columns <= _MAX_USER_ITEMS:
-            return asked * multiple
-    return asked
+            break
+    needs = needs._replace(users_per_disc=needs.users_per_disc * multiple)
+    return next(simulator.streams.keyed(needs, Purpose.TUNE, range(1), only=FOR_PLACING))
 
 
 class PlacementState:
@@ -81,8 +66,8 @@ class PlacementState:
         columns = demand.popularity.shape[1]
         self.sizes = np.ones(columns) if demand.sizes is None else demand.sizes
         self._is_deterministic = demand.is_deterministic
-        is_few = self._is_deterministic and np.diff(demand.hears.indptr).max(initial=0) < 2**15
-        self._strength = demand.hears.astype(np.int16 if is_few else np.int32)
+        is_narrow = self._is_deterministic and np.diff(demand.hears.indptr).max(initial=0) < 2**15
+        self._strength = demand.hears.astype(np.int16 if is_narrow else np.int32)
         if not self._is_deterministic:
             strength = -np.log(np.maximum(1 - demand.hears.data, 1e-300))
             self._strength.data = np.round(_STEPS * np.minimum(strength, _STRONGEST)).astype(np.int32)
@@ -147,105 +132,117 @@ class PlacementState:
         return self._heard > 0 if self._is_deterministic else -np.expm1(-self._heard / _STEPS)
 
 
-class _Move(NamedTuple):
-    gain: float
-    item: int
-    dropped: NDArray[np.intp]
-
-
 def improve(
-    demand: ExactDemand, start: NDArray[np.bool_], capacity: NDArray, changes: float, progress: Callable[[int], None]
-) -> NDArray[np.bool_]:
+    demand: ExactDemand, start: Stored, capacity: Values, changes: float, progress: Callable[[int], None]
+) -> Stored:
     """Evict until each site is within its `capacity`, and then always make the move that gains most.
 
     In a move, one site stores one more item and drops those that gain least for their size. At most `changes` copies
     of the result are not in `start`. Once that many are used, moves go on that replace one new copy by a better one,
     or bring an old one back.
     """
-    search = _Search(demand, start, capacity, changes)
-    search.evict()
+    search = _Search(demand, start, capacity)
     # Hopes may be too low once the changes run out or are freed again, so each pass looks at every site.
-    while search.improve(progress):
+    while search.improve(changes, progress):
         pass
     return search.stored
 
 
 class _Search:
-    """`_gains[s, c]` is what column c adds at site s. No move at site s is expected to gain more than `_hope[s]`."""
+    """`_gains[s, c]` is what column c adds at site s. No move at site s is expected to gain more than `_hope[s]`.
 
-    def __init__(self, demand: ExactDemand, start: NDArray[np.bool_], capacity: NDArray, changes: float) -> None:
+    `_price[s]` is the least that any of its copies gains for its size.
+    """
+
+    def __init__(self, demand: ExactDemand, start: Stored, capacity: Values) -> None:
         state = PlacementState(demand, start)
-        self._demand, self._start, self._capacity, self._changes = demand, start, capacity, changes
-        self._sizes, self._users_of, self._used = state.sizes, state.users_of, start @ state.sizes
+        self._demand, self._start, self._sizes, self._users_of = demand, start, state.sizes, state.users_of
         self._gains = np.array([state.gains(site) for site in range(len(start))])
-        self._hope = np.zeros(len(start))
-        self.stored = start.copy()
-        self.new_copies = 0
+        self._hope, self._price = np.zeros((2, len(start)))
+        self._links_around = functools.lru_cache(_KEPT_SITES)(self._find_links)
+        self._capacity, self._free, self._smallest = capacity, capacity - state.used, state.sizes.min()
+        self.stored, self._new_copies = state.stored, 0
+        for site in np.flatnonzero(self._free < 0).tolist():
+            order = self._droppable(site)
+            self._flip(site, order[: 1 + np.searchsorted(np.cumsum(self._sizes[order]), -self._free[site])])
 
-    def evict(self) -> None:
-        """Each site that holds too much drops the items that gain least for their size."""
-        for site in np.flatnonzero(self._used > self._capacity).tolist():
-            order = self._least_first(self._gains[site], np.flatnonzero(self.stored[site] & (self._sizes > 0)))
-            excess = self._used[site] - self._capacity[site]
-            self._flip(site, order[: 1 + np.searchsorted(np.cumsum(self._sizes[order]), excess)])
-
-    def improve(self, progress: Callable[[int], None]) -> bool:
+    def improve(self, changes: float, progress: Callable[[int], None]) -> bool:
         """Make the best move until none is hoped for, and say whether there was any."""
         hope, has_moved = self._hope, False
         hope[:] = np.where(self._capacity > 0, np.inf, -np.inf)
-        while hope[site := int(np.argmax(hope))] > _LEAST_GAIN:
-            move = self._best_move(site)
-            hope[site] = max(move.gain, 0)
-            if move.gain > _LEAST_GAIN and move.gain >= hope.max():
-                self._flip(site, np.append(move.dropped, move.item))
-                self.new_copies += int(not self._start[site, move.item]) - int(np.sum(~self._start[site, move.dropped]))
+        while hope[site := int(hope.argmax())] > _LEAST_GAIN:
+            held, is_old, droppable = self.stored[site], self._start[site], self._droppable(site)
+            self._price[site] = self._gains[site, droppable[0]] / self._sizes[droppable[0]] if len(droppable) else 0
+            if self._new_copies < changes:
+                gain, item, dropped = self._exchange(site, held, droppable, 0)
+            else:
+                back = self._exchange(site, held | ~is_old, droppable, 0)
+                other = self._exchange(site, held, droppable[~is_old[droppable]], 1)
+                gain, item, dropped = back if back[0] >= other[0] else other
+            hope[site] = max(gain, 0)
+            if gain > _LEAST_GAIN and gain >= hope.max():
+                self._flip(site, np.append(dropped, item))
+                self._new_copies += int(not is_old[item]) - int(np.sum(~is_old[dropped]))
                 hope[site], has_moved = np.inf, True
-                progress(self.new_copies)
+                progress(self._new_copies)
         return has_moved
 
-    def _flip(self, site: int, columns: NDArray[np.intp]) -> None:
-        """Add or drop these columns. Only their gains change, and only through this site's users."""
-        users, popularity = self._users_of[site], self._demand.popularity
-        links = self._demand.hears[users]
-        user = np.repeat(np.arange(len(users)), np.diff(links.indptr))
-        near, other = np.unique(links.indices, return_inverse=True)
-        log_miss = np.log(np.maximum(1 - links.data.astype(float), _LEAST_MISS))[:, None]
-        worth = csr_array(
-            (self._demand.weight[users][user] * links.data, (other, np.arange(len(user)))), (len(near), len(user))
+    def _droppable(self, site: int) -> Indices:
+        """The columns that take space at the site, from the one that gains least for its size."""
+        held = self.stored[site].nonzero()[0]
+        held = held[self._sizes[held] > 0]
+        return held[(self._gains[site][held] / self._sizes[held]).argsort(kind="stable")]
+
+    def _exchange(self, site: int, barred: Stored, droppable: Indices, fewest: int) -> tuple[float, int, Indices]:
+        """The gain of the best item that is not `barred`, the item, and the first `droppable` that make way for it."""
+        sizes, gains = self._sizes, self._gains[site].copy()
+        lost = np.concatenate([[0], gains[droppable].cumsum(), [np.inf]])
+        gains[barred] = -np.inf
+        items = gains.argmax(keepdims=True)
+        if sizes[items[0]] > self._smallest:  # Only a smaller item can beat the one that gains most.
+            least = np.maximum(self._price[site] * (sizes - self._free[site]), 0)
+            items = np.append(items, np.flatnonzero((sizes < sizes[items]) & (gains > least)))
+        freed = np.concatenate([[0], sizes[droppable].cumsum()]) + self._free[site]
+        count = np.maximum(freed.searchsorted(sizes[items]), fewest)
+        net = gains[items] - lost[count]
+        best = net.argmax()
+        return net[best], items[best], droppable[: count[best]]
+
+    def _find_links(self, site: int) -> tuple[Indices, csr_array, csr_array, csr_array]:
+        """The sites that this one's users hear; and by user and such a site, each link's log of the chance of a miss,
+        and transposed, what the link is worth to a copy that is not yet stored, and to one that is."""
+        users = self._users_of[site]
+        near = np.unique((links := self._demand.hears[users]).indices)
+        chance = links[:, near].astype(float)
+        miss, weight = (
+            np.maximum(1 - chance.data, LEAST_MISS),
+            self._demand.weight[users].repeat(np.diff(chance.indptr)),
         )
-        asked = popularity[0, columns] if len(popularity) == 1 else popularity[np.ix_(users, columns)][user]
+        values = np.log(miss), weight * chance.data, weight * chance.data / miss
+        log_miss, worth, held_worth = (
+            csr_array((each, chance.indices, chance.indptr), chance.shape) for each in values
+        )
+        return near, log_miss, worth.T, held_worth.T
 
-        def missed_elsewhere() -> NDArray:
-            own = log_miss * self.stored[np.ix_(near, columns)][other]
-            return np.exp(np.add.reduceat(own, links.indptr[:-1])[user] - own)
+    def _flip(self, site: int, columns: Indices) -> None:
+        """Add or drop these columns. Only their gains change, and only through this site's users."""
+        (near, log_miss, worth, held_worth), popularity = self._links_around(site), self._demand.popularity
+        asked = popularity[0, columns] if len(popularity) == 1 else popularity[self._users_of[site][:, None], columns]
+        cells, sizes = (near[:, None], columns), self._sizes[columns]
 
-        before = missed_elsewhere()
+        def gains() -> Values:
+            held = self.stored[cells]
+            missed = asked * np.exp(log_miss @ held.astype(float))
+            return np.where(held, held_worth @ missed, worth @ missed)
+
+        before = gains()
+        self._free[site] += np.where(self.stored[site, columns], sizes, -sizes).sum()
         self.stored[site, columns] ^= True
-        self._used[site] = self._sizes @ self.stored[site]
-        change = worth @ (asked * (missed_elsewhere() - before))
-        self._gains[np.ix_(near, columns)] += change
-        # A move gains more only if what it adds gains more, or what it drops gains less.
-        self._hope[near] += np.maximum(np.where(self.stored[np.ix_(near, columns)], -change, change), 0).sum(axis=1)
-
-    def _best_move(self, site: int) -> _Move:
-        gains, held, is_old = self._gains[site], self.stored[site], self._start[site]
-        droppable = self._least_first(gains, np.flatnonzero(held & (self._sizes > 0)))
-        if self.new_copies < self._changes:
-            return self._exchange(site, ~held, droppable, 0)
-        back = self._exchange(site, ~held & is_old, droppable, 0)
-        return max(back, self._exchange(site, ~held, droppable[~is_old[droppable]], 1), key=lambda move: move.gain)
-
-    def _exchange(self, site: int, wanted: NDArray, droppable: NDArray, fewest: int) -> _Move:
-        """The best of the `wanted` items to add, for which at least the `fewest` first `droppable` are dropped."""
-        sizes, gains = self._sizes, np.where(wanted, self._gains[site], -np.inf)
-        top = np.argmax(gains)
-        # Only a smaller item can beat the one that gains most.
-        items = np.append(top, np.flatnonzero((sizes < sizes[top]) & (gains > 0)))
-        freed = self._capacity[site] - self._used[site] + np.append(0, np.cumsum(sizes[droppable]))
-        count = np.maximum(np.searchsorted(freed, sizes[items]), fewest)
-        net = gains[items] - np.concatenate([[0], np.cumsum(self._gains[site, droppable]), [np.inf]])[count]
-        best = np.argmax(net)
-        return _Move(float(net[best]), int(items[best]), droppable[: count[best]])
-
-    def _least_first(self, gains: NDArray, items: NDArray[np.intp]) -> NDArray[np.intp]:
-        return items[np.argsort(gains[items] / self._sizes[items], kind="stable")]
+        change = gains() - before
+        self._gains[cells] += change
+        # A move gains more only if what it adds gains more, or what it drops gains less, and it must pay the price.
+        held, now, price = self.stored[cells], self._gains[cells], self._price[near, None]
+        if_added = now - price * np.maximum(sizes - self._free[near, None], 0) - self._hope[near, None]
+        rise = np.where(held, np.minimum(-change, price * sizes - now), np.minimum(change, if_added))
+        self._hope[near] += np.maximum(rise, 0).sum(axis=1)
+        self._price[near] = np.where(held & (now < price * sizes), now / np.maximum(sizes, 1), price).min(axis=1)

@@ -2,11 +2,11 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import csr_array
 
 from gec_jax import limits
@@ -21,15 +21,17 @@ from gec_jax.model.grouping import Columns, Values
 from gec_jax.model.hearing import HeardSizes, covered_shares, heard_sizes, link_matrix, sizes_of_counts
 from gec_jax.model.traffic import Requests
 
-# Items are taken in blocks of this many cells, to bound memory.
-_BLOCK_CELLS = 1 << 23
+Stored = NDArray[np.bool_]
+
+# Columns are taken in blocks with about this many pairs of a user and a column, or of a link and a copy.
+_BLOCK_CELLS, _BLOCK_COPIES = 1 << 22, 1 << 17
 # A column's multiplier is scaled up to its densest item only if that is at most this many times the column's density.
 _NARROW_SPREAD = 2.0
-Floats = NDArray[np.float64]
-_MAPPED_USERS = 30_000
 # Sampled hit rates aim at this standard error.
 _PRECISION = 1e-3
 _MOST_SAMPLES = 512
+# A sure link is missed this rarely, so that its logarithm is finite.
+LEAST_MISS = 1e-16
 
 
 class ExactDemand(NamedTuple):
@@ -52,18 +54,20 @@ class ExactDemand(NamedTuple):
         weight = np.asarray(users.weight, float)
         return cls(link_matrix(users, nodes), weight / weight.sum(), np.asarray(users.popularity, float))
 
-    def user_hit(self, stored: NDArray[np.bool_]) -> NDArray[np.float64]:
-        """The share of each user's requests that a placement (nodes, items) serves."""
-        hit = np.zeros(len(self.weight))
-        strength = self.hears.astype(np.float32 if self.is_deterministic else float)
-        if not self.is_deterministic:
-            strength.data = -np.log(np.maximum(1 - strength.data, 1e-300))
-        for block in self._item_blocks():
-            if stored[:, block].any():
-                heard = strength @ stored[:, block].astype(strength.dtype)
-                found = heard > 0 if self.is_deterministic else -np.expm1(-heard)
-                hit += np.sum(self.popularity[:, block] * found, axis=1)
-        return hit
+    def found(self, stored: Stored) -> Iterator[tuple[NDArray[np.intp], NDArray]]:
+        """Blocks of the columns that some node stores, each with the chance that each user finds each of them."""
+        is_sure = self.is_deterministic
+        strength = self.hears.astype(np.float32 if is_sure else float)
+        if not is_sure:
+            strength.data = -np.log(np.maximum(1 - strength.data, LEAST_MISS))
+        for block in _blocks(max(self.hears.shape) * stored.any(axis=0), _BLOCK_CELLS):
+            heard = strength @ stored.take(block, axis=1).astype(strength.dtype)
+            yield block, heard > 0 if is_sure else -np.expm1(-heard)
+
+    def user_hit(self, stored: Stored) -> Values:
+        """The share of each user's requests that a placement (nodes, columns) serves."""
+        hits = (np.einsum("uc,uc->u", found, self.popularity[:, block]) for block, found in self.found(stored))
+        return sum(hits, np.zeros(len(self.weight)))
 
     @property
     def is_deterministic(self) -> bool:
@@ -143,10 +147,6 @@ class ExactDemand(NamedTuple):
     def _item_sizes(self) -> NDArray[np.float64]:
         return np.ones((1, self.popularity.shape[1])) if self.sizes is None else self.sizes[None, :]
 
-    def _item_blocks(self) -> Iterator[slice]:
-        width = max(1, _BLOCK_CELLS // max(self.hears.shape))
-        return (slice(first, first + width) for first in range(0, self.popularity.shape[1], width))
-
 
 def _best_within(utility: NDArray, sizes: NDArray, slots: NDArray) -> NDArray[np.float64]:
     """Solve a fractional knapsack for each of the `slots`, on its own row of items or on the only row."""
@@ -162,6 +162,12 @@ def _best_within(utility: NDArray, sizes: NDArray, slots: NDArray) -> NDArray[np
     return np.sum(utility * np.clip(np.divide(left, sizes, out=np.ones_like(left), where=sizes > 0), 0, 1), axis=1)
 
 
+def _blocks(cost: NDArray, most: float) -> list[NDArray[np.intp]]:
+    """The columns that have a cost, in blocks that cost about `most` each."""
+    columns = np.flatnonzero(cost)
+    return np.split(columns, 1 + np.flatnonzero(np.diff(np.cumsum(cost[columns]) // most)))
+
+
 class Hearing:
     """The distribution of the total size of the nodes that a request hears.
 
@@ -169,14 +175,10 @@ class Hearing:
     """
 
     def __init__(self, simulator: Simulator, purpose: Purpose, realizations: int) -> None:
-        simulator = simulator.scored
-        self._simulator = simulator
-        self._purpose = purpose
-        scenario = simulator.scenario
-        self._by_size = bool(simulator.survey.largest)
+        self._simulator, self._purpose, scenario = simulator.scored, purpose, simulator.scored.scenario
+        self._by_size = scenario.node_mix.has_sizes
+        self._samples, self._controls = list[HeardSizes](), list[Values]()
         self.realizations = 0
-        self._samples = list[HeardSizes]()
-        self._controls = list[Values]()
         if not self._by_size and (exact := scenario.exact_coverage()) is not None:
             self._samples = [sizes_of_counts(exact)]
         elif self._by_size and (by_kind := scenario.exact_by_kind()) is not None:
@@ -188,20 +190,21 @@ class Hearing:
         for parts in self._simulator.streams.each(Needs(), self._purpose, self.realizations, realizations):
             assert isinstance(parts.scoring, Audience)
             self._simulator.progress("coverage", len(self._samples), realizations)
-            users, controls = parts.scoring
-            sizes = parts.nodes.traits.size if self._by_size and parts.nodes and parts.nodes.traits else None
-            self._samples.append(heard_sizes(users, None if sizes is None else np.asarray(sizes, float)))
-            self._controls.append(np.asarray(controls))
+            traits = parts.nodes.traits if self._by_size and parts.nodes else None
+            self._samples.append(heard_sizes(parts.scoring.users, traits and np.asarray(traits.size, float)))
+            self._controls.append(np.asarray(parts.scoring.controls))
         self.realizations = realizations
 
     @property
-    def rooms(self) -> Values:
+    def sizes(self) -> Values:
         """Every total size of nodes that some request hears, in rising order."""
         return np.unique(np.concatenate([size for size, _ in self._samples]))
 
+    rooms = sizes
+
     def each(self, by_size: Values) -> Values:
-        """Average a figure that is given for each of the `rooms` over the requests of each realization."""
-        sizes = self.rooms
+        """Average a figure that is given for each of the `sizes` over the requests of each realization."""
+        sizes = self.sizes
         return np.array([share @ by_size[np.searchsorted(sizes, size)] for size, share in self._samples])
 
     def mean(self, each: Values) -> Estimate:
@@ -212,179 +215,177 @@ class Hearing:
         return moments.mean("figure")
 
 
+class OrderedLinks(NamedTuple):
+    """The `user`, the `site` and the `chance` of each link, by user and then from the nearest site outwards."""
+
+    user: NDArray[np.intp]
+    site: NDArray[np.intp]
+    chance: Values
+
+    def to(self, exists: NDArray[np.bool_]) -> "OrderedLinks":
+        """Those to the sites that exist."""
+        kept = exists[self.site]
+        return OrderedLinks(self.user[kept], self.site[kept], self.chance[kept])
+
+    def nearest(self, users: int) -> NDArray[np.intp]:
+        """Each user's nearest site, or -1."""
+        linked, first = np.unique(self.user, return_index=True)
+        nearest = np.full(users, -1)
+        nearest[linked] = self.site[first]
+        return nearest
+
+    def shares(self, stored: Stored, popularity: Values) -> Values:
+        """Three rows with the share of each link's user's requests for which its site is heard and is: the nearest
+        holder; the only holder; a holder and the nearest of all sites.
+
+        Only the pairs of a link and a copy at its site are visited, so empty space in `stored` costs nothing.
+        """
+        shares, users = np.zeros((3, len(self.user))), self.user.max(initial=0) + 1
+        cost = np.einsum("sc,s->c", stored, np.bincount(self.site, minlength=len(stored)))
+        for block in _blocks(cost, max(_BLOCK_COPIES, 4 * len(self.user))):
+            # In order of column and then of link, the holders that one user hears are adjacent and nearest first.
+            pairs = csr_array(stored.take(block, axis=1))[self.site].tocsc()
+            link, column = pairs.indices.astype(np.intp), np.repeat(block, np.diff(pairs.indptr))
+            user = self.user[link]
+            asked = popularity[0][column] if len(popularity) == 1 else popularity[user, column]
+            first, only = _first_and_only(column * users + user, self.chance[link])
+            shares += [np.bincount(link, share, len(self.user)) for share in (asked * first, asked * only, asked)]
+        shares[2] *= _first_and_only(self.user, self.chance)[0]
+        return shares
+
+
+def _first_and_only(group: NDArray, chance: Values) -> tuple[NDArray, NDArray]:
+    """For links in groups of adjacent ones, the chance that each is the first heard of its group, and the only one."""
+    starts = np.diff(group, prepend=-1) != 0
+    if np.all(chance == 1):
+        return starts, starts & np.roll(starts, -1)
+    log_miss, own_group = np.log(np.maximum(1 - chance, LEAST_MISS)), np.cumsum(starts) - 1
+    before, in_all = np.cumsum(log_miss) - log_miss, np.bincount(own_group, log_miss)[own_group]
+    return chance * np.exp(before - before[starts][own_group]), chance * np.exp(in_all - log_miss)
+
+
+def links_by_distance(users: Users, site_order: NDArray[np.intp]) -> OrderedLinks:
+    """Of sites that are equally near, the first in their file comes first."""
+    start, length, node, distance = map(np.asarray, users.coverage)
+    user = np.repeat(np.arange(len(length)), length)
+    entry = np.arange(len(user)) + (start - (np.cumsum(length) - length))[user]
+    entry = entry[np.lexsort((site_order[node[entry]], distance[entry], user))]
+    chance = np.isfinite(distance[entry]) * (1.0 if users.chance is None else np.asarray(users.chance, float)[entry])
+    return OrderedLinks(user[chance > 0], node[entry[chance > 0]].astype(np.intp), chance[chance > 0])
+
+
 class Service(NamedTuple):
-    """The hit rate with its standard error, and that of each user at `position` (km from the origin).
+    """What one sample of users gets, in shares of all that is weighed.
 
-    `user_weight` is each user's share of what is weighed. `hits` has the hit rate by requests and by bytes with
-    their errors, if items have sizes. `period_hits` has the hit rate in consecutive parts of a log.
+    For each site: what it has `served` as the nearest holder, what is `lost` without its cache, the `load` of the
+    users whose nearest site it is, and how much of that load is a `load_hit` at any site. `hit_nearest` is what the
+    nearest sites alone could serve. For each user: what it has `asked` for, and its `user_hit` rate.
     """
 
-    hit: float
-    hit_se: float
-    user_hit: Floats
-    user_weight: Floats
-    position: Floats
-    hits: dict[str, float]
-    period_hits: list[float]
-
-
-class SiteLoads(NamedTuple):
-    """Shares of all requests, or of all bytes requested, for each site.
-
-    A site has `served` those for which it is the nearest holder. Its `load` is those whose nearest site in range it
-    is, whatever it stores, and `missed` is the part of that load that no cache serves.
-    """
-
-    served: Floats
-    served_se: Floats
-    load: Floats
-    missed: Floats
+    served: Values
+    lost: Values
+    load: Values
+    load_hit: Values
+    hit_nearest: float
+    asked: Values
+    user_hit: Values
 
 
 class Scorer:
-    """Scores placements exactly on a file of users, and otherwise on samples of the covered area.
+    """Scores placements on real sites: exactly on a file of users, and otherwise on samples of the covered area.
 
     The first placement decides how many samples there are, and all later ones are scored on the same.
     """
 
     def __init__(self, simulator: Simulator) -> None:
-        self._simulator = simulator = simulator.scored
-        self.scenario = simulator.scenario
-        self.requests = simulator.scenario.requests
-        self._samples: list[tuple[Users, ExactDemand]] = []
+        self._simulator = simulator.scored
+        self.scenario, self.requests = self._simulator.scenario, self._simulator.scenario.requests
+        self.samples: list[tuple[Users, ExactDemand]] = []
         self._has_enough = False
         self._draw(self.scenario.samples)
 
     @property
     def exact_users(self) -> Users | None:
         """The users, if they are the demand itself and not a sample of it."""
-        return self._samples[0][0] if self.scenario.samples == 1 else None
+        return self.samples[0][0] if self.scenario.samples == 1 else None
 
-    def hit(self, columns: Columns, stored: NDArray[np.bool_]) -> tuple[float, float]:
-        """The hit rate that is aimed at, and its standard error."""
-        return self._mean(self._user_hits(columns, stored, self.requests.weigh))
+    @functools.cached_property
+    def links(self) -> list[OrderedLinks]:
+        """Those of each sample, once a placement has been scored."""
+        return [links_by_distance(users, self.scenario.site_order) for users, _ in self.samples]
 
-    def serve(self, columns: Columns, stored: NDArray[np.bool_]) -> Service:
-        requests = self.requests
-        aimed = self._user_hits(columns, stored, requests.weigh)
-        hits = {}
-        for weigh, name in requests.hit_names.items():
-            each = aimed if weigh == requests.weigh else self._user_hits(columns, stored, weigh)
-            hits[name], hits[f"{name}_se"] = self._mean(each)
-        periods = [self._mean(self._user_hits(columns, stored, requests.weigh, each))[0] for each in requests.periods]
-        shares, is_listed = requests.shares(columns, requests.weigh), self.scenario.users is not None
-        shown = len(aimed) if is_listed else math.ceil(_MAPPED_USERS / len(aimed[0]))
-        rows = []
-        for (users, demand), user_hit in zip(self._samples[:shown], aimed, strict=False):
-            weighed = [demand.weight * user_hit, demand.weight * shares.asked(users)]
-            table = np.column_stack([*weighed, users.position])
-            rows.append(table if is_listed else table[demand.weight > 0])
-        # The samples of listed users are the same users, under other draws of their links and traffic.
-        table = np.mean(rows, axis=0) if is_listed else np.concatenate(rows)
-        position = np.asarray(self._samples[0][0].position, float) if is_listed else table[:, 2:]
-        served, asked = table[:, 0], table[:, 1]
-        # A listed user of weight 0 has a hit rate too.
-        unweighed = np.mean(aimed, axis=0) if is_listed else np.zeros(len(table))
-        user_hit = np.minimum(np.divide(served, asked, out=unweighed, where=asked > 0), 1)
-        return Service(*self._mean(aimed), user_hit, asked / (asked.sum() or 1), position, hits, periods)
+    def hit(self, columns: Columns, stored: Stored) -> Estimate[float]:
+        """The hit rate that is aimed at."""
+        return mean_of(self._sample_hits(columns, stored, self.requests)).as_floats()
 
-    def loads(self, columns: Columns, stored: NDArray[np.bool_], weigh: str) -> SiteLoads:
-        shares, sites = self.requests.shares(columns, weigh), len(stored)
-        each_sample = []
-        for users, demand in self._samples:
-            popularity = np.asarray(shares.of(users, np))
-            served, nearest, user_hit = _nearest_holders(users, demand.weight, popularity, stored)
-            asked, is_covered = demand.weight * shares.asked(users), nearest >= 0
-            missed = np.maximum(asked - demand.weight * user_hit, 0)
-            by_site = [np.bincount(nearest[is_covered], each[is_covered], sites) for each in (asked, missed)]
-            each_sample.append([served, *by_site])
-        served, load, missed = np.mean(each_sample, axis=0)
-        served_se = np.std(each_sample, axis=0)[0] / math.sqrt(max(1, len(each_sample) - 1))
-        return SiteLoads(served, served_se, load, missed)
+    def part_hits(self, columns: Columns, stored: Stored) -> Values:
+        """The hit rate in each period of a log, or else in each sample of users."""
+        periods = self.requests.periods
+        if not periods or not self._has_enough:
+            hits = self._sample_hits(columns, stored, self.requests)
+        if periods and self.requests.is_same_everywhere:
+            found = self.found(stored, [csr_array(demand.weight[None]) for _, demand in self.samples])[0]
+            return np.array([found @ columns.total(period.popularity) for period in periods])
+        return np.array([np.mean(self._sample_hits(columns, stored, each)) for each in periods] or hits)
 
-    def found(self, stored: NDArray[np.bool_], by_site: bool) -> tuple[NDArray[np.intp], Floats, Floats]:
-        """For groups of users: their nearest site or -1, their share of the requests, and their chance of finding
-        each column. A group is one listed user, or `by_site` all the users of one nearest site."""
-        groups = len(stored) + 1 if by_site else len(self.scenario.user_order)
-        share, found, site = np.zeros(groups), np.zeros((groups, stored.shape[1])), np.arange(groups) - 1
-        for users, demand in self._samples:
-            count, (linked, nearest_sites, _) = len(demand.weight), links_by_distance(users)[0]
-            nearest = np.full(count, -1)
-            nearest[linked] = nearest_sites
-            # Under interference each user is listed several times in a row.
-            group = nearest + 1 if by_site else np.arange(count) * groups // count
-            site = site if by_site else nearest[:: count // groups]
-            share += np.bincount(group, demand.weight, groups)
-            members = csr_array((demand.weight, (group, np.arange(count))), shape=(groups, count))
-            log_missed = demand.hears.copy()
-            log_missed.data = np.log(np.maximum(1 - log_missed.data, 1e-300))
-            for block in _blocks(stored, count):
-                found[:, block] -= members @ np.expm1(log_missed @ stored[:, block].astype(float))
-        return site, share / len(self._samples), found / np.maximum(share, 1e-300)[:, None]
+    def served(self, columns: Columns, stored: Stored) -> Values:
+        """The share of what is weighed for which each site is the nearest holder."""
+        services = self.serve(columns, stored, self.requests.weigh, np.ones(len(stored), bool))
+        return mean_of([service.served for service in services]).value
+
+    def serve(self, columns: Columns, stored: Stored, weigh: str, exists: NDArray[np.bool_]) -> list[Service]:
+        """What each sample gets from the sites that exist."""
+        if not self._has_enough:
+            self.hit(columns, stored)
+        shares, services, sites = self.requests.shares(columns, weigh), [], len(stored)
+        for (users, demand), all_links in zip(self.samples, self.links, strict=True):
+            links, count = all_links.to(exists), len(demand.weight)
+            by_link = links.shares(stored, np.asarray(shares.of(users, np), float))
+            served, lost, nearest = (totals(links.site, row, sites) for row in by_link * demand.weight[links.user])
+            user_hit, asked = totals(links.user, by_link[0], count), np.ones(count) * shares.asked(users)
+            site = links.nearest(count)
+            load, load_hit = (totals(site, demand.weight * each, sites) for each in (asked, user_hit))
+            user_hit = np.minimum(user_hit / np.maximum(asked, 1e-300), 1)
+            services.append(Service(served, lost, load, load_hit, nearest.sum(), demand.weight * asked, user_hit))
+        return services
+
+    def found(self, stored: Stored, groups: Sequence[csr_array]) -> Values:
+        """The chance of finding each column, summed by `groups` (groups, users) of each sample; the mean of those."""
+        found = np.zeros((groups[0].shape[0], stored.shape[1]))
+        for (_, demand), members in zip(self.samples, groups, strict=True):
+            for block, by_user in demand.found(stored):
+                found[:, block] += members @ by_user / len(groups)
+        return found
 
     def _draw(self, count: int) -> None:
-        for parts in self._simulator.streams.each(Needs(), Purpose.SCORE, len(self._samples), count):
+        for parts in self._simulator.streams.each(Needs(), Purpose.SCORE, len(self.samples), count):
             assert parts.scoring is not None
-            self._simulator.progress("hit rate", len(self._samples), count)
-            users = parts.scoring.users
-            self._samples.append((users, ExactDemand.of(users, int(self.scenario.nodes))))
+            self._simulator.progress("hit rate", len(self.samples), count)
+            self.samples.append((parts.scoring.users, ExactDemand.of(parts.scoring.users, int(self.scenario.nodes))))
 
-    def _user_hits(
-        self, columns: Columns, stored: NDArray[np.bool_], weigh: str, period: Requests | None = None
-    ) -> list[Floats]:
-        shares = (period or self.requests).shares(columns, weigh)
+    def _sample_hits(self, columns: Columns, stored: Stored, requests: Requests) -> list[float]:
+        shares = requests.shares(columns, self.requests.weigh)
 
-        def score(users: Users, demand: ExactDemand) -> Floats:
+        def score(users: Users, demand: ExactDemand) -> float:
             if users.taste is not None and len(users.taste) * columns.count > limits.MAX_NODE_ITEMS / 10:
                 raise InputError("--tilt gives too many pairs of a user and an item to score. Lower --items.")
-            return demand._replace(popularity=np.asarray(shares.of(users, np), float)).user_hit(stored)
+            demand = demand._replace(popularity=np.asarray(shares.of(users, np), float))
+            return min(1.0, float(demand.weight @ demand.user_hit(stored)))
 
-        hits = [score(*sample) for sample in self._samples]
+        hits = [score(*sample) for sample in self.samples]
         if not self._has_enough:
             self._has_enough = True
-            self._draw(min(_MOST_SAMPLES, math.ceil(1.1 * len(hits) * (self._mean(hits)[1] / _PRECISION) ** 2)))
-            hits += [score(*sample) for sample in self._samples[len(hits) :]]
+            self._draw(min(_MOST_SAMPLES, math.ceil(1.1 * len(hits) * (mean_of(hits).se / _PRECISION) ** 2)))
+            hits += [score(*sample) for sample in self.samples[len(hits) :]]
         return hits
 
-    def _mean(self, user_hits: list[Floats]) -> tuple[float, float]:
-        weights = (demand.weight for _, demand in self._samples)
-        hits = [min(1.0, float(weight @ hit)) for weight, hit in zip(weights, user_hits, strict=False)]
-        return float(np.mean(hits)), float(np.std(hits)) / math.sqrt(max(1, len(hits) - 1))
+
+def totals(group: NDArray[np.intp], values: Values, groups: int) -> Values:
+    """The sum of the values in each group. Group -1 is none."""
+    return np.bincount(group + 1, values, groups + 1)[1:].astype(float)
 
 
-def links_by_distance(users: Users) -> list[tuple[NDArray[np.intp], NDArray[np.intp], Floats]]:
-    """The user, the site and the chance of every user's nearest link, then of every user's second, and so on."""
-    start, length, node, distance = map(np.asarray, users.coverage)
-    user = np.repeat(np.arange(len(length)), length)
-    entry = np.arange(len(user)) + (start - (np.cumsum(length) - length))[user]
-    chance = np.isfinite(distance[entry]) * (1.0 if users.chance is None else np.asarray(users.chance, float)[entry])
-    order = np.lexsort((distance[entry], user))
-    order = order[chance[order] > 0]
-    user, site, chance = user[order], node[entry[order]].astype(np.intp), chance[order]
-    rank = np.arange(len(user)) - np.searchsorted(user, user)
-    groups = np.split(np.argsort(rank, kind="stable"), np.cumsum(np.bincount(rank))[:-1])
-    return [(user[group], site[group], chance[group]) for group in groups]
-
-
-def _blocks(stored: NDArray[np.bool_], users: int) -> list[NDArray[np.intp]]:
-    """The columns that some site stores, in blocks small enough for a table with a row for each user."""
-    held = np.flatnonzero(stored.any(axis=0))
-    return np.array_split(held, 1 + len(held) * users // _BLOCK_CELLS)
-
-
-def _nearest_holders(
-    users: Users, weight: Floats, popularity: NDArray, stored: NDArray[np.bool_]
-) -> tuple[Floats, NDArray[np.intp], Floats]:
-    """What each site serves, each user's nearest site or -1, and each user's hit rate."""
-    ranks, count = links_by_distance(users), len(weight)
-    served, nearest, user_hit = np.zeros(len(stored)), np.full(count, -1), np.zeros(count)
-    nearest[ranks[0][0]] = ranks[0][1]
-    for block in _blocks(stored, count):
-        holds = stored[:, block]
-        unserved = np.array(np.broadcast_to(popularity[:, block], (count, len(block))), float)
-        for user, site, chance in ranks:
-            found = unserved[user] * holds[site] * chance[:, None]
-            unserved[user] -= found
-            user_hit[user] += found.sum(axis=1)
-            served += np.bincount(site, weight[user] * found.sum(axis=1), len(stored))
-    return served, nearest, user_hit
+def mean_of(samples: Sequence[ArrayLike]) -> Estimate:
+    """A single sample stands for demand that is known exactly, so its error is 0."""
+    values = np.array(samples, float)
+    return Estimate(values.mean(axis=0), values.std(axis=0) / math.sqrt(max(1, len(values) - 1)))

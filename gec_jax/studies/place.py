@@ -1,121 +1,288 @@
-"""Making one placement, bounding it and writing it."""
+"""`gec place`: making one placement or improving a deployed one; and the figures that it shares with `gec plan`."""
 
 import dataclasses
 import logging
-from typing import TYPE_CHECKING, Any
+import math
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
+from gec_jax.core.errors import InputError
 from gec_jax.engine.hosts import on_first
-from gec_jax.files.links import read_placement
-from gec_jax.files.source import FileOptions
-from gec_jax.model.places import node_capacities
+from gec_jax.model.grouping import Columns, density, grouped
+from gec_jax.model.places import alike_mix, node_capacities, site_mix
+from gec_jax.model.tastes import membership
+from gec_jax.settings.base import Values
 from gec_jax.settings.planning import PlaceSettings
-from gec_jax.studies.place_files import check_format, check_tables, write_results, write_table
-from gec_jax.studies.place_result import Placement
-from gec_jax.studies.request import Request, prepare
+from gec_jax.sizing.changes import decide, fitting_parts, improve
+from gec_jax.sizing.limit import Limit
+from gec_jax.sizing.score import ExactDemand, Scorer, Service, Stored, mean_of, totals
+from gec_jax.studies.build import build_plan, build_simulator
+from gec_jax.studies.place_files import write_results, write_table
+from gec_jax.studies.place_result import Backhaul, BackhaulMeter, Floats, Placement
+from gec_jax.studies.request import Request
+from gec_jax.studies.results import amount, with_errors
 
-if TYPE_CHECKING:
-    from gec_jax.engine.simulator import Simulator
-
+# Pairs of a user or a site and an item that the search from --start may track, and the fewest items that it tries.
+_MOST_CELLS, _FEWEST_ITEMS = 100_000_000, 4096
+_MAPPED_USERS = 30_000
 _log = logging.getLogger("gec_jax")
 
 
-def read(settings: PlaceSettings) -> Request[PlaceSettings]:
-    return prepare(settings, deploy=_with_start)
-
-
-def _with_start(request: Request[PlaceSettings], files: FileOptions) -> Request[PlaceSettings]:
-    """The copies of --start. Items that only they name join the catalogue."""
-    if request.settings.start is None or request.sites is None:
-        return request
-    start, catalogue = read_placement(request.settings.start, request.sites, request.catalogue, files)
-    if (trace := request.trace) is not None:
-        ranks = np.append(trace.rank_of_item, np.arange(len(trace.catalogue), len(catalogue), dtype=np.int32))
-        trace = dataclasses.replace(trace, catalogue=catalogue, rank_of_item=ranks)
-    return dataclasses.replace(request, start=start, catalogue=catalogue, trace=trace)
-
-
-def run(request: Request[PlaceSettings], *, with_loads: bool = False) -> Placement:
-    """What each site serves takes longer to work out, so it is left out unless `with_loads` or a table asks for it."""
-    settings, sites = request.settings, request.sites
-    assert sites is not None
-    for name, path in (("--out", settings.out), ("--changes-out", settings.changes_out)):
-        if path is not None:
-            check_format(path, sites, name)
-    check_tables(request, samples_users=True)
-    with_loads = with_loads or settings.site_table is not None
-    placement = _place(request, with_loads) if request.start is None else _update(request, with_loads)
-    on_first(lambda: write_results(request, placement, settings.out))
-    if settings.plot is not None:
+def run(request: Request[PlaceSettings]) -> Placement:
+    placement = _place(request) if request.start is None else _update(*_with_capacities(request))
+    on_first(lambda: write_results(request, placement, request.settings.out))
+    if request.settings.plot is not None:
         from gec_jax.studies.place_map import plot_placement
         from gec_jax.studies.style import save_figure
 
-        save_figure(plot_placement(placement), settings.plot)
+        save_figure(plot_placement(placement), request.settings.plot)
     return placement
 
 
-def _place(request: Request[PlaceSettings], with_loads: bool) -> Placement:
-    # These load JAX, which a refusal of --out should not wait for.
-    from gec_jax.sizing.changes import decide
-    from gec_jax.sizing.score import Scorer
-    from gec_jax.studies.build import build_plan, build_simulator
-    from gec_jax.studies.place_scoring import shared_fields, storage_used
-
+def _place(request: Request[PlaceSettings]) -> Placement:
     settings, simulator = request.settings, build_simulator(request, once=True)
-    scenario, scorer = simulator.scenario, Scorer(simulator)
     name, plan = build_plan(settings, request.saved, simulator)
-    plan = simulator.planner.item_by_item(plan)
+    plan, scorer, mix = simulator.planner.item_by_item(plan), Scorer(simulator), simulator.scenario.node_mix
     simulator.progress(name, 0, 1)
-    decision = decide(simulator, plan)
-    used = storage_used(plan.columns, decision.stored)
-    node_size = None if scenario.mix is None else scenario.mix.rows.size
-    simulator.check_cap(name, plan, used, node_size)
-
-    size = np.ones(len(used)) if node_size is None else node_size
-    slots = int(np.ceil(np.max(used[size > 0] / size[size > 0]) - 1e-6))
-    sizes = used
+    placed, size = decide(simulator, plan), mix.rows.size
+    sizes = used = np.einsum("sc,c->s", placed.stored, plan.columns.column_sizes)
+    simulator.check_cap(name, plan, used, size)
+    slots: float = math.ceil(np.max(used[size > 0] / size[size > 0]) - 1e-6)
     if plan.capacity is not None:
         capacity = min(plan.capacity, np.inf if settings.cut_to is None else settings.cut_to)
-        slots = max(slots, int(min(simulator.survey.max_budget, capacity)))
         asked = capacity if settings.capacity is None or settings.cut_to is not None else settings.capacity
-        sizes = np.maximum(used, node_capacities(size, asked))
-    fields = shared_fields(request, scorer, plan.columns, decision.stored, sizes, with_loads=with_loads)
+        sizes, capacity = np.maximum(used, node_capacities(size, asked)), min(simulator.survey.max_budget, capacity)
+        is_fraction = mix.has_sizes and capacity % 1 and np.all(used <= node_capacities(size, capacity))
+        slots = float(capacity) if is_fraction else max(slots, int(capacity))
+    fields = shared_fields(request, scorer, plan.columns, placed.stored, sizes)
     if settings.cut_to is not None:
-        fields["hit_uncut"], fields["hit_uncut_se"] = scorer.hit(plan.columns, decision.uncut)
-    return Placement(policy=name, gap=decision.gap, bundled=plan.bundled, **fields, **_bounds(simulator, slots))
+        fields["hit_uncut"] = scorer.hit(plan.columns, placed.uncut)
+    gap = float(placed.figures["gap"]) if "gap" in placed.figures else None
+    return _bounded(Limit(simulator, "bound"), slots, **fields, policy=name, gap=gap, bundled=plan.bundled)
 
 
-def _update(request: Request[PlaceSettings], with_loads: bool) -> Placement:
-    from gec_jax.sizing.score import Scorer
-    from gec_jax.studies.build import build_simulator
-    from gec_jax.studies.place_scoring import shared_fields
-    from gec_jax.studies.place_start import list_changes, update, with_capacities
-
-    request, capacities = with_capacities(request)
-    settings, simulator = request.settings, build_simulator(request, once=True)
-    scenario, scorer = simulator.scenario, Scorer(simulator)
-    changed = update(request, simulator, capacities)
-    sizes = capacities.each[scenario.site_order]
-    fields = shared_fields(request, scorer, changed.columns, changed.end, sizes, with_loads=with_loads)
-    fields["hit_start"], fields["hit_start_se"] = scorer.hit(changed.columns, changed.start)
-    bounds = _bounds(simulator, capacities.slots)
-    sites, items, kinds = list_changes(request, scenario.site_order, changed)
-    if (path := settings.changes_out) is not None:
-        on_first(lambda: write_table(path, "site", fields["places"].take(sites), {"item": items, "change": kinds}))
-    fields["changes"], fields["deletions"] = kinds.count("add"), kinds.count("delete")
-    return Placement(policy=str(settings.policy or "best-response"), **fields | bounds)
-
-
-def _bounds(simulator: "Simulator", slots: int) -> dict[str, Any]:
-    from gec_jax.sizing.limit import Limit
-
-    certificate = Limit(simulator, "bound").certificate(slots)
+def _bounded(limit: Limit, slots: float, **fields: object) -> Placement:
+    certificate, used = limit.certificate(slots), np.asarray(fields["cache_sizes"])
     if not certificate.solved:
         _log.info("At this size the bound is the counting bound alone. Fewer --items or a --bbox may tighten it.")
-    return {
-        "slots": slots,
-        "bound": certificate.bound,
-        "bound_se": certificate.se,
-        "counting_bound": certificate.counting,
+    fields |= {"bound": certificate.bound, "bound_se": certificate.se, "counting_bound": certificate.counting}
+    return Placement(slots=slots, cache_mean=float(used.mean()), cache_max=int(used.max()), **with_errors(fields))
+
+
+def _with_capacities(request: Request[PlaceSettings]) -> tuple[Request[PlaceSettings], Floats, float]:
+    """The request with the sizes that go with --start, each site's capacity, and that of a site of size 1."""
+    copies, sites, unit, slots = request.start, request.sites, request.catalogue.unit, request.settings.capacity
+    assert copies is not None and sites is not None
+    used = np.bincount(copies.site, request.catalogue.item_sizes[copies.item], len(sites)).astype(float)
+    mix = request.mix or alike_mix(request.range, len(sites))
+    if slots is None and not mix.has_sizes:
+        _log.info(
+            f"Each site's capacity is taken to be what it holds now, from {amount(used.min(), 0, 0, unit)} to "
+            f"{amount(used.max(), 0, 0, unit)}. If the caches are not full, or items have changed in size, give "
+            "--capacity, with --size-column if the caches differ."
+        )
+        if np.ptp(used) > 0:
+            mix = site_mix(mix.tier_names, mix.rows.tier, mix.rows.range, used / used.max())
+            request = dataclasses.replace(request, mix=mix)
+        return request, used, int(used.max())
+    if slots is None:
+        # The sizes are about what the sites hold, as in a plan's site table, or else the fullest site sets their scale.
+        multiples = (used / np.maximum(mix.rows.size, 1e-300))[(used > 0) & (mix.rows.size > 0)]
+        slots = 1 if not multiples.size or np.median(multiples) < 1.5 else math.ceil(multiples.max() - 1e-9)
+        _log.info(f"Each site's capacity is taken to be its size times {slots:,} {unit}. --capacity changes that.")
+    each = node_capacities(mix.rows.size, slots)
+    if (too_full := used > each).any():
+        _log.warning(
+            f"--start: {too_full.sum():,} of the sites hold more than their capacity, by up to "
+            f"{amount((used - each).max(), 0, 0, unit)}. They evict what gains least."
+        )
+    return request, each, slots if slots % 1 else int(slots)
+
+
+def _update(request: Request[PlaceSettings], capacities: Floats, slots: float) -> Placement:
+    settings, copies, simulator = request.settings, request.start, build_simulator(request, once=True)
+    scenario, survey, scorer = simulator.scenario, simulator.survey, Scorer(simulator)
+    audience = fitting_parts(simulator, min(survey.items, _FEWEST_ITEMS))[1].fitting
+    assert copies is not None and audience is not None and request.sites is not None
+    capacity, demand = capacities[scenario.site_order], ExactDemand.of(audience.users, len(capacities))
+
+    # A column for each item that is deployed, and for the best items until they fill twice what a user could find.
+    most, deployed = _MOST_CELLS // sum(demand.hears.shape), np.unique(copies.item)
+    if len(deployed) > most:
+        raise InputError(
+            f"--start has {len(deployed):,} different items, and for this many sites and users the limit is {most:,}. "
+            "Take fewer sites with --bbox."
+        )
+    order = np.argsort(-density(survey.popularity, survey.sizes), kind="stable")
+    filled = np.cumsum(np.minimum(survey.item_sizes, capacity.max())[order])
+    best = 1 + int(np.searchsorted(filled, 2 * (demand.hears.sign() @ capacity).max()))
+    items = np.union1d(deployed, order[: min(most, max(best, _FEWEST_ITEMS))])
+    member = np.full(survey.items, len(items), np.int32)
+    member[items] = np.arange(len(items))
+    columns = grouped(member, len(items), survey.sizes)
+
+    rows, start = np.argsort(scenario.site_order), np.zeros((len(capacity), len(items)), bool)
+    start[rows[copies.site], member[copies.item]] = True
+    popularity = scenario.requests.shares(columns, settings.weigh).of(audience.users, np)
+    demand = demand._replace(popularity=np.asarray(popularity, float), sizes=columns.sizes)
+    changes = math.inf if settings.changes is None else settings.changes
+    end = improve(
+        demand, start, capacity, changes, lambda done: settings.tell("changes", done, settings.changes or done + 1)
+    )
+    if request.catalogue.unit == "bytes":
+        # Nobody knows how many bytes an unlisted copy takes, so it goes from any site that changes.
+        gone = copies.is_unlisted & (start != end).any(axis=1)[rows[copies.site]]
+        end[rows[copies.site[gone]], member[copies.item[gone]]] = False
+
+    # Each site's deletions come first, since they make space.
+    site, is_added, column = np.nonzero(np.stack([start & ~end, end & ~start], axis=1)[rows])
+    if (path := settings.changes_out) is not None:
+        names, places = [request.catalogue.names[item] for item in items[column].tolist()], request.sites.take(site)
+        on_first(
+            lambda: write_table(path, "site", places, {"item": names, "change": np.where(is_added, "add", "delete")})
+        )
+    fields = shared_fields(request, scorer, columns, end, capacity)
+    fields |= {
+        "hit_start": scorer.hit(columns, start),
+        "changes": int(is_added.sum()),
+        "deletions": int(np.sum(is_added == 0)),
     }
+    return _bounded(Limit(simulator, "bound"), slots, **fields, policy=str(settings.policy or "best-response"))
+
+
+def site_fields(request: Request, site_figures: dict[str, Floats]) -> Values:
+    """The fields of a `SiteResult` that follow from the files, and from the columns "served", "load" and "hit" of
+    the site table. On the map, each site stands for the users whose nearest it is."""
+    sites, mix, weigh = request.sites, request.mix, request.settings.weigh
+    assert sites is not None
+    prefix = "byte_" if weigh == "bytes" and "byte_served" in site_figures else ""
+    served, load, hit = (site_figures[prefix + name] for name in ("served", "load", "hit"))
+    busiest = int(np.argmax(served))
+    return {
+        **request.basis,
+        "sampled": request.users is None,
+        "load_max": float(served[busiest]),
+        "load_max_se": float(site_figures.get(f"{prefix}served_se", 0 * served)[busiest]),
+        "load_max_site": sites.ids[busiest],
+        "load_max_today": float(load.max()),
+        "unit": request.catalogue.unit,
+        "weigh": weigh,
+        "item_names": request.catalogue.names,
+        "site_tiers": [mix.tier_names[number] for number in mix.rows.tier] if mix and mix.tier_names else None,
+        "site_figures": site_figures,
+        "user_position": sites.planar()[load > 0],
+        "user_hit": hit[load > 0],
+        "user_weight": load[load > 0],
+        "places": sites,
+    }
+
+
+def shared_fields(
+    request: Request, scorer: Scorer, columns: Columns, stored: Stored, sizes: Floats, with_loads: bool = False
+) -> Values:
+    """The fields of a `SiteResult` but the bound, for a placement on the rows of the network."""
+    scenario, requests, hit = scorer.scenario, scorer.requests, scorer.hit(columns, stored)
+    rows, used = np.argsort(scenario.site_order), np.einsum("sc,c->s", stored, columns.column_sizes)
+    is_old = scenario.site_order < len(rows) - request.candidates
+    exists = is_old | (sizes > 0)
+    fields, figures = dict[str, object](hit=hit), dict[str, Floats]()
+    services = {weigh: scorer.serve(columns, stored, weigh, exists) for weigh in requests.by_weigh}
+    for weigh, samples in services.items():
+        prefix, by_site = (
+            "byte_" if weigh == "bytes" else "",
+            [(each.served, each.load, each.load_hit) for each in samples],
+        )
+        (served, load, load_hit), (served_se, _, _) = (part[:, rows] for part in mean_of(by_site))
+        figures |= {f"{prefix}served": served} | ({f"{prefix}served_se": served_se} if served_se.any() else {})
+        figures |= {f"{prefix}load": load, f"{prefix}hit": np.minimum(load_hit / np.where(load > 0, load, np.nan), 1)}
+        if weigh in requests.hit_names:
+            own = mean_of([min(1, each.served.sum()) for each in samples]).as_floats()
+            fields[requests.hit_names[weigh]] = hit if weigh == requests.weigh else own
+
+    samples, common = services[requests.weigh], site_fields(request, figures)
+    lost = mean_of([each.lost for each in samples]).value[rows]
+    worst = int(np.argmax(lost))
+    nearest = [links.to(is_old).nearest(len(each.asked)) for links, each in zip(scorer.links, samples, strict=True)]
+    today = mean_of([totals(site, each.asked, len(rows)) for site, each in zip(nearest, samples, strict=True)])
+    fields |= {
+        "hit_nearest": mean_of([each.hit_nearest for each in samples]).as_floats(),
+        "hit_worst_outage": mean_of([each.served.sum() - each.lost[rows[worst]] for each in samples]).as_floats(),
+        "worst_site": common["places"].ids[worst],
+        "load_max_today": float(today.value.max()),
+        "load_max_today_se": float(today.se[today.value.argmax()]),
+        "coverage_bias": scenario.coverage_bias if scenario.coverage_bias > 1e-8 else None,
+        "period_hits": scorer.part_hits(columns, stored).tolist() if requests.periods else None,
+        "backhaul": _backhaul(request, scorer, columns, stored, exists, samples),
+        "sizes": sizes[rows].astype(np.int64),
+        "cache_sizes": used[rows].astype(np.int64),
+        "site_loss": lost,
+        "_held": stored[rows],
+        "_column_of_item": columns.member,
+    }
+    if with_loads:  # Such a caller gives `weigh` itself.
+        del common["weigh"]
+    return common | with_errors(fields) | _refill(request, used) | _users(scorer, samples)
+
+
+def _users(scorer: Scorer, samples: list[Service]) -> Values:
+    """The listed users in their file's order, or else some sample users."""
+    scenario = scorer.scenario
+    position = np.array([users.position for users, _ in scorer.samples], float) + scenario.origin
+    asked, hit = np.array([(each.asked, each.user_hit) for each in samples]).swapaxes(0, 1)
+    if scenario.users is None:
+        kept = np.flatnonzero(asked)[: max(_MAPPED_USERS, np.count_nonzero(asked[0]))]
+        position, asked, hit = position.reshape(-1, 2)[kept], asked.ravel()[kept], hit.ravel()[kept]
+    else:
+        # Each sample has the same users, under other draws of their links and traffic. One of weight 0 has a hit rate.
+        kept, hit = np.argsort(scenario.user_order), np.average(hit, axis=0, weights=asked + 1e-200)
+        position, asked, hit = position[0, kept], asked.sum(axis=0)[kept], hit[kept]
+    return {"user_position": position, "user_hit": hit, "user_weight": asked / (asked.sum() or 1)}
+
+
+def _refill(request: Request, used: Floats) -> dict[str, float]:
+    """For how long after filling a timed log tests the caches, and the traffic if each refill writes them all."""
+    trace, split = request.trace, request.held_out
+    if trace is None or split is None or split.scored_on != "later":
+        return {}
+    first, filled, last = (trace.hours_at(count) or 0.0 for count in (1, split.learnt_requests, trace.count))
+    if not first < filled < last:
+        return {}
+    hours = last - filled
+    return {"refill_hours": hours, "refill_per_day": float(used.sum()) * 24 / hours, "learnt_hours": filled - first}
+
+
+def _backhaul(
+    request: Request, scorer: Scorer, columns: Columns, stored: Stored, exists: NDArray, samples: list[Service]
+) -> Backhaul | None:
+    """The mean backhaul of a timed log. A request with no place is spread over the users by weight."""
+    trace, split, scenario = request.trace, request.held_out, scorer.scenario
+    if trace is None or split is None:
+        return None
+    first = trace.count - split.scored_requests
+    if (meter := BackhaulMeter.of(request, first, exists[np.argsort(scenario.site_order)])) is None:
+        return None
+    weights, site_of_row = [demand.weight for _, demand in scorer.samples], np.append(scenario.site_order, -1)
+    nearest = [site_of_row[links.to(exists).nearest(len(weights[0]))] for links in scorer.links]
+    if split.later_row is None:
+        # Spread requests are most at one site at all times, so two groups will do: its users, and all the others.
+        sites = np.array([site_of_row[mean_of([each.load for each in samples]).value.argmax()], -1])
+        groups = [csr_array(w * [at == sites[0], at != sites[0]]) for w, at in zip(weights, nearest, strict=True)]
+    else:
+        sites, groups = (
+            nearest[0][np.argsort(scenario.user_order)],
+            [membership(scenario.user_order, len(weights[0]))] * len(weights),
+        )
+    share = mean_of([group.sum(axis=1) for group in groups]).value
+    missed = 1 - np.pad(scorer.found(stored, groups) / np.maximum(share, 1e-300)[:, None], ((0, 0), (0, 1)))
+    column_of_rank = np.full(len(trace.catalogue), columns.count)
+    column_of_rank[split.ranks] = np.arange(columns.count) if columns.member is None else columns.member
+    for records in trace.batches(first, trace.count):
+        column, parts = column_of_rank[trace.rank_of_item[records["item"]]], [0, 1]
+        if split.later_row is not None and trace.user_of_place is not None:
+            parts = [split.later_row[trace.user_of_place[records["place"]]]]
+        for group in parts:
+            site = np.broadcast_to(sites[group], len(records))
+            meter.add(records["time"], site, share[group] * records["sent"], missed[group, column])
+    return meter.result()

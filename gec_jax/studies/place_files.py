@@ -1,4 +1,4 @@
-"""Writing placements, and a row of results for each site or user. Free of JAX."""
+"""The files of real sites: reading --start, and writing copies or results as a table or a GIS layer. Free of JAX."""
 
 import dataclasses
 import json
@@ -9,65 +9,70 @@ import struct
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from functools import cache
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from gec_jax import limits
-from gec_jax.core.errors import InputError
+from gec_jax.core.errors import InputError, flag
+from gec_jax.files.arrays import as_arrow
+from gec_jax.files.links import read_placement
 from gec_jax.files.output import inert, printable, whole_file, write_csv
+from gec_jax.files.source import FileOptions
 from gec_jax.model.places import Places
-from gec_jax.settings.planning import Tables
+from gec_jax.settings.planning import PlaceSettings, Tables
 from gec_jax.studies.place_result import SiteResult
-from gec_jax.studies.request import Request
-
-if TYPE_CHECKING:
-    import pyarrow as pa
+from gec_jax.studies.request import Request, prepare
 
 # Numbers or texts by the name of their column, with a value for each place in its file's order. NaN is a blank.
 Table = Mapping[str, NDArray | Sequence[str]]
-Held = Iterable[np.ndarray]
+
 # CSV under one of these names would fail to open, or be read as something else.
 _OTHER_FORMATS = (".json", ".xlsx", ".xls", ".ods", ".tsv", ".gz", ".zip", ".png", ".pdf", ".svg", ".shp", ".kml")
 _GROUP_ROWS = 2**19
 
 
+def read(settings: PlaceSettings) -> Request[PlaceSettings]:
+    request = prepare(settings, deploy=_with_start)
+    check_tables(request, samples_users=True)
+    return request
+
+
+def _with_start(request: Request[PlaceSettings], files: FileOptions) -> Request[PlaceSettings]:
+    """The copies of --start. Items that only they name join the catalogue."""
+    if request.settings.start is None or request.sites is None:
+        return request
+    start, catalogue = read_placement(request.settings.start, request.sites, request.catalogue, files)
+    if (trace := request.trace) is not None:
+        ranks = np.append(trace.rank_of_item, np.arange(len(trace.catalogue), len(catalogue), dtype=np.int32))
+        trace = dataclasses.replace(trace, catalogue=catalogue, rank_of_item=ranks)
+    return dataclasses.replace(request, start=start, catalogue=catalogue, trace=trace)
+
+
 def check_tables(request: Request, *, samples_users: bool = False) -> None:
-    """Refuse, before a run, tables that cannot be written. A command that `samples_users` can list those."""
-    settings = request.settings.part(Tables)
-    for name, path in (("--site-table", settings.site_table), ("--user-table", settings.user_table)):
-        if path is not None and request.sites is not None:
-            check_format(path, request.sites, name)
-    if settings.user_table is not None and request.users is None and not samples_users:
+    """Refuse, before a run, tables and --out that cannot be written. A command that `samples_users` can list those."""
+    paths = request.settings.among(["out", "changes_out", "site_table", "user_table"])
+    for name, path in paths.items():
+        if path.suffix.lower() in _OTHER_FORMATS:
+            raise InputError(
+                f"{flag(name)} {printable(path)}: the file can be Parquet, GeoPackage, CSV or GeoJSON. "
+                "End the name in .parquet, .gpkg, .csv or .geojson."
+            )
+        if path.suffix.lower() == ".geojson" and request.sites is not None and not request.sites.degrees:
+            raise InputError(
+                f"{flag(name)} {printable(path)}: GeoJSON needs latitude and longitude, but --sites has x and y. "
+                "End the name in .csv."
+            )
+    if "user_table" in paths and request.users is None and not samples_users:
         raise InputError("--user-table has a row for each of the --users. Add that file.")
 
 
-def write_tables(request: Request, site_columns: Table, user_columns: Table, users: Places | None = None) -> None:
-    """Write the tables that were asked for. Ids, positions, tiers, ranges and the users' weights are added here.
-
-    `users` are those that were scored, if they are not the request's own.
-    """
-    settings, mix = request.settings.part(Tables), request.mix
-    if settings.site_table is not None and request.sites is not None:
-        traits: dict[str, NDArray | Sequence[str]] = {}
-        if mix is not None and mix.tier_names:
-            traits["tier"] = [mix.tier_names[number] for number in mix.rows.tier]
-        if mix is not None and (np.ptp(mix.rows.range) > 0 or "--range-column" in request.sites.attributes):
-            traits["range_km"] = mix.rows.range
-        if request.sites.aliases:
-            merged: dict[str, list[str]] = {site: [] for site in request.sites.ids}
-            for sector, site in request.sites.aliases.items():
-                merged.get(site, []).append(sector)
-            traits["merged_ids"] = [json.dumps(sectors, ensure_ascii=False) for sectors in merged.values()]
-        write_table(settings.site_table, "site", request.sites, {**traits, **site_columns})
-    users = users or request.users
-    if settings.user_table is not None and users is not None:
-        weight = np.ones(len(users)) if users.weights is None else users.weights
-        write_table(settings.user_table, "user", users, {"weight": weight, **user_columns})
+def check_format(path: Path, sites: Places) -> None:
+    """`check_tables` does this."""
 
 
 def write_results(request: Request, result: SiteResult, out: Path | None, more: Table | None = None) -> None:
@@ -79,41 +84,126 @@ def write_results(request: Request, result: SiteResult, out: Path | None, more: 
         )
     if out is not None:
         write_placement(out, result.places, result.item_names, map(result.items_at, range(result.sites)))
-    contents = {"size": result.sizes, "stored": result.cache_sizes, "items": result.item_counts}
+    contents = {"size": result.sizes, "stored": result.cache_sizes}
+    contents |= {} if (counts := result.item_counts) is None else {"items": counts}
     users = request.users if request.held_out is None else request.held_out.later.users
     if users is None and request.settings.part(Tables).user_table is not None:
-        users = dataclasses.replace(result.places.at(result.user_position), weights=result.user_weight)
-    weights = {"weight": result.user_weight} if request.settings.weigh == "bytes" else {}
-    write_tables(
-        request, {**contents, **result.site_figures, **(more or {})}, {**weights, "hit": result.user_hit}, users
-    )
+        users = result.places.at(result.user_position).weighted(result.user_weight)
+    by_user = ({"weight": result.user_weight} if result.weigh == "bytes" else {}) | {"hit": result.user_hit}
+    write_tables(request, {**contents, **result.site_figures, **(more or {})}, by_user, users)
+
+
+def write_tables(request: Request, site_columns: Table, user_columns: Table, users: Places | None = None) -> None:
+    """Write the tables that were asked for. Ids, positions, tiers, ranges and the users' weights are added here.
+
+    `users` are those that were scored, if they are not the request's own.
+    """
+    settings, sites, mix, users = request.settings.part(Tables), request.sites, request.mix, users or request.users
+    if settings.site_table is not None and sites is not None:
+        traits: dict[str, NDArray | Sequence[str]] = {}
+        if mix is not None and mix.tier_names:
+            traits["tier"] = [mix.tier_names[number] for number in mix.rows.tier]
+        if mix is not None and (np.ptp(mix.rows.range) > 0 or "--range-column" in sites.attributes):
+            traits["range_km"] = mix.rows.range
+        if sites.aliases:
+            merged: dict[str, list[str]] = {site: [] for site in sites.ids}
+            for sector, site in sites.aliases.items():
+                merged.get(site, []).append(sector)
+            traits["merged_ids"] = [json.dumps(sectors, ensure_ascii=False) for sectors in merged.values()]
+        write_table(settings.site_table, "site", sites, {**traits, **site_columns})
+    if settings.user_table is not None and users is not None:
+        weight = np.ones(len(users)) if users.weights is None else users.weights
+        write_table(settings.user_table, "user", users, {"weight": weight, **user_columns})
 
 
 def write_table(path: Path, noun: str, places: Places, columns: Table) -> None:
-    """Write in the format that the name ends in, by default CSV."""
-    points, suffix = list(positions(places)), path.suffix.lower()
-    east, north = ("lon", "lat") if places.degrees else ("x_km", "y_km")
-    cells: dict[str, list] = {noun: list(places.ids)}
-    cells[east] = [point[0] for point in points]
-    cells[north] = [point[1] for point in points]
-    cells |= {name: _cells(values) for name, values in columns.items()}
+    """Write a row for each place, in the format that the name ends in, by default CSV."""
+    position = dict(
+        zip(("lon", "lat") if places.degrees else ("x_km", "y_km"), _positions(places).T.tolist(), strict=True)
+    )
+    cells = {name: _cells(values) for name, values in {noun: places.ids, **position, **columns}.items()}
+    rows, suffix = zip(*cells.values(), strict=True), path.suffix.lower()
     if suffix == ".geojson":
-        rows = zip(*cells.values(), strict=True)
-        with whole_file(path) as file:
-            write_features(file, places, (dict(zip(cells, row, strict=True)) for row in rows))
+        _write_geojson(path, places, (dict(zip(cells, row, strict=True)) for row in rows))
     elif suffix == ".parquet":
-        import pyarrow.parquet as pq
-
-        with whole_file(path) as file:
-            pq.write_table(_arrow_table(cells), file)
+        _write_parquet(path, iter([_arrow_table(cells)]))
     elif suffix == ".gpkg":
-        with whole_file(path) as file, geopackage(file) as draft:
-            write_points(draft, f"{noun}s", places, _arrow_table(cells))
+        _write_geopackage(path, f"{noun}s", places, cells)
     else:
-        write_csv(path, list(cells), zip(*cells.values(), strict=True))
+        write_csv(path, list(cells), rows)
 
 
-def _cells(values: NDArray | Sequence[str]) -> list:
+def write_placement(path: Path, sites: Places, items: Sequence[str], held: Iterable[NDArray]) -> None:
+    """Write the indices of the `items` that each site has `held`, a site at a time. docs/files.md has the formats."""
+    by_site, suffix, counts = zip(sites.ids, held, strict=True), path.suffix.lower(), list[int]()
+    if suffix == ".geojson":
+        _write_geojson(
+            path, sites, ({"site": site, "items": [items[i] for i in own.tolist()]} for site, own in by_site)
+        )
+    elif suffix == ".parquet":
+        _write_parquet(path, _copies(sites, items, held, counts))
+    elif suffix == ".gpkg":
+        _write_geopackage(
+            path, "sites", sites, {"site": list(sites.ids), "items": counts}, _copies(sites, items, held, counts)
+        )
+    else:
+        ending = cache(lambda item: b"," + _csv_cell(items[item]) + b"\n")
+        with whole_file(path) as file:
+            file.write(b"site,item\n")
+            file.writelines(_csv_cell(site).join([b"", *map(ending, own.tolist())]) for site, own in by_site)
+
+
+def _csv_cell(text: str) -> bytes:
+    text = '"' + inert(text).replace('"', '""') + '"' if re.search('[",\r\n]', text) else inert(text)
+    return text.encode(errors="backslashreplace")
+
+
+def _write_geojson(path: Path, places: Places, properties: Iterable[dict[str, object]]) -> None:
+    with whole_file(path) as file:
+        file.write(b'{"type": "FeatureCollection", "features": [')
+        for number, (position, own) in enumerate(zip(_positions(places).tolist(), properties, strict=True)):
+            feature = {"type": "Feature", "geometry": {"type": "Point", "coordinates": position}, "properties": own}
+            file.write((",\n" if number else "\n").encode() + json.dumps(feature).encode())
+        file.write(b"\n]}\n")
+
+
+def _write_parquet(path: Path, tables: Iterator[pa.Table]) -> None:
+    import pyarrow.parquet as pq
+
+    first = next(tables)
+    with whole_file(path) as file, pq.ParquetWriter(file, first.schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table)
+
+
+def _write_geopackage(
+    path: Path, layer: str, places: Places, cells: dict[str, list], copies: Iterable[pa.Table] = ()
+) -> None:
+    """Any `copies` as a table, and then a layer of points. GDAL needs a path, so it writes a draft that is copied."""
+    from pyogrio.errors import DataLayerError, DataSourceError
+    from pyogrio.raw import write_arrow
+
+    points = [struct.pack("<BIdd", 1, 1, *position) for position in _positions(places).tolist()]
+    # GDAL warns that places on a plane have no coordinate system.
+    with whole_file(path) as file, tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        draft, crs = Path(folder, "draft.gpkg"), "EPSG:4326" if places.degrees else None
+        try:
+            for number, table in enumerate(copies):
+                write_arrow(table, str(draft), "placement", append=number > 0)
+            table = _arrow_table(cells, points)
+            write_arrow(table, str(draft), layer, geometry_name="geom", geometry_type="Point", crs=crs)
+        except (DataLayerError, DataSourceError) as error:
+            raise OSError(printable(error)[:200]) from None
+        with draft.open("rb") as finished:
+            shutil.copyfileobj(finished, file)
+
+
+def _positions(places: Places) -> NDArray[np.float64]:
+    """East and north, with longitudes from -180 to 180."""
+    return places.coordinates - np.array([360 * places.degrees, 0]) * (places.coordinates > 180)
+
+
+def _cells(values: NDArray | Sequence) -> list:
     if not isinstance(values, np.ndarray):
         return list(values)
     if values.dtype.kind != "f":
@@ -121,136 +211,20 @@ def _cells(values: NDArray | Sequence[str]) -> list:
     return [float(f"{value:.15g}") if math.isfinite(value) else None for value in values.tolist()]
 
 
-def _arrow_table(cells: dict[str, list]) -> "pa.Table":
-    import pyarrow as pa
-
-    from gec_jax.files.arrays import as_arrow
-
+def _arrow_table(cells: dict[str, list], points: list[bytes] | None = None) -> pa.Table:
     def column(values: list) -> pa.Array:
         if not values or isinstance(values[0], str):
             return as_arrow(values)
         return pa.array(values, pa.int64() if isinstance(values[0], int) else pa.float64())
 
-    return pa.table({name: column(values) for name, values in cells.items()})
+    table = pa.table({name: column(values) for name, values in cells.items()})
+    return table if points is None else table.append_column("geom", pa.array(points, pa.binary()))
 
 
-"""For each site in turn, the indices of the items that it holds."""
-
-
-def check_format(path: Path, sites: Places, flag: str = "--out") -> None:
-    """Refuse, before a run, a name whose format cannot be written for these sites."""
-    if path.suffix.lower() in _OTHER_FORMATS:
-        raise InputError(
-            f"{flag} {printable(path)}: the file can be Parquet, GeoPackage, CSV or GeoJSON. "
-            "End the name in .parquet, .gpkg, .csv or .geojson."
-        )
-    if path.suffix.lower() == ".geojson" and not sites.degrees:
-        raise InputError(
-            f"{flag} {printable(path)}: GeoJSON needs latitude and longitude, but --sites has x and y. "
-            "End the name in .csv."
-        )
-
-
-def write_placement(path: Path, sites: Places, items: Sequence[str], held: Held) -> None:
-    """Write in the format that the name ends in, by default CSV. docs/files.md describes each."""
-    writers = {".geojson": _write_geojson, ".parquet": _write_parquet, ".gpkg": _write_geopackage}
-    with whole_file(path) as file:
-        writers.get(path.suffix.lower(), _write_csv)(file, sites, items, held)
-
-
-def _write_csv(file: BinaryIO, sites: Places, items: Sequence[str], held: Held) -> None:
-    def cell(text: str) -> bytes:
-        text = inert(text)
-        text = '"' + text.replace('"', '""') + '"' if re.search('[",\r\n]', text) else text
-        return text.encode(errors="backslashreplace")
-
-    ending = cache(lambda item: b"," + cell(items[item]) + b"\n")
-    file.write(b"site,item\n")
-    for site, indices in zip(sites.ids, held, strict=True):
-        file.write(cell(site).join([b"", *map(ending, indices.tolist())]))
-
-
-def _write_geojson(file: BinaryIO, sites: Places, items: Sequence[str], held: Held) -> None:
-    names = ([items[item] for item in indices.tolist()] for indices in held)
-    write_features(file, sites, ({"site": site, "items": each} for site, each in zip(sites.ids, names, strict=True)))
-
-
-def write_features(file: BinaryIO, places: Places, properties: Iterable[dict[str, object]]) -> None:
-    """Write GeoJSON with a point for each place."""
-    file.write(b'{"type": "FeatureCollection", "features": [')
-    for number, (position, own) in enumerate(zip(positions(places), properties, strict=True)):
-        feature = {"type": "Feature", "geometry": {"type": "Point", "coordinates": position}, "properties": own}
-        file.write((",\n" if number else "\n").encode() + json.dumps(feature).encode())
-    file.write(b"\n]}\n")
-
-
-def _write_parquet(file: BinaryIO, sites: Places, items: Sequence[str], held: Held) -> None:
-    import pyarrow.parquet as pq
-
-    copies = _copies(sites, items, held, [])
-    first = next(copies)
-    with pq.ParquetWriter(file, first.schema) as writer:
-        writer.write_table(first)
-        for table in copies:
-            writer.write_table(table)
-
-
-def _write_geopackage(file: BinaryIO, sites: Places, items: Sequence[str], held: Held) -> None:
-    import pyarrow as pa
-    from pyogrio.raw import write_arrow
-
-    from gec_jax.files.arrays import as_arrow
-
-    counts: list[int] = []
-    with geopackage(file) as draft:
-        for number, table in enumerate(_copies(sites, items, held, counts)):
-            write_arrow(table, draft, "placement", append=number > 0)
-        write_points(draft, "sites", sites, pa.table({"site": as_arrow(sites.ids), "items": counts}))
-
-
-@contextmanager
-def geopackage(file: BinaryIO) -> Iterator[str]:
-    """A path to which layers can be written. GDAL needs a path, so the result is then copied to the file."""
-    from pyogrio.errors import DataLayerError, DataSourceError
-
-    # GDAL warns that places on a plane have no coordinate system.
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        draft = Path(folder, "draft.gpkg")
-        try:
-            yield str(draft)
-        except (DataLayerError, DataSourceError) as error:
-            raise OSError(printable(error)[:200]) from None
-        with draft.open("rb") as finished:
-            shutil.copyfileobj(finished, file)
-
-
-def write_points(draft: str, layer: str, places: Places, table: "pa.Table") -> None:
-    """Add a layer with a point and a row of the table for each place."""
-    import pyarrow as pa
-    from pyogrio.raw import write_arrow
-
-    points = [struct.pack("<BIdd", 1, 1, *position) for position in positions(places)]
-    table = table.append_column("geom", pa.array(points, pa.binary()))
-    crs = "EPSG:4326" if places.degrees else None
-    write_arrow(table, draft, layer, geometry_name="geom", geometry_type="Point", crs=crs)
-
-
-def positions(sites: Places) -> Iterator[list[float]]:
-    """East and north, with longitudes from -180 to 180."""
-    for east, north in sites.coordinates.tolist():
-        yield [east - 360 if sites.degrees and east > 180 else east, north]
-
-
-def _copies(sites: Places, items: Sequence[str], held: Held, counts: list[int]) -> Iterator["pa.Table"]:
+def _copies(sites: Places, items: Sequence[str], held: Iterable[NDArray], counts: list[int]) -> Iterator[pa.Table]:
     """Rows of site and item, in groups. `counts` gains each site's number of items."""
-    import pyarrow as pa
-
-    from gec_jax.files.arrays import as_arrow
-
-    ids, names = as_arrow(sites.ids), as_arrow(items)
-    group: list[np.ndarray] = []
-    rows = 0
-    for site, indices in zip(range(len(sites)), held, strict=True):
+    ids, names, group, rows = as_arrow(sites.ids), as_arrow(items), list[NDArray](), 0
+    for site, indices in enumerate(held):
         group.append(np.array(indices, np.int64))
         counts.append(len(indices))
         if (rows := rows + len(indices)) >= _GROUP_ROWS or site == len(sites) - 1:

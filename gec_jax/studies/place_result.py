@@ -1,37 +1,27 @@
-"""The result of `gec place`, and what it shares with that of `gec plan`. Free of JAX."""
+"""The result of `gec place`, what it shares with that of `gec plan`, and the backhaul of real sites. Free of JAX."""
 
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.model.places import Places
 from gec_jax.settings.units import Unit, readable_bytes
-from gec_jax.studies.results import (
-    NOT_IN_JSON,
-    FittedResult,
-    Record,
-    amount,
-    bundling_remark,
-    optional_figures,
-    with_error,
-)
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-    from gec_jax.studies.request import Request
+from gec_jax.studies.request import Request
+from gec_jax.studies.results import NOT_IN_JSON, FittedResult, Record, amount, bundling_remark, figure, with_error
+from gec_jax.studies.wording import at_least, bit_rate, counted, course, duration, percent
 
 Floats = NDArray[np.float64]
+
 _HOUR = 3600.0
 # An hour may start at any multiple of so many seconds.
-_STEP = 5.0
-_MOST_STEPS = 2**50
+_STEP, _MOST_STEPS = 5.0, 2**50
 # An unscored request counts at one of so many nearest sites.
 _NEAREST = 16
 
@@ -59,47 +49,39 @@ class Backhaul(Record):
     at_busiest_site: Traffic
 
     def rows(self) -> list[list[str]]:
-        rows = []
-        for where, traffic in (("", self.in_all), (f" of site {self.busiest_site}", self.at_busiest_site)):
-            rows.append([f"backhaul{where}, a day", _against(traffic.per_day, traffic.per_day_uncached)])
-            rows.append(
-                [f"backhaul{where}, busiest hour", _against(traffic.busiest_hour, traffic.busiest_hour_uncached)]
+        return [
+            [f"backhaul{where}, {when}", f"{readable_bytes(cached)}, against {readable_bytes(uncached)} without caches"]
+            for where, traffic in (("", self.in_all), (f" of site {self.busiest_site}", self.at_busiest_site))
+            for when, cached, uncached in (
+                ("a day", traffic.per_day, traffic.per_day_uncached),
+                ("busiest hour", traffic.busiest_hour, traffic.busiest_hour_uncached),
             )
-        return rows
+        ]
 
     def remarks(self) -> list[str]:
-        if round(self.hours) >= 24:
-            return []
-        return [f"The log spans only {self.hours:.3g} hours, so the backhaul of a day is scaled up from those."]
-
-
-def _against(cached: float, uncached: float) -> str:
-    return f"{readable_bytes(cached)}, against {readable_bytes(uncached)} without caches"
+        remark = f"The log spans only {self.hours:.3g} hours, so the backhaul of a day is scaled up from those."
+        return [remark] if round(self.hours) < 24 else []
 
 
 class BackhaulMeter:
     """Adds up the bytes that are requested and missed, for each site and each step of time from the log's start."""
 
-    def __init__(self, site_ids: Sequence[str]) -> None:
-        from scipy.sparse import csr_array
-
-        self._site_ids = site_ids
+    def __init__(self, site_ids: Sequence[str], is_spread: bool = False) -> None:
+        self._site_ids, self._is_spread, self._first, self._last = site_ids, is_spread, np.inf, -np.inf
         # The last row is for no site. The `unscored` requests count towards a day's traffic too.
         self._missed = self._scored = self._unscored = csr_array((len(site_ids) + 1, _MOST_STEPS))
-        self._first, self._last = np.inf, -np.inf
-        self._is_spread = False
 
     @classmethod
-    def of(cls, request: "Request", first_scored: int) -> Self | None:
+    def of(cls, request: Request, first_scored: int, exists: NDArray[np.bool_] | bool = True) -> "BackhaulMeter | None":
         """A meter that has counted the requests before that one. None without real sites, times or sizes."""
         trace, sites, mix = request.trace, request.sites, request.mix
         if sites is None or trace is None or not trace.has_times or trace.catalogue.sizes is None:
             return None
-        meter, users = cls(sites.ids), (request if request.held_out is None else request.held_out.whole).users
-        meter._is_spread, site_of_place = trace.user_of_place is None, None
+        meter, site_of_place = cls(sites.ids, trace.user_of_place is None), None
+        users = (request if request.held_out is None else request.held_out.whole).users
         if trace.user_of_place is not None and users is not None:
-            site_of_place = _nearest_in_range(users, sites, request.range if mix is None else mix.rows.range)
-            site_of_place = site_of_place[trace.user_of_place]
+            ranges = np.where(exists, request.range if mix is None else mix.rows.range, -1)
+            site_of_place = _nearest_in_range(users, sites, ranges)[trace.user_of_place]
         for records in trace.batches(0, first_scored):
             site = np.full(len(records), -1) if site_of_place is None else site_of_place[records["place"]]
             meter._unscored = meter._unscored + meter._table(records["time"], site, records["sent"])
@@ -112,10 +94,7 @@ class BackhaulMeter:
 
     def result(self, repeats: int = 1) -> Backhaul | None:
         """The mean of so many `repeats` of the scored requests. None if the log spans no time."""
-        if not self._last > self._first:
-            return None
-        hours = float(self._last - self._first) / _HOUR
-        scored, missed = self._scored / repeats, self._missed / repeats
+        hours, scored, missed = float(self._last - self._first) / _HOUR, self._scored / repeats, self._missed / repeats
         site = int(np.argmax((scored + self._unscored).sum(axis=1)[:-1]))
 
         def traffic(rows: slice) -> Traffic:
@@ -127,57 +106,72 @@ class BackhaulMeter:
             tables = missed[rows] + miss_rate * unscored, scored[rows] + unscored
             return Traffic(*(float(each.sum()) * 24 / hours for each in tables), *map(_busiest_hour, tables))
 
+        if not hours > 0:
+            return None
         return Backhaul(hours, traffic(slice(None)), self._site_ids[site], traffic(slice(site, site + 1)))
 
-    def _table(self, seconds: NDArray, site: NDArray, size: NDArray) -> "csr_array":
-        from scipy.sparse import csr_array
-
+    def _table(self, seconds: NDArray, site: NDArray, size: NDArray) -> csr_array:
         self._first, self._last = seconds.min(initial=self._first), seconds.max(initial=self._last)
         step = np.minimum(seconds // _STEP, _MOST_STEPS - 1).astype(np.int64)
         return csr_array((size.astype(float), (site % self._scored.shape[0], step)), self._scored.shape)
 
 
-def _busiest_hour(table: "csr_array") -> float:
+def _busiest_hour(table: csr_array) -> float:
     """The most bytes in any hour, whenever it starts."""
-    entries = table.tocoo()
-    steps, which = np.unique(entries.col, return_inverse=True)
-    before = np.append(0, np.cumsum(np.bincount(which, entries.data)))
+    steps, which = np.unique(table.indices, return_inverse=True)
+    before = np.append(0, np.cumsum(np.bincount(which, table.data)))
     return float(np.max(before[np.searchsorted(steps, steps + _HOUR / _STEP)] - before[:-1], initial=0))
 
 
-def _nearest_in_range(users: Places, sites: Places, ranges: NDArray | float) -> NDArray[np.intp]:
+def _nearest_in_range(users: Places, sites: Places, ranges: NDArray) -> NDArray[np.intp]:
     """Each user's nearest site that has it in range, or -1."""
-    from scipy.spatial import KDTree
-
-    count = min(len(sites), _NEAREST)
-    distance, site = KDTree(sites.cartesian()).query(users.cartesian(), np.arange(1, count + 1))
+    distance, site = KDTree(sites.cartesian()).query(users.cartesian(), np.arange(1, min(len(sites), _NEAREST) + 1))
     is_heard = distance <= np.broadcast_to(ranges, len(sites))[site]
     return np.where(is_heard.any(axis=1), site[np.arange(len(site)), is_heard.argmax(axis=1)], -1)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SiteResult(FittedResult):
-    """What real sites store, and what their users get.
+    """What real sites store, and what their users get. Shares are of what is weighed.
+
+    `hit_nearest` is the hit rate if only the nearest site may answer, and `hit_worst_outage` that without the cache
+    of the `worst_site`. `load_max` is the most that one site serves, and `load_max_today` the most that arises at one.
+    Caches that are filled from `learnt_hours` of a log were tested for the next `refill_hours`, and refilling them so
+    often writes at most `refill_per_day`.
 
     `stored[s, i]` says whether site `site_ids[s]` stores the item `item_names[i]`. `sizes` is each site's capacity
-    and `cache_sizes` how much of it is filled, both in the `unit`. `user_hit` is the hit rate at each
-    `user_position`, and `user_weight` its share of the requests. Sites and listed users are in their files' order,
-    items by popularity, and positions in km on a map. `site_figures` has the columns of --site-table that say what
-    each site serves.
+    and `cache_sizes` how much of it is filled, both in the `unit`. `site_figures` has further columns of --site-table,
+    and `site_loss` the hit rate that is lost without each cache. `user_hit` is the hit rate at each `user_position`,
+    and `user_weight` its share. Sites and listed users are in their files' order, items by popularity, and positions
+    in km on a map.
     """
 
-    hit: float
+    hit: float = field(metadata=figure("hit rate"))
     hit_se: float
-    bound: float
-    bound_se: float
+    bound: float | None = None
+    bound_se: float | None = None
     sampled: bool
-    request_hit: float | None = None
+    request_hit: float | None = field(default=None, metadata=figure("request hit rate"))
     request_hit_se: float | None = None
-    byte_hit: float | None = None
+    byte_hit: float | None = field(default=None, metadata=figure("byte hit rate"))
     byte_hit_se: float | None = None
+    hit_nearest: float = field(metadata=figure("if only the nearest site answers"))
+    hit_nearest_se: float
+    hit_worst_outage: float = field(metadata=figure("if the worst cache fails"))
+    hit_worst_outage_se: float
+    worst_site: str
+    load_max: float = field(metadata=figure("most that one site serves"))
+    load_max_se: float
+    load_max_site: str
+    load_max_today: float = field(metadata=figure("most that one site carries today"))
+    load_max_today_se: float = 0.0
+    refill_hours: float | None = field(default=None, metadata=figure("hours between refills", 1))
+    refill_per_day: float | None = None
+    learnt_hours: float | None = None
     coverage_bias: float | None = None
     period_hits: list[float] | None = None
     unit: Unit = "items"
+    weigh: str = "requests"
     bundled: int | None = None
     backhaul: Backhaul | None = None
     sizes: NDArray[np.int64] = field(metadata=NOT_IN_JSON)
@@ -185,48 +179,50 @@ class SiteResult(FittedResult):
     item_names: Sequence[str] = field(metadata=NOT_IN_JSON)
     site_tiers: Sequence[str] | None = field(metadata=NOT_IN_JSON)
     site_figures: dict[str, Floats] = field(metadata=NOT_IN_JSON)
+    site_loss: Floats | None = field(default=None, metadata=NOT_IN_JSON)
     user_position: Floats = field(metadata=NOT_IN_JSON)
     user_hit: Floats = field(metadata=NOT_IN_JSON)
     user_weight: Floats = field(metadata=NOT_IN_JSON)
     places: Places = field(metadata=NOT_IN_JSON)
-    _held: NDArray[np.bool_]
-    _column_of_item: NDArray[np.int32] | None
+    # What each site holds of each column, and each item's column if items are grouped. None for caches that evict.
+    _held: NDArray[np.bool_] | None = None
+    _column_of_item: NDArray[np.int32] | None = None
+
+    _json_properties = ("sites", "items")
 
     @functools.cached_property
     def stored(self) -> NDArray[np.bool_]:
-        if self._column_of_item is None:
-            return self._held
         if self.sites * self.items > limits.MAX_NODE_ITEMS:
             raise InputError(f"`stored` would have {self.sites * self.items:,} entries. Call items_at(site) instead.")
-        return np.pad(self._held, ((0, 0), (0, 1)))[:, self._column_of_item]
+        (held, placed, columns), stored = self._contents, np.zeros((self.sites, self.items), bool)
+        stored[:, placed] = held[:, columns]
+        return stored
 
     def items_at(self, site: int) -> NDArray[np.intp]:
         """The indices in `item_names` of what the site with that index in `site_ids` stores."""
-        held = self._held[site]
-        if self._column_of_item is None:
-            return np.flatnonzero(held)
-        placed, columns = self._placed_items
-        return placed[held[columns]]
+        held, placed, columns = self._contents
+        return placed[held[site][columns]]
 
     @functools.cached_property
-    def _placed_items(self) -> tuple[NDArray[np.intp], NDArray[np.int32]]:
-        """The items that some site stores, and their columns. They may be few of a large catalogue."""
-        assert self._column_of_item is not None
-        placed = np.flatnonzero(np.append(self._held.any(axis=0), False)[self._column_of_item])
-        return placed, self._column_of_item[placed]
+    def _contents(self) -> tuple[NDArray[np.bool_], NDArray[np.intp], NDArray]:
+        """`_held`, the items that some site stores, and their columns. They may be few of a large catalogue."""
+        if self._held is None:
+            raise InputError("Caches that evict have no fixed contents. Leave out `policy` to place items ahead.")
+        column = np.arange(self.items) if self._column_of_item is None else self._column_of_item
+        placed = np.flatnonzero(np.append(self._held.any(axis=0), False)[column])
+        return self._held, placed, column[placed]
 
     @property
-    def item_counts(self) -> NDArray[np.int64]:
-        """How many items each site stores."""
-        if self._column_of_item is None:
-            return self._held.sum(axis=1)
-        members = np.bincount(self._column_of_item, minlength=self._held.shape[1] + 1)[:-1]
-        return np.einsum("sc,c->s", self._held, members)
+    def item_counts(self) -> NDArray[np.int64] | None:
+        """How many items each site stores, unless the caches evict."""
+        if self._held is None:
+            return None
+        return np.einsum("sc,c->s", self._held, np.bincount(self._contents[2], minlength=self._held.shape[1]))
 
     @property
     def copies(self) -> int:
         """The number of copies of all items at all sites."""
-        return int(self.item_counts.sum())
+        return 0 if (counts := self.item_counts) is None else int(counts.sum())
 
     @property
     def site_ids(self) -> Sequence[str]:
@@ -244,16 +240,43 @@ class SiteResult(FittedResult):
     def items(self) -> int:
         return len(self.item_names)
 
-    def _json_keys(self) -> list[str]:
-        return [*super()._json_keys(), "sites", "items"]
+    def site_rate(self, site: int) -> str | None:
+        """What the site with that index serves on average in Mbit/s, if the log has times and bytes."""
+        shares = self.site_figures.get("byte_served", self.site_figures["served"] if self.weigh == "bytes" else None)
+        if shares is None or self.backhaul is None:
+            return None
+        return bit_rate(shares[site] * self.backhaul.in_all.per_day_uncached, 24)
 
-    def _hit_rows(self) -> list[list[str]]:
-        if self.unit == "items":
-            return [["hit rate", with_error(self.hit, self.hit_se, 4)]]
-        return [
-            ["request hit rate", with_error(self.request_hit, self.request_hit_se, 4)],
-            ["byte hit rate", with_error(self.byte_hit, self.byte_hit_se, 4)],
+    def figure_rows(self) -> list[list[str]]:
+        # With sizes, `hit` repeats one of the two rows after it.
+        return super().figure_rows()[self.request_hit is not None :]
+
+    _hit_rows = figure_rows
+
+    def rests_on(self) -> list[str]:
+        """What the hit rate depends on, in sentences for the opening of a recommendation."""
+        rate = self.site_rate(self.site_ids.index(self.load_max_site))
+        sentences = [
+            f"If only each user's nearest site may answer, the hit rate is {percent(self.hit_nearest)}."
+            if percent(self.hit_nearest) != percent(self.hit)
+            else "This holds if only each user's nearest site may answer.",
+            f"The busiest cache, at site {self.load_max_site}, serves {percent(self.load_max)} of all {self.weigh}"
+            f"{f' ({rate} on average)' if rate else ''}, where today's busiest site carries "
+            f"{percent(self.load_max_today)}.",
+            f"The worst single failure, of the cache at site {self.worst_site}, leaves "
+            f"{percent(self.hit_worst_outage)}.",
         ]
+        if self.refill_hours and self.learnt_hours and self.refill_per_day:
+            traffic = counted(round(self.refill_per_day), "item") + " a day"
+            if self.unit == "bytes":
+                traffic = f"{at_least(self.refill_per_day, 'bytes')} a day, or {bit_rate(self.refill_per_day, 24)}"
+            sentences.append(
+                f"Refill the caches every {duration(self.refill_hours)}, the longest that was tested, from the "
+                f"requests of the latest {duration(self.learnt_hours)}. That takes at most {traffic}."
+            )
+        if self.period_hits and (trend := course(self.period_hits)).startswith("falls"):
+            sentences.append(f"Over the time that was tested, the hit rate {trend}.")
+        return sentences
 
     def remarks(self) -> list[str]:
         return self._basis_remarks(self.period_hits) + self.method_remarks()
@@ -266,9 +289,7 @@ class SiteResult(FittedResult):
                 f"Faint links are left out. They would add at most {self.coverage_bias:.2g} to the hit rate."
             )
         if self.sampled:
-            remarks.append(
-                "Users are sampled from the covered area. ± is one standard error, and the bound allows for it."
-            )
+            remarks.append("Users are sampled from the covered area. ± is one standard error, which bounds allow for.")
         return remarks + ([] if self.backhaul is None else self.backhaul.remarks())
 
 
@@ -287,47 +308,23 @@ class Placement(SiteResult):
     """
 
     policy: str
-    slots: int
+    slots: float
     counting_bound: float
-    hit_uncut: float | None = None
+    hit_uncut: float | None = field(default=None, metadata=figure("hit rate before the cut"))
     hit_uncut_se: float | None = None
-    hit_start: float | None = None
+    hit_start: float | None = field(default=None, metadata=figure("hit rate at the start"))
     hit_start_se: float | None = None
-    changes: int | None = None
-    deletions: int | None = None
-    gap: float | None = None
-
-    @property
-    def cache_mean(self) -> float:
-        return float(self.cache_sizes.mean())
-
-    @property
-    def cache_max(self) -> int:
-        return int(self.cache_sizes.max())
-
-    @property
-    def extras(self) -> dict[str, float]:
-        return optional_figures(self)
-
-    def _json_keys(self) -> list[str]:
-        return list(dict.fromkeys(["policy", *super()._json_keys(), "cache_mean", "cache_max"]))
+    changes: int | None = field(default=None, metadata=figure("new copies", 0))
+    deletions: int | None = field(default=None, metadata=figure("deleted copies", 0))
+    gap: float | None = field(default=None, metadata=figure("duality gap of the relaxation"))
+    cache_mean: float = field(metadata=figure("{unit} per site: mean", 2, is_size=True))
+    cache_max: int = field(metadata=figure("{unit} per site: most", 0, is_size=True))
 
     def table(self) -> tuple[list[str], list[list[str]]]:
-        rows = self._hit_rows()
-        if self.hit_uncut is not None:
-            rows.append(["hit rate before the cut", with_error(self.hit_uncut, self.hit_uncut_se, 4)])
-        if self.hit_start is not None:
-            rows.append(["hit rate at the start", with_error(self.hit_start, self.hit_start_se, 4)])
         capacity = f"capacity {amount(self.slots, 0, 0, self.unit)}" if np.ptp(self.sizes) == 0 else "these capacities"
-        rows.append([f"upper bound at {capacity}", f"{rounded_up(self.bound):.4f}"])
-        if self.changes is not None:
-            rows += [["new copies", f"{self.changes:,}"], ["deleted copies", f"{self.deletions:,}"]]
-        if self.gap is not None:
-            rows.append(["duality gap of the relaxation", f"{self.gap:.2%}"])
         return ["policy", self.policy], [
-            *rows,
-            [f"{self.unit} per site: mean", amount(self.cache_mean, 0, 2, self.unit)],
-            [f"{self.unit} per site: most", amount(self.cache_max, 0, 0, self.unit)],
+            *self.figure_rows(),
+            [f"upper bound at {capacity}", with_error(self.bound and rounded_up(self.bound), 0, 4)],
             *([] if self.backhaul is None else self.backhaul.rows()),
             ["sites", f"{self.sites:,}"],
             ["items", f"{self.items:,}"],
@@ -335,4 +332,8 @@ class Placement(SiteResult):
 
     def remarks(self) -> list[str]:
         known = "" if self.scored_requests is None else " of the items that were learnt"
-        return [f"At that capacity, no placement{known} passes the bound.", *super().remarks()]
+        return [
+            f"At that capacity, no placement{known} passes the bound.",
+            *super().remarks(),
+            " ".join(self.rests_on()),
+        ]

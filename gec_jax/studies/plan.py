@@ -21,9 +21,9 @@ from gec_jax.sizing.plan import Constraints
 from gec_jax.sizing.plan_placed import QUICK, THOROUGH, Demand, Effort, SitePlan, StoragePlanner, certify
 from gec_jax.sizing.score import Scorer
 from gec_jax.studies.build import build_simulator
+from gec_jax.studies.place import shared_fields
 from gec_jax.studies.place_files import check_format, check_tables, write_results
 from gec_jax.studies.place_result import rounded_up
-from gec_jax.studies.place_scoring import shared_fields
 from gec_jax.studies.plan_result import CurvePoint, StoragePlan
 from gec_jax.studies.request import Request
 from gec_jax.studies.wording import at_least, joined, percent

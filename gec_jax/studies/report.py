@@ -425,7 +425,7 @@ def _coverage_map(request: Request[CompareSettings], comparison: Comparison) -> 
         slots = min((row.slots for row in comparison.policies if row.slots), default=everything)
         name, choice = "best-response", {"policy": "best-response", "capacity": slots}
     try:
-        placement = place(request.asking(PlaceSettings(**choice, **settings.among(names))), with_loads=True)
+        placement = place(request.asking(PlaceSettings(**choice, **settings.among(names))))
     except InputError as refusal:
         return [element("p", f"There is no map. {refusal}")], None
     hit = served(placement.hit, placement.request_hit, placement.byte_hit)

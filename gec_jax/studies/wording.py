@@ -1,12 +1,16 @@
 """Sizes and shares in the plain words of a recommendation. Free of JAX."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from gec_jax.settings.units import Unit, readable_bytes
 
 # A target in requests is flagged if it saves a smaller share of the bytes than this part of its hit rate.
 _FEW_BYTES = 0.5
+# Hit rates fall steadily if they correlate so strongly with time. Eight unrelated ones do once in a hundred.
+_FALLING, _FEWEST_PERIODS = -0.79, 5
 
 
 def at_least(size: float, unit: Unit) -> str:
@@ -45,6 +49,25 @@ def percent(share: float) -> str:
 
 def joined(parts: Sequence[str]) -> str:
     return parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
+
+
+def course(hits: Sequence[float], shown: Callable[[float], str] = percent) -> str:
+    """How the hit rates of consecutive periods go: "falls steadily from 63% to 57%" or "varies from 69% to 71%"."""
+    if len(hits) >= _FEWEST_PERIODS and np.ptp(hits) > 1e-9 and np.corrcoef(range(len(hits)), hits)[0, 1] < _FALLING:
+        return f"falls steadily from {shown(hits[0])} to {shown(hits[-1])}"
+    return f"varies from {shown(min(hits))} to {shown(max(hits))}"
+
+
+def duration(hours: float) -> str:
+    """Such as "7.5 hours", rounded down, in a unit of which there are at least two."""
+    units = {"day": 24, "hour": 1, "minute": 1 / 60, "second": 1 / 3600}
+    name = next((name for name, length in units.items() if hours >= 2 * length), "second")
+    return f"{math.floor(10 * hours / units[name] + 0.05) / 10:,g} {name}s"
+
+
+def bit_rate(amount: float, hours: float) -> str:
+    """So many bytes in so many hours, such as "12.4 Mbit/s"."""
+    return f"{float(f'{amount * 8e-6 / 3600 / hours:.3g}'):,.12f}".rstrip("0").removesuffix(".") + " Mbit/s"
 
 
 def served(hit: float, request_hit: float | None, byte_hit: float | None) -> str:

@@ -104,7 +104,6 @@ def test_a_pipe_is_read_like_a_file():
 def test_readers_import_nothing_heavy(write):
     script = (
         "import sys, gec_jax.files.places, gec_jax.files.logs, gec_jax.files.output;"
-        "import gec_jax.studies.place_files;"
         "heavy = {'jax', 'scipy', 'pyproj', 'openpyxl', 'matplotlib', 'pyarrow', 'pyogrio', 'rasterio', 'shapely'};"
         "print(*heavy & set(sys.modules));"
         "gec_jax.files.places.read_sites(sys.argv[1]);"

@@ -19,6 +19,7 @@ from gec_jax.sizing.score import ExactDemand
 from gec_jax.studies.place_map import plot_placement, worst_served
 from gec_jax.studies.place_result import BackhaulMeter, Traffic
 from gec_jax.studies.request import prepare
+from gec_jax.studies.wording import course
 
 pytestmark = pytest.mark.tiny
 
@@ -159,6 +160,9 @@ def test_users_sampled_from_two_discs_match_the_closed_form():
     assert abs(placed.hit - best) < 4 * placed.hit_se
     assert best <= placed.bound <= 1.005 * best + 7 * placed.bound_se
     assert placed.bound < placed.counting_bound
+    # Each site is the nearest for half of the users, and is the only one to hold its item.
+    for name, exact in {"hit_nearest": 0.5, "hit_worst_outage": 0.4 * best, "load_max": 0.6 * best}.items():
+        assert abs(getattr(placed, name) - exact) < 4 * getattr(placed, f"{name}_se") < 0.01
 
 
 def test_under_tilted_traffic_the_placement_is_scored_on_the_map_it_was_fitted_to(files):
@@ -176,18 +180,69 @@ def test_the_limit_of_a_site_file_comes_from_the_certificate(files):
     assert limits == [2, 3, None]
 
 
+def rescored(stored, chance, weight=PROBLEM.weight, popularity=POPULARITY[0]):
+    """What each site serves as the nearest holder, each user's hit rate, and the hit rate at the nearest site heard."""
+    served, user_hit, at_nearest = np.zeros(len(SITES)), [], 0
+    for distance, share in zip(np.linalg.norm(USERS[:, None] - SITES[None], axis=2), weight, strict=True):
+        unserved = popularity.copy()
+        for rank, site in enumerate(np.argsort(distance, kind="stable")[: np.sum(distance <= RANGE)]):
+            found = unserved * stored[site] * chance
+            served[site] += share * found.sum()
+            unserved -= found
+            at_nearest += share * chance * (1 - chance) ** rank * (popularity @ stored[site])
+        user_hit.append(1 - unserved.sum())
+    return served, user_hit, at_nearest
+
+
+@pytest.mark.parametrize("outage", [0, 0.25])
+def test_what_a_placement_rests_on_agrees_with_plain_rescoring(outage, files, monkeypatch):
+    monkeypatch.setattr("gec_jax.sizing.score._BLOCK_CELLS", 100)
+    monkeypatch.setattr("gec_jax.sizing.score._BLOCK_COPIES", 1)
+    placed = gec_jax.place("independent", capacity=2, outage=outage, **files)
+    served, _, at_nearest = rescored(placed.stored, 1 - outage)
+    without = [rescored(placed.stored * (np.arange(20) != site)[:, None], 1 - outage)[0].sum() for site in range(20)]
+    nearest = np.linalg.norm(USERS[:, None] - SITES[None], axis=2).argmin(axis=1)
+    expected = {
+        "hit_nearest": at_nearest,
+        "hit_worst_outage": min(without),
+        "worst_site": IDS[np.argmin(without)],
+        "load_max": served.max(),
+        "load_max_site": IDS[served.argmax()],
+        "load_max_today": np.bincount(nearest, PROBLEM.weight * PROBLEM.hears.any(axis=1)).max(),
+        "hit_nearest_se": 0,
+    }
+    assert {key: placed.to_dict()[key] for key in expected} == pytest.approx(expected, abs=1e-7)
+    np.testing.assert_allclose(placed.site_loss, placed.hit - np.array(without), atol=1e-7)
+    assert "refill_hours" not in placed.to_dict()
+
+
+def test_the_hit_rate_at_the_nearest_site_is_that_of_serving_there_alone(files, tmp_path):
+    placed = gec_jax.place("best-response", capacity=2, out=tmp_path / "out.csv", **files)
+    alone = gec_jax.place(start=tmp_path / "out.csv", changes=0, serve="nearest", **files)
+    assert alone.hit == pytest.approx(placed.hit_nearest) == pytest.approx(alone.hit_nearest)
+    assert placed.hit_nearest < placed.hit
+
+
+def test_a_timed_log_says_when_to_refill_and_calls_a_fall_a_fall(tmp_path):
+    """Two hours are learnt from. Each of the next eight asks for the old item less often."""
+    rows = [(90 * n, "/old", 4500) for n in range(1, 81)]
+    rows += [(7200 + 360 * n, "/old" if (n - 1) % 10 > (n - 1) // 10 else f"/{n}", 4500) for n in range(1, 81)]
+    log = write(tmp_path / "log.csv", ["time", "url", "bytes"], rows)
+    scenario = {"sites": [[0, 0], [9, 0]], "users": [[0, 0]], "range": 1, "trace": log, "bytes_column": "bytes"}
+    placed = gec_jax.place("most-popular", capacity="4500B", **scenario)
+    assert (placed.refill_hours, placed.learnt_hours, placed.refill_per_day) == pytest.approx((8, 1.975, 27000))
+    assert placed.period_hits == pytest.approx(np.arange(9, 1, -1) / 10)
+    sentences = " ".join(placed.rests_on())
+    assert "every 8 hours" in sentences and "27 kB a day, or 0.0000025 Mbit/s" in sentences
+    assert "falls steadily from 90% to 20%" in sentences
+    assert course([0.5, 0.52, 0.49, 0.51, 0.5, 0.48, 0.51, 0.49]) == "varies from 48% to 52%"
+
+
 @pytest.mark.parametrize("outage", [0, 0.25])
 def test_tables_give_each_site_the_requests_for_which_it_is_the_nearest_holder(outage, files, tmp_path):
     tables = {"site_table": tmp_path / "s.csv", "user_table": tmp_path / "u.csv"}
     placed = gec_jax.place("independent", capacity=2, outage=outage, **files, **tables)
-    apart, served, user_hit = np.linalg.norm(USERS[:, None] - SITES[None], axis=2), np.zeros(len(SITES)), []
-    for distance, weight in zip(apart, PROBLEM.weight, strict=True):
-        unserved = POPULARITY[0].copy()
-        for site in np.argsort(distance)[: np.sum(distance <= RANGE)]:
-            found = unserved * placed.stored[site] * (1 - outage)
-            served[site] += weight * found.sum()
-            unserved -= found
-        user_hit.append(1 - unserved.sum())
+    served, user_hit, _ = rescored(placed.stored, 1 - outage)
     (site_header, *site_rows), (user_header, *user_rows) = map(read, tables.values())
     assert site_header == ["site", "x_km", "y_km", "size", "stored", "items", "served", "load", "hit"]
     assert user_header == ["user", "x_km", "y_km", "weight", "hit"]
@@ -200,8 +255,7 @@ def test_tables_give_each_site_the_requests_for_which_it_is_the_nearest_holder(o
         "",
     ]
     written = np.array([row[6] for row in site_rows], float)
-    # The first two sites stand at one place, so either may be the nearer.
-    np.testing.assert_allclose([written[:2].sum(), *written[2:]], [served[:2].sum(), *served[2:]], atol=1e-7)
+    np.testing.assert_allclose(written, served, atol=1e-7)
     np.testing.assert_allclose(np.array(user_rows, float)[:, 1:], np.column_stack([USERS, WEIGHT, user_hit]), atol=1e-7)
 
 
