@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
 from gec_jax.core.errors import InputError
+from gec_jax.files.output import make_folder
 from gec_jax.settings.base import takes
 from gec_jax.settings.commands import (
     CompareSettings,
@@ -57,17 +58,15 @@ def compare(settings: CompareSettings) -> "Comparison":
 
     `policies` lists names, or subclasses of `Policy` or `EvictionRule`.
     """
-    if settings.report is None:
-        request = _read(settings)
-        from gec_jax.studies.compare.run import run
-
-        return run(request)
     with recording() as notes:
         request = _read(settings)
-        from gec_jax.studies.compare.run import run
-        from gec_jax.studies.report import write_comparison_report
+        from gec_jax.studies.compare import run
 
-        write_comparison_report(request, comparison := run(request), notes)
+        comparison = run(request)
+        if settings.report is not None:
+            from gec_jax.studies.report import write_comparison_report
+
+            write_comparison_report(request, comparison, notes)
     return comparison
 
 
@@ -79,7 +78,7 @@ def simulate(settings: SimulateSettings) -> "Simulation":
     object that has a cap.
     """
     request = _read(settings)
-    from gec_jax.studies.simulate.run import run
+    from gec_jax.studies.simulate import run
 
     return run(request)
 
@@ -174,6 +173,7 @@ def paper(settings: PaperSettings) -> "PaperFigures":
 
     `out` is the folder for them.
     """
+    make_folder(settings.out, "--out")
     from gec_jax.studies.paper import run
 
     return run(settings)

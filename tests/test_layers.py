@@ -63,4 +63,4 @@ def test_one_file_asks_for_the_back_end():
 def test_nothing_is_imported_by_a_string():
     loaders = re.compile(r"import_module|resolve_name|__import__")
     # A sweep follows the imports in a user's own functions, to see whether that code has changed.
-    assert [path.name for path in MODULES if loaders.search(path.read_text("utf-8"))] == ["digests.py"]
+    assert [path.name for path in MODULES if loaders.search(path.read_text("utf-8"))] == ["sweep_study.py"]

@@ -332,7 +332,7 @@ def _rough_look(simulator: Simulator, effort: Effort, capped: bool) -> tuple[Eff
     most = effort.realizations or SEARCH_REALIZATIONS
     if simulator.scenario.has_fixed_nodes:
         few = simulator.few(min(_SITE_REALIZATIONS, most), fewest=2)
-        coarse = Effort(None, _ROUGHER * effort.precision, few.realizations or 2)
+        coarse = Effort(None, _ROUGHER * effort.precision, min(few.realizations or 2, effort.first_look // 2))
         return (few if effort.realizations else coarse), Purpose.SEARCH
     if capped:
         return Effort(min(effort.first_look, effort.realizations or effort.first_look)), Purpose.SCORE

@@ -23,8 +23,7 @@ from gec_jax.model.traffic import TrafficField
 from gec_jax.policies import GEC, HEC, Independent
 from gec_jax.settings.base import Values
 from gec_jax.settings.commands import CompareSettings, PaperSettings, SamplerSettings, StatsSettings
-from gec_jax.studies import sampler, stats
-from gec_jax.studies.compare import run as compare
+from gec_jax.studies import compare, sampler, stats
 from gec_jax.studies.compare_figure import plot_comparison
 from gec_jax.studies.request import prepare
 from gec_jax.studies.results import Result

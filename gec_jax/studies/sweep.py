@@ -283,7 +283,7 @@ class _Runner:
     def _json(self, request: Request) -> Values:
         match request.settings.command:
             case "simulate":
-                from gec_jax.studies.simulate import run as simulate
+                from gec_jax.studies import simulate
 
                 return simulate.run(request, self._simulator_for(request)).to_dict()
             case "replay":
@@ -291,7 +291,7 @@ class _Runner:
 
                 return replay.run(request).to_dict()
             case "compare":
-                from gec_jax.studies.compare import run as compare
+                from gec_jax.studies import compare
 
                 return compare.run(request).to_dict()
         from gec_jax.studies import tune

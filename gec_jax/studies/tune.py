@@ -17,7 +17,7 @@ from gec_jax.studies.build import build_simulator, effort_of, multi_hop_for
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import plain
 from gec_jax.studies.saved import write_policy
-from gec_jax.studies.simulate.run import score
+from gec_jax.studies.simulate import score
 from gec_jax.studies.tune_result import Tuning
 from gec_jax.tuning.tuner import Tuner
 from gec_jax.tuning.updates import DEFAULT_STEPS, Target, check_optimizer

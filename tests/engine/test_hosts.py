@@ -222,7 +222,7 @@ def test_python_can_use_every_core_unless_a_count_is_set(variables, devices):
         import jax
         before = dict(jax.config.values)
         from gec_jax.engine import hosts as cores
-        import gec_jax.studies.simulate.run
+        import gec_jax.studies.simulate
         assert before.items() <= jax.config.values.items()
         cores.usable_cores = lambda: 5
         cores.use_all_cores()

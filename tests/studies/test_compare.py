@@ -18,9 +18,9 @@ import gec_jax
 from gec_jax import theory
 from gec_jax.cli.main import main
 from gec_jax.cli.terminal import Terminal
+from gec_jax.engine import side_by_side as threads
 from gec_jax.settings.commands import CompareSettings
 from gec_jax.sizing.solver import least_budget
-from gec_jax.studies.compare import side_by_side as threads
 
 HEARD = 0.1 * np.pi * 9
 SMALL = {"side": 50, "items": 12, "zipf": 0.7}

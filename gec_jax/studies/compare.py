@@ -11,6 +11,7 @@ import numpy as np
 
 from gec_jax.core.errors import InputError
 from gec_jax.engine.estimates import Estimate
+from gec_jax.engine.side_by_side import run_side_by_side
 from gec_jax.engine.simulator import Progress, Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.files.logs import CountedCatalogue
@@ -35,7 +36,6 @@ from gec_jax.sizing.search import (
     smallest_cache,
 )
 from gec_jax.studies.build import build_simulator, effort_of, warn_of_truncation
-from gec_jax.studies.compare.side_by_side import run_side_by_side
 from gec_jax.studies.compare_result import Ceiling, Comparison, Equipment, PolicySize
 from gec_jax.studies.notes import without_notes
 from gec_jax.studies.replay import size_refitted, size_rule
@@ -48,6 +48,8 @@ _KINDS: dict[str, type[Policy]] = {**POLICIES, "gec-tuned": POLICIES["gec"], "ge
 # A fitted policy needs about this much of the way from the limit to independent placement.
 _FITTED_LAG = 0.17
 _FEWEST_SCORED, _COVERAGE_REALIZATIONS = 6, 64
+# With listed sites and users only a policy's own coins vary, so this many realizations are often enough.
+_LISTED_FIRST_LOOK = 8
 _MOST_SHUFFLED = 50_000_000
 # A curve starts from these multiples of the size that reaches the target. A line may miss a large size by this share.
 _MULTIPLES, _MOST_POINTS, _ALLOWED_BEND = (0.25, 0.55, 1.0, 1.7, 3.0), 32, 0.01
@@ -69,7 +71,9 @@ def run(request: Request[CompareSettings]) -> Comparison:
     if settings.save_rules is not None:
         _prepare_folder(settings.save_rules, names, settings.params)
     effort = effort_of(settings)
-    effort = effort._replace(first_look=simulator.few(effort.first_look, _FEWEST_SCORED).realizations or 0)
+    is_listed = simulator.scenario.has_fixed_nodes and simulator.scenario.listed_users
+    first_look = _LISTED_FIRST_LOOK if is_listed else effort.first_look
+    effort = effort._replace(first_look=simulator.few(first_look, _FEWEST_SCORED).realizations or 0)
     goal = Goal(settings.hit, settings.quantile, effort)
     rows: list[PolicySize] = []
     limits: list[_Limit] = []

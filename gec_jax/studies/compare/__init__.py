@@ -1,1 +1,0 @@
-"""`gec compare`: how large each cache must be under each policy."""

@@ -1,1 +1,0 @@
-"""`gec simulate`: what one policy does."""
