@@ -190,7 +190,8 @@ class _CsvBlock:
     """Lines of delimited text, rewritten as strict CSV with a row on each line. `lines` numbers the rows."""
 
     def __init__(self, first_line: int, text: bytes, separator: str) -> None:
-        text = text.removesuffix(b"\x1a")  # DOS programs end a file with that code.
+        if b"\x1a" in text[-2:]:  # DOS programs end a file with that code.
+            text = text.rstrip(b"\x1a\n") + b"\n"
         self.is_ended = not text[text.rfind(b"\n") + 1 :].strip()
         self.unclosed = 0  # The first line with a quote that is not closed.
         self._delimiter = separator[0] if separator == BLANKS or len(separator) == 1 else "\x1f"
