@@ -22,7 +22,7 @@ from gec_jax.settings.commands import (
 from gec_jax.settings.planning import PlaceSettings, PlanSettings
 from gec_jax.settings.scenario import Setup
 from gec_jax.studies.notes import recording
-from gec_jax.studies.replay_checks import check_request
+from gec_jax.studies.replay_result import check_request
 from gec_jax.studies.request import Request, prepare
 from gec_jax.studies.sweep_study import SweepSettings
 

@@ -1,226 +1,194 @@
-"""The contents of caches, and how one cache takes a copy. Pure."""
+"""The contents of all caches in a realization, in three forms, and how a cache takes a copy. Pure.
 
-import abc
+In `Rows`, a request reads every slot of a cache. `Lists` serve small caches in the default order, three times as fast
+as links, and `Slots` serve a user's own order. All others are `Linked`, where a request costs the same at any size.
+"""
+
 import dataclasses
-from typing import NamedTuple, Self, TypeVar, cast
+from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 from numpy.typing import DTypeLike, NDArray
 
-from gec_jax.replay.orders import NONE, CacheView, EvictionOrder, Heap, Memory, QueuedOrder, Ring
+from gec_jax.replay.orders import NONE, CacheView, Memory, QueuedOrder
 
-EMPTY = -1
-# Sizes and times of 32 bits are under this, so that the sum of two fits.
-INTEGER_LIMIT = 1 << 30
+T = TypeVar("T")
+Words = TypeVar("Words", Array, np.ndarray)
+# Whole numbers by name, of which only those are given that the replay has a use for. A copy keeps the `item`, the
+# `size`, the `mark` and the `time` of the request that wrote it. It is dead from when its last refresh `expires`.
+Request = dict[str, Array]
+# The item of a free slot, and the slot of a copy that is not there.
+ABSENT = -1
+# Why the loop must stop, if it must.
+FINE, NEEDS_SLOTS, ORDER_IS_STUCK = np.arange(3, dtype=np.int32)
 # An order that names no copy in this many calls for each slot never will.
 _MOST_CALLS_PER_SLOT = 64
 # Short chains save more in branches that are foreseen than the table costs in memory.
 _BUCKETS_PER_RECORD = 2
-Words = TypeVar("Words", Array, np.ndarray)
+# The fields that link a record into the ring of its queue, and into that of the timers.
+_QUEUE, _TIMERS = ("before", "after"), ("sooner", "later")
 
 
 def limit_of(kind: DTypeLike) -> int:
+    """Sizes and times of that type are under this, so that the sum of two fits."""
     return 1 << np.iinfo(kind).bits - 2
 
 
-class Copy(NamedTuple):
-    """What a request writes. The fields that the replay has no use for are None."""
-
-    item: Array
-    size: Array | None
-    expires: Array | None
-    mark: Array | None
-    written: Array | None
+def at(tree: T, index: ArrayLike) -> T:
+    return jax.tree.map(
+        lambda rows: lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False), tree
+    )
 
 
-class Search(NamedTuple):
-    """A request for an `item` at a node, whose caches are so many `rows` from the `first` on."""
-
-    first: Array
-    rows: int
-    item: Array
-    now: Array | None
-    # As `Topology.slot_numbers`.
-    numbers: Array
+def put(tree: T, row: T, index: ArrayLike) -> T:
+    return jax.tree.map(
+        lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False), tree, row
+    )
 
 
-class Caches(eqx.Module):
-    """A copy is dead from the time when it `expires`. Its `mark` and the time when it was `written` never change."""
+class Changes(NamedTuple):
+    """The caches that keep the item, each with the slot where it has a copy, or else `ABSENT`."""
 
-    @property
-    @abc.abstractmethod
-    def absent(self) -> np.integer:
-        """The slot of a copy that is not there."""
-
-    @abc.abstractmethod
-    def slots_of(self, search: Search) -> Int[Array, " capacities"]:
-        """Where the item's live copies are."""
-
-    @abc.abstractmethod
-    def values_of(self, field: str, search: Search) -> Array:
-        """A field of the item's live copies, or -1 where there is none."""
-
-    @abc.abstractmethod
-    def held(self, now: Array | None) -> Int[Array, "*caches"]:
-        """The space that the live copies take."""
+    row: Array
+    slot: Array
 
 
-class Rows(Caches):
-    """A row of slots for each cache."""
+class Rows(eqx.Module):
+    """A row of slots for each node and capacity. `columns` has the fields of the copies, and `numbers` counts the
+    slots: given as data, it is compared in narrow vectors, and an iota is not. Unless the rows `may_grow`, they have
+    all the slots that they can need.
+    """
 
-    item: Int[Array, "*caches slots"]
-    expires: Int[Array, "*caches slots"] | None
-    mark: Float[Array, "*caches slots"] | None
-    written: Int[Array, "*caches slots"] | None
+    capacity: Int[Array | np.ndarray, "nodes capacities"]
+    columns: dict[str, PyTree]
+    numbers: Int[Array | np.ndarray, " slots"]
+    may_grow: bool = eqx.field(static=True)
 
-    @property
-    def absent(self) -> np.integer:
-        return self.item.dtype.type(self.item.shape[-1])
-
-    def slots_of(self, search: Search) -> Int[Array, " capacities"]:
-        matches = self._at_node(search).matches(search.item, search.now)
-        return jnp.min(jnp.where(matches, search.numbers[None, :], self.absent), axis=1)
-
-    def values_of(self, field: str, search: Search) -> Array:
-        own = self._at_node(search)
-        return own.value_of(getattr(own, field), search.item, search.now)
-
-    def _at_node(self, search: Search) -> Self:
-        return jax.tree.map(
-            lambda rows: lax.dynamic_slice_in_dim(rows, search.first, search.rows, allow_negative_indices=False), self
+    def find(self, request: Request, node: Array, field: str | None = None) -> Int[Array, " capacities"]:
+        """At each capacity of a node, the slot of the item's live copy, or a field of it, or else `ABSENT`."""
+        count = self.capacity.shape[1]
+        own = jax.tree.map(
+            lambda rows: lax.dynamic_slice_in_dim(rows, node * count, count, allow_negative_indices=False), self.columns
         )
+        return _of_copy(own, request, self.numbers[None, :] if field is None else own[field])
 
-    def is_live(self, now: Array | None) -> Bool[Array, "*caches slots"]:
-        return self._unless_dead(self.item != EMPTY, now)
+    def _status(self, row: dict[str, Array], request: Request) -> Array:
+        """No row is full before its last slot is taken."""
+        return jnp.where(_is_live(row, request.get("time"))[-1] & self.may_grow, NEEDS_SLOTS, FINE)
 
-    def matches(self, item: Array, now: Array | None) -> Bool[Array, "*caches slots"]:
-        return self._unless_dead(self.item == item, now)
 
-    def value_of(self, values: Array, item: Array, now: Array | None) -> Array:
-        """The entry of `values` for the item's live copy, or -1 if there is none."""
-        return jnp.max(jnp.where(self.matches(item, now), values, -1), axis=-1)
+def _is_live(columns: dict[str, Array], now: Array | None) -> Bool[Array, "*caches slots"]:
+    return (columns["item"] != ABSENT) & (now is None or "expires" not in columns or columns["expires"] > now)
 
-    def _unless_dead(self, chosen: Array, now: Array | None) -> Array:
-        return chosen if self.expires is None or now is None else chosen & (self.expires > now)
+
+def _of_copy(columns: dict[str, Array], request: Request, values: ArrayLike) -> Array:
+    matches = (columns["item"] == request["item"]) & _is_live(columns, request.get("time"))
+    return jnp.max(jnp.where(matches, values, ABSENT), axis=-1)
 
 
 class Lists(Rows):
-    """The copy that was last kept comes first. With sizes, `filled` is the space of a copy and all those before it.
+    """The copy that was last kept comes first, and its `size` includes those of all the copies before it.
 
     All copies have one lifetime, so the dead are at the back, where they are the first to be dropped.
     """
 
-    filled: Int[Array, "*caches slots"] | None
+    def held(self, now: Array | None) -> Int[Array, " caches"]:
+        """The space that the live copies take."""
+        return jnp.max(jnp.where(_is_live(self.columns, now), self.columns.get("size", self.numbers[None] + 1), 0), 1)
 
-    def held(self, now: Array | None) -> Int[Array, "*caches"]:
-        if self.filled is None:
-            return jnp.sum(self.is_live(now), axis=-1, dtype=jnp.int32)
-        return jnp.max(jnp.where(self.is_live(now), self.filled, 0), axis=-1)
+    def keep(self, request: Request, changes: Changes, count: Array, order: object) -> tuple[Self, Array]:
+        """The caches after the first `count` changes, and the status of the loop."""
 
-    def with_first(self, copy: Copy, moves: Bool[Array, " slots"], capacity: Array, now: Array | None) -> Self:
-        """One list with the copy in front, over the last slot that `moves`. What no longer fits is dropped."""
+        def changed(columns: dict[str, Array], number: Array) -> dict[str, Array]:
+            """One list with the copy in front. What no longer fits is dropped."""
+            row, slot = at(changes, number)
+            old, capacity = at((columns, self.capacity.ravel()), row)
+            end = len(self.numbers) if "size" in old else jnp.minimum(capacity, len(self.numbers))
+            last = jnp.where(number < count, jnp.where(slot == ABSENT, end - 1, slot), -1)
+            moves, new = self.numbers <= last.astype(self.numbers.dtype), {}
+            for field, values in old.items():
+                first = request[field] * (field != "size")
+                if field in ("mark", "time"):
+                    first = jnp.where(slot == ABSENT, first, at(values, jnp.maximum(slot, 0)))
+                new[field] = jnp.where(moves, jnp.concatenate([first[None], values[:-1]]), values)
+            if "size" in new:
+                new["size"] = jnp.minimum(new["size"] + moves * request["size"], limit_of(capacity.dtype))
+                new["item"] = jnp.where(new["size"] <= capacity, new["item"], ABSENT)
+            return new
 
-        def shifted(values: Array, first: Array) -> Array:
-            return jnp.where(moves, jnp.concatenate([first[None], values[:-1]]), values)
+        # Each list is made a turn before it is written, or XLA would copy all the caches to keep reads from writes.
+        def write(number: Array, state: tuple[dict, dict, Array]) -> tuple[dict, dict, Array]:
+            columns, made, status = state
+            columns = put(columns, made, at(changes.row, number))
+            return columns, changed(columns, number + 1), status | self._status(made, request)
 
-        def unless_held(values: Array | None, new: Array | None) -> Array | None:
-            if values is None or new is None:
-                return None
-            old = self.value_of(values, copy.item, now)
-            return jnp.where(old >= 0, old, new)
-
-        mark = unless_held(self.mark, copy.mark)
-        written = unless_held(self.written, copy.written)
-        nothing = None if copy.size is None else jnp.zeros_like(copy.size)
-        moved = jax.tree.map(shifted, self, Lists(copy.item, copy.expires, mark, written, nothing))
-        if copy.size is None:
-            return moved
-        filled = jnp.minimum(moved.filled + jnp.where(moves, copy.size, 0), limit_of(copy.size.dtype))
-        return dataclasses.replace(moved, item=jnp.where(filled <= capacity, moved.item, EMPTY), filled=filled)
-
-
-class Change(NamedTuple):
-    """A cache keeps a `copy`. `slot` is where it has one, or else `Caches.absent`."""
-
-    copy: Copy
-    slot: Array
-    capacity: Array
-    now: Array | None
-    clock: Array | None
-    next_use: Array | None
+        first = self.columns, changed(self.columns, jnp.int32(0)), FINE
+        columns, _, status = lax.fori_loop(jnp.int32(0), count, write, first)
+        return dataclasses.replace(self, columns=columns), status
 
 
 class Slots(Rows):
-    """A copy stays in its slot, and an eviction order chooses from its own `state` which one goes."""
+    """A copy stays in its slot, and the `order` chooses from the column `state` which one goes."""
 
-    size: Int[Array, "*caches slots"] | None
-    state: PyTree
+    def held(self, now: Array | None) -> Int[Array, " caches"]:
+        return jnp.sum(_is_live(self.columns, now) * self.columns.get("size", 1), axis=1)
 
-    def held(self, now: Array | None) -> Int[Array, "*caches"]:
-        live = self.is_live(now)
-        space = live.astype(jnp.int32) if self.size is None else jnp.where(live, self.size, 0)
-        return jnp.sum(space, axis=-1, dtype=space.dtype)
+    def keep(self, request: Request, changes: Changes, count: Array, order: PyTree) -> tuple[Self, Array]:
+        numbers, slots, now = self.numbers, len(self.numbers), request.get("time")
 
-    def after(self, change: Change, order: EvictionOrder, numbers: Int[Array, " slots"]) -> tuple[Self, Array]:
-        """One cache after a change, and whether the order failed to make space. `numbers` counts the slots."""
+        def view(own: dict, capacity: Array) -> CacheView:
+            item, size = own["item"], own.get("size", jnp.ones(slots, jnp.int32))
+            asked = request["item"], request["clock"], request.get("next_use")
+            return CacheView(_is_live(own, now), item, size, capacity, *asked)
 
-        def insert(cache: Self) -> tuple[Self, Array]:
-            cache, is_stuck = cache._with_space(change, order, numbers)
-            slot = numbers == jnp.min(jnp.where(cache.is_live(change.now), len(numbers), numbers))
-            cache = cache._with_fields(slot, **change.copy._asdict())
-            return cache._with_state(order.on_insert(cache.state, slot, cache._view(change))), is_stuck
+        def with_state(own: dict, state: PyTree) -> dict:
+            return own | {"state": jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, own["state"])}
 
-        def refresh(cache: Self) -> tuple[Self, Array]:
-            slot = numbers == change.slot
-            cache = cache._with_fields(slot, expires=change.copy.expires)
-            return cache._with_state(order.on_hit(cache.state, slot, cache._view(change))), jnp.bool_(False)
+        def written(own: dict, slot: Array, fields: set[str]) -> dict:
+            return own | {field: jnp.where(slot, request[field], own[field]) for field in fields & set(own)}
 
-        # The branches also keep XLA from mixing reads of the caches with writes, which would make it copy them all.
-        return lax.cond(change.slot == len(numbers), insert, refresh, self)
+        def insert(own: dict, capacity: Array, _: Array) -> tuple[dict, Array]:
+            def evict(loop: tuple[dict, Array, Array]) -> tuple[dict, Array, Array]:
+                own, excess, calls = loop
+                cache = view(own, capacity)
+                state, marked = order.evict(own["state"], cache)
+                victim = jnp.min(jnp.where(marked & cache.held, numbers, slots))
+                freed = cache.total_size(numbers == victim) if "size" in own else victim < slots
+                own = with_state(own, state) | {"item": jnp.where(numbers == victim, ABSENT, own["item"])}
+                return own, excess - freed, calls + 1
 
-    def _with_space(self, change: Change, order: EvictionOrder, numbers: Array) -> tuple[Self, Array]:
-        """Evict until a new copy fits."""
-        size = 1 if change.copy.size is None else change.copy.size
-        most_calls = min(_MOST_CALLS_PER_SLOT * len(numbers), INTEGER_LIMIT)
+            cache, most_calls = view(own, capacity), min(_MOST_CALLS_PER_SLOT * slots, limit_of(np.int32))
+            first = own, cache.total_size(cache.held) + request.get("size", 1) - capacity, jnp.int32(0)
+            own, excess, _ = lax.while_loop(lambda loop: (loop[1] > 0) & (loop[2] < most_calls), evict, first)
+            slot = numbers == jnp.min(jnp.where(_is_live(own, now), slots, numbers))
+            own = written(own, slot, set(request))
+            return with_state(own, order.on_insert(own["state"], slot, view(own, capacity))), excess > 0
 
-        def goes_on(loop: tuple[Self, Array, Array]) -> Array:
-            _, excess, calls = loop
-            return (excess > 0) & (calls < most_calls)
+        def refresh(own: dict, capacity: Array, slot: Array) -> tuple[dict, Array]:
+            own = written(own, slot, {"expires"})
+            return with_state(own, order.on_hit(own["state"], slot, view(own, capacity))), jnp.bool_(False)
 
-        def evict(loop: tuple[Self, Array, Array]) -> tuple[Self, Array, Array]:
-            cache, excess, calls = loop
-            view = cache._view(change)
-            state, marked = order.evict(cache.state, view)
-            victim = jnp.min(jnp.where(marked & view.held, numbers, len(numbers)))
-            freed = victim < len(numbers) if cache.size is None else view.total_size(numbers == victim)
-            return cache._with_fields(numbers == victim, item=EMPTY)._with_state(state), excess - freed, calls + 1
+        def write(number: Array, state: tuple[dict, Array]) -> tuple[dict, Array]:
+            (columns, status), (row, slot) = state, at(changes, number)
+            own, capacity = at((columns, self.capacity.ravel()), row)
+            # The branches also keep XLA from mixing reads of the caches with writes, which would make it copy them all.
+            own, is_stuck = lax.cond(
+                slot == ABSENT, insert, refresh, own, capacity, numbers == slot.astype(numbers.dtype)
+            )
+            return put(columns, own, row), status | jnp.where(is_stuck, ORDER_IS_STUCK, self._status(own, request))
 
-        excess = self.held(change.now) + size - change.capacity
-        emptied, excess, _ = lax.while_loop(goes_on, evict, (self, excess, jnp.int32(0)))
-        return emptied, excess > 0
-
-    def _view(self, change: Change) -> CacheView:
-        size = jnp.ones(self.item.shape, jnp.int32) if self.size is None else self.size
-        held = self.is_live(change.now)
-        assert change.clock is not None
-        return CacheView(held, self.item, size, change.capacity, change.copy.item, change.clock, change.next_use)
-
-    def _with_fields(self, slot: Array, **values: Array | int | None) -> Self:
-        kept = {name: value for name, value in values.items() if value is not None and getattr(self, name) is not None}
-        return dataclasses.replace(self, **{name: jnp.where(slot, kept[name], getattr(self, name)) for name in kept})
-
-    def _with_state(self, state: PyTree) -> Self:
-        typed = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, self.state)
-        return dataclasses.replace(self, state=typed)
+        columns, status = lax.fori_loop(jnp.int32(0), count, write, (self.columns, FINE))
+        return dataclasses.replace(self, columns=columns), status
 
 
-class Linked(Caches):
-    """The `words` of so many `rows` of caches, of which so many `capacities` belong to each node.
+class Linked(eqx.Module):
+    """All caches as records in one array of `words`. It begins with the record `NONE`, then has a head for each queue
+    of each cache, then the copies and the free records, and ends with a hash table.
 
     The `chain` of a copy leads to the next in its bucket. It is the first field, so a bucket can be read as a record.
     The chain of `NONE` leads through the free records, and its `size` counts them. `cache` is the first head of a
@@ -228,33 +196,28 @@ class Linked(Caches):
     of a cache are also in a ring by their time of death.
     """
 
+    capacity: Int[Array | np.ndarray, "nodes capacities"]
     words: Int[Array | np.ndarray, " words"]
     order: QueuedOrder = eqx.field(static=True)
     fields: tuple[str, ...] = eqx.field(static=True)
-    rows: int = eqx.field(static=True)
-    capacities: int = eqx.field(static=True)
 
     @classmethod
-    def empty(cls, order: QueuedOrder, kept: list[str], rows: int, capacities: int, word: type) -> Self:
-        """With no free record yet. `kept` names the fields of a `Copy` that are needed."""
-        links = ("left", "right", "parent") if "key" in order.fields else ("before", "after")
-        timers = ("sooner", "later") * ("expires" in kept)
-        queue = ("queue",) * (order.queues > 1)
-        fields = tuple(dict.fromkeys(["chain", "item", "cache", "size", *queue, *links, *order.fields, *timers, *kept]))
-        table: NDArray = np.zeros((1 + rows * (order.queues + order.has_ghosts), len(fields)), word)
-        for column, field in enumerate(fields):
-            if field in ("before", "after", *timers):
-                table[:, column] = np.arange(len(table)) * len(fields)
-            table[:, column] += np.iinfo(word).max * (field == "expires")
-        return cls(np.pad(table.ravel(), (0, len(table) * _BUCKETS_PER_RECORD)), order, fields, rows, capacities)
+    def empty(cls, capacity: NDArray, order: QueuedOrder, kept: list[str]) -> Self:
+        """With no free record yet. `kept` names what a copy keeps of its request."""
+        rings = _QUEUE + _TIMERS * ("expires" in kept)
+        others = ("queue",) * (order.queues > 1) + ("tie", "left", "right", "parent") * ("key" in order.fields)
+        fields = tuple(dict.fromkeys(["chain", "item", "cache", "size", *rings, *order.fields, *others, *kept]))
+        table = np.zeros((1 + capacity.size * (order.queues + order.has_ghosts), len(fields)), capacity.dtype)
+        table[:, np.isin(fields, rings)] = np.arange(len(table))[:, None] * len(fields)
+        table[:, np.isin(fields, "expires")] = np.iinfo(table.dtype).max
+        return cls(capacity, np.pad(table.ravel(), (0, len(table) * _BUCKETS_PER_RECORD)), order, fields)
 
     def grown(self, records: int) -> Self:
         """On the host: the same contents among that many records, which must be a power of two."""
         width, old = len(self.fields), self._records
-        words = np.zeros(records * (width + _BUCKETS_PER_RECORD), self.words.dtype)
-        words[: old * width] = self.words[: old * width]
+        words = np.pad(self.words[: old * width], (0, records * (width + _BUCKETS_PER_RECORD) - old * width))
         grown = dataclasses.replace(self, words=words)
-        table = dict(zip(self.fields, words[: records * width].reshape(records, width).T, strict=True))
+        table = grown._table
         table["chain"][old:] = np.append(np.arange(old + 1, records) * width, table["chain"][NONE])
         table["chain"][NONE] = old * width
         table["size"][NONE] += records - old
@@ -267,181 +230,213 @@ class Linked(Caches):
         table["chain"][copy] = np.roll(np.where(is_first, NONE, copy * width), -1)
         return grown
 
-    @property
-    def absent(self) -> np.integer:
-        return self.words.dtype.type(NONE)
+    def find(self, request: Request, node: Array, field: str | None = None) -> Int[Array, " capacities"]:
+        count = self.capacity.shape[1]
 
-    @property
-    def free(self) -> Array:
-        return self.memory()[NONE, "size"]
+        def look(index: Array, found: Array) -> Array:
+            cache = Queues(self, node * count + index, request)
+            copy = cache.record()
+            is_live = copy != NONE
+            if "expires" in self.fields:
+                is_live &= cache[copy, "expires"] > request["time"]
+            if self.order.has_ghosts:
+                is_live &= cache[copy, "queue"] < cache.head_of(self.order.queues)
+            return put(found, jnp.where(is_live, copy if field is None else cache[copy, field], ABSENT), index)
 
-    def slots_of(self, search: Search) -> Int[Array, " capacities"]:
-        return self._for_each(search, None)
-
-    def values_of(self, field: str, search: Search) -> Array:
-        values = self._for_each(search, field)
-        return jnp.where(values < 0, -1, _from_word(values)) if field == "mark" else values
+        return lax.fori_loop(0, count, look, jnp.zeros(count, self.words.dtype))
 
     def held(self, now: Array | None) -> Int[Array, " caches"]:
-        width, queues = len(self.fields), self.order.queues
-        table = dict(zip(self.fields, self.words[: self._records * width].reshape(-1, width).T, strict=True))
-        filled = table["size"][1 : 1 + self.rows * self._heads].reshape(self.rows, -1)[:, :queues].sum(axis=1)
-        if now is None:
+        table, rows = self._table, self.capacity.size
+        filled = table["size"][1 : 1 + rows * self.heads].reshape(rows, -1)[:, : self.order.queues].sum(axis=1)
+        if "expires" not in table:
             return filled
         # Dead copies stay until their cache next changes.
         is_dead = (table["cache"] != NONE) & (table["expires"] <= now)
-        return filled.at[(table["cache"] // width - 1) // self._heads].subtract(jnp.where(is_dead, table["size"], 0))
+        return filled.at[(table["cache"] // len(table) - 1) // self.heads].subtract(is_dead * table["size"])
 
-    def after(self, row: Array, change: Change) -> Self:
-        cache = _Queues(self, row, change)
-        cache.keep(change)
-        return dataclasses.replace(self, words=cache.memory.words)
+    def keep(self, request: Request, changes: Changes, count: Array, order: object) -> tuple[Self, Array]:
+        def write(number: Array, caches: Self) -> Self:
+            row, slot = at(changes, number)
+            cache = Queues(caches, row, request)
+            cache.keep(slot.astype(self.words.dtype))
+            return dataclasses.replace(caches, words=cache.words)
 
-    def head(self, row: ArrayLike) -> Array:
-        return (1 + jnp.asarray(row, self.words.dtype) * self._heads) * len(self.fields)
+        caches = lax.fori_loop(jnp.int32(0), count, write, self)
+        return caches, caches.status(len(changes.row))
+
+    def status(self, needed: int) -> Array:
+        return jnp.where(self.words[NONE + self.fields.index("size")] < needed, NEEDS_SLOTS, FINE)
 
     def bucket(self, head: Words, item: Words) -> Words:
         """An item's buckets for caches with close numbers lie side by side, so one read of memory finds several."""
-        row = head.astype(np.uint32) // np.uint32(len(self.fields) * self._heads)
+        row = head.astype(np.uint32) // np.uint32(len(self.fields) * self.heads)
         buckets = self._records * _BUCKETS_PER_RECORD
         first = item.astype(np.uint32) * np.uint32(0x9E3779B1) >> np.uint32(33 - buckets.bit_length())
         return ((first + row) & np.uint32(buckets - 1)).astype(head.dtype) + self._records * len(self.fields)
 
-    def find(self, memory: Memory, head: Array, item: Array) -> Array:
-        """The record of an item in a cache, or `NONE`. It may be dead, or a ghost."""
-
-        def is_other(copy: Array) -> Array:
-            return (copy != NONE) & ((memory[copy, "item"] != item) | (memory[copy, "cache"] != head))
-
-        return memory.follow(memory[self.bucket(head, item), "chain"], "chain", is_other)
-
-    def _for_each(self, search: Search, field: str | None) -> Array:
-        """At each capacity, the item's live copy, or else a field of it and -1 where there is none."""
-        memory = self.memory()
-
-        def look(index: Array, found: Array) -> Array:
-            head = self.head(search.first + index)
-            copy = self.find(memory, head, search.item)
-            if search.now is not None and "expires" in self.fields:
-                copy = jnp.where(memory[copy, "expires"] > search.now, copy, NONE)
-            if self.order.has_ghosts:
-                copy = jnp.where(memory[copy, "queue"] < head + self.order.queues * len(self.fields), copy, NONE)
-            value = copy if field is None else jnp.where(copy == NONE, -1, memory[copy, field])
-            return lax.dynamic_update_index_in_dim(found, value, index, 0, allow_negative_indices=False)
-
-        return lax.fori_loop(0, self.capacities, look, jnp.zeros(self.capacities, self.words.dtype))
-
-    def memory(self) -> Memory:
-        return Memory(jnp.asarray(self.words), self.fields)
+    @property
+    def heads(self) -> int:
+        return self.order.queues + self.order.has_ghosts
 
     @property
     def _records(self) -> int:
         return len(self.words) // (len(self.fields) + _BUCKETS_PER_RECORD)
 
     @property
-    def _heads(self) -> int:
-        return self.order.queues + self.order.has_ghosts
+    def _table(self) -> dict:
+        columns = self.words[: self._records * len(self.fields)].reshape(self._records, -1).T
+        return dict(zip(self.fields, columns, strict=True))
 
 
-class _Queues:
-    """The `Queues` of one cache."""
+Caches = Lists | Slots | Linked
 
-    def __init__(self, caches: Linked, row: Array, change: Change) -> None:
-        self._caches, self._order, self.memory = caches, caches.order, caches.memory()
-        self.head, self.capacity = caches.head(row), change.capacity
-        self.clock, self.next_use = cast(Array, change.clock), cast(Array, change.next_use)
-        self._queues = Heap(self.memory) if "key" in caches.fields else Ring(self.memory)
-        self._timers = Ring(self.memory, "sooner", "later") if "expires" in caches.fields else None
 
-    def keep(self, change: Change) -> None:
-        """Refresh the item's copy, or insert one."""
-        memory, timers, now = self.memory, self._timers, change.now
-        if timers is not None and now is not None:
-            memory.repeat(
-                lambda: memory[timers.front(self.head), "expires"] <= now,
-                lambda: self.drop(timers.front(self.head)),
-            )
-        memory.branch(change.slot == NONE, lambda: self._insert(change), lambda: self._refresh(change))
+class Queues(Memory):
+    """One of the `Linked` caches while it serves a `request`, as its order sees it. Its `head` is a record too.
+
+    Each of its queues is a ring through a head. Copies that were sorted leave the ring, but not the count of its size,
+    for a skew heap (Sleator and Tarjan, 1986) to the left of the cache's head.
+    """
+
+    def __init__(self, caches: Linked, row: Array, request: Request) -> None:
+        super().__init__(jnp.asarray(caches.words), caches.fields)
+        self._caches, self._order, self.request = caches, caches.order, request
+        self.head = (1 + row.astype(caches.words.dtype) * caches.heads) * len(caches.fields)
+        self.capacity = at(jnp.ravel(caches.capacity), row)
+
+    def head_of(self, queue: ArrayLike) -> Array:
+        return self.head + queue * len(self.fields)
 
     def front(self, queue: ArrayLike = 0) -> Array:
-        return self._queues.front(self._head_of(queue))
+        return self[self.head_of(queue), "after"]
+
+    def least(self) -> Array:
+        """The first of the copies that were sorted."""
+        return self[self.head, "left"]
 
     def is_empty(self, queue: ArrayLike) -> Array:
-        return self.front(queue) == self._head_of(queue)
+        return self.front(queue) == self.head_of(queue)
 
     def filled(self, queue: ArrayLike) -> Array:
-        return self.memory[self._head_of(queue), "size"]
+        return self[self.head_of(queue), "size"]
 
     def push(self, copy: Array, queue: ArrayLike = 0) -> None:
-        head = self._head_of(queue)
-        self._queues.push(head, copy)
-        self.memory[head, "size"] += self.memory[copy, "size"]
-        if self._order.queues > 1:
-            self.memory[copy, "queue"] = head
+        """Put a new copy at the back of a queue."""
+        head = self.head_of(queue)
+        self._append(copy, head, _QUEUE)
+        self[head, "size"] += self[copy, "size"]
+        if "queue" in self.fields:
+            self[copy, "queue"] = head
 
     def move(self, copy: Array, queue: ArrayLike = 0) -> None:
         self._leave(copy)
         self.push(copy, queue)
 
+    def sort(self, copy: Array, key: ArrayLike, tie: ArrayLike) -> None:
+        self._unlink(copy, _QUEUE)
+        self._leave_heap(copy)
+        self[copy, "key"], self[copy, "tie"], self[copy, "left"], self[copy, "right"] = key, tie, NONE, NONE
+        self._merge(self.head, self.least(), copy)
+
     def make_ghost(self, copy: Array) -> None:
+        """Give up a copy, but remember its item in the queue of ghosts."""
         self.move(copy, self._order.queues)
-        if self._timers is not None:
-            self._timers.remove(copy)
-            self._timers.link(copy, copy)
-            self.memory[copy, "expires"] = np.iinfo(self.memory.words.dtype).max
+        if "expires" in self.fields:
+            self._unlink(copy, _TIMERS)
+            self[copy, "expires"] = np.iinfo(self.words.dtype).max
 
     def drop(self, copy: Array) -> None:
-        memory = self.memory
+        """Give up a copy, or forget a ghost."""
         self._leave(copy)
-        if self._timers is not None:
-            self._timers.remove(copy)
-        bucket = self._caches.bucket(self.head, memory[copy, "item"])
-        before = memory.follow(bucket, "chain", lambda record: memory[record, "chain"] != copy)
-        memory[before, "chain"] = memory[copy, "chain"]
-        memory[copy, "cache"], memory[copy, "chain"], memory[NONE, "chain"] = NONE, memory[NONE, "chain"], copy
-        memory[NONE, "size"] += 1
+        if "expires" in self.fields:
+            self._unlink(copy, _TIMERS)
+        bucket = self._caches.bucket(self.head, self[copy, "item"])
+        before = self.follow(bucket, "chain", lambda record: self[record, "chain"] != copy)
+        self[before, "chain"] = self[copy, "chain"]
+        self[copy, "cache"], self[copy, "chain"], self[NONE, "chain"] = NONE, self[NONE, "chain"], copy
+        self[NONE, "size"] += 1
 
-    def _insert(self, change: Change) -> None:
-        memory, order, new = self.memory, self._order, change.copy
-        was_ghost = jnp.bool_(False)
-        if order.has_ghosts:
-            ghost = self._caches.find(memory, self.head, new.item)
-            memory.branch(was_ghost := ghost != NONE, lambda: self.drop(ghost))
-        size = 1 if new.size is None else new.size
-        memory.repeat(
-            lambda: sum(map(self.filled, range(order.queues)), size) > self.capacity, lambda: order.evict(self)
+    def record(self) -> Array:
+        """That of the requested item, or `NONE`. It may be dead, or a ghost."""
+        item = self.request["item"]
+        return self.follow(
+            self[self._caches.bucket(self.head, item), "chain"],
+            "chain",
+            lambda copy: (copy != NONE) & ((self[copy, "item"] != item) | (self[copy, "cache"] != self.head)),
         )
-        copy, bucket = memory[NONE, "chain"], self._caches.bucket(self.head, new.item)
-        memory[NONE, "chain"], memory[copy, "chain"] = memory[copy, "chain"], memory[bucket, "chain"]
-        memory[bucket, "chain"] = copy
-        memory[NONE, "size"] -= 1
-        values: dict = new._asdict() | {"size": size, "mark": None if new.mark is None else _as_word(new.mark)}
-        for field, value in (values | dict.fromkeys(order.fields, 0) | {"cache": self.head}).items():
-            if field in memory.fields:
-                memory[copy, field] = value
-        if self._timers is not None:
-            self._timers.push(self.head, copy)
-        order.on_insert(self, copy, was_ghost)
 
-    def _refresh(self, change: Change) -> None:
-        if self._timers is not None and change.copy.expires is not None:
-            self.memory[change.slot, "expires"] = change.copy.expires
-            self._timers.remove(change.slot)
-            self._timers.push(self.head, change.slot)
-        self._order.on_hit(self, change.slot)
+    def keep(self, copy: Array) -> None:
+        """Refresh the item's copy, or insert one if it is `ABSENT`."""
+        if "expires" in self.fields:
+            self.repeat(
+                lambda: self[self[self.head, "later"], "expires"] <= self.request["time"],
+                lambda: self.drop(self[self.head, "later"]),
+            )
+        self.branch(copy == ABSENT, self._insert, lambda: self._refresh(copy))
+
+    def _insert(self) -> None:
+        order, size = self._order, self.request.get("size", 1)
+        ghost = self.record() if order.has_ghosts else jnp.int32(NONE)
+        if order.has_ghosts:
+            self.branch(ghost != NONE, lambda: self.drop(ghost))
+        self.repeat(lambda: sum(map(self.filled, range(order.queues)), size) > self.capacity, lambda: order.evict(self))
+        copy, bucket = self[NONE, "chain"], self._caches.bucket(self.head, self.request["item"])
+        self[NONE, "chain"], self[copy, "chain"], self[bucket, "chain"] = (
+            self[copy, "chain"],
+            self[bucket, "chain"],
+            copy,
+        )
+        self[NONE, "size"] -= 1
+        values = self.request | {"size": size, "cache": self.head}
+        for field in self.fields:
+            if field not in ("chain", "queue", *_QUEUE, *_TIMERS):
+                self[copy, field] = values.get(field, 0)
+        if "expires" in self.fields:
+            self._append(copy, self.head, _TIMERS)
+        order.on_insert(self, copy, ghost != NONE)
+
+    def _refresh(self, copy: Array) -> None:
+        if "expires" in self.fields:
+            self[copy, "expires"] = self.request["expires"]
+            self._unlink(copy, _TIMERS)
+            self._append(copy, self.head, _TIMERS)
+        self._order.on_hit(self, copy)
 
     def _leave(self, copy: Array) -> None:
-        self._queues.remove(copy)
-        head = self.memory[copy, "queue"] if self._order.queues > 1 else self.head
-        self.memory[head, "size"] -= self.memory[copy, "size"]
+        self._unlink(copy, _QUEUE)
+        if "key" in self.fields:
+            self._leave_heap(copy)
+        self[self[copy, "queue"] if "queue" in self.fields else self.head, "size"] -= self[copy, "size"]
 
-    def _head_of(self, queue: ArrayLike) -> Array:
-        return self.head + queue * len(self.memory.fields)
+    def _append(self, copy: Array, head: Array, ring: tuple[str, str]) -> None:
+        before, after = ring
+        last = self[head, before]
+        self[last, after], self[copy, before], self[copy, after], self[head, before] = copy, last, head, copy
 
+    def _unlink(self, copy: Array, ring: tuple[str, str]) -> None:
+        """The copy is left as a ring of its own, so it may be unlinked again."""
+        before, after = ring
+        first, second = self[copy, before], self[copy, after]
+        self[first, after], self[second, before], self[copy, before], self[copy, after] = second, first, copy, copy
 
-def _as_word(mark: Array) -> Array:
-    return lax.bitcast_convert_type(mark.astype(jnp.float32), jnp.int32)
+    def _leave_heap(self, copy: Array) -> None:
+        """For a copy that was never sorted, this only writes to `NONE`."""
+        parent = self[copy, "parent"]
+        self[parent, "right"] = self[parent, "left"] ^ self[parent, "right"] ^ copy  # Its sibling.
+        self._merge(parent, self[copy, "left"], self[copy, "right"])
 
+    def _merge(self, parent: Array, one: Array, other: Array) -> None:
+        """Make two heaps the left child of a record."""
 
-def _from_word(word: Array) -> Array:
-    return lax.bitcast_convert_type(word.astype(jnp.int32), jnp.float32)
+        def descend(parent: Array, one: Array, other: Array) -> tuple[Array, Array, Array]:
+            key, others = self[one, "key"], self[other, "key"]
+            is_first = (key < others) | ((key == others) & (self[one, "tie"] < self[other, "tie"]))
+            first, second = lax.select(is_first, one, other), lax.select(is_first, other, one)
+            rest, self[first, "right"] = self[first, "right"], self[first, "left"]
+            self[parent, "left"], self[first, "parent"] = first, parent
+            return first, rest, second
+
+        parent, one, other = self.repeat(
+            lambda _, one, other: (one != NONE) & (other != NONE), descend, parent, one, other
+        )
+        self[parent, "left"], self[one | other, "parent"] = one | other, parent

@@ -1,37 +1,36 @@
-"""A realization's requests, and the counts of what became of them."""
+"""What goes into a replay and what comes out: a realization's requests with the nodes that each hears, what became of
+them, and figures with errors. NumPy.
+
+Requests depend on each other through the caches, so errors come from whole realizations, or else from long blocks.
+"""
 
 import abc
+import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
 
-from gec_jax.core.network import Links, Users
+from gec_jax.core.network import Links
 from gec_jax.core.sample import Parts
 from gec_jax.engine.estimates import Estimate
-from gec_jax.engine.scenario import Needs, Scenario
-from gec_jax.engine.stream import FOR_PLACING, Purpose, Streams
-from gec_jax.model.catalogue import Catalogue
-from gec_jax.model.grouping import Values
-from gec_jax.replay.requests import Numbers, Source, UserDemand, requested_sizes
+from gec_jax.engine.scenario import Scenario
+from gec_jax.engine.stream import Purpose
+from gec_jax.replay.requests import Numbers, Source, UserDemand, Values
 
-# Requests arise at about this many places for each node. With few, caches would fit themselves to those places.
-PLACES_PER_NODE = 48
-_MOST_PLACES = 2_000_000
+# The warm-up has this many blocks, and so have the scored requests. A block is served in batches.
+BLOCKS, LONGEST_BATCH = 20, 1 << 16
 # Links that may fail are drawn for about this many at a time.
 _LINKS_AT_ONCE = 1 << 22
-_BLOCKS = 20
 # A stratum has at least this share of the requests, and this many of them in every realization.
-_LEAST_SHARE = 0.03
-_LEAST_REQUESTS = 30
+_LEAST_SHARE, _LEAST_REQUESTS = 0.03, 30
 # Caches are cold if scoring begins while they hold less than this share of their later contents.
 _NEARLY_FULL = 0.9
 # They are also cold if their hit rate or their contents still rise by this much, and by that many standard errors.
-NOTABLE_RISE = 1e-3
-_NOTABLE_GROWTH = 7e-3
-_CLEAR = 3.5
+_NOTABLE_RISE, _NOTABLE_GROWTH, _CLEAR = 1e-3, 7e-3, 3.5
 
 
 class CoveringNodes(NamedTuple):
@@ -54,6 +53,10 @@ class CoveringNodes(NamedTuple):
         return np.where(self.heard > 0, np.append(self.node, 0)[self.start], -1).astype(np.int32)
 
 
+def _listed(heard: NDArray, node: NDArray) -> CoveringNodes:
+    return CoveringNodes((np.cumsum(heard) - heard).astype(np.int32), heard.astype(np.int32), node.astype(np.int32))
+
+
 class NodeFilter:
     """Takes nodes out of `CoveringNodes`. What it finds for one list of links serves again for the same list."""
 
@@ -72,32 +75,11 @@ class NodeFilter:
         return CoveringNodes(start, self._kept_before[covering.start + covering.heard] - start, self._kept_links)
 
 
-class ReplayNetwork(NamedTuple):
-    """`size` multiplies each node's capacity, and `chance` is that of each link of `covering`, if links may fail.
-
-    Figures are taken over the `scored_nodes`, and over the `scored_users` unless all of them count. By the
-    `checksum` of its positions, two runs can tell whether they met the same nodes.
-    """
-
-    purpose: Purpose
-    number: int
-    size: Values
-    scored_nodes: NDArray[np.bool_]
-    neighbours: Links | None
-    demand: UserDemand
-    covering: CoveringNodes
-    chance: Values | None = None
-    scored_users: NDArray[np.bool_] | None = None
-    checksum: float = 0.0
-
-    def busiest_share(self) -> float:
-        """The greatest share of the requests that any node is the nearest for."""
-        weight = self.demand.weight
-        return float(np.bincount(self.covering.nearest() + 1, weight)[1:].max(initial=0) / weight.sum())
-
-
 class RequestBatch(NamedTuple):
-    """Consecutive requests. One for an item that is not on offer asks no node, however many are `in_range`."""
+    """Consecutive requests, at `time` seconds from the start, each of which counts for the bytes `sent`.
+
+    One whose `rank` is past the catalogue's end asks no node, however many are `in_range`.
+    """
 
     item: Numbers
     rank: Numbers
@@ -109,97 +91,72 @@ class RequestBatch(NamedTuple):
     random_bits: NDArray[np.uint32] | None
 
 
-class ReplayNetworks:
-    """The realizations of a scenario, with the same nodes as every other study meets under that seed."""
+class ReplayNetwork:
+    """One realization. `size` multiplies each node's capacity, and nodes with a `reach` know their `neighbours`.
 
-    def __init__(self, scenario: Scenario, seed: int) -> None:
-        self._scenario = scenario
-        dense, self._users_per_disc = scenario.with_dense_users(min(PLACES_PER_NODE, _MOST_PLACES / scenario.nodes))
-        self._streams = Streams(dense, seed)
+    Figures are taken over the `scored_nodes`, and over the `scored_users` unless all of them count. By the
+    `checksum` of its positions, two runs can tell whether they met the same nodes.
+    """
 
-    def draw(self, purpose: Purpose, numbers: range, reach: float) -> list[ReplayNetwork]:
-        """With a `reach` in km, nodes know their neighbours."""
-        needs = Needs(min(reach, self._scenario.diameter), self._users_per_disc)
-        each = (parts for _, parts in self._streams.keyed(needs, purpose, numbers, only=FOR_PLACING))
-        return [self._network(purpose, number, parts, reach) for number, parts in zip(numbers, each, strict=True)]
-
-    def _network(self, purpose: Purpose, number: int, parts: Parts, reach: float) -> ReplayNetwork:
+    def __init__(self, scenario: Scenario, purpose: Purpose, number: int, parts: Parts, reach: float) -> None:
         assert parts.nodes is not None and parts.fitting is not None
-        nodes, users, scenario = parts.nodes, parts.fitting.users, self._scenario
-        scored_nodes, scored_users = np.asarray(nodes.scored), None
-        if scenario.window is not None and scenario.window.margin:
-            inner = scenario.window.margin, scenario.window.side - scenario.window.margin
-            scored_nodes = np.asarray(nodes.present) & _within(np.asarray(nodes.position), *inner)
-            scored_users = None if scenario.listed_users else _within(np.asarray(users.position), *inner)
-        size = np.asarray(nodes.present) * (1.0 if nodes.traits is None else np.asarray(nodes.traits.size, float))
-        covering, chance = _nearest_first(users)
-        weight = np.asarray(users.weight, float)
-        demand = UserDemand(
+        self.purpose, self.number = purpose, number
+        self.neighbours: Links | None = parts.neighbours.links if reach and parts.neighbours is not None else None
+        nodes, users, window = parts.nodes, parts.fitting.users, scenario.window
+        position, present = np.asarray(nodes.position, float), np.asarray(nodes.present)
+        self.checksum = float(np.square(position[present]).sum())
+        self.size = present * (1.0 if nodes.traits is None else np.asarray(nodes.traits.size, float))
+        self.scored_nodes, self.scored_users = np.asarray(nodes.scored), None
+        if window is not None and window.margin:
+            inner_nodes, inner_users = (
+                np.all((each >= window.margin) & (each <= window.side - window.margin), axis=1)
+                for each in (position, np.asarray(users.position))
+            )
+            self.scored_nodes, self.scored_users = present & inner_nodes, None if scenario.listed_users else inner_users
+
+        start, length, node, distance = map(np.asarray, users.coverage)
+        user, entry = CoveringNodes(start, length, node).entries()
+        chance = None if users.chance is None else np.asarray(users.chance, float)
+        is_real = np.isfinite(distance[entry]) & (True if chance is None else chance[entry] > 0)
+        user, entry = user[is_real], entry[is_real]
+        # The bits of a float32 that is not negative rise with it, so one sort orders by user and then by distance.
+        entry = entry[np.argsort(user << 32 | distance[entry].astype(np.float32).view(np.uint32), kind="stable")]
+        self.covering = _listed(np.bincount(user, minlength=len(length)), node[entry])
+        self._chance = None if chance is None else chance[entry]
+
+        weight, nearest = np.asarray(users.weight, float), NodeFilter(self.size > 0)(self.covering).nearest() + 1
+        self.demand = UserDemand(
             weight,
+            even=weight / np.maximum(np.bincount(nearest, weight), 1e-300)[nearest],
             taste=None if users.taste is None else np.asarray(users.taste, float),
             copies=len(weight) // (scenario.listed_users or len(weight)),
-            even=lambda: _evened(weight, NodeFilter(size > 0)(covering)),
             order=scenario.user_order if scenario.listed_users else None,
         )
-        neighbours = parts.neighbours.links if reach and parts.neighbours is not None else None
-        checksum = float(np.square(np.asarray(nodes.position, float)[np.asarray(nodes.present)]).sum())
-        return ReplayNetwork(
-            purpose, number, size, scored_nodes, neighbours, demand, covering, chance, scored_users, checksum
-        )
 
+    def requests(
+        self, source: Source, seed: int, narrow: Callable, *, timed: bool, with_coins: bool
+    ) -> Callable[[int], RequestBatch]:
+        """A function that gives the next so many requests. Links that may fail are drawn anew for each request."""
+        for_requests, for_links, for_bits = np.random.default_rng([seed, self.purpose, self.number]).spawn(3)
+        arrivals = source.open(for_requests, self.demand, timed)
 
-def _evened(weight: Values, covering: CoveringNodes) -> Values:
-    nearest = covering.nearest() + 1
-    return weight / np.maximum(np.bincount(nearest, weight), 1e-300)[nearest]
+        def heard_now(covering: CoveringNodes, chance: Values) -> tuple[NDArray, NDArray]:
+            row, entry = covering.entries()
+            is_up = for_links.random(len(entry)) < chance[entry]
+            return np.bincount(row[is_up], minlength=len(covering.heard)), covering.node[entry[is_up]]
 
+        def take(count: int) -> RequestBatch:
+            item, rank, user, time, sent = arrivals(count)
+            covering = self.covering.rows(user.astype(np.intp))
+            if self._chance is not None:
+                parts = np.array_split(np.arange(count), 1 + int(covering.heard.sum()) // _LINKS_AT_ONCE)
+                each = [heard_now(covering.rows(rows), self._chance) for rows in parts]
+                covering = _listed(*map(np.concatenate, zip(*each, strict=True)))
+            asked = narrow(covering._replace(heard=covering.heard * (rank < len(source.catalogue))))
+            random_bits = for_bits.integers(1 << 32, size=count, dtype=np.uint32) if with_coins else None
+            return RequestBatch(item, rank, user, time, sent, asked, covering.heard, random_bits)
 
-def _within(position: NDArray, low: float, high: float) -> NDArray[np.bool_]:
-    return np.asarray(np.all((position >= low) & (position <= high), axis=1))
-
-
-def _nearest_first(users: Users) -> tuple[CoveringNodes, Values | None]:
-    start, length, node, distance = map(np.asarray, users.coverage)
-    user, entry = CoveringNodes(start, length, node).entries()
-    chance = None if users.chance is None else np.asarray(users.chance, float)
-    is_real = np.isfinite(distance[entry]) & (True if chance is None else chance[entry] > 0)
-    user, entry = user[is_real], entry[is_real]
-    # The bits of a float32 that is not negative rise with it, so one sort orders by user and then by distance.
-    entry = entry[np.argsort(user << 32 | distance[entry].astype(np.float32).view(np.uint32), kind="stable")]
-    return _listed(np.bincount(user, minlength=len(length)), node[entry]), None if chance is None else chance[entry]
-
-
-def _listed(heard: NDArray, node: NDArray) -> CoveringNodes:
-    return CoveringNodes((np.cumsum(heard) - heard).astype(np.int32), heard.astype(np.int32), node.astype(np.int32))
-
-
-def request_batches(
-    source: Source, network: ReplayNetwork, seed: int, *, with_times: bool, with_random_bits: bool
-) -> Callable[[int], RequestBatch]:
-    """A function that gives the next so many requests. Links that may fail are drawn anew for each request."""
-    for_requests, for_links, for_bits = np.random.default_rng([seed, network.purpose, network.number]).spawn(3)
-    arrivals = source.open(for_requests, network.demand, with_times)
-    start, heard, node = network.covering
-
-    def take(count: int) -> RequestBatch:
-        item, rank, user, time, sent = arrivals(count)
-        covering = CoveringNodes(start.take(user), heard.take(user), node)
-        if network.chance is not None:
-            covering = _with_links_drawn(covering, network.chance, for_links)
-        asked = covering._replace(heard=covering.heard * (rank < len(source.catalogue)))
-        random_bits = for_bits.integers(1 << 32, size=count, dtype=np.uint32) if with_random_bits else None
-        return RequestBatch(item, rank, user, time, sent, asked, covering.heard, random_bits)
-
-    return take
-
-
-def _with_links_drawn(covering: CoveringNodes, chance: Values, random: np.random.Generator) -> CoveringNodes:
-    heard, node = [], []
-    for rows in np.array_split(np.arange(len(covering.heard)), 1 + int(covering.heard.sum()) // _LINKS_AT_ONCE):
-        row, entry = covering.rows(rows).entries()
-        is_up = random.random(len(entry)) < chance[entry]
-        heard.append(np.bincount(row[is_up], minlength=len(rows)))
-        node.append(covering.node[entry[is_up]])
-    return _listed(np.concatenate(heard), np.concatenate(node))
+        return take
 
 
 class Run(NamedTuple):
@@ -212,15 +169,15 @@ class Run(NamedTuple):
     networks: list[ReplayNetwork]
     warmup: int
     preview: Callable[[ReplayNetwork], Callable[[int], RequestBatch]]
-    names_holder: bool = False
+    names_holder: bool
 
 
 class Served(NamedTuple):
     """What became of a batch at each capacity: the copies that it wrote, and the space then `held` at each node.
 
     `hit` is (requests, capacities). Where a hit at one capacity is a hit at all larger ones, it may instead give the
-    index of the least capacity at which each request hits. If the run asks for it, `holder` is the nearest node that
-    had the item, or -1.
+    index of the least capacity at which each request hits. `holder` is the nearest node that had the item, or -1, and
+    may be None unless the run `names_holder`.
     """
 
     hit: NDArray[np.bool_] | NDArray[np.intp]
@@ -236,31 +193,25 @@ class Served(NamedTuple):
         return np.bincount(group * width + self.hit, weight, groups * width).reshape(groups, -1).cumsum(axis=1)[:, :-1]
 
 
-class Server(Protocol):
-    def __call__(self, batches: list[RequestBatch], *, with_held: bool) -> Callable[[], list[Served]]:
-        """Begin to serve a batch in each realization. The result waits for the outcomes, and must be called before
-        the next batches are given. Without `with_held`, the outcomes need not say what the nodes hold.
-        """
+# It begins to serve a batch in each realization. Its result waits for the outcomes, and must be called before the next
+# batches are given. Unless its second argument is true, they need not say what the nodes hold.
+Server = Callable[[list[RequestBatch], bool], Callable[[], list[Served]]]
 
 
 class ReplayPolicy(abc.ABC):
-    """A policy at some rising `capacities`, which are infinite where no capacity sizes it."""
+    """A policy at some rising `capacities`, which are infinite where no capacity sizes it.
+
+    Its nodes know their neighbours within `reach` km, and its items are split into so many `shards`. If it `evicts`,
+    its caches fill as requests come, so that they can be cold.
+    """
 
     capacities: Values
-    # How far in km nodes must know their neighbours.
-    reach: float = 0.0
-    needs_times: bool = False
-    is_random: bool = True
-    # Whether its caches fill as requests come, so that they can be cold.
-    evicts: bool = True
+    reach, shards = 0.0, 1
+    needs_times, is_random, evicts = False, True, True
 
     @abc.abstractmethod
     def start(self, run: Run) -> Server:
         """Begin with empty caches."""
-
-    def shards_at(self, index: int) -> int:
-        """The parts into which the items are split at that capacity."""
-        return 1
 
 
 class Observer(Protocol):
@@ -268,227 +219,175 @@ class Observer(Protocol):
         """Called with each scored batch of one realization."""
 
 
-class Piece(NamedTuple):
-    """`length` requests of a block, which end before the request `stop`."""
-
-    block: int
-    length: int
-    stop: int
-    needs_held: bool
-
-
 class Schedule:
-    """A run cut into blocks at its `edges`, of which the first `warm` are not scored.
+    """A run cut into blocks at its `edges`, of which the first `warm` are not scored, and into batches at its `stops`.
 
     Where the `coverage` is known exactly, requests are put in strata by the number of nodes that they hear. Weighing
     each stratum by its true share removes most of the variance that comes from where a realization's nodes are.
     The scored requests may also be counted in so many equal `periods`.
     """
 
-    def __init__(
-        self, catalogue: Catalogue, count: int, warmup: int, coverage: Values | None, periods: int = 0
-    ) -> None:
-        warming = np.unique(np.linspace(0, warmup, _BLOCKS + 1).astype(int))
-        scored = np.unique(np.linspace(warmup, count, _BLOCKS + 1).astype(int))
-        self.edges = np.append(warming[:-1], scored)
-        self.warm, self.warmup = len(warming) - 1, warmup
-        self.period_edges = np.unique(np.linspace(warmup, count, periods + 1).astype(int))
-        self.sizes = None if catalogue.sizes is None else requested_sizes(catalogue)
+    def __init__(self, source: Source, warmup: float, coverage: Values | None, periods: int, by_bytes: bool) -> None:
+        self.warmup, self.count = source.warmup_requests(warmup), source.count
+        # Requests are measured by their number, and then by their bytes if they have any.
+        self.measures, self.measure = 1 + (source.catalogue.sizes is not None), int(by_bytes)
+        warming, scored, self.period_edges = (
+            np.unique(np.linspace(first, stop, parts + 1).astype(int))
+            for first, stop, parts in [
+                (0, self.warmup, BLOCKS),
+                (self.warmup, self.count, BLOCKS),
+                (self.warmup, self.count, periods),
+            ]
+        )
+        self.edges, self.warm = np.append(warming[:-1], scored), len(warming) - 1
+        spans = itertools.pairwise(np.union1d(self.edges, self.period_edges).tolist())
+        self.stops = [
+            min(first + LONGEST_BATCH, stop) for start, stop in spans for first in range(start, stop, LONGEST_BATCH)
+        ]
         coverage = np.ones(1) if coverage is None else coverage
-        self.stratum = np.zeros(len(coverage), np.intp)
-        share = 0.0
+        self.stratum, first = np.zeros(len(coverage), np.intp), 0
         for heard in range(1, len(coverage)):
-            share += coverage[heard - 1]
-            is_new = min(share, coverage[heard:].sum()) >= _LEAST_SHARE
-            self.stratum[heard] = self.stratum[heard - 1] + is_new
-            share = 0.0 if is_new else share
+            if min(coverage[first:heard].sum(), coverage[heard:].sum()) >= _LEAST_SHARE:
+                self.stratum[heard:], first = self.stratum[first] + 1, heard
         self.shares = np.bincount(self.stratum, coverage) / coverage.sum()
 
-    def pieces(self, longest: int) -> list[Piece]:
+    def needs_held(self, stop: int) -> bool:
         """The contents of the caches are measured when the warm-up ends, and at the end of each later block."""
-        pieces = []
-        for block, (start, end) in enumerate(zip(self.edges[:-1].tolist(), self.edges[1:].tolist(), strict=True)):
-            for first in range(start, end, longest):
-                stop = min(first + longest, end)
-                pieces.append(Piece(block, stop - first, stop, stop == end and block >= self.warm - 1))
-        return pieces
+        return stop >= self.warmup and stop in self.edges
 
 
 class RealizationCounts:
-    """`asked` and `hits` are in requests and then in bytes, for each block and stratum. Most have a capacity last."""
+    """`asked` and `hits` are for each measure, block and stratum. Most arrays have a capacity last."""
 
     def __init__(self, schedule: Schedule, network: ReplayNetwork, capacities: int, observer: Observer | None) -> None:
-        self._schedule, self.observer = schedule, observer
+        self._schedule, self.observer, self.checksum = schedule, observer, network.checksum
         self._scored_nodes, self._scored_users = network.scored_nodes, network.scored_users
-        blocks = len(schedule.edges) - 1
-        self.asked = np.zeros((1 if schedule.sizes is None else 2, blocks, len(schedule.shares)))
-        self.hits = np.zeros((*self.asked.shape, capacities))
-        self.nodes, self.checksum = float(network.scored_nodes.sum()), network.checksum
+        blocks, periods = len(schedule.edges) - 1, len(schedule.period_edges) - 1
+        self.asked = np.zeros((schedule.measures, blocks, len(schedule.shares)))
+        self.hits, self.by_block = np.zeros((*self.asked.shape, capacities)), np.zeros((3, blocks, capacities))
+        self.period_asked, self.period_hits = np.zeros((periods, 1)), np.zeros((periods, capacities))
         # The weight of the scored requests that ask some cache.
         self.heard, self._with_cache = 0.0, NodeFilter(network.size > 0)
-        self.writes, self.held, self.most = np.zeros((3, blocks, capacities))
-        self.period_asked = np.zeros(len(schedule.period_edges) - 1)
-        self.period_hits = np.zeros((len(self.period_asked), capacities))
-        self.band = np.zeros((2, capacities))
-        # What each scored node with a cache holds at the end, divided by its size.
-        self.relative_held = np.zeros((0, capacities))
-        self._size = network.size[network.scored_nodes]
+        # The size of each scored node, and what it held when that was last measured.
+        self.size, self.held = network.size[network.scored_nodes], np.zeros((0, capacities))
 
-    def add(self, piece: Piece, batch: RequestBatch, served: Served, *, by_bytes: bool) -> None:
-        schedule, block, strata = self._schedule, piece.block, self.asked.shape[-1]
-        stratum = schedule.stratum.take(batch.in_range, mode="clip")
-        weights = [np.ones(len(stratum))]
-        if self._scored_users is not None:
-            weights[0] *= self._scored_users[batch.user]
-        if schedule.sizes is not None:
-            weights.append(weights[0] * (schedule.sizes[batch.rank] if batch.sent is None else batch.sent))
-        for measure, weight in enumerate(weights):
-            self.asked[measure, block] += np.bincount(stratum, weight, strata)
-            self.hits[measure, block] += served.hits_by(stratum, strata, weight)
-        self.writes[block] += served.writes
-        if (periods := len(self.period_asked)) and block >= schedule.warm:
-            period = (
-                np.searchsorted(schedule.period_edges, np.arange(piece.stop - piece.length, piece.stop), "right") - 1
-            )
-            self.period_asked += np.bincount(period, weights[by_bytes], periods)
-            self.period_hits += served.hits_by(period, periods, weights[by_bytes])
+    def add(self, stop: int, batch: RequestBatch, served: Served) -> None:
+        """`by_block` has the copies that were written, the space held in all, and the most at any node."""
+        schedule, stratum = self._schedule, np.asarray(self._schedule.stratum.take(batch.in_range, mode="clip"))
+        block, period = (np.searchsorted(edges, stop) - 1 for edges in (schedule.edges, schedule.period_edges))
+        counted = np.ones(len(stratum)) if self._scored_users is None else 1.0 * self._scored_users[batch.user]
+        weights = [counted] if batch.sent is None else [counted, counted * batch.sent]
+        asked = np.array([np.bincount(stratum, weight, len(schedule.shares)) for weight in weights])
+        hits = np.array([served.hits_by(stratum, len(schedule.shares), weight) for weight in weights])
+        self.asked[:, block] += asked
+        self.hits[:, block] += hits
+        self.by_block[0, block] += served.writes
+        if served.held is not None:
+            self.held = served.held[self._scored_nodes]
+            self.by_block[1:, block] = self.held.sum(axis=0), self.held.max(axis=0, initial=0)
+        if 0 <= period < len(self.period_asked):
+            self.period_asked[period] += asked[schedule.measure].sum()
+            self.period_hits[period] += hits[schedule.measure].sum(axis=0)
         if block >= schedule.warm:
-            self.heard += weights[by_bytes][self._with_cache(batch.covering).heard > 0].sum()
-        if self.observer is not None and block >= schedule.warm:
+            self.heard += weights[schedule.measure][self._with_cache(batch.covering).heard > 0].sum()
+        if block >= schedule.warm and self.observer is not None:
             self.observer.add(batch, served)
-        if served.held is None:
-            return
-        held = served.held[self._scored_nodes]
-        self.held[block], self.most[block] = held.sum(axis=0), held.max(axis=0, initial=0)
-        if block == len(self.held) - 1 and held.size:
-            self.band = np.quantile(held, [0.025, 0.975], axis=0)
-            self.relative_held = held[self._size > 0] / self._size[self._size > 0, None]
 
 
+@dataclass(eq=False)
 class ReplayTotals:
-    """Figures at each capacity. `hit` is in bytes if `by_bytes`.
+    """Figures at each capacity. `hit` is in the schedule's measure, and `cache_mean` is over the nodes and the ends of
+    the scored blocks. `hits_with_sizes` has the hit rate in requests and in bytes, where items have sizes.
 
     A single realization has no error if it `is_exact`. If it `is_steady`, its blocks differ only by chance, and give
     the error. Otherwise its error is unknown.
     """
 
-    def __init__(
-        self, schedule: Schedule, counts: list[RealizationCounts], *, by_bytes: bool, is_exact: bool, is_steady: bool
-    ) -> None:
-        self.schedule, self.realizations = schedule, len(counts)
-        self.observers = [each.observer for each in counts]
-        self._measure, self._is_exact, self._is_steady = int(by_bytes), is_exact, is_steady
-        self._scored = slice(schedule.warm, None)
-        self._asked = np.array([each.asked for each in counts])
-        self._hits = np.array([each.hits for each in counts])
-        self._nodes = np.array([each.nodes for each in counts])
-        self.checksums = np.array([each.checksum for each in counts])
-        self._heard = sum(each.heard for each in counts)
-        self._writes = np.array([each.writes for each in counts])
-        self._held = np.array([each.held for each in counts])
-        self._most = np.array([each.most for each in counts])
-        # The central 95% of the nodes at the end, in the mean over realizations.
-        self.cache_band = np.mean([each.band for each in counts], axis=0)
-        self._period_asked = np.sum([each.period_asked for each in counts], axis=0)
-        self._period_hits = np.sum([each.period_hits for each in counts], axis=0)
-        self._relative_held = [each.relative_held for each in counts]
+    schedule: Schedule
+    counts: list[RealizationCounts]
+    is_exact: bool
+    is_steady: bool
+
+    def __post_init__(self) -> None:
+        counts, schedule = self.counts, self.schedule
+        self.realizations, self.observers = len(counts), [each.observer for each in counts]
+        self._asked, self._hits = np.array([each.asked for each in counts]), np.array([each.hits for each in counts])
+        writes, self._held, most = np.stack([each.by_block for each in counts], axis=1)
+        self._scored = scored = slice(schedule.warm, None)
+        self._nodes = np.array([float(len(each.size)) for each in counts])
+        self.has_requests, self.cache_max = bool(self._asked[:, 0, scored].any()), most[:, scored].max(axis=(0, 1))
+        asked = np.maximum(sum(each.period_asked for each in counts), 1e-300)
+        self.period_hits = sum(each.period_hits for each in counts) / asked
+
+        # Each figure is a ratio of sums, which are given for each realization, block and stratum.
+        names = ["request_hit", "byte_hit"] if schedule.measures > 1 else []
+        measures = {"hit": schedule.measure} | {name: measure for measure, name in enumerate(names)}
+        self._ratios = {name: self._strata(measure, scored) for name, measure in measures.items()}
+        for name, sums, base in (
+            ("writes", writes, np.diff(schedule.edges)),
+            ("cache_mean", self._held, self._nodes[:, None]),
+        ):
+            self._ratios[name] = (
+                sums[:, scored, None],
+                np.broadcast_to(base, sums.shape[:2])[:, scored, None],
+                np.ones(1),
+            )
+        self.figures = {name: self._estimate(*ratio, by_block=self.is_steady) for name, ratio in self._ratios.items()}
+        self.hit, self.hits_with_sizes = self.figures["hit"], {name: self.figures[name] for name in names}
 
     @property
-    def hit(self) -> Estimate:
-        return self._ratio(*self._strata(self._measure, self._scored, self._units))
+    def cache_band(self) -> Values:
+        """The central 95% of the nodes at the end, in the mean over realizations."""
+        return np.mean([np.quantile(each.held, [0.025, 0.975], axis=0) for each in self.counts if each.held.size], 0)
 
-    @property
-    def hits_with_sizes(self) -> dict[str, Estimate]:
-        """Where items have sizes, the hit rate in requests and in bytes."""
-        names = () if self.schedule.sizes is None else ("request_hit", "byte_hit")
-        return {
-            name: self._ratio(*self._strata(measure, self._scored, self._units)) for measure, name in enumerate(names)
-        }
+    def size_quantile(self, level: float) -> Values:
+        """The capacity that holds what that share of the nodes with a cache held at the end."""
+        held = np.concatenate([each.held[each.size > 0] / each.size[each.size > 0, None] for each in self.counts])
+        return np.quantile(held, level, axis=0, method="inverted_cdf") if len(held) else np.zeros(held.shape[1])
 
-    @property
-    def has_requests(self) -> bool:
-        return bool(self._asked[:, 0, self._scored].any())
-
-    @property
-    def writes(self) -> Estimate:
-        requests = np.broadcast_to(np.diff(self.schedule.edges), self._writes.shape[:2])
-        return self._pooled(self._writes[:, self._scored], requests[:, self._scored])
-
-    @property
-    def cache_mean(self) -> Estimate:
-        """Over the nodes, and the ends of the scored blocks."""
-        held = self._held[:, self._scored]
-        return self._pooled(held, np.broadcast_to(self._nodes[:, None], held.shape[:2]))
-
-    @property
-    def cache_max(self) -> Values:
-        return self._most[:, self._scored].max(axis=(0, 1))
-
-    def samples(self, capacity_index: int) -> dict[str, Values]:
-        """The figures of each realization."""
-        scored, requests = self._scored, self.schedule.edges[-1] - self.schedule.warmup
-        rates = {"hit": self._measure} | {name: measure for measure, name in enumerate(self.hits_with_sizes)}
+    def samples(self, index: int) -> dict[str, Values]:
+        """The figures of each realization, at the capacity with that index."""
         figures = {
-            name: _linearized(*self._strata(measure, scored, lambda values: values.sum(axis=1)))
-            for name, measure in rates.items()
+            name: _linearized(sums.sum(1), bases.sum(1), shares) for name, (sums, bases, shares) in self._ratios.items()
         }
-        figures["writes"] = self._writes[:, scored].sum(axis=1) / requests
-        figures["cache_mean"] = self._held[:, scored].mean(axis=1) / np.maximum(self._nodes, 1)[:, None]
-        return {name: values[:, capacity_index] for name, values in figures.items()} | {"nodes": self._nodes}
+        figures["cache_mean"] = self._held[:, self._scored].mean(axis=1) / np.maximum(self._nodes, 1)[:, None]
+        return {name: values[:, index] for name, values in figures.items()} | {"nodes": self._nodes}
+
+    def over_time(self, index: int) -> list[list[float]]:
+        """The hit rate of each block, and its error."""
+        blocks = (self._strata(self.schedule.measure, slice(block, block + 1)) for block in range(self._held.shape[1]))
+        return np.array([self._estimate(*ratio, by_block=False) for ratio in blocks])[:, :, index].tolist()
 
     def may_yet_reach(self, hit: float) -> NDArray[np.bool_]:
         """Whether the caches went on filling while they were scored, and enough requests ask them for that hit rate."""
         held, warm = self._held.sum(axis=0), self.schedule.warm
-        is_heard = self._heard >= hit * self._asked[:, self._measure, self._scored].sum()
+        is_heard = sum(each.heard for each in self.counts) >= hit * self._ratios["hit"][1].sum()
         return is_heard & (held[-1] > (held[warm - 1] if warm else 0))
-
-    def size_quantile(self, level: float) -> Values:
-        """The capacity that holds what that share of the nodes held at the end."""
-        held = np.concatenate(self._relative_held)
-        return np.quantile(held, level, axis=0, method="inverted_cdf") if len(held) else np.zeros(held.shape[1])
-
-    @property
-    def period_hits(self) -> Values:
-        """The hit rate in each of the schedule's periods, at each capacity."""
-        return self._period_hits / np.maximum(self._period_asked, 1e-300)[:, None]
-
-    def over_time(self, capacity_index: int) -> Estimate:
-        """The hit rate of each block."""
-        blocks = (slice(block, block + 1) for block in range(self._asked.shape[2]))
-        each = [self._ratio(*self._strata(self._measure, block, lambda values: values[:, 0])) for block in blocks]
-        return Estimate(*np.array(each)[:, :, capacity_index].T)
 
     def is_cold(self, *, is_stationary: bool) -> NDArray[np.bool_]:
         """Whether the caches were still filling when scoring began, or under steady demand, still improving."""
         warm, held = self.schedule.warm, self._held.sum(axis=0)
-        nearly_full = _NEARLY_FULL * held[self._scored].mean(axis=0) - _CLEAR * _noise(held[self._scored])
+        nearly_full = _NEARLY_FULL * held[warm:].mean(axis=0) - _CLEAR * _noise(held[warm:])
         is_filling = held[warm - 1] < nearly_full if warm else held.any(axis=0)
-        hits, asked = (each[:, self._measure, self._scored].sum(axis=(0, 2)) for each in (self._hits, self._asked))
-        if not is_stationary or len(asked) < _BLOCKS or not asked.all():
+        hits, asked = (each.sum(axis=(0, 2)) for each in self._ratios["hit"][:2])
+        if not is_stationary or len(asked) < BLOCKS or not asked.all():
             return is_filling
-        held = held[self._scored] / np.maximum(held[-1], 1e-300)
-        return is_filling | _rises(hits / asked[:, None], NOTABLE_RISE) | _rises(held, _NOTABLE_GROWTH)
+        growth = held[warm:] / np.maximum(held[-1], 1e-300)
+        return is_filling | _rises(hits / asked[:, None], _NOTABLE_RISE) | _rises(growth, _NOTABLE_GROWTH)
 
-    def _strata(self, measure: int, blocks: slice, units: Callable[[NDArray], NDArray]) -> tuple[NDArray, ...]:
-        """The hits and the requests of each unit in each stratum, and the strata's shares."""
+    def _strata(self, measure: int, blocks: slice) -> tuple[NDArray, NDArray, Values]:
+        """The hits and the requests, and the strata's shares. Strata are joined if one has too few requests."""
         hits, asked = self._hits[:, measure, blocks], self._asked[:, measure, blocks]
         if self._asked[:, 0, blocks].sum(axis=1).min() < _LEAST_REQUESTS or not asked.sum(axis=(0, 1)).all():
-            hits, asked = (each.sum(axis=2, keepdims=True) for each in (hits, asked))
-            return units(hits), units(asked), np.ones(1)
-        return units(hits), units(asked), self.schedule.shares
+            return hits.sum(axis=2, keepdims=True), asked.sum(axis=2, keepdims=True), np.ones(1)
+        return hits, asked, self.schedule.shares
 
-    def _units(self, values: NDArray) -> NDArray:
-        """From realizations and blocks to independent units."""
-        return values[0] if self.realizations == 1 and self._is_steady else values.sum(axis=1)
-
-    def _pooled(self, sums: NDArray, bases: NDArray) -> Estimate:
-        return self._ratio(self._units(sums)[:, None], self._units(bases)[:, None], np.ones(1))
-
-    def _ratio(self, sums: NDArray, bases: NDArray, shares: NDArray) -> Estimate:
+    def _estimate(self, sums: NDArray, bases: NDArray, shares: Values, *, by_block: bool) -> Estimate:
+        sums, bases = (each[0] if by_block and len(each) == 1 else each.sum(axis=1) for each in (sums, bases))
         each = _linearized(sums, bases, shares)
         value = each.mean(axis=0)
         if len(each) == 1:
-            return Estimate(value, np.full(value.shape, 0.0 if self._is_exact else np.nan))
+            return Estimate(value, np.full(value.shape, 0.0 if self.is_exact else np.nan))
         se = each.std(axis=0, ddof=1) / np.sqrt(len(each))
         return Estimate(value, np.where(se < 1e-12 * value, 0.0, se))
 
@@ -502,8 +401,8 @@ def _linearized(sums: NDArray, bases: NDArray, shares: NDArray) -> Values:
 
 def _rises(blocks: Values, least: float) -> NDArray[np.bool_]:
     """Whether the second half is clearly above the first, and by that much."""
-    rise = blocks[_BLOCKS // 2 :].mean(axis=0) - blocks[: _BLOCKS // 2].mean(axis=0)
-    return rise > np.maximum(_CLEAR * _noise(blocks) * np.sqrt(4 / _BLOCKS), least)
+    rise = blocks[BLOCKS // 2 :].mean(axis=0) - blocks[: BLOCKS // 2].mean(axis=0)
+    return rise > np.maximum(_CLEAR * _noise(blocks) * np.sqrt(4 / BLOCKS), least)
 
 
 def _noise(blocks: Values) -> Values:

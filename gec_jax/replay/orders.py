@@ -1,25 +1,30 @@
-"""Eviction orders: which copy a full cache gives up."""
+"""Eviction orders: which copy a full cache gives up. Pure.
+
+A user's order sees all the slots of a cache as arrays. The built-in ones have the same three hooks, but keep their
+copies in queues, so that a request costs no more in a large cache.
+"""
 
 import abc
 import functools
 from collections.abc import Callable
-from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, Real
 
+if TYPE_CHECKING:
+    from gec_jax.replay.caches import Queues
+
 State = TypeVar("State")
 # Marks some of the slots of a cache.
 Mask = Bool[Array, " slots"]
-T = TypeVar("T")
 # A record is known by the address of its first word. This one stands for none, and may be written to.
 NONE = 0
+# S3-FIFO's queues, and the hits that it counts.
 _SMALL, _MAIN, _GHOSTS = range(3)
-_PARTS = 10
-_HITS_TO_MOVE = 2
-_MOST_HITS = 3
+_HITS_TO_MOVE, _MOST_HITS = 2, 3
 
 
 class CacheView(eqx.Module):
@@ -83,42 +88,45 @@ class EvictionOrder(eqx.Module, Generic[State]):
 
 
 class Memory:
-    """`memory[record, field]` is one of the `words`. A record has a word for each of the `fields`."""
+    """Records in one array: `memory[record, field]` is one of the `words`, and a record has a word for each field.
+
+    Code that uses it reads as if it changed memory. It only traces a chain of updates, which XLA then makes in place.
+    """
 
     def __init__(self, words: Int[Array, " words"], fields: tuple[str, ...]) -> None:
         self.words, self.fields = words, fields
         self._reads: list[Array] = []
 
     def __getitem__(self, place: tuple[ArrayLike, str]) -> Array:
-        address = self._address(*place)
+        address = place[0] + self.fields.index(place[1])
         self._reads.append(lax.dynamic_index_in_dim(self.words, address, 0, False, allow_negative_indices=False))
         return self._reads[-1]
 
     def __setitem__(self, place: tuple[ArrayLike, str], value: ArrayLike) -> None:
         self._finish_reads()
-        self._write(self._address(*place), value)
+        word, address = jnp.asarray(value, self.words.dtype), place[0] + self.fields.index(place[1])
+        self.words = lax.dynamic_update_index_in_dim(self.words, word, address, 0, allow_negative_indices=False)
 
-    def branch(self, condition: Array, then: Callable[[], None], otherwise: Callable[[], None] | None = None) -> None:
+    def branch(self, condition: Array, then: Callable, otherwise: Callable[[], None] | None = None) -> None:
         """Each arm is a loop of at most one pass, since XLA would copy the array for the arms of a conditional."""
-
-        def once(_: Array) -> tuple[bool]:
-            then()
-            return (False,)
-
-        self.repeat(lambda is_due: is_due, once, condition)
+        self.repeat(lambda is_due: is_due, lambda _: then() or (False,), condition)
         if otherwise is not None:
             self.branch(~condition, otherwise)
 
     def repeat(self, goes_on: Callable[..., Array], step: Callable[..., tuple | None], *values: Array) -> list[Array]:
         """A while loop. Both functions take the `values`, and `step` returns the next ones, if there are any."""
 
+        def run(action: Callable, state: tuple) -> Array | tuple | None:
+            self.words, self._reads = state[0], []
+            return action(*state[1:])
+
         def body(state: tuple) -> tuple:
-            words, values = self._run(state[0], step, *state[1:])
-            return words, *(values or ())
+            values = run(step, state)
+            return self.words, *(values or ())
 
         self._finish_reads()
-        first = self.words, *values
-        self.words, *last = lax.while_loop(lambda state: self._run(state[0], goes_on, *state[1:])[1], body, first)
+        self.words, *last = lax.while_loop(functools.partial(run, goes_on), body, (self.words, *values))
+        self._reads = []
         return last
 
     def follow(self, record: Array, field: str, goes_on: Callable[[Array], Array]) -> Array:
@@ -128,175 +136,58 @@ class Memory:
         self._reads = [*reads, last]
         return last
 
-    def _run(self, words: Array, action: Callable[..., T], *values: Array) -> tuple[Array, T]:
-        self.words = words
-        result = action(*values)
-        self._reads = []
-        return self.words, result
-
     def _finish_reads(self) -> None:
         """XLA would copy the array if a read might come after a write. So their sum is written first, to `NONE`."""
-        if self._reads:
-            self._write(self._address(NONE, "item"), functools.reduce(lax.add, self._reads))
-        self._reads = []
-
-    def _write(self, address: ArrayLike, value: ArrayLike) -> None:
-        word = jnp.asarray(value, self.words.dtype)
-        self.words = lax.dynamic_update_index_in_dim(self.words, word, address, 0, allow_negative_indices=False)
-
-    def _address(self, record: ArrayLike, field: str) -> ArrayLike:
-        offset = self.fields.index(field)
-        return record + offset if offset else record
-
-
-class Ring(NamedTuple):
-    """Queues in the order of arrival. Each is a ring of records through its head, linked by two fields."""
-
-    memory: Memory
-    before: str = "before"
-    after: str = "after"
-
-    def front(self, head: Array) -> Array:
-        """The head itself, if the queue is empty."""
-        return self.memory[head, self.after]
-
-    def push(self, head: Array, record: Array) -> None:
-        self.link(self.memory[head, self.before], record)
-        self.link(record, head)
-
-    def remove(self, record: Array) -> None:
-        self.link(self.memory[record, self.before], self.memory[record, self.after])
-
-    def link(self, first: Array, second: Array) -> None:
-        self.memory[first, self.after], self.memory[second, self.before] = second, first
-
-
-class Heap(NamedTuple):
-    """Queues sorted by the fields `key` and then `tie`: skew heaps (Sleator and Tarjan, 1986) to the left of a head."""
-
-    memory: Memory
-
-    def front(self, head: Array) -> Array:
-        return self.memory[head, "left"]
-
-    def push(self, head: Array, record: Array) -> None:
-        self.memory[record, "left"] = self.memory[record, "right"] = NONE
-        self._merge(head, self.front(head), record)
-
-    def remove(self, record: Array) -> None:
-        memory, parent = self.memory, self.memory[record, "parent"]
-        memory[parent, "right"] = memory[parent, "left"] ^ memory[parent, "right"] ^ record  # Its sibling.
-        self._merge(parent, memory[record, "left"], memory[record, "right"])
-
-    def _merge(self, parent: Array, one: Array, other: Array) -> None:
-        """Make two heaps the left child of a record."""
-        memory = self.memory
-
-        def descend(parent: Array, one: Array, other: Array) -> tuple[Array, Array, Array]:
-            key, others = memory[one, "key"], memory[other, "key"]
-            is_first = (key < others) | ((key == others) & (memory[one, "tie"] < memory[other, "tie"]))
-            first, second = lax.select(is_first, one, other), lax.select(is_first, other, one)
-            rest = memory[first, "right"]
-            memory[first, "right"] = memory[first, "left"]
-            memory[parent, "left"], memory[first, "parent"] = first, parent
-            return first, rest, second
-
-        parent, one, other = memory.repeat(
-            lambda _, one, other: (one != NONE) & (other != NONE), descend, parent, one, other
-        )
-        memory[parent, "left"], memory[one | other, "parent"] = one | other, parent
-
-
-class Queues(Protocol):
-    """One cache while it serves a request. A copy is a record in the `memory`, and so is the cache's `head`.
-
-    Queues are numbered from 0. The other fields are as in `CacheView`.
-    """
-
-    memory: Memory
-    head: Array
-    capacity: Array
-    clock: Array
-    next_use: Array
-
-    def front(self, queue: ArrayLike = 0) -> Array: ...
-    def is_empty(self, queue: ArrayLike) -> Array: ...
-    def filled(self, queue: ArrayLike) -> Array:
-        """The space that the copies in that queue take."""
-
-    def push(self, copy: Array, queue: ArrayLike = 0) -> None:
-        """Put a new copy at the back of a queue, or where its key belongs."""
-
-    def move(self, copy: Array, queue: ArrayLike = 0) -> None:
-        """The same for one that is in a queue."""
-
-    def make_ghost(self, copy: Array) -> None:
-        """Give up a copy, but remember its item in the queue of ghosts."""
-
-    def drop(self, copy: Array) -> None:
-        """Give up a copy, or forget a ghost."""
+        reads, self._reads = self._reads, []
+        if reads:
+            self[NONE, "item"] = functools.reduce(lax.add, reads)
 
 
 class QueuedOrder(eqx.Module):
-    """Which copy a full cache gives up. Its `fields` are 0 in a new copy and in the head of a new cache."""
+    """FIFO, and the base of the other built-in orders. Its `fields` are 0 in a new copy and in a new cache's head."""
 
     fields: ClassVar[tuple[str, ...]] = ()
-    # Copies are in so many queues, which are sorted if the fields have a `key` and a `tie`. Ghosts are in one more.
+    # Copies are in so many queues, and ghosts in one more.
     queues: ClassVar[int] = 1
     has_ghosts: ClassVar[bool] = False
     # With sizes, it admits only items that are smaller than one of so many parts of the cache.
-    parts: ClassVar[int | None] = None
+    parts: ClassVar[int] = 1
     knows_future: ClassVar[bool] = False
 
-    def on_insert(self, cache: Queues, copy: Array, was_ghost: Array) -> None:
+    def on_insert(self, cache: "Queues", copy: Array, was_ghost: Array) -> None:
         cache.push(copy)
 
-    @abc.abstractmethod
-    def on_hit(self, cache: Queues, copy: Array) -> None: ...
+    def on_hit(self, cache: "Queues", copy: Array) -> None:
+        pass
 
-    def evict(self, cache: Queues) -> None:
+    def evict(self, cache: "Queues") -> None:
         """It is called until the new item fits."""
         cache.drop(cache.front())
-
-
-class FIFOOrder(QueuedOrder):
-    """The copy that was written first goes."""
-
-    def on_hit(self, cache: Queues, copy: Array) -> None:
-        pass
 
 
 class LRUOrder(QueuedOrder):
     """The copy that was least recently written or refreshed goes."""
 
-    def on_hit(self, cache: Queues, copy: Array) -> None:
+    def on_hit(self, cache: "Queues", copy: Array) -> None:
         cache.move(copy)
 
 
 class LFUOrder(QueuedOrder):
     """The copy with the fewest hits since it was written goes, and of several the least recently used.
 
-    A hit can only move a copy back in the queue, so it is sorted again only once it has come to the front.
+    Copies wait in the queue, where most go without a hit. A hit can only move a copy back, so it is sorted only once
+    it has come to the front.
     """
 
-    fields = ("key", "tie", "hits", "last_used")
+    fields = ("key", "hits", "last_used")
 
-    def on_insert(self, cache: Queues, copy: Array, was_ghost: Array) -> None:
-        cache.memory[copy, "tie"] = cache.clock
-        cache.push(copy)
+    def on_hit(self, cache: "Queues", copy: Array) -> None:
+        cache[copy, "hits"], cache[copy, "last_used"] = cache[copy, "hits"] + 1, cache.request["clock"]
 
-    def on_hit(self, cache: Queues, copy: Array) -> None:
-        cache.memory[copy, "hits"] += 1
-        cache.memory[copy, "last_used"] = cache.clock
-
-    def evict(self, cache: Queues) -> None:
-        memory, copy = cache.memory, cache.front()
-
-        def sort() -> None:
-            memory[copy, "key"], memory[copy, "tie"] = memory[copy, "hits"], memory[copy, "last_used"]
-            cache.move(copy)
-
-        memory.branch(memory[copy, "hits"] > memory[copy, "key"], sort, lambda: cache.drop(copy))
+    def evict(self, cache: "Queues") -> None:
+        copy = jnp.where(cache.is_empty(0), cache.least(), cache.front())
+        hits, last_used = cache[copy, "hits"], cache[copy, "last_used"]
+        cache.branch(hits > cache[copy, "key"], lambda: cache.sort(copy, hits, last_used), lambda: cache.drop(copy))
 
 
 class BeladyOrder(QueuedOrder):
@@ -305,16 +196,18 @@ class BeladyOrder(QueuedOrder):
     For items of one size, no order that stores every missed item has more hits in one cache.
     """
 
-    fields = ("key", "tie")
+    fields = ("key",)
     knows_future = True
 
-    def on_insert(self, cache: Queues, copy: Array, was_ghost: Array) -> None:
-        cache.memory[copy, "key"] = -cache.next_use
+    def on_insert(self, cache: "Queues", copy: Array, was_ghost: Array) -> None:
         cache.push(copy)
+        self.on_hit(cache, copy)
 
-    def on_hit(self, cache: Queues, copy: Array) -> None:
-        cache.memory[copy, "key"] = -cache.next_use
-        cache.move(copy)
+    def on_hit(self, cache: "Queues", copy: Array) -> None:
+        cache.sort(copy, -cache.request["next_use"], 0)
+
+    def evict(self, cache: "Queues") -> None:
+        cache.drop(cache.least())
 
 
 class SieveOrder(QueuedOrder):
@@ -327,26 +220,22 @@ class SieveOrder(QueuedOrder):
     fields = ("visited", "ahead")
     queues = 2
 
-    def on_insert(self, cache: Queues, copy: Array, was_ghost: Array) -> None:
+    def on_insert(self, cache: "Queues", copy: Array, was_ghost: Array) -> None:
         cache.push(copy, self._ahead(cache))
 
-    def on_hit(self, cache: Queues, copy: Array) -> None:
-        cache.memory[copy, "visited"] = 1
+    def on_hit(self, cache: "Queues", copy: Array) -> None:
+        cache[copy, "visited"] = 1
 
-    def evict(self, cache: Queues) -> None:
+    def evict(self, cache: "Queues") -> None:
         ahead = self._ahead(cache)
         copy = cache.front(ahead)
+        was_visited, cache[copy, "visited"] = cache[copy, "visited"] > 0, 0
+        cache.branch(was_visited, lambda: cache.move(copy, 1 - ahead), lambda: cache.drop(copy))
 
-        def spare() -> None:
-            cache.memory[copy, "visited"] = 0
-            cache.move(copy, 1 - ahead)
-
-        cache.memory.branch(cache.memory[copy, "visited"] > 0, spare, lambda: cache.drop(copy))
-
-    def _ahead(self, cache: Queues) -> Array:
+    def _ahead(self, cache: "Queues") -> Array:
         """A hand that has passed the newest copy starts again, and does not wait for a newer one."""
-        ahead = cache.memory[cache.head, "ahead"]
-        cache.memory[cache.head, "ahead"] = ahead = ahead ^ cache.is_empty(ahead)
+        ahead = cache[cache.head, "ahead"]
+        cache[cache.head, "ahead"] = ahead = ahead ^ cache.is_empty(ahead)
         return ahead
 
 
@@ -361,36 +250,35 @@ class S3FIFOOrder(QueuedOrder):
     fields = ("hits", "has_evicted")
     queues = 2
     has_ghosts = True
-    parts = _PARTS
+    parts = 10
 
-    def on_insert(self, cache: Queues, copy: Array, was_ghost: Array) -> None:
+    def on_insert(self, cache: "Queues", copy: Array, was_ghost: Array) -> None:
         # While the cache fills for the first time, what the small queue cannot take goes to the main queue.
-        overflows = (cache.memory[cache.head, "has_evicted"] == 0) & (cache.filled(_SMALL) >= cache.capacity // _PARTS)
+        overflows = (cache[cache.head, "has_evicted"] == 0) & (cache.filled(_SMALL) >= cache.capacity // self.parts)
         cache.push(copy, jnp.where(was_ghost | overflows, _MAIN, _SMALL))
 
-    def on_hit(self, cache: Queues, copy: Array) -> None:
-        cache.memory[copy, "hits"] = jnp.minimum(cache.memory[copy, "hits"] + 1, _MOST_HITS)
+    def on_hit(self, cache: "Queues", copy: Array) -> None:
+        cache[copy, "hits"] = jnp.minimum(cache[copy, "hits"] + 1, _MOST_HITS)
 
-    def evict(self, cache: Queues) -> None:
-        memory, capacity = cache.memory, cache.capacity
-        memory[cache.head, "has_evicted"] = 1
-        from_main = (cache.filled(_MAIN) > capacity - capacity // _PARTS) | (cache.filled(_SMALL) == 0)
-        queue = jnp.where(from_main, _MAIN, _SMALL)
-
-        def stays() -> Array:
-            return (cache.filled(queue) > 0) & (
-                memory[cache.front(queue), "hits"] >= jnp.where(from_main, 1, _HITS_TO_MOVE)
-            )
+    def evict(self, cache: "Queues") -> None:
+        cache[cache.head, "has_evicted"] = 1
+        from_main = (cache.filled(_MAIN) > cache.capacity - cache.capacity // self.parts) | (cache.filled(_SMALL) == 0)
+        queue, hits_to_stay = jnp.where(from_main, _MAIN, _SMALL), jnp.where(from_main, 1, _HITS_TO_MOVE)
 
         def spare() -> None:
             copy = cache.front(queue)
-            memory[copy, "hits"] = jnp.where(from_main, memory[copy, "hits"] - 1, 0)
+            cache[copy, "hits"] = jnp.where(from_main, cache[copy, "hits"] - 1, 0)
             cache.move(copy, _MAIN)
 
         def leave_small() -> None:
-            memory.branch(cache.filled(_SMALL) > 0, lambda: cache.make_ghost(cache.front(_SMALL)))
-            most = capacity + -capacity // _PARTS
-            memory.repeat(lambda: cache.filled(_GHOSTS) > most, lambda: cache.drop(cache.front(_GHOSTS)))
+            cache.branch(cache.filled(_SMALL) > 0, lambda: cache.make_ghost(cache.front(_SMALL)))
+            most = cache.capacity + -cache.capacity // self.parts
+            cache.repeat(lambda: cache.filled(_GHOSTS) > most, lambda: cache.drop(cache.front(_GHOSTS)))
 
-        memory.repeat(stays, spare)
-        memory.branch(from_main, lambda: cache.drop(cache.front(_MAIN)), leave_small)
+        cache.repeat(lambda: (cache.filled(queue) > 0) & (cache[cache.front(queue), "hits"] >= hits_to_stay), spare)
+        cache.branch(from_main, lambda: cache.drop(cache.front(_MAIN)), leave_small)
+
+
+Order = EvictionOrder | QueuedOrder
+# As a policy, an order stands for caches that do not cooperate: only the nearest node is asked.
+ORDERS = {"fifo": QueuedOrder, "lfu": LFUOrder, "sieve": SieveOrder, "s3-fifo": S3FIFOOrder, "belady": BeladyOrder}

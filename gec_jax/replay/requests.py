@@ -1,11 +1,15 @@
-"""Requests in time, and samples of them. NumPy."""
+"""Requests in time: independent ones, those for items that come and go, and those of a log. NumPy.
 
-import abc
+Large caches may be taken as many small ones: the items are split into shards, and each shard gets an equal part of
+every cache. The shards share nothing, so one of them is a sample of the whole, and settles after that part of the
+requests.
+"""
+
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,11 +18,14 @@ from numpy.typing import NDArray
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.model.catalogue import Catalogue, CategoricalSampler, RowCategoricalSampler
-from gec_jax.model.grouping import Values
 
+Values = NDArray[np.float64]
+Numbers = NDArray[np.int32]
+# From a count to the item, rank, user, time and bytes of so many further requests, as in `RequestBatch`. They do not
+# depend on how many are taken at a time.
+Arrivals = Callable[[int], tuple[Numbers, Numbers, Numbers, Values | None, Values | None]]
 HOUR = 3600.0
 _RECORDS_AT_ONCE = 1 << 20
-Numbers = NDArray[np.int32]
 # A sample leaves the smallest node this many slots, or fewer, down to the least, while the mean node has the most.
 SLOTS_PER_SHARD, _LEAST_SLOTS, _MOST_SLOTS = 128, 32, 512
 # By how much a sample may move the hit rate and the byte hit rate.
@@ -39,129 +46,96 @@ class UserDemand(NamedTuple):
     """
 
     weight: Values
+    even: Values
     taste: Values | None = None
     copies: int = 1
-    even: Callable[[], Values] | None = None
     order: NDArray[np.intp] | None = None
 
 
-class Arrivals(NamedTuple):
-    """Consecutive requests, at `time` seconds from the start. A `rank` past the catalogue's end is not on offer.
-
-    `sent` is the bytes that each request counts for, where that is not simply the size of its item.
-    """
-
-    item: Numbers
-    rank: Numbers
-    user: Numbers
-    time: Values | None
-    sent: Values | None = None
-
-
 @dataclass(frozen=True, eq=False)
-class Source(abc.ABC):
-    """`count` requests for the items of a `catalogue`."""
+class _Source:
+    """`count` requests for the items of a `catalogue`, or for one of so many `sampled_shards` of them.
+
+    With a `lifetime`, the item at each rank gives way to a new one after an exponential time of that mean in hours.
+    That is shot noise with flat pulses, held to a steady total rate.
+    """
 
     catalogue: Catalogue
     count: int
-
-    @abc.abstractmethod
-    def open(self, random: np.random.Generator, demand: UserDemand, timed: bool) -> Callable[[int], Arrivals]:
-        """A function that gives the next so many requests. They do not depend on how many are taken at a time."""
-
-    @abc.abstractmethod
-    def hours_at(self, request: int) -> float | None:
-        """About when that many requests have come; None if there are no times."""
-
-    @property
-    @abc.abstractmethod
-    def span(self) -> float:
-        """A time in seconds that no request comes after."""
+    lifetime: float | None = field(default=None, kw_only=True)
+    sampled_shards: int = field(default=1, kw_only=True)
 
     @property
     def identities(self) -> int:
         """How many numbers the items can have."""
-        return len(self.catalogue) + 1
-
-    @property
-    def has_fixed_items(self) -> bool:
-        """Whether each rank has one item throughout."""
-        return True
-
-    @property
-    def sampled_shards(self) -> int:
-        """The requests are those of one of this many shards of the catalogue."""
-        return 1
+        return -(-len(self.catalogue) // self.sampled_shards) + 1 if self.lifetime is None else self.count
 
     def first(self, count: int) -> Self:
         return dataclasses.replace(self, count=count)
+
+    def warmup_requests(self, share: float) -> int:
+        """How many requests that share is. At least one is left to score."""
+        return min(self.count - 1, round(self.count * share))
 
     def known_ranks(self, warmup: int) -> Numbers:
         """For each rank, the rank that can be known after the first `warmup` requests."""
         return np.arange(len(self.catalogue) + 1, dtype=np.int32)
 
+    def _sizes(self) -> Values | None:
+        """The size at each rank, and then one that gives the items that were cut off their share of the bytes."""
+        popularity, sizes, byte_share = self.catalogue.popularity, self.catalogue.sizes, self.catalogue.byte_share
+        if sizes is None or byte_share is None:
+            return None
+        cut_off = (popularity @ sizes) * max(0, 1 / max(byte_share.sum(), 1e-300) - 1)
+        return np.append(sizes, cut_off / max(1e-12, 1 - popularity.sum()))
+
 
 @dataclass(frozen=True, eq=False)
-class Drawn(Source):
+class Drawn(_Source):
     """A Poisson stream of `rate` requests an hour, each for a rank drawn by popularity.
-
-    With a `lifetime`, the item at each rank gives way to a new one after an exponential time of that mean in hours.
-    That is shot noise with flat pulses, held to a steady total rate.
 
     The first `primed` share of the requests comes evenly to the nodes. That hastens the steady state, since a node
     that is nearest to few users would take very long to fill.
     """
 
     rate: float
-    lifetime: float | None = None
     tilt: str = "none"
     primed: float = 0.0
 
-    def open(self, random: np.random.Generator, demand: UserDemand, timed: bool) -> Callable[[int], Arrivals]:
-        return self._stream(random, demand, timed, *self._popularity(demand))
-
-    def _stream(
-        self, random: np.random.Generator, demand: UserDemand, timed: bool, weights: Values, row: NDArray[np.intp]
-    ) -> Callable[[int], Arrivals]:
-        """Each user draws a rank by the `weights` in its `row`."""
+    def open(self, random: np.random.Generator, demand: UserDemand, timed: bool) -> Arrivals:
+        weights, row = self._popularity(demand)
+        ranks, sizes = self.known_ranks(0), self._sizes()
+        if self.sampled_shards > 1:
+            ranks, factors, sizes = self._shard(random, sizes)
+            weights = weights[:, ranks] * factors
         for_users, for_ranks, for_times, for_deaths = random.spawn(4)
-        users = CategoricalSampler(demand.weight)
-        ranks = CategoricalSampler(weights[0]) if len(weights) == 1 else RowCategoricalSampler(weights)
-        early = round(self.primed * self.count)
-        first_users = CategoricalSampler(demand.even()) if early and demand.even else users
-        turnover = None if self.lifetime is None else _Turnover(weights.shape[1], self.lifetime * HOUR)
-        now = 0.0
+        early, now = round(self.primed * self.count), 0.0
+        users, first_users = CategoricalSampler(demand.weight), CategoricalSampler(demand.even if early else np.ones(1))
+        items = CategoricalSampler(weights[0]) if len(weights) == 1 else RowCategoricalSampler(weights)
+        turnover = None if self.lifetime is None else _Turnover(len(ranks), self.lifetime * HOUR)
 
-        def take(count: int) -> Arrivals:
+        def take(count: int) -> tuple[Numbers, Numbers, Numbers, Values | None, Values | None]:
             nonlocal now, early
-            level = for_users.random(count)
-            user = np.append(first_users.draw(level[:early]), users.draw(level[early:]))
-            early = max(0, early - count)
+            level, time = for_users.random(count), None
+            user, early = np.append(first_users.draw(level[:early]), users.draw(level[early:])), max(0, early - count)
             level = for_ranks.random(count)
-            rank = ranks.draw(level) if isinstance(ranks, CategoricalSampler) else ranks.draw(row[user], level)
-            if not timed and turnover is None:
-                return Arrivals(rank, rank, user, None)
-            time = np.cumsum(np.append(now, for_times.exponential(HOUR / self.rate, count)))[1:]
-            now = time[-1]
-            item = rank if turnover is None else turnover.items(rank, time, for_deaths.standard_exponential(count))
-            return Arrivals(item, rank, user, time)
+            item = index = items.draw(level) if isinstance(items, CategoricalSampler) else items.draw(row[user], level)
+            if timed or turnover:
+                time = np.cumsum(np.append(now, for_times.exponential(HOUR / self.rate, count)))[1:]
+                now = time[-1]
+                item = turnover.items(index, time, for_deaths.standard_exponential(count)) if turnover else index
+            return item, ranks.take(index), user, time, None if sizes is None else sizes.take(index)
 
         return take
 
     def hours_at(self, request: int) -> float:
+        """About when that many requests have come."""
         return request / self.rate
 
     @property
     def span(self) -> float:
+        """A time in seconds that no request comes after."""
         return (self.count + 12 * math.sqrt(self.count) + 60) * HOUR / self.rate
-
-    @property
-    def identities(self) -> int:
-        return len(self.catalogue) + 1 if self.lifetime is None else self.count
-
-    @property
-    def has_fixed_items(self) -> bool:
-        return self.lifetime is None
 
     def _popularity(self, demand: UserDemand) -> tuple[Values, NDArray[np.intp]]:
         """A row of popularities for each taste, which ends with the items that were cut off; and each user's row."""
@@ -175,10 +149,28 @@ class Drawn(Source):
                 f"--tilt gives {len(tastes):,} tastes × {items:,} items, and a replay's limit is "
                 f"{limits.MAX_TASTE_ITEMS:,}. Lower --items, or raise --pixel."
             )
-        from gec_jax.model.traffic import local_popularity, trait_of_ranks
+        from gec_jax.model.traffic import local_popularity, trait_of_ranks  # Logs are read before JAX is loaded.
 
         local = local_popularity(popularity, trait_of_ranks(self.tilt, np.arange(1.0, items + 1), items), tastes, np)
         return np.column_stack([local, np.full(len(tastes), rest)]), row
+
+    def _shard(self, random: np.random.Generator, sizes: Values | None) -> tuple[Numbers, Values, Values | None]:
+        """The rank of one item from each run of like items, a factor for its popularity, and its bytes.
+
+        It gets the mean popularity and the mean bytes of its run, or else the figures would depend on whether a very
+        popular or very large item was drawn. The items that were cut off come last.
+        """
+        order, shards = _like_items_together(self.catalogue), self.sampled_shards
+        position = np.arange(0, len(order), shards) + random.integers(shards, size=-(-len(order) // shards))
+        position, own = position[position < len(order)], np.maximum(self.catalogue.popularity[order], 1e-300)
+        mean = _run_means(own, shards)[position]
+        if sizes is not None:
+            sizes = np.append(_run_means(own * sizes[order], shards)[position] / mean, sizes[-1])
+        return (
+            np.append(order[position], len(order)).astype(np.int32),
+            np.append(mean / own[position], 1 / shards),
+            sizes,
+        )
 
 
 class _Turnover:
@@ -206,7 +198,7 @@ class _Turnover:
 
 
 @dataclass(frozen=True, eq=False)
-class Logged(Source):
+class Logged(_Source):
     """A log. `read(first, count)` gives records with an `item`.
 
     They may also have a `time`, the bytes that were `sent`, one of so many `clients` (or -1) and a `place`. With
@@ -218,33 +210,26 @@ class Logged(Source):
     rank_of_item: Numbers
     clients: int
     has_times: bool
-    user_of_place: Numbers | None = dataclasses.field(default=None, kw_only=True)
+    user_of_place: Numbers | None = field(default=None, kw_only=True)
 
-    def open(self, random: np.random.Generator, demand: UserDemand, timed: bool) -> Callable[[int], Arrivals]:
-        users, done = CategoricalSampler(demand.weight), 0
-        # The first copy of each place or client. The last entry is for a client that is not known.
-        if self.user_of_place is None:
-            field, home = "client", users.draw(random.random(self.clients)) // demand.copies * demand.copies
+    def open(self, random: np.random.Generator, demand: UserDemand, timed: bool) -> Arrivals:
+        users, sizes, done = CategoricalSampler(demand.weight), self._sizes(), 0
+        if self.user_of_place is None or demand.order is None:
+            column, place = "client", users.draw(random.random(self.clients)) // demand.copies
         else:
-            assert demand.order is not None, "places need a file of users"
-            first_copy = np.argsort(demand.order) * demand.copies
-            field, home = "place", first_copy[self.user_of_place].astype(np.int32)
-        home = np.append(home, -1).astype(np.int32)
+            column, place = "place", np.argsort(demand.order)[self.user_of_place].astype(np.int32)
+        # The first copy of each one's place. The last entry is for a client that is not known.
+        home = np.append(place * demand.copies, np.int32(-1))
 
-        def take(count: int) -> Arrivals:
+        def take(count: int) -> tuple[Numbers, Numbers, Numbers, Values | None, Values | None]:
             nonlocal done
-            records, level = self.read(done, count), random.random(count)
-            done += count
-            if len(home) == 1:
-                user = users.draw(level)
-            else:
-                user = home[records[field]]
-                is_homeless = user < 0
-                user += (level * demand.copies).astype(np.int32)
-                user[is_homeless] = users.draw(level[is_homeless])
-            item = np.ascontiguousarray(records["item"])
-            sent = records["sent"].astype(float) if "sent" in (records.dtype.names or ()) else None
-            return Arrivals(item, self.rank_of_item[item], user, records["time"] if timed else None, sent)
+            records, level, done = self.read(done, count), random.random(count), done + count
+            first = home[records[column]] if len(place) else np.full(count, home[-1])
+            user, item = first + (level * demand.copies).astype(np.int32), np.ascontiguousarray(records["item"])
+            user[first < 0] = users.draw(level[first < 0])
+            rank, has_sent = self.rank_of_item[item], "sent" in (records.dtype.names or ())
+            sent = None if sizes is None else records["sent"].astype(float) if has_sent else sizes[rank]
+            return item, rank, user, records["time"] if timed else None, sent
 
         return take
 
@@ -265,10 +250,6 @@ class Logged(Source):
     def span(self) -> float:
         return (self.hours_at(self.count) or 0.0) * HOUR
 
-    def warmup_requests(self, share: float) -> int:
-        """How many requests that share is. At least one is left to score."""
-        return min(self.count - 1, round(self.count * share))
-
     def batches(self, first: int, stop: int) -> Iterator[NDArray[np.void]]:
         for start in range(first, stop, _RECORDS_AT_ONCE):
             yield self.read(start, min(_RECORDS_AT_ONCE, stop - start))
@@ -284,91 +265,63 @@ class Logged(Source):
         return dataclasses.replace(self, count=len(kept), read=read)
 
 
-class NodeCapacities(NamedTuple):
-    """The capacities of the smallest node that has a cache, of the mean node and of the largest."""
-
-    smallest: float
-    mean: float
-    largest: float
+Source = Drawn | Logged
 
 
-class _Che:
-    """Che's approximation: an LRU cache holds the items that were asked for within a time that just fills it."""
-
-    def __init__(self, popularity: Values, sizes: Values) -> None:
-        level = (-50 * np.log(np.clip(popularity, 1e-20, 1))).astype(np.intp)
-        space, asked = np.bincount(level, sizes), np.bincount(level, sizes * popularity)
-        self._filled = _asked_within(_TIMES[:, None], asked[space > 0] / space[space > 0]) @ space[space > 0]
-
-    def time(self, capacity: Values | float) -> Values:
-        return np.asarray(np.interp(capacity, self._filled, _TIMES, left=0))
-
-
-def _asked_within(time: Values, popularity: Values) -> Values:
-    return -np.expm1(-time * popularity)
+def _che(popularity: Values, sizes: Values) -> Callable[[Values | float], Values]:
+    """Che's approximation: an LRU cache holds the items that were asked for within a time, given here by capacity."""
+    level = (-50 * np.log(np.clip(popularity, 1e-20, 1))).astype(np.intp)
+    space, asked = np.bincount(level, sizes), np.bincount(level, sizes * popularity)
+    filled = -np.expm1(-np.outer(_TIMES, asked[space > 0] / space[space > 0])) @ space[space > 0]
+    return lambda capacity: np.asarray(np.interp(capacity, filled, _TIMES, left=0))
 
 
 def typical_slots(catalogue: Catalogue, capacity: float) -> float:
     """About how many items a cache holds."""
     if (sizes := catalogue.sizes) is None:
         return float(min(capacity, len(catalogue)))
-    fits = sizes <= capacity
-    return float(_asked_within(_Che(catalogue.popularity, sizes * fits).time(capacity), catalogue.popularity) @ fits)
+    time = _che(catalogue.popularity, sizes * (sizes <= capacity))(capacity)
+    return float(-np.expm1(-time * catalogue.popularity) @ (sizes <= capacity))
 
 
-class Conditions(NamedTuple):
-    """What decides whether a sample will do, apart from the items.
+def shard_count(
+    catalogue: Catalogue, smallest: float, mean: float, *, heard: float, parts: int, longest: float, most: float
+) -> int:
+    """The `most` shards, or a lower power of two, of which one hits as often as the whole, in requests and in bytes.
 
-    A user hears `heard` nodes, a cache admits items up to one of so many `parts` of it, and a copy is of use for at
-    most `longest` requests to its node.
+    That is judged by Che's approximation, for the `smallest` cache alone and for the `heard` caches of `mean` capacity
+    that pool their space. A cache admits items up to one of so many `parts` of it, and a copy is of use for at most
+    `longest` requests to its node.
     """
-
-    capacities: NodeCapacities
-    heard: float
-    parts: int
-    longest: float
-
-
-def shard_count(catalogue: Catalogue, conditions: Conditions, most: float) -> int:
-    """The most shards, as a power of two, of which one hits as often as the whole, in requests and in bytes.
-
-    That is judged by Che's approximation, for the smallest node alone and for mean nodes that pool their space.
-    """
-    smallest, mean = (typical_slots(catalogue, each) for each in conditions.capacities[:2])
-    most = min(most, max(smallest / SLOTS_PER_SHARD, min(mean / _MOST_SLOTS, smallest / _LEAST_SLOTS)))
-    shards = 1 << max(0, int(most).bit_length() - 1)
-    pooled = conditions.capacities.mean, max(1.0, conditions.heard)
-    for capacity, nodes in {(conditions.capacities.smallest, 1.0), pooled}:
-        model = functools.cache(functools.partial(_modelled, catalogue, conditions, capacity, nodes))
-        while shards > 1 and np.abs(model(shards) - model(1)).max() > _TOLERANCE:
-            shards //= 2
-    return shards
-
-
-def _modelled(catalogue: Catalogue, conditions: Conditions, capacity: float, nodes: float, shards: int) -> Values:
-    """The hit rate and the byte hit rate of a `SampledShard`, and the same without its rarest sizes."""
     order = _like_items_together(catalogue)
-    sizes = np.ones(len(order)) if catalogue.sizes is None else catalogue.sizes[order]
-    popularity = _run_means(catalogue.popularity[order], shards)
-    sent = _run_means(catalogue.popularity[order] * sizes, shards)
-    capacity = capacity if capacity < sizes.sum() else np.inf
+    whole_sizes = catalogue.item_sizes[order]
 
-    def modelled(sizes: Values) -> tuple[list[Values], Values]:
-        fits = sizes * shards * conditions.parts <= capacity
-        che = _Che(popularity, sizes * fits)
-        held = fits * _asked_within(che.time(nodes * capacity), popularity)
+    def modelled(capacity: float, nodes: float, shards: int, sizes: Values = whole_sizes) -> Values:
+        """The hit rate and the byte hit rate of a sample, and then the same without its rarest sizes."""
+        popularity, sent = (_run_means(catalogue.popularity[order] * each, shards) for each in (1, whole_sizes))
+        capacity = capacity if capacity < whole_sizes.sum() else np.inf
+        fits = sizes * shards * parts <= capacity
+        time_at = _che(popularity, sizes * fits)
+        held = fits * -np.expm1(-time_at(nodes * capacity) * popularity)
         # A large item takes a greater part of its shard than of the whole, and so is evicted too soon.
         excess = np.maximum(sizes - held @ sizes / max(held.sum(), 1e-300), 0)
-        time = np.minimum(che.time(nodes * (capacity - (shards - 1) * excess)), nodes * conditions.longest)
-        hit = fits * _asked_within(time, popularity)
-        return [popularity @ hit, sent @ hit / max(sent.sum(), 1e-300)], held
+        time = np.minimum(time_at(nodes * (capacity - (shards - 1) * excess)), nodes * longest)
+        hit = fits * -np.expm1(-time * popularity)
+        hits = np.array([[popularity @ hit, sent @ hit / max(sent.sum(), 1e-300)]])
+        if catalogue.sizes is None or shards < _RARE or sizes is not whole_sizes:
+            return hits
+        # No standard error shows the items that take most space if no shard that was drawn has one of them.
+        usual = np.sort(held * sizes)[-1 - shards // _RARE]
+        return np.vstack([hits, modelled(capacity, nodes, shards, np.minimum(sizes, usual / np.maximum(held, 1e-9)))])
 
-    hits, held = modelled(sizes)
-    if catalogue.sizes is None or shards < _RARE:
-        return np.array([hits])
-    # No standard error shows the items that take most space if no shard that was drawn has one of them.
-    usual = -np.partition(-held * sizes, shards // _RARE)[shards // _RARE]
-    return np.array([hits, modelled(np.minimum(sizes, usual / np.maximum(held, 1e-9)))[0]])
+    fewest_slots, mean_slots = (typical_slots(catalogue, each) for each in (smallest, mean))
+    most = min(most, max(fewest_slots / SLOTS_PER_SHARD, min(mean_slots / _MOST_SLOTS, fewest_slots / _LEAST_SLOTS)))
+    shards = 1 << max(0, int(most).bit_length() - 1)
+    for capacity, nodes in {(smallest, 1.0), (mean, max(1.0, heard))} if shards > 1 else ():
+        whole = modelled(capacity, nodes, 1)
+        while shards > 1 and np.abs(modelled(capacity, nodes, shards) - whole).max() > _TOLERANCE:
+            shards //= 2
+    return shards
 
 
 def _run_means(values: Values, length: int) -> Values:
@@ -377,34 +330,13 @@ def _run_means(values: Values, length: int) -> Values:
     return (np.bincount(run, values) / np.bincount(run))[run]
 
 
-def oversized_shares(catalogue: Catalogue, capacities: NodeCapacities, shards: int) -> tuple[float, float]:
-    """At most these shares of the requests and of the bytes are for items that fit a cache but not its shards."""
-    if (sizes := catalogue.sizes) is None or catalogue.byte_share is None or capacities.smallest >= sizes.sum():
-        return 0.0, 0.0
-    is_oversized = (sizes > capacities.smallest // shards) & (sizes <= capacities.largest)
-    return float(catalogue.popularity @ is_oversized), float(catalogue.byte_share @ is_oversized)
+def shard_of_ranks(catalogue: Catalogue, shards: int) -> Numbers:
+    """Deal like items out in turn, back and forth, which makes the shards more alike than a hash would.
 
-
-def shards_remark(shards: int, is_sampled: bool) -> str:
-    text = f"The items are split into {shards:,} shards, each with its share of every cache"
-    sampled = ", and each realization replays one shard, drawn at random" if is_sampled else ""
-    return f"{text}{sampled}. --shards none is exact, and slower."
-
-
-class Sharding(NamedTuple):
-    """The `shard` of each rank, and its item's `number` in that shard. Both end with the items that were cut off."""
-
-    shard: Numbers
-    number: Numbers
-
-
-def split_items(catalogue: Catalogue, shards: int) -> Sharding:
-    """Deal like items out to the shards in turn, back and forth, which makes them more alike than a hash would."""
-    order = np.append(_like_items_together(catalogue), len(catalogue))
-    position = np.empty(len(order), np.int32)
-    position[order] = np.arange(len(order))
-    number, shard = np.divmod(position, shards)
-    return Sharding(np.where(number % 2, shards - 1 - shard, shard), number)
+    The last entry is for the items that were cut off.
+    """
+    turn, shard = np.divmod(np.argsort(np.append(_like_items_together(catalogue), len(catalogue))), shards)
+    return np.where(turn % 2, shards - 1 - shard, shard).astype(np.int32)
 
 
 @functools.lru_cache(maxsize=1)
@@ -414,52 +346,3 @@ def _like_items_together(catalogue: Catalogue) -> NDArray[np.intp]:
         return np.arange(len(catalogue))
     band = np.floor(-np.log(np.maximum(catalogue.popularity, 1e-300)) / np.log(_ALIKE))
     return np.lexsort([np.where(band % 2, catalogue.sizes, -catalogue.sizes), band])
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SampledShard(Drawn):
-    """The requests for one of so many `shards`, which come at the `rate`.
-
-    Each realization draws one item from each run of so many like items. That item gets the mean popularity and the
-    mean bytes of its run, or else the figures would depend on whether a very popular or very large item was drawn.
-    """
-
-    shards: int
-
-    @property
-    def sampled_shards(self) -> int:
-        return self.shards
-
-    @property
-    def identities(self) -> int:
-        return -(-len(self.catalogue) // self.shards) + 1 if self.lifetime is None else self.count
-
-    def open(self, random: np.random.Generator, demand: UserDemand, timed: bool) -> Callable[[int], Arrivals]:
-        catalogue, order = self.catalogue, _like_items_together(self.catalogue)
-        position = np.arange(0, len(order), self.shards)
-        position += random.integers(self.shards, size=len(position))
-        position = position[position < len(order)]
-        ranks = np.append(order[position], len(order))
-        own = np.maximum(catalogue.popularity[order], 1e-300)
-        mean = _run_means(own, self.shards)[position]
-        popularity, row = self._popularity(demand)
-        weights = popularity[:, ranks] * np.append(mean / own[position], 1 / self.shards)[None, :]
-        sent = None
-        if catalogue.sizes is not None:
-            sent = _run_means(own * catalogue.sizes[order], self.shards)[position] / mean
-            sent = np.append(sent, requested_sizes(catalogue)[-1])
-        arrivals = self._stream(random, demand, timed, weights, row)
-
-        def take(count: int) -> Arrivals:
-            item, index, user, time, _ = arrivals(count)
-            return Arrivals(item, ranks[index].astype(np.int32), user, time, None if sent is None else sent[index])
-
-        return take
-
-
-def requested_sizes(catalogue: Catalogue) -> NDArray[np.float64]:
-    """The size at each rank, and then one that gives the items that were cut off their share of the bytes."""
-    assert catalogue.sizes is not None and catalogue.byte_share is not None
-    offered = catalogue.popularity @ catalogue.sizes
-    rest = max(1e-12, 1 - catalogue.popularity.sum())
-    return np.append(catalogue.sizes, max(0, offered / max(catalogue.byte_share.sum(), 1e-300) - offered) / rest)

@@ -1,4 +1,4 @@
-"""Rules for caches that evict: which nodes store a copy."""
+"""Rules for caches that evict: which nodes store a copy. Pure."""
 
 import abc
 import math
@@ -12,42 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gec_jax.core.marks import Gamma, MarkFamily
 from gec_jax.model.marks import mark_family
-from gec_jax.model.survey import Survey
-from gec_jax.policies.thinning import GEC
-from gec_jax.replay.orders import BeladyOrder, EvictionOrder, FIFOOrder, LFUOrder, QueuedOrder, S3FIFOOrder, SieveOrder
-
-Order = EvictionOrder | QueuedOrder
-
-
-class Exclusion(eqx.Module):
-    """The parameters of `GEC`. In place of the copy of least weight, the one that came first prevails."""
-
-    mark_mean: ArrayLike
-    mark_scale: ArrayLike
-    decay: ArrayLike
-    p0: ArrayLike
-    marks: MarkFamily
-
-    def draw(self, first: Array, second: Array, rank: Int[Array, " requests"]) -> Float[Array, " requests"]:
-        """The mark that a copy would get, from two uniforms."""
-        return self.marks.from_noise(ndtri(first), second, _of(self.mark_mean, rank), _of(self.mark_scale, rank))
-
-    def allowed(self, rank: Int[Array, " requests"]) -> Float[Array, " requests"]:
-        """The chance of an insertion that no copy forbids."""
-        return _of(self.p0, rank)
-
-    def spared(self, marks: Array, distance: Array) -> Array:
-        """The chance that a copy that far away does not forbid another, where their two `marks` add up to that."""
-        gap = distance - marks
-        return jnp.where(gap > 0, 1 - jnp.exp(-gap * self.decay), (marks == 0) & jnp.isinf(self.decay))
-
-    def reach(self, survey: Survey) -> float:
-        """That of the same marks placed at once, where a node also meets the copies that are later deleted."""
-        return GEC(self.mark_mean, self.mark_scale, self.decay, self.p0, self.marks).neighbourhood(survey).reach
-
-
-def _of(values: ArrayLike, rank: Array) -> Array:
-    return jnp.take(jnp.atleast_1d(jnp.asarray(values, float)), rank, mode="clip")
+from gec_jax.replay.orders import ORDERS, Order
 
 
 class Lookup(eqx.Module):
@@ -84,6 +49,16 @@ class EvictionRule(eqx.Module):
     asks: ClassVar[int | None] = None
     # What nodes need to run it, for the table of `compare`.
     coordination: ClassVar[str] = "lookups"
+    # Which copy a full cache gives up; None for the one that was least recently kept.
+    order: ClassVar[Order | None] = None
+    # The hours for which a copy lives after it was last kept; None for ever.
+    lifetime: ClassVar[float | None] = None
+    # The rule by whose marks copies at other nodes forbid an insertion.
+    exclusion: ClassVar["GECTTL | None"] = None
+    # How far in km `Lookup.holder_distance` looks; None for twice the range.
+    reach: ClassVar[float | None] = None
+    # How many times longer than LRU it takes to settle.
+    slowness: ClassVar[float] = 1.0
 
     @abc.abstractmethod
     def keeps(self, lookup: Lookup) -> Bool[Array, ""]:
@@ -92,34 +67,9 @@ class EvictionRule(eqx.Module):
         It must be pure, since it is jitted and vmapped.
         """
 
-    @property
-    def order(self) -> Order | None:
-        """Which copy a full cache gives up; None for the one that was least recently kept."""
-        return None
-
-    @property
-    def lifetime(self) -> float | None:
-        """The hours for which a copy lives after it was last kept; None for ever."""
-        return None
-
-    @property
-    def exclusion(self) -> Exclusion | None:
-        """What lets copies at other nodes forbid an insertion."""
-        return None
-
-    @property
-    def reach(self) -> float | None:
-        """How far in km `Lookup.holder_distance` looks; None for twice the range."""
-        return None
-
-    @property
-    def slowness(self) -> float:
-        """How many times longer than LRU it takes to settle."""
-        return 1.0
-
 
 class WithOrder(EvictionRule):
-    """A `rule` whose caches evict in another order."""
+    """A `rule` whose caches evict in another order. All else is as in that rule."""
 
     rule: EvictionRule
     evict: Order
@@ -127,33 +77,10 @@ class WithOrder(EvictionRule):
     def keeps(self, lookup: Lookup) -> Bool[Array, ""]:
         return self.rule.keeps(lookup)
 
-    @property
-    def order(self) -> Order:
-        return self.evict
-
-    @property
-    def asks(self) -> int | None:  # type: ignore[override]
-        return self.rule.asks
-
-    @property
-    def coordination(self) -> str:  # type: ignore[override]
-        return self.rule.coordination
-
-    @property
-    def lifetime(self) -> float | None:
-        return self.rule.lifetime
-
-    @property
-    def exclusion(self) -> Exclusion | None:
-        return self.rule.exclusion
-
-    @property
-    def reach(self) -> float | None:
-        return self.rule.reach
-
-    @property
-    def slowness(self) -> float:
-        return self.rule.slowness
+    def __getattribute__(self, name: str) -> object:
+        if name in ("asks", "coordination", "lifetime", "exclusion", "reach", "slowness"):
+            return getattr(self.rule, name)
+        return super().__getattribute__("evict" if name == "order" else name)
 
 
 def with_order(rule: EvictionRule, order: Order | None) -> EvictionRule:
@@ -200,7 +127,7 @@ class QLRUDelta(EvictionRule):
         return jnp.where(lookup.holders > 0, lookup.holds & (lookup.holders == 1), lookup.coin < self.q)
 
     @property
-    def slowness(self) -> float:
+    def slowness(self) -> float:  # type: ignore[override]
         return max(1.0, 0.2 / np.asarray(self.q, float).item())
 
 
@@ -210,7 +137,7 @@ class TTL(MultiLRUOne):
     ttl: ArrayLike
 
     @property
-    def lifetime(self) -> float | None:
+    def lifetime(self) -> float | None:  # type: ignore[override]
         hours = np.asarray(self.ttl, float).item()
         return hours if np.isfinite(hours) else None
 
@@ -219,7 +146,7 @@ class GECTTL(TTL):
     """`TTL` in which each copy has a mark, and a node declines an item that a live copy's exclusion forbids.
 
     A copy r km away with mark n forbids one with mark m with probability exp(−`decay` · max(0, r − m − n)).
-    The parameters are those of `GEC`.
+    The parameters are those of `GEC`. In place of the copy of least weight, the one that came first prevails.
     """
 
     mark_mean: ArrayLike
@@ -229,8 +156,21 @@ class GECTTL(TTL):
     marks: MarkFamily = eqx.field(default=Gamma(), converter=mark_family)
 
     @property
-    def exclusion(self) -> Exclusion:
-        return Exclusion(self.mark_mean, self.mark_scale, self.decay, self.p0, self.marks)
+    def exclusion(self) -> "GECTTL":  # type: ignore[override]
+        return self
+
+    def draw(self, uniforms: list[Array], rank: Int[Array, " requests"]) -> tuple[Array, Array]:
+        """From three uniforms: the mark that a copy would get, and the chance of being spared that it must pass."""
+        mean, scale, p0 = (
+            jnp.take(jnp.atleast_1d(jnp.asarray(values, float)), rank, mode="clip")
+            for values in (self.mark_mean, self.mark_scale, self.p0)
+        )
+        return self.marks.from_noise(ndtri(uniforms[0]), uniforms[1], mean, scale), uniforms[2] / p0
+
+    def spared(self, marks: Array, distance: Array) -> Array:
+        """The chance that a copy that far away does not forbid another, where their two `marks` add up to that."""
+        gap = distance - marks
+        return jnp.where(gap > 0, 1 - jnp.exp(-gap * self.decay), (marks == 0) & jnp.isinf(self.decay))
 
 
 RULES: dict[str, type[EvictionRule]] = {
@@ -241,14 +181,6 @@ RULES: dict[str, type[EvictionRule]] = {
     "qlru-delta": QLRUDelta,
     "ttl": TTL,
     "gec-ttl": GECTTL,
-}
-# As a policy, an order stands for caches that do not cooperate: only the nearest node is asked.
-ORDERS: dict[str, type[QueuedOrder]] = {
-    "fifo": FIFOOrder,
-    "lfu": LFUOrder,
-    "sieve": SieveOrder,
-    "s3-fifo": S3FIFOOrder,
-    "belady": BeladyOrder,
 }
 
 

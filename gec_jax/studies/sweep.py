@@ -32,7 +32,7 @@ from gec_jax.settings.base import Values, declared
 from gec_jax.settings.policy import POLICY_PARAMETERS, Cut, Hops
 from gec_jax.settings.running import Plotting, Progress, Sampling
 from gec_jax.settings.scenario import Setup
-from gec_jax.studies.replay_checks import check_request
+from gec_jax.studies.replay_result import check_request
 from gec_jax.studies.request import Request, check_amounts, check_outputs, prepare
 from gec_jax.studies.sweep_result import Sweep, column_of, columns, is_whole, plot_sweep, rows_of, summary
 from gec_jax.studies.sweep_study import Everywhere, Point, Study, SweepSettings, cell, check_continues, read_study

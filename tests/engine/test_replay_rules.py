@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from replay_oracle import Caches
 from scipy import stats
@@ -15,12 +15,12 @@ from scipy import stats
 import gec_jax
 from gec_jax.core.network import Links
 from gec_jax.model.catalogue import zipf_catalogue
-from gec_jax.replay import evicting as cache_states
-from gec_jax.replay.counts import CoveringNodes, ReplayNetwork, RequestBatch, Run
-from gec_jax.replay.evicting import EvictingPolicy, Stack
+from gec_jax.replay import evicting
+from gec_jax.replay.counts import CoveringNodes, RequestBatch, Run
 from gec_jax.replay.loop import uniform
-from gec_jax.replay.requests import HOUR, Drawn, split_items
-from gec_jax.replay.rules import ORDERS, RULES, Exclusion, with_order
+from gec_jax.replay.orders import ORDERS
+from gec_jax.replay.requests import HOUR, Drawn, shard_of_ranks
+from gec_jax.replay.rules import RULES, with_order
 
 NODES, ITEMS, REQUESTS, TTL, DECAY, P0 = 5, 14, 400, 40, 2.0, 0.9
 MARKS = np.linspace(0.05, 0.6, ITEMS)
@@ -34,7 +34,7 @@ COOPERATING = ("multi-lru-one", "multi-lru-all", "qlru-delta", "ttl", "gec-ttl")
 
 @pytest.fixture(autouse=True)
 def every_node_is_a_neighbour(monkeypatch):
-    monkeypatch.setattr(Exclusion, "reach", lambda self, survey: math.inf)
+    monkeypatch.setattr(evicting.GEC, "neighbourhood", lambda self, survey: gec_jax.Neighbourhood(math.inf))
 
 
 def instance(rng, items):
@@ -45,7 +45,7 @@ def instance(rng, items):
     rows = np.arange(NODES, dtype=np.int32)
     links = Links(rows * (NODES - 1), 0 * rows + NODES - 1, np.nonzero(others)[1].astype(np.int32), distance[others])
     size = np.append([0.5, 2], rng.choice([0, 0, 1, 1, 2], NODES - 2))
-    network = ReplayNetwork(0, 0, size, np.ones(NODES, bool), links, None, None)
+    network = SimpleNamespace(number=0, size=size, neighbours=links)
     heard = rng.integers(0, NODES, REQUESTS).astype(np.int32)
     node = np.concatenate([rng.permutation(NODES)[:count] for count in heard]).astype(np.int32)
     item = (items * rng.random(REQUESTS) ** 2).astype(np.int32)
@@ -74,18 +74,18 @@ def check(policy, seed, capacities, *, evict="lru", has_sizes=False, items=ITEMS
     sizes = np.append([1, 0], rng.choice([0, 1, 2, 3, 7, 30], items - 2)) if has_sizes else None
     source = Drawn(zipf_catalogue(items, 0, sizes), REQUESTS, HOUR / 2)
     networks, batches, distances = zip(instance(rng, items), strict=True)
-    survey = SimpleNamespace(largest=2.0, range=1.0)
-    engine = EvictingPolicy(rule, np.array(capacities, float), survey, [shards] * len(capacities))
+    survey = SimpleNamespace(range=1.0)
+    engine = evicting.EvictingPolicy(rule, np.array(capacities, float), survey, shards)
     serve = engine.start(Run(source, list(networks), 0, lambda _: lambda count: batches[0], names_holder=True))
     cut = int(rng.integers(1, REQUESTS))
     parts = slice(cut), slice(cut, None)
-    halves = [serve([part_of(batch, part) for batch in batches], with_held=True)() for part in parts]
-    shard_of = split_items(source.catalogue, shards).shard
+    halves = [serve([part_of(batch, part) for batch in batches], True)() for part in parts]
+    shard_of = shard_of_ranks(source.catalogue, shards)
     for network, batch, distance, *served in zip(networks, batches, distances, *halves, strict=True):
         coins = np.asarray(uniform(batch.random_bits[:, None], np.arange(-3, NODES)[None, :]))
         marks = np.zeros(REQUESTS)
         if rule.exclusion is not None:
-            marks = np.asarray(jax.jit(Exclusion.draw)(rule.exclusion, coins[:, 2], coins[:, 1], batch.rank))
+            marks = np.asarray(jax.jit(RULES["gec-ttl"].draw)(rule.exclusion, list(coins.T[2::-1]), batch.rank)[0])
         heard = [each.tolist() for each in np.split(batch.covering.node, batch.covering.start[1:])]
         for index, capacity in enumerate(capacities):
             options = {"evict": evict, "q": 0.4, "ttl": TTL if rule.lifetime else math.inf, "decay": DECAY}
@@ -119,6 +119,7 @@ QUICK = [
     ("gec-ttl", "fifo", False),
     ("multi-lru-all", "lfu", True),
     ("ttl", "sieve", True),
+    ("ttl", "lfu", False),
     ("qlru-delta", "s3-fifo", True),
     ("s3-fifo", "lru", True),
 ]
@@ -132,12 +133,8 @@ OTHER_PAIRS = [
 
 @pytest.mark.parametrize(("policy", "evict", "has_sizes"), QUICK + OTHER_PAIRS)
 def test_a_rule_equals_its_plain_version(policy, evict, has_sizes):
-    @settings(max_examples=10, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
-    @given(st.integers(0, 2**32), st.lists(st.sampled_from([5, 0, *range(2, 17)]), min_size=2, max_size=2, unique=True))
-    def holds(seed, capacities):
-        check(policy, seed, sorted(capacities), evict=evict, has_sizes=has_sizes)
-
-    holds()
+    for seed, capacities in enumerate([(2, 5), (0, 3), (4, 8), (3, 7), (5, 6), (2, 8), (6, 7), (0, 8)]):
+        check(policy, seed, capacities, evict=evict, has_sizes=has_sizes)
 
 
 def test_a_node_that_is_too_small_for_one_slot_is_not_asked():
@@ -155,14 +152,14 @@ def test_a_node_that_is_too_small_for_one_slot_is_not_asked():
     ],
 )
 def test_a_cache_without_a_free_slot_gets_more(monkeypatch, policy, evict, has_sizes):
-    monkeypatch.setattr(cache_states.CacheStates, "_first_slots", lambda self, capacity: 4)
-    monkeypatch.setattr(cache_states.CacheStates, "_first_records", lambda self, capacity: 128)
+    monkeypatch.setattr(evicting.CachesOnCores, "_row_lengths", lambda self, capacity: (4, 64))
+    monkeypatch.setattr(evicting.CachesOnCores, "_first_records", lambda self: 128)
     check(policy, 1, [4, 16], evict=evict, has_sizes=has_sizes, items=40)
 
 
 @pytest.mark.parametrize(("policy", "has_sizes"), [("multi-lru-all", False), ("gec-ttl", True)])
 def test_linked_caches_keep_the_default_order(monkeypatch, policy, has_sizes):
-    monkeypatch.setattr(cache_states, "LONGEST_LIST", 0)
+    monkeypatch.setattr(evicting, "LONGEST_LIST", 0)
     for seed in range(3):
         check(policy, seed, [3, 9], has_sizes=has_sizes)
 
@@ -179,7 +176,9 @@ def test_a_catalogue_too_large_for_narrow_numbers():
 def test_the_loop_keeps_its_form_beside_an_accelerator(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     kernel, arguments = kernel_call(monkeypatch, "multi-lru-all")
-    assert {core.platform for leaf in jax.tree.leaves(arguments[1:]) for core in leaf.devices()} == {"cpu"}
+    assert {core.platform for leaf in jax.tree.leaves((arguments[0], *arguments[2:])) for core in leaf.devices()} == {
+        "cpu"
+    }
     assert 'xla_cpu_small_call="true"' in kernel.lower(*arguments).compile().as_text()
 
 
@@ -252,7 +251,7 @@ class OldestFirst(gec_jax.EvictionOrder):
 
 
 def test_a_users_order_meets_sizes_and_timers_and_gets_more_slots(monkeypatch):
-    monkeypatch.setattr(cache_states.CacheStates, "_first_slots", lambda self, capacity: 4)
+    monkeypatch.setattr(evicting.CachesOnCores, "_row_lengths", lambda self, capacity: (4, 64))
     check("ttl", 1, [4, 16], evict="fifo", has_sizes=True, rule=with_order(build("ttl", "lru"), OldestFirst()))
 
 
@@ -275,7 +274,7 @@ def test_a_users_order_may_use_any_operation():
 
 def kernel_call(monkeypatch, policy, **options):
     """The compiled loop, and the arguments of its first call in a checked replay."""
-    calls, kernel = [], cache_states.kernel
+    calls, kernel = [], evicting.kernel
 
     def recording(*static, **named):
         def call(*arguments):
@@ -284,7 +283,7 @@ def kernel_call(monkeypatch, policy, **options):
 
         return call
 
-    monkeypatch.setattr(cache_states, "kernel", recording)
+    monkeypatch.setattr(evicting, "kernel", recording)
     check(policy, 0, [3, 5], **options)
     return calls[0]
 
@@ -305,7 +304,7 @@ def test_the_loop_is_one_kernel_that_never_copies_the_caches(monkeypatch, policy
     text = kernel.lower(*arguments).compile().as_text()
     entry = text[text.index("ENTRY") :]
     assert 'xla_cpu_small_call="true"' in entry and " while(" not in entry
-    shape = str(list(jax.tree.leaves(arguments[1])[0].shape)).replace(" ", "")
+    shape = str(list(jax.tree.leaves(arguments[0])[1].shape)).replace(" ", "")
     of_caches = [line for line in text.splitlines() if shape in line.partition("(")[0]]
     assert any("dynamic-update-slice" in line for line in of_caches)
     assert not [line for line in of_caches if " copy(" in line]
@@ -321,7 +320,7 @@ def test_coins_are_uniform_and_independent():
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.lists(st.integers(0, 25), max_size=70), min_size=1, max_size=4), st.integers(0, 30))
 def test_stack_distances_are_the_depths_in_one_list(batches, deepest):
-    stack, recent = Stack(deepest), []
+    stack, recent = evicting.Stack(deepest), []
     for batch in batches:
         for item, depth in zip(batch, stack.depths(np.array(batch, np.int32)), strict=True):
             assert min(depth, deepest + 1) == min(recent.index(item) + 1 if item in recent else 99, deepest + 1)

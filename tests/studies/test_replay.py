@@ -125,6 +125,14 @@ def test_sizes_of_nodes_and_unsure_links(tmp_path):
     assert near(result, 0.75 * 8 / 16 + 0.25 * 2 / 16) and (result.cache_mean, result.cache_max) == (5, 8)
 
 
+@pytest.mark.parametrize(("serve", "hit"), [("any", 3 / 4), ("nearest", 2 / 4)])
+def test_only_the_nearest_site_answers_if_it_must(trace, serve, hit):
+    """The second cell hears the first, which has the item by then."""
+    sites, log = trace("sites.csv", id="ab", x=[0, 1], y=[0, 0]), trace(cell="aabb", url=["/a"] * 4)
+    scenario = {"sites": sites, "trace": log, "location": "site=cell", "warmup": 0, "serve": serve}
+    assert gec_jax.replay("multi-lru-one", capacity=1, **scenario).hit == hit
+
+
 def test_a_client_stays_at_one_place(trace):
     apart, client = {"sites": [[0, 0], [50, 0]], "users": [[0, 0], [50, 0]], "warmup": 0}, np.arange(400) // 2
     path = trace(client=client, url=names(client))
@@ -267,7 +275,10 @@ def test_a_trace_is_not_kept_in_memory(tmp_path):
 
 
 def test_requests_do_not_depend_on_how_many_are_taken_at_a_time():
-    source, demand = Drawn(zipf_catalogue(9, 1.0), 500, 10.0, 3.0), UserDemand(np.array([1.0, 0, 3]))
+    source, demand = (
+        Drawn(zipf_catalogue(9, 1.0), 500, 10.0, lifetime=3.0),
+        UserDemand(np.array([1.0, 0, 3]), np.ones(3)),
+    )
     whole, parts = (source.open(np.random.default_rng(0), demand, True) for _ in range(2))
     for at_once, *pieces in zip(whole(500)[:4], parts(1)[:4], parts(99)[:4], parts(400)[:4], strict=True):
         assert np.array_equal(at_once, np.concatenate(pieces))

@@ -14,7 +14,7 @@ import gec_jax
 from gec_jax import InputError
 from gec_jax.engine.simulator import Effort
 from gec_jax.model.catalogue import counted_catalogue, zipf_catalogue
-from gec_jax.replay.requests import Conditions, NodeCapacities, SampledShard, shard_count
+from gec_jax.replay.requests import Drawn, shard_count
 from gec_jax.replay.run import Replayer
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
@@ -168,13 +168,13 @@ def test_a_sampled_shard_hits_as_often_as_the_whole(kind, policy, least_shards):
     counts, sizes = skewed_catalogue(kind, np.random.default_rng(0))
     capacity = 8000 if sizes is None else int(0.4 * sizes.sum())
     catalogue = counted_catalogue(counts, sizes=sizes)
-    shards = shard_count(catalogue, Conditions(NodeCapacities(*[capacity] * 3), 1, 1, math.inf), math.inf)
+    shards = shard_count(catalogue, capacity, capacity, heard=1, parts=1, longest=math.inf, most=math.inf)
     scenario = {"popularity": counts, "requests": 600_000, "realizations": 2, **ONE}
     scenario |= {"capacity": capacity} if sizes is None else {"capacity": f"{capacity}B", "sizes": sizes}
     whole = gec_jax.replay(policy, shards="none", **scenario)
     settings = gec_jax.replay.settings(policy=policy, **scenario)
     simulator = build_simulator(prepare(settings))
-    replayer = Replayer(simulator, SampledShard(catalogue, 600_000, 1.0, shards=shards))
+    replayer = Replayer(simulator, Drawn(catalogue, 600_000, 1.0, sampled_shards=shards))
     sample = replayer.run(replayer.policy(whole.rule, np.array([capacity], float)), Effort(2), label="")
     assert shards >= least_shards
     for name, (value, se) in {"hit": sample.hit, **sample.hits_with_sizes}.items():
@@ -182,9 +182,9 @@ def test_a_sampled_shard_hits_as_often_as_the_whole(kind, policy, least_shards):
 
 
 def test_items_that_a_sample_would_misjudge_make_the_shards_fewer():
-    def shards(counts, sizes=None, parts=1, longest=math.inf):
-        capacities = NodeCapacities(*[32_768 * (1 if sizes is None else 100)] * 3)
-        return shard_count(counted_catalogue(counts, sizes=sizes), Conditions(capacities, 1, parts, longest), math.inf)
+    def shards(counts, sizes=None, longest=math.inf):
+        catalogue, capacity = counted_catalogue(counts, sizes=sizes), 32_768 * (1 if sizes is None else 100)
+        return shard_count(catalogue, capacity, capacity, heard=1, parts=1, longest=longest, most=math.inf)
 
     flat, zipf, sizes = np.ones(50_000), np.arange(1.0, 50_001) ** -0.8, np.full(50_000, 100.0)
     assert shards(flat) == shards(zipf) == shards(flat, sizes) == 256
@@ -266,7 +266,7 @@ def test_a_policy_without_a_cap_that_is_placed_again_is_also_scored_cut(tmp_path
 def test_the_gradient_of_the_steady_state_is_that_of_its_hit_rate():
     edges = np.linspace(0, 3, 49)
     popularity, radius = zipf_catalogue(4, 0.8).popularity, (edges[1:] + edges[:-1]) / 2
-    rings = radius, 2.8 * np.diff(edges**2), 1 / (1 + np.exp(5 * (radius - 1)))
+    rings = 2.8 * np.diff(edges**2), 1 / (1 + np.exp(5 * (radius - 1)))
     model = SteadyState(*rings, 2.8, 0.94, 12.0, popularity, popularity, np.ones(4), 1.0)
     marks, evaluate = np.array([0.35, 0.45, 0.5, 0.6]), jax.jit(jax.value_and_grad(model.hit_rate))
     differences = [(evaluate(marks + step)[0] - evaluate(marks - step)[0]) / 0.02 for step in 0.01 * np.eye(4)]
