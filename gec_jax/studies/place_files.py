@@ -12,21 +12,24 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import chain
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError, flag
-from gec_jax.files.arrays import as_arrow
 from gec_jax.files.links import read_placement
 from gec_jax.files.output import inert, printable, whole_file, write_csv
 from gec_jax.files.source import FileOptions
 from gec_jax.model.places import Places
 from gec_jax.settings.planning import PlaceSettings, Tables
-from gec_jax.studies.place_result import SiteResult
 from gec_jax.studies.request import Request, prepare
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from gec_jax.studies.place_result import SiteResult
 
 # Numbers or texts by the name of their column, with a value for each place in its file's order. NaN is a blank.
 Table = Mapping[str, NDArray | Sequence[str]]
@@ -75,7 +78,7 @@ def check_format(path: Path, sites: Places) -> None:
     """`check_tables` does this."""
 
 
-def write_results(request: Request, result: SiteResult, out: Path | None, more: Table | None = None) -> None:
+def write_results(request: Request, result: "SiteResult", out: Path | None, more: Table | None = None) -> None:
     """Write the tables of a placement or a plan, and the list of its copies to `out`. Sites get `more` columns."""
     if out is not None and result.copies > limits.MAX_COPIES:
         raise InputError(
@@ -167,7 +170,7 @@ def _write_geojson(path: Path, places: Places, properties: Iterable[dict[str, ob
         file.write(b"\n]}\n")
 
 
-def _write_parquet(path: Path, tables: Iterator[pa.Table]) -> None:
+def _write_parquet(path: Path, tables: Iterator["pa.Table"]) -> None:
     import pyarrow.parquet as pq
 
     first = next(tables)
@@ -177,7 +180,7 @@ def _write_parquet(path: Path, tables: Iterator[pa.Table]) -> None:
 
 
 def _write_geopackage(
-    path: Path, layer: str, places: Places, cells: dict[str, list], copies: Iterable[pa.Table] = ()
+    path: Path, layer: str, places: Places, cells: dict[str, list], copies: Iterable["pa.Table"] = ()
 ) -> None:
     """Any `copies` as a table, and then a layer of points. GDAL needs a path, so it writes a draft that is copied."""
     from pyogrio.errors import DataLayerError, DataSourceError
@@ -211,7 +214,11 @@ def _cells(values: NDArray | Sequence) -> list:
     return [float(f"{value:.15g}") if math.isfinite(value) else None for value in values.tolist()]
 
 
-def _arrow_table(cells: dict[str, list], points: list[bytes] | None = None) -> pa.Table:
+def _arrow_table(cells: dict[str, list], points: list[bytes] | None = None) -> "pa.Table":
+    import pyarrow as pa
+
+    from gec_jax.files.arrays import as_arrow
+
     def column(values: list) -> pa.Array:
         if not values or isinstance(values[0], str):
             return as_arrow(values)
@@ -221,8 +228,12 @@ def _arrow_table(cells: dict[str, list], points: list[bytes] | None = None) -> p
     return table if points is None else table.append_column("geom", pa.array(points, pa.binary()))
 
 
-def _copies(sites: Places, items: Sequence[str], held: Iterable[NDArray], counts: list[int]) -> Iterator[pa.Table]:
+def _copies(sites: Places, items: Sequence[str], held: Iterable[NDArray], counts: list[int]) -> Iterator["pa.Table"]:
     """Rows of site and item, in groups. `counts` gains each site's number of items."""
+    import pyarrow as pa
+
+    from gec_jax.files.arrays import as_arrow
+
     ids, names, group, rows = as_arrow(sites.ids), as_arrow(items), list[NDArray](), 0
     for site, indices in enumerate(held):
         group.append(np.array(indices, np.int64))
