@@ -1,6 +1,7 @@
 """Means, standard errors and distributions over realizations. NumPy."""
 
 import collections
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -53,90 +54,79 @@ class Moments:
     """
 
     def __init__(self, bases: tuple[str, ...] = ()) -> None:
-        self.count = 0
-        self._bases = bases
-        self._origin: dict[str, NDArray] = {}
-        self._cross: dict[str, NDArray] = {}
-        self._squares: dict[str, NDArray] = {}
-        self._most: dict[str, float] = {}
+        self.count, self._bases = 0, bases
+        # All quantities share one table, in which the bases and the controls come first.
+        self._columns: dict[str, NDArray[np.intp]] = {}
         self._kept: dict[str, list[NDArray]] = collections.defaultdict(list)
-        self._inverse: tuple[NDArray, NDArray] | None = None
 
     def add(self, samples: Mapping[str, ArrayLike]) -> None:
         """Take in a batch: each array has one leading entry for each realization."""
-        values = {name: np.asarray(array, np.float64) for name, array in samples.items()}
-        for name, array in values.items():
-            if array.ndim == 1 or name == "controls":
-                self._kept[name].append(array)
-        controls = values.pop("controls")
-        regressors = np.column_stack([*(values[name] for name in self._bases), controls])
-        values["regressors"] = regressors
-        # Sums are taken about the first realization, so that a constant has an error of exactly zero.
-        self._origin = self._origin or {name: array[0] for name, array in values.items()}
-        design = np.column_stack([np.ones(len(regressors)), regressors - self._origin["regressors"]])
-        for name, array in values.items():
-            shifted = array - self._origin[name]
-            self._cross[name] = self._cross.get(name, 0) + np.einsum("rk,r...->k...", design, shifted)
-            self._squares[name] = self._squares.get(name, 0) + np.sum(shifted**2, axis=0)
-            self._most[name] = array.max(initial=self._most.get(name, -np.inf))
-        self.count += len(regressors)
-        self._inverse = None
+        names = self._columns or dict.fromkeys([*self._bases, "controls", *samples])
+        values = {name: np.asarray(samples[name], np.float64) for name in names}
+        table = np.hstack([array.reshape(len(array), -1) for array in values.values()])
+        if not self.count:
+            columns = np.split(np.arange(table.shape[1]), np.cumsum([array[0].size for array in values.values()]))
+            self._columns = {
+                name: own.reshape(values[name].shape[1:]) for name, own in zip(names, columns, strict=False)
+            }
+            # Sums are taken about the first realization, so that a constant has an error of exactly zero.
+            self._origin, self._cross, self._squares = table[0].copy(), np.zeros(1), np.zeros(1)
+        for name in (name for name, array in values.items() if array.ndim == 1 or name == "controls"):
+            self._kept[name].append(values[name])
+        table -= self._origin
+        design = np.column_stack([np.ones(len(table)), table[:, : len(self._bases) + self._columns["controls"].size]])
+        self._cross = self._cross + np.einsum("rk,rc->kc", design, table)
+        self._squares = self._squares + np.einsum("rc,rc->c", table, table)
+        self.count += len(table)
+        vars(self).pop("_fit", None)
 
     def __contains__(self, name: str) -> bool:
-        return name in self._origin
+        return name in self._columns
 
     def samples(self, name: str) -> NDArray[np.float64]:
         """The value of a single number in each realization, as it was measured; or for "controls", their rows."""
         return np.concatenate(self._kept[name])
 
-    def most(self, name: str) -> float:
-        """The greatest value in any realization."""
-        return float(self._most[name])
-
     def total(self, name: str) -> NDArray[np.float64]:
         """The plain sum over realizations."""
-        return self._cross[name][0] + self.count * self._origin[name]
+        return self._cross[0, self._columns[name]] + self.count * self._origin[self._columns[name]]
 
     def mean(self, name: str, **less: ArrayLike) -> Estimate:
         """The mean of `name` less the given multiples of bases, as in `mean("stored", nodes=3.0)`."""
-        count = self.count
-        shape = np.shape(self._origin[name])
-        sums = self._cross["regressors"][0]
-        scatter = self._cross["regressors"][1:] - np.outer(sums, sums) / count
-        regressor_mean = self.total("regressors") / count
-        cross = self._cross[name].reshape(len(sums) + 1, -1)
-        with_regressors = cross[1:] - np.outer(sums, cross[0]) / count
-        multiples = np.zeros_like(with_regressors)
+        (value, spread, with_bases, slopes, variance), own = self._fit, self._columns[name]
+        bases, columns, multiples = len(self._bases), own.ravel(), np.zeros((len(self._bases), own.size))
         for base, multiple in less.items():
             multiples[self._bases.index(base)] = np.ravel(multiple)
-
-        value = np.ravel(self.total(name)) / count - regressor_mean @ multiples
-        spread = np.ravel(self._squares[name]) - cross[0] ** 2 / count
-        spread = spread + np.sum(multiples * (scatter @ multiples - 2 * with_regressors), axis=0)
-        with_regressors = with_regressors - scatter @ multiples
-
-        used, inverse = self._inverse = self._inverse or self._inverted(scatter)
-        slopes = inverse @ with_regressors[used]
-        residual = np.maximum(spread - np.sum(slopes * with_regressors[used], axis=0), 0)
-        freedom = count - 1 - used.sum() or np.nan
-        leverage = 1 / count + regressor_mean[used] @ inverse @ regressor_mean[used]
+        more = np.sum(multiples * (with_bases[:, :bases] @ multiples - 2 * with_bases[:, columns]), axis=0)
         # Where the controls explain everything, what is left is their own rounding.
-        rounding = 4 * _FLOAT32_ERROR * np.abs(slopes).sum(axis=0)
-        se = np.hypot(np.sqrt(residual / freedom * leverage), rounding)
-        return Estimate((value - regressor_mean[used] @ slopes).reshape(shape), se.reshape(shape))
+        rounding = 4 * _FLOAT32_ERROR * np.abs(slopes[:, columns] - slopes[:, :bases] @ multiples).sum(axis=0)
+        se = np.hypot(np.sqrt(np.maximum(spread[columns] + more, 0) * variance), rounding)
+        return Estimate((value[columns] - value[:bases] @ multiples).reshape(own.shape), se.reshape(own.shape))
 
-    def _inverted(self, scatter: NDArray) -> tuple[NDArray, NDArray]:
-        """The controls that vary, and the pseudo-inverse of their scatter, scaled so that it treats them alike."""
-        used = (np.arange(len(scatter)) >= len(self._bases)) & (np.diag(scatter) > self.count * _CONSTANT**2)
-        used &= self.count >= LEAST_FOR_CONTROLS
-        size = np.sqrt(np.diag(scatter)[used])
-        scale = np.outer(size, size)
-        return used, np.linalg.pinv(scatter[np.ix_(used, used)] / scale, 1e-8, True) / scale
+    @functools.cached_property
+    def _fit(self) -> tuple[NDArray, NDArray, NDArray, NDArray, float]:
+        """For every column: its corrected mean, the sum of its squared residuals, the sums of their products with
+        those of each base, and its slopes. Last comes the variance of a mean for each unit of squared residuals.
+        """
+        count, bases, sums = self.count, len(self._bases), self._cross[0]
+        mean, scatter = (
+            self._origin + sums / count,
+            self._cross[1:] - np.outer(sums[: len(self._cross) - 1], sums) / count,
+        )
+        varies = (np.arange(len(scatter)) >= bases) & (np.diag(scatter) > count * _CONSTANT**2)
+        used = np.flatnonzero(varies & (count >= LEAST_FOR_CONTROLS))
+        # The pseudo-inverse is scaled so that it treats all controls alike.
+        scale = np.sqrt(np.outer(np.diag(scatter)[used], np.diag(scatter)[used]))
+        inverse = np.linalg.pinv(scatter[np.ix_(used, used)] / scale, 1e-8, True) / scale
+        slopes = inverse @ scatter[used]
+        spread = self._squares - sums**2 / count - np.sum(slopes * scatter[used], axis=0)
+        variance = (1 / count + mean[used] @ inverse @ mean[used]) / (count - 1 - len(used) or np.nan)
+        return mean - mean[used] @ slopes, spread, scatter[:bases] - scatter[:bases, used] @ slopes, slopes, variance
 
     def ratio(self, name: str, base: str) -> Estimate:
         """Σ `name` / Σ `base`, with its error by the delta method; 0 where the base is always 0."""
         if self.total(base) == 0:
-            return Estimate(*np.zeros((2, *np.shape(self._origin[name]))))
+            return Estimate(*np.zeros((2, *self._columns[name].shape)))
         plain = self.total(name) / self.total(base)
         residual = self.mean(name, **{base: plain})
         typical = self.total(base) / self.count
@@ -195,10 +185,8 @@ class CacheSizes:
 
     def quantile_se(self, level: float) -> float:
         """Half the distance between the quantiles with `overflow` one standard error higher and lower."""
-        if np.isnan(self.mean_se):
-            return np.nan
         high, low = (self._first_below(self.overflow + sign * self.overflow_se, 1 - level) for sign in (1, -1))
-        return (high - low) / 2
+        return np.nan if np.isnan(self.mean_se) else (high - low) / 2
 
     def smooth_quantile_se(self, level: float) -> float:
         """The quantile's standard error by the delta method. Unlike `quantile_se`, it is not tied to whole sizes."""
@@ -230,7 +218,7 @@ def cache_sizes(moments: Moments, grid: NDArray[np.float64]) -> CacheSizes:
         sd_se = linearised.se / (moments.total("nodes") / moments.count) / (2 * sd)
     above = moments.ratio("above", "nodes")
     overflow = np.minimum.accumulate(np.clip(above.value, 0, 1))
-    largest = round(moments.most("largest"))
+    largest = round(moments.samples("largest").max())
     return CacheSizes(float(mean.value), float(mean.se), float(sd), float(sd_se), largest, grid, overflow, above.se)
 
 
@@ -248,16 +236,17 @@ class CacheSizeSummary(NamedTuple):
 class CacheSizeTotals:
     """Accumulates the nodes' cache sizes over realizations. No node holds more than `total`."""
 
-    def __init__(self, total: float, mix: Mix | None) -> None:
-        self._mix = mix
-        self._grids = {"all": size_grid(total)} | {f"tier {n}": size_grid(total) for n in range(self._tiers)}
-        if mix is not None and mix.largest:
+    def __init__(self, total: float, mix: Mix) -> None:
+        self._tiers = range(len(mix.tier_names))
+        self._grids = dict.fromkeys(["all", *self._tiers], size_grid(total))
+        if mix.has_sizes:
             self._grids["relative"] = size_grid(math.ceil(total / mix.smallest))
         self._moments = {name: Moments(BASES) for name in self._grids}
 
     def add(self, held: NDArray, nodes: NDArray, tier: NDArray, size: NDArray, controls: NDArray) -> None:
-        """Add realizations, a row each, in which so many `nodes` hold each amount. Tiers and sizes count in a mix."""
-        groups = {"all": (held, nodes)} | {f"tier {n}": (held, nodes * (tier == n)) for n in range(self._tiers)}
+        """Add realizations, a row each, in which so many `nodes` of a `tier` and `size` hold each amount."""
+        groups: dict[object, tuple[NDArray, NDArray]] = {"all": (held, nodes)}
+        groups |= {number: (held, nodes * (tier == number)) for number in self._tiers}
         if "relative" in self._grids:
             # Sizes come in float32, which must not make 3 / 0.1 more than 30.
             ratio = np.ceil(held / np.where(size > 0, size, 1).astype(float) * (1 - 4e-7))
@@ -270,13 +259,8 @@ class CacheSizeTotals:
 
     def summary(self) -> CacheSizeSummary:
         sizes = {name: cache_sizes(moments, self._grids[name]) for name, moments in self._moments.items()}
-        nodes = {name: float(moments.total("nodes")) / moments.count for name, moments in self._moments.items()}
-        tiers = [(nodes[name], sizes[name]) for name in sizes if name.startswith("tier")]
+        tiers = [(float(self._moments[tier].samples("nodes").mean()), sizes[tier]) for tier in self._tiers]
         return CacheSizeSummary(sizes["all"], sizes.get("relative", sizes["all"]), tiers)
-
-    @property
-    def _tiers(self) -> int:
-        return 0 if self._mix is None else len(self._mix.tier_names)
 
 
 def user_hit_sums(hits: NDArray, weights: NDArray) -> dict[str, NDArray[np.float64]]:
@@ -284,8 +268,7 @@ def user_hit_sums(hits: NDArray, weights: NDArray) -> dict[str, NDArray[np.float
 
     At each rate t of the grid, these are the share of the users at or below t, and the mean of max(0, t − hit).
     """
-    hits = np.clip(np.asarray(hits, float), 0, 1)
-    weights = np.asarray(weights, float)
+    hits, weights = np.clip(np.asarray(hits, float), 0, 1), np.asarray(weights, float)
     steps = np.ceil((hits - _ROUNDING) * _STEPS).astype(np.intp)
 
     def cumulated(values: NDArray) -> NDArray:
@@ -307,11 +290,9 @@ class UserHits:
     def quantile(self, share: float) -> Estimate[float]:
         """The hit rate at or below which that share of the users lies, to within one step."""
         step = _first_reaching(self.share, share)
-        if np.isnan(self.share_se[step]):
-            return Estimate(self._mean_in(step), np.nan)
-        low = _first_reaching(self.share + self.share_se, share)
-        high = _first_reaching(self.share - self.share_se, share)
-        return Estimate(self._mean_in(step), (self._mean_in(high) - self._mean_in(low)) / 2)
+        low, high = (_first_reaching(self.share + sign * self.share_se, share) for sign in (1, -1))
+        se = np.nan if np.isnan(self.share_se[step]) else (self._mean_in(high) - self._mean_in(low)) / 2
+        return Estimate(self._mean_in(step), se)
 
     def mean_of_worst(self, share: float) -> Estimate[float]:
         """The mean hit rate of that share of the users, the worst served. For all users it is the hit rate."""
@@ -325,10 +306,7 @@ class UserHits:
 
     def _mean_in(self, step: int) -> float:
         """The mean hit rate of the users in one step, which is exact if they all have the same."""
-        if step == 0:
-            return 0.0
-        inside = self.share[step] - self.share[step - 1]
-        if inside <= 0:
+        if step == 0 or (inside := self.share[step] - self.share[step - 1]) <= 0:
             return float(self.rates[step])
         mean = (self._hits_up_to(step) - self._hits_up_to(step - 1)) / inside
         return float(np.clip(mean, self.rates[step - 1], self.rates[step]))

@@ -1,5 +1,6 @@
 """This machine's cores and compilation cache, and the other processes of a run. Importing it does not load JAX."""
 
+import glob
 import json
 import logging
 import math
@@ -10,20 +11,18 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TextIO, TypeVar
+from typing import Any, TypeVar
 
 from gec_jax.core.errors import InputError
 from gec_jax.settings.base import Values
 
-_MOST_DEVICES = 32
-_THREADS_PER_DEVICE = 4
-_CONTAINER_QUOTA = Path("/sys/fs/cgroup/cpu.max")
-_log = logging.getLogger("gec_jax")
-_CACHE_BYTES = 1 << 30
-# A program that compiles faster than this is not worth storing.
-_LEAST_SECONDS = 0.1
-_UNREADABLE = r"Error reading persistent compilation cache entry for '([^']+)'"
 Value = TypeVar("Value")
+_MOST_DEVICES, _THREADS_PER_DEVICE = 32, 4
+_CONTAINER_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+# The compilation cache holds this many bytes. A program that compiles faster than this is not worth storing.
+_CACHE_BYTES, _LEAST_SECONDS = 1 << 30, 0.1
+_UNREADABLE = r"Error reading persistent compilation cache entry for '([^']+)'"
+_log = logging.getLogger("gec_jax")
 
 
 def use_all_cores(*, cache: bool = True) -> None:
@@ -98,25 +97,16 @@ def _replace_damaged_entries(folder: Path) -> None:
     """JAX warns of an entry that it cannot read and compiles again, but stores the result only if the entry is gone."""
     show_others = warnings.showwarning
 
-    def show(
-        message: Warning | str,
-        category: type[Warning],
-        filename: str,
-        lineno: int,
-        file: TextIO | None = None,
-        line: str | None = None,
-    ) -> None:
+    def show(message: Warning | str, *details: Any) -> None:
         if (damaged := re.match(_UNREADABLE, str(message))) is None:
-            show_others(message, category, filename, lineno, file, line)
+            show_others(message, *details)
             return
-        # The warning names only the program, so its entries for other sizes go too.
-        with suppress(OSError):
-            for path in folder.glob("*-cache"):
-                if path.name.startswith(f"{damaged[1]}-"):
-                    path.unlink(missing_ok=True)
+        with suppress(OSError):  # The warning names only the program, so its entries for other sizes go too.
+            for path in folder.glob(f"{glob.escape(damaged[1])}-*cache"):
+                path.unlink(missing_ok=True)
 
     warnings.filterwarnings("always", _UNREADABLE)
-    warnings.showwarning = show
+    warnings.showwarning = show  # type: ignore[assignment]
 
 
 def is_shared() -> bool:

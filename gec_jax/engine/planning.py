@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeVar
@@ -27,8 +28,8 @@ from gec_jax.model.grouping import (
     levels_of,
     padded_count,
 )
-from gec_jax.model.hearing import HeardSizes, count_shares, link_matrix
-from gec_jax.model.places import node_capacities
+from gec_jax.model.hearing import HeardSizes, count_shares, link_matrix, sizes_of_counts
+from gec_jax.model.places import alike_mix, node_capacities
 from gec_jax.model.survey import HeardByKind, Survey
 from gec_jax.model.tastes import LocalBundler
 from gec_jax.policies.base import Policy, with_fields
@@ -36,24 +37,21 @@ from gec_jax.policies.base import Policy, with_fields
 P = TypeVar("P", bound=Policy)
 Bundling = int | Literal["none"] | None
 # A problem is small, and is placed item by item, up to this many items or this many pairs of an item and a link.
-_FEW_ITEMS = 256
-_SMALL_WORK = 4e6
+_FEW_ITEMS, _SMALL_WORK = 256, 4e6
 # With local popularity from a log, a small problem also has at most this many pairs of a place and an item.
 _SMALL_TASTE_TABLE = 4e6
 # Packing items of unequal size takes about this many times the work of equal ones.
 _PACKING_COST = 4
 # A large catalogue is simulated in this many levels by default. Past the maximum, levels save too little.
-_DEFAULT_LEVELS = 64
-_MAX_LEVELS = 1024
+_DEFAULT_LEVELS, _MAX_LEVELS = 64, 1024
 # If so many bundles still differ from single items, the items that could be of use are placed one by one.
 _MOST_BUNDLES = 4096
 # A bound has more levels, because coarse levels loosen it.
 _BOUNDING_LEVELS = 128
 # Where caches are cut, items above this share of a cache share a level only with those within this ratio of size.
-_MAX_ITEM_SHARE = 0.01
-_SIZE_RATIO = 1.5
-_PILOT_REALIZATIONS = 16
-_NEAREST_NEIGHBOURS = 1024
+_MAX_ITEM_SHARE, _SIZE_RATIO = 0.01, 1.5
+# A survey takes so many pilot realizations, neighbours of a node, users, and combinations of kinds that those hear.
+_PILOTS, _NEAREST_NEIGHBOURS = 16, 1024
 _SAMPLED_USERS, _MOST_ROWS = 16_384, 256
 
 
@@ -97,9 +95,7 @@ class Planner:
     def __init__(
         self, scenario: Scenario, survey: Survey, bundles: Bundling, cut_to: float | None, allowance: float = 1.0
     ) -> None:
-        self._scenario = scenario
-        self._survey = survey
-        self._cut_to = cut_to
+        self._scenario, self._survey, self._mix, self._cut_to = scenario, survey, survey.node_mix, cut_to
         self._per_cache = bundles if isinstance(bundles, int) else None
         work = scenario.nodes * (survey.mean_heard + 4) * survey.items * (1 if survey.sizes is None else _PACKING_COST)
         if scenario.requests.tastes is not None:
@@ -122,7 +118,7 @@ class Planner:
             survey = self._survey_of(columns)
             policy = kind.from_budget(survey, budget, **options)
             return uncapped_plan(policy, _sampled_if_independent(columns, policy), survey)
-        budget = int(budget)
+        budget = self._usable(budget)
         columns, survey, cap = self._under_cap(kind, budget)
         policy = kind.from_budget(survey, cap.budget, **options)
 
@@ -134,61 +130,58 @@ class Planner:
     def given(self, policy: Policy) -> Plan:
         """Plan a policy whose parameters are for the items, and whose capacity is in items or bytes."""
         policy = policy.for_scenario(self._survey)
-        kind = type(policy)
-        capacity = getattr(policy, "capacity", None)
+        kind, capacity = type(policy), getattr(policy, "capacity", None)
         if not policy.takes_bundles or (policy.capped and capacity is None):
-            return Plan(policy, self._items, self._survey_of(self._items), lambda: policy)
+            return self._of_items(policy)
         for_items = map_item_parameters(policy, lambda values: per_item_on_host(values, self._survey.items))
         if capacity is not None and policy.capped:  # Under a cap, items are bundled. Otherwise they go into levels.
-            columns, survey, cap = self._under_cap(kind, int(capacity), by_item=not policy.averages_parameters)
+            capacity = self._usable(capacity)
+            columns, survey, cap = self._under_cap(kind, capacity, by_item=not policy.averages_parameters)
             for_columns = for_items if columns.member is None else map_item_parameters(for_items, columns.mean)
-            for_columns = with_fields(for_columns, capacity=cap.budget)
-            return Plan(for_columns, columns, survey, lambda: policy, int(capacity), cap.rounding)
+            return Plan(
+                with_fields(for_columns, capacity=cap.budget), columns, survey, lambda: policy, capacity, cap.rounding
+            )
         rows = [row for name in policy.item_parameters for row in np.atleast_2d(getattr(for_items, name))]
         levels = _sampled_if_independent(self._levels(kind, rows), policy)
         if levels.member is None or not (levels.sampled or policy.averages_parameters):
-            return Plan(policy, self._items, self._survey_of(self._items), lambda: policy)
+            return self._of_items(policy)
         for_levels = map_item_parameters(for_items, lambda values: levels.extremes(values)[0])
         return Plan(for_levels, levels, self._survey_of(levels), lambda: policy)
 
     def item_by_item(self, plan: Plan) -> Plan:
         """Turn a plan that only samples the items into one that places every item. Other plans are unchanged."""
-        if not plan.columns.sampled:
-            return plan
-        return Plan(plan.rule(), self._items, self._survey_of(self._items), plan.rule)
+        return self._of_items(plan.rule()) if plan.columns.sampled else plan
+
+    def _of_items(self, policy: Policy) -> Plan:
+        return Plan(policy, self._items, self._survey_of(self._items), lambda: policy)
+
+    def _usable(self, capacity: float) -> float:
+        """A fraction of a slot is of use only where the nodes' sizes multiply it."""
+        return float(capacity) if self._mix.has_sizes and capacity % 1 else int(capacity)
 
     def within(self, capacity: float) -> Survey:
         """Return the survey with popularity 0 for every item that is too large for any cache."""
-        survey = self._survey
-        if survey.sizes is None:
-            return survey
-        return dataclasses.replace(survey, popularity=np.where(self._fits(capacity), survey.popularity, 0))
+        return dataclasses.replace(self._survey, popularity=self._survey.popularity * self._fits(capacity))
 
     def bounding(self, capacity: float, levels: int | None = None) -> Columns:
         """Return the columns for a bound on all placements: at most `levels` of them, if that is given.
 
         An item that is too large for any cache is in no level.
         """
-        survey = self.within(capacity)
-        requests = self._scenario.requests
+        survey, fits, requests = self.within(capacity), self._fits(capacity), self._scenario.requests
         most = levels or _BOUNDING_LEVELS
         # Under local tastes the items of a level differ so much that a bound on levels is loose.
-        has_few_tastes = (
-            requests.tastes is not None and len(requests.tastes.weight) * survey.items <= _SMALL_TASTE_TABLE
-        )
-        if ((self._by_item or has_few_tastes) and levels is None) or survey.items <= most:
+        pairs = math.inf if requests.tastes is None else len(requests.tastes.weight) * survey.items
+        if ((self._by_item or pairs <= _SMALL_TASTE_TABLE) and levels is None) or survey.items <= most:
             return self._items
-        fits = self._fits(capacity)
         level = level_of_items(survey.popularity, density(requests.popularity, survey.sizes) * fits, most)
         return grouped(np.where(fits, level, most).astype(np.int32), most, survey.sizes)
 
     def _fits(self, capacity: float) -> NDArray[np.bool_]:
-        survey = self._survey
-        if survey.sizes is None:
-            return np.ones(survey.items, bool)
-        return survey.sizes <= node_capacities(np.array(survey.largest or 1.0), capacity)
+        largest = math.inf if self._survey.sizes is None else node_capacities(np.array(self._mix.max_size), capacity)
+        return self._survey.item_sizes <= largest
 
-    def _under_cap(self, kind: type[Policy], capacity: int, by_item: bool = False) -> tuple[Columns, Survey, Cap]:
+    def _under_cap(self, kind: type[Policy], capacity: float, by_item: bool = False) -> tuple[Columns, Survey, Cap]:
         """Return the columns, their survey and the cap in their units, for a policy with a hard cap."""
         if not kind.takes_bundles:
             return self._items, self._survey_of(self._items), Cap(self._survey.sizes, capacity, None)
@@ -196,16 +189,15 @@ class Planner:
         if not (by_item or self._by_item):
             follows_tastes = kind.users_per_disc > 0 and self._scenario.requests.tastes is not None
             columns = self._local_bundles(capacity) if follows_tastes else self._bundles(capacity)
-        survey = self._survey_of(columns)
-        cap = columns.under(capacity, self._survey.mix)
+        survey, cap = self._survey_of(columns), columns.under(capacity, self._mix)
         if cap.sizes is not None:
             survey = dataclasses.replace(survey, popularity=survey.popularity * cap.fitting(), sizes=cap.sizes)
         return columns, survey, cap
 
-    def _bundles(self, capacity: int) -> Columns:
+    def _bundles(self, capacity: float) -> Columns:
         """Unless their number was asked for, there are ever more of them until they agree with single items."""
         count = self._count_for(self._expected_capacity or capacity)
-        cut_to = None if self._cut_to is None else int(self._cut_to)
+        cut_to = None if self._cut_to is None else self._usable(self._cut_to)
         while self._per_cache is not None or count < min(self._survey.items, _MOST_BUNDLES):
             columns = self._bundler.pack(capacity, count, cut_to)
             if self._per_cache is not None or self._bundler.agrees(columns, capacity):
@@ -213,7 +205,7 @@ class Planner:
             count *= 2
         return self._bundler.single_items(capacity)
 
-    def _local_bundles(self, capacity: int) -> Columns:
+    def _local_bundles(self, capacity: float) -> Columns:
         """With a column for the items of size 0, and empty ones so that like capacities share a compilation."""
         bundler, node_sizes = self._local_bundler
         if self._expected_capacity and self._per_cache is None:
@@ -227,43 +219,41 @@ class Planner:
 
     def _levels(self, kind: type[Policy], parameters: list[Values]) -> Columns:
         """Group the items into levels within which these parameters are equal, unless that takes too many levels."""
-        sizes, mix, cut_to = self._survey.sizes, self._survey.mix, self._cut_to
+        sizes, cut_to = self._survey.sizes, self._cut_to
         if self._by_item or not kind.takes_bundles:
             return self._items
         if cut_to and sizes is not None:
-            shares = np.clip(sizes / (cut_to * (1 if mix is None else mix.smallest)), _MAX_ITEM_SHARE, None)
+            shares = np.clip(sizes / (cut_to * self._mix.smallest), _MAX_ITEM_SHARE, None)
             fitting = np.where(self._fits(cut_to), np.ceil(np.log(shares) / np.log(_SIZE_RATIO)), np.inf)
             parameters = [*parameters, fitting]
-        columns = self._usual_levels
-        if not all(np.array_equal(*columns.extremes(values)) for values in parameters):
-            level = np.asarray(columns.member, np.int64)
-            for values in parameters:
-                distinct, which = np.unique(values, return_inverse=True)
-                level = np.unique(level * len(distinct) + which, return_inverse=True)[1]
-            if level.max() >= _MAX_LEVELS:
-                return self._items
-            columns = grouped(level.astype(np.int32), int(level.max()) + 1, sizes, sampled=True)
-        return columns
+        if all(np.array_equal(*self._usual_levels.extremes(values)) for values in parameters):
+            return self._usual_levels
+        level = np.asarray(self._usual_levels.member, np.int64)
+        for values in parameters:
+            distinct, which = np.unique(values, return_inverse=True)
+            level = np.unique(level * len(distinct) + which, return_inverse=True)[1]
+        count = int(level.max()) + 1
+        return grouped(level.astype(np.int32), count, sizes, sampled=True) if count <= _MAX_LEVELS else self._items
 
     @functools.cached_property
     def _usual_levels(self) -> Columns:
-        survey = self._survey
         most = _DEFAULT_LEVELS if self._per_cache is None else min(4 * self._per_cache, _MAX_LEVELS)
-        return levels_of(survey.popularity, survey.sizes, most)
+        return levels_of(self._survey.popularity, self._survey.sizes, most)
 
     @functools.cached_property
     def _bundler(self) -> Bundler:
         survey, by_rank = self._survey, self._scenario.requests.tilt != "none"
-        return Bundler(survey.popularity, survey.sizes, *survey.rooms, self._per_cache, mix=survey.mix, by_rank=by_rank)
+        return Bundler(
+            survey.popularity, survey.sizes, *survey.heard_sizes, self._per_cache, mix=self._mix, by_rank=by_rank
+        )
 
     @functools.cached_property
     def _local_bundler(self) -> tuple[LocalBundler, Values]:
         """The bundler, and the size of each of its nodes."""
-        scenario, mix = self._scenario, self._survey.mix
+        scenario = self._scenario
         if (hears := scenario.listed_links()) is not None:
-            sizes = np.ones(hears.shape[1]) if mix is None else np.asarray(mix.rows.size, float)
-            return scenario.requests.local_bundler(hears, self._per_cache), sizes
-        smallest, (heard, share) = 1.0 if mix is None else mix.smallest, self._survey.rooms
+            return scenario.requests.local_bundler(hears, self._per_cache), scenario.node_mix.rows.size
+        smallest, (heard, share) = self._mix.smallest, self._survey.heard_sizes
         bundler = scenario.requests.local_bundler(1 + float(heard @ share) / smallest, self._per_cache)
         return bundler, np.full(bundler.sites, smallest)
 
@@ -294,23 +284,26 @@ def map_item_parameters(policy: P, change: Callable[[Values], Values]) -> P:
     return with_fields(policy, **changed)
 
 
-def take_survey(streams: Streams, tolerance: float) -> Survey:
+def take_survey(streams: Streams) -> Survey:
+    """By closed forms where they hold, and by a few pilot realizations elsewhere."""
     scenario = streams.scenario
-    requests, coverage, mix = scenario.requests, scenario.exact_coverage(), scenario.mix
-    popularity, (by_kind, sizes) = requests.popularity, scenario.exact_by_kind() or (None, None)
-    if requests.tilt != "none" or coverage is None or (mix is not None and sizes is None):
-        count = _PILOT_REALIZATIONS if requests.tilt != "none" or coverage is None else 1
-        drawn = streams.each(Needs(), Purpose.SURVEY, 0, count, columns=len(popularity))
-        pilot = [(parts.scoring.users, parts.nodes.traits) for parts in drawn if parts.scoring and parts.nodes]
-        if coverage is None:
-            each = [count_shares(users) for users, _ in pilot]
-            coverage = np.mean([np.pad(shares, (0, max(map(len, each)) - len(shares))) for shares in each], axis=0)
-        if mix is not None and sizes is None:
-            by_kind, sizes = _by_kind([(users, traits) for users, traits in pilot if traits], len(mix.kind_share))
-        if requests.tilt != "none":
-            weight = np.concatenate([users.weight for users, _ in pilot], dtype=float)
-            taste = np.concatenate([np.broadcast_to(np.asarray(u.taste), u.weight.shape) for u, _ in pilot])
-            popularity = requests.mean_popularity(taste.astype(float), weight)
+    requests, coverage, mix = scenario.requests, scenario.exact_coverage(), scenario.node_mix
+    by_kind = None if mix.are_alike else scenario.exact_by_kind()
+    popularity, count = requests.popularity, _PILOTS if requests.tilt != "none" or coverage is None else 1
+    drawn = []
+    if count > 1 or not (mix.are_alike or by_kind):
+        drawn = list(streams.each(Needs(), Purpose.SURVEY, 0, count, columns=len(popularity)))
+    pilot = [parts.scoring.users for parts in drawn if parts.scoring]
+    if coverage is None:
+        each = list(map(count_shares, pilot))
+        coverage = np.mean([np.pad(shares, (0, max(map(len, each)) - len(shares))) for shares in each], axis=0)
+    if not (mix.are_alike or by_kind):
+        by_kind = _by_kind(
+            pilot, [parts.nodes.traits for parts in drawn if parts.nodes and parts.nodes.traits], mix.kinds
+        )
+    if requests.tilt != "none":
+        taste = np.concatenate([np.broadcast_to(np.asarray(users.taste, float), len(users.weight)) for users in pilot])
+        popularity = requests.mean_popularity(taste, np.concatenate([users.weight for users in pilot], dtype=float))
     neighbours = int(min(_NEAREST_NEIGHBOURS, 2 * scenario.nodes + 8))
     return Survey(
         range=scenario.range,
@@ -323,20 +316,20 @@ def take_survey(streams: Streams, tolerance: float) -> Survey:
         diameter=scenario.diameter,
         true_reach=scenario.true_reach,
         copy_gain=scenario.copy_gain or float(coverage @ np.arange(len(coverage))),
-        tolerance=tolerance,
+        tolerance=scenario.tolerance,
         sizes=requests.catalogue.sizes,
-        mix=mix,
-        _by_kind=by_kind,
-        _rooms=sizes if mix is not None and mix.largest else None,
-        _is_coupled=scenario.couples_links or scenario.radio.nearest_only,
+        node_mix=alike_mix(scenario.range) if mix.are_alike else mix,
+        heard_sizes=by_kind[1] if by_kind and mix.has_sizes else sizes_of_counts(coverage),
+        heard_by_kind=by_kind[0] if by_kind else None,
+        couples_links=scenario.couples_links or scenario.nearest_only,
     )
 
 
-def _by_kind(pilot: list[tuple[Users, Traits]], kinds: int) -> tuple[HeardByKind, HeardSizes]:
+def _by_kind(pilot: list[Users], of_nodes: list[Traits], kinds: int) -> tuple[HeardByKind, HeardSizes]:
     """A sample of users, each with one draw of its links. It only guides the choice of parameters."""
     random, each = np.random.default_rng(0), _SAMPLED_USERS // len(pilot)
     counts, sizes = [], []
-    for users, traits in pilot:
+    for users, traits in zip(pilot, of_nodes, strict=True):
         total = np.cumsum(np.asarray(users.weight, float))
         chosen = np.searchsorted(total, (np.arange(each) + 0.5) / each * total[-1])
         hears = link_matrix(users, len(traits.kind))[chosen]

@@ -1,8 +1,8 @@
 """The compiled steps of a batch of realizations: draw each part, place, and measure."""
 
-import dataclasses
+import math
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -30,7 +30,8 @@ from gec_jax.core.sample import (
     Shares,
     Stage,
 )
-from gec_jax.core.xla import compiler_options, map_realizations, map_tiles, rows_at
+from gec_jax.core.traits import Traits
+from gec_jax.core.xla import compiler_options, device, map_realizations, map_tiles, rows_at
 from gec_jax.engine import devices
 from gec_jax.model.grouping import Cap
 from gec_jax.policies.base import Policy
@@ -45,9 +46,8 @@ _NO_GRADIENT = (
 _SAMPLED = "A sample of the users has no gradient in their weights. Raise MultiHop's `users` to follow them all."
 Placed = Bool[Array, "nodes items"]
 # A pytree that makes named figures of a key, a realization, a placement, and the copies that a cut spares.
-Measure = Callable[[PRNGKeyArray, Realization, Placed, Placed | None], dict[str, Array]]
-# What it made, by name, with a row for each realization.
 Figures = dict[str, Array]
+Measure = Callable[[PRNGKeyArray, Realization, Placed, Placed | None], Figures]
 # Paths fold this into the policy's key. It is far from the small numbers that a policy may fold in.
 _PATHS_STREAM = 2**31 - 1
 
@@ -103,16 +103,14 @@ class MultiHop(eqx.Module):
 
     def paths(self, key: PRNGKeyArray, network: Network, users: Users) -> Paths:
         """The paths of one realization, in time linear in its nodes. `key` chooses the users to follow."""
-        if self.window is None and network.side is not None:
-            torus = Window(cast(float, network.side), 0.0, periodic=True)
-            return dataclasses.replace(self, window=torus).paths(key, network, users)
+        side = network.side if self.window is None else self.window.period
         position, weight, popularity = self._followed(key, users)
         weight = without_gradient(weight, (network.position, users.position), _NO_GRADIENT)
-        node, exists = self._nearest(network, position)
+        node, exists = self._nearest(network, position, side)
         cost = self.costs
         if cost is None:
             place = network.position[node]
-            length = jnp.sqrt(self._squared_distance(place[:-1], place[1:]))
+            length = jnp.sqrt(_squared_distance(place[:-1], place[1:], side))
             cost = jnp.sum(weight[None, :] * jnp.where(exists[1:], length**self.path_loss, 0), axis=1)
         return Paths(node[:-1], exists[:-1], cost, weight, popularity)
 
@@ -127,20 +125,19 @@ class MultiHop(eqx.Module):
         weight = without_gradient(jnp.full(self.users, 1 / self.users, total.dtype), users.weight, _SAMPLED)
         return rows_at(users.position, chosen), weight, popularity
 
-    def _nearest(self, network: Network, position: Array) -> tuple[Array, Array]:
+    def _nearest(self, network: Network, position: Array, side: ArrayLike | None) -> tuple[Array, Array]:
         """Rows of the `hops` + 1 nearest nodes, and whether each exists: both (hops + 1, users)."""
         nodes = network.shape[0]
         row = jnp.arange(nodes, dtype=jnp.int32)[None, :]
 
+        def take_nearest(squared: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            # Two plain minima vectorise on a CPU, where argmin and top_k do not.
+            least = squared.min(axis=1)
+            node = jnp.where(squared == least[:, None], row, nodes - 1).min(axis=1)
+            return jnp.where(row == node[:, None], jnp.inf, squared), (node, jnp.isfinite(least))
+
         def of_tile(points: Array) -> tuple[Array, Array]:
-            squared = self._squared_distance(points[:, None, :], network.position[None, :, :])
-
-            def take_nearest(squared: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-                # Two plain minima vectorise on a CPU, where argmin and top_k do not.
-                least = squared.min(axis=1)
-                node = jnp.where(squared == least[:, None], row, nodes - 1).min(axis=1)
-                return jnp.where(row == node[:, None], jnp.inf, squared), (node, jnp.isfinite(least))
-
+            squared = _squared_distance(points[:, None, :], network.position[None, :, :], side)
             among_present = jnp.where(network.present[None, :], squared, jnp.inf)
             node, exists = lax.scan(take_nearest, among_present, length=self.hops + 1)[1]
             return node.T, exists.T
@@ -148,17 +145,20 @@ class MultiHop(eqx.Module):
         node, exists = map_tiles(of_tile, position, max(1, _DISTANCES_AT_ONCE // nodes))
         return node.T, exists.T
 
-    def _squared_distance(self, first: Array, second: Array) -> Array:
-        gap = jnp.subtract if self.window is None else self.window.separation
-        return gap(first[..., 0], second[..., 0]) ** 2 + gap(first[..., 1], second[..., 1]) ** 2
+
+def _squared_distance(first: Array, second: Array, side: ArrayLike | None) -> Array:
+    gaps = (jnp.abs(first[..., axis] - second[..., axis]) for axis in range(2))
+    across, up = (gap if side is None else jnp.minimum(gap, side - gap) for gap in gaps)
+    return across**2 + up**2
 
 
-class Shared(NamedTuple):
-    """What the realizations of a chunk have in common."""
+class Job(NamedTuple):
+    """A policy to place with neighbours up to `reach` km, and what to measure of it."""
 
-    fixed: Parts
-    offer: CatalogueArrays
-    reach: Array
+    policy: Policy
+    catalogue: CatalogueArrays
+    measure: Measure
+    reach: float = math.inf
 
 
 class SinglePlacement(NamedTuple):
@@ -177,7 +177,7 @@ class Keys(NamedTuple):
 
 
 def derive_keys(purpose: int, seed: int, numbers: NDArray[np.uint32]) -> Keys:
-    """The keys of these realizations. Neither the chunk nor the device enters into them.
+    """The keys of these realizations. Neither the batch nor the device enters into them.
 
     They are what `jax.random.fold_in` and `split` would give. NumPy has them sooner than a program could be started.
     """
@@ -199,74 +199,61 @@ def draw_part(stage: Stage, batch: tuple[Keys, Nodes | None]) -> tuple[Nodes | A
     return map_realizations(lambda one: stage.draw(as_key(one[0].stages), one[1]), batch)
 
 
-def place_items(shared: tuple[Policy, Shared], batch: tuple[Keys, Parts]) -> Placed:
-    return map_realizations(lambda one: _place(*shared, *one), batch)
+def place_items(shared: tuple[Job, Parts], batch: tuple[Keys, Parts]) -> Placed:
+    """`shared` has the parts that are the same in every realization, and `batch` the others."""
+    return map_realizations(lambda one: _place(shared[0], one[0], one[1].joined(shared[1])), batch)
 
 
-def measure_placement(
-    shared: tuple[Measure, Shared], batch: tuple[Keys, Parts, Placed, Placed | None]
-) -> list[dict[str, Array]]:
-    measure, common = shared
-    return [map_realizations(lambda one: _measure(measure, common, *one), batch)]
-
-
-def place_several(shared: tuple[Policy, Shared], batch: tuple[Keys, Parts]) -> Placed:
-    """`place_items` for policies whose parameters are stacked: (realizations, policies, nodes, items)."""
-    return jax.vmap(lambda policy: place_items((policy, shared[1]), batch), out_axes=1)(shared[0])
-
-
-def measure_several(
-    shared: tuple[Measure, Shared], batch: tuple[Keys, Parts, Placed, Placed | None]
-) -> list[dict[str, Array]]:
-    keys, parts, placements, spared = batch
-    figures = jax.vmap(lambda placed: measure_placement(shared, (keys, parts, placed, spared))[0], 1)(placements)
-    return [{name: values[policy] for name, values in figures.items()} for policy in range(placements.shape[1])]
-
-
-ALONE, SIDE_BY_SIDE = (place_items, measure_placement), (place_several, measure_several)
+def measure_placement(shared: tuple[Job, Parts], batch: tuple[Keys, Parts, Placed, Placed | None]) -> Figures:
+    return map_realizations(lambda one: _measure(shared[0], one[0], one[1].joined(shared[1]), *one[2:]), batch)
 
 
 def all_in_one(
-    shared: tuple[Layout, Policy, Measure, Shared], batch: tuple[Keys, Placed | None]
-) -> tuple[Needed, Figures]:
-    """Every step in one, so that no network outlives its measurement."""
-    layout, policy, measure, common = shared
+    shared: tuple[Job, Parts, dict[str, Stage]], batch: tuple[Keys, Parts, Placed | None]
+) -> tuple[Needed, list[Figures]]:
+    """Every step in one, for a stack of jobs. What the stages draw does not outlive its measurement."""
+    jobs, fixed, stages = shared
 
-    def one(keyed: tuple[Keys, Placed | None]) -> tuple[Needed, Figures]:
-        keys, spared = keyed
-        parts, needed = layout.draw(as_key(keys.stages))
-        return needed, _measure(measure, common, keys, parts, _place(policy, common, keys, parts), spared)
+    def one(keyed: tuple[Keys, Parts, Placed | None]) -> tuple[Needed, list[Figures]]:
+        keys, drawn, spared = keyed
+        parts, needed = Layout(drawn.joined(fixed), stages, math.inf).draw(as_key(keys.stages))
+
+        def run(job: Job) -> Figures:
+            return _measure(job, keys, parts, _place(job, keys, parts), spared)
+
+        # Side by side, jobs share the loops that fill a cap. In turn, each runs only the kernel that it chooses.
+        figures = jax.vmap(run)(jobs) if jobs.policy.capped and not device().sequential else lax.map(run, jobs)
+        return needed, [{name: each[job] for name, each in figures.items()} for job in range(np.size(jobs.reach))]
 
     return map_realizations(one, batch)
 
 
-def _place(policy: Policy, common: Shared, keys: Keys, parts: Parts) -> Placed:
-    network = parts.joined(common.fixed).network(common.offer, common.reach)
-    return checked_placement(policy, as_key(keys.policy), network)
+def _place(job: Job, keys: Keys, parts: Parts) -> Placed:
+    network = parts.network(job.catalogue, jnp.asarray(job.reach))
+    return _checked(job.policy, job.policy.place(as_key(keys.policy), listed_for(job.policy, network)), network)
 
 
-def checked_placement(policy: Policy, key: PRNGKeyArray, network: Network) -> Placed:
-    """`policy.place`, with a clear error when a policy of the user's returns something else."""
-    return _checked(policy, policy.place(key, listed_for(policy, network)), network)
+def _measure(job: Job, keys: Keys, parts: Parts, placement: Placed, spared: Placed | None) -> Figures:
+    drawn = parts.realization(job.catalogue, jnp.asarray(job.reach))
+    return job.measure(as_key(keys.policy), drawn, placement, spared) | {"controls": drawn.controls}
 
 
 def place_once(
     policy: Policy, keys: Keys, parts: Parts, catalogue: CatalogueArrays, reach: float, cut: Cap | None = None
 ) -> SinglePlacement:
     """Place on one network that is on the host, and then `cut` the caches down to a size if that is given."""
-    compiled = devices.jit(_place_once, compiler_options=compiler_options())
-    return SinglePlacement(*jax.device_get(compiled(policy, keys.policy, parts, catalogue, reach, cut)))
+    return jax.device_get(devices.jit(_place_once, compiler_options())(policy, keys, parts, catalogue, reach, cut))
 
 
 def _place_once(
-    policy: Policy, key: Array, parts: Parts, catalogue: CatalogueArrays, reach: Array, cut: Cap | None
-) -> tuple[Placed, Placed, dict[str, Array]]:
+    policy: Policy, keys: Keys, parts: Parts, catalogue: CatalogueArrays, reach: Array, cut: Cap | None
+) -> SinglePlacement:
     network = parts.network(catalogue, reach)
-    uncut, figures = policy.place_with_figures(as_key(key), listed_for(policy, network))
-    return cut_down(_checked(policy, uncut, network), network, cut), uncut, figures
+    uncut, figures = policy.place_with_figures(as_key(keys.policy), listed_for(policy, network))
+    return SinglePlacement._make((_cut_down(_checked(policy, uncut, network), network, cut), uncut, figures))
 
 
-def cut_down(placement: Placed, network: Network, cut: Cap | None) -> Placed:
+def _cut_down(placement: Placed, network: Network, cut: Cap | None) -> Placed:
     """Each node drops what does not fit the `cut`, starting with what is least popular for its size."""
     if cut is None:
         return placement
@@ -284,84 +271,58 @@ def _checked(policy: Policy, placement: Placed, network: Network) -> Placed:
     return placement
 
 
-def _measure(
-    measure: Measure, common: Shared, keys: Keys, parts: Parts, placement: Placed, spared: Placed | None
-) -> dict[str, Array]:
-    drawn = parts.joined(common.fixed).realization(common.offer, common.reach)
-    return {**measure(as_key(keys.policy), drawn, placement, spared), "controls": drawn.controls}
-
-
-class KnownRetention(eqx.Module):
-    """On average a node stores this `share` of the popularity, and all nodes together store `copies` of it."""
-
-    share: float
-    copies: float
-
-    def control(self, realization: Realization, placement: Bool[Array, "nodes items"]) -> Float[Array, ""]:
-        scored = realization.scored
-        popularity = realization.network.popularity
-        copies, nodes = (
-            jnp.sum(flags, axis=0, dtype=jnp.int32).astype(popularity.dtype)
-            for flags in (placement & scored[:, None], scored)
-        )
-        return (jnp.sum(copies * popularity) - nodes * self.share) / self.copies
-
-
 class Score(eqx.Module):
     """The hit rates of a placement and what each scored node holds; with `multi_hop`, also the gain.
 
     `cut` is the size of each item and the size to which every cache is first cut. `also` names further ways to weigh
     the hits. If items differ in size, `digits` has those sizes as `size_digits` writes them, and each node's load comes
     in the same form. Equal items on equal nodes are returned as the number of nodes that hold 0, 1, 2, ... With
-    `by_user`, each user's hit rate and weight are returned too.
+    `by_user`, each user's hit rate and weight are returned too. `retention` is the share of the popularity that a
+    node stores on average, and the sum of that over all nodes, from which a control variate is made.
     """
 
     cut: Cap | None
     multi_hop: MultiHop | None
     also: dict[str, Shares]
     digits: Int[NDArray, "digits items"] | None
-    retention: KnownRetention | None = None
-    by_user: bool = eqx.field(static=True, default=False)
+    retention: tuple[float, float] | None
+    by_user: bool = eqx.field(static=True)
 
     def __call__(
         self, key: PRNGKeyArray, realization: Realization, placement: Placed, spared: Placed | None
-    ) -> dict[str, Array]:
-        network = realization.network
-        users = realization.users
-        results = {"checksum": _checksum(network)}
+    ) -> Figures:
+        network, users, scored = realization[:3]
+        # By the checksum, two runs can tell whether they met the same nodes.
+        results = {"checksum": jnp.sum(jnp.where(network.present[:, None], network.position, 0) ** 2)}
         if self.retention is not None:
-            results["retention"] = self.retention.control(realization, placement)
+            flags = placement & scored[:, None], scored
+            copies, nodes = (jnp.sum(each, axis=0, dtype=jnp.int32).astype(float) for each in flags)
+            results["retention"] = (jnp.sum(copies * network.popularity) - nodes * self.retention[0]) / self.retention[
+                1
+            ]
         if self.cut is not None or spared is not None:
             results["hit_uncut"] = hit_rates(found_items(placement, users), users)[0]
-            placement = cut_down(placement, network, self.cut) if spared is None else placement & spared
+            placement = _cut_down(placement, network, self.cut) if spared is None else placement & spared
         found = found_items(placement, users)
         results["hit"], results["item_hit"] = hit_rates(found, users)
         for name, shares in self.also.items():
             results[name] = hit_rates(found, users._replace(popularity=shares.of(users)))[0]
         if self.by_user:
-            results["user_hit"] = jnp.sum(found.astype(users.weight.dtype) * users.popularity, axis=1)
-            results["user_weight"] = users.weight
+            hits = jnp.sum(found.astype(users.weight.dtype) * users.popularity, axis=1)
+            results |= {"user_hit": hits, "user_weight": users.weight}
         if self.multi_hop is not None:
             paths = self.multi_hop.paths(jax.random.fold_in(key, _PATHS_STREAM), network, users)
-            cost = paths.cost.sum()
-            results["gain"] = paths.gain(placement)
-            results["gain_share"] = results["gain"] / jnp.where(cost > 0, cost, 1)
-        return results | self._loads(placement, realization)
+            gain, cost = paths.gain(placement), paths.cost.sum()
+            results |= {"gain": gain, "gain_share": gain / jnp.where(cost > 0, cost, 1)}
+        return results | self._loads(placement, scored, network.traits)
 
-    def _loads(self, placement: Placed, realization: Realization) -> Figures:
-        scored, traits, items = realization.scored, realization.network.traits, placement.shape[1]
+    def _loads(self, placement: Placed, scored: Array, traits: Traits | None) -> Figures:
+        items = placement.shape[1]
         digits = jnp.ones((1, items), jnp.int32) if self.digits is None else jnp.asarray(self.digits)
         held = jnp.stack([jnp.sum(jnp.where(placement, row[None, :], 0), axis=1, dtype=jnp.int32) for row in digits])
-        if traits is not None:
-            return {"held": held, "nodes": scored, "tier": traits.tier, "size": traits.size}
-        if self.digits is not None or items >= len(scored):
-            return {"held": held, "nodes": scored}
-        return {"nodes": jnp.zeros(items + 1, jnp.int32).at[held[0]].add(scored.astype(jnp.int32))}
-
-
-def _checksum(network: Network) -> Array:
-    """A number by which two runs can tell whether they met the same nodes."""
-    return jnp.sum(jnp.where(network.present[:, None], network.position, 0) ** 2)
+        if traits is None and self.digits is None and items < len(scored):
+            return {"nodes": jnp.zeros(items + 1, jnp.int32).at[held[0]].add(scored.astype(jnp.int32))}
+        return {"held": held, "nodes": scored} | ({} if traits is None else {"tier": traits.tier, "size": traits.size})
 
 
 class Snapshot(eqx.Module):
@@ -369,5 +330,5 @@ class Snapshot(eqx.Module):
 
     def __call__(
         self, key: PRNGKeyArray, realization: Realization, placement: Placed, spared: Placed | None
-    ) -> dict[str, Array]:
+    ) -> Figures:
         return {"position": realization.network.position, "present": realization.network.present, "held": placement}

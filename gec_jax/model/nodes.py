@@ -2,7 +2,6 @@
 
 import abc
 import math
-from numbers import Real
 from typing import ClassVar
 
 import jax
@@ -12,16 +11,13 @@ from jax.scipy.special import i0e
 from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 from numpy import ndarray
 
-from gec_jax.core.errors import InputError, flag
+from gec_jax.core.errors import InputError
 from gec_jax.core.gradients import varying
 from gec_jax.core.sample import NodeProcess, Pattern, Poisson, StationaryProcess
 from gec_jax.core.xla import device, one_at_a_time
 from gec_jax.limits import MAX_NODES
 
 _LARGE_MEAN = 2048.0
-DEFAULT_CLUSTER_SIZE = 5.0
-_MAX_CENTRES = 1_000_000_000  # Centres are numbered in 32 bits.
-DEFAULT_JITTER = 0.1  # In node spacings.
 _TAIL = 7.0  # Standard deviations; a Gaussian step in the plane is longer with probability 2e-11.
 MAX_GINIBRE_NODES = 2_000  # Time grows with the cube of the count, and memory with its square.
 _MAX_MODES = 10_000_000  # Past this, float32 no longer resolves the waves' phases.
@@ -107,16 +103,9 @@ class ClusterProcess(StationaryProcess):
     # The default `cluster_radius`, in node spacings 1/√density.
     default_radius: ClassVar[float]
 
-    def __init__(self, density: float, cluster_size: float | None = None, cluster_radius: float | None = None) -> None:
-        self.density = density
-        self.cluster_size = DEFAULT_CLUSTER_SIZE if cluster_size is None else cluster_size
+    def __init__(self, density: float, cluster_size: float = 5.0, cluster_radius: float | None = None) -> None:
+        self.density, self.cluster_size = density, cluster_size
         self.cluster_radius = self.default_radius / density**0.5 if cluster_radius is None else cluster_radius
-
-    def __check_init__(self) -> None:
-        for name in ("cluster_size", "cluster_radius"):
-            value = getattr(self, name)
-            if isinstance(value, Real) and not 0 < float(value) < math.inf:
-                raise InputError(f"{flag(name)} is {value}. Give a finite number above 0.")
 
     @abc.abstractmethod
     def scatter(self, key: PRNGKeyArray, size: int) -> Float[Array, "size 2"]:
@@ -144,11 +133,6 @@ class ClusterProcess(StationaryProcess):
 
     def buffer_size(self, side: float) -> int:
         mean = self.density * side**2
-        if mean / self.cluster_size > _MAX_CENTRES:
-            raise InputError(
-                f"--cluster-size {self.cluster_size:g} needs more than {_MAX_CENTRES:,} clusters. "
-                "Raise it, or use --nodes poisson, which such small clusters amount to."
-            )
         variance_ratio = 1 + self.cluster_size
         return math.ceil(mean + 4.5 * math.sqrt(mean * variance_ratio) + 4 * variance_ratio)
 
@@ -205,11 +189,7 @@ class Lattice(StationaryProcess):
 
     def __init__(self, density: float, jitter: float | None = None) -> None:
         self.density = density
-        self.jitter = DEFAULT_JITTER / density**0.5 if jitter is None else jitter
-
-    def __check_init__(self) -> None:
-        if isinstance(self.jitter, Real) and not 0 <= float(self.jitter) < math.inf:
-            raise InputError(f"--jitter is {self.jitter}. Give a finite distance in km, 0 or more.")
+        self.jitter = 0.1 / density**0.5 if jitter is None else jitter
 
     def sample(self, key: PRNGKeyArray, side: ArrayLike, size: int) -> Pattern:
         count_key, shift_key, jitter_key = jax.random.split(key, 3)
@@ -293,15 +273,7 @@ class Ginibre(StationaryProcess):
     Rounding depends on `size`, so now and then a larger buffer gives another, equally valid, pattern.
     """
 
-    repulsion: float
-
-    def __init__(self, density: float, repulsion: float | None = None) -> None:
-        self.density = density
-        self.repulsion = 1.0 if repulsion is None else repulsion
-
-    def __check_init__(self) -> None:
-        if isinstance(self.repulsion, Real) and not 0 < float(self.repulsion) <= 1:
-            raise InputError(f"--repulsion is {self.repulsion}. Give a number above 0 and at most 1.")
+    repulsion: float = 1.0
 
     def sample(self, key: PRNGKeyArray, side: ArrayLike, size: int) -> Pattern:
         total_key, keep_key, position_key, shift_key = jax.random.split(key, 4)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float64
@@ -12,14 +12,15 @@ from numpy.typing import NDArray
 from gec_jax.core.errors import InputError
 from gec_jax.core.traits import Traits
 
-_EQUATORIAL_RADIUS_KM = 6378.137
-_FLATTENING = 1 / 298.257223563
+if TYPE_CHECKING:
+    from pyproj import Proj
+
+Values = NDArray[np.float64]
+_EQUATORIAL_RADIUS_KM, _FLATTENING = 6378.137, 1 / 298.257223563
 # Lengths in km. An edge that bends by less than the first is straight; one shorter than the second is no edge.
 _STRAIGHT, _POINT = 1e-9, 1e-6
-Values = NDArray[np.float64]
 # Sites with their own sizes and ranges are grouped into few kinds, since each kind has its own parameters.
-_MAX_SIZE_GROUPS = 4
-_MAX_KINDS = 6
+_MAX_KINDS, _MAX_SIZE_GROUPS = 6, 4
 
 
 class Attribute(NamedTuple):
@@ -56,12 +57,18 @@ class Places:
     def __len__(self) -> int:
         return len(self.coordinates)
 
+    @property
+    def shares(self) -> Values:
+        """Each one's share of the requests."""
+        return np.full(len(self), 1 / len(self)) if self.weights is None else self.weights / self.weights.sum()
+
     def take(self, indices: np.ndarray) -> "Places":
         weights, rows = (None if values is None else values[indices] for values in (self.weights, self.rows))
         attributes = {name: Attribute(values[indices], unit) for name, (values, unit) in self.attributes.items()}
         ids = tuple(self.ids[index] for index in indices.tolist())
-        coordinates = self.coordinates[indices]
-        return replace(self, coordinates=coordinates, ids=ids, weights=weights, rows=rows, attributes=attributes)
+        return replace(
+            self, coordinates=self.coordinates[indices], ids=ids, weights=weights, rows=rows, attributes=attributes
+        )
 
     def weighted(self, weights: np.ndarray) -> "Places":
         return replace(self, weights=weights)
@@ -93,38 +100,32 @@ class Places:
         Lengths at a distance d from that middle stretch by up to (d / R)² / 6, which is 0.1% at 500 km, so
         distances between places come from `cartesian`.
         """
-        if not self.degrees:
-            return self.coordinates
-        from pyproj import Geod
-
-        centre = np.tile((self if about is None else about)._middle(), (len(self), 1))
         # Lists, because pyproj mistakes an array of one element for a scalar.
-        azimuth, _, metres = Geod(ellps="WGS84").inv(*centre.T.tolist(), *self.coordinates.T.tolist())
-        angle = np.radians(azimuth)
-        return np.column_stack([np.sin(angle), np.cos(angle)]) * np.asarray(metres)[:, None] / 1000
+        return (
+            np.column_stack((about or self)._map()(*self.coordinates.T.tolist())) if self.degrees else self.coordinates
+        )
 
     def at(self, planar: Float64[np.ndarray, "n 2"]) -> "Places":
         """The places at these positions on the map of `planar()`, numbered from 1."""
-        coordinates, ids = np.asarray(planar, float), tuple(map(str, range(1, len(planar) + 1)))
+        coordinates = np.asarray(planar, float)
         if self.degrees:
-            from pyproj import Geod
-
-            centre, (east, north) = np.tile(self._middle(), (len(planar), 1)), coordinates.T
-            azimuth, metres = np.degrees(np.arctan2(east, north)), 1000 * np.hypot(east, north)
-            longitude, latitude = centre.T.tolist()
-            ends = Geod(ellps="WGS84").fwd(longitude, latitude, azimuth.tolist(), metres.tolist())
-            coordinates = np.column_stack(ends[:2])
-        return Places(coordinates, self.degrees, ids)
+            coordinates = np.column_stack(
+                self._map()(coordinates[:, 0].tolist(), coordinates[:, 1].tolist(), inverse=True)
+            )
+        return Places(coordinates, self.degrees, tuple(map(str, range(1, len(planar) + 1))))
 
     def _up(self) -> Float64[np.ndarray, "n 3"]:
         longitude, latitude = np.radians(self.coordinates).T
         across = np.cos(latitude)
         return np.column_stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)])
 
-    def _middle(self) -> Float64[np.ndarray, " 2"]:
-        """The median direction, which neither the date line nor a few far places can move."""
+    def _map(self) -> "Proj":
+        """About the median direction, which neither the date line nor a few far places can move."""
+        from pyproj import Proj
+
         x, y, z = np.median(self._up(), axis=0)
-        return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+        longitude, latitude = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+        return Proj(proj="aeqd", lon_0=longitude, lat_0=latitude, ellps="WGS84", units="km")
 
 
 class LocalBoxes(NamedTuple):
@@ -281,9 +282,8 @@ def site_mix(names: Sequence[str], tier: NDArray[np.int32], ranges: Values, size
     """Return the mix of these sites. Each tier is split into kinds by size and then by range, where those vary."""
     label = np.zeros((len(tier), 3), int)
     label[:, 0] = tier
-    for number in range(max(1, len(names))):
-        own = tier == number
-        allowed = max(1, _MAX_KINDS // max(1, len(names)))
+    allowed = max(1, _MAX_KINDS // max(1, len(names)))
+    for own in (tier == number for number in range(max(1, len(names)))):
         by_size = _groups(sizes[own], min(_MAX_SIZE_GROUPS, max(2, allowed)))
         label[own, 1] = np.where(sizes[own] > 0, by_size, -1)
         label[own, 2] = _groups(ranges[own], min(3, max(1, allowed // (by_size.max() + 1))))

@@ -1,9 +1,7 @@
 """Who hears whom: the radio models, and the links among real places."""
 
-import functools
 import itertools
 import math
-from collections.abc import Callable
 from numbers import Real
 from types import ModuleType
 from typing import ClassVar, NamedTuple
@@ -27,6 +25,7 @@ from gec_jax.core.network import Links, Users, row_sums
 from gec_jax.core.xla import rows_at
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.places import Places
+from gec_jax.settings.scenario import RADIOS
 
 # With this many, a straight line between knots is within 10⁻⁶ of the curve.
 _KNOTS = 1 << 14
@@ -34,9 +33,12 @@ _KNOTS = 1 << 14
 _UNHEARD = 10.0
 # Powers are held within exp(± this), so that their sum fits float32.
 _LARGEST_LOG = 60.0
-# Fitting and tuning see the links that make up all but this share of what is heard. Scoring sees the others too.
-_FAINT_SHARE = 0.05
+# Lists among at most so many sites are padded to that length, so that a search seldom compiles again.
 _USUAL_NEIGHBOURS, _MOST_PADDED_SITES = 192, 32_768
+_HAS_JUMP = (
+    "This radio's chance has a cut-off or another step, so a gradient in positions, ranges, density or its own numbers "
+    "would miss the links that cross it. Round the step off, as gec_jax.SmoothDisc does with jax.nn.sigmoid."
+)
 
 
 class Coverage(eqx.Module):
@@ -115,15 +117,6 @@ class Gain(eqx.Module):
     rayleigh: bool = eqx.field(static=True)
     sigma: float | None
 
-    @classmethod
-    def of(cls, fading: str, shadowing_db: float) -> "Gain":
-        is_shadowed = isinstance(shadowing_db, jax.core.Tracer) or shadowing_db != 0
-        return cls(fading == "rayleigh", shadowing_db * math.log(10) / 10 if is_shadowed else None)
-
-    @property
-    def is_random(self) -> bool:
-        return self.rayleigh or self.sigma is not None
-
     def moment(self, order: float) -> float:
         return math.gamma(1 + order * self.rayleigh) * math.exp((order * (self.sigma or 0)) ** 2 / 2)
 
@@ -143,18 +136,13 @@ class SNR(Coverage):
     span: tuple[float, float] | None
 
     def __init__(self, path_loss: float, gain: Gain) -> None:
-        span, table = None, None
+        self.path_loss, self.gain, self.table, self.span = path_loss, gain, None, None
         if gain.rayleigh and gain.sigma is not None:
             xp: ModuleType = jnp if isinstance(gain.sigma, jax.Array) else np
-            span, normal = (-18 - 5 * gain.sigma, 4 + 8 * gain.sigma), np.linspace(-9, 9, 257)
-            weight = np.exp(-(normal**2) / 2)
-            needed = xp.linspace(*span, _KNOTS)[:-1, None] - gain.sigma * normal[None, :]
+            self.span, normal = (-18 - 5 * gain.sigma, 4 + 8 * gain.sigma), np.linspace(-9, 9, 257)
+            needed = xp.linspace(*self.span, _KNOTS)[:-1, None] - gain.sigma * normal[None, :]
             heard = xp.exp(-xp.exp(xp.minimum(needed, _UNHEARD)))
-            table = xp.append(xp.sum(heard * weight[None, :], axis=1) / weight.sum(), 0)
-        self.path_loss = path_loss
-        self.gain = gain
-        self.table = table
-        self.span = span
+            self.table = xp.append(xp.average(heard, axis=1, weights=xp.exp(-(normal**2) / 2)), 0)
 
     def chance(self, ratio: Float[Array, " links"]) -> Float[Array, " links"]:
         needed = self.path_loss * jnp.log(jnp.maximum(ratio, 1e-30))
@@ -201,13 +189,9 @@ class SINR(Coverage):
     def heard(
         self, ratio: Float[Array, "users nodes"], uniforms: tuple[Array, Array, Array], far_field: ArrayLike
     ) -> Bool[Array, "users nodes"]:
-        sends = jnp.isfinite(ratio)
-        log_power = -self.path_loss * jnp.log(ratio)
-        if self.gain.is_random:
-            log_power += self.gain.log_from(*uniforms[:2])
-        band = jnp.zeros(ratio.shape, jnp.int32)
-        if self.bands > 1:
-            band = jnp.minimum((uniforms[2] * self.bands).astype(band.dtype), self.bands - 1)
+        log_power = self.gain.log_from(*uniforms[:2]) - self.path_loss * jnp.log(ratio)
+        sends, band = jnp.isfinite(ratio), jnp.minimum((uniforms[2] * self.bands).astype(jnp.int32), self.bands - 1)
+        band = band if self.bands > 1 else jnp.zeros_like(band)  # Spares the compiled code a random number.
         power = jnp.where(sends, jnp.exp(jnp.clip(log_power, -_LARGEST_LOG, _LARGEST_LOG)), 0)
 
         def on_band(number: Array, heard: Array) -> Array:
@@ -252,39 +236,21 @@ class SINR(Coverage):
         return self.threshold**order * self.gain.moment(order) * ring / self.bands
 
 
-class RadioOptions(NamedTuple):
-    """The settings of the named models, with `shadowing` and `threshold` in dB."""
-
-    path_loss: float = 4.0
-    fading: str = "none"
-    shadowing: float = 0.0
-    threshold: float = 0.0
-    no_noise: bool = False
-    reuse: int = 1
-
-
-def coverage_of(radio: object, options: RadioOptions) -> Coverage:
-    """The model of that name, or the one that was given."""
-    if isinstance(radio, str) and radio in MODELS:
-        return MODELS[radio](options)
-    if not isinstance(radio, Coverage):
+def coverage_of(
+    radio: object, path_loss: float, fading: str, shadowing: float, threshold: float, no_noise: bool, reuse: int
+) -> Coverage:
+    """The model of that name, or the one that was given. `shadowing` and `threshold` are in dB."""
+    if isinstance(radio, Coverage):
+        return radio
+    if not isinstance(radio, str) or radio not in RADIOS:
         raise InputError(
-            f"radio is {radio!r:.60}. Give one of {', '.join(MODELS)}, or an instance of a gec_jax.Coverage."
+            f"radio is {radio!r:.60}. Give one of {', '.join(RADIOS)}, or an instance of a gec_jax.Coverage."
         )
-    return radio
-
-
-def _snr(options: RadioOptions) -> Coverage:
-    gain = Gain.of(options.fading, options.shadowing)
-    return SNR(options.path_loss, gain) if gain.is_random else Disc()
-
-
-def _sinr(options: RadioOptions) -> Coverage:
-    gain, threshold = Gain.of(options.fading, options.shadowing), 10 ** (options.threshold / 10)
-    return SINR(options.path_loss, gain, threshold, float(not options.no_noise), options.reuse)
-
-
-MODELS: dict[str, Callable[[RadioOptions], Coverage]] = {"disc": lambda options: Disc(), "snr": _snr, "sinr": _sinr}
+    is_shadowed = isinstance(shadowing, jax.core.Tracer) or shadowing != 0
+    gain = Gain(fading == "rayleigh", shadowing * math.log(10) / 10 if is_shadowed else None)
+    if radio == "sinr":
+        return SINR(path_loss, gain, 10 ** (threshold / 10), float(not no_noise), reuse)
+    return SNR(path_loss, gain) if radio == "snr" and (gain.rayleigh or is_shadowed) else Disc()
 
 
 class Reception(eqx.Module):
@@ -299,16 +265,12 @@ class Reception(eqx.Module):
         return self.coverage.is_disc and self.up is None
 
     @property
-    def couples_links(self) -> bool:
-        return self.coverage.couples_links
-
-    @property
     def share_up(self) -> ArrayLike:
         return 1.0 if self.up is None else self.up
 
     def hear(self, users: Users, ranges: ArrayLike) -> Users:
         """Give each link its chance, if it has one by itself. `ranges` is one for all nodes or one for each."""
-        if self.is_deterministic or self.couples_links:
+        if self.is_deterministic or self.coverage.couples_links:
             return users
         _, _, node, distance = users.coverage
         is_link = jnp.isfinite(distance)
@@ -322,14 +284,36 @@ class Reception(eqx.Module):
             chance = jnp.where(chance > 1, 1, jnp.where(chance < 0, 0, chance))
         return users._replace(chance=jnp.where(is_link, chance * self.share_up, 0))
 
-    def relink(self, users: Users, ranges: ArrayLike) -> Users:
-        """`hear`, for users who may also be linked to nodes that are out of range."""
+    def relink(self, users: Users, ranges: ArrayLike, jumps: ArrayLike) -> Users:
+        """`hear`, for users who may also be linked to nodes that are out of range.
+
+        If the radio's chance `jumps`, a gradient would miss the links that cross the step.
+        """
+        causes = users.coverage.distance, ranges, self.coverage
         if self.coverage.is_disc:
             links = users.coverage.within(_of_links(ranges, users.coverage.node))
             heard = row_sums(links._replace(distance=jnp.isfinite(links.distance).astype(links.distance.dtype)))
             links = links._replace(distance=without_gradient(links.distance, ranges, NO_GRADIENT))
-            users = users._replace(coverage=links, heard=heard.astype(jnp.int32))
-        return self.hear(users, ranges)
+            return self.hear(users._replace(coverage=links, heard=heard.astype(jnp.int32)), ranges)
+        return users._replace(
+            chance=without_gradient(jnp.asarray(self.hear(users, ranges).chance), causes, _HAS_JUMP, jumps)
+        )
+
+    def has_jump(self) -> ArrayLike:
+        """Whether a radio of the user's has a step in its chance, which stays however narrowly it is bracketed."""
+        if self.coverage.couples_links or type(self.coverage).chance.__module__.startswith("gec_jax."):
+            return False
+        # A radio whose numbers are known is judged at once, even under `jit`.
+        with jax.ensure_compile_time_eval():
+            ratios = jnp.geomspace(1e-2, 1e2, 4097)
+            low, high = ratios[:-1], ratios[1:]
+            for _ in range(12):
+                middle = (low + high) / 2
+                first, second = jnp.abs(
+                    jnp.diff(jnp.stack(list(map(self.coverage.chance, (low, middle, high)))), axis=0)
+                )
+                low, high = jnp.where(first > second, low, middle), jnp.where(first > second, middle, high)
+            return jnp.maximum(first, second).max() > 1e-3
 
     def draw(
         self,
@@ -371,16 +355,13 @@ class Profile(NamedTuple):
         """The least ratio beyond which no link is likelier than that."""
         return float(self.ratio[np.argmax(self.highest <= chance)])
 
-    @property
-    def rough_cutoff(self) -> float:
-        return self.leaving(_FAINT_SHARE * self.beyond[0])
-
 
 def profile_of(reception: Reception) -> Profile:
     up, name = reception.share_up, type(reception.coverage).__name__
     if reception.coverage.is_disc:
         return Profile(np.array([1e-9, 1.0]), np.array([up or 1e-300, 0.0]), np.array([np.inf, 0.0]))
-    edges = _edges()
+    # Rings so thin that even a step in the chance moves its integral by under 10⁻⁴. One edge is at 1.
+    edges = np.exp(np.arange(-9 << 14, (12 << 14) + 1) / (1 << 14))
     chance = np.asarray(_chance(reception.coverage, np.sqrt(edges[1:] * edges[:-1])), float)
     if chance.shape != (len(edges) - 1,) or not np.all((chance >= 0) & (chance <= 1 + 1e-6)):
         raise InputError(f"{name}.chance must return a probability from 0 to 1 for each ratio that it is given.")
@@ -392,12 +373,6 @@ def profile_of(reception: Reception) -> Profile:
     area = up * chance * np.diff(edges**2)
     beyond, highest = np.cumsum(area[::-1])[::-1], np.maximum.accumulate(up * chance[::-1])[::-1]
     return Profile(edges, np.append(beyond, 0), np.append(highest, 0))
-
-
-@functools.cache
-def _edges() -> NDArray[np.float64]:
-    """Rings so thin that even a step in the chance moves its integral by under 10⁻⁴. One edge is at 1."""
-    return np.exp(np.arange(-9 << 14, (12 << 14) + 1) / (1 << 14))
 
 
 @jax.jit
@@ -416,13 +391,9 @@ def site_links(sites: cKDTree, radius: float | NDArray, points: cKDTree | None =
     if points is None:
         row, site, distance = (values[row != site] for values in (row, site, distance))
     table = coo_array((distance, (row, site)), shape=(rows.n, sites.n)).tocsr()
-    # Lists among sites are padded to hold most of what a search will ask for, so it seldom recompiles.
-    least = (
-        sites.n * min(sites.n, _USUAL_NEIGHBOURS)
-        if points is None and radii.any() and sites.n <= _MOST_PADDED_SITES
-        else 0
-    )
-    return links_of_pairs(np.diff(table.indptr), table.indices, table.data, least)
+    is_padded = points is None and radii.any() and sites.n <= _MOST_PADDED_SITES
+    least = is_padded * sites.n * min(sites.n, _USUAL_NEIGHBOURS)
+    return links_of_pairs(np.diff(table.indptr), table.indices, table.data, int(least))
 
 
 def close_pairs(
@@ -466,8 +437,11 @@ def links_of_pairs(length: NDArray, node: NDArray, distance: NDArray, least_size
     return Links._make((start, length.astype(np.int32), node, np.pad(distance, padding, constant_values=np.inf)))
 
 
-def nearest_first(users: Users, site_order: NDArray[np.intp]) -> tuple[NDArray, NDArray, NDArray[np.float64]]:
-    """For each link that may be the nearest that its user hears: the user, its entry, and the chance of that."""
+def nearest_chances(users: Users, site_order: NDArray[np.intp]) -> tuple[NDArray, NDArray, NDArray[np.float64]]:
+    """For each link that may be the nearest that its user hears: the user, its entry, and the chance of that.
+
+    Of sites that are equally near, the first in the file counts.
+    """
     start, length, node, distance = map(np.asarray, users.coverage)
     user = np.repeat(np.arange(len(length)), length)
     first = (np.cumsum(length) - length)[user]

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.model.grouping import density
-from gec_jax.model.hearing import HeardSizes, sizes_of_counts
-from gec_jax.model.places import Mix, alike_mix
+from gec_jax.model.hearing import HeardSizes
+from gec_jax.model.places import Mix
 
 
 class HeardByKind(NamedTuple):
@@ -50,32 +50,20 @@ class Survey:
     # The bias that truncated neighbour lists may cause: in the hit rate, and relative to the mean cache.
     tolerance: float
     # The size of each item, in the unit of the budget; None if each takes one slot.
-    sizes: NDArray[np.float64] | None = None
-    # The tiers, ranges and sizes of the nodes; None if all are alike.
-    mix: Mix | None = None
-    _by_kind: HeardByKind | None = None
-    _rooms: HeardSizes | None = None
-    _is_coupled: bool = False
+    sizes: NDArray[np.float64] | None
+    # The tiers, ranges and sizes of the nodes, and the total size of those that a request hears.
+    node_mix: Mix
+    heard_sizes: HeardSizes
+    # How many nodes of each kind the users hear; None if all nodes are alike.
+    heard_by_kind: HeardByKind | None
+    # True under interference or `serve="nearest"`, where even Poisson nodes are not heard in Poisson numbers.
+    couples_links: bool
     # True if the items are bundles or levels that stand for a larger catalogue.
     grouped: bool = False
 
     @property
-    def couples_links(self) -> bool:
-        """True under interference, where even Poisson nodes are not heard in Poisson numbers."""
-        return self._is_coupled
-
-    @property
-    def heard_by_kind(self) -> HeardByKind | None:
-        """Where nodes differ, how many of each kind the users hear."""
-        return self._by_kind
-
-    @functools.cached_property
-    def node_mix(self) -> Mix:
-        return self.mix or alike_mix(self.range)
-
-    @property
-    def heard_sizes(self) -> HeardSizes:
-        return self.rooms
+    def mix(self) -> Mix | None:
+        return None if self.node_mix.are_alike else self.node_mix
 
     @functools.cached_property
     def item_sizes(self) -> NDArray[np.float64]:
@@ -90,7 +78,7 @@ class Survey:
     @property
     def max_budget(self) -> float:
         """The budget with which every node could store everything."""
-        return self.total if self.mix is None else math.ceil(self.total / self.mix.smallest)
+        return math.ceil(self.total / self.node_mix.smallest) if self.node_mix.has_sizes else self.total
 
     @property
     def ample(self) -> float:
@@ -109,13 +97,11 @@ class Survey:
 
     @property
     def rooms(self) -> HeardSizes:
-        return self._rooms or sizes_of_counts(self.coverage)
+        return self.heard_sizes
 
     def mean_budget(self, budget: float) -> float:
         """The mean capacity of a node, if one of size 1 has this `budget` and none has more than it can fill."""
-        if self.mix is None:
-            return min(budget, self.total)
-        return float(self.mix.share @ np.minimum(self.mix.rows.size * budget, self.total))
+        return float(self.node_mix.share @ np.minimum(self.node_mix.rows.size * budget, self.total))
 
     @property
     def items(self) -> int:

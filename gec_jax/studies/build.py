@@ -3,6 +3,7 @@
 import functools
 import logging
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,16 +14,16 @@ from gec_jax.core.errors import InputError
 from gec_jax.core.sample import NodeProcess
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.random_nodes import MOST_BIAS, RandomScenario, window_for
-from gec_jax.engine.scenario import Radio, Scenario
+from gec_jax.engine.scenario import Scenario
 from gec_jax.engine.simulator import Effort, Simulator
 from gec_jax.engine.sites import SiteScenario
 from gec_jax.engine.steps import MultiHop
-from gec_jax.engine.stream import NetworkCache, Purpose
+from gec_jax.engine.stream import NetworkCache, Purpose, Streams
 from gec_jax.files.parameters import Saved
 from gec_jax.model.hearing import share_outside_extent
 from gec_jax.model.nodes import PROCESSES, GivenPatterns, Superposition
-from gec_jax.model.places import Places
-from gec_jax.model.radio import RadioOptions, Reception, coverage_of
+from gec_jax.model.places import Places, alike_mix
+from gec_jax.model.radio import Reception, coverage_of
 from gec_jax.model.survey import Neighbourhood
 from gec_jax.model.traffic import Requests, Traffic, TrafficField, fit_grid
 from gec_jax.policies import POLICIES, policy_class, policy_name
@@ -55,39 +56,34 @@ def build_scenario(request: Request[Setup], map_seed: int | None = None) -> Scen
     settings, sites, mix = request.settings, request.sites, request.mix
     periods = [Requests(period.catalogue, weigh=settings.weigh, tastes=period.tastes) for period in request.periods]
     requests = Requests(request.catalogue, settings.tilt, settings.weigh, request.tastes, periods)
-    radio = Radio(
-        _reception(settings), request.range, settings.part(Truncation).tolerance, mix, settings.serve == "nearest"
-    )
+    mix = mix or alike_mix(request.range, 1 if sites is None else len(sites))
+    given: dict[str, Any] = {"node_mix": mix, "reception": _reception(settings), "range": request.range}
+    given |= {"nearest_only": settings.serve == "nearest", "tolerance": settings.part(Truncation).tolerance}
+    given |= {"requests": requests, "users": request.users}
     if sites is not None:
-        extent = float(np.ptp(sites.planar(), axis=0).max()) + 2 * radio.range
-        traffic = _traffic(settings, extent, False, map_seed)
-        are_sites = isinstance(settings, Tracing) and "site" in settings.location_columns
-        on_sites = SiteScenario(
-            sites, radio, requests, traffic, request.users, request.links, users_are_sites=are_sites
-        )
+        traffic = _traffic(settings, float(np.ptp(sites.planar(), axis=0).max()) + 2 * request.range, False, map_seed)
         if settings.is_served and request.users is None and sites.box is None:
-            _warn_of_demand_outside(sites, np.broadcast_to(radio.range if mix is None else mix.rows.range, len(sites)))
-        return on_sites
+            _warn_of_demand_outside(sites, mix.rows.range)
+        are_sites = isinstance(settings, Tracing) and "site" in settings.location_columns
+        return SiteScenario(sites=sites, traffic=traffic, links=request.links, users_are_sites=are_sites, **given)
     pattern = settings.part(RandomNodes)
     process = _process(pattern, settings.tier)
     is_torus_asked = pattern.edge == "torus" and process.wraps and pattern.is_given(RandomNodes.side)
     may_widen = not pattern.is_given(RandomNodes.side) and (request.users is None or pattern.edge == "torus")
     for widening in _WIDENINGS if may_widen else _WIDENINGS[:1]:
-        window = window_for(process, widening * pattern.side, pattern.edge, radio.range)
-        scenario = RandomScenario(process, window, radio, requests, None, request.users, is_torus_asked=is_torus_asked)
+        window = window_for(process, widening * pattern.side, pattern.edge, request.range)
+        scenario = RandomScenario(process=process, window=window, may_be_plane=not is_torus_asked, **given)
         if not (settings.is_served and _is_too_biased(scenario, scenario.coverage_bias)):
             break
     else:
-        remedy = "Give a larger --side" + (
-            "." if window.periodic or pattern.edge == "middle" else " and --edge middle."
-        )
+        edge = "" if window.periodic or pattern.edge == "middle" else " and --edge middle"
         raise InputError(
             f"Users hear nodes farther away than a window of {window.side:.4g} km can show, which may move the hit "
-            f"rate by up to {scenario.coverage_bias:.2g}. {remedy}"
+            f"rate by up to {scenario.coverage_bias:.2g}. Give a larger --side{edge}."
         )
     if widening > 1:
         _log.info(f"The window is {window.side:.4g} km wide, so that it holds the far nodes that matter.")
-    if not scenario.is_plane and scenario.coverage_bias > max(MOST_BIAS, radio.tolerance):
+    if not scenario.is_plane and scenario.coverage_bias > max(MOST_BIAS, scenario.tolerance):
         _log.warning(
             f"Leaving out far nodes may move the hit rate by up to {scenario.coverage_bias:.2g}. Raise --side."
         )
@@ -97,7 +93,7 @@ def build_scenario(request: Request[Setup], map_seed: int | None = None) -> Scen
 
 def _is_too_biased(scenario: Scenario, bias: float) -> bool:
     """A torus of a given side is what was asked for. Any other window must do for the plane."""
-    return scenario.is_plane and bias > max(MOST_BIAS, scenario.radio.tolerance)
+    return scenario.is_plane and bias > max(MOST_BIAS, scenario.tolerance)
 
 
 def _warn_of_demand_outside(sites: Places, ranges: NDArray[np.float64]) -> None:
@@ -112,10 +108,8 @@ def _warn_of_demand_outside(sites: Places, ranges: NDArray[np.float64]) -> None:
 
 
 def _reception(settings: Setup) -> Reception:
-    options = RadioOptions(
-        settings.exponent, settings.fading, settings.shadowing, settings.threshold, settings.no_noise, settings.reuse
-    )
-    coverage = coverage_of(settings.radio, options)
+    options = settings.fading, settings.shadowing, settings.threshold, settings.no_noise, settings.reuse
+    coverage = coverage_of(settings.radio, settings.exponent, *options)
     if coverage.most_heard == 1:
         _log.info(
             "Under this radio a user hears at most one node, so no policy beats most-popular. With --radio sinr, "
@@ -152,17 +146,9 @@ def build_simulator(request: Request[Setup], *, share: bool = False, once: bool 
     if request.held_out is not None:
         with without_notes():  # They are the same as for the first part.
             later = build_simulator(request.with_demand(request.held_out.later), share=share, once=once)
-    return Simulator(
-        build_scenario(request, seed if once else None),
-        seed,
-        settings.part(Truncation).tolerance,
-        NetworkCache() if share else None,
-        settings.part(Reporting).tell,
-        bundles_of(settings),
-        settings.part(Cut).cut_to,
-        _PLACING_ALLOWANCE if once else 1,
-        later,
-    )
+    streams = Streams(build_scenario(request, seed if once else None), seed, NetworkCache() if share else None)
+    progress, allowance = settings.part(Reporting).tell, _PLACING_ALLOWANCE if once else 1
+    return Simulator(streams, progress, bundles_of(settings), settings.part(Cut).cut_to, allowance, later)
 
 
 def effort_of(settings: Sampling) -> Effort:
@@ -193,7 +179,7 @@ def build_plan(settings: PolicyChoice, saved: Saved | None, simulator: Simulator
 
 def warn_of_truncation(name: str, bounds: Neighbourhood, cache_mean: float, simulator: Simulator) -> None:
     """Say what exclusion beyond the window could change, and refuse a hit rate that is meant for the plane."""
-    allowed, scenario = _NOTABLE * simulator.tolerance, simulator.scenario
+    allowed, scenario = _NOTABLE * simulator.scenario.tolerance, simulator.scenario
     is_notable = bounds.hit_bias > allowed or bounds.missed_deletions > allowed * cache_mean
     if bounds.reach <= scenario.true_reach or not is_notable:
         return
@@ -211,7 +197,7 @@ def multi_hop_for(scenario: Scenario, hops: int, path_loss: float) -> MultiHop:
     """Link costs in closed form for Poisson nodes far from any edge, and measured for all others."""
     if hops >= scenario.nodes:
         raise InputError(f"--hops {hops} needs {hops + 1} nodes, and the network has {scenario.nodes:g}. Lower --hops.")
-    if scenario.spacing**path_loss < 1 / _LARGEST_COST or scenario.longest_link**path_loss > _LARGEST_COST:
+    if scenario.spacing**path_loss < 1 / _LARGEST_COST or scenario.diameter**path_loss > _LARGEST_COST:
         raise InputError(f"At these distances, --path-loss {path_loss:g} gives costs beyond float32. Lower it.")
     if scenario.process is None:
         return MultiHop(hops, path_loss)

@@ -1,10 +1,8 @@
 """Realizations for the user's own JAX code: `gec_jax.sampler` draws them, and `gec_jax.realize` takes positions."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from numbers import Real
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,7 +22,7 @@ from gec_jax.core.xla import rows_at
 from gec_jax.engine.scenario import Needs, Scenario
 from gec_jax.engine.stream import Streams
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.radio import Coverage, RadioOptions, Reception, coverage_of
+from gec_jax.model.radio import Coverage, Reception, coverage_of
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import Policy
 from gec_jax.policies.independent import Bernoulli
@@ -41,19 +39,6 @@ _NO_DENSITY_GRADIENT = (
 )
 # Sums of many such numbers still fit float32.
 _LARGEST = 1e30
-_LEAST_JUMP = 1e-3
-_HAS_JUMP = (
-    "This radio's chance has a cut-off or another step, so a gradient in positions, ranges, density or its own numbers "
-    "would miss the links that cross it. Round the step off, as gec_jax.SmoothDisc does with jax.nn.sigmoid."
-)
-
-
-class _Kind(NamedTuple):
-    """What selects a compiled program. Poisson nodes on a torus are `scale_free`: stretched, they are only sparser."""
-
-    scale_free: bool
-    weighs_bytes: bool
-    radio_jumps: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,22 +48,26 @@ class _Built:
     survey: Survey
     policy: Policy | None
     neighbourhood: Neighbourhood
-    kind: _Kind
-    limits: dict[str, NDArray[np.float64] | str]
+    limits: dict[str, NDArray | str]
 
 
-class _Arrays(NamedTuple):
+class _Drawing(eqx.Module):
+    """What draws a realization. Poisson nodes on a torus are `scale_free`: stretched, they are only sparser."""
+
     layout: Layout
     catalogue: CatalogueArrays
     reception: Reception
     range: float
     reach_check: ReachCheck | None
+    scale_free: bool = eqx.field(static=True)
+    weighs_bytes: bool = eqx.field(static=True)
+    radio_jumps: bool = eqx.field(static=True)
 
 
 class Sampler(eqx.Module):
     """Draws realizations of one scenario. It is a pytree, so it may be an argument of a jitted function."""
 
-    _arrays: _Arrays
+    _drawing: _Drawing
     _built: _Built = eqx.field(static=True)
 
     @property
@@ -99,7 +88,7 @@ class Sampler(eqx.Module):
     @property
     def window(self) -> Window | None:
         """The square of a random network, for `MultiHop`; None for real sites."""
-        return getattr(self._arrays.layout.stages.get("nodes"), "window", None)
+        return getattr(self._drawing.layout.stages.get("nodes"), "window", None)
 
     def sample(
         self,
@@ -116,7 +105,7 @@ class Sampler(eqx.Module):
         """
         given = {"density": density, "range": range, "zipf": zipf}
         checked = {name: self._checked(name, value) for name, value in given.items() if value is not None}
-        drawn = _sample(self._arrays, self._built.kind, key, **checked)
+        drawn = _sample(self._drawing, key, **checked)
         return drawn._replace(network=listed_for(self.policy, drawn.network))
 
     def _checked(self, name: str, given: ArrayLike) -> Array:
@@ -139,112 +128,99 @@ def run(request: Request[SamplerSettings]) -> Sampler:
         plan = build_plan(settings, request.saved, simulator)[1]
         policy, neighbourhood = plan.policy, plan.policy.neighbourhood(plan.survey)
         needs = Needs(min(neighbourhood.reach, plan.survey.diameter), policy.users_per_disc, merged=policy.merges_users)
-    layout = Streams(scenario, 0, headroom=settings.headroom).layout(needs)
-    check = _reach_check(plan.survey, needs.reach)
-    arrays = _Arrays(layout, simulator.offer(plan), scenario.radio.reception, scenario.range, check)
+    survey, check, reception = plan.survey, None, scenario.reception
+    if needs.reach < survey.diameter:
+        radii = radii_to_check(needs.reach, survey.spacing, survey.diameter)
+        check = ReachCheck(radii, jnp.asarray(survey.neighbours_within(np.asarray(radii, float))), survey.tolerance)
     is_uniform = scenario.users is None and scenario.traffic is None
     is_endless = scenario.poisson_density is not None and scenario.window is not None and scenario.window.periodic
-    jumps = bool(has_jump(scenario.radio.reception.coverage))
-    kind = _Kind(is_uniform and is_endless, scenario.requests.weigh == "bytes", jumps)
-    return Sampler(arrays, _Built(plan.survey, policy, neighbourhood, kind, _limits(request, scenario, needs)))
+    layout = Streams(scenario, 0, headroom=settings.headroom).layout(needs)
+    static = is_uniform and is_endless, scenario.requests.weigh == "bytes", bool(reception.has_jump())
+    drawing = _Drawing(layout, simulator.offer(plan), reception, scenario.range, check, *static)
+    return Sampler(drawing, _Built(survey, policy, neighbourhood, _limits(request.settings, scenario, needs)))
 
 
-def _reach_check(survey: Survey, reach: float) -> ReachCheck | None:
-    if reach >= survey.diameter:
-        return None
-    radii = radii_to_check(reach, survey.spacing, survey.diameter)
-    return ReachCheck(radii, jnp.asarray(survey.neighbours_within(np.asarray(radii, float))), survey.tolerance)
-
-
-def _limits(
-    request: Request[SamplerSettings], scenario: Scenario, needs: Needs
-) -> dict[str, NDArray[np.float64] | str]:
-    limits: dict[str, NDArray[np.float64] | str] = {"range": np.array(scenario.range), "zipf": np.array(100.0)}
-    if (mix := scenario.mix) is not None:
-        limits["range"] = np.array([mix.rows.range[mix.rows.tier == tier].min() for tier in range(mix.tiers)])
-    if scenario.process is None or isinstance(request.settings.nodes, np.ndarray):
-        limits["density"] = "its nodes are given"
-    else:
+def _limits(settings: SamplerSettings, scenario: Scenario, needs: Needs) -> dict[str, NDArray | str]:
+    tier, _, ranges, _ = scenario.node_mix.rows
+    limits: dict[str, NDArray | str] = {"density": "its nodes are given", "zipf": np.array(100.0)}
+    by_tier = np.array([ranges[tier == number].min() for number in range(scenario.node_mix.tiers)])
+    limits["range"] = by_tier[0] if scenario.node_mix.are_alike else by_tier
+    if scenario.process is not None and not isinstance(settings.nodes, np.ndarray):
         limits["density"] = np.array(scenario.process.density)
-    if request.links is not None:
+    if settings.links is not None:
         limits["range"] = "its links are listed in a file"
     elif scenario.has_fixed_nodes and scenario.users is None:
         limits["range"] = "its users fill the area that the sites cover. Give it `users`"
     elif needs.users_per_disc and scenario.sample_users(needs)[1]:
         limits["range"] = "its policy merges the users who hear the same nodes. Build one sampler for each range"
-    if scenario.has_interference or scenario.radio.nearest_only:
-        cause = "interference" if scenario.has_interference else "the nearest node that is heard"
+    if scenario.couples_links or scenario.nearest_only:
+        cause = "the nearest node that is heard" if scenario.nearest_only else "interference"
         limits["density"] = limits["range"] = f"{cause} depends on it. Build one sampler for each value"
-    if request.settings.popularity is not None or scenario.requests.tilt != "none":
+    if settings.popularity is not None or scenario.requests.tilt != "none":
         limits["zipf"] = "its popularity is given or tilted"
     return limits
 
 
-@functools.partial(jax.jit, static_argnames="kind")
+@jax.jit
 def _sample(
-    arrays: _Arrays,
-    kind: _Kind,
+    drawing: _Drawing,
     key: PRNGKeyArray,
     density: Array | None = None,
     range: Array | None = None,
     zipf: Array | None = None,
 ) -> Realization:
-    layout, check = arrays.layout, arrays.reach_check
+    layout, check = drawing.layout, drawing.reach_check
     if density is not None:
         process, fixed = layout.stages["nodes"].process, lax.stop_gradient(density)  # type: ignore[attr-defined]
         layout = eqx.tree_at(lambda old: old.stages["nodes"].process, layout, process.with_density(fixed))
         check = check and check._replace(counts=check.counts * fixed / process.density)
-    drawn = layout.sample(key, arrays.catalogue)
-    drawn = drawn._replace(network=drawn.network._replace(reach_check=check))
+    drawn = layout.sample(key, drawing.catalogue)
+    drawn = _changed(drawn, reach_check=check)
     if density is not None:
-        drawn = _stretched(drawn, density, kind.scale_free)
+        drawn = _stretched(drawn, density, drawing.scale_free)
     if density is not None or range is not None:
-        drawn = _relinked(drawn, arrays, range, kind.radio_jumps)
-    return drawn if zipf is None else _with_zipf(drawn, zipf, kind.weighs_bytes)
+        # Links were drawn at the sampler's own range, so they include those of any shorter one.
+        traits, ranges = drawn.network.traits, drawing.range if range is None else range
+        if traits is not None:
+            ranges = traits.range if range is None else rows_at(jnp.atleast_1d(range), traits.tier)
+            traits = traits._replace(range=ranges)
+        drawn = _changed(
+            drawn, lambda users: drawing.reception.relink(users, ranges, drawing.radio_jumps), traits=traits
+        )
+        drawn = drawn._replace(controls=jnp.zeros(0))  # They have mean zero only in the sampler's own scenario.
+    if zipf is None:
+        return drawn
+    weights = jnp.exp(-zipf * jnp.log(jnp.arange(1, drawn.network.shape[1] + 1, dtype=zipf.dtype)))
+    weights *= drawn.network.sizes if drawing.weighs_bytes and drawn.network.sizes is not None else 1
+    shares = weights / weights.sum()
+    return _changed(drawn, lambda users: users._replace(popularity=shares[None, :]), popularity=shares)
 
 
 def _stretched(drawn: Realization, density: Array, scale_free: bool) -> Realization:
     """The same realization, whose distances shrink as 1 / √density under differentiation."""
-    stretch = jnp.sqrt(lax.stop_gradient(density) / density)
+    network, stretch = drawn.network, jnp.sqrt(lax.stop_gradient(density) / density)
 
     def stretched(links: Links) -> Links:
-        if not scale_free:
-            return links._replace(distance=without_gradient(links.distance, density, _NO_DENSITY_GRADIENT))
-        return links.stretched(stretch)
+        if scale_free:
+            return links.stretched(stretch)
+        return links._replace(distance=without_gradient(links.distance, density, _NO_DENSITY_GRADIENT))
 
-    position = without_gradient(drawn.network.position, density, _NO_DENSITY_GRADIENT)
-    # The reach keeps its value and its slope of 0. That it depends on the density tells a policy that nodes cross it.
-    reach = drawn.network.reach + 0 * stretch
-    network = drawn.network._replace(position=position, neighbours=stretched(drawn.network.neighbours), reach=reach)
-    return _with_users(drawn._replace(network=network), lambda old: old._replace(coverage=stretched(old.coverage)))
-
-
-def _relinked(drawn: Realization, arrays: _Arrays, new_range: Array | None, jumps: bool) -> Realization:
-    """Links were drawn at the sampler's own range, so they include those of any shorter one."""
-    network, traits = drawn.network, drawn.network.traits
-    if traits is None:
-        ranges = arrays.range if new_range is None else new_range
-    else:
-        ranges = traits.range if new_range is None else rows_at(jnp.atleast_1d(new_range), traits.tier)
-        network = network._replace(traits=traits._replace(range=ranges))
-    # The control variates have mean zero only in the sampler's own scenario.
-    drawn = drawn._replace(network=network, controls=jnp.zeros(0))
-    return _with_users(drawn, lambda users: relinked(arrays.reception, users, ranges, jumps))
+    return _changed(
+        drawn,
+        lambda users: users._replace(coverage=stretched(users.coverage)),
+        position=without_gradient(network.position, density, _NO_DENSITY_GRADIENT),
+        neighbours=stretched(network.neighbours),
+        # It keeps its value and its slope of 0. That it depends on the density tells a policy that nodes cross it.
+        reach=network.reach + 0 * stretch,
+    )
 
 
-def _with_zipf(drawn: Realization, zipf: Array, weighs_bytes: bool) -> Realization:
-    shares = jnp.exp(-zipf * jnp.log(jnp.arange(1, drawn.network.shape[1] + 1, dtype=zipf.dtype)))
-    if weighs_bytes and drawn.network.sizes is not None:
-        shares *= drawn.network.sizes
-    shares /= shares.sum()
-    drawn = drawn._replace(network=drawn.network._replace(popularity=shares))
-    return _with_users(drawn, lambda users: users._replace(popularity=shares[None, :]))
-
-
-def _with_users(drawn: Realization, change: Callable[[Users], Users]) -> Realization:
-    """Change the users who score a placement, and any that the policy sees."""
-    seen = None if drawn.network.users is None else change(drawn.network.users)
-    return drawn._replace(network=drawn.network._replace(users=seen), users=change(drawn.users))
+def _changed(
+    drawn: Realization, change: Callable[[Users], Users] = lambda users: users, **fields: object
+) -> Realization:
+    """With other `fields` in the network, and a `change` in the users who score it and in any that a policy sees."""
+    network = drawn.network._replace(users=drawn.network.users and change(drawn.network.users), **fields)
+    return drawn._replace(network=network, users=change(drawn.users))
 
 
 def realize(
@@ -287,8 +263,9 @@ def realize(
     count = len(nodes)
     if (pairs := count * (count + len(users))) > MAX_LINKS:
         raise InputError(f"realize would hold {pairs:,} pairs, and the limit is {MAX_LINKS:,}. Use gec_jax.sampler.")
-    options = RadioOptions(path_loss, fading, shadowing, threshold, no_noise, reuse)
-    reception = _reception("disc" if radio is None else radio, options, outage)
+    reception = _reception(
+        "disc" if radio is None else radio, outage, path_loss, (fading, shadowing, threshold, no_noise, reuse)
+    )
     ranges = _amounts("range", range, (), (count,))
     is_present = np.ones(count, bool) if present is None else _amounts("present", present, (count,)) > 0
     if side is not None:
@@ -306,6 +283,11 @@ def realize(
     if reach is not None:
         reach = _amounts("reach", reach, (), most=np.inf)
         neighbours, check = neighbours.within(reach), _pair_counts(between, is_present, reach)
+    traits = None
+    if ranges.ndim or node_sizes is not None or tiers is not None:
+        tier = _amounts("tiers", np.zeros(count) if tiers is None else tiers, (count,)).astype(jnp.int32)
+        size = _amounts("node_sizes", 1.0 if node_sizes is None else node_sizes, (), (count,))
+        traits = Traits(tier, tier, jnp.broadcast_to(ranges, (count,)), jnp.broadcast_to(size, (count,)))
     network = Network(
         nodes,
         jnp.asarray(is_present),
@@ -314,31 +296,31 @@ def realize(
         shares[0] if len(shares) == 1 else jnp.sum(weight[:, None] * shares, axis=0),
         demand,
         sizes,
-        traits=_traits(count, ranges, node_sizes, tiers),
+        traits=traits,
         reach_check=check,
         side=side,
     )
     return Realization(network, demand, network.present, jnp.zeros(0), {})
 
 
-def _reception(radio: str | Coverage, options: RadioOptions, outage: ArrayLike) -> Reception:
-    coverage = coverage_of(radio, options)
+def _reception(radio: str | Coverage, outage: ArrayLike, path_loss: float, options: tuple) -> Reception:
+    """The `options` are those of "sinr", which takes them all."""
+    coverage = coverage_of(radio, path_loss, *options)
     taken = RADIOS[radio] if isinstance(radio, str) else ()
-    for name, value in options._asdict().items():
-        is_default = isinstance(value, Real | str) and value == RadioOptions._field_defaults[name]
-        if not is_default and name not in taken and not (taken and name == "path_loss"):
+    for name, value in zip(("path_loss", *RADIOS["sinr"]), (path_loss, *options), strict=True):
+        is_default = isinstance(value, Real | str) and value == realize.__kwdefaults__[name]  # type: ignore[index]
+        if not is_default and not (taken and name in (*taken, "path_loss")):
             raise InputError(f"{name} has no effect with this radio. Leave it out, or give radio='snr' or 'sinr'.")
-    if options.fading not in ("none", "rayleigh"):
-        raise InputError(f"fading is {options.fading!r:.60}. Give 'none' or 'rayleigh'.")
-    if isinstance(outage, Real) and outage == 0:
-        return Reception(coverage)
-    return Reception(coverage, 1 - _amounts("outage", outage, (), most=1))
+    if options[0] not in ("none", "rayleigh"):
+        raise InputError(f"fading is {options[0]!r:.60}. Give 'none' or 'rayleigh'.")
+    is_always_up = isinstance(outage, Real) and outage == 0
+    return Reception(coverage, None if is_always_up else 1 - _amounts("outage", outage, (), most=1))
 
 
 def _heard(reception: Reception, users: Users, ranges: Array, key: PRNGKeyArray | None) -> Users:
     """From users who are linked to every node to those who are linked as the radio says."""
-    if not reception.couples_links:
-        return relinked(reception, users, ranges, has_jump(reception.coverage))
+    if not reception.coverage.couples_links:
+        return reception.relink(users, ranges, reception.has_jump())
     if key is None:
         raise InputError("This radio couples the links, so they are drawn at random. Give realize a `key`.")
     distance = users.coverage.distance.reshape(len(users.weight), -1)
@@ -347,30 +329,6 @@ def _heard(reception: Reception, users: Users, ranges: Array, key: PRNGKeyArray 
     heard = reception.draw(key, user[:, :1], node, ratio, 0.0)
     links, count = _all_links(without_gradient(jnp.where(heard, distance, jnp.inf), (ranges, reception), NO_GRADIENT))
     return users._replace(coverage=links, heard=count)
-
-
-def relinked(reception: Reception, users: Users, ranges: ArrayLike, jumps: ArrayLike) -> Users:
-    """The users' links at these ranges. If the radio's chance `jumps`, a gradient would miss the links that cross."""
-    linked = reception.relink(users, ranges)
-    if linked.chance is None:
-        return linked
-    causes = users.coverage.distance, ranges, reception.coverage
-    return linked._replace(chance=without_gradient(linked.chance, causes, _HAS_JUMP, jumps))
-
-
-def has_jump(coverage: Coverage) -> ArrayLike:
-    """Whether a radio of the user's has a step in its chance, which stays however narrowly it is bracketed."""
-    if coverage.couples_links or type(coverage).chance.__module__.startswith("gec_jax."):
-        return False
-    # A radio whose numbers are known is judged at once, even under `jit`.
-    with jax.ensure_compile_time_eval():
-        ratios = jnp.geomspace(1e-2, 1e2, 4097)
-        low, high = ratios[:-1], ratios[1:]
-        for _ in range(12):
-            middle = (low + high) / 2
-            first, second = jnp.abs(jnp.diff(jnp.stack(list(map(coverage.chance, (low, middle, high)))), axis=0))
-            low, high = jnp.where(first > second, low, middle), jnp.where(first > second, middle, high)
-        return jnp.maximum(first, second).max() > _LEAST_JUMP
 
 
 def _requests(
@@ -388,14 +346,6 @@ def _requests(
     requested = shares * item_sizes[None, :]
     total = jnp.sum(weight[:, None] * requested)
     return requested / fail_if(total, total == 0, "Every item that is requested has size 0. Check `sizes`."), item_sizes
-
-
-def _traits(count: int, ranges: Array, node_sizes: ArrayLike | None, tiers: ArrayLike | None) -> Traits | None:
-    if ranges.ndim == 0 and node_sizes is None and tiers is None:
-        return None
-    tier = jnp.zeros(count, jnp.int32) if tiers is None else _amounts("tiers", tiers, (count,)).astype(jnp.int32)
-    size = _amounts("node_sizes", 1.0 if node_sizes is None else node_sizes, (), (count,))
-    return Traits(tier, tier, jnp.broadcast_to(ranges, (count,)), jnp.broadcast_to(size, (count,)))
 
 
 @jax.jit

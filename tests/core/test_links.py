@@ -66,7 +66,7 @@ def test_a_full_buffer_regrows_and_changes_no_result(monkeypatch, act_as, as_lar
     roomy = gec_jax.simulate("hec", **run)
     if as_large_network:
         act_as(CPU._replace(chunk_bytes=1))
-        monkeypatch.setattr(steps, "ALONE", (None, None))
+        monkeypatch.setattr(steps, "place_items", None)
     shortfalls, shortfall = [], Layout.shortfall
     monkeypatch.setattr(RandomScenario, "_rare_count", lambda self, mean, radius, most: 3 * mean if mean > 8 else 1)
     monkeypatch.setattr(Layout, "shortfall", lambda *args: shortfalls.append(shortfall(*args)) or shortfalls[-1])

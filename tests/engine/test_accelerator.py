@@ -12,9 +12,13 @@ from gec_jax import InputError
 from gec_jax.core.neighbours import pack_bits, set_bits
 from gec_jax.core.xla import ACCELERATOR, CPU, acting_as, stable_order
 from gec_jax.engine import devices, steps
-from gec_jax.engine.stream import NetworkCache
+from gec_jax.engine.simulator import Effort
+from gec_jax.engine.stream import NetworkCache, Streams
 from gec_jax.policies.choice import cut_off
 from gec_jax.settings import names
+from gec_jax.settings.commands import SimulateSettings
+from gec_jax.studies.build import build_simulator
+from gec_jax.studies.request import prepare
 
 pytestmark = pytest.mark.tiny
 
@@ -135,7 +139,7 @@ class TestMemory:
     def test_no_program_runs_that_needs_more_than_a_batch_may_take(self, expected, monkeypatch):
         allowed = max(call.program.bytes_needed(*call[1:]) for call in self.widths(expected)[1]) // 2
         monkeypatch.setattr(devices, "chunk_bytes", lambda: allowed)
-        monkeypatch.setattr(devices, "batch_width", lambda *guess, **kind: 8)
+        monkeypatch.setattr(Streams, "_width", lambda *guess: 8)
         measured, calls = self.widths(expected)
         assert sum(call.realizations for call in measured) >= 6 > measured[0].realizations
         assert all(0 < call.program.bytes_needed(*call[1:]) <= allowed for call in calls)
@@ -155,11 +159,11 @@ class TestMemory:
             gec_jax.simulate(**HEC | {"realizations": 2})
 
 
-def test_a_part_too_large_for_the_bank_evicts_no_other():
-    bank, small = NetworkCache(100), (np.zeros(10), {})
-    bank.get("small", lambda: small)
-    bank.get("large", lambda: (np.zeros(20), {}))
-    assert bank.get("small", lambda: None) is small
+def test_a_part_too_large_for_the_cache_evicts_no_other():
+    cache, small = NetworkCache(100), (np.zeros(10), {})
+    cache.get("small", lambda: small)
+    cache.get("large", lambda: (np.zeros(20), {}))
+    assert cache.get("small", lambda: None) is small
 
 
 class TestCounts:
@@ -177,13 +181,25 @@ class TestCounts:
         fetched = jax.eval_shape(calls[-1].program.function, *calls[-1][1:])
         assert sum(leaf.size for leaf in jax.tree.leaves(fetched)) / 1024 < 3 * TINY["items"] + 10
 
+    def test_points_that_share_their_shapes_take_one_call_and_keep_their_own_figures(self):
+        simulator = build_simulator(prepare(SimulateSettings(**HEC)))
+        policies = [gec_jax.policies.HEC(radius) for radius in (2.0, 3.0, 3.5)] + [gec_jax.policies.Bernoulli(0.4)]
+        plans, effort = list(map(simulator.planner.given, policies)), Effort(precision=0.008, first_look=8)
+        with counting.recording() as calls:
+            together = simulator.evaluate_each(plans, effort, "")
+        assert [call.shared[0].reach.size for call in calls if call.program.function is steps.all_in_one] == [3]
+        for plan, found in zip(plans, together, strict=True):
+            alone = simulator.evaluate(plan, effort, is_result=True)
+            assert found.moments.count == alone.moments.count > 8
+            assert (found.hit, found.cache.mean) == pytest.approx((alone.hit, alone.cache.mean), abs=1e-5)
+
     @pytest.mark.full_size
     def test_a_search_tries_three_sizes_at_once_in_one_shape(self):
         with counting.recording() as calls:
             row = gec_jax.compare(**TINY, policies=["best-response"], hit=0.7).policies[0]
-        placing = [call for call in calls if call.program.function is steps.place_several]
+        placing = [call for call in calls if call.program.function is steps.all_in_one]
         assert 1 <= len(placing) <= 2 and len(calls) <= 8
-        assert row.slots in placing[-1].shared[0].capacity.tolist()
+        assert row.slots in placing[-1].shared[0].policy.capacity.tolist()
         assert row.hit == pytest.approx(gec_jax.simulate("best-response", capacity=row.slots, **TINY).hit, abs=1e-4)
         # The loops over rounds and turns, and the form for nodes with many users, which is seldom entered.
         assert counting.waits(placing[0]) <= 8

@@ -11,7 +11,6 @@ from scipy import integrate, special, stats
 
 import gec_jax
 from gec_jax import tuning
-from gec_jax.model import radio as named
 from gec_jax.model.hearing import poisson_sizes
 from gec_jax.model.radio import SINR, SNR, Gain, Reception, profile_of
 from gec_jax.policies import GEC
@@ -25,6 +24,10 @@ def covered(**scenario):
     return gec_jax.simulate("most-popular", capacity=2, **SMALL | scenario)
 
 
+def gain(fading, shadowing):
+    return Gain(fading == "rayleigh", shadowing * math.log(10) / 10 or None)
+
+
 def assert_agrees(result, expected):
     assert abs(result.hit - expected) <= 4 * result.hit_se + result.hit_bias + 2e-6
 
@@ -34,7 +37,7 @@ def assert_agrees(result, expected):
     [("rayleigh", 0, 0.886227), ("none", 8, 1.528294), ("rayleigh", 8, 0.886227 * 1.528294)],
 )
 def test_a_node_is_heard_over_its_disc_times_a_moment_of_the_gain(fading, shadowing, moment):
-    assert profile_of(Reception(SNR(4.0, Gain.of(fading, shadowing)))).area(np.inf) == pytest.approx(moment, rel=1e-5)
+    assert profile_of(Reception(SNR(4.0, gain(fading, shadowing)))).area(np.inf) == pytest.approx(moment, rel=1e-5)
 
 
 def test_fading_under_shadowing_is_the_integral():
@@ -43,7 +46,7 @@ def test_fading_under_shadowing_is_the_integral():
         integrate.quad(lambda z, x=x: stats.norm.pdf(z) * math.exp(-(x**3) / math.exp(sigma * z)), -9, 9)[0]
         for x in ratio
     ]
-    np.testing.assert_allclose(SNR(3.0, Gain.of("rayleigh", 8)).chance(jnp.asarray(ratio)), exact, atol=2e-6)
+    np.testing.assert_allclose(SNR(3.0, gain("rayleigh", 8)).chance(jnp.asarray(ratio)), exact, atol=2e-6)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +89,7 @@ def test_noise_and_interference_under_fading_match_the_integral():
 
 
 def test_the_far_field_has_its_mean_and_a_bound_that_falls():
-    model, random = SINR(4.0, Gain.of("rayleigh", 0), 1.0, 0.0, 1), np.random.default_rng(0)
+    model, random = SINR(4.0, gain("rayleigh", 0), 1.0, 0.0, 1), np.random.default_rng(0)
     distance = np.sqrt(random.uniform(10**2, 300**2, (200, round(0.1 * np.pi * (300**2 - 10**2)))))
     power = np.sum(random.exponential(size=distance.shape) * (3 / distance) ** 4, axis=1)
     tier = np.array([0.1]), np.array([3.0])
@@ -94,9 +97,9 @@ def test_the_far_field_has_its_mean_and_a_bound_that_falls():
     assert model.far_field_bias(*tier, 20) == pytest.approx(model.far_field_bias(*tier, 10) / 8, rel=0.1)
 
 
-def test_tiers_add_up_to_a_compound_poisson_room():
-    room, share = poisson_sizes(np.array([1.5, 0.7]), np.array([0.3, 4.0]))
-    assert (share.sum(), share @ room, share[0]) == pytest.approx((1, 1.5 * 0.3 + 0.7 * 4, math.exp(-2.2)))
+def test_tiers_add_up_to_a_compound_poisson_size():
+    size, share = poisson_sizes(np.array([1.5, 0.7]), np.array([0.3, 4.0]))
+    assert (share.sum(), share @ size, share[0]) == pytest.approx((1, 1.5 * 0.3 + 0.7 * 4, math.exp(-2.2)))
 
 
 @pytest.mark.parametrize("policy", ["hec", pytest.param("gec", marks=pytest.mark.full_size)])
@@ -167,9 +170,6 @@ def test_a_radio_of_the_users_own_may_couple_the_links():
     assert_agrees(result, -math.expm1(-0.7 * DISC) / 2)
 
 
-def test_a_radio_that_is_named_but_not_built_is_refused(monkeypatch):
-    monkeypatch.delitem(named.MODELS, "snr")
-    with pytest.raises(gec_jax.InputError, match="radio is 'snr'"):
-        covered(radio="snr")
+def test_a_radio_without_a_rule_is_refused():
     with pytest.raises(gec_jax.InputError, match="Coverage has no method chance"):
         covered(radio=gec_jax.Coverage())

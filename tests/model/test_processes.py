@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, stats
 from scipy.spatial import cKDTree
 
+import gec_jax
 from gec_jax.core.errors import InputError
 from gec_jax.core.sample import Poisson
 from gec_jax.model.nodes import Binomial, Ginibre, Lattice, MaternCluster, Thomas, sample_levels
@@ -176,19 +177,18 @@ def test_ginibre_keeps_its_long_range_order_through_a_long_elimination():
 
 
 @pytest.mark.parametrize(
-    ("build", "named"),
+    ("settings", "named"),
     [
-        (lambda: Ginibre(0.1).buffer_size(1000.0), "--side"),
-        (lambda: Ginibre(0.1, 1e-9).buffer_size(100.0), "--repulsion"),
-        (lambda: Ginibre(0.1, 0.0), "--repulsion"),
-        (lambda: Ginibre(0.1, 1.5), "--repulsion"),
-        (lambda: Thomas(0.1, 0.0), "--cluster-size"),
-        (lambda: Thomas(0.1, 1e-9).buffer_size(100.0), "--cluster-size"),
-        (lambda: MaternCluster(0.1, None, float("nan")), "--cluster-radius"),
-        (lambda: Lattice(0.1, -1.0), "--jitter"),
-        (lambda: Lattice(1.0).buffer_size(2000.0), "--side"),
+        ({"nodes": "ginibre", "side": 1000}, "--side"),
+        ({"nodes": "ginibre", "repulsion": 1e-9}, "--repulsion"),
+        ({"nodes": "ginibre", "repulsion": 0}, "--repulsion"),
+        ({"nodes": "ginibre", "repulsion": 1.5}, "--repulsion"),
+        ({"nodes": "thomas", "cluster_size": 1e-9}, "--cluster-size"),
+        ({"nodes": "matern-cluster", "cluster_radius": float("nan")}, "--cluster-radius"),
+        ({"nodes": "lattice", "jitter": -1}, "--jitter"),
+        ({"nodes": "lattice", "density": 1, "side": 2000}, "--side"),
     ],
 )
-def test_refusals_name_the_flag(build, named):
+def test_refusals_name_the_flag(settings, named):
     with pytest.raises(InputError, match=named):
-        build()
+        gec_jax.sampler(**settings)
