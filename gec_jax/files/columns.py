@@ -162,10 +162,9 @@ class Table:
         )
 
     def text_column(self, batch: RowBatch, column: int) -> TextColumn:
-        from gec_jax.files.arrays import as_numpy
-
         encoded = batch.cells[column].dictionary_encode()
-        return TextColumn(self, column, batch.lines, encoded.dictionary.to_pylist(), as_numpy(encoded.indices))
+        codes = np.frombuffer(encoded.indices.buffers()[1], np.int32, len(encoded))
+        return TextColumn(self, column, batch.lines, encoded.dictionary.to_pylist(), codes)
 
     def with_column(self, at: int, name: str, parts: Sequence[int], join: Callable[..., Cells]) -> "Table":
         """The table with a column, new or in place of an old one, that `join` makes from the cells of `parts`."""
@@ -252,18 +251,17 @@ def either(*tests: NameTest) -> NameTest:
 
 
 # These also mean width and length.
-_VAGUE_LAT = _set("szerokość šířka szélesség breedte πλάτος عرض العرض רוחב")
-_VAGUE_LON = _set("długość délka hosszúság lengte μήκος طول الطول אורך")
-AXES = {
-    "lat": _VAGUE_LAT
-    | _set(
+_VAGUE_LAT = "szerokość šířka szélesség breedte πλάτος عرض العرض רוחב"
+_VAGUE_LON = "długość délka hosszúság lengte μήκος طول الطول אורך"
+is_vague_axis = spelt(f"{_VAGUE_LAT} {_VAGUE_LON}")
+_AXES = {
+    "lat": _set(
         "lat lats latitude latitudes lattitude latitud latitudine latitudo breite breitengrad breedtegraad breddgrad "
-        "breddegrad leveysaste enlem lintang широта"
+        f"breddegrad leveysaste enlem lintang широта {_VAGUE_LAT}"
     ),
-    "lon": _VAGUE_LON
-    | _set(
+    "lon": _set(
         "lon lons lng long longitude longitudes longtitude longitud longitudine longitudo lange laenge langengrad "
-        "laengengrad lengtegraad längdgrad lengdegrad længdegrad pituusaste boylam bujur долгота довгота"
+        f"laengengrad lengtegraad längdgrad lengdegrad længdegrad pituusaste boylam bujur долгота довгота {_VAGUE_LON}"
     ),
     "x": _set("x xcoord xcoordinate xpos coordx posx easting eastings east rechtswert utmx utme"),
     "y": _set("y ycoord ycoordinate ypos coordy posy northing northings north hochwert utmy utmn"),
@@ -281,9 +279,8 @@ _UNITS = {
 }
 _DEGREES = _set("deg degree degrees dd wgs 4326 gps")
 _FILLER = _DEGREES.union(_set("84 dec decimal coord coordinate pos position in"), *_UNITS.values())
-_FUSED = re.compile(
-    r"(?:[xy]|(site|station|cell|geo|gps|dec|decimal))?(latitude|longitude|lat|long|lon|lng)(dd|dec|deg|wgs)?"
-)
+# `sitelat` is site and lat, and `LONDEC` lon and dec.
+_FUSED = r"^(?:[xy]|(site|station|cell|geo|gps|dec|decimal))?(latitude|longitude|lat|long|lon|lng)(dd|dec|deg|wgs)?$"
 _REQUEST_COUNTS = (
     "count counts cnt n views viewcount pageviews hits requests reqs freq frequency popularity weight "
     "weights downloads plays playcount streams clicks visits accesses demand aufrufe vues visualizaciones "
@@ -330,31 +327,17 @@ def leaf(name: str) -> str:
 
 def axis(name: str) -> tuple[str, bool] | None:
     """Which of lat, lon, x and y a name means, and whether it says nothing else, unlike `lat_error`."""
-    parts = {part for word in words(name) for part in _unfused(word)}
-    if not name.isascii():
-        joined = "".join(words(name))
-        found = [kind for kind, phrases in _AXIS_PHRASES.items() if any(phrase in joined for phrase in phrases)]
-        if found:
-            return (found[0], joined in _AXIS_PHRASES[found[0]]) if len(found) == 1 else None
-    for kind, names in AXES.items():
-        if parts & names and len(parts) <= 6:
-            if kind == "lat" and parts & AXES["lon"]:
-                return None
-            plain = parts <= names | _FILLER
-            if kind in ("x", "y") and plain and parts & _DEGREES and stated_unit(name) is None:
-                return {"x": "lon", "y": "lat"}[kind], False
-            return kind, plain
-    return None
-
-
-def is_vague_axis(name: str) -> bool:
-    return len(words(name)) == 1 and words(name)[0] in _VAGUE_LAT | _VAGUE_LON
-
-
-def _unfused(word: str) -> tuple[str, ...]:
-    """`sitelat` as site and lat, and `LONDEC` as lon and dec."""
-    fused = _FUSED.fullmatch(word)
-    return tuple(filter(None, fused.groups())) if fused else (word,)
+    parts = {part for word in words(name) for part in re.split(_FUSED, word) if part}
+    joined = "".join(words(name))
+    if found := [kind for kind, phrases in _AXIS_PHRASES.items() if any(phrase in joined for phrase in phrases)]:
+        return (found[0], joined in _AXIS_PHRASES[found[0]]) if len(found) == 1 else None
+    kinds = [kind for kind, names in _AXES.items() if parts & names]
+    if not kinds or len(parts) > 6 or kinds[:2] == ["lat", "lon"]:  # A sentence, or a pair.
+        return None
+    is_plain = parts <= _AXES[kinds[0]] | _FILLER
+    if kinds[0] in ("x", "y") and is_plain and parts & _DEGREES and stated_unit(name) is None:
+        return {"x": "lon", "y": "lat"}[kinds[0]], False
+    return kinds[0], is_plain
 
 
 def stated_unit(name: str) -> str | None:
@@ -369,11 +352,6 @@ def stated_bytes(name: str) -> str | None:
         if unit and word != "to":
             return f"{unit[1]}{unit[2] or ''}b"
     return None
-
-
-def names_a_grid(name: str) -> bool:
-    """Whether the unit in a name is that of a grid's cells, as in `x_mp_1km`."""
-    return re.search(r"(?<![a-z\d])(1|2|5|25|125)0* ?k?m(?![a-z])", name.lower()) is not None
 
 
 def is_count(name: str) -> bool:
@@ -440,7 +418,10 @@ PROBABILITY_WORDS = (
     "reachable success pdr prr"
 )
 _PLACES = "site station node antenna ant tower bs cell user"
-_LINK_END_FILLER = "id index idx name no number base"
+_NETWORKS = "radio net mnc operator carrier technology status active"
+_RECEIVERS = "user ue rx receiver client terminal subscriber"
+_SENDERS = "site tx transmitter bs cell node station ap enb gnb antenna"
+_END_FILLER = "id index idx name no number base"
 _RANGE_FILLER = " ".join(chain(["coverage cell site radio service signal max maximum nominal in"], *_UNITS.values()))
 _WEIGHTS = "weight weights w demand requests traffic load population pop users subscribers"
 _WEIGHT_FILLER = "total tot sum avg mean est estimate peak per day daily hour month mb gb tb mbps gbps erl erlang"
@@ -469,6 +450,7 @@ _WEIGHT_NAMES = [
     worded("count", last=True),
 ]
 _is_range = worded("range radius reach", beside=_RANGE_FILLER)
+_is_probability = worded(PROBABILITY_WORDS, beside="link of is rate percent pct connection reception")
 
 ROLES = {
     "site's id": Role("id", "--id-column ", _ID_NAMES),
@@ -477,27 +459,10 @@ ROLES = {
     "range": Role("range", "--range-column ", [lambda name: _is_range(leaf(name))]),
     "size": Role("size", "--size-column ", [worded("capacity storage slots size")]),
     "tier": Role("tier", "--tier-column ", [spelt("tier layer site_type cell_type site_class")]),
-    "network": Role(
-        "network", "--site-filter ", [worded("radio net mnc operator carrier technology status active", last=True)]
-    ),
-    "user": Role(
-        "user",
-        "--link-columns user=",
-        [spelt("user user_id"), worded("user ue rx receiver client terminal subscriber", beside=_LINK_END_FILLER)],
-    ),
-    "site": Role(
-        "site",
-        "--link-columns site=",
-        [
-            spelt("site site_id"),
-            worded("site tx transmitter bs cell node station ap enb gnb antenna", beside=_LINK_END_FILLER),
-        ],
-    ),
-    "probability": Role(
-        "probability",
-        "--link-columns probability=",
-        [spelt("probability"), worded(PROBABILITY_WORDS, beside="link of is rate percent pct connection reception")],
-    ),
+    "network": Role("network", "--site-filter ", [worded(_NETWORKS, last=True)]),
+    "user": Role("user", "--link-columns user=", [spelt("user user_id"), worded(_RECEIVERS, beside=_END_FILLER)]),
+    "site": Role("site", "--link-columns site=", [spelt("site site_id"), worded(_SENDERS, beside=_END_FILLER)]),
+    "probability": Role("probability", "--link-columns probability=", [spelt("probability"), _is_probability]),
     "copy's site": Role("site", "", [spelt("site site_id")]),
     "copy's item": Role("item", "", [spelt("item item_id")]),
     # In logs and counts the contents matter too, so their readers say `among` which columns to pick.
@@ -531,11 +496,6 @@ def pick(
     if len(found) > 1 or (required and not found):
         raise doubt(table, role, found, required=required)
     return found[0] if found else None
-
-
-def require(table: Table, role: Role, among: Iterable[int] | None = None) -> int:
-    """As `pick`, for a column that the reader cannot do without."""
-    return cast(int, pick(table, role, among=among, required=True))
 
 
 def doubt(table: Table, role: Role, columns: Sequence[int], *, required: bool = False) -> InputError:

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.files.columns import (
+    ROLES,
     Cells,
     Column,
+    Role,
     RowBatch,
     Table,
     axis,
     is_vague_axis,
-    names_a_grid,
     spelt,
     stated_unit,
     words,
@@ -47,6 +47,9 @@ _ANGLE_PARTS = {
     "degrees": {"d", "dg", "deg", "degree", "degrees"},
 }
 names_a_shape = spelt("wkt wkb geom the_geom geometry geometrie wkb_geometry wkt_geom shape geo_shape")
+# The unit in a name such as `x_mp_1km` is that of a grid's cells.
+_names_a_grid = re.compile(r"(?i)(?<![a-z\d])(1|2|5|25|125)0* ?k?m(?![a-z])").search
+_SHAPE_FAILURES = (ValueError, TypeError, LookupError, AttributeError, RuntimeError, OverflowError)
 _log = logging.getLogger("gec_jax")
 
 
@@ -67,6 +70,10 @@ class Reading:
     sites: Places | None = None  # Those that users are read for.
     reach: float = 0.0  # How far those sites reach, in km.
 
+    @property
+    def id_role(self) -> Role:
+        return ROLES[f"{self.noun}'s id"]
+
 
 class Frame(NamedTuple):
     """What a file's coordinates are: places on Earth, or lengths on a plane in a unit of `km`."""
@@ -80,6 +87,10 @@ class Frame(NamedTuple):
     @property
     def degrees(self) -> bool:
         return self.km is None
+
+    @property
+    def scale(self) -> float:
+        return self.km or 1.0
 
     @property
     def has_angles(self) -> bool:
@@ -121,12 +132,15 @@ def find_projection(
     """The system that the file declares, else the one that `flag` gives. `unit` must not contradict it."""
     own = _named_frame(declared, f"{file}: its crs") if declared else None
     frame = own if given is None else _named_frame(given, flag)
-    if own and frame and own.crs and not own.crs.equals(frame.crs, ignore_axis_order=True):  # noqa: SIM102
-        if not (frame.crs and frame.crs.to_epsg() and frame.crs.to_epsg() == own.crs.to_epsg()):
-            raise InputError(f"{flag} is {frame.name}, but {file} declares {own.name}. Leave {flag} out.")
+    if own and own.crs and frame and not (frame.crs and _are_alike(own.crs, frame.crs)):
+        raise InputError(f"{flag} is {frame.name}, but {file} declares {own.name}. Leave {flag} out.")
     if frame and unit and not math.isclose(frame.km or 0, KM_PER_UNIT[unit], rel_tol=1e-5):
         raise InputError(f"--unit {unit} does not apply to {file}, which is in {frame.name}. Leave --unit out.")
     return frame
+
+
+def _are_alike(one: "pyproj.CRS", other: "pyproj.CRS") -> bool:
+    return one.equals(other, ignore_axis_order=True) or one.to_epsg() == (other.to_epsg() or 0)
 
 
 def could_be_degrees(edges: Sequence[float]) -> bool:
@@ -203,10 +217,8 @@ class Locator:
         self.has_shapes = self.east == table.geometry or any(map(SHAPE.match, cells))
         systems = [table.crs if self.east == table.geometry else None, *map(_stated_crs, cells)]
         self._crs = next(filter(None, systems), None)
-        self._is_north_first = False
-        if cells and not self.has_shapes and given[:1] and given[0][0]:
-            self._is_north_first = given[0][0] in ("lat", "y")
-        elif cells and not self.has_shapes and not (reading.unit or is_projected):
+        self._is_north_first = bool(given) and given[0][0] in ("lat", "y")
+        if cells and not (self.has_shapes or (given and given[0][0]) or reading.unit or is_projected):
             self._is_north_first = self._pairs_start_with_latitude(cells)
         declared = find_projection(table.name, self._crs, reading.crs, self._crs_flag, reading.unit)
         self.frame = declared or self._undeclared_frame(are_degrees)
@@ -227,10 +239,7 @@ class Locator:
         """Plain names come first, then those with other words in them, such as `site_lat`."""
         table = self._table
         meanings = [axis(name) for name in table.header]
-        are_vague = all(
-            map(is_vague_axis, (name for name in table.header if axis(name) in (("lat", True), ("lon", True))))
-        )
-        for pair in _PAIRS[::-1] if prefers_plane or (are_vague and any(map(is_vague_axis, table.header))) else _PAIRS:
+        for pair in _PAIRS[::-1] if prefers_plane or any(map(is_vague_axis, table.header)) else _PAIRS:
             east, north = (
                 [i for i, meaning in enumerate(meanings) if meaning == (role, True)]
                 or [i for i, meaning in enumerate(meanings) if meaning == (role, False) and table.is_numeric(i)]
@@ -271,9 +280,8 @@ class Locator:
         """By a hemisphere or a value that only a longitude has, else by the header, else as people write them."""
         pairs = list(filter(None, map(split_pair, cells)))
         first, second = (any(re.search(r"[EW]|^\D*0*(9[1-9]|[1-9]\d\d)", p[half]) for p in pairs) for half in (0, 1))
-        named = re.search(
-            "(lon|long|longitude|lng)lat|lat(itude)?(lon|lng)|geopoint", "".join(words(self._table.header[self.east]))
-        )
+        heading = "".join(words(self._table.header[self.east]))
+        named = re.search("(lon|long|longitude|lng)lat|lat(itude)?(lon|lng)|geopoint", heading)
         if first or second or named:
             return not (first or (not second and named and named[1]))
         label = self._table.argument(self.east)
@@ -297,7 +305,7 @@ class Locator:
         # Whole parts, which no decimal mark can change.
         leads = (re.match(r"\W?([0-9]+)", row[i]) for row in table.sample for i in (self.east, self.north))
         largest = max((float(lead[1]) for lead in leads if lead), default=0)
-        is_grid = all(map(names_a_grid, names)) and (unit or largest > _BEYOND_EARTH_KM)
+        is_grid = all(map(_names_a_grid, names)) and (unit or largest > _BEYOND_EARTH_KM)
         units = [unit or "m"] if is_grid else sorted(filter(None, {unit, *map(stated_unit, names)}))
         if len(units) > 1 or "mi" in units:
             problem = f"mix {' and '.join(units)}" if len(units) > 1 else "are in miles"
@@ -388,7 +396,7 @@ class Locator:
     def _check_system(self, crs: "pyproj.CRS", some: np.ndarray) -> None:
         """Values may not fit their system, as when the wrong one was given."""
         reading, area, heading = self._reading, crs.area_of_use, self._table.header[self.east]
-        unit = None if names_a_grid(heading) else stated_unit(heading)
+        unit = None if _names_a_grid(heading) else stated_unit(heading)
         own_km = crs.axis_info[0].unit_conversion_factor / 1000
         is_other_unit = not math.isclose(KM_PER_UNIT.get(str(unit), own_km), own_km, rel_tol=1e-5)
         if crs.is_projected and reading.crs and (is_other_unit or np.abs(some).max() <= 180):
@@ -476,9 +484,8 @@ def _places_of(cells: list[str], crs: str | None, complain: Complaint) -> tuple[
     for index, cell in enumerate(cells):
         if cell[0] in "Ss0\\" and _stated_crs(cell) not in (None, crs):
             raise InputError(complain(index, "has another SRID than the first rows. Export all in one system."))
-        is_deep = (
-            len(cell) > 999 and len(re.findall("(?i)COLLECTION|01070000|00000007", cell)) > 16 * limits.MAX_JSON_DEPTH
-        )
+        # GEOS would overflow its stack on collections that are nested very deeply.
+        is_deep = len(cell) > 999 and len(re.findall("(?i)COLLECTION|01070000|00000007", cell)) > 1000
         texts[index] = "" if is_deep else cell.rpartition(";")[2].removeprefix("\\x").removeprefix("0x")
     kinds = texts.astype("U1")
     is_json, is_binary = kinds == "{", kinds == "0"
@@ -512,13 +519,5 @@ def _from_json(text: str) -> "shapely.Geometry | None":
         # ArcGIS lists the rings of all parts and holes together.
         rings = [shapely.linearrings(np.array(ring, float)[:, :2]) for ring in geometry["rings"]]
         return shapely.make_valid(shapely.multipolygons(shapely.polygons(rings))) if rings else shapely.Point()
-    except (
-        shapely.errors.ShapelyError,
-        ValueError,
-        TypeError,
-        LookupError,
-        AttributeError,
-        RuntimeError,
-        OverflowError,
-    ):
+    except (shapely.errors.ShapelyError, *_SHAPE_FAILURES):
         return None

@@ -4,7 +4,7 @@ import csv
 import logging
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice, pairwise
 
@@ -297,9 +297,8 @@ def _find_separator(head: bytes, vocabulary: Vocabulary, may_be_list: bool) -> s
     found += [mark for mark in _USUAL if scores[mark] > max(0.7, scores[","] - 0.2)]
     found += [spaces] * (scores[spaces] > 0.7)
     found += [mark for mark in sorted(_USUAL, key=scores.__getitem__, reverse=True) if scores[mark] > 0.5]
-    found += [
-        mark for mark in rare if len({row[0] for row in trials[mark] if not is_number(row[0])}) == len(trials[mark])
-    ]
+    names = {mark: {row[0] for row in trials[mark] if not is_number(row[0])} for mark in rare}
+    found += [mark for mark in rare if len(names[mark]) == len(trials[mark])]
     return found[0] if found else _NO_SEPARATOR
 
 
@@ -326,10 +325,9 @@ def _known_names(rows: list[list[str]], vocabulary: Vocabulary, separator: str) 
         names, below = [cell for cell in cells if cell], rows[index + 1 :]
         if len(names) < 2 or not 10 * sum(len(row) == len(cells) for row in below) >= 8 * len(below) > 0:
             continue
-        # Every title has spaces, so there every word must be a column name. A word of every row is no heading.
-        if (" " not in separator or vocabulary.are_all_names(names)) and (
-            separator in _USUAL or names[0] != below[-1][0]
-        ):
+        # Every title has spaces, so there every word must be a column name. And `Film::7` starts every row.
+        is_title = " " in separator and not vocabulary.are_all_names(names)
+        if not is_title and not (separator in _RARE and names[0] == below[-1][0]):
             counts.append(sum(vocabulary.is_sure_of(name) and not re.search("[\t;|,]", name) for name in names))
     return max(counts)
 
@@ -388,52 +386,43 @@ def _find_start(rows: list[list[str]], vocabulary: Vocabulary) -> tuple[int, boo
     """Where the table starts below any title, and whether that row is a header."""
     lower = [cells for cells in rows[len(rows) // 2 :] if not _is_comment(cells)] or rows
     width = _usual_width(lower)
-    numeric = [i for i in range(width) if mostly_numbers(cells[i] for cells in lower if i < len(cells))]
-    are_numbers = [is_number(cells[0]) for cells in rows]
-    if width == 1 and (rows[0][0].lower() in MISSING or are_numbers != sorted(are_numbers)):
-        numeric = []  # Text is among the entries of this list of numbers, and not just its heading.
+    columns = [[cells[i] for cells in lower if any(cells[i : i + 1])] for i in range(width)]
+    typed = [i for i, cells in enumerate(columns) if 2 * sum(map(_is_value, cells)) >= len(cells) > 0]
+    are_values = [_is_value(cells[0]) for cells in rows]
+    if width == 1 and (rows[0][0].lower() in MISSING or are_values != sorted(are_values)):
+        typed = []  # Text is among the entries of this list of numbers, and not just its heading.
     top = {index: cells for index, cells in enumerate(rows[:_TITLE_ROWS]) if len(cells) >= min(2, width)}
-    if numeric:
-        named = _header_over_numbers(top, numeric, width, vocabulary)
-    else:
-        named = _header_over_text(rows, top, width, vocabulary)
+    named = _header_over_values(top, typed, width, vocabulary) if typed else _header_over_text(rows, width, vocabulary)
     if named is not None:
         return named, True
     plain = [index for index, cells in top.items() if not _is_comment(cells)]
     start = next((index for index in plain if 2 * len(rows[index]) > width), plain[0] if plain else 0)
-    if not numeric:
-        return start, _heads_values(rows[start], lower, is_time) or _heads_values(rows[start], lower, is_position)
-    over_numbers = [rows[start][i] for i in numeric if i < len(rows[start])]
-    return start, any(over_numbers) and not any(map(is_number, over_numbers))
+    above = [rows[start][i] for i in typed if i < len(rows[start])]
+    return start, any(above) and not any(map(_is_value, above))
 
 
-def _header_over_numbers(
-    top: dict[int, list[str]], numeric: list[int], width: int, vocabulary: Vocabulary
-) -> int | None:
-    """The row with the most known names among those above the numbers. Its headings may be years."""
+def _header_over_values(top: dict[int, list[str]], typed: list[int], width: int, vocabulary: Vocabulary) -> int | None:
+    """The row with the most known names among those above the values. Its headings may be years."""
     scores: dict[int, tuple[bool, int, int]] = {}
     data_rows = 0
     for index, cells in top.items():
-        over_numbers = [cells[i] if i < len(cells) else "" for i in numeric]
+        above = [cells[i] if i < len(cells) else "" for i in typed]
         known, sure = sum(map(vocabulary.knows, cells)), sum(map(vocabulary.is_sure_of, cells))
-        are_years = all(re.fullmatch(r"(19|20)\d\d", cell) for cell in over_numbers)
-        heads_years = are_years and sure and not scores and not data_rows
-        if all(map(is_number, over_numbers)) and not heads_years:
+        heads_years = sure and not (scores or data_rows) and all(re.fullmatch(r"(19|20)\d\d", cell) for cell in above)
+        if all(map(_is_value, above)) and not heads_years:
             data_rows += 1
-        elif heads_years or (known > bool(data_rows) and 2 * sum(map(is_number, cells)) < len(cells)):
+        elif heads_years or (known > bool(data_rows) and 2 * sum(map(_is_value, cells)) < len(cells)):
             scores[index] = (len(cells) >= width, known, sure)
         if data_rows > _METADATA_ROWS:
             break
     return max(scores, key=scores.__getitem__, default=None)
 
 
-def _header_over_text(
-    rows: list[list[str]], top: dict[int, list[str]], width: int, vocabulary: Vocabulary
-) -> int | None:
+def _header_over_text(rows: list[list[str]], width: int, vocabulary: Vocabulary) -> int | None:
     """Every row of text could pass for a header. So it must have a well-known name, and no row above may be data."""
     seen = Counter(cell for cells in rows for cell in cells)
-    for index, cells in top.items():
-        if any(vocabulary.is_sure_of(cell) and seen[cell] == 1 for cell in cells):
+    for index, cells in enumerate(rows[:_TITLE_ROWS]):
+        if len(cells) >= min(2, width) and any(vocabulary.is_sure_of(cell) and seen[cell] == 1 for cell in cells):
             return index
         is_prose = " " in cells[0] and seen[cells[0]] == 1 and index < _METADATA_ROWS
         if not (is_prose or _is_comment(cells) or len(cells) < width):
@@ -441,10 +430,8 @@ def _header_over_text(
     return None
 
 
-def _heads_values(top: list[str], lower: list[list[str]], is_value: Callable[[str], bool]) -> bool:
-    """Whether a row has a word above a column of such values."""
-    columns = zip(top, *lower, strict=False)
-    return any(not re.search(r"\d\d|^$", name) and all(map(is_value, cells)) for name, *cells in columns)
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_time(cell) or is_position(cell)
 
 
 def _usual_width(rows: list[list[str]]) -> int:

@@ -18,8 +18,7 @@ from gec_jax.files.columns import (
     TextColumn,
     Vocabulary,
     axis,
-    candidates,
-    require,
+    pick,
     worded,
     words,
 )
@@ -30,7 +29,7 @@ from gec_jax.files.source import FileOptions, open_data
 from gec_jax.model.catalogue import Catalogue
 from gec_jax.model.places import ListedLinks, Places
 
-_STRENGTHS = ("db", "gain", "loss")
+_STRENGTHS = {"db": "strengths", "gain": "linear gains, which in dB run", "loss": "losses"}
 _ENDS = ("user", "site")
 _is_in_decibels = worded("db dbm dbw rsrp rsrq rssi rscp snr sinr sir rxlev")
 _is_power = worded("gain pathgain power signal strength rss")
@@ -46,12 +45,6 @@ _TRUTH = {"true": "1", "yes": "1", "y": "1", "false": "0", "no": "0", "n": "0"}
 _DECIBEL_SUFFIX = re.compile(r"\s*db[mw]?$", re.IGNORECASE)
 _log = logging.getLogger("gec_jax")
 Items = TypeVar("Items", bound=Catalogue)
-
-
-def _read_columns(table: Table, wanted: dict[str, int]) -> dict[str, TextColumn]:
-    """Those columns of an open table, each under the name given."""
-    batch = RowBatch.joined(list(table.batches(list(wanted.values()), False)))
-    return {name: table.text_column(batch, column) for name, column in wanted.items()}
 
 
 def read_links(
@@ -84,17 +77,20 @@ def read_links(
         chance = stated[first]
     for role in cells.keys() & _STRENGTHS:
         chance *= np.bincount(pair, _is_heard(cells[role], role, threshold)[known]) / np.bincount(pair)
-        if len(first) < len(known):
-            _log.info(f"{table.name}: a link with several rows is heard in the share of them that pass --threshold.")
     best = np.argsort(-chance, kind="stable")[: np.count_nonzero(chance)]
     best = best[np.unique((user.astype(np.int64) << 32 | site)[known[first][best]], return_index=True)[1]]
     kept = known[first][best]
     if not 0 < len(kept) <= limits.MAX_LINKS:
-        raise InputError(
-            f"{table.name} has {len(kept):,} links that can be heard. Give from 1 to {limits.MAX_LINKS:,}."
-        )
+        raise InputError(f"{table.name} has {len(kept):,} links that can be heard. Give 1 to {limits.MAX_LINKS:,}.")
     _log.info(f"{table.name}: {len(kept):,} links, for {len(np.unique(user[kept])):,} of {len(users):,} users.")
     return ListedLinks(user[kept], site[kept], chance[best])
+
+
+def _read_columns(table: Table, wanted: Mapping[str, int | None]) -> dict[str, TextColumn]:
+    """The whole columns of those roles that have one."""
+    found = {role: column for role, column in wanted.items() if column is not None}
+    batch = RowBatch.joined(list(table.batches(list(found.values()), False)))
+    return {role: table.text_column(batch, column) for role, column in found.items()}
 
 
 def _places_named(column: TextColumn, places: Places, noun: str) -> np.ndarray:
@@ -135,62 +131,54 @@ def _strength(table: Table, column: int) -> str | None:
     return None
 
 
-def _find_columns(table: Table, given: Mapping[str, str], threshold: float | None) -> dict[str, int]:
+def _find_columns(table: Table, given: Mapping[str, str], threshold: float | None) -> dict[str, int | None]:
     """The column of each role. A column that may decide who hears whom is never passed over in silence."""
-    found = {role: table.column(name, "--link-columns") for role, name in given.items() if not table.means_none(name)}
+
+    def others() -> list[int]:
+        return [column for column in range(len(table.header)) if column not in found.values()]
+
+    found: dict[str, int | None] = {
+        role: table.column(name, "--link-columns") for role, name in given.items() if not table.means_none(name)
+    }
     for end in (end for end in _ENDS if end not in found):
-        found[end] = require(table, ROLES[end], set(range(len(table.header))) - set(found.values()))
+        found[end] = pick(table, ROLES[end], among=others(), required=True)
     if len(set(found.values())) < len(found):
         raise InputError("--link-columns gives one column two roles. Name a column for each.")
-    others = [i for i in range(len(table.header)) if i not in found.values()]
-    if given.keys() <= set(_ENDS):
-        found |= _value_columns(table, others, given, threshold)
-    elif "probability" not in given:
-        for column in (i for i in others if words(table.header[i]) == ("probability",)):
-            found["probability"] = column
+    names_a_value = not given.keys() <= set(_ENDS)
+    # Beside a strength that the flag names, only the plainest name is a probability.
+    among = [i for i in others() if not names_a_value or ROLES["probability"].rank(table.header[i]) == 0]
+    if "probability" not in given and (probability := pick(table, ROLES["probability"], among=among)) is not None:
+        found["probability"] = probability
+    flag = "--link-columns " + "".join(f"{end}={table.argument(found[end] or 0)}," for end in _ENDS if end in given)
+    if not names_a_value and (threshold is not None or "probability" not in found):
+        strengths = {column: role for column in others() if (role := _strength(table, column))}
+        if len(strengths) > 1:
+            choices = " or ".join(f"{flag}{role}={table.argument(column)}" for column, role in strengths.items())
+            raise InputError(f"{table.name}: {table.labels([*strengths])} could each say who is heard. Give {choices}.")
+        found |= {role: column for column, role in strengths.items()}
+    is_sure = found.keys() == set(_ENDS)
+    for column in (i for i in others() if is_sure and not names_a_value and _may_decide(table, i)):
+        name = table.argument(column)
+        raise InputError(
+            f"{table.name}: column {table.label(column)} may say how good each link is. Give "
+            f"{flag}probability={name} if it is the chance of being heard, {flag}db={name} if it is a strength in dB, "
+            f"{flag}gain={name} if it is a linear one, or {flag}probability=none if every row is a sure link."
+        )
     if threshold and not found.keys() & _STRENGTHS:
         raise InputError(
             f"--threshold needs a column of strengths, but {table.name} has {table.labels()}. Leave it out, or give "
             "--link-columns db=COLUMN, gain=COLUMN or loss=COLUMN."
         )
-    if unused := [i for i in others if i not in found.values()]:
-        used = table.labels(sorted(found.values()))
-        sure = ", so every row is a sure link" if found.keys() == set(_ENDS) else ""
-        _log.info(f"{table.name}: read {used} and not {table.labels(unused)}{sure}.")
+    if others():
+        _log.info(f"{table.name}: did not read {table.labels(others())}{', so every row is a sure link' * is_sure}.")
     return found
 
 
-def _value_columns(table: Table, others: list[int], ends: Mapping[str, str], threshold: float | None) -> dict[str, int]:
-    """The column of probabilities and the column of strengths, where the names leave no doubt."""
-    probabilities = candidates(table, ROLES["probability"], others)
-    roles = {column: _strength(table, column) for column in others} | dict.fromkeys(probabilities, "probability")
-    strengths = [column for column in others if roles[column] in _STRENGTHS]
-    if probabilities and threshold is None:
-        strengths = []
-    flag = "--link-columns " + "".join(f"{end}={table.argument(table.column(ends[end], ''))}," for end in ends)
-    for rivals in (probabilities, strengths):
-        if len(rivals) > 1:
-            choices = " or ".join(f"{flag}{roles[column]}={table.argument(column)}" for column in rivals[:4])
-            raise InputError(f"{table.name}: {table.labels(rivals)} could each say who is heard. Give {choices}.")
-    unknown = [column for column in others if _may_decide(table, column)]
-    if unknown and not probabilities and not strengths:
-        name = table.argument(unknown[0])
-        raise InputError(
-            f"{table.name}: column {table.label(unknown[0])} may say how good each link is. Give "
-            f"{flag}probability={name} if it is the chance of being heard, {flag}db={name} if it is a strength in dB, "
-            f"{flag}gain={name} if it is a linear one, or {flag}probability=none if every row is a sure link."
-        )
-    return {str(roles[column]): column for column in probabilities + strengths}
-
-
 def _may_decide(table: Table, column: int) -> bool:
-    name = table.header[column]
-    cells = table.filled(column)
-    is_counter = [row[column] for row in table.sample] == list(map(str, range(len(table.sample))))
-    is_detail = _describes_link(name) or axis(name) or _is_end(name)
-    if is_detail or (is_counter and not name):
-        return False
-    return mostly_numbers(cells) or (bool(cells) and all(cell.lower() in _TRUTH for cell in cells))
+    name, cells = table.header[column], table.filled(column)
+    is_counter = not name and cells == list(map(str, range(len(table.sample))))
+    is_detail = is_counter or _describes_link(name) or axis(name) or _is_end(name)
+    return not is_detail and mostly_numbers(_TRUTH.get(cell.lower(), cell) for cell in cells)
 
 
 def _probabilities(column: TextColumn) -> np.ndarray:
@@ -209,24 +197,21 @@ def _is_heard(column: TextColumn, role: str, threshold: float | None) -> np.ndar
     texts = [silence.sub("", _DECIBEL_SUFFIX.sub("", text)) for text in column.texts]
     values = column.numbers(texts, signed=role != "gain")
     has_signal = values > (0 if role == "gain" else -np.inf)
-    table = column.table
-    name = f"{table.name}: column {table.label(column.column)}"
+    name = f"{column.table.name}: column {column.table.label(column.column)}"
     if not has_signal.any():
         raise InputError(f"{name} has no signal in any row. Give a file with at least one link.")
-    if role == "gain":
-        values = 10 * np.log10(np.where(has_signal, values, 1))
-    elif role == "loss":
-        values = np.abs(values)  # Tools differ in the sign that they give a loss.
-    low, middle, high = np.quantile(values[has_signal], [0, 0.5, 1], method="nearest")
-    kind = {"db": "strengths", "gain": "linear gains, which in dB run", "loss": "losses"}[role]
-    described = f"{name} holds {kind} from {low:.4g} to {high:.4g} dB"
-    bound = "largest loss" if role == "loss" else "least strength"
-    example = np.ceil(middle) if role == "loss" else np.floor(middle)
-    remedy = f"Give the {bound} in dB at which a site is heard, such as --threshold {example + 0.0:g}."
+    # As strengths in dB. Tools differ in the sign that they give a loss.
+    sign = -1 if role == "loss" else 1
+    levels = values[has_signal]
+    levels = 10 * np.log10(levels) if role == "gain" else -np.abs(levels) if role == "loss" else levels
+    described = f"{name} holds {_STRENGTHS[role]} from {(sign * levels).min():.4g} to {(sign * levels).max():.4g} dB"
+    example = sign * np.floor(np.median(levels)) + 0.0
+    remedy = f"Give the value in dB at which a site is just heard, such as --threshold {example:g}."
     if threshold is None:
         raise InputError(f"{described}, and not probabilities. {remedy}")
     # The margin keeps a gain of exactly the threshold, whose logarithm may round down.
-    is_heard = has_signal & (values <= abs(threshold) if role == "loss" else values >= threshold - 1e-9)
+    is_heard = has_signal.copy()
+    is_heard[has_signal] = levels >= (-abs(threshold) if role == "loss" else threshold - 1e-9)
     if not is_heard.any():
         raise InputError(f"{described}, so none passes {threshold:g} dB. {remedy}")
     _log.info(f"{described}. At {threshold:g} dB, {is_heard.sum():,} of {len(is_heard):,} rows are heard.")
@@ -249,19 +234,16 @@ def read_placement(path: FilePath, sites: Places, catalogue: Items, options: Fil
 
     If the sites are only a part of their file, copies at any others are left out and not refused.
     """
+    roles = {"site": ROLES["copy's site"], "item": ROLES["copy's item"]}
     with open_data(path, "--start", options) as source:
         table = read_table(source, Vocabulary(lambda _: False, ["site", "site id", "item", "item id"]))
         if table.geometry is not None and {"site", "items"} <= set(table.header):
             table = _row_for_each_copy(table)
-        columns = _read_columns(table, {name: require(table, ROLES[f"copy's {name}"]) for name in ("site", "item")})
-    names, listed = columns["item"], len(catalogue)
-    site, item = (
-        _places_named(columns["site"], sites, "site"),
-        find_names(names.texts, catalogue.names, {})[names.codes],
-    )
+        columns = _read_columns(table, {name: pick(table, role, required=True) for name, role in roles.items()})
+    names, listed, site = columns["item"], len(catalogue), _places_named(columns["site"], sites, "site")
+    item = find_names(names.texts, catalogue.names, {})[names.codes]
     if item.max() < 0:
-        first = catalogue.names[0]
-        raise names.error(0, f"is not in the catalogue, nor is any other. The first item is {first!r:.40}.")
+        raise names.error(0, f"is not in the catalogue, nor is any other. Its first is {quoted(catalogue.names[0])}.")
     if (is_unlisted := (site >= 0) & (item < 0)).any():
         codes, number = np.unique(names.codes[is_unlisted], return_inverse=True)
         item[is_unlisted], unlisted = listed + number, [unescaped(names.texts[code]) for code in codes.tolist()]

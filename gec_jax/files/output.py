@@ -2,17 +2,18 @@
 
 import csv
 import errno
-import io
 import json
 import os
 import re
 import secrets
 import shutil
+import stat
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
+from types import SimpleNamespace
 from typing import BinaryIO
 
 from gec_jax.core.errors import InputError
@@ -23,7 +24,6 @@ FilePath = str | os.PathLike[str]
 # Controls, invisible formatting such as right-to-left overrides, lone surrogates, and line breaks.
 _HIDDEN = {"Cc", "Cf", "Cs", "Zl", "Zp"}
 _JOINERS = "\u200c\u200d"  # Ordinary spelling in Persian, Indic scripts and emoji.
-_QUOTED_LENGTH = 60
 # Leading apostrophes count too, so that the escape can be undone.
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|[\s\x00-\x1f\ufeff]*[=+\-@＝＋－＠])")
 _HARMLESS = re.compile(r"-+|[+-](?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
@@ -32,13 +32,9 @@ _DRAFT = ".gec-{}.part"
 
 def as_path(path: FilePath, flag: str) -> Path:
     """The path, refused if no file could have it."""
-    try:
+    with suppress(TypeError, ValueError):
         if os.fsencode(path) and "\0" not in os.fspath(path):
-            return Path(path).expanduser()
-    except RuntimeError:  # A name that starts with a tilde but is nobody's home.
-        return Path(path)
-    except (TypeError, ValueError):
-        pass
+            return Path(os.path.expanduser(path))  # noqa: PTH111  (It leaves a tilde that is nobody's home.)
     raise InputError(f"{flag} must be the path of a file, not {quoted(path)}.")
 
 
@@ -57,8 +53,7 @@ def plot_text(text: object) -> str:
 
 def quoted(text: object) -> str:
     """A cell or a name as messages show it: printable, in quotes and of bounded length."""
-    whole = str(text)
-    return f"'{printable(whole[:_QUOTED_LENGTH])}{'...' if len(whole) > _QUOTED_LENGTH else ''}'"
+    return f"'{printable(str(text)[:60])}{'...' if len(str(text)) > 60 else ''}'"
 
 
 def listing(entries: Iterable[object], most: int = 20) -> str:
@@ -101,7 +96,7 @@ def check_writable(path: FilePath, flag: str) -> None:
 
     def try_a_draft() -> None:
         with writing(path, flag):
-            draft = _draft_beside(_target(path, flag))
+            _, draft = _target_and_draft(path, flag)
             draft.touch(exist_ok=False)
             draft.unlink()
 
@@ -128,8 +123,7 @@ def whole_file(path: FilePath) -> Iterator[BinaryIO]:
             yield nowhere
         return
     with writing(path, "Output"):
-        target = _target(path, "Output")
-        draft = _draft_beside(target)
+        target, draft = _target_and_draft(path, "Output")
         try:
             with draft.open("xb") as file:
                 with suppress(OSError):  # There is no old file, or the file system has no modes.
@@ -145,13 +139,10 @@ def whole_file(path: FilePath) -> Iterator[BinaryIO]:
 def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Iterable[str | float | None]]) -> None:
     """Write UTF-8 CSV. Text that a spreadsheet would run as a formula gains a leading apostrophe."""
     with whole_file(path) as file:
-        line = io.StringIO()
-        writer = csv.writer(line)  # With its own line ending, the writer quotes both \r and \n in a cell.
-        for row in chain([header], rows):
-            writer.writerow(inert(cell) if isinstance(cell, str) else cell for cell in row)
-            file.write(line.getvalue()[:-2].encode(errors="backslashreplace") + b"\n")
-            line.seek(0)
-            line.truncate()
+        # With its own line ending, the writer quotes both \r and \n in a cell. That ending is then replaced.
+        lines = SimpleNamespace(write=lambda line: file.write(line[:-2].encode(errors="backslashreplace") + b"\n"))
+        cells = ([inert(cell) if isinstance(cell, str) else cell for cell in row] for row in chain([header], rows))
+        csv.writer(lines).writerows(cells)
 
 
 def write_json(path: FilePath, obj: Values) -> None:
@@ -170,25 +161,18 @@ def remove_drafts(folder: Path) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _target(path: FilePath, flag: str) -> Path:
-    """The file to replace: behind any link, and never a folder or a device."""
+def _target_and_draft(path: FilePath, flag: str) -> tuple[Path, Path]:
+    """The file to replace, behind any link and never a folder or a device; and a new name beside it."""
     given = as_path(path, flag)
     if given.is_dir() or os.fspath(path).endswith(("/", os.sep)):
         raise OSError(errno.EISDIR, "it is a folder, not a file")
     with suppress(FileNotFoundError):
-        given.stat()  # Reports a loop of links, which exists() hides.
-        if not given.is_file():
-            raise OSError(errno.EINVAL, "it is not an ordinary file")
-        if not os.access(given, os.W_OK):
-            raise OSError(errno.EACCES, "it is read-only")
+        if not stat.S_ISREG(given.stat().st_mode) or not os.access(given, os.W_OK):
+            raise OSError(errno.EACCES, "it is read-only, or is not an ordinary file")
     target = given.resolve()
     if not target.parent.is_dir():
         raise OSError(errno.ENOENT, f"the folder {printable(target.parent)} does not exist")
-    return target
-
-
-def _draft_beside(target: Path) -> Path:
-    return target.with_name(_DRAFT.format(secrets.token_hex(8)))
+    return target, target.with_name(_DRAFT.format(secrets.token_hex(8)))
 
 
 @contextmanager

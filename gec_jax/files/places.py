@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -14,7 +14,19 @@ from numpy.typing import ArrayLike
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.columns import ROLES, RowBatch, Table, TextColumn, Vocabulary, axis, leaf, pick, spelt, words
+from gec_jax.files.columns import (
+    ROLES,
+    RowBatch,
+    Table,
+    TextColumn,
+    Vocabulary,
+    axis,
+    is_total,
+    leaf,
+    pick,
+    spelt,
+    words,
+)
 from gec_jax.files.coordinates import (
     FARTHEST,
     KM_PER_UNIT,
@@ -132,17 +144,6 @@ def _first_at_place(places: Places) -> np.ndarray:
     return first[position]
 
 
-class _Kept(NamedTuple):
-    """The places that the filter and the box keep, each with its row's cells."""
-
-    positions: np.ndarray
-    rows: np.ndarray  # Their numbers in the file, from 1.
-    share: np.ndarray  # Of their row's weight, where its shape has several points.
-    cells: dict[int, TextColumn]
-    lines: np.ndarray
-    file_rows: int
-
-
 def _read_places(source: Source, reading: Reading, asked: SiteColumns | None) -> Places:
     """Read a table of sites, or without `asked` of users, and note what was taken from it."""
     from gec_jax.files.formats import read_table
@@ -151,27 +152,27 @@ def _read_places(source: Source, reading: Reading, asked: SiteColumns | None) ->
     vocabulary = Vocabulary(lambda name: bool(axis(name)) or names_a_shape(name) or _names_a_pair(name), given)
     table = join_angle_parts(read_table(source, vocabulary, spatial=True))
     locator = Locator(table, reading)
-    frame, row_filter = locator.frame, _RowFilter(table, reading.conditions)
+    wanted: dict[int, set[str]] = {}
+    for name, _, value in (condition.partition("=") for condition in reading.conditions):
+        wanted.setdefault(table.column(name, "--site-filter"), set()).add(comparable(value))
     others = [i for i in range(len(table.header)) if i not in (locator.east, locator.north, table.geometry)]
     ids, are_required = _id_columns(table, others, reading)
-    traits = asked and SiteTraits(table, [i for i in others if i not in row_filter.wanted], asked)
+    traits = asked and SiteTraits(table, [i for i in others if i not in wanted], asked)
     weight = [] if traits else _weight_column(table, others, reading)
     merged = [i for i in others if table.header[i] == "merged_ids"]
-    kept = _keep(table, locator, reading, row_filter, {*ids, *merged, *weight, *(traits.columns if traits else ())})
-    names = next(filter(None, (_read_ids(kept, column, reading, are_required) for column in ids)), None)
+    columns = {*ids, *merged, *weight, *(traits.columns if traits else ())}
+    places, kept = _keep(table, locator, reading, wanted, columns)
+    cells = {column: table.text_column(kept, column) for column in columns}
+    names = next(filter(None, (_read_ids(cells[column], places, reading, are_required) for column in ids)), None)
     if names is None and reading.log_column is not None and reading.id_column is None:
         _doubt_row_numbers(table, ids, [i for i in others if i not in weight], reading)
-    places = Places(
-        kept.positions * (frame.km or 1),
-        frame.degrees,
-        names or tuple(map(str, kept.rows.tolist())),
-        _read_weights(kept.cells[weight[0]], kept.share, reading) if weight else None,
-        kept.rows,
-        traits.read(kept.cells) if traits else {},
-        None if reading.bbox is None else _box_points(reading.bbox, frame),
-        kept.file_rows,
+    places = dataclasses.replace(
+        places,
+        ids=names or tuple(map(str, np.asarray(places.rows).tolist())),
+        weights=_read_weights(cells[weight[0]], places, reading) if weight else None,
+        attributes=traits.read(cells) if traits else {},
     )
-    width, height = np.ptp(places.planar(), axis=0)
+    frame, (width, height) = locator.frame, np.ptp(places.planar(), axis=0)
     east, north = ("longitude", "latitude") if frame.has_angles else ("x", "y")
     weighed = "equal weights" if places.weights is None else f"weights from column {table.labels(weight)}"
     _log.info(
@@ -180,70 +181,41 @@ def _read_places(source: Source, reading: Reading, asked: SiteColumns | None) ->
         f"{'' if traits else f'; {weighed}'}{'; ids are row numbers' * bool(traits and not names)}."
     )
     # A town that really lies there has other places near it.
-    if frame.degrees and (zeros := kept.lines[~kept.positions.any(axis=1)]).size and max(width, height) > 500:
+    if frame.degrees and (zeros := kept.lines[~places.coordinates.any(axis=1)]).size and max(width, height) > 500:
         _log.warning(
             f"{table.name}: latitude and longitude are both 0 on {table.row_word} "
             f"{listing(zeros.tolist(), 5)}. If that means unknown, remove them or use --bbox."
         )
-    return dataclasses.replace(places, aliases=_read_aliases(kept.cells[merged[0]], places.ids)) if merged else places
+    return dataclasses.replace(places, aliases=_read_aliases(cells[merged[0]], places.ids)) if merged else places
 
 
-class _RowFilter:
-    """--site-filter. A cell that lists several values, such as `Red, Blue`, has each of them."""
+def _keep(
+    table: Table, locator: Locator, reading: Reading, wanted: dict[int, set[str]], columns: set[int]
+) -> tuple[Places, RowBatch]:
+    """The places that have the `wanted` values and lie in the box, and their cells in those `columns`.
 
-    def __init__(self, table: Table, conditions: Sequence[str]) -> None:
-        self._table = table
-        self.wanted: dict[int, set[str]] = {}
-        for name, _, value in (condition.partition("=") for condition in conditions):
-            self.wanted.setdefault(table.column(name, "--site-filter"), set()).add(comparable(value))
-        self._absent = {column: set(values) for column, values in self.wanted.items()}
-
-    def matches(self, batch: RowBatch) -> np.ndarray:
-        is_match = np.ones(len(batch.lines), bool)
-        for column, wanted in self.wanted.items():
-            cells = self._table.text_column(batch, column)
-            found = [wanted.intersection(map(comparable, [text, *self._listed(text)])) for text in cells.texts]
-            self._absent[column].difference_update(*found)
-            is_match &= np.array(list(map(bool, found)))[cells.codes]
-        return is_match
-
-    @staticmethod
-    def _listed(cell: str) -> list[str]:
-        parts = [] if cell.lower() in MISSING or is_number(cell) else re.split(r"[,;|/+]", cell)
-        return list(filter(None, (part.strip(" []{}\"'") for part in parts)))
-
-    def report(self, matched: int, located: int) -> None:
-        """Once all rows are read, name any value that no row has."""
-        table = self._table
-        problems = [
-            f"no row has {listing(map(quoted, sorted(values)))} in column {table.label(column)}. Give --site-filter "
-            f"one of its values, such as {listing(map(quoted, dict.fromkeys(table.filled(column))), 10)}."
-            for column, values in self._absent.items()
-            if values
-        ]
-        if not matched:
-            problems.append("no row with coordinates has all the values of --site-filter. Drop one.")
-            raise InputError(f"{table.name}: {problems[0]}")
-        for problem in problems:
-            _log.warning(f"{table.name}: {problem}")
-        _log.info(f"{table.name}: --site-filter keeps {matched:,} of {located:,} sites.")
-
-
-def _keep(table: Table, locator: Locator, reading: Reading, row_filter: _RowFilter, columns: set[int]) -> _Kept:
-    """Rows are dropped batch by batch, so that a small part of a file of the whole world fits in memory."""
-    bbox, missing = reading.bbox, LineCount()
-    box_is_own = bbox is not None and _is_in_own_coordinates(bbox, locator.frame)
+    Rows are dropped batch by batch, so that a small part of a file of the whole world fits in memory. The weights are
+    each place's share of its row's, since a shape may have several points.
+    """
+    bbox, frame, missing = reading.bbox, locator.frame, LineCount()
+    box_is_own = bbox is not None and _is_in_own_coordinates(bbox, frame)
+    absent = {column: set(values) for column, values in wanted.items()}
     parts, batches, sampled, corners = [], [], [], []
-    total = located = matched = count = 0
-    for batch in table.batches(sorted({locator.east, locator.north, *columns, *row_filter.wanted}), False):
+    total = matched = count = 0
+    for batch in table.batches(sorted({locator.east, locator.north, *columns, *wanted}), False):
         rows, own, positions = locator.locate(batch)
-        is_match, places_in_row = row_filter.matches(batch), np.bincount(rows, minlength=len(batch.lines))
+        is_match, places_in_row = np.ones(len(batch.lines), bool), np.bincount(rows, minlength=len(batch.lines))
+        for column, values in wanted.items():
+            cells = table.text_column(batch, column)
+            found = [values & _values_in(text) for text in cells.texts]
+            absent[column].difference_update(*found)
+            is_match &= np.array(list(map(bool, found)))[cells.codes]
         missing.add(*batch.lines[is_match & (places_in_row == 0)].tolist())
         numbers = total + np.cumsum(places_in_row == 0)[rows] + np.arange(1, len(rows) + 1)
         total += int(np.maximum(places_in_row, 1).sum())
         sampled.append(own[:: len(own) // 1000 + 1].copy())
         boxed, is_kept = own if box_is_own else positions, is_match[rows]
-        located, matched = located + len(rows), matched + int(is_kept.sum())
+        matched += int(is_kept.sum())
         if bbox is not None and is_kept.any():
             corners += [boxed[is_kept].min(axis=0), boxed[is_kept].max(axis=0)]
             is_kept &= in_bbox(boxed, bbox, not box_is_own)
@@ -251,29 +223,47 @@ def _keep(table: Table, locator: Locator, reading: Reading, row_filter: _RowFilt
         batches.append(RowBatch(batch.lines, {i: batch.cells[i] for i in columns}).take(rows[is_kept]))
         count += int(is_kept.sum())
         _check_count(table.name, count, reading.noun)
-    lines_too = " A line is not a place." * locator.has_shapes
-    if not located:
-        remedy = lines_too or " If they are formulas, save the values."
-        raise InputError(f"{table.name}: no row has coordinates in {locator.described}. Fill them in.{remedy}")
+    hint = " A line is not a place." if locator.has_shapes else ""
+    if not any(map(len, sampled)):
+        raise InputError(f"{table.name}: no row has coordinates in {locator.described}.{hint or ' Save their values.'}")
     if missing:
-        _log.warning(
-            f"{table.name}: left out {len(missing):,} of {total:,} rows, which have no coordinates: "
-            f"{table.row_word} {missing}.{lines_too}"
-        )
+        left_out = f"left out {len(missing):,} of {total:,} rows, which have no coordinates"
+        _log.warning(f"{table.name}: {left_out}: {table.row_word} {missing}.{hint}")
     locator.check(np.concatenate(sampled))
-    if row_filter.wanted:
-        row_filter.report(matched, located)
+    _check_filter(table, absent, matched)
     if not count:
         (x0, y0), (x1, y1) = np.min(corners, axis=0), np.max(corners, axis=0)
         raise InputError(
             f"--bbox holds none of {table.name}, which spans {x0:.8g},{x1:.8g},{y0:.8g},{y1:.8g}. "
             "Give west,east,south,north in those coordinates, or name the edges: west=W,south=S,east=E,north=N."
         )
+    if wanted:
+        _log.info(f"{table.name}: --site-filter keeps {matched:,} of {total:,} sites.")
     if bbox is not None:
         _log.info(f"{table.name}: --bbox keeps {count:,} of {matched:,} {reading.noun}s.")
     positions, numbers, share = map(np.concatenate, zip(*parts, strict=True))
-    batch = RowBatch.joined(batches)
-    return _Kept(positions, numbers, share, {i: table.text_column(batch, i) for i in columns}, batch.lines, total)
+    box = None if bbox is None else _box_points(bbox, frame)
+    return Places(positions * frame.scale, frame.degrees, (), share, numbers, {}, box, total), RowBatch.joined(batches)
+
+
+def _values_in(cell: str) -> set[str]:
+    """A cell that lists several values, such as `Red, Blue`, has each of them."""
+    parts = [] if cell.lower() in MISSING or is_number(cell) else re.split(r"[,;|/+]", cell)
+    return set(map(comparable, [cell, *filter(None, (part.strip(" []{}\"'") for part in parts))]))
+
+
+def _check_filter(table: Table, absent: dict[int, set[str]], matched: int) -> None:
+    """Name any value of --site-filter that no row has."""
+    for column in filter(absent.get, absent):
+        problem = (
+            f"{table.name}: no row has {listing(map(quoted, sorted(absent[column])))} in column {table.label(column)}. "
+            f"Give --site-filter one of its values: {listing(map(quoted, dict.fromkeys(table.filled(column))), 10)}."
+        )
+        if not matched:
+            raise InputError(problem)
+        _log.warning(problem)
+    if not matched:
+        raise InputError(f"{table.name}: no row with coordinates has all the values of --site-filter. Drop one.")
 
 
 def _check_count(name: str, count: int, noun: str) -> None:
@@ -297,12 +287,12 @@ def _box_points(bbox: Sequence[float], frame: Frame) -> np.ndarray | None:
     """The corners, the middles of the edges and the centre of the box, converted as the places are."""
     is_own = _is_in_own_coordinates(bbox, frame)
     points = frame.to_degrees(_lattice(bbox, False, 3)) if is_own else _lattice(bbox, True, 3)
-    return points.reshape(3, 3, 2) * (frame.km or 1) if np.isfinite(points).all() else None
+    return points.reshape(3, 3, 2) * frame.scale if np.isfinite(points).all() else None
 
 
 def _id_columns(table: Table, others: list[int], reading: Reading) -> tuple[list[int], bool]:
     """The columns that may name the places, the best first, and whether the first one must."""
-    role = ROLES[f"{reading.noun}'s id"]
+    role = reading.id_role
     if reading.id_column is not None:
         return [column for column in [pick(table, role, reading.id_column)] if column is not None], True
     ranks = {i: rank for i in others if (rank := role.rank(table.header[i])) is not None}
@@ -314,28 +304,25 @@ def _id_columns(table: Table, others: list[int], reading: Reading) -> tuple[list
     return sorted(ranks, key=ranks.__getitem__)[:6], False
 
 
-def _read_ids(kept: _Kept, column: int, reading: Reading, required: bool) -> tuple[str, ...] | None:
+def _read_ids(cells: TextColumn, places: Places, reading: Reading, required: bool) -> tuple[str, ...] | None:
     """The column's ids, if it names each place once. Sectors that are merged may share one."""
-    cells = kept.cells[column]
-    names = np.array(list(map(unescaped, cells.texts)), object)[cells.codes]
+    names, at = np.array(list(map(unescaped, cells.texts)), object)[cells.codes], places.coordinates
+    if is_total(names[-1]) and len(at) > 2 and np.allclose(at[-1], at[:-1].sum(axis=0)):
+        raise cells.error(-1, "is the sum of the other rows, and no place. Remove it.")
     first = np.unique(cells.codes, return_index=True)[1][cells.codes]
     is_blank, is_repeat = names == "", first != np.arange(len(first))
-    is_sector = is_repeat & (kept.positions == kept.positions[first]).all(axis=1)
+    is_sector = is_repeat & (at == at[first]).all(axis=1) & (reading.noun == "site")
     is_wrong = is_blank | (is_repeat & ~(is_sector & reading.merge_coincident))
     if required and reading.id_column is None:  # No log names a place whose cell is blank.
-        names[is_blank], is_wrong[is_blank] = [f"row {row}" for row in kept.rows[is_blank]], False
+        names[is_blank], is_wrong[is_blank] = [f"row {row}" for row in np.asarray(places.rows)[is_blank]], False
     for row in np.flatnonzero(is_wrong & required):
-        flag = ROLES[f"{reading.noun}'s id"].flag
-        sectors = " For the sectors of one mast, give --merge-coincident." * bool(
-            is_sector[row] and flag == "--id-column "
-        )
-        raise cells.error(
-            row, f"is empty or repeated. Give {flag}a column that names each {reading.noun} once.{sectors}"
-        )
+        remedy = f"Give {reading.id_role.flag}a column that names each {reading.noun} once."
+        sectors = " For the sectors of one mast, give --merge-coincident." if is_sector[row] else ""
+        raise cells.error(row, f"is empty or repeated. {remedy}{sectors}")
     if is_wrong.any():
         return None
     if reading.noun == "site":
-        _log.info(f"{cells.table.name}: ids from column {cells.table.label(column)}.")
+        _log.info(f"{cells.table.name}: ids from column {cells.table.label(cells.column)}.")
     return tuple(names)
 
 
@@ -351,11 +338,8 @@ def _doubt_row_numbers(table: Table, ids: list[int], others: list[int], reading:
     whole = [i for i in distinct if not any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", cell) for cell in table.filled(i))]
     problem = f"{table.name} has no column {quoted(reading.log_column)} and no id for each {reading.noun}"
     if ids or whole:
-        flag = ROLES[f"{reading.noun}'s id"].flag
-        raise InputError(
-            f"{problem}. Give {flag}the one that the log's values name, such as {table.labels(ids or whole)}, "
-            "or none for row numbers."
-        )
+        remedy = f"Give {reading.id_role.flag}the one that the log's values name, such as {table.labels(ids or whole)}"
+        raise InputError(f"{problem}. {remedy}, or none for row numbers.")
     _log.warning(f"{problem}, so the log's values are taken as row numbers from 1.")
 
 
@@ -370,9 +354,9 @@ def _weight_column(table: Table, others: list[int], reading: Reading) -> list[in
     return [] if found is None else [found]
 
 
-def _read_weights(cells: TextColumn, share: np.ndarray, reading: Reading) -> np.ndarray | None:
+def _read_weights(cells: TextColumn, places: Places, reading: Reading) -> np.ndarray | None:
     """A blank weight is 0. A column that was not asked for and is blank throughout gives no weights."""
-    weights, name, label = cells.numbers(counts=True) * share, cells.table.name, cells.table.label(cells.column)
+    weights, name, label = cells.numbers(counts=True), cells.table.name, cells.table.label(cells.column)
     if np.isnan(weights).all() and reading.weight_column is None:
         _log.warning(f"{name}: column {label} is blank, so all users weigh the same.")
         return None
@@ -380,7 +364,7 @@ def _read_weights(cells: TextColumn, share: np.ndarray, reading: Reading) -> np.
         raise InputError(f"{name}: every weight in column {label} is 0. One must be above 0.")
     if blank := np.isnan(weights).sum():
         _log.info(f"{name}: {blank:,} blank weights in column {label} count as 0.")
-    return np.nan_to_num(weights)
+    return np.nan_to_num(weights) * np.asarray(places.weights)
 
 
 def _read_raster(source: Source, reading: Reading) -> Places:
@@ -401,7 +385,7 @@ def _read_raster(source: Source, reading: Reading) -> Places:
 
         middle = np.mean(_window(raster, frame, _raster_edges(reading, frame, reading.reach)), axis=0)
         corners = Places(positions_of(middle + np.array([[0, 0], [1, 0], [0, 1]])), frame.degrees, ()).cartesian()
-        cell_km = float(np.nan_to_num(np.linalg.norm(corners[1:] - corners[0], axis=1).max())) * (frame.km or 1)
+        cell_km = float(np.nan_to_num(np.linalg.norm(corners[1:] - corners[0], axis=1).max())) * frame.scale
         edges = _raster_edges(reading, frame, reading.reach + cell_km / 2)
         (left, top), (right, bottom) = _window(raster, frame, edges)
         if max((right - left) * (bottom - top), np.prod(raster.block_shapes[0])) > limits.MAX_RASTER_CELLS:
@@ -437,7 +421,7 @@ def _read_raster(source: Source, reading: Reading) -> Places:
         f"{name}: {len(cells):,} inhabited cells of {cell_km:.3g} km {where}, in {frame.name}, "
         f"with a total weight of {cells[:, 2].sum():,.0f}."
     )
-    users = dataclasses.replace(_numbered(cells[:, :2] * (frame.km or 1), frame.degrees), file_rows=len(cells))
+    users = dataclasses.replace(_numbered(cells[:, :2] * frame.scale, frame.degrees), file_rows=len(cells))
     return users if reading.weight_column == "none" else users.weighted(cells[:, 2].copy())
 
 

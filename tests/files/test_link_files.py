@@ -77,7 +77,7 @@ def test_naming_the_strength_keeps_the_probability(chances):
 
 def test_columns_that_cannot_decide_are_noted(chances, notes):
     assert chances("distance_km,remark", ["1,x", "4,y", "1,z"]) == [[1, 1], [0, 1]]
-    assert "not 'distance_km', 'remark', so every row is a sure link" in notes.text
+    assert "not read 'distance_km', 'remark', so every row is a sure link" in notes.text
 
 
 @pytest.mark.parametrize(

@@ -168,7 +168,7 @@ CASES = {
     ),
     "a value that no row has": Case(
         {"sites": "x,y,net\n0,0,7\n2,1,8\n"},
-        r"Give (--site-filter) one.*as '7'",
+        r"Give (--site-filter) one.*: '7'",
         sites_at([0, 0]),
         "net=7",
         "--site-filter net=9",

@@ -208,7 +208,7 @@ def test_a_filter_keeps_rows_and_their_numbers(write, notes, conditions, rows):
     path = write(CELLS)
     placed = prepare(StatsSettings(sites=path, site_filter=conditions))
     assert list(placed.sites.ids) == rows
-    assert f"--site-filter keeps {len(rows)} of 4 sites" in notes.text
+    assert f"--site-filter keeps {len(rows)} of 5 sites" in notes.text
     assert "no coordinates" not in notes.text
 
 

@@ -82,6 +82,7 @@ def test_planar_files_keep_their_precision(write, text, options, km):
         ("lat,lon\n1,2\n\n3,oops\n", {}, "input.csv, line 4, column 'lon': 'oops'"),
         ('n,lat,lon\n"a\nb",1,2\nc,nan,2\n', {}, "line 4, column 'lat': 'nan'"),
         ("x,y\n1,\n2,3\n", {}, "line 2, column 'y': ''"),
+        ("id,x,y\na,1,2\nb,3,4\nTotal,4,6\n", {}, "line 4.*sum of the other rows"),
         ("x,y\n1,1e300\n", {}, "beyond the limit"),
         ("lat,lon\n144.9,-37.8\n", {}, "swapped.*lat=lon,lon=lat"),
         ("lat,lon\n5812456,320123\n", {}, "projected.*--unit"),
