@@ -177,12 +177,11 @@ def _csv_blocks(blocks: Blocks, separator: str, first_line: int) -> Iterator["_C
         line, text, rest = line - rest.count(b"\n"), rest + text, b""
         if line < first_line:
             line, text = first_line, b"".join(text.split(b"\n", first_line - line)[first_line - line :])
-        if following and b'"' in text and text.count(b'"') % 2:
-            codes = np.frombuffer(text, np.uint8)
-            is_outside = ~np.logical_xor.accumulate(codes == ord('"'))
-            end = np.flatnonzero(is_outside & (codes == ord("\n"))).max(initial=-1) + 1
-            text, rest = (text[:end], text[end:]) if len(text) - end < limits.MAX_LINE_BYTES else (text, b"")
-        if len((block := _CsvBlock(line, text, separator)).lines):
+        block = _CsvBlock(line, text, separator)
+        if following and block.running_on:
+            rest = text.split(b"\n", block.lines[block.lines <= block.running_on][-1] - line)[-1]
+            block = _CsvBlock(line, text.removesuffix(rest), separator)
+        if len(block.lines):
             yield block
 
 
@@ -193,7 +192,8 @@ class _CsvBlock:
         if b"\x1a" in text[-2:]:  # DOS programs end a file with that code.
             text = text.rstrip(b"\x1a\n") + b"\n"
         self.is_ended = not text[text.rfind(b"\n") + 1 :].strip()
-        self.unclosed = 0  # The first line with a quote that is not closed.
+        # The first line with a quote that is not closed, and the line of one that the next block may close; or 0.
+        self.unclosed = self.running_on = 0
         self._delimiter = separator[0] if separator == BLANKS or len(separator) == 1 else "\x1f"
         if separator == BLANKS:
             text = text.replace(b"\t", b" ")
@@ -248,11 +248,14 @@ class _CsvBlock:
             return text
         spaces = "" if self._delimiter == " " else " *+"
         start = rf'(?<![^{gap}]){spaces}"'
+        runs_on = re.compile(r' *"(?:[^"]++|"")*+').fullmatch
 
         def mended(cell: re.Match[str]) -> str:
             inside = cell["inside"]
             if inside is not None and not ("\n" in inside and self._swallows_rows(cell)):
                 return '"' + inside.replace("\n", "\r") + '"'
+            if not self.running_on and cell.start() > len(text) - limits.MAX_LINE_BYTES and runs_on(text, cell.start()):
+                self.running_on = first_line + text.count("\n", 0, cell.start())
             # Dumps with other separators quote nothing, so there it is part of a name.
             if cell["open"] is not None and self._delimiter in ",;" and not self.unclosed:
                 self.unclosed = first_line + text.count("\n", 0, cell.start())

@@ -231,6 +231,33 @@ def test_points_are_each_a_place_and_lines_none(tmp_path, notes):
     assert "feature 1. A line is not a place" in notes.text
 
 
+@pytest.mark.parametrize(
+    ("geometry", "places"),
+    [
+        ({"type": "Point", "coordinates": ["1.5", "2", 30]}, [[1.5, 2]]),
+        ({"type": "MultiPoint", "coordinates": [["1.5", "2"]]}, [[1.5, 2]]),
+        ({"type": "GeometryCollection", "geometries": [{"type": "Point", "coordinates": [1, 2]}]}, [[1, 2]]),
+        ({"points": [[1, 2], [3, 4]]}, [[1, 2], [3, 4]]),
+        ({"type": "Point", "coordinates": [float("nan")] * 2}, []),
+        ({"type": "Polygon", "coordinates": []}, []),
+        ({"x": None}, []),
+        ({"paths": [[[1, 2], [3, 4]]]}, []),
+    ],
+)
+def test_geometries_as_programs_write_them(write, geometry, places):
+    features = [{"geometry": each, "properties": {}} for each in ({"x": 5, "y": 6}, geometry)]
+    assert read_sites(write(json.dumps({"features": features}))).coordinates.tolist() == [[5, 6], *places]
+
+
+def test_a_kml_outline_is_its_centre_unless_a_point_labels_it(write):
+    outer, hole = "0,0,9 4,0,9 4,2,9 0,2,9 0,0,9", "2.5,0.5 3.5,0.5 3.5,1.5 2.5,1.5 2.5,0.5"
+    rings = f"<outerBoundaryIs><coordinates>{outer}</coordinates></outerBoundaryIs><coordinates>{hole}</coordinates>"
+    polygon, label = f"<Polygon>{rings}</Polygon>", "<Point><coordinates>3,1</coordinates></Point>"
+    shapes = [polygon, polygon + label, "<LineString><coordinates>0,0 1,1</coordinates></LineString>", ""]
+    sites = read_sites(write("<kml>" + "".join(f"<Placemark>{shape}</Placemark>" for shape in shapes) + "</kml>"))
+    np.testing.assert_allclose(sites.coordinates, [[13 / 7, 1], [3, 1]])
+
+
 def test_an_island_on_the_date_line_keeps_its_centre(write):
     halves = shapely.MultiPolygon([shapely.box(179, -17, 180, -16), shapely.box(-180, -17, -179.5, -16)])
     assert read_sites(write(shapely.to_geojson(halves))).coordinates.tolist() == [[179.75, -16.5]]
@@ -284,6 +311,7 @@ def test_a_given_system(write):
         ("wkt\nPOINT (480000 4280000)\n", {}, "line 2.*--site-crs"),
         ("wkt\nPOINT (1 2)\nPOINT (1)\n", {}, r"line 3, column 'wkt': 'POINT \(1\)'"),
         ("n,wkt\n1,SRID=4326;POINT (1 2)\n2,SRID=3857;POINT (1 2)\n", {}, "line 3.*another SRID"),
+        ('wkt\nPOINT (1 2)\nPOINT (3 4)\n"CIRCULARSTRING (0 0, 1 1, 2 0)"\n', {}, "curves"),
         ("a;b\n1.5, 2.5;3.5, 4.5\n", {}, "all hold positions.*--site-columns"),
         ("n;at\n1;1.5, 2.5\n2;1.5, 2.5\n3;7\n", {}, "line 4, column 'at': '7'"),
         ("<kml><Placemark>", {}, "damaged"),
@@ -327,6 +355,6 @@ def test_damaged_files_give_places_or_a_refusal(intact, write, which, where, len
     try:
         sites = read_sites(write(bytes(content)))
     except InputError as refusal:
-        assert "--sites" in str(refusal)
+        assert "--sites" in str(refusal) and content != intact[which]
     else:
         assert np.isfinite(sites.cartesian()).all()

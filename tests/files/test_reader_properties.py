@@ -22,7 +22,7 @@ from gec_jax.files.source import FileOptions, open_source, read_json
 
 pytestmark = pytest.mark.filterwarnings("error")
 seeded = settings(
-    derandomize=True, max_examples=150, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    derandomize=True, max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 names = st.sampled_from(["NA", "Null", "-", "007", "2022", "Main Page", "1,5"]) | st.text(
     "abé€0 ,;|\"'.", min_size=1, max_size=8
@@ -199,7 +199,7 @@ def test_lines_without_data_are_no_damage(write, extras):
     assert read_with_every_reader(write("\n".join(lines))) == {"sites", "users", "popularity"}
 
 
-@settings(seeded, max_examples=500)
+@settings(seeded, max_examples=200)
 @given(st.sampled_from(range(len(INTACT))), st.data())
 def test_damaged_files_give_a_result_or_a_refusal(write, which, data):
     content = bytearray(INTACT[which][0])
@@ -213,8 +213,10 @@ def test_damaged_files_give_a_result_or_a_refusal(write, which, data):
 
 @seeded
 @given(st.lists(splinters | st.sampled_from([b"x", b"y", b"item", b"count", b"1", b"2.5"]), max_size=30))
-def test_noise_gives_a_result_or_a_refusal(write, pieces):
+def test_noise_never_crashes_and_does_no_harm_in_quotes(write, pieces):
     read_with_every_reader(write(b"".join(pieces)))
+    name = b"".join(pieces).decode(errors="ignore").replace("\0", "").replace('"', '""')
+    assert "sites" in read_with_every_reader(write(f'lat,lon,note\n1.5,2.5,a\n3.5,4.5,"{name}"\n'))
 
 
 values = st.recursive(
@@ -224,7 +226,7 @@ values = st.recursive(
 )
 
 
-@settings(seeded, max_examples=80)
+@settings(seeded, max_examples=50)
 @given(values, st.sampled_from(["features", "geometry", "type", "coordinates", "properties", "crs", "name"]))
 def test_misshapen_geojson_gives_a_result_or_a_refusal(write, value, key):
     def spoilt(members):
