@@ -22,7 +22,6 @@ from gec_jax.settings.kinds import (
     Output,
     Several,
     Switch,
-    shown,
 )
 from gec_jax.settings.names import RULES, is_rule
 from gec_jax.settings.planning import Tables
@@ -226,7 +225,7 @@ class TuneSettings(_Tunable, Marks, Exchanges, Plotting, Scoring):
         name = self.policy if isinstance(self.policy, str) else None
         context = "to a policy object or class" if name is None else f"to --policy {name}"
         if self.capacity is not None and name is not None:
-            check_whole_capacity(self.capacity, name)
+            check_whole_capacity(self, self.capacity, name)
         if name != "gec":
             self.refuse(["mark_mean", *Marks.table], context)
         if name not in ("gec", "hec"):
@@ -326,11 +325,8 @@ class ReplaySettings(
         for size in self.capacities:
             if isinstance(size, Bytes) and self.bytes_column is None and self.sizes is None:
                 raise InputError("--capacities is in bytes, but the items have no sizes. Add --bytes-column.")
-            if name in names.POLICIES:
-                check_whole_capacity(size, str(name))
-        for setting, sizes in {"capacity": [self.capacity or 0], "capacities": self.capacities}.items():
-            for size in (size for size in sizes if is_rule(self.policy) and not float(size).is_integer()):
-                raise InputError(f"{flag(setting)} has {shown(size)}, but a cache needs a whole number of slots.")
+        for size in (self.capacity or 0, *self.capacities) if name or is_rule(self.policy) else ():
+            check_whole_capacity(self, size, name or "a cache")
 
     def check_policy(self) -> None:
         if self.policy is None and self.params is None:

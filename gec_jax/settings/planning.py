@@ -46,7 +46,7 @@ class PlaceSettings(PolicyChoice, Cut, Tables, Plotting, Tracing, Bundling, Seed
                 raise InputError("--start needs --policy best-response or annealed, or no --policy. Change that.")
             self.refuse((name for name in POLICY_PARAMETERS if name != "capacity"), "with --start")
             self.refuse(["bundles"] * (self.bundles != "none"), "with --start")
-            check_whole_capacity(self.capacity or 0, "best-response")
+            check_whole_capacity(self, self.capacity or 0, "best-response")
 
 
 class PlanSettings(Tables, Plotting, Tracing, Bundling, Seed, Truncation, Reporting):

@@ -117,14 +117,16 @@ class PolicyChoice(_Named, Options):
             raise InputError(f"--policy {policy} needs a size. Give {' or '.join(map(flag, sizes))}.")
         if self.capacity is not None:
             self.refuse(sizes[1:], "with --capacity")
-            check_whole_capacity(self.capacity, policy)
+            check_whole_capacity(self, self.capacity, policy)
 
 
 POLICY_PARAMETERS = tuple(name for name in PolicyChoice.table if name not in ("policy", "params"))
 
 
-def check_whole_capacity(capacity: float, policy: str) -> None:
-    if names.POLICIES[policy].capped and not float(capacity).is_integer():
+def check_whole_capacity(settings: Settings, capacity: float, policy: str) -> None:
+    """Only a --size-column can be multiplied by a fraction, since each site's product is rounded down."""
+    is_capped = policy not in names.POLICIES or names.POLICIES[policy].capped
+    if is_capped and not float(capacity).is_integer() and not settings.among(["size_column"]):
         raise InputError(f"--capacity is {shown(capacity)}, but {policy} needs a whole number of slots.")
 
 

@@ -25,7 +25,8 @@ def parse_bytes(text: str) -> Bytes | None:
     match = _AMOUNT.fullmatch(text[:64])
     if match is None or match[2].lower() not in BYTE_UNITS or (match[2].endswith("b") and not match[2].islower()):
         return None
-    return Bytes(int(Decimal(match[1]) * BYTE_UNITS[match[2].lower()]))
+    amount, unit = Decimal(match[1]), BYTE_UNITS[match[2].lower()]
+    return Bytes(amount if unit == 1 else int(amount * unit))  # 1.1B multiplies a column of sizes.
 
 
 def readable_bytes(amount: float, se: float = 0.0) -> str:

@@ -9,7 +9,6 @@ from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.simulator import Effort, Simulator, next_look
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.grouping import Columns, Values
-from gec_jax.model.survey import room_of
 from gec_jax.policies.base import Policy
 from gec_jax.sizing.score import Hearing
 from gec_jax.sizing.search import Goal, HitCurve, Outcome, Sizing, independent_budget, least_size, outcome_of
@@ -21,7 +20,7 @@ _SIZED_NODES = 32_000
 def exact_size(simulator: Simulator, kind: type[Policy], goal: Goal, options: Mapping[str, object]) -> Sizing | None:
     """None unless the policy has `exact_marginals`, all nodes are alike and all users have the same tastes."""
     scenario = simulator.scenario
-    are_all_alike = scenario.requests.is_same_everywhere and scenario.mix is None
+    are_all_alike = scenario.requests.is_same_everywhere and scenario.node_mix.are_alike
     if kind.exact_marginals is Policy.exact_marginals or not are_all_alike:
         return None
     curve = _ClosedFormCurve(simulator, kind, goal, options)
@@ -66,7 +65,7 @@ class _ClosedFormCurve(HitCurve):
             plan = simulator.planner.sized(self._kind, budget, **self._options)
             sized = simulator.evaluate(plan, Effort(count), Purpose.SEARCH if rough else Purpose.SCORE)
             return outcome_of(sized, self.goal)._replace(hit=hit, hit_se=hit_se, hits=hits, periods=periods)
-        used = round(float(room_of(self.survey) @ np.asarray(self._marginals(budget)[1])))
+        used = round(float(self.survey.item_sizes @ np.asarray(self._marginals(budget)[1])))
         outcome = Outcome(int(budget), 0.0, hit, hit_se, used, 0.0, used, used, used, hits, self._realizations)
         rule = functools.partial(self._kind.from_budget, self.survey, int(budget), **self._options)
         return outcome._replace(rule=rule, periods=periods)
@@ -79,7 +78,7 @@ class _ClosedFormCurve(HitCurve):
             value, se = covered * float(share @ marginals), 0.0
         else:
             hearing = self._hearing
-            value, se = hearing.mean(hearing.each(_found(share, marginals, len(hearing.rooms)))).as_floats()
+            value, se = hearing.mean(hearing.each(_found(share, marginals, len(hearing.sizes)))).as_floats()
             self._realizations = hearing.realizations
         return Estimate(min(1.0, max(0.0, value)), se)
 

@@ -286,7 +286,7 @@ def hit_when_cut(simulator: Simulator, rule: Policy, outcome: Outcome, label: st
 def independent_budget(simulator: Simulator, hit: float) -> Solution:
     """Where the best independent placement reaches `hit`, by its closed form: a free first guess."""
     survey = simulator.survey
-    start = survey.total / max(1.0, float(survey.rooms.size @ survey.rooms.share))
+    start = survey.total / max(1.0, float(survey.heard_sizes.size @ survey.heard_sizes.share))
     hit_at = functools.partial(_independent_hit, simulator)
     return least_budget(hit_at, hit - ROUNDING, start=start, most=survey.max_budget, slack=1e-3 * hit)
 

@@ -1,8 +1,10 @@
 """Sizing each policy, side by side, and finding the limit."""
 
+import dataclasses
 import functools
 import itertools
 import logging
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -18,7 +20,7 @@ from gec_jax.files.logs import CountedCatalogue
 from gec_jax.files.output import check_writable, make_folder
 from gec_jax.policies import POLICIES, policy_class, policy_name
 from gec_jax.policies.adaptive import AdaptiveGEC
-from gec_jax.policies.base import Policy
+from gec_jax.policies.base import Policy, with_fields
 from gec_jax.replay.requests import Logged
 from gec_jax.replay.rules import EvictionRule, rule_name
 from gec_jax.settings.base import Values
@@ -50,6 +52,8 @@ _FITTED_LAG = 0.17
 _FEWEST_SCORED, _COVERAGE_REALIZATIONS = 6, 64
 # With listed sites and users only a policy's own coins vary, so this many realizations are often enough.
 _LISTED_FIRST_LOOK = 8
+# Sizes are searched in steps of which independent placement needs at least about this many.
+_FINE_STEPS = 300
 _MOST_SHUFFLED = 50_000_000
 # A curve starts from these multiples of the size that reaches the target. A line may miss a large size by this share.
 _MULTIPLES, _MOST_POINTS, _ALLOWED_BEND = (0.25, 0.55, 1.0, 1.7, 3.0), 32, 0.01
@@ -58,7 +62,7 @@ _log = logging.getLogger("gec_jax")
 
 
 class _Limit(NamedTuple):
-    slots: int | None
+    slots: float | None
     curve: list[Point] | None
 
 
@@ -67,6 +71,13 @@ def run(request: Request[CompareSettings]) -> Comparison:
         # Caches that evict must still fill before they are scored.
         request = request.asking(request.settings.replace(warmup=None))
     settings, simulator = request.settings, build_simulator(request, share=True)
+    mix, parts = simulator.scenario.node_mix, _parts_of_a_size(simulator, settings)
+    if parts > 1:
+        assert request.mix is not None
+        finer = dataclasses.replace(request.mix, rows=request.mix.rows._replace(size=request.mix.rows.size / parts))
+        request = dataclasses.replace(request, mix=finer)
+        with without_notes():
+            simulator = build_simulator(request, share=True)
     policies, names = _named_policies(request)
     if settings.save_rules is not None:
         _prepare_folder(settings.save_rules, names, settings.params)
@@ -91,8 +102,9 @@ def run(request: Request[CompareSettings]) -> Comparison:
             _log.warning(f"{names[number]} is left out. {refusal}")
             return
         if not isinstance(row, PolicySize):
-            limits.append(row)
+            limits.append(row if parts == 1 else _Limit(_divided(row.slots, parts), _divided_curve(row.curve, parts)))
             return
+        row = row if parts == 1 else _in_multiples(row, parts)
         rows.append(row)
         if settings.on_row is not None:
             settings.on_row(row)
@@ -114,8 +126,8 @@ def run(request: Request[CompareSettings]) -> Comparison:
         unit=request.catalogue.unit,
         weigh=settings.weigh,
         limit_curve=limits[0].curve,
-        equipment=Equipment.of(request.mix, simulator.scenario.nodes, request.sites is not None),
-        _has_sizes=bool(simulator.survey.largest),
+        equipment=Equipment.of(mix, simulator.scenario.nodes, request.sites is not None),
+        _has_sizes=mix.has_sizes,
         _ceiling=ceiling,
         **request.basis,
     )
@@ -127,6 +139,32 @@ def run(request: Request[CompareSettings]) -> Comparison:
 
         save_figure(plot_comparison(comparison, bands=settings.bands), settings.plot)
     return comparison
+
+
+def _parts_of_a_size(simulator: Simulator, settings: CompareSettings) -> int:
+    """Where whole multiples of a --size-column would be coarse, the search counts in tenths of it, or finer parts."""
+    if settings.size_column is None:
+        return 1
+    rough = independent_budget(simulator, settings.hit).budget or simulator.survey.max_budget
+    useful = min(_FINE_STEPS / rough, simulator.scenario.node_mix.max_size)
+    return 10 ** max(0, math.ceil(math.log10(useful)))
+
+
+def _in_multiples(row: PolicySize, parts: int) -> PolicySize:
+    """A row that was sized in so many parts of the sites' sizes, in multiples of those."""
+    rule = row.rule
+    if isinstance(rule, Policy) and "capacity" in vars(rule):
+        rule = with_fields(rule, capacity=float(vars(rule)["capacity"]) / parts)
+    sizes: Values = {name: _divided(getattr(row, name), parts) for name in ("slots", "slots_se", "also")}
+    return dataclasses.replace(row, **sizes, curve=_divided_curve(row.curve, parts), rule=rule)
+
+
+def _divided(size: float | None, parts: int) -> float | None:
+    return None if size is None else size / parts
+
+
+def _divided_curve(curve: list[Point] | None, parts: int) -> list[Point] | None:
+    return curve and [{name: value / (parts if "slots" in name else 1) for name, value in at.items()} for at in curve]
 
 
 def _named_policies(request: Request[CompareSettings]) -> tuple[list[object], list[str]]:
@@ -176,7 +214,7 @@ def _expect(simulator: Simulator, goal: Goal) -> None:
 
 def _ceiling(simulator: Simulator) -> Ceiling:
     hearing = Hearing(simulator, Purpose.SCORE, _COVERAGE_REALIZATIONS)
-    covered, se = map(float, hearing.mean(hearing.each(np.sign(hearing.rooms))))
+    covered, se = map(float, hearing.mean(hearing.each(np.sign(hearing.sizes))))
     survey = simulator.scored.survey
     offered = float(survey.popularity.sum())
     if simulator.scored.scenario.requests.tastes is not None and covered > 0:

@@ -11,7 +11,6 @@ from matplotlib.transforms import offset_copy
 from gec_jax.core.errors import InputError
 from gec_jax.files.output import plot_text
 from gec_jax.studies.compare_result import Comparison, PolicySize
-from gec_jax.studies.results import amount
 from gec_jax.studies.style import new_axes, policy_style
 
 # Sizes that differ by more than this factor get a logarithmic axis.
@@ -101,7 +100,7 @@ def _label(row: PolicySize) -> str:
 
 
 def _limit_label(comparison: Comparison) -> str:
-    return f"lower bound: {amount(comparison.limit or 0, 0, 0, comparison.unit)}"
+    return f"lower bound: {comparison.limit_size()}"
 
 
 def _scale(panels: list[Axes], comparison: Comparison) -> None:

@@ -67,9 +67,7 @@ class Equipment(NamedTuple):
     are_sites: bool = False
 
     @classmethod
-    def of(cls, mix: Mix | None, nodes: float, are_sites: bool) -> "Equipment":
-        if mix is None:
-            return cls((TierSizes("", nodes, 1.0, 1.0, nodes),), are_sites)
+    def of(cls, mix: Mix, nodes: float, are_sites: bool) -> "Equipment":
         tiers = []
         for number, name in enumerate(mix.tier_names or [""]):
             own = (mix.rows.tier == number) & (mix.rows.size > 0)
@@ -88,7 +86,7 @@ class Equipment(NamedTuple):
         return all(tier.smallest == tier.largest == 1 for tier in self.tiers)
 
     def total(self, slots: float) -> float:
-        """The storage of all nodes, if one of size 1 has these slots."""
+        """The storage of all nodes, if one of size 1 has these slots. Nodes that round theirs down need less."""
         return slots * sum(tier.total for tier in self.tiers)
 
 
@@ -105,7 +103,7 @@ class PolicySize(Record):
     """
 
     policy: str
-    slots: int | None
+    slots: float | None
     hit: float
     hit_se: float
     hit_cut: float
@@ -115,7 +113,7 @@ class PolicySize(Record):
     cache_max: int
     capped: bool
     coordination: str
-    also: int | None
+    also: float | None
     hit_bias: float
     realizations: int
     curve: list[dict[str, float]] | None = None
@@ -167,6 +165,8 @@ class PolicySize(Record):
         """Such as "43", "59 or 60", "2,071 ± 3" or "1.4 GB"."""
         if self.slots is None:
             return "unknown" if self.still_filling else "none"
+        if isinstance(self.slots, float):  # A multiple of the sites' own sizes.
+            return f"{self.slots:g}" + (f" ± {self.slots_se:.1g}" if self.slots_se else "")
         if self.unit == "bytes":
             return readable_bytes(self.slots, self.slots_se or 0)
         if (self.slots_se or 0) >= MANY_IN_DOUBT:
@@ -180,7 +180,7 @@ class Comparison(FittedResult):
 
     target: float
     quantile: float
-    limit: int | None
+    limit: float | None
     items: int
     policies: list[PolicySize]
     unit: Unit = "items"
@@ -217,8 +217,13 @@ class Comparison(FittedResult):
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         header = self.policies[0].header()
-        limit = ["lower bound", "none" if self.limit is None else amount(self.limit, 0, 0, self.unit)]
-        return header, [*(row.cells() for row in self.policies), limit + [""] * (len(header) - 2)]
+        limit = ["lower bound", self.limit_size(), *[""] * (len(header) - 2)]
+        return header, [*(row.cells() for row in self.policies), limit]
+
+    def limit_size(self) -> str:
+        if self.limit is None:
+            return "none"
+        return f"{self.limit:g}" if isinstance(self.limit, float) else amount(self.limit, 0, 0, self.unit)
 
     def remarks(self) -> list[str]:
         what = "Slots per node for" if self.unit == "items" else f"Cache size per node for {self.weigh[:-1]}"
@@ -331,7 +336,7 @@ def tier_size(tier: TierSizes, slots: float, unit: Unit) -> str:
     return size_range(smallest, largest, unit)
 
 
-def _needs(equipment: Equipment, slots: int, unit: Unit) -> str:
+def _needs(equipment: Equipment, slots: float, unit: Unit) -> str:
     if equipment.is_uniform:
         each = f"each {equipment.noun} needs {at_least(slots, unit)}"
     else:
@@ -345,7 +350,7 @@ def _needs(equipment: Equipment, slots: int, unit: Unit) -> str:
     return f"{each}, {'' if equipment.are_sites else 'about '}{at_least(equipment.total(slots), unit)} in all"
 
 
-def _size(equipment: Equipment, slots: int, unit: Unit, *, is_bound: bool) -> str:
+def _size(equipment: Equipment, slots: float, unit: Unit, *, is_bound: bool) -> str:
     """For each node if all are alike, and otherwise in all."""
     shown = at_most if is_bound else at_least
     if equipment.is_uniform:

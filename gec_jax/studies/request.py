@@ -140,7 +140,7 @@ def prepare(
     request = _split(deploy(request, files))
     catalogue = request.catalogue
     files.check_used()
-    check_amounts(settings, catalogue)
+    check_amounts(settings, request)
     # Under bundles the number of items does not count here. A policy without bundles is checked when it is planned.
     columns = len(catalogue) if bundles_of(settings) == "none" else 1
     if sites is None:
@@ -214,12 +214,13 @@ def check_outputs(settings: Settings) -> None:
             raise InputError(f"{flag(name)} would overwrite the file of {flag(other)}. Choose another name.")
 
 
-def check_amounts(settings: Setup, catalogue: Catalogue) -> None:
+def check_amounts(settings: Setup, request: Request) -> None:
     """With sizes, a capacity without a unit is in bytes, unless it looks like a number of items."""
+    catalogue, largest = request.catalogue, 1 if request.mix is None else request.mix.max_size
     settings.check_catalogue(len(catalogue))
     for name, size in settings.of_kind(Amount).items():
-        is_doubtful = not isinstance(size, Bytes) and 0 < size <= len(catalogue)
-        if catalogue.sizes is not None and is_doubtful and size < np.median(catalogue.sizes):
+        is_doubtful = catalogue.unit == "bytes" and not isinstance(size, Bytes) and 0 < size <= len(catalogue)
+        if is_doubtful and size * (largest if largest > len(catalogue) else 1) < np.median(catalogue.item_sizes):
             raise InputError(
                 f"{flag(name)} {size:.10g} is less than most items' size. With sizes it is in bytes: write "
                 f"{size:.10g}B, or give another unit, as in 500MB."

@@ -13,6 +13,7 @@ import numpy as np
 
 from gec_jax.engine.estimates import Estimate
 from gec_jax.settings.units import Unit, readable_bytes
+from gec_jax.studies.wording import course
 
 JsonObject = dict[str, Any]
 # Which requests are scored: those after the ones that were learnt from, a random part, or those same ones.
@@ -137,8 +138,8 @@ class FittedResult(Result):
         remarks = [basis_sentence(self.scored_on, self.learnt_requests or 0, self.scored_requests, self.unseen or 0)]
         if period_hits is not None and len(period_hits) > 1:
             remarks.append(
-                f"Over {len(period_hits)} consecutive periods of those, the hit rate varies from "
-                f"{period_range(period_hits)}. A standard error covers only the simulation."
+                f"Over {len(period_hits)} consecutive periods of those, the hit rate "
+                f"{course(period_hits, '{:.3f}'.format)}. A standard error covers only the simulation."
             )
         return remarks
 
@@ -166,13 +167,6 @@ def _has_default(record: Record, field: dataclasses.Field) -> bool:
     value = getattr(record, field.name)
     default: Any = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
     return value is default or (type(value) is type(default) and np.array_equal(value, default))
-
-
-def optional_figures(record: Record) -> dict[str, float]:
-    """The numbers that only some settings ask for, by their keys in the JSON."""
-    optional = [field.name for field in _json_fields(record) if field.default is None]
-    values = {name: getattr(record, name) for name in optional if name not in ("bundled", *Basis.__annotations__)}
-    return {name: value for name, value in with_errors(values).items() if isinstance(value, int | float)}
 
 
 def with_errors(values: dict[str, Any]) -> dict[str, Any]:

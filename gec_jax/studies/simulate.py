@@ -93,7 +93,7 @@ def _samples(moments: Moments) -> dict[str, NDArray[np.float64]]:
 
 
 def _tiers(evaluation: Evaluation, scenario: Scenario) -> list[TierFigures]:
-    tiers = zip(() if scenario.mix is None else scenario.mix.tier_names, evaluation.caches.tiers, strict=True)
+    tiers = zip(scenario.node_mix.tier_names, evaluation.caches.tiers, strict=True)
     return [{"name": name, "nodes": nodes, **_cache_figures(cache)} for name, (nodes, cache) in tiers]
 
 

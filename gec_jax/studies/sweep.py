@@ -257,7 +257,7 @@ class _Runner:
             self._read = self._simulator = None  # Frees them before the next are made.
             self._read = _scenario(point), _prepared(point, point.settings)
         request: Request = self._read[1].asking(point.settings)
-        check_amounts(point.settings, request.catalogue)
+        check_amounts(point.settings, request)
         if point.settings.command == "replay":
             check_request(request)
         return request
