@@ -3,41 +3,16 @@
 import logging
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from gec_jax.core.errors import InputError
-from gec_jax.files.columns import (
-    Column,
-    Role,
-    Table,
-    axis,
-    client_rank,
-    counts_requests,
-    describes_a_request,
-    doubt,
-    is_address,
-    is_count,
-    is_detail,
-    is_in_bytes,
-    is_item,
-    is_order,
-    is_size,
-    is_time,
-    pick,
-    words,
-)
-from gec_jax.files.log_cells import (
-    Operation,
-    holds_statuses,
-    holds_times,
-    operation_named,
-    with_query,
-    with_whole_times,
-)
-from gec_jax.files.log_formats import columns_named, mostly_match, with_request_targets
-from gec_jax.files.notations import DATE
+from gec_jax.files import columns as names
+from gec_jax.files.columns import Column, Role, Table, doubt, pick, words
+from gec_jax.files.log_cells import operation_named, status_named
+from gec_jax.files.log_formats import columns_named, with_query, with_request_targets, with_whole_times
+from gec_jax.files.notations import DATE, is_time
 from gec_jax.files.output import listing, quoted
 
 _log = logging.getLogger("gec_jax")
@@ -45,10 +20,6 @@ _SIZE = re.compile(r"\d[\d.,'\s]*(?:[eE][+-]?\d+)? ?(?:[kKMGT]?i?B|[Bb]ytes?)?")
 _METHOD = "(?:GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT)"
 _IP_ADDRESS = r"\d+\.\d+\.\d+\.\d+|[0-9a-f]*:[0-9a-f]*:"
 _LOCATIONS = (("site",), ("user",), ("lon", "lat"), ("x", "y"))
-
-Given = Mapping[str, Column | None]
-"""The column that a flag gives for each role, or None."""
-
 # The roles that a flag can decide. Their candidates depend on contents too, so they test no names themselves.
 _ROLES = {
     "item": Role("item", "--item-column "),
@@ -60,9 +31,11 @@ _ROLES = {
 }
 
 
-@dataclass(frozen=True)
-class Roles:
-    """Columns by index. Without an `item` ranks are the names, and without a `count` each row is one request."""
+class LogColumns:
+    """The columns of a `table` by index. It starts with those `given` by flags, and its methods find the others.
+
+    Without an `item` ranks are the names, and without a `count` each row is one request.
+    """
 
     item: int | None = None
     time: int | None = None
@@ -76,475 +49,383 @@ class Roles:
     host: int | None = None
     item_parts: tuple[int, ...] = ()  # All the columns that name the item, where there are several.
     byte_range: tuple[int, ...] = ()  # One column like `bytes=0-99`, or the first and the last byte.
-    place: dict[str, int] = field(default_factory=dict)  # By the keys of one of `_LOCATIONS`.
-    given: frozenset[str] = frozenset()  # The roles that a flag decided.
 
-    def columns(self) -> list[int]:
+    def __init__(self, table: Table, flags: Mapping[str, Column | None]) -> None:
+        given = {name.removesuffix("_column").replace("bytes", "size"): column for name, column in flags.items()}
+        self.table, self.given = table, {role for role, column in given.items() if column is not None}
+        self.place: dict[str, int] = {}
+        self.item, taken = table.roles.get("item"), dict[int, str]()
+        for role, column in given.items():
+            if column is None or (role != "item" and table.means_none(column)):
+                continue
+            flag = _ROLES[role].flag.strip()
+            if role == "item" and "+" in str(column) and column not in table.header:
+                self.item_parts = tuple(table.column(part, flag) for part in str(column).split("+"))
+                # Every request must fill one of the parts: the address, or else the last that is no mere detail.
+                minor = columns_named(table, "part of item") + columns_named(table, "query")
+                index = max(self.item_parts[::-1], key=lambda i: (i not in minor, names.is_address(table.header[i])))
+            else:
+                index = table.column(column, flag)
+            if taken.setdefault(index, flag) != flag:
+                raise InputError(f"{taken[index]} and {flag} are both {table.label(index)}. Give two columns.")
+            setattr(self, role, index)
+
+    def used(self) -> list[int]:
         single = [column for column in vars(self).values() if isinstance(column, int)]
         return sorted({*single, *self.item_parts, *self.byte_range, *self.place.values()})
 
-    def unused(self, table: Table) -> list[int]:
-        used = self.columns()
-        return [column for column in range(len(table.header)) if column not in used]
-
-
-def popularity_roles(table: Table, given: Given, with_clients: bool) -> Roles:
-    """The item, the count and the client, without their details."""
-    roles = _with_operation(table, _given(table, given))
-    if "item" not in table.roles:
-        if "count" not in roles.given:
-            roles = replace(roles, count=_named_count(table, roles.unused(table)))
-        if roles.item is None:
-            roles = _with_guessed_item(table, roles)
-    # Partial answers are joined by client.
-    if roles.count is None and (with_clients or columns_named(table, "status")):
-        roles = _with_client(table, roles)
-    return roles
-
-
-def trace_roles(table: Table, given: Given, location: Mapping[str, Column] | None) -> tuple[Table, Roles]:
-    table = with_whole_times(table)
-    roles = _with_operation(table, _with_location(table, _given(table, given), location))
-    if "time" not in roles.given:
-        time = table.roles["time"] if "time" in table.roles else _time(table, roles.unused(table))
-        roles = replace(roles, time=time)
-    roles = _with_client(table, roles)
-    repeats = [i for i in columns_named(table, "repeats", roles.unused(table)) if table.is_numeric(i)]
-    counts = [i for i in roles.unused(table) if counts_requests(table.header[i]) and table.is_numeric(i)]
-    counts = list(dict.fromkeys(repeats + counts))
-    if "count" not in roles.given:
-        roles = _with_repeats(table, roles, [i for i in counts if not _is_serial_number(table, i)], repeats)
-    if roles.item is None:
-        free = [i for i in _candidates(table, roles) if i not in counts and _may_be_item_or_count(table, i, False)]
-        roles = replace(roles, item=_item(table, free, has_count=False))
-    table, roles = detailed(table, roles)
-    taken = {
-        "items": roles.item_parts or [roles.item],
-        "times": [roles.time],
-        "clients": [roles.forwarded, roles.client],
-        "places": roles.place.values(),
-        "sizes": [roles.size],
-        "bytes sent": [roles.sent],
-        "operations": [roles.operation],
-        "repeats": [roles.count],
-    }
-    labels = {noun: [table.label(i) for i in columns if i is not None] for noun, columns in taken.items()}
-    parts = [f"{noun} from column {' and '.join(names)}" for noun, names in labels.items() if names]
-    _log.info(f"{table.name}: {'; '.join(parts)}.")
-    return table, roles
-
-
-def detailed(table: Table, roles: Roles) -> tuple[Table, Roles]:
-    if "size" not in roles.given and (size := _likely_size(table, roles.unused(table))) is not None:
-        _log.info(
-            f"{table.name}: all items count as one size. To use column {table.label(size)} as their sizes, "
-            f"write any capacity in bytes, like 500MB, and give --bytes-column {table.argument(size)}."
-        )
-    return _with_details(table, roles)
-
-
-def is_log(table: Table, roles: Roles) -> bool:
-    """Whether the rows are requests, as opposed to totals for each item or period."""
-    if roles.count is None:
-        return True
-    is_repeat = not {"op", "repeat", "repeats"}.isdisjoint(words(table.header[roles.count]))
-    return is_repeat and _describes_requests(table, roles.item)
-
-
-def doubt_single_requests(table: Table, roles: Roles, requests: int, items: int) -> None:
-    """No item twice is more likely a table of counts, or the wrong column, than a log."""
-    if "count" in roles.given or "item" in table.roles or not requests == items > 1:
-        return
-    item, columns = roles.item or 0, range(len(table.header))
-    others = [i for i in columns if i != roles.size and not is_order(table.header[i])]
-    others = [i for i in others if table.filled(i) and not holds_times(table, i)]
-    repeating = [i for i in others if len(set(table.filled(i))) < len(table.filled(i))]
-    rivals = [i for i in repeating if not is_detail(table.header[i])]
-    if "item" not in roles.given and rivals and words(table.header[item]) in (("id",), ("key",)):
-        raise doubt(table, _ROLES["item"], [item, *rivals], required=True)
-    is_bare = len(columns) == 1 or not (any(table.header) or _describes_requests(table, item))
-    if possible := [i for i in others if table.is_numeric(i) and (i != item or is_bare)]:
-        raise doubt(table, _ROLES["count"], possible)
-    _log.warning(
-        f"{table.name}: no item comes twice, so all are equally popular. The first is "
-        f"{quoted(table.sample[0][item])}. If the rows hold counts, separate them with commas or tabs."
-    )
-
-
-def doubt_counts_in_a_log(table: Table, roles: Roles, are_flags: bool) -> None:
-    """Where items repeat, a column that sounds like a count may describe the request or the item instead."""
-    item, count = roles.item or 0, roles.count or 0
-    name = table.header[count]
-    items, pairs = {row[item] for row in table.sample}, {(row[item], row[count]) for row in table.sample}
-    never_changes = len(pairs) == len(items) < len(table.sample) - 5
-    is_plain = counts_requests(name) and not (are_flags and "hits" in words(name))
-    is_doubtful_in_a_log = _describes_requests(table, item) and (never_changes or not is_plain)
-    is_serial = len(items) < len(table.sample) and _is_serial_number(table, count, without_gaps=True)
-    if (are_flags and not is_plain) or is_doubtful_in_a_log or is_serial:
-        raise doubt(table, _ROLES["count"], [count])
-
-
-def _given(table: Table, given: Given) -> Roles:
-    """The columns that flags name, and the item that the format fixes."""
-    flags = {role: _ROLES[role].flag.strip() for role in given}
-    found: dict[str, int] = {}
-    parts: tuple[int, ...] = ()
-    for role, column in given.items():
-        if column is None or (role != "item" and table.means_none(column)):
-            continue
-        if role == "item" and "+" in str(column) and column not in table.header:
-            parts = tuple(table.column(part, flags[role]) for part in str(column).split("+"))
-            index = _main_part(table, parts)
-        else:
-            index = table.column(column, flags[role])
-        for other in (other for other in found if found[other] == index):
-            raise InputError(f"{flags[other]} and {flags[role]} are both {table.label(index)}. Give two columns.")
-        found[role] = index
-    decided = frozenset(role for role, column in given.items() if column is not None)
-    return replace(Roles(table.roles.get("item"), item_parts=parts, given=decided), **found)  # type: ignore[arg-type]
-
-
-def _main_part(table: Table, parts: tuple[int, ...]) -> int:
-    """Of the columns that name an item together, the one that every request must fill."""
-    minor = columns_named(table, "part of item") + columns_named(table, "query")
-    main = [part for part in parts if part not in minor] or list(parts)
-    return next((part for part in main if is_address(table.header[part])), main[-1])
-
-
-def _likely_size(table: Table, free: list[int]) -> int | None:
-    known = columns_named(table, "object size", free) + columns_named(table, "sent", free)
-    named = sorted((i for i in free if is_size(table.header[i])), key=lambda i: len(table.header[i]))
-    named = [i for i in named if {"key", "header", "headers", "meta"}.isdisjoint(words(table.header[i]))]
-    for column in known + named:
-        cells = table.filled(column)
-        are_sizes = all(_SIZE.fullmatch(cell) for cell in cells) and re.search("[1-9]", "".join(cells))
-        if are_sizes and is_in_bytes(table.header[column]):
-            return column
-    return None
-
-
-def _candidates(table: Table, roles: Roles) -> list[int]:
-    """The columns that may be the item. One that a flag has set aside, as with --client-column none, is not."""
-    unused = roles.unused(table)
-    set_aside = columns_named(table, "time") + columns_named(table, "operation") * ("operation" in roles.given)
-    if "client" in roles.given:
-        set_aside += [i for i in unused if client_rank(table.header[i]) is not None]
-    if "count" in roles.given and roles.count is None:
-        set_aside += [i for i in unused if counts_requests(table.header[i]) and table.is_numeric(i)]
-    return [i for i in unused if i not in set_aside] or unused
-
-
-def _with_guessed_item(table: Table, roles: Roles) -> Roles:
-    """Finds the item of a popularity file, and the count where no heading names one."""
-    has_count, count_is_given = roles.count is not None, "count" in roles.given
-    free = [i for i in _candidates(table, roles) if _may_be_item_or_count(table, i, has_count)]
-    item = _item(table, free, has_count)
-    roles = replace(roles, item=item)
-    possible = [i for i in free if i != item and table.is_numeric(i) and not is_detail(table.header[i])]
-    if any(map(is_time, table.header)):  # Where a request arose is no count.
-        possible = [i for i in possible if not axis(table.header[i]) and i not in columns_named(table, "site")]
-    if item is not None and _describes_requests(table, item):
-        possible = [i for i in possible if not describes_a_request(table.header[i])]
-        possible = [i for i in possible if not (is_count(table.header[i]) and _is_serial_number(table, i))]
-        if roles.operation is not None or item in columns_named(table, "request"):
-            return roles
-    elif not count_is_given and _is_number_for_each_day(table):
-        raise doubt(table, _ROLES["item"], [0, 1], required=True)  # The number may be a count.
-    if has_count or count_is_given or item is None or not possible:
-        return roles
-    # Names that come once, each with one number, are counts. With repeats the number could be a time.
-    come_once = len({row[item] for row in table.sample}) == len(table.sample)
-    if len(free) == 2 and come_once and not _describes_requests(table, item):
-        return replace(roles, count=possible[0])
-    raise doubt(table, _ROLES["count"], possible)
-
-
-def _is_number_for_each_day(table: Table) -> bool:
-    return table.header == ["", ""] and any(holds_times(table, i) for i in (0, 1) if table.is_numeric(1 - i))
-
-
-def _with_client(table: Table, roles: Roles) -> Roles:
-    if "client" not in roles.given:
-        # Where requests arise at a user's place, that user is the client as well.
-        free = roles.unused(table) + [column for key, column in roles.place.items() if key == "user"]
-        ranks = {i: rank for i in free if (rank := client_rank(table.header[i])) is not None}
-        known = columns_named(table, "client", free)
-        named = min(ranks, key=ranks.__getitem__, default=known[0] if known else None)
-        roles = replace(roles, client=table.roles.get("client", named))
-    return _with_forwarded(table, roles)
-
-
-def _with_repeats(table: Table, roles: Roles, counts: list[int], sure: list[int]) -> Roles:
-    """Finds the column that says how many requests a row of a trace stands for."""
-    if not counts:
-        return roles
-    is_set_aside = not roles.given.isdisjoint(["time", "client", "operation"])
-    if roles.time is None and roles.client is None and roles.operation is None and not is_set_aside:
-        raise InputError(f"{table.name} has the counts {table.labels(counts)}, not a row for each request. Give a log.")
-    if counts[0] not in sure:
-        _log.warning(
-            f"{table.name}: each row is one request, whatever column {table.labels(counts)} says. If a row stands for "
-            f"that many, give --count-column {table.argument(counts[0])}."
-        )
-        return roles
-    if set(table.filled(counts[0])) != {"1"}:
-        _log.warning(
-            f"{table.name}: each row stands for as many requests in a row as column {table.label(counts[0])} says. "
-            "To take each row once, give --count-column none."
-        )
-    return replace(roles, count=counts[0])
-
-
-def _is_serial_number(table: Table, column: int, *, without_gaps: bool = False) -> bool:
-    """Whether a column numbers the rows. A server may write them slightly out of order, or to several logs."""
-    cells = table.filled(column)
-    if len(set(cells)) < max(10, len(cells)) or not all(cell.isdecimal() and len(cell) < 18 for cell in cells):
-        return False
-    steps = np.diff(list(map(int, cells)))
-    if without_gaps and np.median(np.abs(steps)) > 1:
-        return False
-    return bool((steps > 0).mean() > 0.7 or (steps == -1).mean() > 0.9)
-
-
-def _describes_requests(table: Table, item: int | None) -> bool:
-    """Whether rows say who asked, or when to within an hour."""
-    known = columns_named(table, "time")
-
-    def has_moments(column: int) -> bool:
-        if not (is_time(table.header[column]) or column in known or holds_times(table, column)):
-            return False
-        dates = [DATE.fullmatch(cell) for cell in table.filled(column)]
-        if dates and all(dates):
-            return any((date["clock"] or "")[2:].strip(":0.") for date in dates if date)
-        return not all(cell.endswith("00") for cell in table.filled(column))
-
-    others = (i for i in range(len(table.header)) if i != item)
-    return any(has_moments(i) or client_rank(table.header[i]) is not None for i in others)
-
-
-def _time(table: Table, free: list[int]) -> int | None:
-    named = [i for i in free if is_time(table.header[i]) and table.filled(i)]
-    known = [i for i in columns_named(table, "time", free) if table.filled(i)]
-    unnamed = [i for i in free if holds_times(table, i) and not is_item(table.header[i])]
-    # A day beside the whole time adds nothing.
-    exact, exact_unnamed = ([i for i in columns if not _holds_days(table, i)] for columns in (named, unnamed))
-    # Beside a start time that is a date, plain numbers under `time` are durations.
-    if known and (len(exact) != 1 or (known[0] in unnamed and exact[0] not in unnamed)):
-        return known[0]
-    found = exact or exact_unnamed or named or unnamed
-    return pick(table, _ROLES["time"], among=found)
-
-
-def _holds_days(table: Table, column: int) -> bool:
-    """Whether a column has dates without a clock, or under `date` days such as 5 or 20240305."""
-    number = r"\d\d?|(?:19|20)\d{6}" if "date" in words(table.header[column]) else "(?!)"
-    return all(
-        (DATE.fullmatch(cell) and len(cell) <= 11) or re.fullmatch(number, cell) for cell in table.filled(column)
-    )
-
-
-def _named_count(table: Table, free: list[int]) -> int | None:
-    named = [i for i in free if is_count(table.header[i])]
-    for column in [i for i in named if _is_serial_number(table, i) and _describes_requests(table, None)]:
-        if not _is_serial_number(table, column, without_gaps=True):
-            raise doubt(table, _ROLES["count"], [column])  # These could be counts in rising order.
-        named.remove(column)
-        _log.info(
-            f"{table.name}: column {table.label(column)} numbers the rows, so it is not taken as a count. "
-            f"If it is one, give --count-column {table.argument(column)}."
-        )
-    # Text under `count` is a mistake to report, but under `requests` it names what was requested.
-    found = [i for i in named if table.is_numeric(i)] or [
-        i for i in named if len(table.header) > 1 and table.header[i].lower() in ("count", "views", "hits")
-    ]
-    found = [i for i in found if words(table.header[i]) == ("op", "count")] or found
-    return pick(table, _ROLES["count"], among=found)
-
-
-def _may_be_item_or_count(table: Table, column: int, has_count: bool) -> bool:
-    name, cells = table.header[column], [row[column] for row in table.sample]
-    if len(table.header) == 1 or is_item(name):
-        return True
-    is_index = column == 0 and not name and any(table.header) and table.is_numeric(column)
-    return any(cells) and not is_index and not is_order(name) and (has_count or not holds_times(table, column))
-
-
-def _numbers_rows(table: Table, column: int) -> bool:
-    cells = table.filled(column)
-    numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 20]
-    return words(table.header[column]) == ("id",) and len(cells) == len(numbers) > 2 and numbers == sorted({*numbers})
-
-
-def _item(table: Table, free: list[int], has_count: bool) -> int | None:
-    if not has_count and (requests := columns_named(table, "request", free)):
-        return requests[0]
-    found = [i for i in free if is_item(table.header[i])]
-    # A heading such as `op_name` or `server_name` ends like an item's, but is one only if nothing else is.
-    others = [i for kind in ("operation", "host", "host or machine") for i in columns_named(table, kind, found)]
-    found = [i for i in found if i not in others] or columns_named(table, "block", free)[:1]
-    if not has_count:
-        found = [i for i in found if not _numbers_rows(table, i)] or found
-    addresses = [i for i in free if is_address(table.header[i]) and not table.is_numeric(i)]
-    if len(found) != 1 and len(addresses) == 1 and not has_count:
-        found = addresses
-    if not found and has_count:
-        found = others
-    if not found:
-        text = [i for i in free if not table.is_numeric(i)]
-        found = text if len(free) == 2 and len(text) == 1 and not has_count else free
-        if not has_count and len(table.header) > 1 and all(is_detail(table.header[i]) for i in found):
-            found = []
-    return pick(table, _ROLES["item"], among=found, required=bool(found) or not has_count)
-
-
-def _with_operation(table: Table, roles: Roles) -> Roles:
-    """Finds the column that says whether a row reads, writes or deletes."""
-    if "operation" in roles.given or len(table.header) == 1:
-        return roles
-    if "method" in table.roles:
-        return replace(roles, operation=table.roles["method"])
-    unused = roles.unused(table)
-    for column in columns_named(table, "method", unused):
-        if mostly_match(table, column, rf"(?i){_METHOD}\W*$"):
-            return replace(roles, operation=column)
-    named = columns_named(table, "operation", unused)
-    vague = columns_named(table, "operation or other", unused) + [i for i in unused if not table.header[i]]
-    for column in named + vague:
-        values = set(table.filled(column))
-        known = {value for value in values if operation_named(value) != Operation.UNKNOWN}
-        are_bare_words = all(value.isalpha() and len(words(value)) == 1 < len(value) for value in known)
-        if known and (column in named or (known == values and are_bare_words)):
-            return replace(roles, operation=column)
-    for column in filter(table.filled, named):
-        _log.warning(
-            f"{table.name}: every row counts as a read, since column {table.label(column)} has no known operation: "
-            f"{listing(map(quoted, sorted(set(table.filled(column)))), 5)}. Remove the rows that are not reads."
-        )
-    return roles
-
-
-def _with_location(table: Table, roles: Roles, location: Mapping[str, Column] | None) -> Roles:
-    if not location:
-        return roles
-    keys = next((keys for keys in _LOCATIONS if set(keys) == set(location)), None)
-    if keys is None:
-        raise InputError("--location must be site=COLUMN, user=COLUMN, lat=A,lon=B or x=A,y=B.")
-    place = {key: table.column(location[key], "--location") for key in keys}
-    if len(set(place.values())) < len(place):
-        raise InputError(f"--location names {table.label(place[keys[0]])} twice. Give two columns.")
-    return replace(roles, place=place)
-
-
-def location_hint(table: Table, roles: Roles) -> str | None:
-    """A value for --location, if none was given and some column looks like a serving cell or a position."""
-    if roles.place:
-        return None
-    unused = [column for column in roles.unused(table) if table.filled(column)]
-    for column in columns_named(table, "site", unused):
-        return f"site={table.argument(column)}"
-    axes = {found[0]: i for i in reversed(unused) if (found := axis(table.header[i])) and table.is_numeric(i)}
-    for pair in (("lat", "lon"), ("x", "y")):
-        if set(pair) <= set(axes):
-            return ",".join(f"{key}={table.argument(axes[key])}" for key in pair)
-    return None
-
-
-def _with_forwarded(table: Table, roles: Roles) -> Roles:
-    """Behind a proxy, the client is the first address that the proxy passed on."""
-    if "client" in roles.given:
-        if roles.client in columns_named(table, "forwarded"):
-            return replace(roles, client=None, forwarded=roles.client)
-        return roles
-    clients = set() if roles.client is None else set(table.filled(roles.client))
-    if clients and not any(re.search(_IP_ADDRESS, client) for client in clients) and not table.roles:
-        return roles  # The log knows its users by name.
-    for column in columns_named(table, "forwarded", roles.unused(table)):
-        cells = table.filled(column)
-        is_the_server = len(cells) == len(table.sample) and len(set(cells)) == 1 < len(clients)
-        if cells and not is_the_server:
-            return replace(roles, forwarded=column)
-    return roles
-
-
-def _with_details(table: Table, roles: Roles) -> tuple[Table, Roles]:
-    """Once the item's column is known, finds the columns that tell its items apart or describe the answers."""
-    if roles.item is None:
-        return table, roles
-    item = roles.item
-    if mostly_match(table, item, rf"{_METHOD} (?:\S+ HTTP/[\d.]+$|/|https?://)"):
-        table = with_request_targets(table, item)
-        if roles.operation is None and "operation" not in roles.given:
-            roles = replace(roles, operation=len(table.header) - 1)
-    # A path and its query string are one address, unless the path has the query already.
-    if "item" not in roles.given and not table.roles and mostly_match(table, item, r"(?:/|https?://)[^?]*$"):
-        for query in columns_named(table, "query", roles.unused(table))[:1]:
-            table = table.with_column(item, table.header[item], [item, query], with_query)
-    statuses = (i for i in columns_named(table, "status", roles.unused(table)) if holds_statuses(table, i))
-    roles = replace(roles, status=table.roles.get("status", next(statuses, None)))
-    roles = _with_host(table, roles, item)
-    roles = replace(roles, byte_range=_byte_range(table, roles))
-    if roles.size in columns_named(table, "object size"):
-        roles = replace(roles, sent=next(filter(table.filled, columns_named(table, "sent", roles.unused(table))), None))
-    _note_unused(table, roles, item)
-    return table, roles
-
-
-def _with_host(table: Table, roles: Roles, item: int) -> Roles:
-    """The item is the host and the path, unless a flag names its columns or the host could be something else."""
-    candidates = [*roles.unused(table), *(part for part in roles.item_parts if part != item)]
-    sure = [i for i in columns_named(table, "host", candidates) if table.filled(i)]
-    vague = [i for i in columns_named(table, "host or machine", candidates) if table.filled(i)]
-    domains = [i for i in vague if mostly_match(table, i, r"[\w.-]+\.[^\W\d]") and not _holds_clients(table, i)]
-    is_path = bool(table.roles) or mostly_match(table, item, "/")
-    hosts = [i for i in roles.item_parts if i in sure + vague] or sure or domains[:1]
-    # CloudFront logs both its own name and the one that was asked for. Either may be the one that varies.
-    host = max(hosts, key=lambda column: len(set(table.filled(column))), default=None)
-    if host is not None and (host in roles.item_parts or (is_path and "item" not in roles.given)):
-        return replace(roles, host=host, item_parts=roles.item_parts or (host, item))
-    doubtful = [i for i in vague if table.header[i] != "identity"] if host is None else [host]
-    for column in doubtful[:1]:
-        if len(set(table.filled(column))) > 1 and not mostly_match(table, item, "[a-z]+://"):
-            parts = [column, *(roles.item_parts or [item])]
-            _log.warning(
-                f"{table.name}: column {table.label(column)} is no part of the item. If it names hosts that each have "
-                f"their own items, give --item-column {table.argument(*parts)}."
-            )
-    return replace(roles, host=host)
-
-
-def _holds_clients(table: Table, column: int) -> bool:
-    """In the common log format, and in tables made from it, `host` is the client."""
-    names = ["".join(words(name)) for name in table.header]
-    if any(client_rank(name) is not None and "user" not in name for name in names) or "client" in table.roles:
-        return False
-    addresses = {cell for cell in table.filled(column) if re.match(_IP_ADDRESS, cell)}
-    return len(addresses) > 1 or not {"logname", "ident", "rfc931", "authuser"}.isdisjoint(names)
-
-
-def _byte_range(table: Table, roles: Roles) -> tuple[int, ...]:
-    unused = roles.unused(table)
-    starts, ends = columns_named(table, "range start", unused), columns_named(table, "range end", unused)
-    if starts and ends:
-        return starts[0], ends[0]
-    named = columns_named(table, "range", unused)
-    # A column that is empty so far may be filled later, but in a line's last fields it is too slow to look for.
-    empty = [] if "time" in table.roles else [i for i in named if not table.filled(i)]
-    return tuple([i for i in named if mostly_match(table, i, r"\W*(?:bytes|\d+-\d*$)")] + empty)[:1]
-
-
-def _note_unused(table: Table, roles: Roles, item: int) -> None:
-    unused = [column for column in roles.unused(table) if table.filled(column)]
-    if "item" not in roles.given and not any("?" in cell for cell in table.filled(item)):
-        for column in columns_named(table, "part of item", unused) + columns_named(table, "query", unused):
-            if len({row[column] for row in table.sample}) > 1:
-                parts = [*(roles.item_parts or [item]), column]
-                _log.warning(
-                    f"{table.name}: column {table.label(column)} is no part of the item. If it tells items apart, "
-                    f"give --item-column {table.argument(*parts)}."
-                )
-    for column in columns_named(table, "sampling", unused):
-        if set(table.filled(column)) != {"1"}:
+    def find_for_popularity(self) -> bool:
+        """Finds the item and the count. Returns whether the rows are requests, as opposed to totals."""
+        table = self.table
+        self._find_operation()
+        if "item" not in table.roles and "count" not in self.given:
+            self.count = self._named_count()
+        if self.item is None:
+            free = self._possible_items()
+            self.item = self._pick_item(free, has_count=self.count is not None)
+            if self.count is None and "count" not in self.given:
+                self.count = self._unnamed_count(free)
+        if self.count is None and columns_named(table, "status"):  # Partial answers are joined by client.
+            self._find_client()
+        repeats = self.count is not None and {"op", "repeat", "repeats"} & set(words(table.header[self.count]))
+        return self.count is None or (bool(repeats) and self._describes_requests())
+
+    def find_for_trace(self, location: Mapping[str, Column] | None) -> Self:
+        self.table = table = with_whole_times(self.table)
+        if location:
+            keys = next((keys for keys in _LOCATIONS if set(keys) == set(location)), ())
+            self.place = {key: table.column(location[key], "--location") for key in keys}
+            if len(set(self.place.values())) != len(location):
+                raise InputError("--location must be site=A, user=A, lat=A,lon=B or x=A,y=B, with no column twice.")
+        self._find_operation()
+        if "time" not in self.given:
+            self.time = table.roles["time"] if "time" in table.roles else self._pick_time()
+        self._find_client()
+        repeats = [i for i in self._named("repeats") if table.is_numeric(i)]
+        counts = repeats + [i for i in self._unused(names.counts_requests) if table.is_numeric(i) and i not in repeats]
+        if "count" not in self.given and (found := [i for i in counts if not self._row_number_step(i)]):
+            self._take_repeats(found, is_sure=found[0] in repeats)
+        if self.item is None:
+            self.item = self._pick_item([i for i in self._possible_items() if i not in counts], has_count=False)
+        self.find_details()
+        taken = {
+            "items": self.item_parts or [self.item],
+            "times": [self.time],
+            "clients": [self.forwarded, self.client],
+        }
+        taken |= {"places": [*self.place.values()], "sizes": [self.size], "bytes sent": [self.sent]}
+        taken |= {"operations": [self.operation], "repeats": [self.count]}
+        labels = {noun: " and ".join(self.table.label(i) for i in at if i is not None) for noun, at in taken.items()}
+        _log.info(f"{table.name}: {'; '.join(f'{noun} from column {at}' for noun, at in labels.items() if at)}.")
+        return self
+
+    def find_details(self) -> None:
+        """Once the item's column is known, finds the columns that tell its items apart or describe the answers."""
+        if "size" not in self.given:
+            self._suggest_size()
+        if (item := self.item) is None:
+            return
+        if self.mostly_match(item, rf"{_METHOD} (?:\S+ HTTP/[\d.]+$|/|https?://)"):
+            self.table = with_request_targets(self.table, item)
+            if self.operation is None and "operation" not in self.given:
+                self.operation = len(self.table.header) - 1
+        # A path and its query string are one address, unless the path has the query already.
+        if "item" not in self.given and not self.table.roles and self.mostly_match(item, r"(?:/|https?://)[^?]*$"):
+            for query in self._named("query")[:1]:
+                self.table = self.table.with_column(item, self.table.header[item], [item, query], with_query)
+        table = self.table
+        statuses = (i for i in self._named("status") if self._mostly(i, lambda cell: 100 <= status_named(cell) < 600))
+        self.status = table.roles.get("status", next(statuses, None))
+        self._find_host(item)
+        # A column that is empty so far may be filled later, but in a line's last fields it is too slow to look for.
+        ranges = [i for i in self._named("range") if self.mostly_match(i, r"\W*(?:bytes|\d+-\d*$)")]
+        ranges += [i for i in self._named("range") if not table.filled(i) and "time" not in table.roles]
+        ends = self._named("range start")[:1] + self._named("range end")[:1]
+        self.byte_range = tuple(ends if len(ends) == 2 else ranges[:1])
+        if self.size in columns_named(table, "object size"):
+            self.sent = next(filter(table.filled, self._named("sent")), None)
+        if "item" not in self.given and not any("?" in cell for cell in table.filled(item)):
+            for column in filter(table.filled, self._named("part of item") + self._named("query")):
+                if len({row[column] for row in table.sample}) > 1:
+                    self._warn_of_part(column, "tells items apart", *(self.item_parts or [item]), column)
+        for column in (i for i in self._named("sampling") if set(table.filled(i)) - {"1"}):
             _log.warning(
                 f"{table.name}: column {table.label(column)} suggests that the log is a sample. Each row counts once, "
                 "so items repeat less often here than in the whole log."
             )
+
+    def location_hint(self) -> str | None:
+        """A value for --location, if none was given and some column looks like a serving cell or a position."""
+        table = self.table
+        found = {
+            axis[0]: i for i in self._unused()[::-1] if (axis := names.axis(table.header[i])) and table.is_numeric(i)
+        }
+        found |= {"site": i for i in self._named("site")[::-1] if table.filled(i)}
+        for keys in (("site",), ("lat", "lon"), ("x", "y")):
+            if set(keys) <= set(found) and not self.place:
+                return ",".join(f"{key}={table.argument(found[key])}" for key in keys)
+        return None
+
+    def doubt_single_requests(self) -> None:
+        """For a file with no item twice, which is more likely a table of counts, or the wrong column, than a log."""
+        table, item = self.table, self.item or 0
+        if "count" in self.given or "item" in table.roles:
+            return
+        others = [i for i, name in enumerate(table.header) if i != self.size and not names.is_order(name)]
+        others = [i for i in others if table.filled(i) and not self._holds_times(i)]
+        repeating = [i for i in others if len(set(table.filled(i))) < len(table.filled(i))]
+        rivals = [i for i in repeating if not names.is_detail(table.header[i])]
+        if "item" not in self.given and rivals and words(table.header[item]) in (("id",), ("key",)):
+            raise doubt(table, _ROLES["item"], [item, *rivals], required=True)
+        is_bare = len(table.header) == 1 or not (any(table.header) or self._describes_requests())
+        if possible := [i for i in others if table.is_numeric(i) and (i != item or is_bare)]:
+            raise doubt(table, _ROLES["count"], possible)
+        _log.warning(
+            f"{table.name}: no item comes twice, so all are equally popular. The first is "
+            f"{quoted(table.sample[0][item])}. If the rows hold counts, separate them with commas or tabs."
+        )
+
+    def doubt_counts(self, count: int, are_flags: bool) -> None:
+        """Where items repeat, a column that sounds like a count may describe the request or the item instead."""
+        name, pairs = self.table.header[count], [(row[self.item or 0], row[count]) for row in self.table.sample]
+        never_changes = len(set(pairs)) == len(dict(pairs)) < len(pairs) - 5
+        is_plain = names.counts_requests(name) and not (are_flags and "hits" in words(name))
+        is_doubtful_in_a_log = self._describes_requests() and (never_changes or not is_plain)
+        numbers_rows = len(dict(pairs)) < len(pairs) and self._row_number_step(count) == 1
+        if "count" not in self.given and ((are_flags and not is_plain) or is_doubtful_in_a_log or numbers_rows):
+            raise doubt(self.table, _ROLES["count"], [count])
+
+    def mostly_match(self, column: int, pattern: str) -> bool:
+        return self._mostly(column, lambda cell: bool(re.match(pattern, cell)))
+
+    def _mostly(self, column: int, fits: names.NameTest) -> bool:
+        """Whether at least half of the values in the first rows fit."""
+        cells = self.table.filled(column)
+        return 2 * sum(map(fits, cells)) >= len(cells) > 0
+
+    def _unused(self, fits: names.NameTest = lambda name: True) -> list[int]:
+        used = self.used()
+        return [column for column, name in enumerate(self.table.header) if column not in used and fits(name)]
+
+    def _named(self, kind: str) -> list[int]:
+        return columns_named(self.table, kind, self._unused())
+
+    def _holds_times(self, column: int) -> bool:
+        """Whether a column has dates, or numbers that rise or fall as the seconds since 1970 do in a log."""
+        cells = self.table.filled(column)
+        if len(cells) < 2 or not all(re.fullmatch(r"[1-4]\d{9}(\d{3}){0,3}(\.\d+)?", cell) for cell in cells):
+            return bool(cells) and all(map(is_time, cells))
+        values = np.array(list(map(float, cells)))
+        steps = np.diff(values)
+        return bool(np.ptp(values) < values[0] / 20 and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.7)
+
+    def _row_number_step(self, column: int) -> float:
+        """The usual step of a column that numbers the rows, or 0. A server may write them slightly out of order."""
+        cells = self.table.filled(column)
+        if len(set(cells)) < max(10, len(cells)) or not all(cell.isdecimal() and len(cell) < 18 for cell in cells):
+            return 0
+        steps = np.diff(list(map(int, cells)))
+        return float(np.median(np.abs(steps))) if (steps > 0).mean() > 0.7 or (steps == -1).mean() > 0.9 else 0
+
+    def _describes_requests(self) -> bool:
+        """Whether rows say who asked, or when to within an hour."""
+        table = self.table
+
+        def has_moments(column: int) -> bool:
+            dates = [DATE.fullmatch(cell) for cell in table.filled(column)]
+            if all(dates):
+                return any((date["clock"] or "")[2:].strip(":0.") for date in dates if date)
+            return not all(cell.endswith("00") for cell in table.filled(column))
+
+        others = {i: name for i, name in enumerate(table.header) if i != self.item}
+        times = [i for i in others if names.is_time(others[i]) or self._holds_times(i)] + columns_named(table, "time")
+        return any(map(has_moments, times)) or any(names.client_rank(name) is not None for name in others.values())
+
+    def _possible_items(self) -> list[int]:
+        """Neither what only orders the rows, nor what a flag has set aside, as --client-column none does."""
+        table, aside = self.table, self._named("time") + self._named("operation") * ("operation" in self.given)
+        aside += self._unused(lambda name: "client" in self.given and names.client_rank(name) is not None)
+        if "count" in self.given and self.count is None:
+            aside += filter(table.is_numeric, self._unused(names.counts_requests))
+
+        def is_possible(column: int) -> bool:
+            name = table.header[column]
+            is_index = column == 0 and not name and any(table.header) and table.is_numeric(column)
+            orders_rows = is_index or names.is_order(name) or (self.count is None and self._holds_times(column))
+            is_filled = any(row[column] for row in table.sample)
+            return len(table.header) == 1 or names.is_item(name) or (is_filled and not orders_rows)
+
+        return list(filter(is_possible, [i for i in self._unused() if i not in aside] or self._unused()))
+
+    def _pick_item(self, free: list[int], has_count: bool) -> int | None:
+        table = self.table
+        # A heading such as `op_name` or `server_name` ends like an item's, but is one only if nothing else is.
+        others = [i for kind in ("operation", "host", "host or machine") for i in columns_named(table, kind)]
+        like_items = [i for i in free if names.is_item(table.header[i])]
+        named = [i for i in like_items if i not in others] or columns_named(table, "block", free)[:1]
+        if has_count:
+            return pick(table, _ROLES["item"], among=named or like_items or free, required=bool(free))
+        named = [i for i in named if words(table.header[i]) != ("id",) or not self._row_number_step(i)] or named
+        text = [i for i in free if not table.is_numeric(i)]
+        addresses = [i for i in text if names.is_address(table.header[i])]
+        rest = text if len(free) == 2 and len(text) == 1 else free
+        are_details = len(table.header) > 1 and all(names.is_detail(table.header[i]) for i in rest)
+        # The first of these that is one column is the item.
+        choices = [columns_named(table, "request", free)[:1], named, addresses, named or ([] if are_details else rest)]
+        found = next((choice for choice in choices if len(choice) == 1), choices[-1])
+        return pick(table, _ROLES["item"], among=found, required=True)
+
+    def _named_count(self) -> int | None:
+        table, named = self.table, self._unused(names.is_count)
+        for column in [i for i in named if self._row_number_step(i) and self._describes_requests()]:
+            if self._row_number_step(column) > 1:  # These could be counts in rising order.
+                raise doubt(table, _ROLES["count"], [column])
+            named.remove(column)
+            _log.info(
+                f"{table.name}: column {table.label(column)} numbers the rows, so it is not taken as a count. "
+                f"If it is one, give --count-column {table.argument(column)}."
+            )
+        # Text under `count` is a mistake to report, but under `requests` it names what was requested.
+        mistaken = [i for i in named if len(table.header) > 1 and table.header[i].lower() in ("count", "views", "hits")]
+        found = list(filter(table.is_numeric, named)) or mistaken
+        repeats = [i for i in found if words(table.header[i]) == ("op", "count")]
+        return pick(table, _ROLES["count"], among=repeats or found)
+
+    def _unnamed_count(self, free: list[int]) -> int | None:
+        """Where no heading names a count, another column of numbers is taken only if it can be nothing else."""
+        table, item = self.table, self.item or 0
+        possible = {i: table.header[i] for i in free if i != item and table.is_numeric(i)}
+        details = [i for i, name in possible.items() if names.is_detail(name)]
+        if any(map(names.is_time, table.header)):  # Where a request arose is no count.
+            details += [i for i, name in possible.items() if names.axis(name)] + self._named("site")
+        if is_log := self._describes_requests():
+            if self.operation is not None or item in columns_named(table, "request"):
+                return None
+            details += [i for i, name in possible.items() if names.describes_a_request(name)]
+            details += [i for i, name in possible.items() if names.is_count(name) and self._row_number_step(i)]
+        elif table.header == ["", ""] and table.is_numeric(item) and self._holds_times(1 - item):
+            raise doubt(table, _ROLES["item"], [0, 1], required=True)  # It may be a count for each day.
+        found = [i for i in possible if i not in details]
+        # Names that come once, each with one number, are counts. With repeats the number could be a time.
+        if found and (is_log or len(free) != 2 or len({row[item] for row in table.sample}) < len(table.sample)):
+            raise doubt(table, _ROLES["count"], found)
+        return next(iter(found), None)
+
+    def _take_repeats(self, counts: list[int], is_sure: bool) -> None:
+        """The first of the `counts` may say how many requests a row of a trace stands for."""
+        table, label = self.table, self.table.label(counts[0])
+        if {self.time, self.client, self.operation} == {None} and not self.given & {"time", "client", "operation"}:
+            raise InputError(f"{table.name} has the counts {label}, not a row for each request. Give a log.")
+        self.count = counts[0] if is_sure else None
+        if not is_sure:
+            _log.warning(
+                f"{table.name}: each row is one request, whatever column {table.labels(counts)} says. If a row stands "
+                f"for that many, give --count-column {table.argument(counts[0])}."
+            )
+        elif set(table.filled(counts[0])) != {"1"}:
+            _log.warning(
+                f"{table.name}: each row stands for as many requests in a row as column {label} says. "
+                "To take each row once, give --count-column none."
+            )
+
+    def _pick_time(self) -> int | None:
+        table = self.table
+
+        def is_exact(column: int) -> bool:
+            """Whether it has more than dates without a clock, or under `date` days such as 5 or 20240305."""
+            day = r"\d\d?|(?:19|20)\d{6}" if "date" in words(table.header[column]) else "(?!)"
+            return not all((DATE.fullmatch(c) and len(c) <= 11) or re.fullmatch(day, c) for c in table.filled(column))
+
+        named, known = (list(filter(table.filled, at)) for at in (self._unused(names.is_time), self._named("time")))
+        dated = list(filter(self._holds_times, self._unused(lambda name: not names.is_item(name))))
+        exact = list(filter(is_exact, named))
+        # Beside a start time that is a date, plain numbers under `time` are durations.
+        if known and (len(exact) != 1 or (known[0] in dated and exact[0] not in dated)):
+            return known[0]
+        return pick(table, _ROLES["time"], among=exact or list(filter(is_exact, dated)) or named or dated)
+
+    def _find_client(self) -> None:
+        """Behind a proxy, the client is the first address that the proxy passed on."""
+        table = self.table
+        if "client" in self.given:
+            if self.client in columns_named(table, "forwarded"):
+                self.client, self.forwarded = None, self.client
+            return
+        # Where requests arise at a user's place, that user is the client as well.
+        free = self._unused() + [column for key, column in self.place.items() if key == "user"]
+        ranks = {i: rank for i in free if (rank := names.client_rank(table.header[i])) is not None}
+        found = sorted(ranks, key=ranks.__getitem__) + self._named("client")
+        self.client = table.roles.get("client", next(iter(found), None))
+        clients = set() if self.client is None else set(table.filled(self.client))
+        if clients and not any(re.search(_IP_ADDRESS, client) for client in clients) and not table.roles:
+            return  # The log knows its users by name.
+        for column in filter(table.filled, self._named("forwarded")):
+            is_the_server = len({row[column] for row in table.sample}) == 1 < len(clients)
+            if self.forwarded is None and not is_the_server:
+                self.forwarded = column
+
+    def _find_operation(self) -> None:
+        """Finds the column that says whether a row reads, writes or deletes."""
+        table = self.table
+        if "operation" in self.given or len(table.header) == 1:
+            return
+
+        def is_plainly_one(column: int) -> bool:
+            cells = set(table.filled(column))
+            return all(c.isalpha() and len(words(c)) == 1 < len(c) and operation_named(c) != "unknown" for c in cells)
+
+        named = list(filter(table.filled, self._named("operation")))
+        vague = filter(table.filled, self._named("operation or other") + self._unused(lambda name: not name))
+        found = [i for i in self._named("method") if self.mostly_match(i, rf"(?i){_METHOD}\W*$")]
+        found += [i for i in named if set(map(operation_named, table.filled(i))) != {"unknown"}]
+        self.operation = table.roles.get("method", next(iter([*found, *filter(is_plainly_one, vague)]), None))
+        for column in named if self.operation is None else ():
+            _log.warning(
+                f"{table.name}: every row counts as a read, since column {table.label(column)} has no known operation: "
+                f"{listing(map(quoted, sorted(set(table.filled(column)))), 5)}. Remove the rows that are not reads."
+            )
+
+    def _find_host(self, item: int) -> None:
+        """The item is the host and the path, unless a flag names its columns or the host could be something else."""
+        table, free = self.table, [i for i in (*self._unused(), *self.item_parts) if i != item]
+        sure, vague = (list(filter(table.filled, columns_named(table, k, free))) for k in ("host", "host or machine"))
+        domains = [i for i in vague if self.mostly_match(i, r"[\w.-]+\.[^\W\d]") and not self._holds_clients(i)]
+        hosts = [i for i in self.item_parts if i in sure + vague] or sure or domains[:1]
+        # CloudFront logs both its own name and the one that was asked for. Either may be the one that varies.
+        host = max(hosts, key=lambda column: len(set(table.filled(column))), default=None)
+        is_path = "item" not in self.given and (table.roles or self.mostly_match(item, "/"))
+        if host is not None and (host in self.item_parts or is_path):
+            self.host, self.item_parts = host, self.item_parts or (host, item)
+            return
+        for column in [i for i in vague if table.header[i] != "identity"][:1] if host is None else [host]:
+            if len(set(table.filled(column))) > 1 and not self.mostly_match(item, "[a-z]+://"):
+                parts = column, *(self.item_parts or [item])
+                self._warn_of_part(column, "names hosts that each have their own items", *parts)
+
+    def _holds_clients(self, column: int) -> bool:
+        """In the common log format, and in tables made from it, `host` is the client."""
+        headings = {"".join(words(name)) for name in self.table.header}
+        has_clients = any(names.client_rank(name) is not None and "user" not in name for name in headings)
+        addresses = {cell for cell in self.table.filled(column) if re.match(_IP_ADDRESS, cell)}
+        is_common = len(addresses) > 1 or not headings.isdisjoint(["logname", "ident", "rfc931", "authuser"])
+        return is_common and not has_clients and "client" not in self.table.roles
+
+    def _warn_of_part(self, column: int, condition: str, *parts: int) -> None:
+        _log.warning(
+            f"{self.table.name}: column {self.table.label(column)} is no part of the item. If it {condition}, "
+            f"give --item-column {self.table.argument(*parts)}."
+        )
+
+    def _suggest_size(self) -> None:
+        table, named = self.table, self._unused(names.is_size)
+        named = [i for i in named if {"key", "header", "headers", "meta"}.isdisjoint(words(table.header[i]))]
+        for column in (
+            self._named("object size") + self._named("sent") + sorted(named, key=lambda i: len(table.header[i]))
+        ):
+            cells, is_in_bytes = table.filled(column), names.is_in_bytes(table.header[column])
+            if is_in_bytes and all(map(_SIZE.fullmatch, cells)) and re.search("[1-9]", "".join(cells)):
+                _log.info(
+                    f"{table.name}: all items count as one size. To use column {table.label(column)} as their sizes, "
+                    f"write any capacity in bytes, like 500MB, and give --bytes-column {table.argument(column)}."
+                )
+                return

@@ -14,11 +14,11 @@ import pyarrow.compute as pc
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.arrays import as_arrow, as_numpy, from_numpy, take
+from gec_jax.files.arrays import as_arrow, as_numpy, from_numpy, joined, take
 from gec_jax.files.columns import SAMPLE_ROWS, Column, RowBatch, Table, Vocabulary, is_count, is_item, leaf, words
 from gec_jax.files.delimited import BLANKS, Layout, split_rows
-from gec_jax.files.formats import read_table
-from gec_jax.files.log_cells import with_query, with_whole_times
+from gec_jax.files.formats import as_text, read_table
+from gec_jax.files.notations import DATE, TIME_OF_DAY
 from gec_jax.files.output import LineCount, listing, quoted
 from gec_jax.files.source import Source
 
@@ -166,10 +166,20 @@ def columns_named(table: Table, kind: str, among: Iterable[int] | None = None) -
     return [column for _, _, column in sorted(ranked)]
 
 
-def mostly_match(table: Table, column: int, pattern: str) -> bool:
-    """Whether at least half of the values in the first rows start with the pattern."""
-    cells = table.filled(column)
-    return 2 * sum(bool(re.match(pattern, cell)) for cell in cells) >= len(cells) > 0
+def with_query(paths: pa.Array, queries: pa.Array) -> pa.Array:
+    paths, marked = as_text(paths), pc.replace_substring_regex(as_text(queries), r"^-$|^\??(.+)", r"?\1")
+    return pc.if_else(pc.match_substring(paths, "?"), paths, pc.utf8_rtrim(joined([paths, marked], ""), "?"))
+
+
+def with_whole_times(table: Table) -> Table:
+    """The table with the date added to the time of day, if each has a column."""
+    columns = [i for i in range(len(table.header)) if table.filled(i)]
+    days = [i for i in columns if all((date := DATE.fullmatch(c)) and not date["clock"] for c in table.filled(i))]
+    clocks = [i for i in columns if all(map(TIME_OF_DAY.fullmatch, table.filled(i)))]
+    if not len(days) == len(clocks) == 1:
+        return table
+    name = table.header[clocks[0]]
+    return table.with_column(clocks[0], name, days + clocks, lambda *parts: joined(list(map(as_text, parts)), " "))
 
 
 def with_request_targets(table: Table, column: int) -> Table:

@@ -4,17 +4,17 @@ import dataclasses
 import heapq
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gec_jax.core.traits import Rounding
-from gec_jax.model.places import Mix, node_capacities
+from gec_jax.model.places import Mix, alike_mix, node_capacities
 
 Values = NDArray[np.float64]
+Items = NDArray[np.intp]
+
 # The hit rate by which bundles may differ from single items, as far as a check without a placement can tell.
 ALLOWED_LOSS = 0.0015
 # float32 adds whole numbers exactly up to twice this, so a sum that passes a cap is never taken for one that fits.
@@ -22,29 +22,16 @@ _MOST_UNITS = 1 << 23
 # A level's cost is its popularity times the variance of its log density, which is about what one parameter for all
 # its items loses. This multiple of its squared popularity is added for the noise of one sample for all its items.
 _NOISE = 0.2
-# To keep the search short, levels are split only at steps of this size in log density, or at one of this many
-# equal steps in cumulative popularity.
-_FINEST_STEP = 0.005
-_EVEN_CUTS = 2048
-Items = NDArray[np.intp]
-_COLUMN_COUNTS = (96, 144, 256, 384)
-# Small caches beside large ones need more bundles.
-_MORE_COLUMN_COUNTS = (*_COLUMN_COUNTS, 768, 1536)
-_MOST_COLUMNS = 16_384
-# There are enough columns for all but this share of the requests to find different ones at each node that they hear.
+# The usual numbers of bundles. Only small caches beside large ones need the last two.
+_COUNTS = (96, 144, 256, 384, 768, 1536)
+_MOST_BUNDLES = 16_384
+# There are enough bundles for all but this share of the requests to find different ones at each node that they hear.
 _CROWDED_SHARE = 0.002
 # The bundles are chosen by a rough estimate of the hit rate that they lose. With K bundles in a cache, that is
 # _COARSENESS / K², plus _WASTE times the share of the cache that stays empty.
-_COARSENESS = 0.03
-_WASTE = 0.2
-_NEGLIGIBLE_LOSS = 2e-4
-_TRIED_PACKINGS = 6
-_TRIED_BUNDLES = 32
-_LEAST_LOOK_AHEAD = 64
-_MOST_NODE_SIZES = 32
+_COARSENESS, _WASTE, _NEGLIGIBLE_LOSS = 0.03, 0.2, 2e-4
 # The check against single items looks at so many typical users, and so many further items that may fill a gap.
-_HEARD_SAMPLES = 16
-_FILLING_ITEMS = 4096
+_TYPICAL_USERS, _FILLING_ITEMS = 16, 4096
 
 
 class Cap(NamedTuple):
@@ -60,13 +47,13 @@ class Cap(NamedTuple):
         return True if self.sizes is None else self.sizes <= largest + 1
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Columns:
     """Item i is in column `member[i]`, or in none if that is `count`. Without `member`, each item is a column.
 
     `sizes` is what a column takes of a cache, in items or bytes; None if each takes one slot. A column that is
     `sampled` is not stored whole: it shows what happens to each of its items, which all toss their own coins.
-    The `base` items or bytes of column 0 are set aside in every cache.
+    The `base` items or bytes of column 0 are set aside in every cache. Bundles are near multiples of the `unit`.
     """
 
     count: int
@@ -74,7 +61,6 @@ class Columns:
     sizes: Values | None = None
     sampled: bool = False
     base: float = 0.0
-    # A size that every bundle's is meant to be a multiple of.
     unit: float | None = None
 
     @property
@@ -84,33 +70,28 @@ class Columns:
 
     def under(self, capacity: float, mix: Mix | None = None) -> Cap:
         """The columns and the caches in units that float32 adds exactly. What fits in those fits the `capacity`."""
-        node_sizes = np.ones(1) if mix is None else mix.distinct_sizes
-        caches, are_alike = node_capacities(node_sizes, capacity), mix is None or not mix.largest
+        mix = mix or alike_mix(0)
+        node_sizes, caches = mix.distinct_sizes, node_capacities(mix.distinct_sizes, capacity)
         if self.sizes is None:
             slots = np.minimum(caches, self.count)
-            if are_alike:
-                return Cap(None, int(slots[0]), None)
-            return Cap(None, int(capacity), Rounding(int(capacity), node_sizes, slots))
+            budget = capacity if mix.has_sizes else int(slots[0])
+            return Cap(None, budget, Rounding(budget, node_sizes, slots) if mix.has_sizes else None)
 
         net = self.sizes - self.base * (np.arange(self.count) == 0)
         caches = np.clip(caches - self.base, 0, net.sum())
         fits = net <= caches[-1]
-        unit = self.unit or unit_for(net, caches[-1])
-        slots = caches // unit
-        sizes = np.where(fits, -(-net // unit), slots[-1] + 2)
-        holds_all = caches == net.sum()
-        slots = np.where(holds_all, sizes.sum(), slots)
-        budget = int(slots[0]) if are_alike else max(0.0, capacity - self.base / node_sizes[-1]) / unit
+        unit = self.unit or _unit(_common_divisor(net[fits]), caches[-1])
+        sizes = np.where(fits, -(-net // unit), caches[-1] // unit + 2)
+        slots = np.where(caches == net.sum(), sizes.sum(), caches // unit)
+        budget = max(0.0, capacity - self.base / node_sizes[-1]) / unit if mix.has_sizes else int(slots[0])
 
         slack = np.where(fits, -net % unit, 0)
         # Bundles leave more than the fractions empty, so those matter only to one that fills a whole cache.
         if not slack.any() or (self.member is not None and not np.any(sizes == slots[-1] + 1)):
-            return Cap(sizes, budget, None if are_alike else Rounding(budget, node_sizes, slots))
+            return Cap(sizes, budget, Rounding(budget, node_sizes, slots) if mix.has_sizes else None)
         divisor = _common_divisor(np.append(net[fits], unit))
-        spare, slack = (
-            np.ldexp(amount // divisor / (unit // divisor), 32).astype(np.uint32) for amount in (caches % unit, slack)
-        )
-        return Cap(sizes, budget, Rounding(budget, node_sizes, slots, spare, slack))
+        fractions = (np.ldexp(amount // divisor / (unit // divisor), 32) for amount in (caches % unit, slack))
+        return Cap(sizes, budget, Rounding(budget, node_sizes, slots, *(each.astype(np.uint32) for each in fractions)))
 
     def total(self, values: Values) -> Values:
         return values if self.member is None else np.bincount(self.member, values, self.count + 1)[:-1].astype(float)
@@ -139,15 +120,22 @@ def grouped(member: NDArray[np.int32], count: int, sizes: Values | None, *, samp
     return Columns(count, member, np.bincount(member, sizes, count + 1)[:-1].astype(float), sampled)
 
 
+def columns_of(items: Items, column: Items, sizes: Values, count: int | None = None) -> Columns:
+    """Each of the `items` goes into its `column`, and the others into none."""
+    count = int(column.max(initial=-1)) + 1 if count is None else count
+    member = np.full(len(sizes), count, np.int32)
+    member[items] = column
+    return grouped(member, count, sizes)
+
+
 def padded_count(columns: int) -> int:
     """The next of two counts in each doubling, so that like capacities share a compilation."""
     return math.ceil(2 ** (math.ceil(2 * math.log2(columns) + 1e-9) / 2))
 
 
-def unit_for(sizes: Values, capacity: float) -> float:
-    """The greatest common divisor of the sizes, doubled until the capacity can be counted in float32."""
-    divisor = _common_divisor(sizes[sizes <= capacity])
-    return float(divisor << int(capacity // divisor // _MOST_UNITS).bit_length())
+def _unit(divisor: int, capacity: float) -> int:
+    """The divisor, doubled until the capacity can be counted in float32."""
+    return divisor << int(capacity // divisor // _MOST_UNITS).bit_length()
 
 
 def _common_divisor(sizes: Values) -> int:
@@ -156,14 +144,12 @@ def _common_divisor(sizes: Values) -> int:
 
 def density(popularity: Values, sizes: Values | None) -> Values:
     """Popularity for each slot or byte; infinite for an item of size 0."""
-    return (
-        popularity
-        if sizes is None
-        else np.divide(popularity, sizes, out=np.full(len(popularity), np.inf), where=sizes > 0)
-    )
+    if sizes is None:
+        return popularity
+    return np.divide(popularity, sizes, out=np.full(len(popularity), np.inf), where=sizes > 0)
 
 
-def first_fit(sizes: Values, capacity: float) -> NDArray[np.intp]:
+def first_fit(sizes: Values, capacity: float) -> Items:
     """The indices of the sizes that are taken when each in turn is taken if it still fits."""
     taken, waiting = [np.zeros(0, np.intp)], np.flatnonzero(sizes <= capacity)
     while waiting.size:
@@ -173,6 +159,12 @@ def first_fit(sizes: Values, capacity: float) -> NDArray[np.intp]:
         capacity -= used[fitting - 1]
         waiting = waiting[fitting:][sizes[waiting[fitting:]] <= capacity]
     return np.concatenate(taken)
+
+
+def served(chosen_by: Values, scored_by: Values, sizes: Values, caches: Values) -> Values:
+    """The demand that each of the `caches` serves, if it is filled with what seems best for its size."""
+    order = np.argsort(-density(chosen_by, sizes), kind="stable")
+    return np.array([scored_by[order[first_fit(sizes[order], cache)]].sum() for cache in caches])
 
 
 def levels_of(popularity: Values, sizes: Values | None, most: int) -> Columns:
@@ -187,15 +179,13 @@ def level_of_items(popularity: Values, densities: Values, most: int) -> NDArray[
     Items of size 0 have a level of their own, and so do items of popularity 0.
     """
     order = np.argsort(-densities, kind="stable")
-    ranked = densities[order]
-    free = np.count_nonzero(np.isinf(ranked))
-    requested = np.count_nonzero(ranked)
+    ranked, weight = densities[order], np.maximum(popularity[order], 1e-12 * popularity.mean())
+    free, requested = int(np.isinf(ranked).sum()), int(np.count_nonzero(ranked))
     log_density = np.log(np.where(np.isfinite(ranked) & (ranked > 0), ranked, 1))
-    weight = np.maximum(popularity[order], 1e-12 * popularity.mean())
     sums = np.pad(np.cumsum([weight, weight * log_density, weight * log_density**2], axis=1), ((0, 0), (1, 0)))
-    steps = 1 + np.flatnonzero(np.diff(np.floor(log_density / _FINEST_STEP)))
-    even = np.searchsorted(sums[0], np.linspace(0, sums[0, -1], _EVEN_CUTS))
-    cuts = np.unique(np.concatenate([steps, even, even - 1]))
+    # To keep the search short, levels are split only at fine steps in log density or in cumulative popularity.
+    even = np.searchsorted(sums[0], np.linspace(0, sums[0, -1], 2048))
+    cuts = np.unique(np.concatenate([1 + np.flatnonzero(np.diff(np.floor(log_density / 0.005))), even, even - 1]))
 
     def cost(first: NDArray | int, stop: NDArray | int) -> Values:
         mass, moment, square = (row[stop] - row[first] for row in sums)
@@ -208,7 +198,7 @@ def level_of_items(popularity: Values, densities: Values, most: int) -> NDArray[
             heapq.heappush(splits, (-saving.max(), first, int(inside[saving.argmax()]), stop))
 
     splits: list[tuple[float, int, int, int]] = []
-    edges = sorted({0, int(free), int(requested), len(order)})
+    edges = sorted({0, free, requested, len(order)})
     for first, stop in itertools.pairwise(edges):
         queue_best_split(first, stop)
     while splits and len(edges) <= most:
@@ -221,42 +211,11 @@ def level_of_items(popularity: Values, densities: Values, most: int) -> NDArray[
     return level
 
 
-class _Sizing(NamedTuple):
-    """Ways to size `count` bundles, one for each row of `first` and `doublings`.
-
-    Bundles start at the `first` size and double so many times, each time that the bundled amount has doubled. The
-    most popular items then fit the smallest cache, and the bundles still add up to more than the largest.
-    """
-
-    first: Values
-    doublings: NDArray[np.int64]
-    bundles: int
-
-    @property
-    def step(self) -> NDArray[np.int64]:
-        """How many bundles have each size. Twice as many have the first, and the last size takes the rest."""
-        return np.maximum(self.bundles // (2 + self.doublings), 1)
-
-    @property
-    def total(self) -> Values:
-        rest = self.bundles - self.step * (2 + self.doublings)
-        return self.first * 2.0**self.doublings * (2 * self.step + rest)
-
-    def size_at(self, amount: Values) -> Values:
-        """The size of the bundle with which each `amount` is reached: (rows, amounts)."""
-        doubled = np.ceil(np.log2(np.maximum(amount, 1)[None, :] / (2 * self.step * self.first)[:, None]))
-        return self.first[:, None] * 2.0 ** np.clip(doubled, 0, self.doublings[:, None])
-
-    def sizes(self, row: int) -> Values:
-        return self.first[row] * 2.0 ** np.clip(np.arange(self.bundles) // self.step[row] - 1, 0, self.doublings[row])
-
-
 class Bundler:
-    """Bundles one catalogue for any capacity.
+    """Packs items of like popularity into bundles, of which a cache holds a whole number, for any capacity.
 
     A `share` of the requests hear nodes whose sizes add up to each amount in `heard`. `per_cache` is about how many
-    bundles the smallest cache is to hold; by default that is chosen. Only the capacities
-    of the nodes matter, not how they split into size and capacity. With `by_rank`, a bundle's items have like ranks.
+    bundles the smallest cache is to hold; by default that is chosen. With `by_rank`, a bundle's items have like ranks.
     """
 
     def __init__(
@@ -270,150 +229,131 @@ class Bundler:
         mix: Mix | None = None,
         by_rank: bool = False,
     ) -> None:
-        self._popularity = popularity
-        self._given_sizes = sizes
-        self._sizes = np.ones(len(popularity)) if sizes is None else sizes
-        self._heard, self._heard_share = np.append(0, heard), np.append(0, share)
-        self._per_cache = per_cache
-        self._by_rank = by_rank
-        self._density = density(popularity, sizes)
+        self._popularity, self._items = popularity, Columns(len(popularity), sizes=sizes)
+        self._heard, self._share = np.append(0, heard), np.append(0, share)
+        self._per_cache, self._by_rank = per_cache, by_rank
+        self._sizes, self._density = self._items.column_sizes, density(popularity, sizes)
         self._order = np.argsort(-self._density, kind="stable")
-        self._grain = max(1, int(np.gcd.reduce(self._sizes.astype(np.int64))))
-        self._nodes_are_equal = mix is None or len(mix.distinct_sizes) == 1
+        self._grain = _common_divisor(self._sizes)
+        mix = mix or alike_mix(1)
+        self._nodes_are_equal = len(mix.distinct_sizes) == 1
         self._node_sizes, self._node_weight = _typical_sizes(mix)
 
     def count_for(self, capacity: float) -> int:
-        """The fewest of a few usual numbers of columns that loses next to nothing at that capacity."""
+        """The fewest of the usual numbers of columns that loses next to nothing, or those for `per_cache`."""
         if self._per_cache:
-            return min(self._count_to_hold(self._per_cache), len(self._popularity) + 1)
-        caches = self._caches(capacity)
-        fitting = self._fitting(caches)
+            crowded = np.searchsorted(np.cumsum(self._share), 1 - _CROWDED_SHARE * self._share[self._heard > 0].sum())
+            smallest, largest = self._node_sizes[[0, -1]]
+            heard = max(self._heard.take(crowded, mode="clip"), largest)
+            # Past this many small caches, the later bundles grow instead.
+            small = math.ceil(min(heard / smallest, max(64, 4 * heard / largest)) - 1e-6)
+            return min(_MOST_BUNDLES, -(-self._per_cache * max(small + 1, 4) // 16) * 16, len(self._popularity) + 1)
+        caches, fitting = self._caches(capacity), self._fitting(capacity)
         if not fitting.size or not caches.any():
-            return _COLUMN_COUNTS[0]
-        counts = _COLUMN_COUNTS if len(caches) == 1 else _MORE_COLUMN_COUNTS
+            return _COUNTS[0]
+        counts = _COUNTS[:-2] if len(caches) == 1 else _COUNTS
         first = np.maximum(caches[caches > 0][0] / np.unique(np.geomspace(1, counts[-1], 48).round()), self._grain)
-        losses = [self._loss(fitting, capacity, _sizings(first, caches, count - 1)).min() for count in counts]
+        losses = [self._losses(fitting, capacity, first, _growths(caches, count - 1)).min() for count in counts]
         return next(count for count, loss in zip(counts, losses, strict=True) if loss <= losses[-1] + _NEGLIGIBLE_LOSS)
 
-    def pack(self, capacity: int, count: int, cut_to: int | None = None) -> Columns:
+    def pack(self, capacity: float, count: int, cut_to: float | None = None) -> Columns:
         """Column 0 holds what every node stores: items of size 0, and the best that fit what bundles leave over."""
-        caches = self._caches(capacity)
-        fitting = self._fitting(caches)
-        grain = self._grain * max(1, int(unit_for(np.array([self._grain], float), caches[-1])) // self._grain)
-        sizes, left_over = self._bundle_sizes(fitting, capacity, count - 1, grain, cut_to)
+        largest, fitting = self._caches(capacity)[-1], self._fitting(capacity)
+        unit = _unit(self._grain, largest)
+        sizes, left_over = self._bundle_sizes(fitting, capacity, count - 1, unit, cut_to)
         base = first_fit(self._sizes[fitting], left_over)
-        member = np.full(len(self._popularity), count, np.int32)
-        member[fitting[base]] = 0
-        for column, items in enumerate(self._bundles(np.delete(fitting, base), sizes, caches[-1] - left_over)):
-            member[items] = column + 1
-        columns = grouped(member, count, self._sizes)
-        assert columns.sizes is not None
-        return dataclasses.replace(columns, base=float(columns.sizes[0]), unit=grain)
+        bundles = [fitting[base], *self._bundles(np.delete(fitting, base), sizes, largest - left_over)]
+        column = np.repeat(np.arange(len(bundles)), list(map(len, bundles)))
+        columns = columns_of(np.concatenate(bundles), column, self._sizes, count)
+        return dataclasses.replace(columns, base=float(columns.column_sizes[0]), unit=unit)
 
-    def single_items(self, capacity: int) -> Columns:
+    def single_items(self, capacity: float) -> Columns:
         """A column for each item that some user could find, and for the further ones that may fill a gap."""
-        caches = self._caches(capacity)
-        items = self._fitting(caches)
-        findable = max(caches[-1], self._heard[-1] * capacity)
-        count = padded_count(int(np.searchsorted(np.cumsum(self._sizes[items]), 3 * findable)) + _FILLING_ITEMS)
-        if count >= len(self._popularity):
-            return Columns(len(self._popularity), sizes=self._given_sizes)
-        member = np.full(len(self._popularity), count, np.int32)
-        member[items[:count]] = np.arange(len(items[:count]))
-        return grouped(member, count, self._sizes)
+        items = self._findable(capacity, max(self._caches(capacity)[-1], self._heard[-1] * capacity))
+        count = padded_count(max(1, len(items)))
+        if count >= self._items.count:
+            return self._items
+        return columns_of(items, np.arange(len(items)), self._sizes, count)
 
-    def agrees(self, columns: Columns, capacity: int) -> bool:
+    def agrees(self, columns: Columns, capacity: float) -> bool:
         """Whether the best of these columns serve what the best single items do, in one cache and in all heard."""
-        assert columns.sizes is not None
-        caches, popularity = self._caches(capacity), columns.total(self._popularity)
-        items, bundles = self._fitting(caches), np.argsort(-density(popularity, columns.sizes), kind="stable")
-        ends, sizes = np.cumsum(self._sizes[items]), columns.sizes[bundles]
-
-        def lost(amount: float) -> float:
-            near = items[: np.searchsorted(ends, 3 * amount) + _FILLING_ITEMS]
-            by_items = self._popularity[near[first_fit(self._sizes[near], amount)]].sum()
-            return by_items - popularity[bundles[first_fit(sizes, amount)]].sum()
-
-        typical = np.searchsorted(np.cumsum(self._heard_share), (np.arange(_HEARD_SAMPLES) + 0.5) / _HEARD_SAMPLES)
+        typical = np.searchsorted(np.cumsum(self._share), (np.arange(_TYPICAL_USERS) + 0.5) / _TYPICAL_USERS)
         heard, repeats = np.unique(np.floor(self._heard[typical] * capacity + 1e-6), return_counts=True)
-        weighted = (caches, self._node_weight), (heard, repeats / _HEARD_SAMPLES)
-        return all(abs(weight @ list(map(lost, amounts))) <= ALLOWED_LOSS for amounts, weight in weighted)
+        amounts, popularity = np.append(heard, self._caches(capacity)), columns.total(self._popularity)
+        items = self._findable(capacity, amounts.max())
+        lost = served(self._popularity[items], self._popularity[items], self._sizes[items], amounts)
+        lost -= served(popularity, popularity, columns.column_sizes, amounts)
+        in_all_heard, in_one = repeats @ lost[: len(heard)] / _TYPICAL_USERS, self._node_weight @ lost[len(heard) :]
+        return max(abs(in_all_heard), abs(in_one)) <= ALLOWED_LOSS
 
     def _caches(self, capacity: float) -> Values:
         """The capacities of typical nodes, rising. No cache needs more than the whole catalogue."""
         return np.minimum(node_capacities(self._node_sizes, capacity), self._sizes.sum())
 
-    def _fitting(self, caches: Values) -> Items:
-        return self._order[self._sizes[self._order] <= caches[-1]]
+    def _fitting(self, capacity: float) -> Items:
+        return self._order[self._sizes[self._order] <= self._caches(capacity)[-1]]
 
-    def _count_to_hold(self, per_cache: int) -> int:
-        covered = self._heard_share[self._heard > 0].sum()
-        crowded = np.searchsorted(np.cumsum(self._heard_share), 1 - _CROWDED_SHARE * covered)
-        smallest, largest = self._node_sizes[[0, -1]]
-        heard = max(self._heard[min(crowded, len(self._heard) - 1)], largest)
-        # Past this many small caches, the later bundles grow instead.
-        caches = math.ceil(min(heard / smallest, max(64, 4 * heard / largest)) - 1e-6)
-        return min(_MOST_COLUMNS, -(-per_cache * max(caches + 1, 4) // 16) * 16)
+    def _findable(self, capacity: float, storage: float) -> Items:
+        items = self._fitting(capacity)
+        return items[: np.searchsorted(np.cumsum(self._sizes[items]), 3 * storage) + _FILLING_ITEMS]
 
     def _bundle_sizes(
-        self, fitting: Items, capacity: int, count: int, grain: int, cut_to: int | None
+        self, fitting: Items, capacity: float, count: int, unit: int, cut_to: float | None
     ) -> tuple[Values, float]:
-        """The multiples of the `grain` with the least estimated loss, and what they leave over in every cache."""
+        """The multiples of the `unit` with the least estimated loss, and what they leave over in every cache."""
         caches, wanted = self._caches(capacity), self._per_cache
         cut = caches if cut_to is None else np.minimum(caches, self._caches(cut_to))
-        if self._nodes_are_equal and self._sizes[fitting].sum() <= cut[0]:
-            return np.full(count, float(grain)), cut[0]
-        if caches[-1] < grain:
-            return np.full(count, float(grain)), 0.0
-        smallest = caches[caches > 0][0]
+        holds_all = self._nodes_are_equal and self._sizes[fitting].sum() <= cut[0]
+        if holds_all or caches[-1] < unit:
+            return np.full(count, float(unit)), cut[0] * holds_all
+        smallest, growths = caches[caches > 0][0], _growths(caches, count)
         held = np.arange(1, count + 1) if wanted is None else np.arange(math.ceil(0.85 * wanted), 1.2 * wanted)
-        sizing = _sizings(np.unique(np.maximum(smallest // held // grain, 1) * grain), caches, count)
+        first = np.unique(np.maximum(smallest // held // unit, 1) * unit)
 
-        loss = _WASTE * self._over_nodes(sizing, capacity, lambda size: caches % size / np.maximum(caches, 1))
-        left_over = caches[0] % sizing.first if self._nodes_are_equal else np.zeros_like(sizing.first)
+        # The loss has a row for each way to grow, and a column for each size of the first bundles.
+        amounts, weight = self._stored_amounts(capacity)
+        twice = np.tile(caches, 2)
+        loss = _WASTE * (twice % _size_at(amounts, first, growths) / np.maximum(twice, 1)) @ weight
+        left_over = caches[0] % first * self._nodes_are_equal
         if np.any(cut < caches):
             left_over = np.where(left_over <= cut[0], left_over, 0)
-            loss += _WASTE * (cut - left_over[:, None]) % sizing.size_at(cut) / np.maximum(cut, 1) @ self._node_weight
+            empty = (cut - left_over[:, None]) % _size_at(cut, first, growths)
+            loss += _WASTE * empty / np.maximum(cut, 1) @ self._node_weight
         if wanted is not None:
-            loss += 1e-4 * np.abs(np.log(smallest / sizing.first / wanted))
+            loss += 1e-4 * np.abs(np.log(smallest / first / wanted))
         if wanted is None or len(caches) > 1:
-            loss += self._loss(fitting, capacity, sizing)
-        best = np.argsort(loss, kind="stable")[:_TRIED_PACKINGS]
-        if self._sizes.min() < self._sizes.max():
-            unfilled = np.array([self._unfilled(fitting, sizing.first[row], caches[-1]) for row in best])
-            best = best[np.argsort(loss[best] + _WASTE * unfilled, kind="stable")]
-        return sizing.sizes(best[0]), float(left_over[best[0]])
+            loss += self._losses(fitting, capacity, first, growths)
+        rows, columns = np.unravel_index(np.argsort(loss, axis=None, kind="stable")[:6], loss.shape)
+        # Items of unequal sizes may fill some sizes of bundle badly, so the best few are tried.
+        unfilled = [self._unfilled(fitting, size, caches[-1]) for size in first[columns]] if np.ptp(self._sizes) else 0
+        best = np.argmin(loss[rows, columns] + _WASTE * np.array(unfilled))
+        return first[columns[best]] * growths[rows[best]], float(left_over[columns[best]])
 
-    def _loss(self, fitting: Items, capacity: float, sizing: _Sizing) -> Values:
+    def _losses(self, fitting: Items, capacity: float, first: Values, growths: Values) -> Values:
         """Large bundles are coarse. Small ones use up the columns before they cover what users could find."""
         amount, popularity = np.cumsum(self._sizes[fitting]), np.cumsum(self._popularity[fitting])
         findable = np.interp(self._heard * capacity, amount, popularity)
-        offered = np.interp(sizing.total, amount, popularity)
-        # Σ share · max(findable − offered, 0), which is linear between the rising values of `findable`.
-        share_above = np.cumsum(self._heard_share[::-1])[::-1]
-        excess = np.cumsum((self._heard_share * findable)[::-1])[::-1] - share_above * findable
-        uncovered = np.interp(offered, findable, excess)
+        bundled = np.interp(np.outer(growths.sum(axis=1), first), amount, popularity)
+        # Σ share · max(findable − bundled, 0), which is linear between the rising values of `findable`.
+        excess = np.cumsum((self._share * findable)[::-1])[::-1] - np.cumsum(self._share[::-1])[::-1] * findable
+        amounts, weight = self._stored_amounts(capacity)
+        size = _size_at(amounts, first, growths)
+        coarse = np.minimum(size / np.maximum(np.tile(self._caches(capacity), 2), 1), 2) ** 2 * (size > self._grain)
+        mean_heard = self._share @ self._heard / (self._node_weight @ self._node_sizes)
+        return np.interp(bundled, findable, excess) + _COARSENESS * 3 / max(mean_heard, 3) * coarse @ weight
 
-        caches = np.maximum(self._caches(capacity), 1)
-        mean_heard = float(self._heard_share @ self._heard / (self._node_weight @ self._node_sizes))
-        coarse = self._over_nodes(
-            sizing, capacity, lambda size: np.minimum(size / caches, 2) ** 2 * (size > self._grain)
-        )
-        return uncovered + _COARSENESS * min(1, 3 / max(mean_heard, 1e-9)) * coarse
+    def _stored_amounts(self, capacity: float) -> tuple[Values, Values]:
+        """How far down the bundles each typical node stores, first alone and then among others, and weights for those.
 
-    def _over_nodes(self, sizing: _Sizing, capacity: float, figure: Callable[[Values], Values]) -> Values:
-        """The mean over typical nodes of a `figure` of the size of the bundles that they store.
-
-        A node on its own stores the first bundles. Among others it stores later ones, and counts by its capacity.
+        Among others, a node counts by its capacity.
         """
         caches, weight = self._caches(capacity), self._node_weight
-        with_others = np.maximum(caches, float(self._heard_share @ self._heard) * capacity)
-        storage = weight * self._node_sizes / (weight @ self._node_sizes)
-        return (figure(sizing.size_at(caches)) @ weight + figure(sizing.size_at(with_others)) @ storage) / 2
+        amounts = np.append(caches, np.maximum(caches, self._share @ self._heard * capacity))
+        return amounts, np.append(weight, weight * self._node_sizes / (weight @ self._node_sizes)) / 2
 
     def _unfilled(self, fitting: Items, size: float, largest: float) -> float:
         """The share of their size that the first bundles leave empty."""
-        first = self._bundles(fitting[self._sizes[fitting] > 0], np.full(_TRIED_BUNDLES, size), largest)
+        first = self._bundles(fitting[self._sizes[fitting] > 0], np.full(32, size), largest)
         filled = np.array([self._sizes[items].sum() for items in first[:-1] or first])
         return 1 - filled.sum() / (np.ceil(filled / size) * size).sum() if filled.size else 0.0
 
@@ -421,17 +361,14 @@ class Bundler:
         """Each takes the best item left, and then the next that fit. A large item gets a multiple of its size."""
         if self._by_rank:
             waiting = self._in_bands(waiting, float(bundle_sizes.mean()), len(bundle_sizes))
-        sizes = self._sizes[waiting]
-        ends = np.cumsum(sizes)
-        is_left = np.ones(len(waiting), bool)
-        bundles: list[Items] = []
-        first = 0
+        sizes, is_left = self._sizes[waiting], np.ones(len(waiting), bool)
+        ends, first, bundles = np.cumsum(sizes), 0, []
         for size in bundle_sizes:
             if first >= len(waiting):
                 break
             space = max(sizes[first], min(math.ceil(sizes[first] / size) * size, largest))
-            stop = int(np.searchsorted(ends, ends[first] + 3 * space)) + _LEAST_LOOK_AHEAD
-            ahead = first + np.flatnonzero(is_left[first:stop])
+            # Items that fill the last gap are sought a little way down the order.
+            ahead = first + np.flatnonzero(is_left[first : np.searchsorted(ends, ends[first] + 3 * space) + 64])
             taken = ahead[first_fit(sizes[ahead], space)]
             bundles.append(waiting[taken])
             is_left[taken] = False
@@ -447,23 +384,31 @@ class Bundler:
         return np.append(kept[np.lexsort((-self._density[kept], band))], waiting[filling:])
 
 
-def _sizings(first: Values, caches: Values, count: int) -> _Sizing:
-    """Each `first` size with every number of doublings that these caches could need."""
+def _growths(caches: Values, count: int) -> Values:
+    """Ways for `count` bundles to grow, as multiples of the first: a row for each number of doublings.
+
+    Bundles double each time that the bundled amount has doubled. The most popular items then fit the smallest cache,
+    and the bundles still add up to more than the largest.
+    """
     ratio = caches[-1] / caches[caches > 0][0]
     most = 0 if ratio == 1 else min(math.ceil(math.log2(ratio)) + 1, max(0, count // 2 - 2))
-    return _Sizing(np.tile(first, most + 1), np.repeat(np.arange(most + 1), len(first)), count)
+    doublings = np.arange(most + 1)[:, None]
+    return 2.0 ** np.clip(np.arange(count)[None, :] // np.maximum(count // (2 + doublings), 1) - 1, 0, doublings)
 
 
-def _typical_sizes(mix: Mix | None) -> tuple[Values, Values]:
-    """A few rising sizes of nodes, from the least above 0 to the greatest, and a weight for each.
+def _size_at(amounts: Values, first: Values, growths: Values) -> Values:
+    """The size of the bundle with which each of the `amounts` is reached: (growths, first sizes, amounts)."""
+    multiples = amounts[None, :] / first[:, None]
+    return first[:, None] * [row.take(np.searchsorted(np.cumsum(row), multiples), mode="clip") for row in growths]
+
+
+def _typical_sizes(mix: Mix) -> tuple[Values, Values]:
+    """Up to 32 rising sizes of nodes, from the least above 0 to the greatest, and a weight for each.
 
     Half of the weight goes by how often users hear such nodes. The rest is even, so that no rare size is neglected.
     """
-    if mix is None:
-        return np.ones(1), np.ones(1)
     has_cache = mix.rows.size > 0
     sizes, which = np.unique(mix.rows.size[has_cache], return_inverse=True)
-    heard = np.bincount(which, (mix.share * mix.rows.range**2)[has_cache]) + 1e-300
-    kept = np.unique(np.linspace(0, len(sizes) - 1, _MOST_NODE_SIZES).round().astype(int))
-    heard = np.add.reduceat(heard, kept)
+    kept = np.unique(np.linspace(0, len(sizes) - 1, 32).round().astype(int))
+    heard = np.add.reduceat(np.bincount(which, (mix.share * mix.rows.range**2)[has_cache]) + 1e-300, kept)
     return sizes[kept], (heard / heard.sum() + 1 / len(kept)) / 2

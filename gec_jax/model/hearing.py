@@ -20,16 +20,13 @@ from gec_jax.core.xla import rows_at
 from gec_jax.model.places import LocalBoxes, Mix, Places, local_boxes
 from gec_jax.model.radio import close_pairs, links_of_pairs
 
-_USERS_AT_ONCE, _MOST_STEPS = 1024, 1000
+_MOST_STEPS = 1000
 # Tables of places × columns are dense, so more places than this are joined.
 _MOST_PLACES = 10_000
-_PLACES_AT_ONCE = 1 << 15
 # Sites in one cube of this side, in ranges, share a patch.
 _PATCH_SIDE = 0.25
 # The steps of a low-discrepancy sequence in two dimensions (the plastic number's inverse powers), as shares of 2³².
 _LATTICE = np.array([3242174889, 2447445414], np.uint32)
-# The share of the area outside the sites' extent is estimated from at most this many points, and pairs with a site.
-_MOST_PROBES, _MOST_PROBE_PAIRS = 4096, 1 << 23
 
 
 class HeardSizes(NamedTuple):
@@ -37,15 +34,6 @@ class HeardSizes(NamedTuple):
 
     size: NDArray[np.float64]
     share: NDArray[np.float64]
-
-    @property
-    def room(self) -> NDArray[np.float64]:
-        """Another name for `size`."""
-        return self.size
-
-    def whole(self) -> NDArray[np.float64]:
-        """The shares by size, rounded up to 0, 1, 2, ..."""
-        return np.bincount(np.ceil(self.size - 1e-9).astype(int), self.share, 2).astype(float)
 
 
 def link_matrix(users: Users, nodes: int) -> csr_array:
@@ -71,19 +59,13 @@ def count_shares(users: Users) -> NDArray[np.float64]:
     if users.chance is None:
         return np.bincount(users.heard, weight, 2) / weight.sum()
     hears = link_matrix(users, 1 + int(np.max(users.coverage.node)))
-    length, mean = np.diff(hears.indptr), hears.sum(axis=1)
-    shares, order = np.zeros(_counts_for(mean.max())), np.argsort(length)
-    for first in range(0, len(order), _USERS_AT_ONCE):
-        rows = order[first : first + _USERS_AT_ONCE]
-        chances = np.zeros((min(_counts_for(mean[rows].max()), length[rows].max() + 2), len(rows)))
-        chances[0] = 1
-        for slot in range(length[rows].max()):
-            done = np.searchsorted(length[rows], slot, side="right")
-            moved = chances[:-1, done:] * hears.data[hears.indptr[rows[done:]] + slot][None, :]
-            chances[:-1, done:] -= moved
-            chances[1:, done:] += moved
-        shares[: len(chances)] += chances @ weight[rows]
-    return shares / weight.sum()
+    counts, is_linked = _counts_for(hears.sum(axis=1).max()), np.diff(hears.indptr) > 0
+    starts, weight = hears.indptr[:-1][is_linked], weight / weight.sum()
+    # A link multiplies a user's generating function by 1 − p + p·z. At the roots of 1, that is a Fourier transform.
+    roots = np.exp(-2j * np.pi * np.fft.rfftfreq(counts))
+    transform = [weight[is_linked] @ np.multiply.reduceat(1 + hears.data * (z - 1), starts) for z in roots]
+    shares = np.fft.irfft(weight[~is_linked].sum() + np.array(transform), counts)
+    return np.where(shares > 1e-14, shares, 0)
 
 
 def heard_sizes(users: Users, sizes: NDArray[np.float64] | None) -> HeardSizes:
@@ -145,31 +127,26 @@ class Discs(NamedTuple):
         """
         if len(places) <= _MOST_PLACES:
             return np.arange(len(places)), np.arange(len(places))
-        heard, position = self._heard(places), places.planar()
-        position = position - position.min(axis=0)
+        sites, position = cKDTree(self.sites.cartesian()), places.planar()
+        blocks = np.array_split(places.cartesian(), 1 + len(places) // 2**15)
+        heard = np.unique(np.concatenate([self._signature(sites, block) for block in blocks]), return_inverse=True)[1]
         most = max(_MOST_PLACES, 1.25 * (heard.max() + 1))
         cell = float(np.ptp(np.quantile(position, [0.05, 0.95], axis=0), axis=0).max()) / 1024 or 1e-6
         while True:
-            corner = np.floor(position / cell)
-            square = np.unique(corner[:, 0] + 1j * corner[:, 1], return_inverse=True)[1]
+            square = np.unique((position - position.min(axis=0)) // cell @ [1, 1j], return_inverse=True)[1]
             _, first, group = np.unique(square * len(places) + heard, return_index=True, return_inverse=True)
             if len(first) <= most:
                 return first, group
             cell *= max(1.5, (len(first) / most) ** 0.5)
 
-    def _heard(self, places: Places) -> NDArray[np.intp]:
-        """A number for each place, shared by those with the same sites in range and the same nearest one."""
-        sites, points = cKDTree(self.sites.cartesian()), places.cartesian()
-        # Sums of random 64-bit words agree only if the sites do.
+    def _signature(self, sites: cKDTree, points: NDArray) -> NDArray[np.uint64]:
+        """Sums of random words, which agree only for points with the same sites in range and the same nearest."""
         words = np.random.default_rng(0).integers(2**64, size=(2, sites.n), dtype=np.uint64)
-        sums = np.zeros(len(points), np.uint64)
-        for first in range(0, len(points), _PLACES_AT_ONCE):
-            some = cKDTree(points[first : first + _PLACES_AT_ONCE])
-            row, site, distance = close_pairs(some, sites, np.zeros(some.n), self.ranges, "Lower --range.")
-            least = np.full(some.n, np.inf)
-            np.minimum.at(least, row, distance)
-            np.add.at(sums, first + row, words[(distance == least[row]).astype(int), site])
-        return np.unique(sums, return_inverse=True)[1]
+        row, site, distance = close_pairs(cKDTree(points), sites, np.zeros(len(points)), self.ranges, "Lower --range.")
+        least, sums = np.full(len(points), np.inf), np.zeros(len(points), np.uint64)
+        np.minimum.at(least, row, distance)
+        np.add.at(sums, row, words[(distance == least[row]).astype(int), site])
+        return sums
 
 
 class CoveredArea(eqx.Module):
@@ -273,7 +250,7 @@ def covered_area(places: Places, sites: cKDTree, position: NDArray, ranges: NDAr
 def share_outside_extent(position: NDArray, ranges: NDArray) -> float:
     """About what share of the covered area lies outside the smallest upright rectangle around the sites."""
     random = np.random.default_rng(0)
-    count = int(np.clip(_MOST_PROBE_PAIRS // len(position), 64, _MOST_PROBES))
+    count = int(np.clip(2**23 // len(position), 64, 4096))  # Each point is compared with every site.
     site = random.choice(len(position), count, p=ranges**2 / np.sum(ranges**2))
     step = ranges[site] * np.sqrt(random.random(count)) * np.exp(2j * np.pi * random.random(count))
     points = position[site] + np.column_stack([step.real, step.imag])
