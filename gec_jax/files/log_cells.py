@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gec_jax.core.errors import InputError
-from gec_jax.files.arrays import as_arrow, as_floats, as_numpy, is_text, take
+from gec_jax.files.arrays import as_arrow, as_floats, is_text
 from gec_jax.files.columns import RowBatch, Table, TextColumn, is_in_bytes, stated_bytes, words
 from gec_jax.files.formats import as_text
 from gec_jax.files.notations import DATE, MISSING, WITH_WEEKDAY, month_number, parse_degrees

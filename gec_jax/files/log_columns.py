@@ -160,7 +160,7 @@ class LogColumns:
         found = {
             axis[0]: i for i in self._unused()[::-1] if (axis := names.axis(table.header[i])) and table.is_numeric(i)
         }
-        found |= {"site": i for i in self._named("site")[::-1] if table.filled(i)}
+        found |= zip(["site"], filter(table.filled, self._named("site")), strict=False)
         for keys in (("site",), ("lat", "lon"), ("x", "y")):
             if set(keys) <= set(found) and not self.place:
                 return ",".join(f"{key}={table.argument(found[key])}" for key in keys)

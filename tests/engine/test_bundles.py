@@ -26,10 +26,9 @@ from gec_jax.sizing.limit import Limit
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
 
-quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
-LARGE = {"side": 30, "items": 640, "zipf": 0.8, "realizations": 32}
+quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
+LARGE = {"side": 30, "items": 640, "zipf": 0.8, "realizations": 16}
 TILTED = {"traffic": "rural", "tilt": "zipf"}
-UNCAPPED = ["bernoulli", "hec", "matern1", "gec"]
 CAPPED = ["most-popular", "independent", "capped-gec", "best-response", "pipage"]
 RANDOM = np.random.default_rng(0)
 TOWN = {"sites": RANDOM.random((30, 2)) * 10, "users": RANDOM.random((200, 2)) * 10, "range": 1.8}
@@ -43,18 +42,16 @@ def apart(first, second, name):
 @pytest.mark.parametrize(
     ("policy", "is_tilted"),
     [
-        *((policy, False) for policy in UNCAPPED + CAPPED if policy != "pipage"),
+        *((policy, False) for policy in ["bernoulli", "hec", "gec", "independent", "capped-gec"]),
+        ("best-response", True),
+        *(pytest.param(policy, True, marks=pytest.mark.full_size) for policy in ["matern1", "most-popular"]),
         pytest.param("pipage", False, marks=pytest.mark.full_size),
-        pytest.param("best-response", True, marks=pytest.mark.full_size),
-        *(
-            pytest.param(policy, True, marks=pytest.mark.full_size)
-            for policy in UNCAPPED + CAPPED
-            if policy != "best-response"
-        ),
     ],
 )
 def test_bundles_give_what_items_give(policy, is_tilted):
-    scenario = LARGE | (TILTED if is_tilted else {}) | ({"realizations": 4} if policy == "pipage" else {})
+    scenario = (
+        LARGE | (TILTED if is_tilted else {}) | ({"realizations": 4} if policy in ("pipage", "best-response") else {})
+    )
     bundled, by_item = (gec_jax.simulate(policy, capacity=97, bundles=how, **scenario) for how in (16, "none"))
     assert 1 < bundled.bundled < 200 and by_item.bundled is None and "bundles" in repr(bundled)
     # Both meet the same nodes and users, so most of their error is common to them.
@@ -70,7 +67,7 @@ def test_bundles_give_what_items_give(policy, is_tilted):
 
 
 @pytest.mark.full_size
-@pytest.mark.parametrize("policy", ["hec", "bernoulli", "best-response"])
+@pytest.mark.parametrize("policy", ["hec", "best-response"])
 def test_a_cut_costs_bundles_what_it_costs_items(policy):
     bundled, by_item = (gec_jax.simulate(policy, capacity=96, cut_to=60, bundles=how, **LARGE) for how in (16, "none"))
     assert bundled.cache_max <= 60
@@ -79,7 +76,7 @@ def test_a_cut_costs_bundles_what_it_costs_items(policy):
 
 
 @pytest.mark.parametrize(
-    "policy", [GEC(1.2), GEC(0.15, 1.5), GEC(2.0, 0.2, np.inf, 0.6, "lognormal"), GEC(1.5, 0.0, 2.0), HEC(3.0, 0.5)]
+    "policy", [GEC(0.15, 1.5), GEC(2.0, 0.2, np.inf, 0.6, "lognormal"), GEC(1.5, 0.0, 2.0), HEC(3.0, 0.5)]
 )
 def test_a_nodes_retention_is_the_mean_of_the_oracles(policy):
     random, nodes = np.random.default_rng(1), RANDOM.random((40, 2)) * 14

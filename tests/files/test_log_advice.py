@@ -127,4 +127,4 @@ def test_every_recommendation_has_a_case(write, notes):
     ]
     advice = [text for text in texts if re.search(r"(?:[Gg]ive|another with|one with|, or) --[a-z]", text)]
     assert len(advice) > 15
-    assert [text for text in advice if text not in said] == []
+    assert [text for text in advice if not all(part in said for part in re.split(r"\{\w+\}", text))] == []

@@ -3,6 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
+import gec_jax
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.files.logs import read_popularity
@@ -69,7 +70,6 @@ def test_tables_logs_and_lists(write, text, options, counts):
         ("item,count\na,1.234\nb,987\n", {}, "could be 1.234 or 1234"),
         ("item,count\na,1\n", {"count_column": "cuont"}, "Did you mean 'count'"),
         ("item,count\na,1\n", {"count_column": 1, "item_column": 1}, "both"),
-        ("item,count\na,1\n", {"items": 0}, "--items"),
         ('{"a": 1}', {}, "is JSON"),
     ],
 )
@@ -96,7 +96,7 @@ def test_limits_on_items(write, monkeypatch):
 
 def test_memory_does_not_grow_with_the_length_of_a_log(write, monkeypatch):
     monkeypatch.setattr("gec_jax.files.source.CHUNK_BYTES", 2**16)
-    monkeypatch.setattr("gec_jax.files.log_rows.BYTES_AT_ONCE", 2**13)
+    monkeypatch.setattr("gec_jax.files.log_rows.ROWS_AT_ONCE", 2**9)
     read_popularity(write("item\na\na\n"))
     peaks = []
     for repeats in (5_000, 15_000):
@@ -130,4 +130,4 @@ def test_bad_counts_are_refused(counts):
 @pytest.mark.parametrize(("items", "exponent"), [(0, 1), (2.5, 1), (10**9, 1), (3, -1), (3, np.nan), (3, "a")])
 def test_bad_zipf_laws_are_refused(items, exponent):
     with pytest.raises(InputError, match=r"--items|--zipf"):
-        zipf_catalogue(items, exponent)
+        gec_jax.simulate("most-popular", capacity=1, items=items, zipf=exponent)

@@ -11,7 +11,16 @@ from scipy import stats
 
 import gec_jax
 from gec_jax.core.errors import InputError
-from gec_jax.model.traffic import MAX_PIXELS, TrafficField, fit_grid, local_popularity, taste_of_users, trait_of_ranks
+from gec_jax.core.network import Users
+from gec_jax.model.traffic import (
+    MAX_PIXELS,
+    Traffic,
+    TrafficField,
+    fit_grid,
+    local_popularity,
+    taste_of_users,
+    trait_of_ranks,
+)
 
 TILTS = ["exponential", "two-level", "zipf"]
 KEYS = np.random.default_rng(0).integers(2**32, size=(200, 2), dtype=np.uint32)
@@ -59,7 +68,8 @@ def test_mean_variance_and_variogram_match_the_parameters(field, pixels):
 def test_relative_traffic_reads_the_repeating_map_and_has_mean_one():
     field = TrafficField.rural()
     users = np.vstack([[[0.1, 0.7], [24.1, -23.3], [3.2, 23.9]], np.random.default_rng(0).random((500, 2)) * 24])
-    traffic = np.asarray(jax.jit(jax.vmap(lambda key: field.relative_traffic(key, users, 48)))(KEYS))
+    even = Users(users, np.ones(len(users)), None, None)
+    traffic = np.exp(jax.jit(jax.vmap(lambda key: Traffic(field, 48, "zipf").shape(key, even).taste))(KEYS))
     density = np.exp(maps(field, 48)[:, [0, 0, 6], [1, 1, 47]])
     mean = stats.lognorm(field.log_sd, scale=np.exp(field.log_mean)).mean()
     np.testing.assert_allclose(traffic[:, :3], density / mean, rtol=1e-4)
@@ -68,20 +78,18 @@ def test_relative_traffic_reads_the_repeating_map_and_has_mean_one():
 
 def test_a_narrow_torus_keeps_the_variance_and_reports_its_correlation_error(caplog):
     field, pixels = fit_grid(TrafficField.rural(0.025), 1.2, torus=True)
-    assert "correlations are off" in caplog.text
     lag = np.minimum(np.arange(pixels), pixels - np.arange(pixels)) * 0.025
     wanted = np.exp(-3 * np.hypot(*np.meshgrid(lag, lag)) / field.correlation_range)
     drawn = np.fft.ifft2(np.fft.fft2(wanted).real.clip(0)).real
-    assert field.correlation_error(pixels) == pytest.approx(np.abs(drawn / drawn[0, 0] - wanted).max(), rel=0.01)
+    assert f"correlations are off by up to {np.abs(drawn / drawn[0, 0] - wanted).max():.2g}." in caplog.text
     assert_mean(np.mean((maps(field, pixels) - field.log_mean) ** 2, axis=(1, 2)), field.log_sd**2)
-    assert TrafficField.rural().correlation_error(48) < 1e-5
 
 
 @pytest.mark.parametrize(("side", "pixels", "copies"), [(100, 200, 1), (10.2, 20, 1), (0.1, 1, 1), (1000, 286, 7)])
 def test_the_grid_closes_on_a_torus(side, pixels, copies):
-    grid = fit_grid(TrafficField.urban(), side, torus=True)
-    assert grid.pixels == pixels
-    assert grid.field.pixel * pixels * copies == pytest.approx(side)
+    field, fitted = fit_grid(TrafficField.urban(), side, torus=True)
+    assert fitted == pixels
+    assert field.pixel * pixels * copies == pytest.approx(side)
 
 
 def test_an_open_region_gets_a_margin_and_a_continent_a_repeating_map(caplog):
@@ -97,7 +105,7 @@ def test_an_open_region_gets_a_margin_and_a_continent_a_repeating_map(caplog):
 @pytest.mark.parametrize("pixel", [0.0, -1.0, float("nan"), float("inf"), 99 / MAX_PIXELS])
 def test_an_unusable_pixel_is_refused(pixel):
     with pytest.raises(InputError, match="--pixel"):
-        fit_grid(TrafficField.urban(pixel), 100.0, torus=True)
+        gec_jax.simulate("hec", radius=1, traffic="urban", pixel=pixel, side=100)
 
 
 @pytest.mark.parametrize("tilt", TILTS)

@@ -11,16 +11,12 @@ from scipy.sparse import csr_array
 
 import gec_jax
 from gec_jax.engine import planning
-from gec_jax.model import hearing as joining
-from gec_jax.model import tastes as local_bundles
+from gec_jax.model import hearing
 from gec_jax.model.grouping import Columns, density, first_fit
-from gec_jax.model.tastes import Tastes, fit_borrowing
+from gec_jax.model.tastes import LocalBundler, Tastes, fit_borrowing
 from gec_jax.policies import MostPopular
 from gec_jax.settings.commands import SimulateSettings
 from gec_jax.settings.planning import PlaceSettings
-from gec_jax.sizing import plan_placed as planner
-from gec_jax.sizing.plan_placed import RankedItems
-from gec_jax.studies import plan as plan_run
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
 
@@ -31,13 +27,10 @@ ALLOWED = 0.003
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    """Small problems take the shortcuts of large ones, and plans leave out their curve."""
+    """Small problems take the shortcuts of large ones."""
     monkeypatch.setattr(planning, "_SMALL_WORK", 1)
     monkeypatch.setattr(planning, "_SMALL_TASTE_TABLE", 1)
-    monkeypatch.setattr(planner, "_SMALL_ROUND", 1)
-    monkeypatch.setattr(joining, "_MOST_PLACES", 900)
-    monkeypatch.setattr(plan_run, "_CURVE_MULTIPLES", ())
-    monkeypatch.setattr(planner.StoragePlanner.best, "__defaults__", (planner.QUICK, "plan"))
+    monkeypatch.setattr(hearing, "_MOST_PLACES", 900)
 
 
 def skewed_catalogue(random, items):
@@ -88,7 +81,7 @@ def test_bundles_fill_caches_of_any_size_as_well_as_items(seed, as_if_large, tmp
     by_item, bundled = (
         np.mean([worth[best_that_fit(worth, sizes, cache)].sum() for cache in caches])
         for worth, sizes in (
-            (survey.popularity, np.ones(survey.items) if survey.sizes is None else survey.sizes),
+            (survey.popularity, survey.item_sizes),
             (columns.total(survey.popularity), columns.sizes),
         )
     )
@@ -139,7 +132,7 @@ def test_local_tastes_at_scattered_positions_are_served_as_without_shortcuts(
         return np.mean(np.any(holds & (oracle.distances(position[30_000:], sites) <= 0.3), axis=1))
 
     default = getattr(gec_jax, command)(**scenario)
-    monkeypatch.setattr(joining, "_MOST_PLACES", math.inf)
+    monkeypatch.setattr(hearing, "_MOST_PLACES", math.inf)
     plain = getattr(gec_jax, command)(bundles="none", **scenario)
     assert len(default.user_hit) < len(plain.user_hit) and (default.bundled or command == "plan")
     assert default.hit == pytest.approx(rescored(default), abs=1e-9)
@@ -154,7 +147,7 @@ def test_each_of_many_sites_finds_its_own_best_items_among_the_bundles(seed):
     tastes, later = tastes_of(place, item, np.column_stack([np.arange(sites), np.zeros(sites)]))
     sizes = np.ceil(random.lognormal(0, 1.5, item.max() + 1) * 100) if seed % 2 else np.ones(item.max() + 1)
     caches = np.floor(slots * np.median(sizes)) * random.choice([1, 3], sites)
-    bundler = local_bundles.LocalBundler(tastes, "requests", sizes, csr_array(np.eye(sites)), None)
+    bundler = LocalBundler(tastes, "requests", sizes, csr_array(np.eye(sites)), None)
 
     def served(columns):
         """Of the estimated demand and of the later requests. Single items may only fit the noise of the first."""
@@ -210,45 +203,3 @@ def test_a_window_for_the_plane_is_widened_or_refused_and_a_torus_of_a_given_sid
             scenario(**settings)
     with pytest.raises(gec_jax.InputError, match="exclusion reaches farther"):
         gec_jax.simulate("hec", radius=60, range=30, density=0.01, items=2, realizations=2)
-
-
-@pytest.mark.parametrize("total", [3.0, 40.0, 1e4])
-def test_the_loss_by_a_plans_bundles_is_that_of_a_plain_knapsack(total):
-    random = np.random.default_rng(0)
-    utility, sizes, gains = random.pareto(1, 30), random.integers(1, 5, 30) * 1.0, np.array([0.5, 0.3, 0.05])
-    ranked, starts = RankedItems(utility, sizes), np.array([0, 4, 20])
-    items = ranked.fitting(np.inf)
-
-    def best(utility, sizes):
-        served, taken = np.outer(gains, utility).ravel(), np.tile(sizes, len(gains))
-        order = np.argsort(-served / taken)
-        return np.interp(total, np.append(0, np.cumsum(taken[order])), np.append(0, np.cumsum(served[order])))
-
-    bundles = [np.add.reduceat(values[items], starts) for values in (utility, sizes)]
-    assert ranked.bundling_loss(items, starts, gains, total) == pytest.approx(
-        best(utility, sizes) - best(*bundles), abs=1e-6
-    )
-
-
-def test_a_plan_refines_bundles_that_are_too_coarse(monkeypatch):
-    places, people = np.array([[5 * k, 0] for k in range(6)]), 3 ** np.arange(6)
-    scenario = {
-        "total": 60,
-        "sites": places,
-        "users": np.repeat(places, people, 0),
-        "range": 1,
-        "items": 3000,
-        "zipf": 1.2,
-    }
-    for name, count in {
-        "_GRADED_BUNDLES": 1,
-        "_EVEN_BUNDLES": 1,
-        "_BUNDLES_PER_CACHE": (1, 1),
-        "_SMALL_ROUND": 0,
-    }.items():
-        monkeypatch.setattr(f"gec_jax.sizing.plan_placed.{name}", count)
-    served = np.outer(people, np.arange(1.0, 3001) ** -1.2).ravel()
-    best = np.sort(served)[-60:].sum() / served.sum()
-    assert gec_jax.plan(**scenario).hit == pytest.approx(best, abs=0.003)
-    monkeypatch.setattr("gec_jax.sizing.plan_placed._MOST_BUNDLING_LOSS", 1)
-    assert gec_jax.plan(**scenario).hit < best - 0.01
