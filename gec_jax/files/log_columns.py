@@ -255,7 +255,8 @@ class LogColumns:
             is_filled = any(row[column] for row in table.sample)
             return len(table.header) == 1 or names.is_item(name) or (is_filled and not orders_rows)
 
-        return list(filter(is_possible, [i for i in self._unused() if i not in aside] or self._unused()))
+        free = [i for i in self._unused() if i not in aside] or self._unused()
+        return [i for i in free if i != table.geometry and is_possible(i)]
 
     def _pick_item(self, free: list[int], has_count: bool) -> int | None:
         table = self.table

@@ -344,8 +344,10 @@ def _in_time_order(file: _RecordFile) -> Iterator[Records]:
         file.write(first, part.take(np.argsort(period, kind="stable")))
         starts.append(first + np.cumsum([0, *np.bincount(period, minlength=len(ends) + 1)]))
     for firsts, stops in itertools.pairwise(np.transpose(starts)):
-        # As bytes, since NumPy copies records one field at a time.
-        records = np.frombuffer(b"".join(map(file.read, firsts, stops - firsts)), file.dtype)
+        pieces = map(file.read, firsts, stops - firsts)
+        records = np.frombuffer(
+            b"".join(piece.data for piece in pieces), file.dtype
+        )  # NumPy would join field by field.
         yield records.take(np.argsort(records["time"], kind="stable"))
 
 

@@ -284,7 +284,7 @@ class Bundler:
         lost = served(self._popularity[items], self._popularity[items], self._sizes[items], amounts)
         lost -= served(popularity, popularity, columns.column_sizes, amounts)
         in_all_heard, in_one = repeats @ lost[: len(heard)] / _TYPICAL_USERS, self._node_weight @ lost[len(heard) :]
-        return max(abs(in_all_heard), abs(in_one)) <= ALLOWED_LOSS
+        return bool(max(abs(in_all_heard), abs(in_one)) <= ALLOWED_LOSS)
 
     def _caches(self, capacity: float) -> Values:
         """The capacities of typical nodes, rising. No cache needs more than the whole catalogue."""
@@ -399,7 +399,8 @@ def _growths(caches: Values, count: int) -> Values:
 def _size_at(amounts: Values, first: Values, growths: Values) -> Values:
     """The size of the bundle with which each of the `amounts` is reached: (growths, first sizes, amounts)."""
     multiples = amounts[None, :] / first[:, None]
-    return first[:, None] * [row.take(np.searchsorted(np.cumsum(row), multiples), mode="clip") for row in growths]
+    grown = np.array([row.take(np.searchsorted(np.cumsum(row), multiples), mode="clip") for row in growths])
+    return first[:, None] * grown
 
 
 def _typical_sizes(mix: Mix) -> tuple[Values, Values]:

@@ -156,7 +156,7 @@ def fit_borrowing(position: Values, order: NDArray[np.intp], earlier: csr_array,
     The places are at `position`, and `order` lists them so that neighbours in space are mostly adjacent.
     """
     all_requests, peculiar = float(earlier.sum() + later.sum()), _peculiar(earlier)
-    keeps_peculiar = peculiar.nnz > 0 and _recurs(*peculiar.nonzero(), earlier, later)
+    keeps_peculiar = peculiar.nnz > 0 and _recurs(peculiar, earlier, later)
     earlier, later = (counts - counts * (keeps_peculiar * peculiar) for counts in (earlier, later))
     areas = min(len(position), _MOST_AREAS)
     area = np.argsort(order) * areas // len(position)
@@ -185,8 +185,9 @@ def fit_borrowing(position: Values, order: NDArray[np.intp], earlier: csr_array,
     return Borrowing(area, float(own), nearby, all_requests, keeps_peculiar)
 
 
-def _recurs(place: Items, item: Items, earlier: csr_array, later: csr_array) -> bool:
-    """Whether these peculiar counts stay high, as they do not if all places have the same tastes."""
+def _recurs(peculiar: csr_array, earlier: csr_array, later: csr_array) -> bool:
+    """Whether the peculiar counts stay high, as they do not if all places have the same tastes."""
+    place, item = peculiar.nonzero()
     before, after = (counts[place, item] / max(counts.sum(), 1) for counts in (earlier, later))
     usual = later.sum(axis=1)[place] * later.sum(axis=0)[item] / max(later.sum(), 1) ** 2
     return bool(np.mean((after - usual) / before) > _RECURRING)
