@@ -41,7 +41,7 @@ _NOT_READ = {
     rb"(?s)7z\xbc\xaf|Rar!\x1a|.{256}\0ustar": "an archive other than ZIP. Unpack it",
     rb"<\?xml|<OGRVRT|<VRTDataset": "XML. Save it as CSV, or places as KML or GeoPackage",
 }
-_FAILURES = (pa.ArrowException, OSError, ValueError, TypeError, OverflowError)
+_FAILURES = (pa.ArrowException, OSError, ValueError, TypeError, OverflowError, RuntimeError)  # The last is pyogrio's.
 _KEY_LINES = 10_000
 # Where WFS, OGC API Features, GeoServer, Opendatasoft and CKAN state how many rows match a query.
 _TOTALS = ("numberMatched", "totalFeatures", "total_count", "nhits", "total")
@@ -73,8 +73,11 @@ def read_table(
     if not re.match(rb'(?:(?://|```).*\s*)*+(?:\{\s*["}]|\[\s*(?:\{|\[\s*[-\d\["]))', source.letters):
         return delimited_table(source, vocabulary, may_be_list)
     if not re.match(rb"\s*\x1e?\{.*\}[ \t]*\n\s*\x1e?\{", next(source.blocks(is_table=False))[1]):
-        return _document_table(source, parse_json(source.text(), source.name), vocabulary)
-    if b'"Feature"' in source.letters:
+        document = parse_json(source.text(), source.name)
+        if spatial:
+            _check_complete(source.name, document)
+        return _document_table(source, document, vocabulary)
+    if spatial and b'"Feature"' in source.letters:
         features: Json = [value for _, value in _json_lines(source, source.blocks(is_table=False), False)]
         return _document_table(source, features, vocabulary)
     return _lines_table(source)
@@ -148,8 +151,6 @@ def _layer_table(source: Source, suffix: str, spatial: bool) -> Table:
         raise InputError(f"{source.name} is one part of a shapefile. Put its .shx, .dbf and .prj files beside it.")
     if suffix == ".shp" and ".cpg" not in beside:
         encoding, source.options.has_text = source.options.encoding, True
-    # pyogrio's errors are RuntimeErrors.
-    source.cleanup.enter_context(source.reading(RuntimeError))
     source.cleanup.enter_context(warnings.catch_warnings(action="ignore"))
     with source.reading(*_FAILURES):
         kinds = dict(pyogrio.list_layers(path).tolist())
@@ -217,9 +218,8 @@ def _typed_table(
         return stripped(text)
 
     with source.reading(*_FAILURES):
-        first = next(filter(len, read(None, SAMPLE_ROWS)), None)
-        tops = first.schema.names if first else []
-        leaves = [(top, *leaf) for index, top in enumerate(tops) for leaf in _leaves(top, first[index])]  # type: ignore[index]
+        first = next(filter(len, read(None, SAMPLE_ROWS)), pa.record_batch([], names=[]))
+        leaves = [(top, *leaf) for i, top in enumerate(first.schema.names) for leaf in _leaves(top, first[i])]
         sample = list(map(list, zip(*(as_cells(cells, False).to_pylist() for _, _, cells in leaves), strict=True)))
 
     def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
@@ -247,7 +247,6 @@ def _leaves(name: str, values: pa.Array) -> Iterator[tuple[str, pa.Array]]:
 
 def _document_table(source: Source, document: Json, vocabulary: Vocabulary) -> Table:
     """The features of a document, else the list that it is, else the list of records that it holds."""
-    _check_complete(source.name, document)
     if (elements := _entries(document, "elements")) and member(elements[0], "type"):
         return _feature_table(source.name, _overpass_features(elements), None)
     features = document.get("features", [document]) if isinstance(document, dict) else document

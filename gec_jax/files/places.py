@@ -174,11 +174,12 @@ def _read_places(source: Source, reading: Reading, asked: SiteColumns | None) ->
     )
     frame, (width, height) = locator.frame, np.ptp(places.planar(), axis=0)
     east, north = ("longitude", "latitude") if frame.has_angles else ("x", "y")
-    weighed = "equal weights" if places.weights is None else f"weights from column {table.labels(weight)}"
+    weighed = "; equal weights" if places.weights is None else f"; weights from column {table.labels(weight)}"
+    numbered = "" if names else "; ids are row numbers"
     _log.info(
         f"{table.name}: {len(places):,} {reading.noun}s over {width:,.2f} by {height:,.2f} km; {east} from column "
         f"{table.label(locator.east)} and {north} from {table.label(locator.north)}, in {frame.name}"
-        f"{'' if traits else f'; {weighed}'}{'; ids are row numbers' * bool(traits and not names)}."
+        f"{numbered if traits else weighed}."
     )
     # A town that really lies there has other places near it.
     if frame.degrees and (zeros := kept.lines[~places.coordinates.any(axis=1)]).size and max(width, height) > 500:

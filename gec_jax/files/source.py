@@ -43,6 +43,7 @@ _WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _WIDE_TEXT = re.compile(rb"\A(?:\xff\xfe|(?:\0\0)?\xfe\xff)|[^\0]\0[^\0]\0")
 # Files said to be in one of these usually hold a few characters of its extension.
 _EXTENSIONS = {"gb2312": "gb18030", "gbk": "gb18030", "shift_jis": "cp932", "euc_kr": "cp949", "big5": "cp950"}
+_JSON_STRING = r'(?s)"[^"\\]*+(?:\\.[^"\\]*+)*+"?'
 _CLUTTER = re.compile(r"(?i)(^|/)(__MACOSX/|\.[^/]*$|Thumbs\.db$)|/$")
 _NOT_DATA = re.compile(
     r"(?i)(^|/)(read_?me|lisez.?moi|licen[cs]e|copying|citation)[^/]*$"
@@ -348,8 +349,9 @@ def _unzipped(source: Source) -> Source:
 def read_json(path: FilePath, flag: str) -> Any:
     """A JSON document within the size and nesting limits, without NaN, infinities or repeated keys."""
     with open_source(path, flag) as source:
-        finite = {"parse_int": partial(_finite, kind=int), "parse_float": _finite, "parse_constant": _finite}
-        return parse_json(source.text(), source.name, 1, object_pairs_hook=_unique, **finite)
+        finite = partial(_finite, text := source.text())
+        numbers = {"parse_int": partial(finite, kind=int), "parse_float": finite, "parse_constant": finite}
+        return parse_json(text, source.name, 1, object_pairs_hook=_unique, **numbers)
 
 
 def parse_json(text: str, name: str, first_line: int = 1, **hooks: Any) -> Json:
@@ -376,14 +378,15 @@ def member(value: Json, *keys: str) -> Json:
 
 def _depth(text: str) -> int:
     """How deep brackets nest, found without the recursion that a parser would overflow."""
-    brackets = re.sub(r'(?s)"[^"\\]*+(?:\\.[^"\\]*+)*+"?|[^\[\]{}"]+', "", text)
+    brackets = re.sub(_JSON_STRING + r'|[^\[\]{}"]+', "", text)
     is_opening = np.isin(np.frombuffer(brackets.encode(), np.uint8), list(b"[{"))
     return int(np.where(is_opening, np.int8(1), np.int8(-1)).cumsum(dtype=np.int32).max(initial=0))
 
 
-def _finite(number: str, kind: type = float) -> float:
+def _finite(document: str, number: str, kind: type = float) -> float:
     if not math.isfinite(float(number)):
-        raise ValueError(f"holds {quoted(number)}, which is not a finite number. Correct it.")
+        position = re.sub(_JSON_STRING, lambda string: " " * len(string[0]), document).find(number)
+        raise json.JSONDecodeError("Expecting a finite number", document, position)
     return kind(number)
 
 

@@ -40,7 +40,7 @@ def test_a_stray_byte_leaves_the_rest_readable(write, small_blocks):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ('{"a": "NaN",\n "b": NaN}', "'NaN', which is not a finite"),
+        ('{"a": "NaN",\n "b": NaN}', "line 2, column 7.*finite"),
         ("[1e999]", "finite"),
         ("[" + "9" * 5000 + "]", "finite"),
         ('{"a": 1, "a": 2}', "'a' has two"),
