@@ -40,7 +40,7 @@ from gec_jax.policies.base import (
     with_fields,
 )
 from gec_jax.policies.tiled import is_faster_by_tiles, survives_by_tiles
-from gec_jax.theory.formulas import gec_intensity, matern1_intensity, matern2_intensity
+from gec_jax.theory import gec_intensity, matern1_intensity, matern2_intensity
 from gec_jax.theory.truncation import gec_node_retention, thinning_neighbourhood
 
 # The paper's recipe: an item's mean mark is this share of its HEC radius.

@@ -37,7 +37,7 @@ from gec_jax.sizing.capacity import capped_plan, plan_with_capacity, within_cata
 from gec_jax.studies.notes import without_notes
 from gec_jax.studies.request import Request, bundles_of
 from gec_jax.studies.saved import restore_policy
-from gec_jax.theory.formulas import poisson_hop_costs
+from gec_jax.theory import poisson_hop_costs
 
 # One placement can afford to go item by item on a problem this many times as large as a simulation can.
 _PLACING_ALLOWANCE = 25

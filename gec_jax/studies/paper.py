@@ -1,7 +1,9 @@
 """`gec paper`: every figure of the paper that rests on the model, redrawn, with the numbers behind it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,7 +20,7 @@ from scipy.optimize import brentq
 from gec_jax import theory
 from gec_jax.core.gec import retention_probability
 from gec_jax.core.network import Network
-from gec_jax.files.output import check_writable, make_folder, printable, write_csv
+from gec_jax.files.output import check_writable, printable, write_csv
 from gec_jax.model.traffic import TrafficField
 from gec_jax.policies import GEC, HEC, Independent
 from gec_jax.settings.base import Values
@@ -35,6 +37,11 @@ Drawing = tuple[Axes, list[list[Values]]]
 # The paper's nodes per km², and the scenario of its Figures 4 and 6.
 _DENSITY = 0.1
 _SETUP: Values = {"hit": 0.7, "density": _DENSITY, "side": 100.0, "items": 100, "zipf": 0.1}
+_RANGES = {f"Range {reach:g} km": {"range": reach} for reach in (3.0, 10.0)}
+_TILTS = {
+    f"Urban traffic, {tilt} tilt, range 3 km": {"range": 3.0, "traffic": "urban", "tilt": tilt}
+    for tilt in ("two-level", "exponential")
+}
 _POLICIES = ("independent", "bernoulli", "hec", "gec")
 _SIZE_COLUMNS = ("policy", "slots", "also", "hit", "hit_se", "cache_mean", "cache_mean_se", "hit_bias", "realizations")
 # The window of Figure 2 in km, its policy, and the scales of the marks.
@@ -71,20 +78,19 @@ class PaperFigures(Result):
 
 def run(settings: PaperSettings) -> PaperFigures:
     # In the paper's order, by the names of their tables. The first also names the image.
-    drawers = {
+    drawers: dict[tuple[str, ...], tuple[str, Callable[[Values], Drawing]]] = {
         ("retention",): ("retention against pair distance", _retention),
         ("realizations",): ("GEC step by step", _realizations),
         ("contact", "contact-nodes"): ("the contact distribution", _contact),
-        ("cache-size", "cache-size-slots"): ("cache size against hit rate", _cache_size),
+        ("cache-size", "cache-size-slots"): ("cache size against hit rate", partial(_comparisons, _RANGES)),
         ("traffic",): ("urban and rural traffic", _traffic),
-        ("tilted-demand", "tilted-demand-slots"): ("cache size under tilted demand", _tilted_demand),
+        ("tilted-demand", "tilted-demand-slots"): ("cache size under tilted demand", partial(_comparisons, _TILTS)),
     }
     out = settings.out
     figures = [
         PaperFigure(number, shows, out / f"{names[0]}.png", tuple(out / f"{name}.csv" for name in names))
         for number, (names, (shows, _)) in enumerate(drawers.items(), 1)
     ]
-    make_folder(out, "--out")
     for path in (path for figure in figures for path in (figure.image, *figure.tables)):
         check_writable(path, "--out")
     effort = settings.among(["realizations", "precision", "truncation"]) | {"seed": settings.seed}
@@ -236,18 +242,8 @@ def _one_user(panel: Axes, nodes: NDArray, mark: float, view: float = 12.0) -> l
     return _rows(x_km=x, y_km=y, distance_km=np.hypot(x, y))
 
 
-def _cache_size(effort: Values) -> Drawing:
-    """Figure 4: cache size against hit rate."""
-    return _comparisons(effort, {f"Range {reach:g} km": {"range": reach} for reach in (3.0, 10.0)})
-
-
-def _tilted_demand(effort: Values) -> Drawing:
-    """Figure 6: the same under tilted demand."""
-    urban, tilts = {"range": 3.0, "traffic": "urban"}, ("two-level", "exponential")
-    return _comparisons(effort, {f"Urban traffic, {tilt} tilt, range 3 km": urban | {"tilt": tilt} for tilt in tilts})
-
-
-def _comparisons(effort: Values, scenarios: dict[str, Values]) -> Drawing:
+def _comparisons(scenarios: dict[str, Values], effort: Values) -> Drawing:
+    """Figures 4 and 6: cache size against hit rate, with a panel for each scenario."""
     panels, curves, sizes = new_axes(1, len(scenarios), size=(14.0, 4.9)), [], []
     for panel, (title, scenario) in zip(panels, scenarios.items(), strict=True):
         comparison = compare.run(

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gec_jax.core.errors import InputError, flag
-from gec_jax.limits import MAX_REALIZATIONS
 from gec_jax.model.places import Places
 from gec_jax.settings.base import Values
 from gec_jax.settings.commands import StatsSettings
@@ -165,7 +164,8 @@ def _spelled(numbers: Sequence[float]) -> str:
 
 def _simulated(request: Request[StatsSettings]) -> Values:
     """The fields of the result, pooled over the realizations that `simulate` scores."""
-    from gec_jax.studies.build import build_plan, build_simulator
+    from gec_jax.engine.simulator import next_look
+    from gec_jax.studies.build import build_plan, build_simulator, effort_of
 
     settings, simulator = request.settings, build_simulator(request)
     scenario, plan, sites, fields = simulator.scenario, None, None, Values()
@@ -194,7 +194,7 @@ def _simulated(request: Request[StatsSettings]) -> Values:
             pool.add(points, shared=shared)
             simulator.progress("patterns", pool.count, target)
         if settings.precision is not None:
-            target = _enough_for(pool, settings.precision)
+            target = next_look(pool.count, np.nan_to_num(pool.errors()["f_se"]).max(), effort_of(settings))
     fields |= {"rectangle": rectangle, "window": window, "r": r, "realizations": pool.count}
     return fields | pool.statistics() | pool.errors() | {"k_exact": _exact_k(simulator, plan, settings.item, r)}
 
@@ -213,18 +213,6 @@ def _snapshots(simulator: "Simulator", plan: "Plan | None", numbers: range) -> I
     jobs = [simulator.job(plan, Snapshot())]
     for (batch,) in simulator.streams.measure(jobs, simulator.needs(plan)[0], Purpose.SCORE, numbers):
         yield from zip(batch["position"], batch["present"], batch["held"], strict=True)
-
-
-def _enough_for(pool: PatternPool, precision: float) -> int:
-    """The realizations that should bring F's standard error to `precision` at every distance."""
-    se = np.nan_to_num(pool.errors()["f_se"]).max()
-    predicted = pool.count if se <= precision else math.ceil(1.1 * pool.count * (se / precision) ** 2)
-    if predicted > MAX_REALIZATIONS:
-        raise InputError(
-            f"--precision {precision:g} needs about {predicted:.2g} realizations, and the limit is "
-            f"{MAX_REALIZATIONS:,}. Raise --precision or --side."
-        )
-    return predicted
 
 
 def _exact_k(simulator: "Simulator", plan: "Plan | None", item: int, r: Curve) -> Curve | None:

@@ -1,12 +1,13 @@
 """`gec sweep`: running the points of a study, and keeping each in the sweep's folder as it is finished."""
 
 import errno
+import itertools
 import json
 import logging
 import platform
 import sys
 import time
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -29,6 +30,7 @@ from gec_jax.files.output import (
 )
 from gec_jax.files.source import file_digest, read_json
 from gec_jax.settings.base import Values, declared
+from gec_jax.settings.commands import SimulateSettings
 from gec_jax.settings.policy import POLICY_PARAMETERS, Cut, Hops
 from gec_jax.settings.running import Plotting, Progress, Sampling
 from gec_jax.settings.scenario import Setup
@@ -43,13 +45,9 @@ if TYPE_CHECKING:
 _FORMAT = 1
 _REFRESH_SECONDS = 10
 # The settings on which `prepare` does not depend: those that choose a policy or a goal, and say how long to run.
-_NOT_OF_SCENARIO = {
-    *declared("policy", "hit", "quantile"),
-    *POLICY_PARAMETERS,
-    *Sampling.table,
-    *Cut.table,
-    *Hops.table,
-}
+_NOT_OF_SCENARIO = declared("policy", "hit", "quantile", *POLICY_PARAMETERS, *Sampling.table, *Cut.table, *Hops.table)
+# An accelerator takes this many points in one call, if they differ only in the parameters of their policy.
+_BESIDE = 8
 _LONGEST_ERROR = 500
 _NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP}
 _log = logging.getLogger("gec_jax")
@@ -62,18 +60,17 @@ def run(settings: SweepSettings) -> Sweep:
         runner = _Runner(study.points, folder.path)
         points = {point.key: point for point in study.points}
         hosts.check_same(list(points), "the study or its files")
-        figure = Plotting(plot=settings.plot)
-        if figure.plot is not None and figure.plot.parent != settings.out:  # That folder may not exist yet.
-            check_outputs(figure)
+        make_folder(folder.path, "--out")
+        check_outputs(Plotting(plot=settings.plot))
         outcomes = hosts.on_first(lambda: folder.open(cleanup))
-        check_outputs(figure)
         # A part's share does not depend on what is finished, so that parts may start at any time.
         number, parts = settings.part or (1, 1)
         share = list(points.values())[number - 1 :: parts]
-        pending = [point for point in share if point.key not in outcomes]
+        pending = _grouped((point for point in share if point.key not in outcomes), _all_but_parameters)
         hosts.on_first(partial(folder.describe, environment() if pending else None))
+        make_folder(folder.path / "points", "--out")
         try:
-            _finish(pending, len(share), runner, folder, outcomes, settings.tell)
+            _finish(_grouped(pending, _scenario), len(share), runner, folder, outcomes, settings.tell)
         except (InputError, KeyboardInterrupt):
             with suppress(InputError):
                 folder.save_table(outcomes)
@@ -98,11 +95,11 @@ def _finish(
     pending: list[Point], total: int, runner: "_Runner", folder: "_Folder", outcomes: Values, progress: Progress
 ) -> None:
     """Run the last `pending` of this process's `total` points, and add each one's result or error to `outcomes`."""
-    refreshed, varying = -float("inf"), folder.study.varying
-    for done, (point, outcome_of) in enumerate(runner.in_turn(pending), total - len(pending)):
+    refreshed, varying, running = -float("inf"), folder.study.varying, runner.outcomes(pending)
+    for done, point in enumerate(pending, total - len(pending)):
         label = printable(" ".join(f"{name}={cell(point.values[name])}" for name in varying if name in point.values))
         progress(label, done, total)
-        outcome, heading = outcome_of(point), f"Point {done + 1} of {total} {label}".rstrip()
+        outcome, heading = next(running), f"Point {done + 1} of {total} {label}".rstrip()
         if "error" in outcome:
             _log.warning(f"{heading} failed: {outcome['error']}")
         else:
@@ -129,13 +126,10 @@ class _Folder:
 
     def open(self, cleanup: ExitStack) -> dict[str, Values]:
         """Lock the folder until `cleanup` closes, and return the results of the study's finished points by key."""
-        if self.path.is_file():
-            raise InputError(f"{self._name} is a file. Give a folder.")
         with writing(self.path, "--out"):
             # A sweep writes its manifest first, so testing for it last is safe beside one that is starting.
             if (self._table.exists() or self._points.exists()) and not self._manifest.exists():
                 raise InputError(f"{self._name} has results.csv or points, but no sweep.json. Choose another folder.")
-            self.path.mkdir(parents=True, exist_ok=True)
             # NFS gives a shared lock only on a file that is open for reading.
             self._lock(cleanup.enter_context((self.path / ".lock").open("a+b")))
             self._environments()  # A folder of another format is refused before anything in it changes.
@@ -204,8 +198,6 @@ class _Folder:
             earlier.append(environment)
         study = {name: list(map(cell, values)) for name, values in self.study.axes.items()}
         write_json(self._manifest, {"format": _FORMAT, "study": study, "environments": earlier})
-        with writing(self._points, "--out"):
-            self._points.mkdir(exist_ok=True)
 
     def _environments(self) -> list[Values]:
         """Those of the manifest, to which another part may add at any time."""
@@ -239,18 +231,41 @@ class _Runner:
     """
 
     def __init__(self, points: list[Point], folder: Path) -> None:
-        self._folder = folder
+        self._folder, self._alike = folder, Counter(map(_all_but_parameters, points))
         self._read: tuple[str, Request] | None = None
         self._simulator: Simulator | None = None
         # Backwards, so that the scenario which is read last is the one that is run first.
-        for scenario in reversed(_grouped(points, _scenario)):
-            for point in scenario:
-                self._request(point)
+        for point in reversed(_grouped(points, _scenario)):
+            self._request(point)
 
-    def in_turn(self, points: list[Point]) -> Iterator[tuple[Point, Callable[[Point], Values]]]:
-        for scenario in _grouped(points, _scenario):
-            for point in scenario:
-                yield point, self._outcome
+    def outcomes(self, points: list[Point]) -> Iterator[Values]:
+        """Each point's JSON, or else an `error`. A point runs only when the outcome before it has been taken."""
+        for _, group in itertools.groupby(points, _all_but_parameters):
+            while batch := list(itertools.islice(group, _BESIDE)):
+                yield from self._beside(batch) or map(self._outcome, batch)
+
+    def _beside(self, points: list[Point]) -> list[Values]:
+        """What an accelerator finds for these points in one call. It is empty where they must run one by one."""
+        from gec_jax.core.xla import device
+        from gec_jax.studies.build import build_plan, effort_of
+        from gec_jax.studies.simulate.run import simulation_of
+
+        settings = points[0].settings
+        # The whole study decides, and not what is left of it, so that a resumed run gives the same digits.
+        is_worthwhile = not device().sequential and self._alike[_all_but_parameters(points[0])] >= _BESIDE
+        if is_worthwhile and isinstance(settings, SimulateSettings) and not settings.among(["hops", "by_user"]):
+            with suppress(InputError if hosts.is_shared() else Exception):  # Alone, each point shows whose fault it is.
+                requests = list(map(self._request, points))
+                simulator = self._simulator_for(requests[0])
+                names, plans = zip(
+                    *(build_plan(each.settings, each.saved, simulator) for each in requests), strict=True
+                )
+                evaluations = simulator.evaluate_each(plans, effort_of(settings), names[0])
+                return [
+                    simulation_of(request, simulator, names[0], evaluation, request.settings.capacity).to_dict()
+                    for request, evaluation in zip(requests, evaluations, strict=True)
+                ]
+        return []
 
     def _request(self, point: Point) -> Request:
         if self._read is None or self._read[0] != _scenario(point):
@@ -263,7 +278,6 @@ class _Runner:
         return request
 
     def _outcome(self, point: Point) -> Values:
-        """The command's JSON, or else an `error`."""
         settings = point.settings
         if settings.command == "tune":
             make_folder(self._folder / "params", "--out")
@@ -312,12 +326,14 @@ def _scenario(point: Point) -> str:
     return repr({name: value for name, value in point.identity.items() if name not in _NOT_OF_SCENARIO})
 
 
-def _grouped(points: Iterable[Point], key: Callable[[Point], str]) -> list[list[Point]]:
-    """The points that have each key, in the order in which the keys first come up."""
-    groups = defaultdict(list)
-    for point in points:
-        groups[key(point)].append(point)
-    return list(groups.values())
+def _all_but_parameters(point: Point) -> str:
+    return repr({name: value for name, value in point.identity.items() if name not in POLICY_PARAMETERS})
+
+
+def _grouped(points: Iterable[Point], key: Callable[[Point], str]) -> list[Point]:
+    """The same points, each moved up to the earlier ones of its key."""
+    place: dict[str, int] = {}
+    return sorted(points, key=lambda point: place.setdefault(key(point), len(place)))
 
 
 def _prepared(point: Point, settings: Setup) -> Request:

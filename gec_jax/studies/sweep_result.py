@@ -96,19 +96,17 @@ class Sweep(Result):
         return [*self.axes, *headings], rows
 
     def remarks(self) -> list[str]:
-        remarks = [
-            f"{self.results}: {self.computed:,} computed, {self.reused:,} finished earlier. ± is one standard error."
-        ]
+        remarks = [f"{self.results}: {self.computed:,} computed, {self.reused:,} finished earlier."]
         if self.missing:
             remarks = [
-                f"{self.computed:,} computed, and {self.missing:,} are left to other parts. ± is one standard error.",
+                f"{self.computed:,} computed, and {self.missing:,} are left to other parts.",
                 f"The last part to end writes {self.results}. If one is lost, run the sweep without --part.",
             ]
         if any("bundled" in row for row in self.rows):
             remarks.append("Where the column 'bundled' is filled, the items were placed in that many bundles.")
         if self.failed:
             remarks.append(f"{self.failed:,} failed: see the column 'error'. Running again retries them.")
-        return remarks
+        return [*remarks, "± is one standard error."]
 
 
 def _figures(row: Values) -> dict[str, str]:

@@ -33,7 +33,7 @@ from gec_jax.files.output import as_path, printable, quoted
 from gec_jax.files.source import check_size, file_digest, open_source
 from gec_jax.settings.base import Setting, Settings, Values, declared
 from gec_jax.settings.commands import CompareSettings, ReplaySettings, SimulateSettings, TuneSettings
-from gec_jax.settings.kinds import Box, Choice, File, Kind, Object, Pairs, Several, Text, shown
+from gec_jax.settings.kinds import Box, Choice, File, Kind, Object, Output, Pairs, Several, Text, shown
 from gec_jax.settings.names import is_rule
 from gec_jax.settings.nodes import Tier, Tiers
 from gec_jax.settings.policy import Marks
@@ -43,8 +43,8 @@ from gec_jax.settings.scenario import AnySetup, Setup
 _COMMANDS: dict[str, type[Setup]] = {
     group.command: group for group in (SimulateSettings, ReplaySettings, CompareSettings, TuneSettings)
 }
-# These name or shape a command's own files, for which the sweep's folder stands.
-_NOT_IN_A_STUDY = declared("plot", "bands", "report", "save_rules", "out", "capacities", "site_table", "user_table")
+# Like every `Output`, these name or shape a command's own files, for which the sweep's folder stands.
+_NOT_IN_A_STUDY = declared("bands", "save_rules", "capacities")
 _NEED_REPLAY = declared("trace", "lifetime", "refit")
 # The parser's memory grows with the square of a dotted key's length.
 _LONG_DOTTED_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){16}""")
@@ -199,13 +199,10 @@ def _parse(path: Path) -> Values:
     with open_source(path, "Study") as source:
         check_size(len(source.head(limits.MAX_STUDY_BYTES + 1)), source.name, limits.MAX_STUDY_BYTES)
         text = source.text()
-    too_deep = InputError(f"{source.name} nests too deeply. Write each setting as name = value or name = [values].")
-    if _LONG_DOTTED_KEY.search(text):
-        raise too_deep
     try:
-        document = tomllib.loads(text)
+        document = None if _LONG_DOTTED_KEY.search(text) else tomllib.loads(text)
     except RecursionError:
-        raise too_deep from None
+        document = None
     except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
@@ -214,6 +211,8 @@ def _parse(path: Path) -> Values:
             "setting once, as name = value, with text in straight quotes ('single' for a path with backslashes), "
             "decimals like 0.5, and lists like [1, 2]."
         ) from None
+    if document is None:
+        raise InputError(f"{source.name} nests too deeply. Write each setting as name = value or name = [values].")
     if not document:
         raise InputError(f'{source.name} has no settings. Start with policy = "gec" and capacity = [10, 20].')
     return document
@@ -223,7 +222,7 @@ def _kinds_of(command: str) -> dict[str, Kind]:
     """What a study of that command may set. One of `simulate` may have points that are replayed."""
     table = _COMMANDS[command].table | (ReplaySettings.table if command == "simulate" else {})
     kinds = {name: setting.kind for name, setting in table.items() if name not in _NOT_IN_A_STUDY}
-    return {name: kind for name, kind in kinds.items() if not isinstance(kind, Object)}
+    return {name: kind for name, kind in kinds.items() if not isinstance(kind, Object | Output)}
 
 
 def _axes(document: Values) -> Axes:

@@ -1,7 +1,6 @@
 """GEC among a scenario's own nodes: how far a list of neighbours must reach, and what a node then keeps. NumPy."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,14 +31,6 @@ _NODE_RINGS = 2 ** (np.arange(-9 * 16, 1) / 16)
 _GAP_STEPS = 512
 
 
-class _Groups(NamedTuple):
-    """Groups of similar items: the ends of each band of marks, and p0 summed by size and by popularity."""
-
-    low: NDArray
-    high: NDArray
-    amounts: NDArray
-
-
 def thinning_neighbourhood(
     survey: Survey, family: MarkFamily, mean: NDArray, scale: NDArray, decay: float, p0: NDArray
 ) -> Neighbourhood:
@@ -48,23 +39,23 @@ def thinning_neighbourhood(
     if not cached.any():
         return Neighbourhood(0.0)
     amounts = np.stack([p0 * survey.item_sizes, p0 * survey.popularity])
-    groups = _group(family, mean[cached], scale[cached], amounts[:, cached])
-    full_reach = 2 * groups.high.max() + _SOFT_TAIL / decay
+    low_marks, high_marks, grouped = _group(family, mean[cached], scale[cached], amounts[:, cached])
+    full_reach = 2 * high_marks.max() + _SOFT_TAIL / decay
     if full_reach == 0:
         return Neighbourhood(0.0)
     rings = _rings(min(full_reach, survey.diameter) or full_reach)
     within = survey.neighbours_within(rings)
     bounded = np.isinf(decay) and not np.any(scale[cached] * mean[cached])
     if survey.poisson_density is None:
-        missed = _missed_among_any(groups, decay, rings, within, survey, full_reach)
+        missed = _missed_among_any(high_marks, grouped, decay, rings, within, survey, full_reach)
     else:
-        missed = _missed_among_poisson(groups, decay, survey.poisson_density)
+        missed = _missed_among_poisson(low_marks, high_marks, grouped, decay, survey.poisson_density)
 
     def at(reach: float) -> Neighbourhood:
         seen = min(reach, survey.true_reach)
         if survey.diameter <= seen or (bounded and full_reach <= seen):
             return Neighbourhood(reach)
-        deletions, requests = missed(seen) + _BEYOND_BANDS * groups.amounts.sum(axis=1)
+        deletions, requests = missed(seen) + _BEYOND_BANDS * grouped.sum(axis=1)
         return Neighbourhood(reach, float(deletions), min(1.0, float(requests * survey.copy_gain)))
 
     rough_cache = np.sum(amounts[0] / (1 + np.interp(2 * mean, rings, within)))
@@ -84,7 +75,8 @@ def thinning_neighbourhood(
     return at(exact if bounded and exact < max(2 * high, 10 * survey.spacing) else high)
 
 
-def _group(family: MarkFamily, mean: NDArray, scale: NDArray, amounts: NDArray) -> _Groups:
+def _group(family: MarkFamily, mean: NDArray, scale: NDArray, amounts: NDArray) -> tuple[NDArray, ...]:
+    """Groups of similar items: the low and the high end of each band of their marks, and their summed `amounts`."""
     parameters = np.stack([mean, scale], axis=1)
     cells = np.floor(np.log(np.maximum(parameters, 1e-30)) / np.log(_GROUP_RATIO))
     group = np.unique(cells @ [1, 1j], return_inverse=True)[1]
@@ -99,7 +91,7 @@ def _group(family: MarkFamily, mean: NDArray, scale: NDArray, amounts: NDArray) 
     corners = np.where(random, quantiles, means)
     least = np.where(random, 0, means).min(axis=(0, 1))
     low = np.concatenate([least, corners.min(axis=(0, 1))[:, :-1]], axis=1)
-    return _Groups(low, corners.max(axis=(0, 1)), np.add.reduceat(amounts[:, order], first, axis=1))
+    return low, corners.max(axis=(0, 1)), np.add.reduceat(amounts[:, order], first, axis=1)
 
 
 def _rings(outermost: float) -> NDArray:
@@ -109,15 +101,17 @@ def _rings(outermost: float) -> NDArray:
     return np.concatenate([[0.0], 2 ** (steps / _RINGS_PER_DOUBLING)])
 
 
-def _missed_among_poisson(groups: _Groups, decay: float, density: float) -> Callable[[float], NDArray]:
+def _missed_among_poisson(
+    low: NDArray, high: NDArray, amounts: NDArray, decay: float, density: float
+) -> Callable[[float], NDArray]:
     """A node with `near` rivals within reach and `far` beyond is kept wrongly with chance φ(near) − φ(near + far)."""
-    low, high = (marks[:, :, None] + marks[:, None, :] for marks in (groups.low, groups.high))
+    low, high = (marks[:, :, None] + marks[:, None, :] for marks in (low, high))
     whole = _area_beyond(low, 0.0, decay) @ _BAND_PROBABILITY
 
     def missed(reach: float) -> NDArray:
         near = density * (whole - _area_beyond(low, reach, decay) @ _BAND_PROBABILITY)
         far = density * (_area_beyond(high, reach, decay) @ _BAND_PROBABILITY)
-        return groups.amounts @ ((special.exprel(-near) - special.exprel(-near - far)) @ _BAND_PROBABILITY)
+        return amounts @ ((special.exprel(-near) - special.exprel(-near - far)) @ _BAND_PROBABILITY)
 
     return missed
 
@@ -132,21 +126,21 @@ def _area_beyond(conflict: NDArray, reach: float, decay: float) -> NDArray:
 
 
 def _missed_among_any(
-    groups: _Groups, decay: float, rings: NDArray, within: NDArray, survey: Survey, full_reach: float
+    high: NDArray, amounts: NDArray, decay: float, rings: NDArray, within: NDArray, survey: Survey, full_reach: float
 ) -> Callable[[float], NDArray]:
     """A union bound: each pair beyond reach has the lower weight half the time, and then deletes with chance f."""
     if survey.true_reach < survey.diameter < full_reach:
         # The torus stands for the plane, which has pairs beyond the window's diameter.
         rings = _rings(full_reach)
         within = survey.neighbours_within(rings)
-    conflict = groups.high[:, :, None] + groups.high[:, None, :]
+    conflict = high[:, :, None] + high[:, None, :]
     ring = np.minimum(np.searchsorted(rings, conflict), len(rings) - 1).ravel()
     chance = np.outer(_BAND_PROBABILITY, _BAND_PROBABILITY)
-    by_ring = [np.bincount(ring, np.multiply.outer(amount, chance).ravel(), len(rings)) for amount in groups.amounts]
+    by_ring = [np.bincount(ring, np.multiply.outer(amount, chance).ravel(), len(rings)) for amount in amounts]
     gap = rings[None, :-1] - rings[:, None]
     kernel = (gap < 0).astype(float) if np.isinf(decay) else np.exp(-decay * np.maximum(gap, 0))
     deletions = np.stack(by_ring) @ kernel * np.diff(within) / 2
-    return lambda reach: np.minimum(deletions[:, rings[1:] > reach].sum(axis=1), groups.amounts.sum(axis=1))
+    return lambda reach: np.minimum(deletions[:, rings[1:] > reach].sum(axis=1), amounts.sum(axis=1))
 
 
 def gec_node_retention(
@@ -162,7 +156,7 @@ def gec_node_retention(
     radii = np.unique(np.concatenate([[0.0], reach * _NODE_RINGS, steps[steps < reach]]))
     middle = np.append(0.0, np.sqrt((radii[1:] ** 2 + radii[:-1] ** 2) / 2))
     own, own_weight = special.roots_sh_legendre(_OWN_MARKS)
-    deletion = np.stack([_deletion(family, law[0], law[1], decay, middle, own) for law in laws], axis=1)
+    deletion = np.stack([_deletion(family, law[0, ...], law[1, ...], decay, middle, own) for law in laws], axis=1)
 
     # The product falls within v of about 1 / rivals, so the points are concentrated near 0 to match.
     rivals = np.diff(survey.neighbours_within(radii), prepend=0) @ deletion.max(axis=(1, 2))
@@ -182,18 +176,17 @@ def gec_node_retention(
     return retention
 
 
-def _deletion(family: MarkFamily, mean: float, scale: float, decay: float, distance: NDArray, own: NDArray) -> NDArray:
+def _deletion(
+    family: MarkFamily, mean: NDArray, scale: NDArray, decay: float, distance: NDArray, own: NDArray
+) -> NDArray:
     """G(r − m) at each distance r, for the own marks m that are exceeded with these chances."""
 
     def kernel(gap: NDArray) -> NDArray:
         return np.where(gap <= 0, float(mean > 0), 0) if np.isinf(decay) else np.exp(-decay * np.maximum(gap, 0))
 
-    def marks(chance: NDArray) -> NDArray:
-        return family.exceeded_with(chance, np.asarray(mean), np.asarray(scale))
-
     if mean == 0 or scale == 0:
         return np.repeat(kernel(distance - 2 * mean)[:, None], len(own), axis=1)
-    others = marks(np.sqrt(_TAIL_BANDS[1:] * _TAIL_BANDS[:-1]))
+    others = family.exceeded_with(np.sqrt(_TAIL_BANDS[1:] * _TAIL_BANDS[:-1]), mean, scale)
     gaps = distance[-1] * np.linspace(0, 1, _GAP_STEPS) ** 2
     table = kernel(gaps[:, None] - others[None, :]) @ -np.diff(_TAIL_BANDS)
-    return np.interp(distance[:, None] - marks(own)[None, :], gaps, table)
+    return np.interp(distance[:, None] - family.exceeded_with(own, mean, scale)[None, :], gaps, table)

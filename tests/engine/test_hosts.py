@@ -216,42 +216,27 @@ def test_the_coordinator_listens_only_where_it_was_named(monkeypatch, variables,
     assert stop.value.args == (named, bound)
 
 
-@pytest.mark.parametrize(("variables", "devices"), [({}, 5), ({"JAX_NUM_CPU_DEVICES": "3"}, 3)])
-def test_python_can_use_every_core_unless_a_count_is_set(variables, devices):
-    script = """if True:
-        import jax
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc, and XDG_CACHE_HOME moves the cache only there.")
+@pytest.mark.parametrize(("variables", "devices", "cache"), [({}, 5, True), ({"JAX_NUM_CPU_DEVICES": "3"}, 3, False)])
+def test_python_uses_every_core_and_keeps_compiled_code_unless_asked_not_to(variables, devices, cache, tmp_path):
+    script = f"""if True:
+        import pathlib, jax
         before = dict(jax.config.values)
-        from gec_jax.engine import hosts as cores
         import gec_jax.studies.simulate
         assert before.items() <= jax.config.values.items()
-        cores.usable_cores = lambda: 5
-        cores.use_all_cores()
-        print(jax.device_count())
-        cores.use_all_cores()
+        gec_jax.engine.hosts.usable_cores = lambda: 5
+        gec_jax.use_all_cores(cache={cache})
+        jax.jit(lambda x: x + 1)(1)
+        names = pathlib.Path("/proc/self/task").glob("*/comm")
+        print(jax.device_count(), sum("XLAEigen" in name.read_text() for name in names))
+        gec_jax.use_all_cores(cache={cache})
     """
-    output = subprocess.check_output([sys.executable, "-c", script], env=own_environment() | variables)
-    assert int(output) == devices
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME moves the cache only on Linux.")
-@pytest.mark.parametrize("cache", [True, False])
-def test_python_keeps_compiled_code_unless_asked_not_to(cache, tmp_path):
-    script = f"import jax, gec_jax; gec_jax.use_all_cores(cache={cache}); jax.jit(lambda x: x + 1)(1)"
-    variables = own_environment() | {"XDG_CACHE_HOME": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    subprocess.run([sys.executable, "-c", script], env=variables, check=True)
+    folder = {"XDG_CACHE_HOME": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    output = subprocess.check_output([sys.executable, "-c", script], env=own_environment() | folder | variables)
+    found, threads = map(int, output.split())
+    assert found == devices
+    assert threads > 2 * devices  # Batched linear algebra needs threads that no device holds.
     assert any(tmp_path.glob("gec_jax/*-cache")) == cache
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc.")
-def test_devices_leave_threads_free_for_batched_linear_algebra():
-    script = """if True:
-        import pathlib, jax, gec_jax
-        gec_jax.use_all_cores()
-        devices, names = jax.device_count(), pathlib.Path("/proc/self/task").glob("*/comm")
-        print(devices, sum("XLAEigen" in name.read_text() for name in names))
-    """
-    devices, threads = map(int, subprocess.check_output([sys.executable, "-c", script], env=own_environment()).split())
-    assert threads > 2 * devices
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from scipy import stats
 import gec_jax
 from gec_jax.core.network import Network, Users, Window
 from gec_jax.engine.steps import MultiHop
-from gec_jax.theory.formulas import poisson_hop_costs
+from gec_jax.theory import poisson_hop_costs
 
 SIDE, NODES, USERS, ITEMS, HOPS = 10.0, 40, 60, 5, 3
 KEY = jax.random.key(0)

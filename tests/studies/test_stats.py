@@ -10,6 +10,8 @@ import gec_jax
 from gec_jax.plots import plot_stats
 from gec_jax.studies.stats_patterns import PatternPool, Rectangle
 
+pytestmark = pytest.mark.tiny
+
 WINDOW = Rectangle(-7.0, 13.0, 100.0, 110.0)
 SITES = WINDOW.at(np.random.default_rng(0).random((80, 2)))
 
@@ -21,12 +23,12 @@ def agrees(result, name, exact):
 def test_a_site_file_is_described_and_drawn_without_jax(tmp_path):
     np.savetxt(tmp_path / "sites.csv", SITES, delimiter=",", header="x,y", comments="")
     code = "import sys; sys.modules['jax'] = None; from gec_jax.cli.main import main; main()"
-    flags = ["--sites", "sites.csv", "--window", "-7,13,100,110", "--r", "2,1", "--plot", "sites.png", "--json"]
+    flags = ["--sites", "sites.csv", "--window", "-7,13,100,110", "--r", "2,1", "--plot", "sites.svg", "--json"]
     done = subprocess.run([sys.executable, "-c", code, "stats", *flags], cwd=tmp_path, capture_output=True, check=True)
     values = json.loads(done.stdout)
     assert values["k"] == pytest.approx(gec_jax.stats(sites=SITES, window=WINDOW[:4], r=[2, 1]).k, rel=1e-10)
     assert (values["simulations"], values["verdict"]) == (99, "poisson")
-    assert (tmp_path / "sites.png").read_bytes().startswith(b"\x89PNG")
+    assert "<svg" in (tmp_path / "sites.svg").read_text("utf-8")
 
 
 def test_pooled_errors_match_the_scatter_even_when_patterns_are_nearly_empty():

@@ -9,14 +9,20 @@ import subprocess
 import sys
 from pathlib import Path
 
+import counting
 import jax
+import numpy as np
 import pandas as pd
 import pytest
 
 import gec_jax
+from gec_jax.core.xla import ACCELERATOR
 from gec_jax.engine import steps
 from gec_jax.plots import plot_sweep
+from gec_jax.studies import build
 from gec_jax.studies.sweep_study import Point
+
+pytestmark = pytest.mark.tiny
 
 SMALL = {"side": 20, "items": 4, "realizations": 6}
 
@@ -52,6 +58,33 @@ def test_points_share_their_networks_but_not_their_results(tmp_path, monkeypatch
     assert len(batches) - shared == 4 * shared > 0
 
 
+def test_an_accelerator_takes_several_points_in_one_call_and_resumes_to_the_same_table(tmp_path, act_as):
+    act_as(ACCELERATOR._replace(narrow=8))
+    study = {"policy": "hec", "radius": np.linspace(2, 2.15, 16), **SMALL}
+    with counting.recording() as calls:
+        rows = gec_jax.sweep(study, out=tmp_path).rows
+    assert len(calls) < 16
+    for row in rows[::5]:
+        alone = gec_jax.simulate(**study | {"radius": row["radius"]}).to_dict()
+        assert {name: row[name] for name in alone} == pytest.approx(alone, abs=1e-6)
+    min(tmp_path.glob("points/*")).unlink()
+    again = gec_jax.sweep(study, out=tmp_path)
+    assert (again.computed, again.rows) == (1, rows)
+
+
+def test_on_an_accelerator_too_a_point_that_fails_leaves_the_others(tmp_path, act_as, monkeypatch):
+    def build_plan(settings, *others, build=build.build_plan):
+        if settings.radius == 2:
+            raise gec_jax.InputError("Not this one.")
+        return build(settings, *others)
+
+    act_as(ACCELERATOR._replace(narrow=8))
+    for module in ("build", "simulate"):
+        monkeypatch.setattr(f"gec_jax.studies.{module}.build_plan", build_plan)
+    result = gec_jax.sweep({"policy": "hec", "radius": np.linspace(2, 2.15, 8), **SMALL}, out=tmp_path)
+    assert result["error"].tolist() == ["Not this one."] + [""] * 7
+
+
 @pytest.fixture
 def counts(tmp_path):
     """So many items are requested once that `compare` scores on a part of the counts, which the seed chooses."""
@@ -81,6 +114,7 @@ def test_compare_has_a_row_and_a_line_for_each_policy(tmp_path, counts):
 KILLED = """
 import os, signal, sys, jax, gec_jax
 jax.config.update("jax_num_cpu_devices", int(sys.argv[3]))
+jax.config.update("jax_disable_most_optimizations", True)
 def progress(label, done, total):
     if done == 2:
         os.kill(os.getpid(), signal.SIGKILL)
@@ -114,7 +148,6 @@ def test_tune_saves_a_file_for_each_point_and_an_interrupted_one_is_not_finished
     assert (again.reused, again.rows, second.exists()) == (1, rows, True)
 
 
-@pytest.mark.tiny
 def test_caches_that_evict_are_replayed_beside_simulated_ones(sweep):
     study = 'policy = ["most-popular", "ttl"]\ncapacity = 2\nrequests = 2000\nttl = [0.5, inf]\ncut-to = 1'
     first = sweep(study)
@@ -127,7 +160,6 @@ def test_caches_that_evict_are_replayed_beside_simulated_ones(sweep):
     assert (again.reused, again.rows) == (3, first.rows)
 
 
-@pytest.mark.tiny
 def test_each_trace_of_a_study_is_served(tmp_path):
     (tmp_path / "a.csv").write_text("item\n" + "x\ny\nx\ny\n")
     (tmp_path / "b.csv").write_text("item\n" + "x\nx\nx\ny\n")

@@ -303,7 +303,7 @@ def test_a_part_that_does_not_exist_is_refused(sweep, part):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
-def test_three_parts_at_once_one_killed_and_then_finished(tmp_path):
+def test_three_parts_at_once_one_killed_and_then_finished(sweep, tmp_path):
     study, out = tmp_path / "study.toml", tmp_path / "parts"
     study.write_text(STUDY + f"seed = {list(range(40))}")
     with ExitStack() as cleanup:
@@ -319,10 +319,8 @@ def test_three_parts_at_once_one_killed_and_then_finished(tmp_path):
         writers[1].kill()
         assert [writer.wait() for writer in writers] == [0, -signal.SIGKILL, 0]
     assert 160 < len(list(out.glob("points/*.json"))) < 240
-    for folder in (out, tmp_path / "alone"):
-        with start_writer(study, folder) as writer:
-            writer.communicate()
-    assert contents(out) == contents(tmp_path / "alone")
+    assert sweep(study.read_text(), out="parts").rows == sweep(study.read_text(), out="alone").rows
+    assert contents(out / "points") == contents(tmp_path / "alone/points")
 
 
 def test_a_dict_is_a_study(sweep, ran, tmp_path):

@@ -11,6 +11,8 @@ from scipy.spatial import cKDTree
 
 from gec_jax import theory
 
+pytestmark = pytest.mark.tiny
+
 DENSITY, SIDE, REALIZATIONS, REACH = 0.1, 60.0, 200, 20.0
 RANGES = np.array([1.0, 3.0, 5.0])
 RADII = np.array([1.0, 2.0, 3.0, 4.5, 6.0, 3.0])

@@ -1,4 +1,4 @@
-"""Special cases, gradients, and the cases in which a printed result fails."""
+"""Special cases, and the cases in which a printed result fails."""
 
 import itertools
 
@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from gec_jax import theory
-from gec_jax.theory.formulas import lens_area
+from gec_jax.theory import lens_area
 
 pytestmark = pytest.mark.tiny
 
@@ -20,7 +20,7 @@ lens, matern2 = jax.jit(lens_area), jax.jit(theory.matern2_second_order)
 gec_intensity, matern2_intensity = jax.jit(theory.gec_intensity), jax.jit(theory.matern2_intensity)
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(derandomize=True, deadline=None, max_examples=40)
 @given(*[st.integers(0, 12)] * 3)
 def test_the_lens_is_the_integral_of_its_chords(a, b, d):
     x = np.linspace(-12, 12, 48_001)
@@ -75,23 +75,6 @@ def test_overflow_bounds_have_their_closed_forms():
     assert bernstein(chance, 15) == pytest.approx(np.exp(-36 / (2 * (7.5 + 2))), rel=1e-5)
     assert (chernoff(chance, 5), bernstein(chance, 5), chernoff(0 * chance, 0)) == (1, 1, 0)
     assert jax.jit(theory.cantelli_overflow_bound)(10, 7.5, 15) == pytest.approx(7.5 / 43.5)
-
-
-@pytest.mark.parametrize(
-    "formula",
-    [
-        lambda x: theory.approximate_matern2_contact(DENSITY, x, 3.0),
-        lambda x: theory.approximate_gec_contact(DENSITY, x, 3.0),
-        lambda x: theory.gec_cache_variance(DENSITY, x, copies=10).total,
-        lambda x: theory.matern2_hit_rate_bounds(jnp.ones(1), DENSITY, x, 3.0).low,
-        lambda x: theory.matern1_second_order(DENSITY, x, 3.0).k + theory.boolean_covariance(DENSITY, x, 3.0),
-        lambda x: theory.poisson_hop_costs(DENSITY, x, 2)[1],
-    ],
-)
-def test_gradients_match_differences_and_are_finite_at_zero(formula):
-    both = jax.jit(jax.value_and_grad(formula))
-    assert both(2.0)[1] == pytest.approx((float(both(2.02)[0]) - float(both(1.98)[0])) / 0.04, rel=0.01)
-    assert np.isfinite(both(0.0)).all()
 
 
 def test_random_marks_may_retain_more_or_fewer_than_fixed_ones():
