@@ -248,7 +248,7 @@ class _Runner:
         """What an accelerator finds for these points in one call. It is empty where they must run one by one."""
         from gec_jax.core.xla import device
         from gec_jax.studies.build import build_plan, effort_of
-        from gec_jax.studies.simulate.run import simulation_of
+        from gec_jax.studies.simulate import simulation_of
 
         settings = points[0].settings
         # The whole study decides, and not what is left of it, so that a resumed run gives the same digits.
