@@ -260,7 +260,7 @@ def _comparisons(scenarios: dict[str, Values], effort: Values) -> Drawing:
 def _traffic(effort: Values, pixels: int = 120) -> Drawing:
     """Figure 5: maps of traffic. Urban traffic is correlated over metres, which only the close-up can show."""
     maps = {"urban": TrafficField.urban(), "rural": TrafficField.rural(), "urban close-up": TrafficField.urban(0.002)}
-    panels, rows = new_axes(1, len(maps), size=(14.0, 4.0)), []
+    panels, rows = new_axes(1, len(maps), size=(14.0, 4.4)), []
     keys = jax.random.split(jax.random.key(np.uint32(effort["seed"])), len(maps))
     for panel, key, (name, field) in zip(panels, keys, maps.items(), strict=True):
         log_traffic = np.asarray(jax.jit(TrafficField.sample, static_argnums=2)(field, key, pixels))
