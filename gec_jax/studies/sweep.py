@@ -7,8 +7,7 @@ import logging
 import platform
 import sys
 import time
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from importlib.metadata import version
@@ -65,12 +64,12 @@ def run(settings: SweepSettings) -> Sweep:
         outcomes = hosts.on_first(lambda: folder.open(cleanup))
         # A part's share does not depend on what is finished, so that parts may start at any time.
         number, parts = settings.part or (1, 1)
-        share = list(points.values())[number - 1 :: parts]
-        pending = _grouped((point for point in share if point.key not in outcomes), _all_but_parameters)
+        share = _grouped(_grouped(list(points.values())[number - 1 :: parts], _all_but_parameters), _scenario)
+        pending = [point for point in share if point.key not in outcomes]
         hosts.on_first(partial(folder.describe, environment() if pending else None))
         make_folder(folder.path / "points", "--out")
         try:
-            _finish(_grouped(pending, _scenario), len(share), runner, folder, outcomes, settings.tell)
+            _finish(pending, len(share), runner.outcomes(share, set(outcomes)), folder, outcomes, settings.tell)
         except (InputError, KeyboardInterrupt):
             with suppress(InputError):
                 folder.save_table(outcomes)
@@ -92,10 +91,10 @@ def run(settings: SweepSettings) -> Sweep:
 
 
 def _finish(
-    pending: list[Point], total: int, runner: "_Runner", folder: "_Folder", outcomes: Values, progress: Progress
+    pending: list[Point], total: int, running: Iterator[Values], folder: "_Folder", outcomes: Values, progress: Progress
 ) -> None:
-    """Run the last `pending` of this process's `total` points, and add each one's result or error to `outcomes`."""
-    refreshed, varying, running = -float("inf"), folder.study.varying, runner.outcomes(pending)
+    """Add the last `pending` of this process's `total` points to the folder and the `outcomes`, as they are run."""
+    refreshed, varying = -float("inf"), folder.study.varying
     for done, point in enumerate(pending, total - len(pending)):
         label = printable(" ".join(f"{name}={cell(point.values[name])}" for name in varying if name in point.values))
         progress(label, done, total)
@@ -231,41 +230,43 @@ class _Runner:
     """
 
     def __init__(self, points: list[Point], folder: Path) -> None:
-        self._folder, self._alike = folder, Counter(map(_all_but_parameters, points))
+        self._folder = folder
         self._read: tuple[str, Request] | None = None
         self._simulator: Simulator | None = None
         # Backwards, so that the scenario which is read last is the one that is run first.
         for point in reversed(_grouped(points, _scenario)):
             self._request(point)
 
-    def outcomes(self, points: list[Point]) -> Iterator[Values]:
-        """Each point's JSON, or else an `error`. A point runs only when the outcome before it has been taken."""
+    def outcomes(self, points: list[Point], finished: Container[str]) -> Iterator[Values]:
+        """The JSON, or else an `error`, of each point whose key is not `finished`. None runs before it is asked for.
+
+        Batches do not depend on what is finished, so that a resumed run gives the same digits.
+        """
         for _, group in itertools.groupby(points, _all_but_parameters):
             while batch := list(itertools.islice(group, _BESIDE)):
-                yield from self._beside(batch) or map(self._outcome, batch)
+                due = [point for point in batch if point.key not in finished]
+                found = self._in_one_call(batch) if due and len(batch) > 1 else {}
+                yield from (found.get(point) or self._outcome(point) for point in due)
 
-    def _beside(self, points: list[Point]) -> list[Values]:
-        """What an accelerator finds for these points in one call. It is empty where they must run one by one."""
+    def _in_one_call(self, points: list[Point]) -> dict[Point, Values]:
+        """What an accelerator finds for these points together. It is empty where they must run one by one."""
         from gec_jax.core.xla import device
         from gec_jax.studies.build import build_plan, effort_of
         from gec_jax.studies.simulate import simulation_of
 
         settings = points[0].settings
-        # The whole study decides, and not what is left of it, so that a resumed run gives the same digits.
-        is_worthwhile = not device().sequential and self._alike[_all_but_parameters(points[0])] >= _BESIDE
-        if is_worthwhile and isinstance(settings, SimulateSettings) and not settings.among(["hops", "by_user"]):
-            with suppress(InputError if hosts.is_shared() else Exception):  # Alone, each point shows whose fault it is.
-                requests = list(map(self._request, points))
-                simulator = self._simulator_for(requests[0])
-                names, plans = zip(
-                    *(build_plan(each.settings, each.saved, simulator) for each in requests), strict=True
-                )
-                evaluations = simulator.evaluate_each(plans, effort_of(settings), names[0])
-                return [
-                    simulation_of(request, simulator, names[0], evaluation, request.settings.capacity).to_dict()
-                    for request, evaluation in zip(requests, evaluations, strict=True)
-                ]
-        return []
+        if device().sequential or not isinstance(settings, SimulateSettings) or settings.among(["hops", "by_user"]):
+            return {}
+        with suppress(InputError if hosts.is_shared() else Exception):  # Alone, each point shows whose fault it is.
+            requests = list(map(self._request, points))
+            simulator = self._simulator_for(requests[0])
+            names, plans = zip(*(build_plan(each.settings, each.saved, simulator) for each in requests), strict=True)
+            evaluations = simulator.evaluate_each(plans, effort_of(settings), names[0])
+            return {
+                point: simulation_of(request, simulator, names[0], evaluation, request.settings.capacity).to_dict()
+                for point, request, evaluation in zip(points, requests, evaluations, strict=True)
+            }
+        return {}
 
     def _request(self, point: Point) -> Request:
         if self._read is None or self._read[0] != _scenario(point):

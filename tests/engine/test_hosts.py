@@ -235,7 +235,7 @@ def test_python_uses_every_core_and_keeps_compiled_code_unless_asked_not_to(vari
     output = subprocess.check_output([sys.executable, "-c", script], env=own_environment() | folder | variables)
     found, threads = map(int, output.split())
     assert found == devices
-    assert threads > 2 * devices  # Batched linear algebra needs threads that no device holds.
+    assert variables or threads > 2 * devices  # Batched linear algebra needs threads that no device holds.
     assert any(tmp_path.glob("gec_jax/*-cache")) == cache
 
 

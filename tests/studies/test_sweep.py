@@ -63,7 +63,7 @@ def test_an_accelerator_takes_several_points_in_one_call_and_resumes_to_the_same
     study = {"policy": "hec", "radius": np.linspace(2, 2.15, 16), **SMALL}
     with counting.recording() as calls:
         rows = gec_jax.sweep(study, out=tmp_path).rows
-    assert len(calls) < 16
+    assert [call.program.function for call in calls].count(steps.all_in_one) == 2 and len(calls) <= 8
     for row in rows[::5]:
         alone = gec_jax.simulate(**study | {"radius": row["radius"]}).to_dict()
         assert {name: row[name] for name in alone} == pytest.approx(alone, abs=1e-6)
