@@ -1,146 +1,75 @@
-"""Bounds on every placement: the hit rate for a size or a total, and the least size for a hit rate."""
+"""Bounds on every placement: the hit rate for a size or a total, and the least size for a hit rate.
+
+The counting bound lets each user find the best items that fit all the caches it hears. The dual of the linear
+relaxation is tighter. Let m be the sum of a user's link chances to the sites that store an item. The user finds the
+item with a chance of at most φ(m), where φ is concave: it is min(1, m) for sure links. For any θ in [0, 1],
+φ(m) ≤ A(θ) + θm, where A(θ) is the greatest value of φ(m) − θm. With one θ for each user and column, the hit rate is
+therefore at most a constant plus a sum over the copies stored, whose maximum under the limits is a fractional
+knapsack. This holds for every θ. The primal-dual method of Chambolle and Pock only looks for a good one.
+"""
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
 from numpy.typing import NDArray
-from scipy import optimize, special
+from scipy import special
+from scipy.sparse import csr_array
 
-from gec_jax.core.network import Links, Users
-from gec_jax.core.sample import Audience, Nodes, bucket
-from gec_jax.core.xla import compiler_options
-from gec_jax.engine.estimates import Moments
+from gec_jax.core.network import Users
+from gec_jax.core.sample import Audience, Nodes
+from gec_jax.engine.estimates import Estimate, Moments
 from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.grouping import Columns
+from gec_jax.model.grouping import Columns, Values, density
 from gec_jax.model.hearing import covered_shares
+from gec_jax.model.places import node_capacities
 from gec_jax.model.survey import Survey
-from gec_jax.policies.pipage import relax
-from gec_jax.policies.turns import reverse_links
-from gec_jax.settings.base import Values
+from gec_jax.model.traffic import Requests
 from gec_jax.sizing.plan import Constraints
 from gec_jax.sizing.score import ExactDemand, Hearing
 from gec_jax.sizing.solver import least_budget
 from gec_jax.theory.independent import best_found
 
-# From slots to a hit rate that no placement within them passes.
-Bound = Callable[[int], float]
-EXACT_GAP = 1e-3
-_LEAST_STEPS = 20
-_MOST_STEPS = 2000
-# The most array elements that the solver may visit.
-WORK = 4e10
-# The most pairs of an item and a user or node that it may hold.
-_MOST_CELLS = 40_000_000
-# Bounds are raised by this factor, so that rounding cannot put one under a placement that attains it.
-ROUNDED_UP = 1 + 1e-12
 # float32 sums can fall this far short of a hit rate that is reached exactly, such as 1.
 ROUNDING = 1e-6
-# A bound that is costly to compute is searched for only to this relative precision in the size.
-_SIZE_TOLERANCE = 0.004
-# The dual is solved for the items that fit a cache this many times larger, so that it also holds for nearby sizes.
-_SIZE_HEADROOM = 1.15
-# For exact demand, the dual is solved again at each improved limit, at most this many times.
-_MAX_SOLUTIONS = 6
-# Items are merged into ever fewer levels until the solver can afford this many steps.
+# The most array elements that the solver visits for exact demand, and for each of some samples.
+WORK, _SAMPLED_WORK = 2e9, 5e8
+# Bounds are raised by these factors, so that rounding cannot put one under a placement that attains it. The chances
+# of uncertain links were computed in float32.
+_ROUNDED_UP, _ROUNDED_CHANCES = 1 + 1e-10, 1 + 2e-7
+# Items are merged into ever fewer levels until the solver can afford enough steps.
 _LEVELS = (None, 128, 64, 32)
-_ENOUGH_STEPS = 100
-Floats = NDArray[np.float64]
+_FEWEST_STEPS, _ENOUGH_STEPS, _MOST_STEPS, _STEPS_PER_CHECK = 25, 200, 1500, 25
+# The most pairs of a column and a user or site that the solver may hold.
+_MOST_CELLS = 40_000_000
+# The solver stops once so many checks have lowered the bound by less than this.
+_STALLED_CHECKS, _CLOSE_ENOUGH = 4, 1e-4
 # φ follows a user's strongest links exactly, up to this many.
 _EXACT_LINKS = 3
-_STEPS_PER_CHECK = 25
-# The dual step as a share of the first θ. The primal steps are as long as convergence then allows.
-_DUAL_STEP = 0.5
-# The share of each primal step that is set aside for the limits on a site.
-_SITE_SHARE = 0.3
-_CLOSE_ENOUGH = 1e-4
-# The bound is raised by this factor, so that rounding cannot put it under a plan that attains it.
-_PLAN_ROUNDED_UP = 1 + 1e-10
-# The chances of uncertain links were computed in float32.
-_ROUNDED_CHANCES = 1 + 2e-7
+# The dual step as a share of the first θ, and the share of each primal step that is set aside for opening sites.
+_DUAL_STEP, _OPENING_SHARE = 0.5, 0.3
+_BISECTIONS = 7
+# A column's θ is scaled up to its densest item only if that is at most this many times the column's density.
+_NARROW_SPREAD = 2.0
+# A costly bound is searched for only to this relative precision in the size, and solved at most so many times.
+_SIZE_TOLERANCE, _MOST_SOLUTIONS = 0.004, 6
+# The dual is solved for the items that fit a cache this many times larger, so that it also holds for nearby sizes.
+_SIZE_HEADROOM = 1.15
+# Sampled demand is solved once for each of a few dense samples, at this multiple of the counting limit, which is
+# about where the final limit will be.
+_SAMPLES, _USERS_PER_DISC, _EXPECTED_GAIN = 4, 64, 1.05
 
-
-def affordable_steps(users: int, nodes: int, links: int, items: int, work: float) -> float:
-    """How many steps fit the `work`. A step passes over the links twice, and bisects for each node's multiplier."""
-    return 0 if (users + nodes) * items > _MOST_CELLS else work / (items * (2 * links + 3 * users + 32 * nodes))
-
-
-def dual_bound(demand: ExactDemand, slots: int, *, gap: float = EXACT_GAP, work: float = WORK) -> Bound | None:
-    """The relaxation's dual for exactly this demand: tight at these `slots`, and true at any. None if it is too large.
-
-    The solver only proposes multipliers. The bound is computed from them in float64, and holds for any multipliers.
-    """
-    demand = demand.when_covered().merged()
-    count, nodes = demand.hears.shape
-    items = demand.popularity.shape[1]
-    if (steps := affordable_steps(count, nodes, demand.hears.nnz, items, work)) < _LEAST_STEPS:
-        return None
-    unit = 1 if demand.sizes is None else max(slots, 1)
-    capacity = slots / unit * (np.ones(nodes) if demand.node_size is None else demand.node_size)
-    sizes = None if demand.sizes is None else demand.sizes / unit
-    multipliers = _solver()(_as_users(demand), capacity, gap, float(min(steps, _MOST_STEPS)), sizes)
-    bound = demand.dual_bound(np.asarray(multipliers)[:count])
-    return lambda slots: ROUNDED_UP * bound(slots)
-
-
-def mean_and_error(values: Sequence[float]) -> tuple[float, float]:
-    """A single value stands for demand that is known exactly, so its error is 0."""
-    return float(np.mean(values)), float(np.std(values, ddof=1) / math.sqrt(len(values))) if len(values) > 1 else 0.0
-
-
-def _as_users(demand: ExactDemand) -> Users:
-    """The demand as the solver takes it, padded so that samples of similar size share a compilation."""
-    hears, is_shared = demand.hears, len(demand.popularity) == 1
-
-    def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
-        spare = bucket(len(values), 1 << max(6, len(values).bit_length() - 3)) - len(values)
-        return np.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1), constant_values=fill)
-
-    start = padded(hears.indptr[:-1], hears.nnz).astype(np.int32)
-    length = padded(np.diff(hears.indptr)).astype(np.int32)
-    links = Links._make((start, length, padded(hears.indices).astype(np.int32), padded(hears.data, np.inf)))
-    popularity = demand.popularity if is_shared else padded(demand.popularity)
-    fields = np.zeros((len(start), 2)), padded(demand.weight), links, length, popularity
-    return Users(*fields, chance=None if demand.is_deterministic else padded(hears.data))  # type: ignore[arg-type]
-
-
-@functools.cache
-def _solver() -> Callable[..., Array]:
-    return jax.jit(_multipliers, compiler_options=compiler_options())
-
-
-def _multipliers(users: Users, slots: Array, gap: ArrayLike, steps: ArrayLike, sizes: Array | None) -> Array:
-    served = reverse_links(users.chances, len(slots))
-    return relax(users, served, slots, gap, steps, sizes, is_covered=True).price
-
-
-class _SampledDual(NamedTuple):
-    """How much effort goes into the dual where demand is sampled. It is solved once for each sample."""
-
-    samples: int
-    users_per_disc: int
-    work: float
-    # It is solved at this multiple of the counting limit, which is about where the final limit will be.
-    expected_gain: float
-
-
-_SAMPLED = _SampledDual(samples=4, users_per_disc=64, work=1e10, expected_gain=1.05)
-
-
-def _margin_in_errors(samples: int) -> float:
-    """Return the number of standard errors by which a mean of so many samples falls short one time in 200."""
-    return float(special.stdtrit(samples - 1, 0.995)) if samples > 1 else 0.0
+# From a capacity to a hit rate that no placement within it passes.
+Bound = Callable[[float], float]
 
 
 def rough_bound(survey: Survey, slots: float) -> float:
     """Return the counting bound from the survey alone, which may rest on a small sample."""
-    heard, share = survey.rooms
+    heard, share = survey.heard_sizes
     return float(share @ best_found(survey.popularity, slots, heard, survey.sizes, survey.largest))
 
 
@@ -157,13 +86,6 @@ class Certificate(NamedTuple):
     solved: bool
 
 
-class _Duals(NamedTuple):
-    """The dual bound and the counting bound of each sample. They hold for up to `most` slots."""
-
-    samples: list[tuple[Bound, Bound]]
-    most: float
-
-
 class Limit:
     """Bounds every placement: by the dual on a site file or with `certify`, and otherwise by the counting bound.
 
@@ -173,184 +95,202 @@ class Limit:
     """
 
     def __init__(self, simulator: Simulator, label: str = "limit", *, certify: bool = False) -> None:
-        simulator = simulator.scored
-        self._simulator = simulator
+        self._simulator = simulator.scored
         self._label = label
-        self._scenario = simulator.scenario
-        self._requests = simulator.scenario.requests
-        self._samples = self._scenario.samples
+        self._scenario = self._simulator.scenario
         self._purpose = Purpose.SCORE if self._scenario.has_fixed_nodes else Purpose.SEARCH
         self._certifies = certify or self._scenario.has_fixed_nodes
-        self._duals: list[_Duals] = []
+        # For each solution: the most slots for which it holds, and each sample's dual bound and counting bound.
+        self._solutions: list[tuple[float, list[tuple[Bound, Bound]]]] = []
 
-    def hit_rate(self, slots: int) -> float:
+    def hit_rate(self, slots: float) -> float:
         """Bound the hit rate with caches of that size. The dual is solved again only if the problem is small."""
-        is_cheap = self._samples == 1 and self._simulator.planner.bounding(slots).member is None
+        is_cheap = self._scenario.samples == 1 and self._simulator.planner.bounding(slots).member is None
         return (self.certificate(slots) if is_cheap else self._best_known(slots)).bound
 
-    def certificate(self, slots: int) -> Certificate:
+    def certificate(self, slots: float) -> Certificate:
         is_trivial = not 0 < slots < self._simulator.survey.max_budget
         solved = is_trivial or self._solve(slots, slots)
         return self._best_known(slots)._replace(solved=solved)
 
-    def counting(self, slots: int) -> float:
-        requests = self._requests
-        hearing = self._hearing
+    def counting(self, slots: float) -> float:
+        scenario, requests = self._scenario, self._scenario.requests
         if requests.is_same_everywhere:
-            largest = self._simulator.survey.largest
-            bounds = hearing.each(
-                best_found(requests.popularity, slots, hearing.rooms, requests.catalogue.sizes, largest)
-            )
+            hearing, largest = self._hearing, self._simulator.survey.largest
+            found = best_found(requests.popularity, slots, hearing.rooms, requests.catalogue.sizes, largest)
+            bounds = hearing.each(found)
         else:
             columns = self._simulator.planner.bounding(slots)
-            demands = (self._demand(audience.users, nodes, columns, slots) for audience, nodes in self._audiences)
+            demands = (
+                _demand_on(columns, requests, audience.users, size, slots) for audience, size in self._audiences
+            )
             bounds = np.array([demand.when_covered().counting_bound(slots) for demand in demands])
-        if len(bounds) == 1 or self._scenario.has_fixed_nodes:
-            mean, se = mean_and_error(bounds.tolist())
-            errors = _margin_in_errors(len(bounds))
+        if len(bounds) == 1 or scenario.has_fixed_nodes:
+            highest = _surely_above(bounds).value
         else:
             moments = Moments()
-            errors = 2.0
             moments.add({"hit": bounds, "controls": [audience.controls for audience, _ in self._audiences]})
-            mean, se = map(float, moments.mean("hit"))
-        return min(1.0, ROUNDED_UP * mean + errors * se + self._scenario.coverage_bias)
+            mean, se = moments.mean("hit")
+            highest = float(mean + 2 * se)
+        return min(1.0, _ROUNDED_UP * highest + scenario.coverage_bias)
 
     def slots(self, target: float) -> int | None:
         """Return the size below which no policy with a hard cap reaches `target`, or None if no size reaches it."""
-        survey = self._simulator.survey
-        target = target - ROUNDING
-        rough = least_budget(
-            lambda slots: rough_bound(survey, int(slots)),
-            target,
-            start=survey.total / (1 + survey.mean_heard),
-            most=survey.max_budget,
-            slack=1e-4 * target,
-            whole=True,
-        )
+        survey, target, is_exact = self._simulator.survey, target - ROUNDING, self._scenario.samples == 1
+        search = functools.partial(least_budget, target=target, most=survey.max_budget)
+        guess = survey.total / (1 + survey.mean_heard)
+        rough = search(lambda slots: rough_bound(survey, slots), start=guess, slack=1e-4 * target, whole=True)
 
         def least(start: float) -> int | None:
-            options: Values = {"most": survey.max_budget, "slack": None, "elasticity": rough.elasticity}
-            narrow = 0 if self._requests.is_same_everywhere and not self._duals else _SIZE_TOLERANCE / 4
-            found = least_budget(
-                lambda n: self._best_known(int(n)).bound, target, start=start, narrow=narrow, **options
+            narrow = 0 if self._scenario.requests.is_same_everywhere and not self._solutions else _SIZE_TOLERANCE / 4
+            found = search(
+                lambda slots: self._best_known(slots).bound,
+                start=start,
+                slack=None,
+                elasticity=rough.elasticity,
+                narrow=narrow,
             )
             return None if found.budget is None else int(found.short + 1)
 
-        # The multipliers for one size give a bound at every size. Each solution raises the limit or confirms it.
-        slots = least(rough.budget or survey.max_budget)
-        tried = 0.0
-        for _ in range(_MAX_SOLUTIONS if self._samples == 1 else 1):
-            if (
-                slots is None
-                or not self._certifies
-                or slots <= (1 + _SIZE_TOLERANCE) * tried
-                or slots >= survey.max_budget
-            ):
+        # The θ for one size gives a bound at every size. Each solution raises the limit or confirms it.
+        slots, tried = least(rough.budget or survey.max_budget), 0
+        for _ in range(self._certifies * (_MOST_SOLUTIONS if is_exact else 1)):
+            if slots is None or not (1 + _SIZE_TOLERANCE) * tried < slots < survey.max_budget:
                 break
-            tried = slots if self._samples == 1 else max(slots, round(_SAMPLED.expected_gain * slots))
-            if not self._solve(int(tried), math.ceil(_SIZE_HEADROOM * tried)):
-                break
+            tried = slots if is_exact else round(_EXPECTED_GAIN * slots)
+            self._solve(tried, math.ceil(_SIZE_HEADROOM * tried))
             slots = max(slots, least(slots) or slots)
         return slots
 
-    def _best_known(self, slots: int) -> Certificate:
+    def _best_known(self, slots: float) -> Certificate:
         """Return the tightest of the counting bound and the dual bounds that have been solved so far.
 
         The best placement for a sample does at least as well on it as any fixed one, so the mean of the samples'
         bounds errs high. Where nodes or traffic are random, only what the dual gains on the counting bound is sampled.
         """
-        counting = self.counting(slots)
-        best = Certificate(counting, counting, 0.0, True)
-        for samples, most in self._duals:
-            if slots <= most or self._requests.catalogue.sizes is None:
-                if self._scenario.has_fixed_nodes and (self._scenario.traffic is None or len(samples) == 1):
-                    bounds = [dual(slots) + self._scenario.coverage_bias for dual, _ in samples]
-                else:
-                    bounds = [counting + dual(slots) - own(slots) for dual, own in samples]
-                mean, se = mean_and_error(bounds)
-                best = min(best, Certificate(mean + _margin_in_errors(len(bounds)) * se, counting, se, True))
-        return best
+        scenario, counting = self._scenario, self.counting(slots)
+        best = Estimate(counting, 0.0)
+        for most, samples in self._solutions:
+            if slots <= most or scenario.requests.catalogue.unit == "items":
+                is_direct = scenario.has_fixed_nodes and (scenario.traffic is None or len(samples) == 1)
+                bounds = [
+                    dual(slots) + (scenario.coverage_bias if is_direct else counting - own(slots))
+                    for dual, own in samples
+                ]
+                best = min(best, _surely_above(np.array(bounds)))
+        return Certificate(best.value, counting, best.se, True)
 
-    def _solve(self, slots: int, most: int) -> bool:
+    def _solve(self, slots: float, most: float) -> bool:
         """Solve the dual at `slots`, for the items that fit `most` slots. Return False if the problem is too large."""
-        samples = list[tuple[Bound, Bound]]()
-        work = WORK if self._samples == 1 else _SAMPLED.work
-        for users, nodes in self._dense_samples:
-            self._simulator.progress(self._label, len(samples), len(self._dense_samples))
-            links = ExactDemand.of(users, len(nodes.present))._replace(popularity=np.ones((1, 1)))
-            hears = (links.merged() if self._requests.is_same_everywhere else links).hears
-            for levels in _LEVELS:
-                columns = self._simulator.planner.bounding(most, levels)
-                if affordable_steps(hears.shape[0], hears.shape[1], hears.nnz, columns.count, work) >= _ENOUGH_STEPS:
-                    break
-            demand = self._demand(users, nodes, columns, most)
-            if (dual := dual_bound(demand, slots, gap=EXACT_GAP, work=work)) is None:
+        samples, work = list[tuple[Bound, Bound]](), WORK if self._scenario.samples == 1 else _SAMPLED_WORK
+        for audience, size in self._dense_audiences:
+            self._simulator.progress(self._label, len(samples), len(self._dense_audiences))
+            demand, steps = affordable_demand(self._simulator, audience.users, size, most, work)
+            if steps < _FEWEST_STEPS:
                 return False
-            samples.append((dual, functools.cache(demand.when_covered().merged().counting_bound)))
-        self._duals.append(_Duals(samples, most))
+            counting = functools.cache(demand.when_covered().counting_bound)
+            samples.append((dual_bound(demand, slots, steps), counting))
+        self._solutions.append((most, samples))
         return True
 
     @functools.cached_property
-    def _audiences(self) -> list[tuple[Audience, Nodes]]:
-        drawn = self._simulator.streams.each(Needs(), self._purpose, 0, self._samples)
-        return [(parts.scoring, parts.nodes) for parts in drawn if parts.scoring and parts.nodes]
+    def _audiences(self) -> list[tuple[Audience, Values]]:
+        """The users that score each sample, and the sizes of its nodes."""
+        drawn = self._simulator.streams.each(Needs(), self._purpose, 0, self._scenario.samples)
+        return [(parts.scoring, _node_sizes(parts.nodes)) for parts in drawn if parts.scoring and parts.nodes]
 
     @functools.cached_property
-    def _dense_samples(self) -> list[tuple[Users, Nodes]]:
-        """Draw a few samples with many users each, since the dual is tighter only where users share nodes."""
-        if self._samples == 1:
-            return [(audience.users, nodes) for audience, nodes in self._audiences]
-        needs = Needs(users_per_disc=_SAMPLED.users_per_disc, with_faint_links=True)
-        drawn = self._simulator.streams.each(needs, Purpose.CALIBRATE, 0, _SAMPLED.samples)
-        return [(audience.users, parts.nodes) for parts in drawn if (audience := parts.fitting) and parts.nodes]
+    def _dense_audiences(self) -> list[tuple[Audience, Values]]:
+        """A few samples with many users each, since the dual is tighter only where users share nodes."""
+        if self._scenario.samples == 1:
+            return self._audiences
+        needs = Needs(users_per_disc=_USERS_PER_DISC, with_faint_links=True)
+        drawn = self._simulator.streams.each(needs, Purpose.CALIBRATE, 0, _SAMPLES)
+        return [(parts.fitting, _node_sizes(parts.nodes)) for parts in drawn if parts.fitting and parts.nodes]
 
     @functools.cached_property
     def _hearing(self) -> Hearing:
-        return Hearing(self._simulator, self._purpose, self._samples)
+        return Hearing(self._simulator, self._purpose, self._scenario.samples)
 
-    def _demand(self, users: Users, nodes: Nodes, columns: Columns, slots: int) -> ExactDemand:
-        users = users._replace(popularity=self._requests.shares(columns, self._requests.weigh).of(users, np))
-        demand = ExactDemand.of(users, len(nodes.present))
-        largest = self._simulator.survey.largest
-        if largest and nodes.traits is not None:
-            demand = demand._replace(node_size=np.asarray(nodes.traits.size, float))
-        if columns.sizes is None:
-            return demand
-        if columns.member is None:
-            fits = columns.sizes <= slots * (largest or 1)
-            return demand._replace(popularity=demand.popularity * fits, sizes=columns.sizes)
-        is_mixed = (demand.popularity > 0) & (columns.sizes > 0)
+
+def _node_sizes(nodes: Nodes) -> Values:
+    return np.ones(len(nodes.present)) if nodes.traits is None else np.asarray(nodes.traits.size, float)
+
+
+def _surely_above(samples: Values) -> Estimate[float]:
+    """A value that the true mean passes one time in 200, and the standard error. One sample is exact."""
+    if len(samples) == 1:
+        return Estimate(float(samples[0]), 0.0)
+    se = float(np.std(samples, ddof=1)) / math.sqrt(len(samples))
+    return Estimate(float(np.mean(samples) + special.stdtrit(len(samples) - 1, 0.995) * se), se)
+
+
+def affordable_demand(
+    simulator: Simulator, users: Users, node_size: Values, slots: float, work: float
+) -> tuple[ExactDemand, int]:
+    """These users' demand for the items that fit the `slots`, in as many columns as leave the solver enough steps
+    within the `work`, and how many steps that is."""
+    for levels in _LEVELS:
+        columns = simulator.planner.bounding(slots, levels)
+        demand = _demand_on(columns, simulator.scenario.requests, users, node_size, slots).merged()
+        (count, nodes), width = demand.hears.shape, max(1, demand.popularity.shape[1])
+        steps = work / (width * (demand.hears.nnz / 4 + 2 * count + 8 * nodes))
+        if steps >= _ENOUGH_STEPS:
+            break
+    return demand, int(min(steps, _MOST_STEPS)) * ((count + nodes) * width <= _MOST_CELLS)
+
+
+def _demand_on(columns: Columns, requests: Requests, users: Users, node_size: Values, slots: float) -> ExactDemand:
+    popularity, sizes = np.asarray(requests.shares(columns, requests.weigh).of(users, np), float), columns.column_sizes
+    demand = ExactDemand.of(users, len(node_size))._replace(node_size=node_size)
+    if columns.member is not None:
+        is_mixed = (popularity > 0) & (sizes > 0)
         with np.errstate(all="ignore"):
-            low, high = (
-                each * columns.sizes / demand.popularity for each in self._requests.density_range(columns, users)
-            )
+            low, high = (each * sizes / popularity for each in requests.density_range(columns, users))
         spread = np.where(is_mixed, np.minimum(low, 1), 1), np.where(is_mixed, np.clip(high, 1, 1e100), 1)
-        return demand._replace(sizes=columns.sizes, spread=spread)
+        return demand._replace(popularity=popularity, sizes=sizes, spread=spread)
+    # Items that every user wants alike for their size are one column to the relaxation. Only those agree in a random
+    # sum over the users.
+    wanted = np.flatnonzero(popularity.any(axis=0) & (sizes <= max(1, slots * node_size.max())))
+    mixed = np.random.default_rng(0).random(len(popularity)) @ popularity
+    kinds, kind = np.unique(density(mixed, sizes)[wanted], return_inverse=True)
+    into = csr_array((np.ones(len(wanted)), (wanted, kind)), (len(sizes), len(kinds)))
+    return demand._replace(popularity=np.ascontiguousarray(popularity @ into), sizes=sizes @ into)
 
 
-def upper_bound(
-    demand: ExactDemand, constraints: Constraints, total: float, reached: float, steps: int
-) -> Callable[[float], float]:
-    """A bound as a function of the total, which is tightest at this `total`. Some plan has `reached` that hit rate."""
-    if demand.hears.nnz == 0 or demand.popularity.shape[1] == 0:
-        return lambda total: 0.0
+def dual_bound(demand: ExactDemand, slots: float, steps: int) -> Bound:
+    """The dual for nodes of fixed sizes: tight at these `slots`, and true at any."""
+    size = demand.node_size
+    assert size is not None
+    constraints = Constraints(np.zeros(len(size), bool))
+    dual = solve_dual(demand, constraints, node_capacities(size, slots), math.inf, 0.0, steps)
+    return functools.cache(lambda slots: dual.at(node_capacities(size, slots), math.inf))
+
+
+def solve_dual(
+    demand: ExactDemand, constraints: Constraints, caches: Values, total: float, reached: float, steps: int
+) -> "Dual":
+    """The tightest dual found for sites of at most these `caches`, which together have at most the `total`.
+
+    Some placement has `reached` that hit rate, so there is no need to go lower.
+    """
     curve = _FindingCurve(demand)
-    everything = float(np.sum(demand.weight * covered_shares(demand.hears) * demand.popularity.sum(axis=1)))
-    solver = _PrimalDual(demand, constraints, curve, total, reached)
-    best = _Dual(demand, constraints, curve, solver.theta)
-    values = [min(everything, best.at(total))]
-    for _ in range(math.ceil(steps / _STEPS_PER_CHECK)):
-        is_stalled = len(values) > 8 and values[-8] - values[-1] < _CLOSE_ENOUGH and values[-1] < values[0]
-        if is_stalled or values[-1] - reached < _CLOSE_ENOUGH:
+    best = Dual(demand, constraints, curve, np.zeros((len(demand.weight), demand.popularity.shape[1])))
+    if not (demand.hears.nnz and demand.popularity.any() and caches.any()):
+        return best
+    solver = _PrimalDual(demand, constraints, curve, caches, min(total, caches.sum()), reached or best.ceiling / 2)
+    values = [best.ceiling]
+    for _ in range(1 + steps // _STEPS_PER_CHECK):
+        dual = Dual(demand, constraints, curve, solver.theta)
+        value = dual.at(caches, total)
+        best = dual if value < values[-1] else best
+        values.append(min(value, values[-1]))
+        before = values[-1 - _STALLED_CHECKS :][0]
+        if values[-1] - reached < _CLOSE_ENOUGH or before - _CLOSE_ENOUGH < values[-1] < before < values[0]:
             break
         for _ in range(_STEPS_PER_CHECK):
             solver.step()
-        dual = _Dual(demand, constraints, curve, solver.theta)
-        value = dual.at(total)
-        best = dual if value < values[-1] else best
-        values.append(min(value, values[-1]))
-    rounded_up = _PLAN_ROUNDED_UP if demand.is_deterministic else _ROUNDED_CHANCES
-    return lambda total: rounded_up * min(everything, best.at(total))
+    return best
 
 
 class _FindingCurve:
@@ -360,169 +300,169 @@ class _FindingCurve:
     """
 
     def __init__(self, demand: ExactDemand) -> None:
-        hears = demand.hears
-        lengths = np.diff(hears.indptr)
-        covered = covered_shares(hears)[:, None]
+        hears, lengths = demand.hears, np.diff(demand.hears.indptr)
+        self.covered = covered_shares(hears)[:, None]
         strongest = np.append(hears.data[np.lexsort((-hears.data, np.repeat(np.arange(len(lengths)), lengths)))], 0)
-        self.sums, self.heights, self.slopes = list[Floats](), list[Floats](), list[Floats]()
-        chances, found = np.zeros_like(covered), np.zeros_like(covered)
+        # The sum of chances, the height and the slope of each corner.
+        self._corners: list[tuple[Values, Values, Values]] = []
+        chances, found = np.zeros_like(self.covered), np.zeros_like(self.covered)
         for rank in range(0 if demand.is_deterministic else _EXACT_LINKS):
             chance = strongest[np.where(rank < lengths, hears.indptr[:-1] + rank, -1)][:, None]
-            self.slopes.append(1 - found)
-            chances = chances + chance
-            found = found + (1 - found) * chance
-            self.sums.append(chances)
-            self.heights.append(found)
-        self.slopes.append(1 - found)
-        self.sums.append(chances + np.maximum(covered - found, 0) / np.maximum(1 - found, 1e-300))
-        self.heights.append(np.maximum(covered, found))
+            self._corners.append((chances + chance, found + (1 - found) * chance, 1 - found))
+            chances, found, _ = self._corners[-1]
+        rest = np.maximum(self.covered - found, 0)
+        self._corners.append((chances + rest / np.maximum(1 - found, 1e-300), found + rest, 1 - found))
 
-    def intercept(self, theta: Floats) -> Floats:
-        """A(θ)."""
-        best = np.zeros(theta.shape)
-        for chances, height in zip(self.sums, self.heights, strict=True):
-            np.maximum(best, height - theta * chances, out=best)
-        return best
+    def intercept(self, theta: Values, scale: Values | float = 1.0) -> Values:
+        """A(θ), for a φ that is `scale` times as high."""
+        lines = (scale * height - theta * chances for chances, height, _ in self._corners)
+        return functools.reduce(np.maximum, lines, np.zeros(theta.shape))
 
     def step(self, theta: NDArray, heard: NDArray, size: NDArray) -> NDArray:
         """The proximal step: θ rises where the user hears too few copies, and falls where it hears too many."""
         best = np.zeros_like(theta)
-        for chances, slope in zip(self.sums, self.slopes, strict=True):
+        for chances, _, slope in self._corners:
             moved = theta + size * (chances.astype(theta.dtype) - heard)
             np.maximum(best, np.minimum(moved, slope.astype(theta.dtype), out=moved), out=best)
         return best
 
 
-class _Dual:
-    """The bound for one θ."""
+class Dual:
+    """The bound for one θ, in float64. `ceiling` is the hit rate if every site stores everything."""
 
     def __init__(self, demand: ExactDemand, constraints: Constraints, curve: _FindingCurve, theta: NDArray) -> None:
-        assert demand.sizes is not None
         theta = np.clip(np.nan_to_num(theta.astype(float)), 0, 1)
-        requests = demand.weight[:, None] * demand.popularity
-        self._constant = float(np.sum(requests * curve.intercept(theta)))
+        requests, sizes = demand.weight[:, None] * demand.popularity, np.asarray(demand.sizes)
+        if demand.spread is None:
+            intercept = curve.intercept(theta)
+        else:
+            # In a column of several items, θ applies for each unit of size. The intercept is convex in an item's
+            # density, so it is greatest if every item is at one extreme. A θ of 1 is raised to the densest item.
+            low, high = demand.spread
+            past = np.maximum(theta - low, 0) / np.maximum(1 - low, 1e-300)
+            theta = theta + (high <= _NARROW_SPREAD) * past * (high - 1)
+            dense = (1 - low) / np.maximum(high - low, 1e-300)
+            intercept = dense * curve.intercept(theta, high) + (1 - dense) * curve.intercept(theta, low)
+        self._constant, self.ceiling = float(np.sum(requests * intercept)), float(np.sum(requests * curve.covered))
         self._constraints = constraints
-        gains, is_free = demand.hears.T @ (requests * theta), demand.sizes == 0
-        self._free = gains[:, is_free].sum(axis=1)
-        density = gains[:, ~is_free] / demand.sizes[~is_free]
-        order = np.argsort(-density, axis=1)
-        self._density = np.take_along_axis(density, order, axis=1)
-        self._sizes = demand.sizes[~is_free][order]
+        self._rounded_up = _ROUNDED_UP if demand.is_deterministic else _ROUNDED_CHANCES
+        gains = demand.hears.T @ (requests * theta)
+        self._free = gains[:, sizes == 0].sum(axis=1)
+        per_unit = gains[:, sizes > 0] / sizes[sizes > 0]
+        order = np.argsort(-per_unit, axis=1)
+        self._density, self._sizes = np.take_along_axis(per_unit, order, axis=1), sizes[sizes > 0][order]
 
-    def at(self, total: float) -> float:
-        """Every multiplier on the total gives a bound, and bisection finds the least."""
-        constraints = self._constraints
-        total = constraints.round_down(total)
+    def at(self, caches: Values, total: float) -> float:
+        """The bound for sites of at most these `caches`. Every multiplier on the `total` gives one, and bisection
+        finds the least."""
         before = np.cumsum(self._sizes, axis=1) - self._sizes
-        fitting = np.clip(constraints.largest_size(total) - before, 0, self._sizes)
+        fitting = np.clip(caches[:, None] - before, 0, self._sizes)
 
         def with_multiplier(multiplier: float) -> tuple[float, float]:
+            """The most that the sites gain beyond what their storage costs, and the storage that they use."""
             taken = fitting * (self._density > multiplier)
             used = taken.sum(axis=1)
             surplus = self._free + np.einsum("sc,sc->s", taken, self._density) - multiplier * used
-            sites = constraints.best_sites(surplus, total // constraints.step)
-            return multiplier * total + float(surplus[sites].sum()), float(used[sites].sum())
+            sites = self._constraints.best_sites(surplus, total)
+            return float(surplus[sites].sum()), float(used[sites].sum())
 
         best, used = with_multiplier(0.0)
         high = float(self._density.max(initial=0))
         low = 1e-20 * high
         while used > total and high > low * (1 + 1e-7):
             middle = math.sqrt(low) * math.sqrt(high)
-            value, needed = with_multiplier(middle)
-            best = min(best, value)
+            surplus, needed = with_multiplier(middle)
+            best = min(best, surplus + middle * total)
             low, high = (middle, high) if needed > total else (low, middle)
-        return self._constant + best
+        return self._rounded_up * min(self.ceiling, self._constant + best)
 
 
 class _PrimalDual:
     """Each site stores a `share` of each column, and is `open` to some degree.
 
-    The limits on the total and on the number of sites are kept by projection. A site's largest size, and that it
-    stores no more of a column than it is open, have dual variables. Sizes are counted as shares of the total.
+    The limits on the total, on each site's size and on the number of sites are kept by projection. That a site stores
+    no more of a column than it is open has dual variables. Sizes are counted as shares of the total.
     """
 
     def __init__(
-        self, demand: ExactDemand, constraints: Constraints, curve: _FindingCurve, total: float, reached: float
+        self,
+        demand: ExactDemand,
+        constraints: Constraints,
+        curve: _FindingCurve,
+        caches: Values,
+        total: float,
+        hit: float,
     ) -> None:
-        assert demand.sizes is not None
-        total = max(constraints.round_down(total), constraints.step)
-        self._curve = curve
+        hears = demand.hears
+        self._curve, self._hears = curve, hears.astype(np.float32)
         self._constraints = constraints._replace(max_sites=min(constraints.max_sites, total // constraints.step))
-        self._hears = demand.hears.astype(np.float32)
-        self._sizes = demand.sizes / total
-        self._largest = constraints.largest_size(total) / total
+        self._sizes, self._largest = (np.asarray(demand.sizes) / total).astype(np.float32), caches / total
         self._requests = (demand.weight[:, None] * demand.popularity).astype(np.float32)
-        # A rough guess of the multiplier: doubling the storage adds about a fifth to the hit rate.
-        self._multiplier = 0.25 * max(reached, 1e-3)
-        gains = demand.hears.T @ self._requests
-        mean_gains = demand.hears @ gains / np.maximum(demand.hears.sum(axis=1), 1e-300)[:, None]
-        theta = self._multiplier * self._sizes / np.maximum(mean_gains, 1e-300)
-        self.theta = np.clip(theta, 1e-6, 1).astype(np.float32)
+        # A rough guess of the price of storage: doubling it adds about a fifth to the hit rate.
+        price = 0.25 * max(hit, 1e-3)
+        links = hears.sum(axis=1)[:, None]
+        mean_gains = hears @ (hears.T @ self._requests) / np.maximum(links, 1e-300)
+        self.theta = np.clip(price * self._sizes / np.maximum(mean_gains, 1e-300), 1e-6, 1).astype(np.float32)
         self._dual_step = np.float32(_DUAL_STEP) * self.theta
-        links = demand.hears.sum(axis=1)[:, None]
-        curvature = demand.hears.T @ (self._dual_step * self._requests * links)
-        curvature = np.maximum(curvature, 1e-9 * curvature.max(axis=0) + 1e-30)
+        # The primal steps are as long as convergence allows.
+        curvature = hears.T @ (self._dual_step * self._requests * links)
+        curvature = np.maximum(curvature, 1e-9 * curvature.max(axis=0) + 1e-20).astype(np.float32)
         self._limits_sites = self._constraints.limits_sites
-        self._limits_size = self._largest < min(1, self._sizes.sum())
-        self._rate = 1 / (curvature * (1 + _SITE_SHARE * (self._limits_size + 2 * self._limits_sites)))
-        self._size_step = _SITE_SHARE / np.maximum(np.sum(self._sizes**2 / curvature, axis=1), 1e-300)
-        self._open_step = _SITE_SHARE * curvature
-        self._size_step /= 1 + self._limits_sites
-        from_size = self._limits_size * self._size_step * self._largest**2
-        self._open_rate = 0.5 / (self._open_step.sum(axis=1) + from_size)
-        self._share = np.zeros_like(curvature)
-        self._open = np.full(len(curvature), 0.0 if self._limits_sites else 1.0)
-        self._size_dual = np.zeros(len(curvature))
-        self._open_dual = np.zeros_like(curvature)
-        self._site_multiplier = self._candidate_multiplier = 0.0
+        self._rate = 1 / (curvature * (1 + 2 * _OPENING_SHARE * self._limits_sites))
+        self._open_step = _OPENING_SHARE * curvature
+        self._open_rate = 0.5 / self._open_step.sum(axis=1, dtype=float)
+        self._share, self._open_dual = np.zeros((2, *curvature.shape), np.float32)
+        self._open = np.zeros(len(caches))
+        self._price, self._full_price = _Multiplier(price, 1), _Multiplier(price, len(caches))
+        self._site_price, self._candidate_price = _Multiplier(price, 1), _Multiplier(price, 1)
 
     def step(self) -> None:
         gains = self._hears.T @ (self._requests * self.theta) - self._open_dual
-        if self._limits_size:
-            gains -= self._size_dual[:, None] * self._sizes
         start, slope = self._share + gains * self._rate, self._sizes * self._rate
 
-        def shares(multiplier: float) -> Floats:
-            return np.clip(start - multiplier * slope, 0, 1)
+        def shares(price: Values) -> Values:
+            return np.clip(start - price[:, None].astype(np.float32) * slope, 0, 1)
 
-        self._multiplier = _least_root(lambda value: shares(value).sum(axis=0) @ self._sizes - 1, self._multiplier)
-        share = shares(self._multiplier)
-        is_open = self._next_open() if self._limits_sites else self._open
-        share_ahead, open_ahead = 2 * share - self._share, 2 * is_open - self._open
-        self._share, self._open = share, is_open
-        self.theta = self._curve.step(self.theta, self._hears @ share_ahead.astype(np.float32), self._dual_step)
-        if self._limits_size:
-            excess = share_ahead @ self._sizes - self._largest * open_ahead
-            self._size_dual = np.maximum(self._size_dual + self._size_step * excess, 0)
+        # Each site pays the price at which the total is kept, or more if that would overfill it.
+        least = price = np.zeros(1)
+        if self._largest.min() < 1:
+            least = self._full_price.update(lambda price: shares(price) @ self._sizes > self._largest)
+        if self._largest.sum() > 1 + 1e-9:
+            price = self._price.update(lambda price: (shares(np.maximum(price, least)) @ self._sizes).sum() > 1)
+        share = shares(np.maximum(price, least))
+        ahead, self._share = 2 * share - self._share, share
+        self.theta = self._curve.step(self.theta, self._hears @ ahead, self._dual_step)
         if self._limits_sites:
-            self._open_dual = np.maximum(self._open_dual + self._open_step * (share_ahead - open_ahead[:, None]), 0)
+            before, self._open = self._open, self._next_open()
+            beyond = ahead - (2 * self._open - before)[:, None].astype(np.float32)
+            self._open_dual = np.maximum(self._open_dual + self._open_step * beyond, 0)
 
-    def _next_open(self) -> Floats:
+    def _next_open(self) -> Values:
         constraints, is_candidate = self._constraints, self._constraints.is_candidate
-        start = self._open + self._open_rate * (self._open_dual.sum(axis=1) + self._largest * self._size_dual)
+        start = self._open + self._open_rate * self._open_dual.sum(axis=1)
 
-        def opened(multiplier: float | Floats) -> Floats:
-            return np.clip(start - multiplier * self._open_rate, 0, 1)
+        def opened(price: Values) -> Values:
+            return np.clip(start - price * self._open_rate, 0, 1)
 
-        self._candidate_multiplier = _least_root(
-            lambda value: opened(value)[is_candidate].sum() - constraints.max_new, self._candidate_multiplier
+        least = is_candidate * self._candidate_price.update(
+            lambda price: opened(price)[is_candidate].sum() > constraints.max_new
         )
-        least = self._candidate_multiplier * is_candidate
-        self._site_multiplier = _least_root(
-            lambda value: opened(np.maximum(value, least)).sum() - constraints.max_sites, self._site_multiplier
-        )
-        return opened(np.maximum(self._site_multiplier, least))
+        price = self._site_price.update(lambda price: opened(np.maximum(price, least)).sum() > constraints.max_sites)
+        return opened(np.maximum(price, least))
 
 
-def _least_root(excess: Callable[[float], float], guess: float) -> float:
-    """The least value from 0 up at which a falling function is not above 0."""
-    low, high, factor = guess, guess or 1e-6, 1.05
-    if excess(low) <= 0:
-        if guess == 0 or excess(0.0) <= 0:
-            return 0.0
-        while excess(low := low / factor) <= 0:
-            high, factor = low, factor**2
-    else:
-        while excess(high := high * factor) > 0:
-            low, factor = high, min(factor**2, 1e6)
-    return float(optimize.brentq(excess, low, high, xtol=1e-300, rtol=1e-5, disp=False))
+class _Multiplier:
+    """So many least prices at which a limit is kept. They change little from step to step, so a few bisections
+    around the last ones find them."""
+
+    def __init__(self, guess: float, count: int) -> None:
+        self._logarithm, self._width = np.full(count, math.log(guess)), np.full(count, 8.0)
+
+    def update(self, is_too_low: Callable[[Values], NDArray[np.bool_] | np.bool_]) -> Values:
+        logarithm = self._logarithm
+        for halvings in range(1, _BISECTIONS + 1):
+            logarithm = logarithm + np.where(is_too_low(np.exp(logarithm)), 1, -1) * self._width / 2**halvings
+        logarithm = np.clip(logarithm, -30, 20)
+        self._width = np.clip(np.maximum(0.7 * self._width, 4 * np.abs(logarithm - self._logarithm)), 1e-4, 8)
+        self._logarithm = logarithm
+        return np.exp(logarithm)

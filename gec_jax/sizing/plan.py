@@ -48,9 +48,9 @@ class Constraints(NamedTuple):
             return is_open | ~self.is_candidate
         return np.ones(len(is_open), bool)
 
-    def best_sites(self, value: NDArray[np.float64], most: float = math.inf) -> NDArray[np.intp]:
+    def best_sites(self, value: NDArray[np.float64], total: float) -> NDArray[np.intp]:
         """The allowed set of at most `most` sites whose values have the greatest sum."""
         order = np.argsort(-value, kind="stable")
         is_candidate = self.is_candidate[order]
         allowed = order[~is_candidate | (np.cumsum(is_candidate) <= self.max_new)]
-        return allowed[: int(min(self.most_sites, most))]
+        return allowed[: int(min(self.most_sites, total / self.step))]
