@@ -116,7 +116,7 @@ def plan(settings: PlanSettings) -> "StoragePlan":
 
     Give `total` for the best hit rate with that much storage, or `hit` for the least total that reaches it.
     """
-    from gec_jax.studies.plan_candidates import read
+    from gec_jax.studies.plan_result import read
 
     with recording() as notes:
         request = _read(settings, read)

@@ -41,9 +41,10 @@ WORK, _SAMPLED_WORK = 2e9, 5e8
 # Bounds are raised by these factors, so that rounding cannot put one under a placement that attains it. The chances
 # of uncertain links were computed in float32.
 _ROUNDED_UP, _ROUNDED_CHANCES = 1 + 1e-10, 1 + 2e-7
-# Items are merged into ever fewer levels until the solver can afford enough steps.
-_LEVELS = (None, 128, 64, 32)
-_FEWEST_STEPS, _ENOUGH_STEPS, _MOST_STEPS, _STEPS_PER_CHECK = 25, 200, 1500, 25
+# Items are merged into ever fewer levels until the solver can afford enough steps. Levels lose more where tastes
+# differ, so fewer steps are enough there.
+_LEVELS, _ENOUGH_STEPS, _ENOUGH_WITH_TASTES = (None, 128, 64, 32), 200, 50
+_FEWEST_STEPS, _MOST_STEPS, _STEPS_PER_CHECK = 10, 1500, 25
 # The most pairs of a column and a user or site that the solver may hold.
 _MOST_CELLS = 40_000_000
 # The solver stops once so many checks have lowered the bound by less than this.
@@ -117,13 +118,11 @@ class Limit:
         scenario, requests = self._scenario, self._scenario.requests
         if requests.is_same_everywhere:
             hearing, largest = self._hearing, self._simulator.survey.largest
-            found = best_found(requests.popularity, slots, hearing.rooms, requests.catalogue.sizes, largest)
+            found = best_found(requests.popularity, slots, hearing.sizes, requests.catalogue.sizes, largest)
             bounds = hearing.each(found)
         else:
             columns = self._simulator.planner.bounding(slots)
-            demands = (
-                _demand_on(columns, requests, audience.users, size, slots) for audience, size in self._audiences
-            )
+            demands = (_demand_on(columns, requests, audience.users, size, slots) for audience, size in self._audiences)
             bounds = np.array([demand.when_covered().counting_bound(slots) for demand in demands])
         if len(bounds) == 1 or scenario.has_fixed_nodes:
             highest = _surely_above(bounds).value
@@ -226,16 +225,17 @@ def _surely_above(samples: Values) -> Estimate[float]:
 
 
 def affordable_demand(
-    simulator: Simulator, users: Users, node_size: Values, slots: float, work: float
+    simulator: Simulator, users: Users, node_size: Values, slots: float, work: float, enough: int = _ENOUGH_STEPS
 ) -> tuple[ExactDemand, int]:
-    """These users' demand for the items that fit the `slots`, in as many columns as leave the solver enough steps
+    """These users' demand for the items that fit the `slots`, in as many columns as leave the solver `enough` steps
     within the `work`, and how many steps that is."""
+    requests = simulator.scenario.requests
     for levels in _LEVELS:
         columns = simulator.planner.bounding(slots, levels)
-        demand = _demand_on(columns, simulator.scenario.requests, users, node_size, slots).merged()
+        demand = _demand_on(columns, requests, users, node_size, slots).merged()
         (count, nodes), width = demand.hears.shape, max(1, demand.popularity.shape[1])
         steps = work / (width * (demand.hears.nnz / 4 + 2 * count + 8 * nodes))
-        if steps >= _ENOUGH_STEPS:
+        if steps >= (enough if requests.tastes is None else _ENOUGH_WITH_TASTES):
             break
     return demand, int(min(steps, _MOST_STEPS)) * ((count + nodes) * width <= _MOST_CELLS)
 
@@ -280,7 +280,9 @@ def solve_dual(
         return best
     solver = _PrimalDual(demand, constraints, curve, caches, min(total, caches.sum()), reached or best.ceiling / 2)
     values = [best.ceiling]
-    for _ in range(1 + steps // _STEPS_PER_CHECK):
+    for _ in range(math.ceil(steps / _STEPS_PER_CHECK)):
+        for _ in range(_STEPS_PER_CHECK):
+            solver.step()
         dual = Dual(demand, constraints, curve, solver.theta)
         value = dual.at(caches, total)
         best = dual if value < values[-1] else best
@@ -288,8 +290,6 @@ def solve_dual(
         before = values[-1 - _STALLED_CHECKS :][0]
         if values[-1] - reached < _CLOSE_ENOUGH or before - _CLOSE_ENOUGH < values[-1] < before < values[0]:
             break
-        for _ in range(_STEPS_PER_CHECK):
-            solver.step()
     return best
 
 

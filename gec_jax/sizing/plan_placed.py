@@ -1,10 +1,10 @@
-"""Plans for caches that are filled ahead."""
+"""Plans for caches that are filled ahead, and the bound on all such plans."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,492 +12,332 @@ from numpy.typing import NDArray
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.core.network import Users
-from gec_jax.model.grouping import Columns, grouped
-from gec_jax.model.traffic import Requests
-from gec_jax.settings.running import Progress
-from gec_jax.sizing.limit import upper_bound
-from gec_jax.sizing.plan import Constraints
-from gec_jax.sizing.plan_moves import Allocation, Covers, anneal, consolidate, finish, perturb
-from gec_jax.sizing.score import ExactDemand
-from gec_jax.sizing.solver import least_budget
+from gec_jax.engine.estimates import Estimate
+from gec_jax.engine.scenario import Needs
+from gec_jax.engine.simulator import Simulator
+from gec_jax.engine.stream import Purpose
+from gec_jax.model.grouping import Columns, Values, grouped, level_of_items
+from gec_jax.sizing.limit import WORK, Bound, affordable_demand, solve_dual
+from gec_jax.sizing.plan import HEADROOM, Constraints, Planner, SitePlan
+from gec_jax.sizing.plan_moves import Allocation, Covers, LoadedAllocation, anneal, consolidate, noise_levels, perturb
+from gec_jax.sizing.score import ExactDemand, Scorer, links_by_distance
 
-Floats = NDArray[np.float64]
-_BISECTIONS = 40
-# One visit to a site costs about as much as this many array elements.
-_VISIT = 6000
-_FEWEST_ROUNDS = 3
-# Up to this many items are placed one by one, if a round of that costs no more than this.
-_FEW_ITEMS = 4096
-_SMALL_ROUND = 2e7
-_GRADED_BUNDLES = 64
-_EVEN_BUNDLES = 32
-_MOST_EVEN_BUNDLES = 128
-_MOST_ASKED_BUNDLES = 4096
-_BUNDLES_PER_CACHE = (4, 32)
-# Bundles are made finer until they cost no more than this in hit rate.
-_MOST_BUNDLING_LOSS = 0.0015
-_LEVELS = 48
-# The search leaves out links with a smaller chance. Scoring and the bound do not.
-_FAINT = 1e-3
-# The search for the least total stops at this relative width: first roughly, and then from a thorough plan.
-_ROUGH = 0.04
-_FINE = 1e-3
-# The same for equal sizes.
-_EQUAL = 8e-3
-# Columns are made for totals up to this many times the one that is planned, so that a plan can still grow.
-_HEADROOM = 1.5
-_SPARE_ITEMS = 3
+Items = NDArray[np.intp]
 
 
-class RankedItems:
-    """The items that are requested and take storage, by falling utility for their size."""
-
-    def __init__(self, utility: Floats, sizes: Floats | None) -> None:
-        self.sizes = np.ones(len(utility)) if sizes is None else sizes
-        self.free = np.flatnonzero((self.sizes == 0) & (utility > 0))
-        self.utility = utility
-        wanted = np.flatnonzero((self.sizes > 0) & (utility > 0))
-        self._order = wanted[np.argsort(-utility[wanted] / self.sizes[wanted], kind="stable")]
-
-    def fitting(self, largest: float) -> NDArray[np.intp]:
-        """Those that fit a cache of this size, in order."""
-        return self._order[self.sizes[self._order] <= largest]
-
-    def first(self, largest: float, storage: float) -> NDArray[np.intp]:
-        """The best of those that fit, until they fill this much storage."""
-        items = self.fitting(largest)
-        return items[: 1 + np.searchsorted(np.cumsum(self.sizes[items]), storage)]
-
-    def columns(self, items: NDArray[np.intp], starts: NDArray[np.intp]) -> Columns:
-        """A column for each run of the `items` that begins at one of the `starts`."""
-        member = np.full(len(self.sizes), len(starts), np.int32)
-        member[items] = np.searchsorted(starts, np.arange(len(items)), side="right") - 1
-        return grouped(member, len(starts), self.sizes)
-
-    def bundle_starts(self, items: NDArray[np.intp], size: float, graded: int, most: int) -> NDArray[np.intp]:
-        """Bundles of at most this size, or of one item. After twice the `most` of them, one bundle takes the rest.
-
-        The first are split into about `graded` more, which grow from single items, because the most popular items
-        differ most in how many copies they deserve.
-        """
-        ends, starts = np.cumsum(self.sizes[items]), [0]
-        while starts[-1] < len(items) and len(starts) <= 2 * most:
-            filled = ends[starts[-1] - 1] if starts[-1] else 0
-            starts.append(max(starts[-1] + 1, int(np.searchsorted(ends, filled + size, side="right"))))
-        starts += [len(items)] * (starts[-1] < len(items))
-        head = starts[min(len(starts) - 1, max(1, graded // 4))]
-        return np.union1d(starts[:-1], _growing(head, graded)).astype(np.intp)
-
-    def bundling_loss(self, items: NDArray[np.intp], starts: NDArray[np.intp], gains: Floats, total: float) -> float:
-        """How much less these bundles serve than their items, if an item's copies in turn cover the falling `gains`."""
-        utility, sizes = self.utility[items], self.sizes[items]
-        bundles = np.add.reduceat(utility, starts), np.add.reduceat(sizes, starts)
-        return _best_fractional(utility, sizes, gains, total) - _best_fractional(*bundles, gains, total)
-
-    def levels(self, largest: float, storage: float, count: int) -> tuple[Floats, Floats]:
-        """The utility and the size of about `count` columns on which the best plan does no worse than on the items.
-
-        Each item is split between the two levels around its own utility per size, keeping its size and its utility.
-        A plan may then treat both parts as it treats the item, so a bound for the levels holds for the items. Levels
-        are dense among the items that fill the `storage`, and the last level has utility 0.
-        """
-        items = self.fitting(largest)
-        sizes = self.sizes[items]
-        density = self.utility[items] / sizes
-        ends = np.cumsum(sizes)
-        head = min(len(items), 1 + int(np.searchsorted(ends, storage)))
-        ranks = np.arange(head)
-        if head > count:
-            even = np.searchsorted(ends, np.linspace(0, ends[head - 1], count // 4))
-            ranks = np.union1d(_growing(head, count - count // 4), np.minimum(even, head - 1))
-        levels = np.unique(np.append(density[ranks], 0))
-        upper = np.searchsorted(levels, density)
-        part = (density - levels[upper - 1]) / (levels[upper] - levels[upper - 1])
-        mass = np.zeros(len(levels))
-        np.add.at(mass, upper, sizes * part)
-        np.add.at(mass, upper - 1, sizes * (1 - part))
-        utility, mass = (levels * mass)[1:], mass[1:]
-        if len(self.free):
-            return np.append(utility, self.utility[self.free].sum()), np.append(mass, 0)
-        return utility, mass
-
-
-def bundle_size(wanted: float, unit: float) -> float:
-    """About the wanted size, but a divisor or a multiple of the unit in which sizes come, so that caches fill up."""
-    if wanted >= unit:
-        return wanted // unit * unit
-    parts = np.arange(math.ceil(unit / wanted), 2 * math.ceil(unit / wanted))[:64]
-    sizes = np.maximum(unit // parts, 1)
-    return float(sizes[np.argmax(unit % sizes <= max(0.002 * unit, (unit % sizes).min()))])
-
-
-def _best_fractional(utility: Floats, sizes: Floats, gains: Floats, total: float) -> float:
-    """The most that copies within a total serve, if they may be cut. Items come by falling utility for their size."""
-    falling = -utility / sizes
-    served, used = (np.append(0, np.cumsum(values)) for values in (utility, sizes))
-    low, high = -falling[-1] * gains[-1] / 2, -falling[0] * gains[0]
-    for _ in range(_BISECTIONS):
-        # Every copy that serves more than this price for its size is taken.
-        price = math.sqrt(low) * math.sqrt(high)
-        taken = np.searchsorted(falling, -price / gains)
-        spare = total - used[taken].sum()
-        low, high = (low, price) if spare >= 0 else (price, high)
-    return float(min(gains @ served[taken] + price * spare, gains.sum() * served[-1]))
-
-
-def _growing(stop: int, count: int) -> NDArray[np.intp]:
-    """About `count` ranks under `stop`: every one at first, and then in geometric steps."""
-    if stop <= count:
-        return np.arange(stop)
-    singles = next(first for first in range(1, count + 1) if first * (1 + math.log(stop / first)) >= count)
-    steps = np.geomspace(singles, stop, max(2, count - singles + 1))[:-1]
-    return np.union1d(np.arange(singles), steps.astype(np.intp))
-
-
-class Effort(NamedTuple):
+class _SearchEffort(NamedTuple):
     """How hard to work. `work` counts array elements visited, so that the same seed gives the same plan anywhere."""
 
     work: float
     rounds: int
     perturbations: int
-    bound_steps: int
-    consolidates: bool
 
 
-THOROUGH = Effort(work=2e9, rounds=400, perturbations=200, bound_steps=1500, consolidates=True)
-QUICK = Effort(work=1.5e8, rounds=24, perturbations=15, bound_steps=200, consolidates=False)
+_THOROUGH, _QUICK = _SearchEffort(2e9, 400, 200), _SearchEffort(1.5e8, 24, 15)
+_FEWEST_ROUNDS = 3
+# One visit to a site costs about as much as this many array elements.
+_VISIT = 6000
+# Up to this many items are placed one by one, if a round of that costs no more than this.
+_FEW_ITEMS, _SMALL_ROUND = 4096, 2e7
+# Other items are cut into bundles of one size, and those again where one of so many levels of popularity ends.
+_LEVELS, _EVEN_BUNDLES, _MOST_EVEN_BUNDLES, _MOST_ASKED_BUNDLES = 64, 32, 128, 4096
+_FEWEST_PER_CACHE, _MOST_PER_CACHE = 4, 32
+# A plan may want this many times the items that a greedy plan without limits stores.
+_SPARE_ITEMS = 3
+# The search leaves out links with a smaller chance. Scoring and the bound do not.
+_FAINT = 1e-3
+# Where users are sampled, a plan is fitted to a sample with about this many links, within these users for each disc.
+_SAMPLED_LINKS, _USERS_PER_DISC = 400_000, (16, 1024)
+# The bound's solver should have so many steps for a quick plan, and for a thorough one.
+_BOUND_STEPS = (100, 1000)
+# A sample's bound is raised by this many standard errors, so that it falls short about one time in 200.
+_SAFETY = 2.6
 
 
-@dataclass(frozen=True, eq=False)
-class SitePlan:
-    """Each site's size, and which of the `columns` it stores."""
+def sample_users(simulator: Simulator, links: float = _SAMPLED_LINKS) -> Users:
+    """Users to fit a plan to: the listed ones, or else a sample with about so many `links`."""
+    per_disc = int(np.clip(links / (simulator.scenario.nodes * simulator.scenario.cutoff**2), *_USERS_PER_DISC))
+    needs = Needs(users_per_disc=per_disc, with_faint_links=True)
+    audience = next(iter(simulator.streams.each(needs, Purpose.TUNE, 0, 1))).fitting
+    assert audience is not None
+    return audience.users
 
+
+@dataclasses.dataclass(eq=False)
+class PlacedPlan(SitePlan):
+    """Which of the `columns` each site has `stored`. It is scored when that is first asked for."""
+
+    scorer: Scorer
     columns: Columns
     stored: NDArray[np.bool_]
-    sizes: NDArray[np.float64]
-
-    @property
-    def total(self) -> int:
-        return int(self.sizes.sum())
-
-
-class Demand:
-    """Some users of so many sites, and what they request."""
-
-    def __init__(self, requests: Requests, users: Users, sites: int, least_chance: float = 0.0) -> None:
-        self.requests = requests
-        self.users = users
-        self.items = RankedItems(requests.popularity, requests.catalogue.sizes)
-        self.has_tastes = not requests.is_same_everywhere
-        links = ExactDemand.of(users, sites)._replace(popularity=np.ones((1, 1)))
-        links.hears.data[links.hears.data < least_chance * links.hears.data.max(initial=0)] = 0
-        links.hears.eliminate_zeros()
-        self.links = links if self.has_tastes else links.merged()
-
-    def on(self, columns: Columns) -> ExactDemand:
-        popularity = self.requests.shares(columns, self.requests.weigh).of(self.users, np)
-        return self.links._replace(popularity=np.asarray(popularity, float), sizes=columns.sizes)
-
-    def standard_error(self, columns: Columns, stored: NDArray[np.bool_]) -> float:
-        """That of a placement's hit rate, if the users were drawn independently. Even samples do better."""
-        popularity = self.requests.shares(columns, self.requests.weigh).of(self.users, np)
-        demand = ExactDemand.of(self.users, len(stored))._replace(popularity=np.asarray(popularity, float))
-        user_hit = demand.user_hit(stored)
-        return float(np.linalg.norm(demand.weight * (user_hit - demand.weight @ user_hit)))
-
-    def round_cost(self, columns: int) -> float:
-        """The work of visiting every site once."""
-        passes = 1 + self.has_tastes + 2 * (not self.links.is_deterministic)
-        return self.links.hears.shape[1] * (_VISIT + 4 * columns) + passes * self.links.hears.nnz * columns
-
-    def is_small(self, items: int) -> bool:
-        """Whether so many items can be placed one by one."""
-        return items <= _GRADED_BUNDLES or (items <= _FEW_ITEMS and self.round_cost(items) <= _SMALL_ROUND)
+    sizes: Values
+    fit: float
 
     @functools.cached_property
-    def most_heard(self) -> int:
-        return int(max(1, np.diff(self.links.hears.indptr).max()))
+    def hit(self) -> Estimate[float]:  # type: ignore[override]
+        return self.scorer.hit(self.columns, self.stored)
+
+    @functools.cached_property
+    def served(self) -> Values:  # type: ignore[override]
+        return self.scorer.served(self.columns, self.stored)
+
+    @functools.cached_property
+    def parts(self) -> tuple[float, float]:  # type: ignore[override]
+        """The periods of a log, or the samples of users, are dealt out as ABBA BAAB, so that a trend favours neither
+        part. Demand that is known exactly is both."""
+        hits = self.scorer.part_hits(self.columns, self.stored)
+        is_second = np.array([number.bit_count() % 2 for number in range(len(hits))], bool)
+        return (hits[~is_second].mean(), hits[is_second].mean()) if len(hits) > 1 else (self.hit.value,) * 2
 
 
-class _Solution(NamedTuple):
-    columns: Columns
-    plan: Allocation
-    total: float
+class PlacedPlanner(Planner[PlacedPlan]):
+    """Plans are fitted to the simulator's requests. They are scored, and bounded, on those of the `scorer`."""
 
+    def __init__(self, simulator: Simulator, constraints: Constraints) -> None:
+        self._simulator, self.scorer = simulator, Scorer(simulator)
+        self._requests = requests = simulator.scenario.requests
+        self._limits_load = constraints.max_load < 1
+        sampled_links = _SAMPLED_LINKS / (8 if self._limits_load else 1)
+        self._scored_users = self.scorer.exact_users or sample_users(simulator.scored, sampled_links)
+        # The places of a log's first part are not those of its later part.
+        self._users = self._scored_users if requests.tastes is None else sample_users(simulator)
+        links = ExactDemand.of(self._users, len(constraints.is_candidate))._replace(popularity=np.ones((1, 1)))
+        links.hears.data[links.hears.data < _FAINT * links.hears.data.max(initial=0)] = 0
+        links.hears.eliminate_zeros()
+        self._links = links.merged() if requests.is_same_everywhere and not self._limits_load else links
+        self._covering = constraints.covering_order(self._links.hears, self._links.weight)
 
-class StoragePlanner:
-    """Plans are fitted to `users` who make the `requests`. Totals are in items or bytes."""
+        self._sizes = sizes = requests.catalogue.item_sizes
+        self._density = requests.popularity / np.where(sizes > 0, sizes, np.inf)
+        self._ranked = np.argsort(-self._density, kind="stable")[: np.count_nonzero(self._density)]
+        self._free_items = np.flatnonzero((sizes == 0) & (requests.popularity > 0))
+        bundles, self._local = simulator.bundles, None
+        if requests.tastes is not None and not self._goes_by_item(len(sizes)):
+            self._local = requests.local_bundler(self._links.hears, bundles if isinstance(bundles, int) else None)
+        ample = sizes[self._fitting(constraints.largest_size(math.inf))].sum()
+        scored = ExactDemand.of(self._scored_users, len(constraints.is_candidate))
+        super().__init__(constraints, ample, scored, simulator)
+        self.is_large = 3 * self._round_cost(_LEVELS + _EVEN_BUNDLES) > _QUICK.work
 
-    def __init__(
-        self,
-        requests: Requests,
-        users: Users,
-        constraints: Constraints,
-        bundles: int | Literal["none"] | None,
-        seed: int,
-        progress: Progress,
-    ) -> None:
-        self._demand = Demand(requests, users, len(constraints.is_candidate), _FAINT)
-        self._constraints = constraints
-        self._bundles = bundles
-        is_grouped = not self._demand.is_small(len(requests.popularity)) if bundles is None else bundles != "none"
-        self._local = None
-        if requests.tastes is not None and is_grouped:
-            self._local = requests.local_bundler(self._demand.links.hears, None if bundles == "none" else bundles)
-        self._seed = seed
-        self._greedy = Covers.greedy(self._demand.links, constraints)
-        self._progress = progress
-        items = self._demand.items
-        everything = items.sizes[items.fitting(constraints.round_down(constraints.max_size))].sum()
-        self.largest_size = constraints.largest_size(float(constraints.round_up(everything)))
-        self.largest_total = self.largest_size * constraints.most_sites
-        # How many quick plans are worth making beside a thorough one.
-        self.affordable_plans = int(QUICK.work / self._demand.round_cost(_GRADED_BUNDLES + _EVEN_BUNDLES))
-
-    def best(self, total: float, effort: Effort = THOROUGH, label: str = "plan") -> SitePlan:
-        """The best plan that the search finds within this total."""
-        return self._resized(self._solve(total, effort, label), total)
-
-    def everything(self) -> SitePlan:
+    def everything(self) -> PlacedPlan:
         """Every known item at every site, whatever the limits. No plan does better."""
-        items = self._demand.items
-        wanted = np.append(items.free, items.fitting(math.inf))
-        columns, sites = items.columns(wanted, np.zeros(1, np.intp)), len(self._constraints.is_candidate)
-        return SitePlan(columns, np.ones((sites, 1), bool), np.full(sites, items.sizes[wanted].sum()))
+        sites = len(self.constraints.is_candidate)
+        columns = self._columns_of(self._ranked, np.zeros(1, np.intp))
+        return self._plan(columns, np.ones((sites, 1), bool), np.full(sites, max(1, columns.column_sizes[0])), 1.0)
 
-    def least(self, target: float, score: Callable[[SitePlan], float]) -> SitePlan:
-        """The smallest plan found whose `score` reaches the target, or else the best plan of any total."""
-        step, most = self._constraints.step, self.largest_total
-        items = self._demand.items
-        ranked = items.fitting(self.largest_size)
-        needed = np.searchsorted(np.cumsum(items.utility[ranked]), target)
-        start = items.sizes[ranked[: 1 + needed]].sum() * max(1, self._constraints.most_sites / 8)
-        found = _least_total(lambda total: self.best(total, QUICK, "totals"), score, target, start, most, step, _ROUGH)
-        total = most if found is None else max(step, found.total)
-        for _ in range(2):
-            resized = functools.partial(self._resized, self._solve(total, THOROUGH, "plan"))
-            plan = _least_total(resized, score, target, total, min(most, _HEADROOM * total), step, _FINE)
-            if plan is None:
-                return found or self.best(most)
-            found = plan if found is None or plan.total <= found.total else found
-            if plan.total > (1 - 2 * _ROUGH) * total:
-                break
-            total = max(step, plan.total)
-        assert found is not None
-        return found
-
-    def equal(self, size: float, sites: NDArray[np.bool_]) -> SitePlan:
-        """These sites with one size, each in turn storing what adds most, as the policy `best-response` does."""
-        sizes = np.where(sites, float(size), 0.0)
+    def with_sizes(self, sizes: Values) -> PlacedPlan:
+        """Each site in turn stores what adds most, as the policy `best-response` does."""
+        largest, random = sizes.max(), np.random.default_rng(self._simulator.seed)
         if self._local is None:
-            columns = self._columns(size, self._useful_storage(sizes.sum(), size), size, size)[1]
+            smallest = sizes.min(where=sizes > 0, initial=largest)
+            columns = self._columns(largest, self._useful_storage(sizes.sum(), largest), smallest, smallest)[1]
         else:
             columns = self._local.columns(sizes, are_fixed=True)
-        if columns.count == 0:
-            return self._with_free_items(columns, np.zeros((len(sizes), 0), bool), sizes)
-        plan = Allocation(self._demand.on(columns), Constraints(self._constraints.is_candidate))
-        rounds = np.clip(QUICK.work // self._demand.round_cost(columns.count), _FEWEST_ROUNDS, QUICK.rounds)
-        random = np.random.default_rng(self._seed)
-        if rounds == QUICK.rounds:
-            # A random start ends a little better than an empty one, but takes more rounds.
-            density = plan.demand.popularity.mean(axis=0) / plan.sizes
-            for site in np.flatnonzero(sites).tolist():
-                plan.store(site, plan.fill(density / random.exponential(size=len(density)), size))
-        plan.settle(sizes, int(rounds), random)
-        return self._with_free_items(columns, plan.stored, sizes)
+        plan = Allocation(self._demand_on(columns), Constraints(self.constraints.is_candidate))
+        rounds = self._rounds(_QUICK, columns) * (columns.count > 0)
+        # A random start ends a little better than an empty one, but takes more rounds.
+        for site in np.flatnonzero(sizes * (rounds == _QUICK.rounds)).tolist():
+            chances = plan.demand.popularity.mean(axis=0) / plan.sizes / random.exponential(size=columns.count)
+            plan.store(site, plan.fill(chances, [sizes[site]])[0])
+        plan.settle(sizes, rounds, random)
+        return self._plan(columns, plan.stored, sizes, plan.hit_rate())
 
-    def least_equal(
-        self, target: float, score: Callable[[SitePlan], float], sites: NDArray[np.bool_], start: float
-    ) -> SitePlan | None:
-        """The smallest equal caches at these sites whose `score` reaches the target, in any steps."""
-        count = int(sites.sum())
-        if target <= 0:
-            return self.equal(0, sites)
-
-        def plan_for(total: float) -> SitePlan:
-            self._progress("equal sizes", 0, 1)
-            return self.equal(total // count, sites)
-
-        return _least_total(plan_for, score, target, start, self.largest_size * count, count, _EQUAL)
-
-    def _solve(self, total: float, effort: Effort, label: str) -> _Solution | None:
-        constraints, demand = self._constraints, self._demand
-        total = constraints.round_down(min(total, self.largest_total))
-        largest = constraints.largest_size(total)
-        if self._local is None:
-            storage = min(_HEADROOM * total, self._useful_storage(total, largest))
-            unit = constraints.step if constraints.step > 1 else largest
-            coarse, fine = self._columns(largest, storage, unit, total / max(1, constraints.most_sites))
-        else:  # Any site may be among the few that get a cache.
-            guess = self._local.shared_out(total * self._local.sites / max(1, constraints.most_sites), largest)
-            caches, must_fill = constraints.round_up(guess + 1e-9), constraints.step > 1 or guess.max() >= largest / 2
-            coarse = fine = self._local.columns(caches, are_fixed=False, must_fill=bool(must_fill))
-        if fine.count == 0 or demand.links.hears.nnz == 0:
-            return None
-        rounds = int(np.clip(effort.work // demand.round_cost(coarse.count), _FEWEST_ROUNDS, effort.rounds))
-        random = np.random.default_rng(self._seed)
-        plan, covers = anneal(
-            demand.on(coarse),
-            constraints,
-            self._greedy,
-            total,
-            rounds,
-            random,
-            lambda done: self._progress(label, done, rounds),
+    def plans_around(self, total: float, *, is_thorough: bool) -> Callable[[float], PlacedPlan]:
+        planned, effort = self._usable(total), _THOROUGH if is_thorough else _QUICK
+        coarse, fine = self._columns_for(planned)
+        if fine.count == 0 or self._links.hears.nnz == 0:
+            return lambda total: self.with_sizes(np.zeros(len(self.constraints.is_candidate)))
+        covers, random = (
+            Covers(len(self.constraints.is_candidate), *self._covering),
+            np.random.default_rng(self._simulator.seed),
         )
+        plan = self._allocation(coarse)
+        noise = noise_levels(plan, planned, self._rounds(effort, coarse))
+        plan = anneal(plan, covers, planned, self._reported(noise), random)
         if fine is not coarse:
-            assert fine.member is not None and coarse.member is not None
-            parent = np.zeros(fine.count + 1, np.intp)
-            parent[fine.member] = coarse.member
-            plan = Allocation(demand.on(fine), constraints, plan.stored[:, parent[:-1]])
-        plan = finish(plan, covers, total, random)
-        plan = self._perturbed(plan, total, effort)
-        if effort.consolidates:
-            plan = consolidate(plan, total, int(effort.work / 8 / demand.round_cost(fine.count)))
-        return _Solution(fine, plan, total)
+            parent = fine.extremes(np.asarray(coarse.member))[0].astype(np.intp)
+            plan = Allocation(self._demand_on(fine), self.constraints, plan.stored[:, parent])
+            plan.resize(planned)
+        if self._requests.is_same_everywhere and not self._limits_load:
+            by_covers = covers.assign(plan.demand.popularity[0], plan.sizes, planned)[0]
+            plan = max([plan, *plan.start_from(by_covers, planned)], key=Allocation.hit_rate)
+        plan = self._polished(plan, fine, planned, effort)
+        if is_thorough and not self._limits_load:
+            plan = consolidate(plan, planned, int(effort.work / 8 / self._round_cost(fine.count)))
 
-    def _resized(self, solution: _Solution | None, total: float) -> SitePlan:
-        sites = len(self._constraints.is_candidate)
-        if solution is None:
-            nothing = self._demand.items.columns(np.zeros(0, np.intp), np.zeros(0, np.intp))
-            return SitePlan(nothing, np.zeros((sites, 0), bool), np.zeros(sites))
-        columns, plan, planned = solution
-        if self._constraints.round_down(min(total, self.largest_total)) != planned:
-            plan = plan.copy()
-            plan.resize(total, plan.used > 0)
-            plan = self._perturbed(finish(plan, None, total, np.random.default_rng(self._seed)), total, QUICK)
-        return self._with_free_items(columns, plan.stored, plan.site_sizes)
+        def resized(total: float) -> PlacedPlan:
+            other, total = plan.copy(), self._usable(total)
+            if total != planned:
+                other.resize(total, other.used > 0)
+                other.resize(total)
+                other = self._polished(other, fine, total, _QUICK)
+            return self._plan(fine, other.stored, other.site_sizes, other.hit_rate())
 
-    def _perturbed(self, plan: Allocation, total: float, effort: Effort) -> Allocation:
+        return resized
+
+    def bound(self, plan: PlacedPlan, total: float, *, is_thorough: bool) -> tuple[Bound, float]:
+        """A hit rate that no plan beats, for each total up to this one; and its error where users are sampled.
+
+        The best plan for a sample does at least as well on it as any fixed plan, so a sample's bound errs high.
+        """
+        self.progress("bound", 0, 1)
+        constraints, users, ones, se = self.constraints, self._scored_users, np.ones(len(plan.sizes)), 0.0
+        if self.scorer.exact_users is None:  # As if the users were drawn independently. Even samples do better.
+            shares = self.scorer.requests.shares(plan.columns, self._requests.weigh).of(users, np)
+            sample = ExactDemand.of(users, len(ones))._replace(popularity=np.asarray(shares, float))
+            user_hit = sample.user_hit(plan.stored)
+            se = float(np.linalg.norm(sample.weight * (user_hit - sample.weight @ user_hit)))
+        largest, work = constraints.largest_size(total), WORK / (1 if is_thorough else 12)
+        if self._requests.tastes is None:
+            work /= 2 if constraints.limits_sites else 6
+        demand, steps = affordable_demand(self._simulator.scored, users, ones, largest, work, _BOUND_STEPS[is_thorough])
+        dual = solve_dual(demand, constraints, largest * ones, constraints.round_down(total), plan.hit.value, steps)
+
+        def at(total: float) -> float:
+            value = dual.at(constraints.largest_size(total) * ones, constraints.round_down(total))
+            value += _SAFETY * se + self._simulator.scenario.coverage_bias
+            return min(1.0, max(value, plan.hit.value) if se and total >= plan.total else value)
+
+        return at, se
+
+    def _usable(self, total: float) -> float:
+        return self.constraints.round_down(min(total, self.largest_total))
+
+    def _reported(self, rounds: list[float]) -> Iterator[float]:
+        for number, noise in enumerate(rounds):
+            self.progress("plan", number, len(rounds))
+            yield noise
+
+    def _allocation(self, columns: Columns) -> Allocation:
+        if not self._limits_load:
+            return Allocation(self._demand_on(columns), self.constraints)
+        user, site, _ = links_by_distance(self._users, self._simulator.scenario.site_order)
+        rank = np.arange(len(user)) - np.searchsorted(user, user)
+        nearest = np.full((len(self._links.weight), 1 + rank.max()), -1)
+        nearest[user, rank] = site
+        return LoadedAllocation(self._demand_on(columns), self.constraints, nearest)
+
+    def _polished(self, plan: Allocation, columns: Columns, total: float, effort: _SearchEffort) -> Allocation:
+        random = np.random.default_rng(self._simulator.seed)
+        plan.settle(plan.site_sizes, 2, random)
+        if isinstance(plan, LoadedAllocation):
+            plan.shed_load(lambda stored: self._plan(columns, stored, stored @ plan.sizes, 0.0).served, total)
+            return plan
         # One try visits every site several times, and a large plan would gain little from a few tries.
-        tries = min(effort.perturbations, int(effort.work / 32 / self._demand.round_cost(len(plan.sizes))))
-        return perturb(plan, total, tries, np.random.default_rng(self._seed))
+        tries = min(effort.perturbations, int(effort.work / 32 / self._round_cost(columns.count)))
+        return perturb(plan, total, tries, random)
+
+    def _plan(self, columns: Columns, stored: NDArray[np.bool_], sizes: Values, fit: float) -> PlacedPlan:
+        """Items of size 0 go to every site that has a cache."""
+        if len(self._free_items):
+            member = np.where(columns.member == columns.count, columns.count + 1, np.asarray(columns.member))
+            member[self._free_items] = columns.count
+            columns, stored = grouped(member, columns.count + 1, self._sizes), np.column_stack([stored, sizes > 0])
+        return PlacedPlan(self.scorer, columns, stored, sizes, fit)
+
+    def _demand_on(self, columns: Columns) -> ExactDemand:
+        popularity = self._requests.shares(columns, self._requests.weigh).of(self._users, np)
+        return self._links._replace(popularity=np.asarray(popularity, float), sizes=columns.column_sizes)
+
+    def _round_cost(self, columns: int) -> float:
+        """The work of visiting every site once."""
+        passes = 2 - self._requests.is_same_everywhere + 2 * (not self._links.is_deterministic) + 8 * self._limits_load
+        return self._links.hears.shape[1] * (_VISIT + 4 * columns) + passes * self._links.hears.nnz * columns
+
+    def _rounds(self, effort: _SearchEffort, columns: Columns) -> int:
+        fewest = _QUICK.rounds if self._limits_load else _FEWEST_ROUNDS
+        return int(np.clip(effort.work // self._round_cost(columns.count), fewest, effort.rounds))
+
+    def _goes_by_item(self, items: int) -> bool:
+        """Whether so many items are placed one by one."""
+        is_small = items <= _LEVELS or (items <= _FEW_ITEMS and self._round_cost(items) <= _SMALL_ROUND)
+        return is_small if self._simulator.bundles is None else self._simulator.bundles == "none"
+
+    def _fitting(self, largest: float) -> Items:
+        """The requested items that take storage and fit a cache of this size, by falling popularity for their size."""
+        return self._ranked[self._sizes[self._ranked] <= largest]
+
+    def _columns_for(self, total: float) -> tuple[Columns, Columns]:
+        """Coarse columns to anneal a plan of this total, and fine ones to finish it with."""
+        constraints, largest = self.constraints, self.constraints.largest_size(total)
+        mean = total / max(1, constraints.most_sites)
+        if self._local is None:
+            storage = min(HEADROOM * total, self._useful_storage(total, largest))
+            return self._columns(largest, storage, constraints.step if constraints.step > 1 else largest, mean)
+        # Any site may be among the few that get a cache.
+        guess = self._local.shared_out(mean * len(constraints.is_candidate), largest)
+        caches, must_fill = (
+            (guess // constraints.step + 1) * constraints.step,
+            constraints.step > 1 or guess.max() >= largest / 2,
+        )
+        return (self._local.columns(caches, are_fixed=False, must_fill=bool(must_fill)),) * 2
 
     def _useful_storage(self, total: float, largest: float) -> float:
-        """How much of the catalogue a plan may want: a few times what a greedy plan without limits stores.
-
-        No user finds more than the caches in range hold.
-        """
-        ranked = self._demand.items
-        items, findable = ranked.fitting(largest), largest * self._demand.most_heard
-        if len(items) <= _GRADED_BUNDLES:
-            return findable
-        columns = ranked.columns(items, ranked.bundle_starts(items, math.inf, _GRADED_BUNDLES, 1))
-        assert columns.sizes is not None
-        # Among equally popular items, rounding must not put a later and larger column first.
-        utility = columns.total(ranked.utility) * (1 - 1e-9 * np.arange(columns.count))
-        stored = self._greedy.assign(utility, columns.sizes, total)[0]
-        wanted = float(columns.sizes[: 1 + np.count_nonzero(stored.any(axis=0))].sum())
+        """How much of the catalogue a plan may want. No user finds more than the caches in range hold."""
+        items, findable = self._fitting(largest), largest * max(1, np.diff(self._links.hears.indptr).max())
+        # The greedy plan copies items until their next copy gains less than a price for its size.
+        added, falling = self._covering[1], -self._density[items]
+        prices = -falling[np.geomspace(1, len(items), 256).astype(int) - 1] if len(items) and len(added) else []
+        used = np.append(0, np.cumsum(self._sizes[items]))
+        stored = (used[np.searchsorted(falling, -price * added[0] / added * (1 - 1e-9))] for price in prices)
+        wanted = next((copies[0] for copies in stored if copies.sum() >= total), used[-1])
         return min(findable, _SPARE_ITEMS * wanted)
 
     def _columns(self, largest: float, storage: float, unit: float, mean_size: float) -> tuple[Columns, Columns]:
-        """Coarse columns to anneal and fine ones to finish with, for caches up to the `largest` in steps of a `unit`.
+        """Coarse and fine columns for caches up to the `largest`, in steps of a `unit`.
 
         Of a large catalogue, they cover the best items up to this much `storage`.
         """
-        demand, ranked = self._demand, self._demand.items
-        items = ranked.fitting(largest)
-        if not demand.is_small(len(items)) and self._bundles != "none":
-            items = ranked.first(largest, storage)
-        by_item = self._bundles == "none" or (self._bundles is None and demand.is_small(len(items)))
-        if by_item and (cells := len(items) * max(demand.links.hears.shape)) > limits.MAX_NODE_ITEMS / 4:
+        items, bundles, has_tastes = (
+            self._fitting(largest),
+            self._simulator.bundles,
+            not self._requests.is_same_everywhere,
+        )
+        if not self._goes_by_item(len(items)):
+            items = items[: 1 + np.searchsorted(np.cumsum(self._sizes[items]), storage)]
+        by_item = self._goes_by_item(len(items))
+        if by_item and (cells := len(items) * max(self._links.hears.shape)) > limits.MAX_NODE_ITEMS / 4:
             raise InputError(
                 f"--bundles none would track {cells:,} pairs of an item and a site or user, and the limit for a plan "
                 f"is {limits.MAX_NODE_ITEMS // 4:,}. Leave it out, or lower --items."
             )
-        if not len(items) or (by_item and (demand.has_tastes or len(items) <= _GRADED_BUNDLES)):
-            singly = ranked.columns(items, np.arange(len(items)))
-            return singly, singly
-        span = min(storage, ranked.sizes[items].sum())
+        singly = functools.partial(self._columns_of, items, np.arange(len(items)))
+        if not len(items) or (by_item and (has_tastes or self._limits_load or len(items) <= _LEVELS)):
+            return (singly(),) * 2
         # A small network can afford more bundles, and users with different tastes need more.
-        affordable = 1 if by_item else int(_SMALL_ROUND / 20 / demand.round_cost(_GRADED_BUNDLES + _EVEN_BUNDLES))
-        finer = int(np.clip(affordable, 4 if demand.has_tastes else 1, 12))
-        if isinstance(self._bundles, int):
-            wanted, most = max(mean_size / self._bundles, span / _MOST_ASKED_BUNDLES), _MOST_ASKED_BUNDLES
-        else:
-            fewest, many = _BUNDLES_PER_CACHE
-            most = finer * _MOST_EVEN_BUNDLES
-            wanted = min(span / (finer * _EVEN_BUNDLES), max(largest / many, span / most), largest / fewest)
-        size = bundle_size(max(1, wanted), unit)
-        if not by_item:
-            items = items[: 1 + np.searchsorted(np.cumsum(ranked.sizes[items]), size * most)]
-        graded = min(finer, 4) * _GRADED_BUNDLES
-        starts = ranked.bundle_starts(items, size, graded, most)
-        gains, total = self._greedy.gains, mean_size * self._constraints.most_sites
-        is_checked = self._bundles is None and not by_item and len(gains) > 0
-        while is_checked and ranked.bundling_loss(items, starts, gains, total) > _MOST_BUNDLING_LOSS:
-            size, graded, most = bundle_size(max(1, size / 2), unit), 2 * graded, 2 * most
-            starts = ranked.bundle_starts(items, size, graded, most)
-        coarse = ranked.columns(items, starts)
-        return coarse, ranked.columns(items, np.arange(len(items))) if by_item else coarse
+        affordable = 1 if by_item else int(_SMALL_ROUND / 20 / self._round_cost(_LEVELS + _EVEN_BUNDLES))
+        finer, span = int(np.clip(affordable, 4 if has_tastes else 1, 12)), min(storage, self._sizes[items].sum())
+        most = finer * _MOST_EVEN_BUNDLES
+        size = min(
+            span / (finer * _EVEN_BUNDLES), max(largest / _MOST_PER_CACHE, span / most), largest / _FEWEST_PER_CACHE
+        )
+        if isinstance(bundles, int):
+            size, most = max(mean_size / bundles, span / _MOST_ASKED_BUNDLES), _MOST_ASKED_BUNDLES
+        starts = _bundle_starts(self._sizes[items], _divisor_near(max(1, size), unit), 2 * most)
+        levels = level_of_items(self._requests.popularity[items], self._density[items], min(finer, 4) * _LEVELS)
+        items = items if by_item else items[: starts[-1]]
+        coarse = self._columns_of(items, np.union1d(starts[:-1], 1 + np.flatnonzero(np.diff(levels[: len(items)]))))
+        return coarse, singly() if by_item else coarse
 
-    def _with_free_items(self, columns: Columns, stored: NDArray[np.bool_], sizes: NDArray[np.float64]) -> SitePlan:
-        """Items of size 0 go to every site that has a cache."""
-        items = self._demand.items
-        if not len(items.free):
-            return SitePlan(columns, stored, sizes)
-        assert columns.member is not None
-        member = np.where(columns.member == columns.count, columns.count + 1, columns.member).astype(np.int32)
-        member[items.free] = columns.count
-        return SitePlan(grouped(member, columns.count + 1, items.sizes), np.column_stack([stored, sizes > 0]), sizes)
+    def _columns_of(self, items: Items, starts: Items) -> Columns:
+        """A column for each run of the `items` that begins at one of the `starts`."""
+        member = np.full(len(self._sizes), len(starts), np.int32)
+        member[items] = np.searchsorted(starts, np.arange(len(items)), side="right") - 1
+        return grouped(member, len(starts), self._sizes)
 
 
-def certify(
-    demand: Demand, constraints: Constraints, total: float, reached: float, effort: Effort = THOROUGH
-) -> Callable[[float], float]:
-    """For each total up to this one, a hit rate that no plan beats on this demand."""
-    largest, ranked = constraints.largest_size(total), demand.items
-    if demand.has_tastes:
-        relaxed = _with_tastes(demand, largest)
-    else:
-        utility, sizes = ranked.levels(largest, 2 * min(total, largest * demand.most_heard), _LEVELS)
-        relaxed = demand.links._replace(popularity=utility[None, :], sizes=sizes)
-    cost = relaxed.popularity.shape[1] * _bound_step_cost(demand) + 1
-    return upper_bound(relaxed, constraints, total, reached, int(np.clip(effort.work / cost, 25, effort.bound_steps)))
+def _bundle_starts(sizes: Values, size: float, most: int) -> Items:
+    """Where at `most` so many runs of the items begin, each of at most this size or of one item, and where they end."""
+    before, starts = np.append(0, np.cumsum(sizes)), [0]
+    while starts[-1] < len(sizes) and len(starts) <= most:
+        starts.append(max(starts[-1] + 1, int(np.searchsorted(before, before[starts[-1]] + size, side="right")) - 1))
+    return np.array(starts)
 
 
-def _bound_step_cost(demand: Demand) -> float:
-    """The work of one step of the bound's solver, for each column."""
-    users, sites = demand.links.hears.shape
-    return demand.links.hears.nnz / 4 + 2 * users + 8 * sites
-
-
-def _with_tastes(demand: Demand, largest: float) -> ExactDemand:
-    """Columns in which every item counts, for each user, as much for its size as the best item of its column."""
-    ranked = demand.items
-    items = np.append(ranked.free, ranked.fitting(largest))
-    count = max(_LEVELS, int(_SMALL_ROUND / 10 / _bound_step_cost(demand)))
-    # An item of size 0 has no density to lend to others, so it stays alone.
-    alone = np.arange(min(len(ranked.free) + 1, len(items)))
-    starts = np.union1d(ranked.bundle_starts(items, math.inf, count, 1), alone)
-    columns = ranked.columns(items, starts.astype(np.intp))
-    exact = demand.on(columns)
-    if columns.count == len(items):
-        return exact
-    with np.errstate(invalid="ignore"):
-        highest = demand.requests.density_range(columns, demand.users)[1] * np.asarray(columns.sizes)
-    return exact._replace(popularity=np.where(np.diff(starts, append=len(items)) > 1, highest, exact.popularity))
-
-
-def _least_total(
-    plan_for: Callable[[float], SitePlan],
-    score: Callable[[SitePlan], float],
-    target: float,
-    start: float,
-    most: float,
-    step: float,
-    width: float,
-) -> SitePlan | None:
-    """The smallest plan that reaches the target among totals in these steps, to within this relative width."""
-    reaching: list[SitePlan] = []
-
-    def hit_at(steps: float) -> float:
-        plan = plan_for(steps * step)
-        hit = score(plan)
-        if hit >= target:
-            reaching[:] = [min([*reaching, plan], key=lambda each: each.total)]
-        return hit
-
-    if most >= step:
-        least_budget(hit_at, target, start=start / step, most=most // step, slack=None, elasticity=0.25, narrow=width)
-    return reaching[0] if reaching else None
+def _divisor_near(size: float, unit: float) -> float:
+    """About that size, but a divisor or a multiple of the unit in which caches come, so that they fill up."""
+    if size >= unit:
+        return size // unit * unit
+    parts = np.arange(math.ceil(unit / size), 2 * math.ceil(unit / size))[:64]
+    sizes = np.maximum(unit // parts, 1)
+    return float(sizes[np.argmax(unit % sizes <= max(0.002 * unit, (unit % sizes).min()))])

@@ -85,7 +85,7 @@ class ExactDemand(NamedTuple):
         hears.data /= np.repeat(covered, np.diff(hears.indptr))
         return self._replace(hears=hears, weight=self.weight * covered)
 
-    def counting_bound(self, slots: int) -> float:
+    def counting_bound(self, slots: float) -> float:
         """Bound the hit rate: a user who hears k nodes finds at best the most popular items that fit k × `slots`."""
         utility, sizes = np.broadcast_arrays(self.popularity, self._item_sizes)
         if self.spread is not None:  # The best case is that every item is at one extreme or the other.

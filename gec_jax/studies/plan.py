@@ -1,248 +1,327 @@
-"""Finding a plan, bounding it, setting it against equal sizes, and writing it."""
+"""`gec plan`: finding a plan, setting it against the baseline, and writing it."""
 
+import abc
 import bisect
+import copy
+import dataclasses
 import logging
 import math
-import weakref
-from collections.abc import Callable
+from typing import Generic, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.core.errors import InputError, flag
-from gec_jax.core.network import Users
+from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.hosts import on_first
-from gec_jax.engine.scenario import Needs
-from gec_jax.engine.simulator import Simulator
-from gec_jax.engine.stream import Purpose
-from gec_jax.model.hearing import covered_shares
+from gec_jax.model.places import alike_mix, site_mix
+from gec_jax.replay.counts import NodeFilter, ReplayNetwork, ReplayTotals
+from gec_jax.replay.rules import EvictionRule, rule_name
+from gec_jax.settings.base import Values
 from gec_jax.settings.planning import PlanSettings
-from gec_jax.sizing.plan import Constraints
-from gec_jax.sizing.plan_placed import QUICK, THOROUGH, Demand, Effort, SitePlan, StoragePlanner, certify
-from gec_jax.sizing.score import Scorer
-from gec_jax.studies.build import build_simulator
-from gec_jax.studies.place import shared_fields
-from gec_jax.studies.place_files import check_format, check_tables, write_results
-from gec_jax.studies.place_result import rounded_up
+from gec_jax.settings.running import Sampling
+from gec_jax.sizing.plan import Constraints, Planned, Planner, SitePlan
+from gec_jax.sizing.plan_evicting import EvictingPlanner, Observe, ReplayedPlan
+from gec_jax.sizing.plan_placed import PlacedPlan, PlacedPlanner
+from gec_jax.studies.build import build_simulator, effort_of
+from gec_jax.studies.held_out import PERIODS
+from gec_jax.studies.notes import without_notes
+from gec_jax.studies.place import shared_fields, site_fields
+from gec_jax.studies.place_files import write_results
+from gec_jax.studies.place_result import BackhaulMeter, rounded_up
 from gec_jax.studies.plan_result import CurvePoint, StoragePlan
+from gec_jax.studies.replay import (
+    LEAST_REQUESTS,
+    SiteCounts,
+    build_replayer,
+    build_rule,
+    replay_effort,
+    site_columns,
+    user_columns,
+)
 from gec_jax.studies.request import Request
+from gec_jax.studies.results import with_errors
 from gec_jax.studies.wording import at_least, joined, percent
 
-# The curve's other totals, as multiples of the plan's. A large network gets only the first few.
+# The curve's other totals, as multiples of the plan's. A large problem gets only the first three.
 _CURVE_MULTIPLES = (0.5, 2.0, 0.25, 1.5, 0.75)
-_FEWEST_CURVE_POINTS = 3
-# Where users are sampled, a plan is fitted to a sample with about this many links, within these users for each disc.
-_SAMPLED_LINKS = 400_000
-_USERS_PER_DISC = (16, 1024)
-# A sample's bound is raised by this many standard errors, so that it falls short about one time in 200.
-_SAFETY = 2.6
 # Sums of floats can fall this far short of a hit rate that is reached exactly, such as 1.
 _ROUNDING = 1e-9
 _log = logging.getLogger("gec_jax")
 
 
 def run(request: Request[PlanSettings]) -> StoragePlan:
-    settings = request.settings
-    assert request.sites is not None
-    if settings.out is not None:
-        check_format(settings.out, request.sites)
-    check_tables(request, samples_users=True)
-    _check_items_fit(request)
-    plan = _Study(request).result()
+    plan = (_PlacedStudy if request.settings.policy is None else _EvictingStudy)(request).result()
     new = {"new": plan.is_candidate.astype(np.int64)} if plan.is_candidate.any() else {}
-    on_first(lambda: write_results(request, plan, settings.out, new))
-    if settings.plot is not None:
+    on_first(lambda: write_results(request, plan, request.settings.out, new))
+    if request.settings.plot is not None:
         from gec_jax.studies.place_map import plot_plan
         from gec_jax.studies.style import save_figure
 
-        save_figure(plot_plan(plan), settings.plot)
+        save_figure(plot_plan(plan), request.settings.plot)
     return plan
 
 
-def _check_items_fit(request: Request[PlanSettings]) -> None:
-    settings, catalogue = request.settings, request.catalogue
-    if catalogue.sizes is None:
-        return
-    smallest = catalogue.sizes[(catalogue.sizes > 0) & (catalogue.popularity > 0)].min()
-    for name, size in settings.among(["max_size", "total"]).items():
-        if size // (settings.step or 1) * (settings.step or 1) < smallest:
-            raise InputError(
-                f"{flag(name)}{' in whole steps of --step' if settings.step else ''} holds no item, since the "
-                f"smallest takes {smallest:,.0f} bytes. Raise it."
-            )
+class _Study(abc.ABC, Generic[Planned]):
+    """Finds a plan, and sets it against the baseline. Sites are in the order of the network."""
 
-
-class _Study:
-    """A plan is fitted to the scenario's requests. It is scored, and bounded, on those of the `Scorer`."""
+    _planner: Planner[Planned]
 
     def __init__(self, request: Request[PlanSettings]) -> None:
         assert request.sites is not None
         settings, sites = request.settings, len(request.sites)
-        self._request = request
+        # The sizes of the site file serve only as the proportions of the baseline.
+        self._request = request if request.mix is None else _with_sizes(request, np.ones(sites))
         self._settings = settings
-        self._simulator = build_simulator(request, once=True)
-        self._scenario = self._simulator.scenario
-        self._scorer = Scorer(self._simulator)
-        self._learning_scorer = self._scorer if request.held_out is None else Scorer(self._simulator.without_later())
-        self._scores = weakref.WeakKeyDictionary[SitePlan, tuple[float, float]]()
-        self._equal_plans: dict[tuple[float, bytes], SitePlan] = {}
-        self._is_candidate = np.arange(sites) >= sites - request.candidates
+        self._simulator = build_simulator(self._request, once=settings.policy is None)
+        order = self._simulator.scenario.site_order
+        self._today = np.ones(sites) if request.mix is None else request.mix.rows.size[order]
         self._constraints = Constraints(
-            is_candidate=self._is_candidate[self._scenario.site_order],
+            is_candidate=order >= sites - request.candidates,
             max_size=settings.max_size or math.inf,
             step=settings.step or 1,
             max_sites=settings.max_sites or math.inf,
             max_new=settings.add or 0,
+            max_load=(settings.max_load or math.inf) + _ROUNDING,
         )
-        users = scored_users = self._scorer.exact_users or self._sample_users(self._simulator.scored)
-        if request.tastes is not None:  # The users of a log's first part are not those of its later part.
-            users = self._learning_scorer.exact_users or self._sample_users(self._simulator)
-        self._planner = StoragePlanner(
-            self._scenario.requests, users, self._constraints, settings.bundles, settings.seed, settings.tell
-        )
-        self._scored = Demand(self._scorer.requests, scored_users, sites)
+
+    @abc.abstractmethod
+    def _figures(self, plan: Planned, budget: float) -> Values:
+        """The fields of the result that depend on how the caches are filled."""
+
+    @abc.abstractmethod
+    def _ceiling(self) -> float:
+        """A hit rate that no storage passes, whatever the limits."""
+
+    def _bound(self, plan: Planned, total: float, *, is_thorough: bool) -> float | None:
+        """A hit rate that no plan within the total passes, if one is known."""
+        return None
+
+    def _other_remedy(self, target: float) -> str:
+        return ""
 
     def result(self) -> StoragePlan:
-        settings = self._settings
-        plan = self._planner.best(settings.total or 0) if settings.hit is None else self._least(settings.hit)
-        budget = plan.total if settings.total is None else settings.total
-        if settings.total is not None:
-            plan = self._or_equal(plan, budget)
-        sites, goal = self._equal_sites(plan), (settings.hit or self._hit(plan)) - _ROUNDING
-        matching = self._planner.least_equal(goal, self._hit, sites, 1.2 * plan.total)
-        if settings.hit is not None and matching is not None and matching.total < plan.total and self._allows(matching):
-            plan, budget = matching, matching.total
-        equal = plan if plan is matching else self._equal(plan.total // sites.sum(), sites)
+        settings, planner = self._settings, self._planner
+        if settings.hit is None:
+            budget, searched = settings.total or 0, None
+            plan = planner.final(self._or_baseline(planner.plans_around(budget, is_thorough=True)(budget), budget))
+            goal = plan.hit.value
+        else:
+            searched, plan = self._least(settings.hit)
+            # The baseline gets the same margin.
+            budget, goal = plan.total, settings.hit + max(0, plan.hit.value - (searched or plan).hit.value)
+        proportions = self._proportions(plan)
+        matching = planner.least_baseline(goal - _ROUNDING, proportions, 1.2 * plan.total)
+        if matching and matching.total < plan.total and self._reaches(matching, settings.hit or math.inf):
+            searched, plan, budget = None, planner.final(matching), matching.total
+        baseline = matching if matching and matching.total == plan.total else planner.baseline(plan.total, proportions)
         if plan.total < self._constraints.round_down(budget) * 0.99:
             _log.info(
                 f"The plan uses only {at_least(plan.total, self._request.catalogue.unit)} of --total, because more "
                 "would serve no further request within the limits."
             )
-        bound, bound_se = self._bound(plan, budget, THOROUGH)
-        point = CurvePoint(plan.total, *self._score(plan), bound(budget), *self._score(equal))
-        fields = shared_fields(self._request, self._scorer, plan.columns, plan.stored, plan.sizes, with_loads=True)
-        is_bundled = plan.columns.member is not None and np.sum(plan.columns.member < plan.columns.count) > (
-            plan.columns.count + len(self._scored.items.free)
-        )
+        figures = self._figures(plan, budget)
         return StoragePlan(
-            **fields,
+            **figures,
+            **with_errors({"equal_hit": baseline.hit}),
             total=plan.total,
-            bound=point.bound,
-            bound_se=bound_se,
-            bundled=plan.columns.count if is_bundled else None,
-            equal_hit=point.equal_hit,
-            equal_hit_se=point.equal_hit_se,
-            equal_total=None if matching is None else matching.total,
-            equal_sites=int(sites.sum()),
-            curve=self._curve(point),
             target=settings.hit,
-            lower_bound=None if settings.hit is None else self._lower_bound(bound, goal, plan.total),
-            weigh=settings.weigh,
-            is_candidate=self._is_candidate,
-            _has_steps=not self._allows(equal),
+            total_searched=min(searched.total, plan.total) if searched else None,
+            hit_confirmed=searched.parts[1] if searched else None,
+            equal_total=matching.total if matching else None,
+            equal_sites=int(np.sum(proportions > 0)),
+            curve=self._curve(CurvePoint(plan.total, *plan.hit, figures.get("bound"), *baseline.hit)),
+            is_candidate=np.arange(len(plan.sizes)) >= len(plan.sizes) - self._request.candidates,
+            _is_proportional=len(set(proportions[proportions > 0])) > 1,
+            _baseline_is_allowed=self._allows(baseline),
         )
 
-    def _sample_users(self, simulator: Simulator) -> Users:
-        links_per_user = self._scenario.nodes * self._scenario.cutoff**2
-        per_disc = int(np.clip(_SAMPLED_LINKS / links_per_user, *_USERS_PER_DISC))
-        needs = Needs(users_per_disc=per_disc, with_faint_links=True)
-        audience = next(iter(simulator.streams.each(needs, Purpose.TUNE, 0, 1))).fitting
-        assert audience is not None
-        return audience.users
-
-    def _score(self, plan: SitePlan) -> tuple[float, float]:
-        if plan not in self._scores:
-            self._scores[plan] = self._scorer.hit(plan.columns, plan.stored)
-        return self._scores[plan]
-
-    def _hit(self, plan: SitePlan) -> float:
-        return self._score(plan)[0]
-
-    def _fitted_hit(self, plan: SitePlan) -> float:
-        """The hit rate on the requests to learn from. Plans of one total are chosen by it, not by later requests."""
-        return self._learning_scorer.hit(plan.columns, plan.stored)[0]
-
-    def _least(self, target: float) -> SitePlan:
-        """The plan of least total for the target. A target that no total reaches is refused, with the reason."""
-        planner, limits = self._planner, [*self._settings.among(["max_size", "max_sites", "add"])]
-        links = self._scored.links
-        covered = float(links.weight @ covered_shares(links.hears))
-        ceiling = self._hit(planner.everything())
-        if ceiling < target - _ROUNDING:
-            causes = [f"{percent(covered)} of the users hear a site"] if covered < 1 - _ROUNDING else []
-            if (split := self._request.held_out) is not None and split.unseen:
-                causes.append(f"{percent(split.unseen)} of the later requests are for items not requested before")
-            elif ceiling < 0.995 * covered:
-                causes.append(f"the items that could be stored draw {percent(ceiling / covered)} of the demand")
-            reachable = math.floor(1000 * ceiling + 1e-6) / 1000
-            remedy = f"Lower --hit to {reachable:g} or less." if reachable else "Check --range and the files."
-            raise InputError(f"No total reaches --hit {target:g}: {joined(causes or ['some always miss'])}. {remedy}")
-        plan = planner.least(target - _ROUNDING, self._hit)
-        if (hit := self._hit(plan)) >= target - _ROUNDING:
-            return plan
-        bound = self._bound(plan, planner.largest_total, THOROUGH)[0](planner.largest_total)
+    def _least(self, target: float) -> tuple[Planned | None, Planned]:
+        """As `Planner.least`. A target that no total reaches is refused, with what can be reached."""
+        self._check_within_reach(target)
+        planner, limits = self._planner, [*self._settings.among(["max_size", "max_sites", "add", "max_load"])]
+        searched, plan = planner.least(target - _ROUNDING)
+        if plan is not None:
+            return searched, plan
+        best = planner.final(planner.quick(planner.largest_total))
+        baseline = planner.least_baseline(target - _ROUNDING, self._proportions(best), best.total / 8, in_steps=True)
+        if baseline and self._reaches(baseline, target):
+            return None, planner.final(baseline)
+        bound = self._bound(best, planner.largest_total, is_thorough=True) or 1.0
         verdict = "No total reaches" if bound < target else "No plan was found that reaches"
         within = f" within {joined([flag(name) for name in limits])}" if limits else ""
+        ceiling = f", and none can pass {rounded_up(bound, 3):g}" if bound < 1 and "max_load" not in limits else ""
+        remedy = " or relax those limits" if limits else ""
+        if baseline and "max_load" in limits:
+            load = baseline.served.max()
+            remedy = (
+                f", or raise --max-load to {rounded_up(load, 1 - math.floor(math.log10(load))):g}, which reaches it"
+            )
         raise InputError(
-            f"{verdict} --hit {target:g}{within}. The best plan found reaches {math.floor(1000 * hit + 1e-6) / 1000:g},"
-            f" and none can pass {rounded_up(bound, 3):g}. Lower --hit{' or relax those limits' if limits else ''}."
+            f"{verdict} --hit {target:g}{within}. The best plan found reaches {_rounded_down(best.hit.value):g}"
+            f"{ceiling}. Lower --hit{remedy}.{self._other_remedy(target)}"
         )
 
-    def _equal_sites(self, plan: SitePlan) -> NDArray[np.bool_]:
-        """All existing sites and those that the plan builds; or only the plan's, if so many cannot have a cache."""
-        sites = ~self._constraints.is_candidate | (plan.sizes > 0)
-        is_allowed = sites.sum() <= min(self._constraints.max_sites, plan.total)
-        return sites if is_allowed or plan.total == 0 else plan.sizes > 0
+    def _check_within_reach(self, target: float) -> None:
+        if (ceiling := self._ceiling()) >= target - _ROUNDING:
+            return
+        covered = self._planner.covered
+        causes = [f"{percent(covered)} of the users hear a site"] if covered < 1 - _ROUNDING else []
+        if (split := self._request.held_out) is not None and split.unseen:
+            causes.append(f"{percent(split.unseen)} of the later requests are for items not requested before")
+        elif ceiling < 0.995 * covered:
+            causes.append(f"the items that could be stored draw {percent(ceiling / covered)} of the demand")
+        reachable = _rounded_down(ceiling)
+        remedy = f"Lower --hit to {reachable:g} or less." if reachable else "Check --range and the files."
+        raise InputError(
+            f"No total reaches --hit {target:g}: {joined(causes or ['some always miss'])}. "
+            f"{remedy}{self._other_remedy(target)}"
+        )
 
-    def _equal(self, size: float, sites: NDArray[np.bool_]) -> SitePlan:
-        """The size need not be a whole number of steps, since rounding it down would flatter the plan."""
-        self._settings.tell("equal sizes", 0, 1)
-        if (key := (size, sites.tobytes())) not in self._equal_plans:
-            self._equal_plans[key] = self._planner.equal(min(self._planner.largest_size, size), sites)
-        return self._equal_plans[key]
+    def _proportions(self, plan: SitePlan) -> NDArray[np.float64]:
+        """Today's, at all existing sites and those that the plan builds; or if so many cannot have a cache, at its."""
+        sites = ~self._constraints.is_candidate | (plan.sizes > 0)
+        is_allowed = np.count_nonzero(self._today * sites) <= min(self._constraints.max_sites, plan.total)
+        return self._today * (sites if is_allowed or plan.total == 0 else plan.sizes > 0)
 
     def _allows(self, plan: SitePlan) -> bool:
-        return not np.any(plan.sizes % self._constraints.step)
+        is_light = self._settings.max_load is None or plan.served.max() <= self._constraints.max_load
+        return is_light and not np.any(plan.sizes % self._constraints.step)
 
-    def _or_equal(self, plan: SitePlan, total: float) -> SitePlan:
-        """Now and then the search does not beat equal sizes within the same limits."""
-        sites = self._equal_sites(plan)
-        sites = sites if sites.sum() * self._constraints.step <= total or not plan.total else plan.sizes > 0
-        equal = self._equal(self._constraints.round_down(total // sites.sum()), sites)
-        return equal if self._fitted_hit(equal) > self._fitted_hit(plan) + _ROUNDING else plan
+    def _reaches(self, plan: Planned, target: float) -> bool:
+        return target <= 1 and self._allows(plan) and self._planner.final(plan).hit.value >= target - _ROUNDING
 
-    def _bound(self, plan: SitePlan, total: float, effort: Effort) -> tuple[Callable[[float], float], float]:
-        """The bound as a function of the total, and its standard error where users are sampled.
-
-        The best plan for a sample does at least as well on it as any fixed plan, so a sample's bound errs high.
-        """
-        self._settings.tell("bound", 0, 1)
-        hit, se = self._hit(plan), 0.0
-        if self._scorer.exact_users is None:
-            se = self._scored.standard_error(plan.columns, plan.stored)
-        on_sample = certify(self._scored, self._constraints, total, hit, effort)
-
-        def bound(smaller: float) -> float:
-            value = on_sample(smaller) + _SAFETY * se + self._scenario.coverage_bias
-            return min(1.0, max(value, hit) if se and smaller >= plan.total else value)
-
-        return bound, se
-
-    def _lower_bound(self, bound: Callable[[float], float], target: float, total: int) -> int:
-        step = int(self._constraints.step)
-        return step * bisect.bisect_left(range(0, total, step), True, key=lambda smaller: bound(smaller) >= target)
+    def _or_baseline(self, plan: Planned, total: float) -> Planned:
+        """Now and then the search does not beat the baseline within the same limits."""
+        proportions, step = self._proportions(plan), self._constraints.step
+        if np.count_nonzero(proportions) * step > total:
+            proportions = proportions * (plan.sizes > 0)
+        baseline = self._planner.baseline(total, proportions, in_steps=True)
+        return baseline if baseline.fit > plan.fit + _ROUNDING and self._allows(baseline) else plan
 
     def _curve(self, planned: CurvePoint) -> list[CurvePoint]:
         """The plan's own point, and quicker plans for other totals."""
-        points, most = {planned.total: planned}, self._planner.largest_total
-        multiples = _CURVE_MULTIPLES[: max(_FEWEST_CURVE_POINTS, self._planner.affordable_plans)]
-        for number, multiple in enumerate(multiples):
-            self._settings.tell("curve", number, len(multiples))
-            total = int(self._constraints.round_down(min(most, math.ceil(multiple * planned.total))))
+        planner, points = self._planner, {planned.total: planned}
+        for number, multiple in enumerate(multiples := _CURVE_MULTIPLES[: 3 if planner.is_large else None]):
+            planner.progress("curve", number, len(multiples))
+            total = int(self._constraints.round_down(min(planner.largest_total, math.ceil(multiple * planned.total))))
             if total > 0 and total not in points:
-                plan = self._or_equal(self._planner.best(total, QUICK, "curve plan"), total)
-                sites = self._equal_sites(plan)
-                equal = self._equal(total // sites.sum(), sites)
-                bound = self._bound(plan, total, QUICK)[0](total)
-                points[total] = CurvePoint(total, *self._score(plan), bound, *self._score(equal))
+                plan = self._or_baseline(planner.quick(total), total)
+                baseline = planner.baseline(total, self._proportions(plan))
+                points[total] = CurvePoint(total, *plan.hit, self._bound(plan, total, is_thorough=False), *baseline.hit)
         return sorted(points.values())
+
+
+def _with_sizes(request: Request[PlanSettings], sizes: NDArray[np.float64]) -> Request[PlanSettings]:
+    mix = request.mix or alike_mix(request.range, len(sizes))
+    return dataclasses.replace(request, mix=site_mix(mix.tier_names, mix.rows.tier, mix.rows.range, sizes))
+
+
+def _rounded_down(hit: float) -> float:
+    return math.floor(1000 * hit + 1e-6) / 1000
+
+
+class _PlacedStudy(_Study[PlacedPlan]):
+    _planner: PlacedPlanner
+
+    def __init__(self, request: Request[PlanSettings]) -> None:
+        super().__init__(request)
+        self._planner = PlacedPlanner(self._simulator, self._constraints)
+
+    def _figures(self, plan: PlacedPlan, budget: float) -> Values:
+        (bound, se), columns, target = (
+            self._planner.bound(plan, budget, is_thorough=True),
+            plan.columns,
+            self._settings.hit,
+        )
+        figures = shared_fields(self._request, self._planner.scorer, columns, plan.stored, plan.sizes)
+        if target is not None:
+            totals = range(0, plan.total, int(self._constraints.step))
+            figures["lower_bound"] = totals.step * bisect.bisect_left(totals, target - _ROUNDING, key=bound)
+        is_bundled = np.any((columns.total(np.ones(len(self._request.catalogue))) > 1) & (columns.column_sizes > 0))
+        return figures | {"bound": bound(budget), "bound_se": se, "bundled": columns.count if is_bundled else None}
+
+    def _ceiling(self) -> float:
+        return self._planner.everything().hit.value
+
+    def _bound(self, plan: PlacedPlan, total: float, *, is_thorough: bool) -> float:
+        return self._planner.bound(plan, total, is_thorough=is_thorough)[0](total)
+
+    def _other_remedy(self, target: float) -> str:
+        """Whether caches that evict reach the target, since they also store what a log's first part lacks."""
+        request, policy = self._request, "lru" if self._settings.serve == "nearest" else "multi-lru-one"
+        if request.trace is None or request.held_out is None:
+            return ""
+        settings = self._settings.replace(policy=policy, out=None, bundles=None)
+        planner = _EvictingStudy(request.with_demand(request.held_out.whole).asking(settings))._planner
+        hit = planner.final(planner.quick(planner.largest_total)).hit.value
+        return f" Caches that evict can do it: with --policy {policy} they reach {_rounded_down(hit):g}." * (
+            hit >= target
+        )
+
+
+class _EvictingStudy(_Study[ReplayedPlan]):
+    _planner: EvictingPlanner
+
+    def __init__(self, request: Request[PlanSettings]) -> None:
+        super().__init__(request)
+        self._replayer = build_replayer(self._simulator, self._settings, request.trace, least_requests=LEAST_REQUESTS)
+        self._rows = np.argsort(self._simulator.scenario.site_order)
+        self._planner = EvictingPlanner(self._replayer, self._rule_for, self._replay, self._constraints)
+
+    def _rule_for(self, sizes: NDArray[np.float64]) -> EvictionRule:
+        """Timers and marks that are not given are fitted to these sizes, as `gec replay` would fit them."""
+        settings, replayer = self._settings, self._replayer
+        if settings.policy in ("ttl", "gec-ttl") and sizes.any():
+            with without_notes():
+                simulator = build_simulator(_with_sizes(self._request, sizes[self._rows]))
+            replayer = build_replayer(simulator, settings, self._request.trace, least_requests=LEAST_REQUESTS)
+        return build_rule(settings.policy, settings, replayer, 1)
+
+    def _replay(self, sizes: NDArray[np.float64], observe: Observe) -> ReplayTotals:
+        rule = self._rule_for(sizes)
+        replayer = self._replayer.long_enough(rule, sizes[sizes > 0].min(initial=sizes.max()), sizes.mean())
+        replayer.observe, replayer.periods = observe, PERIODS
+        effort = replay_effort(replayer, effort_of(Sampling()))
+        return replayer.run(replayer.policy(rule, sizes[None]), effort, label="final plan")
+
+    def _figures(self, plan: ReplayedPlan, budget: float) -> Values:
+        request, trace, settings = self._request, self._request.trace, self._settings
+        meter = None if trace is None else BackhaulMeter.of(request, trace.warmup_requests(settings.warmup))
+        built = NodeFilter(~self._constraints.is_candidate | (plan.sizes > 0))
+
+        def observe(network: ReplayNetwork) -> SiteCounts:
+            network = copy.copy(network)
+            network.covering = built(network.covering)
+            return SiteCounts(network, self._simulator.scenario, 0, meter)
+
+        totals = self._replay(plan.sizes, observe)
+        counts = cast(list[SiteCounts], totals.observers)
+        if self._replayer.is_cold(totals)[0] and settings.warmup:
+            _log.warning("The caches were still filling when the warm-up ended. With more requests, less may do.")
+        columns, losses = site_columns(counts, 1), self._planner.lost_without(plan)[self._rows]
+        stored, worst = columns.pop("stored"), int(np.nanargmax(losses))
+        fields = site_fields(request, {name: columns[name] for name in columns if name not in ("size", "stored_se")})
+        if request.users is not None:
+            weight, hit, *_ = user_columns(counts, True).values()
+            fields |= {"user_position": request.users.planar(), "user_hit": hit, "user_weight": weight / weight.sum()}
+        hits = {name: Estimate(float(value[0]), float(se[0])) for name, (value, se) in totals.hits_with_sizes.items()}
+        lost = {"hit": 0, "hit_nearest": self._planner.lost_if_nearest(plan, built), "hit_worst_outage": losses[worst]}
+        hits |= {name: Estimate(max(0.0, plan.hit.value - loss), plan.hit.se) for name, loss in lost.items()}
+        return (
+            fields
+            | with_errors(hits)
+            | {
+                "worst_site": fields["places"].ids[worst],
+                "policy": rule_name(settings.policy),
+                "evict": rule_name(settings.evict) if settings.among(["evict"]) else None,
+                "sizes": plan.sizes[self._rows].astype(np.int64),
+                "cache_sizes": np.round(stored).astype(np.int64),
+                "site_loss": losses,
+                "period_hits": None if trace is None else totals.period_hits[:, 0].tolist(),
+                "backhaul": meter and meter.result(totals.realizations),
+            }
+        )
+
+    def _ceiling(self) -> float:
+        return self._planner.covered * float(self._simulator.scenario.requests.popularity.sum())

@@ -6,7 +6,7 @@ import pytest
 import gec_jax
 from gec_jax import InputError
 from gec_jax.files.notations import find_names
-from gec_jax.studies import plan_candidates as candidates
+from gec_jax.studies import plan_result as candidates
 from gec_jax.studies.request import prepare
 
 

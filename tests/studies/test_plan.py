@@ -8,13 +8,10 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from plan_optima import LIMITS, RANGE, SITES, problem
-from scipy.sparse import csr_array
 
 import gec_jax
 from gec_jax import InputError
 from gec_jax.cli.main import main
-from gec_jax.sizing import plan_placed as planner
-from gec_jax.sizing.score import ExactDemand
 
 pytestmark = pytest.mark.tiny
 
@@ -113,23 +110,83 @@ def test_the_bound_holds_for_bundled_items_under_tilted_tastes(monkeypatch):
     case, _ = problem("total alone", 4)
     settings = case.settings | {"popularity": None, "items": 120, "zipf": 0.8, "traffic": "urban", "tilt": "zipf"}
     exact = gec_jax.plan(total=150, **settings)
-    monkeypatch.setattr(planner, "_SMALL_ROUND", 1)
-    bundled = gec_jax.plan(total=150, **settings)
+    monkeypatch.setattr("gec_jax.sizing.limit._LEVELS", (24,))
+    bundled = gec_jax.plan(total=150, bundles=8, **settings)
     assert exact.hit <= exact.bound < exact.hit + 0.01 and exact.bound - 1e-3 <= bundled.bound
 
 
-def test_levels_keep_the_utility_of_the_items_and_never_lower_the_best_cache():
-    random = np.random.default_rng(0)
-    utility, sizes = random.pareto(1, 3000), random.integers(0, 50, 3000).astype(float)
-    levels, masses = planner.RankedItems(utility, sizes).levels(40, 20_000, 24)
-    assert levels.sum() == pytest.approx(utility[sizes <= 40].sum())
+def test_bundles_follow_a_catalogue_whose_popularity_falls_in_steps():
+    places, people = np.array([[5 * k, 0] for k in range(6)]), 3 ** np.arange(6)
+    popularity = np.repeat([300, 20, 1], [7, 130, 20_000])
+    plan = gec_jax.plan(
+        total=400, sites=places, users=np.repeat(places, people, 0), range=1, popularity=popularity, bundles=2, warmup=0
+    )
+    served = np.outer(people, popularity).ravel()
+    assert plan.bundled and plan.hit == pytest.approx(np.sort(served)[-400:].sum() / served.sum(), abs=0.003)
 
-    def best(utility, sizes, size):
-        return ExactDemand(csr_array(np.ones((1, 1))), np.ones(1), utility[None], sizes).counting_bound(size)
 
-    for size in (5, 300, 10_000):
-        exact = best(utility[sizes <= 40], sizes[sizes <= 40], size)
-        assert exact - 1e-9 <= best(levels, masses, size) <= 1.03 * exact
+def served_by_site(case, stored):
+    """The share of the requests for which each site is the nearest holder."""
+    apart = np.linalg.norm(case.settings["users"][:, None] - case.settings["sites"][None], axis=2)
+    served = np.zeros(SITES)
+    for distance, chance in zip(apart, case.chance, strict=True):
+        missed = case.popularity / len(apart)
+        for site in np.argsort(distance):
+            served[site] += missed @ stored[site] * chance[site]
+            missed = missed * (1 - stored[site] * chance[site])
+    return served
+
+
+@pytest.mark.parametrize("kind", ["total alone", "bytes", "outage"])
+def test_no_site_serves_more_than_its_limit(kind):
+    case, total = problem(kind, 0)
+    free = gec_jax.plan(total=total, **case.settings)
+    limit = 0.7 * served_by_site(case, free.stored).max()
+    plan = gec_jax.plan(total=total, max_load=limit, **case.settings)
+    check_limits(plan, case, total)
+    assert plan.load_max == pytest.approx(served_by_site(case, plan.stored).max(), abs=1e-6)
+    assert plan.load_max <= limit + 1e-6 and 0.8 * free.hit < plan.hit <= free.bound
+
+
+def test_a_site_that_everyone_hears_leaves_the_best_item_to_nearer_ones():
+    scenario = {
+        "sites": [[0, 0], [-1, 0], [1, 0]],
+        "users": [[-1.1, 0], [1.1, 0]],
+        "range": 1.2,
+        "popularity": [6, 2, 1, 1],
+    }
+    assert gec_jax.plan(hit=1, **scenario).sizes.tolist() == [4, 0, 0]
+    plan = gec_jax.plan(hit=1, max_load=0.4, **scenario)
+    assert plan.sizes.tolist() == [3, 1, 1] and plan.load_max == pytest.approx(0.4)
+    with pytest.raises(InputError, match=r"within --max-load.*raise --max-load to 0\.\d+") as refusal:
+        gec_jax.plan(hit=1, max_load=0.2, **scenario)
+    load = float(re.search(r"--max-load to (0\.\d+)", str(refusal.value))[1])
+    assert gec_jax.plan(hit=1, max_load=load, **scenario).load_max <= load
+
+
+def test_the_baseline_keeps_the_proportions_of_the_site_file(tmp_path):
+    (tmp_path / "sites.csv").write_text("x_km,y_km,size\n0,0,1\n5,0,3\n")
+    plan = gec_jax.plan(
+        total=4, popularity=[5, 3, 2], **TWO_SITES | {"sites": tmp_path / "sites.csv"}, size_column="size"
+    )
+    assert plan.sizes.tolist() == [3, 1] and "today's proportions" in plan.advice
+    # One item at the busy site and three at the other; and then two and three, which is not enough, or three and three.
+    assert (plan.equal_hit, plan.equal_total) == (pytest.approx(0.75 * 0.5 + 0.25), 6)
+
+
+def test_a_total_grows_until_the_requests_that_did_not_choose_it_reach_the_target(tmp_path):
+    # Of eight later periods, the first, fourth, sixth and seventh choose. They ask for x more often than the others.
+    periods = ["xxxy", "xxyz", "xxyz", "xxxy", "xxyz", "xxxy", "xxxy", "xxyz"]
+    (tmp_path / "log.csv").write_text("url\n" + "".join(f"/{item}\n" for item in "".join(periods) * 2))
+    plan = gec_jax.plan(hit=0.6, trace=tmp_path / "log.csv", sites=[[0, 0]], users=[[0, 0]], range=1)
+    figures = plan.to_dict()
+    assert [figures[key] for key in ("total_searched", "hit_confirmed", "margin", "total", "hit")] == [
+        1,
+        0.5,
+        1,
+        2,
+        0.875,
+    ]
 
 
 @pytest.mark.full_size
@@ -151,7 +208,12 @@ def test_sampled_users_of_two_discs_match_the_closed_form():
         ({"total": 3, "candidates": [[1, 1]]}, "--candidates has no effect without --add"),
         ({"total": 3, "candidates": [1, 1], "add": 1}, "--candidates must have the shape"),
         ({"total": 3, "candidates": [[1, 1]], "add": 1, "radio": "sinr"}, "--candidates does not apply.*sinr"),
-        ({"total": 3, "size_column": "size"}, "--size-column does not apply to plan"),
+        ({"total": 3, "candidates": [[1, 1]], "add": 1, "serve": "nearest"}, "--candidates does not apply.*nearest"),
+        ({"total": 3, "evict": "sieve"}, "--evict does not apply without --policy"),
+        ({"total": 3, "policy": "lru", "evict": "sieve"}, "--evict does not apply to --policy lru"),
+        ({"total": 3, "policy": "lru", "out": "copies.csv"}, "--out does not apply to --policy lru"),
+        ({"total": 3, "policy": gec_jax.Policy}, "only a rule that evicts"),
+        ({"hit": 0.9, "policy": "lru", "range": 0.15}, r"No total reaches --hit 0.9: 75% of the users hear a site"),
         ({"total": "1kB", "max_size": "9B", "sizes": [10, 20, 30]}, "--max-size holds no item"),
         ({"hit": 0.9, "range": 0.15}, r"No total reaches --hit 0.9: 75% of the users hear a site.*0\.75 or less"),
         ({"hit": 0.9, "items": 2}, r"No total reaches --hit 0.9: .*draw 80% of the demand"),
@@ -190,7 +252,7 @@ def test_the_command_writes_its_files_and_the_report_gives_the_same_plan_again(t
     plan = gec_jax.plan(hit=0.7, step="1MB", tier_column="tier", **town, **outputs)
     page = outputs["report"].read_text("utf-8")
     assert page.index(html.escape(plan.advice)) < page.index("<table") and "<b>" not in page and "&lt;b&gt;" in page
-    assert "lower bound" in plan.advice and plan.remarks()[-1] == plan.advice
+    assert "lower bound" in " ".join(plan.certainty) and "bound" not in plan.advice == plan.remarks()[-1]
     assert [int(row["size"]) for row in csv.DictReader(outputs["site_table"].open())] == plan.sizes.tolist()
     assert outputs["plot"].read_bytes().startswith(b"\x89PNG")
     command = shlex.split(html.unescape(re.search("<pre>(.*)</pre>", page)[1]))

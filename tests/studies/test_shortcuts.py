@@ -173,7 +173,7 @@ def test_estimated_tastes_do_as_well_as_the_better_of_pooled_and_raw_counts(loca
 def test_equal_sizes_get_the_whole_total_of_a_plan_in_steps(as_if_large):
     places = [[5 * number, 0] for number in range(6)]
     plan = gec_jax.plan(total=90, step=10, sites=places, users=places, range=1, items=100, zipf=0.7)
-    assert plan.total == 90 and not np.any(plan.sizes % 10) and "--step" in plan.advice
+    assert plan.total == 90 and not np.any(plan.sizes % 10) and "limits rule out" in plan.advice
     assert plan.equal_hit == pytest.approx(oracle.zipf(100, 0.7)[:15].sum()) and plan.equal_total <= 90
 
 

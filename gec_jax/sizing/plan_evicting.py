@@ -1,0 +1,233 @@
+"""Plans for caches that evict, which only a replay can score.
+
+The sites that get a cache are the first in the order in which they cover users, and a search decides how many. One
+replay at several multiples of their sizes then shows how much each site serves at each size, and a knapsack over
+those curves shares the total out again. That is exact if only the nearest site answers. Otherwise the sites affect
+each other, so new sizes are kept only if their own replay gains.
+"""
+
+import copy
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import cast
+
+import numpy as np
+from scipy import optimize
+
+from gec_jax.engine.estimates import Estimate
+from gec_jax.engine.simulator import Effort
+from gec_jax.engine.stream import Purpose
+from gec_jax.model.grouping import Values
+from gec_jax.replay.counts import CoveringNodes, NodeFilter, Observer, ReplayNetwork, ReplayTotals, RequestBatch, Served
+from gec_jax.replay.requests import Drawn
+from gec_jax.replay.rules import EvictionRule
+from gec_jax.replay.run import Replayer
+from gec_jax.sizing.plan import Constraints, Planner, SitePlan, concave_corners
+from gec_jax.sizing.plan_placed import sample_users
+from gec_jax.sizing.score import ExactDemand
+
+# In turn, each site's size is tried at so many multiples, from one over each of these factors up to that factor.
+# Sites that affect each other gain nothing from the finer ones.
+_MULTIPLES, _SPREADS, _FINER_SPREADS = 8, (4.0, 1.7), (1.25, 1.06)
+# Every so many-th request of a log is kept out of the search, to confirm its sizes.
+_CONFIRMING = 4
+# Where chance decides where requests arise, a search replays about so many, in at most so many realizations.
+_SEARCHED_REQUESTS, _MOST_REALIZATIONS = 300_000, 8
+# Only the steady state of drawn requests matters, so this share of their warm-up may hasten it.
+_PRIMED = 0.6
+# When sites are put in order, each covers only this share of its users, so that the order goes on once all are covered.
+_COVERED_SHARE = 0.9
+# A cache that serves too much shrinks by this power of its excess, since its load falls far more slowly than its size.
+_SHRINKING = 3
+# An order may admit only items under a tenth of the cache.
+_AMPLE_ITEMS = 12
+
+_FIT = operator.attrgetter("fit")
+Observe = Callable[[ReplayNetwork], Observer]
+
+
+@dataclasses.dataclass(eq=False)
+class ReplayedPlan(SitePlan):
+    sizes: Values
+    hit: Estimate[float]
+    served: Values
+    parts: tuple[float, float]
+    fit: float
+
+
+class _HolderCounts:
+    """What each site has `served` of each part of one realization's scored requests, under each of so many `plans`.
+    The last site is the origin."""
+
+    def __init__(self, network: ReplayNetwork, plans: int, by_bytes: bool) -> None:
+        self._by_bytes, self._seen, self.served = by_bytes, 0, np.zeros((plans, 2, len(network.size) + 1))
+
+    def add(self, batch: RequestBatch, served: Served) -> None:
+        assert served.holder is not None
+        width, weight = self.served.shape[-1], batch.sent if self._by_bytes else None
+        first = width * ((self._seen + np.arange(len(batch.item))) % _CONFIRMING == _CONFIRMING - 1)
+        self._seen += len(first)
+        for counts, holder in zip(self.served, served.holder.T, strict=True):
+            counts += np.bincount(first + holder % width, weight, 2 * width).reshape(2, width)
+
+
+class EvictingPlanner(Planner[ReplayedPlan]):
+    """`rule_for` gives the rule for some sizes, and `replay_in_full` replays them just as `gec replay` does.
+
+    Only final plans get that. The search replays less, and with other draws.
+    """
+
+    precision, is_large = 5e-3, True
+
+    def __init__(
+        self,
+        replayer: Replayer,
+        rule_for: Callable[[Values], EvictionRule],
+        replay_in_full: Callable[[Values, Observe], ReplayTotals],
+        constraints: Constraints,
+    ) -> None:
+        simulator, catalogue = replayer.simulator, replayer.source.catalogue
+        links = ExactDemand.of(sample_users(simulator), len(constraints.is_candidate))
+        sizes = catalogue.item_sizes
+        ample = max(sizes.sum(), _AMPLE_ITEMS * sizes.max() * (catalogue.unit == "bytes"))
+        super().__init__(constraints, ample, links, simulator)
+        self._replayer, self._rule_for, self._replay_in_full = copy.copy(replayer), rule_for, replay_in_full
+        if replayer.may_grow and isinstance(source := replayer.source, Drawn):
+            primed = _PRIMED * replayer.warmup
+            self._replayer.source = dataclasses.replace(source, count=_SEARCHED_REQUESTS, primed=primed)
+        self._rule: EvictionRule | None = None
+        self._links = links._replace(popularity=np.ones((1, 1))).merged()
+        self._order = constraints.covering_order(_COVERED_SHARE * self._links.hears, self._links.weight)[0]
+        # The best proportions so far, which quick plans keep.
+        self._shape = self._by_load(len(self._order))
+        self._plan = functools.cache(self._replayed)
+
+    def with_sizes(self, sizes: Values) -> ReplayedPlan:
+        return self._plan(sizes.tobytes(), is_final=False)
+
+    def final(self, plan: ReplayedPlan) -> ReplayedPlan:
+        return self._within_load(plan.sizes, plan.sizes.copy(), plan.total, is_final=True)
+
+    def plans_around(self, total: float, *, is_thorough: bool) -> Callable[[float], ReplayedPlan]:
+        if not (is_thorough and len(self._order)):
+            return self._resizing(self._shape)
+        are_apart = self._simulator.scenario.nearest_only
+        most = int(max(1, min(len(self._order), total // self.constraints.step)))
+        plans = [self._resizing(shape)(total) for shape in (self._shape, self._by_load(most))]
+        curves: list[tuple[Values, Values]] = []
+
+        def misses(log_count: float) -> float:
+            plans.append(self._resizing(self._by_load(round(math.exp(log_count))))(total))
+            return 1 - plans[-1].fit
+
+        def shared_out(total: float) -> ReplayedPlan:
+            sizes, served = np.concatenate(curves if are_apart else curves[-1:], axis=1)
+            return self._resizing(_knapsack(sizes, np.minimum(served, self.constraints.max_load), total))(total)
+
+        # Fewer caches hold fewer copies of each item, but more of them cover more users.
+        if not are_apart:
+            optimize.minimize_scalar(misses, bounds=(0, math.log(most)), options={"xatol": 0.15})
+        for spread in _SPREADS + _FINER_SPREADS * are_apart:
+            wanted = np.outer(np.geomspace(1 / spread, spread, _MULTIPLES), max(plans, key=_FIT).sizes)
+            table = np.minimum(np.ceil(wanted / self.constraints.step) * self.constraints.step, self.largest_size)
+            curves.append((table, _served(self._replay(table))[:, 0]))
+            plans.append(shared_out(total))
+        self._shape = max(plans, key=_FIT).sizes
+        return shared_out if are_apart else self._resizing(self._shape)
+
+    def lost_if_nearest(self, plan: ReplayedPlan, built: NodeFilter) -> float:
+        """The hit rate that is lost if only the nearest of the `built` sites may answer."""
+
+        def nearest(covering: CoveringNodes) -> CoveringNodes:
+            covering = built(covering)
+            return covering._replace(heard=np.minimum(covering.heard, 1))
+
+        return self.with_sizes(plan.sizes).hit.value - float(self._replay(plan.sizes[None], nearest).hit.value[0])
+
+    def lost_without(self, plan: ReplayedPlan) -> Values:
+        """The hit rate that is lost without each new site's cache, and each that may matter most; else NaN.
+
+        A cache that fails costs no more than it served, so the others need no replay.
+        """
+        hit, losses = self.with_sizes(plan.sizes).hit.value, np.where(plan.served > 0, np.nan, 0)
+        for site in np.argsort(-plan.served)[: np.count_nonzero(plan.served)].tolist():
+            if self.constraints.is_candidate[site] or plan.served[site] > np.nanmax(np.append(losses, 0)):
+                losses[site] = hit - self.with_sizes(plan.sizes * (np.arange(len(losses)) != site)).hit.value
+        return losses
+
+    def _by_load(self, count: int) -> Values:
+        """What the first so many sites would be asked for, if each user asked evenly among those that it hears."""
+        hears, is_open = self._links.hears, np.isin(np.arange(self._links.hears.shape[1]), self._order[:count])
+        return is_open * (hears.T @ (self._links.weight / np.maximum(hears @ is_open, 1)))
+
+    def _resizing(self, shape: Values) -> Callable[[float], ReplayedPlan]:
+        return functools.partial(self._within_load, shape, np.full(len(shape), self.largest_size), is_final=False)
+
+    def _within_load(self, shape: Values, largest: Values, total: float, *, is_final: bool) -> ReplayedPlan:
+        """Sizes in about these proportions. The `largest` size of each site that serves too much is lowered."""
+        step, most = self.constraints.step, self.constraints.max_load
+        while True:
+            plan = self._plan(_scaled(shape, total, step, largest).tobytes(), is_final=is_final)
+            if not (is_over := plan.served > most).any():
+                return plan
+            factor = np.clip((most / plan.served[is_over]) ** _SHRINKING, 0.1, 0.97)
+            largest[is_over] = plan.sizes[is_over] * factor // step * step
+
+    def _replayed(self, key: bytes, *, is_final: bool) -> ReplayedPlan:
+        """Drawn requests need no second part, since the final replay draws others."""
+        sizes = np.frombuffer(key)
+        totals = self._replay_in_full(sizes, self._counting(1)) if is_final else self._replay(sizes[None])
+        (first, second, both), hit = _served(totals)[0], Estimate(*(float(each[0]) for each in totals.hit))
+        parts = (hit.value,) * 2 if isinstance(self._replayer.source, Drawn) else (first.sum(), second.sum())
+        return ReplayedPlan(sizes, hit, both, parts, parts[0])
+
+    def _replay(self, table: Values, narrow: Callable[[CoveringNodes], CoveringNodes] | None = None) -> ReplayTotals:
+        """Each row of sizes, side by side."""
+        self._rule = rule = self._rule or self._rule_for(table[0])
+        replayer = self._replayer.long_enough(rule, table[table > 0].min(initial=table.max()), table.mean()).fixed()
+        replayer.observe, replayer.narrow = self._counting(len(table)), narrow or replayer.narrow
+        policy = replayer.policy(rule, table)
+        effort = Effort(min(_MOST_REALIZATIONS, math.ceil(_SEARCHED_REQUESTS / replayer.source.count)))
+        return replayer.run(policy, effort, Purpose.SEARCH, label="plan")
+
+    def _counting(self, plans: int) -> Observe:
+        return lambda network: _HolderCounts(network, plans, self._simulator.scenario.requests.weigh == "bytes")
+
+
+def _served(totals: ReplayTotals) -> Values:
+    """The share that each site serves (plans, 3, sites): of the first part of the requests, the second, and both."""
+    counts = np.sum([cast(_HolderCounts, each).served for each in totals.observers], axis=0)
+    counts = np.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1)
+    return counts[..., :-1] / np.maximum(counts.sum(axis=2, keepdims=True), 1e-300)
+
+
+def _knapsack(sizes: Values, served: Values, total: float) -> Values:
+    """The sizes within the total that serve most, by the concave hull of what each site has `served` at its `sizes`."""
+    stretches: list[tuple[float, float, int]] = []
+    for site in np.flatnonzero(sizes[0]).tolist():
+        tried, first = np.unique(np.append(0, sizes[:, site]), return_index=True)
+        hits = np.append(0, served[:, site])[first]
+        corners = concave_corners(tried, hits)
+        widths = np.diff(tried[corners])
+        stretches += zip(-np.diff(hits[corners]) / widths, widths, [site] * len(widths), strict=True)
+    _, widths, sites = np.array(sorted(stretches)).reshape(-1, 3).T
+    return np.bincount(sites.astype(int), np.clip(total - (np.cumsum(widths) - widths), 0, widths), sizes.shape[1])
+
+
+def _scaled(shape: Values, total: float, step: float, largest: Values) -> Values:
+    """Whole steps that add up to the total, if the `largest` sizes allow it, in about the proportions of the `shape`.
+
+    Each of its sites gets at least a step, or if there are too few, each of the first in size.
+    """
+    shape, sizes = shape * (largest > 0), np.zeros(len(shape))
+    sites = np.argsort(-shape, kind="stable")[: int(min(np.count_nonzero(shape), total // step))]
+    if len(sites):
+        shape, most = shape[sites], largest[sites] / step
+        bends = np.unique(np.append(1 / shape, most / shape))
+        factor = np.interp(total // step, [np.clip(bend * shape, 1, most).sum() for bend in bends], bends)
+        ends = np.round(np.cumsum(np.clip(factor * shape, 1, most)))
+        sizes[sites] = step * np.minimum(np.diff(ends, prepend=0), most)
+    return sizes
