@@ -167,11 +167,11 @@ class Planner(abc.ABC, Generic[Planned]):
         totals = _Totals(start, most * self.largest_size, step, _BASELINE_WIDTH)
         return totals.least(baseline, lambda plan: plan.hit.value, target)
 
-    def least(self, target: float) -> tuple[Planned | None, Planned | None]:
+    def least(self, target: float, *, confirms: bool) -> tuple[Planned | None, Planned | None]:
         """The smallest plan that reaches the target on the first part of the requests, and the plan to recommend.
 
-        That one has grown until it also reaches the target on the second part. If none does, there is no first plan,
-        and the second reaches the target on all the requests together; or it too is None.
+        That one has grown until it also reaches the target on the second part. If none does, or unless the search
+        `confirms`, there is no first plan, and the second reaches the target on all the requests; or it too is None.
         """
 
         def confirmed(plan: Planned) -> float:
@@ -180,9 +180,9 @@ class Planner(abc.ABC, Generic[Planned]):
         requests = self._simulator.scenario.requests
         needed = 1 + np.searchsorted(np.cumsum(requests.popularity), target)
         guess = requests.catalogue.item_sizes[:needed].sum() * max(1, self.constraints.most_sites / 8)
-        searched, resized = self._search(lambda plan: plan.parts[0], target, guess)
-        if searched is not None:
-            if confirmed(searched := self.final(searched)) >= target:
+        if confirms and (first := self._search(lambda plan: plan.parts[0], target, guess))[0] is not None:
+            searched, resized = self.final(first[0]), first[1]
+            if confirmed(searched) >= target:
                 return searched, searched
             start = searched.total * (target / max(confirmed(searched), target / 1.1)) ** 4
             grown = self._totals_around(start).least(lambda total: self.final(resized(total)), confirmed, target)

@@ -84,7 +84,7 @@ class PlacedPlan(SitePlan):
     @functools.cached_property
     def parts(self) -> tuple[float, float]:  # type: ignore[override]
         """The periods of a log, or the samples of users, are dealt out as ABBA BAAB, so that a trend favours neither
-        part. Demand that is known exactly is both."""
+        part. A single one is both."""
         hits = self.scorer.part_hits(self.columns, self.stored)
         is_second = np.array([number.bit_count() % 2 for number in range(len(hits))], bool)
         return (hits[~is_second].mean(), hits[is_second].mean()) if len(hits) > 1 else (self.hit.value,) * 2

@@ -66,6 +66,8 @@ class _Study(abc.ABC, Generic[Planned]):
     """Finds a plan, and sets it against the baseline. Sites are in the order of the network."""
 
     _planner: Planner[Planned]
+    # Whether some requests can be kept out of the search.
+    _can_confirm = True
 
     def __init__(self, request: Request[PlanSettings]) -> None:
         assert request.sites is not None
@@ -126,7 +128,7 @@ class _Study(abc.ABC, Generic[Planned]):
             **with_errors({"equal_hit": baseline.hit}),
             total=plan.total,
             target=settings.hit,
-            total_searched=min(searched.total, plan.total) if searched else None,
+            total_searched=min((searched or plan).total, plan.total) if settings.hit else None,
             hit_confirmed=searched.parts[1] if searched else None,
             equal_total=matching.total if matching else None,
             equal_sites=int(np.sum(proportions > 0)),
@@ -140,7 +142,7 @@ class _Study(abc.ABC, Generic[Planned]):
         """As `Planner.least`. A target that no total reaches is refused, with what can be reached."""
         self._check_within_reach(target)
         planner, limits = self._planner, [*self._settings.among(["max_size", "max_sites", "add", "max_load"])]
-        searched, plan = planner.least(target - _ROUNDING)
+        searched, plan = planner.least(target - _ROUNDING, confirms=self._can_confirm)
         if plan is not None:
             return searched, plan
         best = planner.final(planner.quick(planner.largest_total))
@@ -227,6 +229,8 @@ class _PlacedStudy(_Study[PlacedPlan]):
     def __init__(self, request: Request[PlanSettings]) -> None:
         super().__init__(request)
         self._planner = PlacedPlanner(self._simulator, self._constraints)
+        split = request.held_out
+        self._can_confirm = split.scored_on == "later" if split else self._planner.scorer.exact_users is None
 
     def _figures(self, plan: PlacedPlan, budget: float) -> Values:
         (bound, se), columns, target = (

@@ -205,13 +205,13 @@ class StoragePlan(SiteResult):
     def certainty(self) -> list[str]:
         """What confirms the total and what bounds it, in sentences."""
         sentences = []
-        if self.hit_confirmed is not None and (self.sampled or self.scored_requests or self.policy):
+        if self.hit_confirmed is not None:
             margin = f"The total includes a margin of {at_least(self.margin or 0, self.unit)} to make up for that"
             sentences.append(
                 f"On requests that played no part in choosing them, the sizes that the search found served "
                 f"{percent(self.hit_confirmed)}. {margin if self.margin else 'They need no margin'}."
             )
-        elif self.target is not None and self.hit_confirmed is None:
+        elif self.target is not None and (self.sampled or self.scored_requests or self.policy):
             sentences.append(
                 "The total has no margin, and only the requests that chose it are known to reach the target."
             )
