@@ -20,6 +20,8 @@ from gec_jax.core.marks import normal_score
 from gec_jax.engine import hosts, steps
 from gec_jax.model.nodes import PROCESSES, poisson_count
 
+pytestmark = pytest.mark.tiny
+
 GRID = 0.3 * np.stack(np.meshgrid(np.arange(20), np.arange(20)), axis=-1).reshape(-1, 2)
 LATTICE = {"nodes": "lattice", "jitter": 0, "density": 1 / 0.3**2, "side": 6}
 

@@ -3,9 +3,8 @@
 import collections
 import functools
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Iterator, Mapping
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,20 +17,12 @@ T = TypeVar("T")
 LEAST_FOR_CONTROLS = 24
 # A control that varies less than this is a constant seen through rounding.
 _CONSTANT = 1e-6
-_CANCELLATION = 1e-8
 _FLOAT32_ERROR = float(np.finfo(np.float32).eps)
-# The quantities that other sums are divided by or combined with, so `Moments` must keep their covariances.
-BASES = ("nodes", "stored")
-# The histogram has a bin for every whole size up to this. Above it, geometric bins keep the histogram small.
-_EVERY_SIZE_UP_TO = 1 << 16
-_STEPS_PER_DOUBLING = 1024
-# The density at a quantile is measured over this share of the nodes on each side.
-_WINDOW = 0.01
+# The histogram has a bin for every whole size up to this. Above it, so many bins in each doubling keep it small.
+_EVERY_SIZE_UP_TO, _STEPS_PER_DOUBLING = 1 << 16, 1024
 _BINS_AT_ONCE = 1 << 20
-_STEPS = 1000
-_GRID = np.linspace(0, 1, _STEPS + 1)
-# Hit rates come in float32, whose rounding must not move 0.3 past the grid's 0.3.
-_ROUNDING = 1e-6
+# Users' hit rates are counted at these. They come in float32, whose rounding must not move 0.3 past the grid's 0.3.
+_RATES, _ROUNDING = np.linspace(0, 1, 1001), 1e-6
 
 
 class Estimate(NamedTuple, Generic[T]):
@@ -131,17 +122,8 @@ class Moments:
         residual = self.mean(name, **{base: plain})
         typical = self.total(base) / self.count
         # A ratio that is the same in every realization has no error but that of rounding in float64.
-        se = np.where(residual.se < _CANCELLATION * np.abs(plain) * typical, 0, residual.se / typical)
+        se = np.where(residual.se < 1e-8 * np.abs(plain) * typical, 0, residual.se / typical)
         return Estimate(plain + residual.value / typical, se)
-
-
-def size_grid(total: float) -> NDArray[np.float64]:
-    """The bins of the histogram of sizes: every whole size, or for a large `total`, steps of at most 0.1%."""
-    if total <= _EVERY_SIZE_UP_TO:
-        return np.arange(total + 1.0)
-    doublings = 2.0 ** np.arange(math.ceil(math.log2(total / _STEPS_PER_DOUBLING)))
-    steps = np.outer(doublings, np.arange(_STEPS_PER_DOUBLING, 2 * _STEPS_PER_DOUBLING)).ravel()
-    return np.concatenate([np.arange(_STEPS_PER_DOUBLING), steps[steps < total], [total]])
 
 
 def size_digits(sizes: NDArray) -> tuple[NDArray[np.int32], NDArray[np.float64]]:
@@ -151,46 +133,60 @@ def size_digits(sizes: NDArray) -> tuple[NDArray[np.int32], NDArray[np.float64]]
     return (sizes.astype(np.int64) >> shifts[:, None] & (1 << bits) - 1).astype(np.int32), np.ldexp(1.0, shifts)
 
 
-def size_sums(sizes: NDArray, nodes: NDArray, grid: NDArray[np.float64]) -> dict[str, NDArray]:
-    """What `Moments` must sum for `cache_sizes`. In each realization, so many `nodes` have each of the `sizes`."""
-    rows, bins = len(nodes), len(grid) + 1
-    bin_of_each = np.searchsorted(grid, sizes) + bins * np.arange(rows)[:, None]
-    counts = np.bincount(bin_of_each.ravel(), nodes.ravel(), rows * bins).reshape(rows, bins)
-    total, stored = counts.sum(axis=1), nodes * np.asarray(sizes, float)
-    return {
-        "nodes": total,
-        "stored": stored.sum(axis=1),
-        "stored_squared": np.sum(stored * sizes, axis=1),
-        "largest": np.max(sizes * (nodes > 0), axis=1, initial=0),
-        "above": total[:, None] - np.cumsum(counts[:, :-1], axis=1),
-    }
-
-
-@dataclass(frozen=True, eq=False)
 class CacheSizes:
-    """Items or bytes per node. `overflow[k]` is the probability that a node holds more than `grid[k]`."""
+    """Items or bytes per node, pooled over all nodes of all realizations. No node holds more than the `total`.
 
-    mean: float
-    mean_se: float
-    sd: float
-    sd_se: float
-    max: int
-    grid: NDArray[np.float64]
-    overflow: NDArray[np.float64]
-    overflow_se: NDArray[np.float64]
+    `grid` has every whole size, or for a large total, steps of at most 0.1%.
+    """
 
-    def quantile(self, level: float) -> int:
-        """The least size that holds everything at that share of the nodes."""
-        return self.max if level >= 1 else self._first_below(self.overflow, 1 - level)
+    def __init__(self, total: float) -> None:
+        self.grid, self.moments = np.arange(min(total, _EVERY_SIZE_UP_TO) + 1.0), Moments(("nodes", "stored"))
+        if total > _EVERY_SIZE_UP_TO:
+            doublings = 2.0 ** np.arange(math.ceil(math.log2(total / _STEPS_PER_DOUBLING)))
+            steps = np.outer(doublings, np.arange(_STEPS_PER_DOUBLING, 2 * _STEPS_PER_DOUBLING)).ravel()
+            self.grid = np.concatenate([np.arange(_STEPS_PER_DOUBLING), steps[steps < total], [total]])
+
+    def add(self, sizes: NDArray, nodes: NDArray, controls: NDArray) -> None:
+        """Add realizations, a row each, in which so many `nodes` have each of the `sizes`."""
+        bins = len(self.grid) + 1
+        for rows in np.array_split(np.arange(len(nodes)), min(len(nodes), 1 + len(nodes) * bins // _BINS_AT_ONCE)):
+            size, count = sizes[rows].astype(float), nodes[rows]
+            place = np.searchsorted(self.grid, size) + bins * np.arange(len(rows))[:, None]
+            up_to = np.bincount(place.ravel(), count.ravel(), len(rows) * bins).reshape(-1, bins).cumsum(axis=1)
+            sums = {"nodes": up_to[:, -1], "above": up_to[:, -1:] - up_to[:, :-1], "controls": controls[rows]}
+            sums |= {"stored": np.sum(count * size, axis=1), "squared": np.sum(count * size**2, axis=1)}
+            self.moments.add(sums | {"largest": np.max(size * (count > 0), axis=1, initial=0)})
+
+    def summarise(self) -> Self:
+        """Work out the figures. `overflow[k]` is the probability that a node holds more than `grid[k]`."""
+        moments = self.moments
+        self.nodes, self.max = float(moments.samples("nodes").mean()), round(moments.samples("largest").max())
+        self.mean, self.mean_se = moments.ratio("stored", "nodes").as_floats()
+        square, self.sd, self.sd_se = float(moments.ratio("squared", "nodes").value), 0.0, self.mean_se
+        # Squares of billions of bytes are rounded, which must not pass for a spread.
+        if square - self.mean**2 > 1e-13 * square:
+            self.sd = math.sqrt(square - self.mean**2)
+            linearised = moments.mean("squared", stored=2 * self.mean, nodes=square - 2 * self.mean**2)
+            self.sd_se = float(linearised.se) / self.nodes / (2 * self.sd)
+        above, self.overflow_se = moments.ratio("above", "nodes")
+        self.overflow = np.minimum.accumulate(np.clip(above, 0, 1))
+        return self
+
+    def __iter__(self) -> Iterator:
+        return iter((self.nodes, self))
+
+    def quantile(self, level: float, errors: float = 0) -> int:
+        """The least size that holds everything at that share of the nodes, were `overflow` so many `errors` higher."""
+        overflow = self.overflow + errors * self.overflow_se if errors else self.overflow
+        # The allowance keeps an exact tie, such as 1 node in 20, on the right side of 1 − 0.95.
+        return self.max if level >= 1 else min(self.max, int(self.grid[np.argmax(overflow <= 1 - level + 1e-12)]))
 
     def quantile_se(self, level: float) -> float:
-        """Half the distance between the quantiles with `overflow` one standard error higher and lower."""
-        high, low = (self._first_below(self.overflow + sign * self.overflow_se, 1 - level) for sign in (1, -1))
-        return np.nan if np.isnan(self.mean_se) else (high - low) / 2
+        return np.nan if np.isnan(self.mean_se) else (self.quantile(level, 1) - self.quantile(level, -1)) / 2
 
     def smooth_quantile_se(self, level: float) -> float:
         """The quantile's standard error by the delta method. Unlike `quantile_se`, it is not tied to whole sizes."""
-        window = min(_WINDOW, (1 - level) / 2, level / 2)
+        window = min(0.01, (1 - level) / 2, level / 2)  # The share of the nodes on each side that gives the density.
         if window == 0:
             return 0.0 if self.sd == 0 else np.nan
         slope = (self.quantile(level + window) - self.quantile(level - window)) / (2 * window)
@@ -201,120 +197,71 @@ class CacheSizes:
         step = np.searchsorted(self.grid, np.where(np.less(size, self.max), size, np.inf), side="right") - 1
         return Estimate(self.overflow[step], self.overflow_se[step])
 
-    def _first_below(self, overflow: NDArray, share: float) -> int:
-        # The allowance keeps an exact tie, such as 1 node in 20, on the right side of 1 − 0.95.
-        return min(self.max, int(self.grid[np.argmax(overflow <= share + 1e-12)]))
 
-
-def cache_sizes(moments: Moments, grid: NDArray[np.float64]) -> CacheSizes:
-    mean = moments.ratio("stored", "nodes")
-    square = moments.ratio("stored_squared", "nodes")
-    variance = square.value - mean.value**2
-    # Squares of billions of bytes are rounded, which must not pass for a spread.
-    sd = np.sqrt(variance) if variance > 1e-13 * square.value else 0.0
-    sd_se = mean.se
-    if sd > 0:
-        linearised = moments.mean("stored_squared", stored=2 * mean.value, nodes=square.value - 2 * mean.value**2)
-        sd_se = linearised.se / (moments.total("nodes") / moments.count) / (2 * sd)
-    above = moments.ratio("above", "nodes")
-    overflow = np.minimum.accumulate(np.clip(above.value, 0, 1))
-    largest = round(moments.samples("largest").max())
-    return CacheSizes(float(mean.value), float(mean.se), float(sd), float(sd_se), largest, grid, overflow, above.se)
-
-
-class CacheSizeSummary(NamedTuple):
-    """The distributions of cache size over `all` nodes, and `relative` to each node's own size.
-
-    `tiers` holds each tier's mean number of nodes and its distribution.
-    """
+class Caches(NamedTuple):
+    """The sizes of the caches: over `all` nodes, `relative` to each node's own size, and in each of the `tiers`."""
 
     all: CacheSizes
     relative: CacheSizes
-    tiers: list[tuple[float, CacheSizes]]
+    tiers: list[CacheSizes]
 
-
-class CacheSizeTotals:
-    """Accumulates the nodes' cache sizes over realizations. No node holds more than `total`."""
-
-    def __init__(self, total: float, mix: Mix) -> None:
-        self._tiers = range(len(mix.tier_names))
-        self._grids = dict.fromkeys(["all", *self._tiers], size_grid(total))
-        if mix.has_sizes:
-            self._grids["relative"] = size_grid(math.ceil(total / mix.smallest))
-        self._moments = {name: Moments(BASES) for name in self._grids}
+    @classmethod
+    def empty(cls, total: float, mix: Mix) -> Self:
+        pooled, tiers = CacheSizes(total), [CacheSizes(total) for _ in mix.tier_names]
+        return cls(pooled, CacheSizes(math.ceil(total / mix.smallest)) if mix.has_sizes else pooled, tiers)
 
     def add(self, held: NDArray, nodes: NDArray, tier: NDArray, size: NDArray, controls: NDArray) -> None:
         """Add realizations, a row each, in which so many `nodes` of a `tier` and `size` hold each amount."""
-        groups: dict[object, tuple[NDArray, NDArray]] = {"all": (held, nodes)}
-        groups |= {number: (held, nodes * (tier == number)) for number in self._tiers}
-        if "relative" in self._grids:
+        self.all.add(held, nodes, controls)
+        for number, sizes in enumerate(self.tiers):
+            sizes.add(held, nodes * (tier == number), controls)
+        if self.relative is not self.all:
             # Sizes come in float32, which must not make 3 / 0.1 more than 30.
             ratio = np.ceil(held / np.where(size > 0, size, 1).astype(float) * (1 - 4e-7))
-            groups["relative"] = np.minimum(ratio, self._grids["relative"][-1]), nodes * (size > 0)
-        for name, (sizes, counts) in groups.items():
-            grid = self._grids[name]
-            for first in range(0, len(counts), step := max(1, _BINS_AT_ONCE // len(grid))):
-                rows = slice(first, first + step)
-                self._moments[name].add(size_sums(sizes[rows], counts[rows], grid) | {"controls": controls[rows]})
-
-    def summary(self) -> CacheSizeSummary:
-        sizes = {name: cache_sizes(moments, self._grids[name]) for name, moments in self._moments.items()}
-        tiers = [(float(self._moments[tier].samples("nodes").mean()), sizes[tier]) for tier in self._tiers]
-        return CacheSizeSummary(sizes["all"], sizes.get("relative", sizes["all"]), tiers)
+            self.relative.add(np.minimum(ratio, self.relative.grid[-1]), nodes * (size > 0), controls)
 
 
 def user_hit_sums(hits: NDArray, weights: NDArray) -> dict[str, NDArray[np.float64]]:
-    """What `Moments` must sum for `user_hits`, from arrays of (realizations, users).
+    """What `Moments` must sum for `UserHits`, from arrays of (realizations, users).
 
-    At each rate t of the grid, these are the share of the users at or below t, and the mean of max(0, t − hit).
+    At each rate t, these are the share of the users at or below t, and the mean of max(0, t − hit).
     """
     hits, weights = np.clip(np.asarray(hits, float), 0, 1), np.asarray(weights, float)
-    steps = np.ceil((hits - _ROUNDING) * _STEPS).astype(np.intp)
+    steps = np.searchsorted(_RATES, hits - _ROUNDING)
 
     def cumulated(values: NDArray) -> NDArray:
-        return np.cumsum([np.bincount(*one, _STEPS + 1) for one in zip(steps, values, strict=True)], axis=1)
+        return np.cumsum([np.bincount(*one, len(_RATES)) for one in zip(steps, values, strict=True)], axis=1)
 
     share = cumulated(weights)
-    return {"user_share": share, "user_shortfall": _GRID * share - cumulated(weights * hits)}
+    return {"user_share": share, "user_shortfall": _RATES * share - cumulated(weights * hits)}
 
 
-@dataclass(frozen=True, eq=False)
 class UserHits:
     """`share[k]` of the requests come from users whose own hit rate is at most `rates[k]`, in steps of 0.001."""
 
-    rates: NDArray[np.float64] = field(repr=False)
-    share: NDArray[np.float64] = field(repr=False)
-    share_se: NDArray[np.float64] = field(repr=False)
-    _shortfall: Estimate = field(repr=False)
+    def __init__(self, moments: Moments) -> None:
+        self.rates, (self.share, self.share_se) = _RATES.copy(), moments.mean("user_share")
+        shortfall, self._shortfall_se = moments.mean("user_shortfall")
+        self._hits_up_to = self.rates * self.share - shortfall
+        # The mean hit rate of the users in each step, which is exact if they all have the same.
+        hits, inside = np.diff(self._hits_up_to, prepend=0), np.diff(self.share, prepend=0)
+        mean = np.divide(hits, inside, out=self.rates.copy(), where=inside > 0)
+        self._mean_in = np.clip(mean, np.append(0, self.rates[:-1]), self.rates)
 
     def quantile(self, share: float) -> Estimate[float]:
         """The hit rate at or below which that share of the users lies, to within one step."""
         step = _first_reaching(self.share, share)
-        low, high = (_first_reaching(self.share + sign * self.share_se, share) for sign in (1, -1))
-        se = np.nan if np.isnan(self.share_se[step]) else (self._mean_in(high) - self._mean_in(low)) / 2
-        return Estimate(self._mean_in(step), se)
+        low, high = (self._mean_in[_first_reaching(self.share + sign * self.share_se, share)] for sign in (1, -1))
+        return Estimate(self._mean_in[step], np.nan if np.isnan(self.share_se[step]) else (high - low) / 2).as_floats()
 
     def mean_of_worst(self, share: float) -> Estimate[float]:
         """The mean hit rate of that share of the users, the worst served. For all users it is the hit rate."""
         step = _first_reaching(self.share, share)
-        surplus = (self.share[step] - share) * self._mean_in(step)
-        mean = np.clip((self._hits_up_to(step) - surplus) / share, 0, 1)
-        return Estimate(mean, self._shortfall.se[step] / share).as_floats()
-
-    def _hits_up_to(self, step: int) -> float:
-        return self.rates[step] * self.share[step] - self._shortfall.value[step]
-
-    def _mean_in(self, step: int) -> float:
-        """The mean hit rate of the users in one step, which is exact if they all have the same."""
-        if step == 0 or (inside := self.share[step] - self.share[step - 1]) <= 0:
-            return float(self.rates[step])
-        mean = (self._hits_up_to(step) - self._hits_up_to(step - 1)) / inside
-        return float(np.clip(mean, self.rates[step - 1], self.rates[step]))
+        hits = self._hits_up_to[step] - (self.share[step] - share) * self._mean_in[step]
+        return Estimate(np.clip(hits / share, 0, 1), self._shortfall_se[step] / share).as_floats()
 
 
-def user_hits(moments: Moments) -> UserHits:
-    share = moments.mean("user_share")
-    return UserHits(_GRID.copy(), share.value, share.se, moments.mean("user_shortfall"))
+user_hits = UserHits
 
 
 def _first_reaching(cumulated: NDArray[np.float64], share: float) -> int:

@@ -1,6 +1,8 @@
 """This machine's cores and compilation cache, and the other processes of a run. Importing it does not load JAX."""
 
+import bisect
 import glob
+import itertools
 import json
 import logging
 import math
@@ -65,16 +67,14 @@ def usable_cores() -> int:
     return max(1, min(cores, _MOST_DEVICES))
 
 
-def keep_compiled_code(set_option: Callable[[str, str | float], None], chosen_folder: str | None) -> None:
+def keep_compiled_code(set_option: Callable[[str, str | float], None], folder: str | None) -> None:
     """Turn JAX's compilation cache on, in the user's cache folder unless they have chosen another."""
-    if (folder := chosen_folder) is None:
+    if folder is None:
         from platformdirs import user_cache_path
 
-        try:
+        with suppress(OSError, RuntimeError):
             folder = str(user_cache_path("gec_jax", appauthor=False, ensure_exists=True))
-        except (OSError, RuntimeError):
-            return
-        if not os.access(folder, os.W_OK):
+        if folder is None or not os.access(folder, os.W_OK):
             return
         set_option("jax_compilation_cache_dir", folder)
         _trim(Path(folder))
@@ -86,11 +86,10 @@ def keep_compiled_code(set_option: Callable[[str, str | float], None], chosen_fo
 def _trim(folder: Path) -> None:
     """Drop the least recently used entries. JAX's own limit needs a lock, which may outlive a kill."""
     with suppress(OSError):
-        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
-        total = 0
-        for status, path in sorted(entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)):
-            if (total := total + status.st_size) > _CACHE_BYTES:
-                path.unlink()
+        paths = sorted(folder.glob("*-cache"), key=lambda path: -max(path.stat().st_atime, path.stat().st_mtime))
+        totals = list(itertools.accumulate(path.stat().st_size for path in paths))
+        for path in paths[bisect.bisect(totals, _CACHE_BYTES) :]:
+            path.unlink()
 
 
 def _replace_damaged_entries(folder: Path) -> None:

@@ -10,24 +10,11 @@ import numpy as np
 from scipy import special
 from scipy.spatial import cKDTree
 
+from gec_jax.core import sample
 from gec_jax.core.errors import InputError
 from gec_jax.core.neighbours import WORD_BITS
 from gec_jax.core.network import Window
-from gec_jax.core.sample import (
-    Hearing,
-    KnownMeans,
-    Layout,
-    Neighbours,
-    NeighbourStage,
-    NodeProcess,
-    Nodes,
-    NodeStage,
-    Parts,
-    Pattern,
-    Stage,
-    UserStage,
-    bucket,
-)
+from gec_jax.core.sample import Hearing, KnownMeans, Layout, NodeProcess, Nodes, Parts, Pattern, Stage, bucket
 from gec_jax.engine.scenario import SURVEYED_NODES, Buffer, Needs, RadioHearing, Scenario, merged
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.hearing import HeardSizes, poisson_coverage, poisson_sizes
@@ -210,12 +197,12 @@ class RandomScenario(Scenario):
                 hearing = RadioHearing(self.range, cutoff, self.reception, self._far_field)
             means = self._known_means(count) if role == "scoring" and cutoff == self.cutoff else None
             fields = window, cells, hearing, role, per_side, self._listed, self.traffic, means
-            return self._served(UserStage(*fields, buffer_sizes=sizes), role)
+            return self._served(sample.UserStage(*fields, buffer_sizes=sizes), role)
 
         # A user with many faint links is both more informative and more costly, so fewer are drawn.
         links = self._links_each(self.cutoff)
         stages = {
-            "nodes": NodeStage(self.process, window, traits, buffer_sizes=(nodes,)),
+            "nodes": sample.NodeStage(self.process, window, traits, buffer_sizes=(nodes,)),
             "scoring": users("scoring", 2 * min(1, 8 / links)),
         }
         if needs.users_per_disc:
@@ -228,9 +215,9 @@ class RandomScenario(Scenario):
                 stages["fitting"] = merged(stages["fitting"], cells, cells * (links + 1.5), buffer)
         if needs.reach and not needs.all_pairs:
             cells, sizes = search("neighbour", sized_for, rows, sized_for)
-            stages["neighbours"] = NeighbourStage(window, cells, needs.reach, buffer_sizes=sizes)
+            stages["neighbours"] = sample.NeighbourStage(window, cells, needs.reach, buffer_sizes=sizes)
             return Layout(Parts(), stages, needs.reach)
-        unlisted = Neighbours(None, window=window if needs.all_pairs else None, side=window.period)
+        unlisted = sample.Neighbours(None, window=window if needs.all_pairs else None, side=window.period)
         return Layout(Parts(neighbours=unlisted), stages, needs.reach)
 
     def tree(self, nodes: Nodes) -> cKDTree:

@@ -21,11 +21,9 @@ from gec_jax.core.sample import CatalogueArrays, Parts
 from gec_jax.core.traits import Traits
 from gec_jax.engine import devices
 from gec_jax.engine.estimates import (
-    BASES,
     LEAST_FOR_CONTROLS,
+    Caches,
     CacheSizes,
-    CacheSizeSummary,
-    CacheSizeTotals,
     Estimate,
     Moments,
     size_digits,
@@ -105,8 +103,11 @@ class Evaluation:
     def __init__(self, simulator: "Simulator", plan: Plan, purpose: Purpose, label: str, cut_to: float | None) -> None:
         self.plan, self.purpose, self.label, self.cut_to, self._simulator = plan, purpose, label, cut_to, simulator
         self.needs, self.neighbourhood = simulator.needs(plan)
-        self.moments = Moments(BASES)
-        self._totals = CacheSizeTotals(simulator.survey.total, simulator.survey.node_mix)
+        self.is_cut_on_host = cut_to is not None and plan.columns.sampled
+        self.moments, self._totals = (
+            Moments(("nodes",)),
+            Caches.empty(simulator.survey.total, simulator.survey.node_mix),
+        )
 
     def add(self, samples: dict[str, NDArray]) -> None:
         """Take in what `Score` measured of a batch, and check each node's load."""
@@ -138,11 +139,13 @@ class Evaluation:
         return self.moments.ratio("stored", "nodes")
 
     @functools.cached_property
-    def caches(self) -> CacheSizeSummary:
+    def caches(self) -> Caches:
         """Where columns only sample the items, they do not show a cache's size, which is then sampled separately."""
         if self.plan.columns.sampled:
             _CacheSampler(self._simulator, self).add_sizes(self._totals)
-        return self._totals.summary()
+        for sizes in {self._totals.all, self._totals.relative, *self._totals.tiers}:
+            sizes.summarise()
+        return self._totals
 
     @property
     def cache(self) -> CacheSizes:
@@ -321,7 +324,7 @@ class Simulator:
         first, needs = found[0], max((each.needs for each in found), key=lambda needs: needs.reach)
         if self.later is not None and self.later.scenario.users is not self.scenario.users:
             needs = needs._replace(scored_in=self.later.scenario)
-        spared = _CacheSampler(self, first).spared if _is_cut_by_sampling(first) else None
+        spared = _CacheSampler(self, first).spared if first.is_cut_on_host else None
         moments, target = first.moments, effort.realizations or effort.first_look
         while True:
             if moments.count and effort.realizations is None:
@@ -352,15 +355,11 @@ class Simulator:
             )
 
 
-def _is_cut_by_sampling(found: Evaluation) -> bool:
-    return found.cut_to is not None and found.plan.columns.sampled
-
-
 def _by_program(trials: list[tuple[Evaluation, Job]]) -> list[list[tuple[Evaluation, Job]]]:
     """The trials in groups that one call can run: all else but their numbers is the same."""
     groups = collections.defaultdict(list)
     for found, job in trials:
-        is_alone = len(trials) == 1 or _is_cut_by_sampling(found)
+        is_alone = len(trials) == 1 or found.is_cut_on_host
         groups[
             found if is_alone else (found.needs._replace(reach=0), devices.signature(devices.as_arrays(job)))
         ].append((found, job))
@@ -404,7 +403,7 @@ class _CacheSampler:
             sampled_nodes = np.clip(_MOST_PAIRS / (1 + neighbours), _FEWEST_NODES, _MOST_NODES)
             self._needs, self._stride = Needs(), math.ceil(scenario.nodes / sampled_nodes)
 
-    def add_sizes(self, totals: CacheSizeTotals) -> None:
+    def add_sizes(self, totals: Caches) -> None:
         """Sample node patterns until the 95th percentile is precise, or the limit on patterns is reached."""
         found, most = self._found, _MOST_PATTERNS if self._stride == 1 else 2 * _CHECK_INTERVAL
         patterns, bins = most if found.purpose is Purpose.SCORE else _ROUGH_PATTERNS, None
@@ -418,7 +417,7 @@ class _CacheSampler:
             held = held if found.cut_to is None else self._cut(held, bins, np.floor(found.cut_to * size))[0]
             held = np.minimum(held.sum(axis=1).round(), self._plan.survey.total)[None]
             totals.add(held, np.ones_like(held), tier, size, np.asarray(parts.scoring.controls)[None])
-            so_far = totals.summary().relative if (number + 1) % _CHECK_INTERVAL == 0 else None
+            so_far = totals.relative.summarise() if (number + 1) % _CHECK_INTERVAL == 0 else None
             if so_far and so_far.smooth_quantile_se(0.95) <= _SIZE_PRECISION * so_far.quantile(0.95):
                 break
         self._simulator.progress(f"{found.label} sizes", patterns, patterns)

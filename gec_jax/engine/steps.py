@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 from numpy.typing import NDArray
 
 from gec_jax.core.errors import InputError
@@ -17,19 +17,7 @@ from gec_jax.core.gradients import varying, without_gradient
 from gec_jax.core.hit_rate import found_items, hit_rates
 from gec_jax.core.marks import threefry
 from gec_jax.core.network import Network, Users, Window, listed_for
-from gec_jax.core.sample import (
-    STAGE_KEYS,
-    Audience,
-    CatalogueArrays,
-    Layout,
-    Needed,
-    Neighbours,
-    Nodes,
-    Parts,
-    Realization,
-    Shares,
-    Stage,
-)
+from gec_jax.core.sample import STAGE_KEYS, CatalogueArrays, Layout, Needed, Nodes, Parts, Realization, Shares, Stage
 from gec_jax.core.traits import Traits
 from gec_jax.core.xla import compiler_options, device, map_realizations, map_tiles, rows_at
 from gec_jax.engine import devices
@@ -45,8 +33,8 @@ _NO_GRADIENT = (
 )
 _SAMPLED = "A sample of the users has no gradient in their weights. Raise MultiHop's `users` to follow them all."
 Placed = Bool[Array, "nodes items"]
-# A pytree that makes named figures of a key, a realization, a placement, and the copies that a cut spares.
 Figures = dict[str, Array]
+# A pytree that makes named figures of a key, a realization, a placement, and the copies that a cut spares.
 Measure = Callable[[PRNGKeyArray, Realization, Placed, Placed | None], Figures]
 # Paths fold this into the policy's key. It is far from the small numbers that a policy may fold in.
 _PATHS_STREAM = 2**31 - 1
@@ -195,7 +183,7 @@ def as_key(data: Array) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jnp.asarray(data), impl="threefry2x32")
 
 
-def draw_part(stage: Stage, batch: tuple[Keys, Nodes | None]) -> tuple[Nodes | Audience | Neighbours, Needed]:
+def draw_part(stage: Stage, batch: tuple[Keys, Nodes | None]) -> tuple[PyTree, Needed]:
     return map_realizations(lambda one: stage.draw(as_key(one[0].stages), one[1]), batch)
 
 

@@ -21,8 +21,8 @@ _LARGE_MEAN = 2048.0
 _TAIL = 7.0  # Standard deviations; a Gaussian step in the plane is longer with probability 2e-11.
 MAX_GINIBRE_NODES = 2_000  # Time grows with the cube of the count, and memory with its square.
 _MAX_MODES = 10_000_000  # Past this, float32 no longer resolves the waves' phases.
-_BLOCK = 32
-_COMB = 256
+# Ginibre's points are eliminated in blocks of so many, and drawn on combs of so many teeth.
+_BLOCK, _COMB = 32, 256
 
 
 class GivenPatterns(NodeProcess):
@@ -199,16 +199,14 @@ class Lattice(StationaryProcess):
         return Pattern(wrap(position, side), a**2 + b**2)
 
     def ripley_k(self, r: ArrayLike) -> Array:
-        radius = jnp.asarray(r, dtype=float) * self.density**0.5
-        spread = self.jitter * (2 * self.density) ** 0.5
+        radius, spread = jnp.asarray(r, float) * self.density**0.5, self.jitter * (2 * self.density) ** 0.5
         reach = jnp.ceil(jnp.max(radius) + _TAIL * spread).astype(jnp.int32)
 
         def add_site(index: Array, total: Array) -> Array:
-            row, column = jnp.divmod(index, reach)
-            return total + _lands_within(radius, jnp.hypot(row, column + 1).astype(total.dtype), spread)
+            return total + _lands_within(radius, jnp.hypot(index // reach, index % reach + 1).astype(float), spread)
 
-        quadrant = jax.lax.fori_loop(0, reach * (reach + 1), add_site, jnp.zeros_like(radius))
-        return 4 * quadrant / self.density
+        # One quadrant stands for all four.
+        return 4 * jax.lax.fori_loop(0, reach * (reach + 1), add_site, jnp.zeros_like(radius)) / self.density
 
     @property
     def has_ties(self) -> bool:
@@ -280,7 +278,10 @@ class Ginibre(StationaryProcess):
         total = round_at_random(total_key, self.density * jnp.square(side) / self.repulsion)
         # One more than fits, so that an overflow shows in the count.
         modes = _kept_modes(keep_key, total, self.repulsion, size + 1)
-        position = sample_levels(position_key, modes[:size], total) + jax.random.uniform(shift_key, (1, 2))
+        # Each pattern needs 16 · size² bytes, so under `vmap` a CPU draws them in turn.
+        position = one_at_a_time(sample_levels)(position_key, modes[:size], total) + jax.random.uniform(
+            shift_key, (1, 2)
+        )
         return Pattern(wrap(position * side, side), jnp.sum(modes < total, dtype=jnp.int32))
 
     def ripley_k(self, r: ArrayLike) -> Array:
@@ -311,12 +312,14 @@ def _kept_modes(key: PRNGKeyArray, total: Int[Array, ""], keep: ArrayLike, size:
 
 
 def sample_levels(key: PRNGKeyArray, modes: Int[Array, " size"], total: Int[Array, ""]) -> Float[Array, "size 2"]:
-    """One point for each of the distinct `modes` below `total`, then finite padding for the others."""
-    # Each pattern needs 16 · size² bytes, so under `vmap` a CPU draws them in turn.
-    return one_at_a_time(_sample)(key, modes, total)
+    """One point on the unit torus for each of the distinct `modes` below `total`, then finite padding for the others.
 
-
-def _sample(key: PRNGKeyArray, modes: Int[Array, " size"], total: Int[Array, ""]) -> Float[Array, "size 2"]:
+    Wave m of N is ψ_m(x, y) = exp(2πi m x − πN(y − m/N)²), with m read modulo N as the value nearest to Ny,
+    which drops tails below exp(−πN/4). The points have density ∝ |det ψ_m(point)|². They are drawn one at a
+    time (Clifford and Clifford's chain rule): with the waves in random order, point k has density |h|², where h
+    is the combination of the first k waves that vanishes at the earlier points. Finding every h is one Gaussian
+    elimination, done in blocks; it is stable because each pivot h(point) is drawn where h is large.
+    """
     order_key, point_key = jax.random.split(key)
     size = len(modes)
     blocks = -(-size // _BLOCK)
@@ -386,16 +389,12 @@ def _draw_along(
     bound = _COMB * jnp.sum(jnp.square(_sum_by_tooth(jnp.abs(amplitude), tooth)))
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number = state[0]
-        comb_key, tooth_key = jax.random.split(jax.random.fold_in(key, number))
+        comb_key, tooth_key = jax.random.split(jax.random.fold_in(key, state[0]))
         shift, height = jax.random.uniform(comb_key, (2,))
         folded = _sum_by_tooth(amplitude * _turn(frequency.astype(float) * shift / _COMB), tooth)
         density = _power(jnp.fft.ifft(folded, norm="forward"))
-        return (
-            number + 1,
-            (_choose(tooth_key, density).astype(float) + shift) / _COMB,
-            jnp.sum(density) < height * bound,
-        )
+        x = (_choose(tooth_key, density).astype(float) + shift) / _COMB
+        return state[0] + 1, x, jnp.sum(density) < height * bound
 
     start = jnp.zeros((), jnp.int32), jnp.zeros(()), jnp.array(True)
     return jax.lax.while_loop(lambda state: state[2], attempt, varying(start))[1]

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float64
@@ -12,11 +12,8 @@ from numpy.typing import NDArray
 from gec_jax.core.errors import InputError
 from gec_jax.core.traits import Traits
 
-if TYPE_CHECKING:
-    from pyproj import Proj
-
 Values = NDArray[np.float64]
-_EQUATORIAL_RADIUS_KM, _FLATTENING = 6378.137, 1 / 298.257223563
+_EQUATORIAL_RADIUS_KM, _ECCENTRICITY_SQUARED = 6378.137, 6.6943799901413165e-3  # Of WGS84.
 # Lengths in km. An edge that bends by less than the first is straight; one shorter than the second is no edge.
 _STRAIGHT, _POINT = 1e-9, 1e-6
 # Sites with their own sizes and ranges are grouped into few kinds, since each kind has its own parameters.
@@ -64,11 +61,9 @@ class Places:
 
     def take(self, indices: np.ndarray) -> "Places":
         weights, rows = (None if values is None else values[indices] for values in (self.weights, self.rows))
-        attributes = {name: Attribute(values[indices], unit) for name, (values, unit) in self.attributes.items()}
-        ids = tuple(self.ids[index] for index in indices.tolist())
-        return replace(
-            self, coordinates=self.coordinates[indices], ids=ids, weights=weights, rows=rows, attributes=attributes
-        )
+        columns = {name: Attribute(values[indices], unit) for name, (values, unit) in self.attributes.items()}
+        ids, coordinates = tuple(self.ids[index] for index in indices.tolist()), self.coordinates[indices]
+        return replace(self, coordinates=coordinates, ids=ids, weights=weights, rows=rows, attributes=columns)
 
     def weighted(self, weights: np.ndarray) -> "Places":
         return replace(self, weights=weights)
@@ -82,9 +77,8 @@ class Places:
         if not self.degrees:
             return np.column_stack([self.coordinates, np.zeros(len(self))])
         up = self._up()
-        eccentricity_squared = _FLATTENING * (2 - _FLATTENING)
-        normal_radius = _EQUATORIAL_RADIUS_KM / np.sqrt(1 - eccentricity_squared * up[:, 2:] ** 2)
-        return normal_radius * up * np.array([1, 1, 1 - eccentricity_squared])
+        normal_radius = _EQUATORIAL_RADIUS_KM / np.sqrt(1 - _ECCENTRICITY_SQUARED * up[:, 2:] ** 2)
+        return normal_radius * up * np.array([1, 1, 1 - _ECCENTRICITY_SQUARED])
 
     def tangent_axes(self) -> Float64[np.ndarray, "n 2 3"]:
         """Unit vectors east and north at each place, in the frame of `cartesian`."""
@@ -100,18 +94,11 @@ class Places:
         Lengths at a distance d from that middle stretch by up to (d / R)² / 6, which is 0.1% at 500 km, so
         distances between places come from `cartesian`.
         """
-        # Lists, because pyproj mistakes an array of one element for a scalar.
-        return (
-            np.column_stack((about or self)._map()(*self.coordinates.T.tolist())) if self.degrees else self.coordinates
-        )
+        return (about or self)._mapped(self.coordinates) if self.degrees else self.coordinates
 
     def at(self, planar: Float64[np.ndarray, "n 2"]) -> "Places":
         """The places at these positions on the map of `planar()`, numbered from 1."""
-        coordinates = np.asarray(planar, float)
-        if self.degrees:
-            coordinates = np.column_stack(
-                self._map()(coordinates[:, 0].tolist(), coordinates[:, 1].tolist(), inverse=True)
-            )
+        coordinates = self._mapped(planar, inverse=True) if self.degrees else np.asarray(planar, float)
         return Places(coordinates, self.degrees, tuple(map(str, range(1, len(planar) + 1))))
 
     def _up(self) -> Float64[np.ndarray, "n 3"]:
@@ -119,13 +106,15 @@ class Places:
         across = np.cos(latitude)
         return np.column_stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)])
 
-    def _map(self) -> "Proj":
-        """About the median direction, which neither the date line nor a few far places can move."""
+    def _mapped(self, points: Values, inverse: bool = False) -> Values:
+        """The map is about the median direction, which neither the date line nor a few far places can move."""
         from pyproj import Proj
 
         x, y, z = np.median(self._up(), axis=0)
         longitude, latitude = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-        return Proj(proj="aeqd", lon_0=longitude, lat_0=latitude, ellps="WGS84", units="km")
+        projection = Proj(proj="aeqd", lon_0=longitude, lat_0=latitude, ellps="WGS84", units="km")
+        # Lists, because pyproj mistakes an array of one element for a scalar.
+        return np.column_stack(projection(points[:, 0].tolist(), points[:, 1].tolist(), inverse=inverse))
 
 
 class LocalBoxes(NamedTuple):
@@ -147,8 +136,7 @@ def local_boxes(places: Places, rows: NDArray[np.intp], radius: NDArray[np.float
     # The ground drops below the tangent plane by (x² + y²) / 2R, which is how a parallel comes to bend.
     drop = -centres / (2 * np.sum(centres**2, axis=1, keepdims=True)) if places.degrees else np.zeros_like(centres)
     terms = np.concatenate([axes, drop[:, None], centres[:, None]], axis=1)
-    edges = np.einsum("ek,ptk->pet", normals, terms)
-    edges[:, :, 3] -= levels[None, :]
+    edges = np.einsum("ek,ptk->pet", normals, terms) - np.outer(levels, [0, 0, 0, 1])
 
     low, high = -np.tile(radius[:, None], 2), np.tile(radius[:, None], 2)
     # Each edge bounds one coordinate given the other's bounds, so a few rounds tighten the rectangle.
@@ -189,7 +177,7 @@ def _planes(places: Places) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     return np.array(normals), np.array(levels)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Mix:
     """The nodes of a scenario: `rows` holds the traits of each tier or each site, and `share` its part of the nodes.
 
@@ -201,48 +189,16 @@ class Mix:
     share: Values
     are_alike: bool = False
 
-    @functools.cached_property
-    def kind_share(self) -> Values:
-        return np.bincount(self.rows.kind, self.share).astype(float)
-
-    @functools.cached_property
-    def kind_size(self) -> Values:
-        return np.round(np.bincount(self.rows.kind, self.share * self.rows.size) / self.kind_share, 12)
-
-    @property
-    def kinds(self) -> int:
-        return len(self.kind_share)
-
-    @property
-    def tiers(self) -> int:
-        return max(1, len(self.tier_names))
-
-    @functools.cached_property
-    def distinct_sizes(self) -> Values:
-        return np.unique(self.rows.size)
-
-    @functools.cached_property
-    def largest(self) -> float | None:
-        """The greatest size; None if every size is 1."""
-        return None if np.all(self.rows.size == 1) else float(self.rows.size.max())
-
-    @functools.cached_property
-    def has_sizes(self) -> bool:
-        """Whether some node's size is not 1."""
-        return bool(np.any(self.rows.size != 1))
-
-    @functools.cached_property
-    def max_size(self) -> float:
-        return float(self.rows.size.max())
-
-    @functools.cached_property
-    def mean_size(self) -> float:
-        return float(self.share @ self.rows.size) if self.has_sizes else 1.0
-
-    @functools.cached_property
-    def smallest(self) -> float:
-        """The least size of a node that has a cache."""
-        return float(self.rows.size[self.rows.size > 0].min())
+    def __post_init__(self) -> None:
+        _, kind, _, size = self.rows
+        self.kind_share: Values = np.bincount(kind, self.share).astype(float)
+        self.kind_size: Values = np.round(np.bincount(kind, self.share * size) / self.kind_share, 12)
+        self.kinds, self.tiers = len(self.kind_share), max(1, len(self.tier_names))
+        # Whether some node's size is not 1, and the least size of a node that has a cache.
+        self.has_sizes, self.smallest = bool(np.any(size != 1)), float(size.min(initial=np.inf, where=size > 0))
+        self.distinct_sizes, self.max_size = np.unique(size), float(size.max())
+        self.mean_size = float(self.share @ size) if self.has_sizes else 1.0
+        self.largest = self.max_size if self.has_sizes else None
 
     @functools.cached_property
     def typical_range(self) -> float:
@@ -253,7 +209,7 @@ class Mix:
 
     def mean_by_tier(self, values: Values) -> Values:
         """Average values that have a row for each kind into a row for each tier."""
-        weight = np.zeros((self.tiers, len(self.kind_share)))
+        weight = np.zeros((self.tiers, self.kinds))
         np.add.at(weight, (self.rows.tier, self.rows.kind), self.share)
         return weight / weight.sum(axis=1, keepdims=True) @ values
 
@@ -280,8 +236,7 @@ def tier_mix(names: Sequence[str], densities: Values, ranges: Values, sizes: Val
 
 def site_mix(names: Sequence[str], tier: NDArray[np.int32], ranges: Values, sizes: Values) -> Mix:
     """Return the mix of these sites. Each tier is split into kinds by size and then by range, where those vary."""
-    label = np.zeros((len(tier), 3), int)
-    label[:, 0] = tier
+    label = np.column_stack([tier, np.zeros((len(tier), 2), int)])
     allowed = max(1, _MAX_KINDS // max(1, len(names)))
     for own in (tier == number for number in range(max(1, len(names)))):
         by_size = _groups(sizes[own], min(_MAX_SIZE_GROUPS, max(2, allowed)))

@@ -45,10 +45,10 @@ _PLACING_ALLOWANCE = 25
 _WIDENINGS = (1, 1.5, 2, 3, 4)
 # Truncation is worth a warning once its bound is this many times the tolerance.
 _NOTABLE = 5
-_log = logging.getLogger("gec_jax")
 # The window stands for the plane if no more than this share of the paths would leave it.
 _LEAVING = 1e-3
 _LARGEST_COST = 1e35
+_log = logging.getLogger("gec_jax")
 
 
 def build_scenario(request: Request[Setup], map_seed: int | None = None) -> Scenario:
@@ -179,7 +179,7 @@ def build_plan(settings: PolicyChoice, saved: Saved | None, simulator: Simulator
 
 def warn_of_truncation(name: str, bounds: Neighbourhood, cache_mean: float, simulator: Simulator) -> None:
     """Say what exclusion beyond the window could change, and refuse a hit rate that is meant for the plane."""
-    allowed, scenario = _NOTABLE * simulator.scenario.tolerance, simulator.scenario
+    allowed, scenario = _NOTABLE * simulator.tolerance, simulator.scenario
     is_notable = bounds.hit_bias > allowed or bounds.missed_deletions > allowed * cache_mean
     if bounds.reach <= scenario.true_reach or not is_notable:
         return

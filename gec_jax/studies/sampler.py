@@ -41,16 +41,6 @@ _NO_DENSITY_GRADIENT = (
 _LARGEST = 1e30
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Built:
-    """What a sampler was built for. `limits` has the greatest values that `sample` takes, or why it takes none."""
-
-    survey: Survey
-    policy: Policy | None
-    neighbourhood: Neighbourhood
-    limits: dict[str, NDArray | str]
-
-
 class _Drawing(eqx.Module):
     """What draws a realization. Poisson nodes on a torus are `scale_free`: stretched, they are only sparser."""
 
@@ -64,31 +54,21 @@ class _Drawing(eqx.Module):
     radio_jumps: bool = eqx.field(static=True)
 
 
-class Sampler(eqx.Module):
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Sampler:
     """Draws realizations of one scenario. It is a pytree, so it may be an argument of a jitted function."""
 
+    # What `Policy.from_budget` takes.
+    survey: Survey
+    # The policy that it was built for, how far its neighbour lists reach, and bounds on what the policy loses by that.
+    policy: Policy | None
+    neighbourhood: Neighbourhood
+    # The square of a random network, for `MultiHop`; None for real sites.
+    window: Window | None
+    # The greatest values that `sample` takes, or why it takes none.
+    _limits: dict[str, NDArray | str]
     _drawing: _Drawing
-    _built: _Built = eqx.field(static=True)
-
-    @property
-    def survey(self) -> Survey:
-        """What `Policy.from_budget` takes."""
-        return self._built.survey
-
-    @property
-    def policy(self) -> Policy | None:
-        """The policy that it was built for."""
-        return self._built.policy
-
-    @property
-    def neighbourhood(self) -> Neighbourhood:
-        """How far its neighbour lists reach, and bounds on what its policy loses by that."""
-        return self._built.neighbourhood
-
-    @property
-    def window(self) -> Window | None:
-        """The square of a random network, for `MultiHop`; None for real sites."""
-        return getattr(self._drawing.layout.stages.get("nodes"), "window", None)
+    _origin: "Sampler | None" = None
 
     def sample(
         self,
@@ -109,7 +89,7 @@ class Sampler(eqx.Module):
         return drawn._replace(network=listed_for(self.policy, drawn.network))
 
     def _checked(self, name: str, given: ArrayLike) -> Array:
-        limit, value = self._built.limits[name], jnp.asarray(given, float)
+        limit, value = self._limits[name], jnp.asarray(given, float)
         if isinstance(limit, str):
             raise InputError(f"This sampler cannot take another {name}, because {limit}.")
         if value.shape not in ((), limit.shape):
@@ -118,6 +98,14 @@ class Sampler(eqx.Module):
         allowed = "from 0 to 100" if name == "zipf" else f"above 0 and at most the sampler's own, {limit.round(9)}"
         message = f"{name} must be {allowed}. Build the sampler for the greatest density and range that you will use."
         return fail_if(value, ~jnp.all(is_valid), message)
+
+
+# Only the drawing is traced. All else comes from the sampler that was built, which is compared by identity.
+jax.tree_util.register_pytree_node(
+    Sampler,
+    lambda sampler: ([sampler._drawing], sampler._origin or sampler),
+    lambda origin, leaves: dataclasses.replace(origin, _drawing=leaves[0], _origin=origin),
+)
 
 
 def run(request: Request[SamplerSettings]) -> Sampler:
@@ -137,7 +125,7 @@ def run(request: Request[SamplerSettings]) -> Sampler:
     layout = Streams(scenario, 0, headroom=settings.headroom).layout(needs)
     static = is_uniform and is_endless, scenario.requests.weigh == "bytes", bool(reception.has_jump())
     drawing = _Drawing(layout, simulator.offer(plan), reception, scenario.range, check, *static)
-    return Sampler(drawing, _Built(survey, policy, neighbourhood, _limits(request.settings, scenario, needs)))
+    return Sampler(survey, policy, neighbourhood, scenario.window, _limits(settings, scenario, needs), drawing)
 
 
 def _limits(settings: SamplerSettings, scenario: Scenario, needs: Needs) -> dict[str, NDArray | str]:

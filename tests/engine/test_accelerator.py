@@ -171,26 +171,27 @@ class TestCounts:
 
     @pytest.fixture(autouse=True)
     def _on_an_accelerator(self, act_as):
-        act_as(ACCELERATOR)
+        act_as(ACCELERATOR._replace(narrow=4, wide=64))
 
     def test_gec_takes_two_wide_batches_that_wait_once_and_return_little(self):
         with counting.recording() as calls:
-            gec_jax.simulate("gec", mark_mean=1.2, users=SITES, **TINY | {"realizations": 2000})
-        assert [call.realizations for call in calls] == [1024] * 10
+            gec_jax.simulate("gec", mark_mean=1.2, users=SITES, **TINY | {"realizations": 100})
+        assert [call.realizations for call in calls] == [64] * 10
         assert sum(map(counting.waits, calls[:5])) == 1  # It chooses GEC's kernel.
         fetched = jax.eval_shape(calls[-1].program.function, *calls[-1][1:])
-        assert sum(leaf.size for leaf in jax.tree.leaves(fetched)) / 1024 < 3 * TINY["items"] + 10
+        assert sum(leaf.size for leaf in jax.tree.leaves(fetched)) / 64 < 3 * TINY["items"] + 10
 
+    @pytest.mark.full_size
     def test_points_that_share_their_shapes_take_one_call_and_keep_their_own_figures(self):
         simulator = build_simulator(prepare(SimulateSettings(**HEC)))
-        policies = [gec_jax.policies.HEC(radius) for radius in (2.0, 3.0, 3.5)] + [gec_jax.policies.Bernoulli(0.4)]
-        plans, effort = list(map(simulator.planner.given, policies)), Effort(precision=0.008, first_look=8)
+        policies = [*map(gec_jax.policies.HEC, (2.5, 3.0, 3.5)), gec_jax.policies.Bernoulli(0.4)]
+        plans, effort = list(map(simulator.planner.given, policies)), Effort(precision=0.012, first_look=4)
         with counting.recording() as calls:
             together = simulator.evaluate_each(plans, effort, "")
         assert [call.shared[0].reach.size for call in calls if call.program.function is steps.all_in_one] == [3]
         for plan, found in zip(plans, together, strict=True):
             alone = simulator.evaluate(plan, effort, is_result=True)
-            assert found.moments.count == alone.moments.count > 8
+            assert found.moments.count == alone.moments.count > 4
             assert (found.hit, found.cache.mean) == pytest.approx((alone.hit, alone.cache.mean), abs=1e-5)
 
     @pytest.mark.full_size

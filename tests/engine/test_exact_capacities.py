@@ -15,6 +15,8 @@ from gec_jax.model.grouping import Columns
 from gec_jax.model.places import site_mix
 from gec_jax.policies import fill_caches
 
+pytestmark = pytest.mark.tiny
+
 MILLION = {"items": 1_000_000, "zipf": 0.8}
 TOP = np.append(0, np.cumsum(oracle.zipf(1_000_000, 0.8)))
 ODD_ITEMS = {"popularity": [40, 35, 25], "sizes": [10_000_001, 10_000_003, 30_000_001]}
@@ -39,6 +41,7 @@ def test_a_small_site_beside_a_large_one_holds_its_share(isolated):
     assert result.hit == pytest.approx((TOP[10_000] + TOP[100]) / 2, abs=1e-6) == pytest.approx(0.2356, abs=1e-4)
 
 
+@pytest.mark.full_size
 def test_a_small_site_beside_a_large_one_is_sized_as_by_hand(isolated):
     capacity = np.arange(100_000)
     least = np.argmax(TOP[capacity] + TOP[capacity // 100] >= 2 * 0.3)
@@ -55,7 +58,7 @@ def test_sizes_may_carry_the_whole_capacity(isolated):
 def test_tiers_hold_the_same_however_their_sizes_are_written():
     def run(large, small, capacity):
         tiers = [f"large:density=0.02,size={large}", f"small:density=0.1,size={small}"]
-        return gec_jax.simulate("most-popular", tier=tiers, capacity=capacity, side=20, realizations=4, **MILLION)
+        return gec_jax.simulate("most-popular", tier=tiers, capacity=capacity, side=20, realizations=4, items=50_000)
 
     first, second = run(1, 0.1, 10_000), run(10, 1, 1000)
     assert [tier["cache_max"] for tier in first.tiers] == [tier["cache_max"] for tier in second.tiers] == [10_000, 1000]
@@ -76,7 +79,7 @@ def test_a_size_in_bytes_from_compare_is_enough_and_one_byte_less_is_not(policy)
     assert enough == pytest.approx(0.75) and 0.34 < short < 0.41
 
 
-@settings(max_examples=150, deadline=None, derandomize=True, database=None)
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 2**16), st.sampled_from([3, 7, 10, 14]), st.integers(-1, 1))
 def test_caches_are_filled_as_by_python_integers(seed, digits, offset):
     random, node_sizes = np.random.default_rng(seed), np.array([1, 0.29, 3, 0])

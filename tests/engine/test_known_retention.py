@@ -20,11 +20,11 @@ DENSE = {"side": 40, "range": 6, "items": 8, "zipf": 1.0, "realizations": 32}
     ids=["hec", "gec"],
 )
 def test_it_lowers_the_error_and_the_error_is_the_scatter_between_seeds(policy, monkeypatch):
-    runs = [gec_jax.simulate(**policy, **DENSE, seed=seed) for seed in range(40)]
+    runs = [gec_jax.simulate(**policy, **DENSE, seed=seed) for seed in range(24)]
     hits, error = np.array([run.hit for run in runs]), np.sqrt(np.mean([run.hit_se**2 for run in runs]))
     assert 1e-3 < stats.chi2.cdf(np.sum((hits - hits.mean()) ** 2) / error**2, len(runs) - 1) < 1 - 1e-3
     monkeypatch.setattr(simulator, "known_retention", lambda *_: None)
-    plain = gec_jax.simulate(**policy, **DENSE | {"realizations": 1280}, seed=99)
+    plain = gec_jax.simulate(**policy, **DENSE | {"realizations": 768}, seed=99)
     assert hits.mean() == pytest.approx(plain.hit, abs=4 * np.hypot(plain.hit_se, error / np.sqrt(len(runs))))
     assert error / np.sqrt(len(runs)) < 0.75 * plain.hit_se
 

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from gec_jax.engine.estimates import BASES, Moments, cache_sizes, size_grid, size_sums
+from gec_jax.engine.estimates import CacheSizes, Moments
 
 
-def summed(samples, bases=(), batch=7):
-    moments = Moments(bases)
+def summed(samples, batch=7):
+    moments = Moments()
     for first in range(0, len(samples["controls"]), batch):
         moments.add({name: values[first : first + batch] for name, values in samples.items()})
     return moments
@@ -37,8 +37,9 @@ def test_cache_figures_pool_the_nodes_and_their_errors_match_the_scatter():
 
     def study():
         sizes, counted = rng.binomial(10, rng.uniform(0.3, 0.5, (40, 1)), (40, 60)), rng.random((40, 60)) < 0.5
-        sums = size_sums(sizes, counted, size_grid(10))
-        return sizes[counted], cache_sizes(summed({**sums, "controls": np.zeros((40, 0))}, BASES, 40), size_grid(10))
+        cache = CacheSizes(10)
+        cache.add(sizes, counted, np.zeros((40, 0)))
+        return sizes[counted], cache.summarise()
 
     pooled, cache = study()
     assert (cache.mean, cache.sd, cache.max) == pytest.approx((pooled.mean(), pooled.std(), pooled.max()))

@@ -9,6 +9,8 @@ from gec_jax.core.network import Network, Users, Window
 from gec_jax.engine.steps import MultiHop
 from gec_jax.theory import poisson_hop_costs
 
+pytestmark = pytest.mark.tiny
+
 SIDE, NODES, USERS, ITEMS, HOPS = 10.0, 40, 60, 5, 3
 KEY = jax.random.key(0)
 hop_costs = jax.jit(poisson_hop_costs, static_argnums=2)

@@ -108,8 +108,8 @@ def test_a_sampler_refuses_values_past_its_own(sampler):
         with pytest.raises(gec_jax.InputError, match="must be"):
             sampler.sample(KEY, **values)
     with pytest.raises(RuntimeError, match="at most the sampler's own"):
-        heard = jax.jit(jax.vmap(lambda value: sampler.sample(KEY, range=value).users.heard))
-        heard(jnp.array([2.0, 4.0])).block_until_ready()
+        heard = jax.jit(jax.vmap(lambda value, given: given.sample(KEY, range=value).users.heard, (0, None)))
+        heard(jnp.array([2.0, 4.0]), sampler).block_until_ready()
     with pytest.raises(gec_jax.InputError, match="its nodes are given"):
         gec_jax.sampler(sites=NODES, users=USERS).sample(KEY, density=0.1)
 
@@ -150,7 +150,7 @@ def test_no_sampler_is_too_short_for_its_own_policy(scenario):
         HEC(np.array([1, 2, 60.0]), np.array([1, 1, 1e-6])),
     ):
         sampler = gec_jax.sampler(policy, items=3, **scenario)
-        check = sampler._arrays.reach_check
+        check = sampler._drawing.reach_check
         assert check is None or not check.is_too_short(sampler.neighbourhood.reach, policy.exclusion_of_kind(3), None)
 
 

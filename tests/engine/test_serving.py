@@ -41,19 +41,11 @@ def town(tmp_path):
     ],
 )
 def test_a_placement_on_real_sites_is_scored_at_the_nearest_that_is_heard(town, radio, chance):
-    placed = gec_jax.place("independent", capacity=3, users=USERS, popularity=POPULARITY, **town, **radio)
-    stored = np.eye(9, dtype=bool)[np.arange(12) % 9]
+    placed = gec_jax.place("hec", radius=1, users=USERS, popularity=POPULARITY, **town, **radio)
     assert placed.hit == pytest.approx(nearest_hit_rate(chance, placed.stored), abs=1e-6 + 4 * placed.hit_se)
-    assert (placed.hit_se > 0) == bool(radio)
-    placed = gec_jax.place(Given(stored), users=USERS, popularity=POPULARITY, **town, **radio)
-    assert placed.hit == pytest.approx(nearest_hit_rate(chance, placed.stored), abs=1e-6 + 4 * placed.hit_se)
-
-
-class Given(gec_jax.Policy):
-    stored: np.ndarray
-
-    def place(self, key, network):
-        return jax.numpy.asarray(self.stored)
+    assert placed.hit_nearest == pytest.approx(placed.hit) and (placed.hit_se > 0) == bool(radio)
+    anywhere = gec_jax.place("hec", radius=1, users=USERS, popularity=POPULARITY, **town | {"serve": "any"}, **radio)
+    assert anywhere.hit > anywhere.hit_nearest == pytest.approx(nearest_hit_rate(chance, anywhere.stored), abs=1e-5)
 
 
 @pytest.mark.parametrize("scenario", [{"side": 30}, {"sites": SITES, "range": 1.2}])
