@@ -78,6 +78,7 @@ def _commands(folder: Path) -> list[str]:
     return [
         f"gec compare {sized} --policies most-popular,best-response,lru --report {path('report.html')}",
         f"gec plan {network} {log} --hit 0.7 --site-table {path('plan.csv')} --report {path('plan.html')}",
+        f"gec plan {network} {log} --policy lru --hit 0.5 --site-table {path('lru.csv')}",
         f"gec place {sized} --policy best-response --capacity 160MB "
         f"--out {path('placement.csv')} --plot {path('map.png')}",
         f"gec replay {sized} --policy multi-lru-one --capacity 160MB",
