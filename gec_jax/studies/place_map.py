@@ -1,32 +1,27 @@
-"""The figures of `place` and `plan`."""
+"""The figures of `place` and `plan`: a map of the sites and each user's hit rate, and hit rate against storage."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import EngFormatter, MaxNLocator, StrMethodFormatter
 from numpy.typing import NDArray
 
 from gec_jax.files.output import plot_text
-from gec_jax.model.places import Places
-from gec_jax.studies.place_result import Placement, SiteResult
+from gec_jax.studies.place_result import Floats, Placement, SiteResult
 from gec_jax.studies.plan_result import StoragePlan
 from gec_jax.studies.results import amount, with_error
 from gec_jax.studies.style import new_axes
-from gec_jax.studies.wording import at_least
+from gec_jax.studies.wording import at_least, counted
 
-Floats = NDArray[np.float64]
 # Places this many times the width of the central 96% beyond it would shrink the rest to a dot.
 _FAR = 2
 _RASTERIZED_FROM = 5000
 _TIER_STYLES = (("^", "#D55E00"), ("s", "#000000"), ("D", "#CC79A7"), ("v", "#0072B2"), ("P", "#882255"))
 # The worst-served areas are cells of a grid with this many across the map.
 _CELLS = 10
-_AREA_NAMES = "ABC"
 _LABEL_BOX = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.85}
 
 
@@ -44,43 +39,59 @@ def plot_placement(placement: Placement, axes: Axes | None = None) -> Axes:
     """Draw a result of `place`: the sites by their size, and the users coloured by their hit rate."""
     axes = draw_map(placement, axes or new_axes(size=(7.5, 6.5)))
     capacity = f", capacity {amount(placement.slots, 0, 0, placement.unit)}" * bool(np.ptp(placement.sizes) == 0)
-    axes.set_title(
-        plot_text(f"{placement.policy}{capacity}: hit rate {with_error(placement.hit, placement.hit_se, 3)}")
-    )
+    hit = with_error(placement.hit, placement.hit_se, 3)
+    axes.set_title(plot_text(f"{placement.policy}{capacity}: hit rate {hit}"))
     return axes
 
 
+def plot_plan(plan: StoragePlan, axes: Axes | Sequence[Axes] | np.ndarray | None = None) -> Axes:
+    """Draw a result of `plan`: hit rate against total storage, beside the bound and equal sizes.
+
+    A second panel shows the map, unless one axes is given. The first panel is returned.
+    """
+    curve, *others = np.ravel(np.asarray(new_axes(1, 2, size=(12.0, 5.4)) if axes is None else axes, object))
+    total, hit, hit_se, bound, equal, equal_se = np.array(plan.curve, float).reshape(-1, 6).T
+    if np.isfinite(bound).any():
+        curve.plot(total, bound, "k:", linewidth=1, label="upper bound")
+    curve.errorbar(total, hit, hit_se, fmt="o-", color="#009E73", markersize=4, label="planned sizes")
+    curve.errorbar(total, equal, equal_se, fmt="s--", color="#0072B2", markersize=4, label=plan.baseline_name)
+    label, is_bytes = f"this plan: {at_least(plan.total, plan.unit)}", plan.unit == "bytes"
+    curve.plot(plan.total, plan.hit, "*", color="#D55E00", markersize=14, label=label, zorder=3)
+    if plan.target is not None:
+        curve.axhline(plan.target, color="0.6", linewidth=0.8, zorder=0)
+    labels = ("total storage", f"{plan.weigh[:-1]} hit rate") if is_bytes else ("total slots", "hit rate")
+    curve.set(xlim=(0, None), xlabel=labels[0], ylabel=labels[1])
+    curve.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 2.5, 5, 10]))
+    curve.xaxis.set_major_formatter(EngFormatter("B") if is_bytes else StrMethodFormatter("{x:,.10g}"))
+    curve.grid(color="0.93")
+    curve.legend(loc="lower right", frameon=False)
+    for panel in others[:1]:
+        draw_map(plan, panel).set_title("Sizes, and each user's hit rate")
+    return curve
+
+
 def draw_map(result: SiteResult, axes: Axes) -> Axes:
+    """The map is in km. On the Earth, its axes name the longitude and latitude from which those are measured."""
     low, high = _frame(result)
-    user_shown = _inside(result.user_position, low, high)
-    dots = axes.scatter(
-        result.user_position[user_shown, 0],
-        result.user_position[user_shown, 1],
-        c=result.user_hit[user_shown],
-        s=np.clip(13_000 / len(user_shown), 2, 160),
-        vmin=0,
-        vmax=result.user_hit.max() or 1,
-        cmap="YlGnBu_r",
-        linewidths=0.2 * (len(user_shown) <= _RASTERIZED_FROM),
-        edgecolors="0.55",
-        rasterized=len(user_shown) > _RASTERIZED_FROM,
-    )
-    keys = _draw_sites(axes, result, _inside(result.site_position, low, high))
-    keys.append(_key("sample users" if result.sampled else _count("user", user_shown), "o", "#41b6c4", 16))
-    areas = worst_served(result)
-    for area in areas:
-        corner = area.centre - area.side / 2
-        axes.add_patch(Rectangle(tuple(corner), area.side, area.side, fill=False, color="#c1121f", linewidth=1.5))
-        x, y = area.centre + np.array([-0.44, 0.44]) * area.side
-        axes.text(x, y, area.name, color="#c1121f", weight="bold", va="top", bbox=_LABEL_BOX, zorder=5)
-    if areas:
-        keys.append(_key("worst-served areas", "s", "none", 70, markeredgecolor="#c1121f"))
+    shown = _inside(result.user_position, low, high)
+    x, y = result.user_position[shown].T
+    size, edge = np.clip(13_000 / max(len(shown), 1), 2, 160), 0.2 * (len(shown) <= _RASTERIZED_FROM)
+    dots = axes.scatter(x, y, size, result.user_hit[shown], cmap="YlGnBu_r", linewidths=edge, edgecolors="0.55")
+    dots.set(clim=(0, result.user_hit.max(initial=0) or 1), label="users" if result.sampled else _count("user", shown))
+    _draw_sites(axes, result, _inside(result.site_position, low, high))
+    for area in worst_served(result):
+        (x, y), label = area.centre - area.side / 2, None if axes.patches else "worst-served areas"
+        axes.add_patch(Rectangle((x, y), area.side, area.side, fill=False, color="#c1121f", lw=1.5, label=label))
+        axes.text(x, y + area.side, area.name, color="#c1121f", weight="bold", ha="right", bbox=_LABEL_BOX, zorder=5)
+    for markers in axes.collections:
+        markers.set_rasterized(len(np.asarray(markers.get_offsets())) > _RASTERIZED_FROM)
+    east, north = result.places.at(np.zeros((1, 2))).coordinates[0]
+    origin = (f" of longitude {east:.4f}°", f" of latitude {north:.4f}°") if result.places.degrees else ("", "")
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", facecolor="0.96")
-    _label_axes(axes, result.places, low, high)
-    _draw_scale(axes, low, high)
+    axes.set(xlabel=f"km east{origin[0]}", ylabel=f"km north{origin[1]}")
     axes.figure.colorbar(dots, cax=axes.inset_axes((1.02, 0, 0.03, 1)), label="hit rate of a user")
-    legend = axes.legend(handles=keys, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False)
-    legend.borderaxespad = 3.2
+    keys = [*axes.collections[1:], dots, *axes.patches[:1]]
+    axes.legend(handles=keys, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False, borderaxespad=3.6)
     return axes
 
 
@@ -94,53 +105,33 @@ def worst_served(result: SiteResult) -> list[Area]:
     hit = np.divide(served, share, out=np.full(len(cells), np.inf), where=share > 0)
     return [
         Area(name, low + (cells[cell] + 0.5) * side, side, float(share[cell]), float(hit[cell]))
-        for name, cell in zip(_AREA_NAMES, np.lexsort((-share, hit.round(9))).tolist(), strict=False)
+        for name, cell in zip("ABC", np.lexsort((-share, hit.round(9))).tolist(), strict=False)
         if hit[cell] < result.user_weight @ result.user_hit - 1e-9
     ]
 
 
-def _draw_sites(axes: Axes, result: SiteResult, shown: NDArray[np.bool_]) -> list[Line2D]:
-    """A marker's area follows the site's size. Returns the entries of the legend."""
-    sizes, has_cache = result.sizes, result.sizes > 0
-    differ = has_cache.any() and np.ptp(sizes[has_cache]) > 0
-    relative = sizes / max(sizes.max(), 1)
-    # The markers together cover about the same share of the map, however many there are.
+def _draw_sites(axes: Axes, result: SiteResult, shown: NDArray[np.bool_]) -> None:
+    """A marker's area follows the site's size, and all cover about the same share of the map however many they are."""
+    sizes, has_cache, (x, y) = result.sizes, result.sizes > 0, result.site_position.T
+    relative, differ = sizes / max(sizes.max(), 1), len(np.unique(sizes[has_cache])) > 1
     largest = np.clip(4500 / max(relative[shown].sum(), 1), 2, 120 if differ else 40)
-    areas = np.maximum(largest * relative, min(largest / 4, 14))
-    tier = np.array(result.site_tiers or ["site"] * result.sites, object)
-    is_rasterized, keys = result.sites > _RASTERIZED_FROM, []
+    areas, edge = np.maximum(largest * relative, min(largest / 4, 14)), min(0.6, largest / 60)
+    tier = np.array(result.site_tiers or [""] * result.sites, object)
     # The rarest tier is drawn last, or the others would hide it.
-    tiers = sorted(dict.fromkeys(tier[has_cache]), key=lambda name: -np.sum(tier == name))
-    for number, name in enumerate(tiers):
-        marker, colour = _TIER_STYLES[number % len(_TIER_STYLES)]
-        own = (tier == name) & has_cache
-        style: dict[str, Any] = {"marker": marker, "color": colour, "edgecolors": "white", "rasterized": is_rasterized}
-        drawn = own & shown
-        x, y = result.site_position[drawn].T
-        axes.scatter(x, y, s=areas[drawn], linewidths=min(0.6, largest / 60), **style)
-        label = _count(
-            f"{name} site" if result.site_tiers else name, shown[own], " with a cache" * (not has_cache.all())
-        )
-        keys.append(_key(label, marker, colour, 36))
+    for number, name in enumerate(sorted(dict.fromkeys(tier[has_cache]), key=lambda name: -np.sum(tier == name))):
+        (marker, colour), own = _TIER_STYLES[number % len(_TIER_STYLES)], (tier == name) & has_cache
+        label, at = _count(f"{name} site".strip(), shown[own], " with a cache" * (not has_cache.all())), own & shown
+        axes.scatter(x[at], y[at], areas[at], colour, marker=marker, edgecolors="white", linewidths=edge, label=label)
     if not has_cache.all():
-        x, y = result.site_position[shown & ~has_cache].T
-        area = np.clip(1500 / result.sites, 0.5, 10)
-        axes.scatter(x, y, s=area, marker="x", color="0.35", linewidths=0.6, rasterized=is_rasterized)
-        keys.append(_key(_count("site", shown[~has_cache], " without"), "x", "0.35", 16))
-    if differ:
-        for site in dict.fromkeys([sizes.argmax(), np.abs(np.where(has_cache, relative, -1) - 0.25).argmin()]):
-            keys.append(_key(f"a cache of {at_least(sizes[site], result.unit)}", "^", "0.45", areas[site]))
-    return keys
-
-
-def _key(label: str, marker: str, colour: str, area: float, **style: Any) -> Line2D:
-    size = math.sqrt(area)
-    return Line2D([], [], linestyle="", marker=marker, color=colour, markersize=size, label=plot_text(label), **style)
+        label, at = _count("site", shown[~has_cache], " without"), shown & ~has_cache
+        axes.scatter(x[at], y[at], np.clip(1500 / len(x), 0.5, 10), "0.35", marker="x", linewidths=0.6, label=label)
+    for site in {sizes.argmax(), np.abs(np.where(has_cache, relative, -1) - 0.25).argmin()} if differ else ():
+        axes.scatter([], [], areas[site], "0.45", marker="^", label=f"a cache of {at_least(sizes[site], result.unit)}")
 
 
 def _count(noun: str, shown: NDArray[np.bool_], detail: str = "") -> str:
     hidden = len(shown) - shown.sum()
-    return f"{len(shown):,} {noun}{'s' * (len(shown) != 1)}{detail}" + (f" ({hidden:,} off the map)" if hidden else "")
+    return plot_text(counted(len(shown), noun) + detail + (f" ({hidden:,} off the map)" if hidden else ""))
 
 
 def _inside(places: Floats, low: Floats, high: Floats) -> NDArray[np.bool_]:
@@ -159,62 +150,3 @@ def _frame(result: SiteResult) -> tuple[Floats, Floats]:
     longest = (high - low).max() or 1.0
     half = np.maximum(high - low, 0.5 * longest) / 2 + 0.05 * longest
     return (low + high) / 2 - half, (low + high) / 2 + half
-
-
-def _label_axes(axes: Axes, sites: Places, low: Floats, high: Floats) -> None:
-    """The map is drawn in km. On the Earth, its lower and left edges are marked in degrees."""
-    if not sites.degrees:
-        axes.set(xlabel="east (km)", ylabel="north (km)")
-        return
-    for number, (axis, name) in enumerate([(axes.xaxis, "longitude"), (axes.yaxis, "latitude")]):
-        edge = np.tile(low, (33, 1))
-        edge[:, number] = np.linspace(low[number], high[number], len(edge))
-        degrees = np.unwrap(sites.at(edge).coordinates[:, number], period=360)
-        ticks = np.asarray(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(degrees.min(), degrees.max()))
-        ticks = ticks[(ticks >= degrees[0]) & (ticks <= degrees[-1])]
-        labels = [f"{round((tick + 180) % 360 - 180, 8):.10g}°".replace("-", "−") for tick in ticks]
-        axis.set_ticks(np.interp(ticks, degrees, edge[:, number]), labels)
-        axis.set_label_text(name)
-
-
-def _draw_scale(axes: Axes, low: Floats, high: Floats) -> None:
-    width, height = high - low
-    power = 10 ** math.floor(math.log10(width / 4))
-    length = max(multiple * power for multiple in (1, 2, 5) if multiple * power <= width / 4 * (1 + 1e-9))
-    x, y = high[0] - 0.03 * width - length, low[1] + 0.03 * height
-    axes.plot([x, x + length], [y, y], color="black", linewidth=2.5, solid_capstyle="butt", zorder=6)
-    label = f"{length:g} km" if length >= 1 else f"{1000 * length:g} m"
-    axes.annotate(label, (x + length / 2, y), (0, 5), textcoords="offset points", ha="center", bbox=_LABEL_BOX)
-
-
-def plot_plan(plan: StoragePlan, axes: Axes | Sequence[Axes] | np.ndarray | None = None) -> Axes:
-    """Draw a result of `plan`: hit rate against total storage, beside the bound and equal sizes.
-
-    A second panel shows the map, unless one axes is given. The first panel is returned.
-    """
-    panels = list(np.ravel(np.asarray(new_axes(1, 2, size=(12.0, 5.4)) if axes is None else axes, object)))
-    _draw_curve(plan, panels[0])
-    for panel in panels[1:2]:
-        draw_map(plan, panel).set_title("Sizes, and each user's hit rate")
-    return panels[0]
-
-
-def _draw_curve(plan: StoragePlan, axes: Axes) -> None:
-    total, hit, hit_se, bound, equal, equal_se = np.array(plan.curve, float).T
-    axes.plot(total, bound, color="black", linewidth=1, linestyle=":", label="upper bound")
-    axes.errorbar(total, hit, hit_se, color="#009E73", marker="o", markersize=4, label="planned sizes")
-    axes.errorbar(
-        total, equal, equal_se, color="#0072B2", marker="s", markersize=4, linestyle="--", label="equal sizes"
-    )
-    label = f"this plan: {at_least(plan.total, plan.unit)}"
-    axes.plot(plan.total, plan.hit, "*", color="#D55E00", markersize=14, label=label, zorder=3)
-    if plan.target is not None:
-        axes.axhline(plan.target, color="0.6", linewidth=0.8, zorder=0)
-    is_bytes = plan.unit == "bytes"
-    axes.set_xlim(left=0)
-    axes.set_xlabel("total storage" if is_bytes else "total slots")
-    axes.set_ylabel(f"{plan.weigh[:-1]} hit rate" if is_bytes else "hit rate")
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 2.5, 5, 10]))
-    axes.xaxis.set_major_formatter(EngFormatter("B") if is_bytes else StrMethodFormatter("{x:,.10g}"))
-    axes.grid(color="0.93")
-    axes.legend(loc="lower right", frameon=False)
