@@ -227,13 +227,6 @@ class OrderedLinks(NamedTuple):
         kept = exists[self.site]
         return OrderedLinks(self.user[kept], self.site[kept], self.chance[kept])
 
-    def nearest(self, users: int) -> NDArray[np.intp]:
-        """Each user's nearest site, or -1."""
-        linked, first = np.unique(self.user, return_index=True)
-        nearest = np.full(users, -1)
-        nearest[linked] = self.site[first]
-        return nearest
-
     def shares(self, stored: Stored, popularity: Values) -> Values:
         """Three rows with the share of each link's user's requests for which its site is heard and is: the nearest
         holder; the only holder; a holder and the nearest of all sites.
@@ -275,18 +268,19 @@ def links_by_distance(users: Users, site_order: NDArray[np.intp]) -> OrderedLink
 
 
 class Service(NamedTuple):
-    """What one sample of users gets, in shares of all that is weighed.
+    """What users get, in shares of all that is weighed. Each array has a row for each sample of users.
 
-    For each site: what it has `served` as the nearest holder, what is `lost` without its cache, the `load` of the
-    users whose nearest site it is, and how much of that load is a `load_hit` at any site. `hit_nearest` is what the
-    nearest sites alone could serve. For each user: what it has `asked` for, and its `user_hit` rate.
+    For each site: what it has `served` as the nearest holder, what is `lost` without its cache, what it would serve
+    if each request went to the nearest site `alone`, the `load` of the users whose nearest site it is, and how much of
+    that is a `load_hit` at any site. For each user: its `nearest` site or -1, what it has `asked` for, and its hit rate.
     """
 
     served: Values
     lost: Values
+    alone: Values
     load: Values
     load_hit: Values
-    hit_nearest: float
+    nearest: NDArray[np.intp]
     asked: Values
     user_hit: Values
 
@@ -300,19 +294,13 @@ class Scorer:
     def __init__(self, simulator: Simulator) -> None:
         self._simulator = simulator.scored
         self.scenario, self.requests = self._simulator.scenario, self._simulator.scenario.requests
-        self.samples: list[tuple[Users, ExactDemand]] = []
-        self._has_enough = False
+        self.samples, self.links, self._has_enough = list[tuple[Users, ExactDemand]](), list[OrderedLinks](), False
         self._draw(self.scenario.samples)
 
     @property
     def exact_users(self) -> Users | None:
         """The users, if they are the demand itself and not a sample of it."""
         return self.samples[0][0] if self.scenario.samples == 1 else None
-
-    @functools.cached_property
-    def links(self) -> list[OrderedLinks]:
-        """Those of each sample, once a placement has been scored."""
-        return [links_by_distance(users, self.scenario.site_order) for users, _ in self.samples]
 
     def hit(self, columns: Columns, stored: Stored) -> Estimate[float]:
         """The hit rate that is aimed at."""
@@ -330,24 +318,23 @@ class Scorer:
 
     def served(self, columns: Columns, stored: Stored) -> Values:
         """The share of what is weighed for which each site is the nearest holder."""
-        services = self.serve(columns, stored, self.requests.weigh, np.ones(len(stored), bool))
-        return mean_of([service.served for service in services]).value
+        return self.serve(columns, stored, self.requests.weigh, np.ones(len(stored), bool)).served.mean(axis=0)
 
-    def serve(self, columns: Columns, stored: Stored, weigh: str, exists: NDArray[np.bool_]) -> list[Service]:
-        """What each sample gets from the sites that exist."""
+    def serve(self, columns: Columns, stored: Stored, weigh: str, exists: NDArray[np.bool_]) -> Service:
+        """What users get from the sites that exist."""
         if not self._has_enough:
             self.hit(columns, stored)
-        shares, services, sites = self.requests.shares(columns, weigh), [], len(stored)
+        shares, rows = self.requests.shares(columns, weigh), []
         for (users, demand), all_links in zip(self.samples, self.links, strict=True):
-            links, count = all_links.to(exists), len(demand.weight)
+            links, weight, nearest = all_links.to(exists), demand.weight, np.full(len(demand.weight), -1)
+            linked, first = np.unique(links.user, return_index=True)
+            nearest[linked] = links.site[first]
             by_link = links.shares(stored, np.asarray(shares.of(users, np), float))
-            served, lost, nearest = (totals(links.site, row, sites) for row in by_link * demand.weight[links.user])
-            user_hit, asked = totals(links.user, by_link[0], count), np.ones(count) * shares.asked(users)
-            site = links.nearest(count)
-            load, load_hit = (totals(site, demand.weight * each, sites) for each in (asked, user_hit))
-            user_hit = np.minimum(user_hit / np.maximum(asked, 1e-300), 1)
-            services.append(Service(served, lost, load, load_hit, nearest.sum(), demand.weight * asked, user_hit))
-        return services
+            hit, asked = totals(links.user, by_link[0], len(weight)), shares.asked(users)
+            by_site = [totals(links.site, weight[links.user] * share, len(stored)) for share in by_link]
+            by_site += [totals(nearest, weight * share, len(stored)) for share in (asked, hit)]
+            rows.append([*by_site, nearest, weight * asked, np.minimum(hit / np.maximum(asked, 1e-300), 1)])
+        return Service._make(map(np.array, zip(*rows, strict=True)))
 
     def found(self, stored: Stored, groups: Sequence[csr_array]) -> Values:
         """The chance of finding each column, summed by `groups` (groups, users) of each sample; the mean of those."""
@@ -361,7 +348,9 @@ class Scorer:
         for parts in self._simulator.streams.each(Needs(), Purpose.SCORE, len(self.samples), count):
             assert parts.scoring is not None
             self._simulator.progress("hit rate", len(self.samples), count)
-            self.samples.append((parts.scoring.users, ExactDemand.of(parts.scoring.users, int(self.scenario.nodes))))
+            users, order = parts.scoring.users, self.scenario.site_order
+            self.samples.append((users, ExactDemand.of(users, len(order))))
+            self.links.append(links_by_distance(users, order))
 
     def _sample_hits(self, columns: Columns, stored: Stored, requests: Requests) -> list[float]:
         shares = requests.shares(columns, self.requests.weigh)
@@ -385,7 +374,7 @@ def totals(group: NDArray[np.intp], values: Values, groups: int) -> Values:
     return np.bincount(group + 1, values, groups + 1)[1:].astype(float)
 
 
-def mean_of(samples: Sequence[ArrayLike]) -> Estimate:
+def mean_of(samples: ArrayLike) -> Estimate:
     """A single sample stands for demand that is known exactly, so its error is 0."""
     values = np.array(samples, float)
     return Estimate(values.mean(axis=0), values.std(axis=0) / math.sqrt(max(1, len(values) - 1)))

@@ -17,7 +17,7 @@ from gec_jax.settings.base import Values
 from gec_jax.settings.planning import PlaceSettings
 from gec_jax.sizing.changes import decide, fitting_parts, improve
 from gec_jax.sizing.limit import Limit
-from gec_jax.sizing.score import ExactDemand, Scorer, Service, Stored, mean_of, totals
+from gec_jax.sizing.score import ExactDemand, Scorer, Service, Stored, mean_of
 from gec_jax.studies.build import build_plan, build_simulator
 from gec_jax.studies.place_files import write_results, write_table
 from gec_jax.studies.place_result import Backhaul, BackhaulMeter, Floats, Placement
@@ -189,54 +189,47 @@ def shared_fields(
     exists = is_old | (sizes > 0)
     fields, figures = dict[str, object](hit=hit), dict[str, Floats]()
     services = {weigh: scorer.serve(columns, stored, weigh, exists) for weigh in requests.by_weigh}
-    for weigh, samples in services.items():
-        prefix, by_site = (
-            "byte_" if weigh == "bytes" else "",
-            [(each.served, each.load, each.load_hit) for each in samples],
-        )
-        (served, load, load_hit), (served_se, _, _) = (part[:, rows] for part in mean_of(by_site))
-        figures |= {f"{prefix}served": served} | ({f"{prefix}served_se": served_se} if served_se.any() else {})
+    for weigh, service in services.items():
+        prefix, served = "byte_" if weigh == "bytes" else "", mean_of(service.served[:, rows])
+        load, load_hit = service.load.mean(axis=0)[rows], service.load_hit.mean(axis=0)[rows]
+        figures |= {f"{prefix}served": served.value} | ({f"{prefix}served_se": served.se} if served.se.any() else {})
         figures |= {f"{prefix}load": load, f"{prefix}hit": np.minimum(load_hit / np.where(load > 0, load, np.nan), 1)}
         if weigh in requests.hit_names:
-            own = mean_of([min(1, each.served.sum()) for each in samples]).as_floats()
+            own = mean_of(np.minimum(service.served.sum(axis=1), 1)).as_floats()
             fields[requests.hit_names[weigh]] = hit if weigh == requests.weigh else own
 
-    samples, common = services[requests.weigh], site_fields(request, figures)
-    lost = mean_of([each.lost for each in samples]).value[rows]
-    worst = int(np.argmax(lost))
-    nearest = [links.to(is_old).nearest(len(each.asked)) for links, each in zip(scorer.links, samples, strict=True)]
-    today = mean_of([totals(site, each.asked, len(rows)) for site, each in zip(nearest, samples, strict=True)])
+    service, common = services[requests.weigh], site_fields(request, figures)
+    lost = service.lost[:, rows]
+    worst = int(lost.mean(axis=0).argmax())
+    today = scorer.serve(columns, stored, requests.weigh, is_old).load if request.candidates else service.load
     fields |= {
-        "hit_nearest": mean_of([each.hit_nearest for each in samples]).as_floats(),
-        "hit_worst_outage": mean_of([each.served.sum() - each.lost[rows[worst]] for each in samples]).as_floats(),
+        "hit_nearest": mean_of(service.alone.sum(axis=1)).as_floats(),
+        "hit_worst_outage": mean_of(service.served.sum(axis=1) - lost[:, worst]).as_floats(),
         "worst_site": common["places"].ids[worst],
-        "load_max_today": float(today.value.max()),
-        "load_max_today_se": float(today.se[today.value.argmax()]),
+        "load_max_today": mean_of(today[:, today.mean(axis=0).argmax()]).as_floats(),
         "coverage_bias": scenario.coverage_bias if scenario.coverage_bias > 1e-8 else None,
         "period_hits": scorer.part_hits(columns, stored).tolist() if requests.periods else None,
-        "backhaul": _backhaul(request, scorer, columns, stored, exists, samples),
+        "backhaul": _backhaul(request, scorer, columns, stored, service, exists[rows]),
         "sizes": sizes[rows].astype(np.int64),
         "cache_sizes": used[rows].astype(np.int64),
-        "site_loss": lost,
+        "site_loss": lost.mean(axis=0),
         "_held": stored[rows],
         "_column_of_item": columns.member,
     }
     if with_loads:  # Such a caller gives `weigh` itself.
         del common["weigh"]
-    return common | with_errors(fields) | _refill(request, used) | _users(scorer, samples)
+    return common | with_errors(fields) | _refill(request, used) | _users(scorer, service.asked, service.user_hit)
 
 
-def _users(scorer: Scorer, samples: list[Service]) -> Values:
+def _users(scorer: Scorer, asked: Floats, hit: Floats) -> Values:
     """The listed users in their file's order, or else some sample users."""
-    scenario = scorer.scenario
-    position = np.array([users.position for users, _ in scorer.samples], float) + scenario.origin
-    asked, hit = np.array([(each.asked, each.user_hit) for each in samples]).swapaxes(0, 1)
-    if scenario.users is None:
+    position = np.array([users.position for users, _ in scorer.samples], float) + scorer.scenario.origin
+    if scorer.scenario.users is None:
         kept = np.flatnonzero(asked)[: max(_MAPPED_USERS, np.count_nonzero(asked[0]))]
         position, asked, hit = position.reshape(-1, 2)[kept], asked.ravel()[kept], hit.ravel()[kept]
     else:
         # Each sample has the same users, under other draws of their links and traffic. One of weight 0 has a hit rate.
-        kept, hit = np.argsort(scenario.user_order), np.average(hit, axis=0, weights=asked + 1e-200)
+        kept, hit = np.argsort(scorer.scenario.user_order), np.average(hit, axis=0, weights=asked + 1e-200)
         position, asked, hit = position[0, kept], asked.sum(axis=0)[kept], hit[kept]
     return {"user_position": position, "user_hit": hit, "user_weight": asked / (asked.sum() or 1)}
 
@@ -254,27 +247,23 @@ def _refill(request: Request, used: Floats) -> dict[str, float]:
 
 
 def _backhaul(
-    request: Request, scorer: Scorer, columns: Columns, stored: Stored, exists: NDArray, samples: list[Service]
+    request: Request, scorer: Scorer, columns: Columns, stored: Stored, service: Service, exists: NDArray[np.bool_]
 ) -> Backhaul | None:
     """The mean backhaul of a timed log. A request with no place is spread over the users by weight."""
     trace, split, scenario = request.trace, request.held_out, scorer.scenario
     if trace is None or split is None:
         return None
-    first = trace.count - split.scored_requests
-    if (meter := BackhaulMeter.of(request, first, exists[np.argsort(scenario.site_order)])) is None:
+    if (meter := BackhaulMeter.of(request, first := trace.count - split.scored_requests, exists)) is None:
         return None
-    weights, site_of_row = [demand.weight for _, demand in scorer.samples], np.append(scenario.site_order, -1)
-    nearest = [site_of_row[links.to(exists).nearest(len(weights[0]))] for links in scorer.links]
     if split.later_row is None:
         # Spread requests are most at one site at all times, so two groups will do: its users, and all the others.
-        sites = np.array([site_of_row[mean_of([each.load for each in samples]).value.argmax()], -1])
-        groups = [csr_array(w * [at == sites[0], at != sites[0]]) for w, at in zip(weights, nearest, strict=True)]
+        row = np.array([service.load.sum(axis=0).argmax(), -1])
+        by_sample = zip(scorer.samples, service.nearest == row[0], strict=True)
+        groups = [csr_array(demand.weight * [is_there, ~is_there]) for (_, demand), is_there in by_sample]
     else:
-        sites, groups = (
-            nearest[0][np.argsort(scenario.user_order)],
-            [membership(scenario.user_order, len(weights[0]))] * len(weights),
-        )
-    share = mean_of([group.sum(axis=1) for group in groups]).value
+        row = service.nearest[0, np.argsort(scenario.user_order)]
+        groups = [membership(scenario.user_order, len(row))] * len(scorer.samples)
+    sites, share = np.append(scenario.site_order, -1)[row], np.mean([group.sum(axis=1) for group in groups], axis=0)
     missed = 1 - np.pad(scorer.found(stored, groups) / np.maximum(share, 1e-300)[:, None], ((0, 0), (0, 1)))
     column_of_rank = np.full(len(trace.catalogue), columns.count)
     column_of_rank[split.ranks] = np.arange(columns.count) if columns.member is None else columns.member

@@ -5,7 +5,7 @@ import io
 import logging
 import re
 import shlex
-from importlib.resources import files
+from collections.abc import Sequence
 from pathlib import Path
 
 import jinja2
@@ -14,27 +14,28 @@ from matplotlib.axes import Axes
 
 from gec_jax.core.errors import InputError, flag
 from gec_jax.files.output import printable, whole_file
+from gec_jax.model.places import Places
 from gec_jax.policies.base import Policy
 from gec_jax.settings.base import Values
 from gec_jax.settings.commands import CompareSettings
 from gec_jax.settings.kinds import File, NamedEdges, Object
 from gec_jax.settings.names import RULES
-from gec_jax.settings.nodes import RandomNodes
 from gec_jax.settings.planning import PlaceSettings, PlanSettings
 from gec_jax.settings.running import Seed
 from gec_jax.settings.scenario import Setup
 from gec_jax.settings.units import Bytes, readable_bytes
+from gec_jax.studies import wording
 from gec_jax.studies.compare_figure import plot_comparison
-from gec_jax.studies.compare_result import Comparison, PolicySize, recommended, still_filling, tier_size
+from gec_jax.studies.compare_result import Comparison, recommended, still_filling, tier_size
 from gec_jax.studies.place import run as place
 from gec_jax.studies.place_map import draw_map, plot_plan, worst_served
-from gec_jax.studies.place_result import Placement, SiteResult
+from gec_jax.studies.place_result import Floats, Placement, SiteResult
 from gec_jax.studies.plan_result import StoragePlan
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import basis_sentence, with_error
 from gec_jax.studies.style import new_axes
 from gec_jax.studies.sweep import environment
-from gec_jax.studies.wording import at_least, bit_rate, counted, course, percent, served, size_range
+from gec_jax.studies.wording import at_least, percent
 
 Notes = list[logging.LogRecord]
 
@@ -49,98 +50,26 @@ _ALIKE = 0.01
 
 
 def write_plan_report(request: Request[PlanSettings], plan: StoragePlan, notes: Notes) -> None:
-    tiers = [["tier", "sites", "each", "in all"]] if plan.total else []
-    for tier in (tier for tier in plan.tiers if tier.total):
-        each, total = size_range(tier.smallest, tier.largest, plan.unit), at_least(tier.total, plan.unit)
-        tiers.append([tier.name or "all", f"{tier.sites_used:,} of {tier.sites:,}", each, total])
-    if len(tiers) > 2:
-        tiers.append(["all", f"{plan.sites_used:,} of {plan.sites:,}", "", at_least(plan.total, plan.unit)])
-    new = np.flatnonzero(plan.is_candidate & (plan.sizes > 0))
-    adds = plan.site_figures["served"] if plan.site_loss is None else plan.site_loss
-    positions = _positions(plan, plan.site_position[new])
-    achieved = f"The caches serve {served(plan.hit, plan.request_hit, plan.byte_hit)}."
-    page = _mapped(plan) | {
-        "title": "Which sites get how much storage?",
-        "tiers": tiers,
-        "is_bought": True,
-        "new_sites": [
-            (plan.site_ids[s], at, f"{100 * adds[s]:.2f} points") for s, at in zip(new, positions, strict=True)
-        ],
-        "achievements": [achieved, plan.baseline, *_backhaul(plan)],
-        "certainty": [*_basis(request, plan), *plan.certainty],
-        "curve": len(plan.curve) > 1 and _png(plot_plan(plan, new_axes(size=(5.4, 4.2)))),
-        "details": ["The curve's other totals are planned more quickly, so a full plan may do a little better."],
-    }
-    _write(request, plan, notes, page)
+    curve = len(plan.curve) > 1 and _png(plot_plan(plan, new_axes(size=(5.4, 4.2))))
+    new = np.flatnonzero(plan.is_candidate & (plan.sizes > 0)).tolist()
+    _write(request, plan, notes, plan=plan, best=plan.total and plan, placed=plan, is_bought=True, curve=curve, new=new)
 
 
 def write_comparison_report(request: Request[CompareSettings], comparison: Comparison, notes: Notes) -> None:
     panel = plot_comparison(comparison, new_axes(size=(5.4, 5.6)))
     panel.legend(loc="upper center", bbox_to_anchor=(0.45, -0.13), ncols=2, frameon=False, handlelength=3)
-    page: Values = {"title": "How large must each cache be?", "curve": _png(panel), "details": []}
-    best, placement = recommended(comparison.policies, comparison.target), None
-    if all(row.policy != "lru" for row in comparison.policies):
-        page["details"].append("To compare with a plain LRU cache at each site, add lru to --policies.")
-    if request.sites is not None:
-        page["details"].append("gec plan gives each site a size of its own, which usually needs less storage in all.")
-        try:
-            name, placement = _one_placement(request, comparison)
-        except InputError as refusal:
-            page["details"].append(f"There is no map. {refusal}")
-    if best is not None:
-        page |= _recommendation(request, comparison, best)
-    if placement is not None:
-        page |= _mapped(placement)
-        hit = served(placement.hit, placement.request_hit, placement.byte_hit)
-        page["caption"] = f"The map shows one placement by {name}, which serves {hit}."
-        page["is_bought"] = best is not None and best.policy == name and abs(placement.hit - best.hit) <= _ALIKE
-        if page["is_bought"]:
-            page["achievements"] += [*placement.rests_on(), *_backhaul(placement)]
-        else:
-            page["caption"] = " ".join([page["caption"], *_backhaul(placement)])
-    _write(request, comparison, notes, page)
-
-
-def _recommendation(request: Request, comparison: Comparison, best: PolicySize) -> Values:
-    equipment, slots, unit = comparison.equipment, best.slots or 0, comparison.unit
-    tiers = [["tier", "sites" if equipment.are_sites else "nodes, on average", "each", "in all"]]
-    for tier in equipment.tiers:
-        tiers.append(
-            [tier.name or "all", f"{tier.nodes:,.0f}", tier_size(tier, slots, unit), at_least(tier.total * slots, unit)]
-        )
-    if len(tiers) > 2:
-        tiers.append(
-            ["all", f"{sum(tier.nodes for tier in equipment.tiers):,.0f}", "", at_least(equipment.total(slots), unit)]
-        )
-
-    achievements = [f"With {best.policy}, the caches serve {served(best.hit, best.request_hit, best.byte_hit)}."]
-    rows = {row.policy: row for row in comparison.policies if row.policy != "belady"}
+    best, rows = recommended(comparison.policies, comparison.target), {row.policy: row for row in comparison.policies}
     # The row that is most like what operators run now.
-    today = next((rows[name] for name in ("lru", *RULES, "most-popular") if name in rows), best)
-    start = f"Caches that {'evict' if today.policy in RULES else 'all store the same items'}, as many do today"
-    if today.still_filling:
-        achievements += still_filling([today])
-    elif today.slots is None:
-        achievements.append(
-            f"{start} ({today.policy}), cannot reach the target. They serve at most {percent(today.hit)}."
-        )
-    elif today is not best:
-        total = at_least(equipment.total(today.slots), unit)
-        achievements.append(
-            f"{start} ({today.policy}), need {today.slots / (slots or 1):.3g} times as much, {total} in all."
-        )
-
-    certainty = _basis(request, best)
-    if not best.capped:
-        certainty.append(
-            f"{best.policy} has no cap: that size holds all at {percent(comparison.quantile)} of the nodes."
-        )
-    elif comparison.limit and slots and request.held_out is None:
-        saving = max(0.0, 1 - comparison.limit / slots)
-        certainty.append(
-            f"By the lower bound, a perfect placement would save at most {percent(saving)} of this storage."
-        )
-    return {"tiers": tiers, "achievements": achievements, "certainty": certainty}
+    today = next((rows[name] for name in ("lru", *RULES, "most-popular") if name in rows and name != "belady"), best)
+    page: Values = {"best": best, "today": today, "curve": _png(panel)}
+    try:
+        if request.sites is not None:
+            name, placed = _one_placement(request, comparison)
+            is_bought = best is not None and best.policy == name and abs(placed.hit - best.hit) <= _ALIKE
+            page |= {"placed": placed, "placed_by": name, "is_bought": is_bought}
+    except InputError as refusal:
+        page["refusal"] = str(refusal)
+    _write(request, comparison, notes, **page)
 
 
 def _one_placement(request: Request[CompareSettings], comparison: Comparison) -> tuple[str, Placement]:
@@ -153,30 +82,24 @@ def _one_placement(request: Request[CompareSettings], comparison: Comparison) ->
     return "best-response" if best is None else best.policy, placement
 
 
-def _mapped(result: SiteResult) -> Values:
-    """The map, its worst-served areas, and the table of the sites that have a cache."""
-    areas, shares = worst_served(result), result.site_figures["served"]
+def _site_list(result: SiteResult) -> list[tuple[str | None, ...]]:
+    """A header, and a row for each site that has a cache, from the busiest. A column that is not known is left out."""
+    shares = result.site_figures["served"]
     shares = result.site_figures.get("byte_served", shares) if result.weigh == "bytes" else shares
     order = [site for site in np.argsort(-shares, kind="stable").tolist() if result.sizes[site]]
-    columns = {
+    columns: dict[str, Sequence[str | None]] = {
         "site": [result.site_ids[site] for site in order],
-        "tier": [result.site_tiers and result.site_tiers[site] for site in order],
+        "tier": [result.site_tiers[site] for site in order] if result.site_tiers else [],
         "size": [at_least(result.sizes[site], result.unit) for site in order],
         f"{result.weigh} served": [percent(shares[site]) for site in order],
         "mean load": [result.site_rate(site) for site in order],
     }
-    positions = _positions(result, np.reshape([area.centre for area in areas], (-1, 2)))
-    return {
-        "placed": result,
-        "map": _png(draw_map(result, new_axes(size=(5.4, 6.0)))),
-        "areas": [(a.name, at, percent(a.share), percent(a.hit)) for a, at in zip(areas, positions, strict=True)],
-        "sites": list(zip(*([name, *cells] for name, cells in columns.items() if any(cells)), strict=True)),
-    }
+    return list(zip(*([name, *cells] for name, cells in columns.items() if any(cells)), strict=True))
 
 
-def _positions(result: SiteResult, planar: np.ndarray) -> list[str]:
-    pattern = "{1:.4f}, {0:.4f}" if result.places.degrees else "{0:,.2f}, {1:,.2f}"
-    return [pattern.format(*position) for position in result.places.at(planar).coordinates.tolist()]
+def _position(places: Places, planar: Floats) -> str:
+    east, north = places.at(planar[None]).coordinates[0]
+    return f"{north:.4f}, {east:.4f}" if places.degrees else f"{east:,.2f}, {north:,.2f}"
 
 
 def _png(axes: Axes) -> str:
@@ -186,84 +109,30 @@ def _png(axes: Axes) -> str:
     return base64.b64encode(png.getvalue()).decode()
 
 
-def _backhaul(result: SiteResult) -> list[str]:
-    if (backhaul := result.backhaul) is None:
-        return []
-    places = {"In all": backhaul.in_all, f"At today's busiest site, {backhaul.busiest_site}": backhaul.at_busiest_site}
-    return [
-        f"{where}, the backhaul carries {readable_bytes(traffic.per_day)} a day, against "
-        f"{readable_bytes(traffic.per_day_uncached)} without caches. In the busiest hour it carries "
-        f"{bit_rate(traffic.busiest_hour, 1)}, against {bit_rate(traffic.busiest_hour_uncached, 1)}."
-        for where, traffic in places.items()
-    ]
-
-
-def _basis(request: Request, result: SiteResult | PolicySize) -> list[str]:
-    """What the figures were fitted on and scored on, how they vary in time, and their error."""
-    if (split := request.held_out) is not None:
-        sentences = [basis_sentence(split.scored_on, split.learnt_requests, split.scored_requests, split.unseen)]
-    elif request.trace is not None:
-        sentences = ["The figures are for the requests of the log, so they hold only while demand stays like those."]
-    elif request.settings.popularity is None:
-        sentences = ["Demand follows an assumed Zipf law, so the figures hold only as far as real demand does."]
-    else:
-        sentences = ["The caches were fitted and scored on the same counts, so later requests may hit less."]
-        if unseen := request.basis.get("unseen"):
-            sentences.append(f"About {percent(unseen)} of later requests will be for items that are not in the counts.")
-    if result.period_hits and len(result.period_hits) > 1:
-        sentences.append(
-            f"Over {len(result.period_hits)} consecutive periods, the hit rate {course(result.period_hits)}."
-        )
-    if result.hit_se > 0:
-        sentences.append(f"The hit rate is {with_error(result.hit, result.hit_se, 4)}, with one standard error.")
-    return sentences
-
-
 def _write(
-    request: Request[PlanSettings | CompareSettings], result: StoragePlan | Comparison, notes: Notes, page: Values
+    request: Request[PlanSettings | CompareSettings], result: StoragePlan | Comparison, notes: Notes, **page: object
 ) -> None:
+    """`best` is what to buy, if anything, and `placed` what the map shows. It `is_bought` if the two agree."""
     assert request.settings.report is not None
+    if isinstance(placed := page.get("placed"), SiteResult):
+        drawn = _png(draw_map(placed, new_axes(size=(5.4, 6.0))))
+        page |= {"map": drawn, "areas": worst_served(placed), "sites": _site_list(placed)}
     levels = {_ADDRESS.sub("[an address]", note.getMessage()): note.levelno for note in notes}
-    template = jinja2.Environment(
-        autoescape=True, trim_blocks=True, finalize=lambda text: printable(text) if type(text) is str else text
-    ).from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
-    text = template.render(
-        **page,
-        result=result,
-        counted=counted,
-        answer=" ".join(part for part in re.split(r"(?<=\.) ", result.advice) if not _TECHNICAL.search(part)),
-        warnings=[message for message, level in levels.items() if level >= logging.WARNING],
-        inputs=[*_scenario(request), *(message for message, level in levels.items() if level < logging.WARNING)],
-        command=_command(request.given or request.settings),
-        seed=request.settings.seed,
-        versions=", ".join(f"{name} {value}" for name, value in environment().items()),
+    page |= {
+        "answer": " ".join(part for part in re.split(r"(?<=\.) ", result.advice) if not _TECHNICAL.search(part)),
+        "warnings": [message for message, level in levels.items() if level >= logging.WARNING],
+        "notes": [message for message, level in levels.items() if level < logging.WARNING],
+        "command": _command(request.given or request.settings),
+    }
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("gec_jax", "studies"),
+        autoescape=True,
+        finalize=lambda text: printable(text) if type(text) is str else text,
     )
+    words = basis_sentence, environment, readable_bytes, still_filling, tier_size, with_error, _position
+    templates.globals |= vars(wording) | {word.__name__.lstrip("_"): word for word in words} | {"RULES": RULES}
     with whole_file(request.settings.report) as file:
-        file.write(text.encode())
-
-
-def _scenario(request: Request) -> list[str]:
-    settings, catalogue, mix = request.settings, request.catalogue, request.mix
-    if request.sites is not None:
-        nodes = counted(len(request.sites) - request.candidates, "site")
-        nodes += f" and {counted(request.candidates, 'candidate')}" if request.candidates else ""
-    else:
-        pattern = settings.part(RandomNodes)
-        kind = pattern.nodes if isinstance(pattern.nodes, str) else "given in Python"
-        nodes = f"Random nodes ({kind}), {pattern.mean_density:g} per km², in a square of {pattern.side:g} km"
-    radio = settings.radio if isinstance(settings.radio, str) else type(settings.radio).__name__
-    users = "Users spread evenly" + ("" if request.sites is None else " over the area that the sites cover")
-    if request.users is not None:
-        users = counted(len(request.users), "user" if request.tastes is None else "logged place")
-    law = f"Zipf popularity {settings.zipf:g}" if settings.popularity is None else "the popularity given"
-    sizes = "one size" if catalogue.sizes is None else f"{readable_bytes(catalogue.sizes.sum())} in all"
-    return [
-        f"{nodes}, in the tiers {', '.join(mix.tier_names)}." if mix and mix.tier_names else f"{nodes}.",
-        f"Coverage: {'measured links' if request.links else radio}, {'typical ' if mix or request.links else ''}range "
-        f"{request.range:.4g} km, outage {settings.outage:g}.",
-        f"{users}, under {settings.traffic} traffic.",
-        f"{len(catalogue):,} items of {sizes}, with {law if request.trace is None else 'the requests of the log'}.",
-    ]
+        file.write(templates.get_template("report.html").render(page, request=request, result=result).encode())
 
 
 def _command(settings: Setup) -> str:
