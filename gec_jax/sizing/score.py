@@ -272,7 +272,7 @@ class Service(NamedTuple):
 
     For each site: what it has `served` as the nearest holder, what is `lost` without its cache, what it would serve
     if each request went to the nearest site `alone`, the `load` of the users whose nearest site it is, and how much of
-    that is a `load_hit` at any site. For each user: its `nearest` site or -1, what it has `asked` for, and its hit rate.
+    that is a `load_hit` at any site. For each user: its `nearest` site or -1, what it `asked` for, and its hit rate.
     """
 
     served: Values

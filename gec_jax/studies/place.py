@@ -159,7 +159,7 @@ def site_fields(request: Request, site_figures: dict[str, Floats]) -> Values:
     assert sites is not None
     prefix = "byte_" if weigh == "bytes" and "byte_served" in site_figures else ""
     served, load, hit = (site_figures[prefix + name] for name in ("served", "load", "hit"))
-    busiest = int(np.argmax(served))
+    busiest, position = int(np.argmax(served)), sites.planar()
     return {
         **request.basis,
         "sampled": request.users is None,
@@ -172,10 +172,14 @@ def site_fields(request: Request, site_figures: dict[str, Floats]) -> Values:
         "item_names": request.catalogue.names,
         "site_tiers": [mix.tier_names[number] for number in mix.rows.tier] if mix and mix.tier_names else None,
         "site_figures": site_figures,
-        "user_position": sites.planar()[load > 0],
+        "user_position": position[load > 0],
         "user_hit": hit[load > 0],
         "user_weight": load[load > 0],
         "places": sites,
+        "sites": len(sites),
+        "items": len(request.catalogue),
+        "site_ids": sites.ids,
+        "site_position": position,
     }
 
 
@@ -205,7 +209,7 @@ def shared_fields(
     fields |= {
         "hit_nearest": mean_of(service.alone.sum(axis=1)).as_floats(),
         "hit_worst_outage": mean_of(service.served.sum(axis=1) - lost[:, worst]).as_floats(),
-        "worst_site": common["places"].ids[worst],
+        "worst_site": common["site_ids"][worst],
         "load_max_today": mean_of(today[:, today.mean(axis=0).argmax()]).as_floats(),
         "coverage_bias": scenario.coverage_bias if scenario.coverage_bias > 1e-8 else None,
         "period_hits": scorer.part_hits(columns, stored).tolist() if requests.periods else None,

@@ -174,6 +174,10 @@ class SiteResult(FittedResult):
     weigh: str = "requests"
     bundled: int | None = None
     backhaul: Backhaul | None = None
+    sites: int
+    items: int
+    site_ids: Sequence[str] = field(metadata=NOT_IN_JSON)
+    site_position: Floats = field(metadata=NOT_IN_JSON)
     sizes: NDArray[np.int64] = field(metadata=NOT_IN_JSON)
     cache_sizes: NDArray[np.int64] = field(metadata=NOT_IN_JSON)
     item_names: Sequence[str] = field(metadata=NOT_IN_JSON)
@@ -187,8 +191,6 @@ class SiteResult(FittedResult):
     # What each site holds of each column, and each item's column if items are grouped. None for caches that evict.
     _held: NDArray[np.bool_] | None = None
     _column_of_item: NDArray[np.int32] | None = None
-
-    _json_properties = ("sites", "items")
 
     @functools.cached_property
     def stored(self) -> NDArray[np.bool_]:
@@ -223,22 +225,6 @@ class SiteResult(FittedResult):
     def copies(self) -> int:
         """The number of copies of all items at all sites."""
         return 0 if (counts := self.item_counts) is None else int(counts.sum())
-
-    @property
-    def site_ids(self) -> Sequence[str]:
-        return self.places.ids
-
-    @functools.cached_property
-    def site_position(self) -> Floats:
-        return self.places.planar()
-
-    @property
-    def sites(self) -> int:
-        return len(self.places)
-
-    @property
-    def items(self) -> int:
-        return len(self.item_names)
 
     def site_rate(self, site: int) -> str | None:
         """What the site with that index serves on average in Mbit/s, if the log has times and bytes."""

@@ -114,7 +114,8 @@ def _write(
 ) -> None:
     """`best` is what to buy, if anything, and `placed` what the map shows. It `is_bought` if the two agree."""
     assert request.settings.report is not None
-    if isinstance(placed := page.get("placed"), SiteResult):
+    page = dict.fromkeys(["plan", "new", "today", "placed", "is_bought", "map", "refusal"]) | page
+    if isinstance(placed := page["placed"], SiteResult):
         drawn = _png(draw_map(placed, new_axes(size=(5.4, 6.0))))
         page |= {"map": drawn, "areas": worst_served(placed), "sites": _site_list(placed)}
     levels = {_ADDRESS.sub("[an address]", note.getMessage()): note.levelno for note in notes}
@@ -127,6 +128,7 @@ def _write(
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("gec_jax", "studies"),
         autoescape=True,
+        undefined=jinja2.StrictUndefined,
         finalize=lambda text: printable(text) if type(text) is str else text,
     )
     words = basis_sentence, environment, readable_bytes, still_filling, tier_size, with_error, _position
