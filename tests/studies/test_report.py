@@ -8,6 +8,7 @@ import shlex
 import shutil
 import subprocess
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
@@ -65,11 +66,64 @@ def report(tmp_path_factory):
 
 def test_the_report_stands_alone_and_keeps_text_as_text(report):
     comparison, page = report[0], report[1].read_text("utf-8")
-    assert html.escape(comparison.advice) in page and html.escape(HOSTILE) in page
+    assert comparison.advice in html.unescape(page) and HOSTILE in html.unescape(page)
     assert "<script" not in page and "<b>" not in page
     assert [link for link in re.findall(r'(?:src|href)="([^"]*)', page) if not link.startswith("data:")] == []
     for part in ("left out 1 of 4 rows", "3 sites over", "--tier-column tier", "With users given in Python", "Seed 0"):
         assert part in page
+
+
+def sections(path):
+    """The text of the opening, and that under each heading."""
+    body = re.sub(r"<img[^>]*>", "", path.read_text("utf-8").partition("</h1>")[2])
+    parts = [" ".join(html.unescape(re.sub("<[^>]*>", " ", part)).split()) for part in re.split("</?h2>", body)]
+    return dict(zip(["opening", *parts[1::2]], parts[::2], strict=True))
+
+
+def test_a_comparison_keeps_bounds_out_of_the_opening_and_flags_in_the_last_section(report):
+    *plain, last = sections(report[1]).values()
+    assert "bound" in report[0].advice and "bound" not in plain[0] and "1 warning" in plain[0]
+    assert "--" in last and not re.search("--|bundle|shard", " ".join(plain))
+
+
+@pytest.mark.parametrize("policy", [None, "lru"])
+def test_a_plan_tells_a_manager_what_to_buy(policy, tmp_path):
+    """Each second, A and then the candidate's user ask for one item of 1 MB. Nobody is near B."""
+    (sites := tmp_path / "sites.csv").write_text("id,x_km,y_km,tier\nA,0,0,macro\nB,20,0,small\n")
+    (candidates := tmp_path / "new.csv").write_text("id,x_km,y_km,tier\nN,9,0,macro\n")
+    (users := tmp_path / "users.csv").write_text("id,x_km,y_km\na,0,0\nn,9,0\n")
+    rows = (f"{second},{'aaan'[second % 4]},/film,1000000\n" for second in range(400))
+    (log := tmp_path / "log.csv").write_text("time,who,url,bytes\n" + "".join(rows))
+    scenario = {"sites": sites, "tier_column": "tier", "users": users, "range": 1, "candidates": candidates, "add": 1}
+    scenario |= {"trace": log, "location": "user=who", "bytes_column": "bytes", "report": tmp_path / "r.html"}
+    plan = gec_jax.plan(total="2MB", policy=policy, **scenario)
+    page = sections(tmp_path / "r.html")
+    assert page["opening"].startswith(plan.advice) and all(part in plan.advice for part in plan.rests_on())
+    assert "A macro 1 MB 75% 6.02 Mbit/s N macro 1 MB 25% 2.01 Mbit/s" in page["What to buy"]
+    assert "N 9.00, 0.00 25.00 points" in page["What to buy"] and "small" not in page["What to buy"]
+    assert (plan.load_max_today, plan.refill_hours is None) == (0.75, policy is not None)
+    *plain, last = page.values()
+    assert "--bytes-column" in last and "bound" not in plain[0]
+    assert not re.search(r"--|bundle|shard|more than 100%|\b0 (slots|B)", " ".join(plain))
+
+
+@pytest.mark.full_size
+def test_refilling_as_the_plan_says_holds_its_target_on_a_further_day(tmp_path):
+    """The item at each rank lives for a week on average. The plan sees two of the three days."""
+    random, count, target = np.random.default_rng(0), 120_000, 0.5
+    seconds, law = np.arange(count) * 3 * 86_400 // count, np.arange(1.0, 1501) ** -0.7
+    rank = random.choice(len(law), count, p=law / law.sum())
+    deaths = np.cumsum(random.exponential(7 * 86_400, (len(law), 6)), axis=1)
+    rows = [f"{time},/{item}/{np.searchsorted(deaths[item], time)}" for time, item in zip(seconds, rank, strict=True)]
+    for days in (2, 3):
+        (tmp_path / f"{days}.csv").write_text("\n".join(["time,url", *rows[: days * count // 3], ""]))
+    scenario = {"users": [[0, 0], [0.6, 0], [1.2, 0], [5, 0]], "range": 0.7}
+    sites, table = [[0, 0], [1.2, 0], [5, 0]], tmp_path / "sizes.csv"
+    plan = gec_jax.plan(hit=target, sites=sites, trace=tmp_path / "2.csv", site_table=table, **scenario)
+    assert plan.refill_hours == pytest.approx(24, abs=0.01) and "falls steadily" in plan.advice
+    scenario |= {"sites": table, "size_column": "size", "capacity": 1, "trace": tmp_path / "3.csv", "warmup": 2 / 3}
+    again = gec_jax.replay("best-response", refit=plan.refill_hours, memory=plan.learnt_hours / 2, **scenario)
+    assert again.hit >= target - 0.01
 
 
 def test_a_report_names_no_client(tmp_path):
