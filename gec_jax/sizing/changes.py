@@ -19,6 +19,7 @@ from gec_jax.model.grouping import Values
 from gec_jax.sizing.score import LEAST_MISS, ExactDemand, Stored
 
 Indices = NDArray[np.intp]
+Progress = Callable[[str, int, int], None]
 
 _DEFAULT_USERS_PER_DISC = 32
 # One placement can afford more sample users than each of many realizations. Unless a policy already asks for enough,
@@ -61,7 +62,7 @@ class PlacementState:
     # The type in which gains are summed.
     precision: ClassVar[type[np.floating]] = np.float64
 
-    def __init__(self, demand: ExactDemand, stored: NDArray[np.bool_] | None = None) -> None:
+    def __init__(self, demand: ExactDemand, stored: Stored | None = None) -> None:
         self.demand = demand
         columns = demand.popularity.shape[1]
         self.sizes = np.ones(columns) if demand.sizes is None else demand.sizes
@@ -79,7 +80,7 @@ class PlacementState:
         self._weight_of = np.split((demand.weight[by_site.indices] * chance).astype(self.precision), ends)
         self.reset(np.zeros((demand.hears.shape[1], columns), bool) if stored is None else stored)
 
-    def reset(self, stored: NDArray[np.bool_]) -> None:
+    def reset(self, stored: Stored) -> None:
         """Replace the whole placement."""
         self.stored = np.array(stored, order="C")
         self.used = self.stored @ self.sizes
@@ -87,12 +88,10 @@ class PlacementState:
 
     def copy(self) -> Self:
         other = copy.copy(self)
-        other.stored = self.stored.copy()
-        other.used = self.used.copy()
-        other._heard = self._heard.copy()
+        other.stored, other.used, other._heard = self.stored.copy(), self.used.copy(), self._heard.copy()
         return other
 
-    def gains(self, site: int) -> NDArray[np.float64]:
+    def gains(self, site: int) -> Values:
         """What a copy of each column at this site adds to the hit rate, given what the other sites store."""
         users, popularity = self.users_of[site], self.demand.popularity
         heard, held = self._heard.take(users, axis=0), self.stored[site].astype(self._heard.dtype)
@@ -104,7 +103,7 @@ class PlacementState:
             return np.dot(self._weight_of[site], missed) * popularity[0]
         return np.dot(self._weight_of[site], missed * popularity[users])
 
-    def store(self, site: int, row: NDArray[np.bool_]) -> None:
+    def store(self, site: int, row: Stored) -> None:
         """Replace the contents of one site."""
         change = np.subtract(row, self.stored[site], dtype=self._heard.dtype)
         if change.any():
@@ -112,7 +111,7 @@ class PlacementState:
             self.stored[site] = row
             self.used[site] = self.sizes @ row
 
-    def coverage(self) -> NDArray[np.float64]:
+    def coverage(self) -> Values:
         """For each column, the share of the users who find it."""
         return np.einsum("u,uc->c", self.demand.weight, self._found())
 
@@ -132,9 +131,7 @@ class PlacementState:
         return self._heard > 0 if self._is_deterministic else -np.expm1(-self._heard / _STEPS)
 
 
-def improve(
-    demand: ExactDemand, start: Stored, capacity: Values, changes: float, progress: Callable[[int], None]
-) -> Stored:
+def improve(demand: ExactDemand, start: Stored, capacity: Values, changes: int | None, progress: Progress) -> Stored:
     """Evict until each site is within its `capacity`, and then always make the move that gains most.
 
     In a move, one site stores one more item and drops those that gain least for their size. At most `changes` copies
@@ -166,14 +163,14 @@ class _Search:
             order = self._droppable(site)
             self._flip(site, order[: 1 + np.searchsorted(np.cumsum(self._sizes[order]), -self._free[site])])
 
-    def improve(self, changes: float, progress: Callable[[int], None]) -> bool:
+    def improve(self, changes: int | None, progress: Progress) -> bool:
         """Make the best move until none is hoped for, and say whether there was any."""
         hope, has_moved = self._hope, False
         hope[:] = np.where(self._capacity > 0, np.inf, -np.inf)
         while hope[site := int(hope.argmax())] > _LEAST_GAIN:
             held, is_old, droppable = self.stored[site], self._start[site], self._droppable(site)
             self._price[site] = self._gains[site, droppable[0]] / self._sizes[droppable[0]] if len(droppable) else 0
-            if self._new_copies < changes:
+            if changes is None or self._new_copies < changes:
                 gain, item, dropped = self._exchange(site, held, droppable, 0)
             else:
                 back = self._exchange(site, held | ~is_old, droppable, 0)
@@ -184,7 +181,7 @@ class _Search:
                 self._flip(site, np.append(dropped, item))
                 self._new_copies += int(not is_old[item]) - int(np.sum(~is_old[dropped]))
                 hope[site], has_moved = np.inf, True
-                progress(self._new_copies)
+                progress("changes", self._new_copies, changes or self._new_copies + 1)
         return has_moved
 
     def _droppable(self, site: int) -> Indices:

@@ -1,8 +1,7 @@
 """Scoring placements for given users, on the host in float64."""
 
-import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -25,8 +24,6 @@ Stored = NDArray[np.bool_]
 
 # Columns are taken in blocks with about this many pairs of a user and a column, or of a link and a copy.
 _BLOCK_CELLS, _BLOCK_COPIES = 1 << 22, 1 << 17
-# A column's multiplier is scaled up to its densest item only if that is at most this many times the column's density.
-_NARROW_SPREAD = 2.0
 # Sampled hit rates aim at this standard error.
 _PRECISION = 1e-3
 _MOST_SAMPLES = 512
@@ -43,11 +40,11 @@ class ExactDemand(NamedTuple):
     """
 
     hears: csr_array
-    weight: NDArray[np.float64]
-    popularity: NDArray[np.float64]
-    sizes: NDArray[np.float64] | None = None
-    spread: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None
-    node_size: NDArray[np.float64] | None = None
+    weight: Values
+    popularity: Values
+    sizes: Values | None = None
+    spread: tuple[Values, Values] | None = None
+    node_size: Values | None = None
 
     @classmethod
     def of(cls, users: Users, nodes: int) -> Self:
@@ -74,54 +71,30 @@ class ExactDemand(NamedTuple):
         return bool(np.all(self.hears.data == 1))
 
     def when_covered(self) -> Self:
-        """Condition each user's links on hearing some node, which is all that the bounds depend on.
-
-        A user who hears some node with chance c has a hit with chance at most c · min(1, Σ chance / c · stored).
-        """
-        if self.is_deterministic:
-            return self
-        covered = covered_shares(self.hears)
-        hears = self.hears.copy()
-        hears.data /= np.repeat(covered, np.diff(hears.indptr))
-        return self._replace(hears=hears, weight=self.weight * covered)
+        return self
 
     def counting_bound(self, slots: float) -> float:
-        """Bound the hit rate: a user who hears k nodes finds at best the most popular items that fit k × `slots`."""
-        utility, sizes = np.broadcast_arrays(self.popularity, self._item_sizes)
+        """Bound the hit rate: a user who hears k nodes finds at best the most popular items that fit k × `slots`.
+
+        One who hears some node with chance c counts with that chance, and with the mean of k when it does.
+        """
+        utility, sizes = np.broadcast_arrays(self.popularity, 1.0 if self.sizes is None else self.sizes)
         if self.spread is not None:  # The best case is that every item is at one extreme or the other.
             low, high = self.spread
             dense_share = np.divide(1 - low, high - low, out=np.ones_like(utility), where=high > low)
             utility = np.hstack([utility * dense_share * high, utility * (1 - dense_share) * low])
             sizes = np.hstack([sizes * dense_share, sizes * (1 - dense_share)])
-        heard = self.hears @ self._node_size
-        return float((self.weight * (heard > 0)) @ _best_within(utility, sizes, heard * float(slots)))
-
-    def dual_bound(self, multiplier: NDArray) -> Callable[[int], float]:
-        """Return D(θ) of `policies.relaxation` as a function of the slots. It is a bound for any `multiplier` θ.
-
-        θ is (users, items). In a column of several items it applies per unit of size, and each item contributes
-        whatever popularity it has above that.
-        """
-        demand = self.weight[:, None] * self.popularity
-        multiplier = np.clip(np.nan_to_num(np.asarray(multiplier, float)), 0, 1)
-        kept = 1 - multiplier
-        if self.spread is not None:
-            low, high = self.spread
-            # Above the least dense item, θ is scaled towards the densest, or the remainder is bounded by a chord.
-            past = np.divide(
-                multiplier - low, 1 - low, out=np.zeros_like(multiplier), where=(multiplier > low) & (low < 1)
-            )
-            is_narrow = high <= _NARROW_SPREAD
-            chord = (1 - low) * np.divide(
-                high - multiplier, high - low, out=np.zeros_like(multiplier), where=high > low
-            )
-            kept = np.where(is_narrow | (multiplier <= low), kept, chord)
-            multiplier = multiplier + is_narrow * past * (high - 1)
-        node_utility = self.hears.T @ (demand * multiplier)
-        user_term = np.sum(demand * kept)
-        sizes = self._item_sizes
-        size = self._node_size
-        return functools.cache(lambda slots: float(user_term + _best_within(node_utility, sizes, slots * size).sum()))
+        order = np.argsort(-np.divide(utility, sizes, out=np.full(utility.shape, np.inf), where=sizes > 0), axis=1)
+        utility, sizes = np.take_along_axis(utility, order, 1), np.take_along_axis(sizes, order, 1)
+        covered = covered_shares(self.hears)
+        heard = self.hears.sum(axis=1) if self.node_size is None else self.hears @ self.node_size
+        space = slots * heard / np.maximum(covered, 1e-300)
+        if len(utility) == 1:
+            found = np.interp(space, np.append(0, np.cumsum(sizes)), np.append(0, np.cumsum(utility)))
+        else:
+            left = space[:, None] - (np.cumsum(sizes, axis=1) - sizes)
+            found = np.sum(utility * np.divide(left, sizes, out=np.ones_like(left), where=sizes > 0).clip(0, 1), axis=1)
+        return float((self.weight * covered * (heard > 0)) @ found)
 
     def merged(self) -> Self:
         """Drop the users who hear nothing, and merge those who have the same links and the same popularity."""
@@ -133,33 +106,8 @@ class ExactDemand(NamedTuple):
         # Rows are compared by two random projections, which agree only if the links do.
         sums = hears @ np.random.default_rng(0).random((hears.shape[1], 2))
         _, first, group = np.unique(sums[:, 0] + 1j * sums[:, 1], return_index=True, return_inverse=True)
-        # Keep the users in order, so that neighbours in space stay adjacent in memory.
-        order = np.argsort(first)
-        return self._replace(
-            hears=hears[first[order]], weight=np.bincount(group, self.weight[heard])[order].astype(float)
-        )
-
-    @property
-    def _node_size(self) -> NDArray[np.float64]:
-        return np.ones(self.hears.shape[1]) if self.node_size is None else self.node_size
-
-    @property
-    def _item_sizes(self) -> NDArray[np.float64]:
-        return np.ones((1, self.popularity.shape[1])) if self.sizes is None else self.sizes[None, :]
-
-
-def _best_within(utility: NDArray, sizes: NDArray, slots: NDArray) -> NDArray[np.float64]:
-    """Solve a fractional knapsack for each of the `slots`, on its own row of items or on the only row."""
-    utility, sizes = np.broadcast_arrays(utility, sizes)
-    order = np.argsort(-np.divide(utility, sizes, out=np.full(utility.shape, np.inf), where=sizes > 0), axis=1)
-    utility = np.take_along_axis(utility, order, 1)
-    sizes = np.take_along_axis(sizes, order, 1)
-    if len(utility) == 1 and len(slots) > 1:
-        free = sizes[0] == 0
-        used, held = (np.append(0, np.cumsum(row[0, ~free])) for row in (sizes, utility))
-        return utility[0, free].sum() + np.interp(slots, used, held)
-    left = slots[:, None] - (np.cumsum(sizes, axis=1) - sizes)
-    return np.sum(utility * np.clip(np.divide(left, sizes, out=np.ones_like(left), where=sizes > 0), 0, 1), axis=1)
+        order = np.argsort(first)  # So that neighbours in space stay adjacent in memory.
+        return self._replace(hears=hears[first[order]], weight=totals(group, self.weight[heard], len(first))[order])
 
 
 def _blocks(cost: NDArray, most: float) -> list[NDArray[np.intp]]:
@@ -199,8 +147,6 @@ class Hearing:
     def sizes(self) -> Values:
         """Every total size of nodes that some request hears, in rising order."""
         return np.unique(np.concatenate([size for size, _ in self._samples]))
-
-    rooms = sizes
 
     def each(self, by_size: Values) -> Values:
         """Average a figure that is given for each of the `sizes` over the requests of each realization."""

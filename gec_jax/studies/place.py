@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from gec_jax.core.errors import InputError
 from gec_jax.engine.hosts import on_first
+from gec_jax.engine.simulator import Simulator
 from gec_jax.model.grouping import Columns, density, grouped
 from gec_jax.model.places import alike_mix, node_capacities, site_mix
 from gec_jax.model.tastes import membership
@@ -60,11 +61,11 @@ def _place(request: Request[PlaceSettings]) -> Placement:
     if settings.cut_to is not None:
         fields["hit_uncut"] = scorer.hit(plan.columns, placed.uncut)
     gap = float(placed.figures["gap"]) if "gap" in placed.figures else None
-    return _bounded(Limit(simulator, "bound"), slots, **fields, policy=name, gap=gap, bundled=plan.bundled)
+    return _bounded(simulator, slots, **fields, policy=name, gap=gap, bundled=plan.bundled)
 
 
-def _bounded(limit: Limit, slots: float, **fields: object) -> Placement:
-    certificate, used = limit.certificate(slots), np.asarray(fields["cache_sizes"])
+def _bounded(simulator: Simulator, slots: float, **fields: object) -> Placement:
+    certificate, used = Limit(simulator, "bound").certificate(slots), np.asarray(fields["cache_sizes"])
     if not certificate.solved:
         _log.info("At this size the bound is the counting bound alone. Fewer --items or a --bbox may tighten it.")
     fields |= {"bound": certificate.bound, "bound_se": certificate.se, "counting_bound": certificate.counting}
@@ -127,10 +128,7 @@ def _update(request: Request[PlaceSettings], capacities: Floats, slots: float) -
     start[rows[copies.site], member[copies.item]] = True
     popularity = scenario.requests.shares(columns, settings.weigh).of(audience.users, np)
     demand = demand._replace(popularity=np.asarray(popularity, float), sizes=columns.sizes)
-    changes = math.inf if settings.changes is None else settings.changes
-    end = improve(
-        demand, start, capacity, changes, lambda done: settings.tell("changes", done, settings.changes or done + 1)
-    )
+    end = improve(demand, start, capacity, settings.changes, simulator.progress)
     if request.catalogue.unit == "bytes":
         # Nobody knows how many bytes an unlisted copy takes, so it goes from any site that changes.
         gone = copies.is_unlisted & (start != end).any(axis=1)[rows[copies.site]]
@@ -139,17 +137,12 @@ def _update(request: Request[PlaceSettings], capacities: Floats, slots: float) -
     # Each site's deletions come first, since they make space.
     site, is_added, column = np.nonzero(np.stack([start & ~end, end & ~start], axis=1)[rows])
     if (path := settings.changes_out) is not None:
-        names, places = [request.catalogue.names[item] for item in items[column].tolist()], request.sites.take(site)
-        on_first(
-            lambda: write_table(path, "site", places, {"item": names, "change": np.where(is_added, "add", "delete")})
-        )
-    fields = shared_fields(request, scorer, columns, end, capacity)
-    fields |= {
-        "hit_start": scorer.hit(columns, start),
-        "changes": int(is_added.sum()),
-        "deletions": int(np.sum(is_added == 0)),
-    }
-    return _bounded(Limit(simulator, "bound"), slots, **fields, policy=str(settings.policy or "best-response"))
+        names = [request.catalogue.names[item] for item in items[column].tolist()]
+        places, kinds = request.sites.take(site), np.where(is_added, "add", "delete")
+        on_first(lambda: write_table(path, "site", places, {"item": names, "change": kinds}))
+    fields = shared_fields(request, scorer, columns, end, capacity) | {"hit_start": scorer.hit(columns, start)}
+    fields |= {"changes": int(is_added.sum()), "deletions": int(np.sum(is_added == 0))}
+    return _bounded(simulator, slots, **fields, policy=str(settings.policy or "best-response"))
 
 
 def site_fields(request: Request, site_figures: dict[str, Floats]) -> Values:
@@ -183,9 +176,7 @@ def site_fields(request: Request, site_figures: dict[str, Floats]) -> Values:
     }
 
 
-def shared_fields(
-    request: Request, scorer: Scorer, columns: Columns, stored: Stored, sizes: Floats, with_loads: bool = False
-) -> Values:
+def shared_fields(request: Request, scorer: Scorer, columns: Columns, stored: Stored, sizes: Floats) -> Values:
     """The fields of a `SiteResult` but the bound, for a placement on the rows of the network."""
     scenario, requests, hit = scorer.scenario, scorer.requests, scorer.hit(columns, stored)
     rows, used = np.argsort(scenario.site_order), np.einsum("sc,c->s", stored, columns.column_sizes)
@@ -208,7 +199,7 @@ def shared_fields(
     today = scorer.serve(columns, stored, requests.weigh, is_old).load if request.candidates else service.load
     fields |= {
         "hit_nearest": mean_of(service.alone.sum(axis=1)).as_floats(),
-        "hit_worst_outage": mean_of(service.served.sum(axis=1) - lost[:, worst]).as_floats(),
+        "hit_worst_outage": mean_of((service.served.sum(axis=1) - lost[:, worst]).clip(0)).as_floats(),
         "worst_site": common["site_ids"][worst],
         "load_max_today": mean_of(today[:, today.mean(axis=0).argmax()]).as_floats(),
         "coverage_bias": scenario.coverage_bias if scenario.coverage_bias > 1e-8 else None,
@@ -220,8 +211,6 @@ def shared_fields(
         "_held": stored[rows],
         "_column_of_item": columns.member,
     }
-    if with_loads:  # Such a caller gives `weigh` itself.
-        del common["weigh"]
     return common | with_errors(fields) | _refill(request, used) | _users(scorer, service.asked, service.user_hit)
 
 

@@ -74,10 +74,6 @@ def check_tables(request: Request, *, samples_users: bool = False) -> None:
         raise InputError("--user-table has a row for each of the --users. Add that file.")
 
 
-def check_format(path: Path, sites: Places) -> None:
-    """`check_tables` does this."""
-
-
 def write_results(request: Request, result: "SiteResult", out: Path | None, more: Table | None = None) -> None:
     """Write the tables of a placement or a plan, and the list of its copies to `out`. Sites get `more` columns."""
     if out is not None and result.copies > limits.MAX_COPIES:

@@ -237,8 +237,6 @@ class SiteResult(FittedResult):
         # With sizes, `hit` repeats one of the two rows after it.
         return super().figure_rows()[self.request_hit is not None :]
 
-    _hit_rows = figure_rows
-
     def rests_on(self) -> list[str]:
         """What the hit rate depends on, in sentences for the opening of a recommendation."""
         rate = self.site_rate(self.site_ids.index(self.load_max_site))
@@ -249,8 +247,7 @@ class SiteResult(FittedResult):
             f"The busiest cache, at site {self.load_max_site}, serves {percent(self.load_max)} of all {self.weigh}"
             f"{f' ({rate} on average)' if rate else ''}, where today's busiest site carries "
             f"{percent(self.load_max_today)}.",
-            f"The worst single failure, of the cache at site {self.worst_site}, leaves "
-            f"{percent(self.hit_worst_outage)}.",
+            f"The worst failure, at site {self.worst_site}, leaves a hit rate of {percent(self.hit_worst_outage)}.",
         ]
         if self.refill_hours and self.learnt_hours and self.refill_per_day:
             traffic = counted(round(self.refill_per_day), "item") + " a day"
@@ -265,15 +262,9 @@ class SiteResult(FittedResult):
         return sentences
 
     def remarks(self) -> list[str]:
-        return self._basis_remarks(self.period_hits) + self.method_remarks()
-
-    def method_remarks(self) -> list[str]:
-        """What was bundled, left out, sampled or scaled up."""
-        remarks = bundling_remark(self.bundled)
+        remarks = self._basis_remarks(self.period_hits) + bundling_remark(self.bundled)
         if self.coverage_bias is not None:
-            remarks.append(
-                f"Faint links are left out. They would add at most {self.coverage_bias:.2g} to the hit rate."
-            )
+            remarks.append(f"Faint links are left out. They add at most {self.coverage_bias:.2g} to the hit rate.")
         if self.sampled:
             remarks.append("Users are sampled from the covered area. ± is one standard error, which bounds allow for.")
         return remarks + ([] if self.backhaul is None else self.backhaul.remarks())
@@ -318,8 +309,5 @@ class Placement(SiteResult):
 
     def remarks(self) -> list[str]:
         known = "" if self.scored_requests is None else " of the items that were learnt"
-        return [
-            f"At that capacity, no placement{known} passes the bound.",
-            *super().remarks(),
-            " ".join(self.rests_on()),
-        ]
+        bounded = f"At that capacity, no placement{known} passes the bound."
+        return [bounded, *super().remarks(), " ".join(self.rests_on())]

@@ -315,10 +315,10 @@ def test_each_change_is_the_swap_that_gains_most(chance):
     greedy = start
     for _ in range(6):
         greedy = max(swaps(greedy), key=hit)
-    few, best = (improve(demand, start, np.full(len(SITES), 2), most, lambda _: None) for most in (6, np.inf))
+    few, best = (improve(demand, start, np.full(len(SITES), 2), most, print) for most in (6, None))
     assert np.sum(few & ~start) == 6 and hit(few) >= hit(greedy) - 1e-9
     assert hit(best) >= max(map(hit, swaps(best))) - 1e-6
-    assert improve(demand, start, np.ones(len(SITES)), 0, lambda _: None).sum(axis=1).tolist() == [1] * len(SITES)
+    assert improve(demand, start, np.ones(len(SITES)), 0, print).sum(axis=1).tolist() == [1] * len(SITES)
 
 
 def test_a_user_table_in_bytes_adds_up_and_a_site_table_reads_back(tmp_path):
