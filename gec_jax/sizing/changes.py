@@ -2,7 +2,6 @@
 
 import copy
 import functools
-from collections.abc import Callable
 from typing import ClassVar, Self
 
 import numpy as np
@@ -12,14 +11,13 @@ from scipy.sparse import csr_array
 from gec_jax.core.sample import Parts
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenario import Needs
-from gec_jax.engine.simulator import Simulator
+from gec_jax.engine.simulator import Progress, Simulator
 from gec_jax.engine.steps import Keys, SinglePlacement, place_once
 from gec_jax.engine.stream import FOR_PLACING, Purpose
 from gec_jax.model.grouping import Values
 from gec_jax.sizing.score import LEAST_MISS, ExactDemand, Stored
 
 Indices = NDArray[np.intp]
-Progress = Callable[[str, int, int], None]
 
 _DEFAULT_USERS_PER_DISC = 32
 # One placement can afford more sample users than each of many realizations. Unless a policy already asks for enough,
