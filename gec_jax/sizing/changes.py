@@ -54,7 +54,7 @@ def fitting_parts(simulator: Simulator, columns: int, needs: Needs | None = None
     return next(simulator.streams.keyed(needs, Purpose.TUNE, range(1), only=FOR_PLACING))
 
 
-class PlacementState:
+class Contents:
     """`stored[s, c]` says whether site s stores column c, and `used` is how much storage each site fills."""
 
     # The type in which gains are summed.
@@ -129,6 +129,9 @@ class PlacementState:
         return self._heard > 0 if self._is_deterministic else -np.expm1(-self._heard / _STEPS)
 
 
+PlacementState = Contents
+
+
 def improve(demand: ExactDemand, start: Stored, capacity: Values, changes: int | None, progress: Progress) -> Stored:
     """Evict until each site is within its `capacity`, and then always make the move that gains most.
 
@@ -150,7 +153,7 @@ class _Search:
     """
 
     def __init__(self, demand: ExactDemand, start: Stored, capacity: Values) -> None:
-        state = PlacementState(demand, start)
+        state = Contents(demand, start)
         self._demand, self._start, self._sizes, self._users_of = demand, start, state.sizes, state.users_of
         self._gains = np.array([state.gains(site) for site in range(len(start))])
         self._hope, self._price = np.zeros((2, len(start)))

@@ -55,7 +55,8 @@ def course(hits: Sequence[float], shown: Callable[[float], str] = percent) -> st
     """How the hit rates of consecutive periods go: "falls steadily from 63% to 57%" or "varies from 69% to 71%"."""
     if len(hits) >= _FEWEST_PERIODS and np.ptp(hits) > 1e-9 and np.corrcoef(range(len(hits)), hits)[0, 1] < _FALLING:
         return f"falls steadily from {shown(hits[0])} to {shown(hits[-1])}"
-    return f"varies from {shown(min(hits))} to {shown(max(hits))}"
+    low, high = shown(min(hits)), shown(max(hits))
+    return f"stays at {low}" if low == high else f"varies from {low} to {high}"
 
 
 def duration(hours: float) -> str:

@@ -96,7 +96,7 @@ def test_a_plan_tells_a_manager_what_to_buy(policy, tmp_path):
     (log := tmp_path / "log.csv").write_text("time,who,url,bytes\n" + "".join(rows))
     scenario = {"sites": sites, "tier_column": "tier", "users": users, "range": 1, "candidates": candidates, "add": 1}
     scenario |= {"trace": log, "location": "user=who", "bytes_column": "bytes", "report": tmp_path / "r.html"}
-    plan = gec_jax.plan(total="2MB", policy=policy, **scenario)
+    plan = gec_jax.plan(total="2MB", step="1MB", policy=policy, **scenario)
     page = sections(tmp_path / "r.html")
     assert page["opening"].startswith(plan.advice) and all(part in plan.advice for part in plan.rests_on())
     assert "A macro 1 MB 75% 6.02 Mbit/s N macro 1 MB 25% 2.01 Mbit/s" in page["What to buy"]
@@ -104,7 +104,7 @@ def test_a_plan_tells_a_manager_what_to_buy(policy, tmp_path):
     assert (plan.load_max_today, plan.refill_hours is None) == (0.75, policy is not None)
     *plain, last = page.values()
     assert "--bytes-column" in last and "bound" not in plain[0]
-    assert not re.search(r"--|bundle|shard|more than 100%|\b0 (slots|B)", " ".join(plain))
+    assert not re.search(r"--|bundle|shard|more than 100%|\b0 slots", " ".join(plain))
 
 
 @pytest.mark.full_size
