@@ -75,7 +75,9 @@ class Rows(eqx.Module):
         own = jax.tree.map(
             lambda rows: lax.dynamic_slice_in_dim(rows, node * count, count, allow_negative_indices=False), self.columns
         )
-        return _of_copy(own, request, self.numbers[None, :] if field is None else own[field])
+        matches = own["item"] == request["item"]
+        matches &= own["expires"] > request["time"] if "expires" in own else True
+        return jnp.max(jnp.where(matches, self.numbers[None, :] if field is None else own[field], ABSENT), axis=1)
 
     def _status(self, row: dict[str, Array], request: Request) -> Array:
         """No row is full before its last slot is taken."""
@@ -84,11 +86,6 @@ class Rows(eqx.Module):
 
 def _is_live(columns: dict[str, Array], now: Array | None) -> Bool[Array, "*caches slots"]:
     return (columns["item"] != ABSENT) & (now is None or "expires" not in columns or columns["expires"] > now)
-
-
-def _of_copy(columns: dict[str, Array], request: Request, values: ArrayLike) -> Array:
-    matches = (columns["item"] == request["item"]) & _is_live(columns, request.get("time"))
-    return jnp.max(jnp.where(matches, values, ABSENT), axis=-1)
 
 
 class Lists(Rows):
