@@ -5,6 +5,7 @@ as links, and `Slots` serve a user's own order. All others are `Linked`, where a
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 from numpy.typing import DTypeLike, NDArray
 
-from gec_jax.replay.orders import NONE, CacheView, Memory, QueuedOrder
+from gec_jax.replay.orders import IN_BOUNDS, NONE, CacheView, Memory, QueuedOrder
 
 T = TypeVar("T")
 Words = TypeVar("Words", Array, np.ndarray)
@@ -40,15 +41,11 @@ def limit_of(kind: DTypeLike) -> int:
 
 
 def at(tree: T, index: ArrayLike) -> T:
-    return jax.tree.map(
-        lambda rows: lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False), tree
-    )
+    return jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, index, 0, False, **IN_BOUNDS), tree)
 
 
 def put(tree: T, row: T, index: ArrayLike) -> T:
-    return jax.tree.map(
-        lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False), tree, row
-    )
+    return jax.tree.map(lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0, **IN_BOUNDS), tree, row)
 
 
 class Changes(NamedTuple):
@@ -72,9 +69,7 @@ class Rows(eqx.Module):
     def find(self, request: Request, node: Array, field: str | None = None) -> Int[Array, " capacities"]:
         """At each capacity of a node, the slot of the item's live copy, or a field of it, or else `ABSENT`."""
         count = self.capacity.shape[1]
-        own = jax.tree.map(
-            lambda rows: lax.dynamic_slice_in_dim(rows, node * count, count, allow_negative_indices=False), self.columns
-        )
+        own = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, node * count, count, **IN_BOUNDS), self.columns)
         matches = own["item"] == request["item"]
         matches &= own["expires"] > request["time"] if "expires" in own else True
         return jnp.max(jnp.where(matches, self.numbers[None, :] if field is None else own[field], ABSENT), axis=1)
@@ -167,16 +162,14 @@ class Slots(Rows):
             return with_state(own, order.on_insert(own["state"], slot, view(own, capacity))), excess > 0
 
         def refresh(own: dict, capacity: Array, slot: Array) -> tuple[dict, Array]:
-            own = written(own, slot, {"expires"})
-            return with_state(own, order.on_hit(own["state"], slot, view(own, capacity))), jnp.bool_(False)
+            own = written(own, numbers == slot, {"expires"})
+            return with_state(own, order.on_hit(own["state"], numbers == slot, view(own, capacity))), jnp.bool_(False)
 
         def write(number: Array, state: tuple[dict, Array]) -> tuple[dict, Array]:
             (columns, status), (row, slot) = state, at(changes, number)
             own, capacity = at((columns, self.capacity.ravel()), row)
             # The branches also keep XLA from mixing reads of the caches with writes, which would make it copy them all.
-            own, is_stuck = lax.cond(
-                slot == ABSENT, insert, refresh, own, capacity, numbers == slot.astype(numbers.dtype)
-            )
+            own, is_stuck = lax.cond(slot == ABSENT, insert, refresh, own, capacity, slot.astype(numbers.dtype))
             return put(columns, own, row), status | jnp.where(is_stuck, ORDER_IS_STUCK, self._status(own, request))
 
         columns, status = lax.fori_loop(jnp.int32(0), count, write, (self.columns, FINE))
@@ -184,8 +177,8 @@ class Slots(Rows):
 
 
 class Linked(eqx.Module):
-    """All caches as records in one array of `words`. It begins with the record `NONE`, then has a head for each queue
-    of each cache, then the copies and the free records, and ends with a hash table.
+    """All caches as records in one array of `words`. It begins with the record `NONE`, then has so many `heads` of
+    queues for each cache, then the copies and the free records, and ends with a hash table.
 
     The `chain` of a copy leads to the next in its bucket. It is the first field, so a bucket can be read as a record.
     The chain of `NONE` leads through the free records, and its `size` counts them. `cache` is the first head of a
@@ -197,6 +190,7 @@ class Linked(eqx.Module):
     words: Int[Array | np.ndarray, " words"]
     order: QueuedOrder = eqx.field(static=True)
     fields: tuple[str, ...] = eqx.field(static=True)
+    heads: int = eqx.field(static=True)
 
     @classmethod
     def empty(cls, capacity: NDArray, order: QueuedOrder, kept: list[str]) -> Self:
@@ -204,10 +198,11 @@ class Linked(eqx.Module):
         rings = _QUEUE + _TIMERS * ("expires" in kept)
         others = ("queue",) * (order.queues > 1) + ("tie", "left", "right", "parent") * ("key" in order.fields)
         fields = tuple(dict.fromkeys(["chain", "item", "cache", "size", *rings, *order.fields, *others, *kept]))
-        table = np.zeros((1 + capacity.size * (order.queues + order.has_ghosts), len(fields)), capacity.dtype)
+        heads = order.queues + order.has_ghosts
+        table = np.zeros((1 + capacity.size * heads, len(fields)), capacity.dtype)
         table[:, np.isin(fields, rings)] = np.arange(len(table))[:, None] * len(fields)
         table[:, np.isin(fields, "expires")] = np.iinfo(table.dtype).max
-        return cls(capacity, np.pad(table.ravel(), (0, len(table) * _BUCKETS_PER_RECORD)), order, fields)
+        return cls(capacity, np.pad(table.ravel(), (0, len(table) * _BUCKETS_PER_RECORD)), order, fields, heads)
 
     def grown(self, records: int) -> Self:
         """On the host: the same contents among that many records, which must be a power of two."""
@@ -272,10 +267,6 @@ class Linked(eqx.Module):
         return ((first + row) & np.uint32(buckets - 1)).astype(head.dtype) + self._records * len(self.fields)
 
     @property
-    def heads(self) -> int:
-        return self.order.queues + self.order.has_ghosts
-
-    @property
     def _records(self) -> int:
         return len(self.words) // (len(self.fields) + _BUCKETS_PER_RECORD)
 
@@ -297,9 +288,9 @@ class Queues(Memory):
 
     def __init__(self, caches: Linked, row: Array, request: Request) -> None:
         super().__init__(jnp.asarray(caches.words), caches.fields)
-        self._caches, self._order, self.request = caches, caches.order, request
+        self._order, self.request = caches.order, request
         self.head = (1 + row.astype(caches.words.dtype) * caches.heads) * len(caches.fields)
-        self.capacity = at(jnp.ravel(caches.capacity), row)
+        self.capacity, self._bucket = at(jnp.ravel(caches.capacity), row), functools.partial(caches.bucket, self.head)
 
     def head_of(self, queue: ArrayLike) -> Array:
         return self.head + queue * len(self.fields)
@@ -347,28 +338,21 @@ class Queues(Memory):
         self._leave(copy)
         if "expires" in self.fields:
             self._unlink(copy, _TIMERS)
-        bucket = self._caches.bucket(self.head, self[copy, "item"])
-        before = self.follow(bucket, "chain", lambda record: self[record, "chain"] != copy)
+        before = self.follow(self._bucket(self[copy, "item"]), lambda record: self[record, "chain"] != copy)
         self[before, "chain"] = self[copy, "chain"]
         self[copy, "cache"], self[copy, "chain"], self[NONE, "chain"] = NONE, self[NONE, "chain"], copy
         self[NONE, "size"] += 1
 
     def record(self) -> Array:
         """That of the requested item, or `NONE`. It may be dead, or a ghost."""
-        item = self.request["item"]
-        return self.follow(
-            self[self._caches.bucket(self.head, item), "chain"],
-            "chain",
-            lambda copy: (copy != NONE) & ((self[copy, "item"] != item) | (self[copy, "cache"] != self.head)),
-        )
+        first, item = self[self._bucket(self.request["item"]), "chain"], self.request["item"]
+        return self.follow(first, lambda r: (r != NONE) & ((self[r, "item"] != item) | (self[r, "cache"] != self.head)))
 
     def keep(self, copy: Array) -> None:
         """Refresh the item's copy, or insert one if it is `ABSENT`."""
         if "expires" in self.fields:
-            self.repeat(
-                lambda: self[self[self.head, "later"], "expires"] <= self.request["time"],
-                lambda: self.drop(self[self.head, "later"]),
-            )
+            oldest = functools.partial(self.__getitem__, (self.head, "later"))
+            self.repeat(lambda: self[oldest(), "expires"] <= self.request["time"], lambda: self.drop(oldest()))
         self.branch(copy == ABSENT, self._insert, lambda: self._refresh(copy))
 
     def _insert(self) -> None:
@@ -377,13 +361,9 @@ class Queues(Memory):
         if order.has_ghosts:
             self.branch(ghost != NONE, lambda: self.drop(ghost))
         self.repeat(lambda: sum(map(self.filled, range(order.queues)), size) > self.capacity, lambda: order.evict(self))
-        copy, bucket = self[NONE, "chain"], self._caches.bucket(self.head, self.request["item"])
-        self[NONE, "chain"], self[copy, "chain"], self[bucket, "chain"] = (
-            self[copy, "chain"],
-            self[bucket, "chain"],
-            copy,
-        )
-        self[NONE, "size"] -= 1
+        copy, bucket = self[NONE, "chain"], self._bucket(self.request["item"])
+        self[NONE, "chain"], self[NONE, "size"] = self[copy, "chain"], self[NONE, "size"] - 1
+        self[copy, "chain"], self[bucket, "chain"] = self[bucket, "chain"], copy
         values = self.request | {"size": size, "cache": self.head}
         for field in self.fields:
             if field not in ("chain", "queue", *_QUEUE, *_TIMERS):
@@ -433,7 +413,5 @@ class Queues(Memory):
             self[parent, "left"], self[first, "parent"] = first, parent
             return first, rest, second
 
-        parent, one, other = self.repeat(
-            lambda _, one, other: (one != NONE) & (other != NONE), descend, parent, one, other
-        )
+        parent, one, other = self.repeat(lambda _, a, b: (a != NONE) & (b != NONE), descend, parent, one, other)
         self[parent, "left"], self[one | other, "parent"] = one | other, parent

@@ -14,12 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
 
-from gec_jax.core.network import Links
 from gec_jax.core.sample import Parts
 from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.scenario import Scenario
 from gec_jax.engine.stream import Purpose
-from gec_jax.replay.requests import Numbers, Source, UserDemand, Values
+from gec_jax.replay.requests import Numbers, Source, Values
 
 # The warm-up has this many blocks, and so have the scored requests. A block is served in batches.
 BLOCKS, LONGEST_BATCH = 20, 1 << 16
@@ -91,28 +90,34 @@ class RequestBatch(NamedTuple):
     random_bits: NDArray[np.uint32] | None
 
 
+# From a count to the next so many requests.
+Batches = Callable[[int], RequestBatch]
+
+
 class ReplayNetwork:
     """One realization. `size` multiplies each node's capacity, and nodes with a `reach` know their `neighbours`.
 
     Figures are taken over the `scored_nodes`, and over the `scored_users` unless all of them count. By the
     `checksum` of its positions, two runs can tell whether they met the same nodes.
+
+    Users have a `weight` and perhaps a `taste`. Under the `even` weights, every node is the nearest for equally many
+    requests. Each place is listed `copies` times in a row, with other draws of its links, and if the users come from a
+    file, place r is the user `user_order[r]` of that file.
     """
 
     def __init__(self, scenario: Scenario, purpose: Purpose, number: int, parts: Parts, reach: float) -> None:
         assert parts.nodes is not None and parts.fitting is not None
         self.purpose, self.number = purpose, number
-        self.neighbours: Links | None = parts.neighbours.links if reach and parts.neighbours is not None else None
+        self.neighbours = parts.neighbours.links if reach and parts.neighbours is not None else None
         nodes, users, window = parts.nodes, parts.fitting.users, scenario.window
         position, present = np.asarray(nodes.position, float), np.asarray(nodes.present)
         self.checksum = float(np.square(position[present]).sum())
         self.size = present * (1.0 if nodes.traits is None else np.asarray(nodes.traits.size, float))
         self.scored_nodes, self.scored_users = np.asarray(nodes.scored), None
         if window is not None and window.margin:
-            inner_nodes, inner_users = (
-                np.all((each >= window.margin) & (each <= window.side - window.margin), axis=1)
-                for each in (position, np.asarray(users.position))
-            )
-            self.scored_nodes, self.scored_users = present & inner_nodes, None if scenario.listed_users else inner_users
+            inner = np.abs(np.vstack([position, users.position]) - window.side / 2) <= window.side / 2 - window.margin
+            self.scored_nodes = present & inner[: len(present)].all(axis=1)
+            self.scored_users = None if scenario.listed_users else inner[len(present) :].all(axis=1)
 
         start, length, node, distance = map(np.asarray, users.coverage)
         user, entry = CoveringNodes(start, length, node).entries()
@@ -124,21 +129,16 @@ class ReplayNetwork:
         self.covering = _listed(np.bincount(user, minlength=len(length)), node[entry])
         self._chance = None if chance is None else chance[entry]
 
-        weight, nearest = np.asarray(users.weight, float), NodeFilter(self.size > 0)(self.covering).nearest() + 1
-        self.demand = UserDemand(
-            weight,
-            even=weight / np.maximum(np.bincount(nearest, weight), 1e-300)[nearest],
-            taste=None if users.taste is None else np.asarray(users.taste, float),
-            copies=len(weight) // (scenario.listed_users or len(weight)),
-            order=scenario.user_order if scenario.listed_users else None,
-        )
+        self.weight, nearest = np.asarray(users.weight, float), NodeFilter(self.size > 0)(self.covering).nearest() + 1
+        self.even = self.weight / np.maximum(np.bincount(nearest, self.weight), 1e-300)[nearest]
+        self.taste = None if users.taste is None else np.asarray(users.taste, float)
+        self.copies = len(self.weight) // (scenario.listed_users or len(self.weight))
+        self.user_order = scenario.user_order if scenario.listed_users else None
 
-    def requests(
-        self, source: Source, seed: int, narrow: Callable, *, timed: bool, with_coins: bool
-    ) -> Callable[[int], RequestBatch]:
-        """A function that gives the next so many requests. Links that may fail are drawn anew for each request."""
+    def requests(self, source: Source, seed: int, narrow: Callable, *, timed: bool, with_coins: bool) -> Batches:
+        """Links that may fail are drawn anew for each request."""
         for_requests, for_links, for_bits = np.random.default_rng([seed, self.purpose, self.number]).spawn(3)
-        arrivals = source.open(for_requests, self.demand, timed)
+        arrivals = source.open(for_requests, self, timed)
 
         def heard_now(covering: CoveringNodes, chance: Values) -> tuple[NDArray, NDArray]:
             row, entry = covering.entries()
@@ -168,7 +168,7 @@ class Run(NamedTuple):
     source: Source
     networks: list[ReplayNetwork]
     warmup: int
-    preview: Callable[[ReplayNetwork], Callable[[int], RequestBatch]]
+    preview: Callable[[ReplayNetwork], Batches]
     names_holder: bool
 
 
@@ -228,22 +228,13 @@ class Schedule:
     """
 
     def __init__(self, source: Source, warmup: float, coverage: Values | None, periods: int, by_bytes: bool) -> None:
-        self.warmup, self.count = source.warmup_requests(warmup), source.count
+        self.source, self.count, self.warmup = source, source.count, source.warmup_requests(warmup)
         # Requests are measured by their number, and then by their bytes if they have any.
         self.measures, self.measure = 1 + (source.catalogue.sizes is not None), int(by_bytes)
-        warming, scored, self.period_edges = (
-            np.unique(np.linspace(first, stop, parts + 1).astype(int))
-            for first, stop, parts in [
-                (0, self.warmup, BLOCKS),
-                (self.warmup, self.count, BLOCKS),
-                (self.warmup, self.count, periods),
-            ]
-        )
-        self.edges, self.warm = np.append(warming[:-1], scored), len(warming) - 1
+        warming, self.period_edges = _edges(0, self.warmup, BLOCKS), _edges(self.warmup, self.count, periods)
+        self.edges, self.warm = np.union1d(warming, _edges(self.warmup, self.count, BLOCKS)), len(warming) - 1
         spans = itertools.pairwise(np.union1d(self.edges, self.period_edges).tolist())
-        self.stops = [
-            min(first + LONGEST_BATCH, stop) for start, stop in spans for first in range(start, stop, LONGEST_BATCH)
-        ]
+        self.stops = [stop for first, end in spans for stop in (*range(first + LONGEST_BATCH, end, LONGEST_BATCH), end)]
         coverage = np.ones(1) if coverage is None else coverage
         self.stratum, first = np.zeros(len(coverage), np.intp), 0
         for heard in range(1, len(coverage)):
@@ -259,8 +250,8 @@ class Schedule:
 class RealizationCounts:
     """`asked` and `hits` are for each measure, block and stratum. Most arrays have a capacity last."""
 
-    def __init__(self, schedule: Schedule, network: ReplayNetwork, capacities: int, observer: Observer | None) -> None:
-        self._schedule, self.observer, self.checksum = schedule, observer, network.checksum
+    def __init__(self, schedule: Schedule, network: ReplayNetwork, capacities: int, observe: Callable | None) -> None:
+        self._schedule, self.observer, self.checksum = schedule, observe and observe(network), network.checksum
         self._scored_nodes, self._scored_users = network.scored_nodes, network.scored_users
         blocks, periods = len(schedule.edges) - 1, len(schedule.period_edges) - 1
         self.asked = np.zeros((schedule.measures, blocks, len(schedule.shares)))
@@ -311,6 +302,7 @@ class ReplayTotals:
     def __post_init__(self) -> None:
         counts, schedule = self.counts, self.schedule
         self.realizations, self.observers = len(counts), [each.observer for each in counts]
+        self.checksums = np.array([each.checksum for each in counts])
         self._asked, self._hits = np.array([each.asked for each in counts]), np.array([each.hits for each in counts])
         writes, self._held, most = np.stack([each.by_block for each in counts], axis=1)
         self._scored = scored = slice(schedule.warm, None)
@@ -323,15 +315,9 @@ class ReplayTotals:
         names = ["request_hit", "byte_hit"] if schedule.measures > 1 else []
         measures = {"hit": schedule.measure} | {name: measure for measure, name in enumerate(names)}
         self._ratios = {name: self._strata(measure, scored) for name, measure in measures.items()}
-        for name, sums, base in (
-            ("writes", writes, np.diff(schedule.edges)),
-            ("cache_mean", self._held, self._nodes[:, None]),
-        ):
-            self._ratios[name] = (
-                sums[:, scored, None],
-                np.broadcast_to(base, sums.shape[:2])[:, scored, None],
-                np.ones(1),
-            )
+        requests, nodes = np.broadcast_arrays(np.diff(schedule.edges)[scored, None], self._nodes[:, None, None])
+        self._ratios["writes"] = writes[:, scored, None], requests, np.ones(1)
+        self._ratios["cache_mean"] = self._held[:, scored, None], nodes, np.ones(1)
         self.figures = {name: self._estimate(*ratio, by_block=self.is_steady) for name, ratio in self._ratios.items()}
         self.hit, self.hits_with_sizes = self.figures["hit"], {name: self.figures[name] for name in names}
 
@@ -347,9 +333,7 @@ class ReplayTotals:
 
     def samples(self, index: int) -> dict[str, Values]:
         """The figures of each realization, at the capacity with that index."""
-        figures = {
-            name: _linearized(sums.sum(1), bases.sum(1), shares) for name, (sums, bases, shares) in self._ratios.items()
-        }
+        figures = {name: _linearized(a.sum(1), b.sum(1), shares) for name, (a, b, shares) in self._ratios.items()}
         figures["cache_mean"] = self._held[:, self._scored].mean(axis=1) / np.maximum(self._nodes, 1)[:, None]
         return {name: values[:, index] for name, values in figures.items()} | {"nodes": self._nodes}
 
@@ -390,6 +374,10 @@ class ReplayTotals:
             return Estimate(value, np.full(value.shape, 0.0 if self.is_exact else np.nan))
         se = each.std(axis=0, ddof=1) / np.sqrt(len(each))
         return Estimate(value, np.where(se < 1e-12 * value, 0.0, se))
+
+
+def _edges(first: int, stop: int, parts: int) -> NDArray[np.intp]:
+    return np.unique(np.linspace(first, stop, parts + 1).astype(int))
 
 
 def _linearized(sums: NDArray, bases: NDArray, shares: NDArray) -> Values:

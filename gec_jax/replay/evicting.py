@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import equinox as eqx
 import jax
@@ -56,14 +56,6 @@ def whole_capacities(size: Values, capacities: Values) -> Values:
     return np.floor(np.where(wanted < 4096, wanted * (1 + 3e-7), wanted))
 
 
-def check_slots(total: float, most: int = limits.MAX_LIST_SLOTS) -> None:
-    if total > most:
-        raise InputError(
-            f"The caches of this replay would take {total:,.0f} slots in all, and the limit is "
-            f"{most:,}. Take smaller or fewer capacities, fewer nodes or fewer --requests."
-        )
-
-
 class EvictingPolicy(ReplayPolicy):
     """A rule, which is traced to see which fields of `Lookup` it `reads`. One that returns the wrong thing is named."""
 
@@ -100,12 +92,9 @@ class EvictingPolicy(ReplayPolicy):
         alike = itertools.groupby(range(len(has_cache)), lambda index: has_cache[index].tobytes())
         groups = [CachesOnCores(self, whole[..., list(group)], run) for _, group in alike]
 
-        def joined(*parts: NDArray) -> NDArray:
-            return np.concatenate(parts, axis=-1) if len(parts) > 1 else parts[0]
-
         def serve(batches: list[RequestBatch], with_held: bool) -> Callable[[], list[Served]]:
-            waiting = [group.serve(batches, with_held) for group in groups]
-            return lambda: jax.tree.map(joined, *(finish() for finish in waiting))
+            waiting, joined = [group.serve(batches, with_held) for group in groups], lambda *parts: np.hstack(parts)
+            return waiting[0] if len(groups) == 1 else lambda: jax.tree.map(joined, *(each() for each in waiting))
 
         return serve
 
@@ -154,9 +143,7 @@ class CachesOnCores:
         self._links: list[Numbers] = []
         self._served = self._most_heard = self._most_links = 0
 
-        self._capacity = [
-            self._divided(each, network.number) for each, network in zip(whole, run.networks, strict=True)
-        ]
+        self._capacity = list(map(self._divided, whole, [network.number for network in run.networks]))
         self._slots, self._enough_slots = self._row_lengths(int(np.max(self._capacity, initial=0)))
         is_short = self._slots <= LONGEST_LIST and self._enough_slots <= LONGEST_LIST * (1 if rule.lifetime else 8)
         # Plans for sites differ much in size, and would each compile lists of their own.
@@ -171,8 +158,7 @@ class CachesOnCores:
 
     def serve(self, batches: list[RequestBatch], with_held: bool) -> Callable[[], list[Served]]:
         """As `Server`."""
-        count, links = len(batches[0].item), []
-        requests = []
+        count, links, requests = len(batches[0].item), [], []
         for number, batch in enumerate(batches):
             start, heard, node = self._with_cache[number](batch.covering)
             asked = min(heard.max(), self._policy.rule.asks or math.inf)
@@ -211,9 +197,8 @@ class CachesOnCores:
         if self._policy.needs_times:
             fields["time"] = np.asarray(np.asarray(batch.time) // self._tick, self._word)
         if rule.lifetime is not None:
-            fields["expires"] = fields["time"] + min(
-                max(1, round(rule.lifetime * HOUR / self._tick)), self._unlimited + 1
-            )
+            ticks = max(1, round(rule.lifetime * HOUR / self._tick))
+            fields["expires"] = fields["time"] + min(ticks, self._unlimited + 1)
         if rule.order is not None:
             fields["clock"] = np.arange(numbers.start, numbers.stop, dtype=np.int32)
         return fields | ({"next_use": self._next_use[realization][numbers]} if self._next_use else {})
@@ -248,10 +233,8 @@ class CachesOnCores:
         """For each request, the number of the next one for the same item with the same nearest node."""
         count, take = self._run.source.count, self._run.preview(self._run.networks[realization])
         batches = (take(min(LONGEST_BATCH, count - first)) for first in range(0, count, LONGEST_BATCH))
-        with_cache = self._with_cache[realization]
-        key = np.concatenate(
-            [with_cache(each.covering).nearest().astype(np.int64) << 32 | each.item for each in batches]
-        )
+        nearest = ((self._with_cache[realization](each.covering).nearest(), each.item) for each in batches)
+        key = np.concatenate([node.astype(np.int64) << 32 | item for node, item in nearest])
         order, uses = np.argsort(key, kind="stable"), np.full(count, _NEVER, np.int32)
         is_again = np.diff(key[order]) == 0
         uses[order[:-1][is_again]] = order[1:][is_again]
@@ -287,27 +270,27 @@ class CachesOnCores:
                 f"{type(self._policy.rule.order).__name__}.evict was called many times over and marked no copy. "
                 "It must in the end mark a slot that is held."
             )
-        in_all, cores = self._slots * (1 if self._is_linked else self._capacity[0].size), self._mesh.size
-        slots, old = self._slots * (4 if in_all < _MANY_SLOTS else 2), _fetch(self._caches)
-        each = [
-            jax.tree.map(lambda rows, core=core: np.split(rows, cores)[core], old)
-            for core in range(len(self._capacity))
-        ]
+        slots = self._slots * (4 if self._slots_in_all < _MANY_SLOTS else 2)
+        leaves, tree = jax.tree.flatten(_fetch(self._caches))
+        each = map(tree.unflatten, zip(*(np.split(leaf, self._mesh.size) for leaf in leaves), strict=True))
         self._resize(slots if self._is_linked else min(slots, self._enough_slots), each)
 
-    def _resize(self, slots: int, old: Sequence[Caches | None]) -> None:
+    def _resize(self, slots: int, old: Iterable[Caches | None]) -> None:
         """Put caches with that many slots in a row, or records in all, on the cores, with the `old` contents."""
-        self._slots = slots
-        resized = self._linked if self._is_linked else self._rows
-        self._caches = self._spread(list(map(resized, self._capacity, old)))
+        in_all = slots if self._is_linked else slots * self._capacity[0].size
+        if in_all > (most := limits.MAX_LINKED_SLOTS if self._is_linked else limits.MAX_LIST_SLOTS):
+            raise InputError(
+                f"The caches of this replay would take {in_all:,} slots in all, and the limit is {most:,}. Take "
+                "smaller or fewer capacities, fewer nodes or fewer --requests."
+            )
+        self._slots, self._slots_in_all = slots, in_all
+        self._caches = self._spread(list(map(self._linked if self._is_linked else self._rows, self._capacity, old)))
 
     def _linked(self, capacity: NDArray, old: Caches | None) -> Linked:
-        check_slots(self._slots, limits.MAX_LINKED_SLOTS)
         order = self._policy.rule.order if isinstance(self._policy.rule.order, QueuedOrder) else LRUOrder()
         return (old if isinstance(old, Linked) else Linked.empty(capacity, order, self._kept)).grown(self._slots)
 
     def _rows(self, capacity: NDArray, old: Caches | None) -> Rows:
-        check_slots(self._slots * capacity.size)
         order, slots = self._policy.rule.order, self._slots
         row = {field: np.full(slots, limit_of(self._word), self._word) for field in self._kept}
         row["item"] = np.full(slots, ABSENT, self._item_type)

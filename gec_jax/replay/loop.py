@@ -105,6 +105,7 @@ class _Step(NamedTuple):
     def decide(self, found: Array, holders: Array, changes: Changes, writes: Array) -> tuple:
         """The changes that the rule wants, how many they are, the copies written so far, and the holders."""
         request, size, parts = self.request, self.request.get("size", 1), getattr(self.rule.order, "parts", 1)
+        heard, rank = request["heard"], request.get("rank", jnp.int32(0))
 
         def at_node(link: Array, node: Array, changes: Changes, count: Array, writes: Array, nearer: Array) -> tuple:
             slot, in_shard = at(found, link), node + request.get("offset", 0)
@@ -112,10 +113,7 @@ class _Step(NamedTuple):
             coin = uniform(request["random_bits"], link) if "random_bits" in request else jnp.float32(0.5)
 
             def ask(holders: Array, nearer: Array, holds: Array, share: Array, distance: Array, age: Array) -> Array:
-                rank = request.get("rank", jnp.int32(0))
-                return self.rule.keeps(
-                    Lookup(request["heard"], link, holders, nearer, holds, coin, share, rank, distance, age)
-                )
+                return self.rule.keeps(Lookup(heard, link, holders, nearer, holds, coin, share, rank, distance, age))
 
             share = size / at(self.topology.whole_capacity, node)
             keeps = jax.vmap(ask)(holders, nearer, holds, share, self._holder_distance(node), self._age(node))
@@ -140,12 +138,10 @@ class _Step(NamedTuple):
         if reach is None:
             return none
 
-        def nearer(nearest: Array, other: Array, distance: Array) -> Array:
-            return jnp.where(
-                (self._find(other) != ABSENT) & (distance <= reach), jnp.minimum(nearest, distance), nearest
-            )
+        def nearer(least: Array, other: Array, distance: Array) -> Array:
+            return jnp.where((self._find(other) != ABSENT) & (distance <= reach), jnp.minimum(least, distance), least)
 
-        return self._over_neighbours(node, nearer, none, True)
+        return self._over_neighbours(node, nearer, none)
 
     def _spared(self, node: Array, is_wanted: Array) -> Float[Array, " capacities"]:
         """The chance that no live copy at a neighbour forbids this one."""
@@ -158,29 +154,18 @@ class _Step(NamedTuple):
 
         return self._over_neighbours(node, lessened, jnp.ones(self.caches.capacity.shape[1], float), is_wanted)
 
-    def _over_neighbours(
-        self, node: Array, update: Callable[..., Array], first: Array, is_wanted: Array | bool
-    ) -> Array:
+    def _over_neighbours(self, node: Array, update: Callable, first: Array, is_wanted: Array | bool = True) -> Array:
         """Update a value with each neighbour of a node, and its distance."""
         links = self.topology.neighbours
         assert links is not None
-        start, length = at((links.start, links.length), node)
-        return lax.fori_loop(
-            start,
-            start + jnp.where(is_wanted, length, 0),
-            lambda link, value: update(value, *at((links.node, links.distance), link)),
-            first,
-        )
+        (start, length), rows = at((links.start, links.length), node), (links.node, links.distance)
+        return lax.fori_loop(start, start + is_wanted * length, lambda link, own: update(own, *at(rows, link)), first)
 
     def _over_asked(self, update: Callable[..., tuple], *first: Array | Changes) -> tuple:
         """Update some values with the number of each link that is asked, and its node."""
-        start, heard = self.request["start"], self.request["heard"]
-        return lax.fori_loop(
-            jnp.int32(0),
-            heard if self.rule.asks is None else jnp.minimum(heard, self.rule.asks),
-            lambda link, values: update(link, at(self.topology.node, start + link), *values),
-            first,
-        )
+        start, heard, nodes = self.request["start"], self.request["heard"], self.topology.node
+        asked = heard if self.rule.asks is None else jnp.minimum(heard, self.rule.asks)
+        return lax.fori_loop(jnp.int32(0), asked, lambda link, own: update(link, at(nodes, start + link), *own), first)
 
     def _find(self, node: Array, field: str | None = None) -> Array:
         return self.caches.find(self.request, node + self.request.get("offset", 0), field)
@@ -197,9 +182,7 @@ def host_cores() -> list[jax.Device]:
 
 
 @functools.cache
-def kernel(
-    mesh: Mesh, rule: EvictionRule, most_heard: int, fits_one_kernel: bool, is_linked: bool
-) -> jax.stages.Wrapped:
+def kernel(mesh: Mesh, rule: EvictionRule, most_heard: int, fits_one_kernel: bool, is_linked: bool) -> Callable:
     """`serve` on each core, for a `rule` without its parameters. It writes over the caches that it is given.
 
     The rows of the realizations follow one another in each argument: with an axis for them, XLA would copy all the

@@ -22,6 +22,8 @@ State = TypeVar("State")
 Mask = Bool[Array, " slots"]
 # A record is known by the address of its first word. This one stands for none, and may be written to.
 NONE = 0
+# Indices are never negative, and checking that would slow the loop.
+IN_BOUNDS = {"allow_negative_indices": False}
 # S3-FIFO's queues, and the hits that it counts.
 _SMALL, _MAIN, _GHOSTS = range(3)
 _HITS_TO_MOVE, _MOST_HITS = 2, 3
@@ -99,13 +101,13 @@ class Memory:
 
     def __getitem__(self, place: tuple[ArrayLike, str]) -> Array:
         address = place[0] + self.fields.index(place[1])
-        self._reads.append(lax.dynamic_index_in_dim(self.words, address, 0, False, allow_negative_indices=False))
+        self._reads.append(lax.dynamic_index_in_dim(self.words, address, 0, False, **IN_BOUNDS))
         return self._reads[-1]
 
     def __setitem__(self, place: tuple[ArrayLike, str], value: ArrayLike) -> None:
         self._finish_reads()
         word, address = jnp.asarray(value, self.words.dtype), place[0] + self.fields.index(place[1])
-        self.words = lax.dynamic_update_index_in_dim(self.words, word, address, 0, allow_negative_indices=False)
+        self.words = lax.dynamic_update_index_in_dim(self.words, word, address, 0, **IN_BOUNDS)
 
     def branch(self, condition: Array, then: Callable, otherwise: Callable[[], None] | None = None) -> None:
         """Each arm is a loop of at most one pass, since XLA would copy the array for the arms of a conditional."""
@@ -129,10 +131,10 @@ class Memory:
         self._reads = []
         return last
 
-    def follow(self, record: Array, field: str, goes_on: Callable[[Array], Array]) -> Array:
-        """The first record along the links in a field at which it no longer `goes_on`."""
+    def follow(self, record: Array, goes_on: Callable[[Array], Array]) -> Array:
+        """The first record along the links in the field `chain` at which it no longer `goes_on`."""
         reads, self._reads = self._reads, []
-        last = lax.while_loop(goes_on, lambda record: self[record, field], record)
+        last = lax.while_loop(goes_on, lambda record: self[record, "chain"], record)
         self._reads = [*reads, last]
         return last
 

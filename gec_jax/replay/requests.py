@@ -10,7 +10,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,9 @@ from numpy.typing import NDArray
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.model.catalogue import Catalogue, CategoricalSampler, RowCategoricalSampler
+
+if TYPE_CHECKING:
+    from gec_jax.replay.counts import ReplayNetwork
 
 Values = NDArray[np.float64]
 Numbers = NDArray[np.int32]
@@ -36,20 +39,6 @@ _RARE = 4
 _TIMES = np.geomspace(0.01, 1e20, 600)
 # Like items differ in popularity by at most this factor.
 _ALIKE = 1.2
-
-
-class UserDemand(NamedTuple):
-    """The users' weights and tastes. Each place is listed `copies` times in a row, with other draws of its links.
-
-    Under the `even` weights, every node is the nearest for equally many requests. Where the users come from a file,
-    place r is the user `order[r]` of that file.
-    """
-
-    weight: Values
-    even: Values
-    taste: Values | None = None
-    copies: int = 1
-    order: NDArray[np.intp] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,15 +91,18 @@ class Drawn(_Source):
     tilt: str = "none"
     primed: float = 0.0
 
-    def open(self, random: np.random.Generator, demand: UserDemand, timed: bool) -> Arrivals:
-        weights, row = self._popularity(demand)
+    def open(self, random: np.random.Generator, network: "ReplayNetwork", timed: bool) -> Arrivals:
+        weights, row = self._popularity(network)
         ranks, sizes = self.known_ranks(0), self._sizes()
         if self.sampled_shards > 1:
             ranks, factors, sizes = self._shard(random, sizes)
             weights = weights[:, ranks] * factors
         for_users, for_ranks, for_times, for_deaths = random.spawn(4)
         early, now = round(self.primed * self.count), 0.0
-        users, first_users = CategoricalSampler(demand.weight), CategoricalSampler(demand.even if early else np.ones(1))
+        users, first_users = (
+            CategoricalSampler(network.weight),
+            CategoricalSampler(network.even if early else np.ones(1)),
+        )
         items = CategoricalSampler(weights[0]) if len(weights) == 1 else RowCategoricalSampler(weights)
         turnover = None if self.lifetime is None else _Turnover(len(ranks), self.lifetime * HOUR)
 
@@ -137,13 +129,13 @@ class Drawn(_Source):
         """A time in seconds that no request comes after."""
         return (self.count + 12 * math.sqrt(self.count) + 60) * HOUR / self.rate
 
-    def _popularity(self, demand: UserDemand) -> tuple[Values, NDArray[np.intp]]:
+    def _popularity(self, network: "ReplayNetwork") -> tuple[Values, NDArray[np.intp]]:
         """A row of popularities for each taste, which ends with the items that were cut off; and each user's row."""
         popularity, items = self.catalogue.popularity, len(self.catalogue)
         rest = max(0.0, 1 - popularity.sum() - 1e-12)
-        if demand.taste is None:
-            return np.append(popularity, rest)[None, :], np.zeros(len(demand.weight), np.intp)
-        tastes, row = np.unique(np.broadcast_to(demand.taste, demand.weight.shape), return_inverse=True)
+        if network.taste is None:
+            return np.append(popularity, rest)[None, :], np.zeros(len(network.weight), np.intp)
+        tastes, row = np.unique(np.broadcast_to(network.taste, network.weight.shape), return_inverse=True)
         if len(tastes) * items > limits.MAX_TASTE_ITEMS:
             raise InputError(
                 f"--tilt gives {len(tastes):,} tastes × {items:,} items, and a replay's limit is "
@@ -166,11 +158,8 @@ class Drawn(_Source):
         mean = _run_means(own, shards)[position]
         if sizes is not None:
             sizes = np.append(_run_means(own * sizes[order], shards)[position] / mean, sizes[-1])
-        return (
-            np.append(order[position], len(order)).astype(np.int32),
-            np.append(mean / own[position], 1 / shards),
-            sizes,
-        )
+        ranks = np.append(order[position], len(order)).astype(np.int32)
+        return ranks, np.append(mean / own[position], 1 / shards), sizes
 
 
 class _Turnover:
@@ -212,20 +201,20 @@ class Logged(_Source):
     has_times: bool
     user_of_place: Numbers | None = field(default=None, kw_only=True)
 
-    def open(self, random: np.random.Generator, demand: UserDemand, timed: bool) -> Arrivals:
-        users, sizes, done = CategoricalSampler(demand.weight), self._sizes(), 0
-        if self.user_of_place is None or demand.order is None:
-            column, place = "client", users.draw(random.random(self.clients)) // demand.copies
+    def open(self, random: np.random.Generator, network: "ReplayNetwork", timed: bool) -> Arrivals:
+        users, sizes, done = CategoricalSampler(network.weight), self._sizes(), 0
+        if self.user_of_place is None or network.user_order is None:
+            column, place = "client", users.draw(random.random(self.clients)) // network.copies
         else:
-            column, place = "place", np.argsort(demand.order)[self.user_of_place].astype(np.int32)
+            column, place = "place", np.argsort(network.user_order)[self.user_of_place].astype(np.int32)
         # The first copy of each one's place. The last entry is for a client that is not known.
-        home = np.append(place * demand.copies, np.int32(-1))
+        home = np.append(place * network.copies, np.int32(-1))
 
         def take(count: int) -> tuple[Numbers, Numbers, Numbers, Values | None, Values | None]:
             nonlocal done
             records, level, done = self.read(done, count), random.random(count), done + count
             first = home[records[column]] if len(place) else np.full(count, home[-1])
-            user, item = first + (level * demand.copies).astype(np.int32), np.ascontiguousarray(records["item"])
+            user, item = first + (level * network.copies).astype(np.int32), np.ascontiguousarray(records["item"])
             user[first < 0] = users.draw(level[first < 0])
             rank, has_sent = self.rank_of_item[item], "sent" in (records.dtype.names or ())
             sent = None if sizes is None else records["sent"].astype(float) if has_sent else sizes[rank]

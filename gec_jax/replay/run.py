@@ -14,27 +14,15 @@ from numpy.typing import NDArray
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.core.sample import Parts
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Effort, Simulator, next_look
-from gec_jax.engine.steps import Keys, place_once
+from gec_jax.engine.steps import place_once
 from gec_jax.engine.stream import FOR_PLACING, Purpose, Streams
 from gec_jax.model.catalogue import Catalogue
 from gec_jax.model.traffic import Requests
-from gec_jax.replay.counts import (
-    CoveringNodes,
-    Observer,
-    RealizationCounts,
-    ReplayNetwork,
-    ReplayPolicy,
-    ReplayTotals,
-    RequestBatch,
-    Run,
-    Schedule,
-    Served,
-    Server,
-)
+from gec_jax.replay import counts
+from gec_jax.replay.counts import Observer, ReplayNetwork, ReplayPolicy, ReplayTotals, Run, Schedule, Served
 from gec_jax.replay.evicting import LONGEST_LIST, EvictingPolicy, OneCache
 from gec_jax.replay.loop import host_cores
 from gec_jax.replay.orders import EvictionOrder
@@ -51,7 +39,7 @@ _DOUBLINGS = 3
 # If it would have more requests than this, each realization serves a sample of the items. A primed one is one of
 # many in a search, and takes a sample whenever that shortens it.
 _LONGEST_UNSAMPLED = 2e7
-_MOST_REALIZATIONS = 128
+_MOST_REALIZATIONS, _KEPT_NODES = 128, 50_000
 _log = logging.getLogger("gec_jax")
 
 
@@ -75,24 +63,19 @@ class Replayer:
     periods: int = 0
     most_lookups: float = 1e9
     observe: Callable[[ReplayNetwork], Observer] | None = None
-    narrow: Callable[[CoveringNodes], CoveringNodes] = lambda covering: covering
+    narrow: Callable[[counts.CoveringNodes], counts.CoveringNodes] = lambda covering: covering
 
     def __post_init__(self) -> None:
         scenario = self.simulator.scenario
-        dense, users_per_disc = scenario.with_dense_users(min(_PLACES_PER_NODE, _MOST_PLACES / scenario.nodes))
+        dense, users = scenario.with_dense_users(min(_PLACES_PER_NODE, _MOST_PLACES / scenario.nodes))
         streams = Streams(dense, self.simulator.seed)
 
-        @functools.lru_cache(maxsize=4)
         def networks(purpose: Purpose, numbers: range, reach: float) -> list[ReplayNetwork]:
-            drawn = streams.keyed(
-                Needs(min(reach, scenario.diameter), users_per_disc), purpose, numbers, only=FOR_PLACING
-            )
-            return [
-                ReplayNetwork(scenario, purpose, number, parts, reach)
-                for number, (_, parts) in zip(numbers, drawn, strict=True)
-            ]
+            drawn = streams.keyed(Needs(min(reach, scenario.diameter), users), purpose, numbers, only=FOR_PLACING)
+            return [ReplayNetwork(scenario, purpose, number, next(drawn)[1], reach) for number in numbers]
 
-        self._networks = networks
+        # A search replays the same networks many times, and keeps them while they are small. Copies share them.
+        self._networks = functools.lru_cache(int(_KEPT_NODES / scenario.nodes / len(host_cores())))(networks)
 
     def fixed(self, count: int | None = None, warmup: float | None = None) -> Self:
         """One that never lengthens a run, perhaps of only the first `count` requests."""
@@ -124,7 +107,7 @@ class Replayer:
         return other
 
     def policy(self, rule: EvictionRule, capacities: Values) -> ReplayPolicy:
-        """Refuse a rule that cannot be replayed on these requests, or that would take too long."""
+        """Each capacity multiplies the nodes' sizes, or is a row with the slots or bytes of each node."""
         if self.has_stack(rule) and capacities.ndim == 1:
             return OneCache(capacities)
         largest = float(capacities[-1].mean())
@@ -144,10 +127,6 @@ class Replayer:
         if policy.needs_times and self.source.hours_at(1) is None:
             raise InputError("This rule needs the time of each request, but --trace has none. Give --time-column.")
         return policy
-
-    def policy_for_sites(self, rule: EvictionRule, sizes: Values) -> ReplayPolicy:
-        """Several plans side by side. Each row of `sizes` has the slots or bytes of the sites, as in their file."""
-        return self.policy(rule, sizes[:, self.simulator.scenario.site_order])
 
     def has_stack(self, rule: EvictionRule) -> bool:
         """Whether one pass gives every capacity."""
@@ -190,27 +169,18 @@ class Replayer:
                 f"{catalogue.byte_share @ is_lost:.2g} in bytes. Leave --shards out."
             )
         sampled = ", and each realization replays one shard, drawn at random" * (self.source.sampled_shards > 1)
-        return [
-            *remarks,
-            f"The items are split into {policy.shards:,} shards, each with its share of every cache{sampled}. "
-            "--shards none is exact, and slower.",
-        ]
+        split = f"The items are split into {policy.shards:,} shards, each with its share of every cache"
+        return [*remarks, f"{split}{sampled}. --shards none is exact, and slower."]
 
     def is_cold(self, totals: ReplayTotals) -> NDArray[np.bool_]:
         return totals.is_cold(is_stationary=isinstance(self.source, Drawn))
 
     def run(
-        self,
-        policy: ReplayPolicy,
-        effort: Effort,
-        purpose: Purpose = Purpose.SCORE,
-        *,
-        label: str,
-        index: int | None = None,
+        self, policy: ReplayPolicy, effort: Effort, purpose: Purpose = Purpose.SCORE, *, label: str, index: int = -1
     ) -> ReplayTotals:
         """The effort's precision is met at the capacity with that `index`, or else at all."""
         scenario, source, cores = self.simulator.scenario, self.source, len(host_cores())
-        watched = slice(None) if index is None else [index]
+        watched = slice(None) if index < 0 else [index]
         doublings = _DOUBLINGS if self.may_grow and self.warmup > 0 and policy.evicts else 0
         coverage = None if scenario.has_fixed_nodes or scenario.listed_users else scenario.exact_coverage()
         # Whether one realization differs from another only by its requests.
@@ -218,27 +188,27 @@ class Replayer:
         is_steady &= isinstance(source, Drawn) and source.sampled_shards == 1
         is_exact = self._is_exact(policy)
         target = 1 if is_exact else effort.realizations or effort.first_look
-        counts: list[RealizationCounts] = []
+        done: list[counts.RealizationCounts] = []
         while True:
             schedule = Schedule(source, self.warmup, coverage, self.periods, scenario.requests.weigh == "bytes")
             # A short warm-up shows in the first few realizations, before the rest are paid for.
-            stop = min(target, FIRST_LOOK) if doublings and not counts else target
-            for first in range(len(counts), stop, cores):
+            stop = min(target, FIRST_LOOK) if doublings and not done else target
+            for first in range(len(done), stop, cores):
                 networks = self._networks(purpose, range(first, min(stop, first + cores)), policy.reach)
-                counts += self._replay(policy, source, schedule, networks, label, target)
-            totals = ReplayTotals(schedule, counts, is_exact, is_steady)
+                done += self._replay(policy, schedule, networks, label, target)
+            totals = ReplayTotals(schedule, done, is_exact, is_steady)
             if not totals.has_requests:
                 raise InputError("No request fell in the part of the network that is scored. Give more requests.")
             if doublings and 2 * source.count <= limits.MAX_REQUESTS and self.is_cold(totals)[watched].any():
-                source, counts, doublings = source.first(2 * source.count), [], doublings - 1
+                source, done, doublings = source.first(2 * source.count), [], doublings - 1
                 continue
             doublings = 0
             if effort.realizations is None and not is_exact:
                 se = float(totals.hit.se[watched].max())
                 most = math.inf if self.is_binding else self._most_realizations(policy, source)
-                is_past_most = len(counts) * (se / effort.precision) ** 2 > most
-                target = int(most if is_past_most else min(most, next_look(len(counts), se, effort)))
-            if len(counts) >= target:
+                is_past_most = len(done) * (se / effort.precision) ** 2 > most
+                target = int(most if is_past_most else min(most, next_look(len(done), se, effort)))
+            if len(done) >= target:
                 return totals
 
     def _sampled_shards(self, rule: EvictionRule, source: Drawn, capacity: float, needed: float) -> int:
@@ -269,12 +239,11 @@ class Replayer:
         return shards
 
     def _most_realizations(self, policy: ReplayPolicy, source: Source) -> int:
-        served = (
-            (policy.rule, policy.capacities[-1].mean()) if isinstance(policy, EvictingPolicy) else (MultiLRUOne(), 0)
-        )
+        rule = policy.rule if isinstance(policy, EvictingPolicy) else MultiLRUOne()
+        lookups = self.lookups(rule, policy.capacities[-1].mean() if isinstance(policy, EvictingPolicy) else 0)
         # Drawing a network costs about as much as serving 25 requests at each of its places.
         requests = source.count + 25 * _PLACES_PER_NODE * self.simulator.scenario.nodes
-        return int(min(_MOST_REALIZATIONS, self.most_lookups * self.source.count / self.lookups(*served) / requests))
+        return int(min(_MOST_REALIZATIONS, self.most_lookups * self.source.count / lookups / requests))
 
     def _is_exact(self, policy: ReplayPolicy) -> bool:
         """Whether nothing is left to chance: a log, a rule without coins, and requests whose nodes are known."""
@@ -286,28 +255,18 @@ class Replayer:
         return scenario.is_deterministic and (is_alone or scenario.listed_users == 1 or is_placed)
 
     def _replay(
-        self,
-        policy: ReplayPolicy,
-        source: Source,
-        schedule: Schedule,
-        networks: list[ReplayNetwork],
-        label: str,
-        target: int,
-    ) -> list[RealizationCounts]:
-        def requests_in(network: ReplayNetwork) -> Callable[[int], RequestBatch]:
-            timed = policy.needs_times or (self.observe is not None and source.hours_at(1) is not None)
-            return network.requests(
-                source, self.simulator.seed, self.narrow, timed=timed, with_coins=policy.is_random and policy.evicts
-            )
+        self, policy: ReplayPolicy, schedule: Schedule, networks: list[ReplayNetwork], label: str, target: int
+    ) -> list[counts.RealizationCounts]:
+        source, seed, stops, observe = schedule.source, self.simulator.seed, schedule.stops, self.observe
+        timed = policy.needs_times or (observe is not None and source.hours_at(1) is not None)
+        with_coins = policy.is_random and policy.evicts
 
-        counts = [
-            RealizationCounts(
-                schedule, network, len(policy.capacities), self.observe(network) if self.observe else None
-            )
-            for network in networks
-        ]
-        serve = policy.start(Run(source, networks, schedule.warmup, requests_in, self.observe is not None))
-        takers, stops = list(map(requests_in, networks)), schedule.stops
+        def requests_in(network: ReplayNetwork) -> counts.Batches:
+            return network.requests(source, seed, self.narrow, timed=timed, with_coins=with_coins)
+
+        sums = [counts.RealizationCounts(schedule, each, len(policy.capacities), observe) for each in networks]
+        serve = policy.start(Run(source, networks, schedule.warmup, requests_in, observe is not None))
+        takers, before = list(map(requests_in, networks)), networks[0].number * source.count
         batches = [take(stops[0]) for take in takers]
         waiting = serve(batches, schedule.needs_held(stops[0]))
         for stop, following in zip(stops, [*stops[1:], 0], strict=True):
@@ -315,13 +274,11 @@ class Replayer:
             coming = [take(following - stop) for take in takers if following]
             outcomes = waiting()
             waiting = serve(coming, schedule.needs_held(following)) if following else list
-            for own, batch, served in zip(counts, batches, outcomes, strict=True):
+            for own, batch, served in zip(sums, batches, outcomes, strict=True):
                 own.add(stop, batch, served)
             batches = coming
-            self.simulator.progress(
-                label, networks[0].number * source.count + len(networks) * stop, target * source.count
-            )
-        return counts
+            self.simulator.progress(label, before + len(networks) * stop, target * source.count)
+        return sums
 
 
 @dataclass(eq=False)
@@ -342,16 +299,15 @@ class PlacedPolicy(ReplayPolicy):
     memory: float | None = None
     learnt_from: Callable[[int], tuple[Simulator, NDArray[np.intp]]] | None = None
     cut_to: float | None = None
-
     evicts = False
-
-    def start(self, run: Run) -> Server:
-        placements = [_Placements(self, run, network) for network in run.networks]
-        return lambda batches, with_held: lambda: list(map(_Placements.serve, placements, batches))
 
     def __post_init__(self) -> None:
         self.needs_times = self.refit is not None or self.memory is not None
         self.known_plans = [] if self.learns else self.plans(self.simulator)
+
+    def start(self, run: Run) -> counts.Server:
+        placements = [_Placements(self, run, network) for network in run.networks]
+        return lambda batches, with_held: lambda: list(map(_Placements.serve, placements, batches))
 
     def plans(self, simulator: Simulator) -> list[Plan]:
         return [simulator.planner.item_by_item(self.plan_for(simulator, each)) for each in self.capacities.tolist()]
@@ -376,24 +332,21 @@ class _Placements:
     def __init__(self, policy: PlacedPolicy, run: Run, network: ReplayNetwork) -> None:
         self._policy, self._run, self._network = policy, run, network
         nodes, capacities = len(network.size), len(policy.capacities)
-        self._placements: list[tuple[NDArray, NDArray]] = [
-            (np.zeros((nodes, 1), bool), np.zeros(1, np.intp))
-        ] * capacities
+        self._placements: list = [(np.zeros((nodes, 1), bool), np.zeros(1, np.intp))] * capacities
         self._held, self._writes = np.zeros((nodes, capacities)), np.zeros(capacities)
         self._counts, self._ranks = np.zeros(0), np.zeros(0, np.int32)
         self._served, self._period, self._counted_at = 0, 0.0, 0.0
-        self._drawn = functools.lru_cache(maxsize=4)(self._draw)
+        own = network.purpose, range(network.number, network.number + 1)
+        self._drawn = functools.lru_cache(4)(lambda streams, needs: next(streams.keyed(needs, *own, only=FOR_PLACING)))
         self._place(policy.simulator, policy.known_plans, np.arange(len(run.source.catalogue)))
 
-    def serve(self, batch: RequestBatch) -> Served:
+    def serve(self, batch: counts.RequestBatch) -> Served:
         policy, count = self._policy, len(batch.item)
         period = np.full(count, float(self._served >= self._run.warmup))
         if policy.refit is not None and batch.time is not None:
             period = np.floor(batch.time / (policy.refit * HOUR) * (1 + 1e-14))
-        holder, edges = (
-            np.full((count, len(self._placements)), -1, np.int32),
-            [0, *np.flatnonzero(np.diff(period)) + 1, count],
-        )
+        holder = np.full((count, len(self._placements)), -1, np.int32)
+        edges = [0, *np.flatnonzero(np.diff(period)) + 1, count]
         for part in map(slice, edges, edges[1:]):
             if policy.learns and period[part.start] > self._period:
                 self._period = period[part.start]
@@ -447,19 +400,13 @@ class _Placements:
             member = np.arange(len(items)) if columns.member is None else columns.member[: len(items)]
             column = np.full(items.max() + 2, columns.count)
             column[items] = member
-            self._held[:, index] = held = stored @ np.bincount(
-                member, survey.item_sizes[: len(items)], columns.count + 1
-            )
+            held = stored @ np.bincount(member, survey.item_sizes[: len(items)], columns.count + 1)
             simulator.check_cap(type(plan.policy).__name__, plan, held, size if survey.mix else None)
             # The items that go from one old column to one new column are written to the same nodes.
             moves, many = np.unique(member * old.shape[1] + old_column.take(items, mode="clip"), return_counts=True)
             now, before = np.divmod(moves, old.shape[1])
             self._writes[index] += np.count_nonzero(stored[:, now] & ~old[:, before], axis=0) @ many
-            self._placements[index] = stored, column
-
-    def _draw(self, streams: Streams, needs: Needs) -> tuple[Keys, Parts]:
-        number = self._network.number
-        return next(streams.keyed(needs, self._network.purpose, range(number, number + 1), only=FOR_PLACING))
+            self._placements[index], self._held[:, index] = (stored, column), held
 
 
 def _with_catalogue(simulator: Simulator, catalogue: Catalogue) -> Simulator:

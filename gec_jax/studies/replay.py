@@ -20,7 +20,7 @@ from gec_jax.model.hearing import Discs
 from gec_jax.policies import POLICIES, policy_class, policy_name
 from gec_jax.policies.base import Policy
 from gec_jax.replay.counts import ReplayNetwork, ReplayPolicy, RequestBatch, Served
-from gec_jax.replay.evicting import check_slots, whole_capacities
+from gec_jax.replay.evicting import whole_capacities
 from gec_jax.replay.orders import ORDERS, EvictionOrder, Order, QueuedOrder
 from gec_jax.replay.requests import HOUR, Drawn, Logged
 from gec_jax.replay.rules import GECTTL, LRU, RULES, TTL, EvictionRule, MultiLRUOne, WithOrder, rule_name, with_order
@@ -49,8 +49,6 @@ Kind = TypeVar("Kind")
 LEAST_REQUESTS, _LEAST_ROW_REQUESTS, _RATE_PER_NODE = 1_000_000, 400_000, 100
 # The curve of one LRU cache has every size up to this, and then steps of 1%. Others have these multiples.
 _EVERY_SIZE_UP_TO, _CURVE_MULTIPLES = 256, np.array([0.25, 0.5, 0.75, 1.25, 1.5])
-# Only the steady state matters in a row, so this share of the warm-up may hasten it.
-_PRIMED = 0.6
 # A row that nobody asked for must not hold up the table. One of its realizations may take this many lookups, and a
 # precision is pursued for four times as many in all.
 _DEFAULT_ROW_LOOKUPS = 5e7
@@ -73,9 +71,7 @@ def run(request: Request[ReplaySettings]) -> Replay:
         "warm": ~(replayer.is_cold(totals) & policy.evicts),
         "shards": np.full(len(policy.capacities), policy.shards if policy.shards > 1 else None),
     }
-    curve = [
-        dict(zip(columns, row, strict=True)) for row in zip(*map(np.ndarray.tolist, columns.values()), strict=True)
-    ]
+    curve = [{name: values.item(at) for name, values in columns.items()} for at in range(len(policy.capacities))]
     if not curve[index]["warm"] and settings.warmup:
         remedy = "Raise --warmup" if settings.trace else "Raise --requests"
         _log.warning(f"The caches were still cold when the warm-up ended, so this is not their steady state. {remedy}.")
@@ -101,9 +97,7 @@ def run(request: Request[ReplaySettings]) -> Replay:
         samples=totals.samples(index),
         unit=request.catalogue.unit,
         backhaul=None if backhaul is None else backhaul.result(totals.realizations),
-        _draws=Draws(
-            settings.seed, np.zeros((totals.realizations, 0)), np.array([each.checksum for each in totals.counts])
-        ),
+        _draws=Draws(settings.seed, np.zeros((totals.realizations, 0)), totals.checksums),
         _remarks=replayer.remarks(policy, totals, effort, index),
         _shows=("curve", "over_time") if settings.wants_curves else ("curve",) * bool(settings.capacities),
     )
@@ -122,19 +116,13 @@ def replay_effort(replayer: Replayer, effort: Effort) -> Effort:
     return effort._replace(first_look=FIRST_LOOK // 2 if replayer.source.count > 2 * LEAST_REQUESTS else FIRST_LOOK)
 
 
-def _prepared(
-    request: Request[ReplaySettings], capacity: float
-) -> tuple[str, EvictionRule | None, Replayer, ReplayPolicy]:
+def _prepared(request: Request, capacity: float) -> tuple[str, EvictionRule | None, Replayer, ReplayPolicy]:
     """The policy's name, its rule if its caches evict, and what replays it."""
     settings, chosen, simulator = request.settings, request.settings.policy, build_simulator(request)
-    replayer = build_replayer(
-        simulator, settings, request.trace, least_requests=LEAST_REQUESTS, lifetime=settings.lifetime
-    )
+    replayer, saved = build_replayer(simulator, settings, request.trace, least_requests=LEAST_REQUESTS), request.saved
     if (name := rule_name(chosen)) is not None:
         largest = max([capacity, *settings.capacities])
-        if replayer.may_grow and math.isfinite(largest):
-            check_slots(replayer.slots_in(largest) * simulator.scenario.nodes)
-        rule = build_rule(chosen, settings, replayer, capacity, request.saved and request.saved.parameters)
+        rule = build_rule(chosen, settings, replayer, capacity, saved and saved.parameters)
         capacities = _capacities(settings, simulator, capacity, replayer.has_stack(rule))
         # Tables need every request, and so does the curve of one LRU cache, which begins at one slot.
         is_whole = settings.wants_tables or (replayer.has_stack(rule) and settings.wants_curves)
@@ -143,9 +131,7 @@ def _prepared(
 
     if settings.refit is not None and replayer.may_grow:  # Long enough for 10 refits, and no longer than 200.
         between = settings.refit / (replayer.source.hours_at(1) or 1)
-        replayer = replayer.fixed(
-            int(min(max(LEAST_REQUESTS, 10 * between), 200 * max(1, between), 100 * LEAST_REQUESTS))
-        )
+        replayer = replayer.fixed(int(min(max(LEAST_REQUESTS, 10 * between), 200 * max(1, between), 1e8)))
     check_refits(settings, replayer.source)
     if settings.learns and isinstance(chosen, Policy):
         for name in (name for name in chosen.item_parameters if np.ndim(getattr(chosen, name))):
@@ -153,42 +139,34 @@ def _prepared(
 
     def plan_for(simulator: Simulator, capacity: float) -> Plan:
         sized: Values = {} if math.isinf(capacity) else {"capacity": min(capacity, simulator.survey.max_budget)}
-        return build_plan(settings.replace(**sized), request.saved, simulator)[1]
+        return build_plan(settings.replace(**sized), saved, simulator)[1]
 
-    given = chosen if request.saved is None else restore_policy(request.saved)[1]
-    kind = (
-        POLICIES[given] if isinstance(given, str) else policy_class(type(given) if isinstance(given, Policy) else given)
-    )
+    given = restore_policy(saved)[1] if saved else POLICIES[chosen] if isinstance(chosen, str) else chosen
+    kind = policy_class(type(given) if isinstance(given, Policy) else given)
     capacities = _capacities(settings, simulator, capacity, False)
-    placed = placed_policy(request, simulator, kind, plan_for, capacities, learns=settings.learns)
-    return policy_name(kind) if request.saved is None else request.saved.policy, None, replayer, placed
+    placed = _placed_policy(request, simulator, kind, plan_for, capacities, learns=settings.learns)
+    return policy_name(kind) if saved is None else saved.policy, None, replayer, placed
 
 
 def _capacities(settings: ReplaySettings, simulator: Simulator, capacity: float, has_stack: bool) -> NDArray:
     if not settings.wants_curves or settings.capacities or math.isinf(capacity):
         return np.unique([capacity, *settings.capacities])
     most = max(capacity, simulator.survey.max_budget if settings.lifetime is None else 3 * capacity)
-    steps = _EVERY_SIZE_UP_TO * 1.01 ** np.arange(math.log(max(1, most / _EVERY_SIZE_UP_TO), 1.01) + 1)
-    others = (
-        np.append(np.arange(_EVERY_SIZE_UP_TO), np.ceil(steps)) if has_stack else np.round(capacity * _CURVE_MULTIPLES)
-    )
+    # A fraction is a capacity of its own only where it multiplies the nodes' sizes.
+    others = np.round(capacity * _CURVE_MULTIPLES, 2 * simulator.survey.node_mix.has_sizes)
+    if has_stack:
+        steps = _EVERY_SIZE_UP_TO * 1.01 ** np.arange(math.log(max(1, most / _EVERY_SIZE_UP_TO), 1.01) + 1)
+        others = np.append(np.arange(_EVERY_SIZE_UP_TO), np.ceil(steps))
     return np.union1d([capacity], np.minimum(others[others > 0], most))
 
 
-def build_replayer(
-    simulator: Simulator,
-    settings: Timing,
-    trace: Logged | None,
-    *,
-    least_requests: int,
-    lifetime: float | None = None,
-    primed: float = 0.0,
-) -> Replayer:
+def build_replayer(simulator: Simulator, settings: Timing, trace: Logged | None, *, least_requests: int) -> Replayer:
     """One for the trace, or else for requests that are drawn: those of --requests, or else as many as caches need."""
     requests, rate = simulator.scenario.requests, settings.rate or _RATE_PER_NODE * simulator.scenario.nodes
-    drawn = Drawn(
-        requests.catalogue, settings.requests or least_requests, rate, requests.tilt, primed, lifetime=lifetime
-    )
+    # Only the steady state matters to a comparison, so a share of the warm-up may hasten it.
+    primed = 0.6 * settings.warmup if isinstance(settings, CompareSettings) else 0.0
+    count, lifetime = settings.requests or least_requests, getattr(settings, "lifetime", None)
+    drawn = Drawn(requests.catalogue, count, rate, requests.tilt, primed, lifetime=lifetime)
     may_grow, is_binding = trace is None and settings.requests is None, "precision" in settings.given
     return Replayer(simulator, trace or drawn, settings.warmup, may_grow, is_binding, settings.shards)
 
@@ -232,14 +210,8 @@ def _instance(chosen: object, base: type[Kind]) -> Kind:
     return chosen
 
 
-def placed_policy(
-    request: Request,
-    simulator: Simulator,
-    kind: type[Policy],
-    plan_for: Callable[[Simulator, float], Plan],
-    capacities: NDArray[np.float64],
-    *,
-    learns: bool,
+def _placed_policy(
+    request: Request, simulator: Simulator, kind: type[Policy], plan_for: Callable, capacities: NDArray, *, learns: bool
 ) -> PlacedPolicy:
     """Where a log has places, a single placement is that of `gec place`. Later ones use them if the policy can."""
     settings, trace = request.settings.part(Refitting), request.trace
@@ -276,7 +248,7 @@ class SiteCounts:
     def __init__(self, network: ReplayNetwork, scenario: Scenario, index: int, backhaul: BackhaulMeter | None) -> None:
         self._index, self._backhaul, self._by_bytes = index, backhaul, scenario.requests.weigh == "bytes"
         self._row_of_site, self._site_of_row = np.argsort(scenario.site_order), np.append(scenario.site_order, -1)
-        self._demand, self._nearest_site = network.demand, self._site_of_row[network.covering.nearest()]
+        self._network, self._nearest_site = network, self._site_of_row[network.covering.nearest()]
         self.size = self.stored = network.size[self._row_of_site]
         self.by_site, self.by_user = np.zeros((3, len(self._site_of_row))), np.zeros((2, scenario.listed_users))
 
@@ -284,13 +256,11 @@ class SiteCounts:
         assert served.holder is not None
         holder, nearest = self._site_of_row[served.holder[:, self._index]], self._nearest_site[batch.user]
         asked = batch.sent if self._by_bytes and batch.sent is not None else np.ones(len(holder))
-        hits, sites = asked * (holder >= 0), len(self._site_of_row)
-        self.by_site += [
-            np.bincount(site + 1, weight, sites)
-            for site, weight in [(holder, asked), (nearest, asked), (nearest, hits)]
-        ]
-        if self._demand.order is not None:
-            user = self._demand.order[batch.user // self._demand.copies]
+        hits = asked * (holder >= 0)
+        pairs = (holder, asked), (nearest, asked), (nearest, hits)
+        self.by_site += [np.bincount(site + 1, weight, len(self._site_of_row)) for site, weight in pairs]
+        if self._network.user_order is not None:
+            user = self._network.user_order[batch.user // self._network.copies]
             self.by_user += [np.bincount(user, weight, self.by_user.shape[1]) for weight in (asked, hits)]
         if served.held is not None:
             self.stored = served.held[self._row_of_site, self._index]
@@ -329,8 +299,7 @@ def size_rule(
     simulator: Simulator, settings: CompareSettings, goal: Goal, name: str, chosen: object, trace: Logged | None = None
 ) -> tuple[EvictionRule, Sizing]:
     """Size a rule on independent requests, or on the requests of a `trace` that follow its warm-up."""
-    primed = _PRIMED * settings.warmup
-    replayer = build_replayer(simulator, settings, trace, least_requests=_LEAST_ROW_REQUESTS, primed=primed)
+    replayer = build_replayer(simulator, settings, trace, least_requests=_LEAST_ROW_REQUESTS)
     replayer.periods = 0 if trace is None else PERIODS
     # Rules that look at every node in range need about 0.9 of what independent placement does.
     start = 0.9 * (independent_budget(simulator, goal.hit).budget or 0) or simulator.survey.max_budget
@@ -358,6 +327,6 @@ def size_refitted(
         return plan_with_capacity(learnt, kind, min(capacity, learnt.survey.max_budget), options)
 
     whole = request.with_demand(request.held_out.whole)
-    placed = placed_policy(whole, simulator, kind, plan_for, np.zeros(0), learns=True)
+    placed = _placed_policy(whole, simulator, kind, plan_for, np.zeros(0), learns=True)
     start = independent_budget(simulator, goal.hit).budget or simulator.survey.max_budget
     return smallest_placed(replayer, placed, goal, capped=kind.capped, start=start, label=name)

@@ -133,7 +133,7 @@ class Replay(Result):
         ]
         for point in self.curve[:: math.ceil(len(self.curve) / _MOST_ROWS)] if len(self.curve) > 1 else ():
             hit = with_error(point["hit"], point["hit_se"], 4) + " (cold)" * (self.warm and not point["warm"])
-            rows.append([f"hit rate at {amount(point['capacity'], 0, 0, self.unit)}", hit])
+            rows.append([f"hit rate at {_shown(point['capacity'], self.unit)}", hit])
         return ["policy", self.policy], rows
 
     def remarks(self) -> list[str]:
@@ -144,6 +144,10 @@ class Replay(Result):
             *self._remarks,
             *([] if self.backhaul is None else self.backhaul.remarks()),
         ]
+
+
+def _shown(capacity: float, unit: Unit) -> str:
+    return amount(capacity, 0, 0, unit) if capacity.is_integer() else f"{capacity:g} × the sizes"
 
 
 def plot_replay(replay: Replay, axes: "Axes | Sequence[Axes] | np.ndarray | None" = None) -> "Axes":
@@ -170,7 +174,9 @@ def plot_replay(replay: Replay, axes: "Axes | Sequence[Axes] | np.ndarray | None
 def _over_time(panel: "Axes", replay: Replay, hit: NDArray, style: Values) -> NDArray:
     clock = "hours" if replay.over_time[-1]["hours"] else "requests"
     ends = np.array([block[clock] for block in replay.over_time], float)
-    size = f", {amount(replay.capacity, 0, 0, replay.unit)}" + " slots" * (replay.unit == "items")
+    size = f", {_shown(replay.capacity, replay.unit)}" + " slots" * (
+        replay.unit == "items" and replay.capacity % 1 == 0
+    )
     middles, label = (ends + np.append(0, ends[:-1])) / 2, replay.policy + size * math.isfinite(replay.capacity)
     panel.plot(middles, hit, **style, markersize=3, label=plot_text(label))
     warming = sum(block["requests"] <= replay.requests - replay.scored for block in replay.over_time)

@@ -4,6 +4,7 @@ import gc
 import json
 import math
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ import gec_jax
 from gec_jax import InputError
 from gec_jax.cli.main import main
 from gec_jax.model.catalogue import CategoricalSampler, RowCategoricalSampler, zipf_catalogue
-from gec_jax.replay.requests import Drawn, UserDemand
+from gec_jax.replay.requests import Drawn
 from gec_jax.studies.request import prepare
 
 ONE = {"sites": [[0, 0]], "users": [[0, 0]]}
@@ -277,7 +278,7 @@ def test_a_trace_is_not_kept_in_memory(tmp_path):
 def test_requests_do_not_depend_on_how_many_are_taken_at_a_time():
     source, demand = (
         Drawn(zipf_catalogue(9, 1.0), 500, 10.0, lifetime=3.0),
-        UserDemand(np.array([1.0, 0, 3]), np.ones(3)),
+        SimpleNamespace(weight=np.array([1.0, 0, 3]), taste=None),
     )
     whole, parts = (source.open(np.random.default_rng(0), demand, True) for _ in range(2))
     for at_once, *pieces in zip(whole(500)[:4], parts(1)[:4], parts(99)[:4], parts(400)[:4], strict=True):
