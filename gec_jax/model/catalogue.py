@@ -149,11 +149,3 @@ class CategoricalSampler:
         later = np.flatnonzero(level >= self._total.take(drawn))
         drawn[later] = np.searchsorted(self._total, level[later], side="right")
         return (drawn - row * self._width).astype(np.int32)
-
-
-class RowCategoricalSampler:
-    def __init__(self, weight: np.ndarray) -> None:
-        self._sampler = CategoricalSampler(weight)
-
-    def draw(self, row: np.ndarray, level: np.ndarray) -> NDArray[np.int32]:
-        return self._sampler.draw(level, row)

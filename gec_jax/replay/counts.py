@@ -224,7 +224,8 @@ class Schedule:
 
     Where the `coverage` is known exactly, requests are put in strata by the number of nodes that they hear. Weighing
     each stratum by its true share removes most of the variance that comes from where a realization's nodes are.
-    The scored requests may also be counted in so many equal `periods`.
+    The scored requests may also be counted in so many equal `periods`. The contents of the caches are
+    `measured_at` the end of the warm-up and of each later block.
     """
 
     def __init__(self, source: Source, warmup: float, coverage: Values | None, periods: int, by_bytes: bool) -> None:
@@ -235,16 +236,13 @@ class Schedule:
         self.edges, self.warm = np.union1d(warming, _edges(self.warmup, self.count, BLOCKS)), len(warming) - 1
         spans = itertools.pairwise(np.union1d(self.edges, self.period_edges).tolist())
         self.stops = [stop for first, end in spans for stop in (*range(first + LONGEST_BATCH, end, LONGEST_BATCH), end)]
+        self.measured_at = set(self.edges[self.warm :].tolist())
         coverage = np.ones(1) if coverage is None else coverage
         self.stratum, first = np.zeros(len(coverage), np.intp), 0
         for heard in range(1, len(coverage)):
             if min(coverage[first:heard].sum(), coverage[heard:].sum()) >= _LEAST_SHARE:
                 self.stratum[heard:], first = self.stratum[first] + 1, heard
         self.shares = np.bincount(self.stratum, coverage) / coverage.sum()
-
-    def needs_held(self, stop: int) -> bool:
-        """The contents of the caches are measured when the warm-up ends, and at the end of each later block."""
-        return stop >= self.warmup and stop in self.edges
 
 
 class RealizationCounts:

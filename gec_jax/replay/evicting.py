@@ -11,7 +11,6 @@ import jax
 import jax.experimental
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, PyTree
 from numpy.typing import NDArray
@@ -20,6 +19,7 @@ from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.core.sample import bucket
 from gec_jax.core.xla import fits_one_kernel
+from gec_jax.engine.devices import fetch
 from gec_jax.model.survey import Survey
 from gec_jax.policies.thinning import GEC
 from gec_jax.replay.caches import ABSENT, ORDER_IS_STUCK, Caches, Linked, Lists, Rows, Slots, limit_of
@@ -31,18 +31,15 @@ from gec_jax.replay.rules import EvictionRule, Lookup
 
 # Batches are padded to this length in a short run, and else to the longest, so that few loops are compiled.
 _SHORT_BATCH = 1 << 12
-# Rows have a multiple of this many slots, which fills the processor's vectors.
-_VECTOR = 16
-# Where timers decide how much caches hold, rows begin with this many slots.
-_SLOTS_WITH_TIMERS = 256
+# Rows have a multiple of this many slots, which fills the processor's vectors, and under timers begin with so many.
+_VECTOR, _SLOTS_WITH_TIMERS = 16, 256
 # Past this many slots in all, caches begin with no more than the requests are likely to fill.
 _MANY_SLOTS = 1 << 23
 # Up to this many slots, reading them all is quicker than following links. Small items may lengthen a list 8 times.
 LONGEST_LIST = 512
-_FEWEST_RECORDS = 1 << 16
 # A timer of fewer ticks than this could move the hit rate by 0.001, so it gets finer ones.
 _FINE_TICKS = 400
-_NEVER = np.iinfo(np.int32).max
+_FEWEST_RECORDS, _NEVER = 1 << 16, np.iinfo(np.int32).max
 # Sizes and times that pass int32 need JAX's wide types. JAX 0.7 has the switch elsewhere.
 _wide_types = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
@@ -53,7 +50,7 @@ def whole_capacities(size: Values, capacities: Values) -> Values:
         return np.pad(np.floor(capacities).T, [(0, len(size) - capacities.shape[1]), (0, 0)])
     wanted = np.outer(size, np.minimum(capacities, 1e30))
     # 0.1 × 30 must be 3 whichever way it was rounded, in float32 too.
-    return np.floor(np.where(wanted < 4096, wanted * (1 + 3e-7), wanted))
+    return np.floor(wanted * (1 + np.where(wanted < 4096, 3e-7, 5e-16)))
 
 
 class EvictingPolicy(ReplayPolicy):
@@ -176,10 +173,10 @@ class CachesOnCores:
 
         def finish() -> list[Served]:
             with self._types():
-                holder, writes, stop, status = _fetch(started)
+                holder, writes, stop, status = fetch(started)
                 while status.any():
                     self._grow(status)
-                    more, written, stop, status = _fetch(self._launch(padded, stop[: len(batches)], count))
+                    more, written, stop, status = fetch(self._launch(padded, stop[: len(batches)], count))
                     holder, writes = np.maximum(holder, more), writes + written
                 held = self._held(requests) if with_held else [None] * len(batches)
             rows = zip(holder[:, :count], writes.astype(float), held[: len(batches)], strict=False)
@@ -212,7 +209,7 @@ class CachesOnCores:
 
     def _held(self, requests: list[dict[str, NDArray]]) -> Values:
         now = self._spread([each["time"][-1:] for each in requests]) if "expires" in self._kept else None
-        held = _fetch(space_held(self._caches, now, self._mesh.size))
+        held = fetch(space_held(self._caches, now, self._mesh.size))
         by_shard = held.reshape(self._mesh.size, -1, len(self._run.networks[0].size), self._capacity[0].shape[1])
         return by_shard.sum(axis=1, dtype=float) * self._run.source.sampled_shards
 
@@ -271,7 +268,7 @@ class CachesOnCores:
                 "It must in the end mark a slot that is held."
             )
         slots = self._slots * (4 if self._slots_in_all < _MANY_SLOTS else 2)
-        leaves, tree = jax.tree.flatten(_fetch(self._caches))
+        leaves, tree = jax.tree.flatten(fetch(self._caches))
         each = map(tree.unflatten, zip(*(np.split(leaf, self._mesh.size) for leaf in leaves), strict=True))
         self._resize(slots if self._is_linked else min(slots, self._enough_slots), each)
 
@@ -317,11 +314,6 @@ class CachesOnCores:
             return jax.make_array_from_callback(table.shape, NamedSharding(self._mesh, SPLIT), table.__getitem__)
 
         return jax.tree.map(dealt, *trees)
-
-
-def _fetch(tree: PyTree) -> PyTree:
-    """The rows of all cores, in every process."""
-    return multihost_utils.process_allgather(tree, tiled=True) if jax.process_count() > 1 else jax.device_get(tree)
 
 
 def _power_of_two(size: float, least: int) -> int:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.model.catalogue import Catalogue, CategoricalSampler, RowCategoricalSampler
+from gec_jax.model.catalogue import Catalogue, CategoricalSampler
 
 if TYPE_CHECKING:
     from gec_jax.replay.counts import ReplayNetwork
@@ -99,11 +99,8 @@ class Drawn(_Source):
             weights = weights[:, ranks] * factors
         for_users, for_ranks, for_times, for_deaths = random.spawn(4)
         early, now = round(self.primed * self.count), 0.0
-        users, first_users = (
-            CategoricalSampler(network.weight),
-            CategoricalSampler(network.even if early else np.ones(1)),
-        )
-        items = CategoricalSampler(weights[0]) if len(weights) == 1 else RowCategoricalSampler(weights)
+        users, items = CategoricalSampler(network.weight), CategoricalSampler(weights)
+        first_users = CategoricalSampler(network.even) if early else users
         turnover = None if self.lifetime is None else _Turnover(len(ranks), self.lifetime * HOUR)
 
         def take(count: int) -> tuple[Numbers, Numbers, Numbers, Values | None, Values | None]:
@@ -111,7 +108,7 @@ class Drawn(_Source):
             level, time = for_users.random(count), None
             user, early = np.append(first_users.draw(level[:early]), users.draw(level[early:])), max(0, early - count)
             level = for_ranks.random(count)
-            item = index = items.draw(level) if isinstance(items, CategoricalSampler) else items.draw(row[user], level)
+            item = index = items.draw(level, row[user] if len(weights) > 1 else 0)
             if timed or turnover:
                 time = np.cumsum(np.append(now, for_times.exponential(HOUR / self.rate, count)))[1:]
                 now = time[-1]

@@ -268,12 +268,12 @@ class Replayer:
         serve = policy.start(Run(source, networks, schedule.warmup, requests_in, observe is not None))
         takers, before = list(map(requests_in, networks)), networks[0].number * source.count
         batches = [take(stops[0]) for take in takers]
-        waiting = serve(batches, schedule.needs_held(stops[0]))
+        waiting = serve(batches, stops[0] in schedule.measured_at)
         for stop, following in zip(stops, [*stops[1:], 0], strict=True):
             # The host makes the next batch, and adds up the last, while the devices serve.
             coming = [take(following - stop) for take in takers if following]
             outcomes = waiting()
-            waiting = serve(coming, schedule.needs_held(following)) if following else list
+            waiting = serve(coming, following in schedule.measured_at) if following else list
             for own, batch, served in zip(sums, batches, outcomes, strict=True):
                 own.add(stop, batch, served)
             batches = coming
@@ -383,7 +383,11 @@ class _Placements:
             popularity, sizes = self._counts[seen] / self._counts[seen].sum(), self._run.source.catalogue.sizes
             sizes = None if sizes is None else sizes[self._ranks[seen]]
             byte_share = None if sizes is None else popularity * sizes / (popularity @ sizes or 1)
-            learnt = _with_catalogue(self._policy.simulator, padded(Catalogue((), popularity, sizes, byte_share)))
+            catalogue, known = padded(Catalogue((), popularity, sizes, byte_share)), self._policy.simulator
+            learnt = known.cutting_to(known.cut_to)  # A copy that keeps what was surveyed and drawn of the nodes.
+            learnt.scenario = copy.copy(known.scenario)
+            learnt.scenario.requests = counted = Requests(catalogue, "none", known.scenario.requests.weigh)
+            learnt.survey = dataclasses.replace(known.survey, popularity=counted.popularity, sizes=catalogue.sizes)
         else:
             return
         self._place(learnt, self._policy.plans(learnt), seen)
@@ -407,12 +411,3 @@ class _Placements:
             now, before = np.divmod(moves, old.shape[1])
             self._writes[index] += np.count_nonzero(stored[:, now] & ~old[:, before], axis=0) @ many
             self._placements[index], self._held[:, index] = (stored, column), held
-
-
-def _with_catalogue(simulator: Simulator, catalogue: Catalogue) -> Simulator:
-    """A copy that keeps what was surveyed and drawn of the nodes."""
-    learnt = simulator.cutting_to(simulator.cut_to)
-    learnt.scenario = copy.copy(simulator.scenario)
-    learnt.scenario.requests = requests = Requests(catalogue, "none", simulator.scenario.requests.weigh)
-    learnt.survey = dataclasses.replace(simulator.survey, popularity=requests.popularity, sizes=catalogue.sizes)
-    return learnt

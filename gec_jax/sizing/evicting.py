@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import logging
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,18 +25,11 @@ _WIDE, _NARROW = np.array([[0.75, 0.9, 1.1, 1.35], [0.96, 0.987, 1.013, 1.04]])
 _MOST_BEND, _FINEST = 3e-3, 1e-3
 # Up to this size a precise look takes consecutive whole sizes.
 _LARGE = 100
-# From some sizes, and whether a rough look will do, to what replays them.
-_Prepare = Callable[[Values, bool], tuple[Replayer, ReplayPolicy]]
 _log = logging.getLogger("gec_jax")
 
 
 def smallest_evicting(replayer: Replayer, rule: EvictionRule, goal: Goal, *, start: float, label: str) -> Sizing:
-    def prepare(sizes: Values, is_rough: bool) -> tuple[Replayer, ReplayPolicy]:
-        own = replayer.long_enough(rule, sizes[0], float(np.median(sizes)))
-        own = own.fixed(own.source.count // 2) if is_rough and own.may_grow else own
-        return own, own.policy(rule, sizes)
-
-    curve = _ReplayedCurve(replayer, prepare, goal, label, getattr(rule.order, "parts", 1))
+    curve = _ReplayedCurve(replayer, rule, goal, label)
     sizing, is_logged = least_size(curve, start), isinstance(replayer.source, Logged)
     own, policy, totals = curve.precise_look(sizing.outcome.slots)
     index = int(np.searchsorted(policy.capacities, sizing.outcome.slots))
@@ -63,14 +55,11 @@ def smallest_placed(
 ) -> Sizing:
     """The same for a policy that is placed again and again. Without a cap, its size is the goal's quantile."""
 
-    def prepare(sizes: Values, is_rough: bool) -> tuple[Replayer, ReplayPolicy]:
-        return replayer, dataclasses.replace(placed, capacities=np.unique(np.maximum(sizes, 1)))
-
     def with_quantile(outcome: Outcome) -> Outcome:
         look = next(look for look in curve.precise + curve.rough if look.covers(outcome.slots))
         return outcome._replace(slots=math.ceil(look.at(outcome.slots, look.totals.size_quantile(goal.quantile))))
 
-    curve = _ReplayedCurve(replayer, prepare, goal, label, 1)
+    curve = _ReplayedCurve(replayer, placed, goal, label)
     sizing = least_size(curve, start)
     if capped:
         return sizing
@@ -114,12 +103,10 @@ class _Look(NamedTuple):
 
 
 class _ReplayedCurve(HitCurve):
-    """A size that lies between two that were replayed together gets figures between theirs.
+    """A size that lies between two that were replayed together gets figures between theirs."""
 
-    Caches may admit only items under one of so many `parts` of their size.
-    """
-
-    def __init__(self, replayer: Replayer, prepare: _Prepare, goal: Goal, label: str, parts: int) -> None:
+    def __init__(self, replayer: Replayer, sized: EvictionRule | PlacedPolicy, goal: Goal, label: str) -> None:
+        parts = getattr(sized.order, "parts", 1) if isinstance(sized, EvictionRule) else 1
         survey, catalogue = replayer.simulator.survey, replayer.source.catalogue
         if isinstance(replayer.source, Logged):  # The caches also store the items that only come later.
             survey = dataclasses.replace(survey, popularity=catalogue.popularity, sizes=catalogue.sizes)
@@ -127,7 +114,7 @@ class _ReplayedCurve(HitCurve):
             scale = max(1.0, parts * (survey.sizes.max() + 2) / max(survey.total, 1))
             survey = dataclasses.replace(survey, sizes=scale * survey.sizes)
         super().__init__(survey, goal, capped=True, slack=None)
-        self._prepare, self._label, self._latest_size = prepare, label, 0.0
+        self._replayer, self._sized, self._label, self._latest_size = replayer, sized, label, 0.0
         self.rough: list[_Look] = []
         self.precise: list[_Look] = []  # The latest first.
 
@@ -190,5 +177,12 @@ class _ReplayedCurve(HitCurve):
 
     def _look(self, wanted: Values, effort: Effort, purpose: Purpose) -> _Look:
         sizes = np.unique(np.clip(np.round(wanted), 0, math.ceil(self.survey.max_budget)))
-        replayer, policy = self._prepare(sizes, purpose is Purpose.SEARCH)
+        replayer, sized = self._replayer, self._sized
+        if isinstance(sized, PlacedPolicy):
+            policy: ReplayPolicy = dataclasses.replace(sized, capacities=np.unique(np.maximum(sizes, 1)))
+        else:
+            replayer = replayer.long_enough(sized, sizes[0], float(np.median(sizes)))
+            if purpose is Purpose.SEARCH and replayer.may_grow:
+                replayer = replayer.fixed(replayer.source.count // 2)
+            policy = replayer.policy(sized, sizes)
         return _Look(replayer, policy, replayer.run(policy, effort, purpose, label=self._label))

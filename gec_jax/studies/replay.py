@@ -5,7 +5,7 @@ import functools
 import logging
 import math
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +21,7 @@ from gec_jax.policies import POLICIES, policy_class, policy_name
 from gec_jax.policies.base import Policy
 from gec_jax.replay.counts import ReplayNetwork, ReplayPolicy, RequestBatch, Served
 from gec_jax.replay.evicting import whole_capacities
-from gec_jax.replay.orders import ORDERS, EvictionOrder, Order, QueuedOrder
+from gec_jax.replay.orders import ORDERS, EvictionOrder, QueuedOrder
 from gec_jax.replay.requests import HOUR, Drawn, Logged
 from gec_jax.replay.rules import GECTTL, LRU, RULES, TTL, EvictionRule, MultiLRUOne, WithOrder, rule_name, with_order
 from gec_jax.replay.run import FIRST_LOOK, PlacedPolicy, Replayer, padded
@@ -44,7 +44,6 @@ from gec_jax.studies.saved import restore_policy
 from gec_jax.studies.simulate_result import Draws
 from gec_jax.tuning.timers import fitted_timers
 
-Kind = TypeVar("Kind")
 # The fewest requests that are drawn, for a replay and for a row of a comparison, and how many a node gets in an hour.
 LEAST_REQUESTS, _LEAST_ROW_REQUESTS, _RATE_PER_NODE = 1_000_000, 400_000, 100
 # The curve of one LRU cache has every size up to this, and then steps of 1%. Others have these multiples.
@@ -175,39 +174,32 @@ def build_rule(
     chosen: object, settings: Timing, replayer: Replayer, capacity: float, marks: Values | None = None
 ) -> EvictionRule:
     """`chosen` is a name, a class or an object. A timer or `marks` that are not given are fitted at the `capacity`."""
-    order = _order(settings.evict) if names.takes_order(chosen) else None
+    order = _made(settings.evict, EvictionOrder) if names.takes_order(chosen) else None
+    if chosen == "belady" and replayer.source.catalogue.sizes is not None:
+        raise InputError("belady is a bound only for items of one size. Leave out --bytes-column, or the sizes.")
     if isinstance(chosen, str) and chosen in RULES:
         kind, given = RULES[chosen], settings.among(names.RULES[chosen]) | (marks or {})
         if issubclass(kind, TTL):
             return fitted_timers(replayer, kind, order, capacity, given, label=f"fitting {chosen}")
-        rule = with_order(kind(**given), order)
-    elif isinstance(chosen, str) or not hasattr(chosen, "keeps"):
-        rule = with_order(LRU(), _order(chosen))
-    else:
-        rule = _instance(chosen, EvictionRule)  # type: ignore[type-abstract]
-        if rule.order is not None and settings.is_given(Timing.evict):
-            raise InputError(f"{rule_name(rule)} has an eviction order of its own. Leave --evict out.")
-        rule = with_order(rule, order)
-    if chosen == "belady" and replayer.source.catalogue.sizes is not None:
-        raise InputError("belady is a bound only for items of one size. Leave out --bytes-column, or the sizes.")
-    return rule
+        return with_order(kind(**given), order)
+    if not hasattr(chosen, "keeps"):
+        return with_order(LRU(), _made(chosen, EvictionOrder))
+    rule = _made(chosen, EvictionRule)
+    if rule.order is not None and settings.is_given(Timing.evict):
+        raise InputError(f"{rule_name(rule)} has an eviction order of its own. Leave --evict out.")
+    return with_order(rule, order)
 
 
-def _order(chosen: object) -> Order | None:
+def _made(chosen: object, base: type) -> Any:
+    """A rule or an order from its class or an instance, or an order from its name. LRU is no order of its own."""
     if isinstance(chosen, str):
         return None if chosen == "lru" else ORDERS[chosen]()
-    return chosen if isinstance(chosen, QueuedOrder) else _instance(chosen, EvictionOrder)  # type: ignore[type-abstract]
-
-
-def _instance(chosen: object, base: type[Kind]) -> Kind:
-    if isinstance(chosen, type) and issubclass(chosen, base):
-        try:
-            return chosen()
-        except TypeError as error:
-            raise InputError(f"{chosen.__name__} cannot be made as it is: {error}. Pass an instance.") from None
-    if not isinstance(chosen, base):
+    if not issubclass(chosen if isinstance(chosen, type) else type(chosen), (base, QueuedOrder)):
         raise InputError(f"{chosen!r:.60} is not a known name or a subclass of gec_jax.{base.__name__}.")
-    return chosen
+    try:
+        return chosen() if isinstance(chosen, type) else chosen
+    except TypeError as error:
+        raise InputError(f"{rule_name(chosen)} cannot be made as it is: {error}. Pass an instance.") from None
 
 
 def _placed_policy(

@@ -174,10 +174,9 @@ def plot_replay(replay: Replay, axes: "Axes | Sequence[Axes] | np.ndarray | None
 def _over_time(panel: "Axes", replay: Replay, hit: NDArray, style: Values) -> NDArray:
     clock = "hours" if replay.over_time[-1]["hours"] else "requests"
     ends = np.array([block[clock] for block in replay.over_time], float)
-    size = f", {_shown(replay.capacity, replay.unit)}" + " slots" * (
-        replay.unit == "items" and replay.capacity % 1 == 0
-    )
-    middles, label = (ends + np.append(0, ends[:-1])) / 2, replay.policy + size * math.isfinite(replay.capacity)
+    is_slots = replay.unit == "items" and replay.capacity.is_integer()
+    size = f", {_shown(replay.capacity, replay.unit)}{' slots' * is_slots}" if math.isfinite(replay.capacity) else ""
+    middles, label = (ends + np.append(0, ends[:-1])) / 2, replay.policy + size
     panel.plot(middles, hit, **style, markersize=3, label=plot_text(label))
     warming = sum(block["requests"] <= replay.requests - replay.scored for block in replay.over_time)
     if warming and not panel.patches:

@@ -28,6 +28,7 @@ from gec_jax.engine.simulator import Effort
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.grouping import levels_of
 from gec_jax.model.survey import Survey
+from gec_jax.policies.choice import rising_root
 from gec_jax.replay.orders import Order
 from gec_jax.replay.requests import Drawn, Logged
 from gec_jax.replay.rules import GECTTL, TTL, EvictionRule, MultiLRUOne, with_order
@@ -43,7 +44,7 @@ _MULTIPLES, _LEAST_GAIN = (0.6, 0.8, 1.0), 1e-3
 # The model counts a node's neighbours in rings, which end at these many ranges.
 _RING_EDGES = np.linspace(0, 3, 49)
 _RADIUS = (_RING_EDGES[1:] + _RING_EDGES[:-1]) / 2
-_LEVELS, _BISECTIONS, _STEPS, _LEARNING_RATE = 32, 30, 150, 0.05
+_LEVELS, _STEPS, _LEARNING_RATE = 32, 150, 0.05
 # Exclusion is taken to fall off no faster than this, in 1 / range, so that the model stays smooth.
 _SHARPEST_DECAY = 12.0
 # Copies that are written at random, each forbidding n nodes, jam at a share of about 1 / (1 + this × n) of the nodes.
@@ -135,10 +136,10 @@ class SteadyState(NamedTuple):
 
         def held_with(log_time: Array) -> Array:
             wanted = jnp.log(jnp.asarray(self.popularity)) + log_time
-            fullness = _root(lambda fullness: log_demand(fullness) - wanted, jnp.full(marks.shape, -11.0), 30.0)
+            fullness = _root(lambda fullness: log_demand(fullness) - wanted, jnp.full_like(marks, -11))
             return most_held * jax.nn.sigmoid(fullness)
 
-        log_time = _root(lambda each: jnp.log(held_with(each) @ self.space / self.capacity), jnp.array(-10.0), 30.0)
+        log_time = _root(lambda each: jnp.log(held_with(each) @ self.space / self.capacity), jnp.full((), -10, float))
         return self.covered * (1 - missed(held_with(log_time))) @ self.utility
 
 
@@ -175,16 +176,6 @@ def _ascended(model: SteadyState, marks: Array) -> Array:
     return lax.fori_loop(0, _STEPS, step, (marks, optimizer.init(marks)))[0]
 
 
-def _root(rising: Callable[[Array], Array], low: Array, high: float) -> Array:
-    """Where an elementwise rising function is 0, by bisection. Its derivative is that of the implicit function."""
-
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        is_under = lax.stop_gradient(rising(middle)) < 0
-        return jnp.where(is_under, middle, ends[0]), jnp.where(is_under, ends[1], middle)
-
-    under, over = lax.fori_loop(0, _BISECTIONS, halve, (low, jnp.full_like(low, high)))
-    value, slope = jax.jvp(rising, (under,), (jnp.ones_like(under),))
-    is_inside = (under > low) & (over < high) & (slope > 0)
-    change = (value - lax.stop_gradient(value)) / lax.stop_gradient(jnp.where(is_inside, slope, 1))
-    return under - jnp.where(is_inside, change, 0)
+def _root(rising: Callable[[Array], Array], low: Array) -> Array:
+    """A root up to 30. One that lies at either end has no derivative."""
+    return jnp.clip(rising_root(rising, low - 1, jnp.full_like(low, 31), 1e-6), low, 30)

@@ -15,7 +15,7 @@ from scipy import optimize
 import gec_jax
 from gec_jax import InputError
 from gec_jax.cli.main import main
-from gec_jax.model.catalogue import CategoricalSampler, RowCategoricalSampler, zipf_catalogue
+from gec_jax.model.catalogue import CategoricalSampler, zipf_catalogue
 from gec_jax.replay.requests import Drawn
 from gec_jax.studies.request import prepare
 
@@ -290,7 +290,7 @@ def test_categorical_samplers_invert_their_weights():
     weight, level, row = rng.random((3, 40)) ** 8 * (rng.random((3, 40)) < 0.7), rng.random(5000), np.arange(5000) % 3
     expected = np.array([np.searchsorted(np.cumsum(each) / each.sum(), level, side="right") for each in weight])
     assert np.array_equal(CategoricalSampler(weight[0]).draw(level), expected[0])
-    assert np.array_equal(RowCategoricalSampler(weight).draw(row, level), expected[row, np.arange(5000)])
+    assert np.array_equal(CategoricalSampler(weight).draw(level, row), expected[row, np.arange(5000)])
 
 
 class Wrong(gec_jax.EvictionRule):
