@@ -112,7 +112,12 @@ class ReplayNetwork:
         nodes, users, window = parts.nodes, parts.fitting.users, scenario.window
         position, present = np.asarray(nodes.position, float), np.asarray(nodes.present)
         self.checksum = float(np.square(position[present]).sum())
-        self.size = present * (1.0 if nodes.traits is None else np.asarray(nodes.traits.size, float))
+        # The devices have sizes in float32, which would not give a large cache to the byte.
+        exact, rounded = (
+            scenario.node_mix.distinct_sizes,
+            np.asarray(1.0 if nodes.traits is None else nodes.traits.size),
+        )
+        self.size = present * exact.take(np.searchsorted(exact.astype(rounded.dtype), rounded), mode="clip")
         self.scored_nodes, self.scored_users = np.asarray(nodes.scored), None
         if window is not None and window.margin:
             inner = np.abs(np.vstack([position, users.position]) - window.side / 2) <= window.side / 2 - window.margin

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterable, Sequence
 
 import equinox as eqx
@@ -20,6 +21,7 @@ from gec_jax.core.errors import InputError
 from gec_jax.core.sample import bucket
 from gec_jax.core.xla import fits_one_kernel
 from gec_jax.engine.devices import fetch
+from gec_jax.model.places import node_capacities
 from gec_jax.model.survey import Survey
 from gec_jax.policies.thinning import GEC
 from gec_jax.replay.caches import ABSENT, ORDER_IS_STUCK, Caches, Linked, Lists, Rows, Slots, limit_of
@@ -48,9 +50,7 @@ def whole_capacities(size: Values, capacities: Values) -> Values:
     """The slots or bytes of nodes of each size at each capacity. Capacities that are rows have them already."""
     if capacities.ndim == 2:
         return np.pad(np.floor(capacities).T, [(0, len(size) - capacities.shape[1]), (0, 0)])
-    wanted = np.outer(size, np.minimum(capacities, 1e30))
-    # 0.1 × 30 must be 3 whichever way it was rounded, in float32 too.
-    return np.floor(wanted * (1 + np.where(wanted < 4096, 3e-7, 5e-16)))
+    return np.column_stack([node_capacities(size, min(each, 1e30)) for each in capacities])
 
 
 class EvictingPolicy(ReplayPolicy):
@@ -268,8 +268,8 @@ class CachesOnCores:
                 "It must in the end mark a slot that is held."
             )
         slots = self._slots * (4 if self._slots_in_all < _MANY_SLOTS else 2)
-        leaves, tree = jax.tree.flatten(fetch(self._caches))
-        each = map(tree.unflatten, zip(*(np.split(leaf, self._mesh.size) for leaf in leaves), strict=True))
+        old = jax.tree.map(lambda rows: rows.reshape(self._mesh.size, -1, *rows.shape[1:]), fetch(self._caches))
+        each = (jax.tree.map(operator.itemgetter(core), old) for core in range(self._mesh.size))
         self._resize(slots if self._is_linked else min(slots, self._enough_slots), each)
 
     def _resize(self, slots: int, old: Iterable[Caches | None]) -> None:

@@ -397,15 +397,15 @@ class _Placements:
         survey, size = simulator.survey, self._network.size
         for index, (plan, (old, old_column)) in enumerate(zip(plans, self._placements, strict=False)):
             needs, columns = simulator.needs(plan)[0], plan.columns
-            cut = None if self._policy.cut_to is None else columns.under(self._policy.cut_to, survey.mix)
-            drawn = self._drawn(simulator.streams, needs)
-            placed = place_once(plan.policy, *drawn, simulator.offer(plan), needs.reach, cut).stored[: len(size)]
+            cut = None if self._policy.cut_to is None else columns.under(self._policy.cut_to, survey.node_mix)
+            keys, parts = self._drawn(simulator.streams, needs)
+            placed = place_once(plan.policy, keys, parts, simulator.offer(plan), needs.reach, cut).stored[: len(size)]
             stored = np.pad(placed, [(0, len(size) - len(placed)), (0, 1)]) & (size > 0)[:, None]
             member = np.arange(len(items)) if columns.member is None else columns.member[: len(items)]
             column = np.full(items.max() + 2, columns.count)
             column[items] = member
             held = stored @ np.bincount(member, survey.item_sizes[: len(items)], columns.count + 1)
-            simulator.check_cap(type(plan.policy).__name__, plan, held, size if survey.mix else None)
+            simulator.check_cap(type(plan.policy).__name__, plan, held, size)
             # The items that go from one old column to one new column are written to the same nodes.
             moves, many = np.unique(member * old.shape[1] + old_column.take(items, mode="clip"), return_counts=True)
             now, before = np.divmod(moves, old.shape[1])

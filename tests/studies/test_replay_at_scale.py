@@ -149,6 +149,15 @@ def test_a_scan_fits_a_large_cache_to_the_byte(tmp_path, policy):
     assert curve[0]["hit"] <= (0 if policy == "lru" else 29 / 30) and curve[1]["hit"] == 1
 
 
+def test_a_column_of_sizes_gives_caches_to_the_byte(tmp_path):
+    """Neither size is a float32. The first site's file just fits, and the second's just does not."""
+    sites = write(tmp_path / "sites.csv", id="ab", x=[0, 50], y=[0, 0], size=[3_000_000_001, 5_000_000_255])
+    log = write(tmp_path / "log.csv", cell="aabb", url="xxyy", bytes=[3_000_000_001] * 2 + [5_000_000_256] * 2)
+    scenario = {"sites": sites, "size_column": "size", "trace": log, "location": "site=cell", "bytes_column": "bytes"}
+    result = gec_jax.replay("lru", capacity="1B", warmup=0, **scenario)
+    assert (result.request_hit, result.cache_max) == (1 / 4, 3_000_000_001)
+
+
 def skewed_catalogue(kind, rng, items=20_000):
     counts, sizes = np.arange(1.0, items + 1) ** -rng.uniform(0, 0.9), None
     if kind == "hot":
