@@ -29,8 +29,11 @@ import hashlib, json, re, resource, sys, time
 import logging, numpy
 logging.disable()
 wall, processor = time.perf_counter(), time.process_time()
-from gec_jax.files import requests
-if not hasattr(requests, "read_trace"):  # Older revisions have the readers in several modules.
+try:
+    from gec_jax.files import logs as requests
+except ImportError:  # Older revisions have the readers in several modules.
+    from gec_jax.files import requests
+if not hasattr(requests, "read_trace"):
     from gec_jax.files.requests import popularity, spool, trace as opening
     def read_trace(path):
         with opening.open_trace(path) as stream:

@@ -22,7 +22,6 @@ from gec_jax.settings.commands import (
 from gec_jax.settings.planning import PlaceSettings, PlanSettings
 from gec_jax.settings.scenario import Setup
 from gec_jax.studies.notes import recording
-from gec_jax.studies.replay_result import check_request
 from gec_jax.studies.request import Request, prepare
 from gec_jax.studies.sweep_study import SweepSettings
 
@@ -136,6 +135,8 @@ def replay(settings: ReplaySettings) -> "Replay":
 
     `policy` is as for `simulate`, or an `EvictionRule` or its class together with `capacity`.
     """
+    from gec_jax.studies.replay_result import check_request
+
     request = _read(settings)
     check_request(request)
     from gec_jax.studies.replay import run

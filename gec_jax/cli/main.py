@@ -81,11 +81,11 @@ _ARGUMENTS = {"study": "STUDY.toml", "folder": "DIR"}
 _FILES = "sites range users trace location popularity bytes_column"
 _RANDOM = "density side items zipf"
 _MOST_USED = {
-    "compare": f"hit policies {_FILES} weigh {_RANDOM} plot report save_rules precision seed",
+    "compare": f"hit policies serve {_FILES} weigh {_RANDOM} plot report save_rules precision seed",
     "simulate": f"policy capacity mark_mean radius params cut_to {_FILES} {_RANDOM} realizations precision seed",
     "tune": f"policy hit capacity objective out steps {_FILES} {_RANDOM} plot seed",
     "place": f"policy capacity params {_FILES} weigh size_column start changes out site_table user_table plot",
-    "plan": f"total hit {_FILES} weigh step max_size max_sites candidates add site_table report out",
+    "plan": f"total hit policy serve {_FILES} weigh step max_size max_sites max_load candidates add site_table report",
     "replay": f"policy capacity capacities evict warmup refit {_FILES} size_column {_RANDOM} site_table plot",
     "stats": "sites window r envelopes nodes density side policy capacity item realizations plot seed",
     "sweep": "out part plot realizations precision seed",

@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple, cast
+from typing import IO, NamedTuple, cast
 
 from rich import box
 from rich.console import Console
@@ -43,7 +43,7 @@ class _Stream:
         self._name = name
         self.error: OSError | None = None
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(getattr(sys, self._name), name)
 
     def write(self, text: str) -> int:

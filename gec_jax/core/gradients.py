@@ -133,7 +133,7 @@ def forward_mode_only(tree: Tree, message: str) -> Tree:
     return jax.tree.map(lambda leaf: _forward_mode_only(message, leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
-def is_moving(tangent: Any) -> bool:
+def is_moving(tangent: Array | SymbolicZero) -> bool:
     """Whether a tangent of a `custom_jvp` rule with symbolic zeros may be other than zero."""
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
@@ -160,7 +160,7 @@ def _without_gradient(message: str, value: Array, causes: list[Array], when: lis
 
 
 @functools.partial(_without_gradient.defjvp, symbolic_zeros=True)
-def _(message: str, primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+def _(message: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value, moving = _without_gradient(message, *primals), list(filter(is_moving, tangents[1]))
     if not moving:
         return value, tangents[0]
@@ -195,7 +195,9 @@ def _check(is_wrong: Array, *, message: str) -> Array:
     return fail_if(is_wrong, np.any(is_wrong), message)
 
 
-def _lower_check(context: mlir.LoweringRuleContext, is_wrong: Any, *, message: str) -> Sequence[Any]:
+def _lower_check(
+    context: mlir.LoweringRuleContext, is_wrong: mlir.ir.Value, *, message: str
+) -> Sequence[mlir.ir.Value]:
     def on_host(flags: Array) -> Array:
         raising = functools.partial(_check, message=message)
         result = jax.ShapeDtypeStruct(flags.shape, flags.dtype)
@@ -219,18 +221,20 @@ _linear_map.multiple_results = True
 
 
 @_linear_map.def_impl
-def _evaluate(*arrays: Array, forward: Linear, fixed: int, **unused: Any) -> list[Array]:
+def _evaluate(*arrays: Array, forward: Linear, fixed: int, **unused: object) -> list[Array]:
     return list(forward(arrays[:fixed], arrays[fixed:]))
 
 
 @_linear_map.def_abstract_eval
-def _result_shapes(*arrays: Any, shapes: tuple, **unused: Any) -> list[jax.core.ShapedArray]:
+def _result_shapes(*arrays: jax.core.ShapedArray, shapes: tuple, **unused: object) -> list[jax.core.ShapedArray]:
     # Under `shard_map`, results differ between the same devices as the tangents do.
     like, whole = arrays[-1], arrays[-1].sharding.update(spec=jax.sharding.PartitionSpec())
     return [like.update(shape=shape, dtype=dtype, weak_type=False, sharding=whole) for shape, dtype in shapes]
 
 
-def _transposed(cotangents: list, *arrays: Any, transpose: Linear, fixed: int, **unused: Any) -> list[Array | None]:
+def _transposed(
+    cotangents: list, *arrays: Array, transpose: Linear, fixed: int, **unused: object
+) -> list[Array | None]:
     if all(type(each) is ad.Zero for each in cotangents):
         return [None] * len(arrays)
     pulled = transpose(arrays[:fixed], [ad.instantiate_zeros(each) for each in cotangents])
@@ -268,7 +272,7 @@ def _batched(
     return results, [0] * len(results)
 
 
-def _second_derivative(primals: Sequence[Array], tangents: Sequence[Any], **parameters: Any) -> tuple[list, list]:
+def _second_derivative(primals: Sequence[Array], tangents: Sequence[Array], **parameters: Any) -> tuple[list, list]:
     changes = tuple(map(ad.instantiate_zeros, tangents))
     return jax.jvp(functools.partial(_evaluate, **parameters), tuple(primals), changes)
 

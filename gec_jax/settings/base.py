@@ -77,7 +77,7 @@ MaybeReal = Setting[SupportsFloat, float | None]
 MaybeWhole = Setting[SupportsFloat, int | None]
 MaybeName = Setting[str, str | None]
 Column = Setting[str | int, str | None]
-Pairing = Setting[str | Iterable[str] | Mapping[str, Any], tuple[str, ...]]
+Pairing = Setting[str | Iterable[str] | Mapping[str, object], tuple[str, ...]]
 # Items, or bytes with a unit.
 Size = Setting[SupportsFloat | str, float | None]
 

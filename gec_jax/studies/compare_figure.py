@@ -1,7 +1,6 @@
 """Cache size against hit rate."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -67,7 +66,7 @@ def _draw_curves(panel: Axes, comparison: Comparison, name: str) -> None:
 def _draw_bands(panel: Axes, comparison: Comparison) -> None:
     for row in _largest_first(comparison):
         style = policy_style(row.policy)
-        line: dict[str, Any] = style | {"marker": ""}
+        line = style | {"marker": ""}
         hit, mean, low, high = _columns(row.curve, "hit", "cache_mean", "cache_low", "cache_high")
         panel.plot(hit, mean, **line)
         if np.any(high > low):

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from gec_jax.model.places import Mix
+from gec_jax.settings.base import Values
 from gec_jax.settings.units import MANY_IN_DOUBT, Unit, readable_bytes
 from gec_jax.studies.results import (
     NOT_IN_JSON,
     FittedResult,
-    JsonObject,
     Record,
     amount,
     period_range,
@@ -204,7 +204,7 @@ class Comparison(FittedResult):
     def __getitem__(self, policy: str) -> PolicySize:
         return {row.policy: row for row in self.policies}[policy]
 
-    def to_dict(self) -> JsonObject:
+    def to_dict(self) -> Values:
         if self._ceiling is None:
             return super().to_dict()
         return super().to_dict() | plain(self._ceiling) | plain({"reachable": self._ceiling.hit})

@@ -12,10 +12,10 @@ from typing import Any, ClassVar, Literal, TypedDict
 import numpy as np
 
 from gec_jax.engine.estimates import Estimate
+from gec_jax.settings.base import Values
 from gec_jax.settings.units import Unit, readable_bytes
 from gec_jax.studies.wording import course
 
-JsonObject = dict[str, Any]
 # Which requests are scored: those after the ones that were learnt from, a random part, or those same ones.
 ScoredOn = Literal["later", "random", "same"]
 # The metadata of a field that is for Python callers only.
@@ -40,7 +40,7 @@ class Record:
     # Properties that the JSON holds after the fields.
     _json_properties: ClassVar[tuple[str, ...]] = ()
 
-    def to_dict(self) -> JsonObject:
+    def to_dict(self) -> Values:
         """What `--json` prints: numbers, text, lists and dicts, with None for anything undefined."""
         return plain({name: getattr(self, name) for name in self._json_keys()})
 
@@ -158,7 +158,8 @@ def period_range(period_hits: Sequence[float] | None) -> str:
     return f"{min(period_hits):.3f} to {max(period_hits):.3f}" if period_hits else "-"
 
 
-def _json_fields(record: Any) -> list[dataclasses.Field]:
+def _json_fields(record: Record) -> list[dataclasses.Field]:
+    assert dataclasses.is_dataclass(record)
     public = (field for field in dataclasses.fields(record) if not field.name.startswith("_"))
     return [field for field in public if field.metadata.get("json", True)]
 
@@ -169,7 +170,7 @@ def _has_default(record: Record, field: dataclasses.Field) -> bool:
     return value is default or (type(value) is type(default) and np.array_equal(value, default))
 
 
-def with_errors(values: dict[str, Any]) -> dict[str, Any]:
+def with_errors(values: Values) -> Values:
     """The same values, with each `Estimate` as the two entries `x` and `x_se`: the keywords of a record."""
     entries = {}
     for name, value in values.items():

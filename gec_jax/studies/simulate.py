@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gec_jax.engine.estimates import CacheSizes, Moments, user_hits
+from gec_jax.engine.estimates import CacheSizes, Moments, UserHits
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenario import Scenario
 from gec_jax.engine.simulator import Evaluation, Simulator
@@ -51,7 +51,7 @@ def simulation_of(
     optional = {name: moments.mean(name).as_floats() for name in _MEANS if name in moments}
     if capacity is not None and not plan.policy.capped:
         optional["over_capacity"] = evaluation.caches.relative.above(int(capacity)).as_floats()
-    users = user_hits(moments) if settings.by_user else None
+    users = UserHits(moments) if settings.by_user else None
     if users is not None:
         optional["user_hit_median"], optional["user_hit_p10"] = users.quantile(0.5), users.quantile(0.1)
         optional["worst_tenth_hit"] = users.mean_of_worst(0.1)
@@ -94,7 +94,7 @@ def _samples(moments: Moments) -> dict[str, NDArray[np.float64]]:
 
 def _tiers(evaluation: Evaluation, scenario: Scenario) -> list[TierFigures]:
     tiers = zip(scenario.node_mix.tier_names, evaluation.caches.tiers, strict=True)
-    return [{"name": name, "nodes": nodes, **_cache_figures(cache)} for name, (nodes, cache) in tiers]
+    return [{"name": name, "nodes": cache.nodes, **_cache_figures(cache)} for name, cache in tiers]
 
 
 def _cache_figures(cache: CacheSizes) -> CacheFigures:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gec_jax.files.output import whole_file
+from gec_jax.settings.base import Values
 
 # Colours after Okabe and Ito, and Tol; lines and markers tell the policies apart in grey as well.
 _STYLES = {
@@ -48,7 +49,7 @@ class _Figure(Figure):
             super().savefig(*arguments, **options)
 
 
-def policy_style(policy: str) -> dict[str, Any]:
+def policy_style(policy: str) -> Values:
     """`color`, `linestyle` and `marker` for Matplotlib's `plot`."""
     other = _OTHER_STYLES[zlib.crc32(policy.encode()) % len(_OTHER_STYLES)]
     return dict(zip(("color", "linestyle", "marker"), _STYLES.get(policy, other), strict=True))

@@ -9,7 +9,7 @@ from scipy import stats
 
 import gec_jax
 from gec_jax import InputError
-from gec_jax.engine.estimates import Moments, user_hit_sums, user_hits
+from gec_jax.engine.estimates import Moments, UserHits, user_hit_sums
 from gec_jax.policies import HEC, Bernoulli
 
 pytestmark = pytest.mark.tiny
@@ -85,7 +85,7 @@ def test_the_distribution_over_users_and_its_errors_match_a_known_law():
         moments = Moments()
         sums = user_hit_sums(random.random((20, 50)), np.full((20, 50), 1 / 50))
         moments.add(sums | {"controls": np.zeros((20, 0))})
-        return user_hits(moments).quantile(0.1), user_hits(moments).mean_of_worst(0.1)
+        return UserHits(moments).quantile(0.1), UserHits(moments).mean_of_worst(0.1)
 
     values, errors = np.array([study() for _ in range(200)]).transpose(2, 0, 1)
     np.testing.assert_allclose(values.mean(axis=0), [0.1, 0.05], atol=4 * errors.mean() / math.sqrt(200))
