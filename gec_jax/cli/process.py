@@ -28,7 +28,7 @@ def configure_jax() -> None:
     """
     if not is_count_chosen():
         os.environ["JAX_NUM_CPU_DEVICES"] = str(usable_cores())
-        leave_spare_threads()
+    leave_spare_threads()
     keep_compiled_code(_set_option, os.environ.get("JAX_COMPILATION_CACHE_DIR"))
     # The command runs no code of the user's, so compiled programs need not say which line each step came from.
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")

@@ -9,6 +9,7 @@ from matplotlib.transforms import offset_copy
 
 from gec_jax.core.errors import InputError
 from gec_jax.files.output import plot_text
+from gec_jax.settings.base import Values
 from gec_jax.studies.compare_result import Comparison, PolicySize
 from gec_jax.studies.style import new_axes, policy_style
 
@@ -66,7 +67,7 @@ def _draw_curves(panel: Axes, comparison: Comparison, name: str) -> None:
 def _draw_bands(panel: Axes, comparison: Comparison) -> None:
     for row in _largest_first(comparison):
         style = policy_style(row.policy)
-        line = style | {"marker": ""}
+        line: Values = style | {"marker": ""}
         hit, mean, low, high = _columns(row.curve, "hit", "cache_mean", "cache_low", "cache_high")
         panel.plot(hit, mean, **line)
         if np.any(high > low):

@@ -28,7 +28,7 @@ from gec_jax.settings.nodes import RandomNodes
 from gec_jax.settings.running import Bundling, Seed
 from gec_jax.settings.scenario import DEFAULT_ITEMS, Setup, Tracing
 from gec_jax.settings.units import Bytes
-from gec_jax.studies.held_out import Demand, HeldOut, locate
+from gec_jax.studies.held_out import Demand, HeldOut, hold_out, hold_out_at_random, locate
 from gec_jax.studies.results import Basis
 
 if TYPE_CHECKING:
@@ -172,8 +172,6 @@ def _held_out(request: Request) -> HeldOut | None:
         return None
     whole = Demand(catalogue, request.users, request.links)
     if trace is not None:
-        from gec_jax.studies.held_out import hold_out  # This loads SciPy.
-
         discs = None
         if settings.location:
             from gec_jax.model.hearing import Discs
@@ -187,8 +185,6 @@ def _held_out(request: Request) -> HeldOut | None:
     if not catalogue.from_log and unseen < _NOTABLE_UNSEEN:
         return None
     if settings.chooses_size and catalogue.requests > 1:
-        from gec_jax.studies.held_out import hold_out_at_random
-
         return hold_out_at_random(catalogue, whole, settings.warmup, settings.part(Seed).seed)
     log = shlex.quote(printable(str(settings.popularity))) if catalogue.from_log else "LOG"
     _log.warning(
