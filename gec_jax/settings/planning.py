@@ -19,10 +19,7 @@ if TYPE_CHECKING:
 
 class Tables(Settings):
     site_table: MaybePath = Setting(
-        Output(),
-        None,
-        "Write each site's size, contents and load: .csv, .parquet, .geojson or .gpkg.",
-        needs=("sites",),
+        Output(), None, "Write each site's size and load: .csv, .parquet, .geojson or .gpkg.", needs=("sites",)
     )
     user_table: MaybePath = Setting(
         Output(), None, "Write each user's hit rate, in the same formats.", needs=("sites",)
@@ -101,12 +98,10 @@ class PlanSettings(Tables, Plotting, Tracing, Timing, Marks, Bundling, Seed, Tru
                     f"cache. Lower --step or raise {flag(name)}."
                 )
         if self.candidates is not None and (self.radio == "sinr" or self.serve == "nearest"):
-            setting, effect = (
-                ("--radio sinr", "interfere") if self.radio == "sinr" else ("--serve nearest", "be nearest")
-            )
+            setting = "--radio sinr" if self.radio == "sinr" else "--serve nearest"
             raise InputError(
-                f"--candidates does not apply with {setting}, where a site that is not built would still {effect}. "
-                f"Leave {setting} out, or add the new sites to --sites."
+                f"--candidates does not apply with {setting}, under which a site that is not built would still affect "
+                f"its users. Leave {setting} out, or add the new sites to --sites."
             )
 
     def _check_policy(self) -> None:

@@ -9,8 +9,9 @@ knapsack. This holds for every θ. The primal-dual method of Chambolle and Pock 
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -38,8 +39,8 @@ from gec_jax.theory.independent import best_found
 ROUNDING = 1e-6
 # The most array elements that the solver visits for exact demand, and for each of some samples.
 WORK, _SAMPLED_WORK = 2e9, 5e8
-# Bounds are raised by these factors, so that rounding cannot put one under a placement that attains it. The chances
-# of uncertain links were computed in float32.
+# Bounds are raised by this factor, so that rounding cannot put one under a placement that attains it; and by the
+# second where links have chances, which were computed in float32.
 _ROUNDED_UP, _ROUNDED_CHANCES = 1 + 1e-10, 1 + 2e-7
 # Items are merged into ever fewer levels until the solver can afford enough steps. Levels lose more where tastes
 # differ, so fewer steps are enough there.
@@ -142,13 +143,8 @@ class Limit:
 
         def least(start: float) -> int | None:
             narrow = 0 if self._scenario.requests.is_same_everywhere and not self._solutions else _SIZE_TOLERANCE / 4
-            found = search(
-                lambda slots: self._best_known(slots).bound,
-                start=start,
-                slack=None,
-                elasticity=rough.elasticity,
-                narrow=narrow,
-            )
+            near = functools.partial(search, start=start, slack=None, elasticity=rough.elasticity, narrow=narrow)
+            found = near(lambda slots: self._best_known(slots).bound)
             return None if found.budget is None else int(found.short + 1)
 
         # The θ for one size gives a bound at every size. Each solution raises the limit or confirms it.
@@ -172,10 +168,8 @@ class Limit:
         for most, samples in self._solutions:
             if slots <= most or scenario.requests.catalogue.unit == "items":
                 is_direct = scenario.has_fixed_nodes and (scenario.traffic is None or len(samples) == 1)
-                bounds = [
-                    dual(slots) + (scenario.coverage_bias if is_direct else counting - own(slots))
-                    for dual, own in samples
-                ]
+                bias = scenario.coverage_bias
+                bounds = [dual(slots) + (bias if is_direct else counting - own(slots)) for dual, own in samples]
                 best = min(best, _surely_above(np.array(bounds)))
         return Certificate(best.value, counting, best.se, True)
 
@@ -260,10 +254,8 @@ def _demand_on(columns: Columns, requests: Requests, users: Users, node_size: Va
 
 def dual_bound(demand: ExactDemand, slots: float, steps: int) -> Bound:
     """The dual for nodes of fixed sizes: tight at these `slots`, and true at any."""
-    size = demand.node_size
-    assert size is not None
-    constraints = Constraints(np.zeros(len(size), bool))
-    dual = solve_dual(demand, constraints, node_capacities(size, slots), math.inf, 0.0, steps)
+    size, no_limits = np.asarray(demand.node_size), Constraints(np.zeros(demand.hears.shape[1], bool))
+    dual = solve_dual(demand, no_limits, node_capacities(size, slots), math.inf, 0.0, steps)
     return functools.cache(lambda slots: dual.at(node_capacities(size, slots), math.inf))
 
 
@@ -278,12 +270,10 @@ def solve_dual(
     best = Dual(demand, constraints, curve, np.zeros((len(demand.weight), demand.popularity.shape[1])))
     if not (demand.hears.nnz and demand.popularity.any() and caches.any()):
         return best
-    solver = _PrimalDual(demand, constraints, curve, caches, min(total, caches.sum()), reached or best.ceiling / 2)
+    thetas = _thetas(demand, constraints, curve, caches, min(total, caches.sum()), reached or best.ceiling / 2)
     values = [best.ceiling]
-    for _ in range(math.ceil(steps / _STEPS_PER_CHECK)):
-        for _ in range(_STEPS_PER_CHECK):
-            solver.step()
-        dual = Dual(demand, constraints, curve, solver.theta)
+    for theta in itertools.islice(thetas, _STEPS_PER_CHECK - 1, max(steps, _STEPS_PER_CHECK), _STEPS_PER_CHECK):
+        dual = Dual(demand, constraints, curve, theta)
         value = dual.at(caches, total)
         best = dual if value < values[-1] else best
         values.append(min(value, values[-1]))
@@ -377,78 +367,55 @@ class Dual:
         return self._rounded_up * min(self.ceiling, self._constant + best)
 
 
-class _PrimalDual:
-    """Each site stores a `share` of each column, and is `open` to some degree.
+def _thetas(
+    demand: ExactDemand, constraints: Constraints, curve: _FindingCurve, caches: Values, total: float, hit: float
+) -> Iterator[NDArray]:
+    """θ after each step of the primal-dual method. Each site stores a share of each column, and is open to a degree.
 
     The limits on the total, on each site's size and on the number of sites are kept by projection. That a site stores
     no more of a column than it is open has dual variables. Sizes are counted as shares of the total.
     """
+    constraints = constraints._replace(max_sites=min(constraints.max_sites, total // constraints.step))
+    is_candidate, limits_sites = constraints.is_candidate, constraints.limits_sites
+    hears, links = demand.hears.astype(np.float32), demand.hears.sum(axis=1)[:, None]
+    sizes, largest = (np.asarray(demand.sizes) / total).astype(np.float32), caches / total
+    requests = (demand.weight[:, None] * demand.popularity).astype(np.float32)
+    # A rough guess of the price of storage: doubling it adds about a fifth to the hit rate.
+    guess, mean_gains = 0.25 * max(hit, 1e-3), demand.hears @ (hears.T @ requests) / np.maximum(links, 1e-300)
+    theta = np.clip(guess * sizes / np.maximum(mean_gains, 1e-300), 1e-6, 1).astype(np.float32)
+    # The primal steps are as long as convergence allows.
+    dual_step = np.float32(_DUAL_STEP) * theta
+    curvature = hears.T @ (dual_step * requests * links)
+    curvature = np.maximum(curvature, 1e-9 * curvature.max(axis=0) + 1e-20).astype(np.float32)
+    rate, open_step = 1 / (curvature * (1 + 2 * _OPENING_SHARE * limits_sites)), _OPENING_SHARE * curvature
+    slope, open_rate = sizes * rate, 0.5 / open_step.sum(axis=1, dtype=float)
+    (share, open_dual), is_open = np.zeros((2, *curvature.shape), np.float32), np.zeros(len(caches))
+    of_space, of_storage, of_site, of_candidate = (_Multiplier(guess, count) for count in (len(caches), 1, 1, 1))
 
-    def __init__(
-        self,
-        demand: ExactDemand,
-        constraints: Constraints,
-        curve: _FindingCurve,
-        caches: Values,
-        total: float,
-        hit: float,
-    ) -> None:
-        hears = demand.hears
-        self._curve, self._hears = curve, hears.astype(np.float32)
-        self._constraints = constraints._replace(max_sites=min(constraints.max_sites, total // constraints.step))
-        self._sizes, self._largest = (np.asarray(demand.sizes) / total).astype(np.float32), caches / total
-        self._requests = (demand.weight[:, None] * demand.popularity).astype(np.float32)
-        # A rough guess of the price of storage: doubling it adds about a fifth to the hit rate.
-        price = 0.25 * max(hit, 1e-3)
-        links = hears.sum(axis=1)[:, None]
-        mean_gains = hears @ (hears.T @ self._requests) / np.maximum(links, 1e-300)
-        self.theta = np.clip(price * self._sizes / np.maximum(mean_gains, 1e-300), 1e-6, 1).astype(np.float32)
-        self._dual_step = np.float32(_DUAL_STEP) * self.theta
-        # The primal steps are as long as convergence allows.
-        curvature = hears.T @ (self._dual_step * self._requests * links)
-        curvature = np.maximum(curvature, 1e-9 * curvature.max(axis=0) + 1e-20).astype(np.float32)
-        self._limits_sites = self._constraints.limits_sites
-        self._rate = 1 / (curvature * (1 + 2 * _OPENING_SHARE * self._limits_sites))
-        self._open_step = _OPENING_SHARE * curvature
-        self._open_rate = 0.5 / self._open_step.sum(axis=1, dtype=float)
-        self._share, self._open_dual = np.zeros((2, *curvature.shape), np.float32)
-        self._open = np.zeros(len(caches))
-        self._price, self._full_price = _Multiplier(price, 1), _Multiplier(price, len(caches))
-        self._site_price, self._candidate_price = _Multiplier(price, 1), _Multiplier(price, 1)
+    def shares(price: Values, least: Values | float = 0) -> Values:
+        return np.clip(wanted - np.maximum(price, least)[:, None].astype(np.float32) * slope, 0, 1)
 
-    def step(self) -> None:
-        gains = self._hears.T @ (self._requests * self.theta) - self._open_dual
-        start, slope = self._share + gains * self._rate, self._sizes * self._rate
+    def opened(price: Values, least: Values | float = 0) -> Values:
+        return np.clip(wanted_open - np.maximum(price, least) * open_rate, 0, 1)
 
-        def shares(price: Values) -> Values:
-            return np.clip(start - price[:, None].astype(np.float32) * slope, 0, 1)
-
-        # Each site pays the price at which the total is kept, or more if that would overfill it.
-        least = price = np.zeros(1)
-        if self._largest.min() < 1:
-            least = self._full_price.update(lambda price: shares(price) @ self._sizes > self._largest)
-        if self._largest.sum() > 1 + 1e-9:
-            price = self._price.update(lambda price: (shares(np.maximum(price, least)) @ self._sizes).sum() > 1)
-        share = shares(np.maximum(price, least))
-        ahead, self._share = 2 * share - self._share, share
-        self.theta = self._curve.step(self.theta, self._hears @ ahead, self._dual_step)
-        if self._limits_sites:
-            before, self._open = self._open, self._next_open()
-            beyond = ahead - (2 * self._open - before)[:, None].astype(np.float32)
-            self._open_dual = np.maximum(self._open_dual + self._open_step * beyond, 0)
-
-    def _next_open(self) -> Values:
-        constraints, is_candidate = self._constraints, self._constraints.is_candidate
-        start = self._open + self._open_rate * self._open_dual.sum(axis=1)
-
-        def opened(price: Values) -> Values:
-            return np.clip(start - price * self._open_rate, 0, 1)
-
-        least = is_candidate * self._candidate_price.update(
-            lambda price: opened(price)[is_candidate].sum() > constraints.max_new
-        )
-        price = self._site_price.update(lambda price: opened(np.maximum(price, least)).sum() > constraints.max_sites)
-        return opened(np.maximum(price, least))
+    # Each site pays the price at which the total is kept, or more if that would overfill it. Candidates do likewise.
+    price = least = np.zeros(1)
+    while True:
+        wanted = share + rate * (hears.T @ (requests * theta) - open_dual)
+        if largest.min() < 1:
+            least = of_space.update(lambda price: shares(price) @ sizes > largest)
+        if largest.sum() > 1 + 1e-9:
+            price = of_storage.update(lambda price, least=least: (shares(price, least) @ sizes).sum() > 1)
+        before, share = share, shares(price, least)
+        ahead = 2 * share - before
+        theta = curve.step(theta, hears @ ahead, dual_step)
+        if limits_sites:
+            was_open, wanted_open = is_open, is_open + open_rate * open_dual.sum(axis=1)
+            new = is_candidate * of_candidate.update(lambda fee: opened(fee) @ is_candidate > constraints.max_new)
+            is_open = opened(of_site.update(lambda fee, new=new: opened(fee, new).sum() > constraints.max_sites), new)
+            beyond = ahead - (2 * is_open - was_open)[:, None].astype(np.float32)
+            open_dual = np.maximum(open_dual + open_step * beyond, 0)
+        yield theta
 
 
 class _Multiplier:
@@ -458,7 +425,7 @@ class _Multiplier:
     def __init__(self, guess: float, count: int) -> None:
         self._logarithm, self._width = np.full(count, math.log(guess)), np.full(count, 8.0)
 
-    def update(self, is_too_low: Callable[[Values], NDArray[np.bool_] | np.bool_]) -> Values:
+    def update(self, is_too_low: Callable[..., NDArray[np.bool_] | np.bool_]) -> Values:
         logarithm = self._logarithm
         for halvings in range(1, _BISECTIONS + 1):
             logarithm = logarithm + np.where(is_too_low(np.exp(logarithm)), 1, -1) * self._width / 2**halvings

@@ -1,10 +1,12 @@
 """What every search for the sizes of sites shares: the limits, the baseline, and the least total for a hit rate."""
 
 import abc
+import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +26,9 @@ _ROUGH, _BASELINE_WIDTH = 0.04, 8e-3
 _THOROUGH_SEARCHES = 3
 # A thorough plan can be resized up to this many times its total.
 HEADROOM = 1.5
+# Sums of floats can fall this far short of a hit rate that is reached exactly, such as 1.
+ROUNDING = 1e-9
+_HIT = operator.attrgetter("hit.value")
 
 
 class Constraints(NamedTuple):
@@ -96,6 +101,7 @@ def concave_corners(cost: NDArray, gain: Values) -> NDArray[np.intp]:
     return optimize.isotonic_regression(slopes, weights=widths, increasing=False).blocks if highest else np.array([0])
 
 
+@dataclasses.dataclass(eq=False)
 class SitePlan:
     """The `sizes` of the network's sites, and what they achieve.
 
@@ -105,136 +111,149 @@ class SitePlan:
     """
 
     sizes: Values
+    fit: float
     hit: Estimate[float]
     served: Values
     parts: tuple[float, float]
-    fit: float
 
     @property
     def total(self) -> int:
         return int(self.sizes.sum())
 
 
-Planned = TypeVar("Planned", bound=SitePlan)
+# From a total to a plan within it, and from a plan to one of its hit rates.
+Resizing, Scoring = Callable[[float], SitePlan], Callable[[SitePlan], float]
 
 
-class Planner(abc.ABC, Generic[Planned]):
-    """Finds plans within the `constraints`. No site has a use for more than `ample` storage.
+class Planner(abc.ABC):
+    """Finds plans within the `constraints`. The baseline has the proportions of `today`.
 
-    A share `covered` of the users who have those `links` hear some site. If the problem `is_large`, even quick plans
-    take a while.
+    No site has a use for more than `ample` storage. A share `covered` of the users with those `links` hear some site.
     """
 
-    is_large: bool
-    # The search for the least total stops at this relative width.
-    precision = 1e-3
+    # The relative width at which the search for the least total stops; whether even quick plans take a while; and
+    # whether some of the scored requests can be kept out of the search.
+    precision, is_large, can_confirm = 5e-3, True, True
 
-    def __init__(self, constraints: Constraints, ample: float, links: ExactDemand, simulator: Simulator) -> None:
-        self.constraints, self._simulator, self.progress = constraints, simulator, simulator.progress
+    def __init__(
+        self, simulator: Simulator, constraints: Constraints, today: Values, ample: float, links: ExactDemand
+    ) -> None:
+        self.simulator, self.constraints, self._today = simulator, constraints, today
         self.covered = float(links.weight @ covered_shares(links.hears))
         self.largest_size = constraints.largest_size(constraints.round_up(ample))
         self.largest_total = self.largest_size * constraints.most_sites
-        self.quick = functools.cache(lambda total: self.plans_around(total, is_thorough=False)(total))
+        self._quick = functools.cache(lambda total: self.plans_around(total, is_thorough=False)(total))
         self._with_sizes = functools.lru_cache(16)(lambda sizes: self.with_sizes(np.frombuffer(sizes)))
 
     @abc.abstractmethod
-    def plans_around(self, total: float, *, is_thorough: bool) -> Callable[[float], Planned]:
+    def plans_around(self, total: float, *, is_thorough: bool) -> Resizing:
         """Search for the best plan within this total. The result resizes that plan to any total."""
 
     @abc.abstractmethod
-    def with_sizes(self, sizes: Values) -> Planned:
+    def with_sizes(self, sizes: Values) -> SitePlan:
         """The plan with just these sizes, whatever the limits."""
 
-    def final(self, plan: Planned) -> Planned:
+    def final(self, plan: SitePlan) -> SitePlan:
         """The plan as it is reported, where the search scores plans less precisely."""
         return plan
 
-    def baseline(self, total: float, proportions: Values, *, in_steps: bool = False) -> Planned:
-        """Sizes in these proportions. To compare with a plan they ignore the step, which would flatter the plan."""
-        self.progress("baseline", 0, 1)
-        step = self.constraints.step if in_steps else 1
+    def ceiling(self) -> float:
+        """A hit rate that no storage passes, whatever the limits."""
+        return self.covered * float(self.simulator.scenario.requests.popularity.sum())
+
+    def bound(self, plan: SitePlan, total: float, *, is_thorough: bool) -> Callable[[float], Estimate[float]]:
+        """A hit rate that no plan beats, for each total up to this one. The `plan` is the best that is known."""
+        return lambda total: Estimate(1.0, 0.0)
+
+    def usable(self, total: float) -> float:
+        return self.constraints.round_down(min(total, self.largest_total))
+
+    def allows(self, plan: SitePlan) -> bool:
+        """Whether a baseline keeps the limits that it ignores."""
+        is_light = self.constraints.max_load >= 1 or plan.served.max() <= self.constraints.max_load
+        return bool(is_light and not np.any(plan.sizes % self.constraints.step))
+
+    def best(self, total: float, *, is_thorough: bool = False) -> SitePlan:
+        """The best plan found. Now and then that is the baseline, within the same limits."""
+        plan = self.plans_around(total, is_thorough=True)(total) if is_thorough else self._quick(total)
+        baseline = self.baseline(total, plan, self.constraints.step)
+        return baseline if baseline.fit > plan.fit + ROUNDING and self.allows(baseline) else plan
+
+    def proportions(self, plan: SitePlan, step: float = 1) -> Values:
+        """Today's, at all existing sites and those that the plan builds; or if so many cannot have a cache, at its."""
+        sites = ~self.constraints.is_candidate | (plan.sizes > 0)
+        is_allowed = np.count_nonzero(self._today * sites) <= min(self.constraints.max_sites, plan.total / step)
+        return self._today * (sites if is_allowed or plan.total == 0 else plan.sizes > 0)
+
+    def baseline(self, total: float, plan: SitePlan, step: float = 1) -> SitePlan:
+        """What to set the plan against. By default it ignores the plan's step, since that would flatter the plan."""
+        self.simulator.progress("baseline", 0, 1)
+        proportions = self.proportions(plan, step)
         sizes = step * np.floor(proportions * total / (step * proportions.sum() or 1) + 1e-9)
         return self._with_sizes(np.minimum(sizes, self.largest_size).tobytes())
 
-    def least_baseline(
-        self, target: float, proportions: Values, start: float, *, in_steps: bool = False
-    ) -> Planned | None:
-        """The smallest sizes in these proportions that reach the target."""
-        baseline = functools.partial(self.baseline, proportions=proportions, in_steps=in_steps)
-        if target <= 0 or not proportions.any():
+    def least_baseline(self, target: float, plan: SitePlan) -> SitePlan | None:
+        """The smallest baseline for the plan that reaches the target."""
+        baseline, shares = functools.partial(self.baseline, plan=plan), self.proportions(plan)
+        if target <= 0 or not shares.any():
             return baseline(0) if target <= 0 else None
-        step, most = proportions.sum() / np.array([proportions.max(), proportions[proportions > 0].min()])
-        totals = _Totals(start, most * self.largest_size, step, _BASELINE_WIDTH)
-        return totals.least(baseline, lambda plan: plan.hit.value, target)
+        step, most = shares.sum() / shares.max(), self.largest_size * shares.sum() / shares[shares > 0].min()
+        return _least_total(baseline, _HIT, target - ROUNDING, (1.2 * plan.total, most, step), _BASELINE_WIDTH)
 
-    def least(self, target: float, *, confirms: bool) -> tuple[Planned | None, Planned | None]:
+    def least(self, target: float, *, confirms: bool) -> tuple[SitePlan | None, SitePlan | None]:
         """The smallest plan that reaches the target on the first part of the requests, and the plan to recommend.
 
-        That one has grown until it also reaches the target on the second part. If none does, or unless the search
+        That one has grown until it also reaches the target on the second part. If it cannot, or unless the search
         `confirms`, there is no first plan, and the second reaches the target on all the requests; or it too is None.
         """
 
-        def confirmed(plan: Planned) -> float:
-            return min(plan.hit.value, plan.parts[1])
+        def grown(plan: SitePlan | None, resized: Resizing, score: Scoring) -> SitePlan | None:
+            if plan is None or score(plan := self.final(plan)) >= target:
+                return plan
+            start = plan.total * (target / max(score(plan), target / 1.1)) ** 4
+            return self._least_around(start, lambda total: self.final(resized(total)), score, target)
 
-        requests = self._simulator.scenario.requests
+        if confirms:
+            searched, resized = self._search(lambda plan: plan.parts[0], target)
+            plan = grown(searched, resized, lambda plan: min(plan.hit.value, plan.parts[1]))
+            if searched and plan:
+                return self.final(searched), plan
+        return None, grown(*self._search(_HIT, target), _HIT)
+
+    def _search(self, score: Scoring, target: float) -> tuple[SitePlan | None, Resizing]:
+        """The smallest plan found whose `score` reaches the target, and what resizes the last thorough plan."""
+        requests, step = self.simulator.scenario.requests, self.constraints.step
         needed = 1 + np.searchsorted(np.cumsum(requests.popularity), target)
         guess = requests.catalogue.item_sizes[:needed].sum() * max(1, self.constraints.most_sites / 8)
-        if confirms and (first := self._search(lambda plan: plan.parts[0], target, guess))[0] is not None:
-            searched, resized = self.final(first[0]), first[1]
-            if confirmed(searched) >= target:
-                return searched, searched
-            start = searched.total * (target / max(confirmed(searched), target / 1.1)) ** 4
-            grown = self._totals_around(start).least(lambda total: self.final(resized(total)), confirmed, target)
-            if (grown := grown or self._search(confirmed, target, start, self.final)[0]) is not None:
-                return searched, grown
-        return None, self._search(lambda plan: plan.hit.value, target, guess, self.final)[0]
-
-    def _search(
-        self,
-        score: Callable[[Planned], float],
-        target: float,
-        start: float,
-        finish: Callable[[Planned], Planned] = lambda plan: plan,
-    ) -> tuple[Planned | None, Callable[[float], Planned]]:
-        """The smallest plan found whose `score` reaches the target, and what resizes the last thorough plan."""
-        rough = _Totals(start, self.largest_total, self.constraints.step, _ROUGH)
-        found = rough.least(lambda total: finish(self.quick(total)), score, target)
+        found = _least_total(self._quick, score, target, (guess, self.largest_total, step), _ROUGH)
         for _ in range(_THOROUGH_SEARCHES):
-            total = self.largest_total if found is None else max(self.constraints.step, found.total)
+            total = self.largest_total if found is None else max(step, found.total)
             resized = self.plans_around(total, is_thorough=True)
-            plan = self._totals_around(total).least(lambda total: finish(resized(total)), score, target)  # noqa: B023
-            if plan is not None and (found is None or plan.total <= found.total):
-                found = plan
+            plan = self._least_around(total, resized, score, target)
+            found = min(filter(None, [plan, found]), key=lambda each: each.total, default=None)
             if plan is None or plan.total > (1 - 2 * _ROUGH) * total:
                 break
         return found, resized
 
-    def _totals_around(self, total: float) -> "_Totals":
-        return _Totals(total, min(self.largest_total, HEADROOM * total), self.constraints.step, self.precision)
+    def _least_around(self, total: float, resized: Resizing, score: Scoring, target: float) -> SitePlan | None:
+        totals = total, self.usable(HEADROOM * total + self.constraints.step), self.constraints.step
+        return _least_total(resized, score, target, totals, self.precision)
 
 
-class _Totals(NamedTuple):
-    """Multiples of the `step` up to the `most`, which are searched from the `start` down to a relative `width`."""
+def _least_total(
+    plan_for: Resizing, score: Scoring, target: float, totals: tuple[float, float, float], width: float
+) -> SitePlan | None:
+    """The smallest plan whose `score` reaches the target, to within that relative `width`.
 
-    start: float
-    most: float
-    step: float
-    width: float
+    The `totals` are the first to try, the most, and the step.
+    """
+    step, reaching = totals[2], list[SitePlan]()
 
-    def least(
-        self, plan_for: Callable[[float], Planned], score: Callable[[Planned], float], target: float
-    ) -> Planned | None:
-        """The smallest plan whose `score` reaches the target."""
-        reaching: list[Planned] = []
+    def hit_at(steps: float) -> float:
+        if (hit := score(plan := plan_for(steps * step))) >= target:
+            reaching.append(plan)
+        return hit
 
-        def hit_at(steps: float) -> float:
-            plan = plan_for(steps * self.step)
-            if score(plan) >= target:
-                reaching.append(plan)
-            return score(plan)
-
-        start, most = self.start / self.step, math.floor(self.most / self.step + 1e-9)
-        if most >= 1:
-            least_budget(hit_at, target, start=start, most=most, slack=None, elasticity=0.25, narrow=self.width)
-        return min(reaching, key=lambda plan: plan.total, default=None)
+    if most := math.floor(totals[1] / step + 1e-9):
+        least_budget(hit_at, target, start=totals[0] / step, most=most, slack=None, elasticity=0.25, narrow=width)
+    return min(reaching, key=lambda plan: plan.total, default=None)

@@ -25,7 +25,8 @@ from gec_jax.replay.counts import CoveringNodes, NodeFilter, Observer, ReplayNet
 from gec_jax.replay.requests import Drawn
 from gec_jax.replay.rules import EvictionRule
 from gec_jax.replay.run import Replayer
-from gec_jax.sizing.plan import Constraints, Planner, SitePlan, concave_corners
+from gec_jax.settings.running import Sampling
+from gec_jax.sizing.plan import Constraints, Planner, Resizing, SitePlan, concave_corners
 from gec_jax.sizing.plan_placed import sample_users
 from gec_jax.sizing.score import ExactDemand
 
@@ -44,18 +45,7 @@ _COVERED_SHARE = 0.9
 _SHRINKING = 3
 # An order may admit only items under a tenth of the cache.
 _AMPLE_ITEMS = 12
-
 _FIT = operator.attrgetter("fit")
-Observe = Callable[[ReplayNetwork], Observer]
-
-
-@dataclasses.dataclass(eq=False)
-class ReplayedPlan(SitePlan):
-    sizes: Values
-    hit: Estimate[float]
-    served: Values
-    parts: tuple[float, float]
-    fit: float
 
 
 class _HolderCounts:
@@ -74,30 +64,22 @@ class _HolderCounts:
             counts += np.bincount(first + holder % width, weight, 2 * width).reshape(2, width)
 
 
-class EvictingPlanner(Planner[ReplayedPlan]):
-    """`rule_for` gives the rule for some sizes, and `replay_in_full` replays them just as `gec replay` does.
-
-    Only final plans get that. The search replays less, and with other draws.
-    """
-
-    precision, is_large = 5e-3, True
+class EvictingPlanner(Planner):
+    """`rule_for` gives the rule for some sizes. Final plans are replayed just as by `gec replay`, with its `replayer`
+    and its `effort_for` a run. The search replays less, and with other draws."""
 
     def __init__(
         self,
         replayer: Replayer,
         rule_for: Callable[[Values], EvictionRule],
-        replay_in_full: Callable[[Values, Observe], ReplayTotals],
+        effort_for: Callable[[Replayer, Effort], Effort],
         constraints: Constraints,
+        today: Values,
     ) -> None:
-        simulator, catalogue = replayer.simulator, replayer.source.catalogue
-        links = ExactDemand.of(sample_users(simulator), len(constraints.is_candidate))
-        sizes = catalogue.item_sizes
-        ample = max(sizes.sum(), _AMPLE_ITEMS * sizes.max() * (catalogue.unit == "bytes"))
-        super().__init__(constraints, ample, links, simulator)
-        self._replayer, self._rule_for, self._replay_in_full = copy.copy(replayer), rule_for, replay_in_full
-        if replayer.may_grow and isinstance(source := replayer.source, Drawn):
-            primed = _PRIMED * replayer.warmup
-            self._replayer.source = dataclasses.replace(source, count=_SEARCHED_REQUESTS, primed=primed)
+        links = ExactDemand.of(sample_users(replayer.simulator), len(today))
+        sizes = replayer.source.catalogue.item_sizes
+        super().__init__(replayer.simulator, constraints, today, max(sizes.sum(), _AMPLE_ITEMS * sizes.max()), links)
+        self._replayer, self._rule_for, self._effort_for = replayer, rule_for, effort_for
         self._rule: EvictionRule | None = None
         self._links = links._replace(popularity=np.ones((1, 1))).merged()
         self._order = constraints.covering_order(_COVERED_SHARE * self._links.hears, self._links.weight)[0]
@@ -105,16 +87,16 @@ class EvictingPlanner(Planner[ReplayedPlan]):
         self._shape = self._by_load(len(self._order))
         self._plan = functools.cache(self._replayed)
 
-    def with_sizes(self, sizes: Values) -> ReplayedPlan:
+    def with_sizes(self, sizes: Values) -> SitePlan:
         return self._plan(sizes.tobytes(), is_final=False)
 
-    def final(self, plan: ReplayedPlan) -> ReplayedPlan:
+    def final(self, plan: SitePlan) -> SitePlan:
         return self._within_load(plan.sizes, plan.sizes.copy(), plan.total, is_final=True)
 
-    def plans_around(self, total: float, *, is_thorough: bool) -> Callable[[float], ReplayedPlan]:
+    def plans_around(self, total: float, *, is_thorough: bool) -> Resizing:
         if not (is_thorough and len(self._order)):
             return self._resizing(self._shape)
-        are_apart = self._simulator.scenario.nearest_only
+        are_apart = self.simulator.scenario.nearest_only
         most = int(max(1, min(len(self._order), total // self.constraints.step)))
         plans = [self._resizing(shape)(total) for shape in (self._shape, self._by_load(most))]
         curves: list[tuple[Values, Values]] = []
@@ -123,7 +105,7 @@ class EvictingPlanner(Planner[ReplayedPlan]):
             plans.append(self._resizing(self._by_load(round(math.exp(log_count))))(total))
             return 1 - plans[-1].fit
 
-        def shared_out(total: float) -> ReplayedPlan:
+        def shared_out(total: float) -> SitePlan:
             sizes, served = np.concatenate(curves if are_apart else curves[-1:], axis=1)
             return self._resizing(_knapsack(sizes, np.minimum(served, self.constraints.max_load), total))(total)
 
@@ -138,7 +120,14 @@ class EvictingPlanner(Planner[ReplayedPlan]):
         self._shape = max(plans, key=_FIT).sizes
         return shared_out if are_apart else self._resizing(self._shape)
 
-    def lost_if_nearest(self, plan: ReplayedPlan, built: NodeFilter) -> float:
+    def replay_in_full(self, sizes: Values, observe: Callable[[ReplayNetwork], Observer] | None = None) -> ReplayTotals:
+        rule = self._rule_for(sizes)
+        replayer = _counting(self._replayer, rule, sizes[None])
+        replayer.observe = observe or replayer.observe
+        effort = self._effort_for(replayer, Effort(None, Sampling().precision))
+        return replayer.run(replayer.policy(rule, sizes[None]), effort, label="final plan")
+
+    def lost_if_nearest(self, plan: SitePlan, built: NodeFilter) -> float:
         """The hit rate that is lost if only the nearest of the `built` sites may answer."""
 
         def nearest(covering: CoveringNodes) -> CoveringNodes:
@@ -147,7 +136,7 @@ class EvictingPlanner(Planner[ReplayedPlan]):
 
         return self.with_sizes(plan.sizes).hit.value - float(self._replay(plan.sizes[None], nearest).hit.value[0])
 
-    def lost_without(self, plan: ReplayedPlan) -> Values:
+    def lost_without(self, plan: SitePlan) -> Values:
         """The hit rate that is lost without each new site's cache, and each that may matter most; else NaN.
 
         A cache that fails costs no more than it served, so the others need no replay.
@@ -163,10 +152,10 @@ class EvictingPlanner(Planner[ReplayedPlan]):
         hears, is_open = self._links.hears, np.isin(np.arange(self._links.hears.shape[1]), self._order[:count])
         return is_open * (hears.T @ (self._links.weight / np.maximum(hears @ is_open, 1)))
 
-    def _resizing(self, shape: Values) -> Callable[[float], ReplayedPlan]:
+    def _resizing(self, shape: Values) -> Resizing:
         return functools.partial(self._within_load, shape, np.full(len(shape), self.largest_size), is_final=False)
 
-    def _within_load(self, shape: Values, largest: Values, total: float, *, is_final: bool) -> ReplayedPlan:
+    def _within_load(self, shape: Values, largest: Values, total: float, *, is_final: bool) -> SitePlan:
         """Sizes in about these proportions. The `largest` size of each site that serves too much is lowered."""
         step, most = self.constraints.step, self.constraints.max_load
         while True:
@@ -176,25 +165,32 @@ class EvictingPlanner(Planner[ReplayedPlan]):
             factor = np.clip((most / plan.served[is_over]) ** _SHRINKING, 0.1, 0.97)
             largest[is_over] = plan.sizes[is_over] * factor // step * step
 
-    def _replayed(self, key: bytes, *, is_final: bool) -> ReplayedPlan:
+    def _replayed(self, key: bytes, *, is_final: bool) -> SitePlan:
         """Drawn requests need no second part, since the final replay draws others."""
         sizes = np.frombuffer(key)
-        totals = self._replay_in_full(sizes, self._counting(1)) if is_final else self._replay(sizes[None])
+        totals = self.replay_in_full(sizes) if is_final else self._replay(sizes[None])
         (first, second, both), hit = _served(totals)[0], Estimate(*(float(each[0]) for each in totals.hit))
         parts = (hit.value,) * 2 if isinstance(self._replayer.source, Drawn) else (first.sum(), second.sum())
-        return ReplayedPlan(sizes, hit, both, parts, parts[0])
+        return SitePlan(sizes, parts[0], hit, both, parts)
 
     def _replay(self, table: Values, narrow: Callable[[CoveringNodes], CoveringNodes] | None = None) -> ReplayTotals:
         """Each row of sizes, side by side."""
         self._rule = rule = self._rule or self._rule_for(table[0])
-        replayer = self._replayer.long_enough(rule, table[table > 0].min(initial=table.max()), table.mean()).fixed()
-        replayer.observe, replayer.narrow = self._counting(len(table)), narrow or replayer.narrow
-        policy = replayer.policy(rule, table)
+        replayer = copy.copy(self._replayer)
+        if replayer.may_grow and isinstance(source := replayer.source, Drawn):
+            replayer.source = dataclasses.replace(source, count=_SEARCHED_REQUESTS, primed=_PRIMED * replayer.warmup)
+        replayer = _counting(replayer, rule, table).fixed()
+        replayer.periods, replayer.narrow = 0, narrow or replayer.narrow
         effort = Effort(min(_MOST_REALIZATIONS, math.ceil(_SEARCHED_REQUESTS / replayer.source.count)))
-        return replayer.run(policy, effort, Purpose.SEARCH, label="plan")
+        return replayer.run(replayer.policy(rule, table), effort, Purpose.SEARCH, label="plan")
 
-    def _counting(self, plans: int) -> Observe:
-        return lambda network: _HolderCounts(network, plans, self._simulator.scenario.requests.weigh == "bytes")
+
+def _counting(replayer: Replayer, rule: EvictionRule, table: Values) -> Replayer:
+    """One that runs long enough for each row of sizes, and counts what the sites serve."""
+    replayer = replayer.long_enough(rule, table[table > 0].min(initial=table.max()), table.mean())
+    by_bytes = replayer.simulator.scenario.requests.weigh == "bytes"
+    replayer.observe = lambda network: _HolderCounts(network, len(table), by_bytes)
+    return replayer
 
 
 def _served(totals: ReplayTotals) -> Values:

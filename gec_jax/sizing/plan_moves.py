@@ -3,7 +3,6 @@
 import heapq
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +14,8 @@ from gec_jax.sizing.plan import Constraints, concave_corners
 from gec_jax.sizing.score import ExactDemand
 
 Row = NDArray[np.bool_]
+# The hit rate that new contents for a site gain or lose for each unit of storage, and those contents.
+_Move = tuple[float, Row]
 
 # A change must gain this share more than it loses, so that rounding errors cannot make two moves undo each other.
 _LEAST_IMPROVEMENT = 1e-6
@@ -36,21 +37,21 @@ class Covers:
     """
 
     def __init__(self, sites: int, order: NDArray[np.intp], added: Values) -> None:
-        self._coverage = np.pad(np.cumsum(added), (1, sites - len(added)))
+        self.coverage = np.pad(np.cumsum(added), (1, sites - len(added)))
         self._sites = [order[:copies] for copies in range(sites + 1)]
 
     def record(self, state: PlacementState) -> None:
         """Keep the sites of each column that covers more users than any set of as many so far."""
         copies, coverage = state.stored.sum(axis=0), state.coverage()
-        for column in np.flatnonzero(coverage > self._coverage[copies]).tolist():
-            if coverage[column] > self._coverage[copies[column]]:
-                self._coverage[copies[column]] = coverage[column]
+        for column in np.flatnonzero(coverage > self.coverage[copies]).tolist():
+            if coverage[column] > self.coverage[copies[column]]:
+                self.coverage[copies[column]] = coverage[column]
                 self._sites[copies[column]] = np.flatnonzero(state.stored[:, column])
 
     def assign(self, utility: Values, sizes: Values, total: float) -> tuple[Row, float]:
         """The best set for each column within the total, as a placement, and the multiplier that chooses them."""
-        copies = concave_corners(np.arange(len(self._coverage)), self._coverage)
-        slopes = np.diff(self._coverage[copies]) / np.diff(copies)
+        copies = concave_corners(np.arange(len(self.coverage)), self.coverage)
+        slopes = np.diff(self.coverage[copies]) / np.diff(copies)
         rates = np.outer(utility / sizes, slopes).ravel()
         order = np.argsort(-rates, kind="stable")
         taken = np.searchsorted(np.cumsum(np.outer(sizes, np.diff(copies)).ravel()[order]), total, side="right")
@@ -58,13 +59,6 @@ class Covers:
         for column, steps in enumerate(np.bincount(order[:taken] // max(1, len(slopes)), minlength=len(sizes))):
             stored[self._sites[copies[steps]], column] = True
         return stored, float(rates[order[: taken + 1]].min(initial=rates.max(initial=0)))
-
-
-class _Move(NamedTuple):
-    """New contents for a site, and the hit rate that they gain or lose for each unit of storage."""
-
-    rate: float
-    row: Row
 
 
 class Allocation(PlacementState):
@@ -171,12 +165,12 @@ class Allocation(PlacementState):
         queue = [(0.0, site) for site in np.flatnonzero((self.used > 0) & changeable).tolist()]
         while excess > 0 and queue:
             site = heapq.heappop(queue)[1]
-            move = self._reduction(site, excess)
+            rate, row = self._reduction(site, excess)
             # Losses only rise as other sites drop items, so a move that still beats the queue is the best one.
-            if not queue or move.rate <= queue[0][0]:
-                excess += self._apply(site, move.row)
+            if not queue or rate <= queue[0][0]:
+                excess += self._apply(site, row)
             if self.used[site] > 0:
-                heapq.heappush(queue, (move.rate, site))
+                heapq.heappush(queue, (rate, site))
 
         spare = self.constraints.round_down(total) - self.total
         has_space = (self.site_sizes > self.used) | (spare > 0)
@@ -184,9 +178,9 @@ class Allocation(PlacementState):
         while queue and (spare > 0 or step > 1):
             site = heapq.heappop(queue)[1]
             if self.may_store(site) and (addition := self._addition(site, spare)) is not None:
-                if not queue or addition.rate >= -queue[0][0]:
-                    spare -= self._apply(site, addition.row)
-                heapq.heappush(queue, (-addition.rate, site))
+                if not queue or addition[0] >= -queue[0][0]:
+                    spare -= self._apply(site, addition[1])
+                heapq.heappush(queue, (-addition[0], site))
 
     def start_from(self, stored: Row, total: float) -> "list[Allocation]":
         """That placement resized to the total, unless it has too many sites or a site that is too large."""
@@ -205,7 +199,7 @@ class Allocation(PlacementState):
         held = held[np.argsort(gains[held] / self.sizes[held], kind="stable")]
         dropped = held[: 1 + np.searchsorted(np.cumsum(self.sizes[held]), used - size + self._portion(excess))]
         row[dropped] = False
-        return _Move(gains[dropped].sum() / min(excess, size - self.constraints.round_up(self.sizes @ row)), row)
+        return gains[dropped].sum() / min(excess, size - self.constraints.round_up(self.sizes @ row)), row
 
     def _addition(self, site: int, spare: float) -> _Move | None:
         """The best column that the site could still take, and whatever else then fits its size."""
@@ -219,7 +213,7 @@ class Allocation(PlacementState):
         space = min(larger, self._max_size) - used
         added = np.arange(len(held)) == best if space == self.sizes[best] else self.fill(density, [space])[0]
         growth = round_up(used + self.sizes @ added) - size
-        return _Move(float(gains @ added) / growth if growth else math.inf, held | added)
+        return float(gains @ added) / growth if growth else math.inf, held | added
 
     def _portion(self, storage: float) -> float:
         """How much of this storage one move handles: one step, or more where that would take very many moves."""
@@ -235,17 +229,16 @@ class Allocation(PlacementState):
 class LoadedAllocation(Allocation):
     """One in which a hit is worth less at a site that serves too much, so that nearer sites take over its requests.
 
-    `nearest` lists the sites that each user hears, the nearest first, and then -1. Where links may fail, loads are
-    only estimated.
+    The links of each `user` to a `site` come nearest first. Where they may fail, loads are only estimated.
     """
 
-    def __init__(self, demand: ExactDemand, constraints: Constraints, nearest: NDArray[np.intp]) -> None:
+    def __init__(self, demand: ExactDemand, constraints: Constraints, user: NDArray, site: NDArray) -> None:
         super().__init__(demand, constraints)
-        self._worth = np.ones(len(self.used) + 1)
-        # A user's k-th nearest site counts 2^-k, so the exponent of a sum over holders tells the nearest of them.
-        self._nearest = np.pad(nearest, ((0, 0), (1, 0)), constant_values=-1)
-        user, rank = np.nonzero(self._nearest >= 0)
-        nearness = csr_array((0.5 ** (rank + 1), (user, self._nearest[user, rank])), demand.hears.shape)
+        self._worth, rank = np.ones(len(self.used) + 1), 1 + np.arange(len(user)) - np.searchsorted(user, user)
+        # A user's site of rank k counts 2^-(k + 1), so the exponent of a sum over holders tells the nearest of them.
+        self._nearest = np.full((len(demand.weight), 1 + rank.max()), -1)
+        self._nearest[user, rank] = site
+        nearness = csr_array((0.5 ** (rank + 1), (user, site)), demand.hears.shape)
         self._nearness = [nearness[users] for users in self.users_of]
         self._own = [rows[:, [site]].toarray() for site, rows in enumerate(self._nearness)]
 
@@ -256,7 +249,7 @@ class LoadedAllocation(Allocation):
 
     def reprice(self) -> None:
         """Lower the worth of the sites that serve too much, and let that of the others recover."""
-        loads = np.array([self._load(site) @ row if row.any() else 0 for site, row in enumerate(self.stored)])
+        loads = np.array([self._requests_taken(site)[0][:, row].sum() for site, row in enumerate(self.stored)])
         change = np.clip(self.constraints.max_load / (loads + 1e-12), 0.5, 1.5) ** 0.3
         self._worth[:-1] = np.minimum(1, self._worth[:-1] * change)
 
@@ -267,13 +260,11 @@ class LoadedAllocation(Allocation):
             for site in np.flatnonzero(excess > 0).tolist():
                 row, held = self.stored[site].copy(), np.flatnonzero(self.stored[site])
                 held = held[np.argsort((self.gains(site) / self.sizes)[held], kind="stable")]
-                row[held[: 1 + np.searchsorted(np.cumsum(self._load(site)[held]), excess[site])]] = False
+                loads = self._requests_taken(site)[0].sum(axis=0)
+                row[held[: 1 + np.searchsorted(np.cumsum(loads[held]), excess[site])]] = False
                 self.store(site, row)
             is_full |= excess > 0
             self.resize(total, ~is_full & (excess < -0.1 * self.constraints.max_load))
-
-    def _load(self, site: int) -> Values:
-        return self._requests_taken(site)[0].sum(axis=0)
 
     def _requests_taken(self, site: int) -> tuple[Values, NDArray[np.intp]]:
         """For each of the site's users and each column: what a copy there serves, and who else would, or -1."""
@@ -283,13 +274,11 @@ class LoadedAllocation(Allocation):
         return asked * (others < own), np.take_along_axis(self._nearest[users], -np.frexp(others)[1], axis=1)
 
 
-def anneal(
-    plan: Allocation, covers: Covers, total: float, rounds: Iterable[float], random: np.random.Generator
-) -> Allocation:
+def anneal(plan: Allocation, covers: Covers, total: float, rounds: int, random: np.random.Generator) -> Allocation:
     """The best plan found within the total, from one with no contents. The `covers` learn the best sets of sites.
 
-    In each of the `rounds`, every site in turn stores what gains more than a multiplier times its size, with that
-    round's noise. The multiplier is adjusted between rounds until the sites together use the total.
+    In each of the `rounds`, every site in turn stores what gains more than a multiplier times its size, with noise
+    that fades. The multiplier is adjusted between rounds until the sites together use the total.
     """
     constraints, popularity = plan.constraints, plan.demand.popularity
     utility = popularity[0] if len(popularity) == 1 else plan.demand.weight @ popularity
@@ -300,7 +289,7 @@ def anneal(
     # What a site that the limits keep empty would gain, and the least gain per unit that a full site stores.
     surplus, threshold = np.zeros((2, len(plan.used)))
     exponent, last_error = 0.7, 0.0
-    for number, noise in enumerate(rounds):
+    for number, noise in enumerate(_noise_levels(plan, total, rounds)):
         jitter = random.logistic(0, noise, plan.stored.shape) * plan.sizes if noise else None
         for site in random.permutation(sites).tolist():
             gains = plan.gains(site)
@@ -319,9 +308,11 @@ def anneal(
             for site in random.permutation(np.flatnonzero(is_stuck & (plan.used > 0))).tolist():
                 best_empty = int(np.argmax(np.where(plan.used > 0, -1, surplus)))
                 plan.relocate(site, multiplier, best_empty, _RELOCATION_NOISE * noise, random)
+                if constraints.limits_sites and not plan.used[site]:
+                    covers.coverage[:] = 0
         if isinstance(plan, LoadedAllocation):
             plan.reprice()
-        elif len(popularity) == 1 and not constraints.limits_sites:
+        elif len(popularity) == 1:
             covers.record(plan)
         # The multiplier's step shrinks when the total is overshot by much, and grows while it is missed on one side.
         error = math.log(max(plan.total, 1e-3 * total) / total)
@@ -331,7 +322,7 @@ def anneal(
     return max([plan, *greedy], key=Allocation.hit_rate)
 
 
-def noise_levels(plan: Allocation, total: float, rounds: int) -> list[float]:
+def _noise_levels(plan: Allocation, total: float, rounds: int) -> list[float]:
     """Noise adds a copy that gains nothing with a chance of exp(−1 / noise), and those must be a small part of the
     total. A short search starts lower still, because it has less time to remove them."""
     noisy = rounds - _QUIET_ROUNDS if rounds >= _FEWEST_NOISY_ROUNDS else 0

@@ -1,9 +1,8 @@
 """Plans for caches that are filled ahead, and the bound on all such plans."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +16,9 @@ from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.grouping import Columns, Values, grouped, level_of_items
-from gec_jax.sizing.limit import WORK, Bound, affordable_demand, solve_dual
-from gec_jax.sizing.plan import HEADROOM, Constraints, Planner, SitePlan
-from gec_jax.sizing.plan_moves import Allocation, Covers, LoadedAllocation, anneal, consolidate, noise_levels, perturb
+from gec_jax.sizing.limit import WORK, affordable_demand, solve_dual
+from gec_jax.sizing.plan import HEADROOM, Constraints, Planner, Resizing, SitePlan
+from gec_jax.sizing.plan_moves import Allocation, Covers, LoadedAllocation, anneal, consolidate, perturb
 from gec_jax.sizing.score import ExactDemand, Scorer, links_by_distance
 
 Items = NDArray[np.intp]
@@ -41,7 +40,8 @@ _VISIT = 6000
 _FEW_ITEMS, _SMALL_ROUND = 4096, 2e7
 # Other items are cut into bundles of one size, and those again where one of so many levels of popularity ends.
 _LEVELS, _EVEN_BUNDLES, _MOST_EVEN_BUNDLES, _MOST_ASKED_BUNDLES = 64, 32, 128, 4096
-_FEWEST_PER_CACHE, _MOST_PER_CACHE = 4, 32
+# The fewest bundles that the largest cache holds, and the most that it needs.
+_PER_CACHE = (4, 32)
 # A plan may want this many times the items that a greedy plan without limits stores.
 _SPARE_ITEMS = 3
 # The search leaves out links with a smaller chance. Scoring and the bound do not.
@@ -63,15 +63,11 @@ def sample_users(simulator: Simulator, links: float = _SAMPLED_LINKS) -> Users:
     return audience.users
 
 
-@dataclasses.dataclass(eq=False)
 class PlacedPlan(SitePlan):
     """Which of the `columns` each site has `stored`. It is scored when that is first asked for."""
 
-    scorer: Scorer
-    columns: Columns
-    stored: NDArray[np.bool_]
-    sizes: Values
-    fit: float
+    def __init__(self, scorer: Scorer, columns: Columns, stored: NDArray[np.bool_], sizes: Values, fit: float) -> None:
+        self.scorer, self.columns, self.stored, self.sizes, self.fit = scorer, columns, stored, sizes, fit
 
     @functools.cached_property
     def hit(self) -> Estimate[float]:  # type: ignore[override]
@@ -90,18 +86,18 @@ class PlacedPlan(SitePlan):
         return (hits[~is_second].mean(), hits[is_second].mean()) if len(hits) > 1 else (self.hit.value,) * 2
 
 
-class PlacedPlanner(Planner[PlacedPlan]):
-    """Plans are fitted to the simulator's requests. They are scored, and bounded, on those of the `scorer`."""
+class PlacedPlanner(Planner):
+    """Plans are fitted to the simulator's requests. They are scored, and bounded, on those of its `Scorer`."""
 
-    def __init__(self, simulator: Simulator, constraints: Constraints) -> None:
-        self._simulator, self.scorer = simulator, Scorer(simulator)
+    def __init__(self, simulator: Simulator, constraints: Constraints, today: Values) -> None:
+        self._scorer, self._bundles = Scorer(simulator), simulator.bundles
         self._requests = requests = simulator.scenario.requests
         self._limits_load = constraints.max_load < 1
         sampled_links = _SAMPLED_LINKS / (8 if self._limits_load else 1)
-        self._scored_users = self.scorer.exact_users or sample_users(simulator.scored, sampled_links)
+        self._scored_users = self._scorer.exact_users or sample_users(simulator.scored, sampled_links)
         # The places of a log's first part are not those of its later part.
         self._users = self._scored_users if requests.tastes is None else sample_users(simulator)
-        links = ExactDemand.of(self._users, len(constraints.is_candidate))._replace(popularity=np.ones((1, 1)))
+        links = ExactDemand.of(self._users, len(today))._replace(popularity=np.ones((1, 1)))
         links.hears.data[links.hears.data < _FAINT * links.hears.data.max(initial=0)] = 0
         links.hears.eliminate_zeros()
         self._links = links.merged() if requests.is_same_everywhere and not self._limits_load else links
@@ -111,23 +107,22 @@ class PlacedPlanner(Planner[PlacedPlan]):
         self._density = requests.popularity / np.where(sizes > 0, sizes, np.inf)
         self._ranked = np.argsort(-self._density, kind="stable")[: np.count_nonzero(self._density)]
         self._free_items = np.flatnonzero((sizes == 0) & (requests.popularity > 0))
-        bundles, self._local = simulator.bundles, None
+        self._local = None
         if requests.tastes is not None and not self._goes_by_item(len(sizes)):
-            self._local = requests.local_bundler(self._links.hears, bundles if isinstance(bundles, int) else None)
+            self._local = requests.local_bundler(self._links.hears, None if self._bundles == "none" else self._bundles)
         ample = sizes[self._fitting(constraints.largest_size(math.inf))].sum()
-        scored = ExactDemand.of(self._scored_users, len(constraints.is_candidate))
-        super().__init__(constraints, ample, scored, simulator)
-        self.is_large = 3 * self._round_cost(_LEVELS + _EVEN_BUNDLES) > _QUICK.work
+        super().__init__(simulator, constraints, today, ample, ExactDemand.of(self._scored_users, len(today)))
+        self.precision, self.is_large = 1e-3, 3 * self._round_cost(_LEVELS + _EVEN_BUNDLES) > _QUICK.work
+        self.can_confirm = bool(self._scorer.requests.periods) or self._scorer.exact_users is None
 
-    def everything(self) -> PlacedPlan:
-        """Every known item at every site, whatever the limits. No plan does better."""
-        sites = len(self.constraints.is_candidate)
-        columns = self._columns_of(self._ranked, np.zeros(1, np.intp))
-        return self._plan(columns, np.ones((sites, 1), bool), np.full(sites, max(1, columns.column_sizes[0])), 1.0)
+    def ceiling(self) -> float:
+        """That of every known item at every site."""
+        columns, everywhere = self._columns_of(self._ranked, np.zeros(1, np.intp)), np.ones(len(self._today))
+        return self._plan(columns, everywhere[:, None] > 0, everywhere, 1.0).hit.value
 
     def with_sizes(self, sizes: Values) -> PlacedPlan:
         """Each site in turn stores what adds most, as the policy `best-response` does."""
-        largest, random = sizes.max(), np.random.default_rng(self._simulator.seed)
+        largest, random = sizes.max(), np.random.default_rng(self.simulator.seed)
         if self._local is None:
             smallest = sizes.min(where=sizes > 0, initial=largest)
             columns = self._columns(largest, self._useful_storage(sizes.sum(), largest), smallest, smallest)[1]
@@ -142,18 +137,17 @@ class PlacedPlanner(Planner[PlacedPlan]):
         plan.settle(sizes, rounds, random)
         return self._plan(columns, plan.stored, sizes, plan.hit_rate())
 
-    def plans_around(self, total: float, *, is_thorough: bool) -> Callable[[float], PlacedPlan]:
-        planned, effort = self._usable(total), _THOROUGH if is_thorough else _QUICK
+    def plans_around(self, total: float, *, is_thorough: bool) -> Resizing:
+        self.simulator.progress("plan", 0, 1)
+        planned, effort = self.usable(total), _THOROUGH if is_thorough else _QUICK
         coarse, fine = self._columns_for(planned)
         if fine.count == 0 or self._links.hears.nnz == 0:
-            return lambda total: self.with_sizes(np.zeros(len(self.constraints.is_candidate)))
-        covers, random = (
-            Covers(len(self.constraints.is_candidate), *self._covering),
-            np.random.default_rng(self._simulator.seed),
-        )
-        plan = self._allocation(coarse)
-        noise = noise_levels(plan, planned, self._rounds(effort, coarse))
-        plan = anneal(plan, covers, planned, self._reported(noise), random)
+            return lambda total: self.with_sizes(0 * self._today)
+        covers, plan = Covers(len(self._today), *self._covering), Allocation(self._demand_on(coarse), self.constraints)
+        if self._limits_load:
+            links = links_by_distance(self._users, self.simulator.scenario.site_order)
+            plan = LoadedAllocation(plan.demand, self.constraints, links.user, links.site)
+        plan = anneal(plan, covers, planned, self._rounds(effort, coarse), np.random.default_rng(self.simulator.seed))
         if fine is not coarse:
             parent = fine.extremes(np.asarray(coarse.member))[0].astype(np.intp)
             plan = Allocation(self._demand_on(fine), self.constraints, plan.stored[:, parent])
@@ -166,7 +160,7 @@ class PlacedPlanner(Planner[PlacedPlan]):
             plan = consolidate(plan, planned, int(effort.work / 8 / self._round_cost(fine.count)))
 
         def resized(total: float) -> PlacedPlan:
-            other, total = plan.copy(), self._usable(total)
+            other, total = plan.copy(), self.usable(total)
             if total != planned:
                 other.resize(total, other.used > 0)
                 other.resize(total)
@@ -175,50 +169,31 @@ class PlacedPlanner(Planner[PlacedPlan]):
 
         return resized
 
-    def bound(self, plan: PlacedPlan, total: float, *, is_thorough: bool) -> tuple[Bound, float]:
-        """A hit rate that no plan beats, for each total up to this one; and its error where users are sampled.
-
-        The best plan for a sample does at least as well on it as any fixed plan, so a sample's bound errs high.
-        """
-        self.progress("bound", 0, 1)
+    def bound(self, plan: SitePlan, total: float, *, is_thorough: bool) -> Callable[[float], Estimate[float]]:
+        """The best plan for a sample does at least as well on it as any fixed plan, so a sample's bound errs high."""
+        assert isinstance(plan, PlacedPlan)
+        self.simulator.progress("bound", 0, 1)
         constraints, users, ones, se = self.constraints, self._scored_users, np.ones(len(plan.sizes)), 0.0
-        if self.scorer.exact_users is None:  # As if the users were drawn independently. Even samples do better.
-            shares = self.scorer.requests.shares(plan.columns, self._requests.weigh).of(users, np)
+        if self._scorer.exact_users is None:  # As if the users were drawn independently. Even samples do better.
+            shares = self._scorer.requests.shares(plan.columns, self._requests.weigh).of(users, np)
             sample = ExactDemand.of(users, len(ones))._replace(popularity=np.asarray(shares, float))
             user_hit = sample.user_hit(plan.stored)
             se = float(np.linalg.norm(sample.weight * (user_hit - sample.weight @ user_hit)))
         largest, work = constraints.largest_size(total), WORK / (1 if is_thorough else 12)
         if self._requests.tastes is None:
             work /= 2 if constraints.limits_sites else 6
-        demand, steps = affordable_demand(self._simulator.scored, users, ones, largest, work, _BOUND_STEPS[is_thorough])
+        demand, steps = affordable_demand(self.simulator.scored, users, ones, largest, work, _BOUND_STEPS[is_thorough])
         dual = solve_dual(demand, constraints, largest * ones, constraints.round_down(total), plan.hit.value, steps)
 
-        def at(total: float) -> float:
+        def at(total: float) -> Estimate[float]:
             value = dual.at(constraints.largest_size(total) * ones, constraints.round_down(total))
-            value += _SAFETY * se + self._simulator.scenario.coverage_bias
-            return min(1.0, max(value, plan.hit.value) if se and total >= plan.total else value)
+            value += _SAFETY * se + self.simulator.scenario.coverage_bias
+            return Estimate(min(1.0, max(value, plan.hit.value) if se and total >= plan.total else value), se)
 
-        return at, se
-
-    def _usable(self, total: float) -> float:
-        return self.constraints.round_down(min(total, self.largest_total))
-
-    def _reported(self, rounds: list[float]) -> Iterator[float]:
-        for number, noise in enumerate(rounds):
-            self.progress("plan", number, len(rounds))
-            yield noise
-
-    def _allocation(self, columns: Columns) -> Allocation:
-        if not self._limits_load:
-            return Allocation(self._demand_on(columns), self.constraints)
-        user, site, _ = links_by_distance(self._users, self._simulator.scenario.site_order)
-        rank = np.arange(len(user)) - np.searchsorted(user, user)
-        nearest = np.full((len(self._links.weight), 1 + rank.max()), -1)
-        nearest[user, rank] = site
-        return LoadedAllocation(self._demand_on(columns), self.constraints, nearest)
+        return at
 
     def _polished(self, plan: Allocation, columns: Columns, total: float, effort: _SearchEffort) -> Allocation:
-        random = np.random.default_rng(self._simulator.seed)
+        random = np.random.default_rng(self.simulator.seed)
         plan.settle(plan.site_sizes, 2, random)
         if isinstance(plan, LoadedAllocation):
             plan.shed_load(lambda stored: self._plan(columns, stored, stored @ plan.sizes, 0.0).served, total)
@@ -233,7 +208,7 @@ class PlacedPlanner(Planner[PlacedPlan]):
             member = np.where(columns.member == columns.count, columns.count + 1, np.asarray(columns.member))
             member[self._free_items] = columns.count
             columns, stored = grouped(member, columns.count + 1, self._sizes), np.column_stack([stored, sizes > 0])
-        return PlacedPlan(self.scorer, columns, stored, sizes, fit)
+        return PlacedPlan(self._scorer, columns, stored, sizes, fit)
 
     def _demand_on(self, columns: Columns) -> ExactDemand:
         popularity = self._requests.shares(columns, self._requests.weigh).of(self._users, np)
@@ -251,7 +226,7 @@ class PlacedPlanner(Planner[PlacedPlan]):
     def _goes_by_item(self, items: int) -> bool:
         """Whether so many items are placed one by one."""
         is_small = items <= _LEVELS or (items <= _FEW_ITEMS and self._round_cost(items) <= _SMALL_ROUND)
-        return is_small if self._simulator.bundles is None else self._simulator.bundles == "none"
+        return is_small if self._bundles is None else self._bundles == "none"
 
     def _fitting(self, largest: float) -> Items:
         """The requested items that take storage and fit a cache of this size, by falling popularity for their size."""
@@ -266,11 +241,9 @@ class PlacedPlanner(Planner[PlacedPlan]):
             return self._columns(largest, storage, constraints.step if constraints.step > 1 else largest, mean)
         # Any site may be among the few that get a cache.
         guess = self._local.shared_out(mean * len(constraints.is_candidate), largest)
-        caches, must_fill = (
-            (guess // constraints.step + 1) * constraints.step,
-            constraints.step > 1 or guess.max() >= largest / 2,
-        )
-        return (self._local.columns(caches, are_fixed=False, must_fill=bool(must_fill)),) * 2
+        must_fill = bool(constraints.step > 1 or guess.max() >= largest / 2)
+        caches = (guess // constraints.step + 1) * constraints.step
+        return (self._local.columns(caches, are_fixed=False, must_fill=must_fill),) * 2
 
     def _useful_storage(self, total: float, largest: float) -> float:
         """How much of the catalogue a plan may want. No user finds more than the caches in range hold."""
@@ -288,11 +261,7 @@ class PlacedPlanner(Planner[PlacedPlan]):
 
         Of a large catalogue, they cover the best items up to this much `storage`.
         """
-        items, bundles, has_tastes = (
-            self._fitting(largest),
-            self._simulator.bundles,
-            not self._requests.is_same_everywhere,
-        )
+        items, has_tastes = self._fitting(largest), not self._requests.is_same_everywhere
         if not self._goes_by_item(len(items)):
             items = items[: 1 + np.searchsorted(np.cumsum(self._sizes[items]), storage)]
         by_item = self._goes_by_item(len(items))
@@ -308,11 +277,9 @@ class PlacedPlanner(Planner[PlacedPlan]):
         affordable = 1 if by_item else int(_SMALL_ROUND / 20 / self._round_cost(_LEVELS + _EVEN_BUNDLES))
         finer, span = int(np.clip(affordable, 4 if has_tastes else 1, 12)), min(storage, self._sizes[items].sum())
         most = finer * _MOST_EVEN_BUNDLES
-        size = min(
-            span / (finer * _EVEN_BUNDLES), max(largest / _MOST_PER_CACHE, span / most), largest / _FEWEST_PER_CACHE
-        )
-        if isinstance(bundles, int):
-            size, most = max(mean_size / bundles, span / _MOST_ASKED_BUNDLES), _MOST_ASKED_BUNDLES
+        size = min(span / (finer * _EVEN_BUNDLES), max(largest / _PER_CACHE[1], span / most), largest / _PER_CACHE[0])
+        if isinstance(self._bundles, int):
+            size, most = max(mean_size / self._bundles, span / _MOST_ASKED_BUNDLES), _MOST_ASKED_BUNDLES
         starts = _bundle_starts(self._sizes[items], _divisor_near(max(1, size), unit), 2 * most)
         levels = level_of_items(self._requests.popularity[items], self._density[items], min(finer, 4) * _LEVELS)
         items = items if by_item else items[: starts[-1]]

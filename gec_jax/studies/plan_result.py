@@ -1,9 +1,8 @@
 """What `gec plan` reads, and its result. Free of JAX."""
 
-import dataclasses
 import functools
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,14 +45,11 @@ def _with_candidates(settings: PlanSettings, sites: Places, files: FileOptions) 
     try:
         candidates = sites_of(settings.replace(sites=settings.candidates, **left_out), files)
     except InputError as error:
-        raise InputError(
-            f"--candidates is read like --sites. {error.with_flags.replace('--sites', '--candidates')}"
-        ) from None
+        message = error.with_flags.replace("--sites", "--candidates")
+        raise InputError(f"--candidates is read like --sites. {message}") from None
     assert candidates is not None
     if sites.attributes.keys() != candidates.attributes.keys():
-        raise InputError(
-            "Only one of --sites and --candidates has a column of ranges. Add it to the other, or give --range."
-        )
+        raise InputError("Only one of --sites and --candidates has a column of ranges. Add it, or give --range.")
     if sites.degrees != candidates.degrees:
         degrees, planar = ("--sites", "--candidates") if sites.degrees else ("--candidates", "--sites")
         raise InputError(f"{degrees} is in degrees but {planar} is in planar x and y. Give both in one system.")
@@ -74,11 +70,9 @@ def _with_candidates(settings: PlanSettings, sites: Places, files: FileOptions) 
     rows, before = None, sites.file_rows or len(sites)
     if sites.rows is not None and candidates.rows is not None:
         rows = np.concatenate([sites.rows, before + candidates.rows])
-    coordinates = np.concatenate([sites.coordinates, candidates.coordinates])
+    coordinates, ids = np.concatenate([sites.coordinates, candidates.coordinates]), (*sites.ids, *ids)
     file_rows = before + (candidates.file_rows or len(candidates))
-    return dataclasses.replace(
-        sites, coordinates=coordinates, ids=(*sites.ids, *ids), rows=rows, attributes=attributes, file_rows=file_rows
-    )
+    return replace(sites, coordinates=coordinates, ids=ids, rows=rows, attributes=attributes, file_rows=file_rows)
 
 
 class CurvePoint(NamedTuple):
@@ -172,17 +166,15 @@ class StoragePlan(SiteResult):
         if self.is_candidate.any():
             existing = f"{self.sites_used - added:,} of the {np.sum(~self.is_candidate):,} existing sites"
             where = f"{existing} and {counted(added, 'new one') if added else 'no new one'}"
-        rule = (
-            ""
-            if self.policy is None
-            else f", in caches that evict by {' with '.join(filter(None, [self.policy, self.evict]))}"
-        )
+        rule = " with ".join(filter(None, [self.policy, self.evict]))
         purchase = (
             f"To serve {served(self.hit, self.request_hit, self.byte_hit)}, put {at_least(self.total, self.unit)} "
-            f"at {where}, {size_range(used.min(), used.max(), self.unit)} each{rule}."
+            f"at {where}, {size_range(used.min(), used.max(), self.unit)} each"
+            f"{rule and f', in caches that evict by {rule}'}."
         )
+        margin = [f"That includes a margin of {at_least(self.margin, self.unit)}."] if self.margin else []
         warning = few_bytes_warning(self.weigh, self.request_hit, self.byte_hit)
-        return " ".join([purchase, *self.rests_on(), self.baseline, *warning])
+        return " ".join([purchase, *margin, *self.rests_on(), self.baseline, *warning])
 
     @property
     def baseline_name(self) -> str:
@@ -206,15 +198,10 @@ class StoragePlan(SiteResult):
         """What confirms the total and what bounds it, in sentences."""
         sentences = []
         if self.hit_confirmed is not None:
-            margin = f"The total includes a margin of {at_least(self.margin or 0, self.unit)} to make up for that"
-            sentences.append(
-                f"On requests that played no part in choosing them, the sizes that the search found served "
-                f"{percent(self.hit_confirmed)}. {margin if self.margin else 'They need no margin'}."
-            )
+            tried = f"On requests that played no part in choosing it, the plan served {percent(self.hit_confirmed)}"
+            sentences.append(tried + (" before its margin." if self.margin else ", so it needs no margin."))
         elif self.target is not None and (self.sampled or self.scored_requests or self.policy):
-            sentences.append(
-                "The total has no margin, and only the requests that chose it are known to reach the target."
-            )
+            sentences.append("The total has no margin, and was tried only on the requests that chose it.")
         plan = "plan" if self.scored_requests is None else "plan that stores only items seen before"
         if self.lower_bound:
             sentences.append(f"The lower bound is {at_most(self.lower_bound, self.unit)}: no {plan} can do with less.")
@@ -225,16 +212,12 @@ class StoragePlan(SiteResult):
 
     def _json_keys(self) -> list[str]:
         keys = ["total", "hit", "hit_se", "bound", "sites_used", "cache_max", "equal_hit", "equal_total"]
-        keys += (
-            ["margin"] * (self.target is not None) + super()._json_keys() + ["added"] * bool(self.is_candidate.any())
-        )
-        return list(dict.fromkeys([*keys, *["tiers"] * bool(self.site_tiers), "advice"]))
+        optional = {"margin": self.target, "added": self.is_candidate.any(), "tiers": self.site_tiers, "advice": True}
+        return list(dict.fromkeys([*keys, *super()._json_keys(), *(key for key, has in optional.items() if has)]))
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         def size(value: int | None) -> str:
-            if value is None:
-                return "none"
-            return f"{value:,}" if self.unit == "items" else at_least(value, self.unit)
+            return "none" if value is None else f"{value:,}" if self.unit == "items" else at_least(value, self.unit)
 
         rows = self.figure_rows() + [["margin in the total", size(self.margin)]] * bool(self.margin)
         if self.bound is not None:
