@@ -124,7 +124,7 @@ class Limit:
         else:
             columns = self._simulator.planner.bounding(slots)
             demands = (_demand_on(columns, requests, audience.users, size, slots) for audience, size in self._audiences)
-            bounds = np.array([demand.when_covered().counting_bound(slots) for demand in demands])
+            bounds = np.array([demand.counting_bound(slots) for demand in demands])
         if len(bounds) == 1 or scenario.has_fixed_nodes:
             highest = _surely_above(bounds).value
         else:
@@ -181,7 +181,7 @@ class Limit:
             demand, steps = affordable_demand(self._simulator, audience.users, size, most, work)
             if steps < _FEWEST_STEPS:
                 return False
-            counting = functools.cache(demand.when_covered().counting_bound)
+            counting = functools.cache(demand.counting_bound)
             samples.append((dual_bound(demand, slots, steps), counting))
         self._solutions.append((most, samples))
         return True

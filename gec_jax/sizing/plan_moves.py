@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from gec_jax.model.grouping import Values
-from gec_jax.sizing.changes import PlacementState
+from gec_jax.sizing.changes import Contents
 from gec_jax.sizing.plan import Constraints, concave_corners
 from gec_jax.sizing.score import ExactDemand
 
@@ -40,7 +40,7 @@ class Covers:
         self.coverage = np.pad(np.cumsum(added), (1, sites - len(added)))
         self._sites = [order[:copies] for copies in range(sites + 1)]
 
-    def record(self, state: PlacementState) -> None:
+    def record(self, state: Contents) -> None:
         """Keep the sites of each column that covers more users than any set of as many so far."""
         copies, coverage = state.stored.sum(axis=0), state.coverage()
         for column in np.flatnonzero(coverage > self.coverage[copies]).tolist():
@@ -61,7 +61,7 @@ class Covers:
         return stored, float(rates[order[: taken + 1]].min(initial=rates.max(initial=0)))
 
 
-class Allocation(PlacementState):
+class Allocation(Contents):
     """A placement in which each site's size is whatever its contents need. Every column has a size above 0.
 
     Each of its moves changes one or two sites, and keeps every limit but perhaps the total and the load.
