@@ -12,21 +12,10 @@ from gec_jax.core.gradients import varying
 from gec_jax.core.marks import uniform_pair_at
 from gec_jax.core.network import Links, Network, Remainders, Users, fold_links, remainders_of
 from gec_jax.core.xla import device, in_step, rows_at
-from gec_jax.policies.base import with_fields
-from gec_jax.policies.choice import highest, per_room
-from gec_jax.policies.turns import (
-    SUREST,
-    FittedPolicy,
-    Schedule,
-    add_at_users,
-    as_count,
-    gain_at_nodes,
-    keep_rows,
-    reverse_links,
-    slots_at,
-    sum_in_range,
-    take_turns,
-)
+from gec_jax.policies.base import Bounds, with_fields
+from gec_jax.policies.choice import highest, per_size
+from gec_jax.policies import turns
+from gec_jax.policies.turns import SUREST, FittedPolicy, Schedule, slots_at, sum_in_range
 
 # A link that is heard with probability q counts as this many copies for each unit of −ln(1 − q). Integer counts can be
 # added and subtracted any number of times without rounding errors building up.
@@ -34,18 +23,13 @@ _COPIES = 4096
 # With random links, every change moves every gain a little. A relative gain under this does not justify another round.
 _RANDOM_LINK_MARGIN = 2e-3
 # The noise falls geometrically between these shares of a node's least gain.
-_FIRST_NOISE = 0.2
-_LAST_NOISE = 0.025
+_FIRST_NOISE, _LAST_NOISE = 0.2, 0.025
 # The threshold for a noisy choice is found by bisection in at most this many steps, which is cheaper than sorting.
 _BISECTION_STEPS = 14
 # By default there are as many rounds as fit this work, counted in pairs of a link and an item, within these bounds.
-_WORK = 2.2e9
-_MIN_ROUNDS = 30
-_DEFAULT_ROUNDS = 300
+_WORK, _MIN_ROUNDS, _DEFAULT_ROUNDS = 2.2e9, 30, 300
 # Choosing its items costs a node as much work as this many links.
 _CHOICE_LINKS = 30
-# One placement for deployment can afford more work than each of many realizations.
-_SINGLE_PLACEMENT_PATIENCE = 2.0
 # The best hit rate so far, and the placement that reached it.
 _Best = tuple[Array, Array]
 
@@ -58,17 +42,12 @@ class BestResponse(FittedPolicy):
     optimum. Nodes start from a random draw by popularity, and a node with no user stores the most popular items.
     """
 
-    coordination: ClassVar[str] = "rounds"
     takes_bundles: ClassVar[bool] = True
     has_small_loops: ClassVar[bool] = True
-    users_per_disc: ClassVar[int] = 32
-    most_cells: ClassVar[int] = 500_000_000
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         problem = placement_problem(network, self)
-        order_key, start_key = jax.random.split(key)
-        order = jax.random.permutation(order_key, network.shape[0]).astype(jnp.int32)
-        return problem.settle(problem.start(start_key, network), order).stored
+        return problem.settle(*problem.start(key, network)).stored
 
 
 class PlacementState(NamedTuple):
@@ -93,17 +72,19 @@ class PlacementProblem(NamedTuple):
     sizes: Array | None
     remainders: Remainders | None = None
 
-    def start(self, key: PRNGKeyArray, network: Network) -> PlacementState:
-        """Draw a first placement at random by popularity. A node with no user takes the most popular items."""
+    def start(self, key: PRNGKeyArray, network: Network) -> tuple[PlacementState, Int[Array, " nodes"]]:
+        """A placement drawn by popularity, and an order of turns. A node with no user takes the most popular items."""
+        order_key, key = jax.random.split(key)
+        order = jax.random.permutation(order_key, network.shape[0]).astype(jnp.int32)
         # Exponential clocks draw without replacement. The floor keeps 0 / 0 away.
         clocks = jnp.maximum(jax.random.exponential(key, network.shape), 1e-9)
         clocks = jnp.where((self.served.length > 0)[:, None], clocks, 1)
-        score = per_room(network.popularity, self.sizes)[None, :] / clocks
-        return self.state_of(highest(score, self.slots, self.sizes, self.remainders))
+        score = per_size(network.popularity, self.sizes)[None, :] / clocks
+        return self.state_of(highest(score, self.slots, self.sizes, self.remainders)), order
 
     def state_of(self, stored: Bool[Array, "nodes items"]) -> PlacementState:
         if self.users.chance is None:
-            return PlacementState(stored, sum_in_range(self.links, as_count(stored, len(stored))))
+            return PlacementState(stored, sum_in_range(self.links, turns.as_count(stored, len(stored))))
         return PlacementState(stored, sum_in_range(self.links, stored.astype(jnp.int32), self._as_copies))
 
     def gain(self, placement: PlacementState, node: Array, served: Links) -> Float[Array, "rows items"]:
@@ -116,7 +97,7 @@ class PlacementProblem(NamedTuple):
                 return (elsewhere == 0).astype(copies.dtype)
             return -jnp.expm1(-copies / _COPIES) * jnp.exp(elsewhere.astype(copies.dtype) * (-1 / _COPIES))
 
-        return gain_at_nodes(self.users, served, missed)
+        return turns.gain_at_nodes(self.users, served, missed)
 
     def hit_rate(self, placement: PlacementState) -> Float[Array, ""]:
         weight = self.users.weight[:, None]
@@ -129,8 +110,8 @@ class PlacementProblem(NamedTuple):
     ) -> PlacementState:
         """Replace the contents of each `node` by the `chosen` items, and update its users' counts."""
         change = chosen.astype(placement.copies.dtype) - rows_at(placement.stored, node).astype(placement.copies.dtype)
-        changed = keep_rows(served, jnp.any(change != 0, axis=1))
-        copies = add_at_users(placement.copies, changed, lambda copies: self._as_copies(change[None], copies))
+        changed = served.of_rows(jnp.any(change != 0, axis=1))
+        copies = turns.add_at_users(placement.copies, changed, lambda copies: self._as_copies(change[None], copies))
         return PlacementState(placement.stored.at[node].set(chosen, mode="drop"), copies)
 
     def respond(self, placement: PlacementState, node: Array, served: Links) -> PlacementState:
@@ -142,7 +123,7 @@ class PlacementProblem(NamedTuple):
         floats = jnp.finfo(gain.dtype)
         margin = (served.length[:, None] + 4).astype(gain.dtype) * floats.eps
         margin += 0 if self.users.chance is None else _RANDOM_LINK_MARGIN
-        score = per_room(gain, sizes)
+        score = per_size(gain, sizes)
         score = jnp.where(held, jnp.maximum(score * (1 + margin), floats.tiny), score)
         best = highest(score, slots_at(self.slots, node), sizes, self.remainders and self.remainders.at(node))
         if sizes is not None:  # Greedy packing by gain per size can be worse than what the cache holds.
@@ -159,7 +140,7 @@ class PlacementProblem(NamedTuple):
             due, before = state
             ahead = jnp.cumsum(due[order], dtype=jnp.int32)
             queue = jnp.zeros_like(order).at[jnp.where(due[order], ahead - 1, nodes)].set(order, mode="drop")
-            after = take_turns(self.served, len(before.copies), queue, ahead[-1], self.respond, before)
+            after = turns.take_turns(self.served, len(before.copies), queue, ahead[-1], self.respond, before)
             # A node is due again if one that shares a user with it has changed since its own turn.
             turn = jnp.where(due, jnp.zeros_like(order).at[order].set(ahead), 0)
             changed = jnp.where(jnp.any(after.stored != before.stored, axis=1), turn, 0)
@@ -178,10 +159,9 @@ def placement_problem(network: Network, policy: FittedPolicy) -> PlacementProble
     if users.chance is not None:
         copies = jnp.round(-_COPIES * jnp.log1p(-jnp.minimum(users.chance, SUREST)))
         links = links._replace(distance=jnp.where(copies > 0, copies, jnp.inf))
-    served = reverse_links(links, network.shape[0])
-    return PlacementProblem(
-        users, links, served, policy.slots(network), network.sizes, remainders_of(network, policy.capacity)
-    )
+    served = turns.reverse_links(links, network.shape[0])
+    slots, remainders = policy.slots(network), remainders_of(network, policy.capacity)
+    return PlacementProblem(users, links, served, slots, network.sizes, remainders)
 
 
 def _latest(links: Links, turn: Int[Array, " others"]) -> Int[Array, " rows"]:
@@ -204,18 +184,15 @@ class Annealed(FittedPolicy):
     rounds: ArrayLike | None = None
     patience: ArrayLike = 1.0
 
-    coordination: ClassVar[str] = "rounds"
     takes_bundles: ClassVar[bool] = True
     users_per_disc: ClassVar[int] = 512
-    most_cells: ClassVar[int] = 500_000_000
     merges_users: ClassVar[bool] = True
+    parameter_bounds: ClassVar[Bounds] = {"rounds": (0, 1e9), "patience": (0, 1e9)}
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         problem = placement_problem(network, self)
-        order_key, start_key = jax.random.split(key)
-        order = jax.random.permutation(order_key, network.shape[0]).astype(jnp.int32)
-        rounds = self._rounds(problem, network)
-        noise_key = jax.random.fold_in(key, 2)
+        start, order = problem.start(key, network)
+        rounds, noise_key = self._rounds(problem, network), jax.random.fold_in(key, 2)
         schedule = Schedule.of(problem.served, len(problem.users.weight))
 
         def better(best: _Best, placement: PlacementState) -> _Best:
@@ -240,11 +217,11 @@ class Annealed(FittedPolicy):
             placement, best = lax.fori_loop(jnp.zeros_like(noisy_rounds), noisy_rounds, one_round, (placement, best))
             return better(best, problem.settle(placement, order))
 
-        first = jnp.full((), -1, problem.users.weight.dtype), problem.start(start_key, network).stored
+        first = jnp.full((), -1, problem.users.weight.dtype), start.stored
         return lax.fori_loop(0, 3, phase, varying(first))[1]
 
     def for_single_placement(self) -> Self:
-        return with_fields(self, patience=np.maximum(self.patience, _SINGLE_PLACEMENT_PATIENCE))
+        return with_fields(self, patience=np.maximum(self.patience, 2.0))
 
     def _rounds(self, problem: PlacementProblem, network: Network) -> Int[Array, ""]:
         if self.rounds is not None:
@@ -258,7 +235,7 @@ def _marginal_gains(problem: PlacementProblem, schedule: Schedule, placement: Pl
     """For each node, return the least positive gain per size among the items that it stores."""
 
     def record(gains: Array, node: Array, served: Links) -> Array:
-        score = per_room(problem.gain(placement, node, served), problem.sizes)
+        score = per_size(problem.gain(placement, node, served), problem.sizes)
         has_size = True if problem.sizes is None else problem.sizes[None, :] > 0
         counts = rows_at(placement.stored, node) & (score > 0) & has_size
         least = jnp.min(jnp.where(counts, score, score.max(axis=1, keepdims=True)), axis=1)
@@ -271,7 +248,7 @@ def _noisy_response(
     problem: PlacementProblem, key: PRNGKeyArray, noise: Array, placement: PlacementState, node: Array, served: Links
 ) -> PlacementState:
     """Let each `node` choose its items by gains to which Gumbel noise of its own scale is added."""
-    score = per_room(problem.gain(placement, node, served), problem.sizes)
+    score = per_size(problem.gain(placement, node, served), problem.sizes)
     items = score.shape[1]
     draws = uniform_pair_at(key, node[:, None], jnp.arange(-(-items // 2))[None, :])
     # Gumbel noise, raised so that it is never negative.

@@ -55,7 +55,7 @@ def least_level(fits: Callable[[Array], Array], like: Float[Array, " rows"]) -> 
     return lax.bitcast_convert_type(lax.fori_loop(0, bits - 1, settle, nothing), like.dtype)
 
 
-def per_room(utility: Float[Array, "*rows items"], sizes: Array | None) -> Float[Array, "*rows items"]:
+def per_size(utility: Float[Array, "*rows items"], sizes: Array | None) -> Float[Array, "*rows items"]:
     """Utility for each unit of size. An item of size 0 is always chosen, so its value does not matter."""
     return utility if sizes is None else utility / jnp.broadcast_to(jnp.where(sizes > 0, sizes, 1), utility.shape)
 

@@ -21,19 +21,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from gec_jax.core.gradients import varying
 from gec_jax.core.network import Links, Network, Remainders, Users, remainders_of
 from gec_jax.core.xla import rows_at
-from gec_jax.policies.choice import cut_off, highest, least_level, per_room
-from gec_jax.policies.turns import (
-    SUREST,
-    FittedPolicy,
-    add_at_users,
-    as_count,
-    expected_gain,
-    gain_at_nodes,
-    reverse_links,
-    slots_at,
-    sum_in_range,
-    take_turns,
-)
+from gec_jax.policies.choice import cut_off, highest, least_level, per_size
+from gec_jax.policies import turns
+from gec_jax.policies.base import Bounds
+from gec_jax.policies.turns import SUREST, FittedPolicy, add_at_users, reverse_links, slots_at, sum_in_range
 
 # The duality gap is checked only at this interval, since the bound needs a search for each node's threshold.
 _STEPS_PER_CHECK = 10
@@ -78,32 +69,26 @@ def relax(
         served = reverse_links(coverage, len(served.length))
     term = None if is_deterministic else jnp.multiply
 
-    def link_weight(chance: Array) -> Array | int:
-        return 1 if is_deterministic else chance
-
-    def heard_of(amounts: Array) -> Array:
-        return sum_in_range(coverage, amounts, term)
-
     demand = users.weight[:, None] * users.popularity
     slots = jnp.broadcast_to(jnp.asarray(slots, demand.dtype), served.length.shape)
-    links, slots_heard = heard_of(jnp.stack([jnp.ones_like(slots), slots], axis=1)).T
-    load = expected_gain(users._replace(weight=users.weight * links), served, lambda user, own, q: link_weight(q))
-    inverse_step = _DUAL_STEP * load
-    item_size = (jnp.ones(load.shape[1], load.dtype) if sizes is None else sizes)[None, :]
+    links, slots_heard = sum_in_range(coverage, jnp.stack([jnp.ones_like(slots), slots], axis=1), term).T
+    item_size = (jnp.ones(demand.shape[1], demand.dtype) if sizes is None else sizes)[None, :]
 
     def utility_at(multiplier: Array) -> Array:
         """Σ_u c_ui θ_ui over each node's users: the gradient of the Lagrangian in the shares."""
-        return expected_gain(users, served, lambda user, own, q: rows_at(multiplier, user) * link_weight(q))
+        return sum_in_range(served, demand * multiplier, term)
+
+    inverse_step = _DUAL_STEP * utility_at(links[:, None])
 
     def step(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         share, heard, multiplier, utility = state
         share = _ascend(share, utility, inverse_step, slots, item_size)
-        now_heard = heard_of(share)
+        now_heard = sum_in_range(coverage, share, term)
         multiplier = jnp.clip(multiplier + _DUAL_STEP * (1 - 2 * now_heard + heard), 0, 1)
         return share, now_heard, multiplier, utility_at(multiplier)
 
     def dual(multiplier: Array, utility: Array) -> Array:
-        level = cut_off(per_room(utility, item_size), slots, item_size)
+        level = cut_off(per_size(utility, item_size), slots, item_size)
         surplus = jnp.maximum(utility - level[:, None] * item_size, 0)
         return jnp.sum(demand * (1 - multiplier)) + jnp.sum(surplus) + jnp.sum(slots * level)
 
@@ -121,12 +106,10 @@ def relax(
         )
         return taken + _STEPS_PER_CHECK, state, best
 
-    share = jnp.zeros_like(load)
-    multiplier = _counting_multiplier(users, slots_heard, item_size)
+    share, multiplier = jnp.zeros_like(inverse_step), _counting_multiplier(users, slots_heard, item_size)
     utility = utility_at(multiplier)
-    first = Relaxation(share, multiplier, jnp.zeros((), load.dtype), dual(multiplier, utility))
-    carry = (0, (share, jnp.zeros_like(multiplier), multiplier, utility), first)
-    carry = varying(carry)
+    first = Relaxation(share, multiplier, jnp.zeros((), share.dtype), dual(multiplier, utility))
+    carry = varying((0, (share, jnp.zeros_like(multiplier), multiplier, utility), first))
     return lax.while_loop(lambda carry: jnp.less(carry[0], steps) & (carry[2].gap > gap), check, carry)[2]
 
 
@@ -153,7 +136,7 @@ def _ascend(share: Array, slope: Array, inverse_step: Array, slots: ArrayLike, i
 def _counting_multiplier(users: Users, heard: Array, item_size: Array) -> Float[Array, "users items"]:
     """Return the θ that proves the counting bound. It caps each user's popularities at the first that cannot fit."""
     popularity = jnp.broadcast_to(users.popularity, (len(heard), users.popularity.shape[1]))
-    level = item_size * cut_off(per_room(popularity, item_size), heard, item_size)[:, None]
+    level = item_size * cut_off(per_size(popularity, item_size), heard, item_size)[:, None]
     return jnp.where(popularity > level, level / popularity, 1)
 
 
@@ -169,15 +152,13 @@ class Pipage(FittedPolicy):
 
     coordination: ClassVar[str] = "central planner"
     takes_bundles: ClassVar[bool] = True
-    users_per_disc: ClassVar[int] = 32
+    parameter_bounds: ClassVar[Bounds] = {"gap": (0, 1), "steps": (0, 1e9)}
     most_cells: ClassVar[int] = 80_000_000
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
         return self.solve(key, network)[0]
 
-    def place_with_figures(
-        self, key: PRNGKeyArray, network: Network
-    ) -> tuple[Bool[Array, "nodes items"], dict[str, Array]]:
+    def place_with_figures(self, key: PRNGKeyArray, network: Network) -> tuple[Array, dict[str, Array]]:
         placement, relaxation = self.solve(key, network)
         return placement, {"gap": relaxation.gap}
 
@@ -222,7 +203,7 @@ def round_by_pipage(
 
     def certain_copies(share: Array) -> Array:
         """Count the certain copies: only a share of 1 on a deterministic link leaves no chance of a miss."""
-        return as_count((share >= 1) & is_deterministic, nodes)
+        return turns.as_count((share >= 1) & is_deterministic, nodes)
 
     def log_miss(share: Array, chance: Array) -> Array:
         return jnp.log1p(-(jnp.where(share < 1, share, 0) if is_deterministic else share * jnp.minimum(chance, SUREST)))
@@ -234,8 +215,8 @@ def round_by_pipage(
             missed = jnp.exp(rows_at(state.log_miss, user) - log_miss(own_share[None], chance))
             return jnp.where(rows_at(state.copies, user) == 0, missed, 0) if is_deterministic else chance * missed
 
-        gain = gain_at_nodes(users, links, missed_elsewhere)
-        slope = jnp.maximum(per_room(gain, sizes), jnp.finfo(share.dtype).tiny)
+        gain = turns.gain_at_nodes(users, links, missed_elsewhere)
+        slope = jnp.maximum(per_size(gain, sizes), jnp.finfo(share.dtype).tiny)
         score = jnp.where(own_share >= 1, jnp.inf, jnp.where(own_share > 0, slope, 0))
         stored = highest(score, slots_at(jnp.asarray(slots), node), sizes, remainders and remainders.at(node))
         before = own_share[None]
@@ -252,4 +233,4 @@ def round_by_pipage(
         log_miss=sum_in_range(users.chances, share, log_miss),
     )
     order = jax.random.permutation(key, nodes).astype(jnp.int32)
-    return take_turns(served, len(first.copies), order, nodes, move, first).stored
+    return turns.take_turns(served, len(first.copies), order, nodes, move, first).stored

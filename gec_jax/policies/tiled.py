@@ -24,14 +24,10 @@ from gec_jax.model.survey import Survey
 _TILE = 64
 _SQUARINGS = 4
 # One pass of a loop takes this many rivals of the own tile, or this many survivors and other tiles.
-_RIVALS_AT_ONCE = 8
-_SURVIVORS_AT_ONCE = 128
-_TILES_AT_ONCE = 4
+_RIVALS_AT_ONCE, _SURVIVORS_AT_ONCE, _TILES_AT_ONCE = 8, 128, 4
 # Tiles pay from this many neighbours on, if at most this share of the copies survives. With many more items than
 # this, which share one search for neighbours, they need twice the neighbours.
-_LEAST_NEIGHBOURS = 150
-_MOST_SURVIVING = 0.15
-_FEW_ITEMS = 128
+_LEAST_NEIGHBOURS, _MOST_SURVIVING, _FEW_ITEMS = 150, 0.15, 128
 
 
 def is_faster_by_tiles(survey: Survey, reach: float, mark_mean: NDArray, p0: NDArray, decay: float) -> bool:
@@ -60,12 +56,11 @@ class _Tiles(NamedTuple):
 
     def links(self, tile: Array, others: Int[Array, " tiles"]) -> Float[Array, "tiles 64 64"]:
         """The kernel's value for the link from each node of a tile to each node of the others."""
-        there = (jnp.take(axis, others, axis=0, mode="fill", fill_value=np.nan) for axis in self.axes)
-        gaps = map(
-            self.window.separation, (axis[tile][None, :, None] for axis in self.axes), (t[:, None] for t in there)
-        )
-        distance = jnp.sqrt(sum(map(jnp.square, gaps)))
-        return self.kernel.of_links(jnp.where(distance <= self.reach, distance, jnp.inf))
+        squared = jnp.zeros(())
+        for axis in self.axes:
+            there = jnp.take(axis, others, axis=0, mode="fill", fill_value=np.nan)
+            squared += jnp.square(self.window.separation(axis[tile][None, :, None], there[:, None]))
+        return self.kernel.of_links(jnp.where(jnp.sqrt(squared) <= self.reach, jnp.sqrt(squared), jnp.inf))
 
     def spared(self, own: Sequence[Array], other: Sequence[Array], link: Array) -> Array:
         (mark, weight), (other_mark, other_weight) = own, other
@@ -84,34 +79,20 @@ class _Tiles(NamedTuple):
         return extents
 
 
-def survives_by_tiles(
-    network: Network,
-    marks: Float[Array, "nodes items"],
-    weights: Float[Array, "nodes items"],
-    coins: Float[Array, "nodes items"],
-    decay: ArrayLike,
-) -> Bool[Array, "nodes items"]:
-    """Whether each coin is under `retention_probability` with lists of `network.reach`."""
-    nodes, items = marks.shape
+def survives_by_tiles(network: Network, marks: Array, weights: Array, coins: Array, decay: ArrayLike) -> Array:
+    """Whether each coin is under `retention_probability` with lists of `network.reach`. Arrays are (nodes, items)."""
+    (nodes, items), decay = marks.shape, jnp.asarray(decay, marks.dtype)
     points = network.position if network.space is None else network.space
-
-    def by_tile(array: Array, padding: float) -> Float[Array, "tiles columns 64"]:
-        array = jnp.where(network.present[:, None], array, padding)
-        array = jnp.pad(array, ((0, -nodes % _TILE), (0, 0)), constant_values=padding)
-        return array.reshape(-1, _TILE, array.shape[1]).transpose(0, 2, 1)
-
-    axes, coins = list(by_tile(points, np.nan).transpose(1, 0, 2)), by_tile(coins, np.inf)
+    axes = list(_by_tile(network, points, np.nan).transpose(1, 0, 2))
+    marks, weights, coins = _by_tile(network, marks, 0), _by_tile(network, weights, 1), _by_tile(network, coins, np.inf)
     window = network.window or Window(0.0, 0.0, periodic=False)
-    marks, weights, decay = by_tile(marks, 0), by_tile(weights, 1), jnp.asarray(decay, marks.dtype)
     # Past two marks and this tail, a deletion is less likely than the rounding of a coin.
     tail = -math.log(jnp.finfo(marks.dtype).eps / 4) / decay
     reach = jnp.minimum(network.reach, 2 * marks.max() + tail)
 
     def survives(kernel: ExactKernel) -> Array:
         tiles = _Tiles(axes, kernel.of_marks(marks), weights, window, reach, kernel)
-        if device().sequential:
-            return _survivors_only(tiles, coins, marks + tail / 2)
-        return coins < _over_all_pairs(tiles)
+        return _survivors_only(tiles, coins, marks + tail / 2) if device().sequential else coins < _over_all_pairs(tiles)
 
     if network.space is None:  # `is_faster_by_tiles` has ruled out the other kernels, which would only be compiled.
         kept = survives(FactoredKernel(decay, reach, _SQUARINGS))
@@ -120,15 +101,19 @@ def survives_by_tiles(
     return kept.transpose(0, 2, 1).reshape(-1, items)[:nodes]
 
 
+def _by_tile(network: Network, array: Array, padding: float) -> Float[Array, "tiles columns 64"]:
+    array = jnp.where(network.present[:, None], array, padding)
+    array = jnp.pad(array, ((0, -len(array) % _TILE), (0, 0)), constant_values=padding)
+    return array.reshape(-1, _TILE, array.shape[1]).transpose(0, 2, 1)
+
+
 def _over_all_pairs(tiles: _Tiles) -> Float[Array, "tiles items 64"]:
     numbers = jnp.arange(len(tiles.marks), dtype=jnp.int32)
+    own = tiles.marks[:, None], tiles.weights[:, None]
 
     def against(retention: Array, rival: Array) -> tuple[Array, None]:
-        own, theirs = ([each[which] for each in (tiles.marks, tiles.weights)] for which in (np.s_[:, None], rival))
-        spared = tiles.spared(
-            own, [each.T[None, :, :, None] for each in theirs], tiles.links(rival, numbers)[:, :, None]
-        )
-        return retention * spared.prod(axis=1), None
+        theirs = [each[rival].T[None, :, :, None] for each in (tiles.marks, tiles.weights)]
+        return retention * tiles.spared(own, theirs, tiles.links(rival, numbers)[:, :, None]).prod(axis=1), None
 
     return lax.scan(against, jnp.ones_like(tiles.marks), numbers)[0]
 
@@ -138,22 +123,24 @@ def _survivors_only(tiles: _Tiles, coins: Array, radii: Array) -> Bool[Array, "t
     extents, numbers = tiles.extents(), jnp.arange(len(coins), dtype=jnp.int32)
     longest, lowest = radii.max(axis=2), tiles.weights.min(axis=2)
 
+    def can_delete(tile: Array, alive: Array, radius: Array, weight: Array) -> Bool[Array, "tiles items"]:
+        """Whether another tile is near enough, and has a weight low enough, to delete a survivor of this one."""
+        gaps = [tiles.window.separation(mid, mid[tile]) - 1.0001 * (half + half[tile]) for mid, half in extents]
+        gap = jnp.sqrt(sum(jnp.square(jnp.maximum(each, 0)) for each in gaps))
+        radius, weight = (jnp.where(alive, each, -jnp.inf).max(axis=1)[None, :] for each in (radius, weight))
+        is_near = gap[:, None] <= jnp.minimum(longest + radius, tiles.reach)
+        return is_near & (lowest < weight) & (numbers != tile)[:, None]
+
     def of_tile(arrays: tuple[Array, ...]) -> Array:
         tile, mark, weight, coin, radius = arrays
         retention = _within_tile(tiles, tile, mark, weight)
         alive = coin < retention
         survivors, chunks = _in_chunks(alive)
+        # Survivors are listed item by item, so each other tile meets one run of them, from `low` to `high`.
+        meets, counts = can_delete(tile, alive, radius, weight), alive.sum(axis=1, dtype=jnp.int32)[None, :]
+        ends = jnp.cumsum(counts, axis=1)
+        low, high = jnp.where(meets, ends - counts, coin.size).min(axis=1), jnp.where(meets, ends, 0).max(axis=1)
         own = [rows_at(each.ravel(), survivors) for each in (mark, weight)]
-        gaps = (
-            tiles.window.separation(middle, middle[tile]) - 1.0001 * (half + half[tile]) for middle, half in extents
-        )
-        gap = jnp.sqrt(sum(jnp.square(jnp.maximum(each, 0)) for each in gaps))
-        own_radius, own_weight = (jnp.where(alive, each, -jnp.inf).max(axis=1)[None, :] for each in (radius, weight))
-        meets = (gap[:, None] <= jnp.minimum(longest + own_radius, tiles.reach)) & (lowest < own_weight)
-        ends = jnp.cumsum(alive.sum(axis=1, dtype=jnp.int32))
-        meets &= (numbers != tile)[:, None]
-        low = jnp.where(meets, (ends - alive.sum(axis=1, dtype=jnp.int32))[None, :], coin.size).min(axis=1)
-        high = jnp.where(meets, ends[None, :], 0).max(axis=1)
         products = _beyond_tile(tiles, tile, low // _SURVIVORS_AT_ONCE, -(-high // _SURVIVORS_AT_ONCE), survivors, own)
 
         def multiply(chunk: Array, flat: Array) -> Array:
@@ -178,9 +165,7 @@ def _within_tile(tiles: _Tiles, tile: Array, mark: Array, weight: Array) -> Floa
     return lax.fori_loop(0, _TILE // _RIVALS_AT_ONCE, some_rivals, jnp.ones_like(mark))
 
 
-def _beyond_tile(
-    tiles: _Tiles, tile: Array, low: Array, high: Array, survivors: Array, own: list[Array]
-) -> Float[Array, "chunks survivors"]:
+def _beyond_tile(tiles: _Tiles, tile: Array, low: Array, high: Array, survivors: Array, own: list[Array]) -> Array:
     """The chance that each survivor also survives the other tiles. Each can delete in the chunks `low` to `high`."""
     items, count = tiles.marks.shape[1], len(low)
     near = jnp.nonzero(low < high, size=count + _TILES_AT_ONCE, fill_value=count)[0].astype(jnp.int32)

@@ -14,10 +14,8 @@ from gec_jax.core.gradients import varying
 from gec_jax.core.network import Links, Network, Users, fold_links
 from gec_jax.core.xla import device, in_step, rows_at, stable_order, unfused
 from gec_jax.model.survey import Survey
-from gec_jax.policies.base import Policy
+from gec_jax.policies.base import Option, Policy
 
-# What a link adds to a sum, given its node's amounts and the link's distance or probability.
-Term = Callable[[Array, Array], Array]
 # Link probabilities are capped at this, so that the logarithm of a miss is finite.
 SUREST = 1 - 1e-6
 State = TypeVar("State")
@@ -34,11 +32,13 @@ class FittedPolicy(Policy):
     capacity: ArrayLike
 
     capped: ClassVar[bool] = True
+    coordination: ClassVar[str] = "rounds"
+    users_per_disc: ClassVar[int] = 32
     # The most (users + nodes) × items, which keeps the working arrays to a few GB.
-    most_cells: ClassVar[int]
+    most_cells: ClassVar[int] = 500_000_000
 
     @classmethod
-    def from_budget(cls, survey: Survey, budget: float, **options: Any) -> Self:
+    def from_budget(cls, survey: Survey, budget: float, **options: Option) -> Self:
         return cls(budget, **options)
 
     def slots(self, network: Network) -> Int[Array, "*nodes"]:
@@ -62,37 +62,14 @@ def slots_at(slots: Array, node: Array) -> Array:
     return rows_at(slots, node) if slots.ndim else slots
 
 
-def expected_gain(
-    users: Users, served: Links, missed: Callable[[Array, PyTree, Array], ArrayLike], own: PyTree = ()
-) -> Float[Array, "rows items"]:
-    """Σ_u w_u p_ui m_ui over the users of each row of `served`.
+def sum_in_range(links: Links, amount: Num[Array, "others items"], term: Callable[..., Array] | None = None) -> Array:
+    """For each row and item, the sum over the row's links of `amount`, or of `term(amount, the link's value)`."""
 
-    `missed(user, own, value)` gives m for one user of each row. `own` holds arrays with an entry for each row, and
-    `value` (rows, 1) is what the table has for that link.
-    """
-    shared = users.popularity.shape[0] == 1
-
-    def step(total: Array, own: PyTree, user: Array, value: Array) -> Array:
-        weight, value = (
-            jnp.where(jnp.isfinite(value), each, 0)[:, None] for each in (rows_at(users.weight, user), value)
-        )
-        return total + (weight if shared else weight * rows_at(users.popularity, user)) * missed(user, own, value)
-
-    nothing = jnp.zeros((served.length.shape[0], users.popularity.shape[1]), users.weight.dtype)
-    total = fold_links(served, step, nothing, own)
-    return total * users.popularity if shared else total
-
-
-def sum_in_range(
-    coverage: Links, amount: Num[Array, "nodes items"], term: Term | None = None
-) -> Num[Array, "users items"]:
-    """For each user and item, the sum over the nodes in range of `amount`, or of a `term` of it and the link."""
-
-    def step(total: Array, own: PyTree, node: Array, value: Array) -> Array:
-        real, each = jnp.isfinite(value)[:, None], rows_at(amount, node)
+    def step(total: Array, own: PyTree, other: Array, value: Array) -> Array:
+        real, each = jnp.isfinite(value)[:, None], rows_at(amount, other)
         return total + jnp.where(real, each if term is None else term(each, jnp.where(real, value[:, None], 0)), 0)
 
-    return fold_links(coverage, step, jnp.zeros((coverage.length.shape[0], amount.shape[1]), amount.dtype))
+    return fold_links(links, step, jnp.zeros((len(links.length), amount.shape[1]), amount.dtype))
 
 
 def as_count(stored: Array, nodes: int) -> Array:
@@ -119,10 +96,7 @@ def take_turns(
         done, queue, claim, state = carry
         node = lax.dynamic_slice_in_dim(queue, done, window)
         queued = done + position < waiting
-        links = served._replace(
-            start=rows_at(served.start, node), length=jnp.where(queued, rows_at(served.length, node), 0)
-        )
-
+        links = _rows_of(served, node, queued)
         # Later turns claim with lower numbers, so that no claim need be released.
         rank = (position - done * window)[None, :]
 
@@ -135,7 +109,7 @@ def take_turns(
         # Each user is claimed by its first node in the window. A node moves if it has claimed all its users.
         claim = visit(links, claim_users, claim)
         moves = visit(links, has_all_claims, queued)
-        state = move(state, jnp.where(moves, node, nodes), keep_rows(links, moves))
+        state = move(state, jnp.where(moves, node, nodes), links.of_rows(moves))
         # Nodes that had to wait keep their order in the queue, behind those that have moved.
         moved = jnp.cumsum(moves, dtype=jnp.int32)
         place = done + jnp.where(moves, moved - 1, moved[-1] + position - moved)
@@ -164,9 +138,8 @@ def _by_length(served: Links) -> list[tuple[Links, Array | bool]]:
     return [(_ShortRows(*served), ~is_long), (served, is_long)]
 
 
-def keep_rows(links: Links, rows: Array) -> Links:
-    """Return the table with all other rows emptied."""
-    return links._replace(length=jnp.where(rows, links.length, 0))
+def _rows_of(links: Links, rows: Array, is_real: Array) -> Links:
+    return links._replace(start=rows_at(links.start, rows), length=jnp.where(is_real, rows_at(links.length, rows), 0))
 
 
 def visit(links: Links, step: Callable[[State, Array, Array, Array], State], state: State) -> State:
@@ -197,9 +170,7 @@ def add_at_users(totals: Array, links: Links, change: Callable[[Array], Array]) 
     return visit(links, add, totals)
 
 
-def gain_at_nodes(
-    users: Users, links: Links, missed: Callable[[Array, Array], ArrayLike]
-) -> Float[Array, "rows items"]:
+def gain_at_nodes(users: Users, links: Links, missed: Callable[..., ArrayLike]) -> Float[Array, "rows items"]:
     """Σ_u w_u p_ui m_ui over the users of a few rows, where `missed(user, value)` is m: (slots, rows, items)."""
     shared = users.popularity.shape[0] == 1
 
@@ -253,8 +224,7 @@ class Schedule(NamedTuple):
 
         def turn(served: Links, number: Array, state: State) -> State:
             node = self.movers[number]
-            own = jnp.where(node < len(served.length), rows_at(served.length, node), 0)
-            return move(state, node, served._replace(start=rows_at(served.start, node), length=own))
+            return move(state, node, _rows_of(served, node, node < len(served.length)))
 
         for links, applies in _by_length(self.served):
             turns = jnp.where(applies, in_step(self.turns), 0)
