@@ -11,6 +11,7 @@ import time
 import cma
 import jax
 import numpy as np
+from gec_jax.tuning.parametrization import clipped
 from scipy import optimize
 
 import gec_jax
@@ -20,12 +21,11 @@ from gec_jax.engine.simulator import Effort
 from gec_jax.engine.steps import as_key, derive_keys
 from gec_jax.engine.stream import Purpose
 from gec_jax.settings.commands import TuneSettings
+from gec_jax.sizing.capacity import meet_hit
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
-from gec_jax.tuning.calibration import meet_hit
-from gec_jax.tuning.parametrization import clipped
+from gec_jax.tuning.steps import DEFAULT_STEPS, Target
 from gec_jax.tuning.tuner import Tuner
-from gec_jax.tuning.updates import DEFAULT_STEPS, Target
 
 HIT = 0.7
 PROBLEMS = [("mean", {"zipf": 0.8}), ("p95", {"zipf": 0.1})]

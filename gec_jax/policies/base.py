@@ -246,13 +246,10 @@ def dotted(path: tuple) -> str:
 
 def with_capacity(policy: P, capacity: float) -> P:
     """A policy that has a cap, with another."""
-    name = type(policy).__name__
     if "capacity" not in vars(policy):
-        raise InputError(f"{name} has a cap, so it needs a field `capacity` by which it can be resized.")
-    if capacity != int(capacity):
-        raise InputError(f"--capacity is {capacity:g}, but {name} needs a whole number of slots.")
+        raise InputError(f"{type(policy).__name__} has a cap, so it needs a field `capacity` by which to resize it.")
     # In a class of the user's, an `int` is a constant of the program and a `float` is traced.
-    is_float = isinstance(vars(policy)["capacity"], float)
+    is_float = isinstance(vars(policy)["capacity"], float) or capacity % 1
     return with_fields(policy, capacity=float(capacity) if is_float else int(capacity))
 
 

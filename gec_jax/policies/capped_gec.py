@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -76,7 +76,6 @@ class CappedGEC(Policy):
     takes_bundles: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("bias", "prior")
     fixed_parameters: ClassVar[tuple[str, ...]] = ("reach",)
-    tune_before_sizing: ClassVar[bool] = True
 
     def scores(self, key: PRNGKeyArray, network: Network) -> Float[Array, "nodes items"]:
         """Differentiable in every parameter but `capacity` and `reach`."""
@@ -132,9 +131,12 @@ class CappedGEC(Policy):
         prior = special.logit(np.clip(typical_share, 1e-4, 0.5)) + np.clip(log_popularity - typical_log, -4, 1.5)
         if exchanges > 1:
             options.setdefault("revisions", [*[_EARLIER_REVISION] * (exchanges - 2), _LAST_REVISION])
-        untuned = cls(budget, reach, _STEEPNESS * log_popularity, prior, **options)
-        arrays = {name: np.asarray(value, float) for name, value in vars(untuned).items() if value is not None}
-        return with_fields(untuned, **arrays)
+        return cls(budget, reach, _STEEPNESS * log_popularity, prior, **options).for_scenario(survey)
+
+    def for_scenario(self, survey: Survey) -> Self:
+        """The same policy with arrays in place of numbers and tuples, so that all are tuned."""
+        given = {name: value for name, value in vars(self).items() if value is not None and name != "capacity"}
+        return with_fields(self, **{name: np.asarray(value, float) for name, value in given.items()})
 
     def step_units(self, survey: Survey) -> dict[str, StepUnit]:
         """An item's own values have the noisiest gradients, so they move slowest."""

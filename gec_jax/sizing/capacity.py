@@ -1,67 +1,75 @@
-"""Finds the policy of a given capacity: a hard cap where the policy has one, and otherwise a mean."""
+"""Resizes a policy until it has a given capacity or hit rate. A capacity is a hard cap if it has one, else a mean."""
 
 import dataclasses
 import functools
 import logging
+import math
+from collections.abc import Callable
+
+import numpy as np
 
 from gec_jax.core.errors import InputError
 from gec_jax.engine.planning import Plan, Planner
-from gec_jax.engine.simulator import Simulator
+from gec_jax.engine.simulator import Effort, Evaluation, Simulator
+from gec_jax.engine.steps import MultiHop
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.survey import Survey
-from gec_jax.policies.base import Policy, with_capacity
-from gec_jax.settings.base import Values
-from gec_jax.sizing.solver import least_budget
+from gec_jax.policies.base import MAX_SCALE, Option, Policy, with_capacity, with_fields
+from gec_jax.policies.independent import Rescaled
+from gec_jax.sizing.limit import ROUNDING
+from gec_jax.sizing.search import SEARCH_REALIZATIONS, Goal, Sizing, rough_then_precise, smallest_cache
+from gec_jax.sizing.solver import SATURATING, least_budget
 
-# The mean cache is matched to the capacity to this relative tolerance, by closed form and by simulation.
-_EXACT_SLACK = 2e-4
-_SIMULATED_SLACK = 4e-3
+# A plan for each cap, or for each factor on the cache size.
+PlanAt = Callable[[float], Plan]
+# A figure, its standard error and the number of realizations.
+_Measured = tuple[float, float, int]
+
+# As shares of the capacity: how closely a mean is matched by closed form, by simulation and after tuning.
+_EXACT_SLACK, _SIMULATED_SLACK, _TUNED_ERROR = 2e-4, 4e-3, 2e-3
 # A mean cache may pass the capacity by this share, and the user is told if it falls short by more.
 _NOTABLE_MISS = 0.01
-# The mean cache varies little between realizations, so a few are enough.
-_SIZING_REALIZATIONS = 32
+# The mean cache and the difference between like policies vary little, so a few realizations are enough.
+_FEW_REALIZATIONS, _PAIRED_REALIZATIONS, _MOST_REALIZATIONS = 32, 16, 4096
 _log = logging.getLogger("gec_jax")
 
 
-def plan_with_capacity(simulator: Simulator, kind: type[Policy], capacity: float, options: Values) -> Plan:
+def plan_with_capacity(simulator: Simulator, kind: type[Policy], capacity: float, options: dict[str, Option]) -> Plan:
     """Plan `kind.from_budget` at the budget whose mean cache is `capacity`.
 
     The two differ where `from_budget` is not exact: GEC's marks exclude more than the HEC radii they come from.
     """
-    capacity = within_catalogue(simulator.survey, capacity)
-    if kind.capped and capacity != int(capacity):
-        raise InputError(f"--capacity is {capacity:g}, but {kind.__name__} needs a whole number of slots.")
+    survey, capacity = simulator.survey, within_catalogue(simulator.survey, capacity)
     plan_at = functools.cache(lambda budget: simulator.planner.sized(kind, budget, **options))
     if kind.capped or capacity == 0:
-        return plan_at(capacity)
-    exact = plan_at(capacity).exact_mean() is not None
+        return _with_whole_slots(plan_at(capacity), capacity)
+    is_exact, wanted = plan_at(capacity).exact_mean() is not None, survey.mean_budget(capacity)
 
     def mean_cache(budget: float) -> float:
-        if exact:
+        if is_exact:
             return plan_at(budget).exact_mean() or 0.0
-        effort = simulator.few(_SIZING_REALIZATIONS)
+        effort = simulator.few(_FEW_REALIZATIONS)
         return float(simulator.evaluate(plan_at(budget), effort, Purpose.SURVEY, label="sizing").mean_size.value)
 
-    start = capacity
-    capacity = simulator.survey.mean_budget(capacity)
-    slack = capacity * (_EXACT_SLACK if exact else _SIMULATED_SLACK)
-    means = least_budget(
-        mean_cache, capacity - slack / 2, start=start, most=simulator.survey.max_budget, slack=slack, elasticity=1.0
-    ).values
+    slack, most = wanted * (_EXACT_SLACK if is_exact else _SIMULATED_SLACK), survey.max_budget
+    means = least_budget(mean_cache, wanted - slack / 2, start=capacity, most=most, slack=slack, elasticity=1.0).values
     # Where the mean jumps past the capacity, as on a lattice, the side that fits is taken.
-    too_large = (1 + _NOTABLE_MISS) * capacity
-    budget = min(means, key=lambda tried: (means[tried] > too_large, abs(means[tried] - capacity)))
-    nearest = f"With these settings the mean cache comes no nearer to --capacity {start:g} than {means[budget]:.4g}"
-    if means[budget] > too_large:
-        raise InputError(f"{nearest}. Raise --capacity.")
-    if means[budget] < (1 - _NOTABLE_MISS) * capacity:
-        _log.warning(f"{nearest} without passing it.")
+    budget = min(means, key=lambda tried: (means[tried] > (1 + _NOTABLE_MISS) * wanted, abs(means[tried] - wanted)))
+    _check_mean(means[budget], wanted, "Raise --capacity.")
     return plan_at(budget)
 
 
 def capped_plan(planner: Planner, policy: Policy, slots: float) -> Plan:
     """The plan of a policy that has a cap, with that many slots."""
-    return dataclasses.replace(planner.given(with_capacity(policy, slots)), capacity=int(slots))
+    plan = planner.given(with_capacity(policy, slots))
+    return _with_whole_slots(dataclasses.replace(plan, capacity=slots if slots % 1 else int(slots)), slots)
+
+
+def _with_whole_slots(plan: Plan, capacity: float) -> Plan:
+    """Only where the nodes' sizes multiply it may a cap be a fraction."""
+    if capacity % 1 and not plan.survey.node_mix.has_sizes:
+        raise InputError(f"--capacity is {capacity:g}, but {type(plan.policy).__name__} needs a whole number of slots.")
+    return plan
 
 
 def within_catalogue(survey: Survey, capacity: float) -> float:
@@ -69,3 +77,123 @@ def within_catalogue(survey: Survey, capacity: float) -> float:
         everything = f"{survey.items:,} items" if survey.sizes is None else f"{survey.total:,.0f} bytes of the items"
         _log.info(f"--capacity {capacity:g} is more than the {everything}, so it counts as that many.")
     return min(capacity, survey.max_budget)
+
+
+def size_given(simulator: Simulator, goal: Goal, policy: Policy, *, label: str) -> Sizing:
+    """The row of `compare` for a policy object. It gets another cap, or is scaled, or has copies dropped or added."""
+    planner, survey = simulator.planner, simulator.survey
+    policy = (policy.policy if isinstance(policy, Rescaled) else policy).for_scenario(survey)
+    if policy.capped and (capacity := getattr(policy, "capacity", None)) is not None:
+        plan_at = functools.partial(capped_plan, planner, policy)
+        return smallest_cache(simulator, plan_at, goal, capped=True, label=label, start=float(capacity))
+    if policy.scaled(1.0) is not None:
+        return size_by_scale(simulator, goal, lambda scale: planner.given(policy.scaled(scale) or policy), label)
+    mean = simulator.evaluate(planner.given(policy), simulator.few(SEARCH_REALIZATIONS), Purpose.SURVEY, label=label)
+    own = float(np.clip(mean.mean_size.value / survey.node_mix.mean_size, 1e-6 * survey.max_budget, survey.max_budget))
+
+    def rescaled_at(budget: float) -> Plan:
+        return planner.given(policy if budget == own else Rescaled.between(policy, survey, own, budget))
+
+    return smallest_cache(simulator, rescaled_at, goal, capped=False, label=label, start=own)
+
+
+def size_by_scale(simulator: Simulator, goal: Goal, plan_at: PlanAt, label: str) -> Sizing:
+    # The search ends at a budget of all items, which must stand for the greatest scale.
+    unit = simulator.survey.max_budget / MAX_SCALE
+    return smallest_cache(simulator, lambda budget: plan_at(budget / unit), goal, capped=False, label=label, start=unit)
+
+
+def meet_hit(simulator: Simulator, plan_at: PlanAt, hit: float, effort: Effort) -> Plan:
+    """`plan_at` the scale whose hit rate is `hit`, on realizations of its own. The `effort` is that of the score."""
+
+    def measure(scale: float, effort: Effort) -> _Measured:
+        result = _evaluate(simulator, plan_at(scale), effort)
+        return result.hit, result.hit_se, result.moments.count
+
+    slack = max(min(0.2 * effort.precision, 0.005 * hit), 2 * ROUNDING)
+    scale, reached, se = _scale_for(measure, hit, slack, lambda _: _finer(effort), SATURATING)
+    if scale == MAX_SCALE and reached + 3 * se < hit - slack:
+        nearest = f"With these settings the hit rate comes no nearer to --hit {hit:g} than {reached:.4f}"
+        raise InputError(f"{nearest}. Lower --hit, or hold fewer parameters.")
+    return plan_at(scale)
+
+
+def meet_capacity(simulator: Simulator, plan_at: PlanAt, capacity: float, proportional: list[str]) -> Plan:
+    """`plan_at` the scale whose mean cache is `capacity`, by closed form where there is one.
+
+    On a lattice or on sites the mean can jump past the capacity. A field to which it is `proportional` is then lowered.
+    """
+
+    def measure(scale: float, effort: Effort) -> _Measured:
+        if plan_at(scale).policy.mean_cache_error() < _TUNED_ERROR and (exact := plan_at(scale).exact_mean()) is not None:
+            return exact, 0.0, 0
+        result = _evaluate(simulator, plan_at(scale), effort)
+        return float(result.mean_size.value), float(result.mean_size.se), result.moments.count
+
+    def enough(se: float) -> Effort:
+        shortage = math.ceil((se / (_TUNED_ERROR * capacity)) ** 2)
+        return Effort(min(_MOST_REALIZATIONS, _FEW_REALIZATIONS * max(1, shortage)))
+
+    scale, mean, _ = _scale_for(measure, capacity, 0.5 * _TUNED_ERROR * capacity, enough, 1.0)
+    plan = plan_at(scale)
+    if mean <= capacity or not proportional:
+        _check_mean(mean, capacity, "Raise --capacity, or hold fewer parameters.")
+        return plan
+
+    def thinned(policy: Policy) -> Policy:
+        return with_fields(policy, **{proportional[0]: getattr(policy, proportional[0]) * (capacity / mean)})
+
+    return dataclasses.replace(plan, policy=thinned(plan.policy), rule=lambda: thinned(plan.rule()))
+
+
+def least_slots(simulator: Simulator, plan_at: PlanAt, hit: float, effort: Effort, start: float) -> float:
+    """The fewest slots with which a capped policy reaches `hit`; all the items if none do."""
+    most, efforts = simulator.survey.max_budget, (simulator.few(_PAIRED_REALIZATIONS, fewest=2), _finer(effort))
+    rough, precise = (lambda slots, each=each: _evaluate(simulator, plan_at(slots), each).hit for each in efforts)
+    slack = min(efforts[1].precision, 0.01 * hit) / 2
+    return rough_then_precise(rough, precise, hit - ROUNDING, start=start, most=most, slack=slack, whole=True).budget or most
+
+
+def is_better(simulator: Simulator, first: Plan, second: Plan, multi_hop: MultiHop | None) -> bool:
+    """Whether the first is no worse in hit rate, or in the `multi_hop` gain, on the same realizations."""
+    effort, figure = simulator.few(_PAIRED_REALIZATIONS, fewest=2), "hit" if multi_hop is None else "gain"
+    means = [_evaluate(simulator, each, effort, multi_hop).moments.mean(figure).value for each in (first, second)]
+    return bool(means[0] >= means[1])
+
+
+def _scale_for(
+    measure: Callable[[float, Effort], _Measured], target: float, slack: float, enough: Callable, elasticity: float
+) -> tuple[float, float, float]:
+    """The scale at which a figure is `target`, or the nearest that there is, and the figure there with its error.
+
+    A few realizations give the differences between nearby scales well, so `enough(their error)` are needed at only one.
+    """
+    measure, first = functools.cache(measure), Effort(_FEW_REALIZATIONS)
+    search = functools.partial(least_budget, most=MAX_SCALE)
+    rough = search(lambda at: measure(at, first)[0], 0.99 * target, start=1.0, slack=0.02 * target, elasticity=elasticity)
+    near = rough.budget or MAX_SCALE
+    value, se, realizations = measure(near, enough(measure(near, first)[1]))
+    some = Effort(max(_FEW_REALIZATIONS, realizations // 16))
+
+    def precise(scale: float) -> float:
+        return value + measure(scale, some)[0] - measure(near, some)[0]
+
+    scale = search(precise, target - slack / 2, start=near, slack=slack, elasticity=rough.elasticity).budget or MAX_SCALE
+    return scale, precise(scale), se
+
+
+def _check_mean(mean: float, capacity: float, remedy: str) -> None:
+    nearest = f"With these settings the mean cache comes no nearer to --capacity {capacity:g} than {mean:.4g}"
+    if mean > (1 + _NOTABLE_MISS) * capacity:
+        raise InputError(f"{nearest}. {remedy}")
+    if mean < (1 - _NOTABLE_MISS) * capacity:
+        _log.warning(f"{nearest} without passing it.")
+
+
+def _finer(effort: Effort) -> Effort:
+    """Calibration has 0.4 of the score's error, so that its own error hardly shows there."""
+    return Effort(effort.realizations and max(_FEW_REALIZATIONS, effort.realizations), 0.4 * effort.precision)
+
+
+def _evaluate(simulator: Simulator, plan: Plan, effort: Effort, multi_hop: MultiHop | None = None) -> Evaluation:
+    return simulator.evaluate(plan, effort, Purpose.CALIBRATE, label="calibrating", multi_hop=multi_hop)

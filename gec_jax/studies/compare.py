@@ -25,6 +25,7 @@ from gec_jax.replay.requests import Logged
 from gec_jax.replay.rules import EvictionRule, rule_name
 from gec_jax.settings.base import Values
 from gec_jax.settings.commands import ROWS, CompareSettings
+from gec_jax.sizing.capacity import size_given
 from gec_jax.sizing.closed_forms import exact_size
 from gec_jax.sizing.limit import Limit
 from gec_jax.sizing.score import Hearing
@@ -44,7 +45,8 @@ from gec_jax.studies.replay import size_refitted, size_rule
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import plain
 from gec_jax.studies.saved import restore_policy, write_policy
-from gec_jax.tuning.rows import TUNED_ROWS, size_after_tuning, size_given
+from gec_jax.tuning.rows import size_after_tuning
+from gec_jax.tuning.tuner import TUNED_ROWS
 
 _KINDS: dict[str, type[Policy]] = {**POLICIES, "gec-tuned": POLICIES["gec"], "gec-adaptive": AdaptiveGEC}
 # A fitted policy needs about this much of the way from the limit to independent placement.

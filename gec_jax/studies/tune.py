@@ -18,9 +18,9 @@ from gec_jax.studies.request import Request
 from gec_jax.studies.results import plain
 from gec_jax.studies.saved import write_policy
 from gec_jax.studies.simulate import score
-from gec_jax.studies.tune_result import Tuning
+from gec_jax.studies.tune_result import Tuning, plot_tuning
+from gec_jax.tuning.steps import DEFAULT_STEPS, Target, check_optimizer
 from gec_jax.tuning.tuner import Tuner
-from gec_jax.tuning.updates import DEFAULT_STEPS, Target, check_optimizer
 
 _OPTIONS = ("marks", "mark_mean", "mark_scale", "decay", "p0", "batch", "exchanges", "loss")
 _log = logging.getLogger("gec_jax")
@@ -36,7 +36,7 @@ def run(request: Request[TuneSettings]) -> Tuning:
     def save(plan: Plan, **state: bool | Values) -> None:
         if settings.out is not None:
             asked = {"objective": objective, **settings.among(["hit", "capacity"]), "range": request.range}
-            record = plain(asked | {"steps": len(tuner.fit.history)} | state)
+            record = plain(asked | {"steps": len(tuner.history)} | state)
             write_policy(settings.out, plan.rule(), catalogue=request.catalogue, name=name, record=record)
 
     interrupted = False
@@ -44,29 +44,28 @@ def run(request: Request[TuneSettings]) -> Tuning:
         tuner.descend(settings.steps or DEFAULT_STEPS, settings.optimizer, label="tuning")
     except KeyboardInterrupt:
         interrupted = True
-        save(tuner.best(), interrupted=True, calibrated=False)
+        save(tuner.uncalibrated(), interrupted=True, calibrated=False)
         _log.warning("Interrupted. Keeping the best parameters so far; Ctrl-C again skips calibrating and scoring.")
     calibrated = None
     try:
         calibrated = tuner.calibrated(effort_of(settings))
         scored = score(request, simulator, name, calibrated, settings.capacity)
     except KeyboardInterrupt:
-        save(calibrated or tuner.best(), interrupted=True, calibrated=calibrated is not None)
+        save(calibrated or tuner.uncalibrated(), interrupted=True, calibrated=calibrated is not None)
         raise
     save(calibrated, interrupted=interrupted, calibrated=True, score=scored.to_dict())
     tuning = Tuning(
         **{field.name: getattr(scored, field.name) for field in dataclasses.fields(scored)},
         objective=objective,
         target=settings.hit or settings.capacity or 0.0,
-        history=dict(zip(("cost", "worth", "loss"), tuner.fit.curves(), strict=True)),
+        history=tuner.curves(),
         interrupted=interrupted,
-        tuned=tuner.tuned_fields,
-        held=_held_numbers(settings.policy, tuner.tuned_fields),
+        tuned=tuple(tuner.start),
+        held=_held_numbers(settings.policy, tuple(tuner.start)),
         _constraint="hit" if settings.hit is not None else None if settings.capacity is None else "capacity",
     )
     if settings.plot is not None:
         from gec_jax.studies.style import save_figure
-        from gec_jax.studies.tune_result import plot_tuning
 
         save_figure(plot_tuning(tuning), settings.plot)
     return tuning
@@ -106,8 +105,9 @@ def _tuner(request: Request[TuneSettings], simulator: Simulator, objective: str)
     multi_hop = multi_hop_for(simulator.scenario, hops, settings.exponent) if hops else None
     options = settings.among(_OPTIONS)
     if settings.shared:
-        options["shared"] = tuple(name.replace("-", "_") for name in settings.shared)
-    options["crowding"] = settings.adapt == "crowding"
+        options["shared"] = tuple(name.replace("-", "_").replace("radius", "mark_mean") for name in settings.shared)
+    if settings.adapt is not None:  # In the first of two exchanges, a node learns how crowded it is.
+        options["exchanges"] = 2
     quantile = 0.95 if objective == "p95" else None
     target = Target(settings.hit, capacity)
     return Tuner(simulator, settings.policy, target, quantile=quantile, multi_hop=multi_hop, **options)

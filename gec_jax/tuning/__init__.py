@@ -3,16 +3,13 @@
 from gec_jax.core.gec import smoothed_retention
 from gec_jax.core.hit_rate import expected_hit_rate, user_hit_rates
 from gec_jax.core.sums import max_over_links, softmax_over_links, sum_over_links
+from gec_jax.policies.base import StepUnit
 from gec_jax.policies.choice import soft_highest
-from gec_jax.tuning.expectations import (
-    cache_size_distribution,
-    cache_size_quantile,
-    expected_cache_size,
-)
-from gec_jax.tuning.pure_descent import descent
-from gec_jax.tuning.smoothing import smoothed_placement
+from gec_jax.tuning.objective import cache_size_distribution, cache_size_quantile, expected_cache_size, smoothed_placement
+from gec_jax.tuning.steps import descent
 
 __all__ = [
+    "StepUnit",
     "cache_size_distribution",
     "cache_size_quantile",
     "descent",

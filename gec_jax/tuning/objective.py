@@ -1,17 +1,20 @@
-"""The cost and the utility of a policy on one realization, as smooth functions of its parameters."""
+"""Smooth figures of a policy on one realization: its cost and its utility, and the expected cache sizes behind them.
+
+Every node tosses an independent coin for every item. That is how GEC's nodes decide once marks and weights are drawn,
+so these are exact expectations over the coins.
+"""
 
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
-from numpy.typing import NDArray
+from jax.scipy.special import ndtr
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from gec_jax.core.errors import InputError
-from gec_jax.core.gradients import descending
+from gec_jax.core.gradients import descending, varying
 from gec_jax.core.hit_rate import found_items, hit_rates
 from gec_jax.core.network import Network, Users
 from gec_jax.core.sample import Realization
@@ -19,18 +22,101 @@ from gec_jax.core.sums import linked_nodes
 from gec_jax.core.xla import rows_at
 from gec_jax.engine.steps import MultiHop
 from gec_jax.policies.base import Policy
-from gec_jax.tuning.expectations import expected_cache_size, mixture_quantile
-from gec_jax.tuning.parametrization import Parameters, Parametrization
-from gec_jax.tuning.smoothing import smoothed_placement
+from gec_jax.policies.choice import rising_root
 
 # From the policy, its smoothed placement and the realization to the number that is to be made small.
 Loss = Callable[[Policy, Float[Array, "nodes items"], Realization], ArrayLike]
-
 # Cache sizes are blurred by this many typical items, so that a quantile moves smoothly.
 _BLUR = 0.5
 _LEAST_VARIANCE_KEPT = 0.02
 # Tiers whose quantiles are within about this share of the greatest all get some of the gradient.
 _NEAR_FULLEST = 0.05
+
+
+def smoothed_placement(
+    policy: Policy, key: PRNGKeyArray, network: Network, temperature: ArrayLike
+) -> Float[Array, "nodes items"]:
+    """`policy.smoothed`, with 0 in the rows of padding.
+
+    It is the probability that each node stores each item, given the marks and weights that `policy.place` draws
+    from the same key, and it is differentiable in the policy's parameters. The `temperature` is in km for `GEC`,
+    `HEC` and `AdaptiveGEC`, and in units of score for `CappedGEC`. At 0, each of these is its exact rule.
+    """
+    stored = policy.smoothed(key, network, temperature)
+    shape, dtype = getattr(stored, "shape", None), getattr(stored, "dtype", type(stored).__name__)
+    if shape != network.shape or not jnp.issubdtype(dtype, jnp.floating):
+        raise InputError(
+            f"{type(policy).__name__}.smoothed returned {dtype} of shape {shape}. "
+            f"It must return probabilities of shape network.shape = {network.shape}."
+        )
+    return jnp.where(network.present[:, None], stored, 0)
+
+
+def expected_cache_size(stored: Float[Array, "nodes items"], scored: Bool[Array, " nodes"]) -> Float[Array, ""]:
+    """The mean of Σ_i `stored`_xi over the `scored` nodes, in items; 0 if there are none."""
+    return jnp.sum(_shares(scored, stored) * stored.sum(axis=1))
+
+
+def cache_size_distribution(
+    stored: Float[Array, "nodes items"], scored: Bool[Array, " nodes"]
+) -> Float[Array, " items+1"]:
+    """The probability that a `scored` node holds 0, 1, ... items: a mixture of Poisson binomials.
+
+    It is exact, in time nodes × items². Without a scored node, every entry is 0.
+    """
+    nodes, items = stored.shape
+
+    def toss(sizes: Array, chance: Array) -> tuple[Array, None]:
+        return sizes + chance[:, None] * (jnp.roll(sizes, 1, axis=1) - sizes), None
+
+    @jax.checkpoint
+    def of_nodes(total: Array, tile: tuple[Array, Array]) -> tuple[Array, None]:
+        chances, shares = tile
+        empty = jnp.zeros((shares.shape[0], items + 1), stored.dtype).at[:, 0].set(shares)
+        return total + lax.scan(toss, varying(empty), chances.T)[0].sum(axis=0), None
+
+    # A few nodes at a time, since the backward pass keeps items² numbers for each.
+    rows = max(1, min(nodes, (1 << 22) // items**2))
+    padding = (0, -nodes % rows)
+    tiles = jnp.pad(stored, (padding, (0, 0))).reshape(-1, rows, items)
+    shares = jnp.pad(_shares(scored, stored), padding).reshape(-1, rows)
+    return lax.scan(of_nodes, varying(jnp.zeros(items + 1, stored.dtype)), (tiles, shares))[0]
+
+
+def cache_size_quantile(
+    stored: Float[Array, "nodes items"],
+    scored: Bool[Array, " nodes"],
+    level: ArrayLike,
+    *,
+    blur: ArrayLike = 0.5,
+    copies: ArrayLike = 1.0,
+) -> Float[Array, ""]:
+    """The size q, in items, with mean_x Φ((q − μ_x) / σ_x) = `level`: a smooth stand-in for that quantile.
+
+    Node x holds μ_x = Σ_i n_i p_xi items on average, with variance σ_x² = Σ_i n_i p_xi (1 − p_xi) + `blur`².
+    Column i stands for n_i = `copies` like items. It is 0 if no node is scored.
+    """
+    counted = stored * jnp.broadcast_to(jnp.asarray(copies, stored.dtype), stored.shape[1:])[None, :]
+    sd = jnp.sqrt(jnp.sum(counted * (1 - stored), axis=1) + jnp.square(blur))
+    return mixture_quantile(counted.sum(axis=1), sd, scored, level)
+
+
+def mixture_quantile(
+    mean: Float[Array, " nodes"], sd: Float[Array, " nodes"], scored: Bool[Array, " nodes"], level: ArrayLike
+) -> Float[Array, ""]:
+    """That quantile of the mixture of a normal law for each `scored` node."""
+    share = _shares(scored, mean)
+
+    def excess(size: Array) -> Array:
+        return jnp.sum(share * ndtr((size - mean) / sd)) - level
+
+    size = rising_root(excess, jnp.min(mean - 6 * sd), jnp.max(mean + 6 * sd), 1e-6 / sd.max())
+    return jnp.where(scored.any(), size, 0)
+
+
+def _shares(scored: Array, like: Array) -> Array:
+    counted = scored.astype(like.dtype)
+    return counted / jnp.maximum(counted.sum(), 1)
 
 
 class Objective(eqx.Module):
@@ -46,7 +132,6 @@ class Objective(eqx.Module):
         squares: For each column, the sum of the squares of its items' sizes in that unit. Only a quantile needs it.
     """
 
-    parametrization: Parametrization
     loss: Loss | None = None
     loss_is_cost: bool = eqx.field(static=True, default=False)
     quantile: float | None = None
@@ -55,70 +140,53 @@ class Objective(eqx.Module):
     users: int = eqx.field(static=True, default=0)
     nodes: int | None = eqx.field(static=True, default=None)
     unit: float = 1.0
-    squares: NDArray[np.float64] | None = None
+    squares: ArrayLike = 1.0
     tiers: int = eqx.field(static=True, default=1)
 
-    def __call__(
-        self, parameters: Parameters, key: PRNGKeyArray, drawn: Realization, cooling: ArrayLike
-    ) -> Float[Array, "2"]:
-        """The cost and the utility, at `cooling` times the first temperature."""
+    def __call__(self, policy: Policy, key: PRNGKeyArray, drawn: Realization, temperature: ArrayLike) -> Array:
+        """The cost and the utility."""
         policy_key, user_key, path_key = jax.random.split(key, 3)
-        policy, draws = self.parametrization.policy(parameters), self.parametrization.draws
-        temperature = cooling * self.parametrization.temperature
-        users = self._sampled_users(user_key, drawn.users)
-        network, scored = self._sampled_nodes(path_key, drawn, users)
-        repeated = network._replace(popularity=_repeated(network.popularity, draws))
-        if draws > 1:
-            repeated = repeated._replace(sizes=_repeated(_sizes(network), draws))
+        network, users, scored = drawn.network, drawn.users, drawn.scored
+        if self.covered is not None:
+            weight = users.weight if self.multi_hop else jnp.where(users.heard > 0, users.weight, 0)
+            users = _sample_users(user_key, users, weight, self.users)
+        if self.nodes is not None:
+            stride = -(-len(scored) // self.nodes)
+            scored &= (jnp.arange(len(scored)) + jax.random.randint(path_key, (), 0, stride)) % stride == 0
+            looking = scored | linked_nodes(users.coverage, len(scored))
+            network = network._replace(neighbours=network.neighbours.of_rows(looking))
         with descending():
-            stored = smoothed_placement(self.parametrization.for_draws(policy), policy_key, repeated, temperature)
-        by_column = stored.reshape(len(stored), -1, draws).mean(axis=2)
-
-        if self.loss is not None and self.loss_is_cost:
-            cost = _checked_loss(self.loss, policy, by_column, drawn)
-        elif self.quantile is None:
-            cost = expected_cache_size(by_column * _sizes(network)[None, :], scored)
+            stored = smoothed_placement(policy, policy_key, network, temperature)
+            moments = None if self.quantile is None else policy.smoothed_moments(policy_key, network, temperature)
+        sizes = jnp.ones_like(network.popularity) if network.sizes is None else network.sizes
+        if self.quantile is None:
+            cost = expected_cache_size(stored * sizes[None, :], scored)
         else:
-            with descending():
-                moments = policy.smoothed_moments(policy_key, network, temperature)
-            cost = self.unit * self._size_quantile(by_column, moments, network, scored)
-        if self.loss is not None and not self.loss_is_cost:
-            return jnp.stack([cost, -_checked_loss(self.loss, policy, by_column, drawn)])
-        users = users._replace(popularity=_repeated(users.popularity, draws))
-        return jnp.stack([cost, self._utility(path_key, stored, network, users)])
-
-    def _sampled_users(self, key: PRNGKeyArray, users: Users) -> Users:
-        if self.covered is None:
-            return users
-        weight = users.weight if self.multi_hop else jnp.where(users.heard > 0, users.weight, 0)
-        return _sample_users(key, users, weight, self.users)
-
-    def _sampled_nodes(self, key: PRNGKeyArray, drawn: Realization, users: Users) -> tuple[Network, Array]:
-        network, scored = drawn.network, drawn.scored
-        if self.nodes is None:
-            return network, scored
-        stride = -(-len(scored) // self.nodes)
-        scored &= (jnp.arange(len(scored)) + jax.random.randint(key, (), 0, stride)) % stride == 0
-        looking = scored | linked_nodes(users.coverage, len(scored))
-        return network._replace(neighbours=network.neighbours.of_rows(looking)), scored
+            cost = self.unit * self._size_quantile(stored, moments, sizes / self.unit, network, scored)
+        utility = self._utility(path_key, stored, network, users)
+        if self.loss is None:
+            return jnp.stack([cost, utility])
+        loss = self.loss(policy, stored, drawn)
+        if not isinstance(loss, jax.Array) or loss.shape != ():
+            found = f"shape {loss.shape}" if isinstance(loss, jax.Array) else f"a {type(loss).__name__}"
+            raise InputError(f"loss returned {found}. It must return one number, computed with JAX.")
+        return jnp.array([loss, utility] if self.loss_is_cost else [cost, -loss], stored.dtype)
 
     def _utility(self, key: PRNGKeyArray, stored: Array, network: Network, users: Users) -> Array:
         if self.multi_hop is not None:
             return self.multi_hop.paths(key, network, users).gain(stored)
-        hit = _hit_rate(stored, users)
-        if self.covered is None:
+        hit = _hit_rate(stored, users) * (1 if self.covered is None else self.covered)
+        if self.covered is None or users.chance is None:
             return hit
-        if users.chance is None:
-            return self.covered * hit
         heard = _hit_rate(jnp.ones((len(stored), 1)), users._replace(popularity=jnp.ones((1, 1))))
-        return self.covered * hit / jnp.maximum(heard, 1e-9)
+        return hit / jnp.maximum(heard, 1e-9)
 
     def _size_quantile(
-        self, stored: Array, moments: tuple[Array, Array] | None, network: Network, scored: Array
+        self, stored: Array, moments: tuple | None, sizes: Array, network: Network, scored: Array
     ) -> Array:
         """That of the fullest tier, relative to its size. Over all nodes, a small tier could hold anything for free."""
-        assert self.quantile is not None and self.squares is not None
-        sizes, squares, traits = _sizes(network) / self.unit, jnp.asarray(self.squares), network.traits
+        assert self.quantile is not None
+        squares, traits = jnp.asarray(self.squares), network.traits
         if moments is None:
             mean, sd = _sizes_from_one_draw(stored, sizes, squares, scored)
         else:
@@ -137,23 +205,6 @@ class Objective(eqx.Module):
 def _hit_rate(stored: Array, users: Users) -> Array:
     """`expected_hit_rate` without its checks of a user's input, which would call back to the host at every step."""
     return hit_rates(found_items(stored, users), users)[0]
-
-
-def _checked_loss(loss: Loss, policy: Policy, stored: Array, drawn: Realization) -> Array:
-    value = loss(policy, stored, drawn)
-    if not isinstance(value, jax.Array) or value.shape != ():
-        found = f"shape {value.shape}" if isinstance(value, jax.Array) else f"a {type(value).__name__}"
-        raise InputError(f"loss returned {found}. It must return one number, computed with JAX.")
-    return value.astype(stored.dtype)
-
-
-def _sizes(network: Network) -> Array:
-    return jnp.ones_like(network.popularity) if network.sizes is None else network.sizes
-
-
-def _repeated(values: Array, draws: int) -> Array:
-    """Each column's value, split evenly over its draws."""
-    return jnp.repeat(values, draws, axis=-1) / draws
 
 
 def _sizes_from_one_draw(stored: Array, sizes: Array, squares: Array, scored: Array) -> tuple[Array, Array]:

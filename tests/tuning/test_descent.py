@@ -6,6 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from gec_jax.tuning.exclusion import exclusion_for
+from gec_jax.tuning.fit import Fit
+from gec_jax.tuning.groups import groups_of
+from gec_jax.tuning.parametrization import clipped
+from gec_jax.tuning.updates import Updater
 from oracle import zipf
 
 import gec_jax
@@ -14,12 +19,8 @@ from gec_jax.engine.planning import uncapped_plan
 from gec_jax.model.grouping import Columns
 from gec_jax.policies import Bernoulli
 from gec_jax.policies.base import MAX_SCALE, best_marginals
-from gec_jax.tuning.batches import Trail
-from gec_jax.tuning.exclusion import exclusion_for
-from gec_jax.tuning.fit import Fit
-from gec_jax.tuning.groups import groups_of
-from gec_jax.tuning.parametrization import clipped
-from gec_jax.tuning.updates import Target, Updater
+from gec_jax.tuning.steps import Target
+from gec_jax.tuning.tuner import Trail
 
 ITEMS = 12
 UPDATE = eqx.filter_jit(Updater.update)

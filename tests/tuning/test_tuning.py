@@ -25,8 +25,8 @@ from gec_jax.studies.request import prepare
 from gec_jax.studies.tune_result import plot_tuning
 from gec_jax.theory import independent_hit_rate, independent_marginals
 from gec_jax.tuning import batches
+from gec_jax.tuning.steps import Target
 from gec_jax.tuning.tuner import Tuner
-from gec_jax.tuning.updates import Target
 
 SMALL = {"side": 40, "items": 12, "zipf": 0.8}
 QUICK = {**SMALL, "realizations": 64, "batch": 4}
