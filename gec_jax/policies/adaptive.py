@@ -161,12 +161,16 @@ class AdaptiveGEC(Policy):
         marks = mark_family(options.pop("marks", "gamma"))
         # Only with fixed marks does a node's chance of storing an item follow from the nodes alone, as bundles need.
         if survey.grouped and options.get("mark_scale"):
-            raise InputError("Marks that follow the node are fixed in bundles. Drop --mark-scale, or add --bundles none.")
+            raise InputError(
+                "Marks that follow the node are fixed in bundles. Drop --mark-scale, or add --bundles none."
+            )
         if survey.grouped or isinstance(marks, Fixed) or options.get("mark_scale") == 0:
             marks, options["mark_scale"] = Fixed(), 0.0
         mix, strength = survey.node_mix, 1.0 if quantile is None else 0.6
         share = mix.mean_by_tier(np.atleast_2d(kind_marginals(survey, budget)))
-        excluding, coins = (exclusion_keeping(survey, share, *each, shared, options) for each in ((strength, 1), (0, 0)))
+        excluding, coins = (
+            exclusion_keeping(survey, share, *each, shared, options) for each in ((strength, 1), (0, 0))
+        )
         if "p0" not in shared:  # Items that only just miss being stored get a small chance, and so a gradient.
             worth = density(survey.popularity, survey.sizes)
             nearness = np.minimum(1, worth / max(worth[share.max(axis=0) > 0].min(initial=1), 1e-300))
@@ -285,7 +289,9 @@ class AdaptiveGEC(Policy):
         first, second = uniform_pair(key, parameters.p0.shape)
         return self.marks.drawn_from(ndtri(first), second, parameters.mark_mean, parameters.mark_scale)
 
-    def _survival(self, key: PRNGKeyArray, network: Network, temperature: ArrayLike, points: int) -> tuple[Array, Array]:
+    def _survival(
+        self, key: PRNGKeyArray, network: Network, temperature: ArrayLike, points: int
+    ) -> tuple[Array, Array]:
         """The chance of being a candidate, and that a candidate survives, by a quadrature over its own weight.
 
         The points are densest near 0, because only a low weight survives many neighbours.
@@ -298,7 +304,9 @@ class AdaptiveGEC(Policy):
             level, share, key = point
             marks = self._marks(key, parameters)
             own, others = (marks, level / parameters.rate), (marks, parameters.rate, parameters.p0)
-            return total + share * jnp.exp(sum_over_links(_log_unrivalled, network.neighbours, own, others, kernel)), None
+            return total + share * jnp.exp(
+                sum_over_links(_log_unrivalled, network.neighbours, own, others, kernel)
+            ), None
 
         nothing = varying(jnp.zeros_like(parameters.p0))
         survives = lax.scan(add, nothing, (levels, shares, jax.random.split(key, points)))[0]

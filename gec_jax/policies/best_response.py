@@ -12,9 +12,9 @@ from gec_jax.core.gradients import varying
 from gec_jax.core.marks import uniform_pair_at
 from gec_jax.core.network import Links, Network, Remainders, Users, fold_links, remainders_of
 from gec_jax.core.xla import device, in_step, rows_at
+from gec_jax.policies import turns
 from gec_jax.policies.base import Bounds, with_fields
 from gec_jax.policies.choice import highest, per_size
-from gec_jax.policies import turns
 from gec_jax.policies.turns import SUREST, FittedPolicy, Schedule, slots_at, sum_in_range
 
 # A link that is heard with probability q counts as this many copies for each unit of −ln(1 − q). Integer counts can be

@@ -21,9 +21,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from gec_jax.core.gradients import varying
 from gec_jax.core.network import Links, Network, Remainders, Users, remainders_of
 from gec_jax.core.xla import rows_at
-from gec_jax.policies.choice import cut_off, highest, least_level, per_size
 from gec_jax.policies import turns
 from gec_jax.policies.base import Bounds
+from gec_jax.policies.choice import cut_off, highest, least_level, per_size
 from gec_jax.policies.turns import SUREST, FittedPolicy, add_at_users, reverse_links, slots_at, sum_in_range
 
 # The duality gap is checked only at this interval, since the bound needs a search for each node's threshold.

@@ -252,12 +252,12 @@ class GEC(Thinning):
         if isinstance(mark_family(options.get("marks", "gamma")), Fixed):
             options["mark_scale"] = 0.0
 
-        def start(strength: float, softness: float) -> Policy:
-            fields = exclusion_keeping(survey, share, strength, softness, shared, options)
-            return cls(**fields | options)
-
-        # Less exclusion spreads the cache sizes less.
-        return [start(1.0 if quantile is None else 0.5, 1), start(1, 0), start(0, 0)]
+        # Exclusion spreads the cache sizes, so for a quantile it pays only for a few items, the least popular tenth.
+        stored = np.atleast_2d(share).mean(axis=0) * survey.item_sizes
+        is_last = np.cumsum(stored[survey.best_first])[np.argsort(survey.best_first)] > 0.9 * stored.sum()
+        first = np.where(is_last | (quantile is None), 1, 0.5 if "mark_mean" in shared else 0.2)
+        shapes = (first, 1), (1, 0), (0, 0)
+        return [cls(**exclusion_keeping(survey, share, *shape, shared, options) | options) for shape in shapes]
 
     def step_units(self, survey: Survey) -> dict[str, StepUnit]:
         length, p0 = typical_mark(survey, self.mark_mean, self.p0), np.asarray(self.p0, float)
@@ -430,7 +430,7 @@ def typical_mark(survey: Survey, mark_mean: ArrayLike, p0: ArrayLike) -> float:
 
 
 def exclusion_keeping(
-    survey: Survey, share: NDArray, strength: float, softness: float, shared: Collection[str], held: dict[str, Option]
+    survey: Survey, share: NDArray, strength: ArrayLike, softness: float, shared: Collection[str], held: dict[str, Option]
 ) -> dict[str, NDArray]:
     """Fields of GEC that keep about that `share` of the nodes for each item, given the `held` ones.
 
@@ -441,7 +441,7 @@ def exclusion_keeping(
     rivals = _rivals_for_survival(np.clip(share / max(held.get("p0", 1), 1e-9), 1e-9, 1))
     rivals = np.minimum(rivals, survey.neighbours_within(np.array([_widest_exclusion(survey, is_p0_free)]))[0])
     if is_p0_free:  # An item that is stored nowhere gets the longest mark of those that are.
-        rivals = strength**2 * np.minimum(rivals, rivals[share > 0].max(initial=0))
+        rivals = np.square(strength) * np.minimum(rivals, rivals[share > 0].max(initial=0))
     amount = survey.item_sizes * share + 1e-300
     if "mark_mean" in shared:
         rivals = np.average(np.sqrt(rivals), -1, amount, keepdims=True) ** 2

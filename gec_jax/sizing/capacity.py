@@ -125,7 +125,10 @@ def meet_capacity(simulator: Simulator, plan_at: PlanAt, capacity: float, propor
     """
 
     def measure(scale: float, effort: Effort) -> _Measured:
-        if plan_at(scale).policy.mean_cache_error() < _TUNED_ERROR and (exact := plan_at(scale).exact_mean()) is not None:
+        if (
+            plan_at(scale).policy.mean_cache_error() < _TUNED_ERROR
+            and (exact := plan_at(scale).exact_mean()) is not None
+        ):
             return exact, 0.0, 0
         result = _evaluate(simulator, plan_at(scale), effort)
         return float(result.mean_size.value), float(result.mean_size.se), result.moments.count
@@ -151,7 +154,10 @@ def least_slots(simulator: Simulator, plan_at: PlanAt, hit: float, effort: Effor
     most, efforts = simulator.survey.max_budget, (simulator.few(_PAIRED_REALIZATIONS, fewest=2), _finer(effort))
     rough, precise = (lambda slots, each=each: _evaluate(simulator, plan_at(slots), each).hit for each in efforts)
     slack = min(efforts[1].precision, 0.01 * hit) / 2
-    return rough_then_precise(rough, precise, hit - ROUNDING, start=start, most=most, slack=slack, whole=True).budget or most
+    return (
+        rough_then_precise(rough, precise, hit - ROUNDING, start=start, most=most, slack=slack, whole=True).budget
+        or most
+    )
 
 
 def is_better(simulator: Simulator, first: Plan, second: Plan, multi_hop: MultiHop | None) -> bool:
@@ -170,7 +176,9 @@ def _scale_for(
     """
     measure, first = functools.cache(measure), Effort(_FEW_REALIZATIONS)
     search = functools.partial(least_budget, most=MAX_SCALE)
-    rough = search(lambda at: measure(at, first)[0], 0.99 * target, start=1.0, slack=0.02 * target, elasticity=elasticity)
+    rough = search(
+        lambda at: measure(at, first)[0], 0.99 * target, start=1.0, slack=0.02 * target, elasticity=elasticity
+    )
     near = rough.budget or MAX_SCALE
     value, se, realizations = measure(near, enough(measure(near, first)[1]))
     some = Effort(max(_FEW_REALIZATIONS, realizations // 16))
@@ -178,7 +186,9 @@ def _scale_for(
     def precise(scale: float) -> float:
         return value + measure(scale, some)[0] - measure(near, some)[0]
 
-    scale = search(precise, target - slack / 2, start=near, slack=slack, elasticity=rough.elasticity).budget or MAX_SCALE
+    scale = (
+        search(precise, target - slack / 2, start=near, slack=slack, elasticity=rough.elasticity).budget or MAX_SCALE
+    )
     return scale, precise(scale), se
 
 

@@ -45,8 +45,7 @@ from gec_jax.studies.replay import size_refitted, size_rule
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import plain
 from gec_jax.studies.saved import restore_policy, write_policy
-from gec_jax.tuning.rows import size_after_tuning
-from gec_jax.tuning.tuner import TUNED_ROWS
+from gec_jax.tuning.tuner import TUNED_ROWS, size_after_tuning
 
 _KINDS: dict[str, type[Policy]] = {**POLICIES, "gec-tuned": POLICIES["gec"], "gec-adaptive": AdaptiveGEC}
 # A fitted policy needs about this much of the way from the limit to independent placement.

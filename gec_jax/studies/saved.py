@@ -29,7 +29,13 @@ _STATIC = "static field "
 _SCALARS = bool | int | float | str
 _NAMES = {kind: name for name, kind in (MARKS | POLICIES).items()}
 # The shapes of the built-in fields that are neither one number nor by item. None stands for any number of rows.
-_SHAPES: dict[str, tuple] = {"revisions": (None, 26), "offsets": (None, 4), "slopes": (4, 7), "spans": (2,), "usual": (2,)}
+_SHAPES: dict[str, tuple] = {
+    "revisions": (None, 26),
+    "offsets": (None, 4),
+    "slopes": (4, 7),
+    "spans": (2,),
+    "usual": (2,),
+}
 _SHAPES |= dict.fromkeys(("overlap", "theirs", "mine", "offset"), (4,))
 _log = logging.getLogger("gec_jax")
 
@@ -98,7 +104,9 @@ def _built(saved: Saved, kind: type[Policy], given: Values, *inner: Policy) -> P
     file.check_keys(f"{saved.source}: parameters", given, required, [field.name for field in fields])
     try:
         by_item = (*kind.item_parameters, "keep", "add")
-        return kind(*inner, **{name: _field(name, value, name in by_item, saved.items) for name, value in given.items()})
+        return kind(
+            *inner, **{name: _field(name, value, name in by_item, saved.items) for name, value in given.items()}
+        )
     except InputError as error:
         raise InputError(f"{saved.source}: {error}") from None
 
@@ -115,7 +123,11 @@ def _field(name: str, value: PyTree, is_by_item: bool, items: int | None) -> PyT
         return value
     array = file.decoded(name, value, np.dtype(float))
     rows = array.shape[:-1][:1]
-    shapes = [(), (*rows, 1), (*rows, items)] if is_by_item else [tuple(each or rows and rows[0] for each in _SHAPES.get(name, ()))]
+    shapes = (
+        [(), (*rows, 1), (*rows, items)]
+        if is_by_item
+        else [tuple(each or rows and rows[0] for each in _SHAPES.get(name, ()))]
+    )
     if array.shape not in shapes and (array.ndim or name not in ("offsets", "slopes")):
         raise InputError(f"{name} has shape {array.shape}, and needs {shapes[-1] or 'one number'}. {AGAIN}")
     if name != "decay" and not np.all(np.abs(array) <= limits.MAX_BYTES):
@@ -173,7 +185,11 @@ def _filled(saved: Saved, like: Policy) -> Policy:
             found = f"{name}: {field} is {quoted(text)} in the file, but {quoted(repr(old))} in like"
             raise InputError(f"{found}. Pass the former.") from None
 
-    leaves = {field: _leaf(f"{name}: {field}", given[field], old) for field, old in named_leaves(like).items() if field in given}
+    leaves = {
+        field: _leaf(f"{name}: {field}", given[field], old)
+        for field, old in named_leaves(like).items()
+        if field in given
+    }
     if saved.class_name != type(like).__name__:
         _log.warning(f"{name} was saved from the class {quoted(saved.class_name)}, not {type(like).__name__}.")
     return _map_static(with_leaves(like, leaves), static)

@@ -5,7 +5,12 @@ from gec_jax.core.hit_rate import expected_hit_rate, user_hit_rates
 from gec_jax.core.sums import max_over_links, softmax_over_links, sum_over_links
 from gec_jax.policies.base import StepUnit
 from gec_jax.policies.choice import soft_highest
-from gec_jax.tuning.objective import cache_size_distribution, cache_size_quantile, expected_cache_size, smoothed_placement
+from gec_jax.tuning.objective import (
+    cache_size_distribution,
+    cache_size_quantile,
+    expected_cache_size,
+    smoothed_placement,
+)
 from gec_jax.tuning.steps import descent
 
 __all__ = [

@@ -29,7 +29,14 @@ from gec_jax.model.grouping import Columns, density, grouped, level_of_items
 from gec_jax.policies import POLICIES, AdaptiveGEC
 from gec_jax.policies.base import Option, Policy, best_marginals, named_leaves, with_fields
 from gec_jax.sizing import capacity as sizing
-from gec_jax.sizing.search import Goal, Sizing, coordinated_budget, hit_while_learning, independent_budget, smallest_cache
+from gec_jax.sizing.search import (
+    Goal,
+    Sizing,
+    coordinated_budget,
+    hit_while_learning,
+    independent_budget,
+    smallest_cache,
+)
 from gec_jax.sizing.solver import SATURATING, least_budget
 from gec_jax.tuning.objective import Loss, Objective
 from gec_jax.tuning.steps import DEFAULT_STEPS, LAST_COOLING, DescentState, Parameters, Parametrization, Stepper, Target
@@ -183,7 +190,9 @@ class Tuner:
         self._checked: list[tuple[Parameters, NDArray]] = []
         self._use(self.stepper)
 
-    def descend(self, steps: int = DEFAULT_STEPS, optimizer: GradientTransformation | None = None, *, label: str) -> None:
+    def descend(
+        self, steps: int = DEFAULT_STEPS, optimizer: GradientTransformation | None = None, *, label: str
+    ) -> None:
         """`history` gets each step's smoothed cost and utility. If this is interrupted, the best so far is kept."""
         is_given = isinstance(self._source, Policy) and not self._source.capped
         # With no cache or room for everything, the untuned policy is already the best.
@@ -252,7 +261,9 @@ class Tuner:
                 return tuned
             # Later requests of a log are for scoring, and must not choose between the two.
             learner = self._simulator.without_later()
-            return tuned if sizing.is_better(learner, tuned(self.budget), self._plan, self._multi_hop) else self._untuned
+            return (
+                tuned if sizing.is_better(learner, tuned(self.budget), self._plan, self._multi_hop) else self._untuned
+            )
         if (larger := policy.scaled(3.0)) is not None:
             old, new = named_leaves(policy), named_leaves(larger)
             if all(np.all(self._free().get(name, False)) or np.array_equal(new[name], old.get(name)) for name in new):
@@ -264,13 +275,19 @@ class Tuner:
         """The best policy, resized by the exact rule until it meets the target."""
         simulator, (hit, capacity), plan_at = self._simulator, self._target, self.resized()
         if self._source.capped:
-            return plan_at(self.budget if hit is None else sizing.least_slots(simulator, plan_at, hit, effort, self.budget))
+            return plan_at(
+                self.budget if hit is None else sizing.least_slots(simulator, plan_at, hit, effort, self.budget)
+            )
         if hit is not None:
             return sizing.meet_hit(simulator, plan_at, hit, effort)
         if not capacity:
             return plan_at(1.0)
-        proportional = [name for name, unit in self.form.units.items() if unit.proportional and np.all(self._free()[name])]
-        return sizing.meet_capacity(simulator.without_later(), plan_at, simulator.survey.mean_budget(capacity), proportional)
+        proportional = [
+            name for name, unit in self.form.units.items() if unit.proportional and np.all(self._free()[name])
+        ]
+        return sizing.meet_capacity(
+            simulator.without_later(), plan_at, simulator.survey.mean_budget(capacity), proportional
+        )
 
     def _first_budget(self) -> float:
         simulator, (hit, capacity) = self._simulator, self._target
@@ -304,12 +321,17 @@ class Tuner:
         heard = survey.mean_heard * (1 if small.is_deterministic else 3)
         users, nodes, looking = max(allowance.least_users, int(1.5 * small.nodes)), None, small.nodes
         # Only after a single exchange does a node's choice not depend on what its neighbours have heard.
-        is_local = isinstance(source, type) and self._options.get("exchanges", source.coordination) in (1, "one exchange")
+        is_local = isinstance(source, type) and self._options.get("exchanges", source.coordination) in (
+            1,
+            "one exchange",
+        )
         if small.nodes > _MOST_NODES and is_local and multi_hop is None and loss is None:
             users = nodes = allowance.least_users
             looking = min(small.nodes, nodes + users * heard)
         # A node's own marks cost about as much as four links.
-        links = 4 * small.nodes + looking * min(small.nodes, small.neighbours_within(np.array([reach]))[0]) + users * heard
+        links = (
+            4 * small.nodes + looking * min(small.nodes, small.neighbours_within(np.array([reach]))[0]) + users * heard
+        )
         most = int(np.clip(allowance.most_work / (_LEAST_BATCH * links), allowance.least_groups, _MOST_GROUPS))
         # A loss may treat items of like popularity differently.
         most = most if source.takes_bundles and loss is None else plan.survey.items
@@ -318,7 +340,9 @@ class Tuner:
         self.work = links * most * self.batch
 
         # A cap is counted in the units of the plan's columns.
-        marginals = best_marginals(plan.survey, float(vars(start).get("capacity") or 0) if source.capped else self.budget)
+        marginals = best_marginals(
+            plan.survey, float(vars(start).get("capacity") or 0) if source.capped else self.budget
+        )
         levels, for_groups = _groups_of(plan, marginals, most)
         self._groups, self._survey = levels if self._makes_starts else for_groups.columns, for_groups.survey
         self._first = start = with_fields(start, **self._by_item(self._base, self._groups.mean))
@@ -331,12 +355,18 @@ class Tuner:
         margin = np.clip(0.5 / small.nodes, 1e-4, 0.01)
         level = self._quantile and float(np.clip(self._quantile, margin, 1 - margin))
         # The unit is the size of equal items whose coins would spread a cache's size as much.
-        unit = float(np.average(survey.item_sizes, weights=survey.item_sizes * plan.columns.for_items(marginals) + 1e-300))
+        unit = float(
+            np.average(survey.item_sizes, weights=survey.item_sizes * plan.columns.for_items(marginals) + 1e-300)
+        )
         squares = for_groups.columns.total((survey.item_sizes / (unit or 1)) ** 2)
         (hit, capacity), tiers, covered = self._target, survey.node_mix.tiers, 1 - survey.coverage[0]
-        objective = Objective(loss, hit is not None, level, multi_hop, covered, users, nodes, unit or 1.0, squares, tiers)
+        objective = Objective(
+            loss, hit is not None, level, multi_hop, covered, users, nodes, unit or 1.0, squares, tiers
+        )
         aim = Target(hit and hit_while_learning(simulator, hit), capacity and survey.mean_budget(capacity))
-        self.stepper = Stepper(self.form, objective, Target() if source.capped else aim, start.start_temperature(self._survey))
+        self.stepper = Stepper(
+            self.form, objective, Target() if source.capped else aim, start.start_temperature(self._survey)
+        )
         self.catalogue: CatalogueArrays = devices.replicate(simulator.offer(for_groups))
         is_same = small is simulator.scenario
         self._streams = simulator.streams if is_same else Streams(small, simulator.seed, NetworkCache(32 << 20))
@@ -351,14 +381,22 @@ class Tuner:
 
     def _plan_of(self, policy: Policy, slots: float = 0.0) -> Plan:
         """From a policy for the groups. An item that is in no bundle goes with the least popular group."""
-        spread, first = (self._by_item(each, lambda row: self._groups.for_items(row, row[-1])) for each in (policy, self._first))
+        spread, first = (
+            self._by_item(each, lambda row: self._groups.for_items(row, row[-1])) for each in (policy, self._first)
+        )
         if self._makes_starts:
             return uncapped_plan(with_fields(policy, **spread), self._plan.columns, self._plan.survey)
         for name in spread if self._groups.member is not None else ():  # Items keep their differences within a group.
             values = getattr(self._base, name) + (spread[name] - first[name])
-            spread[name] = np.clip(values, *policy.parameter_bounds.get(name, (None, None))) if np.ndim(values) else values
+            spread[name] = (
+                np.clip(values, *policy.parameter_bounds.get(name, (None, None))) if np.ndim(values) else values
+            )
         policy = with_fields(policy, **spread) if self._groups.member is not None else policy
-        return sizing.capped_plan(self._simulator.planner, policy, slots) if policy.capped else self._simulator.planner.given(policy)
+        return (
+            sizing.capped_plan(self._simulator.planner, policy, slots)
+            if policy.capped
+            else self._simulator.planner.given(policy)
+        )
 
     def _use(self, stepper: Stepper) -> None:
         # Checks go through the program that takes the steps, so they need a state, though they leave it alone.
@@ -380,12 +418,19 @@ class Tuner:
             if not self._makes_starts:
                 return self._with_figures(moved(tried / budget))
             policy = starts(tried)[number]
-            return self._with_figures(self.form.parameters(with_fields(policy, **self._by_item(policy, self._groups.mean))))
+            return self._with_figures(
+                self.form.parameters(with_fields(policy, **self._by_item(policy, self._groups.mean)))
+            )
 
         def sized(number: int) -> tuple[Parameters, NDArray]:
-            wanted, most = hit or capacity or 0.0, survey.max_budget if self._makes_starts else budget * math.exp(_FARTHEST_MOVE)
+            wanted, most = (
+                hit or capacity or 0.0,
+                survey.max_budget if self._makes_starts else budget * math.exp(_FARTHEST_MOVE),
+            )
             found = least_budget(
-                lambda tried: checked(number, max(tried, budget * math.exp(-_FARTHEST_MOVE)))[1][:, int(bool(hit))].mean(),
+                lambda tried: checked(number, max(tried, budget * math.exp(-_FARTHEST_MOVE)))[1][
+                    :, int(bool(hit))
+                ].mean(),
                 0.985 * wanted,
                 start=budget,
                 most=most,
@@ -421,7 +466,9 @@ class Tuner:
 
     def _probe(self, parameters: Parameters, weights: PyTree, cooling: PyTree) -> Trail:
         state = self._idle._replace(parameters=parameters, weights=weights, cooling=cooling)
-        return self._run(Leg(state, np.int32(self._allowance.check_batches), self.reach(parameters, cooling), False), 0)[1]
+        return self._run(
+            Leg(state, np.int32(self._allowance.check_batches), self.reach(parameters, cooling), False), 0
+        )[1]
 
     def _run(self, leg: Leg, first: int) -> tuple[DescentState, Trail]:
         """On the batches from `first` on. Batch b holds realizations b × `batch` onwards, however many devices share it."""
@@ -436,7 +483,9 @@ class Tuner:
             shared = self._on_devices, self.catalogue, layout, *devices.replicate((leg, keys))
             if self._program is take_steps:
                 try:
-                    return devices.fetch(devices.sharded(take_steps, OptimizationLevel.SOME).if_it_fits(shared, own_keys))
+                    return devices.fetch(
+                        devices.sharded(take_steps, OptimizationLevel.SOME).if_it_fits(shared, own_keys)
+                    )
                 except Exception as error:
                     if not devices.is_out_of_memory(error):
                         raise
@@ -444,13 +493,17 @@ class Tuner:
             return devices.fetch(devices.sharded(take_steps_in_turn, OptimizationLevel.SOME)(shared, own_keys))
 
         taken, state, trail = jax.tree.map(lambda copies: copies[0], self.with_layout(leg.reach, run))
-        return state, jax.tree.map(lambda array: np.asarray(array, float), trail._replace(figures=trail.figures[:taken]))
+        return state, jax.tree.map(
+            lambda array: np.asarray(array, float), trail._replace(figures=trail.figures[:taken])
+        )
 
     def with_layout(self, reach: float, run: Callable[[Layout], tuple]) -> PyTree:
         """What `run` makes of a layout whose buffers suffice. Lists come in steps of area, so marks can move a little."""
         scenario, source = self._streams.scenario, self._source
         reach = max(min(scenario.reach_class(reach, 4, 2**0.5), scenario.diameter), 1e-9)
-        return self._streams.with_layout(Needs(reach, source.users_per_disc, rough=True, merged=source.merges_users), run)
+        return self._streams.with_layout(
+            Needs(reach, source.users_per_disc, rough=True, merged=source.merges_users), run
+        )
 
 
 def _groups_of(plan: Plan, marginals: NDArray, most: int) -> tuple[Columns, Plan]:
@@ -466,7 +519,9 @@ def _groups_of(plan: Plan, marginals: NDArray, most: int) -> tuple[Columns, Plan
         levels = grouped(level, int(level.max()) + 1, survey.sizes)
         member = level if columns.member is None else np.append(level, levels.count)[columns.member]
         columns = Columns(levels.count, member.astype(np.int32), levels.sizes)
-        survey = dataclasses.replace(survey, popularity=levels.total(survey.popularity), sizes=levels.sizes, grouped=True)
+        survey = dataclasses.replace(
+            survey, popularity=levels.total(survey.popularity), sizes=levels.sizes, grouped=True
+        )
     # The fractions of a unit that single columns leave empty mean nothing for groups.
     rounding = plan.rounding and plan.rounding._replace(spare=None, slack=None)
     return levels, dataclasses.replace(plan, columns=columns, survey=survey, rounding=rounding)
@@ -505,7 +560,9 @@ def size_tuned(simulator: Simulator, goal: Goal, *, label: str, **options: Optio
     tuned = sizing.size_by_scale(simulator, goal, tuner.resized(), label)
     # With even draws the untuned form keeps to a whole number of slots, and may need less. Later requests must not choose.
     can_choose = not brief and simulator.later is None and not tuner.form.start.has_independent_items()
-    if not can_choose or (tuned.slots or math.inf) < 0.97 * (independent_budget(simulator, goal.hit).budget or math.inf):
+    if not can_choose or (tuned.slots or math.inf) < 0.97 * (
+        independent_budget(simulator, goal.hit).budget or math.inf
+    ):
         return tuned
 
     def untuned_at(slots: float) -> Plan:
@@ -522,3 +579,4 @@ _ROWS: dict[str, tuple[str, int, dict[str, Option]]] = {
     "capped-gec": ("capped-gec", 50, {}),
 }
 TUNED_ROWS = dict.fromkeys(_ROWS, size_tuned)
+size_after_tuning: Callable[..., Sizing] = size_tuned
