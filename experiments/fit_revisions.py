@@ -1,4 +1,4 @@
-"""Fit again the weights of capped GEC's further exchanges, and print them as policies/revisions.py holds them.
+"""Fit again the weights of capped GEC's further exchanges, and print them as policies/capped_gec.py holds them.
 
 Three exchanges are tuned in the default scenario, which gives one earlier revision and the last. The descent starts
 from the present weights, or with --plain from round numbers that owe nothing to them. The fitted weights are then
@@ -12,27 +12,15 @@ import numpy as np
 
 import gec_jax
 from gec_jax.policies import CappedGEC
-from gec_jax.policies.capped_gec import Revision
+from gec_jax.policies.capped_gec import REVISIONS
 
 CAPACITY = 31
-PLAIN = Revision(
-    overlap=(2.0, 1.0, 0.3, 0.1),
-    their_margin=(3.0, 3.0, 3.0, 3.0),
-    my_margin=(2.0, 2.0, 2.0, 2.0),
-    offset=(-1.0, -1.0, -1.0, -1.0),
-    their_weight=(0.0, 0.0, 0.0, 0.0),
-    my_weight=(0.0, 0.0, 0.0, 0.0),
-    bias_factor=2.0,
-    margin_factor=0.0,
-)
+PLAIN = np.hstack([(2.0, 1.0, 0.3, 0.1), np.repeat([3.0, 2.0, -1.0, 0.0, 0.0], 4), (2.0, 0.0)])
 
 
-def show(name: str, row: np.ndarray) -> None:
-    print(f"{name} = Revision(")
-    for field, values in Revision.from_row(row)._asdict().items():
-        rounded = [float(f"{value:.2g}") for value in np.ravel(values)]
-        print(f"    {field}={tuple(rounded) if len(rounded) > 1 else rounded[0]},")
-    print(")")
+def show(revisions: np.ndarray) -> None:
+    for name, values in zip(REVISIONS, np.split(revisions, [4, 8, 12, 16, 20, 24, 25], axis=1), strict=True):
+        print(name, *(tuple(float(f"{value:.2g}") for value in row) for row in values))
 
 
 def main() -> None:
@@ -41,10 +29,9 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=600)
     given = parser.parse_args()
     present = CappedGEC.from_budget(gec_jax.sampler().survey, CAPACITY, exchanges=3)
-    start = dataclasses.replace(present, revisions=np.array([PLAIN.as_row()] * 2)) if given.plain else present
+    start = dataclasses.replace(present, revisions=np.array([PLAIN] * 2)) if given.plain else present
     revisions = gec_jax.tune(start, capacity=CAPACITY, steps=given.steps, realizations=8).rule.revisions
-    show("EARLIER_REVISION", revisions[0])
-    show("LAST_REVISION", revisions[1])
+    show(revisions)
     old, new = (
         gec_jax.simulate(policy, seed=1, realizations=32)
         for policy in (present, dataclasses.replace(present, revisions=revisions))

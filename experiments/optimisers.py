@@ -11,7 +11,6 @@ import time
 import cma
 import jax
 import numpy as np
-from gec_jax.tuning.parametrization import clipped
 from scipy import optimize
 
 import gec_jax
@@ -33,11 +32,12 @@ EFFORT = Effort(realizations=128)
 
 
 def figures_chunk(shared, keys):
-    problem, layout, point, reach = shared
+    stepper, catalogue, layout, point, reach = shared
 
     def one(key):
         parts, needed = layout.draw(as_key(key.stages))
-        return needed, problem.objective(point, as_key(key.policy), parts.realization(problem.catalogue, reach), 0.0)
+        drawn = parts.realization(catalogue, reach)
+        return needed, stepper.objective(stepper.form.policy(point), as_key(key.policy), drawn, 0.0)
 
     return map_realizations(one, keys)
 
@@ -46,30 +46,28 @@ class Search:
     """The loss as a function of a flat vector, and a clock."""
 
     def __init__(self, tuner, seconds):
-        self.tuner = tuner
-        self.first = tuner.fit.start
+        self.tuner, self.stepper = tuner, devices.replicate(tuner.stepper)
+        self.first = tuner.start
         self.sizes = [np.size(value) for value in self.first.values()]
         self.loss(np.zeros(sum(self.sizes)), 0)
         self.end = time.process_time() + seconds
 
     def point(self, change):
         parts = zip(self.first.items(), np.split(change, np.cumsum(self.sizes)[:-1]), strict=True)
-        return clipped(
-            {name: value + part.reshape(value.shape) for (name, value), part in parts}, self.tuner.family.bounds
-        )
+        return self.tuner.form.clipped({name: value + part.reshape(np.shape(value)) for (name, value), part in parts})
 
     def loss(self, change, number):
         point, batches = self.point(change), self.tuner.batches
-        reach = self.tuner.fit.reach(point, 0)
+        reach = self.tuner.reach(point, 0)
         count = batches.size + -batches.size % jax.device_count()
         keys = devices.split(derive_keys(Purpose.TUNE, 0, number * batches.size + np.arange(count, dtype=np.uint32)))
 
         def run(layout):
-            shared = batches.problem, layout, *devices.replicate((point, reach))
+            shared = self.stepper, batches.catalogue, layout, *devices.replicate((point, reach))
             return devices.fetch(devices.sharded(figures_chunk)(shared, keys))
 
         figures = batches.with_layout(reach, run)
-        return float(self.tuner.fit.merit(figures[: batches.size]).mean())
+        return float(self.tuner.state.multiplier.merit(self.tuner.stepper.target, figures[: batches.size]).mean())
 
     def by_cma(self):
         """Every parameter, with a diagonal covariance and a fresh batch for each generation."""
@@ -117,19 +115,19 @@ def solve(objective, scenario):
     simulator = build_simulator(prepare(TuneSettings(**{"hit": HIT, **scenario})), share=True)
     survey = simulator.survey
     for steps in (1, DEFAULT_STEPS):
-        tuner = Tuner(simulator, "gec", Target(hit=HIT), quantile=0.95 if objective == "p95" else None)
+        tuner = Tuner(simulator, "gec", Target(hit=HIT), quantile=0.95 if objective == "p95" else None, steps=steps)
         began = time.process_time()
-        tuner.descend(steps, label="")
+        tuner.descend("")
         seconds = time.process_time() - began
     print(f"least {objective} for hit rate {HIT} at Zipf {scenario['zipf']}, in {seconds:.1f} s of processor time each")
     report(
         "recipe", simulator, lambda s: gec_jax.policies.GEC.from_budget(survey, min(survey.items, 2 * s * tuner.budget))
     )
-    points = {"first point": tuner.fit.start, "gradient": tuner.fit.best()}
+    points = {"first point": tuner.start, "gradient": tuner.best()}
     points["CMA-ES"] = Search(tuner, seconds).by_cma()
     points["Nelder-Mead"] = Search(tuner, seconds).by_nelder_mead()
     for name, point in points.items():
-        report(name, simulator, tuner.family.final(point).scaled)
+        report(name, simulator, tuner.form.final(point).scaled)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import pytest
 import gec_jax
 from gec_jax import theory, tuning
 from gec_jax.policies import GEC, HEC, AdaptiveGEC, Bernoulli, CappedGEC, Pivotal
-from gec_jax.policies.capped_gec import usual_revisions
+from gec_jax.policies.capped_gec import REVISIONS
 
 pytestmark = pytest.mark.tiny
 
@@ -168,7 +168,7 @@ ROWS = {
     "smoothed_placement, Bernoulli": Row(smoothed(Bernoulli), [(0.0, CERTAIN[0])]),
     "smoothed_placement, CappedGEC": Row(
         smoothed(lambda bias, rows: CappedGEC(1.5, 9.0, bias, revisions=rows)),
-        [(0.4, SHARES, usual_revisions(2))],
+        [(0.4, SHARES, np.hstack(list(REVISIONS.values()))[1:2])],
         1e-3,
         1e-5,
     ),

@@ -21,7 +21,7 @@ from gec_jax.settings.units import Unit
 CUSTOM = "custom"
 AGAIN = "Correct it, or save the policy again."
 _FORMAT, _VERSION = "gec-parameters", 3
-_DEFAULTS = {"unit": "items", "tuning": {}, "class": None, "rescaled": None}
+_DEFAULTS: Values = {"unit": "items", "tuning": {}, "class": None, "rescaled": None}
 # With more numbers than this, a file could pass the size up to which documents are read.
 _MOST_NUMBERS = 4 * limits.MAX_SAVED_ITEMS
 
@@ -131,7 +131,7 @@ def decoded(where: str, value: object, dtype: np.dtype) -> np.ndarray:
     found = set(map(type, cells.flat))
     if dtype.kind == "f" and str in found and {cell for cell in cells.flat if type(cell) is str} <= {"inf", "-inf"}:
         found.remove(str)
-    if not found <= {"f": {int, float}, "b": {bool}}.get(dtype.kind, {int}):
+    if not found.issubset((int, float) if dtype.kind == "f" else (bool,) if dtype.kind == "b" else (int,)):
         raise InputError(f"{where} must be a number or an array of type {dtype}. {AGAIN}")
     try:
         return cells.astype(dtype)

@@ -3,9 +3,9 @@
 from gec_jax.core.errors import InputError
 from gec_jax.policies.adaptive import AdaptiveGEC
 from gec_jax.policies.base import Policy
-from gec_jax.policies.best_response import Annealed, BestResponse
 from gec_jax.policies.capped_gec import CappedGEC
 from gec_jax.policies.choice import fill_caches
+from gec_jax.policies.fitted import Annealed, BestResponse
 from gec_jax.policies.independent import Bernoulli, Independent, MostPopular
 from gec_jax.policies.pipage import Pipage
 from gec_jax.policies.pivotal import Pivotal

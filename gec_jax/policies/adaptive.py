@@ -168,9 +168,8 @@ class AdaptiveGEC(Policy):
             marks, options["mark_scale"] = Fixed(), 0.0
         mix, strength = survey.node_mix, 1.0 if quantile is None else 0.6
         share = mix.mean_by_tier(np.atleast_2d(kind_marginals(survey, budget)))
-        excluding, coins = (
-            exclusion_keeping(survey, share, *each, shared, options) for each in ((strength, 1), (0, 0))
-        )
+        excluding = exclusion_keeping(survey, share, (strength, True), shared, options)
+        coins = exclusion_keeping(survey, share, (0, False), shared, options)
         if "p0" not in shared:  # Items that only just miss being stored get a small chance, and so a gradient.
             worth = density(survey.popularity, survey.sizes)
             nearness = np.minimum(1, worth / max(worth[share.max(axis=0) > 0].min(initial=1), 1e-300))

@@ -229,7 +229,7 @@ def with_fields(policy: P, /, **fields: object) -> P:
     return changed
 
 
-def named_leaves(policy: Policy, whole: tuple[type, ...] = ()) -> dict[str, PyTree]:
+def named_leaves(policy: Policy | None, whole: tuple[type, ...] = ()) -> dict[str, PyTree]:
     """By their dotted names, such as "net.layers.0.weight". Objects of the `whole` types count as leaves."""
     leaves = jax.tree_util.tree_leaves_with_path(policy, is_leaf=lambda node: isinstance(node, whole))
     return {dotted(path): leaf for path, leaf in leaves}

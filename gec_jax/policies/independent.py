@@ -160,9 +160,9 @@ class Rescaled(Policy):
 
     parameter_bounds: ClassVar[Bounds] = {"keep": (0, 1), "add": (0, 1)}
     # It needs what the inner policy needs.
-    coordination = property(lambda self: self.policy.coordination)  # type: ignore[assignment]
-    users_per_disc = property(lambda self: self.policy.users_per_disc)  # type: ignore[assignment]
-    _asks_for_neighbours = property(lambda self: self.policy._asks_for_neighbours)  # type: ignore[assignment]
+    coordination = property(lambda self: self.policy.coordination)
+    users_per_disc = property(lambda self: self.policy.users_per_disc)
+    _asks_for_neighbours = property(lambda self: self.policy._asks_for_neighbours)
 
     @classmethod
     def between(cls, policy: Policy, survey: Survey, budget: float, new_budget: float) -> "Rescaled":

@@ -21,10 +21,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from gec_jax.core.gradients import varying
 from gec_jax.core.network import Links, Network, Remainders, Users, remainders_of
 from gec_jax.core.xla import rows_at
-from gec_jax.policies import turns
+from gec_jax.policies import fitted
 from gec_jax.policies.base import Bounds
 from gec_jax.policies.choice import cut_off, highest, least_level, per_size
-from gec_jax.policies.turns import SUREST, FittedPolicy, add_at_users, reverse_links, slots_at, sum_in_range
+from gec_jax.policies.fitted import SUREST, FittedPolicy, add_at_users, reverse_links, slots_at, sum_in_range
 
 # The duality gap is checked only at this interval, since the bound needs a search for each node's threshold.
 _STEPS_PER_CHECK = 10
@@ -203,7 +203,7 @@ def round_by_pipage(
 
     def certain_copies(share: Array) -> Array:
         """Count the certain copies: only a share of 1 on a deterministic link leaves no chance of a miss."""
-        return turns.as_count((share >= 1) & is_deterministic, nodes)
+        return fitted.as_count((share >= 1) & is_deterministic, nodes)
 
     def log_miss(share: Array, chance: Array) -> Array:
         return jnp.log1p(-(jnp.where(share < 1, share, 0) if is_deterministic else share * jnp.minimum(chance, SUREST)))
@@ -215,7 +215,7 @@ def round_by_pipage(
             missed = jnp.exp(rows_at(state.log_miss, user) - log_miss(own_share[None], chance))
             return jnp.where(rows_at(state.copies, user) == 0, missed, 0) if is_deterministic else chance * missed
 
-        gain = turns.gain_at_nodes(users, links, missed_elsewhere)
+        gain = fitted.gain_at_nodes(users, links, missed_elsewhere)
         slope = jnp.maximum(per_size(gain, sizes), jnp.finfo(share.dtype).tiny)
         score = jnp.where(own_share >= 1, jnp.inf, jnp.where(own_share > 0, slope, 0))
         stored = highest(score, slots_at(jnp.asarray(slots), node), sizes, remainders and remainders.at(node))
@@ -233,4 +233,4 @@ def round_by_pipage(
         log_miss=sum_in_range(users.chances, share, log_miss),
     )
     order = jax.random.permutation(key, nodes).astype(jnp.int32)
-    return turns.take_turns(served, len(first.copies), order, nodes, move, first).stored
+    return fitted.take_turns(served, len(first.copies), order, nodes, move, first).stored

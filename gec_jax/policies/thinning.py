@@ -61,8 +61,7 @@ class Thinning(Policy):
     """
 
     def __init_subclass__(cls, **options: object) -> None:
-        combiners = {"place": _own_rows, "smoothed": _own_rows, "neighbourhood": _widest, "mean_cache": _mean_of_kinds}
-        for name, combine in combiners.items():
+        for name, combine in _BY_KIND.items():
             if name in vars(cls):
                 setattr(cls, name, functools.wraps(vars(cls)[name])(combine(vars(cls)[name])))
         super().__init_subclass__(**options)
@@ -86,7 +85,7 @@ class Thinning(Policy):
         rows, kinds = self._rows(), 0 if survey.node_mix.are_alike else survey.node_mix.kinds
         if wrong := {len(values) for values in rows.values()} - {kinds}:
             raise InputError(f"This {type(self).__name__} has rows for {max(wrong)} kinds of node, not for {kinds}.")
-        return [with_fields(self, **{name: rows[name][kind] for name in rows}) for kind in range(kinds if rows else 1)]
+        return [with_fields(self, **{name: rows[name][n] for name in rows}) for n in range(kinds)] if rows else [self]
 
     def _rows(self) -> dict[str, Array]:
         return {name: values for name in self.item_parameters if np.ndim(values := getattr(self, name)) == 2}
@@ -142,12 +141,15 @@ def _widest(method: Callable[..., Neighbourhood]) -> Callable[..., Neighbourhood
     return combined
 
 
-def _mean_of_kinds(method: Callable[..., float | None]) -> Callable[..., float | None]:
+def _mean(method: Callable[..., float | None]) -> Callable[..., float | None]:
     def combined(self: Thinning, survey: Survey) -> float | None:
         means, mix = [method(rule, survey) for rule in self.kinds(survey)], survey.node_mix
         return None if None in means else float(mix.kind_share @ (np.array(means) * (mix.kind_size > 0)))
 
     return combined
+
+
+_BY_KIND: dict = {"place": _own_rows, "smoothed": _own_rows, "neighbourhood": _widest, "mean_cache": _mean}
 
 
 class GEC(Thinning):
@@ -256,8 +258,8 @@ class GEC(Thinning):
         stored = np.atleast_2d(share).mean(axis=0) * survey.item_sizes
         is_last = np.cumsum(stored[survey.best_first])[np.argsort(survey.best_first)] > 0.9 * stored.sum()
         first = np.where(is_last | (quantile is None), 1, 0.5 if "mark_mean" in shared else 0.2)
-        shapes = (first, 1), (1, 0), (0, 0)
-        return [cls(**exclusion_keeping(survey, share, *shape, shared, options) | options) for shape in shapes]
+        shapes = (first, True), (1, False), (0, False)
+        return [cls(**exclusion_keeping(survey, share, shape, shared, options) | options) for shape in shapes]
 
     def step_units(self, survey: Survey) -> dict[str, StepUnit]:
         length, p0 = typical_mark(survey, self.mark_mean, self.p0), np.asarray(self.p0, float)
@@ -286,7 +288,9 @@ class GEC(Thinning):
 
 @jax.jit
 def _intensity_by_item(density: float, mean: Array, scale: Array, decay: ArrayLike, marks: MarkFamily) -> Array:
-    return lax.map(lambda item: gec_intensity(density, *item, decay, marks=marks), (mean, scale), batch_size=128)
+    return lax.map(
+        lambda item: gec_intensity(density, item[0], item[1], decay, marks=marks), (mean, scale), batch_size=128
+    )
 
 
 class _Matern(Thinning):
@@ -429,15 +433,13 @@ def typical_mark(survey: Survey, mark_mean: ArrayLike, p0: ArrayLike) -> float:
     return max(float(np.average(mean, weights=weight)), 0.4 * min(2 * survey.range, survey.spacing))
 
 
-def exclusion_keeping(
-    survey: Survey, share: NDArray, strength: ArrayLike, softness: float, shared: Collection[str], held: dict[str, Option]
-) -> dict[str, NDArray]:
+def exclusion_keeping(survey: Survey, share: NDArray, shape: tuple, shared: Collection[str], held: dict) -> dict:
     """Fields of GEC that keep about that `share` of the nodes for each item, given the `held` ones.
 
-    Marks have `strength` times the length that would do that alone, and p0 does the rest. With a `softness` of 0, marks
-    are fixed and the kernel is hard.
+    The `shape` is a strength and whether to soften. Marks have that part of the length that would keep the share
+    alone, and p0 does the rest. Unless they are softened, marks are fixed and the kernel is hard.
     """
-    is_p0_free = "p0" not in (*held, *shared)
+    (strength, is_soft), is_p0_free = shape, "p0" not in (*held, *shared)
     rivals = _rivals_for_survival(np.clip(share / max(held.get("p0", 1), 1e-9), 1e-9, 1))
     rivals = np.minimum(rivals, survey.neighbours_within(np.array([_widest_exclusion(survey, is_p0_free)]))[0])
     if is_p0_free:  # An item that is stored nowhere gets the longest mark of those that are.
@@ -455,8 +457,8 @@ def exclusion_keeping(
     length = typical_mark(survey, radius / 2, p0)
     return {
         "mark_mean": radius / 2,
-        "mark_scale": np.full(1 if "mark_scale" in shared else survey.items, softness * _FIRST_SPREAD**2 * length),
-        "decay": np.array(1 / (_FIRST_SOFTNESS * length) if softness else np.inf),
+        "mark_scale": np.full(1 if "mark_scale" in shared else survey.items, is_soft * _FIRST_SPREAD**2 * length),
+        "decay": np.array(1 / (_FIRST_SOFTNESS * length) if is_soft else np.inf),
         "p0": p0,
     }
 

@@ -67,7 +67,7 @@ def write_policy(
         raise InputError(f"{policy!r:.60} cannot be saved. Give a gec_jax.Policy, such as the `rule` of a result.")
     rescaled: Values | None = None
     if isinstance(policy, Rescaled):  # The file holds the inner policy, with these two beside it.
-        policy, rescaled = policy.policy, {"keep": policy.keep, "add": policy.add}
+        rescaled, policy = {"keep": policy.keep, "add": policy.add}, policy.policy
     by_item = [*(rescaled or {}).values(), *(getattr(policy, field) for field in policy.item_parameters)]
     items = max((np.shape(values)[-1] for values in by_item if np.shape(values)[-1:] > (1,)), default=None)
     items, unit = (items, None) if catalogue is None else (len(catalogue) if by_item else None, catalogue.unit)
@@ -123,11 +123,8 @@ def _field(name: str, value: PyTree, is_by_item: bool, items: int | None) -> PyT
         return value
     array = file.decoded(name, value, np.dtype(float))
     rows = array.shape[:-1][:1]
-    shapes = (
-        [(), (*rows, 1), (*rows, items)]
-        if is_by_item
-        else [tuple(each or rows and rows[0] for each in _SHAPES.get(name, ()))]
-    )
+    shape = tuple(length or max(rows, default=1) for length in _SHAPES.get(name, ()))
+    shapes = [(), (*rows, 1), (*rows, items)] if is_by_item else [shape]
     if array.shape not in shapes and (array.ndim or name not in ("offsets", "slopes")):
         raise InputError(f"{name} has shape {array.shape}, and needs {shapes[-1] or 'one number'}. {AGAIN}")
     if name != "decay" and not np.all(np.abs(array) <= limits.MAX_BYTES):

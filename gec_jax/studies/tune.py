@@ -19,10 +19,10 @@ from gec_jax.studies.results import plain
 from gec_jax.studies.saved import write_policy
 from gec_jax.studies.simulate import score
 from gec_jax.studies.tune_result import Tuning, plot_tuning
-from gec_jax.tuning.steps import DEFAULT_STEPS, Target, check_optimizer
+from gec_jax.tuning.steps import Target, check_optimizer
 from gec_jax.tuning.tuner import Tuner
 
-_OPTIONS = ("marks", "mark_mean", "mark_scale", "decay", "p0", "batch", "exchanges", "loss")
+_OPTIONS = ("marks", "mark_mean", "mark_scale", "decay", "p0", "batch", "exchanges", "loss", "steps", "optimizer")
 _log = logging.getLogger("gec_jax")
 
 
@@ -41,7 +41,7 @@ def run(request: Request[TuneSettings]) -> Tuning:
 
     interrupted = False
     try:
-        tuner.descend(settings.steps or DEFAULT_STEPS, settings.optimizer, label="tuning")
+        tuner.descend("tuning")
     except KeyboardInterrupt:
         interrupted = True
         save(tuner.uncalibrated(), interrupted=True, calibrated=False)
@@ -101,6 +101,11 @@ def _tuner(request: Request[TuneSettings], simulator: Simulator, objective: str)
                 f"--hit {hit:g} is out of reach: with every item at every node, the limit is {limit:.4f}. {remedy}"
             )
         simulator.planner.expect(lambda: coordinated_budget(simulator, hit, 0.5))
+    if getattr(settings.policy, "capped", settings.policy == "capped-gec"):
+        if settings.loss is not None and hit is not None:
+            raise InputError("A policy with a cap cannot seek both --hit and a loss. Give --capacity with the loss.")
+    elif isinstance(settings.policy, Policy) and capacity == 0:
+        raise InputError("--capacity is 0, which leaves nothing to tune. Give a capacity above 0.")
     hops = settings.hops if objective == "gain" else None
     multi_hop = multi_hop_for(simulator.scenario, hops, settings.exponent) if hops else None
     options = settings.among(_OPTIONS)

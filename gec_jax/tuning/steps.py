@@ -1,4 +1,4 @@
-"""Projected gradient descent with a Lagrange multiplier, as pure functions. `tune` and `descent` both take these steps."""
+"""Projected gradient descent with a Lagrange multiplier, as pure functions that `tune` and `descent` both use."""
 
 import dataclasses
 import math
@@ -76,8 +76,8 @@ class Parametrization(eqx.Module):
         for name in names:
             unit, value = units.get(name, StepUnit(1.0)), np.asarray(free[name], float)
             # A unit's bounds give way to a start that lies beyond them.
-            ends = np.minimum(unit.low, value), np.maximum(unit.high, value)
-            ends = tuple(_in_unit(np.clip(end, *policy.parameter_bounds.get(name, (None, None))), unit) for end in ends)
+            wide = np.minimum(unit.low, value), np.maximum(unit.high, value)
+            ends = [_in_unit(np.clip(end, *policy.parameter_bounds.get(name, (None, None))), unit) for end in wide]
             bounds[name] = np.minimum(*ends), np.maximum(*ends)
         return cls(policy, units, bounds)
 
@@ -96,7 +96,7 @@ class Parametrization(eqx.Module):
         return with_leaves(self.start, parameters | values)
 
     def final(self, parameters: Parameters) -> Policy:
-        """`policy` on the host. Values near a limit are put at that limit, and leaves have the types that they came in."""
+        """`policy` on the host, with values near a limit put at that limit, and leaves in their first types."""
         parameters, old = (
             {name: np.asarray(value, float) for name, value in parameters.items()},
             named_leaves(self.start),
@@ -187,6 +187,10 @@ class Multiplier(NamedTuple):
             return (target.hit - figures[1]) / (self.slope * self.cost)
         return 0 * self.cost if target.capacity is None else (target.capacity - figures[0]) / self.cost
 
+    def merit(self, target: Target, figures: np.ndarray) -> np.ndarray:
+        """The Lagrangian for each row of cost and utility, with a penalty for missing the target."""
+        return figures @ np.array(self.weights(target)) + self.shortfall(target, figures.mean(axis=0)) ** 2
+
 
 class DescentState(NamedTuple):
     """The `parameters` by name after so many `steps`, and what the next step needs. Every leaf is an array.
@@ -237,7 +241,7 @@ class Stepper(eqx.Module):
         return DescentState(parameters, zero, weights, zero + 1, multiplier, zero, sizes, inner, slow), direction
 
     def update(self, state: DescentState, gradient: Parameters, figures: Array, value_at: Callable) -> DescentState:
-        """Given a batch's mean `gradient` and `figures`. Only optimisers that search a line call `value_at(parameters)`."""
+        """Given a batch's mean `gradient` and `figures`. Only a line search calls `value_at(parameters)`."""
         # A line search refuses any extra argument that its `value_fn` does not take.
         extras = {"value_fn": lambda values, obj_fn=None: value_at(values), "obj_fn": value_at}
         known = {"value": jnp.sum(state.weights * figures), "grad": gradient}
@@ -281,7 +285,7 @@ class Stepper(eqx.Module):
         return jax.tree.map(jnp.not_equal, last.parameters, state.parameters)
 
     def _scales(self, figures: Array, changes: Array) -> tuple[PyTree, PyTree]:
-        """A typical cost and a slope, given how both figures change as caches grow. The zero of a loss means nothing."""
+        """A typical cost and a slope, from how both figures change as caches grow. A loss's zero means nothing."""
         (cost, utility), has_loss = jnp.maximum(figures, 1e-9), self.objective.loss is not None
         if not self.target.is_constraint:
             return 1.0, 1.0 if has_loss else utility

@@ -10,12 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gec_jax import InputError
-from gec_jax.files.parameters import Saved, read_parameters, write_parameters
-from gec_jax.model.marks import MARKS
-from gec_jax.policies import GEC, HEC
-from gec_jax.policies.capped_gec import CappedGEC
-from gec_jax.studies.saved import plain_parameters, restore_policy
+import gec_jax
+from gec_jax import InputError, load_policy, save_policy
+from gec_jax.policies import GEC, HEC, CappedGEC
 
 STORED = Path(__file__).parents[1] / "stored" / "parameters-1"
 THIRDS = np.arange(4) / 3
@@ -41,18 +38,26 @@ def edited(folder, policy, path, value):
 
 @pytest.mark.parametrize("name", POLICIES)
 def test_a_policy_comes_back_exactly(tmp_path, name):
-    write_parameters(tmp_path / "p.json", Saved(name, 4, plain_parameters(POLICIES[name])), {})
-    restored_name, restored = restore_policy(read_parameters(tmp_path / "p.json", 4))
-    assert (restored_name, type(restored)) == (name, type(POLICIES[name]))
+    save_policy(POLICIES[name], tmp_path / "p.json")
+    restored = load_policy(tmp_path / "p.json")
+    assert (json.loads((tmp_path / "p.json").read_text())["policy"], type(restored)) == (name, type(POLICIES[name]))
     assert all(np.array_equal(value, getattr(restored, field)) for field, value in vars(POLICIES[name]).items())
 
 
-@pytest.mark.parametrize("name", POLICIES)
-def test_files_of_the_first_version_are_still_read(name):
-    policy = restore_policy(read_parameters(STORED / f"{name}.json", 4))[1]
-    for field, value in json.loads((STORED / f"{name}.json").read_text())["parameters"].items():
-        found = getattr(policy, field)
-        assert type(found) is MARKS[value] if field == "marks" else np.array_equal(found, np.asarray(value, float))
+BUILT_IN = [path for path in sorted(STORED.parent.glob("parameters-*/*.json")) if path.stem != "custom"]
+
+
+@pytest.mark.parametrize("path", BUILT_IN, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_files_of_every_version_open_whole(tmp_path, path):
+    save_policy(load_policy(path), tmp_path / "again.json")
+    old, new = (json.loads(each.read_text()) for each in (path, tmp_path / "again.json"))
+    assert new["version"] == 3
+    assert all(new.get(key) == old.get(key) for key in ("policy", "items", "parameters", "rescaled"))
+
+
+def test_a_capacity_in_items_is_refused_for_bytes_though_the_first_version_names_no_unit():
+    with pytest.raises(InputError, match="has a capacity in items, not bytes"):
+        gec_jax.simulate(params=STORED / "capped-gec.json", items=4, sizes=[1, 2, 3, 4])
 
 
 def test_another_catalogue_size_is_refused_with_the_reason_before_jax_is_loaded():
@@ -70,7 +75,7 @@ def test_another_catalogue_size_is_refused_with_the_reason_before_jax_is_loaded(
     ("policy", "path", "value", "message"),
     [
         ("gec", ["version"], 4, "version 4, which is newer"),
-        ("gec", ["version"], ..., "version is missing"),
+        ("gec", ["version"], ..., "version is .?missing"),
         ("gec", ["format"], "other", "not a parameter file"),
         ("gec", ["policy"], "gek", "Did you mean gec"),
         ("gec", ["policy"], "hec", "unknown field 'marks'"),
@@ -78,20 +83,20 @@ def test_another_catalogue_size_is_refused_with_the_reason_before_jax_is_loaded(
         ("gec", ["tuning"], 3, "tuning must be an object"),
         ("gec", ["parameters"], [], "parameters must be an object"),
         ("gec", ["parameters", "p0"], ..., "lacks the field p0"),
-        ("gec", ["parameters", "p0", 2], 1.5, "p0, value 3 is 1.5"),
-        ("gec", ["parameters", "mark_mean"], [1, 2], "has 2 values, and needs 4"),
-        ("gec", ["parameters", "mark_scale", 0], "inf", "must be a number"),
-        ("gec", ["parameters", "decay"], 0, "decay is 0"),
+        ("gec", ["parameters", "p0", 2], 1.5, "p0 of GEC is 1.5"),
+        ("gec", ["parameters", "mark_mean"], [1, 2], r"mark_mean has shape \(2,\), and needs \(4,\)"),
+        ("gec", ["parameters", "mark_scale", 0], "inf", "mark_scale is too large"),
+        ("gec", ["parameters", "decay"], 0, "decay of GEC is 0"),
         ("gec", ["parameters", "decay"], float("nan"), "not valid JSON"),
         ("gec", ["parameters", "marks"], "\x1b[2J", r"'\\x1b\[2J' is not known"),
-        ("hec", ["parameters", "radius"], -1, "radius is -1"),
-        ("capped-gec", ["parameters", "capacity"], 2.5, "whole number"),
-        ("capped-gec", ["parameters", "overlap"], 1, "is not a list"),
+        ("hec", ["parameters", "radius"], -1, "radius of HEC is -1"),
+        ("capped-gec", ["parameters", "capacity"], "many", "must be a number"),
+        ("capped-gec", ["parameters", "overlap"], 1, r"needs \(4,\)"),
     ],
 )
 def test_a_bad_field_is_named(tmp_path, policy, path, value, message):
-    with pytest.raises(InputError, match=f"--params .*edited.json.*{message}"):
-        read_parameters(edited(tmp_path, policy, path, value), 4)
+    with pytest.raises(InputError, match=f"edited.json.*{message}"):
+        load_policy(edited(tmp_path, policy, path, value))
 
 
 ANY_JSON = st.recursive(
@@ -107,7 +112,8 @@ PATHS += [("gec", [key]) for key in ("format", "version", "policy", "items", "tu
 @given(where=st.sampled_from(PATHS), value=ANY_JSON)
 def test_any_value_in_any_field_is_refused_or_is_finite(tmp_path_factory, where, value):
     try:
-        saved = read_parameters(edited(tmp_path_factory.getbasetemp(), *where, value), 4)
+        policy = load_policy(edited(tmp_path_factory.getbasetemp(), *where, value))
     except InputError:
         return
-    assert all(np.isfinite(values).all() for name, values in saved.parameters.items() if name not in ("marks", "decay"))
+    numbers = [values for name, values in vars(policy).items() if name not in ("marks", "decay") and values is not None]
+    assert all(np.isfinite(values).all() for values in numbers)

@@ -1,9 +1,6 @@
 """GEC that follows the node."""
 
 import dataclasses
-import json
-from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -11,12 +8,9 @@ import oracle
 import pytest
 
 import gec_jax
-from gec_jax.files.parameters import Saved, read_parameters, write_parameters
 from gec_jax.policies import AdaptiveGEC
-from gec_jax.studies.saved import plain_parameters, restore_policy
 
 SIDE, TIERS = 20, ["big:density=0.03,range=4,size=2", "small:density=0.12,range=2"]
-STORED = Path(__file__).parents[1] / "stored" / "parameters-2"
 SLOPES = np.random.default_rng(0).normal(0, 0.1, (4, 7))
 POLICY = AdaptiveGEC(
     np.array([[1.5], [0.8]]) * np.ones(12),
@@ -43,7 +37,7 @@ def test_laws_follow_the_formula_and_the_chances_are_those_of_the_rule(network):
     @jax.jit
     def run(policy, network):
         placed = jax.lax.map(lambda key: policy.place(key, network), jax.random.split(jax.random.key(1), 1000))
-        parameters = policy._node_parameters(policy._within_reach(network))
+        parameters = policy._adapted_to(network)[1]
         return parameters, policy.storage_probability(network), placed.mean(axis=0)
 
     laws, chances, seen = jax.tree.map(lambda array: np.asarray(array)[present], run(policy, network))
@@ -83,21 +77,13 @@ def test_without_marks_a_node_holds_its_load_and_smoothing_ends_at_the_rule(netw
 
 
 def test_parameters_come_back_and_follow_their_tiers_by_name(tmp_path):
-    write_parameters(tmp_path / "p.json", Saved("gec", 12, plain_parameters(POLICY)), {})
-    restored = restore_policy(read_parameters(tmp_path / "p.json", 12))[1]
+    gec_jax.save_policy(POLICY, tmp_path / "p.json")
+    restored = gec_jax.load_policy(tmp_path / "p.json")
     assert restored.tiers == POLICY.tiers and np.array_equal(restored.slopes, SLOPES)
-    mix = gec_jax.sampler(tier=TIERS[::-1], side=SIDE, items=12).survey.mix
-    assert np.array_equal(restored.for_scenario(SimpleNamespace(mix=mix)).p0, POLICY.p0[::-1])
+    survey = gec_jax.sampler(tier=TIERS[::-1], side=SIDE, items=12).survey
+    assert np.array_equal(restored.for_scenario(survey).p0, POLICY.p0[::-1])
     with pytest.raises(gec_jax.InputError, match="for the tiers big, small, but this network has none"):
         gec_jax.simulate(params=tmp_path / "p.json", items=12, side=SIDE)
-
-
-@pytest.mark.parametrize("path", sorted(STORED.glob("*.json")), ids=lambda path: path.name)
-def test_files_of_the_second_version_are_still_read(path):
-    document = json.loads(path.read_text())
-    policy = restore_policy(read_parameters(path, document["items"], document["unit"]))[1]
-    written = json.loads(json.dumps(plain_parameters(policy), default=np.ndarray.tolist))
-    assert written == document["parameters"]
 
 
 @pytest.mark.full_size

@@ -7,9 +7,8 @@ from hypothesis import strategies as st
 from instances import ITEMS, NODES, USERS, capacities, instance, instances
 
 from gec_jax import InputError
-from gec_jax.policies.best_response import BestResponse
 from gec_jax.policies.choice import highest
-from gec_jax.policies.turns import add_at_users, reverse_links, take_turns, visit
+from gec_jax.policies.fitted import BestResponse, add_at_users, reverse_links, take_turns, visit
 
 pytestmark = pytest.mark.tiny
 

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from instances import ITEMS, NODES, capacities, instance, instances
 
+from gec_jax.policies.fitted import reverse_links
 from gec_jax.policies.pipage import Pipage, round_by_pipage
-from gec_jax.policies.turns import reverse_links
 
 pytestmark = pytest.mark.tiny
 

@@ -27,7 +27,7 @@ class OwnGEC(Thinning):
         hard = HEC.from_budget(survey, budget)
         return cls(0.7 * hard.radius, hard.p0)
 
-    def placement_of_kind(self, key, network):
+    def place(self, key, network):
         mark_key, weight_key = jax.random.split(key)
         mean = jnp.broadcast_to(self.mark_mean, network.shape[1:])
         marks = GEC(1.0).marks.sample(mark_key, mean, jnp.full_like(mean, 0.1), network.shape[0])
@@ -40,11 +40,11 @@ class OwnGEC(Thinning):
         kept = gec_jax.fold_links(network.neighbours, survive, jnp.ones(network.shape), (marks, weights))
         return coins < kept * jnp.broadcast_to(self.p0, kept.shape)
 
-    def neighbourhood_of_kind(self, survey):
+    def neighbourhood(self, survey):
         return GEC(self.mark_mean, 0.1, DECAY, self.p0).neighbourhood(survey)
 
-    def retention_of_kind(self, survey):
-        return GEC(self.mark_mean, 0.1, DECAY, self.p0).retention_of_kind(survey)
+    def retention(self, survey):
+        return GEC(self.mark_mean, 0.1, DECAY, self.p0).retention(survey)
 
 
 class OwnCappedGEC(gec_jax.Policy):

@@ -1,7 +1,6 @@
 """Any policy comes back from its file as it was, and a file that does not suit is refused."""
 
 import json
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -16,7 +15,6 @@ from gec_jax import InputError, load_policy, save_policy
 from gec_jax.policies import GEC, HEC, POLICIES, AdaptiveGEC
 from gec_jax.policies.independent import Rescaled
 
-STORED = Path(__file__).parents[1] / "stored" / "parameters-3"
 TIERS = ["small:density=0.08,size=1", "large:density=0.02,size=2"]
 
 
@@ -46,12 +44,6 @@ def test_one_value_for_all_items_serves_any_catalogue(tmp_path):
     save_policy(HEC(0.0, 0.5), tmp_path / "p.json")
     result = gec_jax.simulate(params=tmp_path / "p.json", side=40, items=12, zipf=0.8, realizations=64)
     assert result.cache_mean == pytest.approx(6, abs=4 * result.cache_mean_se)
-
-
-@pytest.mark.parametrize("name", ["tiers", "rescaled"])
-def test_files_of_the_third_version_are_still_read(tmp_path, name):
-    save_policy(load_policy(STORED / f"{name}.json"), tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads((STORED / f"{name}.json").read_text())
 
 
 class Mixed(gec_jax.Policy):
@@ -115,7 +107,7 @@ def test_static_fields_are_kept_or_checked_and_a_skeleton_of_shapes_will_do(tmp_
     ("policy", "message"),
     [
         (eqx.tree_at(lambda old: old.radius, HEC(1.0), np.nan), "NaN"),
-        (eqx.tree_at(lambda old: old.p0, HEC(1.0), 1.5), "p0 is 1.5"),
+        (eqx.tree_at(lambda old: old.p0, HEC(1.0), 1.5), "p0 of HEC is 1.5"),
         ("hec", "Give a gec_jax.Policy"),
     ],
 )

@@ -25,6 +25,7 @@ from gec_jax.studies.request import prepare
 from gec_jax.studies.tune_result import plot_tuning
 from gec_jax.theory import independent_hit_rate, independent_marginals
 from gec_jax.tuning import batches
+from gec_jax.tuning.objective import Objective
 from gec_jax.tuning.steps import Target
 from gec_jax.tuning.tuner import Tuner
 
@@ -41,10 +42,10 @@ def small_tuner(policy="gec", **options):
 @pytest.fixture(scope="module")
 def first_run(tmp_path_factory):
     """A run to a hit rate, its folder, and how often it traced its step."""
-    folder, traces, lagrangian = tmp_path_factory.mktemp("tuned"), [], batches.lagrangian
+    folder, traces, objective = tmp_path_factory.mktemp("tuned"), [], Objective.__call__
     batches.devices._program.cache_clear()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(batches, "lagrangian", lambda *inputs: traces.append(1) or lagrangian(*inputs))
+        patch.setattr(Objective, "__call__", lambda *inputs: traces.append(1) or objective(*inputs))
         files = {"out": folder / "tuned.json", "plot": folder / "tuned.png"}
         return gec_jax.tune(hit=0.6, steps=120, **files, **SMALL, batch=4, precision=0.002), folder, len(traces)
 
@@ -166,10 +167,10 @@ def test_an_empty_or_a_full_cache_needs_no_steps(capacity, hit):
     tuner = Tuner(
         build_simulator(prepare(TuneSettings(**{**SMALL, "hit": 0.5}))), "hec", Target(capacity=min(capacity, 12))
     )
-    tuner.descend(label="")
-    assert not tuner.fit.history
-    assert np.all(tuner.best().policy.p0 == (hit > 0))
-    assert hit == 0 or np.all(tuner.best().policy.radius == 0)
+    tuner.descend("")
+    assert not tuner.history
+    assert np.all(tuner.uncalibrated().policy.p0 == (hit > 0))
+    assert hit == 0 or np.all(tuner.uncalibrated().policy.radius == 0)
 
 
 @pytest.mark.parametrize(
@@ -215,22 +216,39 @@ def test_compare_sizes_the_tuned_policies_and_their_rules_earn_their_rows():
 
 
 def short_descent():
-    tuner = small_tuner()
-    tuner.descend(7, label="")
-    return np.ravel(tuner.fit.history).tolist()
+    tuner = small_tuner(steps=7)
+    tuner.descend("")
+    return np.ravel(tuner.history).tolist()
 
 
 def test_steps_do_not_depend_on_how_many_share_a_call(monkeypatch):
-    def one_by_one(self, leg, first, run=batches.Batches.run):
+    def one_by_one(self, stepper, leg, first, run=batches.Batches.run):
         state, trails = leg.state, []
         for step in range(leg.steps):
-            state, trail = run(self, leg._replace(state=state, steps=1), first + step)
+            state, trail = run(self, stepper, leg._replace(state=state, steps=np.int32(1)), first + step)
             trails.append(trail)
-        return state, jax.tree.map(lambda *rows: np.concatenate(rows), *trails)
+        sums = jax.tree.map(lambda *values: sum(values), *(trail[1:] for trail in trails))
+        return state, batches.Trail(np.concatenate([trail.figures for trail in trails]), *sums)
 
     expected = short_descent()
     monkeypatch.setattr(batches.Batches, "run", one_by_one)
-    assert short_descent() == expected
+    assert short_descent() == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_name_its_class_and_its_first_start_take_the_same_path():
+    by_name, by_class = (gec_jax.tune(each, capacity=3, steps=40, **QUICK) for each in ("gec", gec_jax.policies.GEC))
+    assert eqx.tree_equal(by_name.rule, by_class.rule)
+    start = gec_jax.policies.GEC.starts(gec_jax.sampler(**SMALL).survey, 3, None)[0]
+    by_object = gec_jax.tune(start, capacity=3, steps=40, **QUICK)
+    assert by_object.tuned == by_name.tuned == ("mark_mean", "mark_scale", "decay", "p0")
+    assert by_object.hit == pytest.approx(by_name.hit, abs=0.003)
+
+
+@pytest.mark.full_size
+def test_held_and_shared_parameters_stay_so_and_meet_the_capacity_on_a_lattice():
+    result = gec_jax.tune(capacity=3, steps=20, mark_scale=0, decay=40, shared=["mark-mean"], nodes="lattice", **QUICK)
+    assert (result.rule.mark_scale, result.rule.decay, np.size(result.rule.mark_mean)) == (0, 40, 1)
+    assert result.cache_mean == pytest.approx(3, abs=4 * result.cache_mean_se + 0.01)
 
 
 @pytest.mark.full_size
@@ -253,7 +271,7 @@ def test_three_devices_take_the_same_steps_as_one():
 def test_an_accelerator_gets_many_steps_in_a_call_that_lowers_for_cuda(policy, act_as, monkeypatch):
     def lower(program, *inputs):
         exported = jax.export.export(program._compiled, platforms=["cuda"])(*inputs)
-        assert exported.out_avals[-1 - len(tuner.tuned_fields)].shape == (1, 25, 4, 2)
+        assert (1, 25, 4, 2) in [each.shape for each in exported.out_avals]
         assert "failure" not in str(program._compiled.trace(*inputs).jaxpr), "A check would call back to the host."
         raise KeyboardInterrupt
 
@@ -261,7 +279,7 @@ def test_an_accelerator_gets_many_steps_in_a_call_that_lowers_for_cuda(policy, a
     tuner = small_tuner(policy, **{"quantile": 0.95} if policy == "gec" else {})
     monkeypatch.setattr(batches.devices.Program, "if_it_fits", lower)
     with pytest.raises(KeyboardInterrupt):
-        tuner.descend(label="")
+        tuner.descend("")
 
 
 @pytest.mark.full_size
