@@ -384,10 +384,11 @@ class _Placements:
             sizes = None if sizes is None else sizes[self._ranks[seen]]
             byte_share = None if sizes is None else popularity * sizes / (popularity @ sizes or 1)
             catalogue, known = padded(Catalogue((), popularity, sizes, byte_share)), self._policy.simulator
-            learnt = known.cutting_to(known.cut_to)  # A copy that keeps what was surveyed and drawn of the nodes.
+            learnt = copy.copy(known)  # It keeps what was surveyed and drawn of the nodes.
             learnt.scenario = copy.copy(known.scenario)
             learnt.scenario.requests = counted = Requests(catalogue, "none", known.scenario.requests.weigh)
             learnt.survey = dataclasses.replace(known.survey, popularity=counted.popularity, sizes=catalogue.sizes)
+            vars(learnt).pop("planner", None)
         else:
             return
         self._place(learnt, self._policy.plans(learnt), seen)

@@ -155,6 +155,13 @@ def test_a_refit_sees_the_past_and_counts_its_writes(trace):
     assert [point["cache_max"] for point in result.curve] == [1, 2]
 
 
+def test_a_refit_plans_for_the_items_that_were_seen():
+    """Far more items come and go than the catalogue has. The cache holds half of them, but for those that faded."""
+    demand = {"items": 4, "zipf": 0, "lifetime": 20, "rate": 100, "requests": 10_000, "realizations": 2, **ONE}
+    result = gec_jax.replay("most-popular", capacity=2, refit=1, memory=0.5, **demand)
+    assert 0.44 < result.hit < 0.51 and result.cache_max == 2
+
+
 def test_memory_lets_a_placement_forget(trace):
     path = trace(time_s=np.repeat([0, 1, 2], [30, 10, 40]) * 3600, url=names([0] * 30 + [1] * 50))
     hits = [gec_jax.replay("most-popular", capacity=1, trace=path, memory=each, **ONE).hit for each in (None, 0.25)]
