@@ -66,7 +66,7 @@ class RowShape:
         is_plain = np.any(list(is_filled.values()), axis=0) & ~(is_filled[0] & (first == ord("#")))
         if self.leads_with_numbers:
             is_plain &= is_filled[0] & (last >= ord("0")) & (last <= ord("9"))
-        if len(self.header) > 1:
+        if len(self.header) > 1 and (not self.leads_with_numbers or self.header[0][-1:].isdigit()):
             is_plain &= as_numpy(pc.not_equal(cells[0], as_arrow(self.header)[0]))
         return is_plain & ~np.any([is_filled[self.width + extra] for extra in range(self.trailing)], axis=0)
 
@@ -122,16 +122,23 @@ def grid_table(name: str, rows: Iterator[Row], vocabulary: Vocabulary) -> Table:
 def delimited_table(source: Source, vocabulary: Vocabulary, may_be_list: bool) -> Table:
     """`may_be_list` allows for one name, spaces and all, a line."""
     _, head = next(source.blocks(), (1, b""))
+    cut = head.find(b"\n", 2**16) + 1 or len(head)
+
+    def from_the_top() -> Blocks:
+        """The first rows as a block of their own, so that looking at them takes no time."""
+        yield from [(1, head[:cut]), (1 + head.count(b"\n", 0, cut), head[cut:])][: 1 + (cut < len(head))]
+        yield from islice(source.blocks(), 1, None)
+
     declared = re.match(rb'(?i)"?sep=([^"\n\x80-\xff])"?[,;\t]* *\n', head)
     separator = declared[1].decode() if declared else _find_separator(head, vocabulary, may_be_list)
-    top = (row for block in _csv_blocks(source.blocks(), separator, 2 if declared else 1) for row in block.rows())
+    top = (row for block in _csv_blocks(from_the_top(), separator, 2 if declared else 1) for row in block.rows())
     shape, _ = _find_shape(source.name, top, vocabulary, separator)
 
     def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
         yield from split_rows(source.blocks(), shape, columns, is_log)
         shape.report()
 
-    first = split_rows(source.blocks(), replace(shape), range(shape.width), True)
+    first = split_rows(from_the_top(), replace(shape), range(shape.width), True)
     columns = ([cells[:SAMPLE_ROWS].to_pylist() for cells in batch.cells.values()] for batch in first)
     sample = list(islice((list(row) for batch in columns for row in zip(*batch, strict=True)), SAMPLE_ROWS))
     return Table(source.name, shape.names, sample, batches, {";": ",", ",": "."}.get(separator))
@@ -206,8 +213,9 @@ class _CsvBlock:
         codes = np.frombuffer(self._text, np.uint8)
         ends = np.flatnonzero(codes == ord("\n"))
         starts = np.r_[0, ends[:-1] + 1]
-        filled = np.flatnonzero(ends > starts)
-        self._starts, self._ends, self.lines = starts[filled], ends[filled], first_line + filled
+        filled = slice(None) if (ends > starts).all() else ends > starts
+        self._starts, self._ends = starts[filled], ends[filled]
+        self.lines = np.arange(first_line, first_line + len(ends))[filled]
         if b"\r" in self._text:
             self.lines += np.searchsorted(np.flatnonzero(codes == ord("\r")), self._starts)
 
@@ -279,16 +287,18 @@ def _find_separator(head: bytes, vocabulary: Vocabulary, may_be_list: bool) -> s
     """The mark that splits a header into known names, else the first that splits most of the first rows evenly."""
     lines = head.split(b"\n", 10 * SAMPLE_ROWS)[: 10 * SAMPLE_ROWS]
     text = b"\n".join(lines)
-    text = text[: text.find(b"\n", max(2**18, sum(map(len, lines[:11])))) + 1 or None]
+    text = text[: text.find(b"\n", max(2**16, sum(map(len, lines[:11])))) + 1 or None]
     rare = [mark for mark in _RARE if mark.encode() in text]
-    trials = {mark: _trial_rows(text, mark) for mark in (*rare, *_USUAL, " ", BLANKS)}
+    trials = {mark: _trial_rows(text, mark) if mark.encode() in text else [] for mark in (*rare, *_USUAL)}
+    known = {mark: _known_names(rows, vocabulary, mark) for mark, rows in trials.items()}
+    if any(known.values()):
+        return max(known, key=known.__getitem__)
+    trials |= {mark: _trial_rows(text, mark) for mark in (",", " ", BLANKS)}
     # A single space is the separator when only that keeps empty cells in their columns. A title may be on top.
     widths = {mark: set(map(len, rows[min(len(rows) // 3, 5) :])) for mark, rows in trials.items()}
     spaces = " " if len(widths[" "]) == 1 < len(widths[BLANKS]) else BLANKS
-    for marks in ([*rare, *_USUAL], [spaces]):
-        known = {mark: _known_names(trials[mark], vocabulary, mark) for mark in marks}
-        if any(known.values()):
-            return max(known, key=known.__getitem__)
+    if _known_names(trials[spaces], vocabulary, spaces):
+        return spaces
     scores = {mark: _evenness(rows) for mark, rows in trials.items()}
     scores[spaces] *= _has_numbers(trials[spaces]) and not (may_be_list and _are_numbered_names(trials[spaces]))
     scores[","] *= not _commas_are_in_numbers(trials[spaces], trials[","], scores[spaces])
@@ -326,7 +336,7 @@ def _known_names(rows: list[list[str]], vocabulary: Vocabulary, separator: str) 
     counts = [0]
     for index, cells in enumerate(rows[:30]):
         names, below = [cell for cell in cells if cell], rows[index + 1 :]
-        if len(names) < 2 or not 10 * sum(len(row) == len(cells) for row in below) >= 8 * len(below) > 0:
+        if len(names) < 2 or not 10 * list(map(len, below)).count(len(cells)) >= 8 * len(below) > 0:
             continue
         # Every title has spaces, so there every word must be a column name. And `Film::7` starts every row.
         is_title = " " in separator and not vocabulary.are_all_names(names)
@@ -391,7 +401,7 @@ def _find_start(rows: list[list[str]], vocabulary: Vocabulary) -> tuple[int, boo
     width = _usual_width(lower)
     columns = [[cells[i] for cells in lower if any(cells[i : i + 1])] for i in range(width)]
     typed = [i for i, cells in enumerate(columns) if 2 * sum(map(_is_value, cells)) >= len(cells) > 0]
-    are_values = [_is_value(cells[0]) for cells in rows]
+    are_values = [_is_value(cells[0]) for cells in rows if width == 1]
     if width == 1 and (rows[0][0].lower() in MISSING or are_values != sorted(are_values)):
         typed = []  # Text is among the entries of this list of numbers, and not just its heading.
     top = {index: cells for index, cells in enumerate(rows[:_TITLE_ROWS]) if len(cells) >= min(2, width)}

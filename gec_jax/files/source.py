@@ -18,7 +18,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from io import BufferedIOBase
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -126,16 +126,19 @@ class Source:
     def blocks(self, *, is_table: bool = True) -> Iterator[tuple[int, bytes]]:
         """The text as UTF-8 in blocks of whole lines, each with the number of its first line."""
         chunks = self.as_utf8(self.chunks(limits.MAX_FILE_BYTES if is_table else limits.MAX_DOCUMENT_BYTES))
-        line, block = 1, next(chunks, b"")
-        for following in chain(filter(None, chunks), [b""]):
+        line, rest = 1, b""
+        for chunk, following in pairwise(chain(filter(None, chunks), [b""])):
             # A carriage return at the very end may yet be followed by its line feed.
-            end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
-            if is_table and len(block) - end >= limits.MAX_LINE_BYTES:
+            end = chunk.rfind(b"\n") + 1 or chunk.rfind(b"\r", 0, -1) + 1
+            if is_table and not end and len(rest) + len(chunk) >= limits.MAX_LINE_BYTES:
                 raise InputError(
                     f"{self.name} has a line that is longer than the limit of {limits.MAX_LINE_BYTES / 2**20:g} "
                     "MiB. Put each row on a line of its own."
                 )
-            text, block = (block[:end], block[end:] + following) if following else (block, b"")
+            if following and not end:
+                rest += chunk
+                continue
+            text, rest = b"".join([rest, memoryview(chunk)[: end if following else None]]), chunk[end:]
             if b"\r" in text:
                 text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
             if codecs.BOM_UTF8[0] in text:  # Each of several files that were joined may have had a byte-order mark.
@@ -148,8 +151,7 @@ class Source:
                 )
             breaks = int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
             check_lines(line - 1 + breaks, self.name)
-            if text:
-                yield line, text
+            yield line, text
             line += breaks
 
     def text(self) -> str:
