@@ -121,7 +121,8 @@ def _prepared(request: Request, capacity: float) -> tuple[str, EvictionRule | No
     replayer, saved = build_replayer(simulator, settings, request.trace, least_requests=LEAST_REQUESTS), request.saved
     if (name := rule_name(chosen)) is not None:
         largest = max([capacity, *settings.capacities])
-        rule = build_rule(chosen, settings, replayer, capacity, saved and saved.parameters)
+        marks = saved and vars(restore_policy(saved._replace(rescaled=None))[1])
+        rule = build_rule(chosen, settings, replayer, capacity, marks)
         capacities = _capacities(settings, simulator, capacity, replayer.has_stack(rule))
         # Tables need every request, and so does the curve of one LRU cache, which begins at one slot.
         is_whole = settings.wants_tables or (replayer.has_stack(rule) and settings.wants_curves)

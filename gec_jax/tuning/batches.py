@@ -126,7 +126,7 @@ class Batches:
         marginals: About how much each column is stored.
         reach: How far the policy looks, or a user's nodes lie, in km.
         is_local: Whether a sample of the nodes can stand for all.
-        can_group: Whether items may be grouped at all.
+        detail: The share of the affordable groups to take, or None if items may not be grouped.
     """
 
     def __init__(
@@ -139,7 +139,7 @@ class Batches:
         *,
         size: int | None,
         is_local: bool,
-        can_group: bool,
+        detail: float | None,
     ) -> None:
         wanted = np.clip(_LEAST_OF_A_TIER / simulator.scenario.node_mix.share.min(), _LEAST_NODES, _MOST_NODES)
         self.scenario = small = simulator.scenario.cropped(reach, float(wanted))
@@ -152,11 +152,11 @@ class Batches:
         # A node's own marks cost about as much as four links.
         links = 4 * small.nodes + looking * neighbours + self.users * heard
         groups = int(np.clip(allowance.most_work / (_LEAST_BATCH * links), allowance.least_groups, _MOST_GROUPS))
-        groups = groups if can_group else plan.survey.items
+        groups = groups if detail else plan.survey.items
         affordable = np.clip(allowance.work / (links * groups), _LEAST_BATCH, allowance.largest_batch)
         self.size = size or 1 << int(np.log2(affordable))
         self.work = links * groups * self.size
-        self.levels, self.plan = _grouped(plan, marginals, groups)
+        self.levels, self.plan = _grouped(plan, marginals, max(BRIEF.least_groups, int(groups * (detail or 1))))
         self.catalogue: CatalogueArrays = devices.replicate(simulator.offer(self.plan))
         is_whole = small is simulator.scenario
         self._streams = simulator.streams if is_whole else Streams(small, simulator.seed, NetworkCache(32 << 20))

@@ -86,9 +86,13 @@ class Tuner:
         reach = max(start.smoothed_reach(plan.survey, 0.0), self._horizon)
         # Only after a single exchange does a node's choice not depend on what its neighbours have heard.
         is_local = isinstance(source, type) and options.get("exchanges", source.coordination) in (1, "one exchange")
-        # A loss may look at every node, and treat items of like popularity differently.
-        limits = {"is_local": is_local and not (multi_hop or loss), "can_group": source.takes_bundles and not loss}
-        self.batches = Batches(simulator, plan, marginals, reach, BRIEF if brief else THOROUGH, size=batch, **limits)
+        # A loss may look at every node, and treat items of like popularity differently. Moments cost several steps.
+        has_moments = self._quantile is not None and type(start).smoothed_moments is not Policy.smoothed_moments
+        detail = None if loss or not source.takes_bundles else 0.5 if has_moments else 1
+        allowance, is_local = BRIEF if brief else THOROUGH, is_local and not (multi_hop or loss)
+        self.batches = Batches(
+            simulator, plan, marginals, reach, allowance, size=batch, is_local=is_local, detail=detail
+        )
         self._survey = self.batches.plan.survey
         self._groups = self.batches.levels if self._makes_starts else self.batches.plan.columns
         start = with_fields(start, **_by_item(self._base, self._groups.mean))
