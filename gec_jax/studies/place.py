@@ -165,6 +165,8 @@ def site_fields(request: Request, site_figures: dict[str, Floats]) -> Values:
         "item_names": request.catalogue.names,
         "site_tiers": [mix.tier_names[number] for number in mix.rows.tier] if mix and mix.tier_names else None,
         "site_figures": site_figures,
+        "site_served": served,
+        "site_load": load,
         "user_position": position[load > 0],
         "user_hit": hit[load > 0],
         "user_weight": load[load > 0],

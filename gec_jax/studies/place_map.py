@@ -64,7 +64,7 @@ def plot_plan(plan: StoragePlan, axes: Axes | Sequence[Axes] | np.ndarray | None
     curve.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 2.5, 5, 10]))
     curve.xaxis.set_major_formatter(EngFormatter("B") if is_bytes else StrMethodFormatter("{x:,.10g}"))
     curve.grid(color="0.93")
-    curve.legend(loc="lower right", frameon=False)
+    curve.legend(frameon=False)
     for panel in others[:1]:
         draw_map(plan, panel).set_title("Sizes, and each user's hit rate")
     return curve
@@ -82,7 +82,7 @@ def draw_map(result: SiteResult, axes: Axes) -> Axes:
     for area in worst_served(result):
         (x, y), label = area.centre - area.side / 2, None if axes.patches else "worst-served areas"
         axes.add_patch(Rectangle((x, y), area.side, area.side, fill=False, color="#c1121f", lw=1.5, label=label))
-        axes.text(x, y + area.side, area.name, color="#c1121f", weight="bold", ha="right", bbox=_LABEL_BOX, zorder=5)
+        axes.text(x, y + area.side, area.name, color="#c1121f", weight="bold", va="top", bbox=_LABEL_BOX, zorder=5)
     for markers in axes.collections:
         markers.set_rasterized(len(np.asarray(markers.get_offsets())) > _RASTERIZED_FROM)
     east, north = result.places.at(np.zeros((1, 2))).coordinates[0]

@@ -141,9 +141,9 @@ class SiteResult(FittedResult):
 
     `stored[s, i]` says whether site `site_ids[s]` stores the item `item_names[i]`. `sizes` is each site's capacity
     and `cache_sizes` how much of it is filled, both in the `unit`. `site_figures` has further columns of --site-table,
-    and `site_loss` the hit rate that is lost without each cache. `user_hit` is the hit rate at each `user_position`,
-    and `user_weight` its share. Sites and listed users are in their files' order, items by popularity, and positions
-    in km on a map.
+    among them `site_served` and `site_load`, and `site_loss` is the hit rate that is lost without each cache.
+    `user_hit` is the hit rate at each `user_position`, and `user_weight` its share. Sites and listed users are in their
+    files' order, items by popularity, and positions in km on a map.
     """
 
     hit: float = field(metadata=figure("hit rate"))
@@ -183,6 +183,8 @@ class SiteResult(FittedResult):
     item_names: Sequence[str] = field(metadata=NOT_IN_JSON)
     site_tiers: Sequence[str] | None = field(metadata=NOT_IN_JSON)
     site_figures: dict[str, Floats] = field(metadata=NOT_IN_JSON)
+    site_served: Floats = field(metadata=NOT_IN_JSON)
+    site_load: Floats = field(metadata=NOT_IN_JSON)
     site_loss: Floats | None = field(default=None, metadata=NOT_IN_JSON)
     user_position: Floats = field(metadata=NOT_IN_JSON)
     user_hit: Floats = field(metadata=NOT_IN_JSON)
@@ -228,7 +230,7 @@ class SiteResult(FittedResult):
 
     def site_rate(self, site: int) -> str | None:
         """What the site with that index serves on average in Mbit/s, if the log has times and bytes."""
-        shares = self.site_figures.get("byte_served", self.site_figures["served"] if self.weigh == "bytes" else None)
+        shares = self.site_figures.get("byte_served", self.site_served if self.weigh == "bytes" else None)
         if shares is None or self.backhaul is None:
             return None
         return bit_rate(shares[site] * self.backhaul.in_all.per_day_uncached, 24)
@@ -239,14 +241,15 @@ class SiteResult(FittedResult):
 
     def rests_on(self) -> list[str]:
         """What the hit rate depends on, in sentences for the opening of a recommendation."""
-        rate = self.site_rate(self.site_ids.index(self.load_max_site))
+        busiest = int(self.site_served.argmax())
+        rate = self.site_rate(busiest)
         sentences = [
             f"If only each user's nearest site may answer, the hit rate is {percent(self.hit_nearest)}."
             if percent(self.hit_nearest) != percent(self.hit)
             else "This holds if only each user's nearest site may answer.",
             f"The busiest cache, at site {self.load_max_site}, serves {percent(self.load_max)} of all {self.weigh}"
-            f"{f' ({rate} on average)' if rate else ''}, where today's busiest site carries "
-            f"{percent(self.load_max_today)}.",
+            f"{f' ({rate} on average)' if rate else ''}, while {percent(self.site_load[busiest])} arise there and "
+            f"today's busiest site carries {percent(self.load_max_today)}.",
             f"The worst failure, at site {self.worst_site}, leaves a hit rate of {percent(self.hit_worst_outage)}.",
         ]
         if self.refill_hours and self.learnt_hours and self.refill_per_day:

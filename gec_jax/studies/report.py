@@ -84,14 +84,12 @@ def _one_placement(request: Request[CompareSettings], comparison: Comparison) ->
 
 def _site_list(result: SiteResult) -> list[tuple[str | None, ...]]:
     """A header, and a row for each site that has a cache, from the busiest. A column that is not known is left out."""
-    shares = result.site_figures["served"]
-    shares = result.site_figures.get("byte_served", shares) if result.weigh == "bytes" else shares
-    order = [site for site in np.argsort(-shares, kind="stable").tolist() if result.sizes[site]]
+    order = [site for site in np.argsort(-result.site_served, kind="stable").tolist() if result.sizes[site]]
     columns: dict[str, Sequence[str | None]] = {
         "site": [result.site_ids[site] for site in order],
         "tier": [result.site_tiers[site] for site in order] if result.site_tiers else [],
         "size": [at_least(result.sizes[site], result.unit) for site in order],
-        f"{result.weigh} served": [percent(shares[site]) for site in order],
+        f"{result.weigh} served": [percent(result.site_served[site]) for site in order],
         "mean load": [result.site_rate(site) for site in order],
     }
     return list(zip(*([name, *cells] for name, cells in columns.items() if any(cells)), strict=True))
@@ -120,7 +118,7 @@ def _write(
         page |= {"map": drawn, "areas": worst_served(placed), "sites": _site_list(placed)}
     levels = {_ADDRESS.sub("[an address]", note.getMessage()): note.levelno for note in notes}
     page |= {
-        "answer": " ".join(part for part in re.split(r"(?<=\.) ", result.advice) if not _TECHNICAL.search(part)),
+        "answer": [part for part in re.split(r"(?<=\.) ", result.advice) if not _TECHNICAL.search(part)] or [""],
         "warnings": [message for message, level in levels.items() if level >= logging.WARNING],
         "notes": [message for message, level in levels.items() if level < logging.WARNING],
         "command": _command(request.given or request.settings),
