@@ -129,9 +129,6 @@ class Contents:
         return self._heard > 0 if self._is_deterministic else -np.expm1(-self._heard / _STEPS)
 
 
-PlacementState = Contents
-
-
 def improve(demand: ExactDemand, start: Stored, capacity: Values, changes: int | None, progress: Progress) -> Stored:
     """Evict until each site is within its `capacity`, and then always make the move that gains most.
 

@@ -70,9 +70,6 @@ class ExactDemand(NamedTuple):
     def is_deterministic(self) -> bool:
         return bool(np.all(self.hears.data == 1))
 
-    def when_covered(self) -> Self:
-        return self
-
     def counting_bound(self, slots: float) -> float:
         """Bound the hit rate: a user who hears k nodes finds at best the most popular items that fit k × `slots`.
 
