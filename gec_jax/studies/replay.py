@@ -234,8 +234,8 @@ class SiteCounts:
     """The scored requests of one realization at the capacity with that `index`, in requests or bytes as they are
     weighed. Sites and users are in the order of their files. All realizations add to one `backhaul`.
 
-    `by_site` has what each site served, what was asked where it is the nearest, and the hits among those; its first
-    column is for no site. `by_user` has what each user asked, and its hits.
+    `by_site` has what each site served, what was asked where it is the nearest, the hits among those, and the bytes
+    that it served. Its first column is for no site. `by_user` has what each user asked, and its hits.
     """
 
     def __init__(self, network: ReplayNetwork, scenario: Scenario, index: int, backhaul: BackhaulMeter | None) -> None:
@@ -243,14 +243,15 @@ class SiteCounts:
         self._row_of_site, self._site_of_row = np.argsort(scenario.site_order), np.append(scenario.site_order, -1)
         self._network, self._nearest_site = network, self._site_of_row[network.covering.nearest()]
         self.size = self.stored = network.size[self._row_of_site]
-        self.by_site, self.by_user = np.zeros((3, len(self._site_of_row))), np.zeros((2, scenario.listed_users))
+        self.gives_bytes_too = backhaul is not None and not self._by_bytes
+        self.by_site, self.by_user = np.zeros((4, len(self._site_of_row))), np.zeros((2, scenario.listed_users))
 
     def add(self, batch: RequestBatch, served: Served) -> None:
         assert served.holder is not None
         holder, nearest = self._site_of_row[served.holder[:, self._index]], self._nearest_site[batch.user]
         asked = batch.sent if self._by_bytes and batch.sent is not None else np.ones(len(holder))
         hits = asked * (holder >= 0)
-        pairs = (holder, asked), (nearest, asked), (nearest, hits)
+        pairs = (holder, asked), (nearest, asked), (nearest, hits), (holder, batch.sent)
         self.by_site += [np.bincount(site + 1, weight, len(self._site_of_row)) for site, weight in pairs]
         if self._network.user_order is not None:
             user = self._network.user_order[batch.user // self._network.copies]
@@ -263,7 +264,7 @@ class SiteCounts:
 
 def site_columns(counts: list[SiteCounts], capacity: float) -> dict[str, NDArray]:
     """`stored` is as at the end. `load` and `hit` are of the requests whose nearest site it is."""
-    served, load, hits = np.stack([each.by_site for each in counts], axis=1)
+    served, load, hits, sent = np.stack([each.by_site for each in counts], axis=1)
     total, size = load.sum(axis=1, keepdims=True), whole_capacities(counts[0].size, np.array([capacity]))[:, 0]
     return {
         "size": size.astype(np.int64) if capacity < 2**62 else np.full(len(size), np.nan),
@@ -271,6 +272,7 @@ def site_columns(counts: list[SiteCounts], capacity: float) -> dict[str, NDArray
         **_ratio("served", served[:, 1:], total),
         **_ratio("load", load[:, 1:], total),
         **_ratio("hit", hits[:, 1:], load[:, 1:]),
+        **(_ratio("byte_served", sent[:, 1:], sent.sum(axis=1, keepdims=True)) if counts[0].gives_bytes_too else {}),
     }
 
 
