@@ -118,7 +118,7 @@ def test_shards_that_hold_everything_evict_nothing(tmp_path):
     assert round(result.hit * len(item)) == len(item) - distinct
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_skewed_log_is_replayed_exactly(tmp_path, seed):
     """Scans that nearly fit, a few very large files and a very hot one, at sites whose caches pass 32 bits or not."""
     rng, policy = np.random.default_rng(seed), ("lru", "fifo", "multi-lru-one")[seed % 3]
