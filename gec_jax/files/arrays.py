@@ -3,6 +3,7 @@
 Arrow's own conversions load pandas if it is installed, which takes longer than counting a million requests.
 """
 
+import hashlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_MIX, _STIR = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
+_LOW_BYTES = np.array([256**count - 1 for count in range(9)], np.uint64)
+_LONG_NAME = 512
 
 
 def as_arrow(cells: Sequence[str] | pa.Array) -> pa.LargeStringArray:
@@ -69,27 +73,92 @@ def stripped(cells: pa.LargeStringArray) -> pa.LargeStringArray:
     return cells if data.min(initial=127) > ord(" ") else pc.utf8_trim_whitespace(cells)
 
 
-def first_rows(codes: np.ndarray) -> np.ndarray:
-    """Where each code first comes, given that they first come in rising order."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-
-
 class Numbering:
     """Numbers values from 0 in the order in which they first come. A null, or a text that is `unknown`, is -1.
 
-    Arrow's hash table cannot be kept, so each call enters the `names` so far again. It should bring many more values.
+    This is a hash table, because Arrow's cannot be kept from one batch to the next: with `dictionary_encode` on the
+    known values and three times as many new rows, five million requests took 1.4 to 1.5 times as long to read. A value
+    is known by a fingerprint of 128 bits, since comparing whole names would take half as long again.
     """
 
     def __init__(self, unknown: Sequence[str] = ()) -> None:
-        self._unknown, self.names = unknown, as_arrow([])
+        self._unknown, self._count, self._names = unknown, 0, list[pa.Array]()
+        self._slots = np.full(1, -1, np.int32)  # The code in each slot of the table.
+        self._prints = np.zeros((1, 2), np.uint64)  # By code.
 
     def __len__(self) -> int:
-        return len(self.names)
+        return max(0, self._count - len(self._unknown))
 
-    def encode(self, parts: Sequence[pa.Array]) -> np.ndarray:
-        unknown = as_arrow(self._unknown) if is_text(parts[0]) else parts[0][:0]
-        known = [unknown, self.names] if len(self) else [unknown]
-        encoded = pa.chunked_array([*known, *parts]).dictionary_encode().combine_chunks()
-        self.names, codes = encoded.dictionary[len(unknown) :], encoded.indices[sum(map(len, known)) :]
-        codes = codes.fill_null(from_numpy(np.array([-1], np.int32))[0]) if codes.null_count else codes
-        return np.maximum(as_numpy(codes) - len(unknown), -1)
+    @property
+    def names(self) -> pa.Array:
+        """The values so far, by code."""
+        return pa.concat_arrays(self._names)[len(self._unknown) :]
+
+    def encode(self, names: pa.Array) -> np.ndarray:
+        if not self._names:  # What is unknown takes the first codes. Typed values have no spelling for it.
+            self._unknown = self._unknown if is_text(names) else ()
+            self._codes(as_arrow(self._unknown) if is_text(names) else names[:0])
+        if not names.null_count:
+            return np.maximum(self._codes(names) - len(self._unknown), -1)
+        codes = np.full(len(names), -1, np.int32)
+        codes[as_numpy(names.is_valid())] = self.encode(names.drop_null())
+        return codes
+
+    def _codes(self, names: pa.Array) -> np.ndarray:
+        prints, known = _fingerprints(names), self._count
+        if 2 * (known + len(names)) > len(self._slots):
+            self._slots = np.full(2 ** (4 * (known + len(names))).bit_length(), -1, np.int32)
+            earlier, self._prints = self._prints[:known], np.zeros((len(self._slots) // 2, 2), np.uint64)
+            self._enter(earlier, 0)
+        # Collisions are resolved by linear probing.
+        places, waiting = self._places(prints), np.arange(len(names))
+        codes = found = self._slots.take(places)
+        while waiting.size:
+            differences = self._prints.take(found, axis=0) ^ prints.take(waiting, axis=0)
+            waiting = waiting[(found >= 0) & (differences[:, 0] | differences[:, 1] != 0)]
+            places[waiting] += 1
+            found = codes[waiting] = self._slots.take(places[waiting], mode="wrap")
+        fresh = np.flatnonzero(codes < 0)
+        distinct = take(names, fresh).dictionary_encode()
+        codes[fresh] = known + as_numpy(distinct.indices)
+        self._names.append(distinct.dictionary)
+        self._enter(_fingerprints(distinct.dictionary), known)
+        return codes
+
+    def _enter(self, prints: np.ndarray, first: int) -> None:
+        self._count = first + len(prints)
+        self._prints[first : self._count] = prints
+        codes, places = np.arange(first, self._count), self._places(prints)
+        while codes.size:
+            is_free = self._slots[places] < 0
+            self._slots[places[is_free]] = codes[is_free]
+            waiting = self._slots[places] != codes
+            codes, places = codes[waiting], (places[waiting] + 1) % len(self._slots)
+
+    def _places(self, prints: np.ndarray) -> np.ndarray:
+        return (prints[:, 1] >> np.uint64(32)).astype(np.intp) & (len(self._slots) - 1)
+
+
+def _fingerprints(names: pa.Array) -> np.ndarray:
+    """Two words for each name: its state after mixing in eight bytes at a time, and a digest of all its states."""
+    if pa.types.is_integer(names.type):
+        values = as_numpy(names).astype(np.uint64)
+        mixed = ~values * _MIX  # Inverted, so that 0 does not get the fingerprint of empty text.
+        return np.column_stack([values, (mixed ^ mixed >> np.uint64(32)) * _STIR])
+    text, offsets = text_bytes(names if is_text(names) else names.cast(pa.large_binary()))
+    words = np.ndarray(len(text) + 1, np.uint64, np.concatenate([text, np.zeros(8, np.uint8)]), strides=(1,))
+    start, left = offsets[:-1], np.diff(offsets)
+    state, digest = left.astype(np.uint64) * _STIR, np.zeros(len(names), np.uint64)
+    for row in np.flatnonzero(left > _LONG_NAME).tolist():
+        state[row], digest[row] = np.frombuffer(hashlib.sha256(names[row].as_buffer()).digest(), np.uint64)[:2]
+        left[row] = 0
+    rows: slice | np.ndarray = slice(None)
+    while left.size:
+        mixed = (state[rows] ^ (words[start] & _LOW_BYTES.take(left, mode="clip"))) * _MIX
+        mixed ^= mixed >> np.uint64(32)
+        state[rows], digest[rows] = mixed, (digest[rows] + mixed) * _STIR
+        start, left = start + 8, left - 8
+        if left.min() <= 0:
+            longer = np.flatnonzero(left > 0)
+            start, left, rows = start[longer], left[longer], longer if isinstance(rows, slice) else rows[longer]
+    return np.column_stack([state, digest])

@@ -77,7 +77,7 @@ _QUOTED = r'(?:[^"\\]|\\.)*'
 _DOMAIN = r"[\w.-]+\.[A-Za-z][\w-]*"
 _ADDRESS = r"(?:\d+\.\d+\.\d+\.\d+|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*)"
 _URL = r"(?:[a-z]+://(?P<vhost>[^/ ]+))?(?P<url>[^ ]*)"
-_ISO_TIME = r"\d{4}-\d\d-\d\dT[^ ]+"
+_ISO_TIME = r"\d{4}-\d\d-\d\dT\S+"
 
 LINE_FORMATS = (
     LineFormat(

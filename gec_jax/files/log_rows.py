@@ -118,8 +118,9 @@ class Log:
         return as_text(self.places.names).to_pylist() if len(self.columns.place) == 1 else None
 
     def place_coordinates(self) -> np.ndarray | None:
-        pairs = self.places.names.buffers()[1] or b""
-        return np.ndarray((len(self.places), 2), float, pairs).copy() if len(self.columns.place) == 2 else None
+        if len(self.columns.place) != 2:
+            return None
+        return np.ndarray((len(self.places), 2), float, self.places.names.buffers()[1] or b"").copy()
 
     def report(self, requests: int, items: int, clients: int) -> None:
         """Says what the log was found to hold."""
@@ -135,19 +136,18 @@ class Log:
             )
 
     def _next_batches(self, batches: Iterator[Rows]) -> list[Rows]:
-        """Numbering goes through all names and viewings so far, so it waits for more rows as those grow."""
-        known = max(len(self.items), len(self.clients), len(self.places), len(self.viewings))
-        some, rows = [], 0
-        while rows < max(ROWS_AT_ONCE, 3 * known) and (batch := next(batches, None)):
+        """Adding rows up goes through all items and viewings so far, so it waits for more rows as those grow."""
+        some, wanted = [], max(ROWS_AT_ONCE, len(self.items) // 4 + 2 * len(self.viewings))
+        while wanted > 0 and (batch := next(batches, None)):
             some.append(batch)
-            rows += len(batch["item"])
+            wanted -= len(batch["item"])
         return some
 
     def _numbered(self, batches: list[Rows]) -> Rows:
         numberings, rows = {"item": self.items, "client": self.clients, "place": self.places}, {}
         for name in list(batches[0]):
             parts = [batch.pop(name) for batch in batches]
-            rows[name] = numberings[name].encode(parts) if name in numberings else np.concatenate(parts)
+            rows[name] = np.concatenate(list(map(numberings[name].encode, parts)) if name in numberings else parts)
             if len(numberings.get(name, ())) > limits.MAX_DISTINCT_ITEMS:
                 raise InputError(
                     f"{self.table.name} has more than the limit of {limits.MAX_DISTINCT_ITEMS:,} distinct {name}s. "

@@ -60,7 +60,7 @@ class SomeNames(Sequence[str]):
     def __getitem__(self, index: slice) -> tuple[str, ...]: ...
     def __getitem__(self, index: int | slice) -> str | tuple[str, ...]:
         if isinstance(index, slice):
-            return tuple(str(self._names[each]) for each in self._indices[index].tolist())
+            return tuple(map(str, map(self._names.__getitem__, self._indices[index].tolist())))
         return str(self._names[int(self._indices[index])])
 
 

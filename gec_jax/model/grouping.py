@@ -13,7 +13,7 @@ from gec_jax.core.traits import Rounding
 from gec_jax.model.places import Mix, alike_mix, node_capacities
 
 Values = NDArray[np.float64]
-Items = NDArray[np.intp]
+Indices = NDArray[np.intp]
 
 # The hit rate by which bundles may differ from single items, as far as a check without a placement can tell.
 ALLOWED_LOSS = 0.0015
@@ -120,7 +120,7 @@ def grouped(member: NDArray[np.int32], count: int, sizes: Values | None, *, samp
     return Columns(count, member, np.bincount(member, sizes, count + 1)[:-1].astype(float), sampled)
 
 
-def columns_of(items: Items, column: Items, sizes: Values, count: int | None = None) -> Columns:
+def columns_of(items: Indices, column: Indices, sizes: Values, count: int | None = None) -> Columns:
     """Each of the `items` goes into its `column`, and the others into none."""
     count = int(column.max(initial=-1)) + 1 if count is None else count
     member = np.full(len(sizes), count, np.int32)
@@ -149,7 +149,7 @@ def density(popularity: Values, sizes: Values | None) -> Values:
     return np.divide(popularity, sizes, out=np.full(len(popularity), np.inf), where=sizes > 0)
 
 
-def first_fit(sizes: Values, capacity: float) -> Items:
+def first_fit(sizes: Values, capacity: float) -> Indices:
     """The indices of the sizes that are taken when each in turn is taken if it still fits."""
     taken, waiting = [np.zeros(0, np.intp)], np.flatnonzero(sizes <= capacity)
     while waiting.size:
@@ -290,15 +290,15 @@ class Bundler:
         """The capacities of typical nodes, rising. No cache needs more than the whole catalogue."""
         return np.minimum(node_capacities(self._node_sizes, capacity), self._sizes.sum())
 
-    def _fitting(self, capacity: float) -> Items:
+    def _fitting(self, capacity: float) -> Indices:
         return self._order[self._sizes[self._order] <= self._caches(capacity)[-1]]
 
-    def _findable(self, capacity: float, storage: float) -> Items:
+    def _findable(self, capacity: float, storage: float) -> Indices:
         items = self._fitting(capacity)
         return items[: np.searchsorted(np.cumsum(self._sizes[items]), 3 * storage) + _FILLING_ITEMS]
 
     def _bundle_sizes(
-        self, fitting: Items, capacity: float, count: int, unit: int, cut_to: float | None
+        self, fitting: Indices, capacity: float, count: int, unit: int, cut_to: float | None
     ) -> tuple[Values, float]:
         """The multiples of the `unit` with the least estimated loss, and what they leave over in every cache."""
         caches, wanted = self._caches(capacity), self._per_cache
@@ -329,7 +329,7 @@ class Bundler:
         best = np.argmin(loss[rows, columns] + _WASTE * np.array(unfilled))
         return first[columns[best]] * growths[rows[best]], float(left_over[columns[best]])
 
-    def _losses(self, fitting: Items, capacity: float, first: Values, growths: Values) -> Values:
+    def _losses(self, fitting: Indices, capacity: float, first: Values, growths: Values) -> Values:
         """Large bundles are coarse. Small ones use up the columns before they cover what users could find."""
         amount, popularity = np.cumsum(self._sizes[fitting]), np.cumsum(self._popularity[fitting])
         findable = np.interp(self._heard * capacity, amount, popularity)
@@ -351,13 +351,13 @@ class Bundler:
         amounts = np.append(caches, np.maximum(caches, self._share @ self._heard * capacity))
         return amounts, np.append(weight, weight * self._node_sizes / (weight @ self._node_sizes)) / 2
 
-    def _unfilled(self, fitting: Items, size: float, largest: float) -> float:
+    def _unfilled(self, fitting: Indices, size: float, largest: float) -> float:
         """The share of their size that the first bundles leave empty."""
         first = self._bundles(fitting[self._sizes[fitting] > 0], np.full(32, size), largest)
         filled = np.array([self._sizes[items].sum() for items in first[:-1] or first])
         return 1 - filled.sum() / (np.ceil(filled / size) * size).sum() if filled.size else 0.0
 
-    def _bundles(self, waiting: Items, bundle_sizes: Values, largest: float) -> list[Items]:
+    def _bundles(self, waiting: Indices, bundle_sizes: Values, largest: float) -> list[Indices]:
         """Each takes the best item left, and then the next that fit. A large item gets a multiple of its size."""
         if self._by_rank:
             waiting = self._in_bands(waiting, float(bundle_sizes.mean()), len(bundle_sizes))
@@ -375,7 +375,7 @@ class Bundler:
             first += int(is_left[first:].argmax()) or len(waiting)
         return bundles
 
-    def _in_bands(self, waiting: Items, size: float, count: int) -> Items:
+    def _in_bands(self, waiting: Indices, size: float, count: int) -> Indices:
         """The items that will fill whole bundles by bands of rank and then by density, and after them the rest."""
         ends = np.cumsum(np.minimum(self._sizes[waiting], size))
         filling = int(np.searchsorted(ends, size * min(count, ends.max(initial=0) // size), side="right"))

@@ -11,7 +11,7 @@ import scipy
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
-from gec_jax.model.grouping import ALLOWED_LOSS, Columns, Items, Values, columns_of, density, served
+from gec_jax.model.grouping import ALLOWED_LOSS, Columns, Indices, Values, columns_of, density, served
 
 # Adjacent places are grouped into at most this many areas, which bounds the table of weights between them.
 _MOST_AREAS = 1024
@@ -346,7 +346,7 @@ class LocalBundler:
             curves[1, site] = np.bincount(point[items], values * (is_counted & (demand > 0))[items], _POINTS)
         return curves.cumsum(axis=2)
 
-    def _best(self, demand: LocalDemand, caches: Values, depth: Values) -> Iterator[tuple[Items, Values, Values]]:
+    def _best(self, demand: LocalDemand, caches: Values, depth: Values) -> Iterator[tuple[Indices, Values, Values]]:
         """Each row's best items down to its `depth`, the storage ahead of each, and their demand per unit.
 
         A large item may be passed over, so it counts for little of that storage.
@@ -371,13 +371,13 @@ class LocalBundler:
         return (caches + others * np.maximum(heard - caches, 0)) * (caches > 0) * (self._load > 0)
 
 
-def _in_regions(number: Items, most: int) -> csr_array:
+def _in_regions(number: Indices, most: int) -> csr_array:
     """The matrix that adds up runs of neighbours, given their `number` in spatial order."""
     regions = min(most, number.max() + 1)
     return membership(number * regions // (number.max() + 1), regions)
 
 
-def _bundles_by_taste(taste: NDArray[np.float32], sizes: Values, width: float) -> Items:
+def _bundles_by_taste(taste: NDArray[np.float32], sizes: Values, width: float) -> Indices:
     """Each item's bundle. The items are cut in two across the main axis of their `taste`, until parts are that wide."""
     bundle, bundles = np.zeros(len(sizes), np.intp), itertools.count()
     waiting = [(np.arange(len(sizes)), round(sizes.sum() / width))]

@@ -7,7 +7,6 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 from gec_jax import limits
@@ -26,6 +25,8 @@ from gec_jax.settings.scenario import Tracing
 from gec_jax.studies.results import ScoredOn
 
 if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
     from gec_jax.model.hearing import Discs
     from gec_jax.model.tastes import Tastes
 
@@ -35,7 +36,7 @@ _PREDICTING_SHARE = 2 / 3
 _log = logging.getLogger("gec_jax")
 
 # The requests, and the bytes sent, of each place for each item.
-Counts = dict[str, "scipy.sparse.csr_array"]
+Counts = dict[str, "csr_array"]
 
 
 class Demand(NamedTuple):
@@ -228,11 +229,13 @@ def learn(
 
 def _counts(trace: Logged, whole: Demand, edges: np.ndarray, half_life: float = math.inf) -> list[Counts]:
     """For all requests from the first of the `edges` to the last, and then for those between each two."""
+    from scipy.sparse import csr_array
+
     places = 1 if whole.users is None or trace.user_of_place is None else len(whole.users)
     shape, parts = (places, len(trace.rank_of_item)), []
     weighs = ["requests"] if trace.catalogue.unit == "items" else ["requests", "bytes"]
     for first, stop in itertools.pairwise(edges.tolist()):
-        counts = {weigh: scipy.sparse.csr_array(shape) for weigh in weighs}
+        counts = {weigh: csr_array(shape) for weigh in weighs}
         for records in trace.batches(first, stop):
             item, weight = np.ascontiguousarray(records["item"]), np.ones(len(records))
             place = np.zeros_like(item) if trace.user_of_place is None else trace.user_of_place[records["place"]]
@@ -241,7 +244,7 @@ def _counts(trace: Logged, whole: Demand, edges: np.ndarray, half_life: float = 
                 weight = np.maximum(0.5 ** (age / half_life), 1e-12)
             for weigh in weighs:
                 amounts = weight * records["sent"] if weigh == "bytes" else weight
-                counts[weigh] += scipy.sparse.csr_array((amounts, (place, item)), shape=shape)
+                counts[weigh] += csr_array((amounts, (place, item)), shape=shape)
         parts.append(counts)
     return [{weigh: sum(part[weigh] for part in parts) for weigh in weighs}, *parts]
 

@@ -371,6 +371,25 @@ def test_a_trace_is_its_rows_in_stable_time_order(write, few_rows_at_once, rows)
     np.testing.assert_allclose(trace.catalogue.popularity * len(keys), [n for _, n in Counter(keys).most_common()])
 
 
+@seeded
+@given(st.lists(st.text("abé", min_size=1, max_size=20) | st.sampled_from(["c" * 600, "c" * 601]), min_size=1))
+def test_names_of_any_length_are_told_apart(write, few_rows_at_once, names):
+    assert read(write("url,note\n" + "".join(f"/{name},{'x' * 300}\n" for name in names)))[2] == [
+        f"/{n}" for n in names
+    ]
+
+
+def test_names_that_differ_in_two_bytes_are_different_items(write):
+    letters = [chr(code) for code in range(48, 127)]
+    names = {
+        "".join(a if n == i else b if n == j else "0" for n in range(24))
+        for i, j in [(7, 11), (7, 15), (15, 23), (0, 8)]
+        for a in letters
+        for b in letters
+    }
+    assert set(read_popularity(write(as_parquet(url=sorted(names) * 2))).names) == names
+
+
 def test_times_that_are_very_close_are_sorted_too(write):
     assert read(write("time_s,key\n0,a\n2e-12,d\n1e-12,b\n1e9,e\n1e-12,c\n"))[2] == list("abcde")
 
