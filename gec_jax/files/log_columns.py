@@ -219,10 +219,12 @@ class LogColumns:
         steps = np.diff(values)
         return bool(np.ptp(values) < values[0] / 20 and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.7)
 
-    def _row_number_step(self, column: int) -> float:
+    def _row_number_step(self, column: int, least_rows: int = 10) -> float:
         """The usual step of a column that numbers the rows, or 0. A server may write them slightly out of order."""
         cells = self.table.filled(column)
-        if len(set(cells)) < max(10, len(cells)) or not all(cell.isdecimal() and len(cell) < 18 for cell in cells):
+        if len(set(cells)) < max(least_rows, len(cells)) or not all(
+            cell.isdecimal() and len(cell) < 18 for cell in cells
+        ):
             return 0
         steps = np.diff(list(map(int, cells)))
         return float(np.median(np.abs(steps))) if (steps > 0).mean() > 0.7 or (steps == -1).mean() > 0.9 else 0
@@ -266,7 +268,7 @@ class LogColumns:
         named = [i for i in like_items if i not in others] or columns_named(table, "block", free)[:1]
         if has_count:
             return pick(table, _ROLES["item"], among=named or like_items or free, required=bool(free))
-        named = [i for i in named if words(table.header[i]) != ("id",) or not self._row_number_step(i)] or named
+        named = [i for i in named if words(table.header[i]) != ("id",) or not self._row_number_step(i, 3)] or named
         text = [i for i in free if not table.is_numeric(i)]
         addresses = [i for i in text if names.is_address(table.header[i])]
         rest = text if len(free) == 2 and len(text) == 1 else free
@@ -314,19 +316,19 @@ class LogColumns:
 
     def _take_repeats(self, counts: list[int], is_sure: bool) -> None:
         """The first of the `counts` may say how many requests a row of a trace stands for."""
-        table, label = self.table, self.table.label(counts[0])
+        table, label = self.table, self.table.labels(counts)
         if {self.time, self.client, self.operation} == {None} and not self.given & {"time", "client", "operation"}:
             raise InputError(f"{table.name} has the counts {label}, not a row for each request. Give a log.")
         self.count = counts[0] if is_sure else None
         if not is_sure:
             _log.warning(
-                f"{table.name}: each row is one request, whatever column {table.labels(counts)} says. If a row stands "
+                f"{table.name}: each row is one request, whatever column {label} says. If a row stands "
                 f"for that many, give --count-column {table.argument(counts[0])}."
             )
         elif set(table.filled(counts[0])) != {"1"}:
             _log.warning(
-                f"{table.name}: each row stands for as many requests in a row as column {label} says. "
-                "To take each row once, give --count-column none."
+                f"{table.name}: each row stands for as many requests in a row as column {table.label(counts[0])} "
+                "says. To take each row once, give --count-column none."
             )
 
     def _pick_time(self) -> int | None:

@@ -131,10 +131,9 @@ def _add_counts(log: "Log", column: int) -> np.ndarray:
     for rows in log:
         are_flags &= bool(np.isin(rows["repeats"], (0, 1)).all())
         is_first = np.diff(np.maximum.accumulate(np.append(len(first_lines) - 1, rows["item"]))) > 0
-        first_lines, lacks_size = np.append(first_lines, rows["line"][is_first]), np.isnan(rows.get("size", 0))
-        without_size = (
-            dict(zip(rows["item"][lacks_size].flat, rows["line"][lacks_size].flat, strict=True)) | without_size
-        )
+        first_lines = np.append(first_lines, rows["line"][is_first])
+        for row in np.flatnonzero(np.isnan(rows.get("size", 0))):
+            without_size.setdefault(rows["item"][row], rows["line"][row])
     if log.rows > len(log.counts) and log.counts.sum() != log.rows:
         columns.doubt_counts(column, are_flags)
     if not log.counts.any():

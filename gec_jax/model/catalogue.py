@@ -78,6 +78,8 @@ def counted_catalogue(
     items are named by rank, from 1. `sizes` are in bytes, in the order of the counts.
     """
     weights = _amounts(counts, "--popularity")
+    if not weights.any():
+        raise InputError("--popularity: every count is 0. At least one item must be requested.")
     if (items or len(weights)) > limits.MAX_ITEMS:
         raise InputError(
             f"--popularity has {len(weights):,} items, above the limit of {limits.MAX_ITEMS:,}. "
@@ -127,8 +129,6 @@ def _amounts(given: ArrayLike, name: str) -> Float64[np.ndarray, " items"]:
         raise InputError(f"{name} needs one number for each item, not an array of shape {values.shape}.")
     for bad in np.flatnonzero(~np.isfinite(values) | (values < 0)):
         raise InputError(f"{name}: number {bad + 1} is {values[bad]}. Each must be finite and at least 0.")
-    if not values.any():
-        raise InputError(f"{name}: every number is 0. At least one must be above 0.")
     return values
 
 

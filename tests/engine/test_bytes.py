@@ -182,7 +182,7 @@ def test_a_capped_policy_that_ignores_sizes_is_caught():
     [
         ([1, 2], "one for each"),
         ([1, -1, 2], "number 2 is -1"),
-        ([0, 0, 0], "every number is 0"),
+        ([0, 0, 0], "size 0"),
         ([1, np.nan, 1], "number 2"),
         ([1e18] * 3, "limit"),
     ],

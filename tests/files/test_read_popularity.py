@@ -34,6 +34,7 @@ from gec_jax.model.catalogue import counted_catalogue, zipf_catalogue
         ("version,op,size,lbn\n1,2a,5,7\n1,2a,5,8\n1,28,5,8\n", {"item_column": "LBN"}, {"8": 2, "7": 1}),
         ("url,hits\na,9\nb,1\nb,1\n", {"count_column": "none"}, {"b": 2, "a": 1}),
         ("7\n007\n\n007\n", {}, {"007": 2, "7": 1}),
+        ("id,item\n1,a\n2,b\n3,b\n", {}, {"b": 2, "a": 1}),
         ("requests\na\nb\nb\n", {}, {"b": 2, "a": 1}),
         ("Requests on Monday\n\nitem\na\nb\nb\n", {}, {"b": 2, "a": 1}),
         ("item name\nBig Cat\nRed Dog\nBig Cat\n", {}, {"Big Cat": 2, "Red Dog": 1}),

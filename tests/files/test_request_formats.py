@@ -248,7 +248,7 @@ def test_sizes_are_bytes_whatever_their_unit(write, notes, text, sizes):
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        ("a,2,5\nb,1,6\nb,1,NA", "line 4, column 'size': the size is missing"),
+        ("a,2,5\nb,1,6\nb,1,NA\nb,1,", "line 4, column 'size': the size is missing"),
         ("a,2,5\nb,1,3 Mb", "line 3, column 'size': '3 Mb' is not a size"),
         ("a,2,5\nb,1,4K", "'4K' is not a size"),
         ("a,2,-5 kB", "line 2.*negative"),
