@@ -400,7 +400,7 @@ def _size_at(amounts: Values, first: Values, growths: Values) -> Values:
     """The size of the bundle with which each of the `amounts` is reached: (growths, first sizes, amounts)."""
     multiples = amounts[None, :] / first[:, None]
     grown = np.array([row.take(np.searchsorted(np.cumsum(row), multiples), mode="clip") for row in growths])
-    return first[:, None] * grown
+    return np.multiply(first[:, None], grown)
 
 
 def _typical_sizes(mix: Mix) -> tuple[Values, Values]:
