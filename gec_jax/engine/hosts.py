@@ -38,11 +38,11 @@ def use_all_cores(*, cache: bool = True) -> None:
     # Joined processes that do not share the cache's folder can wait for each other for ever.
     if cache and jax.config.values["jax_compilation_cache_dir"] is None and not jax.distributed.is_initialized():
         keep_compiled_code(jax.config.update, None)
+    leave_spare_threads()
     if is_count_chosen() or jax.config.values["jax_num_cpu_devices"] > 0:
         return
     try:
         jax.config.update("jax_num_cpu_devices", usable_cores())
-        leave_spare_threads()
     except RuntimeError:
         _log.warning("JAX has already started, so its devices stay as they are. Call use_all_cores() earlier.")
 

@@ -122,7 +122,7 @@ class Streams:
     def again(self, seed: int) -> "Streams":
         """Streams for another run, which keep what they draw for the next."""
         other = Streams(self.scenario, seed, self._kept_for_runs, single_run=not self.is_search)
-        other._copies = self._copies
+        other._copies, other._latest = self._copies, self._latest
         return other
 
     @functools.cached_property
@@ -142,7 +142,8 @@ class Streams:
             layout = self.scenario.layout(needs, sized_for, buffer)
             if needs.scored_in is not None:
                 layout = layout.scored_as(needs.scored_in.layout(Needs(rough=needs.rough), 0.0, buffer))
-            self._latest = {asked: layout}
+            self._latest.clear()
+            self._latest[asked] = layout
         return self._latest[asked]
 
     def _sized_for(self, reach: float) -> float:
@@ -252,7 +253,8 @@ class Streams:
         policy, nodes, columns = jobs[0].policy, self.scenario.nodes, len(jobs[0].catalogue.popularity)
         is_quick = policy.has_small_loops and nodes <= _USUAL_NODES and columns <= _FEW_COLUMNS
         width, only = self._width(needs, columns * len(jobs), len(numbers)), list(Parts._fields)
-        if device().sequential and not self.is_search and self._width(needs, columns, math.inf) < _LARGE_NETWORK_RUN:
+        is_narrow = device().sequential and not self.is_search and width < _LARGE_NETWORK_RUN
+        if is_narrow and self._width(needs, columns, math.inf) < _LARGE_NETWORK_RUN:
             # The run divides a device's share, so that no costly realization is drawn only to fill a run.
             width, only = math.gcd(_LARGE_NETWORK_RUN, -(-len(numbers) // jax.device_count())), []
         is_stepwise = len(jobs) == 1 and bool(only)

@@ -185,13 +185,14 @@ class TestCounts:
     def test_points_that_share_their_shapes_take_one_call_and_keep_their_own_figures(self):
         simulator = build_simulator(prepare(SimulateSettings(**HEC)))
         policies = [*map(gec_jax.policies.HEC, (2.5, 3.0, 3.5)), gec_jax.policies.Bernoulli(0.4)]
-        plans, effort = list(map(simulator.planner.given, policies)), Effort(precision=0.012, first_look=4)
+        plans, effort = list(map(simulator.planner.given, policies)), Effort(precision=0.008, first_look=4)
         with counting.recording() as calls:
             together = simulator.evaluate_each(plans, effort, "")
         assert [call.shared[0].reach.size for call in calls if call.program.function is steps.all_in_one] == [3]
+        assert len({found.moments.count for found in together}) > 1
         for plan, found in zip(plans, together, strict=True):
             alone = simulator.evaluate(plan, effort, is_result=True)
-            assert found.moments.count == alone.moments.count > 4
+            assert found.moments.count == alone.moments.count
             assert (found.hit, found.cache.mean) == pytest.approx((alone.hit, alone.cache.mean), abs=1e-5)
 
     @pytest.mark.full_size
