@@ -151,12 +151,12 @@ def _wrap_static(tree: PyTree, traced: type = numbers.Number) -> PyTree:
 
 @functools.cache
 def _unwrapping(function: Callable[..., Output]) -> Callable[..., Output]:
+    def unwrapped(leaf: object) -> object:
+        return leaf.value if isinstance(leaf, _Static) else leaf
+
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Output:
-        leaves, structure = jax.tree.flatten(arguments, is_leaf=lambda node: isinstance(node, _Static))
-        return function(
-            *jax.tree.unflatten(structure, [leaf.value if isinstance(leaf, _Static) else leaf for leaf in leaves])
-        )
+        return function(*jax.tree.map(unwrapped, arguments, is_leaf=lambda node: isinstance(node, _Static)))
 
     return call
 

@@ -56,14 +56,14 @@ class Moments:
         values = {name: np.asarray(samples[name], np.float64) for name in names}
         table = np.hstack([array.reshape(len(array), -1) for array in values.values()])
         if not self.count:
-            columns = np.split(np.arange(table.shape[1]), np.cumsum([array[0].size for array in values.values()]))
-            self._columns = {
-                name: own.reshape(values[name].shape[1:]) for name, own in zip(names, columns, strict=False)
-            }
+            for name, array in values.items():
+                first = sum(earlier.size for earlier in self._columns.values())
+                self._columns[name] = np.arange(first, first + array[0].size).reshape(array.shape[1:])
             # Sums are taken about the first realization, so that a constant has an error of exactly zero.
             self._origin, self._cross, self._squares = table[0].copy(), np.zeros(1), np.zeros(1)
-        for name in (name for name, array in values.items() if array.ndim == 1 or name == "controls"):
-            self._kept[name].append(values[name])
+        for name, array in values.items():
+            if array.ndim == 1 or name == "controls":
+                self._kept[name].append(array)
         table -= self._origin
         design = np.column_stack([np.ones(len(table)), table[:, : len(self._bases) + self._columns["controls"].size]])
         self._cross = self._cross + np.einsum("rk,rc->kc", design, table)

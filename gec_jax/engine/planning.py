@@ -13,23 +13,13 @@ from numpy.typing import NDArray
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.core.gec import per_item_on_host
-from gec_jax.core.network import Users
-from gec_jax.core.traits import Rounding, Traits
+from gec_jax.core.sample import Parts
+from gec_jax.core.traits import Rounding
 from gec_jax.engine.scenario import Needs, Scenario
 from gec_jax.engine.stream import Purpose, Streams
-from gec_jax.model.grouping import (
-    Bundler,
-    Cap,
-    Columns,
-    Values,
-    density,
-    grouped,
-    level_of_items,
-    levels_of,
-    padded_count,
-)
+from gec_jax.model.grouping import Bundler, Cap, Columns, density, grouped, level_of_items, levels_of, padded_count
 from gec_jax.model.hearing import HeardSizes, count_shares, link_matrix, sizes_of_counts
-from gec_jax.model.places import alike_mix, node_capacities
+from gec_jax.model.places import Values, alike_mix, node_capacities
 from gec_jax.model.survey import HeardByKind, Survey
 from gec_jax.model.tastes import LocalBundler
 from gec_jax.policies.base import Policy, with_fields
@@ -138,9 +128,8 @@ class Planner:
             capacity = self._usable(capacity)
             columns, survey, cap = self._under_cap(kind, capacity, by_item=not policy.averages_parameters)
             for_columns = for_items if columns.member is None else map_item_parameters(for_items, columns.mean)
-            return Plan(
-                with_fields(for_columns, capacity=cap.budget), columns, survey, lambda: policy, capacity, cap.rounding
-            )
+            for_columns = with_fields(for_columns, capacity=cap.budget)
+            return Plan(for_columns, columns, survey, lambda: policy, capacity, cap.rounding)
         rows = [row for name in policy.item_parameters for row in np.atleast_2d(getattr(for_items, name))]
         levels = _sampled_if_independent(self._levels(kind, rows), policy)
         if levels.member is None or not (levels.sampled or policy.averages_parameters):
@@ -298,9 +287,7 @@ def take_survey(streams: Streams) -> Survey:
         each = list(map(count_shares, pilot))
         coverage = np.mean([np.pad(shares, (0, max(map(len, each)) - len(shares))) for shares in each], axis=0)
     if not (mix.are_alike or by_kind):
-        by_kind = _by_kind(
-            pilot, [parts.nodes.traits for parts in drawn if parts.nodes and parts.nodes.traits], mix.kinds
-        )
+        by_kind = _by_kind(drawn, mix.kinds)
     if requests.tilt != "none":
         taste = np.concatenate([np.broadcast_to(np.asarray(users.taste, float), len(users.weight)) for users in pilot])
         popularity = requests.mean_popularity(taste, np.concatenate([users.weight for users in pilot], dtype=float))
@@ -325,11 +312,13 @@ def take_survey(streams: Streams) -> Survey:
     )
 
 
-def _by_kind(pilot: list[Users], of_nodes: list[Traits], kinds: int) -> tuple[HeardByKind, HeardSizes]:
+def _by_kind(pilot: list[Parts], kinds: int) -> tuple[HeardByKind, HeardSizes]:
     """A sample of users, each with one draw of its links. It only guides the choice of parameters."""
     random, each = np.random.default_rng(0), _SAMPLED_USERS // len(pilot)
     counts, sizes = [], []
-    for users, traits in zip(pilot, of_nodes, strict=True):
+    for nodes, scoring, _, _ in pilot:
+        assert nodes and nodes.traits and scoring
+        users, traits = scoring.users, nodes.traits
         total = np.cumsum(np.asarray(users.weight, float))
         chosen = np.searchsorted(total, (np.arange(each) + 0.5) / each * total[-1])
         hears = link_matrix(users, len(traits.kind))[chosen]

@@ -26,7 +26,7 @@ from gec_jax.core.xla import rows_at
 from gec_jax.limits import MAX_INTERFERERS
 from gec_jax.model.hearing import HeardSizes
 from gec_jax.model.places import Mix, Places, Values
-from gec_jax.model.radio import Profile, Reception, nearest_chances, profile_of
+from gec_jax.model.radio import Profile, Reception, profile_of
 from gec_jax.model.survey import HeardByKind
 from gec_jax.model.traffic import Requests, Traffic
 
@@ -168,15 +168,6 @@ class Scenario(_Derived, abc.ABC):
         """The chance that each listed user hears each real site. Under interference, whether it is in range."""
         return None
 
-    def nearest_links(self, users: Users) -> csr_array:
-        """The chance that each real site is the nearest that each of these users hears.
-
-        A row's entries exclude each other, so `nearest_links @ stored` is the chance that the nearest has each item.
-        """
-        user, entry, chance = nearest_chances(users, self.site_order)
-        site = np.asarray(users.coverage.node)[entry]
-        return csr_array((chance, (user, site)), shape=(len(users.weight), len(self.site_order)))
-
     def prefers_all_pairs(self, reach: float) -> bool:
         """Whether lists of that reach would hold a large part of all pairs."""
         return False
@@ -313,13 +304,10 @@ class _Merged(Stage):
         is_new = jnp.append(True, (jnp.diff(fingerprints[0]) != 0) | (jnp.diff(fingerprints[1]) != 0))
         group = jnp.cumsum(is_new, dtype=jnp.int32) - 1
         # Weights are added as whole numbers, since a GPU adds what is scattered in no fixed order.
-        weight = jax.ops.segment_sum(jnp.round(users.weight[order] * 2**30).astype(jnp.int32), group, most).astype(
-            float
-        )
+        units = jnp.round(users.weight[order] * 2**30).astype(jnp.int32)
+        weight, exists = jax.ops.segment_sum(units, group, most).astype(float), jnp.arange(most) <= group[-1]
         first = jnp.zeros(most, order.dtype).at[jnp.where(is_new, group, most)].set(order, mode="drop")
-        length, heard = (
-            jnp.where(jnp.arange(most) <= group[-1], each[first], 0) for each in (links.length, users.heard)
-        )
+        length, heard = (jnp.where(exists, each[first], 0) for each in (links.length, users.heard))
         start, entry = jnp.cumsum(length, dtype=jnp.int32) - length, jnp.arange(entries, dtype=jnp.int32)
         source = entry + jnp.repeat(links.start[first] - start, length, total_repeat_length=entries)
         distance = jnp.where(entry < length.sum(), rows_at(links.distance, source), jnp.inf)

@@ -343,9 +343,7 @@ class Simulator:
         capacity = own if plan.capacity is None else plan.capacity
         if capacity is None or not held.size:
             return
-        allowed = np.broadcast_to(
-            np.max(capacity) * np.asarray(1 if node_size is None else node_size, float), held.shape
-        )
+        allowed = np.max(capacity) * np.ones(held.shape) * (1 if node_size is None else node_size)
         worst = np.unravel_index(np.argmax(held - allowed), held.shape)
         if held[worst] > allowed[worst] * (1 + 1e-6 * self.survey.node_mix.has_sizes):
             raise InputError(
@@ -360,9 +358,8 @@ def _by_program(trials: list[tuple[Evaluation, Job]]) -> list[list[tuple[Evaluat
     groups = collections.defaultdict(list)
     for found, job in trials:
         is_alone = len(trials) == 1 or found.is_cut_on_host
-        groups[
-            found if is_alone else (found.needs._replace(reach=0), devices.signature(devices.as_arrays(job)))
-        ].append((found, job))
+        shapes = found if is_alone else devices.signature(devices.as_arrays(job))
+        groups[found.needs._replace(reach=0), shapes].append((found, job))
     return list(groups.values())
 
 

@@ -18,7 +18,7 @@ from gec_jax.engine.scenario import SURVEYED_NODES, Buffer, Needs, RadioHearing,
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.hearing import CoveredArea, count_shares, covered_area, link_matrix
 from gec_jax.model.places import ListedLinks, Places, Values
-from gec_jax.model.radio import Reception, in_spatial_order, links_of_pairs, nearest_chances, site_links
+from gec_jax.model.radio import Reception, in_spatial_order, links_of_pairs, site_links
 from gec_jax.model.traffic import Traffic
 
 # With at most this many pairs of a user and a site, links are kept until they matter by less than the tolerance here.
@@ -186,7 +186,7 @@ class SiteScenario(Scenario):
             order = np.lexsort((site, user))
             distance = np.linalg.norm(self._user_tree.data[user] - self._tree.data[site], axis=1)
             links = links_of_pairs(np.bincount(user, minlength=len(self.users)), site[order], distance[order])
-        _, length, node, distance = map(np.asarray, links)
+        start, length, node, distance = map(np.asarray, links)
         if self.users_are_sites:  # The site that a log names is nearer than any other on the same mast.
             row_of = {self.sites.ids[site]: row for row, site in enumerate(self.site_order.tolist())}
             named = np.repeat([row_of.get(self.users.ids[user], -1) for user in self.user_order.tolist()], length)
@@ -194,8 +194,9 @@ class SiteScenario(Scenario):
         position = self.users.planar(self.sites)[self.user_order] - self.origin
         users = Users(position, self.users.shares[self.user_order], links, length)  # type: ignore[arg-type]
         if self.is_deterministic and self.nearest_only:
-            user, entry, _ = nearest_chances(users, self.site_order)
-            links = links_of_pairs(np.bincount(user, minlength=len(length)), node[entry], distance[entry])
+            rows = np.repeat(np.arange(len(length)), length)
+            nearest = np.lexsort((self.site_order[node[: len(rows)]], distance[: len(rows)], rows))[start[length > 0]]
+            links = links_of_pairs(np.minimum(length, 1), node[nearest], distance[nearest])
             users = users._replace(coverage=links, heard=links.length)
         elif self.links is not None and not self.is_deterministic:
             chance = self.links.chance[order] * self.reception.share_up

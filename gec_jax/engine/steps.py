@@ -283,11 +283,9 @@ class Score(eqx.Module):
         # By the checksum, two runs can tell whether they met the same nodes.
         results = {"checksum": jnp.sum(jnp.where(network.present[:, None], network.position, 0) ** 2)}
         if self.retention is not None:
-            flags = placement & scored[:, None], scored
+            (share, total), flags = self.retention, (placement & scored[:, None], scored)
             copies, nodes = (jnp.sum(each, axis=0, dtype=jnp.int32).astype(float) for each in flags)
-            results["retention"] = (jnp.sum(copies * network.popularity) - nodes * self.retention[0]) / self.retention[
-                1
-            ]
+            results["retention"] = (jnp.sum(copies * network.popularity) - nodes * share) / total
         if self.cut is not None or spared is not None:
             results["hit_uncut"] = hit_rates(found_items(placement, users), users)[0]
             placement = _cut_down(placement, network, self.cut) if spared is None else placement & spared

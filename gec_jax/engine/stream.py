@@ -8,6 +8,7 @@ import math
 import threading
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -57,9 +58,8 @@ class NetworkCache:
     """A least-recently-used cache of drawn parts. On accelerators it holds at least the largest batch."""
 
     def __init__(self, most_bytes: int = 256 << 20) -> None:
-        self._free = self._most = max(
-            most_bytes, (not device().sequential) * devices.chunk_bytes() * jax.device_count()
-        )
+        largest_batch = 0 if device().sequential else devices.chunk_bytes() * jax.device_count()
+        self._free = self._most = max(most_bytes, largest_batch)
         self._kept: collections.OrderedDict[Hashable, PyTree] = collections.OrderedDict()
         self._lock = threading.Lock()
 
@@ -288,9 +288,7 @@ class Streams:
     ) -> Iterator[tuple[steps.Keys, Parts]]:
         """`each`, with the keys and `only` some parts. Without a `width`, they are all drawn at once."""
         width, fixed = width or math.ceil(len(numbers) / jax.device_count()), self.layout(needs).fixed.only(*only)
-        for keys, drawn in self._run_batches(
-            lambda batch: (batch.keys, batch.drawn), needs, purpose, numbers, width, only
-        ):
+        for keys, drawn in self._run_batches(attrgetter("keys", "drawn"), needs, purpose, numbers, width, only):
             for row in range(len(keys.policy)):
                 yield _rows(keys, row), _rows(drawn, row).joined(fixed)
 

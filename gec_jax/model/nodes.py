@@ -279,9 +279,8 @@ class Ginibre(StationaryProcess):
         # One more than fits, so that an overflow shows in the count.
         modes = _kept_modes(keep_key, total, self.repulsion, size + 1)
         # Each pattern needs 16 · size² bytes, so under `vmap` a CPU draws them in turn.
-        position = one_at_a_time(sample_levels)(position_key, modes[:size], total) + jax.random.uniform(
-            shift_key, (1, 2)
-        )
+        position = one_at_a_time(sample_levels)(position_key, modes[:size], total)
+        position += jax.random.uniform(shift_key, (1, 2))
         return Pattern(wrap(position * side, side), jnp.sum(modes < total, dtype=jnp.int32))
 
     def ripley_k(self, r: ArrayLike) -> Array:

@@ -295,9 +295,8 @@ class Reception(eqx.Module):
             heard = row_sums(links._replace(distance=jnp.isfinite(links.distance).astype(links.distance.dtype)))
             links = links._replace(distance=without_gradient(links.distance, ranges, NO_GRADIENT))
             return self.hear(users._replace(coverage=links, heard=heard.astype(jnp.int32)), ranges)
-        return users._replace(
-            chance=without_gradient(jnp.asarray(self.hear(users, ranges).chance), causes, _HAS_JUMP, jumps)
-        )
+        chance = jnp.asarray(self.hear(users, ranges).chance)
+        return users._replace(chance=without_gradient(chance, causes, _HAS_JUMP, jumps))
 
     def has_jump(self) -> ArrayLike:
         """Whether a radio of the user's has a step in its chance, which stays however narrowly it is bracketed."""
@@ -309,9 +308,8 @@ class Reception(eqx.Module):
             low, high = ratios[:-1], ratios[1:]
             for _ in range(12):
                 middle = (low + high) / 2
-                first, second = jnp.abs(
-                    jnp.diff(jnp.stack(list(map(self.coverage.chance, (low, middle, high)))), axis=0)
-                )
+                chances = jnp.stack([self.coverage.chance(ratio) for ratio in (low, middle, high)])
+                first, second = jnp.abs(jnp.diff(chances, axis=0))
                 low, high = jnp.where(first > second, low, middle), jnp.where(first > second, middle, high)
             return jnp.maximum(first, second).max() > 1e-3
 
@@ -404,9 +402,8 @@ def close_pairs(
     Distances are shortened by their rounding, so that a pair at exactly some radius is within it.
     """
     rounding, found, total = 8 * np.finfo(float).eps * np.abs(second.data).max(), [], 0
-    for (rows, one), (columns, other) in itertools.product(
-        *map(_by_radius, (first, second), (first_radius, second_radius))
-    ):
+    groups = _by_radius(first, first_radius), _by_radius(second, second_radius)
+    for (rows, one), (columns, other) in itertools.product(*groups):
         radius = first_radius[rows].max() + second_radius[columns].max()
         padded = radius * (1 + 1e-9) + rounding
         if total + one.n * other.n > MAX_LINKS and (total := total + one.count_neighbors(other, padded)) > MAX_LINKS:
@@ -435,25 +432,6 @@ def links_of_pairs(length: NDArray, node: NDArray, distance: NDArray, least_size
     padding = (0, max(1 << 14, 1 << (max(least_size, len(node)) - 1).bit_length()) - len(node))
     start, node = (np.cumsum(length) - length).astype(np.int32), np.pad(node.astype(np.int32), padding)
     return Links._make((start, length.astype(np.int32), node, np.pad(distance, padding, constant_values=np.inf)))
-
-
-def nearest_chances(users: Users, site_order: NDArray[np.intp]) -> tuple[NDArray, NDArray, NDArray[np.float64]]:
-    """For each link that may be the nearest that its user hears: the user, its entry, and the chance of that.
-
-    Of sites that are equally near, the first in the file counts.
-    """
-    start, length, node, distance = map(np.asarray, users.coverage)
-    user = np.repeat(np.arange(len(length)), length)
-    first = (np.cumsum(length) - length)[user]
-    entry = np.arange(len(user)) - first + start[user]
-    entry = entry[np.lexsort((site_order[node[entry]], distance[entry], user))]
-    chance = np.isfinite(distance[entry]) * (1.0 if users.chance is None else np.asarray(users.chance, float)[entry])
-    # A link serves if it is heard and all nearer ones are not. Sure links are counted apart, having no logarithm.
-    unheard = np.stack([chance >= 1, np.log1p(-np.where(chance < 1, chance, 0))])
-    before = np.cumsum(unheard, axis=1) - unheard
-    sure_links, log_unheard = before - before[:, first]
-    chance = chance * (sure_links == 0) * np.exp(log_unheard)
-    return user[chance > 0], entry[chance > 0], chance[chance > 0]
 
 
 def in_spatial_order(places: Places) -> tuple[NDArray[np.intp], cKDTree]:

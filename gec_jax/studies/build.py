@@ -3,7 +3,6 @@
 import functools
 import logging
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -29,6 +28,7 @@ from gec_jax.model.traffic import Requests, Traffic, TrafficField, fit_grid
 from gec_jax.policies import POLICIES, policy_class, policy_name
 from gec_jax.policies.base import Policy
 from gec_jax.settings import names
+from gec_jax.settings.base import Values
 from gec_jax.settings.nodes import RandomNodes, Tier
 from gec_jax.settings.policy import Cut, PolicyChoice
 from gec_jax.settings.running import Reporting, Sampling, Seed, Truncation
@@ -57,9 +57,15 @@ def build_scenario(request: Request[Setup], map_seed: int | None = None) -> Scen
     periods = [Requests(period.catalogue, weigh=settings.weigh, tastes=period.tastes) for period in request.periods]
     requests = Requests(request.catalogue, settings.tilt, settings.weigh, request.tastes, periods)
     mix = mix or alike_mix(request.range, 1 if sites is None else len(sites))
-    given: dict[str, Any] = {"node_mix": mix, "reception": _reception(settings), "range": request.range}
-    given |= {"nearest_only": settings.serve == "nearest", "tolerance": settings.part(Truncation).tolerance}
-    given |= {"requests": requests, "users": request.users}
+    given: Values = {
+        "node_mix": mix,
+        "reception": _reception(settings),
+        "range": request.range,
+        "nearest_only": settings.serve == "nearest",
+        "tolerance": settings.part(Truncation).tolerance,
+        "requests": requests,
+        "users": request.users,
+    }
     if sites is not None:
         traffic = _traffic(settings, float(np.ptp(sites.planar(), axis=0).max()) + 2 * request.range, False, map_seed)
         if settings.is_served and request.users is None and sites.box is None:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from numbers import Real
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -251,9 +252,8 @@ def realize(
     count = len(nodes)
     if (pairs := count * (count + len(users))) > MAX_LINKS:
         raise InputError(f"realize would hold {pairs:,} pairs, and the limit is {MAX_LINKS:,}. Use gec_jax.sampler.")
-    reception = _reception(
-        "disc" if radio is None else radio, outage, path_loss, (fading, shadowing, threshold, no_noise, reuse)
-    )
+    options = {"fading": fading, "shadowing": shadowing, "threshold": threshold, "no_noise": no_noise, "reuse": reuse}
+    reception = _reception("disc" if radio is None else radio, outage, path_loss=path_loss, **options)
     ranges = _amounts("range", range, (), (count,))
     is_present = np.ones(count, bool) if present is None else _amounts("present", present, (count,)) > 0
     if side is not None:
@@ -291,16 +291,15 @@ def realize(
     return Realization(network, demand, network.present, jnp.zeros(0), {})
 
 
-def _reception(radio: str | Coverage, outage: ArrayLike, path_loss: float, options: tuple) -> Reception:
-    """The `options` are those of "sinr", which takes them all."""
-    coverage = coverage_of(radio, path_loss, *options)
+def _reception(radio: str | Coverage, outage: ArrayLike, **options: Any) -> Reception:
+    coverage = coverage_of(radio, **options)
     taken = RADIOS[radio] if isinstance(radio, str) else ()
-    for name, value in zip(("path_loss", *RADIOS["sinr"]), (path_loss, *options), strict=True):
+    for name, value in options.items():
         is_default = isinstance(value, Real | str) and value == realize.__kwdefaults__[name]  # type: ignore[index]
         if not is_default and not (taken and name in (*taken, "path_loss")):
             raise InputError(f"{name} has no effect with this radio. Leave it out, or give radio='snr' or 'sinr'.")
-    if options[0] not in ("none", "rayleigh"):
-        raise InputError(f"fading is {options[0]!r:.60}. Give 'none' or 'rayleigh'.")
+    if options["fading"] not in ("none", "rayleigh"):
+        raise InputError(f"fading is {options['fading']!r:.60}. Give 'none' or 'rayleigh'.")
     is_always_up = isinstance(outage, Real) and outage == 0
     return Reception(coverage, None if is_always_up else 1 - _amounts("outage", outage, (), most=1))
 
@@ -371,9 +370,7 @@ def _positions(name: str, values: ArrayLike) -> Float[Array, "points 2"]:
     array = _floats(name, values)
     if array.ndim != 2 or array.shape[1] != 2 or not len(array):
         raise InputError(f"{name} has the shape {array.shape}. Give an array (n, 2) of x and y in km.")
-    return jnp.asarray(
-        fail_if(array, ~((array > -np.inf) & (array < np.inf)).all(), f"{name} has a coordinate that is not finite.")
-    )
+    return jnp.asarray(fail_if(array, ~(abs(array) < np.inf).all(), f"{name} has a coordinate that is not finite."))
 
 
 def _amounts(name: str, values: ArrayLike, *shapes: tuple[int, ...], most: float = _LARGEST) -> Array:
