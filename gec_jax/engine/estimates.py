@@ -3,7 +3,7 @@
 import collections
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -172,9 +172,6 @@ class CacheSizes:
         self.overflow = np.minimum.accumulate(np.clip(above, 0, 1))
         return self
 
-    def __iter__(self) -> Iterator:
-        return iter((self.nodes, self))
-
     def quantile(self, level: float, errors: float = 0) -> int:
         """The least size that holds everything at that share of the nodes, were `overflow` so many `errors` higher."""
         overflow = self.overflow + errors * self.overflow_se if errors else self.overflow
@@ -259,9 +256,6 @@ class UserHits:
         step = _first_reaching(self.share, share)
         hits = self._hits_up_to[step] - (self.share[step] - share) * self._mean_in[step]
         return Estimate(np.clip(hits / share, 0, 1), self._shortfall_se[step] / share).as_floats()
-
-
-user_hits = UserHits
 
 
 def _first_reaching(cumulated: NDArray[np.float64], share: float) -> int:

@@ -112,10 +112,6 @@ class Scenario(_Derived, abc.ABC):
     sites: Places | None = None
 
     @property
-    def mix(self) -> Mix | None:
-        return None if self.node_mix.are_alike else self.node_mix
-
-    @property
     def has_fixed_nodes(self) -> bool:
         return self.sites is not None
 

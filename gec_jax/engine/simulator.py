@@ -37,6 +37,7 @@ from gec_jax.limits import MAX_REALIZATIONS
 from gec_jax.model.grouping import Columns, Values, density
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import Policy
+from gec_jax.policies.thinning import Thinning
 
 # Called with what is being done, how much of it is done, and how much there is.
 Progress = Callable[[str, int, int], None]
@@ -392,9 +393,11 @@ class _CacheSampler:
 
     def __init__(self, simulator: Simulator, found: Evaluation) -> None:
         self._simulator, self._found, self._plan = simulator, found, found.plan
-        self._retention = found.plan.policy.retention_by_kind(found.plan.survey)
+        policy, survey = found.plan.policy, found.plan.survey
+        kinds = policy.kinds(survey) if isinstance(policy, Thinning) else []
+        self._retention = [rule.retention(survey) for rule in kinds]
         self._needs, self._stride, self._of_sites = found.needs, 1, dict[int | None, tuple[Values, Traits]]()
-        if self._retention is not None:
+        if self._retention:
             scenario = simulator.scenario
             neighbours = min(scenario.nodes, scenario.neighbours_within(np.array([found.needs.reach]))[0])
             sampled_nodes = np.clip(_MOST_PAIRS / (1 + neighbours), _FEWEST_NODES, _MOST_NODES)
@@ -458,7 +461,7 @@ class _CacheSampler:
         assert nodes is not None
         rows = np.flatnonzero(nodes.present) if offset is None else np.flatnonzero(nodes.scored)[offset :: self._stride]
         traits = Traits(*(np.take(values, rows, mode="clip") for values in nodes.traits or scenario.node_mix.rows))
-        if self._retention is None:
+        if not self._retention:
             seen, catalogue = parts.only("nodes", "neighbours"), self._simulator.offer(self._plan)
             chance = np.asarray(_storage_probability(self._plan.policy, seen, catalogue), float)[rows]
         else:

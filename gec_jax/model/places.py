@@ -198,7 +198,6 @@ class Mix:
         self.has_sizes, self.smallest = bool(np.any(size != 1)), float(size.min(initial=np.inf, where=size > 0))
         self.distinct_sizes, self.max_size = np.unique(size), float(size.max())
         self.mean_size = float(self.share @ size) if self.has_sizes else 1.0
-        self.largest = self.max_size if self.has_sizes else None
 
     @functools.cached_property
     def typical_range(self) -> float:

@@ -80,11 +80,6 @@ class Survey:
         """The budget with which every node could store everything."""
         return math.ceil(self.total / self.node_mix.smallest) if self.node_mix.has_sizes else self.total
 
-    @property
-    def ample(self) -> float:
-        """Another name for `max_budget`."""
-        return self.max_budget
-
     @functools.cached_property
     def best_first(self) -> NDArray[np.intp]:
         """The items in order of falling popularity for their size."""
@@ -93,11 +88,7 @@ class Survey:
     @property
     def largest(self) -> float | None:
         """The greatest size of a node; None if every size is 1."""
-        return None if self.mix is None else self.mix.largest
-
-    @property
-    def rooms(self) -> HeardSizes:
-        return self.heard_sizes
+        return self.node_mix.max_size if self.node_mix.has_sizes else None
 
     def mean_budget(self, budget: float) -> float:
         """The mean capacity of a node, if one of size 1 has this `budget` and none has more than it can fill."""
@@ -123,8 +114,3 @@ class Neighbourhood(NamedTuple):
     reach: float
     missed_deletions: float = 0.0
     hit_bias: float = 0.0
-
-
-def room_of(survey: Survey) -> NDArray[np.float64]:
-    """The size of each item, which is 1 where the survey has no sizes."""
-    return np.ones(survey.items) if survey.sizes is None else survey.sizes

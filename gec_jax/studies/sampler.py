@@ -370,7 +370,8 @@ def _positions(name: str, values: ArrayLike) -> Float[Array, "points 2"]:
     array = _floats(name, values)
     if array.ndim != 2 or array.shape[1] != 2 or not len(array):
         raise InputError(f"{name} has the shape {array.shape}. Give an array (n, 2) of x and y in km.")
-    return jnp.asarray(fail_if(array, ~(abs(array) < np.inf).all(), f"{name} has a coordinate that is not finite."))
+    is_finite = (array > -np.inf) & (array < np.inf)
+    return jnp.asarray(fail_if(array, ~is_finite.all(), f"{name} has a coordinate that is not finite."))
 
 
 def _amounts(name: str, values: ArrayLike, *shapes: tuple[int, ...], most: float = _LARGEST) -> Array:
