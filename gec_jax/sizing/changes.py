@@ -37,7 +37,7 @@ def decide(simulator: Simulator, plan: Plan) -> SinglePlacement:
     """Run the policy once. Any sample users that it sees are not those that score it."""
     needs = simulator.needs(plan)[0]
     keys, parts = fitting_parts(simulator, plan.columns.count, needs)
-    cut = None if simulator.cut_to is None else plan.columns.under(simulator.cut_to, simulator.survey.mix)
+    cut = None if simulator.cut_to is None else plan.columns.under(simulator.cut_to, simulator.survey.node_mix)
     return place_once(plan.policy.for_single_placement(), keys, parts, simulator.offer(plan), needs.reach, cut)
 
 
