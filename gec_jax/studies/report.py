@@ -41,8 +41,8 @@ Notes = list[logging.LogRecord]
 
 # A report is passed on, so it does not repeat an address that a note quotes from a log.
 _ADDRESS = re.compile(r"\b\d{1,3}(?:\.\d{1,3}){3}\b|(?i:[\da-f:]*::[\da-f:]+|(?:[\da-f]{1,4}:){7}[\da-f]{1,4})")
-# The opening paragraph leaves sentences with a flag or a bound to the last section.
-_TECHNICAL = re.compile(r" --[a-z]|The lower bound")
+# The opening leaves such sentences to the last section.
+_TECHNICAL = re.compile(r"(^| )--[a-z]|The lower bound| (bundles|shards)\b")
 # Settings of `compare` that `place` has too, but that a policy object makes needless or that name an output.
 _NOT_FOR_THE_MAP = ("warmup", "plot", "params", "marks", "mark_scale", "decay", "p0", "exchanges", "rounds")
 # Hit rates that differ by no more than this are told as one result.
@@ -117,9 +117,11 @@ def _write(
         drawn = _png(draw_map(placed, new_axes(size=(5.4, 6.0))))
         page |= {"map": drawn, "areas": worst_served(placed), "sites": _site_list(placed)}
     levels = {_ADDRESS.sub("[an address]", note.getMessage()): note.levelno for note in notes}
+    warnings = [message for message, level in levels.items() if level >= logging.WARNING]
     page |= {
         "answer": [part for part in re.split(r"(?<=\.) ", result.advice) if not _TECHNICAL.search(part)] or [""],
-        "warnings": [message for message, level in levels.items() if level >= logging.WARNING],
+        "plain_warnings": ["See the warnings at the end." if _TECHNICAL.search(each) else each for each in warnings],
+        "warnings": warnings,
         "notes": [message for message, level in levels.items() if level < logging.WARNING],
         "command": _command(request.given or request.settings),
     }

@@ -82,7 +82,7 @@ def sections(path):
 
 def test_a_comparison_keeps_bounds_out_of_the_opening_and_flags_in_the_last_section(report):
     *plain, last = sections(report[1]).values()
-    assert "bound" in report[0].advice and "bound" not in plain[0] and "1 warning" in plain[0]
+    assert "bound" in report[0].advice and "bound" not in plain[0] and "See the warnings" in plain[0]
     assert "--" in last and not re.search("--|bundle|shard", " ".join(plain))
 
 
