@@ -24,7 +24,7 @@ Linear = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
 
 # In km². The second derivative of its root still fits float32.
 _LEAST_SQUARE = 1e-20
-_is_descending = ContextVar("is_descending", default=False)
+is_descending = ContextVar("is_descending", default=False)
 
 
 def fail_if(value: Tree, is_wrong: ArrayLike, message: str) -> Tree:
@@ -52,7 +52,7 @@ def without_gradient(value: Array, causes: PyTree, message: str, when: ArrayLike
     """
     causes = [leaf for leaf in jax.tree.leaves(causes) if isinstance(leaf, jax.core.Tracer)]
     is_traced = isinstance(when, jax.core.Tracer)
-    if not causes or (when is not None and (_is_descending.get() or not (is_traced or when))):
+    if not causes or (when is not None and (is_descending.get() or not (is_traced or when))):
         return value
     return _without_gradient(message, *varying((value, causes)), [when] if is_traced else [])
 
@@ -63,11 +63,11 @@ def descending() -> Iterator[None]:
 
     A descent keeps its temperature above 0, and at the other edges it needs only a direction.
     """
-    token = _is_descending.set(True)
+    token = is_descending.set(True)
     try:
         yield
     finally:
-        _is_descending.reset(token)
+        is_descending.reset(token)
 
 
 @jax.custom_jvp

@@ -14,7 +14,7 @@ from numpy.polynomial.legendre import leggauss
 
 from gec_jax.core.errors import InputError
 from gec_jax.core.gec import Kernel, per_item, retention_probability, unless_hard
-from gec_jax.core.gradients import _is_descending, at_temperature_0, varying, without_gradient
+from gec_jax.core.gradients import at_temperature_0, is_descending, varying, without_gradient
 from gec_jax.core.marks import MarkFamily, uniform, uniform_pair
 from gec_jax.core.network import Network
 from gec_jax.core.sums import sum_over_links
@@ -111,7 +111,7 @@ class AdaptiveGEC(Policy):
         """The `temperature` is in km. Candidacies and comparisons of weights are blurred in proportion to it."""
         network, parameters = self._adapted_to(network)
         # A descent needs a gradient, so it tosses coins in place of even draws. They have the same marginals.
-        evenly = self.evenly and not _is_descending.get()
+        evenly = self.evenly and not is_descending.get()
         margin, marks, weights, _ = self._draw(key, parameters, evenly)
         margin = without_gradient(margin, parameters.p0, _NO_EVEN_GRADIENT, evenly)
         blur = _START_BLUR * temperature / jnp.where(network.reach > 0, _START_TEMPERATURE * network.reach, 1)

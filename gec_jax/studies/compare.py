@@ -45,7 +45,7 @@ from gec_jax.studies.replay import size_refitted, size_rule
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import plain
 from gec_jax.studies.saved import restore_policy, write_policy
-from gec_jax.tuning.tuner import TUNED_ROWS, size_after_tuning
+from gec_jax.tuning.tuner import TUNED_ROWS
 
 _KINDS: dict[str, type[Policy]] = {**POLICIES, "gec-tuned": POLICIES["gec"], "gec-adaptive": AdaptiveGEC}
 # A fitted policy needs about this much of the way from the limit to independent placement.
@@ -242,11 +242,8 @@ def _size(simulator: Simulator, goal: Goal, name: str, kind: type[Policy], optio
     if (exact := exact_size(simulator, kind, goal, options)) is not None:
         return exact
     _expect(simulator, goal)
-    is_tuned_row = name in TUNED_ROWS and _KINDS[name] is kind
-    if (is_tuned_row or kind.tune_before_sizing) and independent_budget(simulator, goal.hit).budget is not None:
-        if is_tuned_row:
-            return TUNED_ROWS[name](simulator, goal, label=name, **options)
-        return size_after_tuning(simulator, goal, kind, label=name, **options)
+    if name in TUNED_ROWS and _KINDS[name] is kind and independent_budget(simulator, goal.hit).budget is not None:
+        return TUNED_ROWS[name](simulator, goal, label=name, **options)
     start = coordinated_budget(simulator, goal.hit, _FITTED_LAG) if kind.users_per_disc else None
     plan_at = functools.partial(simulator.planner.sized, kind, **options)
     return smallest_cache(simulator, plan_at, goal, capped=kind.capped, label=name, start=start)
