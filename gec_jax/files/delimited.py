@@ -463,6 +463,3 @@ def _trimmed(cells: list[str]) -> list[str]:
 def _is_comment(cells: list[str]) -> bool:
     """A hash and a space, unlike a hashtag."""
     return cells[0] == "#" or cells[0].startswith(("# ", "##"))
-
-
-Layout = RowShape

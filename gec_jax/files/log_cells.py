@@ -105,7 +105,8 @@ class Times:
                     f"{table.name}: times such as {values[0]:g} in column {table.label(self._column)} could be "
                     "seconds or a spreadsheet's days. Name the column time_s or time_days."
                 )
-            self._step = [*stated, *(step for step, (low, high) in _EPOCHS.items() if low < values[0] < high), 1][0]
+            epochs = (step for step, (low, high) in _EPOCHS.items() if low < values[0] < high)
+            self._step = stated[0] if stated else next(epochs, 1)
         return values * self._step
 
     def _dates(self, batch: RowBatch) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from gec_jax.core.errors import InputError
 from gec_jax.files import columns as names
-from gec_jax.files.columns import Column, Role, Table, doubt, pick, words
+from gec_jax.files.columns import ROLES, Column, Table, doubt, pick, words
 from gec_jax.files.log_cells import operation_named, status_named
 from gec_jax.files.log_formats import columns_named, with_query, with_request_targets, with_whole_times
 from gec_jax.files.notations import DATE, is_time
@@ -20,15 +20,6 @@ _SIZE = re.compile(r"\d[\d.,'\s]*(?:[eE][+-]?\d+)? ?(?:[kKMGT]?i?B|[Bb]ytes?)?")
 _METHOD = "(?:GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT)"
 _IP_ADDRESS = r"\d+\.\d+\.\d+\.\d+|[0-9a-f]*:[0-9a-f]*:"
 _LOCATIONS = (("site",), ("user",), ("lon", "lat"), ("x", "y"))
-# The roles that a flag can decide. Their candidates depend on contents too, so they test no names themselves.
-_ROLES = {
-    "item": Role("item", "--item-column "),
-    "count": Role("count, or whether each row is one request", "--count-column "),
-    "time": Role("time", "--time-column "),
-    "client": Role("client", "--client-column "),
-    "size": Role("size", "--bytes-column "),
-    "operation": Role("operation", "--operation-column "),
-}
 
 
 class LogColumns:
@@ -51,14 +42,14 @@ class LogColumns:
     byte_range: tuple[int, ...] = ()  # One column like `bytes=0-99`, or the first and the last byte.
 
     def __init__(self, table: Table, flags: Mapping[str, Column | None]) -> None:
-        given = {name.removesuffix("_column").replace("bytes", "size"): column for name, column in flags.items()}
+        given = {name.removesuffix("_column"): column for name, column in flags.items()}
         self.table, self.given = table, {role for role, column in given.items() if column is not None}
         self.place: dict[str, int] = {}
         self.item, taken = table.roles.get("item"), dict[int, str]()
         for role, column in given.items():
             if column is None or (role != "item" and table.means_none(column)):
                 continue
-            flag = _ROLES[role].flag.strip()
+            flag = ROLES[role].flag.strip()
             if role == "item" and "+" in str(column) and column not in table.header:
                 self.item_parts = tuple(table.column(part, flag) for part in str(column).split("+"))
                 # Every request must fill one of the parts: the address, or else the last that is no mere detail.
@@ -68,7 +59,7 @@ class LogColumns:
                 index = table.column(column, flag)
             if taken.setdefault(index, flag) != flag:
                 raise InputError(f"{taken[index]} and {flag} are both {table.label(index)}. Give two columns.")
-            setattr(self, role, index)
+            setattr(self, "size" if role == "bytes" else role, index)
 
     def used(self) -> list[int]:
         single = [column for column in vars(self).values() if isinstance(column, int)]
@@ -121,7 +112,7 @@ class LogColumns:
 
     def find_details(self) -> None:
         """Once the item's column is known, finds the columns that tell its items apart or describe the answers."""
-        if "size" not in self.given:
+        if "bytes" not in self.given:
             self._suggest_size()
         if (item := self.item) is None:
             return
@@ -160,7 +151,8 @@ class LogColumns:
         found = {
             axis[0]: i for i in self._unused()[::-1] if (axis := names.axis(table.header[i])) and table.is_numeric(i)
         }
-        found |= zip(["site"], filter(table.filled, self._named("site")), strict=False)
+        if sites := list(filter(table.filled, self._named("site"))):
+            found["site"] = sites[0]
         for keys in (("site",), ("lat", "lon"), ("x", "y")):
             if set(keys) <= set(found) and not self.place:
                 return ",".join(f"{key}={table.argument(found[key])}" for key in keys)
@@ -176,10 +168,10 @@ class LogColumns:
         repeating = [i for i in others if len(set(table.filled(i))) < len(table.filled(i))]
         rivals = [i for i in repeating if not names.is_detail(table.header[i])]
         if "item" not in self.given and rivals and words(table.header[item]) in (("id",), ("key",)):
-            raise doubt(table, _ROLES["item"], [item, *rivals], required=True)
+            raise doubt(table, ROLES["item"], [item, *rivals], required=True)
         is_bare = len(table.header) == 1 or not (any(table.header) or self._describes_requests())
         if possible := [i for i in others if table.is_numeric(i) and (i != item or is_bare)]:
-            raise doubt(table, _ROLES["count"], possible)
+            raise doubt(table, ROLES["count"], possible)
         _log.warning(
             f"{table.name}: no item comes twice, so all are equally popular. The first is "
             f"{quoted(table.sample[0][item])}. If the rows hold counts, separate them with commas or tabs."
@@ -193,7 +185,7 @@ class LogColumns:
         is_doubtful_in_a_log = self._describes_requests() and (never_changes or not is_plain)
         numbers_rows = len(dict(pairs)) < len(pairs) and self._row_number_step(count) == 1
         if "count" not in self.given and ((are_flags and not is_plain) or is_doubtful_in_a_log or numbers_rows):
-            raise doubt(self.table, _ROLES["count"], [count])
+            raise doubt(self.table, ROLES["count"], [count])
 
     def mostly_match(self, column: int, pattern: str) -> bool:
         return self._mostly(column, lambda cell: bool(re.match(pattern, cell)))
@@ -267,7 +259,7 @@ class LogColumns:
         like_items = [i for i in free if names.is_item(table.header[i])]
         named = [i for i in like_items if i not in others] or columns_named(table, "block", free)[:1]
         if has_count:
-            return pick(table, _ROLES["item"], among=named or like_items or free, required=bool(free))
+            return pick(table, ROLES["item"], among=named or like_items or free, required=bool(free))
         named = [i for i in named if words(table.header[i]) != ("id",) or not self._row_number_step(i, 3)] or named
         text = [i for i in free if not table.is_numeric(i)]
         addresses = [i for i in text if names.is_address(table.header[i])]
@@ -276,13 +268,13 @@ class LogColumns:
         # The first of these that is one column is the item.
         choices = [columns_named(table, "request", free)[:1], named, addresses, named or ([] if are_details else rest)]
         found = next((choice for choice in choices if len(choice) == 1), choices[-1])
-        return pick(table, _ROLES["item"], among=found, required=True)
+        return pick(table, ROLES["item"], among=found, required=True)
 
     def _named_count(self) -> int | None:
         table, named = self.table, self._unused(names.is_count)
         for column in [i for i in named if self._row_number_step(i) and self._describes_requests()]:
             if self._row_number_step(column) > 1:  # These could be counts in rising order.
-                raise doubt(table, _ROLES["count"], [column])
+                raise doubt(table, ROLES["count"], [column])
             named.remove(column)
             _log.info(
                 f"{table.name}: column {table.label(column)} numbers the rows, so it is not taken as a count. "
@@ -292,7 +284,7 @@ class LogColumns:
         mistaken = [i for i in named if len(table.header) > 1 and table.header[i].lower() in ("count", "views", "hits")]
         found = list(filter(table.is_numeric, named)) or mistaken
         repeats = [i for i in found if words(table.header[i]) == ("op", "count")]
-        return pick(table, _ROLES["count"], among=repeats or found)
+        return pick(table, ROLES["count"], among=repeats or found)
 
     def _unnamed_count(self, free: list[int]) -> int | None:
         """Where no heading names a count, another column of numbers is taken only if it can be nothing else."""
@@ -307,11 +299,11 @@ class LogColumns:
             details += [i for i, name in possible.items() if names.describes_a_request(name)]
             details += [i for i, name in possible.items() if names.is_count(name) and self._row_number_step(i)]
         elif table.header == ["", ""] and table.is_numeric(item) and self._holds_times(1 - item):
-            raise doubt(table, _ROLES["item"], [0, 1], required=True)  # It may be a count for each day.
+            raise doubt(table, ROLES["item"], [0, 1], required=True)  # It may be a count for each day.
         found = [i for i in possible if i not in details]
         # Names that come once, each with one number, are counts. With repeats the number could be a time.
         if found and (is_log or len(free) != 2 or len({row[item] for row in table.sample}) < len(table.sample)):
-            raise doubt(table, _ROLES["count"], found)
+            raise doubt(table, ROLES["count"], found)
         return next(iter(found), None)
 
     def _take_repeats(self, counts: list[int], is_sure: bool) -> None:
@@ -345,7 +337,7 @@ class LogColumns:
         # Beside a start time that is a date, plain numbers under `time` are durations.
         if known and (len(exact) != 1 or (known[0] in dated and exact[0] not in dated)):
             return known[0]
-        return pick(table, _ROLES["time"], among=exact or list(filter(is_exact, dated)) or named or dated)
+        return pick(table, ROLES["time"], among=exact or list(filter(is_exact, dated)) or named or dated)
 
     def _find_client(self) -> None:
         """Behind a proxy, the client is the first address that the proxy passed on."""

@@ -16,7 +16,7 @@ from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.files.arrays import as_arrow, as_numpy, from_numpy, joined, take
 from gec_jax.files.columns import SAMPLE_ROWS, Column, RowBatch, Table, Vocabulary, is_count, is_item, leaf, words
-from gec_jax.files.delimited import BLANKS, Layout, split_rows
+from gec_jax.files.delimited import BLANKS, RowShape, split_rows
 from gec_jax.files.formats import as_text, read_table
 from gec_jax.files.notations import DATE, TIME_OF_DAY
 from gec_jax.files.output import LineCount, listing, quoted
@@ -312,13 +312,13 @@ def _w3c_table(source: Source) -> Table:
         for fields, line, text in _w3c_sections(source):
             if lost := [quoted(header[column]) for column in columns if header[column] not in fields]:
                 raise InputError(f"{source.name}, line {line}: #Fields no longer has {listing(lost)}. Split the file.")
-            layout = Layout(source.name, "\t" if b"\t" in text[: text.find(b"\n")] else BLANKS, len(fields))
+            shape = RowShape(source.name, "\t" if b"\t" in text[: text.find(b"\n")] else BLANKS, len(fields))
             places = [fields.index(header[column]) for column in columns]
             rows = re.sub(rb"(?m)^#.*", b"", text) if b"\n#" in b"\n" + text else text
-            for part in split_rows([(line, rows)], layout, places, True):
+            for part in split_rows([(line, rows)], shape, places, True):
                 yield RowBatch(part.lines, {i: part.cells[place] for i, place in zip(columns, places, strict=True)})
             if is_whole:
-                layout.report()
+                shape.report()
 
     table, names = with_whole_times(_web_log(source.name, header, read)), [name.lower() for name in header]
     if "item" not in table.roles:

@@ -191,9 +191,9 @@ def _item_sizes(log: "Log") -> np.ndarray:
 
 def _reported_sizes(log: "Log", codes: np.ndarray) -> np.ndarray | None:
     """The sizes of those items, with a warning of any that the log does not give."""
-    sizes, is_unknown = _item_sizes(log)[codes], np.isnan(log.largest)[codes]
     if log.columns.size is None:
         return None
+    sizes, is_unknown = _item_sizes(log)[codes], np.isnan(log.largest)[codes]
     if sizes.any() and is_unknown.any():
         _log.warning(
             f"{log.table.name}: {is_unknown.sum():,} items have no size in any row, or only answers without a body "
@@ -274,11 +274,10 @@ def _copied(log: "Log") -> _RecordFile:
     """The log's rows in a temporary file, in their own order."""
     file, table = _RecordFile(), log.table
     for rows in log:
-        is_wrong = "line" in rows and (rows["repeats"] % 1 > 0) | (rows["repeats"] > limits.MAX_LINES)
-        for row in np.flatnonzero(is_wrong):
+        repeats = rows.get("repeats", np.zeros(0))
+        for row in np.flatnonzero((repeats % 1 > 0) | (repeats > limits.MAX_LINES)):
             problem = f"is not a whole number of up to {limits.MAX_LINES:,} repeats. Give --count-column none."
-            repeats = f"{rows['repeats'][row]:g}"
-            raise InputError(table.complaint(rows["line"][row], log.columns.count or 0, repeats, problem))
+            raise InputError(table.complaint(rows["line"][row], log.columns.count or 0, f"{repeats[row]:g}", problem))
         file.write(file.count, _packed(rows, _FIELDS | {"repeats": "i4"}))
     if not log.counts.any():
         raise InputError(f"{table.name} has no request to count: no row reads an item. Give another file.")

@@ -259,8 +259,8 @@ def _demands(
     from gec_jax.model.tastes import Tastes, membership
 
     users, links, row, by_place = whole.users, whole.links, np.zeros(1, np.intp), parts[0]["requests"].sum(axis=1)
-    if is_located := users is not None and trace.user_of_place is not None:
-        assert users is not None
+    is_located = users is not None and trace.user_of_place is not None
+    if users is not None and is_located:
         kept, row = np.flatnonzero(by_place), np.maximum(np.cumsum(by_place > 0) - 1, 0)
         if links is not None:
             is_used = by_place[links.user] > 0
