@@ -393,14 +393,16 @@ def _growths(caches: Values, count: int) -> Values:
     ratio = caches[-1] / caches[caches > 0][0]
     most = 0 if ratio == 1 else min(math.ceil(math.log2(ratio)) + 1, max(0, count // 2 - 2))
     doublings = np.arange(most + 1)[:, None]
-    return 2.0 ** np.clip(np.arange(count)[None, :] // np.maximum(count // (2 + doublings), 1) - 1, 0, doublings)
+    return np.ldexp(
+        1.0, np.clip(np.arange(count)[None, :] // np.maximum(count // (2 + doublings), 1) - 1, 0, doublings)
+    )
 
 
 def _size_at(amounts: Values, first: Values, growths: Values) -> Values:
     """The size of the bundle with which each of the `amounts` is reached: (growths, first sizes, amounts)."""
     multiples = amounts[None, :] / first[:, None]
     grown = np.array([row.take(np.searchsorted(np.cumsum(row), multiples), mode="clip") for row in growths])
-    return np.multiply(first[:, None], grown)
+    return first[:, None] * grown
 
 
 def _typical_sizes(mix: Mix) -> tuple[Values, Values]:
