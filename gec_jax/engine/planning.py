@@ -260,7 +260,8 @@ class Planner:
 
 def _sampled_if_independent(levels: Columns, policy: Policy) -> Columns:
     """A policy whose items depend on each other stores a level whole or not at all."""
-    return levels if policy.has_independent_items() else dataclasses.replace(levels, sampled=False)
+    is_whole = levels.sampled and not policy.has_independent_items()
+    return dataclasses.replace(levels, sampled=False) if is_whole else levels
 
 
 def map_item_parameters(policy: P, change: Callable[[Values], Values]) -> P:
