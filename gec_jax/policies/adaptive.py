@@ -162,7 +162,7 @@ class AdaptiveGEC(Policy):
         # Only with fixed marks does a node's chance of storing an item follow from the nodes alone, as bundles need.
         if survey.grouped and options.get("mark_scale"):
             raise InputError(
-                "Marks that follow the node are fixed in bundles. Drop --mark-scale, or add --bundles none."
+                "Marks that follow the node must be fixed in bundles. Drop --mark-scale, or add --bundles none."
             )
         if survey.grouped or isinstance(marks, Fixed) or options.get("mark_scale") == 0:
             marks, options["mark_scale"] = Fixed(), 0.0
@@ -209,14 +209,10 @@ class AdaptiveGEC(Policy):
     def scaled(self, factor: float) -> Self:
         filling, p0 = max(0.0, (factor - 1.5) / (MAX_SCALE - 1.5)), np.asarray(self.p0, float)
         more_load = (math.log(factor) + 8 * filling**2) * (np.arange(_ADAPTED) == _LOAD)
-        return with_fields(
-            self,
-            # Where few items are left out as candidates, only shorter marks store more.
-            mark_mean=np.asarray(self.mark_mean, float) * (1 - filling) * factor**-0.25,
-            decay=np.asarray(self.decay, float).item() / (1 - filling) if filling < 1 else math.inf,
-            p0=p0 + filling**2 * (1 - p0),
-            offsets=np.atleast_2d(self.offsets) + more_load,
-        )
+        # Where few items are left out as candidates, only shorter marks store more.
+        mean, p0 = np.asarray(self.mark_mean, float) * (1 - filling) * factor**-0.25, p0 + filling**2 * (1 - p0)
+        decay = np.asarray(self.decay, float).item() / (1 - filling) if filling < 1 else math.inf
+        return with_fields(self, mark_mean=mean, decay=decay, p0=p0, offsets=np.atleast_2d(self.offsets) + more_load)
 
     def for_scenario(self, survey: Survey) -> Self:
         """The same policy with its rows in the order of a scenario's tiers."""
@@ -288,9 +284,7 @@ class AdaptiveGEC(Policy):
         first, second = uniform_pair(key, parameters.p0.shape)
         return self.marks.drawn_from(ndtri(first), second, parameters.mark_mean, parameters.mark_scale)
 
-    def _survival(
-        self, key: PRNGKeyArray, network: Network, temperature: ArrayLike, points: int
-    ) -> tuple[Array, Array]:
+    def _survival(self, key: PRNGKeyArray, network: Network, temperature: ArrayLike, points: int) -> tuple:
         """The chance of being a candidate, and that a candidate survives, by a quadrature over its own weight.
 
         The points are densest near 0, because only a low weight survives many neighbours.
@@ -303,9 +297,8 @@ class AdaptiveGEC(Policy):
             level, share, key = point
             marks = self._marks(key, parameters)
             own, others = (marks, level / parameters.rate), (marks, parameters.rate, parameters.p0)
-            return total + share * jnp.exp(
-                sum_over_links(_log_unrivalled, network.neighbours, own, others, kernel)
-            ), None
+            logs = sum_over_links(_log_unrivalled, network.neighbours, own, others, kernel)
+            return total + share * jnp.exp(logs), None
 
         nothing = varying(jnp.zeros_like(parameters.p0))
         survives = lax.scan(add, nothing, (levels, shares, jax.random.split(key, points)))[0]

@@ -29,6 +29,7 @@ _USUAL_BOUNDS = {"capacity": (0.0, math.inf), "reach": (0.0, math.inf)}
 _ROUNDING = 1e-6
 # These are promises about what `place` does. A subclass may place differently, so it must make them again itself.
 _NOT_INHERITED = (
+    "starts",
     "fades_with_distance",
     "takes_bundles",
     "takes_all_pairs",
@@ -80,7 +81,7 @@ class Policy(eqx.Module):
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         for name in _NOT_INHERITED:
-            if name not in vars(cls) and getattr(cls, name) is not vars(Policy)[name]:
+            if name not in vars(cls) and inspect.getattr_static(cls, name) is not vars(Policy)[name]:
                 setattr(cls, name, vars(Policy)[name])
         if "_asks_for_neighbours" not in vars(cls):
             cls._asks_for_neighbours = cls.neighbourhood is not Policy.neighbourhood
@@ -147,9 +148,9 @@ class Policy(eqx.Module):
 
     @classmethod
     def starts(cls, survey: Survey, budget: float, quantile: float | None, **options: Option) -> "list[Policy]":
-        """For a class without a cap: policies of one structure with about that mean cache, whose arrays are tuned.
+        """Without a cap: policies of one structure with about that mean cache, whose arrays are tuned. Not inherited.
 
-        The descent leaves from the first, and must beat all. `quantile` is that of the cache size, if that is the cost.
+        The descent leaves from the first, and must beat all. The cost is that `quantile` of cache size, or the mean.
         """
         return [cls.from_budget(survey, budget, **options)]
 
@@ -165,9 +166,7 @@ class Policy(eqx.Module):
         """How far in km `network.neighbours` must reach for the next few steps of `tune`."""
         return self.neighbourhood(survey).reach
 
-    def smoothed_moments(
-        self, key: PRNGKeyArray, network: Network, temperature: ArrayLike
-    ) -> tuple[Float[Array, "nodes items"], Float[Array, "nodes items"]] | None:
+    def smoothed_moments(self, key: PRNGKeyArray, network: Network, temperature: ArrayLike) -> tuple | None:
         """Given the nodes alone, the mean and the variance that each item adds to the count in each cache.
 
         Where a policy knows them, `tune` takes a quantile of the cache size from these, and not from a noisy draw.
@@ -215,9 +214,6 @@ class Policy(eqx.Module):
     def storage_probability(self, network: Network) -> Float[Array, "nodes items"]:
         """The exact probability that each node stores each item, given only where the nodes are."""
         raise InputError(f"{type(self).__name__} has independent items, so it must define storage_probability.")
-
-    def retention_by_kind(self, survey: Survey) -> list | None:
-        return None
 
     tune_before_sizing: ClassVar[bool] = False
 

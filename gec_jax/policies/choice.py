@@ -62,8 +62,7 @@ def per_size(utility: Float[Array, "*rows items"], sizes: Array | None) -> Float
 
 def cut_off(score: Float[Array, "rows items"], slots: ArrayLike, sizes: Array | None = None) -> Float[Array, " rows"]:
     """The highest score outside each row's best that fit its `slots`, or 0 if all fit. Scores are not negative."""
-    sizes = _for_each_score(sizes, score)
-    slots = _for_each_row(slots, sizes)
+    slots, sizes = _broadcast(score, slots, sizes)
     if not device().sequential:
         lowered, sizes = lax.sort((-jnp.where(score > 0, score, 0), sizes), dimension=1, num_keys=1)
         fits = jnp.cumsum(sizes, axis=1) <= slots[:, None]
@@ -71,15 +70,9 @@ def cut_off(score: Float[Array, "rows items"], slots: ArrayLike, sizes: Array | 
     return least_level(lambda level: jnp.sum(jnp.where(score > level[:, None], sizes, 0), axis=1) <= slots, score[:, 0])
 
 
-def highest(
-    score: Float[Array, "rows items"],
-    slots: ArrayLike,
-    sizes: Array | None = None,
-    remainders: Remainders | None = None,
-) -> Bool[Array, "rows items"]:
+def highest(score: Array, slots: ArrayLike, sizes: Array | None = None, remainders: Remainders | None = None) -> Array:
     """`fill_caches` for any rows, with scores that are not negative."""
-    each_size = _for_each_score(sizes, score)
-    slots = _for_each_row(slots, each_size)
+    slots, each_size = _broadcast(score, slots, sizes)
     if sizes is None:
         return _leading(score, each_size, slots)
 
@@ -117,13 +110,11 @@ def _sum_of_fractions(first: UInt32[Array, "*rows"], others: UInt32[Array, "rows
     return carry, fraction
 
 
-def _for_each_score(sizes: Array | None, score: Array) -> Array:
-    return jnp.ones(score.shape, jnp.int32) if sizes is None else jnp.broadcast_to(sizes, score.shape)
-
-
-def _for_each_row(slots: ArrayLike, sizes: Array) -> Array:
+def _broadcast(score: Array, slots: ArrayLike, sizes: Array | None) -> tuple[Array, Array]:
+    """Slots for each row and a size for each score, of one type."""
+    sizes = jnp.ones(score.shape, jnp.int32) if sizes is None else jnp.broadcast_to(sizes, score.shape)
     slots = jnp.minimum(slots, 2**30) if jnp.issubdtype(sizes.dtype, jnp.integer) else jnp.asarray(slots)
-    return jnp.broadcast_to(slots.astype(sizes.dtype), sizes.shape[:1])
+    return jnp.broadcast_to(slots.astype(sizes.dtype), sizes.shape[:1]), sizes
 
 
 def _leading(score: Array, sizes: Array, slots: Array) -> Array:

@@ -26,8 +26,7 @@ from gec_jax.policies.choice import highest, per_size
 SUREST = 1 - 1e-6
 State = TypeVar("State")
 # One pass over the moving nodes' links handles about this many links, and at least `_MIN_SLOTS` for each node.
-_LINKS_PER_PASS = 256
-_MIN_SLOTS = 8
+_LINKS_PER_PASS, _MIN_SLOTS = 256, 8
 # On an accelerator a pass takes this many links for each node, so that a second pass is rare.
 _ACCELERATOR_SLOTS = 64
 # A link that is heard with probability q counts as this many copies for each unit of −ln(1 − q). Integer counts can be
@@ -91,11 +90,6 @@ def sum_in_range(links: Links, amount: Num[Array, "others items"], term: Callabl
         return total + jnp.where(real, each if term is None else term(each, jnp.where(real, value[:, None], 0)), 0)
 
     return fold_links(links, step, jnp.zeros((len(links.length), amount.shape[1]), amount.dtype))
-
-
-def as_count(stored: Array, nodes: int) -> Array:
-    """Booleans in the narrowest type that can count a copy at each of the `nodes`."""
-    return stored.astype(jnp.int16 if nodes < 2**15 else jnp.int32)
 
 
 def take_turns(
@@ -222,8 +216,7 @@ class Schedule(NamedTuple):
     @classmethod
     def of(cls, served: Links, users: int) -> Self:
         """Schedule nodes with similar numbers of users together, since a turn takes as long as its busiest node."""
-        nodes = len(served.length)
-        widths = list[int]()
+        nodes, widths = len(served.length), list[int]()
         busy = jnp.sum(served.length > 0, dtype=jnp.int32)
         # Ties and near ties are broken by a fixed scramble, because neighbours in the table are neighbours in space.
         scramble = jnp.mod(jnp.arange(nodes).astype(float) * 0.618034, 1)
@@ -280,7 +273,7 @@ class BestResponse(FittedPolicy):
     has_small_loops: ClassVar[bool] = True
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
-        problem = placement_problem(network, self)
+        problem = PlacementProblem.of(network, self)
         return problem.settle(*problem.start(key, network)).stored
 
 
@@ -306,6 +299,15 @@ class PlacementProblem(NamedTuple):
     sizes: Array | None
     remainders: Remainders | None = None
 
+    @classmethod
+    def of(cls, network: Network, policy: FittedPolicy) -> Self:
+        users, slots = policy.users(network), policy.slots(network)
+        links, remainders = users.coverage, remainders_of(network, policy.capacity)
+        if users.chance is not None:
+            copies = jnp.round(-_COPIES * jnp.log1p(-jnp.minimum(users.chance, SUREST)))
+            links = links._replace(distance=jnp.where(copies > 0, copies, jnp.inf))
+        return cls(users, links, reverse_links(links, network.shape[0]), slots, network.sizes, remainders)
+
     def start(self, key: PRNGKeyArray, network: Network) -> tuple[PlacementState, Int[Array, " nodes"]]:
         """A placement drawn by popularity, and an order of turns. A node with no user takes the most popular items."""
         order_key, key = jax.random.split(key)
@@ -318,7 +320,8 @@ class PlacementProblem(NamedTuple):
 
     def state_of(self, stored: Bool[Array, "nodes items"]) -> PlacementState:
         if self.users.chance is None:
-            return PlacementState(stored, sum_in_range(self.links, as_count(stored, len(stored))))
+            counts = stored.astype(jnp.int16 if len(stored) < 2**15 else jnp.int32)
+            return PlacementState(stored, sum_in_range(self.links, counts))
         return PlacementState(stored, sum_in_range(self.links, stored.astype(jnp.int32), self._as_copies))
 
     def gain(self, placement: PlacementState, node: Array, served: Links) -> Float[Array, "rows items"]:
@@ -334,14 +337,11 @@ class PlacementProblem(NamedTuple):
         return gain_at_nodes(self.users, served, missed)
 
     def hit_rate(self, placement: PlacementState) -> Float[Array, ""]:
-        weight = self.users.weight[:, None]
-        copies = placement.copies
+        weight, copies = self.users.weight[:, None], placement.copies
         found = copies > 0 if self.users.chance is None else -jnp.expm1(copies.astype(weight.dtype) * (-1 / _COPIES))
         return jnp.sum(jnp.sum(self.users.popularity * found.astype(weight.dtype), axis=1, keepdims=True) * weight)
 
-    def store(
-        self, placement: PlacementState, node: Array, served: Links, chosen: Bool[Array, "rows items"]
-    ) -> PlacementState:
+    def store(self, placement: PlacementState, node: Array, served: Links, chosen: Array) -> PlacementState:
         """Replace the contents of each `node` by the `chosen` items, and update its users' counts."""
         change = chosen.astype(placement.copies.dtype) - rows_at(placement.stored, node).astype(placement.copies.dtype)
         changed = served.of_rows(jnp.any(change != 0, axis=1))
@@ -350,9 +350,7 @@ class PlacementProblem(NamedTuple):
 
     def respond(self, placement: PlacementState, node: Array, served: Links) -> PlacementState:
         """Let each `node` store the items that add most, given what all other nodes store."""
-        held = rows_at(placement.stored, node)
-        gain = self.gain(placement, node, served)
-        sizes = self.sizes
+        held, gain, sizes = rows_at(placement.stored, node), self.gain(placement, node, served), self.sizes
         # An item must beat a stored one by more than the sums' rounding, or two nodes could swap for ever.
         floats = jnp.finfo(gain.dtype)
         margin = (served.length[:, None] + 4).astype(gain.dtype) * floats.eps
@@ -387,17 +385,6 @@ class PlacementProblem(NamedTuple):
         return held if self.users.chance is None else held * copies.astype(held.dtype)
 
 
-def placement_problem(network: Network, policy: FittedPolicy) -> PlacementProblem:
-    users = policy.users(network)
-    links = users.coverage
-    if users.chance is not None:
-        copies = jnp.round(-_COPIES * jnp.log1p(-jnp.minimum(users.chance, SUREST)))
-        links = links._replace(distance=jnp.where(copies > 0, copies, jnp.inf))
-    served = reverse_links(links, network.shape[0])
-    slots, remainders = policy.slots(network), remainders_of(network, policy.capacity)
-    return PlacementProblem(users, links, served, slots, network.sizes, remainders)
-
-
 def _latest(links: Links, turn: Int[Array, " others"]) -> Int[Array, " rows"]:
     """For each row, return the latest `turn` among those that it is linked to."""
 
@@ -424,7 +411,7 @@ class Annealed(FittedPolicy):
     parameter_bounds: ClassVar[Bounds] = {"rounds": (0, 1e9), "patience": (0, 1e9)}
 
     def place(self, key: PRNGKeyArray, network: Network) -> Bool[Array, "nodes items"]:
-        problem = placement_problem(network, self)
+        problem = PlacementProblem.of(network, self)
         start, order = problem.start(key, network)
         rounds, noise_key = self._rounds(problem, network), jax.random.fold_in(key, 2)
         schedule = Schedule.of(problem.served, len(problem.users.weight))

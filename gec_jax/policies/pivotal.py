@@ -4,7 +4,7 @@ It uses only what `gec_jax` exports, as a policy of a user's would.
 """
 
 from collections.abc import Collection
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -94,29 +94,25 @@ class Pivotal(Policy):
         return without_gradient(stored, network.neighbours.distance, _NO_GRADIENT)
 
     @classmethod
-    def from_budget(cls, survey: Survey, budget: float, **options: Any) -> "Pivotal":
+    def from_budget(cls, survey: Survey, budget: float, **options: object) -> "Pivotal":
         """With the marginals that are best for independent placement. `tune` finds better ones."""
-        return cls(cast(Bernoulli, Bernoulli.from_budget(survey, budget)).marginals)
+        return cls(Bernoulli.from_budget(survey, budget).marginals)
 
     def neighbourhood(self, survey: Survey) -> Neighbourhood:
         """Nodes that are more than two ranges apart share no user, so they need not meet. No marginal depends on it."""
-        reach = 2 * float(survey.range if survey.mix is None else survey.mix.rows.range.max())
+        reach = 2 * float(survey.node_mix.rows.range.max())
         if survey.neighbours_within(np.array([reach]))[0] <= 2 * _NEIGHBOURS:
             return Neighbourhood(reach)
         enough = np.quantile(survey.nearest_distances()[:, _NEIGHBOURS - 1], _MOST_NODES, method="higher")
         return Neighbourhood(float(min(reach, max(enough, survey.spacing))))
 
     def for_scenario(self, survey: Survey) -> "Pivotal":
-        shape = np.atleast_2d(np.asarray(self.marginals)).shape
-        _check_shape(shape, survey.items, 1 if survey.mix is None else len(survey.mix.kind_share))
+        _check_shape(np.shape(np.atleast_2d(self.marginals)), survey.items, survey.node_mix.kinds)
         return self
 
     def mean_cache(self, survey: Survey) -> float:
-        sizes = np.ones(survey.items) if survey.sizes is None else survey.sizes
-        by_kind = np.sum(np.atleast_2d(self.marginals) * sizes, axis=1)
-        if survey.mix is None:
-            return float(by_kind[0])
-        return float(np.sum(survey.mix.kind_share * (survey.mix.kind_size > 0) * by_kind))
+        by_kind, mix = np.sum(np.atleast_2d(self.marginals) * survey.item_sizes, axis=1), survey.node_mix
+        return float(np.sum(mix.kind_share * (mix.kind_size > 0) * by_kind))
 
     def has_independent_items(self) -> bool:
         return True
@@ -139,11 +135,9 @@ class Pivotal(Policy):
         nodes, items = network.shape
         marginals = jnp.atleast_2d(jnp.asarray(self.marginals, float))
         _check_shape(marginals.shape, items, 1 if network.traits is None else len(marginals))
-        has_cache = network.present
-        kind = jnp.zeros(nodes, jnp.int32)
-        if network.traits is not None:
-            has_cache &= network.traits.size > 0
-            kind = network.traits.kind if len(marginals) > 1 else kind
+        traits = network.traits
+        has_cache = network.present if traits is None else network.present & (traits.size > 0)
+        kind = jnp.zeros(nodes, jnp.int32) if traits is None or len(marginals) == 1 else traits.kind
         members = (kind[:, None] == jnp.arange(len(marginals), dtype=kind.dtype)[None, :]) & has_cache[:, None]
         return jnp.broadcast_to(marginals, (len(marginals), items)), members.astype(jnp.uint32)
 

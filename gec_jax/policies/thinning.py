@@ -41,6 +41,7 @@ NeighbourCounts = Callable[[NDArray[np.float64]], NDArray[np.int64]]
 # From those counts to the probability that each of the nodes stores each item: (nodes, items).
 Retention = Callable[[NeighbourCounts], NDArray[np.float64]]
 
+_LENGTH, _DECAY = (0, math.inf), (1e-6, math.inf)
 # The paper's recipe: an item's mean mark is this share of its HEC radius.
 _RECIPE_SHARE = 0.7
 # Without a closed form, a radius stops growing once it holds this many neighbours and twice the range.
@@ -76,9 +77,6 @@ class Thinning(Policy):
     def for_scenario(self, survey: Survey) -> Self:
         self.kinds(survey)
         return self
-
-    def retention_by_kind(self, survey: Survey) -> list[Retention]:
-        return [rule.retention(survey) for rule in self.kinds(survey)]
 
     def kinds(self, survey: Survey) -> list[Self]:
         """The rule of each kind of node, or the one rule of all."""
@@ -172,16 +170,9 @@ class GEC(Thinning):
     takes_all_pairs: ClassVar[bool] = True
     fades_with_distance: ClassVar[bool] = True
     item_parameters: ClassVar[tuple[str, ...]] = ("mark_mean", "mark_scale", "p0")
-    parameter_bounds: ClassVar[Bounds] = {
-        "mark_mean": (0, math.inf),
-        "mark_scale": (0, math.inf),
-        "decay": (1e-6, math.inf),
-        "p0": (0, 1),
-    }
+    parameter_bounds: ClassVar[Bounds] = {"mark_mean": _LENGTH, "mark_scale": _LENGTH, "decay": _DECAY, "p0": (0, 1)}
 
-    def draw(
-        self, key: PRNGKeyArray, nodes: int, mean: Array, scale: Array, items: int | None = None
-    ) -> tuple[Array, Array, Array]:
+    def draw(self, key: PRNGKeyArray, nodes: int, mean: Array, scale: Array, items: int | None = None) -> tuple:
         """The marks, weights and retention coins, each (nodes, items). Columns after the first `items` are padding."""
         mark_key, weight_key = jax.random.split(key)
         weights, coins = uniform_pair(weight_key, (nodes, len(mean)), items)
@@ -288,9 +279,8 @@ class GEC(Thinning):
 
 @jax.jit
 def _intensity_by_item(density: float, mean: Array, scale: Array, decay: ArrayLike, marks: MarkFamily) -> Array:
-    return lax.map(
-        lambda item: gec_intensity(density, item[0], item[1], decay, marks=marks), (mean, scale), batch_size=128
-    )
+    of_item = functools.partial(gec_intensity, density, decay=decay, marks=marks)
+    return lax.map(lambda item: of_item(*item), (mean, scale), batch_size=128)
 
 
 class _Matern(Thinning):
@@ -301,7 +291,7 @@ class _Matern(Thinning):
 
     coordination: ClassVar[str] = "one exchange"
     item_parameters: ClassVar[tuple[str, ...]] = ("radius", "p0")
-    parameter_bounds: ClassVar[Bounds] = {"radius": (0, math.inf), "p0": (0, 1)}
+    parameter_bounds: ClassVar[Bounds] = {"radius": _LENGTH, "p0": (0, 1)}
     _by_weight: ClassVar[bool]
 
     @classmethod

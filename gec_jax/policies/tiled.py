@@ -92,9 +92,9 @@ def survives_by_tiles(network: Network, marks: Array, weights: Array, coins: Arr
 
     def survives(kernel: ExactKernel) -> Array:
         tiles = _Tiles(axes, kernel.of_marks(marks), weights, window, reach, kernel)
-        return (
-            _survivors_only(tiles, coins, marks + tail / 2) if device().sequential else coins < _over_all_pairs(tiles)
-        )
+        if device().sequential:
+            return _survivors_only(tiles, coins, marks + tail / 2)
+        return coins < _over_all_pairs(tiles)
 
     if network.space is None:  # `is_faster_by_tiles` has ruled out the other kernels, which would only be compiled.
         kept = survives(FactoredKernel(decay, reach, _SQUARINGS))

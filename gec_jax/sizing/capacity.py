@@ -125,12 +125,10 @@ def meet_capacity(simulator: Simulator, plan_at: PlanAt, capacity: float, propor
     """
 
     def measure(scale: float, effort: Effort) -> _Measured:
-        if (
-            plan_at(scale).policy.mean_cache_error() < _TUNED_ERROR
-            and (exact := plan_at(scale).exact_mean()) is not None
-        ):
+        plan = plan_at(scale)
+        if plan.policy.mean_cache_error() < _TUNED_ERROR and (exact := plan.exact_mean()) is not None:
             return exact, 0.0, 0
-        result = _evaluate(simulator, plan_at(scale), effort)
+        result = _evaluate(simulator, plan, effort)
         return float(result.mean_size.value), float(result.mean_size.se), result.moments.count
 
     def enough(se: float) -> Effort:
@@ -154,10 +152,8 @@ def least_slots(simulator: Simulator, plan_at: PlanAt, hit: float, effort: Effor
     most, efforts = simulator.survey.max_budget, (simulator.few(_PAIRED_REALIZATIONS, fewest=2), _finer(effort))
     rough, precise = (lambda slots, each=each: _evaluate(simulator, plan_at(slots), each).hit for each in efforts)
     slack = min(efforts[1].precision, 0.01 * hit) / 2
-    return (
-        rough_then_precise(rough, precise, hit - ROUNDING, start=start, most=most, slack=slack, whole=True).budget
-        or most
-    )
+    found = rough_then_precise(rough, precise, hit - ROUNDING, start=start, most=most, slack=slack, whole=True)
+    return found.budget or most
 
 
 def is_better(simulator: Simulator, first: Plan, second: Plan, multi_hop: MultiHop | None) -> bool:
@@ -167,18 +163,14 @@ def is_better(simulator: Simulator, first: Plan, second: Plan, multi_hop: MultiH
     return bool(means[0] >= means[1])
 
 
-def _scale_for(
-    measure: Callable[[float, Effort], _Measured], target: float, slack: float, enough: Callable, elasticity: float
-) -> tuple[float, float, float]:
+def _scale_for(measure: Callable, target: float, slack: float, enough: Callable, elasticity: float) -> tuple:
     """The scale at which a figure is `target`, or the nearest that there is, and the figure there with its error.
 
     A few realizations give the differences between nearby scales well, so `enough(their error)` are needed at only one.
     """
     measure, first = functools.cache(measure), Effort(_FEW_REALIZATIONS)
-    search = functools.partial(least_budget, most=MAX_SCALE)
-    rough = search(
-        lambda at: measure(at, first)[0], 0.99 * target, start=1.0, slack=0.02 * target, elasticity=elasticity
-    )
+    search = functools.partial(least_budget, most=MAX_SCALE, elasticity=elasticity)
+    rough = search(lambda scale: measure(scale, first)[0], 0.99 * target, start=1.0, slack=0.02 * target)
     near = rough.budget or MAX_SCALE
     value, se, realizations = measure(near, enough(measure(near, first)[1]))
     some = Effort(max(_FEW_REALIZATIONS, realizations // 16))
@@ -186,10 +178,8 @@ def _scale_for(
     def precise(scale: float) -> float:
         return value + measure(scale, some)[0] - measure(near, some)[0]
 
-    scale = (
-        search(precise, target - slack / 2, start=near, slack=slack, elasticity=rough.elasticity).budget or MAX_SCALE
-    )
-    return scale, precise(scale), se
+    found = search(precise, target - slack / 2, start=near, slack=slack, elasticity=rough.elasticity)
+    return found.budget or MAX_SCALE, precise(found.budget or MAX_SCALE), se
 
 
 def _check_mean(mean: float, capacity: float, remedy: str) -> None:

@@ -29,13 +29,7 @@ _STATIC = "static field "
 _SCALARS = bool | int | float | str
 _NAMES = {kind: name for name, kind in (MARKS | POLICIES).items()}
 # The shapes of the built-in fields that are neither one number nor by item. None stands for any number of rows.
-_SHAPES: dict[str, tuple] = {
-    "revisions": (None, 26),
-    "offsets": (None, 4),
-    "slopes": (4, 7),
-    "spans": (2,),
-    "usual": (2,),
-}
+_SHAPES: dict = {"revisions": (None, 26), "offsets": (None, 4), "slopes": (4, 7), "spans": (2,), "usual": (2,)}
 _SHAPES |= dict.fromkeys(("overlap", "theirs", "mine", "offset"), (4,))
 _log = logging.getLogger("gec_jax")
 
@@ -102,11 +96,9 @@ def _built(saved: Saved, kind: type[Policy], given: Values, *inner: Policy) -> P
     fields = dataclasses.fields(kind)[len(inner) :]
     required = [field.name for field in fields if field.default is not None]
     file.check_keys(f"{saved.source}: parameters", given, required, [field.name for field in fields])
+    by_item = (*kind.item_parameters, "keep", "add")
     try:
-        by_item = (*kind.item_parameters, "keep", "add")
-        return kind(
-            *inner, **{name: _field(name, value, name in by_item, saved.items) for name, value in given.items()}
-        )
+        return kind(*inner, **{name: _field(name, given[name], name in by_item, saved.items) for name in given})
     except InputError as error:
         raise InputError(f"{saved.source}: {error}") from None
 
@@ -182,11 +174,8 @@ def _filled(saved: Saved, like: Policy) -> Policy:
             found = f"{name}: {field} is {quoted(text)} in the file, but {quoted(repr(old))} in like"
             raise InputError(f"{found}. Pass the former.") from None
 
-    leaves = {
-        field: _leaf(f"{name}: {field}", given[field], old)
-        for field, old in named_leaves(like).items()
-        if field in given
-    }
+    old = named_leaves(like)
+    leaves = {field: _leaf(f"{name}: {field}", given[field], old[field]) for field in old if field in given}
     if saved.class_name != type(like).__name__:
         _log.warning(f"{name} was saved from the class {quoted(saved.class_name)}, not {type(like).__name__}.")
     return _map_static(with_leaves(like, leaves), static)

@@ -38,9 +38,11 @@ class Allowance(NamedTuple):
     least_groups: int
     largest_batch: int
     least_users: int
+    # The first batches are never stepped on, and candidates are compared on so many of them.
+    check_batches: int
 
 
-THOROUGH, BRIEF = Allowance(6e6, 24e6, 24, 8, 384), Allowance(3e6, 1.5e6, 12, 4, 192)
+THOROUGH, BRIEF = Allowance(6e6, 24e6, 24, 8, 384, 4), Allowance(3e6, 1.5e6, 12, 4, 192, 2)
 
 
 class Leg(NamedTuple):
@@ -136,7 +138,6 @@ class Batches:
         marginals: NDArray,
         reach: float,
         allowance: Allowance,
-        *,
         size: int | None,
         is_local: bool,
         detail: float | None,
@@ -203,10 +204,8 @@ def _grouped(plan: Plan, marginals: NDArray, most: int) -> tuple[Columns, Plan]:
         level = level_of_items(weight, density(survey.popularity, survey.sizes), most)
         levels = grouped(level, int(level.max()) + 1, survey.sizes)
         member = level if columns.member is None else np.append(level, levels.count)[columns.member]
-        columns, popularity = (
-            Columns(levels.count, member.astype(np.int32), levels.sizes),
-            levels.total(survey.popularity),
-        )
+        columns = Columns(levels.count, member.astype(np.int32), levels.sizes)
+        popularity = levels.total(survey.popularity)
         survey = dataclasses.replace(survey, popularity=popularity, sizes=levels.sizes, grouped=True)
     # The fractions of a unit that single columns leave empty mean nothing for groups.
     rounding = plan.rounding and plan.rounding._replace(spare=None, slack=None)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtr
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from gec_jax.core.errors import InputError
 from gec_jax.core.gradients import descending, varying
@@ -98,12 +98,10 @@ def cache_size_quantile(
     """
     counted = stored * jnp.broadcast_to(jnp.asarray(copies, stored.dtype), stored.shape[1:])[None, :]
     sd = jnp.sqrt(jnp.sum(counted * (1 - stored), axis=1) + jnp.square(blur))
-    return mixture_quantile(counted.sum(axis=1), sd, scored, level)
+    return _mixture_quantile(counted.sum(axis=1), sd, scored, level)
 
 
-def mixture_quantile(
-    mean: Float[Array, " nodes"], sd: Float[Array, " nodes"], scored: Bool[Array, " nodes"], level: ArrayLike
-) -> Float[Array, ""]:
+def _mixture_quantile(mean: Array, sd: Array, scored: Array, level: ArrayLike) -> Float[Array, ""]:
     """That quantile of the mixture of a normal law for each `scored` node."""
     share = _shares(scored, mean)
 
@@ -181,9 +179,7 @@ class Objective(eqx.Module):
         heard = _hit_rate(jnp.ones((len(stored), 1)), users._replace(popularity=jnp.ones((1, 1))))
         return hit / jnp.maximum(heard, 1e-9)
 
-    def _size_quantile(
-        self, stored: Array, moments: tuple | None, sizes: Array, network: Network, scored: Array
-    ) -> Array:
+    def _size_quantile(self, stored: Array, moments: PyTree, sizes: Array, network: Network, scored: Array) -> Array:
         """That of the fullest tier, relative to its size. Over all nodes, a small tier could hold anything for free."""
         assert self.quantile is not None
         squares, traits = jnp.asarray(self.squares), network.traits
@@ -193,11 +189,11 @@ class Objective(eqx.Module):
             mean = jnp.sum(moments[0] * sizes[None, :], axis=1)
             sd = jnp.sqrt(jnp.sum(moments[1] * squares[None, :], axis=1) + _BLUR**2)
         if traits is None:
-            return mixture_quantile(mean, sd, scored, self.quantile)
+            return _mixture_quantile(mean, sd, scored, self.quantile)
         node_size = jnp.where(traits.size > 0, traits.size, 1)
         tiers = jnp.arange(self.tiers, dtype=traits.tier.dtype)
         members = (traits.tier[None, :] == tiers[:, None]) & (scored & (traits.size > 0))[None, :]
-        of_tier = jax.vmap(mixture_quantile, (None, None, 0, None))
+        of_tier = jax.vmap(_mixture_quantile, (None, None, 0, None))
         each = of_tier(mean / node_size, sd / node_size, members, self.quantile)
         return jnp.sum(each * lax.stop_gradient(jax.nn.softmax(each / (_NEAR_FULLEST * each.max() + 1e-9))))
 

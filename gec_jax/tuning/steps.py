@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from gec_jax.core.errors import InputError
@@ -34,7 +35,7 @@ _B2, _B2_WITHOUT_UNITS = 0.98, 0.92
 # The multiplier's logarithm follows the relative shortfall of cache, by proportional and integral control.
 # Stronger or later feedback, or more momentum in the optimiser, makes it oscillate with the parameters.
 _PROPORTIONAL, _INTEGRAL, _MEMORY = 1.0, 0.07, 0.3
-_LARGEST_SHORTFALL, _LARGEST_LOG_MULTIPLIER = 0.2, 8.0
+_LARGEST_SHORTFALL, _LARGEST_LOG = 0.2, 8.0
 # A change of every array by its step size changes the cache size by about this share.
 _CHANGE_PER_UNIT = 1.2
 # An optimiser may hold everything still for some steps, to warm up or to gather gradients.
@@ -68,9 +69,7 @@ class Parametrization(eqx.Module):
         numbers = [name for name, leaf in free.items() if type(leaf) in types.get(name, ())]
         names = [name for name in arrays or numbers if np.isfinite(free[name]).all()]
         if not names and not held:
-            raise InputError(
-                f"{type(policy).__name__} has nothing to tune. Give it a field with a floating-point array."
-            )
+            raise InputError(f"{type(policy).__name__} has nothing to tune. Give it a floating-point array.")
         units = {name: unit for name, unit in (policy.step_units(survey) if survey else {}).items() if name in names}
         bounds = {}
         for name in names:
@@ -90,17 +89,12 @@ class Parametrization(eqx.Module):
         return {name: value.clip(*self.bounds[name]) for name, value in parameters.items()}
 
     def policy(self, parameters: Parameters) -> Policy:
-        values = {
-            name: _TRANSFORMS[unit.transform][1](parameters[name] * unit.size) for name, unit in self.units.items()
-        }
+        values = {name: _TRANSFORMS[u.transform][1](parameters[name] * u.size) for name, u in self.units.items()}
         return with_leaves(self.start, parameters | values)
 
     def final(self, parameters: Parameters) -> Policy:
         """`policy` on the host, with values near a limit put at that limit, and leaves in their first types."""
-        parameters, old = (
-            {name: np.asarray(value, float) for name, value in parameters.items()},
-            named_leaves(self.start),
-        )
+        parameters, old = jax.tree.map(np.float64, parameters), named_leaves(self.start)
         for name, unit in self.units.items():
             parameters[name] = np.where(parameters[name] < _TRANSFORMS[unit.transform][3], 0, parameters[name])
         with np.errstate(divide="ignore"):
@@ -223,9 +217,7 @@ class Stepper(eqx.Module):
     steps: float = float(DEFAULT_STEPS)
     optimizer: optax.GradientTransformation | None = None
 
-    def init(
-        self, parameters: Parameters, figures: Array, gradients: list[Parameters]
-    ) -> tuple[DescentState, Parameters]:
+    def init(self, parameters: Parameters, figures: Array, gradients: list) -> tuple[DescentState, Parameters]:
         """The first state and the direction in which caches grow, from the cost, the utility and their `gradients`."""
         held = int(self.target.hit is not None)
         scale = jnp.maximum(figures[held], 1e-9) * (SATURATING if held else 1)
@@ -249,19 +241,15 @@ class Stepper(eqx.Module):
         with self._optimizer() as (optimizer, _):
             change, inner = optimizer.update(gradient, state.optimizer_state, current, **extras, **known)
         if self.optimizer is None:
-            rate = (
-                _LEARNING_RATE * jnp.minimum(1, 0.2 + state.steps / 10) * jnp.maximum(1 - state.steps / self.steps, 0)
-            )
-            change = {name: rate * state.step_sizes[name] * change[name] for name in change}
+            rate = jnp.minimum(1, 0.2 + state.steps / 10) * jnp.maximum(1 - state.steps / self.steps, 0)
+            change = {name: _LEARNING_RATE * rate * state.step_sizes[name] * change[name] for name in change}
         moved = optax.apply_updates(current, change)
         parameters, slow = (moved, None) if state.slow is None else moved
 
         shortfall = jnp.clip(state.multiplier.shortfall(self.target, figures), -_LARGEST_SHORTFALL, _LARGEST_SHORTFALL)
         recent = _MEMORY * state.recent_shortfall + (1 - _MEMORY) * shortfall
-        log_value = state.multiplier.log_value + _INTEGRAL * shortfall
-        multiplier = state.multiplier._replace(
-            log_value=log_value.clip(-_LARGEST_LOG_MULTIPLIER, _LARGEST_LOG_MULTIPLIER)
-        )
+        log_value = jnp.clip(state.multiplier.log_value + _INTEGRAL * shortfall, -_LARGEST_LOG, _LARGEST_LOG)
+        multiplier = state.multiplier._replace(log_value=log_value)
         ahead = multiplier._replace(log_value=multiplier.log_value + _PROPORTIONAL * recent)
         weights, steps = jnp.stack(ahead.weights(self.target)), state.steps + 1
         cooling = LAST_COOLING ** jnp.minimum(1, 1.3 * steps / self.steps)
@@ -274,9 +262,7 @@ class Stepper(eqx.Module):
         unbounded = dataclasses.replace(self, form=dataclasses.replace(self.form, bounds=bounds))
 
         def pull(values: Parameters) -> Array:
-            return sum(
-                (jnp.sum(jnp.square(values[name] - state.parameters[name] - 1)) for name in values), jnp.zeros(())
-            )
+            return jnp.sum(jnp.square(ravel_pytree(values)[0] - ravel_pytree(state.parameters)[0] - 1))
 
         def step(_: Array, state: DescentState) -> DescentState:
             return unbounded.update(state, jax.grad(pull)(state.parameters), jnp.ones(2), pull)

@@ -31,9 +31,7 @@ from gec_jax.tuning.steps import DEFAULT_STEPS, LAST_COOLING, DescentState, Para
 _FIRST_GUESS = 0.72
 # Capped GEC needs about this much of the way from the limit to independent placement.
 _CAPPED_LAG = 0.42
-# The first batches are never stepped on, and candidates are compared on them. A brief run takes half.
-_CHECK_BATCHES = 4
-# They are compared at this share of the first temperature. At 0, a user's rule might divide by it.
+# Candidates are compared at this share of the first temperature. At 0, a user's rule might divide by it.
 _CHECK_COOLING = 0.002
 # A policy is resized along its gradient by at most this factor.
 _FARTHEST = 50.0
@@ -73,7 +71,7 @@ class Tuner:
         self._horizon = survey.spacing * math.sqrt((multi_hop.hops + 1) / math.pi) if multi_hop else survey.range
         self._source, self._options = source, options = _resolved(policy, options, survey, self._horizon)
         self._simulator, self._target, self._multi_hop = simulator, target, multi_hop
-        self._quantile, self._check_batches = None if source.capped else quantile, _CHECK_BATCHES >> brief
+        self._quantile, self._allowance = None if source.capped else quantile, BRIEF if brief else THOROUGH
         self._makes_starts = isinstance(source, type) and not source.capped
         self.budget = self._first_budget()
         self._plan = plan = self._untuned(self.budget)
@@ -89,10 +87,8 @@ class Tuner:
         # A loss may look at every node, and treat items of like popularity differently. Moments cost several steps.
         has_moments = self._quantile is not None and type(start).smoothed_moments is not Policy.smoothed_moments
         detail = None if loss or not source.takes_bundles else 0.5 if has_moments else 1
-        allowance, is_local = BRIEF if brief else THOROUGH, is_local and not (multi_hop or loss)
-        self.batches = Batches(
-            simulator, plan, marginals, reach, allowance, size=batch, is_local=is_local, detail=detail
-        )
+        is_local = is_local and not (multi_hop or loss)
+        self.batches = Batches(simulator, plan, marginals, reach, self._allowance, batch, is_local, detail)
         self._survey = self.batches.plan.survey
         self._groups = self.batches.levels if self._makes_starts else self.batches.plan.columns
         start = with_fields(start, **_by_item(self._base, self._groups.mean))
@@ -105,9 +101,9 @@ class Tuner:
         self.start = self._latest = self.form.parameters(start)
         # Checks go through the program that takes the steps, so they need a state, though they leave it alone.
         self.state = self._idle = _once(Stepper.init, self.stepper, self.start, np.ones(2), [self.start] * 2)[0]
-        self._free = (
-            _once(Stepper.free_entries, self.stepper, self._idle) if optimizer else dict.fromkeys(self.start, 1)
-        )
+        self._free: Parameters = dict.fromkeys(self.start, True)
+        if optimizer is not None:
+            self._free = _once(Stepper.free_entries, self.stepper, self._idle)
         # Each step's smoothed cost and utility.
         self.history: list[NDArray[np.float64]] = []
 
@@ -130,7 +126,7 @@ class Tuner:
                 reach = self.reach(self._latest, float(self.state.cooling))
             stop = min(each for each in (*rounds, last, steps, step + self.batches.most_steps) if each > step)
             leg = Leg(self.state, np.int32(stop - step), reach, moves=True)
-            self.state, trail = self.batches.run(self._on_devices, leg, _CHECK_BATCHES + step)
+            self.state, trail = self.batches.run(self._on_devices, leg, THOROUGH.check_batches + step)
             _check_finite(trail, f" at step {step + len(trail.figures)}")
             self.history.extend(trail.figures.mean(axis=1))
             sums, count = ([*sums, trail.parameters], stop - last) if step > last else ([trail.parameters], stop - step)
@@ -223,16 +219,13 @@ class Tuner:
         stored = survey.item_sizes * self._plan.columns.for_items(marginals)
         unit = float(stored @ survey.item_sizes / stored.sum()) if stored.any() else 1.0
         squares = batches.plan.columns.total((survey.item_sizes / unit) ** 2)
-        sampling = 1 - survey.coverage[0], batches.users, batches.nodes
-        return Objective(
-            loss, self._target.hit is not None, level, hops, *sampling, unit, squares, survey.node_mix.tiers
-        )
+        sampling, tiers = (1 - survey.coverage[0], batches.users, batches.nodes), survey.node_mix.tiers
+        return Objective(loss, self._target.hit is not None, level, hops, *sampling, unit, squares, tiers)
 
     def _plan_of(self, policy: Policy, slots: float = 0.0) -> Plan:
         """From a policy for the groups. An item that is in no bundle goes with the least popular group."""
-        new, old = (
-            _by_item(each, lambda row: self._groups.for_items(row, row[-1])) for each in (policy, self.form.start)
-        )
+        spread = functools.partial(_by_item, change=lambda row: self._groups.for_items(row, row[-1]))
+        new, old = spread(policy), spread(self.form.start)
         if self._makes_starts:
             return uncapped_plan(with_fields(policy, **new), self._plan.columns, self._plan.survey)
         for name in new if self._groups.member is not None else ():  # Items keep their differences within a group.
@@ -244,7 +237,7 @@ class Tuner:
     def _sized_starts(self) -> list[tuple[Parameters, NDArray]]:
         """Each untuned policy, sized to within 1.5% of the target, with its figures."""
         (hit, capacity), starts = self.stepper.target, functools.cache(self._starts)
-        moved = self._along_gradient(self.start, 1.0)
+        moved, elasticity = self._along_gradient(self.start, 1.0), SATURATING if hit else 1.0
 
         @functools.cache
         def checked(number: int, factor: float) -> tuple[Parameters, NDArray]:
@@ -253,19 +246,13 @@ class Tuner:
             policy = starts(factor * self.budget)[number]
             return self._with_figures(self.form.parameters(with_fields(policy, **_by_item(policy, self._groups.mean))))
 
-        def sized(number: int) -> float:
-            def share_met(factor: float) -> float:
-                cost, utility = checked(number, factor)[1].mean(axis=0)
-                return utility / hit if hit else cost / capacity if capacity else 1.0
+        def share_met(number: int, factor: float) -> float:
+            cost, utility = checked(number, factor)[1].mean(axis=0)
+            return utility / hit if hit else cost / capacity if capacity else 1.0
 
-            found = least_budget(
-                share_met, 0.985, start=1.0, most=_FARTHEST, slack=0.03, elasticity=SATURATING if hit else 1
-            )
-            return found.budget or _FARTHEST
-
-        return [
-            checked(number, sized(number)) for number in range(len(starts(self.budget)) if self._makes_starts else 1)
-        ]
+        solve = functools.partial(least_budget, start=1, most=_FARTHEST, slack=0.03, elasticity=elasticity)
+        numbers = range(len(starts(self.budget)) if self._makes_starts else 1)
+        return [checked(n, solve(functools.partial(share_met, n), 0.985).budget or _FARTHEST) for n in numbers]
 
     def _along_gradient(self, parameters: Parameters, cooling: float) -> Callable[[float], Parameters]:
         """From a factor to parameters whose caches are about that many times as large."""
@@ -280,12 +267,11 @@ class Tuner:
 
     def _init(self, parameters: Parameters, cooling: float) -> tuple[DescentState, Parameters]:
         """`Stepper.init` on the check batches."""
-        gradients = []
-        for weights in np.eye(2):
-            _check_finite(trail := self._probe(parameters, weights, cooling), "")
-            gradients.append(
-                {name: trail.gradient[name] * self._free[name] / len(trail.figures) for name in parameters}
-            )
+        trails = [self._probe(parameters, weights, cooling) for weights in np.eye(2)]
+        for trail in trails:
+            _check_finite(trail, "")
+        shares = {name: free / len(trail.figures) for name, free in self._free.items()}
+        gradients = [jax.tree.map(np.multiply, trail.gradient, shares) for trail in trails]
         return _once(Stepper.init, self.stepper, parameters, trail.figures.mean(axis=(0, 1)), gradients)
 
     def _with_figures(self, parameters: Parameters) -> tuple[Parameters, NDArray[np.float64]]:
@@ -293,7 +279,7 @@ class Tuner:
 
     def _probe(self, parameters: Parameters, weights: PyTree, cooling: PyTree) -> Trail:
         state = self._idle._replace(parameters=parameters, weights=weights, cooling=cooling)
-        leg = Leg(state, np.int32(self._check_batches), self.reach(parameters, cooling), moves=False)
+        leg = Leg(state, np.int32(self._allowance.check_batches), self.reach(parameters, cooling), moves=False)
         return self.batches.run(self._on_devices, leg, 0)[1]
 
 
@@ -337,11 +323,10 @@ def _once(function: Callable, *inputs: PyTree) -> PyTree:
 def size_tuned(simulator: Simulator, goal: search.Goal, *, label: str, **options: Option) -> search.Sizing:
     """The row `label` of `compare`: a shorter descent than `gec tune` makes, and then a search for the size."""
     source, steps, usual = _ROWS[label]
+    options = usual | options | {"steps": steps}
     # Several exchanges have more parameters than a brief run can fit.
-    brief = (usual | options).get("exchanges", 1) == 1
-    tuner = Tuner(
-        simulator, source, Target(goal.hit), quantile=goal.quantile, steps=steps, brief=brief, **usual | options
-    )
+    brief = options.get("exchanges", 1) == 1
+    tuner = Tuner(simulator, source, Target(goal.hit), quantile=goal.quantile, brief=brief, **options)
     tuner.descend(f"tuning {label}", np.clip(BRIEF.work / tuner.batches.work, 1 / 3, 1))
     if source == "capped-gec":
         return search.smallest_cache(simulator, tuner.resized(), goal, capped=True, label=label, start=tuner.budget)

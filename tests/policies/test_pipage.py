@@ -5,8 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from instances import ITEMS, NODES, capacities, instance, instances
 
-from gec_jax.policies.fitted import reverse_links
-from gec_jax.policies.pipage import Pipage, round_by_pipage
+from gec_jax.policies.pipage import Pipage
 
 pytestmark = pytest.mark.tiny
 
@@ -18,8 +17,9 @@ ROUNDING = 1e-5
 
 @jax.jit
 def _solve(capacity, gap, steps, network):
-    stored, relaxation = Pipage(capacity, gap, steps).solve(KEY, network)
-    return stored, relaxation, relaxation.gap
+    policy = Pipage(capacity, gap, steps)
+    relaxation = policy.relaxed(network)
+    return policy.rounded(KEY, relaxation.share, network), relaxation, relaxation.gap
 
 
 def solve(problem, capacity, gap=0.005, steps=2000):
@@ -27,8 +27,8 @@ def solve(problem, capacity, gap=0.005, steps=2000):
 
 
 @jax.jit
-def rounded(share, users, slots):
-    return round_by_pipage(KEY, share, users, reverse_links(users.coverage, NODES), slots)
+def rounded(share, network, slots):
+    return Pipage(slots).rounded(KEY, share, network)
 
 
 @quick
@@ -79,7 +79,7 @@ def quarters(seed, slots):
 @pytest.mark.parametrize("seed", range(3))
 def test_rounding_takes_the_textbook_steps(seed):
     problem, share = instance(seed, reach=0.2, tilted=True), quarters(seed, 2)
-    stored = rounded(share, problem.users(), 2)
+    stored = rounded(share, problem.network(), 2)
     for node in np.asarray(jax.random.permutation(KEY, NODES)):
         share = pipage_steps(problem, share, node)
     assert problem.hit(stored) == pytest.approx(problem.hit(share), abs=1e-9)
@@ -89,7 +89,7 @@ def test_rounding_takes_the_textbook_steps(seed):
 @given(problem=instances(True), seed=st.integers(0, 99), slots=st.integers(0, ITEMS))
 def test_rounding_keeps_whole_shares_and_never_lowers_the_hit_rate(problem, seed, slots):
     share = quarters(seed, slots)
-    stored = np.asarray(rounded(share, problem.users(), slots))
+    stored = np.asarray(rounded(share, problem.network(), slots))
     assert np.all(stored.sum(axis=1) == slots)
     assert np.all(stored[share == 1])
     assert not np.any(stored[share == 0])
