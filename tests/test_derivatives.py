@@ -21,7 +21,7 @@ CERTAIN = np.where(CHANCES > 0.6, 1, np.where(CHANCES < 0.3, 0, CHANCES))
 TOGETHER = NODES[[0, 0, 2, 3, 4]]
 ALL, KEY = np.ones(5, bool), jax.random.key(0)
 # These are not JAX functions, or have no derivative of their own.
-OTHERS = {"counting_bound", "independent_hit_rate", "independent_marginals", "descent"}
+OTHERS = {"StepUnit", "counting_bound", "independent_hit_rate", "independent_marginals", "descent"}
 
 
 class Row(NamedTuple):

@@ -61,9 +61,9 @@ class Parametrization(eqx.Module):
     @classmethod
     def of(cls, policy: Policy, survey: Survey | None, held: Collection[str] = ()) -> "Parametrization":
         """The policy's finite floating-point arrays or, if it has none, its numbers. A layer's state is no weight."""
-        fixed = {*held, *policy.fixed_parameters, *["capacity"] * policy.capped}
+        fixed = {*policy.fixed_parameters, *["capacity"] * policy.capped}
         leaves = named_leaves(policy, whole=(eqx.nn.State, eqx.nn.StateIndex))
-        free = {name: leaf for name, leaf in leaves.items() if name.partition(".")[0] not in fixed}
+        free = {name: leaves[name] for name in leaves if name.partition(".")[0] not in fixed and name not in held}
         arrays = [name for name, leaf in free.items() if eqx.is_inexact_array(leaf) and leaf.size]
         types = dict.fromkeys(vars(policy), (float,)) | dict.fromkeys(policy.parameter_bounds, (float, int))
         numbers = [name for name, leaf in free.items() if type(leaf) in types.get(name, ())]

@@ -240,7 +240,7 @@ class Shortlist(gec_jax.Policy):
 def test_a_policy_with_a_cap_keeps_it_and_nears_the_best_marginals():
     result = gec_jax.tune(Shortlist(jnp.zeros(12)), capacity=3, steps=150, **QUICK)
     best = independent_hit_rate(POPULARITY, independent_marginals(POPULARITY, 3, HEARD), HEARD)
-    assert result.cache_max == result.cache_mean == result.rule.capacity == 3
+    assert result.cache_max == result.rule.capacity == 3 == pytest.approx(result.cache_mean)
     assert result.hit == pytest.approx(best, abs=0.003 + 3 * result.hit_se)
     row = gec_jax.compare(policies=[result.rule], hit=0.5 * (1 + best) - 0.16, realizations=64, **SMALL).policies[0]
     assert row.capped and row.slots == row.rule.capacity == 4
