@@ -1,4 +1,4 @@
-"""Making one placement on real sites, and changing it."""
+"""Changing a placement on real sites a site at a time, and the users to which it is fitted. NumPy."""
 
 import copy
 import functools
@@ -9,17 +9,15 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from gec_jax.core.sample import Parts
-from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Progress, Simulator
-from gec_jax.engine.steps import Keys, SinglePlacement, place_once
+from gec_jax.engine.steps import Keys
 from gec_jax.engine.stream import FOR_PLACING, Purpose
 from gec_jax.model.grouping import Values
 from gec_jax.sizing.score import LEAST_MISS, ExactDemand, Stored
 
 Indices = NDArray[np.intp]
 
-_DEFAULT_USERS_PER_DISC = 32
 # One placement can afford more sample users than each of many realizations. Unless a policy already asks for enough,
 # its users are multiplied by the first of these factors that keeps links × items and users × items within limits.
 _ENOUGH_USERS_PER_DISC = 512
@@ -33,17 +31,8 @@ _LEAST_GAIN = 1e-10
 _KEPT_SITES = 256
 
 
-def decide(simulator: Simulator, plan: Plan) -> SinglePlacement:
-    """Run the policy once. Any sample users that it sees are not those that score it."""
-    needs = simulator.needs(plan)[0]
-    keys, parts = fitting_parts(simulator, plan.columns.count, needs)
-    cut = None if simulator.cut_to is None else plan.columns.under(simulator.cut_to, simulator.survey.node_mix)
-    return place_once(plan.policy.for_single_placement(), keys, parts, simulator.offer(plan), needs.reach, cut)
-
-
-def fitting_parts(simulator: Simulator, columns: int, needs: Needs | None = None) -> tuple[Keys, Parts]:
-    """The nodes, and the sample users to which a single placement with this many columns is fitted."""
-    needs = needs or Needs(0.0, _DEFAULT_USERS_PER_DISC)
+def fitting_parts(simulator: Simulator, columns: int, needs: Needs) -> tuple[Keys, Parts]:
+    """The nodes, and the sample users to which a single placement with this many columns is fitted, not scored."""
     for multiple in _USER_MULTIPLES if needs.users_per_disc < _ENOUGH_USERS_PER_DISC else [1]:
         layout = simulator.streams.layout(Needs(0.0, needs.users_per_disc * multiple))
         users = layout.stages["fitting"].user_count if "fitting" in layout.stages else 0

@@ -165,11 +165,6 @@ class OrderedLinks(NamedTuple):
     site: NDArray[np.intp]
     chance: Values
 
-    def to(self, exists: NDArray[np.bool_]) -> "OrderedLinks":
-        """Those to the sites that exist."""
-        kept = exists[self.site]
-        return OrderedLinks(self.user[kept], self.site[kept], self.chance[kept])
-
     def shares(self, stored: Stored, popularity: Values) -> Values:
         """Three rows with the share of each link's user's requests for which its site is heard and is: the nearest
         holder; the only holder; a holder and the nearest of all sites.
@@ -239,11 +234,8 @@ class Scorer:
         self.scenario, self.requests = self._simulator.scenario, self._simulator.scenario.requests
         self.samples, self.links, self._has_enough = list[tuple[Users, ExactDemand]](), list[OrderedLinks](), False
         self._draw(self.scenario.samples)
-
-    @property
-    def exact_users(self) -> Users | None:
-        """The users, if they are the demand itself and not a sample of it."""
-        return self.samples[0][0] if self.scenario.samples == 1 else None
+        # The users, if they are the demand itself and not a sample of it.
+        self.exact_users = self.samples[0][0] if self.scenario.samples == 1 else None
 
     def hit(self, columns: Columns, stored: Stored) -> Estimate[float]:
         """The hit rate that is aimed at."""
@@ -268,8 +260,9 @@ class Scorer:
         if not self._has_enough:
             self.hit(columns, stored)
         shares, rows = self.requests.shares(columns, weigh), []
-        for (users, demand), all_links in zip(self.samples, self.links, strict=True):
-            links, weight, nearest = all_links.to(exists), demand.weight, np.full(len(demand.weight), -1)
+        for (users, demand), every in zip(self.samples, self.links, strict=True):
+            links = OrderedLinks._make(values[exists[every.site]] for values in every)
+            weight, nearest = demand.weight, np.full(len(demand.weight), -1)
             linked, first = np.unique(links.user, return_index=True)
             nearest[linked] = links.site[first]
             by_link = links.shares(stored, np.asarray(shares.of(users, np), float))

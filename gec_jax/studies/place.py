@@ -10,13 +10,15 @@ from scipy.sparse import csr_array
 
 from gec_jax.core.errors import InputError
 from gec_jax.engine.hosts import on_first
+from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
+from gec_jax.engine.steps import place_once
 from gec_jax.model.grouping import Columns, density, grouped
 from gec_jax.model.places import alike_mix, node_capacities, site_mix
 from gec_jax.model.tastes import membership
 from gec_jax.settings.base import Values
 from gec_jax.settings.planning import PlaceSettings
-from gec_jax.sizing.changes import decide, fitting_parts, improve
+from gec_jax.sizing.changes import fitting_parts, improve
 from gec_jax.sizing.limit import Limit
 from gec_jax.sizing.score import ExactDemand, Scorer, Service, Stored, mean_of
 from gec_jax.studies.build import build_plan, build_simulator
@@ -25,8 +27,9 @@ from gec_jax.studies.place_result import Backhaul, BackhaulMeter, Floats, Placem
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import amount, with_errors
 
-# Pairs of a user or a site and an item that the search from --start may track, and the fewest items that it tries.
+# The search from --start tracks at most so many pairs of a user or site and an item, and tries at least so many items.
 _MOST_CELLS, _FEWEST_ITEMS = 100_000_000, 4096
+_USERS_PER_DISC = 32
 _MAPPED_USERS = 30_000
 _log = logging.getLogger("gec_jax")
 
@@ -47,7 +50,10 @@ def _place(request: Request[PlaceSettings]) -> Placement:
     name, plan = build_plan(settings, request.saved, simulator)
     plan, scorer, mix = simulator.planner.item_by_item(plan), Scorer(simulator), simulator.scenario.node_mix
     simulator.progress(name, 0, 1)
-    placed, size = decide(simulator, plan), mix.rows.size
+    needs, size = simulator.needs(plan)[0], mix.rows.size
+    keys, parts = fitting_parts(simulator, plan.columns.count, needs)
+    cut = None if simulator.cut_to is None else plan.columns.under(simulator.cut_to, simulator.survey.node_mix)
+    placed = place_once(plan.policy.for_single_placement(), keys, parts, simulator.offer(plan), needs.reach, cut)
     sizes = used = np.einsum("sc,c->s", placed.stored, plan.columns.column_sizes)
     simulator.check_cap(name, plan, used, size)
     slots: float = math.ceil(np.max(used[size > 0] / size[size > 0]) - 1e-6)
@@ -105,7 +111,7 @@ def _with_capacities(request: Request[PlaceSettings]) -> tuple[Request[PlaceSett
 def _update(request: Request[PlaceSettings], capacities: Floats, slots: float) -> Placement:
     settings, copies, simulator = request.settings, request.start, build_simulator(request, once=True)
     scenario, survey, scorer = simulator.scenario, simulator.survey, Scorer(simulator)
-    audience = fitting_parts(simulator, min(survey.items, _FEWEST_ITEMS))[1].fitting
+    audience = fitting_parts(simulator, min(survey.items, _FEWEST_ITEMS), Needs(0.0, _USERS_PER_DISC))[1].fitting
     assert copies is not None and audience is not None and request.sites is not None
     capacity, demand = capacities[scenario.site_order], ExactDemand.of(audience.users, len(capacities))
 
@@ -209,6 +215,7 @@ def shared_fields(request: Request, scorer: Scorer, columns: Columns, stored: St
         "backhaul": _backhaul(request, scorer, columns, stored, service, exists[rows]),
         "sizes": sizes[rows].astype(np.int64),
         "cache_sizes": used[rows].astype(np.int64),
+        "item_counts": np.einsum("sc,c->s", stored, columns.total(np.ones(common["items"])))[rows].astype(np.int64),
         "site_loss": lost.mean(axis=0),
         "_held": stored[rows],
         "_column_of_item": columns.member,

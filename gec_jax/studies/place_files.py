@@ -84,7 +84,7 @@ def write_results(request: Request, result: "SiteResult", out: Path | None, more
     if out is not None:
         write_placement(out, result.places, result.item_names, map(result.items_at, range(result.sites)))
     contents = {"size": result.sizes, "stored": result.cache_sizes}
-    contents |= {} if (counts := result.item_counts) is None else {"items": counts}
+    contents |= {} if result.item_counts is None else {"items": result.item_counts}
     users = request.users if request.held_out is None else request.held_out.later.users
     if users is None and request.settings.part(Tables).user_table is not None:
         users = result.places.at(result.user_position).weighted(result.user_weight)

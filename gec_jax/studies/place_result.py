@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,14 +49,12 @@ class Backhaul(Record):
     at_busiest_site: Traffic
 
     def rows(self) -> list[list[str]]:
-        return [
-            [f"backhaul{where}, {when}", f"{readable_bytes(cached)}, against {readable_bytes(uncached)} without caches"]
-            for where, traffic in (("", self.in_all), (f" of site {self.busiest_site}", self.at_busiest_site))
-            for when, cached, uncached in (
-                ("a day", traffic.per_day, traffic.per_day_uncached),
-                ("busiest hour", traffic.busiest_hour, traffic.busiest_hour_uncached),
-            )
-        ]
+        rows = []
+        for where, traffic in (("", self.in_all), (f" of site {self.busiest_site}", self.at_busiest_site)):
+            day, day_uncached, hour, hour_uncached = map(readable_bytes, astuple(traffic))
+            rows.append([f"backhaul{where}, a day", f"{day}, against {day_uncached} without caches"])
+            rows.append([f"backhaul{where}, busiest hour", f"{hour}, against {hour_uncached} without caches"])
+        return rows
 
     def remarks(self) -> list[str]:
         remark = f"The log spans only {self.hours:.3g} hours, so the backhaul of a day is scaled up from those."
@@ -180,6 +178,7 @@ class SiteResult(FittedResult):
     site_position: Floats = field(metadata=NOT_IN_JSON)
     sizes: NDArray[np.int64] = field(metadata=NOT_IN_JSON)
     cache_sizes: NDArray[np.int64] = field(metadata=NOT_IN_JSON)
+    item_counts: NDArray[np.int64] | None = field(default=None, metadata=NOT_IN_JSON)
     item_names: Sequence[str] = field(metadata=NOT_IN_JSON)
     site_tiers: Sequence[str] | None = field(metadata=NOT_IN_JSON)
     site_figures: dict[str, Floats] = field(metadata=NOT_IN_JSON)
@@ -217,16 +216,9 @@ class SiteResult(FittedResult):
         return self._held, placed, column[placed]
 
     @property
-    def item_counts(self) -> NDArray[np.int64] | None:
-        """How many items each site stores, unless the caches evict."""
-        if self._held is None:
-            return None
-        return np.einsum("sc,c->s", self._held, np.bincount(self._contents[2], minlength=self._held.shape[1]))
-
-    @property
     def copies(self) -> int:
         """The number of copies of all items at all sites."""
-        return 0 if (counts := self.item_counts) is None else int(counts.sum())
+        return 0 if self.item_counts is None else int(self.item_counts.sum())
 
     def site_rate(self, site: int) -> str | None:
         """What the site with that index serves on average in Mbit/s, if the log has times and bytes."""
