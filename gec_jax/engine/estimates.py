@@ -123,7 +123,8 @@ class Moments:
         typical = self.total(base) / self.count
         # A ratio that is the same in every realization has no error but that of rounding in float64.
         se = np.where(residual.se < 1e-8 * np.abs(plain) * typical, 0, residual.se / typical)
-        return Estimate(plain + residual.value / typical, se)
+        correction = residual.value / typical
+        return Estimate(plain + np.where(np.abs(correction) > 1e-13 * np.abs(plain), correction, 0), se)
 
 
 def size_digits(sizes: NDArray) -> tuple[NDArray[np.int32], NDArray[np.float64]]:

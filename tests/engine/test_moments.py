@@ -47,3 +47,11 @@ def test_cache_figures_pool_the_nodes_and_their_errors_match_the_scatter():
     np.testing.assert_allclose(cache.overflow, np.mean(pooled[:, None] > np.arange(11), axis=0), atol=1e-12)
     repeats = np.array([(c.mean, c.sd, c.mean_se, c.sd_se) for _, c in (study() for _ in range(400))])
     np.testing.assert_allclose(repeats[:, :2].std(axis=0), repeats[:, 2:].mean(axis=0), rtol=4 / np.sqrt(800))
+
+
+def test_caches_that_all_hold_the_same_have_exactly_that_mean():
+    rng = np.random.default_rng(3)
+    for held in range(1, 40):
+        nodes, cache = rng.poisson(160, (64, 1)), CacheSizes(40)
+        cache.add(np.full((64, 1), held), nodes, np.column_stack([nodes / 160 - 1, rng.normal(size=64)]))
+        assert (cache.summarise().mean, cache.mean_se, cache.sd) == (held, 0, 0)
