@@ -61,10 +61,6 @@ class Survey:
     # True if the items are bundles or levels that stand for a larger catalogue.
     grouped: bool = False
 
-    @property
-    def mix(self) -> Mix | None:
-        return None if self.node_mix.are_alike else self.node_mix
-
     @functools.cached_property
     def item_sizes(self) -> NDArray[np.float64]:
         """What each item takes of a cache, in the unit of the budget: its size, or 1."""
