@@ -24,9 +24,8 @@ Stored = NDArray[np.bool_]
 
 # Columns are taken in blocks with about this many pairs of a user and a column, or of a link and a copy.
 _BLOCK_CELLS, _BLOCK_COPIES = 1 << 22, 1 << 17
-# Sampled hit rates aim at this standard error.
-_PRECISION = 1e-3
-_MOST_SAMPLES = 512
+# Sampled hit rates aim at this standard error. Too few users in all could hide a rare miss, and show no error.
+_PRECISION, _FEWEST_USERS, _MOST_SAMPLES = 1e-3, 1024, 512
 # A sure link is missed this rarely, so that its logarithm is finite.
 LEAST_MISS = 1e-16
 
@@ -300,7 +299,9 @@ class Scorer:
         hits = [score(*sample) for sample in self.samples]
         if not self._has_enough:
             self._has_enough = True
-            self._draw(min(_MOST_SAMPLES, math.ceil(1.1 * len(hits) * (mean_of(hits).se / _PRECISION) ** 2)))
+            fewest = 0 if self.exact_users else _FEWEST_USERS // len(self.samples[0][1].weight)
+            needed = math.ceil(1.1 * len(hits) * (mean_of(hits).se / _PRECISION) ** 2)
+            self._draw(min(_MOST_SAMPLES, max(fewest, needed)))
             hits += [score(*sample) for sample in self.samples[len(hits) :]]
         return hits
 

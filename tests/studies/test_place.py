@@ -223,6 +223,13 @@ def test_the_hit_rate_at_the_nearest_site_is_that_of_serving_there_alone(files, 
     assert placed.hit_nearest < placed.hit
 
 
+def test_a_rare_miss_among_few_users_shows_in_the_error():
+    """Both users hear two sites that are each down one time in ten, so one request in a hundred misses."""
+    scenario = {"sites": [[0, 0], [1, 0]], "users": [[0.4, 0], [0.6, 0]], "range": 1, "items": 1, "outage": 0.1}
+    placed = gec_jax.place("most-popular", capacity=1, serve="nearest", **scenario)
+    assert abs(placed.hit - 0.99) < 4 * placed.hit_se < 0.02
+
+
 def test_a_timed_log_says_when_to_refill_and_calls_a_fall_a_fall(tmp_path):
     """Two hours are learnt from. Each of the next eight asks for the old item less often."""
     rows = [(90 * n, "/old", 4500) for n in range(1, 81)]
