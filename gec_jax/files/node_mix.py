@@ -15,7 +15,7 @@ from gec_jax.files.coordinates import KM_PER_UNIT
 from gec_jax.files.notations import comparable, is_number, mostly_numbers
 from gec_jax.files.output import listing, printable, quoted, unescaped
 from gec_jax.limits import MAX_TIERS
-from gec_jax.model.places import Attribute, Mix, Places, site_mix, tier_mix
+from gec_jax.model.places import Attribute, Mix, Places, alike_mix, site_mix, tier_mix
 from gec_jax.settings.kinds import LENGTH, NODE_SIZE
 from gec_jax.settings.scenario import Setup
 
@@ -149,20 +149,24 @@ def _read_tiers(cells: TextColumn, given: Sequence[str]) -> np.ndarray:
 
 def mix_of(settings: Setup, sites: Places | None) -> Mix | None:
     """None if all nodes are alike."""
-    if sites is not None:
-        mix = _of_sites(settings, sites) if sites.attributes else None
-        described = {tier.name for tier in settings.tier if tier.range}
-        has_ranges = "--range-column" in sites.attributes or (described and mix and described >= set(mix.tier_names))
-        if settings.command == "plan" and not (has_ranges or settings.among(["range", "links"])):
-            raise InputError(
-                "plan needs to know how far each site is heard, since that decides where the storage goes. "
-                "Give --range in km, --range-column, a range for every --tier, or --links."
-            )
-        return mix
-    if not settings.tier:
-        return None
-    rows = [(t.density, t.range or settings.range, 1.0 if t.size is None else t.size) for t in settings.tier]
-    return tier_mix([tier.name for tier in settings.tier], *np.array(rows, float).T)
+    return None if (mix := read_mix(settings, sites)).are_alike else mix
+
+
+def read_mix(settings: Setup, sites: Places | None) -> Mix:
+    """The traits of each site, or of each tier of random nodes."""
+    if sites is None:
+        rows = [(t.density, t.range or settings.range, 1.0 if t.size is None else t.size) for t in settings.tier]
+        names = [tier.name for tier in settings.tier]
+        return tier_mix(names, *np.array(rows, float).T) if rows else alike_mix(settings.range)
+    mix = _of_sites(settings, sites) if sites.attributes else alike_mix(settings.range, len(sites))
+    described = {tier.name for tier in settings.tier if tier.range}
+    has_ranges = "--range-column" in sites.attributes or (mix.tier_names and described >= set(mix.tier_names))
+    if settings.command == "plan" and not (has_ranges or settings.among(["range", "links"])):
+        raise InputError(
+            "plan needs to know how far each site is heard, since that decides where the storage goes. "
+            "Give --range in km, --range-column, a range for every --tier, or --links."
+        )
+    return mix
 
 
 def _of_sites(settings: Setup, sites: Places) -> Mix:
