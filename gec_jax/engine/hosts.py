@@ -1,4 +1,4 @@
-"""This machine's cores and compilation cache, and the other processes of a run. Importing it does not load JAX."""
+"""This machine's cores, threads and compilation cache, and the other processes of a run. Free of JAX until used."""
 
 import bisect
 import glob
@@ -7,10 +7,13 @@ import json
 import logging
 import math
 import os
+import queue
 import re
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,13 +21,17 @@ from typing import Any, TypeVar
 from gec_jax.core.errors import InputError
 from gec_jax.settings.base import Values
 
-Value = TypeVar("Value")
+T = TypeVar("T")
+# Called with what is being done, how much of it is done, and how much there is.
+Progress = Callable[[str, int, int], None]
+
 _MOST_DEVICES, _THREADS_PER_DEVICE = 32, 4
 _CONTAINER_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 # The compilation cache holds this many bytes. A program that compiles faster than this is not worth storing.
 _CACHE_BYTES, _LEAST_SECONDS = 1 << 30, 0.1
 _UNREADABLE = r"Error reading persistent compilation cache entry for '([^']+)'"
 _log = logging.getLogger("gec_jax")
+_THREADS = 4
 
 
 def use_all_cores(*, cache: bool = True) -> None:
@@ -119,7 +126,7 @@ def is_first() -> bool:
     return not is_shared() or sys.modules["jax"].process_index() == 0
 
 
-def gather(value: Value) -> list[Value]:
+def gather(value: T) -> list[T]:
     """Each process's value, which JSON must be able to hold. Every process must call this."""
     if not is_shared():
         return [value]
@@ -128,7 +135,7 @@ def gather(value: Value) -> list[Value]:
     return [json.loads(message) for message in exchange(json.dumps(value).encode())]
 
 
-def on_first(action: Callable[[], Value]) -> Value:
+def on_first(action: Callable[[], T]) -> T:
     """Act in the first process only, and give every process the outcome: a value for JSON, or an `InputError`."""
     if not is_shared():
         return action()
@@ -142,7 +149,7 @@ def on_first(action: Callable[[], Value]) -> Value:
     return outcome["value"]
 
 
-def check_same(value: Sequence[Value], what: str) -> None:
+def check_same(value: Sequence[T], what: str) -> None:
     """Refuse, in every process, to pool realizations that belong to different questions."""
     values = gather(value)
     for number, other in enumerate(values):
@@ -151,3 +158,57 @@ def check_same(value: Sequence[Value], what: str) -> None:
                 f"Processes 0 and {number} differ in {what}. Give all the same, or set GEC_PROCESSES=1 to run "
                 "each by itself."
             )
+
+
+def run_side_by_side(
+    jobs: Sequence[Callable[[Progress], T]], progress: Progress, deliver: Callable[[int, Callable[[], T]], None]
+) -> None:
+    """Call `deliver(number, outcome)` for each job in order, where `outcome()` gives its result or raises its error.
+
+    `progress` and `deliver` are called on this thread. After Ctrl-C, the jobs that had finished are still delivered.
+    """
+    if not _threads_are_safe():
+        for number, job in enumerate(jobs):
+            deliver(number, lambda job=job: job(progress))  # type: ignore[misc]
+        return
+    reports: queue.SimpleQueue[tuple[str, int, int] | None] = queue.SimpleQueue()
+    stopped = threading.Event()
+
+    def report(label: str, done: int, total: int) -> None:
+        if stopped.is_set():
+            raise CancelledError
+        reports.put((label, done, total))
+
+    pool = ThreadPoolExecutor(_THREADS)
+    waiting: dict[int, Future[T]] = {}
+    is_interrupted = False
+    try:
+        for number, job in enumerate(jobs):
+            waiting[number] = pool.submit(job, report)
+            waiting[number].add_done_callback(lambda _: reports.put(None))
+        for number in range(len(jobs)):
+            while not waiting[number].done() or not reports.empty():
+                if (news := reports.get()) is not None:
+                    progress(*news)
+            deliver(number, waiting.pop(number).result)
+    except KeyboardInterrupt:
+        is_interrupted = True
+        stopped.set()
+        for number, future in waiting.items():
+            if future.done() and future.exception() is None:
+                deliver(number, future.result)
+        raise
+    finally:
+        stopped.set()
+        # A job stops at its next report, which may be a whole compilation away. Ctrl-C does not wait for that.
+        pool.shutdown(wait=not is_interrupted, cancel_futures=True)
+
+
+def _threads_are_safe() -> bool:
+    """Processes must meet in one order, and a setting made by `with jax.enable_x64()` holds on one thread."""
+    import jax
+
+    if is_shared():
+        return False
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(lambda: dict(jax.config.values)).result() == dict(jax.config.values)

@@ -18,9 +18,8 @@ from gec_jax.core.traits import Rounding
 from gec_jax.engine.scenario import Needs, Scenario
 from gec_jax.engine.stream import Purpose, Streams
 from gec_jax.model.grouping import Bundler, Cap, Columns, density, grouped, level_of_items, levels_of, padded_count
-from gec_jax.model.hearing import HeardSizes, count_shares, link_matrix, sizes_of_counts
 from gec_jax.model.places import Values, alike_mix, node_capacities
-from gec_jax.model.survey import HeardByKind, Survey
+from gec_jax.model.survey import HeardByKind, HeardSizes, Survey, count_shares, link_matrix, sizes_of_counts
 from gec_jax.model.tastes import LocalBundler
 from gec_jax.policies.base import Policy, with_fields
 

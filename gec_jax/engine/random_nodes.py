@@ -17,10 +17,9 @@ from gec_jax.core.network import Window
 from gec_jax.core.sample import Hearing, KnownMeans, Layout, NodeProcess, Nodes, Parts, Pattern, Stage, bucket
 from gec_jax.engine.scenario import SURVEYED_NODES, Buffer, Needs, RadioHearing, Scenario, merged
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.hearing import HeardSizes, poisson_coverage, poisson_sizes
 from gec_jax.model.places import Values
 from gec_jax.model.radio import Coverage, Profile
-from gec_jax.model.survey import HeardByKind
+from gec_jax.model.survey import HeardByKind, HeardSizes, poisson_coverage, poisson_sizes
 
 # No truncation may move a hit rate by more than this unasked.
 MOST_BIAS = 0.003

@@ -24,10 +24,9 @@ from gec_jax.core.network import Links, PaddedLinks, Users, Window, fold_links
 from gec_jax.core.sample import Audience, Finder, Hearing, Layout, Needed, NodeProcess, Nodes, Stage
 from gec_jax.core.xla import rows_at
 from gec_jax.limits import MAX_INTERFERERS
-from gec_jax.model.hearing import HeardSizes
 from gec_jax.model.places import Mix, Places, Values
 from gec_jax.model.radio import Profile, Reception, profile_of
-from gec_jax.model.survey import HeardByKind
+from gec_jax.model.survey import HeardByKind, HeardSizes
 from gec_jax.model.traffic import Requests, Traffic
 
 # From a buffer's name, its usual size and a number that the size must be a multiple of, to its name and size.

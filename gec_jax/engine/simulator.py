@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -29,6 +29,7 @@ from gec_jax.engine.estimates import (
     size_digits,
     user_hit_sums,
 )
+from gec_jax.engine.hosts import Progress
 from gec_jax.engine.planning import Bundling, Plan, Planner, map_item_parameters, take_survey
 from gec_jax.engine.scenario import Needs, Scenario
 from gec_jax.engine.steps import Job, Measure, MultiHop, Score
@@ -38,9 +39,6 @@ from gec_jax.model.grouping import Columns, Values, density
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import Policy
 from gec_jax.policies.thinning import Thinning
-
-# Called with what is being done, how much of it is done, and how much there is.
-Progress = Callable[[str, int, int], None]
 
 # A hit rate is clearly on one side of a threshold when it is this many standard errors away.
 _CLEAR_MARGIN = 6

@@ -4,7 +4,7 @@ import itertools
 import math
 from numbers import Real
 from types import ModuleType
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ from gec_jax.core.marks import uniform_pair_at
 from gec_jax.core.network import Links, Users, row_sums
 from gec_jax.core.xla import rows_at
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.places import Places
+from gec_jax.model.places import Mix, Places
 from gec_jax.settings.scenario import RADIOS
 
 # With this many, a straight line between knots is within 10⁻⁶ of the curve.
@@ -39,6 +39,8 @@ _HAS_JUMP = (
     "This radio's chance has a cut-off or another step, so a gradient in positions, ranges, density or its own numbers "
     "would miss the links that cross it. Round the step off, as gec_jax.SmoothDisc does with jax.nn.sigmoid."
 )
+# Tables of places × columns are dense, so more places than this are joined.
+_MOST_PLACES = 10_000
 
 
 class Coverage(eqx.Module):
@@ -439,3 +441,46 @@ def in_spatial_order(places: Places) -> tuple[NDArray[np.intp], cKDTree]:
     points = places.cartesian()
     order = cKDTree(points).indices
     return order, cKDTree(points[order])
+
+
+class Discs(NamedTuple):
+    """Sites that are heard within their `ranges` and nowhere else."""
+
+    sites: Places
+    ranges: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, radio: object, sites: Places | None, mix: Mix | None, usual_range: float) -> Self | None:
+        """None under any other radio and among random nodes, where no two positions hear the same."""
+        if sites is None or radio != "disc":
+            return None
+        return cls(sites, np.broadcast_to(usual_range if mix is None else mix.rows.range, len(sites)))
+
+    def join(self, places: Places) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """The first place of each group, and each place's group.
+
+        A group's places hear the same sites and have the same nearest one. They also share a cell of a grid, which
+        is as fine as their number allows, so that maps and local tastes keep their detail.
+        """
+        if len(places) <= _MOST_PLACES:
+            return np.arange(len(places)), np.arange(len(places))
+        sites, position = cKDTree(self.sites.cartesian()), places.planar()
+        blocks = np.array_split(places.cartesian(), 1 + len(places) // 2**15)
+        heard = np.unique(np.concatenate([self._signature(sites, block) for block in blocks]), return_inverse=True)[1]
+        most = max(_MOST_PLACES, 1.25 * (heard.max() + 1))
+        cell = float(np.ptp(np.quantile(position, [0.05, 0.95], axis=0), axis=0).max()) / 1024 or 1e-6
+        while True:
+            square = np.unique((position - position.min(axis=0)) // cell @ [1, 1j], return_inverse=True)[1]
+            _, first, group = np.unique(square * len(places) + heard, return_index=True, return_inverse=True)
+            if len(first) <= most:
+                return first, group
+            cell *= max(1.5, (len(first) / most) ** 0.5)
+
+    def _signature(self, sites: cKDTree, points: NDArray) -> NDArray[np.uint64]:
+        """Sums of random words, which agree only for points with the same sites in range and the same nearest."""
+        words = np.random.default_rng(0).integers(2**64, size=(2, sites.n), dtype=np.uint64)
+        row, site, distance = close_pairs(cKDTree(points), sites, np.zeros(len(points)), self.ranges, "Lower --range.")
+        least, sums = np.full(len(points), np.inf), np.zeros(len(points), np.uint64)
+        np.minimum.at(least, row, distance)
+        np.add.at(sums, row, words[(distance == least[row]).astype(int), site])
+        return sums

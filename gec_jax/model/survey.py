@@ -1,17 +1,99 @@
-"""What is typical of a scenario, from which policies size themselves. NumPy."""
+"""How many nodes users hear, and what else is typical of a scenario. Policies size themselves from that. NumPy."""
 
 import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
+from scipy.sparse import csr_array
 
+from gec_jax.core.network import Users
 from gec_jax.model.grouping import density
-from gec_jax.model.hearing import HeardSizes
 from gec_jax.model.places import Mix
+
+_MOST_STEPS = 1000
+
+
+class HeardSizes(NamedTuple):
+    """A `share` of the requests hear nodes whose sizes add up to each `size`, or to less."""
+
+    size: NDArray[np.float64]
+    share: NDArray[np.float64]
+
+
+def link_matrix(users: Users, nodes: int) -> csr_array:
+    """The chance that each user hears each node."""
+    start, length, node, distance = map(np.asarray, users.coverage)
+    user = np.repeat(np.arange(len(length)), length)
+    entry = np.arange(len(user)) + (start - (np.cumsum(length) - length))[user]
+    chance = np.isfinite(distance[entry]) * (1.0 if users.chance is None else np.asarray(users.chance, float)[entry])
+    real = chance > 0
+    return csr_array((chance[real], (user[real], node[entry[real]])), shape=(len(length), nodes))
+
+
+def covered_shares(hears: csr_array) -> NDArray[np.float64]:
+    """The chance that each user hears some node."""
+    with np.errstate(divide="ignore"):
+        log_missed = csr_array((np.log1p(-hears.data), hears.indices, hears.indptr), shape=hears.shape)
+    return -np.expm1(log_missed.sum(axis=1))
+
+
+def count_shares(users: Users) -> NDArray[np.float64]:
+    """The share of the requests that hear 0, 1, 2, ... nodes."""
+    weight = np.asarray(users.weight, float)
+    if users.chance is None:
+        return np.bincount(users.heard, weight, 2) / weight.sum()
+    hears = link_matrix(users, 1 + int(np.max(users.coverage.node)))
+    counts, is_linked = _counts_for(hears.sum(axis=1).max()), np.diff(hears.indptr) > 0
+    starts, weight = hears.indptr[:-1][is_linked], weight / weight.sum()
+    # A link multiplies a user's generating function by 1 − p + p·z. At the roots of 1, that is a Fourier transform.
+    roots = np.exp(-2j * np.pi * np.fft.rfftfreq(counts))
+    transform = [weight[is_linked] @ np.multiply.reduceat(1 + hears.data * (z - 1), starts) for z in roots]
+    shares = np.fft.irfft(weight[~is_linked].sum() + np.array(transform), counts)
+    return np.where(shares > 1e-14, shares, 0)
+
+
+def heard_sizes(users: Users, sizes: NDArray[np.float64] | None) -> HeardSizes:
+    """Where links are uncertain and sizes differ, a covered user counts with its mean, which only raises bounds."""
+    if sizes is None:
+        return sizes_of_counts(count_shares(users))
+    hears, weight = link_matrix(users, len(sizes)), np.asarray(users.weight, float)
+    covered = covered_shares(hears)
+    total, which = np.unique(np.round(hears @ sizes / np.maximum(covered, 1e-300), 9), return_inverse=True)
+    share = np.bincount(which, weight * covered) / weight.sum()
+    return HeardSizes(np.append(0, total), np.append(max(0.0, 1 - share.sum()), share))
+
+
+def sizes_of_counts(shares: NDArray[np.float64]) -> HeardSizes:
+    return HeardSizes(np.arange(len(shares), dtype=float), shares)
+
+
+def poisson_coverage(mean: float) -> NDArray[np.float64]:
+    """The probabilities of hearing 0, 1, 2, ... Poisson nodes; the omitted tail is under 1e-15."""
+    count = np.arange(_counts_for(mean))
+    return np.exp(special.xlogy(count, mean) - mean - special.gammaln(count + 1))
+
+
+def poisson_sizes(means: NDArray[np.float64], sizes: NDArray[np.float64]) -> HeardSizes:
+    """For tiers of which users hear so many on average. Sizes with no common measure are rounded up to a fine one."""
+    fractions = [Fraction(size).limit_denominator(_MOST_STEPS) for size in sizes.tolist()]
+    common = math.gcd(*(each.numerator for each in fractions)) / math.lcm(*(each.denominator for each in fractions))
+    step, shares = max(common, sizes.max() / _MOST_STEPS), np.ones(1)
+    for mean, steps in zip(means, np.ceil(sizes / step - 1e-9).astype(int), strict=True):
+        counts, before = poisson_coverage(mean), shares
+        shares = np.zeros(len(before) + steps * (len(counts) - 1))
+        for count, chance in enumerate(counts):
+            shares[count * steps : count * steps + len(before)] += chance * before
+    return HeardSizes(np.flatnonzero(shares) * step, shares[shares > 0])
+
+
+def _counts_for(mean: float) -> int:
+    return math.ceil(mean + 9 * math.sqrt(mean) + 20)
 
 
 class HeardByKind(NamedTuple):

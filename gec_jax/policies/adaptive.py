@@ -15,12 +15,11 @@ from numpy.polynomial.legendre import leggauss
 from gec_jax.core.errors import InputError
 from gec_jax.core.gec import Kernel, per_item, retention_probability, unless_hard
 from gec_jax.core.gradients import at_temperature_0, is_descending, varying, without_gradient
-from gec_jax.core.marks import MarkFamily, uniform, uniform_pair
+from gec_jax.core.marks import Fixed, MarkFamily, mark_family, uniform, uniform_pair
 from gec_jax.core.network import Network
 from gec_jax.core.sums import sum_over_links
 from gec_jax.core.xla import rows_at
 from gec_jax.model.grouping import density
-from gec_jax.model.marks import Fixed, mark_family
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import MAX_SCALE, Bounds, Option, Policy, StepUnit, kind_marginals, with_fields
 from gec_jax.policies.capped_gec import even_uniforms, reach_within

@@ -26,10 +26,9 @@ from gec_jax.core.gec import (
     whole_vectors,
 )
 from gec_jax.core.gradients import fail_if, varying
-from gec_jax.core.marks import Gamma, MarkFamily, uniform, uniform_pair
+from gec_jax.core.marks import MARKS, Fixed, Gamma, MarkFamily, mark_family, uniform, uniform_pair
 from gec_jax.core.network import TOO_SHORT, Exclusion, Network, fold_links
 from gec_jax.core.xla import device, rows_at
-from gec_jax.model.marks import MARKS, Fixed, mark_family
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import Bounds, Option, Policy, StepUnit, kind_marginals, with_fields
 from gec_jax.policies.tiled import is_faster_by_tiles, survives_by_tiles

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 from numpy.typing import DTypeLike, NDArray
 
-from gec_jax.replay.orders import IN_BOUNDS, NONE, CacheView, Memory, QueuedOrder
+from gec_jax.replay.rules import IN_BOUNDS, NONE, CacheView, Memory, QueuedOrder
 
 T = TypeVar("T")
 Words = TypeVar("Words", Array, np.ndarray)

@@ -27,9 +27,8 @@ from gec_jax.policies.thinning import GEC
 from gec_jax.replay.caches import ABSENT, ORDER_IS_STUCK, Caches, Linked, Lists, Rows, Slots, limit_of
 from gec_jax.replay.counts import BLOCKS, LONGEST_BATCH, NodeFilter, ReplayPolicy, RequestBatch, Run, Served, Server
 from gec_jax.replay.loop import SPLIT, Progress, Topology, host_cores, kernel, space_held
-from gec_jax.replay.orders import CacheView, EvictionOrder, LRUOrder, QueuedOrder
 from gec_jax.replay.requests import HOUR, Numbers, Values, shard_of_ranks, typical_slots
-from gec_jax.replay.rules import EvictionRule, Lookup
+from gec_jax.replay.rules import CacheView, EvictionOrder, EvictionRule, Lookup, LRUOrder, QueuedOrder
 
 # Batches are padded to this length in a short run, and else to the longest, so that few loops are compiled.
 _SHORT_BATCH = 1 << 12

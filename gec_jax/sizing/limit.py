@@ -26,9 +26,8 @@ from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.grouping import Columns, Values, density
-from gec_jax.model.hearing import covered_shares
 from gec_jax.model.places import node_capacities
-from gec_jax.model.survey import Survey
+from gec_jax.model.survey import Survey, covered_shares
 from gec_jax.model.traffic import Requests
 from gec_jax.sizing.plan import Constraints
 from gec_jax.sizing.score import ExactDemand, Hearing

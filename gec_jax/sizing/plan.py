@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.simulator import Simulator
 from gec_jax.model.grouping import Values
-from gec_jax.model.hearing import covered_shares
+from gec_jax.model.survey import covered_shares
 from gec_jax.sizing.score import ExactDemand
 from gec_jax.sizing.solver import least_budget
 

@@ -17,7 +17,7 @@ from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.grouping import Columns, Values
-from gec_jax.model.hearing import HeardSizes, covered_shares, heard_sizes, link_matrix, sizes_of_counts
+from gec_jax.model.survey import HeardSizes, covered_shares, heard_sizes, link_matrix, sizes_of_counts
 from gec_jax.model.traffic import Requests
 
 Stored = NDArray[np.bool_]

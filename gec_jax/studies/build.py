@@ -15,11 +15,10 @@ from gec_jax.engine.planning import Plan
 from gec_jax.engine.random_nodes import MOST_BIAS, RandomScenario, window_for
 from gec_jax.engine.scenario import Scenario
 from gec_jax.engine.simulator import Effort, Simulator
-from gec_jax.engine.sites import SiteScenario
+from gec_jax.engine.sites import SiteScenario, share_outside_extent
 from gec_jax.engine.steps import MultiHop
 from gec_jax.engine.stream import NetworkCache, Purpose, Streams
 from gec_jax.files.parameters import Saved
-from gec_jax.model.hearing import share_outside_extent
 from gec_jax.model.nodes import PROCESSES, GivenPatterns, Superposition
 from gec_jax.model.places import Places, alike_mix
 from gec_jax.model.radio import Reception, coverage_of

@@ -13,7 +13,7 @@ import numpy as np
 
 from gec_jax.core.errors import InputError
 from gec_jax.engine.estimates import Estimate
-from gec_jax.engine.side_by_side import run_side_by_side
+from gec_jax.engine.hosts import run_side_by_side
 from gec_jax.engine.simulator import Progress, Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.files.logs import CountedCatalogue

@@ -27,7 +27,7 @@ from gec_jax.studies.results import ScoredOn
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-    from gec_jax.model.hearing import Discs
+    from gec_jax.model.radio import Discs
     from gec_jax.model.tastes import Tastes
 
 PERIODS = 8

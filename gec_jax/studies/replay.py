@@ -16,14 +16,26 @@ from gec_jax.engine.hosts import on_first
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenario import Scenario
 from gec_jax.engine.simulator import Effort, Simulator
-from gec_jax.model.hearing import Discs
+from gec_jax.model.radio import Discs
 from gec_jax.policies import POLICIES, policy_class, policy_name
 from gec_jax.policies.base import Policy
 from gec_jax.replay.counts import ReplayNetwork, ReplayPolicy, RequestBatch, Served
 from gec_jax.replay.evicting import whole_capacities
-from gec_jax.replay.orders import ORDERS, EvictionOrder, QueuedOrder
 from gec_jax.replay.requests import HOUR, Drawn, Logged
-from gec_jax.replay.rules import GECTTL, LRU, RULES, TTL, EvictionRule, MultiLRUOne, WithOrder, rule_name, with_order
+from gec_jax.replay.rules import (
+    GECTTL,
+    LRU,
+    ORDERS,
+    RULES,
+    TTL,
+    EvictionOrder,
+    EvictionRule,
+    MultiLRUOne,
+    QueuedOrder,
+    WithOrder,
+    rule_name,
+    with_order,
+)
 from gec_jax.replay.run import FIRST_LOOK, PlacedPolicy, Replayer, padded
 from gec_jax.settings import names
 from gec_jax.settings.base import Values

@@ -174,7 +174,7 @@ def _held_out(request: Request) -> HeldOut | None:
     if trace is not None:
         discs = None
         if settings.location:
-            from gec_jax.model.hearing import Discs
+            from gec_jax.model.radio import Discs
 
             discs = Discs.of(settings.radio, request.sites, request.mix, settings.range)
         deployed = None if request.start is None else request.start.item

@@ -13,12 +13,11 @@ from jaxtyping import PyTree
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.core.marks import MarkFamily
+from gec_jax.core.marks import MARKS, MarkFamily
 from gec_jax.files import parameters as file
 from gec_jax.files.output import FilePath, printable, quoted
 from gec_jax.files.parameters import AGAIN, CUSTOM, Saved
 from gec_jax.model.catalogue import Catalogue
-from gec_jax.model.marks import MARKS
 from gec_jax.policies import POLICIES, AdaptiveGEC
 from gec_jax.policies.base import Policy, dotted, named_leaves, with_leaves
 from gec_jax.policies.independent import Rescaled

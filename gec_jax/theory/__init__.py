@@ -14,8 +14,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from gec_jax.core.gradients import lifted, only_once, safe_sqrt, without_gradient
-from gec_jax.core.marks import MarkFamily
-from gec_jax.model.marks import mark_family
+from gec_jax.core.marks import MarkFamily, mark_family
 from gec_jax.theory.independent import counting_bound, independent_hit_rate, independent_marginals
 
 __all__ = [

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
 
 from gec_jax.model.grouping import density, level_of_items
-from gec_jax.model.hearing import poisson_coverage
-from gec_jax.model.survey import HeardByKind
+from gec_jax.model.survey import HeardByKind, poisson_coverage
 
 # Added to the slope of the marginal value, so that it can be inverted where nobody hears two nodes.
 _LEAST_SLOPE = 1e-6

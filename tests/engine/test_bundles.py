@@ -18,7 +18,7 @@ from gec_jax.core.network import Users
 from gec_jax.engine.simulator import _neighbour_counts
 from gec_jax.model.catalogue import zipf_catalogue
 from gec_jax.model.grouping import Bundler, Columns, density, first_fit, grouped, level_of_items
-from gec_jax.model.hearing import poisson_coverage, sizes_of_counts
+from gec_jax.model.survey import poisson_coverage, sizes_of_counts
 from gec_jax.model.traffic import Requests
 from gec_jax.policies import GEC, HEC, Bernoulli
 from gec_jax.settings.planning import PlaceSettings

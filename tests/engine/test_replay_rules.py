@@ -18,9 +18,8 @@ from gec_jax.model.catalogue import zipf_catalogue
 from gec_jax.replay import evicting
 from gec_jax.replay.counts import CoveringNodes, RequestBatch, Run
 from gec_jax.replay.loop import uniform
-from gec_jax.replay.orders import ORDERS
 from gec_jax.replay.requests import HOUR, Drawn, shard_of_ranks
-from gec_jax.replay.rules import RULES, with_order
+from gec_jax.replay.rules import ORDERS, RULES, with_order
 
 NODES, ITEMS, REQUESTS, TTL, DECAY, P0 = 5, 14, 400, 40, 2.0, 0.9
 MARKS = np.linspace(0.05, 0.6, ITEMS)

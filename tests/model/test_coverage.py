@@ -11,8 +11,8 @@ from scipy import integrate, special, stats
 
 import gec_jax
 from gec_jax import tuning
-from gec_jax.model.hearing import poisson_sizes
 from gec_jax.model.radio import SINR, SNR, Gain, Reception, profile_of
+from gec_jax.model.survey import poisson_sizes
 from gec_jax.policies import GEC
 
 DISC = 0.1 * math.pi * 9

@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial import cKDTree
 
 import gec_jax
-from gec_jax.model.hearing import covered_area, share_outside_extent
+from gec_jax.engine.sites import covered_area, share_outside_extent
 from gec_jax.model.places import Places
 
 pytestmark = pytest.mark.tiny

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from gec_jax.core.marks import Gamma, uniform_pair
-from gec_jax.model.marks import MARKS, mark_family
+from gec_jax.core.marks import MARKS, Gamma, mark_family, uniform_pair
 
 DRAWS = 400_000
 SHAPES = np.array([0.01, 0.03, 0.1, 0.5, 1, 2.1, 10, 100, 1e4])

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import gec_jax
-from gec_jax.model.marks import MARKS
+from gec_jax.core.marks import MARKS
 from gec_jax.model.nodes import PROCESSES
 from gec_jax.policies import POLICIES
 from gec_jax.settings import names

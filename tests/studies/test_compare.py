@@ -18,7 +18,7 @@ import gec_jax
 from gec_jax import theory
 from gec_jax.cli.main import main
 from gec_jax.cli.terminal import Terminal
-from gec_jax.engine import side_by_side as threads
+from gec_jax.engine import hosts as threads
 from gec_jax.settings.commands import CompareSettings
 from gec_jax.sizing.solver import least_budget
 

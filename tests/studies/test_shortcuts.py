@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 import gec_jax
 from gec_jax.engine import planning
-from gec_jax.model import hearing
+from gec_jax.model import radio
 from gec_jax.model.grouping import Columns, density, first_fit
 from gec_jax.model.tastes import LocalBundler, Tastes, fit_borrowing
 from gec_jax.policies import MostPopular
@@ -30,7 +30,7 @@ def as_if_large(monkeypatch):
     """Small problems take the shortcuts of large ones."""
     monkeypatch.setattr(planning, "_SMALL_WORK", 1)
     monkeypatch.setattr(planning, "_SMALL_TASTE_TABLE", 1)
-    monkeypatch.setattr(hearing, "_MOST_PLACES", 900)
+    monkeypatch.setattr(radio, "_MOST_PLACES", 900)
 
 
 def skewed_catalogue(random, items):
@@ -132,7 +132,7 @@ def test_local_tastes_at_scattered_positions_are_served_as_without_shortcuts(
         return np.mean(np.any(holds & (oracle.distances(position[30_000:], sites) <= 0.3), axis=1))
 
     default = getattr(gec_jax, command)(**scenario)
-    monkeypatch.setattr(hearing, "_MOST_PLACES", math.inf)
+    monkeypatch.setattr(radio, "_MOST_PLACES", math.inf)
     plain = getattr(gec_jax, command)(bundles="none", **scenario)
     assert len(default.user_hit) < len(plain.user_hit) and (default.bundled or command == "plan")
     assert default.hit == pytest.approx(rescored(default), abs=1e-9)
