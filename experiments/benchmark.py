@@ -1,10 +1,11 @@
 """Speed and memory on whatever device JAX finds, as Markdown. Times are ratios within one run.
 
 python experiments/benchmark.py [growth] [speed] [floor] [gradient] [sweep]
+python experiments/benchmark.py [commands] [waits]
 python experiments/benchmark.py gpu [rehearse]
 python experiments/benchmark.py compare REVISION [CASE ...]
 
-Only `gpu` and `compare` include the time of compiling, and they run only when they are named.
+Only the first line's parts run by default, and they leave out the time of compiling.
 """
 
 import logging
@@ -20,6 +21,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import cold_runs
+import commands
 import gpu
 import jax
 import jax.numpy as jnp
@@ -178,10 +180,12 @@ def main(arguments: list[str]) -> None:
     gec_jax.use_all_cores()
     # Growth comes first: its processes need an accelerator's memory before this one takes it.
     parts = {part.__name__: part for part in (growth, speed, floor, gradient, sweep)}
+    chosen = arguments or list(parts)
+    parts |= {"commands": commands.commands, "waits": commands.waits}
     if unknown := set(arguments) - set(parts):
         sys.exit(f"There is no part {unknown.pop()}. Choose from {', '.join(parts)}, or start with gpu or compare.")
     for name, part in parts.items():
-        if name in (arguments or parts):
+        if name in chosen:
             show(name, part())
     print(
         f"gec-jax {gec_jax.__version__}, jax {jax.__version__}, numpy {np.__version__} on {jax.device_count()} × "
