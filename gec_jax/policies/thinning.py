@@ -79,23 +79,27 @@ class Thinning(Policy):
 
     def kinds(self, survey: Survey) -> list[Self]:
         """The rule of each kind of node, or the one rule of all."""
-        rows, kinds = self._rows(), 0 if survey.node_mix.are_alike else survey.node_mix.kinds
+        rows, kinds = _rows(self), 0 if survey.node_mix.are_alike else survey.node_mix.kinds
         if wrong := {len(values) for values in rows.values()} - {kinds}:
             raise InputError(f"This {type(self).__name__} has rows for {max(wrong)} kinds of node, not for {kinds}.")
         return [with_fields(self, **{name: rows[name][n] for name in rows}) for n in range(kinds)] if rows else [self]
 
-    def _rows(self) -> dict[str, Array]:
-        return {name: values for name in self.item_parameters if np.ndim(values := getattr(self, name)) == 2}
-
-    def _per_item(self, items: int) -> list[Array]:
-        return [per_item(getattr(self, name), items) for name in self.item_parameters]
-
-    def _on_host(self, survey: Survey) -> list[NDArray[np.float64]]:
-        return [per_item_on_host(getattr(self, name), survey.items) for name in self.item_parameters]
-
     def _exclusion(self, items: int) -> Exclusion | None:
         """How far nodes compete. With it, a network whose neighbour lists are too short raises."""
         return None
+
+
+# These are functions, since looking up a method of a module takes a tenth of a millisecond.
+def _rows(rule: Thinning) -> dict[str, Array]:
+    return {name: values for name in rule.item_parameters if np.ndim(values := vars(rule)[name]) == 2}
+
+
+def _per_item(rule: Thinning, items: int) -> list[Array]:
+    return [per_item(vars(rule)[name], items) for name in rule.item_parameters]
+
+
+def _on_host(rule: Thinning, survey: Survey) -> list[NDArray[np.float64]]:
+    return [per_item_on_host(vars(rule)[name], survey.items) for name in rule.item_parameters]
 
 
 def _own_rows(method: Callable[..., Array]) -> Callable[..., Array]:
@@ -108,7 +112,7 @@ def _own_rows(method: Callable[..., Array]) -> Callable[..., Array]:
                 return stored
             return fail_if(stored, check.is_too_short(network.reach, exclusion, network.sizes), TOO_SHORT)
 
-        rows, traits = {name: jnp.asarray(values, float) for name, values in self._rows().items()}, network.traits
+        rows, traits = {name: jnp.asarray(values, float) for name, values in _rows(self).items()}, network.traits
         if not rows:
             stored = checked(self, network)
             return stored if traits is None else jnp.where((traits.size > 0)[:, None], stored, jnp.zeros_like(stored))
@@ -132,7 +136,7 @@ def _own_rows(method: Callable[..., Array]) -> Callable[..., Array]:
 
 def _widest(method: Callable[..., Neighbourhood]) -> Callable[..., Neighbourhood]:
     def combined(self: Thinning, survey: Survey) -> Neighbourhood:
-        reach, missed, bias = np.array([method(rule, survey) for rule in self.kinds(survey)], float).T
+        reach, missed, bias = np.array([method(rule, survey) for rule in Thinning.kinds(self, survey)], float).T
         return Neighbourhood(float(reach.max()), float(missed.max()), min(1.0, float(bias.sum())))
 
     return combined
@@ -140,7 +144,7 @@ def _widest(method: Callable[..., Neighbourhood]) -> Callable[..., Neighbourhood
 
 def _mean(method: Callable[..., float | None]) -> Callable[..., float | None]:
     def combined(self: Thinning, survey: Survey) -> float | None:
-        means, mix = [method(rule, survey) for rule in self.kinds(survey)], survey.node_mix
+        means, mix = [method(rule, survey) for rule in Thinning.kinds(self, survey)], survey.node_mix
         return None if None in means else float(mix.kind_share @ (np.array(means) * (mix.kind_size > 0)))
 
     return combined
@@ -185,7 +189,7 @@ class GEC(Thinning):
                 return survives_by_tiles(network, marks, weights, coins / p0[None, :], self.decay)[:, :items]
             return (coins < p0[None, :] * retention_probability(network, marks, weights, self.decay))[:, :items]
 
-        return map_item_blocks(thin, key, *self._per_item(network.shape[1]))
+        return map_item_blocks(thin, key, *_per_item(self, network.shape[1]))
 
     def smoothed(self, key: PRNGKeyArray, network: Network, temperature: ArrayLike) -> Float[Array, "nodes items"]:
         """p0 × `smoothed_retention`, with the `temperature` in km."""
@@ -194,17 +198,17 @@ class GEC(Thinning):
             marks, weights, _ = self.draw(key, network.shape[0], mean, scale)
             return p0[None, :] * smoothed_retention(network, marks, weights, self.decay, temperature)
 
-        return map_item_blocks(thin, key, *self._per_item(network.shape[1]))
+        return map_item_blocks(thin, key, *_per_item(self, network.shape[1]))
 
     def neighbourhood(self, survey: Survey) -> Neighbourhood:
-        mean, scale, p0 = self._on_host(survey)
+        mean, scale, p0 = _on_host(self, survey)
         return thinning_neighbourhood(survey, self.marks, mean, scale, np.asarray(self.decay, float).item(), p0)
 
     def finds_own_neighbours(self, survey: Survey, reach: float) -> bool:
         """Where lists would be long and few copies survive, a CPU goes faster by tiles. The result is the same."""
         if not (survey.node_mix.are_alike and device().sequential):
             return False
-        mean, _, p0 = self._on_host(survey)
+        mean, _, p0 = _on_host(self, survey)
         return is_faster_by_tiles(survey, reach, mean, p0, np.asarray(self.decay, float).item())
 
     @classmethod
@@ -221,7 +225,7 @@ class GEC(Thinning):
     def mean_cache(self, survey: Survey) -> float | None:
         if survey.poisson_density is None:
             return None
-        mean, scale, p0 = self._on_host(survey)
+        mean, scale, p0 = _on_host(self, survey)
         intensity = _intensity_by_item(survey.poisson_density, mean, scale, self.decay, self.marks)
         return float((p0 * survey.item_sizes) @ np.asarray(intensity) / survey.poisson_density)
 
@@ -231,7 +235,7 @@ class GEC(Thinning):
         return 1e-5 if np.all(np.asarray(self.mark_scale) <= 10 * np.asarray(self.mark_mean)) else 1e-4
 
     def retention(self, survey: Survey) -> Retention:
-        (mean, scale, p0), decay = self._on_host(survey), np.asarray(self.decay, float).item()
+        (mean, scale, p0), decay = _on_host(self, survey), np.asarray(self.decay, float).item()
         return gec_node_retention(survey, self.marks, mean, scale, decay, p0, self.neighbourhood(survey).reach)
 
     @classmethod
@@ -272,7 +276,7 @@ class GEC(Thinning):
         return _REACH_MARGIN * softer.neighbourhood(rough).reach
 
     def _exclusion(self, items: int) -> Exclusion:
-        mean, scale, p0 = self._per_item(items)
+        mean, scale, p0 = _per_item(self, items)
         return Exclusion.with_random_marks(self.marks, mean, scale, 1 / jnp.asarray(self.decay, float), p0)
 
 
@@ -301,12 +305,12 @@ class _Matern(Thinning):
     def mean_cache(self, survey: Survey) -> float | None:
         if survey.poisson_density is None:
             return None
-        (radius, p0), intensity = self._on_host(survey), matern2_intensity if self._by_weight else matern1_intensity
+        (radius, p0), intensity = _on_host(self, survey), matern2_intensity if self._by_weight else matern1_intensity
         kept = np.asarray(jax.jit(intensity)(survey.poisson_density, radius)) / survey.poisson_density
         return float((p0 * survey.item_sizes) @ kept)
 
     def retention(self, survey: Survey) -> Retention:
-        radius, p0 = self._on_host(survey)
+        radius, p0 = _on_host(self, survey)
         radii, of_item = np.unique(radius, return_inverse=True)
 
         def chance(counts: NeighbourCounts) -> NDArray[np.float64]:
@@ -316,7 +320,7 @@ class _Matern(Thinning):
         return chance
 
     def _exclusion(self, items: int) -> Exclusion:
-        radius, p0 = self._per_item(items)
+        radius, p0 = _per_item(self, items)
         return Exclusion(radius[:, None] / 2, 0.0, p0)
 
 
@@ -344,7 +348,7 @@ class HEC(_Matern):
             lowest = fold_links(network.neighbours, lower, jnp.full_like(weights, jnp.inf))
             return ((weights < lowest) & (coins < p0[None, :]))[:, :items]
 
-        return map_item_blocks(thin, key, *self._per_item(network.shape[1]))
+        return map_item_blocks(thin, key, *_per_item(self, network.shape[1]))
 
     def smoothed(self, key: PRNGKeyArray, network: Network, temperature: ArrayLike) -> Float[Array, "nodes items"]:
         """p0 × `smoothed_retention` for fixed marks of half the radius, with the `temperature` in km."""
@@ -354,7 +358,7 @@ class HEC(_Matern):
             marks = jnp.broadcast_to(radius[None, :] / 2, weights.shape)
             return p0[None, :] * smoothed_retention(network, marks, weights, jnp.inf, temperature)
 
-        return map_item_blocks(thin, key, *self._per_item(network.shape[1]))
+        return map_item_blocks(thin, key, *_per_item(self, network.shape[1]))
 
     def neighbourhood(self, survey: Survey) -> Neighbourhood:
         return self.as_gec().neighbourhood(survey)
@@ -400,10 +404,10 @@ class MaternI(_Matern):
             alone = nearest[:, None] > jnp.where(radius > 0, radius, -1)[None, :]
             return alone & (uniform(key, alone.shape) < p0[None, :])
 
-        return map_item_blocks(thin, key, *self._per_item(network.shape[1]))
+        return map_item_blocks(thin, key, *_per_item(self, network.shape[1]))
 
     def neighbourhood(self, survey: Survey) -> Neighbourhood:
-        radius, p0 = self._on_host(survey)
+        radius, p0 = _on_host(self, survey)
         reach = min(float(radius.max()), survey.diameter)
         if survey.true_reach >= reach:
             return Neighbourhood(reach)
