@@ -37,7 +37,7 @@ _CHECK_COOLING = 0.002
 _FARTHEST = 50.0
 # Each row's policy, steps and options. Left free, GEC ends at fixed marks and a hard kernel, which is HEC.
 _ROWS: dict[str, tuple[str, int, dict[str, Option]]] = {
-    "gec-tuned": ("hec", 60, {}),
+    "gec-tuned": ("hec", 120, {}),
     "gec-adaptive": ("gec", 280, {"mark_scale": 0.0, "exchanges": 2}),
     "capped-gec": ("capped-gec", 50, {}),
 }
@@ -327,7 +327,9 @@ def size_tuned(simulator: Simulator, goal: search.Goal, *, label: str, **options
     # Several exchanges have more parameters than a brief run can fit.
     brief = options.get("exchanges", 1) == 1
     tuner = Tuner(simulator, source, Target(goal.hit), quantile=goal.quantile, brief=brief, **options)
-    tuner.descend(f"tuning {label}", np.clip(BRIEF.work / tuner.batches.work, 1 / 3, 1))
+    # Costly steps are fewer, and HEC starts so near its optimum that half of them do.
+    share = np.clip(BRIEF.work / tuner.batches.work, 1 / 3, 0.5 if isinstance(tuner.form.start, HEC) else 1)
+    tuner.descend(f"tuning {label}", share)
     if source == "capped-gec":
         return search.smallest_cache(simulator, tuner.resized(), goal, capped=True, label=label, start=tuner.budget)
     tuned = resize.size_by_scale(simulator, goal, tuner.resized(), label)
