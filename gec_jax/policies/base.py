@@ -215,8 +215,6 @@ class Policy(eqx.Module):
         """The exact probability that each node stores each item, given only where the nodes are."""
         raise InputError(f"{type(self).__name__} has independent items, so it must define storage_probability.")
 
-    tune_before_sizing: ClassVar[bool] = False
-
 
 def with_fields(policy: P, /, **fields: object) -> P:
     """A copy with other values. `dataclasses.replace` would call a constructor, which a user may have rewritten."""

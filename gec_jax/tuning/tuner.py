@@ -69,10 +69,11 @@ class Tuner:
         survey = simulator.survey
         # A user's nodes lie within this many km.
         self._horizon = survey.spacing * math.sqrt((multi_hop.hops + 1) / math.pi) if multi_hop else survey.range
-        self._source, self._options = source, options = _resolved(policy, options, survey, self._horizon)
+        source, options = _resolved(policy, options, survey, self._horizon)
+        self._source, self._options, is_class = source, options, not isinstance(source, Policy)
         self._simulator, self._target, self._multi_hop = simulator, target, multi_hop
         self._quantile, self._allowance = None if source.capped else quantile, BRIEF if brief else THOROUGH
-        self._makes_starts = isinstance(source, type) and not source.capped
+        self._makes_starts = is_class and not source.capped
         self.budget = self._first_budget()
         self._plan = plan = self._untuned(self.budget)
         # The policy to which the descent's changes are made: for the plan's columns if it is a start, else for items.
@@ -83,7 +84,7 @@ class Tuner:
         marginals = best_marginals(plan.survey, float(getattr(start, "capacity", 0) if source.capped else self.budget))
         reach = max(start.smoothed_reach(plan.survey, 0.0), self._horizon)
         # Only after a single exchange does a node's choice not depend on what its neighbours have heard.
-        is_local = isinstance(source, type) and options.get("exchanges", source.coordination) in (1, "one exchange")
+        is_local = is_class and options.get("exchanges", source.coordination) in (1, "one exchange")
         # A loss may look at every node, and treat items of like popularity differently. Moments cost several steps.
         has_moments = self._quantile is not None and type(start).smoothed_moments is not Policy.smoothed_moments
         detail = None if loss or not source.takes_bundles else 0.5 if has_moments else 1
@@ -348,4 +349,3 @@ def size_tuned(simulator: Simulator, goal: search.Goal, *, label: str, **options
 
 
 TUNED_ROWS = dict.fromkeys(_ROWS, size_tuned)
-size_after_tuning: Callable[..., search.Sizing] = size_tuned

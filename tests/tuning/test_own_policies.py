@@ -274,6 +274,7 @@ class NotFinite(Coins):
         (Coins(np.zeros(12, int)), {}, "Coins has nothing to tune"),
         (object(), {}, "not a policy's name or a subclass"),
         (START, {"decay": 3}, "--decay does not apply to a policy object"),
+        (START, {"optimizer": optax.sgd(np.nan)}, "not finite at step 1"),
         (START, {"capacity": 0}, "nothing to tune"),
         (START, {"loss": "mine"}, "Give a function"),
         (START, {"loss": lambda policy, stored, drawn: stored}, "must return one number"),

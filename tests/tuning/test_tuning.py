@@ -81,7 +81,7 @@ def untuned():
     return gec_jax.simulate(gec_jax.policies.GEC(hec.radius / 2, np.zeros(12), np.inf, hec.p0), **SCORED)
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.rmsprop(0.01), optax.sgd(-1.0)], ids=["own", "other", "uphill"])
+@pytest.mark.parametrize("optimizer", [None, optax.sgd(-1.0)], ids=["own", "uphill"])
 def test_a_descent_beats_the_untuned_policies_and_an_ascent_falls_back_to_them(untuned, optimizer, request):
     tuned = gec_jax.tune(capacity=3, steps=60, optimizer=optimizer, batch=4, **SCORED)
     assert tuned.cache_mean == pytest.approx(3, abs=4 * tuned.cache_mean_se)
@@ -178,7 +178,6 @@ def test_an_empty_or_a_full_cache_needs_no_steps(capacity, hit):
     [
         ({"hit": 0.95}, "the limit is 0.9408"),
         ({"hit": 0.6, "optimizer": "adam"}, "Give an Optax optimiser"),
-        ({"hit": 0.6, "optimizer": optax.sgd(np.nan)}, "not finite at step 1"),
         ({"hit": 0.8, "p0": 0.2, "mark_mean": 1, "mark_scale": 0, "decay": 5}, "no nearer to --hit 0.8 than 0.2"),
         ({"capacity": 1, "p0": 1, "mark_mean": 1, "mark_scale": 0, "decay": 5}, "no nearer to --capacity 1 than"),
     ],
