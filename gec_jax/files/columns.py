@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError, suggestion
-from gec_jax.files.notations import MISSING, is_number, mostly_numbers, parse_numbers
+from gec_jax.files.notations import MISSING, is_number, mostly_numbers, parse_degrees, parse_numbers
 from gec_jax.files.output import listing, printable, quoted
 from gec_jax.files.source import Json, parse_json
 
@@ -36,9 +36,7 @@ class RowBatch(NamedTuple):
     may_be_cut: bool = False  # No line break follows the last row, so it may have been cut.
 
     def take(self, rows: np.ndarray) -> "RowBatch":
-        from gec_jax.files.arrays import take
-
-        return RowBatch(self.lines[rows], {column: take(cells, rows) for column, cells in self.cells.items()})
+        return RowBatch(self.lines[rows], {column: cells.take(rows) for column, cells in self.cells.items()})
 
     @staticmethod
     def joined(parts: Sequence["RowBatch"]) -> "RowBatch":
@@ -71,16 +69,21 @@ class TextColumn(NamedTuple):
         self.refuse([text[:1] not in "[" for text in self.texts], 'is not a list like ["a", "b"]. Correct it.')
         return [cast(list, parse_json(text or "[]", self.table.name)) for text in self.texts]
 
-    def numbers(self, texts: Sequence[str] = (), *, counts: bool = False, signed: bool = False) -> np.ndarray:
-        """Each row's number, with NaN for a blank. `texts` take the place of the column's own."""
+    def numbers(
+        self, texts: Sequence[str] = (), *, counts: bool = False, signed: bool = False, hemispheres: str = ""
+    ) -> np.ndarray:
+        """Each row's number, or with `hemispheres` its angle, and NaN for a blank. `texts` replace the column's own."""
         texts = texts or self.texts
         filled = [code for code, text in enumerate(texts) if text.lower() not in MISSING]
 
         def complain(index: int, problem: str) -> str:
             return str(self.error(np.argmax(self.codes == filled[index]), problem))
 
-        values = np.full(len(texts), np.nan)
-        values[filled] = parse_numbers([texts[i] for i in filled], complain, decimal=self.table.decimal, counts=counts)
+        values, cells = np.full(len(texts), np.nan), [texts[code] for code in filled]
+        if hemispheres:
+            values[filled] = parse_degrees(cells, hemispheres, complain)
+        else:
+            values[filled] = parse_numbers(cells, complain, decimal=self.table.decimal, counts=counts)
         self.refuse((values < 0) & (not signed), "is negative. Give a number of at least 0.")
         return values[self.codes]
 
@@ -162,13 +165,14 @@ class Table:
         )
 
     def text_column(self, batch: RowBatch, column: int) -> TextColumn:
-        encoded = batch.cells[column].dictionary_encode()
-        codes = np.frombuffer(encoded.indices.buffers()[1], np.int32, len(encoded))
-        return TextColumn(self, column, batch.lines, encoded.dictionary.to_pylist(), codes)
+        from gec_jax.files.formats import as_text
+
+        encoded = as_text(batch.cells[column]).dictionary_encode()
+        return TextColumn(self, column, batch.lines, encoded.dictionary.to_pylist(), np.asarray(encoded.indices))
 
     def with_column(self, at: int, name: str, parts: Sequence[int], join: Callable[..., Cells]) -> "Table":
         """The table with a column, new or in place of an old one, that `join` makes from the cells of `parts`."""
-        from gec_jax.files.arrays import as_arrow
+        from gec_jax.files.delimited import as_arrow
 
         def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
             needed = {*columns} - {at} | {*parts} if at in columns else {*columns}

@@ -15,7 +15,6 @@ import pyarrow.csv
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.arrays import as_arrow, as_numpy, stripped, text_bytes
 from gec_jax.files.columns import SAMPLE_ROWS, RowBatch, Table, Vocabulary, check_width, is_count, is_total
 from gec_jax.files.notations import MISSING, is_number, is_position, is_time, mostly_numbers
 from gec_jax.files.output import LineCount, listing, quoted
@@ -67,7 +66,7 @@ class RowShape:
         if self.leads_with_numbers:
             is_plain &= is_filled[0] & (last >= ord("0")) & (last <= ord("9"))
         if len(self.header) > 1 and (not self.leads_with_numbers or self.header[0][-1:].isdigit()):
-            is_plain &= as_numpy(pc.not_equal(cells[0], as_arrow(self.header)[0]))
+            is_plain &= np.asarray(pc.not_equal(cells[0], self.header[0]))
         return is_plain & ~np.any([is_filled[self.width + extra] for extra in range(self.trailing)], axis=0)
 
     def regular(self, rows: Iterable[Row]) -> Iterator[Row]:
@@ -103,6 +102,21 @@ class RowShape:
             report_cut(self.name, self.cut)
 
 
+def as_arrow(cells: Sequence[str]) -> pa.LargeStringArray:
+    return pa.array(cells, pa.large_string())
+
+
+def text_bytes(cells: pa.LargeStringArray) -> tuple[np.ndarray, np.ndarray]:
+    """The bytes behind an array, and the offsets in them at which its cells start and the last one ends."""
+    _, offsets, data = cells.buffers()
+    return np.frombuffer(data or b"\0", np.uint8), np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)
+
+
+def _stripped(cells: pa.LargeStringArray) -> pa.LargeStringArray:
+    data = np.frombuffer(cells.buffers()[2] or b"", np.int8)  # Bytes beyond ASCII are negative.
+    return cells if data.min(initial=127) > ord(" ") else pc.utf8_trim_whitespace(cells)
+
+
 def report_cut(name: str, line: int) -> None:
     _log.warning(f"{name}: left out line {line}, the last, which is cut short.")
 
@@ -126,7 +140,9 @@ def delimited_table(source: Source, vocabulary: Vocabulary, may_be_list: bool) -
 
     def from_the_top() -> Blocks:
         """The first rows as a block of their own, so that looking at them takes no time."""
-        yield from [(1, head[:cut]), (1 + head.count(b"\n", 0, cut), head[cut:])][: 1 + (cut < len(head))]
+        yield 1, head[:cut]
+        if cut < len(head):
+            yield 1 + head.count(b"\n", 0, cut), head[cut:]
         yield from islice(source.blocks(), 1, None)
 
     declared = re.match(rb'(?i)"?sep=([^"\n\x80-\xff])"?[,;\t]* *\n', head)
@@ -234,7 +250,7 @@ class _CsvBlock:
             pyarrow.csv.ParseOptions(delimiter=self._delimiter, quote_char=quote, invalid_row_handler=skip),
             pyarrow.csv.ConvertOptions(include_columns=list(types), column_types=types, check_utf8=False),
         )
-        cells = {int(name): stripped(table[name].chunk(0) if len(table) else as_arrow([])) for name in types}
+        cells = {int(name): _stripped(table[name].chunk(0)) if len(table) else as_arrow([]) for name in types}
         if b"\r" in self._text:
             cells = {column: pc.replace_substring(values, "\r", "\n") for column, values in cells.items()}
         return cells, np.delete(np.arange(len(self.lines)), uneven)

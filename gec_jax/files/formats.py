@@ -22,9 +22,8 @@ import pyarrow.compute as pc
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.arrays import PER_SECOND, as_arrow, is_text, stripped
 from gec_jax.files.columns import SAMPLE_ROWS, RowBatch, Table, Vocabulary
-from gec_jax.files.delimited import BATCH_ROWS, Blocks, Row, batches_of, delimited_table, grid_table, report_cut
+from gec_jax.files.delimited import BATCH_ROWS, Row, as_arrow, batches_of, delimited_table, grid_table, report_cut
 from gec_jax.files.notations import MISSING
 from gec_jax.files.output import listing, quoted
 from gec_jax.files.source import SHAPEFILE, ZIP, Json, Source, check_lines, check_size, member, parse_json
@@ -78,7 +77,7 @@ def read_table(
             _check_complete(source.name, document)
         return _document_table(source, document, vocabulary)
     if spatial and b'"Feature"' in source.letters:
-        features: Json = [value for _, value in _json_lines(source, source.blocks(is_table=False), False)]
+        features: Json = [value for _, value in _json_lines(source, source.blocks(is_table=False))]
         return _document_table(source, features, vocabulary)
     return _lines_table(source)
 
@@ -92,12 +91,16 @@ def _text(value: object) -> str:
         return text if (text := value.decode(errors="surrogateescape")).isprintable() else value.hex()
     if isinstance(value, list | dict):
         return json.dumps(value, default=str)
-    return "" if value is None else str(value).strip()
+    text = "" if value is None else str(value).strip()
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()  # JSON can spell half a letter.
 
 
-def as_text(cells: list[str] | pa.Array) -> pa.LargeStringArray:
+def is_text(values: pa.Array) -> bool:
+    return pa.types.is_large_string(values.type)
+
+
+def as_text(values: pa.Array) -> pa.LargeStringArray:
     """Cells of any kind as Arrow's text, spelt as `_text` spells them."""
-    values = as_arrow(cells)
     if is_text(values) and not values.null_count:
         return values
     values = values.dictionary_decode() if isinstance(values, pa.DictionaryArray) else values
@@ -107,7 +110,7 @@ def as_text(cells: list[str] | pa.Array) -> pa.LargeStringArray:
     elif pa.types.is_nested(kind) or pa.types.is_boolean(kind) or "binary" in str(kind):
         values = as_arrow(list(map(_text, values.to_pylist())))
     elif pa.types.is_duration(kind):
-        values = pc.divide(values.view(pa.int64()).cast(pa.float64(), safe=False), float(PER_SECOND[kind.unit]))
+        values = pa.array(np.asarray(values) / np.timedelta64(1, "s"), from_pandas=True)
     text = values.cast(pa.large_string()).fill_null("")
     has_fractions = pa.types.is_floating(values.type) or pa.types.is_decimal(kind)
     return pc.replace_substring_regex(text, r"(\.\d{3})$", r"\10") if has_fractions else text
@@ -215,7 +218,7 @@ def _typed_table(
         except pa.ArrowInvalid:  # A shapefile may not name its code page.
             joined = b"\f".join(cell.translate(None, b"\0\f") for cell in text.view(pa.large_binary()).to_pylist())
             text = as_arrow(b"".join(source.as_utf8(iter([joined]))).decode().split("\f"))
-        return stripped(text)
+        return pc.utf8_trim_whitespace(text)
 
     with source.reading(*_FAILURES):
         first = next(filter(len, read(None, SAMPLE_ROWS)), pa.record_batch([], names=[]))
@@ -296,7 +299,8 @@ def _flattened(record: dict[str, Json], prefix: str = "") -> dict[str, Json]:
 
 def _lines_table(source: Source) -> Table:
     """JSON Lines. The columns are the keys of the first lines."""
-    first = list(islice(_records(source.name, _json_lines(source, source.blocks(), None), "line"), _KEY_LINES))
+    lines = _json_lines(source, source.blocks(), on_cut=lambda name, line: None)
+    first = list(islice(_records(source.name, lines, "line"), _KEY_LINES))
     head = record_table(source.name, first, "line")
 
     def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
@@ -304,24 +308,26 @@ def _lines_table(source: Source) -> Table:
             if cells := _by_arrow(block, [head.header[column] for column in columns], first):
                 yield RowBatch(line + np.arange(len(cells[0])), dict(zip(columns, cells, strict=True)))
             else:
-                records = _records(source.name, _json_lines(source, [(line, block)], is_log), "line")
-                yield from _record_batches(records, head.header, columns)
+                values = _json_lines(source, [(line, block)], report_cut if is_log else None)
+                yield from _record_batches(_records(source.name, values, "line"), head.header, columns)
 
-    return Table(source.name, head.header, head.sample, batches)
+    return replace(head, batches=batches)
 
 
-def _json_lines(source: Source, blocks: Blocks, is_log: bool | None) -> Iterator[tuple[int, Json]]:
-    """The value on each line. A last line that was cut is refused, in a log reported, and with None passed over."""
+def _json_lines(
+    source: Source, blocks: Iterable[tuple[int, bytes]], on_cut: Callable[[str, int], None] | None = None
+) -> Iterator[tuple[int, Json]]:
+    """The value on each line. A last line that was cut is refused, unless there is something to do `on_cut`."""
     for first, block in blocks:
         lines = block.decode().split("\n")
-        for number, line in enumerate(lines, first):
+        for number, line in enumerate(map(str.strip, lines), first):
             try:
-                yield from [(number, parse_json(line.strip(), source.name, number))] if line.strip() else []
+                if line:
+                    yield number, parse_json(line, source.name, number)
             except InputError:
-                if is_log is False or number < first + len(lines) - 1:
+                if on_cut is None or number < first + len(lines) - 1:
                     raise
-                if is_log:
-                    report_cut(source.name, number)
+                on_cut(source.name, number)
 
 
 def _by_arrow(block: bytes, keys: list[str], first: list[Record]) -> list[pa.Array]:
@@ -342,7 +348,7 @@ def _by_arrow(block: bytes, keys: list[str], first: list[Record]) -> list[pa.Arr
         # Arrow looks for `a.b` inside `a`, so it finds nothing if the key itself has a dot in it.
         is_lost = any("." in key and found[key].null_count == len(table) for key in keys)
         if len(table) == block.count(b"\n") and not is_lost:
-            return [stripped(as_text(found[key])) for key in keys]
+            return [pc.utf8_trim_whitespace(as_text(found[key])) for key in keys]
     return []
 
 

@@ -10,8 +10,14 @@ import numpy as np
 from gec_jax.core.errors import InputError
 from gec_jax.files import columns as names
 from gec_jax.files.columns import ROLES, Column, Table, doubt, pick, words
-from gec_jax.files.log_cells import operation_named, status_named
-from gec_jax.files.log_formats import columns_named, with_query, with_request_targets, with_whole_times
+from gec_jax.files.log_formats import (
+    columns_named,
+    operation_named,
+    status_named,
+    with_query,
+    with_request_targets,
+    with_whole_times,
+)
 from gec_jax.files.notations import DATE, is_time
 from gec_jax.files.output import listing, quoted
 

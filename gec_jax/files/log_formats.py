@@ -1,11 +1,14 @@
-"""The formats of logs, each read as a table, and the headings that they use. docs/logs.md lists them."""
+"""The formats of logs, each read as a table, and how they write headings, operations and times. See docs/logs.md."""
 
 import json
 import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from email.utils import parsedate_to_datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +17,10 @@ import pyarrow.compute as pc
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.arrays import as_arrow, as_numpy, from_numpy, joined, take
 from gec_jax.files.columns import SAMPLE_ROWS, Column, RowBatch, Table, Vocabulary, is_count, is_item, leaf, words
-from gec_jax.files.delimited import BLANKS, RowShape, split_rows
-from gec_jax.files.formats import as_text, read_table
-from gec_jax.files.notations import DATE, TIME_OF_DAY
+from gec_jax.files.delimited import BLANKS, RowShape, as_arrow, split_rows
+from gec_jax.files.formats import as_text, is_text, read_table
+from gec_jax.files.notations import DATE, MISSING, TIME_OF_DAY, WITH_WEEKDAY, month_number
 from gec_jax.files.output import LineCount, listing, quoted
 from gec_jax.files.source import Source
 
@@ -61,6 +63,17 @@ _HEADINGS = {
 _RANKS = {
     kind: {"".join(words(name)): rank for rank, name in enumerate(names.split())} for kind, names in _HEADINGS.items()
 }
+_OPERATIONS = {
+    "delete": "delete del remove purge erase unlink invalidate trim discard",
+    "write": "set mset put post patch write w add replace cas append prepend incr decr update insert",
+    "head": "head",  # A read that is answered without the item's bytes.
+    "read": "get gets mget read r fetch lookup",
+}
+_UNITS = {"s sec seconds": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min minutes": 60, "h hours": 3600, "days": 86400}
+_SECONDS = {name: seconds for names, seconds in _UNITS.items() for name in names.split()}
+# The times since 1989 and up to 2103, in each step: from 1970, or for Windows' steps of 100 ns from 1601.
+_EPOCHS = {1e-3: (6e11, 4.2e12), 1e-6: (6e14, 4.2e15), 1e-7: (1.22e17, 1.6e17), 1e-9: (6e17, 4.2e18)}
+_COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d[0-5]\d)?")
 
 
 class LineFormat(NamedTuple):
@@ -166,6 +179,21 @@ def columns_named(table: Table, kind: str, among: Iterable[int] | None = None) -
     return [column for _, _, column in sorted(ranked)]
 
 
+def operation_named(text: str) -> str:
+    """What a value such as `GET`, `putChunk` or `REST.DELETE.OBJECT` does."""
+    return next((kind for kind, names in _OPERATIONS.items() if set(words(text)) & set(names.split())), "unknown")
+
+
+def status_named(text: str) -> int:
+    """The HTTP status in a cell such as `304`, `304 Not Modified`, `TCP_HIT/304` or a spreadsheet's `304.0`, or 0."""
+    number = re.match(r"(?:HTTP\S* |[A-Z_]+/)?(\d{3}(?!\d)|\d\.\d*[eE]\+?0*2$)", text)
+    return round(float(number[1])) if number else 0
+
+
+def joined(parts: Sequence[pa.Array], separator: str) -> pa.LargeStringArray:
+    return pc.binary_join_element_wise(*map(as_text, parts), as_arrow([separator])[0])
+
+
 def with_query(paths: pa.Array, queries: pa.Array) -> pa.Array:
     paths, marked = as_text(paths), pc.replace_substring_regex(as_text(queries), r"^-$|^\??(.+)", r"?\1")
     return pc.if_else(pc.match_substring(paths, "?"), paths, pc.utf8_rtrim(joined([paths, marked], ""), "?"))
@@ -179,7 +207,7 @@ def with_whole_times(table: Table) -> Table:
     if not len(days) == len(clocks) == 1:
         return table
     name = table.header[clocks[0]]
-    return table.with_column(clocks[0], name, days + clocks, lambda *parts: joined(list(map(as_text, parts)), " "))
+    return table.with_column(clocks[0], name, days + clocks, lambda *parts: joined(parts, " "))
 
 
 def with_request_targets(table: Table, column: int) -> Table:
@@ -280,10 +308,10 @@ def _line_table(source: Source, line_format: LineFormat) -> Table:
         for first, block in source.blocks():
             lines = pc.split_pattern(as_arrow([block.decode()]), "\n").values[: None if is_whole else SAMPLE_ROWS]
             groups = _matched_groups(lines, pattern)
-            matches = as_numpy(groups.is_valid())
-            others.add(*(first + np.flatnonzero(~matches & (as_numpy(pc.binary_length(lines)) > 0))).tolist())
+            matches = np.asarray(groups.is_valid())
+            others.add(*(first + np.flatnonzero(~matches & (np.asarray(pc.binary_length(lines)) > 0))).tolist())
             if (rows := np.flatnonzero(matches)).size:
-                total, groups = total + len(rows), take(groups, rows)
+                total, groups = total + len(rows), groups.take(rows)
                 yield RowBatch(first + rows, {index: column(header[index], groups) for index in columns})
         if len(others) > max(3, total / 10):
             raise InputError(
@@ -361,9 +389,7 @@ def _oracle_general_table(source: Source) -> Table:
     header = ["time", "id", "size"]
 
     def column(records: np.ndarray, name: str) -> pa.Array:
-        if name == "time":
-            return from_numpy(records[name].astype(np.int64)).view(pa.timestamp("s"))
-        return from_numpy(records[name])
+        return pa.array(records[name].astype("M8[s]") if name == "time" else records[name])
 
     def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
         done, rest = 0, b""
@@ -378,3 +404,101 @@ def _oracle_general_table(source: Source) -> Table:
 
     sample = [list(map(str, record[:3])) for record in _oracle_records(source.start)[:SAMPLE_ROWS].tolist()]
     return Table(source.name, header, sample, batches, row_word="record", roles={"time": 0, "item": 1, "size": 2})
+
+
+def plain_numbers(cells: pa.Array, *, are_digits: bool = False) -> np.ndarray | None:
+    """The values, with NaN for a missing one, if they are typed or written as programs write them."""
+    if is_text(cells) and not pc.all(pc.ascii_is_decimal(cells)).as_py():
+        is_missing = pc.is_in(pc.ascii_lower(cells), as_arrow([*MISSING]))
+        cells = pc.if_else(is_missing, None, cells)
+        if are_digits and not pc.all(pc.ascii_is_decimal(cells), min_count=0).as_py():
+            return None
+    with suppress(pa.ArrowInvalid):
+        return np.asarray(cells.cast(pa.float64(), safe=False))
+    return None
+
+
+class Times:
+    """A column of times in the notation of its first rows, as seconds from the first. It counts its `steps_back`."""
+
+    def __init__(self, table: Table, column: int) -> None:
+        self._table, self._column, cells = table, column, table.filled(column) or ["0"]
+        numbers = [cell for cell in cells if re.fullmatch(r"[-+\d.,eE]+", cell) and not DATE.fullmatch(cell)]
+        self._is_number = 2 * len(numbers) > len(cells) and not all(map(_COMPACT_DATE.fullmatch, cells))
+        self._step, self._origin, self._latest, self.steps_back = 0.0, np.nan, -np.inf, 0
+        self._day_first: bool | None = None
+
+    def read(self, batch: RowBatch) -> np.ndarray:
+        cells = batch.cells[self._column]
+        if pa.types.is_timestamp(cells.type):
+            seconds = _since_1970(cells)
+        else:
+            seconds = self._numbers(batch) if self._is_number else self._dates(batch)
+        for row in np.flatnonzero(~np.isfinite(seconds)):
+            raise self._table.text_column(batch, self._column).error(
+                row,
+                "is not a time, or its day and month could be either way round. Write seconds, or dates like "
+                "2024-03-05 10:00:00, or give --time-column none.",
+            )
+        self.steps_back += int(np.count_nonzero(np.diff(seconds, prepend=self._latest) < 0))
+        self._origin, self._latest = seconds[0] if np.isnan(self._origin) else self._origin, seconds[-1]
+        return seconds - self._origin
+
+    def _numbers(self, batch: RowBatch) -> np.ndarray:
+        """In the unit that the heading states, or that makes them dates of our age."""
+        table, cells = self._table, batch.cells[self._column]
+        if (values := plain_numbers(cells)) is None:
+            cells = pc.replace_substring(cells, ",", ".") if table.decimal == "," else cells
+            number = pc.extract_regex(cells, r"^(?P<found>[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)$")
+            values = np.asarray(pc.struct_field(number, "found").cast(pa.float64()))
+        if not self._step:
+            name = words(table.header[self._column])
+            stated = [_SECONDS[word] for word in name if word in _SECONDS]
+            is_unix = not {"unix", "unixtime", "epoch"}.isdisjoint(name)
+            if not (stated or is_unix) and 34_000 < values.min() <= values.max() < 55_000:  # 1993 to 2050.
+                raise InputError(
+                    f"{table.name}: times such as {values[0]:g} in column {table.label(self._column)} could be "
+                    "seconds or a spreadsheet's days. Name the column time_s or time_days."
+                )
+            epochs = (step for step, (low, high) in _EPOCHS.items() if low < values[0] < high)
+            self._step = stated[0] if stated else next(epochs, 1)
+        return values * self._step
+
+    def _dates(self, batch: RowBatch) -> np.ndarray:
+        # Arrow reads ISO dates only if all or none have a zone, and no other notation without a fixed pattern.
+        cells = as_text(batch.cells[self._column])
+        for zone in ("UTC", None) if re.match(r"\d{4}-", cells[0].as_py()) else ():
+            with suppress(pa.ArrowInvalid):
+                return _since_1970(cells.cast(pa.timestamp("ns", zone)))
+        column = self._table.text_column(batch, self._column)
+        if self._day_first is None:
+            starts = [start.groups() for text in column.texts if (start := re.match(r"(\d\d?)[-/ ](\d\d?)\b", text))]
+            first, second = (any(int(start[part]) > 12 for start in starts) for part in range(2))
+            self._day_first = first if first != second else None
+        return np.array([_seconds(text, self._day_first) for text in column.texts])[column.codes]
+
+
+def _since_1970(timestamps: pa.Array) -> np.ndarray:
+    """In seconds, with NaN for a null. A float holds microseconds exactly, but not nanoseconds."""
+    return (np.asarray(timestamps) - np.datetime64(0, "s")).astype("m8[us]") / np.timedelta64(1, "s")
+
+
+def _seconds(text: str, day_first: bool | None) -> float:
+    """A date's seconds since 1970, or NaN. Without a zone it is in UTC."""
+    with suppress(ValueError, OverflowError):
+        parse = parsedate_to_datetime if WITH_WEEKDAY.fullmatch(text) else datetime.fromisoformat
+        moment = parse(f"{text[:8]}T{text[8:]}" if text.isdigit() and text[8:] else text)
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    if not (date := DATE.fullmatch(text)):
+        return np.nan
+    day, month = date["day"] or date["first"], date["month"] or date["second"]
+    if date["first"] and month.isdigit() and date["mark"] != "." and day != month:
+        if day_first is None:
+            return np.nan
+        day, month = (day, month) if day_first else (month, day)
+    hours, minutes, seconds, *_ = map(float, f"{date['clock'] or '0:0'}:0".replace(",", ".").split(":"))
+    hours = hours % 12 + 12 * (date["half"].upper() == "PM") if date["half"] else hours
+    with suppress(ValueError, OverflowError):
+        midnight = f"{date['year'] or date['last']}-{month_number(month):02}-{int(day):02}T00:00{date['zone'] or 'Z'}"
+        return (datetime.fromisoformat(midnight) + timedelta(0, seconds, 0, 0, minutes, hours)).timestamp()
+    return np.nan

@@ -1,9 +1,10 @@
 """The rows of any log as numbered requests, in memory that follows its distinct items, clients and viewings."""
 
+import hashlib
 import logging
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,15 +13,14 @@ import pyarrow.compute as pc
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.arrays import Numbering, as_arrow, as_numpy, from_numpy, is_text, joined, take
-from gec_jax.files.columns import RowBatch, words
-from gec_jax.files.delimited import report_cut
-from gec_jax.files.formats import as_text
-from gec_jax.files.log_cells import Amounts, Times, clients, labels, operation_named, positions, status_named, texts_of
+from gec_jax.files.columns import RowBatch, Table, TextColumn, is_in_bytes, stated_bytes, words
+from gec_jax.files.delimited import as_arrow, report_cut, text_bytes
+from gec_jax.files.formats import as_text, is_text
 from gec_jax.files.log_columns import LogColumns
-from gec_jax.files.log_formats import columns_named
+from gec_jax.files.log_formats import Times, columns_named, joined, operation_named, plain_numbers, status_named
 from gec_jax.files.notations import MISSING
 from gec_jax.files.output import LineCount, listing, quoted
+from gec_jax.settings.units import BYTE_UNITS, parse_bytes
 
 _log = logging.getLogger("gec_jax")
 ROWS_AT_ONCE = 2**18
@@ -28,6 +28,13 @@ _UNKNOWN = ("", "-", "?", "null", "NULL", "None", "NaN", "nan", "NA", "N/A", "n/
 _LONGEST_PAUSE = 1800.0
 # A `pair` is a client and an item. The `row` and the `repeats` are those of the earliest part.
 _VIEWING = np.dtype([("pair", "i8"), ("start", "f8"), ("end", "f8"), ("sent", "f8"), ("row", "i8"), ("repeats", "f8")])
+_WITH_UNIT = re.compile(r"(.*\d) ?([^\W\d]+)")
+_WITH_PORT = r"^(\d+\.\d+\.\d+\.\d+):\d+$|^\[([^\]]+)\](?::\d+)?$"
+_FIRST_ADDRESS = r"""^[\["' ]*(?:(?:-|unknown|null)\b|-|(?P<found>[^\s,"'\]+%]*))"""
+_DEGREES = {"lon": ("EW", -180, 360), "lat": ("NS", -90, 90)}
+_MIX, _STIR = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
+_LOW_BYTES = np.array([256**count - 1 for count in range(9)], np.uint64)
+_LONG_NAME = 512
 _ALL_READS = "To count every row as a read, give --operation-column none."
 # What is said of the rows that were left out, or not taken at face value.
 _NOTES = {
@@ -69,11 +76,11 @@ class Log:
     def __init__(self, columns: LogColumns, *, is_trace: bool) -> None:
         table, item = columns.table, columns.item or 0
         self.table, self.columns, self.rows, self._is_trace = table, columns, 0, is_trace
-        self.items, self.clients, self.places = Numbering(), Numbering(_UNKNOWN), Numbering(_UNKNOWN)
+        self.items, self.clients, self.places = _Numbering(), _Numbering(_UNKNOWN), _Numbering(_UNKNOWN)
         self.counts, self.largest, self.viewings = np.zeros(0), np.zeros(0), np.zeros(0, _VIEWING)
         self.times = None if columns.time is None else Times(table, columns.time)
         amounts = {"size": columns.size, "sent": columns.sent, "repeats": columns.count}
-        self._amounts = {k: Amounts(table, i, are_sizes=k != "repeats") for k, i in amounts.items() if i is not None}
+        self._amounts = {k: _Amounts(table, i, are_sizes=k != "repeats") for k, i in amounts.items() if i is not None}
         self.noted: Counter[str] = Counter()  # How many rows each note is about.
         self._operations: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self._hosts, self._unnamed = set[str](), LineCount()
@@ -104,7 +111,7 @@ class Log:
 
     def item_names(self, codes: np.ndarray) -> pa.Array:
         """A host is part of a name only if there are several. A code that comes again is like `key (2)`."""
-        names = take(as_text(self.items.names), codes)
+        names = as_text(self.items.names).take(codes)
         if self.columns.item_parts and len(self._hosts) <= 1 and "item" not in self.columns.given:
             names = pc.replace_substring_regex(names, r"^[^\x00]*\x00", "")
         elif self.columns.item_parts:
@@ -112,7 +119,7 @@ class Log:
         if (most := np.bincount(codes).max()) == 1:
             return names
         earlier = np.argsort(np.argsort(codes, kind="stable")) - np.searchsorted(np.sort(codes), codes)
-        return joined([names, take(as_arrow(["", *(f" ({n})" for n in range(2, most + 1))]), earlier)], "")
+        return joined([names, as_arrow(["", *(f" ({n})" for n in range(2, most + 1))]).take(earlier)], "")
 
     def place_labels(self) -> list[str] | None:
         return as_text(self.places.names).to_pylist() if len(self.columns.place) == 1 else None
@@ -202,7 +209,7 @@ class Log:
             report_cut(table.name, batch.lines[-1])
             kept[-1] = False
         if columns.status is not None:
-            texts = texts_of(table, batch, columns.status)
+            texts = table.text_column(batch, columns.status)
             status = np.array(list(map(self._status, texts.texts)))[texts.codes]
             kept &= ~self._note("failed", status >= 400)
         is_head, is_deletion, is_read = self._read_operations(batch, kept)
@@ -215,7 +222,7 @@ class Log:
             return {}
         batch, status = batch if kept.all() else batch.take(np.flatnonzero(kept)), status[kept]
 
-        names, is_range, is_part = self._with_ranges(self._names(batch), batch, status)
+        names, is_range, is_part = self._names_and_ranges(batch, status)
         rows = {"item": names} | {name: amounts.read(batch) for name, amounts in self._amounts.items()}
         if columns.count is not None:
             rows["line"] = batch.lines
@@ -223,11 +230,11 @@ class Log:
             rows["repeats"] = np.where(is_deletion[kept], -1, rows.get("repeats", 1))
             rows["is_part"] = is_part & ~is_deletion[kept]
         if columns.client is not None or columns.forwarded is not None:
-            rows["client"] = clients(table, batch, columns.client, columns.forwarded)
+            rows["client"] = _clients(table, batch, columns.client, columns.forwarded)
         if len(columns.place) == 2:
-            rows["place"] = positions(table, batch, columns.place)
+            rows["place"] = _positions(table, batch, columns.place)
         elif columns.place:
-            rows["place"] = labels(batch.cells[min(columns.place.values())])
+            rows["place"] = _labels(batch.cells[min(columns.place.values())])
         if "size" in rows and not self._holds_counts:
             rows |= self._size_and_sent(rows, is_range, has_no_body=(status == 304) | is_head[kept])
         if self.times:
@@ -254,7 +261,7 @@ class Log:
         """Which rows are answered without a body, which delete, and which read. Those that are `kept` are counted."""
         if self.columns.operation is None or self.columns.item is None:
             return np.repeat([[False], [False], [True]], len(kept), axis=1)
-        column = texts_of(self.table, batch, self.columns.operation)
+        column = self.table.text_column(batch, self.columns.operation)
         kinds = list(map(operation_named, column.texts))
         if self.columns.operation in columns_named(self.table, "method"):
             reads = {("get",): "read", ("head",): "head", (): "read"}
@@ -271,46 +278,39 @@ class Log:
     def _names(self, batch: RowBatch) -> pa.Array:
         columns, item, cells = self.columns, self.columns.item, dict(batch.cells)
         if item is None:  # Each line is an item.
-            return from_numpy(batch.lines)
+            return pa.array(batch.lines)
         if self._cuts_queries:
             is_cut = pc.ends_with(cells[item], "?")
-            self._note("cut", as_numpy(is_cut))
-            cells[item] = pc.if_else(
-                is_cut, joined([cells[item], as_text(from_numpy(batch.lines))], " line "), cells[item]
-            )
+            self._note("cut", np.asarray(is_cut))
+            cells[item] = pc.if_else(is_cut, joined([cells[item], pa.array(batch.lines)], " line "), cells[item])
         elif "path" in self.table.header and item == self.table.roles.get("item"):
-            self._note("query", as_numpy(pc.match_substring(cells[item], "?")))
+            self._note("query", np.asarray(pc.match_substring(cells[item], "?")))
         if columns.host is not None:
-            column = texts_of(self.table, batch, columns.host)
+            column = self.table.text_column(batch, columns.host)
             # A site is the same over HTTP and HTTPS, and in any case of letters.
             hosts = [
                 "" if text in MISSING else re.sub(r"\.?(:80|:443)?$", "", text) for text in map(str.lower, column.texts)
             ]
             self._hosts.update(filter(None, hosts))
-            cells[columns.host] = take(as_arrow(hosts), column.codes)
+            cells[columns.host] = as_arrow(hosts).take(column.codes)
         if not columns.item_parts:
-            return as_text(cells[item]) if columns.byte_range or self._holds_counts else labels(cells[item])
+            return as_text(cells[item]) if columns.byte_range or self._holds_counts else _labels(cells[item])
         # No text file holds a zero byte, so parts cannot run together. A row of totals may have no name at all.
-        names, own = joined([as_text(cells[part]) for part in columns.item_parts], "\0"), as_text(cells[item])
+        names, own = joined([cells[part] for part in columns.item_parts], "\0"), as_text(cells[item])
         return pc.if_else(pc.binary_length(own).cast(pa.bool_()), names, own)
 
-    def _with_ranges(
-        self, names: pa.Array, batch: RowBatch, status: np.ndarray
-    ) -> tuple[pa.Array, np.ndarray, np.ndarray]:
+    def _names_and_ranges(self, batch: RowBatch, status: np.ndarray) -> tuple[pa.Array, np.ndarray, np.ndarray]:
         """The names with the range of each partial answer after them, which rows have one, and which lack it."""
+        names = self._names(batch)
         if not (columns := self.columns.byte_range):
             return names, np.zeros(len(status), bool), status == 206
         pattern = r"(?:bytes[= ]|^)(?P<found>\d+-\d*|-\d+)|$" if len(columns) == 1 else r"^(?P<found>\d+-\d*)|$"
-        ranges = pc.extract_regex(joined([as_text(batch.cells[i]) for i in columns], "-"), pattern).field("found")
+        ranges = pc.extract_regex(joined([batch.cells[i] for i in columns], "-"), pattern).field("found")
         # A server may answer a request for a range with the whole item.
         is_range = np.isin(status, (206, 304)) | (self.columns.status is None)
-        is_range = self._note("range", is_range & ~as_numpy(pc.is_in(ranges, as_arrow(["", "0-"]))))
-        is_wanted = from_numpy(is_range.view(np.uint8)).cast(pa.bool_())
-        return (
-            pc.if_else(is_wanted, joined([names, ranges], " bytes="), names),
-            is_range,
-            (status == 206) & _is_empty(ranges),
-        )
+        is_range = self._note("range", is_range & ~np.asarray(pc.is_in(ranges, as_arrow(["", "0-"]))))
+        names = pc.if_else(is_range, joined([names, ranges], " bytes="), names)
+        return names, is_range, (status == 206) & _is_empty(ranges)
 
     def _size_and_sent(self, rows: Rows, is_range: np.ndarray, has_no_body: np.ndarray) -> Rows:
         """A range is as large as what was sent of it. An answer without a body says nothing about its item's size."""
@@ -333,4 +333,164 @@ class Log:
 
 
 def _is_empty(cells: pa.Array) -> np.ndarray:
-    return as_numpy(pc.binary_length(cells)) == 0 if is_text(cells) else as_numpy(cells.is_null(nan_is_null=True))
+    return np.asarray(pc.binary_length(cells)) == 0 if is_text(cells) else np.asarray(cells.is_null(nan_is_null=True))
+
+
+class _Amounts:
+    """A column of counts, or of sizes in bytes whatever unit its name or a cell states. A missing size is NaN."""
+
+    def __init__(self, table: Table, column: int, *, are_sizes: bool) -> None:
+        if are_sizes and not is_in_bytes(table.header[column]):
+            raise InputError(f"{table.name}: column {table.label(column)} is not in bytes. Convert it to them.")
+        self._table, self._column, self._are_sizes = table, column, are_sizes
+        self._unit = BYTE_UNITS.get(stated_bytes(table.header[column]) or "", 1)
+        # The first rows that had to be parsed. They are parsed again with later ones, which then keep their marks.
+        self._examples: list[RowBatch] = []
+
+    def read(self, batch: RowBatch) -> np.ndarray:
+        cells = batch.cells[self._column]
+        values = plain_numbers(cells, are_digits=True)
+        if values is None or np.any((values < 0) | np.isinf(values) | (np.isnan(values) & (not self._are_sizes))):
+            rows = RowBatch.joined([*self._examples, RowBatch(batch.lines, {self._column: as_text(cells)})])
+            values = self._parsed(self._table.text_column(rows, self._column))[-len(cells) :]
+            self._examples = self._examples or [rows.take(np.arange(min(len(cells), 10_000)))]
+        return np.ceil((np.minimum(values, 1e100) * self._unit).round(4)) if self._are_sizes else values
+
+    def _parsed(self, column: TextColumn) -> np.ndarray:
+        if not self._are_sizes:
+            column.refuse([text.lower() in MISSING for text in column.texts], "is not a count. Correct or remove it.")
+            return column.numbers(counts=True)
+        cells = [stated.groups() if (stated := _WITH_UNIT.fullmatch(text)) else (text, "") for text in column.texts]
+        numbers, names = zip(*cells, strict=True)
+        known = {name: parse_bytes("1" + re.sub("(?i)^bytes?$", "B", name)) for name in {*names}} | {"": self._unit}
+        units = np.array([known[name] or 0 for name in names], float)
+        column.refuse(units == 0, "is not a size. Write bytes, or add a unit such as kB, MB or MiB.")
+        values = column.numbers(numbers, counts=bool(np.all(units == 1)))
+        if not self._examples and np.all(units == 1) and (broken := np.flatnonzero(values % 1 > 0)).size:
+            problem = f"was read as {values[broken[0]]:g} bytes. For another unit, name the column like size_mb."
+            _log.warning(column.error(broken[0], problem))
+        return np.minimum(values, 1e100) * units[column.codes] / self._unit
+
+
+def _clients(table: Table, batch: RowBatch, client: int | None, forwarded: int | None) -> pa.Array:
+    """A client is the first forwarded address if there is one. A port is no part of an address."""
+    names = None if client is None else batch.cells[client]
+    if forwarded is not None:
+        first = pc.extract_regex(as_text(batch.cells[forwarded]), _FIRST_ADDRESS).field("found")
+        names = first if names is None else pc.if_else(pc.binary_length(first).cast(pa.bool_()), first, as_text(names))
+    sample = [cell for column in (client, forwarded) if column is not None for cell in table.filled(column)]
+    has_ports = any(re.match(r"\d+\.\d+\.\d+\.\d+:\d|\[[0-9a-f:]+\]", cell) for cell in sample)
+    return pc.replace_substring_regex(names, _WITH_PORT, r"\1\2") if has_ports else _labels(names)
+
+
+def _labels(cells: pa.Array) -> pa.Array:
+    """Names as text, but integers as they are, since those are numbered sooner."""
+    return cells if pa.types.is_integer(cells.type) else as_text(cells)
+
+
+def _positions(table: Table, batch: RowBatch, axes: dict[str, int]) -> pa.Array:
+    """Each row's two coordinates as one value of 16 bytes, which is null if either is missing."""
+    pairs = np.column_stack([_coordinates(table, batch, column, axis) for axis, column in axes.items()])
+    return pa.array(pairs.view("S16").ravel(), pa.binary(16), mask=np.isnan(pairs).any(axis=1))
+
+
+def _coordinates(table: Table, batch: RowBatch, column: int, axis: str) -> np.ndarray:
+    hemispheres, low, high = _DEGREES.get(axis, ("", -1e15, 1e15))
+    values = plain_numbers(batch.cells[column], are_digits=not hemispheres and table.decimal == ",")
+    if values is None:
+        values = table.text_column(batch, column).numbers(signed=True, hemispheres=hemispheres)
+    for row in np.flatnonzero((values < low) | (values > high)):
+        problem = f"is out of range for {axis}. Give a number from {low:g} to {high:g}."
+        raise table.text_column(batch, column).error(row, problem)
+    return values
+
+
+class _Numbering:
+    """Numbers values from 0 in the order in which they first come. A null, or a text that is `unknown`, is -1.
+
+    This is a hash table, because Arrow's cannot be kept from one batch to the next: with `dictionary_encode` on the
+    known values and three times as many new rows, five million requests took 1.4 to 1.5 times as long to read. A value
+    is known by a fingerprint of 128 bits, since comparing whole names would take half as long again.
+    """
+
+    def __init__(self, unknown: Sequence[str] = ()) -> None:
+        self._unknown, self._count, self._names = unknown, 0, list[pa.Array]()
+        self._slots = np.full(1, -1, np.int32)  # The code in each slot of the table.
+        self._prints = np.zeros((1, 2), np.uint64)  # By code.
+
+    def __len__(self) -> int:
+        return max(0, self._count - len(self._unknown))
+
+    @property
+    def names(self) -> pa.Array:
+        """The values so far, by code."""
+        return pa.concat_arrays(self._names)[len(self._unknown) :]
+
+    def encode(self, names: pa.Array) -> np.ndarray:
+        if not self._names:  # What is unknown takes the first codes. Typed values have no spelling for it.
+            self._unknown = self._unknown if is_text(names) else ()
+            self._codes(as_arrow(self._unknown) if is_text(names) else names[:0])
+        if not names.null_count:
+            return np.maximum(self._codes(names) - len(self._unknown), -1)
+        codes = np.full(len(names), -1, np.int32)
+        codes[np.asarray(names.is_valid())] = self.encode(names.drop_null())
+        return codes
+
+    def _codes(self, names: pa.Array) -> np.ndarray:
+        prints, known = _fingerprints(names), self._count
+        if 2 * (known + len(names)) > len(self._slots):
+            self._slots = np.full(2 ** (4 * (known + len(names))).bit_length(), -1, np.int32)
+            earlier, self._prints = self._prints[:known], np.zeros((len(self._slots) // 2, 2), np.uint64)
+            self._enter(earlier, 0)
+        # Collisions are resolved by linear probing.
+        places, waiting = self._places(prints), np.arange(len(names))
+        codes = found = self._slots.take(places)
+        while waiting.size:
+            differences = self._prints.take(found, axis=0) ^ prints.take(waiting, axis=0)
+            waiting = waiting[(found >= 0) & (differences[:, 0] | differences[:, 1] != 0)]
+            places[waiting] += 1
+            found = codes[waiting] = self._slots.take(places[waiting], mode="wrap")
+        fresh = np.flatnonzero(codes < 0)
+        distinct = names.take(fresh).dictionary_encode()
+        codes[fresh] = known + np.asarray(distinct.indices)
+        self._names.append(distinct.dictionary)
+        self._enter(_fingerprints(distinct.dictionary), known)
+        return codes
+
+    def _enter(self, prints: np.ndarray, first: int) -> None:
+        self._count = first + len(prints)
+        self._prints[first : self._count] = prints
+        codes, places = np.arange(first, self._count), self._places(prints)
+        while codes.size:
+            is_free = self._slots[places] < 0
+            self._slots[places[is_free]] = codes[is_free]
+            waiting = self._slots[places] != codes
+            codes, places = codes[waiting], (places[waiting] + 1) % len(self._slots)
+
+    def _places(self, prints: np.ndarray) -> np.ndarray:
+        return (prints[:, 1] >> np.uint64(32)).astype(np.intp) & (len(self._slots) - 1)
+
+
+def _fingerprints(names: pa.Array) -> np.ndarray:
+    """Two words for each name: its state after mixing in eight bytes at a time, and a digest of all its states."""
+    if pa.types.is_integer(names.type):
+        values = np.asarray(names).astype(np.uint64)
+        mixed = ~values * _MIX  # Inverted, so that 0 does not get the fingerprint of empty text.
+        return np.column_stack([values, (mixed ^ mixed >> np.uint64(32)) * _STIR])
+    text, offsets = text_bytes(names if is_text(names) else names.cast(pa.large_binary()))
+    words = np.ndarray(len(text) + 1, np.uint64, np.concatenate([text, np.zeros(8, np.uint8)]), strides=(1,))
+    start, left = offsets[:-1], np.diff(offsets)
+    state, digest = left.astype(np.uint64) * _STIR, np.zeros(len(names), np.uint64)
+    for row in np.flatnonzero(left > _LONG_NAME).tolist():
+        state[row], digest[row] = np.frombuffer(hashlib.sha256(names[row].as_buffer()).digest(), np.uint64)[:2]
+        left[row] = 0
+    rows: slice | np.ndarray = slice(None)
+    while left.size:
+        mixed = (state[rows] ^ (words[start] & _LOW_BYTES.take(left, mode="clip"))) * _MIX
+        mixed ^= mixed >> np.uint64(32)
+        state[rows], digest[rows] = mixed, (digest[rows] + mixed) * _STIR
+        start, left = start + 8, left - 8
+        if left.min() <= 0:
+            longer = np.flatnonzero(left > 0)
+            start, left, rows = start[longer], left[longer], longer if isinstance(rows, slice) else rows[longer]
+    return np.column_stack([state, digest])

@@ -96,25 +96,20 @@ def parse_degrees(cells: Sequence[str], hemispheres: str, complain: Complaint) -
     return values
 
 
-def parse_numbers(
-    cells: Sequence[str], complain: Complaint, *, decimal: str | None, counts: bool, seen: int = 0
-) -> np.ndarray:
+def parse_numbers(cells: Sequence[str], complain: Complaint, *, decimal: str | None, counts: bool) -> np.ndarray:
     """Finite numbers that share one decimal mark.
 
     Any cell that can be read in only one way settles the mark. If none does, as with 1,234 and 987, the
     choice rests on `decimal`, the mark usual for the kind of file, and on `counts` being whole as a rule.
-    The first `seen` cells have been warned of before.
     """
     if counts and all(cell.endswith("%") for cell in cells):
         cells = [cell[:-1].rstrip() for cell in cells]
-    point = _plain(cells)
-    if point is None or (not any(_only_point(cell) for cell in cells[:100]) and "." in "".join(cells)):
-        point, comma = (np.array([_number(cell, mark) for cell in cells]) for mark in ".,")
-    else:
-        comma = point
+    plain = _plain(cells)
+    is_settled = "." not in "".join(cells) or any(math.isnan(_number(cell, ",")) for cell in cells[:100])
+    if plain is not None and is_settled and np.isfinite(plain).all():
+        return plain
+    point, comma = (np.array([_number(cell, mark) for cell in cells]) for mark in ".,")
     _check_finite(np.fmax(point, comma), complain, "is not a finite number. Correct it or remove the row.")
-    if counts and (negative := np.flatnonzero(np.fmax(point, comma) < 0)).size:
-        raise InputError(complain(int(negative[0]), "is negative. Give a number of at least 0."))
     if np.isnan(point).any() or np.isnan(comma).any():
         values = min(point, comma, key=lambda reading: np.isnan(reading).sum())
         _check_finite(values, complain, "has another decimal mark than the other rows. Use one throughout.")
@@ -135,8 +130,7 @@ def parse_numbers(
     # Beside 900, 1.150 is far nearer as 1150. Beside 2, it is not.
     if is_point and (whole := np.abs(point[(point == comma) & (point != 0)])).size:
         values = as_thousands if np.median(whole) > 32 * np.abs(as_fraction[differing]).min() else values
-    if index >= seen:
-        _log.warning(complain(index, f"{doubt}, and was read as {values[index]:g}. {remedy} if that is wrong."))
+    _log.warning(complain(index, f"{doubt}, and was read as {values[index]:g}. {remedy} if that is wrong."))
     return values
 
 
@@ -146,10 +140,6 @@ def _plain(cells: Sequence[str]) -> np.ndarray | None:
         with suppress(ValueError):
             return np.fromiter(map(float, cells), np.float64, len(cells))
     return None
-
-
-def _only_point(cell: str) -> bool:
-    return math.isnan(_number(cell, ","))
 
 
 def _angle(cell: str, hemispheres: str) -> float:
@@ -171,9 +161,8 @@ def _angle(cell: str, hemispheres: str) -> float:
 
 
 def _check_finite(values: np.ndarray, complain: Complaint, problem: str) -> None:
-    bad = np.flatnonzero(~np.isfinite(values))
-    if bad.size:
-        raise InputError(complain(int(bad[0]), problem))
+    if not np.isfinite(values).all():
+        raise InputError(complain(int(np.isfinite(values).argmin()), problem))
 
 
 def month_number(month: str) -> int:
