@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gec_jax.model.places import Mix
+from gec_jax.model.places import Mix, node_capacities
 from gec_jax.settings.base import Values
 from gec_jax.settings.units import MANY_IN_DOUBT, Unit, readable_bytes
 from gec_jax.studies.results import (
@@ -51,13 +52,15 @@ class Ceiling(NamedTuple):
 
 
 class TierSizes(NamedTuple):
-    """The `nodes` of a tier that have a cache, and the least, the greatest and the sum of their relative sizes."""
+    """The relative `sizes` of a tier's nodes that have a cache, and the number of nodes of each."""
 
     name: str
-    nodes: float
-    smallest: float
-    largest: float
-    total: float
+    sizes: NDArray[np.float64]
+    counts: NDArray[np.float64]
+
+    def total(self, slots: float) -> float:
+        """Their storage, if a node of size 1 has these slots."""
+        return float(self.counts @ node_capacities(self.sizes, slots))
 
 
 class Equipment(NamedTuple):
@@ -72,9 +75,7 @@ class Equipment(NamedTuple):
         for number, name in enumerate(mix.tier_names or [""]):
             own = (mix.rows.tier == number) & (mix.rows.size > 0)
             if own.any():
-                sizes, counts = mix.rows.size[own], nodes * mix.share[own]
-                figures = counts.sum(), sizes.min(), sizes.max(), np.dot(counts, sizes)
-                tiers.append(TierSizes(name, *map(float, figures)))
+                tiers.append(TierSizes(name, mix.rows.size[own], nodes * mix.share[own]))
         return cls(tuple(tiers), are_sites)
 
     @property
@@ -83,11 +84,10 @@ class Equipment(NamedTuple):
 
     @property
     def is_uniform(self) -> bool:
-        return all(tier.smallest == tier.largest == 1 for tier in self.tiers)
+        return all(np.all(tier.sizes == 1) for tier in self.tiers)
 
     def total(self, slots: float) -> float:
-        """The storage of all nodes, if one of size 1 has these slots. Nodes that round theirs down need less."""
-        return slots * sum(tier.total for tier in self.tiers)
+        return sum(tier.total(slots) for tier in self.tiers)
 
 
 @dataclass(frozen=True)
@@ -332,8 +332,8 @@ def still_filling(rows: Sequence[PolicySize]) -> list[str]:
 
 def tier_size(tier: TierSizes, slots: float, unit: Unit) -> str:
     """What each node of the tier needs, if one of size 1 has these slots."""
-    smallest, largest = (math.floor(size * slots + 1e-6) for size in (tier.smallest, tier.largest))
-    return size_range(smallest, largest, unit)
+    each = node_capacities(tier.sizes, slots)
+    return size_range(each.min(), each.max(), unit)
 
 
 def _needs(equipment: Equipment, slots: float, unit: Unit) -> str:
