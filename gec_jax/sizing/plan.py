@@ -120,6 +120,11 @@ class SitePlan:
     def total(self) -> int:
         return int(self.sizes.sum())
 
+    @property
+    def confirmed(self) -> float:
+        """The hit rate on the second part, unless that on all the requests is lower."""
+        return min(self.hit.value, self.parts[1])
+
 
 # From a total to a plan within it, and from a plan to one of its hit rates.
 Resizing, Scoring = Callable[[float], SitePlan], Callable[[SitePlan], float]
@@ -215,7 +220,7 @@ class Planner(abc.ABC):
 
         if confirms:
             searched, resized = self._search(lambda plan: plan.parts[0], target)
-            plan = grown(searched, resized, lambda plan: min(plan.hit.value, plan.parts[1]))
+            plan = grown(searched, resized, lambda plan: plan.confirmed)
             if searched and plan:
                 return self.final(searched), plan
         return None, grown(*self._search(_HIT, target), _HIT)

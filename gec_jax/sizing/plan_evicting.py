@@ -46,6 +46,7 @@ _SHRINKING = 3
 # An order may admit only items under a tenth of the cache.
 _AMPLE_ITEMS = 12
 _FIT = operator.attrgetter("fit")
+_Narrow = Callable[[CoveringNodes], CoveringNodes]
 
 
 class _HolderCounts:
@@ -115,10 +116,11 @@ class EvictingPlanner(Planner):
         for spread in _SPREADS + _FINER_SPREADS * are_apart:
             wanted = np.outer(np.geomspace(1 / spread, spread, _MULTIPLES), max(plans, key=_FIT).sizes)
             table = np.minimum(np.ceil(wanted / self.constraints.step) * self.constraints.step, self.largest_size)
-            curves.append((table, _served(self._replay(table))[:, 0]))
+            # These draws are not those that judge the result, which would favour sizes that follow their noise.
+            curves.append((table, _served(self._replay(table, Purpose.TUNE))[:, 0]))
             plans.append(shared_out(total))
-        self._shape = max(plans, key=_FIT).sizes
-        return shared_out if are_apart else self._resizing(self._shape)
+        self._shape = (best := max(plans, key=_FIT)).sizes
+        return shared_out if are_apart and best not in plans[:2] else self._resizing(self._shape)
 
     def replay_in_full(self, sizes: Values, observe: Callable[[ReplayNetwork], Observer] | None = None) -> ReplayTotals:
         rule = self._rule_for(sizes)
@@ -134,7 +136,9 @@ class EvictingPlanner(Planner):
             covering = built(covering)
             return covering._replace(heard=np.minimum(covering.heard, 1))
 
-        return self.with_sizes(plan.sizes).hit.value - float(self._replay(plan.sizes[None], nearest).hit.value[0])
+        return self.with_sizes(plan.sizes).hit.value - float(
+            self._replay(plan.sizes[None], narrow=nearest).hit.value[0]
+        )
 
     def lost_without(self, plan: SitePlan) -> Values:
         """The hit rate that is lost without each new site's cache, and each that may matter most; else NaN.
@@ -173,7 +177,7 @@ class EvictingPlanner(Planner):
         parts = (hit.value,) * 2 if isinstance(self._replayer.source, Drawn) else (first.sum(), second.sum())
         return SitePlan(sizes, parts[0], hit, both, parts)
 
-    def _replay(self, table: Values, narrow: Callable[[CoveringNodes], CoveringNodes] | None = None) -> ReplayTotals:
+    def _replay(self, table: Values, purpose: Purpose = Purpose.SEARCH, narrow: _Narrow | None = None) -> ReplayTotals:
         """Each row of sizes, side by side."""
         self._rule = rule = self._rule or self._rule_for(table[0])
         replayer = copy.copy(self._replayer)
@@ -182,7 +186,7 @@ class EvictingPlanner(Planner):
         replayer = _counting(replayer, rule, table).fixed()
         replayer.periods, replayer.narrow = 0, narrow or replayer.narrow
         effort = Effort(min(_MOST_REALIZATIONS, math.ceil(_SEARCHED_REQUESTS / replayer.source.count)))
-        return replayer.run(replayer.policy(rule, table), effort, Purpose.SEARCH, label="plan")
+        return replayer.run(replayer.policy(rule, table), effort, purpose, label="plan")
 
 
 def _counting(replayer: Replayer, rule: EvictionRule, table: Values) -> Replayer:

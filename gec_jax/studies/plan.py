@@ -108,7 +108,7 @@ def _result(request: Request[PlanSettings], planner: Planner) -> StoragePlan:
         total=plan.total,
         target=target,
         total_searched=None if target is None else min((searched or plan).total, plan.total),
-        hit_confirmed=searched.parts[1] if searched else None,
+        hit_confirmed=searched.confirmed if searched else None,
         equal_total=matching.total if matching else None,
         equal_sites=int(np.sum(proportions > 0)),
         curve=_curve(planner, CurvePoint(plan.total, *plan.hit, figures.get("bound"), *baseline.hit)),

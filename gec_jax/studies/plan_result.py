@@ -104,7 +104,7 @@ class StoragePlan(SiteResult):
     The caches are filled ahead, unless they evict by a `policy`. No plan with that total and the same limits that is
     filled ahead passes `bound`, or reaches the `target` with less than `lower_bound`.
 
-    `total_searched` reached the target on the requests that chose it, and had `hit_confirmed` on others. The total
+    `total_searched` reached the target on the requests that chose it, and at least `hit_confirmed` on others. The total
     has the `margin` that it took to reach the target on those too.
 
     The baseline is `equal_sites` caches of one size, or in the proportions of the site file. `equal_hit` is what it
@@ -198,7 +198,7 @@ class StoragePlan(SiteResult):
         """What confirms the total and what bounds it, in sentences."""
         sentences = []
         if self.hit_confirmed is not None:
-            tried = f"On requests that played no part in choosing it, the plan served {percent(self.hit_confirmed)}"
+            tried = f"On requests that played no part in choosing it, the plan served at least {percent(self.hit_confirmed)}"
             sentences.append(tried + (" before its margin." if self.margin else ", so it needs no margin."))
         elif self.target is not None and (self.sampled or self.scored_requests or self.policy):
             sentences.append("The total has no margin, and was tried only on the requests that chose it.")
