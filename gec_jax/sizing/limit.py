@@ -36,8 +36,8 @@ from gec_jax.theory.independent import best_found
 
 # float32 sums can fall this far short of a hit rate that is reached exactly, such as 1.
 ROUNDING = 1e-6
-# The most array elements that the solver visits for exact demand, and for each of some samples.
-WORK, _SAMPLED_WORK = 2e9, 5e8
+# The most array elements that the solver visits in one solution.
+WORK = 2.5e9
 # Bounds are raised by this factor, so that rounding cannot put one under a placement that attains it; and by the
 # second where links have chances, which were computed in float32.
 _ROUNDED_UP, _ROUNDED_CHANCES = 1 + 1e-10, 1 + 2e-7
@@ -51,9 +51,9 @@ _MOST_CELLS = 40_000_000
 _STALLED_CHECKS, _CLOSE_ENOUGH = 4, 1e-4
 # φ follows a user's strongest links exactly, up to this many.
 _EXACT_LINKS = 3
-# The dual step as a share of the first θ, and the share of each primal step that is set aside for opening sites.
-_DUAL_STEP, _OPENING_SHARE = 0.5, 0.3
-_BISECTIONS = 7
+# The dual step as a share of the first θ, for the square root of a user's links; the share of each primal step that
+# is set aside for opening sites; and the bisections for each price.
+_DUAL_STEP, _OPENING_SHARE, _BISECTIONS = 0.27, 0.3, 7
 # A column's θ is scaled up to its densest item only if that is at most this many times the column's density.
 _NARROW_SPREAD = 2.0
 # A costly bound is searched for only to this relative precision in the size, and solved at most so many times.
@@ -71,7 +71,7 @@ Bound = Callable[[float], float]
 def rough_bound(survey: Survey, slots: float) -> float:
     """Return the counting bound from the survey alone, which may rest on a small sample."""
     heard, share = survey.heard_sizes
-    return float(share @ best_found(survey.popularity, slots, heard, survey.sizes, survey.largest))
+    return float(share @ best_found(survey.popularity, slots, heard, survey.sizes, survey.node_mix.max_size))
 
 
 class Certificate(NamedTuple):
@@ -92,12 +92,14 @@ class Limit:
 
     The counting bound is a closed form for Poisson nodes under one popularity. For other random nodes it is
     simulated, and raised by two standard errors to stay on the safe side. With a log, the limit bounds placements
-    of the items that were learnt, on the later requests.
+    of the items that were learnt, on the later requests. A `quick` dual stops early, and is a little looser.
     """
 
-    def __init__(self, simulator: Simulator, label: str = "limit", *, certify: bool = False) -> None:
-        self._simulator = simulator.scored
-        self._label = label
+    def __init__(
+        self, simulator: Simulator, label: str = "limit", *, certify: bool = False, quick: bool = False
+    ) -> None:
+        self._simulator, self._label = simulator.scored, label
+        self._most_steps = _ENOUGH_WITH_TASTES if quick else _MOST_STEPS
         self._scenario = self._simulator.scenario
         self._purpose = Purpose.SCORE if self._scenario.has_fixed_nodes else Purpose.SEARCH
         self._certifies = certify or self._scenario.has_fixed_nodes
@@ -117,13 +119,13 @@ class Limit:
     def counting(self, slots: float) -> float:
         scenario, requests = self._scenario, self._scenario.requests
         if requests.is_same_everywhere:
-            hearing, largest = self._hearing, self._simulator.survey.largest
+            hearing, largest = self._hearing, self._simulator.survey.node_mix.max_size
             found = best_found(requests.popularity, slots, hearing.sizes, requests.catalogue.sizes, largest)
             bounds = hearing.each(found)
         else:
             columns = self._simulator.planner.bounding(slots)
-            demands = (_demand_on(columns, requests, audience.users, size, slots) for audience, size in self._audiences)
-            bounds = np.array([demand.counting_bound(slots) for demand in demands])
+            links = ((audience.users, _links_of(audience.users, size)) for audience, size in self._audiences)
+            bounds = np.array([_demand_on(columns, requests, *each, slots).counting_bound(slots) for each in links])
         if len(bounds) == 1 or scenario.has_fixed_nodes:
             highest = _surely_above(bounds).value
         else:
@@ -174,14 +176,14 @@ class Limit:
 
     def _solve(self, slots: float, most: float) -> bool:
         """Solve the dual at `slots`, for the items that fit `most` slots. Return False if the problem is too large."""
-        samples, work = list[tuple[Bound, Bound]](), WORK if self._scenario.samples == 1 else _SAMPLED_WORK
+        samples = list[tuple[Bound, Bound]]()
         for audience, size in self._dense_audiences:
             self._simulator.progress(self._label, len(samples), len(self._dense_audiences))
-            demand, steps = affordable_demand(self._simulator, audience.users, size, most, work)
+            demand, steps = affordable_demand(self._simulator, audience.users, size, most, WORK)
             if steps < _FEWEST_STEPS:
                 return False
-            counting = functools.cache(demand.counting_bound)
-            samples.append((dual_bound(demand, slots, steps), counting))
+            dual = dual_bound(demand, slots, min(steps, self._most_steps))
+            samples.append((dual, functools.cache(demand.counting_bound)))
         self._solutions.append((most, samples))
         return True
 
@@ -223,9 +225,9 @@ def affordable_demand(
     """These users' demand for the items that fit the `slots`, in as many columns as leave the solver `enough` steps
     within the `work`, and how many steps that is."""
     requests = simulator.scenario.requests
+    links = _links_of(users, node_size).merged() if requests.is_same_everywhere else _links_of(users, node_size)
     for levels in _LEVELS:
-        columns = simulator.planner.bounding(slots, levels)
-        demand = _demand_on(columns, requests, users, node_size, slots).merged()
+        demand = _demand_on(simulator.planner.bounding(slots, levels), requests, users, links, slots)
         (count, nodes), width = demand.hears.shape, max(1, demand.popularity.shape[1])
         steps = work / (width * (demand.hears.nnz / 4 + 2 * count + 8 * nodes))
         if steps >= (enough if requests.tastes is None else _ENOUGH_WITH_TASTES):
@@ -233,43 +235,47 @@ def affordable_demand(
     return demand, int(min(steps, _MOST_STEPS)) * ((count + nodes) * width <= _MOST_CELLS)
 
 
-def _demand_on(columns: Columns, requests: Requests, users: Users, node_size: Values, slots: float) -> ExactDemand:
+def _links_of(users: Users, node_size: Values) -> ExactDemand:
+    return ExactDemand.of(users, len(node_size))._replace(popularity=np.ones((1, 1)), node_size=node_size)
+
+
+def _demand_on(columns: Columns, requests: Requests, users: Users, links: ExactDemand, slots: float) -> ExactDemand:
     popularity, sizes = np.asarray(requests.shares(columns, requests.weigh).of(users, np), float), columns.column_sizes
-    demand = ExactDemand.of(users, len(node_size))._replace(node_size=node_size)
     if columns.member is not None:
         is_mixed = (popularity > 0) & (sizes > 0)
         with np.errstate(all="ignore"):
             low, high = (each * sizes / popularity for each in requests.density_range(columns, users))
         spread = np.where(is_mixed, np.minimum(low, 1), 1), np.where(is_mixed, np.clip(high, 1, 1e100), 1)
-        return demand._replace(popularity=popularity, sizes=sizes, spread=spread)
+        return links._replace(popularity=popularity, sizes=sizes, spread=spread)
     # Items that every user wants alike for their size are one column to the relaxation. Only those agree in a random
     # sum over the users.
-    wanted = np.flatnonzero(popularity.any(axis=0) & (sizes <= max(1, slots * node_size.max())))
+    wanted = np.flatnonzero(popularity.any(axis=0) & (sizes <= max(1, slots * np.max(links.node_size))))
     mixed = np.random.default_rng(0).random(len(popularity)) @ popularity
     kinds, kind = np.unique(density(mixed, sizes)[wanted], return_inverse=True)
     into = csr_array((np.ones(len(wanted)), (wanted, kind)), (len(sizes), len(kinds)))
-    return demand._replace(popularity=np.ascontiguousarray(popularity @ into), sizes=sizes @ into)
+    return links._replace(popularity=np.ascontiguousarray(popularity @ into), sizes=sizes @ into)
 
 
 def dual_bound(demand: ExactDemand, slots: float, steps: int) -> Bound:
     """The dual for nodes of fixed sizes: tight at these `slots`, and true at any."""
     size, no_limits = np.asarray(demand.node_size), Constraints(np.zeros(demand.hears.shape[1], bool))
-    dual = solve_dual(demand, no_limits, node_capacities(size, slots), math.inf, 0.0, steps)
+    price = (demand.counting_bound(1.1 * slots) - demand.counting_bound(0.9 * slots)) / 0.2
+    dual = solve_dual(demand, no_limits, node_capacities(size, slots), math.inf, price, steps)
     return functools.cache(lambda slots: dual.at(node_capacities(size, slots), math.inf))
 
 
 def solve_dual(
-    demand: ExactDemand, constraints: Constraints, caches: Values, total: float, reached: float, steps: int
+    demand: ExactDemand, constraints: Constraints, caches: Values, total: float, price: float, steps: int
 ) -> "Dual":
     """The tightest dual found for sites of at most these `caches`, which together have at most the `total`.
 
-    Some placement has `reached` that hit rate, so there is no need to go lower.
+    The `price` of storage is a guess at how fast the hit rate rises with its logarithm.
     """
     curve = _FindingCurve(demand)
     best = Dual(demand, constraints, curve, np.zeros((len(demand.weight), demand.popularity.shape[1])))
     if not (demand.hears.nnz and demand.popularity.any() and caches.any()):
         return best
-    thetas = _thetas(demand, constraints, curve, caches, min(total, caches.sum()), reached or best.ceiling / 2)
+    thetas = _thetas(demand, constraints, curve, caches, min(total, caches.sum()), max(price, 1e-3))
     values = [best.ceiling]
     for theta in itertools.islice(thetas, _STEPS_PER_CHECK - 1, max(steps, _STEPS_PER_CHECK), _STEPS_PER_CHECK):
         dual = Dual(demand, constraints, curve, theta)
@@ -277,7 +283,7 @@ def solve_dual(
         best = dual if value < values[-1] else best
         values.append(min(value, values[-1]))
         before = values[-1 - _STALLED_CHECKS :][0]
-        if values[-1] - reached < _CLOSE_ENOUGH or before - _CLOSE_ENOUGH < values[-1] < before < values[0]:
+        if before - _CLOSE_ENOUGH < values[-1] < before < values[0]:
             break
     return best
 
@@ -367,7 +373,7 @@ class Dual:
 
 
 def _thetas(
-    demand: ExactDemand, constraints: Constraints, curve: _FindingCurve, caches: Values, total: float, hit: float
+    demand: ExactDemand, constraints: Constraints, curve: _FindingCurve, caches: Values, total: float, guess: float
 ) -> Iterator[NDArray]:
     """θ after each step of the primal-dual method. Each site stores a share of each column, and is open to a degree.
 
@@ -379,11 +385,10 @@ def _thetas(
     hears, links = demand.hears.astype(np.float32), demand.hears.sum(axis=1)[:, None]
     sizes, largest = (np.asarray(demand.sizes) / total).astype(np.float32), caches / total
     requests = (demand.weight[:, None] * demand.popularity).astype(np.float32)
-    # A rough guess of the price of storage: doubling it adds about a fifth to the hit rate.
-    guess, mean_gains = 0.25 * max(hit, 1e-3), demand.hears @ (hears.T @ requests) / np.maximum(links, 1e-300)
+    mean_gains = demand.hears @ (hears.T @ requests) / np.maximum(links, 1e-300)
     theta = np.clip(guess * sizes / np.maximum(mean_gains, 1e-300), 1e-6, 1).astype(np.float32)
     # The primal steps are as long as convergence allows.
-    dual_step = np.float32(_DUAL_STEP) * theta
+    dual_step = (_DUAL_STEP * np.sqrt(np.maximum(links, 4))).astype(np.float32) * theta
     curvature = hears.T @ (dual_step * requests * links)
     curvature = np.maximum(curvature, 1e-9 * curvature.max(axis=0) + 1e-20).astype(np.float32)
     rate, open_step = 1 / (curvature * (1 + 2 * _OPENING_SHARE * limits_sites)), _OPENING_SHARE * curvature

@@ -167,7 +167,7 @@ class Planner(abc.ABC):
         return self.covered * float(self.simulator.scenario.requests.popularity.sum())
 
     def bound(self, plan: SitePlan, total: float, *, is_thorough: bool) -> Callable[[float], Estimate[float]]:
-        """A hit rate that no plan beats, for each total up to this one. The `plan` is the best that is known."""
+        """A hit rate that no plan beats, for each total up to this one."""
         return lambda total: Estimate(1.0, 0.0)
 
     def usable(self, total: float) -> float:

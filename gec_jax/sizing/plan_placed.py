@@ -183,7 +183,8 @@ class PlacedPlanner(Planner):
         if self._requests.tastes is None:
             work /= 2 if constraints.limits_sites else 6
         demand, steps = affordable_demand(self.simulator.scored, users, ones, largest, work, _BOUND_STEPS[is_thorough])
-        dual = solve_dual(demand, constraints, largest * ones, constraints.round_down(total), plan.hit.value, steps)
+        # Doubling the storage adds about a fifth to the hit rate.
+        dual = solve_dual(demand, constraints, largest * ones, constraints.round_down(total), plan.hit.value / 4, steps)
 
         def at(total: float) -> Estimate[float]:
             value = dual.at(constraints.largest_size(total) * ones, constraints.round_down(total))

@@ -71,7 +71,8 @@ def _place(request: Request[PlaceSettings]) -> Placement:
 
 
 def _bounded(simulator: Simulator, slots: float, **fields: object) -> Placement:
-    certificate, used = Limit(simulator, "bound").certificate(slots), np.asarray(fields["cache_sizes"])
+    certificate = Limit(simulator, "bound", quick=fields.get("changes") is not None).certificate(slots)
+    used = np.asarray(fields["cache_sizes"])
     if not certificate.solved:
         _log.info("At this size the bound is the counting bound alone. Fewer --items or a --bbox may tighten it.")
     fields |= {"bound": certificate.bound, "bound_se": certificate.se, "counting_bound": certificate.counting}

@@ -198,8 +198,8 @@ class StoragePlan(SiteResult):
         """What confirms the total and what bounds it, in sentences."""
         sentences = []
         if self.hit_confirmed is not None:
-            tried = f"On requests that played no part in choosing it, the plan served at least {percent(self.hit_confirmed)}"
-            sentences.append(tried + (" before its margin." if self.margin else ", so it needs no margin."))
+            tried = f"The plan served at least {percent(self.hit_confirmed)} on requests that did not choose it"
+            sentences.append(tried + (", before its margin." if self.margin else ", so it needs no margin."))
         elif self.target is not None and (self.sampled or self.scored_requests or self.policy):
             sentences.append("The total has no margin, and was tried only on the requests that chose it.")
         plan = "plan" if self.scored_requests is None else "plan that stores only items seen before"
