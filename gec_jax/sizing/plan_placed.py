@@ -48,7 +48,7 @@ _SPARE_ITEMS = 3
 _FAINT = 1e-3
 # Where users are sampled, a plan is fitted to a sample with about this many links, within these users for each disc.
 _SAMPLED_LINKS, _USERS_PER_DISC = 400_000, (16, 1024)
-# The bound's solver should have so many steps for a quick plan, and for a thorough one.
+# The bound's solver should have so many steps, or the second number to choose sites for a thorough plan.
 _BOUND_STEPS = (100, 1000)
 # A sample's bound is raised by this many standard errors, so that it falls short about one time in 200.
 _SAFETY = 2.6
@@ -180,9 +180,9 @@ class PlacedPlanner(Planner):
             user_hit = sample.user_hit(plan.stored)
             se = float(np.linalg.norm(sample.weight * (user_hit - sample.weight @ user_hit)))
         largest, work = constraints.largest_size(total), WORK / (1 if is_thorough else 12)
-        if self._requests.tastes is None:
-            work /= 2 if constraints.limits_sites else 6
-        demand, steps = affordable_demand(self.simulator.scored, users, ones, largest, work, _BOUND_STEPS[is_thorough])
+        work /= 1 if self._requests.tastes else 3 if constraints.limits_sites else 6
+        enough = _BOUND_STEPS[is_thorough and constraints.limits_sites]
+        demand, steps = affordable_demand(self.simulator.scored, users, ones, largest, work, enough)
         # Doubling the storage adds about a fifth to the hit rate.
         dual = solve_dual(demand, constraints, largest * ones, constraints.round_down(total), plan.hit.value / 4, steps)
 
