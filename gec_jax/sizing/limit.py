@@ -44,9 +44,8 @@ _ROUNDED_UP, _ROUNDED_CHANCES = 1 + 1e-10, 1 + 2e-7
 # Items are merged into ever fewer levels until the solver can afford enough steps. Levels lose more where tastes
 # differ, so fewer steps are enough there.
 _LEVELS, _ENOUGH_STEPS, _ENOUGH_WITH_TASTES = (None, 128, 64, 32), 200, 50
-_FEWEST_STEPS, _MOST_STEPS, _STEPS_PER_CHECK = 10, 1500, 25
-# The most pairs of a column and a user or site that the solver may hold.
-_MOST_CELLS = 40_000_000
+# The solver's steps, and the most pairs of a column and a user or site that it may hold.
+_FEWEST_STEPS, _MOST_STEPS, _STEPS_PER_CHECK, _MOST_CELLS = 10, 1500, 25, 40_000_000
 # The solver stops once so many checks have lowered the bound by less than this.
 _STALLED_CHECKS, _CLOSE_ENOUGH = 4, 1e-4
 # φ follows a user's strongest links exactly, up to this many.
@@ -103,6 +102,7 @@ class Limit:
         self._scenario = self._simulator.scenario
         self._purpose = Purpose.SCORE if self._scenario.has_fixed_nodes else Purpose.SEARCH
         self._certifies = certify or self._scenario.has_fixed_nodes
+        self._hearing = functools.cache(lambda: Hearing(self._simulator, self._purpose, self._scenario.samples))
         # For each solution: the most slots for which it holds, and each sample's dual bound and counting bound.
         self._solutions: list[tuple[float, list[tuple[Bound, Bound]]]] = []
 
@@ -119,7 +119,7 @@ class Limit:
     def counting(self, slots: float) -> float:
         scenario, requests = self._scenario, self._scenario.requests
         if requests.is_same_everywhere:
-            hearing, largest = self._hearing, self._simulator.survey.node_mix.max_size
+            hearing, largest = self._hearing(), self._simulator.survey.node_mix.max_size
             found = best_found(requests.popularity, slots, hearing.sizes, requests.catalogue.sizes, largest)
             bounds = hearing.each(found)
         else:
@@ -201,10 +201,6 @@ class Limit:
         needs = Needs(users_per_disc=_USERS_PER_DISC, with_faint_links=True)
         drawn = self._simulator.streams.each(needs, Purpose.CALIBRATE, 0, _SAMPLES)
         return [(parts.fitting, _node_sizes(parts.nodes)) for parts in drawn if parts.fitting and parts.nodes]
-
-    @functools.cached_property
-    def _hearing(self) -> Hearing:
-        return Hearing(self._simulator, self._purpose, self._scenario.samples)
 
 
 def _node_sizes(nodes: Nodes) -> Values:

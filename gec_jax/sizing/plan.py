@@ -27,7 +27,7 @@ _THOROUGH_SEARCHES = 3
 # A thorough plan can be resized up to this many times its total.
 HEADROOM = 1.5
 # Sums of floats can fall this far short of a hit rate that is reached exactly, such as 1.
-ROUNDING = 1e-9
+SUM_ERROR = 1e-9
 _HIT = operator.attrgetter("hit.value")
 
 
@@ -182,7 +182,7 @@ class Planner(abc.ABC):
         """The best plan found. Now and then that is the baseline, within the same limits."""
         plan = self.plans_around(total, is_thorough=True)(total) if is_thorough else self._quick(total)
         baseline = self.baseline(total, plan, self.constraints.step)
-        return baseline if baseline.fit > plan.fit + ROUNDING and self.allows(baseline) else plan
+        return baseline if baseline.fit > plan.fit + SUM_ERROR and self.allows(baseline) else plan
 
     def proportions(self, plan: SitePlan, step: float = 1) -> Values:
         """Today's, at all existing sites and those that the plan builds; or if so many cannot have a cache, at its."""
@@ -203,7 +203,7 @@ class Planner(abc.ABC):
         if target <= 0 or not shares.any():
             return baseline(0) if target <= 0 else None
         step, most = shares.sum() / shares.max(), self.largest_size * shares.sum() / shares[shares > 0].min()
-        return _least_total(baseline, _HIT, target - ROUNDING, (1.2 * plan.total, most, step), _BASELINE_WIDTH)
+        return _least_total(baseline, _HIT, target - SUM_ERROR, (1.2 * plan.total, most, step), _BASELINE_WIDTH)
 
     def least(self, target: float, *, confirms: bool) -> tuple[SitePlan | None, SitePlan | None]:
         """The smallest plan that reaches the target on the first part of the requests, and the plan to recommend.

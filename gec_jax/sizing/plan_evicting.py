@@ -136,14 +136,13 @@ class EvictingPlanner(Planner):
             covering = built(covering)
             return covering._replace(heard=np.minimum(covering.heard, 1))
 
-        return self.with_sizes(plan.sizes).hit.value - float(
-            self._replay(plan.sizes[None], narrow=nearest).hit.value[0]
-        )
+        alone = self._replay(plan.sizes[None], narrow=nearest).hit.value[0]
+        return self.with_sizes(plan.sizes).hit.value - float(alone)
 
     def lost_without(self, plan: SitePlan) -> Values:
         """The hit rate that is lost without each new site's cache, and each that may matter most; else NaN.
 
-        A cache that fails costs no more than it served, so the others need no replay.
+        A cache that fails costs hardly more than it served, so the others need no replay.
         """
         hit, losses = self.with_sizes(plan.sizes).hit.value, np.where(plan.served > 0, np.nan, 0)
         for site in np.argsort(-plan.served)[: np.count_nonzero(plan.served)].tolist():

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,17 +22,9 @@ from gec_jax.sizing.score import ExactDemand, Scorer, links_by_distance
 
 Items = NDArray[np.intp]
 
-
-class _SearchEffort(NamedTuple):
-    """How hard to work. `work` counts array elements visited, so that the same seed gives the same plan anywhere."""
-
-    work: float
-    rounds: int
-    perturbations: int
-
-
-_THOROUGH, _QUICK = _SearchEffort(2e9, 400, 200), _SearchEffort(1.5e8, 24, 15)
-_FEWEST_ROUNDS = 3
+# How hard a quick search and a thorough one work. Work counts array elements visited, so that the same seed gives the
+# same plan anywhere.
+_WORK, _ROUNDS, _PERTURBATIONS, _FEWEST_ROUNDS = (1.5e8, 2e9), (24, 400), (15, 200), 3
 # One visit to a site costs about as much as this many array elements.
 _VISIT = 6000
 # Up to this many items are placed one by one, if a round of that costs no more than this.
@@ -112,7 +103,7 @@ class PlacedPlanner(Planner):
             self._local = requests.local_bundler(self._links.hears, None if self._bundles == "none" else self._bundles)
         ample = sizes[self._fitting(constraints.largest_size(math.inf))].sum()
         super().__init__(simulator, constraints, today, ample, ExactDemand.of(self._scored_users, len(today)))
-        self.precision, self.is_large = 1e-3, 3 * self._round_cost(_LEVELS + _EVEN_BUNDLES) > _QUICK.work
+        self.precision, self.is_large = 1e-3, 3 * self._round_cost(_LEVELS + _EVEN_BUNDLES) > _WORK[0]
         self.can_confirm = bool(self._scorer.requests.periods) or self._scorer.exact_users is None
 
     def ceiling(self) -> float:
@@ -129,9 +120,9 @@ class PlacedPlanner(Planner):
         else:
             columns = self._local.columns(sizes, are_fixed=True)
         plan = Allocation(self._demand_on(columns), Constraints(self.constraints.is_candidate))
-        rounds = self._rounds(_QUICK, columns) * (columns.count > 0)
+        rounds = self._rounds(columns, is_thorough=False) * (columns.count > 0)
         # A random start ends a little better than an empty one, but takes more rounds.
-        for site in np.flatnonzero(sizes * (rounds == _QUICK.rounds)).tolist():
+        for site in np.flatnonzero(sizes * (rounds == _ROUNDS[0])).tolist():
             chances = plan.demand.popularity.mean(axis=0) / plan.sizes / random.exponential(size=columns.count)
             plan.store(site, plan.fill(chances, [sizes[site]])[0])
         plan.settle(sizes, rounds, random)
@@ -139,7 +130,7 @@ class PlacedPlanner(Planner):
 
     def plans_around(self, total: float, *, is_thorough: bool) -> Resizing:
         self.simulator.progress("plan", 0, 1)
-        planned, effort = self.usable(total), _THOROUGH if is_thorough else _QUICK
+        planned = self.usable(total)
         coarse, fine = self._columns_for(planned)
         if fine.count == 0 or self._links.hears.nnz == 0:
             return lambda total: self.with_sizes(0 * self._today)
@@ -147,7 +138,8 @@ class PlacedPlanner(Planner):
         if self._limits_load:
             links = links_by_distance(self._users, self.simulator.scenario.site_order)
             plan = LoadedAllocation(plan.demand, self.constraints, links.user, links.site)
-        plan = anneal(plan, covers, planned, self._rounds(effort, coarse), np.random.default_rng(self.simulator.seed))
+        random = np.random.default_rng(self.simulator.seed)
+        plan = anneal(plan, covers, planned, self._rounds(coarse, is_thorough=is_thorough), random)
         if fine is not coarse:
             parent = fine.extremes(np.asarray(coarse.member))[0].astype(np.intp)
             plan = Allocation(self._demand_on(fine), self.constraints, plan.stored[:, parent])
@@ -155,16 +147,16 @@ class PlacedPlanner(Planner):
         if self._requests.is_same_everywhere and not self._limits_load:
             by_covers = covers.assign(plan.demand.popularity[0], plan.sizes, planned)[0]
             plan = max([plan, *plan.start_from(by_covers, planned)], key=Allocation.hit_rate)
-        plan = self._polished(plan, fine, planned, effort)
+        plan = self._polished(plan, fine, planned, is_thorough=is_thorough)
         if is_thorough and not self._limits_load:
-            plan = consolidate(plan, planned, int(effort.work / 8 / self._round_cost(fine.count)))
+            plan = consolidate(plan, planned, int(_WORK[is_thorough] / 8 / self._round_cost(fine.count)))
 
         def resized(total: float) -> PlacedPlan:
             other, total = plan.copy(), self.usable(total)
             if total != planned:
                 other.resize(total, other.used > 0)
                 other.resize(total)
-                other = self._polished(other, fine, total, _QUICK)
+                other = self._polished(other, fine, total, is_thorough=False)
             return self._plan(fine, other.stored, other.site_sizes, other.hit_rate())
 
         return resized
@@ -193,14 +185,14 @@ class PlacedPlanner(Planner):
 
         return at
 
-    def _polished(self, plan: Allocation, columns: Columns, total: float, effort: _SearchEffort) -> Allocation:
+    def _polished(self, plan: Allocation, columns: Columns, total: float, *, is_thorough: bool) -> Allocation:
         random = np.random.default_rng(self.simulator.seed)
         plan.settle(plan.site_sizes, 2, random)
         if isinstance(plan, LoadedAllocation):
             plan.shed_load(lambda stored: self._plan(columns, stored, stored @ plan.sizes, 0.0).served, total)
             return plan
         # One try visits every site several times, and a large plan would gain little from a few tries.
-        tries = min(effort.perturbations, int(effort.work / 32 / self._round_cost(columns.count)))
+        tries = min(_PERTURBATIONS[is_thorough], int(_WORK[is_thorough] / 32 / self._round_cost(columns.count)))
         return perturb(plan, total, tries, random)
 
     def _plan(self, columns: Columns, stored: NDArray[np.bool_], sizes: Values, fit: float) -> PlacedPlan:
@@ -220,9 +212,9 @@ class PlacedPlanner(Planner):
         passes = 2 - self._requests.is_same_everywhere + 2 * (not self._links.is_deterministic) + 8 * self._limits_load
         return self._links.hears.shape[1] * (_VISIT + 4 * columns) + passes * self._links.hears.nnz * columns
 
-    def _rounds(self, effort: _SearchEffort, columns: Columns) -> int:
-        fewest = _QUICK.rounds if self._limits_load else _FEWEST_ROUNDS
-        return int(np.clip(effort.work // self._round_cost(columns.count), fewest, effort.rounds))
+    def _rounds(self, columns: Columns, *, is_thorough: bool) -> int:
+        fewest = _ROUNDS[0] if self._limits_load else _FEWEST_ROUNDS
+        return int(np.clip(_WORK[is_thorough] // self._round_cost(columns.count), fewest, _ROUNDS[is_thorough]))
 
     def _goes_by_item(self, items: int) -> bool:
         """Whether so many items are placed one by one."""

@@ -17,7 +17,7 @@ from gec_jax.replay.counts import NodeFilter, ReplayNetwork
 from gec_jax.replay.rules import EvictionRule, rule_name
 from gec_jax.settings.base import Values
 from gec_jax.settings.planning import PlanSettings
-from gec_jax.sizing.plan import ROUNDING, Constraints, Planner, SitePlan
+from gec_jax.sizing.plan import SUM_ERROR, Constraints, Planner, SitePlan
 from gec_jax.sizing.plan_evicting import EvictingPlanner
 from gec_jax.sizing.plan_placed import PlacedPlan, PlacedPlanner
 from gec_jax.studies import replay
@@ -66,7 +66,7 @@ def _planner_for(request: Request[PlanSettings]) -> Planner:
         step=settings.step or 1,
         max_sites=settings.max_sites or math.inf,
         max_new=settings.add or 0,
-        max_load=(settings.max_load or math.inf) + ROUNDING,
+        max_load=(settings.max_load or math.inf) + SUM_ERROR,
     )
     if settings.policy is None:
         return PlacedPlanner(simulator, constraints, mix.rows.size[order])
@@ -126,8 +126,8 @@ def _least(
     A target that no total reaches is refused, with what can be reached.
     """
     ceiling, covered, split = planner.ceiling(), planner.covered, request.held_out
-    if ceiling < target - ROUNDING:
-        causes = [f"{percent(covered)} of the users hear a site"] if covered < 1 - ROUNDING else []
+    if ceiling < target - SUM_ERROR:
+        causes = [f"{percent(covered)} of the users hear a site"] if covered < 1 - SUM_ERROR else []
         if split is not None and split.unseen:
             causes.append(f"{percent(split.unseen)} of the later requests are for items not requested before")
         elif ceiling < 0.995 * covered:
@@ -137,13 +137,13 @@ def _least(
         raise InputError(f"No total reaches --hit {target:g}: {cause}. {remedy}.{_by_eviction(request, target)}")
 
     confirms = planner.can_confirm and (split is None or split.scored_on == "later")
-    searched, found = planner.least(target - ROUNDING, confirms=confirms)
+    searched, found = planner.least(target - SUM_ERROR, confirms=confirms)
     plan = found or planner.final(planner.best(planner.largest_total))
     matching = planner.least_baseline(target + max(0, plan.hit.value - (searched or plan).hit.value), plan)
     is_better = matching and (found is None or matching.total < plan.total) and planner.allows(matching)
-    if matching and is_better and planner.final(matching).hit.value >= target - ROUNDING:
+    if matching and is_better and planner.final(matching).hit.value >= target - SUM_ERROR:
         searched, plan = None, planner.final(matching)
-    if plan.hit.value >= target - ROUNDING:
+    if plan.hit.value >= target - SUM_ERROR:
         return searched, plan, matching
 
     limits = [flag(name) for name in request.settings.among(["max_size", "max_sites", "add", "max_load"])]
@@ -193,7 +193,7 @@ def _placed_figures(request: Request[PlanSettings], planner: Planner, plan: Plac
     figures = shared_fields(request, plan.scorer, columns, plan.stored, plan.sizes)
     if target is not None:
         totals = range(0, plan.total, int(planner.constraints.step))
-        figures["lower_bound"] = totals.step * bisect.bisect_left(totals, target - ROUNDING, key=lambda n: bound(n)[0])
+        figures["lower_bound"] = totals.step * bisect.bisect_left(totals, target - SUM_ERROR, key=lambda n: bound(n)[0])
     is_bundled = np.any((columns.total(np.ones(len(request.catalogue))) > 1) & (columns.column_sizes > 0))
     return figures | with_errors({"bound": bound(budget), "bundled": columns.count if is_bundled else None})
 
