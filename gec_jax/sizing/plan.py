@@ -187,7 +187,8 @@ class Planner(abc.ABC):
     def proportions(self, plan: SitePlan, step: float = 1) -> Values:
         """Today's, at all existing sites and those that the plan builds; or if so many cannot have a cache, at its."""
         sites = ~self.constraints.is_candidate | (plan.sizes > 0)
-        is_allowed = np.count_nonzero(self._today * sites) <= min(self.constraints.max_sites, plan.total / step)
+        affordable = plan.total / step if self.constraints.max_load >= 1 else math.inf
+        is_allowed = np.count_nonzero(self._today * sites) <= min(self.constraints.max_sites, affordable)
         return self._today * (sites if is_allowed or plan.total == 0 else plan.sizes > 0)
 
     def baseline(self, total: float, plan: SitePlan, step: float = 1) -> SitePlan:

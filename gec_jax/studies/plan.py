@@ -87,8 +87,8 @@ def _planner_for(request: Request[PlanSettings]) -> Planner:
 def _result(request: Request[PlanSettings], planner: Planner) -> StoragePlan:
     budget, target, searched = request.settings.total, request.settings.hit, None
     if target is None:
-        plan = planner.final(planner.best(budget or 0, is_thorough=True))
-        matching = planner.least_baseline(plan.hit.value, plan)
+        best = planner.best(budget or 0, is_thorough=True)
+        plan, matching = planner.final(best), planner.least_baseline(best.hit.value, best)
     else:
         searched, plan, matching = _least(request, planner, target)
     baseline = matching if matching and matching.total == plan.total else planner.baseline(plan.total, plan)
