@@ -1,3 +1,4 @@
+import functools
 import re
 import subprocess
 import sys
@@ -12,9 +13,26 @@ from gec_jax.cli.main import _MOST_USED, main
 
 
 def test_every_export_is_in_the_manual():
-    manual = "".join(page.read_text("utf-8") for page in (Path(__file__).parents[1] / "docs").glob("*.md"))
+    manual = "".join(
+        page.read_text("utf-8")
+        for page in (Path(__file__).parents[1] / "docs").glob("*.md")
+        if page.stem != "reference"
+    )
     modules = gec_jax, gec_jax.plots, gec_jax.policies, gec_jax.theory, gec_jax.tuning
     assert [name for module in modules for name in module.__all__ if not re.search(rf"[`.]{name}\b", manual)] == []
+
+
+def test_the_reference_lists_every_export_and_only_what_exists():
+    page = (Path(__file__).parents[1] / "docs/reference.md").read_text("utf-8")
+    entries = re.findall(r"^::: (\S+)\n.*\n +members: \[([^]]*)]", page, re.MULTILINE)
+    listed = {f"{path}.{member.strip()}" for path, members in entries for member in members.split(",")}
+    modules = gec_jax, gec_jax.plots, gec_jax.policies, gec_jax.theory, gec_jax.tuning
+    assert {f"{module.__name__}.{name}" for module in modules for name in module.__all__} <= listed | dict(
+        entries
+    ).keys()
+    for path, _, member in (name.rpartition(".") for name in listed):
+        owner = functools.reduce(getattr, path.split(".")[1:], gec_jax)
+        assert hasattr(owner, member) or member in owner.__annotations__, (path, member)
 
 
 def test_the_version_is_the_installed_one():
