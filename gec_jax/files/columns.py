@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError, suggestion
-from gec_jax.files.notations import MISSING, is_number, mostly_numbers, parse_degrees, parse_numbers
+from gec_jax.files.notations import MISSING, is_number, mostly, parse_degrees, parse_numbers
 from gec_jax.files.output import listing, printable, quoted
 from gec_jax.files.source import Json, parse_json
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-SAMPLE_ROWS = 300
+SAMPLE_ROWS, BATCH_ROWS = 300, 100_000
 
 Column = str | int
 """A column's name, or its number from 1."""
@@ -127,7 +127,7 @@ class Table:
 
         return shlex.quote("+".join(map(name, columns)))
 
-    def complaint(self, line: int, column: int, value: str, problem: str) -> str:
+    def complaint(self, line: int | str, column: int, value: str, problem: str) -> str:
         return f"{self.name}, {self.row_word} {line}, column {self.label(column)}: {quoted(value)} {problem}"
 
     def filled(self, column: int) -> list[str]:
@@ -135,7 +135,7 @@ class Table:
         return [row[column] for row in self.sample if row[column].lower() not in MISSING]
 
     def is_numeric(self, column: int) -> bool:
-        return mostly_numbers(cells[column] for cells in self.sample)
+        return mostly(is_number, [cells[column] for cells in self.sample])
 
     def means_none(self, wanted: Column | None) -> bool:
         """Whether a flag asks for no column at all."""
@@ -307,12 +307,16 @@ counts_requests = worded(
 )
 # What a web request asked for.
 is_address = worded("url uri path", last=True, never="referer referrer log file")
-is_time = worded(
+heads_times = worded(
     "time timestamp ts t date datetime epoch unixtime msec",
     beside="unix utc local iso 8601 event access arrival stamp s sec seconds ms us ns min minutes h hours days",
     numbered=False,
 )
 is_size = either(worded("size bytes filesize kb mb gb kib mib gib"), spelt("content_length"))
+# Units of size that are no known multiple of a byte.
+is_not_in_bytes = worded("bit bits kbit mbit blocks sectors")
+# How popular items are, without a count of their requests.
+is_weight = either(worded("weight weights probability prob share percent"), lambda name: "%" in name)
 # What only orders the rows, as a rank or a time does.
 is_order = worded(_ORDER)
 # What describes a request, as its size or its user does, and so is no count.
@@ -366,11 +370,6 @@ def is_count(name: str) -> bool:
     return not _COUNTS.isdisjoint(subject) and not (is_order(subject[-1]) or is_detail(subject[-1]))
 
 
-def is_weight(name: str) -> bool:
-    """Whether a column says how popular items are without counting their requests."""
-    return not {"weight", "weights", "probability", "prob", "share", "percent"}.isdisjoint(words(name)) or "%" in name
-
-
 def is_item(name: str) -> bool:
     parts = words(leaf(name)) if len(words(leaf(name))) > 1 else words(name)
     if len(parts) > 3 or parts == ("request", "id") or any(map(_names_a_detail, parts)):
@@ -387,11 +386,6 @@ def client_rank(name: str) -> int | None:
     who = re.sub(r"^request|(id|ip|addr|address|host|name)+$", "", "".join(words(name)))
     is_bare = who in ("", "c", "u") and "".join(words(name)) not in ("ip", "ipaddress", "cip", "uid")
     return _CLIENTS.index(who) if who in _CLIENTS and not is_bare else None
-
-
-def is_in_bytes(name: str) -> bool:
-    """Whether a size is in bytes or a multiple of them, as far as its heading tells."""
-    return {"bit", "bits", "kbit", "mbit", "blocks", "sectors"}.isdisjoint(words(name))
 
 
 def is_total(name: str) -> bool:

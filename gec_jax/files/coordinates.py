@@ -19,7 +19,9 @@ from gec_jax.files.columns import (
     Role,
     RowBatch,
     Table,
+    Vocabulary,
     axis,
+    either,
     is_vague_axis,
     spelt,
     stated_unit,
@@ -27,6 +29,7 @@ from gec_jax.files.columns import (
 )
 from gec_jax.files.notations import MISSING, SHAPE, Complaint, is_position, parse_degrees, parse_numbers, split_pair
 from gec_jax.files.output import quoted
+from gec_jax.files.source import Source
 from gec_jax.model.places import Places
 from gec_jax.settings.kinds import NamedEdges
 
@@ -46,7 +49,11 @@ _ANGLE_PARTS = {
     "seconds": {"s", "sc", "sec", "secs", "second", "seconds"},
     "degrees": {"d", "dg", "deg", "degree", "degrees"},
 }
-names_a_shape = spelt("wkt wkb geom the_geom geometry geometrie wkb_geometry wkt_geom shape geo_shape")
+# An O is west in French and east in German, so an angle that has one is refused.
+_is_hemisphere = spelt("n s e w o north south east west nord sud est ouest norte sur este oeste")
+_names_a_shape = spelt("wkt wkb geom the_geom geometry geometrie wkb_geometry wkt_geom shape geo_shape")
+_names_a_pair = spelt("lat_lon lat_long lat_lng latitude_longitude geo_point geo_point_2d")
+_names_a_position = either(_names_a_shape, _names_a_pair, lambda name: axis(name) is not None)
 # The unit in a name such as `x_mp_1km` is that of a grid's cells.
 _names_a_grid = re.compile(r"(?i)(?<![a-z\d])(1|2|5|25|125)0* ?k?m(?![a-z])").search
 _SHAPE_FAILURES = (ValueError, TypeError, LookupError, AttributeError, RuntimeError, OverflowError)
@@ -96,6 +103,10 @@ class Frame(NamedTuple):
     def has_angles(self) -> bool:
         return self.degrees and (self.crs is None or self.crs.is_geographic)
 
+    def is_own(self, bbox: Sequence[float]) -> bool:
+        """Whether a box is in these planar or projected coordinates, as one that cannot be in degrees is."""
+        return not self.has_angles and not (self.degrees and _could_be_degrees(bbox))
+
     def to_degrees(self, positions: np.ndarray, direction: str = "FORWARD") -> np.ndarray:
         """Longitude and latitude, not finite where there is no such place. A plane stays as it is."""
         if self.transformer is None or not len(positions):
@@ -143,7 +154,7 @@ def _are_alike(one: "pyproj.CRS", other: "pyproj.CRS") -> bool:
     return one.equals(other, ignore_axis_order=True) or one.to_epsg() == (other.to_epsg() or 0)
 
 
-def could_be_degrees(edges: Sequence[float]) -> bool:
+def _could_be_degrees(edges: Sequence[float]) -> bool:
     west, east, south, north = edges
     return bool(max(-south, north) <= 90 and min(west, east) >= -180 and max(west, east) <= 360)
 
@@ -158,14 +169,14 @@ def inside(positions: np.ndarray, edges: Sequence[float], degrees: bool) -> np.n
 def in_bbox(positions: np.ndarray, bbox: Sequence[float], degrees: bool) -> np.ndarray:
     """Which positions lie in --bbox. Four bare numbers that were plainly meant in another order are refused."""
     west, east, south, north = bbox
-    is_valid = south <= north and (could_be_degrees(bbox) if degrees else west <= east)
+    is_valid = south <= north and (_could_be_degrees(bbox) if degrees else west <= east)
     area = ((east - west) % 360 or east - west if degrees else east - west) * (north - south)
     for order, places in () if isinstance(bbox, NamedEdges) else _OTHER_ORDERS.items():
         other = NamedEdges(*(bbox[place] for place in places))
         width, height = other.east - other.west, other.north - other.south
         # A wrong order pairs a longitude with a latitude, which makes the box far larger. On a plane, both may be near.
         is_likelier = not is_valid or width * height * (4 if degrees else 100) < area
-        is_box = min(width, height) > 0 and (could_be_degrees(other) or not degrees)
+        is_box = min(width, height) > 0 and (_could_be_degrees(other) or not degrees)
         if is_box and is_likelier and inside(positions, other, degrees).any():
             named = "--bbox west={:.10g},east={:.10g},south={:.10g},north={:.10g}".format
             raise InputError(
@@ -180,7 +191,7 @@ def in_bbox(positions: np.ndarray, bbox: Sequence[float], degrees: bool) -> np.n
     return inside(positions, bbox, degrees)
 
 
-def split_columns(reading: Reading) -> list[tuple[str | None, str]]:
+def _split_columns(reading: Reading) -> list[tuple[str | None, str]]:
     """The role, if stated, and the column in each part of `lat=A,lon=B`, `x=A,y=B`, `A,B` or `A`."""
     given: list[tuple[str | None, str]] = []
     for part in reading.columns.split(",") if reading.columns else []:
@@ -196,15 +207,19 @@ def split_columns(reading: Reading) -> list[tuple[str | None, str]]:
 
 
 class Locator:
-    """Finds the columns `east` and `north` of a table and their `frame`, and reads the positions in its rows.
+    """Finds the columns `east` and `north` of a file's `table` and their `frame`, and reads the rows' positions.
 
     A column of whole positions is both. It holds shapes, or else pairs of numbers.
     """
 
-    def __init__(self, table: Table, reading: Reading) -> None:
-        self._table, self._reading = table, reading
-        self._flag, self._crs_flag = f"--{reading.noun}-columns", f"--{reading.noun}-crs"
-        given, asked = split_columns(reading), find_projection(table.name, None, reading.crs, self._crs_flag)
+    def __init__(self, source: Source, reading: Reading) -> None:
+        from gec_jax.files.formats import read_table
+
+        given = _split_columns(reading)
+        vocabulary = Vocabulary(_names_a_position, [name for _, name in given])
+        self.table = table = _join_angle_parts(read_table(source, vocabulary, spatial=True))
+        self.reading, self._flag, self._crs_flag = reading, f"--{reading.noun}-columns", f"--{reading.noun}-crs"
+        asked = find_projection(table.name, None, reading.crs, self._crs_flag)
         is_projected = asked is not None and not asked.has_angles
         if given:
             self.east, self.north, are_degrees = self._given(given)
@@ -225,7 +240,7 @@ class Locator:
 
     def _given(self, given: list[tuple[str | None, str]]) -> tuple[int, int, bool | None]:
         """The columns that the flag gives, and whether they are degrees, if anything says so."""
-        table = self._table
+        table = self.table
         columns = [table.column(name, self._flag) for _, name in given]
         if columns[0] == columns[-1] and not any(SHAPE.match(c) or split_pair(c) for c in table.filled(columns[0])):
             problem = "twice" if len(given) == 2 else "alone, which holds one coordinate at most"
@@ -237,7 +252,7 @@ class Locator:
 
     def _by_name(self, prefers_plane: bool) -> tuple[int, int, bool] | None:
         """Plain names come first, then those with other words in them, such as `site_lat`."""
-        table = self._table
+        table = self.table
         meanings = [axis(name) for name in table.header]
         for pair in _PAIRS[::-1] if prefers_plane or any(map(is_vague_axis, table.header)) else _PAIRS:
             east, north = (
@@ -253,10 +268,10 @@ class Locator:
 
     def _by_content(self) -> tuple[int, int, None]:
         """The one column whose cells are whole positions, else the only two columns of numbers without a name."""
-        table, columns = self._table, range(len(self._table.header))
+        table, columns = self.table, range(len(self.table.header))
         whole = [i for i in columns if 2 * sum(map(is_position, table.filled(i))) > len(table.filled(i))]
         shapes = [i for i in whole if any(map(SHAPE.match, table.filled(i)))]
-        found = [i for i in shapes if names_a_shape(table.header[i])] or shapes or whole
+        found = [i for i in shapes if _names_a_shape(table.header[i])] or shapes or whole
         if len(found) > 1:
             raise InputError(f"{table.name}: {table.labels(found)} all hold positions. Give {self._flag} one of them.")
         numeric = [i for i in columns if table.is_numeric(i)]
@@ -272,7 +287,7 @@ class Locator:
 
     def _doubt(self, cause: str) -> InputError:
         return InputError(
-            f"{self._table.name}: {cause}. Choose two with {self._flag} lat=A,lon=B for degrees or x=A,y=B for a "
+            f"{self.table.name}: {cause}. Choose two with {self._flag} lat=A,lon=B for degrees or x=A,y=B for a "
             "plane, by name or by number from 1."
         )
 
@@ -280,12 +295,12 @@ class Locator:
         """By a hemisphere or a value that only a longitude has, else by the header, else as people write them."""
         pairs = list(filter(None, map(split_pair, cells)))
         first, second = (any(re.search(r"[EW]|^\D*0*(9[1-9]|[1-9]\d\d)", p[half]) for p in pairs) for half in (0, 1))
-        heading = "".join(words(self._table.header[self.east]))
+        heading = "".join(words(self.table.header[self.east]))
         named = re.search("(lon|long|longitude|lng)lat|lat(itude)?(lon|lng)|geopoint", heading)
         if first or second or named:
             return not (first or (not second and named and named[1]))
-        label = self._table.argument(self.east)
-        doubt = f"{self._table.name}: {self.described} holds both coordinates, as in {quoted(cells[0])}"
+        label = self.table.argument(self.east)
+        doubt = f"{self.table.name}: {self.described} holds both coordinates, as in {quoted(cells[0])}"
         remedy = f"Give {self._flag} lat={label},lon={label} if latitude is first, or else lon={label},lat={label}."
         if cells[0].startswith("[") or not re.search("[,;]", cells[0]):  # As programs write them, in either order.
             raise InputError(f"{doubt}. {remedy}")
@@ -293,7 +308,7 @@ class Locator:
         return True
 
     def _undeclared_frame(self, are_degrees: bool | None) -> Frame:
-        table, unit = self._table, self._reading.unit
+        table, unit = self.table, self.reading.unit
         if are_degrees and unit:
             raise InputError(
                 f"--unit {unit} does not apply to {table.name}, which has degrees in {self.described}. "
@@ -321,7 +336,7 @@ class Locator:
 
     def locate(self, batch: RowBatch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The row that each place is in, its position as the file has it, and that in degrees or the file's unit."""
-        table, columns = self._table, (self.east, self.north)
+        table, columns = self.table, (self.east, self.north)
         cells = [batch.cells[column].to_pylist() for column in columns]
         filled = [row for row, (x, y) in enumerate(zip(*cells, strict=True)) if {x.lower(), y.lower()} - MISSING]
 
@@ -350,7 +365,7 @@ class Locator:
         return rows, own, positions
 
     def _out_of_range(self, dimension: int, value: float) -> str:
-        east, north = map(self._table.argument, (self.east, self.north))
+        east, north = map(self.table.argument, (self.east, self.north))
         system = "the system that the file declares" if self._crs else self._crs_flag
         if not self.frame.degrees:
             return f"is beyond the limit of {FARTHEST:g}. Correct it or remove the row."
@@ -372,12 +387,12 @@ class Locator:
         # A local grid usually starts near its origin. 20 degrees are over 2,000 km, which few networks span.
         elif self.frame.is_assumed and self.has_shapes and np.ptp(some, axis=0).max() > max(20, *np.abs(some).min(0)):
             _log.warning(
-                f"{self._table.name} declares no system, so its coordinates were read as degrees, which spread it over "
+                f"{self.table.name} declares no system, so its coordinates were read as degrees, which spread it over "
                 "thousands of km. If they are lengths on a local grid, give --unit m or --unit ft."
             )
 
     def _check_kilometres(self, some: np.ndarray) -> None:
-        table, sites, size = self._table, self._reading.sites, np.abs(some).max(axis=0)
+        table, sites, size = self.table, self.reading.sites, np.abs(some).max(axis=0)
         # --unit applies to both files, so it cannot be given beside sites in degrees.
         is_on_earth = sites is not None and sites.degrees
         if size.max() > _BEYOND_EARTH_KM and not is_on_earth:
@@ -386,7 +401,7 @@ class Locator:
                 f"If they are metres or feet, give --unit m or --unit ft, or their system with {self._crs_flag}."
             )
         is_y_north = (table.header[self.east], table.header[self.north]) == ("x", "y")
-        if not self._reading.columns and (sites is None or is_on_earth) and _look_like_degrees(some, is_y_north):
+        if not self.reading.columns and (sites is None or is_on_earth) and _look_like_degrees(some, is_y_north):
             east, north = map(table.argument, (self.east, self.north)[:: 1 if size[1] <= 90 else -1])
             raise InputError(
                 f"{table.name}: {self.described} could be km, but look like degrees. If they are, give "
@@ -395,13 +410,13 @@ class Locator:
 
     def _check_system(self, crs: "pyproj.CRS", some: np.ndarray) -> None:
         """Values may not fit their system, as when the wrong one was given."""
-        reading, area, heading = self._reading, crs.area_of_use, self._table.header[self.east]
+        reading, area, heading = self.reading, crs.area_of_use, self.table.header[self.east]
         unit = None if _names_a_grid(heading) else stated_unit(heading)
         own_km = crs.axis_info[0].unit_conversion_factor / 1000
         is_other_unit = not math.isclose(KM_PER_UNIT.get(str(unit), own_km), own_km, rel_tol=1e-5)
         if crs.is_projected and reading.crs and (is_other_unit or np.abs(some).max() <= 180):
             raise InputError(
-                f"{self._table.name}: {self.described} look like {unit if is_other_unit else 'degrees'}, not like "
+                f"{self.table.name}: {self.described} look like {unit if is_other_unit else 'degrees'}, not like "
                 f"{self.frame.name}. Leave {self._crs_flag} out, or give EPSG:4326 for degrees."
             )
         if area is None:
@@ -410,7 +425,7 @@ class Locator:
         edges = area.west - 3, area.east + 3, area.south - 3, area.north + 3
         both_orders = (np.nan_to_num(self.frame.to_degrees(some[:, ::step]), posinf=999) for step in (1, -1))
         fits, fits_swapped = (inside(degrees, edges, True).mean() >= 0.5 for degrees in both_orders)
-        problem = f"{self._table.name}: the {reading.noun}s lie outside the area that {self.frame.name} is meant for"
+        problem = f"{self.table.name}: the {reading.noun}s lie outside the area that {self.frame.name} is meant for"
         if not fits and fits_swapped and not reading.columns and self.east != self.north:
             other = f"{self._flag} x={self.north + 1},y={self.east + 1}"
             raise InputError(f"{problem}, unless x is the northing. If so, give {other}.")
@@ -432,7 +447,7 @@ def _look_like_degrees(some: np.ndarray, is_y_north: bool) -> bool:
     return bool(is_town or ((is_province or is_country_or_world) and not (is_y_north and size[1] > 90)))
 
 
-def join_angle_parts(table: Table) -> Table:
+def _join_angle_parts(table: Table) -> Table:
     """Join angles that are spread over columns of degrees, minutes, seconds and hemisphere, as in official registers.
 
     The whole angle replaces the column of degrees, and the other columns lose their names.
@@ -450,7 +465,7 @@ def join_angle_parts(table: Table) -> Table:
         # Beside decimal degrees, `lat_min` is a minimum.
         if "minutes" not in parts or any(re.search(r"[.,]\d*[1-9]", cell) for cell in table.filled(at)):
             parts = {part: parts[part] for part in parts.keys() - {"minutes", "seconds"}}
-        if "hemisphere" in parts and not {*"NSEWnsew"}.intersection(table.filled(parts["hemisphere"])):
+        if "hemisphere" in parts and not any(map(_is_hemisphere, table.filled(parts["hemisphere"]))):
             del parts["hemisphere"]
         if len(parts) > 1:
             _log.info(f"{table.name}: columns {table.labels(sorted(parts.values()))} are the parts of one angle.")
@@ -462,7 +477,8 @@ def join_angle_parts(table: Table) -> Table:
 def _angles(parts: list[str], *columns: Cells) -> list[str]:
     def angle(degrees: str, minutes: str = "", seconds: str = "", hemisphere: str = "") -> str:
         finer = f"{minutes.removesuffix('.0') or 0}'{seconds}" if minutes or seconds else ""
-        side = "" if degrees.startswith("-") else hemisphere.upper()
+        letter = hemisphere[:1] if _is_hemisphere(hemisphere) else hemisphere
+        side = "" if degrees.startswith("-") else letter.upper()
         return degrees if degrees.lower() in MISSING else f"{degrees.removesuffix('.0')}°{finer}{side}"
 
     rows = zip(*(cells.to_pylist() for cells in columns), strict=True)

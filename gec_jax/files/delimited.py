@@ -15,8 +15,8 @@ import pyarrow.csv
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.columns import SAMPLE_ROWS, RowBatch, Table, Vocabulary, check_width, is_count, is_total
-from gec_jax.files.notations import MISSING, is_number, is_position, is_time, mostly_numbers
+from gec_jax.files.columns import BATCH_ROWS, SAMPLE_ROWS, RowBatch, Table, Vocabulary, check_width, is_count, is_total
+from gec_jax.files.notations import MISSING, is_number, is_position, is_time, mostly
 from gec_jax.files.output import LineCount, listing, quoted
 from gec_jax.files.source import Source
 
@@ -24,7 +24,6 @@ Row = tuple[int, list[str]]
 """A line number and the cells that start on that line."""
 Blocks = Iterable[tuple[int, bytes]]
 
-BATCH_ROWS = 100_000
 BLANKS = " \t"  # As a separator, any run of them, as between aligned columns.
 _USUAL = "\t;|,"
 _RARE = (":::", "::", "|~|", "||", "~~", "@@", "<SEP>", "\x01", "\x1f", "~", "^")
@@ -78,7 +77,7 @@ class RowShape:
             is_named = self.leads_with_numbers and not cells[0][:1].isdigit()
             if (
                 (len(cells) > 1 and cells == self.header)
-                or (is_remark and self.width > 1 and not mostly_numbers(cells[1:2]))
+                or (is_remark and self.width > 1 and not mostly(is_number, cells[1:2]))
                 or (is_named and (is_total(cells[0]) or not "".join(cells).strip("-")))
             ):
                 self._skipped.add(line)
@@ -106,6 +105,10 @@ def as_arrow(cells: Sequence[str]) -> pa.LargeStringArray:
     return pa.array(cells, pa.large_string())
 
 
+def first_rows(columns: Iterable[pa.Array]) -> list[list[str]]:
+    return list(map(list, zip(*(cells[:SAMPLE_ROWS].to_pylist() for cells in columns), strict=True)))
+
+
 def text_bytes(cells: pa.LargeStringArray) -> tuple[np.ndarray, np.ndarray]:
     """The bytes behind an array, and the offsets in them at which its cells start and the last one ends."""
     _, offsets, data = cells.buffers()
@@ -123,14 +126,14 @@ def report_cut(name: str, line: int) -> None:
 
 def grid_table(name: str, rows: Iterator[Row], vocabulary: Vocabulary) -> Table:
     """The table in rows that the format has already split into cells."""
-    shape, first_rows = _find_shape(name, rows, vocabulary, None)
+    shape, top = _find_shape(name, rows, vocabulary, None)
 
     def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
-        yield from batches_of(shape.regular(chain(first_rows, rows)), columns)
+        yield from batches_of(shape.regular(chain(top, rows)), columns)
         shape.report()
 
     # A copy of the shape notes what the sample skips, so that nothing is reported twice.
-    return Table(name, shape.names, [cells for _, cells in replace(shape).regular(first_rows)], batches)
+    return Table(name, shape.names, [cells for _, cells in replace(shape).regular(top)], batches)
 
 
 def delimited_table(source: Source, vocabulary: Vocabulary, may_be_list: bool) -> Table:
@@ -155,8 +158,7 @@ def delimited_table(source: Source, vocabulary: Vocabulary, may_be_list: bool) -
         shape.report()
 
     first = split_rows(from_the_top(), replace(shape), range(shape.width), True)
-    columns = ([cells[:SAMPLE_ROWS].to_pylist() for cells in batch.cells.values()] for batch in first)
-    sample = list(islice((list(row) for batch in columns for row in zip(*batch, strict=True)), SAMPLE_ROWS))
+    sample = list(islice((row for batch in first for row in first_rows(batch.cells.values())), SAMPLE_ROWS))
     return Table(source.name, shape.names, sample, batches, {";": ",", ",": "."}.get(separator))
 
 
@@ -406,7 +408,7 @@ def _find_shape(
     if separator is None:  # A cell beside the table cannot have shifted the others, as a stray separator does.
         width = max([width, *map(len, body)])
     [(usual, _)] = Counter(len(cells) for _, cells in data).most_common(1)
-    leads_with_numbers = width > 1 and mostly_numbers(cells[0] for cells in body)
+    leads_with_numbers = width > 1 and mostly(is_number, [cells[0] for cells in body])
     trailing, may_be_short = max(0, usual - width), separator != BLANKS
     return RowShape(name, separator, width, header, data[0][0], trailing, leads_with_numbers, may_be_short), data
 
@@ -415,8 +417,7 @@ def _find_start(rows: list[list[str]], vocabulary: Vocabulary) -> tuple[int, boo
     """Where the table starts below any title, and whether that row is a header."""
     lower = [cells for cells in rows[len(rows) // 2 :] if not _is_comment(cells)] or rows
     width = _usual_width(lower)
-    columns = [[cells[i] for cells in lower if any(cells[i : i + 1])] for i in range(width)]
-    typed = [i for i, cells in enumerate(columns) if 2 * sum(map(_is_value, cells)) >= len(cells) > 0]
+    typed = [i for i in range(width) if mostly(_is_value, [cells[i] for cells in lower if i < len(cells)])]
     are_values = [_is_value(cells[0]) for cells in rows if width == 1]
     if width == 1 and (rows[0][0].lower() in MISSING or are_values != sorted(are_values)):
         typed = []  # Text is among the entries of this list of numbers, and not just its heading.

@@ -22,8 +22,8 @@ import pyarrow.compute as pc
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.columns import SAMPLE_ROWS, RowBatch, Table, Vocabulary
-from gec_jax.files.delimited import BATCH_ROWS, Row, as_arrow, batches_of, delimited_table, grid_table, report_cut
+from gec_jax.files.columns import BATCH_ROWS, SAMPLE_ROWS, RowBatch, Table, Vocabulary
+from gec_jax.files.delimited import Row, as_arrow, batches_of, delimited_table, first_rows, grid_table, report_cut
 from gec_jax.files.notations import MISSING
 from gec_jax.files.output import listing, quoted
 from gec_jax.files.source import SHAPEFILE, ZIP, Json, Source, check_lines, check_size, member, parse_json
@@ -223,7 +223,7 @@ def _typed_table(
     with source.reading(*_FAILURES):
         first = next(filter(len, read(None, SAMPLE_ROWS)), pa.record_batch([], names=[]))
         leaves = [(top, *leaf) for i, top in enumerate(first.schema.names) for leaf in _leaves(top, first[i])]
-        sample = list(map(list, zip(*(as_cells(cells, False).to_pylist() for _, _, cells in leaves), strict=True)))
+        sample = first_rows(as_cells(cells, False) for _, _, cells in leaves)
 
     def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
         done, wanted = 0, list({leaves[column][0] for column in columns})

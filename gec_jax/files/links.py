@@ -10,20 +10,9 @@ import numpy as np
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.columns import (
-    PROBABILITY_WORDS,
-    ROLES,
-    RowBatch,
-    Table,
-    TextColumn,
-    Vocabulary,
-    axis,
-    pick,
-    worded,
-    words,
-)
+from gec_jax.files.columns import PROBABILITY_WORDS, ROLES, RowBatch, Table, TextColumn, Vocabulary, axis, pick, worded
 from gec_jax.files.formats import read_table, record_table
-from gec_jax.files.notations import find_names, mostly_numbers
+from gec_jax.files.notations import find_names, is_number, mostly
 from gec_jax.files.output import FilePath, listing, quoted, unescaped
 from gec_jax.files.source import FileOptions, open_data
 from gec_jax.model.catalogue import Catalogue
@@ -178,12 +167,12 @@ def _may_decide(table: Table, column: int) -> bool:
     name, cells = table.header[column], table.filled(column)
     is_counter = not name and cells == list(map(str, range(len(table.sample))))
     is_detail = is_counter or _describes_link(name) or axis(name) or _is_end(name)
-    return not is_detail and mostly_numbers(_TRUTH.get(cell.lower(), cell) for cell in cells)
+    return not is_detail and mostly(lambda cell: cell.lower() in _TRUTH or is_number(cell), cells)
 
 
 def _probabilities(column: TextColumn) -> np.ndarray:
     name = column.table.header[column.column]
-    is_percent = "%" in name or not {"percent", "pct"}.isdisjoint(words(name))
+    is_percent = "%" in name or worded("percent pct")(name)
     values = column.numbers([_TRUTH.get(text.lower(), text).removesuffix("%").rstrip() for text in column.texts])
     values /= np.array([100 if is_percent or text.endswith("%") else 1 for text in column.texts])[column.codes]
     for row in np.flatnonzero(~(values <= 1)):

@@ -18,7 +18,7 @@ from gec_jax.files.log_formats import (
     with_request_targets,
     with_whole_times,
 )
-from gec_jax.files.notations import DATE, is_time
+from gec_jax.files.notations import DATE, is_time, mostly
 from gec_jax.files.output import listing, quoted
 
 _log = logging.getLogger("gec_jax")
@@ -131,7 +131,7 @@ class LogColumns:
             for query in self._named("query")[:1]:
                 self.table = self.table.with_column(item, self.table.header[item], [item, query], with_query)
         table = self.table
-        statuses = (i for i in self._named("status") if self._mostly(i, lambda cell: 100 <= status_named(cell) < 600))
+        statuses = (i for i in self._named("status") if mostly(lambda c: 100 <= status_named(c) < 600, table.filled(i)))
         self.status = table.roles.get("status", next(statuses, None))
         self._find_host(item)
         # A column that is empty so far may be filled later, but in a line's last fields it is too slow to look for.
@@ -194,12 +194,7 @@ class LogColumns:
             raise doubt(self.table, ROLES["count"], [count])
 
     def mostly_match(self, column: int, pattern: str) -> bool:
-        return self._mostly(column, lambda cell: bool(re.match(pattern, cell)))
-
-    def _mostly(self, column: int, fits: names.NameTest) -> bool:
-        """Whether at least half of the values in the first rows fit."""
-        cells = self.table.filled(column)
-        return 2 * sum(map(fits, cells)) >= len(cells) > 0
+        return mostly(re.compile(pattern).match, self.table.filled(column))
 
     def _unused(self, fits: names.NameTest = lambda name: True) -> list[int]:
         used = self.used()
@@ -220,9 +215,7 @@ class LogColumns:
     def _row_number_step(self, column: int, least_rows: int = 10) -> float:
         """The usual step of a column that numbers the rows, or 0. A server may write them slightly out of order."""
         cells = self.table.filled(column)
-        if len(set(cells)) < max(least_rows, len(cells)) or not all(
-            cell.isdecimal() and len(cell) < 18 for cell in cells
-        ):
+        if len(set(cells)) < max(least_rows, len(cells)) or not all(re.fullmatch(r"\d{1,17}", cell) for cell in cells):
             return 0
         steps = np.diff(list(map(int, cells)))
         return float(np.median(np.abs(steps))) if (steps > 0).mean() > 0.7 or (steps == -1).mean() > 0.9 else 0
@@ -238,7 +231,8 @@ class LogColumns:
             return not all(cell.endswith("00") for cell in table.filled(column))
 
         others = {i: name for i, name in enumerate(table.header) if i != self.item}
-        times = [i for i in others if names.is_time(others[i]) or self._holds_times(i)] + columns_named(table, "time")
+        times = [i for i in others if names.heads_times(others[i]) or self._holds_times(i)]
+        times += columns_named(table, "time")
         return any(map(has_moments, times)) or any(names.client_rank(name) is not None for name in others.values())
 
     def _possible_items(self) -> list[int]:
@@ -297,7 +291,7 @@ class LogColumns:
         table, item = self.table, self.item or 0
         possible = {i: table.header[i] for i in free if i != item and table.is_numeric(i)}
         details = [i for i, name in possible.items() if names.is_detail(name)]
-        if any(map(names.is_time, table.header)):  # Where a request arose is no count.
+        if any(map(names.heads_times, table.header)):  # Where a request arose is no count.
             details += [i for i, name in possible.items() if names.axis(name)] + self._named("site")
         if is_log := self._describes_requests():
             if self.operation is not None or item in columns_named(table, "request"):
@@ -337,7 +331,7 @@ class LogColumns:
             day = r"\d\d?|(?:19|20)\d{6}" if "date" in words(table.header[column]) else "(?!)"
             return not all((DATE.fullmatch(c) and len(c) <= 11) or re.fullmatch(day, c) for c in table.filled(column))
 
-        named, known = (list(filter(table.filled, at)) for at in (self._unused(names.is_time), self._named("time")))
+        named, known = (list(filter(table.filled, at)) for at in (self._unused(names.heads_times), self._named("time")))
         dated = list(filter(self._holds_times, self._unused(lambda name: not names.is_item(name))))
         exact = list(filter(is_exact, named))
         # Beside a start time that is a date, plain numbers under `time` are durations.
@@ -418,12 +412,11 @@ class LogColumns:
         )
 
     def _suggest_size(self) -> None:
-        table, named = self.table, self._unused(names.is_size)
-        named = [i for i in named if {"key", "header", "headers", "meta"}.isdisjoint(words(table.header[i]))]
-        for column in (
-            self._named("object size") + self._named("sent") + sorted(named, key=lambda i: len(table.header[i]))
-        ):
-            cells, is_in_bytes = table.filled(column), names.is_in_bytes(table.header[column])
+        table, is_minor = self.table, names.worded("key header headers meta")
+        others = [i for i in self._unused(names.is_size) if not is_minor(table.header[i])]
+        others.sort(key=lambda column: len(table.header[column]))
+        for column in self._named("object size") + self._named("sent") + others:
+            cells, is_in_bytes = table.filled(column), not names.is_not_in_bytes(table.header[column])
             if is_in_bytes and all(map(_SIZE.fullmatch, cells)) and re.search("[1-9]", "".join(cells)):
                 _log.info(
                     f"{table.name}: all items count as one size. To use column {table.label(column)} as their sizes, "

@@ -18,9 +18,9 @@ import pyarrow.compute as pc
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.files.columns import SAMPLE_ROWS, Column, RowBatch, Table, Vocabulary, is_count, is_item, leaf, words
-from gec_jax.files.delimited import BLANKS, RowShape, as_arrow, split_rows
+from gec_jax.files.delimited import BLANKS, RowShape, as_arrow, first_rows, split_rows
 from gec_jax.files.formats import as_text, is_text, read_table
-from gec_jax.files.notations import DATE, MISSING, TIME_OF_DAY, WITH_WEEKDAY, month_number
+from gec_jax.files.notations import DATE, MISSING, TIME_OF_DAY, WITH_WEEKDAY, month_number, mostly
 from gec_jax.files.output import LineCount, listing, quoted
 from gec_jax.files.source import Source
 
@@ -224,14 +224,12 @@ def with_request_targets(table: Table, column: int) -> Table:
 
 
 def _first_text(source: Source) -> str:
-    top = source.start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").replace(b"\r", b"\n")
-    return top.decode(errors="replace")
+    return source.letters.replace(b"\r", b"\n").decode(errors="replace")
 
 
 def _most_lines_match(text: str, pattern: str) -> bool:
     lines = [line[:4096] for line in text.split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS] if line.strip()]
-    matches = [bool(re.match(pattern, line)) for line in lines]
-    return any(2 * sum(part) >= len(part) > 0 for part in (matches[:40], matches))
+    return any(mostly(re.compile(pattern).match, part) for part in (lines[:40], lines))
 
 
 def _line_format(text: str) -> LineFormat | None:
@@ -275,13 +273,11 @@ def _docker_line(record: re.Match[str]) -> str:
 def _web_log(name: str, header: list[str], read: Callable[[Sequence[int], bool], Iterator[RowBatch]]) -> Table:
     """`read(columns, is_whole)` gives the rows, or unless `is_whole` at least the first ones."""
     first = next(read(range(len(header)), False), None)
-    columns = [cells[:SAMPLE_ROWS].to_pylist() for cells in first.cells.values()] if first else []
-    table = Table(name, header, list(map(list, zip(*columns, strict=True))), lambda columns, _: read(columns, True))
-    kinds = {"item": ("request", "url"), "client": ("client",), "size": ("sent",), "host": ("host",)}
-    kinds |= {"status": ("status",), "method": ("method",)}
+    table = Table(name, header, first_rows(first.cells.values()) if first else [], lambda at, _: read(at, True))
+    headings = {"item": "request url", "size": "sent"} | {role: role for role in ("client", "host", "status", "method")}
     roles = {}
-    for role, names in kinds.items():
-        if found := [column for kind in names for column in columns_named(table, kind)]:
+    for role, kinds in headings.items():
+        if found := [column for kind in kinds.split() for column in columns_named(table, kind)]:
             roles[role] = next(filter(table.filled, found), found[0])
     return replace(table, roles=roles)
 

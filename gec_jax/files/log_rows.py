@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.columns import RowBatch, Table, TextColumn, is_in_bytes, stated_bytes, words
+from gec_jax.files.columns import RowBatch, Table, TextColumn, is_not_in_bytes, stated_bytes, words
 from gec_jax.files.delimited import as_arrow, report_cut, text_bytes
 from gec_jax.files.formats import as_text, is_text
 from gec_jax.files.log_columns import LogColumns
@@ -29,6 +29,7 @@ _LONGEST_PAUSE = 1800.0
 # A `pair` is a client and an item. The `row` and the `repeats` are those of the earliest part.
 _VIEWING = np.dtype([("pair", "i8"), ("start", "f8"), ("end", "f8"), ("sent", "f8"), ("row", "i8"), ("repeats", "f8")])
 _WITH_UNIT = re.compile(r"(.*\d) ?([^\W\d]+)")
+_USUAL_PORT = re.compile(r"\.?(:80|:443)?$")
 _WITH_PORT = r"^(\d+\.\d+\.\d+\.\d+):\d+$|^\[([^\]]+)\](?::\d+)?$"
 _FIRST_ADDRESS = r"""^[\["' ]*(?:(?:-|unknown|null)\b|-|(?P<found>[^\s,"'\]+%]*))"""
 _DEGREES = {"lon": ("EW", -180, 360), "lat": ("NS", -90, 90)}
@@ -83,7 +84,7 @@ class Log:
         self._amounts = {k: _Amounts(table, i, are_sizes=k != "repeats") for k, i in amounts.items() if i is not None}
         self.noted: Counter[str] = Counter()  # How many rows each note is about.
         self._operations: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        self._hosts, self._unnamed = set[str](), LineCount()
+        self._hosts, self.unnamed = set[str](), LineCount()
         self._holds_counts = columns.count is not None and not is_trace
         self._is_web_log = bool(table.roles)  # Binary traces have roles too, but neither statuses nor methods.
         self._has_object_sizes = columns.size in columns_named(table, "object size")
@@ -105,7 +106,7 @@ class Log:
         self._report_rows()
         if not self.rows:
             start = f"{self.table.name} has no request to count in column {self.table.label(self.columns.item or 0)}"
-            if self._unnamed:
+            if self.unnamed:
                 raise InputError(f"{start}: it is empty. Choose another with --item-column.")
             raise InputError(f"{start}: every request failed or is not a read. Give another file.")
 
@@ -214,10 +215,11 @@ class Log:
             kept &= ~self._note("failed", status >= 400)
         is_head, is_deletion, is_read = self._read_operations(batch, kept)
         kept &= is_read | (is_deletion & self._is_trace)
-        if columns.item is not None and not self._holds_counts:
-            is_unnamed = self._note("unnamed", kept & _is_empty(batch.cells[columns.item]))
-            self._unnamed.add(*batch.lines[is_unnamed].tolist())
-            kept &= ~is_unnamed
+        if columns.item is not None:
+            is_unnamed = kept & _is_empty(batch.cells[columns.item])
+            self.unnamed.add(*batch.lines[is_unnamed].tolist())
+            # Among counts, such a row may be their total.
+            kept &= ~self._note("unnamed", is_unnamed & (not self._holds_counts))
         if not kept.any():
             return {}
         batch, status = batch if kept.all() else batch.take(np.flatnonzero(kept)), status[kept]
@@ -288,16 +290,14 @@ class Log:
         if columns.host is not None:
             column = self.table.text_column(batch, columns.host)
             # A site is the same over HTTP and HTTPS, and in any case of letters.
-            hosts = [
-                "" if text in MISSING else re.sub(r"\.?(:80|:443)?$", "", text) for text in map(str.lower, column.texts)
-            ]
+            hosts = ["" if text.lower() in MISSING else _USUAL_PORT.sub("", text.lower()) for text in column.texts]
             self._hosts.update(filter(None, hosts))
             cells[columns.host] = as_arrow(hosts).take(column.codes)
         if not columns.item_parts:
             return as_text(cells[item]) if columns.byte_range or self._holds_counts else _labels(cells[item])
         # No text file holds a zero byte, so parts cannot run together. A row of totals may have no name at all.
         names, own = joined([cells[part] for part in columns.item_parts], "\0"), as_text(cells[item])
-        return pc.if_else(pc.binary_length(own).cast(pa.bool_()), names, own)
+        return pc.if_else(pc.not_equal(own, ""), names, own)
 
     def _names_and_ranges(self, batch: RowBatch, status: np.ndarray) -> tuple[pa.Array, np.ndarray, np.ndarray]:
         """The names with the range of each partial answer after them, which rows have one, and which lack it."""
@@ -328,19 +328,19 @@ class Log:
         for kind, note in (_NOTES | _WARNINGS).items():
             if rows := self.noted[kind]:
                 texts = listing((quoted(text) for text, _ in self._operations[kind].most_common()), 5)
-                note = note.format(rows=f"{rows:,}", texts=texts, path=path, lines=f"{table.row_word} {self._unnamed}")
+                note = note.format(rows=f"{rows:,}", texts=texts, path=path, lines=f"{table.row_word} {self.unnamed}")
                 _log.log(logging.WARNING if kind in _WARNINGS else logging.INFO, f"{table.name}: {note}")
 
 
 def _is_empty(cells: pa.Array) -> np.ndarray:
-    return np.asarray(pc.binary_length(cells)) == 0 if is_text(cells) else np.asarray(cells.is_null(nan_is_null=True))
+    return np.asarray(pc.equal(cells, "") if is_text(cells) else cells.is_null(nan_is_null=True))
 
 
 class _Amounts:
     """A column of counts, or of sizes in bytes whatever unit its name or a cell states. A missing size is NaN."""
 
     def __init__(self, table: Table, column: int, *, are_sizes: bool) -> None:
-        if are_sizes and not is_in_bytes(table.header[column]):
+        if are_sizes and is_not_in_bytes(table.header[column]):
             raise InputError(f"{table.name}: column {table.label(column)} is not in bytes. Convert it to them.")
         self._table, self._column, self._are_sizes = table, column, are_sizes
         self._unit = BYTE_UNITS.get(stated_bytes(table.header[column]) or "", 1)
@@ -377,7 +377,7 @@ def _clients(table: Table, batch: RowBatch, client: int | None, forwarded: int |
     names = None if client is None else batch.cells[client]
     if forwarded is not None:
         first = pc.extract_regex(as_text(batch.cells[forwarded]), _FIRST_ADDRESS).field("found")
-        names = first if names is None else pc.if_else(pc.binary_length(first).cast(pa.bool_()), first, as_text(names))
+        names = first if names is None else pc.if_else(pc.not_equal(first, ""), first, as_text(names))
     sample = [cell for column in (client, forwarded) if column is not None for cell in table.filled(column)]
     has_ports = any(re.match(r"\d+\.\d+\.\d+\.\d+:\d|\[[0-9a-f:]+\]", cell) for cell in sample)
     return pc.replace_substring_regex(names, _WITH_PORT, r"\1\2") if has_ports else _labels(names)

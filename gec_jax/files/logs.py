@@ -126,12 +126,9 @@ def _count_requests(log: "Log") -> np.ndarray:
 
 def _add_counts(log: "Log", column: int) -> np.ndarray:
     """Reads a table of counts. Returns the items that are no totals, each of which must have a name and a size."""
-    table, columns, are_flags = log.table, log.columns, True
-    first_lines, without_size = np.zeros(0, int), dict[int, int]()
+    table, columns, are_flags, without_size = log.table, log.columns, True, dict[int, int]()
     for rows in log:
         are_flags &= bool(np.isin(rows["repeats"], (0, 1)).all())
-        is_first = np.diff(np.maximum.accumulate(np.append(len(first_lines) - 1, rows["item"]))) > 0
-        first_lines = np.append(first_lines, rows["line"][is_first])
         for row in np.flatnonzero(np.isnan(rows.get("size", 0))):
             without_size.setdefault(rows["item"][row], rows["line"][row])
     if log.rows > len(log.counts) and log.counts.sum() != log.rows:
@@ -142,8 +139,7 @@ def _add_counts(log: "Log", column: int) -> np.ndarray:
     names = None if columns.item is None else log.item_names(every).to_pylist()
     totals = _find_totals(table.name, names, log.counts) if log.counts.max() < 1e290 else []
     if names and "" in names and names.index("") not in totals:
-        problem = "is empty. Name the item or remove the row."
-        raise InputError(table.complaint(first_lines[names.index("")], columns.item or 0, "", problem))
+        raise InputError(table.complaint(str(log.unnamed), columns.item or 0, "", "is empty. Name it or remove it."))
     if lines := [line for item, line in without_size.items() if item not in totals]:
         raise InputError(
             f"{table.name}, {table.row_word} {min(lines)}, column {table.label(columns.size or 0)}: the size is "
@@ -230,8 +226,8 @@ class _RecordFile:
 def _trace(log: "Log") -> Trace:
     try:
         file = _copied(log)
-        codes, clients, steps_back = np.arange(len(log.items)), len(log.clients), log.times and log.times.steps_back
-        if steps_back:
+        codes, clients = np.arange(len(log.items)), len(log.clients)
+        if steps_back := log.times.steps_back if log.times else 0:
             # A few late lines are usual. Many may mean that the column holds durations.
             _log.log(
                 logging.WARNING if steps_back > log.rows / 4 else logging.INFO,
@@ -240,9 +236,7 @@ def _trace(log: "Log") -> Trace:
                 "give --time-column none.",
             )
         if steps_back or "repeats" in (file.dtype.names or ()):
-            file, codes, clients = _written_out(
-                _in_time_order(file) if steps_back else (part for _, part in file.parts()), log
-            )
+            file, codes, clients = _written_out(file, log, steps_back > 0)
     except OSError as error:
         raise InputError(
             f"{log.table.name} could not be copied to the temporary folder: {error.strerror}. "
@@ -342,14 +336,12 @@ def _in_time_order(file: _RecordFile) -> Iterator[Records]:
         file.write(first, part.take(np.argsort(period, kind="stable")))
         starts.append(first + np.cumsum([0, *np.bincount(period, minlength=len(ends) + 1)]))
     for firsts, stops in itertools.pairwise(np.transpose(starts)):
-        pieces = map(file.read, firsts, stops - firsts)
-        records = np.frombuffer(
-            b"".join(piece.data for piece in pieces), file.dtype
-        )  # NumPy would join field by field.
+        pieces = (piece.data for piece in map(file.read, firsts, stops - firsts))
+        records = np.frombuffer(b"".join(pieces), file.dtype)  # NumPy would join them field by field.
         yield records.take(np.argsort(records["time"], kind="stable"))
 
 
-def _written_out(parts: Iterator[Records], log: "Log") -> tuple[_RecordFile, np.ndarray, int]:
+def _written_out(copy: _RecordFile, log: "Log", must_sort: bool) -> tuple[_RecordFile, np.ndarray, int]:
     """The requests that the rows stand for, the old code of each item, and the number of clients.
 
     Items and clients are numbered anew, so that the result is that of a file which was written in time order.
@@ -358,7 +350,7 @@ def _written_out(parts: Iterator[Records], log: "Log") -> tuple[_RecordFile, np.
     numbers = {"item": np.full(len(log.items) + deletions, -1), "client": np.full(len(log.clients), -1)}
     # Each deletion starts a version of its item, which takes the next code after those of the items.
     version_of_item, item_of_version = np.arange(len(log.items)), [np.arange(len(log.items))]
-    for part in parts:
+    for part in _in_time_order(copy) if must_sort else (part for _, part in copy.parts()):
         rows = {name: part[name].copy() for name in part.dtype.names or ()}
         if deletions:
             item_of_version.append(_split_at_deletions(rows, version_of_item, sum(map(len, item_of_version))))

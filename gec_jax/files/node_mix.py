@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gec_jax.core.errors import InputError, suggestion
 from gec_jax.files.columns import ROLES, Column, Table, TextColumn, candidates, stated_bytes, stated_unit, worded
 from gec_jax.files.coordinates import KM_PER_UNIT
-from gec_jax.files.notations import comparable, is_number, mostly_numbers
+from gec_jax.files.notations import comparable, is_number, mostly
 from gec_jax.files.output import listing, printable, quoted, unescaped
 from gec_jax.limits import MAX_TIERS
 from gec_jax.model.places import Attribute, Mix, Places, alike_mix, site_mix, tier_mix
@@ -72,10 +72,9 @@ class SiteTraits:
                 f"The sites of all its values ({listing(map(quoted, kinds), 5)}) count as one network. "
                 f"To keep some, give --site-filter {argument}={shlex.quote(printable(kinds[0]))}"
             )
-        if _mentions_range(name) and self._asked.uses_ranges and "--range-column" not in self._used:
-            return f"To give each site its own range, give --range-column {argument}" * _holds_ranges(
-                self._table, column
-            )
+        lacks_ranges = self._asked.uses_ranges and "--range-column" not in self._used
+        if lacks_ranges and _mentions_range(name) and _holds_ranges(self._table, column):
+            return f"To give each site its own range, give --range-column {argument}"
         are_sizes = all(re.fullmatch(r"\d{1,9}(\.\d+)?", cell) and float(cell) <= NODE_SIZE.high for cell in values)
         if ROLES["size"].fits(name) and self._asked.size is None and values and are_sizes:
             return f"To multiply each site's capacity by it, give --size-column {argument}"
@@ -100,7 +99,7 @@ def _own_range(table: Table, others: list[int]) -> int | None:
 
 
 def _holds_ranges(table: Table, column: int) -> bool:
-    are_lengths = mostly_numbers(_split_length(cell)[0] for cell in table.filled(column))
+    are_lengths = mostly(is_number, [_split_length(cell)[0] for cell in table.filled(column)])
     return are_lengths and not _is_opencellid_range(table, column)
 
 

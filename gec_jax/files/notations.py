@@ -81,10 +81,10 @@ def is_number(cell: str) -> bool:
     )
 
 
-def mostly_numbers(cells: Iterable[str]) -> bool:
-    """Whether at least half of the filled cells are numbers."""
+def mostly(fits: Callable[[str], object], cells: Iterable[str]) -> bool:
+    """Whether at least half of the filled cells fit."""
     filled = [cell for cell in cells if cell]
-    return 2 * sum(map(is_number, filled)) >= len(filled) > 0
+    return 2 * len(list(filter(fits, filled))) >= len(filled) > 0
 
 
 def parse_degrees(cells: Sequence[str], hemispheres: str, complain: Complaint) -> np.ndarray:

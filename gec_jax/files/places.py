@@ -14,35 +14,10 @@ from numpy.typing import ArrayLike
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.files.columns import (
-    ROLES,
-    RowBatch,
-    Table,
-    TextColumn,
-    Vocabulary,
-    axis,
-    is_total,
-    leaf,
-    pick,
-    spelt,
-    words,
-)
-from gec_jax.files.coordinates import (
-    FARTHEST,
-    KM_PER_UNIT,
-    Frame,
-    Locator,
-    Reading,
-    could_be_degrees,
-    find_projection,
-    in_bbox,
-    inside,
-    join_angle_parts,
-    names_a_shape,
-    split_columns,
-)
+from gec_jax.files.columns import ROLES, RowBatch, Table, TextColumn, is_total, leaf, pick, words
+from gec_jax.files.coordinates import FARTHEST, KM_PER_UNIT, Frame, Locator, Reading, find_projection, in_bbox, inside
 from gec_jax.files.node_mix import SiteColumns, SiteTraits
-from gec_jax.files.notations import MISSING, comparable, is_number, mostly_numbers
+from gec_jax.files.notations import MISSING, comparable, is_number, mostly
 from gec_jax.files.output import FilePath, LineCount, listing, quoted, unescaped
 from gec_jax.files.source import TIFF, FileOptions, Source, check_size, open_data
 from gec_jax.model.places import Places
@@ -51,7 +26,6 @@ if TYPE_CHECKING:
     from rasterio.io import DatasetReader
 
 _KM_PER_DEGREE = 110.5  # At least, along a meridian.
-_names_a_pair = spelt("lat_lon lat_long lat_lng latitude_longitude geo_point geo_point_2d")
 _log = logging.getLogger("gec_jax")
 
 
@@ -146,12 +120,8 @@ def _first_at_place(places: Places) -> np.ndarray:
 
 def _read_places(source: Source, reading: Reading, asked: SiteColumns | None) -> Places:
     """Read a table of sites, or without `asked` of users, and note what was taken from it."""
-    from gec_jax.files.formats import read_table
-
-    given = [name for _, name in split_columns(reading)]
-    vocabulary = Vocabulary(lambda name: bool(axis(name)) or names_a_shape(name) or _names_a_pair(name), given)
-    table = join_angle_parts(read_table(source, vocabulary, spatial=True))
-    locator = Locator(table, reading)
+    locator = Locator(source, reading)
+    table = locator.table
     wanted: dict[int, set[str]] = {}
     for name, _, value in (condition.partition("=") for condition in reading.conditions):
         wanted.setdefault(table.column(name, "--site-filter"), set()).add(comparable(value))
@@ -161,7 +131,7 @@ def _read_places(source: Source, reading: Reading, asked: SiteColumns | None) ->
     weight = [] if traits else _weight_column(table, others, reading)
     merged = [i for i in others if table.header[i] == "merged_ids"]
     columns = {*ids, *merged, *weight, *(traits.columns if traits else ())}
-    places, kept = _keep(table, locator, reading, wanted, columns)
+    places, kept = _keep(locator, wanted, columns)
     cells = {column: table.text_column(kept, column) for column in columns}
     names = next(filter(None, (_read_ids(cells[column], places, reading, are_required) for column in ids)), None)
     if names is None and reading.log_column is not None and reading.id_column is None:
@@ -190,16 +160,15 @@ def _read_places(source: Source, reading: Reading, asked: SiteColumns | None) ->
     return dataclasses.replace(places, aliases=_read_aliases(cells[merged[0]], places.ids)) if merged else places
 
 
-def _keep(
-    table: Table, locator: Locator, reading: Reading, wanted: dict[int, set[str]], columns: set[int]
-) -> tuple[Places, RowBatch]:
+def _keep(locator: Locator, wanted: dict[int, set[str]], columns: set[int]) -> tuple[Places, RowBatch]:
     """The places that have the `wanted` values and lie in the box, and their cells in those `columns`.
 
     Rows are dropped batch by batch, so that a small part of a file of the whole world fits in memory. The weights are
     each place's share of its row's, since a shape may have several points.
     """
-    bbox, frame, missing = reading.bbox, locator.frame, LineCount()
-    box_is_own = bbox is not None and _is_in_own_coordinates(bbox, frame)
+    table, frame, reading = locator.table, locator.frame, locator.reading
+    bbox, missing = reading.bbox, LineCount()
+    box_is_own = bbox is not None and frame.is_own(bbox)
     absent = {column: set(values) for column, values in wanted.items()}
     parts, batches, sampled, corners = [], [], [], []
     total = matched = count = 0
@@ -272,11 +241,6 @@ def _check_count(name: str, count: int, noun: str) -> None:
         raise InputError(f"{name} has more than the limit of {most:,} {noun}s. Cut out a part with --bbox.")
 
 
-def _is_in_own_coordinates(bbox: Sequence[float], frame: Frame) -> bool:
-    """Whether a box is in the file's own planar or projected coordinates, as one that cannot be in degrees is."""
-    return not frame.has_angles and not (frame.degrees and could_be_degrees(bbox))
-
-
 def _lattice(edges: Sequence[float], degrees: bool, count: int) -> np.ndarray:
     """Points all over a box, from west to east and within that from south to north."""
     west, east, south, north = edges
@@ -286,8 +250,7 @@ def _lattice(edges: Sequence[float], degrees: bool, count: int) -> np.ndarray:
 
 def _box_points(bbox: Sequence[float], frame: Frame) -> np.ndarray | None:
     """The corners, the middles of the edges and the centre of the box, converted as the places are."""
-    is_own = _is_in_own_coordinates(bbox, frame)
-    points = frame.to_degrees(_lattice(bbox, False, 3)) if is_own else _lattice(bbox, True, 3)
+    points = frame.to_degrees(_lattice(bbox, False, 3)) if frame.is_own(bbox) else _lattice(bbox, True, 3)
     return points.reshape(3, 3, 2) * frame.scale if np.isfinite(points).all() else None
 
 
@@ -347,7 +310,7 @@ def _doubt_row_numbers(table: Table, ids: list[int], others: list[int], reading:
 def _weight_column(table: Table, others: list[int], reading: Reading) -> list[int]:
     role = ROLES["weight"]
     named = [i for i in others if role.fits(table.header[i])]
-    usable = [i for i in named if role.rank(table.header[i]) == 0 or mostly_numbers(table.filled(i))]
+    usable = [i for i in named if role.rank(table.header[i]) == 0 or mostly(is_number, table.filled(i))]
     # A map's first rows may all be empty land.
     found = pick(table, role, reading.weight_column, usable or [i for i in named if not table.filled(i)])
     if found is None and reading.weight_column is None and (numeric := list(filter(table.is_numeric, others))):
