@@ -16,7 +16,6 @@ from scipy import special, stats
 import gec_jax
 from gec_jax import InputError
 from gec_jax.core import marks
-from gec_jax.core.marks import normal_score
 from gec_jax.engine import hosts, steps
 from gec_jax.model.nodes import PROCESSES, poisson_count
 
@@ -68,11 +67,6 @@ def test_a_hundredth_of_a_slot_is_spread_over_a_million_items():
     run = {"items": 10**6, "zipf": 0, "capacity": 0.01, "realizations": 8}
     result = gec_jax.simulate("bernoulli", **run)
     assert result.cache_mean == pytest.approx(0.01, abs=4 * np.sqrt(0.01 / (8 * result.nodes)))
-
-
-def test_normal_scores_are_right_in_both_tails():
-    uniform = np.append(np.geomspace(1e-11, 0.5, 999), 1 - np.geomspace(1e-7, 0.5, 999)).astype(np.float32)
-    np.testing.assert_allclose(jax.jit(normal_score)(uniform), special.ndtri(uniform.astype(float)), atol=2e-6)
 
 
 def test_counts_are_poisson_at_any_mean():

@@ -136,6 +136,7 @@ def retention_probability(
     """
 
     def product(kernel: ExactKernel) -> Array:
+        # In place of its distance, each link carries the kernel's term for that distance.
         values = kernel.of_marks(marks)
         links = network.neighbours._replace(distance=kernel.of_links(network.neighbours.distance))
 
@@ -217,7 +218,7 @@ def map_item_blocks(function: Callable[..., Array], key: PRNGKeyArray, *paramete
     blocks = -(-items // _BLOCK_ITEMS)
     if blocks == 1:
         return function(key, *parameters)
-    width = -(-items // (16 * blocks)) * 16
+    width = -(-items // (_VECTOR_WIDTH * blocks)) * _VECTOR_WIDTH
     split = [jnp.pad(values, (0, blocks * width - items)).reshape(blocks, width) for values in parameters]
     results = lax.map(lambda block: function(*block), (jax.random.split(key, blocks), *split))
     return jnp.moveaxis(results, 0, 1).reshape(results.shape[1], -1)[:, :items]

@@ -52,12 +52,13 @@ def found_items(stored: Array, users: Users) -> Array:
     """Whether each user finds each item, or where `stored` or the links are probabilities, the chance of that."""
     stored = stored if stored.dtype == bool else _below_1(stored)
     if users.chance is not None:
-        # Unlike in `users.chances`, a link of chance 0 stays, because the hit rate has a gradient in that chance.
+        # Links carry chances here. Unlike in `users.chances`, one of 0 stays, since the hit rate has a gradient in it.
         chance = jnp.where(jnp.isfinite(users.coverage.distance), _below_1(users.chance), jnp.inf)
         missed = _missed_by_products if stored.dtype == bool else _missed_by_logarithms
         return 1 - missed(users.coverage._replace(distance=chance), stored)
     if stored.dtype != bool:
-        return 1 - jnp.exp(sum_over_links(_of_node, lax.stop_gradient(users.coverage), other=_log_absent(stored)))
+        links, log_absent = lax.stop_gradient(users.coverage), _log_absent(stored)
+        return 1 - jnp.exp(sum_over_links(lambda own, other, shared, distance: other, links, other=log_absent))
     words = pack_bits(stored)
 
     def step(found: Array, own: tuple[()], node: Array, distance: Array) -> Array:
@@ -83,7 +84,7 @@ def _jumping_with_links(values: Array, users: Users) -> Array:
 
 def _missed_by_logarithms(chances: Links, stored: Array) -> Array:
     """The chance that each user misses each item. The links hold their chances in place of distances."""
-    return jnp.exp(sum_over_links(_log_unheard, chances, other=stored))
+    return jnp.exp(sum_over_links(lambda own, other, shared, chance: _log_absent(chance * other), chances, (), stored))
 
 
 @jax.custom_jvp
@@ -116,14 +117,6 @@ def _below_1(chance: Array) -> Array:
     return -lifted(-jnp.asarray(chance), jnp.asarray(max(64 * jnp.finfo(chance.dtype).eps, 1e-9) - 1, chance.dtype))
 
 
-def _of_node(own: tuple, node: Array, shared: tuple, distance: Array) -> Array:
-    return node
-
-
-def _log_unheard(own: tuple, stored: Array, shared: tuple, chance: Array) -> Array:
-    return _log_absent(chance * stored)
-
-
 def _checked(placement: ArrayLike, users: Users) -> Array:
     """The placement as an array, once it is known to belong to these users."""
     stored, items = jnp.asarray(placement), users.popularity.shape[1]
@@ -135,12 +128,6 @@ def _checked(placement: ArrayLike, users: Users) -> Array:
     if len(stored) != users.nodes:
         # Rows of padding may be left out, since no user is linked to them.
         message = f"The placement has {len(stored)} rows, but users hear later nodes. Give it the shape network.shape."
-        stored = fail_if(stored, _last_node(users.coverage) >= len(stored), message)
+        _, _, node, distance = users.coverage
+        stored = fail_if(stored, jnp.any(jnp.isfinite(distance) & (node >= len(stored))), message)
     return stored != 0 if jnp.issubdtype(stored.dtype, jnp.integer) else stored
-
-
-def _last_node(links: Links) -> Array:
-    def step(last: Array, own: tuple[()], node: Array, distance: Array) -> Array:
-        return jnp.where(jnp.isfinite(distance), jnp.maximum(last, node.astype(last.dtype)), last)
-
-    return fold_links(links, step, jnp.full(len(links.length), -1, jnp.int32)).max()

@@ -27,19 +27,16 @@ from gec_jax.core.xla import unfused
 Words = TypeVar("Words", Array, np.ndarray)
 _ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), 0x1BD11BDA
 # Beyond this variance / mean², all but one mark in millions is as good as zero.
-MOST_RELATIVE_VARIANCE = 1e12
+_MOST_RELATIVE_VARIANCE = 1e12
 _NO_SCALE_GRADIENT = (
     "Drawn marks have no gradient in a mark_scale of 0, where they grow as its square root. Take a small scale above 0 "
     "and average over keys, or use gec_jax.theory. If the scale is to stay 0, give marks='fixed'."
 )
-_MAX_SCORE = 6.5
-_SCORE_TERMS = 32
-_SPREAD_TERMS = 20
+# The series for gamma marks holds up to this normal score, and has so many terms in the score and in the spread.
+_MAX_SCORE, _SCORE_TERMS, _SPREAD_TERMS = 6.5, 32, 20
 # Below this share of mean + scale, a mean counts as this share: the mark is zero either way.
 _TINY = 1e-12
-# Φ⁻¹(u) / (2u − 1) is a smooth function of √(_SHIFT − ln 4u(1 − u)). This span reaches down to u = 3e-12.
-_SHIFT, _LOW, _HIGH, _TERMS = 1.0, 1.0, 5.125, 18
-_MOST_SPREAD = float(np.sqrt(np.log1p(MOST_RELATIVE_VARIANCE)))
+_MOST_SPREAD = float(np.sqrt(np.log1p(_MOST_RELATIVE_VARIANCE)))
 _WEIBULL_TERMS = 32
 
 
@@ -134,7 +131,7 @@ class MarkFamily(eqx.Module):
     def _sample_padded(self, key: PRNGKeyArray, mean: Array, scale: Array, nodes: int, real: int | None) -> Array:
         """`sample`, where items past the first `real` are padding and do not change the marks of the others."""
         first, second = uniform_pair(key, (nodes, mean.shape[0]), real)
-        return self.drawn_from(unfused(normal_score, first), second, mean[None, :], scale[None, :])
+        return self.drawn_from(unfused(ndtri, first), second, mean[None, :], scale[None, :])
 
     def drawn_from(self, normal: Array, uniform: Array, mean: Array, scale: Array) -> Array:
         """`from_noise` for random draws, which grow as √scale and so have no gradient in a scale of 0."""
@@ -156,9 +153,9 @@ class MarkFamily(eqx.Module):
         return marks, jnp.asarray(weights.reshape(shape) / weights.sum())
 
 
-def relative_variance(mean: Array, scale: Array) -> Array:
+def _relative_variance(mean: Array, scale: Array) -> Array:
     """variance / mean², finite and with a finite gradient where the mean is zero."""
-    floor = jnp.maximum(scale / MOST_RELATIVE_VARIANCE, 1e-15)
+    floor = jnp.maximum(scale / _MOST_RELATIVE_VARIANCE, 1e-15)
     return scale / jnp.maximum(mean, floor)
 
 
@@ -198,10 +195,8 @@ def _standard_log_quantile_jvp(primals: tuple[Array, Array], tangents: tuple[Arr
 
 def _series(coefficients: NDArray, score: Array, spread: Array) -> Array:
     """Summed first over the spread (once for each item) and then over the score."""
-    table = jnp.asarray(
-        as_tree(as_tree(coefficients).T).T.reshape(coefficients.shape + (1,) * spread.ndim), spread.dtype
-    )
-    return tree_sum(tree_sum(table, 2 * spread[None] - 1), score)
+    table = _as_tree(_as_tree(coefficients).T).T.reshape(coefficients.shape + (1,) * spread.ndim)
+    return _tree_sum(_tree_sum(jnp.asarray(table, spread.dtype), 2 * spread[None] - 1), score)
 
 
 @functools.cache
@@ -215,37 +210,17 @@ def _gamma_coefficients() -> NDArray:
     return chebyshev.chebfit(along, by_spread.T, _SCORE_TERMS - 1).T
 
 
-def normal_score(uniform: Array) -> Array:
-    """Φ⁻¹ in fewer steps than `ndtri`, to within 2e-6 for scores between ±6.8, where it stops."""
-    if uniform.dtype != jnp.float32:
-        return ndtri(uniform)
-    depth = jnp.minimum(jnp.sqrt(_SHIFT - jnp.log(4 * uniform * (1 - uniform))), _HIGH)
-    across = depth * (2 / (_HIGH - _LOW)) - (_HIGH + _LOW) / (_HIGH - _LOW)
-    return (2 * uniform - 1) * tree_sum(jnp.asarray(_normal_coefficients(), uniform.dtype), across)
-
-
-@functools.cache
-def _normal_coefficients() -> NDArray[np.float64]:
-    def ratio(across: NDArray) -> NDArray:
-        product = np.exp(_SHIFT - (_LOW + (across + 1) / 2 * (_HIGH - _LOW)) ** 2)
-        centred = np.sqrt(1 - product)
-        return -special.ndtri(product / 2 / (1 + centred)) / centred
-
-    points = chebyshev.chebpts1(_TERMS)
-    return as_tree(chebyshev.chebfit(points, ratio(points), _TERMS - 1))
-
-
-def as_tree(coefficients: NDArray) -> NDArray:
-    """What `tree_sum` needs for Σ_k coefficients[k] · T_k."""
+def _as_tree(coefficients: NDArray) -> NDArray:
+    """What `_tree_sum` needs for Σ_k coefficients[k] · T_k."""
     if len(coefficients) == 1:
         return coefficients
     low, high = np.split(coefficients.copy(), [1 << _level(len(coefficients))])
     low[: -len(high) : -1] -= high[1:]
     high[1:] *= 2
-    return np.concatenate([as_tree(low), as_tree(high)])
+    return np.concatenate([_as_tree(low), _as_tree(high)])
 
 
-def tree_sum(tree: Array, x: Array) -> Array:
+def _tree_sum(tree: Array, x: Array) -> Array:
     """A Chebyshev series. With h a power of two, T_(h+k) = 2 T_h T_k − T_(h−k) splits it into low + T_h · high.
 
     That takes one product a term, and they need not wait for each other as those of Clenshaw's recurrence do.
@@ -297,7 +272,7 @@ class Lognormal(MarkFamily):
     """mean · exp(σZ − σ²/2), with Z standard normal and σ² = ln(1 + scale / mean). Its tail is heavier than gamma's."""
 
     def from_noise(self, normal: Array, uniform: Array, mean: Array, scale: Array) -> Array:
-        log_variance = jnp.log1p(relative_variance(mean, scale))
+        log_variance = jnp.log1p(_relative_variance(mean, scale))
         return mean * jnp.exp(safe_sqrt(log_variance) * normal - log_variance / 2)
 
     def exceeded_with(self, probability: NDArray, mean: NDArray, scale: NDArray) -> NDArray:
@@ -314,13 +289,13 @@ class Weibull(MarkFamily):
     """
 
     def from_noise(self, normal: Array, uniform: Array, mean: Array, scale: Array) -> Array:
-        spread = safe_sqrt(jnp.log1p(relative_variance(mean, scale)))
-        series = jnp.asarray(as_tree(_power_per_spread().coef), spread.dtype)
-        power = spread * tree_sum(series, 2 * spread / _MOST_SPREAD - 1)
+        spread = safe_sqrt(jnp.log1p(_relative_variance(mean, scale)))
+        series = jnp.asarray(_as_tree(_power_per_spread().coef), spread.dtype)
+        power = spread * _tree_sum(series, 2 * spread / _MOST_SPREAD - 1)
         return mean * jnp.exp(power * jnp.log(-jnp.log(uniform)) - jnp.where(power > 0, gammaln(1 + power), 0))
 
     def exceeded_with(self, probability: NDArray, mean: NDArray, scale: NDArray) -> NDArray:
-        spread = np.sqrt(np.log1p(np.minimum(scale / mean, MOST_RELATIVE_VARIANCE)))
+        spread = np.sqrt(np.log1p(np.minimum(scale / mean, _MOST_RELATIVE_VARIANCE)))
         power = spread * _power_per_spread()(spread)
         return mean * (-np.log(probability)) ** power / special.gamma(1 + power)
 
@@ -347,8 +322,6 @@ MARKS: dict[str, type[MarkFamily]] = {
 
 def mark_family(marks: str | MarkFamily) -> MarkFamily:
     """The family of that name; a family itself is passed through."""
-    if not isinstance(marks, str):
-        return marks
-    if marks not in MARKS:
+    if isinstance(marks, str) and marks not in MARKS:
         raise InputError(f"--marks: there is no family {marks!r}. {suggestion(marks, MARKS)}")
-    return MARKS[marks]()
+    return MARKS[marks]() if isinstance(marks, str) else marks

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
@@ -13,6 +14,7 @@ from gec_jax.core.xla import map_tiles, rows_at, stable_order, unfused
 
 _POINTS_PER_TILE, _PAIRS_PER_TILE = 1024, 1 << 20
 WORD_BITS = 32
+_SHIFTS = np.arange(WORD_BITS, dtype=np.uint32)[None, None, :]
 _FEW_WORDS = 40
 
 
@@ -28,14 +30,6 @@ class Search(NamedTuple):
     slots: int
 
 
-class Found(NamedTuple):
-    """The links, valid only if the `candidates` and `slots` that were needed fit the search's sizes."""
-
-    links: Links
-    candidates: Int[Array, ""]
-    slots: Int[Array, ""]
-
-
 def find_links(
     window: Window,
     nodes: Float[Array, "nodes 2"],
@@ -44,11 +38,12 @@ def find_links(
     search: Search,
     points: Float[Array, "points 2"] | None = None,
     choose: Callable[[Array, Array, Array], Array] | None = None,
-) -> Found:
+) -> tuple[Links, Int[Array, ""], Int[Array, ""]]:
     """Link each point to the nodes within `radius` km; without `points`, each node to the other nodes.
 
     `radius` is one for all nodes or one for each. `choose(point, node, squared distance)` says which of a point's
     nodes are linked after all. The distance that it gets is not finite for those that are too far.
+    With the links come the candidates and the slots that were needed. Unless those fit the `search`, links are missing.
     """
     node_cell = _cell_of(nodes, window, search.cells)
     table, listed = _candidates(jnp.where(present, node_cell, search.cells**2), window, search)
@@ -83,7 +78,7 @@ def find_links(
     distance = distance if window.slack is None else jnp.maximum(distance - window.slack, 0)
     start = jnp.arange(count.shape[0], dtype=jnp.int32) * search.slots
     links = PaddedLinks(start, jnp.minimum(count, search.slots), index.ravel(), distance.ravel())
-    return Found(links, listed.max(), count.max())
+    return links, listed.max(), count.max()
 
 
 def _cell_of(position: Float[Array, "points 2"], window: Window, cells: int) -> Int[Array, " points"]:
@@ -131,11 +126,11 @@ def _joined_runs(width: int, first: Int[Array, "runs rows"], counts: Int[Array, 
 def pack_bits(flags: Bool[Array, "rows flags"]) -> UInt32[Array, "rows words"]:
     padded = jnp.pad(flags, ((0, 0), (0, -flags.shape[1] % WORD_BITS)))
     bits = padded.reshape(flags.shape[0], -1, WORD_BITS).astype(jnp.uint32)
-    return jnp.sum(bits << _shifts(), axis=2, dtype=jnp.uint32)
+    return jnp.sum(bits << _SHIFTS, axis=2, dtype=jnp.uint32)
 
 
 def unpack_bits(words: UInt32[Array, "rows words"], count: int) -> Bool[Array, "rows flags"]:
-    bits = (words[:, :, None] >> _shifts()) & 1
+    bits = (words[:, :, None] >> _SHIFTS) & 1
     return bits.reshape(words.shape[0], -1)[:, :count].astype(bool)
 
 
@@ -144,9 +139,8 @@ def set_bits(words: UInt32[Array, "rows words"], slots: int) -> tuple[Int[Array,
     count = jnp.sum(_ones(words.T), axis=0, dtype=jnp.int32)
     if words.shape[1] <= _FEW_WORDS:
         return count, unfused(functools.partial(_word_by_word, slots), words)
-    return count, nth_set_bit(
-        words.T, jnp.cumsum(_ones(words.T), axis=0), jnp.arange(slots, dtype=jnp.int32)[:, None]
-    ).T
+    ends = jnp.cumsum(_ones(words.T), axis=0)
+    return count, nth_set_bit(words.T, ends, jnp.arange(slots, dtype=jnp.int32)[:, None]).T
 
 
 def _word_by_word(slots: int, words: UInt32[Array, "rows words"]) -> Int[Array, "rows slots"]:
@@ -182,7 +176,3 @@ def _place_from_top(bits: Array, rank: Array) -> Array:
 
 def _ones(words: Array) -> Array:
     return lax.population_count(words).astype(jnp.int32)
-
-
-def _shifts() -> UInt32[Array, "1 1 32"]:
-    return jnp.arange(WORD_BITS, dtype=jnp.uint32)[None, None, :]

@@ -21,9 +21,9 @@ from gec_jax.core.traits import Rounding, Traits
 from gec_jax.core.xla import device, in_step, map_tiles, rows_at
 
 Value = TypeVar("Value")
-_NARROW = 32
-_NARROW_TILE_ROWS = 256
-_WIDE_TILE_ROWS = 64
+Points = TypeVar("Points", Array, np.ndarray)
+# A loop over links takes rows in tiles: more of them if each has at most `_NARROW` values.
+_NARROW, _NARROW_TILE_ROWS, _WIDE_TILE_ROWS = 32, 256, 64
 _NO_REVERSE_MODE = (
     "fold_links has no reverse-mode derivative, because the length of its loop depends on the data. Write the sum "
     "with gec_jax.tuning.sum_over_links (a product is a sum of logarithms), or use jax.jacfwd."
@@ -41,8 +41,7 @@ _NOT_LISTED = (
     "method neighbourhood(survey) that returns gec_jax.Neighbourhood(reach), and build a sampler for that policy."
 )
 # Lists are too short once they leave this share of the copies undeleted, or this many times the truncation asked for.
-_ALLOWED_SHARE = 0.02
-_ALLOWED_TRUNCATIONS = 20
+_ALLOWED_SHARE, _ALLOWED_TRUNCATIONS = 0.02, 20
 _ITEMS_AT_ONCE = 256
 _MARK_POINTS, _LATTICE_STEP = 32, 13
 TOO_SHORT = (
@@ -67,8 +66,9 @@ class Window(eqx.Module):
         gap = jnp.abs(first - second)
         return jnp.minimum(gap, self.side - gap) if self.periodic else gap
 
-    def scores(self, position: Float[Array, "points 2"]) -> Bool[Array, " points"]:
-        return jnp.all((position >= self.margin) & (position <= self.side - self.margin), axis=1)
+    def scores(self, position: Points) -> Points:
+        """Whether each position is in the scored square."""
+        return ((position >= self.margin) & (position <= self.side - self.margin)).all(axis=1)
 
     @property
     def period(self) -> float | None:
@@ -99,7 +99,8 @@ class Links(NamedTuple):
     """For each row (a node or a user), the nodes near it, in compressed sparse rows.
 
     Row r is linked to `node[start[r] : start[r] + length[r]]`, at the same entries of `distance` (km).
-    An infinite distance marks an entry that is not a link.
+    An infinite distance marks an entry that is not a link. Loops over links pass on only that one number for each, so
+    a table that is made for a loop may carry another in `distance`, as `Users.chances` does.
     """
 
     start: Int[Array, " rows"]

@@ -4,14 +4,14 @@ import abc
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from numpy.typing import NDArray
 
 from gec_jax.core.gradients import fail_if
@@ -60,6 +60,10 @@ class NodeProcess(eqx.Module):
     is_stationary: ClassVar[bool] = False
     # True if nodes are otherwise random, but their number is not. Pattern statistics allow for that.
     has_fixed_count: ClassVar[bool] = False
+    # True if the closed forms for Poisson nodes hold.
+    is_poisson: ClassVar[bool] = False
+    # True if pairs lie at exactly some distances.
+    has_ties: ClassVar[bool] = False
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, side: ArrayLike, size: int) -> Pattern:
@@ -72,16 +76,6 @@ class NodeProcess(eqx.Module):
     def with_density(self, density: ArrayLike) -> Self:
         """The same process at another density, which may be traced. Its other parameters stay as they are."""
         return eqx.tree_at(lambda process: process.density, self, density)
-
-    @property
-    def is_poisson(self) -> bool:
-        """Whether the closed forms for Poisson nodes hold."""
-        return False
-
-    @property
-    def has_ties(self) -> bool:
-        """Whether pairs lie at exactly some distances."""
-        return False
 
     def buffer_size(self, side: float) -> int:
         """Rows that nearly every pattern fits into. Called outside `jit`."""
@@ -101,16 +95,14 @@ class StationaryProcess(NodeProcess):
 class Poisson(StationaryProcess):
     """The homogeneous Poisson process: K(r) = πr²."""
 
+    is_poisson: ClassVar[bool] = True
+
     def sample(self, key: PRNGKeyArray, side: ArrayLike, size: int) -> Pattern:
         # The count is that of unit-rate arrivals before the mean. `jax.random.poisson` takes seconds to compile.
         noise = jax.random.uniform(key, (size + 1, 3))
         lateness = jnp.cumsum(-jnp.log1p(-noise[:, 2]) - 1)
         spare = self.density * jnp.square(side) - jnp.arange(1, size + 2, dtype=noise.dtype)
         return Pattern(noise[:size, :2] * side, jnp.sum(lateness < spare, dtype=jnp.int32))
-
-    @property
-    def is_poisson(self) -> bool:
-        return True
 
     def ripley_k(self, r: ArrayLike) -> Array:
         return jnp.pi * jnp.square(r)
@@ -140,6 +132,10 @@ class Audience(NamedTuple):
     users: Users
     controls: Float[Array, " controls"]
 
+    def asking(self, shares: "Shares", nodes: int) -> Users:
+        """The users with their requests, in a network of so many rows."""
+        return self.users._replace(popularity=shares.of(self.users), nodes=nodes)
+
 
 class Neighbours(NamedTuple):
     """`space`, `window` and `side` are as in `Network`."""
@@ -162,11 +158,6 @@ class Shares(eqx.Module):
     def asked(self, users: Users) -> NDArray[np.float64] | float:
         """How much each user asks for, against the mean. Only bytes differ from 1. NumPy."""
         return 1.0
-
-
-class Traffic(Protocol):
-    def shape(self, key: PRNGKeyArray, users: Users) -> Users:
-        """The same users, with the weights and tastes of one draw of the traffic."""
 
 
 class CatalogueArrays(NamedTuple):
@@ -196,36 +187,20 @@ class Parts(NamedTuple):
     def network(self, catalogue: CatalogueArrays, reach: Array | None) -> Network:
         """Without a `reach`, the lists are left as long as they were built."""
         assert self.nodes is not None
-        links, space, window, side = self.neighbours or Neighbours(None)
-        links = links or no_links(len(self.nodes.present))
-        users = None if self.fitting is None else self._with_requests(self.fitting.users, catalogue.shares)
-        sizes = None if catalogue.sizes is None else jnp.asarray(catalogue.sizes)
         position, present, _, traits = self.nodes
+        links, space, window, side = self.neighbours or Neighbours(None)
+        links = links or no_links(len(present))
         links, reach = (links, jnp.asarray(jnp.inf)) if reach is None else (links.within(reach), reach)
-        return Network(
-            position,
-            present,
-            links,
-            reach,
-            jnp.asarray(catalogue.popularity),
-            users,
-            sizes,
-            space,
-            jax.tree.map(jnp.asarray, traits),
-            catalogue.rounding,
-            window=window,
-            side=side,
-        )
+        users = None if self.fitting is None else self.fitting.asking(catalogue.shares, len(present))
+        popularity, sizes, traits = jax.tree.map(jnp.asarray, (catalogue.popularity, catalogue.sizes, traits))
+        details = sizes, space, traits, catalogue.rounding
+        return Network(position, present, links, reach, popularity, users, *details, window=window, side=side)
 
     def realization(self, catalogue: CatalogueArrays, reach: Array | None, needed: Needed | None = None) -> Realization:
         assert self.nodes is not None and self.scoring is not None
-        users, controls = self.scoring
-        users = self._with_requests(users, catalogue.later_shares or catalogue.shares)
-        return Realization(self.network(catalogue, reach), users, self.nodes.scored, controls, needed or {})
-
-    def _with_requests(self, users: Users, shares: Shares) -> Users:
-        assert self.nodes is not None
-        return users._replace(popularity=shares.of(users), nodes=len(self.nodes.present))
+        users = self.scoring.asking(catalogue.later_shares or catalogue.shares, len(self.nodes.present))
+        network = self.network(catalogue, reach)
+        return Realization(network, users, self.nodes.scored, self.scoring.controls, needed or {})
 
 
 class Stage(eqx.Module):
@@ -233,14 +208,11 @@ class Stage(eqx.Module):
 
     # The size of each buffer, by name.
     buffer_sizes: tuple[tuple[str, int], ...] = eqx.field(static=True, kw_only=True)
-
-    @property
-    def user_count(self) -> int:
-        """How many users it draws, if it draws them one by one."""
-        return 0
+    # How many users it draws, if it draws them one by one.
+    user_count: int = eqx.field(default=0, static=True, kw_only=True)
 
     @abc.abstractmethod
-    def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Nodes | Audience | Neighbours, Needed]:
+    def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[PyTree, Needed]:
         """The part, which is valid only if what it needed fits the `buffer_sizes`. All stages get the same `keys`."""
 
 
@@ -264,7 +236,7 @@ class Layout(eqx.Module):
         parts, needed = self.fixed, Needed()
         for name in filter(self.stages.__contains__, Parts._fields):
             part, more = self.stages[name].draw(keys, parts.nodes)
-            parts, needed = parts.joined(one_part(name, part)), needed | more
+            parts, needed = parts._replace(**{name: part}), needed | more
         return parts, needed
 
     def sample(self, key: PRNGKeyArray, catalogue: CatalogueArrays) -> Realization:
@@ -279,10 +251,6 @@ class Layout(eqx.Module):
         return {name: int(most) for name, each in needed.items() if (most := each.max()) > self.buffer_sizes[name]}
 
 
-def one_part(name: str, part: Nodes | Audience | Neighbours) -> Parts:
-    return Parts._make(part if field == name else None for field in Parts._fields)
-
-
 def no_links(rows: int) -> Links:
     nothing = jnp.zeros(rows, jnp.int32)
     return Links(nothing, nothing, nothing[:1], jnp.full(1, jnp.inf, float))
@@ -294,7 +262,7 @@ def bucket(size: float, multiple: int) -> int:
     return max(1, math.ceil(size / step)) * step
 
 
-class Hearing(eqx.Module):
+class Linker(eqx.Module):
     """Links users to the nodes within `cutoff` times their range, which is `range` km unless nodes differ.
 
     That is all that a hard disc needs. Other radios extend it.
@@ -380,9 +348,9 @@ class Searching(Stage):
 
         def find(radius: ArrayLike, choose: Callable[[Array, Array, Array], Array] | None = None) -> Links:
             search = Search(self.cells, *sizes)
-            found = find_links(self.window, nodes.position, nodes.present, radius, search, points, choose)
-            needed.update(zip(names, (found.candidates, found.slots), strict=True))
-            return found.links
+            links, *filled = find_links(self.window, nodes.position, nodes.present, radius, search, points, choose)
+            needed.update(zip(names, filled, strict=True))
+            return links
 
         return find
 
@@ -397,36 +365,29 @@ class NeighbourStage(Searching):
 
 
 class UserStage(Searching):
-    """Users for a `role`, so many `per_side` of a jittered grid, or else `listed` with their weights."""
+    """Users for a `role`, on a square, jittered grid or else `listed` with their weights. `traffic` reweights them."""
 
-    hearing: Hearing
+    linker: Linker
     role: str = eqx.field(static=True)
-    per_side: int = eqx.field(static=True)
     listed: tuple[Float[Array, "users 2"], Float[Array, " users"]] | None
-    traffic: Traffic | None
+    traffic: Callable[[PRNGKeyArray, Users], Users] | None
     known_means: KnownMeans | None
-
-    @property
-    def user_count(self) -> int:
-        return self.per_side**2 if self.listed is None else len(self.listed[1])
 
     def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Audience, Needed]:
         assert nodes is not None
         key, needed = keys[_USER_KEYS[self.role]], Needed()
-        points, weight = self.listed or (
-            uniform_positions(key, self.window, self.per_side),
-            jnp.full(self.per_side**2, self.per_side**-2.0),
-        )
-        users = self.hearing.link(jax.random.fold_in(key, 1), nodes, points, weight, self.finder(nodes, points, needed))
+        points, weight = self.listed or _uniform_users(key, self.window, math.isqrt(self.user_count))
+        users = self.linker.link(jax.random.fold_in(key, 1), nodes, points, weight, self.finder(nodes, points, needed))
         if self.traffic is not None:
-            users = self.traffic.shape(keys[_TRAFFIC_KEY], users)
+            users = self.traffic(keys[_TRAFFIC_KEY], users)
         controls = jnp.zeros(0) if self.known_means is None else self.known_means.controls(nodes, users)
         return Audience(users, controls), needed
 
 
-def uniform_positions(key: PRNGKeyArray, window: Window, per_side: int) -> Float[Array, "users 2"]:
-    """One uniform point in each cell of a grid over the scored square: unbiased, and quieter than i.i.d."""
+def _uniform_users(key: PRNGKeyArray, window: Window, per_side: int) -> tuple[Array, Array]:
+    """Positions and weights of one uniform point in each cell of a grid: unbiased, and quieter than i.i.d."""
     cell = jnp.arange(per_side**2)
     corner = jnp.stack([cell % per_side, cell // per_side], axis=1)
     inside = jax.random.uniform(key, corner.shape)
-    return window.margin + (corner.astype(inside.dtype) + inside) * (window.scored_side / per_side)
+    position = window.margin + (corner.astype(inside.dtype) + inside) * (window.scored_side / per_side)
+    return position, jnp.full(per_side**2, per_side**-2.0)

@@ -100,10 +100,8 @@ class Moments:
         those of each base, and its slopes. Last comes the variance of a mean for each unit of squared residuals.
         """
         count, bases, sums = self.count, len(self._bases), self._cross[0]
-        mean, scatter = (
-            self._origin + sums / count,
-            self._cross[1:] - np.outer(sums[: len(self._cross) - 1], sums) / count,
-        )
+        mean = self._origin + sums / count
+        scatter = self._cross[1:] - np.outer(sums[: len(self._cross) - 1], sums) / count
         varies = (np.arange(len(scatter)) >= bases) & (np.diag(scatter) > count * _CONSTANT**2)
         used = np.flatnonzero(varies & (count >= LEAST_FOR_CONTROLS))
         # The pseudo-inverse is scaled so that it treats all controls alike.

@@ -24,7 +24,7 @@ from gec_jax.model.tastes import LocalBundler
 from gec_jax.policies.base import Policy, with_fields
 
 P = TypeVar("P", bound=Policy)
-Bundling = int | Literal["none"] | None
+Bundles = int | Literal["none"] | None
 # A problem is small, and is placed item by item, up to this many items or this many pairs of an item and a link.
 _FEW_ITEMS, _SMALL_WORK = 256, 4e6
 # With local popularity from a log, a small problem also has at most this many pairs of a place and an item.
@@ -82,7 +82,7 @@ class Planner:
     """
 
     def __init__(
-        self, scenario: Scenario, survey: Survey, bundles: Bundling, cut_to: float | None, allowance: float = 1.0
+        self, scenario: Scenario, survey: Survey, bundles: Bundles, cut_to: float | None, allowance: float
     ) -> None:
         self._scenario, self._survey, self._mix, self._cut_to = scenario, survey, survey.node_mix, cut_to
         self._per_cache = bundles if isinstance(bundles, int) else None
@@ -179,7 +179,9 @@ class Planner:
             columns = self._local_bundles(capacity) if follows_tastes else self._bundles(capacity)
         survey, cap = self._survey_of(columns), columns.under(capacity, self._mix)
         if cap.sizes is not None:
-            survey = dataclasses.replace(survey, popularity=survey.popularity * cap.fitting(), sizes=cap.sizes)
+            # A column that cannot fit the largest cache is at least two units too large.
+            may_fit = cap.sizes <= 1 + (cap.budget if cap.rounding is None else cap.rounding.slots[-1])
+            survey = dataclasses.replace(survey, popularity=survey.popularity * may_fit, sizes=cap.sizes)
         return columns, survey, cap
 
     def _bundles(self, capacity: float) -> Columns:
@@ -198,12 +200,11 @@ class Planner:
         bundler, node_sizes = self._local_bundler
         if self._expected_capacity and self._per_cache is None:
             bundler.expect(self._expected_capacity * node_sizes)
-        columns, sizes = bundler.columns(capacity * node_sizes, are_fixed=self._cut_to is None), self._survey.sizes
+        columns, sizes = bundler.columns(capacity * node_sizes, are_fixed=self._cut_to is None), self._survey.item_sizes
         assert columns.member is not None
         count = padded_count(columns.count + 1)
         member = np.where(columns.member == columns.count, count, columns.member)
-        member = member if sizes is None else np.where(sizes == 0, columns.count, member)
-        return grouped(member.astype(np.int32), count, sizes)
+        return grouped(np.where(sizes == 0, columns.count, member).astype(np.int32), count, sizes)
 
     def _levels(self, kind: type[Policy], parameters: list[Values]) -> Columns:
         """Group the items into levels within which these parameters are equal, unless that takes too many levels."""
@@ -231,9 +232,7 @@ class Planner:
     @functools.cached_property
     def _bundler(self) -> Bundler:
         survey, by_rank = self._survey, self._scenario.requests.tilt != "none"
-        return Bundler(
-            survey.popularity, survey.sizes, *survey.heard_sizes, self._per_cache, mix=self._mix, by_rank=by_rank
-        )
+        return Bundler(survey.popularity, survey.sizes, survey.heard_sizes, self._mix, self._per_cache, by_rank)
 
     @functools.cached_property
     def _local_bundler(self) -> tuple[LocalBundler, Values]:

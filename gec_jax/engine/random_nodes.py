@@ -14,8 +14,8 @@ from gec_jax.core import sample
 from gec_jax.core.errors import InputError
 from gec_jax.core.neighbours import WORD_BITS
 from gec_jax.core.network import Window
-from gec_jax.core.sample import Hearing, KnownMeans, Layout, NodeProcess, Nodes, Parts, Pattern, Stage, bucket
-from gec_jax.engine.scenario import SURVEYED_NODES, Buffer, Needs, RadioHearing, Scenario, merged
+from gec_jax.core.sample import KnownMeans, Layout, Linker, NodeProcess, Nodes, Parts, Pattern, Stage, bucket
+from gec_jax.engine.scenario import SURVEYED_NODES, Buffer, Needs, RadioLinker, Scenario, merged
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.places import Values
 from gec_jax.model.radio import Coverage, Profile
@@ -66,6 +66,7 @@ class RandomScenario(Scenario):
         self.true_reach = window.side / 2 if window.periodic else window.margin
         self._rows, self._ranges = process.buffer_size(window.side), self.node_mix.rows.range
         self._densities = process.density * self.node_mix.share
+        self._mean_range = math.sqrt(self.node_mix.share @ self._ranges**2)
         # The mean number of nodes within their range of a point.
         self._in_range = float(self._densities @ (np.pi * self._ranges**2))
         if not process.is_stationary:
@@ -87,7 +88,9 @@ class RandomScenario(Scenario):
         self._heard = None if self._heard_by_tier is None else float(self._heard_by_tier.sum())
         if process.is_poisson:
             self.poisson_density, self.poisson_heard = process.density, self._heard
-            self.covered = None if self._heard is None else -math.expm1(-self._heard)
+        if self.poisson_heard is not None:
+            self.covered, counts = -math.expm1(-self.poisson_heard), poisson_coverage(self.poisson_heard)
+            self._coverage = np.array([1 - self.covered, self.covered]) if self.nearest_only else counts
 
     def _cut_off_links(self, profile: Profile) -> Values:
         """Choose the cutoff, and return the mean number heard of each tier far from any edge.
@@ -145,11 +148,6 @@ class RandomScenario(Scenario):
             return None
         return HeardByKind(self._heard_by_tier[None, :]), poisson_sizes(self._heard_by_tier, self.node_mix.rows.size)
 
-    def exact_coverage(self) -> Values | None:
-        if self.poisson_heard is None or self.covered is None:
-            return None
-        return np.array([1 - self.covered, self.covered]) if self.nearest_only else poisson_coverage(self.poisson_heard)
-
     def _spread_users(self, per_node: float) -> float:
         """Users also surround the scored square. Where links are drawn, a listed user comes with many draws."""
         if self._listed is None:
@@ -170,11 +168,8 @@ class RandomScenario(Scenario):
             cells = int(window.side / radius) if window.side >= 3 * radius else 1
             block = self._rare_count(self.nodes * min(1, 9 / cells**2), radius, rows)
             candidates = buffer(f"{name} candidates", block, WORD_BITS)
-            links = (
-                self._rare_count(self._in_disc(usual), usual, rows)
-                if usual
-                else self._most_heard(points * candidates[1])
-            )
+            pairs = points * candidates[1]
+            links = self._rare_count(self._in_disc(usual), usual, rows) if usual else self._most_heard(pairs)
             slots = buffer(f"{name} slots", links, 4)
             if points * slots[1] > MAX_LINKS:
                 remedy = "--mark-mean, --mark-scale, --radius or --side, or raise --decay or --truncation"
@@ -191,12 +186,12 @@ class RandomScenario(Scenario):
             if self._profile is None:
                 longest, usual = cutoff * self.range, 0.0
             cells, sizes = search(role, longest, count, usual)
-            hearing = Hearing(self.range, cutoff)
+            linker = Linker(self.range, cutoff)
             if not self.is_deterministic:
-                hearing = RadioHearing(self.range, cutoff, self.reception, self._far_field)
+                linker = RadioLinker(self.range, cutoff, self.reception, self._far_field)
             means = self._known_means(count) if role == "scoring" and cutoff == self.cutoff else None
-            fields = window, cells, hearing, role, per_side, self._listed, self.traffic, means
-            return self._served(sample.UserStage(*fields, buffer_sizes=sizes), role)
+            fields = window, cells, linker, role, self._listed, self.traffic, means
+            return self._served(sample.UserStage(*fields, buffer_sizes=sizes, user_count=count), role)
 
         # A user with many faint links is both more informative and more costly, so fewer are drawn.
         links = self._links_each(self.cutoff)
@@ -234,7 +229,7 @@ class RandomScenario(Scenario):
             while (pattern := _sample(self.process, number, window.side, rows)).count > rows:
                 rows = 2 * int(pattern.count)
             nodes = _checked_nodes(self.process, pattern, window.side, rows) % window.side
-            scored = nodes[np.all((nodes >= window.margin) & (nodes <= window.side - window.margin), axis=1)]
+            scored = nodes[window.scores(nodes)]
             surveyed = scored[:: 1 + len(scored) // SURVEYED_NODES]
             patterns.append((cKDTree(nodes, boxsize=window.period), cKDTree(surveyed, boxsize=window.period)))
         return patterns
@@ -242,10 +237,6 @@ class RandomScenario(Scenario):
     @property
     def _scored_nodes(self) -> float:
         return self.process.density * self.window.scored_side**2
-
-    @property
-    def _mean_range(self) -> float:
-        return math.sqrt(self.node_mix.share @ self._ranges**2)
 
     def _in_disc(self, radius: float) -> float:
         return max(1e-30, min(self.nodes, self.process.density * math.pi * radius**2))

@@ -21,13 +21,13 @@ from scipy.spatial import cKDTree
 from gec_jax.core.errors import InputError
 from gec_jax.core.marks import uniform_pair_at
 from gec_jax.core.network import Links, PaddedLinks, Users, Window, fold_links
-from gec_jax.core.sample import Audience, Finder, Hearing, Layout, Needed, NodeProcess, Nodes, Stage
+from gec_jax.core.sample import Audience, Finder, Layout, Linker, Needed, NodeProcess, Nodes, Stage
 from gec_jax.core.xla import rows_at
 from gec_jax.limits import MAX_INTERFERERS
 from gec_jax.model.places import Mix, Places, Values
 from gec_jax.model.radio import Profile, Reception, profile_of
 from gec_jax.model.survey import HeardByKind, HeardSizes
-from gec_jax.model.traffic import Requests, Traffic
+from gec_jax.model.traffic import Requests, TrafficMap
 
 # From a buffer's name, its usual size and a number that the size must be a multiple of, to its name and size.
 Buffer = Callable[[str, float, int], tuple[str, int]]
@@ -72,8 +72,9 @@ class _Derived:
     poisson_heard: float | None = None
     # Set where users are given: the most weight that any one node covers, times the number of nodes.
     copy_gain: float | None = None
-    # Set where it is known exactly: the share of the requests that hear some node.
+    # Set where it is known exactly: the share of the requests that hear some node, and that hear each number of them.
     covered: float | None = None
+    _coverage: Values | None = None
     # Users are linked to nodes within this many of their ranges, which moves a hit rate by at most the bias.
     cutoff: float = 1.0
     coverage_bias: float = 0.0
@@ -100,7 +101,7 @@ class Scenario(_Derived, abc.ABC):
     # The bias in a hit rate that cutting off faint links may cause.
     tolerance: float
     requests: Requests
-    traffic: Traffic | None = None
+    traffic: TrafficMap | None = None
     # The users of a file.
     users: Places | None = None
 
@@ -155,9 +156,9 @@ class Scenario(_Derived, abc.ABC):
         """What users hear of each kind of node and of all; None where only simulation can tell."""
         return None
 
-    @abc.abstractmethod
     def exact_coverage(self) -> Values | None:
         """The share of the requests that hear 0, 1, 2, ... nodes, or None where only simulation can tell."""
+        return self._coverage
 
     def listed_links(self) -> csr_array | None:
         """The chance that each listed user hears each real site. Under interference, whether it is in range."""
@@ -215,7 +216,8 @@ class Scenario(_Derived, abc.ABC):
         """The nodes of one realization on the host, without the padding."""
 
     def _served(self, users: Stage, role: str) -> Stage:
-        return _Nearest(users, role, buffer_sizes=users.buffer_sizes) if self.nearest_only else users
+        nearest = _Nearest(users, role, buffer_sizes=users.buffer_sizes, user_count=users.user_count)
+        return nearest if self.nearest_only else users
 
     def _most_heard(self, pairs: int) -> float:
         """Under interference among so many pairs, how many nodes a user's buffer is first to hold."""
@@ -227,7 +229,7 @@ class Scenario(_Derived, abc.ABC):
         return min(self.reception.coverage.most_heard, 16)
 
 
-class RadioHearing(Hearing):
+class RadioLinker(Linker):
     """Each link has the chance that the radio gives it. Under interference, who is heard is drawn instead, among the
     senders within the cutoff and over the `far_field` of all others.
     """
@@ -253,13 +255,8 @@ class _Nearest(Stage):
     source: Stage
     role: str = eqx.field(static=True)
 
-    @property
-    def user_count(self) -> int:
-        return self.source.user_count
-
     def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Audience, Needed]:
         audience, needed = self.source.draw(keys, nodes)
-        assert isinstance(audience, Audience)
         users, links = audience.users, audience.users.coverage
         # Far from the small numbers that a stage folds into its key.
         key = jax.random.fold_in(keys[-1], (1 << 30) + (self.role == "fitting"))
@@ -292,7 +289,6 @@ class _Merged(Stage):
 
     def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Audience, Needed]:
         audience, needed = self.source.draw(keys, nodes)
-        assert isinstance(audience, Audience)
         users, links = audience.users, audience.users.coverage
         (_, most), (_, entries) = self.buffer_sizes[-2:]
         *fingerprints, order = lax.sort((*_fingerprints(links), jnp.arange(len(users.weight))), num_keys=2)

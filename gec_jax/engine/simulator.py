@@ -30,7 +30,7 @@ from gec_jax.engine.estimates import (
     user_hit_sums,
 )
 from gec_jax.engine.hosts import Progress
-from gec_jax.engine.planning import Bundling, Plan, Planner, map_item_parameters, take_survey
+from gec_jax.engine.planning import Bundles, Plan, Planner, map_item_parameters, take_survey
 from gec_jax.engine.scenario import Needs, Scenario
 from gec_jax.engine.steps import Job, Measure, MultiHop, Score
 from gec_jax.engine.stream import Purpose, Streams
@@ -103,10 +103,8 @@ class Evaluation:
         self.plan, self.purpose, self.label, self.cut_to, self._simulator = plan, purpose, label, cut_to, simulator
         self.needs, self.neighbourhood = simulator.needs(plan)
         self.is_cut_on_host = cut_to is not None and plan.columns.sampled
-        self.moments, self._totals = (
-            Moments(("nodes",)),
-            Caches.empty(simulator.survey.total, simulator.survey.node_mix),
-        )
+        self.moments = Moments(("nodes",))
+        self._totals = Caches.empty(simulator.survey.total, simulator.survey.node_mix)
 
     def add(self, samples: dict[str, NDArray]) -> None:
         """Take in what `Score` measured of a batch, and check each node's load."""
@@ -175,17 +173,14 @@ class Simulator:
 
     streams: Streams
     progress: Progress
-    bundles: Bundling
+    bundles: Bundles
     cut_to: float | None
     allowance: float
     later: "Simulator | None"
 
     def __post_init__(self) -> None:
-        self.scenario, self.seed, self.tolerance = (
-            self.streams.scenario,
-            self.streams.seed,
-            self.streams.scenario.tolerance,
-        )
+        self.scenario, self.seed = self.streams.scenario, self.streams.seed
+        self.tolerance = self.scenario.tolerance
 
     @property
     def scored(self) -> "Simulator":
@@ -364,11 +359,8 @@ def _by_program(trials: list[tuple[Evaluation, Job]]) -> list[list[tuple[Evaluat
 
 def known_retention(plan: Plan, scenario: Scenario, reach: float) -> tuple[float, float] | None:
     """`Score.retention`, or None unless the closed form holds to within the bias that is allowed."""
-    if (
-        plan.policy.mean_cache_error() > scenario.tolerance
-        or not scenario.node_mix.are_alike
-        or reach > scenario.true_reach
-    ):
+    is_undistorted = scenario.node_mix.are_alike and reach <= scenario.true_reach
+    if plan.policy.mean_cache_error() > scenario.tolerance or not is_undistorted:
         return None
     share = plan.policy.mean_cache(dataclasses.replace(plan.survey, sizes=plan.survey.popularity))
     return None if share is None or share * scenario.nodes < _LEAST_COPIES else (share, share * scenario.nodes)

@@ -18,7 +18,7 @@ from gec_jax.core.neighbours import WORD_BITS
 from gec_jax.core.network import Links, Users, Window, row_sums
 from gec_jax.core.sample import Audience, Layout, Needed, Neighbours, Nodes, Parts, Searching, Stage, bucket
 from gec_jax.core.xla import rows_at
-from gec_jax.engine.scenario import SURVEYED_NODES, Buffer, Needs, RadioHearing, Scenario, merged
+from gec_jax.engine.scenario import SURVEYED_NODES, Buffer, Needs, RadioLinker, Scenario, merged
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.places import ListedLinks, LocalBoxes, Places, Values, local_boxes
 from gec_jax.model.radio import Reception, close_pairs, in_spatial_order, links_of_pairs, site_links
@@ -26,7 +26,7 @@ from gec_jax.model.survey import (
     count_shares,
     link_matrix,
 )
-from gec_jax.model.traffic import Traffic
+from gec_jax.model.traffic import TrafficMap
 
 # Sites in one cube of this side, in ranges, share a patch.
 _PATCH_SIDE = 0.25
@@ -94,6 +94,7 @@ class CoveredArea(eqx.Module):
         in_range, linked = ((distance <= ratio * rows_at(self.range, site)) & real for ratio in (1, self.cutoff))
         covering, heard = (jax.ops.segment_sum(each.astype(jnp.int32), user, users) for each in (in_range, linked))
         in_other_patch = real & (distance <= rows_at(self.radius, site)) & (site != anchor[user])
+        # In place of its distance, each link carries the density of the patch that its site anchors.
         others = row_sums(Links(start, count, site, jnp.where(in_other_patch, rows_at(self.density, site), 0)))
         weight = jnp.where(is_inside & (covering > 0), 1 / (self.density[anchor] + others), 0)
         coverage = Links(start, count, site, jnp.where(linked, distance, jnp.inf))
@@ -154,8 +155,6 @@ def share_outside_extent(position: NDArray, ranges: NDArray) -> float:
     step = ranges[site] * np.sqrt(random.random(count)) * np.exp(2j * np.pi * random.random(count))
     points = position[site] + np.column_stack([step.real, step.imag])
     is_outside = np.any((points < position.min(axis=0)) | (points > position.max(axis=0)), axis=1)
-    if not is_outside.any():
-        return 0.0
     # A point in k discs is k times as likely to be drawn.
     discs = [np.sum(cdist(some, position) <= ranges[None, :], axis=1) for some in np.array_split(points, 16)]
     return float(np.average(is_outside, weights=1 / np.maximum(np.concatenate(discs), 1)))
@@ -194,7 +193,7 @@ class SiteScenario(Scenario):
             is_small = 0 < self.listed_users * len(sites) <= _FEW_PAIRS
             self.cutoff = self._profile.under((_FEW_PAIRS_TOLERANCE if is_small else self.tolerance) / len(sites))
             self.coverage_bias = len(sites) * float(np.interp(self.cutoff, self._profile.ratio, self._profile.highest))
-        self.samples, self._coverage = _SAMPLES, None
+        self.samples = _SAMPLES
         if users is None:
             self.covered = 1.0 if self.is_deterministic else None
             return
@@ -212,9 +211,6 @@ class SiteScenario(Scenario):
     @property
     def is_deterministic(self) -> bool:
         return super().is_deterministic and (self.links is None or bool(np.all(self.links.chance == 1)))
-
-    def exact_coverage(self) -> Values | None:
-        return self._coverage
 
     def listed_links(self) -> csr_array | None:
         return None if self.users is None else link_matrix(self._listed(self.cutoff).users, len(self.sites))
@@ -275,9 +271,9 @@ class SiteScenario(Scenario):
         if self._profile is None:
             heard = min(self._most_heard(count * len(self.sites)), self.nodes)
             sizes += [(f"{role} candidates", bucket(self.nodes, WORD_BITS)), buffer(f"{role} slots", heard, 4)]
-        hearing = RadioHearing(self.range, _EVERYWHERE / self.range, self.reception)
-        fields = Window(1.0, 0.0, periodic=False), 1, source, hearing, self._nodes, self.traffic, role, count
-        return self._served(_SiteUsers(*fields, buffer_sizes=tuple(sizes)), role)
+        linker = RadioLinker(self.range, _EVERYWHERE / self.range, self.reception)
+        fields = Window(1.0, 0.0, periodic=False), 1, source, linker, self._nodes, self.traffic, role
+        return self._served(_SiteUsers(*fields, buffer_sizes=tuple(sizes), user_count=count), role)
 
     def _sample_size(self, area: CoveredArea, role: str, per_disc: int) -> int:
         """How many users to draw from the covered area in one realization."""
@@ -338,33 +334,28 @@ def _typical_spacing(places: Values) -> float:
 
 
 class _SiteUsers(Searching):
-    """`count` users for a `role`: those of a file, perhaps several times over, or a sample of the covered area."""
+    """The users for a `role`: those of a file, perhaps several times over, or a sample of the covered area."""
 
     source: Users | CoveredArea
-    hearing: RadioHearing
+    linker: RadioLinker
     sites: Nodes
-    traffic: Traffic | None
+    traffic: TrafficMap | None
     role: str = eqx.field(static=True)
-    count: int = eqx.field(static=True)
-
-    @property
-    def user_count(self) -> int:
-        return self.count
 
     def draw(self, keys: PRNGKeyArray, nodes: Nodes | None) -> tuple[Audience, Needed]:
         users, key, needed = self.source, keys[1 if self.role == "scoring" else 2], Needed()
         if isinstance(users, CoveredArea):
             name, links = self.buffer_sizes[0]
-            sampled, needed[name] = users.sample(key, self.count, links)
-            users = self.hearing.reception.hear(sampled, users.range)
-        if (copies := self.count // len(users.weight)) > 1:
+            sampled, needed[name] = users.sample(key, self.user_count, links)
+            users = self.linker.reception.hear(sampled, users.range)
+        if (copies := self.user_count // len(users.weight)) > 1:
             rows = users.position, users.weight / copies, users.coverage.start, users.coverage.length, users.heard
             position, weight, start, length, heard = (jnp.repeat(values, copies, axis=0) for values in rows)
             coverage = users.coverage._replace(start=start, length=length)
             users = Users(position, weight, coverage, heard, chance=users.chance)
-        if self.hearing.reception.coverage.couples_links:
+        if self.linker.reception.coverage.couples_links:
             find = self.finder(self.sites, users.position, needed)
-            users = self.hearing.link(jax.random.fold_in(key, 1), self.sites, users.position, users.weight, find)
+            users = self.linker.link(jax.random.fold_in(key, 1), self.sites, users.position, users.weight, find)
         if self.traffic is not None:
-            users = self.traffic.shape(keys[0], users)
+            users = self.traffic(keys[0], users)
         return Audience(users, jnp.zeros(0)), needed

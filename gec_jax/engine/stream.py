@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from numpy.typing import NDArray
 
 from gec_jax.core.errors import InputError
-from gec_jax.core.sample import Layout, Needed, Parts, bucket, one_part
+from gec_jax.core.sample import Layout, Needed, Parts, bucket
 from gec_jax.core.xla import OptimizationLevel, device
 from gec_jax.engine import devices, steps
 from gec_jax.engine.scenario import Needs, Scenario
@@ -221,11 +221,10 @@ class Streams:
         def kept(label: Hashable, make: Callable[[], T]) -> T:
             return make() if self.cache is None else self.cache.get((label, seed, purpose, numbers.tobytes()), make)
 
-        def draw(name: str) -> tuple[Parts, Needed]:
+        def draw(name: str) -> tuple[PyTree, Needed]:
             is_long = name == "neighbours" and layout.buffer_sizes["neighbour slots"] > _SHORT_LIST
             program = devices.sharded(steps.draw_part, _level(is_long and not self.is_search))
-            part, more = program.if_it_fits(self._copy(name, layout.stages[name]), (keys, parts.nodes))
-            return one_part(name, part), more
+            return program.if_it_fits(self._copy(name, layout.stages[name]), (keys, parts.nodes))
 
         keys = kept("keys", lambda: devices.split(steps.derive_keys(purpose, seed, numbers)))
         parts, needed = Parts(), Needed()
@@ -234,7 +233,7 @@ class Streams:
         for name in filter(only.__contains__, layout.stages):
             sizes = layout.stages[name].buffer_sizes, layout.buffer_sizes.get("nodes")
             part, more = kept((name, asked.get(name), sizes), functools.partial(draw, name))
-            parts, needed = parts.joined(part), needed | more
+            parts, needed = parts._replace(**{name: part}), needed | more
         return _Batch(numbers, keys, parts, layout, needed)
 
     def measure(

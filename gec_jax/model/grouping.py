@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gec_jax.core.traits import Rounding
-from gec_jax.model.places import Mix, alike_mix, node_capacities
+from gec_jax.model.places import Mix, node_capacities
 
 Values = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -41,11 +41,6 @@ class Cap(NamedTuple):
     budget: float
     rounding: Rounding | None
 
-    def fitting(self) -> NDArray[np.bool_] | bool:
-        """Whether each column may fit the largest cache. Those that cannot are at least two units too large."""
-        largest = self.budget if self.rounding is None else self.rounding.slots[-1]
-        return True if self.sizes is None else self.sizes <= largest + 1
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Columns:
@@ -68,9 +63,8 @@ class Columns:
         """What each column takes of a cache, also where each takes one slot."""
         return np.ones(self.count) if self.sizes is None else self.sizes
 
-    def under(self, capacity: float, mix: Mix | None = None) -> Cap:
+    def under(self, capacity: float, mix: Mix) -> Cap:
         """The columns and the caches in units that float32 adds exactly. What fits in those fits the `capacity`."""
-        mix = mix or alike_mix(0)
         node_sizes, caches = mix.distinct_sizes, node_capacities(mix.distinct_sizes, capacity)
         if self.sizes is None:
             slots = np.minimum(caches, self.count)
@@ -214,28 +208,19 @@ def level_of_items(popularity: Values, densities: Values, most: int) -> NDArray[
 class Bundler:
     """Packs items of like popularity into bundles, of which a cache holds a whole number, for any capacity.
 
-    A `share` of the requests hear nodes whose sizes add up to each amount in `heard`. `per_cache` is about how many
-    bundles the smallest cache is to hold; by default that is chosen. With `by_rank`, a bundle's items have like ranks.
+    `heard` is the survey's `heard_sizes`. `per_cache` is about how many bundles the smallest cache is to hold; without
+    it, that is chosen. With `by_rank`, a bundle's items have like ranks.
     """
 
     def __init__(
-        self,
-        popularity: Values,
-        sizes: Values | None,
-        heard: Values,
-        share: Values,
-        per_cache: int | None,
-        *,
-        mix: Mix | None = None,
-        by_rank: bool = False,
+        self, popularity: Values, sizes: Values | None, heard: tuple, mix: Mix, per_cache: int | None, by_rank: bool
     ) -> None:
         self._popularity, self._items = popularity, Columns(len(popularity), sizes=sizes)
-        self._heard, self._share = np.append(0, heard), np.append(0, share)
+        self._heard, self._share = (np.append(0, values) for values in heard)
         self._per_cache, self._by_rank = per_cache, by_rank
         self._sizes, self._density = self._items.column_sizes, density(popularity, sizes)
         self._order = np.argsort(-self._density, kind="stable")
         self._grain = _common_divisor(self._sizes)
-        mix = mix or alike_mix(1)
         self._nodes_are_equal = len(mix.distinct_sizes) == 1
         self._node_sizes, self._node_weight = _typical_sizes(mix)
 
@@ -393,9 +378,8 @@ def _growths(caches: Values, count: int) -> Values:
     ratio = caches[-1] / caches[caches > 0][0]
     most = 0 if ratio == 1 else min(math.ceil(math.log2(ratio)) + 1, max(0, count // 2 - 2))
     doublings = np.arange(most + 1)[:, None]
-    return np.ldexp(
-        1.0, np.clip(np.arange(count)[None, :] // np.maximum(count // (2 + doublings), 1) - 1, 0, doublings)
-    )
+    steps = np.arange(count)[None, :] // np.maximum(count // (2 + doublings), 1) - 1
+    return np.ldexp(1.0, np.clip(steps, 0, doublings))
 
 
 def _size_at(amounts: Values, first: Values, growths: Values) -> Values:

@@ -30,16 +30,14 @@ class GivenPatterns(NodeProcess):
 
     patterns: Float[ndarray, "patterns nodes 2"]
 
+    has_ties: ClassVar[bool] = True
+
     has_fixed_count: ClassVar[bool] = True
 
     def sample(self, key: PRNGKeyArray, side: ArrayLike, size: int) -> Pattern:
         patterns, nodes, _ = self.patterns.shape
         chosen = jnp.asarray(self.patterns)[jax.random.randint(key, (), 0, patterns)]
         return Pattern(jnp.pad(chosen, ((0, max(0, size - nodes)), (0, 0)))[:size], jnp.int32(nodes))
-
-    @property
-    def has_ties(self) -> bool:
-        return True
 
     def buffer_size(self, side: float) -> int:
         return self.patterns.shape[1]
@@ -209,7 +207,7 @@ class Lattice(StationaryProcess):
         return 4 * jax.lax.fori_loop(0, reach * (reach + 1), add_site, jnp.zeros_like(radius)) / self.density
 
     @property
-    def has_ties(self) -> bool:
+    def has_ties(self) -> bool:  # type: ignore[override]
         return self.jitter == 0
 
     def buffer_size(self, side: float) -> int:
@@ -347,8 +345,7 @@ def sample_levels(key: PRNGKeyArray, modes: Int[Array, " size"], total: Int[Arra
 
         own_waves = _stacked((rows[:, None] == index[None, :]).astype(complex))
         panel = jax.lax.complex(*jnp.split(jax.lax.fori_loop(0, block, vanish_on, varying(own_waves)), 2))
-        panel, drawn = jax.lax.scan(draw_point, panel, rows)
-        points, value = drawn
+        panel, (points, value) = jax.lax.scan(draw_point, panel, rows)
         return (values.at[block].set(_stacked(value)), cardinals.at[block].set(_stacked(panel))), points
 
     empty = jnp.zeros((blocks, 2 * _BLOCK, len(modes)))
@@ -455,11 +452,11 @@ class Superposition(StationaryProcess):
         return all(part.has_fixed_count for part in self.parts)
 
     @property
-    def is_poisson(self) -> bool:
+    def is_poisson(self) -> bool:  # type: ignore[override]
         return all(part.is_poisson for part in self.parts)
 
     @property
-    def has_ties(self) -> bool:
+    def has_ties(self) -> bool:  # type: ignore[override]
         return any(part.has_ties for part in self.parts)
 
     def buffer_size(self, side: float) -> int:

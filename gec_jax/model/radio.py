@@ -4,7 +4,7 @@ import itertools
 import math
 from numbers import Real
 from types import ModuleType
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ from gec_jax.core.marks import uniform_pair_at
 from gec_jax.core.network import Links, Users, row_sums
 from gec_jax.core.xla import rows_at
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.places import Mix, Places
+from gec_jax.model.places import Places
 from gec_jax.settings.scenario import RADIOS
 
 # With this many, a straight line between knots is within 10⁻⁶ of the curve.
@@ -294,6 +294,7 @@ class Reception(eqx.Module):
         causes = users.coverage.distance, ranges, self.coverage
         if self.coverage.is_disc:
             links = users.coverage.within(_of_links(ranges, users.coverage.node))
+            # Each link carries a 1 in place of its distance, so that a row's sum counts them.
             heard = row_sums(links._replace(distance=jnp.isfinite(links.distance).astype(links.distance.dtype)))
             links = links._replace(distance=without_gradient(links.distance, ranges, NO_GRADIENT))
             return self.hear(users._replace(coverage=links, heard=heard.astype(jnp.int32)), ranges)
@@ -357,27 +358,24 @@ class Profile(NamedTuple):
 
 
 def profile_of(reception: Reception) -> Profile:
-    up, name = reception.share_up, type(reception.coverage).__name__
+    up, kind = reception.share_up, type(reception.coverage)
     if reception.coverage.is_disc:
         return Profile(np.array([1e-9, 1.0]), np.array([up or 1e-300, 0.0]), np.array([np.inf, 0.0]))
     # Rings so thin that even a step in the chance moves its integral by under 10⁻⁴. One edge is at 1.
     edges = np.exp(np.arange(-9 << 14, (12 << 14) + 1) / (1 << 14))
-    chance = np.asarray(_chance(reception.coverage, np.sqrt(edges[1:] * edges[:-1])), float)
+    chance = np.asarray(jax.jit(kind.chance)(reception.coverage, np.sqrt(edges[1:] * edges[:-1])), float)
     if chance.shape != (len(edges) - 1,) or not np.all((chance >= 0) & (chance <= 1 + 1e-6)):
-        raise InputError(f"{name}.chance must return a probability from 0 to 1 for each ratio that it is given.")
+        raise InputError(
+            f"{kind.__name__}.chance must return a probability from 0 to 1 for each ratio that it is given."
+        )
     if chance[-1] * edges[-1] ** 2 > 1e-6:
         raise InputError(
-            f"Under {name}, nodes are still heard at {edges[-1]:,.0f} times their range. "
+            f"Under {kind.__name__}, nodes are still heard at {edges[-1]:,.0f} times their range. "
             "Raise --path-loss, or lower --shadowing."
         )
     area = up * chance * np.diff(edges**2)
     beyond, highest = np.cumsum(area[::-1])[::-1], np.maximum.accumulate(up * chance[::-1])[::-1]
     return Profile(edges, np.append(beyond, 0), np.append(highest, 0))
-
-
-@jax.jit
-def _chance(coverage: Coverage, ratio: Float[Array, " links"]) -> Float[Array, " links"]:
-    return coverage.chance(ratio)
 
 
 def site_links(sites: cKDTree, radius: float | NDArray, points: cKDTree | None = None, *, remedy: str) -> Links:
@@ -448,13 +446,6 @@ class Discs(NamedTuple):
 
     sites: Places
     ranges: NDArray[np.float64]
-
-    @classmethod
-    def of(cls, radio: object, sites: Places | None, mix: Mix | None, usual_range: float) -> Self | None:
-        """None under any other radio and among random nodes, where no two positions hear the same."""
-        if sites is None or radio != "disc":
-            return None
-        return cls(sites, np.broadcast_to(usual_range if mix is None else mix.rows.range, len(sites)))
 
     def join(self, places: Places) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """The first place of each group, and each place's group.

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from gec_jax.core.network import Users
 from gec_jax.model.grouping import density
-from gec_jax.model.places import Mix
+from gec_jax.model.places import Mix, Values
 
 _MOST_STEPS = 1000
 
@@ -26,14 +26,25 @@ class HeardSizes(NamedTuple):
     share: NDArray[np.float64]
 
 
+def host_links(users: Users) -> tuple[NDArray[np.intp], NDArray, NDArray, Values]:
+    """The user, node, distance and chance of each link that may be heard, in the order of the users."""
+    start, length, node, distance = map(np.asarray, users.coverage)
+    user, entry = row_entries(start, length)
+    chance = np.isfinite(distance[entry]) * (1.0 if users.chance is None else np.asarray(users.chance, float)[entry])
+    user, entry, chance = (values[chance > 0] for values in (user, entry, chance))
+    return user, node[entry], distance[entry], chance
+
+
+def row_entries(start: NDArray, length: NDArray) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The row of each link in a table of compressed rows, and its place in that table."""
+    row = np.repeat(np.arange(len(length)), length)
+    return row, np.arange(len(row)) + (start - (np.cumsum(length) - length))[row]
+
+
 def link_matrix(users: Users, nodes: int) -> csr_array:
     """The chance that each user hears each node."""
-    start, length, node, distance = map(np.asarray, users.coverage)
-    user = np.repeat(np.arange(len(length)), length)
-    entry = np.arange(len(user)) + (start - (np.cumsum(length) - length))[user]
-    chance = np.isfinite(distance[entry]) * (1.0 if users.chance is None else np.asarray(users.chance, float)[entry])
-    real = chance > 0
-    return csr_array((chance[real], (user[real], node[entry[real]])), shape=(len(length), nodes))
+    user, node, _, chance = host_links(users)
+    return csr_array((chance, (user, node)), shape=(len(users.weight), nodes))
 
 
 def covered_shares(hears: csr_array) -> NDArray[np.float64]:

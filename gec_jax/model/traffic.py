@@ -84,7 +84,7 @@ class TrafficField(eqx.Module):
         return wanted, (kept / kept.mean())[:, : pixels // 2 + 1]
 
 
-class Traffic(eqx.Module):
+class TrafficMap(eqx.Module):
     """A `field` on a grid of `pixels` a side, with its `tilt`. With a `map_key`, every realization has one map."""
 
     field: TrafficField
@@ -92,7 +92,7 @@ class Traffic(eqx.Module):
     tilt: str = eqx.field(static=True)
     map_key: UInt32[np.ndarray, " 2"] | None = None
 
-    def shape(self, key: PRNGKeyArray, users: Users) -> Users:
+    def __call__(self, key: PRNGKeyArray, users: Users) -> Users:
         """Weight the users by local traffic and give them their tastes. One key is one map, repeated as needed."""
         if self.map_key is not None:
             key = jax.random.wrap_key_data(jnp.asarray(self.map_key), impl="threefry2x32")

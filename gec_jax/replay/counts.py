@@ -18,6 +18,7 @@ from gec_jax.core.sample import Parts
 from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.scenario import Scenario
 from gec_jax.engine.stream import Purpose
+from gec_jax.model.survey import host_links, row_entries
 from gec_jax.replay.requests import Numbers, Source, Values
 
 # The warm-up has this many blocks, and so have the scored requests. A block is served in batches.
@@ -43,9 +44,7 @@ class CoveringNodes(NamedTuple):
         return CoveringNodes(self.start[which], self.heard[which], self.node)
 
     def entries(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """The row of each link, and its place in `node`."""
-        row = np.repeat(np.arange(len(self.heard)), self.heard)
-        return row, np.arange(len(row)) + (self.start - (np.cumsum(self.heard) - self.heard))[row]
+        return row_entries(self.start, self.heard)
 
     def nearest(self) -> Numbers:
         """The nearest node of each row, or -1."""
@@ -113,26 +112,18 @@ class ReplayNetwork:
         position, present = np.asarray(nodes.position, float), np.asarray(nodes.present)
         self.checksum = float(np.square(position[present]).sum())
         # The devices have sizes in float32, which would not give a large cache to the byte.
-        exact, rounded = (
-            scenario.node_mix.distinct_sizes,
-            np.asarray(1.0 if nodes.traits is None else nodes.traits.size),
-        )
+        exact, rounded = scenario.node_mix.distinct_sizes, np.asarray(nodes.traits.size if nodes.traits else 1.0)
         self.size = present * exact.take(np.searchsorted(exact.astype(rounded.dtype), rounded), mode="clip")
         self.scored_nodes, self.scored_users = np.asarray(nodes.scored), None
         if window is not None and window.margin:
-            inner = np.abs(np.vstack([position, users.position]) - window.side / 2) <= window.side / 2 - window.margin
-            self.scored_nodes = present & inner[: len(present)].all(axis=1)
-            self.scored_users = None if scenario.listed_users else inner[len(present) :].all(axis=1)
+            self.scored_nodes = present & window.scores(position)
+            self.scored_users = None if scenario.listed_users else window.scores(np.asarray(users.position, float))
 
-        start, length, node, distance = map(np.asarray, users.coverage)
-        user, entry = CoveringNodes(start, length, node).entries()
-        chance = None if users.chance is None else np.asarray(users.chance, float)
-        is_real = np.isfinite(distance[entry]) & (True if chance is None else chance[entry] > 0)
-        user, entry = user[is_real], entry[is_real]
+        user, node, distance, chance = host_links(users)
         # The bits of a float32 that is not negative rise with it, so one sort orders by user and then by distance.
-        entry = entry[np.argsort(user << 32 | distance[entry].astype(np.float32).view(np.uint32), kind="stable")]
-        self.covering = _listed(np.bincount(user, minlength=len(length)), node[entry])
-        self._chance = None if chance is None else chance[entry]
+        order = np.argsort(user << 32 | distance.astype(np.float32).view(np.uint32), kind="stable")
+        self.covering = _listed(np.bincount(user, minlength=len(users.weight)), node[order])
+        self._chance = None if users.chance is None else chance[order]
 
         self.weight, nearest = np.asarray(users.weight, float), NodeFilter(self.size > 0)(self.covering).nearest() + 1
         self.even = self.weight / np.maximum(np.bincount(nearest, self.weight), 1e-300)[nearest]
@@ -224,7 +215,7 @@ class Observer(Protocol):
         """Called with each scored batch of one realization."""
 
 
-class Schedule:
+class Timetable:
     """A run cut into blocks at its `edges`, of which the first `warm` are not scored, and into batches at its `stops`.
 
     Where the `coverage` is known exactly, requests are put in strata by the number of nodes that they hear. Weighing
@@ -253,7 +244,7 @@ class Schedule:
 class RealizationCounts:
     """`asked` and `hits` are for each measure, block and stratum. Most arrays have a capacity last."""
 
-    def __init__(self, schedule: Schedule, network: ReplayNetwork, capacities: int, observe: Callable | None) -> None:
+    def __init__(self, schedule: Timetable, network: ReplayNetwork, capacities: int, observe: Callable | None) -> None:
         self._schedule, self.observer, self.checksum = schedule, observe and observe(network), network.checksum
         self._scored_nodes, self._scored_users = network.scored_nodes, network.scored_users
         blocks, periods = len(schedule.edges) - 1, len(schedule.period_edges) - 1
@@ -297,7 +288,7 @@ class ReplayTotals:
     the error. Otherwise its error is unknown.
     """
 
-    schedule: Schedule
+    schedule: Timetable
     counts: list[RealizationCounts]
     is_exact: bool
     is_steady: bool

@@ -22,7 +22,7 @@ from gec_jax.engine.stream import FOR_PLACING, Purpose, Streams
 from gec_jax.model.catalogue import Catalogue
 from gec_jax.model.traffic import Requests
 from gec_jax.replay import counts
-from gec_jax.replay.counts import Observer, ReplayNetwork, ReplayPolicy, ReplayTotals, Run, Schedule, Served
+from gec_jax.replay.counts import Observer, ReplayNetwork, ReplayPolicy, ReplayTotals, Run, Served, Timetable
 from gec_jax.replay.evicting import LONGEST_LIST, EvictingPolicy, OneCache
 from gec_jax.replay.loop import host_cores
 from gec_jax.replay.requests import HOUR, SLOTS_PER_SHARD, Drawn, Logged, Source, Values, shard_count, typical_slots
@@ -49,7 +49,7 @@ class Replayer:
     The first `warmup` share of them is not scored. If the run `may_grow`, the source's count is only the least, and it
     is made long enough for the caches to settle. A precision is met however long that takes if it `is_binding`, and
     else pursued for at most so many `lookups` in all. Caches are split only into `shards` that are given, or for a
-    sample. `periods` is as for `Schedule`, and `observe` makes an observer for each realization. `narrow`
+    sample. `periods` is as for `Timetable`, and `observe` makes an observer for each realization. `narrow`
     may take away some of the nodes that each request hears.
     """
 
@@ -189,7 +189,7 @@ class Replayer:
         target = 1 if is_exact else effort.realizations or effort.first_look
         done: list[counts.RealizationCounts] = []
         while True:
-            schedule = Schedule(source, self.warmup, coverage, self.periods, scenario.requests.weigh == "bytes")
+            schedule = Timetable(source, self.warmup, coverage, self.periods, scenario.requests.weigh == "bytes")
             # A short warm-up shows in the first few realizations, before the rest are paid for.
             stop = min(target, FIRST_LOOK) if doublings and not done else target
             for first in range(len(done), stop, cores):
@@ -254,7 +254,7 @@ class Replayer:
         return scenario.is_deterministic and (is_alone or scenario.listed_users == 1 or is_placed)
 
     def _replay(
-        self, policy: ReplayPolicy, schedule: Schedule, networks: list[ReplayNetwork], label: str, target: int
+        self, policy: ReplayPolicy, schedule: Timetable, networks: list[ReplayNetwork], label: str, target: int
     ) -> list[counts.RealizationCounts]:
         source, seed, stops, observe = schedule.source, self.simulator.seed, schedule.stops, self.observe
         timed = policy.needs_times or (observe is not None and source.hours_at(1) is not None)

@@ -23,7 +23,7 @@ from gec_jax.model.nodes import PROCESSES, GivenPatterns, Superposition
 from gec_jax.model.places import Places, alike_mix
 from gec_jax.model.radio import Reception, coverage_of
 from gec_jax.model.survey import Neighbourhood
-from gec_jax.model.traffic import Requests, Traffic, TrafficField, fit_grid
+from gec_jax.model.traffic import Requests, TrafficField, TrafficMap, fit_grid
 from gec_jax.policies import POLICIES, policy_class, policy_name
 from gec_jax.policies.base import Policy
 from gec_jax.settings import names
@@ -135,13 +135,13 @@ def _process(pattern: RandomNodes, tiers: Sequence[Tier]) -> NodeProcess:
     return pattern.nodes
 
 
-def _traffic(settings: Audience, extent: float, torus: bool, map_seed: int | None) -> Traffic | None:
+def _traffic(settings: Audience, extent: float, torus: bool, map_seed: int | None) -> TrafficMap | None:
     if settings.traffic == "uniform":
         return None
     kind = TrafficField.urban if settings.traffic == "urban" else TrafficField.rural
     field, pixels = fit_grid(kind(settings.pixel), extent, torus=torus)
     map_key = None if map_seed is None else np.array([len(Purpose), map_seed], np.uint32)
-    return Traffic(field, pixels, settings.tilt, map_key)
+    return TrafficMap(field, pixels, settings.tilt, map_key)
 
 
 def build_simulator(request: Request[Setup], *, share: bool = False, once: bool = False) -> Simulator:

@@ -18,7 +18,6 @@ from gec_jax.files.notations import find_names
 from gec_jax.files.output import listing, quoted
 from gec_jax.model.catalogue import Catalogue, SomeNames
 from gec_jax.model.places import ListedLinks, Places
-from gec_jax.model.tastes import Tastes
 from gec_jax.replay.requests import Logged
 from gec_jax.settings.nodes import Sites
 from gec_jax.settings.scenario import Tracing

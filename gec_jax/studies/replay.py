@@ -16,7 +16,6 @@ from gec_jax.engine.hosts import on_first
 from gec_jax.engine.planning import Plan
 from gec_jax.engine.scenario import Scenario
 from gec_jax.engine.simulator import Effort, Simulator
-from gec_jax.model.radio import Discs
 from gec_jax.policies import POLICIES, policy_class, policy_name
 from gec_jax.policies.base import Policy
 from gec_jax.replay.counts import ReplayNetwork, ReplayPolicy, RequestBatch, Served
@@ -223,13 +222,12 @@ def _placed_policy(
     placed = PlacedPolicy(simulator, plan_for, capacities, learns, settings.refit, settings.memory)
     if trace is None or trace.user_of_place is None or (settings.refit is not None and not kind.users_per_disc):
         return placed
-    discs = Discs.of(request.settings.radio, request.sites, request.mix, request.settings.range)
 
     @functools.lru_cache(maxsize=32)
     def learnt_from(requests: int) -> tuple[Simulator, NDArray[np.intp]]:
         whole, half_life = Demand(request.catalogue, request.users, request.links), (settings.memory or math.inf) * HOUR
         with without_notes():
-            demand, _, items = learn(trace, whole, requests, half_life, discs)
+            demand, _, items = learn(trace, whole, requests, half_life, request.discs)
             if settings.refit is not None and (tastes := demand.tastes) is not None:
                 catalogue = padded(demand.catalogue)
                 shares = {

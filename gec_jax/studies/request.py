@@ -34,6 +34,7 @@ from gec_jax.studies.results import Basis
 if TYPE_CHECKING:
     from gec_jax.files.links import Copies
     from gec_jax.files.logs import Trace
+    from gec_jax.model.radio import Discs
     from gec_jax.model.tastes import Tastes
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -77,6 +78,16 @@ class Request(Generic[Asked]):
             counts = Basis(learnt_requests=split.learnt_requests, scored_requests=split.scored_requests)
             return Basis(unseen=split.unseen, scored_on=split.scored_on) | counts
         return Basis(unseen=self.catalogue.requested_once if isinstance(self.catalogue, CountedCatalogue) else None)
+
+    @property
+    def discs(self) -> "Discs | None":
+        """None unless a log's positions are among real sites with discs. Elsewhere no two positions hear the same."""
+        if self.sites is None or self.settings.radio != "disc" or not self.settings.part(Tracing).location:
+            return None
+        from gec_jax.model.radio import Discs
+
+        ranges = self.settings.range if self.mix is None else self.mix.rows.range
+        return Discs(self.sites, np.broadcast_to(ranges, len(self.sites)))
 
     def asking(self, settings: Checked) -> "Request[Checked]":
         """The same files, with other settings for the same scenario."""
@@ -172,13 +183,8 @@ def _held_out(request: Request) -> HeldOut | None:
         return None
     whole = Demand(catalogue, request.users, request.links)
     if trace is not None:
-        discs = None
-        if settings.location:
-            from gec_jax.model.radio import Discs
-
-            discs = Discs.of(settings.radio, request.sites, request.mix, settings.range)
         deployed = None if request.start is None else request.start.item
-        return hold_out(trace, whole, settings.warmup, discs=discs, most=settings.items, deployed=deployed)
+        return hold_out(trace, whole, settings.warmup, discs=request.discs, most=settings.items, deployed=deployed)
     if not isinstance(catalogue, CountedCatalogue) or settings.warmup == 0:
         return None
     unseen = catalogue.requested_once or 0.0

@@ -44,11 +44,11 @@ def scattered(seed, count):
 @given(seed=st.integers(0, 999), count=st.integers(0, ROWS), radius=st.sampled_from([0.25, 1.0, 1.25, 2.5]))
 def test_cell_lists_find_exactly_the_near_pairs(periodic, cells, seed, count, radius):
     nodes, present = scattered(seed, ROWS), np.arange(ROWS) < count
-    found = search(Window(10.0, 0.0, periodic), nodes, present, radius, Search(cells, ROWS, 48))
+    links, _, slots = search(Window(10.0, 0.0, periodic), nodes, present, radius, Search(cells, ROWS, 48))
     distance = oracle.between_nodes(nodes, 10.0 if periodic else None)
     expected = np.where((distance <= radius) & present & present[:, None], distance, np.inf)
-    np.testing.assert_allclose(as_matrix(found.links, ROWS), expected, rtol=1e-6)
-    assert found.slots == np.isfinite(expected).sum(axis=1).max()
+    np.testing.assert_allclose(as_matrix(links, ROWS), expected, rtol=1e-6)
+    assert slots == np.isfinite(expected).sum(axis=1).max()
 
 
 @quick

@@ -18,6 +18,7 @@ from gec_jax.core.network import Users
 from gec_jax.engine.simulator import _neighbour_counts
 from gec_jax.model.catalogue import zipf_catalogue
 from gec_jax.model.grouping import Bundler, Columns, density, first_fit, grouped, level_of_items
+from gec_jax.model.places import alike_mix
 from gec_jax.model.survey import poisson_coverage, sizes_of_counts
 from gec_jax.model.traffic import Requests
 from gec_jax.policies import GEC, HEC, Bernoulli
@@ -81,7 +82,7 @@ def test_a_cut_costs_bundles_what_it_costs_items(policy):
 def test_a_nodes_retention_is_the_mean_of_the_oracles(policy):
     random, nodes = np.random.default_rng(1), RANDOM.random((40, 2)) * 14
     survey = gec_jax.sampler(sites=nodes, items=1).survey
-    chance = policy.retention_of_kind(survey)(lambda radii: _neighbour_counts(cKDTree(nodes), np.arange(40), radii))[
+    chance = policy.retention(survey)(lambda radii: _neighbour_counts(cKDTree(nodes), np.arange(40), radii))[
         :, 0
     ]
     if isinstance(policy, HEC):
@@ -217,18 +218,12 @@ def test_whatever_fits_in_units_fits_the_cache(catalogue, share, per_cache, by_r
     worth, sizes = catalogue
     room = np.ones(len(worth)) if sizes is None else sizes
     capacity = int(share**4 * room.sum())
-    bundler = Bundler(
-        worth,
-        sizes,
-        *sizes_of_counts(poisson_coverage(3)),
-        per_cache,
-        by_rank=by_rank,
-    )
+    bundler = Bundler(worth, sizes, sizes_of_counts(poisson_coverage(3)), alike_mix(1), per_cache, by_rank)
     packed = bundler.pack(capacity, bundler.count_for(capacity), int(cut * capacity))
     for columns in (packed, Columns(len(worth), sizes=room)):
         assert np.array_equal(columns.sizes, columns.total(room))
         for size in (capacity, int(cut * capacity)):
-            units, slots, _ = columns.under(size)
+            units, slots, _ = columns.under(size, alike_mix(1))
             order = np.random.default_rng(0).permutation(columns.count)
             assert columns.sizes[order[first_fit(units[order], slots)]].sum() <= size
             assert slots <= 2**24 and (size < room.sum() or units.sum() <= slots)

@@ -151,7 +151,7 @@ def test_no_sampler_is_too_short_for_its_own_policy(scenario):
     ):
         sampler = gec_jax.sampler(policy, items=3, **scenario)
         check = sampler._drawing.reach_check
-        assert check is None or not check.is_too_short(sampler.neighbourhood.reach, policy.exclusion_of_kind(3), None)
+        assert check is None or not check.is_too_short(sampler.neighbourhood.reach, policy._exclusion(3), None)
 
 
 class LeftHalf(gec_jax.NodeProcess):

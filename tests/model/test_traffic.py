@@ -14,8 +14,8 @@ from gec_jax.core.errors import InputError
 from gec_jax.core.network import Users
 from gec_jax.model.traffic import (
     MAX_PIXELS,
-    Traffic,
     TrafficField,
+    TrafficMap,
     fit_grid,
     local_popularity,
     taste_of_users,
@@ -69,7 +69,7 @@ def test_relative_traffic_reads_the_repeating_map_and_has_mean_one():
     field = TrafficField.rural()
     users = np.vstack([[[0.1, 0.7], [24.1, -23.3], [3.2, 23.9]], np.random.default_rng(0).random((500, 2)) * 24])
     even = Users(users, np.ones(len(users)), None, None)
-    traffic = np.exp(jax.jit(jax.vmap(lambda key: Traffic(field, 48, "zipf").shape(key, even).taste))(KEYS))
+    traffic = np.exp(jax.jit(jax.vmap(lambda key: TrafficMap(field, 48, "zipf")(key, even).taste))(KEYS))
     density = np.exp(maps(field, 48)[:, [0, 0, 6], [1, 1, 47]])
     mean = stats.lognorm(field.log_sd, scale=np.exp(field.log_mean)).mean()
     np.testing.assert_allclose(traffic[:, :3], density / mean, rtol=1e-4)
