@@ -68,7 +68,8 @@ class Window(eqx.Module):
 
     def scores(self, position: Points) -> Points:
         """Whether each position is in the scored square."""
-        return ((position >= self.margin) & (position <= self.side - self.margin)).all(axis=1)
+        is_inside = (position >= self.margin) & (position <= self.side - self.margin)
+        return is_inside[:, 0] & is_inside[:, 1]
 
     @property
     def period(self) -> float | None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gec_jax.core.errors import InputError
-from gec_jax.model.places import Mix
+from gec_jax.model.places import Floats, Mix
 
 T = TypeVar("T")
 # With fewer realizations, fitting control variates costs more precision than it gains.
@@ -74,11 +74,11 @@ class Moments:
     def __contains__(self, name: str) -> bool:
         return name in self._columns
 
-    def samples(self, name: str) -> NDArray[np.float64]:
+    def samples(self, name: str) -> Floats:
         """The value of a single number in each realization, as it was measured; or for "controls", their rows."""
         return np.concatenate(self._kept[name])
 
-    def total(self, name: str) -> NDArray[np.float64]:
+    def total(self, name: str) -> Floats:
         """The plain sum over realizations."""
         return self._cross[0, self._columns[name]] + self.count * self._origin[self._columns[name]]
 
@@ -125,7 +125,7 @@ class Moments:
         return Estimate(plain + np.where(np.abs(correction) > 1e-13 * np.abs(plain), correction, 0), se)
 
 
-def size_digits(sizes: NDArray) -> tuple[NDArray[np.int32], NDArray[np.float64]]:
+def size_digits(sizes: NDArray) -> tuple[NDArray[np.int32], Floats]:
     """Whole sizes as rows of digits that are so small that a row's sum fits int32, and the value of each place."""
     bits = 31 - len(sizes).bit_length()
     shifts = np.arange(0, max(1, int(sizes.max()).bit_length()), bits)
@@ -194,7 +194,7 @@ class CacheSizes:
         return Estimate(self.overflow[step], self.overflow_se[step])
 
 
-class Caches(NamedTuple):
+class CacheTotals(NamedTuple):
     """The sizes of the caches: over `all` nodes, `relative` to each node's own size, and in each of the `tiers`."""
 
     all: CacheSizes
@@ -217,7 +217,7 @@ class Caches(NamedTuple):
             self.relative.add(np.minimum(ratio, self.relative.grid[-1]), nodes * (size > 0), controls)
 
 
-def user_hit_sums(hits: NDArray, weights: NDArray) -> dict[str, NDArray[np.float64]]:
+def user_hit_sums(hits: NDArray, weights: NDArray) -> dict[str, Floats]:
     """What `Moments` must sum for `UserHits`, from arrays of (realizations, users).
 
     At each rate t, these are the share of the users at or below t, and the mean of max(0, t − hit).
@@ -257,7 +257,7 @@ class UserHits:
         return Estimate(np.clip(hits / share, 0, 1), self._shortfall_se[step] / share).as_floats()
 
 
-def _first_reaching(cumulated: NDArray[np.float64], share: float) -> int:
+def _first_reaching(cumulated: Floats, share: float) -> int:
     if not 0 < share <= 1:
         raise InputError(f"The share of the users is {share:g}. Give a number above 0 and at most 1, such as 0.1.")
     return int(np.argmax(cumulated >= min(share, cumulated[-1]) - _ROUNDING))

@@ -18,7 +18,7 @@ from gec_jax.core.traits import Rounding
 from gec_jax.engine.scenario import Needs, Scenario
 from gec_jax.engine.stream import Purpose, Streams
 from gec_jax.model.grouping import Bundler, Cap, Columns, density, grouped, level_of_items, levels_of, padded_count
-from gec_jax.model.places import Values, alike_mix, node_capacities
+from gec_jax.model.places import Floats, alike_mix, node_capacities
 from gec_jax.model.survey import HeardByKind, HeardSizes, Survey, count_shares, link_matrix, sizes_of_counts
 from gec_jax.model.tastes import LocalBundler
 from gec_jax.policies.base import Policy, with_fields
@@ -206,7 +206,7 @@ class Planner:
         member = np.where(columns.member == columns.count, count, columns.member)
         return grouped(np.where(sizes == 0, columns.count, member).astype(np.int32), count, sizes)
 
-    def _levels(self, kind: type[Policy], parameters: list[Values]) -> Columns:
+    def _levels(self, kind: type[Policy], parameters: list[Floats]) -> Columns:
         """Group the items into levels within which these parameters are equal, unless that takes too many levels."""
         sizes, cut_to = self._survey.sizes, self._cut_to
         if self._by_item or not kind.takes_bundles:
@@ -235,7 +235,7 @@ class Planner:
         return Bundler(survey.popularity, survey.sizes, survey.heard_sizes, self._mix, self._per_cache, by_rank)
 
     @functools.cached_property
-    def _local_bundler(self) -> tuple[LocalBundler, Values]:
+    def _local_bundler(self) -> tuple[LocalBundler, Floats]:
         """The bundler, and the size of each of its nodes."""
         scenario = self._scenario
         if (hears := scenario.listed_links()) is not None:
@@ -262,7 +262,7 @@ def _sampled_if_independent(levels: Columns, policy: Policy) -> Columns:
     return dataclasses.replace(levels, sampled=False) if is_whole else levels
 
 
-def map_item_parameters(policy: P, change: Callable[[Values], Values]) -> P:
+def map_item_parameters(policy: P, change: Callable[[Floats], Floats]) -> P:
     """Apply `change` to each per-item parameter, row by row where it has a row for each kind or tier."""
     given = {name: getattr(policy, name) for name in policy.item_parameters}
     changed = {
@@ -278,9 +278,8 @@ def take_survey(streams: Streams) -> Survey:
     requests, coverage, mix = scenario.requests, scenario.exact_coverage(), scenario.node_mix
     by_kind = None if mix.are_alike else scenario.exact_by_kind()
     popularity, count = requests.popularity, _PILOTS if requests.tilt != "none" or coverage is None else 1
-    drawn = []
-    if count > 1 or not (mix.are_alike or by_kind):
-        drawn = list(streams.each(Needs(), Purpose.SURVEY, 0, count, columns=len(popularity)))
+    needs_pilot = count > 1 or not (mix.are_alike or by_kind)
+    drawn = list(streams.each(Needs(), Purpose.SURVEY, 0, count, columns=len(popularity))) if needs_pilot else []
     pilot = [parts.scoring.users for parts in drawn if parts.scoring]
     if coverage is None:
         each = list(map(count_shares, pilot))

@@ -17,7 +17,7 @@ from gec_jax.core.network import Window
 from gec_jax.core.sample import KnownMeans, Layout, Linker, NodeProcess, Nodes, Parts, Pattern, Stage, bucket
 from gec_jax.engine.scenario import SURVEYED_NODES, Buffer, Needs, RadioLinker, Scenario, merged
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.places import Values
+from gec_jax.model.places import Floats
 from gec_jax.model.radio import Coverage, Profile
 from gec_jax.model.survey import HeardByKind, HeardSizes, poisson_coverage, poisson_sizes
 
@@ -92,7 +92,7 @@ class RandomScenario(Scenario):
             self.covered, counts = -math.expm1(-self.poisson_heard), poisson_coverage(self.poisson_heard)
             self._coverage = np.array([1 - self.covered, self.covered]) if self.nearest_only else counts
 
-    def _cut_off_links(self, profile: Profile) -> Values:
+    def _cut_off_links(self, profile: Profile) -> Floats:
         """Choose the cutoff, and return the mean number heard of each tier far from any edge.
 
         Where the window is the plane, the bias also covers the nodes that it lacks.
@@ -139,7 +139,7 @@ class RandomScenario(Scenario):
             return self
         return dataclasses.replace(self, window=window, users=None, may_be_plane=True)
 
-    def exact_k(self, radii: Values) -> Values | None:
+    def exact_k(self, radii: Floats) -> Floats | None:
         k = np.pi * radii**2 if self.process.is_poisson else _ripley_k(self.process, radii)
         return None if k is None else np.asarray(k, float)
 
@@ -218,7 +218,7 @@ class RandomScenario(Scenario):
         position = np.asarray(nodes.position, float)[np.asarray(nodes.present)]
         return cKDTree(position % self.window.side, boxsize=self.window.period)
 
-    def neighbours_within(self, radii: Values) -> Values:
+    def neighbours_within(self, radii: Floats) -> Floats:
         k = self.exact_k(radii)
         return super().neighbours_within(radii) if k is None else np.maximum.accumulate(self.process.density * k)
 
@@ -268,7 +268,7 @@ class RandomScenario(Scenario):
         return KnownMeans(self._scored_nodes, heard, bases, tuple(math.exp(-heard * (1 - z)) for z in bases), tiers)
 
 
-def _checked_nodes(process: NodeProcess, pattern: Pattern, side: float, rows: int) -> Values:
+def _checked_nodes(process: NodeProcess, pattern: Pattern, side: float, rows: int) -> Floats:
     """The nodes of a pattern on the host. A user's process that breaks its contract would get wrong links."""
     name, position = type(process).__name__, np.asarray(pattern.position, float)
     if position.shape != (rows, 2) or np.ndim(pattern.count):

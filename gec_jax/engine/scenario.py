@@ -24,7 +24,7 @@ from gec_jax.core.network import Links, PaddedLinks, Users, Window, fold_links
 from gec_jax.core.sample import Audience, Finder, Layout, Linker, Needed, NodeProcess, Nodes, Stage
 from gec_jax.core.xla import rows_at
 from gec_jax.limits import MAX_INTERFERERS
-from gec_jax.model.places import Mix, Places, Values
+from gec_jax.model.places import Floats, Mix, Places
 from gec_jax.model.radio import Profile, Reception, profile_of
 from gec_jax.model.survey import HeardByKind, HeardSizes
 from gec_jax.model.traffic import Requests, TrafficMap
@@ -74,7 +74,7 @@ class _Derived:
     copy_gain: float | None = None
     # Set where it is known exactly: the share of the requests that hear some node, and that hear each number of them.
     covered: float | None = None
-    _coverage: Values | None = None
+    _coverage: Floats | None = None
     # Users are linked to nodes within this many of their ranges, which moves a hit rate by at most the bias.
     cutoff: float = 1.0
     coverage_bias: float = 0.0
@@ -86,7 +86,7 @@ class _Derived:
     site_order: NDArray[np.intp]
     user_order: NDArray[np.intp]
     # The map position from which the positions of real sites are measured.
-    origin: Values
+    origin: Floats
 
 
 @dataclass(eq=False, kw_only=True)
@@ -148,7 +148,7 @@ class Scenario(_Derived, abc.ABC):
         """A cheaper scenario that looks the same within `reach` km of a node, if there is one."""
         return self
 
-    def exact_k(self, radii: Values) -> Values | None:
+    def exact_k(self, radii: Floats) -> Floats | None:
         """Ripley's K of the nodes, where it has a closed form."""
         return None
 
@@ -156,7 +156,7 @@ class Scenario(_Derived, abc.ABC):
         """What users hear of each kind of node and of all; None where only simulation can tell."""
         return None
 
-    def exact_coverage(self) -> Values | None:
+    def exact_coverage(self) -> Floats | None:
         """The share of the requests that hear 0, 1, 2, ... nodes, or None where only simulation can tell."""
         return self._coverage
 
@@ -189,12 +189,12 @@ class Scenario(_Derived, abc.ABC):
         steps = max(0, math.ceil(2 * math.log(reach / smallest, area_step) - 1e-9)) if reach else -math.inf
         return smallest * area_step ** (steps / 2)
 
-    def neighbours_within(self, radii: Values) -> Values:
+    def neighbours_within(self, radii: Floats) -> Floats:
         """The mean number of other nodes within each radius of a node."""
         pairs = sum(surveyed.count_neighbors(nodes, radii) for nodes, surveyed in self._patterns)
         return np.maximum(pairs / max(1, sum(surveyed.n for _, surveyed in self._patterns)) - 1, 0)
 
-    def nearest_distances(self, neighbours: int) -> Values:
+    def nearest_distances(self, neighbours: int) -> Floats:
         """For a sample of nodes, the distances to that many nearest neighbours; infinite where they run out."""
         return np.concatenate([nodes.query(some.data, neighbours + 1)[0][:, 1:] for nodes, some in self._patterns])
 

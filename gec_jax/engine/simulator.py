@@ -22,8 +22,8 @@ from gec_jax.core.traits import Traits
 from gec_jax.engine import devices
 from gec_jax.engine.estimates import (
     LEAST_FOR_CONTROLS,
-    Caches,
     CacheSizes,
+    CacheTotals,
     Estimate,
     Moments,
     size_digits,
@@ -35,7 +35,8 @@ from gec_jax.engine.scenario import Needs, Scenario
 from gec_jax.engine.steps import Job, Measure, MultiHop, Score
 from gec_jax.engine.stream import Purpose, Streams
 from gec_jax.limits import MAX_REALIZATIONS
-from gec_jax.model.grouping import Columns, Values, density
+from gec_jax.model.grouping import Columns, density
+from gec_jax.model.places import Floats
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import Policy
 from gec_jax.policies.thinning import Thinning
@@ -104,7 +105,7 @@ class Evaluation:
         self.needs, self.neighbourhood = simulator.needs(plan)
         self.is_cut_on_host = cut_to is not None and plan.columns.sampled
         self.moments = Moments(("nodes",))
-        self._totals = Caches.empty(simulator.survey.total, simulator.survey.node_mix)
+        self._totals = CacheTotals.empty(simulator.survey.total, simulator.survey.node_mix)
 
     def add(self, samples: dict[str, NDArray]) -> None:
         """Take in what `Score` measured of a batch, and check each node's load."""
@@ -136,7 +137,7 @@ class Evaluation:
         return self.moments.ratio("stored", "nodes")
 
     @functools.cached_property
-    def caches(self) -> Caches:
+    def caches(self) -> CacheTotals:
         """Where columns only sample the items, they do not show a cache's size, which is then sampled separately."""
         if self.plan.columns.sampled:
             _CacheSampler(self._simulator, self).add_sizes(self._totals)
@@ -371,8 +372,8 @@ class _Bins(NamedTuple):
 
     level: NDArray[np.intp]
     items: NDArray[np.int64]
-    mean: Values
-    sd: Values
+    mean: Floats
+    sd: Floats
 
 
 class _CacheSampler:
@@ -386,14 +387,14 @@ class _CacheSampler:
         policy, survey = found.plan.policy, found.plan.survey
         kinds = policy.kinds(survey) if isinstance(policy, Thinning) else []
         self._retention = [rule.retention(survey) for rule in kinds]
-        self._needs, self._stride, self._of_sites = found.needs, 1, dict[int | None, tuple[Values, Traits]]()
+        self._needs, self._stride, self._of_sites = found.needs, 1, dict[int | None, tuple[Floats, Traits]]()
         if self._retention:
             scenario = simulator.scenario
             neighbours = min(scenario.nodes, scenario.neighbours_within(np.array([found.needs.reach]))[0])
             sampled_nodes = np.clip(_MOST_PAIRS / (1 + neighbours), _FEWEST_NODES, _MOST_NODES)
             self._needs, self._stride = Needs(), math.ceil(scenario.nodes / sampled_nodes)
 
-    def add_sizes(self, totals: Caches) -> None:
+    def add_sizes(self, totals: CacheTotals) -> None:
         """Sample node patterns until the 95th percentile is precise, or the limit on patterns is reached."""
         found, most = self._found, _MOST_PATTERNS if self._stride == 1 else 2 * _CHECK_INTERVAL
         patterns, bins = most if found.purpose is Purpose.SCORE else _ROUGH_PATTERNS, None
@@ -431,7 +432,7 @@ class _CacheSampler:
         for number, parts in enumerate(streams.each(self._needs, purpose, first, stop), first):
             yield np.random.default_rng([streams.seed, purpose, number]), parts
 
-    def _cut(self, held: Values, bins: _Bins, capacity: Values) -> tuple[Values, Values]:
+    def _cut(self, held: Floats, bins: _Bins, capacity: Floats) -> tuple[Floats, Floats]:
         """What each node keeps of each bin, and what is free before that bin. What does not fit is passed over."""
         survey, kept, free = self._plan.survey, np.zeros_like(held), np.zeros_like(held)
         for number in np.argsort(-density(survey.popularity, survey.sizes)[bins.level], kind="stable"):
@@ -440,7 +441,7 @@ class _CacheSampler:
             capacity = capacity - kept[:, number]
         return kept, free
 
-    def _chances(self, parts: Parts, offset: int | None) -> tuple[Values, Traits]:
+    def _chances(self, parts: Parts, offset: int | None) -> tuple[Floats, Traits]:
         """The probability that some nodes store an item of each level, and their traits.
 
         They are a regular subsample of the scored nodes that starts at `offset`, or without one all the nodes.
@@ -471,7 +472,7 @@ def _storage_probability(policy: Policy, parts: Parts, catalogue: CatalogueArray
     return policy.storage_probability(parts.network(catalogue, None))
 
 
-def _neighbour_counts(tree: cKDTree, rows: NDArray[np.intp], radii: Values) -> NDArray[np.int64]:
+def _neighbour_counts(tree: cKDTree, rows: NDArray[np.intp], radii: Floats) -> NDArray[np.int64]:
     # Widen the radii slightly, so that rounding positions to float32 loses no pair at exactly a radius.
     radii = radii + (radii > 0) * (0 if tree.boxsize is None else 4e-7 * tree.boxsize.max()) + 1e-9 * radii
     some = cKDTree(tree.data[rows], boxsize=tree.boxsize)
@@ -480,7 +481,7 @@ def _neighbour_counts(tree: cKDTree, rows: NDArray[np.intp], radii: Values) -> N
     return np.cumsum(np.bincount(cell, minlength=len(rows) * len(radii)).reshape(-1, len(radii)), axis=1) - 1
 
 
-def _bin_items(columns: Columns, sizes: Values | None, chance: Values | None) -> _Bins:
+def _bin_items(columns: Columns, sizes: Floats | None, chance: Floats | None) -> _Bins:
     """Bin the items by level. Given the storage `chance`, also split off the sizes that add most to the variance."""
     assert columns.member is not None
     if sizes is None:
@@ -498,7 +499,7 @@ def _bin_items(columns: Columns, sizes: Values | None, chance: Values | None) ->
     return _Bins(numbers // _BINS_PER_LEVEL, items, mean, sd)
 
 
-def _draw_stored(random: np.random.Generator, bins: _Bins, chance: Values) -> Values:
+def _draw_stored(random: np.random.Generator, bins: _Bins, chance: Floats) -> Floats:
     """Draw the total size that each node stores from each bin. A normal term stands for the bin's unequal sizes."""
     held = random.binomial(bins.items, np.clip(chance[:, bins.level], 0, 1))
     if not bins.sd.any():

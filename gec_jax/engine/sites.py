@@ -20,7 +20,7 @@ from gec_jax.core.sample import Audience, Layout, Needed, Neighbours, Nodes, Par
 from gec_jax.core.xla import rows_at
 from gec_jax.engine.scenario import SURVEYED_NODES, Buffer, Needs, RadioLinker, Scenario, merged
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.places import ListedLinks, LocalBoxes, Places, Values, local_boxes
+from gec_jax.model.places import Floats, ListedLinks, LocalBoxes, Places, local_boxes
 from gec_jax.model.radio import Reception, close_pairs, in_spatial_order, links_of_pairs, site_links
 from gec_jax.model.survey import (
     count_shares,
@@ -243,7 +243,7 @@ class SiteScenario(Scenario):
     def tree(self, nodes: Nodes) -> cKDTree:
         return self._tree
 
-    def neighbours_within(self, radii: Values) -> Values:
+    def neighbours_within(self, radii: Floats) -> Floats:
         """Each radius is counted only once, since that is slow in a city."""
         new = np.array(sorted(set(radii.tolist()) - self._counted.keys()))
         if new.size:
@@ -326,7 +326,7 @@ class SiteScenario(Scenario):
         return Audience._make((users, np.zeros(0)))
 
 
-def _typical_spacing(places: Values) -> float:
+def _typical_spacing(places: Floats) -> float:
     """That of Poisson nodes with the same median distance to the fourth nearest of these distinct places."""
     rank = min(4, len(places) - 1)
     distances = cKDTree(places).query(places[:: 1 + len(places) // SURVEYED_NODES], [rank + 1])[0]

@@ -201,16 +201,19 @@ def all_in_one(
 ) -> tuple[Needed, list[Figures]]:
     """Every step in one, for a stack of jobs. What the stages draw does not outlive its measurement."""
     jobs, fixed, stages = shared
+    # A user's policy may have whole numbers, text or functions among its fields. Those are the same in every job.
+    stacked, common = eqx.partition(jobs, eqx.is_array)
 
     def one(keyed: tuple[Keys, Parts, Placed | None]) -> tuple[Needed, list[Figures]]:
         keys, drawn, spared = keyed
         parts, needed = Layout(drawn.joined(fixed), stages, math.inf).draw(as_key(keys.stages))
 
-        def run(job: Job) -> Figures:
+        def run(arrays: Job) -> Figures:
+            job = eqx.combine(arrays, common)
             return _measure(job, keys, parts, _place(job, keys, parts), spared)
 
         # Side by side, jobs share the loops that fill a cap. In turn, each runs only the kernel that it chooses.
-        figures = jax.vmap(run)(jobs) if jobs.policy.capped and not device().sequential else lax.map(run, jobs)
+        figures = jax.vmap(run)(stacked) if jobs.policy.capped and not device().sequential else lax.map(run, stacked)
         return needed, [{name: each[job] for name, each in figures.items()} for job in range(np.size(jobs.reach))]
 
     return map_realizations(one, batch)

@@ -146,11 +146,6 @@ def _read_tiers(cells: TextColumn, given: Sequence[str]) -> np.ndarray:
     return np.array([name if name in given else spellings[comparable(name)] for name in names], object)[cells.codes]
 
 
-def mix_of(settings: Setup, sites: Places | None) -> Mix | None:
-    """None if all nodes are alike."""
-    return None if (mix := read_mix(settings, sites)).are_alike else mix
-
-
 def read_mix(settings: Setup, sites: Places | None) -> Mix:
     """The traits of each site, or of each tier of random nodes."""
     if sites is None:

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gec_jax.core.traits import Rounding
-from gec_jax.model.places import Mix, node_capacities
+from gec_jax.model.places import Floats, Mix, node_capacities
 
-Values = NDArray[np.float64]
+Values = Floats
 Indices = NDArray[np.intp]
 
 # The hit rate by which bundles may differ from single items, as far as a check without a placement can tell.
@@ -37,7 +37,7 @@ _TYPICAL_USERS, _FILLING_ITEMS = 16, 4096
 class Cap(NamedTuple):
     """A capacity as a policy is given it: the `sizes` of the columns and the `budget` of size 1, in whole units."""
 
-    sizes: Values | None
+    sizes: Floats | None
     budget: float
     rounding: Rounding | None
 
@@ -53,13 +53,13 @@ class Columns:
 
     count: int
     member: NDArray[np.int32] | None = None
-    sizes: Values | None = None
+    sizes: Floats | None = None
     sampled: bool = False
     base: float = 0.0
     unit: float | None = None
 
     @property
-    def column_sizes(self) -> Values:
+    def column_sizes(self) -> Floats:
         """What each column takes of a cache, also where each takes one slot."""
         return np.ones(self.count) if self.sizes is None else self.sizes
 
@@ -87,15 +87,15 @@ class Columns:
         fractions = (np.ldexp(amount // divisor / (unit // divisor), 32) for amount in (caches % unit, slack))
         return Cap(sizes, budget, Rounding(budget, node_sizes, slots, *(each.astype(np.uint32) for each in fractions)))
 
-    def total(self, values: Values) -> Values:
+    def total(self, values: Floats) -> Floats:
         return values if self.member is None else np.bincount(self.member, values, self.count + 1)[:-1].astype(float)
 
-    def mean(self, values: Values) -> Values:
+    def mean(self, values: Floats) -> Floats:
         """The mean over each column's items; that of the last item for a column without any."""
         items = self.total(np.ones(len(values)))
         return np.where(items > 0, self.total(values) / np.maximum(items, 1), values[-1])
 
-    def extremes(self, values: Values) -> tuple[Values, Values]:
+    def extremes(self, values: Floats) -> tuple[Floats, Floats]:
         """The least and the greatest value among each column's items."""
         if self.member is None:
             return values, values
@@ -104,17 +104,17 @@ class Columns:
         np.maximum.at(greatest, self.member, values)
         return least[:-1], greatest[:-1]
 
-    def for_items(self, values: ArrayLike, unplaced: float = 0.0) -> Values:
+    def for_items(self, values: ArrayLike, unplaced: float = 0.0) -> Floats:
         """Each item's value, from one for each column or one for all."""
         each = np.broadcast_to(np.asarray(values, float), self.count)
         return each if self.member is None else np.append(each, unplaced)[self.member]
 
 
-def grouped(member: NDArray[np.int32], count: int, sizes: Values | None, *, sampled: bool = False) -> Columns:
+def grouped(member: NDArray[np.int32], count: int, sizes: Floats | None, *, sampled: bool = False) -> Columns:
     return Columns(count, member, np.bincount(member, sizes, count + 1)[:-1].astype(float), sampled)
 
 
-def columns_of(items: Indices, column: Indices, sizes: Values, count: int | None = None) -> Columns:
+def columns_of(items: Indices, column: Indices, sizes: Floats, count: int | None = None) -> Columns:
     """Each of the `items` goes into its `column`, and the others into none."""
     count = int(column.max(initial=-1)) + 1 if count is None else count
     member = np.full(len(sizes), count, np.int32)
@@ -132,18 +132,18 @@ def _unit(divisor: int, capacity: float) -> int:
     return divisor << int(capacity // divisor // _MOST_UNITS).bit_length()
 
 
-def _common_divisor(sizes: Values) -> int:
+def _common_divisor(sizes: Floats) -> int:
     return max(1, int(np.gcd.reduce(sizes.astype(np.int64))))
 
 
-def density(popularity: Values, sizes: Values | None) -> Values:
+def density(popularity: Floats, sizes: Floats | None) -> Floats:
     """Popularity for each slot or byte; infinite for an item of size 0."""
     if sizes is None:
         return popularity
     return np.divide(popularity, sizes, out=np.full(len(popularity), np.inf), where=sizes > 0)
 
 
-def first_fit(sizes: Values, capacity: float) -> Indices:
+def first_fit(sizes: Floats, capacity: float) -> Indices:
     """The indices of the sizes that are taken when each in turn is taken if it still fits."""
     taken, waiting = [np.zeros(0, np.intp)], np.flatnonzero(sizes <= capacity)
     while waiting.size:
@@ -155,19 +155,19 @@ def first_fit(sizes: Values, capacity: float) -> Indices:
     return np.concatenate(taken)
 
 
-def served(chosen_by: Values, scored_by: Values, sizes: Values, caches: Values) -> Values:
+def served(chosen_by: Floats, scored_by: Floats, sizes: Floats, caches: Floats) -> Floats:
     """The demand that each of the `caches` serves, if it is filled with what seems best for its size."""
     order = np.argsort(-density(chosen_by, sizes), kind="stable")
     return np.array([scored_by[order[first_fit(sizes[order], cache)]].sum() for cache in caches])
 
 
-def levels_of(popularity: Values, sizes: Values | None, most: int) -> Columns:
+def levels_of(popularity: Floats, sizes: Floats | None, most: int) -> Columns:
     """At most `most` columns, each of which is a sample of items that are about equally popular for their size."""
     level = level_of_items(popularity, density(popularity, sizes), most)
     return grouped(level, int(level.max()) + 1, sizes, sampled=True)
 
 
-def level_of_items(popularity: Values, densities: Values, most: int) -> NDArray[np.int32]:
+def level_of_items(popularity: Floats, densities: Floats, most: int) -> NDArray[np.int32]:
     """Return each item's level, from 0 for the densest, by greedily splitting into at most `most` levels.
 
     Items of size 0 have a level of their own, and so do items of popularity 0.
@@ -181,7 +181,7 @@ def level_of_items(popularity: Values, densities: Values, most: int) -> NDArray[
     even = np.searchsorted(sums[0], np.linspace(0, sums[0, -1], 2048))
     cuts = np.unique(np.concatenate([1 + np.flatnonzero(np.diff(np.floor(log_density / 0.005))), even, even - 1]))
 
-    def cost(first: NDArray | int, stop: NDArray | int) -> Values:
+    def cost(first: NDArray | int, stop: NDArray | int) -> Floats:
         mass, moment, square = (row[stop] - row[first] for row in sums)
         return square - moment**2 / np.maximum(mass, 1e-300) + _NOISE * mass**2
 
@@ -213,7 +213,7 @@ class Bundler:
     """
 
     def __init__(
-        self, popularity: Values, sizes: Values | None, heard: tuple, mix: Mix, per_cache: int | None, by_rank: bool
+        self, popularity: Floats, sizes: Floats | None, heard: tuple, mix: Mix, per_cache: int | None, by_rank: bool
     ) -> None:
         self._popularity, self._items = popularity, Columns(len(popularity), sizes=sizes)
         self._heard, self._share = (np.append(0, values) for values in heard)
@@ -271,7 +271,7 @@ class Bundler:
         in_all_heard, in_one = repeats @ lost[: len(heard)] / _TYPICAL_USERS, self._node_weight @ lost[len(heard) :]
         return bool(max(abs(in_all_heard), abs(in_one)) <= ALLOWED_LOSS)
 
-    def _caches(self, capacity: float) -> Values:
+    def _caches(self, capacity: float) -> Floats:
         """The capacities of typical nodes, rising. No cache needs more than the whole catalogue."""
         return np.minimum(node_capacities(self._node_sizes, capacity), self._sizes.sum())
 
@@ -284,7 +284,7 @@ class Bundler:
 
     def _bundle_sizes(
         self, fitting: Indices, capacity: float, count: int, unit: int, cut_to: float | None
-    ) -> tuple[Values, float]:
+    ) -> tuple[Floats, float]:
         """The multiples of the `unit` with the least estimated loss, and what they leave over in every cache."""
         caches, wanted = self._caches(capacity), self._per_cache
         cut = caches if cut_to is None else np.minimum(caches, self._caches(cut_to))
@@ -314,7 +314,7 @@ class Bundler:
         best = np.argmin(loss[rows, columns] + _WASTE * np.array(unfilled))
         return first[columns[best]] * growths[rows[best]], float(left_over[columns[best]])
 
-    def _losses(self, fitting: Indices, capacity: float, first: Values, growths: Values) -> Values:
+    def _losses(self, fitting: Indices, capacity: float, first: Floats, growths: Floats) -> Floats:
         """Large bundles are coarse. Small ones use up the columns before they cover what users could find."""
         amount, popularity = np.cumsum(self._sizes[fitting]), np.cumsum(self._popularity[fitting])
         findable = np.interp(self._heard * capacity, amount, popularity)
@@ -327,7 +327,7 @@ class Bundler:
         mean_heard = self._share @ self._heard / (self._node_weight @ self._node_sizes)
         return np.interp(bundled, findable, excess) + _COARSENESS * 3 / max(mean_heard, 3) * coarse @ weight
 
-    def _stored_amounts(self, capacity: float) -> tuple[Values, Values]:
+    def _stored_amounts(self, capacity: float) -> tuple[Floats, Floats]:
         """How far down the bundles each typical node stores, first alone and then among others, and weights for those.
 
         Among others, a node counts by its capacity.
@@ -342,7 +342,7 @@ class Bundler:
         filled = np.array([self._sizes[items].sum() for items in first[:-1] or first])
         return 1 - filled.sum() / (np.ceil(filled / size) * size).sum() if filled.size else 0.0
 
-    def _bundles(self, waiting: Indices, bundle_sizes: Values, largest: float) -> list[Indices]:
+    def _bundles(self, waiting: Indices, bundle_sizes: Floats, largest: float) -> list[Indices]:
         """Each takes the best item left, and then the next that fit. A large item gets a multiple of its size."""
         if self._by_rank:
             waiting = self._in_bands(waiting, float(bundle_sizes.mean()), len(bundle_sizes))
@@ -369,7 +369,7 @@ class Bundler:
         return np.append(kept[np.lexsort((-self._density[kept], band))], waiting[filling:])
 
 
-def _growths(caches: Values, count: int) -> Values:
+def _growths(caches: Floats, count: int) -> Floats:
     """Ways for `count` bundles to grow, as multiples of the first: a row for each number of doublings.
 
     Bundles double each time that the bundled amount has doubled. The most popular items then fit the smallest cache,
@@ -382,14 +382,14 @@ def _growths(caches: Values, count: int) -> Values:
     return np.ldexp(1.0, np.clip(steps, 0, doublings))
 
 
-def _size_at(amounts: Values, first: Values, growths: Values) -> Values:
+def _size_at(amounts: Floats, first: Floats, growths: Floats) -> Floats:
     """The size of the bundle with which each of the `amounts` is reached: (growths, first sizes, amounts)."""
     multiples = amounts[None, :] / first[:, None]
     grown = np.array([row.take(np.searchsorted(np.cumsum(row), multiples), mode="clip") for row in growths])
     return first[:, None] * grown
 
 
-def _typical_sizes(mix: Mix) -> tuple[Values, Values]:
+def _typical_sizes(mix: Mix) -> tuple[Floats, Floats]:
     """Up to 32 rising sizes of nodes, from the least above 0 to the greatest, and a weight for each.
 
     Half of the weight goes by how often users hear such nodes. The rest is even, so that no rare size is neglected.

@@ -345,7 +345,8 @@ def sample_levels(key: PRNGKeyArray, modes: Int[Array, " size"], total: Int[Arra
 
         own_waves = _stacked((rows[:, None] == index[None, :]).astype(complex))
         panel = jax.lax.complex(*jnp.split(jax.lax.fori_loop(0, block, vanish_on, varying(own_waves)), 2))
-        panel, (points, value) = jax.lax.scan(draw_point, panel, rows)
+        panel, drawn = jax.lax.scan(draw_point, panel, rows)
+        points, value = drawn
         return (values.at[block].set(_stacked(value)), cardinals.at[block].set(_stacked(panel))), points
 
     empty = jnp.zeros((blocks, 2 * _BLOCK, len(modes)))

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from gec_jax.core.errors import InputError
 from gec_jax.core.traits import Traits
 
-Values = NDArray[np.float64]
+Floats = NDArray[np.float64]
+
 _EQUATORIAL_RADIUS_KM, _ECCENTRICITY_SQUARED = 6378.137, 6.6943799901413165e-3  # Of WGS84.
 # Lengths in km. An edge that bends by less than the first is straight; one shorter than the second is no edge.
 _STRAIGHT, _POINT = 1e-9, 1e-6
@@ -55,7 +56,7 @@ class Places:
         return len(self.coordinates)
 
     @property
-    def shares(self) -> Values:
+    def shares(self) -> Floats:
         """Each one's share of the requests."""
         return np.full(len(self), 1 / len(self)) if self.weights is None else self.weights / self.weights.sum()
 
@@ -106,7 +107,7 @@ class Places:
         across = np.cos(latitude)
         return np.column_stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)])
 
-    def _mapped(self, points: Values, inverse: bool = False) -> Values:
+    def _mapped(self, points: Floats, inverse: bool = False) -> Floats:
         """The map is about the median direction, which neither the date line nor a few far places can move."""
         from pyproj import Proj
 
@@ -124,12 +125,12 @@ class LocalBoxes(NamedTuple):
     all such points within some radius of the place.
     """
 
-    low: NDArray[np.float64]
-    high: NDArray[np.float64]
-    edges: NDArray[np.float64]
+    low: Floats
+    high: Floats
+    edges: Floats
 
 
-def local_boxes(places: Places, rows: NDArray[np.intp], radius: NDArray[np.float64]) -> LocalBoxes:
+def local_boxes(places: Places, rows: NDArray[np.intp], radius: Floats) -> LocalBoxes:
     """`places.box` as seen from those of its `rows`, each out to its `radius`."""
     normals, levels = _planes(places)
     centres, axes = places.cartesian()[rows], places.tangent_axes()[rows]
@@ -151,7 +152,7 @@ def local_boxes(places: Places, rows: NDArray[np.intp], radius: NDArray[np.float
     return LocalBoxes(low, high, edges)
 
 
-def _planes(places: Places) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def _planes(places: Places) -> tuple[Floats, Floats]:
     """Half-spaces normal · point ≤ level that make up the box. Meridians and parallels each lie in one plane."""
     assert places.box is not None
     outline = Places(places.box.reshape(9, 2), places.degrees, tuple("123456789"))
@@ -186,13 +187,13 @@ class Mix:
 
     tier_names: tuple[str, ...]
     rows: Traits[NDArray]
-    share: Values
+    share: Floats
     are_alike: bool = False
 
     def __post_init__(self) -> None:
         _, kind, _, size = self.rows
-        self.kind_share: Values = np.bincount(kind, self.share).astype(float)
-        self.kind_size: Values = np.round(np.bincount(kind, self.share * size) / self.kind_share, 12)
+        self.kind_share: Floats = np.bincount(kind, self.share).astype(float)
+        self.kind_size: Floats = np.round(np.bincount(kind, self.share * size) / self.kind_share, 12)
         self.kinds, self.tiers = len(self.kind_share), max(1, len(self.tier_names))
         # Whether some node's size is not 1, and the least size of a node that has a cache.
         self.has_sizes, self.smallest = bool(np.any(size != 1)), float(size.min(initial=np.inf, where=size > 0))
@@ -206,7 +207,7 @@ class Mix:
         area = np.cumsum((self.share * self.rows.range**2)[order])
         return float(self.rows.range[order[np.searchsorted(area, area[-1] / 2)]] or self.rows.range.max())
 
-    def mean_by_tier(self, values: Values) -> Values:
+    def mean_by_tier(self, values: Floats) -> Floats:
         """Average values that have a row for each kind into a row for each tier."""
         weight = np.zeros((self.tiers, self.kinds))
         np.add.at(weight, (self.rows.tier, self.rows.kind), self.share)
@@ -216,7 +217,7 @@ class Mix:
         return Mix(self.tier_names, Traits(*(values[order] for values in self.rows)), self.share[order], self.are_alike)
 
 
-def node_capacities(sizes: Values, capacity: float) -> Values:
+def node_capacities(sizes: Floats, capacity: float) -> Floats:
     """The whole items or bytes that nodes of these sizes hold. 0.29 × 100 is 29, whichever way it was rounded."""
     product = sizes * capacity
     return np.where(np.abs(product - np.round(product)) <= 4e-16 * product, np.round(product), np.floor(product))
@@ -228,12 +229,12 @@ def alike_mix(range: float, sites: int = 1) -> Mix:
     return Mix((), Traits(tier, tier, np.full(sites, range), np.ones(sites)), np.full(sites, 1 / sites), are_alike=True)
 
 
-def tier_mix(names: Sequence[str], densities: Values, ranges: Values, sizes: Values) -> Mix:
+def tier_mix(names: Sequence[str], densities: Floats, ranges: Floats, sizes: Floats) -> Mix:
     tier = np.arange(len(names), dtype=np.int32)
     return Mix(tuple(names), Traits(tier, tier, ranges, sizes), densities / densities.sum())
 
 
-def site_mix(names: Sequence[str], tier: NDArray[np.int32], ranges: Values, sizes: Values) -> Mix:
+def site_mix(names: Sequence[str], tier: NDArray[np.int32], ranges: Floats, sizes: Floats) -> Mix:
     """Return the mix of these sites. Each tier is split into kinds by size and then by range, where those vary."""
     label = np.column_stack([tier, np.zeros((len(tier), 2), int)])
     allowed = max(1, _MAX_KINDS // max(1, len(names)))
@@ -245,7 +246,7 @@ def site_mix(names: Sequence[str], tier: NDArray[np.int32], ranges: Values, size
     return Mix(tuple(names), Traits(tier, kind, ranges, sizes), np.full(len(tier), 1 / len(tier)))
 
 
-def _groups(values: Values, most: int) -> NDArray[np.intp]:
+def _groups(values: Floats, most: int) -> NDArray[np.intp]:
     """Number the values by group: one group for each distinct value, or else `most` groups of about equal count."""
     distinct, which = np.unique(values, return_inverse=True)
     if len(distinct) <= most:

@@ -24,7 +24,7 @@ from gec_jax.core.marks import uniform_pair_at
 from gec_jax.core.network import Links, Users, row_sums
 from gec_jax.core.xla import rows_at
 from gec_jax.limits import MAX_LINKS
-from gec_jax.model.places import Places
+from gec_jax.model.places import Floats, Places
 from gec_jax.settings.scenario import RADIOS
 
 # With this many, a straight line between knots is within 10⁻⁶ of the curve.
@@ -134,7 +134,7 @@ class SNR(Coverage):
     path_loss: float
     gain: Gain
     # Fading and shadowing together have no closed form: P(ln S ≥ t) at even steps of t over the `span`.
-    table: NDArray[np.float64] | None
+    table: Floats | None
     span: tuple[float, float] | None
 
     def __init__(self, path_loss: float, gain: Gain) -> None:
@@ -341,9 +341,9 @@ class Profile(NamedTuple):
     and the `highest` chance out there.
     """
 
-    ratio: NDArray[np.float64]
-    beyond: NDArray[np.float64]
-    highest: NDArray[np.float64]
+    ratio: Floats
+    beyond: Floats
+    highest: Floats
 
     def area(self, cutoff: float) -> float:
         return float(self.beyond[0] - np.interp(cutoff, self.ratio, self.beyond))
@@ -445,7 +445,7 @@ class Discs(NamedTuple):
     """Sites that are heard within their `ranges` and nowhere else."""
 
     sites: Places
-    ranges: NDArray[np.float64]
+    ranges: Floats
 
     def join(self, places: Places) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """The first place of each group, and each place's group.

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from gec_jax.core.network import Users
 from gec_jax.model.grouping import density
-from gec_jax.model.places import Mix, Values
+from gec_jax.model.places import Floats, Mix
 
 _MOST_STEPS = 1000
 
@@ -22,11 +22,11 @@ _MOST_STEPS = 1000
 class HeardSizes(NamedTuple):
     """A `share` of the requests hear nodes whose sizes add up to each `size`, or to less."""
 
-    size: NDArray[np.float64]
-    share: NDArray[np.float64]
+    size: Floats
+    share: Floats
 
 
-def host_links(users: Users) -> tuple[NDArray[np.intp], NDArray, NDArray, Values]:
+def host_links(users: Users) -> tuple[NDArray[np.intp], NDArray, NDArray, Floats]:
     """The user, node, distance and chance of each link that may be heard, in the order of the users."""
     start, length, node, distance = map(np.asarray, users.coverage)
     user, entry = row_entries(start, length)
@@ -47,14 +47,14 @@ def link_matrix(users: Users, nodes: int) -> csr_array:
     return csr_array((chance, (user, node)), shape=(len(users.weight), nodes))
 
 
-def covered_shares(hears: csr_array) -> NDArray[np.float64]:
+def covered_shares(hears: csr_array) -> Floats:
     """The chance that each user hears some node."""
     with np.errstate(divide="ignore"):
         log_missed = csr_array((np.log1p(-hears.data), hears.indices, hears.indptr), shape=hears.shape)
     return -np.expm1(log_missed.sum(axis=1))
 
 
-def count_shares(users: Users) -> NDArray[np.float64]:
+def count_shares(users: Users) -> Floats:
     """The share of the requests that hear 0, 1, 2, ... nodes."""
     weight = np.asarray(users.weight, float)
     if users.chance is None:
@@ -69,7 +69,7 @@ def count_shares(users: Users) -> NDArray[np.float64]:
     return np.where(shares > 1e-14, shares, 0)
 
 
-def heard_sizes(users: Users, sizes: NDArray[np.float64] | None) -> HeardSizes:
+def heard_sizes(users: Users, sizes: Floats | None) -> HeardSizes:
     """Where links are uncertain and sizes differ, a covered user counts with its mean, which only raises bounds."""
     if sizes is None:
         return sizes_of_counts(count_shares(users))
@@ -80,17 +80,17 @@ def heard_sizes(users: Users, sizes: NDArray[np.float64] | None) -> HeardSizes:
     return HeardSizes(np.append(0, total), np.append(max(0.0, 1 - share.sum()), share))
 
 
-def sizes_of_counts(shares: NDArray[np.float64]) -> HeardSizes:
+def sizes_of_counts(shares: Floats) -> HeardSizes:
     return HeardSizes(np.arange(len(shares), dtype=float), shares)
 
 
-def poisson_coverage(mean: float) -> NDArray[np.float64]:
+def poisson_coverage(mean: float) -> Floats:
     """The probabilities of hearing 0, 1, 2, ... Poisson nodes; the omitted tail is under 1e-15."""
     count = np.arange(_counts_for(mean))
     return np.exp(special.xlogy(count, mean) - mean - special.gammaln(count + 1))
 
 
-def poisson_sizes(means: NDArray[np.float64], sizes: NDArray[np.float64]) -> HeardSizes:
+def poisson_sizes(means: Floats, sizes: Floats) -> HeardSizes:
     """For tiers of which users hear so many on average. Sizes with no common measure are rounded up to a fine one."""
     fractions = [Fraction(size).limit_denominator(_MOST_STEPS) for size in sizes.tolist()]
     common = math.gcd(*(each.numerator for each in fractions)) / math.lcm(*(each.denominator for each in fractions))
@@ -114,8 +114,8 @@ class HeardByKind(NamedTuple):
     means.
     """
 
-    counts: NDArray[np.float64]
-    weight: NDArray[np.float64] | None = None
+    counts: Floats
+    weight: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -124,17 +124,17 @@ class Survey:
 
     range: float
     # Each item's share of all requests, averaged over tilted demand; not necessarily in order.
-    popularity: NDArray[np.float64]
+    popularity: Floats
     # The share of requests that hear 0, 1, 2, ... nodes.
-    coverage: NDArray[np.float64]
+    coverage: Floats
     # A typical distance between nodes.
     spacing: float
     # Nodes per km² where they are Poisson and unbounded by edges, so that the closed forms hold; else None.
     poisson_density: float | None
     # The mean number of other nodes within each of the given radii of a node.
-    neighbours_within: Callable[[NDArray[np.float64]], NDArray[np.float64]]
+    neighbours_within: Callable[[Floats], Floats]
     # For a sample of nodes, the distances to their nearest neighbours in order: (nodes, neighbours).
-    nearest_distances: Callable[[], NDArray[np.float64]]
+    nearest_distances: Callable[[], Floats]
     # The greatest distance between two nodes, and the greatest within which no pair is lost to wrapping.
     diameter: float
     true_reach: float
@@ -143,7 +143,7 @@ class Survey:
     # The bias that truncated neighbour lists may cause: in the hit rate, and relative to the mean cache.
     tolerance: float
     # The size of each item, in the unit of the budget; None if each takes one slot.
-    sizes: NDArray[np.float64] | None
+    sizes: Floats | None
     # The tiers, ranges and sizes of the nodes, and the total size of those that a request hears.
     node_mix: Mix
     heard_sizes: HeardSizes
@@ -155,7 +155,7 @@ class Survey:
     grouped: bool = False
 
     @functools.cached_property
-    def item_sizes(self) -> NDArray[np.float64]:
+    def item_sizes(self) -> Floats:
         """What each item takes of a cache, in the unit of the budget: its size, or 1."""
         return np.ones(self.items) if self.sizes is None else self.sizes
 

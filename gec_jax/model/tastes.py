@@ -11,7 +11,8 @@ import scipy
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
-from gec_jax.model.grouping import ALLOWED_LOSS, Columns, Indices, Values, columns_of, density, served
+from gec_jax.model.grouping import ALLOWED_LOSS, Columns, Indices, columns_of, density, served
+from gec_jax.model.places import Floats
 
 # Adjacent places are grouped into at most this many areas, which bounds the table of weights between them.
 _MOST_AREAS = 1024
@@ -48,7 +49,7 @@ class Borrowing(NamedTuple):
 
     area: NDArray[np.intp]
     own: float
-    nearby: Values
+    nearby: Floats
     requests: float
     keeps_peculiar: bool
 
@@ -61,34 +62,34 @@ class LocalDemand(NamedTuple):
 
     own: csr_array
     in_area: csr_array
-    nearby: Values
+    nearby: Floats
     by_area: csr_array
 
     def summed(self, parts: csr_array) -> "LocalDemand":
         """The demand of new rows, each of which has those `parts` of the present ones."""
         return self._replace(own=parts @ self.own, in_area=parts @ self.in_area)
 
-    def rows(self) -> Iterator[Values]:
+    def rows(self) -> Iterator[Floats]:
         """Each row's demand for every item, made a few rows at a time."""
         rows, items = self.own.shape
         for some in np.array_split(np.arange(rows), min(rows, 1 + rows * items // _CELLS_AT_ONCE)):
             yield from self.own[some].toarray() + self.in_area[some] @ self.nearby @ self.by_area
 
-    def table(self, columns: Columns) -> Values:
+    def table(self, columns: Columns) -> Floats:
         own, by_area = _by_column(self.own, columns), _by_column(self.by_area, columns)
         return self._with_borrowed(own.toarray(), by_area if columns.member is None else by_area.toarray())
 
-    def greatest_density(self, columns: Columns, sizes: Values) -> Values:
+    def greatest_density(self, columns: Columns, sizes: Floats) -> Floats:
         """For each row and column, bound the demand per slot or byte for any one of the column's items."""
 
-        def greatest(shares: csr_array) -> Values:
+        def greatest(shares: csr_array) -> Floats:
             pairs, table = _by_column(shares, columns).tocoo(), np.zeros((shares.shape[0], columns.count + 1))
             np.maximum.at(table, (pairs.row, pairs.col), density(shares.data, sizes[shares.indices]))
             return table
 
         return self._with_borrowed(greatest(self.own), greatest(self.by_area))
 
-    def _with_borrowed(self, own: Values, by_area: Values | csr_array) -> Values:
+    def _with_borrowed(self, own: Floats, by_area: Floats | csr_array) -> Floats:
         if self.in_area.shape[0] < len(self.nearby):
             return (own + self.in_area @ self.nearby @ by_area)[:, :-1]
         return (own + self.in_area @ (self.nearby @ by_area))[:, :-1]
@@ -108,8 +109,8 @@ class Tastes(NamedTuple):
     """
 
     shares: dict[str, csr_array]
-    asked: dict[str, Values]
-    weight: Values
+    asked: dict[str, Floats]
+    weight: Floats
     borrowing: Borrowing | None = None
 
     def demand(self, weigh: str) -> LocalDemand:
@@ -150,7 +151,7 @@ def _peculiar(counts: csr_array) -> csr_array:
     return csr_array((1 - usual[above] / pairs.data[above], (pairs.row[above], pairs.col[above])), shape=counts.shape)
 
 
-def fit_borrowing(position: Values, order: NDArray[np.intp], earlier: csr_array, later: csr_array) -> Borrowing:
+def fit_borrowing(position: Floats, order: NDArray[np.intp], earlier: csr_array, later: csr_array) -> Borrowing:
     """The borrowing under which the `earlier` counts (places, items) make the `later` ones most likely.
 
     The places are at `position`, and `order` lists them so that neighbours in space are mostly adjacent.
@@ -193,10 +194,10 @@ def _recurs(peculiar: csr_array, earlier: csr_array, later: csr_array) -> bool:
     return bool(np.mean((after - usual) / before) > _RECURRING)
 
 
-def _most_likely(counts: Values, totals: Values, popularity: Values, share: Values, start: Values) -> Values:
+def _most_likely(counts: Floats, totals: Floats, popularity: Floats, share: Floats, start: Floats) -> Floats:
     """The weights w that maximise Σ share · log((counts · w + popularity) / (totals · w + 1))."""
 
-    def loss(log_weights: Values) -> tuple[float, Values]:
+    def loss(log_weights: Floats) -> tuple[float, Floats]:
         weights = np.exp(log_weights)
         found, asked = counts @ weights + popularity, totals @ weights + 1
         return float(share @ np.log(asked / found)), ((share / asked) @ totals - (share / found) @ counts) * weights
@@ -218,7 +219,7 @@ class LocalBundler:
     next to nothing: of the estimated demand, or `on_trial`, where they are made from a part of the requests.
     """
 
-    def __init__(self, tastes: Tastes, weigh: str, sizes: Values, hears: csr_array, per_cache: int | None) -> None:
+    def __init__(self, tastes: Tastes, weigh: str, sizes: Floats, hears: csr_array, per_cache: int | None) -> None:
         assert tastes.borrowing is not None
         self._area, self._requests = tastes.borrowing.area, tastes.borrowing.requests
         self._tastes, self._weigh, self._sizes, self._hears, self._per_cache = tastes, weigh, sizes, hears, per_cache
@@ -227,11 +228,11 @@ class LocalBundler:
         self._demands, self._curves = functools.cache(self._find_demands), functools.lru_cache(8)(self._find_curves)
         self._clustered: dict[tuple[float, int, bool, bool], Columns] = {}
 
-    def expect(self, caches: Values) -> None:
+    def expect(self, caches: Floats) -> None:
         """Let the sizes that a search tries around these share one clustering. Each is still checked by itself."""
         self._expected = 1.15 * self._typical(caches)
 
-    def columns(self, caches: Values, *, are_fixed: bool, must_fill: bool = True) -> Columns:
+    def columns(self, caches: Floats, *, are_fixed: bool, must_fill: bool = True) -> Columns:
         """For sites with these `caches`. Unless those `are_fixed`, they are only a guess at what the sites get.
 
         Where a site's size follows from what it stores, no bundles `must_fill` it, and coarser ones do.
@@ -253,13 +254,13 @@ class LocalBundler:
                 break
         return alike()
 
-    def shared_out(self, total: float, largest: float) -> Values:
+    def shared_out(self, total: float, largest: float) -> Floats:
         """A guess at each site's part of a `total`: all fill up to the same demand per unit, or to the `largest`."""
         storage = np.minimum(self._curves(False, self._limit(largest))[0] / self._heard[:, None], largest)
         point = np.interp(total, storage.sum(axis=0), np.arange(_POINTS))
         return np.array([np.interp(point, np.arange(_POINTS), row) for row in storage])
 
-    def _interchangeable(self, caches: Values, are_fixed: bool, bands: int) -> Columns:
+    def _interchangeable(self, caches: Floats, are_fixed: bool, bands: int) -> Columns:
         """Single items, but for those that no site tells apart."""
         sizes, random, caches = self._sizes, np.random.default_rng(0), np.floor(caches + 1e-6)
         depth = self._depth(caches, _DEPTH)
@@ -275,7 +276,7 @@ class LocalBundler:
             sums[items] += np.where(sizes[items] > width, own[items], words[band])
         return columns_of(np.flatnonzero(sums), np.unique(sums[sums > 0], return_inverse=True)[1], sizes)
 
-    def _clusters(self, caches: Values, count: int, are_fixed: bool, on_trial: bool = False) -> Columns:
+    def _clusters(self, caches: Floats, count: int, are_fixed: bool, on_trial: bool = False) -> Columns:
         """About `count` bundles of items that the same regions want. Caches of like sizes share them."""
         typical = self._typical(caches)
         is_expected = self._expected / 2 <= typical <= self._expected
@@ -285,10 +286,10 @@ class LocalBundler:
             self._clustered[key] = self._cluster(caches, count, self._per_cache and rounded / self._per_cache, on_trial)
         return self._clustered[key]
 
-    def _typical(self, caches: Values) -> float:
+    def _typical(self, caches: Floats) -> float:
         return max(1.0, float(np.average(caches, weights=self._load * caches + 1e-300)))
 
-    def _cluster(self, caches: Values, count: int, width: float | None, on_trial: bool) -> Columns:
+    def _cluster(self, caches: Floats, count: int, width: float | None, on_trial: bool) -> Columns:
         sizes, (at_places, at_sites, _) = self._sizes, self._demands(on_trial)
         regions = min(count // _BUNDLES_FOR_A_REGION, max(16, _MOST_TASTE_CELLS // len(sizes)))
         members = _in_regions(np.arange(self.sites), regions)
@@ -308,7 +309,7 @@ class LocalBundler:
         bundle = len(large) + _bundles_by_taste(taste, sizes[small], width)
         return columns_of(np.append(large, small), np.append(np.arange(len(large)), bundle), sizes)
 
-    def _loss(self, columns: Columns, caches: Values, on_trial: bool) -> float:
+    def _loss(self, columns: Columns, caches: Floats, on_trial: bool) -> float:
         """What the sites lose by choosing bundles: for their own caches, or for all that their users hear."""
         limit = self._limit(caches.max())
         is_checked = columns.column_sizes <= max(limit, 1)
@@ -332,7 +333,7 @@ class LocalBundler:
         at_sites = [demand.summed(csr_array(self._hears.T)) for demand in demands]
         return demands[0], at_sites[0], at_sites[-1]
 
-    def _find_curves(self, on_trial: bool, limit: float) -> Values:
+    def _find_curves(self, on_trial: bool, limit: float) -> Floats:
         """For each site and each falling demand per unit: the size of the items above that, and their demand."""
         sizes = np.where(self._sizes <= limit, self._sizes, 0)
         is_counted, per_unit = sizes > 0, 1 / np.maximum(sizes, 1)
@@ -346,7 +347,7 @@ class LocalBundler:
             curves[1, site] = np.bincount(point[items], values * (is_counted & (demand > 0))[items], _POINTS)
         return curves.cumsum(axis=2)
 
-    def _best(self, demand: LocalDemand, caches: Values, depth: Values) -> Iterator[tuple[Indices, Values, Values]]:
+    def _best(self, demand: LocalDemand, caches: Floats, depth: Floats) -> Iterator[tuple[Indices, Floats, Floats]]:
         """Each row's best items down to its `depth`, the storage ahead of each, and their demand per unit.
 
         A large item may be passed over, so it counts for little of that storage.
@@ -365,7 +366,7 @@ class LocalBundler:
             before = np.cumsum(taken) - taken
             yield items[before < amount], before[before < amount], worth[items[before < amount]]
 
-    def _depth(self, caches: Values, others: float) -> Values:
+    def _depth(self, caches: Floats, others: float) -> Floats:
         """Each site's cache, and a multiple of the `others` that its users hear on average."""
         heard = self._hears.T @ (self._tastes.weight * (self._hears @ caches)) / np.maximum(self._load, 1e-300)
         return (caches + others * np.maximum(heard - caches, 0)) * (caches > 0) * (self._load > 0)
@@ -377,7 +378,7 @@ def _in_regions(number: Indices, most: int) -> csr_array:
     return membership(number * regions // (number.max() + 1), regions)
 
 
-def _bundles_by_taste(taste: NDArray[np.float32], sizes: Values, width: float) -> Indices:
+def _bundles_by_taste(taste: NDArray[np.float32], sizes: Floats, width: float) -> Indices:
     """Each item's bundle. The items are cut in two across the main axis of their `taste`, until parts are that wide."""
     bundle, bundles = np.zeros(len(sizes), np.intp), itertools.count()
     waiting = [(np.arange(len(sizes)), round(sizes.sum() / width))]

@@ -33,7 +33,8 @@ from gec_jax.core.errors import InputError
 from gec_jax.core.network import Users
 from gec_jax.core.sample import Shares
 from gec_jax.model.catalogue import Catalogue
-from gec_jax.model.grouping import Columns, Values, density
+from gec_jax.model.grouping import Columns, density
+from gec_jax.model.places import Floats
 from gec_jax.model.tastes import LocalBundler, Tastes, membership
 
 Reals = Array | NDArray
@@ -144,7 +145,7 @@ def taste_of_users(tilt: str, traffic: Float[Array, " users"], area: Float[Array
     return jnp.where(jnp.all(sides > 0), jnp.diff(jnp.log(jnp.maximum(sides, tiny))), 0)
 
 
-def trait_of_ranks(tilt: str, rank: Values, items: int) -> Values:
+def trait_of_ranks(tilt: str, rank: Floats, items: int) -> Floats:
     return {"exponential": rank, "zipf": np.log(rank), "two-level": 1.0 * (2 * rank <= items)}[tilt]
 
 
@@ -179,7 +180,7 @@ class _TiltedShares(Shares):
             by_column = gross if self.spread is None else local @ self.spread
         return by_column / (xp.sum(users.weight * gross.sum(axis=1)) + self.rest)
 
-    def asked(self, users: Users) -> Values | float:
+    def asked(self, users: Users) -> Floats | float:
         if users.taste is None:
             return 1.0
         each = np.asarray(local_popularity(self.popularity, self.trait, users.taste, np)) @ self.gross + self.rest
@@ -198,7 +199,7 @@ class _LocalShares(Shares):
     def of(self, users: Users, xp: ModuleType = jnp) -> Float[Array, "#users columns"]:
         return xp.repeat(xp.asarray(self.local), len(users.weight) // len(self.local), axis=0)
 
-    def asked(self, users: Users) -> Values:
+    def asked(self, users: Users) -> Floats:
         return np.repeat(self.total, len(users.weight) // len(self.total))
 
 
@@ -258,14 +259,14 @@ class Requests:
             hears = membership(np.repeat(self._user_order, copies), places) @ hears / copies
         return LocalBundler(tastes, self.weigh, self.catalogue.item_sizes, hears, per_cache)
 
-    def mean_popularity(self, taste: Values, weight: Values) -> Values:
+    def mean_popularity(self, taste: Floats, weight: Floats) -> Floats:
         """Each item's share of what is weighed among users of these tastes and weights."""
         blocks = np.array_split(np.arange(len(taste)), 1 + len(taste) // 1024)
         gains = sum(weight[some] @ self._gains(taste[some]) for some in blocks) / weight.sum()
         tilted = self.popularity * (self._knots[1].T @ gains)
         return tilted / (tilted.sum() + 1 - self.popularity.sum())
 
-    def density_range(self, columns: Columns, users: Users) -> tuple[Values, Values]:
+    def density_range(self, columns: Columns, users: Users) -> tuple[Floats, Floats]:
         """Bounds on the popularity for each slot or byte among each column's items, for each user or for all."""
         if self.tastes is not None:
             rows = np.repeat(self._user_order, len(users.weight) // len(self._user_order))
@@ -284,7 +285,7 @@ class Requests:
             return least * np.minimum(before, after), greatest * np.maximum(before, after)
 
     @functools.cached_property
-    def _knots(self) -> tuple[Values, csr_array]:
+    def _knots(self) -> tuple[Floats, csr_array]:
         """Ranks between which a tilt is taken as linear, and each item's part in each of them: (knots, items).
 
         Past 2,048 items they are 4% apart, counted from the nearer end. That changes a w_i that matters by 0.01%.
@@ -299,13 +300,13 @@ class Requests:
         entries = np.concatenate([1 - part, part]), (rows, np.tile(np.arange(items, dtype=np.int32), 2))
         return knots, csr_array(entries, (len(knots), items))
 
-    def _gains(self, taste: Values) -> Values:
+    def _gains(self, taste: Floats) -> Floats:
         """The factor by which each taste changes the popularity at each knot."""
         knots, parts = self._knots
         popularity, trait = parts @ self.catalogue.popularity, trait_of_ranks(self.tilt, knots, len(self.catalogue))
         return np.asarray(local_popularity(popularity, trait, taste, np)) / np.maximum(popularity, 1e-300)
 
-    def _tilted(self, even: Values, columns: Columns, share: Values) -> Shares:
+    def _tilted(self, even: Floats, columns: Columns, share: Floats) -> Shares:
         items, popularity, rest = len(share), self.catalogue.popularity, max(0.0, 1 - float(share.sum()))
         if columns.member is None:
             trait = trait_of_ranks(self.tilt, np.arange(1.0, items + 1), items)

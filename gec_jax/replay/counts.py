@@ -18,8 +18,9 @@ from gec_jax.core.sample import Parts
 from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.scenario import Scenario
 from gec_jax.engine.stream import Purpose
+from gec_jax.model.places import Floats
 from gec_jax.model.survey import host_links, row_entries
-from gec_jax.replay.requests import Numbers, Source, Values
+from gec_jax.replay.requests import Numbers, Source
 
 # The warm-up has this many blocks, and so have the scored requests. A block is served in batches.
 BLOCKS, LONGEST_BATCH = 20, 1 << 16
@@ -42,9 +43,6 @@ class CoveringNodes(NamedTuple):
 
     def rows(self, which: slice | NDArray[np.integer]) -> "CoveringNodes":
         return CoveringNodes(self.start[which], self.heard[which], self.node)
-
-    def entries(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        return row_entries(self.start, self.heard)
 
     def nearest(self) -> Numbers:
         """The nearest node of each row, or -1."""
@@ -82,8 +80,8 @@ class RequestBatch(NamedTuple):
     item: Numbers
     rank: Numbers
     user: Numbers
-    time: Values | None
-    sent: Values | None
+    time: Floats | None
+    sent: Floats | None
     covering: CoveringNodes
     in_range: Numbers
     random_bits: NDArray[np.uint32] | None
@@ -136,8 +134,8 @@ class ReplayNetwork:
         for_requests, for_links, for_bits = np.random.default_rng([seed, self.purpose, self.number]).spawn(3)
         arrivals = source.open(for_requests, self, timed)
 
-        def heard_now(covering: CoveringNodes, chance: Values) -> tuple[NDArray, NDArray]:
-            row, entry = covering.entries()
+        def heard_now(covering: CoveringNodes, chance: Floats) -> tuple[NDArray, NDArray]:
+            row, entry = row_entries(covering.start, covering.heard)
             is_up = for_links.random(len(entry)) < chance[entry]
             return np.bincount(row[is_up], minlength=len(covering.heard)), covering.node[entry[is_up]]
 
@@ -177,11 +175,11 @@ class Served(NamedTuple):
     """
 
     hit: NDArray[np.bool_] | NDArray[np.intp]
-    writes: Values
-    held: Values | None
+    writes: Floats
+    held: Floats | None
     holder: Numbers | None = None
 
-    def hits_by(self, group: NDArray[np.intp], groups: int, weight: Values) -> Values:
+    def hits_by(self, group: NDArray[np.intp], groups: int, weight: Floats) -> Floats:
         """The weight of the hits in each group of requests at each capacity."""
         if self.hit.ndim == 2:
             return csc_array((weight, group, np.arange(len(group) + 1)), (groups, len(group))) @ self.hit
@@ -201,7 +199,7 @@ class ReplayPolicy(abc.ABC):
     its caches fill as requests come, so that they can be cold.
     """
 
-    capacities: Values
+    capacities: Floats
     reach, shards = 0.0, 1
     needs_times, is_random, evicts = False, True, True
 
@@ -224,7 +222,7 @@ class Timetable:
     `measured_at` the end of the warm-up and of each later block.
     """
 
-    def __init__(self, source: Source, warmup: float, coverage: Values | None, periods: int, by_bytes: bool) -> None:
+    def __init__(self, source: Source, warmup: float, coverage: Floats | None, periods: int, by_bytes: bool) -> None:
         self.source, self.count, self.warmup = source, source.count, source.warmup_requests(warmup)
         # Requests are measured by their number, and then by their bytes if they have any.
         self.measures, self.measure = 1 + (source.catalogue.sizes is not None), int(by_bytes)
@@ -316,16 +314,16 @@ class ReplayTotals:
         self.hit, self.hits_with_sizes = self.figures["hit"], {name: self.figures[name] for name in names}
 
     @property
-    def cache_band(self) -> Values:
+    def cache_band(self) -> Floats:
         """The central 95% of the nodes at the end, in the mean over realizations."""
         return np.mean([np.quantile(each.held, [0.025, 0.975], axis=0) for each in self.counts if each.held.size], 0)
 
-    def size_quantile(self, level: float) -> Values:
+    def size_quantile(self, level: float) -> Floats:
         """The capacity that holds what that share of the nodes with a cache held at the end."""
         held = np.concatenate([each.held[each.size > 0] / each.size[each.size > 0, None] for each in self.counts])
         return np.quantile(held, level, axis=0, method="inverted_cdf") if len(held) else np.zeros(held.shape[1])
 
-    def samples(self, index: int) -> dict[str, Values]:
+    def samples(self, index: int) -> dict[str, Floats]:
         """The figures of each realization, at the capacity with that index."""
         figures = {name: _linearized(a.sum(1), b.sum(1), shares) for name, (a, b, shares) in self._ratios.items()}
         figures["cache_mean"] = self._held[:, self._scored].mean(axis=1) / np.maximum(self._nodes, 1)[:, None]
@@ -353,14 +351,14 @@ class ReplayTotals:
         growth = held[warm:] / np.maximum(held[-1], 1e-300)
         return is_filling | _rises(hits / asked[:, None], _NOTABLE_RISE) | _rises(growth, _NOTABLE_GROWTH)
 
-    def _strata(self, measure: int, blocks: slice) -> tuple[NDArray, NDArray, Values]:
+    def _strata(self, measure: int, blocks: slice) -> tuple[NDArray, NDArray, Floats]:
         """The hits and the requests, and the strata's shares. Strata are joined if one has too few requests."""
         hits, asked = self._hits[:, measure, blocks], self._asked[:, measure, blocks]
         if self._asked[:, 0, blocks].sum(axis=1).min() < _LEAST_REQUESTS or not asked.sum(axis=(0, 1)).all():
             return hits.sum(axis=2, keepdims=True), asked.sum(axis=2, keepdims=True), np.ones(1)
         return hits, asked, self.schedule.shares
 
-    def _estimate(self, sums: NDArray, bases: NDArray, shares: Values, *, by_block: bool) -> Estimate:
+    def _estimate(self, sums: NDArray, bases: NDArray, shares: Floats, *, by_block: bool) -> Estimate:
         sums, bases = (each[0] if by_block and len(each) == 1 else each.sum(axis=1) for each in (sums, bases))
         each = _linearized(sums, bases, shares)
         value = each.mean(axis=0)
@@ -374,19 +372,19 @@ def _edges(first: int, stop: int, parts: int) -> NDArray[np.intp]:
     return np.unique(np.linspace(first, stop, parts + 1).astype(int))
 
 
-def _linearized(sums: NDArray, bases: NDArray, shares: NDArray) -> Values:
+def _linearized(sums: NDArray, bases: NDArray, shares: NDArray) -> Floats:
     """A value for each unit. Their mean is Σ share × sums / bases over the strata, with the delta method's error."""
     base = np.maximum(bases.mean(axis=0), 1e-300)[:, None]
     rate = sums.mean(axis=0) / base
     return np.einsum("s,usl->ul", shares, rate + (sums - rate * bases[:, :, None]) / base)
 
 
-def _rises(blocks: Values, least: float) -> NDArray[np.bool_]:
+def _rises(blocks: Floats, least: float) -> NDArray[np.bool_]:
     """Whether the second half is clearly above the first, and by that much."""
     rise = blocks[BLOCKS // 2 :].mean(axis=0) - blocks[: BLOCKS // 2].mean(axis=0)
     return rise > np.maximum(_CLEAR * _noise(blocks) * np.sqrt(4 / BLOCKS), least)
 
 
-def _noise(blocks: Values) -> Values:
+def _noise(blocks: Floats) -> Floats:
     """The standard deviation of one block, from the steps between neighbours, which a slow trend hardly affects."""
     return np.sqrt(np.sum(np.diff(blocks, axis=0) ** 2, axis=0) / max(2, 2 * len(blocks) - 2))

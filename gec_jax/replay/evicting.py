@@ -21,13 +21,13 @@ from gec_jax.core.errors import InputError
 from gec_jax.core.sample import bucket
 from gec_jax.core.xla import fits_one_kernel
 from gec_jax.engine.devices import fetch
-from gec_jax.model.places import node_capacities
+from gec_jax.model.places import Floats, node_capacities
 from gec_jax.model.survey import Survey
 from gec_jax.policies.thinning import GEC
 from gec_jax.replay.caches import ABSENT, ORDER_IS_STUCK, Caches, Linked, Lists, Rows, Slots, limit_of
 from gec_jax.replay.counts import BLOCKS, LONGEST_BATCH, NodeFilter, ReplayPolicy, RequestBatch, Run, Served, Server
-from gec_jax.replay.loop import SPLIT, Progress, Topology, host_cores, kernel, space_held
-from gec_jax.replay.requests import HOUR, Numbers, Values, shard_of_ranks, typical_slots
+from gec_jax.replay.loop import SPLIT, Outcomes, Topology, host_cores, kernel, space_held
+from gec_jax.replay.requests import HOUR, Numbers, shard_of_ranks, typical_slots
 from gec_jax.replay.rules import CacheView, EvictionOrder, EvictionRule, Lookup, LRUOrder, QueuedOrder
 
 # Batches are padded to this length in a short run, and else to the longest, so that few loops are compiled.
@@ -45,7 +45,7 @@ _FEWEST_RECORDS, _NEVER = 1 << 16, np.iinfo(np.int32).max
 _wide_types = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
 
-def whole_capacities(size: Values, capacities: Values) -> Values:
+def whole_capacities(size: Floats, capacities: Floats) -> Floats:
     """The slots or bytes of nodes of each size at each capacity. Capacities that are rows have them already."""
     if capacities.ndim == 2:
         return np.pad(np.floor(capacities).T, [(0, len(size) - capacities.shape[1]), (0, 0)])
@@ -55,7 +55,7 @@ def whole_capacities(size: Values, capacities: Values) -> Values:
 class EvictingPolicy(ReplayPolicy):
     """A rule, which is traced to see which fields of `Lookup` it `reads`. One that returns the wrong thing is named."""
 
-    def __init__(self, rule: EvictionRule, capacities: Values, survey: Survey, shards: int = 1) -> None:
+    def __init__(self, rule: EvictionRule, capacities: Floats, survey: Survey, shards: int = 1) -> None:
         self.rule, self.capacities, self.shards = rule, capacities, shards
         count, real = np.int32(0), np.float32(0)
         lookup = Lookup(count, count, count, count, np.False_, real, real, count, real, real)  # type: ignore[arg-type]
@@ -103,7 +103,7 @@ class CachesOnCores:
 
     _caches: Caches
 
-    def __init__(self, policy: EvictingPolicy, whole: Values, run: Run) -> None:
+    def __init__(self, policy: EvictingPolicy, whole: Floats, run: Run) -> None:
         self._policy, self._run = policy, run
         rule, source, sizes = policy.rule, run.source, run.source.catalogue.sizes
         # All cores, so that one program serves any number of realizations. A lone one spares the others' memory.
@@ -199,20 +199,20 @@ class CachesOnCores:
             fields["clock"] = np.arange(numbers.start, numbers.stop, dtype=np.int32)
         return fields | ({"next_use": self._next_use[realization][numbers]} if self._next_use else {})
 
-    def _launch(self, requests: PyTree, first: Sequence[int], stop: int) -> Progress:
+    def _launch(self, requests: PyTree, first: Sequence[int], stop: int) -> Outcomes:
         spans = np.zeros((self._mesh.size, 2), np.int32)
         spans[: len(first), 0], spans[: len(first), 1] = first, stop
         loop = kernel(self._mesh, self._rest, self._most_heard, self._policy.fits_one_kernel, self._is_linked)
-        self._caches, progress, _ = loop(self._caches, self._parameters, self._topology, requests, self._spread(spans))
-        return progress
+        self._caches, outcomes, _ = loop(self._caches, self._parameters, self._topology, requests, self._spread(spans))
+        return outcomes
 
-    def _held(self, requests: list[dict[str, NDArray]]) -> Values:
+    def _held(self, requests: list[dict[str, NDArray]]) -> Floats:
         now = self._spread([each["time"][-1:] for each in requests]) if "expires" in self._kept else None
         held = fetch(space_held(self._caches, now, self._mesh.size))
         by_shard = held.reshape(self._mesh.size, -1, len(self._run.networks[0].size), self._capacity[0].shape[1])
         return by_shard.sum(axis=1, dtype=float) * self._run.source.sampled_shards
 
-    def _divided(self, whole: Values, realization: int) -> NDArray:
+    def _divided(self, whole: Floats, realization: int) -> NDArray:
         """The capacity of each shard of each node. They add up to the node's."""
         source, shards = self._run.source, self._policy.shards
         shard = np.arange(shards) if "offset" in self._by_rank else np.array([realization])
@@ -385,7 +385,7 @@ def _earlier_and_greater(values: NDArray[np.int64]) -> NDArray[np.int64]:
 class OneCache(ReplayPolicy):
     """LRU at a single node, for items of one size, at every capacity in one pass (Mattson and others, 1970)."""
 
-    capacities: Values
+    capacities: Floats
     is_random = False
 
     def start(self, run: Run) -> Server:

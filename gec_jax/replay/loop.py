@@ -38,7 +38,7 @@ class Topology(NamedTuple):
     hours_per_tick: Float[Array, "1"] | None
 
 
-class Progress(NamedTuple):
+class Outcomes(NamedTuple):
     """What became of the requests before `stop`, and why the loop stopped. `holder` is the nearest one, or -1."""
 
     holder: Int[Array, "requests capacities"]
@@ -57,7 +57,7 @@ def uniform(random_bits: Array, number: Array | int) -> Array:
 
 def serve(
     caches: Caches, rule: EvictionRule, topology: Topology, requests: Request, span: Int[Array, "2"], *, most_heard: int
-) -> tuple[Caches, Progress]:
+) -> tuple[Caches, Outcomes]:
     """Serve the requests from one end of the `span` to the other. Each capacity is a copy of the whole network."""
     capacities = caches.capacity.shape[1]
     if rule.exclusion is not None:
@@ -67,23 +67,23 @@ def serve(
         bits = lax.bitcast_convert_type(jnp.abs(marks).astype(jnp.float32), jnp.int32)
         requests = requests | {"mark": bits.astype(caches.capacity.dtype), "threshold": thresholds}
 
-    def one_request(state: tuple[Caches, Array, Changes, Progress]) -> tuple[Caches, Array, Changes, Progress]:
+    def one_request(state: tuple[Caches, Array, Changes, Outcomes]) -> tuple[Caches, Array, Changes, Outcomes]:
         caches, found, changes, (holder, writes, number, _) = state
-        step = _Step(caches, rule, topology, at(requests, number))
+        step = _Decision(caches, rule, topology, at(requests, number))
         found, holders, nearest = step.look(found)
         changes, count, writes, _ = step.decide(found, holders, changes, writes)
         caches, status = caches.keep(step.request, changes, count, rule.order)
-        return caches, found, changes, Progress(put(holder, nearest, number), writes, number + 1, status)
+        return caches, found, changes, Outcomes(put(holder, nearest, number), writes, number + 1, status)
 
     found, none = jnp.zeros((most_heard, capacities), jnp.int32), jnp.zeros(most_heard * capacities + 1, jnp.int32)
     holder = jnp.full((len(requests["item"]), capacities), -1, jnp.int32)
-    progress = Progress(holder, found[0], span[0], caches.status(len(none)) if isinstance(caches, Linked) else FINE)
-    first = caches, found, Changes(none, none), progress
+    outcomes = Outcomes(holder, found[0], span[0], caches.status(len(none)) if isinstance(caches, Linked) else FINE)
+    first = caches, found, Changes(none, none), outcomes
     last = lax.while_loop(lambda state: (state[3].stop < span[1]) & (state[3].status == FINE), one_request, first)
     return last[0], last[3]
 
 
-class _Step(NamedTuple):
+class _Decision(NamedTuple):
     """One request, before any cache has changed. The lengths of its loops follow the nodes that it hears."""
 
     caches: Caches
@@ -189,12 +189,12 @@ def kernel(mesh: Mesh, rule: EvictionRule, most_heard: int, fits_one_kernel: boo
     caches in every call. The last result is what `as_one_kernel` needs the program to return.
     """
 
-    def loop(caches: Caches, parameters: EvictionRule, *others: PyTree) -> tuple[Caches, Progress]:
+    def loop(caches: Caches, parameters: EvictionRule, *others: PyTree) -> tuple[Caches, Outcomes]:
         return serve(caches, eqx.combine(parameters, rule), *others, most_heard=most_heard)
 
     def replay(*arguments: PyTree) -> tuple:
-        (caches, progress), checksum = as_one_kernel(loop, *arguments) if fits_one_kernel else (loop(*arguments), None)
-        return caches, *jax.tree.map(lambda values: values[None], (progress, checksum))
+        (caches, outcomes), checksum = as_one_kernel(loop, *arguments) if fits_one_kernel else (loop(*arguments), None)
+        return caches, *jax.tree.map(lambda values: values[None], (outcomes, checksum))
 
     specs = SPLIT, PartitionSpec(), SPLIT, SPLIT, SPLIT
     mapped = jax.shard_map(replay, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False)

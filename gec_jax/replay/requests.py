@@ -18,15 +18,16 @@ from numpy.typing import NDArray
 from gec_jax import limits
 from gec_jax.core.errors import InputError
 from gec_jax.model.catalogue import Catalogue, CategoricalSampler
+from gec_jax.model.places import Floats
 
 if TYPE_CHECKING:
     from gec_jax.replay.counts import ReplayNetwork
 
-Values = NDArray[np.float64]
+Values = Floats
 Numbers = NDArray[np.int32]
 # From a count to the item, rank, user, time and bytes of so many further requests, as in `RequestBatch`. They do not
 # depend on how many are taken at a time.
-Arrivals = Callable[[int], tuple[Numbers, Numbers, Numbers, Values | None, Values | None]]
+Arrivals = Callable[[int], tuple[Numbers, Numbers, Numbers, Floats | None, Floats | None]]
 HOUR = 3600.0
 _RECORDS_AT_ONCE = 1 << 20
 # A sample leaves the smallest node this many slots, or fewer, down to the least, while the mean node has the most.
@@ -70,7 +71,7 @@ class _Source:
         """For each rank, the rank that can be known after the first `warmup` requests."""
         return np.arange(len(self.catalogue) + 1, dtype=np.int32)
 
-    def _sizes(self) -> Values | None:
+    def _sizes(self) -> Floats | None:
         """The size at each rank, and then one that gives the items that were cut off their share of the bytes."""
         popularity, sizes, byte_share = self.catalogue.popularity, self.catalogue.sizes, self.catalogue.byte_share
         if sizes is None or byte_share is None:
@@ -103,7 +104,7 @@ class Drawn(_Source):
         first_users = CategoricalSampler(network.even) if early else users
         turnover = None if self.lifetime is None else _Turnover(len(ranks), self.lifetime * HOUR)
 
-        def take(count: int) -> tuple[Numbers, Numbers, Numbers, Values | None, Values | None]:
+        def take(count: int) -> tuple[Numbers, Numbers, Numbers, Floats | None, Floats | None]:
             nonlocal now, early
             level, time = for_users.random(count), None
             user, early = np.append(first_users.draw(level[:early]), users.draw(level[early:])), max(0, early - count)
@@ -126,7 +127,7 @@ class Drawn(_Source):
         """A time in seconds that no request comes after."""
         return (self.count + 12 * math.sqrt(self.count) + 60) * HOUR / self.rate
 
-    def _popularity(self, network: "ReplayNetwork") -> tuple[Values, NDArray[np.intp]]:
+    def _popularity(self, network: "ReplayNetwork") -> tuple[Floats, NDArray[np.intp]]:
         """A row of popularities for each taste, which ends with the items that were cut off; and each user's row."""
         popularity, items = self.catalogue.popularity, len(self.catalogue)
         rest = max(0.0, 1 - popularity.sum() - 1e-12)
@@ -143,7 +144,7 @@ class Drawn(_Source):
         local = local_popularity(popularity, trait_of_ranks(self.tilt, np.arange(1.0, items + 1), items), tastes, np)
         return np.column_stack([local, np.full(len(tastes), rest)]), row
 
-    def _shard(self, random: np.random.Generator, sizes: Values | None) -> tuple[Numbers, Values, Values | None]:
+    def _shard(self, random: np.random.Generator, sizes: Floats | None) -> tuple[Numbers, Floats, Floats | None]:
         """The rank of one item from each run of like items, a factor for its popularity, and its bytes.
 
         It gets the mean popularity and the mean bytes of its run, or else the figures would depend on whether a very
@@ -166,7 +167,7 @@ class _Turnover:
         self._lifetime, self._born = lifetime, 0
         self._item, self._asked = np.zeros(ranks, np.int32), np.full(ranks, -np.inf)
 
-    def items(self, rank: Numbers, time: Values, exponential: Values) -> Numbers:
+    def items(self, rank: Numbers, time: Floats, exponential: Floats) -> Numbers:
         """The item that each request is for. `exponential` has a standard exponential number for each."""
         order = np.argsort(rank.astype(np.min_scalar_type(len(self._item))), kind="stable")
         rank, time = rank[order], time[order]
@@ -207,7 +208,7 @@ class Logged(_Source):
         # The first copy of each one's place. The last entry is for a client that is not known.
         home = np.append(place * network.copies, np.int32(-1))
 
-        def take(count: int) -> tuple[Numbers, Numbers, Numbers, Values | None, Values | None]:
+        def take(count: int) -> tuple[Numbers, Numbers, Numbers, Floats | None, Floats | None]:
             nonlocal done
             records, level, done = self.read(done, count), random.random(count), done + count
             first = home[records[column]] if len(place) else np.full(count, home[-1])
@@ -254,7 +255,7 @@ class Logged(_Source):
 Source = Drawn | Logged
 
 
-def _che(popularity: Values, sizes: Values) -> Callable[[Values | float], Values]:
+def _che(popularity: Floats, sizes: Floats) -> Callable[[Floats | float], Floats]:
     """Che's approximation: an LRU cache holds the items that were asked for within a time, given here by capacity."""
     level = (-50 * np.log(np.clip(popularity, 1e-20, 1))).astype(np.intp)
     space, asked = np.bincount(level, sizes), np.bincount(level, sizes * popularity)
@@ -282,7 +283,7 @@ def shard_count(
     order = _like_items_together(catalogue)
     whole_sizes = catalogue.item_sizes[order]
 
-    def modelled(capacity: float, nodes: float, shards: int, sizes: Values = whole_sizes) -> Values:
+    def modelled(capacity: float, nodes: float, shards: int, sizes: Floats = whole_sizes) -> Floats:
         """The hit rate and the byte hit rate of a sample, and then the same without its rarest sizes."""
         popularity, sent = (_run_means(catalogue.popularity[order] * each, shards) for each in (1, whole_sizes))
         capacity = capacity if capacity < whole_sizes.sum() else np.inf
@@ -310,7 +311,7 @@ def shard_count(
     return shards
 
 
-def _run_means(values: Values, length: int) -> Values:
+def _run_means(values: Floats, length: int) -> Floats:
     """Each value replaced by the mean of its run of that length."""
     run = np.arange(len(values)) // length
     return (np.bincount(run, values) / np.bincount(run))[run]

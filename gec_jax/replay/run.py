@@ -20,12 +20,14 @@ from gec_jax.engine.simulator import Effort, Simulator, next_look
 from gec_jax.engine.steps import place_once
 from gec_jax.engine.stream import FOR_PLACING, Purpose, Streams
 from gec_jax.model.catalogue import Catalogue
+from gec_jax.model.places import Floats
+from gec_jax.model.survey import row_entries
 from gec_jax.model.traffic import Requests
 from gec_jax.replay import counts
 from gec_jax.replay.counts import Observer, ReplayNetwork, ReplayPolicy, ReplayTotals, Run, Served, Timetable
 from gec_jax.replay.evicting import LONGEST_LIST, EvictingPolicy, OneCache
 from gec_jax.replay.loop import host_cores
-from gec_jax.replay.requests import HOUR, SLOTS_PER_SHARD, Drawn, Logged, Source, Values, shard_count, typical_slots
+from gec_jax.replay.requests import HOUR, SLOTS_PER_SHARD, Drawn, Logged, Source, shard_count, typical_slots
 from gec_jax.replay.rules import LRU, EvictionOrder, EvictionRule, MultiLRUAll, MultiLRUOne
 
 FIRST_LOOK = 8
@@ -105,7 +107,7 @@ class Replayer:
         other.source = dataclasses.replace(source, count=count, rate=source.rate / shards, sampled_shards=shards)
         return other
 
-    def policy(self, rule: EvictionRule, capacities: Values) -> ReplayPolicy:
+    def policy(self, rule: EvictionRule, capacities: Floats) -> ReplayPolicy:
         """Each capacity multiplies the nodes' sizes, or is a row with the slots or bytes of each node."""
         if self.has_stack(rule) and capacities.ndim == 1:
             return OneCache(capacities)
@@ -292,7 +294,7 @@ class PlacedPolicy(ReplayPolicy):
 
     simulator: Simulator
     plan_for: Callable[[Simulator, float], Plan]
-    capacities: Values
+    capacities: Floats
     learns: bool
     refit: float | None = None
     memory: float | None = None
@@ -350,7 +352,7 @@ class _Placements:
             if policy.learns and period[part.start] > self._period:
                 self._period = period[part.start]
                 self._refit(self._served + int(part.start))
-            row, entry = batch.covering.rows(part).entries()
+            row, entry = row_entries(batch.covering.start[part], batch.covering.heard[part])
             node = batch.covering.node[entry]
             for index, (stored, column) in enumerate(self._placements):
                 holding = np.flatnonzero(stored[node, column.take(batch.item[part], mode="clip")[row]])
@@ -361,7 +363,7 @@ class _Placements:
         writes, self._writes, self._served = self._writes, np.zeros_like(self._writes), self._served + count
         return Served(holder >= 0, writes, self._held.copy(), holder)
 
-    def _count(self, item: NDArray, rank: NDArray, time: Values | None) -> None:
+    def _count(self, item: NDArray, rank: NDArray, time: Floats | None) -> None:
         if (more := int(item.max()) + 1 - len(self._counts)) > 0:
             self._counts, self._ranks = np.pad(self._counts, (0, 2 * more)), np.pad(self._ranks, (0, 2 * more))
         weight = 1.0 * (rank < len(self._run.source.catalogue))

@@ -20,7 +20,7 @@ from gec_jax.engine.steps import MultiHop
 from gec_jax.engine.stream import NetworkCache, Purpose, Streams
 from gec_jax.files.parameters import Saved
 from gec_jax.model.nodes import PROCESSES, GivenPatterns, Superposition
-from gec_jax.model.places import Places, alike_mix
+from gec_jax.model.places import Places
 from gec_jax.model.radio import Reception, coverage_of
 from gec_jax.model.survey import Neighbourhood
 from gec_jax.model.traffic import Requests, TrafficField, TrafficMap, fit_grid
@@ -55,7 +55,6 @@ def build_scenario(request: Request[Setup], map_seed: int | None = None) -> Scen
     settings, sites, mix = request.settings, request.sites, request.mix
     periods = [Requests(period.catalogue, weigh=settings.weigh, tastes=period.tastes) for period in request.periods]
     requests = Requests(request.catalogue, settings.tilt, settings.weigh, request.tastes, periods)
-    mix = mix or alike_mix(request.range, 1 if sites is None else len(sites))
     given: Values = {
         "node_mix": mix,
         "reception": _reception(settings),
@@ -170,12 +169,11 @@ def build_plan(settings: PolicyChoice, saved: Saved | None, simulator: Simulator
         kind = policy_class(type(chosen) if isinstance(chosen, Policy) else chosen)
         if isinstance(simulator.bundles, int) and not kind.takes_bundles:
             raise InputError(f"--bundles does not apply to {kind.__name__}, which does not set `takes_bundles`.")
-        if isinstance(chosen, Policy) and capacity is not None:
-            slots = within_catalogue(simulator.survey, capacity)
-            return policy_name(kind), capped_plan(simulator.planner, chosen, slots)
-        if isinstance(chosen, Policy):
+        if not isinstance(chosen, Policy):
+            return policy_name(kind), plan_with_capacity(simulator, kind, capacity or 0, {})
+        if capacity is None:
             return policy_name(kind), simulator.planner.given(chosen)
-        return policy_name(kind), plan_with_capacity(simulator, kind, capacity or 0, {})
+        return policy_name(kind), capped_plan(simulator.planner, chosen, within_catalogue(simulator.survey, capacity))
     entry, kind = names.POLICIES[chosen], POLICIES[chosen]
     if capacity is None:
         return chosen, simulator.planner.given(kind(**settings.among([str(entry.uniform_size), *entry.options])))

@@ -14,13 +14,13 @@ from numpy.typing import ArrayLike
 from gec_jax import limits
 from gec_jax.core.errors import InputError, flag
 from gec_jax.files.logs import CountedCatalogue, read_popularity, read_trace
-from gec_jax.files.node_mix import SiteColumns, mix_of
+from gec_jax.files.node_mix import SiteColumns, read_mix
 from gec_jax.files.output import check_writable, printable
 from gec_jax.files.parameters import Saved, read_parameters
 from gec_jax.files.places import check_comparable, check_range, places_from_array, read_sites, read_users
 from gec_jax.files.source import FileOptions
 from gec_jax.model.catalogue import Catalogue, counted_catalogue, zipf_catalogue
-from gec_jax.model.places import ListedLinks, Mix, Places
+from gec_jax.model.places import ListedLinks, Mix, Places, alike_mix
 from gec_jax.replay.requests import Logged
 from gec_jax.settings.base import Settings, Values
 from gec_jax.settings.kinds import Amount, File, Output
@@ -52,9 +52,9 @@ class Request(Generic[Asked]):
     catalogue: Catalogue
     sites: Places | None
     users: Places | None
+    mix: Mix
     # The contents of --params.
     saved: Saved | None = None
-    mix: Mix | None = None
     links: ListedLinks | None = None
     start: "Copies | None" = None
     trace: Logged | None = None
@@ -86,8 +86,7 @@ class Request(Generic[Asked]):
             return None
         from gec_jax.model.radio import Discs
 
-        ranges = self.settings.range if self.mix is None else self.mix.rows.range
-        return Discs(self.sites, np.broadcast_to(ranges, len(self.sites)))
+        return Discs(self.sites, self.mix.rows.range)
 
     def asking(self, settings: Checked) -> "Request[Checked]":
         """The same files, with other settings for the same scenario."""
@@ -98,7 +97,7 @@ class Request(Generic[Asked]):
     def range(self) -> float:
         """The typical distance in km at which a node is heard."""
         if self.links is None or self.sites is None or self.users is None or self.settings.is_given(Setup.range):
-            return self.settings.range if self.mix is None else self.mix.typical_range
+            return self.mix.typical_range
         user, site, chance = self.links
         squares = np.sum((self.users.cartesian()[user] - self.sites.cartesian()[site]) ** 2, axis=1)
         # The radius of the disc whose links are as long.
@@ -126,12 +125,10 @@ def prepare(
     files = FileOptions(settings.encoding, settings.layer)
     logged_in = settings.part(Tracing).location_columns
     sites = sites_of(settings, files, logged_in.get("site"))
-    candidates = 0
-    if sites is not None:
-        existing, sites = len(sites), more_sites(sites, files)
-        candidates = len(sites) - existing
-    mix = mix_of(settings, sites)
-    longest = settings.range if mix is None else float(mix.rows.range.max())
+    existing, sites = len(sites or ()), None if sites is None else more_sites(sites, files)
+    candidates = len(sites or ()) - existing
+    mix = read_mix(settings, sites)
+    longest = float(mix.rows.range.max())
     users, links = _users(settings, files, sites, longest, logged_in.get("user")), None
     logged, trace = _trace(settings, files), None
     if logged is not None and settings.part(Tracing).location:
@@ -147,7 +144,9 @@ def prepare(
         roles = {name: column for name, _, column in (pair.partition("=") for pair in settings.link_columns)}
         threshold = settings.threshold if settings.is_given(Setup.threshold) else None
         links = read_links(settings.links, users, sites, columns=roles, threshold=threshold, options=files)
-    request = Request(settings, catalogue, sites, users, mix=mix, links=links, trace=trace, candidates=candidates)
+    request = Request(settings, catalogue, sites, users, mix, links=links, trace=trace, candidates=candidates)
+    if mix.are_alike and links is not None:
+        request = dataclasses.replace(request, mix=alike_mix(request.range, len(mix.share)))
     request = _split(deploy(request, files))
     catalogue = request.catalogue
     files.check_used()
@@ -161,7 +160,7 @@ def prepare(
         _check_size(len(sites), columns, "the number of sites with --bbox")
         check_comparable(sites, users)
         if settings.is_served and links is None:
-            check_range(sites, users, settings.range if mix is None else mix.typical_range)
+            check_range(sites, users, mix.typical_range)
     params = getattr(settings, "params", None)
     saved = None if params is None else read_parameters(params, len(catalogue), catalogue.unit)
     return dataclasses.replace(request, saved=saved, given=given)
@@ -218,7 +217,7 @@ def check_outputs(settings: Settings) -> None:
 
 def check_amounts(settings: Setup, request: Request) -> None:
     """With sizes, a capacity without a unit is in bytes, unless it looks like a number of items."""
-    catalogue, largest = request.catalogue, 1 if request.mix is None else request.mix.max_size
+    catalogue, largest = request.catalogue, request.mix.max_size
     settings.check_catalogue(len(catalogue))
     for name, size in settings.of_kind(Amount).items():
         is_doubtful = catalogue.unit == "bytes" and not isinstance(size, Bytes) and 0 < size <= len(catalogue)
@@ -291,9 +290,8 @@ def _users(
     settings: Setup, files: FileOptions, sites: Places | None, reach: float, log_column: str | None
 ) -> Places | None:
     if not isinstance(settings.users, Path):
-        return _from_array(
-            settings, settings.users, "users", "user_columns", "user_id_column", "user_crs", "weight_column"
-        )
+        columns = "user_columns", "user_id_column", "user_crs", "weight_column"
+        return _from_array(settings, settings.users, "users", *columns)
     return read_users(
         settings.users,
         unit=settings.unit,
@@ -312,10 +310,9 @@ def _users(
 def _from_array(settings: Setup, array: ArrayLike | None, name: str, *file_options: str) -> Places | None:
     if array is None:
         return None
-    _refuse_file_options(settings, name, *file_options)
-    # Beside a file, these two apply to that file alone.
-    if not any(isinstance(places, Path) for places in (settings.sites, settings.users)):
-        _refuse_file_options(settings, name, "bbox", "unit")
+    # Beside a file, --bbox and --unit apply to that file alone.
+    has_file = isinstance(settings.sites, Path) or isinstance(settings.users, Path)
+    _refuse_file_options(settings, name, *file_options, *([] if has_file else ["bbox", "unit"]))
     return places_from_array(array, flag=flag(name))
 
 

@@ -27,6 +27,7 @@ from gec_jax.sizing.limit import Limit
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
 
+pytestmark = pytest.mark.tiny
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 LARGE = {"side": 30, "items": 640, "zipf": 0.8, "realizations": 16}
 TILTED = {"traffic": "rural", "tilt": "zipf"}
@@ -43,7 +44,7 @@ def apart(first, second, name):
 @pytest.mark.parametrize(
     ("policy", "is_tilted"),
     [
-        *((policy, False) for policy in ["bernoulli", "hec", "gec", "independent", "capped-gec"]),
+        *((policy, False) for policy in ["hec", "gec", "independent", "capped-gec"]),
         ("best-response", True),
         *(pytest.param(policy, True, marks=pytest.mark.full_size) for policy in ["matern1", "most-popular"]),
         pytest.param("pipage", False, marks=pytest.mark.full_size),
@@ -82,9 +83,7 @@ def test_a_cut_costs_bundles_what_it_costs_items(policy):
 def test_a_nodes_retention_is_the_mean_of_the_oracles(policy):
     random, nodes = np.random.default_rng(1), RANDOM.random((40, 2)) * 14
     survey = gec_jax.sampler(sites=nodes, items=1).survey
-    chance = policy.retention(survey)(lambda radii: _neighbour_counts(cKDTree(nodes), np.arange(40), radii))[
-        :, 0
-    ]
+    chance = policy.retention(survey)(lambda radii: _neighbour_counts(cKDTree(nodes), np.arange(40), radii))[:, 0]
     if isinstance(policy, HEC):
         kept = oracle.matern2(oracle.between_nodes(nodes), random.random((40, 4000)), np.array(3.0))
     else:

@@ -20,6 +20,7 @@ from gec_jax.cli.main import main
 from gec_jax.policies.choice import highest
 from gec_jax.settings.units import parse_bytes, readable_bytes
 
+pytestmark = pytest.mark.tiny
 RANDOM = np.random.default_rng(0)
 # Sizes over six orders of magnitude, two of 0, and a popular one that no cache below holds.
 SIZES = np.round(10 ** RANDOM.uniform(2, 8, 60))
@@ -74,7 +75,6 @@ def test_choosing_by_size_agrees_with_a_plain_loop(items, room):
 
 @pytest.mark.parametrize("bundles", ["none", 6])
 @pytest.mark.parametrize("policy", CAPPED)
-@pytest.mark.tiny
 def test_a_placement_fits_and_has_the_hit_rates_that_it_reports(policy, bundles):
     placed = gec_jax.place(policy, capacity=f"{CAPACITY}B", bundles=bundles, **CATALOGUE, **TOWN)
     assert 0.8 * CAPACITY < placed.cache_max == (placed.stored @ SIZES).max() <= CAPACITY == placed.slots
@@ -86,7 +86,6 @@ def test_a_placement_fits_and_has_the_hit_rates_that_it_reports(policy, bundles)
 
 
 @pytest.mark.parametrize("weigh", SHARES)
-@pytest.mark.tiny
 def test_best_response_is_as_good_as_a_greedy_one_by_gain_per_byte(weigh):
     hears, stored = DISTANCE <= 1.6, np.zeros((25, 60), bool)
     for node in list(range(25)) * 10:
@@ -102,7 +101,6 @@ def test_best_response_is_as_good_as_a_greedy_one_by_gain_per_byte(weigh):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.tiny
 def test_no_placement_passes_the_bound(seed):
     random = np.random.default_rng(seed)
     sizes, sites, users = random.integers(0, 9, 5) * 100, random.random((3, 2)), random.random((20, 2))
@@ -115,7 +113,6 @@ def test_no_placement_passes_the_bound(seed):
     assert placed.hit - 1e-9 <= best <= placed.bound
 
 
-@pytest.mark.tiny
 def test_an_item_as_large_as_the_cache_fits_and_so_do_many_that_fill_it_exactly():
     alone = {"sites": [[0, 0]], "users": [[0, 0]], "zipf": 0}
     assert gec_jax.place("most-popular", capacity=10**9 + 7, sizes=[10**9 + 7, 10**9 + 8], **alone).hit == 0.5

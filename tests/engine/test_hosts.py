@@ -22,7 +22,7 @@ STEP = {**BATCH_SCRIPT, "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_STEP_NUM_TASK
 
 def own_environment():
     """Nothing that would choose devices, join a job or lead traffic off this machine."""
-    foreign = ("GEC_", "SLURM_", "JAX_", "XLA_")
+    foreign = ("GEC_", "SLURM_", "JAX_", "XLA_", "PJRT_")
     kept = {name: value for name, value in os.environ.items() if not name.startswith(foreign)}
     return {name: value for name, value in kept.items() if "_proxy" not in name.lower()} | {"JAX_PLATFORMS": "cpu"}
 

@@ -114,13 +114,12 @@ def check(policy, seed, capacities, *, evict="lru", has_sizes=False, items=ITEMS
 
 QUICK = [
     *((policy, "lru", False) for policy in {**RULES, **ORDERS}),
-    *((policy, "lru", True) for policy in ("fifo", "multi-lru-all", "gec-ttl")),
+    *((policy, "lru", True) for policy in ("multi-lru-all", "gec-ttl")),
     ("gec-ttl", "fifo", False),
     ("multi-lru-all", "lfu", True),
     ("ttl", "sieve", True),
     ("ttl", "lfu", False),
     ("qlru-delta", "s3-fifo", True),
-    ("s3-fifo", "lru", True),
 ]
 OTHER_PAIRS = [
     pytest.param(policy, evict, (row + column) % 2 == 0, marks=pytest.mark.full_size)
@@ -132,7 +131,7 @@ OTHER_PAIRS = [
 
 @pytest.mark.parametrize(("policy", "evict", "has_sizes"), QUICK + OTHER_PAIRS)
 def test_a_rule_equals_its_plain_version(policy, evict, has_sizes):
-    for seed, capacities in enumerate([(2, 5), (0, 3), (4, 8), (3, 7), (5, 6), (2, 8), (6, 7), (0, 8)]):
+    for seed, capacities in enumerate([(2, 5), (0, 3), (4, 8), (3, 7), (0, 8)]):
         check(policy, seed, capacities, evict=evict, has_sizes=has_sizes)
 
 

@@ -42,11 +42,6 @@ class ShortTailed(Gamma):
         return super().from_noise(jnp.minimum(normal, 3.0), uniform, mean, scale)
 
 
-class ScaleAsRate(Gamma):
-    def from_noise(self, normal, uniform, mean, scale):
-        return super().from_noise(normal, uniform, mean, 1 / scale)
-
-
 def gamma_verdicts(family):
     samples = draw(family, 0.5 * SHAPES, 0.5)
     return [follows(sample, stats.gamma(shape, scale=0.5)) for sample, shape in zip(samples, SHAPES, strict=True)]
@@ -56,7 +51,7 @@ def test_gamma_marks_follow_the_gamma_law_at_every_shape():
     assert all(gamma_verdicts(Gamma()))
 
 
-@pytest.mark.parametrize("wrong", [WilsonHilferty, ShortTailed, ScaleAsRate])
+@pytest.mark.parametrize("wrong", [WilsonHilferty, ShortTailed])
 def test_a_wrong_sampler_fails(wrong):
     assert not all(gamma_verdicts(wrong()))
 

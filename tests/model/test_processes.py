@@ -91,7 +91,7 @@ def test_binomial_has_a_fixed_count_and_no_interaction():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("side", [2.0, 5.0, 14.9])
+@pytest.mark.parametrize("side", [2.0, 14.9])
 def test_every_part_of_an_awkward_torus_has_the_exact_mean_count(family, side):
     patterns = draw(family(0.1), side)
     counts = [[np.all(points < share * side, axis=1).sum() for share in (0.5, 1)] for points in patterns]

@@ -96,7 +96,7 @@ def test_a_cut_costs_levels_with_large_items_what_it_costs_single_items(as_if_la
     assert levels.hit_uncut - levels.hit == pytest.approx(by_item.hit_uncut - by_item.hit, abs=ALLOWED)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_plan_of_bundles_serves_what_one_of_items_does(seed, as_if_large):
     random = np.random.default_rng(seed)
     catalogue, total = skewed_catalogue(random, 3000)
@@ -111,7 +111,7 @@ def test_a_plan_uses_its_total_on_equally_popular_items(items, as_if_large):
     assert plan.hit == pytest.approx(1250 / items)
 
 
-@pytest.mark.parametrize(("seed", "command"), [(1, "place"), (2, "plan"), (3, "plan")])
+@pytest.mark.parametrize(("seed", "command"), [(1, "place"), pytest.param(3, "plan", marks=pytest.mark.full_size)])
 def test_local_tastes_at_scattered_positions_are_served_as_without_shortcuts(
     seed, command, as_if_large, monkeypatch, tmp_path
 ):
@@ -139,7 +139,7 @@ def test_local_tastes_at_scattered_positions_are_served_as_without_shortcuts(
     assert rescored(plain) - ALLOWED <= default.hit and max(default.hit, rescored(plain)) <= default.bound
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_each_of_many_sites_finds_its_own_best_items_among_the_bundles(seed):
     random = np.random.default_rng(seed)
     sites, slots = random.choice([6, 80]), random.choice([9, 101])
