@@ -27,7 +27,6 @@ from gec_jax.sizing.limit import Limit
 from gec_jax.studies.build import build_simulator
 from gec_jax.studies.request import prepare
 
-pytestmark = pytest.mark.tiny
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 LARGE = {"side": 30, "items": 640, "zipf": 0.8, "realizations": 16}
 TILTED = {"traffic": "rural", "tilt": "zipf"}

@@ -189,6 +189,7 @@ def test_bad_sizes_are_refused(sizes, message):
         gec_jax.simulate("hec", radius=1, popularity=[3, 2, 1], sizes=sizes)
 
 
+@pytest.mark.full_size
 def test_the_commands_speak_in_bytes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with (tmp_path / "items.csv").open("w", newline="") as file:
