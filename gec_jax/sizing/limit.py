@@ -389,11 +389,16 @@ def _thetas(
     curvature = np.maximum(curvature, 1e-9 * curvature.max(axis=0) + 1e-20).astype(np.float32)
     rate, open_step = 1 / (curvature * (1 + 2 * _OPENING_SHARE * limits_sites)), _OPENING_SHARE * curvature
     slope, open_rate = sizes * rate, 0.5 / open_step.sum(axis=1, dtype=float)
-    (share, open_dual), is_open = np.zeros((2, *curvature.shape), np.float32), np.zeros(len(caches))
+    (share, open_dual, tried), is_open = np.zeros((3, *curvature.shape), np.float32), np.zeros(len(caches))
     of_space, of_storage, of_site, of_candidate = (_Multiplier(guess, count) for count in (len(caches), 1, 1, 1))
 
     def shares(price: Values, least: Values | float = 0) -> Values:
-        return np.clip(wanted - np.maximum(price, least)[:, None].astype(np.float32) * slope, 0, 1)
+        # In place, since the bisections spend most of the solver's time here.
+        np.multiply(np.maximum(price, least)[:, None].astype(np.float32), slope, out=tried)
+        return np.clip(np.subtract(wanted, tried, out=tried), np.float32(0), np.float32(1), out=tried)
+
+    def space_used(price: Values, least: Values | float = 0) -> Values:
+        return np.einsum("sc,c->s", shares(price, least), sizes)
 
     def opened(price: Values, least: Values | float = 0) -> Values:
         return np.clip(wanted_open - np.maximum(price, least) * open_rate, 0, 1)
@@ -403,10 +408,10 @@ def _thetas(
     while True:
         wanted = share + rate * (hears.T @ (requests * theta) - open_dual)
         if largest.min() < 1:
-            least = of_space.update(lambda price: shares(price) @ sizes > largest)
+            least = of_space.update(lambda price: space_used(price) > largest)
         if largest.sum() > 1 + 1e-9:
-            price = of_storage.update(lambda price, least=least: (shares(price, least) @ sizes).sum() > 1)
-        before, share = share, shares(price, least)
+            price = of_storage.update(lambda price, least=least: space_used(price, least).sum() > 1)
+        before, share = share, shares(price, least).copy()
         ahead = 2 * share - before
         theta = curve.step(theta, hears @ ahead, dual_step)
         if limits_sites:
