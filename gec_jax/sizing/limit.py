@@ -150,6 +150,10 @@ class Limit:
 
         # The θ for one size gives a bound at every size. Each solution raises the limit or confirms it.
         slots, tried = least(rough.budget or survey.max_budget), 0
+        if self._certifies and is_exact and slots is not None and slots < survey.max_budget:
+            # The counting limit may be far too low, so the first solution need only show where to look.
+            self._solve(slots, math.ceil(_SIZE_HEADROOM * slots), _ENOUGH_WITH_TASTES)
+            slots = max(slots, least(slots) or slots)
         for _ in range(self._certifies * (_MOST_SOLUTIONS if is_exact else 1)):
             if slots is None or not (1 + _SIZE_TOLERANCE) * tried < slots < survey.max_budget:
                 break
@@ -174,7 +178,7 @@ class Limit:
                 best = min(best, _surely_above(np.array(bounds)))
         return Certificate(best.value, counting, best.se, True)
 
-    def _solve(self, slots: float, most: float) -> bool:
+    def _solve(self, slots: float, most: float, most_steps: int = _MOST_STEPS) -> bool:
         """Solve the dual at `slots`, for the items that fit `most` slots. Return False if the problem is too large."""
         samples = list[tuple[Bound, Bound]]()
         for audience, size in self._dense_audiences:
@@ -182,7 +186,7 @@ class Limit:
             demand, steps = affordable_demand(self._simulator, audience.users, size, most, WORK)
             if steps < _FEWEST_STEPS:
                 return False
-            dual = dual_bound(demand, slots, min(steps, self._most_steps))
+            dual = dual_bound(demand, slots, min(steps, most_steps, self._most_steps))
             samples.append((dual, functools.cache(demand.counting_bound)))
         self._solutions.append((most, samples))
         return True

@@ -74,7 +74,6 @@ def run(request: Request[CompareSettings]) -> Comparison:
     settings, simulator = request.settings, build_simulator(request, share=True)
     mix, parts = simulator.scenario.node_mix, _parts_of_a_size(simulator, settings)
     if parts > 1:
-        assert request.mix is not None
         finer = dataclasses.replace(request.mix, rows=request.mix.rows._replace(size=request.mix.rows.size / parts))
         request = dataclasses.replace(request, mix=finer)
         with without_notes():

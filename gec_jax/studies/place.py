@@ -14,7 +14,7 @@ from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.steps import place_once
 from gec_jax.model.grouping import Columns, density, grouped
-from gec_jax.model.places import alike_mix, node_capacities, site_mix
+from gec_jax.model.places import node_capacities, site_mix
 from gec_jax.model.tastes import membership
 from gec_jax.settings.base import Values
 from gec_jax.settings.planning import PlaceSettings
@@ -84,7 +84,7 @@ def _with_capacities(request: Request[PlaceSettings]) -> tuple[Request[PlaceSett
     copies, sites, unit, slots = request.start, request.sites, request.catalogue.unit, request.settings.capacity
     assert copies is not None and sites is not None
     used = np.bincount(copies.site, request.catalogue.item_sizes[copies.item], len(sites)).astype(float)
-    mix = request.mix or alike_mix(request.range, len(sites))
+    mix = request.mix
     if slots is None and not mix.has_sizes:
         _log.info(
             f"Each site's capacity is taken to be what it holds now, from {amount(used.min(), 0, 0, unit)} to "
@@ -170,7 +170,7 @@ def site_fields(request: Request, site_figures: dict[str, Floats]) -> Values:
         "unit": request.catalogue.unit,
         "weigh": weigh,
         "item_names": request.catalogue.names,
-        "site_tiers": [mix.tier_names[number] for number in mix.rows.tier] if mix and mix.tier_names else None,
+        "site_tiers": [mix.tier_names[number] for number in mix.rows.tier] if mix.tier_names else None,
         "site_figures": site_figures,
         "site_served": served,
         "site_load": load,

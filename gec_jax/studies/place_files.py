@@ -100,9 +100,9 @@ def write_tables(request: Request, site_columns: Table, user_columns: Table, use
     settings, sites, mix, users = request.settings.part(Tables), request.sites, request.mix, users or request.users
     if settings.site_table is not None and sites is not None:
         traits: dict[str, NDArray | Sequence[str]] = {}
-        if mix is not None and mix.tier_names:
+        if mix.tier_names:
             traits["tier"] = [mix.tier_names[number] for number in mix.rows.tier]
-        if mix is not None and (np.ptp(mix.rows.range) > 0 or "--range-column" in sites.attributes):
+        if np.ptp(mix.rows.range) > 0 or "--range-column" in sites.attributes:
             traits["range_km"] = mix.rows.range
         if sites.aliases:
             merged: dict[str, list[str]] = {site: [] for site in sites.ids}

@@ -78,7 +78,7 @@ class BackhaulMeter:
         meter, site_of_place = cls(sites.ids, trace.user_of_place is None), None
         users = (request if request.held_out is None else request.held_out.whole).users
         if trace.user_of_place is not None and users is not None:
-            ranges = np.where(exists, request.range if mix is None else mix.rows.range, -1)
+            ranges = np.where(exists, mix.rows.range, -1)
             site_of_place = _nearest_in_range(users, sites, ranges)[trace.user_of_place]
         for records in trace.batches(0, first_scored):
             site = np.full(len(records), -1) if site_of_place is None else site_of_place[records["place"]]

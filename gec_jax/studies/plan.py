@@ -12,7 +12,7 @@ import numpy as np
 from gec_jax.core.errors import InputError, flag
 from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.hosts import on_first
-from gec_jax.model.places import alike_mix, site_mix
+from gec_jax.model.places import site_mix
 from gec_jax.replay.counts import NodeFilter, ReplayNetwork
 from gec_jax.replay.rules import EvictionRule, rule_name
 from gec_jax.settings.base import Values
@@ -53,7 +53,7 @@ def _planner_for(request: Request[PlanSettings]) -> Planner:
     """The sizes of the site file serve only as the proportions of the baseline."""
     assert request.sites is not None
     settings, ones = request.settings, np.ones(len(request.sites))
-    mix = request.mix or alike_mix(request.range, len(ones))
+    mix = request.mix
 
     def with_sizes(sizes: np.ndarray) -> Request[PlanSettings]:
         return dataclasses.replace(request, mix=site_mix(mix.tier_names, mix.rows.tier, mix.rows.range, sizes))
