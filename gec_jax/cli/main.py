@@ -21,7 +21,7 @@ from gec_jax.settings.kinds import Output, Switch
 from gec_jax.settings.nodes import RandomNodes, Sites, Tiering, Tiers
 from gec_jax.settings.policy import Refitting, Timing
 from gec_jax.settings.running import Bundling, Sampling
-from gec_jax.settings.scenario import Audience, Items, Radio, Reading
+from gec_jax.settings.scenario import FileReading, Items, Radio, Requesters
 from gec_jax.studies.compare_result import PolicySize
 from gec_jax.studies.results import Result
 
@@ -44,9 +44,9 @@ _SECTIONS = {
     "Real sites": Sites.table,
     "Nodes that differ": Tiering.table,
     "Coverage": Radio.table,
-    "Demand": Items.table | Audience.table,
+    "Demand": Items.table | Requesters.table,
     "Requests in time": Timing.table | Refitting.table,
-    "Files": Reading.table,
+    "Files": FileReading.table,
     "Effort": Bundling.table | Sampling.table,
 }
 _COMMANDS: dict[str, tuple[Callable[..., Result], type[Settings]]] = {

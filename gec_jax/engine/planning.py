@@ -45,7 +45,7 @@ _SAMPLED_USERS, _MOST_ROWS = 16_384, 256
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class PreparedPolicy:
     """A `policy` whose parameters are for `columns`, with the `survey` of those columns.
 
     `rule()` returns the same policy with parameters for the single items. `capacity` is its cap in items or bytes,
@@ -68,11 +68,11 @@ class Plan:
         return self.policy.mean_cache(self.survey)
 
 
-def uncapped_plan(policy: Policy, columns: Columns, survey: Survey) -> Plan:
+def uncapped_plan(policy: Policy, columns: Columns, survey: Survey) -> PreparedPolicy:
     def rule() -> Policy:
         return policy if columns.member is None else map_item_parameters(policy, columns.for_items)
 
-    return Plan(policy, columns, survey, rule)
+    return PreparedPolicy(policy, columns, survey, rule)
 
 
 class Planner:
@@ -100,7 +100,7 @@ class Planner:
         if not self._by_item and self._expected_capacity is None:
             self._expected_capacity = capacity()
 
-    def sized(self, kind: type[Policy], budget: float, **options: object) -> Plan:
+    def sized(self, kind: type[Policy], budget: float, **options: object) -> PreparedPolicy:
         """Plan the policy that `kind.from_budget` makes for a budget in items or bytes."""
         if not kind.capped:
             columns = self._levels(kind, [])
@@ -114,9 +114,9 @@ class Planner:
         def rule() -> Policy:
             return policy if survey is self._survey else kind.from_budget(self.within(budget), budget, **options)
 
-        return Plan(policy, columns, survey, rule, budget, cap.rounding)
+        return PreparedPolicy(policy, columns, survey, rule, budget, cap.rounding)
 
-    def given(self, policy: Policy) -> Plan:
+    def given(self, policy: Policy) -> PreparedPolicy:
         """Plan a policy whose parameters are for the items, and whose capacity is in items or bytes."""
         policy = policy.for_scenario(self._survey)
         kind, capacity = type(policy), getattr(policy, "capacity", None)
@@ -128,20 +128,20 @@ class Planner:
             columns, survey, cap = self._under_cap(kind, capacity, by_item=not policy.averages_parameters)
             for_columns = for_items if columns.member is None else map_item_parameters(for_items, columns.mean)
             for_columns = with_fields(for_columns, capacity=cap.budget)
-            return Plan(for_columns, columns, survey, lambda: policy, capacity, cap.rounding)
+            return PreparedPolicy(for_columns, columns, survey, lambda: policy, capacity, cap.rounding)
         rows = [row for name in policy.item_parameters for row in np.atleast_2d(getattr(for_items, name))]
         levels = _sampled_if_independent(self._levels(kind, rows), policy)
         if levels.member is None or not (levels.sampled or policy.averages_parameters):
             return self._of_items(policy)
         for_levels = map_item_parameters(for_items, lambda values: levels.extremes(values)[0])
-        return Plan(for_levels, levels, self._survey_of(levels), lambda: policy)
+        return PreparedPolicy(for_levels, levels, self._survey_of(levels), lambda: policy)
 
-    def item_by_item(self, plan: Plan) -> Plan:
+    def item_by_item(self, plan: PreparedPolicy) -> PreparedPolicy:
         """Turn a plan that only samples the items into one that places every item. Other plans are unchanged."""
         return self._of_items(plan.rule()) if plan.columns.sampled else plan
 
-    def _of_items(self, policy: Policy) -> Plan:
-        return Plan(policy, self._items, self._survey_of(self._items), lambda: policy)
+    def _of_items(self, policy: Policy) -> PreparedPolicy:
+        return PreparedPolicy(policy, self._items, self._survey_of(self._items), lambda: policy)
 
     def _usable(self, capacity: float) -> float:
         """A fraction of a slot is of use only where the nodes' sizes multiply it."""

@@ -30,7 +30,7 @@ from gec_jax.engine.estimates import (
     user_hit_sums,
 )
 from gec_jax.engine.hosts import Progress
-from gec_jax.engine.planning import Bundles, Plan, Planner, map_item_parameters, take_survey
+from gec_jax.engine.planning import Bundles, Planner, PreparedPolicy, map_item_parameters, take_survey
 from gec_jax.engine.scenario import Needs, Scenario
 from gec_jax.engine.steps import Job, Measure, MultiHop, Score
 from gec_jax.engine.stream import Purpose, Streams
@@ -100,7 +100,9 @@ def next_look(realizations: int, se: float, effort: Effort, hit: float = math.na
 class Evaluation:
     """What a plan did over the realizations so far, with its caches cut to `cut_to`. `moments` has every quantity."""
 
-    def __init__(self, simulator: "Simulator", plan: Plan, purpose: Purpose, label: str, cut_to: float | None) -> None:
+    def __init__(
+        self, simulator: "Simulator", plan: PreparedPolicy, purpose: Purpose, label: str, cut_to: float | None
+    ) -> None:
         self.plan, self.purpose, self.label, self.cut_to, self._simulator = plan, purpose, label, cut_to, simulator
         self.needs, self.neighbourhood = simulator.needs(plan)
         self.is_cut_on_host = cut_to is not None and plan.columns.sampled
@@ -223,7 +225,7 @@ class Simulator:
         """A copy whose results have every cache cut to that size."""
         return self._with(cut_to=size, planner=Planner(self.scenario, self.survey, self.bundles, size, self.allowance))
 
-    def few(self, most: int, fewest: int = 4) -> Effort:
+    def rough_effort(self, most: int, fewest: int = 4) -> Effort:
         """The effort for a rough estimate: `most` realizations, or fewer of a large network, which varies less.
 
         A network in which a few nodes cover most of the users is as noisy as a small one.
@@ -232,7 +234,7 @@ class Simulator:
         equal_nodes = self.scenario.nodes * ((share @ area) ** 2 / (share @ area**2))
         return Effort(min(most, max(fewest, math.ceil(most * _SMALL_NETWORK / equal_nodes))))
 
-    def needs(self, plan: Plan) -> tuple[Needs, Neighbourhood]:
+    def needs(self, plan: PreparedPolicy) -> tuple[Needs, Neighbourhood]:
         """Return the parts of a network that a plan needs, and bounds on the bias from truncated neighbour lists."""
         policy, scenario = plan.policy, self.scenario
         neighbourhood = policy.neighbourhood(plan.survey)
@@ -248,19 +250,19 @@ class Simulator:
             return Needs(reach, city_users, merged=True), neighbourhood
         return Needs(reach, policy.users_per_disc, merged=policy.merges_users), neighbourhood
 
-    def offer(self, plan: Plan) -> CatalogueArrays:
+    def catalogue_arrays(self, plan: PreparedPolicy) -> CatalogueArrays:
         shares = self.scenario.requests.shares(plan.columns, self.scenario.requests.weigh)
         return CatalogueArrays(plan.survey.popularity, plan.survey.sizes, shares, plan.rounding)
 
-    def job(self, plan: Plan, measure: Measure) -> Job:
+    def job(self, plan: PreparedPolicy, measure: Measure) -> Job:
         policy = plan.policy
         if policy.takes_bundles:  # Broadcast, so that scalar and per-item parameters share a compilation.
             policy = map_item_parameters(policy, lambda values: per_item_on_host(values, plan.columns.count))
-        return Job(policy, self.offer(plan), measure)
+        return Job(policy, self.catalogue_arrays(plan), measure)
 
     def evaluate(
         self,
-        plan: Plan,
+        plan: PreparedPolicy,
         effort: Effort,
         purpose: Purpose = Purpose.SCORE,
         *,
@@ -273,12 +275,14 @@ class Simulator:
         trial = self._trial(plan, effort, purpose, label or type(plan.policy).__name__, is_result, multi_hop, by_user)
         return self._run([trial], effort)[0]
 
-    def evaluate_beside(self, plans: Sequence[Plan], effort: Effort, purpose: Purpose, label: str) -> list[Evaluation]:
+    def evaluate_beside(
+        self, plans: Sequence[PreparedPolicy], effort: Effort, purpose: Purpose, label: str
+    ) -> list[Evaluation]:
         """`evaluate` the first plan, and on as many realizations the others, if all can run in one call."""
         trials = [self._trial(plan, effort, purpose, label) for plan in plans]
         return self._run(trials if len(_by_program(trials)) == 1 else trials[:1], effort)
 
-    def evaluate_each(self, plans: Sequence[Plan], effort: Effort, label: str) -> list[Evaluation]:
+    def evaluate_each(self, plans: Sequence[PreparedPolicy], effort: Effort, label: str) -> list[Evaluation]:
         """`evaluate` each plan as a result. Those that can run in one call take their first realizations together."""
         trials = [self._trial(plan, effort, Purpose.SCORE, label, is_result=True) for plan in plans]
         for group in _by_program(trials):
@@ -287,7 +291,7 @@ class Simulator:
 
     def _trial(
         self,
-        plan: Plan,
+        plan: PreparedPolicy,
         effort: Effort,
         purpose: Purpose,
         label: str,
@@ -332,7 +336,7 @@ class Simulator:
                     each.add(samples)
                 self.progress(first.label, moments.count, target)
 
-    def check_cap(self, label: str, plan: Plan, held: NDArray, node_size: NDArray | None) -> None:
+    def check_cap(self, label: str, plan: PreparedPolicy, held: NDArray, node_size: NDArray | None) -> None:
         """Refuse a placement over its cap."""
         own = getattr(plan.policy, "capacity", None) if plan.policy.capped else None
         capacity = own if plan.capacity is None else plan.capacity
@@ -358,7 +362,7 @@ def _by_program(trials: list[tuple[Evaluation, Job]]) -> list[list[tuple[Evaluat
     return list(groups.values())
 
 
-def known_retention(plan: Plan, scenario: Scenario, reach: float) -> tuple[float, float] | None:
+def known_retention(plan: PreparedPolicy, scenario: Scenario, reach: float) -> tuple[float, float] | None:
     """`Score.retention`, or None unless the closed form holds to within the bias that is allowed."""
     is_undistorted = scenario.node_mix.are_alike and reach <= scenario.true_reach
     if plan.policy.mean_cache_error() > scenario.tolerance or not is_undistorted:
@@ -453,7 +457,7 @@ class _CacheSampler:
         rows = np.flatnonzero(nodes.present) if offset is None else np.flatnonzero(nodes.scored)[offset :: self._stride]
         traits = Traits(*(np.take(values, rows, mode="clip") for values in nodes.traits or scenario.node_mix.rows))
         if not self._retention:
-            seen, catalogue = parts.only("nodes", "neighbours"), self._simulator.offer(self._plan)
+            seen, catalogue = parts.only("nodes", "neighbours"), self._simulator.catalogue_arrays(self._plan)
             chance = np.asarray(_storage_probability(self._plan.policy, seen, catalogue), float)[rows]
         else:
             tree, chance = scenario.tree(nodes), np.zeros((len(rows), self._plan.columns.count))

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike, NDArray
 from gec_jax.core.traits import Rounding
 from gec_jax.model.places import Floats, Mix, node_capacities
 
-Values = Floats
 Indices = NDArray[np.intp]
 
 # The hit rate by which bundles may differ from single items, as far as a check without a placement can tell.

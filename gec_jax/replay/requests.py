@@ -10,7 +10,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Self
+from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,10 +20,6 @@ from gec_jax.core.errors import InputError
 from gec_jax.model.catalogue import Catalogue, CategoricalSampler
 from gec_jax.model.places import Floats
 
-if TYPE_CHECKING:
-    from gec_jax.replay.counts import ReplayNetwork
-
-Values = Floats
 Numbers = NDArray[np.int32]
 # From a count to the item, rank, user, time and bytes of so many further requests, as in `RequestBatch`. They do not
 # depend on how many are taken at a time.
@@ -40,6 +36,16 @@ _RARE = 4
 _TIMES = np.geomspace(0.01, 1e20, 600)
 # Like items differ in popularity by at most this factor.
 _ALIKE = 1.2
+
+
+class NetworkUsers(Protocol):
+    """Where a `ReplayNetwork` lets requests arise."""
+
+    weight: Floats
+    even: Floats
+    taste: Floats | None
+    copies: int
+    user_order: NDArray[np.intp] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +98,7 @@ class Drawn(_Source):
     tilt: str = "none"
     primed: float = 0.0
 
-    def open(self, random: np.random.Generator, network: "ReplayNetwork", timed: bool) -> Arrivals:
+    def open(self, random: np.random.Generator, network: NetworkUsers, timed: bool) -> Arrivals:
         weights, row = self._popularity(network)
         ranks, sizes = self.known_ranks(0), self._sizes()
         if self.sampled_shards > 1:
@@ -127,7 +133,7 @@ class Drawn(_Source):
         """A time in seconds that no request comes after."""
         return (self.count + 12 * math.sqrt(self.count) + 60) * HOUR / self.rate
 
-    def _popularity(self, network: "ReplayNetwork") -> tuple[Floats, NDArray[np.intp]]:
+    def _popularity(self, network: NetworkUsers) -> tuple[Floats, NDArray[np.intp]]:
         """A row of popularities for each taste, which ends with the items that were cut off; and each user's row."""
         popularity, items = self.catalogue.popularity, len(self.catalogue)
         rest = max(0.0, 1 - popularity.sum() - 1e-12)
@@ -199,7 +205,7 @@ class Logged(_Source):
     has_times: bool
     user_of_place: Numbers | None = field(default=None, kw_only=True)
 
-    def open(self, random: np.random.Generator, network: "ReplayNetwork", timed: bool) -> Arrivals:
+    def open(self, random: np.random.Generator, network: NetworkUsers, timed: bool) -> Arrivals:
         users, sizes, done = CategoricalSampler(network.weight), self._sizes(), 0
         if self.user_of_place is None or network.user_order is None:
             column, place = "client", users.draw(random.random(self.clients)) // network.copies

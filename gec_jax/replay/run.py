@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.engine.planning import Plan
+from gec_jax.engine.planning import PreparedPolicy
 from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Effort, Simulator, next_look
 from gec_jax.engine.steps import place_once
@@ -293,7 +293,7 @@ class PlacedPolicy(ReplayPolicy):
     """
 
     simulator: Simulator
-    plan_for: Callable[[Simulator, float], Plan]
+    plan_for: Callable[[Simulator, float], PreparedPolicy]
     capacities: Floats
     learns: bool
     refit: float | None = None
@@ -310,7 +310,7 @@ class PlacedPolicy(ReplayPolicy):
         placements = [_Placements(self, run, network) for network in run.networks]
         return lambda batches, with_held: lambda: list(map(_Placements.serve, placements, batches))
 
-    def plans(self, simulator: Simulator) -> list[Plan]:
+    def plans(self, simulator: Simulator) -> list[PreparedPolicy]:
         return [simulator.planner.item_by_item(self.plan_for(simulator, each)) for each in self.capacities.tolist()]
 
 
@@ -394,14 +394,16 @@ class _Placements:
             return
         self._place(learnt, self._policy.plans(learnt), seen)
 
-    def _place(self, simulator: Simulator, plans: list[Plan], items: NDArray[np.intp]) -> None:
+    def _place(self, simulator: Simulator, plans: list[PreparedPolicy], items: NDArray[np.intp]) -> None:
         """`items` are those of the simulator's catalogue, in its order."""
         survey, size = simulator.survey, self._network.size
         for index, (plan, (old, old_column)) in enumerate(zip(plans, self._placements, strict=False)):
             needs, columns = simulator.needs(plan)[0], plan.columns
             cut = None if self._policy.cut_to is None else columns.under(self._policy.cut_to, survey.node_mix)
             keys, parts = self._drawn(simulator.streams, needs)
-            placed = place_once(plan.policy, keys, parts, simulator.offer(plan), needs.reach, cut).stored[: len(size)]
+            placed = place_once(plan.policy, keys, parts, simulator.catalogue_arrays(plan), needs.reach, cut).stored[
+                : len(size)
+            ]
             stored = np.pad(placed, [(0, len(size) - len(placed)), (0, 1)]) & (size > 0)[:, None]
             member = np.arange(len(items)) if columns.member is None else columns.member[: len(items)]
             column = np.full(items.max() + 2, columns.count)

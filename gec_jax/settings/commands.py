@@ -108,7 +108,7 @@ class SamplerSettings(PolicyChoice, AnySetup, Truncation):
 ROWS |= {name: names.Entry(options, capped=True) for name, options in RULES.items()}
 
 
-class _Folder(File):
+class _OutputFolder(File):
     """A folder to write files into."""
 
 
@@ -123,7 +123,7 @@ class CompareSettings(Plotting, Options, Timing, Refitting, AnySetup, Tracing, B
     )
     params: MaybePath = Setting(File(), None, "Also size the policy in this file, as `gec tune` wrote it.")
     save_rules: MaybePath = Setting(
-        _Folder(metavar="DIR"), None, "Write each row's policy, at its size, as DIR/NAME.json for --params."
+        _OutputFolder(metavar="DIR"), None, "Write each row's policy, at its size, as DIR/NAME.json for --params."
     )
     curves: Flag = Setting(Switch(), False, "Also measure cache size against hit rate, as --plot does.")
     points: MaybeWhole = Setting(

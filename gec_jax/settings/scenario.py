@@ -180,7 +180,7 @@ class Items(Settings):
                 raise InputError(f"{flag(name)} is in bytes, but the items have no sizes. Add --bytes-column.")
 
 
-class Audience(Settings):
+class Requesters(Settings):
     users: FileOrArray = Setting(File(arrays=True), None, "Where requests arise; otherwise uniform.")
     user_columns: MaybeName = Setting(
         Text("lat=A,lon=B"), None, "Coordinate columns of --users; or x=A,y=B.", needs=_USERS
@@ -203,7 +203,7 @@ class Audience(Settings):
             raise NoEffectError(name, "has no effect under uniform traffic. Add --traffic urban or --traffic rural.")
 
 
-class Reading(Settings):
+class FileReading(Settings):
     encoding: MaybeName = Setting(
         Text("NAME"), None, "Encoding of text files that are not UTF-8, such as cp1251 or gbk.", needs=_FILES
     )
@@ -212,7 +212,7 @@ class Reading(Settings):
     )
 
 
-class Setup(Sites, Tiering, Radio, Items, Audience, Reading):
+class Setup(Sites, Tiering, Radio, Items, Requesters, FileReading):
     """All of a scenario but random nodes, which a command that needs real sites does not take."""
 
     @property
@@ -258,8 +258,8 @@ class Tracing(Setup):
     count_column: Column = _also_for_traces(Items.count_column)
     operation_column: Column = _also_for_traces(Items.operation_column)
     bytes_column: Column = _also_for_traces(Items.bytes_column)
-    encoding: MaybeName = _also_for_traces(Reading.encoding)
-    layer: Column = _also_for_traces(Reading.layer)
+    encoding: MaybeName = _also_for_traces(FileReading.encoding)
+    layer: Column = _also_for_traces(FileReading.layer)
 
     @property
     def location_columns(self) -> dict[str, str]:

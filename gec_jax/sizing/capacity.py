@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gec_jax.core.errors import InputError
-from gec_jax.engine.planning import Plan, Planner
+from gec_jax.engine.planning import Planner, PreparedPolicy
 from gec_jax.engine.simulator import Effort, Evaluation, Simulator
 from gec_jax.engine.steps import MultiHop
 from gec_jax.engine.stream import Purpose
@@ -21,7 +21,7 @@ from gec_jax.sizing.search import SEARCH_REALIZATIONS, Goal, Sizing, rough_then_
 from gec_jax.sizing.solver import SATURATING, least_budget
 
 # A plan for each cap, or for each factor on the cache size.
-PlanAt = Callable[[float], Plan]
+PlanAt = Callable[[float], PreparedPolicy]
 # A figure, its standard error and the number of realizations.
 _Measured = tuple[float, float, int]
 
@@ -34,7 +34,9 @@ _FEW_REALIZATIONS, _PAIRED_REALIZATIONS, _MOST_REALIZATIONS = 32, 16, 4096
 _log = logging.getLogger("gec_jax")
 
 
-def plan_with_capacity(simulator: Simulator, kind: type[Policy], capacity: float, options: dict[str, Option]) -> Plan:
+def plan_with_capacity(
+    simulator: Simulator, kind: type[Policy], capacity: float, options: dict[str, Option]
+) -> PreparedPolicy:
     """Plan `kind.from_budget` at the budget whose mean cache is `capacity`.
 
     The two differ where `from_budget` is not exact: GEC's marks exclude more than the HEC radii they come from.
@@ -48,7 +50,7 @@ def plan_with_capacity(simulator: Simulator, kind: type[Policy], capacity: float
     def mean_cache(budget: float) -> float:
         if is_exact:
             return plan_at(budget).exact_mean() or 0.0
-        effort = simulator.few(_FEW_REALIZATIONS)
+        effort = simulator.rough_effort(_FEW_REALIZATIONS)
         return float(simulator.evaluate(plan_at(budget), effort, Purpose.SURVEY, label="sizing").mean_size.value)
 
     slack, most = wanted * (_EXACT_SLACK if is_exact else _SIMULATED_SLACK), survey.max_budget
@@ -59,13 +61,13 @@ def plan_with_capacity(simulator: Simulator, kind: type[Policy], capacity: float
     return plan_at(budget)
 
 
-def capped_plan(planner: Planner, policy: Policy, slots: float) -> Plan:
+def capped_plan(planner: Planner, policy: Policy, slots: float) -> PreparedPolicy:
     """The plan of a policy that has a cap, with that many slots."""
     plan = planner.given(with_capacity(policy, slots))
     return _with_whole_slots(dataclasses.replace(plan, capacity=slots if slots % 1 else int(slots)), slots)
 
 
-def _with_whole_slots(plan: Plan, capacity: float) -> Plan:
+def _with_whole_slots(plan: PreparedPolicy, capacity: float) -> PreparedPolicy:
     """Only where the nodes' sizes multiply it may a cap be a fraction."""
     if capacity % 1 and not plan.survey.node_mix.has_sizes:
         raise InputError(f"--capacity is {capacity:g}, but {type(plan.policy).__name__} needs a whole number of slots.")
@@ -88,10 +90,12 @@ def size_given(simulator: Simulator, goal: Goal, policy: Policy, *, label: str) 
         return smallest_cache(simulator, plan_at, goal, capped=True, label=label, start=float(capacity))
     if policy.scaled(1.0) is not None:
         return size_by_scale(simulator, goal, lambda scale: planner.given(policy.scaled(scale) or policy), label)
-    mean = simulator.evaluate(planner.given(policy), simulator.few(SEARCH_REALIZATIONS), Purpose.SURVEY, label=label)
+    mean = simulator.evaluate(
+        planner.given(policy), simulator.rough_effort(SEARCH_REALIZATIONS), Purpose.SURVEY, label=label
+    )
     own = float(np.clip(mean.mean_size.value / survey.node_mix.mean_size, 1e-6 * survey.max_budget, survey.max_budget))
 
-    def rescaled_at(budget: float) -> Plan:
+    def rescaled_at(budget: float) -> PreparedPolicy:
         return planner.given(policy if budget == own else Rescaled.between(policy, survey, own, budget))
 
     return smallest_cache(simulator, rescaled_at, goal, capped=False, label=label, start=own)
@@ -103,7 +107,7 @@ def size_by_scale(simulator: Simulator, goal: Goal, plan_at: PlanAt, label: str)
     return smallest_cache(simulator, lambda budget: plan_at(budget / unit), goal, capped=False, label=label, start=unit)
 
 
-def meet_hit(simulator: Simulator, plan_at: PlanAt, hit: float, effort: Effort) -> Plan:
+def meet_hit(simulator: Simulator, plan_at: PlanAt, hit: float, effort: Effort) -> PreparedPolicy:
     """`plan_at` the scale whose hit rate is `hit`, on realizations of its own. The `effort` is that of the score."""
 
     def measure(scale: float, effort: Effort) -> _Measured:
@@ -118,7 +122,7 @@ def meet_hit(simulator: Simulator, plan_at: PlanAt, hit: float, effort: Effort) 
     return plan_at(scale)
 
 
-def meet_capacity(simulator: Simulator, plan_at: PlanAt, capacity: float, proportional: list[str]) -> Plan:
+def meet_capacity(simulator: Simulator, plan_at: PlanAt, capacity: float, proportional: list[str]) -> PreparedPolicy:
     """`plan_at` the scale whose mean cache is `capacity`, by closed form where there is one.
 
     On a lattice or on sites the mean can jump past the capacity. A field to which it is `proportional` is then lowered.
@@ -149,16 +153,19 @@ def meet_capacity(simulator: Simulator, plan_at: PlanAt, capacity: float, propor
 
 def least_slots(simulator: Simulator, plan_at: PlanAt, hit: float, effort: Effort, start: float) -> float:
     """The fewest slots with which a capped policy reaches `hit`; all the items if none do."""
-    most, efforts = simulator.survey.max_budget, (simulator.few(_PAIRED_REALIZATIONS, fewest=2), _finer(effort))
+    most, efforts = (
+        simulator.survey.max_budget,
+        (simulator.rough_effort(_PAIRED_REALIZATIONS, fewest=2), _finer(effort)),
+    )
     rough, precise = (lambda slots, each=each: _evaluate(simulator, plan_at(slots), each).hit for each in efforts)
     slack = min(efforts[1].precision, 0.01 * hit) / 2
     found = rough_then_precise(rough, precise, hit - ROUNDING, start=start, most=most, slack=slack, whole=True)
     return found.budget or most
 
 
-def is_better(simulator: Simulator, first: Plan, second: Plan, multi_hop: MultiHop | None) -> bool:
+def is_better(simulator: Simulator, first: PreparedPolicy, second: PreparedPolicy, multi_hop: MultiHop | None) -> bool:
     """Whether the first is no worse in hit rate, or in the `multi_hop` gain, on the same realizations."""
-    effort, figure = simulator.few(_PAIRED_REALIZATIONS, fewest=2), "hit" if multi_hop is None else "gain"
+    effort, figure = simulator.rough_effort(_PAIRED_REALIZATIONS, fewest=2), "hit" if multi_hop is None else "gain"
     means = [_evaluate(simulator, each, effort, multi_hop).moments.mean(figure).value for each in (first, second)]
     return bool(means[0] >= means[1])
 
@@ -195,5 +202,7 @@ def _finer(effort: Effort) -> Effort:
     return Effort(effort.realizations and max(_FEW_REALIZATIONS, effort.realizations), 0.4 * effort.precision)
 
 
-def _evaluate(simulator: Simulator, plan: Plan, effort: Effort, multi_hop: MultiHop | None = None) -> Evaluation:
+def _evaluate(
+    simulator: Simulator, plan: PreparedPolicy, effort: Effort, multi_hop: MultiHop | None = None
+) -> Evaluation:
     return simulator.evaluate(plan, effort, Purpose.CALIBRATE, label="calibrating", multi_hop=multi_hop)

@@ -13,7 +13,7 @@ from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Progress, Simulator
 from gec_jax.engine.steps import Keys
 from gec_jax.engine.stream import FOR_PLACING, Purpose
-from gec_jax.model.grouping import Values
+from gec_jax.model.places import Floats
 from gec_jax.sizing.score import LEAST_MISS, ExactDemand, Stored
 
 Indices = NDArray[np.intp]
@@ -78,7 +78,7 @@ class Contents:
         other.stored, other.used, other._heard = self.stored.copy(), self.used.copy(), self._heard.copy()
         return other
 
-    def gains(self, site: int) -> Values:
+    def gains(self, site: int) -> Floats:
         """What a copy of each column at this site adds to the hit rate, given what the other sites store."""
         users, popularity = self.users_of[site], self.demand.popularity
         heard, held = self._heard.take(users, axis=0), self.stored[site].astype(self._heard.dtype)
@@ -98,7 +98,7 @@ class Contents:
             self.stored[site] = row
             self.used[site] = self.sizes @ row
 
-    def coverage(self) -> Values:
+    def coverage(self) -> Floats:
         """For each column, the share of the users who find it."""
         return np.einsum("u,uc->c", self.demand.weight, self._found())
 
@@ -118,7 +118,7 @@ class Contents:
         return self._heard > 0 if self._is_deterministic else -np.expm1(-self._heard / _STEPS)
 
 
-def improve(demand: ExactDemand, start: Stored, capacity: Values, changes: int | None, progress: Progress) -> Stored:
+def improve(demand: ExactDemand, start: Stored, capacity: Floats, changes: int | None, progress: Progress) -> Stored:
     """Evict until each site is within its `capacity`, and then always make the move that gains most.
 
     In a move, one site stores one more item and drops those that gain least for their size. At most `changes` copies
@@ -138,7 +138,7 @@ class _Search:
     `_price[s]` is the least that any of its copies gains for its size.
     """
 
-    def __init__(self, demand: ExactDemand, start: Stored, capacity: Values) -> None:
+    def __init__(self, demand: ExactDemand, start: Stored, capacity: Floats) -> None:
         state = Contents(demand, start)
         self._demand, self._start, self._sizes, self._users_of = demand, start, state.sizes, state.users_of
         self._gains = np.array([state.gains(site) for site in range(len(start))])
@@ -214,7 +214,7 @@ class _Search:
         asked = popularity[0, columns] if len(popularity) == 1 else popularity[self._users_of[site][:, None], columns]
         cells, sizes = (near[:, None], columns), self._sizes[columns]
 
-        def gains() -> Values:
+        def gains() -> Floats:
             held = self.stored[cells]
             missed = asked * np.exp(log_miss @ held.astype(float))
             return np.where(held, held_worth @ missed, worth @ missed)

@@ -8,7 +8,8 @@ import numpy as np
 from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.simulator import Effort, Simulator, next_look
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.grouping import Columns, Values
+from gec_jax.model.grouping import Columns
+from gec_jax.model.places import Floats
 from gec_jax.policies.base import Policy
 from gec_jax.sizing.score import Hearing
 from gec_jax.sizing.search import Goal, HitCurve, Outcome, Sizing, independent_budget, least_size, outcome_of
@@ -70,7 +71,7 @@ class _ClosedFormCurve(HitCurve):
         rule = functools.partial(self._kind.from_budget, self.survey, int(budget), **self._options)
         return outcome._replace(rule=rule, periods=periods)
 
-    def _hit_rate(self, budget: float, popularity: Values) -> Estimate[float]:
+    def _hit_rate(self, budget: float, popularity: Floats) -> Estimate[float]:
         columns, marginals = self._marginals(budget)
         assert marginals is not None
         share, covered = columns.total(popularity), self._simulator.scenario.covered
@@ -82,7 +83,7 @@ class _ClosedFormCurve(HitCurve):
             self._realizations = hearing.realizations
         return Estimate(min(1.0, max(0.0, value)), se)
 
-    def _find_marginals(self, budget: float) -> tuple[Columns, Values | None]:
+    def _find_marginals(self, budget: float) -> tuple[Columns, Floats | None]:
         """Some columns, and the probability that a node stores each. A cap is filled item by item."""
         if self.capped:
             policy = self._kind.from_budget(self.survey, budget, **self._options)
@@ -96,7 +97,7 @@ class _ClosedFormCurve(HitCurve):
         return Hearing(self._simulator, Purpose.SCORE, effort.realizations or effort.first_look)
 
 
-def _found(share: Values, marginals: Values, counts: int) -> Values:
+def _found(share: Floats, marginals: Floats, counts: int) -> Floats:
     """Σ p_i (1 − (1 − b_i)^k) for each k under `counts`."""
     is_random = (marginals > 0) & (marginals < 1)
     missed, absent = share[is_random], 1 - marginals[is_random]

@@ -12,8 +12,9 @@ from gec_jax.core.errors import InputError
 from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.simulator import Effort
 from gec_jax.engine.stream import Purpose
+from gec_jax.model.places import Floats
 from gec_jax.replay.counts import ReplayPolicy, ReplayTotals
-from gec_jax.replay.requests import Logged, Values
+from gec_jax.replay.requests import Logged
 from gec_jax.replay.rules import EvictionRule
 from gec_jax.replay.run import PlacedPolicy, Replayer
 from gec_jax.sizing.search import Goal, HitCurve, Outcome, Sizing, least_size
@@ -82,7 +83,7 @@ class _Look(NamedTuple):
     def covers(self, size: float) -> bool:
         return bool(self.policy.capacities[0] <= size <= self.policy.capacities[-1])
 
-    def gap_around(self, size: float) -> tuple[Values, bool, bool]:
+    def gap_around(self, size: float) -> tuple[Floats, bool, bool]:
         """The sizes on either side; whether the hit rates rise between them as they do across the gaps beside that
         one; and whether they are as close as sizes need be.
         """
@@ -96,7 +97,7 @@ class _Look(NamedTuple):
         bend = rises[:, [gap]] - (rises[:, max(0, gap - 1) : gap + 2] if len(sizes) > 2 else 0.0)
         return sizes[gap : gap + 2], np.abs(bend).max() <= _MOST_BEND, width <= max(1, _FINEST * size)
 
-    def at(self, size: float, values: Values) -> float:
+    def at(self, size: float, values: Floats) -> float:
         """Across a step, only the smaller size is sure to deliver."""
         ends, is_smooth, is_finest = self.gap_around(size)
         return float(np.interp(ends[0] if is_finest and not is_smooth else size, self.policy.capacities, values))
@@ -170,12 +171,12 @@ class _ReplayedCurve(HitCurve):
         self.precise.insert(0, self._look(wanted, self.goal.effort._replace(first_look=4), Purpose.SCORE))
         return self.precise_look(size)
 
-    def _rough_look(self, size: float, wanted: Values) -> _Look:
+    def _rough_look(self, size: float, wanted: Floats) -> _Look:
         if not any(look.covers(size) for look in self.rough):
             self.rough.append(self._look(wanted, Effort(2), Purpose.SEARCH))
         return next(look for look in self.rough if look.covers(size))
 
-    def _look(self, wanted: Values, effort: Effort, purpose: Purpose) -> _Look:
+    def _look(self, wanted: Floats, effort: Effort, purpose: Purpose) -> _Look:
         sizes = np.unique(np.clip(np.round(wanted), 0, math.ceil(self.survey.max_budget)))
         replayer, sized = self._replayer, self._sized
         if isinstance(sized, PlacedPolicy):

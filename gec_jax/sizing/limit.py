@@ -25,8 +25,8 @@ from gec_jax.engine.estimates import Estimate, Moments
 from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.grouping import Columns, Values, density
-from gec_jax.model.places import node_capacities
+from gec_jax.model.grouping import Columns, density
+from gec_jax.model.places import Floats, node_capacities
 from gec_jax.model.survey import Survey, covered_shares
 from gec_jax.model.traffic import Requests
 from gec_jax.sizing.plan import Constraints
@@ -192,13 +192,13 @@ class Limit:
         return True
 
     @functools.cached_property
-    def _audiences(self) -> list[tuple[Audience, Values]]:
+    def _audiences(self) -> list[tuple[Audience, Floats]]:
         """The users that score each sample, and the sizes of its nodes."""
         drawn = self._simulator.streams.each(Needs(), self._purpose, 0, self._scenario.samples)
         return [(parts.scoring, _node_sizes(parts.nodes)) for parts in drawn if parts.scoring and parts.nodes]
 
     @functools.cached_property
-    def _dense_audiences(self) -> list[tuple[Audience, Values]]:
+    def _dense_audiences(self) -> list[tuple[Audience, Floats]]:
         """A few samples with many users each, since the dual is tighter only where users share nodes."""
         if self._scenario.samples == 1:
             return self._audiences
@@ -207,11 +207,11 @@ class Limit:
         return [(parts.fitting, _node_sizes(parts.nodes)) for parts in drawn if parts.fitting and parts.nodes]
 
 
-def _node_sizes(nodes: Nodes) -> Values:
+def _node_sizes(nodes: Nodes) -> Floats:
     return np.ones(len(nodes.present)) if nodes.traits is None else np.asarray(nodes.traits.size, float)
 
 
-def _surely_above(samples: Values) -> Estimate[float]:
+def _surely_above(samples: Floats) -> Estimate[float]:
     """A value that the true mean passes one time in 200, and the standard error. One sample is exact."""
     if len(samples) == 1:
         return Estimate(float(samples[0]), 0.0)
@@ -220,7 +220,7 @@ def _surely_above(samples: Values) -> Estimate[float]:
 
 
 def affordable_demand(
-    simulator: Simulator, users: Users, node_size: Values, slots: float, work: float, enough: int = _ENOUGH_STEPS
+    simulator: Simulator, users: Users, node_size: Floats, slots: float, work: float, enough: int = _ENOUGH_STEPS
 ) -> tuple[ExactDemand, int]:
     """These users' demand for the items that fit the `slots`, in as many columns as leave the solver `enough` steps
     within the `work`, and how many steps that is."""
@@ -235,7 +235,7 @@ def affordable_demand(
     return demand, int(min(steps, _MOST_STEPS)) * ((count + nodes) * width <= _MOST_CELLS)
 
 
-def _links_of(users: Users, node_size: Values) -> ExactDemand:
+def _links_of(users: Users, node_size: Floats) -> ExactDemand:
     return ExactDemand.of(users, len(node_size))._replace(popularity=np.ones((1, 1)), node_size=node_size)
 
 
@@ -249,7 +249,7 @@ def _demand_on(columns: Columns, requests: Requests, users: Users, links: ExactD
         return links._replace(popularity=popularity, sizes=sizes, spread=spread)
     # Items that every user wants alike for their size are one column to the relaxation. Only those agree in a random
     # sum over the users.
-    wanted = np.flatnonzero(popularity.any(axis=0) & (sizes <= max(1, slots * np.max(links.node_size))))
+    wanted = np.flatnonzero(popularity.any(axis=0) & (sizes <= max(1, slots * np.asarray(links.node_size).max())))
     mixed = np.random.default_rng(0).random(len(popularity)) @ popularity
     kinds, kind = np.unique(density(mixed, sizes)[wanted], return_inverse=True)
     into = csr_array((np.ones(len(wanted)), (wanted, kind)), (len(sizes), len(kinds)))
@@ -265,7 +265,7 @@ def dual_bound(demand: ExactDemand, slots: float, steps: int) -> Bound:
 
 
 def solve_dual(
-    demand: ExactDemand, constraints: Constraints, caches: Values, total: float, price: float, steps: int
+    demand: ExactDemand, constraints: Constraints, caches: Floats, total: float, price: float, steps: int
 ) -> "Dual":
     """The tightest dual found for sites of at most these `caches`, which together have at most the `total`.
 
@@ -299,7 +299,7 @@ class _FindingCurve:
         self.covered = covered_shares(hears)[:, None]
         strongest = np.append(hears.data[np.lexsort((-hears.data, np.repeat(np.arange(len(lengths)), lengths)))], 0)
         # The sum of chances, the height and the slope of each corner.
-        self._corners: list[tuple[Values, Values, Values]] = []
+        self._corners: list[tuple[Floats, Floats, Floats]] = []
         chances, found = np.zeros_like(self.covered), np.zeros_like(self.covered)
         for rank in range(0 if demand.is_deterministic else _EXACT_LINKS):
             chance = strongest[np.where(rank < lengths, hears.indptr[:-1] + rank, -1)][:, None]
@@ -308,7 +308,7 @@ class _FindingCurve:
         rest = np.maximum(self.covered - found, 0)
         self._corners.append((chances + rest / np.maximum(1 - found, 1e-300), found + rest, 1 - found))
 
-    def intercept(self, theta: Values, scale: Values | float = 1.0) -> Values:
+    def intercept(self, theta: Floats, scale: Floats | float = 1.0) -> Floats:
         """A(θ), for a φ that is `scale` times as high."""
         lines = (scale * height - theta * chances for chances, height, _ in self._corners)
         return functools.reduce(np.maximum, lines, np.zeros(theta.shape))
@@ -347,7 +347,7 @@ class Dual:
         order = np.argsort(-per_unit, axis=1)
         self._density, self._sizes = np.take_along_axis(per_unit, order, axis=1), sizes[sizes > 0][order]
 
-    def at(self, caches: Values, total: float) -> float:
+    def at(self, caches: Floats, total: float) -> float:
         """The bound for sites of at most these `caches`. Every multiplier on the `total` gives one, and bisection
         finds the least."""
         before = np.cumsum(self._sizes, axis=1) - self._sizes
@@ -373,7 +373,7 @@ class Dual:
 
 
 def _thetas(
-    demand: ExactDemand, constraints: Constraints, curve: _FindingCurve, caches: Values, total: float, guess: float
+    demand: ExactDemand, constraints: Constraints, curve: _FindingCurve, caches: Floats, total: float, guess: float
 ) -> Iterator[NDArray]:
     """θ after each step of the primal-dual method. Each site stores a share of each column, and is open to a degree.
 
@@ -396,15 +396,15 @@ def _thetas(
     (share, open_dual, tried), is_open = np.zeros((3, *curvature.shape), np.float32), np.zeros(len(caches))
     of_space, of_storage, of_site, of_candidate = (_Multiplier(guess, count) for count in (len(caches), 1, 1, 1))
 
-    def shares(price: Values, least: Values | float = 0) -> Values:
+    def shares(price: Floats, least: Floats | float = 0) -> Floats:
         # In place, since the bisections spend most of the solver's time here.
         np.multiply(np.maximum(price, least)[:, None].astype(np.float32), slope, out=tried)
         return np.clip(np.subtract(wanted, tried, out=tried), np.float32(0), np.float32(1), out=tried)
 
-    def space_used(price: Values, least: Values | float = 0) -> Values:
+    def space_used(price: Floats, least: Floats | float = 0) -> Floats:
         return np.einsum("sc,c->s", shares(price, least), sizes)
 
-    def opened(price: Values, least: Values | float = 0) -> Values:
+    def opened(price: Floats, least: Floats | float = 0) -> Floats:
         return np.clip(wanted_open - np.maximum(price, least) * open_rate, 0, 1)
 
     # Each site pays the price at which the total is kept, or more if that would overfill it. Candidates do likewise.
@@ -434,7 +434,7 @@ class _Multiplier:
     def __init__(self, guess: float, count: int) -> None:
         self._logarithm, self._width = np.full(count, math.log(guess)), np.full(count, 8.0)
 
-    def update(self, is_too_low: Callable[..., NDArray[np.bool_] | np.bool_]) -> Values:
+    def update(self, is_too_low: Callable[..., NDArray[np.bool_] | np.bool_]) -> Floats:
         logarithm = self._logarithm
         for halvings in range(1, _BISECTIONS + 1):
             logarithm = logarithm + np.where(is_too_low(np.exp(logarithm)), 1, -1) * self._width / 2**halvings

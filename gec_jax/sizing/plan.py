@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.simulator import Simulator
-from gec_jax.model.grouping import Values
+from gec_jax.model.places import Floats
 from gec_jax.model.survey import covered_shares
 from gec_jax.sizing.score import ExactDemand
 from gec_jax.sizing.solver import least_budget
@@ -71,14 +71,14 @@ class Constraints(NamedTuple):
         may_build = np.count_nonzero(is_open & self.is_candidate) < self.max_new
         return is_open | ((np.count_nonzero(is_open) < self.max_sites) & (may_build | ~self.is_candidate))
 
-    def best_sites(self, value: Values, total: float = math.inf) -> NDArray[np.intp]:
+    def best_sites(self, value: Floats, total: float = math.inf) -> NDArray[np.intp]:
         """The allowed set of sites whose values have the greatest sum, if each takes a step of the `total`."""
         order = np.argsort(-value, kind="stable")
         is_candidate = self.is_candidate[order]
         allowed = order[~is_candidate | (np.cumsum(is_candidate) <= self.max_new)]
         return allowed[: int(min(self.most_sites, total / self.step))]
 
-    def covering_order(self, hears: csr_array, weight: Values) -> tuple[NDArray[np.intp], Values]:
+    def covering_order(self, hears: csr_array, weight: Floats) -> tuple[NDArray[np.intp], Floats]:
         """Allowed sites, of which each covers most of the users that the earlier ones miss, and what each adds."""
         by_site, missed = hears.T.tocsr(), weight.copy()
         gains, is_open, added = by_site @ missed, np.zeros(hears.shape[1], bool), {}
@@ -92,7 +92,7 @@ class Constraints(NamedTuple):
         return np.array(list(added), np.intp), np.array(list(added.values()))
 
 
-def concave_corners(cost: NDArray, gain: Values) -> NDArray[np.intp]:
+def concave_corners(cost: NDArray, gain: Floats) -> NDArray[np.intp]:
     """The points, from the first to the highest, that lie on the least concave curve above them. `cost` rises."""
     highest = int(np.argmax(gain))
     widths = np.diff(cost[: highest + 1])
@@ -110,10 +110,10 @@ class SitePlan:
     compared by their `fit`, the hit rate on the requests that they were made for.
     """
 
-    sizes: Values
+    sizes: Floats
     fit: float
     hit: Estimate[float]
-    served: Values
+    served: Floats
     parts: tuple[float, float]
 
     @property
@@ -127,10 +127,11 @@ class SitePlan:
 
 
 # From a total to a plan within it, and from a plan to one of its hit rates.
-Resizing, Scoring = Callable[[float], SitePlan], Callable[[SitePlan], float]
+Resizing = Callable[[float], SitePlan]
+Scoring = Callable[[SitePlan], float]
 
 
-class Planner(abc.ABC):
+class StoragePlanner(abc.ABC):
     """Finds plans within the `constraints`. The baseline has the proportions of `today`.
 
     No site has a use for more than `ample` storage. A share `covered` of the users with those `links` hear some site.
@@ -141,7 +142,7 @@ class Planner(abc.ABC):
     precision, is_large, can_confirm = 5e-3, True, True
 
     def __init__(
-        self, simulator: Simulator, constraints: Constraints, today: Values, ample: float, links: ExactDemand
+        self, simulator: Simulator, constraints: Constraints, today: Floats, ample: float, links: ExactDemand
     ) -> None:
         self.simulator, self.constraints, self._today = simulator, constraints, today
         self.covered = float(links.weight @ covered_shares(links.hears))
@@ -155,7 +156,7 @@ class Planner(abc.ABC):
         """Search for the best plan within this total. The result resizes that plan to any total."""
 
     @abc.abstractmethod
-    def with_sizes(self, sizes: Values) -> SitePlan:
+    def with_sizes(self, sizes: Floats) -> SitePlan:
         """The plan with just these sizes, whatever the limits."""
 
     def final(self, plan: SitePlan) -> SitePlan:
@@ -184,7 +185,7 @@ class Planner(abc.ABC):
         baseline = self.baseline(total, plan, self.constraints.step)
         return baseline if baseline.fit > plan.fit + SUM_ERROR and self.allows(baseline) else plan
 
-    def proportions(self, plan: SitePlan, step: float = 1) -> Values:
+    def proportions(self, plan: SitePlan, step: float = 1) -> Floats:
         """Today's, at all existing sites and those that the plan builds; or if so many cannot have a cache, at its."""
         sites = ~self.constraints.is_candidate | (plan.sizes > 0)
         affordable = plan.total / step if self.constraints.max_load >= 1 else math.inf

@@ -20,13 +20,13 @@ from scipy import optimize
 from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.simulator import Effort
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.grouping import Values
+from gec_jax.model.places import Floats
 from gec_jax.replay.counts import CoveringNodes, NodeFilter, Observer, ReplayNetwork, ReplayTotals, RequestBatch, Served
 from gec_jax.replay.requests import Drawn
 from gec_jax.replay.rules import EvictionRule
 from gec_jax.replay.run import Replayer
 from gec_jax.settings.running import Sampling
-from gec_jax.sizing.plan import Constraints, Planner, Resizing, SitePlan, concave_corners
+from gec_jax.sizing.plan import Constraints, Resizing, SitePlan, StoragePlanner, concave_corners
 from gec_jax.sizing.plan_placed import sample_users
 from gec_jax.sizing.score import ExactDemand
 
@@ -65,17 +65,17 @@ class _HolderCounts:
             counts += np.bincount(first + holder % width, weight, 2 * width).reshape(2, width)
 
 
-class EvictingPlanner(Planner):
+class EvictingPlanner(StoragePlanner):
     """`rule_for` gives the rule for some sizes. Final plans are replayed just as by `gec replay`, with its `replayer`
     and its `effort_for` a run. The search replays less, and with other draws."""
 
     def __init__(
         self,
         replayer: Replayer,
-        rule_for: Callable[[Values], EvictionRule],
+        rule_for: Callable[[Floats], EvictionRule],
         effort_for: Callable[[Replayer, Effort], Effort],
         constraints: Constraints,
-        today: Values,
+        today: Floats,
     ) -> None:
         links = ExactDemand.of(sample_users(replayer.simulator), len(today))
         sizes = replayer.source.catalogue.item_sizes
@@ -88,7 +88,7 @@ class EvictingPlanner(Planner):
         self._shape = self._by_load(len(self._order))
         self._plan = functools.cache(self._replayed)
 
-    def with_sizes(self, sizes: Values) -> SitePlan:
+    def with_sizes(self, sizes: Floats) -> SitePlan:
         return self._plan(sizes.tobytes(), is_final=False)
 
     def final(self, plan: SitePlan) -> SitePlan:
@@ -100,7 +100,7 @@ class EvictingPlanner(Planner):
         are_apart = self.simulator.scenario.nearest_only
         most = int(max(1, min(len(self._order), total // self.constraints.step)))
         plans = [self._resizing(shape)(total) for shape in (self._shape, self._by_load(most))]
-        curves: list[tuple[Values, Values]] = []
+        curves: list[tuple[Floats, Floats]] = []
 
         def misses(log_count: float) -> float:
             plans.append(self._resizing(self._by_load(round(math.exp(log_count))))(total))
@@ -122,7 +122,7 @@ class EvictingPlanner(Planner):
         self._shape = (best := max(plans, key=_FIT)).sizes
         return shared_out if are_apart and best not in plans[:2] else self._resizing(self._shape)
 
-    def replay_in_full(self, sizes: Values, observe: Callable[[ReplayNetwork], Observer] | None = None) -> ReplayTotals:
+    def replay_in_full(self, sizes: Floats, observe: Callable[[ReplayNetwork], Observer] | None = None) -> ReplayTotals:
         rule = self._rule_for(sizes)
         replayer = _counting(self._replayer, rule, sizes[None])
         replayer.observe = observe or replayer.observe
@@ -139,7 +139,7 @@ class EvictingPlanner(Planner):
         alone = self._replay(plan.sizes[None], narrow=nearest).hit.value[0]
         return self.with_sizes(plan.sizes).hit.value - float(alone)
 
-    def lost_without(self, plan: SitePlan) -> Values:
+    def lost_without(self, plan: SitePlan) -> Floats:
         """The hit rate that is lost without each new site's cache, and each that may matter most; else NaN.
 
         A cache that fails costs hardly more than it served, so the others need no replay.
@@ -150,15 +150,15 @@ class EvictingPlanner(Planner):
                 losses[site] = hit - self.with_sizes(plan.sizes * (np.arange(len(losses)) != site)).hit.value
         return losses
 
-    def _by_load(self, count: int) -> Values:
+    def _by_load(self, count: int) -> Floats:
         """What the first so many sites would be asked for, if each user asked evenly among those that it hears."""
         hears, is_open = self._links.hears, np.isin(np.arange(self._links.hears.shape[1]), self._order[:count])
         return is_open * (hears.T @ (self._links.weight / np.maximum(hears @ is_open, 1)))
 
-    def _resizing(self, shape: Values) -> Resizing:
+    def _resizing(self, shape: Floats) -> Resizing:
         return functools.partial(self._within_load, shape, np.full(len(shape), self.largest_size), is_final=False)
 
-    def _within_load(self, shape: Values, largest: Values, total: float, *, is_final: bool) -> SitePlan:
+    def _within_load(self, shape: Floats, largest: Floats, total: float, *, is_final: bool) -> SitePlan:
         """Sizes in about these proportions. The `largest` size of each site that serves too much is lowered."""
         step, most = self.constraints.step, self.constraints.max_load
         while True:
@@ -176,7 +176,7 @@ class EvictingPlanner(Planner):
         parts = (hit.value,) * 2 if isinstance(self._replayer.source, Drawn) else (first.sum(), second.sum())
         return SitePlan(sizes, parts[0], hit, both, parts)
 
-    def _replay(self, table: Values, purpose: Purpose = Purpose.SEARCH, narrow: _Narrow | None = None) -> ReplayTotals:
+    def _replay(self, table: Floats, purpose: Purpose = Purpose.SEARCH, narrow: _Narrow | None = None) -> ReplayTotals:
         """Each row of sizes, side by side."""
         self._rule = rule = self._rule or self._rule_for(table[0])
         replayer = copy.copy(self._replayer)
@@ -188,7 +188,7 @@ class EvictingPlanner(Planner):
         return replayer.run(replayer.policy(rule, table), effort, purpose, label="plan")
 
 
-def _counting(replayer: Replayer, rule: EvictionRule, table: Values) -> Replayer:
+def _counting(replayer: Replayer, rule: EvictionRule, table: Floats) -> Replayer:
     """One that runs long enough for each row of sizes, and counts what the sites serve."""
     replayer = replayer.long_enough(rule, table[table > 0].min(initial=table.max()), table.mean())
     by_bytes = replayer.simulator.scenario.requests.weigh == "bytes"
@@ -196,14 +196,14 @@ def _counting(replayer: Replayer, rule: EvictionRule, table: Values) -> Replayer
     return replayer
 
 
-def _served(totals: ReplayTotals) -> Values:
+def _served(totals: ReplayTotals) -> Floats:
     """The share that each site serves (plans, 3, sites): of the first part of the requests, the second, and both."""
     counts = np.sum([cast(_HolderCounts, each).served for each in totals.observers], axis=0)
     counts = np.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1)
     return counts[..., :-1] / np.maximum(counts.sum(axis=2, keepdims=True), 1e-300)
 
 
-def _knapsack(sizes: Values, served: Values, total: float) -> Values:
+def _knapsack(sizes: Floats, served: Floats, total: float) -> Floats:
     """The sizes within the total that serve most, by the concave hull of what each site has `served` at its `sizes`."""
     stretches: list[tuple[float, float, int]] = []
     for site in np.flatnonzero(sizes[0]).tolist():
@@ -213,16 +213,17 @@ def _knapsack(sizes: Values, served: Values, total: float) -> Values:
         widths = np.diff(tried[corners])
         stretches += zip(-np.diff(hits[corners]) / widths, widths, [site] * len(widths), strict=True)
     _, widths, sites = np.array(sorted(stretches)).reshape(-1, 3).T
-    return np.bincount(sites.astype(int), np.clip(total - (np.cumsum(widths) - widths), 0, widths), sizes.shape[1])
+    taken = np.clip(total - (np.cumsum(widths) - widths), 0, widths)
+    return np.bincount(sites.astype(int), taken, sizes.shape[1]).astype(float)
 
 
-def _scaled(shape: Values, total: float, step: float, largest: Values) -> Values:
+def _scaled(shape: Floats, total: float, step: float, largest: Floats) -> Floats:
     """Whole steps that add up to the total, if the `largest` sizes allow it, in about the proportions of the `shape`.
 
     Each of its sites gets at least a step, or if there are too few, each of the first in size.
     """
     shape, sizes = shape * (largest > 0), np.zeros(len(shape))
-    sites = np.argsort(-shape, kind="stable")[: int(min(np.count_nonzero(shape), total // step))]
+    sites = np.argsort(-shape, kind="stable")[: min(int(np.count_nonzero(shape)), int(total // step))]
     if len(sites):
         shape, most = shape[sites], largest[sites] / step
         bends = np.unique(np.append(1 / shape, most / shape))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from gec_jax.model.grouping import Values
+from gec_jax.model.places import Floats
 from gec_jax.sizing.changes import Contents
 from gec_jax.sizing.plan import Constraints, concave_corners
 from gec_jax.sizing.score import ExactDemand
@@ -36,7 +36,7 @@ class Covers:
     sites that covers most users, and one multiplier on storage decides every item's k.
     """
 
-    def __init__(self, sites: int, order: NDArray[np.intp], added: Values) -> None:
+    def __init__(self, sites: int, order: NDArray[np.intp], added: Floats) -> None:
         self.coverage = np.pad(np.cumsum(added), (1, sites - len(added)))
         self._sites = [order[:copies] for copies in range(sites + 1)]
 
@@ -48,7 +48,7 @@ class Covers:
                 self.coverage[copies[column]] = coverage[column]
                 self._sites[copies[column]] = np.flatnonzero(state.stored[:, column])
 
-    def assign(self, utility: Values, sizes: Values, total: float) -> tuple[Row, float]:
+    def assign(self, utility: Floats, sizes: Floats, total: float) -> tuple[Row, float]:
         """The best set for each column within the total, as a placement, and the multiplier that chooses them."""
         copies = concave_corners(np.arange(len(self.coverage)), self.coverage)
         slopes = np.diff(self.coverage[copies]) / np.diff(copies)
@@ -75,7 +75,7 @@ class Allocation(Contents):
         self._max_size, self._limits_sites = constraints.largest_size(math.inf), constraints.limits_sites
 
     @property
-    def site_sizes(self) -> Values:
+    def site_sizes(self) -> Floats:
         return -(-self.used // self.constraints.step) * self.constraints.step
 
     @property
@@ -85,7 +85,7 @@ class Allocation(Contents):
     def may_store(self, site: int) -> bool:
         return not self._limits_sites or self.used[site] > 0 or bool(self.constraints.may_open(self.used > 0)[site])
 
-    def choose(self, gains: Values, multiplier: float) -> Row:
+    def choose(self, gains: Floats, multiplier: float) -> Row:
         """The contents that gain most if each unit of storage costs the `multiplier`."""
         density = gains / self.sizes
         wanted = density > multiplier
@@ -96,10 +96,10 @@ class Allocation(Contents):
         rows = self.fill(density, {lower, min(lower + step, self._max_size)})
         return rows[0] if len(rows) == 1 else max(rows, key=lambda row: self.surplus(gains, row, multiplier))
 
-    def surplus(self, gains: Values, row: Row, multiplier: float) -> float:
-        return float(gains @ row) - multiplier * self.constraints.round_up(self.sizes @ row)
+    def surplus(self, gains: Floats, row: Row, multiplier: float) -> float:
+        return float(gains @ row) - multiplier * self.constraints.round_up(float(self.sizes @ row))
 
-    def fill(self, density: Values, capacities: Iterable[float]) -> list[Row]:
+    def fill(self, density: Floats, capacities: Iterable[float]) -> list[Row]:
         """The columns that a cache of each capacity takes, in falling order of their gain for their size.
 
         This is `first_fit` for short rows, which most of the search's time would otherwise go to.
@@ -134,7 +134,7 @@ class Allocation(Contents):
         self.store(site, row)
         return True
 
-    def settle(self, sizes: Values, rounds: int, random: np.random.Generator) -> None:
+    def settle(self, sizes: Floats, rounds: int, random: np.random.Generator) -> None:
         """Sites of these sizes take turns to store what gains most, until none changes or the rounds end."""
         order = random.permutation(np.flatnonzero((sizes > 0) | (self.used > 0))).tolist()
         for _ in range(rounds):
@@ -242,7 +242,7 @@ class LoadedAllocation(Allocation):
         self._nearness = [nearness[users] for users in self.users_of]
         self._own = [rows[:, [site]].toarray() for site, rows in enumerate(self._nearness)]
 
-    def gains(self, site: int) -> Values:
+    def gains(self, site: int) -> Floats:
         served, second = self._requests_taken(site)
         relief = np.einsum("uc,uc->c", served, self._worth[site] - np.where(second < 0, 1, self._worth[second]))
         return (super().gains(site) + relief) * (served.sum(axis=0) <= self.constraints.max_load)
@@ -253,7 +253,7 @@ class LoadedAllocation(Allocation):
         change = np.clip(self.constraints.max_load / (loads + 1e-12), 0.5, 1.5) ** 0.3
         self._worth[:-1] = np.minimum(1, self._worth[:-1] * change)
 
-    def shed_load(self, served: Callable[[Row], Values], total: float) -> None:
+    def shed_load(self, served: Callable[[Row], Floats], total: float) -> None:
         """Sites drop what gains least until what they have `served` is within the limit. Others get that storage."""
         is_full = np.zeros(len(self.used), bool)
         while (excess := served(self.stored) - self.constraints.max_load).max() > 0:
@@ -266,7 +266,7 @@ class LoadedAllocation(Allocation):
             is_full |= excess > 0
             self.resize(total, ~is_full & (excess < -0.1 * self.constraints.max_load))
 
-    def _requests_taken(self, site: int) -> tuple[Values, NDArray[np.intp]]:
+    def _requests_taken(self, site: int) -> tuple[Floats, NDArray[np.intp]]:
         """For each of the site's users and each column: what a copy there serves, and who else would, or -1."""
         users, own, popularity = self.users_of[site], self._own[site], self.demand.popularity
         others = self._nearness[site] @ self.stored - own * self.stored[site]

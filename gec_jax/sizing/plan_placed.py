@@ -14,9 +14,10 @@ from gec_jax.engine.estimates import Estimate
 from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.grouping import Columns, Values, grouped, level_of_items
+from gec_jax.model.grouping import Columns, grouped, level_of_items
+from gec_jax.model.places import Floats
 from gec_jax.sizing.limit import WORK, affordable_demand, solve_dual
-from gec_jax.sizing.plan import HEADROOM, Constraints, Planner, Resizing, SitePlan
+from gec_jax.sizing.plan import HEADROOM, Constraints, Resizing, SitePlan, StoragePlanner
 from gec_jax.sizing.plan_moves import Allocation, Covers, LoadedAllocation, anneal, consolidate, perturb
 from gec_jax.sizing.score import ExactDemand, Scorer, links_by_distance
 
@@ -57,7 +58,7 @@ def sample_users(simulator: Simulator, links: float = _SAMPLED_LINKS) -> Users:
 class PlacedPlan(SitePlan):
     """Which of the `columns` each site has `stored`. It is scored when that is first asked for."""
 
-    def __init__(self, scorer: Scorer, columns: Columns, stored: NDArray[np.bool_], sizes: Values, fit: float) -> None:
+    def __init__(self, scorer: Scorer, columns: Columns, stored: NDArray[np.bool_], sizes: Floats, fit: float) -> None:
         self.scorer, self.columns, self.stored, self.sizes, self.fit = scorer, columns, stored, sizes, fit
 
     @functools.cached_property
@@ -65,7 +66,7 @@ class PlacedPlan(SitePlan):
         return self.scorer.hit(self.columns, self.stored)
 
     @functools.cached_property
-    def served(self) -> Values:  # type: ignore[override]
+    def served(self) -> Floats:  # type: ignore[override]
         return self.scorer.served(self.columns, self.stored)
 
     @functools.cached_property
@@ -77,10 +78,10 @@ class PlacedPlan(SitePlan):
         return (hits[~is_second].mean(), hits[is_second].mean()) if len(hits) > 1 else (self.hit.value,) * 2
 
 
-class PlacedPlanner(Planner):
+class PlacedPlanner(StoragePlanner):
     """Plans are fitted to the simulator's requests. They are scored, and bounded, on those of its `Scorer`."""
 
-    def __init__(self, simulator: Simulator, constraints: Constraints, today: Values) -> None:
+    def __init__(self, simulator: Simulator, constraints: Constraints, today: Floats) -> None:
         self._scorer, self._bundles = Scorer(simulator), simulator.bundles
         self._requests = requests = simulator.scenario.requests
         self._limits_load = constraints.max_load < 1
@@ -111,7 +112,7 @@ class PlacedPlanner(Planner):
         columns, everywhere = self._columns_of(self._ranked, np.zeros(1, np.intp)), np.ones(len(self._today))
         return self._plan(columns, everywhere[:, None] > 0, everywhere, 1.0).hit.value
 
-    def with_sizes(self, sizes: Values) -> PlacedPlan:
+    def with_sizes(self, sizes: Floats) -> PlacedPlan:
         """Each site in turn stores what adds most, as the policy `best-response` does."""
         largest, random = sizes.max(), np.random.default_rng(self.simulator.seed)
         if self._local is None:
@@ -195,7 +196,7 @@ class PlacedPlanner(Planner):
         tries = min(_PERTURBATIONS[is_thorough], int(_WORK[is_thorough] / 32 / self._round_cost(columns.count)))
         return perturb(plan, total, tries, random)
 
-    def _plan(self, columns: Columns, stored: NDArray[np.bool_], sizes: Values, fit: float) -> PlacedPlan:
+    def _plan(self, columns: Columns, stored: NDArray[np.bool_], sizes: Floats, fit: float) -> PlacedPlan:
         """Items of size 0 go to every site that has a cache."""
         if len(self._free_items):
             member = np.where(columns.member == columns.count, columns.count + 1, np.asarray(columns.member))
@@ -286,7 +287,7 @@ class PlacedPlanner(Planner):
         return grouped(member, len(starts), self._sizes)
 
 
-def _bundle_starts(sizes: Values, size: float, most: int) -> Items:
+def _bundle_starts(sizes: Floats, size: float, most: int) -> Items:
     """Where at `most` so many runs of the items begin, each of at most this size or of one item, and where they end."""
     before, starts = np.append(0, np.cumsum(sizes)), [0]
     while starts[-1] < len(sizes) and len(starts) <= most:

@@ -16,7 +16,8 @@ from gec_jax.engine.estimates import Estimate, Moments
 from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.stream import Purpose
-from gec_jax.model.grouping import Columns, Values
+from gec_jax.model.grouping import Columns
+from gec_jax.model.places import Floats
 from gec_jax.model.survey import HeardSizes, covered_shares, heard_sizes, link_matrix, sizes_of_counts
 from gec_jax.model.traffic import Requests
 
@@ -39,11 +40,11 @@ class ExactDemand(NamedTuple):
     """
 
     hears: csr_array
-    weight: Values
-    popularity: Values
-    sizes: Values | None = None
-    spread: tuple[Values, Values] | None = None
-    node_size: Values | None = None
+    weight: Floats
+    popularity: Floats
+    sizes: Floats | None = None
+    spread: tuple[Floats, Floats] | None = None
+    node_size: Floats | None = None
 
     @classmethod
     def of(cls, users: Users, nodes: int) -> Self:
@@ -60,7 +61,7 @@ class ExactDemand(NamedTuple):
             heard = strength @ stored.take(block, axis=1).astype(strength.dtype)
             yield block, heard > 0 if is_sure else -np.expm1(-heard)
 
-    def user_hit(self, stored: Stored) -> Values:
+    def user_hit(self, stored: Stored) -> Floats:
         """The share of each user's requests that a placement (nodes, columns) serves."""
         hits = (np.einsum("uc,uc->u", found, self.popularity[:, block]) for block, found in self.found(stored))
         return sum(hits, np.zeros(len(self.weight)))
@@ -121,7 +122,7 @@ class Hearing:
     def __init__(self, simulator: Simulator, purpose: Purpose, realizations: int) -> None:
         self._simulator, self._purpose, scenario = simulator.scored, purpose, simulator.scored.scenario
         self._by_size = scenario.node_mix.has_sizes
-        self._samples, self._controls = list[HeardSizes](), list[Values]()
+        self._samples, self._controls = list[HeardSizes](), list[Floats]()
         self.realizations = 0
         if not self._by_size and (exact := scenario.exact_coverage()) is not None:
             self._samples = [sizes_of_counts(exact)]
@@ -140,16 +141,16 @@ class Hearing:
         self.realizations = realizations
 
     @property
-    def sizes(self) -> Values:
+    def sizes(self) -> Floats:
         """Every total size of nodes that some request hears, in rising order."""
         return np.unique(np.concatenate([size for size, _ in self._samples]))
 
-    def each(self, by_size: Values) -> Values:
+    def each(self, by_size: Floats) -> Floats:
         """Average a figure that is given for each of the `sizes` over the requests of each realization."""
         sizes = self.sizes
         return np.array([share @ by_size[np.searchsorted(sizes, size)] for size, share in self._samples])
 
-    def mean(self, each: Values) -> Estimate:
+    def mean(self, each: Floats) -> Estimate:
         if not self.realizations:
             return Estimate(each[0], np.zeros(()))
         moments = Moments()
@@ -162,9 +163,9 @@ class OrderedLinks(NamedTuple):
 
     user: NDArray[np.intp]
     site: NDArray[np.intp]
-    chance: Values
+    chance: Floats
 
-    def shares(self, stored: Stored, popularity: Values) -> Values:
+    def shares(self, stored: Stored, popularity: Floats) -> Floats:
         """Three rows with the share of each link's user's requests for which its site is heard and is: the nearest
         holder; the only holder; a holder and the nearest of all sites.
 
@@ -184,7 +185,7 @@ class OrderedLinks(NamedTuple):
         return shares
 
 
-def _first_and_only(group: NDArray, chance: Values) -> tuple[NDArray, NDArray]:
+def _first_and_only(group: NDArray, chance: Floats) -> tuple[NDArray, NDArray]:
     """For links in groups of adjacent ones, the chance that each is the first heard of its group, and the only one."""
     starts = np.diff(group, prepend=-1) != 0
     if np.all(chance == 1):
@@ -212,14 +213,14 @@ class Service(NamedTuple):
     that is a `load_hit` at any site. For each user: its `nearest` site or -1, what it `asked` for, and its hit rate.
     """
 
-    served: Values
-    lost: Values
-    alone: Values
-    load: Values
-    load_hit: Values
+    served: Floats
+    lost: Floats
+    alone: Floats
+    load: Floats
+    load_hit: Floats
     nearest: NDArray[np.intp]
-    asked: Values
-    user_hit: Values
+    asked: Floats
+    user_hit: Floats
 
 
 class Scorer:
@@ -240,7 +241,7 @@ class Scorer:
         """The hit rate that is aimed at."""
         return mean_of(self._sample_hits(columns, stored, self.requests)).as_floats()
 
-    def part_hits(self, columns: Columns, stored: Stored) -> Values:
+    def part_hits(self, columns: Columns, stored: Stored) -> Floats:
         """The hit rate in each period of a log, or else in each sample of users."""
         periods = self.requests.periods
         if not periods or not self._has_enough:
@@ -250,7 +251,7 @@ class Scorer:
             return np.array([found @ columns.total(period.popularity) for period in periods])
         return np.array([np.mean(self._sample_hits(columns, stored, each)) for each in periods] or hits)
 
-    def served(self, columns: Columns, stored: Stored) -> Values:
+    def served(self, columns: Columns, stored: Stored) -> Floats:
         """The share of what is weighed for which each site is the nearest holder."""
         return self.serve(columns, stored, self.requests.weigh, np.ones(len(stored), bool)).served.mean(axis=0)
 
@@ -271,7 +272,7 @@ class Scorer:
             rows.append([*by_site, nearest, weight * asked, np.minimum(hit / np.maximum(asked, 1e-300), 1)])
         return Service._make(map(np.array, zip(*rows, strict=True)))
 
-    def found(self, stored: Stored, groups: Sequence[csr_array]) -> Values:
+    def found(self, stored: Stored, groups: Sequence[csr_array]) -> Floats:
         """The chance of finding each column, summed by `groups` (groups, users) of each sample; the mean of those."""
         found = np.zeros((groups[0].shape[0], stored.shape[1]))
         for (_, demand), members in zip(self.samples, groups, strict=True):
@@ -306,7 +307,7 @@ class Scorer:
         return hits
 
 
-def totals(group: NDArray[np.intp], values: Values, groups: int) -> Values:
+def totals(group: NDArray[np.intp], values: Floats, groups: int) -> Floats:
     """The sum of the values in each group. Group -1 is none."""
     return np.bincount(group + 1, values, groups + 1)[1:].astype(float)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from gec_jax.core.xla import device
 from gec_jax.engine.estimates import CacheSizes, Estimate
-from gec_jax.engine.planning import Plan
+from gec_jax.engine.planning import PreparedPolicy
 from gec_jax.engine.simulator import Effort, Evaluation, Simulator
 from gec_jax.engine.stream import Purpose
 from gec_jax.model.survey import Neighbourhood, Survey
@@ -170,7 +170,7 @@ def least_size(curve: HitCurve, start: float, elasticity: float = SATURATING) ->
 
 def smallest_cache(
     simulator: Simulator,
-    plan_at: Callable[[float], Plan],
+    plan_at: Callable[[float], PreparedPolicy],
     goal: Goal,
     *,
     capped: bool,
@@ -186,7 +186,7 @@ def smallest_cache(
 
 class _SimulatedCurve(HitCurve):
     def __init__(
-        self, simulator: Simulator, plan_at: Callable[[float], Plan], goal: Goal, capped: bool, label: str
+        self, simulator: Simulator, plan_at: Callable[[float], PreparedPolicy], goal: Goal, capped: bool, label: str
     ) -> None:
         survey = simulator.survey
         self.independent = independent_budget(simulator, goal.hit)
@@ -216,7 +216,7 @@ class _SimulatedCurve(HitCurve):
         if not rough:
             return outcome_of(self._scored(budget, self.goal.effort), self.goal)
         on_sites = self._simulator.scenario.has_fixed_nodes
-        effort = self._rough_effort if on_sites else self._simulator.few(SEARCH_REALIZATIONS)
+        effort = self._rough_effort if on_sites else self._simulator.rough_effort(SEARCH_REALIZATIONS)
         return outcome_of(self._evaluate(budget, effort, Purpose.SEARCH, " curve")[budget], self.goal)
 
     def trusted_elasticity(self, measured: float) -> float:
@@ -276,7 +276,7 @@ def hit_when_cut(simulator: Simulator, rule: Policy, outcome: Outcome, label: st
     The loss by the cut varies far less than the hit rate, so a few realizations measure it, each with and without.
     """
     cutting = simulator.cutting_to(outcome.slots)
-    effort = cutting.few(_CUT_REALIZATIONS)
+    effort = cutting.rough_effort(_CUT_REALIZATIONS)
     moments = cutting.evaluate(cutting.planner.given(rule), effort, label=f"{label} cut", is_result=True).moments
     loss = moments.samples("hit_uncut") - moments.samples("hit")
     se = math.hypot(outcome.hit_se, loss.std(ddof=1) / math.sqrt(len(loss)))
@@ -331,12 +331,12 @@ def _rough_look(simulator: Simulator, effort: Effort, capped: bool) -> tuple[Eff
     """
     most = effort.realizations or SEARCH_REALIZATIONS
     if simulator.scenario.has_fixed_nodes:
-        few = simulator.few(min(_SITE_REALIZATIONS, most), fewest=2)
+        few = simulator.rough_effort(min(_SITE_REALIZATIONS, most), fewest=2)
         coarse = Effort(None, _ROUGHER * effort.precision, min(few.realizations or 2, effort.first_look // 2))
         return (few if effort.realizations else coarse), Purpose.SEARCH
     if capped:
         return Effort(min(effort.first_look, effort.realizations or effort.first_look)), Purpose.SCORE
-    return simulator.few(min(SEARCH_REALIZATIONS, most)), Purpose.SEARCH
+    return simulator.rough_effort(min(SEARCH_REALIZATIONS, most)), Purpose.SEARCH
 
 
 def _quantile_error(cache: CacheSizes, goal: Goal, budget_error: float) -> tuple[float, int | None]:

@@ -11,7 +11,7 @@ from scipy import special
 
 from gec_jax.core.errors import InputError
 from gec_jax.core.sample import NodeProcess
-from gec_jax.engine.planning import Plan
+from gec_jax.engine.planning import PreparedPolicy
 from gec_jax.engine.random_nodes import MOST_BIAS, RandomScenario, window_for
 from gec_jax.engine.scenario import Scenario
 from gec_jax.engine.simulator import Effort, Simulator
@@ -31,7 +31,7 @@ from gec_jax.settings.base import Values
 from gec_jax.settings.nodes import RandomNodes, Tier
 from gec_jax.settings.policy import Cut, PolicyChoice
 from gec_jax.settings.running import Reporting, Sampling, Seed, Truncation
-from gec_jax.settings.scenario import Audience, Setup, Tracing
+from gec_jax.settings.scenario import Requesters, Setup, Tracing
 from gec_jax.sizing.capacity import capped_plan, plan_with_capacity, within_catalogue
 from gec_jax.studies.notes import without_notes
 from gec_jax.studies.request import Request, bundles_of
@@ -134,7 +134,7 @@ def _process(pattern: RandomNodes, tiers: Sequence[Tier]) -> NodeProcess:
     return pattern.nodes
 
 
-def _traffic(settings: Audience, extent: float, torus: bool, map_seed: int | None) -> TrafficMap | None:
+def _traffic(settings: Requesters, extent: float, torus: bool, map_seed: int | None) -> TrafficMap | None:
     if settings.traffic == "uniform":
         return None
     kind = TrafficField.urban if settings.traffic == "urban" else TrafficField.rural
@@ -159,7 +159,7 @@ def effort_of(settings: Sampling) -> Effort:
     return Effort(settings.realizations, settings.precision)
 
 
-def build_plan(settings: PolicyChoice, saved: Saved | None, simulator: Simulator) -> tuple[str, Plan]:
+def build_plan(settings: PolicyChoice, saved: Saved | None, simulator: Simulator) -> tuple[str, PreparedPolicy]:
     """The plan of the policy that --policy or --params describes, and its name."""
     chosen, capacity = settings.policy, settings.capacity
     if saved is not None:

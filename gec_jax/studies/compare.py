@@ -84,7 +84,7 @@ def run(request: Request[CompareSettings]) -> Comparison:
     effort = effort_of(settings)
     is_listed = simulator.scenario.has_fixed_nodes and simulator.scenario.listed_users
     first_look = _LISTED_FIRST_LOOK if is_listed else effort.first_look
-    effort = effort._replace(first_look=simulator.few(first_look, _FEWEST_SCORED).realizations or 0)
+    effort = effort._replace(first_look=simulator.rough_effort(first_look, _FEWEST_SCORED).realizations or 0)
     goal = Goal(settings.hit, settings.quantile, effort)
     rows: list[PolicySize] = []
     limits: list[_Limit] = []

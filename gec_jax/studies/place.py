@@ -14,7 +14,7 @@ from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.steps import place_once
 from gec_jax.model.grouping import Columns, density, grouped
-from gec_jax.model.places import node_capacities, site_mix
+from gec_jax.model.places import Floats, node_capacities, site_mix
 from gec_jax.model.tastes import membership
 from gec_jax.settings.base import Values
 from gec_jax.settings.planning import PlaceSettings
@@ -23,7 +23,7 @@ from gec_jax.sizing.limit import Limit
 from gec_jax.sizing.score import ExactDemand, Scorer, Service, Stored, mean_of
 from gec_jax.studies.build import build_plan, build_simulator
 from gec_jax.studies.place_files import write_results, write_table
-from gec_jax.studies.place_result import Backhaul, BackhaulMeter, Floats, Placement
+from gec_jax.studies.place_result import Backhaul, BackhaulMeter, Placement
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import amount, with_errors
 
@@ -53,7 +53,9 @@ def _place(request: Request[PlaceSettings]) -> Placement:
     needs, size = simulator.needs(plan)[0], mix.rows.size
     keys, parts = fitting_parts(simulator, plan.columns.count, needs)
     cut = None if simulator.cut_to is None else plan.columns.under(simulator.cut_to, simulator.survey.node_mix)
-    placed = place_once(plan.policy.for_single_placement(), keys, parts, simulator.offer(plan), needs.reach, cut)
+    placed = place_once(
+        plan.policy.for_single_placement(), keys, parts, simulator.catalogue_arrays(plan), needs.reach, cut
+    )
     sizes = used = np.einsum("sc,c->s", placed.stored, plan.columns.column_sizes)
     simulator.check_cap(name, plan, used, size)
     slots: float = math.ceil(np.max(used[size > 0] / size[size > 0]) - 1e-6)

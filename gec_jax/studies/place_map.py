@@ -10,7 +10,8 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, StrMethodFormatter
 from numpy.typing import NDArray
 
 from gec_jax.files.output import plot_text
-from gec_jax.studies.place_result import Floats, Placement, SiteResult
+from gec_jax.model.places import Floats
+from gec_jax.studies.place_result import Placement, SiteResult
 from gec_jax.studies.plan_result import StoragePlan
 from gec_jax.studies.results import amount, with_error
 from gec_jax.studies.style import new_axes

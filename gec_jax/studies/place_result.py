@@ -11,13 +11,11 @@ from scipy.spatial import KDTree
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
-from gec_jax.model.places import Places
+from gec_jax.model.places import Floats, Places
 from gec_jax.settings.units import Unit, readable_bytes
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import NOT_IN_JSON, FittedResult, Record, amount, bundling_remark, figure, with_error
 from gec_jax.studies.wording import at_least, bit_rate, counted, course, duration, percent
-
-Floats = NDArray[np.float64]
 
 _HOUR = 3600.0
 # An hour may start at any multiple of so many seconds.

@@ -17,7 +17,7 @@ from gec_jax.replay.counts import NodeFilter, ReplayNetwork
 from gec_jax.replay.rules import EvictionRule, rule_name
 from gec_jax.settings.base import Values
 from gec_jax.settings.planning import PlanSettings
-from gec_jax.sizing.plan import SUM_ERROR, Constraints, Planner, SitePlan
+from gec_jax.sizing.plan import SUM_ERROR, Constraints, SitePlan, StoragePlanner
 from gec_jax.sizing.plan_evicting import EvictingPlanner
 from gec_jax.sizing.plan_placed import PlacedPlan, PlacedPlanner
 from gec_jax.studies import replay
@@ -49,7 +49,7 @@ def run(request: Request[PlanSettings]) -> StoragePlan:
     return result
 
 
-def _planner_for(request: Request[PlanSettings]) -> Planner:
+def _planner_for(request: Request[PlanSettings]) -> StoragePlanner:
     """The sizes of the site file serve only as the proportions of the baseline."""
     assert request.sites is not None
     settings, ones = request.settings, np.ones(len(request.sites))
@@ -84,7 +84,7 @@ def _planner_for(request: Request[PlanSettings]) -> Planner:
     return EvictingPlanner(replayer, rule_for, replay.replay_effort, constraints, mix.rows.size[order])
 
 
-def _result(request: Request[PlanSettings], planner: Planner) -> StoragePlan:
+def _result(request: Request[PlanSettings], planner: StoragePlanner) -> StoragePlan:
     budget, target, searched = request.settings.total, request.settings.hit, None
     if target is None:
         best = planner.best(budget or 0, is_thorough=True)
@@ -119,9 +119,9 @@ def _result(request: Request[PlanSettings], planner: Planner) -> StoragePlan:
 
 
 def _least(
-    request: Request[PlanSettings], planner: Planner, target: float
+    request: Request[PlanSettings], planner: StoragePlanner, target: float
 ) -> tuple[SitePlan | None, SitePlan, SitePlan | None]:
-    """The plans of `Planner.least`, and the least baseline with as much margin. That is the plan if it is smaller.
+    """The plans of `planner.least`, and the least baseline with as much margin. That is the plan if it is smaller.
 
     A target that no total reaches is refused, with what can be reached.
     """
@@ -175,7 +175,7 @@ def _by_eviction(request: Request[PlanSettings], target: float) -> str:
     return f" Caches that evict can do it: with --policy {policy} they reach {_reached(hit)}." if hit >= target else ""
 
 
-def _curve(planner: Planner, planned: CurvePoint) -> list[CurvePoint]:
+def _curve(planner: StoragePlanner, planned: CurvePoint) -> list[CurvePoint]:
     """The plan's own point, and quicker plans for other totals."""
     points = {planned.total: planned}
     for multiple in _CURVE_MULTIPLES[: 3 if planner.is_large else None]:
@@ -187,7 +187,7 @@ def _curve(planner: Planner, planned: CurvePoint) -> list[CurvePoint]:
     return sorted(points.values())
 
 
-def _placed_figures(request: Request[PlanSettings], planner: Planner, plan: PlacedPlan) -> Values:
+def _placed_figures(request: Request[PlanSettings], planner: StoragePlanner, plan: PlacedPlan) -> Values:
     budget, target, columns = request.settings.total or plan.total, request.settings.hit, plan.columns
     bound = planner.bound(plan, budget, is_thorough=True)
     figures = shared_fields(request, plan.scorer, columns, plan.stored, plan.sizes)

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from gec_jax.core.errors import InputError
 from gec_jax.engine.hosts import on_first
-from gec_jax.engine.planning import Plan
+from gec_jax.engine.planning import PreparedPolicy
 from gec_jax.engine.scenario import Scenario
 from gec_jax.engine.simulator import Effort, Simulator
 from gec_jax.policies import POLICIES, policy_class, policy_name
@@ -148,7 +148,7 @@ def _prepared(request: Request, capacity: float) -> tuple[str, EvictionRule | No
         for name in (name for name in chosen.item_parameters if np.ndim(getattr(chosen, name))):
             raise InputError(f"{name} has a value for each item, but the items are not known beforehand. Give one.")
 
-    def plan_for(simulator: Simulator, capacity: float) -> Plan:
+    def plan_for(simulator: Simulator, capacity: float) -> PreparedPolicy:
         sized: Values = {} if math.isinf(capacity) else {"capacity": min(capacity, simulator.survey.max_budget)}
         return build_plan(settings.replace(**sized), saved, simulator)[1]
 
@@ -328,7 +328,7 @@ def size_refitted(
     replayer = build_replayer(simulator, request.settings, request.trace, least_requests=_LEAST_ROW_REQUESTS)
     replayer.periods = PERIODS
 
-    def plan_for(learnt: Simulator, capacity: float) -> Plan:
+    def plan_for(learnt: Simulator, capacity: float) -> PreparedPolicy:
         return plan_with_capacity(learnt, kind, min(capacity, learnt.survey.max_budget), options)
 
     whole = request.with_demand(request.held_out.whole)

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 
 from gec_jax.core.errors import InputError, flag
 from gec_jax.files.output import printable, whole_file
-from gec_jax.model.places import Places
+from gec_jax.model.places import Floats, Places
 from gec_jax.policies.base import Policy
 from gec_jax.settings.base import Values
 from gec_jax.settings.commands import CompareSettings
@@ -29,7 +29,7 @@ from gec_jax.studies.compare_figure import plot_comparison
 from gec_jax.studies.compare_result import Comparison, recommended, still_filling, tier_size
 from gec_jax.studies.place import run as place
 from gec_jax.studies.place_map import draw_map, plot_plan, worst_served
-from gec_jax.studies.place_result import Floats, Placement, SiteResult
+from gec_jax.studies.place_result import Placement, SiteResult
 from gec_jax.studies.plan_result import StoragePlan
 from gec_jax.studies.request import Request
 from gec_jax.studies.results import basis_sentence, with_error

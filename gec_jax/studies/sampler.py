@@ -125,7 +125,7 @@ def run(request: Request[SamplerSettings]) -> Sampler:
     is_endless = scenario.poisson_density is not None and scenario.window is not None and scenario.window.periodic
     layout = Streams(scenario, 0, headroom=settings.headroom).layout(needs)
     static = is_uniform and is_endless, scenario.requests.weigh == "bytes", bool(reception.has_jump())
-    drawing = _Drawing(layout, simulator.offer(plan), reception, scenario.range, check, *static)
+    drawing = _Drawing(layout, simulator.catalogue_arrays(plan), reception, scenario.range, check, *static)
     return Sampler(survey, policy, neighbourhood, scenario.window, _limits(settings, scenario, needs), drawing)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gec_jax.engine.estimates import CacheSizes, Moments, UserHits
-from gec_jax.engine.planning import Plan
+from gec_jax.engine.planning import PreparedPolicy
 from gec_jax.engine.scenario import Scenario
 from gec_jax.engine.simulator import Evaluation, Simulator
 from gec_jax.settings.commands import Scoring, SimulateSettings
@@ -24,7 +24,9 @@ def run(request: Request[SimulateSettings], simulator: Simulator | None = None) 
     return score(request, simulator, name, plan, settings.capacity)
 
 
-def score(request: Request[Scoring], simulator: Simulator, name: str, plan: Plan, capacity: float | None) -> Simulation:
+def score(
+    request: Request[Scoring], simulator: Simulator, name: str, plan: PreparedPolicy, capacity: float | None
+) -> Simulation:
     """Evaluate a policy by its exact rule, with the effort and the extra figures that the request asks for."""
     settings = request.settings
     hops = multi_hop_for(simulator.scenario, settings.hops, settings.exponent) if settings.hops else None

@@ -14,7 +14,7 @@ from gec_jax.core.errors import InputError, flag
 from gec_jax.model.places import Places
 from gec_jax.settings.base import Values
 from gec_jax.settings.commands import StatsSettings
-from gec_jax.settings.scenario import Audience, Items, Radio
+from gec_jax.settings.scenario import Items, Radio, Requesters
 from gec_jax.studies.request import Request
 from gec_jax.studies.stats_patterns import (
     Curve,
@@ -28,7 +28,6 @@ from gec_jax.studies.stats_patterns import (
 from gec_jax.studies.stats_result import Bounds, PatternStats, plot_stats
 
 if TYPE_CHECKING:
-    from gec_jax.engine.planning import Plan
     from gec_jax.engine.simulator import Simulator
 
 _REALIZATIONS = 32
@@ -75,7 +74,7 @@ def _check(settings: StatsSettings, items: int) -> None:
         raise InputError("--item has no effect without --policy or --params. Add that.")
     if settings.item > items:
         raise InputError(f"--item is {settings.item}, but the catalogue has {items:,} items. Give a rank up to that.")
-    for name in () if settings.has_policy else settings.among([*Radio.table, *Items.table, *Audience.table]):
+    for name in () if settings.has_policy else settings.among([*Radio.table, *Items.table, *Requesters.table]):
         _log.info(f"{flag(name)} has no effect on the pattern without --policy or --params.")
 
 
@@ -199,7 +198,7 @@ def _simulated(request: Request[StatsSettings]) -> Values:
     return fields | pool.statistics() | pool.errors() | {"k_exact": _exact_k(simulator, plan, settings.item, r)}
 
 
-def _snapshots(simulator: "Simulator", plan: "Plan | None", numbers: range) -> Iterator[tuple]:
+def _snapshots(simulator: "Simulator", plan: "PreparedPolicy | None", numbers: range) -> Iterator[tuple]:
     """For each realization: the rows' positions, which of them are nodes, and what they store under the plan."""
     from gec_jax.engine.scenario import Needs
     from gec_jax.engine.steps import Snapshot
@@ -215,7 +214,7 @@ def _snapshots(simulator: "Simulator", plan: "Plan | None", numbers: range) -> I
         yield from zip(batch["position"], batch["present"], batch["held"], strict=True)
 
 
-def _exact_k(simulator: "Simulator", plan: "Plan | None", item: int, r: Curve) -> Curve | None:
+def _exact_k(simulator: "Simulator", plan: "PreparedPolicy | None", item: int, r: Curve) -> Curve | None:
     import jax
 
     from gec_jax.core.gec import per_item_on_host

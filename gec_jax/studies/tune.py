@@ -4,7 +4,7 @@ import dataclasses
 import logging
 
 from gec_jax.core.errors import InputError
-from gec_jax.engine.planning import Plan
+from gec_jax.engine.planning import PreparedPolicy
 from gec_jax.engine.simulator import Simulator
 from gec_jax.policies import policy_class, policy_name
 from gec_jax.policies.base import Policy, named_leaves
@@ -33,7 +33,7 @@ def run(request: Request[TuneSettings]) -> Tuning:
     objective = settings.objective or ("loss" if settings.loss else "mean" if settings.capacity is None else "hit")
     tuner = _tuner(request, simulator, objective)
 
-    def save(plan: Plan, **state: bool | Values) -> None:
+    def save(plan: PreparedPolicy, **state: bool | Values) -> None:
         if settings.out is not None:
             asked = {"objective": objective, **settings.among(["hit", "capacity"]), "range": request.range}
             record = plain(asked | {"steps": len(tuner.history)} | state)

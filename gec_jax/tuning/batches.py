@@ -17,7 +17,7 @@ from gec_jax.core.network import listed_for
 from gec_jax.core.sample import CatalogueArrays, Layout, Needed, Parts
 from gec_jax.core.xla import OptimizationLevel, device, map_realizations
 from gec_jax.engine import devices
-from gec_jax.engine.planning import Plan
+from gec_jax.engine.planning import PreparedPolicy
 from gec_jax.engine.scenario import Needs
 from gec_jax.engine.simulator import Simulator
 from gec_jax.engine.steps import Keys, as_key, derive_keys
@@ -134,7 +134,7 @@ class Batches:
     def __init__(
         self,
         simulator: Simulator,
-        plan: Plan,
+        plan: PreparedPolicy,
         marginals: NDArray,
         reach: float,
         allowance: Allowance,
@@ -158,7 +158,7 @@ class Batches:
         self.size = size or 1 << int(np.log2(affordable))
         self.work = links * groups * self.size
         self.levels, self.plan = _grouped(plan, marginals, max(BRIEF.least_groups, int(groups * (detail or 1))))
-        self.catalogue: CatalogueArrays = devices.replicate(simulator.offer(self.plan))
+        self.catalogue: CatalogueArrays = devices.replicate(simulator.catalogue_arrays(self.plan))
         is_whole = small is simulator.scenario
         self._streams = simulator.streams if is_whole else Streams(small, simulator.seed, NetworkCache(32 << 20))
         # Progress is shown, and Ctrl-C is heard, only between calls.
@@ -195,7 +195,7 @@ class Batches:
         return self._streams.with_layout(needs, run)
 
 
-def _grouped(plan: Plan, marginals: NDArray, most: int) -> tuple[Columns, Plan]:
+def _grouped(plan: PreparedPolicy, marginals: NDArray, most: int) -> tuple[Columns, PreparedPolicy]:
     """Groups are small where items are much requested, or much stored by their `marginals`."""
     survey, columns, levels = plan.survey, plan.columns, Columns(plan.survey.items)
     if survey.items > most:

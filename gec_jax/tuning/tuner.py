@@ -14,7 +14,7 @@ from optax import GradientTransformation
 from gec_jax.core.errors import InputError
 from gec_jax.core.xla import OptimizationLevel, compiler_options
 from gec_jax.engine import devices
-from gec_jax.engine.planning import Plan, uncapped_plan
+from gec_jax.engine.planning import PreparedPolicy, uncapped_plan
 from gec_jax.engine.simulator import Effort, Simulator
 from gec_jax.engine.steps import MultiHop
 from gec_jax.model.survey import Survey
@@ -156,7 +156,7 @@ class Tuner:
     def reach(self, parameters: Parameters, cooling: float) -> float:
         return float(self.form.policy(parameters).smoothed_reach(self._survey, cooling * self.stepper.temperature))
 
-    def uncalibrated(self) -> Plan:
+    def uncalibrated(self) -> PreparedPolicy:
         return self._plan_of(self.form.final(self.best()), self.budget)
 
     def resized(self) -> resize.PlanAt:
@@ -177,7 +177,7 @@ class Tuner:
         moved = self._along_gradient(self.form.parameters(policy), LAST_COOLING)
         return functools.cache(lambda factor: self._plan_of(self.form.final(moved(factor))))
 
-    def calibrated(self, effort: Effort) -> Plan:
+    def calibrated(self, effort: Effort) -> PreparedPolicy:
         """The best policy, resized by the exact rule until it meets the target."""
         simulator, (hit, capacity), plan_at = self._simulator, self._target, self.resized()
         if self._source.capped:
@@ -199,7 +199,7 @@ class Tuner:
             return math.ceil(search.coordinated_budget(simulator, hit, lag))
         return _FIRST_GUESS * (search.independent_budget(simulator, hit).budget or simulator.survey.max_budget)
 
-    def _untuned(self, budget: float) -> Plan:
+    def _untuned(self, budget: float) -> PreparedPolicy:
         planner, source = self._simulator.planner, self._source
         if isinstance(source, Policy):
             return resize.capped_plan(planner, source, budget) if source.capped else planner.given(source)
@@ -223,7 +223,7 @@ class Tuner:
         sampling, tiers = (1 - survey.coverage[0], batches.users, batches.nodes), survey.node_mix.tiers
         return Objective(loss, self._target.hit is not None, level, hops, *sampling, unit, squares, tiers)
 
-    def _plan_of(self, policy: Policy, slots: float = 0.0) -> Plan:
+    def _plan_of(self, policy: Policy, slots: float = 0.0) -> PreparedPolicy:
         """From a policy for the groups. An item that is in no bundle goes with the least popular group."""
         spread = functools.partial(_by_item, change=lambda row: self._groups.for_items(row, row[-1]))
         new, old = spread(policy), spread(self.form.start)
@@ -341,7 +341,7 @@ def size_tuned(simulator: Simulator, goal: search.Goal, *, label: str, **options
     if not can_choose or (tuned.slots or math.inf) < 0.97 * tuner.budget / _FIRST_GUESS:
         return tuned
 
-    def untuned_at(slots: float) -> Plan:
+    def untuned_at(slots: float) -> PreparedPolicy:
         return simulator.planner.given(AdaptiveGEC.from_budget(simulator.survey, slots))
 
     untuned = search.smallest_cache(simulator, untuned_at, goal, capped=True, label=label)

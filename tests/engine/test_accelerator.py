@@ -59,6 +59,7 @@ def test_the_runs_leave_nothing_out():
     assert {run.get("nodes", "poisson") for run in RUNS.values()} == set(names.PROCESSES)
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize(
     "policy", [pytest.param(name, marks=[] if name == "best-response" else [pytest.mark.full_size]) for name in RUNS]
 )
@@ -136,6 +137,7 @@ class TestMemory:
             assert gec_jax.simulate(**HEC | {"realizations": 6}).to_dict() == expected
         return [call for call in calls if call.program.function is steps.measure_placement], calls
 
+    @pytest.mark.full_size
     def test_no_program_runs_that_needs_more_than_a_batch_may_take(self, expected, monkeypatch):
         allowed = max(call.program.bytes_needed(*call[1:]) for call in self.widths(expected)[1]) // 2
         monkeypatch.setattr(devices, "chunk_bytes", lambda: allowed)

@@ -40,6 +40,7 @@ def apart(first, second, name):
     return getattr(first, name) - getattr(second, name), np.hypot(*(getattr(r, f"{name}_se") for r in (first, second)))
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize(
     ("policy", "is_tilted"),
     [
@@ -130,6 +131,7 @@ class OwnHEC(HEC):
     pass
 
 
+@pytest.mark.full_size
 def test_a_users_policy_sees_every_item_unless_it_asks_for_bundles():
     scenario = {"items": 20_000, "zipf": 0.8, "side": 20, "realizations": 2}
     by_item, bundled = (gec_jax.simulate(kind, capacity=1001, **scenario) for kind in (TopItems, TopBundles))

@@ -46,6 +46,7 @@ def hit_rate_of(policy, drawn):
     return tuning.expected_hit_rate(tuning.smoothed_placement(policy, KEY, drawn.network, 0.3), drawn.users)
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize(
     ("radio", "numbers"),
     [
@@ -65,6 +66,7 @@ def test_gradients_reach_every_number_of_a_network_with_tiers_and_bytes(radio, n
     assert_gradient_is_right(hit, point | numbers | {"range": np.array([3.0, 1.5]), "marks": 0.5 + STORED[:2]})
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("radio", [{}, pytest.param(RAYLEIGH, marks=pytest.mark.full_size)], ids=["disc", "snr"])
 def test_gradients_reach_the_links_and_popularity_of_a_sampled_network(radio):
     tiers = {"macro": {"density": 0.03, "range": 4, "size": 2}, "small": {"density": 0.1, "range": 2}}

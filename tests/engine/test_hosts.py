@@ -216,6 +216,7 @@ def test_the_coordinator_listens_only_where_it_was_named(monkeypatch, variables,
     assert stop.value.args == (named, bound)
 
 
+@pytest.mark.full_size
 @pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc, and XDG_CACHE_HOME moves the cache only there.")
 @pytest.mark.parametrize(("variables", "devices", "cache"), [({}, 5, True), ({"JAX_NUM_CPU_DEVICES": "3"}, 3, False)])
 def test_python_uses_every_core_and_keeps_compiled_code_unless_asked_not_to(variables, devices, cache, tmp_path):

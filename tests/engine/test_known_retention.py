@@ -11,6 +11,7 @@ from gec_jax.theory import gec_intensity
 DENSE = {"side": 40, "range": 6, "items": 8, "zipf": 1.0, "realizations": 32}
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize(
     "policy",
     [

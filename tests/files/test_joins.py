@@ -87,14 +87,14 @@ def test_a_position_without_a_fix_is_no_place(prepared):
 )
 def test_a_site_files_own_ranges_are_used_unless_a_flag_gives_one(prepared, column, cells, flags, ranges):
     mix = prepared(sites=f"x;y;{column}\n0;0;{cells[0]}\n1;0;{cells[1]}\n", **flags).mix
-    assert (mix and mix.rows.range.tolist()) == (ranges and pytest.approx(ranges))
+    assert (None if mix.are_alike else mix.rows.range.tolist()) == (ranges and pytest.approx(ranges))
 
 
 def test_a_range_is_not_guessed(prepared):
     with pytest.raises(InputError, match="--range-column radius"):
         prepared(sites="x,y,radius\n0,0,300\n")
     cells = "radio,mcc,cell,lon,lat,range\nLTE,208,5,2,48,1000\n"
-    assert prepared(sites=cells).mix is None
+    assert prepared(sites=cells).mix.are_alike
     tiers = {"sites": "x,y,tier\n0,0,a\n1,0,b\n", "tier_column": "tier"}
     for unknown in ({"sites": cells}, {"sites": [[0, 0]]}, {"tier": ["a:range=1"], **tiers}):
         with pytest.raises(InputError, match="plan needs to know how far"):

@@ -156,7 +156,7 @@ CASES = {
         lambda r: np.allclose(sorted(r.mix.rows.range), [0.2, 1]),
     ),
     "unused sizes": Case(
-        {"sites": "x,y,storage\n0,0,1\n2,1,4\n"}, r"give (--size-column \S+)\.", lambda r: r.mix is not None
+        {"sites": "x,y,storage\n0,0,1\n2,1,4\n"}, r"give (--size-column \S+)\.", lambda r: r.mix.has_sizes
     ),
     "unused tiers": Case(
         {"sites": "x,y,tier\n0,0,a\n2,1,b\n"},

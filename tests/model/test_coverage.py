@@ -102,6 +102,7 @@ def test_tiers_add_up_to_a_compound_poisson_size():
     assert (share.sum(), share @ size, share[0]) == pytest.approx((1, 1.5 * 0.3 + 0.7 * 4, math.exp(-2.2)))
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("policy", ["hec", pytest.param("gec", marks=pytest.mark.full_size)])
 def test_exclusion_under_tiers_and_fading_agrees_with_the_oracle(policy):
     side, items, random, hits = 30, 6, np.random.default_rng(1), []

@@ -31,6 +31,7 @@ def network():
     return gec_jax.sampler(POLICY, tier=TIERS, side=SIDE, items=12).sample(jax.random.key(0)).network
 
 
+@pytest.mark.full_size
 def test_laws_follow_the_formula_and_the_chances_are_those_of_the_rule(network):
     policy, present = dataclasses.replace(POLICY, evenly=False), np.asarray(network.present)
 
@@ -59,6 +60,7 @@ def test_laws_follow_the_formula_and_the_chances_are_those_of_the_rule(network):
     assert np.max(np.abs(seen - chances) / np.sqrt(chances * (1 - chances) / 1000 + 1e-5)) < 4.5
 
 
+@pytest.mark.full_size
 def test_without_marks_a_node_holds_its_load_and_smoothing_ends_at_the_rule(network):
     plain = dataclasses.replace(
         POLICY, mark_mean=0 * POLICY.mark_mean, decay=np.inf, slopes=0 * SLOPES, offsets=np.zeros((2, 4))

@@ -172,6 +172,7 @@ def test_ties_and_chains_do_not_hold_up_the_rounds(nodes):
     assert games.is_last.sum() == 1
 
 
+@pytest.mark.full_size
 def test_each_tier_keeps_its_marginals_and_a_node_without_a_cache_stores_nothing():
     tiers = ["big:density=0.03,range=4,size=3", "small:density=0.1,range=2", "bare:density=0.02,size=0"]
     result = gec_jax.simulate("pivotal", capacity=3, tier=tiers, **SMALL)
@@ -204,6 +205,7 @@ def test_the_variance_of_the_gain_can_still_be_greater_than_with_coins():
     assert hit * (1 - hit) > coins * (1 - coins) + 1e-4
 
 
+@pytest.mark.full_size
 def test_bundles_and_bytes_agree_with_placing_item_by_item():
     sizes = np.random.default_rng(0).integers(1, 5, 400) * 100
     catalogue = SMALL | {"items": None, "popularity": oracle.zipf(400, 0.6), "sizes": sizes, "capacity": 20_000}

@@ -60,6 +60,7 @@ def test_gec_matches_the_oracle(seed, mean, scale, decay):
     assert np.array_equal(np.asarray(place(policy, drawn.network))[present][clear], margin[clear] > 0)
 
 
+@pytest.mark.full_size
 @quick
 @given(seed=st.integers(0, 99), largest=st.floats(0.1, 12))
 def test_the_matern_rules_match_the_oracle_and_hard_gec(seed, largest):
@@ -106,6 +107,7 @@ def test_a_cut_drops_the_least_popular_first():
     assert np.array_equal(kept, [[0, 1, 1, 0], [1, 0, 0, 1], [0, 0, 1, 1]])
 
 
+@pytest.mark.full_size
 def test_a_whole_realization_can_be_vmapped_from_outside():
     def hit(key):
         node_key, policy_key = jax.random.split(key)

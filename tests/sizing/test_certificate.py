@@ -19,6 +19,7 @@ def demand_of(problem):
     return ExactDemand.of(problem.users(), NODES)._replace(sizes=np.ones(ITEMS), node_size=np.ones(NODES))
 
 
+@pytest.mark.full_size
 @quick
 @given(problem=instances(True), capacity=capacities)
 def test_the_bound_is_just_above_the_relaxations_optimum(problem, capacity):

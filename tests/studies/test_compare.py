@@ -183,6 +183,7 @@ def test_the_counting_bound_has_its_known_values():
     assert bounds == pytest.approx([0.6974, 0.7098], abs=5e-5)
 
 
+@pytest.mark.full_size
 def test_a_size_without_a_cap_shows_what_it_delivers_and_is_not_recommended():
     scenario = {"side": 30, "items": 12, "realizations": 64}
     result = gec_jax.compare(policies=["hec"], **scenario)

@@ -27,6 +27,7 @@ def test_the_lines_of_a_curve_stay_within_a_slot_of_the_sizes_between_its_points
     assert max(abs(np.interp(point["hit"], hits, slots) - point["slots"]) for point in dense) <= 1
 
 
+@pytest.mark.full_size
 def test_the_band_holds_the_central_nodes_of_a_policy_without_a_cap():
     comparison = gec_jax.compare(curves=True, **SMALL)
     (band,) = plot_comparison(comparison, bands=True).collections
@@ -36,6 +37,7 @@ def test_the_band_holds_the_central_nodes_of_a_policy_without_a_cap():
     assert set(map(tuple, np.asarray(band.get_paths()[0].vertices))) == edges
 
 
+@pytest.mark.full_size
 def test_a_pdf_embeds_true_type_fonts_and_leaves_the_settings_alone(tmp_path):
     before = matplotlib.rcParams["pdf.fonttype"]
     comparison = gec_jax.compare(plot=tmp_path / "ours.pdf", bands=True, **SMALL)

@@ -148,6 +148,7 @@ def test_no_site_serves_more_than_its_limit(kind):
     assert plan.load_max <= limit + 1e-6 and 0.8 * free.hit < plan.hit <= free.bound
 
 
+@pytest.mark.full_size
 def test_a_site_that_everyone_hears_leaves_the_best_item_to_nearer_ones():
     scenario = {
         "sites": [[0, 0], [-1, 0], [1, 0]],
@@ -247,6 +248,7 @@ def test_the_sizes_can_be_fed_back(town, tmp_path, suffix):
         assert gec_jax.place("most-popular", **town).hit == pytest.approx(0.75)
 
 
+@pytest.mark.full_size
 def test_the_command_writes_its_files_and_the_report_gives_the_same_plan_again(town, tmp_path):
     outputs = {"report": tmp_path / "r.html", "plot": tmp_path / "p.png", "site_table": tmp_path / "s.csv"}
     plan = gec_jax.plan(hit=0.7, step="1MB", tier_column="tier", **town, **outputs)

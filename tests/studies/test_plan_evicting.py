@@ -70,6 +70,7 @@ def least_total(sites, items, target):
     return np.argmax(best >= target * DAY)
 
 
+@pytest.mark.full_size
 def test_sites_that_answer_alone_get_the_knapsack_of_their_curves_and_hold_on_a_further_day(town, days):
     plan = gec_jax.plan(hit=0.55, policy="lru", serve="nearest", **town)
     assert plan.total_searched == pytest.approx(least_total(*days, 0.55), rel=0.03)
@@ -79,6 +80,7 @@ def test_sites_that_answer_alone_get_the_knapsack_of_their_curves_and_hold_on_a_
     assert served(plan.sizes, *(each[DAY:] for each in days), 0).sum() == pytest.approx(0.55, abs=0.01)
 
 
+@pytest.mark.full_size
 def test_the_figures_of_cooperating_caches_are_those_of_plain_ones(town, days):
     plan = gec_jax.plan(hit=0.55, policy="multi-lru-one", max_load=0.2, **town)
     by_site = served(plan.sizes, *days)
@@ -108,6 +110,7 @@ def test_the_site_table_reaches_the_target_in_a_replay(rule, limits, town, tmp_p
     assert again.hit == pytest.approx(plan.hit) and again.hit >= 0.55
 
 
+@pytest.mark.full_size
 def test_a_candidate_shows_what_it_adds_and_takes_no_user_unless_it_is_built():
     scenario = {"sites": [[0, 0]], "users": [[0.4, 0], [5, 0]], "range": 1, "items": 10, "zipf": 0, "requests": 4000}
     plan = gec_jax.plan(total=20, policy="lru", candidates=[[0.4, 0.1], [5, 0.1]], add=1, **scenario)

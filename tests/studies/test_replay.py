@@ -233,6 +233,7 @@ def test_a_search_goes_on_until_s3_fifo_admits_a_large_file(trace):
     assert row.hit > 0.9 and row.slots == pytest.approx(10_015, abs=5)
 
 
+@pytest.mark.full_size
 def test_replays_are_paired_by_their_samples():
     scenario = {"capacity": 3, "requests": 100_000, "realizations": 12, **SMALL}
     lru, fifo = (gec_jax.replay(policy, **scenario) for policy in ("lru", "fifo"))
@@ -270,6 +271,7 @@ def test_the_command_prints_json_and_draws(trace, tmp_path):
     assert "the counts are exact" in CliRunner().invoke(main, flags).stdout
 
 
+@pytest.mark.full_size
 def test_a_trace_is_not_kept_in_memory(tmp_path):
     (path := tmp_path / "trace.csv").write_text("url\n" + "/a\n/b\n/a\n/c\n" * 250_000)
     settings = gec_jax.replay.settings(policy="lru", capacity=2, trace=path, **ONE)

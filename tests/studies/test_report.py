@@ -137,6 +137,7 @@ def test_a_report_names_no_client(tmp_path):
     assert not re.search(r"db8::|ann@|198\.51\.", page)
 
 
+@pytest.mark.full_size
 def test_the_command_in_a_report_gives_the_same_answer(tmp_path):
     scenario = {"side": 20, "items": 5, "tier": {"a b": {"density": 0.2}}, "realizations": 4, "seed": 3}
     comparison = gec_jax.compare(policies=["most-popular"], report=tmp_path / "r.html", **scenario)

@@ -37,6 +37,7 @@ def test_each_size_is_multiplied_and_rounded_down(apart, unit, capacity):
     assert gec_jax.replay("lru", capacity=capacity, requests=4000, realizations=1, **apart(unit)).cache_max == 40 * unit
 
 
+@pytest.mark.full_size
 def test_compare_finds_the_least_multiple_and_its_rule_has_that_size(apart):
     target = hit_at(1.1) - 1e-4
     comparison = gec_jax.compare(hit=target, policies=["most-popular", "lru"], **apart())

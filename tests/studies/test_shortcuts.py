@@ -88,6 +88,7 @@ def test_bundles_fill_caches_of_any_size_as_well_as_items(seed, as_if_large, tmp
     assert columns.count < survey.items and bundled == pytest.approx(by_item, abs=ALLOWED)
 
 
+@pytest.mark.full_size
 def test_a_cut_costs_levels_with_large_items_what_it_costs_single_items(as_if_large):
     catalogue, capacity = skewed_catalogue(np.random.default_rng(9), 600)
     scenario = {"capacity": capacity, "cut_to": capacity, "side": 20, "realizations": 128, **catalogue}

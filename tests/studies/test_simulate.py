@@ -102,17 +102,20 @@ def test_the_truncation_bound_covers_what_a_short_reach_misses():
     assert 0 < short.hit - long.hit <= short.hit_bias <= 0.02
 
 
+@pytest.mark.full_size
 def test_a_window_too_small_for_the_marks_is_reported(caplog):
     assert simulate("gec", mark_mean=15, realizations=2).missed_deletions > 0.001
     assert "Raise --side" in caplog.text
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("policy", ["gec", "independent"])
 def test_a_window_without_nodes(policy):
     result = simulate(policy, capacity=3, density=1e-12, realizations=4)
     assert (result.hit, result.hit_se, result.nodes, result.cache_mean, result.cache_max) == (0, 0, 0, 0, 0)
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize(("policy", "size"), [("gec", "mark_mean"), ("hec", "radius")])
 def test_one_site_keeps_everything_and_coincident_sites_share_it_out(policy, size):
     one, three = (gec_jax.simulate(policy, sites=np.ones((n, 2)), items=12, **{size: 1}) for n in (1, 3))
@@ -137,6 +140,7 @@ def test_a_user_at_exactly_the_range_is_served():
     )
 
 
+@pytest.mark.full_size
 def test_a_process_that_cannot_wrap_gets_a_guard_region(monkeypatch):
     monkeypatch.setattr(Poisson, "wraps", False)
     result = simulate("hec", radius=2.5, side=20)
@@ -144,6 +148,7 @@ def test_a_process_that_cannot_wrap_gets_a_guard_region(monkeypatch):
     assert abs(result.cache_mean - 120 * float(theory.matern2_intensity(0.1, 2.5))) < 4 * result.cache_mean_se
 
 
+@pytest.mark.full_size
 def test_a_large_catalogue_keeps_each_items_own_parameters():
     p0 = (np.arange(300) % 7 == 0).astype(float)
     result = gec_jax.simulate(GEC(0.5, 0.1, p0=p0), side=20, items=300, realizations=4)

@@ -20,6 +20,7 @@ def agrees(result, name, exact):
     return np.all(np.abs(getattr(result, name) - exact) <= 4 * getattr(result, f"{name}_se") + 1e-9)
 
 
+@pytest.mark.full_size
 def test_a_site_file_is_described_and_drawn_without_jax(tmp_path):
     np.savetxt(tmp_path / "sites.csv", SITES, delimiter=",", header="x,y", comments="")
     code = "import sys; sys.modules['jax'] = None; from gec_jax.cli.main import main; main()"

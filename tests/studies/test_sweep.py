@@ -58,6 +58,7 @@ def test_points_share_their_networks_but_not_their_results(tmp_path, monkeypatch
     assert len(batches) - shared == 4 * shared > 0
 
 
+@pytest.mark.full_size
 def test_an_accelerator_takes_several_points_in_one_call_and_resumes_to_the_same_table(tmp_path, act_as):
     act_as(ACCELERATOR._replace(narrow=8))
     study = {"policy": "hec", "radius": np.linspace(2, 2.15, 16), **SMALL}
@@ -133,6 +134,7 @@ def test_a_sweep_of_compare_that_is_killed_and_resumed_gives_the_same_table(swee
     assert (killed / "results.csv").read_text() == (tmp_path / "out/results.csv").read_text()
 
 
+@pytest.mark.full_size
 def test_tune_saves_a_file_for_each_point_and_an_interrupted_one_is_not_finished(sweep, tmp_path, monkeypatch):
     study = 'command = "tune"\npolicy = "hec"\nsteps = 2\ncapacity = [1, 2]'
     rows = sweep(study).rows

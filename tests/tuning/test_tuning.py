@@ -81,6 +81,7 @@ def untuned():
     return gec_jax.simulate(gec_jax.policies.GEC(hec.radius / 2, np.zeros(12), np.inf, hec.p0), **SCORED)
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("optimizer", [None, optax.sgd(-1.0)], ids=["own", "uphill"])
 def test_a_descent_beats_the_untuned_policies_and_an_ascent_falls_back_to_them(untuned, optimizer, request):
     tuned = gec_jax.tune(capacity=3, steps=60, optimizer=optimizer, batch=4, **SCORED)
@@ -100,6 +101,7 @@ MIXED = {
 }
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize(
     ("policy", "feature"),
     [
@@ -220,6 +222,7 @@ def short_descent():
     return np.ravel(tuner.history).tolist()
 
 
+@pytest.mark.full_size
 def test_steps_do_not_depend_on_how_many_share_a_call(monkeypatch):
     def one_by_one(self, stepper, leg, first, run=batches.Batches.run):
         state, trails = leg.state, []
@@ -266,6 +269,7 @@ def test_three_devices_take_the_same_steps_as_one():
     assert list(map(float, run.stdout.split())) == pytest.approx([3, *short_descent()], rel=1e-4)
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("policy", ["gec", "capped-gec"])
 def test_an_accelerator_gets_many_steps_in_a_call_that_lowers_for_cuda(policy, act_as, monkeypatch):
     def lower(program, *inputs):
