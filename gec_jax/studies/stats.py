@@ -28,6 +28,7 @@ from gec_jax.studies.stats_patterns import (
 from gec_jax.studies.stats_result import Bounds, PatternStats, plot_stats
 
 if TYPE_CHECKING:
+    from gec_jax.engine.planning import PreparedPolicy
     from gec_jax.engine.simulator import Simulator
 
 _REALIZATIONS = 32
