@@ -353,20 +353,21 @@ def _curve(point_at: Callable[[float], Point], settings: CompareSettings) -> lis
     gaps = list(itertools.pairwise(points))
     while gaps and len(points) < (settings.points or _MOST_POINTS):
         low, high = gaps.pop(0)
-        if points[high]["slots"] - points[low]["slots"] > 1:
+        sizes = points[low].keys() & {"slots", "cache_mean"}
+        if any(points[high][size] - points[low][size] > 1 for size in sizes):
             middle = (low + high) / 2
             points[middle] = point_at(middle)
-            if not _is_straight(points[low], points[middle], points[high]):
+            if not all(_is_straight(points[low], points[middle], points[high], size) for size in sizes):
                 gaps += [(low, middle), (middle, high)]
     in_order = [points[multiple] for multiple in sorted(points)]
     return [point for point, _ in itertools.groupby(in_order)]
 
 
-def _is_straight(low: Point, middle: Point, high: Point) -> bool:
+def _is_straight(low: Point, middle: Point, high: Point, size: str) -> bool:
     """Whether the line between two points passes within a slot of one between them, as far as its error can tell."""
     if middle in (low, high):  # The sizes ended between them.
         return False
     hits = middle["hit"] + middle.get("hit_se", 0) * np.array([-1, 1])
-    least, most = np.interp(hits, [low["hit"], high["hit"]], [low["slots"], high["slots"]])
-    allowed = max(1, _ALLOWED_BEND * middle["slots"])
-    return bool(least - allowed <= middle["slots"] <= most + allowed)
+    least, most = np.interp(hits, [low["hit"], high["hit"]], [low[size], high[size]])
+    allowed = max(1, _ALLOWED_BEND * middle[size])
+    return bool(least - allowed <= middle[size] <= most + allowed)
