@@ -194,7 +194,7 @@ class StoragePlan(SiteResult):
         )
 
     @property
-    def certainty(self) -> list[str]:
+    def certainty(self) -> str:
         """What confirms the total and what bounds it, in sentences."""
         sentences = []
         if self.hit_confirmed is not None:
@@ -208,7 +208,7 @@ class StoragePlan(SiteResult):
         elif self.bound is not None and self.bound < 1:
             most = percent(rounded_up(self.bound, 3))
             sentences.append(f"With this total, no {plan} can serve more than {most} of {self.weigh}.")
-        return sentences
+        return " ".join(sentences)
 
     def _json_keys(self) -> list[str]:
         keys = ["total", "hit", "hit_se", "bound", "sites_used", "cache_max", "equal_hit", "equal_total"]
@@ -241,4 +241,4 @@ class StoragePlan(SiteResult):
         return ["total" if self.unit == "bytes" else "total slots", size(self.total)], rows
 
     def remarks(self) -> list[str]:
-        return [*super().remarks(), *self.certainty, self.advice]
+        return [*super().remarks(), *filter(None, [self.certainty]), self.advice]

@@ -257,7 +257,7 @@ def test_the_command_writes_its_files_and_the_report_gives_the_same_plan_again(t
     assert (
         all(sentence in opening for sentence in plan.advice.split(". ")) and "<b>" not in page and "&lt;b&gt;" in page
     )
-    assert "lower bound" in " ".join(plan.certainty) and "bound" not in plan.advice == plan.remarks()[-1]
+    assert "lower bound" in plan.certainty and "bound" not in plan.advice == plan.remarks()[-1]
     assert [int(row["size"]) for row in csv.DictReader(outputs["site_table"].open())] == plan.sizes.tolist()
     assert outputs["plot"].read_bytes().startswith(b"\x89PNG")
     command = shlex.split(html.unescape(re.search("<pre>(.*)</pre>", page)[1]))
