@@ -8,7 +8,7 @@ from unittest import mock
 import jax
 from jax.extend import core
 
-from gec_jax.engine.devices import AXIS, Program
+from gec_jax.engine.devices import AXIS, Program, _unwrapping
 
 
 class Call(NamedTuple):
@@ -21,7 +21,7 @@ class Call(NamedTuple):
         return len(jax.tree.leaves(self.batch)[0])
 
     def traced(self) -> core.ClosedJaxpr:
-        return jax.make_jaxpr(self.program.function, axis_env=[(AXIS, 1)])(self.shared, self.batch)
+        return jax.make_jaxpr(_unwrapping(self.program.function), axis_env=[(AXIS, 1)])(self.shared, self.batch)
 
 
 @contextmanager

@@ -128,7 +128,8 @@ class Parametrization(eqx.Module):
         every, inside = {}, {}
         for name, (low, high) in self.bounds.items():
             steepness = jnp.abs(growth[name])
-            every[name] = (low < high) * sizes[name] * growth[name] / (steepness + 0.1 * steepness.mean() + 1e-30)
+            move = sizes[name] * growth[name] / (steepness + 0.1 * steepness.mean() + 1e-30)
+            every[name] = jnp.where(low < high, move, 0)
             inside[name] = jnp.where((parameters[name] > low) & (parameters[name] < high), every[name], 0)
         of_every, of_inside = optax.tree.vdot(every, growth), optax.tree.vdot(inside, growth)
         suffices = of_inside > 0.1 * of_every

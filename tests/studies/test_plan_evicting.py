@@ -98,7 +98,7 @@ def test_the_figures_of_cooperating_caches_are_those_of_plain_ones(town, days):
         ({"policy": "multi-lru-one"}, {"step": 25, "max_size": 100}),
         ({"policy": "s3-fifo", "bytes_column": "length", "weigh": "bytes"}, {"max_sites": 2}),
         pytest.param({"policy": "qlru-delta", "evict": "sieve"}, {}, marks=pytest.mark.full_size),
-        pytest.param({"policy": "gec-ttl", "mark_mean": 0.3}, {}, marks=pytest.mark.full_size),
+        pytest.param({"policy": "gec-ttl", "mark_mean": 0.3}, {"step": 50}, marks=pytest.mark.full_size),
     ],
 )
 def test_the_site_table_reaches_the_target_in_a_replay(rule, limits, town, tmp_path):
