@@ -8,7 +8,7 @@ from unittest import mock
 import jax
 from jax.extend import core
 
-from gec_jax.engine.devices import AXIS, Program, _unwrapping
+from gec_jax.engine.devices import AXIS, Program, _Static
 
 
 class Call(NamedTuple):
@@ -21,7 +21,12 @@ class Call(NamedTuple):
         return len(jax.tree.leaves(self.batch)[0])
 
     def traced(self) -> core.ClosedJaxpr:
-        return jax.make_jaxpr(_unwrapping(self.program.function), axis_env=[(AXIS, 1)])(self.shared, self.batch)
+        def unwrapped(*arguments):
+            leaves, structure = jax.tree.flatten(arguments, lambda node: isinstance(node, _Static))
+            values = [leaf.value if isinstance(leaf, _Static) else leaf for leaf in leaves]
+            return self.program.function(*structure.unflatten(values))
+
+        return jax.make_jaxpr(unwrapped, axis_env=[(AXIS, 1)])(self.shared, self.batch)
 
 
 @contextmanager

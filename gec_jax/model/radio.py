@@ -25,7 +25,7 @@ from gec_jax.core.network import Links, Users, row_sums
 from gec_jax.core.xla import rows_at
 from gec_jax.limits import MAX_LINKS
 from gec_jax.model.places import Floats, Places
-from gec_jax.settings.scenario import RADIOS
+from gec_jax.settings.names import RADIOS
 
 # With this many, a straight line between knots is within 10⁻⁶ of the curve.
 _KNOTS = 1 << 14

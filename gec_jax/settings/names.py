@@ -1,4 +1,4 @@
-"""The names of policies, rules, mark families and node processes, and the settings that each takes.
+"""The names of policies, rules, mark families, radios and node processes, and the settings that each takes.
 
 Their classes need JAX, so other modules hold them under the same names.
 """
@@ -29,6 +29,13 @@ POLICIES = {
 }
 
 MARKS = ("gamma", "fixed", "lognormal", "weibull", "uniform")
+
+# The settings that each --radio takes.
+RADIOS = {
+    "disc": (),
+    "snr": ("fading", "shadowing"),
+    "sinr": ("fading", "shadowing", "threshold", "no_noise", "reuse"),
+}
 
 PROCESSES: dict[str, tuple[str, ...]] = {
     "poisson": (),

@@ -23,6 +23,7 @@ from gec_jax.settings.base import (
     declared,
 )
 from gec_jax.settings.kinds import LENGTH, Amount, Choice, File, Number, Numbers, Pairs, Several, Switch, Text, shown
+from gec_jax.settings.names import RADIOS
 from gec_jax.settings.nodes import FileOrArray, RandomNodes, Sites, Tiering
 from gec_jax.settings.running import MaybePath
 from gec_jax.settings.units import Bytes
@@ -36,12 +37,6 @@ _POPULARITY = ("popularity",)
 _FILES = ("sites", "users", "popularity")
 _TRACE = ("trace",)
 _LOCATIONS = ({"site"}, {"user"}, {"lat", "lon"}, {"x", "y"})
-# The settings that each --radio takes.
-RADIOS = {
-    "disc": (),
-    "snr": ("fading", "shadowing"),
-    "sinr": ("fading", "shadowing", "threshold", "no_noise", "reuse"),
-}
 _SINR_THRESHOLD = Number(-30, 40)
 
 

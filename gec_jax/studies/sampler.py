@@ -28,7 +28,7 @@ from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import Policy
 from gec_jax.policies.independent import Bernoulli
 from gec_jax.settings.commands import SamplerSettings
-from gec_jax.settings.scenario import RADIOS
+from gec_jax.settings.names import RADIOS
 from gec_jax.studies.build import build_plan, build_simulator
 from gec_jax.studies.request import Request
 
