@@ -11,7 +11,8 @@ from gec_jax.engine.steps import MultiHop
 from gec_jax.model.radio import Coverage, SmoothDisc
 from gec_jax.model.survey import Neighbourhood, Survey
 from gec_jax.policies.base import Policy
-from gec_jax.replay.rules import CacheView, EvictionOrder, EvictionRule, Lookup
+from gec_jax.replay.orders import CacheView, EvictionOrder
+from gec_jax.replay.rules import EvictionRule, Lookup
 from gec_jax.studies.difference import difference
 from gec_jax.studies.sampler import Sampler, realize
 from gec_jax.studies.saved import load_policy, save_policy

@@ -165,14 +165,14 @@ class Table:
         )
 
     def text_column(self, batch: RowBatch, column: int) -> TextColumn:
-        from gec_jax.files.formats import as_text
+        from gec_jax.files.cells import as_text
 
         encoded = as_text(batch.cells[column]).dictionary_encode()
         return TextColumn(self, column, batch.lines, encoded.dictionary.to_pylist(), np.asarray(encoded.indices))
 
     def with_column(self, at: int, name: str, parts: Sequence[int], join: Callable[..., Cells]) -> "Table":
         """The table with a column, new or in place of an old one, that `join` makes from the cells of `parts`."""
-        from gec_jax.files.delimited import as_arrow
+        from gec_jax.files.cells import as_arrow
 
         def batches(columns: Sequence[int], is_log: bool) -> Iterator[RowBatch]:
             needed = {*columns} - {at} | {*parts} if at in columns else {*columns}

@@ -15,6 +15,7 @@ import pyarrow.csv
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
+from gec_jax.files.cells import as_arrow
 from gec_jax.files.columns import BATCH_ROWS, SAMPLE_ROWS, RowBatch, Table, Vocabulary, check_width, is_count, is_total
 from gec_jax.files.notations import MISSING, is_number, is_position, is_time, mostly
 from gec_jax.files.output import LineCount, listing, quoted
@@ -99,10 +100,6 @@ class RowShape:
             _log.warning(f"{self.name}: fewer than {self.width} cells on line {self._short}. Check for a cut or shift.")
         if self.cut:
             report_cut(self.name, self.cut)
-
-
-def as_arrow(cells: Sequence[str]) -> pa.LargeStringArray:
-    return pa.array(cells, pa.large_string())
 
 
 def first_rows(columns: Iterable[pa.Array]) -> list[list[str]]:

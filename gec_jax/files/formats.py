@@ -5,7 +5,6 @@ GDAL (3.12) reads the binary layers, but is given no GeoJSON or KML. It fetches 
 looks like a date, and does not say whether a server cut its answer short.
 """
 
-import json
 import logging
 import re
 import warnings
@@ -22,8 +21,9 @@ import pyarrow.compute as pc
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
+from gec_jax.files.cells import as_arrow, as_text, cell_text
 from gec_jax.files.columns import BATCH_ROWS, SAMPLE_ROWS, RowBatch, Table, Vocabulary
-from gec_jax.files.delimited import Row, as_arrow, batches_of, delimited_table, first_rows, grid_table, report_cut
+from gec_jax.files.delimited import Row, batches_of, delimited_table, first_rows, grid_table, report_cut
 from gec_jax.files.notations import MISSING
 from gec_jax.files.output import listing, quoted
 from gec_jax.files.source import SHAPEFILE, ZIP, Json, Source, check_lines, check_size, member, parse_json
@@ -82,40 +82,6 @@ def read_table(
     return _lines_table(source)
 
 
-def _text(value: object) -> str:
-    """A typed value as text. A fraction never gets three decimals, which could pass for thousands."""
-    if isinstance(value, float):
-        text = repr(value).removesuffix(".0")
-        return text + "0" if text[-4:-3] == "." and "e" not in text else text
-    if isinstance(value, bytes):  # Such as a geometry.
-        return text if (text := value.decode(errors="surrogateescape")).isprintable() else value.hex()
-    if isinstance(value, list | dict):
-        return json.dumps(value, default=str)
-    text = "" if value is None else str(value).strip()
-    return text if text.isascii() else text.encode(errors="backslashreplace").decode()  # JSON can spell half a letter.
-
-
-def is_text(values: pa.Array) -> bool:
-    return pa.types.is_large_string(values.type)
-
-
-def as_text(values: pa.Array) -> pa.LargeStringArray:
-    """Cells of any kind as Arrow's text, spelt as `_text` spells them."""
-    if is_text(values) and not values.null_count:
-        return values
-    values = values.dictionary_decode() if isinstance(values, pa.DictionaryArray) else values
-    kind = values.type
-    if pa.types.is_timestamp(kind):
-        values = values.view(pa.timestamp(kind.unit))  # In UTC, for which no table of zones is needed.
-    elif pa.types.is_nested(kind) or pa.types.is_boolean(kind) or "binary" in str(kind):
-        values = as_arrow(list(map(_text, values.to_pylist())))
-    elif pa.types.is_duration(kind):
-        values = pa.array(np.asarray(values) / np.timedelta64(1, "s"), from_pandas=True)
-    text = values.cast(pa.large_string()).fill_null("")
-    has_fractions = pa.types.is_floating(values.type) or pa.types.is_decimal(kind)
-    return pc.replace_substring_regex(text, r"(\.\d{3})$", r"\10") if has_fractions else text
-
-
 def _workbook_rows(source: Source, vocabulary: Vocabulary) -> Iterator[Row]:
     """The rows of the sheet that --layer names, else of the first visible one with a known column name or any cell."""
     import openpyxl
@@ -123,7 +89,7 @@ def _workbook_rows(source: Source, vocabulary: Vocabulary) -> Iterator[Row]:
     def rows(title: str) -> Iterator[Row]:
         book[title].reset_dimensions()  # Some programs record a wrong size, which would cut rows off.
         values = islice(book[title].iter_rows(values_only=True), 2**20)  # The most that the format allows.
-        return enumerate((list(map(_text, row)) for row in values), 1)
+        return enumerate((list(map(cell_text, row)) for row in values), 1)
 
     # openpyxl passes on whatever its ZIP and XML parsers raise.
     with source.reading(Exception, remedy="Save it again as XLSX, or as CSV."):
@@ -200,7 +166,7 @@ def _parquet_table(source: Source, keep_types: bool) -> Table:
     if not isinstance(about, dict) or name not in table.header:
         return table
     # Null, unlike a missing key, means that the system is not known.
-    return replace(table, geometry=table.header.index(name), crs=_text(about.get("crs", "OGC:CRS84")) or None)
+    return replace(table, geometry=table.header.index(name), crs=cell_text(about.get("crs", "OGC:CRS84")) or None)
 
 
 def _typed_table(
@@ -263,19 +229,19 @@ def _document_table(source: Source, document: Json, vocabulary: Vocabulary) -> T
             document = [{"id": key, **value} for key, value in document.items()]  # type: ignore[dict-item]
     if not isinstance(document, list):
         raise InputError(f"{source.name} is JSON, but is not GeoJSON and holds no list of records. Save it as CSV.")
-    if len(rows := [list(map(_text, row)) for row in document if isinstance(row, list)]) == len(document):
+    if len(rows := [list(map(cell_text, row)) for row in document if isinstance(row, list)]) == len(document):
         return grid_table(source.name, enumerate(rows, 1), vocabulary)
     return record_table(source.name, list(_records(source.name, enumerate(document, 1), "record")), "record")
 
 
 def record_table(name: str, records: Sequence[Record], row_word: str) -> Table:
     keys = list(dict.fromkeys(key for _, record in records for key in record))
-    sample = [[_text(record.get(key)) for key in keys] for _, record in records[:SAMPLE_ROWS] if keys]
+    sample = [[cell_text(record.get(key)) for key in keys] for _, record in records[:SAMPLE_ROWS] if keys]
     return Table(name, keys, sample, lambda columns, _: _record_batches(records, keys, columns), row_word=row_word)
 
 
 def _record_batches(records: Iterable[Record], keys: list[str], columns: Sequence[int]) -> Iterator[RowBatch]:
-    rows = ((number, {i: _text(record.get(keys[i])) for i in columns}) for number, record in records)
+    rows = ((number, {i: cell_text(record.get(keys[i])) for i in columns}) for number, record in records)
     return batches_of(rows, columns)
 
 
@@ -384,10 +350,10 @@ def _is_feature(value: Json) -> bool:
 def _declared_crs(document: Json) -> str | None:
     first = next(iter(_entries(document, "features")), None)
     if reference := member(document, "spatialReference") or member(first, "geometry", "spatialReference"):
-        code = _text(member(reference, "latestWkid") or member(reference, "wkid"))
+        code = cell_text(member(reference, "latestWkid") or member(reference, "wkid"))
         return str(member(reference, "wkt") or f"{'ESRI' if len(code) > 5 else 'EPSG'}:{code}")
     crs = member(document, "crs")
-    if code := _text(member(crs, "properties", "code")):
+    if code := cell_text(member(crs, "properties", "code")):
         return f"EPSG:{code}"
     return None if crs is None else str(member(crs, "properties", "name") or crs)
 
@@ -409,12 +375,12 @@ def _feature_table(name: str, features: list[Json], crs: str | None) -> Table:
 def _shape_text(geometry: Json) -> str:
     """A geometry as a cell that `coordinates` reads: a point as WKT, which is quick, and any other as JSON."""
     if not isinstance(geometry, dict) or geometry.keys() & {"rings", "curveRings"}:
-        return _text(geometry)
+        return cell_text(geometry)
     if "points" in geometry:  # ArcGIS writes no type.
         geometry = {"type": "MultiPoint", "coordinates": geometry["points"]}
     position = geometry.get("coordinates") if "type" in geometry else [geometry.get("x"), geometry.get("y")]
     if not isinstance(position, list) or str(geometry.get("type", "point")).lower() != "point":
-        return "" if geometry.get("coordinates", True) is None else _text(geometry)
+        return "" if geometry.get("coordinates", True) is None else cell_text(geometry)
     x_and_y = list(map(str, position[:2]))
     return "" if MISSING.issuperset(map(str.lower, x_and_y)) else f"POINT ({' '.join(x_and_y)})"
 

@@ -17,9 +17,10 @@ import pyarrow.compute as pc
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
+from gec_jax.files.cells import as_arrow, as_text, is_text
 from gec_jax.files.columns import SAMPLE_ROWS, Column, RowBatch, Table, Vocabulary, is_count, is_item, leaf, words
-from gec_jax.files.delimited import BLANKS, RowShape, as_arrow, first_rows, split_rows
-from gec_jax.files.formats import as_text, is_text, read_table
+from gec_jax.files.delimited import BLANKS, RowShape, first_rows, split_rows
+from gec_jax.files.formats import read_table
 from gec_jax.files.notations import DATE, MISSING, TIME_OF_DAY, WITH_WEEKDAY, month_number, mostly
 from gec_jax.files.output import LineCount, listing, quoted
 from gec_jax.files.source import Source

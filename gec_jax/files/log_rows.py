@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 
 from gec_jax import limits
 from gec_jax.core.errors import InputError
+from gec_jax.files.cells import as_arrow, as_text, is_text
 from gec_jax.files.columns import RowBatch, Table, TextColumn, is_not_in_bytes, stated_bytes, words
-from gec_jax.files.delimited import as_arrow, report_cut, text_bytes
-from gec_jax.files.formats import as_text, is_text
+from gec_jax.files.delimited import report_cut, text_bytes
 from gec_jax.files.log_columns import LogColumns
 from gec_jax.files.log_formats import Times, columns_named, joined, operation_named, plain_numbers, status_named
 from gec_jax.files.notations import MISSING

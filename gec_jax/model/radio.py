@@ -437,7 +437,7 @@ def links_of_pairs(length: NDArray, node: NDArray, distance: NDArray, least_size
 def in_spatial_order(places: Places) -> tuple[NDArray[np.intp], cKDTree]:
     """A k-d tree's order puts dense clusters in the same tiles, so that they slow down no others."""
     points = places.cartesian()
-    order = cKDTree(points).indices
+    order = cKDTree(points).indices.copy()  # SciPy's own may be read-only.
     return order, cKDTree(points[order])
 
 

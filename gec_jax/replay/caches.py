@@ -5,7 +5,6 @@ as links, and `Slots` serve a user's own order. All others are `Linked`, where a
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -16,23 +15,27 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 from numpy.typing import DTypeLike, NDArray
 
-from gec_jax.replay.rules import IN_BOUNDS, NONE, CacheView, Memory, QueuedOrder
+from gec_jax.replay.orders import (
+    ABSENT,
+    IN_BOUNDS,
+    NONE,
+    QUEUE_RING,
+    TIMERS_RING,
+    CacheView,
+    Memory,
+    QueuedOrder,
+    Queues,
+    Request,
+)
 
 T = TypeVar("T")
 Words = TypeVar("Words", Array, np.ndarray)
-# Whole numbers by name, of which only those are given that the replay has a use for. A copy keeps the `item`, the
-# `size`, the `mark` and the `time` of the request that wrote it. It is dead from when its last refresh `expires`.
-Request = dict[str, Array]
-# The item of a free slot, and the slot of a copy that is not there.
-ABSENT = -1
 # Why the loop must stop, if it must.
 FINE, NEEDS_SLOTS, ORDER_IS_STUCK = np.arange(3, dtype=np.int32)
 # An order that names no copy in this many calls for each slot never will.
 _MOST_CALLS_PER_SLOT = 64
 # Short chains save more in branches that are foreseen than the table costs in memory.
 _BUCKETS_PER_RECORD = 2
-# The fields that link a record into the ring of its queue, and into that of the timers.
-_QUEUE, _TIMERS = ("before", "after"), ("sooner", "later")
 
 
 def limit_of(kind: DTypeLike) -> int:
@@ -195,7 +198,7 @@ class Linked(eqx.Module):
     @classmethod
     def empty(cls, capacity: NDArray, order: QueuedOrder, kept: list[str]) -> Self:
         """With no free record yet. `kept` names what a copy keeps of its request."""
-        rings = _QUEUE + _TIMERS * ("expires" in kept)
+        rings = QUEUE_RING + TIMERS_RING * ("expires" in kept)
         others = ("queue",) * (order.queues > 1) + ("tie", "left", "right", "parent") * ("key" in order.fields)
         fields = tuple(dict.fromkeys(["chain", "item", "cache", "size", *rings, *order.fields, *others, *kept]))
         heads = order.queues + order.has_ghosts
@@ -226,7 +229,7 @@ class Linked(eqx.Module):
         count = self.capacity.shape[1]
 
         def look(index: Array, found: Array) -> Array:
-            cache = Queues(self, node * count + index, request)
+            cache = _queues(self, node * count + index, request)
             copy = cache.record()
             is_live = copy != NONE
             if "expires" in self.fields:
@@ -249,7 +252,7 @@ class Linked(eqx.Module):
     def keep(self, request: Request, changes: Changes, count: Array, order: object) -> tuple[Self, Array]:
         def write(number: Array, caches: Self) -> Self:
             row, slot = at(changes, number)
-            cache = Queues(caches, row, request)
+            cache = _queues(caches, row, request)
             cache.keep(slot.astype(self.words.dtype))
             return dataclasses.replace(caches, words=cache.words)
 
@@ -279,139 +282,7 @@ class Linked(eqx.Module):
 Caches = Lists | Slots | Linked
 
 
-class Queues(Memory):
-    """One of the `Linked` caches while it serves a `request`, as its order sees it. Its `head` is a record too.
-
-    Each of its queues is a ring through a head. Copies that were sorted leave the ring, but not the count of its size,
-    for a skew heap (Sleator and Tarjan, 1986) to the left of the cache's head.
-    """
-
-    def __init__(self, caches: Linked, row: Array, request: Request) -> None:
-        super().__init__(jnp.asarray(caches.words), caches.fields)
-        self._order, self.request = caches.order, request
-        self.head = (1 + row.astype(caches.words.dtype) * caches.heads) * len(caches.fields)
-        self.capacity, self._bucket = at(jnp.ravel(caches.capacity), row), functools.partial(caches.bucket, self.head)
-
-    def head_of(self, queue: ArrayLike) -> Array:
-        return self.head + queue * len(self.fields)
-
-    def front(self, queue: ArrayLike = 0) -> Array:
-        return self[self.head_of(queue), "after"]
-
-    def least(self) -> Array:
-        """The first of the copies that were sorted."""
-        return self[self.head, "left"]
-
-    def is_empty(self, queue: ArrayLike) -> Array:
-        return self.front(queue) == self.head_of(queue)
-
-    def filled(self, queue: ArrayLike) -> Array:
-        return self[self.head_of(queue), "size"]
-
-    def push(self, copy: Array, queue: ArrayLike = 0) -> None:
-        """Put a new copy at the back of a queue."""
-        head = self.head_of(queue)
-        self._append(copy, head, _QUEUE)
-        self[head, "size"] += self[copy, "size"]
-        if "queue" in self.fields:
-            self[copy, "queue"] = head
-
-    def move(self, copy: Array, queue: ArrayLike = 0) -> None:
-        self._leave(copy)
-        self.push(copy, queue)
-
-    def sort(self, copy: Array, key: ArrayLike, tie: ArrayLike) -> None:
-        self._unlink(copy, _QUEUE)
-        self._leave_heap(copy)
-        self[copy, "key"], self[copy, "tie"], self[copy, "left"], self[copy, "right"] = key, tie, NONE, NONE
-        self._merge(self.head, self.least(), copy)
-
-    def make_ghost(self, copy: Array) -> None:
-        """Give up a copy, but remember its item in the queue of ghosts."""
-        self.move(copy, self._order.queues)
-        if "expires" in self.fields:
-            self._unlink(copy, _TIMERS)
-            self[copy, "expires"] = np.iinfo(self.words.dtype).max
-
-    def drop(self, copy: Array) -> None:
-        """Give up a copy, or forget a ghost."""
-        self._leave(copy)
-        if "expires" in self.fields:
-            self._unlink(copy, _TIMERS)
-        before = self.follow(self._bucket(self[copy, "item"]), lambda record: self[record, "chain"] != copy)
-        self[before, "chain"] = self[copy, "chain"]
-        self[copy, "cache"], self[copy, "chain"], self[NONE, "chain"] = NONE, self[NONE, "chain"], copy
-        self[NONE, "size"] += 1
-
-    def record(self) -> Array:
-        """That of the requested item, or `NONE`. It may be dead, or a ghost."""
-        first, item = self[self._bucket(self.request["item"]), "chain"], self.request["item"]
-        return self.follow(first, lambda r: (r != NONE) & ((self[r, "item"] != item) | (self[r, "cache"] != self.head)))
-
-    def keep(self, copy: Array) -> None:
-        """Refresh the item's copy, or insert one if it is `ABSENT`."""
-        if "expires" in self.fields:
-            oldest = functools.partial(self.__getitem__, (self.head, "later"))
-            self.repeat(lambda: self[oldest(), "expires"] <= self.request["time"], lambda: self.drop(oldest()))
-        self.branch(copy == ABSENT, self._insert, lambda: self._refresh(copy))
-
-    def _insert(self) -> None:
-        order, size = self._order, self.request.get("size", 1)
-        ghost = self.record() if order.has_ghosts else jnp.int32(NONE)
-        if order.has_ghosts:
-            self.branch(ghost != NONE, lambda: self.drop(ghost))
-        self.repeat(lambda: sum(map(self.filled, range(order.queues)), size) > self.capacity, lambda: order.evict(self))
-        copy, bucket = self[NONE, "chain"], self._bucket(self.request["item"])
-        self[NONE, "chain"], self[NONE, "size"] = self[copy, "chain"], self[NONE, "size"] - 1
-        self[copy, "chain"], self[bucket, "chain"] = self[bucket, "chain"], copy
-        values = self.request | {"size": size, "cache": self.head}
-        for field in self.fields:
-            if field not in ("chain", "queue", *_QUEUE, *_TIMERS):
-                self[copy, field] = values.get(field, 0)
-        if "expires" in self.fields:
-            self._append(copy, self.head, _TIMERS)
-        order.on_insert(self, copy, ghost != NONE)
-
-    def _refresh(self, copy: Array) -> None:
-        if "expires" in self.fields:
-            self[copy, "expires"] = self.request["expires"]
-            self._unlink(copy, _TIMERS)
-            self._append(copy, self.head, _TIMERS)
-        self._order.on_hit(self, copy)
-
-    def _leave(self, copy: Array) -> None:
-        self._unlink(copy, _QUEUE)
-        if "key" in self.fields:
-            self._leave_heap(copy)
-        self[self[copy, "queue"] if "queue" in self.fields else self.head, "size"] -= self[copy, "size"]
-
-    def _append(self, copy: Array, head: Array, ring: tuple[str, str]) -> None:
-        before, after = ring
-        last = self[head, before]
-        self[last, after], self[copy, before], self[copy, after], self[head, before] = copy, last, head, copy
-
-    def _unlink(self, copy: Array, ring: tuple[str, str]) -> None:
-        """The copy is left as a ring of its own, so it may be unlinked again."""
-        before, after = ring
-        first, second = self[copy, before], self[copy, after]
-        self[first, after], self[second, before], self[copy, before], self[copy, after] = second, first, copy, copy
-
-    def _leave_heap(self, copy: Array) -> None:
-        """For a copy that was never sorted, this only writes to `NONE`."""
-        parent = self[copy, "parent"]
-        self[parent, "right"] = self[parent, "left"] ^ self[parent, "right"] ^ copy  # Its sibling.
-        self._merge(parent, self[copy, "left"], self[copy, "right"])
-
-    def _merge(self, parent: Array, one: Array, other: Array) -> None:
-        """Make two heaps the left child of a record."""
-
-        def descend(parent: Array, one: Array, other: Array) -> tuple[Array, Array, Array]:
-            key, others = self[one, "key"], self[other, "key"]
-            is_first = (key < others) | ((key == others) & (self[one, "tie"] < self[other, "tie"]))
-            first, second = lax.select(is_first, one, other), lax.select(is_first, other, one)
-            rest, self[first, "right"] = self[first, "right"], self[first, "left"]
-            self[parent, "left"], self[first, "parent"] = first, parent
-            return first, rest, second
-
-        parent, one, other = self.repeat(lambda _, a, b: (a != NONE) & (b != NONE), descend, parent, one, other)
-        self[parent, "left"], self[one | other, "parent"] = one | other, parent
+def _queues(caches: Linked, row: Array, request: Request) -> Queues:
+    memory = Memory(jnp.asarray(caches.words), caches.fields)
+    head = (1 + row.astype(caches.words.dtype) * caches.heads) * len(caches.fields)
+    return Queues(memory, caches.order, head, at(jnp.ravel(caches.capacity), row), caches.bucket, request)

@@ -24,11 +24,12 @@ from gec_jax.engine.devices import fetch
 from gec_jax.model.places import Floats, node_capacities
 from gec_jax.model.survey import Survey
 from gec_jax.policies.thinning import GEC
-from gec_jax.replay.caches import ABSENT, ORDER_IS_STUCK, Caches, Linked, Lists, Rows, Slots, limit_of
+from gec_jax.replay.caches import ORDER_IS_STUCK, Caches, Linked, Lists, Rows, Slots, limit_of
 from gec_jax.replay.counts import BLOCKS, LONGEST_BATCH, NodeFilter, ReplayPolicy, RequestBatch, Run, Served, Server
 from gec_jax.replay.loop import SPLIT, Outcomes, Topology, host_cores, kernel, space_held
+from gec_jax.replay.orders import ABSENT, CacheView, EvictionOrder, LRUOrder, QueuedOrder
 from gec_jax.replay.requests import HOUR, Numbers, shard_of_ranks, typical_slots
-from gec_jax.replay.rules import CacheView, EvictionOrder, EvictionRule, Lookup, LRUOrder, QueuedOrder
+from gec_jax.replay.rules import EvictionRule, Lookup
 
 # Batches are padded to this length in a short run, and else to the longest, so that few loops are compiled.
 _SHORT_BATCH = 1 << 12

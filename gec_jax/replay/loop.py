@@ -18,7 +18,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from gec_jax.core.errors import InputError
 from gec_jax.core.network import Links
 from gec_jax.core.xla import as_one_kernel, one_kernel_options
-from gec_jax.replay.caches import ABSENT, FINE, Caches, Changes, Linked, Request, at, put
+from gec_jax.replay.caches import FINE, Caches, Changes, Linked, Request, at, put
+from gec_jax.replay.orders import ABSENT
 from gec_jax.replay.rules import EvictionRule, Lookup
 
 SPLIT = PartitionSpec("realizations")

@@ -27,8 +27,9 @@ from gec_jax.replay import counts
 from gec_jax.replay.counts import Observer, ReplayNetwork, ReplayPolicy, ReplayTotals, Run, Served, Timetable
 from gec_jax.replay.evicting import LONGEST_LIST, EvictingPolicy, OneCache
 from gec_jax.replay.loop import host_cores
+from gec_jax.replay.orders import EvictionOrder
 from gec_jax.replay.requests import HOUR, SLOTS_PER_SHARD, Drawn, Logged, Source, shard_count, typical_slots
-from gec_jax.replay.rules import LRU, EvictionOrder, EvictionRule, MultiLRUAll, MultiLRUOne
+from gec_jax.replay.rules import LRU, EvictionRule, MultiLRUAll, MultiLRUOne
 
 FIRST_LOOK = 8
 # Requests arise at about this many places for each node. With few, caches would fit themselves to those places.

@@ -56,7 +56,8 @@ if TYPE_CHECKING:
     from optax import GradientTransformation
 
     from gec_jax.policies.base import Policy
-    from gec_jax.replay.rules import EvictionOrder, EvictionRule
+    from gec_jax.replay.orders import EvictionOrder
+    from gec_jax.replay.rules import EvictionRule
     from gec_jax.studies.compare_result import PolicySize
     from gec_jax.tuning.objective import Loss
 

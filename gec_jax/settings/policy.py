@@ -16,7 +16,7 @@ from gec_jax.settings.scenario import Radio
 if TYPE_CHECKING:
     from gec_jax.core.marks import MarkFamily
     from gec_jax.policies.base import Policy
-    from gec_jax.replay.rules import EvictionOrder
+    from gec_jax.replay.orders import EvictionOrder
 
     Order = str | EvictionOrder | type[EvictionOrder]
 

@@ -213,7 +213,7 @@ def _cells(values: NDArray | Sequence) -> list:
 def _arrow_table(cells: dict[str, list], points: list[bytes] | None = None) -> "pa.Table":
     import pyarrow as pa
 
-    from gec_jax.files.delimited import as_arrow
+    from gec_jax.files.cells import as_arrow
 
     def column(values: list) -> pa.Array:
         if not values or isinstance(values[0], str):
@@ -228,7 +228,7 @@ def _copies(sites: Places, items: Sequence[str], held: Iterable[NDArray], counts
     """Rows of site and item, in groups. `counts` gains each site's number of items."""
     import pyarrow as pa
 
-    from gec_jax.files.delimited import as_arrow
+    from gec_jax.files.cells import as_arrow
 
     ids, names, group, rows = as_arrow(sites.ids), as_arrow(items), list[NDArray](), 0
     for site, indices in enumerate(held):

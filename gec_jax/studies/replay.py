@@ -20,6 +20,7 @@ from gec_jax.policies import POLICIES, policy_class, policy_name
 from gec_jax.policies.base import Policy
 from gec_jax.replay.counts import ReplayNetwork, ReplayPolicy, RequestBatch, Served
 from gec_jax.replay.evicting import whole_capacities
+from gec_jax.replay.orders import EvictionOrder, QueuedOrder
 from gec_jax.replay.requests import HOUR, Drawn, Logged
 from gec_jax.replay.rules import (
     GECTTL,
@@ -27,10 +28,8 @@ from gec_jax.replay.rules import (
     ORDERS,
     RULES,
     TTL,
-    EvictionOrder,
     EvictionRule,
     MultiLRUOne,
-    QueuedOrder,
     WithOrder,
     rule_name,
     with_order,

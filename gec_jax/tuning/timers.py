@@ -29,8 +29,9 @@ from gec_jax.engine.stream import Purpose
 from gec_jax.model.grouping import levels_of
 from gec_jax.model.survey import Survey
 from gec_jax.policies.choice import rising_root
+from gec_jax.replay.orders import Order
 from gec_jax.replay.requests import Drawn, Logged
-from gec_jax.replay.rules import GECTTL, TTL, EvictionRule, MultiLRUOne, Order, with_order
+from gec_jax.replay.rules import GECTTL, TTL, EvictionRule, MultiLRUOne, with_order
 from gec_jax.replay.run import Replayer
 from gec_jax.settings.base import Values
 
