@@ -196,9 +196,9 @@ def one_kernel_options(*, in_place: bool = False) -> dict[str, str | int]:
     """The options of a program that calls `as_one_kernel`, which runs on the CPU whatever the default device is.
 
     One that mixes reads and writes of an array stays `in_place` only if XLA leaves each read unfused. Fused into a step
-    that follows a write, it would need a copy of the whole array.
+    that follows a write, it would need a copy of the whole array. From JAX 0.11, so does a write that is wrapped.
     """
-    passes = "xla_disable_hlo_passes", _SPLITTING_PASSES + ",fusion" * in_place
+    passes = "xla_disable_hlo_passes", _SPLITTING_PASSES + ",fusion,fusion-wrapper" * in_place
     return dict(filter(_is_known, [_WIDE_VECTORS, passes]))
 
 

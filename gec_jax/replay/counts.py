@@ -46,7 +46,7 @@ class CoveringNodes(NamedTuple):
 
     def nearest(self) -> Numbers:
         """The nearest node of each row, or -1."""
-        return np.where(self.heard > 0, np.append(self.node, 0)[self.start], -1).astype(np.int32)
+        return np.where(self.heard > 0, np.append(self.node, np.int32(0))[self.start], -1).astype(np.int32)
 
 
 def _listed(heard: NDArray, node: NDArray) -> CoveringNodes:

@@ -95,7 +95,7 @@ def locate(
         flag = "--id-column" if noun == "site" else "--user-id-column"
         remedy = f"The log has {strangers or 'blanks'}, and --{noun}s has {quoted(users.ids[0])}. Check it, and {flag}."
 
-    user = np.where(no_fix, -1, np.append(user_of_place, -1)[place])
+    user = np.where(no_fix, -1, np.append(user_of_place, np.int32(-1))[place])
     blank, lost = np.sum(place < 0), np.sum((user < 0) & (place >= 0) & ~no_fix)
     problems = {"have no place": blank, "have latitude and longitude both 0": no_fix.sum(), unknown: lost}
     trace = dataclasses.replace(trace, user_of_place=user_of_place)
